@@ -1,0 +1,76 @@
+"""The prior: one Markov chain per commodity, on a shared list of arcs."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .arrays import Floats, Ints
+
+ALL = slice(None)
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """Weights of starting in each state and of taking each arc.
+
+    Waiting, parking and re-entering are arcs like any other. Weights are logs, because one row of
+    a kernel can span more than a double's range.
+    """
+
+    steps: int
+    src: Ints
+    dst: Ints
+    log_weight: Floats
+    """Shape (commodities, 1 or steps, arcs)."""
+    log_start: Floats
+    """Shape (commodities, states)."""
+    reservoirs: int = 0
+    """How many of the last states lie off the network, as parking does."""
+    classes: dict[int, tuple[Ints, Ints]] = field(default_factory=dict)
+    """At step t, only arcs from a cell to a cell of the same class are open."""
+    cache: dict[Any, Any] = field(default_factory=dict)
+    """What has been derived from the arcs alone. `changed` starts a new one."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "cache": {}}
+
+    @property
+    def commodities(self) -> int:
+        return int(self.log_start.shape[0])
+
+    @property
+    def size(self) -> int:
+        return int(self.log_start.shape[1])
+
+    @property
+    def work(self) -> int:
+        """The cost of one pass in arcs, with the interpreter's overhead for each step."""
+        return self.steps * (self.commodities * len(self.src) + 10_000)
+
+    def changed(self, **fields: Any) -> "Chain":
+        """Return a chain with other arcs or weights."""
+        return replace(self, cache={}, **fields)
+
+    def phase(self, t: int) -> int:
+        """Return a number that is equal for steps with the same weights."""
+        return t if self.log_weight.shape[1] > 1 or t in self.classes else -1
+
+    def weights(self, t: int, lane: slice = ALL) -> Floats:
+        """Return the log weights from step t to t + 1, one row per commodity in `lane`."""
+        weights = self.log_weight[lane, min(t, self.log_weight.shape[1] - 1)]
+        if t in self.classes:
+            before, after = self.classes[t]
+            same = before[lane].take(self.src, axis=1) == after[lane].take(self.dst, axis=1)
+            return np.where(same, weights, -np.inf)
+        return weights
+
+    def ends(self, count: int) -> tuple[Ints, Ints]:
+        """Return the arcs' two ends as flat cell numbers, for `count` commodities side by side."""
+        if ("ends", count) not in self.cache:
+            kind = np.int32 if count * self.size < 2**31 else np.int64
+            offset = (np.arange(count, dtype=kind) * self.size)[:, None]
+            self.cache["ends", count] = tuple(
+                (end.astype(kind) + offset).ravel() for end in (self.src, self.dst)
+            )
+        return self.cache["ends", count]

@@ -1,0 +1,108 @@
+"""When to run which test of feasibility. Each is dearer than a sweep, so easy problems run none."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Bools
+from ..chain import Chain
+from ..constraints import Constraints
+from ..dual import Dual, Point
+from ..partition import Partition, partition
+from .certificate import Shortfall, complete, refute
+from .linear_program import conflict, neighbourhood
+from .max_flow import Transport
+from .reach import cut_off, dead_rows, snapshot_pairs, worst_level_set
+
+_FLOW_CELLS = (400_000, 8_000_000)
+_WORK_PER_FLOW_CELL = 3000
+_PROGRAM_UNKNOWNS = (30_000, 300_000)
+_WORK_PER_UNKNOWN = 100_000
+
+
+class Examiner:
+    """Raises `Infeasible` once it can prove a misfit above `least`."""
+
+    def __init__(self, chain: Chain, constraints: Constraints, agent: float, least: float) -> None:
+        self.chain, self.constraints, self.agent, self.least = chain, constraints, agent, least
+        self.feasible = False
+        self._routed: set[int] = set()
+
+    @cached_property
+    def _pairs(self) -> list[tuple[Partition, Partition]]:
+        return snapshot_pairs(self.chain, self.constraints)
+
+    def _refute(self, least: float, *shortfalls: Shortfall) -> None:
+        shortfalls = tuple(s for s in shortfalls if s.needed - s.available > least)
+        for found in shortfalls:
+            prices = found.prices(len(self.constraints.target))
+            refute(self.chain, self.constraints, prices, least, shortfalls)
+
+    def unreachable(self, dual: Dual, point: Point) -> Bools | None:
+        """Refuse exact counts that no path touches, however small. Return other such rows."""
+        chain, constraints, groups = self.chain, self.constraints, dual.groups
+        stuck = (point.log_totals == -np.inf) & (groups.mass > 0)
+        if not stuck.any() and not ((point.fitted == 0) & ~dual.upper & (dual.target != 0)).any():
+            return None
+        dead = dead_rows(chain, constraints, groups)
+        missed = dead & constraints.exact & ~constraints.zero
+        if stuck.any() or missed.any():
+            tilt = constraints.tilt()
+            for a, b in [*self._pairs, (groups, partition(chain, constraints, chain.steps))]:
+                self._refute(0.0, cut_off(chain, tilt, b, a), cut_off(chain, tilt, a, b))
+            for prices in (groups.potentials(1.0 * stuck, len(dead)), 1.0 * missed):
+                refute(chain, constraints, prices, 0.0)
+                refute(chain, constraints, complete(chain, constraints, groups, prices), 0.0)
+        return dead
+
+    def examine(self, dual: Dual, point: Point, earlier: Point | None, work: float) -> Chain:
+        """Test as deeply as the `work` spent so far justifies, and return the chain to go on with.
+
+        It is the chain of `dual`, less any arcs found to carry nothing.
+        """
+        chain, constraints, pruned = self.chain, self.constraints, dual.chain
+        if self.feasible:
+            return pruned
+        tilt, potentials = constraints.tilt(), dual.expand(point.x)
+        for number, (a, b) in enumerate(self._pairs):
+            if number in self._routed:
+                continue
+            transport = Transport(chain, tilt, a, b)
+            if transport.size > _FLOW_CELLS[0]:
+                self._refute(self.least, *worst_level_set(chain, tilt, b, a, potentials))
+            if transport.size <= np.clip(work / _WORK_PER_FLOW_CELL, *_FLOW_CELLS):
+                self._routed.add(number)
+                transport.route(self.agent)
+                if transport.deficit > self.least:
+                    self._refute(self.least, *transport.shortfalls())
+                elif classes := transport.classes():
+                    pruned = pruned.changed(classes={**pruned.classes, **classes})
+
+        unproved = constraints.hard & ~constraints.zero
+        unproved[dual.groups.rows] = False
+        for a, b in self._pairs:
+            if (
+                a.step == 0
+                and b.step == chain.steps
+                and np.isin(np.flatnonzero(unproved), b.rows).all()
+            ):
+                return pruned  # the maximum flow is the whole test
+        if not unproved.any():
+            return pruned
+
+        unknowns = float(np.clip(work / _WORK_PER_UNKNOWN, *_PROGRAM_UNKNOWNS))
+        drift = point.x if earlier is None else point.x - earlier.x
+        misfit = -point.gradient * point.movable / dual.scale(point)
+        inside = neighbourhood(
+            chain, constraints, dual.expand(abs(misfit) * (dual.variance == 0)), unknowns
+        )
+        prices = conflict(chain, constraints, inside)
+        if prices is not None:
+            refute(chain, constraints, prices, self.least)
+        elif inside.all():
+            self.feasible = True
+            return pruned
+        for guess in (drift, misfit):
+            prices = complete(chain, constraints, dual.groups, dual.expand(guess))
+            refute(chain, constraints, prices, self.least)
+        return pruned

@@ -1,0 +1,107 @@
+"""Which cells, arcs and rows lie on any allowed path."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from ..arrays import Bools, Floats, group_max
+from ..chain import Chain
+from ..constraints import Constraints, Tilt
+from ..partition import Partition, partition
+from ..passes.extremes import arc_scores, best, scores
+from .certificate import Shortfall, allowed
+
+_MOST_PARTIAL = 4
+
+
+def snapshot_pairs(chain: Chain, constraints: Constraints) -> list[tuple[Partition, Partition]]:
+    """Return pairs of steps between which known masses must be carried.
+
+    Complete snapshots pair with the next. The richest partial ones pair with both neighbours.
+    """
+    counted = constraints.exact & ~constraints.zero
+    later = [
+        partition(chain, constraints, t)
+        for t, numbers in constraints.at_step.items()
+        if t > 0 and any(counted[constraints.rows(n)].any() for n in numbers)
+    ]
+    complete = [partition(chain, constraints, 0), *(p for p in later if not p.mass[-1])]
+    pairs = []
+    for p in sorted((p for p in later if p.mass[-1]), key=lambda p: p.mass[-1])[:_MOST_PARTIAL]:
+        pairs += [(a, p) for a in complete if a.step < p.step][-1:]
+        pairs += [(p, b) for b in complete if b.step > p.step][:1]
+    return [*pairs, *pairwise(complete)]
+
+
+def live_cells(
+    chain: Chain, tilt: Tilt, start: int, first: Bools, stop: int, last: Bools
+) -> list[Bools]:
+    """Return, for each step, the cells on a path from `first` to `last`."""
+    ahead = [s > -np.inf for s in scores(chain, tilt, allowed(first), start, stop)]
+    behind = scores(chain, tilt, allowed(last), stop, start)
+    return [a & (b > -np.inf) for a, b in zip(ahead[::-1], behind, strict=True)][::-1]
+
+
+def live_arcs(chain: Chain, tilt: Tilt, start: int, cells: list[Bools]) -> Iterator[Bools]:
+    """Yield, for each step from `start`, the open arcs between `cells`."""
+    for t, (before, after) in enumerate(pairwise(cells), start):
+        ends = before.take(chain.src, axis=1) & after.take(chain.dst, axis=1)
+        yield ends & (arc_scores(chain, tilt, t) > -np.inf)
+
+
+def dead_rows(chain: Chain, constraints: Constraints, groups: Partition) -> Bools:
+    """Return the rows that no allowed path adds to."""
+    tilt = constraints.tilt()
+    cells = live_cells(chain, tilt, 0, groups.open, chain.steps, np.ones_like(groups.open))
+    touched = np.zeros(constraints.length)
+    for slots, masks in ((tilt.states, cells), (tilt.arcs, live_arcs(chain, tilt, 0, cells))):
+        for t, mask in enumerate(masks):
+            if (slot := slots.get(t)) is not None:
+                out, live = slot.view(touched), mask[:, slot.index]
+                out += live if len(out) == len(live) else live.any(axis=0)
+    return constraints.matrix.T @ touched == 0
+
+
+def best_partner(
+    chain: Chain, tilt: Tilt, own: Partition, other: Partition, values: Floats
+) -> Floats:
+    """Return, for each group of `other`, the highest of `values` in a group that it connects to."""
+    start = values[own.group] + _possible(chain, own)
+    reached = best(chain, tilt, start, own.step, other.step) + _possible(chain, other)
+    return group_max(reached.ravel(), other.group.ravel(), len(other.mass))
+
+
+def _possible(chain: Chain, groups: Partition) -> Floats | float:
+    return allowed(chain.log_start > -np.inf) if groups.step == 0 else 0.0
+
+
+def shortfall(
+    chain: Chain, tilt: Tilt, own: Partition, other: Partition, groups: Bools
+) -> Shortfall:
+    """Return `groups` of `own` with all that they connect to."""
+    return Shortfall(
+        own, other, groups, best_partner(chain, tilt, own, other, allowed(groups)) == 0
+    )
+
+
+def cut_off(chain: Chain, tilt: Tilt, own: Partition, other: Partition) -> Shortfall:
+    """Return the groups of `own` that hold agents but connect with none of `other`."""
+    connected = best_partner(chain, tilt, other, own, allowed(other.mass > 0)) == 0
+    return shortfall(chain, tilt, own, other, ~connected & (own.mass > 0))
+
+
+def worst_level_set(
+    chain: Chain, tilt: Tilt, own: Partition, other: Partition, potentials: Floats
+) -> tuple[Shortfall, Shortfall]:
+    """Return the largest shortfall among the sets ``potentials >= level``, from both sides.
+
+    The potentials of a starved group rise without end, so its members soon stand out.
+    """
+    values = np.where(own.mass > 0, np.append(potentials[own.rows], 0.0), -np.inf)
+    levels = np.concatenate([values, best_partner(chain, tilt, own, other, values)])
+    change = np.concatenate([own.mass, -other.mass])
+    order = np.lexsort((change, -levels))
+    level = levels[order[np.argmax(np.cumsum(change[order]))]]
+    needy = shortfall(chain, tilt, own, other, (values >= level) & (own.mass > 0))
+    return needy, shortfall(chain, tilt, other, own, ~needy.partners & (other.mass > 0))

@@ -1,0 +1,1 @@
+"""Message passing: one forward-backward scheme, in plain or in logarithmic arithmetic."""

@@ -1,0 +1,119 @@
+"""Whole paths under a path law: sampled, likeliest, and by their two ends."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from .arrays import Floats, Ints, group_max, group_softmax
+from .chain import Chain
+from .passes.sweep import Sweep
+
+
+class _Chooser:
+    """Draws the next arc for many agents at once."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._order = np.argsort(chain.src, kind="stable")
+        self._degree = np.bincount(chain.src, minlength=chain.size)
+        self._first = np.cumsum(self._degree) - self._degree
+
+    def draw(self, policy: Floats, k: Ints, state: Ints, rng: np.random.Generator) -> Ints:
+        """Return an arc out of `state` for each agent, of commodity `k`."""
+        chosen = np.zeros(len(state), dtype=int)
+        for commodity in np.unique(k):
+            who = np.flatnonzero(k == commodity)
+            probabilities = policy[commodity, self._order]
+            cumulative = np.append(0.0, np.cumsum(probabilities))
+            first = self._first[state[who]]
+            low, high = cumulative[first], cumulative[first + self._degree[state[who]]]
+            level = np.minimum(low + rng.random(len(who)) * (high - low), np.nextafter(high, 0))
+            chosen[who] = self._order[np.searchsorted(cumulative, level, side="right") - 1]
+        return chosen
+
+
+def draw_cells(mass: Floats, count: int, rng: np.random.Generator) -> Ints:
+    """Return `count` flat cell numbers, drawn in proportion to `mass`."""
+    if not count:
+        return np.zeros(0, dtype=int)
+    return rng.choice(mass.size, count, p=mass.ravel() / mass.sum())
+
+
+def walk(sweep: Sweep, cells: Ints, rng: np.random.Generator) -> Ints:
+    """Return the arcs, by step and agent, of agents that start in `cells` and follow the policy."""
+    chain = sweep.chain
+    k, state = np.divmod(cells, chain.size)
+    chooser = _Chooser(chain)
+    arcs = np.zeros((chain.steps, len(cells)), dtype=np.int32)
+    for t in range(chain.steps):
+        arcs[t] = chooser.draw(sweep.policy(t), k, state, rng)
+        state = chain.dst[arcs[t]]
+    return arcs
+
+
+def destinations(sweep: Sweep, origins: Ints, only: int | None) -> Floats:
+    """Return the mass from each origin to each state at the last step."""
+    chain, start = sweep.chain, sweep.marginal(0)
+    ks = range(chain.commodities) if only is None else [only]
+    mass = {k: np.zeros((chain.size, len(origins))) for k in ks if start[k, origins].any()}
+    for k, columns in mass.items():
+        columns[origins, np.arange(len(origins))] = start[k, origins]
+    for t in range(chain.steps):
+        policy = sweep.policy(t)
+        for k in mass:
+            step = sp.coo_matrix((policy[k], (chain.dst, chain.src)), shape=(chain.size,) * 2)
+            mass[k] = step @ mass[k]
+    return sum(mass.values(), np.zeros((chain.size, len(origins)))).T
+
+
+def likeliest(sweep: Sweep, origin: int, destination: int, only: int | None) -> list[int] | None:
+    """Return the states of the likeliest path between two states, or None if none has mass.
+
+    Arcs between the same two states count as one move.
+    """
+    chain = sweep.chain
+    pairs, pair = np.unique(
+        chain.src.astype(np.int64) * chain.size + chain.dst, return_inverse=True
+    )
+    src, dst = np.divmod(pairs, chain.size)
+    ks = range(chain.commodities) if only is None else [only]
+    first = sweep.tilt.on_states(0, sweep.log_first())
+    found, top = None, -np.inf
+    for k in (k for k in ks if first[k, origin] > -np.inf):
+        lane = slice(k, k + 1)
+        score = np.where(np.arange(chain.size) == origin, first[lane], -np.inf)
+        choices = []
+        for t in range(chain.steps):
+            logs = sweep.tilt.on_arcs(t, chain.weights(t, lane), lane)[0]
+            along = group_softmax(logs, pair, len(pairs))[1] + score[0, src]
+            best = group_max(along, dst, chain.size)
+            choice = np.zeros(chain.size, dtype=np.int32)
+            winners = along == best[dst]
+            choice[dst[winners]] = src[winners]
+            choices.append(choice)
+            score = sweep.tilt.on_states(t + 1, best[None], lane)
+        if score[0, destination] > top:
+            found, top = [destination], score[0, destination]
+            for choice in reversed(choices):
+                found.insert(0, int(choice[found[0]]))
+    return found
+
+
+def log_potentials(sweep: Sweep, t: int) -> tuple[Floats, Floats]:
+    """Return the logs of the forward and backward messages, whose sum is the log marginal.
+
+    As in the paper, what is observed at step 0 goes into the first, and all else into the second.
+    """
+    chain, tilt = sweep.chain, sweep.tilt
+    src, dst = chain.ends(chain.commodities)
+
+    def carry(step: int, logs: Floats, here: Ints, there: Ints) -> Floats:
+        along = tilt.on_arcs(step, chain.weights(step)).ravel() + logs.take(here)
+        return group_softmax(along, there, logs.size)[1].reshape(logs.shape)
+
+    forward, backward = sweep.log_first(), np.zeros_like(chain.log_start)
+    for step in range(t):
+        forward = carry(step, tilt.on_states(step, forward), src, dst)
+    for step in range(chain.steps, t, -1):
+        backward = carry(step - 1, tilt.on_states(step, backward), dst, src)
+    if t == 0:
+        return tilt.on_states(0, forward), backward
+    return forward, tilt.on_states(t, backward)

@@ -1,0 +1,52 @@
+"""What a solve leaves: the potentials, from which the whole path law follows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Floats, Ints, dot, log
+from .dual import Dual, Point
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Small enough to send between processes: it holds neither the chain nor the messages."""
+
+    potentials: Floats
+    """One per row. Those of the starting groups are in `start_potentials`."""
+    start_potentials: Floats
+    classes: dict[int, tuple[Ints, Ints]]
+    fitted: Floats
+    kl: float
+    residual: float
+    error: float
+    converged: bool
+    method: str
+    sweeps: int
+    logarithmic: bool
+
+
+def summarise(dual: Dual, point: Point, method: str, tol: float) -> Solution:
+    """Return the solution at `point`."""
+    constraints, groups = dual.constraints, dual.groups
+    sweep = dual.sweep(point.x)
+    fitted = constraints.matrix.T @ sweep.occupancy
+    misfit = fitted - constraints.target
+    misfit = np.where(constraints.upper, np.maximum(misfit, 0.0), abs(misfit))
+    residual = float(misfit[constraints.hard].sum())
+    held = (groups.mass > 0) & (point.log_totals > -np.inf)
+    start = np.zeros(len(held))
+    start[held] = log(groups.mass[held]) - point.log_totals[held]
+    return Solution(
+        potentials=dual.expand(point.x),
+        start_potentials=groups.potentials(start, len(fitted)),
+        classes=dual.chain.classes,
+        fitted=fitted,
+        kl=dot(groups.mass, start) + dot(point.x, point.fitted),
+        residual=residual,
+        error=max(point.error, residual),
+        converged=max(point.error, residual) <= tol,
+        method=method,
+        sweeps=dual.meter.sweeps,
+        logarithmic=sweep.logarithmic,
+    )

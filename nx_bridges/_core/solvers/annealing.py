@@ -1,0 +1,50 @@
+"""Reach a nearly deterministic prior from a flatter one.
+
+When weights differ by hundreds of orders of magnitude, the dual is almost piecewise linear and no
+local model helps. Raising the prior to a small power rounds it off. Each solution then starts the
+next, at a higher power.
+"""
+
+from collections.abc import Iterator
+from copy import copy
+
+import numpy as np
+
+from ..chain import Chain
+from ..dual import Dual, Point
+from .newton import newton
+
+_MILD_SPREAD = 8.0
+_GROWTH = 3.0
+_ROUGH = 1e-4
+_STEPS_PER_STAGE = 30
+
+
+def annealed_newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
+    """Yield Newton's iterates, after a path of flatter priors if the plain start is too far."""
+    stages = int(np.log(max(_spread(dual.chain) / _MILD_SPREAD, 1.0)) / np.log(_GROWTH))
+    if stages and point.error > _ROUGH:
+        x = np.zeros_like(point.x)
+        for stage in range(stages, 0, -1):
+            flatter = _tempered(dual, _GROWTH**-stage)
+            rough = flatter(x)
+            steps = zip(range(_STEPS_PER_STAGE), newton(flatter, rough, allowance), strict=False)
+            while rough.error > _ROUGH and (following := next(steps, None)):
+                rough = following[1]
+            x = _GROWTH * rough.x
+        point = dual(x)
+        yield point
+    yield from newton(dual, point, allowance)
+
+
+def _spread(chain: Chain) -> float:
+    """Return the widest range of the logs of the weights."""
+    finite = (logs[logs > -np.inf] for logs in (chain.log_weight, chain.log_start))
+    return max((float(np.ptp(logs)) for logs in finite if logs.size), default=0.0)
+
+
+def _tempered(dual: Dual, power: float) -> Dual:
+    chain, constraints = dual.chain, copy(dual.constraints)
+    constraints.variance = constraints.variance / power
+    flatter = chain.changed(log_weight=power * chain.log_weight, log_start=power * chain.log_start)
+    return Dual(flatter, constraints, dual.meter, dual.idle)

@@ -1,0 +1,46 @@
+"""Factor symmetric positive definite matrices, and foresee when that would be too dear."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+
+from ..arrays import Floats
+
+Preconditioner = Callable[[Floats], Floats]
+
+_DENSE_SIZE = 6000
+_DENSE_SHARE = 0.05
+
+
+def factor(matrix: sp.csr_array) -> Preconditioner:
+    """Return a function that solves with `matrix`. Raise `LinAlgError` if it is singular."""
+    size = matrix.shape[0]
+    if size <= _DENSE_SIZE and matrix.nnz > _DENSE_SHARE * size**2:
+        cholesky = scipy.linalg.cho_factor(matrix.toarray(), overwrite_a=True, check_finite=False)
+        return lambda vector: scipy.linalg.cho_solve(cholesky, vector, check_finite=False)
+    try:
+        options = {"SymmetricMode": True}
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options).solve
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from error
+
+
+def front_width(matrix: sp.csr_array) -> int:
+    """Estimate the largest dense block in the factor of a symmetric matrix.
+
+    It is the widest front of a breadth-first order: about the square root of the size on a road
+    network, and a fixed share of it on an expander.
+    """
+    size = matrix.shape[0]
+    order = csgraph.reverse_cuthill_mckee(sp.csr_matrix(matrix), symmetric_mode=True)
+    position = np.empty(size, dtype=int)
+    position[order] = np.arange(size)
+    first = position.copy()
+    np.minimum.at(
+        first, np.repeat(np.arange(size), np.diff(matrix.indptr)), position[matrix.indices]
+    )
+    return int((np.cumsum(np.bincount(first, minlength=size)) - np.arange(size)).max(initial=0))

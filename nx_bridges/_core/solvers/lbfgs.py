@@ -1,0 +1,92 @@
+"""Limited-memory BFGS on the dual, with a preconditioner and bounds.
+
+scipy's L-BFGS-B takes no preconditioner, and stops on differences of values, which vanish in
+rounding long before the misfit reaches 1e-9.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays import Bools, Floats, dot
+from ..dual import Dual, Point
+from .factor import Preconditioner
+from .laplacian import laplacian
+from .line_search import line_search
+
+_PAIRS = 12
+_FIRST_RADIUS = 20.0
+
+
+class Memory:
+    """The latest steps and the changes of gradient that they caused."""
+
+    def __init__(self) -> None:
+        self.pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=_PAIRS)
+
+    def add(self, old: Point, new: Point) -> None:
+        step, change = new.x - old.x, new.gradient - old.gradient
+        if (curvature := dot(step, change)) > 1e-280:
+            self.pairs.append((step, change, curvature))
+
+    def direction(
+        self, gradient: Floats, invert: Preconditioner, scale: float, movable: Bools | None
+    ) -> Floats:
+        """Return the quasi-Newton step on the `movable` rows, from ``scale * invert``."""
+        pairs = list(self.pairs)
+        if movable is not None:
+            gradient = gradient * movable
+            cut = ((step * movable, change * movable, whole) for step, change, whole in pairs)
+            pairs = [(s, y, sy) for s, y, whole in cut if (sy := dot(s, y)) > 0.1 * whole]
+        work, weights = -gradient, []
+        for step, change, curvature in reversed(pairs):
+            weights.append(dot(step, work) / curvature)
+            work -= weights[-1] * change
+        work = scale * invert(work)
+        for (step, change, curvature), weight in zip(pairs, reversed(weights), strict=True):
+            work += (weight - dot(change, work) / curvature) * step
+        return work if movable is None else work * movable
+
+
+def lbfgs(dual: Dual, point: Point, smooth: Preconditioner | None = None) -> Iterator[Point]:
+    """Yield each iterate. `smooth` is added to the diagonal preconditioner."""
+    memory, radius = Memory(), np.inf
+    while True:
+        diagonal = dual.scale(point)
+
+        def invert(vector: Floats, diagonal: Floats = diagonal) -> Floats:
+            return vector / diagonal if smooth is None else vector / diagonal + smooth(vector)
+
+        scale = 1.0
+        movable = point.movable if dual.bounded else None
+        if memory.pairs and smooth is None:
+            _, change, curvature = memory.pairs[-1]
+            change = change * point.movable
+            with np.errstate(over="ignore"):
+                scale = min(max(curvature / max(dot(change, invert(change)), 1e-300), 1e-3), 10.0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            direction = memory.direction(point.gradient, invert, scale, movable)
+        reach = float(abs(direction).max(initial=0.0))
+        found = None
+        if 0 < reach < np.inf:
+            found = line_search(dual, point, direction, min(1.0, radius / reach))
+        if found is None:
+            if not memory.pairs and smooth is None:
+                return
+            memory, smooth = Memory(), smooth if memory.pairs else None
+            continue
+        memory.add(point, found[0])
+        point, radius = found[0], max(_FIRST_RADIUS, 4 * found[1] * reach)
+        yield point
+
+
+def preconditioned_lbfgs(dual: Dual, point: Point) -> Iterator[Point]:
+    """Yield each iterate, adding the Laplacian preconditioner if the first steps are slow."""
+    import os
+
+    steps = lbfgs(dual, point)
+    for _, point in zip(range(int(os.environ.get("W", 2))), steps, strict=False):
+        yield point
+    smooth = laplacian(dual, point)
+    yield from steps if smooth is None else lbfgs(dual, point, smooth)

@@ -1,0 +1,80 @@
+"""The package's errors, and how values are named in their messages."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import networkx as nx
+
+if TYPE_CHECKING:
+    from ._results.result import Result
+
+
+class InputError(nx.NetworkXError, ValueError):
+    """An argument, attribute or file is wrong. The message names the place."""
+
+
+class InfeasibleError(nx.NetworkXUnfeasible):
+    """No flow that the prior allows fits the exact counts.
+
+    Attributes
+    ----------
+    states : list
+        The states, edges or turns whose counts cannot be met.
+    observations : list of str
+        The observations in conflict, named as in the call: ``"final"``, ``"observations[2]"``.
+    needed, available : float or None
+        For a bottleneck: the agents counted in `states`, and the most that can connect with them.
+    partners : list
+        For a bottleneck: the states where those `available` agents are counted.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        states: Iterable[Hashable] = (),
+        observations: Iterable[str] = (),
+        needed: float | None = None,
+        available: float | None = None,
+        partners: Iterable[Hashable] = (),
+    ) -> None:
+        super().__init__(message)
+        self.states, self.observations = list(states), list(observations)
+        self.needed, self.available, self.partners = needed, available, list(partners)
+
+
+class TotalsError(InputError, InfeasibleError):
+    """Totals disagree. That is both bad input and a conflict, so it can be caught as either."""
+
+
+class ConvergenceError(nx.ExceededMaxIterations):
+    """The solver stopped short of `tol`.
+
+    Attributes
+    ----------
+    result : Result
+        The last iterate, with ``converged`` False.
+    states : list
+        The states, edges or turns that fit worst, worst first.
+    """
+
+    def __init__(self, message: str, result: Any = None, states: Iterable[Hashable] = ()) -> None:
+        super().__init__(message)
+        self.result: Result = result
+        self.states = list(states)
+
+
+def amount(value: float) -> str:
+    """Format a count with enough digits to tell it from a near one."""
+    return f"{value:.0f}" if value == round(value) and abs(value) < 1e16 else f"{value:.10g}"
+
+
+def brief(value: Any) -> str:
+    """Return a repr short enough for a message."""
+    text = repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def listing(items: Sequence[Any], most: int = 8, *, quote: bool = True) -> str:
+    """Name the first few items, and count the rest."""
+    names = [brief(item) if quote else str(item) for item in items[:most]]
+    return ", ".join(names) + (f" and {len(items) - most:,} more" if len(items) > most else "")

@@ -1,0 +1,1 @@
+"""From the user's counts to rows of arrays. Each kind of observation is one module."""

@@ -1,0 +1,50 @@
+"""Carry the potentials of one problem over to another on the same graph."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import Floats
+from .._core.constraints import Block, Constraints
+from .._errors import InputError
+from .problem import Problem
+
+
+def carry_over(old: Problem, potentials: Floats, new: Problem) -> Floats:
+    """Return a potential for each row of `new`: that of the row of `old` at the same place."""
+    if old.layout is not new.layout and old.layout.states != new.layout.states:
+        raise InputError(
+            "warm_start is a result for other states. It must come from the same graph."
+        )
+    before = {key: (block, rows) for key, block, rows in _keyed(old.constraints)}
+    size = max(old.chain.size, new.chain.size, len(old.chain.src), len(new.chain.src))
+    guess = np.zeros(len(new.constraints.target))
+    for key, block, rows in _keyed(new.constraints):
+        if key not in before or not len(block.index):
+            continue
+        earlier, earlier_rows = before[key]
+        row_at = np.full(size, -1)
+        row_at[earlier.index] = earlier.row
+        match = np.full(len(block.target), -1)
+        match[block.row] = row_at[block.index]
+        value, target = (
+            np.append(a, 0.0)[match] for a in (potentials[earlier_rows], earlier.target)
+        )
+        if block.stop is None and not block.upper:
+            # What a Sinkhorn step would do about the change in the count. New rows start mid-field.
+            known = (target > 0) & (block.target > 0) & (block.variance == 0)
+            value[known] += np.log(block.target[known]) - np.log(target[known])
+            if known.any():
+                value[(target == 0) & (block.variance == 0)] = np.median(value[known])
+        guess[rows] = value
+    return guess
+
+
+def _keyed(constraints: Constraints) -> Iterator[tuple[Any, Block, slice]]:
+    seen: Counter[Any] = Counter()
+    for number, block in enumerate(constraints.blocks):
+        key = (block.start, block.stop, block.commodity, block.upper)
+        seen[key] += 1
+        yield (key, seen[key]), block, constraints.rows(number)

@@ -1,0 +1,1 @@
+"""From a graph and its attributes to the prior as arrays."""

@@ -1,0 +1,235 @@
+"""The prior per state and per move, as the graph's attributes give it."""
+
+import warnings
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import Floats, Ints, group_softmax, group_sum, log, members
+from .._errors import InputError, brief
+from .attributes import WEIGHT, Default, Reader, Source
+from .layout import Layout, locate
+from .scan import Items, Scan
+from .values import is_mapping
+
+ENTRY_LOT = "entry_lot"
+"""On a line graph's node, the lot at the start of the edge. `lot` is the one at its end."""
+ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Where each quantity comes from: the keywords of `solve`."""
+
+    weight: Source
+    start: Source
+    stay: Source
+    parking: Source
+    creation: Source
+    lot: Source
+    turns: Mapping[Any, Any] | None
+    u_turn: Any
+
+
+@dataclass(eq=False)
+class Rates:
+    """Arrays of shape (1 or commodities, 1 or steps, states), and likewise for the moves."""
+
+    layout: Layout
+    weight: Floats
+    """Per move for agents on nodes. Per state, and multiplied by `factor`, for agents on edges."""
+    factor: Floats | None
+    edge_weight: Callable[[], Floats]
+    """For agents on edges, reads the weight of each edge itself."""
+    start: Floats
+    stay: Floats
+    parking: Floats
+    creation: Floats
+    exit_lot: list[Hashable] | None
+    entry_lot: list[Hashable] | None
+
+    def log_weight(self) -> Floats:
+        """Return the log weight of each move."""
+        if self.factor is None:
+            return log(self.weight)
+        return log(self.weight).take(self.layout.move_dst, axis=2) + log(self.factor)
+
+
+def node_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
+    """Read the prior of agents on nodes. Those of a line graph are another graph's edges."""
+    if sources.turns is not None or sources.u_turn != 1:
+        where = "to line_graph" if scan.is_line_graph else 'with agents="edges"'
+        raise InputError(f"turns and u_turn apply to agents on edges: pass them {where}.")
+    nodes, edges = scan.node_items(), scan.edge_items()
+    layout = Layout(scan.nodes, scan.is_line_graph, scan.tail, scan.head, scan.keys)
+    layout.position = scan.position
+    _warn_if_misplaced(sources, nodes, edges)
+    exit_lot = entry_lot = _lots(nodes, sources.lot)
+    if layout.on_edges and sources.lot is not None and ENTRY_LOT in nodes.names:
+        entry_lot = _lots(nodes, ENTRY_LOT)
+    return Rates(
+        layout,
+        reader.read(edges, sources.weight, "weight", 1.0),
+        None,
+        lambda: reader.read(nodes, WEIGHT, "weight", 1.0),
+        reader.read(nodes, sources.start, "start", 1.0),
+        reader.read(nodes, sources.stay, "stay", 0.0, most=1.0),
+        reader.read(nodes, sources.parking, "parking", 0.0, most=1.0),
+        _creation(nodes, sources, reader, entry_lot),
+        exit_lot,
+        entry_lot,
+    )
+
+
+def count_turns(scan: Scan) -> int:
+    """Return how many pairs of consecutive edges there are."""
+    return int(np.bincount(scan.tail, minlength=len(scan.nodes))[scan.head].sum())
+
+
+def edge_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
+    """Read the prior of agents on edges."""
+    if not scan.edge_data:
+        raise InputError("The graph G has no edges, so no agent can be on one.")
+    nodes, edges = scan.node_items(), scan.edge_items()
+    layout = Layout(scan.edges, True, *members(scan.tail, len(scan.nodes), scan.head))
+    layout.junctions = scan.nodes, scan.tail, scan.head
+    _warn_if_misplaced(sources, edges, nodes)
+    weight = reader.read(edges, sources.weight, "weight", 1.0)
+    lots = _lots(nodes, sources.lot)
+    creation = _creation(nodes, sources, reader, lots).take(scan.tail, axis=2)
+    if creation.any():
+        creation = times(creation, shares(log(weight), scan.tail, len(scan.nodes))[0])
+    return Rates(
+        layout,
+        weight,
+        _turn_factors(scan, layout, sources, reader),
+        lambda: weight,
+        reader.read(edges, sources.start, "start", 1.0) * weight.any(axis=1, keepdims=True),
+        reader.read(edges, sources.stay, "stay", 0.0, most=1.0),
+        reader.read(nodes, sources.parking, "parking", 0.0, most=1.0).take(scan.head, axis=2),
+        creation,
+        None if lots is None else [lots[i] for i in scan.head.tolist()],
+        None if lots is None else [lots[i] for i in scan.tail.tolist()],
+    )
+
+
+def times(a: Floats, b: Floats) -> Floats:
+    """Multiply two quantities, either of which may vary by step."""
+    if len({a.shape[1], b.shape[1]} - {1}) > 1:
+        raise InputError(
+            f"The graph has lists of length {a.shape[1]} and {b.shape[1]}. Give one value per step in each."
+        )
+    return a * b
+
+
+def shares(logs: Floats, group: Ints, size: int) -> tuple[Floats, Floats]:
+    """Return each weight's share of its group and the groups' log totals, by commodity and step."""
+    out, totals = np.empty(logs.shape), np.empty((*logs.shape[:2], size))
+    for at in np.ndindex(logs.shape[:2]):
+        out[at], totals[at] = group_softmax(logs[at], group, size)
+    return out, totals
+
+
+def number_lots(*columns: list[Hashable] | None, size: int) -> tuple[list[Hashable], list[Ints]]:
+    """Return the lots' names, and each column as positions among them. None is the default lot."""
+    found: dict[Hashable, int] = {None: 0}
+    numbered = [
+        np.zeros(size, dtype=int)
+        if lots is None
+        else np.array([found.setdefault(lot, len(found)) for lot in lots])
+        for lots in columns
+    ]
+    return list(found), numbered
+
+
+def _lots(nodes: Items, source: Source) -> list[Hashable] | None:
+    lots = Reader.column(nodes, source, "lot")
+    for i, lot in enumerate(lots or ()):
+        if not isinstance(lot, Hashable) or lot != lot:
+            raise InputError(
+                f"The lot of {nodes.place(i)} is {brief(lot)}. Give a name or a number."
+            )
+    return lots and [None if lot == "" else lot for lot in lots]
+
+
+def _creation(
+    nodes: Items, sources: Sources, reader: Reader, lots: list[Hashable] | None
+) -> Floats:
+    creation = reader.read(nodes, sources.creation, "creation", 0.0, most=1.0)
+    names, (lot,) = number_lots(lots, size=len(nodes.data))
+    totals = group_sum(creation, lot, len(names))
+    if totals.max() > 1 + ROUNDING:
+        k, t, worst = np.unravel_index(totals.argmax(), totals.shape)
+        largest = int((creation[k, t] * (lot == worst)).argmax())
+        raise InputError(
+            f"The creation rates{'' if names[worst] is None else f' of lot {names[worst]!r}'}"
+            f"{qualifier(reader, totals, k, t)} sum to {totals.max():.10g}, but may sum to at most 1: each is "
+            f"the chance that one parked agent enters there. The largest is at {nodes.place(largest)}."
+        )
+    return creation
+
+
+def qualifier(reader: Reader, values: Any, k: Any, t: Any) -> str:
+    """Name the commodity and the step of an entry, where `values` differ by them."""
+    text = f" for {reader.names[k]!r}" if len(values) > 1 and reader.names[k] is not None else ""
+    return text + (f" at step {t}" if values.shape[1] > 1 else "")
+
+
+def _turn_factors(scan: Scan, layout: Layout, sources: Sources, reader: Reader) -> Floats:
+    src, dst = layout.move_src, layout.move_dst
+    u_turn = reader.resolve([sources.u_turn], 1, lambda _: "u_turn", 1.0, np.inf, reader.steps)
+    reverses = (scan.tail[src] == scan.head[dst]) & (scan.tail[src] != scan.head[src])
+    factor = np.where(reverses, u_turn, 1.0)
+    if sources.turns is None:
+        return factor
+    if not is_mapping(sources.turns):
+        raise InputError(f"turns must be {{(edge, edge): factor}}, not {brief(sources.turns)}.")
+    entries = list(sources.turns.items())
+    keys = [key for key, _ in entries]
+    given = reader.resolve(
+        [value for _, value in entries],
+        len(keys),
+        lambda i: f"turns[{brief(keys[i])}]",
+        1.0,
+        np.inf,
+        reader.steps,
+    )
+    everywhere = np.ones((*given.shape[:2], len(src)))
+    everywhere[:, :, find_turns(layout, keys, "turns")] = given
+    return times(factor, everywhere)
+
+
+def find_turns(layout: Layout, keys: list[Any], place: str) -> Ints:
+    """Return the moves that these pairs of edges stand for."""
+    for key in keys:
+        if not isinstance(key, tuple) or len(key) != 2:
+            raise InputError(f"{place}: {brief(key)} is not a pair of edges.")
+    first, second = (
+        locate([key[i] for key in keys], layout.position, place, "edge") for i in (0, 1)
+    )
+    size = len(layout.states)
+    codes, wanted = layout.move_src * size + layout.move_dst, first * size + second
+    order = np.argsort(codes, kind="stable")
+    at = np.searchsorted(codes[order], wanted)
+    for i in np.flatnonzero(np.append(codes[order], -1)[at] != wanted):
+        raise InputError(
+            f"{place}: {brief(keys[i])} is not a turn: the second edge does not follow the first."
+        )
+    return order[at]
+
+
+def _warn_if_misplaced(sources: Sources, states: Items, others: Items) -> None:
+    """Warn where `start` or `stay` is on the other kind of item only, judging by a few of them."""
+    for name in (sources.start, sources.stay):
+        if (
+            isinstance(name, Default)
+            and any(name in d for d in others.data[:2000])
+            and not any(isinstance(known, str) and known.startswith(name) for known in states.names)
+        ):
+            warnings.warn(
+                f"The {others.kind}s have the attribute {name!r}, but the agents are on "
+                f"{states.kind}s, so it is ignored. Move it, or pass {name}=None.",
+                stacklevel=5,
+            )

@@ -1,0 +1,1 @@
+"""From potentials to what the user reads: flows, reports, attributes and explanations."""

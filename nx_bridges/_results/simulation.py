@@ -1,0 +1,73 @@
+"""Agents run under the prior: counts to solve from, and the true flows to compare with."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import Floats, Ints, group_sum, ratio
+from .._core.chain import Chain
+from .._problem.commodities import Commodities
+from .._problem.layout import Layout
+from .arrays import Arrays
+from .flows import Flows, Trajectory
+
+
+class Tally:
+    """Counts of agents that start in `cells` and take `arcs`, one row per commodity."""
+
+    def __init__(self, chain: Chain, cells: Ints, arcs: Ints) -> None:
+        self.chain, self.cells, self.arcs = chain, cells, arcs
+        self._k, self._first = np.divmod(cells, chain.size)
+
+    def _count(self, where: Ints, size: int) -> Floats:
+        counts = np.bincount(self._k * size + where, minlength=self.chain.commodities * size)
+        return counts.reshape(self.chain.commodities, size).astype(float)
+
+    def marginal(self, t: int) -> Floats:
+        return self._count(self.chain.dst[self.arcs[t - 1]] if t else self._first, self.chain.size)
+
+    def flows(self, t: int) -> Floats:
+        return self._count(self.arcs[t], len(self.chain.src))
+
+    def total_flows(self) -> Floats:
+        return sum((self.flows(t) for t in range(1, self.chain.steps)), self.flows(0))
+
+    def policy(self, t: int) -> Floats:
+        flows, chain = self.flows(t), self.chain
+        return ratio(flows, group_sum(flows, chain.src, chain.size)[:, chain.src])
+
+
+class Simulation(Flows):
+    """What `simulate` returns. It has a `Result`'s methods for counts and flows."""
+
+    def __init__(self, layout: Layout, commodities: Commodities, tally: Tally) -> None:
+        self._layout, self._commodities, self._chain, self._tally = (
+            layout,
+            commodities,
+            tally.chain,
+            tally,
+        )
+        self.population = float(len(tally.cells))
+
+    def __repr__(self) -> str:
+        return f"<Simulation: {self._describe(self.population)}>"
+
+    @cached_property
+    def arrays(self) -> Arrays:
+        """The same quantities as numpy arrays, for large graphs."""
+        return Arrays(self._layout, self._commodities, self._chain, self._tally, 1.0)
+
+    @property
+    def initial(self) -> dict[Any, float]:
+        """The counts at step 0."""
+        return self.marginal(0)
+
+    @property
+    def final(self) -> dict[Any, float]:
+        """The counts at the last step."""
+        return self.marginal(self.steps)
+
+    def trajectories(self) -> list[Trajectory]:
+        """Return every agent's path."""
+        return self._trajectories(self._tally.cells, self._tally.arcs)
