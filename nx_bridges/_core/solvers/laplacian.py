@@ -24,7 +24,7 @@ def laplacian(dual: Dual, point: Point) -> Preconditioner | None:
     """Return the preconditioner of the largest snapshot, or None where it would not pay."""
     chain, constraints = dual.chain, dual.constraints
     found = _largest_snapshot(dual)
-    if found is None:
+    if found is None or len(found[1]) < 300:
         return None
     step, rows, states = found
     flux = dual.sweep(point.x).flows(step // 2).sum(axis=0)
@@ -65,6 +65,8 @@ def laplacian(dual: Dual, point: Point) -> Preconditioner | None:
         return out
 
     probe = spread(point.gradient)
+    if size < 20 or not probe.any():
+        return None
     length = 1e-3 / abs(probe).max()
     curvature = dot(dual(point.x - length * probe).gradient - point.gradient, -probe) / length
     gain = dot(probe, point.gradient) / curvature
