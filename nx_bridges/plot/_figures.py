@@ -1,0 +1,48 @@
+"""What all pictures share: axes, colours, and text that is never read as markup."""
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from .._errors import InputError, brief
+from .._optional import require
+from .._results.flows import Flows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+ALL_COLOR = "#5b2a86"
+PALETTE = ("#0b62a4", "#d1560a", "#0a8563", "#b8387f", "#8a6d00", "#1a9bb5", "#7a4a35", "#555555")
+MORE, FEWER = "#c22a1e", "#1f63ad"
+INK, FAINT = "#333333", "#d3d3d3"
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def matplotlib(module: str) -> Any:
+    """Return one of matplotlib's modules."""
+    return require(f"matplotlib.{module}", "plot")
+
+
+def color_of(flows: Flows, commodity: Hashable) -> str:
+    """Return the colour that a commodity has in every picture."""
+    k = flows._commodities.select(commodity)
+    return ALL_COLOR if k is None else PALETTE[k % len(PALETTE)]
+
+
+def axes_for(ax: Any, size: tuple[float, float]) -> "Axes":
+    """Return the user's axes, or those of a new figure of `size` inches."""
+    if ax is None:
+        return matplotlib("pyplot").subplots(figsize=size, layout="constrained")[1]
+    if not isinstance(ax, matplotlib("axes").Axes):
+        raise InputError(f"ax must be matplotlib axes, not {brief(ax)}.")
+    return ax
+
+
+def add_legend(owner: Any, entries: Sequence[tuple[Any, str]], **options: Any) -> None:
+    """Give axes or a figure a legend of ``(handle, label)``.
+
+    The labels go in afterwards, because matplotlib drops one that starts with an underscore.
+    """
+    handles = [handle for handle, _ in entries]
+    legend = owner.legend(handles, ["-"] * len(entries), frameon=False, fontsize=9, **options)
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=label, **PLAIN)
