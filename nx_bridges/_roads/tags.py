@@ -1,0 +1,80 @@
+"""Read OpenStreetMap tags in the forms that OSMnx, pyrosm and GraphML leave them in."""
+
+import math
+import re
+from statistics import fmean
+from typing import Any
+
+from .._problem.values import is_list
+
+Tag = tuple[str, ...]
+"""A tag's values, sorted and in lower case. It is empty if the tag is missing."""
+
+_MISSING = {"", "nan", "none", "null", "<na>"}
+_MEASURE = re.compile(r"(\d+(?:[.,]\d+)?)\s*([a-z/]*)")
+_FEET = re.compile(r"(\d+)\s*(?:'|ft)\s*(?:(\d+(?:\.\d+)?)\s*(?:\"|''|in)?)?")
+_ZONE = re.compile(r"(?:([a-z]{2})[a-z-]*:)?zone:?(\d+)")
+
+_MPH = 1.609344
+_KPH = {"": 1.0, "km/h": 1.0, "kmh": 1.0, "kph": 1.0, "mph": _MPH, "knots": 1.852}
+TONNES = {"": 1.0, "t": 1.0, "kg": 1e-3, "st": 0.90718474, "lt": 1.0160469, "lbs": 4.5359237e-4}
+METRES = {"": 1.0, "m": 1.0, "cm": 0.01, "ft": 0.3048}
+
+# Limits given by name, in km/h: the usual value, and countries where it differs by over a fifth.
+_IMPLIED = {
+    "walk": 6.0,
+    "living_street": 20.0,
+    "bicycle_road": 30.0,
+    "cyclestreet": 30.0,
+    "urban": 50.0,
+    "rural": 90.0,
+    "trunk": 100.0,
+    "motorway": 120.0,
+    "nsl_restricted": 30 * _MPH,
+    "nsl_single": 60 * _MPH,
+    "nsl_dual": 70 * _MPH,
+    **dict.fromkeys(("be-bru:urban", "ph:urban"), 30.0),
+    **dict.fromkeys(("by:urban", "ru:urban"), 60.0),
+    **dict.fromkeys(("be-bru:rural", "be-vlg:rural", "se:rural"), 70.0),
+}
+
+
+def values(raw: Any) -> Tag:
+    """Split a tag into its values, be it a list, a list saved as text, "50|70" or "50;70".
+
+    OSMnx lists the values of merged ways in no particular order, so none is kept.
+    """
+    if raw is None:
+        return ()
+    if is_list(raw) or isinstance(raw, set | frozenset):
+        return tuple(sorted({value for item in raw for value in values(item)}))
+    text = str(raw).strip().lower()
+    if text.startswith("[") and text.endswith("]"):
+        # Not literal_eval: it refuses the bare nan in the lists that pyrosm makes.
+        items = re.findall(r"""u?'((?:\\.|[^'])*)'|u?"([^"]*)"|([^,\s]+)""", text[1:-1])
+        return values(["".join(item).replace("\\'", "'") for item in items])
+    return tuple(sorted({part.strip() for part in re.split("[|;]", text)} - _MISSING))
+
+
+def speed(tag: Tag) -> float:
+    """Return the mean of the speeds in km/h, as OSMnx does, or NaN if there is none."""
+    known = [kph for kph in map(_speed, tag) if kph > 0]
+    return fmean(known) if known else math.nan
+
+
+def limit(tag: Tag, units: dict[str, float]) -> float:
+    """Return the lowest of the limits in `TONNES` or `METRES`, or infinity if there is none."""
+    return min((x for x in (_measure(value, units) for value in tag) if x > 0), default=math.inf)
+
+
+def _speed(value: str) -> float:
+    if zone := _ZONE.fullmatch(value):
+        return float(zone[2]) * (_MPH if zone[1] in ("gb", "uk", "us") else 1.0)
+    return _IMPLIED.get(value) or _IMPLIED.get(value.rpartition(":")[2]) or _measure(value, _KPH)
+
+
+def _measure(value: str, units: dict[str, float]) -> float:
+    if "ft" in units and (feet := _FEET.fullmatch(value)):
+        return (float(feet[1]) + float(feet[2] or 0) / 12) * units["ft"]
+    match = _MEASURE.fullmatch(re.sub(r"(?<=\d),(?=\d{3}\s*(lbs|kg))", "", value))
+    return float(match[1].replace(",", ".")) * units.get(match[2], math.nan) if match else math.nan
