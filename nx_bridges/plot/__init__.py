@@ -1,6 +1,18 @@
-"""Maps, charts and animations of flows. They need the ``plot`` extra, but importing this does not."""
+"""Maps, charts and animations. They need the ``plot`` extra, but importing this does not."""
 
+from ._animate import animate
+from ._charts import fit_plot, moving_share
 from ._maps import count_map, difference_map, flow_map
+from ._panels import panels
 from ._prior import prior_flows
 
-__all__ = ["count_map", "difference_map", "flow_map", "prior_flows"]
+__all__ = [
+    "animate",
+    "count_map",
+    "difference_map",
+    "fit_plot",
+    "flow_map",
+    "moving_share",
+    "panels",
+    "prior_flows",
+]

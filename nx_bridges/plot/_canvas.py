@@ -1,6 +1,7 @@
 """Draw a graph, and layers of numbers on it."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import networkx as nx
@@ -79,6 +80,10 @@ class Canvas:
         short = self._named and all(len(str(node)) <= 2 for node in streets.scan.nodes)
         self._ringed = short and layers[0].on_edges
         self._radius = 0.85 * self._font if self._ringed else 2.0 * self._sparse
+        self._lift = np.full(len(streets.points), 0.0 if self._ringed else 0.6 * self._font + 4)
+        if not layers[0].on_edges:  # a label clears its node's largest disc
+            discs = self._widths(layers[0], np.max([abs(x.values) for x in layers], axis=0))
+            self._lift += np.maximum(discs / 2 - 3, 0)
 
     def background(self, ax: "Axes") -> None:
         """Draw the bare network."""
@@ -91,15 +96,15 @@ class Canvas:
         if self._radius:
             face = "white" if self._ringed else INK
             style = {"c": face, "edgecolors": INK, "linewidths": 0.6, "zorder": 3}
-            ax.scatter(*streets.points.T, s=(2 * self._radius) ** 2, clip_on=True, **style)
+            ax.scatter(*streets.points.T, s=(2 * self._radius) ** 2, **style)
         if not self._named:
             return
         halo = [matplotlib("patheffects").withStroke(linewidth=2, foreground="white")]
-        for node, point in zip(streets.scan.nodes, streets.points, strict=True):
+        for node, point, lift in zip(streets.scan.nodes, streets.points, self._lift, strict=True):
             ax.annotate(
                 str(node),
                 point,
-                (0, 0 if self._ringed else 0.6 * self._font + 4),
+                (0, lift),
                 textcoords="offset points",
                 ha="center",
                 va="center_baseline",
@@ -129,10 +134,11 @@ class Canvas:
             x, y, widths[::-1] ** 2, colors[::-1], edgecolors="white", linewidths=0.4, zorder=3.5
         )
 
-    def legend(self, owner: Any, layer: Layer, **place: Any) -> None:
-        """Show a few round values as they are drawn."""
+    def legend(self, owner: Any, layer: Layer, grey: bool = False, **place: Any) -> None:
+        """Show a few round values as they are drawn, or in `grey` to stand for several colours."""
         if not self._legend:
             return
+        layer = replace(layer, color=INK) if grey else layer
         values = _round_values(self._top) if not self._clipped else self._top * np.array([0.2, 1])
         if layer.signed:
             values = np.concatenate([-values[:-3:-1], values[-2:]])
@@ -183,7 +189,7 @@ class Canvas:
         full = np.array(rgb(layer.color if self._color is None else self._color))
         if layer.signed:
             full = np.where(values[:, None] > 0, rgb(MORE), rgb(FEWER))
-        strength = 0.4 + 0.6 * np.sqrt(self._shares(values))[:, None]
+        strength = 0.35 + 0.65 * np.sqrt(self._shares(values))[:, None]
         return np.clip(1 - strength * (1 - full), 0, 1)
 
 

@@ -78,7 +78,7 @@ class Lanes(LineCollection):
         start, stop = along[self._first], along[self._last]
         trim = np.minimum(self._clearance, (stop - start) / 4)
         start, stop = start + trim + np.minimum(trim, widths / 2), stop - trim
-        head = 3.5 + 1.5 * widths
+        head = 3.5 + 1.3 * widths
         headed = stop - start > np.maximum(1.5 * head, 0 if self._clearance else _SHORTEST_ARROW)
         neck = stop - head * headed
 
@@ -87,7 +87,7 @@ class Lanes(LineCollection):
 
         base, tip, width = at(neck[headed]), at(stop[headed]), widths[headed, None]
         out = self._outward(tip - base)
-        heads = [base - out * width / 2, tip - out * width / 2, base + out * (1.6 + 1.1 * width)]
+        heads = [base - out * width / 2, tip - out * width / 2, base + out * (1.7 + 0.95 * width)]
         return at(np.clip(along, start[owner], neck[owner])), np.stack(heads, axis=1), headed
 
     def _outward(self, direction: Floats) -> Floats:
@@ -95,4 +95,4 @@ class Lanes(LineCollection):
 
 
 def _unit(vectors: Floats) -> Floats:
-    return ratio(vectors, np.broadcast_to(np.hypot(*vectors.T)[:, None], vectors.shape))
+    return ratio(vectors, np.hypot(*vectors.T)[:, None])

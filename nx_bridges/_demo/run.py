@@ -1,0 +1,89 @@
+"""Solve the example, describe the answer and draw it."""
+
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from .. import plot
+from .._errors import InputError
+from .._optional import require
+from .._results.result import Result
+from ..plot._save import write_bytes
+from .example import NO_TRUCKS, PARKING, STEPS, VEHICLES, Example, paper_example
+
+_LOTS = ", ".join(map(str, sorted(node for rates in PARKING.values() for node in rates)))
+_BANNED = " and ".join(map(str, NO_TRUCKS))
+
+
+def run_demo(folder: Path | None) -> None:
+    """Print the summary, and draw the paper's four figures into `folder` unless it is None."""
+    example = paper_example()
+    result = example.solve()
+    print("\n".join(_summary(example, result)))
+    if folder is None:
+        return
+    figure_class, folder = require("matplotlib.figure", "plot").Figure, Path(folder)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+    print("\nFigures")
+    for name, figure in _figures(figure_class, example, result):
+        figure.savefig(png := io.BytesIO(), format="png", dpi=110)
+        write_bytes(folder / name, png.getvalue())
+        print(f"  {folder / name}")
+
+
+def _summary(example: Example, result: Result) -> Iterator[str]:
+    G, initial, final = example
+    yield "A reconstruction of the paper's example (the town and its counts are made up)"
+    yield ""
+    yield f"Network   {len(G)} nodes, {G.number_of_edges()} edges, parking at nodes {_LOTS}"
+    yield f"Vehicles  {' and '.join(f'{n:,.0f} {kind}s' for kind, n in result.totals.items())}"
+    yield (
+        f"Counted   {sum(initial.values()):,} on the edges at step 0 and {sum(final.values()):,} "
+        f"at step {STEPS}, cars and trucks together"
+    )
+    yield (
+        f"Solved    converged in {result.sweeps} sweeps, residual {result.residual:.0e}, "
+        f"KL {result.kl:.4f} nats per vehicle"
+    )
+    yield "\nMoving at step" + "".join(f"{t:>6}" for t in range(STEPS + 1))
+    for kind, total in result.totals.items():
+        shares = (1 - result.parked(t, kind) / total for t in range(STEPS + 1))
+        yield f"  {kind + 's':<12}" + "".join(f"{share:>6.0%}" for share in shares)
+    yield "\nBusiest edges, in passages"
+    for kind in VEHICLES:
+        busiest = sorted(result.flow(commodity=kind).items(), key=lambda pair: -pair[1])[:4]
+        yield f"  {kind + 's':<8}" + "   ".join(f"{edge}: {n:,.0f}" for edge, n in busiest)
+    banned = sum(result.flow(commodity="truck")[edge] for edge in NO_TRUCKS)
+    yield f"  trucks on {_BANNED}, where they are banned: {banned:g}"
+
+
+def _figures(figure_class: Any, example: Example, result: Result) -> Iterator[tuple[str, Any]]:
+    G, initial, final = example
+    figure = figure_class((13, 4.6), layout="constrained")
+    figure.suptitle("The two measurements: cars and trucks counted together", fontsize=14)
+    figure.supxlabel(f"Parking at nodes {_LOTS}. No trucks on {_BANNED}.", fontsize=10)
+    scale: Any = {
+        "vmax": max(*initial.values(), *final.values()),
+        "max_width": 12,
+        "legend": "vehicles",
+    }
+    for ax, t, counts in zip(figure.subplots(1, 2), (0, STEPS), (initial, final), strict=True):
+        title = f"Step {t}: {sum(counts.values()):,} on the streets"
+        plot.count_map(G, counts, ax=ax, title=title, **scale)
+    yield "measurements.png", figure
+    for kind in VEHICLES:
+        figure = figure_class((9.5, 13.5), layout="constrained")
+        axes = figure.subplots(5, 2)
+        style: dict[str, Any] = {"title": f"Where the {kind}s most likely are", "max_width": 10}
+        steps = range(STEPS + 1)
+        plot.panels(
+            G, result, steps=steps, commodities=[kind], axes=axes, legend=f"{kind}s", **style
+        )
+        yield f"{kind}s.png", figure
+    figure = figure_class((6.5, 4), layout="constrained")
+    plot.moving_share(result, ax=figure.add_subplot(), title="Share of vehicles that are moving")
+    yield "moving.png", figure
