@@ -13,7 +13,7 @@ from .feasibility.examine import Examiner
 from .solution import Solution, summarise
 from .solvers.annealing import annealed_newton
 from .solvers.hessian import TooDense
-from .solvers.lbfgs import lbfgs, preconditioned_lbfgs
+from .solvers.lbfgs import lbfgs
 from .solvers.sinkhorn import sinkhorn
 
 METHODS = ("auto", "sinkhorn", "lbfgs", "newton")
@@ -77,8 +77,9 @@ class _Run:
             return annealed_newton(
                 self.dual, self.point, np.inf if self.method == "newton" else allowance
             )
-        first_order = {"sinkhorn": sinkhorn, "lbfgs": lbfgs}.get(self.method, preconditioned_lbfgs)
-        return first_order(self.dual, self.point)
+        if self.used == "sinkhorn":
+            return sinkhorn(self.dual, self.point)
+        return lbfgs(self.dual, self.point, precondition=self.method == "auto")
 
     def descend(self) -> None:
         review, earlier = _FIRST_REVIEW, None

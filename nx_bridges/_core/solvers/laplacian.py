@@ -1,11 +1,9 @@
 """A preconditioner for the smooth modes of a snapshot's potential.
 
 Moving mass between distant parts of a network meets the resistance of a graph Laplacian whose
-conductances are the flux between neighbours. Its inverse is applied on clusters of states, merged
-until the factorisation is cheap on any graph; the diagonal preconditioner covers finer scales.
+conductances are the flux between neighbours. It is inverted on clusters of states, merged until
+the factorisation is cheap on any graph. The diagonal preconditioner covers the finer scales.
 """
-
-import os
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,84 +13,102 @@ from ..arrays import Floats, Ints, dot, group_max, group_sum
 from ..dual import Dual, Point
 from .factor import Preconditioner, factor, front_width
 
-_MOST_CLUSTERS = int(os.environ.get("MC", 30000))
-_WIDEST_FRONT = 600
-_GROUNDING = float(os.environ.get("GR", 1e-5))
+_FEWEST_ROWS = 300
+_FEWEST_CLUSTERS = 20
+_MOST_CLUSTERS = 50_000
+_GROUNDING = 1e-6
+_PARKING_LEAK = 0.2
+_WORTHWHILE = 0.4
+"""The preconditioner is kept if its own mode has less than this share of the diagonal curvature."""
+_CAUTION = 0.7
+"""The diagonal part acts on smooth modes too, and too long a step costs more than too short."""
 
 
 def laplacian(dual: Dual, point: Point) -> Preconditioner | None:
     """Return the preconditioner of the largest snapshot, or None where it would not pay."""
-    chain, constraints = dual.chain, dual.constraints
-    found = _largest_snapshot(dual)
-    if found is None or len(found[1]) < 300:
+    step, rows, states = _largest_snapshot(dual)
+    if len(rows) < _FEWEST_ROWS:
         return None
-    step, rows, states = found
-    flux = dual.sweep(point.x).flows(step // 2).sum(axis=0)
-    hub = np.arange(chain.size) >= chain.size - chain.reservoirs
-    moving = (chain.src != chain.dst) & (flux > 0)
-    local = moving & ~hub[chain.src] & ~hub[chain.dst]
-    via_hub = np.where(moving & ~local, flux, 0.0)
-    leak = group_sum(via_hub, chain.src, chain.size) + group_sum(via_hub, chain.dst, chain.size)
-    links = sp.csr_array(
-        (flux[local], (chain.src[local], chain.dst[local])), shape=(chain.size,) * 2
-    )
-    links = links + links.T
-    cluster = np.arange(chain.size)
-    levels = 0
-    while (
-        levels < int(os.environ.get("LV", 1))
-        or links.shape[0] > _MOST_CLUSTERS
-        or front_width(links) > _WIDEST_FRONT
-    ):
-        merged = _merge(links)
-        cluster, links = merged[cluster], _contract(links, merged)
-        levels += 1
-    size = links.shape[0]
-    where = cluster[states]
-    mass = group_sum(dual.scale(point)[rows], where, size)
-    degree = links.sum(axis=1)
-    ground = (
-        float(os.environ.get("LK", 0.1)) * group_sum(leak, cluster, size)
-        + _GROUNDING * (mass / step + degree)
-        + dot(mass, mass) * 1e-12
-    )
-    ground += group_sum(dual.variance[rows], where, size) / step / 6
+    links, leak = _conductances(dual, point, step // 2)
+    if (found := _coarsen(links)) is None:
+        return None
+    cluster, links = found
+    count, where, degree = links.shape[0], cluster[states], links.sum(axis=1)
+    ground = _GROUNDING * (degree + degree.mean()) + 1e-280
+    ground += _PARKING_LEAK * group_sum(leak, cluster, count)
+    ground += group_sum(dual.variance[rows], where, count) / (2 * step)
     solve = factor(sp.csr_array(sp.diags_array(degree + ground) - links))
 
     def spread(vector: Floats) -> Floats:
         out = np.zeros(len(vector))
-        out[rows] = solve(group_sum(vector[rows], where, size))[where]
+        out[rows] = solve(group_sum(vector[rows], where, count))[where]
         return out
 
+    # One sweep measures the true curvature along the Laplacian's own step. That sets its gain.
     probe = spread(point.gradient)
-    if size < 20 or not probe.any():
+    if not probe.any():
         return None
-    length = 1e-3 / abs(probe).max()
-    curvature = dot(dual(point.x - length * probe).gradient - point.gradient, -probe) / length
-    gain = dot(probe, point.gradient) / curvature
-    payoff = curvature / dot(probe * probe, dual.scale(point))
-    if os.environ.get("V"):
-        print("clusters", size, "c", 1 / gain / step, "rayleigh", payoff)
-    gain *= float(os.environ.get("GN", 1))
+    probe *= 1e-3 / abs(probe).max()
+    curvature = dot(point.gradient - dual(point.x - probe).gradient, probe)
+    if not 0 < curvature < _WORTHWHILE * dot(probe * probe, dual.scale(point)):
+        return None
+    gain = _CAUTION * dot(probe, point.gradient) ** 2 / curvature
+    gain /= dot(spread(point.gradient), point.gradient)
     return lambda vector: gain * spread(vector)
 
 
-def _largest_snapshot(dual: Dual) -> tuple[int, Ints, Ints] | None:
-    """Return the step of the block with most free rows, those rows, and a state of each."""
-    constraints = dual.constraints
-    edges = np.searchsorted(dual.free, constraints.offsets)
+def _coarsen(links: sp.csr_array) -> tuple[Ints, sp.csr_array] | None:
+    """Return each state's cluster and the links between clusters, or None on a graph that mixes.
+
+    A graph that a breadth-first search crosses in a few levels has no smooth modes. On others,
+    clusters are merged until their fronts are no wider than a road network's.
+    """
+    size = links.shape[0]
+    if front_width(links) > max(size / 8, 8 * size**0.5):
+        return None
+    cluster, most = np.arange(size), max(_MOST_CLUSTERS, size // 16)
+    while True:
+        merged = _merge(links)
+        cluster, links = merged[cluster], _contract(links, merged)
+        count = links.shape[0]
+        if count < _FEWEST_CLUSTERS:
+            return None
+        if count <= most and front_width(links) <= max(600, 8 * count**0.5):
+            return cluster, links
+
+
+def _largest_snapshot(dual: Dual) -> tuple[int, Ints, Ints]:
+    """Return the step of the snapshot with most free rows, those rows, and a state of each."""
+    constraints, none = dual.constraints, np.zeros(0, dtype=int)
+    bounds = np.searchsorted(dual.free, constraints.offsets)
     snapshots = [
         number
         for number, block in enumerate(constraints.blocks)
         if block.stop is None and block.start > 0 and not block.upper
     ]
     if not snapshots:
-        return None
-    number = max(snapshots, key=lambda n: edges[n + 1] - edges[n])
-    block, rows = constraints.blocks[number], np.arange(edges[number], edges[number + 1])
+        return 0, none, none
+    number = max(snapshots, key=lambda n: bounds[n + 1] - bounds[n])
+    block, rows = constraints.blocks[number], np.arange(bounds[number], bounds[number + 1])
     state = np.zeros(len(block.target), dtype=int)
     state[block.row] = block.index
     return block.start, rows, state[dual.free[rows] - constraints.offsets[number]]
+
+
+def _conductances(dual: Dual, point: Point, t: int) -> tuple[sp.csr_array, Floats]:
+    """Return the symmetric flux between states at step t, and each one's flux through parking.
+
+    A reservoir joins all states at once, so it acts as a leak rather than as a neighbour.
+    """
+    chain = dual.chain
+    flux = dual.sweep(point.x).flows(t).sum(axis=0)
+    moving = (chain.src != chain.dst) & (flux > 0)
+    local = moving & (np.maximum(chain.src, chain.dst) < chain.size - chain.reservoirs)
+    off = np.flatnonzero(moving & ~local)
+    leak = group_sum(flux[off], np.minimum(chain.src[off], chain.dst[off]), chain.size)
+    ends = (chain.src[local].astype(np.int32), chain.dst[local].astype(np.int32))
+    links = sp.csr_array((flux[local], ends), shape=(chain.size, chain.size))
+    return links + links.T, leak
 
 
 def _merge(links: sp.csr_array) -> Ints:

@@ -6,6 +6,7 @@ rounding long before the misfit reaches 1e-9.
 
 from collections import deque
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from .laplacian import laplacian
 from .line_search import line_search
 
 _PAIRS = 12
+_SLOW_MODE = 0.4
 _FIRST_RADIUS = 20.0
 
 
@@ -29,6 +31,21 @@ class Memory:
         step, change = new.x - old.x, new.gradient - old.gradient
         if (curvature := dot(step, change)) > 1e-280:
             self.pairs.append((step, change, curvature))
+
+    def softness(self, diagonal: Floats) -> float:
+        """Return the latest step's curvature as a share of the diagonal's. Small means slow."""
+        if not self.pairs:
+            return 1.0
+        step, _, curvature = self.pairs[-1]
+        return curvature / max(dot(step * diagonal, step), 1e-300)
+
+    def scale(self, invert: Preconditioner, movable: Bools) -> float:
+        """Return the factor that fits `invert` to the latest step."""
+        if not self.pairs:
+            return 1.0
+        _, change, curvature = self.pairs[-1]
+        change = change * movable
+        return min(max(curvature / max(dot(change, invert(change)), 1e-300), 1e-3), 10.0)
 
     def direction(
         self, gradient: Floats, invert: Preconditioner, scale: float, movable: Bools | None
@@ -49,23 +66,18 @@ class Memory:
         return work if movable is None else work * movable
 
 
-def lbfgs(dual: Dual, point: Point, smooth: Preconditioner | None = None) -> Iterator[Point]:
-    """Yield each iterate. `smooth` is added to the diagonal preconditioner."""
+def lbfgs(dual: Dual, point: Point, *, precondition: bool = False) -> Iterator[Point]:
+    """Yield each iterate. With `precondition`, add the Laplacian once a slow mode shows."""
     memory, radius = Memory(), np.inf
+    smooth: Preconditioner | None = None
     while True:
         diagonal = dual.scale(point)
-
-        def invert(vector: Floats, diagonal: Floats = diagonal) -> Floats:
-            return vector / diagonal if smooth is None else vector / diagonal + smooth(vector)
-
-        scale = 1.0
-        movable = point.movable if dual.bounded else None
-        if memory.pairs and smooth is None:
-            _, change, curvature = memory.pairs[-1]
-            change = change * point.movable
-            with np.errstate(over="ignore"):
-                scale = min(max(curvature / max(dot(change, invert(change)), 1e-300), 1e-3), 10.0)
+        if precondition and memory.softness(diagonal) < _SLOW_MODE:
+            precondition, smooth = False, laplacian(dual, point)
+        invert = partial(_invert, diagonal, smooth)
         with np.errstate(over="ignore", invalid="ignore"):
+            scale = memory.scale(invert, point.movable) if smooth is None else 1.0
+            movable = point.movable if dual.bounded else None
             direction = memory.direction(point.gradient, invert, scale, movable)
         reach = float(abs(direction).max(initial=0.0))
         found = None
@@ -76,17 +88,12 @@ def lbfgs(dual: Dual, point: Point, smooth: Preconditioner | None = None) -> Ite
                 return
             memory, smooth = Memory(), smooth if memory.pairs else None
             continue
-        memory.add(point, found[0])
+        # A long first step measures the curvature of a region that has been left for good.
+        if radius < np.inf or reach < 1:
+            memory.add(point, found[0])
         point, radius = found[0], max(_FIRST_RADIUS, 4 * found[1] * reach)
         yield point
 
 
-def preconditioned_lbfgs(dual: Dual, point: Point) -> Iterator[Point]:
-    """Yield each iterate, adding the Laplacian preconditioner if the first steps are slow."""
-    import os
-
-    steps = lbfgs(dual, point)
-    for _, point in zip(range(int(os.environ.get("W", 2))), steps, strict=False):
-        yield point
-    smooth = laplacian(dual, point)
-    yield from steps if smooth is None else lbfgs(dual, point, smooth)
+def _invert(diagonal: Floats, smooth: Preconditioner | None, vector: Floats) -> Floats:
+    return vector / diagonal if smooth is None else vector / diagonal + smooth(vector)
