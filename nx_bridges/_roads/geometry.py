@@ -34,6 +34,10 @@ class Shapes:
         self._points: Floats = np.concatenate(self.lines)
         self._last = np.cumsum(sizes) - 1
         self._first = self._last - sizes + 1
+        self.unplaced = np.flatnonzero(
+            np.isnan(self._points[self._first] + self._points[self._last]).any(axis=1)
+        )
+        """The edges whose position is unknown."""
         crs = scan.graph.graph.get("crs")
         self.crs = crs if tags.values(str(crs)) else None
 
@@ -104,7 +108,7 @@ class Shapes:
         return self._lengths(self._steps) * (math.nan if math.isnan(self.scale) else 1.0)
 
     def directions(self) -> tuple[Floats, Floats]:
-        """Return unit vectors of travel at each edge's start and end, or zeros where it has none."""
+        """Return unit vectors of travel at each edge's start and end, or zeros if unknown."""
         steps = np.vstack([np.zeros((1, 2)), np.nan_to_num(self._steps)])
         along, path = np.cumsum(np.hypot(*steps.T)), np.cumsum(steps, axis=0)
         begin, end = along[self._first], along[self._last]

@@ -175,10 +175,9 @@ def _checked_bias(times: list[Floats], step: float) -> float:
 
 
 def _warn_if_unplaced(streets: Streets) -> None:
-    unplaced = [i for i, line in enumerate(streets.shapes.lines) if np.isnan(line[[0, -1]]).any()]
-    if unplaced:
+    if unplaced := [streets.scan.edges[i] for i in streets.shapes.unplaced]:
         warnings.warn(
-            f"The direction of {listing([streets.scan.edges[i] for i in unplaced], 3)} is unknown, "
+            f"The direction of {listing(unplaced, 3)} is unknown, "
             "so turns there count as right angles. Give the nodes x and y.",
             stacklevel=3,
         )
