@@ -1,0 +1,143 @@
+"""Predict each detector's counts from the other observations."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from .._core.arrays import Bools, Floats, Ints, group_sum
+from .._errors import ConvergenceError, InfeasibleError, InputError, brief
+from .._model import Model
+from .._observations.base import Observation, Rows
+from .._problem.layout import Parked, locate
+from .._problem.values import is_mapping, whole
+from .._results.flows import generator
+from .._results.result import Result
+from .._run import MAX_SWEEPS, Options, run
+from .scores import Score, compare
+
+
+def cross_validate(
+    G: nx.Graph,
+    initial: Any,
+    final: Any,
+    steps: int,
+    *,
+    observations: Iterable[Observation],
+    folds: int = 5,
+    groups: Mapping[Any, Hashable] | None = None,
+    seed: Any = 0,
+    method: str = "auto",
+    tol: float = 1e-6,
+    max_sweeps: int = MAX_SWEEPS,
+    threads: int | None = None,
+    **prior: Any,
+) -> Score:
+    """Hold detectors out in turn, and score how well the rest predict their counts.
+
+    A detector is an edge or turn in a `Passages`, or a state in a `Snapshot` that does not cover
+    the whole network. All its counts, of every interval and commodity, are held out together.
+    Everything else is always kept. Of two priors, prefer the one that scores better.
+
+    Parameters
+    ----------
+    G, initial, final, steps, observations
+        As for `solve`. G is left alone.
+    folds : int
+        The number of solves. With no more detectors than this, each is held out alone.
+    groups : mapping, optional
+        ``{detector: site}``. Detectors of one site, such as the two directions of a street or the
+        turns of a junction, are held out together.
+    seed : int, optional
+        Decides the folds. The same detectors and seed give the same folds under any prior.
+    method, tol, max_sweeps, threads, **prior
+        As for `solve`.
+
+    Returns
+    -------
+    Score
+        Of all the held-out counts. Its mappings have keys such as ``("observations[0]", edge)``.
+
+    Examples
+    --------
+    >>> G = nx.DiGraph([("a", "b"), ("a", "c"), ("a", "d")])
+    >>> seen = [nxb.Passages({("a", "b"): 20, ("a", "c"): 40})]
+    >>> found = nxb.cross_validate(G, {"a": 100}, None, 1, observations=seen)
+    >>> [round(value) for value in found.estimated.values()]
+    [30, 40]
+    """
+    options = Options.checked(method, tol, max_sweeps, False, threads)
+    folds, rng = whole(folds, "folds", 2), generator(seed)
+    problem = Model(G, steps, **prior)._bind(initial, final, observations)
+    counted = [rows for rows in problem.rows if _are_detectors(rows)]
+    site = _sites([key for rows in counted for key in rows.keys], groups)
+    order = rng.permutation(max(site.values()) + 1)
+    fold = {rows: order[[site[key] for key in rows.keys]] % folds for rows in counted}
+    predicted = {rows: np.zeros(len(rows.keys)) for rows in counted}
+    for number in range(min(folds, len(order))):
+        kept = [
+            _only(rows, fold[rows] != number) if rows in fold else rows for rows in problem.rows
+        ]
+        try:
+            result = run(replace(problem, rows=kept), options)
+        except (InfeasibleError, ConvergenceError) as error:
+            error.add_note(f"This arose in fold {number + 1} of the cross-validation.")
+            raise
+        for rows in counted:
+            predicted[rows] += _fitted(result, rows) * (fold[rows] == number)
+    return compare(
+        [(rows.name, key) for rows in counted for key in rows.keys],
+        np.concatenate(list(predicted.values())),
+        np.concatenate([rows.counts for rows in counted]),
+    )
+
+
+def _are_detectors(rows: Rows) -> bool:
+    partial = rows.kind in ("Passages", "Snapshot") and not rows.covers
+    return partial and len(rows.keys) > 0 and not isinstance(rows.keys[0], Parked)
+
+
+def _sites(keys: list[Any], groups: Any) -> dict[Any, int]:
+    """Number the sites, in an order that depends on neither the graph nor the observations'."""
+    label: dict[Any, Hashable] = {key: (False, key) for key in sorted(set(keys), key=repr)}
+    if groups is not None:
+        if not is_mapping(groups):
+            raise InputError(f"groups must be {{detector: site}}, not {brief(groups)}.")
+        locate(list(groups.keys()), dict.fromkeys(label, 0), "groups", "detector")
+        for key, name in groups.items():
+            if not isinstance(name, Hashable):
+                raise InputError(f"groups: {brief(name)} cannot be the site of {brief(key)}.")
+            label[key] = True, name
+    found: dict[Hashable, int] = {}
+    site = {key: found.setdefault(name, len(found)) for key, name in label.items()}
+    if len(found) < 2:
+        raise InputError(
+            f"Cross-validation needs at least 2 detectors or sites, but there are {len(found)}. "
+            "Pass Passages, or Snapshots of some states, in observations."
+        )
+    return site
+
+
+def _only(rows: Rows, keep: Bools) -> Rows:
+    entries = keep[rows.row]
+    renumbered: Ints = np.cumsum(keep) - 1
+    return replace(
+        rows,
+        keys=[rows.keys[i] for i in np.flatnonzero(keep)],
+        counts=rows.counts[keep],
+        sd=rows.sd[keep],
+        index=rows.index[entries],
+        row=renumbered[rows.row[entries]],
+    )
+
+
+def _fitted(result: Result, rows: Rows) -> Floats:
+    arrays = result.arrays
+    commodity = None if rows.commodity is None else result.commodities[rows.commodity]
+    if rows.stop is None:
+        mass = arrays._cells(rows.start, commodity)
+    else:
+        mass = np.sum([arrays._arcs(t, commodity) for t in range(rows.start, rows.stop)], axis=0)
+    return group_sum(mass[rows.index], rows.row, len(rows.keys))

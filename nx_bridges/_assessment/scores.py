@@ -1,0 +1,101 @@
+"""How close estimated flows are to known ones."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import Floats
+from .._errors import InputError, brief
+from .._problem.layout import locate
+from .._problem.values import choice, is_mapping, numbers
+from .._results.fit import geh
+from .._results.flows import Flows, keyed
+
+
+@dataclass(frozen=True)
+class Score:
+    """What `score` and `cross_validate` return.
+
+    Attributes
+    ----------
+    relative_l1 : float
+        ``sum |estimated - known| / sum known``. 0 is perfect.
+    r2 : float
+        The share of the known values' variance that is explained. NaN if they are all equal.
+    geh_under_5 : float
+        The share of the values whose GEH is under 5.
+    geh, estimated, known : dict
+        Each value's GEH, and the two numbers that were compared.
+    """
+
+    relative_l1: float
+    r2: float
+    geh_under_5: float
+    geh: dict[Any, float] = field(repr=False)
+    estimated: dict[Any, float] = field(repr=False)
+    known: dict[Any, float] = field(repr=False)
+
+
+def score(estimated: Any, known: Any, *, complete: bool = False) -> Score:
+    """Compare estimated flows with known ones, by relative L1 error, R² and GEH.
+
+    Parameters
+    ----------
+    estimated, known : mapping, Series, Result or Simulation
+        ``{edge: passages}``, or any other counts by key, such as a marginal. A result or a
+        simulation stands for its ``flow()``. Every key of `known` must be estimated.
+    complete : bool
+        Whether the keys that `known` leaves out hold zero. Otherwise they are not scored.
+
+    Returns
+    -------
+    Score
+        With `relative_l1`, `r2`, `geh_under_5` and each key's `geh`.
+
+    Examples
+    --------
+    >>> found = nxb.score({"a": 90, "b": 330, "c": 7}, {"a": 100, "b": 300})
+    >>> found.relative_l1, round(found.r2, 2), round(found.geh["b"], 2)
+    (0.1, 0.95, 1.69)
+    """
+    keys, values = _entries(estimated, "estimated")
+    listed, counts = _entries(known, "known")
+    index = locate(listed, {key: i for i, key in enumerate(keys)}, "known", "key")
+    if not choice(complete, "complete", (True, False)):
+        return compare(listed, values[index], counts)
+    everywhere = np.zeros(len(keys))
+    everywhere[index] = counts
+    return compare(keys, values, everywhere)
+
+
+def compare(keys: Sequence[Any], estimated: Floats, known: Floats) -> Score:
+    """Score two arrays."""
+    if not known.any():
+        raise InputError("No known count is above zero, so there is no relative error.")
+    error, scaled = (estimated - known) / known.max(), known / known.max()
+    spread, statistic = np.square(scaled - scaled.mean()).sum(), geh(estimated, known)
+    return Score(
+        float(abs(estimated - known).sum() / known.sum()),
+        float(1 - np.square(error).sum() / spread) if spread else math.nan,
+        float(np.mean(statistic < 5)),
+        keyed(keys, statistic),
+        keyed(keys, estimated),
+        keyed(keys, known),
+    )
+
+
+def _entries(given: Any, name: str) -> tuple[list[Any], Floats]:
+    if isinstance(given, Flows):
+        return given.edges, given.arrays.flow()
+    if not is_mapping(given):
+        raise InputError(f"{name} must be a mapping, a Series or a result, not {brief(given)}.")
+    values: dict[Any, Any] = {}
+    for key, value in given.items():
+        if key in values:
+            raise InputError(f"{name}: {brief(key)} is listed twice.")
+        values[key] = value
+    keys = list(values)
+    return keys, numbers(list(values.values()), lambda i: f"{name}[{brief(keys[i])}]")

@@ -1,0 +1,100 @@
+"""The part of a graph's prior that can be learned, read as probabilities and written back."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from .._core.arrays import Floats, Ints, group_softmax, group_sum, log
+from .._problem.attributes import START, STAY, WEIGHT, Reader, Source
+from .._problem.layout import Layout
+from .._problem.line_graph import line_graph
+from .._problem.scan import Items, Scan
+from .._problem.values import choice, unquoted
+
+_DEFAULTS = {"weight": WEIGHT, "start": START, "stay": STAY}
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """Probabilities with a row per commodity. The options with the same `group` sum to 1, or 0."""
+
+    values: Floats
+    group: Ints
+
+    @classmethod
+    def from_logs(cls, logs: Floats, group: Ints) -> "Choices":
+        size = int(group.max(initial=-1)) + 1
+        return cls(np.array([group_softmax(row, group, size)[0] for row in logs]), group)
+
+    def totals(self, counts: Floats) -> Floats:
+        """Return, for each option, the sum of `counts` over its group."""
+        size = int(self.group.max(initial=-1)) + 1
+        return group_sum(counts, self.group, size)[..., self.group]
+
+
+def waiting_choices(stay: Floats) -> Choices:
+    """Return the options to wait in each state, followed by those to leave it."""
+    return Choices(np.hstack([stay, 1 - stay]), np.tile(np.arange(stay.shape[1]), 2))
+
+
+class Prior:
+    """A directed copy of a graph, and its `weight`, `start` and `stay` as `choices`.
+
+    Row 0 is the prior of agents without a commodity, and `names` begins with None.
+    """
+
+    def __init__(
+        self, G: nx.Graph, names: Iterable[Hashable], agents: str, sources: dict[str, Any]
+    ) -> None:
+        given = Scan(G)
+        if choice(agents, "agents", ("nodes", "edges")) == "edges" and not given.is_line_graph:
+            self.graph, sources = line_graph(G, **sources), _DEFAULTS
+        else:
+            self.graph = (G if G.is_directed() else G.to_directed(as_view=True)).copy()
+        scan = Scan(self.graph)
+        self.layout = Layout(scan.nodes, scan.is_line_graph, scan.tail, scan.head, scan.keys)
+        nodes = scan.node_items()
+        self._items = {"weight": scan.edge_items(), "start": nodes, "stay": nodes}
+        found = {
+            str(name): name
+            for role, items in self._items.items()
+            for name in _listed(items, sources[role], role)
+        }
+        named = {str(name): name for name in names}
+        self.names = (None, *named.values(), *(k for text, k in found.items() if text not in named))
+
+        reader, count = Reader(self.names, 0, lenient=True), len(self.names)
+        weight, start, stay = (
+            reader.read(self._items[role], sources[role], role, *limits)[:, 0]
+            + np.zeros((count, 1))
+            for role, limits in (("weight", (1.0,)), ("start", (1.0,)), ("stay", (0.0, 1.0)))
+        )
+        self.choices = {
+            "weight": Choices.from_logs(log(weight), scan.tail),
+            "start": Choices.from_logs(log(start), np.zeros(len(scan.nodes), dtype=int)),
+            "stay": waiting_choices(stay),
+        }
+        self._given = {"weight": weight, "start": start, "stay": stay}
+
+    def write(self, learned: Mapping[str, Floats]) -> nx.DiGraph:
+        """Put these probabilities on the copy, and return it. Weights keep their totals."""
+        for role, items in self._items.items():
+            values = self._given[role]
+            if role == "stay" and role in learned:
+                values = learned[role][:, : len(items.data)]
+            elif role in learned:
+                values = learned[role] * self.choices[role].totals(values)
+            for name, row in zip(self.names, values.tolist(), strict=True):
+                key = role if name is None else f"{role}_{name}"
+                for data, value in zip(items.data, row, strict=True):
+                    data[key] = value
+        return self.graph
+
+
+def _listed(items: Items, source: Source, role: str) -> list[Hashable]:
+    """Return the commodities in values such as ``{"car": 2, "bus": 1}``, which get replaced."""
+    values = None if callable(source) else Reader.column(items, source, role, required=False)
+    return [k for value in map(unquoted, values or ()) if isinstance(value, Mapping) for k in value]

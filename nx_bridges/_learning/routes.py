@@ -1,0 +1,132 @@
+"""Check routes and tracks against a graph, and turn them into arrays."""
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import Floats, group_sum, ratio
+from .._errors import InputError, brief
+from .._problem.values import is_mapping
+from .prior import Prior
+from .waiting import Gaps
+
+Labelled = dict[Hashable, list[tuple[str, list[Any]]]]
+"""By commodity, each sequence of states with its name for errors."""
+
+
+def by_commodity(given: Any, name: str) -> Labelled:
+    """Accept sequences of states, or ``{commodity: sequences}``."""
+    if not isinstance(given, Mapping):
+        return {None: list(_sequences(given, name))}
+    return {k: list(_sequences(own, f"{name}[{k!r}]")) for k, own in given.items()}
+
+
+def _sequences(given: Any, name: str) -> Iterator[tuple[str, list[Any]]]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise InputError(f"{name} must be a list of sequences of states, not {brief(given)}.")
+    for label, states in given.items() if is_mapping(given) else enumerate(given):  # type: ignore[attr-defined]
+        place = f"{name}[{label!r}]"
+        if isinstance(states, str | Mapping | set) or not isinstance(states, Iterable):
+            raise InputError(f"{place} must be a sequence of states, not {brief(states)}.")
+        yield place, states.tolist() if hasattr(states, "tolist") else list(states)
+
+
+@dataclass(eq=False)
+class Tallies:
+    """What the routes of one commodity show."""
+
+    moves: Floats
+    starts: Floats
+    gaps: Gaps
+
+
+class RouteReader:
+    """Reads the routes of the commodity in row `k` of the prior."""
+
+    def __init__(self, prior: Prior, k: int, every: int, skip: bool) -> None:
+        self._layout, self._every, self._skip = prior.layout, every, skip
+        self._who = "" if prior.names[k] is None else f" for {prior.names[k]!r}"
+        size = len(prior.layout.states)
+        self._absorbing = prior.choices["stay"].values[k, :size] == 1
+        src, dst = prior.layout.move_src, prior.layout.move_dst
+        pairs, self._pair = np.unique(src * size + dst, return_inverse=True)
+        weight = prior.choices["weight"].values[k]
+        total = group_sum(weight, self._pair, len(pairs))
+        self._share = ratio(weight, total[self._pair])
+        """Parallel edges share their pair's passages as the prior has it."""
+        ends = zip(*(end.tolist() for end in np.divmod(pairs, size)), strict=True)
+        self._pairs = {pair: number for number, pair in enumerate(ends)}
+        self._open = ((total > 0) & ~self._absorbing[pairs // size]).tolist()
+
+    def read(
+        self,
+        routes: list[tuple[str, list[Any]]] | None,
+        tracks: list[tuple[str, list[Any]]] | None,
+    ) -> Tallies:
+        """Count moves and starts, and cut the tracks into gaps. Without routes, tracks serve."""
+        taken: list[int] = []
+        firsts, gaps = [], Gaps()
+        for number, (place, states) in enumerate(routes or tracks or ()):
+            path, moves = self._follow(place, states, loops=routes is not None)
+            taken += [move for move in moves if move >= 0]
+            firsts += path[:1]
+            if tracks is not None:
+                self._time(*tracks[number], path, moves, gaps)
+        passages = np.bincount(np.array(taken, dtype=int), minlength=len(self._open))
+        starts = np.bincount(np.array(firsts, dtype=int), minlength=len(self._layout.states))
+        return Tallies(passages[self._pair] * self._share, starts.astype(float), gaps)
+
+    def _follow(self, place: str, states: list[Any], loops: bool) -> tuple[list[int], list[int]]:
+        """Return the path without its waits, and each move's pair, or -1 where it is broken."""
+        visited = self._layout.find_all(states, place).tolist()
+        path, moves = visited[:1], []
+        for position, (here, there) in enumerate(pairwise(visited)):
+            move = self._pairs.get((here, there), -1)
+            allowed = move >= 0 and self._open[move]
+            if here == there and not (loops and allowed):
+                continue
+            if not allowed and not self._skip:
+                why = (
+                    "the graph does not join them"
+                    if move < 0
+                    else f"the prior forbids it{self._who} "
+                    f"({'stay is 1' if self._absorbing[here] else 'the weight is 0'})"
+                )
+                raise InputError(
+                    f"{place} goes from {brief(states[position])} (position {position}) to "
+                    f"{brief(states[position + 1])}, but {why}. Mend the route or the graph, "
+                    'or pass broken="skip" to ignore such moves.'
+                )
+            path.append(there)
+            moves.append(move if allowed else -1)
+        return path, moves
+
+    def _time(
+        self, place: str, fixes: list[Any], path: list[int], moves: list[int], gaps: Gaps
+    ) -> None:
+        """Add the stretch of `path` between each fix and the next.
+
+        A fix that comes too soon for one move a step is put off, so no time is lost or gained.
+        """
+        known = [i for i, fix in enumerate(fixes) if fix is not None]
+        states = self._layout.find_all([fixes[i] for i in known], place).tolist()
+        before, clock = 0, None
+        for i, state in zip(known, states, strict=True):
+            try:
+                here = path.index(state, before)
+            except ValueError:
+                raise InputError(
+                    f"{place} is at {brief(fixes[i])} (position {i}), which its route does not "
+                    "pass from the fix before it on. Each track must follow the route of the same "
+                    "position."
+                ) from None
+            if clock is None or -1 in moves[before:here]:
+                clock = i * self._every
+            else:
+                waits = max(i * self._every - clock - (here - before), 0)
+                gaps.add(path[before : here + 1], waits)
+                clock += waits + here - before
+            before = here

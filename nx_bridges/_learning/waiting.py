@@ -1,0 +1,106 @@
+"""Waiting rates from fixes that may be several steps apart.
+
+Between two fixes the states passed are known, and so is the number of steps spent waiting, but not
+where. Expectation-maximisation shares those steps out. Only time between fixes counts, so a stay
+that a track's start or end cuts short adds its waits and no departure.
+"""
+
+from collections import Counter, defaultdict
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import betaln
+
+from .._core.arrays import Floats, Ints, group_sum, ratio
+from .prior import waiting_choices
+from .shrinkage import shrink
+
+_ROUNDS = 12
+_USUAL = np.array([0.0, 1.0, -3.0, 1.0])
+_SPREAD = np.array([2.0, 0.3, 3.0, 2.0])
+"""A vague prior on the log scale, power and log offset of the odds, and on the log strength."""
+
+
+class Gaps:
+    """The stretches between fixes: the states passed, and the steps spent waiting among them."""
+
+    def __init__(self) -> None:
+        self._found: dict[tuple[int, int], Counter[tuple[int, ...]]] = defaultdict(Counter)
+
+    def __bool__(self) -> bool:
+        return bool(self._found)
+
+    def add(self, path: list[int], waits: int) -> None:
+        self._found[len(path), waits][tuple(path)] += 1
+
+    @cached_property
+    def _batches(self) -> list[tuple[int, Ints, Floats]]:
+        return [
+            (waits, np.array(list(paths)), np.array(list(paths.values()), dtype=float)[:, None])
+            for (_, waits), paths in self._found.items()
+        ]
+
+    def expected(self, stay: Floats) -> Floats:
+        """Return the expected waits in each state under these rates, then the departures."""
+        waited, left = np.zeros((2, len(stay)))
+        for waits, paths, times in self._batches:
+            waited += group_sum(
+                (times * _share(stay[paths], waits)).ravel(), paths.ravel(), len(stay)
+            )
+            left += group_sum(times.repeat(paths.shape[1] - 1), paths[:, :-1].ravel(), len(stay))
+        return np.append(waited, left)
+
+
+def _share(stay: Floats, waits: int) -> Floats:
+    """Return the expected waits at each place of each path, given that they sum to `waits`.
+
+    The waits are independent geometric variables given their sum, so their means follow from those
+    for one wait fewer, as in the mean value analysis of a closed queueing network.
+    """
+    stay = np.maximum(stay, 1e-12)
+    expected = np.zeros(stay.shape)
+    for done in range(waits):
+        growth = stay * (1 + expected)
+        expected = growth * ((done + 1) / growth.sum(axis=1, keepdims=True))
+    return expected
+
+
+def fit_stay(stay: Floats, gaps: list[Gaps], strength: float | None) -> Floats:
+    """Return the probabilities of waiting and of leaving, a row for each row of `stay`."""
+    size = stay.shape[1]
+    odds = ratio(stay, 1 - stay)
+    fitted, parameters = np.where(stay < 1, (1 + odds) / (2 + odds), 1.0), _USUAL
+    for _ in range(_ROUNDS):
+        counts = np.array([own.expected(row[:size]) for own, row in zip(gaps, fitted, strict=True)])
+        counts *= np.tile(stay < 1, 2)
+        parameters = _calibrate(odds, counts, parameters, strength)
+        centre = _odds(odds, parameters)
+        visits = np.exp(parameters[3]) if strength is None else strength
+        prior = waiting_choices(np.where(stay < 1, centre / (1 + centre), 1.0))
+        fitted = shrink(prior, counts, visits * np.tile(1 + centre[0], 2))
+    return fitted
+
+
+def _odds(odds: Floats, parameters: Floats) -> Floats:
+    """Return the odds of waiting after a correction that all states share."""
+    return np.exp(parameters[0]) * odds ** parameters[1] + np.exp(parameters[2])
+
+
+def _calibrate(odds: Floats, counts: Floats, guess: Floats, strength: float | None) -> Floats:
+    """Return the shared correction and the log strength with the best marginal likelihood."""
+    waited, left = np.split(counts, 2, axis=1)
+    exposure = (waited + left).sum(axis=0)
+    seen = exposure > 0
+    odds = ((waited + left) * odds).sum(axis=0)[seen] / exposure[seen]
+    waited, left = waited.sum(axis=0)[seen], left.sum(axis=0)[seen]
+
+    def loss(parameters: Floats) -> float:
+        visits = np.exp(parameters[3]) if strength is None else strength
+        waits = visits * _odds(odds, parameters)
+        evidence = betaln(waits + waited, visits + 1 + left) - betaln(waits, visits + 1)
+        return float(0.5 * np.square((parameters - _USUAL) / _SPREAD).sum() - evidence.sum())
+
+    return minimize(
+        loss, guess, method="L-BFGS-B", bounds=[(-12, 12), (0.1, 2), (-12, 12), (-5, 12)]
+    ).x
