@@ -1,0 +1,92 @@
+"""Cells as people type them: blanks, stray spaces, and numbers with either decimal mark."""
+
+import datetime
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, brief
+from .._problem.values import number
+
+_MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "null", "none"}
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+_NUMBERS = {
+    mark: re.compile(
+        rf"(?P<sign>[-+]?)(?=\{mark}?\d)"
+        rf"(?P<whole>\d*|[1-9]\d{{0,2}}(?P<gap>[{other}\s'’])(\d{{2,3}}(?P=gap))*\d{{3}})"
+        rf"(\{mark}(?P<part>\d*))?(?P<power>[eE][-+]?\d{{1,3}})?"
+    )
+    for mark, other in (".,", ",.")
+}
+
+
+def cleaned(cell: Any) -> Any:
+    """Return `cell` without the space around it, or None if it is blank."""
+    if isinstance(cell, str):
+        return (cell if cell.isascii() else cell.translate(_INVISIBLE)).strip() or None
+    return cell
+
+
+def is_missing(cell: Any) -> bool:
+    """Say whether `cell` is blank, or one of the words that programs write for a blank."""
+    return cell is None or (isinstance(cell, str) and cell.lower() in _MISSING)
+
+
+def readings(text: str) -> dict[str, Decimal]:
+    """Return the number that `text` is under each decimal mark that makes it one."""
+    found = {}
+    for mark, pattern in _NUMBERS.items():
+        if match := pattern.fullmatch(text.replace("−", "-")):
+            digits = re.sub(r"\D", "", match["whole"]) or "0"
+            found[mark] = Decimal(
+                f"{match['sign']}{digits}.{match['part'] or ''}{match['power'] or ''}"
+            )
+    return found
+
+
+class Numbers:
+    """Reads the numbers of one table.
+
+    "1.234" takes the decimal mark that was given, else the one that the other cells prove, else
+    the point in a table whose columns are split by commas.
+    """
+
+    def __init__(self, cells: Iterable[Any], decimal: str | None, comma_separated: bool) -> None:
+        texts = {cell for cell in cells if isinstance(cell, str) and not cell.isdecimal()}
+        proven = {next(iter(found)) for found in map(readings, texts) if len(found) == 1}
+        self.given = decimal
+        self._mark = decimal or (next(iter(proven)) if len(proven) == 1 else None)
+        self._point_is_decimal = comma_separated and not proven
+
+    def read(self, cell: Any, name: str) -> float | None:
+        """Return a finite number of at least 0, or None for a blank."""
+        if is_missing(cell):
+            return None
+        if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
+            raise InputError(f"{name} is a date or a time ({cell}), not a number.")
+        if isinstance(cell, bool | np.bool_):
+            raise InputError(f"{name} is {cell}, which is not a number.")
+        if isinstance(cell, str) and not cell.isdecimal():
+            cell = self._parse(cell, name)
+        return number(cell, name)
+
+    def _parse(self, text: str, name: str) -> Decimal:
+        found = readings(text)
+        if not found:
+            raise InputError(
+                f"{name} is {brief(text)}, which is not a number."
+                + " Write 0 for none, or leave it empty if unobserved." * (text in "-–—")
+            )
+        if self.given and self.given not in found:
+            raise InputError(f'{name} is {brief(text)}: no number with decimal="{self.given}".')
+        if len(set(found.values())) == 1:
+            return next(iter(found.values()))
+        if self._mark or (self._point_is_decimal and "." in text):
+            return found[self._mark or "."]
+        raise InputError(
+            f'{name} {brief(text)} is ambiguous. Pass decimal="." to read it as {found["."]}, '
+            f'or decimal="," to read it as {found[","]}.'
+        )
