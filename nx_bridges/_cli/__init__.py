@@ -1,0 +1,5 @@
+"""The ``nx-bridges`` command."""
+
+from .run import main
+
+__all__ = ["main"]

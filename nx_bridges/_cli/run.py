@@ -1,0 +1,87 @@
+"""Run a command, and turn whatever goes wrong into one line and an exit status."""
+
+import io
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from .._errors import ConvergenceError, InfeasibleError, InputError
+from .arguments import parser
+from .demo import demo
+from .solve import solve
+from .wording import reworded
+
+FAILED, BAD_INPUT, INFEASIBLE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 4, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run ``nx-bridges`` with these arguments, and return its exit status."""
+    debug = False
+    try:
+        with _console():
+            args = parser().parse_args(argv)
+            debug = args.debug
+            {"solve": solve, "demo": demo}[args.command](args)
+            sys.stdout.flush()
+    except SystemExit as done:  # --help, --version or a signal
+        return int(done.code or 0)
+    except KeyboardInterrupt:
+        _say("interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:  # Python would complain again when it flushes on exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except Exception as error:
+        if debug:
+            raise
+        status, message = _explained(error)
+        _say(f"error: {message}")
+        return status
+    return 0
+
+
+def _explained(error: Exception) -> tuple[int, str]:
+    if isinstance(error, InputError):
+        return BAD_INPUT, reworded(str(error))
+    if isinstance(error, InfeasibleError | ConvergenceError):
+        status = INFEASIBLE if isinstance(error, InfeasibleError) else NOT_CONVERGED
+        return status, reworded(str(error))
+    if isinstance(error, OSError):
+        where = f"{error.filename}: " if error.filename else ""
+        return BAD_INPUT if where else FAILED, f"{where}{error.strerror or error}."
+    if isinstance(error, ImportError):
+        return FAILED, str(error)
+    if isinstance(error, MemoryError):
+        return FAILED, "Out of memory. Use fewer steps or commodities, or a smaller network."
+    return FAILED, f"Unexpected {type(error).__name__}: {error}. --debug shows where."
+
+
+def _say(message: str) -> None:
+    """Print one line. A name from a file cannot break it or send codes to the terminal."""
+    line = "".join(char if char.isprintable() else " " for char in message)
+    print(f"nx-bridges: {line}", file=sys.stderr)
+
+
+@contextmanager
+def _console() -> Iterator[None]:
+    """Warnings take one line, any name can be printed, and a kill leaves no draft behind."""
+
+    def warn(message: Any, *_: Any, **__: Any) -> None:
+        _say(f"warning: {reworded(str(message))}")
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    in_main = threading.current_thread() is threading.main_thread()
+    before = signal.signal(signal.SIGTERM, lambda n, _: sys.exit(128 + n)) if in_main else None
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = warn
+            yield
+    finally:
+        if before is not None:
+            signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,148 @@
+"""``nx-bridges solve``: read, solve, write and report."""
+
+import re
+import sys
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+
+from .. import _solve
+from .._errors import ConvergenceError, InfeasibleError, InputError, listing
+from .._files.counts import observations_in
+from .._files.header import Header
+from .._files.networks import read_network
+from .._files.table import Table, read_table
+from .._files.tntp import sibling
+from .._observations.base import Observation
+from .._observations.passages import Passages
+from .._observations.snapshot import Snapshot
+from .._observations.total import Total
+from .._problem.scan import Scan
+from .._problem.values import number, whole
+from .._results.result import Result
+from . import outputs
+from .prior import check_options, given, with_prior
+
+_OBSERVATION = re.compile(r"observations\[(\d+)\]( \(\w+\))?")
+
+
+def solve(args: Namespace) -> None:
+    """Everything that can be checked is checked before the solver starts."""
+    check_options(args)
+    outputs.check_files(args.output, [*_network_files(args.network), *args.counts])
+    G, header = read_network(args.network), Header(dict(args.column or ()))
+    tables = [read_table(path, header, args.encoding, args.sheet) for path in args.counts]
+    G.graph.update(given(args, "crs"))
+    problem = _problem(args, G, tables)
+    outputs.check_contents(args, G, problem)
+    graph, prior = with_prior(G, args, problem["commodities"] or ())
+    how = given(args, "population", "method", "tol", "max_sweeps", "max_memory", "threads")
+    how["progress"] = sys.stderr.isatty() and not args.quiet
+    try:
+        result = _solve.solve(graph, None, None, write=False, **problem, **prior, **how)
+    except (InputError, InfeasibleError, ConvergenceError) as error:
+        observed = problem["observations"]
+        error.args = (_OBSERVATION.sub(lambda m: _named(observed[int(m[1])]), str(error)),)
+        raise
+    outputs.write_all(args, G, result)
+    if not args.quiet:
+        print("\n".join(_summary(args, G, tables, problem["observations"], result)))
+
+
+def _network_files(network: Path) -> list[Path]:
+    network.stat()
+    if network.suffix.lower() != ".tntp":
+        return [network]
+    beside = (sibling(network, "node"), sibling(network, "flow"), sibling(network, "trips"))
+    return [network, *filter(None, beside)]
+
+
+def _problem(args: Namespace, G: nx.Graph, tables: list[Table]) -> dict[str, Any]:
+    """Return the arguments of `solve` that the counts decide."""
+    on_edges = args.agents == "edges" or args.road is not None or Scan(G).is_line_graph
+    agents = "edges" if on_edges else "nodes"
+    steps = None if args.steps is None else whole(args.steps, "--steps", 1)
+    totals = {name: number(count, "--total") for name, count in (args.total or {}).items()}
+    commodities = args.commodities
+    if commodities is None and totals and None not in totals:
+        commodities = totals
+    elif commodities is None and len(args.vehicles or ()) > 1:
+        commodities = dict.fromkeys(args.vehicles, 1.0)
+    counts = observations_in(
+        tables,
+        G,
+        agents=agents,
+        commodities=commodities,
+        complete=args.complete,
+        sd=args.sd,
+        step=None if args.at_step is None else whole(args.at_step, "--at-step", 0, steps),
+        interval=args.interval,
+        decimal=args.decimal,
+        steps=steps,
+    )
+    commodities = commodities or _commodities_in(counts)
+    if None in totals and len(commodities or ()) > 1:
+        raise InputError(
+            "With several commodities, give each its --total, as in "
+            f"{','.join(f'{name}=N' for name in commodities or ())}."
+        )
+    if None in totals and commodities:
+        totals = dict.fromkeys(commodities, totals[None])
+    return {
+        "steps": steps or _last_step(counts),
+        "agents": agents,
+        "commodities": commodities,
+        "observations": [*counts, Total(totals)] if totals else counts,
+    }
+
+
+def _commodities_in(counts: Sequence[Snapshot | Passages]) -> dict[Any, float] | None:
+    """A count of all agents may include a commodity that the table never names."""
+    names = dict.fromkeys((observation.commodity for observation in counts), 1.0)
+    if None in names and len(names) > 1:
+        raise InputError(
+            f"Some rows count {listing([name for name in names if name is not None])} and some "
+            "count all agents. List every commodity with --commodities."
+        )
+    return None if None in names else names
+
+
+def _last_step(counts: Sequence[Snapshot | Passages]) -> int:
+    last = max((o.t if isinstance(o, Snapshot) else o.stop or 0 for o in counts), default=0)
+    if not last:
+        raise InputError("The counts do not say how many steps there are. Pass --steps.")
+    return last
+
+
+def _named(observation: Any) -> str:
+    if isinstance(observation, Total):
+        return "--total"
+    who = "" if observation.commodity is None else f" for {observation.commodity!r}"
+    if isinstance(observation, Snapshot):
+        return f"the snapshot at step {observation.t}{who}"
+    when = "all steps" if observation.stop is None else f"{observation.start}-{observation.stop}"
+    return f"the passages in {when}{who}"
+
+
+def _summary(
+    args: Namespace, G: nx.Graph, tables: list[Table], observed: list[Observation], result: Result
+) -> Iterator[str]:
+    kind = "directed" if G.is_directed() else "undirected"
+    yield f"Network   {args.network}: {len(G):,} nodes, {G.number_of_edges():,} {kind} edges"
+    for table in tables:
+        ignored = f"; not used: {listing(table.ignored)}" * bool(table.ignored)
+        yield f"Counts    {table.name}: {len(table.rows):,} rows{ignored}"
+    yield f"Solved    {result._describe(result.population)}"
+    yield (
+        f"          converged in {result.sweeps:,} sweeps, residual {result.residual:.0e}, "
+        f"KL {result.kl:.4g} nats per agent"
+    )
+    for output in args.output:
+        yield f"Wrote     {output.path}"
+    fit = _OBSERVATION.sub(
+        lambda m: type(observed[int(m[1])]).__name__.lower().ljust(len(m[0])), repr(result.fit())
+    )
+    yield "\n" + "".join(char if char.isprintable() or char == "\n" else "?" for char in fit)
