@@ -1,15 +1,14 @@
 """Solve the example, describe the answer and draw it."""
 
-import io
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from .. import plot
 from .._errors import InputError
+from .._files.atomic import replacing
 from .._optional import require
 from .._results.result import Result
-from ..plot._save import write_bytes
 from .example import NO_TRUCKS, PARKING, STEPS, VEHICLES, Example, paper_example
 
 _LOTS = ", ".join(map(str, sorted(node for rates in PARKING.values() for node in rates)))
@@ -30,8 +29,8 @@ def run_demo(folder: Path | None) -> None:
         raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
     print("\nFigures")
     for name, figure in _figures(figure_class, example, result):
-        figure.savefig(png := io.BytesIO(), format="png", dpi=110)
-        write_bytes(folder / name, png.getvalue())
+        with replacing(folder / name) as draft:
+            figure.savefig(draft, dpi=110)
         print(f"  {folder / name}")
 
 
@@ -52,7 +51,7 @@ def _summary(example: Example, result: Result) -> Iterator[str]:
     yield "\nMoving at step" + "".join(f"{t:>6}" for t in range(STEPS + 1))
     for kind, total in result.totals.items():
         shares = (1 - result.parked(t, kind) / total for t in range(STEPS + 1))
-        yield f"  {kind + 's':<12}" + "".join(f"{share:>6.0%}" for share in shares)
+        yield f"  {f'{kind}s':<12}" + "".join(f"{share:>6.0%}" for share in shares)
     yield "\nBusiest edges, in passages"
     for kind in VEHICLES:
         busiest = sorted(result.flow(commodity=kind).items(), key=lambda pair: -pair[1])[:4]

@@ -1,6 +1,5 @@
 """A map that plays step by step."""
 
-import io
 import os
 from collections.abc import Hashable, Iterable, Iterator
 from pathlib import Path
@@ -10,13 +9,13 @@ import networkx as nx
 import numpy as np
 
 from .._errors import InputError, brief
+from .._files.atomic import check_target, replacing
 from .._optional import require
 from .._problem.values import number
 from .._results.flows import Flows
 from ._canvas import Canvas
 from ._figures import PLAIN, matplotlib
 from ._layers import Layer, checked, chosen_steps, read_layer
-from ._save import write_bytes
 
 
 def animate(
@@ -48,7 +47,7 @@ def animate(
     fps : number
         Frames per second, from 0.01 to 50.
     dpi : number
-        Pixels per inch, from 10 to 600. A figure is 6 to 9 inches long.
+        Pixels per inch, from 10 to 600. A figure is 6 to 11 inches long.
     **style
         As for `flow_map`. `title` goes before the step.
 
@@ -70,16 +69,17 @@ def animate(
     times = chosen_steps(checked(result), quantity, steps)
     canvas = Canvas(G, **style)
     layers = [read_layer(canvas.streets, result, quantity, t, commodity) for t in times]
-    frames, gif = _frames(canvas, layers, dpi), io.BytesIO()
-    next(frames).save(gif, "GIF", save_all=True, append_images=frames, duration=1000 / fps, loop=0)
-    write_bytes(target, gif.getvalue())
+    frames = _frames(canvas, layers, dpi)
+    with replacing(target) as draft:
+        next(frames).save(draft, save_all=True, append_images=frames, duration=1000 / fps, loop=0)
     return target
 
 
 def _frames(canvas: Canvas, layers: list[Layer], dpi: float) -> Iterator[Any]:
     """Yield an image for each layer. The figure is not pyplot's, so no window opens."""
     figure = matplotlib("figure").Figure(canvas.page(), dpi, layout="constrained")
-    surface, image = matplotlib("backends.backend_agg").FigureCanvasAgg(figure), "PIL.Image"
+    surface = matplotlib("backends.backend_agg").FigureCanvasAgg(figure)
+    image = require("PIL.Image", "plot")
     ax = figure.add_subplot()
     canvas.fit(ax, layers)
     values = canvas.map(ax, layers[0])
@@ -89,17 +89,14 @@ def _frames(canvas: Canvas, layers: list[Layer], dpi: float) -> Iterator[Any]:
         ax.set_title(f"{canvas.title}\n{layer.title}" if canvas.title else layer.title, **PLAIN)
         surface.draw()
         figure.set_layout_engine("none")  # the map stays where the first frame put it
-        yield require(image, "plot").fromarray(np.asarray(surface.buffer_rgba())).convert("RGB")
+        yield image.fromarray(np.asarray(surface.buffer_rgba())).convert("RGB")
 
 
 def _gif_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() != ".gif":
         raise InputError(f"path must be a file name that ends in .gif, not {brief(path)}.")
     target = Path(path).expanduser()
-    if target.is_dir():
-        raise InputError(f"Cannot write {target}: it is a folder.")
-    if not target.parent.is_dir():
-        raise InputError(f"Cannot write {target}: the folder {target.parent} does not exist.")
+    check_target(target)
     return target
 
 

@@ -82,7 +82,8 @@ def fit_plot(
     ax = axes_for(ax, (5.5, 5.5))
     every = np.array([point for group in points.values() for point in group])
     top = (float(every[:, :2].max()) or 1.0) * (1.5 if log else 1.05)
-    many, entries = len(every) > 500, []
+    many = len(every) > 500
+    entries: list[tuple[Any, str]] = []
     for (label, group), color, marker in zip(points.items(), cycle(PALETTE), cycle(_MARKERS)):
         x, y, _ = np.array(group).T
         look: dict[str, Any] = {"ls": "", "marker": marker, "color": color, "mew": 0}
@@ -175,7 +176,7 @@ def moving_share(
     [80.0, 20.0]
     """
     names = chosen_commodities(checked(result), commodities, len(PALETTE))
-    steps = np.arange(result.steps + 1)
+    steps = range(result.steps + 1)
     totals = {None: sum(result.totals.values()), **result.totals}
     present = [name for name in names if totals[name] > 0]
     if not present:

@@ -3,6 +3,9 @@
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from .._core.arrays import Floats
 from .._errors import InputError, brief
 from .._optional import require
 from .._results.flows import Flows
@@ -37,6 +40,12 @@ def axes_for(ax: Any, size: tuple[float, float]) -> "Axes":
     return ax
 
 
+def room(owner: Any) -> Floats:
+    """Return the width and height, in points, that axes or a figure may take up."""
+    share = owner.get_position(original=True).size if hasattr(owner, "get_position") else 1.0
+    return np.multiply(share, owner.figure.bbox.size) * 72 / owner.figure.dpi
+
+
 def add_legend(owner: Any, entries: Sequence[tuple[Any, str]], **options: Any) -> None:
     """Give axes or a figure a legend of ``(handle, label)``.
 
@@ -46,3 +55,4 @@ def add_legend(owner: Any, entries: Sequence[tuple[Any, str]], **options: Any) -
     legend = owner.legend(handles, ["-"] * len(entries), frameon=False, fontsize=9, **options)
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=label, **PLAIN)
+    legend.get_title().set(fontsize=9, **PLAIN)

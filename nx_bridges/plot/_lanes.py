@@ -8,8 +8,6 @@ from matplotlib.collections import LineCollection, PolyCollection
 
 from .._core.arrays import Floats, ratio
 
-_GAP = 0.35
-"""Points between a street's centre line and its lanes."""
 _SHORTEST_ARROW = 16.0
 """A lane of fewer points gets no arrowhead, until it is zoomed into."""
 
@@ -18,11 +16,17 @@ class Lanes(LineCollection):
     """Widths and offsets are in points, so the shapes are worked out again for each view.
 
     `side` is 1 for the right of the direction of travel and -1 for the left. `clearance` is the
-    points left free at both ends, for the nodes.
+    points left free at both ends, for the nodes, and `gap` those between a lane and its street.
     """
 
     def __init__(
-        self, lines: list[Floats], widths: Floats, colors: Floats, side: int, clearance: float
+        self,
+        lines: list[Floats],
+        widths: Floats,
+        colors: Floats,
+        side: int,
+        clearance: float,
+        gap: float,
     ) -> None:
         super().__init__(
             lines, linewidths=widths, colors=colors, capstyle="round", joinstyle="round", zorder=2
@@ -34,6 +38,7 @@ class Lanes(LineCollection):
         self._owner = np.repeat(np.arange(len(lines)), sizes)
         self._first, self._last = np.cumsum(sizes) - sizes, np.cumsum(sizes) - 1
         self._widths, self._side, self._clearance = widths, side, clearance
+        self._gap = gap
         self._view: Any = None
 
     @allow_rasterization
@@ -46,7 +51,8 @@ class Lanes(LineCollection):
             self._view, back = centre, transform.inverted()
             lanes, heads, self._headed = self._shapes(centre)
             self.set_segments(np.split(back.transform(lanes * pixels), self._first[1:]))
-            self.heads.set_verts(back.transform(heads.reshape(-1, 2) * pixels).reshape(-1, 3, 2))
+            corners: Any = back.transform(heads.reshape(-1, 2) * pixels).reshape(-1, 3, 2)
+            self.heads.set_verts(corners)
         if self._headed.any():
             colors = np.broadcast_to(np.asarray(self.get_edgecolor()), (len(self._widths), 4))
             self.heads.set(
@@ -70,7 +76,7 @@ class Lanes(LineCollection):
         size = np.hypot(*both.T)[:, None]
         corner = (after.any(axis=1) & np.roll(after.any(axis=1), 1))[:, None]
         mitre = _unit(both) * np.where(corner, 2 / np.maximum(size, 1.4), 1)
-        lane = centre + mitre * (_GAP + widths / 2)[owner, None]
+        lane = centre + mitre * (self._gap + widths / 2)[owner, None]
 
         gaps = np.hypot(*np.diff(lane, axis=0, prepend=lane[:1]).T)
         gaps[self._first] = 1.0  # keeps one lane's end apart from the next one's start

@@ -47,10 +47,8 @@ def read_layer(
         if t is not None or commodity is not None:
             raise InputError(f"{place} is a plain mapping, which has no t or commodity to choose.")
         keys, values = read_mapping(source, place)
-        known = [key in streets.scan.position for key in keys]
-        on_edges = quantity == "flow" or not (
-            all(known) or any(known) or not isinstance(keys[0], tuple)
-        )
+        any_node = any(key in streets.scan.position for key in keys)
+        on_edges = quantity == "flow" or (not any_node and all(isinstance(k, tuple) for k in keys))
         look = "", ALL_COLOR
     else:
         raise InputError(

@@ -46,7 +46,8 @@ def flow_map(
 
         - `pos`: ``{node: (x, y)}`` or an attribute name. By default the nodes' ``pos``, else
           ``x`` and ``y``, else ``lon`` and ``lat``, else a layout that is the same each time.
-        - `vmax`: the value drawn at full width. By default, the largest.
+        - `vmax`: the value drawn at full width. By default, the largest. Where a few among
+          hundreds lie far above the rest, it is lower, and the legend says "or more".
         - `max_width`: that width, in points. By default, it suits the graph and the axes.
         - `color`: by default, each commodity has its own.
         - `side`: ``"right"`` or ``"left"``, the side of the street that traffic keeps to.

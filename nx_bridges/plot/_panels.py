@@ -92,7 +92,7 @@ def panels(
 
 def _new_axes(canvas: Canvas, commodities: int, steps: int, columns: int) -> NDArray[Any]:
     rows = math.ceil(steps / columns)
-    width, height = canvas.size(min(5.0, max(3.0, 14 / columns)))
+    width, height = canvas.size(4.2 if canvas.is_large else float(np.clip(11 / columns, 2.8, 4)))
     size = max(width * columns, 5.5), height * rows * commodities + 0.7
     figure = matplotlib("pyplot").figure(figsize=size, layout="constrained")
     cells = figure.add_gridspec(rows * commodities, columns)

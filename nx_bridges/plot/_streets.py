@@ -1,6 +1,5 @@
 """A graph as points and polylines."""
 
-import re
 from collections import Counter
 from functools import cached_property
 from typing import Any
@@ -12,10 +11,9 @@ from .._core.arrays import Floats
 from .._errors import InputError, brief
 from .._problem.scan import Scan
 from .._problem.values import unquoted
+from .._roads.geometry import _coordinates
 from ._positions import read_positions
 
-_WKT = re.compile(r"(?:MULTI)?LINESTRING\s*(?:ZM|Z|M)?\s*\((.*)\)", re.IGNORECASE | re.DOTALL)
-_MISSING = re.compile(r"|nan|none|.* empty", re.IGNORECASE)
 _ARC = np.linspace(0, 1, 25)
 
 
@@ -34,6 +32,7 @@ class Streets:
         scan = self.scan
         chords = np.stack([self.points[scan.tail], self.points[scan.head]], axis=1)
         lengths = np.linalg.norm((chords[:, 1] - chords[:, 0]) * self._square, axis=1)
+        self.lengths = lengths
         self.spacing = float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0
         """The usual length of an edge, in units of x."""
         self.lines: list[Floats] = []
@@ -67,8 +66,8 @@ class Streets:
     def _geometry(self, edge: int) -> Floats | None:
         value = self.scan.edge_data[edge].get("geometry")
         try:
-            return _coordinates(value)
-        except (TypeError, ValueError, IndexError):
+            return _coordinates(unquoted(value))
+        except (TypeError, ValueError, IndexError, NotImplementedError):
             raise InputError(
                 f"The geometry of {self.scan.edge_items().place(edge)} is {brief(value)}. "
                 "Give a LineString, its WKT or a list of points."
@@ -93,24 +92,6 @@ class Streets:
         circle = np.column_stack([np.cos(angle), np.sin(angle)])
         radius = self.spacing * (0.13 + 0.08 * rank)
         return self.points[node] + radius * (circle - circle[0]) / self._square
-
-
-def _coordinates(value: Any) -> Floats | None:
-    """Return the points of a shapely line, its WKT or a list, or None if there are none."""
-    if getattr(value, "geom_type", "LineString") != "LineString":
-        value = value.wkt
-    value = unquoted(getattr(value, "coords", value))
-    if value is None or (isinstance(value, str | float) and _MISSING.fullmatch(str(value).strip())):
-        return None
-    if isinstance(value, str) and (match := _WKT.fullmatch(value.strip())):
-        value = [point.split() for point in re.sub(r"[()]", "", match[1]).split(",")]
-    points = np.array(value, dtype=float)
-    if not points.size:
-        return None
-    points = points[:, [0, 1]]
-    if len(points) < 2 or not np.isfinite(points).all():
-        raise ValueError
-    return points
 
 
 def _oriented(line: Floats | None, chord: Floats) -> Floats:
