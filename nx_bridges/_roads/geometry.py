@@ -10,6 +10,7 @@ import numpy as np
 from .._core.arrays import Floats, ratio
 from .._errors import InputError, brief
 from .._problem.scan import Scan
+from .._problem.values import unquoted
 from . import tags
 
 _METRES_PER_DEGREE = 6_371_009 * math.pi / 180
@@ -138,8 +139,7 @@ def _position(scan: Scan, i: int) -> tuple[float, float]:
 
 def _coordinates(shape: Any) -> Floats | None:
     """Read a LineString or a MultiLineString, its WKT, or a list of points."""
-    if hasattr(shape, "geoms"):
-        shape = shape.wkt
+    shape = shape.wkt if hasattr(shape, "geoms") else unquoted(shape)
     if isinstance(shape, str | float) or shape is None:
         text = str(shape).strip().upper()
         if text in ("", "NAN", "NONE") or text.endswith("EMPTY"):

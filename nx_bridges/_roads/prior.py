@@ -19,7 +19,8 @@ from .turns import Turns
 from .vehicles import PROFILES, Vehicle, positive, preferences, read_vehicles, travel_times
 
 _ROLES = ("weight", "start", "stay", "parking", "creation", "lot")
-_TAKEN = tuple(f"{name}_" for name in (*_ROLES, "travel_time"))
+_FROM_GATE = "from_gate"
+_TAKEN = (*(f"{name}_" for name in (*_ROLES, "travel_time")), _FROM_GATE)
 """A tag that starts like this, such as ``start_date``, could pass for a commodity's prior."""
 
 
@@ -114,6 +115,9 @@ def road_prior(
     L.graph.update(step=step, step_bias=_checked_bias(times, step))
     _warn_if_unplaced(streets)
     _store(L, priors)
+    if cut.any():
+        gated = (cut[streets.scan.tail] > 0).tolist()
+        nx.set_node_attributes(L, dict(zip(L, gated, strict=True)), _FROM_GATE)
     return L
 
 
