@@ -75,9 +75,9 @@ def _figures(figure_class: Any, example: Example, result: Result) -> Iterator[tu
         plot.count_map(G, counts, ax=ax, title=title, **scale)
     yield "measurements.png", figure
     for kind in VEHICLES:
-        figure = figure_class((9.5, 13.5), layout="constrained")
+        figure = figure_class((9.5, 14), layout="constrained")
         axes = figure.subplots(5, 2)
-        style: dict[str, Any] = {"title": f"Where the {kind}s most likely are", "max_width": 10}
+        style: dict[str, Any] = {"title": f"Where the {kind}s most likely are", "max_width": 9}
         steps = range(STEPS + 1)
         plot.panels(
             G, result, steps=steps, commodities=[kind], axes=axes, legend=f"{kind}s", **style

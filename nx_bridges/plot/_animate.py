@@ -77,7 +77,7 @@ def animate(
 
 def _frames(canvas: Canvas, layers: list[Layer], dpi: float) -> Iterator[Any]:
     """Yield an image for each layer. The figure is not pyplot's, so no window opens."""
-    figure = matplotlib("figure").Figure(canvas.page(), dpi, layout="constrained")
+    figure = matplotlib("figure").Figure(canvas.page(), dpi, layout="compressed")
     surface = matplotlib("backends.backend_agg").FigureCanvasAgg(figure)
     image = require("PIL.Image", "plot")
     ax = figure.add_subplot()

@@ -83,11 +83,17 @@ class Canvas:
         self._font = float(np.clip(spacing / 7, 5.5, 9))
         short = self._named and all(len(str(node)) <= 2 for node in streets.scan.nodes)
         self._ringed = short and layers[0].on_edges
-        self._radius = 0.85 * self._font if self._ringed else 2.0 * self._sparse
+        self._radius = 0.85 * self._font if self._ringed else 1.5 * self._sparse
         self._lift = np.full(len(streets.points), 0.0 if self._ringed else 0.6 * self._font + 4)
+        overhang = max(self._scale.widest * (1.3 if layers[0].on_edges else 1.75), self._radius + 1)
         if not layers[0].on_edges:  # a label clears its node's largest disc
             discs = self._scale.widths(np.max([abs(x.values) for x in layers], axis=0))
             self._lift += np.maximum(discs / 2 - 3, 0)
+        if self._named and not self._ringed:
+            overhang = max(overhang, self._lift.max() + self._font)
+        # Widths are in points, so the margin that they need depends on the size of the axes.
+        inner = (np.maximum(points - 2 * overhang, points / 2) / streets.extent).min()
+        self._margin = overhang / inner / np.array([1, streets.aspect])
 
     def _crowding(self, layer: Layer, zoom: float) -> float:
         """Return how many times too wide the layer would be drawn, at `zoom` points per unit."""
@@ -103,13 +109,12 @@ class Canvas:
         """Draw the bare network."""
         streets = self.streets
         ax.plot(*streets.outline.T, color=FAINT, lw=self._street_width, zorder=1, snap=False)
-        ax.update_datalim([streets.low, streets.high])
-        (left, bottom), (right, top) = streets.low, streets.high
+        (left, bottom), (right, top) = streets.low - self._margin, streets.high + self._margin
         ax.set(xlim=(left, right), ylim=(bottom, top), aspect=streets.aspect)
         ax.set_axis_off()
         if self._radius:
-            face = "white" if self._ringed else INK
-            style: Any = {"c": face, "edgecolors": INK, "linewidths": 0.6, "zorder": 3}
+            rim = INK if self._ringed else "#999999"
+            style: Any = {"c": "white", "edgecolors": rim, "linewidths": 0.6, "zorder": 3}
             ax.scatter(streets.points[:, 0], streets.points[:, 1], (2 * self._radius) ** 2, **style)
         if not self._named:
             return
@@ -150,7 +155,7 @@ class Canvas:
             widths[::-1] ** 2,
             colors[::-1],
             edgecolors="white",
-            linewidths=widths[::-1] / 30,
+            linewidths=(widths[::-1] / 30).tolist(),
             zorder=3.5,
         )
 

@@ -181,13 +181,15 @@ def moving_share(
     present = [name for name in names if totals[name] > 0]
     if not present:
         raise InputError(f"There are no agents of {listing(names)}.")
-    ax, entries = axes_for(ax, (6.5, 4.0)), []
+    ax = axes_for(ax, (6.5, 4.0))
+    entries: list[tuple[Any, str]] = []
     for name, marker in zip(present, cycle(_MARKERS)):
         share = [100 * result.arrays.marginal(t, name).sum() / totals[name] for t in steps]
         look: dict[str, Any] = {"marker": marker if len(steps) <= 30 else "", "ms": 5, "lw": 2}
         (line,) = ax.plot(steps, share, color=color_of(result, name), **look)
         entries.append((line, "all agents" if name is None else str(name)))
-    add_legend(ax, entries)
+    low = min(min(line.get_ydata()[: len(steps) // 2 + 1]) for line, _ in entries)
+    add_legend(ax, entries, loc="lower left" if low > 10 * len(entries) + 5 else "best")
     ax.set(ylim=(-2, 102), xlabel="Step", ylabel="Not parked (%)")
     ax.locator_params(axis="x", integer=True, nbins=12)
     ax.grid(axis="y", color="#e8e8e8")

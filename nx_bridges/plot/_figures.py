@@ -34,7 +34,7 @@ def color_of(flows: Flows, commodity: Hashable) -> str:
 def axes_for(ax: Any, size: tuple[float, float]) -> "Axes":
     """Return the user's axes, or those of a new figure of `size` inches."""
     if ax is None:
-        return matplotlib("pyplot").subplots(figsize=size, layout="constrained")[1]
+        return matplotlib("pyplot").subplots(figsize=size, layout="compressed")[1]
     if not isinstance(ax, matplotlib("axes").Axes):
         raise InputError(f"ax must be matplotlib axes, not {brief(ax)}.")
     return ax

@@ -84,8 +84,10 @@ class Lanes(LineCollection):
         start, stop = along[self._first], along[self._last]
         trim = np.minimum(self._clearance, (stop - start) / 4)
         start, stop = start + trim + np.minimum(trim, widths / 2), stop - trim
-        head = 3.5 + 1.3 * widths
-        headed = stop - start > np.maximum(1.5 * head, 0 if self._clearance else _SHORTEST_ARROW)
+        head = np.minimum(3.5 + 1.3 * widths, 0.75 * (stop - start))
+        headed = (head > 0.7 * widths) & (
+            stop - start > (4 if self._clearance else _SHORTEST_ARROW)
+        )
         neck = stop - head * headed
 
         def at(distance: Floats) -> Floats:

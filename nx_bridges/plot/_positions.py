@@ -14,8 +14,8 @@ from .._core.arrays import Floats
 from .._errors import InputError, brief
 from .._problem.scan import Scan
 from .._problem.values import is_mapping
+from .._roads.geometry import _IN_DEGREES
 
-_GEOGRAPHIC = re.compile(r"\b(4326|4269|4258)\b|longlat|latlong|crs84", re.IGNORECASE)
 _PIVOTS = 50
 _MOST_TO_RELAX = 300
 
@@ -79,7 +79,7 @@ def _in_degrees(points: Floats, source: str, crs: Any) -> bool:
         return True
     small = bool(np.ptp(points, axis=0).max() < 5)
     if source == "x and y":
-        return small or bool(_GEOGRAPHIC.search(str(crs)))
+        return small or bool(_IN_DEGREES.search(str(crs).lower()))
     return small and bool((points % 1).any())
 
 

@@ -59,7 +59,7 @@ class Scale:
         pads = {"borderpad": max(0.4, radius), "handlelength": max(2.0, 2 * radius)}
         gaps = {"columnspacing": 1.2, "handletextpad": 0.5}
         needed = sum(5 * len(label) + 9 * (pads["handlelength"] + 1.7) for _, label in entries)
-        if needed <= room(owner)[0]:
+        if needed <= 1.25 * room(owner)[0]:  # it may reach into the gaps beside the axes
             add_legend(owner, entries, ncols=len(entries), **pads, **gaps, **place)
         else:
             columns = 2 if self._signed else 3

@@ -47,7 +47,7 @@ class Streets:
                 line = self._bowed(line, rank)
             self.lines.append(line)
         every = np.concatenate([self.points, *self.lines])
-        margin = 0.04 * (np.ptp(every, axis=0) * self._square).max() or 1.0
+        margin = 0.015 * (np.ptp(every, axis=0) * self._square).max() or 1.0
         self.low = every.min(axis=0) - margin / self._square
         self.high = every.max(axis=0) + margin / self._square
         self.extent = (self.high - self.low) * self._square

@@ -1,5 +1,6 @@
 """Panels and animations."""
 
+import networkx as nx
 import numpy as np
 import pytest
 
@@ -94,3 +95,19 @@ def test_bad_animations_write_nothing(fork, tmp_path, name, options, message):
     with pytest.raises(nxb.InputError, match=message):
         nxb.plot.animate(*fork, tmp_path / name, **options)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("shape", [(2, 7), (4, 3), (8, 2)])
+@pytest.mark.parametrize("draw", ["difference_map", "count_map", "panels"])
+def test_titles_legends_and_discs_stay_in_view(shape, draw):
+    G = nx.convert_node_labels_to_integers(nx.grid_2d_graph(*shape), label_attribute="pos")
+    result = nxb.solve(G, {0: 600}, {0: 500, 1: 100}, 3, commodities=["car", "bus"], stay=0.5)
+    ax = np.ravel(getattr(nxb.plot, draw)(G, result))[0]
+    figure = ax.figure
+    figure.draw_without_rendering()
+    inked, page = figure.get_tightbbox(), figure.bbox_inches
+    assert page.contains(*inked.min) and page.contains(*inked.max)
+    if draw != "difference_map":
+        discs = ax.collections[-1]
+        radius = np.sqrt(discs.get_sizes()[0]) / 2 * figure.dpi / 72
+        assert ax.bbox.contains(*(ax.transData.transform(discs.get_offsets()[0]) - radius))
