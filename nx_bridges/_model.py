@@ -12,7 +12,7 @@ from ._observations.problem import Problem, bind, named_observations
 from ._observations.trip_ends import TripEnds
 from ._problem.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Reader, Source
 from ._problem.commodities import read_commodities
-from ._problem.kernel import build_chain
+from ._problem.kernel import build_chain, gate_arcs
 from ._problem.memory import check_size, memory_limit
 from ._problem.rates import Sources, count_turns, edge_rates, node_rates
 from ._problem.scan import Scan
@@ -91,6 +91,8 @@ class Model:
             normalize=normalize,
             dead_ends=dead_ends,
         )
+        if scan.is_line_graph and population is not None:
+            rates.layout.departures = gate_arcs(scan, chain)
         self._built_in: list[tuple[str, Observation]] = []
         if isinstance(commodities, Trips):
             demand = Demand(commodities, rates, chain, normalize)

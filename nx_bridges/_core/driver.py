@@ -1,7 +1,9 @@
 """Run the solvers: cheap steps first, and dearer tools only as slow progress justifies them."""
 
+from bisect import bisect
 from collections.abc import Iterator
 from contextlib import suppress
+from math import log
 
 import numpy as np
 
@@ -21,7 +23,9 @@ METHODS = ("auto", "sinkhorn", "lbfgs", "newton")
 _FIRST_REVIEW = 30
 _WINDOW = 20
 _WORTH_WAITING = 150
-_LEAST_ALLOWANCE = 2e7
+_MOST_DEAD_ENDS = 3
+_NEWTON_COST = 200
+"""A whole Newton solve costs about this many arcs of a pass for each entry that a Hessian takes."""
 
 
 def solve(
@@ -43,7 +47,7 @@ def solve(
         with suppress(OutOfSweeps):
             run.descend()
         if not run.done:
-            run.examiner.examine(run.dual, run.point, None, meter.sweeps * chain.work)
+            run.examiner.examine(run.dual, run.point, None, run.work)
         return summarise(run.dual, run.point, run.used, tol)
 
 
@@ -59,63 +63,88 @@ class _Run:
         self.examiner = Examiner(chain, constraints, agent, least=max(tol / 4, 1e-13))
         x = np.zeros(len(dual.free)) if guess is None else dual.project(guess[dual.free])
         self.point = dual(x)
+        self.history = [(self.meter.sweeps, self.point.error)]
         idle = self.examiner.unreachable(dual, self.point)
         if idle is not None and idle[dual.free].any():
-            self._restart(Dual(chain, constraints, self.meter, idle), dual.expand(x))
+            self._restart(Dual(chain, constraints, self.meter, idle))
 
-    def _restart(self, dual: Dual, potentials: Floats) -> None:
-        self.meter.sweeps -= self.meter.sweeps >= self.meter.limit
-        self.dual, self.point = dual, dual(potentials[dual.free])
+    def _restart(self, dual: Dual) -> None:
+        """Go on from the same potentials with another dual. The limit waits for this sweep."""
+        x = self.dual.expand(self.point.x)[dual.free]
+        self.meter.sweeps = min(self.meter.sweeps, self.meter.limit - 1)
+        self.dual, self.point = dual, dual(x)
+        self.history = [(self.meter.sweeps, self.point.error)]
 
     @property
     def done(self) -> bool:
         return self.point.error <= self.goal
 
-    def _solver(self) -> Iterator[Point]:
-        if self.used == "newton":
-            allowance = max(_LEAST_ALLOWANCE, self.meter.sweeps * self.dual.chain.work / 100)
-            return annealed_newton(
-                self.dual, self.point, np.inf if self.method == "newton" else allowance
-            )
-        if self.used == "sinkhorn":
-            return sinkhorn(self.dual, self.point)
-        return lbfgs(self.dual, self.point, precondition=self.method == "auto")
+    @property
+    def work(self) -> float:
+        return self.meter.sweeps * self.dual.chain.work
 
     def descend(self) -> None:
-        review, earlier = _FIRST_REVIEW, None
-        solver, history = self._solver(), [(self.meter.sweeps, self.point.error)]
-        fruitless = 0
+        """Iterate. Whenever the sweeps have doubled and progress is slow, review the problem."""
+        review, earlier, dead_ends = _FIRST_REVIEW, None, 0
+        solver = self._solver()
         while not self.done:
-            try:
-                self.point = next(solver)
-                ended = False
-            except StopIteration:
-                ended, fruitless = True, fruitless + 1
-            except TooDense:
-                self.used = "lbfgs"
-                solver = self._solver()
-                continue
-            history.append((self.meter.sweeps, min(self.point.error, history[-1][1])))
-            if self.done or not (ended or (self.meter.sweeps >= review and self._slow(history))):
+            stopped = not self._advance(solver)
+            remaining = np.inf if stopped else self._remaining()
+            slow = self.meter.sweeps >= review and remaining > max(
+                _WORTH_WAITING, self.meter.sweeps
+            )
+            if self.done or not (stopped or slow):
                 continue
             review = 2 * self.meter.sweeps + _WINDOW
-            work = self.meter.sweeps * self.dual.chain.work
-            chain = self.examiner.examine(self.dual, self.point, earlier, work)
-            earlier, before = self.point, (self.dual, self.used)
-            if chain is not self.dual.chain:
-                dual = Dual(chain, self.dual.constraints, self.meter, self.dual.idle)
-                self._restart(dual, self.dual.expand(self.point.x))
-                history = [(self.meter.sweeps, self.point.error)]
-            if fruitless > 3:
+            chain = self.examiner.examine(self.dual, self.point, earlier, self.work)
+            earlier, pruned = self.point, chain is not self.dual.chain
+            if pruned:
+                self._restart(Dual(chain, self.dual.constraints, self.meter, self.dual.idle))
+            if (dead_ends := dead_ends + stopped) > _MOST_DEAD_ENDS:
                 return
-            if self.method == "auto":
-                self.used = "lbfgs" if ended and self.used == "newton" else "newton"
-            if ended or before != (self.dual, self.used):
+            if self.method == "auto" and not (stopped and self.used == "newton"):
+                if pruned or self.used != "newton":
+                    solver = self._newton_if_it_pays(
+                        remaining, self._solver() if pruned or stopped else solver
+                    )
+            elif pruned or stopped:
                 solver = self._solver()
 
-    def _slow(self, history: list[tuple[int, float]]) -> bool:
-        """Say whether the recent rate leaves more sweeps to go than are worth waiting for."""
-        now, error = history[-1]
-        then, before = next((h for h in reversed(history) if h[0] <= now - _WINDOW), history[0])
-        rate = np.log(before / error) / max(now - then, 1)
-        return bool(rate * max(_WORTH_WAITING, now) < np.log(error / self.goal))
+    def _solver(self) -> Iterator[Point]:
+        if self.method == "sinkhorn":
+            return sinkhorn(self.dual, self.point)
+        if self.method == "newton":
+            return self._newton_if_it_pays(np.inf, None)
+        self.used = "lbfgs"
+        return lbfgs(self.dual, self.point, precondition=self.method == "auto")
+
+    def _newton_if_it_pays(
+        self, remaining: float, otherwise: Iterator[Point] | None
+    ) -> Iterator[Point]:
+        """Take Newton steps while they cost less than the `remaining` sweeps would."""
+        sweeps = np.inf if self.method == "newton" else min(remaining, 50 * self.meter.sweeps)
+        try:
+            for point in annealed_newton(
+                self.dual, self.point, sweeps * self.dual.chain.work / _NEWTON_COST
+            ):
+                self.used, otherwise = "newton", None
+                yield point
+        except TooDense:
+            self.used = "lbfgs"
+            yield from otherwise or lbfgs(self.dual, self.point, precondition=True)
+
+    def _advance(self, solver: Iterator[Point]) -> bool:
+        """Take a step, and say whether the solver had one."""
+        if (point := next(solver, None)) is not None:
+            self.point = point
+            self.history.append((self.meter.sweeps, min(point.error, self.history[-1][1])))
+        return point is not None
+
+    def _remaining(self) -> float:
+        """Return the sweeps still to go at the recent rate."""
+        now, error = self.history[-1]
+        window = max(_WINDOW, now // 4)
+        then, before = self.history[max(bisect(self.history, (now - window, np.inf)) - 1, 0)]
+        if not before > error > 0:
+            return np.inf
+        return (now - then) * log(error / self.goal) / (log(before) - log(error) + 1e-300)

@@ -18,7 +18,7 @@ class Total(Observation):
     Parameters
     ----------
     counts : mapping
-        ``{commodity: count}``. Where no commodities are named, the key is None.
+        ``{commodity: count}``. The key None counts all agents.
 
     Examples
     --------
@@ -37,7 +37,7 @@ class Total(Observation):
         names, counts = setting.entries(self.counts, place)
         index = np.arange(setting.chain.size)
         for i, name in enumerate(names):
-            k = setting.commodities.find(name, place)
+            k = setting.commodities.select(name, place)
             yield Rows(
                 [name],
                 counts[i : i + 1],

@@ -125,7 +125,7 @@ def _noisy_total(covering: list[Rows], commodities: Commodities) -> float:
         overall.append((total, variance))
     if not overall:
         raise InputError(
-            "Nothing fixes the number of agents. Give initial or final, a Total of every "
-            "commodity, or population=."
+            "Nothing fixes the number of agents. Give initial or final, a Total such as "
+            "Total({None: count}), or population=."
         )
     return pool(overall)[0]

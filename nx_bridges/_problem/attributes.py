@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -46,6 +47,7 @@ class Reader:
         own: dict[Hashable, str] = {}
         if isinstance(source, str):
             own = {k: f"{source}_{k}" for k in self.names if k is not None}
+            _warn_of_other_case(own, items)
             own = {k: name for k, name in own.items() if name in items.names}
         values = self.column(items, source, role, required=not own)
         steps = 0 if role == "start" else self.steps
@@ -133,6 +135,17 @@ class Reader:
         if len(lengths) > 1:
             raise InputError(f"The lists for {place(0)} differ in length: {sorted(lengths)}.")
         return np.stack(np.broadcast_arrays(*layers))  # type: ignore[arg-type]
+
+
+def _warn_of_other_case(wanted: dict[Hashable, str], items: Items) -> None:
+    others = {n.casefold(): n for n in items.names - {*wanted.values()} if isinstance(n, str)}
+    for k, name in wanted.items():
+        if name not in items.names and name.casefold() in others:
+            warnings.warn(
+                f"The attribute {others[name.casefold()]!r} is not used for the commodity {k!r}: "
+                "the case of the name must match.",
+                stacklevel=6,
+            )
 
 
 def _for_commodity(value: Any, k: Hashable) -> Any:

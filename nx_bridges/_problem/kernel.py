@@ -10,6 +10,7 @@ from .._errors import InputError, brief
 from .attributes import Reader
 from .layout import Parked
 from .rates import ROUNDING, Rates, number_lots, qualifier, shares
+from .scan import FROM_GATE, Scan
 
 _NO_SHORTFALL = 1e-13
 
@@ -68,6 +69,12 @@ def join_arcs(parts: list[tuple[Ints, Ints, Floats]]) -> tuple[Ints, Ints, Float
     shape = np.broadcast_shapes(*(w.shape[:2] for w in weights))
     weight = np.concatenate([np.broadcast_to(w, (*shape, w.shape[2])) for w in weights], axis=2)
     return np.concatenate(src), np.concatenate(dst), weight
+
+
+def gate_arcs(scan: Scan, chain: Chain) -> Ints:
+    """Return the arcs by which agents drive in from outside an open network. They are passages."""
+    gates = [bool(data.get(FROM_GATE)) for data in scan.node_data] + [False] * chain.reservoirs
+    return np.flatnonzero((chain.src >= len(scan.nodes)) & np.array(gates)[chain.dst])
 
 
 def _used(src: Ints, dst: Ints, weight: Floats) -> tuple[Ints, Ints, Floats]:

@@ -47,7 +47,7 @@ class Layout:
     """For agents on the nodes of a multigraph, each move's edge key."""
     reservoirs: list[Parked] = field(default_factory=list)
     departures: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
-    """Arcs out of a reservoir that count as passages: the first link of a trip."""
+    """Arcs out of a reservoir that count as passages: a trip's first link, or a way in."""
 
     def __getstate__(self) -> dict[str, Any]:
         derived = ("position", "moves", "move_position")

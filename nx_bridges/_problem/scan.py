@@ -14,6 +14,8 @@ from .._errors import InputError, brief
 
 LINE_GRAPH = "nx_bridges_line_graph"
 """The graph attribute that marks a graph whose nodes are edges."""
+FROM_GATE = "from_gate"
+"""On a line graph's node, marks an edge that comes in from outside the network."""
 
 
 @dataclass(eq=False)

@@ -11,6 +11,7 @@ import numpy as np
 from .._core.arrays import Bools, Floats, group_sum
 from .._errors import InputError, brief, listing
 from .._problem.line_graph import line_graph
+from .._problem.scan import FROM_GATE
 from .._problem.values import choice, number
 from . import parking, waiting
 from .boundary import cut_streets
@@ -19,8 +20,7 @@ from .turns import Turns
 from .vehicles import PROFILES, Vehicle, positive, preferences, read_vehicles, travel_times
 
 _ROLES = ("weight", "start", "stay", "parking", "creation", "lot")
-_FROM_GATE = "from_gate"
-_TAKEN = (*(f"{name}_" for name in (*_ROLES, "travel_time")), _FROM_GATE)
+_TAKEN = (*(f"{name}_" for name in (*_ROLES, "travel_time")), FROM_GATE)
 """A tag that starts like this, such as ``start_date``, could pass for a commodity's prior."""
 
 
@@ -117,7 +117,7 @@ def road_prior(
     _store(L, priors)
     if cut.any():
         gated = (cut[streets.scan.tail] > 0).tolist()
-        nx.set_node_attributes(L, dict(zip(L, gated, strict=True)), _FROM_GATE)
+        nx.set_node_attributes(L, dict(zip(L, gated, strict=True)), FROM_GATE)
     return L
 
 

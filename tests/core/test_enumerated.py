@@ -68,7 +68,13 @@ def test_exact_snapshots_and_totals_by_sinkhorn(seed):
     assert_matches(case, ends(case)[seed % 2 :] + more, ("auto", "sinkhorn"))
 
 
-MIXTURES = [(kind,) for kind in KINDS] * 2 + [KINDS[:4], KINDS[4:], KINDS[1::2], KINDS[::2], KINDS] * 3
+MIXTURES = [(kind,) for kind in KINDS] * 2 + [
+    KINDS[:4],
+    KINDS[4:],
+    KINDS[1::2],
+    KINDS[::2],
+    KINDS,
+] * 3
 
 
 @pytest.mark.parametrize("seed", range(len(MIXTURES)))
@@ -95,7 +101,10 @@ def test_neither_end_observed(seed):
 def test_noisy_complete_snapshots_with_unequal_totals():
     case = populate(random_case(800), 0)
     first, last = ({s: 1.01**i * n for s, n in o.counts.items()} for i, o in enumerate(ends(case)))
-    observations = [nxb.Snapshot(0, first, complete=True, sd=5), nxb.Snapshot(3, last, complete=True, sd=5)]
+    observations = [
+        nxb.Snapshot(0, first, complete=True, sd=5),
+        nxb.Snapshot(3, last, complete=True, sd=5),
+    ]
     result = case.solve(observations)
     assert result.population == pytest.approx(1005)
     mass = convex(case.weights, *case.system(observations), 1005)

@@ -28,23 +28,50 @@ class Case:
         return np.array([path.weight for path in self.paths])
 
     def snapshot(self, t, commodity=None):
-        counts = tally(self.paths, self.mass, lambda p: p.states[t] if commodity in (None, p.commodity) else None)
+        counts = tally(
+            self.paths,
+            self.mass,
+            lambda p: p.states[t] if commodity in (None, p.commodity) else None,
+        )
         return {s: counts[s] for s in self.prior.states if counts[s]}
 
     def system(self, observations):
         return system(self.paths, observations, self.prior)
 
     def solve(self, observations, **more):
-        return nxb.solve(self.G, None, None, self.steps, observations=observations, **self.keywords | {"write": False} | more)
+        return nxb.solve(
+            self.G,
+            None,
+            None,
+            self.steps,
+            observations=observations,
+            **self.keywords | {"write": False} | more,
+        )
 
 
-def random_case(seed, *, commodities=1, parking=False, varying=False, edges=False, multi=False, lots=False, normalize=True, nodes=4, steps=3):
+def random_case(
+    seed,
+    *,
+    commodities=1,
+    parking=False,
+    varying=False,
+    edges=False,
+    multi=False,
+    lots=False,
+    normalize=True,
+    nodes=4,
+    steps=3,
+):
     """Return a graph with a random prior, in all the spellings that attributes may have."""
     rng = np.random.default_rng(seed)
     names = ["car", "truck", "bus"][:commodities] if commodities > 1 else []
     G = nx.MultiDiGraph() if multi else nx.DiGraph()
     G.add_nodes_from(range(nodes))
-    pairs = [(u, v) for u, v in rng.integers(nodes, size=(nodes + nodes // 2 + 2, 2)).tolist() if multi or u != v]
+    pairs = [
+        (u, v)
+        for u, v in rng.integers(nodes, size=(nodes + nodes // 2 + 2, 2)).tolist()
+        if multi or u != v
+    ]
     G.add_edges_from([(0, 1), *pairs, *([(0, 1), (1, 1)] if multi else [])])
 
     def assign(data, name, high, zero):
@@ -67,7 +94,10 @@ def random_case(seed, *, commodities=1, parking=False, varying=False, edges=Fals
         keywords["commodities"] = {k: rng.uniform(1, 3) for k in names}
     if edges:
         turns = [(e, f) for e in G.edges for f in G.edges if e[1] == f[0]]
-        keywords |= {"u_turn": 0.3, "turns": {turn: rng.choice([0, 0.5]) for turn in turns if rng.random() < 0.2}}
+        keywords |= {
+            "u_turn": 0.3,
+            "turns": {turn: rng.choice([0, 0.5]) for turn in turns if rng.random() < 0.2},
+        }
     if parking:
         keywords |= {"population": 1, "dead_ends": str(rng.choice(["stay", "park"]))}
         for node in G:
@@ -123,7 +153,11 @@ def observe(case, kind, rng):
     else:
         turns = [(e, f) for e in prior.edges for f in prior.edges if e[1] == f[0]]
         counts = some(turns if kind == "turns" and prior.on_edges and turns else prior.edges)
-        sd = {key: rng.uniform(0.005, 0.05) * case.agents for key in counts} if kind == "noisy passages" else None
+        sd = (
+            {key: rng.uniform(0.005, 0.05) * case.agents for key in counts}
+            if kind == "noisy passages"
+            else None
+        )
         made = nxb.Passages(counts, **span, sd=sd)
     counts = made.limits if kind == "capacity" else made.counts
     true = (case.system([made])[0] @ case.mass).reshape(-1, len(counts)).max(axis=0)

@@ -74,7 +74,9 @@ class Prior:
         park = (1 - stay) * value(self.G.nodes[node], "parking", k, t, 0)
         go = 1 - stay - park
         if not total:
-            stay, park = (stay, park + go) if self.more.get("dead_ends") == "park" else (stay + go, park)
+            stay, park = (
+                (stay, park + go) if self.more.get("dead_ends") == "park" else (stay + go, park)
+            )
         moving = [(to, edge, go * w / total) for to, edge, w in out if w]
         return [*moving, (state, None, stay), (self.lot(node), None, park)]
 
@@ -83,14 +85,26 @@ class Prior:
         for k in self.shares:
             for t in range(self.steps):
                 for state in self.states:
-                    used |= {to for to, _, p in self.moves(state, k, t) if isinstance(to, nxb.Parked) and p > 1e-13}
-                used |= {lot for lot in map(self.lot, self.G) if any(p for *_, p in self.entries(lot, k, t))}
+                    used |= {
+                        to
+                        for to, _, p in self.moves(state, k, t)
+                        if isinstance(to, nxb.Parked) and p > 1e-13
+                    }
+                used |= {
+                    lot
+                    for lot in map(self.lot, self.G)
+                    if any(p for *_, p in self.entries(lot, k, t))
+                }
         return used or {nxb.PARKED}
 
     def starts(self, k, parked):
         weights = {s: value(self.data(s), "start", k, 0, 1) for s in self.states}
         if self.on_edges:
-            weights = {s: w for s, w in weights.items() if any(self.weight(s, k, t) for t in range(self.steps))}
+            weights = {
+                s: w
+                for s, w in weights.items()
+                if any(self.weight(s, k, t) for t in range(self.steps))
+            }
         start = {s: (1 - parked) * w / sum(weights.values()) for s, w in weights.items()}
         lots = sorted(self.lots(), key=repr) if parked else []
         return start | {lot: parked / len(lots) for lot in lots}
@@ -99,7 +113,11 @@ class Prior:
         found = []
         for k, share in self.shares.items():
             parked = self.more.get("start_parked", {}).get(k, parked_share)
-            paths = [Path(k, (s,), (), share * p) for s, p in self.starts(k, parked).items() if share * p > 0]
+            paths = [
+                Path(k, (s,), (), share * p)
+                for s, p in self.starts(k, parked).items()
+                if share * p > 0
+            ]
             for t in range(self.steps):
                 moves = {s: self.moves(s, k, t) for s in {path.states[-1] for path in paths}}
                 paths = [
@@ -133,7 +151,9 @@ def counters(observation, prior):
         return only(lambda path: path.states[t] == state)
 
     def sd(key):
-        return (observation.sd.get(key) if isinstance(observation.sd, dict) else observation.sd) or 0
+        return (
+            observation.sd.get(key) if isinstance(observation.sd, dict) else observation.sd
+        ) or 0
 
     if isinstance(observation, nxb.Total):
         for k, count in observation.counts.items():
@@ -147,14 +167,26 @@ def counters(observation, prior):
     else:
         span = range(observation.start, observation.stop or prior.steps)
         for key, count in observation.counts.items():
-            yield count, sd(key), False, only(
-                lambda path, key=key: sum(key in (path.edges[t], (path.states[t], path.edges[t])) for t in span)
+            yield (
+                count,
+                sd(key),
+                False,
+                only(
+                    lambda path, key=key: sum(
+                        key in (path.edges[t], (path.states[t], path.edges[t])) for t in span
+                    )
+                ),
             )
 
 
 def system(paths, observations, prior):
     """Return the matrix of counts by path, and each row's count, sd and whether it is a limit."""
     rows = [row for observation in observations for row in counters(observation, prior)]
-    matrix = np.array([[f(path) for path in paths] for *_, f in rows], dtype=float).reshape(len(rows), len(paths))
-    count, sd, limit = (np.array([row[i] for row in rows], dtype=kind) for i, kind in enumerate((float, float, bool)))
+    matrix = np.array([[f(path) for path in paths] for *_, f in rows], dtype=float).reshape(
+        len(rows), len(paths)
+    )
+    count, sd, limit = (
+        np.array([row[i] for row in rows], dtype=kind)
+        for i, kind in enumerate((float, float, bool))
+    )
     return matrix, count, sd, limit

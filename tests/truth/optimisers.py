@@ -63,7 +63,11 @@ def convex(prior, matrix, count, sd, limit, agents):
     objective = cp.sum(cp.rel_entr(mass, prior))
     if noisy.any():
         objective += agents * cp.sum_squares(misfit[noisy] / sd[noisy]) / 2
-    rules = [cp.sum(mass) == 1] + [rule(misfit[rows]) for rows, rule in ((exact, lambda m: m == 0), (limit, lambda m: m <= 0)) if rows.any()]
+    rules = [cp.sum(mass) == 1] + [
+        rule(misfit[rows])
+        for rows, rule in ((exact, lambda m: m == 0), (limit, lambda m: m <= 0))
+        if rows.any()
+    ]
     problem = cp.Problem(cp.Minimize(objective), rules)
     problem.solve(solver="SCS", eps=1e-10, max_iters=200_000)
     assert problem.status == "optimal"

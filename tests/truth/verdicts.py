@@ -18,9 +18,17 @@ from .optimisers import is_feasible
 def make(seed):
     """Return a sparse problem with few agents. About half have a count moved or changed."""
     rng = np.random.default_rng([seed, 1])
-    flags = dict(zip(("parking", "varying", "edges", "multi", "lots"), rng.random(5) < 0.3, strict=True))
+    flags = dict(
+        zip(("parking", "varying", "edges", "multi", "lots"), rng.random(5) < 0.3, strict=True)
+    )
     nodes = int(rng.integers(2, 13))
-    case = random_case(seed, commodities=int(rng.integers(1, 3)), nodes=nodes, steps=int(rng.integers(1, 5)), **flags)
+    case = random_case(
+        seed,
+        commodities=int(rng.integers(1, 3)),
+        nodes=nodes,
+        steps=int(rng.integers(1, 5)),
+        **flags,
+    )
     populate(case, seed, int(rng.choice([2, 5, 12, 40])))
     observations = ends(case)
     if rng.random() < 0.4:

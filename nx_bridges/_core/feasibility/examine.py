@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Bools
+from ..arrays import Bools, ratio
 from ..chain import Chain
 from ..constraints import Constraints
 from ..dual import Dual, Point
@@ -78,31 +78,33 @@ class Examiner:
                 elif classes := transport.classes():
                     pruned = pruned.changed(classes={**pruned.classes, **classes})
 
-        unproved = constraints.hard & ~constraints.zero
-        unproved[dual.groups.rows] = False
-        for a, b in self._pairs:
-            if (
-                a.step == 0
-                and b.step == chain.steps
-                and np.isin(np.flatnonzero(unproved), b.rows).all()
-            ):
-                return pruned  # the maximum flow is the whole test
-        if not unproved.any():
-            return pruned
+        if self._beyond_max_flow(dual):
+            self._look_for_conflict(dual, point, earlier, work)
+        return pruned
 
-        unknowns = float(np.clip(work / _WORK_PER_UNKNOWN, *_PROGRAM_UNKNOWNS))
+    def _beyond_max_flow(self, dual: Dual) -> bool:
+        """Say whether there are hard rows that no single maximum flow decides."""
+        rows = dual.free[dual.variance == 0]
+        whole = [b for a, b in self._pairs if a.step == 0 and b.step == self.chain.steps]
+        return len(rows) > 0 and not any(np.isin(rows, b.rows).all() for b in whole)
+
+    def _look_for_conflict(
+        self, dual: Dual, point: Point, earlier: Point | None, work: float
+    ) -> None:
+        """The potentials of conflicting rows drift apart without end, and their misfit stays."""
+        chain, constraints, hard = self.chain, self.constraints, dual.variance == 0
         drift = point.x if earlier is None else point.x - earlier.x
         misfit = -point.gradient * point.movable / dual.scale(point)
-        inside = neighbourhood(
-            chain, constraints, dual.expand(abs(misfit) * (dual.variance == 0)), unknowns
-        )
+        guesses = [dual.expand(ratio(g * hard, abs(g * hard).max())) for g in (drift, misfit)]
+        unknowns = float(np.clip(work / _WORK_PER_UNKNOWN, *_PROGRAM_UNKNOWNS))
+        inside = neighbourhood(chain, constraints, guesses[0] ** 4 + guesses[1] ** 4, unknowns)
         prices = conflict(chain, constraints, inside)
         if prices is not None:
             refute(chain, constraints, prices, self.least)
         elif inside.all():
             self.feasible = True
-            return pruned
-        for guess in (drift, misfit):
-            prices = complete(chain, constraints, dual.groups, dual.expand(guess))
-            refute(chain, constraints, prices, self.least)
-        return pruned
+            return
+        for floor in (0.3, 0.0):
+            for guess in guesses:
+                prices = complete(chain, constraints, dual.groups, guess * (abs(guess) >= floor))
+                refute(chain, constraints, prices, self.least)

@@ -1,6 +1,7 @@
 """Factor symmetric positive definite matrices, and foresee when that would be too dear."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -10,17 +11,23 @@ from scipy.sparse.linalg import splu
 
 from ..arrays import Floats
 
+Matrix = Any
+"""A dense array or a sparse one."""
 Preconditioner = Callable[[Floats], Floats]
 
 _DENSE_SIZE = 6000
 _DENSE_SHARE = 0.05
+_NEGLIGIBLE = 1e-100
 
 
-def factor(matrix: sp.csr_array) -> Preconditioner:
+def factor(matrix: Matrix) -> Preconditioner:
     """Return a function that solves with `matrix`. Raise `LinAlgError` if it is singular."""
     size = matrix.shape[0]
-    if size <= _DENSE_SIZE and matrix.nnz > _DENSE_SHARE * size**2:
-        cholesky = scipy.linalg.cho_factor(matrix.toarray(), overwrite_a=True, check_finite=False)
+    if sp.issparse(matrix) and size <= _DENSE_SIZE and matrix.nnz > _DENSE_SHARE * size**2:
+        matrix = matrix.toarray()
+    if isinstance(matrix, np.ndarray):
+        matrix[abs(matrix) < _NEGLIGIBLE] = 0.0  # denormal products would slow LAPACK tenfold
+        cholesky = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
         return lambda vector: scipy.linalg.cho_solve(cholesky, vector, check_finite=False)
     try:
         options = {"SymmetricMode": True}

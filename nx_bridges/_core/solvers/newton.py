@@ -37,7 +37,9 @@ class _Model:
         )
         size = np.maximum(matrix.diagonal(), np.append(pad, dual.scale(point)[self.rows]))
         self.scale = 1 / np.sqrt(np.maximum(size, 1e-300))
-        self.matrix = sp.csr_array(sp.diags_array(self.scale) @ matrix @ sp.diags_array(self.scale))
+        self.matrix = sp.diags_array(self.scale) @ matrix @ sp.diags_array(self.scale)
+        if sp.issparse(matrix):
+            self.matrix = self.matrix.tocsr()
 
     def inverse(self, damping: float, movable: Bools) -> Preconditioner:
         """Return the inverse of the damped Hessian on the `movable` rows."""
@@ -84,6 +86,7 @@ def newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
     damping = min(1e-2, point.error)
     while True:
         model, found = _Model(dual, point, allowance), None
+        allowance = max(allowance, 3 * model.work)  # once begun, a somewhat dearer one is worth it
         while found is None:
             try:
                 step, invert = _step(dual, point, model, damping)
