@@ -12,6 +12,7 @@ from .._core.arrays import Floats
 
 _DEPENDENT = 1e-13
 _FLAT = 1e-13
+_WIDEST = 256
 
 
 def block_cg(
@@ -21,6 +22,9 @@ def block_cg(
 
     Return x, and the root mean square residual of the worst row. Stop when that is at most `tol`.
     """
+    if targets.shape[1] > _WIDEST:
+        halves = [block_cg(times, half, tol, rounds) for half in np.array_split(targets, 2, axis=1)]
+        return np.hstack([x for x, _ in halves]), max(left for _, left in halves)
     x, residual, search = np.zeros(targets.shape), targets.copy(), targets
     for _ in range(rounds):
         if _worst(residual) <= tol:

@@ -125,7 +125,7 @@ def _only(rows: Rows, keep: Bools) -> Rows:
     renumbered: Ints = np.cumsum(keep) - 1
     return replace(
         rows,
-        keys=[rows.keys[i] for i in np.flatnonzero(keep)],
+        keys=[rows.keys[i] for i in np.flatnonzero(keep).tolist()],
         counts=rows.counts[keep],
         sd=rows.sd[keep],
         index=rows.index[entries],

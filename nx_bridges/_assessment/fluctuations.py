@@ -15,8 +15,8 @@ from .._core.arrays import Floats, Ints, ratio
 from .._core.constraints import Constraints, Slot
 from .._core.passes.sweep import Sweep
 
-_BYTES = 2**27
-_MOST_COLUMNS = 32
+_CACHED, _KEPT = 2**19, 2**25
+"""Columns go through in batches, of at most so many numbers for one step and for all steps."""
 _NEGLIGIBLE = 1e-12
 """An arc that fewer agents than this take is left out."""
 
@@ -91,9 +91,7 @@ class Fluctuations:
         first, self._group = self._marginals[0][:, 0], group.ravel()
         self._members = _gather(np.ones(self._cells), self._group, int(group.max()) + 1)
         self._within = ratio(first, (self._members @ first)[self._group])[:, None]
-        self._width = int(
-            np.clip(_BYTES // (8 * self._cells * (chain.steps + 1)), 4, _MOST_COLUMNS)
-        )
+        self._width = max(min(_CACHED, _KEPT // (chain.steps + 1)) // self._cells, 4)
 
     def read(self, reading: Reading, weights: Floats, seed: int | None = None) -> Floats:
         """Return a column for each column of `weights`, which has a row per observed count.
@@ -185,4 +183,4 @@ def _gather(values: Floats, target: Ints, size: int) -> sp.csc_array:
 def _touched(step: _Step, counting: sp.csc_array) -> tuple[_Step, sp.csc_array]:
     """Return the part of a step that is counted, and the columns of `counting` for it."""
     keep = np.flatnonzero(np.diff(counting.indptr)[step.arcs])
-    return _Step(*(part[keep] for part in step)), counting[:, step.arcs[keep]]
+    return _Step._make(part[keep] for part in step), counting[:, step.arcs[keep]]

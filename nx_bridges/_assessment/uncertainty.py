@@ -75,7 +75,7 @@ def intervals(
 
 
 class Intervals:
-    """What `intervals` returns. ``commodity=None`` sums over commodities and ``t=None`` over steps."""
+    """What `intervals` returns. As on a result, None sums over commodities or over steps."""
 
     def __init__(self, result: Result, level: float, draws: int, rng: np.random.Generator) -> None:
         self.level, self._result, self._seed = level, result, int(rng.integers(2**63))
@@ -174,7 +174,7 @@ class Intervals:
 
 
 def _spread_of_total(problem: Problem) -> float:
-    """Return a vague prior variance for the number of agents, over that number. 0 if it is known."""
+    """Return a vague prior variance for the number of agents, per agent. 0 if it is known."""
     covering = [rows for rows in problem.rows if rows.covers]
     exact = {rows.commodity for rows in covering if not rows.sd.any()}
     each = set(np.flatnonzero(problem.commodities.shares).tolist()) <= exact

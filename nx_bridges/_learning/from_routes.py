@@ -84,9 +84,7 @@ def fit_prior(
         {"weight": weight, "start": start, "stay": stay},
     )
     tallies = [
-        RouteReader(prior, k, every, skip).read(
-            paths and paths.get(name), fixes and fixes.get(name)
-        )
+        RouteReader(prior, k, every, skip).read((paths or {}).get(name), (fixes or {}).get(name))
         for k, name in enumerate(prior.names)
     ]
     learned = {
@@ -96,8 +94,7 @@ def fit_prior(
     if fixes is not None:
         if not any(t.gaps for t in tallies):
             raise InputError("No track has two fixes, so the tracks say nothing about waiting.")
-        given_stay = prior.choices["stay"].values[:, : len(prior.layout.states)]
-        learned["stay"] = fit_stay(given_stay, [t.gaps for t in tallies], strength)
+        learned["stay"] = fit_stay(prior, [t.gaps for t in tallies], strength)
     return prior.write(learned)
 
 

@@ -77,6 +77,8 @@ class Prior:
             "start": Choices.from_logs(log(start), np.zeros(len(scan.nodes), dtype=int)),
             "stay": waiting_choices(stay),
         }
+        self.way_out = group_sum(weight, scan.tail, len(scan.nodes)) > 0
+        """False at a dead end, where waiting is no choice."""
         self._given = {"weight": weight, "start": start, "stay": stay}
 
     def write(self, learned: Mapping[str, Floats]) -> nx.DiGraph:

@@ -83,12 +83,10 @@ class Learner:
 
     def _count(self, result: Result, counts: Values) -> None:
         arrays, layout = result.arrays, self.prior.layout
-        choices = self.prior.choices["weight"]
         for k, name in enumerate(self.prior.names[self._rows], self._rows.start):
             present = arrays.marginal(None, name) - arrays.marginal(result.steps, name)
             waiting = arrays.waiting(None, name)
-            # At a dead end, waiting is no choice.
-            free = np.bincount(choices.group, choices.values[k], len(layout.states)) > 0
+            free = self.prior.way_out[k]
             counts["stay"][k] += np.append(free * waiting, free * np.maximum(present - waiting, 0))
             counts["weight"][k] += arrays._arcs(None, name)[: len(layout.move_src)]
             counts["start"][k] += arrays.marginal(0, name)

@@ -70,7 +70,7 @@ class RouteReader:
         taken: list[int] = []
         firsts, gaps = [], Gaps()
         for number, (place, states) in enumerate(routes or tracks or ()):
-            path, moves = self._follow(place, states, loops=routes is not None)
+            path, moves = self._follow(place, states, is_route=routes is not None)
             taken += [move for move in moves if move >= 0]
             firsts += path[:1]
             if tracks is not None:
@@ -79,14 +79,15 @@ class RouteReader:
         starts = np.bincount(np.array(firsts, dtype=int), minlength=len(self._layout.states))
         return Tallies(passages[self._pair] * self._share, starts.astype(float), gaps)
 
-    def _follow(self, place: str, states: list[Any], loops: bool) -> tuple[list[int], list[int]]:
+    def _follow(self, place: str, states: list[Any], is_route: bool) -> tuple[list[int], list[int]]:
         """Return the path without its waits, and each move's pair, or -1 where it is broken."""
-        visited = self._layout.find_all(states, place).tolist()
+        known = [i for i, state in enumerate(states) if is_route or state is not None]
+        visited = self._layout.find_all([states[i] for i in known], place).tolist()
         path, moves = visited[:1], []
-        for position, (here, there) in enumerate(pairwise(visited)):
+        for (position, here), (after, there) in pairwise(zip(known, visited, strict=True)):
             move = self._pairs.get((here, there), -1)
             allowed = move >= 0 and self._open[move]
-            if here == there and not (loops and allowed):
+            if here == there and not (is_route and allowed):
                 continue
             if not allowed and not self._skip:
                 why = (
@@ -97,7 +98,7 @@ class RouteReader:
                 )
                 raise InputError(
                     f"{place} goes from {brief(states[position])} (position {position}) to "
-                    f"{brief(states[position + 1])}, but {why}. Mend the route or the graph, "
+                    f"{brief(states[after])}, but {why}. Mend the route or the graph, "
                     'or pass broken="skip" to ignore such moves.'
                 )
             path.append(there)

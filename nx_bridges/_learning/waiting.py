@@ -13,13 +13,18 @@ from scipy.optimize import minimize
 from scipy.special import betaln
 
 from .._core.arrays import Floats, Ints, group_sum, ratio
-from .prior import waiting_choices
+from .prior import Prior, waiting_choices
 from .shrinkage import shrink
 
-_ROUNDS = 12
+_ROUNDS = 200
+_SETTLED = 0.005
+"""Stop when no rate moves by more than this over the root of its number of steps."""
 _USUAL = np.array([0.0, 1.0, -3.0, 1.0])
 _SPREAD = np.array([2.0, 0.3, 3.0, 2.0])
 """A vague prior on the log scale, power and log offset of the odds, and on the log strength."""
+_BOUNDS = [(-12, 12), (0.1, 2), (-12, 12), (-5, 12)]
+_PACE_VISITS = 20
+"""It takes about this many visits to believe half of a commodity's difference in pace."""
 
 
 class Gaps:
@@ -66,20 +71,33 @@ def _share(stay: Floats, waits: int) -> Floats:
     return expected
 
 
-def fit_stay(stay: Floats, gaps: list[Gaps], strength: float | None) -> Floats:
-    """Return the probabilities of waiting and of leaving, a row for each row of `stay`."""
-    size = stay.shape[1]
-    odds = ratio(stay, 1 - stay)
-    fitted, parameters = np.where(stay < 1, (1 + odds) / (2 + odds), 1.0), _USUAL
-    for _ in range(_ROUNDS):
-        counts = np.array([own.expected(row[:size]) for own, row in zip(gaps, fitted, strict=True)])
-        counts *= np.tile(stay < 1, 2)
-        parameters = _calibrate(odds, counts, parameters, strength)
-        centre = _odds(odds, parameters)
+def fit_stay(prior: Prior, gaps: list[Gaps], strength: float | None) -> Floats:
+    """Return the probabilities of waiting and of leaving, a row for each of the prior's.
+
+    The odds of waiting are the mean waits per visit. Those of the prior are first corrected as a
+    whole, and for each commodity's pace, so that states never seen also gain from the tracks.
+    """
+    size = len(prior.layout.states)
+    stay = prior.choices["stay"].values[:, :size]
+    free = np.tile(prior.way_out & (stay < 1), 2)
+    odds, pace = ratio(stay, 1 - stay), np.ones((len(stay), 1))
+    fitted, parameters = (1 + odds) / (2 + odds), _USUAL
+    for done in range(_ROUNDS):
+        rates = np.where(free[:, :size], fitted[:, :size], 1.0)
+        counts = free * np.array([own.expected(row) for own, row in zip(gaps, rates, strict=True)])
+        waited, left = np.split(counts, 2, axis=1)
+        if done < 5 or done % 5 == 0:
+            parameters = _calibrate(odds, pace, waited, left, parameters)
         visits = np.exp(parameters[3]) if strength is None else strength
-        prior = waiting_choices(np.where(stay < 1, centre / (1 + centre), 1.0))
-        fitted = shrink(prior, counts, visits * np.tile(1 + centre[0], 2))
-    return fitted
+        centre = _odds(odds, parameters)
+        pace = _pace(centre, waited, left)
+        centre *= pace
+        fitted = shrink(
+            waiting_choices(centre / (1 + centre)), counts, visits * np.tile(1 + centre[0], 2)
+        )
+        if done and (abs(fitted[:, :size] - rates) * np.sqrt(waited + left)).max() < _SETTLED:
+            break
+    return np.where(free, fitted, prior.choices["stay"].values)
 
 
 def _odds(odds: Floats, parameters: Floats) -> Floats:
@@ -87,20 +105,32 @@ def _odds(odds: Floats, parameters: Floats) -> Floats:
     return np.exp(parameters[0]) * odds ** parameters[1] + np.exp(parameters[2])
 
 
-def _calibrate(odds: Floats, counts: Floats, guess: Floats, strength: float | None) -> Floats:
-    """Return the shared correction and the log strength with the best marginal likelihood."""
-    waited, left = np.split(counts, 2, axis=1)
-    exposure = (waited + left).sum(axis=0)
-    seen = exposure > 0
-    odds = ((waited + left) * odds).sum(axis=0)[seen] / exposure[seen]
+def _pace(odds: Floats, waited: Floats, left: Floats) -> Floats:
+    """Return each commodity's waiting over that of all who pass the same states."""
+    expected = left * odds
+    shared = ratio(expected, expected.sum(axis=0)) * waited.sum(axis=0)
+    padding = _PACE_VISITS * (waited.sum() + 1) / (left.sum() + 1)
+    own = (waited * expected.any(axis=0)).sum(axis=1, keepdims=True)
+    return (own + padding) / (shared.sum(axis=1, keepdims=True) + padding)
+
+
+def _calibrate(odds: Floats, pace: Floats, waited: Floats, left: Floats, guess: Floats) -> Floats:
+    """Return the shared correction and the log strength with the best marginal likelihood.
+
+    The beta prior has the corrected odds as its mean, so that travel times stay unbiased.
+    """
+    steps = waited + left
+    seen = steps.any(axis=0)
+    share = np.where(
+        left.any(axis=0), ratio(left, left.sum(axis=0)), ratio(steps, steps.sum(axis=0))
+    )
+    odds, pace = ((share * values).sum(axis=0)[seen] for values in (odds, pace))
     waited, left = waited.sum(axis=0)[seen], left.sum(axis=0)[seen]
 
     def loss(parameters: Floats) -> float:
-        visits = np.exp(parameters[3]) if strength is None else strength
-        waits = visits * _odds(odds, parameters)
+        visits = np.exp(parameters[3])
+        waits = visits * pace * _odds(odds, parameters)
         evidence = betaln(waits + waited, visits + 1 + left) - betaln(waits, visits + 1)
         return float(0.5 * np.square((parameters - _USUAL) / _SPREAD).sum() - evidence.sum())
 
-    return minimize(
-        loss, guess, method="L-BFGS-B", bounds=[(-12, 12), (0.1, 2), (-12, 12), (-5, 12)]
-    ).x
+    return minimize(loss, guess, method="L-BFGS-B", bounds=_BOUNDS).x

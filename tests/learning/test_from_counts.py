@@ -1,0 +1,119 @@
+"""Expectation-maximisation over bridges."""
+
+import copy
+
+import networkx as nx
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+from scipy.special import expit, rel_entr
+
+import nx_bridges as nxb
+
+
+def test_the_learned_kernel_moves_towards_the_true_one():
+    rng = np.random.default_rng(0)
+    guess = nx.cycle_graph(6)
+    truth, before = guess.to_directed(), copy.deepcopy(guess)
+    nx.set_edge_attributes(truth, {edge: rng.lognormal() for edge in truth.edges}, "weight")
+    nx.set_node_attributes(truth, {node: rng.uniform(0.1, 0.6) for node in truth}, "stay")
+    runs = [
+        nxb.simulate(truth, 5000, 2, start=lambda n, _, i=i: 1 + 20 * (n == i), seed=rng)
+        for i in truth
+    ]
+
+    def error(G, **prior):
+        a, b = (
+            nxb.solve(H, [1] * 6, None, 1, **options).arrays.transition(0).toarray()
+            for H, options in ((G.copy(), prior), (truth, {}))
+        )
+        return abs(a - b).max()
+
+    counts = [(run.initial, run.final) for run in runs]
+    fits = [nxb.fit_prior_to_counts(guess, counts, 2, stay=0.3, rounds=n) for n in (1, 4, 100)]
+    errors = [error(guess, stay=0.3), *(error(fit.graph) for fit in fits)]
+    assert errors == sorted(errors, reverse=True)
+    assert errors[-1] < 0.05 < 0.2 < errors[0]
+    assert [fit.converged for fit in fits] == [False, False, True]
+    assert [len(fit.objective) for fit in fits[:2]] == [2, 5]
+    assert (np.diff(fits[-1].objective) < 0).all()
+    assert nx.utils.graphs_equal(guess, before)
+
+
+def test_it_reaches_the_minimum_of_the_stated_objective():
+    """With noisy counts, parking and a dead end, against a general-purpose optimiser."""
+    G = nx.DiGraph([("a", "b"), ("a", "c"), ("b", "c")])
+    G.nodes["a"].update(stay=0.5, parking=0.1, creation=0.2)
+    counts = [
+        {"initial": {"a": 80, "b": 10}, "observations": [nxb.Passages({("a", "b"): 50}, sd=4)]},
+        {"initial": {"a": 50}, "observations": [nxb.Snapshot(2, {"a": 20, "c": 35}, sd=3)]},
+    ]
+
+    def objective(x):
+        turn, stay = expit(x)
+        H = G.copy()
+        H.add_weighted_edges_from([("a", "b", turn), ("a", "c", 1 - turn)])
+        H.nodes["a"]["stay"] = stay
+        total = 5 * rel_entr(0.5, [turn, 1 - turn, stay, 1 - stay]).sum()
+        for interval in counts:
+            result = nxb.Model(H, 2, population=100).solve(**interval)
+            total += 100 * result.kl + sum(
+                (r.residual / r.sd) ** 2 / 2 for r in result.fit() if r.sd
+            )
+        return total
+
+    best = minimize(objective, [0, 0], method="Nelder-Mead", options={"xatol": 1e-3})
+    graph, values, _ = nxb.fit_prior_to_counts(
+        G, counts, 2, learn=["weight", "stay"], strength=5, population=100, tol=1e-9
+    )
+    assert values[0] == pytest.approx(objective([0, 0]))
+    assert values[-1] == pytest.approx(best.fun, abs=1e-4)
+    found = graph.edges["a", "b"]["weight"] / 2, graph.nodes["a"]["stay"]
+    assert found == pytest.approx(expit(best.x), abs=2e-3)
+
+
+def test_counts_by_commodity_teach_each_its_turns_and_keep_bans():
+    G = nx.DiGraph([(0, 1), (1, 0), (1, 2), (1, 3), (1, 4, {"weight_bus": 0})])
+    seen = [
+        nxb.Snapshot(0, {(0, 1): 90}, "car", complete=True),
+        nxb.Snapshot(0, {(0, 1): 40}, "bus", complete=True),
+        nxb.Passages({(1, 2): 10, (1, 3): 20}, commodity="car"),
+        nxb.Passages({(1, 2): 35}, commodity="bus"),
+    ]
+    L = nxb.fit_prior_to_counts(
+        G,
+        [{"observations": iter(seen)}],
+        1,
+        commodities=["car", "bus"],
+        agents="edges",
+        u_turn=0,
+        strength=6,
+    ).graph
+    for name, counts in (("car", [0, 12, 22, 62]), ("bus", [0, 38, 8, 0])):
+        weights = np.array([data[f"weight_{name}"] for data in L[0, 1].values()])
+        assert weights / weights.sum() == pytest.approx(np.divide(counts, sum(counts)), abs=1e-6)
+
+
+def test_pooled_counts_cannot_tell_like_commodities_apart():
+    G = nx.DiGraph([("a", "b"), ("a", "c")])
+    counts = [({"a": 100}, {"b": 80, "c": 20})]
+    data = nxb.fit_prior_to_counts(G, counts, 1, commodities=["x", "y"]).graph.edges["a", "b"]
+    assert data["weight_x"] == pytest.approx(data["weight_y"])
+    assert data["weight_x"] == pytest.approx(2 * 45 / 60)
+
+
+@pytest.mark.parametrize(
+    ("counts", "options", "error", "message"),
+    [
+        ([], {}, nxb.InputError, "counts is empty"),
+        ({0: 1}, {}, nxb.InputError, "an item per interval"),
+        (({0: 1}, {1: 1}), {}, nxb.InputError, r"counts\[0\] must be a pair"),
+        ([({0: 1}, {1: 1}), ({9: 1}, None)], {}, nxb.InputError, r"counts\[1\]: initial: unknown"),
+        ([({0: 1}, {2: 1})], {}, nxb.InfeasibleError, r"counts\[0\]: "),
+        ([({0: 1}, {1: 1})], {"learn": "parking"}, nxb.InputError, "learn must be one of"),
+        ([({0: 1}, {1: 1})], {"normalize": False}, nxb.InputError, "Only probabilities"),
+    ],
+)
+def test_bad_input_is_named(counts, options, error, message):
+    with pytest.raises(error, match=message):
+        nxb.fit_prior_to_counts(nx.path_graph(3), counts, 1, **options)
