@@ -16,6 +16,7 @@ from ..partition import Partition
 from ..passes.extremes import best
 
 _MOST_DELETIONS = 30
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,7 @@ def surplus(chain: Chain, constraints: Constraints, prices: Floats, sources: Boo
     prices = np.where(sources & ~constraints.zero, prices, 0.0)
     tilt = constraints.tilt(np.where(sources & constraints.zero, -np.inf, prices), zeros=False)
     gap = dot(prices, constraints.target) - float(earnings(chain, tilt).max())
+    gap -= _ROUNDING * dot(abs(prices), constraints.target)
     return gap / (float(abs(prices).max(initial=0.0)) or 1.0)
 
 

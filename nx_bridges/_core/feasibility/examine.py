@@ -47,12 +47,13 @@ class Examiner:
         dead = dead_rows(chain, constraints, groups)
         missed = dead & constraints.exact & ~constraints.zero
         if stuck.any() or missed.any():
-            tilt = constraints.tilt()
+            # The number of parked agents is a difference of totals, known only up to rounding.
+            tilt, least = constraints.tilt(), 1e-12 if chain.reservoirs else 0.0
             for a, b in [*self._pairs, (groups, partition(chain, constraints, chain.steps))]:
-                self._refute(0.0, cut_off(chain, tilt, b, a), cut_off(chain, tilt, a, b))
+                self._refute(least, cut_off(chain, tilt, b, a), cut_off(chain, tilt, a, b))
             for prices in (groups.potentials(1.0 * stuck, len(dead)), 1.0 * missed):
-                refute(chain, constraints, prices, 0.0)
-                refute(chain, constraints, complete(chain, constraints, groups, prices), 0.0)
+                refute(chain, constraints, prices, least)
+                refute(chain, constraints, complete(chain, constraints, groups, prices), least)
         return dead
 
     def examine(self, dual: Dual, point: Point, earlier: Point | None, work: float) -> Chain:

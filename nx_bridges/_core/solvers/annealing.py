@@ -7,6 +7,7 @@ next, at a higher power.
 
 from collections.abc import Iterator
 from copy import copy
+from itertools import islice
 
 import numpy as np
 
@@ -16,22 +17,24 @@ from .newton import newton
 
 _MILD_SPREAD = 8.0
 _GROWTH = 3.0
-_ROUGH = 1e-4
-_STEPS_PER_STAGE = 30
+_ROUGH = 1e-6
+_STEPS_PER_STAGE = 60
 
 
 def annealed_newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
     """Yield Newton's iterates, after a path of flatter priors if the plain start is too far."""
     stages = int(np.log(max(_spread(dual.chain) / _MILD_SPREAD, 1.0)) / np.log(_GROWTH))
     if stages and point.error > _ROUGH:
-        x = np.zeros_like(point.x)
+        x, previous = np.zeros_like(point.x), None
         for stage in range(stages, 0, -1):
             flatter = _tempered(dual, _GROWTH**-stage)
             rough = flatter(x)
-            steps = zip(range(_STEPS_PER_STAGE), newton(flatter, rough, allowance), strict=False)
+            steps = islice(newton(flatter, rough, allowance), _STEPS_PER_STAGE)
             while rough.error > _ROUGH and (following := next(steps, None)):
-                rough = following[1]
-            x = _GROWTH * rough.x
+                rough, allowance = following, np.inf
+            # The potentials are nearly linear in the power.
+            x = rough.x if previous is None else rough.x + _GROWTH * (rough.x - previous)
+            x, previous = dual.project(x), rough.x
         point = dual(x)
         yield point
     yield from newton(dual, point, allowance)
