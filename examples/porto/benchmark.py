@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import priors
 import settings
-from estimators import bridge, exact_transport, min_cost_flow, prior_alone
+from estimators import bridge, exact_transport, history, min_cost_flow, prior_alone
 from trips import Windows, read
 
 import nx_bridges as nxb
@@ -103,11 +103,12 @@ def main(folder):
         "`road_prior`": road,
         "`fit_prior`, defaults": default,
         f"`fit_prior`, strength {strength}": tuned,
-        f"`fit_prior`, strength {paced_strength}, standing (under {slowest} m/s) and driving": paced,
+        f"`fit_prior`, strength {paced_strength}, standing under {slowest} m/s": paced,
     }
     estimators = {
         "`nx.min_cost_flow` by length": partial(min_cost_flow, G),
         "POT's exact transport, along shortest paths": partial(exact_transport, G),
+        "the learning trips' flows, rescaled": partial(history, G, learning),
         "`road_prior` alone": partial(prior_alone, road),
         "`fit_prior` alone, defaults": partial(prior_alone, default),
         "bridge, uniform turns": partial(bridge, priors.simple(G)),

@@ -5,6 +5,7 @@ import numpy as np
 import ot
 from priors import STEP
 from scipy.sparse.csgraph import dijkstra
+from trips import Windows
 
 import nx_bridges as nxb
 
@@ -21,6 +22,12 @@ def prior_alone(prior, windows):
 def _solve(prior, windows, final, observations):
     model = nxb.Model(prior.graph, round(windows.seconds / STEP), commodities=prior.commodities)
     return model.solve(windows.initial, final, observations=observations, tol=1e-6)
+
+
+def history(G, trips, windows):
+    """Scale the flows of other trips to the number of windows, and ignore the snapshots."""
+    past = Windows(trips, windows.seconds)
+    return {edge: past.flow[edge] * len(windows.pieces) / len(past.pieces) for edge in G.edges}
 
 
 def _by_length(G):

@@ -44,8 +44,8 @@ def fit_prior(
         Where each agent went. A repeated state is a move round a self-loop if there is one, and
         is otherwise ignored. A commodity with few routes, or none, borrows from the others.
     tracks : like `routes`, optional
-        For each route, the agent's state at steps 0, `every`, ``2 * every`` and so on. None stands
-        for a missed fix. Tracks with a state for every step need no `routes`.
+        For each route, the agent's state at steps 0, `every`, ``2 * every`` and so on. None or NaN
+        is a missed fix. Tracks with a state for every step need no `routes`.
     every : int
         The steps from one fix to the next.
     strength : number, optional

@@ -15,6 +15,7 @@ from .._problem.scan import Items, Scan
 from .._problem.values import choice, unquoted
 
 _DEFAULTS = {"weight": WEIGHT, "start": START, "stay": STAY}
+_LIMITS = np.finfo(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,8 @@ class Prior:
             if role == "stay" and role in learned:
                 values = learned[role][:, : len(items.data)]
             elif role in learned:
-                values = learned[role] * self.choices[role].totals(values)
+                scaled = learned[role] * np.minimum(self.choices[role].totals(values), _LIMITS.max)
+                values = np.where(values > 0, np.maximum(scaled, _LIMITS.tiny), 0.0)
             for name, row in zip(self.names, values.tolist(), strict=True):
                 key = role if name is None else f"{role}_{name}"
                 for data, value in zip(items.data, row, strict=True):

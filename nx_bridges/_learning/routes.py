@@ -1,5 +1,6 @@
 """Check routes and tracks against a graph, and turn them into arrays."""
 
+import math
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
@@ -9,7 +10,9 @@ import numpy as np
 
 from .._core.arrays import Floats, group_sum, ratio
 from .._errors import InputError, brief
+from .._problem.layout import Parked
 from .._problem.values import is_mapping
+from .._results.flows import Trajectory
 from .prior import Prior
 from .waiting import Gaps
 
@@ -31,7 +34,22 @@ def _sequences(given: Any, name: str) -> Iterator[tuple[str, list[Any]]]:
         place = f"{name}[{label!r}]"
         if isinstance(states, str | Mapping | set) or not isinstance(states, Iterable):
             raise InputError(f"{place} must be a sequence of states, not {brief(states)}.")
-        yield place, states.tolist() if hasattr(states, "tolist") else list(states)
+        yield place, _states(states, place)
+
+
+def _states(given: Any, place: str) -> list[Any]:
+    """Arrays and JSON hold an edge as a list, and pandas holds a missed fix as NaN."""
+    if isinstance(given, Trajectory):
+        given = given.states
+    states = given.tolist() if hasattr(given, "tolist") else list(given)
+    kinds = set(map(type, states))
+    if Parked in kinds:
+        raise InputError(f"{place} includes parking, which is not learned. Cut it where it parks.")
+    if list in kinds:
+        states = [tuple(state) if isinstance(state, list) else state for state in states]
+    if any(issubclass(kind, float) for kind in kinds):
+        states = [None if isinstance(s, float) and math.isnan(s) else s for s in states]
+    return states
 
 
 @dataclass(eq=False)

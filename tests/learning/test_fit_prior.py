@@ -157,6 +157,14 @@ def test_a_repeat_is_a_move_only_round_a_self_loop():
     assert shares(learned, 1) == pytest.approx([1 / 3, 2 / 3])
 
 
+def test_routes_may_be_trajectories_or_arrays_of_edges():
+    G = nx.cycle_graph(4)
+    agents = nxb.simulate(G, 20, 3, agents="edges", seed=0).trajectories()
+    plain = [agent.states for agent in agents]
+    first, *others = (nxb.fit_prior(G, r, agents="edges") for r in (plain, agents, np.array(plain)))
+    assert all(nx.utils.graphs_equal(first, other) for other in others)
+
+
 def test_broken_moves_can_be_skipped():
     G = nx.DiGraph([(0, 1), (0, 2), (1, 0, {"weight": 0})])
     learned = nxb.fit_prior(G, [[2, 0, 1, 0, 1]], broken="skip", strength=2)
@@ -173,6 +181,7 @@ def test_broken_moves_can_be_skipped():
         ([[0, "1"]], {}, r"routes\[0\]: unknown state '1'. Did you mean 1"),
         ([0, 1], {}, r"routes\[0\] must be a sequence of states"),
         ("01", {}, "routes must be a list"),
+        ([[0, nxb.PARKED]], {}, "Cut it where it parks"),
         ([], {}, "no routes"),
         (None, {}, "no routes"),
         ([[0, 1]], {"strength": 0}, "strength must be above 0"),

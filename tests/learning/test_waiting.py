@@ -51,7 +51,8 @@ def test_missed_fixes_are_longer_gaps():
     holes = [[s if t % 3 == 0 else None for t, s in enumerate(route)] for route in routes]
     sparse = nxb.fit_prior(ring(), routes, tracks=[route[::3] for route in routes], every=3)
     assert stays(nxb.fit_prior(ring(), routes, tracks=holes)) == pytest.approx(stays(sparse))
-    assert stays(nxb.fit_prior(ring(), tracks=[[0, 0, None, 1, 1]])).min() > 0
+    none, nan = (nxb.fit_prior(ring(), tracks=[[0, 0, gap, 1, 1]]) for gap in (None, np.nan))
+    assert stays(none) == pytest.approx(stays(nan))
 
 
 def test_a_fix_that_comes_too_soon_is_paid_back():
