@@ -13,6 +13,7 @@ from .._problem.values import number
 
 _MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "null", "none"}
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+_ASCII = str.maketrans("−．，０１２３４５６７８９", "-.,0123456789")
 _NUMBERS = {
     mark: re.compile(
         rf"(?P<sign>[-+]?)(?=\{mark}?\d)"
@@ -39,7 +40,7 @@ def readings(text: str) -> dict[str, Decimal]:
     """Return the number that `text` is under each decimal mark that makes it one."""
     found = {}
     for mark, pattern in _NUMBERS.items():
-        if match := pattern.fullmatch(text.replace("−", "-")):
+        if match := pattern.fullmatch(text.translate(_ASCII)):
             digits = re.sub(r"\D", "", match["whole"]) or "0"
             found[mark] = Decimal(
                 f"{match['sign']}{digits}.{match['part'] or ''}{match['power'] or ''}"

@@ -1,6 +1,7 @@
 """What one row of a count table says: where, when, who and how many."""
 
 import re
+import unicodedata
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -123,7 +124,10 @@ class RowReader:
             return "node", places.nodes.find(row["node"])
         if given not in (["u", "v"], ["u", "v", "w"]):
             has = f"has {' and '.join(given)}" if given else "names no place"
-            raise InputError(f"this row {has}. Give either a node, or both u and v.")
+            raise InputError(
+                f"this row {has}. Give either a node, or both u and v. "
+                "Delete it if it holds totals, units or a note."
+            )
         edge = places.edge(row["u"], row["v"], row.get("key"))
         if "w" not in given:
             return "edge", edge
@@ -177,9 +181,9 @@ class RowReader:
         if isinstance(cell, float) and cell.is_integer():
             cell = int(cell)
         if isinstance(cell, str) or self._table.kind != "frame":
-            cell = unguarded(str(cell))
-        folded = str(cell).casefold()
-        alike = [name for name in self._commodities or () if str(name).casefold() == folded]
+            cell = unicodedata.normalize("NFC", unguarded(str(cell)))
+        folded = _folded(cell)
+        alike = [name for name in self._commodities or () if _folded(name) == folded]
         if len(alike) == 1:
             return alike[0]
         if folded == "all" or (is_missing(cell) and self._commodities is not None):
@@ -197,6 +201,11 @@ class RowReader:
                 "Spell them alike, or list the names in commodities=."
             )
         return cell
+
+
+def _folded(name: Any) -> str:
+    """Return what two spellings of one commodity have in common."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split()).rstrip(".,;:")
 
 
 def _truth(cell: Any) -> bool | None:

@@ -149,6 +149,7 @@ def test_commodities_take_the_names_given(read):
         ("u,v,interval,count\n2,1,all,4\n", "row 2: .*only the other direction"),
         ("u,v,key,interval,count\n1,2,1,all,4\n", "row 2: no edge from 1 to 2 has the key"),
         ("node,step,commodity,count\n1,0,car,4\n2,0,Car,4\n", "row 3: .*spelled 'car' above"),
+        ("node,step,commodity,count\n1,0,car,4\n2,0,ｃａｒ.,4\n", "row 3: .*spelled 'car' above"),
         ("node,step,comodity,count\n1,0,car,4\n", "is the column 'comodity' the commodity"),
         ("node,step,count,Count\n1,0,4,5\n", "each give the count"),
         ("node,step,aadt\n1,0,4\n", "row 1: .*there is no count"),
@@ -159,6 +160,11 @@ def test_commodities_take_the_names_given(read):
 def test_errors_name_the_row(read, text, message):
     with pytest.raises(nxb.InputError, match=message):
         read(text)
+
+
+def test_an_accent_is_one_commodity_however_it_is_encoded(read):
+    (snapshot,) = read("node,step,commodity,count\n1,0,vélo,4\n2,0,ve\u0301lo,２．５\n")
+    assert (snapshot.commodity, snapshot.counts) == ("vélo", {1: 4, 2: 2.5})
 
 
 def test_columns_can_be_renamed_or_ignored(read):

@@ -59,6 +59,11 @@ def test_default_values_count(tmp_path, suffix):
     assert read_network(tmp_path / f"town{suffix}").edges[2, 1] == {"stay": 0.75}
 
 
+def test_json_ids_saved_as_floats(tmp_path):
+    save_json(nx.MultiDiGraph([(1.0, 2.5, 0.0, {})]), tmp_path / "town.json")
+    assert str(list(read_network(tmp_path / "town.json").edges)) == "[(1, 2.5, 0)]"
+
+
 def test_a_gexf_time_is_not_a_start_weight(tmp_path):
     G = nx.DiGraph([(1, 2)])
     G.nodes[1].update(start=1990, end=2020)
@@ -92,6 +97,7 @@ def test_a_file_cut_short(tmp_path, suffix):
         ({"nodes": [{"id": 1}, {"id": 2}]}, "ends at 3"),
         ({"nodes": [{"id": 1}, {"id": 1}]}, "listed 2 times"),
         ({"links": []}, 'either "edges" or "links"'),
+        ({"nodes": [{"id": 2.0**53}]}, "lost digits"),
         ({"directed": "false"}, "true or false"),
         ({"edges": [{"source": 1}]}, "'target' is missing"),
     ],

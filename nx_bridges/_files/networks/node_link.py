@@ -36,7 +36,7 @@ def read_node_link(path: Path) -> nx.Graph:
         for i, node in enumerate(data["nodes"]):
             node["id"] = _hashable(node.get("id", i))
         for edge in edges:
-            edge.update(source=_hashable(edge["source"]), target=_hashable(edge["target"]))
+            edge.update({n: _hashable(edge[n]) for n in ("source", "target", "key") if n in edge})
         data["graph"] = dict(data.get("graph") or {})
         G = nx.node_link_graph(data, edges=lists[0])
         common.check_whole(G, path, [node["id"] for node in data["nodes"]], len(edges))
@@ -48,6 +48,11 @@ def read_node_link(path: Path) -> nx.Graph:
 
 
 def _hashable(value: Any) -> Any:
+    """Return an id with tuples for lists, and 7 for 7.0."""
+    if isinstance(value, float) and value.is_integer():
+        if abs(value) >= 2**53:
+            raise ValueError(f"the id {value} is too large for a float, so it has lost digits")
+        return int(value)
     return tuple(map(_hashable, value)) if isinstance(value, list) else value
 
 
