@@ -2,6 +2,7 @@
 
 import re
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -39,6 +40,7 @@ def solve(args: Namespace) -> None:
     problem = _problem(args, G, tables)
     outputs.check_contents(args, G, problem)
     graph, prior = with_prior(G, args, problem["commodities"] or ())
+    _warn_if_none_start_parked(args, problem["observations"])
     how = given(args, "population", "method", "tol", "max_sweeps", "max_memory", "threads")
     how["progress"] = sys.stderr.isatty() and not args.quiet
     try:
@@ -83,18 +85,10 @@ def _problem(args: Namespace, G: nx.Graph, tables: list[Table]) -> dict[str, Any
         decimal=args.decimal,
         steps=steps,
     )
-    commodities = commodities or _commodities_in(counts)
-    if None in totals and len(commodities or ()) > 1:
-        raise InputError(
-            "With several commodities, give each its --total, as in "
-            f"{','.join(f'{name}=N' for name in commodities or ())}."
-        )
-    if None in totals and commodities:
-        totals = dict.fromkeys(commodities, totals[None])
     return {
         "steps": steps or _last_step(counts),
         "agents": agents,
-        "commodities": commodities,
+        "commodities": commodities or _commodities_in(counts),
         "observations": [*counts, Total(totals)] if totals else counts,
     }
 
@@ -115,6 +109,16 @@ def _last_step(counts: Sequence[Snapshot | Passages]) -> int:
     if not last:
         raise InputError("The counts do not say how many steps there are. Pass --steps.")
     return last
+
+
+def _warn_if_none_start_parked(args: Namespace, observed: list[Observation]) -> None:
+    counted = any(isinstance(o, Snapshot) and o.t == 0 for o in observed)
+    if (args.open_boundary or args.street_parking) and args.start_parked is None and not counted:
+        warnings.warn(
+            "The whole population starts on the streets. Pass --start-parked with the share "
+            "that starts parked or outside.",
+            stacklevel=1,
+        )
 
 
 def _named(observation: Any) -> str:

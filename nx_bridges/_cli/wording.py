@@ -18,7 +18,7 @@ _RULES: list[tuple[str, _Replacement]] = [
         "add an sd column or pass --sd",
     ),
     (
-        r"Give initial or final, a Total of every commodity, or population=",
+        r"Give initial or final, a Total .*?, or population=",
         "Pass --complete if the places that a step leaves out are empty, or give --total, "
         "or --population if agents park",
     ),
@@ -30,6 +30,8 @@ _RULES: list[tuple[str, _Replacement]] = [
     (r"Give 'car', 'truck' or a Vehicle under a name.*", "Give car, truck or NAME=truck."),
     (r"\b(?:The graph )?G is\b", "The network is"),
     (r"\b(?:The graph G|of G)\b", lambda m: "The network" if m[0][0] == "T" else "of the network"),
+    (r"\buse (?:a )?Total\b(?:\(.*?\))?", "use --total"),
+    (r"\bA role in columns\b", "The role in --column"),
     (r"\bnormalize=False", "--no-normalize"),
     (r"\bUse step=", "Use --road "),
     (r"(?<= )step=(?= )", "--at-step"),

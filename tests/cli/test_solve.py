@@ -77,6 +77,13 @@ def test_commodities_come_from_a_table_that_always_names_them(run):
     assert pd.read_csv("out.csv").query("v == 2").flow.tolist() == pytest.approx([60, 15])
 
 
+def test_detectors_alone_with_a_total_of_all_commodities(run):
+    Path("counts.csv").write_text("u,v,count\n1,2,30\n")
+    options = "--interval all --steps 1 --total 90 --commodities car=2,bus=1 -o out.csv"
+    assert run(f"solve net.graphml counts.csv {options}").status == 0
+    assert pd.read_csv("out.csv").query("v == 2").flow.tolist() == pytest.approx([20, 10])
+
+
 def test_tntp(run):
     Path("T_net.tntp").write_text("<NUMBER OF LINKS> 3\n1 2 9 1 1;\n1 2 9 1 1;\n2 4 9 1 1;\n")
     Path("T_flow.tntp").write_text("1 2 10\n1 2 40\n2 4 50\n")
