@@ -7,6 +7,8 @@ from typing import Any
 
 from ._core import driver
 from ._core.arrays import Floats
+from ._core.chain import Chain
+from ._core.constraints import Constraints
 from ._core.dual import Meter
 from ._core.feasibility.certificate import Infeasible
 from ._core.passes.sweep import cores
@@ -48,11 +50,15 @@ class Options:
 
 def run(problem: Problem, options: Options, warm_start: Result | None = None) -> Result:
     """Return the converged result, or raise."""
-    return finish(problem, minimise(problem, options, first_guess(problem, warm_start)), options)
+    guess = prepare(problem, options, warm_start)
+    outcome = minimise(problem.chain, problem.constraints, problem.agents, options, guess)
+    return finish(problem, outcome, options)
 
 
-def first_guess(problem: Problem, warm_start: Result | None) -> Floats | None:
-    """Return the potentials to start from."""
+def prepare(problem: Problem, options: Options, warm_start: Result | None) -> Floats | None:
+    """Check that the method suits the problem, and return the potentials to start from."""
+    if options.method == "sinkhorn":
+        _refuse_for_sinkhorn(problem)
     if warm_start is None:
         return None
     if not isinstance(warm_start, Result):
@@ -60,29 +66,31 @@ def first_guess(problem: Problem, warm_start: Result | None) -> Floats | None:
     return carry_over(warm_start._problem, warm_start._solution.potentials, problem)
 
 
-def minimise(problem: Problem, options: Options, guess: Floats | None = None) -> Solution:
-    """Run the solver. The solution may be unconverged."""
-    if options.method == "sinkhorn":
-        _refuse_for_sinkhorn(problem)
+def minimise(
+    chain: Chain, constraints: Constraints, agents: float, options: Options, guess: Floats | None
+) -> Solution | Infeasible:
+    """Run the solver. Only arrays go in and out, so this can happen in another process."""
     with _progress(options.progress) as report:
         meter = Meter(options.max_sweeps, options.threads, report)
         try:
             return driver.solve(
-                problem.chain,
-                problem.constraints,
+                chain,
+                constraints,
                 meter,
                 method=options.method,
                 tol=options.tol,
-                agent=1 / problem.agents,
+                agent=1 / agents,
                 guess=guess,
             )
         except Infeasible as proof:
-            raise infeasible_error(problem, proof) from None
+            return proof.with_traceback(None)
 
 
-def finish(problem: Problem, solution: Solution, options: Options) -> Result:
-    """Return the result if `solution` converged, else raise."""
-    result = Result(problem, solution, options.threads)
+def finish(problem: Problem, outcome: Solution | Infeasible, options: Options) -> Result:
+    """Return the result if `outcome` is a converged solution, else raise."""
+    if isinstance(outcome, Infeasible):
+        raise infeasible_error(problem, outcome)
+    result = Result(problem, outcome, options.threads)
     if not result.converged:
         raise convergence_error(result, options.tol, options.max_sweeps)
     return result

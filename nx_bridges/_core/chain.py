@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Floats, Ints
+from .arrays import Floats, Ints, log
 
 ALL = slice(None)
 
@@ -51,6 +51,13 @@ class Chain:
     def changed(self, **fields: Any) -> "Chain":
         """Return a chain with other arcs or weights."""
         return replace(self, cache={}, **fields)
+
+    def started(self, shares: Floats, parked: Floats) -> "Chain":
+        """Weigh each commodity's start by its share, of which `parked` is spread over the lots."""
+        log_start = self.log_start + log(1 - parked)[:, None]
+        if parked.any():
+            log_start[:, -self.reservoirs :] = log(parked / self.reservoirs)[:, None]
+        return replace(self, log_start=log_start + log(shares)[:, None])
 
     def phase(self, t: int) -> int:
         """Return a number that is equal for steps with the same weights."""

@@ -108,7 +108,7 @@ class Constraints:
             entries.append((places.ravel(), np.tile(block.row + self.offsets[number], len(ks))))
         span = slice(self.length, self.length + layers * width)
         self.length = span.stop
-        return Slot(ALL if width == size else np.flatnonzero(counted), span, layers)
+        return Slot(slice(0, size) if width == size else np.flatnonzero(counted), span, layers)
 
     def rows(self, number: int) -> slice:
         """Return the rows of block `number`."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Floats, log
+from .._core.arrays import Floats
 from .._core.chain import Chain
 from .._core.constraints import Block, Constraints
 from .._errors import InputError, brief
@@ -28,10 +28,16 @@ class Problem:
     chain: Chain
     rows: list[Rows]
     agents: float
+    parked: Floats
+    """Each commodity's prior probability of starting parked."""
 
     @cached_property
     def constraints(self) -> Constraints:
-        blocks = [
+        return Constraints(self.blocks(), self.chain)
+
+    def blocks(self) -> list[Block]:
+        """Return the counts per agent, without their names."""
+        return [
             Block(
                 r.source,
                 r.start,
@@ -45,7 +51,6 @@ class Problem:
             )
             for r in self.rows
         ]
-        return Constraints(blocks, self.chain)
 
     def row(self, number: int) -> tuple[Rows, int]:
         """Return the counts that a row of the constraints belongs to, and its position there."""
@@ -93,7 +98,9 @@ def bind(
             if len(commodities.names) == 1:
                 rows.commodity = None
             observed.append(rows)
-    agents = settle_total(observed, commodities, population)
+    chain, size = setting.chain, len(layout.states)
+    can_park = population is not None and bool(((chain.src < size) != (chain.dst < size)).any())
+    agents = settle_total(observed, commodities, population, can_park)
     parked = np.zeros(len(commodities.names))
     if population is not None:
         parked = _start_parked(
@@ -104,22 +111,15 @@ def bind(
         ]
     elif start_parked is not None:
         raise InputError("start_parked needs a parking state. Pass population=.")
-    return Problem(layout, commodities, started(setting, parked), observed, agents)
-
-
-def started(setting: Setting, parked: Floats) -> Chain:
-    """Return the chain with the commodities' shares, of which `parked` start evenly in the lots."""
-    chain, commodities = setting.chain, setting.commodities
     nowhere = (chain.log_start == -np.inf).all(axis=1) & (parked < 1) & (commodities.shares > 0)
     for k in np.flatnonzero(nowhere):
         who = f"commodity {commodities.names[k]!r}" if commodities.named else "the agents"
         raise InputError(
-            f"There is nowhere for {who} to start: every state has start weight 0 or is a banned edge."
+            f"There is nowhere for {who} to start: every state has start weight 0 or is a "
+            "banned edge."
         )
-    log_start = chain.log_start + log(1 - parked)[:, None]
-    if parked.any():
-        log_start[:, -chain.reservoirs :] = log(parked / chain.reservoirs)[:, None]
-    return replace(chain, log_start=log_start + log(commodities.shares)[:, None])
+    chain = chain.started(commodities.shares, parked)
+    return Problem(layout, commodities, chain, observed, agents, parked)
 
 
 def _leaves_the_rest_parked(rows: Rows) -> bool:

@@ -42,9 +42,12 @@ class _Claim:
 
 
 def settle_total(
-    observed: Sequence[Rows], commodities: Commodities, population: float | None
+    observed: Sequence[Rows], commodities: Commodities, population: float | None, can_park: bool
 ) -> float:
-    """Return the number of agents. Totals that differ by rounding are rescaled to agree."""
+    """Return the number of agents. Totals that differ by rounding are rescaled to agree.
+
+    Where agents `can_park` or enter, a total just under the population is taken at its word.
+    """
     covering = [rows for rows in observed if rows.covers]
     for rows in covering:
         if rows.counts.max(initial=0.0) > 1e290:
@@ -79,7 +82,8 @@ def settle_total(
         raise InputError(f"There are zero agents: the total of {where} is 0.")
     limit = claims[0] if claims else _Claim("the noisy counts", [], total)
     for claim in (parts, *(_Claim(rows.name, [rows]) for rows in exact)):
-        if claim.rows and claim.near(limit):
+        partial = can_park or claim is parts or claim.rows[0].commodity is not None
+        if claim.rows and claim.near(limit) and (claim.total > total or not partial):
             claim.rescale(total)
         elif claim.total > total:
             raise _unequal(claim, limit, "It cannot be more than all the agents.")
@@ -90,11 +94,8 @@ def _agree(claims: list[_Claim], population: float | None) -> None:
     for claim in claims[1:]:
         if not claim.near(claims[0]):
             parking = "If agents park or enter, pass population= with parking and creation rates. "
-            raise _unequal(
-                claims[0],
-                claim,
-                f"{parking * (population is None)}If the counts have errors, give them as Snapshot(..., sd=...).",
-            )
+            noise = "If the counts have errors, give them as Snapshot(..., sd=...)."
+            raise _unequal(claims[0], claim, parking * (population is None) + noise)
     for claim in claims[1:]:
         claim.rescale(claims[0].total)
 

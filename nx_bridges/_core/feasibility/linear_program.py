@@ -6,7 +6,6 @@ states into one where anything goes. That relaxes the problem, so a conflict fou
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from ..arrays import Bools, Floats, Ints, group_sum
 from ..chain import Chain
@@ -47,6 +46,8 @@ def conflict(chain: Chain, constraints: Constraints, inside: Bools) -> Floats | 
 
     The program minimises the largest misfit. Its dual is a vertex, so few rows get a price.
     """
+    from scipy.optimize import linprog  # slow to import, and seldom needed
+
     commodities, outside = chain.commodities, int(inside.sum())
     size = outside + 1
     lump = np.where(inside, np.cumsum(inside) - 1, outside)

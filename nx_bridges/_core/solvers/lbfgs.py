@@ -16,7 +16,7 @@ from .factor import Preconditioner
 from .laplacian import laplacian
 from .line_search import line_search
 
-_PAIRS = 12
+_PAIRS = (12, 200)
 _SLOW_MODE = 0.4
 _FIRST_RADIUS = 20.0
 
@@ -24,8 +24,11 @@ _FIRST_RADIUS = 20.0
 class Memory:
     """The latest steps and the changes of gradient that they caused."""
 
-    def __init__(self) -> None:
-        self.pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=_PAIRS)
+    def __init__(self, dual: Dual) -> None:
+        # As many as add about a third to the cost of a sweep: hard problems have many slow modes.
+        affordable = dual.chain.work // (3 * (len(dual.free) + 5000) * (1 + dual.bounded))
+        size = min(max(affordable, _PAIRS[0]), _PAIRS[1])
+        self.pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=size)
 
     def add(self, old: Point, new: Point) -> None:
         step, change = new.x - old.x, new.gradient - old.gradient
@@ -68,7 +71,7 @@ class Memory:
 
 def lbfgs(dual: Dual, point: Point, *, precondition: bool = False) -> Iterator[Point]:
     """Yield each iterate. With `precondition`, add the Laplacian once a slow mode shows."""
-    memory, radius = Memory(), np.inf
+    memory, radius = Memory(dual), np.inf
     smooth: Preconditioner | None = None
     while True:
         diagonal = dual.scale(point)
@@ -86,7 +89,7 @@ def lbfgs(dual: Dual, point: Point, *, precondition: bool = False) -> Iterator[P
         if found is None:
             if not memory.pairs and smooth is None:
                 return
-            memory, smooth = Memory(), smooth if memory.pairs else None
+            memory, smooth = Memory(dual), smooth if memory.pairs else None
             continue
         # A long first step measures the curvature of a region that has been left for good.
         if radius < np.inf or reach < 1:

@@ -109,7 +109,7 @@ def newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
         length = found[1]
         radius = min(max(radius * (4 if length >= 1 else max(length, 0.1)), 1.0), 1e6)
         floor = max(floor / 10, _ROUNDING) if length > 0.1 else min(100 * floor, 1e-2)
-        memory = Memory()
+        memory = Memory(dual)
         # A dear Hessian serves as the preconditioner of further steps, up to its own cost.
         for _ in range(
             0 if dual.bounded else min(_MOST_REUSES, 10 * model.work // dual.chain.work)
