@@ -42,7 +42,7 @@ class InfeasibleError(nx.NetworkXUnfeasible):
         self.needed, self.available, self.partners = needed, available, list(partners)
 
 
-class TotalsError(InputError, InfeasibleError):
+class TotalsError(InfeasibleError, InputError):
     """Totals disagree. That is both bad input and a conflict, so it can be caught as either."""
 
 

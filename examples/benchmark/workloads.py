@@ -1,6 +1,6 @@
 """The problems that the benchmark solves. All counts are simulated."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import networkx as nx
@@ -16,23 +16,26 @@ U_TURN = 0.05
 
 @dataclass
 class Workload:
-    """A graph with a prior, and agents that moved by a somewhat different one."""
+    """The arguments of one call of `solve`, and the simulation that its counts came from."""
 
     graph: nx.DiGraph
-    truth: nxb.Simulation
+    initial: dict[Any, float] | None
+    final: dict[Any, float] | None
+    steps: int
     keywords: dict[str, Any]
-    initial: dict[Any, float] = field(init=False)
-    final: dict[Any, float] = field(init=False)
+    truth: nxb.Simulation | None = None
 
-    def __post_init__(self) -> None:
-        self.initial, self.final = (
+    @classmethod
+    def of(cls, graph: nx.DiGraph, truth: nxb.Simulation, keywords: dict[str, Any]) -> "Workload":
+        initial, final = (
             {state: count for state, count in counts.items() if count}
-            for counts in (self.truth.initial, self.truth.final)
+            for counts in (truth.initial, truth.final)
         )
+        return cls(graph, initial, final, truth.steps, keywords, truth)
 
     def solve(self, **more: Any) -> nxb.Result:
         keywords = self.keywords | {"write": False} | more
-        return nxb.solve(self.graph, self.initial, self.final, self.truth.steps, **keywords)
+        return nxb.solve(self.graph, self.initial, self.final, self.steps, **keywords)
 
 
 def _assign(dicts: list[dict[str, Any]], name: str, values: np.ndarray) -> None:
@@ -77,7 +80,7 @@ def on_nodes(
     apply(0.5)
     truth = nxb.simulate(G, agents, steps, seed=rng, **keywords)
     apply(0.0)
-    return Workload(G, truth, keywords)
+    return Workload.of(G, truth, keywords)
 
 
 def standard(roads: nx.DiGraph, agents: int, steps: int = 20, **more: Any) -> Workload:
@@ -106,4 +109,29 @@ def grid(edges: int, steps: int = 20, seed: int = 0) -> Workload:
     truth = nxb.simulate(G, round(2.5 * len(data)), steps, seed=rng, **keywords)
     for k, weight in prior.items():
         _assign(data, f"weight_{k}", weight)
-    return Workload(G, truth, keywords)
+    return Workload.of(G, truth, keywords)
+
+
+def detectors(workload: Workload, seed: int = 0) -> tuple[list[nxb.Passages], np.ndarray]:
+    """Count 10% of the links in 4 intervals with 5% noise. Also return which links are counted."""
+    truth, rng = workload.truth, np.random.default_rng(seed)
+    assert truth is not None
+    counted, span = rng.permutation(len(truth.edges)) < len(truth.edges) // 10, truth.steps // 4
+    links = [link for link, yes in zip(truth.edges, counted, strict=True) if yes]
+    observations = []
+    for start in range(0, truth.steps, span):
+        true = sum(truth.arrays.flow(t) for t in range(start, start + span))[counted]
+        seen = np.maximum(true * rng.normal(1, 0.05, len(true)), 0)
+        counts, sd = (dict(zip(links, x, strict=True)) for x in (seen, 0.05 * np.maximum(seen, 1)))
+        observations.append(nxb.Passages(counts, start, start + span, sd=sd))
+    return observations, counted
+
+
+def trips(roads: nx.DiGraph, zones: int, pairs: int, steps: int, seed: int = 0) -> Workload:
+    """Return 100 trips between each of some random pairs of zones, on links priced by time."""
+    rng, G = np.random.default_rng(seed), roads.copy()
+    chosen = rng.choice(zones * zones, pairs, replace=False)
+    table = {(int(i // zones) + 1, int(i % zones) + 1): 100 for i in chosen}
+    for *_, link in G.edges(data=True):
+        link["weight"] = float(np.exp(-1 - link["free_flow_time"] / 2))
+    return Workload(G, None, None, steps, {"commodities": nxb.Trips(table), "normalize": False})

@@ -119,7 +119,8 @@ def _keywords(item: Any, number: int) -> dict[str, Any]:
     if isinstance(item, Mapping) and all(key in _KEYS for key in item):
         return dict(item)
     raise InputError(
-        f"items[{number}] is {brief(item)}. Give a pair (initial, final), or a dict with the keys {listing(_KEYS)}."
+        f"items[{number}] is {brief(item)}. Give a pair (initial, final), or a dict "
+        f"with the keys {listing(_KEYS)}."
     )
 
 

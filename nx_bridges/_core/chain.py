@@ -75,7 +75,7 @@ class Chain:
     def ends(self, count: int) -> tuple[Ints, Ints]:
         """Return the arcs' two ends as flat cell numbers, for `count` commodities side by side."""
         if ("ends", count) not in self.cache:
-            kind = np.int32 if count * self.size < 2**31 else np.int64
+            kind: Any = np.int32 if count * self.size < 2**31 else np.int64
             offset = (np.arange(count, dtype=kind) * self.size)[:, None]
             self.cache["ends", count] = tuple(
                 (end.astype(kind) + offset).ravel() for end in (self.src, self.dst)

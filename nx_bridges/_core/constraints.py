@@ -66,7 +66,7 @@ class Constraints:
         self.zero: Bools = self.hard & (self.target == 0)
 
         self.at_step: dict[int, list[int]] = defaultdict(list)
-        on_arcs = []
+        on_arcs: list[int] = []
         for number, block in enumerate(blocks):
             if len(block.index):
                 (self.at_step[block.start] if block.stop is None else on_arcs).append(number)

@@ -93,6 +93,7 @@ class _Run:
             slow = self.meter.sweeps >= review and remaining > max(
                 _WORTH_WAITING, self.meter.sweeps
             )
+            slow |= self.method == "newton" and earlier is None  # pruning costs less than its steps
             if self.done or not (stopped or slow):
                 continue
             review = 2 * self.meter.sweeps + _WINDOW

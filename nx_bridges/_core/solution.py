@@ -37,15 +37,19 @@ def summarise(dual: Dual, point: Point, method: str, tol: float) -> Solution:
     held = (groups.mass > 0) & (point.log_totals > -np.inf)
     start = np.zeros(len(held))
     start[held] = log(groups.mass[held]) - point.log_totals[held]
+    error = max(point.error, residual)
+    # At the optimum the fitted values are known exactly, which makes the KL right to second order.
+    limit = dual.target - dual.variance * point.x if error <= tol else point.fitted
+    kl = dot(groups.mass, start) + dot(point.x, limit)
     return Solution(
         potentials=dual.expand(point.x),
         start_potentials=groups.potentials(start, len(fitted)),
         classes=dual.chain.classes,
         fitted=fitted,
-        kl=dot(groups.mass, start) + dot(point.x, point.fitted),
+        kl=kl if abs(kl) > point.rounding else 0.0,
         residual=residual,
-        error=max(point.error, residual),
-        converged=max(point.error, residual) <= tol,
+        error=error,
+        converged=error <= tol,
         method=method,
         sweeps=dual.meter.sweeps,
         logarithmic=sweep.logarithmic,

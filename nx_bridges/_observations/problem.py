@@ -78,7 +78,8 @@ def named_observations(
     for i, observation in enumerate(() if observations is None else observations):
         if not isinstance(observation, Observation):
             raise InputError(
-                f"observations[{i}] is {brief(observation)}, not a Snapshot, Passages, Total or Capacity."
+                f"observations[{i}] is {brief(observation)}, not a Snapshot, Passages, "
+                "Total or Capacity."
             )
         named.append((f"observations[{i}]", observation))
     return named

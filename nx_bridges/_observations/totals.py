@@ -103,7 +103,8 @@ def _agree(claims: list[_Claim], population: float | None) -> None:
 def _unequal(a: _Claim, b: _Claim, advice: str) -> TotalsError:
     names = dict.fromkeys(rows.name for rows in (*a.rows, *b.rows))
     return TotalsError(
-        f"The total of {a.text} is {amount(a.total)}, but that of {b.text} is {amount(b.total)}. {advice}",
+        f"The total of {a.text} is {amount(a.total)}, but that of {b.text} is "
+        f"{amount(b.total)}. {advice}",
         observations=names,
     )
 

@@ -103,16 +103,18 @@ def _parking_arcs(rates: Rates, park: Floats) -> list[tuple[Ints, Ints, Floats]]
 def _shortfall(rates: Rates, reader: Reader, log_total: Floats) -> Floats:
     if rates.parking.any():
         raise InputError(
-            f"State {_first(rates, rates.parking > 0)} has a parking rate, but with normalize=False "
-            "the parking rate is what a row's weights lack from 1. Pass parking=None."
+            f"State {_first(rates, rates.parking > 0)} has a parking rate, but with "
+            "normalize=False the parking rate is what a row's weights lack from 1. "
+            "Pass parking=None."
         )
     rows = np.exp(np.minimum(log_total, 700)) + rates.stay
     if rows.max() > 1 + ROUNDING:
         k, t, i = np.unravel_index(rows.argmax(), rows.shape)
         raise InputError(
-            f"The weights out of state {brief(rates.layout.states[i])}{qualifier(reader, rows, k, t)} sum to "
-            f"{rows.max():.10g}. With normalize=False and a population they are probabilities, and may "
-            "sum to at most 1. To fix the number of agents without parking, use Total."
+            f"The weights out of state {brief(rates.layout.states[i])}"
+            f"{qualifier(reader, rows, k, t)} sum to {rows.max():.10g}. With normalize=False and "
+            "a population they are probabilities, and may sum to at most 1. To fix the number of "
+            "agents without parking, use Total."
         )
     return np.where(1 - rows > _NO_SHORTFALL, 1 - rows, 0.0)
 
@@ -132,13 +134,13 @@ def _refuse_parking(rates: Rates, dead_ends: str) -> None:
 
 def _refuse_dead_ends(rates: Rates, reader: Reader, move: Floats, stuck: Bools) -> None:
     layout = rates.layout
-    entered = group_sum(1.0 * (move > -np.inf), layout.move_dst, len(layout.states))
+    entered = group_sum((move > -np.inf).astype(float), layout.move_dst, len(layout.states))
     held = (rates.start > 0) | (entered + rates.creation > 0).any(axis=1, keepdims=True)
     stuck = stuck & held
     for k, t, i in np.argwhere(stuck):
         raise InputError(
-            f"State {brief(layout.states[i])} is a dead end{qualifier(reader, stuck, k, t)}: it has no way out. "
-            'Pass dead_ends="stay" or "park", or add an edge.'
+            f"State {brief(layout.states[i])} is a dead end{qualifier(reader, stuck, k, t)}: "
+            'it has no way out. Pass dead_ends="stay" or "park", or add an edge.'
         )
 
 

@@ -1,6 +1,7 @@
 """The graph whose nodes are edges and whose edges are turns."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import networkx as nx
@@ -12,7 +13,7 @@ from .commodities import read_commodities
 from .memory import check_bytes, memory_limit
 from .rates import ENTRY_LOT, Sources, count_turns, edge_rates, times
 from .scan import LINE_GRAPH, Items, Scan
-from .values import is_list, unquoted
+from .values import is_list, is_mapping, unquoted
 
 _BYTES_PER_TURN = 400
 
@@ -123,18 +124,11 @@ def _discover(scan: Scan, sources: Sources) -> tuple[Sources, list[Hashable]]:
     """Return the commodities that the prior names, and sources that call no function again."""
     nodes, edges = scan.node_items(), scan.edge_items()
     found: dict[str, Hashable] = {}
-    raw = [
-        sources.u_turn,
-        *(dict(sources.turns).values() if hasattr(sources.turns, "items") else ()),
-    ]  # type: ignore[arg-type]
-    recalled = {}
-    for role, items in {
-        "weight": edges,
-        "start": edges,
-        "stay": edges,
-        "parking": nodes,
-        "creation": nodes,
-    }.items():
+    raw, recalled = [sources.u_turn], {}
+    if sources.turns is not None and is_mapping(sources.turns):
+        raw += [factor for _, factor in sources.turns.items()]
+    for role in ("weight", "start", "stay", "parking", "creation"):
+        items = nodes if role in ("parking", "creation") else edges
         source = getattr(sources, role)
         values = Reader.column(items, source, role, required=False) or []
         raw += values
@@ -145,7 +139,7 @@ def _discover(scan: Scan, sources: Sources) -> tuple[Sources, list[Hashable]]:
     for value in map(unquoted, raw):
         if isinstance(value, Mapping):
             found.update({str(key): key for key in value})
-    return Sources(**{**vars(sources), **recalled}), list(found.values())
+    return replace(sources, **recalled), list(found.values())
 
 
 def _replay(values: list[Any]) -> Any:

@@ -119,7 +119,8 @@ def times(a: Floats, b: Floats) -> Floats:
     """Multiply two quantities, either of which may vary by step."""
     if len({a.shape[1], b.shape[1]} - {1}) > 1:
         raise InputError(
-            f"The graph has lists of length {a.shape[1]} and {b.shape[1]}. Give one value per step in each."
+            f"The graph has lists of length {a.shape[1]} and {b.shape[1]}. "
+            "Give one value per step in each."
         )
     return a * b
 
@@ -165,8 +166,9 @@ def _creation(
         largest = int((creation[k, t] * (lot == worst)).argmax())
         raise InputError(
             f"The creation rates{'' if names[worst] is None else f' of lot {names[worst]!r}'}"
-            f"{qualifier(reader, totals, k, t)} sum to {totals.max():.10g}, but may sum to at most 1: each is "
-            f"the chance that one parked agent enters there. The largest is at {nodes.place(largest)}."
+            f"{qualifier(reader, totals, k, t)} sum to {totals.max():.10g}, but may sum to at "
+            "most 1: each is the chance that one parked agent enters there. "
+            f"The largest is at {nodes.place(largest)}."
         )
     return creation
 

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import chain
+from operator import methodcaller
 from typing import Any
 
 import networkx as nx
@@ -50,38 +51,59 @@ class Scan:
         neighbours = list(map(adjacency.__getitem__, self.nodes))
         self.tail: Ints = np.repeat(np.arange(len(neighbours)), _ints(map(len, neighbours)))
         self.head: Ints = _ints(map(self.position.__getitem__, chain.from_iterable(neighbours)))
-        data = list(chain.from_iterable([row.values() for row in neighbours]))
+        data = _values(neighbours)
         self.keys: list[Hashable] | None = None
         if G.is_multigraph():
             parallel = _ints(map(len, data))
             self.tail, self.head = self.tail.repeat(parallel), self.head.repeat(parallel)
             self.keys = list(chain.from_iterable(data))
-            data = list(chain.from_iterable([bundle.values() for bundle in data]))
+            data = _values(data)
         self.node_data = [attributes for _, attributes in G.nodes(data=True)]
         self.edge_data: list[dict[Any, Any]] = data
-
-    @cached_property
-    def edges(self) -> list[Any]:
-        """``(u, v)``, or ``(u, v, key)`` in a multigraph."""
-        return edge_keys(self.nodes, self.tail, self.head, self.keys)
-
-    def node_items(self) -> Items:
-        return Items("node", self.node_data, lambda: self.nodes)
-
-    def edge_items(self) -> Items:
-        return Items("edge", self.edge_data, lambda: self.edges)
+        nodes, tail, head, keys = self.nodes, self.tail, self.head, self.keys
+        self._items = (
+            Items("node", self.node_data, lambda: nodes),
+            Items("edge", data, cache(lambda: edge_keys(nodes, tail, head, keys))),
+        )
 
     @property
+    def edges(self) -> list[Any]:
+        """``(u, v)``, or ``(u, v, key)`` in a multigraph."""
+        return self.edge_items().keys()
+
+    def node_items(self) -> Items:
+        return self._items[0]
+
+    def edge_items(self) -> Items:
+        return self._items[1]
+
+    def lineage(self) -> list[nx.Graph]:
+        """Return the graph and, if it is a view, those behind it."""
+        graphs = [self.graph]
+        while hasattr(graphs[-1], "_graph"):
+            graphs.append(graphs[-1]._graph)
+        return graphs
+
+    @cached_property
     def is_line_graph(self) -> bool:
         """Whether the nodes are another graph's edges, as `line_graph` left them."""
         marked = self.graph.graph.get(LINE_GRAPH) and self.keys is None
-        return bool(marked) and all(isinstance(n, tuple) and len(n) in (2, 3) for n in self.nodes)
+        return (
+            bool(marked)
+            and set(map(type, self.nodes)) == {tuple}
+            and set(map(len, self.nodes)) <= {2, 3}
+        )
 
 
 def edge_keys(nodes: list[Any], tail: Ints, head: Ints, keys: list[Hashable] | None) -> list[Any]:
     """Return the edges between the nodes at these positions."""
     ends = [map(nodes.__getitem__, end.tolist()) for end in (tail, head)]
     return list(zip(*ends, *([] if keys is None else [keys]), strict=True))
+
+
+def _values(mappings: list[Any]) -> list[Any]:
+    """No view outlives its turn, or the garbage collector would wake and walk the whole graph."""
+    return list(chain.from_iterable(map(methodcaller("values"), mappings)))
 
 
 def _ints(values: Iterable[int]) -> Ints:

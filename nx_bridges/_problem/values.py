@@ -19,7 +19,7 @@ _PLAIN = {float, int, bool, np.float64, np.float32, np.int64, np.int32}
 def number(value: Any, place: str, *, most: float = math.inf) -> float:
     """Return `value` as a finite float from 0 to `most`."""
     try:
-        if isinstance(value, complex | np.complexfloating) or getattr(value, "ndim", 0):
+        if isinstance(value, complex | np.complexfloating) or getattr(value, "ndim", False):
             raise TypeError
         result = float(value)
     except OverflowError:

@@ -7,6 +7,8 @@ import numpy as np
 from .._core.arrays import Floats, group_sum, ratio
 from .arrays import Arrays
 
+PROBABILITIES = ("transition", "stay", "parking_rate", "creation_rate")
+
 Column = tuple[str, str, Floats]
 """What the values belong to ("states", "moves" or "nodes"), their name, and the values."""
 

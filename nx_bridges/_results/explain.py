@@ -8,8 +8,9 @@ from .._core.arrays import Bools
 from .._core.feasibility.certificate import Infeasible, Shortfall
 from .._core.partition import Partition
 from .._errors import ConvergenceError, InfeasibleError, amount, brief, listing
+from .._observations.base import Rows
 from .._observations.problem import Problem
-from .remedies import remedies
+from .remedies import bottleneck_remedies, conflict_remedies
 from .result import Result
 
 _SD = "If the counts may be wrong, give them an sd, as in Snapshot(..., sd=...)."
@@ -21,32 +22,33 @@ def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
     involved = [kinds[source] for source in proof.sources]
     names = [name for name, _ in involved]
     labels = [f"{name} ({kind})" if name.endswith("]") else name for name, kind in involved]
-    opening = f"No flow fits {listing(labels, quote=False) or 'the prior'}{' together' * (len(names) > 1)}."
-    advice = (
-        "Raise a limit, or allow more steps. " * any(kind == "Capacity" for _, kind in involved)
-        + _SD
-    )
+    subject = listing(labels, quote=False) or "the prior"
+    opening = f"No flow fits {subject}{' together' * (len(names) > 1)}."
+    advice = _SD if names else ""
+    if any(kind == "Capacity" for _, kind in involved):
+        advice = f"Raise a limit, or allow more steps. {advice}"
     if proof.shortfalls:
         return _bottleneck(problem, proof.shortfalls, opening, advice, names)
-    if not proof.prices.any():
-        return InfeasibleError(
-            f"{opening} No path of {problem.chain.steps} steps is left for any agent. "
-            "Allow waiting with stay=, or use fewer steps." + f" {_SD}" * bool(names),
-            observations=names,
-        )
     order = np.argsort(-abs(proof.prices), kind="stable")[: np.count_nonzero(proof.prices)]
     rows = [problem.row(number) for number in order.tolist()]
     rows.sort(key=lambda found: found[0].covers is not None)
-    counts = [
-        f"{'at most ' * r.upper}{amount(r.counts[i])} at {brief(r.keys[i])} in {r.name}"
-        + (f" at step {r.start}" if r.upper else "")
-        for r, i in rows[:8]
-    ] + [""] * (len(rows) - 8)
-    verdict = "No allowed path can give" if len(rows) == 1 else "No allowed paths can give all of"
-    keys = dict.fromkeys(r.keys[i] for r, i in rows)
-    return InfeasibleError(
-        f"{opening} {verdict}: {listing(counts, quote=False)}. {advice}", keys, names
-    )
+    counts = listing([_count(*found) for found in rows], quote=False)
+    verdict = f"No allowed paths can give all of: {counts}."
+    if len(rows) == 1:
+        verdict = f"No allowed path can give {counts}."
+    elif not rows:
+        verdict = f"No path of {problem.chain.steps} steps is left for any agent."
+    message = " ".join([opening, verdict, *conflict_remedies(problem, proof), advice])
+    return InfeasibleError(message.strip(), dict.fromkeys(r.keys[i] for r, i in rows), names)
+
+
+def _count(rows: Rows, i: int) -> str:
+    count, key = amount(rows.counts[i]), brief(rows.keys[i])
+    if rows.kind == "Total":
+        return f"{count} {'agents' if rows.keys[i] is None else f'of {key}'} in {rows.name}"
+    if rows.upper:
+        return f"at most {count} at {key} in {rows.name} at step {rows.start}"
+    return f"{count} at {key} in {rows.name}"
 
 
 def _bottleneck(
@@ -58,7 +60,7 @@ def _bottleneck(
     told = [s for s in ordered if s is main or not s.available or s.groups.sum() <= 8]
     blamed = [s for s in told if s is main or not s.available]
     states = dict.fromkeys(state for s in blamed for state in _states(problem, s.own, s.groups))
-    cures = dict.fromkeys(cure for s in blamed for cure in remedies(problem, s))
+    cures = dict.fromkeys(cure for s in blamed for cure in bottleneck_remedies(problem, s))
     return InfeasibleError(
         " ".join([opening, *(_sentence(problem, s) for s in told), *cures, advice]),
         states,
@@ -74,21 +76,15 @@ def _agents(problem: Problem, mass: float) -> float:
 
 
 def _states(problem: Problem, partition: Partition, groups: Bools) -> list[Any]:
-    """Name counted groups by their keys, and the uncounted rest by its states."""
-    groups = groups & (partition.mass > 0)
-    rows = [problem.row(number) for number in partition.rows[groups[:-1]].tolist()]
-    keys = [r.keys[i] for r, i in rows if r.kind != "Total"]
-    spread = groups & np.append(
-        [problem.row(n)[0].kind == "Total" for n in partition.rows.tolist()]
-        if len(keys) < len(rows)
-        else np.zeros(len(partition.rows), dtype=bool),
-        True,
-    )
-    states = problem.layout.all_states
-    keys += [
-        states[i] for i in np.flatnonzero((spread[partition.group] & partition.open).any(axis=0))
-    ]
-    return list(dict.fromkeys(keys))
+    """Name counted groups by their keys. Totals and the uncounted rest go by their states."""
+    groups, keys = groups & (partition.mass > 0), []
+    for group in np.flatnonzero(groups[:-1]):
+        rows, i = problem.row(int(partition.rows[group]))
+        if rows.kind != "Total":
+            keys.append(rows.keys[i])
+            groups[group] = False
+    states, rest = problem.layout.all_states, (groups[partition.group] & partition.open).any(axis=0)
+    return list(dict.fromkeys([*keys, *(states[i] for i in np.flatnonzero(rest))]))
 
 
 def _sentence(problem: Problem, found: Shortfall) -> str:
@@ -119,11 +115,11 @@ def convergence_error(result: Result, tol: float, limit: int) -> ConvergenceErro
     constraints = problem.constraints
     misfit = solution.fitted - constraints.target + constraints.variance * solution.potentials
     misfit[constraints.upper & (solution.potentials == 0) & (misfit < 0)] = 0.0
-    worst = [problem.row(n) + (n,) for n in np.argsort(-abs(misfit))[:10].tolist() if misfit[n]]
-    details = [
-        f"{brief(r.keys[i])} in {r.name} (counted {amount(r.counts[i])}, fitted {amount(problem.agents * solution.fitted[n])})"
-        for r, i, n in worst[:3]
-    ]
+    worst = [n for n in np.argsort(-abs(misfit))[:10].tolist() if misfit[n]]
+    details = ", ".join(
+        f"{_count(*problem.row(n))} (fitted {amount(problem.agents * solution.fitted[n])})"
+        for n in worst[:3]
+    )
     advice = (
         "Raise max_sweeps or tol"
         if result.sweeps >= limit
@@ -132,9 +128,9 @@ def convergence_error(result: Result, tol: float, limit: int) -> ConvergenceErro
     if result.method == "sinkhorn":
         advice += ', use method="auto"'
     return ConvergenceError(
-        f"Not converged after {result.sweeps:,} sweeps of {result.method}: the error is {solution.error:.2g} "
-        f"and tol is {tol:g}. The worst fit: {', '.join(details)}. {advice}, or give the counts an sd. "
-        "The last iterate is this error's .result.",
+        f"Not converged after {result.sweeps:,} sweeps of {result.method}: the error is "
+        f"{solution.error:.2g} and tol is {tol:g}. The worst fit: {details}. {advice}, or give "
+        "the counts an sd. The last iterate is this error's .result.",
         result,
-        dict.fromkeys(r.keys[i] for r, i, _ in worst),
+        dict.fromkeys(rows.keys[i] for rows, i in map(problem.row, worst)),
     )

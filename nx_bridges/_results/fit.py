@@ -20,7 +20,7 @@ class Fit(NamedTuple):
     start: int
     stop: int | None
     commodity: Hashable
-    count: float
+    count: float  # type: ignore[assignment]
     sd: float
     fitted: float
     residual: float

@@ -20,7 +20,7 @@ from .flows import Flows, Trajectory, generator, keyed
 
 
 class Potentials(NamedTuple):
-    """The paper's potentials as logs, by state. ``exp(log_forward + log_backward)`` is the marginal."""
+    """The paper's potentials as logs, by state. Their sum is the log of the marginal."""
 
     log_forward: dict[Any, float]
     log_backward: dict[Any, float]
@@ -64,8 +64,8 @@ class Result(Flows):
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         return (
-            f"<Result: {self._describe(self.population)}; {state} in {self.sweeps:,} sweeps of {self.method}, "
-            f"residual {self.residual:.1e}, KL {self.kl:.4g}>"
+            f"<Result: {self._describe(self.population)}; {state} in {self.sweeps:,} sweeps of "
+            f"{self.method}, residual {self.residual:.1e}, KL {self.kl:.4g}>"
         )
 
     @cached_property
@@ -91,9 +91,9 @@ class Result(Flows):
 
     @property
     def rate(self) -> float:
-        """The large-deviation rate I: the prior gives this flow a chance near ``exp(-population * I)``.
+        """The large-deviation rate I, which by the paper's theorem equals `kl`.
 
-        By the paper's theorem it equals `kl`.
+        The prior gives this flow a chance near ``exp(-population * I)``.
         """
         return self.kl
 
@@ -177,7 +177,8 @@ class Result(Flows):
         path = paths.likeliest(self._sweep, *ends, self._commodities.select(commodity))
         if path is None:
             raise nx.NetworkXNoPath(
-                f"No agent goes from {brief(origin)} at step 0 to {brief(destination)} at step {self.steps}."
+                f"No agent goes from {brief(origin)} at step 0 to {brief(destination)} "
+                f"at step {self.steps}."
             )
         states = layout.all_states
         return [states[i] for i in path]

@@ -37,9 +37,8 @@ class Shortfall:
         return float(self.other.mass[self.partners].sum())
 
     def prices(self, length: int) -> Floats:
-        return self.own.potentials(1.0 * self.groups, length) - self.other.potentials(
-            1.0 * self.partners, length
-        )
+        own = self.own.potentials(self.groups.astype(float), length)
+        return own - self.other.potentials(self.partners.astype(float), length)
 
 
 @dataclass(eq=False)
@@ -63,10 +62,16 @@ def earnings(chain: Chain, tilt: Tilt) -> Floats:
     return values + allowed(chain.log_start > -np.inf)
 
 
+def priced(constraints: Constraints, prices: Floats, sources: Bools) -> Tilt:
+    """Return what the rows in `sources` pay a path. Their counts of zero shut it out."""
+    prices = np.where(sources, np.where(constraints.zero, -np.inf, prices), 0.0)
+    return constraints.tilt(prices, zeros=False)
+
+
 def surplus(chain: Chain, constraints: Constraints, prices: Floats, sources: Bools) -> float:
     """Return a lower bound on the L1 misfit of the rows in `sources`, of any flow."""
     prices = np.where(sources & ~constraints.zero, prices, 0.0)
-    tilt = constraints.tilt(np.where(sources & constraints.zero, -np.inf, prices), zeros=False)
+    tilt = priced(constraints, prices, sources)
     gap = dot(prices, constraints.target) - float(earnings(chain, tilt).max())
     gap -= _ROUNDING * dot(abs(prices), constraints.target)
     return gap / (float(abs(prices).max(initial=0.0)) or 1.0)

@@ -51,7 +51,7 @@ class Examiner:
             tilt, least = constraints.tilt(), 1e-12 if chain.reservoirs else 0.0
             for a, b in [*self._pairs, (groups, partition(chain, constraints, chain.steps))]:
                 self._refute(least, cut_off(chain, tilt, b, a), cut_off(chain, tilt, a, b))
-            for prices in (groups.potentials(1.0 * stuck, len(dead)), 1.0 * missed):
+            for prices in (groups.potentials(stuck.astype(float), len(dead)), missed.astype(float)):
                 refute(chain, constraints, prices, least)
                 refute(chain, constraints, complete(chain, constraints, groups, prices), least)
         return dead

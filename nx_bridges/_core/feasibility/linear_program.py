@@ -58,7 +58,7 @@ def conflict(chain: Chain, constraints: Constraints, inside: Bools) -> Floats | 
         return (t * commodities + k) * size + state
 
     # Unknowns: the mass that starts in each cell, then the mass on each open arc.
-    k, state = np.nonzero(group_sum(1.0 * (chain.log_start > -np.inf), lump, size))
+    k, state = np.nonzero(group_sum((chain.log_start > -np.inf).astype(float), lump, size))
     starts = count = len(k)
     into, out_of = [node(0, k, state)], []
     on_arc = {}
@@ -127,7 +127,11 @@ def _counting(
         arcs.append((slot.span.start + (k % slot.layers) * len(index) + position[arc], unknown))
         hidden[slot.span.start + (ks % slot.layers) * len(index) + position[position >= 0]] = 0.0
     in_states, on_arcs = (
-        _ones(*(np.concatenate(part) for part in zip(*pairs, strict=True)), (len(hidden), width))
+        _ones(
+            np.concatenate([p for p, _ in pairs]),
+            np.concatenate([c for _, c in pairs]),
+            (len(hidden), width),
+        )
         for pairs, width in zip((cells, arcs), occupancy.shape, strict=True)
     )
     counting = constraints.matrix.T.tocsr()

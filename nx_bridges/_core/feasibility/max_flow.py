@@ -4,8 +4,11 @@ If it cannot be done, the minimum cut names the groups to blame. If it can, an a
 strong components of the residual graph is empty in every solution, and is closed.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 from scipy.sparse import csgraph
 
 from ..arrays import Bools, Floats, Ints
@@ -72,7 +75,7 @@ class Transport:
         ends = (tail[keep].astype(np.int32), head[keep].astype(np.int32))
         return sp.csr_array((values[keep], ends), shape=(self._count, self._count))
 
-    def _residual(self, forward: Floats | Ints, backward: Floats | Ints) -> sp.csr_array:
+    def _residual(self, forward: NDArray[Any], backward: NDArray[Any]) -> sp.csr_array:
         tail, head = np.append(self._tail, self._head), np.append(self._head, self._tail)
         return self._graph(np.append(forward, backward), tail, head)
 

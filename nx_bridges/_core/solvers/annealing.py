@@ -2,7 +2,7 @@
 
 When weights differ by hundreds of orders of magnitude, the dual is almost piecewise linear and no
 local model helps. Raising the prior to a small power rounds it off. Each solution then starts the
-next, at a higher power.
+next, at a higher power. The same path leads to counts that conflict by many times their sd.
 """
 
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..chain import Chain
+from ..arrays import ratio
 from ..dual import Dual, Point
 from .newton import newton
 
@@ -23,7 +23,7 @@ _STEPS_PER_STAGE = 60
 
 def annealed_newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
     """Yield Newton's iterates, after a path of flatter priors if the plain start is too far."""
-    stages = int(np.log(max(_spread(dual.chain) / _MILD_SPREAD, 1.0)) / np.log(_GROWTH))
+    stages = int(np.log(max(_spread(dual, point) / _MILD_SPREAD, 1.0)) / np.log(_GROWTH))
     if stages and point.error > _ROUGH:
         x, previous = np.zeros_like(point.x), None
         for stage in range(stages, 0, -1):
@@ -40,10 +40,16 @@ def annealed_newton(dual: Dual, point: Point, allowance: float) -> Iterator[Poin
     yield from newton(dual, point, allowance)
 
 
-def _spread(chain: Chain) -> float:
-    """Return the widest range of the logs of the weights."""
+def _spread(dual: Dual, point: Point) -> float:
+    """Return how large the potentials may get: by the weights' range, or by a misfit's price."""
+    chain = dual.chain
     finite = (logs[logs > -np.inf] for logs in (chain.log_weight, chain.log_start))
-    return max((float(np.ptp(logs)) for logs in finite if logs.size), default=0.0)
+    price = ratio(
+        abs(point.fitted - dual.target), np.maximum(dual.variance, 1e-12) * (dual.variance > 0)
+    )
+    return max(
+        [float(price.max(initial=0.0)) / 10, *(float(np.ptp(logs)) for logs in finite if logs.size)]
+    )
 
 
 def _tempered(dual: Dual, power: float) -> Dual:

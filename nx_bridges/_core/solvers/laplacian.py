@@ -66,7 +66,7 @@ def _coarsen(links: sp.csr_array) -> tuple[Ints, sp.csr_array] | None:
     size = links.shape[0]
     if front_width(links) > max(size / 8, 8 * size**0.5):
         return None
-    cluster, most = np.arange(size), max(_MOST_CLUSTERS, size // 16)
+    cluster, most = np.arange(size), max(_MOST_CLUSTERS, size // 8)
     while True:
         merged = _merge(links)
         cluster, links = merged[cluster], _contract(links, merged)

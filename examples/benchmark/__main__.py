@@ -1,0 +1,34 @@
+"""Measure speed and memory, side by side with the alternatives, and print Markdown tables.
+
+    python -m examples.benchmark FOLDER [PART ...]
+
+FOLDER holds the TNTP files of ChicagoSketch, ChicagoRegional and Sydney.
+"""
+
+import argparse
+from functools import cache
+from pathlib import Path
+
+import nx_bridges as nxb
+
+from .parts import PARTS
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"unknown part {unknown.pop()!r}: choose from {', '.join(PARTS)}")
+    roads = cache(lambda name: nxb.read_tntp(arguments.folder / f"{name}_net.tntp"))
+    for name in arguments.parts or PARTS:
+        print(f"\n## {name}\n\n| work | measured |\n|---|---|")
+        for work, measured in PARTS[name](roads):
+            print(f"| {work} | {measured} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
