@@ -134,4 +134,6 @@ def trips(roads: nx.DiGraph, zones: int, pairs: int, steps: int, seed: int = 0) 
     table = {(int(i // zones) + 1, int(i % zones) + 1): 100 for i in chosen}
     for *_, link in G.edges(data=True):
         link["weight"] = float(np.exp(-1 - link["free_flow_time"] / 2))
-    return Workload(G, None, None, steps, {"commodities": nxb.Trips(table), "normalize": False})
+    return Workload(
+        G, None, None, steps, {"commodities": nxb.Trips(table), "normalize": False, "stay": 0.2}
+    )

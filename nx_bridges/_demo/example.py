@@ -58,7 +58,7 @@ class Example(NamedTuple):
     initial: dict[Edge, int]
     final: dict[Edge, int]
 
-    def solve(self) -> Result:
+    def solve(self, method: str = "auto") -> Result:
         """Return the most likely flow with exactly the paper's numbers of cars and trucks."""
         return solve(
             self.graph,
@@ -69,6 +69,7 @@ class Example(NamedTuple):
             agents="edges",
             population=sum(VEHICLES.values()),
             observations=[Total(VEHICLES)],
+            method=method,
         )
 
 

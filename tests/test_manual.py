@@ -1,0 +1,49 @@
+"""The README and the manual: the code runs and prints what it says, and the links work."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import nx_bridges as nxb
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(<!-- not run -->\n)?```python\n(.*?)```", re.DOTALL)
+EXPECTED = re.compile(r"^\s*print\(.*\)  # ([-\d\[({].*)$", re.MULTILINE)
+
+
+def text(page):
+    return page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(text(p))], ids=lambda p: p.name)
+def test_the_code_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for skipped, code in BLOCK.findall(text(page)):
+        compiled = compile(code, page.name, "exec")
+        if not skipped:
+            exec(compiled, namespace)
+            printed = capsys.readouterr().out.splitlines()
+            assert all(line in printed for line in EXPECTED.findall(code)), printed
+    plt.close("all")
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", text(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text(page)):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), anchor
+
+
+def test_every_page_and_public_name_is_listed():
+    assert all(f"docs/{page.name}" in text(PAGES[0]) for page in PAGES[1:])
+    assert all(f"`{name}`" in text(ROOT / "docs" / "reference.md") for name in nxb.__all__)
