@@ -14,9 +14,10 @@ from ._problem.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Re
 from ._problem.commodities import read_commodities
 from ._problem.kernel import build_chain, gate_arcs
 from ._problem.memory import check_size, memory_limit
-from ._problem.rates import Sources, count_turns, edge_rates, node_rates
+from ._problem.rates import Sources, edge_rates, node_rates
 from ._problem.scan import Scan
 from ._problem.trips import Demand, Trips
+from ._problem.turns import count_turns
 from ._problem.values import choice, number, whole
 from ._results.result import Result
 from ._run import MAX_SWEEPS, Options, run

@@ -92,17 +92,20 @@ def grids(roads: Networks) -> Rows:
         runs.append(run := alone(workload, repeats))
         yield (
             f"grid of {workload.graph.number_of_edges():,} edges",
-            f"{run.seconds:.3g} s, {run.sweeps} sweeps, {run.process_gb:.2f} GB ({run.call_gb:.2f} in the call)",
+            f"{run.seconds:.3g} s, {run.sweeps} sweeps, {run.process_gb:.2f} GB "
+            f"({run.call_gb:.2f} in the call)",
         )
     small, large = runs
     yield (
         "the larger over the smaller",
-        f"{large.seconds / small.seconds:.1f}x the time, {large.call_gb / small.call_gb:.1f}x the call's memory",
+        f"{large.seconds / small.seconds:.1f}x the time, "
+        f"{large.call_gb / small.call_gb:.1f}x the call's memory",
     )
     (seconds, moved), limit = one_sweep(workload.solve()), bandwidth()
     yield (
         "one sweep of the larger",
-        f"{seconds:.3g} s, {moved / seconds / limit:.0%} of the {limit / 1e9:.0f} GB/s that memory gave",
+        f"{seconds:.3g} s, {moved / seconds / limit:.0%} of the "
+        f"{limit / 1e9:.0f} GB/s that memory gave",
     )
 
 
@@ -119,7 +122,8 @@ def growth(roads: Networks) -> Rows:
         base = base or (seconds, memory)
         yield (
             f"ChicagoRegional, {name}",
-            f"{1000 * seconds:.0f} ms a sweep ({seconds / base[0]:.1f}x), {memory:.2f} GB in the call ({memory / base[1]:.1f}x)",
+            f"{1000 * seconds:.0f} ms a sweep ({seconds / base[0]:.1f}x), "
+            f"{memory:.2f} GB in the call ({memory / base[1]:.1f}x)",
         )
     run = alone(workloads.standard(chicago, 100_000, 1000), write="summary")
     yield (
@@ -177,7 +181,8 @@ def detectors(roads: Networks) -> Rows:
         )
         yield (
             name,
-            f"error {error:.3f} on links without a detector, {run.seconds:.3g} s, {run.sweeps} sweeps, {run.process_gb:.2f} GB",
+            f"error {error:.3f} on links without a detector, "
+            f"{run.seconds:.3g} s, {run.sweeps} sweeps, {run.process_gb:.2f} GB",
         )
 
 

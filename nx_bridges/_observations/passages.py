@@ -9,7 +9,7 @@ import numpy as np
 from .._core.arrays import members
 from .._errors import InputError, brief
 from .._problem.layout import locate
-from .._problem.rates import find_turns
+from .._problem.turns import find_turns
 from .._problem.values import whole
 from .base import Observation, Rows, Setting, deviations
 

@@ -137,6 +137,16 @@ class Reader:
         return np.stack(np.broadcast_arrays(*layers))  # type: ignore[arg-type]
 
 
+def times(a: Floats, b: Floats) -> Floats:
+    """Multiply two quantities, either of which may vary by step."""
+    if len({a.shape[1], b.shape[1]} - {1}) > 1:
+        raise InputError(
+            f"The graph has lists of length {a.shape[1]} and {b.shape[1]}. "
+            "Give one value per step in each."
+        )
+    return a * b
+
+
 def _warn_of_other_case(wanted: dict[Hashable, str], items: Items) -> None:
     others = {n.casefold(): n for n in items.names - {*wanted.values()} if isinstance(n, str)}
     for k, name in wanted.items():

@@ -8,11 +8,12 @@ import networkx as nx
 import numpy as np
 
 from .._core.arrays import Floats
-from .attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Reader, Source
+from .attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Reader, Source, times
 from .commodities import read_commodities
 from .memory import check_bytes, memory_limit
-from .rates import ENTRY_LOT, Sources, count_turns, edge_rates, times
+from .rates import ENTRY_LOT, Sources, edge_rates
 from .scan import LINE_GRAPH, Items, Scan
+from .turns import count_turns
 from .values import is_list, is_mapping, unquoted
 
 _BYTES_PER_TURN = 400

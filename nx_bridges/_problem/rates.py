@@ -9,10 +9,10 @@ import numpy as np
 
 from .._core.arrays import Floats, Ints, group_softmax, group_sum, log, members
 from .._errors import InputError, brief
-from .attributes import WEIGHT, Default, Reader, Source
-from .layout import Layout, locate
+from .attributes import WEIGHT, Default, Reader, Source, times
+from .layout import Layout
 from .scan import Items, Scan
-from .values import is_mapping
+from .turns import turn_factors
 
 ENTRY_LOT = "entry_lot"
 """On a line graph's node, the lot at the start of the edge. `lot` is the one at its end."""
@@ -83,11 +83,6 @@ def node_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
     )
 
 
-def count_turns(scan: Scan) -> int:
-    """Return how many pairs of consecutive edges there are."""
-    return int(np.bincount(scan.tail, minlength=len(scan.nodes))[scan.head].sum())
-
-
 def edge_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
     """Read the prior of agents on edges."""
     if not scan.edge_data:
@@ -104,7 +99,7 @@ def edge_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
     return Rates(
         layout,
         weight,
-        _turn_factors(scan, layout, sources, reader),
+        turn_factors(scan, layout, sources.turns, sources.u_turn, reader),
         lambda: weight,
         reader.read(edges, sources.start, "start", 1.0) * weight.any(axis=1, keepdims=True),
         reader.read(edges, sources.stay, "stay", 0.0, most=1.0),
@@ -113,16 +108,6 @@ def edge_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
         None if lots is None else [lots[i] for i in scan.head.tolist()],
         None if lots is None else [lots[i] for i in scan.tail.tolist()],
     )
-
-
-def times(a: Floats, b: Floats) -> Floats:
-    """Multiply two quantities, either of which may vary by step."""
-    if len({a.shape[1], b.shape[1]} - {1}) > 1:
-        raise InputError(
-            f"The graph has lists of length {a.shape[1]} and {b.shape[1]}. "
-            "Give one value per step in each."
-        )
-    return a * b
 
 
 def shares(logs: Floats, group: Ints, size: int) -> tuple[Floats, Floats]:
@@ -177,49 +162,6 @@ def qualifier(reader: Reader, values: Any, k: Any, t: Any) -> str:
     """Name the commodity and the step of an entry, where `values` differ by them."""
     text = f" for {reader.names[k]!r}" if len(values) > 1 and reader.names[k] is not None else ""
     return text + (f" at step {t}" if values.shape[1] > 1 else "")
-
-
-def _turn_factors(scan: Scan, layout: Layout, sources: Sources, reader: Reader) -> Floats:
-    src, dst = layout.move_src, layout.move_dst
-    u_turn = reader.resolve([sources.u_turn], 1, lambda _: "u_turn", 1.0, np.inf, reader.steps)
-    reverses = (scan.tail[src] == scan.head[dst]) & (scan.tail[src] != scan.head[src])
-    factor = np.where(reverses, u_turn, 1.0)
-    if sources.turns is None:
-        return factor
-    if not is_mapping(sources.turns):
-        raise InputError(f"turns must be {{(edge, edge): factor}}, not {brief(sources.turns)}.")
-    entries = list(sources.turns.items())
-    keys = [key for key, _ in entries]
-    given = reader.resolve(
-        [value for _, value in entries],
-        len(keys),
-        lambda i: f"turns[{brief(keys[i])}]",
-        1.0,
-        np.inf,
-        reader.steps,
-    )
-    everywhere = np.ones((*given.shape[:2], len(src)))
-    everywhere[:, :, find_turns(layout, keys, "turns")] = given
-    return times(factor, everywhere)
-
-
-def find_turns(layout: Layout, keys: list[Any], place: str) -> Ints:
-    """Return the moves that these pairs of edges stand for."""
-    for key in keys:
-        if not isinstance(key, tuple) or len(key) != 2:
-            raise InputError(f"{place}: {brief(key)} is not a pair of edges.")
-    first, second = (
-        locate([key[i] for key in keys], layout.position, place, "edge") for i in (0, 1)
-    )
-    size = len(layout.states)
-    codes, wanted = layout.move_src * size + layout.move_dst, first * size + second
-    order = np.argsort(codes, kind="stable")
-    at = np.searchsorted(codes[order], wanted)
-    for i in np.flatnonzero(np.append(codes[order], -1)[at] != wanted):
-        raise InputError(
-            f"{place}: {brief(keys[i])} is not a turn: the second edge does not follow the first."
-        )
-    return order[at]
 
 
 def _warn_if_misplaced(sources: Sources, states: Items, others: Items) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.arrays import Bools, Floats, group_sum
 from .._errors import InputError, brief
-from .._problem.rates import find_turns
+from .._problem.turns import find_turns
 from .._problem.values import is_list
 from .streets import Streets
 
