@@ -11,8 +11,8 @@ from .._problem.layout import locate
 from .._problem.scan import Scan
 from .._problem.values import unquoted
 from .._results.flows import Flows
-from .._roads.geometry import Shapes
 from .export import frame_of
+from .geometry import Shapes
 from .tidy import tidy
 
 if TYPE_CHECKING:

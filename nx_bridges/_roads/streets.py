@@ -11,12 +11,12 @@ import numpy as np
 
 from .._core.arrays import Floats, members
 from .._errors import InputError, brief
+from .._files.geometry import Shapes
 from .._problem.layout import Layout
 from .._problem.scan import Scan
 from .._problem.values import is_list, number, unquoted
 from . import tags
 from .classes import classes
-from .geometry import Shapes
 
 KPH = 1 / 3.6
 """One km/h in metres per second."""

@@ -12,9 +12,9 @@ from scipy.sparse.csgraph import shortest_path
 
 from .._core.arrays import Floats
 from .._errors import InputError, brief
+from .._files.geometry import is_geographic
 from .._problem.scan import Scan
 from .._problem.values import is_mapping
-from .._roads.geometry import _IN_DEGREES
 
 _PIVOTS = 50
 _MOST_TO_RELAX = 300
@@ -79,7 +79,7 @@ def _in_degrees(points: Floats, source: str, crs: Any) -> bool:
         return True
     small = bool(np.ptp(points, axis=0).max() < 5)
     if source == "x and y":
-        return small or bool(_IN_DEGREES.search(str(crs).lower()))
+        return small or is_geographic(crs)
     return small and bool((points % 1).any())
 
 

@@ -8,10 +8,9 @@ import networkx as nx
 import numpy as np
 
 from .._core.arrays import Floats
-from .._errors import InputError, brief
+from .._errors import InputError
+from .._files.geometry import own_line
 from .._problem.scan import Scan
-from .._problem.values import unquoted
-from .._roads.geometry import _coordinates
 from ._positions import read_positions
 
 _ARC = np.linspace(0, 1, 25)
@@ -38,7 +37,7 @@ class Streets:
         self.lines: list[Floats] = []
         seen: Counter[Any] = Counter()
         for i, (tail, head) in enumerate(zip(scan.tail.tolist(), scan.head.tolist(), strict=True)):
-            line = _oriented(self._geometry(i), chords[i])
+            line = _oriented(own_line(scan, i), chords[i])
             rank = seen[tail, head, line.tobytes()]
             seen[tail, head, line.tobytes()] += 1
             if tail == head and not np.ptp(line, axis=0).any():
@@ -62,16 +61,6 @@ class Streets:
         """All the polylines as one, broken by NaN."""
         gap = np.full((1, 2), np.nan)
         return np.concatenate([gap, *(part for line in self.lines for part in (line, gap))])
-
-    def _geometry(self, edge: int) -> Floats | None:
-        value = self.scan.edge_data[edge].get("geometry")
-        try:
-            return _coordinates(unquoted(value))
-        except (TypeError, ValueError, IndexError, NotImplementedError):
-            raise InputError(
-                f"The geometry of {self.scan.edge_items().place(edge)} is {brief(value)}. "
-                "Give a LineString, its WKT or a list of points."
-            ) from None
 
     def _bowed(self, line: Floats, rank: int) -> Floats:
         """Bend a parallel edge away from the `rank` earlier ones that have the same line."""

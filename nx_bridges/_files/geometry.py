@@ -11,7 +11,7 @@ from .._core.arrays import Floats, ratio
 from .._errors import InputError, brief
 from .._problem.scan import Scan
 from .._problem.values import unquoted
-from . import tags
+from .cells import is_missing
 
 _METRES_PER_DEGREE = 6_371_009 * math.pi / 180
 _REACH = 10.0
@@ -40,19 +40,12 @@ class Shapes:
         )
         """The edges whose position is unknown."""
         crs = scan.graph.graph.get("crs")
-        self.crs = crs if tags.values(str(crs)) else None
+        self.crs = None if is_missing(str(crs).strip() or None) else crs
 
     def _line(self, i: int) -> Floats:
         scan = self._scan
         ends = self.nodes[[scan.tail[i], scan.head[i]]]
-        shape = scan.edge_data[i].get("geometry")
-        try:
-            line = _coordinates(shape)
-        except (ValueError, TypeError, IndexError, NotImplementedError):
-            raise InputError(
-                f"The geometry of edge {brief(scan.edges[i])} is {brief(shape)}. "
-                "Give a LineString, its WKT or a list of points, or leave it out."
-            ) from None
+        line = own_line(scan, i)
         if line is None:
             return ends
         backwards = abs(line[[-1, 0]] - ends).sum() < abs(line[[0, -1]] - ends).sum()
@@ -75,10 +68,7 @@ class Shapes:
         """Whether x and y are longitude and latitude."""
         if (abs(self._points) > (360, 90)).any():
             return False
-        stated = getattr(self.crs, "is_geographic", None) or _IN_DEGREES.search(
-            str(self.crs).lower()
-        )
-        return bool(stated) or self._metres_per_unit > 1e4
+        return is_geographic(self.crs) or self._metres_per_unit > 1e4
 
     @cached_property
     def scale(self) -> float:
@@ -124,6 +114,11 @@ class Shapes:
         return chord(begin, begin + reach), chord(end - reach, end)
 
 
+def is_geographic(crs: Any) -> bool:
+    """Say whether `crs`, an object or the name of a common system, is in degrees."""
+    return bool(getattr(crs, "is_geographic", None) or _IN_DEGREES.search(str(crs).lower()))
+
+
 def _position(scan: Scan, i: int) -> tuple[float, float]:
     x, y = (scan.node_data[i].get(axis) for axis in "xy")
     try:
@@ -135,6 +130,18 @@ def _position(scan: Scan, i: int) -> tuple[float, float]:
     raise InputError(
         f"Node {brief(scan.nodes[i])} is at x={brief(x)}, y={brief(y)}. Give two finite numbers."
     )
+
+
+def own_line(scan: Scan, i: int) -> Floats | None:
+    """Return the points of an edge's ``geometry`` as stored, or None if it has none."""
+    shape = scan.edge_data[i].get("geometry")
+    try:
+        return _coordinates(shape)
+    except (ValueError, TypeError, IndexError, NotImplementedError):
+        raise InputError(
+            f"The geometry of edge {brief(scan.edges[i])} is {brief(shape)}. "
+            "Give a LineString, its WKT or a list of points, or leave it out."
+        ) from None
 
 
 def _coordinates(shape: Any) -> Floats | None:
