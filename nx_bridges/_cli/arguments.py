@@ -26,6 +26,8 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, formatter_class=form, **options)
 
     def error(self, message: str) -> NoReturn:
+        if message.startswith("argument --road: expected"):
+            message = "--road needs the seconds that one step lasts, as in --road 5"
         raise InputError(f"{message}. See: {self.prog} --help")
 
 
@@ -47,7 +49,7 @@ def parser() -> argparse.ArgumentParser:
         "network", metavar="NETWORK", type=_path, help=".graphml, .gexf, .json, .tntp"
     )
     solve.add_argument("counts", metavar="COUNTS", type=_path, nargs="+", help="CSV or .xlsx")
-    for add in (_outputs, _problem, _table, _prior, _road, _solver):
+    for add in (_outputs, _problem, _table, _snapping, _prior, _road, _solver):
         add(solve)
     demo = commands.add_parser("demo", help="solve the paper's example and draw its figures")
     figures = demo.add_mutually_exclusive_group().add_argument
@@ -104,6 +106,16 @@ def _table(solve: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar=".|,", help="the decimal mark, where in doubt")
     add("--encoding", help="a CSV file's code page, such as cp1252")
     add("--sheet", help="a workbook's sheet")
+
+
+def _snapping(solve: argparse.ArgumentParser) -> None:
+    about = "For a table with lon and lat (or x and y), and perhaps heading, in place of ids."
+    add = solve.add_argument_group("counts at coordinates", about).add_argument
+    add("--max-distance", metavar="METRES", type=float, help="from a point to its edge (30)")
+    add("--max-angle", metavar="DEGREES", type=float, help="between a heading and its edge (60)")
+    add("--too-far", choices=("raise", "drop"), help="a point with no such edge (raise)")
+    add("--two-way", choices=("raise", "split"), help="a two-way street and no heading (raise)")
+    add("--duplicates", choices=("raise", "sum", "mean"), help="several on one edge (raise)")
 
 
 def _prior(solve: argparse.ArgumentParser) -> None:
@@ -187,7 +199,9 @@ def _vehicles(text: str) -> dict[str, str]:
 
 def _steps(text: str) -> bool | list[int]:
     if text != "all" and not re.fullmatch(r"\d+(, ?\d+)*", text):
-        raise argparse.ArgumentTypeError(f"{text!r} is not 'all', nor steps such as 0,9")
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not 'all', nor steps such as 0,9. Put --complete after the files"
+        )
     return text == "all" or list(map(int, text.split(",")))
 
 

@@ -148,7 +148,7 @@ def _draw(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: Res
         quantity = "flow" if output.what == "flow" else "counts"
         plot.animate(G, result, draft, quantity=quantity, **shown)
         return
-    figure = require("matplotlib.figure", "plot").Figure(Canvas(G).page(), layout="constrained")
+    figure = require("matplotlib.figure", "plot").Figure(Canvas(G).page(), layout="compressed")
     draw = plot.count_map if output.what == "marginal" else plot.flow_map
     draw(G, result, t=args.draw_step, ax=figure.add_subplot(), **shown)
     figure.savefig(draft, dpi=200)

@@ -2,16 +2,15 @@
 
 import warnings
 from argparse import Namespace
-from collections.abc import Collection
 from typing import Any
 
 import networkx as nx
 
-from .._errors import InputError, listing
+from .._errors import InputError
 from .._problem.scan import Scan
 from .._problem.values import number
 from .._roads import road_prior
-from .._roads.vehicles import PROFILES, positive
+from .._roads.vehicles import positive
 from .arguments import PRIOR
 
 _ROAD = ("vehicles", "open_boundary", "street_parking", "trip_length", "parked_share")
@@ -41,35 +40,13 @@ def check_options(args: Namespace) -> None:
         raise InputError("Vehicles that park or leave need --population, which counts them too.")
 
 
-def with_prior(
-    G: nx.Graph, args: Namespace, commodities: Collection[str]
-) -> tuple[nx.Graph, dict[str, Any]]:
+def with_prior(G: nx.Graph, args: Namespace) -> tuple[nx.Graph, dict[str, Any]]:
     """Return the graph to solve, and the arguments of `solve` that describe its prior."""
     options = given(args, "start_parked", "dead_ends")
     if args.road is None:
         sources = {name: getattr(args, name) for name in PRIOR if name in args}
-        _warn_of_unused_weights(G, sources.get("weight", "weight"), commodities)
         return G, options | sources | given(args, "u_turn") | {"normalize": not args.no_normalize}
-    profiles = {*PROFILES, *(args.vehicles or ())}
-    if others := [name for name in commodities if name not in profiles]:
-        first = next(iter((args.vehicles or {"car": "car"}).values()))
-        warnings.warn(
-            f"No vehicle profile is called {listing(others)}, so the {first} profile is used. "
-            f"Choose with --vehicles {others[0]}=truck or {others[0]}=car.",
-            stacklevel=1,
-        )
     return road_prior(_in_seconds(G), args.road, **given(args, *_ROAD, "u_turn")), options
-
-
-def _warn_of_unused_weights(G: nx.Graph, weight: Any, commodities: Collection[str]) -> None:
-    names = [str(name) for name in Scan(G).edge_items().names]
-    unused = sorted(name for name in names if name.startswith(f"{weight}_"))
-    if unused and not commodities:
-        warnings.warn(
-            f"The edges have {listing(unused)}, which is unused unless --commodities names its "
-            "commodity.",
-            stacklevel=1,
-        )
 
 
 def _in_seconds(G: nx.Graph) -> nx.Graph:

@@ -2,7 +2,6 @@
 
 import re
 import sys
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -13,9 +12,8 @@ import networkx as nx
 from .. import _solve
 from .._errors import ConvergenceError, InfeasibleError, InputError, listing
 from .._files.counts import observations_in
-from .._files.header import Header
 from .._files.networks import read_network
-from .._files.table import Table, read_table
+from .._files.table import Table
 from .._files.tntp import sibling
 from .._observations.base import Observation
 from .._observations.passages import Passages
@@ -25,7 +23,10 @@ from .._problem.scan import Scan
 from .._problem.values import number, whole
 from .._results.result import Result
 from . import outputs
+from .counts import read_tables
+from .doubts import warn_of_doubts
 from .prior import check_options, given, with_prior
+from .wording import fitted_to
 
 _OBSERVATION = re.compile(r"observations\[(\d+)\]( \(\w+\))?")
 
@@ -34,20 +35,22 @@ def solve(args: Namespace) -> None:
     """Everything that can be checked is checked before the solver starts."""
     check_options(args)
     outputs.check_files(args.output, [*_network_files(args.network), *args.counts])
-    G, header = read_network(args.network), Header(dict(args.column or ()))
-    tables = [read_table(path, header, args.encoding, args.sheet) for path in args.counts]
+    G = read_network(args.network)
     G.graph.update(given(args, "crs"))
+    tables = read_tables(args, G)
     problem = _problem(args, G, tables)
     outputs.check_contents(args, G, problem)
-    graph, prior = with_prior(G, args, problem["commodities"] or ())
-    _warn_if_none_start_parked(args, problem["observations"])
+    graph, prior = with_prior(G, args)
+    warn_of_doubts(args, G, problem)
     how = given(args, "population", "method", "tol", "max_sweeps", "max_memory", "threads")
     how["progress"] = sys.stderr.isatty() and not args.quiet
     try:
         result = _solve.solve(graph, None, None, write=False, **problem, **prior, **how)
     except (InputError, InfeasibleError, ConvergenceError) as error:
         observed = problem["observations"]
-        error.args = (_OBSERVATION.sub(lambda m: _named(observed[int(m[1])]), str(error)),)
+        message = _OBSERVATION.sub(lambda m: _named(observed[int(m[1])]), str(error))
+        snapshots = any(isinstance(o, Snapshot) for o in observed)
+        error.args = (fitted_to(message, road=args.road is not None, snapshots=snapshots),)
         raise
     outputs.write_all(args, G, result)
     if not args.quiet:
@@ -107,18 +110,11 @@ def _commodities_in(counts: Sequence[Snapshot | Passages]) -> dict[Any, float] |
 def _last_step(counts: Sequence[Snapshot | Passages]) -> int:
     last = max((o.t if isinstance(o, Snapshot) else o.stop or 0 for o in counts), default=0)
     if not last:
-        raise InputError("The counts do not say how many steps there are. Pass --steps.")
-    return last
-
-
-def _warn_if_none_start_parked(args: Namespace, observed: list[Observation]) -> None:
-    counted = any(isinstance(o, Snapshot) and o.t == 0 for o in observed)
-    if (args.open_boundary or args.street_parking) and args.start_parked is None and not counted:
-        warnings.warn(
-            "The whole population starts on the streets. Pass --start-parked with the share "
-            "that starts parked or outside.",
-            stacklevel=1,
+        raise InputError(
+            "The counts do not say how many steps there are. Pass --steps: with --road, the "
+            "seconds that they cover divided by the seconds of a step."
         )
+    return last
 
 
 def _named(observation: Any) -> str:
@@ -131,22 +127,30 @@ def _named(observation: Any) -> str:
     return f"the passages in {when}{who}"
 
 
+def _many(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def _summary(
     args: Namespace, G: nx.Graph, tables: list[Table], observed: list[Observation], result: Result
 ) -> Iterator[str]:
     kind = "directed" if G.is_directed() else "undirected"
     yield f"Network   {args.network}: {len(G):,} nodes, {G.number_of_edges():,} {kind} edges"
     for table in tables:
-        ignored = f"; not used: {listing(table.ignored)}" * bool(table.ignored)
-        yield f"Counts    {table.name}: {len(table.rows):,} rows{ignored}"
+        ignored = f"; not used: {listing(list(table.unread))}" * bool(table.unread)
+        yield f"Counts    {table.name}: {_many(len(table.rows), 'row')}{ignored}"
     yield f"Solved    {result._describe(result.population)}"
     yield (
-        f"          converged in {result.sweeps:,} sweeps, residual {result.residual:.0e}, "
+        f"          converged in {_many(result.sweeps, 'sweep')}, residual {result.residual:.0e}, "
         f"KL {result.kl:.4g} nats per agent"
     )
     for output in args.output:
         yield f"Wrote     {output.path}"
+    report = result.fit()
+    if not any(row.sd for row in report):
+        yield f"\n{_many(len(report), 'exact count')}, all met."
+        return
     fit = _OBSERVATION.sub(
-        lambda m: type(observed[int(m[1])]).__name__.lower().ljust(len(m[0])), repr(result.fit())
+        lambda m: type(observed[int(m[1])]).__name__.lower().ljust(len(m[0])), repr(report)
     )
     yield "\n" + "".join(char if char.isprintable() or char == "\n" else "?" for char in fit)

@@ -31,6 +31,12 @@ def cleaned(cell: Any) -> Any:
     return cell
 
 
+def plain(cell: Any) -> str:
+    """Return a word without its case, spaces, punctuation and unit in brackets."""
+    text = "" if cell is None else re.sub(r"(?<=\S)\s*(\(.*\)|\[.*\])\s*$", "", str(cell))
+    return re.sub(r"[\W_]+", "", text.casefold())
+
+
 def is_missing(cell: Any) -> bool:
     """Say whether `cell` is blank, or one of the words that programs write for a blank."""
     return cell is None or (isinstance(cell, str) and cell.lower() in _MISSING)

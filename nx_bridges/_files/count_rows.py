@@ -1,5 +1,6 @@
 """What one row of a count table says: where, when, who and how many."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
@@ -14,6 +15,9 @@ from .table import Table
 
 _IDS = ("node", "u", "v", "key", "w", "next_key", "commodity")
 _TIMES = ("step", "start", "stop", "interval")
+_CLOCK = re.compile(r"(?<!\d)(([01]?\d|2[0-4])[:h]|0\d)[0-5]\d(?!\d)|\d\s*[ap]\.?m\b", re.I)
+"""08:15, 8h15, 0815 and 8 am."""
+_EVERYBODY = ("all", "all vehicles", "total")
 _YES, _NO = {"yes", "y", "true", "x", "1", "1.0"}, {"no", "n", "false", "0", "0.0"}
 
 
@@ -36,8 +40,17 @@ class Count(NamedTuple):
     complete: bool | None
 
 
+def _refuse_clock(cell: Any, role: str) -> None:
+    if isinstance(cell, datetime.time) or (isinstance(cell, str) and _CLOCK.search(cell)):
+        raise InputError(
+            f"the {role} {brief(str(cell))} looks like a time of day. Give steps, counted from 0: "
+            "with 5 s to a step, the first quarter of an hour is from 0 to 180."
+        )
+
+
 def read_interval(value: Any) -> When:
     """Accept "all", "2-5" and the like, a pair, or a pandas Interval."""
+    _refuse_clock(value, "interval")
     if isinstance(value, str):
         if value.lower() == "all":
             return When()
@@ -155,6 +168,7 @@ class RowReader:
         return when
 
     def _step(self, row: dict[str, Any], role: str) -> int:
+        _refuse_clock(row[role], role)
         value = self._numbers.read(row[role], role) or 0.0
         return whole(int(value) if value.is_integer() else value, role)
 
@@ -186,7 +200,7 @@ class RowReader:
         alike = [name for name in self._commodities or () if _folded(name) == folded]
         if len(alike) == 1:
             return alike[0]
-        if folded == "all" or (is_missing(cell) and self._commodities is not None):
+        if folded in _EVERYBODY or (is_missing(cell) and self._commodities is not None):
             return None
         if self._commodities is not None:
             known = listing(self._commodities)

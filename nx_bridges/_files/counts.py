@@ -1,5 +1,6 @@
 """From a table of counts to observations."""
 
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,6 +16,7 @@ from .count_rows import Count, RowReader, When, read_interval
 from .header import Header
 from .ids import Places
 from .table import Table, read_table
+from .unread import check_unread
 
 
 def read_counts(
@@ -112,7 +114,7 @@ class _Group:
             first = self.rows[row.where][0].removeprefix(place.rpartition("row ")[0])
             raise InputError(
                 f"a duplicate of {first}, which counts {brief(row.where)} for the same time and "
-                "commodity. Add them up, or delete one."
+                "commodity. Add them up if they are parts of one count, or delete one."
             )
         self.rows[row.where] = place, row
         if row.complete is not None:
@@ -143,6 +145,7 @@ def observations_in(
     places, default = Places(G, agents, decimal), _default_time(step, interval)
     groups: dict[tuple[When, Hashable], _Group] = {}
     for table in tables:
+        check_unread(table, names)
         reader, observed = RowReader(table, places, names, decimal, default), False
         for label, cells in table.rows:
             try:
@@ -155,12 +158,26 @@ def observations_in(
             observed |= row.value is not None
         if not observed:
             raise InputError(f"{table.name} has a header, but no counts.")
+    _warn_of_gaps({when for when, _ in groups if when.stop})
     whole_steps = _complete_steps(complete, {when.step for when, _ in groups})
     found = (
         _observation(when, commodity, group, when.step in whole_steps, sd, places.states)
         for (when, commodity), group in groups.items()
     )
     return [observation for observation in found if observation.counts]
+
+
+def _warn_of_gaps(intervals: set[When]) -> None:
+    """People write 0-4, 5-9 for two intervals of five steps."""
+    starts, stops = {when.start for when in intervals}, {when.stop or 0 for when in intervals}
+    if len(starts) > 1 and all(start - 1 in stops for start in sorted(starts)[1:]):
+        stop = sorted(starts)[1] - 1
+        if starts.isdisjoint(stops):
+            warnings.warn(
+                f"One interval stops at step {stop} and the next starts at {stop + 1}, so the move "
+                "between them is in neither. Intervals with no gap share a step, as in 0-5, 5-10.",
+                stacklevel=4,
+            )
 
 
 def _default_time(step: Any, interval: Any) -> When | None:

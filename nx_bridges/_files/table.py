@@ -46,8 +46,10 @@ class Table:
     """It is "csv", "xlsx" or "frame"."""
     rows: list[tuple[Any, dict[str, Any]]] = field(default_factory=list)
     roles: set[str] = field(default_factory=set)
-    ignored: list[Any] = field(default_factory=list)
-    """The columns that play no role."""
+    settled: set[str] = field(default_factory=set)
+    """The roles that have a column, or that were said to have none."""
+    unread: dict[str, dict[Any, Any]] = field(default_factory=dict)
+    """The columns that play no role, as ``{name: {row: cell}}`` without the blanks."""
     delimiter: str | None = None
     guessed: bool = False
     """Whether the file is in a code page that nothing names."""
@@ -59,8 +61,9 @@ class Table:
         """Take the rows under the header `names`."""
         names = list(map(cleaned, names))
         at = header.positions(names, where)
-        self.roles = set(at)
-        self.ignored = [n for i, n in enumerate(names) if n is not None and i not in at.values()]
+        self.roles, self.settled = set(at), {*at, *header.renamed}
+        others = {i: str(n) for i, n in enumerate(names) if n is not None and i not in at.values()}
+        self.unread = {name: {} for name in others.values()}
         width = max(i for i, name in enumerate(names) if name is not None) + 1
         for number, raw in lines:
             cells = list(map(cleaned, raw))
@@ -76,6 +79,9 @@ class Table:
                 row = {role: self._value(number, role, cell) for role, cell in row.items()}
             if any(cell is not None for cell in row.values()):
                 self.rows.append((number, row))
+                for i, name in others.items():
+                    if i < len(cells) and not isinstance(cells[i], Merged | Unreadable | None):
+                        self.unread[name][number] = cells[i]
 
     def _check_width(self, number: int, cells: list[Any], width: int, count: int) -> None:
         if any(cells[width:]):

@@ -7,20 +7,23 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._errors import InputError, brief, listing
-from .._files.cells import Numbers, is_missing
-from .._files.header import Header, _plain
-from .._files.table import read_table
+from .._files.cells import Numbers, is_missing, plain
+from .._files.header import Header
+from .._files.table import Table, read_table
+from .._files.unread import check_unread
 from .._problem.values import number
 
 TIMES = ("step", "start", "stop", "interval", "commodity")
 """The columns that tell apart two counts of one edge."""
-_PLACES = {
+_KEPT = (*TIMES, "count", "sd", "complete")
+PLACES = {
     "lon": ("longitude", "lng", "long"),
     "lat": ("latitude",),
     "x": ("easting",),
     "y": ("northing",),
     "heading": ("bearing", "azimuth"),
 }
+"""The columns that place a count, and their other names."""
 _COMPASS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw"
 
 
@@ -38,24 +41,26 @@ class Site:
     cells: dict[str, Any] = field(default_factory=dict)
 
 
-class _SiteHeader(Header):
+class SiteHeader(Header):
     """The columns of a count table, with coordinates in place of ids."""
 
     def __init__(self, renamed: Any) -> None:
         self._places = {}
         if isinstance(renamed, Mapping):
-            self._places = {role: name for role, name in renamed.items() if role in _PLACES}
-            renamed = {role: name for role, name in renamed.items() if role not in _PLACES}
+            self._places = {role: name for role, name in renamed.items() if role in PLACES}
+            renamed = {role: name for role, name in renamed.items() if role not in PLACES}
         super().__init__(renamed)
 
     def _columns(self, cells: Sequence[Any]) -> dict[str, list[int]]:
-        kept = (*TIMES, "count", "sd", "complete")
-        found = {role: at for role, at in self._candidates(cells).items() if role in kept}
-        for role, others in _PLACES.items():
+        found = {role: at for role, at in self._candidates(cells).items() if role in _KEPT}
+        for role, others in PLACES.items():
             names = [self._places[role]] if role in self._places else [role, *others]
-            spellings = set(map(_plain, names)) - {""}
-            if at := [i for i, cell in enumerate(cells) if _plain(cell) in spellings]:
+            spellings = set(map(plain, names)) - {""}
+            if at := [i for i, cell in enumerate(cells) if plain(cell) in spellings]:
                 found[role] = at
+        at = [i for i, cell in enumerate(cells) if plain(cell) in ("direction", "dir")]
+        if at and "heading" not in {*found, *self._places}:
+            found["direction"] = at
         return found
 
     def score(self, cells: Sequence[Any]) -> tuple[bool, int]:
@@ -64,7 +69,7 @@ class _SiteHeader(Header):
 
     def positions(self, cells: Sequence[Any], place: str) -> dict[str, int]:
         found, names = self._columns(cells), listing([c for c in cells if c is not None])
-        for role, name in {**self._renamed, **self._places}.items():
+        for role, name in {**self.renamed, **self._places}.items():
             if name is not None and role not in found:
                 raise InputError(f"{place}: no column is called {brief(name)}: {names}.")
         if not self.score(cells)[0]:
@@ -72,12 +77,7 @@ class _SiteHeader(Header):
                 f"{place}: the columns are {names}, but lon and lat (or x and y) and count are "
                 'needed. Rename them, or say which is which, as in columns={"lon": "NAME"}.'
             )
-        for role, at in found.items():
-            if len(at) > 1:
-                twins = listing([cells[i] for i in at])
-                raise InputError(f"{place}: the columns {twins} each give the {role}. Keep one.")
-        # A count table's own checks, such as that for misspelt columns, with ids to satisfy them.
-        super().positions([*(c for c in cells if _plain(c) not in ("u", "v")), "u", "v"], place)
+        self._check(cells, found, {*_KEPT, "heading"} - self._places.keys(), place)
         return {role: at[0] for role, at in found.items()}
 
 
@@ -105,7 +105,14 @@ def from_table(
         crs, shapes = source.crs, source.geometry
         source = source.assign(point_x=shapes.x, point_y=shapes.y)
         columns = {**(columns or {}), "x": "point_x", "y": "point_y", "lon": None, "lat": None}
-    table = read_table(source, _SiteHeader(columns), encoding, sheet)
+    sites, stated = sites_in(read_table(source, SiteHeader(columns), encoding, sheet), decimal)
+    return sites, stated or crs
+
+
+def sites_in(table: Table, decimal: str | None) -> tuple[list[Site], str | None]:
+    """Return the counts under a `SiteHeader`, and their CRS if they are in degrees."""
+    check_unread(table)
+    _check_directions(table)
     in_degrees = {"lon", "lat"} <= table.roles
     axes = ("lon", "lat") if in_degrees else ("x", "y")
     cells = (row.get(role) for _, row in table.rows for role in (*axes, "count", "sd"))
@@ -113,13 +120,24 @@ def from_table(
     for label, row in table.rows:
         try:
             x, y = (_signed(numbers, row[axis], axis) for axis in axes)
-            heading = _heading(numbers, row.get("heading"), "the heading")
+            heading = _heading(numbers, row.get("heading", row.get("direction")), "the heading")
             count, sd = numbers.read(row["count"], "the count"), numbers.read(row.get("sd"), "sd")
         except InputError as error:
             raise InputError(f"{table.place(label)}: {error}") from None
         rest = {role: row[role] for role in (*TIMES, "complete") if role in row}
         sites.append(Site(label, f"row {label}", x, y, heading, count, sd, rest))
-    return sites, "EPSG:4326" if in_degrees else crs
+    return sites, "EPSG:4326" if in_degrees else None
+
+
+def _check_directions(table: Table) -> None:
+    """Road agencies number their directions, and 1 and 2 are not degrees from north."""
+    cells = [str(row["direction"]) for _, row in table.rows if not is_missing(row.get("direction"))]
+    if cells and all(re.fullmatch(r"[-+]?\d([.,]0)?", cell) for cell in cells):
+        raise InputError(
+            f"{table.name}: the directions {listing(sorted(set(cells)), quote=False)} look like "
+            "codes. Give degrees or compass points in a column called heading, or pass "
+            'columns={"heading": None} to do without.'
+        )
 
 
 def _signed(numbers: Numbers, cell: Any, name: str) -> float:
@@ -142,7 +160,8 @@ def _heading(numbers: Numbers, cell: Any, name: str) -> float | None:
         word = re.sub(r"[\W_]|bound|b$|(?<=[nsew])(orth|outh|ast|est)", "", cell.lower())
         if word not in _COMPASS.split():
             raise InputError(
-                f"{name} is {brief(cell)}. Give degrees clockwise from north, or a compass point."
+                f"{name} is {brief(cell)}. Give degrees clockwise from north, or a compass point. "
+                "Leave it empty for a count of both directions."
             )
         return 22.5 * _COMPASS.split().index(word)
     degrees = _signed(numbers, cell.removesuffix("°") if isinstance(cell, str) else cell, name)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -22,10 +22,29 @@ _TIE = 0.05
 _SAME_ANGLE = 5.0
 
 
-class _Snapped(NamedTuple):
+@dataclass(frozen=True)
+class Rules:
+    """The options of `snap_counts` that decide where a count goes."""
+
+    max_distance: float = 30.0
+    max_angle: float = 60.0
+    too_far: str = "raise"
+    two_way: str = "raise"
+    duplicates: str = "raise"
+
+
+class Snapped(NamedTuple):
+    """A count on its edge, and the metres that it moved."""
+
     site: Site
     edge: Any
     distance: float
+
+    @property
+    def row(self) -> dict[str, Any]:
+        """Its cells in a count table."""
+        ids = dict(zip(("u", "v", "key"), self.edge, strict=False))
+        return {**ids, **self.site.cells, "count": self.site.count, "sd": self.site.sd}
 
 
 def snap_counts(
@@ -33,8 +52,8 @@ def snap_counts(
     G: nx.Graph,
     *,
     crs: Any = None,
-    max_distance: float = 30.0,
-    max_angle: float = 60.0,
+    max_distance: float = Rules.max_distance,
+    max_angle: float = Rules.max_angle,
     too_far: str = "raise",
     two_way: str = "raise",
     duplicates: str = "raise",
@@ -86,27 +105,34 @@ def snap_counts(
     """
     if isinstance(source, nx.Graph):
         raise InputError("The counts come first, then the graph: snap_counts(source, G).")
-    reach, turn = positive(max_distance, "max_distance"), positive(max_angle, "max_angle")
-    choice(too_far, "too_far", ("raise", "drop"))
-    choice(two_way, "two_way", ("raise", "split"))
-    choice(duplicates, "duplicates", ("raise", "sum", "mean"))
     if decimal is not None:
         choice(decimal, "decimal", (".", ","))
-    streets = Streets(G)
     if is_mapping(source):
         sites, own_crs = from_mapping(source), None
     else:
         sites, own_crs = from_table(source, columns, decimal, encoding, sheet)
+    rules = Rules(max_distance, max_angle, too_far, two_way, duplicates)
+    snapped = snap_sites(sites, G, crs if own_crs is None else own_crs, rules)
+    return {s.edge: s.site.count for s in snapped} if is_mapping(source) else _frame(snapped)
+
+
+def snap_sites(sites: list[Site], G: nx.Graph, crs: Any, rules: Rules) -> list[Snapped]:
+    """Return one count for each edge, time and commodity."""
+    reach = positive(rules.max_distance, "max_distance")
+    turn = positive(rules.max_angle, "max_angle")
+    choice(rules.too_far, "too_far", ("raise", "drop"))
+    choice(rules.two_way, "two_way", ("raise", "split"))
+    choice(rules.duplicates, "duplicates", ("raise", "sum", "mean"))
+    streets = Streets(G)
     if not sites:
         raise InputError("There are no counts to snap.")
-    index, crs = RoadIndex(streets), crs if own_crs is None else own_crs
-    xy = np.array([(site.x, site.y) for site in sites])
+    index, xy = RoadIndex(streets), np.array([(site.x, site.y) for site in sites])
 
     snapped, lost = [], []
     for site, point in zip(sites, index.points(xy, crs), strict=True):
         near = index.near(point, reach)
         if best := _best(near, site.heading, turn):
-            snapped += _on_edges(site, best, streets.scan.edges, two_way)
+            snapped += _on_edges(site, best, streets.scan.edges, rules.two_way)
         elif near:
             lost.append(f"{site.name} (no road there heads {site.heading:g}°)")
         else:
@@ -115,12 +141,11 @@ def snap_counts(
         message = f"No road within {reach:g} m fits {listing(lost, 20, quote=False)}."
         if not snapped and any(index.near(p, reach) for p in index.points(xy[:, ::-1], crs)):
             message += " The coordinates look swapped: x is longitude and y is latitude."
-        if too_far == "raise" or not snapped:
+        if rules.too_far == "raise" or not snapped:
             advice = ', or pass too_far="drop"' * bool(snapped)
             raise InputError(f"{message} Correct the points, or raise max_distance{advice}.")
-        warnings.warn(f"{message} Counts left out: {len(lost):,}.", stacklevel=2)
-    merged = _merge(snapped, duplicates)
-    return {s.edge: s.site.count for s in merged} if is_mapping(source) else _frame(merged)
+        warnings.warn(f"{message} Counts left out: {len(lost):,}.", stacklevel=3)
+    return _merge(snapped, rules.duplicates)
 
 
 def _angle(a: float, b: float) -> float:
@@ -138,7 +163,7 @@ def _best(near: list[Candidate], heading: float | None, max_angle: float) -> lis
     return [c for c in near if _angle(c.bearing, heading) <= least + _SAME_ANGLE]
 
 
-def _on_edges(site: Site, best: list[Candidate], edges: list[Any], two_way: str) -> list[_Snapped]:
+def _on_edges(site: Site, best: list[Candidate], edges: list[Any], two_way: str) -> list[Snapped]:
     found = [edges[c.edge] for c in best]
     if len(best) > 1:
         opposite = _angle(best[0].bearing, best[1].bearing) > 180 - _SAME_ANGLE
@@ -155,18 +180,18 @@ def _on_edges(site: Site, best: list[Candidate], edges: list[Any], two_way: str)
             )
         half, sd = site.count and site.count / 2, site.sd and site.sd / math.sqrt(2)
         site = replace(site, count=half, sd=sd)
-    return [_Snapped(site, edge, c.distance) for edge, c in zip(found, best, strict=True)]
+    return [Snapped(site, edge, c.distance) for edge, c in zip(found, best, strict=True)]
 
 
-def _merge(snapped: list[_Snapped], duplicates: str) -> list[_Snapped]:
-    groups: dict[Any, list[_Snapped]] = {}
+def _merge(snapped: list[Snapped], duplicates: str) -> list[Snapped]:
+    groups: dict[Any, list[Snapped]] = {}
     for one in snapped:
         when = (str(one.site.cells.get(role)).casefold().removesuffix(".0") for role in TIMES)
         groups.setdefault((one.edge, *when), []).append(one)
     return [group[0] if len(group) == 1 else _join(group, duplicates) for group in groups.values()]
 
 
-def _join(group: list[_Snapped], duplicates: str) -> _Snapped:
+def _join(group: list[Snapped], duplicates: str) -> Snapped:
     """A sum with an unobserved part is unobserved. Errors are taken to be independent."""
     names = listing([one.site.name for one in group], quote=False)
     if duplicates == "raise":
@@ -185,21 +210,12 @@ def _join(group: list[_Snapped], duplicates: str) -> _Snapped:
             raise InputError(f"The counts of {names} share an edge. Give all or none an sd.")
         sd = math.hypot(*deviations) / parts if deviations else None
     site = replace(group[0].site, count=count, sd=sd)
-    return _Snapped(site, group[0].edge, max(one.distance for one in group))
+    return Snapped(site, group[0].edge, max(one.distance for one in group))
 
 
-def _frame(snapped: list[_Snapped]) -> Any:
+def _frame(snapped: list[Snapped]) -> Any:
     """The ids stay objects, so that they keep their types."""
-    rows = [
-        {
-            **dict(zip(("u", "v", "key"), edge, strict=False)),
-            **site.cells,
-            "count": site.count,
-            "sd": site.sd,
-            "distance": distance,
-        }
-        for site, edge, distance in snapped
-    ]
+    rows = [{**one.row, "distance": one.distance} for one in snapped]
     labels = [one.site.label for one in snapped]
     frame = require("pandas", "osm").DataFrame(rows, index=labels, dtype=object)
     return frame.astype(dict.fromkeys(("count", "sd", "distance"), float))

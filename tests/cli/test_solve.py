@@ -33,7 +33,7 @@ def test_every_kind_of_output_at_once(run):
     ]
     done = run(SOLVE + " --crs EPSG:3857", *(f"-o{name}" for name in names))
     assert (done.status, done.err) == (0, "")
-    assert "8 counts, 100.0% with GEH under 5" in done.out
+    assert "8 exact counts, all met" in done.out
     assert sorted(os.listdir()) == sorted([*names, "net.graphml", "counts.csv"])
     linked = nx.node_link_graph(json.loads(Path("a.json").read_text()), edges="edges")
     for G in (nx.read_graphml("a.graphml"), nx.read_gexf("a.gexf"), linked):

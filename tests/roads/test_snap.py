@@ -149,3 +149,21 @@ def test_a_spreadsheet_as_people_save_it_reaches_the_flows(tmp_path):
 def test_bad_input(G, source, message):
     with pytest.raises(nxb.InputError, match=message):
         nxb.snap_counts(source, G)
+
+
+def test_a_direction_is_a_heading_unless_it_is_a_code(G):
+    columns = ("Direction", "count", "From", "key")
+    compass = table(
+        (4, 100, "SB", 7, "Main St", 1), (4, 100, "NB", 9, "High St", 2), columns=columns
+    )
+    assert nxb.snap_counts(compass, G)[["u", "count"]].values.tolist() == [["n", 7], ["c", 9]]
+    codes = table((4, 100, 2, 8), columns=columns[:2])
+    with pytest.raises(nxb.InputError, match="look like codes"):
+        nxb.snap_counts(codes, G)
+    split = nxb.snap_counts(codes, G, columns={"heading": None}, two_way="split")
+    assert split["count"].tolist() == [4, 4]
+
+
+def test_a_misspelt_heading_is_not_ignored(G):
+    with pytest.raises(nxb.InputError, match="is the column 'headng' the heading"):
+        nxb.snap_counts(table((4, 100, 0, 8), columns=("headng", "count")), G, two_way="split")
