@@ -10,6 +10,7 @@ from .._errors import InputError, listing
 from .._problem.attributes import START, STAY, WEIGHT, Source
 from .._problem.commodities import read_commodities
 from .._problem.values import choice, whole
+from .moves import Moves
 from .prior import Prior
 from .routes import Labelled, RouteReader, by_commodity
 from .shrinkage import read_strength, shrink
@@ -49,8 +50,9 @@ def fit_prior(
     every : int
         The steps from one fix to the next.
     strength : number, optional
-        How many observed departures from a state the prior on L is worth. By default the data
-        decide.
+        How many observed departures from a state the prior on L is worth, in a plain weighted
+        mean of the two. By default the data decide, and also correct the prior for how popular
+        each move's destination is.
     broken : {"raise", "skip"}
         What to do about a move that L lacks or forbids.
     agents : {"nodes", "edges"}
@@ -83,13 +85,17 @@ def fit_prior(
         agents,
         {"weight": weight, "start": start, "stay": stay},
     )
+    moves = Moves(prior)
     tallies = [
-        RouteReader(prior, k, every, skip).read((paths or {}).get(name), (fixes or {}).get(name))
+        RouteReader(prior, moves, k, every, skip).read(
+            (paths or {}).get(name), (fixes or {}).get(name)
+        )
         for k, name in enumerate(prior.names)
     ]
+    starts = np.stack([t.starts for t in tallies], axis=1)
     learned = {
-        "weight": shrink(prior.choices["weight"], np.array([t.moves for t in tallies]), strength),
-        "start": shrink(prior.choices["start"], np.array([t.starts for t in tallies])),
+        "weight": moves.fit(np.stack([t.moves for t in tallies], axis=1), starts, strength),
+        "start": shrink(prior.choices["start"], starts.sum(axis=0)).mean,
     }
     if fixes is not None:
         if not any(t.gaps for t in tallies):

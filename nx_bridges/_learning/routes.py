@@ -1,6 +1,8 @@
 """Check routes and tracks against a graph, and turn them into arrays."""
 
 import math
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import pairwise
@@ -8,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Floats, group_sum, ratio
+from .._core.arrays import Floats
 from .._errors import InputError, brief
 from .._problem.layout import Parked
 from .._problem.values import is_mapping
 from .._results.flows import Trajectory
+from .moves import Moves
 from .prior import Prior
 from .waiting import Gaps
 
@@ -57,6 +60,7 @@ class Tallies:
     """What the routes of one commodity show."""
 
     moves: Floats
+    """How often each pair of `Moves` is taken, with a row for each of two random halves."""
     starts: Floats
     gaps: Gaps
 
@@ -64,20 +68,13 @@ class Tallies:
 class RouteReader:
     """Reads the routes of the commodity in row `k` of the prior."""
 
-    def __init__(self, prior: Prior, k: int, every: int, skip: bool) -> None:
+    def __init__(self, prior: Prior, moves: Moves, k: int, every: int, skip: bool) -> None:
         self._layout, self._every, self._skip = prior.layout, every, skip
         self._who = "" if prior.names[k] is None else f" for {prior.names[k]!r}"
-        size = len(prior.layout.states)
-        self._absorbing = prior.choices["stay"].values[k, :size] == 1
-        src, dst = prior.layout.move_src, prior.layout.move_dst
-        pairs, self._pair = np.unique(src * size + dst, return_inverse=True)
-        weight = prior.choices["weight"].values[k]
-        total = group_sum(weight, self._pair, len(pairs))
-        self._share = ratio(weight, total[self._pair])
-        """Parallel edges share their pair's passages as the prior has it."""
-        ends = zip(*(end.tolist() for end in np.divmod(pairs, size)), strict=True)
+        self._absorbing = prior.choices["stay"].values[k, : len(prior.layout.states)] == 1
+        ends = zip(moves.src.tolist(), moves.dst.tolist(), strict=True)
         self._pairs = {pair: number for number, pair in enumerate(ends)}
-        self._open = ((total > 0) & ~self._absorbing[pairs // size]).tolist()
+        self._open = ((moves.choices.values[k] > 0) & ~self._absorbing[moves.src]).tolist()
 
     def read(
         self,
@@ -85,17 +82,19 @@ class RouteReader:
         tracks: list[tuple[str, list[Any]]] | None,
     ) -> Tallies:
         """Count moves and starts, and cut the tracks into gaps. Without routes, tracks serve."""
-        taken: list[int] = []
-        firsts, gaps = [], Gaps()
+        found, gaps = [], Gaps()
         for number, (place, states) in enumerate(routes or tracks or ()):
             path, moves = self._follow(place, states, is_route=routes is not None)
-            taken += [move for move in moves if move >= 0]
-            firsts += path[:1]
+            if path:
+                found.append((path[0], [move for move in moves if move >= 0]))
             if tracks is not None:
-                self._time(*tracks[number], path, moves, gaps)
-        passages = np.bincount(np.array(taken, dtype=int), minlength=len(self._open))
-        starts = np.bincount(np.array(firsts, dtype=int), minlength=len(self._layout.states))
-        return Tallies(passages[self._pair] * self._share, starts.astype(float), gaps)
+                self._time(*tracks[number], path, moves, gaps, own=routes is None)
+        found.sort()  # so that the halves do not depend on the order of the routes
+        taken, starts = np.zeros((2, len(self._open))), np.zeros((2, len(self._layout.states)))
+        for half, i in enumerate(np.random.default_rng(0).permutation(len(found))):
+            starts[half % 2, found[i][0]] += 1
+            np.add.at(taken[half % 2], found[i][1], 1)
+        return Tallies(taken, starts, gaps)
 
     def _follow(self, place: str, states: list[Any], is_route: bool) -> tuple[list[int], list[int]]:
         """Return the path without its waits, and each move's pair, or -1 where it is broken."""
@@ -124,28 +123,59 @@ class RouteReader:
         return path, moves
 
     def _time(
-        self, place: str, fixes: list[Any], path: list[int], moves: list[int], gaps: Gaps
+        self, place: str, fixes: list[Any], path: list[int], moves: list[int], gaps: Gaps, own: bool
     ) -> None:
-        """Add the stretch of `path` between each fix and the next.
+        """Add the stretch of `path` between each fix and the next. `own` if they made the path.
 
         A fix that comes too soon for one move a step is put off, so no time is lost or gained.
         """
         known = [i for i, fix in enumerate(fixes) if fix is not None]
         states = self._layout.find_all([fixes[i] for i in known], place).tolist()
-        before, clock = 0, None
+        times = [i * self._every for i in known]
+        positions: list[int] = []
         for i, state in zip(known, states, strict=True):
             try:
-                here = path.index(state, before)
+                positions.append(path.index(state, positions[-1] if positions else 0))
             except ValueError:
                 raise InputError(
                     f"{place} is at {brief(fixes[i])} (position {i}), which its route does not "
                     "pass from the fix before it on. Each track must follow the route of the same "
                     "position."
                 ) from None
-            if clock is None or -1 in moves[before:here]:
-                clock = i * self._every
+        if positions and not own:
+            positions = _steadiest(path, states, times, positions[0])
+        clock = times[0] if times else 0
+        for time, (before, here) in zip(times[1:], pairwise(positions), strict=True):
+            if -1 in moves[before:here]:
+                clock = time
             else:
-                waits = max(i * self._every - clock - (here - before), 0)
+                waits = max(time - clock - (here - before), 0)
                 gaps.add(path[before : here + 1], waits)
                 clock += waits + here - before
-            before = here
+
+
+def _steadiest(path: list[int], states: list[int], times: list[int], first: int) -> list[int]:
+    """Return where on `path` each fix is, which is in doubt if the path comes back to its state.
+
+    Of the visits in reach at one move a step, take one that leaves the later fixes in reach too,
+    and then the one nearest to a steady pace. Always taking the first would count moves as waits.
+    """
+    visits = defaultdict(list)
+    for position, state in enumerate(path):
+        visits[state].append(position)
+    latest, needed = [len(path)] * (len(states) + 1), [0] * len(states)
+    for i in reversed(range(len(states))):
+        own = visits[states[i]]
+        needed[i] = latest[i] = own[bisect_right(own, latest[i + 1]) - 1]
+        if i + 1 < len(states):
+            soonest = bisect_left(own, needed[i + 1] - (times[i + 1] - times[i]))
+            needed[i] = min(own[min(soonest, len(own) - 1)], latest[i])
+    positions = [first]
+    for i in range(1, len(states)):
+        before, steps, own = positions[-1], times[i] - times[i - 1], visits[states[i]]
+        start = bisect_left(own, before)
+        stop = max(bisect_right(own, min(before + steps, latest[i])), start + 1)
+        steady = before + steps * (latest[-2] - before) / (times[-1] - times[i - 1])
+        ranked = ((max(needed[i] - at, 0), abs(at - steady), at) for at in own[start:stop])
+        positions.append(min(ranked)[2])
+    return positions

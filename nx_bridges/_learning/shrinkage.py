@@ -5,20 +5,22 @@ worth, and is chosen to maximise the marginal likelihood of the counts.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize_scalar
-from scipy.special import gammaln
+from scipy.special import gammaincinv, gammaln
 
 from .._core.arrays import Floats, ratio
 from .._errors import InputError
 from .._problem.values import number
 from .prior import Choices
 
-_LOG_STRENGTHS = np.arange(-4.0, 17.0)
+LOG_STRENGTHS = np.arange(-4.0, 17.0)
 _LOG_SPREAD = 3.0
 """The sd of a vague prior on the log strength, which decides where the counts say nothing."""
+_LEAST = 0.5
+"""The least share of its mean that a median is given, so that what is rare stays possible."""
 _TINY = 1e-300
 
 
@@ -29,8 +31,26 @@ def read_strength(given: Any) -> float:
     return float(given)
 
 
-def shrink(prior: Choices, counts: Floats, strength: float | Floats | None = None) -> Floats:
-    """Return posterior probabilities: row 0 from all the counts, the others by commodity.
+class Posterior(NamedTuple):
+    """Dirichlet laws: row 0 is from all the counts, and the others are by commodity."""
+
+    mean: Floats
+    worth: Floats
+    """For each option, the observations and the strength behind its group."""
+
+    def median(self, prior: Choices) -> Floats:
+        """Return weights in proportion to the medians of the gamma variables behind each law.
+
+        The median has the least absolute error. It is well under the mean only for an option that
+        was seldom or never taken.
+        """
+        shape = np.maximum(self.mean * self.worth, 0.1)
+        weights = self.mean * np.maximum(gammaincinv(shape, 0.5) / shape, _LEAST)
+        return ratio(weights, prior.totals(weights))
+
+
+def shrink(prior: Choices, counts: Floats, strength: float | Floats | None = None) -> Posterior:
+    """Return the posterior after `counts`, which have a row for each of the prior's.
 
     A commodity's own prior is first corrected by how the others' counts depart from theirs. That
     correction is trusted as far as the commodity's own counts agree with it.
@@ -40,9 +60,7 @@ def shrink(prior: Choices, counts: Floats, strength: float | Floats | None = Non
     expected = seen * prior.values
     everyone, all_expected = counts.sum(axis=0), expected.sum(axis=0)
     if strength is None:
-        centre = ratio(all_expected, seen.sum(axis=0))
-        evidence = _evidence(prior, everyone, centre)
-        strength = _best(evidence, _options(prior, centre))
+        strength = best_strength(prior, everyone, ratio(all_expected, seen.sum(axis=0)))
 
     def corrected(k: int, observed: Floats, predicted: Floats) -> Floats:
         total = prior.totals(predicted)
@@ -50,25 +68,29 @@ def shrink(prior: Choices, counts: Floats, strength: float | Floats | None = Non
         factor = np.where(predicted > 0, ratio(observed + padding, predicted + padding), 1.0)
         return ratio(prior.values[k] * factor, prior.totals(prior.values[k] * factor))
 
-    rows = [corrected(0, everyone, all_expected)]
+    rows, worth = [corrected(0, everyone, all_expected)], [strength + seen.sum(axis=0)]
     for k in range(1, len(counts)):
         others = np.arange(len(counts)) != k
         centre = corrected(k, counts[others].sum(axis=0), expected[others].sum(axis=0))
-        rows.append(_own(prior, counts[k], centre, strength + seen[others].sum(axis=0)))
-    return np.where(prior.values > 0, np.maximum(rows, _TINY), 0.0)
+        own = _own_strength(prior, counts[k], centre, strength + seen[others].sum(axis=0))
+        rows.append((counts[k] + own * centre) / (seen[k] + own))
+        worth.append(seen[k] + own)
+    return Posterior(np.where(prior.values > 0, np.maximum(rows, _TINY), 0.0), np.array(worth))
 
 
-def _own(prior: Choices, counts: Floats, centre: Floats, support: Floats) -> Floats:
+def best_strength(prior: Choices, counts: Floats, centre: Floats) -> float:
+    """Return the strength about `centre` that makes `counts` likeliest."""
+    return _best(marginal_likelihood(prior, counts, centre), _options(prior, centre))
+
+
+def _own_strength(prior: Choices, counts: Floats, centre: Floats, support: Floats) -> Floats:
     """`support` is what `centre` would be worth if all commodities were known to move alike."""
-    evidence = _evidence(prior, counts, centre)
+    evidence = marginal_likelihood(prior, counts, centre)
 
     def worth(likeness: float) -> Floats:
         return 1 / (1 / support + 1 / likeness)
 
-    strength = worth(
-        _best(lambda likeness: evidence(worth(likeness)), 10 * _options(prior, centre))
-    )
-    return (counts + strength * centre) / (prior.totals(counts) + strength)
+    return worth(_best(lambda likeness: evidence(worth(likeness)), 10 * _options(prior, centre)))
 
 
 def _options(prior: Choices, centre: Floats) -> float:
@@ -77,7 +99,9 @@ def _options(prior: Choices, centre: Floats) -> float:
     return max(len(groups), 1) / max(len(np.unique(groups)), 1)
 
 
-def _evidence(prior: Choices, counts: Floats, centre: Floats) -> Callable[[float | Floats], float]:
+def marginal_likelihood(
+    prior: Choices, counts: Floats, centre: Floats
+) -> Callable[[float | Floats], float]:
     """Return the log marginal likelihood, as a function of one strength or of one per option."""
     taken = np.flatnonzero(counts * centre)
     first = taken[np.unique(prior.group[taken], return_index=True)[1]]
@@ -96,5 +120,5 @@ def _best(evidence: Callable[[float], float], usual: float) -> float:
     def loss(x: float) -> float:
         return 0.5 * ((x - np.log(usual)) / _LOG_SPREAD) ** 2 - evidence(np.exp(x))
 
-    near = min(_LOG_STRENGTHS, key=loss)
+    near = min(LOG_STRENGTHS, key=loss)
     return float(np.exp(minimize_scalar(loss, bounds=(near - 1, near + 1)).x))

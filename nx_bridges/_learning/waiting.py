@@ -94,7 +94,7 @@ def fit_stay(prior: Prior, gaps: list[Gaps], strength: float | None) -> Floats:
         centre *= pace
         fitted = shrink(
             waiting_choices(centre / (1 + centre)), counts, visits * np.tile(1 + centre[0], 2)
-        )
+        ).mean
         if done and (abs(fitted[:, :size] - rates) * np.sqrt(waited + left)).max() < _SETTLED:
             break
     return np.where(free, fitted, prior.choices["stay"].values)

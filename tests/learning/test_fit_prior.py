@@ -5,7 +5,7 @@ import copy
 import networkx as nx
 import numpy as np
 import pytest
-from scipy.stats import dirichlet_multinomial
+from scipy.stats import dirichlet_multinomial, gamma
 
 import nx_bridges as nxb
 
@@ -48,7 +48,7 @@ def test_a_given_strength_gives_the_dirichlet_mean():
     assert learned.out_degree("a", weight="weight") == pytest.approx(8)
 
 
-def test_the_chosen_strength_maximises_the_marginal_likelihood():
+def test_the_default_is_the_median_at_the_likeliest_strength():
     rng = np.random.default_rng(0)
     counts = np.array([rng.multinomial(12, p) for p in rng.dirichlet([2] * 3, 400)])
     G = nx.DiGraph((i, end) for i in range(400) for end in "xyz")
@@ -59,15 +59,58 @@ def test_the_chosen_strength_maximises_the_marginal_likelihood():
     )
     learned = nxb.fit_prior(G, routes)
     found = np.array([shares(learned, i) for i in range(400)])
-    assert found == pytest.approx((counts + best / 3) / (12 + best), abs=2e-3)
+    medians = gamma.median(counts + best / 3)
+    assert found == pytest.approx(medians / medians.sum(axis=1, keepdims=True), abs=2e-3)
+
+
+def streets(edge_spread, turn_spread):
+    rng = np.random.default_rng(0)
+    G = nx.grid_2d_graph(8, 8).to_directed()
+    nx.set_edge_attributes(G, {edge: rng.lognormal(0, edge_spread) for edge in G.edges}, "weight")
+    L = nxb.line_graph(G)
+    for *_, data in L.edges(data=True):
+        data["weight"] *= rng.lognormal(0, turn_spread)
+    return L
+
+
+def unseen_errors(truth, routes):
+    """Return the errors before and after learning, out of the states that no route leaves."""
+    plain, left = streets(0, 0), {state for route in routes for state in route[:-1]}
+    unseen = [state for state in truth if state not in left]
+    return [
+        np.mean([abs(shares(L, [state]) - shares(truth, [state])).sum() for state in unseen])
+        for L in (plain, nxb.fit_prior(plain, routes))
+    ]
+
+
+def test_states_never_left_learn_which_edges_are_popular():
+    truth = streets(1.5, 0)
+    before, after = unseen_errors(truth, walks(truth, 150))
+    assert after < 0.7 * before
+
+
+def test_popularity_is_ignored_where_it_means_nothing():
+    before, after = unseen_errors(streets(0, 0), walks(streets(0, 0), 50))
+    assert after == pytest.approx(before, abs=1e-12)
+
+
+def test_the_order_of_the_routes_does_not_matter():
+    routes = walks(streets(1.5, 0.3), 100)
+    first, second = (nxb.fit_prior(streets(0, 0), order) for order in (routes, routes[::-1]))
+    assert nx.utils.graphs_equal(first, second)
+
+
+def test_a_rare_turn_never_seen_stays_within_reach():
+    G = nx.DiGraph([(0, 1), (0, 2), (0, 3, {"weight": 0.01})])
+    assert shares(nxb.fit_prior(G, [[0, 1]] * 20 + [[0, 2]] * 2), 0)[2] > 1e-4
 
 
 def test_a_few_routes_help_and_many_dominate():
     truth = grid(1)
-    routes = walks(truth, 20_000)
+    routes = walks(truth, 50_000)
     few, many = (distance(nxb.fit_prior(grid(), routes[:n]), truth) for n in (50, None))
     assert few < 0.6 * distance(grid(), truth)
-    assert many < 0.015
+    assert many < 0.01
 
 
 def test_a_prior_that_is_right_is_kept():
@@ -128,6 +171,8 @@ def test_parallel_edges_keep_their_proportions(kind):
     G.add_weighted_edges_from([("a", "b", 1), ("a", "b", 3), ("a", "c", 4)])
     learned = nxb.fit_prior(G, [["a", "b"]] * 8, strength=2)
     assert shares(learned, "a") == pytest.approx([0.225, 0.675, 0.1])
+    first, second, _ = shares(nxb.fit_prior(G, [["a", "b"], ["a", "c"]]), "a")
+    assert second == pytest.approx(3 * first)
 
 
 def test_routes_of_edges_give_a_line_graph_that_maps_back(tmp_path):

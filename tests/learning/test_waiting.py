@@ -46,6 +46,21 @@ def test_a_fix_every_few_steps_is_enough():
     assert stays(learned) == pytest.approx(STAY, abs=0.04)
 
 
+def test_coming_back_between_two_fixes_is_not_taken_for_waiting():
+    truth = nx.grid_2d_graph(4, 4)
+    stay = np.random.default_rng(0).uniform(0.05, 0.8, len(truth))
+    guess = truth.copy()
+    nx.set_node_attributes(truth, dict(zip(truth, stay, strict=True)), "stay")
+    routes = tracks_on(truth, 2000, 12)
+    learned = nxb.fit_prior(guess, routes, tracks=[route[::3] for route in routes], every=3)
+    assert abs(stays(learned) - stay).mean() < 0.03
+
+
+def test_a_route_that_never_waits_may_pass_a_fix_twice():
+    routes, tracks = [[0, 1, 0, 1, 0]] * 50, [[0, 0, 0]] * 50
+    assert stays(nxb.fit_prior(nx.path_graph(2), routes, tracks=tracks, every=2)).max() < 0.01
+
+
 def test_missed_fixes_are_longer_gaps():
     routes = tracks_on(ring(STAY), 100, 6)
     holes = [[s if t % 3 == 0 else None for t, s in enumerate(route)] for route in routes]
