@@ -35,10 +35,15 @@ class _Claim:
         return abs(self.total - other.total) <= slack * size
 
     def rescale(self, total: float) -> None:
-        if self.total != total:
-            factor = total / self.total
-            for rows in self.rows:
-                rows.counts = rows.counts * factor
+        """Spread the difference over the counts that can have been rounded: the fractional ones."""
+        if not (change := total - self.total):
+            return
+        parts = [rows.counts * (rows.counts % 1 > 0) for rows in self.rows]
+        if abs(change) > 10 * _ROUNDING * sum(map(np.sum, parts)):
+            parts = [rows.counts for rows in self.rows]
+        factor = change / sum(map(np.sum, parts))
+        for rows, part in zip(self.rows, parts, strict=True):
+            rows.counts = rows.counts + factor * part
 
 
 def settle_total(
@@ -74,9 +79,13 @@ def settle_total(
         claims.insert(0, _Claim("population", [], population))
     if claims:
         _agree(claims, population)
-        for own in by_commodity.values():
-            _agree(own, population)
-    total = claims[0].total if claims else max(_noisy_total(covering, commodities), parts.total)
+        for first, *others in by_commodity.values():
+            for claim in others:
+                claim.rescale(first.total)
+        total = claims[0].total
+    else:
+        seen = [r.counts[r.sd == 0].sum() for r in observed if r.stop is None and not r.upper]
+        total = float(max(_noisy_total(covering, commodities), parts.total, *seen))
     if total == 0:
         where = claims[0].text if claims else covering[0].name
         raise InputError(f"There are zero agents: the total of {where} is 0.")
@@ -91,11 +100,13 @@ def settle_total(
 
 
 def _agree(claims: list[_Claim], population: float | None) -> None:
+    """Bring the claims to one total, and put first the one that is least likely to be rounded."""
     for claim in claims[1:]:
         if not claim.near(claims[0]):
             parking = "If agents park or enter, pass population= with parking and creation rates. "
             noise = "If the counts have errors, give them as Snapshot(..., sd=...)."
             raise _unequal(claims[0], claim, parking * (population is None) + noise)
+    claims.sort(key=lambda claim: (bool(claim.rows), not claim.is_whole))
     for claim in claims[1:]:
         claim.rescale(claims[0].total)
 

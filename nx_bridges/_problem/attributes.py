@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Floats
-from .._errors import InputError, listing
+from .._errors import InputError, brief, listing
 from .scan import Items
-from .values import Place, plain, timeline, unquoted
+from .values import Place, is_mapping, plain, timeline, unquoted
 
 Source = str | float | Mapping[Any, Any] | Sequence[float] | Callable[..., Any] | None
 """An attribute name, a value for every item, a function of each item, or None for the default."""
@@ -49,6 +49,8 @@ class Reader:
             own = {k: f"{source}_{k}" for k in self.names if k is not None}
             _warn_of_other_case(own, items)
             own = {k: name for k, name in own.items() if name in items.names}
+        elif is_mapping(source):
+            source = self.by_commodity(source, role)
         values = self.column(items, source, role, required=not own)
         steps = 0 if role == "start" else self.steps
 
@@ -61,6 +63,16 @@ class Reader:
         return self.resolve(
             values, len(items.data), place(label), default, most, steps, overrides, places
         )
+
+    def by_commodity(self, given: Any, role: str) -> dict[Any, Any]:
+        """Check a mapping passed as a keyword. Its keys are commodities, not states."""
+        known = set(map(str, self.names)) - {"None"}
+        for key in (key for key, _ in given.items() if str(key) not in known and not self.lenient):
+            raise InputError(
+                f"{role}: unknown commodity {brief(key)}. A mapping here is by the names in "
+                "commodities=. For values by node or edge, set an attribute or pass a function."
+            )
+        return dict(given.items())
 
     @staticmethod
     def column(
@@ -107,6 +119,9 @@ class Reader:
                 f"{place(i)} is given by commodity ({listing(list(raw[i] or ()))}). "
                 "Name the commodities, with commodities=."
             )
+        if by_commodity:
+            keys = {str(key) for value in raw if isinstance(value, Mapping) for key in value}
+            _warn_of_misspelling(keys, {str(k) for k in self.names if k is not None}, place)
 
         def layer(k: Hashable) -> Floats:
             own = overrides.get(k)
@@ -155,6 +170,17 @@ def _warn_of_other_case(wanted: dict[Hashable, str], items: Items) -> None:
                 f"The attribute {others[name.casefold()]!r} is not used for the commodity {k!r}: "
                 "the case of the name must match.",
                 stacklevel=6,
+            )
+
+
+def _warn_of_misspelling(keys: set[str], names: set[str], place: Place) -> None:
+    unused = {key.casefold(): key for key in keys - names}
+    for name in sorted(names - keys):
+        for near in get_close_matches(name.casefold(), unused, n=1, cutoff=0.85):
+            warnings.warn(
+                f"The key {unused[near]!r}, in attributes such as {place(0)}, is not used for the "
+                f"commodity {name!r}: the names must match.",
+                stacklevel=7,
             )
 
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._core.arrays import Floats, Ints, group_softmax, group_sum, log, members
 from .._errors import InputError, brief
 from .attributes import WEIGHT, Default, Reader, Source, times
 from .layout import Layout
-from .scan import Items, Scan
+from .scan import LINE_GRAPH, Items, Scan
 from .turns import turn_factors
 
 ENTRY_LOT = "entry_lot"
@@ -66,15 +67,29 @@ def node_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
     layout = Layout(scan.nodes, scan.is_line_graph, scan.tail, scan.head, scan.keys)
     layout.position = scan.position
     _warn_if_misplaced(sources, nodes, edges)
+    if (
+        scan.graph.graph.get(LINE_GRAPH)
+        and all(str(n)[:1] == "(" for n in scan.nodes[:9])
+        and not layout.on_edges
+    ):
+        warnings.warn(
+            "This is a line graph whose nodes have become text, so it is solved as an ordinary "
+            "graph, and flow() gives turns. Restore it with nx.relabel_nodes(L, ast.literal_eval).",
+            stacklevel=4,
+        )
     exit_lot = entry_lot = _lots(nodes, sources.lot)
     if layout.on_edges and sources.lot is not None and ENTRY_LOT in nodes.names:
         entry_lot = _lots(nodes, ENTRY_LOT)
+    edge_weight = partial(reader.read, nodes, WEIGHT, "weight", 1.0)
+    start = reader.read(nodes, sources.start, "start", 1.0)
+    if layout.on_edges and not isinstance(sources.start, Default):
+        start = start * edge_weight().any(axis=1, keepdims=True)  # its own `start` has the bans
     return Rates(
         layout,
         reader.read(edges, sources.weight, "weight", 1.0),
         None,
-        lambda: reader.read(nodes, WEIGHT, "weight", 1.0),
-        reader.read(nodes, sources.start, "start", 1.0),
+        edge_weight,
+        start,
         reader.read(nodes, sources.stay, "stay", 0.0, most=1.0),
         reader.read(nodes, sources.parking, "parking", 0.0, most=1.0),
         _creation(nodes, sources, reader, entry_lot),

@@ -20,6 +20,8 @@ def count_turns(scan: Scan) -> int:
 def turn_factors(scan: Scan, layout: Layout, turns: Any, u_turn: Any, reader: Reader) -> Floats:
     """Return the factor on each turn's weight."""
     src, dst = layout.move_src, layout.move_dst
+    if is_mapping(u_turn):
+        u_turn = reader.by_commodity(u_turn, "u_turn")
     u_turn = reader.resolve([u_turn], 1, lambda _: "u_turn", 1.0, np.inf, reader.steps)
     reverses = (scan.tail[src] == scan.head[dst]) & (scan.tail[src] != scan.head[src])
     factor = np.where(reverses, u_turn, 1.0)

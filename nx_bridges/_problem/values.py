@@ -82,7 +82,12 @@ def numbers(values: Sequence[Any], place: Place, *, most: float = math.inf) -> F
 
 
 def unquoted(value: Any) -> Any:
-    """Return the list or dict that a file format has left as text, else `value`."""
+    """Return the list or dict that a file format has left as text, else `value`.
+
+    A Series with labels is a dict too. Only one indexed 0, 1, 2 and so on is a list.
+    """
+    if hasattr(value, "items") and is_list(value) and list(value.keys()) != list(range(len(value))):
+        return dict(value.items())
     if isinstance(value, str) and value.lstrip()[:1] in ("[", "{"):
         try:
             return ast.literal_eval(value.strip())

@@ -27,6 +27,12 @@ def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
     advice = _SD if names else ""
     if any(kind == "Capacity" for _, kind in involved):
         advice = f"Raise a limit, or allow more steps. {advice}"
+    covering = [rows for rows in problem.rows if rows.covers]
+    if covering and all(rows.sd.any() for rows in covering) and not problem.layout.reservoirs:
+        advice += (
+            f" The number of agents, {amount(problem.agents)}, comes from counts with an sd: "
+            "to set it, use Total({None: count})."
+        )
     if proof.shortfalls:
         return _bottleneck(problem, proof.shortfalls, opening, advice, names)
     order = np.argsort(-abs(proof.prices), kind="stable")[: np.count_nonzero(proof.prices)]
@@ -38,6 +44,9 @@ def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
         verdict = f"No allowed path can give {counts}."
     elif not rows:
         verdict = f"No path of {problem.chain.steps} steps is left for any agent."
+    detected = [proof.prices[n] > 0 for n in order.tolist() if problem.row(n)[0].stop is not None]
+    if detected and all(detected):
+        verdict += f" The {amount(problem.agents)} agents, or the steps, may be too few."
     message = " ".join([opening, verdict, *conflict_remedies(problem, proof), advice])
     return InfeasibleError(message.strip(), dict.fromkeys(r.keys[i] for r, i in rows), names)
 

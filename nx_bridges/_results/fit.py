@@ -75,16 +75,16 @@ class FitReport(Sequence[Fit]):
         table = [
             ("observation", "where", "step", "commodity", "count", "fitted", "residual", "GEH")
         ]
+        noise = 1e-9 * self._problem.agents
         for row in self[:_SHOWN]:
             when = str(row.start) if row.stop is None else f"{row.start}-{row.stop}"
             who = "all" if row.commodity is None else str(row.commodity)
-            values = (
-                f"{row.count:.6g}",
-                f"{row.fitted:.6g}",
-                f"{row.residual:+.3g}",
-                f"{row.geh:.2f}",
-            )
-            table.append((row.observation, str(row.key), when, who, *values))
+            where = str(row.key)
+            if row.kind == "Total":
+                where, when = "everywhere", "all"
+            residual = row.residual if abs(row.residual) > noise else 0.0
+            values = f"{row.count:.6g}", f"{row.fitted:.6g}", f"{residual:.3g}", f"{row.geh:.2f}"
+            table.append((row.observation, where, when, who, *values))
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [
             "  ".join(
@@ -94,4 +94,5 @@ class FitReport(Sequence[Fit]):
             for line in table
         ]
         good = np.mean(self._geh[self._order] < 5)
-        return "\n".join([f"{len(self):,} counts, {good:.1%} with GEH under 5. The worst:", *lines])
+        counts = f"{len(self):,} count{'s' * (len(self) > 1)}"
+        return "\n".join([f"{counts}, {good:.1%} with GEH under 5. The worst:", *lines])

@@ -144,6 +144,9 @@ BAD_CALLS = [
     ({"stay": 1.5}, "stay of node 7 is 1.5"),
     ({"start": [1, 2]}, "start of node 7 is a list"),
     ({"start": 0}, "nowhere"),
+    ({"stay": {7: 0.5}, "commodities": ["car"]}, "stay: unknown commodity 7.*set an attribute"),
+    ({"stay": pd.Series({7: 0.5, 8: 0.5})}, "stay: unknown commodity 7"),
+    ({"u_turn": {"Car": 0}, "commodities": ["car"], **EDGES}, "u_turn: unknown commodity 'Car'"),
     ({"weight": "weight"}, "weight='weight', but no edge has"),
     ({"weight": lambda d: 1}, r"must take \(u, v, data\)"),
     ({"weight": lambda u, v, d: None}, r"None for edge \(7, 8\)"),
@@ -204,3 +207,18 @@ def test_a_progress_bar_only_on_request(capsys):
     assert not capsys.readouterr().err
     nxb.solve(fork(), {7: 2}, {8: 1.5, 9: 0.5}, 1, progress=True)
     assert "sweeps" in capsys.readouterr().err
+
+
+def test_a_series_with_labels_is_by_commodity_and_not_by_step():
+    G, by_kind = fork(), pd.Series({"car": 1, "truck": 0})
+    G.nodes[7]["pause"] = by_kind
+    for stay in (by_kind, "pause"):
+        result = nxb.solve(G, {7: 2}, None, 2, commodities=["car", "truck"], stay=stay)
+        assert (result.marginal(1, "car")[7], result.marginal(1, "truck")[7]) == pytest.approx(
+            (1, 0)
+        )
+
+
+def test_a_misspelt_key_gives_a_warning():
+    with pytest.warns(UserWarning, match="'truk'.* not used for the commodity 'truck'"):
+        nxb.solve(fork(weight={"truk": 0}), {7: 1}, None, 1, commodities=["car", "truck"])

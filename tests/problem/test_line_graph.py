@@ -1,6 +1,7 @@
 """Solving on the line graph equals solving with agents on edges."""
 
 import copy
+from ast import literal_eval
 
 import networkx as nx
 import numpy as np
@@ -49,10 +50,18 @@ def test_attributes_carry_over_and_functions_are_called_once():
     assert L.edges[(0, 1, 0), (1, 2, 1)] == {"weight": 1, "weight_bus": 3}
 
 
-def test_a_banned_edge_never_holds_the_commodity():
+@pytest.mark.parametrize("start", [{}, {"start": None}, {"start": 2}])
+def test_a_banned_edge_never_holds_the_commodity(start):
     G = nx.cycle_graph(3)
     G.edges[0, 1]["weight_truck"] = 0
-    keywords = {"commodities": ["car", "truck"], "population": 6, "stay": 0.5}
+    keywords = {"commodities": ["car", "truck"], "population": 6, "stay": 0.5, **start}
     for graph, agents in ((G, "edges"), (nxb.line_graph(G), "nodes")):
         held = nxb.solve(graph, None, None, 2, agents=agents, **keywords).marginal(None, "truck")
         assert held[0, 1] == held[1, 0] == 0 < held[1, 2]
+
+
+def test_a_line_graph_read_back_as_text_says_so():
+    L = nx.parse_graphml("\n".join(nx.generate_graphml(nxb.line_graph(nx.cycle_graph(3)))))
+    with pytest.warns(UserWarning, match="literal_eval"):
+        nxb.solve(L, {"(0, 1)": 1}, None, 1)
+    assert nxb.solve(nx.relabel_nodes(L, literal_eval), {(0, 1): 2}, None, 1).flow()[1, 2] == 1

@@ -23,6 +23,7 @@ def refusal(monkeypatch):
         return evaluate(self, x)
 
     monkeypatch.setattr(Dual, "__call__", promptly)
+    monkeypatch.setattr(examine, "_FIRST_SECONDS", 1000)
 
     def solve(*args, **keywords):
         with pytest.raises(nxb.InfeasibleError) as caught:
@@ -196,3 +197,19 @@ def test_noisy_counts_are_not_converged_just_because_nothing_is_exact():
 def test_sinkhorn_refuses_by_name(observation, name):
     with pytest.raises(nxb.InputError, match=name):
         nxb.solve(DIAMOND, {"a": 10}, None, 2, observations=[observation], method="sinkhorn")
+
+
+def test_rounding_is_taken_from_the_counts_that_were_rounded():
+    G = nx.DiGraph([(0, 1), (2, 3), (2, 4), (2, 5)])
+    whole, thirds = {0: 100, 2: 100}, {1: 100} | dict.fromkeys([3, 4, 5], 33.333333)
+    for result in (nxb.solve(G, whole, thirds, 1), nxb.solve(G.reverse(), thirds, whole, 1)):
+        assert sorted(result.flow().values()) == pytest.approx([100 / 3] * 3 + [100], abs=1e-6)
+
+
+def test_a_noisy_total_yields_to_exact_counts(refusal):
+    noisy = nxb.Snapshot(0, {"a": 98}, complete=True, sd=5)
+    result = nxb.solve(DIAMOND, None, None, 2, observations=[noisy, nxb.Snapshot(2, {"d": 100})])
+    assert result.population == 100
+    error = refusal(DIAMOND, None, None, 2, observations=[noisy, nxb.Passages({("a", "b"): 99})])
+    assert "98 agents, or the steps, may be too few" in str(error)
+    assert "Total({None: count})" in str(error)

@@ -1,6 +1,8 @@
 """When to run which test of feasibility. Each is dearer than a sweep, so easy problems run none."""
 
+from contextlib import suppress
 from functools import cached_property
+from time import monotonic
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from .reach import cut_off, dead_rows, snapshot_pairs, worst_level_set
 _FLOW_CELLS = (400_000, 8_000_000)
 _WORK_PER_FLOW_CELL = 3000
 _PROGRAM_UNKNOWNS = (30_000, 300_000)
+_FIRST_SECONDS = 3.0
 _WORK_PER_UNKNOWN = 100_000
 
 
@@ -26,6 +29,7 @@ class Examiner:
     def __init__(self, chain: Chain, constraints: Constraints, agent: float, least: float) -> None:
         self.chain, self.constraints, self.agent, self.least = chain, constraints, agent, least
         self.feasible = False
+        self._began, self._programs = monotonic(), 0.0
         self._routed: set[int] = set()
 
     @cached_property
@@ -79,7 +83,8 @@ class Examiner:
                 elif classes := transport.classes():
                     pruned = pruned.changed(classes={**pruned.classes, **classes})
 
-        if self._beyond_max_flow(dual):
+        gaining = earlier is not None and point.error < earlier.error / 10
+        if not gaining and self._beyond_max_flow(dual):
             self._look_for_conflict(dual, point, earlier, work)
         return pruned
 
@@ -99,11 +104,16 @@ class Examiner:
         guesses = [dual.expand(ratio(g * hard, abs(g * hard).max())) for g in (drift, misfit)]
         unknowns = float(np.clip(work / _WORK_PER_UNKNOWN, *_PROGRAM_UNKNOWNS))
         inside = neighbourhood(chain, constraints, guesses[0] ** 4 + guesses[1] ** 4, unknowns)
-        prices = conflict(chain, constraints, inside)
-        if prices is not None:
-            refute(chain, constraints, prices, self.least)
-        elif inside.all():
-            self.feasible = True
+        # The programs together get as long as everything else has taken, and a little more.
+        began = monotonic()
+        with suppress(TimeoutError):
+            seconds = began - self._began - 2 * self._programs + _FIRST_SECONDS
+            prices = conflict(chain, constraints, inside, max(seconds, _FIRST_SECONDS / 4))
+            if prices is not None:
+                refute(chain, constraints, prices, self.least)
+            self.feasible = prices is None and bool(inside.all())
+        self._programs += monotonic() - began
+        if self.feasible:
             return
         for floor in (0.3, 0.0):
             for guess in guesses:

@@ -41,8 +41,12 @@ def neighbourhood(chain: Chain, constraints: Constraints, blame: Floats, unknown
     return inside
 
 
-def conflict(chain: Chain, constraints: Constraints, inside: Bools) -> Floats | None:
+def conflict(
+    chain: Chain, constraints: Constraints, inside: Bools, seconds: float
+) -> Floats | None:
     """Return row prices that refute the counts on the states `inside`, or None if they fit.
+
+    Raise `TimeoutError` if `seconds` do not suffice.
 
     The program minimises the largest misfit. Its dual is a vertex, so few rows get a price.
     """
@@ -90,8 +94,11 @@ def conflict(chain: Chain, constraints: Constraints, inside: Bools) -> Floats | 
         b_ub=np.append(target, -target[exact]),
         A_eq=sp.hstack([equal, sp.csr_array((equal.shape[0], 1))]),
         b_eq=np.append(_AGENTS, np.zeros(balance.shape[0])),
+        options={"time_limit": seconds},
     )
-    if answer.status != 0 or answer.fun < 1e-9:
+    if answer.status != 0:
+        raise TimeoutError
+    if answer.fun < 1e-9:
         return None
     prices = np.zeros(len(constraints.target))
     prices[rows] = answer.ineqlin.marginals[: len(rows)]
