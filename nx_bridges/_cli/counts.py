@@ -3,12 +3,14 @@
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import networkx as nx
 
 from .._errors import InputError
 from .._files.header import Header
+from .._files.ids import Places
 from .._files.table import Table, read_table
 from .._roads.sites import PLACES, SiteHeader, sites_in
 from .._roads.snap import Rules, snap_sites
@@ -37,13 +39,23 @@ class _EitherHeader(Header):
 
 def read_tables(args: Namespace, G: nx.Graph) -> list[Table]:
     """Return the tables, with every row at an id."""
-    header, options = _EitherHeader(dict(args.column or ())), given(args, *_SNAPPING)
-    rules = Rules(**options)
-    tables = [read_table(path, header, args.encoding, args.sheet) for path in args.counts]
+    options = given(args, *_SNAPPING)
+    tables, rules = [_read(path, args, G) for path in args.counts], Rules(**options)
     if all(map(_has_ids, tables)):
         for name in options:
             raise InputError(f"{name} is for counts at coordinates, but these are placed by ids.")
     return [t if _has_ids(t) else _snapped(t, G, rules, args.decimal) for t in tables]
+
+
+def _read(path: Path, args: Namespace, G: nx.Graph) -> Table:
+    """Beside coordinates, "from" and "to" are often the names of cross streets, and no ids."""
+    renamed = dict(args.column or ())
+    table = read_table(path, _EitherHeader(renamed), args.encoding, args.sheet)
+    if "u" in table.roles and SiteHeader(None).score([*table.unread, "count"])[0]:
+        nodes = Places(G, "nodes", args.decimal).nodes
+        if not any(nodes.matches(row["u"]) for _, row in table.rows):
+            return read_table(path, SiteHeader(renamed), args.encoding, args.sheet)
+    return table
 
 
 def _has_ids(table: Table) -> bool:

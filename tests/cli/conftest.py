@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,7 +20,9 @@ def run(tmp_path, monkeypatch, capsys):
     Path("counts.csv").write_text("node,step,count\n1,0,100\n4,2,100\n")
 
     def run(command, *more):
-        status = main([*command.split(), *map(str, more)])
+        # Python hides other libraries' deprecations from a user, and pytest would not.
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            status = main([*command.split(), *map(str, more)])
         out, err = capsys.readouterr()
         return SimpleNamespace(status=status, out=out, err=err)
 

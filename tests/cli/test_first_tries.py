@@ -32,6 +32,7 @@ def street(run):
         ("lat,east,count\n60.17,24.945,8", "--column lon=east --two-way split", [4, 4]),
         ("lon,lat,count\n24.945,60.1705,8", "--max-distance 80 --two-way split", [4, 4]),
         ("x,y,count\n24.945,60.17,8\n24.946,60.17,2", "--two-way split --duplicates sum", [5, 5]),
+        ("From,To,Lat,Long,Count\nMain St,High St,60.17,24.945,6", "--two-way split", [3, 3]),
         ("u,v,lon,lat,count\n1,2,0,0,3\n2,1,0,0,4", "", [3, 4]),
     ],
 )
