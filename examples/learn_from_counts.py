@@ -1,7 +1,12 @@
 """Learn turn weights and waiting rates from pairs of snapshots alone, on simulated traffic.
 
-Usage: python examples/learn_from_counts.py
+Usage: python examples/learn_from_counts.py [NETWORK]
+
+It runs on a small grid, or on the streets of NETWORK, a TNTP _net file.
 """
+
+import sys
+import time
 
 import networkx as nx
 import numpy as np
@@ -22,19 +27,20 @@ def town(rng):
 def kernel(G):
     """With nothing observed after the start, the policy is the prior's own kernel."""
     result = nxb.solve(G, dict.fromkeys(G, 1), None, 1, write=False)
-    return result.arrays.transition(0).toarray()
+    return result.arrays.transition(0)
 
 
-def main():
+def error(G, truth):
+    """Return the total variation between learned and true rows of the kernel, averaged."""
+    return abs(kernel(G) - kernel(truth)).sum() / 2 / len(G)
+
+
+def grid():
     rng = np.random.default_rng(0)
     truth = town(rng)
     guess = nx.DiGraph(truth)
     nx.set_edge_attributes(guess, 1.0, "weight")
     nx.set_node_attributes(guess, 0.3, "stay")
-
-    def error(G):
-        """The total variation between learned and true rows of the kernel, averaged."""
-        return abs(kernel(G) - kernel(truth)).sum(axis=1).mean() / 2
 
     print("| intervals start | rounds | objective | kernel error |\n|---|---|---|---|")
     for name, spread in (("in different places", 1.5), ("alike", 0.0)):
@@ -49,9 +55,45 @@ def main():
                 guess, counts, STEPS, learn=["weight", "stay"], rounds=rounds
             )
             if rounds == 1:
-                print(f"| {name} | 0 | {objective[0]:,.0f} | {error(guess):.3f} |")
-            print(f"| | {len(objective) - 1} | {objective[-1]:,.0f} | {error(graph):.3f} |")
+                print(f"| {name} | 0 | {objective[0]:,.0f} | {error(guess, truth):.3f} |")
+            print(f"| | {len(objective) - 1} | {objective[-1]:,.0f} | {error(graph, truth):.3f} |")
+
+
+def city(path, steps=5):
+    """Learn from ten intervals, and estimate the flows of an eleventh."""
+    rng = np.random.default_rng(0)
+    guess = nxb.line_graph(nxb.read_tntp(path), weight=None, u_turn=0.05, stay=0.3)
+    truth = guess.copy()
+    for *_, data in truth.edges(data=True):
+        data["weight"] *= rng.lognormal(0, 0.5)
+    new, *runs = (
+        nxb.simulate(truth, 30_000, steps, start=lambda *_: rng.lognormal(), seed=rng)
+        for _ in range(11)
+    )
+
+    def row(name, G, rounds="", seconds=""):
+        result = nxb.solve(G, new.initial, new.final, steps, write=False)
+        errors = f"{error(G, truth):.3f} | {nxb.score(result, new).relative_l1:.3f}"
+        print(f"| {name} | {rounds} | {seconds} | {errors} |", flush=True)
+
+    print("| prior | rounds | seconds | kernel error | flow error |\n|---|---|---|---|---|")
+    row("first guess", guess)
+    for learn in (["weight"], ["weight", "stay"]):
+        began = time.process_time()
+        fit = nxb.fit_prior_to_counts(
+            guess, [(run.initial, run.final) for run in runs], steps, learn=learn
+        )
+        row(
+            f"`learn={learn}`",
+            fit.graph,
+            len(fit.objective) - 1,
+            round(time.process_time() - began),
+        )
+    row("true", truth)
 
 
 if __name__ == "__main__":
-    main()
+    if len(sys.argv) > 1:
+        city(sys.argv[1])
+    else:
+        grid()

@@ -10,7 +10,6 @@ from functools import partial
 
 import numpy as np
 import priors
-import settings
 from estimators import bridge, exact_transport, history, min_cost_flow, prior_alone
 from trips import Windows, read
 
@@ -94,23 +93,18 @@ def main(folder):
     G, trips = read(folder)
     learning, test = trips[::2], trips[1::2]
     road = priors.road(G)
-    print("Validation within the learning trips\n")
-    strength, (slowest, paced_strength) = settings.choose(G, road.graph, learning)
-    default = priors.learned(road.graph, learning)
-    tuned = priors.learned(road.graph, learning, strength)
-    paced = priors.learned_by_kind(road.graph, priors.by_pace(G, learning, slowest), paced_strength)
+    learned = priors.learned(road.graph, learning)
     named = {
         "`road_prior`": road,
-        "`fit_prior`, defaults": default,
-        f"`fit_prior`, strength {strength}": tuned,
-        f"`fit_prior`, strength {paced_strength}, standing under {slowest} m/s": paced,
+        "`fit_prior`, routes only": priors.from_routes_alone(road.graph, learning),
+        "`fit_prior`": learned,
     }
     estimators = {
         "`nx.min_cost_flow` by length": partial(min_cost_flow, G),
         "POT's exact transport, along shortest paths": partial(exact_transport, G),
         "the learning trips' flows, rescaled": partial(history, G, learning),
         "`road_prior` alone": partial(prior_alone, road),
-        "`fit_prior` alone, defaults": partial(prior_alone, default),
+        "`fit_prior` alone": partial(prior_alone, learned),
         "bridge, uniform turns": partial(bridge, priors.simple(G)),
         "bridge, turns weighted `exp(2 cos angle)`": partial(bridge, priors.simple(G, 2)),
         **{f"bridge, {name}": partial(bridge, prior) for name, prior in named.items()},
@@ -118,8 +112,8 @@ def main(folder):
     by_window(estimators, test)
     windows = Windows(test, 120)
     with_detectors(named, G, windows)
-    by_call_type(default, priors.learned_by_kind(road.graph, learning), windows)
-    with_intervals({"`road_prior`": road, "`fit_prior`, defaults": default}, windows)
+    by_call_type(learned, priors.learned_by_kind(road.graph, learning), windows)
+    with_intervals(named, windows)
 
 
 if __name__ == "__main__":

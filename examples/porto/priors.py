@@ -4,7 +4,7 @@ import math
 from collections import Counter, defaultdict
 from typing import NamedTuple
 
-from trips import FIX, cut
+from trips import FIX
 
 import nx_bridges as nxb
 
@@ -37,24 +37,22 @@ def road(G):
     return Prior(nxb.road_prior(G, STEP, vehicles=["car"]))
 
 
-def learned(L, trips, strength=None):
+def learned(L, trips):
     """Fit turns, waiting and starts to the trips, from L, with one kind of taxi."""
     routes, tracks = [trip.route for trip in trips], [trip.track for trip in trips]
-    return Prior(nxb.fit_prior(L, routes, tracks=tracks, every=EVERY, strength=strength))
+    return Prior(nxb.fit_prior(L, routes, tracks=tracks, every=EVERY))
 
 
-def learned_by_kind(L, trips, strength=None):
-    """The same with a commodity for each `kind`, whose share is that of its time."""
+def from_routes_alone(L, trips):
+    """Fit turns and starts, and keep L's waiting."""
+    return Prior(nxb.fit_prior(L, [trip.route for trip in trips]))
+
+
+def learned_by_kind(L, trips):
+    """As `learned`, with a commodity for each `kind`, whose share is that of its time."""
     routes, tracks, shares = defaultdict(list), defaultdict(list), Counter()
     for trip in trips:
         routes[trip.kind].append(trip.route)
         tracks[trip.kind].append(trip.track)
         shares[trip.kind] += trip.seconds
-    return Prior(nxb.fit_prior(L, routes, tracks=tracks, every=EVERY, strength=strength), shares)
-
-
-def by_pace(G, trips, slowest):
-    """Cut the trips into 2-minute pieces, and call those under `slowest` m/s standing."""
-    for piece in cut(trips, 120):
-        metres = sum(G.edges[edge]["length"] for edge in piece.route[1:])
-        yield piece._replace(kind="standing" if metres < slowest * piece.seconds else "driving")
+    return Prior(nxb.fit_prior(L, routes, tracks=tracks, every=EVERY), shares)

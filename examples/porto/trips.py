@@ -2,7 +2,6 @@
 
 import csv
 from collections import Counter
-from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
@@ -52,9 +51,9 @@ def _rows(path):
 def cut(trips, seconds):
     """Cut each trip into consecutive pieces of `seconds`. The last one may be shorter."""
     for kind, route, track in trips:
-        at = list(accumulate(track, lambda i, edge, route=route: route.index(edge, i), initial=0))[
-            1:
-        ]
+        at = [route.index(track[0])]
+        for edge in track[1:]:
+            at.append(route.index(edge, at[-1]))
         for first in range(0, len(track) - 1, seconds // FIX):
             last = min(first + seconds // FIX, len(track) - 1)
             yield Trip(kind, route[at[first] : at[last] + 1], track[first : last + 1])
