@@ -27,7 +27,7 @@ class Model:
     """A graph's prior, read once, to solve many sets of counts against.
 
     The parameters are those of `solve` that describe the prior. Later changes to the graph do not
-    reach the model, and the model never changes the graph: use ``result.write(G)``.
+    reach that prior, and the model never changes the graph: use ``result.write(G)``.
 
     Examples
     --------

@@ -51,7 +51,7 @@ _RULES: list[tuple[str, _Replacement]] = [
     (r"^(steps|population|threads|sd)(?= (?:must|is) )", lambda m: _option(m[1])),
 ]
 _ROAD_RULES = [
-    (r"would help: set stay", "would help: lower --road, since none waits on a short road"),
+    (r"may help: set stay", "would help: lower --road, since none waits on a short road"),
     (r"pass population=? with parking and creation rates", "pass --open-boundary and --population"),
     (r", or give parking rates where .*? must appear", ""),
 ]

@@ -24,6 +24,7 @@ _FIRST_REVIEW = 30
 _WINDOW = 20
 _WORTH_WAITING = 150
 _MOST_DEAD_ENDS = 3
+_RUNAWAY = 8
 _NEWTON_COST = 200
 """A whole Newton solve costs about this many arcs of a pass for each entry that a Hessian takes."""
 
@@ -47,7 +48,7 @@ def solve(
         with suppress(OutOfSweeps):
             run.descend()
         if not run.done:
-            run.examiner.examine(run.dual, run.point, None, run.work)
+            run.examiner.examine(run.dual, run.point, None, meter.work)
         return summarise(run.dual, run.point, run.used, tol)
 
 
@@ -64,6 +65,7 @@ class _Run:
         x = np.zeros(len(dual.free)) if guess is None else dual.project(guess[dual.free])
         self.point = dual(x)
         self.history = [(self.meter.sweeps, self.point.error)]
+        self.reviewed: tuple[int, float, Point] | None = None
         idle = self.examiner.unreachable(dual, self.point)
         if idle is not None and idle[dual.free].any():
             self._restart(Dual(chain, constraints, self.meter, idle))
@@ -79,37 +81,43 @@ class _Run:
     def done(self) -> bool:
         return self.point.error <= self.goal
 
-    @property
-    def work(self) -> float:
-        return self.meter.sweeps * self.dual.chain.work
-
     def descend(self) -> None:
-        """Iterate. Whenever the sweeps have doubled and progress is slow, review the problem."""
-        review, earlier, dead_ends = _FIRST_REVIEW, None, 0
-        solver = self._solver()
+        """Iterate, and review the problem whenever that is due."""
+        solver, dead_ends = self._solver(), 0
         while not self.done:
             stopped = not self._advance(solver)
             remaining = np.inf if stopped else self._remaining()
-            slow = self.meter.sweeps >= review and remaining > max(
-                _WORTH_WAITING, self.meter.sweeps
-            )
-            slow |= self.method == "newton" and earlier is None  # pruning costs less than its steps
-            if self.done or not (stopped or slow):
+            if self.done or not (stopped or self._review_is_due(remaining)):
                 continue
-            review = 2 * self.meter.sweeps + _WINDOW
-            chain = self.examiner.examine(self.dual, self.point, earlier, self.work)
-            earlier, pruned = self.point, chain is not self.dual.chain
-            if pruned:
-                self._restart(Dual(chain, self.dual.constraints, self.meter, self.dual.idle))
+            pruned = self.review()
             if (dead_ends := dead_ends + stopped) > _MOST_DEAD_ENDS:
                 return
-            if self.method == "auto" and not (stopped and self.used == "newton"):
-                if pruned or self.used != "newton":
-                    solver = self._newton_if_it_pays(
-                        remaining, self._solver() if pruned or stopped else solver
-                    )
-            elif pruned or stopped:
+            was_newton = self.used == "newton"
+            if pruned or stopped:
                 solver = self._solver()
+            if self.method == "auto" and (not was_newton or (pruned and not stopped)):
+                solver = self._newton_if_it_pays(remaining, solver)
+
+    def _review_is_due(self, remaining: float) -> bool:
+        """It is when progress is slow, and the work or the potentials have grown severalfold."""
+        if self.reviewed is None:
+            due = self.meter.sweeps >= _FIRST_REVIEW
+            if self.method == "newton":
+                return True  # pruning costs less than its steps
+        else:
+            sweeps, work, point = self.reviewed
+            grown = abs(self.point.x).max() > _RUNAWAY * max(abs(point.x).max(), 50.0)
+            due = grown or (self.meter.work >= 2 * work and self.meter.sweeps >= sweeps + 5)
+        return due and remaining > max(_WORTH_WAITING, self.meter.sweeps)
+
+    def review(self) -> bool:
+        """Raise `Infeasible`, or say whether arcs were pruned."""
+        earlier = None if self.reviewed is None else self.reviewed[2]
+        chain = self.examiner.examine(self.dual, self.point, earlier, self.meter.work)
+        self.reviewed = self.meter.sweeps, self.meter.work, self.point
+        if pruned := chain is not self.dual.chain:
+            self._restart(Dual(chain, self.dual.constraints, self.meter, self.dual.idle))
+        return pruned
 
     def _solver(self) -> Iterator[Point]:
         if self.method == "sinkhorn":
@@ -126,7 +134,7 @@ class _Run:
         sweeps = np.inf if self.method == "newton" else min(remaining, 50 * self.meter.sweeps)
         try:
             for point in annealed_newton(
-                self.dual, self.point, sweeps * self.dual.chain.work / _NEWTON_COST
+                self.dual, self.point, sweeps * self.dual.sweep_work / _NEWTON_COST
             ):
                 self.used, otherwise = "newton", None
                 yield point

@@ -18,6 +18,7 @@ from .passes.sweep import Sweep
 
 _TINY = 1e-300
 _RETRY_PLAIN_AFTER = 8
+_LOG_COST = 6
 
 
 class OutOfSweeps(Exception):
@@ -32,6 +33,8 @@ class Meter:
     threads: int = 1
     report: Callable[[float], None] | None = None
     sweeps: int = 0
+    work: float = 0.0
+    """The cost so far, in the unit of `Chain.work`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +74,7 @@ class Dual:
         self.bounded = bool(self.upper.any())
         self.counting = constraints.matrix.T.tocsr()[self.free]
         """Maps the occupancy of places to the fitted values of the free rows."""
+        self.sweep_work = chain.work
         self._logarithmic_for = 0
         self._latest: tuple[Floats, Sweep] | None = None
 
@@ -98,6 +102,8 @@ class Dual:
             raise OutOfSweeps
         self.meter.sweeps += 1
         sweep = self.sweep(x)
+        self.sweep_work = self.chain.work * (_LOG_COST if sweep.logarithmic else 1)
+        self.meter.work += self.sweep_work
         fitted = self.counting @ sweep.occupancy
         gradient = fitted - self.target + self.variance * x
         stuck = sweep.log_totals == -np.inf

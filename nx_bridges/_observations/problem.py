@@ -16,7 +16,7 @@ from .._problem.layout import PARKED, Layout, Parked
 from .._problem.values import is_mapping, number
 from .base import Observation, Rows, Setting
 from .snapshot import Snapshot, lot_states
-from .totals import settle_total
+from .totals import settle_components, settle_total
 
 
 @dataclass(eq=False)
@@ -101,6 +101,8 @@ def bind(
             observed.append(rows)
     chain, size = setting.chain, len(layout.states)
     can_park = population is not None and bool(((chain.src < size) != (chain.dst < size)).any())
+    if not can_park:
+        settle_components(observed, chain)
     agents = settle_total(observed, commodities, population, can_park)
     parked = np.zeros(len(commodities.names))
     if population is not None:

@@ -4,12 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
 
+from .._core.arrays import group_sum, ratio
+from .._core.chain import Chain
 from .._errors import InputError, TotalsError, amount
 from .._problem.commodities import Commodities
 from .base import Rows
 
-_ROUNDING = 1e-6
+_ROUNDING = 1.01e-6
 """Totals this close, relative to their size, are taken to be equal. Single precision passes."""
 
 
@@ -44,6 +48,23 @@ class _Claim:
         factor = change / sum(map(np.sum, parts))
         for rows, part in zip(self.rows, parts, strict=True):
             rows.counts = rows.counts + factor * part
+
+
+def settle_components(observed: Sequence[Rows], chain: Chain) -> None:
+    """Where the graph is in pieces, each conserves its agents: remove rounding piece by piece."""
+    complete = [
+        r for r in observed if r.covers == "network" and r.commodity is None and not r.sd.any()
+    ]
+    if len(complete) < 2 or not any((rows.counts % 1).any() for rows in complete):
+        return
+    arcs = sp.coo_array((np.ones(len(chain.src)), (chain.src, chain.dst)), shape=(chain.size,) * 2)
+    count, piece = csgraph.connected_components(arcs, directed=False)
+    if count > 1:
+        first, *others = (group_sum(rows.counts, piece[rows.index], count) for rows in complete)
+        for rows, totals in zip(complete[1:], others, strict=True):
+            fractional = (first % 1 > 0) | (totals % 1 > 0)
+            near = fractional & (abs(totals - first) <= _ROUNDING * first)
+            rows.counts = rows.counts * np.where(near, ratio(first, totals), 1.0)[piece[rows.index]]
 
 
 def settle_total(

@@ -58,7 +58,7 @@ class Reader:
             return lambda i: f"{name} of {items.place(i)}"
 
         label = repr(str(source)) if isinstance(source, str) else role
-        overrides = {k: [d.get(name) for d in items.data] for k, name in own.items()}
+        overrides = {k: items.values(name) for k, name in own.items()}
         places = {k: place(repr(name)) for k, name in own.items()}
         return self.resolve(
             values, len(items.data), place(label), default, most, steps, overrides, places
@@ -81,7 +81,7 @@ class Reader:
         """Return each item's raw value, or None if no item has one."""
         if isinstance(source, str):
             if source in items.names:
-                return [d.get(source) for d in items.data]
+                return items.values(source)
             if required and not isinstance(source, Default):
                 known = sorted(name for name in items.names if isinstance(name, str))
                 hints = get_close_matches(source, known) or known

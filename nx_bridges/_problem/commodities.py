@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -64,6 +65,8 @@ def read_commodities(given: Any) -> Commodities:
     for name, _ in pairs:
         if name is None or not isinstance(name, Hashable):
             raise InputError(f"commodities: {brief(name)} cannot be a commodity's name.")
+        if not is_mapping(given) and _is_name_and_share(name):
+            raise InputError(f"commodities: {brief(name)} is a pair. Give shares as a dict.")
         if str(name) in seen:
             raise InputError(f"commodities: the name {brief(name)} appears twice.")
         seen.add(str(name))
@@ -72,3 +75,12 @@ def read_commodities(given: Any) -> Commodities:
         raise InputError("commodities: every share is zero.")
     shares /= shares.max()
     return Commodities(tuple(name for name, _ in pairs), shares / shares.sum())
+
+
+def _is_name_and_share(item: Any) -> bool:
+    return (
+        isinstance(item, tuple)
+        and len(item) == 2
+        and isinstance(item[0], str)
+        and isinstance(item[1], Real)
+    )

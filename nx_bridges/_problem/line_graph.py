@@ -8,13 +8,14 @@ import networkx as nx
 import numpy as np
 
 from .._core.arrays import Floats
+from .._errors import InputError
 from .attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Reader, Source, times
 from .commodities import read_commodities
 from .memory import check_bytes, memory_limit
 from .rates import ENTRY_LOT, Sources, edge_rates
-from .scan import LINE_GRAPH, Items, Scan
+from .scan import LINE_GRAPH, UNREADABLE, Items, Scan
 from .turns import count_turns
-from .values import is_list, is_mapping, unquoted
+from .values import is_mapping, unquoted
 
 _BYTES_PER_TURN = 400
 
@@ -72,7 +73,7 @@ def line_graph(
         f"A line graph of {size:,} turns",
         "Use a smaller graph",
     )
-    sources, found = _discover(scan, sources)
+    sources, found, errors = _discover(scan, sources)
     names = (None, *(found if commodities is None else read_commodities(commodities).named))
     rates = edge_rates(scan, sources, Reader(names, None, lenient=True))
     layout, factor = rates.layout, rates.factor
@@ -97,6 +98,10 @@ def line_graph(
     _store(edges, "weight", times(rates.weight.take(layout.move_dst, axis=2), factor), names, None)
 
     L = nx.DiGraph(**{LINE_GRAPH: True})
+    # The results of an earlier solve come along, so the records of their names must too.
+    L.graph.update({k: v for k, v in G.graph.items() if str(k).endswith("attributes")})
+    if errors:
+        L.graph[UNREADABLE] = repr(errors)
     L.add_nodes_from(zip(layout.states, nodes, strict=True))
     L.add_edges_from((*turn, data) for turn, data in zip(layout.moves, edges, strict=True))
     return L
@@ -121,26 +126,37 @@ def _store(
             data[key] = value
 
 
-def _discover(scan: Scan, sources: Sources) -> tuple[Sources, list[Hashable]]:
-    """Return the commodities that the prior names, and sources that call no function again."""
-    nodes, edges = scan.node_items(), scan.edge_items()
+def _discover(scan: Scan, sources: Sources) -> tuple[Sources, list[Hashable], dict[str, str]]:
+    """Return sources that call no function again, the commodities that they name, and errors.
+
+    ``parking_spaces=40`` looks like a bad prior for the commodity "spaces". So an error is kept,
+    and raised only if a solve asks for that commodity.
+    """
     found: dict[str, Hashable] = {}
-    raw, recalled = [sources.u_turn], {}
+    raw, recalled, errors = [sources.u_turn], {}, {}
     if sources.turns is not None and is_mapping(sources.turns):
         raw += [factor for _, factor in sources.turns.items()]
     for role in ("weight", "start", "stay", "parking", "creation"):
-        items = nodes if role in ("parking", "creation") else edges
-        source = getattr(sources, role)
+        items = scan.node_items() if role in ("parking", "creation") else scan.edge_items()
+        source, most = getattr(sources, role), np.inf if role in ("weight", "start") else 1.0
         values = Reader.column(items, source, role, required=False) or []
         raw += values
         if callable(source):
             recalled[role] = _replay(values)
-        elif isinstance(source, str):
-            found.update({suffix: suffix for suffix in _suffixes(items, source)})
-    for value in map(unquoted, raw):
+        for suffix in _suffixes(items, source):
+            found[suffix] = suffix
+            try:
+                Reader((suffix,), None).read(items, source, role, 0.0, most)
+            except InputError as error:
+                errors[suffix] = str(error)
+    for value in (unquoted(value) for value in raw if not isinstance(value, float | int | None)):
         if isinstance(value, Mapping):
             found.update({str(key): key for key in value})
-    return replace(sources, **recalled), list(found.values())
+    return (
+        replace(sources, **recalled),
+        [k for name, k in found.items() if name not in errors],
+        errors,
+    )
 
 
 def _replay(values: list[Any]) -> Any:
@@ -148,15 +164,7 @@ def _replay(values: list[Any]) -> Any:
     return lambda *_: next(remaining)
 
 
-def _suffixes(items: Items, name: str) -> list[str]:
-    """Skip attributes such as ``parking_fee="yes"``, which hold no number at all."""
-    keys = sorted(key for key in items.names if isinstance(key, str) and key.startswith(f"{name}_"))
-    return [key[len(name) + 1 :] for key in keys if any(_numeric(d.get(key)) for d in items.data)]
-
-
-def _numeric(value: Any) -> bool:
-    try:
-        float(value)
-    except (TypeError, ValueError):
-        return is_list(unquoted(value))
-    return True
+def _suffixes(items: Items, source: Source) -> list[str]:
+    start = f"{source}_"
+    names = (name for name in items.names if isinstance(name, str) and isinstance(source, str))
+    return sorted(name.removeprefix(start) for name in names if name.startswith(start))

@@ -12,8 +12,9 @@ from .._core.arrays import Floats, Ints, group_softmax, group_sum, log, members
 from .._errors import InputError, brief
 from .attributes import WEIGHT, Default, Reader, Source, times
 from .layout import Layout
-from .scan import LINE_GRAPH, Items, Scan
+from .scan import LINE_GRAPH, UNREADABLE, Items, Scan
 from .turns import turn_factors
+from .values import unquoted
 
 ENTRY_LOT = "entry_lot"
 """On a line graph's node, the lot at the start of the edge. `lot` is the one at its end."""
@@ -60,13 +61,16 @@ class Rates:
 
 def node_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
     """Read the prior of agents on nodes. Those of a line graph are another graph's edges."""
-    if sources.turns is not None or sources.u_turn != 1:
+    if sources.turns is not None or np.any(sources.u_turn != 1):
         where = "to line_graph" if scan.is_line_graph else 'with agents="edges"'
         raise InputError(f"turns and u_turn apply to agents on edges: pass them {where}.")
     nodes, edges = scan.node_items(), scan.edge_items()
     layout = Layout(scan.nodes, scan.is_line_graph, scan.tail, scan.head, scan.keys)
     layout.position = scan.position
-    _warn_if_misplaced(sources, nodes, edges)
+    _warn_if_misplaced(sources, ("start", "stay", "parking", "creation"), nodes, edges, reader)
+    errors = unquoted(scan.graph.graph.get(UNREADABLE, {}))
+    for name in (name for name in map(str, reader.names) if name in errors):
+        raise InputError(f"In the graph that this line graph came from, {errors[name]}")
     if (
         scan.graph.graph.get(LINE_GRAPH)
         and all(str(n)[:1] == "(" for n in scan.nodes[:9])
@@ -105,7 +109,8 @@ def edge_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
     nodes, edges = scan.node_items(), scan.edge_items()
     layout = Layout(scan.edges, True, *members(scan.tail, len(scan.nodes), scan.head))
     layout.junctions = scan.nodes, scan.tail, scan.head
-    _warn_if_misplaced(sources, edges, nodes)
+    _warn_if_misplaced(sources, ("start", "stay"), edges, nodes, reader)
+    _warn_if_misplaced(sources, ("parking", "creation"), nodes, edges, reader)
     weight = reader.read(edges, sources.weight, "weight", 1.0)
     lots = _lots(nodes, sources.lot)
     creation = _creation(nodes, sources, reader, lots).take(scan.tail, axis=2)
@@ -179,16 +184,17 @@ def qualifier(reader: Reader, values: Any, k: Any, t: Any) -> str:
     return text + (f" at step {t}" if values.shape[1] > 1 else "")
 
 
-def _warn_if_misplaced(sources: Sources, states: Items, others: Items) -> None:
-    """Warn where `start` or `stay` is on the other kind of item only, judging by a few of them."""
-    for name in (sources.start, sources.stay):
-        if (
-            isinstance(name, Default)
-            and any(name in d for d in others.data[:2000])
-            and not any(isinstance(known, str) and known.startswith(name) for known in states.names)
-        ):
-            warnings.warn(
-                f"The {others.kind}s have the attribute {name!r}, but the agents are on "
-                f"{states.kind}s, so it is ignored. Move it, or pass {name}=None.",
-                stacklevel=5,
-            )
+def _warn_if_misplaced(
+    sources: Sources, roles: tuple[str, ...], right: Items, wrong: Items, reader: Reader
+) -> None:
+    """Warn where numbers for a role are only on the wrong kind of item, judging by some of them."""
+    for role in (role for role in roles if isinstance(getattr(sources, role), Default)):
+        names = {role, *(f"{role}_{k}" for k in reader.names[:20])}
+        if names.isdisjoint(right.names):
+            for name in sorted(names & set().union(*wrong.data[:2000])):
+                if any(isinstance(value, float | int) for value in wrong.values(name)):
+                    warnings.warn(
+                        f"The {wrong.kind}s have the attribute {name!r}, but it is read from "
+                        f"{right.kind}s, so it is ignored. Move it, or pass {role}=None.",
+                        stacklevel=5,
+                    )

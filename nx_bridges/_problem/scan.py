@@ -1,7 +1,7 @@
 """A graph's nodes and directed edges as flat lists, read once."""
 
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from itertools import chain
 from operator import methodcaller
@@ -15,6 +15,8 @@ from .._errors import InputError, brief
 
 LINE_GRAPH = "nx_bridges_line_graph"
 """The graph attribute that marks a graph whose nodes are edges."""
+UNREADABLE = "nx_bridges_unreadable"
+"""On a line graph, a dict as text: the error to raise for a commodity with bad attributes."""
 FROM_GATE = "from_gate"
 """On a line graph's node, marks an edge that comes in from outside the network."""
 
@@ -26,11 +28,18 @@ class Items:
     kind: str
     data: list[dict[Any, Any]]
     keys: Callable[[], list[Any]]
+    defaults: dict[Any, Any] = field(default_factory=dict)
+    """A GraphML file's default values, which NetworkX keeps on the graph."""
 
     @cached_property
     def names(self) -> set[Any]:
         """Every attribute name in use."""
-        return set().union(*self.data)
+        return set(self.defaults).union(*self.data)
+
+    def values(self, name: str) -> list[Any]:
+        """Return each item's attribute, or None."""
+        default = self.defaults.get(name)
+        return [d.get(name, default) for d in self.data]
 
     def place(self, position: int) -> str:
         return f"{self.kind} {brief(self.keys()[position])}"
@@ -62,8 +71,13 @@ class Scan:
         self.edge_data: list[dict[Any, Any]] = data
         nodes, tail, head, keys = self.nodes, self.tail, self.head, self.keys
         self._items = (
-            Items("node", self.node_data, lambda: nodes),
-            Items("edge", data, cache(lambda: edge_keys(nodes, tail, head, keys))),
+            Items("node", self.node_data, lambda: nodes, _defaults(G, "node")),
+            Items(
+                "edge",
+                data,
+                cache(lambda: edge_keys(nodes, tail, head, keys)),
+                _defaults(G, "edge"),
+            ),
         )
 
     @property
@@ -99,6 +113,11 @@ def edge_keys(nodes: list[Any], tail: Ints, head: Ints, keys: list[Hashable] | N
     """Return the edges between the nodes at these positions."""
     ends = [map(nodes.__getitem__, end.tolist()) for end in (tail, head)]
     return list(zip(*ends, *([] if keys is None else [keys]), strict=True))
+
+
+def _defaults(G: nx.Graph, kind: str) -> dict[Any, Any]:
+    defaults = G.graph.get(f"{kind}_default")
+    return defaults if isinstance(defaults, dict) else {}
 
 
 def _values(mappings: list[Any]) -> list[Any]:

@@ -10,7 +10,7 @@ from .._core.partition import Partition
 from .._errors import ConvergenceError, InfeasibleError, amount, brief, listing
 from .._observations.base import Rows
 from .._observations.problem import Problem
-from .remedies import bottleneck_remedies, conflict_remedies
+from .remedies import blocking_zeros, bottleneck_remedies, conflict_remedies
 from .result import Result
 
 _SD = "If the counts may be wrong, give them an sd, as in Snapshot(..., sd=...)."
@@ -19,12 +19,13 @@ _SD = "If the counts may be wrong, give them an sd, as in Snapshot(..., sd=...).
 def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
     """Return the error for `proof`."""
     kinds = {rows.source: (rows.name, rows.kind) for rows in problem.rows}
-    involved = [kinds[source] for source in proof.sources]
+    counted = (problem.constraints.source[s.own.rows[s.groups[:-1]]] for s in proof.shortfalls)
+    involved = [kinds[source] for source in sorted(set(proof.sources).union(*counted))]
     names = [name for name, _ in involved]
     labels = [f"{name} ({kind})" if name.endswith("]") else name for name, kind in involved]
     subject = listing(labels, quote=False) or "the prior"
     opening = f"No flow fits {subject}{' together' * (len(names) > 1)}."
-    advice = _SD if names else ""
+    advice = _SD * any(kind in ("Snapshot", "Passages") for _, kind in involved)
     if any(kind == "Capacity" for _, kind in involved):
         advice = f"Raise a limit, or allow more steps. {advice}"
     covering = [rows for rows in problem.rows if rows.covers]
@@ -37,7 +38,8 @@ def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
         return _bottleneck(problem, proof.shortfalls, opening, advice, names)
     order = np.argsort(-abs(proof.prices), kind="stable")[: np.count_nonzero(proof.prices)]
     rows = [problem.row(number) for number in order.tolist()]
-    rows.sort(key=lambda found: found[0].covers is not None)
+    rows = [(r, i) for r, i in rows if not (r.implied and r.kind == "TripEnds")]
+    rows.sort(key=lambda found: (found[0].covers is not None, not found[0].counts[found[1]]))
     counts = listing([_count(*found) for found in rows], quote=False)
     verdict = f"No allowed paths can give all of: {counts}."
     if len(rows) == 1:
@@ -70,8 +72,12 @@ def _bottleneck(
     blamed = [s for s in told if s is main or not s.available]
     states = dict.fromkeys(state for s in blamed for state in _states(problem, s.own, s.groups))
     cures = dict.fromkeys(cure for s in blamed for cure in bottleneck_remedies(problem, s))
+    facts = [_sentence(problem, s) for s in told]
+    if zeros := [problem.row(number) for number in blocking_zeros(problem, main)]:
+        facts.append(f"In the way: {listing([_count(*row) for row in zeros], quote=False)}.")
+        states |= dict.fromkeys(rows.keys[i] for rows, i in zeros)
     return InfeasibleError(
-        " ".join([opening, *(_sentence(problem, s) for s in told), *cures, advice]),
+        " ".join([opening, *facts, *cures, advice]).strip(),
         states,
         names,
         _agents(problem, main.needed),
@@ -112,6 +118,8 @@ def _sentence(problem: Problem, found: Shortfall) -> str:
         if not found.available:
             return f"{text}cannot be reached {span} from any agent at step {other.step}."
         return f"{text}only {available} can get there {span} (from {partners})."
+    if own.step == 0 and not (problem.chain.log_start > -np.inf)[found.groups[own.group]].any():
+        return f"At step 0, {where} must hold {needed} agents{who}, but none can start there."
     text = f"The {needed} agents{who} in {where} at step {own.step} "
     if not found.available:
         return f"{text}cannot reach any state that may hold agents at step {other.step} {span}."

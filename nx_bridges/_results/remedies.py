@@ -17,12 +17,12 @@ from .._core.feasibility.certificate import (
     priced,
     surplus,
 )
-from .._core.feasibility.reach import shortfall
+from .._core.feasibility.reach import live_cells, shortfall, touched_rows
 from .._core.passes.extremes import arc_scores, scores
 from .._errors import listing
 from .._observations.problem import Problem
 
-_WAIT = "Letting agents wait would help: set stay."
+_WAIT = "Letting agents wait may help: set stay."
 _PARKING = (
     "Parking cannot make up the shortfall: raise population, or give parking rates where "
     "agents must leave and creation rates where they must appear."
@@ -39,24 +39,52 @@ def bottleneck_remedies(problem: Problem, found: Shortfall) -> Iterator[str]:
         return wider.available >= found.needed * _ALMOST
 
     def useful(unbanned: Chain) -> Bools:
-        ends = {own.step: found.groups[own.group], other.step: (other.mass > 0)[other.group]}
-        start, stop = sorted(ends)
+        start, first, stop, last = _ends(found)
         return _useful_bans(
-            chain, unbanned, tilt, start, allowed(ends[start]), stop, allowed(ends[stop]), -np.inf
+            chain, unbanned, tilt, start, allowed(first), stop, allowed(last), -np.inf
         )
 
-    yield from _causes(problem, relieved, useful)
+    causes = list(_causes(problem, relieved, useful))
+    yield from causes
     gap, steps = abs(own.step - other.step), _steps_needed(chain, found)
     if gap < steps < np.inf:
         yield f"More steps would help: this takes at least {steps:.0f}."
     elif steps <= gap and relieved(_with_waiting(chain)):
         yield _WAIT
-    elif steps == np.inf:
+    elif steps == np.inf and not causes:
         yield "No number of steps is enough."
     if _has_parking(problem):
         yield _PARKING
     elif not _has_trips(problem):
         yield "If agents can park or enter, pass population with parking and creation rates."
+
+
+def _ends(found: Shortfall) -> tuple[int, Bools, int, Bools]:
+    """Return the earlier step and its cells, then the later: the groups, and all with agents."""
+    own = found.own.step, found.groups[found.own.group]
+    other = found.other.step, (found.other.mass > 0)[found.other.group]
+    return (*own, *other) if own[0] < other[0] else (*other, *own)
+
+
+def blocking_zeros(problem: Problem, found: Shortfall) -> list[int]:
+    """Return the counts of zero that lie across the ways which would relieve a bottleneck."""
+    chain, constraints = problem.chain, problem.constraints
+    tilt, (start, first, stop, last) = constraints.tilt(zeros=False), _ends(found)
+    if (
+        shortfall(chain, tilt, found.own, found.other, found.groups).available
+        < found.needed * _ALMOST
+    ):
+        return []
+    first, last = (
+        cells & p.open
+        for cells, p in zip(
+            (first, last), sorted((found.own, found.other), key=lambda p: p.step), strict=True
+        )
+    )
+    cells = live_cells(chain, tilt, start, first, stop, last)
+    return np.flatnonzero(
+        constraints.zero & touched_rows(chain, constraints, tilt, start, cells)
+    ).tolist()
 
 
 def conflict_remedies(problem: Problem, proof: Infeasible) -> Iterator[str]:
@@ -164,6 +192,8 @@ def _name_bans(problem: Problem, banned: Bools) -> Iterator[str]:
         who = f" for {listing([commodities.names[k] for k in ks])}" if commodities.named else ""
         where = listing(list(dict.fromkeys(places)), 4)
         yield f"The cause is a ban{who}: a probability of 0 of taking {where}."
+        also = "the end of a trip" if _has_trips(problem) else "a stay or parking rate of 1"
+        yield f"A weight of 0 does that, and so does {also}."
 
 
 def _steps_needed(chain: Chain, found: Shortfall) -> float:

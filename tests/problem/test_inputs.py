@@ -159,6 +159,8 @@ BAD_CALLS = [
     ({"normalize": False, "population": 2}, "out of state 7 sum to 2"),
     ({"commodities": {"car": -1}}, "share of 'car' is negative"),
     ({"commodities": {"car": 0}}, "every share is zero"),
+    ({"commodities": [("car", 2)]}, "shares as a dict"),
+    ({"u_turn": np.array([1, 2])}, "u_turn apply"),
     ({"commodities": ["car", "car"]}, "twice"),
     ({"u_turn": 0.1}, 'agents="edges"'),
     ({"turns": {((7, 8), (7, 9)): 0}, **EDGES}, "not a turn"),
@@ -198,6 +200,8 @@ def test_a_hub_with_too_many_turns_is_refused_before_they_are_listed():
 def test_attributes_that_look_meant_but_are_unused_give_a_warning():
     with pytest.warns(UserWarning, match="edges have the attribute 'stay'"):
         nxb.solve(fork(stay=0.5), {7: 1}, None, 1)
+    with pytest.warns(UserWarning, match="edges have the attribute 'parking_car'"):
+        nxb.solve(fork(parking_car=0.5), {7: 1}, None, 1, commodities=["car"], population=2)
     with pytest.warns(UserWarning, match="'weight_truck' is not used for the commodity 'Truck'"):
         nxb.solve(fork(weight_truck=0), {7: 1}, None, 1, commodities=["Truck"])
 
@@ -222,3 +226,10 @@ def test_a_series_with_labels_is_by_commodity_and_not_by_step():
 def test_a_misspelt_key_gives_a_warning():
     with pytest.warns(UserWarning, match="'truk'.* not used for the commodity 'truck'"):
         nxb.solve(fork(weight={"truk": 0}), {7: 1}, None, 1, commodities=["car", "truck"])
+
+
+def test_the_defaults_of_a_graphml_file_apply():
+    G = fork(weight=1.0)
+    G.graph["edge_default"] = {"weight": 3.0}
+    G = nx.parse_graphml("\n".join(nx.generate_graphml(G)))
+    assert nxb.solve(G, {"7": 4}, None, 1).flow()["7", "9"] == pytest.approx(3)

@@ -65,3 +65,14 @@ def test_a_line_graph_read_back_as_text_says_so():
     with pytest.warns(UserWarning, match="literal_eval"):
         nxb.solve(L, {"(0, 1)": 1}, None, 1)
     assert nxb.solve(nx.relabel_nodes(L, literal_eval), {(0, 1): 2}, None, 1).flow()[1, 2] == 1
+
+
+@pytest.mark.parametrize("value", [-1, "heavy", float("nan")])
+def test_a_bad_attribute_matters_only_if_its_commodity_is_solved_for(value):
+    G = nx.cycle_graph(3, nx.DiGraph)
+    G.nodes[0]["parking_spaces"] = 40
+    G.edges[0, 1].update(weight_truck=value, stay_minutes=30)
+    L = nxb.line_graph(G)
+    assert nxb.solve(L, {(0, 1): 2}, None, 1, commodities=["car"]).flow()[1, 2] == pytest.approx(2)
+    with pytest.raises(nxb.InputError, match=r"'weight_truck' of edge \(0, 1\)"):
+        nxb.solve(L, {(0, 1): 2}, None, 1, commodities=["car", "truck"])

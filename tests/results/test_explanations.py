@@ -3,6 +3,7 @@
 import pickle
 
 import networkx as nx
+import numpy as np
 import pytest
 
 import nx_bridges as nxb
@@ -102,7 +103,8 @@ def test_a_ban(refusal, agents, known):
 
 def test_a_count_where_nobody_may_start(refusal):
     error = refusal(nx.path_graph(3), {0: 1, 2: 1}, {1: 2}, 1, start=lambda node, _: node)
-    assert 0 in error.states and "start weights" in str(error)
+    assert 0 in error.states and "none can start there" in str(error)
+    assert "start weights" in str(error)
 
 
 def test_a_parking_shortfall(refusal):
@@ -213,3 +215,34 @@ def test_a_noisy_total_yields_to_exact_counts(refusal):
     error = refusal(DIAMOND, None, None, 2, observations=[noisy, nxb.Passages({("a", "b"): 99})])
     assert "98 agents, or the steps, may be too few" in str(error)
     assert "Total({None: count})" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("zero", "place"),
+    [(nxb.Passages({(0, 1): 0}), (0, 1)), (nxb.Capacity({1: 0}), 1), (nxb.Snapshot(1, {1: 0}), 1)],
+)
+def test_a_count_of_zero_in_the_way_is_named(refusal, zero, place):
+    error = refusal(nx.path_graph(3), {0: 5}, {2: 5}, 2, observations=[zero])
+    assert f"0 at {place} in observations[0]" in str(error) and place in error.states
+    assert error.observations == ["initial", "final", "observations[0]"]
+
+
+def test_rounding_is_removed_in_each_piece_of_the_graph():
+    G = nx.disjoint_union(nx.cycle_graph(3), nx.cycle_graph(5))
+    initial = {0: 1000 / 3, 4: 1000 / 7}
+    exact = nxb.solve(G, initial, None, 3, stay=0.3).marginal(3)
+    rounded = {node: np.float32(count) for node, count in exact.items()}
+    assert nxb.solve(G, initial, rounded, 3, stay=0.3).marginal(3) == pytest.approx(exact)
+
+
+def test_a_screenline_that_counts_too_many(refusal, monkeypatch):
+    monkeypatch.setattr(examine, "conflict", lambda *_: None)
+    monkeypatch.setattr(examine, "_PROGRAM_UNKNOWNS", (100, 100))
+    G = nx.grid_2d_graph(12, 12)
+    truth = nxb.simulate(G, 3000, 5, stay=0.2, seed=0)
+    counts = {(u, v): n for (u, v), n in truth.flow().items() if {u[0], v[0]} == {5, 6}}
+    counts[(5, 3), (6, 3)] += 10
+    seen = [nxb.Passages(counts)]
+    error = refusal(G, truth.initial, truth.final, 5, stay=0.2, observations=seen)
+    assert error.observations == ["initial", "final", "observations[0]"]
+    assert set(counts) <= set(error.states)

@@ -142,3 +142,9 @@ def test_writing_to_the_wrong_graph():
     with pytest.raises(nxb.InputError, match=r"unknown edge \(1, 0\)"):
         result.write(other)
     assert not other.graph and not other.nodes[0]
+
+
+def test_a_line_graph_of_a_solved_graph_keeps_nothing_stale():
+    solve(G := town(), **KINDS)
+    solve(L := nxb.line_graph(G))
+    assert "bridge_flow" in L.nodes[0, 1] and "bridge_flow_car" not in L.nodes[0, 1]

@@ -6,7 +6,7 @@ from time import monotonic
 
 import numpy as np
 
-from ..arrays import Bools, ratio
+from ..arrays import Bools, Floats, ratio
 from ..chain import Chain
 from ..constraints import Constraints
 from ..dual import Dual, Point
@@ -17,7 +17,7 @@ from .max_flow import Transport
 from .reach import cut_off, dead_rows, snapshot_pairs, worst_level_set
 
 _FLOW_CELLS = (400_000, 8_000_000)
-_WORK_PER_FLOW_CELL = 3000
+_WORK_PER_FLOW_CELL = 1500
 _PROGRAM_UNKNOWNS = (30_000, 300_000)
 _FIRST_SECONDS = 3.0
 _WORK_PER_UNKNOWN = 100_000
@@ -115,7 +115,14 @@ class Examiner:
         self._programs += monotonic() - began
         if self.feasible:
             return
-        for floor in (0.3, 0.0):
-            for guess in guesses:
-                prices = complete(chain, constraints, dual.groups, guess * (abs(guess) >= floor))
-                refute(chain, constraints, prices, self.least)
+        for guess in (*(self._rounded(guesses[0], parts) for parts in (1, 2)), *guesses):
+            refute(chain, constraints, complete(chain, constraints, dual.groups, guess), self.least)
+
+    def _rounded(self, guess: Floats, parts: int) -> Floats:
+        """Round to fractions of the largest price. A law of conservation has whole prices."""
+        guess = guess.copy()
+        for _, groups in self._pairs:
+            if not groups.mass[-1]:  # the prices of a complete snapshot are free by a constant
+                guess[groups.rows] -= np.median(guess[groups.rows])
+        large = abs(guess)[abs(guess) >= abs(guess).max() / 2]
+        return np.rint(ratio(parts * guess, np.median(large)))

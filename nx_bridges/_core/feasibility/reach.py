@@ -54,13 +54,20 @@ def dead_rows(chain: Chain, constraints: Constraints, groups: Partition) -> Bool
     """Return the rows that no allowed path adds to."""
     tilt = constraints.tilt()
     cells = live_cells(chain, tilt, 0, groups.open, chain.steps, np.ones_like(groups.open))
+    return ~touched_rows(chain, constraints, tilt, 0, cells)
+
+
+def touched_rows(
+    chain: Chain, constraints: Constraints, tilt: Tilt, start: int, cells: list[Bools]
+) -> Bools:
+    """Return the rows that count any of `cells`, by step from `start`, or an open arc between."""
     touched = np.zeros(constraints.length)
-    for slots, masks in ((tilt.states, cells), (tilt.arcs, live_arcs(chain, tilt, 0, cells))):
-        for t, mask in enumerate(masks):
+    for slots, masks in ((tilt.states, cells), (tilt.arcs, live_arcs(chain, tilt, start, cells))):
+        for t, mask in enumerate(masks, start):
             if (slot := slots.get(t)) is not None:
                 out, live = slot.view(touched), mask[:, slot.index]
                 out += live if len(out) == len(live) else live.any(axis=0)
-    return constraints.matrix.T @ touched == 0
+    return constraints.matrix.T @ touched > 0
 
 
 def best_partner(

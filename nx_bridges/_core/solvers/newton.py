@@ -21,10 +21,14 @@ from .lbfgs import Memory
 from .line_search import line_search
 
 _ROUNDING = 1e-14
+_SMALL = 2000
 _WIDEST_FRONT = 6000
+_FLOPS_PER_ENTRY = 200
 _FIRST_RADIUS = 10.0
 _BOUND_ROUNDS = 6
 _MOST_REUSES = 20
+_ENTRY_COST = 10
+"""The cost of one entry of a Hessian's work, in arcs of a pass."""
 
 
 class _Model:
@@ -33,8 +37,12 @@ class _Model:
     def __init__(self, dual: Dual, point: Point, allowance: float) -> None:
         self.rows, self.groups = np.flatnonzero(point.movable), len(dual.groups.mass)
         moments, self.work = second_moments(dual, point, self.rows, allowance)
-        if moments.shape[0] > _WIDEST_FRONT and front_width(moments) > _WIDEST_FRONT:
+        size = moments.shape[0]
+        front = front_width(moments) if sp.issparse(moments) and size > _SMALL else 0
+        self.work += size * front**2 // _FLOPS_PER_ENTRY
+        if front > _WIDEST_FRONT or self.work > allowance:
             raise TooDense
+        dual.meter.work += _ENTRY_COST * self.work
         matrix = moments + sp.diags_array(
             np.append(dual.groups.mass == 0, dual.variance[self.rows])
         )
@@ -112,7 +120,7 @@ def newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
         memory = Memory(dual)
         # A dear Hessian serves as the preconditioner of further steps, up to its own cost.
         for _ in range(
-            0 if dual.bounded else min(_MOST_REUSES, 10 * model.work // dual.chain.work)
+            0 if dual.bounded else min(_MOST_REUSES, _ENTRY_COST * model.work // dual.sweep_work)
         ):
             memory.add(point, found[0])
             point = found[0]
