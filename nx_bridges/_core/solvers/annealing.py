@@ -11,6 +11,7 @@ from itertools import islice
 
 import numpy as np
 
+from ..arrays import ratio
 from ..dual import Dual, Point
 from .newton import newton
 
@@ -40,16 +41,15 @@ def annealed_newton(dual: Dual, point: Point, allowance: float) -> Iterator[Poin
 
 
 def _spread(dual: Dual, point: Point) -> float:
-    """Return how large the potentials may get.
-
-    That follows from the range of the weights, from the price of a noisy count's misfit, and
-    from how unlikely a whole path is.
-    """
-    chain, noisy = dual.chain, dual.variance > 0
+    """Return how large the potentials may get: by the weights' range, or by a misfit's price."""
+    chain = dual.chain
     finite = (logs[logs > -np.inf] for logs in (chain.log_weight, chain.log_start))
-    ranges = [float(np.ptp(logs)) for logs in finite if logs.size]
-    prices = abs(point.fitted - dual.target)[noisy] / np.maximum(dual.variance[noisy], 1e-12)
-    return max(float(prices.max(initial=0.0)) / 10, min(abs(point.value), 1e4) / 5, *ranges)
+    price = ratio(
+        abs(point.fitted - dual.target), np.maximum(dual.variance, 1e-12) * (dual.variance > 0)
+    )
+    return max(
+        [float(price.max(initial=0.0)) / 10, *(float(np.ptp(logs)) for logs in finite if logs.size)]
+    )
 
 
 def _tempered(dual: Dual, power: float) -> Dual:

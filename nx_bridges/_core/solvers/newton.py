@@ -23,7 +23,7 @@ from .line_search import line_search
 _ROUNDING = 1e-14
 _SMALL = 2000
 _WIDEST_FRONT = 6000
-_FLOPS_PER_ENTRY = 200
+_FLOPS_PER_ENTRY = 1000
 _FIRST_RADIUS = 10.0
 _BOUND_ROUNDS = 6
 _MOST_REUSES = 20
@@ -39,7 +39,7 @@ class _Model:
         moments, self.work = second_moments(dual, point, self.rows, allowance)
         size = moments.shape[0]
         front = front_width(moments) if sp.issparse(moments) and size > _SMALL else 0
-        self.work += size * front**2 // _FLOPS_PER_ENTRY
+        self.work += front**3 // _FLOPS_PER_ENTRY
         if front > _WIDEST_FRONT or self.work > allowance:
             raise TooDense
         dual.meter.work += _ENTRY_COST * self.work
