@@ -9,7 +9,7 @@ from .._core.chain import Chain
 from .._errors import InputError, brief
 from .attributes import Reader
 from .layout import Parked
-from .rates import ROUNDING, Rates, number_lots, qualifier, shares
+from .rates import ROUNDING, Rates, added, log_totals, number_lots, qualifier
 from .scan import FROM_GATE, Scan
 
 _NO_SHORTFALL = 1e-13
@@ -26,7 +26,7 @@ def build_chain(
     if not parking:
         _refuse_parking(rates, dead_ends)
     move = rates.log_weight()
-    total = shares(move, layout.move_src, size)[1]
+    total = log_totals(move, layout.move_src, size)
     stuck = total == -np.inf
     if normalize:
         moving = (1 - rates.stay) * (1 - rates.parking)
@@ -34,7 +34,8 @@ def build_chain(
             _refuse_dead_ends(rates, reader, move, stuck & (moving > 0))
         wait = rates.stay + moving * (stuck & (dead_ends != "park"))
         park = (1 - rates.stay) * rates.parking + moving * (stuck & (dead_ends == "park"))
-        move = move + (log(moving) - np.where(stuck, 0.0, total)).take(layout.move_src, axis=2)
+        scale = log(moving) - np.where(stuck, 0.0, total)
+        move = added(move, scale.take(layout.move_src, axis=2))
     else:
         wait, park = rates.stay, np.zeros((1, 1, size))
         if parking:
@@ -50,7 +51,7 @@ def build_chain(
 
     count, reservoirs = len(reader.names), len(layout.reservoirs)
     start = log(rates.start)
-    start_total = shares(start, np.zeros(size, dtype=int), 1)[1]
+    start_total = log_totals(start, np.zeros(size, dtype=int), 1)
     start = (start - np.where(start_total > -np.inf, start_total, 0.0))[:, 0]
     start = np.pad(start, ((0, 0), (0, reservoirs)), constant_values=-np.inf)
     return Chain(

@@ -19,6 +19,7 @@ from .values import unquoted
 ENTRY_LOT = "entry_lot"
 """On a line graph's node, the lot at the start of the edge. `lot` is the one at its end."""
 ROUNDING = 1e-9
+_SAFE_LOG = 600
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Rates:
         """Return the log weight of each move."""
         if self.factor is None:
             return log(self.weight)
-        return log(self.weight).take(self.layout.move_dst, axis=2) + log(self.factor)
+        return added(log(self.weight).take(self.layout.move_dst, axis=2), log(self.factor))
 
 
 def node_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
@@ -130,12 +131,31 @@ def edge_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
     )
 
 
+def added(own: Floats, other: Floats) -> Floats:
+    """Add in place where the shapes allow: on a large graph, fresh memory costs more than sums."""
+    fits = own.shape == np.broadcast_shapes(own.shape, other.shape)
+    return np.add(own, other, out=own if fits else None)
+
+
 def shares(logs: Floats, group: Ints, size: int) -> tuple[Floats, Floats]:
     """Return each weight's share of its group and the groups' log totals, by commodity and step."""
     out, totals = np.empty(logs.shape), np.empty((*logs.shape[:2], size))
     for at in np.ndindex(logs.shape[:2]):
         out[at], totals[at] = group_softmax(logs[at], group, size)
     return out, totals
+
+
+def log_totals(logs: Floats, group: Ints, size: int) -> Floats:
+    """Return the second half of `shares`, with far fewer temporaries where the range allows."""
+    if (
+        logs.max(initial=0.0) > _SAFE_LOG
+        or logs.min(initial=0.0, where=logs > -np.inf) < -_SAFE_LOG
+    ):
+        return shares(logs, group, size)[1]
+    totals, weights = np.empty((*logs.shape[:2], size)), np.empty(logs.shape[2])
+    for at in np.ndindex(logs.shape[:2]):
+        totals[at] = group_sum(np.exp(logs[at], out=weights), group, size)
+    return log(totals)
 
 
 def number_lots(*columns: list[Hashable] | None, size: int) -> tuple[list[Hashable], list[Ints]]:

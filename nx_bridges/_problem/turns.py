@@ -23,7 +23,8 @@ def turn_factors(scan: Scan, layout: Layout, turns: Any, u_turn: Any, reader: Re
     if is_mapping(u_turn):
         u_turn = reader.by_commodity(u_turn, "u_turn")
     u_turn = reader.resolve([u_turn], 1, lambda _: "u_turn", 1.0, np.inf, reader.steps)
-    reverses = (scan.tail[src] == scan.head[dst]) & (scan.tail[src] != scan.head[src])
+    back = np.where(scan.tail == scan.head, -1, scan.tail).astype(np.int32)
+    reverses = back[src] == scan.head.astype(np.int32)[dst]
     factor = np.where(reverses, u_turn, 1.0)
     if turns is None:
         return factor

@@ -61,7 +61,8 @@ class ScaledLane(Lane):
         if key not in chain.cache:
             logs = chain.weights(t, self.lane)
             top = _finite(logs.max(axis=1, initial=-np.inf))
-            data = np.exp(logs - top[:, None])
+            data = logs - top[:, None]
+            np.exp(data, out=data)
             rows = np.maximum(group_sum(data, chain.src, chain.size).max(axis=1), 1.0)
             data /= rows[:, None]
             chain.cache[key] = _Kernel(data, top + np.log(rows), chain.ends(len(data)), chain.size)
@@ -130,16 +131,18 @@ class ScaledLane(Lane):
     @classmethod
     def start(cls, lanes: Sequence["ScaledLane"], groups: Partition) -> Floats:
         scale = np.concatenate([lane._log_scale[0] for lane in lanes])
-        logs = lanes[0].chain.log_start + scale[:, None]
-        top = float(_finite(logs.max(keepdims=True))[0, 0])
-        prior = np.exp(logs - top)
-        weight = prior * np.concatenate([lane.backward(0) for lane in lanes])
+        prior = lanes[0].chain.log_start + scale[:, None]
+        top = float(_finite(prior.max(keepdims=True))[0, 0])
+        prior -= top
+        np.exp(prior, out=prior)
+        weight = np.concatenate([lane.backward(0) for lane in lanes])
+        weight *= prior
         total = group_sum(weight.ravel(), groups.group.ravel(), len(groups.mass))
         if (total * _CEILING < groups.mass).any():
             raise OutOfRange
-        first = prior * ratio(groups.mass, total)[groups.group]
+        prior *= ratio(groups.mass, total).take(groups.group, out=weight, mode="clip")
         for lane in lanes:
-            lane.begin(lane._release(0, first[lane.lane]))
+            lane.begin(lane._release(0, prior[lane.lane]))
         return log(total) + top
 
     def marginal(self, t: int, states: Ints | slice = ALL) -> Floats:

@@ -3,7 +3,9 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
 from itertools import pairwise
+from operator import iadd
 from typing import Any, TypeVar
 
 import numpy as np
@@ -51,9 +53,11 @@ class Sweep:
         self._slices = [slice(a, b) for a, b in pairwise(cuts)]
         room = TAPE_BYTES // (8 * chain.log_start.size)
         keep = {0, *tilt.states, *(t + 1 for t in tilt.arcs)}
+        middle = max(tilt.states, default=0) // 2  # where the preconditioner reads the flux
+        keep |= {middle, middle + 1}
         if keep_all and chain.steps < room:
             keep = set(range(chain.steps + 1))
-        self._keep = keep if len(keep) <= max(room, 4) else set()
+        self._keep = keep if len(keep) <= max(room, 6) else set()
         if not logarithmic:
             try:
                 self._run(ScaledLane)
@@ -88,6 +92,11 @@ class Sweep:
     def flows(self, t: int) -> Floats:
         """Return the mass that takes each arc from step t to t + 1."""
         return np.concatenate([lane.flows(t) for lane in self.lanes])
+
+    def pooled_flows(self, t: int) -> Floats:
+        """Return `flows` summed over the commodities."""
+        first, *others = _each(lambda lane: reduce(iadd, lane.flows(t)), self.lanes)
+        return reduce(iadd, others, first)
 
     def policy(self, t: int) -> Floats:
         """Return each arc's probability given its source, or 0 where no future is left."""

@@ -101,13 +101,12 @@ def _conductances(dual: Dual, point: Point, t: int) -> tuple[sp.csr_array, Float
     A reservoir joins all states at once, so it acts as a leak rather than as a neighbour.
     """
     chain = dual.chain
-    flux = dual.sweep(point.x).flows(t).sum(axis=0)
-    moving = (chain.src != chain.dst) & (flux > 0)
-    local = moving & (np.maximum(chain.src, chain.dst) < chain.size - chain.reservoirs)
+    flux, (src, dst) = dual.sweep(point.x).pooled_flows(t), chain.ends(1)
+    moving = (src != dst) & (flux > 0)
+    local = moving & (np.maximum(src, dst) < chain.size - chain.reservoirs)
     off = np.flatnonzero(moving & ~local)
-    leak = group_sum(flux[off], np.minimum(chain.src[off], chain.dst[off]), chain.size)
-    ends = (chain.src[local].astype(np.int32), chain.dst[local].astype(np.int32))
-    links = sp.csr_array((flux[local], ends), shape=(chain.size, chain.size))
+    leak = group_sum(flux[off], np.minimum(src[off], dst[off]), chain.size)
+    links = sp.csr_array((flux[local], (src[local], dst[local])), shape=(chain.size, chain.size))
     return links + links.T, leak
 
 
