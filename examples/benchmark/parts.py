@@ -139,7 +139,7 @@ def trips(roads: Networks) -> Rows:
     )
     for agents in ("edges", "nodes"):
         seconds, result = timed(partial(workload.solve, agents=agents))
-        yield f"{name}, on {agents}", f"{seconds:.3g} s, sweeps: {result.sweeps}"
+        yield f"{name}, on {agents}", f"{seconds:.3g} s, {result.sweeps} sweeps"
     peak = np.max([result.arrays.marginal(t) for t in range(61)], axis=0)
     limits = {
         node: max(0.7 * most, 150)
