@@ -114,14 +114,16 @@ def main() -> None:
             f"{temperature:5} {cost:10,.0f} {cost / optimum - 1:18.4%} "
             f"{study.fullest(result):13.4%} {full:19} {result.sweeps:7}"
         )
-    print("The policy at step 1, for trips to node 20 where they split:")
-    held = result.marginal(1, 20)
-    for link, row in result.transition(1, 20).items():
-        if held.get(link, 0) > 1 and max(row.values()) < 0.99:
-            print(
-                f"  on {link}:",
-                {to: round(chance, 3) for to, chance in row.items() if chance > 1e-3},
-            )
+    print("The policy at step 1, at the busiest places where trips split:")
+    splits = []
+    for destination in result.commodities:
+        policy = result.transition(1, destination)
+        for link, trips in result.marginal(1, destination).items():
+            ways = {to: round(chance, 3) for to, chance in policy[link].items() if chance > 0.01}
+            if len(ways) > 1:
+                splits.append((trips, f"{trips:,.0f} on {link}, bound for {destination}: {ways}"))
+    for _, line in sorted(splits, reverse=True)[:3]:
+        print(f"  {line}")
 
 
 if __name__ == "__main__":
