@@ -120,7 +120,7 @@ def main() -> None:
         policy = result.transition(1, destination)
         for link, trips in result.marginal(1, destination).items():
             ways = {to: round(chance, 3) for to, chance in policy[link].items() if chance > 0.01}
-            if len(ways) > 1:
+            if trips >= 1 and len(ways) > 1:
                 splits.append((trips, f"{trips:,.0f} on {link}, bound for {destination}: {ways}"))
     for _, line in sorted(splits, reverse=True)[:3]:
         print(f"  {line}")
