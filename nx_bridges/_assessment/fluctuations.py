@@ -40,7 +40,7 @@ def observed_reading(sweep: Sweep, constraints: Constraints, rows: Ints) -> Read
 
     def matrix(slot: Slot, size: int) -> sp.csc_array:
         index, ks = np.arange(size)[slot.index], np.arange(chain.commodities)[:, None]
-        places = (slot.span.start + (ks % slot.layers) * len(index) + np.arange(len(index))).ravel()
+        places = slot.places(chain.commodities).ravel()
         spread = sp.csr_array(
             (np.ones(len(places)), (places, (ks * size + index).ravel())),
             shape=(constraints.length, chain.commodities * size),

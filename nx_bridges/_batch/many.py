@@ -11,7 +11,7 @@ from .._core.chain import Chain
 from .._core.feasibility.certificate import Infeasible
 from .._errors import ConvergenceError, InfeasibleError, InputError, brief, listing
 from .._model import Model
-from .._observations.problem import Problem
+from .._observations.problem import Problem, as_keywords
 from .._optional import require
 from .._results.result import Result
 from .._run import MAX_SWEEPS, Options, finish, prepare
@@ -114,10 +114,8 @@ def solve_many(
 
 
 def _keywords(item: Any, number: int) -> dict[str, Any]:
-    if isinstance(item, tuple | list) and len(item) == 2:
-        return {"initial": item[0], "final": item[1]}
-    if isinstance(item, Mapping) and all(key in _KEYS for key in item):
-        return dict(item)
+    if (keywords := as_keywords(item, _KEYS)) is not None:
+        return keywords
     raise InputError(
         f"items[{number}] is {brief(item)}. Give a pair (initial, final), or a dict "
         f"with the keys {listing(_KEYS)}."

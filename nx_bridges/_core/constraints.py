@@ -49,6 +49,11 @@ class Slot:
         values = flat[self.span].reshape(self.layers, -1)
         return values if self.layers == 1 else values[lane]
 
+    def places(self, commodities: int) -> Ints:
+        """Return the place in the flat vector of each commodity and entry of `index`."""
+        places = np.arange(self.span.start, self.span.stop).reshape(self.layers, -1)
+        return np.broadcast_to(places, (commodities, places.shape[1]))
+
 
 class Constraints:
     """All rows, and where each one acts."""

@@ -101,9 +101,9 @@ class _Run:
     def _review_is_due(self, remaining: float) -> bool:
         """It is when progress is slow, and the work or the potentials have grown severalfold."""
         if self.reviewed is None:
-            due = self.meter.sweeps >= _FIRST_REVIEW
             if self.method == "newton":
                 return True  # pruning costs less than its steps
+            due = self.meter.sweeps >= _FIRST_REVIEW
         else:
             sweeps, work, point = self.reviewed
             grown = abs(self.point.x).max() > _RUNAWAY * max(abs(point.x).max(), 50.0)

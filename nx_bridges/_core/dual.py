@@ -70,7 +70,7 @@ class Dual:
         self.free = np.flatnonzero(free)
         self.target = constraints.target[free]
         self.variance = constraints.variance[free]
-        self.upper = constraints.upper[free]
+        self.hard, self.upper = constraints.hard[free], constraints.upper[free]
         self.bounded = bool(self.upper.any())
         self.counting = constraints.matrix.T.tocsr()[self.free]
         """Maps the occupancy of places to the fitted values of the free rows."""
@@ -126,12 +126,8 @@ class Dual:
         It is the logarithmic mean of the fitted and the wanted value, plus the variance.
         """
         fitted = np.maximum(point.fitted, _TINY)
-        wanted = np.maximum(self.target - self.variance * point.x, 1e-3 * fitted * ~self._hard)
+        wanted = np.maximum(self.target - self.variance * point.x, 1e-3 * fitted * ~self.hard)
         gap = np.log(np.maximum(wanted, _TINY)) - np.log(fitted)
         close = abs(gap) < 1e-4
         mean = np.where(close, fitted, (wanted - fitted) / np.where(close, 1.0, gap))
         return np.maximum(mean, _TINY) + self.variance
-
-    @property
-    def _hard(self) -> Bools:
-        return self.variance == 0

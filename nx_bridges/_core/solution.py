@@ -13,8 +13,7 @@ class Solution:
     """Small enough to send between processes: it holds neither the chain nor the messages."""
 
     potentials: Floats
-    """One per row. Those of the starting groups are in `start_potentials`."""
-    start_potentials: Floats
+    """One per row. Those of the starting groups are 0, because each sweep finds them anew."""
     classes: dict[int, tuple[Ints, Ints]]
     fitted: Floats
     kl: float
@@ -43,7 +42,6 @@ def summarise(dual: Dual, point: Point, method: str, tol: float) -> Solution:
     kl = dot(groups.mass, start) + dot(point.x, limit)
     return Solution(
         potentials=dual.expand(point.x),
-        start_potentials=groups.potentials(start, len(fitted)),
         classes=dual.chain.classes,
         fitted=fitted,
         kl=kl if abs(kl) > point.rounding else 0.0,

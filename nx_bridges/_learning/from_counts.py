@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 
 from .._errors import InputError, brief, listing
+from .._observations.problem import as_keywords
 from .._problem.attributes import START, STAY, WEIGHT, Source
 from .._problem.commodities import read_commodities
 from .._problem.trips import Trips
@@ -120,15 +121,14 @@ def _read_intervals(counts: Any) -> list[dict[str, Any]]:
         raise InputError(f"counts must be a list with an item per interval, not {brief(counts)}.")
     intervals = []
     for i, item in enumerate(counts):
-        if isinstance(item, tuple | list) and len(item) == 2:
-            item = {"initial": item[0], "final": item[1]}
-        if not isinstance(item, Mapping) or not set(item) <= set(_KEYWORDS):
+        if (keywords := as_keywords(item, _KEYWORDS)) is None:
             raise InputError(
                 f"counts[{i}] must be a pair (initial, final), or a dict with keys among "
                 f"{listing(_KEYWORDS)}, not {brief(item)}."
             )
-        once = isinstance(item.get("observations"), Iterator)
-        intervals.append({**item, "observations": list(item["observations"])} if once else {**item})
+        if isinstance(keywords.get("observations"), Iterator):
+            keywords["observations"] = list(keywords["observations"])
+        intervals.append(keywords)
     if not intervals:
         raise InputError("counts is empty: there are no intervals to learn from.")
     return intervals

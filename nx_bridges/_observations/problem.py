@@ -1,6 +1,6 @@
 """Join a prior and a set of counts into the problem that the core solves."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -56,6 +56,13 @@ class Problem:
         """Return the counts that a row of the constraints belongs to, and its position there."""
         block = int(np.searchsorted(self.constraints.offsets, number, side="right")) - 1
         return self.rows[block], number - int(self.constraints.offsets[block])
+
+
+def as_keywords(item: Any, allowed: tuple[str, ...]) -> dict[str, Any] | None:
+    """Return a pair (initial, final), or a dict of `allowed` keys, as keywords. Else None."""
+    if isinstance(item, tuple | list) and len(item) == 2:
+        return {"initial": item[0], "final": item[1]}
+    return dict(item) if isinstance(item, Mapping) and set(item) <= set(allowed) else None
 
 
 def named_observations(

@@ -208,10 +208,11 @@ def _warn_if_misplaced(
     sources: Sources, roles: tuple[str, ...], right: Items, wrong: Items, reader: Reader
 ) -> None:
     """Warn where numbers for a role are only on the wrong kind of item, judging by some of them."""
+    sampled = set().union(*wrong.data[:2000])
     for role in (role for role in roles if isinstance(getattr(sources, role), Default)):
         names = {role, *(f"{role}_{k}" for k in reader.names[:20])}
         if names.isdisjoint(right.names):
-            for name in sorted(names & set().union(*wrong.data[:2000])):
+            for name in sorted(names & sampled):
                 if any(isinstance(value, float | int) for value in wrong.values(name)):
                     warnings.warn(
                         f"The {wrong.kind}s have the attribute {name!r}, but it is read from "

@@ -90,7 +90,7 @@ class Examiner:
 
     def _beyond_max_flow(self, dual: Dual) -> bool:
         """Say whether there are hard rows that no single maximum flow decides."""
-        rows = dual.free[dual.variance == 0]
+        rows = dual.free[dual.hard]
         whole = [b for a, b in self._pairs if a.step == 0 and b.step == self.chain.steps]
         return len(rows) > 0 and not any(np.isin(rows, b.rows).all() for b in whole)
 
@@ -98,7 +98,7 @@ class Examiner:
         self, dual: Dual, point: Point, earlier: Point | None, work: float
     ) -> None:
         """The potentials of conflicting rows drift apart without end, and their misfit stays."""
-        chain, constraints, hard = self.chain, self.constraints, dual.variance == 0
+        chain, constraints, hard = self.chain, self.constraints, dual.hard
         drift = point.x if earlier is None else point.x - earlier.x
         misfit = -point.gradient * point.movable / dual.scale(point)
         guesses = [dual.expand(ratio(g * hard, abs(g * hard).max())) for g in (drift, misfit)]

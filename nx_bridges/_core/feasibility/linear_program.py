@@ -121,7 +121,7 @@ def _counting(
     for t, slot in constraints.states.items():
         index = np.arange(chain.size)[slot.index]
         seen = np.flatnonzero(inside[index])
-        places = slot.span.start + (ks % slot.layers) * len(index) + seen
+        places = slot.places(chain.commodities)[:, seen]
         nodes = (t * chain.commodities + ks) * size + np.cumsum(inside)[index[seen]] - 1
         cells.append((places.ravel(), nodes.ravel()))
         hidden[places] = 0.0
@@ -131,8 +131,9 @@ def _counting(
         position[index] = np.arange(len(index))
         position = np.append(position[near], -1)
         k, arc, unknown = (part[position[on_arc[t][1]] >= 0] for part in on_arc[t])
-        arcs.append((slot.span.start + (k % slot.layers) * len(index) + position[arc], unknown))
-        hidden[slot.span.start + (ks % slot.layers) * len(index) + position[position >= 0]] = 0.0
+        places = slot.places(chain.commodities)
+        arcs.append((places[k, position[arc]], unknown))
+        hidden[places[:, position[position >= 0]]] = 0.0
     in_states, on_arcs = (
         _ones(
             np.concatenate([p for p, _ in pairs]),

@@ -35,7 +35,7 @@ def second_moments(dual: Dual, point: Point, rows: Ints, allowance: float) -> tu
     def counted(slot: Slot, size: int) -> tuple[Ints, Ints, sp.csr_array]:
         """Return the slot's flat cells or arcs, their range, and which rows count each."""
         index, ks = np.arange(size)[slot.index], np.arange(chain.commodities)[:, None]
-        places = slot.span.start + (ks % slot.layers) * len(index) + np.arange(len(index))
+        places = slot.places(chain.commodities)
         return (ks * size + index).ravel(), np.arange(places.size), counting[places.ravel()]
 
     marginal = sweep.marginal(0).ravel()
