@@ -2,23 +2,29 @@
 
 from . import plot
 from ._assessment import cross_validate, intervals, score
-from ._batch import solve_many
+from ._counts.read import read_counts
+from ._counts.snap import snap_counts
 from ._errors import ConvergenceError, InfeasibleError, InputError
-from ._files import read_counts, read_tntp, read_tntp_trips, to_csv, to_frame, to_geodataframe
+from ._export.geo import to_geodataframe
+from ._export.tables import to_csv, to_frame
+from ._graph.layout import PARKED, Parked
 from ._learning import fit_prior, fit_prior_to_counts
-from ._model import Model
+from ._networks.tntp import read_tntp
+from ._networks.tntp_trips import read_tntp_trips
 from ._observations.capacity import Capacity
 from ._observations.passages import Passages
 from ._observations.snapshot import Snapshot
 from ._observations.total import Total
-from ._problem.layout import PARKED, Parked
-from ._problem.line_graph import line_graph
-from ._problem.trips import Trips
+from ._prior.line_graph import line_graph
+from ._prior.trips import Trips
 from ._results.result import Result
 from ._results.simulation import Simulation
-from ._roads import Vehicle, road_prior, snap_counts
-from ._simulate import simulate
-from ._solve import solve
+from ._roads.prior import road_prior
+from ._roads.vehicles import Vehicle
+from ._solve.in_time import solve
+from ._solve.many import solve_many
+from ._solve.model import Model
+from ._solve.simulate import simulate
 
 __version__ = "0.1.0"
 

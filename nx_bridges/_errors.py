@@ -1,19 +1,25 @@
 """The package's errors, and how values are named in their messages."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import networkx as nx
 
-if TYPE_CHECKING:
-    from ._results.result import Result
+from ._advice import Advice, message_of
 
 
-class InputError(nx.NetworkXError, ValueError):
+class _Advised(Exception):
+    @property
+    def advice(self) -> list[Advice]:
+        """The remedies offered, each with its `text` and the `arguments` that it names."""
+        return message_of(self).advice
+
+
+class InputError(_Advised, nx.NetworkXError, ValueError):
     """An argument, attribute or file is wrong. The message names the place."""
 
 
-class InfeasibleError(nx.NetworkXUnfeasible):
+class InfeasibleError(_Advised, nx.NetworkXUnfeasible):
     """No flow that the prior allows fits the exact counts.
 
     Attributes
@@ -46,7 +52,7 @@ class TotalsError(InfeasibleError, InputError):
     """Totals disagree. That is both bad input and a conflict, so it can be caught as either."""
 
 
-class ConvergenceError(nx.ExceededMaxIterations):
+class ConvergenceError(_Advised, nx.ExceededMaxIterations):
     """The solver stopped short of `tol`.
 
     Attributes
@@ -59,7 +65,7 @@ class ConvergenceError(nx.ExceededMaxIterations):
 
     def __init__(self, message: str, result: Any = None, states: Iterable[Hashable] = ()) -> None:
         super().__init__(message)
-        self.result: Result = result
+        self.result = result
         self.states = list(states)
 
 

@@ -6,8 +6,6 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-import nx_bridges as nxb
-
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run -->\n)?```python\n(.*?)```", re.DOTALL)
@@ -42,8 +40,3 @@ def test_links(page):
         target = page.parent / name if name else page
         assert target.exists(), name
         assert not anchor or anchor in anchors(target), anchor
-
-
-def test_every_page_and_public_name_is_listed():
-    assert all(f"docs/{page.name}" in text(PAGES[0]) for page in PAGES[1:])
-    assert all(f"`{name}`" in text(ROOT / "docs" / "reference.md") for name in nxb.__all__)

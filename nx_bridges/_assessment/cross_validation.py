@@ -9,13 +9,13 @@ import numpy as np
 
 from .._core.arrays import Bools, Floats, Ints, group_sum
 from .._errors import ConvergenceError, InfeasibleError, InputError, brief
-from .._model import Model
+from .._graph.layout import Parked, locate
 from .._observations.base import Observation, Rows
-from .._problem.layout import Parked, locate
-from .._problem.values import is_mapping, whole
-from .._results.flows import generator
+from .._results.flows import contents, generator
 from .._results.result import Result
-from .._run import MAX_SWEEPS, Options, run
+from .._solve.model import Model
+from .._solve.run import MAX_SWEEPS, Options, run
+from .._values import is_mapping, whole
 from .scores import Score, compare
 
 
@@ -134,10 +134,10 @@ def _only(rows: Rows, keep: Bools) -> Rows:
 
 
 def _fitted(result: Result, rows: Rows) -> Floats:
-    arrays = result.arrays
+    of = contents(result)
     commodity = None if rows.commodity is None else result.commodities[rows.commodity]
     if rows.stop is None:
-        mass = arrays._cells(rows.start, commodity)
+        mass = of.on_states(rows.start, commodity)
     else:
-        mass = np.sum([arrays._arcs(t, commodity) for t in range(rows.start, rows.stop)], axis=0)
+        mass = np.sum([of.on_arcs(t, commodity) for t in range(rows.start, rows.stop)], axis=0)
     return group_sum(mass[rows.index], rows.row, len(rows.keys))

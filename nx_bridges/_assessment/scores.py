@@ -9,10 +9,10 @@ import numpy as np
 
 from .._core.arrays import Floats
 from .._errors import InputError, brief
-from .._problem.layout import locate
-from .._problem.values import choice, is_mapping, numbers
+from .._graph.layout import locate
 from .._results.fit import geh
 from .._results.flows import Flows, keyed
+from .._values import choice, is_mapping, numbers
 
 
 @dataclass(frozen=True)

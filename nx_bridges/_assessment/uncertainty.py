@@ -14,10 +14,10 @@ from scipy.special import ndtri
 
 from .._core.arrays import Floats, Ints
 from .._errors import ConvergenceError, InputError, brief
-from .._observations.problem import Problem
-from .._problem.values import number, whole
-from .._results.flows import generator
+from .._problem.problem import Problem
+from .._results.flows import contents, generator
 from .._results.result import Result
+from .._values import number, whole
 from .block_cg import block_cg
 from .fluctuations import Fluctuations, Reading, observed_reading
 
@@ -79,7 +79,11 @@ class Intervals:
 
     def __init__(self, result: Result, level: float, draws: int, rng: np.random.Generator) -> None:
         self.level, self._result, self._seed = level, result, int(rng.integers(2**63))
-        problem, sweep, solution = result._problem, result._sweep, result._solution
+        problem, sweep, solution = (
+            contents(result).problem,
+            contents(result).law,
+            contents(result).solution,
+        )
         constraints, spread = problem.constraints, _spread_of_total(problem)
         # A capacity that binds holds like an exact count. A slack one says nothing.
         telling = (solution.fitted > 1e-200) & (~constraints.upper | (solution.potentials < 0))
@@ -118,7 +122,7 @@ class Intervals:
         result = self._result
         estimate = result.arrays.marginal(t, commodity)
         states = np.arange(len(estimate))
-        matrix = self._sums(states, states, len(states), result._chain.size, commodity)
+        matrix = self._sums(states, states, len(states), contents(result).chain.size, commodity)
         steps = range(result.steps + 1) if t is None else [int(t)]
         reading = Reading(len(states), cells=dict.fromkeys(steps, matrix))
         return self._bounds(result.states, estimate, reading, len(steps))
@@ -126,9 +130,9 @@ class Intervals:
     def flow(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, Interval]:
         """Return ``{edge: (low, high)}`` for the passages from step t to t + 1."""
         result = self._result
-        arcs, edge = result._layout.passages(result._chain.dst)
+        arcs, edge = contents(result).layout.passages(contents(result).chain.dst)
         estimate = result.arrays.flow(t, commodity)
-        target = edge if result._layout.on_edges else np.arange(len(arcs))
+        target = edge if contents(result).layout.on_edges else np.arange(len(arcs))
         return self._on_arcs(result.edges, estimate, arcs, target, t, commodity)
 
     def turns(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, Interval]:
@@ -146,7 +150,9 @@ class Intervals:
         t: int | None,
         commodity: Hashable,
     ) -> dict[Any, Interval]:
-        matrix = self._sums(arcs, target, len(keys), len(self._result._chain.src), commodity)
+        matrix = self._sums(
+            arcs, target, len(keys), len(contents(self._result).chain.src), commodity
+        )
         steps = range(self._result.steps) if t is None else [int(t)]
         reading = Reading(len(keys), arcs=dict.fromkeys(steps, matrix))
         return self._bounds(keys, estimate, reading, len(steps))
@@ -155,7 +161,10 @@ class Intervals:
         self, index: Ints, target: Ints, size: int, width: int, commodity: Hashable
     ) -> sp.csc_array:
         """Return the matrix that adds each of `index`, for this commodity, to its `target`."""
-        count, k = self._result._chain.commodities, self._result._commodities.select(commodity)
+        count, k = (
+            contents(self._result).chain.commodities,
+            contents(self._result).commodities.select(commodity),
+        )
         one = sp.coo_array((np.ones(len(index)), (target, index)), shape=(size, width))
         chosen = np.ones((1, count)) if k is None else np.eye(1, count, k)
         return sp.csc_array(sp.kron(sp.coo_array(chosen), one, format="csc"))

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from .._core.driver import METHODS
 from .._errors import InputError
-from .._files.tidy import QUANTITIES
+from .._export.tidy import QUANTITIES
 from .demo import FOLDER
 from .outputs import Output
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import networkx as nx
 
+from .._counts.header import Header
+from .._counts.ids import Places
+from .._counts.sites import PLACES, SiteHeader, sites_in
+from .._counts.snap import Rules, snap_sites
+from .._counts.table import Table, read_table
 from .._errors import InputError
-from .._files.header import Header
-from .._files.ids import Places
-from .._files.table import Table, read_table
-from .._roads.sites import PLACES, SiteHeader, sites_in
-from .._roads.snap import Rules, snap_sites
 from .prior import given
 
 _SNAPPING = ("max_distance", "max_angle", "too_far", "two_way", "duplicates")

@@ -8,9 +8,9 @@ from typing import Any
 import networkx as nx
 
 from .._errors import listing
+from .._graph.scan import Scan
 from .._observations.snapshot import Snapshot
 from .._observations.total import Total
-from .._problem.scan import Scan
 from .._roads.vehicles import PROFILES
 from .arguments import PRIOR
 

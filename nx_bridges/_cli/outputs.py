@@ -11,16 +11,16 @@ import networkx as nx
 
 from .. import plot
 from .._errors import InputError, listing
+from .._export.geo import Geometry, read_crs, to_geodataframe
+from .._export.tables import write_csv, write_xlsx
+from .._export.tidy import tidy
 from .._files.atomic import check_target, replacing
-from .._files.export import write_csv, write_xlsx
-from .._files.geo import Geometry, read_crs, to_geodataframe
-from .._files.networks import WRITERS
-from .._files.networks.common import check_ids_as_text
-from .._files.tidy import tidy
+from .._graph.scan import Scan
+from .._networks import WRITERS
+from .._networks.common import check_ids_as_text
 from .._optional import require
-from .._problem.scan import Scan
-from .._problem.values import whole
 from .._results.result import Result
+from .._values import whole
 from ..plot._canvas import Canvas
 
 _KINDS = {

@@ -7,10 +7,10 @@ from typing import Any
 import networkx as nx
 
 from .._errors import InputError
-from .._problem.scan import Scan
-from .._problem.values import number
-from .._roads import road_prior
+from .._graph.scan import Scan
+from .._roads.prior import road_prior
 from .._roads.vehicles import positive
+from .._values import number
 from .arguments import PRIOR
 
 _ROAD = ("vehicles", "open_boundary", "street_parking", "trip_length", "parked_share")

@@ -10,18 +10,18 @@ from typing import Any
 import networkx as nx
 
 from .. import _solve
+from .._counts.read import observations_in
+from .._counts.table import Table
 from .._errors import ConvergenceError, InfeasibleError, InputError, listing
-from .._files.counts import observations_in
-from .._files.networks import read_network
-from .._files.table import Table
-from .._files.tntp import sibling
+from .._graph.scan import Scan
+from .._networks import read_network
+from .._networks.tntp import sibling
 from .._observations.base import Observation
 from .._observations.passages import Passages
 from .._observations.snapshot import Snapshot
 from .._observations.total import Total
-from .._problem.scan import Scan
-from .._problem.values import number, whole
 from .._results.result import Result
+from .._values import number, whole
 from . import outputs
 from .counts import read_tables
 from .doubts import warn_of_doubts

@@ -8,6 +8,8 @@ import numpy as np
 from .arrays import Floats, Ints, log
 
 ALL = slice(None)
+STEADY = 0
+"""The `steps` of a chain without time, whose paths are trips from its one reservoir back to it."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,8 @@ import networkx as nx
 from .._observations.total import Total
 from .._results.result import Result
 from .._results.simulation import Simulation
-from .._simulate import simulate
-from .._solve import solve
+from .._solve.in_time import solve
+from .._solve.simulate import simulate
 
 Edge = tuple[int, int]
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, brief
-from .._problem.values import number
+from .._values import number
 
 _MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "null", "none"}
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import networkx as nx
 
 from .._errors import InputError, brief, listing
-from .._observations.problem import as_keywords
-from .._problem.attributes import START, STAY, WEIGHT, Source
-from .._problem.commodities import read_commodities
-from .._problem.trips import Trips
-from .._problem.values import choice, is_mapping, number, whole
+from .._prior.attributes import START, STAY, WEIGHT, Source
+from .._prior.commodities import read_commodities
+from .._prior.trips import Trips
+from .._problem.problem import as_keywords
+from .._values import choice, is_mapping, number, whole
 from .prior import Prior
 from .rounds import Learner
 from .shrinkage import read_strength

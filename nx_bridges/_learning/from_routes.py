@@ -7,9 +7,9 @@ import networkx as nx
 import numpy as np
 
 from .._errors import InputError, listing
-from .._problem.attributes import START, STAY, WEIGHT, Source
-from .._problem.commodities import read_commodities
-from .._problem.values import choice, whole
+from .._prior.attributes import START, STAY, WEIGHT, Source
+from .._prior.commodities import read_commodities
+from .._values import choice, whole
 from .moves import Moves
 from .prior import Prior
 from .routes import Labelled, RouteReader, by_commodity

@@ -8,11 +8,11 @@ import networkx as nx
 import numpy as np
 
 from .._core.arrays import Floats, Ints, group_softmax, group_sum, log
-from .._problem.attributes import START, STAY, WEIGHT, Reader, Source
-from .._problem.layout import Layout
-from .._problem.line_graph import line_graph
-from .._problem.scan import Items, Scan
-from .._problem.values import choice, unquoted
+from .._graph.layout import Layout
+from .._graph.scan import Items, Scan
+from .._prior.attributes import START, STAY, WEIGHT, Reader, Source
+from .._prior.line_graph import line_graph
+from .._values import choice, unquoted
 
 _DEFAULTS = {"weight": WEIGHT, "start": START, "stay": STAY}
 _LIMITS = np.finfo(float)

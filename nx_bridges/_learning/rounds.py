@@ -8,8 +8,9 @@ from scipy.special import rel_entr
 
 from .._core.arrays import Floats, log, ratio
 from .._errors import ConvergenceError, InfeasibleError, InputError
-from .._model import Model
+from .._results.flows import contents
 from .._results.result import Result
+from .._solve.model import Model
 from .prior import Choices, Prior
 
 Values = dict[str, Floats]
@@ -72,7 +73,9 @@ class Learner:
                 raise
             objective += _objective(result)
             self._count(result, counts)
-            results.append(Result(result._problem, result._solution))  # without its messages
+            results.append(
+                Result(contents(result).problem, contents(result).solution)
+            )  # without its messages
         return _Round(values, objective, counts, results)
 
     @property
@@ -88,7 +91,7 @@ class Learner:
             waiting = arrays.waiting(None, name)
             free = self.prior.way_out[k]
             counts["stay"][k] += np.append(free * waiting, free * np.maximum(present - waiting, 0))
-            counts["weight"][k] += arrays._arcs(None, name)[: len(layout.move_src)]
+            counts["weight"][k] += contents(result).on_arcs(None, name)[: len(layout.move_src)]
             counts["start"][k] += arrays.marginal(0, name)
 
     def _maximise(self, now: _Round) -> Values:
@@ -110,6 +113,8 @@ class Learner:
 
 def _objective(result: Result) -> float:
     """Return what the solve minimised."""
-    constraints = result._problem.constraints
-    misfit = ratio(np.square(result._solution.fitted - constraints.target), constraints.variance)
+    constraints = contents(result).problem.constraints
+    misfit = ratio(
+        np.square(contents(result).solution.fitted - constraints.target), constraints.variance
+    )
     return result.population * (result.kl + float(misfit.sum()) / 2)

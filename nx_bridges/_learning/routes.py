@@ -12,9 +12,9 @@ import numpy as np
 
 from .._core.arrays import Floats
 from .._errors import InputError, brief
-from .._problem.layout import Parked
-from .._problem.values import is_mapping
+from .._graph.layout import Parked
 from .._results.flows import Trajectory
+from .._values import is_mapping
 from .moves import Moves
 from .prior import Prior
 from .waiting import Gaps

@@ -13,7 +13,7 @@ from scipy.special import gammaincinv, gammaln
 
 from .._core.arrays import Floats, ratio
 from .._errors import InputError
-from .._problem.values import number
+from .._values import number
 from .prior import Choices
 
 LOG_STRENGTHS = np.arange(-4.0, 17.0)

@@ -11,11 +11,11 @@ import numpy as np
 from .._core.arrays import Floats, Ints
 from .._core.chain import Chain
 from .._errors import InputError, brief
-from .._problem.attributes import Reader
-from .._problem.commodities import Commodities
-from .._problem.layout import Layout
-from .._problem.scan import Scan
-from .._problem.values import is_list, is_mapping, number, numbers
+from .._graph.layout import Layout
+from .._graph.scan import Scan
+from .._prior.attributes import Reader
+from .._prior.commodities import Commodities
+from .._values import is_list, is_mapping, number, numbers
 
 
 @dataclass(eq=False)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.values import whole
+from .._values import whole
 from .base import Observation, Rows, Setting
 from .snapshot import lot_states, split_parked
 

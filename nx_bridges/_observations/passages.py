@@ -8,9 +8,9 @@ import numpy as np
 
 from .._core.arrays import members
 from .._errors import InputError, brief
-from .._problem.layout import locate
-from .._problem.turns import find_turns
-from .._problem.values import whole
+from .._graph.layout import locate
+from .._prior.turns import find_turns
+from .._values import whole
 from .base import Observation, Rows, Setting, deviations
 
 

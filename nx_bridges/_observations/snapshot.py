@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Floats, Ints
-from .._problem.layout import PARKED, Layout, Parked
-from .._problem.values import choice, whole
+from .._graph.layout import PARKED, Layout, Parked
+from .._values import choice, whole
 from .base import Observation, Rows, Setting, deviations
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, brief
-from .._problem.values import is_mapping
+from .._values import is_mapping
 from .base import Observation, Rows, Setting
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.arrays import group_sum
-from .._problem.trips import Demand
+from .._prior.trips import Demand
 from .base import Observation, Rows, Setting
 
 

@@ -1,1 +1,1 @@
-"""From a graph and its attributes to the prior as arrays."""
+"""State the problem: join a prior and its observations, and check that they agree."""

@@ -1,1 +1,1 @@
-"""From potentials to what the user reads: flows, reports, attributes and explanations."""
+"""What a solve returns, and its write-back to the graph's attributes."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 
 from .._core.arrays import Floats, ratio
-from .._observations.problem import Problem
+from .._problem.problem import Problem
 
 _SHOWN = 10
 

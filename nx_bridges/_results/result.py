@@ -1,7 +1,7 @@
 """The most likely flow. Everything is computed from the potentials when it is asked for."""
 
 from collections.abc import Hashable, Iterable
-from functools import cached_property
+from functools import partial
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -12,9 +12,9 @@ from .._core.partition import partition
 from .._core.passes.sweep import Sweep
 from .._core.solution import Solution
 from .._errors import InputError, brief
-from .._observations.problem import Problem
-from .._problem.values import whole
-from .arrays import Arrays
+from .._problem.problem import Problem
+from .._values import whole
+from .contents import Contents
 from .fit import FitReport
 from .flows import Flows, Trajectory, generator, keyed
 
@@ -48,18 +48,25 @@ class Result(Flows):
     """
 
     def __init__(self, problem: Problem, solution: Solution, threads: int = 1) -> None:
-        self._problem, self._solution, self._threads = problem, solution, threads
-        self._layout, self._commodities, self._chain = (
-            problem.layout,
-            problem.commodities,
-            problem.chain,
+        law = partial(_sweep, problem, solution, threads)
+        super().__init__(
+            Contents(
+                problem.layout,
+                problem.commodities,
+                problem.chain,
+                law,
+                problem.agents,
+                problem,
+                solution,
+            )
         )
+        self._threads = threads
         self.kl, self.population = solution.kl, problem.agents
         self.residual, self.converged = solution.residual, solution.converged
         self.method, self.sweeps = solution.method, solution.sweeps
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Result, (self._problem, self._solution, self._threads)
+        return Result, (self._of.problem, self._of.solution, self._threads)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
@@ -67,27 +74,6 @@ class Result(Flows):
             f"<Result: {self._describe(self.population)}; {state} in {self.sweeps:,} sweeps of "
             f"{self.method}, residual {self.residual:.1e}, KL {self.kl:.4g}>"
         )
-
-    @cached_property
-    def _sweep(self) -> Sweep:
-        chain, constraints, solution = self._chain, self._problem.constraints, self._solution
-        groups = partition(chain, constraints, 0)
-        if solution.classes:
-            chain = chain.changed(classes=solution.classes)
-        tilt = constraints.tilt(solution.potentials)
-        return Sweep(
-            chain,
-            tilt,
-            groups,
-            logarithmic=solution.logarithmic,
-            threads=self._threads,
-            keep_all=True,
-        )
-
-    @cached_property
-    def arrays(self) -> Arrays:
-        """The same quantities as numpy arrays, for large graphs."""
-        return Arrays(self._layout, self._commodities, self._chain, self._sweep, self.population)
 
     @property
     def rate(self) -> float:
@@ -103,7 +89,7 @@ class Result(Flows):
         Parking states are included. With several commodities, name one. A state from which the
         counts cannot be met holds nobody, and keeps the prior's probabilities.
         """
-        matrix, states = self.arrays.transition(t, commodity), self._layout.all_states
+        matrix, states = self.arrays.transition(t, commodity), self._of.layout.all_states
         targets, values = [states[j] for j in matrix.indices.tolist()], matrix.data.tolist()
         spans = map(slice, matrix.indptr[:-1].tolist(), matrix.indptr[1:].tolist())
         return {
@@ -113,29 +99,29 @@ class Result(Flows):
 
     def parking_rate(self, t: int, commodity: Hashable = None) -> dict[Any, float]:
         """Return ``{state: probability of parking}`` under the policy."""
-        return keyed(self._layout.states, self.arrays.parking_rate(t, commodity))
+        return keyed(self._of.layout.states, self.arrays.parking_rate(t, commodity))
 
     def creation_rate(self, t: int, commodity: Hashable = None) -> dict[Any, float]:
         """Return ``{state: probability that a parked agent enters it}`` under the policy."""
-        return keyed(self._layout.states, self.arrays.creation_rate(t, commodity))
+        return keyed(self._of.layout.states, self.arrays.creation_rate(t, commodity))
 
     def potentials(self, t: int, commodity: Hashable = None) -> Potentials:
         """Return the logs of the two potentials at step t. With several commodities, name one."""
-        k, states = self.arrays._one(commodity), self._layout.all_states
-        forward, backward = paths.log_potentials(self._sweep, whole(t, "t", 0, self.steps))
+        k, states = self._of.one(commodity), self._of.layout.all_states
+        forward, backward = paths.log_potentials(self._of.law, whole(t, "t", 0, self.steps))
         return Potentials(
             keyed(states, forward[k] + np.log(self.population)), keyed(states, backward[k])
         )
 
     def fit(self) -> FitReport:
         """Return each observed count with its fitted value, residual and GEH, worst first."""
-        return FitReport(self._problem, self._solution.fitted)
+        return FitReport(self._of.problem, self._of.solution.fitted)
 
     def origin_destination(
         self, origins: Iterable[Any], commodity: Hashable = None
     ) -> dict[Any, dict[Any, float]]:
         """Return ``{origin: {state: agents}}``: where those who start in each origin end."""
-        layout, k = self._layout, self._commodities.select(commodity)
+        layout, k = self._of.layout, self._of.commodities.select(commodity)
         if (
             isinstance(origins, str)
             or not isinstance(origins, Iterable)
@@ -144,7 +130,7 @@ class Result(Flows):
             raise InputError(f"origins must be a list of states: pass [{brief(origins)}].")
         origins = list(origins)
         index = np.array([layout.find(origin, "origins") for origin in origins], dtype=int)
-        mass = paths.destinations(self._sweep, index, k)
+        mass = paths.destinations(self._of.law, index, k)
         return {
             o: keyed(layout.all_states, self.population * row)
             for o, row in zip(origins, mass, strict=True)
@@ -155,16 +141,16 @@ class Result(Flows):
     ) -> list[Trajectory]:
         """Draw `count` independent trajectories. The same `seed` gives the same ones."""
         k, rng, start = (
-            self._commodities.select(commodity),
+            self._of.commodities.select(commodity),
             generator(seed),
-            self._sweep.marginal(0),
+            self._of.law.marginal(0),
         )
         if k is not None:
             start[np.arange(len(start)) != k] = 0.0
             if not start.any():
                 raise InputError(f"Commodity {commodity!r} has no agents to sample.")
         cells = paths.draw_cells(start, whole(count, "count"), rng)
-        return self._trajectories(cells, paths.walk(self._sweep, cells, rng))
+        return self._trajectories(cells, paths.walk(self._of.law, cells, rng))
 
     def route(self, origin: Any, destination: Any, commodity: Hashable = None) -> list[Any]:
         """Return the most likely states, step by step, from `origin` to `destination`.
@@ -172,9 +158,9 @@ class Result(Flows):
         Without a commodity, it is the likeliest route of any one of them. Raises
         `networkx.NetworkXNoPath` if no agent makes that journey.
         """
-        layout = self._layout
+        layout = self._of.layout
         ends = layout.find(origin, "origin"), layout.find(destination, "destination")
-        path = paths.likeliest(self._sweep, *ends, self._commodities.select(commodity))
+        path = paths.likeliest(self._of.law, *ends, self._of.commodities.select(commodity))
         if path is None:
             raise nx.NetworkXNoPath(
                 f"No agent goes from {brief(origin)} at step 0 to {brief(destination)} "
@@ -182,3 +168,14 @@ class Result(Flows):
             )
         states = layout.all_states
         return [states[i] for i in path]
+
+
+def _sweep(problem: Problem, solution: Solution, threads: int) -> Sweep:
+    chain, constraints = problem.chain, problem.constraints
+    groups = partition(chain, constraints, 0)
+    if solution.classes:
+        chain = chain.changed(classes=solution.classes)
+    tilt = constraints.tilt(solution.potentials)
+    return Sweep(
+        chain, tilt, groups, logarithmic=solution.logarithmic, threads=threads, keep_all=True
+    )

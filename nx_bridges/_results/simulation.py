@@ -1,15 +1,16 @@
 """Agents run under the prior: counts to solve from, and the true flows to compare with."""
 
-from functools import cached_property
+from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._core.arrays import Floats, Ints, group_sum, ratio
 from .._core.chain import Chain
-from .._problem.commodities import Commodities
-from .._problem.layout import Layout
-from .arrays import Arrays
+from .._graph.layout import Layout
+from .._prior.commodities import Commodities
+from .contents import Contents
 from .flows import Flows, Trajectory
 
 
@@ -42,21 +43,12 @@ class Simulation(Flows):
     """What `simulate` returns. It has a `Result`'s methods for counts and flows."""
 
     def __init__(self, layout: Layout, commodities: Commodities, tally: Tally) -> None:
-        self._layout, self._commodities, self._chain, self._tally = (
-            layout,
-            commodities,
-            tally.chain,
-            tally,
-        )
+        super().__init__(Contents(layout, commodities, tally.chain, partial(copy, tally), 1.0))
+        self._tally = tally
         self.population = float(len(tally.cells))
 
     def __repr__(self) -> str:
         return f"<Simulation: {self._describe(self.population)}>"
-
-    @cached_property
-    def arrays(self) -> Arrays:
-        """The same quantities as numpy arrays, for large graphs."""
-        return Arrays(self._layout, self._commodities, self._chain, self._tally, 1.0)
 
     @property
     def initial(self) -> dict[Any, float]:

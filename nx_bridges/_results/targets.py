@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Floats, Ints, group_sum
-from .._problem.layout import Layout, locate
-from .._problem.scan import Scan
+from .._graph.layout import Layout, locate
+from .._graph.scan import Scan
 
 Dicts = list[dict[Any, Any]]
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from .._core.arrays import Floats
 from .._errors import InputError, brief
-from .._problem.scan import Scan
-from .._problem.values import choice
-from .arrays import Arrays
+from .._graph.scan import Scan
+from .._values import choice
 from .columns import PROBABILITIES, columns
+from .contents import Contents
 from .record import record, record_name, written_before
 from .targets import Dicts, targets
 
@@ -33,13 +33,13 @@ def check_write(write: Any, prefix: Any) -> None:
 
 
 def write_attributes(
-    arrays: Arrays, scan: Scan, write: Any, prefix: str, *, solved: bool = False
+    of: Contents, scan: Scan, write: Any, prefix: str, *, solved: bool = False
 ) -> None:
     """Write the result. `solved` says that `scan` is the very one that the problem came from."""
     check_write(write, prefix)
     if not write:
         return
-    plan = _plan(arrays, scan, write == "steps", prefix, solved)
+    plan = _plan(of, scan, write == "steps", prefix, solved)
     graph, written = scan.graph, {name for _, name in plan}
     earlier = written_before(graph, prefix, scan.node_items().names | scan.edge_items().names)
     # Outside a view, its parent keeps the earlier attributes, so the record keeps their names.
@@ -67,10 +67,10 @@ def write_attributes(
         raise
 
 
-def _plan(arrays: Arrays, scan: Scan, by_step: bool, prefix: str, solved: bool) -> Plan:
-    on_nodes = not arrays._layout.on_edges or scan.is_line_graph
-    found, plan = targets(arrays._layout, scan, on_nodes, solved), {}
-    for where, name, values in columns(arrays, by_step, on_nodes):
+def _plan(of: Contents, scan: Scan, by_step: bool, prefix: str, solved: bool) -> Plan:
+    on_nodes = not of.layout.on_edges or scan.is_line_graph
+    found, plan = targets(of.layout, scan, on_nodes, solved), {}
+    for where, name, values in columns(of, by_step, on_nodes):
         for end, dicts, part in found[where].place(values, not name.startswith(PROBABILITIES)):
             key = (found[where].is_node, prefix + name + end)
             if key in plan:

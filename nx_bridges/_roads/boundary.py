@@ -9,8 +9,8 @@ from scipy.spatial import ConvexHull, QhullError
 
 from .._core.arrays import Floats, Ints
 from .._errors import InputError, brief
-from .._problem.layout import locate
-from .._problem.values import unquoted
+from .._graph.layout import locate
+from .._values import unquoted
 from .streets import Streets
 
 

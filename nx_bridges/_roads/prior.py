@@ -10,9 +10,9 @@ import numpy as np
 
 from .._core.arrays import Bools, Floats, group_sum
 from .._errors import InputError, brief, listing
-from .._problem.line_graph import line_graph
-from .._problem.scan import FROM_GATE
-from .._problem.values import choice, number
+from .._graph.scan import FROM_GATE
+from .._prior.line_graph import line_graph
+from .._values import choice, number
 from . import parking, waiting
 from .boundary import cut_streets
 from .streets import Streets

@@ -11,10 +11,10 @@ import numpy as np
 
 from .._core.arrays import Floats, members
 from .._errors import InputError, brief
-from .._files.geometry import Shapes
-from .._problem.layout import Layout
-from .._problem.scan import Scan
-from .._problem.values import is_list, number, unquoted
+from .._graph.geometry import Shapes
+from .._graph.layout import Layout
+from .._graph.scan import Scan
+from .._values import is_list, number, unquoted
 from . import tags
 from .classes import classes
 

@@ -5,7 +5,7 @@ import re
 from statistics import fmean
 from typing import Any
 
-from .._problem.values import is_list
+from .._values import is_list
 
 Tag = tuple[str, ...]
 """A tag's values, sorted and in lower case. It is empty if the tag is missing."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._core.arrays import Bools, Floats, group_sum
 from .._errors import InputError, brief
-from .._problem.turns import find_turns
-from .._problem.values import is_list
+from .._prior.turns import find_turns
+from .._values import is_list
 from .streets import Streets
 
 _HALVING_ANGLE = 30.0

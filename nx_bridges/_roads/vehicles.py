@@ -12,8 +12,8 @@ import numpy as np
 
 from .._core.arrays import Floats
 from .._errors import InputError, brief, listing
-from .._problem.commodities import read_commodities
-from .._problem.values import number
+from .._prior.commodities import read_commodities
+from .._values import number
 from . import tags
 from .classes import CLASSES, UNKNOWN
 from .streets import KPH, Streets

@@ -11,8 +11,8 @@ import numpy as np
 from .._errors import InputError, brief
 from .._files.atomic import check_target, replacing
 from .._optional import require
-from .._problem.values import number
 from .._results.flows import Flows
+from .._values import number
 from ._canvas import Canvas
 from ._figures import PLAIN, matplotlib
 from ._layers import Layer, checked, chosen_steps, read_layer

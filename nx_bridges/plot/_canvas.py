@@ -6,7 +6,7 @@ import networkx as nx
 import numpy as np
 
 from .._errors import InputError, brief
-from .._problem.values import choice, number
+from .._values import choice, number
 from ._figures import FAINT, INK, PLAIN, matplotlib, room
 from ._layers import Layer
 from ._scale import Scale

@@ -9,11 +9,11 @@ import numpy as np
 
 from .._core.arrays import Floats
 from .._errors import InputError, brief, listing
-from .._problem.layout import locate
-from .._problem.values import choice, is_mapping
+from .._graph.layout import locate
 from .._results.fit import geh
-from .._results.flows import Flows
+from .._results.flows import Flows, contents
 from .._results.result import Result
+from .._values import choice, is_mapping
 from ._figures import INK, PALETTE, PLAIN, add_legend, axes_for, color_of
 from ._layers import UNITS, checked, chosen_commodities, read_flows, read_mapping
 
@@ -109,7 +109,7 @@ def _fitted(result: Result) -> Points:
     """Group the counts by observation, or by kind where there are too many to tell apart."""
     rows, points = list(result.fit()), defaultdict(list)
     few = len({row.observation for row in rows}) <= len(PALETTE)
-    order = {counts.name: counts.source for counts in result._problem.rows}
+    order = {counts.name: counts.source for counts in contents(result).problem.rows}
     for row in sorted(rows, key=lambda row: order[row.observation]):
         label = row.kind
         if few:

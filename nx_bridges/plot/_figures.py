@@ -8,7 +8,7 @@ import numpy as np
 from .._core.arrays import Floats
 from .._errors import InputError, brief
 from .._optional import require
-from .._results.flows import Flows
+from .._results.flows import Flows, contents
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +27,7 @@ def matplotlib(module: str) -> Any:
 
 def color_of(flows: Flows, commodity: Hashable) -> str:
     """Return the colour that a commodity has in every picture."""
-    k = flows._commodities.select(commodity)
+    k = contents(flows).commodities.select(commodity)
     return ALL_COLOR if k is None else PALETTE[k % len(PALETTE)]
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._core.arrays import Floats
 from .._errors import InputError, brief
-from .._problem.layout import Parked, locate
-from .._problem.values import choice, is_mapping, numbers, whole
-from .._results.flows import Flows
+from .._graph.layout import Parked, locate
+from .._results.flows import Flows, contents
+from .._values import choice, is_mapping, numbers, whole
 from ._figures import ALL_COLOR, color_of
 from ._streets import Streets
 
@@ -118,5 +118,5 @@ def chosen_commodities(flows: Flows, commodities: Any, most: int) -> list[Hashab
     if not names:
         raise InputError("commodities is empty. Name at least one, or pass None.")
     for name in names:
-        flows._commodities.select(name, "commodities")
+        contents(flows).commodities.select(name, "commodities")
     return names

@@ -8,11 +8,11 @@ import networkx as nx
 
 from .._errors import InputError
 from .._results.flows import Flows
+from .._results.prior_flows import prior_flows
 from .._results.result import Result
 from ._canvas import Canvas
 from ._figures import axes_for
 from ._layers import Layer, read_layer
-from ._prior import prior_flows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import InputError, brief
-from .._problem.values import whole
 from .._results.flows import Flows
+from .._values import whole
 from ._canvas import Canvas
 from ._figures import PLAIN, matplotlib
 from ._layers import checked, chosen_commodities, chosen_steps, read_layer

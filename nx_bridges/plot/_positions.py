@@ -12,9 +12,9 @@ from scipy.sparse.csgraph import shortest_path
 
 from .._core.arrays import Floats
 from .._errors import InputError, brief
-from .._files.geometry import is_geographic
-from .._problem.scan import Scan
-from .._problem.values import is_mapping
+from .._graph.geometry import is_geographic
+from .._graph.scan import Scan
+from .._values import is_mapping
 
 _PIVOTS = 50
 _MOST_TO_RELAX = 300

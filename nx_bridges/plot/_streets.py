@@ -9,8 +9,8 @@ import numpy as np
 
 from .._core.arrays import Floats
 from .._errors import InputError
-from .._files.geometry import own_line
-from .._problem.scan import Scan
+from .._graph.geometry import own_line
+from .._graph.scan import Scan
 from ._positions import read_positions
 
 _ARC = np.linspace(0, 1, 25)

@@ -1,0 +1,100 @@
+"""Messages whose argument names and advice are data, so that each front end can word them.
+
+A `Message` is a string in Python's words that remembers its parts. The command line words the same
+parts as options, and leaves out the advice that it has no option for::
+
+    advice = Advice("Pass ", Argument("dead_ends", "park"), ".")
+    raise InputError(Message("Node 3 is a dead end.", advice))
+
+An f-string keeps only the text, so join parts with `Message`. Warnings take one too.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+_NO_VALUE: Any = ...
+
+
+@dataclass(frozen=True)
+class Argument:
+    """A keyword argument: ``steps``, or with a value ``dead_ends="park"``."""
+
+    name: str
+    value: Any = _NO_VALUE
+    asked: bool = False
+    """Whether the reader is asked to pass it with a value of their own, as in ``population=``."""
+
+    @property
+    def has_value(self) -> bool:
+        return self.value is not _NO_VALUE
+
+    def __str__(self) -> str:
+        if not self.has_value:
+            return self.name + "=" * self.asked
+        text = f'"{self.value}"' if isinstance(self.value, str) else repr(self.value)
+        return f"{self.name}={text}"
+
+
+class Advice:
+    """One remedy, in whole sentences.
+
+    `key` names a remedy that another front end must put in other words, not just other options.
+    """
+
+    def __init__(self, *parts: "str | Argument", key: str | None = None) -> None:
+        self.text, self.key = Message(*parts), key
+
+    @property
+    def arguments(self) -> list[Argument]:
+        """The arguments that it names."""
+        return [part for part in self.text.parts if isinstance(part, Argument)]
+
+    def __str__(self) -> str:
+        return str(self.text)
+
+    def __repr__(self) -> str:
+        return f"Advice({str(self)!r})"
+
+
+class Message(str):
+    """Text and arguments, joined as they stand, and pieces of advice, each after a space."""
+
+    parts: tuple["str | Argument | Advice", ...]
+
+    def __new__(cls, *given: "str | Argument | Advice") -> "Message":
+        parts = tuple(p for part in given for p in getattr(part, "parts", (part,)))
+        message = super().__new__(cls, _joined(parts, str, str))
+        message.parts = parts
+        return message
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Message, self.parts
+
+    @property
+    def advice(self) -> list[Advice]:
+        return [part for part in self.parts if isinstance(part, Advice)]
+
+    def worded(self, argument: Callable[[Argument], str], advice: Callable[[Advice], str]) -> str:
+        """Return the text in other words. Advice that is worded as "" is left out."""
+        return _joined(self.parts, argument, advice)
+
+
+def _joined(
+    parts: tuple["str | Argument | Advice", ...],
+    argument: Callable[[Argument], str],
+    advice: Callable[[Advice], str],
+) -> str:
+    text = ""
+    for part in parts:
+        if not isinstance(part, Advice):
+            text += argument(part) if isinstance(part, Argument) else part
+        elif words := advice(part):
+            text += " " * bool(text) + words
+    return text
+
+
+def message_of(error: BaseException) -> Message:
+    """Return the message of an error or a warning, with its parts if it has any."""
+    first = error.args[0] if len(error.args) == 1 else None
+    return first if isinstance(first, Message) else Message(str(error))

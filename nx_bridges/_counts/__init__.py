@@ -1,0 +1,1 @@
+"""Count tables as people have them, and counts at coordinates, as observations."""

@@ -1,0 +1,1 @@
+"""A result as a table: DataFrames, CSV files, workbooks and map layers."""

@@ -1,0 +1,157 @@
+"""Results as DataFrames, CSV files and workbooks."""
+
+import csv
+import re
+from collections.abc import Sequence
+from numbers import Integral, Real
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._errors import InputError, brief
+from .._files.atomic import replacing
+from .._files.text import FilePath, as_path
+from .._optional import require
+from .._results.flows import Flows
+from .tidy import Columns, tidy
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)(\s*[=+\-@＝＋－＠]|[\t\r\n'])")
+"""Text that a spreadsheet would run, or that starts with the apostrophe which prevents it."""
+_SHEET_ROWS = 1_048_576
+
+
+def to_frame(
+    result: Flows,
+    what: str = "flow",
+    *,
+    by_step: bool | None = None,
+    by_commodity: bool = True,
+    zeros: bool = True,
+) -> "DataFrame":
+    """Return a result as a long table. It needs the ``tables`` extra.
+
+    Parameters
+    ----------
+    result : Result or Simulation
+    what : {"flow", "marginal", "turns", "waiting", "parking", "creation", "parked", "fit"}
+        The quantity, named as the result's method.
+    by_step : bool, optional
+        Give each step its own rows. By default, "marginal" and "parked" do and the rest do not.
+        Without it, those two are means over the steps and the rest are sums.
+    by_commodity : bool
+        Give each commodity its own rows. No row is a total of others.
+    zeros : bool
+        Keep the rows whose value is 0.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The place, time and commodity in the columns that `read_counts` reads, then the value.
+
+    Examples
+    --------
+    >>> G = nx.DiGraph([("a", "b"), ("a", "c")])
+    >>> nxb.to_frame(nxb.solve(G, {"a": 10}, {"b": 7, "c": 3}, 1)).round(6)
+       u  v  start  stop  flow
+    0  a  b      0     1   7.0
+    1  a  c      0     1   3.0
+    """
+    return frame_of(tidy(result, what, by_step, by_commodity, zeros).columns)
+
+
+def frame_of(columns: Columns) -> "DataFrame":
+    """Return a DataFrame in which no integer has become a float."""
+    pandas = require("pandas", "tables")
+
+    def series(cells: Sequence[Any]) -> Any:
+        types = set(map(type, cells))
+        integers = {kind for kind in types if issubclass(kind, Integral)}
+        if integers and types - integers == {type(None)}:
+            small = all(cell is None or abs(cell) < 2**63 for cell in cells)
+            return pandas.Series(cells, dtype="Int64" if small else object)
+        return pandas.Series(cells, dtype=object if len(types) > 1 else None)
+
+    return pandas.DataFrame({name: series(cells) for name, cells in columns.items()})
+
+
+def to_csv(
+    result: Flows,
+    path: FilePath,
+    what: str = "flow",
+    *,
+    by_step: bool | None = None,
+    by_commodity: bool = True,
+    zeros: bool = True,
+) -> None:
+    """Write the table of `to_frame` as CSV in UTF-8. It needs no extra.
+
+    The file is replaced only once it is whole. An id or a commodity that a spreadsheet would take
+    for a formula gets an apostrophe in front, which `read_counts` removes.
+
+    Parameters
+    ----------
+    result : Result or Simulation
+    path : path
+    what, by_step, by_commodity, zeros
+        As for `to_frame`.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> result = nxb.solve(nx.DiGraph([("a", "=b")]), {"a": 8}, None, 1)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     nxb.to_csv(result, path := pathlib.Path(folder, "flows.csv"))
+    ...     print(path.read_text(), end="")
+    u,v,start,stop,flow
+    a,'=b,0,1,8.0
+    """
+    with replacing(as_path(path, "path")) as draft:
+        write_csv(tidy(result, what, by_step, by_commodity, zeros).columns, draft)
+
+
+def write_csv(columns: Columns, path: Path, delimiter: str = ",") -> None:
+    """Text outside ASCII brings a byte-order mark, without which Excel garbles it."""
+    guarded, plain = [], True
+    for cells in columns.values():
+        if not set(map(type, cells)) <= {int, float, type(None)}:
+            safe = {cell: _guarded(cell) for cell in set(cells)}
+            plain &= all(str(cell).isascii() for cell in safe.values())
+            cells = list(map(safe.__getitem__, cells))
+        guarded.append(cells)
+    with path.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
+        writer = csv.writer(file, delimiter=delimiter)
+        writer.writerow(columns)
+        writer.writerows(zip(*guarded, strict=True))
+
+
+def _guarded(cell: Any) -> Any:
+    if cell is None or isinstance(cell, Real):
+        return cell
+    return f"'{cell}" if _FORMULA.match(str(cell)) else str(cell)
+
+
+def write_xlsx(columns: Columns, path: Path) -> None:
+    """Text is stored as text, and so is an integer with more digits than a spreadsheet keeps."""
+    openpyxl = require("openpyxl", "tables")
+    if (rows := max(map(len, columns.values()))) >= _SHEET_ROWS:
+        raise InputError(f"{path.name}: a sheet cannot hold {rows:,} rows. Write a .csv file.")
+    for cells in columns.values():
+        for text in (cell for cell in set(cells) if isinstance(cell, str)):
+            if openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search(text):
+                raise InputError(f"{path.name}: a sheet cannot hold the text {brief(text)}.")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet()
+
+    def stored(value: Any) -> Any:
+        if isinstance(value, float | None) or (isinstance(value, int) and abs(value) < 1e15):
+            return value
+        cell = openpyxl.cell.WriteOnlyCell(sheet, str(value))
+        cell.data_type = "s"
+        return cell
+
+    sheet.append(list(columns))
+    for row in zip(*columns.values(), strict=True):
+        sheet.append(list(map(stored, row)))
+    book.save(path)

@@ -1,0 +1,215 @@
+"""Find why no flow exists and what would help, by trying each change on the chain."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from .._core.arrays import Bools, Floats, Ints, group_max, group_sum
+from .._core.chain import Chain
+from .._core.constraints import Tilt
+from .._core.feasibility.certificate import (
+    Infeasible,
+    Shortfall,
+    allowed,
+    earnings,
+    priced,
+    surplus,
+)
+from .._core.feasibility.reach import live_cells, shortfall, touched_rows
+from .._core.passes.extremes import arc_scores, scores
+from .._errors import listing
+from .._problem.problem import Problem
+
+_WAIT = "Letting agents wait may help: set stay."
+_PARKING = (
+    "Parking cannot make up the shortfall: raise population, or give parking rates where "
+    "agents must leave and creation rates where they must appear."
+)
+_ALMOST = 1 - 1e-12
+
+
+def bottleneck_remedies(problem: Problem, found: Shortfall) -> Iterator[str]:
+    """Yield a sentence for each cause or cure of a bottleneck."""
+    chain, tilt, own, other = problem.chain, problem.constraints.tilt(), found.own, found.other
+
+    def relieved(changed: Chain) -> bool:
+        wider = shortfall(changed, tilt, own, other, found.groups)
+        return wider.available >= found.needed * _ALMOST
+
+    def useful(unbanned: Chain) -> Bools:
+        start, first, stop, last = _ends(found)
+        return _useful_bans(
+            chain, unbanned, tilt, start, allowed(first), stop, allowed(last), -np.inf
+        )
+
+    causes = list(_causes(problem, relieved, useful))
+    yield from causes
+    gap, steps = abs(own.step - other.step), _steps_needed(chain, found)
+    if gap < steps < np.inf:
+        yield f"More steps would help: this takes at least {steps:.0f}."
+    elif steps <= gap and relieved(_with_waiting(chain)):
+        yield _WAIT
+    elif steps == np.inf and not causes:
+        yield "No number of steps is enough."
+    if _has_parking(problem):
+        yield _PARKING
+    elif not _has_trips(problem):
+        yield "If agents can park or enter, pass population with parking and creation rates."
+
+
+def _ends(found: Shortfall) -> tuple[int, Bools, int, Bools]:
+    """Return the earlier step and its cells, then the later: the groups, and all with agents."""
+    own = found.own.step, found.groups[found.own.group]
+    other = found.other.step, (found.other.mass > 0)[found.other.group]
+    return (*own, *other) if own[0] < other[0] else (*other, *own)
+
+
+def blocking_zeros(problem: Problem, found: Shortfall) -> list[int]:
+    """Return the counts of zero that lie across the ways which would relieve a bottleneck."""
+    chain, constraints = problem.chain, problem.constraints
+    tilt, (start, first, stop, last) = constraints.tilt(zeros=False), _ends(found)
+    if (
+        shortfall(chain, tilt, found.own, found.other, found.groups).available
+        < found.needed * _ALMOST
+    ):
+        return []
+    first, last = (
+        cells & p.open
+        for cells, p in zip(
+            (first, last), sorted((found.own, found.other), key=lambda p: p.step), strict=True
+        )
+    )
+    cells = live_cells(chain, tilt, start, first, stop, last)
+    return np.flatnonzero(
+        constraints.zero & touched_rows(chain, constraints, tilt, start, cells)
+    ).tolist()
+
+
+def conflict_remedies(problem: Problem, proof: Infeasible) -> Iterator[str]:
+    """Yield a sentence for each change under which `proof` no longer holds."""
+    chain, constraints = problem.chain, problem.constraints
+    involved = np.isin(constraints.source, proof.sources) & constraints.hard
+
+    def relieved(changed: Chain) -> bool:
+        return surplus(changed, constraints, proof.prices, involved) <= 0
+
+    def useful(unbanned: Chain) -> Bools:
+        tilt, anywhere = (
+            priced(constraints, proof.prices, involved),
+            np.zeros(chain.log_start.shape),
+        )
+        best = float(earnings(chain, tilt).max()) + 1e-9 * abs(proof.prices).max(initial=0.0)
+        return _useful_bans(chain, unbanned, tilt, 0, anywhere, chain.steps, anywhere, best)
+
+    yield from _causes(problem, relieved, useful)
+    if relieved(_with_waiting(chain)):
+        yield _WAIT
+    if _has_parking(problem):
+        states, lots = np.arange(chain.size), np.full(chain.size, chain.size - 1)
+        start = np.where(states < chain.size - 1, chain.log_start, 0.0)
+        wider = _with_arcs(chain, np.append(states, lots), np.append(lots, states))
+        if relieved(wider.changed(log_start=start)):
+            yield _PARKING
+
+
+def _has_trips(problem: Problem) -> bool:
+    return any(rows.kind == "TripEnds" for rows in problem.rows)
+
+
+def _has_parking(problem: Problem) -> bool:
+    return bool(problem.layout.reservoirs) and not _has_trips(problem)
+
+
+def _causes(
+    problem: Problem, relieved: Callable[[Chain], bool], useful: Callable[[Chain], Bools]
+) -> Iterator[str]:
+    """Try the prior without its zeros: in the start weights, on the moves, and in the shares."""
+    chain, shares = problem.chain, problem.commodities.shares
+    anywhere = np.broadcast_to(allowed(shares > 0)[:, None], chain.log_start.shape)
+    moves = np.arange(len(chain.src)) < len(problem.layout.move_src)
+    unbanned = chain.changed(log_weight=np.where(moves, 0.0, chain.log_weight))
+    if relieved(unbanned):
+        yield from _name_bans(problem, useful(unbanned))
+    elif _has_trips(problem):
+        return
+    elif relieved(chain.changed(log_start=anywhere)):
+        yield (
+            "The prior lets too few start where they must: check start weights, banned edges "
+            "and start_parked."
+        )
+    elif relieved(unbanned := unbanned.changed(log_start=anywhere)):
+        yield from _name_bans(problem, useful(unbanned))
+    elif not shares.all() and relieved(chain.changed(log_start=np.zeros(anywhere.shape))):
+        yield "The cause is a commodity with share 0."
+
+
+def _with_arcs(chain: Chain, src: Ints, dst: Ints) -> Chain:
+    weight = np.pad(chain.log_weight, ((0, 0), (0, 0), (0, len(src))))
+    return chain.changed(
+        src=np.append(chain.src, src), dst=np.append(chain.dst, dst), log_weight=weight
+    )
+
+
+def _with_waiting(chain: Chain) -> Chain:
+    return _with_arcs(chain, np.arange(chain.size), np.arange(chain.size))
+
+
+def _useful_bans(
+    chain: Chain,
+    unbanned: Chain,
+    tilt: Tilt,
+    start: int,
+    first: Floats,
+    stop: int,
+    last: Floats,
+    beat: float,
+) -> Bools:
+    """Return the banned arcs that lie on a path which would score more than `beat`."""
+    if start == 0:
+        first = first + allowed(unbanned.log_start > -np.inf)
+    behind = list(scores(unbanned, tilt, last, stop, start))[-2::-1]
+    ahead = scores(unbanned, tilt, first, start, stop)
+    found = np.zeros((chain.commodities, len(chain.src)), dtype=bool)
+    for t, before, after in zip(range(start, stop), ahead, behind, strict=False):
+        through = before[:, chain.src] + arc_scores(unbanned, tilt, t) + after[:, chain.dst]
+        found |= (through > beat) & (chain.weights(t) == -np.inf)
+    return found
+
+
+def _name_bans(problem: Problem, banned: Bools) -> Iterator[str]:
+    layout, commodities = problem.layout, problem.commodities
+    ks, arcs = np.flatnonzero(banned.any(axis=1)), np.flatnonzero(banned.any(axis=0))
+    places = [layout.moves[i] for i in arcs]
+    if layout.on_edges:  # where no turn into an edge is open, it is the edge that is banned
+        is_open = (problem.chain.log_weight[ks, :, : len(layout.move_dst)] > -np.inf).any(
+            axis=(0, 1)
+        )
+        ways_in = group_sum(is_open.astype(float), layout.move_dst, len(layout.states))
+        places = [turn if ways_in[layout.position[turn[1]]] else turn[1] for turn in places]
+    if places:
+        who = f" for {listing([commodities.names[k] for k in ks])}" if commodities.named else ""
+        where = listing(list(dict.fromkeys(places)), 4)
+        yield f"The cause is a ban{who}: a probability of 0 of taking {where}."
+        also = "the end of a trip" if _has_trips(problem) else "a stay or parking rate of 1"
+        yield f"A weight of 0 does that, and so does {also}."
+
+
+def _steps_needed(chain: Chain, found: Shortfall) -> float:
+    """Return the fewest steps that put enough agents within reach, if waiting were free."""
+    own, other = found.own, found.other
+    is_open = np.flatnonzero((chain.log_weight > -np.inf).any(axis=1))
+    src, dst = (end[is_open].astype(np.int32) for end in chain.ends(chain.commodities))
+    ends = (dst, src) if own.step > other.step else (src, dst)
+    graph = sp.csr_array((np.ones(len(src)), ends), shape=(chain.log_start.size,) * 2)
+    roots = np.flatnonzero(found.groups[own.group] & own.open)
+    if not len(roots):
+        return np.nan
+    hops = csgraph.dijkstra(graph, indices=roots, unweighted=True, min_only=True)
+    nearest = -group_max(
+        np.where(other.open.ravel(), -hops, -np.inf), other.group.ravel(), len(other.mass)
+    )
+    order = np.argsort(nearest)
+    enough = np.cumsum(other.mass[order]) >= found.needed * _ALMOST
+    return float(nearest[order[enough.argmax()]]) if enough.any() else np.inf

@@ -1,0 +1,149 @@
+"""Assemble the rates into the arcs and weights of a chain."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import Bools, Floats, Ints, group_sum, log
+from .._core.chain import Chain
+from .._errors import InputError, brief
+from .._graph.layout import Parked
+from .._graph.scan import FROM_GATE, Scan
+from .attributes import Reader
+from .rates import ROUNDING, Rates, added, log_totals, number_lots, qualifier
+
+_NO_SHORTFALL = 1e-13
+
+
+def build_chain(
+    rates: Rates, reader: Reader, steps: int, *, parking: bool, normalize: bool, dead_ends: str
+) -> Chain:
+    """Return the chain, and add its parking lots to the layout.
+
+    Its `log_start` holds each commodity's own distribution over the states, with nobody parked.
+    """
+    layout, size = rates.layout, len(rates.layout.states)
+    if not parking:
+        _refuse_parking(rates, dead_ends)
+    move = rates.log_weight()
+    total = log_totals(move, layout.move_src, size)
+    stuck = total == -np.inf
+    if normalize:
+        moving = (1 - rates.stay) * (1 - rates.parking)
+        if dead_ends == "raise":
+            _refuse_dead_ends(rates, reader, move, stuck & (moving > 0))
+        wait = rates.stay + moving * (stuck & (dead_ends != "park"))
+        park = (1 - rates.stay) * rates.parking + moving * (stuck & (dead_ends == "park"))
+        scale = log(moving) - np.where(stuck, 0.0, total)
+        move = added(move, scale.take(layout.move_src, axis=2))
+    else:
+        wait, park = rates.stay, np.zeros((1, 1, size))
+        if parking:
+            park = _shortfall(rates, reader, total)
+        elif dead_ends == "raise":
+            _refuse_dead_ends(rates, reader, move, stuck & (wait == 0))
+
+    states = np.arange(size)
+    parts = [(layout.move_src, layout.move_dst, move), _used(states, states, wait)]
+    if parking:
+        parts += _parking_arcs(rates, park)
+    src, dst, weight = join_arcs(parts)
+
+    count, reservoirs = len(reader.names), len(layout.reservoirs)
+    start = log(rates.start)
+    start_total = log_totals(start, np.zeros(size, dtype=int), 1)
+    start = (start - np.where(start_total > -np.inf, start_total, 0.0))[:, 0]
+    start = np.pad(start, ((0, 0), (0, reservoirs)), constant_values=-np.inf)
+    return Chain(
+        steps,
+        src,
+        dst,
+        np.broadcast_to(weight, (count, *weight.shape[1:])),
+        np.broadcast_to(start, (count, size + reservoirs)),
+        reservoirs,
+    )
+
+
+def join_arcs(parts: list[tuple[Ints, Ints, Floats]]) -> tuple[Ints, Ints, Floats]:
+    """Concatenate (sources, targets, log weights), where only some vary by commodity or step."""
+    src, dst, weights = zip(*parts, strict=True)
+    shape = np.broadcast_shapes(*(w.shape[:2] for w in weights))
+    weight = np.concatenate([np.broadcast_to(w, (*shape, w.shape[2])) for w in weights], axis=2)
+    return np.concatenate(src), np.concatenate(dst), weight
+
+
+def gate_arcs(scan: Scan, chain: Chain) -> Ints:
+    """Return the arcs by which agents drive in from outside an open network. They are passages."""
+    gates = [bool(data.get(FROM_GATE)) for data in scan.node_data] + [False] * chain.reservoirs
+    return np.flatnonzero((chain.src >= len(scan.nodes)) & np.array(gates)[chain.dst])
+
+
+def _used(src: Ints, dst: Ints, weight: Floats) -> tuple[Ints, Ints, Floats]:
+    used = np.flatnonzero(weight.any(axis=(0, 1)))
+    return src[used], dst[used], log(weight.take(used, axis=2))
+
+
+def _parking_arcs(rates: Rates, park: Floats) -> list[tuple[Ints, Ints, Floats]]:
+    """Return the arcs into, out of and within the lots. A lot that nobody can use is dropped."""
+    size = len(rates.layout.states)
+    names, (exit_lot, entry_lot) = number_lots(rates.exit_lot, rates.entry_lot, size=size)
+    used = np.zeros(len(names), dtype=bool)
+    used[exit_lot[park.any(axis=(0, 1))]] = used[entry_lot[rates.creation.any(axis=(0, 1))]] = True
+    used[0] |= not used.any()
+    rates.layout.reservoirs = [Parked(names[i]) for i in np.flatnonzero(used)]
+    state, states = size + np.cumsum(used) - 1, np.arange(size)
+    leaving = group_sum(rates.creation, entry_lot, len(names))
+    remain = np.where(1 - leaving > _NO_SHORTFALL, 1 - leaving, 0.0)
+    return [
+        _used(states, state[exit_lot], park),
+        _used(state[entry_lot], states, rates.creation),
+        (state[used], state[used], log(remain[:, :, used])),
+    ]
+
+
+def _shortfall(rates: Rates, reader: Reader, log_total: Floats) -> Floats:
+    if rates.parking.any():
+        raise InputError(
+            f"State {_first(rates, rates.parking > 0)} has a parking rate, but with "
+            "normalize=False the parking rate is what a row's weights lack from 1. "
+            "Pass parking=None."
+        )
+    rows = np.exp(np.minimum(log_total, 700)) + rates.stay
+    if rows.max() > 1 + ROUNDING:
+        k, t, i = np.unravel_index(rows.argmax(), rows.shape)
+        raise InputError(
+            f"The weights out of state {brief(rates.layout.states[i])}"
+            f"{qualifier(reader, rows, k, t)} sum to {rows.max():.10g}. With normalize=False and "
+            "a population they are probabilities, and may sum to at most 1. To fix the number of "
+            "agents without parking, use Total."
+        )
+    return np.where(1 - rows > _NO_SHORTFALL, 1 - rows, 0.0)
+
+
+def _refuse_parking(rates: Rates, dead_ends: str) -> None:
+    advice = "Pass population=, the number of agents with the parked included"
+    if dead_ends == "park":
+        raise InputError(f'dead_ends="park" needs a parking state. {advice}.')
+    for name, values, end in (("parking", rates.parking, 2), ("creation", rates.creation, 1)):
+        for i in np.flatnonzero(values.any(axis=(0, 1))):
+            node = rates.layout.junctions[0][rates.layout.junctions[end][i]]
+            raise InputError(
+                f"Node {brief(node)} has a {name} rate, but parking is off. {advice}, "
+                "or ignore the rates with parking=None and creation=None."
+            )
+
+
+def _refuse_dead_ends(rates: Rates, reader: Reader, move: Floats, stuck: Bools) -> None:
+    layout = rates.layout
+    entered = group_sum((move > -np.inf).astype(float), layout.move_dst, len(layout.states))
+    held = (rates.start > 0) | (entered + rates.creation > 0).any(axis=1, keepdims=True)
+    stuck = stuck & held
+    for k, t, i in np.argwhere(stuck):
+        raise InputError(
+            f"State {brief(layout.states[i])} is a dead end{qualifier(reader, stuck, k, t)}: "
+            'it has no way out. Pass dead_ends="stay" or "park", or add an edge.'
+        )
+
+
+def _first(rates: Rates, mask: Any) -> str:
+    return brief(rates.layout.states[int(mask.any(axis=(0, 1)).argmax())])

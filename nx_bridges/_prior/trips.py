@@ -1,0 +1,167 @@
+"""Commodities that each have their own origin and destination."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import Floats, Ints, log, members
+from .._core.chain import Chain
+from .._errors import InputError, brief
+from .._graph.layout import PARKED, Parked, locate
+from .._values import choice, is_mapping, number
+from .kernel import join_arcs
+from .rates import Rates, shares
+
+
+class Trips(Mapping[Hashable, float]):
+    """A trip table as commodities. Pass it as ``commodities=``, with `initial` and `final` None.
+
+    Each commodity starts at its origin, must be at its destination by the last step, and waits
+    there once it arrives.
+
+    Parameters
+    ----------
+    table : mapping, Series or DataFrame
+        ``{(origin, destination): count}``, ``{origin: {destination: count}}``, or a DataFrame with
+        origins as its index and destinations as its columns. Both ends are states. For agents on
+        edges they may be nodes instead: a trip then waits off the network before it leaves and
+        after it arrives, and takes no edge's capacity. It is in the state ``Parked(origin)``
+        before, and `PARKED` after.
+    by : {"pair", "destination"}
+        One commodity per ``(origin, destination)``, or one per destination. The total flows are
+        the same, and the second is faster.
+    delay : number
+        For trips that wait off the network, the weight of putting off the departure by a step,
+        beside the weights of the edges that leave the origin.
+
+    Examples
+    --------
+    >>> G = nx.DiGraph([("a", "b"), ("b", "c"), ("c", "a")])
+    >>> trips = nxb.Trips({("a", "c"): 10, ("b", "a"): 4})
+    >>> result = nxb.solve(G, None, None, 3, commodities=trips)
+    >>> round(result.flow()["b", "c"])
+    14
+    """
+
+    def __init__(self, table: Any, *, by: str = "pair", delay: float = 1.0) -> None:
+        choice(by, "by", ("pair", "destination"))
+        self._delay = number(delay, "delay")
+        self._groups: dict[Hashable, tuple[Any, dict[Any, float]]] = {}
+        seen = set()
+        for (origin, destination), value in _entries(table):
+            place = f"The trips from {brief(origin)} to {brief(destination)}"
+            if (origin, destination) in seen:
+                raise InputError(f"{place} are listed twice.")
+            seen.add((origin, destination))
+            if count := number(value, f"The count of t{place[1:]}"):
+                name = (origin, destination) if by == "pair" else destination
+                self._groups.setdefault(name, (destination, {}))[1][origin] = count
+        if not self._groups:
+            raise InputError("The trip table has zero trips.")
+
+    def __getitem__(self, name: Hashable) -> float:
+        return sum(self._groups[name][1].values())
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._groups)
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def __repr__(self) -> str:
+        return f"<Trips: {sum(self.values()):,.10g} in {len(self):,} commodities>"
+
+
+def _entries(table: Any) -> Iterator[tuple[tuple[Any, Any], Any]]:
+    if hasattr(table, "iterrows"):
+        rows = table.iterrows()
+    elif is_mapping(table):
+        rows = table.items()
+    else:
+        raise InputError(
+            f"The trip table must be {{(origin, destination): count}}, not {brief(table)}."
+        )
+    for key, value in rows:
+        if is_mapping(value):
+            yield from (((key, destination), count) for destination, count in value.items())
+        elif isinstance(key, tuple) and len(key) == 2:
+            yield key, value
+        else:
+            raise InputError(f"The trip table's key {brief(key)} is not (origin, destination).")
+
+
+class Demand:
+    """The trips as positions: each one's commodity, first state and count, and where each ends."""
+
+    def __init__(self, trips: Trips, rates: Rates, chain: Chain, normalize: bool) -> None:
+        groups = list(trips._groups.values())
+        self.k = np.repeat(np.arange(len(groups)), [len(origins) for _, origins in groups])
+        self.count = np.array([count for _, origins in groups for count in origins.values()])
+        origins = [origin for _, group in groups for origin in group]
+        ends = [destination for destination, _ in groups]
+        layout = rates.layout
+        if layout.on_edges and origins[0] not in layout.position:
+            chain = self._between_nodes(rates, chain, origins, ends, trips._delay, normalize)
+        else:
+            self.first, self.last = (
+                layout.find_all(origins, "Trips"),
+                layout.find_all(ends, "Trips"),
+            )
+            loops = np.unique(self.last)
+            stops = chain.src == self.last[:, None]
+            chain = _extended(
+                chain, stops, [(loops, loops, log(1.0 * (loops == self.last[:, None]))[:, None])], 0
+            )
+        start = np.zeros(chain.log_start.shape)
+        np.add.at(start, (self.k, self.first), self.count)
+        self.chain = chain.changed(log_start=log(start / start.sum(axis=1, keepdims=True)))
+
+    def _between_nodes(
+        self,
+        rates: Rates,
+        chain: Chain,
+        origins: list[Any],
+        ends: list[Any],
+        delay: float,
+        normalize: bool,
+    ) -> Chain:
+        """Add a reservoir for each origin and one for all arrivals."""
+        layout, size = rates.layout, chain.size
+        nodes, tail, head = layout.junctions
+        position = dict(zip(nodes, range(len(nodes)), strict=True))
+        start, end = (locate(keys, position, "Trips", "node") for keys in (origins, ends))
+        zones, zone = np.unique(start, return_inverse=True)
+        arrived, waiting = size + len(zones), size + np.arange(len(zones))
+        layout.reservoirs = [*(Parked(nodes[i]) for i in zones), PARKED]
+        self.first = np.where(start == end[self.k], arrived, size + zone)
+        self.last = np.full(len(end), arrived)
+
+        source, edges = members(tail, len(nodes), zones)
+        leave = log(rates.edge_weight().take(edges, axis=2))
+        leave = np.concatenate([leave, np.full((*leave.shape[:2], len(zones)), log(delay))], axis=2)
+        source = np.append(source, np.arange(len(zones)))
+        if normalize:
+            leave = log(shares(leave, source, len(zones))[0])
+        layout.departures = len(chain.src) + np.arange(len(edges))
+        final = np.flatnonzero(np.isin(head, end))
+        # On its last edge a trip waits as the prior says, and then arrives in place of turning.
+        last_edge, stay = head == end[:, None], rates.stay.take(final, axis=2)
+        own = log(1.0 * last_edge[:, None, final])
+        arcs = [
+            (size + source, np.append(edges, waiting), leave),
+            (final, np.full(len(final), arrived), own + (log(1 - stay) if normalize else 0.0)),
+            (final, final, own + log(stay)),
+            (np.array([arrived]), np.array([arrived]), np.zeros((1, 1, 1))),
+        ]
+        return _extended(chain, last_edge.take(chain.src, axis=1), arcs, len(zones) + 1)
+
+
+def _extended(
+    chain: Chain, closed: Any, arcs: list[tuple[Ints, Ints, Floats]], reservoirs: int
+) -> Chain:
+    """Return `chain` without the `closed` arcs of each commodity, and with more arcs and states."""
+    parts = [(chain.src, chain.dst, np.where(closed[:, None], -np.inf, chain.log_weight)), *arcs]
+    src, dst, weight = join_arcs(parts)
+    start = np.zeros((chain.commodities, chain.size + reservoirs))
+    return Chain(chain.steps, src, dst, weight, start, reservoirs)

@@ -1,0 +1,154 @@
+"""The front door: from a graph and counts to the most likely flow."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import networkx as nx
+
+from .._graph.scan import Scan
+from .._observations.base import Observation
+from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source
+from .._results.flows import contents
+from .._results.result import Result
+from .._results.write import check_write, write_attributes
+from .model import Model
+from .run import MAX_SWEEPS, Options, run
+
+
+def solve(
+    G: nx.Graph,
+    initial: Any,
+    final: Any,
+    steps: int,
+    *,
+    commodities: Iterable[Hashable] | Mapping[Any, float] | None = None,
+    observations: Iterable[Observation] = (),
+    agents: str = "nodes",
+    population: float | None = None,
+    weight: Source = WEIGHT,
+    start: Source = START,
+    stay: Source = STAY,
+    parking: Source = PARKING,
+    creation: Source = CREATION,
+    lot: Source = LOT,
+    turns: Mapping[Any, Any] | None = None,
+    u_turn: Any = 1.0,
+    normalize: bool = True,
+    dead_ends: str = "stay",
+    start_parked: Mapping[Any, float] | float | None = None,
+    method: str = "auto",
+    tol: float = 1e-9,
+    write: str | bool = "summary",
+    prefix: str = "bridge_",
+    max_sweeps: int = MAX_SWEEPS,
+    max_memory: float | None = None,
+    warm_start: Result | None = None,
+    progress: bool = False,
+    threads: int | None = None,
+) -> Result:
+    """Find the most likely flow of each commodity that fits the counts.
+
+    Parameters
+    ----------
+    G : NetworkX graph
+        Its attributes hold the prior. An undirected edge is two directed ones.
+    initial, final : mapping, Series, attribute name or None
+        How many agents are in each state at step 0 and at step `steps`. States left out hold
+        zero. None means not observed.
+    steps : int
+        In each step an agent moves along one edge, waits, parks or leaves parking.
+    commodities : names, ``{name: share}`` or Trips, optional
+        The kinds of agent, and their prior shares in any unit. `Total` pins their sizes.
+    observations : list of Snapshot, Passages, Total and Capacity
+        Whatever else is known.
+    agents : {"nodes", "edges"}
+        What a state is: a node, or an edge ``(u, v)`` or ``(u, v, key)``.
+    population : number, optional
+        All agents, the parked included. Giving it turns parking on.
+    weight, start, stay, parking, creation : attribute name, value, callable or None
+        Where the prior comes from. For attribute ``a`` and commodity ``k`` the value is ``a_k``,
+        else ``a[k]``, else ``a``, else the default; a list has one value per step. A callable
+        takes ``(node, data)`` or ``(u, v, data)``. None takes the default.
+
+        - `weight` (edges, 1): the preference for an edge. It is not a cost. 0 forbids.
+        - `start` (states, 1): the relative weight of starting there.
+        - `stay` (states, 0): the probability of waiting for a step.
+        - `parking` (nodes, 0): the probability that an agent who does not wait parks.
+        - `creation` (nodes, 0): the probability per step that a parked agent enters there.
+    lot : attribute name, callable or None
+        Each node's parking lot. An agent re-enters only from the lot where it parked.
+    turns, u_turn
+        For agents on edges, factors on the weight of turns. See `line_graph`.
+    normalize : bool
+        False takes the weights as the kernel itself, with `stay` added to its diagonal. With a
+        `population`, what a row lacks from 1 is its parking rate.
+    dead_ends : {"stay", "park", "raise"}
+        What becomes of the share that would move but has no way out.
+    start_parked : ``{commodity: probability}`` or number, optional
+        The prior probability of starting parked. By default, the share observed at step 0.
+    method : {"auto", "sinkhorn", "lbfgs", "newton"}
+        All give the same answer. "auto" is the fastest, and the one that solves hard problems.
+    tol : float
+        The L1 misfit per agent at which to stop.
+    write : {"summary", "steps", False}
+        Which results to put on G as attributes.
+    prefix : str
+        The start of those attributes' names.
+    max_sweeps : int
+        The most forward-backward passes to spend.
+    max_memory : number, optional
+        Refuse a problem that needs more bytes. By default, 80% of the machine's memory.
+    warm_start : Result, optional
+        An earlier result on the same graph, to start from.
+    progress : bool
+        Show a progress bar.
+    threads : int, optional
+        The most threads to use. By default, one per core.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If an argument or attribute is wrong.
+    InfeasibleError
+        If no flow fits the exact counts.
+    ConvergenceError
+        If `tol` was not reached. After any error, G is as it was.
+
+    Examples
+    --------
+    >>> G = nx.DiGraph()
+    >>> G.add_weighted_edges_from([("a", "b", 3), ("a", "c", 1), ("b", "d", 1), ("c", "d", 1)])
+    >>> result = nxb.solve(G, {"a": 100}, {"d": 100}, steps=2)
+    >>> round(result.marginal(1)["b"]), round(G.edges["c", "d"]["bridge_flow"])
+    (75, 25)
+    """
+    options = Options.checked(method, tol, max_sweeps, progress, threads)
+    check_write(write, prefix)
+    scan = Scan(G)
+    model = Model(
+        scan,
+        steps,
+        commodities=commodities,
+        agents=agents,
+        population=population,
+        weight=weight,
+        start=start,
+        stay=stay,
+        parking=parking,
+        creation=creation,
+        lot=lot,
+        turns=turns,
+        u_turn=u_turn,
+        normalize=normalize,
+        dead_ends=dead_ends,
+        start_parked=start_parked,
+        max_memory=max_memory,
+    )
+    result = run(model._bind(initial, final, observations), options, warm_start)
+    if write:
+        write_attributes(contents(result), scan, write, prefix, solved=True)
+    return result

@@ -1,0 +1,87 @@
+"""Run agents under a graph's prior."""
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from .._core import paths
+from .._errors import InfeasibleError, InputError
+from .._graph.layout import PARKED
+from .._observations.snapshot import Snapshot
+from .._observations.total import Total
+from .._prior.memory import check_bytes
+from .._results.flows import contents, generator
+from .._results.simulation import Simulation, Tally
+from .._values import whole
+from .model import Model
+
+
+def simulate(
+    G: nx.Graph,
+    count: int,
+    steps: int,
+    *,
+    population: int | None = None,
+    seed: Any = None,
+    **prior: Any,
+) -> Simulation:
+    """Run independent agents under G's prior, and return their counts and true flows.
+
+    Parameters
+    ----------
+    G : NetworkX graph
+        It is left alone.
+    count : int
+        The agents on the network at step 0. Each one's commodity and state are drawn.
+    steps : int
+    population : int, optional
+        All agents. Giving it turns parking on, and all but `count` start parked.
+    seed : int or numpy.random.Generator, optional
+        The same seed gives the same run.
+    **prior
+        `commodities`, `agents`, `weight` and the other keywords of `Model`.
+
+    Returns
+    -------
+    Simulation
+        With `initial` and `final` for `solve`, and `marginal`, `flow` and so on as on a `Result`.
+
+    Examples
+    --------
+    >>> G = nx.grid_2d_graph(4, 4)
+    >>> truth = nxb.simulate(G, 500, 6, stay=0.3, seed=1)
+    >>> result = nxb.solve(G, truth.initial, truth.final, 6, stay=0.3)
+    >>> round(sum(result.marginal(3).values()))
+    500
+    """
+    count, rng = whole(count, "count", int(population is None)), generator(seed)
+    everyone = count if population is None else whole(population, "population", max(count, 1))
+    model = Model(G, steps, population=population, **prior)
+    layout, commodities = model._setting.layout, model._setting.commodities
+    check_bytes(
+        everyone * (4 * model._setting.chain.steps + 100),
+        model._limit,
+        f"Simulating {everyone:,} agents",
+        "Use fewer agents",
+    )
+    known: list[Any] = []
+    if population is not None:
+        known = [Snapshot(0, {PARKED: everyone - count})]
+    elif not model._built_in:
+        known = [Total(dict(zip(commodities.names, count * commodities.shares, strict=True)))]
+    try:
+        sweep = contents(model.solve(observations=known)).law
+    except InfeasibleError as error:
+        raise InputError(
+            f"The prior leaves these agents no path of {steps} steps. {error}"
+        ) from None
+    start = sweep.marginal(0)
+    moving = np.arange(sweep.chain.size) < (
+        sweep.chain.size if population is None else len(layout.states)
+    )
+    cells = np.append(
+        paths.draw_cells(start * moving, count, rng),
+        paths.draw_cells(start * ~moving, everyone - count, rng),
+    )
+    return Simulation(layout, commodities, Tally(sweep.chain, cells, paths.walk(sweep, cells, rng)))
