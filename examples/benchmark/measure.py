@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import nx_bridges as nxb
-from nx_bridges._core.passes.sweep import Sweep, cores
+from nx_bridges._core.sweep import Sweep, cores
 from nx_bridges._results.flows import contents
 
 from .workloads import Workload
@@ -57,7 +57,7 @@ def _alone(workload: Workload, repeats: int, more: dict[str, Any]) -> Alone:
 def one_sweep(result: nxb.Result) -> tuple[float, float]:
     """Return a sweep's seconds, and the bytes that it must move: 16 an arc and 24 a state."""
     law = contents(result).law
-    seconds, _ = timed(lambda: Sweep(law.chain, law.tilt, law.groups, threads=cores()), 7)
+    seconds, _ = timed(lambda: Sweep(law.chain, law.scalings, law.groups, threads=cores()), 7)
     chain = law.chain
     return seconds, 2 * chain.steps * chain.commodities * (16 * len(chain.src) + 24 * chain.size)
 

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.arrays import Floats, Ints, ratio
-from .._core.constraints import Constraints, Slot
-from .._core.passes.sweep import Sweep
+from .._core.constraints import Constraints, Places
+from .._core.sweep import Sweep
 
 _CACHED, _KEPT = 2**19, 2**25
 """Columns go through in batches, of at most so many numbers for one step and for all steps."""
@@ -38,7 +38,7 @@ def observed_reading(sweep: Sweep, constraints: Constraints, rows: Ints) -> Read
     """Return the reading that gives these rows of the constraints."""
     chain, counting = sweep.chain, constraints.matrix.T.tocsr()[rows]
 
-    def matrix(slot: Slot, size: int) -> sp.csc_array:
+    def matrix(slot: Places, size: int) -> sp.csc_array:
         index, ks = np.arange(size)[slot.index], np.arange(chain.commodities)[:, None]
         places = slot.places(chain.commodities).ravel()
         spread = sp.csr_array(

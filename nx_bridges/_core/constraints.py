@@ -17,7 +17,7 @@ from .chain import ALL, Chain
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class CountSet:
     """Rows that count states at step `start`, or arcs during ``start <= t < stop``."""
 
     source: int
@@ -29,14 +29,14 @@ class Block:
     index: Ints
     """The states or arcs counted."""
     row: Ints
-    """The row that each entry of `index` adds to. No state is in two rows of a block."""
+    """The row that each entry of `index` adds to. No state is in two rows of a counts."""
     target: Floats
     variance: Floats
     upper: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class Slot:
+class Places:
     """The counted states of one step, or arcs of one interval, as a stretch of a flat vector."""
 
     index: Ints | slice
@@ -58,23 +58,25 @@ class Slot:
 class Constraints:
     """All rows, and where each one acts."""
 
-    def __init__(self, blocks: Sequence[Block], chain: Chain) -> None:
-        self.blocks = tuple(blocks)
-        sizes = np.array([len(block.target) for block in blocks], dtype=int)
+    def __init__(self, count_sets: Sequence[CountSet], chain: Chain) -> None:
+        self.count_sets = tuple(count_sets)
+        sizes = np.array([len(counts.target) for counts in count_sets], dtype=int)
         self.offsets = np.concatenate([[0], np.cumsum(sizes)])
-        self.target = np.concatenate([np.zeros(0), *(block.target for block in blocks)])
-        self.variance = np.concatenate([np.zeros(0), *(block.variance for block in blocks)])
-        self.upper = np.repeat(np.array([block.upper for block in blocks], dtype=bool), sizes)
-        self.source = np.repeat(np.array([block.source for block in blocks], dtype=int), sizes)
+        self.target = np.concatenate([np.zeros(0), *(counts.target for counts in count_sets)])
+        self.variance = np.concatenate([np.zeros(0), *(counts.variance for counts in count_sets)])
+        self.upper = np.repeat(np.array([counts.upper for counts in count_sets], dtype=bool), sizes)
+        self.source = np.repeat(
+            np.array([counts.source for counts in count_sets], dtype=int), sizes
+        )
         self.hard: Bools = self.variance == 0
         self.exact: Bools = self.hard & ~self.upper
         self.zero: Bools = self.hard & (self.target == 0)
 
         self.at_step: dict[int, list[int]] = defaultdict(list)
         on_arcs: list[int] = []
-        for number, block in enumerate(blocks):
-            if len(block.index):
-                (self.at_step[block.start] if block.stop is None else on_arcs).append(number)
+        for number, counts in enumerate(count_sets):
+            if len(counts.index):
+                (self.at_step[counts.start] if counts.stop is None else on_arcs).append(number)
         self.at_step = dict(sorted(self.at_step.items()))
 
         self.length = 0
@@ -83,8 +85,8 @@ class Constraints:
             t: self._lay_out(numbers, chain.size, chain.commodities, entries)
             for t, numbers in self.at_step.items()
         }
-        self.arcs: dict[int, Slot] = {}
-        spans = {n: range(blocks[n].start, blocks[n].stop or 0) for n in on_arcs}
+        self.arcs: dict[int, Places] = {}
+        spans = {n: range(count_sets[n].start, count_sets[n].stop or 0) for n in on_arcs}
         cuts = sorted({t for span in spans.values() for t in (span.start, span.stop)})
         for start, stop in pairwise(cuts):
             if numbers := [n for n, span in spans.items() if start in span]:
@@ -98,53 +100,113 @@ class Constraints:
 
     def _lay_out(
         self, numbers: list[int], size: int, commodities: int, entries: list[tuple[Ints, Ints]]
-    ) -> Slot:
+    ) -> Places:
         counted = np.zeros(size, dtype=bool)
         for number in numbers:
-            counted[self.blocks[number].index] = True
+            counted[self.count_sets[number].index] = True
         position = np.cumsum(counted) - 1
         width = int(counted.sum())
-        alike = all(self.blocks[number].commodity is None for number in numbers)
+        alike = all(self.count_sets[number].commodity is None for number in numbers)
         layers = 1 if alike else commodities
         for number in numbers:
-            block = self.blocks[number]
-            ks = np.arange(layers) if block.commodity is None else np.array([block.commodity])
-            places = self.length + ks[:, None] * width + position[block.index]
-            entries.append((places.ravel(), np.tile(block.row + self.offsets[number], len(ks))))
+            counts = self.count_sets[number]
+            ks = np.arange(layers) if counts.commodity is None else np.array([counts.commodity])
+            places = self.length + ks[:, None] * width + position[counts.index]
+            entries.append((places.ravel(), np.tile(counts.row + self.offsets[number], len(ks))))
         span = slice(self.length, self.length + layers * width)
         self.length = span.stop
-        return Slot(slice(0, size) if width == size else np.flatnonzero(counted), span, layers)
+        return Places(slice(0, size) if width == size else np.flatnonzero(counted), span, layers)
 
     def rows(self, number: int) -> slice:
-        """Return the rows of block `number`."""
+        """Return the rows of counts `number`."""
         return slice(int(self.offsets[number]), int(self.offsets[number + 1]))
 
-    def tilt(self, potentials: Floats | None = None, *, zeros: bool = True) -> "Tilt":
+    def scalings(self, potentials: Floats | None = None, *, zeros: bool = True) -> "Scalings":
         """Spread one potential per row over states and arcs. With `zeros`, shut what is closed."""
         values = np.zeros(self.length) if potentials is None else self.matrix @ potentials
         if zeros:
             values[self.closed] = -np.inf
-        return Tilt(self.states, self.arcs, values)
+        return Scalings(self.states, self.arcs, values)
 
 
 @dataclass(frozen=True, eq=False)
-class Tilt:
+class Scalings:
     """The log factors by which the posterior differs from the prior."""
 
-    states: dict[int, Slot]
-    arcs: dict[int, Slot]
+    states: dict[int, Places]
+    arcs: dict[int, Places]
     values: Floats
 
     def on_states(self, t: int, logs: Floats, lane: slice = ALL) -> Floats:
-        """Return `logs`, one per cell, plus the tilt of step t."""
+        """Return `logs`, one per cell, plus the scalings of step t."""
         return self._add(self.states.get(t), logs, lane)
 
     def on_arcs(self, t: int, logs: Floats, lane: slice = ALL) -> Floats:
-        """Return `logs`, one per commodity and arc, plus the tilt from step t to t + 1."""
+        """Return `logs`, one per commodity and arc, plus the scalings from step t to t + 1."""
         return self._add(self.arcs.get(t), logs, lane)
 
-    def _add(self, slot: Slot | None, logs: Floats, lane: slice) -> Floats:
+    def _add(self, slot: Places | None, logs: Floats, lane: slice) -> Floats:
         if slot is not None:
             logs = logs.copy()
             logs[:, slot.index] += slot.view(self.values, lane)
         return logs
+
+
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Disjoint exact rows of one step, and a last group for all other cells."""
+
+    step: int
+    group: Ints
+    """Each cell's group, shape (commodities, states)."""
+    mass: Floats
+    rows: Ints
+    """The row of each group but the last."""
+    open: Bools
+    """The cells that may hold an agent."""
+
+    def potentials(self, per_group: Floats, length: int) -> Floats:
+        """Return row potentials that equal `per_group` up to a constant."""
+        out = np.zeros(length)
+        out[self.rows] = per_group[:-1] - per_group[-1]
+        return out
+
+
+def partition(chain: Chain, constraints: Constraints, t: int) -> Partition:
+    """Pick as many disjoint exact rows of step t as a greedy pass finds."""
+    prior = chain.log_start if t == 0 else np.zeros_like(chain.log_start)
+    is_open = constraints.scalings().on_states(t, prior) > -np.inf
+    usable = constraints.exact & ~constraints.zero
+    numbers = constraints.at_step.get(t, [])
+    taken = np.zeros(is_open.shape, dtype=bool)
+    group = np.full(is_open.shape, -1)
+    rows = [np.zeros(0, dtype=int)]
+    count, left = 0, 1.0
+    for number in sorted(numbers, key=lambda n: _rank(constraints, n)):
+        counts, span = constraints.count_sets[number], constraints.rows(number)
+        lane = ALL if counts.commodity is None else slice(counts.commodity, counts.commodity + 1)
+        chosen = usable[span].copy()
+        chosen[counts.row[taken[lane, counts.index].any(axis=0)]] = False
+        mass = float(counts.target[chosen].sum())
+        if mass > left + _ROUNDING:
+            continue
+        inside = chosen[counts.row]
+        states = counts.index[inside]
+        group[lane, states] = (count + np.cumsum(chosen) - 1)[counts.row[inside]]
+        taken[lane, states] = is_open[lane, states]
+        rows.append(span.start + np.flatnonzero(chosen))
+        count, left = count + len(rows[-1]), left - mass
+    group[group < 0] = count
+    picked = np.concatenate(rows)
+    masses = np.append(constraints.target[picked], left if left > _ROUNDING else 0.0)
+    return Partition(t, group, masses, picked, is_open & (masses[group] > 0))
+
+
+def _rank(constraints: Constraints, number: int) -> tuple[bool, bool, int]:
+    """Order count_sets from fine to coarse: totals last, and per-commodity counts first."""
+    counts = constraints.count_sets[number]
+    coarse = len(counts.target) < len(counts.index) / 2
+    return coarse, counts.commodity is None, -len(counts.target)

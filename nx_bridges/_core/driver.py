@@ -10,9 +10,8 @@ import numpy as np
 from .arrays import Floats
 from .chain import Chain
 from .constraints import Constraints
-from .dual import Dual, Meter, OutOfSweeps, Point
+from .dual import Budget, Dual, OutOfSweeps, Point, Solution, summarise
 from .feasibility.examine import Examiner
-from .solution import Solution, summarise
 from .solvers.annealing import annealed_newton
 from .solvers.hessian import TooDense
 from .solvers.lbfgs import lbfgs
@@ -32,7 +31,7 @@ _NEWTON_COST = 200
 def solve(
     chain: Chain,
     constraints: Constraints,
-    meter: Meter,
+    budget: Budget,
     *,
     method: str,
     tol: float,
@@ -44,11 +43,11 @@ def solve(
     Raise `Infeasible` on a proof. Running out of sweeps returns an unconverged solution.
     """
     with np.errstate(under="ignore"):
-        run = _Run(Dual(chain, constraints, meter), method, tol, agent, guess)
+        run = _Run(Dual(chain, constraints, budget), method, tol, agent, guess)
         with suppress(OutOfSweeps):
             run.descend()
         if not run.done:
-            run.examiner.examine(run.dual, run.point, None, meter.work)
+            run.examiner.examine(run.dual, run.point, None, budget.work)
         return summarise(run.dual, run.point, run.used, tol)
 
 
@@ -57,25 +56,25 @@ class _Run:
         self, dual: Dual, method: str, tol: float, agent: float, guess: Floats | None
     ) -> None:
         chain, constraints = dual.chain, dual.constraints
-        self.dual, self.meter, self.method = dual, dual.meter, method
+        self.dual, self.budget, self.method = dual, dual.budget, method
         self.used = "lbfgs" if method == "auto" else method
         # The rest of `tol` is for rounding in the rows that are met in closed form.
         self.goal = 0.99 * tol
         self.examiner = Examiner(chain, constraints, agent, least=max(tol / 4, 1e-13))
         x = np.zeros(len(dual.free)) if guess is None else dual.project(guess[dual.free])
         self.point = dual(x)
-        self.history = [(self.meter.sweeps, self.point.error)]
+        self.history = [(self.budget.sweeps, self.point.error)]
         self.reviewed: tuple[int, float, Point] | None = None
         idle = self.examiner.unreachable(dual, self.point)
         if idle is not None and idle[dual.free].any():
-            self._restart(Dual(chain, constraints, self.meter, idle))
+            self._restart(Dual(chain, constraints, self.budget, idle))
 
     def _restart(self, dual: Dual) -> None:
         """Go on from the same potentials with another dual. The limit waits for this sweep."""
         x = self.dual.expand(self.point.x)[dual.free]
-        self.meter.sweeps = min(self.meter.sweeps, self.meter.limit - 1)
+        self.budget.sweeps = min(self.budget.sweeps, self.budget.limit - 1)
         self.dual, self.point = dual, dual(x)
-        self.history = [(self.meter.sweeps, self.point.error)]
+        self.history = [(self.budget.sweeps, self.point.error)]
 
     @property
     def done(self) -> bool:
@@ -103,20 +102,20 @@ class _Run:
         if self.reviewed is None:
             if self.method == "newton":
                 return True  # pruning costs less than its steps
-            due = self.meter.sweeps >= _FIRST_REVIEW
+            due = self.budget.sweeps >= _FIRST_REVIEW
         else:
             sweeps, work, point = self.reviewed
             grown = abs(self.point.x).max() > _RUNAWAY * max(abs(point.x).max(), 50.0)
-            due = grown or (self.meter.work >= 2 * work and self.meter.sweeps >= sweeps + 5)
-        return due and remaining > max(_WORTH_WAITING, self.meter.sweeps)
+            due = grown or (self.budget.work >= 2 * work and self.budget.sweeps >= sweeps + 5)
+        return due and remaining > max(_WORTH_WAITING, self.budget.sweeps)
 
     def review(self) -> bool:
         """Raise `Infeasible`, or say whether arcs were pruned."""
         earlier = None if self.reviewed is None else self.reviewed[2]
-        chain = self.examiner.examine(self.dual, self.point, earlier, self.meter.work)
-        self.reviewed = self.meter.sweeps, self.meter.work, self.point
+        chain = self.examiner.examine(self.dual, self.point, earlier, self.budget.work)
+        self.reviewed = self.budget.sweeps, self.budget.work, self.point
         if pruned := chain is not self.dual.chain:
-            self._restart(Dual(chain, self.dual.constraints, self.meter, self.dual.idle))
+            self._restart(Dual(chain, self.dual.constraints, self.budget, self.dual.idle))
         return pruned
 
     def _solver(self) -> Iterator[Point]:
@@ -131,7 +130,7 @@ class _Run:
         self, remaining: float, otherwise: Iterator[Point] | None
     ) -> Iterator[Point]:
         """Take Newton steps while they cost less than the `remaining` sweeps would."""
-        sweeps = np.inf if self.method == "newton" else min(remaining, 50 * self.meter.sweeps)
+        sweeps = np.inf if self.method == "newton" else min(remaining, 50 * self.budget.sweeps)
         try:
             for point in annealed_newton(
                 self.dual, self.point, sweeps * self.dual.sweep_work / _NEWTON_COST
@@ -146,7 +145,7 @@ class _Run:
         """Take a step, and say whether the solver had one."""
         if (point := next(solver, None)) is not None:
             self.point = point
-            self.history.append((self.meter.sweeps, min(point.error, self.history[-1][1])))
+            self.history.append((self.budget.sweeps, min(point.error, self.history[-1][1])))
         return point is not None
 
     def _remaining(self) -> float:

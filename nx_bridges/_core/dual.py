@@ -10,11 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Bools, Floats, dot
+from .arrays import Bools, Floats, Ints, dot, log
 from .chain import Chain
-from .constraints import Constraints
-from .partition import partition
-from .passes.sweep import Sweep
+from .constraints import Constraints, partition
+from .sweep import Sweep
 
 _TINY = 1e-300
 _RETRY_PLAIN_AFTER = 8
@@ -26,7 +25,7 @@ class OutOfSweeps(Exception):
 
 
 @dataclass
-class Meter:
+class Budget:
     """Counts the sweeps of one solve, and says how they run."""
 
     limit: int
@@ -61,9 +60,9 @@ class Dual:
     """
 
     def __init__(
-        self, chain: Chain, constraints: Constraints, meter: Meter, idle: Bools | None = None
+        self, chain: Chain, constraints: Constraints, budget: Budget, idle: Bools | None = None
     ) -> None:
-        self.chain, self.constraints, self.meter, self.idle = chain, constraints, meter, idle
+        self.chain, self.constraints, self.budget, self.idle = chain, constraints, budget, idle
         self.groups = partition(chain, constraints, 0)
         free = ~constraints.zero if idle is None else ~constraints.zero & ~idle
         free[self.groups.rows] = False
@@ -89,21 +88,23 @@ class Dual:
         if self._latest is not None and self._latest[0] is x:
             return self._latest[1]
         self._latest = None
-        tilt = self.constraints.tilt(self.expand(x))
+        scalings = self.constraints.scalings(self.expand(x))
         forced = self._logarithmic_for > 0
-        sweep = Sweep(self.chain, tilt, self.groups, logarithmic=forced, threads=self.meter.threads)
+        sweep = Sweep(
+            self.chain, scalings, self.groups, logarithmic=forced, threads=self.budget.threads
+        )
         if sweep.logarithmic:
             self._logarithmic_for = self._logarithmic_for - 1 if forced else _RETRY_PLAIN_AFTER
         self._latest = x, sweep
         return sweep
 
     def __call__(self, x: Floats) -> Point:
-        if self.meter.sweeps >= self.meter.limit:
+        if self.budget.sweeps >= self.budget.limit:
             raise OutOfSweeps
-        self.meter.sweeps += 1
+        self.budget.sweeps += 1
         sweep = self.sweep(x)
         self.sweep_work = self.chain.work * (_LOG_COST if sweep.logarithmic else 1)
-        self.meter.work += self.sweep_work
+        self.budget.work += self.sweep_work
         fitted = self.counting @ sweep.occupancy
         gradient = fitted - self.target + self.variance * x
         stuck = sweep.log_totals == -np.inf
@@ -112,8 +113,8 @@ class Dual:
         size = self.chain.steps + dot(self.groups.mass, abs(totals)) + dot(abs(x), self.target)
         movable = ~self.upper | (x < 0) | (gradient > 0)
         error = float(abs(gradient[movable]).sum() + self.groups.mass[stuck].sum())
-        if self.meter.report is not None:
-            self.meter.report(error)
+        if self.budget.report is not None:
+            self.budget.report(error)
         return Point(x, value, 1e-14 * size, gradient, fitted, movable, error, sweep.log_totals)
 
     def project(self, x: Floats) -> Floats:
@@ -131,3 +132,49 @@ class Dual:
         close = abs(gap) < 1e-4
         mean = np.where(close, fitted, (wanted - fitted) / np.where(close, 1.0, gap))
         return np.maximum(mean, _TINY) + self.variance
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Small enough to send between processes: it holds neither the chain nor the messages."""
+
+    potentials: Floats
+    """One per row. Those of the starting groups are 0, because each sweep finds them anew."""
+    classes: dict[int, tuple[Ints, Ints]]
+    fitted: Floats
+    kl: float
+    residual: float
+    error: float
+    converged: bool
+    method: str
+    sweeps: int
+    logarithmic: bool
+
+
+def summarise(dual: Dual, point: Point, method: str, tol: float) -> Solution:
+    """Return the solution at `point`."""
+    constraints, groups = dual.constraints, dual.groups
+    sweep = dual.sweep(point.x)
+    fitted = constraints.matrix.T @ sweep.occupancy
+    misfit = fitted - constraints.target
+    misfit = np.where(constraints.upper, np.maximum(misfit, 0.0), abs(misfit))
+    residual = float(misfit[constraints.hard].sum())
+    held = (groups.mass > 0) & (point.log_totals > -np.inf)
+    start = np.zeros(len(held))
+    start[held] = log(groups.mass[held]) - point.log_totals[held]
+    error = max(point.error, residual)
+    # At the optimum the fitted values are known exactly, which makes the KL right to second order.
+    limit = dual.target - dual.variance * point.x if error <= tol else point.fitted
+    kl = dot(groups.mass, start) + dot(point.x, limit)
+    return Solution(
+        potentials=dual.expand(point.x),
+        classes=dual.chain.classes,
+        fitted=fitted,
+        kl=kl if abs(kl) > point.rounding else 0.0,
+        residual=residual,
+        error=error,
+        converged=error <= tol,
+        method=method,
+        sweeps=dual.budget.sweeps,
+        logarithmic=sweep.logarithmic,
+    )

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from .arrays import Floats, Ints, group_max, group_softmax
 from .chain import Chain
-from .passes.sweep import Sweep
+from .sweep import Sweep
 
 
 class _Chooser:
@@ -75,21 +75,21 @@ def likeliest(sweep: Sweep, origin: int, destination: int, only: int | None) -> 
     )
     src, dst = np.divmod(pairs, chain.size)
     ks = range(chain.commodities) if only is None else [only]
-    first = sweep.tilt.on_states(0, sweep.log_first())
+    first = sweep.scalings.on_states(0, sweep.log_first())
     found, top = None, -np.inf
     for k in (k for k in ks if first[k, origin] > -np.inf):
         lane = slice(k, k + 1)
         score = np.where(np.arange(chain.size) == origin, first[lane], -np.inf)
         choices = []
         for t in range(chain.steps):
-            logs = sweep.tilt.on_arcs(t, chain.weights(t, lane), lane)[0]
+            logs = sweep.scalings.on_arcs(t, chain.weights(t, lane), lane)[0]
             along = group_softmax(logs, pair, len(pairs))[1] + score[0, src]
             best = group_max(along, dst, chain.size)
             choice = np.zeros(chain.size, dtype=np.int32)
             winners = along == best[dst]
             choice[dst[winners]] = src[winners]
             choices.append(choice)
-            score = sweep.tilt.on_states(t + 1, best[None], lane)
+            score = sweep.scalings.on_states(t + 1, best[None], lane)
         if score[0, destination] > top:
             found, top = [destination], score[0, destination]
             for choice in reversed(choices):
@@ -102,18 +102,18 @@ def log_potentials(sweep: Sweep, t: int) -> tuple[Floats, Floats]:
 
     As in the paper, what is observed at step 0 goes into the first, and all else into the second.
     """
-    chain, tilt = sweep.chain, sweep.tilt
+    chain, scalings = sweep.chain, sweep.scalings
     src, dst = chain.ends(chain.commodities)
 
     def carry(step: int, logs: Floats, here: Ints, there: Ints) -> Floats:
-        along = tilt.on_arcs(step, chain.weights(step)).ravel() + logs.take(here)
+        along = scalings.on_arcs(step, chain.weights(step)).ravel() + logs.take(here)
         return group_softmax(along, there, logs.size)[1].reshape(logs.shape)
 
     forward, backward = sweep.log_first(), np.zeros_like(chain.log_start)
     for step in range(t):
-        forward = carry(step, tilt.on_states(step, forward), src, dst)
+        forward = carry(step, scalings.on_states(step, forward), src, dst)
     for step in range(chain.steps, t, -1):
-        backward = carry(step - 1, tilt.on_states(step, backward), dst, src)
+        backward = carry(step - 1, scalings.on_states(step, backward), dst, src)
     if t == 0:
-        return tilt.on_states(0, forward), backward
-    return forward, tilt.on_states(t, backward)
+        return scalings.on_states(0, forward), backward
+    return forward, scalings.on_states(t, backward)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Bools
+from .._core.constraints import Partition
 from .._core.feasibility.certificate import Infeasible, Shortfall
-from .._core.partition import Partition
 from .._errors import ConvergenceError, InfeasibleError, amount, brief, listing
 from .._observations.base import Rows
 from .._problem.problem import Problem

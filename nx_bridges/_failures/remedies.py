@@ -8,17 +8,18 @@ from scipy.sparse import csgraph
 
 from .._core.arrays import Bools, Floats, Ints, group_max, group_sum
 from .._core.chain import Chain
-from .._core.constraints import Tilt
+from .._core.constraints import Scalings
 from .._core.feasibility.certificate import (
     Infeasible,
     Shortfall,
     allowed,
+    arc_scores,
     earnings,
     priced,
+    scores,
     surplus,
 )
 from .._core.feasibility.reach import live_cells, shortfall, touched_rows
-from .._core.passes.extremes import arc_scores, scores
 from .._errors import listing
 from .._problem.problem import Problem
 
@@ -32,7 +33,7 @@ _ALMOST = 1 - 1e-12
 
 def bottleneck_remedies(problem: Problem, found: Shortfall) -> Iterator[str]:
     """Yield a sentence for each cause or cure of a bottleneck."""
-    chain, tilt, own, other = problem.chain, problem.constraints.tilt(), found.own, found.other
+    chain, tilt, own, other = problem.chain, problem.constraints.scalings(), found.own, found.other
 
     def relieved(changed: Chain) -> bool:
         wider = shortfall(changed, tilt, own, other, found.groups)
@@ -69,7 +70,7 @@ def _ends(found: Shortfall) -> tuple[int, Bools, int, Bools]:
 def blocking_zeros(problem: Problem, found: Shortfall) -> list[int]:
     """Return the counts of zero that lie across the ways which would relieve a bottleneck."""
     chain, constraints = problem.chain, problem.constraints
-    tilt, (start, first, stop, last) = constraints.tilt(zeros=False), _ends(found)
+    tilt, (start, first, stop, last) = constraints.scalings(zeros=False), _ends(found)
     if (
         shortfall(chain, tilt, found.own, found.other, found.groups).available
         < found.needed * _ALMOST
@@ -159,7 +160,7 @@ def _with_waiting(chain: Chain) -> Chain:
 def _useful_bans(
     chain: Chain,
     unbanned: Chain,
-    tilt: Tilt,
+    tilt: Scalings,
     start: int,
     first: Floats,
     stop: int,

@@ -6,7 +6,7 @@ from math import isqrt
 from pathlib import Path
 from typing import Any
 
-from .._core.passes.sweep import TAPE_BYTES
+from .._core.sweep import MESSAGE_BYTES
 from .._errors import InputError
 from .._values import number
 
@@ -46,7 +46,7 @@ def check_size(
 ) -> None:
     """Check a solve with this many distinct one-step `kernels` and `counted` values."""
     cells, arcs = commodities * states, commodities * (moves + states)
-    messages = 2 * max(min(8 * cells * (steps + 1), TAPE_BYTES), 16 * cells * isqrt(steps))
+    messages = 2 * max(min(8 * cells * (steps + 1), MESSAGE_BYTES), 16 * cells * isqrt(steps))
     needed = arcs * (64 + 24 * kernels) + 48 * cells + messages + 400 * counted
     needed += steps * (300 + 16 * commodities)
     what = (

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.arrays import Floats
 from .._core.chain import Chain
-from .._core.constraints import Block, Constraints
+from .._core.constraints import Constraints, CountSet
 from .._errors import InputError, brief
 from .._graph.layout import PARKED, Layout, Parked
 from .._observations.base import Observation, Rows, Setting
@@ -35,10 +35,10 @@ class Problem:
     def constraints(self) -> Constraints:
         return Constraints(self.blocks(), self.chain)
 
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[CountSet]:
         """Return the counts per agent, without their names."""
         return [
-            Block(
+            CountSet(
                 r.source,
                 r.start,
                 r.stop,

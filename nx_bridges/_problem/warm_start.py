@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Floats
-from .._core.constraints import Block, Constraints
+from .._core.constraints import Constraints, CountSet
 from .._errors import InputError
 from .problem import Problem
 
@@ -42,9 +42,9 @@ def carry_over(old: Problem, potentials: Floats, new: Problem) -> Floats:
     return guess
 
 
-def _keyed(constraints: Constraints) -> Iterator[tuple[Any, Block, slice]]:
+def _keyed(constraints: Constraints) -> Iterator[tuple[Any, CountSet, slice]]:
     seen: Counter[Any] = Counter()
-    for number, block in enumerate(constraints.blocks):
+    for number, block in enumerate(constraints.count_sets):
         key = (block.start, block.stop, block.commodity, block.upper)
         seen[key] += 1
         yield (key, seen[key]), block, constraints.rows(number)

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from .._core.arrays import log
-from .._core.partition import Partition
-from .._core.passes.sweep import Sweep
+from .._core.constraints import Partition
+from .._core.sweep import Sweep
 from .._errors import InputError, brief
 from .._observations.trip_ends import TripEnds
 from .contents import Contents
@@ -31,7 +31,7 @@ class PriorFlows(Flows):
 def _prior_law(of: Contents) -> Sweep:
     problem, start = of.problem, of.law.marginal(0)
     arrivals = [r for r in problem.rows if r.kind == TripEnds.__name__ and r.implied]
-    tilt = replace(problem, rows=arrivals).constraints.tilt()
+    tilt = replace(problem, rows=arrivals).constraints.scalings()
     # A group for each cell keeps its mass, even where the kernel is not stochastic.
     cells = np.arange(start.size)
     groups = Partition(0, cells.reshape(start.shape), np.append(start, 0.0), cells, start > 0)

@@ -8,9 +8,9 @@ import networkx as nx
 import numpy as np
 
 from .._core import paths
-from .._core.partition import partition
-from .._core.passes.sweep import Sweep
-from .._core.solution import Solution
+from .._core.constraints import partition
+from .._core.dual import Solution
+from .._core.sweep import Sweep
 from .._errors import InputError, brief
 from .._problem.problem import Problem
 from .._values import whole
@@ -175,7 +175,7 @@ def _sweep(problem: Problem, solution: Solution, threads: int) -> Sweep:
     groups = partition(chain, constraints, 0)
     if solution.classes:
         chain = chain.changed(classes=solution.classes)
-    tilt = constraints.tilt(solution.potentials)
+    tilt = constraints.scalings(solution.potentials)
     return Sweep(
         chain, tilt, groups, logarithmic=solution.logarithmic, threads=threads, keep_all=True
     )

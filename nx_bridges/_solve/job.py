@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from .._core.arrays import Floats
 from .._core.chain import Chain
-from .._core.constraints import Block, Constraints
+from .._core.constraints import Constraints, CountSet
+from .._core.dual import Solution
 from .._core.feasibility.certificate import Infeasible
-from .._core.solution import Solution
 from .run import Options, minimise
 
 Outcome = Solution | Infeasible
@@ -16,7 +16,7 @@ Outcome = Solution | Infeasible
 class Job:
     """Call it with the model's chain."""
 
-    blocks: list[Block]
+    blocks: list[CountSet]
     agents: float
     shares: Floats
     parked: Floats

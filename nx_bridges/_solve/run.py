@@ -9,10 +9,9 @@ from .._core import driver
 from .._core.arrays import Floats
 from .._core.chain import Chain
 from .._core.constraints import Constraints
-from .._core.dual import Meter
+from .._core.dual import Budget, Solution
 from .._core.feasibility.certificate import Infeasible
-from .._core.passes.sweep import cores
-from .._core.solution import Solution
+from .._core.sweep import cores
 from .._errors import InputError, brief
 from .._failures.explain import convergence_error, infeasible_error
 from .._problem.problem import Problem
@@ -74,7 +73,7 @@ def minimise(
 ) -> Solution | Infeasible:
     """Run the solver. Only arrays go in and out, so this can happen in another process."""
     with _progress(options.progress) as report:
-        meter = Meter(options.max_sweeps, options.threads, report)
+        meter = Budget(options.max_sweeps, options.threads, report)
         try:
             return driver.solve(
                 chain,

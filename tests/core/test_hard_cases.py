@@ -9,7 +9,7 @@ import pytest
 
 import nx_bridges as nxb
 from examples.benchmark import workloads
-from nx_bridges._core.passes import logarithmic, sweep
+from nx_bridges._core import messages, sweep
 from tests.truth.cases import ends, observe, populate, random_case
 from tests.truth.verdicts import misfit
 
@@ -144,11 +144,11 @@ def test_checkpoints_threads_and_arithmetic_change_nothing(monkeypatch, logs):
     rng = np.random.default_rng(0)
     observations = ends(case) + [observe(case, k, rng) for k in ("passages", "partial", "noisy")]
     plain = case.solve(observations, threads=1)
-    monkeypatch.setattr(sweep, "TAPE_BYTES", 0)
+    monkeypatch.setattr(sweep, "MESSAGE_BYTES", 0)
     monkeypatch.setattr(sweep, "_ARCS_PER_THREAD", 1)
-    monkeypatch.setattr(logarithmic, "_POLICY_BYTES", 0)
+    monkeypatch.setattr(messages, "_POLICY_BYTES", 0)
     if logs:
-        monkeypatch.setattr(sweep, "ScaledLane", sweep.LogLane)
+        monkeypatch.setattr(sweep, "ScaledMessages", sweep.LogMessages)
     result = case.solve(observations, threads=2)
     for t in (5, 0, 3, 1, None):
         assert result.flow(t, "bus") == pytest.approx(plain.flow(t, "bus"), abs=1e-5)

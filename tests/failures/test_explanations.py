@@ -20,7 +20,7 @@ def refusal(monkeypatch):
     evaluate = Dual.__call__
 
     def promptly(self, x):
-        assert self.meter.sweeps < 100
+        assert self.budget.sweeps < 100
         return evaluate(self, x)
 
     monkeypatch.setattr(Dual, "__call__", promptly)

@@ -5,15 +5,15 @@ earn, no mixture of paths fits them (Farkas' lemma). One max-plus pass checks th
 any source becomes a proof or is thrown away.
 """
 
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Bools, Floats, dot, group_max
 from ..chain import Chain
-from ..constraints import Constraints, Tilt
-from ..partition import Partition
-from ..passes.extremes import best
+from ..constraints import Constraints, Partition, Scalings
 
 _MOST_DELETIONS = 30
 _ROUNDING = 1e-14
@@ -56,23 +56,23 @@ def allowed(mask: Bools) -> Floats:
     return np.where(mask, 0.0, -np.inf)
 
 
-def earnings(chain: Chain, tilt: Tilt) -> Floats:
+def earnings(chain: Chain, scalings: Scalings) -> Floats:
     """Return the most that a path from each starting cell can earn."""
-    values = best(chain, tilt, np.zeros_like(chain.log_start), chain.steps, 0)
+    values = best(chain, scalings, np.zeros_like(chain.log_start), chain.steps, 0)
     return values + allowed(chain.log_start > -np.inf)
 
 
-def priced(constraints: Constraints, prices: Floats, sources: Bools) -> Tilt:
+def priced(constraints: Constraints, prices: Floats, sources: Bools) -> Scalings:
     """Return what the rows in `sources` pay a path. Their counts of zero shut it out."""
     prices = np.where(sources, np.where(constraints.zero, -np.inf, prices), 0.0)
-    return constraints.tilt(prices, zeros=False)
+    return constraints.scalings(prices, zeros=False)
 
 
 def surplus(chain: Chain, constraints: Constraints, prices: Floats, sources: Bools) -> float:
     """Return a lower bound on the L1 misfit of the rows in `sources`, of any flow."""
     prices = np.where(sources & ~constraints.zero, prices, 0.0)
-    tilt = priced(constraints, prices, sources)
-    gap = dot(prices, constraints.target) - float(earnings(chain, tilt).max())
+    scalings = priced(constraints, prices, sources)
+    gap = dot(prices, constraints.target) - float(earnings(chain, scalings).max())
     gap -= _ROUNDING * dot(abs(prices), constraints.target)
     return gap / (float(abs(prices).max(initial=0.0)) or 1.0)
 
@@ -80,7 +80,7 @@ def surplus(chain: Chain, constraints: Constraints, prices: Floats, sources: Boo
 def complete(chain: Chain, constraints: Constraints, groups: Partition, prices: Floats) -> Floats:
     """Return `prices` made admissible, with the best prices for the starting groups."""
     prices = np.where(constraints.upper, np.minimum(prices, 0.0), prices) * constraints.hard
-    earned = earnings(chain, constraints.tilt(prices))
+    earned = earnings(chain, constraints.scalings(prices))
     top = group_max(earned.ravel(), groups.group.ravel(), len(groups.mass))
     top[top == -np.inf] = 0.0
     return prices - groups.potentials(top, len(prices))
@@ -106,3 +106,33 @@ def refute(
                 involved = without
                 sources.remove(source)
     raise Infeasible(prices * involved, sources, shortfalls)
+
+
+def arc_scores(chain: Chain, scalings: Scalings, t: int) -> Floats:
+    """Return each arc's scalings, or -inf where the prior forbids it."""
+    return scalings.on_arcs(t, np.where(chain.weights(t) > -np.inf, 0.0, -np.inf))
+
+
+def scores(
+    chain: Chain, scalings: Scalings, values: Floats, start: int, stop: int
+) -> Iterator[Floats]:
+    """Yield, for each step from `start` to `stop`, the best score of a path to each cell.
+
+    A path begins with its entry of `values`, and collects the value of every state and arc on it.
+    Time runs backwards where `stop` is the earlier step.
+    """
+    sign = 1 if stop >= start else -1
+    here = chain.src if sign > 0 else chain.dst
+    cells = chain.ends(chain.commodities)[sign > 0]
+    values = scalings.on_states(start, values)
+    yield values
+    for t in range(start, stop, sign):
+        along = arc_scores(chain, scalings, min(t, t + sign)) + values.take(here, axis=1)
+        best = group_max(along.ravel(), cells, values.size).reshape(values.shape)
+        values = scalings.on_states(t + sign, best)
+        yield values
+
+
+def best(chain: Chain, scalings: Scalings, values: Floats, start: int, stop: int) -> Floats:
+    """Return the last of `scores`."""
+    return deque(scores(chain, scalings, values, start, stop), maxlen=1)[0]

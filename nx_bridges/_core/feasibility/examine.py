@@ -8,9 +8,8 @@ import numpy as np
 
 from ..arrays import Bools, Floats, ratio
 from ..chain import Chain
-from ..constraints import Constraints
+from ..constraints import Constraints, Partition, partition
 from ..dual import Dual, Point
-from ..partition import Partition, partition
 from .certificate import Shortfall, complete, refute
 from .linear_program import conflict, neighbourhood
 from .max_flow import Transport
@@ -52,9 +51,9 @@ class Examiner:
         missed = dead & constraints.exact & ~constraints.zero
         if stuck.any() or missed.any():
             # The number of parked agents is a difference of totals, known only up to rounding.
-            tilt, least = constraints.tilt(), 1e-12 if chain.reservoirs else 0.0
+            scalings, least = constraints.scalings(), 1e-12 if chain.reservoirs else 0.0
             for a, b in [*self._pairs, (groups, partition(chain, constraints, chain.steps))]:
-                self._refute(least, cut_off(chain, tilt, b, a), cut_off(chain, tilt, a, b))
+                self._refute(least, cut_off(chain, scalings, b, a), cut_off(chain, scalings, a, b))
             for prices in (groups.potentials(stuck.astype(float), len(dead)), missed.astype(float)):
                 refute(chain, constraints, prices, least)
                 refute(chain, constraints, complete(chain, constraints, groups, prices), least)
@@ -68,13 +67,13 @@ class Examiner:
         chain, constraints, pruned = self.chain, self.constraints, dual.chain
         if self.feasible:
             return pruned
-        tilt, potentials = constraints.tilt(), dual.expand(point.x)
+        scalings, potentials = constraints.scalings(), dual.expand(point.x)
         for number, (a, b) in enumerate(self._pairs):
             if number in self._routed:
                 continue
-            transport = Transport(chain, tilt, a, b)
+            transport = Transport(chain, scalings, a, b)
             if transport.size > _FLOW_CELLS[0]:
-                self._refute(self.least, *worst_level_set(chain, tilt, b, a, potentials))
+                self._refute(self.least, *worst_level_set(chain, scalings, b, a, potentials))
             if transport.size <= np.clip(work / _WORK_PER_FLOW_CELL, *_FLOW_CELLS):
                 self._routed.add(number)
                 transport.route(self.agent)

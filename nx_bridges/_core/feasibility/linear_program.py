@@ -21,12 +21,12 @@ def neighbourhood(chain: Chain, constraints: Constraints, blame: Floats, unknown
     if len(chain.src) <= room:
         return np.ones(chain.size, dtype=bool)
     heat = np.zeros(chain.size)
-    for number, block in enumerate(constraints.blocks):
-        states = block.index if block.stop is None else chain.dst[block.index]
+    for number, counts in enumerate(constraints.count_sets):
+        states = counts.index if counts.stop is None else chain.dst[counts.index]
         rows = blame[constraints.rows(number)] / np.maximum(
-            np.bincount(block.row, minlength=len(block.target)), 1
+            np.bincount(counts.row, minlength=len(counts.target)), 1
         )
-        np.maximum.at(heat, states, rows[block.row])
+        np.maximum.at(heat, states, rows[counts.row])
     local = np.maximum(chain.src, chain.dst) < chain.size - chain.reservoirs
     src, dst = chain.src[local], chain.dst[local]
     for _ in range(8):

@@ -13,8 +13,7 @@ from scipy.sparse import csgraph
 
 from ..arrays import Bools, Floats, Ints
 from ..chain import Chain
-from ..constraints import Tilt
-from ..partition import Partition
+from ..constraints import Partition, Scalings
 from .certificate import Shortfall
 from .reach import live_arcs, live_cells, shortfall
 
@@ -27,9 +26,9 @@ _SOURCE, _SINK = 0, 1
 class Transport:
     """The live part of the time-expanded graph between two steps."""
 
-    def __init__(self, chain: Chain, tilt: Tilt, first: Partition, last: Partition) -> None:
-        self.chain, self.tilt, self.first, self.last = chain, tilt, first, last
-        self._cells = live_cells(chain, tilt, first.step, first.open, last.step, last.open)
+    def __init__(self, chain: Chain, scalings: Scalings, first: Partition, last: Partition) -> None:
+        self.chain, self.scalings, self.first, self.last = chain, scalings, first, last
+        self._cells = live_cells(chain, scalings, first.step, first.open, last.step, last.open)
         self.size = sum(int(cells.sum()) for cells in self._cells)
 
     def route(self, agent: float) -> None:
@@ -49,7 +48,7 @@ class Transport:
             (self._ids[-1][self._cells[-1]], self._to[last.group[self._cells[-1]]]),
         ]
         src, dst = self.chain.ends(self.chain.commodities)
-        for i, arcs in enumerate(live_arcs(self.chain, self.tilt, first.step, self._cells)):
+        for i, arcs in enumerate(live_arcs(self.chain, self.scalings, first.step, self._cells)):
             live = np.flatnonzero(arcs)
             edges.append((self._ids[i].take(src[live]), self._ids[i + 1].take(dst[live])))
         tail, head = (np.concatenate(end) for end in zip(*edges, strict=True))
@@ -105,11 +104,11 @@ class Transport:
             reached[csgraph.breadth_first_order(graph, root, return_predecessors=False)] = True
             return reached
 
-        chain, tilt, first, last = self.chain, self.tilt, self.first, self.last
+        chain, scalings, first, last = self.chain, self.scalings, self.first, self.last
         starved = side(residual.T.tocsr(), _SINK)[self._to] & (last.mass > 0)
         stuck = side(residual, _SOURCE)[self._from] & (first.mass > 0)
-        return shortfall(chain, tilt, last, first, starved), shortfall(
-            chain, tilt, first, last, stuck
+        return shortfall(chain, scalings, last, first, starved), shortfall(
+            chain, scalings, first, last, stuck
         )
 
     def classes(self) -> dict[int, tuple[Ints, Ints]]:

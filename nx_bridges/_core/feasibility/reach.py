@@ -7,10 +7,8 @@ import numpy as np
 
 from ..arrays import Bools, Floats, group_max
 from ..chain import Chain
-from ..constraints import Constraints, Tilt
-from ..partition import Partition, partition
-from ..passes.extremes import arc_scores, best, scores
-from .certificate import Shortfall, allowed
+from ..constraints import Constraints, Partition, Scalings, partition
+from .certificate import Shortfall, allowed, arc_scores, best, scores
 
 _MOST_PARTIAL = 4
 
@@ -35,34 +33,37 @@ def snapshot_pairs(chain: Chain, constraints: Constraints) -> list[tuple[Partiti
 
 
 def live_cells(
-    chain: Chain, tilt: Tilt, start: int, first: Bools, stop: int, last: Bools
+    chain: Chain, scalings: Scalings, start: int, first: Bools, stop: int, last: Bools
 ) -> list[Bools]:
     """Return, for each step, the cells on a path from `first` to `last`."""
-    ahead = [s > -np.inf for s in scores(chain, tilt, allowed(first), start, stop)]
-    behind = scores(chain, tilt, allowed(last), stop, start)
+    ahead = [s > -np.inf for s in scores(chain, scalings, allowed(first), start, stop)]
+    behind = scores(chain, scalings, allowed(last), stop, start)
     return [a & (b > -np.inf) for a, b in zip(ahead[::-1], behind, strict=True)][::-1]
 
 
-def live_arcs(chain: Chain, tilt: Tilt, start: int, cells: list[Bools]) -> Iterator[Bools]:
+def live_arcs(chain: Chain, scalings: Scalings, start: int, cells: list[Bools]) -> Iterator[Bools]:
     """Yield, for each step from `start`, the open arcs between `cells`."""
     for t, (before, after) in enumerate(pairwise(cells), start):
         ends = before.take(chain.src, axis=1) & after.take(chain.dst, axis=1)
-        yield ends & (arc_scores(chain, tilt, t) > -np.inf)
+        yield ends & (arc_scores(chain, scalings, t) > -np.inf)
 
 
 def dead_rows(chain: Chain, constraints: Constraints, groups: Partition) -> Bools:
     """Return the rows that no allowed path adds to."""
-    tilt = constraints.tilt()
-    cells = live_cells(chain, tilt, 0, groups.open, chain.steps, np.ones_like(groups.open))
-    return ~touched_rows(chain, constraints, tilt, 0, cells)
+    scalings = constraints.scalings()
+    cells = live_cells(chain, scalings, 0, groups.open, chain.steps, np.ones_like(groups.open))
+    return ~touched_rows(chain, constraints, scalings, 0, cells)
 
 
 def touched_rows(
-    chain: Chain, constraints: Constraints, tilt: Tilt, start: int, cells: list[Bools]
+    chain: Chain, constraints: Constraints, scalings: Scalings, start: int, cells: list[Bools]
 ) -> Bools:
     """Return the rows that count any of `cells`, by step from `start`, or an open arc between."""
     touched = np.zeros(constraints.length)
-    for slots, masks in ((tilt.states, cells), (tilt.arcs, live_arcs(chain, tilt, start, cells))):
+    for slots, masks in (
+        (scalings.states, cells),
+        (scalings.arcs, live_arcs(chain, scalings, start, cells)),
+    ):
         for t, mask in enumerate(masks, start):
             if (slot := slots.get(t)) is not None:
                 out, live = slot.view(touched), mask[:, slot.index]
@@ -71,11 +72,11 @@ def touched_rows(
 
 
 def best_partner(
-    chain: Chain, tilt: Tilt, own: Partition, other: Partition, values: Floats
+    chain: Chain, scalings: Scalings, own: Partition, other: Partition, values: Floats
 ) -> Floats:
     """Return, for each group of `other`, the highest of `values` in a group that it connects to."""
     start = values[own.group] + _possible(chain, own)
-    reached = best(chain, tilt, start, own.step, other.step) + _possible(chain, other)
+    reached = best(chain, scalings, start, own.step, other.step) + _possible(chain, other)
     return group_max(reached.ravel(), other.group.ravel(), len(other.mass))
 
 
@@ -84,31 +85,31 @@ def _possible(chain: Chain, groups: Partition) -> Floats | float:
 
 
 def shortfall(
-    chain: Chain, tilt: Tilt, own: Partition, other: Partition, groups: Bools
+    chain: Chain, scalings: Scalings, own: Partition, other: Partition, groups: Bools
 ) -> Shortfall:
     """Return `groups` of `own` with all that they connect to."""
     return Shortfall(
-        own, other, groups, best_partner(chain, tilt, own, other, allowed(groups)) == 0
+        own, other, groups, best_partner(chain, scalings, own, other, allowed(groups)) == 0
     )
 
 
-def cut_off(chain: Chain, tilt: Tilt, own: Partition, other: Partition) -> Shortfall:
+def cut_off(chain: Chain, scalings: Scalings, own: Partition, other: Partition) -> Shortfall:
     """Return the groups of `own` that hold agents but connect with none of `other`."""
-    connected = best_partner(chain, tilt, other, own, allowed(other.mass > 0)) == 0
-    return shortfall(chain, tilt, own, other, ~connected & (own.mass > 0))
+    connected = best_partner(chain, scalings, other, own, allowed(other.mass > 0)) == 0
+    return shortfall(chain, scalings, own, other, ~connected & (own.mass > 0))
 
 
 def worst_level_set(
-    chain: Chain, tilt: Tilt, own: Partition, other: Partition, potentials: Floats
+    chain: Chain, scalings: Scalings, own: Partition, other: Partition, potentials: Floats
 ) -> tuple[Shortfall, Shortfall]:
     """Return the largest shortfall among the sets ``potentials >= level``, from both sides.
 
     The potentials of a starved group rise without end, so its members soon stand out.
     """
     values = np.where(own.mass > 0, np.append(potentials[own.rows], 0.0), -np.inf)
-    levels = np.concatenate([values, best_partner(chain, tilt, own, other, values)])
+    levels = np.concatenate([values, best_partner(chain, scalings, own, other, values)])
     change = np.concatenate([own.mass, -other.mass])
     order = np.lexsort((change, -levels))
     level = levels[order[np.argmax(np.cumsum(change[order]))]]
-    needy = shortfall(chain, tilt, own, other, (values >= level) & (own.mass > 0))
-    return needy, shortfall(chain, tilt, other, own, ~needy.partners & (other.mass > 0))
+    needy = shortfall(chain, scalings, own, other, (values >= level) & (own.mass > 0))
+    return needy, shortfall(chain, scalings, other, own, ~needy.partners & (other.mass > 0))

@@ -56,4 +56,4 @@ def _tempered(dual: Dual, power: float) -> Dual:
     chain, constraints = dual.chain, copy(dual.constraints)
     constraints.variance = constraints.variance / power
     flatter = chain.changed(log_weight=power * chain.log_weight, log_start=power * chain.log_start)
-    return Dual(flatter, constraints, dual.meter, dual.idle)
+    return Dual(flatter, constraints, dual.budget, dual.idle)

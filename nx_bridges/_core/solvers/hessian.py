@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..arrays import Floats, Ints, ratio
-from ..constraints import Slot
+from ..constraints import Places
 from ..dual import Dual, Point
 from .factor import Matrix
 
@@ -32,7 +32,7 @@ def second_moments(dual: Dual, point: Point, rows: Ints, allowance: float) -> tu
     src, dst = chain.ends(chain.commodities)
     negligible = _NEGLIGIBLE * groups.mass[groups.mass > 0].min()
 
-    def counted(slot: Slot, size: int) -> tuple[Ints, Ints, sp.csr_array]:
+    def counted(slot: Places, size: int) -> tuple[Ints, Ints, sp.csr_array]:
         """Return the slot's flat cells or arcs, their range, and which rows count each."""
         index, ks = np.arange(size)[slot.index], np.arange(chain.commodities)[:, None]
         places = slot.places(chain.commodities)

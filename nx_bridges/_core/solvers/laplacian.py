@@ -83,16 +83,16 @@ def _largest_snapshot(dual: Dual) -> tuple[int, Ints, Ints]:
     bounds = np.searchsorted(dual.free, constraints.offsets)
     snapshots = [
         number
-        for number, block in enumerate(constraints.blocks)
-        if block.stop is None and block.start > 0 and not block.upper
+        for number, counts in enumerate(constraints.count_sets)
+        if counts.stop is None and counts.start > 0 and not counts.upper
     ]
     if not snapshots:
         return 0, none, none
     number = max(snapshots, key=lambda n: bounds[n + 1] - bounds[n])
-    block, rows = constraints.blocks[number], np.arange(bounds[number], bounds[number + 1])
-    state = np.zeros(len(block.target), dtype=int)
-    state[block.row] = block.index
-    return block.start, rows, state[dual.free[rows] - constraints.offsets[number]]
+    counts, rows = constraints.count_sets[number], np.arange(bounds[number], bounds[number + 1])
+    state = np.zeros(len(counts.target), dtype=int)
+    state[counts.row] = counts.index
+    return counts.start, rows, state[dual.free[rows] - constraints.offsets[number]]
 
 
 def _conductances(dual: Dual, point: Point, t: int) -> tuple[sp.csr_array, Floats]:

@@ -42,7 +42,7 @@ class _Model:
         self.work += front**3 // _FLOPS_PER_ENTRY
         if front > _WIDEST_FRONT or self.work > allowance:
             raise TooDense
-        dual.meter.work += _ENTRY_COST * self.work
+        dual.budget.work += _ENTRY_COST * self.work
         matrix = moments + sp.diags_array(
             np.append(dual.groups.mass == 0, dual.variance[self.rows])
         )

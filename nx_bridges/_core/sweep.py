@@ -10,17 +10,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arrays import Floats, log
-from ..chain import Chain
-from ..constraints import Tilt
-from ..partition import Partition
-from .base import Lane
-from .logarithmic import LogLane
-from .scaled import OutOfRange, ScaledLane
+from .arrays import Floats, log
+from .chain import Chain
+from .constraints import Partition, Scalings
+from .messages import LogMessages, Messages, OutOfRange, ScaledMessages
 
 T = TypeVar("T")
 
-TAPE_BYTES = 2**27
+MESSAGE_BYTES = 2**27
 """Messages are checkpointed when one direction's would take more than this."""
 _ARCS_PER_THREAD = 40_000
 
@@ -31,7 +28,7 @@ def cores() -> int:
 
 
 class Sweep:
-    """The path law ``prior * exp(tilt)``, scaled so that each starting group has its mass.
+    """The path law ``prior * exp(scalings)``, scaled so that each starting group has its mass.
 
     Arrays have one row per commodity. With `keep_all`, any step can be read again cheaply.
     """
@@ -39,46 +36,51 @@ class Sweep:
     def __init__(
         self,
         chain: Chain,
-        tilt: Tilt,
+        scalings: Scalings,
         groups: Partition,
         *,
         logarithmic: bool = False,
         threads: int = 1,
         keep_all: bool = False,
     ) -> None:
-        self.chain, self.tilt, self.groups = chain, tilt, groups
+        self.chain, self.scalings, self.groups = chain, scalings, groups
         work = chain.commodities * len(chain.src)
         count = max(1, min(threads, chain.commodities, work // _ARCS_PER_THREAD))
         cuts = [chain.commodities * i // count for i in range(count + 1)]
         self._slices = [slice(a, b) for a, b in pairwise(cuts)]
-        room = TAPE_BYTES // (8 * chain.log_start.size)
-        keep = {0, *tilt.states, *(t + 1 for t in tilt.arcs)}
-        middle = max(tilt.states, default=0) // 2  # where the preconditioner reads the flux
+        room = MESSAGE_BYTES // (8 * chain.log_start.size)
+        keep = {0, *scalings.states, *(t + 1 for t in scalings.arcs)}
+        middle = max(scalings.states, default=0) // 2  # where the preconditioner reads the flux
         keep |= {middle, middle + 1}
         if keep_all and chain.steps < room:
             keep = set(range(chain.steps + 1))
         self._keep = keep if len(keep) <= max(room, 6) else set()
         if not logarithmic:
             try:
-                self._run(ScaledLane)
+                self._run(ScaledMessages)
             except OutOfRange:
                 logarithmic = True
         if logarithmic:
-            self._run(LogLane)
+            self._run(LogMessages)
         self.logarithmic = logarithmic
 
-    def _run(self, kind: type[Lane]) -> None:
-        self.lanes = _each(lambda lane: kind(self.chain, self.tilt, lane, self._keep), self._slices)
-        self.log_totals = kind.start(self.lanes, self.groups)
+    def _run(self, kind: type[Messages]) -> None:
+        self.parts = _each(
+            lambda lane: kind(self.chain, self.scalings, lane, self._keep), self._slices
+        )
+        self.log_totals = kind.start(self.parts, self.groups)
         """The log weight of each starting group."""
-        first, *others = _each(self._measure, self.lanes)
+        first, *others = _each(self._measure, self.parts)
         self.occupancy: Floats = sum(others, first)
         """The mass on every counted place."""
 
-    def _measure(self, lane: Lane) -> Floats:
-        occupancy = np.zeros(len(self.tilt.values))
-        for t in sorted({*self.tilt.states, *self.tilt.arcs}):
-            for slots, read in ((self.tilt.states, lane.marginal), (self.tilt.arcs, lane.flows)):
+    def _measure(self, lane: Messages) -> Floats:
+        occupancy = np.zeros(len(self.scalings.values))
+        for t in sorted({*self.scalings.states, *self.scalings.arcs}):
+            for slots, read in (
+                (self.scalings.states, lane.marginal),
+                (self.scalings.arcs, lane.flows),
+            ):
                 if (slot := slots.get(t)) is not None:
                     mass, out = read(t, slot.index), slot.view(occupancy, lane.lane)
                     out += mass if len(out) == len(mass) else mass.sum(axis=0)
@@ -87,23 +89,23 @@ class Sweep:
 
     def marginal(self, t: int) -> Floats:
         """Return the mass on each state at step t."""
-        return np.concatenate([lane.marginal(t) for lane in self.lanes])
+        return np.concatenate([lane.marginal(t) for lane in self.parts])
 
     def flows(self, t: int) -> Floats:
         """Return the mass that takes each arc from step t to t + 1."""
-        return np.concatenate([lane.flows(t) for lane in self.lanes])
+        return np.concatenate([lane.flows(t) for lane in self.parts])
 
     def pooled_flows(self, t: int) -> Floats:
         """Return `flows` summed over the commodities."""
-        first, *others = _each(lambda lane: reduce(iadd, lane.flows(t)), self.lanes)
+        first, *others = _each(lambda lane: reduce(iadd, lane.flows(t)), self.parts)
         return reduce(iadd, others, first)
 
     def policy(self, t: int) -> Floats:
         """Return each arc's probability given its source, or 0 where no future is left."""
-        return np.concatenate([lane.policy(t) for lane in self.lanes])
+        return np.concatenate([lane.policy(t) for lane in self.parts])
 
     def log_first(self) -> Floats:
-        """Return the log of the forward message at step 0, before the tilt of that step."""
+        """Return the log of the forward message at step 0, before the scalings of that step."""
         held = self.log_totals > -np.inf
         scale = np.where(held, log(self.groups.mass) - np.where(held, self.log_totals, 0), -np.inf)
         return self.chain.log_start + scale[self.groups.group]
@@ -111,13 +113,13 @@ class Sweep:
     def total_flows(self) -> Floats:
         """Return `flows` summed over the steps."""
 
-        def add_up(lane: Lane) -> Floats:
+        def add_up(lane: Messages) -> Floats:
             total = lane.flows(0)
             for t in range(1, self.chain.steps):
                 total += lane.flows(t)
             return total
 
-        return np.concatenate(_each(add_up, self.lanes))
+        return np.concatenate(_each(add_up, self.parts))
 
 
 def _each(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:

@@ -1,1 +1,0 @@
-"""Message passing: one forward-backward scheme, in plain or in logarithmic arithmetic."""
