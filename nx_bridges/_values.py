@@ -134,7 +134,7 @@ def timeline(
             wanted = (
                 f"one number, or a list of length {length} (one per step)"
                 if length
-                else "one number"
+                else "one number: it cannot vary by step here"
             )
             raise InputError(f"{place(i)} is a list of length {len(series)}. Give {wanted}.")
         out[:, i] = numbers(series, lambda t, i=i: f"{place(i)} at step {t}", most=most)  # type: ignore[misc]

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Bools, Floats, Ints, group_sum, log
-from .._core.chain import Chain
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Bools, Floats, Ints, group_sum, log, ratio
+from .._core.chain import STEADY, Chain
 from .._errors import InputError, brief
-from .._graph.layout import Parked
+from .._graph.layout import PARKED, Parked
 from .._graph.scan import FROM_GATE, Scan
 from .attributes import Reader
 from .rates import ROUNDING, Rates, added, log_totals, number_lots, qualifier
@@ -62,6 +63,51 @@ def build_chain(
         np.broadcast_to(start, (count, size + reservoirs)),
         reservoirs,
     )
+
+
+def steady_chain(rates: Rates, reader: Reader, shares: Floats, dead_ends: str) -> Chain:
+    """Return the chain of one trip, from `PARKED` back to it, and add `PARKED` to the layout.
+
+    ``PARKED -> i`` has probability ``creation_i / sum of creation``, ``i -> PARKED`` has
+    ``parking_i``, and ``i -> j`` has ``(1 - parking_i) w_ij / sum_j w_ij``.
+    """
+    layout, size, count = rates.layout, len(rates.layout.states), len(reader.names)
+    move = rates.log_weight()
+    total = log_totals(move, layout.move_src, size)
+    stuck = total == -np.inf
+    if dead_ends == "raise":
+        _refuse_dead_ends(rates, reader, move, stuck & (rates.parking < 1))
+    # An agent who stays at a dead end tries to park again and again, and so parks in the end.
+    park = np.where(stuck & ((rates.parking > 0) | (dead_ends == "park")), 1.0, rates.parking)
+    scale = log(1 - park) - np.where(stuck, 0.0, total)
+    move = added(move, scale.take(layout.move_src, axis=2))
+
+    largest = rates.creation.max(axis=2, keepdims=True)
+    idle = (largest[:, 0, 0] == 0) & (shares > 0)
+    if idle.any():
+        name = reader.names[idle.argmax()]
+        raise InputError(
+            Message(
+                f"No trip{'' if name is None else f' of commodity {name!r}'} can start: creation "
+                f"is 0 {'wherever an open edge leaves' if layout.on_edges else 'at every node'}.",
+                Advice("Set that node attribute, or pass ", Argument("creation", 1), "."),
+            )
+        )
+    creation = ratio(rates.creation, largest)  # so that the sum cannot overflow
+    creation = ratio(creation, creation.sum(axis=2, keepdims=True))
+
+    layout.reservoirs = [PARKED]
+    states, parked = np.arange(size), np.full(size, size)
+    src, dst, weight = join_arcs(
+        [
+            (layout.move_src, layout.move_dst, move),
+            _used(states, parked, park),
+            _used(parked, states, creation),
+        ]
+    )
+    start = np.full((count, size + 1), -np.inf)
+    start[:, size] = 0.0
+    return Chain(STEADY, src, dst, np.broadcast_to(weight, (count, 1, len(src))), start, 1)
 
 
 def join_arcs(parts: list[tuple[Ints, Ints, Floats]]) -> tuple[Ints, Ints, Floats]:
@@ -136,7 +182,9 @@ def _refuse_parking(rates: Rates, dead_ends: str) -> None:
 def _refuse_dead_ends(rates: Rates, reader: Reader, move: Floats, stuck: Bools) -> None:
     layout = rates.layout
     entered = group_sum((move > -np.inf).astype(float), layout.move_dst, len(layout.states))
-    held = (rates.start > 0) | (entered + rates.creation > 0).any(axis=1, keepdims=True)
+    held = (entered + rates.creation > 0).any(axis=1, keepdims=True)
+    if reader.steps != STEADY:
+        held = held | (rates.start > 0)
     stuck = stuck & held
     for k, t, i in np.argwhere(stuck):
         raise InputError(

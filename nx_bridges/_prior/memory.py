@@ -49,11 +49,11 @@ def check_size(
     messages = 2 * max(min(8 * cells * (steps + 1), MESSAGE_BYTES), 16 * cells * isqrt(steps))
     needed = arcs * (64 + 24 * kernels) + 48 * cells + messages + 400 * counted
     needed += steps * (300 + 16 * commodities)
+    length, fewer = (f"{steps:,} steps, ", "steps or ") if steps else ("", "")
     what = (
-        f"A problem of {commodities:,} commodities, {steps:,} steps, {states:,} states "
-        f"and {moves:,} moves"
+        f"A problem of {commodities:,} commodities, {length}{states:,} states and {moves:,} moves"
     )
-    check_bytes(needed, limit, what, "Use fewer steps or commodities or a smaller graph")
+    check_bytes(needed, limit, what, f"Use fewer {fewer}commodities or a smaller graph")
 
 
 def _size(count: float) -> str:

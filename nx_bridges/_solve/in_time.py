@@ -8,10 +8,12 @@ import networkx as nx
 from .._graph.scan import Scan
 from .._observations.base import Observation
 from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source
+from .._prior.compiled import compile_prior
 from .._results.flows import contents
 from .._results.result import Result
 from .._results.write import check_write, write_attributes
-from .model import Model
+from .._values import whole
+from .model import problem_of
 from .run import MAX_SWEEPS, Options, run
 
 
@@ -129,9 +131,9 @@ def solve(
     options = Options.checked(method, tol, max_sweeps, progress, threads)
     check_write(write, prefix)
     scan = Scan(G)
-    model = Model(
+    prior = compile_prior(
         scan,
-        steps,
+        whole(steps, "steps", 1),
         commodities=commodities,
         agents=agents,
         population=population,
@@ -148,7 +150,7 @@ def solve(
         start_parked=start_parked,
         max_memory=max_memory,
     )
-    result = run(model._bind(initial, final, observations), options, warm_start)
+    result = run(problem_of(prior, initial, final, observations), options, warm_start)
     if write:
         write_attributes(contents(result), scan, write, prefix, solved=True)
     return result

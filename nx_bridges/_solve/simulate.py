@@ -14,7 +14,7 @@ from .._prior.memory import check_bytes
 from .._results.flows import contents, generator
 from .._results.simulation import Simulation, Tally
 from .._values import whole
-from .model import Model
+from .model import Model, prior_of
 
 
 def simulate(
@@ -57,18 +57,19 @@ def simulate(
     """
     count, rng = whole(count, "count", int(population is None)), generator(seed)
     everyone = count if population is None else whole(population, "population", max(count, 1))
-    model = Model(G, steps, population=population, **prior)
-    layout, commodities = model._setting.layout, model._setting.commodities
+    model = Model(G, whole(steps, "steps", 1), population=population, **prior)
+    compiled = prior_of(model)
+    layout, commodities = compiled.layout, compiled.commodities
     check_bytes(
-        everyone * (4 * model._setting.chain.steps + 100),
-        model._limit,
+        everyone * (4 * compiled.chain.steps + 100),
+        compiled.memory_limit,
         f"Simulating {everyone:,} agents",
         "Use fewer agents",
     )
     known: list[Any] = []
     if population is not None:
         known = [Snapshot(0, {PARKED: everyone - count})]
-    elif not model._built_in:
+    elif compiled.demand is None:
         known = [Total(dict(zip(commodities.names, count * commodities.shares, strict=True)))]
     try:
         sweep = contents(model.solve(observations=known)).law
