@@ -2,13 +2,13 @@
 
 import argparse
 import re
-from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
 from .._core.driver import METHODS
 from .._errors import InputError
 from .._export.tidy import QUANTITIES
+from . import options
 from .demo import FOLDER
 from .outputs import Output
 
@@ -21,9 +21,17 @@ _EXAMPLES = """examples:
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, **settings: Any) -> None:
         form = argparse.RawDescriptionHelpFormatter
-        super().__init__(allow_abbrev=False, formatter_class=form, **options)
+        super().__init__(allow_abbrev=False, formatter_class=form, **settings)
+
+    def flags(self) -> dict[str, list[str]]:
+        """Return the long options by their `dest`, which is the library's keyword."""
+        return {
+            action.dest: [flag for flag in action.option_strings if flag.startswith("--")]
+            for action in self._actions
+            if action.option_strings
+        }
 
     def error(self, message: str) -> NoReturn:
         if message.startswith("argument --road: expected"):
@@ -46,17 +54,22 @@ def parser() -> argparse.ArgumentParser:
         epilog=_EXAMPLES,
     )
     solve.add_argument(
-        "network", metavar="NETWORK", type=_path, help=".graphml, .gexf, .json, .tntp"
+        "network", metavar="NETWORK", type=options.path, help=".graphml, .gexf, .json, .tntp"
     )
-    solve.add_argument("counts", metavar="COUNTS", type=_path, nargs="+", help="CSV or .xlsx")
+    solve.add_argument(
+        "counts", metavar="COUNTS", type=options.path, nargs="+", help="CSV or .xlsx"
+    )
     for add in (_outputs, _problem, _table, _snapping, _prior, _road, _solver):
         add(solve)
     demo = commands.add_parser("demo", help="solve the paper's example and draw its figures")
     figures = demo.add_mutually_exclusive_group().add_argument
-    figures("-o", "--output", metavar="FOLDER", type=_path, help=f"for the figures ({FOLDER})")
+    figures(
+        "-o", "--output", metavar="FOLDER", type=options.path, help=f"for the figures ({FOLDER})"
+    )
     figures("--no-figures", action="store_true", help="only print the summary")
     for command in (solve, demo):
         command.add_argument("--debug", action="store_true", help="show an error's traceback")
+        command.set_defaults(flags=command.flags())
     return main
 
 
@@ -76,7 +89,12 @@ def _outputs(solve: argparse.ArgumentParser) -> None:
     add("--by-step", action="store_true", help="give every step in graphs and tables")
     add("--draw-step", metavar="T", type=int, help="map only this step")
     add("--draw-commodity", metavar="NAME", help="draw only this commodity")
-    add("--crs", help="the network's coordinate system, such as EPSG:4326")
+    add(
+        "--crs",
+        dest="network_crs",
+        metavar="CRS",
+        help="the network's coordinate system, such as EPSG:4326",
+    )
     add("-q", "--quiet", action="store_true", help="print no progress and no summary")
 
 
@@ -84,8 +102,18 @@ def _problem(solve: argparse.ArgumentParser) -> None:
     add = solve.add_argument_group("the problem").add_argument
     add("--steps", metavar="N", type=int, help="by default, the last step in the counts")
     add("--agents", choices=("nodes", "edges"), help="where they are (nodes; edges with --road)")
-    add("--commodities", metavar="NAME[=SHARE],...", type=_shares, help="and their prior shares")
-    add("--total", metavar="N|NAME=N,...", type=_totals, help="all agents, or each commodity's")
+    add(
+        "--commodities",
+        metavar="NAME[=SHARE],...",
+        type=options.shares,
+        help="and their prior shares",
+    )
+    add(
+        "--total",
+        metavar="N|NAME=N,...",
+        type=options.totals,
+        help="all agents, or each commodity's",
+    )
     add("--population", metavar="N", type=float, help="all agents; it turns parking on")
 
 
@@ -130,17 +158,29 @@ def _prior(solve: argparse.ArgumentParser) -> None:
         "a node's parking lot",
     )
     for name, meaning in zip(PRIOR, meanings, strict=True):
-        add(f"--{name}", metavar="SOURCE", type=_source, default=argparse.SUPPRESS, help=meaning)
+        add(
+            f"--{name}",
+            metavar="SOURCE",
+            type=options.source,
+            default=argparse.SUPPRESS,
+            help=meaning,
+        )
     add("--u-turn", metavar="FACTOR", type=float, help="on turning back (1; 0.01 with --road)")
     add("--start-parked", metavar="P", type=float, help="the probability of starting parked")
     add("--dead-ends", choices=("stay", "park", "raise"), help="what agents do there (stay)")
-    add("--no-normalize", action="store_true", help="take the weights as the kernel itself")
+    add(
+        "--no-normalize",
+        dest="normalize",
+        action="store_const",
+        const=False,
+        help="take the weights as the kernel itself",
+    )
 
 
 def _road(solve: argparse.ArgumentParser) -> None:
     add = solve.add_argument_group("the road prior").add_argument
     add("--road", metavar="SECONDS", type=float, help="use it, with this many seconds per step")
-    add("--vehicles", metavar="[NAME=]PROFILE,...", type=_vehicles, help="car or truck")
+    add("--vehicles", metavar="[NAME=]PROFILE,...", type=options.vehicles, help="car or truck")
     add("--open-boundary", action="store_const", const=True, help="leave and enter at the rim")
     add("--street-parking", action=argparse.BooleanOptionalAction, help="park along the streets")
     add("--trip-length", metavar="METRES", type=float, help="the mean drive before parking")
@@ -156,45 +196,13 @@ def _solver(solve: argparse.ArgumentParser) -> None:
     add("--threads", metavar="N", type=int, help="by default, one per core")
 
 
-def _path(text: str) -> Path:
-    return Path(text).expanduser()
-
-
 def _output(text: str) -> Output:
     what, equals, name = text.partition("=")
-    return Output(_path(name), what) if equals and what in QUANTITIES else Output(_path(text))
-
-
-def _pairs(text: str) -> dict[str, str | None]:
-    parts = [part.partition("=") for part in text.split(",")]
-    pairs = {name.strip(): value.strip() if equals else None for name, equals, value in parts}
-    if "" in pairs or len(pairs) < len(parts):
-        raise argparse.ArgumentTypeError(f"{text!r} has a name that is empty or repeated")
-    return pairs
-
-
-def _numbers(text: str, form: str) -> dict[Any, float]:
-    try:
-        return {name: float(value or "") for name, value in _pairs(text).items()}
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not like {form}") from None
-
-
-def _shares(text: str) -> dict[str, float]:
-    if "=" in text:
-        return _numbers(text, "car,truck or car=2,truck=1")
-    return dict.fromkeys(_pairs(text), 1.0)
-
-
-def _totals(text: str) -> dict[str | None, float]:
-    try:
-        return {None: float(text)}
-    except ValueError:
-        return _numbers(text, "3000 or car=2000,truck=1000")
-
-
-def _vehicles(text: str) -> dict[str, str]:
-    return {name: profile or name for name, profile in _pairs(text).items()}
+    return (
+        Output(options.path(name), what)
+        if equals and what in QUANTITIES
+        else Output(options.path(text))
+    )
 
 
 def _steps(text: str) -> bool | list[int]:
@@ -210,10 +218,3 @@ def _column(text: str) -> tuple[str, str | None]:
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not like count=AADT")
     return role, name or None
-
-
-def _source(text: str) -> float | str | None:
-    try:
-        return float(text)
-    except ValueError:
-        return None if text.lower() == "none" else text

@@ -14,7 +14,7 @@ from .._counts.sites import PLACES, SiteHeader, sites_in
 from .._counts.snap import Rules, snap_sites
 from .._counts.table import Table, read_table
 from .._errors import InputError
-from .prior import given
+from .options import given
 
 _SNAPPING = ("max_distance", "max_angle", "too_far", "two_way", "duplicates")
 

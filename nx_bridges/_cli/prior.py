@@ -12,13 +12,9 @@ from .._roads.prior import road_prior
 from .._roads.vehicles import positive
 from .._values import number
 from .arguments import PRIOR
+from .options import given
 
 _ROAD = ("vehicles", "open_boundary", "street_parking", "trip_length", "parked_share")
-
-
-def given(args: Namespace, *names: str) -> dict[str, Any]:
-    """Return those of these options that were passed."""
-    return {name: value for name in names if (value := getattr(args, name)) is not None}
 
 
 def check_options(args: Namespace) -> None:
@@ -31,7 +27,7 @@ def check_options(args: Namespace) -> None:
         return
     positive(args.road, "--road")
     clashes = [f"--{name}" for name in PRIOR if name in args]
-    clashes += ["--no-normalize"] * args.no_normalize + ["--agents nodes"] * (
+    clashes += ["--no-normalize"] * (args.normalize is False) + ["--agents nodes"] * (
         args.agents == "nodes"
     )
     if clashes:
@@ -45,7 +41,7 @@ def with_prior(G: nx.Graph, args: Namespace) -> tuple[nx.Graph, dict[str, Any]]:
     options = given(args, "start_parked", "dead_ends")
     if args.road is None:
         sources = {name: getattr(args, name) for name in PRIOR if name in args}
-        return G, options | sources | given(args, "u_turn") | {"normalize": not args.no_normalize}
+        return G, options | sources | given(args, "u_turn", "normalize")
     return road_prior(_in_seconds(G), args.road, **given(args, *_ROAD, "u_turn")), options
 
 

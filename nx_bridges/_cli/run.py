@@ -13,20 +13,24 @@ from typing import Any
 from .._errors import ConvergenceError, InfeasibleError, InputError
 from .arguments import parser
 from .demo import demo
+from .old_rules import reworded
 from .solve import solve
-from .wording import reworded
+from .wording import Wording
 
 FAILED, BAD_INPUT, INFEASIBLE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 4, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``nx-bridges`` with these arguments, and return its exit status."""
-    debug = False
+    debug, wording = False, Wording({})
     try:
-        with _console():
-            args = parser().parse_args(argv)
-            debug = args.debug
-            {"solve": solve, "demo": demo}[args.command](args)
+        args = parser().parse_args(argv)
+        debug, wording = args.debug, Wording(args.flags)
+        with _console(wording):
+            if args.command == "demo":
+                demo(args)
+            else:
+                solve(args, wording)
             sys.stdout.flush()
     except SystemExit as done:  # --help, --version or a signal
         return int(done.code or 0)
@@ -39,18 +43,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if debug:
             raise
-        status, message = _explained(error)
+        status, message = _explained(error, wording)
         _say(f"error: {message}")
         return status
     return 0
 
 
-def _explained(error: Exception) -> tuple[int, str]:
+def _explained(error: Exception, wording: Wording) -> tuple[int, str]:
     if isinstance(error, InputError):
-        return BAD_INPUT, reworded(str(error))
+        return BAD_INPUT, reworded(wording.of(error))
     if isinstance(error, InfeasibleError | ConvergenceError):
         status = INFEASIBLE if isinstance(error, InfeasibleError) else NOT_CONVERGED
-        return status, reworded(str(error))
+        return status, reworded(wording.of(error))
     if isinstance(error, OSError):
         where = f"{error.filename}: " if error.filename else ""
         return BAD_INPUT if where else FAILED, f"{where}{error.strerror or error}."
@@ -68,11 +72,11 @@ def _say(message: str) -> None:
 
 
 @contextmanager
-def _console() -> Iterator[None]:
+def _console(wording: Wording) -> Iterator[None]:
     """Warnings take one line, any name can be printed, and a kill leaves no draft behind."""
 
     def warn(message: Any, *_: Any, **__: Any) -> None:
-        _say(f"warning: {reworded(str(message))}")
+        _say(f"warning: {reworded(wording.of(message))}")
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

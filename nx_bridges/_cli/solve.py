@@ -23,22 +23,27 @@ from .._observations.total import Total
 from .._results.result import Result
 from .._values import number, whole
 from . import outputs
+from .arguments import PRIOR
 from .counts import read_tables
 from .doubts import warn_of_doubts
-from .prior import check_options, given, with_prior
-from .wording import fitted_to
+from .old_rules import fitted_to
+from .options import given
+from .prior import check_options, with_prior
+from .wording import Wording
 
 _OBSERVATION = re.compile(r"observations\[(\d+)\]( \(\w+\))?")
 
 
-def solve(args: Namespace) -> None:
+def solve(args: Namespace, wording: Wording) -> None:
     """Everything that can be checked is checked before the solver starts."""
     check_options(args)
     outputs.check_files(args.output, [*_network_files(args.network), *args.counts])
     G = read_network(args.network)
-    G.graph.update(given(args, "crs"))
+    if args.network_crs is not None:
+        G.graph["crs"] = args.network_crs
     tables = read_tables(args, G)
     problem = _problem(args, G, tables)
+    _fit_wording(wording, args, problem["observations"])
     outputs.check_contents(args, G, problem)
     graph, prior = with_prior(G, args)
     warn_of_doubts(args, G, problem)
@@ -48,13 +53,29 @@ def solve(args: Namespace) -> None:
         result = _solve.solve(graph, None, None, write=False, **problem, **prior, **how)
     except (InputError, InfeasibleError, ConvergenceError) as error:
         observed = problem["observations"]
-        message = _OBSERVATION.sub(lambda m: _named(observed[int(m[1])]), str(error))
+        message = _OBSERVATION.sub(lambda m: _named(observed[int(m[1])]), wording.of(error))
         snapshots = any(isinstance(o, Snapshot) for o in observed)
         error.args = (fitted_to(message, road=args.road is not None, snapshots=snapshots),)
         raise
     outputs.write_all(args, G, result)
     if not args.quiet:
         print("\n".join(_summary(args, G, tables, problem["observations"], result)))
+
+
+def _fit_wording(wording: Wording, args: Namespace, observed: Sequence[Observation]) -> None:
+    """Leave only the remedies that suit these counts and this prior."""
+    fixes, parked = "--total N for their number, or ", "--population N if agents park"
+    if any(isinstance(observation, Snapshot) for observation in observed):
+        fixes = f"--complete if the places that a step leaves out are empty, {fixes}"
+    if args.road is not None:  # the road prior makes its own rates
+        parked = "--open-boundary and --population N if they enter, leave and park"
+        wording.withdraw(*PRIOR, "normalize")
+        wording.sentences |= {
+            "stay": "Waiting would help: lower --road, since none waits on a short road.",
+            "parking": "If agents can park or enter, pass --open-boundary and --population.",
+            "more_parking": "Raise --population.",
+        }
+    wording.sentences["agents"] = f"Pass {fixes}{parked}."
 
 
 def _network_files(network: Path) -> list[Path]:

@@ -6,7 +6,7 @@ import pytest
 
 from nx_bridges import _solve
 from nx_bridges._cli import outputs
-from nx_bridges._cli.wording import reworded
+from nx_bridges._cli.old_rules import reworded
 
 SOLVE = "solve net.graphml counts.csv"
 PYTHON = re.compile(
