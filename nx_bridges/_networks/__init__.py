@@ -5,10 +5,15 @@ from pathlib import Path
 import networkx as nx
 
 from .._errors import InputError
-from .gexf import read_gexf, write_gexf
-from .graphml import read_graphml, write_graphml
-from .node_link import read_node_link, write_node_link
-from .tntp import read_tntp
+from .graphs import (
+    read_gexf,
+    read_graphml,
+    read_node_link,
+    write_gexf,
+    write_graphml,
+    write_node_link,
+)
+from .tntp import read_tntp, sibling
 
 READERS = {
     ".graphml": read_graphml,
@@ -29,3 +34,10 @@ def read_network(path: Path) -> nx.Graph:
     if not len(G):
         raise InputError(f"{path} has no nodes.")
     return G
+
+
+def network_files(path: Path) -> list[Path]:
+    """Return a network's file, and those beside it that belong to it."""
+    if path.suffix.lower() != ".tntp":
+        return [path]
+    return [path, *filter(None, (sibling(path, kind) for kind in ("node", "flow", "trips")))]

@@ -1,15 +1,16 @@
-"""Road networks in the format of Transportation Networks for Research."""
+"""Road networks and trip tables in the format of Transportation Networks for Research."""
 
+import math
 import re
 from collections import Counter
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, Literal
 
 import networkx as nx
 
-from .._errors import InputError, listing
-from .._files.text import FilePath, as_path
-from .tntp_format import TntpFile
+from .._errors import InputError, amount, brief, listing
+from .._files.text import FilePath, as_path, decode, read_bytes
 
 _STANDARD = ("capacity", "length", "free_flow_time", "b", "power", "speed", "toll", "link_type")
 _SPELLINGS = {
@@ -187,3 +188,163 @@ def _add_flows(links: list[Link], file: TntpFile) -> None:
             f"there is no flow for link {listing(missing, 3)}. "
             "The file is cut short, or belongs to another network.",
         )
+
+
+_ORIGIN = re.compile(r"origin\s*(\S+)\s*(.*)", re.IGNORECASE)
+
+
+def read_tntp_trips(trips: FilePath) -> dict[tuple[int, int], float]:
+    """Read a TNTP trip table.
+
+    Parameters
+    ----------
+    trips : path
+        The ``_trips.tntp`` file.
+
+    Returns
+    -------
+    dict
+        ``{(origin, destination): count}``, ready for `Trips`. Pairs with no trips are left out.
+
+    Raises
+    ------
+    InputError
+        If the file is malformed, cut short, or at odds with its metadata.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "Town_trips.tntp")
+    ...     _ = path.write_text("<TOTAL OD FLOW> 40\\nOrigin 1\\n1 : 0; 2 : 40;\\n")
+    ...     nxb.read_tntp_trips(path)
+    {(1, 2): 40.0}
+    """
+    file = TntpFile(as_path(trips, "trips"))
+    zones = file.declared("NUMBER OF ZONES")
+    table: dict[tuple[int, int], float] = {}
+    origin, filled, decimals = None, [], 0
+    for line, text in file.lines:
+        if heading := _ORIGIN.match(text):
+            origin, text = file.node(heading[1], line), heading[2]
+        if text:
+            filled.append(text)
+        for entry in filter(None, map(str.strip, text.split(";"))):
+            parts = [part.strip() for part in entry.split(":")]
+            if origin is None or len(parts) != 2:
+                wanted = "'Origin' and a zone" if origin is None else "'destination : trips;'"
+                raise file.error(line, f"expected {wanted}, not {brief(entry)}.")
+            pair = origin, file.node(parts[0], line)
+            if pair in table:
+                raise file.error(line, f"the trips from {pair[0]} to {pair[1]} are listed twice.")
+            table[pair] = file.value(parts[1], line, "the number of trips")
+            if table[pair] < 0:
+                raise file.error(line, f"the number of trips is negative ({parts[1]}).")
+            decimals = max(decimals, len(parts[1].partition(".")[2]))
+    if not table:
+        raise file.error(None, "there are no trips.")
+    file.check_end(filled)
+    used = len({zone for pair in table for zone in pair})
+    if zones is not None and used > zones:
+        raise file.error(None, f"<NUMBER OF ZONES> is {zones:,}, but the trips join {used:,}.")
+    table = {pair: count for pair, count in table.items() if count}
+    _check_total(file, list(table.values()), decimals)
+    return table
+
+
+def _check_total(file: TntpFile, counts: list[float], decimals: int) -> None:
+    """Allow for the rounding of the total, and for that of the entries, which mostly cancels."""
+    text = file.metadata.get("TOTAL OD FLOW")
+    if text is None:
+        return
+    declared, total = file.value(text, None, "<TOTAL OD FLOW>"), sum(counts)
+    slack = 0.5 * 10.0 ** min(int(Decimal(text).as_tuple().exponent), 300) + 1e-9 * declared
+    if decimals:
+        slack += math.sqrt(len(counts)) * 10.0**-decimals
+    if abs(total - declared) > slack:
+        cut = " The file is cut short." * (total < declared)
+        raise file.error(
+            None, f"<TOTAL OD FLOW> is {text}, but the trips add up to {amount(total)}.{cut}"
+        )
+
+
+_TAG = re.compile(r"<([^>]*)>(.*)")
+
+
+class TntpFile:
+    """A file split into metadata, the names of its columns, and numbered lines of data."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.metadata: dict[str, str] = {}
+        self.header: list[str] = []
+        self.lines: list[tuple[int, str]] = []
+        text = decode(read_bytes(path), str(path)).text
+        for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+            if line.startswith("<") and (tag := _TAG.match(line)):
+                name = " ".join(tag[1].upper().split())
+                self.metadata[name] = tag[2].partition("~")[0].strip()
+            elif data := line.partition("~")[0].strip().lstrip(";"):
+                self.lines.append((number, data))
+            elif line and not self.lines and len(names := _names(line)) >= len(self.header):
+                self.header = names
+
+    def error(self, line: int | None, message: str) -> InputError:
+        """Return an error that names the file and the line."""
+        return InputError(f"{self.path}{'' if line is None else f', line {line}'}: {message}")
+
+    def declared(self, name: str) -> int | None:
+        """Return a whole number from the metadata, if it is there."""
+        text = self.metadata.get(name)
+        if text is not None and not re.fullmatch(r"-1|\d{1,18}", text):
+            raise self.error(None, f"<{name}> is {brief(text)}, which is not a whole number.")
+        return None if text in (None, "-1") else int(text)
+
+    def rows(self, least: int, wanted: str) -> list[tuple[int, list[str]]]:
+        """Return the fields of each line, all equally many, below a header if there is one."""
+        lines = self.lines
+        if lines and not re.search(r"(^|\s)[-+.]?\d", lines[0][1]):
+            self.header, lines = _names(lines[0][1]), lines[1:]
+        if not lines:
+            raise self.error(None, f"there are no rows of {wanted}.")
+        rows = [(n, line.rstrip("; \t").replace(":", " ").split()) for n, line in lines]
+        width = len(rows[0][1])
+        if width < least:
+            raise self.error(rows[0][0], f"expected {wanted}, not {brief(lines[0][1])}.")
+        for number, fields in rows:
+            if len(fields) != width:
+                cut = " The file is cut short." * (number == rows[-1][0] and len(fields) < width)
+                raise self.error(
+                    number, f"{len(fields)} values, but line {rows[0][0]} has {width}.{cut}"
+                )
+        self.check_end([line for _, line in lines])
+        return rows
+
+    def check_end(self, lines: list[str]) -> None:
+        """Refuse a last line that lacks the semicolon which ends all the others."""
+        if len(lines) > 1 and lines[-1][-1] != ";" and all(s[-1] == ";" for s in lines[:-1]):
+            raise self.error(self.lines[-1][0], "no ';' ends this line. The file is cut short.")
+
+    def node(self, text: str, line: int) -> int:
+        """Return a node's number."""
+        digits = text.removesuffix(".0")
+        if not digits.isdecimal() or len(digits) > 100:
+            raise self.error(line, f"{brief(text)} is not a node's number.")
+        return int(digits)
+
+    def value(self, text: str, line: int | None, name: str) -> float:
+        """Return a finite number."""
+        try:
+            if math.isfinite(value := float(text)):
+                return value
+        except ValueError:
+            pass
+        hint = " TNTP has decimal points, and no thousands separators." * ("," in text)
+        raise self.error(line, f"{name} is {brief(text)}, which is not a finite number.{hint}")
+
+
+def _names(line: str) -> list[str]:
+    """Return a header's names in snake case, without units in brackets."""
+    line = re.sub(r"\(.*?\)", "", line).strip("~; \t")
+    parts = line.split("\t") if "\t" in line else line.split()
+    return [name for part in parts if (name := "_".join(re.findall(r"\w+", part.lower())))]

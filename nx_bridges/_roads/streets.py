@@ -16,7 +16,7 @@ from .._graph.layout import Layout
 from .._graph.scan import Scan
 from .._values import is_list, number, unquoted
 from . import tags
-from .classes import classes
+from .tags import classes
 
 KPH = 1 / 3.6
 """One km/h in metres per second."""

@@ -15,8 +15,8 @@ from .._errors import InputError, brief, listing
 from .._prior.commodities import read_commodities
 from .._values import number
 from . import tags
-from .classes import CLASSES, UNKNOWN
 from .streets import KPH, Streets
+from .tags import CLASSES, UNKNOWN
 
 _LOCAL = 0.1
 """The factor on a road that is open only to those who have business there."""
