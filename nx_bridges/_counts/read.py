@@ -225,3 +225,17 @@ def _observation(
     if when.step is None:
         return Passages(counts, when.start, when.stop, commodity, deviations)
     return Snapshot(when.step, counts, commodity, complete, deviations)
+
+
+@dataclass
+class Period:
+    """The counts of one period, for steady flows, and each key's station if the table says."""
+
+    passages: list[Passages]
+    stations: dict[Any, Any]
+
+
+def read_periods(source: Any, G: nx.Graph, **options: Any) -> dict[str | None, Period]:
+    """Return the counts by period. The key is None for a table that has no times."""
+    found = read_counts(source, G, interval="all", **options)
+    return {None: Period([one for one in found if isinstance(one, Passages)], {})}
