@@ -9,8 +9,7 @@ from ._export.geo import to_geodataframe
 from ._export.tables import to_csv, to_frame
 from ._graph.layout import PARKED, Parked
 from ._learning import fit_prior, fit_prior_to_counts
-from ._networks.tntp import read_tntp
-from ._networks.tntp_trips import read_tntp_trips
+from ._networks.tntp import read_tntp, read_tntp_trips
 from ._observations.capacity import Capacity
 from ._observations.passages import Passages
 from ._observations.snapshot import Snapshot
@@ -51,7 +50,6 @@ __all__ = [
     "plot",
     "read_counts",
     "read_tntp",
-    "read_tntp_trips",
     "road_prior",
     "score",
     "simulate",

@@ -1,5 +1,8 @@
 """The package's errors, and how values are named in their messages."""
 
+import inspect
+import os
+import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -67,6 +70,14 @@ class ConvergenceError(_Advised, nx.ExceededMaxIterations):
         super().__init__(message)
         self.result = result
         self.states = list(states)
+
+
+def warn(message: str) -> None:
+    """Give a `UserWarning` at the first caller outside the package."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def amount(value: float) -> str:

@@ -1,3 +1,0 @@
-"""Moved to `tntp`."""
-
-from .tntp import read_tntp_trips as read_tntp_trips
