@@ -1,22 +1,31 @@
-"""Learn a prior from the routes that agents took."""
+"""Learn a prior from the routes that agents took: check them against the graph, count, and fit."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+import math
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
-from .._errors import InputError, listing
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Floats
+from .._errors import InputError, brief, listing
+from .._graph.layout import Parked
 from .._prior.attributes import START, STAY, WEIGHT, Source
 from .._prior.commodities import read_commodities
-from .._values import choice, whole
-from .moves import Moves
+from .._results.flows import Trajectory
+from .._values import choice, is_mapping, whole
 from .prior import Prior
-from .routes import Labelled, RouteReader, by_commodity
-from .shrinkage import read_strength, shrink
-from .waiting import fit_stay
+from .shrinkage import Moves, read_strength, shrink
+from .waiting import Gaps, fit_stay
 
 Routes = Iterable[Sequence[Any]] | Mapping[Hashable, Iterable[Sequence[Any]]]
+Labelled = dict[Hashable, list[tuple[str, list[Any]]]]
+"""By commodity, each sequence of states with its name for errors."""
 
 
 def fit_prior(
@@ -32,7 +41,7 @@ def fit_prior(
     start: Source = START,
     stay: Source = STAY,
 ) -> nx.DiGraph:
-    """Return a copy of L whose prior is learned from routes.
+    r"""Return a copy of L whose prior is learned from routes.
 
     The routes give `weight` and `start`, and timed tracks give `stay`. Each is shrunk towards the
     prior already on L. What L forbids stays forbidden, and what it allows keeps some weight.
@@ -43,10 +52,12 @@ def fit_prior(
         A line graph, or any graph whose nodes are the states. It is left alone.
     routes : sequences of states, or ``{commodity: sequences}``
         Where each agent went. A repeated state is a move round a self-loop if there is one, and
-        is otherwise ignored. A commodity with few routes, or none, borrows from the others.
+        is otherwise ignored. Parallel edges share a move as the prior does, unless they are the
+        states. A first state whose `start` is 0 keeps it.
     tracks : like `routes`, optional
         For each route, the agent's state at steps 0, `every`, ``2 * every`` and so on. None or NaN
-        is a missed fix. Tracks with a state for every step need no `routes`.
+        is a missed fix. A route that was not timed has an empty track. Tracks with a state for
+        every step need no `routes`, and a repeated state is then a wait.
     every : int
         The steps from one fix to the next.
     strength : number, optional
@@ -54,16 +65,57 @@ def fit_prior(
         mean of the two. By default the data decide, and also correct the prior for how popular
         each move's destination is.
     broken : {"raise", "skip"}
-        What to do about a move that L lacks or forbids.
+        Whether a move that L lacks or forbids is an error that names its route, or is ignored.
     agents : {"nodes", "edges"}
         With "edges", the states are L's edges, and its line graph is returned.
-    weight, start, stay
+    weight, start, stay : attribute name, number or function
         Where the prior on L comes from, as for `solve`. The copy has the default names.
 
     Returns
     -------
     networkx.DiGraph or networkx.MultiDiGraph
-        It is directed even if L is not, because each direction learns its own weight.
+        It is directed even if L is not, because each direction learns its own weight. The
+        plain attributes hold the fit to all routes, and ``weight_car`` and so on that of each
+        commodity listed. Any other commodity keeps the attributes of its own.
+
+    Raises
+    ------
+    InputError
+        If a route is broken, a track leaves its route, or the prior varies by step.
+
+    See Also
+    --------
+    fit_prior_to_counts : The same, from aggregate counts alone.
+
+    Notes
+    -----
+    The moves out of a state have a Dirichlet prior, whose mean :math:`q` is the prior on L and
+    whose strength is :math:`s`. A move that was taken :math:`n_j` times gets the posterior mean
+
+    .. math:: p_j = \frac{n_j + s q_j}{\sum_i n_i + s},
+
+    and the weights out of a state keep their total. With `strength` given, that is the whole rule.
+    By default the data decide three more things.
+
+    - :math:`s` maximises the marginal likelihood (empirical Bayes). It is large if the routes look
+      like draws from the prior.
+    - :math:`q_j` is multiplied by powers of its destination's other visits, of those that the prior
+      expects, and for an edge of the visits to its opposite direction. So even a state that no
+      route leaves can learn. The powers are fitted by predicting each half of the routes from the
+      other, and are 0 unless the Bayesian information criterion favours them.
+    - Out of a state that some route leaves, each weight is a posterior median, which has the least
+      absolute error: about :math:`n_j + s q_j - 1/3`, and never under half of the mean. The mean
+      would leak more flow into moves that nobody takes.
+
+    A commodity's prior is corrected by what the others did, and its own routes then count as far as
+    they disagree with that. One with few routes, or none, so borrows from the rest, and keeps its
+    own bans.
+
+    The steps between two fixes are shared among the states passed by expectation-maximisation. The
+    prior's waiting times are first rescaled as a whole, so states never seen gain too, and a prior
+    with no `stay` serves. Dead ends, and states with `stay` 1, keep their value. A fix that is too
+    far on for one move a step is put off. Where a route comes back to a state, a fix there goes to
+    the visit that keeps the pace steadiest, which is a guess.
 
     Examples
     --------
@@ -72,11 +124,12 @@ def fit_prior(
     >>> [round(data["weight"], 2) for data in learned["a"].values()]
     [1.75, 1.0, 0.25]
     """
+    # Read the arguments, and the prior that is on L.
     every = whole(every, "every", 1)
     strength = None if strength is None else read_strength(strength)
     skip = choice(broken, "broken", ("raise", "skip")) == "skip"
-    paths = None if routes is None else by_commodity(routes, "routes")
-    fixes = None if tracks is None else by_commodity(tracks, "tracks")
+    paths = None if routes is None else _by_commodity(routes, "routes")
+    fixes = None if tracks is None else _by_commodity(tracks, "tracks")
     given = _check_pairing(paths, fixes, every)
     names = [name for name in given if name is not None]
     prior = Prior(
@@ -85,13 +138,17 @@ def fit_prior(
         agents,
         {"weight": weight, "start": start, "stay": stay},
     )
+
+    # Count each commodity's starts and moves, and cut its tracks into gaps between fixes.
     moves = Moves(prior)
     tallies = [
-        RouteReader(prior, moves, k, every, skip).read(
+        _RouteReader(prior, moves, k, every, skip).read(
             (paths or {}).get(name), (fixes or {}).get(name)
         )
         for k, name in enumerate(prior.names)
     ]
+
+    # Shrink the counts towards the prior.
     starts = np.stack([t.starts for t in tallies], axis=1)
     learned = {
         "weight": moves.fit(np.stack([t.moves for t in tallies], axis=1), starts, strength),
@@ -107,11 +164,15 @@ def fit_prior(
 def _check_pairing(routes: Labelled | None, tracks: Labelled | None, every: int) -> Labelled:
     """Return whichever of the two says where the agents went."""
     if tracks is None and every > 1:
-        raise InputError("every is the spacing of the fixes in tracks, but there are no tracks.")
+        reason = " is the spacing of the fixes in tracks, but there are no tracks."
+        raise InputError(Message(Argument("every"), reason))
     if routes is None and every > 1:
         raise InputError(
-            f"With a fix every {every} steps, the tracks do not show the states between the fixes. "
-            "Pass each track's route in routes."
+            Message(
+                f"With a fix every {every} steps, the tracks do not show the states between the "
+                "fixes.",
+                Advice("Pass each track's route in ", Argument("routes"), "."),
+            )
         )
     given = tracks if routes is None else routes
     if not given or not any(states for own in given.values() for _, states in own):
@@ -129,3 +190,167 @@ def _check_pairing(routes: Labelled | None, tracks: Labelled | None, every: int)
                 "an empty one if it was not timed."
             )
     return given
+
+
+def _by_commodity(given: Any, name: str) -> Labelled:
+    """Accept sequences of states, or ``{commodity: sequences}``."""
+    if not isinstance(given, Mapping):
+        return {None: list(_sequences(given, name))}
+    return {k: list(_sequences(own, f"{name}[{k!r}]")) for k, own in given.items()}
+
+
+def _sequences(given: Any, name: str) -> Iterator[tuple[str, list[Any]]]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise InputError(f"{name} must be a list of sequences of states, not {brief(given)}.")
+    for label, states in given.items() if is_mapping(given) else enumerate(given):  # type: ignore[attr-defined]
+        place = f"{name}[{label!r}]"
+        if isinstance(states, str | Mapping | set) or not isinstance(states, Iterable):
+            raise InputError(f"{place} must be a sequence of states, not {brief(states)}.")
+        yield place, _states(states, place)
+
+
+def _states(given: Any, place: str) -> list[Any]:
+    """Arrays and JSON hold an edge as a list, and pandas holds a missed fix as NaN."""
+    if isinstance(given, Trajectory):
+        given = given.states
+    states = given.tolist() if hasattr(given, "tolist") else list(given)
+    kinds = set(map(type, states))
+    if Parked in kinds:
+        raise InputError(f"{place} includes parking, which is not learned. Cut it where it parks.")
+    if list in kinds:
+        states = [tuple(state) if isinstance(state, list) else state for state in states]
+    if any(issubclass(kind, float) for kind in kinds):
+        states = [None if isinstance(s, float) and math.isnan(s) else s for s in states]
+    return states
+
+
+@dataclass(eq=False)
+class _Tallies:
+    """What the routes of one commodity show."""
+
+    moves: Floats
+    """How often each pair of `Moves` is taken, with a row for each of two random halves."""
+    starts: Floats
+    gaps: Gaps
+
+
+class _RouteReader:
+    """Reads the routes of the commodity in row `k` of the prior."""
+
+    def __init__(self, prior: Prior, moves: Moves, k: int, every: int, skip: bool) -> None:
+        self._layout, self._every, self._skip = prior.layout, every, skip
+        self._who = "" if prior.names[k] is None else f" for {prior.names[k]!r}"
+        self._absorbing = prior.choices["stay"].values[k, : len(prior.layout.states)] == 1
+        ends = zip(moves.src.tolist(), moves.dst.tolist(), strict=True)
+        self._pairs = {pair: number for number, pair in enumerate(ends)}
+        self._open = ((moves.choices.values[k] > 0) & ~self._absorbing[moves.src]).tolist()
+
+    def read(
+        self,
+        routes: list[tuple[str, list[Any]]] | None,
+        tracks: list[tuple[str, list[Any]]] | None,
+    ) -> _Tallies:
+        """Count moves and starts, and cut the tracks into gaps. Without routes, tracks serve."""
+        found, gaps = [], Gaps()
+        for number, (place, states) in enumerate(routes or tracks or ()):
+            path, moves = self._follow(place, states, is_route=routes is not None)
+            if path:
+                found.append((path[0], [move for move in moves if move >= 0]))
+            if tracks is not None:
+                self._time(*tracks[number], path, moves, gaps, own=routes is None)
+        found.sort()  # so that the halves do not depend on the order of the routes
+        taken, starts = np.zeros((2, len(self._open))), np.zeros((2, len(self._layout.states)))
+        for half, i in enumerate(np.random.default_rng(0).permutation(len(found))):
+            starts[half % 2, found[i][0]] += 1
+            np.add.at(taken[half % 2], found[i][1], 1)
+        return _Tallies(taken, starts, gaps)
+
+    def _follow(self, place: str, states: list[Any], is_route: bool) -> tuple[list[int], list[int]]:
+        """Return the path without its waits, and each move's pair, or -1 where it is broken."""
+        known = [i for i, state in enumerate(states) if is_route or state is not None]
+        visited = self._layout.find_all([states[i] for i in known], place).tolist()
+        path, moves = visited[:1], []
+        for (position, here), (after, there) in pairwise(zip(known, visited, strict=True)):
+            move = self._pairs.get((here, there), -1)
+            allowed = move >= 0 and self._open[move]
+            if here == there and not (is_route and allowed):
+                continue
+            if not allowed and not self._skip:
+                why = (
+                    "the graph does not join them"
+                    if move < 0
+                    else f"the prior forbids it{self._who} "
+                    f"({'stay is 1' if self._absorbing[here] else 'the weight is 0'})"
+                )
+                raise InputError(
+                    Message(
+                        f"{place} goes from {brief(states[position])} (position {position}) to "
+                        f"{brief(states[after])}, but {why}. Mend the route or the graph.",
+                        Advice("Or pass ", Argument("broken", "skip"), " to ignore such moves."),
+                    )
+                )
+            path.append(there)
+            moves.append(move if allowed else -1)
+        return path, moves
+
+    def _time(
+        self, place: str, fixes: list[Any], path: list[int], moves: list[int], gaps: Gaps, own: bool
+    ) -> None:
+        """Add the stretch of `path` between each fix and the next. `own` if they made the path.
+
+        A fix that comes too soon for one move a step is put off, so no time is lost or gained.
+        """
+        known = [i for i, fix in enumerate(fixes) if fix is not None]
+        states = self._layout.find_all([fixes[i] for i in known], place).tolist()
+        times = [i * self._every for i in known]
+        positions: list[int] = []
+        for i, state in zip(known, states, strict=True):
+            try:
+                positions.append(path.index(state, positions[-1] if positions else 0))
+            except ValueError:
+                raise InputError(
+                    f"{place} is at {brief(fixes[i])} (position {i}), which its route does not "
+                    "pass from the fix before it on. Each track must follow the route of the same "
+                    "position."
+                ) from None
+        if positions and not own:
+            positions = _steadiest(path, states, times, positions[0])
+        clock = times[0] if times else 0
+        for time, (before, here) in zip(times[1:], pairwise(positions), strict=True):
+            if -1 in moves[before:here]:
+                clock = time
+            else:
+                waits = max(time - clock - (here - before), 0)
+                gaps.add(path[before : here + 1], waits)
+                clock += waits + here - before
+
+
+def _steadiest(path: list[int], states: list[int], times: list[int], first: int) -> list[int]:
+    """Return where on `path` each fix is, which is in doubt if the path comes back to its state.
+
+    Of the visits in reach at one move a step, take one that leaves the later fixes in reach too,
+    and then the one nearest to a steady pace. Always taking the first would count moves as waits.
+    """
+    visits = defaultdict(list)
+    for position, state in enumerate(path):
+        visits[state].append(position)
+
+    # Backwards: the latest visit that each fix can have, and the earliest that is soon enough.
+    latest, needed = [len(path)] * (len(states) + 1), [0] * len(states)
+    for i in reversed(range(len(states))):
+        own = visits[states[i]]
+        needed[i] = latest[i] = own[bisect_right(own, latest[i + 1]) - 1]
+        if i + 1 < len(states):
+            soonest = bisect_left(own, needed[i + 1] - (times[i + 1] - times[i]))
+            needed[i] = min(own[min(soonest, len(own) - 1)], latest[i])
+
+    # Forwards: choose among the visits in reach.
+    positions = [first]
+    for i in range(1, len(states)):
+        before, steps, own = positions[-1], times[i] - times[i - 1], visits[states[i]]
+        start = bisect_left(own, before)
+        stop = max(bisect_right(own, min(before + steps, latest[i])), start + 1)
+        steady = before + steps * (latest[-2] - before) / (times[-1] - times[i - 1])
+        ranked = ((max(needed[i] - at, 0), abs(at - steady), at) for at in own[start:stop])
+        positions.append(min(ranked)[2])
+    return positions

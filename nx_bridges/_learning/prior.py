@@ -8,6 +8,7 @@ import networkx as nx
 import numpy as np
 
 from .._core.arrays import Floats, Ints, group_softmax, group_sum, log
+from .._errors import InputError
 from .._graph.layout import Layout
 from .._graph.scan import Items, Scan
 from .._prior.attributes import START, STAY, WEIGHT, Reader, Source
@@ -50,6 +51,11 @@ class Prior:
     def __init__(
         self, G: nx.Graph, names: Iterable[Hashable], agents: str, sources: dict[str, Any]
     ) -> None:
+        if isinstance(G, list | tuple):
+            raise InputError(
+                "A list of graphs varies by step, and only a prior that holds at every step can "
+                "be learned. Pass one graph, and fit each period to its own data."
+            )
         given = Scan(G)
         if choice(agents, "agents", ("nodes", "edges")) == "edges" and not given.is_line_graph:
             self.graph, sources = line_graph(G, **sources), _DEFAULTS

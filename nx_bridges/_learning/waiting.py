@@ -3,6 +3,11 @@
 Between two fixes the states passed are known, and so is the number of steps spent waiting, but not
 where. Expectation-maximisation shares those steps out. Only time between fixes counts, so a stay
 that a track's start or end cuts short adds its waits and no departure.
+
+The waits on a visit are geometric, and their mean is the odds ``stay / (1 - stay)``. Each state's
+rate has a beta prior, whose mean odds are ``pace * (scale * given odds ** power + offset)``. The
+scale, power, offset and the prior's strength are shared by all states, and each commodity has
+its own pace.
 """
 
 from collections import Counter, defaultdict
@@ -17,12 +22,16 @@ from .prior import Prior, waiting_choices
 from .shrinkage import shrink
 
 _ROUNDS = 200
+"""A guard against a slow creep. `_SETTLED` is what usually ends the rounds."""
 _SETTLED = 0.005
-"""Stop when no rate moves by more than this over the root of its number of steps."""
+"""Stop when no rate moves by more than this over the root of its number of steps: a hundredth of
+the largest standard error that a rate can have."""
 _USUAL = np.array([0.0, 1.0, -3.0, 1.0])
 _SPREAD = np.array([2.0, 0.3, 3.0, 2.0])
-"""A vague prior on the log scale, power and log offset of the odds, and on the log strength."""
+"""The mean and sd of a vague prior on the log scale, power and log offset of the odds, and on the
+log strength. Its mean leaves the given odds as they are, but for an offset that lifts a 0."""
 _BOUNDS = [(-12, 12), (0.1, 2), (-12, 12), (-5, 12)]
+"""These keep the exponentials finite, and the power positive so that states keep their order."""
 _PACE_VISITS = 20
 """It takes about this many visits to believe half of a commodity's difference in pace."""
 
@@ -63,7 +72,7 @@ def _share(stay: Floats, waits: int) -> Floats:
     The waits are independent geometric variables given their sum, so their means follow from those
     for one wait fewer, as in the mean value analysis of a closed queueing network.
     """
-    stay = np.maximum(stay, 1e-12)
+    stay = np.maximum(stay, 1e-12)  # waits that were seen must go somewhere
     expected = np.zeros(stay.shape)
     for done in range(waits):
         growth = stay * (1 + expected)
@@ -83,9 +92,12 @@ def fit_stay(prior: Prior, gaps: list[Gaps], strength: float | None) -> Floats:
     odds, pace = ratio(stay, 1 - stay), np.ones((len(stay), 1))
     fitted, parameters = (1 + odds) / (2 + odds), _USUAL
     for done in range(_ROUNDS):
+        # Expectation: share out the waits under the current rates.
         rates = np.where(free[:, :size], fitted[:, :size], 1.0)
         counts = free * np.array([own.expected(row) for own, row in zip(gaps, rates, strict=True)])
         waited, left = np.split(counts, 2, axis=1)
+
+        # Maximisation. The shared correction is costly and soon settles, so it is refitted seldom.
         if done < 5 or done % 5 == 0:
             parameters = _calibrate(odds, pace, waited, left, parameters)
         visits = np.exp(parameters[3]) if strength is None else strength
