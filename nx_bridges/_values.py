@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ._advice import Argument, Message
 from ._core.arrays import Floats
 from ._errors import InputError, brief
 
@@ -16,8 +17,14 @@ Place = Callable[[int], str]
 _PLAIN = {float, int, bool, np.float64, np.float32, np.int64, np.int32}
 
 
-def number(value: Any, place: str, *, most: float = math.inf) -> float:
-    """Return `value` as a finite float from 0 to `most`."""
+def _error(place: str | Argument, complaint: str) -> InputError:
+    """Return an error about `place`. A place that is one bare word is a keyword argument."""
+    keyword = type(place) is str and place.isidentifier()
+    return InputError(Message(Argument(str(place)) if keyword else place, " ", complaint))
+
+
+def number(value: Any, place: str | Argument, *, least: float = 0, most: float = math.inf) -> float:
+    """Return `value` as a finite float from `least`, which is 0 or -inf, to `most`."""
     try:
         if isinstance(value, complex | np.complexfloating) or getattr(value, "ndim", False):
             raise TypeError
@@ -25,19 +32,27 @@ def number(value: Any, place: str, *, most: float = math.inf) -> float:
     except OverflowError:
         result = math.inf
     except (TypeError, ValueError):
-        raise InputError(f"{place} is {brief(value)}, which is not a number.") from None
+        raise _error(place, f"is {brief(value)}, which is not a number.") from None
     if math.isnan(result):
-        raise InputError(f"{place} is NaN. Give a number, or leave it out.")
+        raise _error(place, "is NaN. Give a number, or leave it out.")
     if math.isinf(result):
-        raise InputError(f"{place} is infinite ({result}). Give a finite number.")
-    if result < 0:
-        raise InputError(f"{place} is negative ({result:g}). It must be at least 0.")
+        raise _error(place, f"is infinite ({result}). Give a finite number.")
+    if result < least:
+        raise _error(place, f"is negative ({result:g}). It must be at least 0.")
     if result > most:
-        raise InputError(f"{place} is {result!r}. It is a probability, so at most {most:g}.")
+        raise _error(place, f"is {result!r}. It is a probability, so at most {most:g}.")
     return result
 
 
-def whole(value: Any, place: str, least: int = 0, most: int | None = None) -> int:
+def positive(value: Any, place: str | Argument) -> float:
+    """Return `value` as a finite float above 0."""
+    result = number(value, place, least=-math.inf)
+    if result <= 0:
+        raise _error(place, f"must be above 0, not {result:g}.")
+    return result
+
+
+def whole(value: Any, place: str | Argument, least: int = 0, most: int | None = None) -> int:
     """Return `value` as an integer from `least` to `most`."""
     try:
         result = int(value)
@@ -46,22 +61,22 @@ def whole(value: Any, place: str, least: int = 0, most: int | None = None) -> in
         result, valid = 0, False
     if not valid or result < least or (most is not None and result > most):
         span = f"of at least {least}" if most is None else f"from {least} to {most}"
-        raise InputError(f"{place} must be a whole number {span}, not {brief(value)}.")
+        raise _error(place, f"must be a whole number {span}, not {brief(value)}.")
     return result
 
 
-def choice(value: Any, place: str, options: Sequence[Any]) -> Any:
+def choice(value: Any, place: str | Argument, options: Sequence[Any]) -> Any:
     """Return `value` if it is one of `options`."""
     if not isinstance(value, str | bool | np.bool_) or value not in options:
         names = ", ".join(map(repr, options))
-        raise InputError(f"{place} must be one of {names}, not {brief(value)}.")
+        raise _error(place, f"must be one of {names}, not {brief(value)}.")
     return value
 
 
-def plain(values: Sequence[Any], most: float = math.inf) -> Floats | None:
+def plain(values: Sequence[Any], *, least: float = 0, most: float = math.inf) -> Floats | None:
     """Return ordinary, valid numbers as an array at C speed. Return None for anything else."""
     if not (
-        values.dtype.kind in "fiub"
+        values.dtype.kind in "fiub" and values.ndim == 1
         if isinstance(values, np.ndarray)
         else set(map(type, values)) <= _PLAIN
     ):
@@ -70,15 +85,23 @@ def plain(values: Sequence[Any], most: float = math.inf) -> Floats | None:
         array = np.array(values, dtype=float)
     except OverflowError:
         return None
-    return array if ((array >= 0) & (array <= most) & (array < np.inf)).all() else None
+    return array if (np.isfinite(array) & (array >= least) & (array <= most)).all() else None
 
 
-def numbers(values: Sequence[Any], place: Place, *, most: float = math.inf) -> Floats:
-    """Return `values` as finite floats from 0 to `most`."""
-    array = plain(values, most)
-    if array is None:
-        array = np.array([number(value, place(i), most=most) for i, value in enumerate(values)])
-    return array
+def numbers(
+    values: Sequence[Any], place: Place, *, least: float = 0, most: float = math.inf
+) -> Floats:
+    """Return `values` as finite floats from `least` to `most`."""
+    array = plain(values, least=least, most=most)
+    if array is not None:
+        return array
+    converted: list[float] = []
+    for i, value in enumerate(values):
+        try:
+            converted.append(number(value, "", least=least, most=most))
+        except InputError as error:  # naming an item is slow, so only a bad one is named
+            raise InputError(Message(place(i), str(error))) from None
+    return np.array(converted)
 
 
 def unquoted(value: Any) -> Any:
@@ -106,36 +129,3 @@ def is_mapping(value: Any) -> bool:
     return isinstance(value, Mapping) or (
         hasattr(value, "items") and getattr(value, "ndim", 0) == 1
     )
-
-
-def timeline(
-    values: Sequence[Any],
-    place: Place,
-    steps: int | None,
-    most: float,
-    check_memory: Callable[[], None],
-) -> Floats:
-    """Return shape (1, items), or (steps, items) if any value is a list.
-
-    With `steps` None, the first list sets the length. With 0, lists are refused.
-    """
-    array = plain(values, most)
-    if array is not None:
-        return array[None]
-    lists = {i: list(value) for i, value in enumerate(values) if is_list(value)}
-    fixed = numbers([0.0 if i in lists else v for i, v in enumerate(values)], place, most=most)
-    if not lists:
-        return fixed[None]
-    length = len(next(iter(lists.values()))) or 1 if steps is None else steps
-    check_memory()
-    out = np.tile(fixed, (length, 1))
-    for i, series in lists.items():
-        if len(series) != length or not length:
-            wanted = (
-                f"one number, or a list of length {length} (one per step)"
-                if length
-                else "one number: it cannot vary by step here"
-            )
-            raise InputError(f"{place(i)} is a list of length {len(series)}. Give {wanted}.")
-        out[:, i] = numbers(series, lambda t, i=i: f"{place(i)} at step {t}", most=most)  # type: ignore[misc]
-    return out

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Ints
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Floats, Ints
 from .._errors import InputError, brief
 from .scan import edge_keys
 
@@ -48,6 +49,8 @@ class Layout:
     reservoirs: list[Parked] = field(default_factory=list)
     departures: Ints = field(default_factory=lambda: np.zeros(0, dtype=int))
     """Arcs out of a reservoir that count as passages: a trip's first link, or a way in."""
+    cost: Floats | None = None
+    """The cost of each arc of the chain, with shape (1 or commodities, 1 or steps, arcs)."""
 
     def __getstate__(self) -> dict[str, Any]:
         derived = ("position", "moves", "move_position")
@@ -114,8 +117,8 @@ def locate(
         return np.fromiter(map(position.__getitem__, keys), dtype=np.intp, count=len(keys))
     except (KeyError, TypeError):
         key = next(key for key in keys if not _known(key, position))
-        hint = _hint(key, position) or (_state_hint(key, layout) if layout else "")
-        raise InputError(f"{place}: unknown {kind} {brief(key)}.{hint}") from None
+        hint = spelling_hint(key, position) or (_state_hint(key, layout) if layout else "")
+        raise InputError(Message(place, f": unknown {kind} {brief(key)}.", hint)) from None
 
 
 def _known(key: Any, position: dict[Any, int]) -> bool:
@@ -134,7 +137,8 @@ def _loosely(key: Any) -> Any:
     return str(key).strip().removesuffix(".0")
 
 
-def _hint(key: Any, position: dict[Any, int]) -> str:
+def spelling_hint(key: Any, position: dict[Any, int]) -> str:
+    """Return a sentence that names the known key which was probably meant, or nothing."""
     loose = _loosely(key)
     known = {_loosely(candidate): candidate for candidate in position}
     if loose in known:
@@ -154,9 +158,11 @@ def _state_hint(key: Any, layout: Layout) -> str:
     if isinstance(key, Parked):
         if layout.reservoirs:
             return f" The parking states are {brief(layout.reservoirs)}."
-        return " Parking is off: population= turns it on."
+        return Message(
+            " Parking is off.", Advice(Argument("population", asked=True), " turns it on.")
+        )
     if layout.on_edges and any(key == node for node in layout.junctions[0]):
         return " That is a node, but the agents are on edges."
     if not layout.on_edges and isinstance(key, tuple) and key[:2] in {e[:2] for e in layout.moves}:
-        return ' That is an edge: pass agents="edges".'
+        return Message(" That is an edge.", Advice("Pass ", Argument("agents", "edges"), "."))
     return ""

@@ -1,6 +1,6 @@
-"""A graph's nodes and directed edges as flat lists, read once."""
+"""A graph's nodes and directed edges as flat lists, read once. So too for a list of graphs."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from itertools import chain
@@ -10,7 +10,8 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .._core.arrays import Ints
+from .._advice import Advice, Message
+from .._core.arrays import Bools, Ints
 from .._errors import InputError, brief
 
 LINE_GRAPH = "nx_bridges_line_graph"
@@ -19,6 +20,11 @@ UNREADABLE = "nx_bridges_unreadable"
 """On a line graph, a dict as text: the error to raise for a commodity with bad attributes."""
 FROM_GATE = "from_gate"
 """On a line graph's node, marks an edge that comes in from outside the network."""
+TO_ZONE = "to_zone"
+"""On a line graph's node, marks an edge that ends in a zone. See `Scan.no_through`."""
+
+Data = dict[Any, Any]
+"""The attributes of one node or edge."""
 
 
 @dataclass(eq=False)
@@ -26,10 +32,18 @@ class Items:
     """The nodes, or the edges, with their attribute dicts."""
 
     kind: str
-    data: list[dict[Any, Any]]
+    data: list[Data]
     keys: Callable[[], list[Any]]
-    defaults: dict[Any, Any] = field(default_factory=dict)
+    defaults: Data = field(default_factory=dict)
     """A GraphML file's default values, which NetworkX keeps on the graph."""
+    two_way: bool = False
+    """Whether these are the two directions of undirected edges."""
+    by_step: list["Items"] = field(default_factory=list)
+    """In a temporal network, the same items with each step's attributes."""
+    present: Bools | None = None
+    """In one step of a temporal network, which items that step's graph has."""
+    within: str = ""
+    """Names that graph in a message."""
 
     @cached_property
     def names(self) -> set[Any]:
@@ -42,22 +56,26 @@ class Items:
         return [d.get(name, default) for d in self.data]
 
     def place(self, position: int) -> str:
-        return f"{self.kind} {brief(self.keys()[position])}"
+        return f"{self.kind} {brief(self.keys()[position])}{self.within}"
 
 
 class Scan:
     """An undirected edge appears twice, once each way, with the same attribute dict."""
 
-    def __init__(self, G: nx.Graph) -> None:
+    def __init__(self, G: nx.Graph, *, may_be_empty: bool = False) -> None:
         if not isinstance(G, nx.Graph):
-            raise InputError(f"G must be a NetworkX graph, not {type(G).__name__}.")
-        if not len(G):
-            raise InputError("The graph G is empty: it has no nodes.")
+            raise InputError(f"The graph must be a NetworkX graph, not {type(G).__name__}.")
+        if not len(G) and not may_be_empty:
+            raise InputError("The graph is empty: it has no nodes.")
         self.graph = G
-        adjacency = dict(G.adjacency())
+        self.by_step: list[Scan] = []
+        """For a temporal network, the scan of each step's graph."""
         self.nodes: list[Any] = list(G)
+        self.node_data: list[Data] = [attributes for _, attributes in G.nodes(data=True)]
         self.position = dict(zip(self.nodes, range(len(self.nodes)), strict=True))
-        neighbours = list(map(adjacency.__getitem__, self.nodes))
+
+        # Every loop over the edges runs in C: on a large graph, reading takes as long as solving.
+        neighbours = list(map(self._adjacency().__getitem__, self.nodes))
         self.tail: Ints = np.repeat(np.arange(len(neighbours)), _ints(map(len, neighbours)))
         self.head: Ints = _ints(map(self.position.__getitem__, chain.from_iterable(neighbours)))
         data = _values(neighbours)
@@ -67,18 +85,34 @@ class Scan:
             self.tail, self.head = self.tail.repeat(parallel), self.head.repeat(parallel)
             self.keys = list(chain.from_iterable(data))
             data = _values(data)
-        self.node_data = [attributes for _, attributes in G.nodes(data=True)]
-        self.edge_data: list[dict[Any, Any]] = data
+
         nodes, tail, head, keys = self.nodes, self.tail, self.head, self.keys
+        edges = cache(lambda: edge_keys(nodes, tail, head, keys))
+        self.edge_dicts: list[Data] = data
+        """Where each edge's attributes are written."""
+        self.edge_data: list[Data] = data
+        """Where they are read."""
+        self.opposite: Ints | None = None
+        """In an undirected view, the position of each edge's other direction."""
+        if len(self.lineage()) > 1 and not G.is_directed():
+            self.opposite = _opposites(edges())
+            self.edge_data = _merged(data, self.opposite)
         self._items = (
             Items("node", self.node_data, lambda: nodes, _defaults(G, "node")),
-            Items(
-                "edge",
-                data,
-                cache(lambda: edge_keys(nodes, tail, head, keys)),
-                _defaults(G, "edge"),
-            ),
+            Items("edge", self.edge_data, edges, _defaults(G, "edge"), not G.is_directed()),
         )
+
+    def _adjacency(self) -> dict[Any, Any]:
+        """Return each node's neighbours. A view's are listed: its `len` counts hidden ones."""
+        G = self.graph
+        if len(self.lineage()) == 1:
+            return dict(G.adjacency())
+        if G.is_multigraph():
+            return {
+                u: {v: {key: keys[key] for key in keys} for v, keys in around.items()}
+                for u, around in G.adjacency()
+            }
+        return {u: {v: around[v] for v in around} for u, around in G.adjacency()}
 
     @property
     def edges(self) -> list[Any]:
@@ -108,6 +142,113 @@ class Scan:
             and set(map(len, self.nodes)) <= {2, 3}
         )
 
+    @cached_property
+    def no_through(self) -> Bools:
+        """Which nodes are zones, where a trip may start or end but which it may not cross.
+
+        TNTP numbers them below ``first_thru_node``, and GMNS marks them ``is_centroid``. Either
+        may have become text in a file. On a line graph, these are the edges that end in one.
+        """
+        mark = TO_ZONE if self.is_line_graph else "is_centroid"
+        marked = (str(value).lower() for value in self.node_items().values(mark))
+        zones = np.array([value in ("1", "1.0", "true") for value in marked], dtype=bool)
+        first = str(self.graph.graph.get("first_thru_node"))
+        if first.isdecimal():
+            zones |= [name.isdecimal() and int(name) < int(first) for name in map(str, self.nodes)]
+        return zones
+
+
+def scan_of(G: nx.Graph | Sequence[nx.Graph]) -> Scan:
+    """Scan a graph, or the union of a temporal network: a list with one graph for each step.
+
+    In a step whose graph lacks it, a node or an edge has the attributes that it first had.
+    """
+    if not isinstance(G, list | tuple):
+        return Scan(G)
+    first_step: dict[int, int] = {}
+    for t, graph in enumerate(G):
+        if not isinstance(graph, nx.Graph):
+            raise InputError(f"Item {t} of the list must be a NetworkX graph, not {brief(graph)}.")
+        first_step.setdefault(id(graph), t)
+    scans = {key: Scan(G[t], may_be_empty=True) for key, t in first_step.items()}
+    union = Scan(_union(list(scans.values())))
+    union.by_step = [scans[id(graph)] for graph in G]
+    for kind in (Scan.node_items, Scan.edge_items):
+        whole = kind(union)
+        position = {key: i for i, key in enumerate(whole.keys())}
+        whole.names.update(*(kind(scan).names for scan in scans.values()))
+        steps = {
+            key: _one_step(whole, position, kind(scans[key]), t) for key, t in first_step.items()
+        }
+        whole.by_step = [steps[id(graph)] for graph in G]
+    return union
+
+
+def _union(scans: list[Scan]) -> nx.Graph:
+    """Return a graph with every node and edge, in the order of their first appearance."""
+    if not scans:
+        raise InputError("The list of graphs is empty. Give one graph for each step.")
+    if len({scan.graph.is_multigraph() for scan in scans}) > 1:
+        raise InputError(
+            "The list mixes multigraphs, whose edges are (u, v, key), with other graphs. "
+            "Convert them all to one kind."
+        )
+    kinds = (
+        (nx.MultiGraph, nx.MultiDiGraph) if scans[0].keys is not None else (nx.Graph, nx.DiGraph)
+    )
+    union = kinds[any(scan.graph.is_directed() for scan in scans)]()
+    for scan in scans:
+        union.add_nodes_from(scan.nodes)
+        union.add_edges_from((*edge, {}) for edge in scan.edges)
+    for scan in reversed(scans):  # so that the earliest value of an attribute stands
+        union.graph.update(scan.graph.graph)
+        union.add_nodes_from(zip(scan.nodes, scan.node_data, strict=True))
+        union.add_edges_from((*e, data) for e, data in zip(scan.edges, scan.edge_data, strict=True))
+    return union
+
+
+def _one_step(whole: Items, position: dict[Any, int], own: Items, t: int) -> Items:
+    """Return the union's items, with the attributes of step t's graph where it has the item."""
+    data, present = list(whole.data), np.zeros(len(whole.data), dtype=bool)
+    found = [position[key] for key in own.keys()]  # noqa: SIM118
+    present[found] = True
+    for i, attributes in zip(found, own.data, strict=True):
+        data[i] = attributes
+    items = Items(whole.kind, data, whole.keys, own.defaults, whole.two_way)
+    items.present, items.within, items.names = present, f" in graph {t}", whole.names
+    return items
+
+
+def reverse(edge: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return the other direction of ``(u, v)`` or ``(u, v, key)``."""
+    return (edge[1], edge[0], *edge[2:])
+
+
+def _opposites(edges: list[Any]) -> Ints:
+    position = {edge: i for i, edge in enumerate(edges)}
+    for edge in edges:
+        if reverse(edge) not in position:
+            raise InputError(
+                Message(
+                    f"This view of an undirected graph shows the edge {brief(edge)} but hides "
+                    f"{brief(reverse(edge))}, which is the same edge.",
+                    Advice("Make its filter symmetric, or pass a copy.", key="python"),
+                )
+            )
+    return _ints(position[reverse(edge)] for edge in edges)
+
+
+def _merged(dicts: list[Data], opposite: Ints) -> list[Data]:
+    """Give both directions of each edge one dict, as a copy of the graph would.
+
+    An undirected view of a directed graph shows each direction's own. In a copy, the later wins.
+    """
+    merged = list(dicts)
+    for i, j in enumerate(opposite.tolist()):
+        if i < j and dicts[i] is not dicts[j]:
+            merged[i] = merged[j] = dicts[i] | dicts[j]
+    return merged
+
 
 def edge_keys(nodes: list[Any], tail: Ints, head: Ints, keys: list[Hashable] | None) -> list[Any]:
     """Return the edges between the nodes at these positions."""
@@ -115,7 +256,7 @@ def edge_keys(nodes: list[Any], tail: Ints, head: Ints, keys: list[Hashable] | N
     return list(zip(*ends, *([] if keys is None else [keys]), strict=True))
 
 
-def _defaults(G: nx.Graph, kind: str) -> dict[Any, Any]:
+def _defaults(G: nx.Graph, kind: str) -> Data:
     defaults = G.graph.get(f"{kind}_default")
     return defaults if isinstance(defaults, dict) else {}
 

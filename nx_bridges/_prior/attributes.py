@@ -1,31 +1,73 @@
-"""Read one quantity of the prior from every node or edge, for every commodity and step."""
+"""Read one quantity of the prior from every node or edge, for every commodity and step.
+
+A quantity's *role* is its keyword, such as "weight". Its *source* is what that keyword was given.
+A source first becomes a column of raw values, one for each node or edge (`Reader.column`), and the
+column then becomes an array of shape (1 or commodities, 1 or steps, items) (`Reader.resolve`).
+"""
 
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from .._advice import Advice, Argument, Message
 from .._core.arrays import Floats
-from .._errors import InputError, brief, listing
-from .._graph.scan import Items
-from .._values import Place, is_mapping, plain, timeline, unquoted
+from .._errors import InputError, brief, listing, warn
+from .._graph.layout import locate, spelling_hint
+from .._graph.scan import Data, Items, reverse
+from .._values import Place, is_list, is_mapping, numbers, plain, unquoted
 
 Source = str | float | Mapping[Any, Any] | Sequence[float] | Callable[..., Any] | None
-"""An attribute name, a value for every item, a function of each item, or None for the default."""
+"""An attribute name, one value for all, values by item, a function, or None for the default."""
+
+_OPTIONAL = WEIGHT, START, STAY, PARKING, CREATION, LOT = (
+    "weight", "start", "stay", "parking", "creation", "lot",
+)  # fmt: skip
+"""These keywords default to their own names, so the graph need not have such attributes."""
+
+_SIMILAR = 0.85
+"""The least `difflib` ratio of a misspelt name: "truk" for "truck" (0.89), not "bar" for "car"."""
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-class Default(str):
-    """An attribute name that the user did not pass, so the graph need not have it."""
+def plain_signature(function: _Function) -> _Function:
+    """Leave the types out of what `help` shows, where each `Source` would fill a line."""
+    signature = inspect.signature(function)
+    bare = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
+    function.__signature__ = inspect.Signature(bare)  # type: ignore[attr-defined]
+    return function
 
 
-WEIGHT, START, STAY, PARKING, CREATION, LOT = map(
-    Default, ("weight", "start", "stay", "parking", "creation", "lot")
-)
+@dataclass(frozen=True)
+class PerItem:
+    """A source that is already a column: one raw value for each item, None where it has none."""
+
+    values: list[Any]
+
+
+def is_default(source: Any, role: str) -> bool:
+    """Say whether `source` is what the keyword `role` is when left out."""
+    return isinstance(source, str) and source == role and role in _OPTIONAL
+
+
+def attribute_name(role: str, commodity: Hashable) -> str:
+    """Return the name of a commodity's own attribute, or for None the common one."""
+    return role if commodity is None else f"{role}_{commodity}"
+
+
+def store(dicts: list[Data], name: str, values: Floats) -> None:
+    """Write an attribute from shape (items,) or (steps, items): as a list only where it varies."""
+    values = np.atleast_2d(values)
+    column = values[0].tolist()
+    for i in np.flatnonzero((values != values[0]).any(axis=0)):
+        column[i] = values[:, i].tolist()
+    for data, value in zip(dicts, column, strict=True):
+        data[name] = value
 
 
 @dataclass(frozen=True)
@@ -35,64 +77,159 @@ class Reader:
     names: tuple[Hashable, ...]
     """The commodities. None stands for one without a name."""
     steps: int | None
+    """The length of a list by step. With None the first list sets it, and 0 refuses lists."""
     check_memory: Callable[[], None] = lambda: None
     """Called before values that vary by step are laid out."""
     lenient: bool = False
     """Whether the unnamed commodity takes the default where values are given by commodity."""
 
     def read(
-        self, items: Items, source: Source, role: str, default: float, most: float = math.inf
+        self, items: Items, source: Any, role: str, default: float, most: float = math.inf
     ) -> Floats:
         """Take ``a_k``, else ``a[k]``, else ``a``, else the default."""
+        source = self.interpret(items, source, role)
+        if not items.by_step:
+            return self._read_one(items, source, role, default, most)
+        if role == "start":
+            return self._read_one(items.by_step[0], source, role, default, most)
+
+        # A temporal network: step t has the values of graph t, and no weight on what that lacks.
+        read = {
+            step: self._read_one(step, source, role, default, most)
+            for step in dict.fromkeys(items.by_step)
+        }
+        layers = [read[step][:, t % read[step].shape[1]] for t, step in enumerate(items.by_step)]
+        values = np.stack(np.broadcast_arrays(*layers), axis=1)
+        if role == "weight":
+            values *= np.array([step.present for step in items.by_step])
+        return values[:, :1].copy() if (values == values[:, :1]).all() else values
+
+    def _read_one(
+        self, items: Items, source: Any, role: str, default: float, most: float
+    ) -> Floats:
         own: dict[Hashable, str] = {}
         if isinstance(source, str):
-            own = {k: f"{source}_{k}" for k in self.names if k is not None}
+            own = {k: attribute_name(source, k) for k in self.names if k is not None}
             _warn_of_other_case(own, items)
             own = {k: name for k, name in own.items() if name in items.names}
-        elif is_mapping(source):
-            source = self.by_commodity(source, role)
-        values = self.column(items, source, role, required=not own)
-        steps = 0 if role == "start" else self.steps
 
         def place(name: str) -> Place:
             return lambda i: f"{name} of {items.place(i)}"
 
-        label = repr(str(source)) if isinstance(source, str) else role
-        overrides = {k: items.values(name) for k, name in own.items()}
-        places = {k: place(repr(name)) for k, name in own.items()}
         return self.resolve(
-            values, len(items.data), place(label), default, most, steps, overrides, places
+            self.column(items, source, role, required=not own),
+            len(items.data),
+            place(repr(source) if isinstance(source, str) else role),
+            default,
+            {k: (items.values(name), place(repr(name))) for k, name in own.items()},
+            least=-math.inf if role == "cost" else 0,
+            most=most,
+            steps=0 if role == "start" else self.steps,
         )
 
-    def by_commodity(self, given: Any, role: str) -> dict[Any, Any]:
-        """Check a mapping passed as a keyword. Its keys are commodities, not states."""
-        known = set(map(str, self.names)) - {"None"}
-        for key in (key for key, _ in given.items() if str(key) not in known and not self.lenient):
+    # What a keyword's mapping or array stands for
+
+    def interpret(self, items: Items, source: Any, role: str) -> Any:
+        """Return a mapping or an array by node or edge as `PerItem`, and all else as it is."""
+        if is_mapping(source):
+            return self._mapping(items, source, role)
+        if not is_list(source) or len(source) != len(items.data):
+            return source
+        if role in ("start", "lot") or self.steps not in (None, len(source)):
+            return PerItem(list(source))
+        if all(np.array_equal(value, source[0]) for value in source):
+            return source
+        doubt = Message(
+            Argument(role),
+            f" has {len(source)} values, which could be one per {items.kind} or one per step.",
+            Advice(
+                f"Pass {{{items.kind}: value}}, or a function that returns the list by step.",
+                key="python",
+            ),
+        )
+        if not isinstance(source, list | tuple):
+            raise InputError(doubt)
+        warn(Message(doubt, " A plain list is read by step."))
+        return source
+
+    def _mapping(self, items: Items, given: Any, role: str) -> Any:
+        if not isinstance(given, Mapping) and not given.index.is_unique:
+            twice = given.index[given.index.duplicated()].tolist()[0]
+            raise InputError(Message(Argument(role), f": {brief(twice)} is listed twice."))
+        given, position = dict(given.items()), {key: i for i, key in enumerate(items.keys())}
+        strangers = [] if role == "lot" else self._strangers(given)
+        on_items = [key in position for key in given]
+        if role == "lot" or (strangers and any(on_items)):
+            return PerItem(_spread(items, position, given, role))
+        if strangers and not self.lenient:
             raise InputError(
-                f"{role}: unknown commodity {brief(key)}. A mapping here is by the names in "
-                "commodities=. For values by node or edge, set an attribute or pass a function."
+                Message(
+                    Argument(role),
+                    f": unknown commodity {brief(strangers[0])}. Nor has the graph such "
+                    f"{'an edge' if items.kind == 'edge' else 'a node'}.",
+                    spelling_hint(strangers[0], position),
+                    Advice(
+                        f"A mapping here is by {items.kind}, or by the names in ",
+                        Argument("commodities", asked=True),
+                        ".",
+                    ),
+                )
             )
-        return dict(given.items())
+        if any(map(_is_labelled, given.values())):  # {commodity: {item: value}}
+            columns = {
+                k: _spread(items, position, dict(value.items()), role)
+                if _is_labelled(value)
+                else [value] * len(position)
+                for k, value in given.items()
+            }
+            rows = zip(*columns.values(), strict=True)
+            return PerItem([dict(zip(columns, row, strict=True)) for row in rows])
+        if given and all(on_items):
+            warn(
+                Message(
+                    Argument(role),
+                    f": the keys {listing(list(given))} name both commodities and {items.kind}s. "
+                    "They are read as commodities.",
+                    Advice("Pass a function to say which is meant.", key="python"),
+                )
+            )
+        return given
+
+    def _strangers(self, keys: Any) -> list[Any]:
+        """Return the keys that are no commodity's name."""
+        known = {str(name) for name in self.names if name is not None}
+        return [key for key in keys if str(key) not in known]
+
+    def by_commodity(self, given: Any, role: str) -> dict[Any, Any]:
+        """Check a keyword's mapping whose keys can only be commodities."""
+        given = dict(given.items())
+        if (strangers := self._strangers(given)) and not self.lenient:
+            raise InputError(
+                Message(
+                    Argument(role),
+                    f": unknown commodity {brief(strangers[0])}. The keys here are the names in ",
+                    Argument("commodities", asked=True),
+                    ".",
+                )
+            )
+        return given
+
+    # From a source to a column, and from a column to an array
 
     @staticmethod
-    def column(
-        items: Items, source: Source, role: str, *, required: bool = True
-    ) -> list[Any] | None:
+    def column(items: Items, source: Any, role: str, *, required: bool = True) -> list[Any] | None:
         """Return each item's raw value, or None if no item has one."""
-        if isinstance(source, str):
-            if source in items.names:
-                return items.values(source)
-            if required and not isinstance(source, Default):
-                known = sorted(name for name in items.names if isinstance(name, str))
-                hints = get_close_matches(source, known) or known
-                raise InputError(
-                    f"{role}={source!r}, but no {items.kind} has that attribute"
-                    + (f". The {items.kind}s have {listing(hints)}." if hints else ".")
-                )
+        if isinstance(source, PerItem):
+            return source.values
+        if isinstance(source, str) and source not in items.names:
+            if required and not is_default(source, role):
+                raise _no_such_attribute(items, source, role)
             return None
-        if callable(source):
-            return _call(items, source, role)
-        return None if source is None else [source] * len(items.data)
+        if not isinstance(source, str) and not callable(source):
+            return None if source is None else [source] * len(items.data)
+        if items.by_step:
+            return _same_in_every_graph(items, source, role)
+        return items.values(source) if isinstance(source, str) else _call(items, source, role)
 
     def resolve(
         self,
@@ -100,32 +237,27 @@ class Reader:
         count: int,
         place: Place,
         default: float,
-        most: float,
+        overrides: Mapping[Hashable, tuple[list[Any], Place]],
+        *,
         steps: int | None,
-        overrides: Mapping[Hashable, list[Any]] | None = None,
-        places: Mapping[Hashable, Place] | None = None,
+        **limits: float,
     ) -> Floats:
-        """Convert raw values, which may be missing, by commodity or by step."""
-        overrides, places = overrides or {}, places or {}
-        shared = np.full(count, default) if values is None else plain(values, most)
+        """Convert raw values, which may be missing, by commodity or by step.
+
+        `overrides` has the column of each commodity that has an attribute of its own.
+        """
+        shared = np.full(count, default) if values is None else plain(values, **limits)
         raw = [None] * count if values is None else values
         by_commodity = False
         if shared is None:
             raw = [unquoted(value) for value in raw]
             by_commodity = any(issubclass(kind, Mapping) for kind in set(map(type, raw)))
-        if by_commodity and self.names == (None,) and not self.lenient:
-            i = next(i for i, value in enumerate(raw) if isinstance(value, Mapping))
-            raise InputError(
-                f"{place(i)} is given by commodity ({listing(list(raw[i] or ()))}). "
-                "Name the commodities, with commodities=."
-            )
         if by_commodity:
-            keys = {str(key) for value in raw if isinstance(value, Mapping) for key in value}
-            _warn_of_misspelling(keys, {str(k) for k in self.names if k is not None}, place)
+            self._check_keys(raw, place)
 
         def layer(k: Hashable) -> Floats:
-            own = overrides.get(k)
-            fast = shared if own is None else plain(own, most)
+            own, own_place = overrides.get(k, (None, place))
+            fast = shared if own is None else plain(own, **limits)
             if fast is not None:
                 return fast[None]
             picked = [_for_commodity(value, k) for value in raw] if by_commodity else raw
@@ -134,11 +266,11 @@ class Reader:
 
             def where(i: int) -> str:
                 if own is not None and own[i] is not None:
-                    return places[k](i)
+                    return own_place(i)
                 return f"{place(i)} for {k!r}" if isinstance(raw[i], Mapping) else place(i)
 
             picked = [default if value is None else value for value in picked]
-            return timeline(picked, where, steps, most, self.check_memory)
+            return self._timeline(picked, where, steps, limits)
 
         special = [k for k in self.names if by_commodity or k in overrides]
         if not special:
@@ -151,6 +283,51 @@ class Reader:
             raise InputError(f"The lists for {place(0)} differ in length: {sorted(lengths)}.")
         return np.stack(np.broadcast_arrays(*layers))  # type: ignore[arg-type]
 
+    def _check_keys(self, raw: list[Any], place: Place) -> None:
+        """Refuse values by commodity where there are none, and warn of a misspelt name."""
+        if self.names == (None,) and not self.lenient:
+            i = next(i for i, value in enumerate(raw) if isinstance(value, Mapping))
+            raise InputError(
+                Message(
+                    f"{place(i)} is given by commodity ({listing(list(raw[i]))}).",
+                    Advice("Name the commodities, with ", Argument("commodities", asked=True), "."),
+                )
+            )
+        keys = {str(key) for value in raw if isinstance(value, Mapping) for key in value}
+        names = {str(k) for k in self.names if k is not None}
+        unused = {key.casefold(): key for key in keys - names}
+        for name in sorted(names - keys):
+            if near := get_close_matches(name.casefold(), unused, n=1, cutoff=_SIMILAR):
+                warn(
+                    f"The key {unused[near[0]]!r}, in attributes such as {place(0)}, is not used "
+                    f"for the commodity {name!r}: the names must match."
+                )
+
+    def _timeline(
+        self, values: list[Any], place: Place, steps: int | None, limits: dict[str, float]
+    ) -> Floats:
+        """Return shape (1, items), or (steps, items) if any value is a list."""
+        array = plain(values, **limits)
+        if array is not None:
+            return array[None]
+        lists = {i: list(value) for i, value in enumerate(values) if is_list(value)}
+        fixed = numbers([0.0 if i in lists else v for i, v in enumerate(values)], place, **limits)
+        if not lists:
+            return fixed[None]
+        length = len(next(iter(lists.values()))) or 1 if steps is None else steps
+        self.check_memory()
+        out = np.tile(fixed, (length, 1))
+        for i, series in lists.items():
+            if len(series) != length or not length:
+                wanted = (
+                    f"one number, or a list of length {length} (one per step)"
+                    if length
+                    else "one number: it cannot vary by step here"
+                )
+                raise InputError(f"{place(i)} is a list of length {len(series)}. Give {wanted}.")
+            out[:, i] = numbers(series, lambda t, i=i: f"{place(i)} at step {t}", **limits)  # type: ignore[misc]
+        return out
+
 
 def times(a: Floats, b: Floats) -> Floats:
     """Multiply two quantities, either of which may vary by step."""
@@ -162,25 +339,58 @@ def times(a: Floats, b: Floats) -> Floats:
     return a * b
 
 
+def _is_labelled(value: Any) -> bool:
+    """Say whether `value` is a mapping, and not a Series that stands for a list by step."""
+    return is_mapping(value) and isinstance(unquoted(value), Mapping)
+
+
+def _spread(items: Items, position: dict[Any, int], given: dict[Any, Any], role: str) -> list[Any]:
+    """Return ``{item: value}`` as a column. An undirected edge's value serves both directions."""
+    found = locate(list(given), position, Message(Argument(role)), items.kind)
+    column = [None] * len(position)
+    if items.two_way:
+        for edge, value in given.items():
+            column[position[reverse(edge)]] = value
+    for i, value in zip(found.tolist(), given.values(), strict=True):
+        column[i] = value
+    return column
+
+
+def _same_in_every_graph(items: Items, source: Any, role: str) -> list[Any]:
+    """Return a column of a temporal network for what cannot vary by step: lots, and counts."""
+    steps = list(dict.fromkeys(items.by_step))
+    merged = [None] * len(items.data)
+    for step in steps:
+        for i, value in enumerate(Reader.column(step, source, role) or ()):
+            if merged[i] is None:
+                merged[i] = value
+            elif value is not None and not np.array_equal(value, merged[i]):
+                raise InputError(
+                    f"{role}: {step.place(i)} has {brief(value)}, but {brief(merged[i])} in an "
+                    "earlier graph. It cannot vary by step. Pass a mapping."
+                )
+    return merged
+
+
+def _no_such_attribute(items: Items, source: str, role: str) -> InputError:
+    known = sorted(name for name in items.names if isinstance(name, str))
+    hints = get_close_matches(source, known) or known
+    return InputError(
+        Message(
+            Argument(role, source) if role.isidentifier() else f"{role}={source!r}",
+            f", but no {items.kind} has that attribute.",
+            f" The {items.kind}s have {listing(hints)}." if hints else "",
+        )
+    )
+
+
 def _warn_of_other_case(wanted: dict[Hashable, str], items: Items) -> None:
     others = {n.casefold(): n for n in items.names - {*wanted.values()} if isinstance(n, str)}
     for k, name in wanted.items():
         if name not in items.names and name.casefold() in others:
-            warnings.warn(
+            warn(
                 f"The attribute {others[name.casefold()]!r} is not used for the commodity {k!r}: "
-                "the case of the name must match.",
-                stacklevel=6,
-            )
-
-
-def _warn_of_misspelling(keys: set[str], names: set[str], place: Place) -> None:
-    unused = {key.casefold(): key for key in keys - names}
-    for name in sorted(names - keys):
-        for near in get_close_matches(name.casefold(), unused, n=1, cutoff=0.85):
-            warnings.warn(
-                f"The key {unused[near]!r}, in attributes such as {place(0)}, is not used for the "
-                f"commodity {name!r}: the names must match.",
-                stacklevel=7,
+                "the case of the name must match."
             )
 
 
@@ -199,9 +409,11 @@ def _call(items: Items, function: Callable[..., Any], role: str) -> list[Any]:
     if keys and not _takes(function, len(arguments[0]) + 1):
         raise InputError(f"The function given as {role} must take {form}.")
     values = [function(*key, data) for key, data in zip(arguments, items.data, strict=True)]
-    if role != "lot":
-        for i in (i for i, value in enumerate(values) if value is None):
-            raise InputError(f"The function given as {role} returned None for {items.place(i)}.")
+    missing = [i for i, value in enumerate(values) if value is None]
+    if missing and role != "lot":
+        raise InputError(
+            f"The function given as {role} returned None for {items.place(missing[0])}."
+        )
     return values
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._advice import Argument, Message
 from .._core.arrays import Floats
 from .._errors import InputError, brief, listing
 from .._values import is_mapping, numbers
@@ -58,23 +59,30 @@ def read_commodities(given: Any) -> Commodities:
             for name in (sorted(names, key=str) if isinstance(names, set | frozenset) else names)
         ]
     else:
-        raise InputError(f"commodities must be names or {{name: share}}, not {brief(given)}.")
+        raise _error(f" must be names or {{name: share}}, not {brief(given)}.")
     if not pairs:
-        raise InputError("commodities is empty. Name at least one, or pass None.")
+        raise _error(" is empty. Name at least one, or pass None.")
     seen = set()
     for name, _ in pairs:
         if name is None or not isinstance(name, Hashable):
-            raise InputError(f"commodities: {brief(name)} cannot be a commodity's name.")
+            raise _error(f": {brief(name)} cannot be a commodity's name.")
         if not is_mapping(given) and _is_name_and_share(name):
-            raise InputError(f"commodities: {brief(name)} is a pair. Give shares as a dict.")
+            raise _error(f": {brief(name)} is a pair. Give shares as a dict.")
         if str(name) in seen:
-            raise InputError(f"commodities: the name {brief(name)} appears twice.")
+            raise _error(f": the name {brief(name)} appears twice.")
         seen.add(str(name))
-    shares = numbers([s for _, s in pairs], lambda k: f"commodities: the share of {pairs[k][0]!r}")
+    shares = numbers(
+        [s for _, s in pairs],
+        lambda k: Message(Argument("commodities"), f": the share of {pairs[k][0]!r}"),
+    )
     if not shares.any():
-        raise InputError("commodities: every share is zero.")
+        raise _error(": every share is zero.")
     shares /= shares.max()
     return Commodities(tuple(name for name, _ in pairs), shares / shares.sum())
+
+
+def _error(complaint: str) -> InputError:
+    return InputError(Message(Argument("commodities"), complaint))
 
 
 def _is_name_and_share(item: Any) -> bool:

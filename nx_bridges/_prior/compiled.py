@@ -4,25 +4,29 @@ The stages are: scan the graph, read the rates from its attributes (`rates`), as
 one Markov chain per commodity (`kernel`), and bind a trip table's ends to that chain (`trips`).
 """
 
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import networkx as nx
+import numpy as np
 
 from .._advice import Advice, Argument, Message
 from .._core.chain import STEADY, Chain
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._graph.layout import Layout
-from .._graph.scan import Scan
-from .._values import choice, number
-from .attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Reader, Source
+from .._graph.scan import Scan, scan_of
+from .._values import choice, is_mapping, number, positive
+from .attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Reader, Source, is_default
 from .commodities import Commodities, read_commodities
+from .costs import read_costs
 from .kernel import build_chain, gate_arcs, steady_chain
 from .memory import check_size, memory_limit
-from .rates import Sources, edge_rates, node_rates
-from .trips import Demand, Trips
+from .rates import Rates, Sources, edge_rates, node_rates
+from .trips import Demand, Trips, through_zones
 from .turns import count_turns
 
 
@@ -34,7 +38,7 @@ class CompiledPrior:
     chain: Chain
     """Each commodity's own law: the shares, and who starts parked, are not yet in its start."""
     commodities: Commodities
-    graph: nx.Graph | None
+    graph: nx.Graph | list[nx.Graph] | None
     """Where counts given as an attribute name are read. A pickle leaves it behind."""
     population: float | None
     start_parked: Any
@@ -45,15 +49,21 @@ class CompiledPrior:
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "graph": None}
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "CompiledPrior":
+        """Copy the graph, which a pickle would drop. Nothing else here ever changes."""
+        return replace(self, graph=deepcopy(self.graph, memo))
+
 
 def compile_prior(
-    G: nx.Graph | Scan,
+    G: nx.Graph | Sequence[nx.Graph] | Scan,
     steps: int,
     *,
     commodities: Iterable[Hashable] | Mapping[Any, float] | None = None,
     agents: str = "nodes",
     population: float | None = None,
     weight: Source = WEIGHT,
+    cost: Source = None,
+    temperature: float = 1,
     start: Source = START,
     stay: Source = STAY,
     parking: Source = PARKING,
@@ -67,32 +77,50 @@ def compile_prior(
     max_memory: float | None = None,
 ) -> CompiledPrior:
     """Read the prior. `steps` is a checked number, or `STEADY`. The keywords are `solve`'s."""
-    scan = G if isinstance(G, Scan) else Scan(G)
+    scan = G if isinstance(G, Scan) else scan_of(G)
     choice(agents, "agents", ("nodes", "edges"))
     choice(normalize, "normalize", (True, False))
     choice(dead_ends, "dead_ends", ("stay", "park", "raise"))
     kinds, limit = read_commodities(commodities), memory_limit(max_memory)
     population = None if population is None else number(population, "population")
+    temperature = positive(temperature, "temperature")
+    trips = commodities if isinstance(commodities, Trips) else None
     if steps == STEADY:
-        _refuse_for_steady(commodities, population, start_parked, normalize)
-        start = stay = lot = None  # waiting changes no flow, and every trip starts at a creation
-    if isinstance(commodities, Trips) and population is not None:
-        raise InputError(
-            Message(
-                "Trips fix the number of agents and where they wait.",
-                Advice("Leave ", Argument("population"), " out."),
-            )
+        _refuse_for_steady(
+            {
+                "A list of graphs": bool(scan.by_step),
+                "Trips": trips is not None,
+                Argument("cost"): cost is not None,
+                Argument("population"): population is not None,
+                Argument("start_parked"): start_parked is not None,
+                Argument("normalize", False): not normalize,
+            }
         )
+        start = stay = lot = None  # waiting changes no flow, and every trip starts at a creation
+    _refuse_combinations(scan, steps, trips, population, cost, temperature)
+    normalize = normalize and cost is None
 
     # Refuse what will not fit, before the turns or any values by step are laid out.
     on_edges = agents == "edges" and not scan.is_line_graph
     sizes = (len(scan.tail), count_turns(scan)) if on_edges else (len(scan.nodes), len(scan.tail))
     check = partial(check_size, len(kinds.names), steps, *sizes, limit)
-    check()
+    check(kernels=len(scan.by_step) or 1)
 
+    # Read the rates.
     reader = Reader(kinds.names, steps, partial(check, kernels=steps))
-    sources = Sources(weight, start, stay, parking, creation, lot, turns, u_turn)
+    most_stay = 1.0 if normalize else math.inf
+    sources = Sources(weight, start, stay, parking, creation, lot, turns, u_turn, cost, most_stay)
     rates = (edge_rates if on_edges else node_rates)(scan, sources, reader)
+    layout = rates.layout
+    if cost is not None:
+        rates.costs = read_costs(scan, layout, cost, temperature, reader)
+        if is_default(sources.preference, "weight"):
+            _warn_if_weight_is_the_cost(rates)
+    if trips is not None and scan.no_through.any():
+        in_zone = scan.no_through[scan.head] if on_edges else scan.no_through
+        rates.closed = through_zones(trips, layout, in_zone)
+
+    # Assemble the chain.
     if steps == STEADY:
         chain = steady_chain(rates, reader, kinds.shares, dead_ends)
     else:
@@ -101,33 +129,83 @@ def compile_prior(
             rates, reader, steps, parking=parks, normalize=normalize, dead_ends=dead_ends
         )
     if scan.is_line_graph and chain.reservoirs:
-        rates.layout.departures = gate_arcs(scan, chain)
+        layout.departures = gate_arcs(scan, chain)
     demand = None
-    if isinstance(commodities, Trips):
-        demand = Demand(commodities, rates, chain, normalize)
+    if trips is not None:
+        demand = Demand(trips, rates, chain, normalize)
         chain = demand.chain
-    return CompiledPrior(
-        rates.layout, chain, kinds, scan.graph, population, start_parked, limit, demand
-    )
+    if rates.costs is not None:
+        layout.cost = rates.costs.by_arc(layout, chain.dst)
+
+    # Keep no reference to a list or a mapping that the caller may go on to change.
+    graph = [step.graph for step in scan.by_step] or scan.graph
+    start_parked = (
+        dict(start_parked.items()) if is_mapping(start_parked) else deepcopy(start_parked)
+    )  # type: ignore[union-attr]
+    return CompiledPrior(layout, chain, kinds, graph, population, start_parked, limit, demand)
 
 
-def _refuse_for_steady(
-    commodities: Any, population: float | None, start_parked: Any, normalize: bool
-) -> None:
-    """Refuse the keywords that have a meaning only in time."""
-    refused = {
-        Argument("population"): population is not None,
-        Argument("start_parked"): start_parked is not None,
-        Argument("normalize", False): not normalize,
-        "Trips": isinstance(commodities, Trips),
-    }
-    for what, given in refused.items():
-        if given:
+def _refuse_for_steady(given: dict[str | Argument, bool]) -> None:
+    """Refuse the first of these that was given. They have a meaning only in time."""
+    for what, was_given in given.items():
+        if was_given:
             raise InputError(
                 Message(
-                    what,  # type: ignore[arg-type]
+                    what,
                     " has no meaning in a steady flow, whose trips start by creation, move by "
                     "weight and end by parking.",
                     Advice("Leave it out, or give ", Argument("steps"), " for a flow in time."),
                 )
             )
+
+
+def _refuse_combinations(
+    scan: Scan,
+    steps: int,
+    trips: Trips | None,
+    population: float | None,
+    cost: Source,
+    temperature: float,
+) -> None:
+    """Refuse keywords that have a meaning each, but none together."""
+    without_population = Advice("Leave ", Argument("population"), " out.")
+    if scan.by_step and len(scan.by_step) != steps:
+        problem = Message(
+            f"The list has {len(scan.by_step):,} graphs, but ",
+            Argument("steps", steps),
+            ". Give one graph for each step: graph t has the edges open from t to t + 1.",
+        )
+    elif trips is not None and population is not None:
+        problem = Message("Trips fix the number of agents and where they wait.", without_population)
+    elif cost is not None and population is not None:
+        problem = Message(
+            Argument("cost"),
+            " cannot go with ",
+            Argument("population"),
+            ": parking needs probabilities, and with costs a row of weights has no fixed sum.",
+            without_population,
+            Advice("To fix the number of agents, use Total.", key="total"),
+        )
+    elif cost is None and temperature != 1:
+        problem = Message(
+            Argument("temperature"),
+            " divides costs, and there are none.",
+            Advice("Pass ", Argument("cost", "weight"), ", or another attribute that is a cost."),
+        )
+    else:
+        return
+    raise InputError(problem)
+
+
+def _warn_if_weight_is_the_cost(rates: Rates) -> None:
+    """Warn where the attribute "weight" is a copy of the costs, and so favours dear edges."""
+    assert rates.costs is not None
+    cost = rates.costs.by_move if rates.factor is None else rates.costs.by_edge()
+    if np.array_equal(rates.weight, cost) and cost.size and np.ptp(cost) > 0:
+        warn(
+            Message(
+                "The attribute 'weight' equals the cost, and is also read as a preference, which "
+                "favours the dearer edges.",
+                Advice("Pass ", Argument("cost", "weight"), " or ", Argument("weight", None), "."),
+            )
+        )

@@ -1,6 +1,12 @@
-"""Assemble the rates into the arcs and weights of a chain."""
+"""Assemble the rates into the arcs and weights of a chain: the paper's prior kernel A.
 
-from typing import Any
+With `stay` s, `parking` q, `creation` c and `weight` w, the kernel on the states and one lot P is::
+
+    A(i, j) = s_i [i = j] + (1 - s_i) (1 - q_i) w_ij / sum_j w_ij     A(i, P) = (1 - s_i) q_i
+    A(P, j) = c_j                                                     A(P, P) = 1 - sum_j c_j
+
+Unnormalised, ``A(i, j) = s_i [i = j] + w_ij exp(-cost_ij / temperature)``.
+"""
 
 import numpy as np
 
@@ -14,6 +20,7 @@ from .attributes import Reader
 from .rates import ROUNDING, Rates, added, log_totals, number_lots, qualifier
 
 _NO_SHORTFALL = 1e-13
+"""A row this close to 1 lacks only rounding, which must not become a way into parking."""
 
 
 def build_chain(
@@ -148,34 +155,58 @@ def _parking_arcs(rates: Rates, park: Floats) -> list[tuple[Ints, Ints, Floats]]
 
 
 def _shortfall(rates: Rates, reader: Reader, log_total: Floats) -> Floats:
+    """Return what each row of an unnormalised kernel lacks from 1. That is its parking rate."""
     if rates.parking.any():
+        state = rates.layout.states[rates.parking.any(axis=(0, 1)).argmax()]
         raise InputError(
-            f"State {_first(rates, rates.parking > 0)} has a parking rate, but with "
-            "normalize=False the parking rate is what a row's weights lack from 1. "
-            "Pass parking=None."
+            Message(
+                f"State {brief(state)} has a parking rate, but with ",
+                Argument("normalize", False),
+                " the parking rate is what a row's weights lack from 1.",
+                Advice("Pass ", Argument("parking", None), "."),
+            )
         )
     rows = np.exp(np.minimum(log_total, 700)) + rates.stay
     if rows.max() > 1 + ROUNDING:
         k, t, i = np.unravel_index(rows.argmax(), rows.shape)
         raise InputError(
-            f"The weights out of state {brief(rates.layout.states[i])}"
-            f"{qualifier(reader, rows, k, t)} sum to {rows.max():.10g}. With normalize=False and "
-            "a population they are probabilities, and may sum to at most 1. To fix the number of "
-            "agents without parking, use Total."
+            Message(
+                f"The weights out of state {brief(rates.layout.states[i])}"
+                f"{qualifier(reader, rows, k, t)} sum to {rows.max():.10g}. With ",
+                Argument("normalize", False),
+                " and a population they are probabilities, and may sum to at most 1.",
+                Advice("To fix the number of agents without parking, use Total.", key="total"),
+            )
         )
     return np.where(1 - rows > _NO_SHORTFALL, 1 - rows, 0.0)
 
 
 def _refuse_parking(rates: Rates, dead_ends: str) -> None:
-    advice = "Pass population=, the number of agents with the parked included"
+    """Refuse what needs a parking state, where there is none."""
+    turn_on = Advice(
+        "Pass ",
+        Argument("population", asked=True),
+        ", the number of agents with the parked included.",
+    )
+    remedy = turn_on if rates.costs is None else " With costs there is no parking."
     if dead_ends == "park":
-        raise InputError(f'dead_ends="park" needs a parking state. {advice}.')
-    for name, values, end in (("parking", rates.parking, 2), ("creation", rates.creation, 1)):
-        for i in np.flatnonzero(values.any(axis=(0, 1))):
-            node = rates.layout.junctions[0][rates.layout.junctions[end][i]]
+        raise InputError(Message(Argument("dead_ends", "park"), " needs a parking state.", remedy))
+    nodes, tail, head = rates.layout.junctions
+    for name, values, end in (("parking", rates.parking, head), ("creation", rates.creation, tail)):
+        if values.any():
+            node = nodes[end[values.any(axis=(0, 1)).argmax()]]
             raise InputError(
-                f"Node {brief(node)} has a {name} rate, but parking is off. {advice}, "
-                "or ignore the rates with parking=None and creation=None."
+                Message(
+                    f"Node {brief(node)} has a {name} rate, but parking is off.",
+                    remedy,
+                    Advice(
+                        "To ignore the rates, pass ",
+                        Argument("parking", None),
+                        " and ",
+                        Argument("creation", None),
+                        ".",
+                    ),
+                )
             )
 
 
@@ -186,12 +217,18 @@ def _refuse_dead_ends(rates: Rates, reader: Reader, move: Floats, stuck: Bools) 
     if reader.steps != STEADY:
         held = held | (rates.start > 0)
     stuck = stuck & held
-    for k, t, i in np.argwhere(stuck):
+    if stuck.any():
+        k, t, i = np.argwhere(stuck)[0]
         raise InputError(
-            f"State {brief(layout.states[i])} is a dead end{qualifier(reader, stuck, k, t)}: "
-            'it has no way out. Pass dead_ends="stay" or "park", or add an edge.'
+            Message(
+                f"State {brief(layout.states[i])} is a dead end{qualifier(reader, stuck, k, t)}: "
+                "it has no way out.",
+                Advice(
+                    "Pass ",
+                    Argument("dead_ends", "stay"),
+                    " or ",
+                    Argument("dead_ends", "park"),
+                    ", or add an edge.",
+                ),
+            )
         )
-
-
-def _first(rates: Rates, mask: Any) -> str:
-    return brief(rates.layout.states[int(mask.any(axis=(0, 1)).argmax())])

@@ -1,6 +1,7 @@
 """The graph whose nodes are edges and whose edges are turns."""
 
-from collections.abc import Hashable, Iterable, Mapping
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,24 +10,42 @@ import numpy as np
 
 from .._core.arrays import Floats
 from .._errors import InputError
-from .._graph.scan import LINE_GRAPH, UNREADABLE, Items, Scan
+from .._graph.scan import LINE_GRAPH, TO_ZONE, UNREADABLE, Data, Items, Scan, scan_of
 from .._values import is_mapping, unquoted
-from .attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Reader, Source, times
+from .attributes import (
+    CREATION,
+    LOT,
+    PARKING,
+    START,
+    STAY,
+    WEIGHT,
+    PerItem,
+    Reader,
+    Source,
+    attribute_name,
+    plain_signature,
+    store,
+    times,
+)
 from .commodities import read_commodities
+from .costs import COST, edge_costs
 from .memory import check_bytes, memory_limit
 from .rates import ENTRY_LOT, Sources, edge_rates
 from .turns import count_turns
 
 _BYTES_PER_TURN = 400
+"""What NetworkX spends on an edge with one attribute, and the arrays that it is made from."""
 
 
+@plain_signature
 def line_graph(
-    G: nx.Graph,
+    G: nx.Graph | Sequence[nx.Graph],
     *,
     turns: Mapping[Any, Any] | None = None,
     u_turn: Any = 1.0,
     commodities: Iterable[Hashable] | None = None,
     weight: Source = WEIGHT,
+    cost: Source = None,
     start: Source = START,
     stay: Source = STAY,
     parking: Source = PARKING,
@@ -41,8 +60,8 @@ def line_graph(
 
     Parameters
     ----------
-    G : NetworkX graph
-        It is left alone.
+    G : NetworkX graph, or a list of them
+        It is left alone. A temporal network gives one line graph, with weights by step.
     turns : mapping, optional
         ``{(edge, edge): factor}``. A turn weighs the edge it enters, times this. 0 bans it.
     u_turn : number
@@ -51,6 +70,10 @@ def line_graph(
         Whose attributes to convert. By default, all that the attributes name.
     weight, start, stay, parking, creation, lot, max_memory
         As for `solve`. Whatever they are called on G, the line graph has the default names.
+    cost : optional
+        As for `solve`. It becomes the nodes' attribute "cost", so solve with ``cost="cost"``. Any
+        other attribute of G's edges serves as it is. A turn with a cost of its own pays that
+        instead of the cost of the edge that it enters.
 
     Returns
     -------
@@ -64,8 +87,9 @@ def line_graph(
     >>> dict(L[1, 2])
     {(2, 1): {'weight': 0.1}, (2, 3): {'weight': 1.0}}
     """
-    scan = Scan(G)
-    sources = Sources(weight, start, stay, parking, creation, lot, turns, u_turn)
+    scan = scan_of(G)
+    most_stay = 1.0 if cost is None else math.inf
+    sources = Sources(weight, start, stay, parking, creation, lot, turns, u_turn, cost, most_stay)
     size = count_turns(scan)
     check_bytes(
         _BYTES_PER_TURN * size,
@@ -73,20 +97,25 @@ def line_graph(
         f"A line graph of {size:,} turns",
         "Use a smaller graph",
     )
-    sources, found, errors = _discover(scan, sources)
-    names = (None, *(found if commodities is None else read_commodities(commodities).named))
-    rates = edge_rates(scan, sources, Reader(names, None, lenient=True))
+    named = () if commodities is None else read_commodities(commodities).named
+    steps = len(scan.by_step) or None
+    sources, found, errors = _discover(scan, sources, Reader(named, steps, lenient=True))
+    names = (None, *(found if commodities is None else named))
+    reader = Reader(names, steps, lenient=True)
+    rates = edge_rates(scan, sources, reader)
     layout, factor = rates.layout, rates.factor
     assert factor is not None
 
-    replaced = {
-        f"{role}{suffix}"
-        for role in ("weight", "start", "stay", "parking", "creation", "lot", ENTRY_LOT)
-        for suffix in ("", *(f"_{k}" for k in names[1:]))
-    }
+    # The nodes: each edge's own attributes, with the prior under its default names.
+    roles = [WEIGHT, START, STAY, PARKING, CREATION, LOT, ENTRY_LOT] + [COST] * (cost is not None)
+    replaced = {attribute_name(role, k) for role in roles for k in names}
     nodes = [
         {key: value for key, value in d.items() if key not in replaced} for d in scan.edge_data
     ]
+    if cost is not None:
+        _store(nodes, COST, edge_costs(scan.edge_items(), sources.cost, reader), names, None)
+    for i in np.flatnonzero(scan.no_through[scan.head]):
+        nodes[i][TO_ZONE] = True
     _store(nodes, "weight", rates.weight, names, 1.0)
     _store(nodes, "start", rates.start, names, 1.0)
     for role in ("stay", "parking", "creation"):
@@ -94,12 +123,14 @@ def line_graph(
     for role, lots in (("lot", rates.exit_lot), (ENTRY_LOT, rates.entry_lot)):
         for data, name in zip(nodes, lots or (), strict=False):
             data[role] = "" if name is None else name
-    edges: list[dict[str, Any]] = [{} for _ in range(size)]
+
+    # The edges: a turn weighs the edge that it enters, times its own factor.
+    edges: list[Data] = [{} for _ in range(size)]
     _store(edges, "weight", times(rates.weight.take(layout.move_dst, axis=2), factor), names, None)
 
     L = nx.DiGraph(**{LINE_GRAPH: True})
     # The results of an earlier solve come along, so the records of their names must too.
-    L.graph.update({k: v for k, v in G.graph.items() if str(k).endswith("attributes")})
+    L.graph.update({k: v for k, v in scan.graph.graph.items() if str(k).endswith("attributes")})
     if errors:
         L.graph[UNREADABLE] = repr(errors)
     L.add_nodes_from(zip(layout.states, nodes, strict=True))
@@ -108,7 +139,7 @@ def line_graph(
 
 
 def _store(
-    dicts: list[dict[str, Any]],
+    dicts: list[Data],
     role: str,
     values: Floats,
     names: tuple[Hashable, ...],
@@ -116,17 +147,13 @@ def _store(
 ) -> None:
     """Write the common value unless it is the default, and each commodity's if it differs."""
     for name, layer in zip(names, values, strict=False):
-        if np.all(layer == (default if name is None else values[0])):
-            continue
-        column = layer[0].tolist()
-        for i in np.flatnonzero((layer != layer[0]).any(axis=0)):
-            column[i] = layer[:, i].tolist()
-        key = role if name is None else f"{role}_{name}"
-        for data, value in zip(dicts, column, strict=True):
-            data[key] = value
+        if not np.all(layer == (default if name is None else values[0])):
+            store(dicts, attribute_name(role, name), layer)
 
 
-def _discover(scan: Scan, sources: Sources) -> tuple[Sources, list[Hashable], dict[str, str]]:
+def _discover(
+    scan: Scan, sources: Sources, reader: Reader
+) -> tuple[Sources, list[Hashable], dict[str, str]]:
     """Return sources that call no function again, the commodities that they name, and errors.
 
     ``parking_spaces=40`` looks like a bad prior for the commodity "spaces". So an error is kept,
@@ -136,17 +163,21 @@ def _discover(scan: Scan, sources: Sources) -> tuple[Sources, list[Hashable], di
     raw, recalled, errors = [sources.u_turn], {}, {}
     if sources.turns is not None and is_mapping(sources.turns):
         raw += [factor for _, factor in sources.turns.items()]
-    for role in ("weight", "start", "stay", "parking", "creation"):
-        items = scan.node_items() if role in ("parking", "creation") else scan.edge_items()
-        source, most = getattr(sources, role), np.inf if role in ("weight", "start") else 1.0
-        values = Reader.column(items, source, role, required=False) or []
-        raw += values
-        if callable(source):
-            recalled[role] = _replay(values)
+    limits = {STAY: sources.most_stay, PARKING: 1.0}
+    for role in (WEIGHT, COST, START, STAY, PARKING, CREATION):
+        items = scan.node_items() if role in (PARKING, CREATION) else scan.edge_items()
+        source = sources.preference if role == WEIGHT else getattr(sources, role)
+        source = reader.interpret(items, source, role)
+        for step in dict.fromkeys(items.by_step or [items]):
+            values = Reader.column(step, source, role, required=False) or []
+            raw += values
+        if source is not None and not isinstance(source, str) and not items.by_step:
+            recalled[role] = PerItem(values)
         for suffix in _suffixes(items, source):
             found[suffix] = suffix
             try:
-                Reader((suffix,), None).read(items, source, role, 0.0, most)
+                own = Reader((suffix,), reader.steps)
+                own.read(items, source, role, 0.0, limits.get(role, math.inf))
             except InputError as error:
                 errors[suffix] = str(error)
     for value in (unquoted(value) for value in raw if not isinstance(value, float | int | None)):
@@ -157,11 +188,6 @@ def _discover(scan: Scan, sources: Sources) -> tuple[Sources, list[Hashable], di
         [k for name, k in found.items() if name not in errors],
         errors,
     )
-
-
-def _replay(values: list[Any]) -> Any:
-    remaining = iter(values)
-    return lambda *_: next(remaining)
 
 
 def _suffixes(items: Items, source: Source) -> list[str]:

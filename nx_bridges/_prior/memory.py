@@ -6,11 +6,13 @@ from math import isqrt
 from pathlib import Path
 from typing import Any
 
+from .._advice import Advice, Argument, Message
 from .._core.sweep import MESSAGE_BYTES
 from .._errors import InputError
 from .._values import number
 
 _ASSUMED = 8 * 2**30
+"""The memory of a modest laptop, for a system that does not tell its own."""
 
 
 def memory_limit(given: Any) -> float:
@@ -29,8 +31,13 @@ def check_bytes(needed: float, limit: float, what: str, advice: str) -> None:
     """Raise an `InputError` if `what` needs more than `limit` bytes."""
     if needed > limit:
         raise InputError(
-            f"{what} needs about {_size(needed)} of memory, and the limit is {_size(limit)}. "
-            f"{advice}, or raise the limit with max_memory= (in bytes)."
+            Message(
+                f"{what} needs about {_size(needed)} of memory, and the limit is {_size(limit)}.",
+                Advice(f"{advice}."),
+                Advice(
+                    "Or raise the limit with ", Argument("max_memory", asked=True), " (in bytes)."
+                ),
+            )
         )
 
 
@@ -44,7 +51,10 @@ def check_size(
     kernels: int = 1,
     counted: int = 0,
 ) -> None:
-    """Check a solve with this many distinct one-step `kernels` and `counted` values."""
+    """Check a solve with this many distinct one-step `kernels` and `counted` values.
+
+    The bytes per arc, cell, count and step are rough tallies of the arrays that a solve holds.
+    """
     cells, arcs = commodities * states, commodities * (moves + states)
     messages = 2 * max(min(8 * cells * (steps + 1), MESSAGE_BYTES), 16 * cells * isqrt(steps))
     needed = arcs * (64 + 24 * kernels) + 48 * cells + messages + 400 * counted

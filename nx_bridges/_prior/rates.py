@@ -1,6 +1,5 @@
 """The prior per state and per move, as the graph's attributes give it."""
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -8,33 +7,48 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Floats, Ints, group_softmax, group_sum, log, members
-from .._core.chain import STEADY
-from .._errors import InputError, brief
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Bools, Floats, Ints, group_softmax, group_sum, log, members
+from .._errors import InputError, brief, warn
 from .._graph.layout import Layout
 from .._graph.scan import LINE_GRAPH, UNREADABLE, Items, Scan
 from .._values import unquoted
-from .attributes import WEIGHT, Default, Reader, Source, times
+from .attributes import WEIGHT, Reader, attribute_name, is_default, times
+from .costs import Costs, weight_is_cost
 from .turns import turn_factors
 
 ENTRY_LOT = "entry_lot"
 """On a line graph's node, the lot at the start of the edge. `lot` is the one at its end."""
 ROUNDING = 1e-9
+"""How far probabilities may sum above 1: well over the rounding of a sum, well under a mistake."""
 _SAFE_LOG = 600
+"""A double ends near exp(709), so terms within exp(±600) can be summed as they are."""
+_NEAR_UNDERFLOW = 1e-100
+"""No preference is meant to be this small. It is the exponential of a cost."""
+_SAMPLE = 2000
+"""How many items are searched for a misplaced attribute. All would cost a pass over the graph."""
 
 
 @dataclass(frozen=True)
 class Sources:
     """Where each quantity comes from: the keywords of `solve`."""
 
-    weight: Source
-    start: Source
-    stay: Source
-    parking: Source
-    creation: Source
-    lot: Source
+    weight: Any
+    start: Any
+    stay: Any
+    parking: Any
+    creation: Any
+    lot: Any
     turns: Mapping[Any, Any] | None
     u_turn: Any
+    cost: Any
+    most_stay: float
+    """1 where `stay` is a probability, and infinite where it is a weight."""
+
+    @property
+    def preference(self) -> Any:
+        """The source of the weights."""
+        return None if weight_is_cost(self.weight, self.cost) else self.weight
 
 
 @dataclass(eq=False)
@@ -53,50 +67,56 @@ class Rates:
     creation: Floats
     exit_lot: list[Hashable] | None
     entry_lot: list[Hashable] | None
+    costs: Costs | None = None
+    closed: Bools | None = None
+    """The moves that a commodity may not take whatever their weight: through a zone."""
 
     def log_weight(self) -> Floats:
         """Return the log weight of each move."""
-        if self.factor is None:
-            return log(self.weight)
-        return added(log(self.weight).take(self.layout.move_dst, axis=2), log(self.factor))
+        logs = log(self.weight)
+        if self.factor is not None:
+            logs = added(logs.take(self.layout.move_dst, axis=2), log(self.factor))
+        if self.costs is not None:
+            logs = added(logs, self.costs.log_factor(self.costs.by_move))
+        return logs if self.closed is None else np.where(self.closed, -np.inf, logs)
+
+    def log_edge_weight(self) -> Floats:
+        """For agents on edges, return the log weight of entering each from off the network."""
+        logs = log(self.edge_weight())
+        return logs if self.costs is None else logs + self.costs.log_factor(self.costs.by_edge())
 
 
 def node_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
     """Read the prior of agents on nodes. Those of a line graph are another graph's edges."""
     if sources.turns is not None or np.any(sources.u_turn != 1):
-        where = "to line_graph" if scan.is_line_graph else 'with agents="edges"'
-        raise InputError(f"turns and u_turn apply to agents on edges: pass them {where}.")
+        advice = (
+            Advice("Pass them to line_graph.", key="python")
+            if scan.is_line_graph
+            else Advice("Pass them with ", Argument("agents", "edges"), ".")
+        )
+        raise InputError(
+            Message("turns and ", Argument("u_turn"), " apply to agents on edges.", advice)
+        )
     nodes, edges = scan.node_items(), scan.edge_items()
     layout = Layout(scan.nodes, scan.is_line_graph, scan.tail, scan.head, scan.keys)
     layout.position = scan.position
     _warn_if_misplaced(sources, ("start", "stay", "parking", "creation"), nodes, edges, reader)
-    errors = unquoted(scan.graph.graph.get(UNREADABLE, {}))
-    for name in (name for name in map(str, reader.names) if name in errors):
-        raise InputError(f"In the graph that this line graph came from, {errors[name]}")
-    if (
-        scan.graph.graph.get(LINE_GRAPH)
-        and all(str(n)[:1] == "(" for n in scan.nodes[:9])
-        and not layout.on_edges
-    ):
-        warnings.warn(
-            "This is a line graph whose nodes have become text, so it is solved as an ordinary "
-            "graph, and flow() gives turns. Restore it with nx.relabel_nodes(L, ast.literal_eval).",
-            stacklevel=4,
-        )
-    exit_lot = entry_lot = _lots(nodes, sources.lot)
+    _check_line_graph(scan, reader)
+    exit_lot = entry_lot = _lots(nodes, sources.lot, reader)
     if layout.on_edges and sources.lot is not None and ENTRY_LOT in nodes.names:
-        entry_lot = _lots(nodes, ENTRY_LOT)
-    edge_weight = partial(reader.read, nodes, WEIGHT, "weight", 1.0)
-    start = reader.read(nodes, sources.start, "start", 1.0)
-    if layout.on_edges and not isinstance(sources.start, Default):
+        entry_lot = _lots(nodes, ENTRY_LOT, reader)
+    on_nodes = None if weight_is_cost(sources.weight, sources.cost) else WEIGHT
+    edge_weight = partial(reader.read, nodes, on_nodes, "weight", 1.0)
+    start = _start(scan, nodes, sources, reader)
+    if layout.on_edges and not is_default(sources.start, "start"):
         start = start * edge_weight().any(axis=1, keepdims=True)  # its own `start` has the bans
     return Rates(
         layout,
-        reader.read(edges, sources.weight, "weight", 1.0),
+        _weight(edges, sources, reader),
         None,
         edge_weight,
         start,
-        reader.read(nodes, sources.stay, "stay", 0.0, most=1.0),
+        reader.read(nodes, sources.stay, "stay", 0.0, sources.most_stay),
         reader.read(nodes, sources.parking, "parking", 0.0, most=1.0),
         _creation(nodes, sources, reader, entry_lot),
         exit_lot,
@@ -107,14 +127,14 @@ def node_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
 def edge_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
     """Read the prior of agents on edges."""
     if not scan.edge_data:
-        raise InputError("The graph G has no edges, so no agent can be on one.")
+        raise InputError("The graph has no edges, so no agent can be on one.")
     nodes, edges = scan.node_items(), scan.edge_items()
     layout = Layout(scan.edges, True, *members(scan.tail, len(scan.nodes), scan.head))
     layout.junctions = scan.nodes, scan.tail, scan.head
     _warn_if_misplaced(sources, ("start", "stay"), edges, nodes, reader)
     _warn_if_misplaced(sources, ("parking", "creation"), nodes, edges, reader)
-    weight = reader.read(edges, sources.weight, "weight", 1.0)
-    lots = _lots(nodes, sources.lot)
+    weight = _weight(edges, sources, reader)
+    lots = _lots(nodes, sources.lot, reader)
     creation = _creation(nodes, sources, reader, lots).take(scan.tail, axis=2)
     if creation.any():
         creation = times(creation, shares(log(weight), scan.tail, len(scan.nodes))[0])
@@ -123,8 +143,8 @@ def edge_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
         weight,
         turn_factors(scan, layout, sources.turns, sources.u_turn, reader),
         lambda: weight,
-        reader.read(edges, sources.start, "start", 1.0) * weight.any(axis=1, keepdims=True),
-        reader.read(edges, sources.stay, "stay", 0.0, most=1.0),
+        _start(scan, edges, sources, reader) * weight.any(axis=1, keepdims=True),
+        reader.read(edges, sources.stay, "stay", 0.0, sources.most_stay),
         reader.read(nodes, sources.parking, "parking", 0.0, most=1.0).take(scan.head, axis=2),
         creation,
         None if lots is None else [lots[i] for i in scan.head.tolist()],
@@ -171,8 +191,62 @@ def number_lots(*columns: list[Hashable] | None, size: int) -> tuple[list[Hashab
     return list(found), numbered
 
 
-def _lots(nodes: Items, source: Source) -> list[Hashable] | None:
-    lots = Reader.column(nodes, source, "lot")
+def _check_line_graph(scan: Scan, reader: Reader) -> None:
+    """Raise what `line_graph` put off, and warn if a file has turned its nodes into text."""
+    errors = unquoted(scan.graph.graph.get(UNREADABLE, {}))
+    for name in map(str, reader.names):
+        if name in errors:
+            raise InputError(f"In the graph that this line graph came from, {errors[name]}")
+    as_text = not scan.is_line_graph and all(str(node)[:1] == "(" for node in scan.nodes[:9])
+    if as_text and scan.graph.graph.get(LINE_GRAPH):
+        warn(
+            Message(
+                "This is a line graph whose nodes have become text, so it is solved as an ordinary "
+                "graph, and its flows are turns.",
+                Advice("Restore it with nx.relabel_nodes(L, ast.literal_eval).", key="python"),
+            )
+        )
+
+
+def _weight(edges: Items, sources: Sources, reader: Reader) -> Floats:
+    weight = reader.read(edges, sources.preference, "weight", 1.0)
+    computed = callable(sources.weight) and not weight.all()
+    if computed and (least := weight.min(initial=1.0, where=weight > 0)) < _NEAR_UNDERFLOW:
+        warn(
+            Message(
+                f"The function given as weight returns values as small as {least:.0e}, and also "
+                "0, which forbids an edge. If it is exp(-cost / T), those zeros may be underflow.",
+                Advice(
+                    "Pass ",
+                    Argument("cost", asked=True),
+                    " and ",
+                    Argument("temperature", asked=True),
+                    ", which cannot underflow.",
+                ),
+            )
+        )
+    return weight
+
+
+def _start(scan: Scan, states: Items, sources: Sources, reader: Reader) -> Floats:
+    """In a dynamic GEXF file, `start` and `end` are the times between which an item exists."""
+    source = sources.start
+    dynamic = scan.graph.graph.get("mode") == "dynamic" and "start" in states.names
+    if dynamic and is_default(source, "start"):
+        # NetworkX calls every graph with a `start` dynamic, so only an `end` settles the matter.
+        source = None if "end" in states.names else source
+        text = "is ignored" if source is None else "is read as the weight of starting there"
+        warn(
+            Message(
+                f"The graph is marked dynamic, so its 'start' may be a time. It {text}.",
+                Advice("Pass ", Argument("start", None), " if it is a time, or else rename it."),
+            )
+        )
+    return reader.read(states, source, "start", 1.0)
+
+
+def _lots(nodes: Items, source: Any, reader: Reader) -> list[Hashable] | None:
+    lots = Reader.column(nodes, reader.interpret(nodes, source, "lot"), "lot")
     for i, lot in enumerate(lots or ()):
         if not isinstance(lot, Hashable) or lot != lot:
             raise InputError(
@@ -184,7 +258,7 @@ def _lots(nodes: Items, source: Source) -> list[Hashable] | None:
 def _creation(
     nodes: Items, sources: Sources, reader: Reader, lots: list[Hashable] | None
 ) -> Floats:
-    if reader.steps == STEADY:  # only the proportions matter
+    if not reader.steps:  # a steady flow needs only proportions, and a line graph may serve one
         return reader.read(nodes, sources.creation, "creation", 0.0)
     creation = reader.read(nodes, sources.creation, "creation", 0.0, most=1.0)
     names, (lot,) = number_lots(lots, size=len(nodes.data))
@@ -211,14 +285,17 @@ def _warn_if_misplaced(
     sources: Sources, roles: tuple[str, ...], right: Items, wrong: Items, reader: Reader
 ) -> None:
     """Warn where numbers for a role are only on the wrong kind of item, judging by some of them."""
-    sampled = set().union(*wrong.data[:2000])
-    for role in (role for role in roles if isinstance(getattr(sources, role), Default)):
-        names = {role, *(f"{role}_{k}" for k in reader.names[:20])}
-        if names.isdisjoint(right.names):
-            for name in sorted(names & sampled):
-                if any(isinstance(value, float | int) for value in wrong.values(name)):
-                    warnings.warn(
+    sampled = set().union(*wrong.data[:_SAMPLE])
+    for role in roles:
+        names = {attribute_name(role, k) for k in (None, *reader.names)}
+        if not is_default(getattr(sources, role), role) or not names.isdisjoint(right.names):
+            continue
+        for name in sorted(names & sampled):
+            if any(isinstance(value, float | int) for value in wrong.values(name)):
+                warn(
+                    Message(
                         f"The {wrong.kind}s have the attribute {name!r}, but it is read from "
-                        f"{right.kind}s, so it is ignored. Move it, or pass {role}=None.",
-                        stacklevel=5,
+                        f"{right.kind}s, so it is ignored.",
+                        Advice("Move it, or pass ", Argument(role, None), "."),
                     )
+                )

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Floats, Ints, log, members
+from .._core.arrays import Bools, Floats, Ints, log, members
 from .._core.chain import Chain
 from .._errors import InputError, brief
-from .._graph.layout import PARKED, Parked, locate
+from .._graph.layout import PARKED, Layout, Parked, locate
 from .._values import choice, is_mapping, number
 from .kernel import join_arcs
 from .rates import Rates, shares
@@ -18,7 +18,8 @@ class Trips(Mapping[Hashable, float]):
     """A trip table as commodities. Pass it as ``commodities=``, with `initial` and `final` None.
 
     Each commodity starts at its origin, must be at its destination by the last step, and waits
-    there once it arrives.
+    there once it arrives. No trip passes through a zone: a node that is numbered below the graph's
+    ``first_thru_node`` (TNTP) or has ``is_centroid`` (GMNS).
 
     Parameters
     ----------
@@ -91,6 +92,29 @@ def _entries(table: Any) -> Iterator[tuple[tuple[Any, Any], Any]]:
             raise InputError(f"The trip table's key {brief(key)} is not (origin, destination).")
 
 
+def _between_nodes(trips: Trips, layout: Layout) -> bool:
+    """Say whether the agents are on edges, but the table names nodes."""
+    _, origins = next(iter(trips._groups.values()))
+    return layout.on_edges and next(iter(origins)) not in layout.position
+
+
+def through_zones(trips: Trips, layout: Layout, in_zone: Bools) -> Bools:
+    """Return the moves that each commodity may not take: into a zone that is not its destination.
+
+    `in_zone` says which states are zones, or edges that end in one.
+    """
+    nodes, _, head = layout.junctions
+    ends = [destination for destination, _ in trips._groups.values()]
+    if _between_nodes(trips, layout):
+        last = locate(ends, {node: i for i, node in enumerate(nodes)}, "Trips", "node")
+    else:
+        last = head[layout.find_all(ends, "Trips")]
+    closed = in_zone[layout.move_dst] & (head[layout.move_dst] != last[:, None])
+    if layout.on_edges:  # a first edge may lead straight into a zone
+        closed |= in_zone[layout.move_src]
+    return closed[:, None]
+
+
 class Demand:
     """The trips as positions: each one's commodity, first state and count, and where each ends."""
 
@@ -101,8 +125,8 @@ class Demand:
         origins = [origin for _, group in groups for origin in group]
         ends = [destination for destination, _ in groups]
         layout = rates.layout
-        if layout.on_edges and origins[0] not in layout.position:
-            chain = self._between_nodes(rates, chain, origins, ends, trips._delay, normalize)
+        if _between_nodes(trips, layout):
+            chain = self._with_reservoirs(rates, chain, origins, ends, trips._delay, normalize)
         else:
             self.first, self.last = (
                 layout.find_all(origins, "Trips"),
@@ -117,7 +141,7 @@ class Demand:
         np.add.at(start, (self.k, self.first), self.count)
         self.chain = chain.changed(log_start=log(start / start.sum(axis=1, keepdims=True)))
 
-    def _between_nodes(
+    def _with_reservoirs(
         self,
         rates: Rates,
         chain: Chain,
@@ -138,7 +162,7 @@ class Demand:
         self.last = np.full(len(end), arrived)
 
         source, edges = members(tail, len(nodes), zones)
-        leave = log(rates.edge_weight().take(edges, axis=2))
+        leave = rates.log_edge_weight().take(edges, axis=2)
         leave = np.concatenate([leave, np.full((*leave.shape[:2], len(zones)), log(delay))], axis=2)
         source = np.append(source, np.arange(len(zones)))
         if normalize:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._advice import Argument, Message
 from .._core.arrays import Floats, Ints
 from .._errors import InputError, brief
 from .._graph.layout import Layout, locate
@@ -22,7 +23,9 @@ def turn_factors(scan: Scan, layout: Layout, turns: Any, u_turn: Any, reader: Re
     src, dst = layout.move_src, layout.move_dst
     if is_mapping(u_turn):
         u_turn = reader.by_commodity(u_turn, "u_turn")
-    u_turn = reader.resolve([u_turn], 1, lambda _: "u_turn", 1.0, np.inf, reader.steps)
+    u_turn = reader.resolve(
+        [u_turn], 1, lambda _: Message(Argument("u_turn")), 1.0, {}, steps=reader.steps
+    )
     back = np.where(scan.tail == scan.head, -1, scan.tail).astype(np.int32)
     reverses = back[src] == scan.head.astype(np.int32)[dst]
     factor = np.where(reverses, u_turn, 1.0)
@@ -37,8 +40,8 @@ def turn_factors(scan: Scan, layout: Layout, turns: Any, u_turn: Any, reader: Re
         len(keys),
         lambda i: f"turns[{brief(keys[i])}]",
         1.0,
-        np.inf,
-        reader.steps,
+        {},
+        steps=reader.steps,
     )
     everywhere = np.ones((*given.shape[:2], len(src)))
     everywhere[:, :, find_turns(layout, keys, "turns")] = given
@@ -57,8 +60,10 @@ def find_turns(layout: Layout, keys: list[Any], place: str) -> Ints:
     codes, wanted = layout.move_src * size + layout.move_dst, first * size + second
     order = np.argsort(codes, kind="stable")
     at = np.searchsorted(codes[order], wanted)
-    for i in np.flatnonzero(np.append(codes[order], -1)[at] != wanted):
+    unknown = np.append(codes[order], -1)[at] != wanted
+    if unknown.any():
         raise InputError(
-            f"{place}: {brief(keys[i])} is not a turn: the second edge does not follow the first."
+            f"{place}: {brief(keys[unknown.argmax()])} is not a turn: the second edge does not "
+            "follow the first."
         )
     return order[at]

@@ -1,23 +1,44 @@
-"""Put a result on a graph: all of it, or nothing."""
+"""Put a result on a graph as attributes: all of it, or nothing.
 
-from collections import deque
-from collections.abc import Iterable
-from itertools import repeat
+1. *Columns.* The result is read as named arrays over its states, moves and nodes.
+2. *Targets.* Each entry is linked to the attribute dict that it belongs in. Entries that share a
+   dict add up: the two directions of an undirected edge, and the steps of a temporal network that
+   have the same graph.
+3. *Commit.* Stale attributes are removed and the new ones set, with a log to undo both.
+
+The names written are recorded as JSON text in the graph attribute ``bridge_attributes``, which
+GraphML and JSON can save. So a user's own ``bridge_flow_counted`` is never taken for stale.
+"""
+
+import json
+import re
+from collections import Counter, deque
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property
+from itertools import product, repeat
 from operator import setitem
-from typing import Any
+from typing import Any, NamedTuple
 
-from .._core.arrays import Floats
-from .._errors import InputError, brief
-from .._graph.scan import Scan
+import numpy as np
+
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Floats, Ints, group_sum, ratio
+from .._core.chain import STEADY
+from .._errors import InputError, brief, warn
+from .._graph.layout import Layout, locate
+from .._graph.scan import Data, Scan
+from .._prior.attributes import attribute_name
 from .._values import choice
-from .columns import PROBABILITIES, columns
 from .contents import Contents
-from .record import record, record_name, written_before
-from .targets import Dicts, targets
 
+_AMOUNTS = ("marginal", "flow", "parking", "creation")
+_POLICY = ("transition", "stay", "parking_rate", "creation_rate")
+_BOUNDS = ("flow_low", "flow_high")
+_REVERSE = "_reverse"
 _ABSENT = object()
 
-Plan = dict[tuple[bool, str], tuple[Dicts, Floats]]
+_Plan = dict[tuple[bool, str], tuple[list[Data], Floats]]
 """For each name on nodes (True) or on edges, the dicts and their new values."""
 
 
@@ -27,59 +48,353 @@ def check_write(write: Any, prefix: Any) -> None:
         choice(write, "write", ("summary", "steps", False, True))
     if not isinstance(prefix, str) or not prefix:
         raise InputError(
-            f"prefix must be text, not {brief(prefix)}. Without one, results would overwrite "
-            "the prior."
+            Message(
+                Argument("prefix"),
+                f" must be text, not {brief(prefix)}. Without one, results would overwrite the "
+                "prior.",
+            )
         )
 
 
-def write_attributes(
-    of: Contents, scan: Scan, write: Any, prefix: str, *, solved: bool = False
-) -> None:
-    """Write the result. `solved` says that `scan` is the very one that the problem came from."""
+def check_names(commodities: Sequence[Hashable], steps: int, parks: bool) -> None:
+    """Refuse commodities, such as "t1", under whose names ``write="steps"`` is ambiguous."""
+    seen = set()
+    for t in (None, *range(steps + 1)):
+        for commodity in (None, *commodities):
+            quantities = list(_AMOUNTS[:1] if t == steps else _AMOUNTS)
+            if t != steps and _has_policy(commodities, commodity, t, steps):
+                quantities += _POLICY if parks else _POLICY[:2]
+            for name in (_name(quantity, commodity, t) for quantity in quantities):
+                if name in seen:
+                    raise _clash(name)
+                seen.add(name)
+
+
+def check_graph(scan: Scan) -> None:
+    """Refuse a view on which some edges would hold one direction's flow and others both."""
+    for step in dict.fromkeys(scan.by_step or [scan]):
+        if _directions_share_dicts(step) and step.lineage()[-1].is_directed():
+            raise InputError(
+                Message(
+                    "This is a directed view of an undirected view, so some of its edges have no "
+                    "attributes of their own to write to.",
+                    Advice("Pass a copy, or ", Argument("write", False), ".", key="python"),
+                )
+            )
+
+
+def write_attributes(of: Contents, scan: Scan, write: Any, prefix: str) -> None:
+    """Write the result on a graph, or on each graph of a temporal network."""
     check_write(write, prefix)
     if not write:
         return
-    plan = _plan(of, scan, write == "steps", prefix, solved)
-    graph, written = scan.graph, {name for _, name in plan}
-    earlier = written_before(graph, prefix, scan.node_items().names | scan.edge_items().names)
-    # Outside a view, its parent keeps the earlier attributes, so the record keeps their names.
-    kept = written | earlier if len(scan.lineage()) > 1 else written
-    undo: list[tuple[Dicts, str, Iterable[Any]]] = []
+    check_graph(scan)
+    if scan.by_step and len(scan.by_step) != of.chain.steps:
+        raise InputError(
+            f"The result has {of.chain.steps:,} steps, but there are {len(scan.by_step):,} graphs."
+        )
+    scans = list(dict.fromkeys(scan.by_step or [scan]))
+    if any(map(_directions_share_dicts, scans)):
+        warn(
+            "In a directed view of an undirected graph, the two directions of an edge share their "
+            "attributes, so both show the sum of their flows. Pass a copy to keep them apart."
+        )
+    _commit(_plan(of, scan, write == "steps", prefix), scans, prefix)
+
+
+# 1. Columns
+
+
+class _Column(NamedTuple):
+    over: str
+    """What the values belong to: "states", "moves" or "nodes"."""
+    quantity: str
+    values: Floats
+
+
+def _name(quantity: str, commodity: Hashable, t: int | None) -> str:
+    return attribute_name(quantity, commodity) + ("" if t is None else f"_t{t}")
+
+
+def _clash(name: str) -> InputError:
+    return InputError(f"Two results would be written as {name!r}. Rename a commodity.")
+
+
+def _has_policy(names: Sequence[Hashable], commodity: Hashable, t: int | None, steps: int) -> bool:
+    """A policy is one commodity's and, unless the flow is steady, one step's."""
+    return (t is not None or steps == STEADY) and (commodity is not None or len(names) <= 1)
+
+
+def _columns(
+    of: Contents, t: int | None, commodity: Hashable, by_step: bool, on_nodes: bool
+) -> Iterator[_Column]:
+    """Yield one step's attributes, or all steps'. `on_nodes`: the graph's nodes are the states."""
+    layout, steps = of.layout, of.chain.steps
+    if steps != STEADY:
+        held = of.on_states(t, commodity)[: len(layout.states)]
+        yield _Column("states", "marginal", held / (steps + 1) if t is None else held)
+    if t == steps:
+        return
+    flows = of.on_arcs(t, commodity)
+    if layout.on_edges:
+        yield _Column("states", "flow", of.by_edge(flows))
+    if on_nodes:
+        yield _Column("moves", "flow", flows[: len(layout.move_src)])
+    for kind in ("parking", "creation"):
+        if on_nodes:
+            yield _Column("states", kind, of.by_state(flows, kind))
+        else:
+            yield _Column("nodes", kind, of.by_node(flows, kind))
+    if t is None and commodity is None:
+        for name, values in getattr(of, "extra", {}).items():
+            yield _Column("states" if layout.on_edges else "moves", name, values)
+    if by_step and _has_policy(of.commodities.named, commodity, t, steps):
+        yield from _policy_columns(of, of.policy(t, commodity), flows, on_nodes)
+
+
+def _policy_columns(of: Contents, policy: Floats, flows: Floats, on_nodes: bool) -> Iterator[_Column]:
+    layout, size, moves = of.layout, len(of.layout.states), len(of.layout.move_src)
+    if on_nodes:
+        yield _Column("moves", "transition", policy[:moves])
+    else:
+        # A turn has no place on this graph. An edge gets its share of the agents that face it.
+        nodes, tail, head = layout.junctions
+        facing = group_sum(group_sum(flows, of.chain.src, of.chain.size)[:size], head, len(nodes))
+        entering = group_sum(flows[:moves], layout.move_dst, size)
+        yield _Column("states", "transition", np.minimum(ratio(entering, facing[tail]), 1.0))
+    if of.chain.steps != STEADY:
+        yield _Column("states", "stay", of.by_state(policy, "waiting"))
+    if layout.reservoirs:
+        for kind in ("parking", "creation"):
+            yield _Column("states", f"{kind}_rate", of.by_state(policy, kind))
+
+
+# 2. Targets
+
+
+class _Links:
+    """Entry ``entries[i]`` of a column belongs in ``given[i]``. `dicts` lists each dict once."""
+
+    def __init__(self, entries: Ints, given: list[Data], shared: bool) -> None:
+        self.entries, self.given = entries, given
+        self.dicts, self._owner = _distinct(given) if shared else (given, None)
+
+    def where(self, chosen: Any) -> "_Links":
+        kept = np.flatnonzero(chosen)
+        return _Links(self.entries[kept], [self.given[i] for i in kept.tolist()], shared=True)
+
+    def gather(self, values: Floats) -> Floats:
+        """Return the sum of each dict's entries."""
+        values = values[self.entries]
+        return values if self._owner is None else group_sum(values, self._owner, len(self.dicts))
+
+
+class _Target:
+    """The nodes or the edges of one graph. `position` is each key's entry, or None if in order."""
+
+    def __init__(self, scan: Scan, is_node: bool, position: dict[Any, int] | None) -> None:
+        dicts = scan.node_data if is_node else scan.edge_dicts
+        own = entries = np.arange(len(dicts))
+        if position is not None:
+            keys = scan.nodes if is_node else scan.edges
+            entries = np.array([position.get(key, -1) for key in keys], dtype=int)
+            own = np.flatnonzero(entries >= 0)
+        home = own
+        if not is_node and scan.opposite is not None:
+            # An undirected view of a directed graph shows one edge in two dicts. Both get it all.
+            apart = [i for i in own.tolist() if dicts[i] is not dicts[scan.opposite[i]]]
+            twice = np.array(apart, dtype=int)
+            own, home = np.append(own, twice), np.append(own, scan.opposite[twice])
+        if home is not entries:
+            dicts = [dicts[i] for i in home.tolist()]
+        two_way = not is_node and (not scan.graph.is_directed() or _directions_share_dicts(scan))
+        self.links = _Links(entries[own], dicts, two_way)
+        self._scan, self._own, self._two_way = scan, own, two_way
+        self._after: dict[_Target, _Links] = {}
+
+    @cached_property
+    def directions(self) -> dict[str, _Links]:
+        """The links by the ending of the name, for probabilities: they do not add up."""
+        if not self._two_way:
+            return {"": self.links}
+        scan = self._scan
+        undirected = next(graph for graph in scan.lineage() if not graph.is_directed())
+        order = {node: i for i, node in enumerate(undirected.adj)}
+        rank = np.array([order[node] for node in scan.nodes], dtype=int)
+        listed = (rank[scan.tail] <= rank[scan.head])[self._own]  # as `G.edges` has it
+        return {"": self.links.where(listed), _REVERSE: self.links.where(~listed)}
+
+    def without(self, other: "_Target") -> _Links:
+        """Return the links to those dicts that `other` does not have."""
+        if other not in self._after:
+            taken = set(map(id, other.links.dicts))
+            self._after[other] = self.links.where([id(d) not in taken for d in self.links.given])
+        return self._after[other]
+
+
+class _Attribute:
+    """The values that are gathering under one name, from one or more steps."""
+
+    def __init__(self, meaning: tuple[Any, ...], mean: bool) -> None:
+        self.meaning, self._mean = meaning, mean
+        self._totals: dict[_Links, Floats] = {}
+        self._times: Counter[_Links] = Counter()
+
+    def add(self, links: _Links, values: Floats) -> None:
+        self._totals[links] = self._totals.get(links, 0.0) + links.gather(values)
+        self._times[links] += 1
+
+    def settled(self) -> tuple[list[Data], Floats]:
+        """Return the dicts, each once, and their totals or means."""
+        totals = np.concatenate(list(self._totals.values()))
+        times = np.repeat(list(self._times.values()), [len(links.dicts) for links in self._times])
+        dicts = next(iter(self._totals)).dicts
+        if len(self._totals) > 1:  # views of one graph share their dicts
+            dicts, owner = _distinct([d for links in self._totals for d in links.dicts])
+            totals, times = (group_sum(each, owner, len(dicts)) for each in (totals, times))
+        return dicts, totals / times if self._mean else totals
+
+
+def _plan(of: Contents, scan: Scan, by_step: bool, prefix: str) -> _Plan:
+    """Return every attribute's dicts and values. Nothing is changed yet."""
+    on_nodes, temporal = not of.layout.on_edges or scan.is_line_graph, bool(scan.by_step)
+    targets = _targets(of.layout, scan, on_nodes)
+    times: list[int | None] = [] if temporal else [None]
+    if (by_step or temporal) and of.chain.steps != STEADY:
+        times += range(of.chain.steps + 1)
+    found: dict[tuple[bool, str], _Attribute] = {}
+    for t, commodity in product(times, (None, *of.commodities.named)):
+        for over, quantity, values in _columns(of, t, commodity, by_step, on_nodes):
+            is_node = over == ("states" if on_nodes else "nodes")
+            # A step is written under its own name, and in a temporal network adds to the summary.
+            labels = [t] * (by_step or not temporal) + [None] * (temporal and quantity in _AMOUNTS)
+            for (ending, links), label in product(_links(targets[is_node], quantity, t), labels):
+                name = prefix + _name(quantity, commodity, label) + ending
+                meaning = quantity, commodity, label
+                new = _Attribute(meaning, mean=quantity == "marginal")
+                attribute = found.setdefault((is_node, name), new)
+                if attribute.meaning != meaning:
+                    raise _clash(name)
+                attribute.add(links, values)
+    return {key: attribute.settled() for key, attribute in found.items()}
+
+
+def _targets(layout: Layout, scan: Scan, on_nodes: bool) -> dict[bool, list[_Target]]:
+    """Return the targets on nodes (True) and on edges: one for each step, or one for all."""
+    positions: dict[bool, dict[Any, int] | None] = {True: None, False: None}
+    if scan.by_step or not _in_order(layout, scan, on_nodes):
+        place = "The result does not fit this graph"
+        nodes = layout.states if on_nodes else layout.junctions[0]
+        edges = layout.moves if on_nodes else layout.states
+        locate(nodes, scan.position, place, "node")
+        locate(edges, dict.fromkeys(scan.edges, 0), place, "edge")
+        for is_node, keys in ((True, nodes), (False, edges)):
+            positions[is_node] = {key: i for i, key in enumerate(keys)}
+    steps, targets = scan.by_step or [scan], {}
+    for is_node, position in positions.items():
+        made = {step: _Target(step, is_node, position) for step in dict.fromkeys(steps)}
+        targets[is_node] = [made[step] for step in steps]
+    return targets
+
+
+def _in_order(layout: Layout, scan: Scan, on_nodes: bool) -> bool:
+    """Say whether the graph lists just the result's nodes and edges, in the result's order."""
+    if not on_nodes:
+        return layout.junctions[0] == scan.nodes and layout.states == scan.edges
+    return (
+        (layout.states, layout.keys) == (scan.nodes, scan.keys)
+        and np.array_equal(layout.move_src, scan.tail)
+        and np.array_equal(layout.move_dst, scan.head)
+    )
+
+
+def _links(targets: list[_Target], quantity: str, t: int | None) -> list[tuple[str, _Links]]:
+    """Return where step t's values go, with the ending of their name."""
+    now = targets[min(t or 0, len(targets) - 1)]
+    if quantity in _POLICY:
+        return list(now.directions.items())
+    if quantity == "marginal" and t and t < len(targets) and targets[t - 1] is not now:
+        # The moment t ends one graph's step and begins the next one's.
+        return [("", now.links), ("", targets[t - 1].without(now))]
+    return [("", now.links)]
+
+
+def _distinct(dicts: list[Data]) -> tuple[list[Data], Ints]:
+    """Return each dict once, and the position there of each one given."""
+    identities = np.fromiter(map(id, dicts), dtype=np.uintp, count=len(dicts))
+    _, first, owner = np.unique(identities, return_index=True, return_inverse=True)
+    return [dicts[i] for i in first.tolist()], owner
+
+
+def _directions_share_dicts(scan: Scan) -> bool:
+    """Say whether a directed view shows one undirected edge as two."""
+    if not scan.graph.is_directed() or all(graph.is_directed() for graph in scan.lineage()):
+        return False
+    return len(set(map(id, scan.edge_dicts))) < len(scan.edge_dicts)
+
+
+# 3. Commit
+
+
+def _commit(plan: _Plan, scans: list[Scan], prefix: str) -> None:
+    """Replace the earlier results on these graphs by the plan's. Any failure undoes it all."""
+    record, written = f"{prefix}attributes", {name for _, name in plan}
+    earlier = [_written_before(scan, record, prefix) for scan in scans]
+    undo: list[tuple[list[Data], str, Iterable[Any]]] = []
     try:
-        for is_node, items in ((True, scan.node_items()), (False, scan.edge_items())):
-            own = {name for kind, name in plan if kind == is_node}
-            for name in items.names & (earlier | own):
-                undo.append((items.data, name, [d.get(name, _ABSENT) for d in items.data]))
-                if not solved or name not in own:
-                    _restore(items.data, name, repeat(_ABSENT))
+        for scan, stale in zip(scans, earlier, strict=True):
+            for is_node, items, dicts in (
+                (True, scan.node_items(), scan.node_data),
+                (False, scan.edge_items(), scan.edge_dicts),
+            ):
+                for name in items.names:
+                    new = plan.get((is_node, name))
+                    if new is not None or name in stale:
+                        undo.append((dicts, name, [d.get(name, _ABSENT) for d in dicts]))
+                        if new is None or new[0] is not dicts:  # else each is about to be set
+                            _restore(dicts, name, repeat(_ABSENT))
         for (_, name), (dicts, values) in plan.items():
             undo.append((dicts, name, repeat(_ABSENT)))
             floats = values.tolist() if values.any() else repeat(0.0)
-            deque(map(setitem, dicts, repeat(name), floats), maxlen=0)
-        name = record_name(prefix)
-        undo.append(([graph.graph], name, [graph.graph.get(name, _ABSENT)]))
-        graph.graph[name] = record(kept)
-        for each in scan.lineage():
-            getattr(each, "__networkx_cache__", {}).clear()
+            deque(map(setitem, dicts, repeat(name), floats), maxlen=0)  # a loop at C speed
+        for scan, stale in zip(scans, earlier, strict=True):
+            graphs = scan.lineage()
+            undo.append(([scan.graph.graph], record, [scan.graph.graph.get(record, _ABSENT)]))
+            # Outside a view, its parent keeps the earlier attributes, so their names stay too.
+            scan.graph.graph[record] = json.dumps(sorted(written | stale if graphs[1:] else written))
+            for graph in graphs:
+                getattr(graph, "__networkx_cache__", {}).clear()
     except BaseException:
         for step in reversed(undo):
             _restore(*step)
         raise
 
 
-def _plan(of: Contents, scan: Scan, by_step: bool, prefix: str, solved: bool) -> Plan:
-    on_nodes = not of.layout.on_edges or scan.is_line_graph
-    found, plan = targets(of.layout, scan, on_nodes, solved), {}
-    for where, name, values in columns(of, by_step, on_nodes):
-        for end, dicts, part in found[where].place(values, not name.startswith(PROBABILITIES)):
-            key = (found[where].is_node, prefix + name + end)
-            if key in plan:
-                raise InputError(f"Two results would be written as {key[1]!r}. Rename a commodity.")
-            plan[key] = dicts, part
-    return plan
+def _written_before(scan: Scan, record: str, prefix: str) -> set[str]:
+    """Return the names of an earlier solve's attributes.
+
+    GEXF loses the record. A commodity's results are then known by their coming as a set: a flow,
+    with a marginal or, for a steady flow, with parking and creation.
+    """
+    names = scan.graph.graph.get(record)
+    with suppress(TypeError, ValueError):
+        names = json.loads(names)
+    if isinstance(names, list):
+        return set(map(str, names))
+    present = scan.node_items().names | scan.edge_items().names
+    quantities = "|".join((*_POLICY, *_BOUNDS, *_AMOUNTS))
+    pattern = re.compile(rf"{re.escape(prefix)}({quantities})(_.+?)??(_t\d+)?({_REVERSE})?")
+    found = set()
+    for name in present:
+        match = pattern.fullmatch(name) if isinstance(name, str) else None
+        if match and (match[1] in _POLICY or not match[4]):
+            has = {q for q in _AMOUNTS if f"{prefix}{q}{match[2] or ''}" in present}
+            if has >= {"flow", "marginal"} or has >= {"flow", "parking", "creation"}:
+                found.add(name)
+    return found
 
 
-def _restore(dicts: Dicts, name: str, values: Iterable[Any]) -> None:
+def _restore(dicts: list[Data], name: str, values: Iterable[Any]) -> None:
     for data, value in zip(dicts, values, strict=False):
         if value is _ABSENT:
             data.pop(name, None)

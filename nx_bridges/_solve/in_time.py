@@ -1,24 +1,25 @@
 """The front door: from a graph and counts to the most likely flow."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import networkx as nx
 
-from .._graph.scan import Scan
+from .._graph.scan import scan_of
 from .._observations.base import Observation
-from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source
+from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source, plain_signature
 from .._prior.compiled import compile_prior
 from .._results.flows import contents
 from .._results.result import Result
-from .._results.write import check_write, write_attributes
+from .._results.write import check_graph, check_names, check_write, write_attributes
 from .._values import whole
 from .model import problem_of
 from .run import MAX_SWEEPS, Options, run
 
 
+@plain_signature
 def solve(
-    G: nx.Graph,
+    G: nx.Graph | Sequence[nx.Graph],
     initial: Any,
     final: Any,
     steps: int,
@@ -28,6 +29,8 @@ def solve(
     agents: str = "nodes",
     population: float | None = None,
     weight: Source = WEIGHT,
+    cost: Source = None,
+    temperature: float = 1,
     start: Source = START,
     stay: Source = STAY,
     parking: Source = PARKING,
@@ -130,7 +133,7 @@ def solve(
     """
     options = Options.checked(method, tol, max_sweeps, progress, threads)
     check_write(write, prefix)
-    scan = Scan(G)
+    scan = scan_of(G)
     prior = compile_prior(
         scan,
         whole(steps, "steps", 1),
@@ -138,6 +141,8 @@ def solve(
         agents=agents,
         population=population,
         weight=weight,
+        cost=cost,
+        temperature=temperature,
         start=start,
         stay=stay,
         parking=parking,
@@ -150,7 +155,10 @@ def solve(
         start_parked=start_parked,
         max_memory=max_memory,
     )
-    result = run(problem_of(prior, initial, final, observations), options, warm_start)
     if write:
-        write_attributes(contents(result), scan, write, prefix, solved=True)
+        check_graph(scan)
+    if write == "steps":
+        check_names(prior.commodities.named, prior.chain.steps, bool(prior.layout.reservoirs))
+    result = run(problem_of(prior, initial, final, observations), options, warm_start)
+    write_attributes(contents(result), scan, write, prefix)
     return result

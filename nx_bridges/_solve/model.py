@@ -1,6 +1,6 @@
 """A graph's prior, compiled once for many sets of counts."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import networkx as nx
@@ -10,7 +10,7 @@ from .._core.chain import STEADY
 from .._errors import InputError
 from .._observations.base import Observation, Setting
 from .._observations.trip_ends import TripEnds
-from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source
+from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source, plain_signature
 from .._prior.compiled import CompiledPrior, compile_prior
 from .._prior.memory import check_size
 from .._problem.problem import Problem, bind, named_observations
@@ -34,15 +34,18 @@ class Model:
     True
     """
 
+    @plain_signature
     def __init__(
         self,
-        G: nx.Graph,
+        G: nx.Graph | Sequence[nx.Graph],
         steps: int | None = None,
         *,
         commodities: Iterable[Hashable] | Mapping[Any, float] | None = None,
         agents: str = "nodes",
         population: float | None = None,
         weight: Source = WEIGHT,
+        cost: Source = None,
+        temperature: float = 1,
         start: Source = START,
         stay: Source = STAY,
         parking: Source = PARKING,
@@ -55,6 +58,8 @@ class Model:
         start_parked: Mapping[Any, float] | float | None = None,
         max_memory: float | None = None,
     ) -> None:
+        if steps is None and isinstance(G, list | tuple):
+            steps = len(G) or None
         self._prior = compile_prior(
             G,
             STEADY if steps is None else whole(steps, "steps", 1),
@@ -62,6 +67,8 @@ class Model:
             agents=agents,
             population=population,
             weight=weight,
+            cost=cost,
+            temperature=temperature,
             start=start,
             stay=stay,
             parking=parking,

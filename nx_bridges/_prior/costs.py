@@ -1,0 +1,155 @@
+"""Costs and temperature: a move that costs c weighs ``exp(-c / temperature)`` times its weight.
+
+Rows are not normalised, so a path weighs ``prod weight * exp(-total cost / temperature)``: the
+Boltzmann prior. The factor is only ever formed as a logarithm, so no cost underflows into a ban.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Floats, Ints
+from .._errors import InputError, warn
+from .._graph.layout import Layout
+from .._graph.scan import Items, Scan
+from .._values import is_mapping
+from .attributes import WEIGHT, Reader, attribute_name
+
+COST = "cost"
+"""The attribute under which `line_graph` leaves each edge's cost on its node."""
+
+_LARGEST = 1e15
+"""Beyond this cost over temperature, a double no longer holds a log weight's units digit."""
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Arrays of shape (1 or commodities, 1 or steps, moves or edges)."""
+
+    by_move: Floats
+    by_edge: Callable[[], Floats]
+    """For agents on edges, reads the cost of entering each. A trip pays it on its first edge."""
+    temperature: float
+
+    def log_factor(self, cost: Floats) -> Floats:
+        """Return ``-cost / temperature``."""
+        largest = float(np.abs(cost).max(initial=0.0))
+        if largest > _LARGEST * self.temperature:
+            raise InputError(
+                Message(
+                    f"A cost of {largest:g} at ",
+                    Argument("temperature", self.temperature),
+                    " is beyond the precision of floating point.",
+                    Advice("Raise ", Argument("temperature"), "."),
+                    Advice("To close an edge, give it weight 0."),
+                )
+            )
+        return cost / -self.temperature
+
+    def by_arc(self, layout: Layout, dst: Ints) -> Floats:
+        """Return the cost of each arc of a chain. Only passages cost anything."""
+        parts = [(np.arange(len(layout.move_src)), self.by_move)]
+        if len(layout.departures):
+            parts.append((layout.departures, self.by_edge().take(dst[layout.departures], axis=2)))
+        cost = np.zeros((*np.broadcast_shapes(*(part.shape[:2] for _, part in parts)), len(dst)))
+        for arcs, part in parts:
+            cost[:, :, arcs] = part
+        return cost
+
+
+def weight_is_cost(weight: Any, cost: Any) -> bool:
+    """Say whether the attribute "weight" is read as a cost, and so not also as a preference."""
+    return all(isinstance(source, str) and source == WEIGHT for source in (weight, cost))
+
+
+def read_costs(scan: Scan, layout: Layout, cost: Any, temperature: float, reader: Reader) -> Costs:
+    """Read what each move costs. An agent on edges pays for an edge as it turns into it."""
+    if scan.is_line_graph:
+        return _on_line_graph(scan, cost, temperature, reader)
+    by_edge = edge_costs(scan.edge_items(), cost, reader)
+    by_move = by_edge.take(layout.move_dst, axis=2) if layout.on_edges else by_edge
+    return Costs(by_move, lambda: by_edge, temperature)
+
+
+def edge_costs(items: Items, cost: Any, reader: Reader) -> Floats:
+    """Read costs. An edge without one is free, but a missing "weight" is 1, as in NetworkX."""
+    if not isinstance(cost, str):
+        return reader.read(items, cost, "cost", 0.0)
+    default, names = float(cost == WEIGHT), _attribute_names(cost, reader)
+    if cost == WEIGHT and names.isdisjoint(items.names):
+        return reader.read(items, None, "cost", default)
+    values = reader.read(items, cost, "cost", default)
+    for step in dict.fromkeys(items.by_step or [items]):
+        lacking = [i for i, data in enumerate(step.data) if names.isdisjoint(data)]
+        if lacking and names.isdisjoint(step.defaults):
+            warn(
+                f"{len(lacking):,} of {len(step.data):,} {step.kind}s have no {cost!r}, and are "
+                f"taken to cost {default:g}. The first is {step.place(lacking[0])}."
+            )
+            break
+    return values
+
+
+def _attribute_names(cost: str, reader: Reader) -> set[str]:
+    return {attribute_name(cost, k) for k in (None, *reader.names)}
+
+
+def _on_line_graph(scan: Scan, cost: Any, temperature: float, reader: Reader) -> Costs:
+    """A turn costs what it says itself, and otherwise what the edge that it enters does."""
+    edges, turns = scan.node_items(), scan.edge_items()
+    if isinstance(cost, str) and cost == WEIGHT:
+        _refuse_mixed_weights(scan, reader)
+    of_turns = callable(cost) or (
+        is_mapping(cost) and not set(turns.keys()).isdisjoint(cost.keys())
+    )
+
+    def by_edge() -> Floats:
+        if of_turns:
+            raise InputError(
+                "On a line graph this cost is by turn, so a trip's first edge has none. "
+                "Put the costs in an attribute of the line graph's nodes."
+            )
+        return edge_costs(edges, cost, reader)
+
+    if isinstance(cost, str) and not (names := _attribute_names(cost, reader)).isdisjoint(
+        turns.names
+    ):
+        by_move = edge_costs(_own_or_entered(turns, edges, scan.head, names), cost, reader)
+    elif of_turns:
+        by_move = edge_costs(turns, cost, reader)
+    else:
+        by_move = by_edge().take(scan.head, axis=2)
+    return Costs(by_move, by_edge, temperature)
+
+
+def _own_or_entered(turns: Items, edges: Items, entered: Ints, names: set[str]) -> Items:
+    """Return the turns, where one without any of `names` has the attributes of its second edge."""
+    data = [
+        edges.data[j] if names.isdisjoint(own) else own
+        for own, j in zip(turns.data, entered.tolist(), strict=True)
+    ]
+    steps = zip(turns.by_step, edges.by_step, strict=True)
+    items = replace(turns, data=data, by_step=[_own_or_entered(*s, entered, names) for s in steps])
+    items.names = turns.names | edges.names
+    return items
+
+
+def _refuse_mixed_weights(scan: Scan, reader: Reader) -> None:
+    """A turn's weight is its edge's times a factor. Only where that factor is 1 is it a cost."""
+    edges = scan.node_items()
+    of_edges = reader.read(edges, WEIGHT, "weight", 1.0)
+    of_turns = reader.read(scan.edge_items(), WEIGHT, "weight", 1.0)
+    moved = COST in edges.names and WEIGHT not in edges.names
+    if moved or not of_edges.all() or (of_turns != of_edges.take(scan.head, axis=2)).any():
+        raise InputError(
+            Message(
+                "The weights of this line graph are preferences and bans, so they cannot be costs.",
+                Advice(
+                    'Build it with line_graph(G, cost="weight"), and solve with cost="cost".',
+                    key="python",
+                ),
+            )
+        )
