@@ -152,7 +152,9 @@ def _columns(
         yield from _policy_columns(of, of.policy(t, commodity), flows, on_nodes)
 
 
-def _policy_columns(of: Contents, policy: Floats, flows: Floats, on_nodes: bool) -> Iterator[_Column]:
+def _policy_columns(
+    of: Contents, policy: Floats, flows: Floats, on_nodes: bool
+) -> Iterator[_Column]:
     layout, size, moves = of.layout, len(of.layout.states), len(of.layout.move_src)
     if on_nodes:
         yield _Column("moves", "transition", policy[:moves])
@@ -361,7 +363,9 @@ def _commit(plan: _Plan, scans: list[Scan], prefix: str) -> None:
             graphs = scan.lineage()
             undo.append(([scan.graph.graph], record, [scan.graph.graph.get(record, _ABSENT)]))
             # Outside a view, its parent keeps the earlier attributes, so their names stay too.
-            scan.graph.graph[record] = json.dumps(sorted(written | stale if graphs[1:] else written))
+            scan.graph.graph[record] = json.dumps(
+                sorted(written | stale if graphs[1:] else written)
+            )
             for graph in graphs:
                 getattr(graph, "__networkx_cache__", {}).clear()
     except BaseException:

@@ -102,3 +102,17 @@ def test_sioux_falls_keeps_its_limits_and_approaches_the_linear_program(data):
         assert 1 - 1e-6 < study.fullest(result) < 1 + 1e-6
         gaps.append(study.cost(result) / optimum - 1)
     assert gaps == sorted(gaps, reverse=True) and 0 < gaps[-1] < 0.005
+
+
+@pytest.mark.parametrize("way", ["nodes", "edges", "line graph"])
+@pytest.mark.parametrize("mark", ["first_thru_node", "is_centroid"])
+def test_no_trip_passes_through_a_zone(way, mark):
+    G = nx.DiGraph([(1, 4), (4, 2), (2, 5), (4, 5), (5, 3), (1, 2)])
+    if mark == "first_thru_node":
+        G.graph[mark] = "4"
+    else:
+        nx.set_node_attributes(G, {1: 1, 2: "True", 3: True, 4: 0}, mark)
+    G, agents = (nxb.line_graph(G), "nodes") if way == "line graph" else (G, way)
+    trips = nxb.Trips({(1, 3): 10, (2, 3): 1, (4, 2): 2}, by="destination")
+    flow = nxb.solve(G, None, None, 6, commodities=trips, agents=agents).flow()
+    assert (flow[2, 5], flow[4, 2], flow[4, 5]) == pytest.approx((1, 2, 10))

@@ -56,6 +56,7 @@ def test_each_step():
     assert G.nodes[1]["bridge_creation_rate_car_t2"] == policy[nxb.PARKED][1]
 
 
+@pytest.mark.filterwarnings("ignore:In a directed view")
 @pytest.mark.parametrize("view", [False, True])
 def test_an_undirected_edge_gets_both_directions(view):
     G = nx.path_graph(3)
@@ -148,3 +149,38 @@ def test_a_line_graph_of_a_solved_graph_keeps_nothing_stale():
     solve(G := town(), **KINDS)
     solve(L := nxb.line_graph(G))
     assert "bridge_flow" in L.nodes[0, 1] and "bridge_flow_car" not in L.nodes[0, 1]
+
+
+def test_reverse_is_the_direction_that_the_written_graph_does_not_list():
+    result = nxb.solve(nx.path_graph(3), {0: 1, 1: 1}, None, 1, write=False)
+    result.write(H := nx.Graph([(2, 1), (1, 0)]), "steps")
+    data = H.edges[1, 0]
+    assert (data["bridge_transition_t0"], data["bridge_transition_t0_reverse"]) == (0.5, 1)
+
+
+def test_each_graph_of_a_temporal_network_gets_its_own_step():
+    graphs = [nx.path_graph(2), nx.path_graph(3), nx.Graph([(2, 1)])]
+    result = nxb.solve(graphs, {0: 8}, None, 3, stay=0.5, write="steps")
+    assert graphs[0].edges[0, 1]["bridge_flow"] == pytest.approx(4)
+    assert graphs[1].edges[0, 1]["bridge_flow"] == pytest.approx(2 + 1)
+    assert graphs[2].edges[1, 2]["bridge_flow_t2"] == pytest.approx(2 + 0.5)
+    assert "bridge_flow_t0" not in graphs[1].edges[0, 1]
+    ends = [result.marginal(t)[1] for t in (2, 3)]
+    assert [graphs[2].nodes[1][f"bridge_marginal_t{t}"] for t in (2, 3)] == ends
+    assert graphs[2].nodes[1]["bridge_marginal"] == pytest.approx(sum(ends) / 2)
+
+
+def test_steps_that_are_views_of_one_graph_add_up_on_it():
+    G = nx.cycle_graph(4)
+    views = [nx.restricted_view(G, [], [edge]) for edge in [(0, 1), (1, 2), (0, 1)]]
+    result = nxb.solve(views, {0: 8}, None, 3, stay=0.5)
+    flow, held = result.flow(), result.marginal(None)
+    both = {(u, v): flow[u, v] + flow[v, u] for u, v in G.edges}
+    assert nx.get_edge_attributes(G, "bridge_flow") == pytest.approx(both)
+    assert dict(G.nodes(data="bridge_marginal")) == pytest.approx({n: held[n] / 4 for n in G})
+
+
+@pytest.mark.parametrize("name", ["t1", "rate"])
+def test_names_that_would_clash_are_refused_before_the_solve(name):
+    with pytest.raises(nxb.InputError, match="Two results would be written as"):
+        nxb.solve(town(), {0: 9}, {2: 9}, 2, population=9, commodities=[name], write="steps", max_sweeps=1)
