@@ -125,7 +125,11 @@ def test_cold_transport_is_the_minimum_cost_flow_of_the_time_expanded_graph(limi
 @pytest.mark.parametrize("way", ["nodes", "edges", "line graph", "line graph with costs"])
 @pytest.mark.parametrize("name", ["weight", "length"])
 def test_a_trip_pays_for_every_edge_its_first_included(way, name):
-    G, cost, agents = two_routes(1, 3, 2, 1, name=name), name, "edges" if way == "edges" else "nodes"
+    G, cost, agents = (
+        two_routes(1, 3, 2, 1, name=name),
+        name,
+        "edges" if way == "edges" else "nodes",
+    )
     if way == "line graph":
         G = nxb.line_graph(G)
     elif way == "line graph with costs":
@@ -140,7 +144,7 @@ def test_a_trip_pays_for_every_edge_its_first_included(way, name):
 @pytest.mark.parametrize("kind", [nx.Graph, nx.MultiDiGraph])
 def test_on_edges_a_cost_is_a_weight_and_the_line_graph_agrees(kind):
     graphs = snapshots(2, kind)
-    keywords = {"stay": 0.5, "observations": [nxb.Total(10)]}
+    keywords = {"stay": 0.5, "observations": [nxb.Total({None: 10})]}
     on_edges = {"agents": "edges", "u_turn": 0.3, "write": False, **keywords}
     for G in graphs:
         for *_, data in G.edges(data=True):

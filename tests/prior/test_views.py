@@ -37,7 +37,7 @@ def graph(kind):
 
 def solve(G, agents):
     keywords = {"agents": agents, "stay": 0.2 if agents == "edges" else "stay", "write": "steps"}
-    return nxb.solve(G, None, None, 2, observations=[nxb.Total(9)], **keywords)
+    return nxb.solve(G, None, None, 2, observations=[nxb.Total({None: 9})], **keywords)
 
 
 def results(data):

@@ -183,4 +183,6 @@ def test_steps_that_are_views_of_one_graph_add_up_on_it():
 @pytest.mark.parametrize("name", ["t1", "rate"])
 def test_names_that_would_clash_are_refused_before_the_solve(name):
     with pytest.raises(nxb.InputError, match="Two results would be written as"):
-        nxb.solve(town(), {0: 9}, {2: 9}, 2, population=9, commodities=[name], write="steps", max_sweeps=1)
+        nxb.solve(
+            town(), {0: 9}, {2: 9}, 2, population=9, commodities=[name], write="steps", max_sweeps=1
+        )
