@@ -1,23 +1,56 @@
-"""The shapes of the edges, and their lengths and directions, without a geometry library."""
+"""The edges' shapes, lengths and directions, and their units, without a geometry library."""
 
 import math
 import re
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Floats, ratio
-from .._errors import InputError, brief
+from .._advice import Argument, Message
+from .._core.arrays import Bools, Floats, ratio
+from .._errors import InputError, brief, listing
 from .._files.cells import is_missing
-from .._values import unquoted
+from .._values import is_list, unquoted
 from .scan import Scan
 
+UNITS = {
+    "length_unit": {"m": 1.0, "km": 1000.0, "ft": 0.3048, "mi": 1609.344},
+    "time_unit": {"s": 1.0, "min": 60.0, "h": 3600.0},
+    "speed_unit": {"km/h": 1 / 3.6, "mph": 0.44704, "m/s": 1.0},
+}
+"""The graph attributes that name a unit, and each unit's size in metres and seconds."""
+_SPELLED = {
+    "m": "meters?|metres?",
+    "km": "kilomet(er|re)s?",
+    "ft": "f(oo|ee)t",
+    "mi": "miles?",
+    "s": "sec(ond)?s?",
+    "min": "min(ute)?s?",
+    "h": "(hr|hour)s?",
+    "km/h": "kph|kmh",
+}
+
 _METRES_PER_DEGREE = 6_371_009 * math.pi / 180
+"""On a sphere of the Earth's mean radius, as OSMnx measures lengths."""
 _REACH = 10.0
 """The metres of road over which its direction at a junction is taken, to ignore small kinks."""
 _IN_DEGREES = re.compile(r"longlat|latlon|crs:?84|^geog|^wgs ?84$|^(\D*epsg\W+)?4[0-3]\d\d\W*$")
 _IN_METRES = re.compile(r"utm|epsg\W+(32[67]|258|269)\d\d\b")
+
+
+def unit_symbol(kind: str, name: Any) -> str | None:
+    """Return the symbol in ``UNITS[kind]`` of a unit as people spell it, or None."""
+    text = str(name).strip().lower()
+    return next((s for s in UNITS[kind] if re.fullmatch(f"{s}|{_SPELLED.get(s, s)}", text)), None)
+
+
+def checked_unit(kind: str, name: Any) -> str:
+    """Return the symbol of a unit that the user named."""
+    symbol = unit_symbol(kind, name)
+    if symbol is None:
+        choices = listing(list(UNITS[kind]))
+        raise InputError(Message(Argument(kind), f" must be one of {choices}, not {brief(name)}."))
+    return symbol
 
 
 class Shapes:
@@ -25,12 +58,22 @@ class Shapes:
 
     `length` is what the edges say of themselves, in metres or NaN. It tells the coordinates' unit
     where the CRS does not.
+
+    Attributes
+    ----------
+    in_degrees : bool
+        Whether x and y are longitude and latitude.
+    scale : float
+        Metres per unit of y, or NaN if nothing says.
+    unplaced : array of int
+        The edges whose position is unknown.
     """
 
-    def __init__(self, scan: Scan, length: Floats) -> None:
-        self._scan, self._given = scan, length
+    def __init__(self, scan: Scan, length: Floats | None = None) -> None:
+        self._scan = scan
         self.nodes: Floats = np.array([_position(scan, i) for i in range(len(scan.nodes))])
         self.lines = [self._line(i) for i in range(len(scan.tail))]
+        self._turn_twin_loops()
         sizes = np.array([len(line) for line in self.lines])
         self._points: Floats = np.concatenate(self.lines)
         self._last = np.cumsum(sizes) - 1
@@ -38,9 +81,9 @@ class Shapes:
         self.unplaced = np.flatnonzero(
             np.isnan(self._points[self._first] + self._points[self._last]).any(axis=1)
         )
-        """The edges whose position is unknown."""
         crs = scan.graph.graph.get("crs")
         self.crs = None if is_missing(str(crs).strip() or None) else crs
+        self.calibrate(np.full(len(sizes), np.nan) if length is None else length)
 
     def _line(self, i: int) -> Floats:
         scan = self._scan
@@ -51,42 +94,42 @@ class Shapes:
         backwards = abs(line[[-1, 0]] - ends).sum() < abs(line[[0, -1]] - ends).sum()
         return line[::-1] if backwards else line
 
+    def _turn_twin_loops(self) -> None:
+        """A loop's ends do not orient it. Of two that share a line, one runs the other way."""
+        scan = self._scan
+        seen: dict[bytes, int] = {}
+        for i in np.flatnonzero(scan.tail == scan.head).tolist():
+            twin = seen.setdefault(self.lines[i].tobytes(), i)
+            if twin != i:
+                back = twin if str(scan.edge_data[twin].get("reversed")) == "True" else i
+                self.lines[back] = self.lines[back][::-1]
+
+    def calibrate(self, length: Floats) -> None:
+        """Settle the coordinates' unit by the CRS, or else by the edges' lengths in metres."""
+        drawn = self._lengths(np.diff(self._points, axis=0))
+        known = (drawn > 0) & (length > 0)
+        usual = float(np.median(length[known] / drawn[known])) if known.any() else math.nan
+        # No projection has a unit of 10 km, and a degree is longer than that up to latitude 85.
+        self.in_degrees = self._on_globe() and (is_geographic(self.crs) or usual > 1e4)
+        if self.in_degrees:
+            self.scale = _METRES_PER_DEGREE
+        else:
+            self.scale = 1.0 if _IN_METRES.search(str(self.crs).lower()) else usual
+
+    def _on_globe(self) -> bool:
+        return not (abs(self._points) > (360, 90)).any()
+
     def _lengths(self, steps: Floats) -> Floats:
         sizes = np.append(np.hypot(*steps.T), 0.0)
         sizes[self._last] = 0.0
         return np.add.reduceat(sizes, self._first)
 
-    @cached_property
-    def _metres_per_unit(self) -> float:
-        """The usual ratio of a stated length to a drawn one, or NaN."""
-        drawn = self._lengths(np.diff(self._points, axis=0))
-        known = (drawn > 0) & (self._given > 0)
-        return float(np.median(self._given[known] / drawn[known])) if known.any() else math.nan
-
-    @cached_property
-    def in_degrees(self) -> bool:
-        """Whether x and y are longitude and latitude."""
-        if (abs(self._points) > (360, 90)).any():
-            return False
-        return is_geographic(self.crs) or self._metres_per_unit > 1e4
-
-    @cached_property
-    def scale(self) -> float:
-        """Metres per unit of y, or NaN if nothing says."""
-        if self.in_degrees:
-            return _METRES_PER_DEGREE
-        if _IN_METRES.search(str(self.crs).lower()):
-            return 1.0
-        return self._metres_per_unit
-
     def flat(self, offsets: Floats, latitude: Floats) -> Floats:
         """Return differences of coordinates as east and north, in metres if the unit is known."""
         if self.in_degrees:
-            east = ((offsets[:, 0] + 180) % 360 - 180) * np.cos(np.radians(latitude))
-            offsets = np.column_stack([east, offsets[:, 1]])
+            return _on_sphere(offsets, latitude)
         return offsets if math.isnan(self.scale) else offsets * self.scale
 
-    @cached_property
     def _steps(self) -> Floats:
         """From each point to the next. The step from one line to the next is zero."""
         y = self._points[:, 1]
@@ -96,13 +139,40 @@ class Shapes:
 
     def lengths(self) -> Floats:
         """Return each edge's drawn length in metres, or NaN."""
-        return self._lengths(self._steps) * (math.nan if math.isnan(self.scale) else 1.0)
+        return self._lengths(self._steps()) * (math.nan if math.isnan(self.scale) else 1.0)
+
+    def surveyed(self) -> Floats:
+        """Return each edge's length in metres by the map alone, or NaN. Ask before `calibrate`.
+
+        With no CRS, coordinates are tried as degrees if they look like a place: on the globe, away
+        from the origin that drawings start at, and with edges under a fifth of a degree.
+        """
+        if not math.isnan(self.scale) or len(self.unplaced) == len(self.lines):
+            return self.lengths()
+        steps = np.diff(self._points, axis=0)
+        drawn = self._lengths(steps)
+        if self.crs is not None:
+            return drawn * _metres_per_unit(self.crs, np.nanmedian(self._points, axis=0))
+        if self._on_globe() and np.nanmax(abs(self._points)) > 2 and np.nanmedian(drawn) < 0.2:
+            return self._lengths(_on_sphere(steps, self._points[1:, 1]))
+        return drawn * math.nan
+
+    def merged(self) -> Bools:
+        """Return which nodes stand for several, after OSMnx's ``consolidate_intersections``."""
+        originals = self._scan.node_items().values("osmid_original")
+        return np.array([is_list(unquoted(ids)) for ids in originals])
 
     def directions(self) -> tuple[Floats, Floats]:
         """Return unit vectors of travel at each edge's start and end, or zeros if unknown."""
-        steps = np.vstack([np.zeros((1, 2)), np.nan_to_num(self._steps)])
+        steps = np.vstack([np.zeros((1, 2)), np.nan_to_num(self._steps())])
         along, path = np.cumsum(np.hypot(*steps.T)), np.cumsum(steps, axis=0)
-        begin, end = along[self._first], along[self._last]
+
+        # OSMnx joins a street to a merged node by a stub, which is no part of the street.
+        # A loop has one at its start only.
+        merged, tail, head = self.merged(), self._scan.tail, self._scan.head
+        first, last = self._first + merged[tail], self._last - (merged[head] & (tail != head))
+        begin = along[np.where(first < last, first, self._first)]
+        end = along[np.where(first < last, last, self._last)]
         reach = np.minimum(_REACH, (end - begin) / 4)
 
         def chord(a: Floats, b: Floats) -> Floats:
@@ -114,13 +184,33 @@ class Shapes:
         return chord(begin, begin + reach), chord(end - reach, end)
 
 
+def _on_sphere(offsets: Floats, latitude: Floats) -> Floats:
+    """Return small differences of longitude and latitude as metres east and north."""
+    east = ((offsets[:, 0] + 180) % 360 - 180) * np.cos(np.radians(latitude))
+    return np.column_stack([east, offsets[:, 1]]) * _METRES_PER_DEGREE
+
+
+def _metres_per_unit(crs: Any, point: Floats) -> float:
+    """Return the scale of a projection at a point, or NaN without pyproj or a valid CRS."""
+    try:
+        import pyproj
+
+        to_degrees = pyproj.Transformer.from_crs(unquoted(crs), "EPSG:4326", always_xy=True)
+    except (ImportError, RuntimeError):
+        return math.nan
+    x, y = point.tolist()
+    ends = (*to_degrees.transform(x, y), *to_degrees.transform(x, y + 1))
+    return float(pyproj.Geod(ellps="WGS84").inv(*ends)[2])
+
+
 def is_geographic(crs: Any) -> bool:
     """Say whether `crs`, an object or the name of a common system, is in degrees."""
     return bool(getattr(crs, "is_geographic", None) or _IN_DEGREES.search(str(crs).lower()))
 
 
 def _position(scan: Scan, i: int) -> tuple[float, float]:
-    x, y = (scan.node_data[i].get(axis) for axis in "xy")
+    data = scan.node_data[i]
+    x, y = data.get("x", data.get("x_coord")), data.get("y", data.get("y_coord"))  # GMNS's names
     try:
         point = (math.nan if x is None else float(x), math.nan if y is None else float(y))
         if not any(map(math.isinf, point)):

@@ -1,19 +1,33 @@
-"""Where vehicles leave the streets and join them: at gates, and at the kerb."""
+"""Where vehicles leave the streets and join them: at gates, and at the kerb.
+
+A gate is a node where the network was cut out of a larger one, or a zone of a planning model.
+"""
 
 import math
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial import ConvexHull, QhullError
 
-from .._core.arrays import Floats, Ints, group_sum, ratio
-from .._errors import InputError, brief
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Bools, Floats, Ints, group_sum, ratio
+from .._errors import InputError, brief, warn
 from .._graph.layout import locate
 from .._values import unquoted
 from .streets import Streets
-from .tags import classes
+from .tags import Tag, classes
 from .turns import Turns
+
+_MOST_CREATION = 0.9
+"""Below 1, so that a parked vehicle can always stay parked."""
+_ON_OUTLINE = 0.01
+"""A node within this many metres of the convex hull is on it, but for rounding."""
+_CELLS_PER_STREET = 8
+"""A picture of the network must leave its blocks open, with a margin of a few cells."""
+_MOST_CELLS = 2000
+"""The longest side of that picture, which then takes under a second and 200 MB."""
 
 
 def cut_streets(streets: Streets, open_boundary: Any) -> Floats:
@@ -21,27 +35,78 @@ def cut_streets(streets: Streets, open_boundary: Any) -> Floats:
     scan = streets.scan
     size = len(scan.nodes)
     if isinstance(open_boundary, bool | np.bool_):
-        return _detect(streets) if open_boundary else np.zeros(size)
+        return _find_gates(streets) if open_boundary else np.zeros(size)
     if isinstance(open_boundary, str) or not isinstance(open_boundary, Iterable):
-        raise InputError(
-            f"open_boundary must be True, False or a list of nodes, not {brief(open_boundary)}."
-        )
+        wanted = f" must be True, False or a list of nodes, not {brief(open_boundary)}."
+        raise InputError(Message(Argument("open_boundary"), wanted))
     cut = np.zeros(size)
     cut[locate(list(open_boundary), scan.position, "open_boundary", "node")] = 1.0
     return cut
 
 
-def _detect(streets: Streets) -> Floats:
-    """OSMnx counts each node's streets before it cuts. Without such counts, go by the outline."""
+def _find_gates(streets: Streets) -> Floats:
+    """Go by the best evidence: the zones, else OSMnx's counts of streets, else the outline."""
     scan = streets.scan
     size = len(scan.nodes)
-    present = _streets_present(scan.tail, scan.head, size)
-    cut = np.fmax(_streets_recorded(streets) - present, 0.0) * (present > 0)
+    ways = streets.is_way & ~streets.wrong_way
+    roads = ways & (streets.each(lambda names: all(c.car for c in classes(names)), "highway") > 0)
+
+    # A node that can only be entered, or only be left, has a street that is not in the graph.
+    entered, left = (np.bincount(end[ways], minlength=size) > 0 for end in (scan.head, scan.tail))
+    one_sided = 1.0 * (entered != left)
+    if streets.zones.any():
+        return np.maximum(streets.zones, one_sided)
+    cut = _cut_by_counts(streets)
     if not cut.any():
-        depth = _depth(streets, present > 0)
-        cut = 1.0 * ((depth < 0.01) | ((present == 1) & (depth <= np.median(streets.length))))
-    entered, left = (np.bincount(end, minlength=size) > 0 for end in (scan.head, scan.tail))
-    return np.maximum(cut, entered != left)
+        # Paths may reach further out than the roads, which need gates of their own.
+        cut = (_outline(streets, ways) | _outline(streets, roads)).astype(float)
+    return np.maximum(cut, one_sided)
+
+
+def _cut_by_counts(streets: Streets) -> Floats:
+    """Return the streets that each node had before OSMnx cut the network out, and now lacks.
+
+    A conversion may drop streets inside the network too, and leave the old counts. Then only those
+    on the rim are believed, and a warning says so.
+    """
+    scan, shapes = streets.scan, streets.shapes
+    tail, head = scan.tail[~streets.wrong_way], scan.head[~streets.wrong_way]
+    present = _streets_present(tail, head, len(scan.nodes))
+    cut = np.fmax(_streets_recorded(streets) - present, 0.0) * (present > 0)
+    if not cut.any() or len(shapes.unplaced):
+        return cut
+
+    # A street is cut off at the rim, unless it passes over or under the others.
+    apart = streets.each(_is_grade_separated, "highway", "bridge", "tunnel") > 0
+    rim = _on_rim(streets)
+    rim[scan.tail[apart]] = rim[scan.head[apart]] = True
+    short, merged = cut > 0, shapes.merged()
+    inside = short & ~rim
+
+    # A parallel street that a simple graph could not hold is missed at both its ends. A graph that
+    # NetworkX read from GraphML, whose edges have ids, is simple only if it had none to lose.
+    G, both = scan.graph, short[tail] & short[head] & (tail != head)
+    made_simple = not G.is_multigraph() and "id" not in scan.edge_items().names
+    dropped = both.any() if made_simple else (both & inside[tail] & inside[head]).any()
+    if not (dropped or merged.any() or inside.sum() > short.sum() / 2):
+        return cut
+    warn(
+        Message(
+            "A conversion may have dropped streets or merged junctions since the graph was cut "
+            "out, so its street_count does not tell where. The gates are guessed from its rim.",
+            Advice("Name them with ", Argument("open_boundary", asked=True), ".", key="python"),
+        )
+    )
+    depth = _depth(streets, present > 0)
+    if not short[depth < _ON_OUTLINE].any():  # then the counts were taken after the cut
+        return np.zeros(len(cut))
+    # Merging erases a node's count, so that only the outline can tell whether it was a gate.
+    return np.maximum(cut, merged & (depth <= np.median(streets.length))) * rim
+
+
+def _is_grade_separated(highway: Tag, bridge: Tag, tunnel: Tag) -> bool:
+    fast = any(name.startswith(("motorway", "trunk")) for name in highway)
+    return fast or bool({*bridge, *tunnel} - {"no"})
 
 
 def _streets_present(tail: Ints, head: Ints, size: int) -> Floats:
@@ -60,7 +125,8 @@ def _streets_recorded(streets: Streets) -> Floats:
 
     def count(node: Any, data: dict[Any, Any]) -> float:
         try:
-            value = float(data.get("street_count", by_name.get(str(node), math.nan)))
+            name = str(data.get("osmid_original", node))
+            value = float(by_name.get(name, data.get("street_count", math.nan)))
         except (TypeError, ValueError):
             return math.nan
         return value if math.isfinite(value) else math.nan
@@ -68,7 +134,49 @@ def _streets_recorded(streets: Streets) -> Floats:
     return np.array(list(map(count, scan.nodes, scan.node_data)))
 
 
-def _depth(streets: Streets, used: Any) -> Floats:
+def _outline(streets: Streets, edges: Bools) -> Bools:
+    """Return the nodes on these edges' convex hull, and the dead ends within a street of it.
+
+    With no coordinates at all, every dead end is taken to be where the network was cut.
+    """
+    scan = streets.scan
+    present = _streets_present(scan.tail[edges], scan.head[edges], len(scan.nodes))
+    if not edges.any() or np.isnan(streets.shapes.nodes).all():
+        return present == 1
+    depth = _depth(streets, present > 0)
+    return (depth < _ON_OUTLINE) | ((present == 1) & (depth <= np.median(streets.length[edges])))
+
+
+def _on_rim(streets: Streets) -> Bools:
+    """Return the nodes that no ring of streets encloses, by flooding a picture of the network."""
+    shapes = streets.shapes
+    origin = shapes.lines[0][0]
+
+    def plane(points: Floats) -> Floats:
+        return shapes.flat(points - origin, np.full(len(points), origin[1]))
+
+    starts = plane(np.concatenate([line[:-1] for line in shapes.lines]))
+    steps = plane(np.concatenate([line[1:] for line in shapes.lines])) - starts
+    ends = np.vstack([starts, starts + steps])
+    corner, extent = ends.min(axis=0), np.ptp(ends, axis=0)
+    nodes = np.nan_to_num(plane(shapes.nodes))
+    street = np.median(np.hypot(*(nodes[streets.scan.head] - nodes[streets.scan.tail]).T))
+    cell = max(street / _CELLS_PER_STREET, extent.max() / _MOST_CELLS) or 1.0
+
+    def cells(points: Floats) -> tuple[Ints, ...]:
+        return tuple(((points - corner).clip(0, extent) / cell).astype(np.intp).T)
+
+    # Draw each segment as dots less than a cell apart, fill what they enclose, and peel the rim.
+    dots = (np.hypot(*steps.T) / cell).astype(np.intp) + 2
+    segment = np.repeat(np.arange(len(dots)), dots)
+    along = (np.arange(len(segment)) - (np.cumsum(dots) - dots)[segment]) / (dots[segment] - 1)
+    picture = np.zeros((extent / cell).astype(np.intp) + 1, dtype=bool)
+    picture[cells(starts[segment] + along[:, None] * steps[segment])] = True
+    interior = ndimage.binary_erosion(ndimage.binary_fill_holes(picture), iterations=3)
+    return ~interior[cells(nodes)]
+
+
+def _depth(streets: Streets, used: Bools) -> Floats:
     """Return each used node's distance inside their convex hull, and infinity for the others."""
     shapes = streets.shapes
     used = used & ~np.isnan(shapes.nodes).any(axis=1)
@@ -86,10 +194,6 @@ def _depth(streets: Streets, used: Any) -> Floats:
     return depth
 
 
-_MOST_CREATION = 0.9
-"""Below 1, so that a parked vehicle can always stay parked."""
-
-
 def kerb_rates(streets: Streets, trip_length: float) -> Floats:
     """Return the chance that a trip of this mean length ends on each edge that it passes."""
     lined = streets.each(lambda names: any(c.parking for c in classes(names)), "highway")
@@ -101,13 +205,21 @@ def gate_rates(
 ) -> tuple[Floats, Floats]:
     """Return the shares of each edge's traffic that leave after it, and that entered just before.
 
-    A street that was cut off counts as one more way on from its node, and one more way in.
+    A street that was cut off counts as one more way on from its node, and one more way in. All
+    traffic on an edge that no turn leads into has entered there.
     """
     scan, size = streets.scan, len(preference)
     through = ((weight > 0) & ~turns.is_u_turn & (preference[turns.src] > 0)).astype(float)
     ways_on, ways_in = group_sum(through, turns.src, size), group_sum(through, turns.dst, size)
     ahead, behind = cut[scan.head], cut[scan.tail]
-    return ratio(ahead, ahead + ways_on), ratio(behind, behind + ways_in)
+    entered = np.where(entrances(turns, weight, preference), 1.0, ratio(behind, behind + ways_in))
+    return ratio(ahead, ahead + ways_on), entered
+
+
+def entrances(turns: Turns, weight: Floats, preference: Floats) -> Bools:
+    """Return the open edges that no turn leads into, because of bans, closed roads or a zone."""
+    fed = group_sum(weight * (preference[turns.src] > 0), turns.dst, len(preference)) > 0
+    return ~fed & (preference > 0)
 
 
 def creation_rates(entering: Floats, leaving: Floats, start: Floats, parked_share: float) -> Floats:

@@ -14,7 +14,7 @@ from .._graph.scan import FROM_GATE
 from .._prior.line_graph import line_graph
 from .._values import choice, number
 from . import parking, waiting
-from .boundary import cut_streets
+from .parking import cut_streets
 from .streets import Streets
 from .turns import Turns
 from .vehicles import PROFILES, Vehicle, positive, preferences, read_vehicles, travel_times
@@ -115,9 +115,12 @@ def road_prior(
     L.graph.update(step=step, step_bias=_checked_bias(times, step))
     _warn_if_unplaced(streets)
     _store(L, priors)
-    if cut.any():
-        gated = (cut[streets.scan.tail] > 0).tolist()
-        nx.set_node_attributes(L, dict(zip(L, gated, strict=True)), FROM_GATE)
+    gated = cut[streets.scan.tail] > 0
+    if gated.any() or at_kerb:
+        for prior in (priors[name] for name in named):
+            gated |= parking.entrances(turns, prior["turn"], prior["weight"])
+    if gated.any():
+        nx.set_node_attributes(L, dict(zip(L, gated.tolist(), strict=True)), FROM_GATE)
     return L
 
 

@@ -1,4 +1,9 @@
-"""A street graph as arrays: its edges' tags, lengths and travel times, and its turns."""
+"""A street graph as arrays: its edges' tags, directions, lengths and travel times.
+
+A graph's shape is not the whole truth about its streets. An undirected graph has both directions of
+a one-way street, a file may hold rivers, and lengths may be in miles. `Streets` weighs the evidence
+of the attributes and the map, and warns where it cannot settle the matter.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,55 +14,211 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .._core.arrays import Floats, members
-from .._errors import InputError, brief
-from .._graph.geometry import Shapes
+from .._advice import Advice, Message
+from .._core.arrays import Bools, Floats, Ints, members
+from .._errors import InputError, brief, listing, warn
+from .._graph.geometry import UNITS, Shapes, checked_unit
 from .._graph.layout import Layout
 from .._graph.scan import Scan
 from .._values import is_list, number, unquoted
 from . import tags
-from .tags import classes
 
-KPH = 1 / 3.6
+KPH = UNITS["speed_unit"]["km/h"]
 """One km/h in metres per second."""
+
+_METRES = UNITS["length_unit"]
+_YES, _NO = {"true", "yes", "1", "1.0", "t"}, {"false", "no", "0", "0.0", "f"}
+_BACKWARDS = {"-1", "-1.0", "reverse"}
+_OTHER_CLASS_TAGS = ("facility_type", "link_type_name", "fclass")
+"""Where GMNS, osm2gmns and Geofabrik's shapefiles keep a road's class."""
+_OF_OSM = ("osmid", "railway", "waterway", "building")
+
+_WINDING = (0.8, 1.28)
+"""The usual stated length over the drawn one. Any wider, and a mile could pass for a kilometre."""
+_USUAL_KPH, _PLAUSIBLE_KPH = 50.0, (8.0, 160.0)
+"""The median speed of a road network: a typical one, and the range of all."""
+_SHORTEST_MEDIAN = 5.0
+"""No network of streets has a median edge shorter than this many metres."""
+_IMPORTANCE = (0.25, 8.0)
+"""The range of the road classes' preferences, from a service road's to a motorway's."""
 
 
 class Streets:
-    """The directed edges of a street graph, in the order of its line graph's nodes."""
+    """The directed edges of a street graph, in the order of its line graph's nodes.
+
+    Attributes
+    ----------
+    wrong_way : array of bool
+        The edges that run against a one-way street.
+    stated_time : array of float
+        Each edge's ``travel_time`` or ``free_flow_time`` in seconds, or NaN.
+    """
 
     def __init__(self, G: nx.Graph) -> None:
         self.scan = scan = Scan(G)
         if scan.is_line_graph:
-            raise InputError("G is a line graph. Pass the street graph that it came from.")
+            raise InputError("The graph is a line graph. Pass the street graph that it came from.")
         if not scan.edge_data:
-            raise InputError("The graph G has no edges, so it has no roads.")
-        self._stated_length = self._numbers("length", math.fsum)
-        self.shapes = Shapes(scan, self._stated_length)
+            raise InputError("The graph has no edges, so it has no roads.")
+        self._edges = scan.edge_items()
         self._tags: dict[str, list[tags.Tag]] = {}
+        self._is_model = bool({"free_flow_time", "free_speed"} & self._edges.names)
+
+        time = self._numbers("travel_time", math.fsum)
+        model_time = self._numbers("free_flow_time", math.fsum) * self._unit("time_unit", "min")
+        self.stated_time = np.where(np.isnan(time), model_time, time)
+        self.shapes = Shapes(scan)
+        length = self._numbers("length", math.fsum)
+        self._length_unit, self._doubt = self._find_length_unit(length)
+        self._stated_length = length * _METRES[self._length_unit]
+        self.shapes.calibrate(self._stated_length)
+        self.wrong_way = self._find_wrong_way()
+
+    # Tags
 
     def tag(self, name: str) -> list[tags.Tag]:
-        """Return each edge's values of a tag."""
+        """Return each edge's values of a tag, or of its ``:forward`` or ``:backward`` form."""
         if name not in self._tags:
-            of_text = cache(tags.values)
-            raw = (data.get(name) for data in self.scan.edge_data)
-            self._tags[name] = [of_text(v) if isinstance(v, str) else tags.values(v) for v in raw]
+            self._tags[name] = self._classes() if name == "highway" else self._directed(name)
         return self._tags[name]
 
     def each(self, function: Callable[..., float], *names: str) -> Floats:
         """Apply a function to each edge's values of these tags, once for each combination."""
         return np.array(list(map(cache(function), *map(self.tag, names))), dtype=float)
 
+    def _plain(self, name: str) -> list[tags.Tag]:
+        if name not in self._edges.names:
+            return [()] * len(self.scan.tail)
+        of_text = cache(tags.values)
+        raw = self._edges.values(name)
+        return [of_text(v) if isinstance(v, str) else tags.values(v) for v in raw]
+
+    def _classes(self) -> list[tags.Tag]:
+        found, as_highway = self._plain("highway"), cache(tags.as_highway)
+        for name in _OTHER_CLASS_TAGS:
+            other = (tuple(map(as_highway, tag)) for tag in self._plain(name))
+            found = [own or tag for own, tag in zip(found, other, strict=True)]
+        return found
+
+    def _directed(self, name: str) -> list[tags.Tag]:
+        found = self._plain(name)
+        if not {f"{name}:forward", f"{name}:backward"} & self._edges.names:
+            return found
+        ahead, back = self._plain(f"{name}:forward"), self._plain(f"{name}:backward")
+        unknown = []
+        for i, sign in enumerate(self._forward.tolist()):
+            if sign or ahead[i] == back[i]:
+                found[i] = (ahead if sign > 0 else back)[i] or found[i]
+            else:
+                unknown.append(self.scan.edges[i])
+        if unknown:
+            warn(
+                f"{name}:forward and {name}:backward are not read on {listing(unknown, 3)}, "
+                "because 'reversed' does not say which way is forward."
+            )
+        return found
+
     def _numbers(self, name: str, merge: Callable[[list[float]], float]) -> Floats:
         """Read a computed attribute, with NaN where it is missing. `merge` joins a list."""
         out = np.full(len(self.scan.tail), np.nan)
-        for i, data in enumerate(self.scan.edge_data):
-            raw: Any = unquoted(data.get(name))
+        if name not in self._edges.names:
+            return out
+        for i, raw in enumerate(map(unquoted, self._edges.values(name))):
             if isinstance(raw, float) and 0 <= raw < math.inf:
                 out[i] = raw
             elif tags.values(raw):
                 place = f"{name!r} of edge {brief(self.scan.edges[i])}"
                 out[i] = merge([number(v, place) for v in (raw if is_list(raw) else [raw])])
         return out
+
+    def _has(self, name: str) -> Bools:
+        return np.array(list(map(bool, self._plain(name))))
+
+    # Directions. A sign is 1 for "with", -1 for "against", and 0 where that is unknown.
+
+    @cached_property
+    def _as_stored(self) -> Ints:
+        """The sign of each edge against the direction that its attributes describe.
+
+        OSMnx's ``to_undirected`` records that in ``from`` and ``to``, pyrosm in ``u`` and ``v``.
+        """
+        scan = self.scan
+        sign = np.full(len(scan.tail), int(scan.graph.is_directed()))
+        for ends in (("u", "v"), ("from", "to")):
+            if self._edges.names.issuperset(ends):
+                names = np.array(list(map(str, scan.nodes)))
+                first, last = (np.array(list(map(str, self._edges.values(end)))) for end in ends)
+                tail, head = names[scan.tail], names[scan.head]
+                sign[(first == head) & (last == tail)] = -1
+                sign[(first == tail) & (last == head)] = 1
+        return sign
+
+    @cached_property
+    def _forward(self) -> Ints:
+        """The sign of each edge against its OSM way, by OSMnx's ``reversed``."""
+        turned = self.each(lambda tag: bool(_NO & {*tag}) - bool(_YES & {*tag}), "reversed")
+        only_way = ~self._has("reversed") & (self._one_way > 0)
+        return self._as_stored * (turned.astype(int) + only_way)
+
+    @cached_property
+    def _one_way(self) -> Floats:
+        """1 for a one-way street, -1 for one that runs against its OSM way, and 0 for others."""
+
+        def sign(flag: tags.Tag, original: tags.Tag, junction: tags.Tag) -> float:
+            values = {*flag, *original} or ({"yes"} if "roundabout" in junction else set())
+            return -1 if values & _BACKWARDS else bool(values & _YES)
+
+        # In its graphs for walking and for all modes, pyrosm moves OSM's tag to oneway_tag.
+        return self.each(sign, "oneway", "oneway_tag", "junction")
+
+    def _find_wrong_way(self) -> Bools:
+        """Compare the ``oneway`` tags with the edges that the graph has."""
+        scan, size = self.scan, len(self.scan.nodes)
+        loop = scan.tail == scan.head
+        paired = np.isin(scan.head * size + scan.tail, scan.tail * size + scan.head) & ~loop
+        self._check_two_way(paired, loop)
+
+        # Twins are the two directions of one way. The halves of a divided road are two ways.
+        ways: dict[Any, int] = {}
+        for i in np.flatnonzero(paired & (self._one_way != 0)).tolist():
+            data = scan.edge_data[i]
+            way = tags.values(data.get("osmid")), str(data.get("length"))
+            ways[scan.tail[i], scan.head[i], way if scan.graph.is_directed() else id(data)] = i
+        twins = [(i, ways[v, u, way]) for (u, v, way), i in ways.items() if (v, u, way) in ways]
+        wrong = np.zeros(len(loop), dtype=bool)
+        if not twins:
+            return wrong
+
+        # The legal one is as the attributes were stored, or else goes by the way's own direction.
+        edge, twin = np.array(twins).T
+        stored = self._as_stored * (self.each(lambda tag: bool(_NO & {*tag}), "oneway") == 0)
+        legal = np.zeros(len(edge))
+        for sign in (self._forward * self._one_way, stored):
+            legal = np.where(sign[edge] * sign[twin] < 0, sign[edge], legal)
+        wrong[edge] = legal < 0
+        one_street = self._has("osmid")[edge] | (not scan.graph.is_directed())
+        if unknown := [scan.edges[i] for i in edge[(legal == 0) & one_street & (edge < twin)]]:
+            warn(
+                f"The graph has both directions of the one-way street {listing(unknown, 3)}, and "
+                "nothing says which is legal, so both are open. Use the directed graph, or "
+                "OSMnx's to_undirected, which records the direction."
+            )
+        return wrong
+
+    def _check_two_way(self, paired: Bools, loop: Bools) -> None:
+        """Warn of two-way streets that are stored once, as by OSMnx's ``all_oneway`` setting."""
+        two_way = self.each(lambda tag: bool(tag) and _NO.issuperset(tag), "oneway") > 0
+        if paired.mean() < 0.5:  # a missing tag means two-way in OSM, if the graph keeps them raw
+            two_way |= ~self._has("oneway") & self._has("osmid") & self._has("highway")
+        lone = np.flatnonzero(two_way & (self._one_way == 0) & ~paired & ~loop)
+        if len(lone):
+            warn(
+                f"The graph has only one direction of the two-way street "
+                f"{listing([self.scan.edges[i] for i in lone], 3)}, so nothing travels the other "
+                "way. Add the opposite edges, as OSMnx's to_undirected does, or tag them oneway."
+            )
+
+    # What each edge and node is
 
     @cached_property
     def layout(self) -> Layout:
@@ -66,32 +227,157 @@ class Streets:
         return Layout(scan.edges, True, *members(scan.tail, len(scan.nodes), scan.head))
 
     @cached_property
-    def _stated_time(self) -> Floats:
-        return self._numbers("travel_time", math.fsum)
+    def is_way(self) -> Bools:
+        """False for rivers, rails and outlines: OSM ways with no class, where others have one."""
+        classed = self.each(bool, "highway") > 0
+        if classed.all() or not classed.any():
+            return np.ones(len(classed), dtype=bool)
+        ferry = self.each(lambda tag: "ferry" in tag, "route") > 0
+        return classed | ferry | ~np.any(list(map(self._has, _OF_OSM)), axis=0)
+
+    @cached_property
+    def no_through(self) -> Bools:
+        """The nodes where trips start and end, but which none passes through."""
+        street = self.each(lambda tag: tag != ("connector",), "highway") > 0
+        on_street = np.zeros(len(self.scan.nodes), dtype=bool)
+        on_street[self.scan.tail[street]] = on_street[self.scan.head[street]] = True
+        thru = tags.mean(tags.values(self.scan.graph.graph.get("first_thru_node")))
+        marked = [
+            (str(node).isdecimal() and float(node) < thru) or str(flag).lower() in _YES
+            for node, flag in zip(
+                self.scan.nodes, self.scan.node_items().values("is_centroid"), strict=True
+            )
+        ]
+        return np.array(marked) | (self._used & ~on_street)
+
+    @cached_property
+    def zones(self) -> Bools:
+        """The nodes where a planning model's trips start and end. TNTP numbers them first."""
+        count = tags.mean(tags.values(self.scan.graph.graph.get("zones")))
+        numbers = (str(node) for node in self.scan.nodes)
+        first = [text.isdecimal() and 0 < float(text) <= count for text in numbers]
+        return (self.no_through | first) & self._used
+
+    @cached_property
+    def _used(self) -> Bools:
+        ends = np.append(self.scan.tail, self.scan.head)
+        return np.bincount(ends, minlength=len(self.scan.nodes)) > 0
+
+    @cached_property
+    def lanes(self) -> Floats:
+        """In each edge's own direction, or NaN. OSM counts both directions together."""
+        lanes = self.each(tags.mean, "lanes")
+        of_osm = self._has("osmid") | self._has("oneway")
+        own = np.where(self._forward > 0, self._has("lanes:forward"), self._has("lanes:backward"))
+        shared = of_osm & (self._one_way == 0) & ~(own & (self._forward != 0))
+        return np.where(shared, np.maximum(lanes / 2, 1), lanes)
+
+    @cached_property
+    def importance(self) -> Floats:
+        """A factor on drivers' preferences: in a planning model with no classes, the capacity.
+
+        Modelled volumes grow about in proportion to it. A minor road, at the lower quartile, is 1.
+        """
+        factor = np.ones(len(self.scan.tail))
+        if not self._is_model:
+            return factor
+        capacity = self.each(tags.mean, "capacity")
+        if "free_speed" in self._edges.names:  # GMNS gives it per lane
+            capacity = capacity * np.nan_to_num(self.lanes, nan=1.0)
+        # A connector's capacity is a large number that stands for no limit.
+        zones = self.zones & ~self.zones[self._used].all()
+        ranked = (capacity > 0) & ~zones[self.scan.tail] & ~zones[self.scan.head]
+        ranked &= self.each(lambda tag: not tags.CLASSES.keys() & {*tag}, "highway") > 0
+        if ranked.any():
+            factor[ranked] = capacity[ranked] / np.quantile(capacity[ranked], 0.25)
+        return factor.clip(*_IMPORTANCE)
+
+    # Lengths and times
+
+    def _unit(self, kind: str, default: str) -> float:
+        """Return the size of the unit that a graph attribute names, in metres and seconds."""
+        return UNITS[kind][checked_unit(kind, self.scan.graph.graph.get(kind, default))]
+
+    def _find_length_unit(self, length: Floats) -> tuple[str, str]:
+        """Return the unit of the lengths, and what is doubtful about it."""
+        if "length_unit" in self.scan.graph.graph:
+            return checked_unit("length_unit", self.scan.graph.graph["length_unit"]), ""
+        median, on_map = _median(length), _median(length, self.shapes.surveyed())
+        for unit, metres in _METRES.items():
+            if _WINDING[0] <= on_map * metres <= _WINDING[1]:
+                doubt = f"The map shows the lengths to be in {unit}, so they are converted."
+                return unit, "" if unit == "m" or self._is_model else doubt
+        if self._is_model and (speed := _median(length, self.stated_time) / KPH) > 0:
+            return min(_METRES, key=lambda u: abs(math.log(speed * _METRES[u] / _USUAL_KPH))), ""
+        if self.shapes.crs is not None and (on_map < 1 / 2 or on_map > 2):
+            return "m", (
+                f"The lengths are taken as metres, but disagree with the map: they are "
+                f"{on_map:.3g} times what it shows."
+            )
+        if median < _SHORTEST_MEDIAN and math.isnan(on_map):
+            unit = "mi" if self._is_model else "m"
+            return unit, f"The median length is {median:.3g}, which is taken to be in {unit}."
+        return "m", ""
 
     @cached_property
     def _speed(self) -> Floats:
-        """In metres per second."""
-        speed = self.each(lambda names: fmean(c.speed for c in classes(names)), "highway")
-        for better in (self.each(tags.speed, "maxspeed"), self._numbers("speed_kph", fmean)):
-            speed = np.where(better > 0, better, speed)
-        return speed * KPH
+        """In metres per second, by the best evidence of each edge."""
+        imperial = self._length_unit in ("mi", "ft")
+        speed = KPH * self.each(
+            lambda names: fmean(c.speed for c in tags.classes(names)), "highway"
+        )
+        for better, unit in (
+            (self.each(tags.speed, "maxspeed"), KPH),
+            (
+                self._numbers("free_speed", fmean),
+                self._unit("speed_unit", "mph" if imperial else "km/h"),
+            ),
+            (self._numbers("speed_mph", fmean), UNITS["speed_unit"]["mph"]),
+            (self._numbers("speed_kph", fmean), KPH),
+        ):
+            speed = np.where(better > 0, better * unit, speed)
+        return speed
 
     @cached_property
     def length(self) -> Floats:
         """In metres: as stated, else as drawn, else what the travel time implies."""
+        if self._doubt:
+            warn(Message(self._doubt, _name_the_unit("length_unit")))
         length = self._stated_length
-        for other in (self.shapes.lengths(), self._stated_time * self._speed):
+        for other in (self.shapes.lengths(), self.stated_time * self._speed):
             length = np.where(np.isnan(length), other, length)
-        for i in np.flatnonzero(np.isnan(length)):
+        if np.isnan(length).any():
+            edge = self.scan.edges[int(np.isnan(length).argmax())]
             raise InputError(
-                f"Edge {brief(self.scan.edges[i])} has no 'length' (metres) or 'travel_time' "
-                "(seconds). Give it one, or give the nodes x and y in degrees or UTM, and name "
-                "that system in G.graph['crs']."
+                Message(
+                    f"Edge {brief(edge)} has no 'length' (metres) or 'travel_time' (seconds). Give "
+                    "it one, or give the nodes x and y in degrees or UTM.",
+                    Advice("Name that system in G.graph['crs'].", key="network_crs"),
+                )
             )
         return length
 
     @cached_property
     def time(self) -> Floats:
         """The seconds that each edge takes at the road's own speed."""
-        return np.where(np.isnan(self._stated_time), self.length / self._speed, self._stated_time)
+        time = np.where(np.isnan(self.stated_time), self.length / self._speed, self.stated_time)
+        if "free_flow_time" in self._edges.names and "time_unit" not in self.scan.graph.graph:
+            kph = _median(self.length, time) / KPH
+            if kph < _PLAUSIBLE_KPH[0] or kph > _PLAUSIBLE_KPH[1]:
+                doubt = (
+                    f"With free_flow_time in minutes and lengths in {self._length_unit}, the "
+                    f"median speed is {kph:,.3g} km/h, so one of these is wrong."
+                )
+                warn(Message(doubt, _name_the_unit("time_unit"), _name_the_unit("length_unit")))
+        return time
+
+
+def _name_the_unit(kind: str) -> Advice:
+    return Advice(f"Set G.graph[{kind!r}] to one of {listing(list(UNITS[kind]))}.", key=kind)
+
+
+def _median(values: Floats, per: Floats | None = None) -> float:
+    """Return the median of ``values / per`` where both are above 0, or NaN."""
+    per = np.ones(len(values)) if per is None else per
+    known = (values > 0) & (per > 0)
+    return float(np.median(values[known] / per[known])) if known.any() else math.nan

@@ -1,4 +1,7 @@
-"""Tags."""
+"""What a road's tags say, and what its class is taken to be like where they are silent.
+
+Tags are OpenStreetMap's, in the forms that OSMnx, pyrosm and GraphML leave them in.
+"""
 
 import math
 import re
@@ -9,48 +12,83 @@ from .._values import is_list
 
 
 class RoadClass(NamedTuple):
-    """The defaults for one value of the `highway` tag."""
+    """The defaults for one value of the `highway` tag. They are judgement, not measurement.
+
+    A preference is relative to a car's for a residential street, and 0 closes the class.
+    """
 
     speed: float
-    """In km/h."""
+    """Of motor traffic, in km/h."""
     car: float
-    """A car's preference for it. 0 closes it."""
     truck: float
+    bicycle: float
+    pedestrian: float
     parking: bool
     """Whether trips start and end along it."""
 
 
-UNKNOWN = RoadClass(20, 1, 1, True)
+UNKNOWN = RoadClass(20, 1, 1, 1, 1, True)
 """A road with no class, or one not listed. Its speed is that of a journey in town, with stops."""
 
-_NOT_FOR_MOTORS = "footway path pedestrian steps bridleway corridor platform elevator"
+NOT_IN_USE = (
+    *("construction", "proposed", "planned", "abandoned", "disused", "razed", "dismantled"),
+    *("demolished", "no", "raceway", "rest_area", "services"),
+)
+"""No public way is there, whatever the access tags say. The last two are outlines of areas."""
 
 CLASSES = {
-    "motorway": RoadClass(100, 8, 12, False),
-    "motorway_link": RoadClass(60, 3, 4, False),
-    "trunk": RoadClass(80, 6, 9, False),
-    "trunk_link": RoadClass(50, 3, 4, False),
-    "primary": RoadClass(50, 4, 6, True),
-    "primary_link": RoadClass(40, 2, 3, False),
-    "secondary": RoadClass(50, 3, 4, True),
-    "secondary_link": RoadClass(40, 2, 2, False),
-    "tertiary": RoadClass(40, 2, 2, True),
-    "tertiary_link": RoadClass(30, 1.5, 1.5, False),
-    "unclassified": RoadClass(30, 1, 1, True),
-    "residential": RoadClass(30, 1, 0.4, True),
-    "living_street": RoadClass(10, 0.3, 0.05, True),
-    "service": RoadClass(15, 0.2, 0.2, True),
-    "track": RoadClass(15, 0.05, 0.02, True),
-    **dict.fromkeys(("busway", "bus_guideway"), RoadClass(40, 0, 0, False)),
-    **dict.fromkeys(("construction", "proposed"), RoadClass(30, 0, 0, False)),
-    **dict.fromkeys(_NOT_FOR_MOTORS.split(), RoadClass(5, 0, 0, True)),
-    "cycleway": RoadClass(15, 0, 0, True),
+    "motorway": RoadClass(100, 8, 12, 0, 0, False),
+    "motorway_link": RoadClass(60, 3, 4, 0, 0, False),
+    "trunk": RoadClass(80, 6, 9, 0.3, 0.3, False),
+    "trunk_link": RoadClass(50, 3, 4, 0.3, 0.3, False),
+    "primary": RoadClass(50, 4, 6, 1, 1, True),
+    "primary_link": RoadClass(40, 2, 3, 0.5, 0.5, False),
+    "secondary": RoadClass(50, 3, 4, 1, 1, True),
+    "secondary_link": RoadClass(40, 2, 2, 0.5, 0.5, False),
+    "tertiary": RoadClass(40, 2, 2, 1.5, 1, True),
+    "tertiary_link": RoadClass(30, 1.5, 1.5, 1, 1, False),
+    "unclassified": RoadClass(30, 1, 1, 1, 1, True),
+    "residential": RoadClass(30, 1, 0.4, 1, 1, True),
+    "living_street": RoadClass(10, 0.3, 0.05, 1, 1.5, True),
+    "service": RoadClass(15, 0.2, 0.2, 0.3, 0.5, True),
+    "track": RoadClass(15, 0.05, 0.02, 0.3, 0.5, True),
+    "cycleway": RoadClass(15, 0, 0, 3, 0.5, True),
+    "path": RoadClass(5, 0, 0, 1, 1, True),
+    "pedestrian": RoadClass(5, 0, 0, 0.3, 3, True),
+    "footway": RoadClass(5, 0, 0, 0, 2, True),
+    **dict.fromkeys(
+        ("steps", "escalator", "elevator", "corridor", "platform", "bridleway"),
+        RoadClass(5, 0, 0, 0, 0.5, True),
+    ),
+    **dict.fromkeys(("via_ferrata", "ladder", "bus_stop"), RoadClass(5, 0, 0, 0, 0.05, True)),
+    **dict.fromkeys(("busway", "bus_guideway", "escape"), RoadClass(40, 0, 0, 0, 0, False)),
+    **dict.fromkeys(NOT_IN_USE, RoadClass(30, 0, 0, 0, 0, False)),
+    # A planning model's link between a zone and the streets.
+    "connector": RoadClass(30, 1, 1, 1, 1, False),
 }
+
+_FUNCTIONAL = {
+    "connector|centroid": "connector",
+    "ramp": "motorway_link",
+    "freeway|interstate": "motorway",
+    "expressway": "trunk",
+    "(principal|major).*arterial": "primary",
+    "arterial": "secondary",
+    "minor.*collector": "unclassified",
+    "collector": "tertiary",
+    "local": "residential",
+}
+"""The functional classes of planning models, as OSM's. The first that matches decides."""
 
 
 def classes(names: tuple[str, ...]) -> list[RoadClass]:
     """Return the classes of an edge, which has several if it was merged from several ways."""
     return [CLASSES.get(name, UNKNOWN) for name in names] or [UNKNOWN]
+
+
+def as_highway(name: str) -> str:
+    """Return OSM's name for a functional class such as "minor arterial", or else `name`."""
+    return next((osm for words, osm in _FUNCTIONAL.items() if re.search(words, name)), name)
 
 
 Tag = tuple[str, ...]
@@ -79,8 +117,18 @@ _IMPLIED = {
     "nsl_restricted": 30 * _MPH,
     "nsl_single": 60 * _MPH,
     "nsl_dual": 70 * _MPH,
-    **dict.fromkeys(("be-bru:urban", "ph:urban"), 30.0),
-    **dict.fromkeys(("by:urban", "ru:urban"), 60.0),
+    "pedestrian_zone": 20.0,
+    "express": 100.0,
+    "motorway_urban": 90.0,
+    **dict.fromkeys(("urban_motorway", "urban_trunk", "ca-sk:nsl"), 80.0),
+    "rs:living_street": 10.0,
+    "de:living_street": 15.0,
+    **dict.fromkeys(("be-bru:urban", "ph:urban", "uz:living_street"), 30.0),
+    "ar:urban": 40.0,
+    **dict.fromkeys(("by:urban", "ru:urban", "jp:nsl"), 60.0),
+    **dict.fromkeys(("ar:urban:primary", "ar:urban:secondary"), 60.0),
+    "ca-ab:urban": 65.0,
+    "uz:urban": 70.0,
     **dict.fromkeys(("be-bru:rural", "be-vlg:rural", "se:rural"), 70.0),
 }
 
@@ -105,6 +153,12 @@ def values(raw: Any) -> Tag:
 def speed(tag: Tag) -> float:
     """Return the mean of the speeds in km/h, as OSMnx does, or NaN if there is none."""
     known = [kph for kph in map(_speed, tag) if kph > 0]
+    return fmean(known) if known else math.nan
+
+
+def mean(tag: Tag) -> float:
+    """Return the mean of the plain numbers above 0, or NaN if there is none."""
+    known = [x for x in (_measure(value, {"": 1.0}) for value in tag) if x > 0]
     return fmean(known) if known else math.nan
 
 

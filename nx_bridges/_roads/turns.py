@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._advice import Argument, Message
 from .._core.arrays import Bools, Floats, group_sum
 from .._errors import InputError, brief
 from .._prior.turns import find_turns
@@ -14,6 +15,7 @@ from .streets import Streets
 _HALVING_ANGLE = 30.0
 """A turn's weight halves with each so many degrees: 80% go straight over an even crossroads."""
 _U_TURN_ANGLE = 150.0
+"""Going back the same way is 180 degrees. The slack is for the two halves of a divided road."""
 
 
 class Turns:
@@ -24,13 +26,14 @@ class Turns:
         scan, self.src, self.dst = streets.scan, streets.layout.move_src, streets.layout.move_dst
         start, end = streets.shapes.directions()
         before, after = end[self.src], start[self.dst]
-        known = before.any(axis=1) & after.any(axis=1)
+        self.known: Bools = np.logical_and(before.any(axis=1), after.any(axis=1))
+        """Whether both edges have a direction."""
         self.angle: Floats = np.degrees(np.arccos((before * after).sum(axis=1).clip(-1, 1)))
         """From 0, straight on, to 180. It is 90 where a direction is unknown."""
         # Returning to the same node by another road, such as a crescent, is no U-turn.
         returns = scan.tail[self.src] == scan.head[self.dst]
         loop = scan.tail[self.src] == scan.head[self.src]
-        self.is_u_turn: Bools = returns & np.where(known, self.angle > _U_TURN_ANGLE, ~loop)
+        self.is_u_turn: Bools = returns & np.where(self.known, self.angle > _U_TURN_ANGLE, ~loop)
 
     def weights(self, preference: Floats, allowed: Bools, u_turn: float) -> Floats:
         """Return each turn's weight. A U-turn is rare unless it is the only way on."""
@@ -41,17 +44,17 @@ class Turns:
         return np.where(self.is_u_turn, back, weight)
 
     def allowed(self, banned: Any) -> Bools:
-        """Return which turns are left by bans, each a pair of edges or three nodes."""
-        usage = "pairs of edges, or nodes as (from, via, to)"
+        """Return which turns are left by the zones, and by bans: pairs of edges or three nodes."""
+        name, usage = Argument("banned_turns"), "pairs of edges, or nodes as (from, via, to)"
         if isinstance(banned, str | Mapping) or not isinstance(banned, Iterable):
-            raise InputError(f"banned_turns must be a list of {usage}, not {brief(banned)}.")
+            raise InputError(Message(name, f" must be a list of {usage}, not {brief(banned)}."))
         pairs: list[Any] = []
         for ban in banned:
             if not is_list(ban) or len(ban) not in (2, 3):
-                raise InputError(f"banned_turns: {brief(ban)} is not a turn. Give {usage}.")
+                raise InputError(Message(name, f": {brief(ban)} is not a turn. Give {usage}."))
             first, second = ban if len(ban) == 2 else (ban[:2], ban[1:])
             pairs += [(a, b) for a in self._edges(first) for b in self._edges(second)]
-        allowed = np.ones(len(self.src), dtype=bool)
+        allowed = ~self._streets.no_through[self._streets.scan.head[self.src]]
         allowed[find_turns(self._streets.layout, pairs, "banned_turns")] = False
         return allowed
 

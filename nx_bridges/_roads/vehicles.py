@@ -10,27 +10,36 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Floats
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Bools, Floats
 from .._errors import InputError, brief, listing
 from .._prior.commodities import read_commodities
-from .._values import number
+from .._values import choice, number
 from . import tags
 from .streets import KPH, Streets
-from .tags import CLASSES, UNKNOWN
+from .tags import CLASSES, NOT_IN_USE, UNKNOWN
 
 _LOCAL = 0.1
 """The factor on a road that is open only to those who have business there."""
-_ACCESS = {
+_INVITING = {
     **dict.fromkeys(("yes", "designated", "permissive", "official", "true"), 1.0),
-    **dict.fromkeys(
-        ("destination", "delivery", "customers", "private", "permit", "residents", "discouraged"),
-        _LOCAL,
-    ),
+    **dict.fromkeys(("destination", "delivery", "customers", "dismount"), _LOCAL),
+}
+"""Values that let the public in. On a mode's own tag they open a class that is closed to it."""
+_ACCESS = {
+    **_INVITING,
+    **dict.fromkeys(("private", "permit", "residents", "discouraged", "use_sidepath"), _LOCAL),
     **dict.fromkeys(("no", "false", "agricultural", "forestry", "emergency", "military"), 0.0),
 }
 _RESERVED = ("bus", "psv", "taxi")
 """Values such as ``access=bus``, which keep a road for one mode."""
 _MOTOR = ("motor_vehicle", "vehicle", "access")
+_CAR_ACCESS = ("motorcar", *_MOTOR)
+_UNPOWERED = {
+    "bicycle": (15.0, ("bicycle", "vehicle", "access")),
+    "pedestrian": (5.0, ("foot", "access")),
+}
+"""The usual km/h in town, and the access tags, of the modes that keep their own pace."""
 _LIMITS = {
     "mass": ("maxweight", tags.TONNES),
     "height": ("maxheight", tags.METRES),
@@ -43,23 +52,26 @@ def positive(value: Any, place: str) -> float:
     """Return `value` as a finite float above 0."""
     result = number(value, place)
     if result == 0 or isinstance(value, bool):
-        raise InputError(f"{place} must be a number above 0, not {brief(value)}.")
+        raise InputError(Message(place, f" must be a number above 0, not {brief(value)}."))
     return result
 
 
 @dataclass(frozen=True, kw_only=True)
 class Vehicle:
-    """A profile for `road_prior`. What is left out is as for a car.
+    """A profile for `road_prior`. What is left out is as usual for its `mode`.
 
     Parameters
     ----------
+    mode : {"car", "bicycle", "pedestrian"}
+        Whose preferences and access tags it has. A bicycle rides at 15 km/h and a pedestrian
+        walks at 5, whatever the road's speed. One-way streets do not bind a pedestrian.
     max_speed : number, optional
-        The most it drives, in km/h.
+        The most it drives, or the pace of a bicycle or pedestrian, in km/h.
     speed_factor : number
         The share of a road's speed that it reaches. Use less than 1 for congestion.
     preferences : mapping, optional
-        ``{highway class: preference}``, in place of a car's. A residential street is 1 to a car,
-        and a primary road 4. 0 closes a class.
+        ``{highway class: preference}``, in place of its mode's. A residential street is 1 to a
+        car, and a primary road 4. 0 closes a class.
     access : sequence of str
         The access tags that bind it, the most specific first. The first that a road has decides.
         The first is also looked up in speed limits such as ``maxspeed:hgv``.
@@ -78,10 +90,11 @@ class Vehicle:
     (20, 30)
     """
 
+    mode: str = "car"
     max_speed: float | None = None
     speed_factor: float = 1.0
     preferences: Mapping[str, float] = field(default_factory=dict, hash=False)
-    access: Sequence[str] = ("motorcar", *_MOTOR)
+    access: Sequence[str] = _CAR_ACCESS
     mass: float | None = None
     height: float | None = None
     width: float | None = None
@@ -89,6 +102,10 @@ class Vehicle:
 
     def __post_init__(self) -> None:
         put = partial(object.__setattr__, self)
+        if choice(self.mode, "Vehicle: mode", ("car", *_UNPOWERED)) in _UNPOWERED:
+            pace, own_tags = _UNPOWERED[self.mode]
+            put("max_speed", pace if self.max_speed is None else self.max_speed)
+            put("access", own_tags if self.access is _CAR_ACCESS else self.access)
         put("speed_factor", positive(self.speed_factor, "Vehicle: speed_factor"))
         for name in ("max_speed", *_LIMITS):
             if getattr(self, name) is not None:
@@ -113,6 +130,7 @@ class Vehicle:
 
 PROFILES = {
     "car": Vehicle(),
+    # A rigid two-axle lorry at the European limit of mass.
     "truck": Vehicle(
         max_speed=80,
         speed_factor=0.9,
@@ -123,12 +141,18 @@ PROFILES = {
         width=2.5,
         length=10,
     ),
+    "bicycle": Vehicle(mode="bicycle"),
+    "pedestrian": Vehicle(mode="pedestrian"),
 }
 
 
 def read_vehicles(given: Any) -> dict[Hashable, Vehicle]:
     """Accept a profile's name, several names, or ``{commodity: Vehicle or name}``."""
-    usage = "Give 'car', 'truck' or a Vehicle under a name, as in {'bus': Vehicle(...)}."
+    argument = Argument("vehicles")
+    usage = Message(
+        f"The profiles are {listing(list(PROFILES))}.",
+        Advice("Or give a Vehicle under a name, as in {'bus': Vehicle(...)}.", key="python"),
+    )
     if not isinstance(given, Mapping):
         names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
         pairs = [
@@ -137,22 +161,25 @@ def read_vehicles(given: Any) -> dict[Hashable, Vehicle]:
     else:
         pairs = list(given.items())
     if not pairs:
-        raise InputError(f"vehicles is empty. {usage}")
+        raise InputError(Message(argument, " is empty. ", usage))
     for name, profile in pairs:
         if isinstance(name, Vehicle):
-            raise InputError(f"vehicles: a Vehicle needs a name. {usage}")
+            raise InputError(Message(argument, ": a Vehicle needs a name. ", usage))
         if not isinstance(profile, Vehicle) and profile not in tuple(PROFILES):
-            raise InputError(f"vehicles: {brief(profile)} is not a profile. {usage}")
+            raise InputError(Message(argument, f": {brief(profile)} is not a profile. ", usage))
     read_commodities([name for name, _ in pairs])
     return {name: v if isinstance(v, Vehicle) else PROFILES[v] for name, v in pairs}
 
 
 def travel_times(vehicle: Vehicle, streets: Streets) -> Floats:
     """Return the seconds that the vehicle takes over each edge."""
-    cap = np.full(len(streets.time), vehicle.max_speed or math.inf)
-    for mode in vehicle.access[:1]:
-        cap = np.fmin(cap, streets.each(tags.speed, f"maxspeed:{mode}"))
-    return np.maximum(streets.time / vehicle.speed_factor, streets.length / (cap * KPH))
+    cap = np.full(len(streets.length), vehicle.max_speed or math.inf)
+    if vehicle.access:
+        cap = np.fmin(cap, streets.each(tags.speed, f"maxspeed:{vehicle.access[0]}"))
+    fastest = streets.length / (cap * KPH)
+    if vehicle.mode in _UNPOWERED:
+        return np.fmax(streets.stated_time, fastest) / vehicle.speed_factor
+    return np.maximum(streets.time / vehicle.speed_factor, fastest)
 
 
 def preferences(vehicle: Vehicle, streets: Streets) -> Floats:
@@ -164,22 +191,40 @@ def preferences(vehicle: Vehicle, streets: Streets) -> Floats:
                 f"Vehicle: {name!r} is not a class of road. Did you mean {listing(hints)}?"
             )
     weight = streets.each(partial(_preference, vehicle), "highway", *vehicle.access)
+    if vehicle.mode == "car":
+        weight *= streets.importance
     for size, (tag, units) in _LIMITS.items():
         if getattr(vehicle, size) is not None:
             weight *= streets.each(partial(tags.limit, units=units), tag) >= getattr(vehicle, size)
-    return weight
+    return weight * (streets.is_way & ~_against_traffic(vehicle, streets))
+
+
+def _against_traffic(vehicle: Vehicle, streets: Streets) -> Bools:
+    """Return the edges that run against a one-way street which binds the vehicle."""
+    if vehicle.mode == "pedestrian":
+        return np.zeros(len(streets.is_way), dtype=bool)
+    wrong = streets.wrong_way
+    for mode in vehicle.access:
+        wrong = wrong & (streets.each(lambda tag: tag == ("no",), f"oneway:{mode}") == 0)
+    if vehicle.mode == "bicycle":
+        wrong = wrong & (streets.each(lambda tag: "opposite" in str(tag), "cycleway") == 0)
+    return wrong
 
 
 def _preference(vehicle: Vehicle, highway: tags.Tag, *access: tags.Tag) -> float:
     """An edge merged from several ways has the mean of their classes and the strictest access."""
-    rules = {**_ACCESS, **{mode: float(mode in vehicle.access) for mode in _RESERVED}}
+    reserved = {mode: float(mode in vehicle.access) for mode in _RESERVED}
+    rules = _ACCESS | reserved
     allowed, invited = 1.0, False
     for name, tag in zip(vehicle.access, access, strict=True):
-        if factors := [rules[value] for value in tag if value in rules]:
-            allowed, invited = min(factors), name != "access"
+        if known := [value for value in tag if value in rules]:
+            allowed = min(rules[value] for value in known)
+            invited = name != "access" and all(v in _INVITING or v in reserved for v in known)
             break
-    liked = [
-        vehicle.preferences.get(name, CLASSES.get(name, UNKNOWN).car or float(invited))
-        for name in highway
-    ] or [UNKNOWN.car]
+
+    def liking(name: str) -> float:
+        usual = getattr(CLASSES.get(name, UNKNOWN), vehicle.mode)
+        return vehicle.preferences.get(name, usual or float(invited and name not in NOT_IN_USE))
+
+    liked = list(map(liking, highway)) or [1.0]
     return allowed * (liked[0] if len(liked) == 1 else min(liked) and geometric_mean(liked))

@@ -1,3 +1,0 @@
-"""Moved to `parking`."""
-
-from .parking import cut_streets as cut_streets
