@@ -85,7 +85,8 @@ def plain(values: Sequence[Any], *, least: float = 0, most: float = math.inf) ->
         array = np.array(values, dtype=float)
     except OverflowError:
         return None
-    return array if (np.isfinite(array) & (array >= least) & (array <= most)).all() else None
+    low, high = array.min(initial=0.0), array.max(initial=0.0)  # NaN spreads to both
+    return array if np.isfinite([low, high]).all() and least <= low and high <= most else None
 
 
 def numbers(

@@ -17,6 +17,13 @@ from .scan import edge_keys
 class Parked:
     """The state of an agent parked in `lot`. `PARKED` is ``Parked()``, the default lot.
 
+    Parameters
+    ----------
+    lot : optional
+        A value of the node attribute "lot". None is the lot of the nodes that have none.
+
+    Examples
+    --------
     >>> nxb.Parked("north"), nxb.Parked() is nxb.PARKED
     (Parked('north'), True)
     """

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from itertools import chain
-from operator import methodcaller
+from operator import itemgetter, methodcaller
 from typing import Any
 
 import networkx as nx
@@ -75,9 +75,9 @@ class Scan:
         self.position = dict(zip(self.nodes, range(len(self.nodes)), strict=True))
 
         # Every loop over the edges runs in C: on a large graph, reading takes as long as solving.
-        neighbours = list(map(self._adjacency().__getitem__, self.nodes))
+        neighbours = self._neighbours()
         self.tail: Ints = np.repeat(np.arange(len(neighbours)), _ints(map(len, neighbours)))
-        self.head: Ints = _ints(map(self.position.__getitem__, chain.from_iterable(neighbours)))
+        self.head: Ints = self._positions(neighbours)
         data = _values(neighbours)
         self.keys: list[Hashable] | None = None
         if G.is_multigraph():
@@ -102,17 +102,33 @@ class Scan:
             Items("edge", self.edge_data, edges, _defaults(G, "edge"), not G.is_directed()),
         )
 
-    def _adjacency(self) -> dict[Any, Any]:
-        """Return each node's neighbours. A view's are listed: its `len` counts hidden ones."""
+    def _neighbours(self) -> list[Any]:
+        """Return each node's adjacency dict. A view's are copied: their `len` counts the hidden."""
         G = self.graph
-        if len(self.lineage()) == 1:
-            return dict(G.adjacency())
+        is_view = len(self.lineage()) > 1
+        if not is_view and list(G.adj) == self.nodes:
+            return list(map(itemgetter(1), G.adjacency()))
+        around = map(dict(G.adjacency()).__getitem__, self.nodes)
         if G.is_multigraph():
-            return {
-                u: {v: {key: keys[key] for key in keys} for v, keys in around.items()}
-                for u, around in G.adjacency()
-            }
-        return {u: {v: around[v] for v in around} for u, around in G.adjacency()}
+            return [{v: dict(iter(keys.items())) for v, keys in each.items()} for each in around]
+        return [dict(iter(each.items())) for each in around]
+
+    def _positions(self, neighbours: list[Any]) -> Ints:
+        """Return the position of each neighbour of each node.
+
+        A tuple is hashed anew at every lookup. But in a line graph the neighbours are the nodes'
+        very objects, and finding them by address takes half the time.
+        """
+        if self.nodes and self.graph.graph.get(LINE_GRAPH):
+            own, wanted = (
+                _ints(map(id, self.nodes)),
+                _ints(map(id, chain.from_iterable(neighbours))),
+            )
+            order = np.argsort(own)
+            found = order.take(np.searchsorted(own[order], wanted), mode="clip")
+            if np.array_equal(own[found], wanted):
+                return found
+        return _ints(map(self.position.__getitem__, chain.from_iterable(neighbours)))
 
     @property
     def edges(self) -> list[Any]:

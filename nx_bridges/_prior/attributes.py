@@ -359,7 +359,7 @@ def _spread(items: Items, position: dict[Any, int], given: dict[Any, Any], role:
 def _same_in_every_graph(items: Items, source: Any, role: str) -> list[Any]:
     """Return a column of a temporal network for what cannot vary by step: lots, and counts."""
     steps = list(dict.fromkeys(items.by_step))
-    merged = [None] * len(items.data)
+    merged: list[Any] = [None] * len(items.data)
     for step in steps:
         for i, value in enumerate(Reader.column(step, source, role) or ()):
             if merged[i] is None:

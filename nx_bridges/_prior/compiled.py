@@ -6,7 +6,7 @@ one Markov chain per commodity (`kernel`), and bind a trip table's ends to that 
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,7 +19,7 @@ from .._core.chain import STEADY, Chain
 from .._errors import InputError, warn
 from .._graph.layout import Layout
 from .._graph.scan import Scan, scan_of
-from .._values import choice, is_mapping, number, positive
+from .._values import choice, number, positive
 from .attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Reader, Source, is_default
 from .commodities import Commodities, read_commodities
 from .costs import read_costs
@@ -139,9 +139,7 @@ def compile_prior(
 
     # Keep no reference to a list or a mapping that the caller may go on to change.
     graph = [step.graph for step in scan.by_step] or scan.graph
-    start_parked = (
-        dict(start_parked.items()) if is_mapping(start_parked) else deepcopy(start_parked)
-    )  # type: ignore[union-attr]
+    start_parked = dict(start_parked) if isinstance(start_parked, Mapping) else copy(start_parked)
     return CompiledPrior(layout, chain, kinds, graph, population, start_parked, limit, demand)
 
 

@@ -191,9 +191,10 @@ def _refuse_parking(rates: Rates, dead_ends: str) -> None:
     remedy = turn_on if rates.costs is None else " With costs there is no parking."
     if dead_ends == "park":
         raise InputError(Message(Argument("dead_ends", "park"), " needs a parking state.", remedy))
-    nodes, tail, head = rates.layout.junctions
-    for name, values, end in (("parking", rates.parking, head), ("creation", rates.creation, tail)):
+    for name, values in (("parking", rates.parking), ("creation", rates.creation)):
         if values.any():
+            nodes, tail, head = rates.layout.junctions
+            end = head if name == "parking" else tail
             node = nodes[end[values.any(axis=(0, 1)).argmax()]]
             raise InputError(
                 Message(

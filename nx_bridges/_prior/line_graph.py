@@ -160,7 +160,8 @@ def _discover(
     and raised only if a solve asks for that commodity.
     """
     found: dict[str, Hashable] = {}
-    raw, recalled, errors = [sources.u_turn], {}, {}
+    recalled: dict[str, Any] = {}
+    raw, errors = [sources.u_turn], {}
     if sources.turns is not None and is_mapping(sources.turns):
         raw += [factor for _, factor in sources.turns.items()]
     limits = {STAY: sources.most_stay, PARKING: 1.0}

@@ -179,7 +179,10 @@ class _Links:
 
     def __init__(self, entries: Ints, given: list[Data], shared: bool) -> None:
         self.entries, self.given = entries, given
-        self.dicts, self._owner = _distinct(given) if shared else (given, None)
+        self.dicts = given
+        self._owner: Ints | None = None
+        if shared:
+            self.dicts, self._owner = _distinct(given)
 
     def where(self, chosen: Any) -> "_Links":
         kept = np.flatnonzero(chosen)

@@ -51,15 +51,17 @@ def solve(
     progress: bool = False,
     threads: int | None = None,
 ) -> Result:
-    """Find the most likely flow of each commodity that fits the counts.
+    """Find the most likely flow of each commodity that fits the counts: a Schrödinger bridge.
 
     Parameters
     ----------
-    G : NetworkX graph
-        Its attributes hold the prior. An undirected edge is two directed ones.
-    initial, final : mapping, Series, attribute name or None
+    G : NetworkX graph, or a list of `steps` graphs
+        Its attributes hold the prior. An undirected edge is two directed ones. A list is a
+        temporal network: graph t has the edges that are open from step t to t + 1.
+    initial, final : mapping, Series, array, attribute name or None
         How many agents are in each state at step 0 and at step `steps`. States left out hold
-        zero. None means not observed.
+        zero. An array or a list has one count for each state, in the order of ``G.nodes``, or for
+        agents on edges of `Model.states`. Probabilities serve as counts. None means not observed.
     steps : int
         In each step an agent moves along one edge, waits, parks or leaves parking.
     commodities : names, ``{name: share}`` or Trips, optional
@@ -70,17 +72,25 @@ def solve(
         What a state is: a node, or an edge ``(u, v)`` or ``(u, v, key)``.
     population : number, optional
         All agents, the parked included. Giving it turns parking on.
-    weight, start, stay, parking, creation : attribute name, value, callable or None
+    weight, start, stay, parking, creation : attribute name, value, mapping, callable or None
         Where the prior comes from. For attribute ``a`` and commodity ``k`` the value is ``a_k``,
-        else ``a[k]``, else ``a``, else the default; a list has one value per step. A callable
-        takes ``(node, data)`` or ``(u, v, data)``. None takes the default.
+        else ``a[k]``, else ``a``, else the default; a list has one value per step. A mapping is by
+        node, by edge or by commodity. An array as long as the nodes or the directed edges has one
+        value for each, unless it could be by step too. A callable takes ``(node, data)`` or
+        ``(u, v, data)``. None takes the default.
 
         - `weight` (edges, 1): the preference for an edge. It is not a cost. 0 forbids.
         - `start` (states, 1): the relative weight of starting there.
         - `stay` (states, 0): the probability of waiting for a step.
         - `parking` (nodes, 0): the probability that an agent who does not wait parks.
         - `creation` (nodes, 0): the probability per step that a parked agent enters there.
-    lot : attribute name, callable or None
+    cost : attribute name, value, mapping or callable, optional
+        The cost of passing each edge, read like `weight`. It may be negative. Rows are then not
+        normalised, `stay` is the weight of waiting, and there is no parking. ``cost="weight"``
+        reads that attribute as a cost, and not also as a preference.
+    temperature : float
+        In the unit of `cost`. As it falls to 0, the flow tends to the cheapest one.
+    lot : attribute name, mapping, callable or None
         Each node's parking lot. An agent re-enters only from the lot where it parked.
     turns, u_turn
         For agents on edges, factors on the weight of turns. See `line_graph`.
@@ -123,6 +133,37 @@ def solve(
     ConvergenceError
         If `tol` was not reached. After any error, G is as it was.
 
+    See Also
+    --------
+    Model : read a prior once, to solve many sets of counts.
+    solve_steady : flows over a long period, with no steps.
+
+    Notes
+    -----
+    An agent is of commodity k with probability p_k, starts in state i with probability r_k(i), and
+    moves by the kernel A_k. So the prior gives each path the weight ::
+
+        Q(k, i_0, ..., i_N) = p_k r_k(i_0) A_k(i_0, i_1) ... A_k(i_N-1, i_N)
+
+    With `stay` s, `parking` q and `weight` w, and then with a `cost` c and `temperature` T, ::
+
+        A(i, j) = s_i [i = j] + (1 - s_i) (1 - q_i) w_ij / sum_j w_ij
+        A(i, j) = s_i [i = j] + w_ij exp(-c_ij / T)
+
+    Of all laws M on paths, L independent agents who fit the counts most likely follow the one
+    that minimises ::
+
+        L sum M log(M / Q) + sum (fitted - count)^2 / (2 sd^2)
+
+    with exact counts and capacities as constraints. For `initial` and `final` alone this is the
+    multi-commodity bridge of Chen, Georgiou and Pavon, and with a `population` their bridge with
+    creation and killing. The answer is unique, and is again a Markov chain for each commodity.
+
+    References
+    ----------
+    Y. Chen, T. T. Georgiou and M. Pavon, "Control and estimation of multi-commodity network flow
+    under aggregation".
+
     Examples
     --------
     >>> G = nx.DiGraph()
@@ -130,6 +171,12 @@ def solve(
     >>> result = nxb.solve(G, {"a": 100}, {"d": 100}, steps=2)
     >>> round(result.marginal(1)["b"]), round(G.edges["c", "d"]["bridge_flow"])
     (75, 25)
+
+    Read as costs, the same numbers favour the other route:
+
+    >>> result = nxb.solve(G, [100, 0, 0, 0], {"d": 100}, 2, cost="weight", temperature=1)
+    >>> round(result.marginal(1)["c"])
+    88
     """
     options = Options.checked(method, tol, max_sweeps, progress, threads)
     check_write(write, prefix)

@@ -22,8 +22,18 @@ from .run import MAX_SWEEPS, Options, run
 class Model:
     """A graph's prior, read once, to solve many sets of counts against.
 
-    The parameters are those of `solve` that describe the prior. Later changes to the graph do not
-    reach that prior, and the model never changes the graph: use ``result.write(G)``.
+    Later changes to the graph do not reach that prior, and the model never changes the graph: use
+    ``result.write(G)``. Counts that are given as an attribute name are read at each solve.
+
+    Parameters
+    ----------
+    G : NetworkX graph, or a list with one for each step
+    steps : int, optional
+        Without it the model is steady, as for `solve_steady`. A list of graphs gives its length.
+    commodities, agents, population, weight, cost, temperature, start, stay, parking, creation
+        As for `solve`.
+    lot, turns, u_turn, normalize, dead_ends, start_parked, max_memory
+        As for `solve`.
 
     Examples
     --------

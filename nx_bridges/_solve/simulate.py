@@ -1,15 +1,18 @@
 """Run agents under a graph's prior."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
+from .._advice import Message, message_of
 from .._core import paths
 from .._errors import InfeasibleError, InputError
 from .._graph.layout import PARKED
 from .._observations.snapshot import Snapshot
 from .._observations.total import Total
+from .._prior.attributes import plain_signature
 from .._prior.memory import check_bytes
 from .._results.flows import contents, generator
 from .._results.simulation import Simulation, Tally
@@ -17,8 +20,9 @@ from .._values import whole
 from .model import Model, prior_of
 
 
+@plain_signature
 def simulate(
-    G: nx.Graph,
+    G: nx.Graph | Sequence[nx.Graph],
     count: int,
     steps: int,
     *,
@@ -30,7 +34,7 @@ def simulate(
 
     Parameters
     ----------
-    G : NetworkX graph
+    G : NetworkX graph, or a list with one for each step
         It is left alone.
     count : int
         The agents on the network at step 0. Each one's commodity and state are drawn.
@@ -40,7 +44,8 @@ def simulate(
     seed : int or numpy.random.Generator, optional
         The same seed gives the same run.
     **prior
-        `commodities`, `agents`, `weight` and the other keywords of `Model`.
+        `commodities`, `agents`, `weight` and the other keywords of `Model`. With a `cost`, or
+        unnormalised, whole paths are drawn in proportion to their weights.
 
     Returns
     -------
@@ -75,7 +80,7 @@ def simulate(
         sweep = contents(model.solve(observations=known)).law
     except InfeasibleError as error:
         raise InputError(
-            f"The prior leaves these agents no path of {steps} steps. {error}"
+            Message(f"The prior leaves these agents no path of {steps} steps. ", message_of(error))
         ) from None
     start = sweep.marginal(0)
     moving = np.arange(sweep.chain.size) < (

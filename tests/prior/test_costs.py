@@ -228,3 +228,18 @@ def test_likely_mistakes_give_a_warning_and_plain_use_none():
     with warnings.catch_warnings(action="error"):
         assert total_cost(solve(nx.path_graph("sat"), cost="weight")) == pytest.approx(2)
         solve(two_routes(1, 3, 2, 1), cost="weight", weight="weight", normalize=True)
+
+
+def test_the_ruelle_bowen_bridge_makes_all_paths_between_two_nodes_equally_likely():
+    G = nx.karate_club_graph()
+    A = nx.to_numpy_array(G, weight=None)
+    walks = [np.linalg.matrix_power(A, n) for n in range(6)]
+    result = nxb.solve(G, {16: 1}, {26: 1}, 5, weight=None, cost=0)
+    assert result.arrays.marginal(2) == pytest.approx(
+        walks[2][16] * walks[3][26] / walks[5][16, 26]
+    )
+
+    values, vectors = np.linalg.eigh(A)
+    perron = abs(vectors[:, -1])
+    policy = nxb.solve(G, perron**2, perron**2, 5, weight=None, cost=0).arrays.transition(2)
+    assert policy.toarray() == pytest.approx(A * perron / perron[:, None] / values[-1], abs=1e-7)
