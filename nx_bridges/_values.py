@@ -3,6 +3,7 @@
 import ast
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -46,10 +47,10 @@ def number(value: Any, place: str | Argument, *, least: float = 0, most: float =
 
 def positive(value: Any, place: str | Argument) -> float:
     """Return `value` as a finite float above 0."""
-    result = number(value, place, least=-math.inf)
-    if result <= 0:
-        raise _error(place, f"must be above 0, not {result:g}.")
-    return result
+    with suppress(InputError):
+        if not isinstance(value, bool | np.bool_) and (result := number(value, place)):
+            return result
+    raise _error(place, f"must be a number above 0, not {brief(value)}.")
 
 
 def whole(value: Any, place: str | Argument, least: int = 0, most: int | None = None) -> int:
