@@ -13,17 +13,20 @@ from ._networks.tntp import read_tntp, read_tntp_trips
 from ._observations.capacity import Capacity
 from ._observations.passages import Passages
 from ._observations.snapshot import Snapshot
+from ._observations.sum import Sum
 from ._observations.total import Total
 from ._prior.line_graph import line_graph
 from ._prior.trips import Trips
 from ._results.result import Result
 from ._results.simulation import Simulation
+from ._results.steady import SteadyResult
 from ._roads.prior import road_prior
 from ._roads.vehicles import Vehicle
 from ._solve.in_time import solve
 from ._solve.many import solve_many
 from ._solve.model import Model
 from ._solve.simulate import simulate
+from ._solve.steady import solve_steady
 
 __version__ = "0.1.0"
 
@@ -39,6 +42,8 @@ __all__ = [
     "Result",
     "Simulation",
     "Snapshot",
+    "SteadyResult",
+    "Sum",
     "Total",
     "Trips",
     "Vehicle",
@@ -50,12 +55,14 @@ __all__ = [
     "plot",
     "read_counts",
     "read_tntp",
+    "read_tntp_trips",
     "road_prior",
     "score",
     "simulate",
     "snap_counts",
     "solve",
     "solve_many",
+    "solve_steady",
     "to_csv",
     "to_frame",
     "to_geodataframe",

@@ -7,25 +7,27 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .._core.arrays import Bools, Floats, Ints, group_sum
+from .._core.arrays import Floats, group_sum
+from .._core.chain import STEADY
 from .._errors import ConvergenceError, InfeasibleError, InputError, brief
 from .._graph.layout import Parked, locate
-from .._observations.base import Observation, Rows
+from .._observations.base import Observation, Observed
+from .._prior.compiled import compile_prior
+from .._problem.problem import Problem, problem_of
 from .._results.flows import contents, generator
-from .._results.result import Result
-from .._solve.model import Model
+from .._results.solved import Solved
 from .._solve.run import MAX_SWEEPS, Options, run
 from .._values import is_mapping, whole
 from .scores import Score, compare
 
 
 def cross_validate(
-    G: nx.Graph,
-    initial: Any,
-    final: Any,
-    steps: int,
+    G: nx.Graph | Solved,
+    initial: Any = None,
+    final: Any = None,
+    steps: int | None = None,
     *,
-    observations: Iterable[Observation],
+    observations: Iterable[Observation] = (),
     folds: int = 5,
     groups: Mapping[Any, Hashable] | None = None,
     seed: Any = 0,
@@ -43,8 +45,10 @@ def cross_validate(
 
     Parameters
     ----------
-    G, initial, final, steps, observations
-        As for `solve`. G is left alone.
+    G : NetworkX graph, Result or SteadyResult
+        A graph is left alone. A result stands for its whole problem, prior and counts.
+    initial, final, steps, observations
+        As for `solve`. Without `steps` the flow is steady, as for `solve_steady`.
     folds : int
         The number of solves. With no more detectors than this, each is held out alone.
     groups : mapping, optional
@@ -53,7 +57,7 @@ def cross_validate(
     seed : int, optional
         Decides the folds. The same detectors and seed give the same folds under any prior.
     method, tol, max_sweeps, threads, **prior
-        As for `solve`.
+        As for `solve` or `solve_steady`.
 
     Returns
     -------
@@ -67,21 +71,23 @@ def cross_validate(
     >>> found = nxb.cross_validate(G, {"a": 100}, None, 1, observations=seen)
     >>> [round(value) for value in found.estimated.values()]
     [30, 40]
+
+    >>> steady = nxb.solve_steady(G, seen, creation={"a": 1}, dead_ends="park")
+    >>> [round(value) for value in nxb.cross_validate(steady).estimated.values()]
+    [40, 20]
     """
     options = Options.checked(method, tol, max_sweeps, False, threads)
     folds, rng = whole(folds, "folds", 2), generator(seed)
-    problem = Model(G, steps, **prior)._bind(initial, final, observations)
+    problem = _problem(G, initial, final, steps, observations, prior)
     counted = [rows for rows in problem.rows if _are_detectors(rows)]
     site = _sites([key for rows in counted for key in rows.keys], groups)
     order = rng.permutation(max(site.values()) + 1)
     fold = {rows: order[[site[key] for key in rows.keys]] % folds for rows in counted}
     predicted = {rows: np.zeros(len(rows.keys)) for rows in counted}
     for number in range(min(folds, len(order))):
-        kept = [
-            _only(rows, fold[rows] != number) if rows in fold else rows for rows in problem.rows
-        ]
+        kept = [rows.only(fold[rows] != number) if rows in fold else rows for rows in problem.rows]
         try:
-            result = run(replace(problem, rows=kept), options)
+            result = run(replace(problem, rows=kept), options, doubt=False)
         except (InfeasibleError, ConvergenceError) as error:
             error.add_note(f"This arose in fold {number + 1} of the cross-validation.")
             raise
@@ -94,8 +100,22 @@ def cross_validate(
     )
 
 
-def _are_detectors(rows: Rows) -> bool:
-    partial = rows.kind in ("Passages", "Snapshot") and not rows.covers
+def _problem(
+    G: Any, initial: Any, final: Any, steps: Any, observations: Any, prior: dict[str, Any]
+) -> Problem:
+    if isinstance(G, Solved):
+        if prior or observations or any(each is not None for each in (initial, final, steps)):
+            raise InputError("A result holds its own prior and counts. Leave the others out.")
+        return contents(G).problem
+    if steps is None and not observations and isinstance(initial, Observation | list):
+        initial, observations = None, initial  # in the order that solve_steady takes them
+    level = prior.pop("level", None)
+    compiled = compile_prior(G, STEADY if steps is None else whole(steps, "steps", 1), **prior)
+    return problem_of(compiled, initial, final, observations, level=level)
+
+
+def _are_detectors(rows: Observed) -> bool:
+    partial = not (rows.covers or rows.upper or rows.implied)
     return partial and len(rows.keys) > 0 and not isinstance(rows.keys[0], Parked)
 
 
@@ -120,23 +140,12 @@ def _sites(keys: list[Any], groups: Any) -> dict[Any, int]:
     return site
 
 
-def _only(rows: Rows, keep: Bools) -> Rows:
-    entries = keep[rows.row]
-    renumbered: Ints = np.cumsum(keep) - 1
-    return replace(
-        rows,
-        keys=[rows.keys[i] for i in np.flatnonzero(keep).tolist()],
-        counts=rows.counts[keep],
-        sd=rows.sd[keep],
-        index=rows.index[entries],
-        row=renumbered[rows.row[entries]],
-    )
-
-
-def _fitted(result: Result, rows: Rows) -> Floats:
+def _fitted(result: Solved, rows: Observed) -> Floats:
     of = contents(result)
     commodity = None if rows.commodity is None else result.commodities[rows.commodity]
-    if rows.stop is None:
+    if of.is_steady:
+        mass = of.on_arcs(None, commodity)
+    elif rows.stop is None:
         mass = of.on_states(rows.start, commodity)
     else:
         mass = np.sum([of.on_arcs(t, commodity) for t in range(rows.start, rows.stop)], axis=0)

@@ -5,18 +5,20 @@ them as they were observed, errors included, and takes off what a new solve woul
 those counts. What is left is the error of the estimate.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import ndtri
 
-from .._core.arrays import Floats, Ints
+from .._core.arrays import Floats, dot
+from .._core.steady.newton import Counts, Curvature
 from .._errors import ConvergenceError, InputError, brief
 from .._problem.problem import Problem
+from .._results.contents import Contents, quietly
 from .._results.flows import contents, generator
-from .._results.result import Result
+from .._results.solved import Solved
 from .._values import number, whole
 from .block_cg import block_cg
 from .fluctuations import Fluctuations, Reading, observed_reading
@@ -24,6 +26,7 @@ from .fluctuations import Fluctuations, Reading, observed_reading
 _TOLERANCES = 1e-6, 1e-3
 """The range of the misfit allowed in a draw's counts, relative to their scatter."""
 _ROUNDS = 500
+"""Block conjugate gradients take tens of rounds, unless exact counts nearly repeat each other."""
 _VAGUE = 100.0
 """Where only noisy counts give the number of agents, its prior variance is this times theirs."""
 
@@ -35,17 +38,20 @@ class Interval(NamedTuple):
     high: float
 
 
+@quietly
 def intervals(
-    result: Result, level: float = 0.9, *, draws: int = 200, seed: Any = 0
+    result: Solved, level: float = 0.9, *, draws: int = 200, seed: Any = 0
 ) -> "Intervals":
     """Return intervals for the true flows and marginals, given what was observed.
 
     They reflect the finite number of agents and each count's `sd`. What was counted exactly has no
     spread. They take the prior to be right, and the counts to be numbers of independent agents.
+    The result of `estimate_traffic` is the exception: its intervals come from held-out errors, so
+    they include a wrong prior.
 
     Parameters
     ----------
-    result : Result
+    result : Result or SteadyResult
     level : float
         The probability that each interval holds the truth.
     draws : int
@@ -65,25 +71,123 @@ def intervals(
     >>> [[round(end) for end in bounds["a", node]] for node in "bc"]
     [[30, 30], [42, 58]]
     """
-    if not isinstance(result, Result):
+    if not isinstance(result, Solved):
         raise InputError(f"result must be what solve returns, not {brief(result)}.")
     if not result.converged:
         raise InputError("The result has not converged, so intervals about it would mislead.")
     if not 0 < number(level, "level") < 1:
         raise InputError(f"level must be above 0 and below 1, such as 0.9, not {brief(level)}.")
-    return Intervals(result, float(level), whole(draws, "draws", 20), generator(seed))
+    draws, rng, of = whole(draws, "draws", 20), generator(seed), contents(result)
+    if of.bounds is not None:
+        return Intervals(result, float(level), "held-out errors")
+    kind = _SteadyIntervals if of.is_steady else _IntervalsInTime
+    return kind(result, float(level), draws, rng)
 
 
 class Intervals:
-    """What `intervals` returns. As on a result, None sums over commodities or over steps."""
+    """What `intervals` returns. Its methods have the parameters of the result's own.
 
-    def __init__(self, result: Result, level: float, draws: int, rng: np.random.Generator) -> None:
-        self.level, self._result, self._seed = level, result, int(rng.integers(2**63))
-        problem, sweep, solution = (
-            contents(result).problem,
-            contents(result).law,
-            contents(result).solution,
+    Examples
+    --------
+    >>> result = nxb.solve(nx.path_graph(3), {1: 100}, None, 1)
+    >>> [round(end) for end in nxb.intervals(result, draws=2000).marginal(1)[0]]
+    [42, 58]
+    """
+
+    def __init__(self, result: Solved, level: float, source: str) -> None:
+        self.level, self._result, self._of, self._source = level, result, contents(result), source
+
+    def __repr__(self) -> str:
+        return f"<Intervals: {100 * self.level:g}%, from {self._source}>"
+
+    @quietly
+    def marginal(self, t: int | None, commodity: Hashable = None) -> dict[Any, Interval]:
+        """Return ``{state: (low, high)}`` for the agents at step t."""
+        estimate = self._result.arrays.marginal(t, commodity)
+        return _keyed(self._result.states, *self._bounds("marginal", estimate, t, commodity))
+
+    @quietly
+    def flow(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, Interval]:
+        """Return ``{edge: (low, high)}`` for the passages from step t to t + 1."""
+        estimate = self._result.arrays.flow(t, commodity)
+        return _keyed(self._result.edges, *self._bounds("flow", estimate, t, commodity))
+
+    @quietly
+    def turns(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, Interval]:
+        """Return ``{(edge, edge): (low, high)}``, for agents on edges."""
+        estimate = self._result.arrays.turns(t, commodity)
+        return _keyed(self._result.turn_pairs, *self._bounds("turns", estimate, t, commodity))
+
+    def _bounds(
+        self, what: str, estimate: Floats, t: int | None, commodity: Hashable
+    ) -> tuple[Floats, Floats]:
+        if what != "flow" or commodity is not None or self._of.bounds is None:
+            raise InputError("Held-out errors give intervals for the total flow on each edge only.")
+        return self._of.bounds(self.level)
+
+    def _normal(self, estimate: Floats, sd: Floats, most: Any = np.inf) -> tuple[Floats, Floats]:
+        half = ndtri((1 + self.level) / 2) * sd
+        return np.maximum(estimate - half, 0.0), np.minimum(estimate + half, most)
+
+
+def _keyed(keys: Sequence[Any], low: Floats, high: Floats) -> dict[Any, Interval]:
+    return dict(zip(keys, map(Interval, low.tolist(), high.tolist()), strict=True))
+
+
+class _SteadyIntervals(Intervals):
+    """Trips are Poisson, and a new solve is one Newton step from this one."""
+
+    def __init__(self, result: Solved, level: float, draws: int, rng: np.random.Generator) -> None:
+        super().__init__(result, level, f"{draws:,} draws")
+        of = self._of
+        # A row for each commodity, and a last one for all together.
+        self._variance = {
+            what: np.zeros((of.chain.commodities + 1, size))
+            for what, size in (("flow", len(result.edges)), ("turns", len(result.turn_pairs)))
+        }
+        for error in _steady_errors(of, draws, rng):
+            error = np.vstack([error, error.sum(axis=0)])
+            self._variance["flow"] += np.square([of.by_edge(row) for row in error]) / draws
+            turns = self._variance["turns"]
+            turns += np.square(error[:, : turns.shape[1]]) / draws
+
+    def _bounds(
+        self, what: str, estimate: Floats, t: int | None, commodity: Hashable
+    ) -> tuple[Floats, Floats]:
+        k = self._of.commodities.select(commodity)
+        sd = np.sqrt(self._variance[what][-1 if k is None else k])
+        return self._normal(
+            estimate, np.where(sd > 100 * _TOLERANCES[0] * np.sqrt(estimate), sd, 0)
         )
+
+
+def _steady_errors(of: Contents, draws: int, rng: np.random.Generator) -> Iterator[Floats]:
+    """Yield the true flows less the estimated ones, by commodity and arc, for each draw."""
+    messages, every = of.law.messages(), Counts.of(of.problem.count_sets(), of.chain)
+    network, tol = messages.network, _TOLERANCES[0]
+    counts = Counts(every.matrix[:, network.arcs], every.target, every.variance)
+    counts = counts.only(np.diff(counts.matrix.indptr) > 0)
+    curvature = Curvature(network, counts, of.problem.memory_limit / 2, many=True)
+    curvature.move_to(messages, 1.0)
+    fitted = counts.matrix @ messages.flows
+    fit_level = of.problem.level is None and fitted.any()
+    with_level = curvature.solve(fitted, tol)
+    for _ in range(draws):
+        truth = messages.scatter(rng)
+        noise = np.sqrt(counts.variance) * rng.standard_normal(len(fitted))
+        step = curvature.solve(counts.matrix @ truth + noise, tol)
+        growth = dot(fitted, step) / dot(fitted, with_level) if fit_level else 0.0
+        change = messages.covariance(counts.matrix.T @ (step - growth * with_level))
+        yield network.spread(truth - change - growth * messages.flows)
+
+
+class _IntervalsInTime(Intervals):
+    """The potentials of all draws are found at once. Their flows are read when asked for."""
+
+    def __init__(self, result: Solved, level: float, draws: int, rng: np.random.Generator) -> None:
+        super().__init__(result, level, f"{draws:,} draws")
+        self._seed = int(rng.integers(2**63))
+        problem, sweep, solution = self._of.problem, self._of.law, self._of.solution
         constraints, spread = problem.constraints, _spread_of_total(problem)
         # A capacity that binds holds like an exact count. A slack one says nothing.
         telling = (solution.fitted > 1e-200) & (~constraints.upper | (solution.potentials < 0))
@@ -92,7 +196,7 @@ class Intervals:
             telling[sweep.groups.rows] = False
         rows = np.flatnonzero(telling)
         observed = observed_reading(sweep, constraints, rows)
-        self._law = law = Fluctuations(sweep, result.population, group, spread, observed)
+        self._law = law = Fluctuations(sweep, problem.agents, group, spread, observed)
 
         variance = constraints.variance[rows, None]
         scale = 1 / np.sqrt(solution.fitted[rows, None] + variance)
@@ -114,72 +218,28 @@ class Intervals:
             )
         self._weights = scale * weights
 
-    def __repr__(self) -> str:
-        return f"<Intervals: {100 * self.level:g}%, from {self._weights.shape[1]:,} draws>"
-
-    def marginal(self, t: int | None, commodity: Hashable = None) -> dict[Any, Interval]:
-        """Return ``{state: (low, high)}`` for the agents at step t."""
-        result = self._result
-        estimate = result.arrays.marginal(t, commodity)
-        states = np.arange(len(estimate))
-        matrix = self._sums(states, states, len(states), contents(result).chain.size, commodity)
-        steps = range(result.steps + 1) if t is None else [int(t)]
-        reading = Reading(len(states), cells=dict.fromkeys(steps, matrix))
-        return self._bounds(result.states, estimate, reading, len(steps))
-
-    def flow(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, Interval]:
-        """Return ``{edge: (low, high)}`` for the passages from step t to t + 1."""
-        result = self._result
-        arcs, edge = contents(result).layout.passages(contents(result).chain.dst)
-        estimate = result.arrays.flow(t, commodity)
-        target = edge if contents(result).layout.on_edges else np.arange(len(arcs))
-        return self._on_arcs(result.edges, estimate, arcs, target, t, commodity)
-
-    def turns(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, Interval]:
-        """Return ``{(edge, edge): (low, high)}``, for agents on edges."""
-        estimate = self._result.arrays.turns(t, commodity)
-        arcs = np.arange(len(estimate))
-        return self._on_arcs(self._result.turn_pairs, estimate, arcs, arcs, t, commodity)
-
-    def _on_arcs(
-        self,
-        keys: Sequence[Any],
-        estimate: Floats,
-        arcs: Ints,
-        target: Ints,
-        t: int | None,
-        commodity: Hashable,
-    ) -> dict[Any, Interval]:
-        matrix = self._sums(
-            arcs, target, len(keys), len(contents(self._result).chain.src), commodity
-        )
-        steps = range(self._result.steps) if t is None else [int(t)]
-        reading = Reading(len(keys), arcs=dict.fromkeys(steps, matrix))
-        return self._bounds(keys, estimate, reading, len(steps))
-
-    def _sums(
-        self, index: Ints, target: Ints, size: int, width: int, commodity: Hashable
-    ) -> sp.csc_array:
-        """Return the matrix that adds each of `index`, for this commodity, to its `target`."""
-        count, k = (
-            contents(self._result).chain.commodities,
-            contents(self._result).commodities.select(commodity),
-        )
-        one = sp.coo_array((np.ones(len(index)), (target, index)), shape=(size, width))
-        chosen = np.ones((1, count)) if k is None else np.eye(1, count, k)
-        return sp.csc_array(sp.kron(sp.coo_array(chosen), one, format="csc"))
-
     def _bounds(
-        self, keys: Sequence[Any], estimate: Floats, reading: Reading, steps: int
-    ) -> dict[Any, Interval]:
-        agents = self._result.population
+        self, what: str, estimate: Floats, t: int | None, commodity: Hashable
+    ) -> tuple[Floats, Floats]:
+        of, size = self._of, len(estimate)
+        index = target = np.arange(size)
+        if what == "flow":
+            index, target = of.layout.passages(of.chain.dst)
+        on_states = what == "marginal"
+        width = of.chain.size if on_states else len(of.chain.src)
+        # The matrix that adds each of `index`, for this commodity, to its `target`.
+        one = sp.coo_array((np.ones(len(index)), (target, index)), shape=(size, width))
+        count, k = of.chain.commodities, of.commodities.select(commodity)
+        chosen = np.ones((1, count)) if k is None else np.eye(1, count, k)
+        matrix = sp.csc_array(sp.kron(sp.coo_array(chosen), one, format="csc"))
+        sums = dict.fromkeys(range(of.chain.steps + on_states) if t is None else [int(t)], matrix)
+        reading = Reading(size, cells=sums) if on_states else Reading(size, arcs=sums)
+
         errors = self._law.read(reading, self._weights, self._seed)
-        sd = np.sqrt(agents * np.square(errors).mean(axis=1))
+        sd = np.sqrt(of.unit * np.square(errors).mean(axis=1))
         sd[sd <= 2 * self._tol * np.sqrt(estimate)] = 0.0
-        half = ndtri((1 + self.level) / 2) * sd
-        most = np.inf if self._law.spread else np.maximum(agents * steps, estimate)
-        low, high = np.maximum(estimate - half, 0.0), np.minimum(estimate + half, most)
-        return dict(zip(keys, map(Interval, low.tolist(), high.tolist()), strict=True))
+        most = np.inf if self._law.spread else np.maximum(of.unit * len(sums), estimate)
+        return self._normal(estimate, sd, most)
 
 
 def _spread_of_total(problem: Problem) -> float:

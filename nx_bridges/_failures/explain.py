@@ -4,36 +4,31 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Bools
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Bools, Ints, group_sum
 from .._core.constraints import Partition
 from .._core.feasibility.certificate import Infeasible, Shortfall
-from .._errors import ConvergenceError, InfeasibleError, amount, brief, listing
-from .._observations.base import Rows
+from .._core.steady.feasibility import Conflict, Trap
+from .._errors import ConvergenceError, InfeasibleError, InputError, amount, brief, listing
+from .._observations.base import Observed
 from .._problem.problem import Problem
 from .._results.flows import contents
-from .._results.result import Result
-from .remedies import blocking_zeros, bottleneck_remedies, conflict_remedies
-
-_SD = "If the counts may be wrong, give them an sd, as in Snapshot(..., sd=...)."
+from .._results.solved import Solved
+from .remedies import blocking_zeros, bottleneck_remedies, conflict_remedies, steady_remedies
 
 
 def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
-    """Return the error for `proof`."""
-    kinds = {rows.source: (rows.name, rows.kind) for rows in problem.rows}
+    """Return the error for a proof that no flow in time fits."""
     counted = (problem.constraints.source[s.own.rows[s.groups[:-1]]] for s in proof.shortfalls)
-    involved = [kinds[source] for source in sorted(set(proof.sources).union(*counted))]
-    names = [name for name, _ in involved]
-    labels = [f"{name} ({kind})" if name.endswith("]") else name for name, kind in involved]
-    subject = listing(labels, quote=False) or "the prior"
-    opening = f"No flow fits {subject}{' together' * (len(names) > 1)}."
-    advice = _SD * any(kind in ("Snapshot", "Passages") for _, kind in involved)
-    if any(kind == "Capacity" for _, kind in involved):
-        advice = f"Raise a limit, or allow more steps. {advice}"
+    opening, names, advice = _opening(problem, set(proof.sources).union(*counted))
     covering = [rows for rows in problem.rows if rows.covers]
     if covering and all(rows.sd.any() for rows in covering) and not problem.layout.reservoirs:
-        advice += (
-            f" The number of agents, {amount(problem.agents)}, comes from counts with an sd: "
-            "to set it, use Total({None: count})."
+        advice.append(
+            Advice(
+                f"The number of agents, {amount(problem.agents)}, comes from counts with an sd: "
+                "to set it, use Total({None: count}).",
+                key="total",
+            )
         )
     if proof.shortfalls:
         return _bottleneck(problem, proof.shortfalls, opening, advice, names)
@@ -50,11 +45,67 @@ def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
     detected = [proof.prices[n] > 0 for n in order.tolist() if problem.row(n)[0].stop is not None]
     if detected and all(detected):
         verdict += f" The {amount(problem.agents)} agents, or the steps, may be too few."
-    message = " ".join([opening, verdict, *conflict_remedies(problem, proof), advice])
-    return InfeasibleError(message.strip(), dict.fromkeys(r.keys[i] for r, i in rows), names)
+    message = Message(f"{opening} {verdict}", *conflict_remedies(problem, proof), *advice)
+    return InfeasibleError(message, dict.fromkeys(r.keys[i] for r, i in rows), names)
 
 
-def _count(rows: Rows, i: int) -> str:
+def _opening(problem: Problem, sources: set[int]) -> tuple[str, list[str], list[Advice]]:
+    """Return the first sentence, the names of the observations, and the remedies of their kinds."""
+    involved = list({r.source: r for r in problem.rows if r.source in sources}.values())
+    labels = [f"{r.name} ({r.kind})" if r.name.endswith("]") else r.name for r in involved]
+    subject = listing(labels, quote=False) or "the prior"
+    remedies = {r.kind: r.remedy for r in involved if r.remedy is not None}
+    opening = f"No flow fits {subject}{' together' * (len(involved) > 1)}."
+    return opening, [r.name for r in involved], list(remedies.values())
+
+
+def conflict_error(problem: Problem, proof: Conflict) -> InfeasibleError:
+    """Return the error for a proof that no steady flow fits."""
+
+    def named(numbers: Ints) -> str:
+        return listing([_count(*problem.row(n)) for n in numbers.tolist()], quote=False)
+
+    prices, priced = proof.prices, np.flatnonzero(proof.prices)
+    more, less = np.flatnonzero(prices > 0), np.flatnonzero(prices < 0)
+    if len(proof.cut_off):
+        verdict = f"No trip can give {named(proof.cut_off)}."
+        verdict += f" In the way: {named(priced)}." * bool(len(priced))
+    elif np.allclose(abs(prices[priced]), abs(prices).max()):
+        counts = problem.column("counts")
+        verdict = (
+            f"Every trip that adds to {named(more)} adds as much to {named(less)}, but "
+            f"{amount(counts[more].sum())} is more than {amount(counts[less].sum())}."
+        )
+    else:
+        verdict = f"No allowed trips can give all of: {named(priced)}."
+    rows = [problem.row(n) for n in (*proof.cut_off.tolist(), *more.tolist(), *less.tolist())]
+    opening, names, advice = _opening(problem, {r.source for r, _ in rows})
+    if not len(priced):
+        advice = []  # an sd would only have the count fitted at 0
+    message = Message(f"{opening} {verdict}", *steady_remedies(problem, proof), *advice)
+    return InfeasibleError(message, dict.fromkeys(r.keys[i] for r, i in rows), names)
+
+
+def trap_error(problem: Problem, trap: Trap) -> InputError:
+    """Return the error for a prior whose trips need not end."""
+    chain, kinds = problem.chain, problem.commodities
+    ks, states = np.divmod(trap.cells, chain.size)
+    who = f" of {listing([kinds.names[k] for k in np.unique(ks)])}" if kinds.named else ""
+    where = listing([problem.layout.states[i] for i in dict.fromkeys(states.tolist())])
+    advice = [Advice("Give it ", Argument("parking"), ", or a way out.")]
+    if not trap.closed:
+        fact = f"Trips{who} almost never end: they circle for over 1e10 moves in the trap {where}."
+        return InputError(Message(fact, *advice))
+    ways_on = group_sum((chain.weights(0) > -np.inf).astype(float), chain.src, chain.size)
+    if not ways_on[ks, states].all():
+        advice.append(
+            Advice("To end trips at dead ends, pass ", Argument("dead_ends", "park"), ".")
+        )
+    fact = f"Trips{who} can reach a trap that they never leave, and never end in: {where}."
+    return InputError(Message(fact, *advice))
+
+
+def _count(rows: Observed, i: int) -> str:
     count, key = amount(rows.counts[i]), brief(rows.keys[i])
     if rows.kind == "Total":
         return f"{count} {'agents' if rows.keys[i] is None else f'of {key}'} in {rows.name}"
@@ -64,7 +115,11 @@ def _count(rows: Rows, i: int) -> str:
 
 
 def _bottleneck(
-    problem: Problem, shortfalls: tuple[Shortfall, ...], opening: str, advice: str, names: list[str]
+    problem: Problem,
+    shortfalls: tuple[Shortfall, ...],
+    opening: str,
+    advice: list[Advice],
+    names: list[str],
 ) -> InfeasibleError:
     ordered = sorted(shortfalls, key=lambda s: int(s.groups.sum() + s.partners.sum()))
     main = ordered[0]
@@ -72,13 +127,12 @@ def _bottleneck(
     told = [s for s in ordered if s is main or not s.available or s.groups.sum() <= 8]
     blamed = [s for s in told if s is main or not s.available]
     states = dict.fromkeys(state for s in blamed for state in _states(problem, s.own, s.groups))
-    cures = dict.fromkeys(cure for s in blamed for cure in bottleneck_remedies(problem, s))
     facts = [_sentence(problem, s) for s in told]
     if zeros := [problem.row(number) for number in blocking_zeros(problem, main)]:
         facts.append(f"In the way: {listing([_count(*row) for row in zeros], quote=False)}.")
         states |= dict.fromkeys(rows.keys[i] for rows, i in zeros)
     return InfeasibleError(
-        " ".join([opening, *facts, *cures, advice]).strip(),
+        Message(" ".join([opening, *facts]), *bottleneck_remedies(problem, blamed, told), *advice),
         states,
         names,
         _agents(problem, main.needed),
@@ -127,28 +181,36 @@ def _sentence(problem: Problem, found: Shortfall) -> str:
     return f"{text}can reach only {partners} {span}, where {available} are counted."
 
 
-def convergence_error(result: Result, tol: float, limit: int) -> ConvergenceError:
+def convergence_error(result: Solved, tol: float, limit: int) -> ConvergenceError:
     """Return the error for an unconverged `result`."""
     problem, solution = contents(result).problem, contents(result).solution
-    constraints = problem.constraints
-    misfit = solution.fitted - constraints.target + constraints.variance * solution.potentials
-    misfit[constraints.upper & (solution.potentials == 0) & (misfit < 0)] = 0.0
-    worst = [n for n in np.argsort(-abs(misfit))[:10].tolist() if misfit[n]]
+    if problem.is_steady:
+        misfit = solution.misfit
+    else:
+        constraints = problem.constraints
+        misfit = solution.fitted - constraints.target + constraints.variance * solution.potentials
+        misfit[constraints.upper & (solution.potentials == 0) & (misfit < 0)] = 0.0
+    numbers = [n for n in np.argsort(-abs(misfit))[:10].tolist() if misfit[n]]
+    worst = [problem.row(n) for n in numbers]
     details = ", ".join(
-        f"{_count(*problem.row(n))} (fitted {amount(problem.agents * solution.fitted[n])})"
-        for n in worst[:3]
+        f"{_count(*row)} (fitted {amount(problem.agents * solution.fitted[n])})"
+        for n, row in zip(numbers[:3], worst, strict=False)
     )
-    advice = (
-        "Raise max_sweeps or tol"
-        if result.sweeps >= limit
-        else "Rounding allows no better: raise tol"
-    )
+    advice = [Advice("Rounding allows no better: raise ", Argument("tol"), ".")]
+    if result.sweeps >= limit:
+        advice = [Advice("Raise ", Argument("max_sweeps"), " or ", Argument("tol"), ".")]
     if result.method == "sinkhorn":
-        advice += ', use method="auto"'
+        advice.append(Advice("Or use ", Argument("method", "auto"), "."))
+    advice += {r.kind: r.remedy for r, i in worst[:3] if r.remedy and not r.sd[i]}.values()
     return ConvergenceError(
-        f"Not converged after {result.sweeps:,} sweeps of {result.method}: the error is "
-        f"{solution.error:.2g} and tol is {tol:g}. The worst fit: {details}. {advice}, or give "
-        "the counts an sd. The last iterate is this error's .result.",
+        Message(
+            f"Not converged after {result.sweeps:,} sweeps of {result.method}: the error is "
+            f"{solution.error:.2g} and ",
+            Argument("tol"),
+            f" is {tol:g}. The worst fit: {details}.",
+            *advice,
+            Advice("The last iterate is this error's .result.", key="python"),
+        ),
         result,
-        dict.fromkeys(rows.keys[i] for rows, i in map(problem.row, worst)),
+        dict.fromkeys(rows.keys[i] for rows, i in worst),
     )

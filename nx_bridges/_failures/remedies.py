@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
+from .._advice import Advice, Argument
 from .._core.arrays import Bools, Floats, Ints, group_max, group_sum
 from .._core.chain import Chain
 from .._core.constraints import Scalings
@@ -20,44 +21,85 @@ from .._core.feasibility.certificate import (
     surplus,
 )
 from .._core.feasibility.reach import live_cells, shortfall, touched_rows
+from .._core.steady.feasibility import Conflict
+from .._core.steady.law import Network
+from .._core.steady.newton import Counts
 from .._errors import listing
 from .._problem.problem import Problem
+from .._problem.totals import PARKING_ADVICE
 
-_WAIT = "Letting agents wait may help: set stay."
-_PARKING = (
-    "Parking cannot make up the shortfall: raise population, or give parking rates where "
-    "agents must leave and creation rates where they must appear."
+_WAIT = Advice("Letting agents wait may help: set ", Argument("stay"), ".", key="stay")
+_PARKING = Advice(
+    "Parking cannot make up the shortfall: raise ",
+    Argument("population"),
+    ", or give parking rates where agents must leave and creation rates where they must appear.",
+    key="more_parking",
 )
 _ALMOST = 1 - 1e-12
+"""Masses that are sums of many counts are equal if they agree to this."""
 
 
-def bottleneck_remedies(problem: Problem, found: Shortfall) -> Iterator[str]:
-    """Yield a sentence for each cause or cure of a bottleneck."""
-    chain, tilt, own, other = problem.chain, problem.constraints.scalings(), found.own, found.other
+def bottleneck_remedies(
+    problem: Problem, blamed: list[Shortfall], told: list[Shortfall]
+) -> list[Advice]:
+    """Return the causes and cures of some bottlenecks, with one figure for the steps of all."""
+    advice = [cure for found in blamed for cure in _cures(problem, found)]
+    needed = [(_steps_needed(problem.chain, found), _gap(found)) for found in told]
+    more = [steps for steps, gap in needed if gap < steps]
+    if more and max(more) < np.inf:
+        advice.append(Advice(f"More steps would help: this takes at least {max(more):.0f}."))
+    elif more and not advice:
+        advice.append(Advice("No number of steps is enough."))
+    if _has_parking(problem):
+        advice.append(_PARKING)
+    elif not _has_trips(problem) and problem.layout.cost is None:
+        advice.append(PARKING_ADVICE)
+    return list({str(each): each for each in advice}.values())
+
+
+def _gap(found: Shortfall) -> int:
+    return abs(found.own.step - found.other.step)
+
+
+def _cures(problem: Problem, found: Shortfall) -> Iterator[Advice]:
+    chain, scalings = problem.chain, problem.constraints.scalings()
+    own, other = found.own, found.other
 
     def relieved(changed: Chain) -> bool:
-        wider = shortfall(changed, tilt, own, other, found.groups)
+        wider = shortfall(changed, scalings, own, other, found.groups)
         return wider.available >= found.needed * _ALMOST
 
     def useful(unbanned: Chain) -> Bools:
         start, first, stop, last = _ends(found)
         return _useful_bans(
-            chain, unbanned, tilt, start, allowed(first), stop, allowed(last), -np.inf
+            chain, unbanned, scalings, start, allowed(first), stop, allowed(last), -np.inf
         )
 
-    causes = list(_causes(problem, relieved, useful))
-    yield from causes
-    gap, steps = abs(own.step - other.step), _steps_needed(chain, found)
-    if gap < steps < np.inf:
-        yield f"More steps would help: this takes at least {steps:.0f}."
-    elif steps <= gap and relieved(_with_waiting(chain)):
+    yield from _causes(problem, relieved, useful)
+    if _steps_needed(chain, found) <= _gap(found) and relieved(_with_waiting(chain)):
         yield _WAIT
-    elif steps == np.inf and not causes:
-        yield "No number of steps is enough."
-    if _has_parking(problem):
-        yield _PARKING
-    elif not _has_trips(problem):
-        yield "If agents can park or enter, pass population with parking and creation rates."
+
+
+def steady_remedies(problem: Problem, proof: Conflict) -> Iterator[Advice]:
+    """Yield why no trip reaches a count, or what would let counts in conflict differ."""
+    chain = problem.chain
+    if not len(proof.cut_off):
+        yield Advice("The prior lets no trip start, end or turn off between them.")
+    elif not proof.prices.any():
+        counted = Counts.of(problem.count_sets(), chain).matrix[proof.cut_off].indices
+        moves = np.arange(len(chain.src)) < len(problem.layout.move_src)
+        unbanned = Network.of_prior(
+            chain.changed(log_weight=np.where(moves, 0.0, chain.log_weight))
+        )
+        useful = unbanned.spread(unbanned.leading_to(np.isin(unbanned.arcs, counted))) > 0
+        # Name only the bans at the edge of where trips get to now.
+        network = Network.of_prior(chain)
+        reached = network.spread(network.on_a_trip(np.ones(len(network.arcs), dtype=bool)))
+        visited = group_sum(reached, chain.dst, chain.size)[:, chain.src] > 0
+        bans = list(_name_bans(problem, useful & visited & (chain.weights(0) == -np.inf)))
+        yield from bans or [
+            Advice("No way leads there from a state with ", Argument("creation"), ".")
+        ]
 
 
 def _ends(found: Shortfall) -> tuple[int, Bools, int, Bools]:
@@ -70,9 +112,9 @@ def _ends(found: Shortfall) -> tuple[int, Bools, int, Bools]:
 def blocking_zeros(problem: Problem, found: Shortfall) -> list[int]:
     """Return the counts of zero that lie across the ways which would relieve a bottleneck."""
     chain, constraints = problem.chain, problem.constraints
-    tilt, (start, first, stop, last) = constraints.scalings(zeros=False), _ends(found)
+    scalings, (start, first, stop, last) = constraints.scalings(zeros=False), _ends(found)
     if (
-        shortfall(chain, tilt, found.own, found.other, found.groups).available
+        shortfall(chain, scalings, found.own, found.other, found.groups).available
         < found.needed * _ALMOST
     ):
         return []
@@ -82,13 +124,13 @@ def blocking_zeros(problem: Problem, found: Shortfall) -> list[int]:
             (first, last), sorted((found.own, found.other), key=lambda p: p.step), strict=True
         )
     )
-    cells = live_cells(chain, tilt, start, first, stop, last)
+    cells = live_cells(chain, scalings, start, first, stop, last)
     return np.flatnonzero(
-        constraints.zero & touched_rows(chain, constraints, tilt, start, cells)
+        constraints.zero & touched_rows(chain, constraints, scalings, start, cells)
     ).tolist()
 
 
-def conflict_remedies(problem: Problem, proof: Infeasible) -> Iterator[str]:
+def conflict_remedies(problem: Problem, proof: Infeasible) -> Iterator[Advice]:
     """Yield a sentence for each change under which `proof` no longer holds."""
     chain, constraints = problem.chain, problem.constraints
     involved = np.isin(constraints.source, proof.sources) & constraints.hard
@@ -97,12 +139,12 @@ def conflict_remedies(problem: Problem, proof: Infeasible) -> Iterator[str]:
         return surplus(changed, constraints, proof.prices, involved) <= 0
 
     def useful(unbanned: Chain) -> Bools:
-        tilt, anywhere = (
+        scalings, anywhere = (
             priced(constraints, proof.prices, involved),
             np.zeros(chain.log_start.shape),
         )
-        best = float(earnings(chain, tilt).max()) + 1e-9 * abs(proof.prices).max(initial=0.0)
-        return _useful_bans(chain, unbanned, tilt, 0, anywhere, chain.steps, anywhere, best)
+        best = float(earnings(chain, scalings).max()) + 1e-9 * abs(proof.prices).max(initial=0.0)
+        return _useful_bans(chain, unbanned, scalings, 0, anywhere, chain.steps, anywhere, best)
 
     yield from _causes(problem, relieved, useful)
     if relieved(_with_waiting(chain)):
@@ -125,7 +167,7 @@ def _has_parking(problem: Problem) -> bool:
 
 def _causes(
     problem: Problem, relieved: Callable[[Chain], bool], useful: Callable[[Chain], Bools]
-) -> Iterator[str]:
+) -> Iterator[Advice]:
     """Try the prior without its zeros: in the start weights, on the moves, and in the shares."""
     chain, shares = problem.chain, problem.commodities.shares
     anywhere = np.broadcast_to(allowed(shares > 0)[:, None], chain.log_start.shape)
@@ -136,14 +178,13 @@ def _causes(
     elif _has_trips(problem):
         return
     elif relieved(chain.changed(log_start=anywhere)):
-        yield (
-            "The prior lets too few start where they must: check start weights, banned edges "
-            "and start_parked."
-        )
+        yield Advice("The prior lets too few start where they must: check start weights and bans.")
+        if _has_parking(problem):
+            yield Advice("Check ", Argument("start_parked"), " too.")
     elif relieved(unbanned := unbanned.changed(log_start=anywhere)):
         yield from _name_bans(problem, useful(unbanned))
     elif not shares.all() and relieved(chain.changed(log_start=np.zeros(anywhere.shape))):
-        yield "The cause is a commodity with share 0."
+        yield Advice("The cause is a commodity with share 0.")
 
 
 def _with_arcs(chain: Chain, src: Ints, dst: Ints) -> Chain:
@@ -160,7 +201,7 @@ def _with_waiting(chain: Chain) -> Chain:
 def _useful_bans(
     chain: Chain,
     unbanned: Chain,
-    tilt: Scalings,
+    scalings: Scalings,
     start: int,
     first: Floats,
     stop: int,
@@ -170,16 +211,16 @@ def _useful_bans(
     """Return the banned arcs that lie on a path which would score more than `beat`."""
     if start == 0:
         first = first + allowed(unbanned.log_start > -np.inf)
-    behind = list(scores(unbanned, tilt, last, stop, start))[-2::-1]
-    ahead = scores(unbanned, tilt, first, start, stop)
+    behind = list(scores(unbanned, scalings, last, stop, start))[-2::-1]
+    ahead = scores(unbanned, scalings, first, start, stop)
     found = np.zeros((chain.commodities, len(chain.src)), dtype=bool)
     for t, before, after in zip(range(start, stop), ahead, behind, strict=False):
-        through = before[:, chain.src] + arc_scores(unbanned, tilt, t) + after[:, chain.dst]
+        through = before[:, chain.src] + arc_scores(unbanned, scalings, t) + after[:, chain.dst]
         found |= (through > beat) & (chain.weights(t) == -np.inf)
     return found
 
 
-def _name_bans(problem: Problem, banned: Bools) -> Iterator[str]:
+def _name_bans(problem: Problem, banned: Bools) -> Iterator[Advice]:
     layout, commodities = problem.layout, problem.commodities
     ks, arcs = np.flatnonzero(banned.any(axis=1)), np.flatnonzero(banned.any(axis=0))
     places = [layout.moves[i] for i in arcs]
@@ -192,9 +233,14 @@ def _name_bans(problem: Problem, banned: Bools) -> Iterator[str]:
     if places:
         who = f" for {listing([commodities.names[k] for k in ks])}" if commodities.named else ""
         where = listing(list(dict.fromkeys(places)), 4)
-        yield f"The cause is a ban{who}: a probability of 0 of taking {where}."
-        also = "the end of a trip" if _has_trips(problem) else "a stay or parking rate of 1"
-        yield f"A weight of 0 does that, and so does {also}."
+        yield Advice(f"The cause is a ban{who}: a probability of 0 of taking {where}.")
+        # A weight of 0 is the usual ban. Another cause shuts every move out of a state.
+        chain, moves = problem.chain, len(layout.move_src)
+        is_open = (chain.log_weight[ks, :, :moves] > -np.inf).astype(float)
+        if not group_sum(is_open, layout.move_src, chain.size)[:, :, chain.src[arcs]].all():
+            rates = "a parking rate of 1" if problem.is_steady else "a stay or parking rate of 1"
+            also = "the end of a trip" if _has_trips(problem) else rates
+            yield Advice(f"A weight of 0 does that, and so does {also}.")
 
 
 def _steps_needed(chain: Chain, found: Shortfall) -> float:

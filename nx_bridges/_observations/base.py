@@ -3,34 +3,40 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
-from .._core.arrays import Floats, Ints
-from .._core.chain import Chain
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Bools, Floats, Ints
+from .._core.chain import STEADY
 from .._errors import InputError, brief
-from .._graph.layout import Layout
-from .._graph.scan import Scan
+from .._graph.layout import PARKED, Layout, Parked
+from .._graph.scan import scan_of
 from .._prior.attributes import Reader
-from .._prior.commodities import Commodities
+from .._prior.compiled import CompiledPrior
 from .._values import is_list, is_mapping, number, numbers
+from .sum import unpacked
 
 
 @dataclass(eq=False)
-class Rows:
-    """Counts of one kind, step and commodity, in the user's unit."""
+class Observed:
+    """Counts of one step or interval and one commodity, in the user's unit.
+
+    Count j is the linear function ``<f_j, M>`` of the path law, where f_j adds up the entries of
+    `index` whose `row` is j. The paper's mu_0 and mu_N are two such sets.
+    """
 
     keys: Sequence[Any]
     counts: Floats
     sd: Floats
     index: Ints
-    """The states or arcs counted."""
+    """The states at step `start`, none of them twice, or the arcs during ``start <= t < stop``."""
     row: Ints
-    """The count that each entry of `index` adds to."""
     start: int
     stop: int | None = None
+    """None for states. A steady flow's one period is from 0 to 1."""
     commodity: int | None = None
     upper: bool = False
     covers: str | None = None
@@ -38,77 +44,34 @@ class Rows:
     implied: bool = False
     """Whether these follow from other counts, and so stay out of reports."""
     source: int = 0
+    """The observation's position in the call. This and the rest are filled in by `observed_by`."""
     name: str = ""
     kind: str = ""
+    remedy: Advice | None = None
 
-
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """What an observation needs to know about the problem."""
-
-    layout: Layout
-    chain: Chain
-    commodities: Commodities
-    graph: Any
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "graph": None}
-
-    def entries(self, counts: Any, place: str, *, edges: bool = False) -> tuple[list[Any], Floats]:
-        """Return the keys and values of counts on the states, or on `edges`."""
-        if is_mapping(counts):
-            keys = list(counts.keys())
-            values = list(counts.values()) if callable(counts.values) else counts.to_numpy()
-            if not callable(counts.values) and not counts.index.is_unique:
-                twice = Counter(keys).most_common(1)[0][0]
-                raise InputError(f"{place}: {brief(twice)} is listed twice.")
-        elif isinstance(counts, str):
-            keys, values = self._attribute(counts, place, edges)
-        elif is_list(counts):
-            keys, values = self.layout.edges if edges else self.layout.states, counts
-            if len(values) != len(keys):
-                raise InputError(
-                    f"{place} is a list of length {len(values)}, but there are {len(keys)} "
-                    f"{'edges' if edges else 'states'}. Give one count for each, or a mapping."
-                )
-        else:
-            raise InputError(
-                f"{place} must be a mapping, a Series or an attribute name, not {brief(counts)}."
-            )
-        return keys, numbers(values, lambda i: f"{place}: the count of {brief(keys[i])}")
-
-    def _attribute(self, name: str, place: str, edges: bool) -> tuple[list[Any], list[Any]]:
-        if self.graph is None:
-            raise InputError(
-                f"{place}: a model that was pickled has no graph to read {name!r} from."
-            )
-        scan = Scan(self.graph)
-        on_edges = (edges or self.layout.on_edges) and not scan.is_line_graph
-        items = scan.edge_items() if on_edges else scan.node_items()
-        values = Reader.column(items, str(name), place) or []
-        given = [i for i, value in enumerate(values) if value is not None]
-        keys = items.keys()
-        return [keys[i] for i in given], [values[i] for i in given]
-
-
-def deviations(sd: Any, keys: Sequence[Any], place: str) -> Floats:
-    """Return the standard deviation of each count. 0 is exact."""
-    if not is_mapping(sd):
-        return np.full(len(keys), 0.0 if sd is None else number(sd, f"{place}: sd"))
-    given = dict(sd.items())
-    values = [given.pop(key, None) for key in keys]
-    for key in given:
-        raise InputError(f"{place}: sd lists {brief(key)}, which has no count.")
-    return numbers(
-        [0.0 if v is None else v for v in values], lambda i: f"{place}: the sd of {brief(keys[i])}"
-    )
+    def only(self, keep: Bools) -> "Observed":
+        """Return some of the counts."""
+        entries, renumbered = keep[self.row], np.cumsum(keep) - 1
+        return replace(
+            self,
+            keys=[self.keys[i] for i in np.flatnonzero(keep).tolist()],
+            counts=self.counts[keep],
+            sd=self.sd[keep],
+            index=self.index[entries],
+            row=renumbered[self.row[entries]],
+        )
 
 
 class Observation(ABC):
     """Something known about the agents. It is checked when it meets a graph."""
 
+    _remedy: ClassVar[Advice | None] = None
+    """What to try when no flow fits an observation of this kind."""
+    _steady: ClassVar[bool] = False
+    """Whether it has a meaning without time."""
+
     @abstractmethod
-    def _rows(self, setting: Setting, place: str) -> Iterator[Rows]:
+    def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
         """Yield the counts as arrays. `place` names this observation in errors."""
 
     def __repr__(self) -> str:
@@ -120,3 +83,134 @@ class Observation(ABC):
             if value is not None and value is not False
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def sd_remedy(kind: str) -> Advice:
+    """Return the advice to soften counts of this kind."""
+    return Advice(
+        f"If the counts may be wrong, give them an sd, as in {kind}(..., sd=...).", key="sd"
+    )
+
+
+def observed_by(
+    observation: Observation, prior: CompiledPrior, name: str, source: int
+) -> list[Observed]:
+    """Check an observation against the graph, and return its counts."""
+    kind = type(observation).__name__
+    if prior.chain.steps == STEADY and not observation._steady:
+        raise InputError(
+            Message(
+                f"{name} is a {kind}, which is about one step, but a steady flow has no steps.",
+                Advice("Give Passages or a Total, or use solve.", key="python"),
+            )
+        )
+    found = list(observation._observed(prior, name))
+    for counts in found:
+        counts.source, counts.name, counts.kind = source, name, kind
+        counts.remedy = observation._remedy
+        if len(prior.commodities.names) == 1:
+            counts.commodity = None
+    return found
+
+
+def entries(
+    prior: CompiledPrior, counts: Any, place: str, *, edges: bool = False
+) -> tuple[list[Any], Floats]:
+    """Return the keys and values of counts on the states, or on `edges`."""
+    if is_mapping(counts):
+        keys = list(counts.keys())
+        values = list(counts.values()) if callable(counts.values) else counts.to_numpy()
+        if not callable(counts.values) and not counts.index.is_unique:
+            twice = Counter(keys).most_common(1)[0][0]
+            raise InputError(f"{place}: {brief(twice)} is listed twice.")
+    elif isinstance(counts, str):
+        keys, values = _attribute(prior, counts, place, edges)
+    elif is_list(counts):
+        keys, values = prior.layout.edges if edges else prior.layout.states, counts
+        if len(values) != len(keys):
+            raise InputError(
+                f"{place} is a list of length {len(values)}, but there are {len(keys)} "
+                f"{'edges' if edges else 'states'}. Give one count for each, or a mapping."
+            )
+    else:
+        raise InputError(
+            f"{place} must be a mapping, a Series, an array or an attribute name, "
+            f"not {brief(counts)}."
+        )
+    return keys, numbers(values, lambda i: f"{place}: the count of {brief(keys[i])}")
+
+
+def _attribute(
+    prior: CompiledPrior, name: str, place: str, edges: bool
+) -> tuple[list[Any], list[Any]]:
+    if prior.graph is None:
+        raise InputError(f"{place}: a model that was pickled has no graph to read {name!r} from.")
+    scan = scan_of(prior.graph)
+    on_edges = (edges or prior.layout.on_edges) and not scan.is_line_graph
+    items = scan.edge_items() if on_edges else scan.node_items()
+    values = Reader.column(items, str(name), place) or []
+    given = [i for i, value in enumerate(values) if value is not None]
+    keys = items.keys()
+    return [keys[i] for i in given], [values[i] for i in given]
+
+
+def deviations(sd: Any, keys: Sequence[Any], place: str) -> Floats:
+    """Return the standard deviation of each count. 0 is exact."""
+    if not is_mapping(sd):
+        where = Message(f"{place}: ", Argument("sd"))
+        return np.full(len(keys), 0.0 if sd is None else number(sd, where))
+    given = dict(sd.items())
+    values = [given.pop(key, None) for key in keys]
+    if given:
+        raise InputError(f"{place}: sd lists {brief(next(iter(given)))}, which has no count.")
+    return numbers(
+        [0.0 if v is None else v for v in values], lambda i: f"{place}: the sd of {brief(keys[i])}"
+    )
+
+
+def states_of(layout: Layout, keys: Sequence[Any], place: str) -> tuple[Ints, Ints]:
+    """Return the states that the keys count, and for each the position of its key."""
+    if keys == layout.states:  # as an array's or a simulation's do, which spares the hashing
+        return np.arange(len(keys)), np.arange(len(keys))
+    places, row = unpacked(keys)
+    if Parked not in set(map(type, places)):
+        return layout.find_all(places, place), row
+    parked = np.array([isinstance(each, Parked) for each in places])
+    lots = [lot_states(layout, places[i], place) for i in np.flatnonzero(parked)]
+    moving = layout.find_all([places[i] for i in np.flatnonzero(~parked)], place)
+    index = np.concatenate([moving, *lots])
+    row = np.append(row[~parked], np.repeat(row[parked], [len(lot) for lot in lots]))
+    row, index = np.unique([row, index], axis=1)  # PARKED and one of its lots count that lot once
+    return index, row
+
+
+def lot_states(layout: Layout, lot: Parked, place: str) -> Ints:
+    """Return the parking states that a count of `lot` covers."""
+    if lot is PARKED and layout.reservoirs:
+        return len(layout.states) + np.arange(len(layout.reservoirs))
+    return np.array([layout.find(lot, place)])
+
+
+def disjoint(counts: Observed, size: int) -> list[Observed]:
+    """Split counts of states into sets that count no state twice, as the solvers need.
+
+    The first set is of the network's `size` states, and takes the largest sums first, so that it
+    covers the network if districts do. Each count that includes a parking state is a set alone.
+    """
+    parked = np.unique(counts.row[counts.index >= size])
+    overlap = np.bincount(counts.index).max(initial=0) > 1
+    if not overlap and not len(parked):
+        return [counts]
+    layer = np.zeros(len(counts.keys), dtype=int)
+    if overlap:
+        sizes = np.bincount(counts.row)
+        members = np.split(counts.index[np.argsort(counts.row, kind="stable")], np.cumsum(sizes))
+        taken: list[set[int]] = []
+        for j in np.setdiff1d(np.arange(len(sizes)), parked)[np.argsort(-np.delete(sizes, parked))]:
+            own = set(members[j].tolist())
+            layer[j] = next((n for n, used in enumerate(taken) if own.isdisjoint(used)), len(taken))
+            if layer[j] == len(taken):
+                taken.append(set())
+            taken[layer[j]] |= own
+    layer[parked] = layer.max() + 1 + np.arange(len(parked))
+    return [counts.only(layer == n) for n in range(layer.max() + 1)]

@@ -1,15 +1,16 @@
 """Upper bounds on the agents in a state."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from .._advice import Advice
+from .._prior.compiled import CompiledPrior
 from .._values import whole
-from .base import Observation, Rows, Setting
-from .snapshot import lot_states, split_parked
+from .base import Observation, Observed, disjoint, entries, states_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,7 +20,8 @@ class Capacity(Observation):
     Parameters
     ----------
     limits : mapping, Series, attribute name or number
-        ``{state: agents}``, parking states included. A number limits every state on the network.
+        ``{state: agents}``, parking states included. A `Sum` limits several states together, and a
+        number limits every state on the network.
     t : int, optional
         The step at which the limits hold. By default they hold at every step from 0 to `steps`.
     commodity : optional
@@ -37,17 +39,15 @@ class Capacity(Observation):
     t: int | None = None
     commodity: Hashable = None
 
-    def _rows(self, setting: Setting, place: str) -> Iterator[Rows]:
-        layout, steps = setting.layout, setting.chain.steps
-        k = setting.commodities.select(self.commodity, place)
-        given = [self.limits] * len(layout.states) if isinstance(self.limits, Real) else self.limits
-        states, limits, lots, lot_limits = split_parked(*setting.entries(given, place))
-        parts = [(states, limits, layout.find_all(states, place), np.arange(len(states)))]
-        for i, lot in enumerate(lots):
-            where = lot_states(layout, lot, place)
-            parts.append(([lot], lot_limits[i : i + 1], where, np.zeros_like(where)))
+    _remedy = Advice("Raise a limit, or allow more steps.")
+
+    def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
+        size, steps = len(prior.layout.states), prior.chain.steps
+        k = prior.commodities.select(self.commodity, place)
+        given = [self.limits] * size if isinstance(self.limits, Real) else self.limits
+        keys, limits = entries(prior, given, place)
+        index, row = states_of(prior.layout, keys, place)
         times = range(steps + 1) if self.t is None else [whole(self.t, f"{place}: t", 0, steps)]
-        for keys, counts, index, row in parts:
-            exact = np.zeros(len(keys))
-            for t in times:
-                yield Rows(keys, counts, exact, index, row, t, None, k, upper=True)
+        first = Observed(keys, limits, np.zeros(len(keys)), index, row, 0, None, k, upper=True)
+        for part in disjoint(first, size):
+            yield from (replace(part, start=t) for t in times)

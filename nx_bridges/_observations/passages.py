@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from .._advice import Argument, Message
 from .._core.arrays import members
+from .._core.chain import STEADY
 from .._errors import InputError, brief
 from .._graph.layout import locate
+from .._prior.compiled import CompiledPrior
 from .._prior.turns import find_turns
 from .._values import whole
-from .base import Observation, Rows, Setting, deviations
+from .base import Observation, Observed, deviations, entries, sd_remedy
+from .sum import unpacked
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,14 +26,17 @@ class Passages(Observation):
 
     Parameters
     ----------
-    counts : mapping, Series or attribute name
-        ``{edge: passages}``. For agents on edges, the key ``(edge, edge)`` counts a turn.
+    counts : mapping, Series, array or attribute name
+        ``{edge: passages}``. For agents on edges, the key ``(edge, edge)`` counts a turn. A `Sum`
+        counts several edges or turns together. An array has a count for every edge.
     start, stop : int
-        The moves from t to t + 1 with ``start <= t < stop`` count. By default, all.
+        The moves from t to t + 1 with ``start <= t < stop`` count. By default, all. A steady flow
+        has one period, so `solve_steady` takes neither.
     commodity : optional
         Count only this one.
     sd : number or mapping, optional
         The standard deviation of the counts, in their unit. A count without one is exact.
+        One with an `sd` competes with the prior, and may be fitted far from its value.
 
     Examples
     --------
@@ -46,34 +53,47 @@ class Passages(Observation):
     commodity: Hashable = None
     sd: Any = None
 
-    def _rows(self, setting: Setting, place: str) -> Iterator[Rows]:
-        layout, steps = setting.layout, setting.chain.steps
-        start = whole(self.start, f"{place}: start", 0, steps - 1)
-        stop = steps if self.stop is None else whole(self.stop, f"{place}: stop", start + 1, steps)
-        k = setting.commodities.select(self.commodity, place)
-        keys, counts = setting.entries(self.counts, place, edges=True)
+    _remedy = sd_remedy("Passages")
+    _steady = True
+
+    def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
+        layout, (start, stop) = prior.layout, self._interval(prior.chain.steps, place)
+        k = prior.commodities.select(self.commodity, place)
+        keys, counts = entries(prior, self.counts, place, edges=True)
+        places, row = unpacked(keys)
         position = layout.position if layout.on_edges else layout.move_position
-        is_turn = np.array(
-            [key not in position and _is_pair_of_edges(key) for key in keys], dtype=bool
-        )
-        edge_rows, turn_rows = np.flatnonzero(~is_turn), np.flatnonzero(is_turn)
-        turns = [keys[i] for i in turn_rows]
-        if turns and not layout.on_edges and all(edge in position for edge in turns[0]):
-            raise InputError(
-                f'{place}: {brief(turns[0])} is a turn. Counting turns needs agents="edges".'
-            )
-        if not layout.on_edges:
-            locate(turns, position, place, "edge")
-        edges = locate([keys[i] for i in edge_rows], position, place, "edge")
-        arcs, edge = layout.passages(setting.chain.dst)
+        is_turn = np.array([p not in position and _is_pair_of_edges(p) for p in places], dtype=bool)
+        turns = [places[i] for i in np.flatnonzero(is_turn)]
+        if turns and not layout.on_edges:
+            if all(edge in position for edge in turns[0]):
+                raise InputError(
+                    Message(
+                        f"{place}: {brief(turns[0])} is a turn. Counting turns needs ",
+                        Argument("agents", "edges"),
+                        ".",
+                    )
+                )
+            locate(turns, position, place, "edge")  # they are edges between nodes that are pairs
+        edges = locate([places[i] for i in np.flatnonzero(~is_turn)], position, place, "edge")
+        arcs, edge = layout.passages(prior.chain.dst)
         which, found = members(edge, len(position), edges)
-        index, row = arcs[found], edge_rows[which]
+        index, rows = arcs[found], row[~is_turn][which]
         if turns:
-            index, row = (
-                np.append(index, find_turns(layout, turns, place)),
-                np.append(row, turn_rows),
+            index = np.append(index, find_turns(layout, turns, place))
+            rows = np.append(rows, row[is_turn])
+        yield Observed(keys, counts, deviations(self.sd, keys, place), index, rows, start, stop, k)
+
+    def _interval(self, steps: int, place: str) -> tuple[int, int]:
+        if steps != STEADY:
+            start = whole(self.start, f"{place}: start", 0, steps - 1)
+            stop = steps if self.stop is None else self.stop
+            return start, whole(stop, f"{place}: stop", start + 1, steps)
+        if self.start != 0 or self.stop is not None:
+            raise InputError(
+                f"{place} has a start or a stop, but a steady flow has no steps. Give counts of "
+                "one period, such as an hour or a day, without them."
             )
-        yield Rows(keys, counts, deviations(self.sd, keys, place), index, row, start, stop, k)
+        return 0, 1
 
 
 def _is_pair_of_edges(key: Any) -> bool:

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Floats, Ints
-from .._graph.layout import PARKED, Layout, Parked
+from .._graph.layout import Parked
+from .._prior.compiled import CompiledPrior
 from .._values import choice, whole
-from .base import Observation, Rows, Setting, deviations
+from .base import Observation, Observed, deviations, disjoint, entries, sd_remedy, states_of
+from .sum import Sum
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,14 +22,16 @@ class Snapshot(Observation):
     ----------
     t : int
         From 0 to `steps`.
-    counts : mapping, Series or attribute name
-        ``{state: agents}``. The key `PARKED` counts all parked agents, ``Parked(lot)`` one lot's.
+    counts : mapping, Series, array or attribute name
+        ``{state: agents}``. The key `PARKED` counts all parked agents, ``Parked(lot)`` one lot's,
+        and a `Sum` several states together. An array has a count for every state.
     commodity : optional
         Count only this one.
     complete : bool
         Whether the states left out hold zero. Otherwise they are unknown.
     sd : number or mapping, optional
         The standard deviation of the counts, in their unit. A count without one is exact.
+        One with an `sd` competes with the prior, and may be fitted far from its value.
 
     Examples
     --------
@@ -43,55 +47,39 @@ class Snapshot(Observation):
     complete: bool = False
     sd: Any = None
 
-    def _rows(self, setting: Setting, place: str) -> Iterator[Rows]:
-        layout, size = setting.layout, len(setting.layout.states)
-        t = whole(self.t, f"{place}: t", 0, setting.chain.steps)
-        k = setting.commodities.select(self.commodity, place)
-        keys, counts = setting.entries(self.counts, place)
-        states, state_counts, lots, lot_counts = split_parked(keys, counts)
-        index = layout.find_all(states, place)
+    _remedy = sd_remedy("Snapshot")
+
+    def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
+        layout, size = prior.layout, len(prior.layout.states)
+        t = whole(self.t, f"{place}: t", 0, prior.chain.steps)
+        k = prior.commodities.select(self.commodity, place)
+        keys, counts = entries(prior, self.counts, place)
+        index, row = states_of(layout, keys, place)
         if choice(self.complete, f"{place}: complete", (True, False)):
-            listed, state_counts = state_counts, np.zeros(size)
-            state_counts[index] = listed
-            states, index = layout.states, np.arange(size)
-        sd = deviations(self.sd, [*states, *lots] if lots else states, place)
-        covers = "network" if len(index) == size else None
-        yield Rows(
+            keys, counts, index, row = _completed(layout.states, keys, counts, index, row)
+        sd = deviations(self.sd, keys, place)
+        for part in disjoint(Observed(keys, counts, sd, index, row, t, None, k), size):
+            if len(part.index) == size and part.index.max() < size:
+                part.covers = "network"
+            yield part
+
+
+def _completed(
+    states: list[Any], keys: list[Any], counts: Floats, index: Ints, row: Ints
+) -> tuple[list[Any], Floats, Ints, Ints]:
+    """Add a count of zero for each state that no key counts."""
+    size = len(states)
+    if {Sum, Parked}.isdisjoint(map(type, keys)):  # the usual case keeps the states' own order
+        return (
             states,
-            state_counts,
-            sd[: len(index)],
-            index,
-            np.arange(len(index)),
-            t,
-            None,
-            k,
-            covers=covers,
+            np.bincount(index, counts, size).astype(float),
+            np.arange(size),
+            np.arange(size),
         )
-        for i, lot in enumerate(lots):
-            where = lot_states(layout, lot, place)
-            yield Rows(
-                [lot],
-                lot_counts[i : i + 1],
-                sd[len(index) + i :][:1],
-                where,
-                np.zeros_like(where),
-                t,
-                None,
-                k,
-            )
-
-
-def split_parked(keys: list[Any], counts: Floats) -> tuple[list[Any], Floats, list[Parked], Floats]:
-    """Return the keys and counts on the network, then those of parking states."""
-    if Parked not in set(map(type, keys)):
-        return keys, counts, [], counts[:0]
-    parked = np.array([isinstance(key, Parked) for key in keys])
-    on, off = ([keys[i] for i in np.flatnonzero(mask)] for mask in (~parked, parked))
-    return on, counts[~parked], off, counts[parked]
-
-
-def lot_states(layout: Layout, lot: Parked, place: str) -> Ints:
-    """Return the reservoirs that a count of `lot` covers."""
-    if lot is PARKED and layout.reservoirs:
-        return len(layout.states) + np.arange(len(layout.reservoirs))
-    return np.array([layout.find(lot, place)])
+    empty = np.flatnonzero(np.bincount(index, minlength=size)[:size] == 0)
+    return (
+        [*keys, *(states[i] for i in empty.tolist())],
+        np.append(counts, np.zeros(len(empty))),
+        np.append(index, empty),
+        np.append(row, len(keys) + np.arange(len(empty))),
+    )

@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from .._core.chain import STEADY
 from .._errors import InputError, brief
+from .._prior.compiled import CompiledPrior
 from .._values import is_mapping
-from .base import Observation, Rows, Setting
+from .base import Observation, Observed, entries
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Total(Observation):
     """The exact size of the listed commodities, parked agents included.
+
+    In a steady flow it counts trips.
 
     Parameters
     ----------
@@ -31,21 +35,16 @@ class Total(Observation):
 
     counts: Any
 
-    def _rows(self, setting: Setting, place: str) -> Iterator[Rows]:
+    _steady = True
+
+    def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
         if not is_mapping(self.counts):
             raise InputError(f"{place} must be {{commodity: count}}, not {brief(self.counts)}.")
-        names, counts = setting.entries(self.counts, place)
-        index = np.arange(setting.chain.size)
+        chain, (names, counts) = prior.chain, entries(prior, self.counts, place)
+        steady = chain.steps == STEADY
+        # A trip leaves the parking state once. An agent is in one state at step 0.
+        index = np.flatnonzero(chain.src == chain.size - 1) if steady else np.arange(chain.size)
         for i, name in enumerate(names):
-            k = setting.commodities.select(name, place)
-            yield Rows(
-                [name],
-                counts[i : i + 1],
-                np.zeros(1),
-                index,
-                np.zeros_like(index),
-                0,
-                None,
-                k,
-                covers="all",
-            )
+            k, stop = prior.commodities.select(name, place), 1 if steady else None
+            count, row = counts[i : i + 1], np.zeros_like(index)
+            yield Observed([name], count, np.zeros(1), index, row, 0, stop, k, covers="all")

@@ -3,39 +3,64 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Floats
-from .._core.chain import Chain
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Floats, Ints
+from .._core.chain import STEADY, Chain
 from .._core.constraints import Constraints, CountSet
+from .._core.steady.newton import memory_needed
 from .._errors import InputError, brief
 from .._graph.layout import PARKED, Layout, Parked
-from .._observations.base import Observation, Rows, Setting
-from .._observations.snapshot import Snapshot, lot_states
+from .._observations.base import Observation, Observed, lot_states, observed_by
+from .._observations.snapshot import Snapshot
+from .._observations.trip_ends import TripEnds
 from .._prior.commodities import Commodities
+from .._prior.compiled import CompiledPrior
+from .._prior.memory import check_bytes, check_size
 from .._values import is_mapping, number
-from .totals import settle_components, settle_total
+from .totals import is_complete, settle_components, settle_total
+
+_ROUNDING = 1e-13
+"""A difference of totals that is a smaller share of them than this is taken to be 0."""
 
 
 @dataclass(eq=False)
 class Problem:
-    """A chain and its constraints, with the names of everything in them."""
+    """A chain and its constraints, with the names of everything in them.
+
+    This is the paper's Problem 1, and its multi-commodity and parking forms, with any linear counts
+    in place of the two marginals.
+    """
 
     layout: Layout
     commodities: Commodities
     chain: Chain
-    rows: list[Rows]
+    rows: list[Observed]
     agents: float
+    """The paper's L, by which the core's masses are divided. It is 1 for a steady flow."""
     parked: Floats
     """Each commodity's prior probability of starting parked."""
+    level: float | None = None
+    """The trips that the prior of a steady flow expects, or None to fit them."""
+    memory_limit: float = np.inf
+    has_population: bool = False
+    """Whether the user gave `agents` as the population."""
+    seconds: float | None = None
+    """How long a step takes, where the graph says so, as a road prior does."""
+
+    @property
+    def is_steady(self) -> bool:
+        return self.chain.steps == STEADY
 
     @cached_property
     def constraints(self) -> Constraints:
-        return Constraints(self.blocks(), self.chain)
+        return Constraints(self.count_sets(), self.chain)
 
-    def blocks(self) -> list[CountSet]:
+    def count_sets(self) -> list[CountSet]:
         """Return the counts per agent, without their names."""
         return [
             CountSet(
@@ -46,16 +71,85 @@ class Problem:
                 r.index,
                 r.row,
                 r.counts / self.agents,
-                np.square(np.minimum(r.sd / np.sqrt(self.agents), 1e100)),
+                np.square(np.minimum(r.sd / np.sqrt(self.agents), 1e100)),  # cannot overflow
                 r.upper,
             )
             for r in self.rows
         ]
 
-    def row(self, number: int) -> tuple[Rows, int]:
+    @cached_property
+    def _offsets(self) -> Ints:
+        return np.cumsum([0, *(len(rows.counts) for rows in self.rows)])
+
+    def row(self, number: int) -> tuple[Observed, int]:
         """Return the counts that a row of the constraints belongs to, and its position there."""
-        block = int(np.searchsorted(self.constraints.offsets, number, side="right")) - 1
-        return self.rows[block], number - int(self.constraints.offsets[block])
+        at = int(np.searchsorted(self._offsets, number, side="right")) - 1
+        return self.rows[at], number - int(self._offsets[at])
+
+    def column(self, field: str) -> Any:
+        """Return a field of `Observed`, such as "counts" or "upper", with a value for every row."""
+        parts = [np.broadcast_to(getattr(r, field), len(r.counts)) for r in self.rows]
+        return np.concatenate([np.zeros(0, dtype=bool), *parts])
+
+
+def problem_of(
+    prior: CompiledPrior,
+    initial: Any = None,
+    final: Any = None,
+    observations: Any = (),
+    population: Any = None,
+    level: Any = None,
+) -> Problem:
+    """Check the counts against the prior, and that the solve will fit in memory."""
+    if prior.chain.steps == STEADY:
+        _refuse_unused("a steady flow", initial=initial, final=final, population=population)
+        return _steady(prior, _observe(prior, _named(None, None, observations, 0)), level)
+    _refuse_unused("a flow in time", level=level)
+    if population is not None and prior.population is None:
+        raise InputError("population turns parking on, so the Model must be built with one.")
+    population = prior.population if population is None else number(population, "population")
+    named = _named(initial, final, observations, prior.chain.steps)
+    if prior.demand is not None:
+        named.insert(0, ("Trips", TripEnds(prior.demand)))
+    return _in_time(prior, _observe(prior, named), population)
+
+
+def _refuse_unused(what: str, **arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            raise InputError(Message(Argument(name), f" has no meaning for {what}. Leave it out."))
+
+
+def _observe(prior: CompiledPrior, named: list[tuple[str, Observation]]) -> list[Observed]:
+    return [
+        counts
+        for source, (name, observation) in enumerate(named)
+        for counts in observed_by(observation, prior, name, source)
+    ]
+
+
+def _steady(prior: CompiledPrior, observed: list[Observed], level: Any) -> Problem:
+    chain, kinds = prior.chain, prior.commodities
+    if level is not None:
+        level = number(level, "level")
+        if not level:
+            raise InputError(Message(Argument("level"), " must be above 0."))
+    elif not any(len(counts.keys) for counts in observed):
+        raise InputError(
+            Message(
+                "Nothing fixes the number of trips: there are no counts.",
+                Advice("Give Passages, a Total or ", Argument("level", asked=True), "."),
+            )
+        )
+    check_bytes(
+        memory_needed(chain.log_start.size, chain.commodities * len(chain.src)),
+        prior.memory_limit,
+        f"A steady flow of {chain.commodities:,} commodities on {chain.size - 1:,} states",
+        "Use fewer commodities or a smaller graph",
+    )
+    nobody = np.zeros(chain.commodities)
+    chain = chain.started(kinds.shares, nobody)
+    return Problem(prior.layout, kinds, chain, observed, 1.0, nobody, level, prior.memory_limit)
 
 
 def as_keywords(item: Any, allowed: tuple[str, ...]) -> dict[str, Any] | None:
@@ -65,7 +159,7 @@ def as_keywords(item: Any, allowed: tuple[str, ...]) -> dict[str, Any] | None:
     return dict(item) if isinstance(item, Mapping) and set(item) <= set(allowed) else None
 
 
-def named_observations(
+def _named(
     initial: Any, final: Any, observations: Any, steps: int
 ) -> list[tuple[str, Observation]]:
     """Return every observation with the name that errors and reports give it."""
@@ -82,6 +176,13 @@ def named_observations(
         observations = [observations]
     if observations is not None and not isinstance(observations, Iterable):
         raise InputError(f"observations must be a list, not {brief(observations)}.")
+    if isinstance(observations, Mapping):
+        if not all(isinstance(value, Observation) for value in observations.values()):
+            raise InputError(
+                "observations is a mapping of plain counts. Say what they count, as in "
+                "[Passages(counts)]."
+            )
+        return named + [(str(name), observation) for name, observation in observations.items()]
     for i, observation in enumerate(() if observations is None else observations):
         if not isinstance(observation, Observation):
             raise InputError(
@@ -92,21 +193,9 @@ def named_observations(
     return named
 
 
-def bind(
-    setting: Setting,
-    named: list[tuple[str, Observation]],
-    population: float | None,
-    start_parked: Any,
-) -> Problem:
-    """Check the observations against the graph, and return the problem."""
-    layout, commodities, observed = setting.layout, setting.commodities, []
-    for source, (name, observation) in enumerate(named):
-        for rows in observation._rows(setting, name):
-            rows.source, rows.name, rows.kind = source, name, type(observation).__name__
-            if len(commodities.names) == 1:
-                rows.commodity = None
-            observed.append(rows)
-    chain, size = setting.chain, len(layout.states)
+def _in_time(prior: CompiledPrior, observed: list[Observed], population: float | None) -> Problem:
+    layout, commodities, start_parked = prior.layout, prior.commodities, prior.start_parked
+    chain, size = prior.chain, len(layout.states)
     can_park = population is not None and bool(((chain.src < size) != (chain.dst < size)).any())
     if not can_park:
         settle_components(observed, chain)
@@ -116,29 +205,51 @@ def bind(
         parked = _start_parked(
             start_parked, _parked_share(observed, commodities, agents), commodities
         )
-        observed += [
-            _rest_parked(r, layout, agents) for r in observed if _leaves_the_rest_parked(r)
-        ]
+        observed += [_rest_parked(r, layout, agents) for r in observed if is_complete(r)]
     elif start_parked is not None:
-        raise InputError("start_parked needs a parking state. Pass population=.")
+        raise InputError(
+            Message(
+                Argument("start_parked"),
+                " needs a parking state.",
+                Advice("Pass ", Argument("population", asked=True), "."),
+            )
+        )
     nowhere = (chain.log_start == -np.inf).all(axis=1) & (parked < 1) & (commodities.shares > 0)
-    for k in np.flatnonzero(nowhere):
+    if nowhere.any():
+        k = int(nowhere.argmax())
         who = f"commodity {commodities.names[k]!r}" if commodities.named else "the agents"
         raise InputError(
             f"There is nowhere for {who} to start: every state has start weight 0 or is a "
             "banned edge."
         )
+    intervals = len({t for rows in observed if rows.stop for t in (rows.start, rows.stop)})
+    check_size(
+        chain.commodities,
+        chain.steps,
+        size,
+        len(layout.move_src),
+        prior.memory_limit,
+        kernels=chain.log_weight.shape[1] + intervals,
+        counted=sum(len(rows.counts) for rows in observed),
+    )
     chain = chain.started(commodities.shares, parked)
-    return Problem(layout, commodities, chain, observed, agents, parked)
+    seconds = getattr(prior.graph, "graph", {}).get("step")
+    return Problem(
+        layout,
+        commodities,
+        chain,
+        observed,
+        agents,
+        parked,
+        memory_limit=prior.memory_limit,
+        has_population=population is not None,
+        seconds=float(seconds) if isinstance(seconds, Real) and seconds > 0 else None,
+    )
 
 
-def _leaves_the_rest_parked(rows: Rows) -> bool:
-    return rows.covers == "network" and rows.commodity is None and not rows.sd.any()
-
-
-def _rest_parked(rows: Rows, layout: Layout, agents: float) -> Rows:
+def _rest_parked(rows: Observed, layout: Layout, agents: float) -> Observed:
     index, rest = lot_states(layout, PARKED, rows.name), agents - rows.counts.sum()
-    counts = np.array([rest if rest > 1e-13 * agents else 0.0])
+    counts = np.array([rest if rest > _ROUNDING * agents else 0.0])
     return replace(
         rows,
         keys=[PARKED],
@@ -151,7 +262,7 @@ def _rest_parked(rows: Rows, layout: Layout, agents: float) -> Rows:
     )
 
 
-def _parked_share(observed: list[Rows], commodities: Commodities, agents: float) -> float:
+def _parked_share(observed: list[Observed], commodities: Commodities, agents: float) -> float:
     """Return the share that is observed to be parked at step 0, or else 0."""
     first = [r for r in observed if r.start == 0 and r.stop is None and not r.upper]
     first.sort(key=lambda rows: bool(rows.sd.any()), reverse=True)  # exact counts win
@@ -165,7 +276,7 @@ def _parked_share(observed: list[Rows], commodities: Commodities, agents: float)
             if len(r.keys) == 1 and isinstance(r.keys[0], Parked)
         }
         share = lots.get((PARKED, None), sum(lots.values())) / agents
-    return min(share, 1.0) if share > 1e-13 else 0.0
+    return min(share, 1.0) if share > _ROUNDING else 0.0
 
 
 def _start_parked(given: Any, share: float, commodities: Commodities) -> Floats:

@@ -7,14 +7,19 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
+from .._advice import Advice, Argument, Message
 from .._core.arrays import group_sum, ratio
 from .._core.chain import Chain
 from .._errors import InputError, TotalsError, amount
-from .._observations.base import Rows
+from .._observations.base import Observed, sd_remedy
 from .._prior.commodities import Commodities
 
 _ROUNDING = 1.01e-6
 """Totals this close, relative to their size, are taken to be equal. Single precision passes."""
+
+PARKING_ADVICE = Advice(
+    "If agents can park or enter, pass population= with parking and creation rates.", key="parking"
+)
 
 
 @dataclass
@@ -22,7 +27,7 @@ class _Claim:
     """Some rows, and the total that they state."""
 
     text: str
-    rows: list[Rows]
+    rows: list[Observed]
     given: float = 0.0
 
     @property
@@ -50,25 +55,32 @@ class _Claim:
             rows.counts = rows.counts + factor * part
 
 
-def settle_components(observed: Sequence[Rows], chain: Chain) -> None:
+def is_complete(rows: Observed) -> bool:
+    """Say whether these are exact counts of every agent on the network."""
+    return rows.covers == "network" and rows.commodity is None and not rows.sd.any()
+
+
+def settle_components(observed: Sequence[Observed], chain: Chain) -> None:
     """Where the graph is in pieces, each conserves its agents: remove rounding piece by piece."""
-    complete = [
-        r for r in observed if r.covers == "network" and r.commodity is None and not r.sd.any()
-    ]
+    complete = [r for r in observed if is_complete(r) and len(r.keys) == len(r.index)]
     if len(complete) < 2 or not any((rows.counts % 1).any() for rows in complete):
         return
     arcs = sp.coo_array((np.ones(len(chain.src)), (chain.src, chain.dst)), shape=(chain.size,) * 2)
     count, piece = csgraph.connected_components(arcs, directed=False)
     if count > 1:
-        first, *others = (group_sum(rows.counts, piece[rows.index], count) for rows in complete)
+        first, *others = (
+            group_sum(rows.counts[rows.row], piece[rows.index], count) for rows in complete
+        )
         for rows, totals in zip(complete[1:], others, strict=True):
             fractional = (first % 1 > 0) | (totals % 1 > 0)
             near = fractional & (abs(totals - first) <= _ROUNDING * first)
-            rows.counts = rows.counts * np.where(near, ratio(first, totals), 1.0)[piece[rows.index]]
+            factor = np.empty(len(rows.counts))
+            factor[rows.row] = np.where(near, ratio(first, totals), 1.0)[piece[rows.index]]
+            rows.counts = rows.counts * factor
 
 
 def settle_total(
-    observed: Sequence[Rows], commodities: Commodities, population: float | None, can_park: bool
+    observed: Sequence[Observed], commodities: Commodities, population: float | None, can_park: bool
 ) -> float:
     """Return the number of agents. Totals that differ by rounding are rescaled to agree.
 
@@ -97,7 +109,7 @@ def settle_total(
     if all(k in by_commodity for k in np.flatnonzero(commodities.shares)):
         claims.append(parts)
     if population is not None:
-        claims.insert(0, _Claim("population", [], population))
+        claims.insert(0, _Claim(Message(Argument("population")), [], population))
     if claims:
         _agree(claims, population)
         for first, *others in by_commodity.values():
@@ -116,7 +128,7 @@ def settle_total(
         if claim.rows and claim.near(limit) and (claim.total > total or not partial):
             claim.rescale(total)
         elif claim.total > total:
-            raise _unequal(claim, limit, "It cannot be more than all the agents.")
+            raise _unequal(claim, limit, " It cannot be more than all the agents.")
     return total
 
 
@@ -124,24 +136,31 @@ def _agree(claims: list[_Claim], population: float | None) -> None:
     """Bring the claims to one total, and put first the one that is least likely to be rounded."""
     for claim in claims[1:]:
         if not claim.near(claims[0]):
-            parking = "If agents park or enter, pass population= with parking and creation rates. "
-            noise = "If the counts have errors, give them as Snapshot(..., sd=...)."
-            raise _unequal(claims[0], claim, parking * (population is None) + noise)
+            # Parking and noise can explain snapshots. They cannot explain two stated totals.
+            noisy = any(r.covers == "network" for r in (*claims[0].rows, *claim.rows))
+            advice = [PARKING_ADVICE] * (population is None) + [sd_remedy("Snapshot")]
+            raise _unequal(claims[0], claim, "", *(advice if noisy else ()))
     claims.sort(key=lambda claim: (bool(claim.rows), not claim.is_whole))
     for claim in claims[1:]:
         claim.rescale(claims[0].total)
 
 
-def _unequal(a: _Claim, b: _Claim, advice: str) -> TotalsError:
+def _unequal(a: _Claim, b: _Claim, remark: str, *advice: Advice) -> TotalsError:
     names = dict.fromkeys(rows.name for rows in (*a.rows, *b.rows))
     return TotalsError(
-        f"The total of {a.text} is {amount(a.total)}, but that of {b.text} is "
-        f"{amount(b.total)}. {advice}",
+        Message(
+            "The total of ",
+            a.text,
+            f" is {amount(a.total)}, but that of ",
+            b.text,
+            f" is {amount(b.total)}.{remark}",
+            *advice,
+        ),
         observations=names,
     )
 
 
-def _noisy_total(covering: list[Rows], commodities: Commodities) -> float:
+def _noisy_total(covering: list[Observed], commodities: Commodities) -> float:
     """Return the mean of the totals of complete snapshots, weighted by their precision."""
     estimates: dict[int | None, list[tuple[float, float]]] = {}
     for rows in covering:
@@ -159,7 +178,12 @@ def _noisy_total(covering: list[Rows], commodities: Commodities) -> float:
         overall.append((total, variance))
     if not overall:
         raise InputError(
-            "Nothing fixes the number of agents. Give initial or final, a Total such as "
-            "Total({None: count}), or population=."
+            Message(
+                "Nothing fixes the number of agents.",
+                Advice(
+                    "Give initial or final, a Total such as Total({None: count}), or population=.",
+                    key="agents",
+                ),
+            )
         )
     return pool(overall)[0]

@@ -18,33 +18,48 @@ def carry_over(old: Problem, potentials: Floats, new: Problem) -> Floats:
         raise InputError(
             "warm_start is a result for other states. It must come from the same graph."
         )
-    before = {key: (block, rows) for key, block, rows in _keyed(old.constraints)}
+    if old.is_steady != new.is_steady:
+        raise InputError(
+            "warm_start must be steady for a steady flow, and in time for one in time."
+        )
+    if new.is_steady:
+        known = dict(zip(_places(old), potentials.tolist(), strict=True))
+        return np.array([known.get(place, 0.0) for place in _places(new)])
+    return _in_time(old, potentials, new)
+
+
+def _places(problem: Problem) -> list[Any]:
+    return [(rows.kind, rows.commodity, key) for rows in problem.rows for key in rows.keys]
+
+
+def _in_time(old: Problem, potentials: Floats, new: Problem) -> Floats:
+    before = {key: (counts, rows) for key, counts, rows in _keyed(old.constraints)}
     size = max(old.chain.size, new.chain.size, len(old.chain.src), len(new.chain.src))
     guess = np.zeros(len(new.constraints.target))
-    for key, block, rows in _keyed(new.constraints):
-        if key not in before or not len(block.index):
+    for key, counts, rows in _keyed(new.constraints):
+        if key not in before or not len(counts.index):
             continue
         earlier, earlier_rows = before[key]
         row_at = np.full(size, -1)
         row_at[earlier.index] = earlier.row
-        match = np.full(len(block.target), -1)
-        match[block.row] = row_at[block.index]
+        match = np.full(len(counts.target), -1)
+        match[counts.row] = row_at[counts.index]
         value, target = (
             np.append(a, 0.0)[match] for a in (potentials[earlier_rows], earlier.target)
         )
-        if block.stop is None and not block.upper:
+        if counts.stop is None and not counts.upper:
             # What a Sinkhorn step would do about the change in the count. New rows start mid-field.
-            known = (target > 0) & (block.target > 0) & (block.variance == 0)
-            value[known] += np.log(block.target[known]) - np.log(target[known])
+            known = (target > 0) & (counts.target > 0) & (counts.variance == 0)
+            value[known] += np.log(counts.target[known]) - np.log(target[known])
             if known.any():
-                value[(target == 0) & (block.variance == 0)] = np.median(value[known])
+                value[(target == 0) & (counts.variance == 0)] = np.median(value[known])
         guess[rows] = value
     return guess
 
 
 def _keyed(constraints: Constraints) -> Iterator[tuple[Any, CountSet, slice]]:
     seen: Counter[Any] = Counter()
-    for number, block in enumerate(constraints.count_sets):
-        key = (block.start, block.stop, block.commodity, block.upper)
+    for number, counts in enumerate(constraints.count_sets):
+        key = (counts.start, counts.stop, counts.commodity, counts.upper)
         seen[key] += 1
-        yield (key, seen[key]), block, constraints.rows(number)
+        yield (key, seen[key]), counts, constraints.rows(number)

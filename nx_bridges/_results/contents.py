@@ -1,24 +1,28 @@
-"""What a result holds, as the package's other layers read it. Users get `Arrays` and mappings."""
+"""What a result holds: as the package's other layers read it, and as arrays for users."""
 
 from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
+from .._advice import Advice, Argument, Message
 from .._core.arrays import Floats, group_softmax, group_sum
-from .._core.chain import Chain
-from .._errors import InputError, listing
+from .._core.chain import STEADY, Chain
+from .._errors import InputError, brief, listing
 from .._graph.layout import Layout
 from .._prior.commodities import Commodities
 from .._values import whole
 
+quietly = np.errstate(under="ignore")
+"""Masses below 1e-308 are zero to us, whatever the user has set with ``numpy.seterr``."""
+
 
 class Law(Protocol):
-    """Mass on states and arcs, one row per commodity. A sweep is one, and so is a simulation."""
+    """Mass on states and arcs, one row per commodity: a sweep, a simulation or steady trips."""
 
     def marginal(self, t: int) -> Floats: ...
-    def flows(self, t: int) -> Floats: ...
     def total_flows(self) -> Floats: ...
     def policy(self, t: int) -> Floats: ...
 
@@ -26,7 +30,8 @@ class Law(Protocol):
 class Contents:
     """A path law with the names of its places. `unit` turns its masses into the counts' unit.
 
-    A simulation has no `problem` and no `solution`.
+    A simulation has no `problem` and no `solution`. In every method, None for t sums over the
+    steps, and is the only t of a steady flow.
     """
 
     def __init__(
@@ -42,49 +47,76 @@ class Contents:
         self.layout, self.commodities, self.chain = layout, commodities, chain
         self._make_law, self.unit, self._size = law, unit, len(layout.states)
         self.problem, self.solution = problem, solution
+        self.extra: dict[str, Floats] = {}
+        """More values to write and to tabulate, by name, each over ``layout.edges``."""
+        self.bounds: Callable[[float], tuple[Floats, Floats]] | None = None
+        """Given a coverage, the low and high flow on each edge, where they are known otherwise."""
+
+    @property
+    def is_steady(self) -> bool:
+        return self.chain.steps == STEADY
 
     @cached_property
+    @quietly
     def law(self) -> Any:
         """The `Law`. It is computed when first needed, because its messages can be large."""
         return self._make_law()
 
     @cached_property
-    def _total_flows(self) -> Floats:
+    @quietly
+    def total_flows(self) -> Floats:
+        """The mass on each commodity's arcs, over all steps."""
         return self.law.total_flows()
-
-    def _pick(self, mass: Floats, commodity: Hashable) -> Floats:
-        k = self.commodities.select(commodity)
-        return self.unit * (mass.sum(axis=0) if k is None else mass[k])
-
-    def on_states(self, t: int | None, commodity: Hashable) -> Floats:
-        chain = self.chain
-        if t is not None:
-            return self._pick(self.law.marginal(whole(t, "t", 0, chain.steps)), commodity)
-        return group_sum(self.on_arcs(None, commodity), chain.dst, chain.size) + self._pick(
-            self._first, commodity
-        )
 
     @cached_property
     def _first(self) -> Floats:
         return self.law.marginal(0)
 
+    def step(self, t: Any, *, last: int = -1) -> int:
+        """Check a step from 0 to ``steps + last``."""
+        if not self.is_steady:
+            return whole(t, "t", 0, self.chain.steps + last)
+        if t is not None:
+            raise InputError(
+                Message(
+                    f"A steady flow has no steps, so t must be left out, not {brief(t)}.",
+                    Advice("Name a commodity as ", Argument("commodity", asked=True), "."),
+                )
+            )
+        return 0
+
+    def _pick(self, mass: Floats, commodity: Hashable) -> Floats:
+        k = self.commodities.select(commodity)
+        return self.unit * (mass.sum(axis=0) if k is None else mass[k])
+
+    @quietly
+    def on_states(self, t: int | None, commodity: Hashable) -> Floats:
+        """Return the agents in each state, the parking states included: the paper's mu_t."""
+        if self.is_steady:
+            raise InputError("A steady flow has no steps, and so no marginals. Use its flow().")
+        if t is not None:
+            return self._pick(self.law.marginal(self.step(t, last=0)), commodity)
+        arrivals = group_sum(self.on_arcs(None, commodity), self.chain.dst, self.chain.size)
+        return arrivals + self._pick(self._first, commodity)
+
+    @quietly
     def on_arcs(self, t: int | None, commodity: Hashable) -> Floats:
-        flows = (
-            self._total_flows
-            if t is None
-            else self.law.flows(whole(t, "t", 0, self.chain.steps - 1))
-        )
-        return self._pick(flows, commodity)
+        """Return the agents that take each arc of the chain."""
+        if t is None:
+            return self._pick(self.total_flows, commodity)
+        t = self.step(t)
+        return self._pick(self.law.flows(t), commodity)
 
     def by_edge(self, values: Floats) -> Floats:
+        """Sum values on the arcs that are passages by their edge."""
         arcs, edge = self.layout.passages(self.chain.dst)
         return group_sum(values[arcs], edge, self._size) if self.layout.on_edges else values[arcs]
 
     def by_node(self, values: Floats, kind: str) -> Floats:
+        """Sum values on the arcs of "parking" or "creation" by the node where they happen."""
         nodes, tail, head = self.layout.junctions
-        return group_sum(
-            self.by_state(values, kind), head if kind == "parking" else tail, len(nodes)
-        )
+        node = head if kind == "parking" else tail
+        return group_sum(self.by_state(values, kind), node, len(nodes))
 
     def by_state(self, values: Floats, kind: str) -> Floats:
         """Sum values on the arcs that are not moves by the state where they happen."""
@@ -99,6 +131,7 @@ class Contents:
         return group_sum(values[moves:][chosen], np.minimum(src, dst)[chosen], size)
 
     def one(self, commodity: Hashable) -> int:
+        """Return the position of a commodity, which must be named if there are several."""
         names = self.commodities.names
         if commodity is None and len(names) > 1:
             raise InputError(
@@ -106,14 +139,85 @@ class Contents:
             )
         return self.commodities.select(commodity) or 0
 
-    def policy(self, t: int, commodity: Hashable) -> Floats:
-        """Where no path fits the counts from a state, nobody is in it, and the prior stands."""
-        chain, k = self.chain, self.one(commodity)
-        policy = self.law.policy(whole(t, "t", 0, chain.steps - 1))[k]
+    @quietly
+    def policy(self, t: int | None, commodity: Hashable) -> Floats:
+        """Return the paper's pi_t^k on each arc.
+
+        Where no path fits the counts from a state, nobody is in it, and the prior stands.
+        """
+        chain, t, k = self.chain, self.step(t), self.one(commodity)
+        policy = self.law.policy(t)[k]
         undefined = (group_sum(policy, chain.src, chain.size) == 0)[chain.src]
         if undefined.any():
-            prior = group_softmax(chain.weights(int(t), slice(k, k + 1))[0], chain.src, chain.size)[
-                0
-            ]
+            prior, _ = group_softmax(chain.weights(t, slice(k, k + 1))[0], chain.src, chain.size)
             policy = np.where(undefined, prior, policy)
         return policy
+
+    def describe(self) -> str:
+        """Say who is where, and for how long, in a line."""
+        names, layout, who = self.commodities.named, self.layout, ""
+        if names:
+            few = len(names) <= 4
+            who = f" of {', '.join(map(str, names))}" if few else f" of {len(names):,} commodities"
+        where = f"{len(layout.states):,} {'edges' if layout.on_edges else 'nodes'}"
+        if self.is_steady:
+            return f"{self.law.marginal()[:, -1].sum():,.6g} trips{who} on {where}"
+        agents = self.unit if self.problem else self.on_states(0, None).sum()
+        parking = ", with parking" * bool(layout.reservoirs)
+        return f"{agents:,.10g} agents{who} on {where}, {self.chain.steps:,} steps{parking}"
+
+
+class Arrays:
+    """A result's methods with the same parameters, giving arrays in place of mappings.
+
+    Examples
+    --------
+    >>> result = nxb.solve(nx.path_graph(3), {1: 10}, {0: 3, 2: 7}, 1)
+    >>> result.states, result.arrays.marginal(1).round().tolist()
+    ([0, 1, 2], [3.0, 0.0, 7.0])
+    """
+
+    def __init__(self, contents: Contents) -> None:
+        self._of = contents
+
+    def marginal(self, t: int | None, commodity: Hashable = None) -> Floats:
+        """Return the agents in each of `states`."""
+        return self._of.on_states(t, commodity)[: len(self._of.layout.states)]
+
+    def flow(self, t: int | None = None, commodity: Hashable = None) -> Floats:
+        """Return the passages on each of `edges`."""
+        return self._of.by_edge(self._of.on_arcs(t, commodity))
+
+    def turns(self, t: int | None = None, commodity: Hashable = None) -> Floats:
+        """Return the passages through each of `turn_pairs`."""
+        if not self._of.layout.on_edges:
+            advice = Advice("Pass ", Argument("agents", "edges"), ".")
+            raise InputError(Message("Turns exist only for agents on edges.", advice))
+        return self._of.on_arcs(t, commodity)[: len(self._of.layout.move_src)]
+
+    def waiting(self, t: int | None = None, commodity: Hashable = None) -> Floats:
+        """Return the agents that wait in each of `states`."""
+        return self._of.by_state(self._of.on_arcs(t, commodity), "waiting")
+
+    def parking(self, t: int | None = None, commodity: Hashable = None) -> Floats:
+        """Return the agents that park at each of `nodes`."""
+        return self._of.by_node(self._of.on_arcs(t, commodity), "parking")
+
+    def creation(self, t: int | None = None, commodity: Hashable = None) -> Floats:
+        """Return the agents that leave parking at each of `nodes`."""
+        return self._of.by_node(self._of.on_arcs(t, commodity), "creation")
+
+    def transition(self, t: int | None = None, commodity: Hashable = None) -> sp.csr_array:
+        """Return the policy's stochastic matrix over `states`, followed by `parking_states`."""
+        chain = self._of.chain
+        return sp.csr_array(
+            (self._of.policy(t, commodity), (chain.src, chain.dst)), shape=(chain.size,) * 2
+        )
+
+    def parking_rate(self, t: int | None = None, commodity: Hashable = None) -> Floats:
+        """Return the probability that an agent in each of `states` parks."""
+        return self._of.by_state(self._of.policy(t, commodity), "parking")
+
+    def creation_rate(self, t: int | None = None, commodity: Hashable = None) -> Floats:
+        """Return the probability that an agent parked in its lot enters each of `states`."""
+        return self._of.by_state(self._of.policy(t, commodity), "creation")

@@ -7,17 +7,25 @@ import numpy as np
 
 from .._core.arrays import Floats, ratio
 from .._problem.problem import Problem
+from .contents import quietly
+from .display import as_html, as_text
 
 _SHOWN = 10
+_GOOD_GEH = 5
+"""Traffic modellers' usual mark of a good fit to an hourly count."""
 
 
 class Fit(NamedTuple):
-    """One count. For a capacity, `count` is the limit, and only an excess is a residual."""
+    """One count. For a capacity, `count` is the limit, and only an excess is a residual.
+
+    `start` is a snapshot's step, and `stop` ends the interval of passages. A steady flow has
+    neither.
+    """
 
     observation: str
     kind: str
     key: Any
-    start: int
+    start: int | None
     stop: int | None
     commodity: Hashable
     count: float  # type: ignore[assignment]
@@ -32,18 +40,28 @@ def geh(fitted: Floats, counts: Floats) -> Floats:
     return ratio(abs(fitted - counts), np.sqrt((fitted + counts) / 2))
 
 
-class FitReport(Sequence[Fit]):
-    """A sequence of `Fit` rows, by falling GEH. ``pandas.DataFrame(list(report))`` tabulates it."""
+def geh_can_fail(fitted: Floats, counts: Floats) -> bool:
+    """Say whether any value is large enough to miss a GEH of 5. No probability is."""
+    return bool(2 * np.maximum(fitted, counts).max(initial=0.0) > _GOOD_GEH**2)
 
+
+class FitReport(Sequence[Fit]):
+    """A sequence of `Fit` rows, by falling GEH. ``pandas.DataFrame(list(report))`` tabulates it.
+
+    Its heading gives the relative L1 error, ``sum |residual| / sum count``. GEH is shown only where
+    the counts are large enough for it to judge them, so not for probabilities.
+    """
+
+    @quietly
     def __init__(self, problem: Problem, fitted: Floats) -> None:
-        constraints = problem.constraints
         self._problem, self._fitted = problem, problem.agents * fitted
-        counts = np.concatenate([np.zeros(0), *(rows.counts for rows in problem.rows)])
-        charged = np.where(constraints.upper, np.maximum(self._fitted, counts), self._fitted)
-        self._residual, self._geh = charged - counts, geh(charged, counts)
-        implied = np.repeat([rows.implied for rows in problem.rows], np.diff(constraints.offsets))
+        self._counts, self._sd = problem.column("counts"), problem.column("sd")
+        upper, shown = problem.column("upper"), ~problem.column("implied")
+        charged = np.where(upper, np.maximum(self._fitted, self._counts), self._fitted)
+        self._residual, self._geh = charged - self._counts, geh(charged, self._counts)
         order = np.argsort(-self._geh, kind="stable")
-        self._order = order[implied[order] == 0]
+        self._order, self._measured = order[shown[order]], shown & ~upper
+        self._with_geh = geh_can_fail(charged[shown], self._counts[shown])
 
     def __len__(self) -> int:
         return len(self._order)
@@ -58,41 +76,67 @@ class FitReport(Sequence[Fit]):
         number = int(self._order[position])
         rows, i = self._problem.row(number)
         name = None if rows.commodity is None else self._problem.commodities.names[rows.commodity]
-        values = (
-            rows.counts[i],
-            rows.sd[i],
-            self._fitted[number],
-            self._residual[number],
-            self._geh[number],
-        )
-        return Fit(
-            rows.name, rows.kind, rows.keys[i], rows.start, rows.stop, name, *map(float, values)
-        )
+        start, stop = (None, None) if self._problem.is_steady else (rows.start, rows.stop)
+        columns = self._counts, self._sd, self._fitted, self._residual, self._geh
+        values = (float(column[number]) for column in columns)
+        return Fit(rows.name, rows.kind, rows.keys[i], start, stop, name, *values)
 
     def __repr__(self) -> str:
         if not len(self):
             return "No counts were observed."
-        table = [
-            ("observation", "where", "step", "commodity", "count", "fitted", "residual", "GEH")
-        ]
-        noise = 1e-9 * self._problem.agents
-        for row in self[:_SHOWN]:
-            when = str(row.start) if row.stop is None else f"{row.start}-{row.stop}"
-            who = "all" if row.commodity is None else str(row.commodity)
-            where = str(row.key)
-            if row.kind == "Total":
-                where, when = "everywhere", "all"
-            residual = row.residual if abs(row.residual) > noise else 0.0
-            values = f"{row.count:.6g}", f"{row.fitted:.6g}", f"{residual:.3g}", f"{row.geh:.2f}"
-            table.append((row.observation, where, when, who, *values))
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = [
-            "  ".join(
-                cell.ljust(w) if i < 4 else cell.rjust(w)
-                for i, (cell, w) in enumerate(zip(line, widths, strict=True))
+        return f"{self._heading()}\n{as_text(*self._table())}"
+
+    def _repr_html_(self) -> str:
+        if not len(self):
+            return as_html(repr(self), [])
+        return as_html(self._heading(), *self._table(), header=True)
+
+    def _heading(self) -> str:
+        parts = [f"{len(self):,} count{'s' * (len(self) > 1)}"]
+        if self._with_geh:
+            parts.append(f"{np.mean(self._geh[self._order] < _GOOD_GEH):.1%} with GEH under 5")
+        if total := self._counts[self._measured].sum():
+            parts.append(
+                f"relative L1 error {abs(self._residual[self._measured]).sum() / total:.2g}"
             )
-            for line in table
-        ]
-        good = np.mean(self._geh[self._order] < 5)
-        counts = f"{len(self):,} count{'s' * (len(self) > 1)}"
-        return "\n".join([f"{counts}, {good:.1%} with GEH under 5. The worst:", *lines])
+        return f"{', '.join(parts)}. The worst:"
+
+    def _table(self) -> tuple[list[list[str]], int]:
+        """Return the worst rows under a header, and the first column of numbers."""
+        rows, problem = self[:_SHOWN], self._problem
+        noise = 1e-9 * (self._counts.max() if problem.is_steady else problem.agents)
+        columns = {
+            "observation": [r.observation for r in rows],
+            "where": ["everywhere" if r.kind == "Total" else str(r.key) for r in rows],
+            "step": [] if problem.is_steady else [_when(r) for r in rows],
+            "commodity": ["all" if r.commodity is None else str(r.commodity) for r in rows],
+            "count": [f"{r.count:.6g}" for r in rows],
+            "sd": [f"{r.sd:.3g}" for r in rows] * bool(self._sd.any()),
+            "fitted": [f"{r.fitted:.6g}" for r in rows],
+            "residual": [f"{r.residual if abs(r.residual) > noise else 0.0:.3g}" for r in rows],
+            "GEH": [f"{r.geh:.2f}" for r in rows] * self._with_geh,
+        }
+        names = [name for name, cells in columns.items() if cells]
+        lines = map(list, zip(*(columns[name] for name in names), strict=True))
+        return [names, *lines], names.index("count")
+
+
+def _when(row: Fit) -> str:
+    if row.kind == "Total":
+        return "all"
+    return str(row.start) if row.stop is None else f"{row.start}-{row.stop}"
+
+
+@quietly
+def noisy_fit(problem: Problem, fitted: Floats) -> str:
+    """Say how well the counts with an sd fit, or nothing if there are none."""
+    sd = problem.column("sd")
+    if not (noisy := sd > 0).any():
+        return ""
+    counts = problem.column("counts")[noisy]
+    misfit = abs(problem.agents * fitted[noisy] - counts)
+    share = f"{misfit.sum() / counts.sum():.1%}" if counts.any() else f"{misfit.sum():.3g} in all"
+    with np.errstate(over="ignore"):
+        worst = (misfit / sd[noisy]).max()
+    size = len(counts)
+    return f"{size:,} count{'s' * (size > 1)} with an sd off by {share} (at worst {worst:.3g} sd)"

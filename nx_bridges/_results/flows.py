@@ -1,4 +1,4 @@
-"""Who is where and who moves, as mappings. A solved result and a simulation read alike."""
+"""Who is where and who moves, as mappings. Results and simulations read alike."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -9,9 +9,8 @@ import numpy as np
 from .._core.arrays import Floats, Ints
 from .._errors import InputError
 from .._graph.layout import Parked
-from .._graph.scan import Scan
-from .arrays import Arrays
-from .contents import Contents
+from .._graph.scan import scan_of
+from .contents import Arrays, Contents
 from .write import write_attributes
 
 
@@ -20,26 +19,21 @@ class Trajectory(NamedTuple):
 
     commodity: Hashable
     states: list[Any]
-    """Where it is at each step from 0 to `steps`."""
+    """Where it is at each step from 0 to `steps`, or the states of a steady flow's trip."""
     edges: list[Any]
-    """The edge that it passes from each step to the next, or None if it passes none."""
+    """The edge that it passes from each of those to the next, or None if it passes none."""
 
 
 class Flows:
-    """In every method, ``commodity=None`` sums over commodities and ``t=None`` over steps."""
+    """What has a meaning with time or without."""
 
     def __init__(self, of: Contents) -> None:
         self._of = of
 
     @property
     def arrays(self) -> Arrays:
-        """The same quantities as numpy arrays, for large graphs."""
+        """The same quantities as NumPy arrays, for large graphs."""
         return Arrays(self._of)
-
-    @property
-    def steps(self) -> int:
-        """The number of steps."""
-        return self._of.chain.steps
 
     @property
     def agents(self) -> str:
@@ -76,84 +70,183 @@ class Flows:
         """The turns of agents on edges, in the order of the arrays."""
         return list(self._of.layout.moves) if self._of.layout.on_edges else []
 
-    @property
-    def totals(self) -> dict[Hashable, float]:
-        """Each commodity's size, parked agents included."""
-        return {
-            name: float(self._of.on_states(0, name).sum()) for name in self._of.commodities.names
-        }
-
-    def marginal(self, t: int | None, commodity: Hashable = None) -> dict[Any, float]:
-        """Return ``{state: agents}`` at step t."""
-        return keyed(self._of.layout.states, self.arrays.marginal(t, commodity))
-
     def flow(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, float]:
-        """Return ``{edge: passages}`` from step t to t + 1."""
+        """Return ``{edge: passages}``. Waiting is no passage, and going round a self-loop is one.
+
+        Parameters
+        ----------
+        t : int, optional
+            From step t to t + 1. By default, and in a steady flow, all.
+        commodity : optional
+            By default, all.
+
+        Examples
+        --------
+        >>> result = nxb.solve(nx.DiGraph(["ab", "bc"]), {"a": 5}, None, 2)
+        >>> result.flow(), result.flow(0)
+        ({('a', 'b'): 5.0, ('b', 'c'): 5.0}, {('a', 'b'): 5.0, ('b', 'c'): 0.0})
+        """
         return keyed(self._of.layout.edges, self.arrays.flow(t, commodity))
 
     def turns(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, float]:
-        """Return ``{(edge, edge): passages}`` from step t to t + 1, for agents on edges."""
+        """Return ``{(edge, edge): passages}``, for agents on edges.
+
+        Parameters
+        ----------
+        t, commodity
+            As for `flow`.
+
+        Examples
+        --------
+        >>> G = nx.DiGraph(["ab", "bc"])
+        >>> nxb.solve(G, {("a", "b"): 5}, None, 1, agents="edges").turns()
+        {(('a', 'b'), ('b', 'c')): 5.0}
+        """
         return keyed(self._of.layout.moves, self.arrays.turns(t, commodity))
 
-    def waiting(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, float]:
-        """Return ``{state: agents that wait there}`` from step t to t + 1."""
-        return keyed(self._of.layout.states, self.arrays.waiting(t, commodity))
-
     def parking(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, float]:
-        """Return ``{node: agents that park there}`` from step t to t + 1."""
+        """Return ``{node: agents that park there}``. In a steady flow, those are trips that end.
+
+        Parameters
+        ----------
+        t, commodity
+            As for `flow`.
+
+        Examples
+        --------
+        >>> G = nx.DiGraph(["ab"])
+        >>> nxb.solve(G, {"a": 8}, None, 1, population=8, parking=0.25).parking()
+        {'a': 2.0, 'b': 0.0}
+        """
         return keyed(self._of.layout.junctions[0], self.arrays.parking(t, commodity))
 
     def creation(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, float]:
-        """Return ``{node: agents that leave parking there}`` from step t to t + 1."""
+        """Return ``{node: agents that leave parking there}``, or a steady flow's trips that start.
+
+        Parameters
+        ----------
+        t, commodity
+            As for `flow`.
+
+        Examples
+        --------
+        >>> G = nx.DiGraph(["ab"])
+        >>> nxb.solve(G, {"a": 0}, None, 1, population=8, creation=0.25).creation()
+        {'a': 2.0, 'b': 2.0}
+        """
         return keyed(self._of.layout.junctions[0], self.arrays.creation(t, commodity))
 
-    def parked(self, t: int | None, commodity: Hashable = None, *, lot: Hashable = None) -> float:
-        """Return the number of agents parked at step t, in one `lot` or in all."""
-        cells = self._of.on_states(t, commodity)
-        if lot is None:
-            return float(cells[len(self._of.layout.states) :].sum())
-        return float(
-            cells[self._of.layout.find(lot if isinstance(lot, Parked) else Parked(lot), "lot")]
-        )
-
     def write(self, G: nx.Graph, write: str = "summary", *, prefix: str = "bridge_") -> None:
-        """Put the flows on G as attributes, in place of any written before with this prefix.
+        """Put the flows on a graph as attributes, in place of any written before with this prefix.
 
-        G is the graph that was solved, a copy, a graph that contains it, its line graph, or the
-        graph that its line graph came from. `write` and `prefix` are as for `solve`.
+        Parameters
+        ----------
+        G : NetworkX graph
+            The graph that was solved, a copy, a graph that contains it, its line graph, or the
+            graph that its line graph came from. For a temporal network, the list of graphs.
+        write, prefix
+            As for `solve`.
+
+        Examples
+        --------
+        >>> G = nx.DiGraph(["ab"])
+        >>> nxb.Model(G, 1).solve({"a": 5}).write(G, prefix="noon_")
+        >>> G.edges["a", "b"]
+        {'noon_flow': 5.0}
         """
-        write_attributes(self._of, Scan(G), write, prefix)
+        write_attributes(self._of, scan_of(G), write, prefix)
 
-    def _trajectories(self, cells: Ints, arcs: Ints) -> list[Trajectory]:
-        chain, layout = self._of.chain, self._of.layout
-        k, first = np.divmod(cells, chain.size)
-        states, edges = layout.all_states, [*layout.edges, None]
-        passed = np.full(len(chain.src), -1)
-        passages, edge = layout.passages(chain.dst)
-        passed[passages] = edge
-        visited = np.vstack([first, chain.dst[arcs]]).T.tolist()
-        return [
-            Trajectory(
-                self._of.commodities.names[own],
-                [states[i] for i in path],
-                [edges[i] for i in taken],
-            )
-            for own, path, taken in zip(k, visited, passed[arcs].T.tolist(), strict=True)
-        ]
+    def _trajectory(self, k: int, states: list[int], arcs: Ints, passed: Ints) -> Trajectory:
+        names, edges = self._of.layout.states, self._of.layout.edges
+        lots = self._of.layout.reservoirs
+        return Trajectory(
+            self._of.commodities.names[k],
+            [names[i] if i < len(names) else lots[i - len(names)] for i in states],
+            [edges[i] if i >= 0 else None for i in passed[arcs].tolist()],
+        )
 
     def _describe(self, agents: float) -> str:
-        names = self.commodities
-        who = (
-            ""
-            if not names
-            else f" of {', '.join(map(str, names))}"
-            if len(names) <= 4
-            else f" of {len(names):,} commodities"
-        )
-        return (
-            f"{agents:,.10g} agents{who} on {len(self._of.layout.states):,} {self.agents}, "
-            f"{self.steps:,} steps{', with parking' * bool(self._of.layout.reservoirs)}"
-        )
+        return self._of.describe()
+
+    def _passed(self) -> Ints:
+        """Return the edge that each arc passes, or -1."""
+        chain = self._of.chain
+        passed, (passages, edge) = np.full(len(chain.src), -1), self._of.layout.passages(chain.dst)
+        passed[passages] = edge
+        return passed
+
+
+class FlowsInTime(Flows):
+    """What needs steps."""
+
+    @property
+    def steps(self) -> int:
+        """The number of steps."""
+        return self._of.chain.steps
+
+    @property
+    def totals(self) -> dict[Hashable, float]:
+        """Each commodity's size, parked agents included."""
+        names = self._of.commodities.names
+        return {name: float(self._of.on_states(0, name).sum()) for name in names}
+
+    def marginal(self, t: int | None, commodity: Hashable = None) -> dict[Any, float]:
+        """Return ``{state: agents}``: the paper's marginal, in the unit of the counts.
+
+        Parameters
+        ----------
+        t : int or None
+            From 0 to `steps`. None sums over them.
+        commodity : optional
+            By default, all.
+
+        Examples
+        --------
+        >>> nxb.solve(nx.path_graph(3), {1: 10}, None, 1).marginal(1)
+        {0: 5.0, 1: 0.0, 2: 5.0}
+        """
+        return keyed(self._of.layout.states, self.arrays.marginal(t, commodity))
+
+    def waiting(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, float]:
+        """Return ``{state: agents that wait there}``.
+
+        Parameters
+        ----------
+        t, commodity
+            As for `flow`.
+
+        Examples
+        --------
+        >>> nxb.solve(nx.path_graph(2), {0: 8}, None, 1, stay=0.25).waiting()
+        {0: 2.0, 1: 0.0}
+        """
+        return keyed(self._of.layout.states, self.arrays.waiting(t, commodity))
+
+    def parked(self, t: int | None, commodity: Hashable = None, *, lot: Hashable = None) -> float:
+        """Return the number of agents parked.
+
+        Parameters
+        ----------
+        t, commodity
+            As for `marginal`.
+        lot : optional
+            One parking lot. By default, all.
+
+        Examples
+        --------
+        >>> nxb.solve(nx.path_graph(2), {0: 8}, None, 1, population=8, parking=0.25).parked(1)
+        2.0
+        """
+        cells, layout = self._of.on_states(t, commodity), self._of.layout
+        if lot is None:
+            return float(cells[len(layout.states) :].sum())
+        return float(cells[layout.find(lot if isinstance(lot, Parked) else Parked(lot), "lot")])
+
+    def _trajectories(self, cells: Ints, arcs: Ints) -> list[Trajectory]:
+        chain, passed = self._of.chain, self._passed()
+        ks, first = np.divmod(cells, chain.size)
+        visited = np.vstack([first, chain.dst[arcs]]).T.tolist()
+        return [self._trajectory(*own, passed) for own in zip(ks, visited, arcs.T, strict=True)]
 
 
 def contents(flows: Flows) -> Contents:

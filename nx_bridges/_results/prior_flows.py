@@ -7,45 +7,56 @@ import numpy as np
 
 from .._core.arrays import log
 from .._core.constraints import Partition
+from .._core.steady import newton
+from .._core.steady.law import TripLaw
 from .._core.sweep import Sweep
 from .._errors import InputError, brief
 from .._observations.trip_ends import TripEnds
 from .contents import Contents
-from .flows import Flows, contents
-from .result import Result
+from .flows import Flows, FlowsInTime, contents
+from .solved import Solved
 
 
 class PriorFlows(Flows):
-    """The expected flows under the prior, given who is where at step 0."""
-
-    def __init__(self, result: Result) -> None:
-        of, self.population = contents(result), result.population
-        super().__init__(
-            Contents(of.layout, of.commodities, of.chain, partial(_prior_law, of), of.unit)
-        )
+    """The expected flows under the prior. For a steady flow, they are those at its level."""
 
     def __repr__(self) -> str:
-        return f"<Prior flows: {self._describe(self.population)}>"
+        return f"<Prior flows: {self._of.describe()}>"
+
+
+class PriorFlowsInTime(PriorFlows, FlowsInTime):
+    """The expected flows under the prior, given who is where at step 0."""
+
+    @property
+    def population(self) -> float:
+        """The number of agents, the parked included."""
+        return self._of.unit
+
+
+def _steady_law(of: Contents) -> TripLaw:
+    nothing = newton.Counts.of([], of.chain)
+    return TripLaw(of.chain, of.solution.level * newton.solve(of.chain, nothing, 1.0).flows)
 
 
 def _prior_law(of: Contents) -> Sweep:
     problem, start = of.problem, of.law.marginal(0)
     arrivals = [r for r in problem.rows if r.kind == TripEnds.__name__ and r.implied]
-    tilt = replace(problem, rows=arrivals).constraints.scalings()
+    scalings = replace(problem, rows=arrivals).constraints.scalings()
     # A group for each cell keeps its mass, even where the kernel is not stochastic.
     cells = np.arange(start.size)
     groups = Partition(0, cells.reshape(start.shape), np.append(start, 0.0), cells, start > 0)
-    return Sweep(of.chain.changed(log_start=log(start)), tilt, groups, keep_all=True)
+    return Sweep(of.chain.changed(log_start=log(start)), scalings, groups, keep_all=True)
 
 
-def prior_flows(result: Result) -> Flows:
+def prior_flows(result: Solved) -> Flows:
     """Run the prior forward from where `result` has each commodity at step 0.
 
-    No later count is used. `Trips` still have to reach their destinations.
+    No later count is used. `Trips` still have to reach their destinations. A steady flow's prior
+    is taken at the result's `level`.
 
     Parameters
     ----------
-    result : Result
+    result : Result or SteadyResult
 
     Returns
     -------
@@ -59,6 +70,8 @@ def prior_flows(result: Result) -> Flows:
     >>> round(nxb.plot.prior_flows(result).flow()["a", "b"], 6)
     5.0
     """
-    if not isinstance(result, Result):
+    if not isinstance(result, Solved):
         raise InputError(f"Only a Result has a prior to run, not {brief(result)}.")
-    return PriorFlows(result)
+    of = contents(result)
+    kind, law = (PriorFlows, _steady_law) if of.is_steady else (PriorFlowsInTime, _prior_law)
+    return kind(Contents(of.layout, of.commodities, of.chain, partial(law, of), of.unit))

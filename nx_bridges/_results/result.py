@@ -1,35 +1,49 @@
-"""The most likely flow. Everything is computed from the potentials when it is asked for."""
+"""The most likely flow in time. Everything is computed from the potentials when it is asked for."""
 
 from collections.abc import Hashable, Iterable
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
+from scipy.special import rel_entr
 
 from .._core import paths
+from .._core.arrays import Floats, Ints
 from .._core.constraints import partition
 from .._core.dual import Solution
 from .._core.sweep import Sweep
 from .._errors import InputError, brief
+from .._prior.memory import check_bytes
 from .._problem.problem import Problem
 from .._values import whole
-from .contents import Contents
-from .fit import FitReport
-from .flows import Flows, Trajectory, generator, keyed
+from .contents import Contents, quietly
+from .flows import FlowsInTime, Trajectory, generator, keyed
+from .solved import Solved
 
 
 class Potentials(NamedTuple):
-    """The paper's potentials as logs, by state. Their sum is the log of the marginal."""
+    """The paper's phi-hat and phi as logs, by state. Their sum is the log of the marginal."""
 
     log_forward: dict[Any, float]
     log_backward: dict[Any, float]
 
 
-class Result(Flows):
+class RateTerms(NamedTuple):
+    """The two sums of the paper's rate, term by term. All the terms add up to `Result.rate`."""
+
+    commodities: dict[Hashable, float]
+    """``KL(M^k || |M^k| r_k A_k ... A_k)``: how far each commodity strays from its own prior."""
+    shares: dict[Hashable, float]
+    """``|M^k| log(|M^k| / p_k)``: how far its share is from the prior's."""
+
+
+class Result(Solved, FlowsInTime):
     """What `solve` returns. Numbers are in the unit of the counts.
 
-    In every method, ``commodity=None`` sums over commodities and ``t=None`` over steps.
+    In every method, ``commodity=None`` sums over commodities and ``t=None`` over steps. A mapping
+    has a key for every state, edge or node. A result can be read from several threads at once.
 
     Attributes
     ----------
@@ -40,39 +54,43 @@ class Result(Flows):
     residual : float
         The L1 misfit of the exact observations and the excess over capacities, per agent.
     converged : bool
-        Whether `residual`, and the like measure for counts with an `sd`, is at most `tol`.
+        Whether `residual`, and the like measure for counts with an `sd`, is at most `tol`. It does
+        not say that those counts are met: the repr and `fit` say how closely they are.
     method : str
         The solver that took the last step.
     sweeps : int
         The number of forward-backward passes.
+
+    Examples
+    --------
+    >>> result = nxb.solve(nx.path_graph(3), {1: 10}, {0: 3, 2: 7}, 1)
+    >>> result.converged, round(result.kl, 4), round(result.flow()[1, 2])
+    (True, 0.0823, 7)
     """
 
     def __init__(self, problem: Problem, solution: Solution, threads: int = 1) -> None:
+        layout, kinds, chain = problem.layout, problem.commodities, problem.chain
         law = partial(_sweep, problem, solution, threads)
-        super().__init__(
-            Contents(
-                problem.layout,
-                problem.commodities,
-                problem.chain,
-                law,
-                problem.agents,
-                problem,
-                solution,
-            )
-        )
-        self._threads = threads
-        self.kl, self.population = solution.kl, problem.agents
-        self.residual, self.converged = solution.residual, solution.converged
-        self.method, self.sweeps = solution.method, solution.sweeps
+        super().__init__(Contents(layout, kinds, chain, law, problem.agents, problem, solution))
+        self.population, self._threads = problem.agents, threads
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Result, (self._of.problem, self._of.solution, self._threads)
 
-    def __repr__(self) -> str:
-        state = "converged" if self.converged else "NOT converged"
-        return (
-            f"<Result: {self._describe(self.population)}; {state} in {self.sweeps:,} sweeps of "
-            f"{self.method}, residual {self.residual:.1e}, KL {self.kl:.4g}>"
+    def _more_facts(self) -> list[tuple[str, str]]:
+        return [] if self.cost is None else [("cost", f"{self.cost:,.6g}")]
+
+    @property
+    @quietly
+    def cost(self) -> float | None:
+        """The total cost of the flow, over all agents and steps. None if no `cost` was given."""
+        of, costs = self._of, self._of.layout.cost
+        if costs is None:
+            return None
+        if costs.shape[1] == 1:
+            return of.unit * float((of.total_flows * costs[:, 0]).sum())
+        return of.unit * sum(
+            float((of.law.flows(t) * costs[:, t]).sum()) for t in range(self.steps)
         )
 
     @property
@@ -83,80 +101,192 @@ class Result(Flows):
         """
         return self.kl
 
-    def transition(self, t: int, commodity: Hashable = None) -> dict[Any, dict[Any, float]]:
-        """Return the control policy, ``{state: {next state: probability}}``, from step t to t + 1.
+    @quietly
+    def rate_terms(self) -> RateTerms:
+        r"""Return the rate, split into its commodity and share terms as in the paper.
 
-        Parking states are included. With several commodities, name one. A state from which the
-        counts cannot be met holds nobody, and keeps the prior's probabilities.
+        .. math:: I = \sum_k \mathrm{KL}(M^k \,\|\, |M^k|\, r_k A_k \cdots A_k)
+                      + \sum_k |M^k| \log \frac{|M^k|}{p_k}
+
+        Returns
+        -------
+        RateTerms
+            With `commodities` and `shares`, each ``{commodity: nats per agent}``.
+
+        Examples
+        --------
+        >>> G, cars = nx.path_graph(2), nxb.Total({"car": 8})
+        >>> result = nxb.solve(G, {0: 10}, None, 1, commodities=["car", "bus"], observations=[cars])
+        >>> terms = result.rate_terms()
+        >>> round(terms.commodities["car"], 4), round(sum(terms.shares.values()), 4)
+        (0.5545, 0.1927)
         """
-        matrix, states = self.arrays.transition(t, commodity), self._of.layout.all_states
-        targets, values = [states[j] for j in matrix.indices.tolist()], matrix.data.tolist()
-        spans = map(slice, matrix.indptr[:-1].tolist(), matrix.indptr[1:].tolist())
-        return {
-            state: dict(zip(targets[s], values[s], strict=True))
-            for state, s in zip(states, spans, strict=True)
-        }
+        sweep, chain, kinds = self._of.law, self._of.chain, self._of.commodities
+        scalings, first = sweep.scalings, sweep.marginal(0)
 
-    def parking_rate(self, t: int, commodity: Hashable = None) -> dict[Any, float]:
-        """Return ``{state: probability of parking}`` under the policy."""
-        return keyed(self._of.layout.states, self.arrays.parking_rate(t, commodity))
+        def mean(mass: Floats, logs: Floats) -> Floats:
+            return (mass * np.where(mass > 0, logs, 0.0)).sum(axis=1)
 
-    def creation_rate(self, t: int, commodity: Hashable = None) -> dict[Any, float]:
-        """Return ``{state: probability that a parked agent enters it}`` under the policy."""
-        return keyed(self._of.layout.states, self.arrays.creation_rate(t, commodity))
+        # log(M / Q) is the sum of the log scalings along a path, so its mean needs marginals only.
+        nothing = np.zeros(first.shape)
+        total = mean(first, sweep.log_first()) - mean(first, chain.log_start)
+        for t in scalings.states:
+            total += mean(sweep.marginal(t), scalings.on_states(t, nothing))
+        nothing = np.zeros((chain.commodities, len(chain.src)))
+        for t in scalings.arcs:
+            total += mean(sweep.flows(t), scalings.on_arcs(t, nothing))
+        shares = rel_entr(first.sum(axis=1), kinds.shares)
+        return RateTerms(keyed(kinds.names, total - shares), keyed(kinds.names, shares))
 
+    @quietly
     def potentials(self, t: int, commodity: Hashable = None) -> Potentials:
-        """Return the logs of the two potentials at step t. With several commodities, name one."""
+        """Return the logs of the two potentials of the Schrödinger system.
+
+        Parameters
+        ----------
+        t : int
+            From 0 to `steps`.
+        commodity : optional
+            With several commodities, name one.
+
+        Examples
+        --------
+        >>> from math import exp
+        >>> forward, backward = nxb.solve(nx.path_graph(3), {1: 10}, {0: 3, 2: 7}, 1).potentials(1)
+        >>> round(exp(forward[2] + backward[2]), 6)
+        7.0
+        """
         k, states = self._of.one(commodity), self._of.layout.all_states
-        forward, backward = paths.log_potentials(self._of.law, whole(t, "t", 0, self.steps))
+        forward, backward = paths.log_potentials(self._of.law, self._of.step(t, last=0))
         return Potentials(
             keyed(states, forward[k] + np.log(self.population)), keyed(states, backward[k])
         )
 
-    def fit(self) -> FitReport:
-        """Return each observed count with its fitted value, residual and GEH, worst first."""
-        return FitReport(self._of.problem, self._of.solution.fitted)
+    def _destinations(self, origins: Ints, k: int | None) -> Floats:
+        return self.population * paths.destinations(self._of.law, origins, k)
 
-    def origin_destination(
-        self, origins: Iterable[Any], commodity: Hashable = None
-    ) -> dict[Any, dict[Any, float]]:
-        """Return ``{origin: {state: agents}}``: where those who start in each origin end."""
-        layout, k = self._of.layout, self._of.commodities.select(commodity)
-        if (
-            isinstance(origins, str)
-            or not isinstance(origins, Iterable)
-            or (isinstance(origins, tuple) and origins in layout.position)
-        ):
-            raise InputError(f"origins must be a list of states: pass [{brief(origins)}].")
-        origins = list(origins)
-        index = np.array([layout.find(origin, "origins") for origin in origins], dtype=int)
-        mass = paths.destinations(self._of.law, index, k)
-        return {
-            o: keyed(layout.all_states, self.population * row)
-            for o, row in zip(origins, mass, strict=True)
-        }
+    @quietly
+    def coupling(self, commodity: Hashable = None) -> Floats:
+        """Return the agents that go from each first state to each last state: the transport plan.
 
+        Parameters
+        ----------
+        commodity : optional
+            By default, all.
+
+        Returns
+        -------
+        numpy.ndarray
+            Square, with rows and columns in the order of `states`, followed by `parking_states`.
+            On a large graph, `origin_destination` gives some of its rows.
+
+        Examples
+        --------
+        >>> nxb.solve(nx.path_graph(3), {1: 10}, {0: 3, 2: 7}, 1).coupling().round().tolist()
+        [[0.0, 0.0, 0.0], [3.0, 0.0, 7.0], [0.0, 0.0, 0.0]]
+        """
+        of, size = self._of, self._of.chain.size
+        k, origins = of.commodities.select(commodity), np.flatnonzero(of.on_states(0, commodity))
+        working = (of.chain.commodities if k is None else 1) + 2
+        check_bytes(
+            8 * size * (size + working * len(origins)),
+            of.problem.memory_limit,
+            f"The coupling of {size:,} states",
+            "Ask origin_destination for some origins",
+        )
+        plan = np.zeros((size, size))
+        plan[origins] = self._destinations(origins, k)
+        return plan
+
+    @quietly
+    def path_probability(
+        self, path: Iterable[Any], commodity: Hashable = None, *, log: bool = False
+    ) -> float:
+        """Return the probability that an agent takes this path: the paper's M(i_0, ..., i_N).
+
+        Parameters
+        ----------
+        path : list of states
+            One for each step from 0 to `steps`. Parallel edges, and waiting beside a self-loop,
+            count together.
+        commodity : optional
+            Draw the agent from this one. By default, from all.
+        log : bool
+            Return the natural logarithm, which does not underflow.
+
+        Examples
+        --------
+        >>> result = nxb.solve(nx.cycle_graph(4), {0: 1}, {2: 1}, 2)
+        >>> round(result.path_probability([0, 1, 2]), 6), result.path_probability([0, 0, 2])
+        (0.5, 0.0)
+        """
+        sweep, chain, k = self._of.law, self._of.chain, self._populated(commodity)
+        states = [self._of.layout.find(state, "path") for state in self._listed(path, "path")]
+        if len(states) != chain.steps + 1:
+            raise InputError(
+                f"path has {len(states)} states, but {chain.steps} steps need {chain.steps + 1}."
+            )
+        logs = sweep.scalings.on_states(0, sweep.log_first())[:, states[0]]
+        for t, (here, there) in enumerate(pairwise(states)):
+            arcs = np.flatnonzero((chain.src == here) & (chain.dst == there))
+            move = sweep.scalings.on_arcs(t, sweep.chain.weights(t))[:, arcs]
+            arrival = sweep.scalings.on_states(t + 1, np.zeros(chain.log_start.shape))[:, there]
+            logs = logs + np.logaddexp.reduce(move, axis=1, initial=-np.inf) + arrival
+        found = np.logaddexp.reduce(logs)
+        if k is not None:
+            found = logs[k] - np.log(self.totals[commodity] / self.population)
+        return float(found if log else np.exp(found))
+
+    @quietly
     def sample(
         self, count: int, commodity: Hashable = None, *, seed: Any = None
     ) -> list[Trajectory]:
-        """Draw `count` independent trajectories. The same `seed` gives the same ones."""
-        k, rng, start = (
-            self._of.commodities.select(commodity),
-            generator(seed),
-            self._of.law.marginal(0),
-        )
+        """Draw independent trajectories.
+
+        Parameters
+        ----------
+        count : int
+        commodity : optional
+            By default each agent's own is drawn too.
+        seed : int or numpy.random.Generator, optional
+            The same seed gives the same trajectories.
+
+        Returns
+        -------
+        list of Trajectory
+            Each has its `commodity`, its `states` at every step, and the `edges` that it passes.
+
+        Examples
+        --------
+        >>> nxb.solve(nx.path_graph(3), {0: 1}, {2: 1}, 2).sample(1)
+        [Trajectory(commodity=None, states=[0, 1, 2], edges=[(0, 1), (1, 2)])]
+        """
+        k, rng, start = self._populated(commodity), generator(seed), self._of.law.marginal(0)
         if k is not None:
-            start[np.arange(len(start)) != k] = 0.0
-            if not start.any():
-                raise InputError(f"Commodity {commodity!r} has no agents to sample.")
+            start = start * (np.arange(len(start)) == k)[:, None]
         cells = paths.draw_cells(start, whole(count, "count"), rng)
         return self._trajectories(cells, paths.walk(self._of.law, cells, rng))
 
+    @quietly
     def route(self, origin: Any, destination: Any, commodity: Hashable = None) -> list[Any]:
-        """Return the most likely states, step by step, from `origin` to `destination`.
+        """Return the most likely states, step by step, from one state to another.
 
-        Without a commodity, it is the likeliest route of any one of them. Raises
-        `networkx.NetworkXNoPath` if no agent makes that journey.
+        Parameters
+        ----------
+        origin, destination : state
+            At step 0, and at the last step.
+        commodity : optional
+            By default, the likeliest route of any one of them.
+
+        Raises
+        ------
+        networkx.NetworkXNoPath
+            If no agent makes that journey.
+
+        Examples
+        --------
+        >>> nxb.solve(nx.path_graph(3), {0: 1}, None, 2).route(0, 2)
+        [0, 1, 2]
         """
         layout = self._of.layout
         ends = layout.find(origin, "origin"), layout.find(destination, "destination")
@@ -175,7 +305,7 @@ def _sweep(problem: Problem, solution: Solution, threads: int) -> Sweep:
     groups = partition(chain, constraints, 0)
     if solution.classes:
         chain = chain.changed(classes=solution.classes)
-    tilt = constraints.scalings(solution.potentials)
+    scalings = constraints.scalings(solution.potentials)
     return Sweep(
-        chain, tilt, groups, logarithmic=solution.logarithmic, threads=threads, keep_all=True
+        chain, scalings, groups, logarithmic=solution.logarithmic, threads=threads, keep_all=True
     )

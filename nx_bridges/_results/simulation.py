@@ -11,7 +11,7 @@ from .._core.chain import Chain
 from .._graph.layout import Layout
 from .._prior.commodities import Commodities
 from .contents import Contents
-from .flows import Flows, Trajectory
+from .flows import FlowsInTime, Trajectory
 
 
 class Tally:
@@ -39,8 +39,20 @@ class Tally:
         return ratio(flows, group_sum(flows, chain.src, chain.size)[:, chain.src])
 
 
-class Simulation(Flows):
-    """What `simulate` returns. It has a `Result`'s methods for counts and flows."""
+class Simulation(FlowsInTime):
+    """What `simulate` returns. It has a `Result`'s methods for counts and flows.
+
+    Attributes
+    ----------
+    population : float
+        The number of agents, the parked included.
+
+    Examples
+    --------
+    >>> truth = nxb.simulate(nx.path_graph(2), 10, 1, start={0: 1, 1: 0})
+    >>> truth.final, truth.trajectories()[0].states
+    ({0: 0.0, 1: 10.0}, [0, 1])
+    """
 
     def __init__(self, layout: Layout, commodities: Commodities, tally: Tally) -> None:
         super().__init__(Contents(layout, commodities, tally.chain, partial(copy, tally), 1.0))
@@ -48,7 +60,7 @@ class Simulation(Flows):
         self.population = float(len(tally.cells))
 
     def __repr__(self) -> str:
-        return f"<Simulation: {self._describe(self.population)}>"
+        return f"<Simulation: {self._of.describe()}>"
 
     @property
     def initial(self) -> dict[Any, float]:

@@ -9,7 +9,7 @@ from uuid import uuid4
 from distributed import WorkerPlugin, as_completed, get_worker
 
 from .._core.chain import Chain
-from .job import Job, Outcome
+from .run import Job, Outcome
 
 
 class _Network(WorkerPlugin):

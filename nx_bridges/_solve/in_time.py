@@ -9,11 +9,11 @@ from .._graph.scan import scan_of
 from .._observations.base import Observation
 from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source, plain_signature
 from .._prior.compiled import compile_prior
+from .._problem.problem import problem_of
 from .._results.flows import contents
 from .._results.result import Result
 from .._results.write import check_graph, check_names, check_write, write_attributes
 from .._values import whole
-from .model import problem_of
 from .run import MAX_SWEEPS, Options, run
 
 

@@ -1,23 +1,22 @@
 """`solve_many`: bind each item here, solve it anywhere, and name the outcome here again."""
 
-import warnings
 from collections.abc import Generator, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
-from .._core.chain import Chain
-from .._core.feasibility.certificate import Infeasible
-from .._errors import ConvergenceError, InfeasibleError, InputError, brief, listing
+from .._core.chain import STEADY, Chain
+from .._errors import ConvergenceError, InfeasibleError, InputError, brief, listing, warn
+from .._observations.base import Observation
 from .._optional import require
-from .._problem.problem import Problem, as_keywords
-from .._results.result import Result
-from .job import Job, Outcome
-from .model import Model
-from .run import MAX_SWEEPS, Options, finish, prepare
+from .._problem.problem import Problem, as_keywords, problem_of
+from .._results.solved import Solved
+from .model import Model, prior_of
+from .run import MAX_SWEEPS, PROOFS, Job, Options, Outcome, doubt_input, finish
 
 _KEYS = ("initial", "final", "observations", "population", "warm_start")
+_STEADY_KEYS = ("observations", "level", "warm_start")
 _FAILURES = (InputError, InfeasibleError, ConvergenceError)
 
 
@@ -29,18 +28,20 @@ def solve_many(
     method: str = "auto",
     tol: float = 1e-9,
     max_sweeps: int = MAX_SWEEPS,
-    warm_start: Result | None = None,
+    warm_start: Solved | None = None,
     progress: bool = False,
     threads: int | None = None,
-) -> list[Result | Exception]:
+) -> list[Any]:
     """Solve many sets of counts against one model, in parallel.
 
     Parameters
     ----------
     model : Model
+        In time, or steady if it was built without steps.
     items : iterable
         Each is a pair ``(initial, final)``, or a dict with any of the keys `initial`, `final`,
-        `observations`, `population` and `warm_start`.
+        `observations`, `population` and `warm_start`. For a steady model, each is a list of
+        observations, or a dict with any of the keys `observations`, `level` and `warm_start`.
     client : distributed.Client, optional
         Solve on this Dask cluster, whose workers need nx-bridges installed. Each gets the network
         once. By default, solve on this machine's cores.
@@ -61,6 +62,11 @@ def solve_many(
     >>> results = nxb.solve_many(model, [({0: n}, {2: n}) for n in (10, 20)])
     >>> [result.population for result in results]
     [10.0, 20.0]
+
+    >>> hours = [[nxb.Passages({(0, 1): n})] for n in (10, 20)]
+    >>> steady = nxb.Model(nx.cycle_graph(5), parking=0.5, creation=1)
+    >>> [round(result.flow()[1, 0]) for result in nxb.solve_many(steady, hours)]
+    [10, 20]
     """
     if not isinstance(model, Model):
         raise InputError(f"model must be a Model, as in Model(G, steps), not {brief(model)}.")
@@ -70,27 +76,21 @@ def solve_many(
     if client is not None and not isinstance(client, require("distributed", "dask").Client):
         raise InputError(f"client must be a distributed.Client, not {brief(client)}.")
 
-    results: dict[int, Result | Exception] = {}
+    results: dict[int, Solved | Exception] = {}
     problems: dict[int, Problem] = {}
     jobs: dict[int, Job] = {}
+    prior = prior_of(model)
+    chain = prior.chain
     for number, item in enumerate(items):
         try:
-            keywords = _keywords(item, number)
+            keywords = _keywords(item, number, chain.steps == STEADY)
             start = keywords.pop("warm_start", warm_start)
-            problem = problems[number] = model._bind(**keywords)
-            guess, shares = prepare(problem, options, start), problem.commodities.shares
-            jobs[number] = Job(
-                problem.blocks(),
-                problem.agents,
-                shares,
-                problem.parked,
-                replace(options, threads=1),
-                guess,
-            )
+            problem = problems[number] = problem_of(prior, **keywords)
+            jobs[number] = Job.of(problem, replace(options, threads=1), start)
+            doubt_input(problem, options)
         except _FAILURES as error:
             results[number] = error
 
-    chain = model._setting.chain
     if client is None:
         outcomes = _on_threads(options.threads, chain, jobs)
     else:
@@ -105,25 +105,27 @@ def solve_many(
     if failed := sorted(
         number for number, result in results.items() if isinstance(result, Exception)
     ):
-        warnings.warn(
+        warn(
             f"{len(failed)} of {len(results)} items failed ({listing(failed)}), and their errors "
             f"stand in the results. The first: {results[failed[0]]}",
-            stacklevel=2,
         )
     return [results[number] for number in range(len(results))]
 
 
-def _keywords(item: Any, number: int) -> dict[str, Any]:
-    if (keywords := as_keywords(item, _KEYS)) is not None:
+def _keywords(item: Any, number: int, steady: bool) -> dict[str, Any]:
+    if steady and isinstance(item, Observation | list | tuple):
+        return {"observations": item}
+    keys = _STEADY_KEYS if steady else _KEYS
+    if (keywords := as_keywords(item, keys)) is not None:
         return keywords
+    form = "a list of observations" if steady else "a pair (initial, final)"
     raise InputError(
-        f"items[{number}] is {brief(item)}. Give a pair (initial, final), or a dict "
-        f"with the keys {listing(_KEYS)}."
+        f"items[{number}] is {brief(item)}. Give {form}, or a dict with the keys {listing(keys)}."
     )
 
 
-def _named(problem: Problem, outcome: Outcome | Exception, options: Options) -> Result | Exception:
-    if isinstance(outcome, Exception) and not isinstance(outcome, Infeasible):
+def _named(problem: Problem, outcome: Outcome | Exception, options: Options) -> Solved | Exception:
+    if isinstance(outcome, Exception) and not isinstance(outcome, PROOFS):
         return outcome
     try:
         return finish(problem, outcome, options)

@@ -4,18 +4,14 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import networkx as nx
-import numpy as np
 
 from .._core.chain import STEADY
-from .._errors import InputError
-from .._observations.base import Observation, Setting
-from .._observations.trip_ends import TripEnds
+from .._observations.base import Observation
 from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source, plain_signature
 from .._prior.compiled import CompiledPrior, compile_prior
-from .._prior.memory import check_size
-from .._problem.problem import Problem, bind, named_observations
+from .._problem.problem import problem_of
 from .._results.result import Result
-from .._values import number, whole
+from .._values import whole
 from .run import MAX_SWEEPS, Options, run
 
 
@@ -112,6 +108,7 @@ class Model:
         *,
         observations: Iterable[Observation] = (),
         population: float | None = None,
+        level: float | None = None,
         method: str = "auto",
         tol: float = 1e-9,
         max_sweeps: int = MAX_SWEEPS,
@@ -124,47 +121,10 @@ class Model:
         `population` replaces the model's for this solve. It cannot turn parking on.
         """
         options = Options.checked(method, tol, max_sweeps, progress, threads)
-        problem = problem_of(self._prior, initial, final, observations, population)
+        problem = problem_of(self._prior, initial, final, observations, population, level)
         return run(problem, options, warm_start)
-
-    def _bind(self, *counts: Any, **keywords: Any) -> Problem:
-        return problem_of(self._prior, *counts, **keywords)
-
-    @property
-    def _setting(self) -> CompiledPrior:
-        return self._prior
 
 
 def prior_of(model: Model) -> CompiledPrior:
     """Return what a model holds, for the package's other layers."""
     return model._prior
-
-
-def problem_of(
-    prior: CompiledPrior,
-    initial: Any = None,
-    final: Any = None,
-    observations: Any = (),
-    population: Any = None,
-) -> Problem:
-    """Join a prior in time to its counts, and check that the solve will fit in memory."""
-    if population is not None and prior.population is None:
-        raise InputError("population turns parking on, so the Model must be built with one.")
-    population = prior.population if population is None else number(population, "population")
-    layout, chain = prior.layout, prior.chain
-    named = named_observations(initial, final, observations, chain.steps)
-    if prior.demand is not None:
-        named.insert(0, ("Trips", TripEnds(prior.demand)))
-    setting = Setting(layout, chain, prior.commodities, prior.graph)
-    problem = bind(setting, named, population, prior.start_parked)
-    intervals = len({t for rows in problem.rows if rows.stop for t in (rows.start, rows.stop)})
-    check_size(
-        chain.commodities,
-        chain.steps,
-        len(layout.states),
-        len(layout.move_src),
-        prior.memory_limit,
-        kernels=chain.log_weight.shape[1] + intervals,
-        counted=int(np.sum([len(rows.counts) for rows in problem.rows])),
-    )
-    return problem

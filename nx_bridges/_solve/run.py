@@ -5,22 +5,34 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from .._advice import Advice, Argument, Message
 from .._core import driver
 from .._core.arrays import Floats
-from .._core.chain import Chain
-from .._core.constraints import Constraints
+from .._core.chain import STEADY, Chain
+from .._core.constraints import Constraints, CountSet
 from .._core.dual import Budget, Solution
 from .._core.feasibility.certificate import Infeasible
+from .._core.steady import newton
+from .._core.steady.feasibility import Conflict, Trap
 from .._core.sweep import cores
 from .._errors import InputError, brief
-from .._failures.explain import convergence_error, infeasible_error
+from .._failures.explain import conflict_error, convergence_error, infeasible_error, trap_error
+from .._problem.doubts import doubt_population, doubt_rates, doubt_untouched
 from .._problem.problem import Problem
 from .._problem.warm_start import carry_over
+from .._results.contents import quietly
 from .._results.flows import contents
 from .._results.result import Result
+from .._results.solved import Solved
+from .._results.steady import SteadyResult
 from .._values import choice, number, whole
 
 MAX_SWEEPS = 20_000
+_LONG = 3.0
+"""The seconds after which a solve shows progress unasked, where that is the default."""
+
+Outcome = Solution | newton.SteadySolution | Infeasible | Conflict | Trap
+PROOFS = Infeasible, Conflict, Trap
 
 
 @dataclass(frozen=True)
@@ -30,7 +42,8 @@ class Options:
     method: str
     tol: float
     max_sweeps: int
-    progress: bool
+    progress: bool | None
+    """None shows it once the solve has turned out long."""
     threads: int
 
     @classmethod
@@ -38,7 +51,7 @@ class Options:
         cls, method: Any, tol: Any, max_sweeps: Any, progress: Any, threads: Any
     ) -> "Options":
         if not number(tol, "tol"):
-            raise InputError("tol must be above 0.")
+            raise InputError(Message(Argument("tol"), " must be above 0."))
         return cls(
             choice(method, "method", driver.METHODS),
             float(tol),
@@ -48,74 +61,132 @@ class Options:
         )
 
 
-def run(problem: Problem, options: Options, warm_start: Result | None = None) -> Result:
-    """Return the converged result, or raise."""
-    guess = prepare(problem, options, warm_start)
-    outcome = minimise(problem.chain, problem.constraints, problem.agents, options, guess)
-    return finish(problem, outcome, options)
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One solve, without the network and without any name, so that a worker can be sent it."""
+
+    counts: list[CountSet]
+    agents: float
+    shares: Floats
+    parked: Floats
+    level: float | None
+    memory_limit: float
+    options: Options
+    guess: Floats | None
+
+    @classmethod
+    def of(cls, problem: Problem, options: Options, warm_start: Any = None) -> "Job":
+        """Check that the method and the warm start suit the problem."""
+        _check_method(problem, options.method)
+        guess = None
+        if warm_start is not None:
+            if not isinstance(warm_start, Solved):
+                raise InputError(f"warm_start must be an earlier Result, not {brief(warm_start)}.")
+            earlier = contents(warm_start)
+            guess = carry_over(earlier.problem, earlier.solution.potentials, problem)
+        return cls(
+            problem.count_sets(),
+            problem.agents,
+            problem.commodities.shares,
+            problem.parked,
+            problem.level,
+            problem.memory_limit,
+            options,
+            guess,
+        )
+
+    def __call__(self, chain: Chain) -> Outcome:
+        """Solve on a model's chain, whose start does not hold the shares yet."""
+        return self.minimise(chain.started(self.shares, self.parked))
+
+    def minimise(self, chain: Chain, constraints: Constraints | None = None) -> Outcome:
+        """Run the solver. A proof that there is no answer is returned, not raised."""
+        options = self.options
+        with _progress(options.progress) as report:
+            try:
+                if chain.steps == STEADY:
+                    return newton.solve(
+                        chain,
+                        newton.Counts.of(self.counts, chain),
+                        self.level,
+                        tol=options.tol,
+                        max_sweeps=options.max_sweeps,
+                        max_memory=self.memory_limit,
+                        guess=self.guess,
+                        report=report,
+                    )
+                return driver.solve(
+                    chain,
+                    constraints or Constraints(self.counts, chain),
+                    Budget(options.max_sweeps, options.threads, report),
+                    method=options.method,
+                    tol=options.tol,
+                    agent=1 / self.agents,
+                    guess=self.guess,
+                )
+            except PROOFS as proof:
+                return proof.with_traceback(None)
 
 
-def prepare(problem: Problem, options: Options, warm_start: Result | None) -> Floats | None:
-    """Check that the method suits the problem, and return the potentials to start from."""
-    if options.method == "sinkhorn":
-        _refuse_for_sinkhorn(problem)
-    if warm_start is None:
-        return None
-    if not isinstance(warm_start, Result):
-        raise InputError(f"warm_start must be an earlier Result, not {brief(warm_start)}.")
-    return carry_over(
-        contents(warm_start).problem, contents(warm_start).solution.potentials, problem
-    )
+@quietly
+def run(problem: Problem, options: Options, warm_start: Any = None, *, doubt: bool = True) -> Any:
+    """Return the converged result, or raise. With `doubt`, warn of what looks unintended."""
+    job = Job.of(problem, options, warm_start)
+    if doubt:
+        doubt_input(problem, options)
+    outcome = job.minimise(problem.chain, None if problem.is_steady else problem.constraints)
+    return finish(problem, outcome, options, doubt=doubt)
 
 
-def minimise(
-    chain: Chain, constraints: Constraints, agents: float, options: Options, guess: Floats | None
-) -> Solution | Infeasible:
-    """Run the solver. Only arrays go in and out, so this can happen in another process."""
-    with _progress(options.progress) as report:
-        meter = Budget(options.max_sweeps, options.threads, report)
-        try:
-            return driver.solve(
-                chain,
-                constraints,
-                meter,
-                method=options.method,
-                tol=options.tol,
-                agent=1 / agents,
-                guess=guess,
-            )
-        except Infeasible as proof:
-            return proof.with_traceback(None)
+def doubt_input(problem: Problem, options: Options) -> None:
+    """Warn of what can be seen before the solve, which may well be why it then fails."""
+    if problem.seconds:
+        doubt_rates(problem, problem.seconds)
+    if problem.has_population:
+        doubt_population(problem, options.threads)
 
 
-def finish(problem: Problem, outcome: Solution | Infeasible, options: Options) -> Result:
+@quietly
+def finish(problem: Problem, outcome: Outcome, options: Options, *, doubt: bool = True) -> Solved:
     """Return the result if `outcome` is a converged solution, else raise."""
     if isinstance(outcome, Infeasible):
         raise infeasible_error(problem, outcome)
-    result = Result(problem, outcome, options.threads)
+    if isinstance(outcome, Conflict):
+        raise conflict_error(problem, outcome)
+    if isinstance(outcome, Trap):
+        raise trap_error(problem, outcome)
+    result: Solved
+    if isinstance(outcome, Solution):
+        result, untouched = Result(problem, outcome, options.threads), outcome.fitted == 0
+    else:
+        result, untouched = SteadyResult(problem, outcome), outcome.untouched
     if not result.converged:
         raise convergence_error(result, options.tol, options.max_sweeps)
+    if doubt:
+        doubt_untouched(problem, untouched)
     return result
 
 
-def _refuse_for_sinkhorn(problem: Problem) -> None:
-    for rows in problem.rows:
+def _check_method(problem: Problem, method: str) -> None:
+    use_auto = Advice("Use ", Argument("method", "auto"), ".")
+    if problem.is_steady and method not in ("auto", "newton"):
+        reason = " is for flows in time: a steady flow is solved by Newton's method."
+        raise InputError(Message(Argument("method", method), reason, use_auto))
+    for rows in problem.rows if method == "sinkhorn" else ():
         if rows.stop is not None or rows.upper or rows.sd.any():
             what = rows.kind if rows.stop is not None or rows.upper else f"a {rows.kind} with sd"
-            raise InputError(
-                f'method="sinkhorn" cannot fit {what} ({rows.name}): it rescales exact counts of '
-                'states only. Use method="auto".'
-            )
+            reason = f" cannot fit {what} ({rows.name}): it rescales exact counts of states only."
+            raise InputError(Message(Argument("method", method), reason, use_auto))
 
 
 @contextmanager
-def _progress(shown: bool) -> Iterator[Callable[[float], None] | None]:
-    if not shown:
+def _progress(shown: bool | None) -> Iterator[Callable[[float], None] | None]:
+    if shown is False:
         yield None
         return
     from tqdm.auto import tqdm
 
-    with tqdm(desc="Solving", unit=" sweeps") as bar:
+    with tqdm(desc="Solving", unit=" sweeps", delay=0 if shown else _LONG) as bar:
 
         def report(error: float) -> None:
             bar.set_postfix_str(f"error {error:.1e}", refresh=False)

@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster, WorkerPlugin
 
 import nx_bridges as nxb
 from nx_bridges._core.chain import Chain
-from nx_bridges._solve.job import Job
+from nx_bridges._solve.run import Job
 
 G = nx.grid_2d_graph(8, 8)
 PRIOR = {"stay": 0.3, "commodities": ["car", "bus"], "weight": lambda u, v, d: {"bus": 1 + u[0]}}

@@ -1,0 +1,173 @@
+"""Whether any trips fit the exact counts, decided before the first Newton step.
+
+Trips give exactly the flows that are conserved at every state and that hang together with the
+parking state. Conservation is a linear program. By Farkas' lemma it fails if and only if there are
+prices on the counts, and potentials on the states, under which no arc earns anything and yet the
+counts are worth more than nothing. Within a strongly connected piece of arcs that no exact count
+touches, any flow can be made up, so each such piece shrinks to one node. On a road network that
+leaves a program of a few nodes, or none.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Bools, Floats, Ints
+from .law import Network
+
+_LARGEST_COUNT = 1e6
+"""Counts are scaled to this, so that HiGHS's tolerance of 1e-7 is 1e-13 of the largest."""
+_DEAREST = 100.0
+"""The largest price that may prove an arc empty. Rounding of the counts then earns far below 1."""
+_ROUNDING = 1e-13
+
+
+@dataclass(eq=False)
+class Trap(Exception):
+    """Trips reach these cells and never end. They are flat (commodity, state) numbers."""
+
+    cells: Ints
+    closed: bool = True
+    """False if there is a way out, but one too unlikely for double precision."""
+
+
+@dataclass(eq=False)
+class Conflict(Exception):
+    """No trips fit the exact counts."""
+
+    prices: Floats
+    """Every trip adds at least as much to the rows of negative price as to those of positive."""
+    cut_off: Ints
+    """If not empty, rows that no trip can add to, given the rows that have a price."""
+
+
+def refuse_traps(network: Network) -> Network:
+    """Return the arcs that trips reach. Raise `Trap` if some of those trips can never end."""
+    reached = network.reached([network.size])
+    piece = network.pieces()
+    leads_on = np.zeros(piece.max() + 1, dtype=bool)
+    leads_on[piece[network.src][piece[network.src] != piece[network.dst]]] = True
+    trapped = reached & ~leads_on[piece] & (piece != piece[-1])
+    if trapped.any():
+        raise Trap(network.cells[trapped[:-1]])
+    return network.only(reached[network.src])
+
+
+def usable_arcs(
+    network: Network, counting: sp.csr_array, target: Floats, exact: Bools, tol: float
+) -> Bools:
+    """Return the arcs that can carry trips under the exact counts, or raise `Conflict`.
+
+    Closing the others puts the optimum at finite potentials, where Newton's method is quadratic.
+    """
+    zero, wanted = exact & (target == 0), exact & (target > 0)
+    nothing = np.zeros(len(target))
+
+    def settled(is_open: Bools, prices: Floats) -> Bools:
+        """Keep what lies on a trip, and refuse a count that is left without any arc."""
+        usable = network.on_a_trip(is_open) if not is_open.all() else is_open
+        lost = np.flatnonzero(wanted & (counting @ usable.astype(float) == 0))
+        if never := [row for row in lost if counting.indptr[row] == counting.indptr[row + 1]]:
+            raise Conflict(nothing, np.array(never))
+        if len(lost):
+            blocking = _in_the_way(network, is_open, counting[lost[:1]].indices)
+            prices = prices - zero * (counting @ blocking.astype(float) > 0)
+            raise Conflict(prices, lost[:1])
+        return usable
+
+    not_zero = counting.T @ zero.astype(float) == 0
+    usable = settled(not_zero, nothing)
+    if not wanted.any():
+        return usable
+    program = _Program(network, counting, target, exact)
+    if program.is_free:
+        return usable
+    prices = program.conflict()
+    # A quarter of `tol` leaves the rest to the solver.
+    if prices @ target > max(tol / 4, _ROUNDING) * (abs(prices) @ target):
+        raise Conflict(prices, np.zeros(0, dtype=int))
+    empty, prices = program.forced_empty()
+    return settled(not_zero & ~empty, prices * wanted) if empty.any() else usable
+
+
+def _in_the_way(network: Network, is_open: Bools, arcs: Ints) -> Bools:
+    """Return the closed arcs that keep trips from coming to `arcs`, or from ending after them."""
+    found = np.zeros(len(is_open), dtype=bool)
+    found[arcs] = True
+    for near, far in ((network.src, network.dst), (network.dst, network.src)):
+        reached = network.reached(near[arcs], is_open, backward=near is network.src)
+        if not reached[-1]:
+            found |= reached[far]
+    return found & ~is_open
+
+
+class _Program:
+    """The linear programs over (prices of the exact rows, potentials of the pieces)."""
+
+    def __init__(
+        self, network: Network, counting: sp.csr_array, target: Floats, exact: Bools
+    ) -> None:
+        self._rows, self._target, self._size = np.flatnonzero(exact), target, len(network.arcs)
+        counting = sp.csc_array(counting[self._rows])
+        rows_on = np.diff(counting.indptr)
+        piece = network.pieces(rows_on == 0)
+        src, dst = piece[network.src], piece[network.dst]
+        # A count with a loop of its own can take any value, whatever the others are.
+        loops = ((src == dst) & (rows_on == 1)).astype(float)
+        self.is_free = bool(((counting @ loops > 0) | (target[self._rows] == 0)).all())
+        self._arcs = np.flatnonzero((rows_on > 0) | (src != dst))
+        ones, number = np.ones(len(self._arcs)), np.arange(len(self._arcs), dtype=np.int32)
+        into, out_of = (
+            sp.csr_array((ones, (number, end[self._arcs])), shape=(len(ones), piece.max() + 1))
+            for end in (dst, src)
+        )
+        self._counted, self._rise = counting[:, self._arcs].T, into - out_of
+        self._worth = target[self._rows] * (_LARGEST_COUNT / target[self._rows].max())
+
+    def conflict(self) -> Floats:
+        """Return the prices, of L1 norm 1, under which the counts are worth most.
+
+        They are a vertex, so the counts that they name are an irreducible conflict.
+        """
+        rows, pieces = len(self._rows), self._rise.shape[1]
+        norm = sp.csr_array(np.append(np.ones(2 * rows), np.zeros(pieces))[None])
+        found = _minimise(
+            np.concatenate([-self._worth, self._worth, np.zeros(pieces)]),
+            sp.vstack([sp.hstack([self._counted, -self._counted, self._rise]), norm]),
+            np.append(np.zeros(len(self._arcs)), 1.0),
+            [(0, None)] * (2 * rows) + [(None, None)] * pieces,
+        )
+        return self._by_row(found[:rows] - found[rows : 2 * rows])
+
+    def forced_empty(self) -> tuple[Bools, Floats]:
+        """Return the arcs that lose under prices at which the counts lose nothing, and the prices.
+
+        By complementary slackness no flow that fits uses them. This is facial reduction.
+        """
+        rows, pieces, arcs = len(self._rows), self._rise.shape[1], len(self._arcs)
+        loss = sp.csr_array(np.append(-self._worth, np.zeros(pieces + arcs))[None])
+        found = _minimise(
+            np.append(np.zeros(rows + pieces), -np.ones(arcs)),
+            sp.vstack([sp.hstack([self._counted, self._rise, sp.eye_array(arcs)]), loss]),
+            np.zeros(arcs + 1),
+            [(-_DEAREST, _DEAREST)] * rows + [(None, None)] * pieces + [(0, 1)] * arcs,
+        )
+        prices, empty = self._by_row(found[:rows]), np.zeros(self._size, dtype=bool)
+        if -(prices @ self._target) <= _ROUNDING * self._target[self._rows].max():
+            empty[self._arcs] = found[rows + pieces :] > 0.5
+        return empty, prices
+
+    def _by_row(self, prices: Floats) -> Floats:
+        out = np.zeros(len(self._target))
+        out[self._rows] = prices * (abs(prices) > 1e-9)  # less is the solver's rounding
+        return out
+
+
+def _minimise(costs: Floats, matrix: Any, limits: Floats, bounds: list[Any]) -> Floats:
+    """Solve by the dual simplex method. Should that fail, 0 is feasible and proves nothing."""
+    from scipy.optimize import linprog
+
+    found = linprog(costs, sp.csc_array(matrix), limits, bounds=bounds, method="highs-ds")
+    return found.x if found.success else np.zeros(len(costs))

@@ -1,0 +1,312 @@
+"""A Poisson law of trips, from the steady form of the paper's Schrödinger system.
+
+With A the moves, b the parking and c the creation, each times ``exp(potentials)`` of the counts
+that it adds to, and with psi = psi-hat = 1 on the parking state, the system is::
+
+    phi     = A phi + b             the weight of all ways to finish a trip
+    phi-hat = A' phi-hat + c        the weight of all ways to have come
+
+One LU factorisation of ``I - A`` serves both. A state is visited ``phi * phi-hat`` times, and the
+policy is ``A(i, j) phi(j) / phi(i)``. Both sums are finite only while the spectral radius of A is
+below 1, which is exactly when phi comes out positive (``I - A`` is then an M-matrix).
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import bicgstab, splu
+
+from ..arrays import Bools, Floats, Ints, group_sum, log
+from ..chain import Chain
+from ..solvers.factor import front_width
+
+Solver = Callable[[Floats, str], Floats]
+"""Solves with ``I - A`` given "N", and with its transpose given "T"."""
+
+_PLANAR = 60
+"""A planar graph's widest front, squared, is a few times its size. One this many times its size
+marks a small world, whose LU would be dense, and on which Krylov iterations converge fast."""
+_DENSE_IS_QUICK = 500
+"""A dense front up to this wide factors in milliseconds, whatever the graph."""
+_KRYLOV_ROUNDS, _KRYLOV_TOL = 3000, 1e-13
+
+
+class Network:
+    """The open arcs of all commodities, side by side as one graph.
+
+    Its nodes are the cells (commodity, state) that those arcs touch, then one for the parking
+    state, numbered `size`. `arcs` are positions in the chain's flattened (commodity, arc) arrays.
+    """
+
+    def __init__(self, chain: Chain, is_open: Bools) -> None:
+        self.chain, self.arcs = chain, np.flatnonzero(is_open)
+        k, arc = np.divmod(self.arcs, len(chain.src))
+        parked = chain.commodities * chain.size
+        ends = [
+            np.where(end[arc] < chain.size - 1, k * chain.size + end[arc], parked)
+            for end in (chain.src, chain.dst)
+        ]
+        used = np.zeros(parked + 1, dtype=bool)
+        used[ends[0]] = used[ends[1]] = used[parked] = True
+        number = np.cumsum(used) - 1
+        self.cells, self.size = np.flatnonzero(used)[:-1], int(number[-1])
+        self.src, self.dst = number[ends[0]], number[ends[1]]
+        self.starts, self.stops = self.src == self.size, self.dst == self.size
+        self.moves = np.flatnonzero(~self.starts & ~self.stops)
+        self._order: Ints | None = None
+
+    @classmethod
+    def of_prior(cls, chain: Chain) -> "Network":
+        """Return the arcs that the prior gives a chance."""
+        return cls(chain, prior_logs(chain) > -np.inf)
+
+    def only(self, keep: Bools) -> "Network":
+        """Return the network of these arcs."""
+        if keep.all():
+            return self
+        return Network(self.chain, self.spread(keep) > 0)
+
+    def spread(self, values: Any) -> Floats:
+        """Return values on the arcs in the chain's shape (commodities, arcs), with 0 elsewhere."""
+        out = np.zeros((self.chain.commodities, len(self.chain.src)))
+        out.flat[self.arcs] = values
+        return out
+
+    def graph(self, keep: Any = slice(None), weights: Floats | None = None) -> sp.csr_array:
+        """Return the adjacency matrix of some arcs, the parking state included."""
+        src, dst = (end[keep].astype(np.int32) for end in (self.src, self.dst))
+        values = np.ones(len(src)) if weights is None else weights
+        return sp.csr_array((values, (src, dst)), shape=(self.size + 1,) * 2)
+
+    def pieces(self, keep: Any = slice(None)) -> Ints:
+        """Label each node with its strongly connected component under some arcs."""
+        return csgraph.connected_components(self.graph(keep), connection="strong")[1]
+
+    def on_a_trip(self, keep: Bools) -> Bools:
+        """Return those of some arcs that lie on a way from the parking state back to it."""
+        piece = self.pieces(keep)
+        return keep & (piece[self.src] == piece[-1]) & (piece[self.dst] == piece[-1])
+
+    def reached(self, roots: Any, keep: Any = slice(None), *, backward: bool = False) -> Bools:
+        """Return the nodes that some arcs lead to from `roots`, or lead `backward` to."""
+        graph = self.graph(keep).T if backward else self.graph(keep)
+        return csgraph.dijkstra(graph, indices=roots, unweighted=True, min_only=True) < np.inf
+
+    def leading_to(self, arcs: Bools) -> Bools:
+        """Return some arcs, and all from which a trip can go on to them."""
+        if not arcs.any():
+            return arcs
+        before = self.reached(self.src[arcs], ~self.stops, backward=True)
+        return arcs | (before[self.dst] & ~self.stops)
+
+    @cached_property
+    def _front(self) -> int:
+        """The widest dense block of the LU. A graph's treewidth is at most its cycles, plus 1."""
+        links = self.graph(self.moves)
+        links = sp.csr_array(links + links.T)
+        cycles = links.nnz // 2 - self.size + csgraph.connected_components(links)[0]
+        return min(front_width(links), cycles)
+
+    @property
+    def is_small_world(self) -> bool:
+        """Whether to iterate in place of factoring."""
+        return self._front > _DENSE_IS_QUICK and self._front**2 > _PLANAR * self.size
+
+    def system(self, weights: Floats, position: Ints | None = None) -> sp.csc_array:
+        """Return ``I - A`` for these weights of the arcs, with the cells at `position`."""
+        cells = np.arange(self.size, dtype=np.int32)
+        position = cells if position is None else position
+        rows, columns = (np.append(position[e[self.moves]], cells) for e in (self.src, self.dst))
+        values = np.append(-weights[self.moves], np.ones(self.size))
+        return sp.csc_array((values, (rows, columns)), shape=(self.size,) * 2)
+
+    def solver(self, weights: Floats) -> Solver:
+        """Factor ``I - A``. Raise `LinAlgError` if it is singular."""
+        if not self.size:
+            return lambda values, _: values
+        if self.is_small_world:
+            return _iterated(self.system(weights))
+        if self._order is None:  # finding the order costs as much as factoring, so it is kept
+            first = factored(self.system(weights))
+            self._order = first.perm_c.copy()
+            return first.solve
+        position, order = self._order, np.argsort(self._order)
+        lu = factored(self.system(weights, position), "NATURAL")
+        return lambda values, side: lu.solve(values[order], side)[position]
+
+
+def prior_logs(chain: Chain) -> Floats:
+    """Return the log weight of each commodity's arcs, with its share on those that start a trip."""
+    return chain.weights(0) + np.where(chain.src == chain.size - 1, chain.log_start[:, -1:], 0.0)
+
+
+def factored(matrix: sp.csc_array, order: str = "MMD_AT_PLUS_A") -> Any:
+    """Return the LU without pivoting, which an M-matrix does not need and which keeps it sparse."""
+    try:  # the factors of a road network have hardly any dense panels to gain from
+        options = {"SymmetricMode": True}
+        return splu(matrix, order, diag_pivot_thresh=0.0, relax=1, panel_size=4, options=options)
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from error
+
+
+def _iterated(matrix: sp.csc_array) -> Solver:
+    def solve(values: Floats, side: str) -> Floats:
+        if values.ndim > 1:
+            return np.column_stack([solve(column, side) for column in values.T])
+        system, scale = matrix if side == "N" else matrix.T, abs(values).max() or 1.0
+        # A start with no zeros keeps BiCGSTAB from breaking down on a sparse right-hand side.
+        start = np.random.default_rng(0).random(len(values))
+        found, failed = bicgstab(
+            system, values / scale, start, rtol=_KRYLOV_TOL, maxiter=_KRYLOV_ROUNDS
+        )
+        if failed:
+            raise np.linalg.LinAlgError("BiCGSTAB did not converge.")
+        return scale * found
+
+    return solve
+
+
+class Messages:
+    """The trips whose arcs weigh ``exp(logs)``, at a level of 1.
+
+    Raise `LinAlgError` if their total weight is not finite.
+
+    Attributes
+    ----------
+    logs, policy : array
+        The weights with phi absorbed, as logs and as numbers: an arc's probability given its
+        source, and for an arc that starts a trip, the trips that take it. They describe the same
+        law, and stay in range however large the potentials grow.
+    flows : array
+        The passages on each arc.
+    trips : float
+        Their number, Z.
+    """
+
+    def __init__(self, network: Network, logs: Floats) -> None:
+        self.network = network
+        src, dst, size = network.src, network.dst, network.size
+        weights = np.exp(logs)
+        self._solver = network.solver(weights)
+        self._phi = self._solver(group_sum(weights * network.stops, src, size + 1)[:size], "N")
+        if not ((self._phi > 1e-150) & (self._phi < 1e150)).all():  # half a double's range
+            raise np.linalg.LinAlgError("The trips have no finite weight.")
+        log_phi = np.append(np.log(self._phi), 0.0)
+        self.logs = logs + log_phi[dst] - log_phi[src]
+        self.policy = np.exp(self.logs)
+        visits = np.maximum(self.carried(self.policy * network.starts), 0.0)
+        visits[size] = 1.0
+        self.flows = self.policy * visits[src]
+        self.trips = float(self.policy[network.starts].sum())
+
+    @classmethod
+    def of_any_range(cls, network: Network, logs: Floats) -> "Messages":
+        """Return the messages of log probabilities, even where phi itself would underflow."""
+        try:
+            return cls(network, logs)
+        except np.linalg.LinAlgError:
+            # Absorb each cell's likeliest way to the end first. Parallel arcs may add up here,
+            # which only makes the guess of phi smaller.
+            onward = ~network.starts
+            costs = network.graph(onward, np.maximum(-logs[onward], 1e-9))
+            distance = csgraph.dijkstra(costs.T, indices=network.size)
+            return cls(network, logs - distance[network.dst] + distance[network.src])
+
+    def ahead(self, rewards: Floats) -> Floats:
+        """Return what a trip still earns from each node, on average: ``(I - P)^-1 (P rewards)``."""
+        earned = group_sum(self.policy * rewards, self.network.src, self.network.size + 1)[:-1]
+        return np.append(self._solver(self._phi * earned, "N") / self._phi, 0.0)
+
+    def carried(self, arrivals: Floats) -> Floats:
+        """Return the visits to each node that follow from arrivals along the arcs."""
+        entering = group_sum(arrivals, self.network.dst, self.network.size + 1)[:-1]
+        return np.append(self._phi * self._solver(entering / self._phi, "T"), 0.0)
+
+    def covariance(self, rewards: Floats) -> Floats:
+        """Return the covariance of each arc's passages with the total reward of all trips.
+
+        It is also the change of `flows` when `rewards` are added to `logs`. A passage is
+        correlated with its own reward, with those still ahead, and with those of the way there.
+        """
+        network = self.network
+        own = self.flows * rewards
+        before = self.policy * self.carried(own)[network.src]
+        return own + self.flows * self.ahead(rewards)[network.dst] + before
+
+    def scatter(self, rng: np.random.Generator) -> Floats:
+        """Return a draw with the covariance of `flows`: each node's choices, carried onward."""
+        network = self.network
+        noise = np.sqrt(self.flows) * rng.standard_normal(len(self.flows))
+        totals = group_sum(noise, network.src, network.size + 1)
+        totals[-1] = 0.0  # the number of trips is Poisson, but a visit has exactly one way on
+        noise -= self.policy * totals[network.src]
+        return noise + self.policy * self.carried(noise)[network.src]
+
+
+class TripLaw:
+    """The flows of a steady chain, one row per commodity. They determine a Markov law of trips.
+
+    The flows may be a mean of several bridges'. The methods take a step only to read like a sweep.
+    """
+
+    def __init__(self, chain: Chain, flows: Floats) -> None:
+        self.chain, self._flows = chain, flows
+
+    def total_flows(self) -> Floats:
+        """Return the passages on each arc."""
+        return self._flows
+
+    def marginal(self, t: Any = None) -> Floats:
+        """Return the visits to each state. Those to the parking state are the trips."""
+        return group_sum(self._flows, self.chain.src, self.chain.size)
+
+    def policy(self, t: Any = None) -> Floats:
+        """Return each arc's probability given its source, or 0 where no trip comes."""
+        visits = self.marginal()[:, self.chain.src]
+        return np.divide(self._flows, visits, out=np.zeros(visits.shape), where=visits > 0)
+
+    def messages(self) -> Messages:
+        """Return the messages of the arcs in use, whose flows are those of this law."""
+        network = Network(self.chain, self._flows > 0)
+        network = network.only(network.on_a_trip(np.ones(len(network.arcs), dtype=bool)))
+        policy, flows = self.policy().flat[network.arcs], self._flows.flat[network.arcs]
+        return Messages(network, log(np.where(network.starts, flows, policy)))
+
+    def destinations(self, origins: Ints, only: int | None) -> Floats:
+        """Return the trips from each origin that end in each state."""
+        messages, size = self.messages(), self.chain.size
+        network, out = messages.network, np.zeros((len(origins), size))
+        k, arc = np.divmod(network.arcs, len(self.chain.src))
+        first = network.starts & (True if only is None else k == only)
+        for row, origin in zip(out, origins, strict=True):
+            visits = messages.carried(messages.flows * (first & (self.chain.dst[arc] == origin)))
+            ending = np.maximum(visits[network.src], 0.0) * messages.policy * network.stops
+            row[:] = group_sum(ending, self.chain.src[arc], size)
+        return out
+
+    def walk(self, count: int, only: int | None, rng: np.random.Generator) -> list[Ints]:
+        """Return independent trips, each as positions in the flat (commodity, arc) array."""
+        chain, arcs = self.chain, len(self.chain.src)
+        src, dst = chain.ends(chain.commodities)
+        order = np.argsort(src, kind="stable")
+        bounds = np.searchsorted(src[order], np.arange(chain.log_start.size + 1))
+        cumulative = np.append(0.0, np.cumsum(self.policy().ravel()[order]))
+        trips = self.marginal()[:, -1]
+        shares = trips / trips.sum() if only is None else np.eye(1, len(trips), only)[0]
+        cell = (rng.choice(len(trips), count, p=shares) + 1) * chain.size - 1
+        who, walkers, taken = np.arange(count), [np.arange(0)], [np.arange(0)]
+        while len(who):
+            low, high = cumulative[bounds[cell]], cumulative[bounds[cell + 1]]
+            level = np.minimum(low + rng.random(len(who)) * (high - low), np.nextafter(high, 0))
+            arc = order[np.searchsorted(cumulative, level, side="right") - 1]
+            walkers.append(who)
+            taken.append(arc)
+            onward = chain.dst[arc % arcs] < chain.size - 1
+            who, cell = who[onward], dst[arc[onward]]
+        by_walker = np.concatenate(walkers)
+        in_order = np.concatenate(taken)[np.argsort(by_walker, kind="stable")]
+        return np.split(in_order, np.cumsum(np.bincount(by_walker, minlength=count)))[:-1]

@@ -1,0 +1,108 @@
+"""The most likely steady flow."""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import Floats, Ints
+from .._core.steady.law import TripLaw
+from .._core.steady.newton import SteadySolution
+from .._problem.problem import Problem
+from .._values import whole
+from .contents import Contents, quietly
+from .flows import Trajectory, generator
+from .solved import Solved
+
+
+class SteadyResult(Solved):
+    """What `solve_steady` returns. Numbers are in the unit of the counts, such as an hour's.
+
+    It has those methods of a `Result` that have a meaning without time. Leave their `t` out, and
+    name a commodity by keyword: ``result.flow(commodity="car")``.
+
+    Attributes
+    ----------
+    level : float
+        The trips that the prior expects, as given or as fitted. A fitted level equals `trips`.
+    kl : float
+        ``sum (M log(M/Q) - M + Q)``, in nats per trip.
+    residual : float
+        The L1 misfit of the exact counts, per trip, or as a share of the largest count if that is
+        more than the trips.
+    converged : bool
+        Whether `residual`, and the like measure for counts with an `sd`, is at most `tol`. It does
+        not say that those counts are met: the repr and `fit` say how closely they are.
+    method : str
+        Always ``"newton"``.
+    sweeps : int
+        How often the two messages were solved for.
+
+    Examples
+    --------
+    >>> G = nx.DiGraph(["ab", "bc", "bd"])
+    >>> result = nxb.solve_steady(G, [nxb.Passages({("a", "b"): 60})], parking=0.5, creation=1)
+    >>> round(result.trips), round(result.flow()["b", "c"])
+    (480, 45)
+    """
+
+    steps = None
+    """A steady flow has none."""
+
+    def __init__(self, problem: Problem, solution: SteadySolution) -> None:
+        layout, kinds, chain = problem.layout, problem.commodities, problem.chain
+        law = partial(TripLaw, chain, solution.flows)
+        super().__init__(Contents(layout, kinds, chain, law, 1.0, problem, solution))
+        self.level = solution.level
+
+    @property
+    def totals(self) -> dict[Hashable, float]:
+        """Each commodity's trips."""
+        trips = self._of.law.marginal()[:, -1].tolist()
+        return dict(zip(self._of.commodities.names, trips, strict=True))
+
+    @property
+    def trips(self) -> float:
+        """The number of trips in all."""
+        return sum(self.totals.values())
+
+    def _more_facts(self) -> list[tuple[str, str]]:
+        return [("level of the prior", f"{self.level:,.6g} trips")]
+
+    def _destinations(self, origins: Ints, k: int | None) -> Floats:
+        return self._of.law.destinations(origins, k)
+
+    @quietly
+    def sample(
+        self, count: int, commodity: Hashable = None, *, seed: Any = None
+    ) -> list[Trajectory]:
+        """Draw independent trips.
+
+        Parameters
+        ----------
+        count : int
+        commodity : optional
+            By default each trip's own is drawn too.
+        seed : int or numpy.random.Generator, optional
+            The same seed gives the same trips.
+
+        Returns
+        -------
+        list of Trajectory
+            Each has its `commodity`, its `states` from the first to the last, and the `edges` that
+            it passes between them.
+
+        Examples
+        --------
+        >>> G = nx.DiGraph(["ab", "bc"])
+        >>> G.nodes["a"]["creation"] = G.nodes["c"]["parking"] = 1
+        >>> nxb.solve_steady(G, [], level=10).sample(1)
+        [Trajectory(commodity=None, states=['a', 'b', 'c'], edges=[('a', 'b'), ('b', 'c')])]
+        """
+        count, k, rng = whole(count, "count"), self._populated(commodity), generator(seed)
+        chain, passed, trips = self._of.chain, self._passed(), []
+        for flat in self._of.law.walk(count, k, rng):
+            ks, arcs = np.divmod(flat, len(chain.src))
+            trips.append(self._trajectory(ks[0], chain.dst[arcs[:-1]].tolist(), arcs[1:-1], passed))
+        return trips
