@@ -73,10 +73,13 @@ class ConvergenceError(_Advised, nx.ExceededMaxIterations):
 
 
 def warn(message: str) -> None:
-    """Give a `UserWarning` at the first caller outside the package."""
-    package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    """Give a `UserWarning` at the line that called into the package."""
+    package, frame, level, depth = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1, 1
+    while frame is not None:
+        depth += 1
+        if frame.f_code.co_filename.startswith(package):
+            level = depth
+        frame = frame.f_back
     warnings.warn(message, stacklevel=level)
 
 

@@ -236,8 +236,8 @@ def _name_bans(problem: Problem, banned: Bools) -> Iterator[Advice]:
         yield Advice(f"The cause is a ban{who}: a probability of 0 of taking {where}.")
         # A weight of 0 is the usual ban. Another cause shuts every move out of a state.
         chain, moves = problem.chain, len(layout.move_src)
-        is_open = (chain.log_weight[ks, :, :moves] > -np.inf).astype(float)
-        if not group_sum(is_open, layout.move_src, chain.size)[:, :, chain.src[arcs]].all():
+        weighed = (chain.log_weight[ks, :, :moves] > -np.inf).astype(float)
+        if not group_sum(weighed, layout.move_src, chain.size)[:, :, chain.src[arcs]].all():
             rates = "a parking rate of 1" if problem.is_steady else "a stay or parking rate of 1"
             also = "the end of a trip" if _has_trips(problem) else rates
             yield Advice(f"A weight of 0 does that, and so does {also}.")

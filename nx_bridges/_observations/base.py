@@ -176,8 +176,8 @@ def states_of(layout: Layout, keys: Sequence[Any], place: str) -> tuple[Ints, In
     if Parked not in set(map(type, places)):
         return layout.find_all(places, place), row
     parked = np.array([isinstance(each, Parked) for each in places])
-    lots = [lot_states(layout, places[i], place) for i in np.flatnonzero(parked)]
-    moving = layout.find_all([places[i] for i in np.flatnonzero(~parked)], place)
+    lots = [lot_states(layout, places[i], place) for i in np.flatnonzero(parked).tolist()]
+    moving = layout.find_all([places[i] for i in np.flatnonzero(~parked).tolist()], place)
     index = np.concatenate([moving, *lots])
     row = np.append(row[~parked], np.repeat(row[parked], [len(lot) for lot in lots]))
     row, index = np.unique([row, index], axis=1)  # PARKED and one of its lots count that lot once

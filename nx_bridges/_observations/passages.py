@@ -63,7 +63,7 @@ class Passages(Observation):
         places, row = unpacked(keys)
         position = layout.position if layout.on_edges else layout.move_position
         is_turn = np.array([p not in position and _is_pair_of_edges(p) for p in places], dtype=bool)
-        turns = [places[i] for i in np.flatnonzero(is_turn)]
+        turns = [places[i] for i in np.flatnonzero(is_turn).tolist()]
         if turns and not layout.on_edges:
             if all(edge in position for edge in turns[0]):
                 raise InputError(
@@ -74,7 +74,9 @@ class Passages(Observation):
                     )
                 )
             locate(turns, position, place, "edge")  # they are edges between nodes that are pairs
-        edges = locate([places[i] for i in np.flatnonzero(~is_turn)], position, place, "edge")
+        edges = locate(
+            [places[i] for i in np.flatnonzero(~is_turn).tolist()], position, place, "edge"
+        )
         arcs, edge = layout.passages(prior.chain.dst)
         which, found = members(edge, len(position), edges)
         index, rows = arcs[found], row[~is_turn][which]

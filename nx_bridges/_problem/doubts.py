@@ -27,7 +27,7 @@ def doubt_rates(problem: Problem, seconds: float) -> None:
     for rows in problem.rows:
         if rows.stop is not None:
             period = seconds * (rows.stop - rows.start)
-            for i in np.flatnonzero(rows.counts > max(_MOST_PER_SECOND * period, _FEW)):
+            for i in np.flatnonzero(rows.counts > max(_MOST_PER_SECOND * period, _FEW)).tolist():
                 if rows.counts[i] > _MOST_PER_SECOND * period * len(places_of(rows.keys[i])):
                     found.append(
                         f"{amount(rows.counts[i])} at {brief(rows.keys[i])} in {period:g} s"
@@ -90,7 +90,7 @@ def _is_far(counts: Floats, sd: Floats, prior: Floats) -> bool:
     The error is the largest of three: Poisson's with the counts' own, that of a ratio estimator
     over the detectors, and `_SCATTER` for when they are too few to show their own.
     """
-    seen, expected, size = counts.sum(), prior.sum(), np.count_nonzero(prior)
+    seen, expected, size = float(counts.sum()), float(prior.sum()), int((prior > 0).sum())
     if not seen or not expected:
         return False
     left = counts / seen - prior / expected

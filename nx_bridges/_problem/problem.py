@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -243,7 +242,7 @@ def _in_time(prior: CompiledPrior, observed: list[Observed], population: float |
         parked,
         memory_limit=prior.memory_limit,
         has_population=population is not None,
-        seconds=float(seconds) if isinstance(seconds, Real) and seconds > 0 else None,
+        seconds=float(seconds) if isinstance(seconds, int | float) and seconds > 0 else None,
     )
 
 

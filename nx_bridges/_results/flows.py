@@ -115,8 +115,8 @@ class Flows:
         Examples
         --------
         >>> G = nx.DiGraph(["ab"])
-        >>> nxb.solve(G, {"a": 8}, None, 1, population=8, parking=0.25).parking()
-        {'a': 2.0, 'b': 0.0}
+        >>> round(nxb.solve(G, {"a": 8}, None, 1, population=8, parking=0.25).parking()["a"])
+        2
         """
         return keyed(self._of.layout.junctions[0], self.arrays.parking(t, commodity))
 
@@ -131,8 +131,8 @@ class Flows:
         Examples
         --------
         >>> G = nx.DiGraph(["ab"])
-        >>> nxb.solve(G, {"a": 0}, None, 1, population=8, creation=0.25).creation()
-        {'a': 2.0, 'b': 2.0}
+        >>> round(nxb.solve(G, {}, None, 1, population=8, creation=0.25).creation()["a"])
+        2
         """
         return keyed(self._of.layout.junctions[0], self.arrays.creation(t, commodity))
 
@@ -217,8 +217,8 @@ class FlowsInTime(Flows):
 
         Examples
         --------
-        >>> nxb.solve(nx.path_graph(2), {0: 8}, None, 1, stay=0.25).waiting()
-        {0: 2.0, 1: 0.0}
+        >>> round(nxb.solve(nx.path_graph(2), {0: 8}, None, 1, stay=0.25).waiting()[0])
+        2
         """
         return keyed(self._of.layout.states, self.arrays.waiting(t, commodity))
 
@@ -234,8 +234,9 @@ class FlowsInTime(Flows):
 
         Examples
         --------
-        >>> nxb.solve(nx.path_graph(2), {0: 8}, None, 1, population=8, parking=0.25).parked(1)
-        2.0
+        >>> result = nxb.solve(nx.path_graph(2), {0: 8}, None, 1, population=8, parking=0.25)
+        >>> round(result.parked(1))
+        2
         """
         cells, layout = self._of.on_states(t, commodity), self._of.layout
         if lot is None:

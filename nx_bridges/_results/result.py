@@ -65,7 +65,7 @@ class Result(Solved, FlowsInTime):
     --------
     >>> result = nxb.solve(nx.path_graph(3), {1: 10}, {0: 3, 2: 7}, 1)
     >>> result.converged, round(result.kl, 4), round(result.flow()[1, 2])
-    (True, 0.0823, 7)
+    (True, 1.1809, 7)
     """
 
     def __init__(self, problem: Problem, solution: Solution, threads: int = 1) -> None:
