@@ -3,7 +3,6 @@
 import ast
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -47,10 +46,10 @@ def number(value: Any, place: str | Argument, *, least: float = 0, most: float =
 
 def positive(value: Any, place: str | Argument) -> float:
     """Return `value` as a finite float above 0."""
-    with suppress(InputError):
-        if not isinstance(value, bool | np.bool_) and (result := number(value, place)):
-            return result
-    raise _error(place, f"must be a number above 0, not {brief(value)}.")
+    result = number(value, place)
+    if result == 0 or isinstance(value, bool | np.bool_):
+        raise _error(place, f"must be a number above 0, not {brief(value)}.")
+    return result
 
 
 def whole(value: Any, place: str | Argument, least: int = 0, most: int | None = None) -> int:

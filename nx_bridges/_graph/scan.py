@@ -201,7 +201,7 @@ def scan_of(G: nx.Graph | Sequence[nx.Graph]) -> Scan:
 
 
 def _union(scans: list[Scan]) -> nx.Graph:
-    """Return a graph with every node and edge, in the order of their first appearance."""
+    """Return a graph with every node and edge, as each first appears."""
     if not scans:
         raise InputError("The list of graphs is empty. Give one graph for each step.")
     if len({scan.graph.is_multigraph() for scan in scans}) > 1:
@@ -213,20 +213,21 @@ def _union(scans: list[Scan]) -> nx.Graph:
         (nx.MultiGraph, nx.MultiDiGraph) if scans[0].keys is not None else (nx.Graph, nx.DiGraph)
     )
     union = kinds[any(scan.graph.is_directed() for scan in scans)]()
-    for scan in scans:
-        union.add_nodes_from(scan.nodes)
-        union.add_edges_from((*edge, {}) for edge in scan.edges)
-    for scan in reversed(scans):  # so that the earliest value of an attribute stands
-        union.graph.update(scan.graph.graph)
-        union.add_nodes_from(zip(scan.nodes, scan.node_data, strict=True))
-        union.add_edges_from((*e, data) for e, data in zip(scan.edges, scan.edge_data, strict=True))
+    for scan in scans:  # these add one item at a time, so each test sees those before it
+        nodes, edges = (
+            zip(scan.nodes, scan.node_data, strict=True),
+            zip(scan.edges, scan.edge_data, strict=True),
+        )
+        union.add_nodes_from((node, data) for node, data in nodes if node not in union)
+        union.add_edges_from((*edge, data) for edge, data in edges if not union.has_edge(*edge))
+        union.graph = scan.graph.graph | union.graph
     return union
 
 
 def _one_step(whole: Items, position: dict[Any, int], own: Items, t: int) -> Items:
     """Return the union's items, with the attributes of step t's graph where it has the item."""
     data, present = list(whole.data), np.zeros(len(whole.data), dtype=bool)
-    found = [position[key] for key in own.keys()]  # noqa: SIM118
+    found = list(map(position.__getitem__, own.keys()))
     present[found] = True
     for i, attributes in zip(found, own.data, strict=True):
         data[i] = attributes

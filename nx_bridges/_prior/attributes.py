@@ -132,11 +132,12 @@ class Reader:
     def interpret(self, items: Items, source: Any, role: str) -> Any:
         """Return a mapping or an array by node or edge as `PerItem`, and all else as it is."""
         if is_mapping(source):
-            return self._mapping(items, source, role)
-        if not is_list(source) or len(source) != len(items.data):
+            return self._mapping(items, source, role) if len(source) else None
+        column = _in_order(items, source) if is_list(source) else None
+        if column is None:
             return source
         if role in ("start", "lot") or self.steps not in (None, len(source)):
-            return PerItem(list(source))
+            return PerItem(column)
         if all(np.array_equal(value, source[0]) for value in source):
             return source
         doubt = Message(
@@ -184,7 +185,7 @@ class Reader:
             }
             rows = zip(*columns.values(), strict=True)
             return PerItem([dict(zip(columns, row, strict=True)) for row in rows])
-        if given and all(on_items):
+        if all(on_items):
             warn(
                 Message(
                     Argument(role),
@@ -354,6 +355,19 @@ def _spread(items: Items, position: dict[Any, int], given: dict[Any, Any], role:
     for i, value in zip(found.tolist(), given.values(), strict=True):
         column[i] = value
     return column
+
+
+def _in_order(items: Items, values: Any) -> list[Any] | None:
+    """Return an array with a value for each item, or each undirected edge, as a column."""
+    if len(values) == len(items.data):
+        return list(values)
+    if not items.two_way or not len(items.data) <= 2 * len(values) < 2 * len(items.data):
+        return None
+    position = {edge: i for i, edge in enumerate(items.keys())}
+    listed = [edge for edge, i in position.items() if i <= position[reverse(edge)]]  # as `G.edges`
+    if len(values) != len(listed):
+        return None
+    return _spread(items, position, dict(zip(listed, values, strict=True)), "")
 
 
 def _same_in_every_graph(items: Items, source: Any, role: str) -> list[Any]:

@@ -54,6 +54,7 @@ class CompiledPrior:
         return replace(self, graph=deepcopy(self.graph, memo))
 
 
+@np.errstate(under="ignore")  # whatever the caller has set: a negligible weight is no fault
 def compile_prior(
     G: nx.Graph | Sequence[nx.Graph] | Scan,
     steps: int,

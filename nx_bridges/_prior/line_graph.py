@@ -8,8 +8,9 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from .._advice import Argument, Message
 from .._core.arrays import Floats
-from .._errors import InputError
+from .._errors import InputError, listing, warn
 from .._graph.scan import LINE_GRAPH, TO_ZONE, UNREADABLE, Data, Items, Scan, scan_of
 from .._values import is_mapping, unquoted
 from .attributes import (
@@ -38,6 +39,7 @@ _BYTES_PER_TURN = 400
 
 
 @plain_signature
+@np.errstate(under="ignore")
 def line_graph(
     G: nx.Graph | Sequence[nx.Graph],
     *,
@@ -169,6 +171,8 @@ def _discover(
         items = scan.node_items() if role in (PARKING, CREATION) else scan.edge_items()
         source = sources.preference if role == WEIGHT else getattr(sources, role)
         source = reader.interpret(items, source, role)
+        if isinstance(source, Mapping) and not reader.names:
+            _warn_if_not_commodities(scan, list(source), role, items.kind)
         for step in dict.fromkeys(items.by_step or [items]):
             values = Reader.column(step, source, role, required=False) or []
             raw += values
@@ -189,6 +193,18 @@ def _discover(
         [k for name, k in found.items() if name not in errors],
         errors,
     )
+
+
+def _warn_if_not_commodities(scan: Scan, keys: list[Any], role: str, kind: str) -> None:
+    """Any key may name a commodity here, so a mapping by the wrong kind of item would pass."""
+    if all(key in scan.position or isinstance(key, tuple) for key in keys):
+        warn(
+            Message(
+                Argument(role),
+                f" is read from {kind}s, and the keys {listing(keys)} name none, so they are read "
+                "as commodities.",
+            )
+        )
 
 
 def _suffixes(items: Items, source: Source) -> list[str]:

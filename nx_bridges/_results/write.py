@@ -260,6 +260,7 @@ class _Attribute:
         return dicts, totals / times if self._mean else totals
 
 
+@np.errstate(under="ignore")
 def _plan(of: Contents, scan: Scan, by_step: bool, prefix: str) -> _Plan:
     """Return every attribute's dicts and values. Nothing is changed yet."""
     on_nodes, temporal = not of.layout.on_edges or scan.is_line_graph, bool(scan.by_step)

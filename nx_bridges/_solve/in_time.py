@@ -75,7 +75,7 @@ def solve(
     weight, start, stay, parking, creation : attribute name, value, mapping, callable or None
         Where the prior comes from. For attribute ``a`` and commodity ``k`` the value is ``a_k``,
         else ``a[k]``, else ``a``, else the default; a list has one value per step. A mapping is by
-        node, by edge or by commodity. An array as long as the nodes or the directed edges has one
+        node, by edge or by commodity. An array as long as ``G.nodes`` or ``G.edges`` has one
         value for each, unless it could be by step too. A callable takes ``(node, data)`` or
         ``(u, v, data)``. None takes the default.
 

@@ -192,7 +192,7 @@ FORK = two_routes(1, 3, 2, 1)
     ("changes", "message"),
     [
         ({"temperature": 0}, "temperature must be a number above 0"),
-        ({"temperature": float("nan")}, "above 0, not nan"),
+        ({"temperature": float("nan")}, "temperature is NaN"),
         ({"temperature": 1e-320}, "beyond the precision"),
         ({"cost": None, "temperature": 2}, "temperature divides costs"),
         ({"cost": "length"}, "no edge has that attribute"),

@@ -37,6 +37,22 @@ def test_a_prior_by_edge_serves_both_directions_unless_each_is_given():
     assert (left({(0, 1): 3}), left({(1, 0): 7, (0, 1): 3})) == pytest.approx((3, 3.5))
 
 
+def test_an_array_by_edge_is_in_the_order_of_the_graphs_edges():
+    G = nx.MultiGraph([(2, 1), (1, 0), (0, 0), (1, 2)])
+    weight = np.array([1.0, 2, 3, 4])
+    flow = nxb.solve(G, {1: 6}, None, 1, weight=weight).flow()
+    assert [flow[1, 2, 0], flow[1, 2, 1], flow[1, 0, 0]] == pytest.approx([1, 2, 3])
+    with pytest.raises(nxb.InputError, match="one per edge or one per step"):
+        nxb.solve(G, {1: 6}, None, 4, weight=weight)
+
+
+def test_underflow_in_the_prior_is_no_error_whatever_numpy_was_told():
+    G, tiny = nx.path_graph(3), {"weight": {(0, 1): 1e-200, (1, 2): 1e200}, "creation": 1e-200}
+    with np.errstate(all="raise"):
+        assert len(nxb.Model(G, 2, agents="edges", population=2, **tiny).states) == 4
+        assert nxb.line_graph(G, **tiny).nodes[1, 0]["creation"] == 0
+
+
 def test_mappings_reach_a_line_graph_and_name_lots():
     G, keywords = nx.cycle_graph(3), {"weight": {(0, 1): 3}, "parking": {1: 0.5}, "lot": {1: "P"}}
     direct = nxb.solve(G, {(2, 0): 8}, None, 2, agents="edges", population=8, **keywords)
@@ -51,6 +67,8 @@ def test_what_could_be_read_in_two_ways_says_so():
     with pytest.warns(UserWarning, match="name both commodities and nodes"):
         result = nxb.solve(G, {2: 2}, None, 1, commodities=[0, 1], stay={0: 1})
     assert result.marginal(1, 0)[2] == pytest.approx(1)
+    with pytest.warns(UserWarning, match="stay is read from edges"):
+        nxb.line_graph(G, stay={0: 0.5})
 
 
 def test_passing_every_default_equals_leaving_them_out():
