@@ -1,6 +1,6 @@
 """A prior for vehicles on a street graph, from its tags and shapes alone."""
 
-import warnings
+import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,17 +8,23 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .._core.arrays import Bools, Floats, group_sum
-from .._errors import InputError, brief, listing
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Bools, Floats, group_sum, ratio
+from .._errors import InputError, brief, listing, warn
 from .._graph.scan import FROM_GATE
+from .._prior.attributes import attribute_name, store
 from .._prior.line_graph import line_graph
 from .._values import choice, number
-from . import parking, waiting
-from .parking import cut_streets
+from . import parking
+from .routed import TRIP_LENGTH, Driving, by_local_rules, kinds_of_trip, mixed
 from .streets import Streets
 from .turns import Turns
 from .vehicles import PROFILES, Vehicle, positive, preferences, read_vehicles, travel_times
 
+U_TURN = 0.01
+"""The default odds of a U-turn where there is another way on."""
+_MATERIAL_BIAS = 0.1
+"""The share of extra travel time above which a step is too long."""
 _ROLES = ("weight", "start", "stay", "parking", "creation", "lot")
 _TAKEN = (*(f"{name}_" for name in (*_ROLES, "travel_time")), FROM_GATE)
 """A tag that starts like this, such as ``start_date``, could pass for a commodity's prior."""
@@ -26,19 +32,22 @@ _TAKEN = (*(f"{name}_" for name in (*_ROLES, "travel_time")), FROM_GATE)
 
 def road_prior(
     G: nx.Graph,
-    step: float,
+    step: float | None = None,
     *,
+    routed: bool | None = None,
     vehicles: Iterable[str] | Mapping[Any, Vehicle | str] = ("car", "truck"),
     banned_turns: Iterable[Any] | Mapping[Any, Iterable[Any]] = (),
-    u_turn: float = 0.01,
-    open_boundary: bool | Iterable[Hashable] = False,
+    u_turn: float = U_TURN,
+    open_boundary: bool | Iterable[Hashable] | None = None,
     street_parking: bool | None = None,
-    trip_length: float = 3000.0,
+    trip_length: float = TRIP_LENGTH,
     parked_share: float = 0.5,
 ) -> nx.DiGraph:
     """Return the line graph of a street graph, with a prior for driving on it.
 
-    Vehicles wait on an edge for its travel time on average, and prefer gentle turns and main roads.
+    Without a `step` the prior is for `solve_steady`: trips start and end along the streets and at
+    the gates, and turn as routed trips do. With one it is for `solve`: vehicles wait on an edge for
+    its travel time on average, and prefer gentle turns and main roads.
 
     Parameters
     ----------
@@ -46,36 +55,50 @@ def road_prior(
         As from OSMnx, projected or not, or as ``nx.read_graphml`` reads one. It is left alone.
         An edge takes its `travel_time`, else its `length` at `speed_kph`, `maxspeed` or the usual
         speed of its `highway` class.
-    step : number
+    step : number, optional
         Seconds per step.
+    routed : bool, optional
+        Take the turns from trips along quickest paths, not from local rules alone. By default it is
+        on without a `step`, and off with one.
     vehicles : names, or ``{commodity: Vehicle or name}``
-        The profiles of the commodities. Commodities named "car" and "truck" have the built-in
-        profiles unless they are replaced here. Any other, or an unnamed one, drives as the first.
+        The profiles of the commodities. Commodities named "car", "truck", "bicycle" and
+        "pedestrian" have the built-in profiles unless they are replaced here, but only those listed
+        are routed. Any other, or an unnamed one, drives as the first.
     banned_turns : list, or ``{commodity: list}``
         Each is a pair of edges, or three nodes ``(from, via, to)``.
     u_turn : number
         The odds of a U-turn where there is another way on. At a dead end it is certain.
-    open_boundary : bool or list of nodes
+    open_boundary : bool or list of nodes, optional
         Let vehicles leave and enter where the network was cut out, or at these nodes. Those
-        outside count as parked, so `solve` then needs ``population=``.
+        outside count as parked, so `solve` then needs ``population=``. By default it is on without
+        a `step`, and off with one.
     street_parking : bool, optional
         Let vehicles park, and set off, along the streets. It too needs ``population=``. By
-        default it is on if the boundary is open.
+        default it is on if the boundary is open, or without a `step`.
     trip_length : number
         The mean distance in metres that a vehicle drives past parking before it parks.
+        Routed trips lengthen in proportion.
     parked_share : number
         The share of the population, parked or outside, at which as many enter as leave.
 
     Returns
     -------
     networkx.DiGraph
-        Ready for `solve`, after which ``result.write(G)`` maps back. ``graph["step_bias"]`` is
-        the share by which edges shorter than a step add to the travel time of the network.
+        Ready to solve, after which ``result.write(G)`` maps back. ``graph["step_bias"]`` is the
+        share by which edges shorter than a step add to the travel time of the network.
 
     Warns
     -----
     UserWarning
         If that bias is over 10%. The message suggests a step.
+
+    Notes
+    -----
+    Routed trips join two nodes in proportion to the streets that meet at each, or to the size of
+    the road at a gate, and to ``exp(-time / decay)`` for decays of 5, 15 and 45 minutes. They take
+    the quickest path under random travel times, with a delay for each turn. A fifth of the traffic
+    follows the local rules, so that every open turn is used. The random draws are seeded: one graph
+    always gives one prior.
 
     Examples
     --------
@@ -89,104 +112,180 @@ def road_prior(
     >>> [round(G.edges["middle", end]["bridge_flow"]) for end in ("north", "east")]
     [80, 10]
     """
-    step, named = positive(step, "step"), read_vehicles(vehicles)
-    profiles = named | {name: v for name, v in PROFILES.items() if name not in named}
-    if not 0 < number(parked_share, "parked_share") < 1:
-        raise InputError(f"parked_share must be above 0 and below 1, not {brief(parked_share)}.")
+    steady = step is None
+    step = None if steady else positive(step, "step")
+    routed = _switch(routed, "routed", steady)
+    if not 0 < number(parked_share, Argument("parked_share")) < 1:
+        wanted = f" must be above 0 and below 1, not {brief(parked_share)}."
+        raise InputError(Message(Argument("parked_share"), wanted))
     trip_length = positive(trip_length, "trip_length")
+    named = read_vehicles(vehicles)
     streets = Streets(G)
     L = line_graph(G, **dict.fromkeys(_ROLES))  # type: ignore[arg-type]
-    cut = cut_streets(streets, open_boundary)
-    if street_parking is None:
-        street_parking = bool(cut.any() or open_boundary is True)
-    at_kerb = choice(street_parking, "street_parking", (True, False))
-    kerb = parking.kerb_rates(streets, trip_length) if at_kerb else None
-    turns = Turns(streets)
-    rules = _Rules(streets, turns, step, number(u_turn, "u_turn"), cut, kerb, float(parked_share))
-    allowed = _allowed_turns(turns, banned_turns, list(profiles))
-    priors = {name: rules.prior(vehicle, allowed[name]) for name, vehicle in profiles.items()}
 
-    times = [priors[name]["travel_time"][priors[name]["weight"] > 0] for name in named]
-    if not len(times[0]):
-        raise InputError(
-            f"Every road of G is closed to {brief(next(iter(named)))}. Pass a network for driving, "
-            "or a Vehicle whose preferences and access open its roads."
-        )
-    L.graph.update(step=step, step_bias=_checked_bias(times, step))
-    _warn_if_unplaced(streets)
+    # Where trips start and end
+    open_boundary = steady if open_boundary is None else open_boundary
+    cut = parking.cut_streets(streets, open_boundary)
+    is_open = steady or open_boundary is True or bool(cut.any())
+    at_kerb = _switch(street_parking, "street_parking", is_open)
+    # Drivers head for the gates even where the network is then closed, so the turns are the same.
+    heading_for = parking.cut_streets(streets, True) if routed and not is_open else cut
+    rules = _Rules(cut, heading_for, at_kerb, trip_length, float(parked_share))
+
+    profiles = named | {name: v for name, v in PROFILES.items() if name not in named}
+    fleet = drivers(streets, profiles, banned_turns, number(u_turn, Argument("u_turn")))
+    if step is None:
+        priors = {k: rules.steady(own, routed and k in named) for k, own in fleet.items()}
+    else:
+        times = [fleet[k].time[fleet[k].preference > 0] for k in named]
+        L.graph.update(step=step, step_bias=_checked_bias(times, step))
+        priors = {k: rules.in_time(own, routed and k in named, step) for k, own in fleet.items()}
+    warn_if_unplaced(streets)
     _store(L, priors)
+    _store_bearings(L, streets)
+
     gated = cut[streets.scan.tail] > 0
     if gated.any() or at_kerb:
-        for prior in (priors[name] for name in named):
-            gated |= parking.entrances(turns, prior["turn"], prior["weight"])
+        for own in (fleet[name] for name in named):
+            gated |= parking.entrances(own.turns, own.turn_weight, own.preference)
     if gated.any():
         nx.set_node_attributes(L, dict(zip(L, gated.tolist(), strict=True)), FROM_GATE)
     return L
 
 
+def drivers(
+    streets: Streets, profiles: Mapping[Hashable, Vehicle], banned: Any, u_turn: float = U_TURN
+) -> dict[Hashable, Driving]:
+    """Put each vehicle on the streets. The first must have somewhere to drive."""
+    turns, fleet = Turns(streets), {}
+    for name, allowed in _allowed_turns(turns, banned, list(profiles)).items():
+        preference = preferences(profiles[name], streets)
+        weight = turns.weights(preference, allowed, u_turn)
+        time = travel_times(profiles[name], streets)
+        fleet[name] = Driving(streets, turns, preference, time, weight)
+    name, first = next(iter(fleet.items()))
+    if not first.preference.any():
+        raise InputError(
+            Message(
+                f"Every road of the graph is closed to {brief(name)}. Pass a network for driving.",
+                Advice("For paths, pass ", Argument("vehicles", "pedestrian"), "."),
+                Advice("Or give a Vehicle whose preferences and access open them.", key="python"),
+            )
+        )
+    if not first.time[first.preference > 0].any():
+        raise InputError("Every road of the graph has zero length or travel time.")
+    return fleet
+
+
 @dataclass(frozen=True, eq=False)
 class _Rules:
-    """What all vehicles share."""
+    """What all vehicles share. A prior is attributes for the edges, and "turn" for the turns."""
 
-    streets: Streets
-    turns: Turns
-    step: float
-    u_turn: float
     cut: Floats
-    kerb: Floats | None
+    heading_for: Floats
+    """The gates of routed trips."""
+    at_kerb: bool
+    trip_length: float
     parked_share: float
 
-    def prior(self, vehicle: Vehicle, allowed: Bools) -> dict[str, Floats]:
-        """Return a vehicle's attributes for the edges, and under "turn" the turns' weights."""
-        weight, time = preferences(vehicle, self.streets), travel_times(vehicle, self.streets)
-        turn = self.turns.weights(weight, allowed, self.u_turn)
-        # Traffic goes by preference, and is found on an edge for as long as the edge takes.
-        start, stay = weight * np.maximum(time, self.step), waiting.stay(time, self.step)
+    def steady(self, driving: Driving, routed: bool) -> dict[str, Floats]:
+        if routed:
+            flows = mixed(kinds_of_trip(driving, self.heading_for, self.trip_length))
+        else:
+            flows = by_local_rules(driving, self.cut, self.trip_length)
+        (moves, parks), starts = flows.chain(), flows.starts
+        if not self.at_kerb:
+            leaves, entered = driving.parking(self.cut, 0.0)
+            parks, starts = parks * (leaves > 0), starts * (entered > 0)
+        return {
+            "turn": _conditional(driving, moves),
+            "weight": driving.preference,
+            "travel_time": driving.time,
+            "parking": parks,
+            "creation": ratio(starts, 2 * starts.sum()),  # a probability; only its shares matter
+        }
+
+    def in_time(self, driving: Driving, routed: bool, step: float) -> dict[str, Floats]:
+        turn, traffic, time = driving.turn_weight, driving.preference, driving.time
+        if routed:
+            flows = mixed(kinds_of_trip(driving, self.heading_for, self.trip_length))
+            turn, traffic = _conditional(driving, flows.chain()[0]), flows.flow
+        # Traffic is found on an edge for as long as the edge takes, which is geometric.
+        start, stay = traffic * np.maximum(time, step), 1 - step / np.maximum(time, step)
+        weight = driving.preference
         prior = {"turn": turn, "weight": weight, "start": start, "stay": stay, "travel_time": time}
-        if self.kerb is not None or self.cut.any():
-            leave, enter = parking.gate_rates(self.streets, self.turns, turn, weight, self.cut)
-            kerb = 0.0 if self.kerb is None else self.kerb
-            stuck = group_sum(turn, self.turns.src, len(weight)) == 0
-            prior["parking"] = np.where(stuck, 1.0, 1 - (1 - leave) * (1 - kerb))
+        if self.at_kerb or self.cut.any():
+            kerb = parking.kerb_rates(driving.streets, self.trip_length) * self.at_kerb
+            prior["parking"], entered = driving.parking(self.cut, kerb)
             prior["creation"] = parking.creation_rates(
-                weight * (enter + kerb), (1 - stay) * prior["parking"], start, self.parked_share
+                weight * (entered + kerb), (1 - stay) * prior["parking"], start, self.parked_share
             )
         return prior
+
+
+def _conditional(driving: Driving, moves: Floats) -> Floats:
+    """Return each turn's share of those who drive on, by the local rules where no trip does."""
+    src, size = driving.turns.src, len(driving.time)
+    weight = np.where(group_sum(moves, src, size)[src] > 0, moves, driving.turn_weight)
+    return ratio(weight, group_sum(weight, src, size)[src])
+
+
+def _switch(value: Any, name: str, default: bool) -> bool:
+    return default if value is None else bool(choice(value, Argument(name), (True, False)))
 
 
 def _allowed_turns(turns: Turns, banned: Any, names: list[Hashable]) -> dict[Hashable, Bools]:
     if not isinstance(banned, Mapping):
         return dict.fromkeys(names, turns.allowed(banned))
-    for name in (name for name in banned if name not in names):
+    if unknown := [name for name in banned if name not in names]:
         raise InputError(
-            f"banned_turns: {brief(name)} is not one of the vehicles ({listing(names)}). "
-            "Give a list of turns, or {vehicle: list of turns}."
+            Message(
+                Argument("banned_turns"),
+                f": {brief(unknown[0])} is not one of the vehicles ({listing(names)}). "
+                "Give a list of turns, or {vehicle: list of turns}.",
+            )
         )
     return {name: turns.allowed(banned.get(name, ())) for name in names}
 
 
+def _bias(times: Floats, step: float) -> float:
+    """Return the share by which driving each edge once takes too long: each needs a step."""
+    return float(ratio(np.maximum(step - times, 0).sum(), times.sum()))
+
+
 def _checked_bias(times: list[Floats], step: float) -> float:
     """Return the bias of the vehicle that is slowed most, and warn if it is material."""
-    if not times[0].any():
-        raise InputError("Every road of G has zero length or travel time.")
-    worst = max(times, key=lambda own: waiting.bias(own, step))
-    bias = waiting.bias(worst, step)
-    if bias > waiting.MATERIAL_BIAS:
-        warnings.warn(
-            f"{np.mean(worst < step):.0%} of the roads are shorter than one step of {step:g} s, "
-            f"but each takes a whole step, so travel times are {bias:.0%} too long. Use "
-            f"step={waiting.suggest_step(times, step):g} or less, with more steps to match.",
-            stacklevel=3,
+    worst = max(times, key=lambda own: _bias(own, step))
+    bias = _bias(worst, step)
+    if bias > _MATERIAL_BIAS:
+        shorter = Argument("step", _shorter_step(times, step))
+        warn(
+            Message(
+                f"{np.mean(worst < step):.0%} of the roads are shorter than one step of {step:g} "
+                f"s, but each takes a whole step, so travel times are {bias:.0%} too long.",
+                Advice("Use ", shorter, " or less, with more steps to match.", key="road_step"),
+            )
         )
     return bias
 
 
-def _warn_if_unplaced(streets: Streets) -> None:
+def _shorter_step(times: list[Floats], step: float) -> float:
+    """Return the longest round step below `step` at which no vehicle's bias is material."""
+    decade = math.ceil(math.log10(step))
+    while True:
+        for leading in (8, 6, 5, 4, 3, 2.5, 2, 1.5, 1):
+            shorter = float(f"{leading}e{decade}")
+            if shorter < step and all(_bias(own, shorter) <= _MATERIAL_BIAS for own in times):
+                return int(shorter) if shorter.is_integer() else shorter
+        decade -= 1
+
+
+def warn_if_unplaced(streets: Streets) -> None:
+    """Name the edges that have no position."""
     if unplaced := [streets.scan.edges[i] for i in streets.shapes.unplaced]:
-        warnings.warn(
+        warn(
             f"The direction of {listing(unplaced, 3)} is unknown, "
-            "so turns there count as right angles. Give the nodes x and y.",
-            stacklevel=3,
+            "so turns there count as right angles. Give the nodes x and y."
         )
 
 
@@ -201,6 +300,15 @@ def _store(L: nx.DiGraph, priors: dict[Hashable, dict[str, Floats]]) -> None:
         for role, values in prior.items():
             if prior is first or not np.array_equal(values, first[role]):
                 dicts, key = (edges, "weight") if role == "turn" else (nodes, role)
-                key = key if prior is first else f"{key}_{name}"
-                for data, value in zip(dicts, values.tolist(), strict=True):
-                    data[key] = value
+                store(dicts, attribute_name(key, None if prior is first else name), values)
+
+
+def _store_bearings(L: nx.DiGraph, streets: Streets) -> None:
+    """Write each edge's degrees clockwise from north, against which a count's heading is read."""
+    scan, shapes = streets.scan, streets.shapes
+    tail = shapes.nodes[scan.tail]
+    east, north = shapes.flat(shapes.nodes[scan.head] - tail, tail[:, 1]).T
+    bearings = np.where(np.hypot(east, north) > 0, np.degrees(np.arctan2(east, north)), np.nan)
+    for (_, data), bearing in zip(L.nodes(data=True), (bearings % 360).tolist(), strict=True):
+        if not math.isnan(bearing):
+            data["bearing"] = bearing

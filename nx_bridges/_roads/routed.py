@@ -1,0 +1,303 @@
+"""Turns from routed trips. Drivers head somewhere, and a walk by local rules does not.
+
+Trips between nodes o and d number ``a_o a_d exp(-time / decay)``, a gravity model in which `a` is
+a node's activity, and follow quickest paths under random travel times. Only their flows are kept:
+through each turn, and starting and ending on each edge. Those flows are the Markov chain
+
+    P(i -> j) = turns_ij / flow_i        parking_i = ends_i / flow_i        creation_i = starts_i
+
+which has the same flows as the trips. Several kinds of trip are routed apart, so that counts can
+weigh them. Every constant here was compared with others on the data in docs/accuracy.md.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.linalg import splu
+
+from .._core.arrays import Floats, Ints, group_sum, ratio
+from . import parking
+from .streets import KPH, Streets
+from .tags import CLASSES
+from .turns import Turns
+
+TRIP_LENGTH = 3000.0
+"""The default mean length of a trip by local rules, in metres. The decays go in proportion."""
+_DECAYS = np.array([300.0, 900.0, 2700.0])
+"""In seconds: errands, journeys across a town, and journeys across a region or through a gate."""
+_FREQUENCIES = np.array([2.0, 0.7, 0.3, 0.7, 0.7])
+"""Factors on those three kinds of trip, on trips with one end at a gate, and on those with two."""
+_LOCAL_SHARE = 0.2
+"""The share of the distance that is driven by local rules, which reach every street and turn."""
+
+_TREES, _GATE_TREES = 200, 64
+"""Trees grown each way, from inside and from the gates. More gain little."""
+_NOISE = 0.35
+"""The standard deviation of the log travel times. It spreads trips over routes of similar time."""
+_DEGREES_PER_SECOND, _U_TURN_SECONDS, _UNKNOWN_ANGLE = 7.5, 60.0, 30.0
+"""The delay of turning: 12 s for a right angle. With no map, most turns are taken to be slight."""
+_BATCH = 20_000
+"""Small networks grow many trees at once, on copies with about this many vertices in all."""
+
+_UNLINED = 0.05
+"""The trip ends along a motorway or a ramp, as a share of a street's. It leaves no trap."""
+_GATE_ACTIVITY = 19.0
+"""A gate stands for this many 100 m streets times the square of its road's preference."""
+_SIDE_STREET_KPH, _MAIN_ROAD, _MOTORWAY = 30.0, CLASSES["tertiary"].car, CLASSES["motorway"].car
+
+
+@dataclass(frozen=True, eq=False)
+class TripFlows:
+    """The expected trips through each turn, and those that start and end on each edge."""
+
+    turns: Turns
+    turning: Floats
+    starts: Floats
+    ends: Floats
+
+    @cached_property
+    def flow(self) -> Floats:
+        """The trips on each edge, with those that start there."""
+        return self.starts + group_sum(self.turning, self.turns.dst, len(self.starts))
+
+    def chain(self) -> tuple[Floats, Floats]:
+        """Return the probability of each turn, and of parking after each edge. They sum to 1."""
+        out = self.ends + group_sum(self.turning, self.turns.src, len(self.ends))
+        parks = np.where(out > 0, ratio(self.ends, out), 1.0)
+        return ratio(self.turning, out[self.turns.src]), parks
+
+    def settled(self) -> "TripFlows":
+        """Return the flows of the chain, ``flow = starts + P' flow``, which conserve vehicles."""
+        (moves, parks), size = self.chain(), len(self.starts)
+        entering = sparse.csc_array((moves, (self.turns.dst, self.turns.src)), shape=(size, size))
+        system = sparse.eye_array(size, format="csc") - entering
+        # An M-matrix needs no pivoting, and without it no flow comes out below zero.
+        flow = splu(system, "MMD_AT_PLUS_A", 0.0, 1, 1).solve(self.starts)
+        return TripFlows(self.turns, moves * flow[self.turns.src], self.starts, parks * flow)
+
+
+def mixed(kinds: list[TripFlows], weights: Floats | None = None) -> TripFlows:
+    """Return the sum, or a weighted sum, of the flows of several kinds of trip."""
+    parts = zip(*((kind.turning, kind.starts, kind.ends) for kind in kinds), strict=True)
+    factors = np.ones(len(kinds)) if weights is None else weights
+    return TripFlows(kinds[0].turns, *(factors @ np.array(part) for part in parts))
+
+
+@dataclass(frozen=True, eq=False)
+class Driving:
+    """One vehicle on the streets."""
+
+    streets: Streets
+    turns: Turns
+    preference: Floats
+    time: Floats
+    turn_weight: Floats
+    """By the local rules, and 0 where a turn is banned."""
+
+    def parking(self, cut: Floats, kerb: Floats | float) -> tuple[Floats, Floats]:
+        """Return the chance of parking or leaving after each edge, and the share that entered."""
+        weight, preference = self.turn_weight, self.preference
+        leave, enter = parking.gate_rates(self.streets, self.turns, weight, preference, cut)
+        stuck = group_sum(weight, self.turns.src, len(preference)) == 0
+        return np.where(stuck, 1.0, 1 - (1 - leave) * (1 - kerb)), enter
+
+
+def kinds_of_trip(
+    driving: Driving,
+    cut: Floats,
+    trip_length: float = TRIP_LENGTH,
+    activity: Floats | None = None,
+    advance: Callable[[float], object] = bool,
+) -> list[TripFlows]:
+    """Return the flows of the five kinds of routed trip, and last of those by local rules.
+
+    Their sum is the routed prior, at a mean flow of 1. `cut` marks the gates among the nodes, and
+    `activity` weighs the nodes as trip ends. `advance` is told each share of the work that is done.
+    """
+    inside = _activity(driving)
+    if activity is not None:
+        inside = ratio(activity, activity.sum()) * inside.sum()
+    gates = _gate_activity(driving, cut)
+    decays = _DECAYS * trip_length / TRIP_LENGTH
+    forest = _Forest(driving, advance)
+
+    # Each trip is found twice, from its origin and from its destination.
+    flows = np.zeros((len(_FREQUENCIES), len(forest.tail)))
+    for backward in (False, True):
+        ends = [(inside, decay) for decay in decays]
+        flows[:3] += forest.flows(inside, _TREES, ends, backward, far_half=True)
+        ends = [(inside, decays[-1]), (gates / 2, decays[-1])]
+        flows[3:] += forest.flows(gates, _GATE_TREES, ends, backward, far_half=False)
+    kinds = [*map(forest.trip_flows, flows), by_local_rules(driving, cut, trip_length, activity)]
+
+    along = driving.streets.length + 1.0  # so that edges of no length count too
+    distance = np.array([kind.flow @ along for kind in kinds])
+    routed = distance[:-1] * _FREQUENCIES
+    shares = np.append((1 - _LOCAL_SHARE) * ratio(routed, routed.sum()), _LOCAL_SHARE)
+    factors = ratio(shares / shares.sum(), distance) * along.sum()
+    return [mixed([kind], factor) for kind, factor in zip(kinds, factors[:, None], strict=True)]
+
+
+def _activity(driving: Driving) -> Floats:
+    """Weigh the nodes as trip ends: by the root of their streets' lengths, or else the zones.
+
+    The root gives more to short blocks, which lie where a town is dense.
+    """
+    streets, scan = driving.streets, driving.streets.scan
+    lined = np.where(parking.kerb_rates(streets, TRIP_LENGTH) > 0, 1.0, _UNLINED)
+    own = np.sqrt(streets.length / 100) * lined * (driving.preference > 0)
+    at_nodes = sum(group_sum(own / 2, end, len(scan.nodes)) for end in (scan.tail, scan.head))
+    zones = streets.zones
+    return zones * own.sum() / zones.sum() if zones.any() else np.asarray(at_nodes)
+
+
+def _gate_activity(driving: Driving, cut: Floats) -> Floats:
+    """Weigh each gate by its largest road. Speed stands in for the class of a road with none."""
+    streets, scan = driving.streets, driving.streets.scan
+    classed = streets.each(lambda names: any(name in CLASSES for name in names), "highway") > 0
+    by_speed = (ratio(streets.length, streets.time) / (_SIDE_STREET_KPH * KPH)) ** 1.5
+    size = np.where(classed, driving.preference, by_speed.clip(1, _MOTORWAY))
+    largest = np.zeros(len(scan.nodes))
+    for end in (scan.tail, scan.head):
+        np.maximum.at(largest, end, size * (driving.preference > 0))
+    return _GATE_ACTIVITY * largest**2 * ((cut > 0) & ~streets.zones)
+
+
+def by_local_rules(
+    driving: Driving, cut: Floats, trip_length: float, activity: Floats | None = None
+) -> TripFlows:
+    """Return the flows of a walk by `Turns.weights` that starts and parks along the streets."""
+    streets, turns = driving.streets, driving.turns
+    starting = ending = parking.kerb_rates(streets, trip_length)
+    if activity is not None:  # as many trip ends, but each node's shared among its open edges
+        is_open, total = (
+            1.0 * (driving.preference > 0),
+            starting.sum() * ratio(activity, activity.sum()),
+        )
+        starting, ending = (
+            is_open * ratio(total, group_sum(is_open, end, len(total)))[end]
+            for end in (streets.scan.tail, streets.scan.head)
+        )
+        ending = -np.expm1(-ending)
+    least = -np.expm1(-_UNLINED * (streets.length + 1.0) / trip_length)
+    parks, entered = driving.parking(cut, np.maximum(ending, least))
+    out = group_sum(driving.turn_weight, turns.src, len(parks))
+    moves = driving.turn_weight * ratio(1 - parks, out)[turns.src]
+    starts = driving.preference * (entered + np.maximum(starting, least))
+    return TripFlows(turns, moves, starts, parks).settled()
+
+
+class _Forest:
+    """Quickest-path trees on the line graph, with an origin and a destination for each node.
+
+    The vertices are the open edges, then the origins, then the destinations. The arcs are the
+    turns, then the starts, then the ends. Nodes and edges are taken in the order of their names, so
+    the order in which a graph was built has no effect on the random draws.
+    """
+
+    def __init__(self, driving: Driving, advance: Callable[[float], object]) -> None:
+        scan, turns = driving.streets.scan, driving.turns
+        self.driving, self.advance, self.rng = driving, advance, np.random.default_rng(0)
+        self.nodes = np.argsort([str(node) for node in scan.nodes], kind="stable")
+        rank = np.argsort(self.nodes)
+        order = np.lexsort((driving.time, rank[scan.head], rank[scan.tail]))
+        self.edges = edges = order[driving.preference[order] > 0]
+        self.used = np.flatnonzero((driving.turn_weight > 0) & (driving.preference[turns.src] > 0))
+
+        own, vertex = np.arange(len(edges)), np.zeros(len(order), dtype=np.intp)
+        vertex[edges] = own
+        self.origin, self.destination = len(edges), len(edges) + len(rank)
+        self.size = self.destination + len(rank)
+        src, dst = vertex[turns.src[self.used]], vertex[turns.dst[self.used]]
+        self.tail = np.concatenate([src, self.origin + scan.tail[edges], own])
+        self.head = np.concatenate([dst, own, self.destination + scan.head[edges]])
+        angle = np.where(turns.known, turns.angle, _UNKNOWN_ANGLE)
+        delay = np.where(turns.is_u_turn, _U_TURN_SECONDS, angle / _DEGREES_PER_SECOND)
+        self.delay = np.append(delay[self.used], np.zeros(2 * len(edges))) + 1e-3  # 0 is no arc
+
+    def trip_flows(self, on_arcs: Floats) -> TripFlows:
+        turns, size = self.driving.turns, len(self.driving.time)
+        turning, starts, ends = np.zeros(len(turns.src)), np.zeros(size), np.zeros(size)
+        turning[self.used] = on_arcs[: len(self.used)]
+        starts[self.edges], ends[self.edges] = on_arcs[len(self.used) :].reshape(2, -1)
+        return TripFlows(turns, turning, starts, ends)
+
+    def flows(
+        self,
+        activity: Floats,
+        trees: int,
+        other_ends: list[tuple[Floats, float]],
+        backward: bool,
+        far_half: bool,
+    ) -> Floats:
+        """Return the flows on the arcs between roots drawn by `activity` and each of `other_ends`.
+
+        A sample of trees is smooth near their leaves and lumpy near their roots. With `far_half`, a
+        trip of time T therefore counts t / T at time t from the root, and the trees grown the other
+        way supply the rest.
+        """
+        tail, head = (self.head, self.tail) if backward else (self.tail, self.head)
+        root, leaf = (self.destination, self.origin)[:: 1 if backward else -1]
+        total = np.zeros((len(other_ends), len(tail)))
+        for roots in self._roots(activity, trees):
+            time, parent = self._grow(tail, head, root + roots)
+            in_tree = parent[:, head] == tail
+            duration = time[:, leaf : leaf + len(activity)].copy()
+            duration[np.arange(len(roots)), roots] = np.inf
+            ancestors = _ancestors(parent)
+            for row, (weight, decay) in zip(total, other_ends, strict=True):
+                trips = np.zeros(time.shape)
+                trips[:, leaf : leaf + len(activity)] = (
+                    weight * np.exp(-duration / decay) / (duration if far_half else 1.0)
+                )
+                below = _subtree_sums(trips, ancestors)
+                if far_half:
+                    below *= np.where(parent < 0, 0.0, time)
+                row += (below[:, head] * in_tree).sum(axis=0)
+            self.advance(len(roots) / (2 * (_TREES + _GATE_TREES)))
+        return total * activity.sum() / trees
+
+    def _roots(self, activity: Floats, trees: int) -> Iterator[Ints]:
+        """Yield batches of nodes, drawn by systematic sampling."""
+        if activity.any():
+            edge = np.cumsum(activity[self.nodes])
+            spokes = (np.arange(trees) + self.rng.random()) / trees * edge[-1]
+            roots, batch = self.nodes[np.searchsorted(edge, spokes)], 1 + _BATCH // self.size
+            for first in range(0, trees, batch):
+                yield roots[first : first + batch]
+
+    def _grow(self, tail: Ints, head: Ints, roots: Ints) -> tuple[Floats, Ints]:
+        """Return each vertex's time from each root, and its parent or a negative number."""
+        copies, edges = len(roots), len(self.edges)
+        time = np.zeros((copies, self.size))
+        time[:, :edges] = self.driving.time[self.edges]
+        time[:, :edges] *= self.rng.lognormal(0.0, _NOISE, (copies, edges))
+        shift = self.size * np.arange(copies, dtype=np.int32)[:, None]
+        arcs = tuple((end.astype(np.int32) + shift).ravel() for end in (tail, head))
+        graph = sparse.csr_array(((self.delay + time[:, head]).ravel(), arcs), (time.size,) * 2)
+        reached, parent, _ = dijkstra(
+            graph, indices=roots + shift[:, 0], return_predecessors=True, min_only=True
+        )
+        return reached.reshape(time.shape), parent.reshape(time.shape) - shift
+
+
+def _ancestors(parent: Ints) -> list[Ints]:
+    """Return the flat index of each vertex's 1st, 2nd, 4th, ... ancestor, or one past the last."""
+    shift = parent.shape[1] * np.arange(len(parent))[:, None]
+    up, found = np.append(np.where(parent < 0, parent.size, parent + shift), parent.size), []
+    while up.min() < parent.size:
+        found.append(up)
+        up = up[up]
+    return found
+
+
+def _subtree_sums(values: Floats, ancestors: list[Ints]) -> Floats:
+    """Sum over each vertex's subtree by doubling: ``(I - P)^-1 = (I + P)(I + P^2)(I + P^4)...``"""
+    sums = np.append(values, 0.0)
+    for up in ancestors:
+        sums += np.bincount(up, sums, len(sums))
+    return sums[:-1].reshape(values.shape)
