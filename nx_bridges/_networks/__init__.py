@@ -1,4 +1,4 @@
-"""Graph files, read and written so that ids, keys and the prior survive."""
+"""Network files, by their extension."""
 
 from pathlib import Path
 

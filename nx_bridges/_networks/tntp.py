@@ -1,4 +1,8 @@
-"""Road networks and trip tables in the format of Transportation Networks for Research."""
+"""Road networks and trip tables in the format of Transportation Networks for Research.
+
+Each file is checked against its metadata. What could mean that it is cut short is an error. What is
+merely irregular, as several published files are, is a warning.
+"""
 
 import math
 import re
@@ -9,8 +13,10 @@ from typing import Any, Literal
 
 import networkx as nx
 
-from .._errors import InputError, amount, brief, listing
-from .._files.text import FilePath, as_path, decode, read_bytes
+from .._errors import InputError, amount, brief, listing, warn
+from .._files.text import FilePath, as_path, decode
+from .._graph.geometry import checked_unit, unit_symbol
+from .graphs import limited_bytes, malformed, parse_json
 
 _STANDARD = ("capacity", "length", "free_flow_time", "b", "power", "speed", "toll", "link_type")
 _SPELLINGS = {
@@ -25,6 +31,10 @@ _TAKEN = re.compile(r"(weight|start|stay|parking|creation|lot)(_.*)?|volume|cost
 Link = tuple[int, int, dict[str, Any]]
 
 
+_UNIT_OF = {"length_unit": "length", "time_unit": "time|fftt"}
+"""The columns whose heading may name a unit, as in ``Length (ft)``."""
+_NOT_GIVEN = {"", "inf", "+inf", "infinity", "nan"}
+_ORIGIN = re.compile(r"origin\s*(\S+)\s*(.*)", re.IGNORECASE)
 _TAG = re.compile(r"<([^>]*)>(.*)")
 
 
@@ -36,8 +46,12 @@ class TntpFile:
         self.metadata: dict[str, str] = {}
         self.header: list[str] = []
         self.lines: list[tuple[int, str]] = []
-        text = decode(read_bytes(path), str(path)).text
+        self.preamble = ""
+        """All that stands above the data, in lower case."""
+        text = decode(limited_bytes(path), str(path)).text
         for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+            if not self.lines:
+                self.preamble += f"{line.lower()}\n"
             if line.startswith("<") and (tag := _TAG.match(line)):
                 name = " ".join(tag[1].upper().split())
                 self.metadata[name] = tag[2].partition("~")[0].strip()
@@ -49,6 +63,11 @@ class TntpFile:
     def error(self, line: int | None, message: str) -> InputError:
         """Return an error that names the file and the line."""
         return InputError(f"{self.path}{'' if line is None else f', line {line}'}: {message}")
+
+    def unit(self, kind: str) -> str | None:
+        """Return the unit that a heading gives in brackets, if any does."""
+        named = re.findall(rf"(?:{_UNIT_OF[kind]})\s*[(\[](\w+)\.?[)\]]", self.preamble)
+        return next(filter(None, (unit_symbol(kind, name) for name in named)), None)
 
     def declared(self, name: str) -> int | None:
         """Return a whole number from the metadata, if it is there."""
@@ -65,14 +84,18 @@ class TntpFile:
         if not lines:
             raise self.error(None, f"there are no rows of {wanted}.")
         rows = [(n, line.rstrip("; \t").replace(":", " ").split()) for n, line in lines]
-        width = len(rows[0][1])
+        width = Counter(len(fields) for _, fields in rows).most_common(1)[0][0]
+        usual = next(i for i, (_, fields) in enumerate(rows) if len(fields) == width)
         if width < least:
-            raise self.error(rows[0][0], f"expected {wanted}, not {brief(lines[0][1])}.")
-        for number, fields in rows:
+            raise self.error(rows[usual][0], f"expected {wanted}, not {brief(lines[usual][1])}.")
+        for (number, fields), (_, line) in zip(rows, lines, strict=True):
+            cells = [cell.strip() for cell in line.rstrip("; \t").split("\t")]
+            if len(fields) < width == len(cells):  # only tabs show where a cell is blank
+                fields[:] = cells
             if len(fields) != width:
                 cut = " The file is cut short." * (number == rows[-1][0] and len(fields) < width)
                 raise self.error(
-                    number, f"{len(fields)} values, but line {rows[0][0]} has {width}.{cut}"
+                    number, f"{len(fields)} values, but line {rows[usual][0]} has {width}.{cut}"
                 )
         self.check_end([line for _, line in lines])
         return rows
@@ -108,7 +131,12 @@ def _names(line: str) -> list[str]:
 
 
 def read_tntp(
-    network: FilePath, *, nodes: FilePath | bool | None = True, flows: FilePath | bool | None = True
+    network: FilePath,
+    *,
+    nodes: FilePath | bool | None = True,
+    flows: FilePath | bool | None = True,
+    time_unit: str | None = None,
+    length_unit: str | None = None,
 ) -> nx.DiGraph:
     """Read a TNTP road network, with its coordinates and link volumes.
 
@@ -118,7 +146,13 @@ def read_tntp(
         The ``_net.tntp`` file.
     nodes, flows : path, True or None
         The files of coordinates and of volumes. By default, the ``_node.tntp`` and ``_flow.tntp``
-        files beside `network`, where they exist. None or False reads none.
+        files beside `network`, where they exist. None or False reads none. Coordinates may also
+        be in ``_nodes.tntp``, or be points with an ``id`` in ``_nodes.geojson``.
+    time_unit : {"s", "min", "h"}, optional
+    length_unit : {"m", "km", "ft", "mi"}, optional
+        The units of ``free_flow_time`` and ``length``, for `road_prior`. By default, those that
+        the file's header names. Without either, `road_prior` takes times as minutes, and finds
+        the unit of length from the map or the speeds.
 
     Returns
     -------
@@ -126,12 +160,18 @@ def read_tntp(
         A MultiDiGraph if two links join the same nodes the same way. Nodes are integers, with
         ``x`` and ``y``. Edges have the file's columns in the file's units (``capacity``,
         ``length``, ``free_flow_time``, ...), and ``volume`` and ``cost`` from the flows. The graph
-        has ``name``, ``zones`` and ``first_thru_node``. Nothing on it is read as a prior.
+        has ``name``, ``zones``, ``first_thru_node`` and the units that are known. Neither `Trips`
+        nor `road_prior` drives through a node below ``first_thru_node``.
 
     Raises
     ------
     InputError
         If a file is malformed, cut short, or at odds with its metadata or with the network.
+
+    Warns
+    -----
+    UserWarning
+        If it is whole but irregular. Cells that are blank or infinite are left out.
 
     Examples
     --------
@@ -152,21 +192,30 @@ def read_tntp(
     for name, tag in (("zones", "NUMBER OF ZONES"), ("first_thru_node", "FIRST THRU NODE")):
         if (value := file.declared(tag)) is not None:
             G.graph[name] = value
+    for kind, given in (("time_unit", time_unit), ("length_unit", length_unit)):
+        if unit := file.unit(kind) if given is None else checked_unit(kind, given):
+            G.graph[kind] = unit
     if source := _chosen(flows, path, "flow"):
         _add_flows(links, TntpFile(source))
     G.add_nodes_from(_nodes(file, links))
     G.add_edges_from(links)
     if source := _chosen(nodes, path, "node"):
-        _add_coordinates(G, TntpFile(source))
+        _add_coordinates(G, source)
     return G
 
 
 def sibling(network: Path, kind: Literal["node", "flow", "trips"]) -> Path | None:
     """Return the file of this kind that goes with a network file, if there is one."""
-    stem = re.sub(r"(?i)_net(work)?$", "", network.stem)
-    names = {f"{stem}_{kind}{s}{network.suffix}".lower() for s in ("", "s")}
-    found = sorted(path for path in network.parent.iterdir() if path.name.lower() in names)
-    return next((path for path in found if path.name.startswith(stem)), found[0] if found else None)
+    # A version may follow the kind, as in Town_network_2016.tntp beside Town_nodes_2016.tntp.
+    parts = re.fullmatch(r"(?is)(.*)_net(?:work)?((?:[_-].*)?)", network.stem)
+    stem, version = parts.groups() if parts else (network.stem, "")
+    suffixes = (network.suffix, ".geojson") if kind == "node" else (network.suffix,)
+    beside = sorted(network.parent.iterdir(), key=lambda p: (not p.name.startswith(stem), p))
+    for suffix in suffixes:
+        names = {f"{stem}_{kind}{s}{version}{suffix}".lower() for s in ("", "s")}
+        if found := [path for path in beside if path.name.lower() in names]:
+            return found[0]
+    return None
 
 
 def _chosen(given: Any, network: Path, kind: Literal["node", "flow"]) -> Path | None:
@@ -183,19 +232,30 @@ def _links(file: TntpFile) -> list[Link]:
             "Give the file whose name ends in _net.tntp."
         )
     rows = file.rows(2, "links (two nodes, then numbers)")
-    if len(rows) != declared:
-        cut = " The file is cut short." * (len(rows) < declared)
-        raise file.error(
-            None, f"<NUMBER OF LINKS> is {declared:,}, but there are {len(rows):,}.{cut}"
-        )
+    mismatch = f"<NUMBER OF LINKS> is {declared:,}, but there are {len(rows):,}."
+    if len(rows) < declared:
+        raise file.error(None, f"{mismatch} The file is cut short.")
+    if len(rows) > declared:
+        warn(f"{file.path}: {mismatch} All are read.")
     names = _columns(file.header, len(rows[0][1]))
     links = []
+    gaps: dict[str, list[int]] = {}
     for line, (u, v, *values) in rows:
-        data = {name: file.value(s, line, name) for name, s in zip(names, values, strict=True)}
+        data: dict[str, Any] = {}
+        for name, text in zip(names, values, strict=True):
+            if text.lower() in _NOT_GIVEN:
+                gaps.setdefault(name, []).append(line)
+            else:
+                data[name] = file.value(text, line, name)
         links.append((file.node(u, line), file.node(v, line), data))
-    for name in {"link_type", "lanes"}.intersection(names):
-        if all(data[name].is_integer() for *_, data in links):
-            for *_, data in links:
+    for name, lines in gaps.items():
+        warn(
+            f"{file.path}: {name} is blank or infinite, and left out, on line {listing(lines, 3)}."
+        )
+    for name in ("link_type", "lanes"):
+        given = [data for *_, data in links if name in data]
+        if all(data[name].is_integer() for data in given):
+            for data in given:
                 data[name] = int(data[name])
     return links
 
@@ -215,6 +275,7 @@ def _nodes(file: TntpFile, links: list[Link]) -> list[int]:
     declared = file.declared("NUMBER OF NODES")
     if declared is None or declared == len(used):
         return used
+    # The last test keeps a wrong figure from filling the memory with nodes.
     if used[0] < 1 or used[-1] > declared or declared > 10 * len(used) + 1000:
         raise file.error(
             None,
@@ -224,24 +285,40 @@ def _nodes(file: TntpFile, links: list[Link]) -> list[int]:
     return list(range(1, declared + 1))
 
 
-def _add_coordinates(G: nx.DiGraph, file: TntpFile) -> None:
+def _add_coordinates(G: nx.DiGraph, path: Path) -> None:
+    in_json = path.suffix.lower() in (".geojson", ".json")
+    places = _points(path) if in_json else _coordinates(TntpFile(path))
+    if missing := [node for node in G if node not in places and G.degree(node)]:
+        raise InputError(
+            f"{path}: there are no coordinates for node {listing(missing, 3)}. "
+            "The file is cut short, or belongs to another network."
+        )
+    if extra := [node for node in places if node not in G]:
+        warn(f"{path}: the network has no node {listing(extra, 3)}.")
+    nx.set_node_attributes(G, {node: {"x": x, "y": y} for node, (x, y) in places.items()})
+
+
+def _coordinates(file: TntpFile) -> dict[int, tuple[float, float]]:
     rows = file.rows(3, "coordinates (node, x, y)")
     swapped = file.header[1:3] in (["y", "x"], ["lat", "lon"], ["latitude", "longitude"])
     seen: dict[int, int] = {}
+    places = {}
     for line, fields in rows:
         node = file.node(fields[0], line)
         if seen.setdefault(node, line) != line:
             raise file.error(line, f"node {node} is also on line {seen[node]}.")
-        if node not in G:
-            raise file.error(line, f"the network has no node {node}.")
         x, y = (fields[2], fields[1]) if swapped else fields[1:3]
-        G.nodes[node].update(x=file.value(x, line, "x"), y=file.value(y, line, "y"))
-    if missing := [node for node in G if node not in seen and G.degree(node)]:
-        raise file.error(
-            None,
-            f"there are no coordinates for node {listing(missing, 3)}. "
-            "The file is cut short, or belongs to another network.",
-        )
+        places[node] = file.value(x, line, "x"), file.value(y, line, "y")
+    return places
+
+
+def _points(path: Path) -> dict[int, tuple[float, float]]:
+    places = {}
+    with malformed(path, "GeoJSON of points with an id"):
+        for feature in parse_json(path)["features"]:
+            x, y, *_ = map(float, feature["geometry"]["coordinates"])
+            places[int((feature | (feature.get("properties") or {}))["id"])] = x, y
+    return places
 
 
 def _add_flows(links: list[Link], file: TntpFile) -> None:
@@ -272,9 +349,6 @@ def _add_flows(links: list[Link], file: TntpFile) -> None:
         )
 
 
-_ORIGIN = re.compile(r"origin\s*(\S+)\s*(.*)", re.IGNORECASE)
-
-
 def read_tntp_trips(trips: FilePath) -> dict[tuple[int, int], float]:
     """Read a TNTP trip table.
 
@@ -291,7 +365,12 @@ def read_tntp_trips(trips: FilePath) -> dict[tuple[int, int], float]:
     Raises
     ------
     InputError
-        If the file is malformed, cut short, or at odds with its metadata.
+        If the file is malformed, cut short, or at odds with its total.
+
+    Warns
+    -----
+    UserWarning
+        If it has more zones than it declares.
 
     Examples
     --------
@@ -328,7 +407,7 @@ def read_tntp_trips(trips: FilePath) -> dict[tuple[int, int], float]:
     file.check_end(filled)
     used = len({zone for pair in table for zone in pair})
     if zones is not None and used > zones:
-        raise file.error(None, f"<NUMBER OF ZONES> is {zones:,}, but the trips join {used:,}.")
+        warn(f"{file.path}: <NUMBER OF ZONES> is {zones:,}, but the trips join {used:,}.")
     table = {pair: count for pair, count in table.items() if count}
     _check_total(file, list(table.values()), decimals)
     return table

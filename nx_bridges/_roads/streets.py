@@ -64,11 +64,9 @@ class Streets:
         self._tags: dict[str, list[tags.Tag]] = {}
         self._is_model = bool({"free_flow_time", "free_speed"} & self._edges.names)
 
-        time = self._numbers("travel_time", math.fsum)
-        model_time = self._numbers("free_flow_time", math.fsum) * self._unit("time_unit", "min")
-        self.stated_time = np.where(np.isnan(time), model_time, time)
+        length, time = (self._numbers(name, math.fsum) for name in ("length", "travel_time"))
+        self.stated_time = np.where(np.isnan(time), self._free_flow_time(length), time)
         self.shapes = Shapes(scan)
-        length = self._numbers("length", math.fsum)
         self._length_unit, self._doubt = self._find_length_unit(length)
         self._stated_length = length * _METRES[self._length_unit]
         self.shapes.calibrate(self._stated_length)
@@ -241,14 +239,7 @@ class Streets:
         street = self.each(lambda tag: tag != ("connector",), "highway") > 0
         on_street = np.zeros(len(self.scan.nodes), dtype=bool)
         on_street[self.scan.tail[street]] = on_street[self.scan.head[street]] = True
-        thru = tags.mean(tags.values(self.scan.graph.graph.get("first_thru_node")))
-        marked = [
-            (str(node).isdecimal() and float(node) < thru) or str(flag).lower() in _YES
-            for node, flag in zip(
-                self.scan.nodes, self.scan.node_items().values("is_centroid"), strict=True
-            )
-        ]
-        return np.array(marked) | (self._used & ~on_street)
+        return self.scan.no_through | (self._used & ~on_street)
 
     @cached_property
     def zones(self) -> Bools:
@@ -297,6 +288,17 @@ class Streets:
     def _unit(self, kind: str, default: str) -> float:
         """Return the size of the unit that a graph attribute names, in metres and seconds."""
         return UNITS[kind][checked_unit(kind, self.scan.graph.graph.get(kind, default))]
+
+    def _free_flow_time(self, length: Floats) -> Floats:
+        """Return a planning model's times in seconds, unless they plainly are something else."""
+        time = self._numbers("free_flow_time", math.fsum) * self._unit("time_unit", "min")
+        known = (time > 0) & (length > 0)
+        logs = np.log([time[known], length[known]])
+        # Among a hundred roads, chance does not give a correlation of -1/2: its deviation is 0.1.
+        if known.sum() >= 100 and logs.std(axis=1).all() and np.corrcoef(logs)[0, 1] < -1 / 2:
+            warn("free_flow_time falls as the length grows, so it is no time and is not used.")
+            return time * math.nan
+        return time
 
     def _find_length_unit(self, length: Floats) -> tuple[str, str]:
         """Return the unit of the lengths, and what is doubtful about it."""

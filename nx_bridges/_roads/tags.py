@@ -145,7 +145,7 @@ def values(raw: Any) -> Tag:
     text = str(raw).strip().lower()
     if text.startswith("[") and text.endswith("]"):
         # Not literal_eval: it refuses the bare nan in the lists that pyrosm makes.
-        items = re.findall(r"""u?'((?:\\.|[^'])*)'|u?"([^"]*)"|([^,\s]+)""", text[1:-1])
+        items = re.findall(r"""u?'((?:\\.|[^'])*)'|u?"([^"]*)"|([^][,\s]+)""", text)
         return values(["".join(item).replace("\\'", "'") for item in items])
     return tuple(sorted({part.strip() for part in re.split("[|;]", text)} - _MISSING))
 

@@ -1,6 +1,7 @@
 import json
 
 import networkx as nx
+import numpy as np
 import pytest
 
 import nx_bridges as nxb
@@ -108,3 +109,64 @@ def test_json_that_would_lose_something(tmp_path, change, message):
     )
     with pytest.raises(nxb.InputError, match=message):
         read_network(tmp_path / "town.json")
+
+
+@pytest.mark.parametrize("keys", [(0, "ramp"), ("a", "b"), (5, 7)])
+@pytest.mark.parametrize("parallel", [True, False])
+@pytest.mark.parametrize("suffix", WRITERS)
+def test_what_is_written_reads_back(tmp_path, suffix, parallel, keys):
+    G = nx.MultiDiGraph(crs="EPSG:4326", first_thru_node=2, length_unit="<mi>")
+    G.add_edge(1, 2, keys[0], stay=np.float32(0.5), viz=3)
+    G.add_edge(1, 2 if parallel else 3, keys[1], weight=np.array([1.0, 2.0]))
+    WRITERS[suffix](G, path := tmp_path / f"town{suffix}")
+    H = read_network(path)
+    assert (list(H.edges), H.graph) == (list(G.edges), G.graph)
+    first, second = H.edges.values()
+    assert (first, str(second["weight"])) == ({"stay": 0.5, "viz": 3}, "[1.0, 2.0]")
+
+
+@pytest.mark.parametrize(
+    ("edges", "message"),
+    [
+        ([(1, "1", 0, {})], "two nodes would both be '1'"),
+        ([(1, 2, 7, {}), (1, 2, "007", {})], "two edges would both be"),
+        ([(1, "\ud800", 0, {})], "XML has no"),
+        ([(1, 2, 0, {"name": "\uffff"})], "XML has no"),
+        ([(1, 2, 0, {"tree": json.loads("[" * 150 + "]" * 150)})], "more than 100 levels"),
+    ],
+)
+@pytest.mark.parametrize("suffix", [".graphml", ".gexf"])
+def test_what_could_not_be_read_back_is_not_written(tmp_path, suffix, edges, message):
+    with pytest.raises(nxb.InputError, match=message):
+        WRITERS[suffix](nx.MultiDiGraph(edges), tmp_path / f"town{suffix}")
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("levels", [101, 100_000])
+@pytest.mark.parametrize(
+    ("suffix", "opening", "closing"), [(".json", "[", "]"), (".graphml", "<graphml>", "</graphml>")]
+)
+def test_deep_nesting_is_refused(tmp_path, suffix, opening, closing, levels):
+    (path := tmp_path / f"town{suffix}").write_text(opening * levels + closing * levels)
+    with pytest.raises(nxb.InputError, match="is not valid .* more than 100 levels"):
+        read_network(path)
+
+
+@pytest.mark.parametrize("suffix", [*WRITERS, ".tntp"])
+def test_a_huge_file_is_refused_unread(tmp_path, suffix):
+    with open(path := tmp_path / f"town{suffix}", "wb") as file:
+        file.truncate(2 * 10**9 + 1)  # sparse, so it takes no room
+    with pytest.raises(nxb.InputError, match="at most 2 GB"):
+        read_network(path)
+
+
+@pytest.mark.parametrize("space", ["http://gexf.net/1.3", "http://www.gexf.net/1.3"])
+def test_gexf_1_3(tmp_path, space):
+    (path := tmp_path / "town.gexf").write_text(
+        f'<gexf xmlns="{space}" xmlns:viz="{space}/viz" version="1.3">'
+        '<graph defaultedgetype="directed"><nodes><node id="a"><viz:position x="3" y="4" z="0"/>'
+        '</node><node id="b"/></nodes><edges><edge id="0" source="a" target="b"/></edges>'
+        "</graph></gexf>"
+    )
+    G = read_network(path)
+    assert (list(G.edges), G.nodes["a"]["y"]) == ([("a", "b")], 4)

@@ -1,3 +1,5 @@
+import json
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -121,3 +123,55 @@ def test_real_trips(data, name, total, first):
     table = nxb.read_tntp_trips(data / "tntp" / f"{name}_trips.tntp")
     assert table[1, 2] == first
     assert sum(nxb.Trips(table).values()) == pytest.approx(total)
+
+
+def test_units_come_from_the_header_or_the_caller(tmp_path):
+    header = "<ORIGINAL HEADER>~\tFrom\tTo\tCapacity (veh/h)\tLength (miles)\tfftt(min)\n"
+    path = town(tmp_path, net=header + NET)
+    assert nxb.read_tntp(path).graph.items() >= {("length_unit", "mi"), ("time_unit", "min")}
+    assert nxb.read_tntp(path, time_unit="hours").graph["time_unit"] == "h"
+    with pytest.raises(nxb.InputError, match="time_unit must be one of 's', 'min', 'h'"):
+        nxb.read_tntp(path, time_unit="days")
+
+
+@pytest.mark.parametrize(
+    ("changed", "message", "capacities"),
+    [
+        ({"net": NET.replace("900", "")}, "capacity is blank .* line 8", [None, 800, 700]),
+        ({"net": NET.replace("800", "inf")}, "or infinite, .* line 9", [900, None, 700]),
+        ({"net": NET.replace("LINKS> 3", "LINKS> 2")}, "but there are 3", [900, 800, 700]),
+        ({"node": NODES + "9\t0\t0\t;\n"}, "has no node 9", [900, 800, 700]),
+    ],
+)
+def test_irregular_files_load_with_a_warning(tmp_path, changed, message, capacities):
+    with pytest.warns(UserWarning, match=message):
+        G = nxb.read_tntp(town(tmp_path, **changed))
+    assert [capacity for *_, capacity in G.edges(data="capacity")] == capacities
+    assert [length for *_, length in G.edges(data="length")] == [1.5, 2.25, 12.5]
+
+
+def test_more_zones_than_declared(tmp_path):
+    town(tmp_path, trips=TRIPS.replace("ZONES> 2", "ZONES> 1"))
+    with pytest.warns(UserWarning, match="the trips join 2"):
+        assert len(nxb.read_tntp_trips(tmp_path / "Town_trips.tntp")) == 2
+
+
+POINTS = [
+    {"properties": {"id": n}, "geometry": {"type": "Point", "coordinates": [-4, 55]}}
+    for n in (1, 2, 3)
+]
+
+
+@pytest.mark.parametrize(
+    ("network", "nodes", "text"),
+    [
+        ("Town_net.tntp", "Town_nodes.tntp", NODES),
+        ("Town_Net.tntp", "town_Nodes.tntp", NODES),
+        ("Town_network_2016_01.tntp", "Town_nodes_2016_01.tntp", NODES),
+        ("Town_net.tntp", "town_nodes.geojson", json.dumps({"features": POINTS})),
+    ],
+)
+def test_coordinates_are_found_under_their_published_names(tmp_path, network, nodes, text):
+    (tmp_path / network).write_text(NET)
+    (tmp_path / nodes).write_text(text)
+    assert nxb.read_tntp(tmp_path / network).nodes[3] == {"x": -4, "y": 55}

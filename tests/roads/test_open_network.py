@@ -88,3 +88,13 @@ def test_an_open_network_needs_a_population_and_then_takes_unequal_totals():
         nxb.solve(L, {IN: 10}, {IN: 10}, 30)
     result = nxb.solve(L, {IN: 10}, {("c", "n", 0): 25}, 30, population=50)
     assert sum(result.creation().values()) - sum(result.parking().values()) == approx(15)
+
+
+def test_an_entrance_that_no_turn_leads_into_can_be_counted():
+    G = crossroads()
+    G.edges[IN]["highway"] = "motorway"
+    G.edges["c", "s", 0]["highway"] = "busway"
+    L = nxb.road_prior(G, 2, open_boundary=["n"])
+    counts = [nxb.Passages({IN: 12})]
+    result = nxb.solve(L, None, None, 30, population=100, start_parked=0.5, observations=counts)
+    assert result.flow()[IN] == approx(12)

@@ -153,3 +153,10 @@ def test_only_the_core_dependencies_are_imported():
 def test_bad_input(G, options, message):
     with pytest.raises(nxb.InputError, match=message):
         nxb.road_prior(G, **{"step": 1, **options})
+
+
+@pytest.mark.parametrize(
+    ("name", "kph"), [("AR:urban:primary", 60), ("CZ:urban_motorway", 80), ("JP:express", 100)]
+)
+def test_named_limits_that_differ_from_the_usual(name, kph):
+    assert seconds(nxb.road_prior(road(maxspeed=name), 1)) == approx(3600 / kph)

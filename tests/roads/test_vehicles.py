@@ -109,3 +109,40 @@ def test_user_defined_vehicles():
 def test_bad_vehicles(make, message):
     with pytest.raises(nxb.InputError, match=message):
         nxb.road_prior(road(), 1, vehicles=make())
+
+
+@pytest.mark.parametrize(
+    ("tags", "may_go"),
+    [
+        ({"highway": "motorway"}, {"car"}),
+        ({"highway": "cycleway"}, {"bicycle", "pedestrian"}),
+        ({"highway": "cycleway", "foot": "no"}, {"bicycle"}),
+        ({"highway": "steps"}, {"pedestrian"}),
+        ({"highway": "footway", "bicycle": "yes"}, {"bicycle", "pedestrian"}),
+        ({"highway": "footway", "motor_vehicle": "private"}, {"pedestrian"}),
+        ({"vehicle": "no"}, {"pedestrian"}),
+        ({"motor_vehicle": "no"}, {"bicycle", "pedestrian"}),
+        ({"highway": "construction", "motor_vehicle": "yes", "foot": "yes"}, set()),
+        ({"highway": "razed"}, set()),
+        ({"highway": None, "osmid": 7}, set()),
+        ({"highway": None, "railway": "rail"}, set()),
+        ({"highway": None, "osmid": 7, "route": "ferry"}, {"car", "bicycle", "pedestrian"}),
+        ({"highway": None}, {"car", "bicycle", "pedestrian"}),
+    ],
+)
+def test_who_may_use_a_way(tags, may_go):
+    L = nxb.road_prior(crossroads(tags), 2)
+    assert {k for k in ("car", "bicycle", "pedestrian") if NORTH in choices(L, IN, k)} == may_go
+
+
+def test_bicycles_and_pedestrians_keep_their_own_pace():
+    electric = nxb.Vehicle(mode="bicycle", max_speed=25)
+    L = nxb.road_prior(road(highway="path"), 1, vehicles={"electric": electric})
+    paces = [3600 / seconds(L, commodity=k) for k in ("electric", "bicycle", "pedestrian")]
+    assert paces == approx([25, 15, 5])
+
+
+def test_bicycles_counted_on_a_cycleway_are_fitted():
+    L = nxb.road_prior(crossroads({"highway": "cycleway"}), 2, vehicles="bicycle")
+    result = nxb.solve(L, {IN: 100}, None, 60, observations=[nxb.Passages({NORTH: 30})])
+    assert result.flow()[NORTH] == approx(30)
