@@ -24,6 +24,8 @@ _MOST_CREATION = 0.9
 """Below 1, so that a parked vehicle can always stay parked."""
 _ON_OUTLINE = 0.01
 """A node within this many metres of the convex hull is on it, but for rounding."""
+_MOST_INSIDE = 0.1
+"""The share of gates that may lie inside the rim. In four downloaded cities it was up to 0.04."""
 _CELLS_PER_STREET = 8
 """A picture of the network must leave its blocks open, with a margin of a few cells."""
 _MOST_CELLS = 2000
@@ -88,7 +90,7 @@ def _cut_by_counts(streets: Streets) -> Floats:
     G, both = scan.graph, short[tail] & short[head] & (tail != head)
     made_simple = not G.is_multigraph() and "id" not in scan.edge_items().names
     dropped = both.any() if made_simple else (both & inside[tail] & inside[head]).any()
-    if not (dropped or merged.any() or inside.sum() > short.sum() / 2):
+    if not (dropped or merged.any() or inside.sum() > max(1, _MOST_INSIDE * short.sum())):
         return cut
     warn(
         Message(

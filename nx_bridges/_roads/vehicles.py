@@ -14,7 +14,7 @@ from .._advice import Advice, Argument, Message
 from .._core.arrays import Bools, Floats
 from .._errors import InputError, brief, listing
 from .._prior.commodities import read_commodities
-from .._values import choice, number
+from .._values import choice, number, positive
 from . import tags
 from .streets import KPH, Streets
 from .tags import CLASSES, NOT_IN_USE, UNKNOWN
@@ -46,14 +46,6 @@ _LIMITS = {
     "width": ("maxwidth", tags.METRES),
     "length": ("maxlength", tags.METRES),
 }
-
-
-def positive(value: Any, place: str) -> float:
-    """Return `value` as a finite float above 0."""
-    result = number(value, place)
-    if result == 0 or isinstance(value, bool):
-        raise InputError(Message(place, f" must be a number above 0, not {brief(value)}."))
-    return result
 
 
 @dataclass(frozen=True, kw_only=True)

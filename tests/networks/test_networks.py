@@ -148,7 +148,7 @@ def test_what_could_not_be_read_back_is_not_written(tmp_path, suffix, edges, mes
 )
 def test_deep_nesting_is_refused(tmp_path, suffix, opening, closing, levels):
     (path := tmp_path / f"town{suffix}").write_text(opening * levels + closing * levels)
-    with pytest.raises(nxb.InputError, match="is not valid .* more than 100 levels"):
+    with pytest.raises(nxb.InputError, match=r"is not valid .* more than 100 levels"):
         read_network(path)
 
 

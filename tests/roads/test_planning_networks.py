@@ -92,4 +92,5 @@ def test_published_networks(data):
     with pytest.warns(UserWarning, match="blank or infinite"):
         munich = read("munich", length_unit="km")
     with pytest.warns(UserWarning, match="it is no time"):
-        assert Streets(munich).time[0] == approx(539 / (20 / 3.6))
+        streets = Streets(munich)
+    assert streets.time[streets.scan.edges.index((75674, 75778))] == approx(539 / (20 / 3.6))
