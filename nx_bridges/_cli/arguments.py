@@ -1,22 +1,41 @@
-"""The command line's options."""
+"""The commands and their options.
+
+An option's `dest` is the library's keyword, which is how `Wording` finds it. One that is left out
+is None, so that the library's default holds.
+"""
 
 import argparse
-import re
+from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
 from .._core.driver import METHODS
 from .._errors import InputError
-from .._export.tidy import QUANTITIES
-from . import options
-from .demo import FOLDER
-from .outputs import Output
+from .._export.tidy import IN_TIME, QUANTITIES
+from .._roads.vehicles import PROFILES
+from . import counts, options
+from .outputs import read_output
 
-PRIOR = ("weight", "start", "stay", "parking", "creation", "lot")
+DEMO_FOLDER = Path("nx-bridges-demo")
+SOURCES = {
+    "weight": "the preference for an edge; it is not a cost",
+    "cost": "the cost of an edge; --cost weight reads weight as one",
+    "start": "the relative weight of starting in a state",
+    "stay": "the probability of waiting for a step",
+    "parking": "the probability of parking at a node",
+    "creation": "the probability that a parked agent enters at a node",
+    "lot": "a node's parking lot",
+}
+"""The parts of a prior that are read from the network's attributes."""
 
-_EXAMPLES = """examples:
+_SOLVE_EXAMPLES = """examples:
   nx-bridges solve town.graphml counts.csv --complete -o flows.csv -o map.png
+  nx-bridges solve net.json ends.csv --complete --cost length --temperature 0.1 -o plan.csv
   nx-bridges solve city.graphml detectors.xlsx --road 5 --steps 60 --total 2000 -o solved.graphml
+"""
+_TRAFFIC_EXAMPLES = """examples:
+  nx-bridges traffic city.graphml counts.csv -o volumes.gpkg -o map.png
+  nx-bridges traffic city.graphml counts.csv --where year=2023 -o validation=held_out.png
 """
 
 
@@ -26,7 +45,7 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, formatter_class=form, **settings)
 
     def flags(self) -> dict[str, list[str]]:
-        """Return the long options by their `dest`, which is the library's keyword."""
+        """Return the long options by their `dest`."""
         return {
             action.dest: [flag for flag in action.option_strings if flag.startswith("--")]
             for action in self._actions
@@ -40,147 +59,135 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parser() -> argparse.ArgumentParser:
-    """Return the parser. An option that is left out is None, so the library's default holds."""
+    """Return the parser. What it parses has `flags`: the options of the command that was named."""
     main = _Parser(
         prog="nx-bridges", description="The most likely flows on a network, from counts."
     )
     main.add_argument("--version", action="version", version=f"nx-bridges {__version__}")
-    commands = main.add_subparsers(dest="command", required=True, metavar="{solve,demo}")
+    commands = main.add_subparsers(dest="command", required=True, metavar="{traffic,solve,demo}")
+    usage = "%(prog)s NETWORK COUNTS [COUNTS ...] [-o FILE]... [options]"
+
+    traffic = commands.add_parser(
+        "traffic",
+        help="estimate the traffic on every street from hourly or daily counts",
+        description="Estimate the traffic on every street of NETWORK from COUNTS, and print the "
+        "error on counts that were held out.",
+        usage=usage,
+        epilog=_TRAFFIC_EXAMPLES,
+    )
+    _files(traffic, steady=True)
+    _traffic(traffic)
+    counts.add_options(traffic, steady=True)
+
     solve = commands.add_parser(
         "solve",
-        help="find the flows that fit a table of counts",
+        help="find the flows, step by step, that fit a table of counts",
         description="Find the most likely flows on NETWORK that fit COUNTS, and print the fit.",
-        usage="%(prog)s NETWORK COUNTS [COUNTS ...] [-o FILE]... [options]",
-        epilog=_EXAMPLES,
+        usage=usage,
+        epilog=_SOLVE_EXAMPLES,
     )
-    solve.add_argument(
-        "network", metavar="NETWORK", type=options.path, help=".graphml, .gexf, .json, .tntp"
-    )
-    solve.add_argument(
-        "counts", metavar="COUNTS", type=options.path, nargs="+", help="CSV or .xlsx"
-    )
-    for add in (_outputs, _problem, _table, _snapping, _prior, _road, _solver):
+    _files(solve, steady=False)
+    _problem(solve)
+    counts.add_options(solve, steady=False)
+    for add in (_prior, _road, _solver):
         add(solve)
+
     demo = commands.add_parser("demo", help="solve the paper's example and draw its figures")
     figures = demo.add_mutually_exclusive_group().add_argument
-    figures(
-        "-o", "--output", metavar="FOLDER", type=options.path, help=f"for the figures ({FOLDER})"
-    )
+    folder = f"for the figures ({DEMO_FOLDER})"
+    figures("-o", "--output", metavar="FOLDER", type=options.path, help=folder)
     figures("--no-figures", action="store_true", help="only print the summary")
-    for command in (solve, demo):
+
+    for command in (traffic, solve, demo):
         command.add_argument("--debug", action="store_true", help="show an error's traceback")
         command.set_defaults(flags=command.flags())
     return main
 
 
-def _outputs(solve: argparse.ArgumentParser) -> None:
-    add = solve.add_argument_group("outputs").add_argument
+def _files(command: argparse.ArgumentParser, *, steady: bool) -> None:
+    add = command.add_argument
+    add("network", metavar="NETWORK", type=options.path, help=".graphml, .gexf, .json, .tntp")
+    add("counts", metavar="COUNTS", type=options.path, nargs="+", help="CSV or .xlsx")
+
+    add = command.add_argument_group("the network").add_argument
+    add("--crs", dest="network_crs", metavar="CRS", help="its coordinate system, as in EPSG:4326")
+    add("--length-unit", choices=("m", "km", "ft", "mi"), help="of its lengths")
+    add("--time-unit", choices=("s", "min", "h"), help="of its travel times")
+    if not steady:
+        about = "a temporal network: NETWORK holds in the first step, and these in those after it"
+        add("--then", metavar="NETWORK", type=options.path, nargs="+", action="extend", help=about)
+
+    add = command.add_argument_group("outputs").add_argument
+    lacking = IN_TIME if steady else ("validation",)
     add(
         "-o",
         "--output",
         metavar="[WHAT=]FILE",
-        type=_output,
+        type=read_output,
         action="append",
         default=[],
         help="a graph (.graphml .gexf .json), a table (.csv .tsv .xlsx .geojson .gpkg), a map "
         "(.png .svg .pdf .jpg) or an animation (.gif); repeat it for several; "
-        f"WHAT is one of {', '.join(QUANTITIES)}",
+        f"WHAT is one of {', '.join(what for what in QUANTITIES if what not in lacking)}",
     )
-    add("--by-step", action="store_true", help="give every step in graphs and tables")
-    add("--draw-step", metavar="T", type=int, help="map only this step")
+    command.set_defaults(by_step=False, draw_step=None, draw_period=None)
+    if steady:
+        add("--draw-period", metavar="NAME", help="map this period (the busiest)")
+    else:
+        add("--by-step", action="store_true", help="give every step in graphs and tables")
+        add("--draw-step", metavar="T", type=int, help="map only this step")
     add("--draw-commodity", metavar="NAME", help="draw only this commodity")
-    add(
-        "--crs",
-        dest="network_crs",
-        metavar="CRS",
-        help="the network's coordinate system, such as EPSG:4326",
-    )
     add("-q", "--quiet", action="store_true", help="print no progress and no summary")
+
+
+def _traffic(traffic: argparse.ArgumentParser) -> None:
+    add = traffic.add_argument_group("the traffic").add_argument
+    _commodities(add)
+    _vehicles(add)
+    add("--activity", metavar="ATTRIBUTE", help="of nodes: where trips start and end, such as jobs")
+    switch = argparse.BooleanOptionalAction
+    add("--open-boundary", action=switch, help="trips leave and enter at the rim (they do)")
+    add("--coverage", metavar="P", type=float, help="the share that intervals should cover (0.9)")
+
+
+def _commodities(add: Any) -> None:
+    form = "NAME[=SHARE],..."
+    add("--commodities", metavar=form, type=options.shares, help="and their prior shares")
+
+
+def _vehicles(add: Any) -> None:
+    form = "[NAME=]PROFILE,..."
+    add("--vehicles", metavar=form, type=options.vehicles, help=", ".join(PROFILES))
 
 
 def _problem(solve: argparse.ArgumentParser) -> None:
     add = solve.add_argument_group("the problem").add_argument
     add("--steps", metavar="N", type=int, help="by default, the last step in the counts")
     add("--agents", choices=("nodes", "edges"), help="where they are (nodes; edges with --road)")
-    add(
-        "--commodities",
-        metavar="NAME[=SHARE],...",
-        type=options.shares,
-        help="and their prior shares",
-    )
-    add(
-        "--total",
-        metavar="N|NAME=N,...",
-        type=options.totals,
-        help="all agents, or each commodity's",
-    )
+    _commodities(add)
+    add("--total", metavar="N|NAME=N,...", type=options.totals, help="all agents, or each kind's")
     add("--population", metavar="N", type=float, help="all agents; it turns parking on")
 
 
-def _table(solve: argparse.ArgumentParser) -> None:
-    add = solve.add_argument_group("reading the counts").add_argument
-    add(
-        "--complete",
-        metavar="T,...",
-        type=_steps,
-        nargs="?",
-        const=True,
-        help="at these steps, or at all, places with no row hold nobody",
-    )
-    add("--sd", type=float, help="the standard deviation of counts that have none (exact)")
-    add("--at-step", metavar="T", type=int, help="rows with no time are a snapshot at this step")
-    add("--interval", metavar="A-B|all", help="rows with no time are passages in this interval")
-    add("--column", metavar="ROLE=NAME", type=_column, action="append", help="as in count=AADT")
-    add("--decimal", choices=(".", ","), metavar=".|,", help="the decimal mark, where in doubt")
-    add("--encoding", help="a CSV file's code page, such as cp1252")
-    add("--sheet", help="a workbook's sheet")
-
-
-def _snapping(solve: argparse.ArgumentParser) -> None:
-    about = "For a table with lon and lat (or x and y), and perhaps heading, in place of ids."
-    add = solve.add_argument_group("counts at coordinates", about).add_argument
-    add("--max-distance", metavar="METRES", type=float, help="from a point to its edge (30)")
-    add("--max-angle", metavar="DEGREES", type=float, help="between a heading and its edge (60)")
-    add("--too-far", choices=("raise", "drop"), help="a point with no such edge (raise)")
-    add("--two-way", choices=("raise", "split"), help="a two-way street and no heading (raise)")
-    add("--duplicates", choices=("raise", "sum", "mean"), help="several on one edge (raise)")
-
-
 def _prior(solve: argparse.ArgumentParser) -> None:
-    about = "Each of the first six takes an attribute's name, one number for all, or none."
+    about = "A SOURCE is an attribute's name, one number for all, or none."
     add = solve.add_argument_group("the prior", about).add_argument
-    meanings = (
-        "the preference for an edge; it is not a cost",
-        "the relative weight of starting in a state",
-        "the probability of waiting for a step",
-        "the probability of parking at a node",
-        "the probability that a parked agent enters at a node",
-        "a node's parking lot",
-    )
-    for name, meaning in zip(PRIOR, meanings, strict=True):
-        add(
-            f"--{name}",
-            metavar="SOURCE",
-            type=options.source,
-            default=argparse.SUPPRESS,
-            help=meaning,
-        )
+    absent = argparse.SUPPRESS  # None is what "none" gives
+    for name, meaning in SOURCES.items():
+        add(f"--{name}", metavar="SOURCE", type=options.source, default=absent, help=meaning)
+    add("--temperature", metavar="T", type=float, help="a path weighs exp(-cost / T) (1)")
     add("--u-turn", metavar="FACTOR", type=float, help="on turning back (1; 0.01 with --road)")
     add("--start-parked", metavar="P", type=float, help="the probability of starting parked")
     add("--dead-ends", choices=("stay", "park", "raise"), help="what agents do there (stay)")
-    add(
-        "--no-normalize",
-        dest="normalize",
-        action="store_const",
-        const=False,
-        help="take the weights as the kernel itself",
-    )
+    about = "take the weights as the kernel itself"
+    add("--no-normalize", dest="normalize", action="store_const", const=False, help=about)
 
 
 def _road(solve: argparse.ArgumentParser) -> None:
     add = solve.add_argument_group("the road prior").add_argument
     add("--road", metavar="SECONDS", type=float, help="use it, with this many seconds per step")
-    add("--vehicles", metavar="[NAME=]PROFILE,...", type=options.vehicles, help="car or truck")
+    _vehicles(add)
+    add("--routed", action="store_const", const=True, help="take the turns from routed trips")
     add("--open-boundary", action="store_const", const=True, help="leave and enter at the rim")
     add("--street-parking", action=argparse.BooleanOptionalAction, help="park along the streets")
     add("--trip-length", metavar="METRES", type=float, help="the mean drive before parking")
@@ -194,27 +201,3 @@ def _solver(solve: argparse.ArgumentParser) -> None:
     add("--max-sweeps", metavar="N", type=int, help="the most passes to spend")
     add("--max-memory", metavar="BYTES", type=float, help="refuse a problem that needs more")
     add("--threads", metavar="N", type=int, help="by default, one per core")
-
-
-def _output(text: str) -> Output:
-    what, equals, name = text.partition("=")
-    return (
-        Output(options.path(name), what)
-        if equals and what in QUANTITIES
-        else Output(options.path(text))
-    )
-
-
-def _steps(text: str) -> bool | list[int]:
-    if text != "all" and not re.fullmatch(r"\d+(, ?\d+)*", text):
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not 'all', nor steps such as 0,9. Put --complete after the files"
-        )
-    return text == "all" or list(map(int, text.split(",")))
-
-
-def _column(text: str) -> tuple[str, str | None]:
-    role, equals, name = text.partition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError(f"{text!r} is not like count=AADT")
-    return role, name or None

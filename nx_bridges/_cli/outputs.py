@@ -1,27 +1,33 @@
-"""The files that a solve writes: checked first, and put in place only when all are whole."""
+"""The files that a command writes: checked first, and put in place only when all are whole.
+
+Names are checked before anything is read (`check_files`), and contents before the solver starts
+(`check_contents`). What can still fail in `write_all` is the disk.
+"""
 
 import os
+import tempfile
 from argparse import Namespace
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import networkx as nx
 
 from .. import plot
+from .._advice import Message, message_of
+from .._core.chain import STEADY
 from .._errors import InputError, listing
-from .._export.geo import Geometry, read_crs, to_geodataframe
-from .._export.tables import write_csv, write_xlsx
-from .._export.tidy import tidy
+from .._export.geo import check_layer, to_geodataframe, write_layer
+from .._export.tables import check_sheet, check_text, write_csv, write_xlsx
+from .._export.tidy import AT_A_STEP, IN_TIME, QUANTITIES, check_memory, place_kind, tidy
 from .._files.atomic import check_target, replacing
 from .._graph.scan import Scan
 from .._networks import WRITERS
-from .._networks.common import check_ids_as_text
 from .._optional import require
-from .._results.result import Result
 from .._values import whole
 from ..plot._canvas import Canvas
+from . import options
 
 _KINDS = {
     **dict.fromkeys(WRITERS, "graph"),
@@ -30,7 +36,10 @@ _KINDS = {
     **dict.fromkeys((".png", ".svg", ".pdf", ".jpg", ".jpeg"), "map"),
     ".gif": "animation",
 }
-_PICTURES = ("map", "animation")
+_DRAWN = {"map": ("flow", "marginal", "validation"), "animation": ("flow", "marginal")}
+"""The quantities that each kind of picture can show."""
+_MAP_DPI = 200
+"""A page is 6 to 11 inches long, so a map is 1,200 to 2,200 pixels."""
 
 
 class Output(NamedTuple):
@@ -48,22 +57,44 @@ class Output(NamedTuple):
         return _KINDS[self.suffix]
 
 
+def read_output(text: str) -> Output:
+    """Read ``FILE`` or ``WHAT=FILE``."""
+    what, equals, name = text.partition("=")
+    if equals and what in QUANTITIES:
+        return Output(options.path(name), what)
+    return Output(options.path(text))
+
+
+class Extent(NamedTuple):
+    """What is known of a result before it is found."""
+
+    steps: int
+    on_edges: bool
+    commodities: Sequence[Hashable]
+    places: Mapping[str, int]
+    """How many there are of each kind: "node", "edge", "turn" and "lot"."""
+    counts: int
+    periods: Sequence[Any] = (None,)
+
+
 def check_files(outputs: Sequence[Output], inputs: Sequence[Path]) -> None:
     """Refuse what can be refused before anything is read."""
     for i, output in enumerate(outputs):
         path = output.path
-        for source in (source for source in inputs if _same(path, source)):
-            raise InputError(f"Cannot write {path}: it is the input {source}. Choose another name.")
-        if output.suffix not in _KINDS:
-            raise InputError(f"Cannot write {path}: an output ends in one of {' '.join(_KINDS)}.")
-        if any(_same(path, other.path) for other in outputs[:i]):
-            raise InputError(f"Cannot write {path}: it is given as an output twice.")
+        with _writing(path):
+            for source in inputs:
+                if _same(path, source):
+                    raise InputError(f"it is the input {source}. Choose another name.")
+            if output.suffix not in _KINDS:
+                raise InputError(f"an output ends in one of {' '.join(_KINDS)}.")
+            if any(_same(path, other.path) for other in outputs[:i]):
+                raise InputError("it is given as an output twice.")
+            if output.kind == "graph" and output.what:
+                raise InputError(f"it is a graph, which holds every quantity. Drop {output.what}=.")
+            if output.kind in _DRAWN and output.what not in (None, *_DRAWN[output.kind]):
+                raise InputError(f"it is a picture, which cannot show {output.what}. Use a table.")
         check_target(path)
-        if output.kind == "graph" and output.what:
-            raise InputError(f"{path} is a graph, which holds every quantity. Drop {output.what}=.")
-        if output.kind in _PICTURES:
-            if output.what not in (None, "flow", "marginal"):
-                raise InputError(f"{path} is a picture, which shows the flow or the marginal.")
+        if output.kind in _DRAWN:
             require("matplotlib", "plot")
         elif output.kind == "layer":
             require("geopandas", "osm")
@@ -73,57 +104,111 @@ def check_files(outputs: Sequence[Output], inputs: Sequence[Path]) -> None:
 
 def _same(a: Path, b: Path) -> bool:
     """See through symbolic links and hard links."""
-    return os.path.realpath(a) == os.path.realpath(b) or (
-        a.exists() and b.exists() and a.samefile(b)
-    )
+    try:
+        return os.path.realpath(a) == os.path.realpath(b) or a.samefile(b)
+    except (OSError, ValueError):  # one is not there, or is no name for a file
+        return False
 
 
-def check_contents(args: Namespace, G: nx.Graph, problem: dict[str, Any]) -> None:
-    """Refuse an output that this network and `problem`, the arguments of `solve`, cannot give."""
-    kinds, names = {output.kind for output in args.output}, list(problem["commodities"] or ())
-    if args.draw_step is not None and "map" not in kinds:
-        raise InputError("--draw-step needs a map among the outputs, such as -o map.png.")
-    if args.draw_commodity is not None and kinds.isdisjoint(_PICTURES):
-        raise InputError("--draw-commodity needs a picture among the outputs, such as -o map.png.")
-    if args.draw_commodity not in (None, *names):
-        known = f"The commodities are {listing(names)}." if names else "None were named."
-        raise InputError(f"--draw-commodity: unknown commodity {args.draw_commodity!r}. {known}")
+def check_contents(args: Namespace, G: nx.Graph, extent: Extent) -> None:
+    """Refuse an output that this network and these counts cannot give."""
+    _check_drawing(args, extent)
+    names = [*G, *(key for edge in G.edges for key in edge[2:]), *extent.commodities]
     for output in args.output:
-        if output.what == "turns" and problem["agents"] != "edges":
-            raise InputError(f"{output.path}: turns need --agents edges.")
-        if output.what == "parked" and args.population is None:
-            raise InputError(f"{output.path}: nobody is parked without --population.")
-        if output.suffix in (".graphml", ".gexf"):
-            check_ids_as_text(G, output.path)
+        with _writing(output.path):
+            _check_quantity(output, extent)
+            if output.kind in _DRAWN:
+                Canvas(G)
+            elif output.kind == "graph":
+                _check_graph(output, G, extent, args.by_step)
+            else:
+                _check_table(output, G, extent, args.by_step, [*names, *extent.periods])
+
+
+def _check_drawing(args: Namespace, extent: Extent) -> None:
+    kinds = {output.kind for output in args.output}
+    for flag, value in (("--draw-step", args.draw_step), ("--draw-period", args.draw_period)):
+        if value is not None and "map" not in kinds:
+            raise InputError(f"{flag} needs a map among the outputs, such as -o map.png.")
+    if args.draw_commodity is not None and kinds.isdisjoint(_DRAWN):
+        raise InputError("--draw-commodity needs a picture among the outputs, such as -o map.png.")
+    for noun, name, known in (
+        ("commodity", args.draw_commodity, extent.commodities),
+        ("period", args.draw_period, [period for period in extent.periods if period is not None]),
+    ):
+        if name not in (None, *known):
+            choices = f"Choose from {listing(known)}." if known else "None were named."
+            raise InputError(f"--draw-{noun}: unknown {noun} {name!r}. {choices}")
+    for output in args.output:
         if output.kind == "map" and args.draw_step is not None:
-            whole(args.draw_step, "--draw-step", 0, problem["steps"] - (output.what != "marginal"))
-    if not kinds.isdisjoint(_PICTURES):
-        Canvas(G)
-    if "layer" in kinds:
-        geometry = Geometry(G)
-        for edge in Scan(G).edges:
-            geometry.of("edge", edge)
-        if read_crs(G.graph.get("crs")) is None and any(
-            o.suffix == ".geojson" for o in args.output
-        ):
-            raise InputError(
-                "GeoJSON needs the network's coordinate system: pass --crs, or use .gpkg."
-            )
+            whole(args.draw_step, "--draw-step", 0, extent.steps - (output.what != "marginal"))
 
 
-def write_all(args: Namespace, G: nx.Graph, result: Result) -> None:
-    """Write a draft of every output, and then put them all in place."""
-    if any(output.kind == "graph" for output in args.output):
-        result.write(G, "steps" if args.by_step else "summary")
+def _check_quantity(output: Output, extent: Extent) -> None:
+    if extent.steps == STEADY:
+        if output.what in IN_TIME:
+            raise InputError(f"steady traffic has no {output.what}. That is for nx-bridges solve.")
+        if output.kind == "animation" and len(extent.periods) == 1:
+            raise InputError("an animation plays periods, and the counts have one. Use .png.")
+    elif output.what == "validation":
+        raise InputError("only nx-bridges traffic holds counts out for validation.")
+    elif output.what == "turns" and not extent.on_edges:
+        raise InputError("turns need --agents edges.")
+    elif output.what == "parked" and not extent.places["lot"]:
+        raise InputError("nobody is parked without --population.")
+
+
+def _check_graph(output: Output, G: nx.Graph, extent: Extent, by_step: bool) -> None:
+    """A result adds only numbers under new names, so the graph without it is a fair trial."""
+    check_text(extent.commodities, xml=output.suffix != ".json")
+    items, times = len(G) + G.number_of_edges(), extent.steps if by_step else len(extent.periods)
+    check_memory(items * times * (1 + len(extent.commodities)))
+    with tempfile.TemporaryDirectory() as folder:
+        WRITERS[output.suffix](G, Path(folder, f"trial{output.suffix}"))
+
+
+def _check_table(
+    output: Output, G: nx.Graph, extent: Extent, by_step: bool, names: list[Any]
+) -> None:
+    what = output.what or "flow"
+    if what in ("fit", "validation"):
+        rows, kind = extent.counts, "edge"
+    else:
+        kind, at_step = place_kind(what, extent.on_edges), what in AT_A_STEP
+        times = extent.steps + at_step if by_step or at_step else len(extent.periods)
+        rows = extent.places[kind] * times * max(len(extent.commodities), 1)
+    if output.suffix == ".xlsx":
+        check_sheet(rows, names)
+    check_text(names, xml=False)
+    check_memory(rows)
+    if output.kind == "layer":
+        check_layer(G, "node" if kind == "node" else "edge", geojson=output.suffix == ".geojson")
+
+
+def write_all(args: Namespace, G: nx.Graph, result: Any) -> None:
+    """Write a draft of every output, and then put them all in place.
+
+    `result` may be ``{period: result}``. For a graph among the outputs, it is on G already.
+    """
     with ExitStack() as drafts:
         for output in args.output:
-            try:
-                _write(output, drafts.enter_context(replacing(output.path)), args, G, result)
-            except OSError as error:
-                raise OSError(f"Cannot write {output.path}: {error.strerror or error}") from error
+            draft = drafts.enter_context(replacing(output.path))
+            with _writing(output.path):
+                _write(output, draft, args, G, result)
 
 
-def _write(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: Result) -> None:
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    """Name the output in an error. The writers know only its draft."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(Message(f"Cannot write {path}: ", message_of(error))) from error
+    except OSError as error:
+        raise OSError(f"Cannot write {path}: {error.strerror or error}") from error
+
+
+def _write(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: Any) -> None:
     what, by_step = output.what or "flow", args.by_step or None
     if output.kind == "graph":
         WRITERS[output.suffix](G, draft)
@@ -134,21 +219,24 @@ def _write(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: Re
         else:
             write_csv(columns, draft, "\t" if output.suffix == ".tsv" else ",")
     elif output.kind == "layer":
-        layer = to_geodataframe(G, result, what, by_step=by_step)
-        (layer.to_crs(4326) if output.suffix == ".geojson" else layer).to_file(draft)
+        write_layer(to_geodataframe(G, result, what, by_step=by_step), draft, output.path.stem)
     else:
         _draw(output, draft, args, G, result)
 
 
-def _draw(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: Result) -> None:
+def _draw(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: Any) -> None:
     """No figure is pyplot's, so no window opens and no display is needed."""
-    style = {"credit": True} if "osmid" in Scan(G).edge_items().names else {}
-    shown: dict[str, Any] = {"commodity": args.draw_commodity, **style}
+    shown: dict[str, Any] = {"commodity": args.draw_commodity}
+    if "osmid" in Scan(G).edge_items().names:
+        shown["credit"] = True
     if output.kind == "animation":
-        quantity = "flow" if output.what == "flow" else "counts"
-        plot.animate(G, result, draft, quantity=quantity, **shown)
+        flows = output.what == "flow" or isinstance(result, Mapping)
+        plot.animate(G, result, draft, quantity="flow" if flows else "counts", **shown)
         return
+    if isinstance(result, Mapping):
+        period = args.draw_period or max(result, key=lambda p: result[p].arrays.flow().sum())
+        result, shown["title"] = result[period], period
     figure = require("matplotlib.figure", "plot").Figure(Canvas(G).page(), layout="compressed")
     draw = plot.count_map if output.what == "marginal" else plot.flow_map
     draw(G, result, t=args.draw_step, ax=figure.add_subplot(), **shown)
-    figure.savefig(draft, dpi=200)
+    figure.savefig(draft, dpi=_MAP_DPI)

@@ -6,15 +6,19 @@ import signal
 import sys
 import threading
 import warnings
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from .._demo import run_demo
 from .._errors import ConvergenceError, InfeasibleError, InputError
-from .arguments import parser
-from .demo import demo
+from .._optional import require
+from .arguments import DEMO_FOLDER, parser
+from .common import printable
 from .old_rules import reworded
 from .solve import solve
+from .traffic import traffic
 from .wording import Wording
 
 FAILED, BAD_INPUT, INFEASIBLE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 4, 130
@@ -28,7 +32,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         debug, wording = args.debug, Wording(args.flags)
         with _console(wording):
             if args.command == "demo":
-                demo(args)
+                _demo(args)
+            elif args.command == "traffic":
+                traffic(args)
             else:
                 solve(args, wording)
             sys.stdout.flush()
@@ -49,6 +55,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _demo(args: Namespace) -> None:
+    """Print the summary, and draw the figures if matplotlib is there or they are asked for."""
+    if args.no_figures:
+        return run_demo(None)
+    try:
+        require("matplotlib", "plot")
+    except ImportError:
+        if args.output is not None:
+            raise
+        run_demo(None)
+        hint = 'To get the figures too, run in a clone of nx-bridges: pip install ".[plot]"'
+        return print(f"\n{hint}")
+    return run_demo(args.output or DEMO_FOLDER)
+
+
 def _explained(error: Exception, wording: Wording) -> tuple[int, str]:
     if isinstance(error, InputError):
         return BAD_INPUT, reworded(wording.of(error))
@@ -66,9 +87,7 @@ def _explained(error: Exception, wording: Wording) -> tuple[int, str]:
 
 
 def _say(message: str) -> None:
-    """Print one line. A name from a file cannot break it or send codes to the terminal."""
-    line = "".join(char if char.isprintable() else " " for char in message)
-    print(f"nx-bridges: {line}", file=sys.stderr)
+    print(f"nx-bridges: {printable(message)}", file=sys.stderr)
 
 
 @contextmanager

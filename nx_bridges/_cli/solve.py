@@ -1,125 +1,146 @@
-"""``nx-bridges solve``: read, solve, write and report."""
+"""``nx-bridges solve``: flows in time, under the network's own prior or the road prior."""
 
-import re
-import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import networkx as nx
 
 from .. import _solve
-from .._counts.read import observations_in
-from .._counts.table import Table
-from .._errors import ConvergenceError, InfeasibleError, InputError, listing
-from .._graph.scan import Scan
-from .._networks import read_network
-from .._networks.tntp import sibling
-from .._observations.base import Observation
+from .._errors import InputError, listing, warn
+from .._graph.scan import Scan, scan_of
 from .._observations.passages import Passages
 from .._observations.snapshot import Snapshot
 from .._observations.total import Total
 from .._results.result import Result
+from .._roads.prior import road_prior
+from .._roads.vehicles import PROFILES, positive
 from .._values import number, whole
-from . import outputs
-from .arguments import PRIOR
-from .counts import read_tables
-from .doubts import warn_of_doubts
-from .old_rules import fitted_to
+from . import common, counts, outputs
+from .arguments import SOURCES
 from .options import given
-from .prior import check_options, with_prior
 from .wording import Wording
 
-_OBSERVATION = re.compile(r"observations\[(\d+)\]( \(\w+\))?")
+_OWN_PRIOR = (*SOURCES, "temperature", "normalize", "then")
+"""The options that describe a prior from the network's attributes. --road rules them out."""
+_ROAD = ("vehicles", "open_boundary", "street_parking", "trip_length", "parked_share", "routed")
+_SOLVER = ("method", "tol", "max_sweeps", "max_memory", "threads")
+
+Counts = Sequence[Snapshot | Passages]
 
 
 def solve(args: Namespace, wording: Wording) -> None:
-    """Everything that can be checked is checked before the solver starts."""
-    check_options(args)
-    outputs.check_files(args.output, [*_network_files(args.network), *args.counts])
-    G = read_network(args.network)
-    if args.network_crs is not None:
-        G.graph["crs"] = args.network_crs
-    tables = read_tables(args, G)
-    problem = _problem(args, G, tables)
-    _fit_wording(wording, args, problem["observations"])
-    outputs.check_contents(args, G, problem)
-    graph, prior = with_prior(G, args)
-    warn_of_doubts(args, G, problem)
-    how = given(args, "population", "method", "tol", "max_sweeps", "max_memory", "threads")
-    how["progress"] = sys.stderr.isatty() and not args.quiet
-    try:
-        result = _solve.solve(graph, None, None, write=False, **problem, **prior, **how)
-    except (InputError, InfeasibleError, ConvergenceError) as error:
-        observed = problem["observations"]
-        message = _OBSERVATION.sub(lambda m: _named(observed[int(m[1])]), wording.of(error))
-        snapshots = any(isinstance(o, Snapshot) for o in observed)
-        error.args = (fitted_to(message, road=args.road is not None, snapshots=snapshots),)
-        raise
-    outputs.write_all(args, G, result)
-    if not args.quiet:
-        print("\n".join(_summary(args, G, tables, problem["observations"], result)))
+    """Read, check, solve, write and report. Whatever can be checked is, before the solver starts."""
+    _check_options(args)
+    networks = _alike(common.read_networks(args, [args.network, *(args.then or ())]))
+    G = scan_of(networks).graph if args.then else networks[0]
 
-
-def _fit_wording(wording: Wording, args: Namespace, observed: Sequence[Observation]) -> None:
-    """Leave only the remedies that suit these counts and this prior."""
-    fixes, parked = "--total N for their number, or ", "--population N if agents park"
-    if any(isinstance(observation, Snapshot) for observation in observed):
-        fixes = f"--complete if the places that a step leaves out are empty, {fixes}"
-    if args.road is not None:  # the road prior makes its own rates
-        parked = "--open-boundary and --population N if they enter, leave and park"
-        wording.withdraw(*PRIOR, "normalize")
-        wording.sentences |= {
-            "stay": "Waiting would help: lower --road, since none waits on a short road.",
-            "parking": "If agents can park or enter, pass --open-boundary and --population.",
-            "more_parking": "Raise --population.",
-        }
-    wording.sentences["agents"] = f"Pass {fixes}{parked}."
-
-
-def _network_files(network: Path) -> list[Path]:
-    network.stat()
-    if network.suffix.lower() != ".tntp":
-        return [network]
-    beside = (sibling(network, "node"), sibling(network, "flow"), sibling(network, "trips"))
-    return [network, *filter(None, beside)]
-
-
-def _problem(args: Namespace, G: nx.Graph, tables: list[Table]) -> dict[str, Any]:
-    """Return the arguments of `solve` that the counts decide."""
+    # The counts decide the steps and the commodities, where the options do not.
     on_edges = args.agents == "edges" or args.road is not None or Scan(G).is_line_graph
     agents = "edges" if on_edges else "nodes"
-    steps = None if args.steps is None else whole(args.steps, "--steps", 1)
-    totals = {name: number(count, "--total") for name, count in (args.total or {}).items()}
-    commodities = args.commodities
-    if commodities is None and totals and None not in totals:
-        commodities = totals
-    elif commodities is None and len(args.vehicles or ()) > 1:
-        commodities = dict.fromkeys(args.vehicles, 1.0)
-    counts = observations_in(
-        tables,
-        G,
-        agents=agents,
-        commodities=commodities,
-        complete=args.complete,
-        sd=args.sd,
-        step=None if args.at_step is None else whole(args.at_step, "--at-step", 0, steps),
-        interval=args.interval,
-        decimal=args.decimal,
-        steps=steps,
+    steps, commodities = _steps_given(args), _commodities_given(args)
+    observed, notes = counts.read_in_time(
+        args, G, agents=agents, commodities=commodities, steps=steps
     )
-    return {
-        "steps": steps or _last_step(counts),
-        "agents": agents,
-        "commodities": commodities or _commodities_in(counts),
-        "observations": [*counts, Total(totals)] if totals else counts,
-    }
+    steps, commodities = steps or _last_step(observed), commodities or _commodities_in(observed)
+    names = list(commodities or ())
+    _suit_advice(wording, args, observed)
+
+    graph, prior = _with_prior(args, G)
+    outputs.check_contents(args, G, _extent(args, graph, observed, steps, on_edges, names))
+    doubts = _own_prior_doubts(args, G, names) if args.road is None else _road_doubts(args, names)
+    for doubt in (*doubts, *_time_doubts(args, observed)):
+        warn(doubt)
+
+    result = _solve.solve(
+        networks if args.then else graph,
+        None,
+        None,
+        steps,
+        observations=_named(observed, args.total),
+        commodities=commodities,
+        agents=agents,
+        write=False,
+        progress=common.shows_progress(args),
+        **prior,
+        **given(args, "population", "start_parked", "dead_ends", *_SOLVER),
+    )
+    if any(output.kind == "graph" for output in args.output):
+        result.write(G, "steps" if args.by_step else "summary")
+    outputs.write_all(args, G, result)
+    if not args.quiet:
+        common.print_summary(args, G, notes, list(_solved(args, result)), _fit_report(result))
 
 
-def _commodities_in(counts: Sequence[Snapshot | Passages]) -> dict[Any, float] | None:
+def _check_options(args: Namespace) -> None:
+    """Refuse an option that would have no effect."""
+    if args.road is None:
+        if idle := list(given(args, *_ROAD)):
+            raise InputError(f"{args.flags[idle[0]][0]} is for the road prior: add --road SECONDS.")
+        return
+    positive(args.road, "--road")
+    clashes = [args.flags[name][0] for name in _OWN_PRIOR if _is_given(args, name)]
+    if args.agents == "nodes":
+        clashes.append("--agents nodes")
+    if clashes:
+        raise InputError(f"--road makes the whole prior, with agents on edges. Drop {clashes[0]}.")
+    if (args.open_boundary or args.street_parking) and args.population is None:
+        raise InputError("Vehicles that park or leave need --population, which counts them too.")
+
+
+def _is_given(args: Namespace, name: str) -> bool:
+    """A source that is left out is absent, because None is one of its values."""
+    return name in args if name in SOURCES else getattr(args, name) is not None
+
+
+def _alike(networks: list[nx.Graph]) -> list[nx.Graph]:
+    """Give the steps of a temporal network one kind of id, and one kind of edge.
+
+    A file's ids become integers only if all of them can, and its edges have keys only if some are
+    parallel. So the files of one network can be read differently.
+    """
+    numbered = [all(isinstance(node, int) for node in G) for G in networks]
+    spelled = {str(n) for G, ints in zip(networks, numbered, strict=True) if ints for n in G}
+    if any(not spelled.isdisjoint(G) for G in networks):
+        pairs = zip(networks, numbered, strict=True)
+        networks = [nx.relabel_nodes(G, str) if ints else G for G, ints in pairs]
+    if len({G.is_multigraph() for G in networks}) > 1:
+        networks = [(nx.MultiDiGraph if G.is_directed() else nx.MultiGraph)(G) for G in networks]
+    return networks
+
+
+def _steps_given(args: Namespace) -> int | None:
+    if not args.then:
+        return None if args.steps is None else whole(args.steps, "--steps", 1)
+    steps = 1 + len(args.then)
+    if args.steps not in (None, steps):
+        raise InputError(f"There are {steps} networks, one for each step. Drop --steps.")
+    return steps
+
+
+def _last_step(observed: Counts) -> int:
+    last = max((o.t if isinstance(o, Snapshot) else o.stop or 0 for o in observed), default=0)
+    if not last:
+        raise InputError(
+            "The counts do not say how many steps there are. Pass --steps: with --road, the "
+            "seconds that they cover divided by the seconds of a step. For totals of an hour or "
+            "a day on streets, use nx-bridges traffic."
+        )
+    return last
+
+
+def _commodities_given(args: Namespace) -> dict[Any, float] | None:
+    totals = {name: number(count, "--total") for name, count in (args.total or {}).items()}
+    if args.commodities is not None:
+        return args.commodities
+    if totals and None not in totals:
+        return totals
+    return dict.fromkeys(args.vehicles, 1.0) if len(args.vehicles or ()) > 1 else None
+
+
+def _commodities_in(observed: Counts) -> dict[Any, float] | None:
     """A count of all agents may include a commodity that the table never names."""
-    names = dict.fromkeys((observation.commodity for observation in counts), 1.0)
+    names = dict.fromkeys((observation.commodity for observation in observed), 1.0)
     if None in names and len(names) > 1:
         raise InputError(
             f"Some rows count {listing([name for name in names if name is not None])} and some "
@@ -128,50 +149,122 @@ def _commodities_in(counts: Sequence[Snapshot | Passages]) -> dict[Any, float] |
     return None if None in names else names
 
 
-def _last_step(counts: Sequence[Snapshot | Passages]) -> int:
-    last = max((o.t if isinstance(o, Snapshot) else o.stop or 0 for o in counts), default=0)
-    if not last:
-        raise InputError(
-            "The counts do not say how many steps there are. Pass --steps: with --road, the "
-            "seconds that they cover divided by the seconds of a step."
+def _named(observed: Counts, totals: dict[Any, float] | None) -> dict[str, Any]:
+    """Return the observations under the names that errors and the fit report give them."""
+    named: dict[str, Any] = {}
+    for each in observed:
+        if isinstance(each, Snapshot):
+            name = f"the snapshot at step {each.t}"
+        else:
+            when = "all steps" if each.stop is None else f"{each.start}-{each.stop}"
+            name = f"the passages in {when}"
+        if each.commodity is not None:
+            name += f" for {each.commodity!r}"
+        while name in named:
+            name += " (more)"
+        named[name] = each
+    return named | ({"--total": Total(totals)} if totals else {})
+
+
+def _with_prior(args: Namespace, G: nx.Graph) -> tuple[nx.Graph, dict[str, Any]]:
+    """Return the graph to solve, and the arguments of `solve` that describe its prior."""
+    if args.road is not None:
+        return road_prior(G, args.road, **given(args, *_ROAD, "u_turn")), {}
+    sources = {name: getattr(args, name) for name in SOURCES if name in args}
+    return G, sources | given(args, "u_turn", "normalize", "temperature")
+
+
+def _extent(
+    args: Namespace, graph: nx.Graph, observed: Counts, steps: int, on_edges: bool, names: list[Any]
+) -> outputs.Extent:
+    scan = Scan(graph)
+    places = common.count_places(scan)
+    lots = {str(lot) for lot in scan.node_items().values(getattr(args, "lot", "lot")) if lot}
+    places["lot"] = 0 if args.population is None else max(len(lots), 1)
+    states = places["edge" if on_edges else "node"]
+    counted = sum(states if getattr(o, "complete", False) else len(o.counts) for o in observed)
+    return outputs.Extent(steps, on_edges, names, places, counted + len(args.total or ()))
+
+
+def _suit_advice(wording: Wording, args: Namespace, observed: Counts) -> None:
+    """Leave only the remedies that suit these counts and this prior."""
+    fixes, parked = "--total N for their number, or ", "--population N if agents park"
+    if any(isinstance(observation, Snapshot) for observation in observed):
+        fixes = f"--complete if the places that a step leaves out are empty, {fixes}"
+    if args.road is not None:  # the road prior makes its own rates
+        parked = "--open-boundary and --population N if they enter, leave and park"
+        wording.withdraw(*_OWN_PRIOR)
+        wording.sentences |= {
+            "stay": "Waiting would help: lower --road, since none waits on a short road.",
+            "parking": "If agents can park or enter, pass --open-boundary and --population.",
+            "more_parking": "Raise --population.",
+        }
+    wording.sentences["agents"] = f"Pass {fixes}{parked}."
+
+
+# Doubts: the command is valid, but is unlikely to mean what it says.
+
+
+def _own_prior_doubts(args: Namespace, G: nx.Graph, commodities: list[Any]) -> Iterator[str]:
+    names = [str(name) for name in Scan(G).edge_items().names]
+    weight = getattr(args, "weight", "weight")
+    own = sorted(name for name in names if name.startswith(f"{weight}_"))
+    if own and not commodities:
+        yield (
+            f"The edges have {listing(own)}, which is unused unless --commodities names its "
+            "commodity."
         )
-    return last
+    chosen = own or {"weight", "stay"} & {*names} or any(name in args for name in SOURCES)
+    if "highway" in names and not chosen:
+        yield (
+            "This is a street network, but every road takes one step and all are equally likely. "
+            "Pass --road SECONDS for the road prior, or --weight none to keep this one."
+        )
 
 
-def _named(observation: Any) -> str:
-    if isinstance(observation, Total):
-        return "--total"
-    who = "" if observation.commodity is None else f" for {observation.commodity!r}"
-    if isinstance(observation, Snapshot):
-        return f"the snapshot at step {observation.t}{who}"
-    when = "all steps" if observation.stop is None else f"{observation.start}-{observation.stop}"
-    return f"the passages in {when}{who}"
+def _road_doubts(args: Namespace, commodities: list[Any]) -> Iterator[str]:
+    if others := [name for name in commodities if name not in {*PROFILES, *(args.vehicles or ())}]:
+        first = next(iter((args.vehicles or {"car": "car"}).values()))
+        yield (
+            f"No vehicle profile is called {listing(others)}, so the {first} profile is used. "
+            f"Choose with --vehicles {others[0]}=truck or {others[0]}=car."
+        )
 
 
-def _many(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+def _time_doubts(args: Namespace, observed: Counts) -> Iterator[str]:
+    first = min(o.t if isinstance(o, Snapshot) else o.start for o in observed)
+    if first and args.steps is None and not args.then:
+        yield (
+            f"The counts begin at step {first}, but the flows include the moves from step 0. "
+            "Number the steps from 0, or pass --steps if that is meant."
+        )
+    counted = any(isinstance(o, Snapshot) and o.t == 0 for o in observed)
+    if (args.open_boundary or args.street_parking) and args.start_parked is None and not counted:
+        yield (
+            "The whole population starts on the streets. Pass --start-parked with the share "
+            "that starts parked or outside."
+        )
 
 
-def _summary(
-    args: Namespace, G: nx.Graph, tables: list[Table], observed: list[Observation], result: Result
-) -> Iterator[str]:
-    kind = "directed" if G.is_directed() else "undirected"
-    yield f"Network   {args.network}: {len(G):,} nodes, {G.number_of_edges():,} {kind} edges"
-    for table in tables:
-        ignored = f"; not used: {listing(list(table.unread))}" * bool(table.unread)
-        yield f"Counts    {table.name}: {_many(len(table.rows), 'row')}{ignored}"
-    yield f"Solved    {result._describe(result.population)}"
+# The summary.
+
+
+def _solved(args: Namespace, result: Result) -> Iterator[str]:
+    who = f" of {listing(result.commodities, 4, quote=False)}" if result.commodities else ""
     yield (
-        f"          converged in {_many(result.sweeps, 'sweep')}, residual {result.residual:.0e}, "
+        f"{result.population:,.10g} agents{who} on {len(result.states):,} {result.agents}, "
+        f"{result.steps:,} steps{', with parking' if result.parking_states else ''}"
+    )
+    yield (
+        f"converged in {common.many(result.sweeps, 'sweep')}, residual {result.residual:.0e}, "
         f"KL {result.kl:.4g} nats per agent"
     )
-    for output in args.output:
-        yield f"Wrote     {output.path}"
+    if getattr(args, "cost", None) is not None:
+        yield f"total cost {result.cost:,.10g}, {result.cost / result.population:,.6g} per agent"
+
+
+def _fit_report(result: Result) -> str:
     report = result.fit()
-    if not any(row.sd for row in report):
-        yield f"\n{_many(len(report), 'exact count')}, all met."
-        return
-    fit = _OBSERVATION.sub(
-        lambda m: type(observed[int(m[1])]).__name__.lower().ljust(len(m[0])), repr(report)
-    )
-    yield "\n" + "".join(char if char.isprintable() or char == "\n" else "?" for char in fit)
+    if any(row.sd for row in report):
+        return repr(report)
+    return f"{common.many(len(report), 'exact count')}, all met."

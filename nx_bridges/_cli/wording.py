@@ -14,6 +14,9 @@ from .._advice import Advice, Argument, message_of
 _SENTENCES = {
     "python": "",
     "network_crs": "Pass --crs with the network's coordinate system.",
+    "time_unit": "Pass --time-unit s, min or h.",
+    "length_unit": "Pass --length-unit m, km, ft or mi.",
+    "clock_times": "Pass --road SECONDS to turn times into steps, or use nx-bridges traffic.",
     "sd": "If the counts may be wrong, add an sd column or pass --sd.",
     "total": "To set it, pass --total.",
 }

@@ -6,32 +6,41 @@ from typing import Any
 
 from .. import plot
 from .._errors import InputError
-from .._files.atomic import replacing
+from .._files.atomic import check_target, replacing
 from .._optional import require
 from .._results.result import Result
 from .example import NO_TRUCKS, PARKING, STEPS, VEHICLES, Example, paper_example
 
 _LOTS = ", ".join(map(str, sorted(node for rates in PARKING.values() for node in rates)))
 _BANNED = " and ".join(map(str, NO_TRUCKS))
+_FIGURES = ("measurements.png", *(f"{kind}s.png" for kind in VEHICLES), "moving.png")
 
 
 def run_demo(folder: Path | None) -> None:
     """Print the summary, and draw the paper's four figures into `folder` unless it is None."""
+    if folder is not None:
+        _prepare(folder := Path(folder))
     example = paper_example()
     result = example.solve()
     print("\n".join(_summary(example, result)))
     if folder is None:
         return
-    figure_class, folder = require("matplotlib.figure", "plot").Figure, Path(folder)
+    print("\nFigures")
+    for name, figure in zip(_FIGURES, _figures(example, result), strict=True):
+        with replacing(folder / name) as draft:
+            figure.savefig(draft, dpi=110)
+        print(f"  {folder / name}")
+
+
+def _prepare(folder: Path) -> None:
+    """Make the folder, and refuse now what would keep a figure from being written."""
+    require("matplotlib", "plot")
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
-    print("\nFigures")
-    for name, figure in _figures(figure_class, example, result):
-        with replacing(folder / name) as draft:
-            figure.savefig(draft, dpi=110)
-        print(f"  {folder / name}")
+    for name in _FIGURES:
+        check_target(folder / name)
 
 
 def _summary(example: Example, result: Result) -> Iterator[str]:
@@ -60,7 +69,8 @@ def _summary(example: Example, result: Result) -> Iterator[str]:
     yield f"  trucks on {_BANNED}, where they are banned: {banned:g}"
 
 
-def _figures(figure_class: Any, example: Example, result: Result) -> Iterator[tuple[str, Any]]:
+def _figures(example: Example, result: Result) -> Iterator[Any]:
+    figure_class = require("matplotlib.figure", "plot").Figure
     G, initial, final = example
     figure = figure_class((13, 4.6), layout="constrained")
     figure.suptitle("The two measurements: cars and trucks counted together", fontsize=14)
@@ -73,7 +83,7 @@ def _figures(figure_class: Any, example: Example, result: Result) -> Iterator[tu
     for ax, t, counts in zip(figure.subplots(1, 2), (0, STEPS), (initial, final), strict=True):
         title = f"Step {t}: {sum(counts.values()):,} on the streets"
         plot.count_map(G, counts, ax=ax, title=title, **scale)
-    yield "measurements.png", figure
+    yield figure
     for kind in VEHICLES:
         figure = figure_class((9.5, 14), layout="constrained")
         axes = figure.subplots(5, 2)
@@ -82,7 +92,7 @@ def _figures(figure_class: Any, example: Example, result: Result) -> Iterator[tu
         plot.panels(
             G, result, steps=steps, commodities=[kind], axes=axes, legend=f"{kind}s", **style
         )
-        yield f"{kind}s.png", figure
+        yield figure
     figure = figure_class((6.5, 4), layout="constrained")
     plot.moving_share(result, ax=figure.add_subplot(), title="Share of vehicles that are moving")
-    yield "moving.png", figure
+    yield figure

@@ -1,27 +1,36 @@
 """Results as GeoDataFrames, on the graph's own geometry."""
 
+import io
+import re
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 import numpy as np
 
-from .._errors import InputError, brief
+from .._advice import Advice, Argument, Message
+from .._errors import InputError, brief, warn
 from .._graph.geometry import Shapes
 from .._graph.layout import locate
 from .._graph.scan import Scan
 from .._optional import require
-from .._results.flows import Flows
 from .._values import unquoted
 from .tables import frame_of
-from .tidy import tidy
+from .tidy import Place, Results, tidy
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
+_LAYER_NAME = re.compile(r"(?!gpkg|sqlite_|ogr_)\w", re.IGNORECASE)
+"""How a table's name may start. GeoPackage, SQLite and GDAL each keep a prefix for themselves."""
+_GEOJSON_CRS = 4326
+"""GeoJSON is always in longitude and latitude."""
+_SET_CRS = Advice('Set G.graph["crs"] to its coordinate system.', key="network_crs")
+
 
 def to_geodataframe(
     G: nx.Graph,
-    result: Flows,
+    result: Results,
     what: str = "flow",
     *,
     by_step: bool | None = None,
@@ -36,8 +45,8 @@ def to_geodataframe(
     G : NetworkX graph
         The street graph, also where `result` was solved on its line graph. A node is the point
         at its ``x`` and ``y``. An edge follows its ``geometry``, or else is straight, and runs in
-        the direction of travel. A turn is its two edges.
-    result : Result or Simulation
+        the direction of travel. A turn is its two edges, and a `Sum` is all its places.
+    result : result, Simulation or ``{period: result}``
     what, by_step, by_commodity, zeros
         As for `to_frame`.
     crs : optional
@@ -58,10 +67,51 @@ def to_geodataframe(
     geopandas, geometry = require("geopandas", "osm"), Geometry(G)
     system = read_crs(G.graph.get("crs") if crs is None else crs)
     table = tidy(result, what, by_step, by_commodity, zeros)
-    rows = list(zip(table.kinds, table.places, strict=True))
-    shapes = {row: geometry.of(*row) for row in dict.fromkeys(rows)}
-    column = geopandas.GeoSeries([shapes[row] for row in rows], crs=system)
+    shapes = {place: geometry.of(place) for place in dict.fromkeys(table.places)}
+    column = geopandas.GeoSeries([shapes[place] for place in table.places], crs=system)
     return geopandas.GeoDataFrame(frame_of(table.columns), geometry=column)
+
+
+def check_layer(G: nx.Graph, kind: str, *, geojson: bool) -> None:
+    """Refuse a graph whose nodes or edges, as `kind` says, cannot be put in a file of shapes."""
+    geopandas, geometry = require("geopandas", "osm"), Geometry(G)
+    keys = list(G) if kind == "node" else Scan(G).edges
+    shapes = [geometry.of(Place(kind, key)) for key in keys]
+    system = read_crs(G.graph.get("crs"))
+    if geojson:
+        _, south, _, north = _in_degrees(geopandas.GeoSeries(shapes, crs=system)).total_bounds
+        if south < -90 or north > 90:
+            doubt = f"In {brief(system.name)}, the graph lies beyond the poles."
+            warn(Message(doubt, _SET_CRS))
+
+
+def write_layer(layer: "GeoDataFrame", path: Path, name: str) -> None:
+    """Write GeoJSON or a GeoPackage, by the extension. The layer is called `name` if it may be.
+
+    GDAL writes to memory: in a path, it would take ``!``, ``#`` or ``zip:`` for an archive's.
+    """
+    if not (_LAYER_NAME.match(name) and name.isprintable()):
+        name = "flows"
+    content = io.BytesIO()
+    if path.suffix == ".geojson":
+        _in_degrees(layer).to_file(content, driver="GeoJSON", layer=name)
+    else:
+        layer.to_file(content, driver="GPKG", layer=name)
+    path.write_bytes(content.getbuffer())
+
+
+def _in_degrees(shapes: Any) -> Any:
+    advice = _SET_CRS, Advice("A .gpkg file needs none.")
+    if shapes.crs is None:
+        raise InputError(Message("GeoJSON needs a coordinate system.", *advice))
+    try:
+        degrees = shapes.to_crs(_GEOJSON_CRS)
+    except require("pyproj", "osm").exceptions.ProjError:
+        degrees = None
+    if degrees is None or np.isinf(degrees.total_bounds).any():
+        problem = f"the coordinates are no places on Earth in {brief(shapes.crs.name)}."
+        raise InputError(Message(problem, *advice))
+    return degrees
 
 
 def read_crs(value: Any) -> Any:
@@ -75,9 +125,8 @@ def read_crs(value: Any) -> Any:
     try:
         system = pyproj.CRS(value.removeprefix("+init=") if isinstance(value, str) else value)
     except pyproj.exceptions.CRSError:
-        raise InputError(
-            f'{brief(value)} is not a coordinate system. Pass one, as in crs="EPSG:4326".'
-        ) from None
+        advice = Advice("Pass one, as in ", Argument("crs", "EPSG:4326"), ".", key="network_crs")
+        raise InputError(Message(f"{brief(value)} is not a coordinate system.", advice)) from None
     code = system.to_epsg(min_confidence=70) if isinstance(value, dict) else None
     return system if code is None else pyproj.CRS.from_epsg(code)
 
@@ -88,12 +137,15 @@ class Geometry:
     def __init__(self, G: nx.Graph) -> None:
         self._shapely, self._scan = require("shapely", "osm"), Scan(G)
         if self._scan.is_line_graph:
-            raise InputError("G is a line graph. Pass the street graph that it was made from.")
+            raise InputError("This is a line graph. Use the street graph that it was made from.")
         self._shapes = Shapes(self._scan, np.full(len(self._scan.tail), np.nan))
         self._edges = {edge: i for i, edge in enumerate(self._scan.edges)}
 
-    def of(self, kind: str, place: Any) -> Any:
-        """Return the shape of a "node", an "edge" or a "turn", and None for anything else."""
+    def of(self, where: Place) -> Any:
+        """Return the shape of a place, or None if it has none, as a parking lot has."""
+        kind, place = where
+        if kind == "sum":
+            return self._collected([shape for shape in map(self.of, place) if shape is not None])
         if kind == "node":
             return self._shapely.Point(self._points("node", place))
         if kind == "edge":
@@ -103,6 +155,13 @@ class Geometry:
             joined = int((first[-1] == second[0]).all())
             return self._shapely.LineString(np.vstack([first, second[joined:]]))
         return None
+
+    def _collected(self, shapes: list[Any]) -> Any:
+        if not shapes:
+            return None
+        if shapes[0].geom_type == "Point":
+            return self._shapely.MultiPoint(shapes)
+        return self._shapely.MultiLineString(shapes)
 
     def _points(self, kind: str, place: Any) -> Any:
         position = self._scan.position if kind == "node" else self._edges

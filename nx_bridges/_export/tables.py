@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,19 +11,22 @@ from .._errors import InputError, brief
 from .._files.atomic import replacing
 from .._files.text import FilePath, as_path
 from .._optional import require
-from .._results.flows import Flows
-from .tidy import Columns, tidy
+from .tidy import Columns, Results, tidy
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)(\s*[=+\-@＝＋－＠]|[\t\r\n'])")
 """Text that a spreadsheet would run, or that starts with the apostrophe which prevents it."""
-_SHEET_ROWS = 1_048_576
+_NOT_TEXT = re.compile(r"[\0\ud800-\udfff]")
+"""NUL ends a text for most readers, and half a surrogate pair has no UTF-8."""
+_NOT_XML = re.compile(r"[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_SHEET_ROWS, _CELL_LENGTH, _SHEET_DIGITS = 1_048_576, 32_767, 15
+"""Excel's limits: the rows of a sheet, the characters of a cell and the digits of a number."""
 
 
 def to_frame(
-    result: Flows,
+    result: Results,
     what: str = "flow",
     *,
     by_step: bool | None = None,
@@ -34,12 +37,16 @@ def to_frame(
 
     Parameters
     ----------
-    result : Result or Simulation
-    what : {"flow", "marginal", "turns", "waiting", "parking", "creation", "parked", "fit"}
-        The quantity, named as the result's method.
+    result : result, Simulation or ``{period: result}``
+        What `solve`, `solve_steady`, `estimate_traffic` or `simulate` returned. A mapping gives
+        one table, with its keys in a ``period`` column.
+    what : str
+        The quantity, named as on the result: "flow", "turns", "parking", "creation" or "fit"; for
+        flows in time also "marginal", "waiting" or "parked"; for traffic also "validation".
     by_step : bool, optional
         Give each step its own rows. By default, "marginal" and "parked" do and the rest do not.
-        Without it, those two are means over the steps and the rest are sums.
+        Without it, those two are means over the steps and the rest are sums. Steady flows have
+        no steps.
     by_commodity : bool
         Give each commodity its own rows. No row is a total of others.
     zeros : bool
@@ -77,7 +84,7 @@ def frame_of(columns: Columns) -> "DataFrame":
 
 
 def to_csv(
-    result: Flows,
+    result: Results,
     path: FilePath,
     what: str = "flow",
     *,
@@ -92,8 +99,8 @@ def to_csv(
 
     Parameters
     ----------
-    result : Result or Simulation
-    path : path
+    result : result, Simulation or ``{period: result}``
+    path : str or Path
     what, by_step, by_commodity, zeros
         As for `to_frame`.
 
@@ -132,20 +139,36 @@ def _guarded(cell: Any) -> Any:
     return f"'{cell}" if _FORMULA.match(str(cell)) else str(cell)
 
 
+def check_text(names: Iterable[Any], *, xml: bool) -> None:
+    """Refuse an id or a name that a file, or one made of `xml`, would not give back."""
+    for text in map(str, names):
+        if (_NOT_XML if xml else _NOT_TEXT).search(text):
+            raise InputError(f"this format cannot hold the text {brief(text)}.")
+
+
+def check_sheet(rows: int, names: Iterable[Any]) -> None:
+    """Refuse a table with this many rows and these ids, if a sheet would lose part of it."""
+    if rows >= _SHEET_ROWS:
+        raise InputError(
+            f"a sheet cannot hold {rows:,} rows, only {_SHEET_ROWS - 1:,}. Write a .csv file."
+        )
+    texts = list(map(str, names))
+    check_text(texts, xml=True)
+    if len(longest := max(texts, key=len, default="")) > _CELL_LENGTH:
+        raise InputError(f"{brief(longest)} is too long for a cell. Write a .csv file.")
+
+
 def write_xlsx(columns: Columns, path: Path) -> None:
     """Text is stored as text, and so is an integer with more digits than a spreadsheet keeps."""
     openpyxl = require("openpyxl", "tables")
-    if (rows := max(map(len, columns.values()))) >= _SHEET_ROWS:
-        raise InputError(f"{path.name}: a sheet cannot hold {rows:,} rows. Write a .csv file.")
-    for cells in columns.values():
-        for text in (cell for cell in set(cells) if isinstance(cell, str)):
-            if openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search(text):
-                raise InputError(f"{path.name}: a sheet cannot hold the text {brief(text)}.")
+    texts = {cell for cells in columns.values() for cell in cells if isinstance(cell, str)}
+    check_sheet(max(map(len, columns.values())), texts)
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet()
 
     def stored(value: Any) -> Any:
-        if isinstance(value, float | None) or (isinstance(value, int) and abs(value) < 1e15):
+        short = isinstance(value, int) and abs(value) < 10**_SHEET_DIGITS
+        if short or isinstance(value, float | None):
             return value
         cell = openpyxl.cell.WriteOnlyCell(sheet, str(value))
         cell.data_type = "s"

@@ -1,7 +1,8 @@
-"""Write a file whole, or not at all."""
+"""Write a file whole, or not at all, and only where its name says."""
 
 import os
 import shutil
+import stat
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,27 +13,48 @@ from .._errors import InputError
 
 def check_target(path: Path) -> Path:
     """Return the file that `path` leads to, if it can be written."""
-    target = Path(os.path.realpath(path))
-    problem = None
-    if not target.parent.is_dir():
-        problem = f"there is no folder {target.parent}"
-    elif os.path.lexists(target) and not target.is_file():
-        problem = "it is a folder" if target.is_dir() else "it is not a regular file"
-    elif not os.access(target.parent, os.W_OK):
-        problem = "its folder is read-only"
-    elif target.exists() and not os.access(target, os.W_OK):
-        problem = "it is read-only"
+    try:
+        target = Path(os.path.realpath(path))
+        problem = _obstacle(target)
+    except (OSError, ValueError) as error:  # such as a name that is too long, or holds a NUL
+        problem = str(getattr(error, "strerror", error)).lower()
     if problem:
         raise InputError(f"Cannot write {path}: {problem}.")
     return target
 
 
+def _obstacle(target: Path) -> str | None:
+    if not target.parent.is_dir():
+        return f"there is no folder {target.parent}"
+    if not os.access(target.parent, os.W_OK):
+        return "its folder is read-only"
+    with _beside(target):  # only trying shows that the file system takes new files
+        pass
+    try:
+        mode = target.lstat().st_mode
+    except FileNotFoundError:
+        return None
+    if not stat.S_ISREG(mode):
+        return "it is a folder" if stat.S_ISDIR(mode) else "it is not a regular file"
+    return None if os.access(target, os.W_OK) else "it is read-only"
+
+
+def _beside(target: Path) -> "tempfile.TemporaryDirectory[str]":
+    """A rename is atomic only within one file system, so drafts lie beside their target."""
+    return tempfile.TemporaryDirectory(prefix=".nx-bridges-", dir=target.parent)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a draft with the same name, which takes the place of `path` if all goes well."""
+    """Yield a draft, which takes the place of `path` if all goes well.
+
+    Of the user's name the draft keeps only the extension, by which libraries choose a format. Its
+    folder is the user's, so a library that looks for URLs or archives in a path must not see it:
+    let such a library write to memory.
+    """
     target = check_target(path)
-    with tempfile.TemporaryDirectory(prefix=".nx-bridges-", dir=target.parent) as folder:
-        draft = Path(folder, path.name)
+    with _beside(target) as folder:
+        draft = Path(folder, f"draft{path.suffix.lower()}")
         yield draft
         with draft.open("rb+") as file:
             os.fsync(file.fileno())

@@ -1,0 +1,66 @@
+"""The first and last stage of both `solve` and `traffic`: read the network, print the summary."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import networkx as nx
+
+from .._graph.scan import Scan
+from .._networks import network_files, read_network
+from .._prior.turns import count_turns
+from .options import given
+from .outputs import check_files
+
+
+def read_networks(args: Namespace, paths: Sequence[Path]) -> list[nx.Graph]:
+    """Check the outputs' names, and return the graphs with what the options say of them."""
+    for path in paths:
+        path.stat()
+    check_files(args.output, [*(file for path in paths for file in network_files(path)), *args.counts])
+    graphs = {path: read_network(path) for path in dict.fromkeys(paths)}
+    for G in graphs.values():
+        G.graph.update(given(args, "time_unit", "length_unit"))
+        if args.network_crs is not None:
+            G.graph["crs"] = args.network_crs
+    return [graphs[path] for path in paths]
+
+
+def count_places(scan: Scan) -> dict[str, int]:
+    """Return how many nodes, directed edges and turns a result on this graph has."""
+    if scan.is_line_graph:
+        nodes = {node for edge in scan.nodes for node in edge[:2]}
+        return {"node": len(nodes), "edge": len(scan.nodes), "turn": len(scan.tail)}
+    return {"node": len(scan.nodes), "edge": len(scan.tail), "turn": count_turns(scan)}
+
+
+def shows_progress(args: Namespace) -> bool:
+    """Return whether a person is watching."""
+    return sys.stderr.isatty() and not args.quiet
+
+
+def print_summary(
+    args: Namespace, G: nx.Graph, notes: Iterable[str], solved: Sequence[str], report: str
+) -> None:
+    """Print what was read, `solved` and written, and then a `report` on the fit."""
+    kind = "directed" if G.is_directed() else "undirected"
+    size = f"{len(G):,} nodes, {G.number_of_edges():,} {kind} edges"
+    lines = [
+        ("Network", f"{args.network}: {size}"),
+        *(("Counts", note) for note in notes),
+        *(("" if i else "Solved", line) for i, line in enumerate(solved)),
+        *(("Wrote", output.path) for output in args.output),
+    ]
+    for line in (*(f"{label:<10}{text}" for label, text in lines), "", *report.split("\n")):
+        print(printable(line))
+
+
+def printable(text: str) -> str:
+    """Return one line. A name from a file cannot break it, or send codes to the terminal."""
+    return "".join(char if char.isprintable() else " " for char in text)
+
+
+def many(count: int, noun: str) -> str:
+    """Return a count with its noun."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
