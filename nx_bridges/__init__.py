@@ -2,8 +2,7 @@
 
 from . import plot
 from ._assessment import cross_validate, intervals, score
-from ._counts.read import read_counts
-from ._counts.snap import snap_counts
+from ._counts.read import read_counts, snap_counts
 from ._errors import ConvergenceError, InfeasibleError, InputError
 from ._export.geo import to_geodataframe
 from ._export.tables import to_csv, to_frame

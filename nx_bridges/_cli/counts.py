@@ -1,76 +1,142 @@
-"""Count tables, whose rows are placed by ids or by coordinates."""
+"""The options for reading count tables, and their reading, for both commands.
 
-from argparse import Namespace
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from pathlib import Path
+Each option's `dest` is the keyword of `read_counts` that it stands for.
+"""
+
+import re
+from argparse import Action, ArgumentError, ArgumentParser, ArgumentTypeError, Namespace
+from dataclasses import fields
 from typing import Any
 
 import networkx as nx
 
-from .._counts.header import Header
-from .._counts.ids import Places
-from .._counts.sites import PLACES, SiteHeader, sites_in
-from .._counts.snap import Rules, snap_sites
-from .._counts.table import Table, read_table
-from .._errors import InputError
+from .._advice import Argument, Message
+from .._counts.options import Options
+from .._counts.read import Period, Reading
+from .._errors import InputError, listing
+from .._observations.passages import Passages
+from .._observations.snapshot import Snapshot
+from .._values import whole
 from .options import given
 
-_SNAPPING = ("max_distance", "max_angle", "too_far", "two_way", "duplicates")
+
+class _Pairs(Action):
+    """Collects NAME=VALUE into a dict. A name that is repeated gets a list."""
+
+    def __call__(self, _: Any, args: Namespace, text: Any, option: str | None = None) -> None:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise ArgumentError(self, f"{text!r} is not like {self.metavar}")
+        pairs = getattr(args, self.dest) or {}
+        values = [*pairs.get(name, ()), value]
+        setattr(args, self.dest, pairs | {name: values})
 
 
-class _EitherHeader(Header):
-    """Ids go before coordinates, unless --column names a coordinate."""
+def add_options(parser: ArgumentParser, steady: bool) -> None:
+    """Add the options. Steady flows have none about steps."""
+    add = parser.add_argument_group("reading the counts").add_argument
 
-    def __init__(self, renamed: Mapping[str, Any]) -> None:
-        super().__init__({role: name for role, name in renamed.items() if role not in PLACES})
-        self._choices: list[Header] = [SiteHeader(renamed)]
-        if not any(name for role, name in renamed.items() if role in PLACES):
-            self._choices.insert(0, Header(self.renamed))
+    def add_pairs(flag: str, dest: str, form: str, about: str) -> None:
+        add(flag, dest=dest, metavar=form, action=_Pairs, help=about)
 
-    def score(self, cells: Sequence[Any]) -> tuple[bool, int]:
-        return max(header.score(cells) for header in self._choices)
+    add_pairs("--column", "columns", "ROLE=NAME", "as in count=AADT, or sd=none to go without")
+    add_pairs("--class", "classes", "NAME=COLUMN,...", "a class's own columns, as in truck=HGV")
+    add_pairs("--where", "where", "COLUMN=VALUE,...", "read only these rows, as in year=2023")
+    add("--ignore", metavar="COLUMN,...", action="append", help="rows may differ in these")
+    add("--period", metavar="TIME", help="only this date or span, as in 08:00-09:00")
+    add("--unit", help="the counts are rates, such as veh/h or AADT; or count if they are not")
+    add("--missing", metavar="MARK", action="append", help="it stands for no count, as -1 may")
+    add("--sd", type=float, help="the standard deviation of counts that have none")
+    add("--duplicates", choices=("raise", "sum", "mean"), help="several for one place (raise)")
+    add("--unplaced", choices=("raise", "drop"), help="rows that cannot be placed (raise)")
+    if not steady:
+        about = "at these steps, or at all, places with no row hold nobody"
+        add("--complete", metavar="T,...", type=_steps, nargs="?", const=True, help=about)
+        about = "rows with no time are a snapshot at this step"
+        add("--at-step", dest="step", metavar="T", type=int, help=about)
+        add("--interval", metavar="A-B|all", help="rows with no time are passages in this interval")
+    add("--decimal", choices=(".", ","), metavar=".|,", help="the decimal mark, where in doubt")
+    add("--encoding", help="a CSV file's code page, such as cp1252")
+    add("--sheet", help="a workbook's sheet")
 
-    def positions(self, cells: Sequence[Any], place: str) -> dict[str, int]:
-        usable = [header for header in self._choices if header.score(cells)[0]]
-        nearest = max(self._choices, key=lambda header: header.score(cells))
-        return (usable[0] if usable else nearest).positions(cells, place)
-
-
-def read_tables(args: Namespace, G: nx.Graph) -> list[Table]:
-    """Return the tables, with every row at an id."""
-    options = given(args, *_SNAPPING)
-    tables, rules = [_read(path, args, G) for path in args.counts], Rules(**options)
-    if all(map(_has_ids, tables)):
-        for name in options:
-            raise InputError(f"{name} is for counts at coordinates, but these are placed by ids.")
-    return [t if _has_ids(t) else _snapped(t, G, rules, args.decimal) for t in tables]
-
-
-def _read(path: Path, args: Namespace, G: nx.Graph) -> Table:
-    """Beside coordinates, "from" and "to" are often the names of cross streets, and no ids."""
-    renamed = dict(args.column or ())
-    table = read_table(path, _EitherHeader(renamed), args.encoding, args.sheet)
-    if "u" in table.roles and SiteHeader(None).score([*table.unread, "count"])[0]:
-        nodes = Places(G, "nodes", args.decimal).nodes
-        if not any(nodes.matches(row["u"]) for _, row in table.rows):
-            return read_table(path, SiteHeader(renamed), args.encoding, args.sheet)
-    return table
-
-
-def _has_ids(table: Table) -> bool:
-    return table.roles.isdisjoint(PLACES)
+    about = "For a table with lon and lat (or x and y), and perhaps heading, in place of ids."
+    add = parser.add_argument_group("counts at coordinates", about).add_argument
+    add("--counts-crs", dest="crs", metavar="CRS", help="that of x and y, if not the network's")
+    add("--max-distance", metavar="METRES", type=float, help="from a point to its edge (30)")
+    add("--max-angle", metavar="DEGREES", type=float, help="between a heading and its edge (60)")
+    add("--too-far", choices=("raise", "drop"), help="the same as --unplaced")
+    about = f"a two-way street and no heading ({'sum' if steady else 'raise'})"
+    add("--two-way", choices=("raise", "sum", "split"), help=about)
+    add("--junctions", choices=("raise", "sum"), help="a point on a junction (as --two-way)")
 
 
-def _snapped(table: Table, G: nx.Graph, rules: Rules, decimal: str | None) -> Table:
-    sites, crs = sites_in(table, decimal)
-    try:
-        snapped = snap_sites(sites, G, crs, rules)
-    except InputError as error:
-        raise InputError(f"{table.name}: {error}") from None
-    # As text, the ids pass the checks that a file's own cells get.
-    rows = [
-        (one.site.label, one.row | dict(zip(("u", "v", "key"), map(str, one.edge), strict=False)))
-        for one in snapped
-    ]
-    return replace(table, rows=rows)
+def _steps(text: str) -> bool | list[int]:
+    if text != "all" and not re.fullmatch(r"\d+(, ?\d+)*", text):
+        raise ArgumentTypeError(
+            f"{text!r} is not 'all', nor steps such as 0,9. Put --complete after the files"
+        )
+    return text == "all" or list(map(int, text.split(",")))
+
+
+def _options(args: Namespace, **others: Any) -> Options:
+    """Split the lists. A value or a column to ignore may itself have a comma, so it is kept too."""
+
+    def parts(texts: list[str]) -> list[str]:
+        return [part.strip() for text in texts for part in text.split(",")]
+
+    options = given(args, *(field.name for field in fields(Options)))
+    columns: dict[str, Any] = {}
+    for role, names in (args.columns or {}).items():
+        if names[-1].lower() in ("", "none"):
+            columns[role] = None
+        elif role in ("date", "time"):
+            columns[role] = parts(names)
+        else:
+            columns[role] = names if role == "count" else names[-1]
+    options["columns"] = columns
+    options["classes"] = {name: parts(own) for name, own in (args.classes or {}).items()}
+    options["where"] = {c: sorted({*own, *parts(own)}) for c, own in (args.where or {}).items()}
+    options["ignore"] = [*(args.ignore or ()), *parts(args.ignore or [])]
+    return Options(**options | others)
+
+
+def read_in_time(
+    args: Namespace, G: nx.Graph, *, agents: str, commodities: Any, steps: int | None
+) -> tuple[list[Snapshot | Passages], list[str]]:
+    """Return the observations for `solve`, and a line about each table."""
+    if args.step is not None:
+        whole(args.step, "--at-step", 0, steps)
+    options = _options(
+        args, agents=agents, commodities=commodities, two_way=args.two_way or "raise"
+    )
+    reading = Reading(G, options, seconds=args.road)
+    observations = reading.in_time(args.counts, steps)
+    notes = _notes(args, reading)
+    return observations, notes + [f"step 0 is at {reading.origin}"] * bool(reading.origin)
+
+
+def read_steady(
+    args: Namespace, G: nx.Graph, *, commodities: Any
+) -> tuple[dict[str | None, Period], list[str]]:
+    """Return the counts by period, and a line about each table."""
+    reading = Reading(G, _options(args, agents="edges", commodities=commodities))
+    return reading.by_period(args.counts), _notes(args, reading)
+
+
+def _notes(args: Namespace, reading: Reading) -> list[str]:
+    """Describe the tables, and refuse an option that none of them can have a use for."""
+    tables = reading.tables
+    if not any(table.at_points for table in tables):
+        idle = ["crs", "max_distance", "max_angle", "junctions"]
+        # By ids, another column must tell lanes apart, or say that both directions are counted.
+        if not any(table.unread or args.ignore or "direction" in table.roles for table in tables):
+            idle += ["two_way", "duplicates"]
+        if passed := list(given(args, *idle)):
+            said = " is for counts at coordinates, but these are placed by ids alone."
+            raise InputError(Message(Argument(passed[0]), said))
+    notes = []
+    for table in tables:
+        rows, unread = len(table.labels), [table.names[i] for i in table.unread]
+        ignored = f"; not used: {listing(unread)}" * bool(unread)
+        notes.append(f"{table.name}: {rows:,} row{'s' * (rows != 1)}{ignored}")
+    return notes

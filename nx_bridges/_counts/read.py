@@ -1,22 +1,43 @@
-"""From a table of counts to observations."""
+"""From a table of counts to observations: the stages in order, and the public functions."""
 
-import warnings
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import networkx as nx
 
-from .._errors import InputError, brief, listing
+from .._advice import Advice, Argument, Message
+from .._errors import InputError, brief, listing, warn
+from .._files.cells import is_missing
 from .._observations.passages import Passages
 from .._observations.snapshot import Snapshot
+from .._observations.sum import Sum
+from .._optional import require
 from .._prior.commodities import read_commodities
-from .._values import choice, number, whole
-from .count_rows import Count, RowReader, When, read_interval
-from .header import Header
-from .ids import Places
+from .._values import is_mapping, number, whole
+from . import times
+from .columns import STEPS, Header, lay_out, refusal
+from .locate import Locator
+from .merge import (
+    check_commodity_column,
+    check_times,
+    merge,
+    name_commodities,
+    warn_of_unread,
+    without_totals,
+)
+from .options import Count, Options, passing
+from .places import Places
+from .rows import BY_PERIOD, GIVE_A_TIME, TO_STEPS, read_rows, read_times
+from .snap import Snapper
 from .table import Table, read_table
-from .unread import check_unread
+from .times import Clock, Steps
+
+_FOR_TABLES = "columns classes where ignore missing unit unplaced decimal encoding sheet"
+_FOR_SNAPPING = "crs vehicles max_distance max_angle too_far two_way junctions"
 
 
 def read_counts(
@@ -29,23 +50,36 @@ def read_counts(
     sd: float | None = None,
     step: int | None = None,
     interval: tuple[int, int] | str | None = None,
+    period: str | None = None,
+    by_period: bool = False,
+    unit: str | None = None,
     columns: Mapping[str, Any] | None = None,
+    classes: Mapping[Hashable, Any] | None = None,
+    where: Mapping[str, Any] | None = None,
+    ignore: str | Iterable[str] = (),
+    missing: Any = (),
+    duplicates: str = "raise",
+    unplaced: str = "raise",
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-) -> list[Snapshot | Passages]:
-    """Read a table with one count in each row, as observations for `solve`.
+    streets: nx.Graph | None = None,
+    **snapping: Any,
+) -> Any:
+    """Read a table of counts as observations for `solve` or `solve_steady`.
 
-    A row gives a place (``node``; ``u``, ``v`` and perhaps ``key``; with ``w``, a turn), a time
-    (``step`` for who is there; ``start`` and ``stop``, or ``interval``, for who passes) and a
-    ``count``. It may give ``commodity``, ``sd`` and ``complete``. An empty count is unobserved.
+    A row gives a place (``node``; ``u``, ``v`` and perhaps ``key``; with ``w``, a turn; or
+    coordinates), a time (``step`` for who is there; ``start`` and ``stop``, ``interval`` or a time
+    of day for who passes) and a ``count``. It may give ``commodity``, ``sd`` and ``complete``. An
+    empty count is unobserved.
 
     Parameters
     ----------
-    source : path or DataFrame
-        A CSV file, or with the ``tables`` extra an xlsx workbook.
+    source : path, DataFrame or list of them
+        A CSV file, or with the ``tables`` extra an xlsx workbook. Several are read as one.
     G : NetworkX graph
-        The graph or line graph to be solved. The table's ids are matched to its own.
+        The graph or line graph to be solved. The table's ids are matched to its own. If it is a
+        `road_prior` with a step, times of day become steps and rates become counts.
     agents : {"nodes", "edges"}
         As for `solve`. On a line graph the agents are on edges.
     commodities : iterable, optional
@@ -56,21 +90,51 @@ def read_counts(
     sd : number, optional
         The standard deviation of the counts that have none. By default they are exact.
     step : int, optional
+        Rows that give no time are a snapshot at this step.
     interval : (start, stop) or "all", optional
-        The time of the rows that give none.
+        Rows that give no time are passages in this interval.
+    period : str, optional
+        Read only this date, span of the clock or both, as in ``"2023-06-13 08:00-09:00"``. Where
+        the graph has a step, the span's start is step 0; by default the earliest time is.
+        Otherwise the counts inside the span are added up, for steady flows.
+    by_period : bool
+        Return the counts of each period apart, for steady flows.
+    unit : str, optional
+        The counts are rates, such as ``"veh/h"``, ``"veh/15min"`` or ``"AADT"``, or with
+        ``"count"`` they are not. By default the header says.
     columns : mapping, optional
-        The table's own names, as in ``{"count": "AADT"}``. None for a name ignores that column.
+        The table's own names, as in ``{"count": "AADT"}``. None goes without that role. ``date``,
+        ``time`` and ``count`` may each name several columns.
+    classes : mapping, optional
+        ``{commodity: column}`` for a table with a column for each class. A list is added up.
+    where : mapping, optional
+        ``{column: value or values}``: read only the rows that have these.
+    ignore : str or list of str
+        Columns in which rows may differ and still be taken together.
+    missing : value or list
+        What the table writes for a count that is missing, such as -1.
+    duplicates : {"raise", "sum", "mean"}
+        What to do with several counts of one place, time and commodity: "sum" those of separate
+        lanes, or take the "mean" of those that saw the same traffic.
+    unplaced : {"raise", "drop"}
+        What to do with rows that cannot be placed. Either way, one message names them.
     decimal : {".", ","}, optional
         The decimal mark, where the table leaves it in doubt.
     encoding : str, optional
         The code page of a CSV file that is not Unicode.
     sheet : str, optional
         The sheet, where a workbook has counts on several.
+    streets : NetworkX graph, optional
+        The street graph to snap coordinates to, if `G` is its line graph.
+    **snapping
+        `crs`, `vehicles`, `max_distance`, `max_angle`, `two_way` and `junctions`, as for
+        `snap_counts`. Here a count with no heading is by default a `Sum` of both directions.
 
     Returns
     -------
     list of Snapshot and Passages
-        One for each time and commodity, in the order of the table.
+        One for each time and commodity, in the order of the table. With `by_period`, a dict from
+        each period's name to such a list; a table with no times has the one period None.
 
     Raises
     ------
@@ -87,144 +151,164 @@ def read_counts(
     [Snapshot(t=0, counts={1: 10.0}, complete=True), Snapshot(t=1, counts={2: 6.0})]
     >>> round(nxb.solve(G, None, None, 1, observations=observations).marginal(1)[3], 6)
     2.0
+
+    Hours in columns, for steady flows:
+
+    >>> table = pd.DataFrame({"u": [1], "v": [2], "7-8 am": [310], "8-9 am": [480]})
+    >>> periods = nxb.read_counts(table, G, by_period=True)
+    >>> {name: passages.counts for name, (passages,) in periods.items()}
+    {'07:00-08:00': {(1, 2): 310.0}, '08:00-09:00': {(1, 2): 480.0}}
     """
-    table = read_table(source, Header(columns), encoding, sheet)
-    return observations_in(
-        [table],
-        G,
+    _check_keywords("read_counts", snapping, _FOR_SNAPPING)
+    options = Options(
         agents=agents,
         commodities=commodities,
         complete=complete,
         sd=sd,
         step=step,
         interval=interval,
+        period=period,
+        unit=unit,
+        columns=columns,
+        classes=classes,
+        where=where,
+        ignore=ignore,
+        missing=missing,
+        duplicates=duplicates,
+        unplaced=unplaced,
         decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        **snapping,
     )
+    reading = Reading(G, options, streets)
+    if by_period:
+        return {name: own.passages for name, own in reading.by_period(source).items()}
+    if period is None or reading.seconds:
+        return reading.in_time(source)
+    periods = reading.by_period(source)
+    if len(periods) > 1:
+        several = f"{period!r} holds the periods {listing(list(periods))}."
+        raise InputError(
+            Message(several, passing("period", next(iter(periods)), "for one"), BY_PERIOD)
+        )
+    return next(iter(periods.values())).passages
 
 
-@dataclass
-class _Group:
-    """The rows of one time and commodity, and where each stands."""
-
-    rows: dict[Any, tuple[str, Count]] = field(default_factory=dict)
-    complete: bool | None = None
-
-    def add(self, place: str, row: Count) -> None:
-        if row.where in self.rows:
-            first = self.rows[row.where][0].removeprefix(place.rpartition("row ")[0])
-            raise InputError(
-                f"a duplicate of {first}, which counts {brief(row.where)} for the same time and "
-                "commodity. Add them up if they are parts of one count, or delete one."
-            )
-        self.rows[row.where] = place, row
-        if row.complete is not None:
-            if self.complete not in (None, row.complete):
-                raise InputError("complete contradicts an earlier row of the same snapshot.")
-            self.complete = row.complete
-
-
-def observations_in(
-    tables: list[Table],
+def snap_counts(
+    source: Any,
     G: nx.Graph,
     *,
-    agents: str,
-    commodities: Any,
-    complete: Any,
-    sd: Any,
-    step: Any,
-    interval: Any,
-    decimal: str | None,
-    steps: int | None = None,
-) -> list[Snapshot | Passages]:
-    """Read several tables as one. With `steps`, a row beyond the last step is an error."""
-    choice(agents, "agents", ("nodes", "edges"))
-    if decimal is not None:
-        choice(decimal, "decimal", (".", ","))
-    sd = None if sd is None else number(sd, "sd")
-    names = None if commodities is None else read_commodities(commodities).named
-    places, default = Places(G, agents, decimal), _default_time(step, interval)
-    groups: dict[tuple[When, Hashable], _Group] = {}
-    for table in tables:
-        check_unread(table, names)
-        reader, observed = RowReader(table, places, names, decimal, default), False
-        for label, cells in table.rows:
-            try:
-                row = reader.read(cells)
-                if steps is not None and (last := row.when.step or row.when.stop or 0) > steps:
-                    raise InputError(f"step {last} is past the end, with steps={steps}.")
-                groups.setdefault((row.when, row.commodity), _Group()).add(table.place(label), row)
-            except InputError as error:
-                raise InputError(f"{table.place(label)}: {error}") from None
-            observed |= row.value is not None
-        if not observed:
-            raise InputError(f"{table.name} has a header, but no counts.")
-    _warn_of_gaps({when for when, _ in groups if when.stop})
-    whole_steps = _complete_steps(complete, {when.step for when, _ in groups})
-    found = (
-        _observation(when, commodity, group, when.step in whole_steps, sd, places.states)
-        for (when, commodity), group in groups.items()
+    crs: Any = None,
+    vehicles: Any = None,
+    max_distance: float = Options.max_distance,
+    max_angle: float | None = None,
+    too_far: str = "raise",
+    two_way: str = "raise",
+    junctions: str | None = None,
+    duplicates: str = "raise",
+    **reading: Any,
+) -> Any:
+    """Move counts from coordinates to the directed edges that they counted.
+
+    A heading is the direction of travel, in degrees clockwise from north or as a compass point.
+    This needs the ``osm`` extra. `read_counts` snaps by itself; use this to see where rows go.
+
+    Parameters
+    ----------
+    source : mapping, path, DataFrame or GeoDataFrame
+        ``{(x, y): count}``, where a key may be ``(x, y, heading)``. Or a table as for
+        `read_counts`, with ``lon`` and ``lat`` (or ``x`` and ``y``, or both in one cell) and
+        perhaps ``heading`` in place of ``u`` and ``v``.
+    G : NetworkX graph
+        The street graph, projected or not. It is left alone.
+    crs : optional
+        The CRS of x and y. By default the graph's, or longitude and latitude if they can only be
+        that.
+    vehicles : optional
+        Who is counted, as for `road_prior`: by default cars. Roads open to them go first. A
+        commodity with a profile of its own, such as "bicycle", follows that.
+    max_distance : number
+        The most metres from a point to its edge.
+    max_angle : number, optional
+        The most degrees between a heading and its edge. By default 60, but 80 for N, E, S and W,
+        which agencies give to a whole route.
+    too_far : {"raise", "drop"}
+        What to do with rows that cannot be placed. It is the same as `unplaced`.
+    two_way : {"raise", "sum", "split"}
+        What to do on a two-way street without a heading. "sum" counts both directions together,
+        as a `Sum`, and "split" gives each half.
+    junctions : {"raise", "sum"}, optional
+        What to do with a point on a junction. "sum" counts all its approaches together, or with a
+        heading that one approach. By default this is done, with a warning, if `two_way` is "sum".
+    duplicates : {"raise", "sum", "mean"}
+        As for `read_counts`.
+    **reading
+        `columns`, `classes`, `where`, `ignore`, `missing`, `unit`, `unplaced`, `decimal`,
+        `encoding` and `sheet`, as for `read_counts`.
+
+    Returns
+    -------
+    dict or pandas.DataFrame
+        For a mapping, ``{edge or Sum: count}``, ready for `Passages` or `Snapshot`. For a table,
+        one that is ready for `read_counts`, indexed by the source's rows, with each ``distance``
+        in metres. A `Sum` stands in the column ``edges``.
+
+    Examples
+    --------
+    >>> G = nx.DiGraph([("west", "east"), ("east", "west")], crs="EPSG:4326")
+    >>> G.add_nodes_from([("west", {"x": 24.94, "y": 60.17}), ("east", {"x": 24.95, "y": 60.17})])
+    >>> nxb.snap_counts({(24.945, 60.1701, 90): 120, (24.945, 60.1701, "W"): 80}, G)
+    {('west', 'east'): 120.0, ('east', 'west'): 80.0}
+    """
+    if isinstance(source, nx.Graph):
+        raise InputError("The counts come first, then the graph: snap_counts(source, G).")
+    _check_keywords("snap_counts", reading, _FOR_TABLES)
+    options = Options(
+        crs=crs,
+        vehicles=vehicles,
+        max_distance=max_distance,
+        max_angle=max_angle,
+        too_far=too_far,
+        two_way=two_way,
+        junctions=junctions,
+        duplicates=duplicates,
+        **reading,
     )
-    return [observation for observation in found if observation.counts]
+    counts = Reading(G, options, G).counts(source, "snapping")
+    if is_mapping(source):
+        return {count.place: count.value for count in counts}
+    frame = require("pandas", "osm").DataFrame(
+        list(map(_row, counts)), [c.table.labels[c.row] for c in counts], dtype=object
+    )
+    return frame.astype(dict.fromkeys(("count", "sd", "distance"), float))
 
 
-def _warn_of_gaps(intervals: set[When]) -> None:
-    """People write 0-4, 5-9 for two intervals of five steps."""
-    starts, stops = {when.start for when in intervals}, {when.stop or 0 for when in intervals}
-    if len(starts) > 1 and all(start - 1 in stops for start in sorted(starts)[1:]):
-        stop = sorted(starts)[1] - 1
-        if starts.isdisjoint(stops):
-            warnings.warn(
-                f"One interval stops at step {stop} and the next starts at {stop + 1}, so the move "
-                "between them is in neither. Intervals with no gap share a step, as in 0-5, 5-10.",
-                stacklevel=4,
-            )
+def _check_keywords(function: str, given: Mapping[str, Any], known: str) -> None:
+    if unknown := [name for name in given if name not in known.split()]:
+        raise TypeError(f"{function}() got an unexpected keyword argument {unknown[0]!r}")
 
 
-def _default_time(step: Any, interval: Any) -> When | None:
-    if step is not None and interval is not None:
-        raise InputError("Pass step= or interval=, not both.")
-    if step is not None:
-        return When(whole(step, "step"))
-    return None if interval is None else read_interval(interval)
-
-
-def _complete_steps(complete: Any, present: set[int | None]) -> set[int]:
-    steps = {t for t in present if t is not None}
-    if complete is False or complete is None:
-        return set()
-    if not steps:
-        raise InputError("complete= is about snapshots, but no row has a step.")
-    if complete is True:
-        return steps
-    several = isinstance(complete, Iterable) and not isinstance(complete, str)
-    chosen = {whole(t, "A step in complete") for t in (complete if several else [complete])}
-    if absent := sorted(chosen - steps):
-        raise InputError(
-            f"complete= names step {absent[0]}, but the rows' steps are {listing(sorted(steps))}."
-        )
-    return chosen
-
-
-def _observation(
-    when: When,
-    commodity: Hashable,
-    group: _Group,
-    complete: bool,
-    sd: float | None,
-    states: list[Any],
-) -> Snapshot | Passages:
-    rows = [row for _, row in group.rows.values() if row.value is not None]
-    counts = {row.where: row.value for row in rows}
-    own = {row.where: row.sd for row in rows if row.sd is not None}
-    complete = complete if group.complete is None else group.complete
-    if complete and (len(rows) < len(group.rows) or (own and sd)):
-        # Spelled out, the zeros leave an empty cell unobserved and can take the default sd.
-        counts |= {state: 0.0 for state in states if state not in group.rows}
-        complete = False
-    deviations = (dict.fromkeys(counts, sd) | own if sd else own) if own else sd
-    if when.step is None:
-        return Passages(counts, when.start, when.stop, commodity, deviations)
-    return Snapshot(when.step, counts, commodity, complete, deviations)
+def _row(count: Count) -> dict[str, Any]:
+    """Return a snapped count's cells in a count table. The ids keep their types."""
+    table, row = count.table, dict[str, Any]()
+    if isinstance(count.place, Sum):
+        row = {"u": None, "v": None, "edges": count.place}
+    else:
+        row = dict(zip(("u", "v", "key"), count.place, strict=False))
+    if isinstance(count.when, Clock):
+        hours = str(count.when._replace(day="")) or None
+        row |= {"date": count.when.day or None, "step" if "step" in table.roles else "time": hours}
+    else:
+        row |= {role: table.cell(count.row, role) for role in STEPS if role in table.roles}
+    if "commodity" in table.roles or count.commodity is not None:
+        row["commodity"] = count.commodity
+    row |= {
+        role: table.cell(count.row, role) for role in ("complete", "station") if role in table.roles
+    }
+    if count.unit:
+        row["unit"] = f"veh/{count.unit:.0f}s"
+    return row | {"count": count.value, "sd": count.sd, "distance": count.distance}
 
 
 @dataclass
@@ -236,6 +320,292 @@ class Period:
 
 
 def read_periods(source: Any, G: nx.Graph, **options: Any) -> dict[str | None, Period]:
-    """Return the counts by period. The key is None for a table that has no times."""
-    found = read_counts(source, G, interval="all", **options)
-    return {None: Period([one for one in found if isinstance(one, Passages)], {})}
+    """Return the counts on a street graph by period. `options` are those of `read_counts`."""
+    return Reading(G, Options(agents="edges", **options)).by_period(source)
+
+
+class Reading:
+    """Reads tables against one graph. `seconds` is the length of a step, if not the graph's."""
+
+    def __init__(
+        self,
+        G: nx.Graph,
+        options: Options,
+        streets: nx.Graph | None = None,
+        seconds: float | None = None,
+    ) -> None:
+        self._options = options
+        self._places = places = Places(G, options.agents, options.decimal)
+        self._streets = G if streets is None and not places.is_line_graph else streets
+        if seconds is None and places.is_line_graph and G.graph.get("step") is not None:
+            seconds = number(G.graph["step"], "The graph's 'step'")
+        self.seconds = seconds
+        self._period = None if options.period is None else times.read_period(options.period)
+        commodities = options.commodities
+        self._names = None if commodities is None else read_commodities(commodities).named
+        self.tables: list[Table] = []
+        self.origin: Clock | None = None
+        """The time of step 0, once times of day have become steps."""
+
+    @cached_property
+    def _snapper(self) -> Snapper:
+        if self._streets is None:
+            advice = Advice("Pass the street graph as ", Argument("streets", asked=True), ".")
+            raise InputError(Message("Counts at coordinates cannot go on a line graph.", advice))
+        return Snapper(self._streets, self._options)
+
+    def counts(self, source: Any, purpose: str) -> list[Count]:
+        """Return one count for each place, time and commodity.
+
+        `purpose` is "steps", "steady", or "snapping" for a table that is to be read again.
+        """
+        sources = source if isinstance(source, list | tuple) else [source]
+        counts = [count for one in sources for count in self._counts_in(one, purpose)]
+        if not counts:
+            raise InputError("There are no counts to read.")
+        times.close_spans(counts)
+        if self._period is not None:
+            counts = times.within(counts, self._period)
+        counts = merge(counts, self._options)
+        if purpose != "snapping":
+            counts = without_totals(counts, self._names)
+        for table in self.tables:
+            warn_of_unread(table, [c for c in counts if c.table is table], self._options)
+        return counts
+
+    def _counts_in(self, source: Any, purpose: str) -> list[Count]:
+        options, snapping = self._options, purpose == "snapping"
+        header = Header(options.columns)
+        if is_mapping(source):
+            table = _points_table(source)
+        else:
+            table = read_table(source, header.score, options.encoding, options.sheet)
+        self.tables.append(table)
+        nodes = None if snapping else self._places.nodes
+        counted = lay_out(table, header, options, nodes, purpose == "steady")
+
+        by_clock = purpose == "steady" or (purpose == "steps" and bool(self.seconds))
+        told = options.step is not None or options.interval is not None
+        wide = any(one.when for one in counted)
+        whens = read_times(table, options, by_clock, find=wide or (by_clock and not told))
+        check_times(table, whens, options, self.seconds)
+        if not options.classes and "commodity" not in {*table.roles, *header.renamed}:
+            check_commodity_column(table, self._names)
+
+        counts = read_rows(table, counted, whens, options)
+        if not snapping:
+            name_commodities(counts, self._names)
+        if table.at_points:
+            return Locator(table, options).by_points(counts, self._snapper)
+        return Locator(table, options).by_ids(counts, self._places)
+
+    def by_period(self, source: Any) -> dict[str | None, Period]:
+        """Return `Passages` with no start or stop, in the table's own unit, in order of time."""
+        counts = self.counts(source, "steady")
+        if self._period is not None:
+            counts = times.add_up(counts, self._period)
+        periods: dict[Any, list[Count]] = defaultdict(list)
+        for count in counts:
+            if isinstance(count.when, Steps) and count.when.step is not None:
+                raise count.error("a step gives a snapshot, but steady flows need passages.")
+            self._check_kind(count, snapshot=False)
+            if count.value is not None:
+                periods[None if count.when == Steps() else count.when].append(count)
+        if not periods:
+            raise InputError("No count is left: those that were chosen are all unobserved.")
+        order = list(periods)
+        if all(isinstance(when, Clock) for when in order):
+            days = list(dict.fromkeys(when.day for when in order))
+            if all(day[:4].isdecimal() for day in days):
+                days.sort()
+            order.sort(key=lambda when: (days.index(when.day), when.start or 0))
+        if order[1:] and sum(len({c.place for c in own}) for own in periods.values()) == len(
+            {count.place for count in counts}
+        ):
+            table = counts[0].table
+            names = [str(table.names[i]) for i in table.timed]
+            advice = passing("ignore", names, "to take them as of one period")
+            said = f"No place has counts in more than one of the {len(order):,} periods."
+            warn(Message(said, *[advice] * bool(names)))
+        return {_period_name(when): self._period_of(periods[when]) for when in order}
+
+    def _period_of(self, counts: list[Count]) -> Period:
+        when = counts[0].when
+        lasts = (
+            when.stop - when.start
+            if isinstance(when, Clock) and when.stop and when.start is not None
+            else None
+        )
+        for count in counts:
+            if (count.unit or lasts) != (counts[0].unit or lasts):
+                raise count.error("this count is in another unit than the first of its period.")
+        groups = defaultdict(list)
+        for count in counts:
+            groups[count.commodity].append(count)
+        named = ((count.place, count.table.cell(count.row, "station")) for count in counts)
+        return Period(
+            [self._observation(Steps(), who, own, False) for who, own in groups.items()],
+            {place: name for place, name in named if not is_missing(name)},
+        )
+
+    def in_time(self, source: Any, steps: int | None = None) -> list[Snapshot | Passages]:
+        """Return observations by step. With `steps`, a row beyond the last step is an error."""
+        options = self._options
+        default = None if options.interval is None else times.read_interval(options.interval)
+        if options.step is not None:
+            default = Steps(whole(options.step, "step"))
+        counts = self.counts(source, "steps")
+        if self.seconds:
+            self.origin = times.to_steps(counts, self.seconds, self._period)
+        groups: dict[tuple[Steps, Hashable], list[Count]] = defaultdict(list)
+        as_they_are = {}
+        for count in counts:
+            count.when = count.when or default
+            when: Steps = count.when
+            self._check_time(count, steps)
+            self._check_kind(count, snapshot=when.step is not None)
+            if count.unit and not self._convert_rate(count, steps):
+                as_they_are[count.table] = count
+            groups[when, count.commodity].append(count)
+        for count in as_they_are.values():
+            self._check_rate(count)
+        _warn_of_gaps({when for when, _ in groups if when.stop})
+        whole_steps = _complete_steps(options.complete, {when.step for when, _ in groups})
+        found = (
+            self._observation(when, commodity, group, when.step in whole_steps)
+            for (when, commodity), group in groups.items()
+        )
+        return [observation for observation in found if observation.counts]
+
+    def _check_time(self, count: Count, steps: int | None) -> None:
+        when = count.when
+        if when is None:
+            step, interval = Argument("step", asked=True), Argument("interval", "all")
+            advice = Advice("For the whole table, pass ", step, " or ", interval, ".")
+            rate = passing("unit", "veh/day", "or the like too, if it counts more than those steps")
+            said = f"this row does not say when. {GIVE_A_TIME}"
+            raise count.error(said, advice, *[rate] * bool(self.seconds), BY_PERIOD)
+        if isinstance(when, Clock):
+            said = (
+                f"{str(when)!r} is a date or a time of day, but the graph's steps have no length."
+            )
+            raise count.error(said, TO_STEPS, BY_PERIOD)
+        if steps is not None and (last := when.step or when.stop or 0) > steps:
+            raise count.error(f"step {last} is past the end, with ", Argument("steps", steps), ".")
+
+    def _check_kind(self, count: Count, snapshot: bool) -> None:
+        """A step never stands for passages, nor an interval for a snapshot."""
+        kind, on_edges, edges = count.kind, self._places.on_edges, Argument("agents", "edges")
+        if count.complete and not snapshot:
+            raise count.error("only a snapshot can be complete, and this row has an interval.")
+        if kind == "turn" and not on_edges:
+            raise count.error("u, v and w name a turn. Counting turns needs ", edges, ".")
+        if not snapshot and kind in ("node", "parked"):
+            raise count.error("an interval counts passages, which need an edge (u and v).")
+        if snapshot and kind == "turn":
+            raise count.error(
+                "a turn is counted over an interval. Give start and stop, not a step."
+            )
+        if snapshot and kind == "edge" and not on_edges:
+            raise count.error(
+                "an edge and a step count who is on that edge, but the agents are on nodes. Pass ",
+                edges,
+                ", or, for passages, give start and stop in place of step.",
+            )
+        if kind == "node" and on_edges:
+            raise count.error("this counts a node, but the agents are on edges. Give u and v.")
+
+    def _convert_rate(self, count: Count, steps: int | None) -> bool:
+        """Turn a rate into the count over its interval, if the seconds of that are known."""
+        stop = count.when.stop or steps
+        if not (self.seconds and stop and count.unit) or count.when.step is not None:
+            return False
+        share = (stop - count.when.start) * self.seconds / count.unit
+        count.value, count.sd = count.value and count.value * share, count.sd and count.sd * share
+        return True
+
+    def _check_rate(self, count: Count) -> None:
+        """A rate that cannot be converted is read as it is only if the user has named it."""
+        table, options = count.table, self._options
+        advice = [TO_STEPS, BY_PERIOD]
+        if self.seconds:
+            advice = [passing("interval", "0-N", "with the last step for N, to convert it")]
+        advice.append(passing("unit", "count", "only if each number is the count of its interval"))
+        named = options.classes or "count" in (options.columns or {}) or "unit" in table.roles
+        if options.unit or not named:
+            name = table.names[table.roles["count"]] if "count" in table.roles else "count"
+            said = f"the column {brief(name)} must hold numbers of agents, but holds a rate."
+            raise refusal(table, said, " The seconds that it covers are unknown.", *advice)
+        if self.seconds or "unit" in table.roles:
+            said = f"{table.name}: the counts are rates, but are read as they are."
+            warn(Message(said, *advice))
+
+    def _observation(
+        self, when: Steps, commodity: Hashable, group: list[Count], complete: bool
+    ) -> Any:
+        sd, seen = self._options.sd, [count for count in group if count.value is not None]
+        values = {count.place: count.value for count in seen}
+        own = {count.place: count.sd for count in seen if count.sd is not None}
+        stated = [count for count in group if count.complete is not None]
+        for count in stated:
+            if count.complete != stated[0].complete:
+                raise count.error("complete contradicts an earlier row of the same snapshot.")
+            complete = bool(count.complete)
+        if complete and (len(seen) < len(group) or (own and sd)):
+            # Spelled out, the zeros leave an empty cell unobserved and can take the default sd.
+            listed = {count.place for count in group}
+            values |= {state: 0.0 for state in self._places.states if state not in listed}
+            complete = False
+        deviations = (dict.fromkeys(values, sd) | own if sd else own) if own else sd
+        if when.step is None:
+            return Passages(values, when.start, when.stop, commodity, deviations)
+        return Snapshot(when.step, values, commodity, complete, deviations)
+
+
+def _points_table(counts: Any) -> Table:
+    """Return ``{(x, y): count}``, where a key may end with a heading, as a table."""
+    if not len(counts):
+        raise InputError("There are no counts to snap.")
+    lines: list[tuple[Any, Sequence[Any]]] = []
+    for key, count in counts.items():
+        name = f"point {brief(key)}"
+        if not isinstance(key, tuple) or len(key) not in (2, 3):
+            raise InputError(f"The {name} must be (x, y) or (x, y, heading).")
+        x, y, heading = (
+            None if isinstance(v, float) and math.isnan(v) else v for v in (*key, None)[:3]
+        )
+        if x is None or y is None:
+            raise InputError(f"A coordinate of {name} is NaN. Give a number.")
+        lines.append((key, (x, y, heading, number(count, f"The count of {name}"))))
+    return Table("The mapping", "mapping").fill(["x", "y", "heading", "count"], lines)
+
+
+def _period_name(when: Steps | Clock | None) -> str | None:
+    return f"{when.start}-{when.stop}" if isinstance(when, Steps) else when and str(when)
+
+
+def _warn_of_gaps(intervals: set[Steps]) -> None:
+    """People write 0-4, 5-9 for two intervals of five steps."""
+    starts, stops = {when.start for when in intervals}, {when.stop or 0 for when in intervals}
+    later = sorted(starts)[1:]
+    if later and all(start - 1 in stops for start in later) and starts.isdisjoint(stops):
+        warn(
+            f"One interval stops at step {later[0] - 1} and the next starts at {later[0]}, so the "
+            "move between them is in neither. Intervals with no gap share a step, as in 0-5, 5-10."
+        )
+
+
+def _complete_steps(complete: Any, present: set[int | None]) -> set[int]:
+    steps, name = {t for t in present if t is not None}, Argument("complete", asked=True)
+    if complete is False or complete is None:
+        return set()
+    if not steps:
+        raise InputError(Message(name, " is about snapshots, but no row has a step."))
+    if complete is True:
+        return steps
+    several = isinstance(complete, Iterable) and not isinstance(complete, str)
+    chosen = {whole(t, "A step in complete") for t in (complete if several else [complete])}
+    if absent := sorted(chosen - steps):
+        said = f" names step {absent[0]}, but the rows' steps are {listing(sorted(steps))}."
+        raise InputError(Message(name, said))
+    return chosen

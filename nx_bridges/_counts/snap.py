@@ -1,221 +1,351 @@
-"""Put counts that were taken at coordinates on the directed edges that they counted."""
+"""Put counts that were taken at coordinates on the directed edges that they counted.
+
+Of the edges near a point that run in its direction, the count goes to that of least cost:
+
+    distance (doubled for a driveway or track) + 5 * (angle / 60°)² + a penalty if it is closed
+"""
 
 import math
-import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Floats
 from .._errors import InputError, brief, listing
 from .._optional import require
 from .._roads.streets import Streets
-from .._roads.vehicles import positive
-from .._values import choice, is_mapping
-from .nearby import Candidate, RoadIndex
-from .sites import TIMES, Site, from_mapping, from_table
+from .._roads.vehicles import PROFILES, preferences, read_vehicles
+from .._values import unquoted
+from .options import Options, passing
+from .places import Site, angle
 
+DEGREES = "EPSG:4326"
 _TIE = 0.05
-"""Edges whose distances differ by fewer metres are equally near."""
-_SAME_ANGLE = 5.0
+"""Edges whose costs differ by fewer metres are equally good."""
+_ON_THE_LINE = 0.1
+"""A point this near was taken from the edge's own geometry: six decimals of a degree."""
+_ROAD_WIDTH = 10.0
+"""How far a counter may stand from its road's centre line, in metres, with no cause for doubt."""
+_MAX_ANGLE, _MAX_NOMINAL_ANGLE = 60.0, 80.0
+"""A route that is "northbound" may run nearly east for a stretch, but not across its direction."""
+_PARALLEL = 30.0
+"""The most degrees by which the two carriageways of a road diverge."""
+_MINOR = 0.25
+"""The preference below which a way is rarely counted: a driveway, a track or a private road."""
 
 
-@dataclass(frozen=True)
-class Rules:
-    """The options of `snap_counts` that decide where a count goes."""
+class Candidate(NamedTuple):
+    """An edge's position in the graph, and its distance and bearing where it passes a point."""
 
-    max_distance: float = 30.0
-    max_angle: float = 60.0
-    too_far: str = "raise"
-    two_way: str = "raise"
-    duplicates: str = "raise"
-
-
-class Snapped(NamedTuple):
-    """A count on its edge, and the metres that it moved."""
-
-    site: Site
-    edge: Any
+    edge: int
     distance: float
-
-    @property
-    def row(self) -> dict[str, Any]:
-        """Its cells in a count table."""
-        ids = dict(zip(("u", "v", "key"), self.edge, strict=False))
-        return {**ids, **self.site.cells, "count": self.site.count, "sd": self.site.sd}
+    bearing: float
 
 
-def snap_counts(
-    source: Any,
-    G: nx.Graph,
-    *,
-    crs: Any = None,
-    max_distance: float = Rules.max_distance,
-    max_angle: float = Rules.max_angle,
-    too_far: str = "raise",
-    two_way: str = "raise",
-    duplicates: str = "raise",
-    columns: Mapping[str, Any] | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> Any:
-    """Move counts from coordinates to the nearest directed edges. It needs the ``osm`` extra.
-
-    A heading is the direction of travel, in degrees clockwise from north or as a compass point.
-
-    Parameters
-    ----------
-    source : mapping, path, DataFrame or GeoDataFrame
-        ``{(x, y): count}``, where a key may be ``(x, y, heading)``. Or a table as for
-        `read_counts`, with ``lon`` and ``lat`` (or ``x`` and ``y``) and perhaps ``heading`` in
-        place of ``u`` and ``v``.
-    G : NetworkX graph
-        The street graph, projected or not. It is left alone.
-    crs : optional
-        The CRS of x and y. By default, G's, or longitude and latitude if they can only be that.
-    max_distance : number
-        The most metres from a point to its edge.
-    max_angle : number
-        The most degrees between a heading and its edge.
-    too_far : {"raise", "drop"}
-        What to do with a point that has no such edge. "drop" names it in a warning.
-    two_way : {"raise", "split"}
-        What to do on a two-way street without a heading. "split" gives each direction half.
-    duplicates : {"raise", "sum", "mean"}
-        What to do with several counts of one edge, time and commodity: "sum" those of separate
-        lanes, or take the "mean" of those that saw the same traffic.
-    columns, decimal, encoding, sheet
-        As for `read_counts`.
-
-    Returns
-    -------
-    dict or pandas.DataFrame
-        For a mapping, ``{edge: count}``, ready for `Passages` or `Snapshot`. For a table, one that
-        is ready for `read_counts`, indexed by the source's rows, with each `distance` in metres.
-
-    Examples
-    --------
-    >>> G = nx.DiGraph([("west", "east"), ("east", "west")], crs="EPSG:4326")
-    >>> G.add_nodes_from([("west", {"x": 24.94, "y": 60.17}), ("east", {"x": 24.95, "y": 60.17})])
-    >>> nxb.snap_counts({(24.945, 60.1701, 90): 120, (24.945, 60.1701, "W"): 80}, G)
-    {('west', 'east'): 120.0, ('east', 'west'): 80.0}
-    """
-    if isinstance(source, nx.Graph):
-        raise InputError("The counts come first, then the graph: snap_counts(source, G).")
-    if decimal is not None:
-        choice(decimal, "decimal", (".", ","))
-    if is_mapping(source):
-        sites, own_crs = from_mapping(source), None
-    else:
-        sites, own_crs = from_table(source, columns, decimal, encoding, sheet)
-    rules = Rules(max_distance, max_angle, too_far, two_way, duplicates)
-    snapped = snap_sites(sites, G, crs if own_crs is None else own_crs, rules)
-    return {s.edge: s.site.count for s in snapped} if is_mapping(source) else _frame(snapped)
+class TooFar(InputError):
+    """No edge fits a point. The message is the reason in a few words."""
 
 
-def snap_sites(sites: list[Site], G: nx.Graph, crs: Any, rules: Rules) -> list[Snapped]:
-    """Return one count for each edge, time and commodity."""
-    reach = positive(rules.max_distance, "max_distance")
-    turn = positive(rules.max_angle, "max_angle")
-    choice(rules.too_far, "too_far", ("raise", "drop"))
-    choice(rules.two_way, "two_way", ("raise", "split"))
-    choice(rules.duplicates, "duplicates", ("raise", "sum", "mean"))
-    streets = Streets(G)
-    if not sites:
-        raise InputError("There are no counts to snap.")
-    index, xy = RoadIndex(streets), np.array([(site.x, site.y) for site in sites])
+@dataclass
+class Snapped:
+    """The edges that a count covers together, and what the user should know of that choice."""
 
-    snapped, lost = [], []
-    for site, point in zip(sites, index.points(xy, crs), strict=True):
-        near = index.near(point, reach)
-        if best := _best(near, site.heading, turn):
-            snapped += _on_edges(site, best, streets.scan.edges, rules.two_way)
-        elif near:
-            lost.append(f"{site.name} (no road there heads {site.heading:g}°)")
-        else:
-            lost.append(f"{site.name} ({index.distance(point):,.0f} m away)")
-    if lost:
-        message = f"No road within {reach:g} m fits {listing(lost, 20, quote=False)}."
-        if not snapped and any(index.near(p, reach) for p in index.points(xy[:, ::-1], crs)):
-            message += " The coordinates look swapped: x is longitude and y is latitude."
-        if rules.too_far == "raise" or not snapped:
-            advice = ', or pass too_far="drop"' * bool(snapped)
-            raise InputError(f"{message} Correct the points, or raise max_distance{advice}.")
-        warnings.warn(f"{message} Counts left out: {len(lost):,}.", stacklevel=3)
-    return _merge(snapped, rules.duplicates)
+    edges: list[Any]
+    distance: float
+    two_way: bool = False
+    """Whether they are the two directions of a street."""
+    doubt: Message | None = None
 
 
-def _angle(a: float, b: float) -> float:
-    return abs((a - b + 180) % 360 - 180)
+class RoadIndex:
+    """The edges in a plane whose unit is the metre: the local UTM zone, if the graph has a CRS."""
 
+    def __init__(self, streets: Streets) -> None:
+        self._shapely, self._pyproj = require("shapely", "osm"), require("pyproj", "osm")
+        self._shapes = shapes = streets.shapes
+        if len(shapes.unplaced):
+            edge = streets.scan.edges[shapes.unplaced[0]]
+            raise InputError(f"Edge {brief(edge)} has no position. Give the nodes x and y.")
+        self._crs = DEGREES if shapes.in_degrees and shapes.crs is None else shapes.crs
+        if self._crs is not None:
+            self._crs = self._system(self._crs, "The graph's crs")
+            if self._crs.is_geographic != shapes.in_degrees:
+                raise InputError(
+                    f"The graph's coordinates are not in its crs, {brief(shapes.crs)}."
+                )
+            middle = sorted(shapes.lines, key=lambda line: line[0, 0])[len(shapes.lines) // 2][:1]
+            ((lon, lat),) = self._transformed(middle, self._crs, DEGREES)
+            self._plane = f"EPSG:{(32601 if lat >= 0 else 32701) + int((lon + 180) % 360 // 6)}"
+        elif math.isnan(shapes.scale):
+            raise InputError(Message("The unit of the graph's coordinates is unknown.", _SET_CRS))
+        self.nodes = self.project(shapes.nodes, self._crs)
+        owner = np.repeat(np.arange(len(shapes.lines)), list(map(len, shapes.lines)))
+        points = self.project(np.concatenate(shapes.lines), self._crs)
+        self.lines = self._shapely.linestrings(points, indices=owner)
+        self._tree = self._shapely.STRtree(self.lines)
 
-def _best(near: list[Candidate], heading: float | None, max_angle: float) -> list[Candidate]:
-    """Return the nearest edge that fits the heading, with any that are as good."""
-    if heading is not None:
-        near = [c for c in near if _angle(c.bearing, heading) <= max_angle]
-    near = [c for c in near if c.distance <= near[0].distance + _TIE]
-    if heading is None or not near:
-        return near
-    least = min(_angle(c.bearing, heading) for c in near)
-    return [c for c in near if _angle(c.bearing, heading) <= least + _SAME_ANGLE]
+    def _system(self, crs: Any, name: str | Argument) -> Any:
+        """OSMnx 0.x saved a projected CRS as the text of a dict."""
+        try:
+            return self._pyproj.CRS.from_user_input(unquoted(crs))
+        except RuntimeError:
+            wrong = f" is {brief(crs)}, which is not a CRS. Name one, as in 'EPSG:4326'."
+            raise InputError(Message(name, wrong)) from None
 
+    def _transformed(self, xy: Floats, source: Any, target: Any) -> Floats:
+        transformer = self._pyproj.Transformer.from_crs(source, target, always_xy=True)
+        return np.column_stack(transformer.transform(*xy.T.tolist()))
 
-def _on_edges(site: Site, best: list[Candidate], edges: list[Any], two_way: str) -> list[Snapped]:
-    found = [edges[c.edge] for c in best]
-    if len(best) > 1:
-        opposite = _angle(best[0].bearing, best[1].bearing) > 180 - _SAME_ANGLE
-        if len(best) > 2 or found[0][:2] != found[1][1::-1] or not opposite:
-            raise InputError(
-                f"The count of {site.name} is equally near the edges {listing(found)}. Move it "
-                "along its street, clear of the junction, or give it by edge."
-            )
-        if two_way == "raise":
-            raise InputError(
-                f"The count of {site.name} is on the two-way street {brief(found[0])}. Give it a "
-                f"heading ({best[0].bearing:.0f} or {best[1].bearing:.0f}), or pass "
-                'two_way="split" to share it equally between the directions.'
-            )
-        half, sd = site.count and site.count / 2, site.sd and site.sd / math.sqrt(2)
-        site = replace(site, count=half, sd=sd)
-    return [Snapped(site, edge, c.distance) for edge, c in zip(found, best, strict=True)]
+    def project(self, xy: Floats, crs: Any) -> Floats:
+        """Place points in the plane. With no `crs` they are in the graph's, or in degrees."""
+        if self._crs is None:
+            if crs is not None:
+                lacking = f"The counts are in {brief(str(crs))}, but the graph has no 'crs'."
+                raise InputError(Message(lacking, _SET_CRS))
+            return xy * self._shapes.scale
+        if crs is None:
+            small = np.median(abs(xy)) <= 180 and np.median(abs(xy[:, 1])) <= 90
+            far_from_origin = np.nanmin(abs(self._shapes.nodes).max(axis=1), initial=np.inf) > 1e4
+            crs = DEGREES if small and far_from_origin else self._crs
+        return self._transformed(xy, self._system(crs, Argument("crs")), self._plane)
 
+    def distances(self, xy: Floats) -> Floats:
+        """Return each point's distance to the nearest edge: infinity for one off the globe."""
+        found, on_globe = np.full(len(xy), np.inf), np.isfinite(xy).all(axis=1)
+        points = self._shapely.points(xy[on_globe])
+        found[on_globe] = self._tree.query_nearest(points, return_distance=True, all_matches=False)[
+            1
+        ]
+        return found
 
-def _merge(snapped: list[Snapped], duplicates: str) -> list[Snapped]:
-    groups: dict[Any, list[Snapped]] = {}
-    for one in snapped:
-        when = (str(one.site.cells.get(role)).casefold().removesuffix(".0") for role in TIMES)
-        groups.setdefault((one.edge, *when), []).append(one)
-    return [group[0] if len(group) == 1 else _join(group, duplicates) for group in groups.values()]
-
-
-def _join(group: list[Snapped], duplicates: str) -> Snapped:
-    """A sum with an unobserved part is unobserved. Errors are taken to be independent."""
-    names = listing([one.site.name for one in group], quote=False)
-    if duplicates == "raise":
-        raise InputError(
-            f"The counts of {names} all fall on edge {brief(group[0].edge)}. Pass "
-            'duplicates="sum" if they are separate lanes, or "mean" if they saw the same traffic. '
-            "If they differ in time or commodity, name that column with columns=."
+    def near(self, xy: Floats, distance: float) -> list[Candidate]:
+        """Return the edges within `distance`, nearest first. One of no length has no bearing."""
+        if not np.isfinite(xy).all():
+            return []
+        shapely = self._shapely
+        point = shapely.points(xy)
+        edges = np.sort(self._tree.query(point, predicate="dwithin", distance=distance))
+        lines = self.lines[edges]
+        along = np.nan_to_num(shapely.line_locate_point(lines, point))
+        behind, ahead = (
+            shapely.get_coordinates(shapely.line_interpolate_point(lines, np.maximum(at, 0)))
+            for at in (along - 1, along + 1)
         )
-    seen = [one.site for one in group if one.site.count is not None]
-    count, sd = None, None
-    if seen and (duplicates == "mean" or len(seen) == len(group)):
-        parts = len(seen) if duplicates == "mean" else 1
-        count = math.fsum(site.count or 0.0 for site in seen) / parts
-        deviations = [site.sd for site in seen if site.sd is not None]
-        if 0 < len(deviations) < len(seen):
-            raise InputError(f"The counts of {names} share an edge. Give all or none an sd.")
-        sd = math.hypot(*deviations) / parts if deviations else None
-    site = replace(group[0].site, count=count, sd=sd)
-    return Snapped(site, group[0].edge, max(one.distance for one in group))
+        east, north = (ahead - behind).T
+        bearing = np.where(np.hypot(east, north) > 0, np.degrees(np.arctan2(east, north)), np.nan)
+        found = map(Candidate, edges.tolist(), shapely.distance(lines, point), bearing % 360)
+        return sorted(found, key=lambda candidate: candidate.distance)
 
 
-def _frame(snapped: list[Snapped]) -> Any:
-    """The ids stay objects, so that they keep their types."""
-    rows = [{**one.row, "distance": one.distance} for one in snapped]
-    labels = [one.site.label for one in snapped]
-    frame = require("pandas", "osm").DataFrame(rows, index=labels, dtype=object)
-    return frame.astype(dict.fromkeys(("count", "sd", "distance"), float))
+_SET_CRS = Advice("Set G.graph['crs'].", key="network_crs")
+
+
+class Snapper:
+    """Chooses edges for points, by what the roads are and who is counted."""
+
+    def __init__(self, G: nx.Graph, options: Options) -> None:
+        self._streets, self._options = Streets(G), options
+        self._scan, self.index = self._streets.scan, RoadIndex(self._streets)
+        self._named = read_vehicles(options.vehicles or "car")
+        self._profiles = read_vehicles(list(PROFILES)) | self._named
+        self._liked: dict[Hashable, Floats] = {}
+        self._touching = defaultdict(list)
+        for edge, ends in enumerate(zip(self._scan.tail, self._scan.head, strict=True)):
+            for node in set(ends):
+                self._touching[node].append(edge)
+
+    def profile(self, commodity: Hashable) -> Hashable:
+        """Return whose roads a commodity uses. As in `road_prior`, an unknown one is the first."""
+        for name in (commodity, str(commodity).lower().removesuffix("s")):
+            if name in self._profiles:
+                return name
+        return None if commodity is None else next(iter(self._named))
+
+    def _preferences(self, profile: Hashable) -> Floats:
+        """A count of everybody may be on any road that one of the named vehicles may use."""
+        if profile not in self._liked:
+            vehicles = self._named.values() if profile is None else [self._profiles[profile]]
+            self._liked[profile] = np.max([preferences(v, self._streets) for v in vehicles], axis=0)
+        return self._liked[profile]
+
+    def snap(self, site: Site, xy: Floats, profile: Hashable) -> Snapped:
+        """Return the edges of a count at `xy` in the plane. Raise the reason if there are none."""
+        liked, near = self._preferences(profile), self.index.near(xy, self._options.max_distance)
+        if not near:
+            metres = self.index.distances(xy[None])[0]
+            raise TooFar(f"{metres:,.0f} m away" if metres < 2e7 else "off the map")
+        open_ways = [c for c in near if liked[c.edge] > 0]
+        if open_ways and (node := self._junction(site, xy, open_ways, liked)) is not None:
+            return self._at_junction(site, xy, node, liked)
+
+        limit = self._options.max_angle or (_MAX_NOMINAL_ANGLE if site.nominal else _MAX_ANGLE)
+        fitting = [
+            c for c in near if site.heading is None or angle(c.bearing, site.heading) <= limit
+        ]
+        if not fitting:
+            raise TooFar(f"no road there heads {site.heading:g}°")
+        costs = {c: self._cost(c, site, liked) for c in fitting}
+        best = min(fitting, key=costs.__getitem__)
+        for nearer in open_ways[:1] if site.heading is not None else ():
+            across = limit < angle(nearer.bearing, site.heading or 0) < 180 - _PARALLEL
+            is_road = liked[nearer.edge] >= _MINOR
+            if across and is_road and best.distance > nearer.distance + _ROAD_WIDTH:
+                runs = nearer.bearing % 180
+                raise TooFar(
+                    f"its road runs {runs:.0f}° and {runs + 180:.0f}°, not {site.heading:g}°"
+                )
+
+        back = next((c for c in fitting if self._is_reverse(c, best)), None)
+        rivals = [c for c in fitting if costs[c] <= costs[best] + _TIE and c not in (best, back)]
+        if not all(self._continues(c, best, xy) for c in rivals):
+            found = [self._scan.edges[c.edge] for c in (best, *rivals)]
+            raise InputError(
+                f"the count is equally near the edges {listing(found)}. Move it along its street, "
+                "clear of the junction, or give it by edge."
+            )
+        snapped = Snapped([self._scan.edges[best.edge]], best.distance)
+        if site.heading is None:
+            self._add_other_direction(snapped, site, best, back, open_ways, liked)
+        passed = fitting[0]
+        if liked[best.edge] == 0:
+            snapped.doubt = Message("is on a way that is closed to the counted vehicle.", _WHO)
+        elif liked[passed.edge] == 0 and (
+            best.distance > passed.distance + _ROAD_WIDTH
+            or passed.distance < _ON_THE_LINE < best.distance
+        ):
+            snapped.doubt = Message("went to a road, past a way that is closed to it.", _WHO)
+        return snapped
+
+    def _cost(self, candidate: Candidate, site: Site, liked: Floats) -> float:
+        edge, distance, bearing = candidate
+        cost = distance * (2 if 0 < liked[edge] < _MINOR else 1)
+        if site.heading is not None:
+            cost += _ROAD_WIDTH / 2 * (angle(bearing, site.heading) / _MAX_ANGLE) ** 2
+        if liked[edge] > 0:
+            return cost
+        if distance <= _ON_THE_LINE:
+            return cost + 2 * _ON_THE_LINE
+        # A street that bans trucks may well have a count of them. A footway has none.
+        is_street = self._preferences("car")[edge] > 0
+        return cost + (_ROAD_WIDTH if is_street else 3 * self._options.max_distance)
+
+    def _ends(self, edge: int) -> tuple[int, int]:
+        return self._scan.tail[edge], self._scan.head[edge]
+
+    def _is_reverse(self, one: Candidate, other: Candidate) -> bool:
+        return (
+            self._ends(one.edge) == self._ends(other.edge)[::-1]
+            and abs(one.distance - other.distance) <= _TIE
+            and angle(one.bearing, other.bearing) > 180 - _PARALLEL
+        )
+
+    def _continues(self, one: Candidate, other: Candidate, xy: Floats) -> bool:
+        """Say whether two edges are nearest at a node where one street merely goes on."""
+        return any(
+            len({end for edge in self._touching[node] for end in self._ends(edge)}) == 3
+            and math.dist(self.index.nodes[node], xy) <= other.distance + 2 * _TIE
+            for node in {*self._ends(one.edge)} & {*self._ends(other.edge)}
+        )
+
+    def _add_other_direction(
+        self,
+        snapped: Snapped,
+        site: Site,
+        best: Candidate,
+        back: Candidate | None,
+        open_ways: list[Candidate],
+        liked: Floats,
+    ) -> None:
+        """A count with no heading is of the whole street, which may have two carriageways."""
+        if back is not None and (liked[back.edge] > 0 or liked[best.edge] == 0):
+            snapped.edges.append(self._scan.edges[back.edge])
+            snapped.two_way = True
+            return
+        kinds = self._streets.tag("highway"), self._streets.tag("name")
+        for other in open_ways:
+            if (
+                angle(other.bearing, best.bearing) > 180 - _PARALLEL
+                and all(kind[other.edge] == kind[best.edge] for kind in kinds)
+                and not any(self._is_reverse(other, c) for c in open_ways)
+            ):
+                both = snapped.two_way = self._options.two_way in ("sum", None)
+                snapped.edges += [self._scan.edges[other.edge]] * both
+                said = "is on a divided road, and with no heading is taken for "
+                if not both:
+                    advice = passing("two_way", "sum", "for both")
+                    snapped.doubt = Message(said, "the nearer carriageway alone.", advice)
+                elif not site.both_ways:
+                    snapped.doubt = Message(said, "both carriageways together.")
+                return
+
+    def _junction(
+        self, site: Site, xy: Floats, open_ways: list[Candidate], liked: Floats
+    ) -> int | None:
+        """Return the junction that a point is on, so that its position does not tell the arm."""
+        nearest = open_ways[0]
+        least = min(_MINOR, liked[nearest.edge])  # a driveway makes no junction of a street
+        for node in self._ends(nearest.edge):
+            metres = math.dist(self.index.nodes[node], xy)
+            if metres > min(_ROAD_WIDTH, 0.45 * self.index.lines[nearest.edge].length):
+                continue
+            arms = [edge for edge in self._touching[node] if liked[edge] >= least]
+            if len({end for edge in arms for end in self._ends(edge)} - {node}) < 3:
+                continue
+            # On the centre line, with its heading, a count is plainly that of one approach.
+            if site.heading is not None and metres > 1:
+                on_line = [c for c in open_ways if c.distance <= 5 * _ON_THE_LINE]
+                along = [c for c in on_line if angle(c.bearing, site.heading) <= _PARALLEL]
+                if any(self._ends(c.edge)[1] == node or c.distance <= _ON_THE_LINE for c in along):
+                    continue
+            own = {*self._ends(nearest.edge)}
+            others = [
+                c.distance for c in open_ways if c.edge in arms and {*self._ends(c.edge)} != own
+            ]
+            # Further out, only between two arms: about as near the one as the other.
+            if metres <= _ROAD_WIDTH / 2 or min(others, default=math.inf) < 1.5 * nearest.distance:
+                return node
+        return None
+
+    def _at_junction(self, site: Site, xy: Floats, node: int, liked: Floats) -> Snapped:
+        """Return all the approaches, or the one that has the site's heading."""
+        options, name = self._options, brief(self._scan.nodes[node])
+        if (options.junctions or options.two_way) not in ("sum", None):
+            raise InputError(
+                Message(
+                    f"the count is on the junction {name}, about equally near its arms. Move it "
+                    "along its street, or give it by edge.",
+                    passing(
+                        "junctions", "sum", "if it counts the vehicles that enter the junction"
+                    ),
+                )
+            )
+        # Where divided roads cross, one junction is several nodes.
+        nodes = [node]
+        for inner in nodes:
+            for end in {end for e in self._touching[inner] if liked[e] for end in self._ends(e)}:
+                if end not in nodes and math.dist(self.index.nodes[end], xy) <= 1.5 * _ROAD_WIDTH:
+                    nodes.append(end)
+        touching = sorted({edge for inner in nodes for edge in self._touching[inner]})
+        edges = [e for e in touching if liked[e] and self._scan.tail[e] not in nodes]
+        if site.heading is not None:
+            near = self.index.near(xy, 2 * _ROAD_WIDTH)
+            turns = {c.edge: angle(c.bearing, site.heading) for c in near if c.edge in edges}
+            edges = [e for e, turn in turns.items() if turn <= (options.max_angle or _MAX_ANGLE)]
+            edges = sorted(edges, key=turns.__getitem__)[:1]
+        if not edges:
+            raise InputError(f"the count is on the junction {name}, and no approach fits it.")
+        doubt = Message(
+            "is on a junction, and is taken to count the vehicles that enter it.",
+            passing("junctions", "sum", "if that is right"),
+        )
+        found = [self._scan.edges[edge] for edge in edges]
+        metres = math.dist(self.index.nodes[node], xy)
+        return Snapped(found, metres, doubt=None if options.junctions else doubt)
+
+
+_WHO = passing("vehicles", "bicycle", "or the like if that is what was counted")

@@ -1,19 +1,27 @@
-"""A CSV file, a workbook or a DataFrame, as rows of cells under their column's role."""
+"""A CSV file, a workbook or a DataFrame, as columns of cells under a header."""
 
 import csv
 import io
+import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+import zipfile
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, brief, listing
+from .._advice import Advice, Argument, Message
+from .._errors import InputError, brief, listing, warn
 from .._files.cells import cleaned
 from .._files.text import as_path, decode, read_bytes
 from .._optional import require
-from .header import Header
+
+# A count takes about 0.5 kB while it is read, so these keep a table within a few GB.
+MOST_BYTES = 256_000_000
+MOST_COUNTS = 5_000_000
+MOST_COLUMNS = 16_384  # as in a spreadsheet
 
 _TITLE_ROWS = 50
 """How far down the header may be."""
@@ -21,103 +29,146 @@ _END = "\x03"
 
 Line = tuple[Any, Sequence[Any]]
 """A row's number, and its cells."""
+Score = Callable[[Sequence[Any]], tuple[bool, int, int]]
+"""How much a row looks like the header, starting with whether it surely is."""
 
 
 @dataclass(frozen=True)
-class Unreadable:
-    """A cell that is an error only if its column is used."""
-
-    reason: str
-
-
-@dataclass(frozen=True)
-class Merged:
-    """A cell that repeats the one above it."""
+class _Merged:
+    """A workbook's cell that repeats the one above it."""
 
     value: Any
 
 
-@dataclass
+_UNSAVED = object()
+"""A workbook's formula that has no value."""
+
+
+@dataclass(eq=False)
 class Table:
-    """Blank cells are None."""
+    """Blank cells are None. Rows are known by their position, and shown by their label."""
 
     name: str
     kind: str
-    """It is "csv", "xlsx" or "frame"."""
-    rows: list[tuple[Any, dict[str, Any]]] = field(default_factory=list)
-    roles: set[str] = field(default_factory=set)
-    settled: set[str] = field(default_factory=set)
-    """The roles that have a column, or that were said to have none."""
-    unread: dict[str, dict[Any, Any]] = field(default_factory=dict)
-    """The columns that play no role, as ``{name: {row: cell}}`` without the blanks."""
+    """It is "csv", "xlsx", "frame" or "mapping"."""
     delimiter: str | None = None
     guessed: bool = False
     """Whether the file is in a code page that nothing names."""
+    geometry: Any = None
+    """The name of a GeoDataFrame's geometry, which is in `crs`."""
+    crs: Any = None
+    header: str = ""
+    """The header's place, for errors."""
+    above: Sequence[Any] = ()
+    """The row above the header."""
+    names: list[Any] = field(default_factory=list)
+    labels: list[Any] = field(default_factory=list)
+    columns: list[list[Any]] = field(default_factory=list)
+    flaws: dict[tuple[Any, int], str] = field(default_factory=dict)
+    """By label and column, the cells that are "merged", "unsaved" or "cut" off the row's end."""
+    roles: dict[str, int] = field(default_factory=dict)
+    """The column that plays each role, once `columns.lay_out` has found them."""
+    counting: list[int] = field(default_factory=list)
+    """The columns that hold counts."""
+    timed: list[int] = field(default_factory=list)
+    """The columns that give dates and times of day."""
+    unread: list[int] = field(default_factory=list)
+    """The named columns that play none, and were not said to be of no account."""
 
-    def place(self, row: Any) -> str:
-        return f"{self.name}, row {row}"
+    def row_name(self, row: int) -> str:
+        label = self.labels[row]
+        return f"point {brief(label)}" if self.kind == "mapping" else f"row {label}"
 
-    def fill(self, header: Header, names: Sequence[Any], where: str, lines: Iterable[Line]) -> None:
-        """Take the rows under the header `names`."""
+    def row_names(self, rows: Iterable[int], most: int = 8) -> str:
+        return listing([self.row_name(row) for row in dict.fromkeys(rows)], most, quote=False)
+
+    def problem(self, *parts: str | Argument | Advice) -> InputError:
+        """Return an error that names the table."""
+        return InputError(Message(f"{self.name}: ", *parts))
+
+    def warn(self, *parts: str | Argument | Advice) -> None:
+        warn(Message(f"{self.name}: ", *parts))
+
+    def error(self, row: int, *parts: str | Argument | Advice) -> InputError:
+        """Return an error that names a row."""
+        return InputError(Message(f"{self.name}, {self.row_name(row)}: ", *parts))
+
+    @property
+    def at_points(self) -> bool:
+        """Whether its rows are placed by coordinates."""
+        return not self.roles.keys().isdisjoint(("lon", "x", "position"))
+
+    def cell(self, row: int, role: str) -> Any:
+        return self.columns[self.roles[role]][row] if role in self.roles else None
+
+    def values(self, column: int) -> list[Any]:
+        """Return the different cells of a column, in order and without the blank."""
+        return [cell for cell in dict.fromkeys(self.columns[column]) if cell is not None]
+
+    def keep(self, rows: list[int]) -> None:
+        if len(rows) < len(self.labels):
+            self.labels = [self.labels[row] for row in rows]
+            self.columns = [[column[row] for row in rows] for column in self.columns]
+
+    def fill(self, names: Sequence[Any], lines: Iterable[Line]) -> "Table":
+        """Take the rows under the header `names`, but for blank ones and the header's repeats."""
         names = list(map(cleaned, names))
-        at = header.positions(names, where)
-        self.roles, self.settled = set(at), {*at, *header.renamed}
-        others = {i: str(n) for i, n in enumerate(names) if n is not None and i not in at.values()}
-        self.unread = {name: {} for name in others.values()}
-        width = max(i for i, name in enumerate(names) if name is not None) + 1
-        for number, raw in lines:
+        width = max((i + 1 for i, name in enumerate(names) if name is not None), default=0)
+        check_size(self.name, width, MOST_COLUMNS, "columns")
+        self.names, self.columns = names[:width], [[] for _ in range(width)]
+        for label, raw in lines:
             cells = list(map(cleaned, raw))
-            filled = [cell for cell in cells if cell is not None]
-            if not filled or (isinstance(filled[0], str) and cells[:width] == names[:width]):
+            first = next((cell for cell in cells if cell is not None), None)
+            if first is None or (isinstance(first, str) and cells[:width] == self.names):
                 continue
-            if self.kind == "csv":
-                if len(cells) < width and filled[0].startswith("#"):
+            if self.kind == "csv" and len(cells) < width:
+                if first.startswith("#"):
                     continue
-                self._check_width(number, cells, width, at["count"])
-            row = {role: cells[i] if i < len(cells) else None for role, i in at.items()}
-            if self.kind == "xlsx":
-                row = {role: self._value(number, role, cell) for role, cell in row.items()}
-            if any(cell is not None for cell in row.values()):
-                self.rows.append((number, row))
-                for i, name in others.items():
-                    if i < len(cells) and not isinstance(cells[i], Merged | Unreadable | None):
-                        self.unread[name][number] = cells[i]
-
-    def _check_width(self, number: int, cells: list[Any], width: int, count: int) -> None:
-        if any(cells[width:]):
-            hint = " A number or a name with a comma in it needs quotes." * (self.delimiter == ",")
-            raise InputError(f"{self.place(number)}: there are more cells than columns.{hint}")
-        if len(cells) <= count:
-            raise InputError(
-                f"{self.place(number)}: {brief(cells[0])} starts a row that ends before its "
-                "count. Delete it if it is a note; otherwise the file may be cut short."
-            )
-
-    def _value(self, number: int, role: str, cell: Any) -> Any:
-        if isinstance(cell, Merged):
-            if role == "count":
-                raise InputError(f"{self.place(number)}: the count is merged with the one above.")
-            cell = cleaned(cell.value)
-        if isinstance(cell, Unreadable):
-            raise InputError(f"{self.place(number)}: the {role} {cell.reason}")
-        return cell
+                self.flaws |= {(label, i): "cut" for i in range(len(cells), width)}
+            self.labels.append(label)
+            if self.kind == "csv" and any(cells[width:]):
+                hint = " A number or a name with a comma in it needs quotes."
+                more = "there are more cells than columns."
+                raise self.error(-1, more, hint * (self.delimiter == ","))
+            cells += [None] * (width - len(cells))
+            for i, cell in enumerate(cells[:width]):
+                if isinstance(cell, _Merged):
+                    self.flaws[label, i], cell = "merged", cleaned(cell.value)
+                if cell is _UNSAVED:
+                    self.flaws[label, i], cell = "unsaved", None
+                self.columns[i].append(cell)
+        return self
 
 
-def read_table(source: Any, header: Header, encoding: str | None, sheet: str | None) -> Table:
+def check_size(name: str, size: int, most: int, what: str) -> None:
+    """Refuse a table that is past a limit."""
+    if size > most:
+        raise InputError(
+            f"{name} has {size:,} {what}, and the limit for a count table is {most:,}. "
+            "Save only the rows and columns of your area and period."
+        )
+
+
+def read_table(source: Any, score: Score, encoding: str | None, sheet: str | None) -> Table:
     """Return the table in a DataFrame or a file. A file's content says what it is."""
     if hasattr(source, "columns") and hasattr(source, "iloc"):
-        return _from_frame(source, header)
+        return _from_frame(source)
     path = as_path(source, "source, if not a pandas DataFrame,")
+    check_size(str(path), path.stat().st_size, MOST_BYTES, "bytes")
     data = read_bytes(path)
     if data.startswith(b"PK\x03\x04"):
-        return _from_workbook(data, str(path), header, sheet)
+        return _from_workbook(data, str(path), score, sheet)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted workbook. Save it as .xlsx or CSV.")
-    return _from_csv(data, str(path), header, encoding)
+    return _from_csv(data, str(path), score, encoding)
 
 
-def _from_frame(frame: Any, header: Header) -> Table:
+def _from_frame(frame: Any) -> Table:
     """Columns are read one by one, so that a column of floats turns no id into a float."""
+    table = Table("The table", "frame", header="The table")
+    check_size(table.name, len(frame), MOST_COUNTS, "rows")
+    table.geometry = getattr(frame, "active_geometry_name", None)
+    table.crs = None if table.geometry is None else frame.crs
     named = [n for n in frame.index.names if n is not None and n not in frame.columns]
     labelled = frame.index.nlevels == 1 and frame.index.is_unique and not named
     series = [frame.index.get_level_values(name) for name in named]
@@ -126,40 +177,46 @@ def _from_frame(frame: Any, header: Header) -> Table:
     for column in series:
         narrow = str(column.dtype).lower() in ("float32", "float16")
         values = list(column.array) if narrow else column.tolist()
+        values = [value if isinstance(value, Hashable) else str(value) for value in values]
         blank = np.asarray(column.isna()).tolist()
         columns.append([None if b else value for b, value in zip(blank, values, strict=True)])
-    table = Table("The table", "frame")
     labels = frame.index if labelled else range(len(frame))
     lines = zip(labels, zip(*columns, strict=True), strict=False)
-    table.fill(header, [*named, *frame.columns], table.name, lines)
-    return table
+    return table.fill([*named, *frame.columns], lines)
 
 
-def _from_csv(data: bytes, name: str, header: Header, encoding: str | None) -> Table:
+def _from_csv(data: bytes, name: str, score: Score, encoding: str | None) -> Table:
     text, guessed = decode(data, name, encoding)
+    if markup := re.match(r'\s*(?:(<[?!]?\w[^<>]*>\s*<)|\[?\s*\{\s*")', text):
+        raise InputError(
+            f"{name} is {'XML' if markup[1] else 'JSON'}, which is not read as a count table. "
+            "Save it as CSV or .xlsx."
+        )
+    check_size(name, text.count("\n") - 1, MOST_COUNTS, "rows")
     lines = io.StringIO(text + "\n").readlines()
-    best, top, delimiter = (False, 0), None, ","
-    for i in [i for i, line in enumerate(lines) if line.strip(",; \t\n")][:_TITLE_ROWS]:
+
+    def cells_at(i: int, mark: str) -> list[str]:
+        return next(csv.reader((line[:9999] for line in lines[i : i + 5]), delimiter=mark))
+
+    best, top, delimiter = (False, 0, 0), None, ","
+    for i in islice((i for i, line in enumerate(lines) if line.strip(",; \t\n")), _TITLE_ROWS):
         for mark in ",;\t|":
-            cells = next(csv.reader((s[:9999] for s in lines[i : i + 5]), delimiter=mark))
-            if (score := header.score(cells)) > best:
-                best, top, delimiter = score, i, mark
+            if (found := score(cells_at(i, mark))) > best:
+                best, top, delimiter = found, i, mark
         if best[0]:
             break
     if top is None:
         raise _no_header(name)
-    table = Table(name, "csv", delimiter=delimiter, guessed=guessed)
-    records = _records(table, lines, top)
-    number, names = next(records)
-    table.fill(header, names, table.place(number), records)
-    return table
+    table = Table(name, "csv", delimiter, guessed, header=f"{name}, row {top + 1}")
+    above = [i for i in range(top) if lines[i].strip(",; \t\n")][-1:]
+    table.above = list(map(cleaned, cells_at(above[0], delimiter))) if above else ()
+    records = _records(name, lines, top, delimiter)
+    return table.fill(next(records)[1], records)
 
 
-def _records(table: Table, lines: list[str], top: int) -> Iterator[Line]:
+def _records(name: str, lines: list[str], top: int, delimiter: str) -> Iterator[Line]:
     """A last line of our own shows whether a quote has swallowed the rest of the file."""
-    reader = csv.reader(
-        [*lines[top:], _END], delimiter=table.delimiter or ",", skipinitialspace=True
-    )
+    reader = csv.reader([*lines[top:], _END], delimiter=delimiter, skipinitialspace=True)
     number = top + 1
     try:
         for cells in reader:
@@ -171,18 +228,11 @@ def _records(table: Table, lines: list[str], top: int) -> Iterator[Line]:
             number = top + reader.line_num + 1
     except csv.Error:
         pass
-    raise InputError(f"{table.place(number)}: a quote opens here and is never closed.")
+    raise InputError(f"{name}, row {number}: a quote opens here and is never closed.")
 
 
-def _from_workbook(data: bytes, name: str, header: Header, sheet: str | None) -> Table:
-    openpyxl = require("openpyxl", "tables")
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
-            values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(data), data_only=only) for only in (True, False)
-            )
-    except Exception as error:
-        raise InputError(f"{name} is not a readable .xlsx workbook ({error}).") from None
+def _from_workbook(data: bytes, name: str, score: Score, sheet: str | None) -> Table:
+    values, formulas = _load_workbook(data, name)
     titles = [page.title for page in values.worksheets]
     if sheet is not None and sheet not in titles:
         raise InputError(f"{name} has no sheet {brief(sheet)}. Its sheets are {listing(titles)}.")
@@ -190,21 +240,36 @@ def _from_workbook(data: bytes, name: str, header: Header, sheet: str | None) ->
     found = []
     for title in visible if sheet is None else [sheet]:
         lines = _sheet_lines(values[title], formulas[title])
-        scores = [header.score(cells) for _, cells in lines[:_TITLE_ROWS]]
-        if scores and max(scores)[1]:
+        scores = [score(cells) for _, cells in lines[:_TITLE_ROWS]]
+        if scores and any(max(scores)):
             top = next((i for i, s in enumerate(scores) if s[0]), scores.index(max(scores)))
-            found.append((scores[top], title, lines[top:]))
+            found.append((scores[top], title, lines, top))
     if not found:
         raise _no_header(name)
-    if len(usable := [title for score, title, _ in found if score[0]]) > 1:
-        raise InputError(
-            f"{name} has counts on the sheets {listing(usable)}. "
-            f'Pass sheet="{usable[0]}", or another.'
-        )
-    _, title, lines = max(found, key=lambda candidate: candidate[0])
-    table = Table(name if len(titles) == 1 else f"{name}, sheet {title!r}", "xlsx")
-    table.fill(header, lines[0][1], table.place(lines[0][0]), lines[1:])
-    return table
+    best, title, lines, top = max(found, key=lambda candidate: candidate[0])
+    rivals = [other for s, other, *_ in found if s[0] or s[:2] == best[:2]]
+    if len(rivals) > 1:
+        advice = Advice("Pass ", Argument("sheet", rivals[0]), ", or another.")
+        raise InputError(Message(f"{name} has counts on the sheets {listing(rivals)}.", advice))
+    name = name if len(titles) == 1 else f"{name}, sheet {title!r}"
+    table = Table(name, "xlsx", header=f"{name}, row {lines[top][0]}")
+    table.above = lines[top - 1][1] if top else ()
+    names = [cell.value if isinstance(cell, _Merged) else cell for cell in lines[top][1]]
+    return table.fill(names, lines[top + 1 :])
+
+
+def _load_workbook(data: bytes, name: str) -> list[Any]:
+    """Return the workbook twice: with its values, and with its formulas."""
+    openpyxl = require("openpyxl", "tables")
+    try:
+        size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        check_size(name, size, MOST_BYTES, "bytes when unpacked")
+        with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
+            return [openpyxl.load_workbook(io.BytesIO(data), data_only=o) for o in (True, False)]
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{name} is not a readable .xlsx workbook ({error}).") from None
 
 
 def _sheet_lines(values: Any, formulas: Any) -> list[Line]:
@@ -213,13 +278,13 @@ def _sheet_lines(values: Any, formulas: Any) -> list[Line]:
     for (row, column), cell in values._cells.items():
         value = cell.value
         if value is None and cell.data_type == "n" and formulas.cell(row, column).data_type == "f":
-            value = Unreadable("is a formula with no value. Open the workbook and save it again.")
+            value = _UNSAVED
         if value is not None:
             rows.setdefault(row, {})[column] = value
     for span in values.merged_cells.ranges:
         if (value := rows.get(span.min_row, {}).get(span.min_col)) is not None:
             for row in rows.keys() & range(span.min_row + 1, span.max_row + 1):
-                rows[row][span.min_col] = Merged(value)
+                rows[row][span.min_col] = _Merged(value)
     return [
         (number, [cells.get(i + 1) for i in range(max(cells))])
         for number, cells in sorted(rows.items())
@@ -228,6 +293,5 @@ def _sheet_lines(values: Any, formulas: Any) -> list[Line]:
 
 def _no_header(name: str) -> InputError:
     return InputError(
-        f"{name} has no header row. A count table names its columns, as in: node, step, count. "
-        'If they have other names, say which is which with columns={"count": "NAME"}.'
+        f"{name} has no header row. A count table names its columns, as in: node, step, count."
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._advice import Argument, Message
 from .._errors import InputError, brief
 from .._values import number
 
@@ -80,6 +81,18 @@ class Numbers:
             cell = self._parse(cell, name)
         return number(cell, name)
 
+    def signed(self, cell: Any, name: str) -> float:
+        """Return a finite number of either sign. A blank is an error."""
+        if isinstance(cell, str):
+            negative, size = cell[:1] in "-−", re.sub(r"^[-−](?=[\d.,])", "", cell)
+        else:
+            negative = hasattr(cell, "__float__") and float(cell) < 0
+            size = -cell if negative else cell
+        value = self.read(size, name)
+        if value is None:
+            raise InputError(f"{name} is missing.")
+        return -value if negative else value
+
     def _parse(self, text: str, name: str) -> Decimal:
         found = readings(text)
         if not found:
@@ -88,12 +101,17 @@ class Numbers:
                 + " Write 0 for none, or leave it empty if unobserved." * (text in "-–—")
             )
         if self.given and self.given not in found:
-            raise InputError(f'{name} is {brief(text)}: no number with decimal="{self.given}".')
+            given = Argument("decimal", self.given)
+            raise InputError(Message(f"{name} is {brief(text)}: no number with ", given, "."))
         if len(set(found.values())) == 1:
             return next(iter(found.values()))
         if self._mark or (self._point_is_decimal and "." in text):
             return found[self._mark or "."]
+        point, comma = (Argument("decimal", mark) for mark in ".,")
         raise InputError(
-            f'{name} {brief(text)} is ambiguous. Pass decimal="." to read it as {found["."]}, '
-            f'or decimal="," to read it as {found[","]}.'
+            Message(
+                f"{name} {brief(text)} is ambiguous. Pass ",
+                Message(point, f" to read it as {found['.']}, or "),
+                Message(comma, f" to read it as {found[',']}."),
+            )
         )

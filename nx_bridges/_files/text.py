@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .._advice import Advice, Argument, Message
 from .._errors import InputError, brief
 
 FilePath = str | os.PathLike[str]
@@ -60,9 +61,9 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> Text:
     try:
         text = data.decode(known or "utf-8")
     except (LookupError, TypeError):
-        raise InputError(
-            f'encoding={brief(encoding)} is not an encoding. Try encoding="cp1252".'
-        ) from None
+        advice = Advice("Try ", Argument("encoding", "cp1252"), ".")
+        given = Argument("encoding", encoding)
+        raise InputError(Message(given, " is not an encoding.", advice)) from None
     except UnicodeDecodeError as error:
         if known:
             line = data.count(b"\n", 0, error.start) + 1

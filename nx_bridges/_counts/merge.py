@@ -1,0 +1,346 @@
+"""Leave one count for each place, time and commodity, and merge nothing in silence.
+
+The guards here rest on the rows alone. Whatever its name or language, a column that was not read
+is named wherever it tells apart rows that are being taken together.
+"""
+
+import math
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from .._advice import Advice, Argument, Message, message_of
+from .._core.arrays import Floats
+from .._errors import InputError, brief, listing, warn
+from .._files.cells import is_missing, plain, readings
+from .._roads.vehicles import PROFILES
+from .columns import TOTAL, VEHICLE, as_role
+from .options import Count, Options, passing
+from .places import Ids, unguarded
+from .rows import BY_PERIOD, TO_STEPS, time_kind
+from .table import Table
+from .times import Steps, as_text, read_clock
+
+_DESCRIPTION = re.compile(
+    r"name|street|road|location|descr|note|comment|remark|distance|source|sensor|detector|cycle|"
+    r"^(from|to|lon|lat|x|y)|id$"
+)
+"""Columns that describe a place. A name that is not here costs a warning, and no more."""
+_UNMOTORISED = re.compile(r"bicycle|pedal|^bike|pedestrian")
+_MOST_CLASSES = 16
+"""Subtotals are looked for among all subsets of the classes, so only up to this many."""
+
+
+# Commodities
+
+
+def folded(name: Any) -> str:
+    """Return what two spellings of one commodity have in common."""
+    return " ".join(unicodedata.normalize("NFKC", as_text(name)).casefold().split()).rstrip(".,;:")
+
+
+def name_commodities(counts: list[Count], names: Sequence[Hashable] | None) -> None:
+    """Spell each count's commodity as in `names`, and make it None if it is everybody."""
+    ids, known = Ids(names or (), "commodity"), dict[Any, Hashable]()
+    met: dict[str, Hashable] = {}
+    unmotorised = any(_UNMOTORISED.search(plain(c)) for c in {count.commodity for count in counts})
+
+    def name_of(cell: Any, kind: str) -> Hashable:
+        if ids.matches(cell):
+            return ids.find(cell)
+        if isinstance(cell, float) and cell.is_integer():
+            cell = int(cell)
+        if isinstance(cell, str) or kind != "frame":
+            cell = unicodedata.normalize("NFC", unguarded(str(cell)))
+        alike = [name for name in names or () if folded(name) == folded(cell)]
+        if len(alike) == 1:
+            return alike[0]
+        # Beside bicycles, "all motor vehicles" is a subtotal.
+        everybody = TOTAL.fullmatch(plain(cell)) and not ("motor" in plain(cell) and unmotorised)
+        if everybody or (is_missing(cell) and names is not None):
+            return None
+        listed = Argument("commodities", asked=True)
+        if is_missing(cell):
+            advice = Advice("Or list it in ", listed, ".")
+            raise InputError(
+                Message(f"is {brief(cell)} a commodity? If not, leave it empty.", advice)
+            )
+        if (first := met.setdefault(folded(cell), cell)) != cell:
+            spelled = (
+                f"the commodity {brief(cell)} is spelled {brief(first)} above. Spell them alike."
+            )
+            raise InputError(Message(spelled, Advice("Or list the names in ", listed, ".")))
+        return cell
+
+    for count in counts:
+        if (cell := count.commodity) is not None:
+            if cell not in known:
+                try:
+                    known[cell] = name_of(cell, count.table.kind)
+                except InputError as error:
+                    raise count.error(message_of(error)) from None
+            count.commodity = known[cell]
+
+
+def check_commodity_column(table: Table, names: Sequence[Hashable] | None) -> None:
+    """Ask about an unread column of which at least half the words are vehicles or commodities."""
+    named = {word for word in map(plain, names or ()) if not word.isdecimal()}
+    for i in table.unread:
+        words = {plain(cell) for cell in table.values(i) if isinstance(cell, str)}
+        kinds = sum(word in named or bool(VEHICLE.fullmatch(word)) for word in words)
+        # One kind alone may well be everybody.
+        if 2 * kinds >= len(words) > (0 if names else 1):
+            raise table.problem(
+                f"is the column {brief(table.names[i])} the commodity?",
+                as_role("commodity", table.names[i], "if so"),
+                as_role("commodity", None, "if every row counts all agents"),
+            )
+
+
+def without_totals(counts: list[Count], names: Sequence[Hashable] | None) -> list[Count]:
+    """A class that is always the sum of others is no class.
+
+    The sum of all the others counts everybody. The sum of some says nothing new, and is left out.
+    """
+    everybody, subtotals = _sums(counts, names)
+    pooled = {(count.place, count.when) for count in counts if count.commodity is None}
+    kept = []
+    for count in counts:
+        if count.commodity is None:
+            kept.append(count)
+        elif count.commodity in everybody:
+            kept += [] if (count.place, count.when) in pooled else [replace(count, commodity=None)]
+        elif count.commodity not in subtotals:
+            if names is not None and count.commodity not in names:
+                unknown = f"unknown commodity {brief(count.commodity)}."
+                raise count.error(f"{unknown} The commodities are {listing(names)}.")
+            kept.append(count)
+    return kept
+
+
+def _sums(counts: list[Count], names: Sequence[Hashable] | None) -> tuple[set[Any], set[Any]]:
+    """Return the classes that are the sum of all the others, and those that are of some."""
+    classes = list(dict.fromkeys(c.commodity for c in counts if c.commodity is not None))
+    if not 3 <= len(classes) <= _MOST_CLASSES:
+        return set(), set()
+    rows: dict[Any, Floats] = defaultdict(lambda: np.full(len(classes), np.nan))
+    for count in counts:
+        if count.commodity is not None and count.value is not None:
+            rows[count.place, count.when][classes.index(count.commodity)] = count.value
+    values = np.array(list(rows.values())).reshape(-1, len(classes))
+    everybody, subtotals = set(), set()
+    for k, name in enumerate(classes):
+        is_class = name in (names or PROFILES) or VEHICLE.fullmatch(plain(name))
+        if is_class or not (parts := _parts(values, k)):
+            continue
+        said = f"{brief(name)} is the sum of {listing([classes[i] for i in parts])} in every row"
+        # Classes in fixed shares, such as 50, 30 and 20, add up by chance, and so does one of many
+        # subsets. Rows in other proportions rule that out. One row will do for a last class.
+        known = values[(values[:, k] > 0) & ~np.isnan(values[:, parts]).any(axis=1)]
+        mixes = len(np.unique(np.round(known[:, parts] / known[:, [k]], 6), axis=0))
+        of_all, last = len(parts) == len(classes) - 1, k == len(classes) - 1
+        if of_all and (mixes > 1 or (last and len(known) == 1) or names is not None):
+            warn(f"{said}, so it is read as a count of all agents.")
+            everybody.add(name)
+        elif mixes >= len(classes) - 1 or TOTAL.fullmatch(plain(name)):
+            warn(f"{said}, so it is left out.")
+            subtotals.add(name)
+        elif of_all or last:
+            warn(f"{said}, but is read as one more class. Leave out its rows if it is a total.")
+    return everybody, subtotals
+
+
+def _parts(values: Floats, total: int) -> list[int]:
+    """Return the most columns that add up to the column `total` wherever all are known."""
+    others = np.array([i for i in range(values.shape[1]) if i != total])
+    rows = values[values[:, total] > 0]
+    subsets = (np.arange(2 ** len(others))[:, None] >> np.arange(len(others))) & 1
+    subsets = subsets[subsets.sum(axis=1) > 1]
+    shown = np.zeros(len(subsets), dtype=bool)
+    for row in rows[:1000]:
+        known = subsets @ np.isnan(row[others]) == 0
+        equal = np.isclose(subsets @ np.nan_to_num(row[others]), row[total], rtol=1e-9, atol=0)
+        shown = (shown | known)[equal | ~known]
+        subsets = subsets[equal | ~known]
+    # With a part that is always 0, a class would be the "sum" of its twin.
+    subsets = subsets[shown & (subsets @ (np.nansum(rows[:, others], axis=0) > 0) > 1)]
+    return others[max(subsets, key=sum) == 1].tolist() if len(subsets) else []
+
+
+# Rows of one place
+
+
+def merge(counts: list[Count], options: Options) -> list[Count]:
+    """Join the counts of one place, time and commodity, as `duplicates` says."""
+    groups = defaultdict(list)
+    spelled = {c: folded(c) if isinstance(c, str) else c for c in {c.commodity for c in counts}}
+    for count in counts:
+        groups[count.place, spelled[count.commodity], count.when].append(count)
+    if len(groups) == len(counts):
+        return counts
+    told: dict[str, None] = {}
+    lanes: dict[Any, int] = defaultdict(int)
+    keeps_apart, whole_roads = cache(_keeps_apart), set()
+    for key, group in groups.items():
+        table, differing = group[0].table, _differing(group)
+        wrong_sum = options.duplicates == "sum" and any(keeps_apart(table, i) for i in differing)
+        if group[1:] and (options.duplicates == "raise" or wrong_sum):
+            raise _duplicate(group, differing)
+        told |= dict.fromkeys(str(table.names[i]) for i in differing)
+        # A row for the total of the lanes stands for them.
+        totals = [
+            c for c in group for i in differing if TOTAL.fullmatch(plain(table.columns[i][c.row]))
+        ]
+        groups[key] = totals[:1] or group
+        whole_roads |= {key} if totals else set()
+        lanes[key[:2]] = max(lanes[key[:2]], len(groups[key]))
+    if told:
+        choose = passing("where", {next(iter(told)): "VALUE"}, "if they are of different times")
+        agree = passing("ignore", list(told), "if that is right")
+        warn(Message(f"Rows that differ in {listing(list(told))} were merged.", choose, agree))
+    merged, partial = [], []
+    for key, group in groups.items():
+        merged.append(_join(group, options.duplicates))
+        if options.duplicates == "sum" and len(group) < lanes[key[:2]] and key not in whole_roads:
+            merged[-1] = replace(merged[-1], value=None, sd=None)
+            partial.append(group[0].table.row_name(group[0].row))
+    if partial:
+        warn(
+            f"At the time of {listing(partial, quote=False)}, the place has fewer rows than at "
+            "other times. A lane may be missing, so their sum is taken as unobserved."
+        )
+    return merged
+
+
+def _differing(group: list[Count]) -> list[int]:
+    """Return the columns that tell apart the rows of a group, if they are of one table."""
+    table = group[0].table
+    if len(group) == 1 or any(count.table is not table for count in group):
+        return []
+    roles = ["station"] if table.at_points else ["station", "direction"]
+    columns = [*table.unread, *(table.roles[role] for role in roles if role in table.roles)]
+    return [i for i in columns if len({table.columns[i][count.row] for count in group}) > 1]
+
+
+def _keeps_apart(table: Table, column: int) -> bool:
+    """Say whether a column is a time or a direction, across which counts do not add up."""
+    return column == table.roles.get("direction") or time_kind(table, column) is not None
+
+
+def _duplicate(group: list[Count], differing: list[int]) -> InputError:
+    """Name the columns that differ, and advise merging only where none is a time or a direction."""
+    first, second = group[:2]
+    table = first.table
+    advice = [
+        passing("duplicates", "sum", "if they are separate lanes"),
+        passing("duplicates", "mean", "if they saw the same traffic"),
+    ]
+    cause = ""
+    if differing:
+        cause = f" They differ in {listing([table.names[i] for i in differing])}."
+        apart = [i for i in differing if _keeps_apart(table, i)]
+        column = min(apart or differing, key=lambda i: len(table.values(i)))
+        name, value = str(table.names[column]), table.columns[column][first.row]
+        roles = "commodity or heading" if table.at_points else "commodity"
+        advice = [
+            passing("where", {name: value}, "to read only some rows"),
+            as_role("date", name, f"if it tells days apart, or name it as the time, {roles}"),
+            *advice * (not apart),
+        ]
+    elif not table.at_points:
+        cause, advice = " Add them up if they are parts of one count, or delete one.", []
+    if table.at_points and all(count.table is table for count in group):
+        rows = table.row_names(count.row for count in group)
+        said = f"the counts of {rows} all fall on edge {brief(first.place)}."
+        return table.problem(said, cause, *advice)
+    other = f"{table.name}, " * (second.table is not table) + table.row_name(first.row)
+    said = f"a duplicate of {other}, which counts {brief(first.place)} for the same time."
+    return second.error(said, cause, *advice)
+
+
+def _join(group: list[Count], duplicates: str) -> Count:
+    """A sum with an unobserved part is unobserved. Errors are taken to be independent."""
+    if len(group) == 1:
+        return group[0]
+    if len({count.unit for count in group}) > 1:
+        raise group[1].error("this row is merged with one in another unit.")
+    seen = [count for count in group if count.value is not None]
+    value, sd = None, None
+    if seen and (duplicates == "mean" or len(seen) == len(group)):
+        parts = len(seen) if duplicates == "mean" else 1
+        value = math.fsum(count.value or 0.0 for count in seen) / parts
+        deviations = [count.sd for count in seen if count.sd is not None]
+        if 0 < len(deviations) < len(seen):
+            rows = listing([count.table.row_name(count.row) for count in group], quote=False)
+            raise InputError(f"The counts of {rows} share an edge. Give all or none an sd.")
+        sd = math.hypot(*deviations) / parts if deviations else None
+    return replace(group[0], value=value, sd=sd, distance=max(c.distance for c in group))
+
+
+# Rows of different places
+
+
+def check_times(table: Table, times: list[Any], options: Options, seconds: float | None) -> None:
+    """Refuse rows that are taken for one time, though a column that looks like a time differs."""
+    kinds = {i: kind for i in table.unread if (kind := time_kind(table, i))}
+    for i in () if options.is_of_one_time else _varying(table, enumerate(times), list(kinds)):
+        name, values = str(table.names[i]), table.values(i)
+        said = f"the rows differ in {name!r}, which is not read as a time."
+        advice = [passing("where", {name: values[-1]}, "to read the rows of one time")]
+        ignore = passing("ignore", name, "if the rows may be taken together all the same")
+        if any(isinstance(when, Steps) for when in times):
+            table.warn(said, *advice, ignore)
+            continue
+        if options.step is not None or options.interval is not None:
+            given = Argument("interval" if options.step is None else "step")
+            advice.append(Advice("Leave out ", given, " to read its times."))
+        if not seconds:
+            apart = as_role("date" if kinds[i] == "label" else "time", name, "to snap_counts")
+            advice += [TO_STEPS, BY_PERIOD, Advice(apart.text, key="python")]
+        raise table.problem(said, *advice, ignore)
+
+
+def warn_of_unread(table: Table, counts: list[Count], options: Options) -> None:
+    """Name the columns that sort rows of one time into a few kinds, as a day or an hour would.
+
+    A table that has steps has said when each row is for.
+    """
+    if options.is_of_one_time or any(isinstance(count.when, Steps) for count in counts[:1]):
+        return
+    doubtful = [i for i in table.unread if _is_category(table, i)]
+    if found := _varying(table, ((count.row, count.when) for count in counts), doubtful):
+        names = [str(table.names[i]) for i in found]
+        table.warn(
+            f"the rows differ in {listing(names)}, which is not read, and are taken together.",
+            passing("where", {names[0]: table.values(found[0])[0]}, "to read only some"),
+            passing("ignore", names, "if that is right"),
+        )
+
+
+def _is_category(table: Table, column: int) -> bool:
+    """It has no more words than a year has months, or numbers that may be weeks or times of day."""
+    name, values = plain(table.names[column]), table.values(column)
+    if _DESCRIPTION.search(name) or VEHICLE.search(name) or name.startswith("unnamed"):
+        return False
+    texts = [as_text(cell) for cell in values[:100] if not is_missing(cell)]
+    if not all(map(readings, texts)):
+        return len(values) <= 12
+    round_times = all((c := read_clock(text, True)) and (c.start or 0) % 900 == 0 for text in texts)
+    return round_times or all(text.isdecimal() and int(text) <= 53 for text in texts)
+
+
+def _varying(table: Table, rows: Iterable[tuple[int, Any]], columns: list[int]) -> list[int]:
+    """Return the columns in which two rows of one time differ. `rows` has each with its time."""
+    timed, found = list(rows) if columns else [], []
+    for i in columns:
+        first: dict[Any, Any] = {}
+        cells = ((table.columns[i][row], when) for row, when in timed)
+        if any(cell is not None and first.setdefault(when, cell) != cell for cell, when in cells):
+            found.append(i)
+    return found
