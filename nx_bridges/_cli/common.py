@@ -18,7 +18,9 @@ def read_networks(args: Namespace, paths: Sequence[Path]) -> list[nx.Graph]:
     """Check the outputs' names, and return the graphs with what the options say of them."""
     for path in paths:
         path.stat()
-    check_files(args.output, [*(file for path in paths for file in network_files(path)), *args.counts])
+    check_files(
+        args.output, [*(file for path in paths for file in network_files(path)), *args.counts]
+    )
     graphs = {path: read_network(path) for path in dict.fromkeys(paths)}
     for G in graphs.values():
         G.graph.update(given(args, "time_unit", "length_unit"))

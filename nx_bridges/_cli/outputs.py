@@ -25,6 +25,7 @@ from .._files.atomic import check_target, replacing
 from .._graph.scan import Scan
 from .._networks import WRITERS
 from .._optional import require
+from .._results.write import check_names
 from .._values import whole
 from ..plot._canvas import Canvas
 from . import options
@@ -161,6 +162,8 @@ def _check_quantity(output: Output, extent: Extent) -> None:
 def _check_graph(output: Output, G: nx.Graph, extent: Extent, by_step: bool) -> None:
     """A result adds only numbers under new names, so the graph without it is a fair trial."""
     check_text(extent.commodities, xml=output.suffix != ".json")
+    if by_step:
+        check_names(extent.commodities, extent.steps, bool(extent.places["lot"]))
     items, times = len(G) + G.number_of_edges(), extent.steps if by_step else len(extent.periods)
     check_memory(items * times * (1 + len(extent.commodities)))
     with tempfile.TemporaryDirectory() as folder:

@@ -16,9 +16,7 @@ from .._errors import ConvergenceError, InfeasibleError, InputError
 from .._optional import require
 from .arguments import DEMO_FOLDER, parser
 from .common import printable
-from .old_rules import reworded
 from .solve import solve
-from .traffic import traffic
 from .wording import Wording
 
 FAILED, BAD_INPUT, INFEASIBLE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 4, 130
@@ -33,8 +31,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _console(wording):
             if args.command == "demo":
                 _demo(args)
-            elif args.command == "traffic":
-                traffic(args)
             else:
                 solve(args, wording)
             sys.stdout.flush()
@@ -72,10 +68,10 @@ def _demo(args: Namespace) -> None:
 
 def _explained(error: Exception, wording: Wording) -> tuple[int, str]:
     if isinstance(error, InputError):
-        return BAD_INPUT, reworded(wording.of(error))
+        return BAD_INPUT, wording.of(error)
     if isinstance(error, InfeasibleError | ConvergenceError):
         status = INFEASIBLE if isinstance(error, InfeasibleError) else NOT_CONVERGED
-        return status, reworded(wording.of(error))
+        return status, wording.of(error)
     if isinstance(error, OSError):
         where = f"{error.filename}: " if error.filename else ""
         return BAD_INPUT if where else FAILED, f"{where}{error.strerror or error}."
@@ -95,7 +91,7 @@ def _console(wording: Wording) -> Iterator[None]:
     """Warnings take one line, any name can be printed, and a kill leaves no draft behind."""
 
     def warn(message: Any, *_: Any, **__: Any) -> None:
-        _say(f"warning: {reworded(wording.of(message))}")
+        _say(f"warning: {wording.of(message)}")
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -12,10 +12,11 @@ from .._graph.scan import Scan, scan_of
 from .._observations.passages import Passages
 from .._observations.snapshot import Snapshot
 from .._observations.total import Total
+from .._results.flows import contents
 from .._results.result import Result
 from .._roads.prior import road_prior
-from .._roads.vehicles import PROFILES, positive
-from .._values import number, whole
+from .._roads.vehicles import PROFILES
+from .._values import number, positive, whole
 from . import common, counts, outputs
 from .arguments import SOURCES
 from .options import given
@@ -30,7 +31,7 @@ Counts = Sequence[Snapshot | Passages]
 
 
 def solve(args: Namespace, wording: Wording) -> None:
-    """Read, check, solve, write and report. Whatever can be checked is, before the solver starts."""
+    """Read, check, solve, write and report. All checks come before the solver starts."""
     _check_options(args)
     networks = _alike(common.read_networks(args, [args.network, *(args.then or ())]))
     G = scan_of(networks).graph if args.then else networks[0]
@@ -69,7 +70,7 @@ def solve(args: Namespace, wording: Wording) -> None:
         result.write(G, "steps" if args.by_step else "summary")
     outputs.write_all(args, G, result)
     if not args.quiet:
-        common.print_summary(args, G, notes, list(_solved(args, result)), _fit_report(result))
+        common.print_summary(args, G, notes, list(_solved(result)), _fit_report(result))
 
 
 def _check_options(args: Namespace) -> None:
@@ -249,17 +250,13 @@ def _time_doubts(args: Namespace, observed: Counts) -> Iterator[str]:
 # The summary.
 
 
-def _solved(args: Namespace, result: Result) -> Iterator[str]:
-    who = f" of {listing(result.commodities, 4, quote=False)}" if result.commodities else ""
-    yield (
-        f"{result.population:,.10g} agents{who} on {len(result.states):,} {result.agents}, "
-        f"{result.steps:,} steps{', with parking' if result.parking_states else ''}"
-    )
+def _solved(result: Result) -> Iterator[str]:
+    yield contents(result).describe()
     yield (
         f"converged in {common.many(result.sweeps, 'sweep')}, residual {result.residual:.0e}, "
         f"KL {result.kl:.4g} nats per agent"
     )
-    if getattr(args, "cost", None) is not None:
+    if result.cost is not None:
         yield f"total cost {result.cost:,.10g}, {result.cost / result.population:,.6g} per agent"
 
 

@@ -18,7 +18,8 @@ _SENTENCES = {
     "length_unit": "Pass --length-unit m, km, ft or mi.",
     "clock_times": "Pass --road SECONDS to turn times into steps, or use nx-bridges traffic.",
     "sd": "If the counts may be wrong, add an sd column or pass --sd.",
-    "total": "To set it, pass --total.",
+    "total": "To fix the number of agents, use --total.",
+    "steady": "For counts of an hour or a day on streets, use nx-bridges traffic.",
 }
 """The advice that takes other words here, and not just other options, by its key."""
 

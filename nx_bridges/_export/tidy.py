@@ -10,16 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.arrays import Floats
-from .._core.chain import STEADY
 from .._errors import InputError, brief
 from .._graph.layout import Layout, Parked
 from .._observations.sum import Sum
 from .._prior.memory import memory_limit
 from .._results.flows import Flows, contents
+from .._results.solved import Solved
 from .._values import choice
 
 QUANTITIES = ("flow", "marginal", "turns", "waiting", "parking", "creation", "parked", "fit")
-QUANTITIES += ("validation",)
 AT_A_STEP = ("marginal", "parked")
 """These count agents at a step. The rest count events between two steps."""
 IN_TIME = (*AT_A_STEP, "waiting")
@@ -47,16 +46,18 @@ class Tidy(NamedTuple):
 
 def tidy(result: Any, what: str, by_step: bool | None, by_commodity: bool, zeros: bool) -> Tidy:
     """Return one row for each period, time, commodity and place, in that order."""
-    if isinstance(result, Mapping) and result and all(isinstance(r, Flows) for r in result.values()):
+    if (
+        isinstance(result, Mapping)
+        and result
+        and all(isinstance(r, Flows) for r in result.values())
+    ):
         return _stacked({p: tidy(r, what, by_step, by_commodity, zeros) for p, r in result.items()})
     if not isinstance(result, Flows):
         raise InputError(f"result must be what solve or simulate returns, not {brief(result)}.")
     if choice(what, "what", QUANTITIES) == "fit":
         return _fit(result)
-    if what == "validation":
-        return _validation(result)
     by_step = what in AT_A_STEP if by_step is None else choice(by_step, "by_step", (True, False))
-    if contents(result).chain.steps == STEADY and (by_step or what in IN_TIME):
+    if contents(result).is_steady and (by_step or what in IN_TIME):
         asked = f"what={what!r}" if what in IN_TIME else "by_step=True"
         raise InputError(f"Steady flows have no steps, which {asked} needs.")
     return _quantity(result, what, bool(by_step), by_commodity, zeros)
@@ -105,15 +106,15 @@ def _quantity(result: Flows, what: str, by_step: bool, by_commodity: bool, zeros
     columns: Columns = {name: per_place(cells) for name, cells in where.items()}
     if at_step and by_step:
         columns["step"] = per_run([t for t, _ in runs])
-    elif not at_step and steps != STEADY:
+    elif not at_step and not of.is_steady:
         columns["start"] = per_run([t or 0 for t, _ in runs])
         columns["stop"] = per_run([steps if t is None else t + 1 for t, _ in runs])
     if names != (None,):
         columns["commodity"] = per_run([name for _, name in runs])
     columns["flow" if what == "turns" else what] = kept(values.tolist())
     if what == "flow" and not by_step:
-        for name, extra in of.extra.items():
-            columns[name] = per_place(extra.tolist())
+        for name, extra in of.extra.items():  # these are of all commodities together
+            columns[f"total_{name}" if len(names) > 1 else name] = per_place(extra.tolist())
     return Tidy(columns, per_place(places))
 
 
@@ -130,23 +131,22 @@ def _values(result: Flows, what: str, t: int | None, commodity: Hashable) -> Flo
     of = contents(result)
     if what == "parked":
         return of.on_states(t, commodity)[len(of.layout.states) :]
-    times = {} if of.chain.steps == STEADY else {"t": t}
-    return getattr(result.arrays, what)(**times, commodity=commodity)
+    return getattr(result.arrays, what)(t, commodity)
 
 
-def _fit(result: Any) -> Tidy:
+def _fit(result: Flows) -> Tidy:
     of = contents(result)
-    if of.problem is None:
+    if not isinstance(result, Solved):
         raise InputError('A simulation has no counts to fit: what="fit" needs the result of solve.')
     rows = list(result.fit())
     places = [
         Place("none", None)
         if row.kind == "Total"
-        else _counted(of.layout, row.key, moves=row.kind == "Passages" or row.stop is not None)
+        else _counted(of.layout, row.key, moves=row.kind == "Passages")
         for row in rows
     ]
     columns: Columns = {"kind": [row.kind for row in rows], **_place_columns(of.layout, places)}
-    if of.chain.steps != STEADY:
+    if not of.is_steady:
         columns["step"] = [r.start if r.stop is None and r.kind != "Total" else None for r in rows]
         columns["start"] = [None if row.stop is None else row.start for row in rows]
         columns["stop"] = [row.stop for row in rows]
@@ -154,10 +154,6 @@ def _fit(result: Any) -> Tidy:
     for name in ("count", "sd", "fitted", "residual", "geh"):
         columns[name] = [getattr(row, name) for row in rows]
     return Tidy(columns, places)
-
-
-def _validation(result: Flows) -> Tidy:
-    raise NotImplementedError
 
 
 def _counted(layout: Layout, key: Any, *, moves: bool) -> Place:

@@ -1,3 +1,0 @@
-"""Moved to `graphs`."""
-
-from .graphs import check_ids_as_text as check_ids_as_text
