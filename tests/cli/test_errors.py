@@ -6,7 +6,6 @@ import pytest
 
 from nx_bridges import _solve
 from nx_bridges._cli import outputs
-from nx_bridges._cli.old_rules import reworded
 
 SOLVE = "solve net.graphml counts.csv"
 PYTHON = re.compile(
@@ -126,13 +125,3 @@ def test_a_failure_in_one_output_changes_none(run, monkeypatch, error, status, m
     refused(run(f"{SOLVE} --complete -o a.csv -o b.png"), status, message)
     assert Path("a.csv").read_text() == "old"
     assert sorted(os.listdir()) == ["a.csv", "counts.csv", "net.graphml"]
-
-
-def test_the_graph_is_called_the_network():
-    assert reworded("Every road of G is closed.") == "Every road of the network is closed."
-    assert reworded("G is a line graph.") == "The network is a line graph."
-
-
-def test_names_are_not_reworded():
-    message = "runs/steps=3/tol.csv, row 2: the network has no node 'max_sweeps'."
-    assert reworded(message) == message
