@@ -17,6 +17,7 @@ _SENTENCES = {
     "time_unit": "Pass --time-unit s, min or h.",
     "length_unit": "Pass --length-unit m, km, ft or mi.",
     "clock_times": "Pass --road SECONDS to turn times into steps, or use nx-bridges traffic.",
+    "parking": "If agents can park or enter, pass --population with --parking and --creation.",
     "sd": "If the counts may be wrong, add an sd column or pass --sd.",
     "total": "To fix the number of agents, use --total.",
     "steady": "For counts of an hour or a day on streets, use nx-bridges traffic.",
