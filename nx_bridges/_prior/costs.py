@@ -114,10 +114,8 @@ def _on_line_graph(scan: Scan, cost: Any, temperature: float, reader: Reader) ->
             )
         return edge_costs(edges, cost, reader)
 
-    if isinstance(cost, str) and not (names := _attribute_names(cost, reader)).isdisjoint(
-        turns.names
-    ):
-        by_move = edge_costs(_own_or_entered(turns, edges, scan.head, names), cost, reader)
+    if isinstance(cost, str) and _attribute_names(cost, reader) & turns.names:
+        by_move = edge_costs(_own_or_entered(turns, edges, scan.head, cost), cost, reader)
     elif of_turns:
         by_move = edge_costs(turns, cost, reader)
     else:
@@ -125,14 +123,14 @@ def _on_line_graph(scan: Scan, cost: Any, temperature: float, reader: Reader) ->
     return Costs(by_move, by_edge, temperature)
 
 
-def _own_or_entered(turns: Items, edges: Items, entered: Ints, names: set[str]) -> Items:
-    """Return the turns, where one without any of `names` has the attributes of its second edge."""
+def _own_or_entered(turns: Items, edges: Items, entered: Ints, cost: str) -> Items:
+    """Return the turns, where one without the attribute `cost` also has its second edge's."""
     data = [
-        edges.data[j] if names.isdisjoint(own) else own
+        own if cost in own else edges.data[j] | own
         for own, j in zip(turns.data, entered.tolist(), strict=True)
     ]
     steps = zip(turns.by_step, edges.by_step, strict=True)
-    items = replace(turns, data=data, by_step=[_own_or_entered(*s, entered, names) for s in steps])
+    items = replace(turns, data=data, by_step=[_own_or_entered(*s, entered, cost) for s in steps])
     items.names = turns.names | edges.names
     return items
 

@@ -146,7 +146,7 @@ def _columns(
         else:
             yield _Column("nodes", kind, of.by_node(flows, kind))
     if t is None and commodity is None:
-        for name, values in getattr(of, "extra", {}).items():
+        for name, values in of.extra.items():
             yield _Column("states" if layout.on_edges else "moves", name, values)
     if by_step and _has_policy(of.commodities.named, commodity, t, steps):
         yield from _policy_columns(of, of.policy(t, commodity), flows, on_nodes)

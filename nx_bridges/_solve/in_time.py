@@ -25,7 +25,7 @@ def solve(
     steps: int,
     *,
     commodities: Iterable[Hashable] | Mapping[Any, float] | None = None,
-    observations: Iterable[Observation] = (),
+    observations: Iterable[Observation] | Mapping[str, Observation] = (),
     agents: str = "nodes",
     population: float | None = None,
     weight: Source = WEIGHT,
@@ -67,7 +67,7 @@ def solve(
     commodities : names, ``{name: share}`` or Trips, optional
         The kinds of agent, and their prior shares in any unit. `Total` pins their sizes.
     observations : list of Snapshot, Passages, Total and Capacity
-        Whatever else is known.
+        Whatever else is known. As ``{name: observation}``, reports and errors use those names.
     agents : {"nodes", "edges"}
         What a state is: a node, or an edge ``(u, v)`` or ``(u, v, key)``.
     population : number, optional

@@ -6,10 +6,12 @@ from typing import Any
 import networkx as nx
 
 from .._core.chain import STEADY
+from .._errors import listing
 from .._observations.base import Observation
 from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source, plain_signature
 from .._prior.compiled import CompiledPrior, compile_prior
 from .._problem.problem import problem_of
+from .._results.display import as_html
 from .._results.result import Result
 from .._values import whole
 from .run import MAX_SWEEPS, Options, run
@@ -96,17 +98,31 @@ class Model:
             f"{'steady' if chain.steps == STEADY else f'{chain.steps:,} steps'}>"
         )
 
+    def _repr_html_(self) -> str:
+        prior = self._prior
+        layout, steps = prior.layout, prior.chain.steps
+        facts = [
+            ("states", f"{len(layout.states):,} {'edges' if layout.on_edges else 'nodes'}"),
+            ("moves", f"{len(layout.move_src):,}"),
+            ("steps", "steady" if steps == STEADY else f"{steps:,}"),
+            ("commodities", listing(prior.commodities.named, quote=False) or "one"),
+        ]
+        if prior.population is not None:
+            facts.append(("population", f"{prior.population:,.10g}"))
+        return as_html("Model", facts)
+
     @property
     def states(self) -> list[Any]:
         """The states on the network. Counts may be given as an array in this order."""
         return list(self._prior.layout.states)
 
+    @plain_signature
     def solve(
         self,
         initial: Any = None,
         final: Any = None,
         *,
-        observations: Iterable[Observation] = (),
+        observations: Iterable[Observation] | Mapping[str, Observation] = (),
         population: float | None = None,
         level: float | None = None,
         method: str = "auto",
@@ -116,9 +132,32 @@ class Model:
         progress: bool = False,
         threads: int | None = None,
     ) -> Result:
-        """Return the most likely flow under these counts. The parameters are as for `solve`.
+        """Return the most likely flow under these counts.
 
-        `population` replaces the model's for this solve. It cannot turn parking on.
+        Parameters
+        ----------
+        initial, final, observations
+            As for `solve`. A steady model takes only `observations`.
+        population : number, optional
+            Replaces the model's for this solve. It cannot turn parking on.
+        level : number, optional
+            For a steady model, the trips that the prior expects. By default it is fitted.
+        method, tol, max_sweeps, warm_start, progress, threads
+            As for `solve`.
+
+        Returns
+        -------
+        Result
+            Or a `SteadyResult`, from a steady model.
+
+        Examples
+        --------
+        >>> model = nxb.Model(nx.path_graph(3), 1)
+        >>> round(model.solve([0, 8, 0]).flow()[1, 2])
+        4
+        >>> steady = nxb.Model(nx.DiGraph([(0, 1)]), creation={0: 1}, parking={1: 1})
+        >>> round(steady.solve(level=30).flow()[0, 1])
+        30
         """
         options = Options.checked(method, tol, max_sweeps, progress, threads)
         problem = problem_of(self._prior, initial, final, observations, population, level)

@@ -10,15 +10,6 @@ import numpy as np
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges._results.flows import contents
-
-
-def total_cost(result):
-    """The sum of cost times flow over the chain's arcs, as the layout has them."""
-    of = contents(result)
-    cost = np.broadcast_to(of.layout.cost, (of.chain.commodities, result.steps, len(of.chain.src)))
-    cells = itertools.product(enumerate(of.commodities.names), range(result.steps))
-    return sum(cost[k, t] @ of.on_arcs(t, name) for (k, name), t in cells)
 
 
 def two_routes(*costs, name="weight"):
@@ -44,7 +35,7 @@ def test_two_routes_split_by_boltzmanns_law(costs, temperature):
     G = two_routes(*costs)
     result = nxb.solve(G, {"s": 1}, {"t": 1}, 2, cost="weight", temperature=temperature)
     assert result.marginal(1)["a"] == pytest.approx(share, abs=1e-9)
-    assert total_cost(result) == pytest.approx(share * a + (1 - share) * b)
+    assert result.cost == pytest.approx(share * a + (1 - share) * b)
 
 
 def snapshots(seed, kind=nx.DiGraph):
@@ -88,7 +79,7 @@ def test_a_temporal_network_with_commodities_against_its_listed_paths(kind):
     for (k, (flows, _, _)), t in itertools.product(truth.items(), range(3)):
         found = result.flow(t, k)
         assert found == pytest.approx({edge: flows[t, edge] for edge in found})
-    assert total_cost(result) == pytest.approx(sum(paid for *_, paid in truth.values()))
+    assert result.cost == pytest.approx(sum(paid for *_, paid in truth.values()))
 
 
 def test_the_coupling_is_pots():
@@ -119,7 +110,7 @@ def test_cold_transport_is_the_minimum_cost_flow_of_the_time_expanded_graph(limi
     limits = [nxb.Capacity(limit)] if limit else []
     keywords = {"cost": "weight", "temperature": 0.05, "stay": 1, "observations": limits}
     result = nxb.solve(graphs, initial, final, 4, **keywords)
-    assert total_cost(result) == pytest.approx(nx.min_cost_flow_cost(expanded), abs=1e-3)
+    assert result.cost == pytest.approx(nx.min_cost_flow_cost(expanded), abs=1e-3)
 
 
 @pytest.mark.parametrize("way", ["nodes", "edges", "line graph", "line graph with costs"])
@@ -138,7 +129,7 @@ def test_a_trip_pays_for_every_edge_its_first_included(way, name):
     result = nxb.solve(G, None, None, 4, commodities=trips, agents=agents, cost=cost)
     dear = 10 / (1 + exp(1))
     assert result.flow()["s", "a"] == pytest.approx(dear)
-    assert total_cost(result) == pytest.approx(30 + dear)
+    assert result.cost == pytest.approx(30 + dear)
 
 
 @pytest.mark.parametrize("kind", [nx.Graph, nx.MultiDiGraph])
@@ -160,6 +151,11 @@ def test_a_turn_may_have_its_own_cost():
     L = nxb.line_graph(nx.DiGraph([(0, 1, {"c": 9}), (1, 2, {"c": 1}), (1, 3, {"c": 1})]))
     L.edges[(0, 1), (1, 3)]["c"] = 2
     assert nxb.solve(L, {(0, 1): 1 + exp(1)}, None, 1, cost="c").flow()[1, 3] == pytest.approx(1)
+    L.edges[(0, 1), (1, 2)]["c_bus"] = 2
+    result = nxb.solve(L, {(0, 1): 1}, None, 1, cost="c", commodities=["car", "bus"])
+    assert [result.transition(0, k)[0, 1][1, 3] for k in ("car", "bus")] == pytest.approx(
+        [1 / (1 + exp(1)), 0.5]
+    )
 
 
 def test_simulated_agents_follow_the_costs():
@@ -226,7 +222,7 @@ def test_likely_mistakes_give_a_warning_and_plain_use_none():
     with pytest.warns(UserWarning, match=r"1 of 4 edges have no 'length'.*\('b', 't'\)"):
         solve(gap, cost="length")
     with warnings.catch_warnings(action="error"):
-        assert total_cost(solve(nx.path_graph("sat"), cost="weight")) == pytest.approx(2)
+        assert solve(nx.path_graph("sat"), cost="weight").cost == pytest.approx(2)
         solve(two_routes(1, 3, 2, 1), cost="weight", weight="weight", normalize=True)
 
 

@@ -100,3 +100,8 @@ def test_an_error_names_its_keyword_as_data():
     with pytest.raises(nxb.InputError) as caught:
         nxb.Model(nx.path_graph(2), 1, max_memory="much")
     assert message_of(caught.value).parts[0] == Argument("max_memory")
+
+
+def test_a_model_shows_in_a_notebook_with_its_names_escaped():
+    page = nxb.Model(nx.path_graph(3), 2, commodities=["<b>car"])._repr_html_()
+    assert "3 nodes" in page and "&lt;b&gt;car" in page

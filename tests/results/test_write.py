@@ -8,7 +8,7 @@ import networkx as nx
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges._results import write
+from nx_bridges._results import flows, write
 
 KINDS = {"commodities": ["car", "truck"]}
 
@@ -186,3 +186,23 @@ def test_names_that_would_clash_are_refused_before_the_solve(name):
         nxb.solve(
             town(), {0: 9}, {2: 9}, 2, population=9, commodities=[name], write="steps", max_sweeps=1
         )
+
+
+@pytest.mark.parametrize("between", [lambda G: G, through(nx.write_gexf, nx.read_gexf)])
+@pytest.mark.parametrize("agents", ["nodes", "edges"])
+def test_steady_results_and_results_in_time_replace_each_other(agents, between):
+    def names(G):
+        dicts = (d for *_, d in (*G.nodes(data=True), *G.edges(data=True)))
+        return {a.removeprefix("bridge_") for d in dicts for a in d if a.startswith("bridge_")}
+
+    solve(G := town(), write="steps", **KINDS)
+    G = between(G)
+    result = nxb.solve_steady(G, [], agents=agents, level=10, write=False)
+    flows.contents(result).extra["flow_low"] = result.arrays.flow() / 2
+    result.write(G, "steps")
+    policy = {"transition", "parking_rate", "creation_rate"}
+    assert names(G) == {"flow", "flow_low", "parking", "creation"} | policy
+    assert G.edges[1, 2]["bridge_flow_low"] == pytest.approx(result.flow()[1, 2] / 2)
+    assert G.edges[1, 2]["bridge_transition"] == pytest.approx(0.9 / 2)
+    solve(G := between(G))
+    assert names(G) == {"flow", "marginal", "parking", "creation"}
