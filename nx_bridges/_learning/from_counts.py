@@ -14,10 +14,11 @@ from .._errors import ConvergenceError, InfeasibleError, InputError, brief, list
 from .._prior.attributes import START, STAY, WEIGHT, Source
 from .._prior.commodities import read_commodities
 from .._prior.trips import Trips
-from .._problem.problem import as_keywords
+from .._problem.problem import as_keywords, problem_of
 from .._results.flows import contents
 from .._results.result import Result
-from .._solve.model import Model
+from .._solve.model import Model, prior_of
+from .._solve.run import MAX_SWEEPS, Options, run
 from .._values import choice, is_mapping, number, whole
 from .prior import Choices, Prior
 from .shrinkage import read_strength
@@ -244,7 +245,11 @@ class _Learner:
 
     def _solve(self, values: Values, before: _Round | None) -> _Round:
         """The expectation step: solve every interval under these probabilities."""
-        model, choices = Model(self.prior.write(values), **self.model), self.prior.choices
+        compiled = prior_of(Model(self.prior.write(values), **self.model))
+        options, choices = (
+            Options.checked("auto", 1e-9, MAX_SWEEPS, False, None),
+            self.prior.choices,
+        )
         counts = {role: np.zeros(choices[role].values.shape) for role in choices}
         objective = self.strength * sum(
             float(rel_entr(choices[role].values, own)[self._commodities].sum())
@@ -253,7 +258,9 @@ class _Learner:
         results = []
         for i, interval in enumerate(self.intervals):
             try:
-                result = model.solve(**interval, warm_start=before.results[i] if before else None)
+                problem = problem_of(compiled, **interval)
+                # What looks unintended in the counts is said once, not in every round.
+                result = run(problem, options, before and before.results[i], doubt=not before)
             except (InputError, InfeasibleError, ConvergenceError) as error:
                 error.args = (Message(f"counts[{i}]: ", message_of(error)),)
                 raise

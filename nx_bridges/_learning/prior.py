@@ -11,7 +11,7 @@ from .._core.arrays import Floats, Ints, group_softmax, group_sum, log
 from .._errors import InputError
 from .._graph.layout import Layout
 from .._graph.scan import Items, Scan
-from .._prior.attributes import START, STAY, WEIGHT, Reader, Source
+from .._prior.attributes import START, STAY, WEIGHT, Reader, Source, attribute_name, store
 from .._prior.line_graph import line_graph
 from .._values import choice, unquoted
 
@@ -97,10 +97,8 @@ class Prior:
             elif role in learned:
                 scaled = learned[role] * np.minimum(self.choices[role].totals(values), _LIMITS.max)
                 values = np.where(values > 0, np.maximum(scaled, _LIMITS.tiny), 0.0)
-            for name, row in zip(self.names, values.tolist(), strict=True):
-                key = role if name is None else f"{role}_{name}"
-                for data, value in zip(items.data, row, strict=True):
-                    data[key] = value
+            for name, row in zip(self.names, values, strict=True):
+                store(items.data, attribute_name(role, name), row)
         return self.graph
 
 

@@ -1,10 +1,8 @@
 """Maps, charts and animations. They need the ``plot`` extra, but importing this does not."""
 
 from .._results.prior_flows import prior_flows
-from ._animate import animate
 from ._charts import fit_plot, moving_share
-from ._maps import count_map, difference_map, flow_map
-from ._panels import panels
+from ._maps import animate, count_map, difference_map, flow_map, panels
 
 __all__ = [
     "animate",

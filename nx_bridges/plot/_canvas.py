@@ -2,24 +2,32 @@
 
 from typing import TYPE_CHECKING, Any
 
-import networkx as nx
 import numpy as np
 
+from .._advice import Argument, Message
+from .._core.arrays import Floats, group_sum
 from .._errors import InputError, brief
 from .._values import choice, number
 from ._figures import FAINT, INK, PLAIN, matplotlib, room
+from ._labels import Label, half_size, place_labels
 from ._layers import Layer
+from ._network import MOST_TO_TELL_APART, Network
 from ._scale import Scale
-from ._streets import Streets
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 OSM_CREDIT = "© OpenStreetMap contributors"
-_BACKING = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
-_MOST_LABELS = 40
+_BACKING = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}
+_MOST_NAMES = 40
+"""Up to this many nodes, all are named. Of more, only the `_HEAVIEST`."""
+_HEAVIEST = 12
+_ROOM_FOR_NAMES = 22
+"""The points that the usual edge must have to hold a name at each end, and still be seen."""
+_LARGE = 300
+"""From this many edges on, a picture gets a larger page and a ramp of colours."""
 _MOST_COVER = 0.1
-"""The share of the square around a map that its lanes may cover."""
+"""The share of the square around a map that its lines may cover. More runs into a blot."""
 _STYLE = "pos, vmax, max_width, color, side, labels, title, legend and credit"
 
 
@@ -28,7 +36,7 @@ class Canvas:
 
     def __init__(
         self,
-        G: nx.Graph,
+        G: Any,
         *,
         pos: Any = None,
         vmax: float | None = None,
@@ -41,24 +49,29 @@ class Canvas:
         credit: bool | str = False,
         **unknown: Any,
     ) -> None:
-        for name in unknown:
-            raise InputError(f"Unknown keyword {name!r}. A map's style is set by {_STYLE}.")
+        if unknown:
+            raise InputError(f"Unknown keyword {min(unknown)!r}. A map's style is set by {_STYLE}.")
         colors = matplotlib("colors")
         if color is not None and not colors.is_color_like(color):
-            raise InputError(f"color must be a matplotlib colour, not {brief(color)}.")
+            problem = f" must be a matplotlib colour, not {brief(color)}."
+            raise InputError(Message(Argument("color"), problem))
         if labels is not None:
             choice(labels, "labels", (True, False))
-        self._vmax, self._width = _positive(vmax, "vmax"), _positive(max_width, "max_width")
+        self._vmax = None if vmax is None else number(vmax, "vmax")
+        self._width = None if max_width is None else number(max_width, "max_width")
+        if 0 in (self._vmax, self._width):
+            name = "vmax" if self._vmax == 0 else "max_width"
+            raise InputError(Message(Argument(name), " must be above 0."))
         self._color, self._labels = color, labels
         self.title, self._legend = title, legend
         self._credit = credit if isinstance(credit, str) else OSM_CREDIT * bool(credit)
         keeps_right = choice(side, "side", ("right", "left")) == "right"
-        self.streets = Streets(G, pos, 1 if keeps_right else -1)
-        self.is_large = len(self.streets.lines) >= 300
+        self.network = Network(G, pos, 1 if keeps_right else -1)
+        self.is_large = len(self.network.sizes) >= _LARGE
 
     def size(self, inches: float) -> tuple[float, float]:
         """Return a map's size with room for a title. It covers about a square of `inches`."""
-        shape = np.maximum(self.streets.extent / self.streets.extent.max(), 0.3)
+        shape = np.maximum(self.network.extent / self.network.extent.max(), 0.3)
         width, height = inches * shape * min(shape.prod() ** -0.5, 1.3 if shape[1] < 1 else 1.1)
         return float(width), float(height) + 0.3
 
@@ -68,101 +81,132 @@ class Canvas:
         return max(width, 6.0), height + 0.5
 
     def fit(self, ax: "Axes", layers: list[Layer]) -> None:
-        """Choose the scale for these layers, on axes of this size."""
-        streets = self.streets
-        points = room(ax)
-        zoom = (points / streets.extent).min()
-        spacing = zoom * streets.spacing
+        """Choose the scale for these layers, on axes of this size. Lengths are in points."""
+        network, on_edges, points = self.network, layers[0].on_edges, room(ax)
+        zoom = (points / network.extent).min()
+        spacing = zoom * network.spacing
+
+        # Widths: a seventh of the usual edge, within what looks right on such axes.
         widest = np.clip(0.14 * spacing, np.clip(points.max() / 100, 2.5, 5), 9)
-        self._scale = Scale(layers, self._vmax, self._width or float(widest))
+        ramp = self.is_large and len(network.points) > MOST_TO_TELL_APART
+        self._scale = scale = Scale(layers, self._vmax, self._width or float(widest), ramp)
         if self._width is None:
-            self._scale.widest /= max(1.0, *(self._crowding(layer, zoom) for layer in layers))
-        self._street_width = float(np.clip(spacing / 12, 0.2, 0.7))
-        self._sparse = len(streets.points) <= _MOST_LABELS
-        self._named = self._sparse and spacing > 22 if self._labels is None else self._labels
+            scale.widest /= max(1.0, *(self._crowding(layer, zoom) for layer in layers))
+        self._outline_width = float(np.clip(spacing / 12, 0.3, 0.8))
+
+        # Nodes: rings around short names, or dots. The junctions of a town get neither.
+        nodes = network.scan.nodes
+        distinct = len(nodes) <= (_MOST_NAMES if network.is_map else MOST_TO_TELL_APART)
         self._font = float(np.clip(spacing / 7, 5.5, 9))
-        short = self._named and all(len(str(node)) <= 2 for node in streets.scan.nodes)
-        self._ringed = short and layers[0].on_edges
-        self._radius = 0.85 * self._font if self._ringed else 1.5 * self._sparse
-        self._lift = np.full(len(streets.points), 0.0 if self._ringed else 0.6 * self._font + 4)
-        overhang = max(self._scale.widest * (1.3 if layers[0].on_edges else 1.75), self._radius + 1)
-        if not layers[0].on_edges:  # a label clears its node's largest disc
-            discs = self._scale.widths(np.max([abs(x.values) for x in layers], axis=0))
-            self._lift += np.maximum(discs / 2 - 3, 0)
+        if self._labels is not None:
+            self._named = len(nodes) if self._labels else 0
+        elif len(nodes) <= _MOST_NAMES and spacing > _ROOM_FOR_NAMES:
+            self._named = len(nodes)
+        else:
+            self._named = _HEAVIEST if distinct and not network.is_map else 0
+        self._ringed = (
+            on_edges and self._named == len(nodes) and all(len(str(node)) <= 2 for node in nodes)
+        )
+        self._radius = 0.85 * self._font if self._ringed else 1.5 * distinct
+
+        # The margin that lines, discs and names need depends on the size of the axes.
+        overhang = max(scale.widest * (1.3 if on_edges else 1.75), self._radius + 1)
         if self._named and not self._ringed:
-            overhang = max(overhang, self._lift.max() + self._font)
-        # Widths are in points, so the margin that they need depends on the size of the axes.
-        inner = (np.maximum(points - 2 * overhang, points / 2) / streets.extent).min()
-        self._margin = overhang / inner / np.array([1, streets.aspect])
+            overhang += self._font
+        self._zoom = (np.maximum(points - 2 * overhang, points / 2) / network.extent).min()
+        self._margin = overhang / self._zoom / network.square
 
     def _crowding(self, layer: Layer, zoom: float) -> float:
         """Return how many times too wide the layer would be drawn, at `zoom` points per unit."""
-        streets, shown = self.streets, self._scale.shown(layer.values)
+        network, shown = self.network, self._scale.shown(layer.values)
         widths = self._scale.widths(layer.values[shown])
         if layer.on_edges:
-            cover = (widths * streets.lengths[shown]).sum() / (zoom * streets.extent.max() ** 2)
+            cover = (widths * network.lengths[shown]).sum() / (zoom * network.extent.max() ** 2)
             return min(float(cover) / _MOST_COVER, 3.0)
-        usual = np.sqrt((widths**2).sum() / len(streets.points))
-        return float(usual / max(0.6 * zoom * streets.spacing, 2.0))
+        usual = np.sqrt((widths**2).sum() / len(network.points))
+        # In an embedding, a node has others much nearer than its neighbours in the graph.
+        apart = min(network.spacing, 1.5 * network.extent.max() / np.sqrt(len(network.points)))
+        return float(usual / max(0.6 * zoom * apart, 2.0))
 
     def background(self, ax: "Axes") -> None:
-        """Draw the bare network."""
-        streets = self.streets
-        ax.plot(*streets.outline.T, color=FAINT, lw=self._street_width, zorder=1, snap=False)
-        (left, bottom), (right, top) = streets.low - self._margin, streets.high + self._margin
-        ax.set(xlim=(left, right), ylim=(bottom, top), aspect=streets.aspect)
+        """Set up the axes, and draw the nodes."""
+        network = self.network
+        (left, bottom), (right, top) = network.low - self._margin, network.high + self._margin
+        ax.set(xlim=(left, right), ylim=(bottom, top), aspect=network.aspect)
         ax.set_axis_off()
         if self._radius:
             rim = INK if self._ringed else "#999999"
             style: Any = {"c": "white", "edgecolors": rim, "linewidths": 0.6, "zorder": 3}
-            ax.scatter(streets.points[:, 0], streets.points[:, 1], (2 * self._radius) ** 2, **style)
-        if not self._named:
-            return
-        for node, point, lift in zip(streets.scan.nodes, streets.points, self._lift, strict=True):
-            ax.annotate(
-                str(node),
-                point,
-                (0, lift),
-                textcoords="offset points",
-                ha="center",
-                va="center_baseline",
-                color=INK,
-                fontsize=self._font,
-                bbox=None if self._ringed else _BACKING,
-                zorder=4,
-                **PLAIN,
-            )
+            ax.scatter(network.points[:, 0], network.points[:, 1], (2 * self._radius) ** 2, **style)
 
-    def draw(self, ax: "Axes", layer: Layer) -> Any:
-        """Draw the values, the largest on top, and return their artist."""
-        from ._lanes import Lanes
+    def draw(self, ax: "Axes", layer: Layer) -> list[Any]:
+        """Draw the edges, the values with the largest on top, and names. Return their artists."""
+        from ._arrows import Arrows
 
-        scale, streets = self._scale, self.streets
+        scale, network = self._scale, self.network
+        faint: Any = {"color": FAINT, "lw": self._outline_width, "zorder": 1, "snap": False}
+        (outline,) = ax.plot(*network.outline(layer.step).T, **faint)
         order = scale.shown(layer.values)
         widths = scale.widths(layer.values[order])
         colors = scale.colors(layer.values[order], self._tone(layer.color))
+        size = len(network.points)
+        radii, fills = np.full(size, self._radius), np.ones((size, 3))
+        artist: Any
         if layer.on_edges:
-            lines = [streets.lines[i] for i in order]
             clearance = self._radius and self._radius + 1.5
-            lanes = Lanes(
-                lines, widths, colors, streets.side, clearance, min(0.4, scale.widest / 16)
-            )
-            return ax.add_collection(lanes, autolim=False)
-        x, y = streets.points[order[::-1]].T  # a large disc would hide a small one
-        return ax.scatter(
-            x,
-            y,
-            widths[::-1] ** 2,
-            colors[::-1],
-            edgecolors="white",
-            linewidths=(widths[::-1] / 30).tolist(),
-            zorder=3.5,
+            gap = min(0.4, scale.widest / 16)
+            artist = Arrows(*network.lines(order), widths, colors, network.side, clearance, gap)
+            ax.add_collection(artist, autolim=False)
+            ends = np.append(network.scan.tail[order], network.scan.head[order])
+            weights = group_sum(np.tile(abs(layer.values[order]), 2), ends, size)
+        else:
+            x, y = network.points[order].T
+            # A white rim parts discs that overlap, but the rims of a crowd would wash it out.
+            rim = widths / 30 if len(order) <= MOST_TO_TELL_APART else 0
+            rims: Any = {"edgecolors": "white", "linewidths": rim}
+            artist = ax.scatter(x, y, widths**2, colors, zorder=3.5, **rims)
+            radii[order], fills[order] = np.maximum(widths / 2, self._radius), colors
+            weights = group_sum(abs(layer.values[order]), order, size)
+        names = [
+            self._name(ax, label, fills[label.node], weights[label.node] > 0)
+            for label in self._placed(weights, radii)[::-1]
+        ]
+        return [outline, artist, *names]
+
+    def _placed(self, weights: Floats, radii: Floats) -> list[Label]:
+        """Choose the nodes to name, the heaviest first, and the places of their names."""
+        network, everyone = self.network, self._named == len(weights)
+        order = np.argsort(-weights, kind="stable")[: self._named]
+        if not everyone:
+            order = order[weights[order] > 0]
+        if self._ringed or len(weights) > MOST_TO_TELL_APART:  # the latter are read by zooming in
+            return [Label(node, np.zeros(2), self._ringed) for node in order]
+        halves = [half_size(str(network.scan.nodes[node]), self._font) for node in order]
+        points = network.points * network.square * self._zoom
+        return list(place_labels(points, radii, order, halves, insist=everyone))
+
+    def _name(self, ax: "Axes", label: Label, fill: Floats, used: bool) -> Any:
+        """Print a name: white on a dark disc, and grey where the node holds nothing."""
+        ink = INK if used or self._ringed else "#888888"
+        return ax.annotate(
+            str(self.network.scan.nodes[label.node]),
+            self.network.points[label.node],
+            tuple(label.offset),
+            textcoords="offset points",
+            ha="center",
+            va="center_baseline",
+            color="white" if label.inside and fill.mean() < 0.62 else ink,
+            fontsize=self._font,
+            bbox=None if label.inside else _BACKING,
+            zorder=4,
+            **PLAIN,
         )
 
     def legend(self, owner: Any, layer: Layer, grey: bool = False, **place: Any) -> None:
         """Explain the scale, in `grey` where it stands for several colours."""
         if self._legend:
             unit = self._legend if isinstance(self._legend, str) else layer.unit
+            unit += " (sums shared out)" * layer.has_sums
             self._scale.legend(owner, unit, self._tone(INK if grey else layer.color), **place)
 
     def credit(self, ax: "Axes") -> None:
@@ -173,8 +217,8 @@ class Canvas:
                 1, 0, self._credit, fontsize=7, color="#555555", bbox=_BACKING, **corner, **PLAIN
             )
 
-    def map(self, ax: "Axes", layer: Layer) -> Any:
-        """Draw a whole map on the scale that `fit` chose, and return the values' artist."""
+    def map(self, ax: "Axes", layer: Layer) -> list[Any]:
+        """Draw a whole map on the scale that `fit` chose, and return what `draw` does."""
         self.background(ax)
         self.legend(ax, layer, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=0.2)
         self.credit(ax)
@@ -184,9 +228,3 @@ class Canvas:
 
     def _tone(self, default: str) -> Any:
         return default if self._color is None else self._color
-
-
-def _positive(value: Any, place: str) -> float | None:
-    if value is not None and not number(value, place):
-        raise InputError(f"{place} must be above 0.")
-    return None if value is None else float(value)

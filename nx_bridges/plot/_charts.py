@@ -7,28 +7,38 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.arrays import Floats
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Floats, group_sum
 from .._errors import InputError, brief, listing
 from .._graph.layout import locate
-from .._results.fit import geh
-from .._results.flows import Flows, contents
-from .._results.result import Result
-from .._values import choice, is_mapping
+from .._observations.sum import unpacked
+from .._results.fit import geh, geh_can_fail
+from .._results.flows import Flows, FlowsInTime, contents
+from .._results.solved import Solved
+from .._values import choice
 from ._figures import INK, PALETTE, PLAIN, add_legend, axes_for, color_of
-from ._layers import UNITS, checked, chosen_commodities, read_flows, read_mapping
+from ._layers import (
+    UNITS,
+    check_comparable,
+    checked,
+    chosen_commodities,
+    no_steps,
+    read_values,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GOOD_GEH = 5
+"""The limit that traffic modellers set for a count that fits."""
 _MARKERS = "osD^vPX<>"
 
-Points = dict[str, list[tuple[float, float, float]]]
-"""Observed value, fitted value and GEH, by the legend's label."""
+Points = dict[str, list[tuple[float, float, float, bool]]]
+"""Observed value, fitted value, residual, and whether it is a limit, by the legend's label."""
 
 
 def fit_plot(
-    result: Flows,
+    result: Any,
     observed: Any = None,
     *,
     quantity: str = "flow",
@@ -40,21 +50,28 @@ def fit_plot(
 ) -> "Axes":
     """Plot fitted against observed counts, with the band where GEH is under 5.
 
+    GEH is a yardstick for whole agents. Where the counts are too small to miss it, as probabilities
+    are, there is no band, and the title gives the relative L1 error:
+    ``sum |fitted - count| / sum count``.
+
     Parameters
     ----------
-    result : Result
-        With `observed`, a Simulation or prior flows will also do.
-    observed : mapping, Simulation or Result, optional
-        Counts that the solve did not see, or the truth. By default, the rows of ``result.fit()``.
+    result : result
+        In time or steady. With `observed`, a Simulation, prior flows or a mapping of estimates
+        will also do.
+    observed : mapping, Simulation or result, optional
+        Counts that the solve did not see, or the truth. A key may be a `Sum`. By default, the rows
+        of ``result.fit()``, where exact counts lie on the diagonal and capacities on or under it.
     quantity : {"flow", "counts"}
         Whether `observed` holds passages, or agents in each state.
     t, commodity : optional
         Which step and commodity `observed` holds, as for `flow_map` and `count_map`.
     log : bool
-        Use logarithmic axes, which are linear from 0 to 1.
+        Use logarithmic axes, which are linear from 0 to 1, or for probabilities to the smallest.
     title : str, optional
         By default, the number of counts and the share inside the band.
     ax : matplotlib axes, optional
+        By default, those of a new figure.
 
     Returns
     -------
@@ -70,42 +87,61 @@ def fit_plot(
     """
     choice(quantity, "quantity", tuple(UNITS))
     if observed is not None:
-        points = _compared(checked(result), observed, quantity, t, commodity)
-    elif not isinstance(result, Result):
-        raise InputError(f"Only a Result has fitted counts. Pass observed= with {brief(result)}.")
+        points = _compared(result, observed, quantity, t, commodity)
+    elif not isinstance(result, Solved):
+        advice = Advice("Pass ", Argument("observed", asked=True), f" with {brief(result)}.")
+        raise InputError(Message("Only a Result has fitted counts.", advice))
     elif t is not None or commodity is not None:
-        raise InputError("t and commodity say what observed holds. Pass observed=, or neither.")
+        given = Argument("commodity" if t is None else "t")
+        advice = Advice("Pass ", Argument("observed", asked=True), " too.")
+        raise InputError(Message(given, " says what other counts to compare with hold.", advice))
     else:
         points = _fitted(result)
     if not any(points.values()):
         raise InputError("There are no observed counts to plot.")
+    counts, fitted, residuals, is_limit = np.array(
+        [p for group in points.values() for p in group]
+    ).T
+    largest = float(max(counts.max(), fitted.max())) or 1.0
+    whole_agents = geh_can_fail(counts + residuals, counts)
+
+    # The points, a colour for each observation.
     ax = axes_for(ax, (5.5, 5.5))
-    every = np.array([point for group in points.values() for point in group])
-    top = (float(every[:, :2].max()) or 1.0) * (1.5 if log else 1.05)
-    many = len(every) > 500
+    many = len(counts) > 500
     entries: list[tuple[Any, str]] = []
     for (label, group), color, marker in zip(points.items(), cycle(PALETTE), cycle(_MARKERS)):
-        x, y, _ = np.array(group).T
+        x, y, *_ = np.array(group).T
         look: dict[str, Any] = {"ls": "", "marker": marker, "color": color, "mew": 0}
         (dots,) = ax.plot(x, y, ms=3.5 if many else 6, alpha=0.5 if many else 0.75, **look)
-        dots.set(rasterized=len(every) > 5000, zorder=3)
+        dots.set(rasterized=len(counts) > 5000, zorder=3)
         entries.append((dots, label))
-    x = np.union1d(np.linspace(0, top, 200), np.geomspace(top * 1e-6, top, 200))
-    band = ax.fill_between(x, *_geh_band(x), color="#e8e8e8", linewidth=0, zorder=0)
+
+    # What a good fit would be.
+    top = largest * (1.5 if log else 1.05)
     (equal,) = ax.plot([0, top], [0, top], color=INK, lw=0.8)
-    entries += [(equal, "fitted = observed"), (band, f"GEH under {_GOOD_GEH}")]
+    entries.append((equal, "fitted = observed"))
+    if whole_agents:
+        grid = np.union1d(np.linspace(0, top, 200), np.geomspace(top * 1e-6, top, 200))
+        band = ax.fill_between(grid, *_geh_band(grid), color="#e8e8e8", linewidth=0, zorder=0)
+        entries.append((band, f"GEH under {_GOOD_GEH}"))
+        good = np.mean(geh(counts + residuals, counts) < _GOOD_GEH)
+        # Rounded down, so that 100% means all.
+        verdict = f"{np.floor(1000 * good + 1e-9) / 1000:.1%} with GEH under {_GOOD_GEH}"
+    else:
+        missed, total = abs(residuals).sum(), counts[is_limit == 0].sum()
+        verdict = f"relative L1 error {missed / total:.1%}" if total else f"off by {missed:.3g}"
     add_legend(ax, entries, loc="upper left")
+
+    linear = 1.0 if whole_agents else max(counts[counts > 0].min(initial=largest), 1e-9 * largest)
     if log:
-        ax.set_xscale("symlog", linthresh=1, linscale=0.5)
-        ax.set_yscale("symlog", linthresh=1, linscale=0.5)
-    span = (-0.1 if log else -0.02 * top), top
+        ax.set_xscale("symlog", linthresh=linear, linscale=0.5)
+        ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
+    span = (-0.1 * linear if log else -0.02 * top), top
     ax.set(xlim=span, ylim=span, xlabel="Observed", ylabel="Fitted", box_aspect=1)
-    good = np.floor(1000 * np.sum(every[:, 2] < _GOOD_GEH) / len(every)) / 1000
-    count = f"{len(every):,} count{'s' * (len(every) > 1)}"
-    return _finish(ax, title, f"{count}, {good:.1%} with GEH under {_GOOD_GEH}")
+    return _finish(ax, title, f"{len(counts):,} count{'s' * (len(counts) > 1)}, {verdict}")
 
 
-def _fitted(result: Result) -> Points:
+def _fitted(result: Solved) -> Points:
     """Group the counts by observation, or by kind where there are too many to tell apart."""
     rows, points = list(result.fit()), defaultdict(list)
     few = len({row.observation for row in rows}) <= len(PALETTE)
@@ -116,27 +152,22 @@ def _fitted(result: Result) -> Points:
             listed = row.observation.startswith("observations")
             label = f"{row.kind}, {row.observation}" if listed else row.observation
         label += " (upper limits)" * (row.kind == "Capacity")
-        points[label].append((row.count, row.fitted, row.geh))
+        points[label].append((row.count, row.fitted, row.residual, row.kind == "Capacity"))
     return points
 
 
-def _compared(result: Flows, observed: Any, quantity: str, t: Any, commodity: Hashable) -> Points:
-    keys, fitted = read_flows(result, quantity, t, commodity)
-    if isinstance(observed, Flows):
-        if t is None and observed.steps != result.steps:
-            raise InputError(
-                f"The result has {result.steps} steps and observed {observed.steps}. Choose a t."
-            )
-        counted, counts = read_flows(observed, quantity, t, commodity)
-    elif is_mapping(observed):
-        counted, counts = read_mapping(observed, "observed")
-    else:
-        raise InputError(f"observed must be a mapping or a Simulation, not {brief(observed)}.")
+def _compared(result: Any, observed: Any, quantity: str, t: Any, commodity: Hashable) -> Points:
+    """Pair each observed count with the result's own, or with the total of a sum's places."""
+    check_comparable(result, observed, "observed", t)
+    keys, values = read_values(result, quantity, t, commodity, "result")
+    if not isinstance(observed, Flows):  # a mapping holds just the step and commodity named
+        t = commodity = None
+    counted, counts = read_values(observed, quantity, t, commodity, "observed")
     position = {key: i for i, key in enumerate(keys)}
-    fitted = fitted[
-        locate(counted, position, "observed", "edge" if quantity == "flow" else "state")
-    ]
-    return {UNITS[quantity]: list(zip(counts, fitted, geh(fitted, counts), strict=True))}
+    places, owner = unpacked(counted)
+    found = locate(places, position, "observed", "edge" if quantity == "flow" else "state")
+    fitted = group_sum(values[found], owner, len(counted))
+    return {UNITS[quantity]: [(c, f, f - c, False) for c, f in zip(counts, fitted, strict=True)]}
 
 
 def _geh_band(counts: Floats) -> tuple[Floats, Floats]:
@@ -158,11 +189,14 @@ def moving_share(
     Parameters
     ----------
     result : Result or Simulation
+        A steady result has no steps, and is refused.
     commodities : name or list of names, optional
         None in the list stands for their sum. By default all, or their sum if there are over
         eight. One without agents has no line.
     title : str, optional
+        In place of the usual one.
     ax : matplotlib axes, optional
+        By default, those of a new figure.
 
     Returns
     -------
@@ -175,7 +209,10 @@ def moving_share(
     >>> nxb.plot.moving_share(result).lines[0].get_ydata()[[0, 2]].round().tolist()
     [80.0, 20.0]
     """
-    names = chosen_commodities(checked(result), commodities, len(PALETTE))
+    result = checked(result)
+    if not isinstance(result, FlowsInTime):
+        raise no_steps("moving_share")
+    names = chosen_commodities(result, commodities, len(PALETTE))
     steps = range(result.steps + 1)
     totals = {None: sum(result.totals.values()), **result.totals}
     present = [name for name in names if totals[name] > 0]

@@ -1,32 +1,39 @@
-"""The numbers that a map shows, matched to the graph."""
+"""The numbers that a picture shows: read from a result or a mapping, and matched to the graph."""
 
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Floats
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Floats, Ints
 from .._errors import InputError, brief
 from .._graph.layout import Parked, locate
-from .._results.flows import Flows, contents
+from .._observations.sum import Sum, unpacked
+from .._results.flows import Flows, FlowsInTime, contents
 from .._values import choice, is_mapping, numbers, whole
 from ._figures import ALL_COLOR, color_of
-from ._streets import Streets
+from ._network import Network
 
 UNITS = {"flow": "passages", "counts": "agents"}
 
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """One value for each of the graph's edges, or for each of its nodes."""
+    """One value for each of the graph's edges, or for each of its nodes.
+
+    `step` is None for a whole period. With `has_sums`, some values are shares of a `Sum`.
+    """
 
     values: Floats
     on_edges: bool
     unit: str
     title: str = ""
     color: str = ALL_COLOR
+    step: int | None = None
     signed: bool = False
+    has_sums: bool = False
 
     @property
     def largest(self) -> float:
@@ -34,42 +41,97 @@ class Layer:
 
 
 def read_layer(
-    streets: Streets, source: Any, quantity: str, t: Any, commodity: Hashable, place: str = "result"
+    network: Network,
+    source: Any,
+    quantity: str,
+    t: Any,
+    commodity: Hashable,
+    place: str = "result",
+    like: Layer | None = None,
 ) -> Layer:
-    """Return the flow or the counts of a result, a simulation or a mapping."""
+    """Return the flow or the counts of a result, a simulation or a mapping.
+
+    The places of a `Sum` share its count equally, or as they share the layer `like`.
+    """
     unit = UNITS[choice(quantity, "quantity", tuple(UNITS))]
+    keys, counts = read_values(source, quantity, t, commodity, place)
+    step = None if t is None else int(t)
     if isinstance(source, Flows):
-        keys, values = read_flows(source, quantity, t, commodity)
+        place, graphs = f"The {place} does not fit this graph", len(network.scan.by_step)
+        if isinstance(source, FlowsInTime) and graphs not in (0, source.steps):
+            raise InputError(
+                f"{place}: it has {source.steps} steps, but the list has {graphs} graphs."
+            )
         on_edges = quantity == "flow" or source.agents == "edges"
-        look = heading(source, quantity, t, commodity), color_of(source, commodity)
-        place = f"The {place} does not fit this graph"
-    elif is_mapping(source):
+        values, find = _blank(network, on_edges, place)
+        values[find(keys)] = counts
+        title = _heading(source, quantity, step, commodity)
+        return Layer(values, on_edges, unit, title, color_of(source, commodity), step)
+
+    places = unpacked(keys)[0]
+    any_node = any(one in network.scan.position for one in places)
+    on_edges = quantity == "flow" or (not any_node and all(isinstance(p, tuple) for p in places))
+    values, find = _blank(network, on_edges, place)
+    is_sum = np.array([isinstance(key, Sum) for key in keys], dtype=bool)
+    single = find([key for key in keys if not isinstance(key, Sum)])
+    values[single] = counts[~is_sum]
+    sums = [(find(keys[i].places), float(counts[i])) for i in np.flatnonzero(is_sum)]
+    _share_out(sums, values, single, like.values if like and like.on_edges == on_edges else None)
+    return Layer(values, on_edges, unit, has_sums=bool(sums))
+
+
+def _blank(network: Network, on_edges: bool, place: str) -> tuple[Floats, Callable[..., Ints]]:
+    """Return a zero for each edge or node, and a function that finds their positions."""
+    position = network.edge_position if on_edges else network.scan.position
+    kind = "edge" if on_edges else "node"
+    return np.zeros(len(position)), lambda keys: locate(keys, position, place, kind)
+
+
+def _share_out(
+    sums: list[tuple[Ints, float]], values: Floats, counted: Ints, pattern: Floats | None
+) -> None:
+    """Give what is left of each sum to its places without a value, the smallest sums first.
+
+    The widths of a street's two directions then add up to its two-way count.
+    """
+    known = np.zeros(len(values), dtype=bool)
+    known[counted] = True
+    for places, count in sorted(sums, key=lambda pair: len(pair[0])):
+        rest = places[~known[places]]
+        shares = np.ones(len(rest)) if pattern is None or not pattern[rest].any() else pattern[rest]
+        values[rest] = max(count - values[places].sum(), 0) * shares / shares.sum()
+        known[rest] = True
+
+
+def read_values(
+    source: Any, quantity: str, t: Any, commodity: Hashable, place: str
+) -> tuple[list[Any], Floats]:
+    """Return keys and values. Without a step, flows are summed and counts are averaged."""
+    if is_mapping(source):
         if t is not None or commodity is not None:
-            raise InputError(f"{place} is a plain mapping, which has no t or commodity to choose.")
-        keys, values = read_mapping(source, place)
-        any_node = any(key in streets.scan.position for key in keys)
-        on_edges = quantity == "flow" or (not any_node and all(isinstance(k, tuple) for k in keys))
-        look = "", ALL_COLOR
-    else:
+            which = Argument("commodity" if t is None else "t")
+            raise InputError(Message(f"{place} is a plain mapping, which has no ", which, "."))
+        return _read_mapping(source, place)
+    if not isinstance(source, Flows):
         raise InputError(
             f"{place} must be a Result, a Simulation or a mapping, not {brief(source)}."
         )
-    position = streets.edge_position if on_edges else streets.scan.position
-    spread = np.zeros(len(position))
-    spread[locate(keys, position, place, "edge" if on_edges else "node")] = values
-    return Layer(spread, on_edges, unit, *look)
-
-
-def read_flows(
-    flows: Flows, quantity: str, t: Any, commodity: Hashable
-) -> tuple[list[Any], Floats]:
-    """Return keys and values. Without a step, flows are summed and counts are averaged."""
+    if t is not None and not isinstance(source, FlowsInTime):
+        raise no_steps(Argument("t"))
     if quantity == "flow":
-        return flows.edges, flows.arrays.flow(t, commodity)
-    return flows.states, flows.arrays.marginal(t, commodity) / (flows.steps + 1 if t is None else 1)
+        return source.edges, source.arrays.flow(t, commodity)
+    if not isinstance(source, FlowsInTime):
+        raise InputError(
+            Message(
+                "A steady result says how many agents pass, not how many are there at once.",
+                Advice("Draw its flow, with flow_map.", key="python"),
+            )
+        )
+    steps = source.steps + 1 if t is None else 1
+    return source.states, source.arrays.marginal(t, commodity) / steps
 
 
-def read_mapping(mapping: Any, place: str) -> tuple[list[Any], Floats]:
+def _read_mapping(mapping: Any, place: str) -> tuple[list[Any], Floats]:
     """Return the keys and values that are on the network."""
     pairs = [(key, value) for key, value in mapping.items() if not isinstance(key, Parked)]
     keys, seen = [key for key, _ in pairs], set()
@@ -80,31 +142,101 @@ def read_mapping(mapping: Any, place: str) -> tuple[list[Any], Floats]:
     return keys, numbers([v for _, v in pairs], lambda i: f"{place}: the count of {brief(keys[i])}")
 
 
-def heading(flows: Flows, quantity: str, t: Any, commodity: Hashable) -> str:
+def _heading(flows: Flows, quantity: str, t: int | None, commodity: Hashable) -> str:
     """Say who and when."""
-    if t is None:
+    if not isinstance(flows, FlowsInTime):
+        when = "steady flow"
+    elif t is None:
         when = f"{'mean of steps' if quantity == 'counts' else 'steps'} 0 to {flows.steps}"
     else:
-        when = f"step {int(t)}" + (f" to {int(t) + 1}" if quantity == "flow" else "")
+        when = f"step {t}" + (f" to {t + 1}" if quantity == "flow" else "")
     return when.capitalize() if commodity is None else f"{commodity}, {when}"
 
 
+# Time, or the lack of it
+
+
+def no_steps(asked: str | Argument) -> InputError:
+    """Return the error for asking a steady result about time."""
+    return InputError(
+        Message(
+            "A steady result has no steps, so ",
+            asked,
+            " has no meaning for it.",
+            Advice("flow_map draws the whole period.", key="python"),
+        )
+    )
+
+
+def check_comparable(result: Any, other: Any, name: str, t: Any) -> None:
+    """Refuse to compare the totals of periods that differ."""
+    if not (isinstance(result, Flows) and isinstance(other, Flows)):
+        return
+    ours, theirs = contents(result), contents(other)
+    if ours.is_steady != theirs.is_steady:
+        raise InputError(
+            Message(
+                f"Of the result and {name}, only one is steady, so their periods may differ.",
+                Advice("If they do not, pass the .flow() of one of them.", key="python"),
+            )
+        )
+    if t is None and ours.chain.steps != theirs.chain.steps:
+        problem = f"The result has {ours.chain.steps} steps and {name} {theirs.chain.steps}."
+        raise InputError(Message(problem, Advice("Choose a ", Argument("t"), ".")))
+
+
 def checked(result: Any) -> Flows:
-    """Return `result` if it has steps and commodities to draw."""
+    """Return `result` if it has commodities to draw."""
     if not isinstance(result, Flows):
         raise InputError(f"result must be a Result or a Simulation, not {brief(result)}.")
     return result
 
 
-def chosen_steps(flows: Flows, quantity: str, steps: Any, most: int | None = None) -> list[int]:
-    """Return the user's `steps`, or else at most `most` that are evenly spread."""
-    last = flows.steps - (choice(quantity, "quantity", tuple(UNITS)) == "flow")
-    if steps is None:
-        return np.linspace(0, last, min(most or last + 1, last + 1)).round().astype(int).tolist()
-    listed = list(steps) if isinstance(steps, Iterable) and not isinstance(steps, str) else []
-    if not listed:
-        raise InputError(f"steps must list the steps to draw, as [0, {last}], not {brief(steps)}.")
-    return [whole(t, "Each of steps", 0, last) for t in listed]
+class Moment(NamedTuple):
+    """A step of a result, or with `t` None the whole of it, which may be a named period."""
+
+    flows: Flows
+    t: int | None = None
+    period: str | None = None
+
+
+class Series:
+    """What panels and animations run through: a result's steps, or ``{period: result}``."""
+
+    def __init__(self, result: Any, quantity: str | None) -> None:
+        given = dict(result.items()) if is_mapping(result) else {}
+        self.periods = given if all(isinstance(one, Flows) for one in given.values()) else {}
+        self.first = checked(next(iter(self.periods.values()), result))
+        self.is_steady = contents(self.first).is_steady
+        usual = "flow" if self.is_steady else "counts"
+        self._quantity = choice(usual if quantity is None else quantity, "quantity", tuple(UNITS))
+
+    def moments(self, steps: Any, most: int | None = None) -> list[Moment]:
+        """Return every period, or the user's `steps`, or at most `most` that are evenly spread."""
+        if self.periods and steps is not None:
+            problem = " chooses among the steps of one result. Of periods, pass those to draw."
+            raise InputError(Message(Argument("steps"), problem))
+        if self.periods:
+            return [Moment(flows, None, str(name)) for name, flows in self.periods.items()]
+        if self.is_steady and steps is not None:
+            raise no_steps(Argument("steps"))
+        if self.is_steady:
+            return [Moment(self.first)]
+        last = contents(self.first).chain.steps - (self._quantity == "flow")
+        if steps is None:
+            steps = np.linspace(0, last, min(most or last + 1, last + 1)).round()
+        listed = list(steps) if isinstance(steps, Iterable) and not isinstance(steps, str) else []
+        if not listed:
+            problem = f" must list the steps to draw, as [0, {last}], not {brief(steps)}."
+            raise InputError(Message(Argument("steps"), problem))
+        return [Moment(self.first, whole(t, "Each of steps", 0, last)) for t in listed]
+
+    def layer(self, network: Network, moment: Moment, commodity: Hashable) -> Layer:
+        layer = read_layer(network, moment.flows, self._quantity, moment.t, commodity)
+        if moment.period is None:
+            return layer
+        who = "" if commodity is None else f"{commodity}, "
+        return replace(layer, title=who + moment.period)
 
 
 def chosen_commodities(flows: Flows, commodities: Any, most: int) -> list[Hashable]:
@@ -116,7 +248,8 @@ def chosen_commodities(flows: Flows, commodities: Any, most: int) -> list[Hashab
         commodities = [commodities]
     names = list(commodities)
     if not names:
-        raise InputError("commodities is empty. Name at least one, or pass None.")
+        problem = " is empty. Name at least one, or pass None."
+        raise InputError(Message(Argument("commodities"), problem))
     for name in names:
         contents(flows).commodities.select(name, "commodities")
     return names

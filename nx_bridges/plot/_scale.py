@@ -6,54 +6,72 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Floats, Ints
-from ._figures import FEWER, MORE, add_legend, matplotlib, room
+from ._figures import ALL_COLOR, FEWER, MORE, add_legend, matplotlib, room
 from ._layers import Layer
 
 _HAIRLINE = 0.35
+"""The thinnest line, in points, that a screen still shows."""
 _DISC = 3.5
-"""The largest disc's diameter, in widths of the widest lane."""
+"""The largest disc's diameter, in widths of the widest line. The two then look equally heavy."""
 _FAINTEST = 0.005
+"""A value under this share of the top is left out, unless it rounds to at least one agent."""
 _MANY = 300
+"""From this many values on, the top hundredth is a few outliers and not a single value."""
+_RAMP = "#f2cf8d", "#ee8f5e", "#c9457a", "#7b2583", "#35145c"
+"""From little to much, ever darker. Thin lines differ more to the eye by hue than by width."""
 
 
 class Scale:
-    """`top` is drawn `widest` points wide. The layers are all on edges, or all on nodes."""
+    """`top` is drawn `widest` points wide. The layers are all on edges, or all on nodes.
 
-    def __init__(self, layers: list[Layer], top: float | None, widest: float) -> None:
-        self._on_edges, self._signed = layers[0].on_edges, layers[0].signed
+    With `ramp`, the sum of all commodities changes its hue as well as its strength.
+    """
+
+    def __init__(self, layers: list[Layer], top: float | None, widest: float, ramp: bool) -> None:
+        self._on_edges, self._signed, self._ramp = layers[0].on_edges, layers[0].signed, ramp
         self.top, self.widest = top or max(map(_usual_top, layers)) or 1.0, widest
         self._clipped = max(layer.largest for layer in layers) > self.top * (1 + 1e-6)
+        if self._clipped and top is None:  # the legend names it
+            self.top = float(f"{self.top:.2g}")
 
     def shown(self, values: Floats) -> Ints:
-        """Return the positions of the values that are worth drawing, from small to large."""
-        order = np.argsort(abs(values), kind="stable")
+        """Return the positions of the values that are worth drawing, from small to large.
+
+        Among values that look equal, those of one sign come together, to be drawn as one bundle.
+        """
+        order = np.lexsort((abs(values), values > 0, np.round(200 * np.sqrt(self._shares(values)))))
         return order[abs(values[order]) >= min(0.5, _FAINTEST * self.top)]
 
     def widths(self, values: Floats) -> Floats:
-        """Return a lane's width or a disc's diameter, in points."""
+        """Return a line's width or a disc's diameter, in points."""
         if self._on_edges:
             return np.maximum(self.widest * self._shares(values), min(_HAIRLINE, self.widest / 12))
         return np.maximum(_DISC * self.widest * np.sqrt(self._shares(values)), 0.8)
 
     def colors(self, values: Floats, color: Any) -> Floats:
         """Return paler tints of `color` for smaller values. Differences have their own two."""
-        rgb = matplotlib("colors").to_rgb
+        rgb, level = matplotlib("colors").to_rgb, np.sqrt(self._shares(values))
+        if self._ramp and not self._signed and color is ALL_COLOR:
+            stops, channels = np.linspace(0, 1, len(_RAMP)), np.transpose(list(map(rgb, _RAMP)))
+            return np.column_stack([np.interp(level, stops, channel) for channel in channels])
         full = np.where(values[:, None] > 0, rgb(MORE), rgb(FEWER)) if self._signed else rgb(color)
-        strength = 0.35 + 0.65 * np.sqrt(self._shares(values))[:, None]
+        strength = 0.35 + 0.65 * level[:, None]
         return np.clip(1 - strength * (1 - np.array(full)), 0, 1)
 
     def legend(self, owner: Any, unit: str, color: Any, **place: Any) -> None:
         """Show a few round values as they are drawn."""
         below = [value for value in _ladder(self.top) if value <= self.top * (1 + 1e-6)]
         values = np.array([below[-4], below[-2], self.top if self._clipped else below[-1]])
+        if self._ramp and self.top > 1.5 * values[-1] and not self._signed:  # the darkest hue too
+            values = np.append(values, below[-1] * math.floor(2 * self.top / below[-1]) / 2)
         if self._signed:
             values = np.concatenate([-values[:0:-1], values[1:]])
         line, widths = matplotlib("lines").Line2D, self.widths(values)
         entries = [(line([], [], ls=""), unit)]
         for value, width, tint in zip(values, widths, self.colors(values, color), strict=True):
-            lane = {"lw": width, "solid_capstyle": "butt", "snap": False}
+            stroke = {"lw": width, "solid_capstyle": "butt", "snap": False}
             disc = {"ls": "", "marker": "o", "ms": width, "mew": 0}
-            handle = line([], [], color=tint, **(lane if self._on_edges else disc))
+            handle = line([], [], color=tint, **(stroke if self._on_edges else disc))
             entries.append((handle, self._label(value)))
         radius = 0.0 if self._on_edges else widths.max() / 18  # in heights of the legend's font
         pads = {"borderpad": max(0.4, radius), "handlelength": max(2.0, 2 * radius)}

@@ -117,3 +117,19 @@ def test_pooled_counts_cannot_tell_like_commodities_apart():
 def test_bad_input_is_named(counts, options, error, message):
     with pytest.raises(error, match=message):
         nxb.fit_prior_to_counts(nx.path_graph(3), counts, 1, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"cost": "length"}, "Leave out cost"),
+        ({"temperature": 0.1}, "Leave out temperature"),
+        ({"steps": None}, "steps is None"),
+        ({"G": [nx.path_graph(2)]}, "list of graphs"),
+    ],
+)
+def test_models_without_a_chain_to_learn_are_refused(options, message):
+    call = {"G": nx.path_graph(2), "counts": [({0: 1}, {1: 1})], "steps": 1}
+    assert nxb.fit_prior_to_counts(**call, cost=None, temperature=1).converged
+    with pytest.raises(nxb.InputError, match=message):
+        nxb.fit_prior_to_counts(**call | options)

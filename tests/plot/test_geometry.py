@@ -95,7 +95,7 @@ def test_positions_in_degrees_get_their_aspect(attributes):
     points = [[24.9, 59.99], [25.0, 60.01]]
     G = nx.path_graph(2)
     nx.set_node_attributes(G, {i: attributes(*point) for i, point in enumerate(points)})
-    ax = nxb.plot.count_map(G, {0: 2, 1: 1})
+    ax = nxb.plot.count_map(G, {0: 1, 1: 2})
     assert ax.collections[-1].get_offsets().tolist() == points
     assert ax.get_aspect() == approx(2)
 

@@ -78,8 +78,8 @@ def test_agents_on_nodes_are_discs_by_area(fork):
         nxb.plot.count_map(G, {"b": 80, "c": 20, nxb.PARKED: 500}),
     ):
         discs = ax.collections[-1]
-        assert discs.get_offsets().tolist() == [[10, 10], [10, -10]]
-        assert discs.get_sizes()[0] / discs.get_sizes()[1] == approx(4)
+        assert discs.get_offsets().tolist() == [[10, -10], [10, 10]]
+        assert discs.get_sizes()[1] / discs.get_sizes()[0] == approx(4)
 
 
 def test_counts_without_a_step_are_the_mean(fork, widths):

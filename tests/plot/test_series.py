@@ -109,5 +109,5 @@ def test_titles_legends_and_discs_stay_in_view(shape, draw):
     assert page.contains(*inked.min) and page.contains(*inked.max)
     if draw != "difference_map":
         discs = ax.collections[-1]
-        radius = np.sqrt(discs.get_sizes()[0]) / 2 * figure.dpi / 72
-        assert ax.bbox.contains(*(ax.transData.transform(discs.get_offsets()[0]) - radius))
+        radius = np.sqrt(discs.get_sizes()[-1]) / 2 * figure.dpi / 72
+        assert ax.bbox.contains(*(ax.transData.transform(discs.get_offsets()[-1]) - radius))

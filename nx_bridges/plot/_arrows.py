@@ -1,0 +1,149 @@
+"""Each direction of an edge beside it, with half an arrowhead. Importing this needs matplotlib."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import allow_rasterization
+from matplotlib.collections import LineCollection, PolyCollection
+
+from .._core.arrays import Bools, Floats, Ints, ratio
+
+_SHORTEST_ARROW = 16.0
+"""The points that an arrow needs. Where most edges are shorter, as in a whole city, the heads of
+the others would look like thorns, so there are none until the reader zooms in."""
+_MOST_PATHS = 20_000
+"""Each path costs matplotlib some 15 microseconds, so more lines than this are drawn in bundles."""
+_BUNDLE = 1_000
+"""The most lines in one path. The time to render a path grows faster than its length."""
+
+
+class Arrows(LineCollection):
+    """Widths and offsets are in points, so the shapes are worked out again for each view.
+
+    `vertices` and `sizes` are as in `Network`. `side` is 1 for the right of the direction of travel
+    and -1 for the left. `clearance` is the points left free at both ends, for the nodes, and `gap`
+    those between a line and its edge.
+    """
+
+    def __init__(
+        self,
+        vertices: Floats,
+        sizes: Ints,
+        widths: Floats,
+        colors: Floats,
+        side: int,
+        clearance: float,
+        gap: float,
+    ) -> None:
+        super().__init__([], capstyle="round", joinstyle="round", zorder=2)
+        self.set_snap(False)
+        self.heads = PolyCollection([], linewidths=0, snap=False)
+        self._vertices, self._sizes, self._looks = vertices, sizes, (widths, colors)
+        self._side, self._clearance, self._gap = side, clearance, gap
+        self._is_many, self._view = len(sizes) > _MOST_PATHS, np.zeros(0)
+        self._choose(np.ones(len(sizes), dtype=bool))
+        self.set_segments(self._paths_of(vertices))
+
+    def _choose(self, lines: Bools) -> None:
+        """Prepare to draw only these lines. Of many, a run that looks the same shares a path."""
+        sizes = self._sizes[lines]
+        self._widths, colors = (values[lines] for values in self._looks)
+        self._owner = np.repeat(np.arange(len(sizes)), sizes)
+        self._first, self._last = np.cumsum(sizes) - sizes, np.cumsum(sizes) - 1
+        self._leads = np.ones(len(sizes), dtype=bool)
+        if self._is_many:
+            self._leads[:] = np.diff(np.round(255 * colors), axis=0, prepend=-1).any(axis=1)
+            self._leads[::_BUNDLE] = True
+        self.set(linewidth=self._widths[self._leads], color=colors[self._leads])
+
+    def _paths_of(self, vertices: Floats) -> list[Floats]:
+        """Cut the vertices into a path for each bundle. Within one, NaN lifts the pen."""
+        within = np.flatnonzero(~self._leads)
+        broken = np.insert(vertices, self._first[within], np.nan, axis=0)
+        return np.split(broken, (self._first + np.cumsum(~self._leads))[self._leads])[1:]
+
+    @allow_rasterization
+    def draw(self, renderer: Any) -> None:
+        if not (self.get_visible() and len(self._widths)):
+            return
+        transform, pixels = self.get_transform(), renderer.points_to_pixels(1.0)
+        centre = transform.transform(self._vertices) / pixels
+        if not np.array_equal(centre, self._view):
+            self._view, back = centre, transform.inverted()
+            if self._is_many:
+                seen = _uncovered(centre, self._sizes)
+                self._choose(seen)
+                centre = centre[np.repeat(seen, self._sizes)]
+            lines, heads, self._headed = self._shapes(centre)
+            self.set_segments(self._paths_of(back.transform(lines * pixels)))
+            corners: Any = back.transform(heads.reshape(-1, 2) * pixels).reshape(-1, 3, 2)
+            self.heads.set_verts(corners)
+        if self._headed.any():
+            colors = np.broadcast_to(np.asarray(self.get_edgecolor()), (self._leads.sum(), 4))
+            self.heads.set(
+                figure=self.figure,
+                transform=transform,
+                clip_box=self.get_clip_box(),
+                clip_on=self.get_clip_on(),
+                facecolor=colors[np.cumsum(self._leads)[self._headed] - 1],
+            )
+            self.heads.draw(renderer)
+        super().draw(renderer)
+
+    def _shapes(self, centre: Floats) -> tuple[Floats, Floats, Bools]:
+        """Return the lines' vertices, the arrowheads and which lines have one, all in points."""
+        owner, widths = self._owner, self._widths
+
+        # Move each vertex sideways along the mitre of its two normals, cut short at sharp corners.
+        step = np.diff(centre, axis=0, append=centre[-1:])
+        step[self._last] = 0
+        after = self._outward(step)
+        both = after + np.roll(after, 1, axis=0)
+        size = np.hypot(*both.T)[:, None]
+        corner = (after.any(axis=1) & np.roll(after.any(axis=1), 1))[:, None]
+        mitre = _unit(both) * np.where(corner, 2 / np.maximum(size, 1.4), 1)
+        line = centre + mitre * (self._gap + widths / 2)[owner, None]
+
+        # Measure along the lines where each one starts, meets its head, and stops.
+        gaps = np.hypot(*np.diff(line, axis=0, prepend=line[:1]).T)
+        gaps[self._first] = 1.0  # keeps one line's end apart from the next one's start
+        along = np.cumsum(gaps)
+        start, stop = along[self._first], along[self._last]
+        trim = np.minimum(self._clearance, (stop - start) / 4)
+        start, stop = start + trim + np.minimum(trim, widths / 2), stop - trim
+        head = np.minimum(3.5 + 1.3 * widths, 0.75 * (stop - start))
+        long = stop - start > (4 if self._clearance else _SHORTEST_ARROW)
+        headed = (head > 0.7 * widths) & long & (long.mean() > 0.25)
+        neck = stop - head * headed
+
+        def at(distance: Floats) -> Floats:
+            return np.column_stack([np.interp(distance, along, column) for column in line.T])
+
+        base, tip, width = at(neck[headed]), at(stop[headed]), widths[headed, None]
+        out = self._outward(tip - base)
+        heads = [base - out * width / 2, tip - out * width / 2, base + out * (1.7 + 0.95 * width)]
+        return at(np.clip(along, start[owner], neck[owner])), np.stack(heads, axis=1), headed
+
+    def _outward(self, direction: Floats) -> Floats:
+        return _unit(direction)[:, ::-1] * (self._side, -self._side)
+
+
+def _unit(vectors: Floats) -> Floats:
+    return ratio(vectors, np.hypot(*vectors.T)[:, None])
+
+
+def _uncovered(vertices: Floats, sizes: Ints) -> Bools:
+    """Return which lines may show from under those that follow. The vertices are in points.
+
+    Rendering takes time for each pixel inked, and an embedding inks most of them many times.
+    A long straight line is dropped if each of four spots on it, a point square, holds a later one.
+    The spots are uneven, so that the two directions of an edge do not share them.
+    """
+    first = np.cumsum(sizes) - sizes
+    start, run = vertices[first], vertices[first + 1] - vertices[first]
+    seen = (sizes > 2) | (np.hypot(*run.T) < _SHORTEST_ARROW)
+    long = np.flatnonzero(~seen)[::-1]
+    x, y = np.floor(start[long, None] + run[long, None] * [[0.1], [0.35], [0.55], [0.8]]).T
+    on_top = np.unique((x * 2**20 + y).T, return_index=True)[1]
+    seen[long[on_top // 4]] = True
+    return seen

@@ -1,0 +1,320 @@
+"""A graph as points and polylines: where the nodes are, and how each edge runs between them."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import shortest_path
+
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Floats, Ints, ratio
+from .._errors import InputError, brief
+from .._graph.geometry import is_geographic, own_line
+from .._graph.scan import Scan, scan_of
+from .._values import is_mapping
+
+MOST_TO_TELL_APART = 300
+"""Up to this many nodes a reader picks out single ones, and a layout of all pairs is quick."""
+_PIVOTS = 50
+"""The nodes from which a larger layout measures its distances. More hardly change a 2-D picture."""
+_MOST_OUTLINE = 800
+"""The length of grey outline, in widths of the map, that is already solid grey where it is dense.
+The edges of an embedding can be far longer in all, and then a sample stands for the rest."""
+_ARC = np.linspace(0, 1, 25)
+"""The points of a curved edge: enough for a loop to look round."""
+
+
+class Network:
+    """Each directed edge has a polyline of its own, which runs from its tail to its head.
+
+    The polylines lie end to end in `vertices`, and `sizes` counts the points of each. `side` is 1
+    where traffic keeps right and -1 where it keeps left. `aspect` is how much longer a unit of y is
+    than a unit of x, and `lengths`, `spacing` (the usual length) and `extent` are in units of x.
+    """
+
+    def __init__(self, G: Any, pos: Any, side: int) -> None:
+        self.scan = scan = scan_of(G)
+        if scan.is_line_graph:
+            raise InputError(
+                "The graph is a line graph. Pass the street graph that it was made from."
+            )
+        self.side = side
+        self.points, in_degrees, self.is_map = _positions(scan, pos)
+        latitude = abs(self.points[:, 1].min() + self.points[:, 1].max()) / 2
+        self.aspect = 1 / math.cos(math.radians(min(latitude, 85))) if in_degrees else 1.0
+        self.square = np.array([1.0, self.aspect])
+
+        # Straight edges, as one array. Only the few with another shape are visited one by one.
+        chords = np.stack([self.points[scan.tail], self.points[scan.head]], axis=1)
+        self.lengths = np.linalg.norm((chords[:, 1] - chords[:, 0]) * self.square, axis=1)
+        self.spacing = float(np.median(self.lengths[self.lengths > 0])) if self.lengths.any() else 1
+        curves = self._curves(chords)
+        self.sizes = np.full(len(chords), 2)
+        self.sizes[list(curves)] = [len(line) for line in curves.values()]
+        self._first = np.cumsum(self.sizes) - self.sizes
+        self.vertices = np.empty((self.sizes.sum(), 2))
+        self.vertices[self._first], self.vertices[self._first + 1] = chords[:, 0], chords[:, 1]
+        for i, line in curves.items():
+            self.vertices[self._first[i] : self._first[i] + len(line)] = line
+
+        every = np.concatenate([self.points, self.vertices])
+        margin = 0.015 * (np.ptp(every, axis=0) * self.square).max() or 1.0
+        self.low = every.min(axis=0) - margin / self.square
+        self.high = every.max(axis=0) + margin / self.square
+        self.extent = (self.high - self.low) * self.square
+
+    @cached_property
+    def edge_position(self) -> dict[Any, int]:
+        return dict(zip(self.scan.edges, range(len(self.sizes)), strict=True))
+
+    def lines(self, edges: Ints) -> tuple[Floats, Ints]:
+        """Return the `vertices` and `sizes` of these edges alone."""
+        sizes = self.sizes[edges]
+        shift = np.repeat(self._first[edges] - (np.cumsum(sizes) - sizes), sizes)
+        return self.vertices[shift + np.arange(sizes.sum())], sizes
+
+    def outline(self, step: int | None) -> Floats:
+        """Return the edges open at `step`, or ever, as one polyline that is broken by NaN."""
+        by_step = self.scan.edge_items().by_step
+        if step is None or not by_step:
+            return self._whole_outline
+        present: Any = by_step[min(step, len(by_step) - 1)].present
+        return self._joined(np.flatnonzero(present))
+
+    @cached_property
+    def _whole_outline(self) -> Floats:
+        return self._joined(np.arange(len(self.sizes)))
+
+    def _joined(self, edges: Ints) -> Floats:
+        """A straight two-way edge is drawn once, which halves the time for an undirected graph."""
+        ends = np.sort([self.scan.tail, self.scan.head], axis=0)
+        straight, curved = edges[self.sizes[edges] == 2], edges[self.sizes[edges] > 2]
+        once = np.unique((ends[0] * len(self.points) + ends[1])[straight], return_index=True)[1]
+        edges = np.append(straight[once], curved)
+        share = _MOST_OUTLINE * self.extent.max() / max(self.lengths[edges].sum(), self.spacing)
+        vertices, sizes = self.lines(edges[np.random.default_rng(0).random(len(edges)) < share])
+        return np.insert(vertices, np.cumsum(sizes), np.nan, axis=0)
+
+    def _curves(self, chords: Floats) -> dict[int, Floats]:
+        """Return the lines of the edges that have a geometry, are loops, or may be parallel."""
+        scan = self.scan
+        pair = scan.tail * len(self.points) + scan.head
+        _, which, parallel = np.unique(pair, return_inverse=True, return_counts=True)
+        shaped = np.array(["geometry" in data for data in scan.edge_data], dtype=bool)
+        curves: dict[int, Floats] = {}
+        seen: Counter[Any] = Counter()
+        for i in np.flatnonzero(shaped | (parallel[which] > 1) | (scan.tail == scan.head)).tolist():
+            line = _oriented(own_line(scan, i), chords[i])
+            rank = seen[pair[i], line.tobytes()]
+            seen[pair[i], line.tobytes()] += 1
+            if scan.tail[i] == scan.head[i] and not np.ptp(line, axis=0).any():
+                line = self._loop(scan.tail[i], rank)
+            elif rank:
+                line = self._bowed(line, rank)
+            curves[i] = line
+        return curves
+
+    def _bowed(self, line: Floats, rank: int) -> Floats:
+        """Bend a parallel edge away from the `rank` earlier ones that have the same line."""
+        along = np.linspace(0, 1, len(line))
+        at = np.union1d(_ARC, along)
+        dense = np.column_stack([np.interp(at, along, column) for column in line.T])
+        dx, dy = (line[-1] - line[0]) * self.square
+        outward = self.side * np.array([dy, -dx]) / self.square
+        return dense + np.outer(0.7 * rank**0.8 * at * (1 - at), outward)
+
+    @cached_property
+    def _away(self) -> Floats:
+        """For each node, the sum of the vectors from its neighbours to it."""
+        tail, head, away = self.scan.tail, self.scan.head, np.zeros(self.points.shape)
+        np.add.at(away, tail, self.points[tail] - self.points[head])
+        np.add.at(away, head, self.points[head] - self.points[tail])
+        return away * self.square
+
+    def _loop(self, node: int, rank: int) -> Floats:
+        """Return a circle through the node, on the side away from its neighbours."""
+        dx, dy = self._away[node]
+        away = np.arctan2(dy, dx) if dx or dy else np.pi / 2
+        angle = away + np.pi + self.side * 2 * np.pi * _ARC
+        circle = np.column_stack([np.cos(angle), np.sin(angle)])
+        radius = self.spacing * (0.13 + 0.08 * rank)
+        return self.points[node] + radius * (circle - circle[0]) / self.square
+
+
+def _oriented(line: Floats | None, chord: Floats) -> Floats:
+    """Return `line` running as `chord` does, or `chord` if the line lies in other coordinates."""
+    if line is None:
+        return chord
+    ends = line[[0, -1]]
+    ahead, back = abs(ends - chord).sum(), abs(ends[::-1] - chord).sum()
+    if (miss := min(ahead, back)) and miss > 0.5 * abs(np.diff(line, axis=0)).sum():
+        return chord
+    return line if ahead <= back else line[::-1]
+
+
+# Positions that the user or the graph gives
+
+
+def _positions(scan: Scan, pos: Any) -> tuple[Floats, bool, bool]:
+    """Return each node's point, whether they are in degrees, and whether they make a map."""
+    if pos is not None and not isinstance(pos, str):
+        points = _points(scan, "pos", _listed(scan, pos))
+        in_degrees = _repeats_degrees(scan, points)
+        return points, in_degrees, in_degrees
+    source, raw = _attribute(scan, pos)
+    if not source:
+        return _layout(scan), False, False
+    points = _points(scan, source, raw)
+    in_degrees = _in_degrees(points, source, scan.graph.graph.get("crs"))
+    return points, in_degrees, in_degrees or source == "x and y"
+
+
+def _listed(scan: Scan, pos: Any) -> list[Any]:
+    """Return what a mapping or an array holds for each node."""
+    if getattr(pos, "ndim", 0) == 2 and hasattr(pos, "index"):  # a DataFrame, by node
+        pos = dict(zip(pos.index, np.asarray(pos), strict=True))
+    if is_mapping(pos):
+        return list(map(dict(pos.items()).get, scan.nodes))
+    if not isinstance(pos, list | tuple) and getattr(pos, "ndim", 0) != 2:
+        raise InputError(
+            Message(
+                Argument("pos"),
+                " must be {node: (x, y)}, an array with a row for each node, or an attribute name, "
+                f"not {brief(pos)}.",
+            )
+        )
+    if len(pos) != len(scan.nodes):
+        raise InputError(
+            Message(
+                Argument("pos"),
+                f" has {len(pos):,} rows, but the graph has {len(scan.nodes):,} nodes. "
+                "Give one row (x, y) for each node.",
+            )
+        )
+    # As in NetworkX, node i is at pos[i], in whatever order the nodes were added.
+    numbered = set(scan.nodes) == set(range(len(pos)))
+    return [pos[int(node)] for node in scan.nodes] if numbered else list(pos)
+
+
+def _attribute(scan: Scan, name: str | None) -> tuple[str, list[Any]]:
+    """Return the name of the attributes that place the nodes, and their values, if any do."""
+    data, names = scan.node_data, scan.node_items().names
+    if name is not None:
+        return repr(name), [d.get(name) for d in data]
+    if "pos" in names:
+        return "pos", [d.get("pos") for d in data]
+    for x, y in (("x", "y"), ("lon", "lat")):
+        if {x, y} <= names:
+            return f"{x} and {y}", [(d.get(x), d.get(y)) for d in data]
+    gexf = [d["viz"].get("position") for d in data if isinstance(d.get("viz"), Mapping)]
+    return ("viz", gexf) if len(gexf) == len(data) and all(gexf) else ("", [])
+
+
+def _points(scan: Scan, source: str, raw: list[Any]) -> Floats:
+    points = np.array([_point(value) for value in raw])
+    unusable = np.flatnonzero(~np.isfinite(points).all(axis=1))
+    if len(unusable):
+        node, value = scan.nodes[unusable[0]], raw[unusable[0]]
+        raise InputError(
+            Message(
+                f"Node {brief(node)} has no usable position in {source}: found {brief(value)}. "
+                "Give every node two finite numbers.",
+                Advice("Or pass ", Argument("pos", asked=True), "{node: (x, y)}.", key="python"),
+            )
+        )
+    return points
+
+
+def _point(value: Any) -> tuple[float, float]:
+    """Accept a pair, or the text or dict that a file format makes of one. Anything else is NaN."""
+    try:
+        if isinstance(value, Mapping):
+            parts = [value["x"], value["y"]]
+        elif isinstance(value, str):
+            parts = re.sub(r"np\.\w+|array|[()\[\],!\"]", " ", value).split()
+        else:
+            parts = list(value)
+        x, y = map(float, parts[:2])
+    except (TypeError, ValueError, KeyError):
+        return math.nan, math.nan
+    return x, y
+
+
+def _in_degrees(points: Floats, source: str, crs: Any) -> bool:
+    """Say whether the attributes named `source` are longitude and latitude.
+
+    With no word on the units, a small patch far from the origin is taken for degrees: up to a
+    region in ``x`` and ``y``, but only a town in ``pos``, where layouts of unit size are kept too.
+    """
+    if not (abs(points) <= (360, 90)).all():
+        return False
+    if source == "lon and lat" or (source == "x and y" and is_geographic(crs)):
+        return True
+    span = np.ptp(points, axis=0).max()
+    small = span < (5 if source == "x and y" or is_geographic(crs) else 0.9)
+    return bool(small and abs(points).max() > 5 and (points % 1).any())
+
+
+def _repeats_degrees(scan: Scan, points: Floats) -> bool:
+    """Say whether points given as `pos` are in degrees. That needs the graph's own word."""
+    source, raw = _attribute(scan, None)
+    own = np.array([_point(value) for value in raw]).reshape(-1, 2)
+    own, crs = own[np.isfinite(own).all(axis=1)], scan.graph.graph.get("crs")
+    if not len(own):
+        return is_geographic(crs) and _in_degrees(points, "x and y", crs)
+    centre = np.median(points, axis=0)
+    within = (own.min(axis=0) <= centre).all() and (centre <= own.max(axis=0)).all()
+    return bool(within) and _in_degrees(own, source, crs)
+
+
+# A layout, for a graph without positions
+
+
+def _layout(scan: Scan) -> Floats:
+    """Place the nodes so that distance in the picture follows distance in the graph.
+
+    Classical scaling of the distances to some pivots gives a first picture. A small graph's is
+    then relaxed by Kamada and Kawai's springs, and its nodes are moved apart to make room for
+    discs and names. The seed is fixed, so every picture of a graph has the same layout.
+    """
+    size, rng = len(scan.nodes), np.random.default_rng(0)
+    if size < 3:
+        return np.array([[0.0, 0.0], [1.0, 0.0]])[:size]
+    ends = scan.tail.astype(np.int32), scan.head.astype(np.int32)
+    links = sp.csr_array((np.ones(len(scan.tail)), ends), shape=(size, size))
+    small = size <= MOST_TO_TELL_APART
+    pivots = np.arange(size) if small else rng.choice(size, _PIVOTS, replace=False)
+    hops = shortest_path(links, directed=False, unweighted=True, indices=pivots).T
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
+    centred = hops**2 - (hops**2).mean(axis=0)
+    vectors, scales, _ = np.linalg.svd(centred - centred.mean(axis=1)[:, None], full_matrices=False)
+    points = vectors[:, :2] * np.sqrt(scales[:2])
+    points *= hops.max() / np.ptp(points, axis=0).max()
+    points += rng.normal(0, 0.1, points.shape)  # nodes with the same neighbours would coincide
+    if not small:
+        return points
+    distances = {i: dict(enumerate(row)) for i, row in enumerate(hops.tolist())}
+    placed = nx.kamada_kawai_layout(nx.empty_graph(size), distances, dict(enumerate(points)))
+    return _spread(np.array(list(placed.values())), scan)
+
+
+def _spread(points: Floats, scan: Scan) -> Floats:
+    """Push apart the nodes that are much nearer than those of an even grid in the same box.
+
+    They are never pushed to more than two thirds of an edge, or a ring or a chain would crumple.
+    """
+    edges = np.linalg.norm(points[scan.tail] - points[scan.head], axis=1)
+    even = np.sqrt(np.ptp(points, axis=0).prod() / len(points))
+    least = min(0.8 * even, np.median(edges) * 2 / 3) if len(edges) else 0.0
+    for _ in range(50):
+        apart = points[:, None] - points
+        distance = np.linalg.norm(apart, axis=2, keepdims=True)
+        # Each of a pair takes a quarter of the overlap, not half, so that a crowd settles.
+        points = points + (ratio(apart, distance) * np.maximum(least - distance, 0) / 4).sum(axis=1)
+    return points
