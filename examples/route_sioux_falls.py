@@ -40,8 +40,8 @@ class Study:
                 self.table, by="destination", delay=exp(-DELAY_COST / temperature)
             ),
             observations=[nxb.Capacity(dict(zip(self.G.edges, self.limits, strict=True)))],
-            weight=lambda u, v, link: exp(-link["free_flow_time"] / temperature),
-            normalize=False,
+            cost="free_flow_time",
+            temperature=temperature,
             write=False,
         )
 

@@ -173,12 +173,6 @@ def _with_real_ids(G: nx.Graph) -> nx.Graph:
     return nx.relabel_nodes(G, dict(zip(G, ids, strict=True)))
 
 
-def check_ids_as_text(G: nx.Graph, path: Path) -> None:
-    """Refuse nodes that XML could not tell apart."""
-    if same := _repeats(map(str, G)):
-        raise InputError(f"Cannot write {path}: two nodes would both be {same[0]!r}. Use .json.")
-
-
 def _with_keys(G: nx.Graph, new_key: Callable[[Any], Any]) -> nx.Graph:
     """Return a copy of a multigraph with other keys."""
     H = nx.create_empty_copy(G)

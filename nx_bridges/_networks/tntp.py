@@ -200,7 +200,12 @@ def read_tntp(
     G.add_nodes_from(_nodes(file, links))
     G.add_edges_from(links)
     if source := _chosen(nodes, path, "node"):
-        _add_coordinates(G, source)
+        try:
+            _add_coordinates(G, source)
+        except InputError as error:
+            if nodes is not True or source.suffix.lower() != ".geojson":
+                raise
+            warn(f"{error} It is not used.")  # a map that merely lies beside the network
     return G
 
 
@@ -212,7 +217,8 @@ def sibling(network: Path, kind: Literal["node", "flow", "trips"]) -> Path | Non
     suffixes = (network.suffix, ".geojson") if kind == "node" else (network.suffix,)
     beside = sorted(network.parent.iterdir(), key=lambda p: (not p.name.startswith(stem), p))
     for suffix in suffixes:
-        names = {f"{stem}_{kind}{s}{version}{suffix}".lower() for s in ("", "s")}
+        forms = [(stem, version), (network.stem, "")]
+        names = {f"{a}_{kind}{s}{b}{suffix}".lower() for a, b in forms for s in ("", "s")}
         if found := [path for path in beside if path.name.lower() in names]:
             return found[0]
     return None

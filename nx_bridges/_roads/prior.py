@@ -14,12 +14,12 @@ from .._errors import InputError, brief, listing, warn
 from .._graph.scan import FROM_GATE
 from .._prior.attributes import attribute_name, store
 from .._prior.line_graph import line_graph
-from .._values import choice, number
+from .._values import choice, number, positive
 from . import parking
 from .routed import TRIP_LENGTH, Driving, by_local_rules, kinds_of_trip, mixed
 from .streets import Streets
 from .turns import Turns
-from .vehicles import PROFILES, Vehicle, positive, preferences, read_vehicles, travel_times
+from .vehicles import PROFILES, Vehicle, preferences, read_vehicles, travel_times
 
 U_TURN = 0.01
 """The default odds of a U-turn where there is another way on."""

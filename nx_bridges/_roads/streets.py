@@ -31,14 +31,16 @@ _YES, _NO = {"true", "yes", "1", "1.0", "t"}, {"false", "no", "0", "0.0", "f"}
 _BACKWARDS = {"-1", "-1.0", "reverse"}
 _OTHER_CLASS_TAGS = ("facility_type", "link_type_name", "fclass")
 """Where GMNS, osm2gmns and Geofabrik's shapefiles keep a road's class."""
+_OF_MODELS = {"free_flow_time", "free_speed", "facility_type", "speed_mph"}
+"""Attributes that mark the network of a planning model, whose lengths are seldom metres."""
 _OF_OSM = ("osmid", "railway", "waterway", "building")
 
 _WINDING = (0.8, 1.28)
 """The usual stated length over the drawn one. Any wider, and a mile could pass for a kilometre."""
 _USUAL_KPH, _PLAUSIBLE_KPH = 50.0, (8.0, 160.0)
 """The median speed of a road network: a typical one, and the range of all."""
-_SHORTEST_MEDIAN = 5.0
-"""No network of streets has a median edge shorter than this many metres."""
+_SHORTEST_MEDIAN = 10.0
+"""No network from junction to junction has a median edge shorter than this many metres."""
 _IMPORTANCE = (0.25, 8.0)
 """The range of the road classes' preferences, from a service road's to a motorway's."""
 
@@ -62,10 +64,12 @@ class Streets:
             raise InputError("The graph has no edges, so it has no roads.")
         self._edges = scan.edge_items()
         self._tags: dict[str, list[tags.Tag]] = {}
-        self._is_model = bool({"free_flow_time", "free_speed"} & self._edges.names)
+        self._is_model = bool(_OF_MODELS & self._edges.names)
 
         length, time = (self._numbers(name, math.fsum) for name in ("length", "travel_time"))
-        self.stated_time = np.where(np.isnan(time), self._free_flow_time(length), time)
+        if np.isnan(time).any():
+            time = np.where(np.isnan(time), self._free_flow_time(length), time)
+        self.stated_time = time
         self.shapes = Shapes(scan)
         self._length_unit, self._doubt = self._find_length_unit(length)
         self._stated_length = length * _METRES[self._length_unit]
@@ -174,10 +178,11 @@ class Streets:
     def _twins(self, among: Bools) -> tuple[Ints, Ints]:
         """Pair the two directions of each way, both ways round. A divided road is two ways."""
         scan = self.scan
+        length = np.nan_to_num(self._stated_length).round(5)  # twins add their parts in two orders
         ways: dict[Any, int] = {}
         for i in np.flatnonzero(among & (scan.tail != scan.head)).tolist():
             data = scan.edge_data[i]
-            way = tags.values(data.get("osmid")), str(data.get("length"))
+            way = tags.values(data.get("osmid")), length[i]
             ways[scan.tail[i], scan.head[i], way if scan.graph.is_directed() else id(data)] = i
         pairs = [(i, ways[v, u, way]) for (u, v, way), i in ways.items() if (v, u, way) in ways]
         edge, twin = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
@@ -336,10 +341,10 @@ class Streets:
         for better, unit in (
             (self.each(tags.speed, "maxspeed"), KPH),
             (
-                self._numbers("free_speed", fmean),
+                self.each(tags.mean, "free_speed"),
                 self._unit("speed_unit", "mph" if imperial else "km/h"),
             ),
-            (self._numbers("speed_mph", fmean), UNITS["speed_unit"]["mph"]),
+            (self.each(tags.mean, "speed_mph"), UNITS["speed_unit"]["mph"]),
             (self._numbers("speed_kph", fmean), KPH),
         ):
             speed = np.where(better > 0, better * unit, speed)

@@ -184,7 +184,8 @@ def preferences(vehicle: Vehicle, streets: Streets) -> Floats:
             )
     weight = streets.each(partial(_preference, vehicle), "highway", *vehicle.access)
     if vehicle.mode == "car":
-        weight *= streets.importance
+        outline = streets.each(lambda tag: tag == ("yes",), "area")  # of a square or a yard
+        weight *= streets.importance * (1 - outline)
     for size, (tag, units) in _LIMITS.items():
         if getattr(vehicle, size) is not None:
             weight *= streets.each(partial(tags.limit, units=units), tag) >= getattr(vehicle, size)

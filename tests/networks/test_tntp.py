@@ -175,3 +175,12 @@ def test_coordinates_are_found_under_their_published_names(tmp_path, network, no
     (tmp_path / network).write_text(NET)
     (tmp_path / nodes).write_text(text)
     assert nxb.read_tntp(tmp_path / network).nodes[3] == {"x": -4, "y": 55}
+
+
+def test_a_map_that_does_not_fit_is_passed_over_unless_it_was_asked_for(tmp_path):
+    (network := tmp_path / "Town_net.tntp").write_text(NET)
+    (nodes := tmp_path / "Town_nodes.geojson").write_text(json.dumps({"features": POINTS[:2]}))
+    with pytest.warns(UserWarning, match="no coordinates for node 3"):
+        assert nxb.read_tntp(network).nodes[1] == {}
+    with pytest.raises(nxb.InputError, match="no coordinates for node 3"):
+        nxb.read_tntp(network, nodes=nodes)

@@ -126,7 +126,7 @@ def test_real_streets_stay_open_and_gated_when_undirected(data):
 def test_pyrosms_graph_for_all_modes_has_both_directions_of_a_one_way_street(tag, closed):
     G = crossroads(oneway=False, osmid=1)
     G.edges["c", "n", 0].update(oneway_tag=tag, reversed=False)
-    G.edges["n", "c", 0].update(oneway_tag=tag, reversed=True)
+    G.edges["n", "c", 0].update(oneway_tag=tag, reversed=True, length=200 + 1e-13)
     for edge in ("c", "n", 0), ("n", "c", 0):
         G.edges[edge]["oneway:bicycle"] = "no"
     L = nxb.road_prior(G, 2)

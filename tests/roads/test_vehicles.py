@@ -120,6 +120,7 @@ def test_bad_vehicles(make, message):
         ({"highway": "steps"}, {"pedestrian"}),
         ({"highway": "footway", "bicycle": "yes"}, {"bicycle", "pedestrian"}),
         ({"highway": "footway", "motor_vehicle": "private"}, {"pedestrian"}),
+        ({"highway": "service", "area": "yes"}, {"bicycle", "pedestrian"}),
         ({"vehicle": "no"}, {"pedestrian"}),
         ({"motor_vehicle": "no"}, {"bicycle", "pedestrian"}),
         ({"highway": "construction", "motor_vehicle": "yes", "foot": "yes"}, set()),
