@@ -370,9 +370,9 @@ def _check_names(table: Table, header: Header, options: Options) -> None:
         if role in STEPS and re.search(_IN_TIME_UNITS, words):
             advice = as_role(role, name, "only if its numbers are steps as they are")
             raise refusal(table, f"the column {name!r} must hold steps. Convert it.", advice)
-        odd_rate = re.search(_PER, words) and not (
-            read_rate(name) or read_clock(name) or options.unit
-        )
+        rate = read_rate(name)
+        odd_rate = role == "sd" and rate not in (None, read_rate(table.names[table.counting[0]]))
+        odd_rate |= bool(re.search(_PER, words)) and not (rate or read_clock(name) or options.unit)
         if role in ("count", "sd") and (re.search(_SCALED, words) or odd_rate):
             advice = as_role(role, name, "only if its numbers are that already")
             raise refusal(

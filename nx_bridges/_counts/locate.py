@@ -155,11 +155,12 @@ class Locator:
             warn(Message(message, f" Counts left out: {lost:,}."))
             return
         if self._far and not self._cause:
-            limit = Argument(
-                "max_angle" if all("°" in why for why in self._far) else "max_distance"
-            )
             drop = Message(", or pass ", Argument("too_far", "drop")) if placed else ""
-            message = Message(message, Advice("Correct the points, or raise ", limit, drop, "."))
+            remedy = Message("Correct the points, or raise ", Argument("max_distance"))
+            if all("°" in why for why in self._far):
+                nominal = Argument("max_angle", 85)
+                remedy = Message("Correct the headings (", nominal, " suits those of whole routes)")
+            message = Message(message, Advice(remedy, drop, "."))
         if placed and self._lost:
             advice_to_drop = passing("unplaced", "drop", f"to leave out such rows ({lost:,})")
             message = Message(message, advice_to_drop)

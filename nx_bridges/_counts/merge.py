@@ -28,8 +28,8 @@ from .table import Table
 from .times import Steps, as_text, read_clock
 
 _DESCRIPTION = re.compile(
-    r"name|street|road|location|descr|note|comment|remark|distance|source|sensor|detector|cycle|"
-    r"^(from|to|lon|lat|x|y)|id$"
+    r"(?i:^(?!.*(day|time|period)).*(name|street|road|location|descr|note|comment|remark|cycle)|"
+    r"^(from|to|lon|lat|x|y|distance|source|sensor|detector)$|(^|[\W_])id$)|[a-z]I[Dd]$"
 )
 """Columns that describe a place. A name that is not here costs a warning, and no more."""
 _UNMOTORISED = re.compile(r"bicycle|pedal|^bike|pedestrian")
@@ -159,7 +159,7 @@ def _sums(counts: list[Count], names: Sequence[Hashable] | None) -> tuple[set[An
 def _parts(values: Floats, total: int) -> list[int]:
     """Return the most columns that add up to the column `total` wherever all are known."""
     others = np.array([i for i in range(values.shape[1]) if i != total])
-    rows = values[values[:, total] > 0]
+    rows = values[(values[:, total] > 0) & (np.isfinite(values).sum(axis=1) > 2)]
     subsets = (np.arange(2 ** len(others))[:, None] >> np.arange(len(others))) & 1
     subsets = subsets[subsets.sum(axis=1) > 1]
     shown = np.zeros(len(subsets), dtype=bool)
@@ -325,8 +325,8 @@ def warn_of_unread(table: Table, counts: list[Count], options: Options) -> None:
 
 def _is_category(table: Table, column: int) -> bool:
     """It has no more words than a year has months, or numbers that may be weeks or times of day."""
-    name, values = plain(table.names[column]), table.values(column)
-    if _DESCRIPTION.search(name) or VEHICLE.search(name) or name.startswith("unnamed"):
+    name, values = str(table.names[column]), table.values(column)
+    if _DESCRIPTION.search(name) or any(map(VEHICLE.fullmatch, re.split(r"[\W_]", name.lower()))):
         return False
     texts = [as_text(cell) for cell in values[:100] if not is_missing(cell)]
     if not all(map(readings, texts)):

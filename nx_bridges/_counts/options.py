@@ -6,8 +6,7 @@ from typing import Any
 
 from .._advice import Advice, Argument, Message
 from .._errors import InputError, brief
-from .._roads.vehicles import positive
-from .._values import choice, is_list, number
+from .._values import choice, is_list, number, positive
 from .table import Table
 
 _CHOICES = {

@@ -365,7 +365,7 @@ class Reading:
             raise InputError("There are no counts to read.")
         times.close_spans(counts)
         if self._period is not None:
-            counts = times.within(counts, self._period)
+            counts = times.within(counts, self._period, purpose == "steps")
         counts = merge(counts, self._options)
         if purpose != "snapping":
             counts = without_totals(counts, self._names)
@@ -413,34 +413,20 @@ class Reading:
                 periods[None if count.when == Steps() else count.when].append(count)
         if not periods:
             raise InputError("No count is left: those that were chosen are all unobserved.")
-        order = list(periods)
-        if all(isinstance(when, Clock) for when in order):
-            days = list(dict.fromkeys(when.day for when in order))
-            if all(day[:4].isdecimal() for day in days):
-                days.sort()
-            order.sort(key=lambda when: (days.index(when.day), when.start or 0))
-        if order[1:] and sum(len({c.place for c in own}) for own in periods.values()) == len(
-            {count.place for count in counts}
-        ):
-            table = counts[0].table
-            names = [str(table.names[i]) for i in table.timed]
+        places = [{count.place for count in own} for own in periods.values()]
+        if places[1:] and sum(map(len, places)) == len(set().union(*places)):
+            names = [str(table.names[i]) for table in self.tables for i in table.timed]
             advice = passing("ignore", names, "to take them as of one period")
-            said = f"No place has counts in more than one of the {len(order):,} periods."
+            said = f"No place has counts in more than one of the {len(periods):,} periods."
             warn(Message(said, *[advice] * bool(names)))
-        return {_period_name(when): self._period_of(periods[when]) for when in order}
+        return {_period_name(when): self._period_of(periods[when]) for when in _in_order(periods)}
 
     def _period_of(self, counts: list[Count]) -> Period:
-        when = counts[0].when
-        lasts = (
-            when.stop - when.start
-            if isinstance(when, Clock) and when.stop and when.start is not None
-            else None
-        )
+        when, groups = counts[0].when, defaultdict(list)
+        lasts = when.length if isinstance(when, Clock) else None
         for count in counts:
             if (count.unit or lasts) != (counts[0].unit or lasts):
                 raise count.error("this count is in another unit than the first of its period.")
-        groups = defaultdict(list)
-        for count in counts:
             groups[count.commodity].append(count)
         named = ((count.place, count.table.cell(count.row, "station")) for count in counts)
         return Period(
@@ -577,7 +563,17 @@ def _points_table(counts: Any) -> Table:
         if x is None or y is None:
             raise InputError(f"A coordinate of {name} is NaN. Give a number.")
         lines.append((key, (x, y, heading, number(count, f"The count of {name}"))))
-    return Table("The mapping", "mapping").fill(["x", "y", "heading", "count"], lines)
+    return Table("The mapping", "mapping").fill(["x", "y", "heading", "count"], lines, len(lines))
+
+
+def _in_order(periods: Iterable[Any]) -> list[Any]:
+    """Sort periods by the clock. Days that are not ISO dates keep the table's order."""
+    order = list(periods)
+    if not all(isinstance(when, Clock) for when in order):
+        return order
+    days = list(dict.fromkeys(when.day for when in order))
+    rank = {day: i for i, day in enumerate(sorted(days) if all(map(times.ordinal, days)) else days)}
+    return sorted(order, key=lambda when: (rank[when.day], when.start or 0))
 
 
 def _period_name(when: Steps | Clock | None) -> str | None:

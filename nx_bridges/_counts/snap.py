@@ -27,8 +27,8 @@ from .places import Site, angle
 DEGREES = "EPSG:4326"
 _TIE = 0.05
 """Edges whose costs differ by fewer metres are equally good."""
-_ON_THE_LINE = 0.1
-"""A point this near was taken from the edge's own geometry: six decimals of a degree."""
+_EXACT, _ON_THE_LINE = 0.002, 0.1
+"""A point this near was taken from the edge's geometry: as it is, or rounded to 1e-6°."""
 _ROAD_WIDTH = 10.0
 """How far a counter may stand from its road's centre line, in metres, with no cause for doubt."""
 _MAX_ANGLE, _MAX_NOMINAL_ANGLE = 60.0, 80.0
@@ -37,6 +37,9 @@ _PARALLEL = 30.0
 """The most degrees by which the two carriageways of a road diverge."""
 _MINOR = 0.25
 """The preference below which a way is rarely counted: a driveway, a track or a private road."""
+
+_SET_CRS = Advice("Set G.graph['crs'].", key="network_crs")
+_WHO = passing("vehicles", "bicycle", "or the like if that is what was counted")
 
 
 class Candidate(NamedTuple):
@@ -142,9 +145,6 @@ class RoadIndex:
         return sorted(found, key=lambda candidate: candidate.distance)
 
 
-_SET_CRS = Advice("Set G.graph['crs'].", key="network_crs")
-
-
 class Snapper:
     """Chooses edges for points, by what the roads are and who is counted."""
 
@@ -191,15 +191,6 @@ class Snapper:
             raise TooFar(f"no road there heads {site.heading:g}°")
         costs = {c: self._cost(c, site, liked) for c in fitting}
         best = min(fitting, key=costs.__getitem__)
-        for nearer in open_ways[:1] if site.heading is not None else ():
-            across = limit < angle(nearer.bearing, site.heading or 0) < 180 - _PARALLEL
-            is_road = liked[nearer.edge] >= _MINOR
-            if across and is_road and best.distance > nearer.distance + _ROAD_WIDTH:
-                runs = nearer.bearing % 180
-                raise TooFar(
-                    f"its road runs {runs:.0f}° and {runs + 180:.0f}°, not {site.heading:g}°"
-                )
-
         back = next((c for c in fitting if self._is_reverse(c, best)), None)
         rivals = [c for c in fitting if costs[c] <= costs[best] + _TIE and c not in (best, back)]
         if not all(self._continues(c, best, xy) for c in rivals):
@@ -211,15 +202,34 @@ class Snapper:
         snapped = Snapped([self._scan.edges[best.edge]], best.distance)
         if site.heading is None:
             self._add_other_direction(snapped, site, best, back, open_ways, liked)
+        elif open_ways and best.distance > open_ways[0].distance + _ROAD_WIDTH:
+            self._check_nearest_road(snapped, site.heading, best, open_ways[0], liked)
         passed = fitting[0]
+        far_past = best.distance > passed.distance + _ROAD_WIDTH
         if liked[best.edge] == 0:
             snapped.doubt = Message("is on a way that is closed to the counted vehicle.", _WHO)
         elif liked[passed.edge] == 0 and (
-            best.distance > passed.distance + _ROAD_WIDTH
-            or passed.distance < _ON_THE_LINE < best.distance
+            far_past or passed.distance < _ON_THE_LINE < best.distance
         ):
             snapped.doubt = Message("went to a road, past a way that is closed to it.", _WHO)
         return snapped
+
+    def _check_nearest_road(
+        self, snapped: Snapped, heading: float, best: Candidate, nearest: Candidate, liked: Floats
+    ) -> None:
+        """A point that lies on one road does not go to another for the sake of its heading."""
+        if nearest.distance > _ROAD_WIDTH / 2 or liked[nearest.edge] < _MINOR:
+            return
+        if _PARALLEL < angle(nearest.bearing, heading) < 180 - _PARALLEL:
+            runs = nearest.bearing % 180
+            raise TooFar(f"its road runs {runs:.0f}° and {runs + 180:.0f}°, not {heading:g}°")
+        if not self._one_road(nearest, best):
+            snapped.doubt = Message("is on a street that runs the other way, and went to another.")
+
+    def _one_road(self, one: Candidate, other: Candidate) -> bool:
+        """Say whether two edges have the same class and name."""
+        tags = map(self._streets.tag, ("highway", "name"))
+        return all(tag[one.edge] == tag[other.edge] for tag in tags)
 
     def _cost(self, candidate: Candidate, site: Site, liked: Floats) -> float:
         edge, distance, bearing = candidate
@@ -228,8 +238,8 @@ class Snapper:
             cost += _ROAD_WIDTH / 2 * (angle(bearing, site.heading) / _MAX_ANGLE) ** 2
         if liked[edge] > 0:
             return cost
-        if distance <= _ON_THE_LINE:
-            return cost + 2 * _ON_THE_LINE
+        if distance <= _EXACT:
+            return cost + 2 * _TIE  # an open way in the same place still goes first
         # A street that bans trucks may well have a count of them. A footway has none.
         is_street = self._preferences("car")[edge] > 0
         return cost + (_ROAD_WIDTH if is_street else 3 * self._options.max_distance)
@@ -266,11 +276,10 @@ class Snapper:
             snapped.edges.append(self._scan.edges[back.edge])
             snapped.two_way = True
             return
-        kinds = self._streets.tag("highway"), self._streets.tag("name")
         for other in open_ways:
             if (
                 angle(other.bearing, best.bearing) > 180 - _PARALLEL
-                and all(kind[other.edge] == kind[best.edge] for kind in kinds)
+                and self._one_road(other, best)
                 and not any(self._is_reverse(other, c) for c in open_ways)
             ):
                 both = snapped.two_way = self._options.two_way in ("sum", None)
@@ -315,15 +324,9 @@ class Snapper:
         """Return all the approaches, or the one that has the site's heading."""
         options, name = self._options, brief(self._scan.nodes[node])
         if (options.junctions or options.two_way) not in ("sum", None):
-            raise InputError(
-                Message(
-                    f"the count is on the junction {name}, about equally near its arms. Move it "
-                    "along its street, or give it by edge.",
-                    passing(
-                        "junctions", "sum", "if it counts the vehicles that enter the junction"
-                    ),
-                )
-            )
+            said = f"the count is on the junction {name}, about equally near its arms."
+            advice = passing("junctions", "sum", "if it counts the vehicles that enter there")
+            raise InputError(Message(said, " Move it along its street, or give its edge.", advice))
         # Where divided roads cross, one junction is several nodes.
         nodes = [node]
         for inner in nodes:
@@ -346,6 +349,3 @@ class Snapper:
         found = [self._scan.edges[edge] for edge in edges]
         metres = math.dist(self.index.nodes[node], xy)
         return Snapped(found, metres, doubt=None if options.junctions else doubt)
-
-
-_WHO = passing("vehicles", "bicycle", "or the like if that is what was counted")

@@ -18,10 +18,10 @@ from .._files.cells import cleaned
 from .._files.text import as_path, decode, read_bytes
 from .._optional import require
 
-# A count takes about 0.5 kB while it is read, so these keep a table within a few GB.
+# While it is read, a count takes about 1 kB and another cell 60 bytes: a few GB at these limits.
 MOST_BYTES = 256_000_000
 MOST_COUNTS = 5_000_000
-MOST_COLUMNS = 16_384  # as in a spreadsheet
+MOST_CELLS = 50_000_000
 
 _TITLE_ROWS = 50
 """How far down the header may be."""
@@ -110,11 +110,11 @@ class Table:
             self.labels = [self.labels[row] for row in rows]
             self.columns = [[column[row] for row in rows] for column in self.columns]
 
-    def fill(self, names: Sequence[Any], lines: Iterable[Line]) -> "Table":
+    def fill(self, names: Sequence[Any], lines: Iterable[Line], rows: int) -> "Table":
         """Take the rows under the header `names`, but for blank ones and the header's repeats."""
         names = list(map(cleaned, names))
         width = max((i + 1 for i, name in enumerate(names) if name is not None), default=0)
-        check_size(self.name, width, MOST_COLUMNS, "columns")
+        check_size(self.name, rows * width, MOST_CELLS, "cells")
         self.names, self.columns = names[:width], [[] for _ in range(width)]
         for label, raw in lines:
             cells = list(map(cleaned, raw))
@@ -182,7 +182,7 @@ def _from_frame(frame: Any) -> Table:
         columns.append([None if b else value for b, value in zip(blank, values, strict=True)])
     labels = frame.index if labelled else range(len(frame))
     lines = zip(labels, zip(*columns, strict=True), strict=False)
-    return table.fill([*named, *frame.columns], lines)
+    return table.fill([*named, *frame.columns], lines, len(frame))
 
 
 def _from_csv(data: bytes, name: str, score: Score, encoding: str | None) -> Table:
@@ -211,7 +211,7 @@ def _from_csv(data: bytes, name: str, score: Score, encoding: str | None) -> Tab
     above = [i for i in range(top) if lines[i].strip(",; \t\n")][-1:]
     table.above = list(map(cleaned, cells_at(above[0], delimiter))) if above else ()
     records = _records(name, lines, top, delimiter)
-    return table.fill(next(records)[1], records)
+    return table.fill(next(records)[1], records, len(lines) - top - 1)
 
 
 def _records(name: str, lines: list[str], top: int, delimiter: str) -> Iterator[Line]:
@@ -255,7 +255,7 @@ def _from_workbook(data: bytes, name: str, score: Score, sheet: str | None) -> T
     table = Table(name, "xlsx", header=f"{name}, row {lines[top][0]}")
     table.above = lines[top - 1][1] if top else ()
     names = [cell.value if isinstance(cell, _Merged) else cell for cell in lines[top][1]]
-    return table.fill(names, lines[top + 1 :])
+    return table.fill(names, lines[top + 1 :], len(lines) - top - 1)
 
 
 def _load_workbook(data: bytes, name: str) -> list[Any]:
@@ -285,6 +285,7 @@ def _sheet_lines(values: Any, formulas: Any) -> list[Line]:
         if (value := rows.get(span.min_row, {}).get(span.min_col)) is not None:
             for row in rows.keys() & range(span.min_row + 1, span.max_row + 1):
                 rows[row][span.min_col] = _Merged(value)
+    check_size(f"The sheet {values.title!r}", sum(map(max, rows.values())), MOST_CELLS, "cells")
     return [
         (number, [cells.get(i + 1) for i in range(max(cells))])
         for number, cells in sorted(rows.items())

@@ -36,6 +36,10 @@ class Clock(NamedTuple):
     start: float | None = None
     stop: float | None = None
 
+    @property
+    def length(self) -> float | None:
+        return None if self.start is None or self.stop is None else self.stop - self.start
+
     def __str__(self) -> str:
         hours = "-".join(_hh_mm(t) for t in (self.start, self.stop) if t is not None)
         return f"{self.day} {hours}".strip()
@@ -259,12 +263,12 @@ def read_period(period: Any) -> Clock:
     return clock._replace(day=iso_days([clock.day])[clock.day]) if clock else Clock(text)
 
 
-def within(counts: list[Count], period: Clock) -> list[Count]:
-    """Return the counts inside a period. Those with no time at all are taken to be for it."""
+def within(counts: list[Count], period: Clock, timeless: bool) -> list[Count]:
+    """Return the counts inside a period. With `timeless`, those that have no time are for it."""
 
     def inside(when: Any) -> bool:
         if not isinstance(when, Clock):
-            return when is None
+            return when is None and timeless
         if when.day and not re.match(rf"{re.escape(period.day)}\b|$^", when.day, re.I):
             return False
         if period.start is None or when.start is None:
@@ -275,7 +279,7 @@ def within(counts: list[Count], period: Clock) -> list[Count]:
 
     kept = [count for count in counts if inside(count.when)]
     if not kept:
-        known = listing(list(dict.fromkeys(str(count.when) for count in counts)))
+        known = listing(list(dict.fromkeys(str(count.when or "none") for count in counts)))
         raise InputError(f"No count lies in the period {str(period)!r}. The times are {known}.")
     return [replace(count, when=period) if count.when is None else count for count in kept]
 
@@ -298,7 +302,7 @@ def add_up(counts: list[Count], period: Clock) -> list[Count]:
             partial.append(f"{group[0].table.name}, {group[0].table.row_name(group[0].row)}")
             continue
         length = period.stop - period.start
-        weights = [(c.when.stop - c.when.start) / length if c.unit else 1.0 for c in parts]
+        weights = [c.when.length / length if c.unit else 1.0 for c in parts]
         value = math.fsum(w * (c.value or 0) for w, c in zip(weights, parts, strict=True))
         sd = math.hypot(*(w * (c.sd or 0) for w, c in zip(weights, parts, strict=True)))
         exact = all(c.sd is None for c in parts)

@@ -24,11 +24,6 @@ def table(*rows, columns=("heading", "count")):
     )
 
 
-@pytest.fixture
-def G():
-    return in_degrees(crossroads())
-
-
 @pytest.mark.parametrize(
     ("heading", "edge"),
     [
@@ -167,3 +162,68 @@ def test_a_direction_is_a_heading_unless_it_is_a_code(G):
 def test_a_misspelt_heading_is_not_ignored(G):
     with pytest.raises(nxb.InputError, match="is the column 'headng' the heading"):
         nxb.snap_counts(table((4, 100, 0, 8), columns=("headng", "count")), G, two_way="split")
+
+
+def plain(G):
+    """Without a CRS, points are in the graph's own metres."""
+    del G.graph["crs"]
+    return G
+
+
+def test_a_count_goes_to_a_way_that_its_vehicle_may_use(silence):
+    G = plain(crossroads())
+    G.add_nodes_from([("p", {"x": 6, "y": 10}), ("q", {"x": 6, "y": 190})])
+    G.add_edge("p", "q", highway="cycleway", length=180)
+    assert nxb.snap_counts({(5, 100, "N"): 7}, G) == {NORTH: 7}
+    assert nxb.snap_counts({(5, 100, "N"): 7}, G, vehicles="bicycle") == {("p", "q", 0): 7}
+    mixed = pd.DataFrame({"x": 5, "y": 100, "heading": 0, "commodity": ["car", "bicycle"]})
+    assert nxb.snap_counts(mixed.assign(count=7), G).u.tolist() == ["c", "p"]
+    with pytest.warns(UserWarning, match="closed to the counted vehicle"):
+        assert nxb.snap_counts({(5, 100, "N"): 7}, G, max_distance=2) == {("p", "q", 0): 7}
+
+
+def test_a_point_on_a_road_does_not_go_to_a_side_street():
+    places = {"a": (0, 0), "b": (181.2, 84.5), "p": (65.6, -60), "q": (65.6, 140)}
+    G = plain(town(places, ["ab", "pq"]))  # from a to b is 65°
+    assert nxb.snap_counts({(90.6, 42.25, "N"): 7}, G) == {("a", "b", 0): 7}
+    with pytest.raises(nxb.InputError, match="its road runs 65° and 245°"):
+        nxb.snap_counts({(90.6, 42.25, 0): 7}, G)
+
+
+def test_a_total_of_both_directions_is_a_sum(silence):
+    G = plain(crossroads())
+    assert nxb.snap_counts({(4, 100): 30}, G, two_way="sum") == {nxb.Sum(NORTH, SOUTH): 30}
+    divided = plain(town({1: (0, 0), 2: (0, 300), 3: (15, 300), 4: (15, 0)}, []))
+    divided.add_edges_from([(2, 1), (4, 3)], length=300, highway="primary")
+    both = {nxb.Sum((2, 1, 0), (4, 3, 0)): 30}
+    assert nxb.snap_counts({(1, 150, "both"): 30}, divided, two_way="sum") == both
+    with pytest.warns(UserWarning, match="nearer carriageway alone"):
+        assert nxb.snap_counts({(1, 150): 30}, divided) == {(2, 1, 0): 30}
+
+
+@pytest.mark.parametrize("point", [(-2, -1), (0, 3), (6, 5)])
+def test_a_junction_has_a_total_and_approaches(point, silence):
+    G = plain(crossroads())
+    with pytest.raises(nxb.InputError, match="on the junction 'c'"):
+        nxb.snap_counts({point: 80}, G, two_way="split")
+    total = {nxb.Sum(*G.in_edges("c", keys=True)): 80}
+    assert nxb.snap_counts({point: 80}, G, junctions="sum") == total
+    with pytest.warns(UserWarning, match="on a junction"):
+        assert nxb.snap_counts({point: 80}, G, two_way="sum") == total
+    assert nxb.snap_counts({(*point, "E"): 20}, G, junctions="sum") == {("w", "c", 0): 20}
+
+
+def test_a_point_where_a_street_merely_goes_on():
+    G = plain(town({1: (0, 0), 2: (0, 100), 3: (0, 200)}, [(1, 2), (2, 3)]))
+    assert nxb.snap_counts({(3, 100, "N"): 7}, G) in ({(1, 2, 0): 7}, {(2, 3, 0): 7})
+
+
+def test_rows_with_no_place_are_reported_together(G):
+    frame = table((4, 100, 0, 1), (0, 0, 0, 2), (90, 90, 0, 3), (4, 50, "up", 4), (4, 60, 0, 5))
+    frame.loc[4, "lon"] = None
+    for report in ("row 1: the count is on the junction", r"row 2 \(90 m", "row 3: ", "row 4: lon"):
+        with pytest.raises(nxb.InputError, match=report):
+            nxb.snap_counts(frame, G)
+    with pytest.warns(UserWarning, match="left out: 4") as caught:
+        assert list(nxb.snap_counts(frame, G, unplaced="drop").index) == [0]
+    assert len(caught) == 1

@@ -1,0 +1,131 @@
+"""Times of day, dates and rates become steps, or periods."""
+
+import datetime
+
+import pandas as pd
+import pytest
+
+import nx_bridges as nxb
+
+NORTH = ("c", "n", 0), None
+pytestmark = pytest.mark.usefixtures("silence")
+
+
+@pytest.mark.parametrize(
+    ("cell", "name"),
+    [
+        ("0700_0800", "07:00-08:00"),
+        ("7:00 - 7:14", "07:00-07:15"),
+        ("7h-8h30", "07:00-08:30"),
+        ("7-8 Uhr", "07:00-08:00"),
+        ("11:00-12:00PM", "11:00-12:00"),
+        ("12:00-1:00PM", "12:00-13:00"),
+        ("11:00-12:00AM", "23:00-24:00"),
+        ("12-1 am", "00:00-01:00"),
+        ("9 a.m. to 5 p.m.", "09:00-17:00"),
+        ("13.06.2023", "2023-06-13"),
+        ("06/13/2023 12:00:00 AM", "2023-06-13"),
+        ("01/02/2023", "01/02/2023"),
+        ("2023", "2023"),
+    ],
+)
+def test_a_time_is_found_by_its_form(periods, cell, name):
+    assert periods(f"u,v,quando,count\nc,n,{cell},5") == {name: {NORTH: 5}}
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "second", "steps"),
+    [
+        ("interval", "0800-0900", "0900-1000", 1800),
+        ("hour", "8", "9", 1800),
+        ("Stunde", "23", "24", 1800),
+        ("HH,MM", "7,45", "8,0", 450),
+        ("Zeit", "07:45", "08:00", 450),
+        ("period ending", "00:14:00", "00:29:00", 450),
+        ("von,bis", "7:00,7:05", "7:05,7:10", 150),
+        ("t_1h", "2023-01-01T23:00:00+01:00", "2023-01-02T00:00:00+01:00", 1800),
+        ("day,time", "31/01/2023,23:30-00:00", "01/02/2023,00:00-00:30", 900),
+    ],
+)
+def test_times_become_steps_from_the_earliest(in_steps, header, first, second, steps):
+    found = in_steps(f"u,v,{header},count\nc,n,{second},6\nc,n,{first},5")
+    assert found == [(steps, 2 * steps, 6), (0, steps, 5)]
+
+
+def test_a_frame_of_timestamps_and_a_snapshot(G):
+    L, eight = nxb.road_prior(G, 2), datetime.datetime(2023, 6, 13, 8)
+    when = pd.date_range(eight, periods=2, freq="5min")
+    table = pd.DataFrame({"u": "c", "v": "n", "when": when, "count": [5, 6]})
+    assert [o.stop for o in nxb.read_counts(table, L)] == [150, 300]
+    assert [o.t for o in nxb.read_counts(table.rename(columns={"when": "step"}), L)] == [0, 150]
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "as_time", "steps"),
+    [
+        ("interval", "1600-1700", "interval", 1800),
+        ("start,stop", "745,800", ["start", "stop"], 450),
+    ],
+)
+def test_bare_digits_may_be_steps_or_times(in_steps, header, cells, as_time, steps):
+    text = f"u,v,{header},count\nc,n,{cells},5"
+    with pytest.raises(nxb.InputError, match="may be steps, or each a time of day"):
+        in_steps(text)
+    assert in_steps(text, columns={"time": as_time}) == [(0, steps, 5)]
+    ((start, _, _),) = in_steps(text, columns={role: role for role in header.split(",")})
+    assert start in (1600, 745)
+
+
+def test_steps_from_zero_are_steps(in_steps):
+    assert in_steps("u,v,start,stop,count\nc,n,0,900,5\nc,n,900,1800,6")[1] == (900, 1800, 6)
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        ("Volume (veh/h)", 600),
+        ("Volume (hourly)", 600),
+        ("Volume (Kfz/15 min)", 150),
+        ("Volume (veh/24h)", 14400),
+        ("Volume (AADT)", 14400),
+    ],
+)
+def test_a_rate_is_converted_or_refused(in_steps, name, count):
+    text = f"u,v,{name},sd\nc,n,{count},{count / 10}"
+    assert in_steps(text, interval=(0, 60)) == [(0, 60, pytest.approx(20))]
+    assert in_steps(text, period="08:00-08:30") == [(0, 900, pytest.approx(300))]
+    assert in_steps(text, interval="all", unit="count") == [(0, None, count)]
+    with pytest.raises(nxb.InputError, match="must hold numbers of agents"):
+        in_steps(text, interval="all")
+    with pytest.warns(UserWarning, match="read as they are"):
+        in_steps(text, interval="all", columns={"count": name})
+
+
+def test_a_unit_from_an_option_or_a_column(in_steps):
+    assert in_steps("u,v,count\nc,n,600", interval=(0, 60), unit="veh/h") == [(0, 60, 20)]
+    assert in_steps("u,v,count,unit\nc,n,600,veh/h", interval=(0, 60)) == [(0, 60, 20)]
+    with pytest.raises(nxb.InputError, match="must hold numbers of agents"):
+        in_steps("u,v,count (veh/h/lane)\nc,n,600", interval=(0, 60))
+
+
+def test_a_period_adds_up_counts_and_averages_rates(periods):
+    text = "u,v,time,count\nc,n,7:00,10\nc,n,7:15,20\nc,n,7:30,70\nc,e,7:00,1\nc,e,7:15,"
+    for unit, value in (None, 30), ("veh/h", 15):
+        with pytest.warns(UserWarning, match="row 5 do not cover 07:00-07:30"):
+            assert periods(text, period="7:00-7:30", unit=unit) == {"07:00-07:30": {NORTH: value}}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time\n08:00", "has no end"),
+        ("time\n08:00:00-08:00:03", "no whole number of steps"),
+        ("date\n2023-06-13", "no time of day"),
+        ("time\n08:00-09:00\nTotal", "row 3: 'Total' in 'time' is no date"),
+        ("date,hour\n2022-06-14,8\n2023-06-13,8", "differ in 'date'"),
+    ],
+)
+def test_times_that_give_no_steps(in_steps, text, message):
+    header, *rows = text.split("\n")
+    with pytest.raises(nxb.InputError, match=message):
+        in_steps("\n".join([f"u,v,count,{header}", *(f"c,n,5,{row}" for row in rows)]))
