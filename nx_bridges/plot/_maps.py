@@ -84,7 +84,8 @@ def flow_map(
     -----
     The largest values lie on top. Those under both half an agent and 0.5% of `vmax` are left out.
     Widths are in points, so the directions stay side by side at any zoom, and edges too short for
-    arrowheads gain them as you zoom in.
+    arrowheads gain them as you zoom in. Where an embedding's edges are so many that they merge, the
+    grey network behind the values is a sample of them.
 
     An edge follows its ``geometry``: a shapely line, its WKT or a list of points, stored in either
     direction. Geometry that does not end near the edge's nodes gives way to a straight line.

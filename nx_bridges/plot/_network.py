@@ -97,8 +97,10 @@ class Network:
         straight, curved = edges[self.sizes[edges] == 2], edges[self.sizes[edges] > 2]
         once = np.unique((ends[0] * len(self.points) + ends[1])[straight], return_index=True)[1]
         edges = np.append(straight[once], curved)
-        share = _MOST_OUTLINE * self.extent.max() / max(self.lengths[edges].sum(), self.spacing)
-        vertices, sizes = self.lines(edges[np.random.default_rng(0).random(len(edges)) < share])
+        widths = self.lengths[edges].sum() / self.extent.max()
+        if widths > _MOST_OUTLINE and not self.is_map:
+            edges = edges[np.random.default_rng(0).random(len(edges)) < _MOST_OUTLINE / widths]
+        vertices, sizes = self.lines(edges)
         return np.insert(vertices, np.cumsum(sizes), np.nan, axis=0)
 
     def _curves(self, chords: Floats) -> dict[int, Floats]:
