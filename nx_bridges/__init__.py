@@ -26,6 +26,9 @@ from ._solve.many import solve_many
 from ._solve.model import Model
 from ._solve.simulate import simulate
 from ._solve.steady import solve_steady
+from ._traffic.estimate import estimate_traffic
+from ._traffic.estimator import TrafficResult
+from ._traffic.validation import Validation
 
 __version__ = "0.1.0"
 
@@ -44,9 +47,12 @@ __all__ = [
     "SteadyResult",
     "Sum",
     "Total",
+    "TrafficResult",
     "Trips",
+    "Validation",
     "Vehicle",
     "cross_validate",
+    "estimate_traffic",
     "fit_prior",
     "fit_prior_to_counts",
     "intervals",

@@ -20,6 +20,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 
 from .._core.arrays import Floats, Ints, group_sum, ratio
+from .._graph.scan import Scan
 from . import parking
 from .streets import KPH, Streets
 from .tags import CLASSES
@@ -191,18 +192,22 @@ def by_local_rules(
     return TripFlows(turns, moves, starts, parks).settled()
 
 
+def nodes_by_name(scan: Scan) -> Ints:
+    """Order the nodes so that random draws do not depend on the order in which they were added."""
+    return np.argsort([str(node) for node in scan.nodes], kind="stable")
+
+
 class _Forest:
     """Quickest-path trees on the line graph, with an origin and a destination for each node.
 
     The vertices are the open edges, then the origins, then the destinations. The arcs are the
-    turns, then the starts, then the ends. Nodes and edges are taken in the order of their names, so
-    the order in which a graph was built has no effect on the random draws.
+    turns, then the starts, then the ends.
     """
 
     def __init__(self, driving: Driving, advance: Callable[[float], object]) -> None:
         scan, turns = driving.streets.scan, driving.turns
         self.driving, self.advance, self.rng = driving, advance, np.random.default_rng(0)
-        self.nodes = np.argsort([str(node) for node in scan.nodes], kind="stable")
+        self.nodes = nodes_by_name(scan)
         rank = np.argsort(self.nodes)
         order = np.lexsort((driving.time, rank[scan.head], rank[scan.tail]))
         self.edges = edges = order[driving.preference[order] > 0]

@@ -1,0 +1,330 @@
+"""The front door for road traffic: a street graph and counts in, a flow on every street out."""
+
+import os
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from tqdm.auto import tqdm
+
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Floats
+from .._counts.read import Period, read_periods
+from .._errors import InputError, brief, warn
+from .._graph.layout import PARKED, locate
+from .._observations.base import Observation
+from .._observations.passages import Passages
+from .._observations.sum import Sum
+from .._prior.commodities import Commodities, read_commodities
+from .._prior.compiled import CompiledPrior
+from .._prior.memory import memory_limit
+from .._problem.problem import problem_of
+from .._results.flows import contents
+from .._results.write import check_graph, check_write, write_attributes
+from .._roads.parking import cut_streets
+from .._roads.prior import drivers, warn_if_unplaced
+from .._roads.routed import Driving, TripFlows, kinds_of_trip
+from .._roads.streets import Streets
+from .._roads.tags import values
+from .._roads.vehicles import PROFILES, Vehicle, read_vehicles
+from .._values import is_mapping, number, numbers
+from .calibration import Priors, bare_chain
+from .estimator import BRIDGES, Estimator
+
+_MINOR_SHARE = 0.1
+"""Beside cars, each other vehicle's traffic as a share of theirs, unless counts say otherwise."""
+_ROUTING = 10
+"""Routing a vehicle takes about as long as this many bridges."""
+_LONG = 3.0
+"""The seconds after which progress is shown unasked."""
+
+
+def estimate_traffic(
+    G: nx.Graph,
+    counts: Any,
+    *,
+    stations: Mapping[Any, Hashable] | None = None,
+    activity: str | Mapping[Any, float] | None = None,
+    commodities: Iterable[Hashable] | Mapping[Any, float] | None = None,
+    vehicles: Iterable[str] | Mapping[Any, Vehicle | str] | None = None,
+    banned_turns: Iterable[Any] | Mapping[Any, Iterable[Any]] = (),
+    open_boundary: bool | Iterable[Hashable] = True,
+    coverage: float = 0.9,
+    write: str | bool = "summary",
+    prefix: str = "bridge_",
+    progress: bool | None = None,
+    **reading: Any,
+) -> Any:
+    """Estimate the traffic on every street from counts on some, and say how good the estimate is.
+
+    It builds a routed prior, calibrates it to the counts, solves, validates, and writes
+    ``bridge_flow``, ``bridge_flow_low`` and ``bridge_flow_high`` on the edges. The same input gives
+    the same answer, in the unit of the counts.
+
+    Parameters
+    ----------
+    G : NetworkX graph
+        Streets, read as `road_prior` reads them. Each edge needs a length or a travel time.
+        Coordinates, `highway`, `lanes` and speeds are used where it has them.
+    counts : mapping, observations, table, path or edge attribute
+        ``{edge: count}``, a list of `Passages`, or what `read_counts` reads. A key may be a turn or
+        a `Sum`. An edge is one direction of travel, in an undirected graph too. Rows at coordinates
+        are snapped. Counts are fitted closely but not exactly, so they may contradict each other.
+    stations : mapping, optional
+        ``{edge: name}``: counts with one name are held out together. By default those are the
+        table's stations, else the two directions of a street, or the turns of a junction.
+    activity : node attribute or ``{node: amount}``, optional
+        Where trips start and end, such as residents plus jobs. A node without it has none. By
+        default trips start and end along the streets, or in a planning model's zones.
+    commodities : names or ``{name: share}``, optional
+        The vehicles among which pooled counts are split, as in ``{"car": 9, "truck": 1}``. By
+        default they are those that `vehicles` and the counts name, with cars as the rest of any
+        pooled counts. Without shares, each other vehicle has a tenth of the cars' traffic. A
+        vehicle's own counts overrule its share.
+    vehicles, banned_turns, open_boundary
+        As for `road_prior`. Each commodity is routed by its own profile and bans.
+    coverage : float
+        The share of counts that the intervals are to hold.
+    write, prefix
+        As for `solve`. Of several periods, each is written as ``bridge_<period>_flow`` and so on.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears after three seconds.
+    **reading
+        Options of `read_counts` for a table, such as `columns`, `where`, `period` and `sd`.
+
+    Returns
+    -------
+    TrafficResult, or ``{period: TrafficResult}`` for a table with several periods
+        ``print(result.validation)`` gives the held-out error and the suspect counts.
+
+    Warns
+    -----
+    UserWarning
+        If there are fewer than ten stations, so that nothing can be validated, or if a count is on
+        a road that is closed to its vehicle.
+
+    See Also
+    --------
+    solve_steady : the same bridge, under a prior of your own.
+
+    Notes
+    -----
+    The answer is a weighted mean of two steady bridges [1]_. The prior of one mixes six kinds of
+    trip (short, medium and long ones, those with one end or both at a gate, and a walk by local
+    rules) in the shares that suit the counts. The prior of the other scales those flows to a ridge
+    Poisson regression of the counts on each road's class, lanes, speed, routed flows and district.
+
+    The stations are dealt into five folds, and all of this is fitted again without each. The
+    held-out errors set the weight of the two bridges, and give `validation` and the intervals.
+    Those are conformal: the square root of a flow, give or take a quantile of the errors between
+    square roots. They include the error of the prior, on roads like the counted ones.
+
+    References
+    ----------
+    .. [1] Y. Chen, T. T. Georgiou and M. Pavon, "Control and estimation of multi-commodity network
+       flow under aggregation", Section IV.
+
+    Examples
+    --------
+    >>> G = nx.grid_2d_graph(8, 8).to_directed()
+    >>> nx.set_edge_attributes(G, 200, "length")
+    >>> counts = {((x, y), (x + 1, y)): 800 for x in (1, 3, 5) for y in (1, 3, 4, 6)}
+    >>> result = nxb.estimate_traffic(G, counts)
+    >>> road = G.edges[(2, 3), (3, 3)]
+    >>> road["bridge_flow_low"] < road["bridge_flow"] < road["bridge_flow_high"]
+    True
+    >>> result.validation.stations, result.validation.relative_l1 < 0.2
+    (12, True)
+    """
+    # 1. Read and check all the input, before any long work.
+    check_write(write, prefix)
+    if not 0 < number(coverage, Argument("coverage")) < 1:
+        wanted = f" must be above 0 and below 1, not {brief(coverage)}."
+        raise InputError(Message(Argument("coverage"), wanted))
+    streets = Streets(G)
+    if write:
+        check_graph(streets.scan)
+    named = {} if vehicles is None else read_vehicles(vehicles)
+    periods = _periods(streets, counts, reading, commodities, vehicles)
+    kinds = _commodities(commodities, named, periods.values())
+    fleet = _fleet(streets, kinds, named, banned_turns)
+    chain = bare_chain(fleet[0].turns, len(streets.time), len(fleet))
+    starts = np.flatnonzero(chain.src == chain.size - 1)
+    layout = replace(streets.layout, reservoirs=[PARKED], departures=starts)
+    prior = CompiledPrior(layout, chain, kinds, G, None, None, memory_limit(None), None)
+    problems = {key: problem_of(prior, observations=own.passages) for key, own in periods.items()}
+    held_together = _stations(streets, stations)
+    cut, weights = cut_streets(streets, open_boundary), _activity(streets, activity)
+    if not np.isnan(streets.shapes.nodes).all():
+        warn_if_unplaced(streets)
+
+    # 2. Route each vehicle once, and estimate each period.
+    work = _ROUTING * len(fleet) + BRIDGES * len(periods)
+    with _progress_bar(progress, work) as bar, np.errstate(under="ignore"):
+        routed = _routed(fleet, cut, weights, lambda share: bar.update(_ROUTING * share))
+        priors, results = Priors(chain, fleet, routed, kinds.shares), {}
+        for key, period in periods.items():
+            estimator = Estimator(streets, priors, problems[key], period.stations | held_together)
+            results[key] = estimator.result(float(coverage), bar.update)
+        bar.update(work - bar.n)
+
+    # 3. Say what could not be validated, and write.
+    several = len(results) > 1
+    for key, result in results.items():
+        if not result.validation:
+            warn(f"{key}: " * several + str(result.validation))
+    for key, result in results.items():
+        write_attributes(contents(result), streets.scan, write, prefix + f"{key}_" * several)
+    return results if several else next(iter(results.values()))
+
+
+def _periods(
+    streets: Streets, counts: Any, reading: dict[str, Any], commodities: Any, vehicles: Any
+) -> dict[Any, Period]:
+    """Return the counts by period, in whichever form they came."""
+    if isinstance(counts, Observation):
+        counts = [counts]
+    if not isinstance(counts, str | os.PathLike) and not hasattr(counts, "__len__"):
+        if not isinstance(counts, Iterable):
+            usage = "{edge: count}, observations, a table or a file"
+            raise InputError(f"The counts must be {usage}, not {brief(counts)}.")
+        counts = list(counts)
+    if isinstance(counts, Mapping | list | tuple):
+        items = list(counts.values() if isinstance(counts, Mapping) else counts)
+        if not items:
+            raise InputError("There are no counts. Give at least one, as in {edge: count}.")
+        if all(isinstance(item, Period) for item in items):
+            _refuse_options(reading)
+            return dict(counts)
+        if any(isinstance(item, Observation) for item in items):
+            _refuse_options(reading)
+            return {None: Period(items, {})}
+    if _is_by_edge(streets, counts):
+        passages = Passages(counts, sd=reading.get("sd"))
+        _refuse_options(reading.keys() - {"sd"})
+        return {None: Period([passages], {})}
+    options = {"commodities": commodities, "vehicles": vehicles}
+    given = {name: value for name, value in options.items() if value is not None}
+    return read_periods(counts, streets.scan.graph, **given, **reading)
+
+
+def _is_by_edge(streets: Streets, counts: Any) -> bool:
+    """Tell ``{edge: count}`` from ``{(x, y): count}``, and an edge attribute from a file."""
+    if isinstance(counts, str):
+        return counts in streets.scan.edge_items().names and not os.path.isfile(counts)
+    if not is_mapping(counts):
+        return False
+    return not all(
+        isinstance(key, tuple)
+        and key not in streets.layout.position
+        and all(isinstance(part, Real) for part in key[:2])
+        and not all(part in streets.scan.position for part in key[:2])
+        and any(isinstance(part, float) for part in key[:2])
+        for key, _ in counts.items()
+    )
+
+
+def _refuse_options(names: Iterable[str]) -> None:
+    if names := sorted(names):
+        raise TypeError(
+            f"estimate_traffic() got the keyword argument {names[0]!r}, which is not its own. "
+            "The options of read_counts go with a table or a file only."
+        )
+
+
+def _commodities(
+    given: Any, named: dict[Hashable, Vehicle], periods: Iterable[Period]
+) -> Commodities:
+    """Return the commodities as given, or else those that the vehicles and the counts name."""
+    if is_mapping(given):
+        return read_commodities(given)
+    if given is None:
+        seen = [getattr(each, "commodity", None) for own in periods for each in own.passages]
+        classes = [name for name in seen if name is not None]
+        if not classes and len(named) <= 1:
+            return read_commodities(None)
+        given = list(dict.fromkeys([*named, *classes]))
+        if None in seen and (len(given) == 1 or not (named or "car" in given)):
+            given.insert(0, "truck" if "car" in given else "car")  # the rest of the pooled counts
+    names = read_commodities(given).names
+    return read_commodities({name: 1.0 if name == "car" else _MINOR_SHARE for name in names})
+
+
+def _fleet(
+    streets: Streets, kinds: Commodities, named: dict[Hashable, Vehicle], banned: Any
+) -> list[Driving]:
+    """Put each commodity on the streets: by its own profile, or else as the first vehicle."""
+    known = (named or {"car": PROFILES["car"]}) | {
+        name: profile for name, profile in PROFILES.items() if name not in named
+    }
+    first = next(iter(known))
+    names = kinds.named or (first,)
+    profiles = {name: known.get(name, known[first]) for name in names}
+    if isinstance(banned, Mapping):  # as for `road_prior`, bans may name a vehicle that is absent
+        profiles |= {name: known[name] for name in banned if name in known}
+    fleet = drivers(streets, profiles, banned)
+    return [fleet[name] for name in names]
+
+
+def _stations(streets: Streets, given: Any) -> dict[Any, Hashable]:
+    if given is None:
+        return {}
+    name = Argument("stations")
+    if not is_mapping(given):
+        advice = Advice("Name a table's column in ", Argument("columns", {"station": "..."}), ".")
+        raise InputError(Message(name, f" must be {{edge: name}}, not {brief(given)}.", advice))
+    position = streets.layout.position
+    for key, station in given.items():
+        is_turn = isinstance(key, tuple) and all(part in position for part in key)
+        if not (key in position or is_turn or isinstance(key, Sum)):
+            locate([key], position, Message(name), "edge")
+        if not isinstance(station, Hashable):
+            raise InputError(Message(name, f": {brief(station)} cannot be a station's name."))
+    return {key: station for key, station in given.items() if values(station)}  # NaN is no name
+
+
+def _activity(streets: Streets, given: Any) -> Floats | None:
+    """Return each node's weight as a trip end."""
+    if given is None:
+        return None
+    name, scan = Argument("activity"), streets.scan
+    if is_mapping(given):
+        by_node = dict(given.items())
+        locate(list(by_node), scan.position, Message(name), "node")
+        raw = [by_node.get(node) for node in scan.nodes]
+    elif isinstance(given, str) and given in scan.node_items().names:
+        raw = scan.node_items().values(given)
+    else:
+        raise InputError(Message(name, f": no node has the attribute {brief(given)}."))
+    weights = numbers(
+        [value if values(value) else 0.0 for value in raw],
+        lambda i: Message(name, f" of node {brief(scan.nodes[i])}"),
+    )
+    if not weights[np.append(scan.tail, scan.head)].any():
+        raise InputError(Message(name, " is 0 on every street, so no trip could start."))
+    return weights / weights.max()
+
+
+def _routed(
+    fleet: list[Driving], cut: Floats, activity: Floats | None, advance: Callable[[float], object]
+) -> list[list[TripFlows]]:
+    """Route each commodity. Those that drive alike share their routes."""
+    found: dict[bytes, list[TripFlows]] = {}
+    habits = [np.concatenate([d.preference, d.time, d.turn_weight]).tobytes() for d in fleet]
+    for habit, driving in zip(habits, fleet, strict=True):
+        if habit not in found:
+            found[habit] = kinds_of_trip(driving, cut, activity=activity, advance=advance)
+    return [found[habit] for habit in habits]
+
+
+def _progress_bar(shown: bool | None, work: int) -> Any:
+    return tqdm(
+        desc="Estimating traffic",
+        total=work,
+        bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
+        disable=shown is not None and not shown,
+        delay=0 if shown else _LONG,
+    )

@@ -1,0 +1,234 @@
+"""From one period's counts to its result: hold stations out, weigh two bridges, and bound them."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._advice import Advice, Argument, Message
+from .._core.arrays import Bools, Floats, Ints, ratio
+from .._core.steady import newton
+from .._errors import InputError, amount, brief, listing, warn
+from .._failures.explain import convergence_error
+from .._observations.sum import places_of
+from .._problem.problem import Problem
+from .._results.flows import contents
+from .._results.steady import SteadyResult
+from .._roads.streets import Streets
+from . import validation
+from .calibration import MOST_SWEEPS, Priors
+from .validation import FEWEST_STATIONS, FOLDS, Bounds, Validation
+
+BRIDGES = 2 * (FOLDS + 1)
+"""How many bridges a period takes."""
+_VARIANCE = 0.01
+"""A count's variance over the count. A real prior is far less sure than its Poisson statistics
+say, so counts must outweigh it. Any constant factor keeps the flows in proportion to the counts."""
+_PRIOR_ERROR = 0.2
+"""The prior's usual relative error on a count of mean size, against which a given sd is weighed."""
+_TOL, _FOLD_TOL = 1e-7, 1e-2
+"""The solver's tolerance, and that for the folds, whose errors are far larger."""
+
+
+class TrafficResult(SteadyResult):
+    """What `estimate_traffic` returns: a `SteadyResult` that knows how good it is.
+
+    A trip runs from one node to another, and is a passage of every edge on its way.
+
+    Attributes
+    ----------
+    validation : Validation
+        The error on counts held out, beside a baseline's, and the counts that look wrong.
+
+    Examples
+    --------
+    >>> G = nx.DiGraph()
+    >>> G.add_edges_from(["ab", "bc"], length=500, highway="motorway")
+    >>> result = nxb.estimate_traffic(G, {("a", "b"): 900})  # warns of too few counts
+    >>> round(result.flow()["a", "b"], -1), bool(result.validation)
+    (900.0, False)
+    """
+
+    validation = Validation()
+
+    def interval(self) -> dict[Any, tuple[float, float]]:
+        """Return ``{edge: (low, high)}``, at the `coverage` that was asked for.
+
+        `intervals` gives the same at any other coverage.
+
+        Examples
+        --------
+        >>> G = nx.path_graph(30).to_directed()
+        >>> nx.set_edge_attributes(G, 100, "length")
+        >>> counts = {(i, i + 1): 500 + 20 * (i % 3) for i in range(1, 28, 2)}
+        >>> low, high = nxb.estimate_traffic(G, counts).interval()[14, 15]
+        >>> 400 < low < 520 < high < 600
+        True
+        """
+        if not self.validation:
+            raise InputError(str(self.validation))
+        low, high = (self._of.extra[name].tolist() for name in ("flow_low", "flow_high"))
+        return dict(zip(self.edges, zip(low, high, strict=True), strict=True))
+
+    def __repr__(self) -> str:
+        return f"<TrafficResult: {self._of.describe()}; held-out error {self._error()}>"
+
+    def _error(self) -> str:
+        found = self.validation
+        if not found:
+            return "unknown, too few counts"
+        return f"{found.relative_l1:.3f} (class mean {found.baseline_l1:.3f})"
+
+    def _more_facts(self) -> list[tuple[str, str]]:
+        suspects = [suspect.key for suspect in self.validation.suspects]
+        return [
+            ("held-out relative L1 error", self._error()),
+            ("suspect counts", listing(suspects, 5) if suspects else ""),
+        ]
+
+
+class Estimator:
+    """One period's counts on the streets. Those that no trip can touch are named and set aside."""
+
+    def __init__(
+        self, streets: Streets, priors: Priors, problem: Problem, stations: Mapping[Any, Hashable]
+    ) -> None:
+        self.streets, self.priors = streets, priors
+        self.given_sd = problem.column("sd")
+        rows = [replace(own) for own in problem.rows]
+        self.problem = problem = replace(problem, rows=rows, chain=priors.chain(priors.plain()))
+        mean = problem.column("counts").mean() or 1.0
+        for own in rows:
+            floored = np.maximum(own.counts, mean / 100)  # so that a count of 0 is not exact
+            own.sd = np.sqrt(_VARIANCE * floored + own.sd**2 / (_PRIOR_ERROR**2 * mean))
+        self.all_counts = newton.Counts.of(problem.count_sets(), problem.chain)
+        self.usable: Bools = self.all_counts.matrix @ priors.on_arcs(priors.plain()) > 0
+        self._name_unusable()
+
+        self.counts = self.all_counts.only(self.usable)
+        found = [problem.row(j) for j in np.flatnonzero(self.usable).tolist()]
+        self.places = [own.keys[i] for own, i in found]
+        self.commodity = [own.commodity for own, _ in found]
+        names = [self._station(place, stations) for place in self.places]
+        number = {name: i for i, name in enumerate(sorted(dict.fromkeys(names), key=repr))}
+        self.station: Ints = np.array([number[name] for name in names])
+
+    def _name_unusable(self) -> None:
+        missed = np.flatnonzero(~self.usable & ((self.all_counts.target > 0) | ~self.usable.any()))
+        if not len(missed):
+            return
+        counts = [
+            f"{amount(own.counts[i])} at {brief(own.keys[i])}"
+            for own, i in map(self.problem.row, missed.tolist())
+        ]
+        message = Message(
+            f"No trip can touch the count of {listing(counts, quote=False)}: the road or turn is "
+            "closed to the vehicle, so its flow is 0. Check the place and its direction.",
+            Advice("For other traffic, pass ", Argument("vehicles", "bicycle"), " or the like."),
+        )
+        if not self.usable.any():
+            raise InputError(message)
+        warn(message)
+
+    def _station(self, key: Any, given: Mapping[Any, Hashable]) -> Hashable:
+        """By default, a street's two directions are one station, as are a junction's turns."""
+        places = places_of(key)
+        if named := [given[each] for each in (key, *places) if each in given]:
+            return "named", named[0]
+        position, scan = self.streets.layout.position, self.streets.scan
+        sites = set()
+        for place in places:
+            if place in position:
+                ends = scan.tail[position[place]], scan.head[position[place]]
+                sites.add(tuple(sorted(repr(scan.nodes[end]) for end in ends)))
+            elif isinstance(place, tuple) and place[0] in position:
+                sites.add((repr(scan.nodes[scan.head[position[place[0]]]]),))
+        return tuple(sorted(sites))
+
+    def result(self, coverage: float, advance: Callable[[], object]) -> TrafficResult:
+        """Solve, validate and bound. `advance` is called after each bridge."""
+        counts, bridges = self.counts, []
+        for bridge in self.priors.bridges(counts, _TOL):
+            bridges.append(bridge)
+            advance()
+        stations = len(np.unique(self.station[counts.target > 0]))
+        if stations < FEWEST_STATIONS:
+            result = self._mean(bridges, validation.default_weight(stations))
+            result.validation = Validation(stations=stations)
+            contents(result).bounds = partial(validation.no_bounds, result.validation)
+            return result
+
+        # Everything is fitted again without each fold, the weight of the two bridges included.
+        fold = validation.folds_of(self.station, counts.target)
+        held_out, estimated = np.zeros((2, len(fold))), np.zeros(len(fold))
+        for out in (fold == f for f in range(FOLDS)):
+            guesses = [bridge.potentials[~out] for bridge in bridges]
+            for i, bridge in enumerate(self.priors.bridges(counts.only(~out), _FOLD_TOL, guesses)):
+                held_out[i, out] = counts.only(out).matrix @ bridge.flows.ravel()
+                advance()
+        for out in (fold == f for f in range(FOLDS)):
+            w = validation.best_weight(held_out[:, ~out], counts.target[~out], self.station[~out])
+            estimated[out] = np.array([1 - w, w]) @ held_out[:, out]
+
+        result = self._mean(bridges, validation.best_weight(held_out, counts.target, self.station))
+        result.validation = self._validation(estimated, fold)
+        of = contents(result)
+        of.bounds = self._bounds(result.arrays.flow(), estimated)
+        of.extra["flow_low"], of.extra["flow_high"] = of.bounds(coverage)
+        return result
+
+    def _mean(self, bridges: list[newton.SteadySolution], weight: float) -> TrafficResult:
+        """Return the weighted mean of the two bridges. Like each, it conserves vehicles."""
+
+        def mean(name: str) -> Any:
+            return (1 - weight) * getattr(bridges[0], name) + weight * getattr(bridges[1], name)
+
+        potentials, misfit = np.zeros((2, len(self.usable)))
+        potentials[self.usable], misfit[self.usable] = mean("potentials"), mean("misfit")
+        solution = replace(
+            bridges[0],
+            **{name: mean(name) for name in ("flows", "level", "kl", "error")},
+            potentials=potentials,
+            misfit=misfit,
+            fitted=self.all_counts.matrix @ mean("flows").ravel(),
+            untouched=~self.usable,
+            converged=all(bridge.converged for bridge in bridges),
+            sweeps=sum(bridge.sweeps for bridge in bridges),
+        )
+        result = TrafficResult(self.problem, solution)
+        if not result.converged:
+            raise convergence_error(result, _TOL, MOST_SWEEPS)
+        return result
+
+    def _validation(self, estimated: Floats, fold: Ints) -> Validation:
+        streets, names = self.streets, self.problem.commodities.names
+        classes, lanes = streets.tag("highway"), np.nan_to_num(streets.lanes).tolist()
+        matrix, kinds, sizes = self.counts.matrix, [], []
+        first = self.priors.dst[matrix.indices[matrix.indptr[:-1]] % len(self.priors.dst)].tolist()
+        for key, k, edge in zip(self.places, self.commodity, first, strict=True):
+            places = places_of(key)
+            kinds.append((k, places[0] in streets.layout.position, classes[edge], lanes[edge]))
+            sizes.append(len(places))
+        counted = self.priors.dst[matrix.indices % len(self.priors.dst)]
+        in_use = np.flatnonzero(sum(own.flow for own in self.priors.plain()))
+        present, seen = ({c for i in at.tolist() for c in classes[i]} for at in (in_use, counted))
+        pairs = zip(self.places, self.commodity, strict=True)
+        return validation.summarised(
+            [place if k is None else (place, names[k]) for place, k in pairs],
+            estimated,
+            validation.class_means(kinds, ratio(self.counts.target, sizes), fold) * sizes,
+            self.counts.target,
+            stations=int(self.station.max()) + 1,
+            uncounted=sorted(present - seen),
+        )
+
+    def _bounds(self, flow: Floats, estimated: Floats) -> Bounds:
+        position, target = self.streets.layout.position, self.counts.target
+        whole = np.array([k is None for k in self.commodity])
+        whole[validation.suspects(estimated, target)] = False
+        rows = [j for j in np.flatnonzero(whole).tolist() if self.places[j] in position]
+        edges = np.array([position[self.places[j]] for j in rows], dtype=np.intp)
+        sd = self.given_sd[self.usable][rows]
+        return Bounds(flow, validation.errors(estimated, target), edges, target[rows], sd)

@@ -1,0 +1,222 @@
+"""Cross-validation by station, and what its errors give: weights, intervals and suspect counts.
+
+Errors are measured between square roots, ``|sqrt(count) - sqrt(estimate)|``, much as by the GEH
+statistic. On that scale they are about as large on quiet streets as on busy ones.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+
+from .._core.arrays import Floats, Ints, ratio
+from .._errors import InputError, brief, listing
+from .._results.display import as_html
+
+FOLDS = 5
+FEWEST_STATIONS = 10
+"""With fewer, not even the largest error is known to bound nine in ten of the others."""
+_EVEN_ODDS = 30
+"""The stations at which the calibrated prior is given half the weight that many would give it."""
+_WEIGHT_SD = 0.2
+"""How far the best weight of the calibrated prior usually is from that default."""
+_SUSPECT_ERROR, _SUSPECT_RATIO = 4.5, 1.5
+"""A suspect count is off by this many median errors (3 sd if normal), and by this factor."""
+_MOST_NAMED = 5
+
+
+class Suspect(NamedTuple):
+    """A count that disagrees with the others, and what they lead one to expect in its place."""
+
+    key: Any
+    count: float  # type: ignore[assignment]
+    expected: float
+
+
+@dataclass(frozen=True)
+class Validation:
+    """How well counts were estimated while their station was held out. Print it for a summary.
+
+    It is false, and its errors are NaN, where there were too few stations to hold any out.
+
+    Attributes
+    ----------
+    relative_l1 : float
+        ``sum |estimated - known| / sum known``. 0 is perfect.
+    percent_rmse : float
+        The root mean square error, in percent of the mean count.
+    baseline_l1 : float
+        The `relative_l1` of the mean count on roads of the same class and lanes, on the same folds.
+    stations : int
+        How many there are.
+    estimated, known : dict
+        Each count's estimate while held out, and the count. A count of one commodity has the key
+        ``(place, commodity)``, and repeated counts of a place are averaged.
+    suspects : list of (key, count, expected)
+        The counts that disagree most with all the others, worst first. Check their detectors: they
+        are fitted like the rest.
+    uncounted : list of str
+        The classes of road that have no count, and so are not validated.
+
+    Examples
+    --------
+    >>> G = nx.path_graph(30).to_directed()
+    >>> nx.set_edge_attributes(G, 100, "length")
+    >>> counts = {(i, i + 1): 500 for i in range(1, 28, 2)} | {(13, 14): 5}
+    >>> validation = nxb.estimate_traffic(G, counts).validation
+    >>> validation.stations, validation.suspects[0].key
+    (14, (13, 14))
+    """
+
+    relative_l1: float = math.nan
+    percent_rmse: float = math.nan
+    baseline_l1: float = math.nan
+    stations: int = 0
+    estimated: dict[Any, float] = field(default_factory=dict, repr=False)
+    known: dict[Any, float] = field(default_factory=dict, repr=False)
+    suspects: list[Suspect] = field(default_factory=list)
+    uncounted: list[str] = field(default_factory=list)
+
+    def __bool__(self) -> bool:
+        return bool(self.estimated)
+
+    def __str__(self) -> str:
+        if not self:
+            return (
+                f"Too few counts to validate: it takes {FEWEST_STATIONS} stations with traffic, "
+                f"and there {'is' if self.stations == 1 else 'are'} {self.stations}. The flows "
+                "lean on the prior, their error is unknown, and they have no intervals."
+            )
+        lines = [
+            f"Error on {len(self.known):,} counts at {self.stations:,} stations, each held out in "
+            f"turn: {self.relative_l1:.1%} of the traffic (relative L1), "
+            f"%RMSE {self.percent_rmse:.1f}.",
+            f"The mean of each road class is off by {self.baseline_l1:.1%}"
+            + (", so it does as well here." if self.baseline_l1 <= self.relative_l1 else "."),
+        ]
+        if self.uncounted:
+            names = listing(self.uncounted, quote=False)
+            lines.append(f"Not validated, for want of counts: roads of class {names}.")
+        if self.suspects:
+            lines.append("Counts that disagree most with the others, as broken detectors do:")
+            lines += [
+                f"  {brief(key)}: counted {_rounded(count)}, expected {_rounded(expected)}"
+                for key, count, expected in self.suspects[:_MOST_NAMED]
+            ]
+            if len(self.suspects) > _MOST_NAMED:
+                lines.append(f"  and {len(self.suspects) - _MOST_NAMED:,} more")
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        return as_html("Validation", [[line] for line in str(self).splitlines()])
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def folds_of(station: Ints, counts: Floats) -> Ints:
+    """Deal the stations into folds from the quietest to the busiest, so that the folds are alike."""
+    largest = np.zeros(station.max() + 1)
+    np.maximum.at(largest, station, counts)
+    return np.argsort(np.argsort(largest, kind="stable"))[station] % FOLDS
+
+
+def default_weight(stations: int) -> float:
+    """Return the calibrated prior's weight before any count is held out. Few counts mislead it."""
+    return 0.6 * stations / (stations + _EVEN_ODDS)
+
+
+def best_weight(held_out: Floats, counts: Floats, station: Ints) -> float:
+    """Return the weight on the second row of `held_out`, in a mean with the first, that fits best.
+
+    It is a least-squares fit between square roots, shrunk to the default by its standard error.
+    """
+    stations = len(np.unique(station))
+    first, second = np.sqrt(held_out)
+    default, step = default_weight(stations), second - first
+    error = np.sqrt(counts) - first - default * step
+    # The counts of a station err together, so each station is one observation.
+    variance = np.mean(error**2) * len(counts) / stations
+    shift = ratio(step @ error, step @ step + variance / _WEIGHT_SD**2)
+    return float(np.clip(default + shift, 0.0, 1.0))
+
+
+def class_means(kinds: Sequence[tuple[Hashable, ...]], counts: Floats, fold: Ints) -> Floats:
+    """Estimate each count by the mean of those in other folds whose kind begins most like it."""
+    means = np.full(len(counts), np.nan)
+    for depth in range(len(kinds[0]), -1, -1):
+        numbers: dict[Hashable, int] = {}
+        group = np.array([numbers.setdefault(kind[:depth], len(numbers)) for kind in kinds])
+        totals, sizes = np.zeros((2, len(numbers), FOLDS))
+        np.add.at(totals, (group, fold), counts)
+        np.add.at(sizes, (group, fold), 1)
+        total, size = (each.sum(axis=1)[group] - each[group, fold] for each in (totals, sizes))
+        means = np.where(np.isnan(means) & (size > 0), ratio(total, size), means)
+    return means
+
+
+def errors(estimated: Floats, counts: Floats) -> Floats:
+    """Return the errors between square roots."""
+    return abs(np.sqrt(counts) - np.sqrt(estimated))
+
+
+def suspects(estimated: Floats, counts: Floats) -> Ints:
+    """Return the positions of the counts that are far from their estimates, worst first."""
+    error = errors(estimated, counts)
+    far = np.maximum(estimated, counts) > _SUSPECT_RATIO * np.minimum(estimated, counts)
+    order = np.argsort(-error, kind="stable")
+    return order[(far & (error > _SUSPECT_ERROR * np.median(error)))[order]]
+
+
+def summarised(
+    keys: list[Any], estimated: Floats, baseline: Floats, counts: Floats, **more: Any
+) -> Validation:
+    """Score the held-out estimates and the baseline's."""
+    rows = defaultdict(list)
+    for i, key in enumerate(keys):
+        rows[key].append(i)
+    return Validation(
+        relative_l1=float(abs(estimated - counts).sum() / counts.sum()),
+        percent_rmse=float(100 * np.sqrt(np.mean(((estimated - counts) / counts.mean()) ** 2))),
+        baseline_l1=float(abs(baseline - counts).sum() / counts.sum()),
+        estimated={key: float(estimated[at].mean()) for key, at in rows.items()},
+        known={key: float(counts[at].mean()) for key, at in rows.items()},
+        suspects=[
+            Suspect(keys[i], float(counts[i]), float(estimated[i]))
+            for i in suspects(estimated, counts).tolist()
+        ],
+        **more,
+    )
+
+
+def no_bounds(validation: Validation, coverage: float) -> NoReturn:
+    """Refuse intervals where there are no held-out errors. The model's own would be too narrow."""
+    raise InputError(str(validation))
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """Conformal intervals: each flow, give or take a quantile of the held-out errors."""
+
+    flow: Floats
+    errors: Floats
+    counted: Ints
+    """The edges whose whole flow was counted, and not suspect. Their count is their evidence."""
+    counts: Floats
+    sd: Floats
+
+    def __call__(self, coverage: float) -> tuple[Floats, Floats]:
+        """Return the low and high flow on each edge."""
+        size = len(self.errors)
+        reach = np.sort(self.errors)[min(math.ceil((size + 1) * coverage), size) - 1]
+        root, is_open = np.sqrt(self.flow), self.flow > 0
+        low, high = np.maximum(root - reach, 0) ** 2, (root + reach) ** 2 * is_open
+        noise = NormalDist().inv_cdf((1 + coverage) / 2) * self.sd
+        low[self.counted] = np.maximum(self.counts - noise, 0)
+        high[self.counted] = self.counts + noise
+        return np.minimum(low, self.flow), np.maximum(high, self.flow)
