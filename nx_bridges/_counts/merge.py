@@ -331,6 +331,8 @@ def _is_category(table: Table, column: int) -> bool:
     texts = [as_text(cell) for cell in values[:100] if not is_missing(cell)]
     if not all(map(readings, texts)):
         return len(values) <= 12
+    if table.counting[1:] and column > min(table.counting):  # another class, or their total
+        return False
     round_times = all((c := read_clock(text, True)) and (c.start or 0) % 900 == 0 for text in texts)
     return round_times or all(text.isdecimal() and int(text) <= 53 for text in texts)
 
