@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.special import ndtri
 
 from .._core.arrays import Floats, dot
-from .._core.steady.newton import Counts, Curvature
+from .._core.steady.curvature import Counts, Curvature
 from .._errors import ConvergenceError, InputError, brief
 from .._problem.problem import Problem
 from .._results.contents import Contents, quietly

@@ -19,6 +19,9 @@ _SCATTER = 0.35
 _MOST_PER_SECOND = 5.0
 """A lane carries about half a vehicle a second, so no road of ten lanes carries more."""
 _FEW = 50
+"""Up to this many may pass in a burst, at any rate."""
+_UNSEEN = 1e-6
+"""Even one detector in a country sees a larger share of its trips."""
 
 
 def doubt_rates(problem: Problem, seconds: float) -> None:
@@ -115,4 +118,18 @@ def doubt_untouched(problem: Problem, untouched: Bools) -> None:
             f"No {path} can touch {listing(counts, quote=False)}, "
             f"so {'it is' if len(counts) == 1 else 'they are'} fitted at 0. Check the place and "
             "its direction, and the bans or exact counts that cut it off."
+        )
+
+
+def doubt_level(problem: Problem, level: float, counted: float) -> None:
+    """Warn where a fitted level rests on almost nothing. `counted` is the fitted counts' total."""
+    advice = Advice("Count busier places, or give a Total or ", Argument("level", asked=True), ".")
+    if not level and problem.column("counts").any():
+        warn(Message("The counts that trips can touch are best fitted by no trips at all.", advice))
+    elif counted < _UNSEEN * level:
+        share = f"{counted / level:.1g}"
+        warn(
+            Message(
+                f"The fitted level, {level:.3g} trips, rests on counts of {share} of them.", advice
+            )
         )

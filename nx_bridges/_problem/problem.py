@@ -11,7 +11,7 @@ from .._advice import Advice, Argument, Message
 from .._core.arrays import Floats, Ints
 from .._core.chain import STEADY, Chain
 from .._core.constraints import Constraints, CountSet
-from .._core.steady.newton import memory_needed
+from .._core.steady.curvature import memory_needed
 from .._errors import InputError, brief
 from .._graph.layout import PARKED, Layout, Parked
 from .._observations.base import Observation, Observed, lot_states, observed_by

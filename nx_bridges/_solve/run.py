@@ -17,7 +17,7 @@ from .._core.steady.feasibility import Conflict, Trap
 from .._core.sweep import cores
 from .._errors import InputError, brief
 from .._failures.explain import conflict_error, convergence_error, infeasible_error, trap_error
-from .._problem.doubts import doubt_population, doubt_rates, doubt_untouched
+from .._problem.doubts import doubt_level, doubt_population, doubt_rates, doubt_untouched
 from .._problem.problem import Problem
 from .._problem.warm_start import carry_over
 from .._results.contents import quietly
@@ -164,6 +164,8 @@ def finish(problem: Problem, outcome: Outcome, options: Options, *, doubt: bool 
         raise convergence_error(result, options.tol, options.max_sweeps)
     if doubt:
         doubt_untouched(problem, untouched)
+        if isinstance(result, SteadyResult) and problem.level is None:
+            doubt_level(problem, result.level, float(outcome.fitted.sum()))
     return result
 
 

@@ -5,5 +5,6 @@ independent *trips* from the parking state back to it, and the messages stop dep
 
 - `law`: the two messages as two sparse solves, and all that follows from them.
 - `newton`: the dual, and Newton's method on it.
+- `curvature`: the counts as a matrix, and solves with the Hessian.
 - `feasibility`: traps, and proofs that no flow fits the exact counts.
 """

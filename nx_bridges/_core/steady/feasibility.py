@@ -109,22 +109,26 @@ class _Program:
     def __init__(
         self, network: Network, counting: sp.csr_array, target: Floats, exact: Bools
     ) -> None:
-        self._rows, self._target, self._size = np.flatnonzero(exact), target, len(network.arcs)
-        counting = sp.csc_array(counting[self._rows])
-        rows_on = np.diff(counting.indptr)
+        self._target, self._size = target, len(network.arcs)
+        rows_on = counting.T @ exact.astype(float)
         piece = network.pieces(rows_on == 0)
         src, dst = piece[network.src], piece[network.dst]
-        # A count with a loop of its own can take any value, whatever the others are.
-        loops = ((src == dst) & (rows_on == 1)).astype(float)
-        self.is_free = bool(((counting @ loops > 0) | (target[self._rows] == 0)).all())
-        self._arcs = np.flatnonzero((rows_on > 0) | (src != dst))
+        # A count with a loop of its own can be topped up to any value, whatever the others are.
+        loops = (src == dst) & (rows_on == 1)
+        self.is_free = bool((counting @ loops.astype(float) > 0)[exact & (target > 0)].all())
+        # One that has nothing but such loops can be left out.
+        bound = exact & (counting @ (~loops).astype(float) > 0)
+        self._rows, counting = np.flatnonzero(bound), sp.csc_array(counting[np.flatnonzero(bound)])
+        self._arcs = np.flatnonzero((np.diff(counting.indptr) > 0) | (src != dst))
         ones, number = np.ones(len(self._arcs)), np.arange(len(self._arcs), dtype=np.int32)
         into, out_of = (
             sp.csr_array((ones, (number, end[self._arcs])), shape=(len(ones), piece.max() + 1))
             for end in (dst, src)
         )
         self._counted, self._rise = counting[:, self._arcs].T, into - out_of
-        self._worth = target[self._rows] * (_LARGEST_COUNT / target[self._rows].max())
+        self._worth = target[self._rows] * (
+            _LARGEST_COUNT / (target[self._rows].max(initial=0) or 1)
+        )
 
     def conflict(self) -> Floats:
         """Return the prices, of L1 norm 1, under which the counts are worth most.

@@ -146,6 +146,7 @@ def prior_logs(chain: Chain) -> Floats:
 
 def factored(matrix: sp.csc_array, order: str = "MMD_AT_PLUS_A") -> Any:
     """Return the LU without pivoting, which an M-matrix does not need and which keeps it sparse."""
+    matrix = sp.csc_matrix(matrix)  # which, unlike the array, has the 32-bit indices of SuperLU
     try:  # the factors of a road network have hardly any dense panels to gain from
         options = {"SymmetricMode": True}
         return splu(matrix, order, diag_pivot_thresh=0.0, relax=1, panel_size=4, options=options)
@@ -155,8 +156,6 @@ def factored(matrix: sp.csc_array, order: str = "MMD_AT_PLUS_A") -> Any:
 
 def _iterated(matrix: sp.csc_array) -> Solver:
     def solve(values: Floats, side: str) -> Floats:
-        if values.ndim > 1:
-            return np.column_stack([solve(column, side) for column in values.T])
         system, scale = matrix if side == "N" else matrix.T, abs(values).max() or 1.0
         # A start with no zeros keeps BiCGSTAB from breaking down on a sparse right-hand side.
         start = np.random.default_rng(0).random(len(values))
@@ -216,15 +215,21 @@ class Messages:
             distance = csgraph.dijkstra(costs.T, indices=network.size)
             return cls(network, logs - distance[network.dst] + distance[network.src])
 
+    def solve(self, values: Floats, side: str) -> Floats:
+        """Solve with ``I - P``, or given "T" its transpose, where P is the policy's moves."""
+        if side == "N":
+            return self._solver(self._phi * values, side) / self._phi
+        return self._phi * self._solver(values / self._phi, side)
+
     def ahead(self, rewards: Floats) -> Floats:
-        """Return what a trip still earns from each node, on average: ``(I - P)^-1 (P rewards)``."""
+        """Return what a trip still earns from each node, on average, given rewards on the arcs."""
         earned = group_sum(self.policy * rewards, self.network.src, self.network.size + 1)[:-1]
-        return np.append(self._solver(self._phi * earned, "N") / self._phi, 0.0)
+        return np.append(self.solve(earned, "N"), 0.0)
 
     def carried(self, arrivals: Floats) -> Floats:
         """Return the visits to each node that follow from arrivals along the arcs."""
         entering = group_sum(arrivals, self.network.dst, self.network.size + 1)[:-1]
-        return np.append(self._phi * self._solver(entering / self._phi, "T"), 0.0)
+        return np.append(self.solve(entering, "T"), 0.0)
 
     def covariance(self, rewards: Floats) -> Floats:
         """Return the covariance of each arc's passages with the total reward of all trips.

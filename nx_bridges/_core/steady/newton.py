@@ -11,34 +11,26 @@ Its gradient is ``fitted - count + sd^2 x``, and its Hessian is the covariance o
 many trips as the answer has.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from math import log2
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg
 
 from ..arrays import Bools, Floats, dot, group_sum, ratio
 from ..chain import Chain
-from ..constraints import CountSet
+from .curvature import Counts, Curvature, memory_needed
 from .feasibility import Trap, refuse_traps, usable_arcs
-from .law import Messages, Network, factored, prior_logs
+from .law import Messages, Network, prior_logs
 
 _ARMIJO = 1e-4
 """The share of the predicted decrease that a step must deliver: the textbook value."""
 _HEAVIEST = 20.0
 """No step takes an arc's log probability above this, so a few such arcs in a row stay in range."""
-_RIDGE = 1e-11
-"""Exact counts may follow from one another. This share of the diagonal keeps the Hessian regular
-above its rounding error, which is about 1e-16 times the length of a trip."""
 _LONGEST_TRIP = 1e10
 """Solving with ``I - A`` loses a digit for each tenfold in a trip's moves. Six must be left."""
-_ROUNDS = 150
-"""Factoring the Newton system costs about this many conjugate gradient rounds, per commodity."""
-_STALE_ROUNDS = 25
-"""A factor that needs more rounds than this, on a later Hessian, is worth renewing."""
+_STAGE = 4.0
+"""The level changes by at most this factor a step. Near a spectral radius of 1, that halves the
+distance to it."""
 _PATIENCE = 8
 """Steps in a row that gain nothing above rounding, after which no more will."""
 _HALVINGS = 40
@@ -46,36 +38,6 @@ _HALVINGS = 40
 _SMALLEST = 1e-9
 """Counts are fitted to their own scale down to this share of the largest."""
 _TINY = 1e-300
-
-
-@dataclass(frozen=True, eq=False)
-class Counts:
-    """Each row of `matrix` adds up arcs of the chain's flattened (commodity, arc) array."""
-
-    matrix: sp.csr_array
-    target: Floats
-    variance: Floats
-
-    @classmethod
-    def of(cls, sets: Sequence[CountSet], chain: Chain) -> "Counts":
-        """Stack sets of counts on arcs."""
-        arcs, none = len(chain.src), np.zeros(0, dtype=int)
-        rows, columns, size = [none], [none], 0
-        for counts in sets:
-            for k in range(chain.commodities) if counts.commodity is None else [counts.commodity]:
-                rows.append(size + counts.row)
-                columns.append(k * arcs + counts.index)
-            size += len(counts.target)
-        at = np.concatenate(rows), np.concatenate(columns)
-        return cls(
-            sp.csr_array((np.ones(len(at[0])), at), shape=(size, chain.commodities * arcs)),
-            np.concatenate([np.zeros(0), *(counts.target for counts in sets)]),
-            np.concatenate([np.zeros(0), *(counts.variance for counts in sets)]),
-        )
-
-    def only(self, rows: Bools) -> "Counts":
-        """Return some of the counts."""
-        return Counts(self.matrix[np.flatnonzero(rows)], self.target[rows], self.variance[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,15 +60,6 @@ class SteadySolution:
     misfit: Floats
     """Each count's share of `error`."""
     method: str = "newton"
-
-
-def memory_needed(cells: int, arcs: int) -> float:
-    """Return about the most bytes that a solve takes, before any Newton system is factored.
-
-    Nested dissection fills a planar graph with about ``4 n log2 n`` entries in each triangle
-    (George's bound for grids). An entry takes 12 bytes, and a line search holds two factors.
-    """
-    return 2 * 12 * 8 * cells * log2(cells + 2) + 300 * arcs
 
 
 def solve(
@@ -167,7 +120,7 @@ class _Point:
     """The dual at the potentials x and a level."""
 
     def __init__(
-        self, counts: Counts, messages: Messages, x: Floats, level: float, fit_level: bool
+        self, counts: Counts, messages: Messages, x: Floats, level: float, goal: float | None
     ) -> None:
         self.messages, self.x, self.level = messages, x, level
         self.trips = level * messages.trips
@@ -176,11 +129,16 @@ class _Point:
         self.gradient = self.fitted - self.wanted
         # Where trips pass a count many times each, rounding goes by the count, not by the trips.
         self.size = max(self.trips, 1.0)
-        self.drift = float(np.log(messages.trips)) if fit_level and level else 0.0
-        """log Z, which is 0 at the best level."""
+        self.drift = float(np.log(level / goal if goal else messages.trips)) if level else 0.0
+        """How far the level is from its `goal`. For a fitted one that is log Z."""
+        self.drift *= abs(self.drift) > 1e-14  # less is the rounding of Z
         self.error = float(abs(self.gradient).sum() / self.size + abs(self.drift))
         self.own_scale = self.fitted + abs(self.wanted) + _SMALLEST
-        self.worst = float((abs(self.gradient) / self.own_scale).max(initial=0.0))
+        # Only the trips that are counted move Z, so it tells the level as closely as their share.
+        self.worst = max(
+            float((abs(self.gradient) / self.own_scale).max(initial=0.0)),
+            abs(self.drift) * self.trips / max(float(self.own_scale.sum()), _TINY),
+        )
         self.spread = float(abs(self.gradient).sum() / max(self.own_scale.sum(), _TINY))
         """The misfit as a share of the counts: from 1 far off to 0 at this level's optimum."""
 
@@ -197,18 +155,22 @@ class _Descent:
         report: Callable[[float], None] | None,
     ) -> None:
         self.network, self.counts, self.report = network, counts, report
-        self.fit_level, self.sweeps = level is None, 1
+        self.goal, self.sweeps = level, 1
         self.curvature = Curvature(network, counts, spare_memory)
         self.damping = 1.0
         self._with_level: Floats | None = None
         messages = _prior_messages(network)
-        if level is None:  # start where the prior expects the counts' total
-            expected = float((counts.matrix @ messages.flows).sum())
-            level = float(counts.target.sum()) / max(expected, 1e-100)
-        self.point = self._at(messages, np.zeros(len(counts.target)), level)
+        # Start at the level where the prior expects the counts' total. Counts far above a given
+        # level push the spectral radius towards 1, where Newton's steps would crawl along the edge
+        # of the domain. So the level comes down in stages, as in an interior-point method.
+        expected = float((counts.matrix @ messages.flows).sum())
+        start = float(counts.target.sum()) / max(expected, 1e-100)
+        if level is not None:
+            start = min(start, _STAGE**20 * level) if start > _STAGE * level else level
+        self.point = self._at(messages, np.zeros(len(counts.target)), start)
 
     def _at(self, messages: Messages, x: Floats, level: float) -> _Point:
-        return _Point(self.counts, messages, x, level, self.fit_level)
+        return _Point(self.counts, messages, x, level, self.goal)
 
     def descend(self, tol: float, max_sweeps: int, guess: Floats | None) -> None:
         """Step until the counts fit in all, and each to its own scale, or until nothing gains."""
@@ -236,7 +198,7 @@ class _Descent:
 
     def _no_trips_fit_best(self, tol: float) -> bool:
         """Say whether the level runs to 0, as it can where zeros outweigh a few vague counts."""
-        vague = self.fit_level and bool(self.counts.variance.all())
+        vague = self.goal is None and bool(self.counts.variance.all())
         return vague and self.point.drift < 0 and self.point.fitted.sum() < tol / 10
 
     def _direction(self) -> Floats:
@@ -254,15 +216,20 @@ class _Descent:
         # Eisenstat and Walker's forcing: solve only as closely as the step deserves.
         rtol = float(np.clip(point.spread**0.5, 1e-5, 0.1))
         step = curvature.solve(-point.gradient, rtol)
-        if not self.fit_level or point.spread > 0.1:  # farther off, Z says little about the level
+        if point.level == self.goal or point.spread > 0.1:  # settle at this level first
             return step
-        # The level enters as a Lagrange multiplier. Border the system with the linearised
-        # log Z = 0, and eliminate it by one more solve.
         self._with_level = along = curvature.solve(point.fitted, rtol, self._with_level)
-        growth = (dot(point.fitted, step) + point.trips * point.drift) / dot(point.fitted, along)
-        growth = float(np.clip(growth, -0.75, 3.0))  # a factor of 4 either way
-        self.point = self._at(point.messages, point.x, point.level * (1 + growth))
-        return (step - growth * along) / (1 + growth * (abs(growth) > 0.2))
+        if self.goal is None:
+            # The level is a Lagrange multiplier. Border the system with the linearised log Z = 0.
+            surplus = dot(point.fitted, step) + point.trips * point.drift
+            factor = np.clip(1 + ratio(surplus, dot(point.fitted, along)), 1 / _STAGE, _STAGE)
+            level = point.level * float(factor)
+        else:
+            level = max(point.level / _STAGE, self.goal)
+        growth = level / point.level - 1
+        self.point = self._at(point.messages, point.x, level)
+        # The fit is exponential in the potentials, so they move by the log of the level's factor.
+        return (step - growth * along) * (np.log1p(growth) / growth if growth else 1.0)
 
     def _search(self, direction: Floats, max_sweeps: int) -> bool:
         """Move along `direction`, and say whether the dual fell by more than its rounding."""
@@ -315,91 +282,3 @@ def _prior_messages(network: Network) -> Messages:
     visits = network.solver(weights)(entering, "T")
     order = np.argsort(-visits)[: np.count_nonzero(visits > visits.max() / 10)]
     raise Trap(network.cells[order], closed=False)
-
-
-class Curvature:
-    """Solves with the Hessian, which is dense and is never formed.
-
-    Conjugate gradients need only its products, at two triangular solves each. They are scaled by
-    the diagonal, which suffices where many trips start and end between one count and the next.
-    Otherwise the equations of `Messages.covariance` are factored as one sparse system of twice the
-    size, and that factor preconditions later steps for as long as it serves. With `many` solves to
-    come, it is factored at once.
-    """
-
-    def __init__(
-        self, network: Network, counts: Counts, spare_memory: float, *, many: bool = False
-    ) -> None:
-        self.network, self.counts, self._many = network, counts, many
-        self._spread = sp.csr_array(counts.matrix.T)
-        self._factor: Callable[[Floats], Floats] | None = None
-        # Twice the unknowns fill four times as much, and pooled counts tie the commodities.
-        needed = 2 * network.chain.commodities * memory_needed(network.size, 0)
-        self._may_factor = needed <= spare_memory and not network.is_small_world
-
-    def move_to(self, messages: Messages, level: float, damping: Floats | float = 0.0) -> None:
-        """Take the Hessian at these messages, plus `damping` on its diagonal."""
-        self._messages, self._level = messages, level
-        fitted = level * (self.counts.matrix @ messages.flows)
-        self._added = self.counts.variance + damping + _RIDGE * fitted + _TINY
-        self._diagonal = fitted + self._added
-        self._is_fresh = self._many and self._may_factor and len(fitted) > 0
-        if self._is_fresh:
-            self._factor = self._factored()
-
-    def _times(self, vector: Floats) -> Floats:
-        change = self._messages.covariance(self._spread @ vector)
-        return self._level * (self.counts.matrix @ change) + self._added * vector
-
-    def solve(self, values: Floats, rtol: float, start: Floats | None = None) -> Floats:
-        """Return x with ``H x = values``, to `rtol` in the norm that the diagonal gives."""
-        root, shape = np.sqrt(self._diagonal), (len(values),) * 2
-        scaled = LinearOperator(shape, lambda y: self._times(y / root) / root, dtype=float)
-        found = None if start is None else start * root
-        while True:
-            factor, inverse = self._factor, None
-            rounds = _ROUNDS * (self.network.chain.commodities if self._may_factor else 20)
-            if factor is not None:
-                rounds = _STALE_ROUNDS
-                inverse = LinearOperator(shape, lambda y, f=factor: root * f(root * y), dtype=float)
-            found, failed = cg(scaled, values / root, found, rtol=rtol, maxiter=rounds, M=inverse)
-            if not failed or self._is_fresh or not self._may_factor:
-                return found / root
-            self._factor = None  # frees its memory first
-            self._factor, self._is_fresh, found = self._factored(), True, None
-
-    @cached_property
-    def _ends(self) -> tuple[sp.csr_array, sp.csr_array]:
-        """The matrices that add the arcs up by their source, and by their target."""
-        network, arcs = self.network, np.arange(len(self.network.arcs))
-        shape = network.size + 1, len(arcs)
-        src, dst = (
-            sp.csr_array((np.ones(len(arcs)), (end, arcs)), shape=shape)[:-1]
-            for end in (network.src, network.dst)
-        )
-        return src, dst
-
-    def _factored(self) -> Callable[[Floats], Floats]:
-        """Factor, with C the counting matrix, F the flows, P the policy, S and D the arcs' ends::
-
-            (I - P) ahead                   - S P C' x          = 0
-                          (I - P)' carried  - D F C' x          = 0
-            C F D' ahead  + C P S' carried  + (C F C' + sd^2) x = values
-
-        Every Schur complement of it has a positive definite symmetric part, so no pivot vanishes.
-        """
-        (src, dst), counting, messages = self._ends, self.counts.matrix, self._messages
-        by_policy = sp.diags_array(messages.policy) @ self._spread
-        by_flow = sp.diags_array(self._level * messages.flows) @ self._spread
-        leaving, entering, system = (
-            src @ by_policy,
-            dst @ by_flow,
-            self.network.system(messages.policy),
-        )
-        own = counting @ by_flow + sp.diags_array(self._added)
-        whole = sp.block_array(
-            [[system, None, -leaving], [None, system.T, -entering], [entering.T, leaving.T, own]],
-            format="csc",
-        )
-        lu, zeros = factored(whole), np.zeros(2 * self.network.size)
-        return lambda values: lu.solve(np.append(zeros, values))[len(zeros) :]

@@ -1,0 +1,155 @@
+"""The counts as a matrix, and solves with the dual's Hessian, which is dense and is never formed.
+
+Write C for the counting matrix, F for the flows, P for the policy, and S and D for the matrices
+that add arcs up by their source and by their target. By `Messages.covariance`, ``H x = values``
+is::
+
+    (I - P) ahead                    - S P C' x           = 0
+                   (I - P)' carried  - D F C' x           = 0
+    C F D' ahead   + C P S' carried  + (C F C' + sd^2) x  = values
+
+Conjugate gradients need only products with H, at two triangular solves each. They are scaled by the
+diagonal, which suffices where many trips start and end between one count and the next. Otherwise
+the three equations are factored as one sparse system, and that factor preconditions later steps
+for as long as it serves. Every Schur complement of the system has a positive definite symmetric
+part, so it needs no pivoting.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import log2
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, cg
+
+from ..arrays import Bools, Floats
+from ..chain import Chain
+from ..constraints import CountSet
+from .law import Messages, Network, factored
+
+_RIDGE = 1e-11
+"""Exact counts may follow from one another. This share of the diagonal keeps the Hessian regular
+above its rounding error, which is about 1e-16 times the length of a trip."""
+_ROUNDS = 100
+"""Factoring the system costs about this many conjugate gradient rounds, for each commodity."""
+_UNFACTORED_ROUNDS = 3000
+"""Where no factor fits, an inexact step after this many rounds still descends."""
+_STALE_ROUNDS = 25
+"""A factor that needs more rounds than this, on a later Hessian, is worth renewing."""
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Each row of `matrix` adds up arcs of the chain's flattened (commodity, arc) array."""
+
+    matrix: sp.csr_array
+    target: Floats
+    variance: Floats
+
+    @classmethod
+    def of(cls, sets: Sequence[CountSet], chain: Chain) -> "Counts":
+        """Stack sets of counts on arcs."""
+        arcs, none = len(chain.src), np.zeros(0, dtype=int)
+        rows, columns, size = [none], [none], 0
+        for counts in sets:
+            for k in range(chain.commodities) if counts.commodity is None else [counts.commodity]:
+                rows.append(size + counts.row)
+                columns.append(k * arcs + counts.index)
+            size += len(counts.target)
+        at = np.concatenate(rows), np.concatenate(columns)
+        return cls(
+            sp.csr_array((np.ones(len(at[0])), at), shape=(size, chain.commodities * arcs)),
+            np.concatenate([np.zeros(0), *(counts.target for counts in sets)]),
+            np.concatenate([np.zeros(0), *(counts.variance for counts in sets)]),
+        )
+
+    def only(self, rows: Bools) -> "Counts":
+        """Return some of the counts."""
+        return Counts(self.matrix[np.flatnonzero(rows)], self.target[rows], self.variance[rows])
+
+
+def memory_needed(cells: int, arcs: int) -> float:
+    """Return about the most bytes that a solve takes, before any Newton system is factored.
+
+    Nested dissection fills a planar graph with about ``4 n log2 n`` entries in each triangle
+    (George's bound for grids). An entry takes 12 bytes, and a line search holds two factors.
+    """
+    return 2 * 12 * 8 * cells * log2(cells + 2) + 300 * arcs
+
+
+class Curvature:
+    """The Hessian of the counts on a network. For `many` solves it is factored at once."""
+
+    def __init__(
+        self, network: Network, counts: Counts, spare_memory: float, *, many: bool = False
+    ) -> None:
+        self.network, self.counts, self._many = network, counts, many
+        self._counted = np.unique(counts.matrix.indices)
+        self._spread = sp.csr_array(counts.matrix[:, self._counted].T)
+        ones, number = np.ones(len(self._counted)), np.arange(len(self._counted))
+        self._by_source, self._by_target = (
+            sp.csr_array((ones, (end[self._counted], number)), (network.size + 1, len(ones)))[:-1]
+            for end in (network.src, network.dst)
+        )
+        self._factor: Callable[[Floats], Floats] | None = None
+        # Twice the unknowns fill four times as much, and pooled counts tie the commodities.
+        needed = 2 * network.chain.commodities * memory_needed(network.size, 0)
+        self._may_factor = needed <= spare_memory and not network.is_small_world
+
+    def move_to(self, messages: Messages, level: float, damping: Floats | float = 0.0) -> None:
+        """Take the Hessian at these messages, plus `damping` on its diagonal."""
+        self._messages, flows = messages, level * messages.flows[self._counted]
+        by_flow = sp.diags_array(flows) @ self._spread
+        by_policy = sp.diags_array(messages.policy[self._counted]) @ self._spread
+        self._leaving, self._entering = self._by_source @ by_policy, self._by_target @ by_flow
+        added = self.counts.variance + damping + _RIDGE * (self._spread.T @ flows) + 1e-300
+        self._own = sp.csr_array(self._spread.T @ by_flow + sp.diags_array(added))
+        self._is_fresh = self._many and self._may_factor and len(added) > 0
+        if self._is_fresh:
+            self._factor = self._factored()
+
+    def solve(self, values: Floats, rtol: float, start: Floats | None = None) -> Floats:
+        """Return x with ``H x = values``, to `rtol` in the norm that the diagonal gives."""
+        root, shape = np.sqrt(self._own.diagonal()), (len(values),) * 2
+        leaving, entering, solve = self._leaving, self._entering, self._messages.solve
+        from_ahead, from_carried = entering.T, leaving.T
+
+        def times(scaled: Floats) -> Floats:
+            x = scaled / root
+            ahead, carried = solve(leaving @ x, "N"), solve(entering @ x, "T")
+            return (self._own @ x + from_ahead @ ahead + from_carried @ carried) / root
+
+        def inverse(scaled: Floats) -> Floats:
+            return scaled if self._factor is None else root * self._factor(root * scaled)
+
+        hessian, preconditioner = (LinearOperator(shape, f, dtype=float) for f in (times, inverse))
+        found = None if start is None else start * root
+        while True:
+            rounds = _ROUNDS * self.network.chain.commodities
+            if self._factor is not None or not self._may_factor:
+                rounds = _STALE_ROUNDS if self._may_factor else _UNFACTORED_ROUNDS
+            found, failed = cg(
+                hessian, values / root, found, rtol=rtol, maxiter=rounds, M=preconditioner
+            )
+            if not failed or self._is_fresh or not self._may_factor:
+                return found / root
+            self._factor = None  # frees its memory first
+            self._factor, self._is_fresh, found = self._factored(), True, None
+
+    def _factored(self) -> Callable[[Floats], Floats]:
+        system, leaving, entering = (
+            self.network.system(self._messages.policy),
+            self._leaving,
+            self._entering,
+        )
+        whole = sp.block_array(
+            [
+                [system, None, -leaving],
+                [None, system.T, -entering],
+                [entering.T, leaving.T, self._own],
+            ],
+            format="csc",
+        )
+        lu, zeros = factored(whole), np.zeros(2 * self.network.size)
+        return lambda values: lu.solve(np.append(zeros, values))[len(zeros) :]
