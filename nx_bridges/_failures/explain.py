@@ -16,6 +16,9 @@ from .._results.flows import contents
 from .._results.solved import Solved
 from .remedies import blocking_zeros, bottleneck_remedies, conflict_remedies, steady_remedies
 
+_OUTLIER = 100
+"""A count this many sd from its fit pulls like an exact one that cannot be met."""
+
 
 def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
     """Return the error for a proof that no flow in time fits."""
@@ -202,6 +205,12 @@ def convergence_error(result: Solved, tol: float, limit: int) -> ConvergenceErro
     if result.method == "sinkhorn":
         advice.append(Advice("Or use ", Argument("method", "auto"), "."))
     advice += {r.kind: r.remedy for r, i in worst[:3] if r.remedy and not r.sd[i]}.values()
+    fitted = problem.agents * solution.fitted
+    if any(
+        0 < _OUTLIER * r.sd[i] < abs(fitted[n] - r.counts[i])
+        for n, (r, i) in zip(numbers, worst, strict=True)
+    ):
+        advice.append(Advice("The counts disagree by far more than their sd allows: raise it."))
     return ConvergenceError(
         Message(
             f"Not converged after {result.sweeps:,} sweeps of {result.method}: the error is "

@@ -165,9 +165,6 @@ class Flows:
             [edges[i] if i >= 0 else None for i in passed[arcs].tolist()],
         )
 
-    def _describe(self, agents: float) -> str:
-        return self._of.describe()
-
     def _passed(self) -> Ints:
         """Return the edge that each arc passes, or -1."""
         chain = self._of.chain

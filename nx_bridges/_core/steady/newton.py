@@ -24,6 +24,8 @@ from .law import Messages, Network, prior_logs
 
 _ARMIJO = 1e-4
 """The share of the predicted decrease that a step must deliver: the textbook value."""
+_WOLFE = 0.9
+"""The share of the first slope at which the dual may rise again: the textbook value for Newton."""
 _HEAVIEST = 20.0
 """No step takes an arc's log probability above this, so a few such arcs in a row stay in range."""
 _LONGEST_TRIP = 1e10
@@ -258,8 +260,10 @@ class _Descent:
                 continue
             rise = trial.trips - point.trips + dot(step, counts.variance * step / 2 - point.wanted)
             # Armijo's test, or, where rounding hides the decrease, Hager and Zhang's on the slope.
-            flat = rise <= rounding and dot(trial.gradient, direction) <= -slope / 2
-            if rise <= _ARMIJO * length * slope or flat:
+            # The strong Wolfe test also keeps a step from ending hard by the edge of the domain.
+            uphill = dot(trial.gradient, direction) / -slope
+            flat = rise <= rounding and uphill <= 0.5
+            if flat or (rise <= _ARMIJO * length * slope and uphill <= _WOLFE):
                 self.point = trial
                 self.damping = self.damping / 10 if length == 1 else min(10 * self.damping, 1.0)
                 return rise < -rounding
