@@ -11,7 +11,7 @@ from scipy.special import rel_entr
 from .._advice import Advice, Argument, Message, message_of
 from .._core.arrays import Floats, log, ratio
 from .._errors import ConvergenceError, InfeasibleError, InputError, brief, listing
-from .._prior.attributes import START, STAY, WEIGHT, Source
+from .._prior.attributes import START, STAY, WEIGHT, Source, plain_signature
 from .._prior.commodities import read_commodities
 from .._prior.trips import Trips
 from .._problem.problem import as_keywords, problem_of
@@ -54,6 +54,7 @@ class LearnedPrior(NamedTuple):
     converged: bool
 
 
+@plain_signature
 def fit_prior_to_counts(
     G: nx.Graph,
     counts: Iterable[Any],
@@ -122,7 +123,7 @@ def fit_prior_to_counts(
 
     where :math:`q_i` and :math:`p_i` are the given and the learned probabilities in state
     :math:`i`, :math:`Q_p` is the law of paths under :math:`p`, and :math:`s` is `strength`. The
-    first term is the rate of the Schrödinger bridge [1]_: minus the log-likelihood of the counts,
+    first term is the rate of the Schrödinger bridge: minus the log-likelihood of the counts,
     to leading order for many agents. So expect bias where states hold only a few.
 
     The method is expectation-maximisation. For fixed :math:`p`, each best :math:`M_d` is a bridge.
@@ -133,8 +134,8 @@ def fit_prior_to_counts(
 
     References
     ----------
-    .. [1] Y. Chen, T. T. Georgiou and M. Pavon, "Control and estimation of multi-commodity network
-       flow under aggregation".
+    Y. Chen, T. T. Georgiou and M. Pavon, "Control and estimation of multi-commodity network flow
+    under aggregation".
 
     Examples
     --------

@@ -15,7 +15,7 @@ from .._advice import Advice, Argument, Message
 from .._core.arrays import Floats
 from .._errors import InputError, brief, listing
 from .._graph.layout import Parked
-from .._prior.attributes import START, STAY, WEIGHT, Source
+from .._prior.attributes import START, STAY, WEIGHT, Source, plain_signature
 from .._prior.commodities import read_commodities
 from .._results.flows import Trajectory
 from .._values import choice, is_mapping, whole
@@ -28,6 +28,7 @@ Labelled = dict[Hashable, list[tuple[str, list[Any]]]]
 """By commodity, each sequence of states with its name for errors."""
 
 
+@plain_signature
 def fit_prior(
     L: nx.Graph,
     routes: Routes | None = None,
@@ -68,7 +69,7 @@ def fit_prior(
         Whether a move that L lacks or forbids is an error that names its route, or is ignored.
     agents : {"nodes", "edges"}
         With "edges", the states are L's edges, and its line graph is returned.
-    weight, start, stay : attribute name, number or function
+    weight, start, stay : attribute name, number, mapping or function
         Where the prior on L comes from, as for `solve`. The copy has the default names.
 
     Returns
@@ -116,6 +117,11 @@ def fit_prior(
     with no `stay` serves. Dead ends, and states with `stay` 1, keep their value. A fix that is too
     far on for one move a step is put off. Where a route comes back to a state, a fix there goes to
     the visit that keeps the pace steadiest, which is a guess.
+
+    References
+    ----------
+    Y. Chen, T. T. Georgiou and M. Pavon, "Control and estimation of multi-commodity network flow
+    under aggregation", for the prior's part in the bridge. The paper takes that prior as given.
 
     Examples
     --------

@@ -48,7 +48,7 @@ def place_labels(
     for node, half in zip(order.tolist(), halves, strict=True):
         point, radius, others = points[node], radii[node], np.arange(len(points)) != node
         covering = others & (radii > radius) & (np.hypot(*(points - point).T) < radii)
-        inside = np.hypot(half[0], 0.7 * half[1]) <= radius  # letters fill 0.7 of a line's height
+        inside = np.hypot(*half) <= radius
         beside = _SIDES * ((radius + _GAP) / np.hypot(*_SIDES.T)[:, None] + half)
         offsets = np.vstack([np.zeros(2), beside])
 

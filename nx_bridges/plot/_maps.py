@@ -309,6 +309,7 @@ def _new_axes(canvas: Canvas, commodities: int, steps: int, columns: int | None)
     width, height = canvas.size(4.2 if canvas.is_large else float(np.clip(11 / columns, 2.8, 4)))
     size = max(width * columns, 5.5), height * rows * commodities + 0.7
     figure = matplotlib("pyplot").figure(figsize=size, layout="compressed")
+    figure.get_layout_engine().set(h_pad=0.1)  # inches, or the top titles touch the edge
     cells = figure.add_gridspec(rows * commodities, columns)
     return np.array(
         [

@@ -245,3 +245,13 @@ def test_bad_input_is_named(routes, options, message):
     G.edges[1, 2]["weight_bus"] = 0
     with pytest.raises(nxb.InputError, match=message):
         nxb.fit_prior(G, routes, **options)
+
+
+def test_a_prior_given_by_edge_and_node_is_learned_from():
+    G = nx.DiGraph([("a", "b"), ("a", "c")])
+    given = {"weight": {("a", "b"): 3, ("a", "c"): 1}, "stay": {"a": 0.5}}
+    learned = nxb.fit_prior(G, [["a", "c"]] * 4, strength=4, **given)
+    assert learned["a"]["b"] == pytest.approx({"weight": 1.5})
+    assert learned.nodes["a"]["stay"] == 0.5
+    with pytest.raises(nxb.InputError, match="list of graphs"):
+        nxb.fit_prior([G, G], [["a", "c"]])
