@@ -65,12 +65,20 @@ class Prior:
         self.layout = Layout(scan.nodes, scan.is_line_graph, scan.tail, scan.head, scan.keys)
         nodes = scan.node_items()
         self._items = {"weight": scan.edge_items(), "start": nodes, "stay": nodes}
+
+        # The commodities are those named, and those that the prior's own values name. A mapping
+        # by node or edge must be told from one by commodity first.
+        named = {str(name): name for name in names}
+        reader = Reader((None, *named.values()), 0, lenient=True)
+        sources = {
+            role: reader.interpret(items, sources[role], role)
+            for role, items in self._items.items()
+        }
         found = {
             str(name): name
             for role, items in self._items.items()
             for name in _listed(items, sources[role], role)
         }
-        named = {str(name): name for name in names}
         self.names = (None, *named.values(), *(k for text, k in found.items() if text not in named))
 
         reader, count = Reader(self.names, 0, lenient=True), len(self.names)
