@@ -121,7 +121,7 @@ class Header:
         """Rank a row as the header: by having all that is needed, by roles, and by its words."""
         found = self.find(cells).keys()
         texts = [cell for cell in map(cleaned, cells) if cell is not None]
-        words = all(isinstance(text, str) and not readings(text) for text in texts)
+        words = all(not readings(text) or TIME_WORD.fullmatch(text) for text in map(str, texts))
         usable = "count" in found and (_has_ids(found) or _has_point(found))
         # One known word may be a title's, and one cell is no header.
         return usable, len(found) * (len(found) > 1), len(texts) * (words and len(texts) > 1)
@@ -284,7 +284,7 @@ def _counted(table: Table, listed: list[int], options: Options, steady: bool) ->
     free = listed or table.unread
     for spread in (_periods, _directions, _vehicles):
         counted = spread(table, free)
-        if len(counted) >= max(2, len(listed)):
+        if len(counted) >= max(1 if spread is _periods else 2, len(listed)):
             return counted
     numeric = [i for i in free if mostly(table, i, lambda cell: readings(str(cell)))]
     likely = [
@@ -317,7 +317,8 @@ def _periods(table: Table, free: list[int]) -> list[Counted]:
     """
     for row in (table.names, table.above):
         clocks = {i: _heading_time(row[i]) for i in free if i < len(row)}
-        if len(found := [Counted([i], when=clock) for i, clock in clocks.items() if clock]) > 1:
+        found = [Counted([i], when=clock) for i, clock in clocks.items() if clock]
+        if len(found) > 1 or any(one.when and one.when.length for one in found):
             return found
     series = defaultdict(list)
     for i in free:

@@ -10,7 +10,7 @@ import numpy as np
 from .._advice import Advice, Argument, Message, message_of
 from .._core.arrays import Floats
 from .._errors import InputError, brief, listing, warn
-from .._files.cells import is_missing
+from .._files.cells import is_missing, plain
 from .._observations.sum import Sum
 from .columns import DIRECTION, as_role, mostly
 from .options import Count, Options, passing
@@ -114,18 +114,8 @@ class Locator:
     def _check_two_way(self, edges: dict[int, object]) -> None:
         """Before rows are taken for both directions, ask about a column that may give one."""
         table = self._table
-        settled = {"heading", "direction"} & {*table.roles, *(self._options.columns or ())}
-        for i in () if settled else table.unread:
-            name, yes_or_no = table.names[i], {*map(str, table.values(i))} <= {"Y", "N"}
-            if not yes_or_no and (
-                DIRECTION.search(str(name)) or mostly(table, i, lambda c: compass(c) is not None)
-            ):
-                raise table.problem(
-                    f"is the column {brief(name)} the direction of travel? If so, it must hold "
-                    "compass points or degrees.",
-                    as_role("heading", name, "if it does"),
-                    as_role("heading", None, "if each row counts both directions"),
-                )
+        if {"heading", "direction"}.isdisjoint({*table.roles, *(self._options.columns or ())}):
+            _check_for_headings(table)
         if self._options.two_way == "raise":
             first, *others = edges
             also = f", and so with {table.row_names(others, _MOST_NAMED)}" * bool(others)
@@ -177,11 +167,26 @@ def _on_edges(count: Count, snapped: Snapped, two_way: str | None) -> Iterator[C
         yield count
 
 
+def _check_for_headings(table: Table) -> None:
+    for i in table.unread:
+        name, yes_or_no = table.names[i], {*map(str, table.values(i))} <= {"Y", "N"}
+        has_points = mostly(table, i, lambda cell: compass(cell) is not None)
+        if not yes_or_no and (has_points or DIRECTION.search(str(name))):
+            raise table.problem(
+                f"is the column {brief(name)} the direction of travel?",
+                as_role("heading", name, "if so, once it holds compass points or degrees"),
+                as_role("heading", None, "if each row counts both directions"),
+            )
+
+
 def _check_codes(table: Table) -> None:
     """Road agencies number their directions, and 1 and 2 are not degrees from north."""
-    column = table.roles.get("direction")
-    values = [] if column is None else table.values(column)
-    cells = sorted(as_text(cell) for cell in values if not is_missing(cell))
+    column = table.roles.get("heading", table.roles.get("direction"))
+    if column is None or plain(table.names[column]) in ("heading", "bearing", "azimuth"):
+        return
+    cells = sorted(as_text(cell) for cell in table.values(column) if not is_missing(cell))
+    if "heading" in table.roles and cells == ["0"]:  # the user has named it, and all go north
+        return
     if cells and all(cell.lstrip("+-").isdecimal() and abs(int(cell)) < 10 for cell in cells):
         raise table.problem(
             f"the directions {listing(cells, quote=False)} look like codes. Give degrees or "

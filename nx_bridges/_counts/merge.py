@@ -288,8 +288,10 @@ def _join(group: list[Count], duplicates: str) -> Count:
 
 def check_times(table: Table, times: list[Any], options: Options, seconds: float | None) -> None:
     """Refuse rows that are taken for one time, though a column that looks like a time differs."""
+    if options.is_of_one_time:
+        return
     kinds = {i: kind for i in table.unread if (kind := time_kind(table, i))}
-    for i in () if options.is_of_one_time else _varying(table, enumerate(times), list(kinds)):
+    for i in _varying(table, enumerate(times), list(kinds)):
         name, values = str(table.names[i]), table.values(i)
         said = f"the rows differ in {name!r}, which is not read as a time."
         advice = [passing("where", {name: values[-1]}, "to read the rows of one time")]

@@ -409,17 +409,19 @@ class Reading:
             if isinstance(count.when, Steps) and count.when.step is not None:
                 raise count.error("a step gives a snapshot, but steady flows need passages.")
             self._check_kind(count, snapshot=False)
-            if count.value is not None:
-                periods[None if count.when == Steps() else count.when].append(count)
-        if not periods:
-            raise InputError("No count is left: those that were chosen are all unobserved.")
+            periods[None if count.when == Steps() else count.when].append(count)
         places = [{count.place for count in own} for own in periods.values()]
         if places[1:] and sum(map(len, places)) == len(set().union(*places)):
             names = [str(table.names[i]) for table in self.tables for i in table.timed]
             advice = passing("ignore", names, "to take them as of one period")
             said = f"No place has counts in more than one of the {len(periods):,} periods."
             warn(Message(said, *[advice] * bool(names)))
-        return {_period_name(when): self._period_of(periods[when]) for when in _in_order(periods)}
+        seen = {
+            when: [c for c in periods[when] if c.value is not None] for when in _in_order(periods)
+        }
+        if not any(seen.values()):
+            raise InputError("No count is left: those that were chosen are all unobserved.")
+        return {_period_name(when): self._period_of(own) for when, own in seen.items() if own}
 
     def _period_of(self, counts: list[Count]) -> Period:
         when, groups = counts[0].when, defaultdict(list)

@@ -5,6 +5,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
@@ -126,6 +127,11 @@ def iso_days(days: Iterable[str]) -> dict[str, str]:
             found[day] = f"{a}-{b:02}-{c:02}"
         elif c > 999 and day_first != month_first:
             found[day] = f"{c}-{b:02}-{a:02}" if day_first else f"{c}-{a:02}-{b:02}"
+    for day in found:
+        for form in ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"):
+            with suppress(ValueError):
+                date = datetime.datetime.strptime(re.sub(r"\W+", " ", day), form)
+                found[day] = f"{date:%Y-%m-%d}"
     return found
 
 

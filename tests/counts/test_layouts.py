@@ -47,6 +47,8 @@ def test_classes_in_columns(periods, saved, G):
             f"lat,lon,{','.join(f'h{h}' for h in range(1, 25))}\n@,1{',' * 23}9",
             {"00:00-01:00": 1, "23:00-24:00": 9},
         ),
+        ("lat,lon,7-8\n@,1", {"07:00-08:00": 1}),
+        ("Name;Lieu;2019;2020\nA;@;1;2", {"2019": 1, "2020": 2}),
         ("Compteur;Total 2023;Lieu\n1;9;@", {None: 9}),
         ("Title\n\nid;AADT;geom\n1;9;POINT (24.94 60.1709)", {None: 9}),
     ],
