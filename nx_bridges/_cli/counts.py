@@ -16,7 +16,7 @@ from .._counts.read import Period, Reading
 from .._errors import InputError, listing
 from .._observations.passages import Passages
 from .._observations.snapshot import Snapshot
-from .._values import whole
+from .._values import positive, whole
 from .options import given
 
 
@@ -109,7 +109,9 @@ def read_in_time(
     options = _options(
         args, agents=agents, commodities=commodities, two_way=args.two_way or "raise"
     )
-    reading = Reading(G, options, seconds=args.road)
+    reading = Reading(
+        G, options, seconds=None if args.road is None else positive(args.road, "--road")
+    )
     observations = reading.in_time(args.counts, steps)
     notes = _notes(args, reading)
     return observations, notes + [f"step 0 is at {reading.origin}"] * bool(reading.origin)

@@ -150,7 +150,8 @@ def read_times(table: Table, options: Options, clock: bool, find: bool) -> list[
     if stepped and not is_clock(cells) and not (clock and cells and read_clock(cells[0])):
         names = [str(table.names[i]) for i in stepped.values()]
         as_time = passing("columns", {"time": names if names[1:] else names[0]}, "for times of day")
-        if clock and renamed.keys().isdisjoint(stepped) and may_be_clock(cells):
+        certain = renamed.keys() & stepped or "fitted" in table.names  # an exported fit has steps
+        if clock and not certain and may_be_clock(cells):
             as_steps = passing("columns", dict(zip(stepped, names, strict=True)), "for steps")
             said = f"{listing(cells, 4)} may be steps, or each a time of day."
             raise table.problem(said, as_time, as_steps)

@@ -250,7 +250,7 @@ def close_spans(counts: list[Count]) -> None:
         usual[table] = min(gap, usual.get(table, math.inf))
     for count in open_ended:
         key, (day, start, stop) = (count.table, count.place), count.when
-        # Two gaps alike are a rhythm. One may be a missing row.
+        # A single gap may be a missing row.
         length = gaps[key] if len(times[key]) > 2 else usual[count.table]
         if math.isinf(length):
             length = count.unit or math.inf
@@ -275,7 +275,8 @@ def within(counts: list[Count], period: Clock, timeless: bool) -> list[Count]:
     def inside(when: Any) -> bool:
         if not isinstance(when, Clock):
             return when is None and timeless
-        if when.day and not re.match(rf"{re.escape(period.day)}\b|$^", when.day, re.I):
+        # A year or a month selects the dates that begin with it.
+        if when.day and period.day and not re.match(rf"{re.escape(period.day)}\b", when.day, re.I):
             return False
         if period.start is None or when.start is None:
             return period.start is None
@@ -283,6 +284,8 @@ def within(counts: list[Count], period: Clock, timeless: bool) -> list[Count]:
             return when.start == period.start
         return period.start <= when.start and (when.stop or when.start) <= period.stop
 
+    if (period.stop or 0) > DAY:
+        raise InputError(f"The period {period} passes midnight. End it at 24:00.")
     kept = [count for count in counts if inside(count.when)]
     if not kept:
         known = listing(list(dict.fromkeys(str(count.when or "none") for count in counts)))
