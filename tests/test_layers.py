@@ -1,24 +1,84 @@
-"""The package's shape: a core that knows only arrays, and no heavy import unless asked for."""
+"""The package's shape: data flows one way, and no heavy import happens unless asked for."""
 
 import ast
 import subprocess
 import sys
 from pathlib import Path
 
+import networkx as nx
 import pytest
 
 import nx_bridges as nxb
 from nx_bridges._optional import require
 
+ROOT = Path(nxb.__file__).parent
+LAYERS = """
+    _advice _errors _optional _core _values _files _graph _prior _observations _problem _results
+    _failures _solve _assessment _learning _networks _roads _counts _traffic _export plot _demo
+    __init__ _cli __main__
+""".split()  # noqa: SIM905
+MODULES = {
+    path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))
+    for path in ROOT.rglob("*.py")
+}
+FOREIGN = {"_make", "_replace", "_asdict", "_fields", "_graph", "_cells"}
+"""Attributes of named tuples, of NetworkX's views and of openpyxl's sheets."""
 
-def test_the_core_imports_nothing_above_it():
-    core = Path(nxb.__file__).parent / "_core"
-    for path in core.rglob("*.py"):
-        depth = len(path.relative_to(core).parts)
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom | ast.Import):
-                assert getattr(node, "level", 0) <= depth, path
-                assert "networkx" not in ast.unparse(node), path
+
+def imports(module):
+    """Yield each module of the package that `module` imports from, with the name taken."""
+    for node in ast.walk(MODULES[module]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = (*module[: -node.level], *filter(None, (node.module or "").split(".")))
+            for alias in node.names:
+                options = [(*base, alias.name), (*base, alias.name, "__init__"), base]
+                found = next((each for each in options if each in MODULES), (*base, "__init__"))
+                yield found, "" if alias.name in found else alias.name
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def test_each_layer_imports_only_from_those_before_it():
+    assert {module[0] for module in MODULES} == set(LAYERS)
+    for module in MODULES:
+        for other, name in imports(module):
+            assert LAYERS.index(other[0]) <= LAYERS.index(module[0]), (module, other)
+            assert other[0] == module[0] or not is_private(name), (module, name)
+
+
+def test_there_is_no_import_circle():
+    graph = nx.DiGraph((module, other) for module in MODULES for other, _ in imports(module))
+    assert not list(nx.simple_cycles(graph))
+
+
+def test_the_core_knows_only_arrays():
+    for module in (module for module in MODULES if module[0] == "_core"):
+        assert {other[0] for other, _ in imports(module)} <= {"_core"}, module
+        for node in ast.walk(MODULES[module]):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert "networkx" not in ast.unparse(node), module
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_no_layer_reaches_into_the_private_attributes_of_another(layer):
+    nodes = [n for module, tree in MODULES.items() if module[0] == layer for n in ast.walk(tree)]
+    own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
+    own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    attributes = [n for n in nodes if isinstance(n, ast.Attribute) and is_private(n.attr)]
+    own |= {n.attr for n in attributes if isinstance(n.ctx, ast.Store)}
+    assert not {n.attr for n in attributes} - own - FOREIGN
+
+
+def test_the_released_names_remain():
+    released = """
+        PARKED Capacity ConvergenceError InfeasibleError InputError Model Parked Passages Result
+        Simulation Snapshot Total Trips Vehicle cross_validate fit_prior fit_prior_to_counts
+        intervals line_graph plot read_counts read_tntp read_tntp_trips road_prior score simulate
+        snap_counts solve solve_many to_csv to_frame to_geodataframe
+    """
+    assert set(released.split()) <= set(nxb.__all__) <= set(dir(nxb))
 
 
 def test_importing_and_solving_need_no_extra():
