@@ -30,7 +30,7 @@ from ._traffic.estimate import estimate_traffic
 from ._traffic.estimator import TrafficResult
 from ._traffic.validation import Validation
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "PARKED",

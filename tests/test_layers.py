@@ -21,8 +21,8 @@ MODULES = {
     path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))
     for path in ROOT.rglob("*.py")
 }
-FOREIGN = {"_make", "_replace", "_asdict", "_fields", "_graph", "_cells"}
-"""Attributes of named tuples, of NetworkX's views and of openpyxl's sheets."""
+FOREIGN = {"_make", "_replace", "_asdict", "_fields", "_graph", "_cells", "_actions"}
+"""Attributes of named tuples, NetworkX's views, openpyxl's sheets and argparse's parsers."""
 
 
 def imports(module):

@@ -40,3 +40,9 @@ def test_links(page):
         target = page.parent / name if name else page
         assert target.exists(), name
         assert not anchor or anchor in anchors(target), anchor
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(text(ROOT / "docs" / "reference.md").split())
+    names = {*nxb.__all__, *(f"plot.{name}" for name in nxb.plot.__all__)}
+    assert names - listed == {"plot", "PARKED"}  # which is on the page of Parked

@@ -18,7 +18,7 @@ Problem = tuple[nx.DiGraph, list[nxb.Passages], dict]
 
 
 def counted(flow: dict, share: float, noise: float = 0.0) -> list[nxb.Passages]:
-    """Count a share of the edges that carry anything, with lognormal noise and sd² = count / 100."""
+    """Count a share of the edges, of those in use, with lognormal noise and sd² = count / 100."""
     rng, used = np.random.default_rng(0), [edge for edge, value in flow.items() if value > 0]
     chosen = [used[i] for i in rng.permutation(len(used))[: round(share * len(flow))]]
     counts = {edge: flow[edge] * rng.lognormal(0, noise) for edge in chosen}
@@ -65,7 +65,8 @@ def _measure(build: Callable[[], Problem]) -> str:
     seconds, result = timed(partial(nxb.solve_steady, G, seen, progress=False, **keywords))
     status = Path("/proc/self/status")
     peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
-    return f"{seconds:.3g} s, {result.sweeps} sweeps, {int(peak[1]) * 1024 / 1e9 if peak else np.nan:.2f} GB"
+    gigabytes = int(peak[1]) * 1024 / 1e9 if peak else np.nan
+    return f"{seconds:.3g} s, {result.sweeps} sweeps, {gigabytes:.2f} GB"
 
 
 def steady(tntp: Path) -> Iterator[tuple[str, str]]:

@@ -21,9 +21,9 @@ from .._core.feasibility.certificate import (
     surplus,
 )
 from .._core.feasibility.reach import live_cells, shortfall, touched_rows
+from .._core.steady.curvature import Counts
 from .._core.steady.feasibility import Conflict
 from .._core.steady.law import Network
-from .._core.steady.curvature import Counts
 from .._errors import listing
 from .._problem.problem import Problem
 from .._problem.totals import PARKING_ADVICE
