@@ -43,7 +43,7 @@ class Roanoke(NamedTuple):
 def read(folder):
     """Read a clone of the repository, or a folder with the same layout."""
     tables = Path(folder, "network", "roanoke", "hwy")
-    links, nodes = _rows(tables / "link.csv"), _rows(tables / "node.csv")
+    links, nodes = rows(tables / "link.csv"), rows(tables / "node.csv")
     G = nx.DiGraph(crs="EPSG:4326")
     for link in links:  # one direction each, although the column `directed` says otherwise
         if link["facility_type"] in HIGHWAY:
@@ -58,14 +58,14 @@ def read(folder):
     for node in nodes:
         if int(node["node_id"]) in G:
             G.add_node(int(node["node_id"]), x=float(node["x_coord"]), y=float(node["y_coord"]))
-    nx.set_node_attributes(G, _activity(G, links, _rows(tables / "zones.csv")), "activity")
+    nx.set_node_attributes(G, _activity(G, links, rows(tables / "zones.csv")), "activity")
 
     counts, stations = {}, {}
     for record in _dbf_rows(Path(folder, "src", "roanoke", "hwy", "links_shape.dbf")):
         edge = int(record["A"]), int(record["B"])
         if float(record["AAWDT"] or 0) > 0:
             counts[edge], stations[edge] = float(record["AAWDT"]), record["TMS_ID"]
-    return Roanoke(G, counts, stations, _forecast(links, _rows(tables / "links_vol.csv"), counts))
+    return Roanoke(G, counts, stations, _forecast(links, rows(tables / "links_vol.csv"), counts))
 
 
 def _activity(G, links, zones):
@@ -94,7 +94,7 @@ def _ends(link):
     return int(link["from_node_id"]), int(link["to_node_id"])
 
 
-def _rows(path):
+def rows(path):
     with open(path, newline="", encoding="utf-8-sig") as file:
         return list(csv.DictReader(file))
 

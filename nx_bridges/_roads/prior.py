@@ -95,10 +95,10 @@ def road_prior(
     Notes
     -----
     Routed trips join two nodes in proportion to the streets that meet at each, or to the size of
-    the road at a gate, and to ``exp(-time / decay)`` for decays of 5, 15 and 45 minutes. They take
-    the quickest path under random travel times, with a delay for each turn. A fifth of the traffic
-    follows the local rules, so that every open turn is used. The random draws are seeded: one graph
-    always gives one prior.
+    the road at a gate, and to ``exp(-time / decay)`` for decays of 5, 15 and 45 minutes, or longer
+    in a large region. They take the quickest path under random travel times, with a delay for each
+    turn. 15% of the traffic follows the local rules, so that every open turn is used. The random
+    draws are seeded: one graph always gives one prior.
 
     Examples
     --------

@@ -30,13 +30,16 @@ TRIP_LENGTH = 3000.0
 """The default mean length of a trip by local rules, in metres. The decays go in proportion."""
 _DECAYS = np.array([300.0, 900.0, 2700.0])
 """In seconds: errands, journeys across a town, and journeys across a region or through a gate."""
-_FREQUENCIES = np.array([2.0, 0.7, 0.3, 0.7, 0.7])
-"""Factors on those three kinds of trip, on trips with one end at a gate, and on those with two."""
-_LOCAL_SHARE = 0.2
+_SHARES = np.array([0.2, 0.4, 0.4])
+"""Their shares of the distance that is driven between places inside the network."""
+_TOWN, _STRETCH = 1200.0, np.array([0.5, 0.75, 1.0])
+"""Where two places are typically more seconds apart than this, the decays grow by these powers of
+the excess. Otherwise a sample of trees would leave most of a large region without trips."""
+_LOCAL_SHARE = 0.15
 """The share of the distance that is driven by local rules, which reach every street and turn."""
 
-_TREES, _GATE_TREES = 200, 64
-"""Trees grown each way, from inside and from the gates. More gain little."""
+_TREES, _GATE_TREES, _PILOT_TREES = 200, 64, 12
+"""Trees grown each way from inside and from the gates, and to gauge the size. More gain little."""
 _NOISE = 0.35
 """The standard deviation of the log travel times. It spreads trips over routes of similar time."""
 _DEGREES_PER_SECOND, _U_TURN_SECONDS, _UNKNOWN_ANGLE = 7.5, 60.0, 30.0
@@ -123,11 +126,12 @@ def kinds_of_trip(
     if activity is not None:
         inside = ratio(activity, activity.sum()) * inside.sum()
     gates = _gate_activity(driving, cut)
-    decays = _DECAYS * trip_length / TRIP_LENGTH
     forest = _Forest(driving, advance)
+    extent = max(forest.median_time(inside) / _TOWN, 1.0)
+    decays = _DECAYS * extent**_STRETCH * trip_length / TRIP_LENGTH
 
     # Each trip is found twice, from its origin and from its destination.
-    flows = np.zeros((len(_FREQUENCIES), len(forest.tail)))
+    flows = np.zeros((len(_DECAYS) + 2, len(forest.tail)))
     for backward in (False, True):
         ends = [(inside, decay) for decay in decays]
         flows[:3] += forest.flows(inside, _TREES, ends, backward, far_half=True)
@@ -137,7 +141,7 @@ def kinds_of_trip(
 
     along = driving.streets.length + 1.0  # so that edges of no length count too
     distance = np.array([kind.flow @ along for kind in kinds])
-    routed = distance[:-1] * _FREQUENCIES
+    routed = np.append(_SHARES * distance[2], distance[3:5])  # the longest decay is common to all
     shares = np.append((1 - _LOCAL_SHARE) * ratio(routed, routed.sum()), _LOCAL_SHARE)
     factors = ratio(shares / shares.sum(), distance) * along.sum()
     return [mixed([kind], factor) for kind, factor in zip(kinds, factors[:, None], strict=True)]
@@ -150,7 +154,7 @@ def _activity(driving: Driving) -> Floats:
     """
     streets, scan = driving.streets, driving.streets.scan
     lined = np.where(parking.kerb_rates(streets, TRIP_LENGTH) > 0, 1.0, _UNLINED)
-    own = np.sqrt(streets.length / 100) * lined * (driving.preference > 0)
+    own: Floats = np.sqrt(streets.length / 100) * lined * (driving.preference > 0)
     at_nodes = sum(group_sum(own / 2, end, len(scan.nodes)) for end in (scan.tail, scan.head))
     zones = streets.zones
     return zones * own.sum() / zones.sum() if zones.any() else np.asarray(at_nodes)
@@ -165,7 +169,11 @@ def _gate_activity(driving: Driving, cut: Floats) -> Floats:
     largest = np.zeros(len(scan.nodes))
     for end in (scan.tail, scan.head):
         np.maximum.at(largest, end, size * (driving.preference > 0))
-    return _GATE_ACTIVITY * largest**2 * ((cut > 0) & ~streets.zones)
+    gates = (cut > 0) & ~streets.zones
+    # With no map, every dead end passes for a gate, but a rim has only about 2 sqrt(n) of them.
+    unmapped = np.isnan(streets.shapes.nodes).all() and gates.any()
+    belief = min(4 * len(gates) / gates.sum() ** 2, 1.0) if unmapped else 1.0
+    return _GATE_ACTIVITY * belief * largest**2 * gates
 
 
 def by_local_rules(
@@ -230,6 +238,16 @@ class _Forest:
         turning[self.used] = on_arcs[: len(self.used)]
         starts[self.edges], ends[self.edges] = on_arcs[len(self.used) :].reshape(2, -1)
         return TripFlows(turns, turning, starts, ends)
+
+    def median_time(self, activity: Floats) -> float:
+        """Return the median time between trip ends that are connected, from a few trees."""
+        times = [np.zeros(0)]
+        for roots in self._roots(activity, _PILOT_TREES):
+            time = self._grow(self.tail, self.head, self.origin + roots)[0]
+            times.append(time[:, self.destination :][:, activity > 0].ravel())
+        reached = np.concatenate(times)
+        reached = reached[np.isfinite(reached)]
+        return float(np.median(reached)) if len(reached) else 0.0
 
     def flows(
         self,

@@ -1,14 +1,17 @@
-"""Two priors fitted to the counts, and the steady bridge under each.
+"""Three priors, from plain to calibrated, and the steady bridge under each.
 
-The prior decides the accuracy, and the counts say much about it before any bridge is solved.
+The prior decides the accuracy, and the counts say much about it before any bridge is solved. A
+Poisson regression of the counts on each road's class, size, routed flows and district gives a
+target for every edge. Its ridge leaves the routed flows almost as they are where counts are few.
 
-1. The *weighed* prior mixes the kinds of routed trip in the shares that suit the counts. Its trips
-   are whole journeys, so a count tells of streets far along them.
-2. The *calibrated* prior scales those flows to a regression of the counts on each road's class,
-   size and district. It learns what routing cannot know, but has to start and end trips to do so.
+1. The *plain* prior is the routed one. Its trips are whole journeys, so a count tells of streets
+   far along them.
+2. The *calibrated* prior scales its flows to the targets. It learns what routing cannot know, but
+   has to start and end trips where neighbouring targets differ, which shortens a count's reach.
+3. *Between* them, the scaling is stopped early. That shifts turning shares and keeps most trips.
 
-Both are Poisson regressions with a ridge, so few counts leave the plain routed prior almost as it
-is. The ridges' widths were chosen on the data in docs/accuracy.md.
+The constants were chosen on the data in docs/accuracy.md. Halving or doubling one of the
+regression's changes the held-out errors there by about 1%.
 """
 
 from collections.abc import Iterator
@@ -29,17 +32,20 @@ MOST_SWEEPS = 1000
 """A bridge usually takes about ten."""
 _DISPERSION = 0.15
 """The variance of a count of mean size about a good regression, over its square."""
-_FREE, _KIND_SD = 3.0, 1.0
-"""Prior standard deviations in logs: of a level that is all but free, and of a kind's share."""
+_FREE = 3.0
+"""The prior standard deviation, in logs, of a level that is all but free."""
 _CLASS_SD, _SIZE_SD, _ROUTED_SD, _DISTRICT_SD = 0.3, 0.3, 0.2, 0.3
 """The same for a road's class, the powers of its size and of its routed flows, and its district."""
 _OWN_SD = 0.5
 """A separately counted vehicle departs from the common coefficients by this share of those."""
-_DISTRICTS = (4, 8, 16, 32, 64, 128, 256)
+_DISTRICT_NODES = 12
+"""The smallest districts have about this many nodes."""
 _QUIET = 0.05
 """This share of the mean flow is added before a logarithm, so that no empty street stands out."""
-_STEPS, _SCALINGS = 12, 4
-"""The most steps of a regression, and the rounds of scaling. More change no held-out error."""
+_STEPS = 12
+"""The most steps of a regression. It usually takes five."""
+_SCALINGS = (3, 30)
+"""The rounds of scaling for the prior between, and for the calibrated one."""
 
 
 def bare_chain(turns: Turns, size: int, commodities: int) -> Chain:
@@ -59,17 +65,15 @@ class Priors:
     def __init__(
         self, bare: Chain, fleet: list[Driving], kinds: list[list[TripFlows]], shares: Floats
     ) -> None:
-        self.kinds, self.shares = kinds, shares
-        self.src, self.dst, self.size = bare.src, bare.dst, bare.size - 1
-        self._features = sparse.vstack(list(map(_features, fleet, kinds)), format="csr")
-        self._districts = sparse.vstack([_districts(fleet[0])] * len(fleet), format="csr")
-
-    def plain(self) -> list[TripFlows]:
-        """Return each commodity's routed prior, before any count is seen."""
-        return [
-            mixed(kinds, np.full(len(kinds), share))
-            for kinds, share in zip(self.kinds, self.shares, strict=True)
+        self.plain = [
+            mixed(own, np.full(len(own), share)).settled()
+            for own, share in zip(kinds, shares, strict=True)
         ]
+        """Each commodity's routed prior, before any count is seen."""
+        self.src, self.dst, self.size = bare.src, bare.dst, bare.size - 1
+        districts = sparse.vstack([_districts(fleet[0])] * len(fleet))
+        roads = sparse.vstack(list(map(_features, fleet, kinds)))
+        self._features = sparse.hstack([roads, districts], format="csr")
 
     def chain(self, flows: list[TripFlows]) -> Chain:
         """Return the chain of these flows, with the commodities' shares in its start."""
@@ -88,16 +92,18 @@ class Priors:
     def bridges(
         self, counts: newton.Counts, tol: float, guesses: list[Floats] | None = None
     ) -> Iterator[newton.SteadySolution]:
-        """Yield the bridge under the weighed prior, and then under the calibrated one."""
+        """Yield the bridge under each prior, from the plain to the calibrated."""
         if not counts.target.any():
-            nothing = newton.solve(self.chain(self.plain()), counts.only(counts.target > 0), 1.0)
+            nothing = newton.solve(self.chain(self.plain), counts.only(counts.target > 0), 1.0)
             zeros = np.zeros(len(counts.target))
             yield from [
                 replace(nothing, flows=0 * nothing.flows, level=0.0, potentials=zeros, misfit=zeros)
-            ] * 2
+            ] * 3
             return
-        weighed = self._weighed(counts)
-        for i, flows in enumerate((weighed, self._calibrated(weighed, counts))):
+        plain = self._levelled(counts)
+        factors = self._factors(plain, counts)
+        scaled = ([_scaled(*own, n) for own in zip(plain, factors, strict=True)] for n in _SCALINGS)
+        for i, flows in enumerate((plain, *scaled)):
             trips = sum(own.starts.sum() for own in flows)
             level = float(trips * counts.target.sum() / (counts.matrix @ self.on_arcs(flows)).sum())
             guess = None if guesses is None else guesses[i]
@@ -107,30 +113,20 @@ class Priors:
 
     def _counted_apart(self, counts: newton.Counts) -> Bools:
         """Say which commodities have counts of their own."""
-        entries, many = counts.matrix.tocoo(), len(self.kinds)
+        entries, many = counts.matrix.tocoo(), len(self.plain)
         seen = np.zeros((len(counts.target), many), dtype=bool)
         seen[entries.row, entries.col // len(self.src)] = True
         return seen[seen.sum(axis=1) < many].any(axis=0)
 
-    def _weighed(self, counts: newton.Counts) -> list[TripFlows]:
-        """Fit a factor to each kind of trip, and to each commodity that is counted apart."""
-        arcs, many, kinds = len(self.src), len(self.kinds), len(self.kinds[0])
-        expected = np.column_stack(
-            [
-                counts.matrix[:, k * arcs : (k + 1) * arcs] @ (share * self.on_arcs([kind]))
-                for k, share in enumerate(self.shares)
-                for kind in self.kinds[k]
-            ]
-        )
-        by_kind = _KIND_SD * np.tile(np.eye(kinds), (many, 1))
-        by_commodity = _FREE * np.repeat(np.diag(self._counted_apart(counts)), kinds, axis=0)
-        features = sparse.csr_array(np.hstack([by_kind, by_commodity]))
-        factors = _regression(sparse.csr_array(expected), features, counts.target)
-        weights = factors.reshape(many, kinds) * self.shares[:, None]
-        return [mixed(*pair).settled() for pair in zip(self.kinds, weights, strict=True)]
+    def _levelled(self, counts: newton.Counts) -> list[TripFlows]:
+        """Fit a level to all the commodities, and another to each that is counted apart."""
+        by_commodity = sparse.block_diag([self.on_arcs([own])[:, None] for own in self.plain])
+        apart = sparse.csr_array(_FREE * np.diag(self._counted_apart(counts)))
+        levels = _regression(sparse.csr_array(counts.matrix @ by_commodity), apart, counts.target)
+        return [mixed([own], level) for own, level in zip(self.plain, levels[:, None], strict=True)]
 
-    def _calibrated(self, flows: list[TripFlows], counts: newton.Counts) -> list[TripFlows]:
-        """Fit a factor to each commodity's flow on each edge, and scale the flows to suit."""
+    def _factors(self, flows: list[TripFlows], counts: newton.Counts) -> Floats:
+        """Return the target for each commodity on each edge, over its flow."""
         many, arcs = len(flows), len(self.src)
         # An arc's flow grows with that of the edge that it enters. No count reads a trip's end.
         edge = np.minimum(self.dst, self.size - 1) + self.size * np.arange(many)[:, None]
@@ -138,16 +134,14 @@ class Priors:
             (self.on_arcs(flows), (np.arange(many * arcs), edge.ravel())),
             shape=(many * arcs, many * self.size),
         )
-        own = np.concatenate([_ROUTED_SD * _log_flow(each.flow) for each in flows])
-        common = sparse.hstack([self._features, own[:, None], self._districts], format="csr")
+        common = self._features
         commodity = np.repeat(np.arange(many), self.size)
         apart = [
             sparse.diags_array(_OWN_SD * (commodity == k)) @ common
             for k in np.flatnonzero(self._counted_apart(counts))
         ]
         features = sparse.hstack([common, *apart], format="csr")
-        factors = _regression(counts.matrix @ by_edge, features, counts.target)
-        return list(map(_scaled, flows, factors.reshape(many, -1)))
+        return _regression(counts.matrix @ by_edge, features, counts.target).reshape(many, -1)
 
 
 def _regression(expected: sparse.csr_array, features: sparse.csr_array, counts: Floats) -> Floats:
@@ -176,14 +170,14 @@ def _regression(expected: sparse.csr_array, features: sparse.csr_array, counts: 
     return unit * level * np.exp((features @ b).clip(logs.min() - 1, logs.max() + 1))
 
 
-def _scaled(flows: TripFlows, factors: Floats) -> TripFlows:
-    """Scale the turns' rows and columns until each edge carries its flow times its factor.
+def _scaled(flows: TripFlows, factors: Floats, rounds: int) -> TripFlows:
+    """Scale the turns' rows and columns towards each edge's flow times its factor.
 
     This is Sinkhorn's iteration. Starts and ends take up the differences between neighbours.
     """
     src, dst, size = flows.turns.src, flows.turns.dst, len(factors)
     wanted, before = flows.flow * factors, np.sqrt(factors)
-    for _ in range(_SCALINGS):
+    for _ in range(rounds):
         after = ratio(wanted, group_sum(flows.turning * before[src], dst, size) + flows.starts)
         before = ratio(wanted, group_sum(flows.turning * after[dst], src, size) + flows.ends)
     turning = before[src] * flows.turning * after[dst]
@@ -196,7 +190,7 @@ def _features(driving: Driving, kinds: list[TripFlows]) -> sparse.csr_array:
     speed, length = ratio(streets.length, streets.time), np.cbrt(streets.length + 10)
     sizes = (streets.lanes, speed, driving.preference, length)
     columns = [_SIZE_SD * _centred(log(size)) for size in sizes]
-    columns += [_ROUTED_SD * _log_flow(kind.flow) for kind in kinds]
+    columns += [_ROUTED_SD * _log_flow(kind.flow) for kind in (*kinds, mixed(kinds))]
     classes = np.unique(list(map(str, streets.tag("highway"))), return_inverse=True)[1]
     return sparse.hstack([np.column_stack(columns), _CLASS_SD * _indicators(classes)], format="csr")
 
@@ -213,7 +207,9 @@ def _districts(driving: Driving) -> sparse.csr_array:
         shape=(len(scan.nodes),) * 2,
     )
     nodes, splits = nodes_by_name(scan), []
-    for count in 2 * _DISTRICTS:
+    for count in 2 * [
+        2**n for n in range(2, max(int(np.log2(len(nodes) / _DISTRICT_NODES)), 4) + 1)
+    ]:
         centres = rng.permutation(nodes)[:count]
         nearest = dijkstra(graph, False, centres, return_predecessors=True, min_only=True)[2]
         member = _indicators(np.unique(nearest, return_inverse=True)[1])

@@ -10,14 +10,13 @@ import networkx as nx
 import numpy as np
 from tqdm.auto import tqdm
 
-from .._advice import Advice, Argument, Message
+from .._advice import Argument, Message
 from .._core.arrays import Floats
 from .._counts.read import Period, read_periods
 from .._errors import InputError, brief, warn
 from .._graph.layout import PARKED, locate
 from .._observations.base import Observation
 from .._observations.passages import Passages
-from .._observations.sum import Sum
 from .._prior.commodities import Commodities, read_commodities
 from .._prior.compiled import CompiledPrior
 from .._prior.memory import memory_limit
@@ -33,6 +32,7 @@ from .._roads.vehicles import PROFILES, Vehicle, read_vehicles
 from .._values import is_mapping, number, numbers
 from .calibration import Priors, bare_chain
 from .estimator import BRIDGES, Estimator
+from .stations import read_stations
 
 _MINOR_SHARE = 0.1
 """Beside cars, each other vehicle's traffic as a share of theirs, unless counts say otherwise."""
@@ -75,7 +75,8 @@ def estimate_traffic(
         are snapped. Counts are fitted closely but not exactly, so they may contradict each other.
     stations : mapping, optional
         ``{edge: name}``: counts with one name are held out together. By default those are the
-        table's stations, else the two directions of a street, or the turns of a junction.
+        table's stations, else the two directions of a street, divided or not, or the turns of a
+        junction.
     activity : node attribute or ``{node: amount}``, optional
         Where trips start and end, such as residents plus jobs. A node without it has none. By
         default trips start and end along the streets, or in a planning model's zones.
@@ -112,13 +113,12 @@ def estimate_traffic(
 
     Notes
     -----
-    The answer is a weighted mean of two steady bridges [1]_. The prior of one mixes six kinds of
-    trip (short, medium and long ones, those with one end or both at a gate, and a walk by local
-    rules) in the shares that suit the counts. The prior of the other scales those flows to a ridge
-    Poisson regression of the counts on each road's class, lanes, speed, routed flows and district.
+    The answer is a weighted mean of three steady bridges [1]_. One has the routed prior of
+    `road_prior`. The others have that prior scaled, partly and fully, to a ridge Poisson regression
+    of the counts on each road's class, lanes, speed, routed flows and district.
 
     The stations are dealt into five folds, and all of this is fitted again without each. The
-    held-out errors set the weight of the two bridges, and give `validation` and the intervals.
+    held-out errors set the weights of the bridges, and give `validation` and the intervals.
     Those are conformal: the square root of a flow, give or take a quantile of the errors between
     square roots. They include the error of the prior, on roads like the counted ones.
 
@@ -149,14 +149,14 @@ def estimate_traffic(
         check_graph(streets.scan)
     named = {} if vehicles is None else read_vehicles(vehicles)
     periods = _periods(streets, counts, reading, commodities, vehicles)
-    kinds = _commodities(commodities, named, periods.values())
+    kinds = choose_commodities(commodities, named, periods.values())
     fleet = _fleet(streets, kinds, named, banned_turns)
     chain = bare_chain(fleet[0].turns, len(streets.time), len(fleet))
     starts = np.flatnonzero(chain.src == chain.size - 1)
     layout = replace(streets.layout, reservoirs=[PARKED], departures=starts)
     prior = CompiledPrior(layout, chain, kinds, G, None, None, memory_limit(None), None)
     problems = {key: problem_of(prior, observations=own.passages) for key, own in periods.items()}
-    held_together = _stations(streets, stations)
+    held_together = read_stations(streets, stations)
     cut, weights = cut_streets(streets, open_boundary), _activity(streets, activity)
     if not np.isnan(streets.shapes.nodes).all():
         warn_if_unplaced(streets)
@@ -235,7 +235,7 @@ def _refuse_options(names: Iterable[str]) -> None:
         )
 
 
-def _commodities(
+def choose_commodities(
     given: Any, named: dict[Hashable, Vehicle], periods: Iterable[Period]
 ) -> Commodities:
     """Return the commodities as given, or else those that the vehicles and the counts name."""
@@ -267,23 +267,6 @@ def _fleet(
         profiles |= {name: known[name] for name in banned if name in known}
     fleet = drivers(streets, profiles, banned)
     return [fleet[name] for name in names]
-
-
-def _stations(streets: Streets, given: Any) -> dict[Any, Hashable]:
-    if given is None:
-        return {}
-    name = Argument("stations")
-    if not is_mapping(given):
-        advice = Advice("Name a table's column in ", Argument("columns", {"station": "..."}), ".")
-        raise InputError(Message(name, f" must be {{edge: name}}, not {brief(given)}.", advice))
-    position = streets.layout.position
-    for key, station in given.items():
-        is_turn = isinstance(key, tuple) and all(part in position for part in key)
-        if not (key in position or is_turn or isinstance(key, Sum)):
-            locate([key], position, Message(name), "edge")
-        if not isinstance(station, Hashable):
-            raise InputError(Message(name, f": {brief(station)} cannot be a station's name."))
-    return {key: station for key, station in given.items() if values(station)}  # NaN is no name
 
 
 def _activity(streets: Streets, given: Any) -> Floats | None:

@@ -1,4 +1,4 @@
-"""From one period's counts to its result: hold stations out, weigh two bridges, and bound them."""
+"""From one period's counts to its result: hold stations out, weigh the bridges, and bound them."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
@@ -19,9 +19,10 @@ from .._results.steady import SteadyResult
 from .._roads.streets import Streets
 from . import validation
 from .calibration import MOST_SWEEPS, Priors
+from .stations import stations_of
 from .validation import FEWEST_STATIONS, FOLDS, Bounds, Validation
 
-BRIDGES = 2 * (FOLDS + 1)
+BRIDGES = 3 * (FOLDS + 1)
 """How many bridges a period takes."""
 _VARIANCE = 0.01
 """A count's variance over the count. A real prior is far less sure than its Poisson statistics
@@ -69,11 +70,11 @@ class TrafficResult(SteadyResult):
         """
         if not self.validation:
             raise InputError(str(self.validation))
-        low, high = (self._of.extra[name].tolist() for name in ("flow_low", "flow_high"))
+        low, high = (contents(self).extra[name].tolist() for name in ("flow_low", "flow_high"))
         return dict(zip(self.edges, zip(low, high, strict=True), strict=True))
 
     def __repr__(self) -> str:
-        return f"<TrafficResult: {self._of.describe()}; held-out error {self._error()}>"
+        return f"<TrafficResult: {contents(self).describe()}; held-out error {self._error()}>"
 
     def _error(self) -> str:
         found = self.validation
@@ -98,22 +99,20 @@ class Estimator:
         self.streets, self.priors = streets, priors
         self.given_sd = problem.column("sd")
         rows = [replace(own) for own in problem.rows]
-        self.problem = problem = replace(problem, rows=rows, chain=priors.chain(priors.plain()))
+        self.problem = problem = replace(problem, rows=rows, chain=priors.chain(priors.plain))
         mean = problem.column("counts").mean() or 1.0
         for own in rows:
             floored = np.maximum(own.counts, mean / 100)  # so that a count of 0 is not exact
             own.sd = np.sqrt(_VARIANCE * floored + own.sd**2 / (_PRIOR_ERROR**2 * mean))
         self.all_counts = newton.Counts.of(problem.count_sets(), problem.chain)
-        self.usable: Bools = self.all_counts.matrix @ priors.on_arcs(priors.plain()) > 0
+        self.usable: Bools = self.all_counts.matrix @ priors.on_arcs(priors.plain) > 0
         self._name_unusable()
 
         self.counts = self.all_counts.only(self.usable)
         found = [problem.row(j) for j in np.flatnonzero(self.usable).tolist()]
         self.places = [own.keys[i] for own, i in found]
         self.commodity = [own.commodity for own, _ in found]
-        names = [self._station(place, stations) for place in self.places]
-        number = {name: i for i, name in enumerate(sorted(dict.fromkeys(names), key=repr))}
-        self.station: Ints = np.array([number[name] for name in names])
+        self.station = stations_of(streets, self.places, self.counts.target, stations)
 
     def _name_unusable(self) -> None:
         missed = np.flatnonzero(~self.usable & ((self.all_counts.target > 0) | ~self.usable.any()))
@@ -132,58 +131,43 @@ class Estimator:
             raise InputError(message)
         warn(message)
 
-    def _station(self, key: Any, given: Mapping[Any, Hashable]) -> Hashable:
-        """By default, a street's two directions are one station, as are a junction's turns."""
-        places = places_of(key)
-        if named := [given[each] for each in (key, *places) if each in given]:
-            return "named", named[0]
-        position, scan = self.streets.layout.position, self.streets.scan
-        sites = set()
-        for place in places:
-            if place in position:
-                ends = scan.tail[position[place]], scan.head[position[place]]
-                sites.add(tuple(sorted(repr(scan.nodes[end]) for end in ends)))
-            elif isinstance(place, tuple) and place[0] in position:
-                sites.add((repr(scan.nodes[scan.head[position[place[0]]]]),))
-        return tuple(sorted(sites))
-
     def result(self, coverage: float, advance: Callable[[], object]) -> TrafficResult:
         """Solve, validate and bound. `advance` is called after each bridge."""
         counts, bridges = self.counts, []
         for bridge in self.priors.bridges(counts, _TOL):
             bridges.append(bridge)
             advance()
-        stations = len(np.unique(self.station[counts.target > 0]))
+        stations = int(self.station.max()) + 1 if counts.target.any() else 0
         if stations < FEWEST_STATIONS:
-            result = self._mean(bridges, validation.default_weight(stations))
+            result = self._mean(bridges, validation.default_weights(stations))
             result.validation = Validation(stations=stations)
             contents(result).bounds = partial(validation.no_bounds, result.validation)
             return result
 
-        # Everything is fitted again without each fold, the weight of the two bridges included.
+        # Everything is fitted again without each fold, the bridges' weights included.
         fold = validation.folds_of(self.station, counts.target)
-        held_out, estimated = np.zeros((2, len(fold))), np.zeros(len(fold))
+        held_out, estimated = np.zeros((len(bridges), len(fold))), np.zeros(len(fold))
         for out in (fold == f for f in range(FOLDS)):
             guesses = [bridge.potentials[~out] for bridge in bridges]
             for i, bridge in enumerate(self.priors.bridges(counts.only(~out), _FOLD_TOL, guesses)):
                 held_out[i, out] = counts.only(out).matrix @ bridge.flows.ravel()
                 advance()
         for out in (fold == f for f in range(FOLDS)):
-            w = validation.best_weight(held_out[:, ~out], counts.target[~out], self.station[~out])
-            estimated[out] = np.array([1 - w, w]) @ held_out[:, out]
+            w = validation.best_weights(held_out[:, ~out], counts.target[~out], self.station[~out])
+            estimated[out] = w @ held_out[:, out]
 
-        result = self._mean(bridges, validation.best_weight(held_out, counts.target, self.station))
+        result = self._mean(bridges, validation.best_weights(held_out, counts.target, self.station))
         result.validation = self._validation(estimated, fold)
         of = contents(result)
         of.bounds = self._bounds(result.arrays.flow(), estimated)
         of.extra["flow_low"], of.extra["flow_high"] = of.bounds(coverage)
         return result
 
-    def _mean(self, bridges: list[newton.SteadySolution], weight: float) -> TrafficResult:
-        """Return the weighted mean of the two bridges. Like each, it conserves vehicles."""
+    def _mean(self, bridges: list[newton.SteadySolution], weights: Floats) -> TrafficResult:
+        """Return the weighted mean of the bridges. Like each, it conserves vehicles."""
 
         def mean(name: str) -> Any:
-            return (1 - weight) * getattr(bridges[0], name) + weight * getattr(bridges[1], name)
+            return sum(w * getattr(each, name) for w, each in zip(weights, bridges, strict=True))
 
         potentials, misfit = np.zeros((2, len(self.usable)))
         potentials[self.usable], misfit[self.usable] = mean("potentials"), mean("misfit")
@@ -212,7 +196,7 @@ class Estimator:
             kinds.append((k, places[0] in streets.layout.position, classes[edge], lanes[edge]))
             sizes.append(len(places))
         counted = self.priors.dst[matrix.indices % len(self.priors.dst)]
-        in_use = np.flatnonzero(sum(own.flow for own in self.priors.plain()))
+        in_use = np.flatnonzero(sum(own.flow for own in self.priors.plain))
         present, seen = ({c for i in at.tolist() for c in classes[i]} for at in (in_use, counted))
         pairs = zip(self.places, self.commodity, strict=True)
         return validation.summarised(

@@ -20,10 +20,12 @@ from .._results.display import as_html
 FOLDS = 5
 FEWEST_STATIONS = 10
 """With fewer, not even the largest error is known to bound nine in ten of the others."""
-_EVEN_ODDS = 30
-"""The stations at which the calibrated prior is given half the weight that many would give it."""
+_USUAL_WEIGHTS = np.array([0.2, 0.45, 0.35])
+"""Those of the plain prior, the one between, and the calibrated one, where counts are many."""
+_FEW = np.array([0, 5, 40])
+"""The stations at which each has half of that weight. The rest goes to the plain prior."""
 _WEIGHT_SD = 0.2
-"""How far the best weight of the calibrated prior usually is from that default."""
+"""How far the best weights usually are from the default."""
 _SUSPECT_ERROR, _SUSPECT_RATIO = 4.5, 1.5
 """A suspect count is off by this many median errors (3 sd if normal), and by this factor."""
 _MOST_NAMED = 5
@@ -86,9 +88,9 @@ class Validation:
 
     def __str__(self) -> str:
         if not self:
+            short = f"it takes {FEWEST_STATIONS} stations, not {self.stations}"
             return (
-                f"Too few counts to validate: it takes {FEWEST_STATIONS} stations with traffic, "
-                f"and there {'is' if self.stations == 1 else 'are'} {self.stations}. The flows "
+                f"Too few counts to validate: {short if self.stations else 'all are 0'}. The flows "
                 "lean on the prior, their error is unknown, and they have no intervals."
             )
         lines = [
@@ -120,30 +122,32 @@ def _rounded(value: float) -> str:
 
 
 def folds_of(station: Ints, counts: Floats) -> Ints:
-    """Deal the stations into folds from the quietest to the busiest, so that the folds are alike."""
+    """Deal the stations into folds from the quietest to the busiest, so that folds are alike."""
     largest = np.zeros(station.max() + 1)
     np.maximum.at(largest, station, counts)
     return np.argsort(np.argsort(largest, kind="stable"))[station] % FOLDS
 
 
-def default_weight(stations: int) -> float:
-    """Return the calibrated prior's weight before any count is held out. Few counts mislead it."""
-    return 0.6 * stations / (stations + _EVEN_ODDS)
+def default_weights(stations: int) -> Floats:
+    """Return the bridges' weights before any count is held out. Few counts mislead calibration."""
+    weights = _USUAL_WEIGHTS * ratio(stations, stations + _FEW)
+    weights[0] += 1 - weights.sum()
+    return weights
 
 
-def best_weight(held_out: Floats, counts: Floats, station: Ints) -> float:
-    """Return the weight on the second row of `held_out`, in a mean with the first, that fits best.
+def best_weights(held_out: Floats, counts: Floats, station: Ints) -> Floats:
+    """Return the weights under which the mean of the rows of `held_out` fits the counts best.
 
-    It is a least-squares fit between square roots, shrunk to the default by its standard error.
+    It is a least-squares fit between square roots, with a ridge towards the default weights.
     """
-    stations = len(np.unique(station))
-    first, second = np.sqrt(held_out)
-    default, step = default_weight(stations), second - first
-    error = np.sqrt(counts) - first - default * step
+    stations, roots = len(np.unique(station)), np.sqrt(held_out)
+    default = default_weights(stations)
+    error, steps = np.sqrt(counts) - default @ roots, roots - roots.mean(axis=0)
     # The counts of a station err together, so each station is one observation.
     variance = np.mean(error**2) * len(counts) / stations
-    shift = ratio(step @ error, step @ step + variance / _WEIGHT_SD**2)
-    return float(np.clip(default + shift, 0.0, 1.0))
+    curvature = steps @ steps.T + variance / _WEIGHT_SD**2 * np.eye(len(default))
+    weights = np.maximum(default + np.linalg.lstsq(curvature, steps @ error)[0], 0.0)
+    return weights / weights.sum()
 
 
 def class_means(kinds: Sequence[tuple[Hashable, ...]], counts: Floats, fold: Ints) -> Floats:
