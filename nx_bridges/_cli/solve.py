@@ -1,6 +1,8 @@
 """``nx-bridges solve``: flows in time, under the network's own prior or the road prior."""
 
+import math
 from argparse import Namespace
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -141,26 +143,39 @@ def _commodities_given(args: Namespace) -> dict[Any, float] | None:
 
 def _commodities_in(observed: Counts) -> dict[Any, float] | None:
     """A count of all agents may include a commodity that the table never names."""
-    names = dict.fromkeys((observation.commodity for observation in observed), 1.0)
-    if None in names and len(names) > 1:
+    names = [name for name in dict.fromkeys(o.commodity for o in observed) if name is not None]
+    if names and not _classes_add_up(observed):
         raise InputError(
-            f"Some rows count {listing([name for name in names if name is not None])} and some "
-            "count all agents. List every commodity with --commodities."
+            f"Some rows count {listing(names)} and some count all agents. List every commodity "
+            "with --commodities."
         )
-    return None if None in names else names
+    return dict.fromkeys(names, 1.0) or None
+
+
+def _classes_add_up(observed: Counts) -> bool:
+    """Return whether each count of all agents is the sum of the classes counted with it."""
+    totals, sums = {}, defaultdict[Any, float](float)
+    for each in observed:
+        for place, count in each.counts.items():
+            if each.commodity is None:
+                totals[_when(each), place] = count
+            else:
+                sums[_when(each), place] += count
+    return all(key in sums and math.isclose(sums[key], total) for key, total in totals.items())
+
+
+def _when(observation: Snapshot | Passages) -> str:
+    if isinstance(observation, Snapshot):
+        return f"the snapshot at step {observation.t}"
+    start, stop = observation.start, observation.stop
+    return f"the passages in {'all steps' if stop is None else f'{start}-{stop}'}"
 
 
 def _named(observed: Counts, totals: dict[Any, float] | None) -> dict[str, Any]:
     """Return the observations under the names that errors and the fit report give them."""
     named: dict[str, Any] = {}
     for each in observed:
-        if isinstance(each, Snapshot):
-            name = f"the snapshot at step {each.t}"
-        else:
-            when = "all steps" if each.stop is None else f"{each.start}-{each.stop}"
-            name = f"the passages in {when}"
-        if each.commodity is not None:
-            name += f" for {each.commodity!r}"
+        name = _when(each) + ("" if each.commodity is None else f" for {each.commodity!r}")
         while name in named:
             name += " (more)"
         named[name] = each
@@ -180,8 +195,8 @@ def _extent(
 ) -> outputs.Extent:
     scan = Scan(graph)
     places = common.count_places(scan)
-    lots = {str(lot) for lot in scan.node_items().values(getattr(args, "lot", "lot")) if lot}
-    places["lot"] = 0 if args.population is None else max(len(lots), 1)
+    lots = {str(lot) for lot in scan.node_items().values(getattr(args, "lot", "lot"))}
+    places["lot"] = 0 if args.population is None else len(lots)
     states = places["edge" if on_edges else "node"]
     counted = sum(states if getattr(o, "complete", False) else len(o.counts) for o in observed)
     return outputs.Extent(steps, on_edges, names, places, counted + len(args.total or ()))

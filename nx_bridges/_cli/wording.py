@@ -14,8 +14,8 @@ from .._advice import Advice, Argument, message_of
 _SENTENCES = {
     "python": "",
     "network_crs": "Pass --crs with the network's coordinate system.",
-    "time_unit": "Pass --time-unit s, min or h.",
-    "length_unit": "Pass --length-unit m, km, ft or mi.",
+    "time_unit": "Name the unit of time with --time-unit s, min or h.",
+    "length_unit": "Name the unit of length with --length-unit m, km, ft or mi.",
     "clock_times": "Pass --road SECONDS to turn times into steps, or use nx-bridges traffic.",
     "parking": "If agents can park or enter, pass --population with --parking and --creation.",
     "sd": "If the counts may be wrong, add an sd column or pass --sd.",

@@ -39,6 +39,10 @@ def refused(done, status, message):
         ("--open-boundary", 2, "add --road"),
         ("--road 5 --stay 0.5", 2, "Drop --stay"),
         ("--road 5", 2, "agents are on edges"),
+        ("--road 5 --cost length", 2, "Drop --cost"),
+        ("--complete --temperature 2", 2, "--cost"),
+        ("--complete --cost weight --temperature 0", 2, "--temperature"),
+        ("--complete --cost weight --population 200", 2, "use --total"),
     ],
 )
 def test_bad_options(run, options, status, message):

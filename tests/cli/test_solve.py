@@ -1,4 +1,5 @@
 import json
+import math
 import os
 import subprocess
 import sys
@@ -139,3 +140,37 @@ def test_demo_without_the_plot_extra(run, monkeypatch):
     assert 'pip install ".[plot]"' in done.out
     assert sorted(os.listdir()) == ["counts.csv", "net.graphml"]
     assert run("demo -o figures").status == 1
+
+
+@pytest.mark.parametrize("temperature", [1, 0.001])
+def test_costs(run, temperature):
+    """The routes cost 4 and 2, so they are taken in the ratio exp(-2 / T)."""
+    done = run(f"{SOLVE} --cost weight --temperature {temperature} -o out.csv")
+    dear = 100 * math.exp(-2 / temperature) / (1 + math.exp(-2 / temperature))
+    assert pd.read_csv("out.csv").flow.tolist() == pytest.approx([dear, 100 - dear] * 2)
+    assert f"total cost {200 + 2 * dear:.10g}" in done.out
+
+
+def test_a_temporal_network(run):
+    """One file has text among its ids, and one has parallel edges. They are still one network."""
+    nx.write_graphml(nx.DiGraph([(1, 2), (1, "ferry"), (1, 3)]), "first.graphml")
+    nx.write_graphml(nx.MultiDiGraph([(2, 4), (2, 4), (3, 4), (1, 4)]), "second.graphml")
+    command = "solve first.graphml counts.csv --complete --then second.graphml"
+    done = run(f"{command} -o out.csv -o out.json")
+    assert (done.status, done.err) == (0, "")
+    flows = pd.read_csv("out.csv", dtype={"u": str, "v": str}).groupby(["u", "v"]).flow.sum()
+    used = {("1", "2"): 50, ("1", "3"): 50, ("2", "4"): 50, ("3", "4"): 50}
+    assert flows.to_dict() == pytest.approx(used | {("1", "ferry"): 0, ("1", "4"): 0})
+    edges = json.loads(Path("out.json").read_text())["edges"]
+    assert sum(edge["bridge_flow"] for edge in edges) == pytest.approx(200)
+    assert "Drop --steps" in run(f"{command} --steps 3").err
+    assert "it is the input" in run(f"{command} -o second.graphml").err
+
+
+def test_a_total_is_no_class(run):
+    rows = "node,step,commodity,count\n1,0,car,80\n1,0,bus,20\n1,0,All motor vehicles,"
+    Path("counts.csv").write_text(rows + "100")
+    assert run(SOLVE + " --steps 1 -o out.csv").status == 0
+    assert pd.read_csv("out.csv").query("v == 2").flow.tolist() == pytest.approx([60, 15])
+    Path("counts.csv").write_text(rows + "110")
+    assert "--commodities" in run(SOLVE + " --steps 1").err

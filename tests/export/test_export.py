@@ -119,3 +119,54 @@ def test_real_cities(data, load, name, code, centre):
         assert line.coords[0] == pytest.approx((float(tail["x"]), float(tail["y"])))
         if "geometry" in city.edges[edge]:
             assert line.equals(shapely.from_wkt(str(city.edges[edge]["geometry"])))
+
+
+@pytest.fixture(scope="module")
+def fork():
+    graph = nx.DiGraph([("a", "b"), ("a", "c"), ("a", "d")], crs="EPSG:3857")
+    for i, node in enumerate(graph):
+        graph.nodes[node].update(x=i, y=i * i, parking=float(node != "a"), creation=float(not i))
+    return graph
+
+
+def steady(graph, count, **options):
+    counts = {nxb.Sum(("a", "b"), ("a", "c")): count, ("a", "d"): 5}
+    return nxb.solve_steady(graph, [nxb.Passages(counts)], write=False, **options)
+
+
+def test_steady_flows_have_no_time(fork):
+    result = steady(fork, 8)
+    assert nxb.to_frame(result).to_dict("list") == {
+        "u": ["a"] * 3,
+        "v": ["b", "c", "d"],
+        "flow": pytest.approx([4, 4, 5]),
+    }
+    assert nxb.to_frame(result, "parking").parking.tolist() == pytest.approx([0, 4, 4, 5])
+    for options in ({"what": "marginal"}, {"what": "waiting"}, {"by_step": True}):
+        with pytest.raises(nxb.InputError, match="no steps"):
+            nxb.to_frame(result, **options)
+
+
+def test_a_sum_is_one_row_with_all_its_places(fork):
+    fit = nxb.to_geodataframe(fork, steady(fork, 8), "fit").set_index("count")
+    assert list(fit)[:5] == ["kind", "u", "v", "sum", "commodity"]
+    assert fit.loc[8, "sum"] == "('a', 'b') + ('a', 'c')"
+    assert fit.geometry[8].wkt == "MULTILINESTRING ((0 0, 1 1), (0 0, 2 4))"
+    assert fit.loc[5, ["u", "v"]].tolist() == ["a", "d"]
+    district = nxb.Snapshot(1, {nxb.Sum("b", "c"): 9})
+    result = nxb.solve(
+        fork.copy(), {"a": 10}, None, 1, observations=[district], parking=None, creation=None
+    )
+    fit = nxb.to_geodataframe(fork, result, "fit").set_index("count")
+    assert fit.geometry[9].geom_type == "MultiPoint"
+
+
+def test_periods_make_one_table(fork):
+    periods = {"night": nxb.solve_steady(fork, [nxb.Passages({("a", "d"): 1})], write=False)}
+    periods["day"] = steady(fork, 8)
+    flows = nxb.to_frame(periods)
+    assert flows.period.tolist() == ["night"] * 3 + ["day"] * 3
+    assert flows.flow.tolist() == pytest.approx([1, 1, 1, 4, 4, 5])
+    fit = nxb.to_frame(periods, "fit")
+    assert list(fit)[:5] == ["period", "kind", "u", "v", "sum"]
+    assert fit["sum"].notna().sum() == 1
