@@ -1,15 +1,18 @@
-"""The first and last stage of both `solve` and `traffic`: read the network, print the summary."""
+"""The stages that `solve` and `traffic` share, from reading the network to the summary."""
 
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import networkx as nx
 
+from .._errors import listing, warn
 from .._graph.scan import Scan
 from .._networks import network_files, read_network
 from .._prior.turns import count_turns
+from .._roads.vehicles import PROFILES
 from .options import given
 from .outputs import check_files
 
@@ -35,6 +38,16 @@ def count_places(scan: Scan) -> dict[str, int]:
         nodes = {node for edge in scan.nodes for node in edge[:2]}
         return {"node": len(nodes), "edge": len(scan.nodes), "turn": len(scan.tail)}
     return {"node": len(scan.nodes), "edge": len(scan.tail), "turn": count_turns(scan)}
+
+
+def warn_of_profiles(args: Namespace, commodities: Sequence[Any]) -> None:
+    """Name the commodities that drive as the first vehicle, for want of a profile of their own."""
+    if others := [name for name in commodities if name not in {*PROFILES, *(args.vehicles or ())}]:
+        first = next(iter((args.vehicles or {"car": "car"}).values()))
+        warn(
+            f"No vehicle profile is called {listing(others)}, so the {first} profile is used. "
+            f"Choose with --vehicles {others[0]}=truck or {others[0]}=car."
+        )
 
 
 def shows_progress(args: Namespace) -> bool:

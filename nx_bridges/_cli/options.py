@@ -16,11 +16,11 @@ def path(text: str) -> Path:
     return Path(os.path.expanduser(text))
 
 
-def shares(text: str) -> dict[str, float]:
+def shares(text: str) -> dict[str, float] | list[str]:
     """Read ``car,truck`` or ``car=2,truck=1``."""
     if "=" in text:
         return _numbers(text, "car,truck or car=2,truck=1")
-    return dict.fromkeys(_pairs(text), 1.0)
+    return list(_pairs(text))
 
 
 def totals(text: str) -> dict[str | None, float]:

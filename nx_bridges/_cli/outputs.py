@@ -20,12 +20,13 @@ from .._core.chain import STEADY
 from .._errors import InputError, listing
 from .._export.geo import check_layer, to_geodataframe, write_layer
 from .._export.tables import check_sheet, check_text, write_csv, write_xlsx
-from .._export.tidy import AT_A_STEP, IN_TIME, QUANTITIES, check_memory, place_kind, tidy
+from .._export.tidy import AT_A_STEP, IN_TIME, OF_COUNTS, QUANTITIES, check_memory, place_kind, tidy
 from .._files.atomic import check_target, replacing
 from .._graph.scan import Scan
 from .._networks import WRITERS
 from .._optional import require
 from .._results.write import check_names
+from .._traffic.validation import Validation
 from .._values import whole
 from ..plot._canvas import Canvas
 from . import options
@@ -39,6 +40,7 @@ _KINDS = {
 }
 _DRAWN = {"map": ("flow", "marginal", "validation"), "animation": ("flow", "marginal")}
 """The quantities that each kind of picture can show."""
+_CHART_INCHES = (5.5, 5.5)
 _MAP_DPI = 200
 """A page is 6 to 11 inches long, so a map is 1,200 to 2,200 pixels."""
 
@@ -119,7 +121,7 @@ def check_contents(args: Namespace, G: nx.Graph, extent: Extent) -> None:
         with _writing(output.path):
             _check_quantity(output, extent)
             if output.kind in _DRAWN:
-                Canvas(G)
+                Canvas(G)  # it refuses positions that cannot be drawn
             elif output.kind == "graph":
                 _check_graph(output, G, extent, args.by_step)
             else:
@@ -174,7 +176,7 @@ def _check_table(
     output: Output, G: nx.Graph, extent: Extent, by_step: bool, names: list[Any]
 ) -> None:
     what = output.what or "flow"
-    if what in ("fit", "validation"):
+    if what in OF_COUNTS:
         rows, kind = extent.counts, "edge"
     else:
         kind, at_step = place_kind(what, extent.on_edges), what in AT_A_STEP
@@ -233,13 +235,31 @@ def _draw(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: Any
     if "osmid" in Scan(G).edge_items().names:
         shown["credit"] = True
     if output.kind == "animation":
-        flows = output.what == "flow" or isinstance(result, Mapping)
-        plot.animate(G, result, draft, quantity="flow" if flows else "counts", **shown)
+        if output.what == "flow":
+            shown["quantity"] = "flow"
+        plot.animate(G, result, draft, **shown)
         return
+    period = None
     if isinstance(result, Mapping):
         period = args.draw_period or max(result, key=lambda p: result[p].arrays.flow().sum())
-        result, shown["title"] = result[period], period
-    figure = require("matplotlib.figure", "plot").Figure(Canvas(G).page(), layout="compressed")
-    draw = plot.count_map if output.what == "marginal" else plot.flow_map
-    draw(G, result, t=args.draw_step, ax=figure.add_subplot(), **shown)
+        result = result[period]
+        shown["title"] = ", ".join(filter(None, (args.draw_commodity, period)))
+    page = _CHART_INCHES if output.what == "validation" else Canvas(G).page()
+    figure = require("matplotlib.figure", "plot").Figure(page, layout="compressed")
+    if output.what == "validation":
+        _chart_validation(figure.add_subplot(), result.validation, period)
+    else:
+        draw = plot.count_map if output.what == "marginal" else plot.flow_map
+        draw(G, result, t=args.draw_step, ax=figure.add_subplot(), **shown)
     figure.savefig(draft, dpi=_MAP_DPI)
+
+
+def _chart_validation(ax: Any, validation: Validation, period: str | None) -> None:
+    """Plot each count against its estimate from the other stations."""
+    if not validation:
+        ax.text(0.5, 0.5, "Too few counts to validate", ha="center")
+        ax.set_axis_off()
+        return
+    title = f"Held-out counts: relative L1 error {validation.relative_l1:.1%}"
+    title += f"\n{period}" if period else ""
+    plot.fit_plot(validation.estimated, validation.known, title=title, ax=ax)

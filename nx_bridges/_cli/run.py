@@ -17,6 +17,7 @@ from .._optional import require
 from .arguments import DEMO_FOLDER, parser
 from .common import printable
 from .solve import solve
+from .traffic import traffic
 from .wording import Wording
 
 FAILED, BAD_INPUT, INFEASIBLE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 4, 130
@@ -31,6 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with _console(wording):
             if args.command == "demo":
                 _demo(args)
+            elif args.command == "traffic":
+                traffic(args)
             else:
                 solve(args, wording)
             sys.stdout.flush()

@@ -3,7 +3,7 @@
 import math
 from argparse import Namespace
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import networkx as nx
@@ -17,7 +17,6 @@ from .._observations.total import Total
 from .._results.flows import contents
 from .._results.result import Result
 from .._roads.prior import road_prior
-from .._roads.vehicles import PROFILES
 from .._values import number, positive, whole
 from . import common, counts, outputs
 from .arguments import SOURCES
@@ -51,9 +50,11 @@ def solve(args: Namespace, wording: Wording) -> None:
 
     graph, prior = _with_prior(args, G)
     outputs.check_contents(args, G, _extent(args, graph, observed, steps, on_edges, names))
-    doubts = _own_prior_doubts(args, G, names) if args.road is None else _road_doubts(args, names)
-    for doubt in (*doubts, *_time_doubts(args, observed)):
-        warn(doubt)
+    if args.road is None:
+        _warn_of_own_prior(args, G, names)
+    else:
+        common.warn_of_profiles(args, names)
+    _warn_of_times(args, observed)
 
     result = _solve.solve(
         networks if args.then else graph,
@@ -132,16 +133,16 @@ def _last_step(observed: Counts) -> int:
     return last
 
 
-def _commodities_given(args: Namespace) -> dict[Any, float] | None:
+def _commodities_given(args: Namespace) -> Iterable[Any] | None:
     totals = {name: number(count, "--total") for name, count in (args.total or {}).items()}
     if args.commodities is not None:
         return args.commodities
     if totals and None not in totals:
         return totals
-    return dict.fromkeys(args.vehicles, 1.0) if len(args.vehicles or ()) > 1 else None
+    return list(args.vehicles) if len(args.vehicles or ()) > 1 else None
 
 
-def _commodities_in(observed: Counts) -> dict[Any, float] | None:
+def _commodities_in(observed: Counts) -> list[Any] | None:
     """A count of all agents may include a commodity that the table never names."""
     names = [name for name in dict.fromkeys(o.commodity for o in observed) if name is not None]
     if names and not _classes_add_up(observed):
@@ -149,7 +150,7 @@ def _commodities_in(observed: Counts) -> dict[Any, float] | None:
             f"Some rows count {listing(names)} and some count all agents. List every commodity "
             "with --commodities."
         )
-    return dict.fromkeys(names, 1.0) or None
+    return names or None
 
 
 def _classes_add_up(observed: Counts) -> bool:
@@ -221,42 +222,33 @@ def _suit_advice(wording: Wording, args: Namespace, observed: Counts) -> None:
 # Doubts: the command is valid, but is unlikely to mean what it says.
 
 
-def _own_prior_doubts(args: Namespace, G: nx.Graph, commodities: list[Any]) -> Iterator[str]:
+def _warn_of_own_prior(args: Namespace, G: nx.Graph, commodities: list[Any]) -> None:
     names = [str(name) for name in Scan(G).edge_items().names]
     weight = getattr(args, "weight", "weight")
     own = sorted(name for name in names if name.startswith(f"{weight}_"))
     if own and not commodities:
-        yield (
+        warn(
             f"The edges have {listing(own)}, which is unused unless --commodities names its "
             "commodity."
         )
     chosen = own or {"weight", "stay"} & {*names} or any(name in args for name in SOURCES)
     if "highway" in names and not chosen:
-        yield (
+        warn(
             "This is a street network, but every road takes one step and all are equally likely. "
             "Pass --road SECONDS for the road prior, or --weight none to keep this one."
         )
 
 
-def _road_doubts(args: Namespace, commodities: list[Any]) -> Iterator[str]:
-    if others := [name for name in commodities if name not in {*PROFILES, *(args.vehicles or ())}]:
-        first = next(iter((args.vehicles or {"car": "car"}).values()))
-        yield (
-            f"No vehicle profile is called {listing(others)}, so the {first} profile is used. "
-            f"Choose with --vehicles {others[0]}=truck or {others[0]}=car."
-        )
-
-
-def _time_doubts(args: Namespace, observed: Counts) -> Iterator[str]:
+def _warn_of_times(args: Namespace, observed: Counts) -> None:
     first = min(o.t if isinstance(o, Snapshot) else o.start for o in observed)
     if first and args.steps is None and not args.then:
-        yield (
+        warn(
             f"The counts begin at step {first}, but the flows include the moves from step 0. "
             "Number the steps from 0, or pass --steps if that is meant."
         )
     counted = any(isinstance(o, Snapshot) and o.t == 0 for o in observed)
     if (args.open_boundary or args.street_parking) and args.start_parked is None and not counted:
-        yield (
+        warn(
             "The whole population starts on the streets. Pass --start-parked with the share "
             "that starts parked or outside."
         )

@@ -16,9 +16,12 @@ from .._observations.sum import Sum
 from .._prior.memory import memory_limit
 from .._results.flows import Flows, contents
 from .._results.solved import Solved
+from .._traffic.estimator import TrafficResult
 from .._values import choice
 
-QUANTITIES = ("flow", "marginal", "turns", "waiting", "parking", "creation", "parked", "fit")
+OF_COUNTS = ("fit", "validation")
+"""These have a row for each count. The rest have one for each place."""
+QUANTITIES = ("flow", "marginal", "turns", "waiting", "parking", "creation", "parked", *OF_COUNTS)
 AT_A_STEP = ("marginal", "parked")
 """These count agents at a step. The rest count events between two steps."""
 IN_TIME = (*AT_A_STEP, "waiting")
@@ -56,6 +59,8 @@ def tidy(result: Any, what: str, by_step: bool | None, by_commodity: bool, zeros
         raise InputError(f"result must be what solve or simulate returns, not {brief(result)}.")
     if choice(what, "what", QUANTITIES) == "fit":
         return _fit(result)
+    if what == "validation":
+        return _validation(result)
     by_step = what in AT_A_STEP if by_step is None else choice(by_step, "by_step", (True, False))
     if contents(result).is_steady and (by_step or what in IN_TIME):
         asked = f"what={what!r}" if what in IN_TIME else "by_step=True"
@@ -153,6 +158,25 @@ def _fit(result: Flows) -> Tidy:
     columns["commodity"] = [row.key if row.kind == "Total" else row.commodity for row in rows]
     for name in ("count", "sd", "fitted", "residual", "geh"):
         columns[name] = [getattr(row, name) for row in rows]
+    return Tidy(columns, places)
+
+
+def _validation(result: Flows) -> Tidy:
+    """Each count has its estimate from the other stations, unless there were too few of those."""
+    if not isinstance(result, TrafficResult):
+        raise InputError('what="validation" needs the result of estimate_traffic.')
+    layout, found = contents(result).layout, result.validation
+    rows = list(result.fit())
+    keys = [row.key if row.commodity is None else (row.key, row.commodity) for row in rows]
+    places = [_counted(layout, row.key, moves=True) for row in rows]
+    suspects = {(suspect.key, suspect.count) for suspect in found.suspects}
+    columns: Columns = {
+        **_place_columns(layout, places),
+        "commodity": [row.commodity for row in rows],
+        "count": [row.count for row in rows],
+        "held_out": [found.estimated.get(key) for key in keys],
+        "suspect": [(key, row.count) in suspects for key, row in zip(keys, rows, strict=True)],
+    }
     return Tidy(columns, places)
 
 
