@@ -133,7 +133,8 @@ def _check_drawing(args: Namespace, extent: Extent) -> None:
     for flag, value in (("--draw-step", args.draw_step), ("--draw-period", args.draw_period)):
         if value is not None and "map" not in kinds:
             raise InputError(f"{flag} needs a map among the outputs, such as -o map.png.")
-    if args.draw_commodity is not None and kinds.isdisjoint(_DRAWN):
+    of_flows = {output.kind for output in args.output if output.what != "validation"}
+    if args.draw_commodity is not None and of_flows.isdisjoint(_DRAWN):
         raise InputError("--draw-commodity needs a picture among the outputs, such as -o map.png.")
     for noun, name, known in (
         ("commodity", args.draw_commodity, extent.commodities),
