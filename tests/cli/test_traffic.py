@@ -61,7 +61,7 @@ def test_every_kind_of_output(run, road):
             assert nx.get_edge_attributes(solved, f"bridge_{name}") == pytest.approx(values)
     held = pd.read_csv("v.csv").set_index(["u", "v"])
     assert held.held_out.to_dict() == pytest.approx(expected.validation.estimated)
-    assert held.index[held.suspect].tolist() == [BROKEN]
+    assert set(held.index[held.suspect]) == {each.key for each in expected.validation.suspects}
 
 
 def test_commodities_are_shared_as_in_python(run, road):
