@@ -46,7 +46,7 @@ def warn_of_profiles(args: Namespace, commodities: Sequence[Any]) -> None:
         first = next(iter((args.vehicles or {"car": "car"}).values()))
         warn(
             f"No vehicle profile is called {listing(others)}, so the {first} profile is used. "
-            f"Choose with --vehicles {others[0]}=truck or {others[0]}=car."
+            f"Choose with --vehicles {others[0]}=truck, or another of {', '.join(PROFILES)}."
         )
 
 

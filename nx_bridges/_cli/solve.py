@@ -17,6 +17,7 @@ from .._observations.total import Total
 from .._results.flows import contents
 from .._results.result import Result
 from .._roads.prior import road_prior
+from .._roads.vehicles import PROFILES
 from .._values import number, positive, whole
 from . import common, counts, outputs
 from .arguments import SOURCES
@@ -205,30 +206,37 @@ def _extent(
 
 def _suit_advice(wording: Wording, args: Namespace, observed: Counts) -> None:
     """Leave only the remedies that suit these counts and this prior."""
-    fixes, parked = "--total N for their number, or ", "--population N if agents park"
+    fixes = ["--total N for their number"]
     if any(isinstance(observation, Snapshot) for observation in observed):
-        fixes = f"--complete if the places that a step leaves out are empty, {fixes}"
+        fixes.insert(0, "--complete if the places that a step leaves out are empty")
     if args.road is not None:  # the road prior makes its own rates
-        parked = "--open-boundary and --population N if they enter, leave and park"
+        fixes.append("or --open-boundary and --population N if they enter, leave and park")
         wording.withdraw(*_OWN_PRIOR)
         wording.sentences |= {
             "stay": "Waiting would help: lower --road, since none waits on a short road.",
             "parking": "If agents can park or enter, pass --open-boundary and --population.",
-            "more_parking": "Raise --population.",
+            "more_parking": "Parking cannot make up the shortfall: raise --population.",
         }
-    wording.sentences["agents"] = f"Pass {fixes}{parked}."
+    elif getattr(args, "cost", None) is not None:  # with costs, nobody parks
+        wording.sentences["parking"] = ""
+    else:
+        fixes.append("or --population N if agents park")
+    wording.sentences["agents"] = f"Pass {', '.join(fixes)}."
 
 
 # Doubts: the command is valid, but is unlikely to mean what it says.
 
 
 def _warn_of_own_prior(args: Namespace, G: nx.Graph, commodities: list[Any]) -> None:
-    names = [str(name) for name in Scan(G).edge_items().names]
+    scan = Scan(G)
+    names = [str(name) for name in scan.edge_items().names]
     weight = getattr(args, "weight", "weight")
     own = sorted(name for name in names if name.startswith(f"{weight}_"))
-    if own and not commodities:
+    # A saved road prior has weights for every profile, whether it is wanted or not.
+    spare = {f"{weight}_{name}" for name in PROFILES} if scan.is_line_graph else set()
+    if (unused := [name for name in own if name not in spare]) and not commodities:
         warn(
-            f"The edges have {listing(own)}, which is unused unless --commodities names its "
+            f"The edges have {listing(unused)}, which is unused unless --commodities names its "
             "commodity."
         )
     chosen = own or {"weight", "stay"} & {*names} or any(name in args for name in SOURCES)

@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -83,6 +84,8 @@ def check_layer(G: nx.Graph, kind: str, *, geojson: bool) -> None:
         if south < -90 or north > 90:
             doubt = f"In {brief(system.name)}, the graph lies beyond the poles."
             warn(Message(doubt, _SET_CRS))
+    elif system is None:
+        warn(Message("The layer has no coordinate system, so no map can place it.", _SET_CRS))
 
 
 def write_layer(layer: "GeoDataFrame", path: Path, name: str) -> None:
@@ -96,7 +99,9 @@ def write_layer(layer: "GeoDataFrame", path: Path, name: str) -> None:
     if path.suffix == ".geojson":
         _in_degrees(layer).to_file(content, driver="GeoJSON", layer=name)
     else:
-        layer.to_file(content, driver="GPKG", layer=name)
+        with warnings.catch_warnings():  # `check_layer` has said so
+            warnings.filterwarnings("ignore", "'crs' was not provided")
+            layer.to_file(content, driver="GPKG", layer=name)
     path.write_bytes(content.getbuffer())
 
 
@@ -137,7 +142,9 @@ class Geometry:
     def __init__(self, G: nx.Graph) -> None:
         self._shapely, self._scan = require("shapely", "osm"), Scan(G)
         if self._scan.is_line_graph:
-            raise InputError("This is a line graph. Use the street graph that it was made from.")
+            raise InputError(
+                "The graph is a line graph. Pass the street graph that it was made from."
+            )
         self._shapes = Shapes(self._scan, np.full(len(self._scan.tail), np.nan))
         self._edges = {edge: i for i, edge in enumerate(self._scan.edges)}
 
