@@ -5,7 +5,6 @@ Names are checked before anything is read (`check_files`), and contents before t
 """
 
 import os
-import tempfile
 from argparse import Namespace
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -21,7 +20,7 @@ from .._errors import InputError, listing
 from .._export.geo import check_layer, to_geodataframe, write_layer
 from .._export.tables import check_sheet, check_text, write_csv, write_xlsx
 from .._export.tidy import AT_A_STEP, IN_TIME, OF_COUNTS, QUANTITIES, check_memory, place_kind, tidy
-from .._files.atomic import check_target, replacing
+from .._files.atomic import check_target, folder_beside, replacing
 from .._graph.scan import Scan
 from .._networks import WRITERS
 from .._optional import require
@@ -169,7 +168,7 @@ def _check_graph(output: Output, G: nx.Graph, extent: Extent, by_step: bool) -> 
         check_names(extent.commodities, extent.steps, bool(extent.places["lot"]))
     items, times = len(G) + G.number_of_edges(), extent.steps if by_step else len(extent.periods)
     check_memory(items * times * (1 + len(extent.commodities)))
-    with tempfile.TemporaryDirectory() as folder:
+    with folder_beside(check_target(output.path)) as folder:
         WRITERS[output.suffix](G, Path(folder, f"trial{output.suffix}"))
 
 
@@ -264,3 +263,4 @@ def _chart_validation(ax: Any, validation: Validation, period: str | None) -> No
     title = f"Held-out counts: relative L1 error {validation.relative_l1:.1%}"
     title += f"\n{period}" if period else ""
     plot.fit_plot(validation.estimated, validation.known, title=title, ax=ax)
+    ax.set_ylabel("Estimated from the other stations")

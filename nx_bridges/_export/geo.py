@@ -145,7 +145,9 @@ class Geometry:
             raise InputError(
                 "The graph is a line graph. Pass the street graph that it was made from."
             )
-        self._shapes = Shapes(self._scan, np.full(len(self._scan.tail), np.nan))
+        if not len(self._scan.tail):
+            raise InputError("The graph has no edges, and so no shapes.")
+        self._shapes = Shapes(self._scan)
         self._edges = {edge: i for i, edge in enumerate(self._scan.edges)}
 
     def of(self, where: Place) -> Any:

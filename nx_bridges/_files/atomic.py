@@ -28,7 +28,7 @@ def _obstacle(target: Path) -> str | None:
         return f"there is no folder {target.parent}"
     if not os.access(target.parent, os.W_OK):
         return "its folder is read-only"
-    with _beside(target):  # only trying shows that the file system takes new files
+    with folder_beside(target):  # only trying shows that the file system takes new files
         pass
     try:
         mode = target.lstat().st_mode
@@ -39,8 +39,8 @@ def _obstacle(target: Path) -> str | None:
     return None if os.access(target, os.W_OK) else "it is read-only"
 
 
-def _beside(target: Path) -> "tempfile.TemporaryDirectory[str]":
-    """A rename is atomic only within one file system, so drafts lie beside their target."""
+def folder_beside(target: Path) -> "tempfile.TemporaryDirectory[str]":
+    """Return a folder for drafts. A rename is atomic only within one file system."""
     return tempfile.TemporaryDirectory(prefix=".nx-bridges-", dir=target.parent)
 
 
@@ -53,7 +53,7 @@ def replacing(path: Path) -> Iterator[Path]:
     let such a library write to memory.
     """
     target = check_target(path)
-    with _beside(target) as folder:
+    with folder_beside(target) as folder:
         draft = Path(folder, f"draft{path.suffix.lower()}")
         yield draft
         with draft.open("rb+") as file:
