@@ -26,8 +26,8 @@ AT_A_STEP = ("marginal", "parked")
 """These count agents at a step. The rest count events between two steps."""
 IN_TIME = (*AT_A_STEP, "waiting")
 """Steady flows have none of these."""
-_ROW_BYTES = 100
-"""The least that a row takes while it is made: a float object, and a pointer in each column."""
+_ROW_BYTES = 80
+"""About the least that a row takes: a float as an object and in an array, and six pointers."""
 
 Columns = dict[str, Sequence[Any]]
 Results = Flows | Mapping[Any, Flows]

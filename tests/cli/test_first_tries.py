@@ -92,3 +92,11 @@ def test_steps_numbered_from_one(run):
 def test_the_fit_is_listed_where_counts_have_errors(run):
     Path("counts.csv").write_text("node,step,count,sd\n1,0,100,\n2,1,60,5\n")
     assert "GEH under 5" in run(f"{SOLVE} --complete 0").out
+
+
+def test_costs_rule_out_the_advice_to_park(run):
+    Path("counts.csv").write_text("node,step,count\n1,0,5\n4,1,5\n")
+    assert "--population" in run(f"{SOLVE} --complete").err
+    done = run(f"{SOLVE} --complete --cost weight")
+    assert done.status == 3
+    assert "--population" not in done.err
