@@ -8,6 +8,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from difflib import get_close_matches
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from .._advice import Advice, Argument, Message
@@ -17,7 +18,7 @@ from .._roads.vehicles import PROFILES
 from .options import Options, passing, several
 from .places import Ids, compass, is_both_ways, read_pair
 from .table import Table
-from .times import DAY, Clock, as_text, iso_days, read_clock, read_rate
+from .times import DAY, HOUR, Clock, as_text, iso_days, read_clock, read_rate, whole_days
 
 _SPELLINGS = {
     "node": "node_id",
@@ -58,14 +59,21 @@ TOTAL = re.compile(
     r"sum|summe|gesamt|alle|tous(v[ée]hicules)?|todos|totale|totaal"
 )
 TIME_WORD = re.compile(
-    r"[ap]m|(mon|tues|wednes|thurs|fri|satur|sun|week)day|weekend|morning|evening|night|"
-    r"(19[7-9]|20[0-3])\d(-?[01]\d(-?[0-3]\d)?)?"
+    r"[ap]m( peak)?|(mon|tues|wednes|thurs|fri|satur|sun|week)day|weekend|morning|evening|night|"
+    r"(mon|diens|donners|frei|sams|sonn)tag|mittwoch|(lun|mar|mercre|jeu|vendre|same)di|dimanche|"
+    r"(maan|dins|woens|donder|vrij|zater|zon)dag|lunes|martes|miércoles|jueves|viernes|sábado|"
+    r"domingo|(19[7-9]|20[0-3])\d(-?[01]\d(-?[0-3]\d)?)?"
 )
 """Cells that tell times apart and are no date or time of day: AM, Monday, 2023, 20230613."""
+
+HOUR_NAME = re.compile(
+    r"(hour|hh|hr|heure|stunde|hora|ora|uur)(s|ofday|beginning|start|end|ending)?"
+)
 
 _IN_TIME_UNITS = r"[(\[]\s*(s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?)\s*[)\]]"
 _SCALED = r"%|percent|thousand|1[,. ]?000"
 _PER = r"/|\bper\b"
+_BY_CLASS = passing("classes", {"car": "NAME", "truck": "NAME"}, "if classes have a column each")
 
 
 class Counted(NamedTuple):
@@ -133,12 +141,31 @@ def called(names: Sequence[Any], name: Any) -> list[int]:
     return exact or [i for i, cell in enumerate(names) if plain(cell) == plain(name) != ""]
 
 
-def _column(table: Table, name: Any) -> int:
+def _columns(table: Table, name: Any) -> list[int]:
+    """Return the column of this name, or several if the row above tells them apart."""
     found = called(table.names, name)
-    if len(found) != 1:
+    if len(found) != 1 and not _are_grouped(table, found):
         problem = "several columns are" if found else "no column is"
         raise refusal(table, f"{problem} called {brief(name)}: {_names(table)}.")
-    return found[0]
+    return found
+
+
+def _groups(table: Table) -> dict[int, Any]:
+    """Return what stands above each column, but for a title in the first.
+
+    It extends over blanks to the names that repeat, or to all if it stands alone.
+    """
+    pairs = list(zip_longest(table.names, [None, *table.above[1:]]))
+    alone = sum(above not in (None, name) for name, above in pairs) == 1
+    groups, last = {}, None
+    for i, (name, above) in enumerate(pairs):
+        last = groups[i] = above or (last if alone or table.names.count(name) > 1 else None)
+    return groups
+
+
+def _are_grouped(table: Table, columns: list[int]) -> bool:
+    groups = _groups(table)
+    return len({groups[i] for i in columns} - {None}) == len(columns) > 1
 
 
 def _names(table: Table) -> str:
@@ -168,10 +195,11 @@ def lay_out(
     """
     for names in header.renamed.values():
         for name in several(names):
-            _column(table, name)
+            _columns(table, name)
     _select(table, options.where or {})
     found = header.find(table.names)
-    listed = found.pop("count", []) if len(several(header.renamed.get("count"))) > 1 else []
+    wide = several(header.renamed.get("count"))[1:] or _are_grouped(table, found.get("count", []))
+    listed = found.pop("count", []) if wide else []
     table.timed = [*found.pop("date", []), *found.pop("time", [])]
     _choose_place(table, found, header, nodes)
     for role, positions in found.items():
@@ -179,8 +207,8 @@ def lay_out(
             twins = listing([table.names[i] for i in positions])
             raise refusal(table, f"the columns {twins} each give the {role}. Keep one.")
     table.roles = {role: at[0] for role, at in found.items()}
-    ignored = [i for name in several(options.ignore) for i in called(table.names, name)]
-    taken = {*table.roles.values(), *table.timed, *listed, *ignored}
+    table.ignored = [i for name in several(options.ignore) for i in called(table.names, name)]
+    taken = {*table.roles.values(), *table.timed, *listed, *table.ignored}
     table.unread = [i for i, name in enumerate(table.names) if name is not None and i not in taken]
 
     _find_by_content(table, header)
@@ -192,7 +220,9 @@ def lay_out(
         raise refusal(
             table,
             f"among the columns {_names(table)} there is {ids} lon and lat (or x and y).",
-            as_role("u" if nodes else "lon", "NAME", "and the like to say which is which"),
+            as_role(
+                "lon", "NAME", f"and the like{' (u, v, lat)' * bool(nodes)} to say which is which"
+            ),
         )
     _check_names(table, header, options)
     _check_rows(table)
@@ -202,7 +232,7 @@ def lay_out(
 def _select(table: Table, where: Mapping[str, Any]) -> None:
     """Keep the rows that have one of the wanted values in each of these columns."""
     for name, wanted in where.items():
-        column = _column(table, name)
+        column = _columns(table, name)[0]
         values = table.values(column)
         forms = {_form(value) for value in several(wanted)}
         days = iso_days(map(_form, values))
@@ -271,27 +301,30 @@ def _find_by_content(table: Table, header: Header) -> None:
 
 
 def _counted(table: Table, listed: list[int], options: Options, steady: bool) -> list[Counted]:
-    """Return one column of counts, or one for each class, period or direction."""
+    """Return one column of counts, or one for each class, period and direction."""
     if options.classes:
         if "count" in table.roles:
             table.unread.append(table.roles.pop("count"))
         return [
-            Counted([_column(table, name) for name in several(names)], commodity)
+            one._replace(commodity=commodity)
             for commodity, names in options.classes.items()
+            for one in _of_class(table, [_columns(table, name) for name in several(names)])
         ]
     if "count" in table.roles:
         return [Counted([table.roles["count"]])]
     free = listed or table.unread
-    for spread in (_periods, _directions, _vehicles):
-        counted = spread(table, free)
-        if len(counted) >= max(1 if spread is _periods else 2, len(listed)):
-            return counted
     numeric = [i for i in free if mostly(table, i, lambda cell: readings(str(cell)))]
-    likely = [
-        i
-        for i in numeric
-        if read_rate(name := table.names[i]) or _COUNTING.search(str(name).lower())
-    ]
+    counted = _spread(free, dict(enumerate(table.names)), _groups(table))
+    if counted and len(counted) >= len(listed) and all(len(one.columns) == 1 for one in counted):
+        read = {one.columns[0] for one in counted}
+        beside = [table.names[i] for i in numeric if i not in read and {i - 1, i + 1} & read]
+        if beside and any(one.commodity for one in counted):
+            said = f"counts are read from {listing([table.names[i] for i in sorted(read)])},"
+            advice = passing("ignore", beside, "if these are no classes")
+            table.warn(f"{said} but not from {listing(beside)}.", _BY_CLASS, advice)
+        return counted
+    names = {i: str(table.names[i]) for i in numeric}
+    likely = [i for i, name in names.items() if is_measure(name)]
     if steady and not listed and len(likely) == 1:
         return [Counted(likely)]
     lacking = "there is no count."
@@ -300,64 +333,89 @@ def _counted(table: Table, listed: list[int], options: Options, steady: bool) ->
     elif table.at_points:
         lacking += " A table at coordinates has lon and lat (or x and y) and count."
     if numeric:
-        lacking += f" These hold numbers: {listing([table.names[i] for i in numeric], 30)}."
-    by_class = passing("classes", {"car": "NAME", "truck": "NAME"}, "if classes have a column each")
+        lacking += f" These hold numbers: {listing([*names.values()], 30)}."
+    parts = passing("classes", {"all": ["NAME", "NAME"]}, "to add up lanes or both directions")
     raise refusal(
         table,
         f"among the columns {_names(table)} {lacking}",
-        as_role("count", "NAME", "to say which it is"),
-        *[by_class] * (len(numeric) > 1),
+        as_role("count", "NAME", "if one has the whole count"),
+        *[_BY_CLASS, parts] * (len(numeric) > 1),
     )
 
 
-def _periods(table: Table, free: list[int]) -> list[Counted]:
-    """Find periods in the header, or in the row above it.
+def is_measure(name: str) -> bool:
+    """Say whether a column's name is that of an amount of traffic."""
+    return bool(read_rate(name) or _COUNTING.search(name.lower()))
 
-    The header may also differ only in a number: a year, or the 24, 48 or 96 parts of a day.
-    """
-    for row in (table.names, table.above):
-        clocks = {i: _heading_time(row[i]) for i in free if i < len(row)}
-        found = [Counted([i], when=clock) for i, clock in clocks.items() if clock]
-        if len(found) > 1 or any(one.when and one.when.length for one in found):
-            return found
-    series = defaultdict(list)
-    for i in free:
-        if match := re.fullmatch(r"(\D*)(\d+)(\D*)", as_text(table.names[i])):
-            series[match[1], match[3]].append((int(match[2]), i))
-    for numbered in series.values():
-        numbers, part = [n for n, _ in numbered], DAY / len(numbered)
-        if len(numbers) in (24, 48, 96) and numbers in (
-            [*range(n, n + len(numbers))] for n in (0, 1)
-        ):
-            spans = [Clock("", k * part, (k + 1) * part) for k in range(len(numbers))]
-            return [Counted([i], when=span) for (_, i), span in zip(numbered, spans, strict=True)]
-        if len(numbers) > 1 and all(TIME_WORD.fullmatch(str(n)) for n in numbers):
-            return [Counted([i], when=Clock(str(n))) for n, i in numbered]
-    return []
+
+def _of_class(table: Table, named: list[list[int]]) -> list[Counted]:
+    """A class's columns add up, within each period or direction under which their names repeat."""
+    columns = [i for same in named for i in same]
+    if len(columns) == len(named):
+        return [Counted(columns)]
+    counted = _spread(columns, _groups(table))
+    if not counted:
+        raise refusal(table, "the row above it has neither periods nor directions.")
+    return counted
+
+
+def _spread(columns: list[int], *rows: dict[int, Any]) -> list[Counted]:
+    """Group columns by the period, direction or class that each row of the header gives them."""
+    facets: dict[str, dict[int, Any]] = {}
+    readers = {"when": _periods, "direction": _directions, "commodity": _vehicles}
+    for row in rows:
+        names = {i: row[i] for i in columns if row[i] is not None}
+        for facet, read in readers.items():
+            found = read(names)
+            one_span = facet == "when" and any(clock.length for clock in found.values())
+            if facet not in facets and (len(found) > 1 or one_span):
+                facets[facet], columns = found, list(found)
+                break
+    groups = defaultdict(list)
+    for i in columns if facets else ():
+        groups[Counted([], **{facet: found[i] for facet, found in facets.items()})[1:]].append(i)
+    return [Counted(own, *meaning) for meaning, own in groups.items()]
+
+
+def _periods(names: dict[int, Any]) -> dict[int, Clock]:
+    """Names may be times, or differ only in a number: a year, or one of the parts of a day."""
+    clocks = {i: clock for i, name in names.items() if (clock := _heading_time(name))}
+    if len(clocks) > 1 or any(clock.length for clock in clocks.values()):
+        return dict(zip(clocks, whole_days(list(clocks.values())), strict=True))
+    series: dict[tuple[str, str], dict[int, int]] = defaultdict(dict)
+    for i, name in names.items():
+        if match := re.fullmatch(r"(\D*)(\d+)(\D*)", as_text(name)):
+            series[match[1], match[3]][i] = int(match[2])
+    for (prefix, _), numbered in series.items():
+        numbers, n = list(numbered.values()), len(numbered)
+        first = min(numbers)
+        if n in (24, 48, 96) and first <= 1 and numbers == [*range(first, first + n)]:
+            return {i: Clock("", k * DAY / n, (k + 1) * DAY / n) for k, i in enumerate(numbered)}
+        if n > 1 and HOUR_NAME.fullmatch(plain(prefix)) and max(numbers) < 24:
+            return {i: Clock("", h * HOUR, (h + 1) * HOUR) for i, h in numbered.items()}
+        if n > 1 and all(TIME_WORD.fullmatch(str(number)) for number in numbers):
+            return {i: Clock(str(year)) for i, year in numbered.items()}
+    return {}
 
 
 def _heading_time(cell: Any) -> Clock | None:
     clock = read_clock(cell) or read_clock(re.sub(r"^[^\W\d]+[ _]*", "", str(cell)))
     if clock is None and (bare := read_clock(cell, True)) and bare.stop is not None:
         return bare  # 7-8
-    if clock is None and str(cell).isalpha() and TIME_WORD.fullmatch(str(cell).lower()):
+    if clock is None and str(cell)[0].isalpha() and TIME_WORD.fullmatch(str(cell).lower()):
         return Clock(str(cell))
     return clock
 
 
-def _directions(table: Table, free: list[int]) -> list[Counted]:
+def _directions(names: dict[int, Any]) -> dict[int, Any]:
     """A single letter is too often something else."""
-    names = {i: table.names[i] for i in free if len(str(table.names[i])) > 1}
-    return [Counted([i], direction=name) for i, name in names.items() if compass(name) is not None]
+    return {i: name for i, name in names.items() if str(name)[1:] and compass(name) is not None}
 
 
-def _vehicles(table: Table, free: list[int]) -> list[Counted]:
-    names = {i: plain(table.names[i]) for i in free}
-    return [
-        Counted([i], name[:-1] if name[:-1] in PROFILES else name)
-        for i, name in names.items()
-        if VEHICLE.fullmatch(name) or TOTAL.fullmatch(name)
-    ]
+def _vehicles(names: dict[int, Any]) -> dict[int, str]:
+    words = {i: plain(name) for i, name in names.items()}
+    known = {i: w for i, w in words.items() if VEHICLE.fullmatch(w) or TOTAL.fullmatch(w)}
+    return {i: word[:-1] if word[:-1] in PROFILES else word for i, word in known.items()}
 
 
 def _check_names(table: Table, header: Header, options: Options) -> None:

@@ -8,7 +8,7 @@ import math
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -20,7 +20,7 @@ from .._core.arrays import Floats
 from .._errors import InputError, brief, listing, warn
 from .._files.cells import is_missing, plain, readings
 from .._roads.vehicles import PROFILES
-from .columns import TOTAL, VEHICLE, as_role
+from .columns import TOTAL, VEHICLE, as_role, is_measure
 from .options import Count, Options, passing
 from .places import Ids, unguarded
 from .rows import BY_PERIOD, TO_STEPS, time_kind
@@ -28,10 +28,12 @@ from .table import Table
 from .times import Steps, as_text, read_clock
 
 _DESCRIPTION = re.compile(
-    r"(?i:^(?!.*(day|time|period)).*(name|street|road|location|descr|note|comment|remark|cycle)|"
-    r"^(from|to|lon|lat|x|y|distance|source|sensor|detector)$|(^|[\W_])id$)|[a-z]I[Dd]$"
+    r"name|street|road|route|stra(ss|ß)e|locati|descr|note|comment|remark|cycle|identifia|"
+    r"\b(id|nom|nombre|nome|naam|nimi|zst)\b|^(from|to|lon|lat|x|y|distance|source|sensor|detector)$"
 )
 """Columns that describe a place. A name that is not here costs a warning, and no more."""
+_KIND = re.compile(r"day|time|period|month|season|\blane\b|direction|vehicle|^class")
+"""These describe no place, even as a `lane_id` or a `day_name`."""
 _UNMOTORISED = re.compile(r"bicycle|pedal|^bike|pedestrian")
 _MOST_CLASSES = 16
 """Subtotals are looked for among all subsets of the classes, so only up to this many."""
@@ -187,16 +189,14 @@ def merge(counts: list[Count], options: Options) -> list[Count]:
     told: dict[str, None] = {}
     lanes: dict[Any, int] = defaultdict(int)
     keeps_apart, whole_roads = cache(_keeps_apart), set()
+    is_total = _total_rows([] if options.duplicates == "raise" else list(groups.values()))
     for key, group in groups.items():
         table, differing = group[0].table, _differing(group)
         wrong_sum = options.duplicates == "sum" and any(keeps_apart(table, i) for i in differing)
         if group[1:] and (options.duplicates == "raise" or wrong_sum):
             raise _duplicate(group, differing)
         told |= dict.fromkeys(str(table.names[i]) for i in differing)
-        # A row for the total of the lanes stands for them.
-        totals = [
-            c for c in group for i in differing if TOTAL.fullmatch(plain(table.columns[i][c.row]))
-        ]
+        totals = [count for count in group if group[1:] and is_total(count)]
         groups[key] = totals[:1] or group
         whole_roads |= {key} if totals else set()
         lanes[key[:2]] = max(lanes[key[:2]], len(groups[key]))
@@ -218,13 +218,40 @@ def merge(counts: list[Count], options: Options) -> list[Count]:
     return merged
 
 
-def _differing(group: list[Count]) -> list[int]:
+def _total_rows(groups: list[list[Count]]) -> Callable[[Count], bool]:
+    """Return a test for the rows that hold the total of the lanes, and so stand for them.
+
+    Such a row says so, or has a cell, such as lane 0, whose row is always the sum of the others.
+    """
+    marks, mixes = set(), defaultdict(set)
+    for group in (group for group in groups if group[1:]):
+        table, values = group[0].table, [count.value or 0.0 for count in group]
+        for i in _differing(group, table.ignored):
+            for count, value in zip(group, values, strict=True):
+                mark = table, i, table.columns[i][count.row]
+                if TOTAL.fullmatch(plain(mark[2])):
+                    marks.add(mark)
+                elif group[2:] and all(values):
+                    adds_up = math.isclose(2 * value, sum(values))
+                    mixes[mark].add(round(min(values) / value, 6) if adds_up else None)
+    for (table, i, cell), shares in mixes.items():
+        said = f"{brief(cell)} in {brief(table.names[i])} is always the sum of the other rows"
+        if None not in shares and len(shares) > 1:
+            table.warn(f"{said}, so it is read as their total.")
+            marks.add((table, i, cell))
+        elif None not in shares and i not in table.ignored:  # one mix may add up by chance
+            advice = passing("where", {str(table.names[i]): cell}, "if it is their total")
+            table.warn(f"{said}, but is merged with them.", advice)
+    return lambda c: any(t is c.table and t.columns[i][c.row] == cell for t, i, cell in marks)
+
+
+def _differing(group: list[Count], also: Iterable[int] = ()) -> list[int]:
     """Return the columns that tell apart the rows of a group, if they are of one table."""
     table = group[0].table
     if len(group) == 1 or any(count.table is not table for count in group):
         return []
     roles = ["station"] if table.at_points else ["station", "direction"]
-    columns = [*table.unread, *(table.roles[role] for role in roles if role in table.roles)]
+    columns = [*table.unread, *also, *(table.roles[role] for role in roles if role in table.roles)]
     return [i for i in columns if len({table.columns[i][count.row] for count in group}) > 1]
 
 
@@ -247,10 +274,10 @@ def _duplicate(group: list[Count], differing: list[int]) -> InputError:
         apart = [i for i in differing if _keeps_apart(table, i)]
         column = min(apart or differing, key=lambda i: len(table.values(i)))
         name, value = str(table.names[column]), table.columns[column][first.row]
-        roles = "commodity or heading" if table.at_points else "commodity"
+        roles = "time, commodity or heading" if table.at_points else "time or commodity"
         advice = [
             passing("where", {name: value}, "to read only some rows"),
-            as_role("date", name, f"if it tells days apart, or name it as the time, {roles}"),
+            as_role("date", name, f"if it tells days apart, or name it as the {roles}"),
             *advice * (not apart),
         ]
     elif not table.at_points:
@@ -326,17 +353,20 @@ def warn_of_unread(table: Table, counts: list[Count], options: Options) -> None:
 
 
 def _is_category(table: Table, column: int) -> bool:
-    """It has no more words than a year has months, or numbers that may be weeks or times of day."""
-    name, values = str(table.names[column]), table.values(column)
-    if _DESCRIPTION.search(name) or any(map(VEHICLE.fullmatch, re.split(r"[\W_]", name.lower()))):
+    """It has no more words than a year has months, or numbers that may be weeks or minutes."""
+    name = re.sub(r"[\W_]+|(?<=[a-z])(?=I[Dd]$)", " ", str(table.names[column])).lower()
+    describes = _DESCRIPTION.search(name) and not _KIND.search(name)
+    if describes or any(map(VEHICLE.fullmatch, name.split())):
         return False
+    values = table.values(column)
     texts = [as_text(cell) for cell in values[:100] if not is_missing(cell)]
     if not all(map(readings, texts)):
         return len(values) <= 12
-    if table.counting[1:] and column > min(table.counting):  # another class, or their total
+    # Another class, or their total.
+    if table.counting[1:] and (column > min(table.counting) or is_measure(name)):
         return False
     round_times = all((c := read_clock(text, True)) and (c.start or 0) % 900 == 0 for text in texts)
-    return round_times or all(text.isdecimal() and int(text) <= 53 for text in texts)
+    return round_times or all(text.isdecimal() and int(text) <= 60 for text in texts)
 
 
 def _varying(table: Table, rows: Iterable[tuple[int, Any]], columns: list[int]) -> list[int]:

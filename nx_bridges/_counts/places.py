@@ -242,7 +242,8 @@ _WORDS = {
 }
 _BOTH_WAYS = re.compile(
     r"both(ways|directions)?|(two|2)way|bidirectional|combined|total|all|c|"
-    r"beide\w*|querschnitt|(les)?deuxsens|doublesens|ambos\w*|entramb\w*"
+    r"beide\w*|querschnitt|(les)?deuxsens|doublesens|ambos\w*|entramb\w*|"
+    r"(north|nb)(bound)?and(south|sb)(bound)?|(east|eb)(bound)?and(west|wb)(bound)?"
 )
 _BACKWARDS = re.compile(r"b\W*a|t\W*f|-1?|rev(ersed?)?|back(wards?)?|opposite")
 _FORWARDS = re.compile(r"a\W*b|f\W*t|\+|f|fwd|forwards?")
@@ -256,7 +257,7 @@ def angle(a: float, b: float) -> float:
 
 
 def is_both_ways(cell: Any) -> bool:
-    return isinstance(cell, str) and bool(_BOTH_WAYS.fullmatch(plain(cell)))
+    return isinstance(cell, str) and bool(_BOTH_WAYS.fullmatch(plain(re.sub("[&+]", "and", cell))))
 
 
 @lru_cache(maxsize=1000)

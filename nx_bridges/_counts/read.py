@@ -412,7 +412,7 @@ class Reading:
             periods[None if count.when == Steps() else count.when].append(count)
         places = [{count.place for count in own} for own in periods.values()]
         if places[1:] and sum(map(len, places)) == len(set().union(*places)):
-            names = [str(table.names[i]) for table in self.tables for i in table.timed]
+            names = [str(t.names[i]) for t in self.tables for i in t.timed if t.values(i)[1:]]
             advice = passing("ignore", names, "to take them as of one period")
             said = f"No place has counts in more than one of the {len(periods):,} periods."
             warn(Message(said, *[advice] * bool(names)))

@@ -1,6 +1,7 @@
 """What each row says, but for its place: when, who and how many."""
 
 import re
+from collections import Counter
 from functools import cache
 from typing import Any
 
@@ -8,7 +9,7 @@ from .._advice import Advice, Argument, Message, message_of
 from .._errors import InputError, brief, listing
 from .._files.cells import Numbers, is_missing, plain, readings
 from .._values import whole
-from .columns import STEPS, TIME_WORD, Counted, mostly
+from .columns import HOUR_NAME, STEPS, TIME_WORD, Counted, mostly
 from .options import Count, Options, passing, several
 from .places import check_spelling
 from .table import MOST_COUNTS, Table, check_size
@@ -26,16 +27,17 @@ from .times import (
     read_interval,
     read_rate,
     span_of,
+    utc_offset,
+    whole_days,
 )
 
-_HOUR = re.compile(r"(hour|hh|hr|heure|stunde|hora|ora|uur)(s|ofday|beginning|start|end|ending)?")
 _MINUTE = re.compile(r"mm|min|minutes?")
 _TIME = re.compile(
     r"(start|stop|end|from|to|date|time)?(time|hour|minute|second|period)s?(stamp|slot|start|end)?|"
-    r"year|yr|month|day|weekday|date"
+    r"year|yr|month|day|weekday|date|datum|fecha|pvm|(uhr)?zeit|tijd|aika|klo"
 )
 _NO_TIME = re.compile(r"dur[aé]|dauer|travel|length|(^|[\W_])id$")
-_END = re.compile(r"end|stop|\b(fin|bis|to)\b", re.I)
+_END = re.compile(r"end(?!ar|er)|eind|stop|loppu|(?<![a-z])(fi[nm]|bis|tot?|hasta)(?![a-z])", re.I)
 _YES, _NO = {"yes", "y", "true", "x", "1", "1.0"}, {"no", "n", "false", "0", "0.0"}
 
 GIVE_A_TIME = "Give a step (who is there), or start and stop (who passes)."
@@ -48,8 +50,10 @@ def read_rows(
 ) -> list[Count]:
     """Return a count for each row and each of `counted`. `times` has each row's own."""
     check_size(table.name, len(table.labels) * len(counted), MOST_COUNTS, "counts")
-    numbers, marks = numbers_of(table, options), set(map(_mark, several(options.missing)))
-    units = [_unit(options.unit, table.names[one.columns[0]]) for one in counted]
+    numbers, marks = numbers_of(table, options), {_mark(m): m for m in several(options.missing)}
+    above = [cell for i, cell in enumerate(table.above) if i and i in table.counting]
+    shared = next(filter(read_rate, above), "") if counted[1:] else ""
+    units = [_unit(options.unit, f"{table.names[one.columns[0]]} {shared}") for one in counted]
     days = iso_days(one.when.day for one in counted if one.when)
     heading = "heading" if "heading" in table.roles else "direction"
     counts = []
@@ -90,14 +94,17 @@ def _mark(cell: Any) -> Any:
     return next(iter(readings(text).values()), text.casefold())
 
 
-def _number(cell: Any, name: str, numbers: Numbers, marks: set[Any]) -> float | None:
+def _number(cell: Any, name: str, numbers: Numbers, marks: dict[Any, Any]) -> float | None:
     if marks and _mark(cell) in marks:
         return None
     try:
         return numbers.read(cell, name)
     except InputError as error:
         if re.fullmatch(r"-\d*(\.0)?|\D+", str(cell)):
-            advice = passing("missing", cell, "if that marks a missing count")
+            known = [*marks.values(), cell] if marks else cell
+            advice = passing("missing", known, "if that marks a missing count")
+            if read_rate(cell):
+                advice = passing("unit", cell, "in place of this row")
             raise InputError(Message(message_of(error), advice)) from None
         raise
 
@@ -130,11 +137,14 @@ def time_kind(table: Table, column: int) -> str | None:
         return None
     if mostly(table, column, read_clock):
         return "clock"
-    if _HOUR.fullmatch(plain(name)) and mostly(table, column, lambda cell: read_clock(cell, True)):
+    if HOUR_NAME.fullmatch(plain(name)) and mostly(
+        table, column, lambda cell: read_clock(cell, True)
+    ):
         return "hour"
     values = table.values(column)
     if _TIME.fullmatch(plain(name)):
-        return "clock" if is_clock(values) or may_be_clock(values) else "label"
+        dotted = mostly(table, column, lambda cell: re.fullmatch(r"\d\d?\.[0-5]\d", str(cell)))
+        return "clock" if dotted or is_clock(values) or may_be_clock(values) else "label"
     timelike = values and all(TIME_WORD.fullmatch(as_text(cell).lower()) for cell in values)
     return "label" if timelike else None
 
@@ -155,7 +165,7 @@ def read_times(table: Table, options: Options, clock: bool, find: bool) -> list[
             as_steps = passing("columns", dict(zip(stepped, names, strict=True)), "for steps")
             said = f"{listing(cells, 4)} may be steps, or each a time of day."
             raise table.problem(said, as_time, as_steps)
-        if clock and _HOUR.fullmatch(plain(names[0])):
+        if clock and HOUR_NAME.fullmatch(plain(names[0])):
             table.warn(f"{names[0]!r} is read as steps, which are not hours.", as_time)
         numbers = numbers_of(table, options)
         return [_steps(table, row, numbers) for row in range(len(table.labels))]
@@ -207,6 +217,9 @@ def _clocks(table: Table, kinds: dict[int, str]) -> list[Any]:
         advice = passing("ignore", "NAME", "for each that is neither the start nor the end")
         raise table.problem(f"{listing(names)} all hold times of day.", advice)
     is_end = {i: kinds[i] == "clock" and bool(_END.search(str(table.names[i]))) for i in timed}
+    if len(timed) == 1:  # a day that runs up to 24:00, and not from 00:00, names the ends
+        starts = {clock.start for clock in read[timed[0]].values()}
+        is_end[timed[0]] |= DAY in starts and 0 not in starts
     timed.sort(key=is_end.__getitem__)
 
     @cache
@@ -246,8 +259,7 @@ def _clock_cells(table: Table, column: int, kind: str, whole_hours: bool) -> dic
             raise table.error(row, said, " Delete the row if it holds totals or a note.")
         clocks[cell] = clock
     starts = {clock.start or 0 for clock in clocks.values()}
-    if starts == {0} and all(clock.day and not clock.stop for clock in clocks.values()):
-        clocks = {cell: Clock(clock.day) for cell, clock in clocks.items()}  # dates, at midnight
+    clocks = dict(zip(clocks, whole_days(list(clocks.values())), strict=True))
     if kind == "hour" and whole_hours and all(start % HOUR == 0 for start in starts):
         # Hours that are numbered up to 24 are named by their end.
         back = HOUR * ("end" in plain(name) or (DAY in starts and 0 not in starts))
@@ -255,7 +267,12 @@ def _clock_cells(table: Table, column: int, kind: str, whole_hours: bool) -> dic
             if stop is None and start is not None:
                 clocks[cell] = Clock(day, start - back, start - back + HOUR)
     days = iso_days(clock.day for clock in clocks.values())
-    return {cell: clock._replace(day=days[clock.day]) for cell, clock in clocks.items()}
+    # The clock is read as it stands, so a date with two zones is two days, each named by its zone.
+    zones = Counter(day for day, _ in {(c.day, utc_offset(cell)) for cell, c in clocks.items()})
+    return {
+        cell: c._replace(day=f"{days[c.day]} {utc_offset(cell) * (zones[c.day] > 1)}".strip())
+        for cell, c in clocks.items()
+    }
 
 
 def _joined(of_row: Any, of_column: Clock) -> Clock:

@@ -7,14 +7,14 @@ import warnings
 import zipfile
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import chain, islice, zip_longest
 from typing import Any
 
 import numpy as np
 
 from .._advice import Advice, Argument, Message
 from .._errors import InputError, brief, listing, warn
-from .._files.cells import cleaned
+from .._files.cells import cleaned, is_missing, readings
 from .._files.text import as_path, decode, read_bytes
 from .._optional import require
 
@@ -74,6 +74,7 @@ class Table:
     """The columns that give dates and times of day."""
     unread: list[int] = field(default_factory=list)
     """The named columns that play none, and were not said to be of no account."""
+    ignored: list[int] = field(default_factory=list)
 
     def row_name(self, row: int) -> str:
         label = self.labels[row]
@@ -112,11 +113,14 @@ class Table:
 
     def fill(self, names: Sequence[Any], lines: Iterable[Line], rows: int) -> "Table":
         """Take the rows under the header `names`, but for blank ones and the header's repeats."""
-        names = list(map(cleaned, names))
+        names, lines = list(map(cleaned, names)), iter(lines)
+        top = list(islice(lines, 2))
+        if top[1:] and _continues_header(top[0][1], top[1][1]):
+            self.above, names = names, _joined_header(names, top.pop(0)[1])
         width = max((i + 1 for i, name in enumerate(names) if name is not None), default=0)
         check_size(self.name, rows * width, MOST_CELLS, "cells")
         self.names, self.columns = names[:width], [[] for _ in range(width)]
-        for label, raw in lines:
+        for label, raw in chain(top, lines):
             cells = list(map(cleaned, raw))
             first = next((cell for cell in cells if cell is not None), None)
             if first is None or (isinstance(first, str) and cells[:width] == self.names):
@@ -138,6 +142,24 @@ class Table:
                     self.flaws[label, i], cell = "unsaved", None
                 self.columns[i].append(cell)
         return self
+
+
+def _continues_header(cells: Sequence[Any], below: Sequence[Any]) -> bool:
+    """A header's second row starts with a blank, and has only words that stand over figures."""
+    words = {i: c for i, c in enumerate(map(cleaned, cells)) if not isinstance(c, _Merged | None)}
+    figures = {i for i, cell in enumerate(below) if i and re.search(r"\d", str(cell))}
+    return any(re.search(r"[^\W\d]{2}|:", str(word)) for word in words.values()) and all(
+        i in figures and not is_missing(word) and not readings(str(word))
+        for i, word in words.items()
+    )
+
+
+def _joined_header(upper: list[Any], lower: Sequence[Any]) -> list[Any]:
+    """A name over several columns gives way to theirs. Under any other stands its unit."""
+    own = [None if isinstance(cell, _Merged) else cleaned(cell) for cell in lower]
+    pairs = list(zip_longest(upper, own))
+    grouped = any(below and (not name or upper.count(name) > 1) for name, below in pairs)
+    return [(below if grouped else f"{name} ({below})") if below else name for name, below in pairs]
 
 
 def check_size(name: str, size: int, most: int, what: str) -> None:

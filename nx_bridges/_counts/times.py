@@ -42,7 +42,10 @@ class Clock(NamedTuple):
         return None if self.start is None or self.stop is None else self.stop - self.start
 
     def __str__(self) -> str:
-        hours = "-".join(_hh_mm(t) for t in (self.start, self.stop) if t is not None)
+        start, stop = self.start, self.stop
+        if start is not None and stop and DAY < stop <= start + DAY:  # past midnight
+            start, stop = start % DAY, stop - DAY
+        hours = "-".join(_hh_mm(t) for t in (start, stop) if t is not None)
         return f"{self.day} {hours}".strip()
 
 
@@ -66,7 +69,7 @@ _TIME = r"(\d\d?)(?:[:h.]?([0-5]\d)(?::([0-5]\d)(?:\.\d+)?)?)?\s*(?:([ap])\.?m\.
 _SPAN = re.compile(rf"{_TIME}(?:\s*(?:[-–—_~]|[^\W\d]{{1,3}})\s*{_TIME})?")
 _SURELY = re.compile(r"\d[:h][0-5]\d(?!\d)|\d\s*([ap]\.?m|h|uhr)\b")
 _ZERO_FIRST = re.compile(r"(?<![\d.])0\d\.?[0-5]\d(?!\d)")
-_ZONE = re.compile(r"\s*(z|utc)$|(?<=:\d\d:\d\d)(\.\d+)?\s*[-+]\d\d(:?\d\d)?$")
+_ZONE = re.compile(r"\s*(z|utc)$|(?<=:\d\d:\d\d)(\.\d+)?\s*([-+]\d\d(:?\d\d)?)$")
 
 
 @lru_cache(maxsize=100_000, typed=True)
@@ -102,6 +105,19 @@ def span_of(day: str, start: float, stop: float) -> Clock:
     return Clock(day, start, stop + DAY * (stop <= start))
 
 
+def whole_days(clocks: list[Clock]) -> list[Clock]:
+    """Dates that are all at midnight, as a spreadsheet stores them, have no time of day."""
+    if all(clock.day and not clock.start and not clock.stop for clock in clocks):
+        return [Clock(clock.day) for clock in clocks]
+    return clocks
+
+
+def utc_offset(cell: Any) -> str:
+    """Return the zone of a time stamp, as "+0200", or "" if it has none."""
+    zone = _ZONE.search(str(cell).lower())
+    return "" if not zone else "+0000" if zone[1] else zone[3].replace(":", "").ljust(5, "0")
+
+
 def _seconds(hours: str, minutes: str | None, seconds: str | None, half: str | None) -> int:
     hour = int(hours) % 12 + 12 * (half == "p") if half else int(hours)
     return hour * HOUR + int(minutes or 0) * 60 + int(seconds or 0)
@@ -121,7 +137,7 @@ def iso_days(days: Iterable[str]) -> dict[str, str]:
     numbers = {day: (int(p[1]), int(p[3]), int(p[4]), p[2]) for day, p in parts.items() if p}
     day_first = any(12 < a <= 31 or mark == "." for a, _, _, mark in numbers.values())
     month_first = any(b > 12 and a <= 12 for a, b, _, _ in numbers.values())
-    found = {day: day for day in parts}
+    found = {day: re.sub(r"^((?:19|20)\d\d)([01]\d)([0-3]\d)$", r"\1-\2-\3", day) for day in parts}
     for day, (a, b, c, _) in numbers.items():
         if a > 999:
             found[day] = f"{a}-{b:02}-{c:02}"
@@ -285,12 +301,27 @@ def within(counts: list[Count], period: Clock, timeless: bool) -> list[Count]:
         return period.start <= when.start and (when.stop or when.start) <= period.stop
 
     if (period.stop or 0) > DAY:
-        raise InputError(f"The period {period} passes midnight. End it at 24:00.")
+        _past_midnight(counts, period.start or 0)
     kept = [count for count in counts if inside(count.when)]
     if not kept:
         known = listing(list(dict.fromkeys(str(count.when or "none") for count in counts)))
         raise InputError(f"No count lies in the period {str(period)!r}. The times are {known}.")
     return [replace(count, when=period) if count.when is None else count for count in kept]
+
+
+def _past_midnight(counts: list[Count], evening: float) -> None:
+    """Count the times before `evening` as the late hours of the day before: 01:00 as 25:00."""
+    timed = [c for c in counts if isinstance(c.when, Clock) and c.when.start is not None]
+    days = {count.when.day for count in timed}
+    if len(days) > 1 and not all(map(ordinal, days)):
+        unknown = f"the order of {listing(sorted(days))} is unknown"
+        raise InputError(f"The period passes midnight, but {unknown}. End it at 24:00.")
+    for count in timed:
+        day, start, stop = count.when
+        if start < evening:
+            if len(days) > 1:
+                day = str(datetime.date.fromisoformat(day) - datetime.timedelta(1))
+            count.when = Clock(day, start + DAY, stop and stop + DAY)
 
 
 def add_up(counts: list[Count], period: Clock) -> list[Count]:
@@ -336,6 +367,11 @@ def to_steps(counts: list[Count], seconds: float, period: Clock | None) -> Clock
                 passing("columns", {"time": "NAME"}, "if a column has it"),
                 passing("interval", "all", "if the counts are for all the steps"),
             )
+    # Rows of one date, or none, may run on from 23:45 to 00:00.
+    series = list(dict.fromkeys(c.when for c in timed if c.place == timed[0].place))
+    runs_on = all(a.stop and a.stop % DAY == b.start for a, b in pairwise(series))
+    if runs_on and period is None and len({count.when.day for count in timed}) == 1:
+        _past_midnight(timed, series[0].start if series[-1].start < series[0].start else 0)
     midnight = _midnights(timed)
     first = min(timed, key=lambda count: midnight[count.when.day] + count.when.start).when
     origin = Clock(first.day, first.start if not period or period.start is None else period.start)
