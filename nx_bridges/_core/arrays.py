@@ -9,6 +9,9 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]
 Bools = NDArray[np.bool_]
 
+TINY = 1e-280
+"""Stands in for 0 in a denominator or a logarithm, with room left for the quotient."""
+
 
 def log(values: Any) -> Floats:
     """Return the logarithm, with log(0) = -inf and no warning."""
@@ -32,6 +35,7 @@ def group_max(values: Floats, group: Ints, size: int) -> Floats:
     return top
 
 
+@np.errstate(under="ignore")
 def group_softmax(logs: Floats, group: Ints, size: int) -> tuple[Floats, Floats]:
     """Return each entry's share of its group, and the log of each group's total."""
     top = group_max(logs, group, size)

@@ -65,12 +65,12 @@ class Chain:
         """Return a number that is equal for steps with the same weights."""
         return t if self.log_weight.shape[1] > 1 or t in self.classes else -1
 
-    def weights(self, t: int, lane: slice = ALL) -> Floats:
-        """Return the log weights from step t to t + 1, one row per commodity in `lane`."""
-        weights = self.log_weight[lane, min(t, self.log_weight.shape[1] - 1)]
+    def weights(self, t: int, ks: slice = ALL) -> Floats:
+        """Return the log weights from step t to t + 1, one row per commodity in `ks`."""
+        weights = self.log_weight[ks, min(t, self.log_weight.shape[1] - 1)]
         if t in self.classes:
             before, after = self.classes[t]
-            same = before[lane].take(self.src, axis=1) == after[lane].take(self.dst, axis=1)
+            same = before[ks].take(self.src, axis=1) == after[ks].take(self.dst, axis=1)
             return np.where(same, weights, -np.inf)
         return weights
 

@@ -44,10 +44,15 @@ class Places:
     layers: int
     """1 where all commodities are counted alike, else their number."""
 
-    def view(self, flat: Floats, lane: slice = ALL) -> Floats:
+    def view(self, flat: Floats, ks: slice = ALL) -> Floats:
         """Return this slot's part of `flat`, with a row per commodity or one for all."""
         values = flat[self.span].reshape(self.layers, -1)
-        return values if self.layers == 1 else values[lane]
+        return values if self.layers == 1 else values[ks]
+
+    def add(self, flat: Floats, mass: Floats, ks: slice = ALL) -> None:
+        """Add `mass`, with a row for each of the commodities `ks`, to this part of `flat`."""
+        out = self.view(flat, ks)
+        out += mass if len(out) == len(mass) else mass.sum(axis=0)
 
     def places(self, commodities: int) -> Ints:
         """Return the place in the flat vector of each commodity and entry of `index`."""
@@ -137,18 +142,18 @@ class Scalings:
     arcs: dict[int, Places]
     values: Floats
 
-    def on_states(self, t: int, logs: Floats, lane: slice = ALL) -> Floats:
+    def on_states(self, t: int, logs: Floats, ks: slice = ALL) -> Floats:
         """Return `logs`, one per cell, plus the scalings of step t."""
-        return self._add(self.states.get(t), logs, lane)
+        return self._add(self.states.get(t), logs, ks)
 
-    def on_arcs(self, t: int, logs: Floats, lane: slice = ALL) -> Floats:
+    def on_arcs(self, t: int, logs: Floats, ks: slice = ALL) -> Floats:
         """Return `logs`, one per commodity and arc, plus the scalings from step t to t + 1."""
-        return self._add(self.arcs.get(t), logs, lane)
+        return self._add(self.arcs.get(t), logs, ks)
 
-    def _add(self, slot: Places | None, logs: Floats, lane: slice) -> Floats:
+    def _add(self, slot: Places | None, logs: Floats, ks: slice) -> Floats:
         if slot is not None:
             logs = logs.copy()
-            logs[:, slot.index] += slot.view(self.values, lane)
+            logs[:, slot.index] += slot.view(self.values, ks)
         return logs
 
 
@@ -187,16 +192,16 @@ def partition(chain: Chain, constraints: Constraints, t: int) -> Partition:
     count, left = 0, 1.0
     for number in sorted(numbers, key=lambda n: _rank(constraints, n)):
         counts, span = constraints.count_sets[number], constraints.rows(number)
-        lane = ALL if counts.commodity is None else slice(counts.commodity, counts.commodity + 1)
+        ks = ALL if counts.commodity is None else slice(counts.commodity, counts.commodity + 1)
         chosen = usable[span].copy()
-        chosen[counts.row[taken[lane, counts.index].any(axis=0)]] = False
+        chosen[counts.row[taken[ks, counts.index].any(axis=0)]] = False
         mass = float(counts.target[chosen].sum())
         if mass > left + _ROUNDING:
             continue
         inside = chosen[counts.row]
         states = counts.index[inside]
-        group[lane, states] = (count + np.cumsum(chosen) - 1)[counts.row[inside]]
-        taken[lane, states] = is_open[lane, states]
+        group[ks, states] = (count + np.cumsum(chosen) - 1)[counts.row[inside]]
+        taken[ks, states] = is_open[ks, states]
         rows.append(span.start + np.flatnonzero(chosen))
         count, left = count + len(rows[-1]), left - mass
     group[group < 0] = count

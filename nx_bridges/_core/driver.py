@@ -1,31 +1,46 @@
-"""Run the solvers: cheap steps first, and dearer tools only as slow progress justifies them."""
+"""The plan of a solve: cheap steps first, and dearer tools only as slow progress justifies them.
+
+Every decision rests on counted work and never on the clock, so one input gets one answer.
+"""
 
 from bisect import bisect
 from collections.abc import Iterator
 from contextlib import suppress
 from math import log
+from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import TINY, Floats
 from .chain import Chain
 from .constraints import Constraints
 from .dual import Budget, Dual, OutOfSweeps, Point, Solution, summarise
 from .feasibility.examine import Examiner
-from .solvers.annealing import annealed_newton
-from .solvers.hessian import TooDense
+from .solvers.annealing import COOLING, annealed_newton, cooling_stages, extrapolate, tempered
 from .solvers.lbfgs import lbfgs
+from .solvers.newton import TooDense
 from .solvers.sinkhorn import sinkhorn
 
 METHODS = ("auto", "sinkhorn", "lbfgs", "newton")
 
+_TRIAL, _FAR = 4, 0.1
+"""Counts near the prior are fitted to a tenth within this many sweeps. Others are far from it."""
+_ROUGH = 1e-2
+"""A warmer stage is fitted to this. A closer fit would not start the next one better."""
 _FIRST_REVIEW = 30
-_WINDOW = 20
+"""Most solves are over by now. A review costs as much, or a sweep for every fourth step."""
 _WORTH_WAITING = 150
+"""A solve that will end within this many sweeps, or as many as it has had, is not reviewed."""
+_WINDOW = 20
+"""The rate of progress is taken over this many sweeps, or the last quarter of all."""
+_RUNAWAY, _LARGE = 8, 50.0
+"""Large potentials that grow by this factor hint at a conflict, and bring a review forward."""
 _MOST_DEAD_ENDS = 3
-_RUNAWAY = 8
+"""Solvers that find no step this often, each restarted, have met the limit of rounding."""
 _NEWTON_COST = 200
 """A whole Newton solve costs about this many arcs of a pass for each entry that a Hessian takes."""
+_MOST_FORESIGHT = 50
+"""A forecast of the sweeps to go is believed up to this many times those so far."""
 
 
 def solve(
@@ -42,117 +57,180 @@ def solve(
 
     Raise `Infeasible` on a proof. Running out of sweeps returns an unconverged solution.
     """
+    goal = 0.99 * tol  # the rest is for rounding in the rows that are met in closed form
+    # A proof must show a misfit that `tol` would not accept, and that rounding cannot explain.
+    examiner = Examiner(chain, constraints, agent, least=max(tol / 4, 1e-13))
     with np.errstate(under="ignore"):
-        run = _Run(Dual(chain, constraints, budget), method, tol, agent, guess)
+        # 1. Sweep once. Refuse exact counts that no path touches, and set other such counts aside.
+        search = _Search(Dual(chain, constraints, budget), examiner, method, guess)
         with suppress(OutOfSweeps):
-            run.descend()
-        if not run.done:
-            run.examiner.examine(run.dual, run.point, None, budget.work)
-        return summarise(run.dual, run.point, run.used, tol)
+            # 2. If the counts are far from a cold prior, approach it from warmer ones.
+            if method == "auto" and not search.reaches(max(goal, _FAR), within=_TRIAL):
+                search.anneal()
+            # 3. Iterate. When that is slow, look for a proof, prune arcs, and try Newton's method.
+            search.converge(goal)
+        # 4. Before giving up, look once more for a proof.
+        search.leave_annealing()
+        if search.point.error > goal:
+            examiner.examine(search.dual, search.point, None)
+        return summarise(search.dual, search.point, search.used, tol)
 
 
-class _Run:
-    def __init__(
-        self, dual: Dual, method: str, tol: float, agent: float, guess: Floats | None
-    ) -> None:
-        chain, constraints = dual.chain, dual.constraints
-        self.dual, self.budget, self.method = dual, dual.budget, method
-        self.used = "lbfgs" if method == "auto" else method
-        # The rest of `tol` is for rounding in the rows that are met in closed form.
-        self.goal = 0.99 * tol
-        self.examiner = Examiner(chain, constraints, agent, least=max(tol / 4, 1e-13))
+class _Review(NamedTuple):
+    sweeps: int
+    work: float
+    point: Point
+
+
+class _Search:
+    """The current dual, the latest point on it, and the solver that is improving that point."""
+
+    def __init__(self, dual: Dual, examiner: Examiner, method: str, guess: Floats | None) -> None:
+        self.examiner, self.method, self.budget = examiner, method, dual.budget
+        self._problem = dual.chain, dual.constraints
+        self._power, self._annealed = 1.0, False
+        self._reviewed: _Review | None = None
+        self._solver: Iterator[Point]
         x = np.zeros(len(dual.free)) if guess is None else dual.project(guess[dual.free])
-        self.point = dual(x)
-        self.history = [(self.budget.sweeps, self.point.error)]
-        self.reviewed: tuple[int, float, Point] | None = None
-        idle = self.examiner.unreachable(dual, self.point)
-        if idle is not None and idle[dual.free].any():
-            self._restart(Dual(chain, constraints, self.budget, idle))
+        self._begin(dual, x)
+        self._idle = examiner.unreachable(dual, self.point)
+        if self._idle is not None and self._idle[dual.free].any():
+            self._restate(self.point.x)
 
-    def _restart(self, dual: Dual) -> None:
-        """Go on from the same potentials with another dual. The limit waits for this sweep."""
-        x = self.dual.expand(self.point.x)[dual.free]
-        self.budget.sweeps = min(self.budget.sweeps, self.budget.limit - 1)
+    def _begin(self, dual: Dual, x: Floats) -> None:
         self.dual, self.point = dual, dual(x)
-        self.history = [(self.budget.sweeps, self.point.error)]
+        self._history = [(self.budget.sweeps, self.point.error)]
+        self._start_solver()
 
-    @property
-    def done(self) -> bool:
-        return self.point.error <= self.goal
+    def _restate(self, x: Floats) -> None:
+        """Go on from `x` with the dual of the current power, idle rows and pruned arcs."""
+        chain, constraints = self._problem
+        if self.examiner.classes:
+            chain = chain.changed(classes=self.examiner.classes)
+        dual = Dual(chain, constraints, self.budget, self._idle)
+        if self._power < 1:
+            dual = tempered(dual, self._power)
+        # The limit waits for this sweep, so that the point always belongs to the dual.
+        self.budget.sweeps = min(self.budget.sweeps, self.budget.limit - 1)
+        self._begin(dual, dual.project(self.dual.expand(x)[dual.free]))
 
-    def descend(self) -> None:
-        """Iterate, and review the problem whenever that is due."""
-        solver, dead_ends = self._solver(), 0
-        while not self.done:
-            stopped = not self._advance(solver)
-            remaining = np.inf if stopped else self._remaining()
-            if self.done or not (stopped or self._review_is_due(remaining)):
-                continue
-            pruned = self.review()
-            if (dead_ends := dead_ends + stopped) > _MOST_DEAD_ENDS:
+    # The stages.
+
+    def reaches(self, goal: float, within: int) -> bool:
+        """Iterate until sweep number `within`, and say whether the error fell to `goal`."""
+        while self.point.error > goal and self.budget.sweeps < within and self._step():
+            pass
+        return self.point.error <= goal
+
+    def anneal(self) -> None:
+        """Fit ever colder priors roughly, and end near the solution for the prior itself."""
+        if not (stages := cooling_stages(self.dual.chain)):
+            return
+        self._annealed = True
+        x, previous = self.point.x * COOLING**-stages, None
+        for stage in range(stages, -1, -1):
+            self._power, self._reviewed = COOLING**-stage, None
+            self._restate(x)
+            if stage:
+                self.converge(_ROUGH)
+                x, previous = extrapolate(self.point.x, previous, COOLING), self.point.x
+
+    def leave_annealing(self) -> None:
+        """Return to the prior itself, if the sweeps ran out at a warmer one."""
+        if self._power < 1:
+            x, self._power = self.point.x / self._power, 1.0
+            self._restate(x)
+
+    def converge(self, goal: float) -> None:
+        """Alternate between iterating and reviewing, until the error is `goal` or nothing helps."""
+        dead_ends = 0
+        while dead_ends <= _MOST_DEAD_ENDS:
+            remaining, stuck = self._iterate(goal)
+            if self.point.error <= goal:
                 return
-            was_newton = self.used == "newton"
-            if pruned or stopped:
-                solver = self._solver()
-            if self.method == "auto" and (not was_newton or (pruned and not stopped)):
-                solver = self._newton_if_it_pays(remaining, solver)
+            newton_ran, pruned = self.used == "newton", self._review()
+            if pruned:
+                self._restate(self.point.x)
+            elif stuck:
+                self._start_solver()
+            # Newton's method takes over from L-BFGS, or goes on after pruning. If it was itself
+            # stuck, L-BFGS has the next turn.
+            if self.method == "auto" and (not newton_ran or (pruned and not stuck)):
+                sweeps = min(remaining, _MOST_FORESIGHT * self.budget.sweeps)
+                self._solver = self._newton(sweeps, otherwise=self._solver)
+            dead_ends += stuck
 
-    def _review_is_due(self, remaining: float) -> bool:
-        """It is when progress is slow, and the work or the potentials have grown severalfold."""
-        if self.reviewed is None:
-            if self.method == "newton":
-                return True  # pruning costs less than its steps
-            due = self.budget.sweeps >= _FIRST_REVIEW
-        else:
-            sweeps, work, point = self.reviewed
-            grown = abs(self.point.x).max() > _RUNAWAY * max(abs(point.x).max(), 50.0)
-            due = grown or (self.budget.work >= 2 * work and self.budget.sweeps >= sweeps + 5)
-        return due and remaining > max(_WORTH_WAITING, self.budget.sweeps)
+    # Iterating.
 
-    def review(self) -> bool:
-        """Raise `Infeasible`, or say whether arcs were pruned."""
-        earlier = None if self.reviewed is None else self.reviewed[2]
-        chain = self.examiner.examine(self.dual, self.point, earlier, self.budget.work)
-        self.reviewed = self.budget.sweeps, self.budget.work, self.point
-        if pruned := chain is not self.dual.chain:
-            self._restart(Dual(chain, self.dual.constraints, self.budget, self.dual.idle))
-        return pruned
+    def _iterate(self, goal: float) -> tuple[float, bool]:
+        """Step until `goal` or a review. Return the sweeps to go, and whether no step was found."""
+        while self.point.error > goal:
+            if not self._step():
+                return np.inf, True
+            remaining = self._remaining(goal)
+            if self._review_is_due(remaining):
+                return remaining, False
+        return 0.0, False
 
-    def _solver(self) -> Iterator[Point]:
+    def _step(self) -> bool:
+        """Take a step, and say whether the solver had one."""
+        if (point := next(self._solver, None)) is None:
+            return False
+        self.point = point
+        self._history.append((self.budget.sweeps, min(point.error, self._history[-1][1])))
+        return True
+
+    def _start_solver(self) -> None:
+        self.used = "lbfgs" if self.method == "auto" else self.method
+        """The solver that took the last step."""
         if self.method == "sinkhorn":
-            return sinkhorn(self.dual, self.point)
-        if self.method == "newton":
-            return self._newton_if_it_pays(np.inf, None)
-        self.used = "lbfgs"
-        return lbfgs(self.dual, self.point, precondition=self.method == "auto")
+            self._solver = sinkhorn(self.dual, self.point)
+        elif self.method == "newton":
+            self._solver = self._newton(np.inf, otherwise=None)
+        else:
+            auto = self.method == "auto"
+            self._solver = lbfgs(self.dual, self.point, precondition=auto, far=self._annealed)
 
-    def _newton_if_it_pays(
-        self, remaining: float, otherwise: Iterator[Point] | None
-    ) -> Iterator[Point]:
-        """Take Newton steps while they cost less than the `remaining` sweeps would."""
-        sweeps = np.inf if self.method == "newton" else min(remaining, 50 * self.budget.sweeps)
+    def _newton(self, sweeps: float, otherwise: Iterator[Point] | None) -> Iterator[Point]:
+        """Yield Newton's steps if they cost less than this many `sweeps`, else L-BFGS's."""
+        allowance = sweeps * self.dual.sweep_work / _NEWTON_COST
         try:
-            for point in annealed_newton(
-                self.dual, self.point, sweeps * self.dual.sweep_work / _NEWTON_COST
-            ):
+            for point in annealed_newton(self.dual, self.point, allowance):
                 self.used, otherwise = "newton", None
                 yield point
         except TooDense:
             self.used = "lbfgs"
             yield from otherwise or lbfgs(self.dual, self.point, precondition=True)
 
-    def _advance(self, solver: Iterator[Point]) -> bool:
-        """Take a step, and say whether the solver had one."""
-        if (point := next(solver, None)) is not None:
-            self.point = point
-            self.history.append((self.budget.sweeps, min(point.error, self.history[-1][1])))
-        return point is not None
-
-    def _remaining(self) -> float:
-        """Return the sweeps still to go at the recent rate."""
-        now, error = self.history[-1]
+    def _remaining(self, goal: float) -> float:
+        """Return the sweeps still to go at the recent rate of linear convergence."""
+        history = self._history
+        now, error = history[-1]
         window = max(_WINDOW, now // 4)
-        then, before = self.history[max(bisect(self.history, (now - window, np.inf)) - 1, 0)]
+        then, before = history[max(bisect(history, (now - window, np.inf)) - 1, 0)]
         if not before > error > 0:
             return np.inf
-        return (now - then) * log(error / self.goal) / (log(before) - log(error) + 1e-300)
+        return (now - then) * log(error / goal) / (log(before) - log(error) + TINY)
+
+    # Reviewing.
+
+    def _review_is_due(self, remaining: float) -> bool:
+        """It is when progress is slow, and the work or the potentials have grown severalfold."""
+        budget, last = self.budget, self._reviewed
+        if last is None and self.method == "newton":
+            return True  # pruning costs less than its steps
+        if remaining <= max(_WORTH_WAITING, budget.sweeps):
+            return False
+        if last is None:
+            cost = np.clip(self.dual.chain.steps / 4, _FIRST_REVIEW, _WORTH_WAITING)
+            return bool(budget.sweeps - self._history[0][0] + 1 >= cost)
+        ran_away = abs(self.point.x).max() > _RUNAWAY * max(abs(last.point.x).max(), _LARGE)
+        # One Hessian can double the work, so a few sweeps must have passed as well.
+        return ran_away or (budget.work >= 2 * last.work and budget.sweeps >= last.sweeps + 5)
+
+    def _review(self) -> bool:
+        """Raise `Infeasible`, or say whether arcs were pruned."""
+        earlier = None if self._reviewed is None else self._reviewed.point
+        pruned = self.examiner.examine(self.dual, self.point, earlier)
+        self._reviewed = _Review(self.budget.sweeps, self.budget.work, self.point)
+        return pruned

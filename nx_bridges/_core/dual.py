@@ -1,8 +1,14 @@
-"""The convex function that every solver minimises.
+"""The convex function that every solver minimises, and the solution that its minimum gives.
 
-For potentials x it is ``sum_g mass_g log Z_g(x) - x . target + variance . x^2 / 2``. `Z_g` is the
-tilted weight of all paths from starting group g, whose own potential is thus eliminated in closed
-form. The gradient is the misfit. A capacity's potential is at most 0.
+The paper's problem is ``min KL(M || Q)`` over the path laws M that fit the counts. Each count is a
+linear function ``<f_j, M>``, so the answer is ``M = Q exp(x . f) / Z``, with one potential x_j per
+count. The potentials minimise::
+
+    sum_g mass_g log Z_g(x)  -  x . target  +  variance . x^2 / 2
+
+`Z_g` is the weight under ``Q exp(x . f)`` of all paths from starting group g, whose own potential
+is thus eliminated in closed form. The gradient is the misfit, and the Hessian the covariance of
+the counts. A capacity's potential is at most 0.
 """
 
 from collections.abc import Callable
@@ -13,11 +19,17 @@ import numpy as np
 from .arrays import Bools, Floats, Ints, dot, log
 from .chain import Chain
 from .constraints import Constraints, partition
-from .sweep import Sweep
+from .messages import policies_fit
+from .sweep import Absorbed, Sweep
 
-_TINY = 1e-300
-_RETRY_PLAIN_AFTER = 8
+_LEAST_MASS = 1e-300
+"""Stands in for a mass that has underflowed, so that Sinkhorn's step is some 700 nats."""
 _LOG_COST = 6
+"""A sweep in logarithms costs about this many plain ones."""
+_RETRY_PLAIN_AFTER = 8
+"""Where a law is too large to absorb, this many sweeps skip the plain attempt that would fail."""
+_ROUNDING = 1e-14
+"""The relative error of a long sum of doubles, generously."""
 
 
 class OutOfSweeps(Exception):
@@ -74,6 +86,8 @@ class Dual:
         self.counting = constraints.matrix.T.tocsr()[self.free]
         """Maps the occupancy of places to the fitted values of the free rows."""
         self.sweep_work = chain.work
+        self.near: Absorbed | None = None
+        """The latest law that needed logarithms. Later sweeps start from it."""
         self._logarithmic_for = 0
         self._latest: tuple[Floats, Sweep] | None = None
 
@@ -91,9 +105,16 @@ class Dual:
         scalings = self.constraints.scalings(self.expand(x))
         forced = self._logarithmic_for > 0
         sweep = Sweep(
-            self.chain, scalings, self.groups, logarithmic=forced, threads=self.budget.threads
+            self.chain,
+            scalings,
+            self.groups,
+            logarithmic=forced,
+            near=self.near,
+            threads=self.budget.threads,
         )
-        if sweep.logarithmic:
+        if sweep.logarithmic and policies_fit(self.chain):
+            self.near = sweep.absorbed()
+        elif sweep.logarithmic:
             self._logarithmic_for = self._logarithmic_for - 1 if forced else _RETRY_PLAIN_AFTER
         self._latest = x, sweep
         return sweep
@@ -115,23 +136,24 @@ class Dual:
         error = float(abs(gradient[movable]).sum() + self.groups.mass[stuck].sum())
         if self.budget.report is not None:
             self.budget.report(error)
-        return Point(x, value, 1e-14 * size, gradient, fitted, movable, error, sweep.log_totals)
+        return Point(x, value, _ROUNDING * size, gradient, fitted, movable, error, sweep.log_totals)
 
     def project(self, x: Floats) -> Floats:
         """Return the nearest allowed potentials."""
         return np.where(self.upper, np.minimum(x, 0.0), x) if self.bounded else x
 
-    def scale(self, point: Point) -> Floats:
+    def diagonal(self, point: Point) -> Floats:
         """Return the diagonal curvature under which a gradient step is a Sinkhorn step.
 
         It is the logarithmic mean of the fitted and the wanted value, plus the variance.
         """
-        fitted = np.maximum(point.fitted, _TINY)
+        fitted = np.maximum(point.fitted, _LEAST_MASS)
+        # A count with an sd can want less than nothing. It then shrinks by at most a thousand.
         wanted = np.maximum(self.target - self.variance * point.x, 1e-3 * fitted * ~self.hard)
-        gap = np.log(np.maximum(wanted, _TINY)) - np.log(fitted)
-        close = abs(gap) < 1e-4
+        gap = np.log(np.maximum(wanted, _LEAST_MASS)) - np.log(fitted)
+        close = abs(gap) < 1e-4  # the quotient would lose digits, and the mean is either value
         mean = np.where(close, fitted, (wanted - fitted) / np.where(close, 1.0, gap))
-        return np.maximum(mean, _TINY) + self.variance
+        return np.maximum(mean, _LEAST_MASS) + self.variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,38 +165,53 @@ class Solution:
     classes: dict[int, tuple[Ints, Ints]]
     fitted: Floats
     kl: float
+    """The paper's rate I."""
     residual: float
+    """The L1 misfit of the exact counts, and the excess over capacities."""
     error: float
+    """The same, with the distance from optimality of the other counts and of the prices."""
     converged: bool
     method: str
     sweeps: int
     logarithmic: bool
+    """Whether a sweep at these potentials should go straight to logarithms."""
 
 
 def summarise(dual: Dual, point: Point, method: str, tol: float) -> Solution:
     """Return the solution at `point`."""
-    constraints, groups = dual.constraints, dual.groups
+    constraints = dual.constraints
     sweep = dual.sweep(point.x)
     fitted = constraints.matrix.T @ sweep.occupancy
     misfit = fitted - constraints.target
     misfit = np.where(constraints.upper, np.maximum(misfit, 0.0), abs(misfit))
     residual = float(misfit[constraints.hard].sum())
-    held = (groups.mass > 0) & (point.log_totals > -np.inf)
-    start = np.zeros(len(held))
-    start[held] = log(groups.mass[held]) - point.log_totals[held]
     error = max(point.error, residual)
-    # At the optimum the fitted values are known exactly, which makes the KL right to second order.
-    limit = dual.target - dual.variance * point.x if error <= tol else point.fitted
-    kl = dot(groups.mass, start) + dot(point.x, limit)
     return Solution(
         potentials=dual.expand(point.x),
         classes=dual.chain.classes,
         fitted=fitted,
-        kl=kl if abs(kl) > point.rounding else 0.0,
+        kl=rate(dual, point, optimal=error <= tol),
         residual=residual,
         error=error,
         converged=error <= tol,
         method=method,
         sweeps=dual.budget.sweeps,
-        logarithmic=sweep.logarithmic,
+        logarithmic=sweep.logarithmic or dual.near is not None,
     )
+
+
+def rate(dual: Dual, point: Point, *, optimal: bool) -> float:
+    """Return the paper's rate function, by which ``Prob(M) ~ exp(-L I(M))`` for L agents::
+
+        I = sum_k KL(M^k || |M^k| r_k A_k ... A_k) + sum_k |M^k| log(|M^k| / p_k) = KL(M || Q)
+
+    On a path from group g, ``log(M / Q) = log(mass_g / Z_g) + x . f``, whose mean under M is::
+
+        I = sum_g mass_g log(mass_g / Z_g) + x . fitted
+    """
+    mass, log_totals = dual.groups.mass, point.log_totals
+    held = (mass > 0) & (log_totals > -np.inf)
+    # At the optimum the fitted values are known exactly, which makes I right to second order.
+    fitted = dual.target - dual.variance * point.x if optimal else point.fitted
+    kl = dot(mass[held], log(mass[held]) - log_totals[held]) + dot(point.x, fitted)
+    return kl if abs(kl) > point.rounding else 0.0

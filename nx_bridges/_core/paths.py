@@ -30,6 +30,7 @@ class _Chooser:
         return chosen
 
 
+@np.errstate(under="ignore")
 def draw_cells(mass: Floats, count: int, rng: np.random.Generator) -> Ints:
     """Return `count` flat cell numbers, drawn in proportion to `mass`."""
     if not count:
@@ -37,6 +38,7 @@ def draw_cells(mass: Floats, count: int, rng: np.random.Generator) -> Ints:
     return rng.choice(mass.size, count, p=mass.ravel() / mass.sum())
 
 
+@np.errstate(under="ignore")
 def walk(sweep: Sweep, cells: Ints, rng: np.random.Generator) -> Ints:
     """Return the arcs, by step and agent, of agents that start in `cells` and follow the policy."""
     chain = sweep.chain
@@ -49,6 +51,7 @@ def walk(sweep: Sweep, cells: Ints, rng: np.random.Generator) -> Ints:
     return arcs
 
 
+@np.errstate(under="ignore")
 def destinations(sweep: Sweep, origins: Ints, only: int | None) -> Floats:
     """Return the mass from each origin to each state at the last step."""
     chain, start = sweep.chain, sweep.marginal(0)
@@ -64,6 +67,7 @@ def destinations(sweep: Sweep, origins: Ints, only: int | None) -> Floats:
     return sum(mass.values(), np.zeros((chain.size, len(origins)))).T
 
 
+@np.errstate(under="ignore")
 def likeliest(sweep: Sweep, origin: int, destination: int, only: int | None) -> list[int] | None:
     """Return the states of the likeliest path between two states, or None if none has mass.
 
@@ -77,19 +81,21 @@ def likeliest(sweep: Sweep, origin: int, destination: int, only: int | None) -> 
     ks = range(chain.commodities) if only is None else [only]
     first = sweep.scalings.on_states(0, sweep.log_first())
     found, top = None, -np.inf
-    for k in (k for k in ks if first[k, origin] > -np.inf):
-        lane = slice(k, k + 1)
-        score = np.where(np.arange(chain.size) == origin, first[lane], -np.inf)
+    for k in ks:
+        if first[k, origin] == -np.inf:
+            continue
+        own = slice(k, k + 1)
+        score = np.where(np.arange(chain.size) == origin, first[own], -np.inf)
         choices = []
         for t in range(chain.steps):
-            logs = sweep.scalings.on_arcs(t, chain.weights(t, lane), lane)[0]
+            logs = sweep.scalings.on_arcs(t, chain.weights(t, own), own)[0]
             along = group_softmax(logs, pair, len(pairs))[1] + score[0, src]
             best = group_max(along, dst, chain.size)
             choice = np.zeros(chain.size, dtype=np.int32)
             winners = along == best[dst]
             choice[dst[winners]] = src[winners]
             choices.append(choice)
-            score = sweep.scalings.on_states(t + 1, best[None], lane)
+            score = sweep.scalings.on_states(t + 1, best[None], own)
         if score[0, destination] > top:
             found, top = [destination], score[0, destination]
             for choice in reversed(choices):
@@ -97,6 +103,7 @@ def likeliest(sweep: Sweep, origin: int, destination: int, only: int | None) -> 
     return found
 
 
+@np.errstate(under="ignore")
 def log_potentials(sweep: Sweep, t: int) -> tuple[Floats, Floats]:
     """Return the logs of the forward and backward messages, whose sum is the log marginal.
 

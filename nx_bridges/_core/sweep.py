@@ -1,25 +1,34 @@
-"""One backward and one forward pass over all commodities."""
+"""A sweep: one backward and one forward pass of Algorithm 1, over all commodities.
+
+This module picks the arithmetic, shares the commodities out among threads, and says which
+messages to store. The recursions themselves are in `messages`.
+"""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import reduce
 from itertools import pairwise
 from operator import iadd
-from typing import Any, TypeVar
+from threading import Lock
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .arrays import Floats, log
 from .chain import Chain
 from .constraints import Partition, Scalings
-from .messages import LogMessages, Messages, OutOfRange, ScaledMessages
+from .messages import LogMessages, Messages, OutOfRange, Prior, ScaledMessages
 
 T = TypeVar("T")
 
 MESSAGE_BYTES = 2**27
 """Messages are checkpointed when one direction's would take more than this."""
+_CACHE_BYTES = 2**22
+"""Messages that fit the processor's cache cost nothing to store, so all are kept."""
 _ARCS_PER_THREAD = 40_000
+"""A product over fewer arcs is shorter than the wait for the interpreter's lock."""
 
 
 def cores() -> int:
@@ -27,10 +36,20 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class Absorbed(NamedTuple):
+    """A path law as the prior of later sweeps, with the scalings and weights that it took in."""
+
+    priors: list[Prior]
+    values: Floats
+    log_totals: Floats
+
+
 class Sweep:
     """The path law ``prior * exp(scalings)``, scaled so that each starting group has its mass.
 
-    Arrays have one row per commodity. With `keep_all`, any step can be read again cheaply.
+    It runs in plain arithmetic, on the chain or else on the law `near`, and again in logarithms
+    if that leaves a double's range. Arrays have one row per commodity. With `keep_all`, any step
+    can be read again cheaply. Several threads may read it at once.
     """
 
     def __init__(
@@ -40,86 +59,105 @@ class Sweep:
         groups: Partition,
         *,
         logarithmic: bool = False,
+        near: Absorbed | None = None,
         threads: int = 1,
         keep_all: bool = False,
     ) -> None:
         self.chain, self.scalings, self.groups = chain, scalings, groups
+        self._reading = Lock()  # a read may recompute messages, and move the checkpoints
         work = chain.commodities * len(chain.src)
         count = max(1, min(threads, chain.commodities, work // _ARCS_PER_THREAD))
         cuts = [chain.commodities * i // count for i in range(count + 1)]
-        self._slices = [slice(a, b) for a, b in pairwise(cuts)]
-        room = MESSAGE_BYTES // (8 * chain.log_start.size)
-        keep = {0, *scalings.states, *(t + 1 for t in scalings.arcs)}
-        middle = max(scalings.states, default=0) // 2  # where the preconditioner reads the flux
-        keep |= {middle, middle + 1}
-        if keep_all and chain.steps < room:
-            keep = set(range(chain.steps + 1))
-        self._keep = keep if len(keep) <= max(room, 6) else set()
-        if not logarithmic:
-            try:
-                self._run(ScaledMessages)
-            except OutOfRange:
-                logarithmic = True
-        if logarithmic:
-            self._run(LogMessages)
+        shares = [slice(a, b) for a, b in pairwise(cuts)]
+        keep = _steps_to_keep(chain, scalings, MESSAGE_BYTES if keep_all else _CACHE_BYTES)
+        with np.errstate(under="ignore"):
+            if not logarithmic:
+                try:
+                    self._run_plain(shares, keep, near)
+                except OutOfRange:
+                    logarithmic = True
+            if logarithmic:
+                self._run(_each(lambda ks: LogMessages(chain, scalings, ks, keep), shares))
         self.logarithmic = logarithmic
 
-    def _run(self, kind: type[Messages]) -> None:
-        self.parts = _each(
-            lambda lane: kind(self.chain, self.scalings, lane, self._keep), self._slices
-        )
-        self.log_totals = kind.start(self.parts, self.groups)
+    def _run_plain(self, shares: list[slice], keep: set[int], near: Absorbed | None) -> None:
+        chain, scalings = self.chain, self.scalings
+        if near is not None:
+            scalings = replace(scalings, values=scalings.values - near.values)
+
+        def backward_pass(i: int) -> Messages:
+            prior = Prior.of(chain, shares[i]) if near is None else near.priors[i]
+            return ScaledMessages(chain, scalings, shares[i], keep, prior)
+
+        self._run(_each(backward_pass, range(len(shares))))
+        if near is not None:
+            self.log_totals += near.log_totals
+
+    def _run(self, parts: list[Any]) -> None:
+        """Fit step 0 and run the forward pass of `parts`, whose backward pass is done."""
+        self._parts = parts
+        self.log_totals: Floats = parts[0].start(parts, self.groups)
         """The log weight of each starting group."""
-        first, *others = _each(self._measure, self.parts)
-        self.occupancy: Floats = sum(others, first)
+        self.occupancy: Floats = reduce(iadd, _each(self._forward_pass, parts))
         """The mass on every counted place."""
 
-    def _measure(self, lane: Messages) -> Floats:
-        occupancy = np.zeros(len(self.scalings.values))
-        for t in sorted({*self.scalings.states, *self.scalings.arcs}):
-            for slots, read in (
-                (self.scalings.states, lane.marginal),
-                (self.scalings.arcs, lane.flows),
-            ):
-                if (slot := slots.get(t)) is not None:
-                    mass, out = read(t, slot.index), slot.view(occupancy, lane.lane)
-                    out += mass if len(out) == len(mass) else mass.sum(axis=0)
-        lane.forward(self.chain.steps)  # only a whole pass proves that the range sufficed
+    def _forward_pass(self, part: Messages) -> Floats:
+        scalings, occupancy = self.scalings, np.zeros(len(self.scalings.values))
+        for t in sorted({*scalings.states, *scalings.arcs}):
+            if t in scalings.states:
+                states = scalings.states[t]
+                states.add(occupancy, part.marginal(t, states.index), part.ks)
+            if t in scalings.arcs:
+                scalings.arcs[t].add(occupancy, part.counted_flows(t), part.ks)
+        part.forward(self.chain.steps)  # only a whole pass proves that the range sufficed
         return occupancy
+
+    def absorbed(self) -> Absorbed:
+        """Return this logarithmic sweep's law, to be passed as `near`."""
+        values, totals = (
+            np.where(logs > -np.inf, logs, 0.0) for logs in (self.scalings.values, self.log_totals)
+        )
+        priors = [part.absorbed(totals[self.groups.group]) for part in self._parts]
+        return Absorbed(priors, values, totals)
+
+    def _read(self, read: Callable[[Messages], Floats]) -> Floats:
+        with self._reading, np.errstate(under="ignore"):
+            return np.concatenate([read(part) for part in self._parts])
 
     def marginal(self, t: int) -> Floats:
         """Return the mass on each state at step t."""
-        return np.concatenate([lane.marginal(t) for lane in self.parts])
+        return self._read(lambda part: part.marginal(t))
 
     def flows(self, t: int) -> Floats:
         """Return the mass that takes each arc from step t to t + 1."""
-        return np.concatenate([lane.flows(t) for lane in self.parts])
-
-    def pooled_flows(self, t: int) -> Floats:
-        """Return `flows` summed over the commodities."""
-        first, *others = _each(lambda lane: reduce(iadd, lane.flows(t)), self.parts)
-        return reduce(iadd, others, first)
+        return self._read(lambda part: part.flows(t))
 
     def policy(self, t: int) -> Floats:
         """Return each arc's probability given its source, or 0 where no future is left."""
-        return np.concatenate([lane.policy(t) for lane in self.parts])
+        return self._read(lambda part: part.policy(t))
+
+    def total_flows(self, steps: Iterable[int] | None = None) -> Floats:
+        """Return `flows` summed over `steps`, by default all."""
+        chosen = list(range(self.chain.steps) if steps is None else steps)
+        with self._reading:
+            totals = _each(lambda part: reduce(iadd, map(part.flows, chosen)), self._parts)
+        return np.concatenate(totals)
 
     def log_first(self) -> Floats:
-        """Return the log of the forward message at step 0, before the scalings of that step."""
+        """Return log phi_hat(0), before the scaling of that step."""
         held = self.log_totals > -np.inf
         scale = np.where(held, log(self.groups.mass) - np.where(held, self.log_totals, 0), -np.inf)
         return self.chain.log_start + scale[self.groups.group]
 
-    def total_flows(self) -> Floats:
-        """Return `flows` summed over the steps."""
 
-        def add_up(lane: Messages) -> Floats:
-            total = lane.flows(0)
-            for t in range(1, self.chain.steps):
-                total += lane.flows(t)
-            return total
-
-        return np.concatenate(_each(add_up, self.parts))
+def _steps_to_keep(chain: Chain, scalings: Scalings, room: int) -> set[int]:
+    """Return all steps if their messages fit in `room` bytes, else those that will be read."""
+    each = 8 * chain.log_start.size
+    if each * (chain.steps + 1) <= min(room, MESSAGE_BYTES):
+        return set(range(chain.steps + 1))
+    middle = max(scalings.states, default=0) // 2  # where the preconditioner reads the flux
+    keep = {0, middle, middle + 1, *scalings.states, *(t + 1 for t in scalings.arcs)}
+    return keep if len(keep) <= max(MESSAGE_BYTES // each, 6) else set()
 
 
 def _each(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:

@@ -148,7 +148,7 @@ def test_checkpoints_threads_and_arithmetic_change_nothing(monkeypatch, logs):
     monkeypatch.setattr(sweep, "_ARCS_PER_THREAD", 1)
     monkeypatch.setattr(messages, "_POLICY_BYTES", 0)
     if logs:
-        monkeypatch.setattr(sweep, "ScaledMessages", sweep.LogMessages)
+        monkeypatch.setattr(messages, "_CEILING", 1e-9)
     result = case.solve(observations, threads=2)
     for t in (5, 0, 3, 1, None):
         assert result.flow(t, "bus") == pytest.approx(plain.flow(t, "bus"), abs=1e-5)

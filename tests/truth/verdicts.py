@@ -90,6 +90,7 @@ def misfit(result, observations):
 
 if __name__ == "__main__":
     warnings.simplefilter("error", RuntimeWarning)
+    warnings.simplefilter("ignore", UserWarning)  # doubts about the counts, which are random
     outcomes = Counter()
     for seed in range(*map(int, sys.argv[1:])):
         try:

@@ -1,12 +1,10 @@
 """When to run which test of feasibility. Each is dearer than a sweep, so easy problems run none."""
 
-from contextlib import suppress
 from functools import cached_property
-from time import monotonic
 
 import numpy as np
 
-from ..arrays import Bools, Floats, ratio
+from ..arrays import Bools, Floats, Ints, ratio
 from ..chain import Chain
 from ..constraints import Constraints, Partition, partition
 from ..dual import Dual, Point
@@ -16,10 +14,15 @@ from .max_flow import Transport
 from .reach import cut_off, dead_rows, snapshot_pairs, worst_level_set
 
 _FLOW_CELLS = (400_000, 8_000_000)
+"""A maximum flow on the first number of cells takes a second, and on the second some gigabytes."""
 _WORK_PER_FLOW_CELL = 1500
+"""What it costs for each cell, in arcs of a pass. It may cost as much as all the work so far."""
 _PROGRAM_UNKNOWNS = (30_000, 300_000)
-_FIRST_SECONDS = 3.0
+"""The same two limits for a linear program."""
 _WORK_PER_UNKNOWN = 100_000
+"""What a linear program costs for each unknown."""
+_FIRST_PROGRAM_WORK = 1e9
+"""The programs together may cost as much as all else, and this much more: a few seconds' worth."""
 
 
 class Examiner:
@@ -27,8 +30,10 @@ class Examiner:
 
     def __init__(self, chain: Chain, constraints: Constraints, agent: float, least: float) -> None:
         self.chain, self.constraints, self.agent, self.least = chain, constraints, agent, least
-        self.feasible = False
-        self._began, self._programs = monotonic(), 0.0
+        self.classes: dict[int, tuple[Ints, Ints]] = {}
+        """The `Chain.classes` that close the arcs found to carry nothing."""
+        self._feasible = False
+        self._program_work = 0.0
         self._routed: set[int] = set()
 
     @cached_property
@@ -59,14 +64,15 @@ class Examiner:
                 refute(chain, constraints, complete(chain, constraints, groups, prices), least)
         return dead
 
-    def examine(self, dual: Dual, point: Point, earlier: Point | None, work: float) -> Chain:
-        """Test as deeply as the `work` spent so far justifies, and return the chain to go on with.
+    def examine(self, dual: Dual, point: Point, earlier: Point | None) -> bool:
+        """Test as deeply as the work so far justifies, and say whether `classes` has grown.
 
-        It is the chain of `dual`, less any arcs found to carry nothing.
+        `earlier` is the point of the last examination.
         """
-        chain, constraints, pruned = self.chain, self.constraints, dual.chain
-        if self.feasible:
-            return pruned
+        if self._feasible:
+            return False
+        chain, constraints, work, pruned = self.chain, self.constraints, dual.budget.work, False
+        # Between two snapshots: a maximum flow or, if that is too large, a guess at its cut.
         scalings, potentials = constraints.scalings(), dual.expand(point.x)
         for number, (a, b) in enumerate(self._pairs):
             if number in self._routed:
@@ -80,11 +86,12 @@ class Examiner:
                 if transport.deficit > self.least:
                     self._refute(self.least, *transport.shortfalls())
                 elif classes := transport.classes():
-                    pruned = pruned.changed(classes={**pruned.classes, **classes})
+                    self.classes, pruned = self.classes | classes, True
 
+        # Among any other counts, unless the solver has gained a digit since the last time.
         gaining = earlier is not None and point.error < earlier.error / 10
         if not gaining and self._beyond_max_flow(dual):
-            self._look_for_conflict(dual, point, earlier, work)
+            self._look_for_conflict(dual, point, earlier)
         return pruned
 
     def _beyond_max_flow(self, dual: Dual) -> bool:
@@ -93,27 +100,27 @@ class Examiner:
         whole = [b for a, b in self._pairs if a.step == 0 and b.step == self.chain.steps]
         return len(rows) > 0 and not any(np.isin(rows, b.rows).all() for b in whole)
 
-    def _look_for_conflict(
-        self, dual: Dual, point: Point, earlier: Point | None, work: float
-    ) -> None:
+    def _look_for_conflict(self, dual: Dual, point: Point, earlier: Point | None) -> None:
         """The potentials of conflicting rows drift apart without end, and their misfit stays."""
         chain, constraints, hard = self.chain, self.constraints, dual.hard
         drift = point.x if earlier is None else point.x - earlier.x
-        misfit = -point.gradient * point.movable / dual.scale(point)
+        misfit = -point.gradient * point.movable / dual.diagonal(point)
         guesses = [dual.expand(ratio(g * hard, abs(g * hard).max())) for g in (drift, misfit)]
+
+        # A linear program, on the states around the few rows that stand out in either guess.
+        work = dual.budget.work
         unknowns = float(np.clip(work / _WORK_PER_UNKNOWN, *_PROGRAM_UNKNOWNS))
         inside = neighbourhood(chain, constraints, guesses[0] ** 4 + guesses[1] ** 4, unknowns)
-        # The programs together get as long as everything else has taken, and a little more.
-        began = monotonic()
-        with suppress(TimeoutError):
-            seconds = began - self._began - 2 * self._programs + _FIRST_SECONDS
-            prices = conflict(chain, constraints, inside, max(seconds, _FIRST_SECONDS / 4))
-            if prices is not None:
-                refute(chain, constraints, prices, self.least)
-            self.feasible = prices is None and bool(inside.all())
-        self._programs += monotonic() - began
-        if self.feasible:
+        allowance = max(work + _FIRST_PROGRAM_WORK - self._program_work, _FIRST_PROGRAM_WORK / 4)
+        outcome = conflict(chain, constraints, inside, allowance)
+        self._program_work += outcome.work
+        if outcome.prices is not None:
+            refute(chain, constraints, outcome.prices, self.least)
+        if outcome.fits and inside.all():
+            self._feasible = True
             return
+
+        # The guesses themselves, as prices.
         for guess in (*(self._rounded(guesses[0], parts) for parts in (1, 2)), *guesses):
             refute(chain, constraints, complete(chain, constraints, dual.groups, guess), self.least)
 

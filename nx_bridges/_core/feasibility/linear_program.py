@@ -4,6 +4,8 @@ On a large network it covers the neighbourhood of the worst-fitting rows, and lu
 states into one where anything goes. That relaxes the problem, so a conflict found there is real.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -13,6 +15,12 @@ from ..constraints import Constraints
 
 _AGENTS = 1e4
 """The total mass in the program, large against the solver's absolute tolerances."""
+_NOTHING = 1e-9
+"""A smaller misfit, or a smaller share of the largest price, is the solver's rounding."""
+_WORK_PER_PIVOT = 1.5
+"""What an iteration of the simplex method costs for each unknown, in arcs of a pass."""
+_SPREAD = 8
+"""Blame halves with each move away from its row, and is nothing after this many."""
 
 
 def neighbourhood(chain: Chain, constraints: Constraints, blame: Floats, unknowns: float) -> Bools:
@@ -29,10 +37,11 @@ def neighbourhood(chain: Chain, constraints: Constraints, blame: Floats, unknown
         np.maximum.at(heat, states, rows[counts.row])
     local = np.maximum(chain.src, chain.dst) < chain.size - chain.reservoirs
     src, dst = chain.src[local], chain.dst[local]
-    for _ in range(8):
+    for _ in range(_SPREAD):
         spread = heat / 2
         np.maximum.at(heat, dst, spread[src])
         np.maximum.at(heat, src, spread[dst])
+    # An arc between two chosen states is counted twice. A hub would use up the room by itself.
     degree = np.bincount(np.append(chain.src, chain.dst), minlength=chain.size)
     order = np.argsort(-heat)
     order = order[degree[order] <= room / 4]
@@ -41,12 +50,17 @@ def neighbourhood(chain: Chain, constraints: Constraints, blame: Floats, unknown
     return inside
 
 
-def conflict(
-    chain: Chain, constraints: Constraints, inside: Bools, seconds: float
-) -> Floats | None:
-    """Return row prices that refute the counts on the states `inside`, or None if they fit.
+class Outcome(NamedTuple):
+    """With neither `fits` nor `prices`, the program was not solved within its allowance."""
 
-    Raise `TimeoutError` if `seconds` do not suffice.
+    fits: bool = False
+    prices: Floats | None = None
+    """One per row. They refute the counts."""
+    work: float = 0.0
+
+
+def conflict(chain: Chain, constraints: Constraints, inside: Bools, allowance: float) -> Outcome:
+    """Test the counts on the states `inside`, with at most the work `allowance`.
 
     The program minimises the largest misfit. Its dual is a vertex, so few rows get a price.
     """
@@ -82,28 +96,29 @@ def conflict(
 
     rows, counting = _counting(chain, constraints, inside, near, on_arc, occupancy)
     if not len(rows):
-        return None
+        return Outcome(fits=True)
     exact = np.flatnonzero(constraints.exact[rows])
     bounds = sp.vstack([counting, -counting[exact]])
     target = _AGENTS * constraints.target[rows]
     total = _ones(np.zeros(starts, dtype=int), np.arange(starts), (1, count))
     equal = sp.vstack([total, balance])
+    pivot = _WORK_PER_PIVOT * count
     answer = linprog(
         np.append(np.zeros(count), 1.0),
         A_ub=sp.hstack([bounds, -np.ones((bounds.shape[0], 1))]),
         b_ub=np.append(target, -target[exact]),
         A_eq=sp.hstack([equal, sp.csr_array((equal.shape[0], 1))]),
         b_eq=np.append(_AGENTS, np.zeros(balance.shape[0])),
-        options={"time_limit": seconds},
+        options={"maxiter": int(min(allowance / pivot, 2**31 - 1))},
     )
-    if answer.status != 0:
-        raise TimeoutError
-    if answer.fun < 1e-9:
-        return None
+    work = pivot * answer.nit
+    if answer.status != 0 or answer.fun < _NOTHING:
+        return Outcome(fits=answer.status == 0, work=work)
     prices = np.zeros(len(constraints.target))
     prices[rows] = answer.ineqlin.marginals[: len(rows)]
     prices[rows[exact]] -= answer.ineqlin.marginals[len(rows) :]
-    return np.where(abs(prices) > 1e-9 * abs(prices).max(), prices, 0.0)
+    prices[abs(prices) <= _NOTHING * abs(prices).max()] = 0.0
+    return Outcome(prices=prices, work=work)
 
 
 def _counting(

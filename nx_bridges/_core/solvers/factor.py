@@ -13,20 +13,22 @@ from ..arrays import Floats
 
 Matrix = Any
 """A dense array or a sparse one."""
-Preconditioner = Callable[[Floats], Floats]
+Inverse = Callable[[Floats], Floats]
+"""Multiplies a vector by the inverse of a matrix, or by something near it."""
 
-_DENSE_SIZE = 6000
-_DENSE_SHARE = 0.05
+_DENSE_SIZE, _DENSE_SHARE = 6000, 0.05
+"""A matrix with this share of entries fills in anyway. At this size it takes 300 MB."""
 _NEGLIGIBLE = 1e-100
+"""Products of smaller entries are denormal, which slows LAPACK tenfold."""
 
 
-def factor(matrix: Matrix) -> Preconditioner:
+def factor(matrix: Matrix) -> Inverse:
     """Return a function that solves with `matrix`. Raise `LinAlgError` if it is singular."""
     size = matrix.shape[0]
     if sp.issparse(matrix) and size <= _DENSE_SIZE and matrix.nnz > _DENSE_SHARE * size**2:
         matrix = matrix.toarray()
     if isinstance(matrix, np.ndarray):
-        matrix[abs(matrix) < _NEGLIGIBLE] = 0.0  # denormal products would slow LAPACK tenfold
+        matrix[abs(matrix) < _NEGLIGIBLE] = 0.0
         cholesky = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
         return lambda vector: scipy.linalg.cho_solve(cholesky, vector, check_finite=False)
     try:

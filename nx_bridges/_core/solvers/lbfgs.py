@@ -6,56 +6,47 @@ rounding long before the misfit reaches 1e-9.
 
 from collections import deque
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
-from ..arrays import Bools, Floats, dot
+from ..arrays import TINY, Bools, Floats, dot
 from ..dual import Dual, Point
-from .factor import Preconditioner
-from .laplacian import laplacian
+from .factor import Inverse
 from .line_search import line_search
+from .preconditioners import Preconditioner
 
-_PAIRS = (12, 200)
-_SLOW_MODE = 0.4
+_FEWEST_PAIRS, _MOST_PAIRS = 12, 200
+"""The usual memory, and the most that still helped where there are many slow modes."""
+_CALL_COST = 5000
+"""Calling a vector operation costs as much as this many of its entries."""
 _FIRST_RADIUS = 20.0
+"""A step first tries to move no potential by more nats than this, or 4 times the last step's."""
+_STARVED = np.exp(-2)
+"""Below this share of its count, a row is so far out on the exponential that no parabola fits."""
+_STARVED_SHARE = 0.05
+"""Starved rows get a sweep of their own once they make up this much of the error."""
 
 
 class Memory:
-    """The latest steps and the changes of gradient that they caused."""
+    """The latest steps s, the changes of gradient y that they caused, and the curvatures s . y."""
 
     def __init__(self, dual: Dual) -> None:
-        # As many as add about a third to the cost of a sweep: hard problems have many slow modes.
-        affordable = dual.chain.work // (3 * (len(dual.free) + 5000) * (1 + dual.bounded))
-        size = min(max(affordable, _PAIRS[0]), _PAIRS[1])
+        # As many as add about a third to the cost of a sweep. Bounds double the cost of a pair.
+        affordable = dual.chain.work // (3 * (len(dual.free) + _CALL_COST) * (1 + dual.bounded))
+        size = min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS)
         self.pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=size)
 
     def add(self, old: Point, new: Point) -> None:
+        """Remember a step if it meets the curvature condition, which keeps the model convex."""
         step, change = new.x - old.x, new.gradient - old.gradient
-        if (curvature := dot(step, change)) > 1e-280:
+        if (curvature := dot(step, change)) > TINY:
             self.pairs.append((step, change, curvature))
 
-    def softness(self, diagonal: Floats) -> float:
-        """Return the latest step's curvature as a share of the diagonal's. Small means slow."""
-        if not self.pairs:
-            return 1.0
-        step, _, curvature = self.pairs[-1]
-        return curvature / max(dot(step * diagonal, step), 1e-300)
-
-    def scale(self, invert: Preconditioner, movable: Bools) -> float:
-        """Return the factor that fits `invert` to the latest step."""
-        if not self.pairs:
-            return 1.0
-        _, change, curvature = self.pairs[-1]
-        change = change * movable
-        return min(max(curvature / max(dot(change, invert(change)), 1e-300), 1e-3), 10.0)
-
-    def direction(
-        self, gradient: Floats, invert: Preconditioner, scale: float, movable: Bools | None
-    ) -> Floats:
-        """Return the quasi-Newton step on the `movable` rows, from ``scale * invert``."""
+    def direction(self, gradient: Floats, invert: Inverse, movable: Bools | None) -> Floats:
+        """Return the quasi-Newton step on the `movable` rows, by the two-loop recursion."""
         pairs = list(self.pairs)
         if movable is not None:
+            # A pair whose curvature lay mostly on rows that are now at their bound would mislead.
             gradient = gradient * movable
             cut = ((step * movable, change * movable, whole) for step, change, whole in pairs)
             pairs = [(s, y, sy) for s, y, whole in cut if (sy := dot(s, y)) > 0.1 * whole]
@@ -63,40 +54,57 @@ class Memory:
         for step, change, curvature in reversed(pairs):
             weights.append(dot(step, work) / curvature)
             work -= weights[-1] * change
-        work = scale * invert(work)
+        work = invert(work)
         for (step, change, curvature), weight in zip(pairs, reversed(weights), strict=True):
             work += (weight - dot(change, work) / curvature) * step
         return work if movable is None else work * movable
 
 
-def lbfgs(dual: Dual, point: Point, *, precondition: bool = False) -> Iterator[Point]:
-    """Yield each iterate. With `precondition`, add the Laplacian once a slow mode shows."""
-    memory, radius = Memory(dual), np.inf
-    smooth: Preconditioner | None = None
+def lbfgs(dual: Dual, point: Point, *, precondition: bool, far: bool = False) -> Iterator[Point]:
+    """Yield each iterate, until no step is found. The first step is Sinkhorn's.
+
+    Without `precondition`, the model starts from Sinkhorn's diagonal alone. For `far`, see
+    `Preconditioner`.
+    """
+    memory, preconditioner = Memory(dual), Preconditioner(dual, adaptive=precondition, far=far)
+    radius = np.inf
     while True:
-        diagonal = dual.scale(point)
-        if precondition and memory.softness(diagonal) < _SLOW_MODE:
-            precondition, smooth = False, laplacian(dual, point)
-        invert = partial(_invert, diagonal, smooth)
-        with np.errstate(over="ignore", invalid="ignore"):
-            scale = memory.scale(invert, point.movable) if smooth is None else 1.0
+        with np.errstate(over="ignore", invalid="ignore"):  # such a direction is refused below
+            invert = preconditioner.inverse(point, memory.pairs[-1] if memory.pairs else None)
             movable = point.movable if dual.bounded else None
-            direction = memory.direction(point.gradient, invert, scale, movable)
+            direction = memory.direction(point.gradient, invert, movable)
         reach = float(abs(direction).max(initial=0.0))
         found = None
         if 0 < reach < np.inf:
             found = line_search(dual, point, direction, min(1.0, radius / reach))
+
+        # With no step, forget the pairs, then the preconditioner, and then give up.
         if found is None:
-            if not memory.pairs and smooth is None:
+            if memory.pairs:
+                memory = Memory(dual)
+            elif preconditioner.adaptive:
+                preconditioner = Preconditioner(dual, adaptive=False)
+            else:
                 return
-            memory, smooth = Memory(dual), smooth if memory.pairs else None
             continue
+
+        better, length = found
+        preconditioner.overshoots += length < 1
+        better = _feed_starved(dual, better)
         # A long first step measures the curvature of a region that has been left for good.
         if radius < np.inf or reach < 1:
-            memory.add(point, found[0])
-        point, radius = found[0], max(_FIRST_RADIUS, 4 * found[1] * reach)
+            memory.add(point, better)
+        point, radius = better, max(_FIRST_RADIUS, 4 * length * reach)
         yield point
 
 
-def _invert(diagonal: Floats, smooth: Preconditioner | None, vector: Floats) -> Floats:
-    return vector / diagonal if smooth is None else vector / diagonal + smooth(vector)
+def _feed_starved(dual: Dual, point: Point) -> Point:
+    """Follow a step that emptied some rows with Sinkhorn's, which refills them at once.
+
+    The dual is nearly linear in such a row, so quasi-Newton steps would bring it back nat by nat.
+    """
+    starved = ~dual.upper & (point.fitted < _STARVED * (dual.target - dual.variance * point.x))
+    if not -point.gradient[starved].sum() > _STARVED_SHARE * point.error:
+        return point
+    trial = dual(dual.project(point.x - point.movable * point.gradient / dual.diagonal(point)))
+    return trial if trial.value < point.value else point

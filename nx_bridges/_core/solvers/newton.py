@@ -13,22 +13,42 @@ from contextlib import suppress
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Bools, Floats
+from ..arrays import TINY, Bools, Floats, Ints, ratio
+from ..constraints import Places
 from ..dual import Dual, Point
-from .factor import Preconditioner, factor, front_width
-from .hessian import TooDense, second_moments
+from .factor import Inverse, Matrix, factor, front_width
 from .lbfgs import Memory
 from .line_search import line_search
 
-_ROUNDING = 1e-14
-_SMALL = 2000
-_WIDEST_FRONT = 6000
-_FLOPS_PER_ENTRY = 1000
-_FIRST_RADIUS = 10.0
-_BOUND_ROUNDS = 6
-_MOST_REUSES = 20
+# What a Hessian may cost.
+_MOST_ENTRIES = 12_000_000
+"""About 150 MB in each of the few matrices that are alive at once."""
+_DENSE_SPEED_UP = 10
+"""How much less an entry of a dense matrix costs than one of a sparse matrix."""
 _ENTRY_COST = 10
-"""The cost of one entry of a Hessian's work, in arcs of a pass."""
+"""The cost of one entry of a sparse matrix, in arcs of a pass."""
+_FLOPS_PER_ENTRY = 1000
+"""LAPACK does about this many operations in the time of one such entry."""
+_SMALL, _WIDEST_FRONT = 2000, 6000
+"""A dense factor of the first size is always affordable. One of the second takes 300 MB."""
+_NEGLIGIBLE = 1e-18
+"""A flow below this share of the smallest starting group is lost in rounding, and left out."""
+
+# The steps.
+_FIRST_RADIUS, _MOST_RADIUS = 10.0, 1e6
+"""The trust radius in nats. It grows fourfold after a full step, and shrinks with a short one."""
+_LEAST_FLOOR, _USUAL_FLOOR, _MOST_FLOOR = 1e-14, 1e-2, 1e4
+"""Levenberg's damping of the unit diagonal: rounding at least, and more after a poor step."""
+_WOLFE = 0.3
+"""Towards an optimum at infinity a full step leaves 1/e of the slope, so this lengthens it."""
+_BOUND_ROUNDS = 6
+"""Each round of the active-set search costs a factorisation. The line search mends the rest."""
+_MOST_REUSES = 20
+"""After this many steps, an old Hessian is no better than the diagonal."""
+
+
+class TooDense(Exception):
+    """The Hessian would take more memory or time than it can repay."""
 
 
 class _Model:
@@ -36,7 +56,7 @@ class _Model:
 
     def __init__(self, dual: Dual, point: Point, allowance: float) -> None:
         self.rows, self.groups = np.flatnonzero(point.movable), len(dual.groups.mass)
-        moments, self.work = second_moments(dual, point, self.rows, allowance)
+        moments, self.work = _second_moments(dual, point, self.rows, allowance)
         size = moments.shape[0]
         front = front_width(moments) if sp.issparse(moments) and size > _SMALL else 0
         self.work += front**3 // _FLOPS_PER_ENTRY
@@ -47,7 +67,7 @@ class _Model:
             np.append(dual.groups.mass == 0, dual.variance[self.rows])
         )
         misfit = self._padded(abs(point.gradient[self.rows]))
-        self.scale = 1 / np.sqrt(matrix.diagonal() + misfit + 1e-300)
+        self.scale = 1 / np.sqrt(matrix.diagonal() + misfit + TINY)
         self.misfit = misfit * self.scale**2
         matrix = sp.diags_array(self.scale) @ matrix @ sp.diags_array(self.scale)
         self.matrix = matrix.tocsr() if sp.issparse(matrix) else matrix
@@ -55,7 +75,7 @@ class _Model:
     def _padded(self, values: Floats) -> Floats:
         return np.append(np.zeros(self.groups), values)
 
-    def inverse(self, radius: float, floor: float, movable: Bools) -> Preconditioner:
+    def inverse(self, radius: float, floor: float, movable: Bools) -> Inverse:
         """Return the inverse of the damped Hessian on the `movable` rows."""
         keep = np.flatnonzero(np.append(np.ones(self.groups, dtype=bool), movable[self.rows]))
         rows, scale = self.rows[movable[self.rows]], self.scale[keep[self.groups :]]
@@ -80,7 +100,7 @@ class _Model:
 
 def _step(
     dual: Dual, point: Point, model: _Model, radius: float, floor: float
-) -> tuple[Floats, Preconditioner]:
+) -> tuple[Floats, Inverse]:
     """Minimise the model, pinning at 0 the prices that would cross it."""
     movable = point.movable.copy()
     invert = model.inverse(radius, floor, movable)
@@ -97,37 +117,118 @@ def _step(
 
 
 def _search(dual: Dual, point: Point, step: Floats, radius: float) -> tuple[Point, float] | None:
+    """Search along `step`. The damping keeps it only near `radius`, so cut it at ten times that."""
     reach = float(abs(step).max(initial=0.0))
     if not 0 < reach < np.inf:
         return None
-    return line_search(dual, point, step, min(1.0, 10 * radius / reach), patience=0.3)
+    return line_search(dual, point, step, min(1.0, 10 * radius / reach), wolfe=_WOLFE)
 
 
 def newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
     """Yield each iterate. Raise `TooDense` if the first Hessian takes more than `allowance`."""
-    radius, floor = _FIRST_RADIUS, _ROUNDING
+    radius, floor = _FIRST_RADIUS, _LEAST_FLOOR
     while True:
+        # Damp the Hessian until it factors and its step descends.
         model, found, allowance = _Model(dual, point, allowance), None, np.inf
         while found is None:
             with suppress(np.linalg.LinAlgError):
                 step, invert = _step(dual, point, model, radius, floor)
                 found = _search(dual, point, step, radius)
-            if found is None and (floor := 100 * floor) > 1e4:
+            if found is None and (floor := 100 * floor) > _MOST_FLOOR:
                 return
+
+        # Trust the model as far as the line search did.
         length = found[1]
-        radius = min(max(radius * (4 if length >= 1 else max(length, 0.1)), 1.0), 1e6)
-        floor = max(floor / 10, _ROUNDING) if length > 0.1 else min(100 * floor, 1e-2)
+        radius = min(max(radius * (4 if length >= 1 else max(length, 0.1)), 1.0), _MOST_RADIUS)
+        floor = max(floor / 10, _LEAST_FLOOR) if length > 0.1 else min(100 * floor, _USUAL_FLOOR)
+
+        # A dear Hessian serves as the preconditioner of L-BFGS steps, up to its own cost.
         memory = Memory(dual)
-        # A dear Hessian serves as the preconditioner of further steps, up to its own cost.
-        for _ in range(
-            0 if dual.bounded else min(_MOST_REUSES, _ENTRY_COST * model.work // dual.sweep_work)
-        ):
+        reuses = min(_MOST_REUSES, _ENTRY_COST * model.work // dual.sweep_work)
+        for _ in range(0 if dual.bounded else reuses):
             memory.add(point, found[0])
             point = found[0]
             yield point
-            step = memory.direction(point.gradient, invert, 1.0, None)
+            step = memory.direction(point.gradient, invert, None)
             found = _search(dual, point, step, _FIRST_RADIUS) or found
             if found[1] < 1 or found[0] is point:
                 break
         point = found[0]
         yield point
+
+
+def _second_moments(dual: Dual, point: Point, rows: Ints, allowance: float) -> tuple[Matrix, int]:
+    """Return E[f f'] for f = (starting group, free `rows`), and the work that it took.
+
+    Eliminating the groups from it gives the Hessian, which would be far denser. The moments are
+    carried forward as E[f so far; the agent is in this cell], with a row for each cell.
+    """
+    chain, groups, constraints = dual.chain, dual.groups, dual.constraints
+    sweep = dual.sweep(point.x)
+    count, cells = len(groups.mass) + len(rows), chain.log_start.size
+    empty = sp.csr_array((len(groups.mass), constraints.length))
+    counting = sp.vstack([empty, dual.counting[rows]]).T.tocsr()
+    src, dst = chain.ends(chain.commodities)
+    negligible = _NEGLIGIBLE * groups.mass[groups.mass > 0].min()
+
+    def counted(where: Places, size: int) -> tuple[Ints, Ints, sp.csr_array]:
+        """Return the flat cells or arcs, their range, and which rows count each."""
+        index, ks = np.arange(size)[where.index], np.arange(chain.commodities)[:, None]
+        places = where.places(chain.commodities)
+        return (ks * size + index).ravel(), np.arange(places.size), counting[places.ravel()]
+
+    marginal = sweep.marginal(0).ravel()
+    carried: Matrix = _matrix(marginal, np.arange(cells), groups.group.ravel(), (cells, count))
+    half: Matrix = sp.csr_array(sp.diags_array(carried.sum(axis=0) / 2))
+    work, last = 0, max([0, *constraints.states, *constraints.arcs])
+    for t in range(last + 1):
+        # Add the counts of this step's states, move on by the policy, and add those of its arcs.
+        if t in constraints.states:
+            where, span, features = counted(constraints.states[t], chain.size)
+            spread = _matrix(np.ones(len(where)), where, span, (cells, len(where))) @ features
+            here = sp.diags_array(marginal) @ spread
+            half = _add(_add(half, spread.T.tocsr() @ carried), spread.T @ here / 2)
+            carried = _add(carried, here)
+        if t == last and t not in constraints.arcs:
+            break
+        flows = sweep.flows(t).ravel()
+        flows = np.where(flows > negligible, flows, 0.0)
+        policy = ratio(flows, marginal[src])
+        moved = _matrix(policy, dst, src, (cells, cells)) @ carried
+        if t in constraints.arcs:
+            where, span, features = counted(constraints.arcs[t], len(chain.src))
+            taken = features.T @ _matrix(policy[where], span, src[where], (len(where), cells))
+            weighted = sp.diags_array(flows[where]) @ features
+            half = _add(_add(half, taken @ carried), features.T @ weighted / 2)
+            moved = _add(
+                moved,
+                _matrix(np.ones(len(where)), dst[where], span, (cells, len(where))) @ weighted,
+            )
+        carried, marginal = moved, sweep.marginal(t + 1).ravel()
+        work += _cost(carried) + _cost(half) * (t in constraints.states or t in constraints.arcs)
+        if max(_cost(carried), _cost(half)) > _MOST_ENTRIES or work > allowance:
+            raise TooDense
+        # Go on with dense matrices once they are the cheaper, if they fit.
+        dense = count * max(cells, count)
+        if sp.issparse(carried) and dense <= min(2 * _MOST_ENTRIES, _DENSE_SPEED_UP * carried.nnz):
+            carried, half = sp.csr_array(carried).toarray(), sp.csr_array(half).toarray()
+    return half + half.T, work
+
+
+def _matrix(values: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) -> sp.csr_array:
+    keep = np.flatnonzero(values)
+    return sp.csr_array((values[keep], (rows[keep], columns[keep])), shape=shape)
+
+
+def _add(total: Matrix, part: Matrix) -> Matrix:
+    """Add in place where `total` is dense."""
+    if isinstance(total, np.ndarray) and not isinstance(part, np.ndarray):
+        entries = part.tocoo()
+        total[entries.row, entries.col] += entries.data
+    else:
+        total += part
+    return total
+
+
+def _cost(matrix: Matrix) -> int:
+    return matrix.size // _DENSE_SPEED_UP if isinstance(matrix, np.ndarray) else matrix.nnz
