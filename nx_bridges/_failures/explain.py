@@ -26,13 +26,8 @@ def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
     opening, names, advice = _opening(problem, set(proof.sources).union(*counted))
     covering = [rows for rows in problem.rows if rows.covers]
     if covering and all(rows.sd.any() for rows in covering) and not problem.layout.reservoirs:
-        advice.append(
-            Advice(
-                f"The number of agents, {amount(problem.agents)}, comes from counts with an sd: "
-                "to set it, use Total({None: count}).",
-                key="total",
-            )
-        )
+        fact = f"The number of agents, {amount(problem.agents)}, comes from counts with an sd."
+        advice += [Advice(fact), Advice("To set it, use Total({None: count}).", key="total")]
     if proof.shortfalls:
         return _bottleneck(problem, proof.shortfalls, opening, advice, names)
     order = np.argsort(-abs(proof.prices), kind="stable")[: np.count_nonzero(proof.prices)]

@@ -143,7 +143,7 @@ def _steady(prior: CompiledPrior, observed: list[Observed], level: Any) -> Probl
     check_bytes(
         memory_needed(chain.log_start.size, chain.commodities * len(chain.src)),
         prior.memory_limit,
-        f"A steady flow of {chain.commodities:,} commodities on {chain.size - 1:,} states",
+        f"A steady flow on {chain.size - 1:,} states",
         "Use fewer commodities or a smaller graph",
     )
     nobody = np.zeros(chain.commodities)

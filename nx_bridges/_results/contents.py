@@ -14,6 +14,7 @@ from .._errors import InputError, brief, listing
 from .._graph.layout import Layout
 from .._prior.commodities import Commodities
 from .._values import whole
+from .display import rounded
 
 quietly = np.errstate(under="ignore")
 """Masses below 1e-308 are zero to us, whatever the user has set with ``numpy.seterr``."""
@@ -161,7 +162,7 @@ class Contents:
             who = f" of {', '.join(map(str, names))}" if few else f" of {len(names):,} commodities"
         where = f"{len(layout.states):,} {'edges' if layout.on_edges else 'nodes'}"
         if self.is_steady:
-            return f"{self.law.marginal()[:, -1].sum():,.6g} trips{who} on {where}"
+            return f"{rounded(self.law.marginal()[:, -1].sum())} trips{who} on {where}"
         agents = self.unit if self.problem else self.on_states(0, None).sum()
         parking = ", with parking" * bool(layout.reservoirs)
         return f"{agents:,.10g} agents{who} on {where}, {self.chain.steps:,} steps{parking}"

@@ -36,3 +36,8 @@ def as_html(title: str, table: Table, numbers_from: int = 2, *, header: bool = F
         f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title)}</b></p>'
         f"<table>{head}<tbody>{body}</tbody></table></div>"
     )
+
+
+def rounded(value: float) -> str:
+    """Return a number for reading: whole once it is in the thousands."""
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e15 else f"{value:.6g}"

@@ -19,6 +19,7 @@ from .._prior.memory import check_bytes
 from .._problem.problem import Problem
 from .._values import whole
 from .contents import Contents, quietly
+from .display import rounded
 from .flows import FlowsInTime, Trajectory, generator, keyed
 from .solved import Solved
 
@@ -78,7 +79,7 @@ class Result(Solved, FlowsInTime):
         return Result, (self._of.problem, self._of.solution, self._threads)
 
     def _more_facts(self) -> list[tuple[str, str]]:
-        return [] if self.cost is None else [("cost", f"{self.cost:,.6g}")]
+        return [] if self.cost is None else [("cost", rounded(self.cost))]
 
     @property
     @quietly

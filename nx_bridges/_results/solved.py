@@ -8,7 +8,7 @@ import numpy as np
 from .._core.arrays import Floats, Ints
 from .._errors import InputError, brief
 from .contents import Contents, quietly
-from .display import as_html
+from .display import as_html, rounded
 from .fit import FitReport, noisy_fit
 from .flows import Flows, keyed
 
@@ -43,7 +43,7 @@ class Solved(Flows):
             ("noisy counts", noisy_fit(self._of.problem, self._of.solution.fitted)),
             ("KL from the prior", f"{self.kl:.4g} nats each"),
             *self._more_facts(),
-            *((str(name), f"{total:,.6g}") for name, total in totals[:8]),
+            *((str(name), rounded(total)) for name, total in totals[:8]),
         ]
         title = f"{type(self).__name__}: {self._of.describe()}"
         return as_html(title, [fact for fact in facts if fact[1]])

@@ -12,6 +12,7 @@ from .._core.steady.newton import SteadySolution
 from .._problem.problem import Problem
 from .._values import whole
 from .contents import Contents, quietly
+from .display import rounded
 from .flows import Trajectory, generator
 from .solved import Solved
 
@@ -68,7 +69,7 @@ class SteadyResult(Solved):
         return sum(self.totals.values())
 
     def _more_facts(self) -> list[tuple[str, str]]:
-        return [("level of the prior", f"{self.level:,.6g} trips")]
+        return [("level of the prior", f"{rounded(self.level)} trips")]
 
     def _destinations(self, origins: Ints, k: int | None) -> Floats:
         return self._of.law.destinations(origins, k)

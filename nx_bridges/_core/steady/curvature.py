@@ -151,5 +151,5 @@ class Curvature:
             ],
             format="csc",
         )
-        lu, zeros = factored(whole), np.zeros(2 * self.network.size)
+        lu, zeros = factored(whole, self.network.ordering), np.zeros(2 * self.network.size)
         return lambda values: lu.solve(np.append(zeros, values))[len(zeros) :]

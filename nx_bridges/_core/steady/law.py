@@ -28,11 +28,14 @@ Solver = Callable[[Floats, str], Floats]
 """Solves with ``I - A`` given "N", and with its transpose given "T"."""
 
 _PLANAR = 60
-"""A planar graph's widest front, squared, is a few times its size. One this many times its size
-marks a small world, whose LU would be dense, and on which Krylov iterations converge fast."""
-_DENSE_IS_QUICK = 500
-"""A dense front up to this wide factors in milliseconds, whatever the graph."""
+"""A planar graph's widest front, squared, is up to 20 times its size. One this many times
+its size marks a small world, whose LU would be dense, and on which Krylov iterations converge fast."""
+_DENSE_IS_QUICK, _DENSE_IS_HOPELESS = 500, 8000
+"""A dense front of the first width factors in milliseconds, and one of the second in minutes."""
+_TWO_WAY = 0.8
+"""Over 0.9 of a street graph's moves have a reverse, and under 0.5 of its line graph's."""
 _KRYLOV_ROUNDS, _KRYLOV_TOL = 3000, 1e-13
+"""A small world needs tens of rounds. The tolerance leaves a margin below the default `tol`."""
 
 
 class Network:
@@ -111,10 +114,29 @@ class Network:
         cycles = links.nnz // 2 - self.size + csgraph.connected_components(links)[0]
         return min(front_width(links), cycles)
 
-    @property
+    @cached_property
     def is_small_world(self) -> bool:
-        """Whether to iterate in place of factoring."""
-        return self._front > _DENSE_IS_QUICK and self._front**2 > _PLANAR * self.size
+        """Whether to iterate in place of factoring. Where both could be done, a trial decides."""
+        if self._front <= _DENSE_IS_QUICK or self._front**2 <= _PLANAR * self.size:
+            return False
+        if self._front > _DENSE_IS_HOPELESS:
+            return True
+        prior = self.system(np.exp(prior_logs(self.chain).flat[self.arcs]))
+        try:
+            _iterated(prior, _KRYLOV_ROUNDS // 10)(np.ones(self.size), "T")
+        except np.linalg.LinAlgError:  # a road network with long-distance links, and long trips
+            return False
+        return True
+
+    @cached_property
+    def ordering(self) -> str:
+        """SuperLU's fill-reducing order for these moves.
+
+        Minimum degree suits moves that mostly go both ways. Turns do not, and COLAMD, which orders
+        edges by the junction that they share, fills their factors up to half as much.
+        """
+        links = self.graph(self.moves)
+        return "MMD_AT_PLUS_A" if links.multiply(links.T).nnz > _TWO_WAY * links.nnz else "COLAMD"
 
     def system(self, weights: Floats, position: Ints | None = None) -> sp.csc_array:
         """Return ``I - A`` for these weights of the arcs, with the cells at `position`."""
@@ -131,7 +153,7 @@ class Network:
         if self.is_small_world:
             return _iterated(self.system(weights))
         if self._order is None:  # finding the order costs as much as factoring, so it is kept
-            first = factored(self.system(weights))
+            first = factored(self.system(weights), self.ordering)
             self._order = first.perm_c.copy()
             return first.solve
         position, order = self._order, np.argsort(self._order)
@@ -144,7 +166,7 @@ def prior_logs(chain: Chain) -> Floats:
     return chain.weights(0) + np.where(chain.src == chain.size - 1, chain.log_start[:, -1:], 0.0)
 
 
-def factored(matrix: sp.csc_array, order: str = "MMD_AT_PLUS_A") -> Any:
+def factored(matrix: sp.csc_array, order: str) -> Any:
     """Return the LU without pivoting, which an M-matrix does not need and which keeps it sparse."""
     matrix = sp.csc_matrix(matrix)  # which, unlike the array, has the 32-bit indices of SuperLU
     try:  # the factors of a road network have hardly any dense panels to gain from
@@ -154,14 +176,12 @@ def factored(matrix: sp.csc_array, order: str = "MMD_AT_PLUS_A") -> Any:
         raise np.linalg.LinAlgError(str(error)) from error
 
 
-def _iterated(matrix: sp.csc_array) -> Solver:
+def _iterated(matrix: sp.csc_array, rounds: int = _KRYLOV_ROUNDS) -> Solver:
     def solve(values: Floats, side: str) -> Floats:
         system, scale = matrix if side == "N" else matrix.T, abs(values).max() or 1.0
         # A start with no zeros keeps BiCGSTAB from breaking down on a sparse right-hand side.
         start = np.random.default_rng(0).random(len(values))
-        found, failed = bicgstab(
-            system, values / scale, start, rtol=_KRYLOV_TOL, maxiter=_KRYLOV_ROUNDS
-        )
+        found, failed = bicgstab(system, values / scale, start, rtol=_KRYLOV_TOL, maxiter=rounds)
         if failed:
             raise np.linalg.LinAlgError("BiCGSTAB did not converge.")
         return scale * found
