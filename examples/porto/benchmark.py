@@ -96,6 +96,7 @@ def main(folder):
     learned = priors.learned(road.graph, learning)
     named = {
         "`road_prior`": road,
+        "`road_prior(routed=True)`": priors.road(G, routed=True),
         "`fit_prior`, routes only": priors.from_routes_alone(road.graph, learning),
         "`fit_prior`": learned,
     }

@@ -32,9 +32,9 @@ def _heading(a, b):
     return math.atan2(b["y"] - a["y"], (b["x"] - a["x"]) * math.cos(math.radians(a["y"])))
 
 
-def road(G):
+def road(G, routed=False):
     """`road_prior` with its defaults. The data have no tags, so it sees lengths and angles only."""
-    return Prior(nxb.road_prior(G, STEP, vehicles=["car"]))
+    return Prior(nxb.road_prior(G, STEP, vehicles=["car"], routed=routed))
 
 
 def learned(L, trips):

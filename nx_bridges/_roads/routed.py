@@ -154,10 +154,10 @@ def _activity(driving: Driving) -> Floats:
     """
     streets, scan = driving.streets, driving.streets.scan
     lined = np.where(parking.kerb_rates(streets, TRIP_LENGTH) > 0, 1.0, _UNLINED)
-    own: Floats = np.sqrt(streets.length / 100) * lined * (driving.preference > 0)
-    at_nodes = sum(group_sum(own / 2, end, len(scan.nodes)) for end in (scan.tail, scan.head))
+    half = np.sqrt(streets.length / 100) / 2 * lined * (driving.preference > 0)
+    at_nodes = group_sum(np.tile(half, 2), np.append(scan.tail, scan.head), len(scan.nodes))
     zones = streets.zones
-    return zones * own.sum() / zones.sum() if zones.any() else np.asarray(at_nodes)
+    return zones * at_nodes.sum() / zones.sum() if zones.any() else at_nodes
 
 
 def _gate_activity(driving: Driving, cut: Floats) -> Floats:
@@ -184,7 +184,7 @@ def by_local_rules(
     starting = ending = parking.kerb_rates(streets, trip_length)
     if activity is not None:  # as many trip ends, but each node's shared among its open edges
         is_open, total = (
-            1.0 * (driving.preference > 0),
+            (driving.preference > 0).astype(float),
             starting.sum() * ratio(activity, activity.sum()),
         )
         starting, ending = (
@@ -268,7 +268,9 @@ class _Forest:
         total = np.zeros((len(other_ends), len(tail)))
         for roots in self._roots(activity, trees):
             time, parent = self._grow(tail, head, root + roots)
-            in_tree = parent[:, head] == tail
+            share = 1.0 * (parent[:, head] == tail)
+            if far_half:
+                share *= np.nan_to_num(time[:, tail], posinf=0.0) + self.delay / 2
             duration = time[:, leaf : leaf + len(activity)].copy()
             duration[np.arange(len(roots)), roots] = np.inf
             ancestors = _ancestors(parent)
@@ -277,10 +279,7 @@ class _Forest:
                 trips[:, leaf : leaf + len(activity)] = (
                     weight * np.exp(-duration / decay) / (duration if far_half else 1.0)
                 )
-                below = _subtree_sums(trips, ancestors)
-                if far_half:
-                    below *= np.where(parent < 0, 0.0, time)
-                row += (below[:, head] * in_tree).sum(axis=0)
+                row += np.einsum("ra,ra->a", _subtree_sums(trips, ancestors)[:, head], share)
             self.advance(len(roots) / (2 * (_TREES + _GATE_TREES)))
         return total * activity.sum() / trees
 

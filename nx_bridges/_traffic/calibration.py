@@ -14,7 +14,7 @@ The constants were chosen on the data in docs/accuracy.md. Halving or doubling o
 regression's changes the held-out errors there by about 1%.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -38,8 +38,8 @@ _CLASS_SD, _SIZE_SD, _ROUTED_SD, _DISTRICT_SD = 0.3, 0.3, 0.2, 0.3
 """The same for a road's class, the powers of its size and of its routed flows, and its district."""
 _OWN_SD = 0.5
 """A separately counted vehicle departs from the common coefficients by this share of those."""
-_DISTRICT_NODES = 12
-"""The smallest districts have about this many nodes."""
+_DISTRICT_NODES, _SPLITS = 12, 3
+"""The smallest districts have about this many nodes. Each size is drawn this often."""
 _QUIET = 0.05
 """This share of the mean flow is added before a logarithm, so that no empty street stands out."""
 _STEPS = 12
@@ -90,7 +90,11 @@ class Priors:
         return np.concatenate([part for f in flows for part in (f.turning, f.ends, f.starts)])
 
     def bridges(
-        self, counts: newton.Counts, tol: float, guesses: list[Floats] | None = None
+        self,
+        counts: newton.Counts,
+        tol: float,
+        advance: Callable[[], object],
+        guesses: list[Floats] | None = None,
     ) -> Iterator[newton.SteadySolution]:
         """Yield the bridge under each prior, from the plain to the calibrated."""
         if not counts.target.any():
@@ -105,11 +109,12 @@ class Priors:
         scaled = ([_scaled(*own, n) for own in zip(plain, factors, strict=True)] for n in _SCALINGS)
         for i, flows in enumerate((plain, *scaled)):
             trips = sum(own.starts.sum() for own in flows)
-            level = float(trips * counts.target.sum() / (counts.matrix @ self.on_arcs(flows)).sum())
+            level = float(trips / (counts.matrix @ self.on_arcs(flows)).sum() * counts.target.sum())
             guess = None if guesses is None else guesses[i]
             yield newton.solve(
                 self.chain(flows), counts, level, tol=tol, max_sweeps=MOST_SWEEPS, guess=guess
             )
+            advance()
 
     def _counted_apart(self, counts: newton.Counts) -> Bools:
         """Say which commodities have counts of their own."""
@@ -202,18 +207,15 @@ def _districts(driving: Driving) -> sparse.csr_array:
     random field. It needs no coordinates.
     """
     scan, rng = driving.streets.scan, np.random.default_rng(0)
-    graph = sparse.csr_array(
-        (driving.streets.length + 1, (scan.tail.astype(np.int32), scan.head.astype(np.int32))),
-        shape=(len(scan.nodes),) * 2,
-    )
-    nodes, splits = nodes_by_name(scan), []
-    for count in 2 * [
-        2**n for n in range(2, max(int(np.log2(len(nodes) / _DISTRICT_NODES)), 4) + 1)
-    ]:
-        centres = rng.permutation(nodes)[:count]
+    rank, size = np.argsort(nodes_by_name(scan)).astype(np.int32), len(scan.nodes)
+    tail, head = rank[scan.tail], rank[scan.head]
+    graph = sparse.csr_array((driving.streets.length + 1, (tail, head)), shape=(size, size))
+    halvings, splits = max(int(np.log2(size / _DISTRICT_NODES)), 4), []
+    for count in np.repeat(2 ** np.arange(2, halvings + 1), _SPLITS):
+        centres = rng.permutation(size)[:count]
         nearest = dijkstra(graph, False, centres, return_predecessors=True, min_only=True)[2]
         member = _indicators(np.unique(nearest, return_inverse=True)[1])
-        splits.append((member[scan.tail] + member[scan.head]) / 2)
+        splits.append((member[tail] + member[head]) / 2)
     return _DISTRICT_SD / np.sqrt(len(splits)) * sparse.hstack(splits, format="csr")
 
 

@@ -13,14 +13,14 @@ from tqdm.auto import tqdm
 from .._advice import Argument, Message
 from .._core.arrays import Floats
 from .._counts.read import Period, read_periods
-from .._errors import InputError, brief, warn
+from .._errors import InputError, brief, listing, warn
 from .._graph.layout import PARKED, locate
 from .._observations.base import Observation
 from .._observations.passages import Passages
 from .._prior.commodities import Commodities, read_commodities
 from .._prior.compiled import CompiledPrior
 from .._prior.memory import memory_limit
-from .._problem.problem import problem_of
+from .._problem.problem import Problem, problem_of
 from .._results.flows import contents
 from .._results.write import check_graph, check_write, write_attributes
 from .._roads.parking import cut_streets
@@ -40,6 +40,7 @@ _ROUTING = 10
 """Routing a vehicle takes about as long as this many bridges."""
 _LONG = 3.0
 """The seconds after which progress is shown unasked."""
+_NO_COUNTS = "There are no counts. Give at least one, as in {edge: count}."
 
 
 def estimate_traffic(
@@ -155,27 +156,27 @@ def estimate_traffic(
     starts = np.flatnonzero(chain.src == chain.size - 1)
     layout = replace(streets.layout, reservoirs=[PARKED], departures=starts)
     prior = CompiledPrior(layout, chain, kinds, G, None, None, memory_limit(None), None)
-    problems = {key: problem_of(prior, observations=own.passages) for key, own in periods.items()}
+    problems = {key: _problem(prior, period) for key, period in periods.items()}
     held_together = read_stations(streets, stations)
     cut, weights = cut_streets(streets, open_boundary), _activity(streets, activity)
     if not np.isnan(streets.shapes.nodes).all():
         warn_if_unplaced(streets)
 
     # 2. Route each vehicle once, and estimate each period.
-    work = _ROUTING * len(fleet) + BRIDGES * len(periods)
+    work = _ROUTING * len(fleet) + BRIDGES * len(periods) + 1
     with _progress_bar(progress, work) as bar, np.errstate(under="ignore"):
         routed = _routed(fleet, cut, weights, lambda share: bar.update(_ROUTING * share))
         priors, results = Priors(chain, fleet, routed, kinds.shares), {}
         for key, period in periods.items():
             estimator = Estimator(streets, priors, problems[key], period.stations | held_together)
             results[key] = estimator.result(float(coverage), bar.update)
-        bar.update(work - bar.n)
+        bar.n = work
 
     # 3. Say what could not be validated, and write.
     several = len(results) > 1
-    for key, result in results.items():
-        if not result.validation:
-            warn(f"{key}: " * several + str(result.validation))
+    if short := [key for key, result in results.items() if not result.validation]:
+        where = f" That is so of {listing(short, 3)}." * several
+        warn(str(results[short[0]].validation) + where)
     for key, result in results.items():
         write_attributes(contents(result), streets.scan, write, prefix + f"{key}_" * several)
     return results if several else next(iter(results.values()))
@@ -195,7 +196,7 @@ def _periods(
     if isinstance(counts, Mapping | list | tuple):
         items = list(counts.values() if isinstance(counts, Mapping) else counts)
         if not items:
-            raise InputError("There are no counts. Give at least one, as in {edge: count}.")
+            raise InputError(_NO_COUNTS)
         if all(isinstance(item, Period) for item in items):
             _refuse_options(reading)
             return dict(counts)
@@ -227,6 +228,18 @@ def _is_by_edge(streets: Streets, counts: Any) -> bool:
     )
 
 
+def _problem(prior: CompiledPrior, period: Period) -> Problem:
+    seen = period.passages
+    names = ["counts"] if len(seen) == 1 else [f"counts[{i}]" for i in range(len(seen))]
+    for name, each in zip(names, seen, strict=True):
+        if not isinstance(each, Observation):
+            raise InputError(f"{name} is {brief(each)}. Among observations, give Passages.")
+    problem = problem_of(prior, observations=dict(zip(names, seen, strict=True)), level=1.0)
+    if not len(problem.column("counts")):
+        raise InputError(_NO_COUNTS)
+    return replace(problem, level=None)
+
+
 def _refuse_options(names: Iterable[str]) -> None:
     if names := sorted(names):
         raise TypeError(
@@ -246,11 +259,17 @@ def choose_commodities(
         classes = [name for name in seen if name is not None]
         if not classes and len(named) <= 1:
             return read_commodities(None)
-        given = list(dict.fromkeys([*named, *classes]))
-        if None in seen and (len(given) == 1 or not (named or "car" in given)):
-            given.insert(0, "truck" if "car" in given else "car")  # the rest of the pooled counts
+        given = list(dict.fromkeys([*named, *classes] if None in seen else classes))
+        has_cars = "car" in map(_singular, given)
+        if None in seen and (len(given) == 1 or not (named or has_cars)):
+            given.insert(0, "truck" if has_cars else "car")  # the rest of the pooled counts
     names = read_commodities(given).names
-    return read_commodities({name: 1.0 if name == "car" else _MINOR_SHARE for name in names})
+    return read_commodities({k: 1.0 if _singular(k) == "car" else _MINOR_SHARE for k in names})
+
+
+def _singular(name: Hashable) -> str:
+    """Return a class as a profile would be spelled, since a table may say "Trucks"."""
+    return str(name).lower().removesuffix("s")
 
 
 def _fleet(
@@ -262,7 +281,7 @@ def _fleet(
     }
     first = next(iter(known))
     names = kinds.named or (first,)
-    profiles = {name: known.get(name, known[first]) for name in names}
+    profiles = {name: known.get(name) or known.get(_singular(name), known[first]) for name in names}
     if isinstance(banned, Mapping):  # as for `road_prior`, bans may name a vehicle that is absent
         profiles |= {name: known[name] for name in banned if name in known}
     fleet = drivers(streets, profiles, banned)

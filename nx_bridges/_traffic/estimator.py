@@ -20,10 +20,10 @@ from .._roads.streets import Streets
 from . import validation
 from .calibration import MOST_SWEEPS, Priors
 from .stations import stations_of
-from .validation import FEWEST_STATIONS, FOLDS, Bounds, Validation
+from .validation import FEWEST_STATIONS, FOLDS, Bounds, Suspect, Validation
 
-BRIDGES = 3 * (FOLDS + 1)
-"""How many bridges a period takes."""
+BRIDGES = 3 * (FOLDS + 2)
+"""How many bridges a period takes: on all counts, on the folds, and without the suspects."""
 _VARIANCE = 0.01
 """A count's variance over the count. A real prior is far less sure than its Poisson statistics
 say, so counts must outweigh it. Any constant factor keeps the flows in proportion to the counts."""
@@ -37,6 +37,7 @@ class TrafficResult(SteadyResult):
     """What `estimate_traffic` returns: a `SteadyResult` that knows how good it is.
 
     A trip runs from one node to another, and is a passage of every edge on its way.
+    `cross_validate` would solve again under the plain routed prior alone, so use `validation`.
 
     Attributes
     ----------
@@ -113,6 +114,7 @@ class Estimator:
         self.places = [own.keys[i] for own, i in found]
         self.commodity = [own.commodity for own, _ in found]
         self.station = stations_of(streets, self.places, self.counts.target, stations)
+        self.stations = int(self.station.max()) + 1
 
     def _name_unusable(self) -> None:
         missed = np.flatnonzero(~self.usable & ((self.all_counts.target > 0) | ~self.usable.any()))
@@ -133,33 +135,46 @@ class Estimator:
 
     def result(self, coverage: float, advance: Callable[[], object]) -> TrafficResult:
         """Solve, validate and bound. `advance` is called after each bridge."""
-        counts, bridges = self.counts, []
-        for bridge in self.priors.bridges(counts, _TOL):
-            bridges.append(bridge)
-            advance()
-        stations = int(self.station.max()) + 1 if counts.target.any() else 0
+        counts = self.counts
+        bridges = list(self.priors.bridges(counts, _TOL, advance))
+        stations = self.stations if counts.target.any() else 0
         if stations < FEWEST_STATIONS:
             result = self._mean(bridges, validation.default_weights(stations))
             result.validation = Validation(stations=stations)
             contents(result).bounds = partial(validation.no_bounds, result.validation)
             return result
 
-        # Everything is fitted again without each fold, the bridges' weights included.
+        def without(out: Bools) -> Floats:
+            """Return each bridge's estimates of these counts, with all fitted to the others."""
+            guesses = [bridge.potentials[~out] for bridge in bridges]
+            others = self.priors.bridges(counts.only(~out), _FOLD_TOL, advance, guesses)
+            return np.array([counts.only(out).matrix @ each.flows.ravel() for each in others])
+
+        # Hold out each fold, from the bridges and then from the choice of their weights.
         fold = validation.folds_of(self.station, counts.target)
         held_out, estimated = np.zeros((len(bridges), len(fold))), np.zeros(len(fold))
         for out in (fold == f for f in range(FOLDS)):
-            guesses = [bridge.potentials[~out] for bridge in bridges]
-            for i, bridge in enumerate(self.priors.bridges(counts.only(~out), _FOLD_TOL, guesses)):
-                held_out[i, out] = counts.only(out).matrix @ bridge.flows.ravel()
-                advance()
+            held_out[:, out] = without(out)
         for out in (fold == f for f in range(FOLDS)):
             w = validation.best_weights(held_out[:, ~out], counts.target[~out], self.station[~out])
             estimated[out] = w @ held_out[:, out]
+        weights = validation.best_weights(held_out, counts.target, self.station)
+        result = self._mean(bridges, weights)
 
-        result = self._mean(bridges, validation.best_weights(held_out, counts.target, self.station))
-        result.validation = self._validation(estimated, fold)
+        # A broken detector casts doubt on its neighbours too, so ask again without all suspects.
+        passages = contents(result).total_flows.sum(axis=1)
+        share = np.array([1 if k is None else passages[k] / passages.sum() for k in self.commodity])
+        errors = validation.errors(estimated, counts.target, share)
+        usual, expected = float(np.median(errors)), counts.target.copy()
+        suspects = validation.suspects(estimated, counts.target, share, usual)
+        if len(suspects):
+            doubted = np.isin(np.arange(len(fold)), suspects)
+            expected[doubted] = weights @ without(doubted)
+            suspects = validation.suspects(expected, counts.target, share, usual)
+
+        result.validation = self._validation(estimated, fold, suspects, expected)
         of = contents(result)
-        of.bounds = self._bounds(result.arrays.flow(), estimated)
+        of.bounds = self._bounds(result.arrays.flow(), errors, suspects)
         of.extra["flow_low"], of.extra["flow_high"] = of.bounds(coverage)
         return result
 
@@ -186,7 +201,9 @@ class Estimator:
             raise convergence_error(result, _TOL, MOST_SWEEPS)
         return result
 
-    def _validation(self, estimated: Floats, fold: Ints) -> Validation:
+    def _validation(
+        self, estimated: Floats, fold: Ints, suspects: Ints, expected: Floats
+    ) -> Validation:
         streets, names = self.streets, self.problem.commodities.names
         classes, lanes = streets.tag("highway"), np.nan_to_num(streets.lanes).tolist()
         matrix, kinds, sizes = self.counts.matrix, [], []
@@ -199,20 +216,23 @@ class Estimator:
         in_use = np.flatnonzero(sum(own.flow for own in self.priors.plain))
         present, seen = ({c for i in at.tolist() for c in classes[i]} for at in (in_use, counted))
         pairs = zip(self.places, self.commodity, strict=True)
+        keys = [place if k is None else (place, names[k]) for place, k in pairs]
+        target = self.counts.target
         return validation.summarised(
-            [place if k is None else (place, names[k]) for place, k in pairs],
+            keys,
             estimated,
-            validation.class_means(kinds, ratio(self.counts.target, sizes), fold) * sizes,
-            self.counts.target,
-            stations=int(self.station.max()) + 1,
+            validation.class_means(kinds, ratio(target, sizes), fold) * sizes,
+            target,
+            suspects=[Suspect(keys[j], float(target[j]), float(expected[j])) for j in suspects],
+            stations=self.stations,
             uncounted=sorted(present - seen),
         )
 
-    def _bounds(self, flow: Floats, estimated: Floats) -> Bounds:
+    def _bounds(self, flow: Floats, errors: Floats, suspects: Ints) -> Bounds:
         position, target = self.streets.layout.position, self.counts.target
         whole = np.array([k is None for k in self.commodity])
-        whole[validation.suspects(estimated, target)] = False
+        whole[suspects] = False
         rows = [j for j in np.flatnonzero(whole).tolist() if self.places[j] in position]
         edges = np.array([position[self.places[j]] for j in rows], dtype=np.intp)
         sd = self.given_sd[self.usable][rows]
-        return Bounds(flow, validation.errors(estimated, target), edges, target[rows], sd)
+        return Bounds(flow, errors, self.stations, edges, target[rows], sd)

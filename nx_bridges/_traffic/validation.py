@@ -59,8 +59,8 @@ class Validation:
         Each count's estimate while held out, and the count. A count of one commodity has the key
         ``(place, commodity)``, and repeated counts of a place are averaged.
     suspects : list of (key, count, expected)
-        The counts that disagree most with all the others, worst first. Check their detectors: they
-        are fitted like the rest.
+        The counts that disagree most with all the others, worst first. They are fitted like the
+        rest, so check their detectors and leave out those that are broken.
     uncounted : list of str
         The classes of road that have no count, and so are not validated.
 
@@ -70,8 +70,8 @@ class Validation:
     >>> nx.set_edge_attributes(G, 100, "length")
     >>> counts = {(i, i + 1): 500 for i in range(1, 28, 2)} | {(13, 14): 5}
     >>> validation = nxb.estimate_traffic(G, counts).validation
-    >>> validation.stations, validation.suspects[0].key
-    (14, (13, 14))
+    >>> validation.stations, [suspect.key for suspect in validation.suspects]
+    (14, [(13, 14)])
     """
 
     relative_l1: float = math.nan
@@ -140,9 +140,10 @@ def best_weights(held_out: Floats, counts: Floats, station: Ints) -> Floats:
 
     It is a least-squares fit between square roots, with a ridge towards the default weights.
     """
-    stations, roots = len(np.unique(station)), np.sqrt(held_out)
+    unit = counts.mean() or 1.0
+    stations, roots = len(np.unique(station)), np.sqrt(held_out / unit)
     default = default_weights(stations)
-    error, steps = np.sqrt(counts) - default @ roots, roots - roots.mean(axis=0)
+    error, steps = np.sqrt(counts / unit) - default @ roots, roots - roots.mean(axis=0)
     # The counts of a station err together, so each station is one observation.
     variance = np.mean(error**2) * len(counts) / stations
     curvature = steps @ steps.T + variance / _WEIGHT_SD**2 * np.eye(len(default))
@@ -164,17 +165,17 @@ def class_means(kinds: Sequence[tuple[Hashable, ...]], counts: Floats, fold: Int
     return means
 
 
-def errors(estimated: Floats, counts: Floats) -> Floats:
-    """Return the errors between square roots."""
-    return abs(np.sqrt(counts) - np.sqrt(estimated))
+def errors(estimated: Floats, counts: Floats, share: Floats) -> Floats:
+    """Return the errors between square roots, scaled up from a count's `share` of the traffic."""
+    return ratio(abs(np.sqrt(counts) - np.sqrt(estimated)), np.sqrt(share))
 
 
-def suspects(estimated: Floats, counts: Floats) -> Ints:
-    """Return the positions of the counts that are far from their estimates, worst first."""
-    error = errors(estimated, counts)
+def suspects(estimated: Floats, counts: Floats, share: Floats, usual: float) -> Ints:
+    """Return the counts that are far from their estimates beside the `usual` error, worst first."""
+    error = errors(estimated, counts, share)
     far = np.maximum(estimated, counts) > _SUSPECT_RATIO * np.minimum(estimated, counts)
     order = np.argsort(-error, kind="stable")
-    return order[(far & (error > _SUSPECT_ERROR * np.median(error)))[order]]
+    return order[(far & (error > _SUSPECT_ERROR * usual))[order]]
 
 
 def summarised(
@@ -190,10 +191,6 @@ def summarised(
         baseline_l1=float(abs(baseline - counts).sum() / counts.sum()),
         estimated={key: float(estimated[at].mean()) for key, at in rows.items()},
         known={key: float(counts[at].mean()) for key, at in rows.items()},
-        suspects=[
-            Suspect(keys[i], float(counts[i]), float(estimated[i]))
-            for i in suspects(estimated, counts).tolist()
-        ],
         **more,
     )
 
@@ -209,6 +206,7 @@ class Bounds:
 
     flow: Floats
     errors: Floats
+    stations: int
     counted: Ints
     """The edges whose whole flow was counted, and not suspect. Their count is their evidence."""
     counts: Floats
@@ -216,8 +214,9 @@ class Bounds:
 
     def __call__(self, coverage: float) -> tuple[Floats, Floats]:
         """Return the low and high flow on each edge."""
-        size = len(self.errors)
-        reach = np.sort(self.errors)[min(math.ceil((size + 1) * coverage), size) - 1]
+        # The next of n + 1 exchangeable stations is below the k-th of n with chance k / (n + 1).
+        level = min(coverage * (1 + 1 / self.stations), 1.0)
+        reach = np.quantile(self.errors, level, method="higher")
         root, is_open = np.sqrt(self.flow), self.flow > 0
         low, high = np.maximum(root - reach, 0) ** 2, (root + reach) ** 2 * is_open
         noise = NormalDist().inv_cdf((1 + coverage) / 2) * self.sd
