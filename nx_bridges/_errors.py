@@ -88,6 +88,12 @@ def amount(value: float) -> str:
     return f"{value:.0f}" if value == round(value) and abs(value) < 1e16 else f"{value:.10g}"
 
 
+def many(count: float, noun: str, text: str | None = None) -> str:
+    """Return "1 agent" or "2 agents". `text` is the count in another format."""
+    text = text or amount(count)
+    return f"{text} {noun}{'s' * (text != '1')}"
+
+
 def brief(value: Any) -> str:
     """Return a repr short enough for a message."""
     text = repr(value)

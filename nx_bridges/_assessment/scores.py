@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Floats
+from .._core.arrays import Floats, group_sum
 from .._errors import InputError, brief
 from .._graph.layout import locate
+from .._observations.sum import unpacked
 from .._results.fit import geh
 from .._results.flows import Flows, keyed
 from .._values import choice, is_mapping, numbers
@@ -26,9 +27,10 @@ class Score:
     r2 : float
         The share of the known values' variance that is explained. NaN if they are all equal.
     geh_under_5 : float
-        The share of the values whose GEH is under 5.
+        The share of the values whose GEH is under 5, a mark that is meant for hourly flows.
     geh, estimated, known : dict
-        Each value's GEH, and the two numbers that were compared.
+        Each value's GEH, ``sqrt(2 (estimated - known)^2 / (estimated + known))``, and the two
+        numbers that were compared.
     """
 
     relative_l1: float
@@ -46,7 +48,8 @@ def score(estimated: Any, known: Any, *, complete: bool = False) -> Score:
     ----------
     estimated, known : mapping, Series, Result or Simulation
         ``{edge: passages}``, or any other counts by key, such as a marginal. A result or a
-        simulation stands for its ``flow()``. Every key of `known` must be estimated.
+        simulation stands for its ``flow()``. Every key of `known` must be estimated, or be a
+        `Sum` of such keys.
     complete : bool
         Whether the keys that `known` leaves out hold zero. Otherwise they are not scored.
 
@@ -63,12 +66,20 @@ def score(estimated: Any, known: Any, *, complete: bool = False) -> Score:
     """
     keys, values = _entries(estimated, "estimated")
     listed, counts = _entries(known, "known")
-    index = locate(listed, {key: i for i, key in enumerate(keys)}, "known", "key")
+    position = {key: i for i, key in enumerate(keys)}
+    places, row = (
+        (listed, np.arange(len(listed))) if position.keys() >= {*listed} else unpacked(listed)
+    )
+    index = locate(places, position, "known", "key")
+    found = group_sum(values[index], row, len(listed))
     if not choice(complete, "complete", (True, False)):
-        return compare(listed, values[index], counts)
-    everywhere = np.zeros(len(keys))
-    everywhere[index] = counts
-    return compare(keys, values, everywhere)
+        return compare(listed, found, counts)
+    rest = np.setdiff1d(np.arange(len(keys)), index)
+    return compare(
+        [*listed, *(keys[i] for i in rest.tolist())],
+        np.append(found, values[rest]),
+        np.append(counts, np.zeros(len(rest))),
+    )
 
 
 def compare(keys: Sequence[Any], estimated: Floats, known: Floats) -> Score:

@@ -9,13 +9,15 @@ from .._core.arrays import Bools, Ints, group_sum
 from .._core.constraints import Partition
 from .._core.feasibility.certificate import Infeasible, Shortfall
 from .._core.steady.feasibility import Conflict, Trap
-from .._errors import ConvergenceError, InfeasibleError, InputError, amount, brief, listing
+from .._errors import ConvergenceError, InfeasibleError, InputError, amount, brief, listing, many
 from .._observations.base import Observed
 from .._problem.problem import Problem
 from .._results.flows import contents
 from .._results.solved import Solved
 from .remedies import blocking_zeros, bottleneck_remedies, conflict_remedies, steady_remedies
 
+_ROUNDING = 1e-4
+"""A larger error than this is no matter of tolerance."""
 _OUTLIER = 100
 """A count this many sd from its fit pulls like an exact one that cannot be met."""
 
@@ -52,7 +54,7 @@ def _opening(problem: Problem, sources: set[int]) -> tuple[str, list[str], list[
     involved = list({r.source: r for r in problem.rows if r.source in sources}.values())
     labels = [f"{r.name} ({r.kind})" if r.name.endswith("]") else r.name for r in involved]
     subject = listing(labels, quote=False) or "the prior"
-    remedies = {r.kind: r.remedy for r in involved if r.remedy is not None}
+    remedies = {r.remedy.key or r.kind: r.remedy for r in involved if r.remedy is not None}
     opening = f"No flow fits {subject}{' together' * (len(involved) > 1)}."
     return opening, [r.name for r in involved], list(remedies.values())
 
@@ -106,7 +108,8 @@ def trap_error(problem: Problem, trap: Trap) -> InputError:
 def _count(rows: Observed, i: int) -> str:
     count, key = amount(rows.counts[i]), brief(rows.keys[i])
     if rows.kind == "Total":
-        return f"{count} {'agents' if rows.keys[i] is None else f'of {key}'} in {rows.name}"
+        everyone = many(rows.counts[i], "agent" if rows.stop is None else "trip")
+        return f"{everyone if rows.keys[i] is None else f'{count} of {key}'} in {rows.name}"
     if rows.upper:
         return f"at most {count} at {key} in {rows.name} at step {rows.start}"
     return f"{count} at {key} in {rows.name}"
@@ -119,6 +122,8 @@ def _bottleneck(
     advice: list[Advice],
     names: list[str],
 ) -> InfeasibleError:
+    # A step at which nothing was counted demands nothing: its agents are told from the other side.
+    shortfalls = tuple(s for s in shortfalls if len(s.own.rows)) or shortfalls
     ordered = sorted(shortfalls, key=lambda s: int(s.groups.sum() + s.partners.sum()))
     main = ordered[0]
     # The other side of a bottleneck can be the whole network, which helps nobody.
@@ -163,17 +168,18 @@ def _sentence(problem: Problem, found: Shortfall) -> str:
         who = f" of commodity {listing([problem.commodities.names[k] for k in ks])}"
     where = listing(_states(problem, own, found.groups)) or "The uncounted states"
     partners = listing(_states(problem, other, found.partners))
-    needed, available = (amount(_agents(problem, mass)) for mass in (found.needed, found.available))
+    available = amount(_agents(problem, found.available))
+    agents = many(_agents(problem, found.needed), "agent")
     gap = abs(own.step - other.step)
     span = f"in exactly {gap} step{'s' * (gap != 1)}"
     if own.step > other.step:
-        text = f"At step {own.step}, {where} must hold {needed} agents{who}, but "
+        text = f"At step {own.step}, {where} must hold {agents}{who}, but "
         if not found.available:
             return f"{text}cannot be reached {span} from any agent at step {other.step}."
         return f"{text}only {available} can get there {span} (from {partners})."
     if own.step == 0 and not (problem.chain.log_start > -np.inf)[found.groups[own.group]].any():
-        return f"At step 0, {where} must hold {needed} agents{who}, but none can start there."
-    text = f"The {needed} agents{who} in {where} at step {own.step} "
+        return f"At step 0, {where} must hold {agents}{who}, but none can start there."
+    text = f"The {agents}{who} in {where} at step {own.step} "
     if not found.available:
         return f"{text}cannot reach any state that may hold agents at step {other.step} {span}."
     return f"{text}can reach only {partners} {span}, where {available} are counted."
@@ -194,9 +200,24 @@ def convergence_error(result: Solved, tol: float, limit: int) -> ConvergenceErro
         f"{_count(*row)} (fitted {amount(problem.agents * solution.fitted[n])})"
         for n, row in zip(numbers[:3], worst, strict=False)
     )
-    advice = [Advice("Rounding allows no better: raise ", Argument("tol"), ".")]
-    if result.sweeps >= limit:
-        advice = [Advice("Raise ", Argument("max_sweeps"), " or ", Argument("tol"), ".")]
+    advice = []
+    if problem.is_steady and solution.circling:
+        advice.append(
+            Advice(
+                "These counts ask for circling that almost no trip feeds: the prior hardly ever "
+                "gets there, or other counts close the way in. Give ",
+                Argument("creation"),
+                " nearer to them, or less ",
+                Argument("parking"),
+                " on the way.",
+            )
+        )
+    elif result.sweeps >= limit:
+        advice.append(Advice("Raise ", Argument("max_sweeps"), " or ", Argument("tol"), "."))
+    elif solution.error < _ROUNDING or not problem.is_steady:
+        advice.append(Advice("Rounding allows no better: raise ", Argument("tol"), "."))
+    else:
+        advice.append(Advice("The counts are too far from the prior for double precision."))
     if result.method == "sinkhorn":
         advice.append(Advice("Or use ", Argument("method", "auto"), "."))
     advice += {r.kind: r.remedy for r, i in worst[:3] if r.remedy and not r.sd[i]}.values()

@@ -25,6 +25,7 @@ from .._core.steady.curvature import Counts
 from .._core.steady.feasibility import Conflict
 from .._core.steady.law import Network
 from .._errors import listing
+from .._observations.sum import places_of
 from .._problem.problem import Problem
 from .._problem.totals import PARKING_ADVICE
 
@@ -85,6 +86,16 @@ def steady_remedies(problem: Problem, proof: Conflict) -> Iterator[Advice]:
     chain = problem.chain
     if not len(proof.cut_off):
         yield Advice("The prior lets no trip start, end or turn off between them.")
+        return
+    rows, i = problem.row(int(proof.cut_off[0]))
+    starts = chain.dst[(chain.src == chain.size - 1) & (chain.weights(0) > -np.inf).any(axis=0)]
+    states = [problem.layout.position.get(place, -1) for place in places_of(rows.keys[i])]
+    if rows.commodity is not None and not problem.commodities.shares[rows.commodity]:
+        yield Advice(
+            f"The cause is that {problem.commodities.names[rows.commodity]!r} has share 0."
+        )
+    elif problem.layout.on_edges and not proof.prices.any() and np.isin(states, starts).all():
+        yield Advice("Trips only start on it, and a trip does not pass its first edge.")
     elif not proof.prices.any():
         counted = Counts.of(problem.count_sets(), chain).matrix[proof.cut_off].indices
         moves = np.arange(len(chain.src)) < len(problem.layout.move_src)
@@ -149,12 +160,20 @@ def conflict_remedies(problem: Problem, proof: Infeasible) -> Iterator[Advice]:
     yield from _causes(problem, relieved, useful)
     if relieved(_with_waiting(chain)):
         yield _WAIT
+    if _is_a_queue(problem, proof):
+        yield Advice("More steps may help: agents could then pass the limits one after another.")
     if _has_parking(problem):
         states, lots = np.arange(chain.size), np.full(chain.size, chain.size - 1)
         start = np.where(states < chain.size - 1, chain.log_start, 0.0)
         wider = _with_arcs(chain, np.append(states, lots), np.append(lots, states))
         if relieved(wider.changed(log_start=start)):
             yield _PARKING
+
+
+def _is_a_queue(problem: Problem, proof: Infeasible) -> bool:
+    """Say whether the capacities in a proof bind only between the first and the last step."""
+    steps = problem.column("start")[problem.column("upper") & (proof.prices != 0)]
+    return bool(len(steps) and steps.min() > 0 and steps.max() < problem.chain.steps)
 
 
 def _has_trips(problem: Problem) -> bool:
@@ -237,10 +256,16 @@ def _name_bans(problem: Problem, banned: Bools) -> Iterator[Advice]:
         # A weight of 0 is the usual ban. Another cause shuts every move out of a state.
         chain, moves = problem.chain, len(layout.move_src)
         weighed = (chain.log_weight[ks, :, :moves] > -np.inf).astype(float)
+        others = []
         if not group_sum(weighed, layout.move_src, chain.size)[:, :, chain.src[arcs]].all():
-            rates = "a parking rate of 1" if problem.is_steady else "a stay or parking rate of 1"
-            also = "the end of a trip" if _has_trips(problem) else rates
-            yield Advice(f"A weight of 0 does that, and so does {also}.")
+            if _has_trips(problem):
+                others.append("the end of a trip")
+            elif layout.cost is None:
+                others.append(f"a {'' if problem.is_steady else 'stay or '}parking rate of 1")
+        if weighed[:, :, arcs].any():  # it is open at other steps
+            others.append("a graph that lacks the edge in that step")
+        if others:
+            yield Advice(f"A weight of 0 does that, and so does {' or '.join(others)}.")
 
 
 def _steps_needed(chain: Chain, found: Shortfall) -> float:

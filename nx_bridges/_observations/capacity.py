@@ -39,7 +39,7 @@ class Capacity(Observation):
     t: int | None = None
     commodity: Hashable = None
 
-    _remedy = Advice("Raise a limit, or allow more steps.")
+    _remedy = Advice("Raise a limit.")
 
     def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
         size, steps = len(prior.layout.states), prior.chain.steps

@@ -1,6 +1,6 @@
 """Several places that are counted together."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,12 +41,10 @@ class Sum:
             raise InputError("A Sum needs at least one place.")
         seen: set[Hashable] = set()
         for place in flat:
-            try:
-                hash(place)
-            except TypeError:
+            if not _is_a_place(place):
                 raise InputError(
                     f"Sum: {brief(place)} is not a place. Unpack a list, as in Sum(*places)."
-                ) from None
+                )
             if place in seen:
                 raise InputError(f"Sum: {brief(place)} is listed twice.")
             seen.add(place)
@@ -68,6 +66,16 @@ class Sum:
 
     def __repr__(self) -> str:
         return f"Sum({', '.join(map(repr, self._places))})"
+
+
+def _is_a_place(value: Any) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return (
+        not isinstance(value, Iterator) and type(value).__module__ != "networkx.classes.reportviews"
+    )
 
 
 def places_of(key: Any) -> tuple[Any, ...]:

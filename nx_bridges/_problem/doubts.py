@@ -114,17 +114,19 @@ def doubt_untouched(problem: Problem, untouched: Bools) -> None:
             for rows, i in map(problem.row, missed.tolist())
         ]
         path = "trip" if problem.is_steady else "path"
+        on_edges = problem.is_steady and problem.layout.on_edges
+        first = " A trip does not pass the edge that it starts on." * on_edges
         warn(
             f"No {path} can touch {listing(counts, quote=False)}, "
             f"so {'it is' if len(counts) == 1 else 'they are'} fitted at 0. Check the place and "
-            "its direction, and the bans or exact counts that cut it off."
+            f"its direction, and the bans or exact counts that cut it off.{first}"
         )
 
 
-def doubt_level(problem: Problem, level: float, counted: float) -> None:
+def doubt_level(problem: Problem, level: float, counted: float, untouched: Bools) -> None:
     """Warn where a fitted level rests on almost nothing. `counted` is the fitted counts' total."""
     advice = Advice("Count busier places, or give a Total or ", Argument("level", asked=True), ".")
-    if not level and problem.column("counts").any():
+    if not level and problem.column("counts")[~untouched].any():
         warn(Message("The counts that trips can touch are best fitted by no trips at all.", advice))
     elif counted < _UNSEEN * level:
         share = f"{counted / level:.1g}"

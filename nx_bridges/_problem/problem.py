@@ -101,6 +101,10 @@ def problem_of(
 ) -> Problem:
     """Check the counts against the prior, and that the solve will fit in memory."""
     if prior.chain.steps == STEADY:
+        if isinstance(initial, list | Observation):
+            raise InputError(
+                "A steady model takes its counts by keyword: solve(observations=[...])."
+            )
         _refuse_unused("a steady flow", initial=initial, final=final, population=population)
         return _steady(prior, _observe(prior, _named(None, None, observations, 0)), level)
     _refuse_unused("a flow in time", level=level)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from .._advice import Advice, Argument, Message
 from .._core.arrays import Floats, group_softmax, group_sum
 from .._core.chain import STEADY, Chain
-from .._errors import InputError, brief, listing
+from .._errors import InputError, brief, listing, many
 from .._graph.layout import Layout
 from .._prior.commodities import Commodities
 from .._values import whole
@@ -162,10 +162,12 @@ class Contents:
             who = f" of {', '.join(map(str, names))}" if few else f" of {len(names):,} commodities"
         where = f"{len(layout.states):,} {'edges' if layout.on_edges else 'nodes'}"
         if self.is_steady:
-            return f"{rounded(self.law.marginal()[:, -1].sum())} trips{who} on {where}"
+            trips = self.law.marginal()[:, -1].sum()
+            return f"{many(trips, 'trip', rounded(trips))}{who} on {where}"
         agents = self.unit if self.problem else self.on_states(0, None).sum()
-        parking = ", with parking" * bool(layout.reservoirs)
-        return f"{agents:,.10g} agents{who} on {where}, {self.chain.steps:,} steps{parking}"
+        steps, parking = self.chain.steps, ", with parking" * bool(layout.reservoirs)
+        who = many(agents, "agent", f"{agents:,.10g}") + who
+        return f"{who} on {where}, {many(steps, 'step', f'{steps:,}')}{parking}"
 
 
 class Arrays:

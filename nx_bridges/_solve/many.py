@@ -113,7 +113,8 @@ def solve_many(
 
 
 def _keywords(item: Any, number: int, steady: bool) -> dict[str, Any]:
-    if steady and isinstance(item, Observation | list | tuple):
+    named = isinstance(item, Mapping) and set(item).isdisjoint(_STEADY_KEYS)
+    if steady and (named or isinstance(item, Observation | list | tuple)):
         return {"observations": item}
     keys = _STEADY_KEYS if steady else _KEYS
     if (keywords := as_keywords(item, keys)) is not None:

@@ -13,10 +13,11 @@ from .._core.constraints import Constraints, CountSet
 from .._core.dual import Budget, Solution
 from .._core.feasibility.certificate import Infeasible
 from .._core.steady import newton
-from .._core.steady.feasibility import Conflict, Trap
+from .._core.steady.feasibility import Conflict, TooLarge, Trap
 from .._core.sweep import cores
 from .._errors import InputError, brief
 from .._failures.explain import conflict_error, convergence_error, infeasible_error, trap_error
+from .._prior.memory import check_bytes
 from .._problem.doubts import doubt_level, doubt_population, doubt_rates, doubt_untouched
 from .._problem.problem import Problem
 from .._problem.warm_start import carry_over
@@ -31,8 +32,8 @@ MAX_SWEEPS = 20_000
 _LONG = 3.0
 """The seconds after which a solve shows progress unasked, where that is the default."""
 
-Outcome = Solution | newton.SteadySolution | Infeasible | Conflict | Trap
-PROOFS = Infeasible, Conflict, Trap
+Outcome = Solution | newton.SteadySolution | Infeasible | Conflict | Trap | TooLarge
+PROOFS = Infeasible, Conflict, Trap, TooLarge
 
 
 @dataclass(frozen=True)
@@ -155,6 +156,10 @@ def finish(problem: Problem, outcome: Outcome, options: Options, *, doubt: bool 
         raise conflict_error(problem, outcome)
     if isinstance(outcome, Trap):
         raise trap_error(problem, outcome)
+    if isinstance(outcome, TooLarge):
+        what = "A steady flow of long trips on a graph with so many shortcuts"
+        check_bytes(outcome.needed, problem.memory_limit, what, "Use a smaller graph")
+    assert not isinstance(outcome, TooLarge)
     result: Solved
     if isinstance(outcome, Solution):
         result, untouched = Result(problem, outcome, options.threads), outcome.fitted == 0
@@ -165,7 +170,7 @@ def finish(problem: Problem, outcome: Outcome, options: Options, *, doubt: bool 
     if doubt:
         doubt_untouched(problem, untouched)
         if isinstance(result, SteadyResult) and problem.level is None:
-            doubt_level(problem, result.level, float(outcome.fitted.sum()))
+            doubt_level(problem, result.level, float(outcome.fitted.sum()), untouched)
     return result
 
 

@@ -123,3 +123,23 @@ def test_a_daily_volume_in_a_minute_is_doubted():
     G, seen = nx.DiGraph([(0, 1)], step=2.0), [nxb.Passages({(0, 1): 18_000})]
     with pytest.warns(UserWarning, match=r"18000 at \(0, 1\) in 60 s"):
         nxb.solve(G, {0: 18_000}, None, 30, observations=seen)
+
+
+def test_a_sum_is_scored_by_its_total():
+    found = nxb.score({"a": 3, "b": 5, "c": 2}, {Sum("a", "b"): 10}, complete=True)
+    assert found.estimated == {Sum("a", "b"): 8, "c": 2}
+    assert found.relative_l1 == pytest.approx(0.4)
+
+
+def test_advice_bears_on_the_case():
+    G = nx.DiGraph(["sa", "at", "sb", "bt"])
+
+    def message(*arguments, **keywords):
+        with pytest.raises(nxb.InfeasibleError) as error:
+            nxb.solve(*arguments, **keywords)
+        return str(error.value)
+
+    assert "lacks the edge" in message([G, G.edge_subgraph([("s", "a")])], {"s": 1}, {"t": 1}, 2)
+    stuck = message(G, {"s": 1}, None, 3, cost="weight")
+    assert "The 1 agent in 's'" in stuck and "must hold" not in stuck and "set stay" in stuck
+    assert "steps" not in message(G, {"s": 9}, None, 2, observations=[nxb.Capacity({"t": 8})])

@@ -174,3 +174,35 @@ def test_running_out_of_sweeps():
         nxb.solve_steady(G, seen, parking=0.2, creation=1, max_sweeps=2)
     assert not error.value.result.converged
     assert error.value.states
+
+
+def test_what_double_precision_cannot_hold_is_no_answer():
+    rates = {"creation": {0: 1}, "parking": 0.5}
+    with pytest.raises(nxb.ConvergenceError, match="too far from the prior"):
+        nxb.solve_steady(
+            nx.path_graph(3000, nx.DiGraph), [nxb.Passages({(2998, 2999): 5})], **rates
+        )
+    with pytest.raises(nxb.ConvergenceError, match="circling") as error:
+        nxb.solve_steady(nx.path_graph(60), [nxb.Passages({(0, 1): 10, (58, 59): 5})], **rates)
+    assert "raise tol" not in str(error.value)
+
+
+def test_a_small_world_with_a_long_tail_is_factored_or_refused():
+    G = nx.barabasi_albert_graph(1500, 4, seed=0).to_directed()
+    nx.add_path(G, [0, *range(1500, 2500), 1])
+    seen, rates = [nxb.Passages({(0, 1500): 5})], {"parking": dict.fromkeys(range(1500), 0.1)}
+    assert nxb.solve_steady(G, seen, creation={1: 1}, **rates).flow()[2499, 1] == pytest.approx(5)
+    with pytest.raises(nxb.InputError, match="shortcuts needs about"):
+        nxb.solve_steady(G, seen, creation={1: 1}, max_memory=15e6, **rates)
+
+
+@pytest.mark.parametrize(
+    ("commodity", "keywords", "cause"),
+    [
+        (None, {"agents": "edges"}, "does not pass its first edge"),
+        ("bus", {"commodities": {"car": 1, "bus": 0}}, "'bus' has share 0"),
+    ],
+)
+def test_the_true_cause_of_an_unreachable_count(commodity, keywords, cause):
+    with pytest.raises(nxb.InfeasibleError, match=cause):
+        nxb.solve_steady(line(), [nxb.Passages({(0, 1): 10}, commodity=commodity)], **keywords)

@@ -95,6 +95,7 @@ class Curvature:
         self._factor: Callable[[Floats], Floats] | None = None
         # Twice the unknowns fill four times as much, and pooled counts tie the commodities.
         needed = 2 * network.chain.commodities * memory_needed(network.size, 0)
+        needed += 96 * network.chain.commodities * network.dense_entries
         self._may_factor = needed <= spare_memory and not network.is_small_world
 
     def move_to(self, messages: Messages, level: float, damping: Floats | float = 0.0) -> None:
@@ -113,7 +114,7 @@ class Curvature:
         """Return x with ``H x = values``, to `rtol` in the norm that the diagonal gives."""
         root, shape = np.sqrt(self._own.diagonal()), (len(values),) * 2
         leaving, entering, solve = self._leaving, self._entering, self._messages.solve
-        from_ahead, from_carried = entering.T, leaving.T
+        from_ahead, from_carried = entering.T, leaving.T  # C F D' and C P S': the two cross
 
         def times(scaled: Floats) -> Floats:
             x = scaled / root

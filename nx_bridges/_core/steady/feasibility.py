@@ -43,6 +43,13 @@ class Conflict(Exception):
     """If not empty, rows that no trip can add to, given the rows that have a price."""
 
 
+@dataclass(eq=False)
+class TooLarge(Exception):
+    """The factors would not fit in memory."""
+
+    needed: float
+
+
 def refuse_traps(network: Network) -> Network:
     """Return the arcs that trips reach. Raise `Trap` if some of those trips can never end."""
     reached = network.reached([network.size])
@@ -69,8 +76,9 @@ def usable_arcs(
         """Keep what lies on a trip, and refuse a count that is left without any arc."""
         usable = network.on_a_trip(is_open) if not is_open.all() else is_open
         lost = np.flatnonzero(wanted & (counting @ usable.astype(float) == 0))
-        if never := [row for row in lost if counting.indptr[row] == counting.indptr[row + 1]]:
-            raise Conflict(nothing, np.array(never))
+        never = lost[np.diff(counting.indptr)[lost] == 0]  # not even under the prior alone
+        if len(never):
+            raise Conflict(nothing, never)
         if len(lost):
             blocking = _in_the_way(network, is_open, counting[lost[:1]].indices)
             prices = prices - zero * (counting @ blocking.astype(float) > 0)

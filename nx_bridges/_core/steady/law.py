@@ -28,10 +28,10 @@ Solver = Callable[[Floats, str], Floats]
 """Solves with ``I - A`` given "N", and with its transpose given "T"."""
 
 _PLANAR = 60
-"""A planar graph's widest front, squared, is up to 20 times its size. One this many times
-its size marks a small world, whose LU would be dense, and on which Krylov iterations converge fast."""
-_DENSE_IS_QUICK, _DENSE_IS_HOPELESS = 500, 8000
-"""A dense front of the first width factors in milliseconds, and one of the second in minutes."""
+"""A road network's widest front, squared, is up to 20 times its size. One this many times its size
+marks a small world, whose LU would be dense, and on which Krylov iterations converge fast."""
+_DENSE_IS_QUICK = 500
+"""A dense front up to this wide factors in milliseconds, whatever the graph."""
 _TWO_WAY = 0.8
 """Over 0.9 of a street graph's moves have a reverse, and under 0.5 of its line graph's."""
 _KRYLOV_ROUNDS, _KRYLOV_TOL = 3000, 1e-13
@@ -114,17 +114,21 @@ class Network:
         cycles = links.nnz // 2 - self.size + csgraph.connected_components(links)[0]
         return min(front_width(links), cycles)
 
+    @property
+    def dense_entries(self) -> int:
+        """About how many entries the LU has beyond those of a planar graph's."""
+        wide = self._front > _DENSE_IS_QUICK and self._front**2 > _PLANAR * self.size
+        return self._front**2 if wide else 0
+
     @cached_property
     def is_small_world(self) -> bool:
-        """Whether to iterate in place of factoring. Where both could be done, a trial decides."""
-        if self._front <= _DENSE_IS_QUICK or self._front**2 <= _PLANAR * self.size:
+        """Whether to iterate in place of factoring: if the LU is dense, and a trial converges."""
+        if not self.dense_entries:
             return False
-        if self._front > _DENSE_IS_HOPELESS:
-            return True
         prior = self.system(np.exp(prior_logs(self.chain).flat[self.arcs]))
         try:
             _iterated(prior, _KRYLOV_ROUNDS // 10)(np.ones(self.size), "T")
-        except np.linalg.LinAlgError:  # a road network with long-distance links, and long trips
+        except np.linalg.LinAlgError:  # trips are long, as on a long tail or on long-haul roads
             return False
         return True
 
@@ -242,7 +246,10 @@ class Messages:
         return self._phi * self._solver(values / self._phi, side)
 
     def ahead(self, rewards: Floats) -> Floats:
-        """Return what a trip still earns from each node, on average, given rewards on the arcs."""
+        """Return what a trip still earns from each node, on average, given rewards on the arcs.
+
+        It is also the change of log phi when `rewards` are added to `logs`.
+        """
         earned = group_sum(self.policy * rewards, self.network.src, self.network.size + 1)[:-1]
         return np.append(self.solve(earned, "N"), 0.0)
 

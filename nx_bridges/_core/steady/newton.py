@@ -19,7 +19,7 @@ import numpy as np
 from ..arrays import Bools, Floats, dot, group_sum, ratio
 from ..chain import Chain
 from .curvature import Counts, Curvature, memory_needed
-from .feasibility import Trap, refuse_traps, usable_arcs
+from .feasibility import TooLarge, Trap, refuse_traps, usable_arcs
 from .law import Messages, Network, prior_logs
 
 _ARMIJO = 1e-4
@@ -33,6 +33,14 @@ _LONGEST_TRIP = 1e10
 _STAGE = 4.0
 """The level changes by at most this factor a step. Near a spectral radius of 1, that halves the
 distance to it."""
+_MOST_STAGES = 20
+"""Starting more than 1e12 times above a given level would only add stages."""
+_SETTLED = 0.1
+"""The level moves only once the counts are met to this share: farther off, Z says little of it."""
+_UNCOUNTED = 1e3
+"""`tol` is relative to at most this many trips for each one counted."""
+_CIRCLING = 1e6
+"""Trips of this many moves leave a double ten digits, about what the default `tol` needs."""
 _PATIENCE = 8
 """Steps in a row that gain nothing above rounding, after which no more will."""
 _HALVINGS = 40
@@ -44,7 +52,7 @@ _TINY = 1e-300
 
 @dataclass(frozen=True, eq=False)
 class SteadySolution:
-    """Everything is in the unit of the counts, but for the last four, which are per trip."""
+    """`kl`, `residual`, `error` and `misfit` are per trip. The rest is in the counts' unit."""
 
     flows: Floats
     """Shape (commodities, arcs)."""
@@ -61,6 +69,8 @@ class SteadySolution:
     error: float
     misfit: Floats
     """Each count's share of `error`."""
+    circling: bool
+    """Whether an unconverged solve ended on trips that go round almost for ever."""
     method: str = "newton"
 
 
@@ -77,8 +87,8 @@ def solve(
 ) -> SteadySolution:
     """Return the most likely trips, from the potentials `guess`. A `level` of None is fitted.
 
-    The commodities' shares are in ``chain.log_start``. Raise `Trap` or `Conflict`. Running out of
-    sweeps returns an unconverged solution.
+    The commodities' shares are in ``chain.log_start``. Raise `Trap`, `Conflict` or `TooLarge`.
+    Running out of sweeps returns an unconverged solution.
     """
     with np.errstate(all="ignore"):  # a step beyond the range is caught by `Messages`
         # 1. Keep the arcs that trips can use, or prove that none fit.
@@ -91,7 +101,11 @@ def solve(
         # 2. Work in units of the largest count, so that the answer scales with the counts.
         unit = float(counts.target[touched].max(initial=0.0)) or level or 1.0
         own = Counts(on_arcs, counts.target / unit, counts.variance / unit).only(touched)
-        spare = max_memory - memory_needed(network.size, len(network.arcs))
+        needed = memory_needed(network.size, len(network.arcs))
+        needed += 0 if network.is_small_world else 24 * network.dense_entries
+        if needed > max_memory:
+            raise TooLarge(needed)
+        spare = max_memory - needed
         run = _Descent(network, own, None if level is None else level / unit, spare, report)
 
         # 3. Take Newton steps.
@@ -115,11 +129,27 @@ def solve(
             residual=float(abs(misfit[exact]).sum()),
             error=point.error,
             misfit=misfit,
+            circling=point.error > tol and point.is_circling(),
         )
 
 
 class _Point:
-    """The dual at the potentials x and a level."""
+    """The dual at the potentials x and a level, in units of the largest count.
+
+    With g the gradient, which is the misfit, three measures say how far the optimum is.
+
+    Attributes
+    ----------
+    error : float
+        ``sum |g| / size + |drift|``, which `tol` bounds. `size` is the number of trips, and `drift`
+        says how far the level is from its goal: for a fitted level it is log Z.
+    worst : float
+        The largest share of its own size by which a count, or the level, is off. Steps go on
+        until this is small too, so that small counts are met beside large ones.
+    spread : float
+        The misfit as a share of the counts, from 1 far off to 0 at this level's optimum. It sets
+        how closely a step is solved for, and when the level may move.
+    """
 
     def __init__(
         self, counts: Counts, messages: Messages, x: Floats, level: float, goal: float | None
@@ -129,20 +159,26 @@ class _Point:
         self.fitted = level * (counts.matrix @ messages.flows)
         self.wanted = counts.target - counts.variance * x
         self.gradient = self.fitted - self.wanted
+        misfit, scales = abs(self.gradient), self.fitted + abs(self.wanted) + _SMALLEST
+        counted = max(float(scales.sum()), _TINY)
         # Where trips pass a count many times each, rounding goes by the count, not by the trips.
-        self.size = max(self.trips, 1.0)
+        # Where hardly any passes one, a misfit per trip would say nothing about the counts.
+        self.size = max(min(self.trips, _UNCOUNTED * counted), 1.0)
         self.drift = float(np.log(level / goal if goal else messages.trips)) if level else 0.0
-        """How far the level is from its `goal`. For a fitted one that is log Z."""
-        self.drift *= abs(self.drift) > 1e-14  # less is the rounding of Z
-        self.error = float(abs(self.gradient).sum() / self.size + abs(self.drift))
-        self.own_scale = self.fitted + abs(self.wanted) + _SMALLEST
+        if abs(self.drift) < 1e-14:  # the rounding of Z
+            self.drift = 0.0
+        self.error = float(misfit.sum() / self.size + abs(self.drift))
         # Only the trips that are counted move Z, so it tells the level as closely as their share.
-        self.worst = max(
-            float((abs(self.gradient) / self.own_scale).max(initial=0.0)),
-            abs(self.drift) * self.trips / max(float(self.own_scale.sum()), _TINY),
-        )
-        self.spread = float(abs(self.gradient).sum() / max(self.own_scale.sum(), _TINY))
-        """The misfit as a share of the counts: from 1 far off to 0 at this level's optimum."""
+        level_error = abs(self.drift) * self.trips / counted
+        self.worst = float((misfit / scales).max(initial=level_error))
+        self.spread = float(misfit.sum() / counted)
+
+    def is_circling(self) -> bool:
+        """Say whether trips from some state make so many moves that `tol` is lost to rounding."""
+        try:
+            return bool(self.messages.ahead(np.ones(len(self.messages.logs))).max() > _CIRCLING)
+        except np.linalg.LinAlgError:
+            return True
 
 
 class _Descent:
@@ -166,9 +202,9 @@ class _Descent:
         # level push the spectral radius towards 1, where Newton's steps would crawl along the edge
         # of the domain. So the level comes down in stages, as in an interior-point method.
         expected = float((counts.matrix @ messages.flows).sum())
-        start = float(counts.target.sum()) / max(expected, 1e-100)
+        start = float(counts.target.sum()) / max(expected, 1e-100)  # keeps the squares in range
         if level is not None:
-            start = min(start, _STAGE**20 * level) if start > _STAGE * level else level
+            start = min(start, _STAGE**_MOST_STAGES * level) if start > _STAGE * level else level
         self.point = self._at(messages, np.zeros(len(counts.target)), start)
 
     def _at(self, messages: Messages, x: Floats, level: float) -> _Point:
@@ -194,6 +230,7 @@ class _Descent:
                 gained = self._search(self._direction(), max_sweeps)
             except np.linalg.LinAlgError:
                 return
+            # A tenth off the best so far is progress, even where rounding hides the dual's fall.
             closer = self.point.error < 0.9 * best[0] or self.point.worst < 0.9 * best[1]
             best = min(best[0], self.point.error), min(best[1], self.point.worst)
             idle = 0 if gained or closer else idle + 1
@@ -209,6 +246,7 @@ class _Descent:
         # Newton's step for exp(x) = y overshoots by far where the fit is a small share of y. With
         # the logarithmic mean of the two as the curvature, it is the exact step log(y / fitted).
         # As in Levenberg and Marquardt's method, this damping fades while full steps succeed.
+        # Within a factor of 2 none is needed, and the last steps are Newton's own.
         fitted = np.maximum(point.fitted, _TINY)
         wanted = np.maximum(point.wanted, 2 * fitted)
         mean = (wanted - fitted) / (np.log(wanted) - np.log(fitted))
@@ -218,18 +256,19 @@ class _Descent:
         # Eisenstat and Walker's forcing: solve only as closely as the step deserves.
         rtol = float(np.clip(point.spread**0.5, 1e-5, 0.1))
         step = curvature.solve(-point.gradient, rtol)
-        if point.level == self.goal or point.spread > 0.1:  # settle at this level first
+        if point.level == self.goal or point.spread > _SETTLED:
             return step
         self._with_level = along = curvature.solve(point.fitted, rtol, self._with_level)
         if self.goal is None:
-            # The level is a Lagrange multiplier. Border the system with the linearised log Z = 0.
+            # The level L is a Lagrange multiplier. With f the fitted counts, the step solves
+            #     H dx + f dL/L = -gradient,        f . dx = -trips * log Z
             surplus = dot(point.fitted, step) + point.trips * point.drift
             factor = np.clip(1 + ratio(surplus, dot(point.fitted, along)), 1 / _STAGE, _STAGE)
             level = point.level * float(factor)
         else:
             level = max(point.level / _STAGE, self.goal)
         growth = level / point.level - 1
-        self.point = self._at(point.messages, point.x, level)
+        self.point = self._at(point.messages, point.x, level)  # the same potentials, rescaled
         # The fit is exponential in the potentials, so they move by the log of the level's factor.
         return (step - growth * along) * (np.log1p(growth) / growth if growth else 1.0)
 
@@ -245,6 +284,7 @@ class _Descent:
         ahead = point.messages.ahead(rewards)
         change = rewards + ahead[network.dst] - ahead[network.src]
         logs = point.messages.logs
+        # How far each arc's log probability, or a start's log share of the trips, may rise.
         room = _HEAVIEST - logs + network.starts * np.log(point.messages.trips)
         length = float(np.min(room / change, initial=1.0, where=change > 0))
         rounding = 1e-13 * (point.trips + point.level * point.messages.flows.sum())
