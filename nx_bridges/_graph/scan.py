@@ -1,6 +1,6 @@
 """A graph's nodes and directed edges as flat lists, read once. So too for a list of graphs."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from itertools import chain
@@ -18,6 +18,8 @@ LINE_GRAPH = "nx_bridges_line_graph"
 """The graph attribute that marks a graph whose nodes are edges."""
 UNREADABLE = "nx_bridges_unreadable"
 """On a line graph, a dict as text: the error to raise for a commodity with bad attributes."""
+STEADY_ONLY = "nx_bridges_steady"
+"""The graph attribute that marks a road prior built without a step, and so without travel times."""
 FROM_GATE = "from_gate"
 """On a line graph's node, marks an edge that comes in from outside the network."""
 TO_ZONE = "to_zone"
@@ -179,6 +181,11 @@ def scan_of(G: nx.Graph | Sequence[nx.Graph]) -> Scan:
 
     In a step whose graph lacks it, a node or an edge has the attributes that it first had.
     """
+    if isinstance(G, Iterator | ValuesView | Mapping):
+        raise InputError(
+            f"The graph must be a NetworkX graph, not {type(G).__name__}. "
+            "A temporal network is a list of them."
+        )
     if not isinstance(G, list | tuple):
         return Scan(G)
     first_step: dict[int, int] = {}

@@ -133,8 +133,19 @@ class Reader:
         """Return a mapping or an array by node or edge as `PerItem`, and all else as it is."""
         if is_mapping(source):
             return self._mapping(items, source, role) if len(source) else None
-        column = _in_order(items, source) if is_list(source) else None
+        if getattr(source, "ndim", 0) > 1:
+            raise InputError(
+                Message(
+                    Argument(role),
+                    f" is a matrix of shape {source.shape}, whose axes could mean several things.",
+                    Advice(f"Pass {{{items.kind}: value}}, or a function.", key="python"),
+                )
+            )
+        if not is_list(source):
+            return source
+        column = _in_order(items, source)
         if column is None:
+            self._check_length(items, source, role)
             return source
         if role in ("start", "lot") or self.steps not in (None, len(source)):
             return PerItem(column)
@@ -152,6 +163,20 @@ class Reader:
             raise InputError(doubt)
         warn(Message(doubt, " A plain list is read by step."))
         return source
+
+    def _check_length(self, items: Items, source: Any, role: str) -> None:
+        """Refuse a keyword's list that is not by item, unless it is by step."""
+        steps = 0 if role == "start" else self.steps
+        if role == "lot" or steps is None or len(source) == steps > 0 or not items.data:
+            return
+        size = len(_as_listed(items) if items.two_way else items.data)
+        by_step = "It cannot vary by step here."
+        if steps:
+            by_step = f"By step, give a list of length {steps}."
+        raise InputError(
+            f"{role} of {items.place(0)} is a list of length {len(source)}. Give one number, "
+            f"or {size:,} for one per {items.kind}. {by_step}"
+        )
 
     def _mapping(self, items: Items, given: Any, role: str) -> Any:
         if not isinstance(given, Mapping) and not given.index.is_unique:
@@ -363,11 +388,17 @@ def _in_order(items: Items, values: Any) -> list[Any] | None:
         return list(values)
     if not items.two_way or not len(items.data) <= 2 * len(values) < 2 * len(items.data):
         return None
-    position = {edge: i for i, edge in enumerate(items.keys())}
-    listed = [edge for edge, i in position.items() if i <= position[reverse(edge)]]  # as `G.edges`
+    listed = _as_listed(items)
     if len(values) != len(listed):
         return None
+    position = {edge: i for i, edge in enumerate(items.keys())}
     return _spread(items, position, dict(zip(listed, values, strict=True)), "")
+
+
+def _as_listed(items: Items) -> list[Any]:
+    """Return each undirected edge once, as ``G.edges`` lists it."""
+    position = {edge: i for i, edge in enumerate(items.keys())}
+    return [edge for edge, i in position.items() if i <= position[reverse(edge)]]
 
 
 def _same_in_every_graph(items: Items, source: Any, role: str) -> list[Any]:

@@ -18,7 +18,7 @@ from .._advice import Advice, Argument, Message
 from .._core.chain import STEADY, Chain
 from .._errors import InputError, warn
 from .._graph.layout import Layout
-from .._graph.scan import Scan, scan_of
+from .._graph.scan import STEADY_ONLY, Scan, scan_of
 from .._values import choice, number, positive
 from .attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Reader, Source, is_default
 from .commodities import Commodities, read_commodities
@@ -113,6 +113,8 @@ def compile_prior(
     sources = Sources(weight, start, stay, parking, creation, lot, turns, u_turn, cost, most_stay)
     rates = (edge_rates if on_edges else node_rates)(scan, sources, reader)
     layout = rates.layout
+    if scan.is_line_graph:
+        _refuse_other_road_prior(scan, steps, rates, sources)
     if cost is not None:
         rates.costs = read_costs(scan, layout, cost, temperature, reader)
         if is_default(sources.preference, "weight"):
@@ -156,6 +158,29 @@ def _refuse_for_steady(given: dict[str | Argument, bool]) -> None:
                     Advice("Leave it out, or give ", Argument("steps"), " for a flow in time."),
                 )
             )
+
+
+def _refuse_other_road_prior(scan: Scan, steps: int, rates: Rates, sources: Sources) -> None:
+    """Refuse a road prior built for the other solver, unless keywords give it what it lacks."""
+    marks = scan.graph.graph
+    if steps == STEADY:
+        if "step_bias" in marks and not (rates.creation.any() or rates.parking.any()):
+            raise InputError(
+                Message(
+                    "This road prior is closed, so no trip can start or end.",
+                    Advice("Build it with no step: road_prior(streets).", key="python"),
+                )
+            )
+    elif marks.get(STEADY_ONLY) and is_default(sources.stay, "stay") and not rates.stay.any():
+        raise InputError(
+            Message(
+                "This road prior is for steady flows. It has no travel times, so every street "
+                "would take one step.",
+                Advice(
+                    "Use solve_steady, or build it with road_prior(streets, step).", key="python"
+                ),
+            )
+        )
 
 
 def _refuse_combinations(

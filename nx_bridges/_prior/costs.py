@@ -36,15 +36,15 @@ class Costs:
 
     def log_factor(self, cost: Floats) -> Floats:
         """Return ``-cost / temperature``."""
-        largest = float(np.abs(cost).max(initial=0.0))
-        if largest > _LARGEST * self.temperature:
+        largest = float(max(cost.max(initial=0.0), cost.min(initial=0.0), key=abs))
+        if abs(largest) > _LARGEST * self.temperature:
             raise InputError(
                 Message(
                     f"A cost of {largest:g} at ",
                     Argument("temperature", self.temperature),
                     " is beyond the precision of floating point.",
                     Advice("Raise ", Argument("temperature"), "."),
-                    Advice("To close an edge, give it weight 0."),
+                    Advice("To close an edge, remove it from the graph."),
                 )
             )
         return cost / -self.temperature
@@ -76,6 +76,14 @@ def read_costs(scan: Scan, layout: Layout, cost: Any, temperature: float, reader
 
 def edge_costs(items: Items, cost: Any, reader: Reader) -> Floats:
     """Read costs. An edge without one is free, but a missing "weight" is 1, as in NetworkX."""
+    if isinstance(cost, bool | np.bool_):
+        raise InputError(
+            Message(
+                Argument("cost"),
+                " says where the costs are, and is no switch.",
+                Advice("Name their attribute, as in ", Argument("cost", WEIGHT), "."),
+            )
+        )
     if not isinstance(cost, str):
         return reader.read(items, cost, "cost", 0.0)
     default, names = float(cost == WEIGHT), _attribute_names(cost, reader)

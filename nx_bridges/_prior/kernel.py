@@ -39,7 +39,8 @@ def build_chain(
     if normalize:
         moving = (1 - rates.stay) * (1 - rates.parking)
         if dead_ends == "raise":
-            _refuse_dead_ends(rates, reader, move, stuck & (moving > 0))
+            cures = ["stay", "park"] if parking else ["stay"]
+            _refuse_dead_ends(rates, reader, move, stuck & (moving > 0), cures)
         wait = rates.stay + moving * (stuck & (dead_ends != "park"))
         park = (1 - rates.stay) * rates.parking + moving * (stuck & (dead_ends == "park"))
         scale = log(moving) - np.where(stuck, 0.0, total)
@@ -49,7 +50,7 @@ def build_chain(
         if parking:
             park = _shortfall(rates, reader, total)
         elif dead_ends == "raise":
-            _refuse_dead_ends(rates, reader, move, stuck & (wait == 0))
+            _refuse_dead_ends(rates, reader, move, stuck & (wait == 0), [])
 
     states = np.arange(size)
     parts = [(layout.move_src, layout.move_dst, move), _used(states, states, wait)]
@@ -83,7 +84,7 @@ def steady_chain(rates: Rates, reader: Reader, shares: Floats, dead_ends: str) -
     total = log_totals(move, layout.move_src, size)
     stuck = total == -np.inf
     if dead_ends == "raise":
-        _refuse_dead_ends(rates, reader, move, stuck & (rates.parking < 1))
+        _refuse_dead_ends(rates, reader, move, stuck & (rates.parking < 1), ["park"])
     # An agent who stays at a dead end tries to park again and again, and so parks in the end.
     park = np.where(stuck & ((rates.parking > 0) | (dead_ends == "park")), 1.0, rates.parking)
     scale = log(1 - park) - np.where(stuck, 0.0, total)
@@ -211,7 +212,10 @@ def _refuse_parking(rates: Rates, dead_ends: str) -> None:
             )
 
 
-def _refuse_dead_ends(rates: Rates, reader: Reader, move: Floats, stuck: Bools) -> None:
+def _refuse_dead_ends(
+    rates: Rates, reader: Reader, move: Floats, stuck: Bools, cures: list[str]
+) -> None:
+    """Name a dead end that can hold agents. `cures` are the values of `dead_ends` that mend it."""
     layout = rates.layout
     entered = group_sum((move > -np.inf).astype(float), layout.move_dst, len(layout.states))
     held = (entered + rates.creation > 0).any(axis=1, keepdims=True)
@@ -220,16 +224,12 @@ def _refuse_dead_ends(rates: Rates, reader: Reader, move: Floats, stuck: Bools) 
     stuck = stuck & held
     if stuck.any():
         k, t, i = np.argwhere(stuck)[0]
+        remedies = [Argument("dead_ends", cure) for cure in cures] or [Argument("stay", 1)]
+        options = [Message(remedy, ", or ") for remedy in remedies]
         raise InputError(
             Message(
                 f"State {brief(layout.states[i])} is a dead end{qualifier(reader, stuck, k, t)}: "
                 "it has no way out.",
-                Advice(
-                    "Pass ",
-                    Argument("dead_ends", "stay"),
-                    " or ",
-                    Argument("dead_ends", "park"),
-                    ", or add an edge.",
-                ),
+                Advice("Pass ", *options, "add an edge."),
             )
         )

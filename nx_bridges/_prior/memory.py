@@ -59,11 +59,12 @@ def check_size(
     messages = 2 * max(min(8 * cells * (steps + 1), MESSAGE_BYTES), 16 * cells * isqrt(steps))
     needed = arcs * (64 + 24 * kernels) + 48 * cells + messages + 400 * counted
     needed += steps * (300 + 16 * commodities)
-    length, fewer = (f"{steps:,} steps, ", "steps or ") if steps else ("", "")
-    what = (
-        f"A problem of {commodities:,} commodities, {length}{states:,} states and {moves:,} moves"
-    )
-    check_bytes(needed, limit, what, f"Use fewer {fewer}commodities or a smaller graph")
+    kinds = f"{commodities:,} commodities, " if commodities > 1 else ""
+    length = f"{steps:,} steps, " if steps > 1 else ""
+    many = [name for name, size in (("steps", steps), ("commodities", commodities)) if size > 1]
+    fewer = f"fewer {' or '.join(many)} or " if many else ""
+    what = f"A problem of {kinds}{length}{states:,} states and {moves:,} moves"
+    check_bytes(needed, limit, what, f"Use {fewer}a smaller graph")
 
 
 def _size(count: float) -> str:

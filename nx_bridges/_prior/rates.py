@@ -3,11 +3,12 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument, Message, message_of
 from .._core.arrays import Bools, Floats, Ints, group_softmax, group_sum, log, members
 from .._errors import InputError, brief, warn
 from .._graph.layout import Layout
@@ -209,7 +210,15 @@ def _check_line_graph(scan: Scan, reader: Reader) -> None:
 
 
 def _weight(edges: Items, sources: Sources, reader: Reader) -> Floats:
-    weight = reader.read(edges, sources.preference, "weight", 1.0)
+    try:
+        weight = reader.read(edges, sources.preference, "weight", 1.0)
+    except InputError as error:
+        attribute = edges.values(WEIGHT) if is_default(sources.preference, "weight") else []
+        if not any(isinstance(value, Real) and value < 0 for value in attribute):
+            raise
+        remedy = Argument("cost", WEIGHT) if sources.cost is None else Argument("weight", None)
+        advice = Advice("It is read as a preference. If it is a cost, pass ", remedy, ".")
+        raise InputError(Message(message_of(error), advice)) from None
     computed = callable(sources.weight) and not weight.all()
     if computed and (least := weight.min(initial=1.0, where=weight > 0)) < _NEAR_UNDERFLOW:
         warn(

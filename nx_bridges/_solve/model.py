@@ -94,7 +94,7 @@ class Model:
         layout, chain = self._prior.layout, self._prior.chain
         return (
             f"<Model: {len(layout.states):,} states, {len(layout.move_src):,} moves, "
-            f"{chain.commodities:,} commodities, "
+            f"{chain.commodities:,} {'commodity' if chain.commodities == 1 else 'commodities'}, "
             f"{'steady' if chain.steps == STEADY else f'{chain.steps:,} steps'}>"
         )
 

@@ -239,3 +239,51 @@ def test_the_ruelle_bowen_bridge_makes_all_paths_between_two_nodes_equally_likel
     perron = abs(vectors[:, -1])
     policy = nxb.solve(G, perron**2, perron**2, 5, weight=None, cost=0).arrays.transition(2)
     assert policy.toarray() == pytest.approx(A * perron / perron[:, None] / values[-1], abs=1e-7)
+
+
+def test_a_negative_weight_is_told_how_to_become_a_cost():
+    G = two_routes(-1, 0, 2, 2)
+    with pytest.raises(nxb.InputError, match=r'negative.*pass cost="weight"'):
+        nxb.solve(G, {"s": 1}, {"t": 1}, 2)
+    cost = nx.get_edge_attributes(G, "weight")
+    with pytest.raises(nxb.InputError, match=r"negative.*pass weight=None"):
+        nxb.solve(G, {"s": 1}, {"t": 1}, 2, cost=cost)
+    result = nxb.solve(G, {"s": 1}, {"t": 1}, 2, cost=cost, weight=None)
+    assert result.marginal(1)["a"] == pytest.approx(1 / (1 + exp(-5)))
+
+
+@pytest.mark.parametrize(
+    ("cost", "words"),
+    [
+        (True, "is no switch"),
+        (np.ones((4, 4)), r"matrix of shape \(4, 4\).*\{edge: value\}"),
+        ([1, 2, 3], "4 for one per edge. By step, give a list of length 2"),
+        ({("s", "a"): -1e300}, r"A cost of -1e\+300.*remove it"),
+    ],
+)
+def test_a_cost_in_another_form_is_told_the_right_one(cost, words):
+    with pytest.raises(nxb.InputError, match=words):
+        nxb.solve(two_routes(1, 1, 1, 1), {"s": 1}, {"t": 1}, 2, cost=cost)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [{"steps": 3}, {"steps": 3, "cost": 1}, {"steps": 3, "population": 5}, {"creation": 1}],
+)
+def test_every_remedy_for_a_dead_end_works(prior):
+    G = nx.path_graph(2, nx.DiGraph)
+    with pytest.raises(nxb.InputError, match="dead end") as caught:
+        nxb.Model(G, dead_ends="raise", **prior)
+    counted = [nxb.Passages({(0, 1): 1}), nxb.Total({None: 5})]
+    (advice,) = caught.value.advice
+    assert advice.arguments
+    for remedy in advice.arguments:
+        model = nxb.Model(G, **{"dead_ends": "raise", **prior, remedy.name: remedy.value})
+        assert model.solve(observations=counted).flow()[0, 1] == pytest.approx(1)
+
+
+def test_graphs_that_are_not_in_a_list():
+    G = nx.path_graph(2)
+    for graphs in (iter([G, G]), {0: G, 1: G}, {0: G, 1: G}.values()):
+        with pytest.raises(nxb.InputError, match="temporal network is a list"):
+            nxb.solve(graphs, {0: 1}, None, 2)

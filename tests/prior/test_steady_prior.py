@@ -56,3 +56,20 @@ def test_on_edges_creation_is_split_by_weight():
 def test_what_has_no_meaning_without_time_is_refused(keywords, message):
     with pytest.raises(nxb.InputError, match=message):
         nxb.Model(fork(), **keywords)
+
+
+def street():
+    G = nx.path_graph(4).to_directed()
+    nx.set_node_attributes(G, {i: {"x": 100 * i, "y": 0} for i in G})
+    nx.set_edge_attributes(G, {e: {"length": 100, "highway": "residential"} for e in G.edges})
+    return G
+
+
+def test_a_closed_road_prior_is_told_how_to_open():
+    counts = [nxb.Passages({(1, 2): 10})]
+    closed = nxb.road_prior(street(), step=2)
+    opened = nxb.solve_steady(closed, counts, creation=1, parking=0.5)
+    assert opened.flow()[1, 2] == pytest.approx(10)
+    with pytest.raises(nxb.InputError, match=r"closed.*road_prior\(streets\)"):
+        nxb.solve_steady(closed, counts)
+    assert nxb.solve_steady(nxb.road_prior(street()), counts).flow()[1, 2] == pytest.approx(10)
