@@ -7,12 +7,15 @@ merely irregular, as several published files are, is a warning.
 import math
 import re
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, Literal
 
 import networkx as nx
 
+from .._advice import Advice, Argument, Message
 from .._errors import InputError, amount, brief, listing, warn
 from .._files.text import FilePath, as_path, decode
 from .._graph.geometry import checked_unit, unit_symbol
@@ -27,15 +30,13 @@ _SPELLINGS = {
 }
 _TAKEN = re.compile(r"(weight|start|stay|parking|creation|lot)(_.*)?|volume|cost|id|key")
 """Names that `solve` would read as a prior, or that the flows and graph formats use."""
-
-Link = tuple[int, int, dict[str, Any]]
-
-
 _UNIT_OF = {"length_unit": "length", "time_unit": "time|fftt"}
 """The columns whose heading may name a unit, as in ``Length (ft)``."""
-_NOT_GIVEN = {"", "inf", "+inf", "infinity", "nan"}
+_NOT_GIVEN = {"", "inf", "+inf", "infinity", "nan", "na", "n/a", "null"}
 _ORIGIN = re.compile(r"origin\s*(\S+)\s*(.*)", re.IGNORECASE)
 _TAG = re.compile(r"<([^>]*)>(.*)")
+
+Link = tuple[int, int, dict[str, Any]]
 
 
 class TntpFile:
@@ -125,7 +126,7 @@ class TntpFile:
 
 def _names(line: str) -> list[str]:
     """Return a header's names in snake case, without units in brackets."""
-    line = re.sub(r"\(.*?\)", "", line).strip("~; \t")
+    line = re.sub(r"\(.*?\)|\[.*?\]", "", line).strip("~; \t")
     parts = line.split("\t") if "\t" in line else line.split()
     return [name for part in parts if (name := "_".join(re.findall(r"\w+", part.lower())))]
 
@@ -152,7 +153,7 @@ def read_tntp(
     length_unit : {"m", "km", "ft", "mi"}, optional
         The units of ``free_flow_time`` and ``length``, for `road_prior`. By default, those that
         the file's header names. Without either, `road_prior` takes times as minutes, and finds
-        the unit of length from the map or the speeds.
+        the unit of length from the map, or guesses it with a warning.
 
     Returns
     -------
@@ -196,17 +197,29 @@ def read_tntp(
         if unit := file.unit(kind) if given is None else checked_unit(kind, given):
             G.graph[kind] = unit
     if source := _chosen(flows, path, "flow"):
-        _add_flows(links, TntpFile(source))
+        with _beside(source, path, "flow", found=flows is True):
+            links = _with_flows(links, TntpFile(source))
     G.add_nodes_from(_nodes(file, links))
     G.add_edges_from(links)
     if source := _chosen(nodes, path, "node"):
-        try:
+        with _beside(source, path, "node", found=nodes is True):
             _add_coordinates(G, source)
-        except InputError as error:
-            if nodes is not True or source.suffix.lower() != ".geojson":
-                raise
-            warn(f"{error} It is not used.")  # a map that merely lies beside the network
     return G
+
+
+@contextmanager
+def _beside(path: Path, network: Path, kind: str, found: bool) -> Iterator[None]:
+    """Excuse a bad file that was found by a loose name. Of the others, say how to do without."""
+    try:
+        yield
+    except InputError as error:
+        if not found:
+            raise
+        stem = re.sub(r"(?i)_net(work)?$", "", network.stem)
+        if re.fullmatch(rf"(?i){re.escape(stem)}_{kind}s?{re.escape(network.suffix)}", path.name):
+            advice = Advice("Pass ", Argument(f"{kind}s", None), " to do without.", key="python")
+            raise InputError(Message(str(error), advice)) from None
+        warn(f"{error} It is not used.")
 
 
 def sibling(network: Path, kind: Literal["node", "flow", "trips"]) -> Path | None:
@@ -327,8 +340,9 @@ def _points(path: Path) -> dict[int, tuple[float, float]]:
     return places
 
 
-def _add_flows(links: list[Link], file: TntpFile) -> None:
+def _with_flows(links: list[Link], file: TntpFile) -> list[Link]:
     """Parallel links take their rows in the order of both files."""
+    links = [(u, v, dict(data)) for u, v, data in links]
     rows = file.rows(3, "flows (from, to, volume, cost)")
     header = file.header if len(file.header) == len(rows[0][1]) else []
     columns = {"volume": header.index("volume") if "volume" in header else 2}
@@ -353,6 +367,7 @@ def _add_flows(links: list[Link], file: TntpFile) -> None:
             f"there is no flow for link {listing(missing, 3)}. "
             "The file is cut short, or belongs to another network.",
         )
+    return links
 
 
 def read_tntp_trips(trips: FilePath) -> dict[tuple[int, int], float]:
@@ -371,12 +386,12 @@ def read_tntp_trips(trips: FilePath) -> dict[tuple[int, int], float]:
     Raises
     ------
     InputError
-        If the file is malformed, cut short, or at odds with its total.
+        If the file is malformed or cut short, or has fewer trips than its total.
 
     Warns
     -----
     UserWarning
-        If it has more zones than it declares.
+        If it has more zones or trips than it declares.
 
     Examples
     --------
@@ -428,8 +443,8 @@ def _check_total(file: TntpFile, counts: list[float], decimals: int) -> None:
     slack = 0.5 * 10.0 ** min(int(Decimal(text).as_tuple().exponent), 300) + 1e-9 * declared
     if decimals:
         slack += math.sqrt(len(counts)) * 10.0**-decimals
-    if abs(total - declared) > slack:
-        cut = " The file is cut short." * (total < declared)
-        raise file.error(
-            None, f"<TOTAL OD FLOW> is {text}, but the trips add up to {amount(total)}.{cut}"
-        )
+    mismatch = f"<TOTAL OD FLOW> is {text}, but the trips add up to {amount(total)}."
+    if total < declared - slack:
+        raise file.error(None, f"{mismatch} The file is cut short.")
+    if total > declared + slack:
+        warn(f"{file.path}: {mismatch} All are read.")

@@ -184,3 +184,24 @@ def test_a_map_that_does_not_fit_is_passed_over_unless_it_was_asked_for(tmp_path
         assert nxb.read_tntp(network).nodes[1] == {}
     with pytest.raises(nxb.InputError, match="no coordinates for node 3"):
         nxb.read_tntp(network, nodes=nodes)
+
+
+def test_more_trips_than_declared(tmp_path):
+    town(tmp_path, trips=TRIPS.replace("52.5", "0"))
+    with pytest.warns(UserWarning, match="add up to 52.5. All are read"):
+        assert nxb.read_tntp_trips(tmp_path / "Town_trips.tntp") == {(1, 2): 40, (2, 1): 12.5}
+
+
+def test_a_unit_in_square_brackets_is_no_part_of_the_name(tmp_path):
+    G = nxb.read_tntp(town(tmp_path, net=NET.replace("length", "length [km]")))
+    assert (G.graph["length_unit"], G.edges[1, 2]["length"]) == ("km", 1.5)
+
+
+def test_bad_files_beside_the_network_can_be_done_without(tmp_path):
+    with pytest.raises(nxb.InputError, match="Pass flows=None"):
+        nxb.read_tntp(town(tmp_path, flow=FLOWS[:-9]))
+    (tmp_path / "Town_net_2016.tntp").write_text(NET)
+    (tmp_path / "Town_flow_2016.tntp").write_text(FLOWS[:-9])
+    with pytest.warns(UserWarning, match="no flow for link .* It is not used"):
+        G = nxb.read_tntp(tmp_path / "Town_net_2016.tntp")
+    assert not nx.get_edge_attributes(G, "volume")
