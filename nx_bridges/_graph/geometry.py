@@ -35,7 +35,7 @@ _METRES_PER_DEGREE = 6_371_009 * math.pi / 180
 _REACH = 10.0
 """The metres of road over which its direction at a junction is taken, to ignore small kinks."""
 _IN_DEGREES = re.compile(r"longlat|latlon|crs:?84|^geog|^wgs ?84$|^(\D*epsg\W+)?4[0-3]\d\d\W*$")
-_IN_METRES = re.compile(r"utm|epsg\W+(32[67]|258|269)\d\d\b")
+_IN_METRES = re.compile(r"(?s)^(?!.*(ft|foot|feet|km)).*utm|epsg\W+(32[67]|258|269)\d\d\b")
 
 
 def unit_symbol(kind: str, name: Any) -> str | None:
@@ -65,17 +65,22 @@ class Shapes:
         Whether x and y are longitude and latitude.
     scale : float
         Metres per unit of y, or NaN if nothing says.
+    as_drawn : array of int
+        1 for an edge that follows its ``geometry``, -1 for one that runs against it, else 0.
     unplaced : array of int
         The edges whose position is unknown.
     """
 
     def __init__(self, scan: Scan, length: Floats | None = None) -> None:
         self._scan = scan
-        self.nodes: Floats = np.array([_position(scan, i) for i in range(len(scan.nodes))])
+        self.nodes: Floats = np.reshape(
+            [_position(scan, i) for i in range(len(scan.nodes))], (-1, 2)
+        )
+        self.as_drawn = np.zeros(len(scan.tail), dtype=int)
         self.lines = [self._line(i) for i in range(len(scan.tail))]
         self._turn_twin_loops()
-        sizes = np.array([len(line) for line in self.lines])
-        self._points: Floats = np.concatenate(self.lines)
+        sizes = np.array([len(line) for line in self.lines], dtype=np.intp)
+        self._points: Floats = np.concatenate([np.empty((0, 2)), *self.lines])
         self._last = np.cumsum(sizes) - 1
         self._first = self._last - sizes + 1
         self.unplaced = np.flatnonzero(
@@ -92,6 +97,7 @@ class Shapes:
         if line is None:
             return ends
         backwards = abs(line[[-1, 0]] - ends).sum() < abs(line[[0, -1]] - ends).sum()
+        self.as_drawn[i] = -1 if backwards else 1
         return line[::-1] if backwards else line
 
     def _turn_twin_loops(self) -> None:
@@ -106,7 +112,7 @@ class Shapes:
 
     def calibrate(self, length: Floats) -> None:
         """Settle the coordinates' unit by the CRS, or else by the edges' lengths in metres."""
-        drawn = self._lengths(np.diff(self._points, axis=0))
+        drawn = self.drawn()
         known = (drawn > 0) & (length > 0)
         usual = float(np.median(length[known] / drawn[known])) if known.any() else math.nan
         # No projection has a unit of 10 km, and a degree is longer than that up to latitude 85.
@@ -137,6 +143,10 @@ class Shapes:
         steps[self._last[:-1]] = 0.0
         return steps
 
+    def drawn(self) -> Floats:
+        """Return each edge's length in the coordinates' own unit, or NaN."""
+        return self._lengths(np.diff(self._points, axis=0))
+
     def lengths(self) -> Floats:
         """Return each edge's drawn length in metres, or NaN."""
         return self._lengths(self._steps()) * (math.nan if math.isnan(self.scale) else 1.0)
@@ -149,12 +159,11 @@ class Shapes:
         """
         if not math.isnan(self.scale) or len(self.unplaced) == len(self.lines):
             return self.lengths()
-        steps = np.diff(self._points, axis=0)
-        drawn = self._lengths(steps)
+        drawn = self.drawn()
         if self.crs is not None:
             return drawn * _metres_per_unit(self.crs, np.nanmedian(self._points, axis=0))
         if self._on_globe() and np.nanmax(abs(self._points)) > 2 and np.nanmedian(drawn) < 0.2:
-            return self._lengths(_on_sphere(steps, self._points[1:, 1]))
+            return self._lengths(_on_sphere(np.diff(self._points, axis=0), self._points[1:, 1]))
         return drawn * math.nan
 
     def merged(self) -> Bools:

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import ConvexHull, QhullError
+from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from .._advice import Advice, Argument, Message
 from .._core.arrays import Bools, Floats, Ints, group_sum, ratio
-from .._errors import InputError, brief, warn
+from .._errors import InputError, brief, listing, warn
 from .._graph.layout import locate
 from .._values import unquoted
 from .streets import Streets
@@ -24,8 +24,8 @@ _MOST_CREATION = 0.9
 """Below 1, so that a parked vehicle can always stay parked."""
 _ON_OUTLINE = 0.01
 """A node within this many metres of the convex hull is on it, but for rounding."""
-_MOST_INSIDE = 0.1
-"""The share of gates that may lie inside the rim. In four downloaded cities it was up to 0.04."""
+_LONG_STREET = 0.99
+"""The quantile of the streets' lengths that one which is missing is taken not to exceed."""
 _CELLS_PER_STREET = 8
 """A picture of the network must leave its blocks open, with a margin of a few cells."""
 _MOST_CELLS = 2000
@@ -82,28 +82,49 @@ def _cut_by_counts(streets: Streets) -> Floats:
     apart = streets.each(_is_grade_separated, "highway", "bridge", "tunnel") > 0
     rim = _on_rim(streets)
     rim[scan.tail[apart]] = rim[scan.head[apart]] = True
-    short, merged = cut > 0, shapes.merged()
-    inside = short & ~rim
+    short, merged, depth = cut > 0, shapes.merged(), _depth(streets, present > 0)
+    street = np.median(streets.length)
 
-    # A parallel street that a simple graph could not hold is missed at both its ends. A graph that
-    # NetworkX read from GraphML, whose edges have ids, is simple only if it had none to lose.
-    G, both = scan.graph, short[tail] & short[head] & (tail != head)
-    made_simple = not G.is_multigraph() and "id" not in scan.edge_items().names
-    dropped = both.any() if made_simple else (both & inside[tail] & inside[head]).any()
-    if not (dropped or merged.any() or inside.sum() > max(1, _MOST_INSIDE * short.sum())):
+    # A parallel street that a simple graph could not hold is missed at both its ends, which matters
+    # unless they are gates anyway. A graph that NetworkX read from GraphML, whose edges have ids,
+    # is simple only if it had none to lose.
+    made_simple = not scan.graph.is_multigraph() and "id" not in scan.edge_items().names
+    both = short[tail] & short[head] & (tail != head)
+    if merged.any():
+        cause = "Junctions were merged"
+    elif made_simple and (depth[np.append(tail[both], head[both])] > street / 2).any():
+        cause = "Parallel streets may have been dropped"
+    elif removed := _removed_at(streets, short & ~rim, rim):
+        cause = f"Streets seem to have been removed at node {listing(removed, 3)}"
+    else:
         return cut
     warn(
         Message(
-            "A conversion may have dropped streets or merged junctions since the graph was cut "
-            "out, so its street_count does not tell where. The gates are guessed from its rim.",
+            f"{cause} since the graph was cut out, so its street_count does not tell where that "
+            "was. The gates are guessed from its rim.",
             Advice("Name them with ", Argument("open_boundary", asked=True), ".", key="python"),
         )
     )
-    depth = _depth(streets, present > 0)
     if not short[depth < _ON_OUTLINE].any():  # then the counts were taken after the cut
         return np.zeros(len(cut))
     # Merging erases a node's count, so that only the outline can tell whether it was a gate.
-    return np.maximum(cut, merged & (depth <= np.median(streets.length))) * rim
+    return np.maximum(cut, merged & (depth <= street)) * rim
+
+
+def _removed_at(streets: Streets, inside: Bools, rim: Bools) -> list[Any]:
+    """Return which of the nodes `inside` the rim lack a street that cannot have led out.
+
+    A tunnel or a flyover does lead out from a few, near the rim. But two within a street's length
+    of each other are the ends of one street, and from far inside no street reaches out.
+    """
+    if not inside.any():
+        return []
+    scan, points = streets.scan, _plane(streets, streets.shapes.nodes)
+    reach = np.quantile(np.hypot(*(points[scan.head] - points[scan.tail]).T), _LONG_STREET)
+    to_other = KDTree(points[inside]).query(points[inside], k=2)[0][:, 1]
+    to_rim = KDTree(points[rim]).query(points[inside])[0]
+    removed = (to_other < 1.1 * reach) | (to_rim > 0.9 * reach)  # in a grid, each is `reach`
+    return [scan.nodes[i] for i in np.flatnonzero(inside)[removed]]
 
 
 def _is_grade_separated(highway: Tag, bridge: Tag, tunnel: Tag) -> bool:
@@ -149,19 +170,21 @@ def _outline(streets: Streets, edges: Bools) -> Bools:
     return (depth < _ON_OUTLINE) | ((present == 1) & (depth <= np.median(streets.length[edges])))
 
 
+def _plane(streets: Streets, points: Floats) -> Floats:
+    """Return points as east and north of a node, and those with no place at that node."""
+    nodes = streets.shapes.nodes
+    origin = nodes[np.isfinite(nodes).all(axis=1).argmax()]
+    return np.nan_to_num(streets.shapes.flat(points - origin, np.full(len(points), origin[1])))
+
+
 def _on_rim(streets: Streets) -> Bools:
     """Return the nodes that no ring of streets encloses, by flooding a picture of the network."""
     shapes = streets.shapes
-    origin = shapes.lines[0][0]
-
-    def plane(points: Floats) -> Floats:
-        return shapes.flat(points - origin, np.full(len(points), origin[1]))
-
-    starts = plane(np.concatenate([line[:-1] for line in shapes.lines]))
-    steps = plane(np.concatenate([line[1:] for line in shapes.lines])) - starts
+    starts = _plane(streets, np.concatenate([line[:-1] for line in shapes.lines]))
+    steps = _plane(streets, np.concatenate([line[1:] for line in shapes.lines])) - starts
     ends = np.vstack([starts, starts + steps])
     corner, extent = ends.min(axis=0), np.ptp(ends, axis=0)
-    nodes = np.nan_to_num(plane(shapes.nodes))
+    nodes = _plane(streets, shapes.nodes)
     street = np.median(np.hypot(*(nodes[streets.scan.head] - nodes[streets.scan.tail]).T))
     cell = max(street / _CELLS_PER_STREET, extent.max() / _MOST_CELLS) or 1.0
 
@@ -185,8 +208,7 @@ def _depth(streets: Streets, used: Bools) -> Floats:
     depth = np.full(len(used), np.inf)
     if not used.any():
         return depth
-    nodes = shapes.nodes[used]
-    points = shapes.flat(nodes - nodes[0], np.full(len(nodes), nodes[:, 1].mean()))
+    points = _plane(streets, shapes.nodes[used])
     try:
         sides = ConvexHull(points).equations
         depth[used] = -(points @ sides[:, :2].T + sides[:, 2]).max(axis=1)

@@ -107,7 +107,7 @@ class Streets:
         if not {f"{name}:forward", f"{name}:backward"} & self._edges.names:
             return found
         ahead, back = self._plain(f"{name}:forward"), self._plain(f"{name}:backward")
-        signs, unknown = self._forward.copy(), []
+        signs, unknown = self.forward.copy(), []
         edge, twin = self._twins(self._has(f"{name}:forward") | self._has(f"{name}:backward"))
         signs[edge[signs[edge] == signs[twin]]] = 0  # copies of one undirected edge
         for i, sign in enumerate(signs.tolist()):
@@ -145,6 +145,7 @@ class Streets:
         """The sign of each edge against the direction that its attributes describe.
 
         OSMnx's ``to_undirected`` records that in ``from`` and ``to``, pyrosm in ``u`` and ``v``.
+        Relabelling the nodes spoils those, but not the order of the points of OSMnx's geometry.
         """
         scan = self.scan
         sign = np.full(len(scan.tail), int(scan.graph.is_directed()))
@@ -153,19 +154,22 @@ class Streets:
                 names = np.array(list(map(str, scan.nodes)))
                 first, last = (np.array(list(map(str, self._edges.values(end)))) for end in ends)
                 tail, head = names[scan.tail], names[scan.head]
-                sign[(first == head) & (last == tail)] = -1
-                sign[(first == tail) & (last == head)] = 1
+                ahead, back = (first == tail) & (last == head), (first == head) & (last == tail)
+                if "from" in ends and (self._has("osmid") & self._has("to") & ~ahead & ~back).any():
+                    ahead, back = self.shapes.as_drawn > 0, self.shapes.as_drawn < 0
+                sign[back] = -1
+                sign[ahead] = 1
         return sign
 
     @cached_property
-    def _forward(self) -> Ints:
+    def forward(self) -> Ints:
         """The sign of each edge against its OSM way, by OSMnx's ``reversed``."""
         turned = self.each(lambda tag: bool(_NO & {*tag}) - bool(_YES & {*tag}), "reversed")
-        only_way = ~self._has("reversed") & (self._one_way > 0)
+        only_way = ~self._has("reversed") & (self.one_way > 0)
         return self._as_stored * (turned.astype(int) + only_way)
 
     @cached_property
-    def _one_way(self) -> Floats:
+    def one_way(self) -> Floats:
         """1 for a one-way street, -1 for one that runs against its OSM way, and 0 for others."""
 
         def sign(flag: tags.Tag, original: tags.Tag, junction: tags.Tag) -> float:
@@ -174,6 +178,12 @@ class Streets:
 
         # In its graphs for walking and for all modes, pyrosm moves OSM's tag to oneway_tag.
         return self.each(sign, "oneway", "oneway_tag", "junction")
+
+    @cached_property
+    def paired(self) -> Bools:
+        """Whether any edge joins each edge's ends the other way."""
+        scan, size = self.scan, len(self.scan.nodes)
+        return np.isin(scan.head * size + scan.tail, scan.tail * size + scan.head)
 
     def _twins(self, among: Bools) -> tuple[Ints, Ints]:
         """Pair the two directions of each way, both ways round. A divided road is two ways."""
@@ -190,18 +200,17 @@ class Streets:
 
     def _find_wrong_way(self) -> Bools:
         """Compare the ``oneway`` tags with the edges that the graph has."""
-        scan, size = self.scan, len(self.scan.nodes)
-        paired = np.isin(scan.head * size + scan.tail, scan.tail * size + scan.head)
-        self._check_two_way(paired)
-        edge, twin = self._twins(paired & (self._one_way != 0))
-        wrong = np.zeros(len(paired), dtype=bool)
+        scan = self.scan
+        self._check_stored_once()
+        edge, twin = self._twins(self.paired & (self.one_way != 0))
+        wrong = np.zeros(len(scan.tail), dtype=bool)
         if not len(edge):
             return wrong
 
         # The legal twin is as the attributes were stored, or else goes by the way's own direction.
         stored = self._as_stored * (self.each(lambda tag: bool(_NO & {*tag}), "oneway") == 0)
         legal = np.zeros(len(edge))
-        for sign in (self._forward * self._one_way, stored):
+        for sign in (self.forward * self.one_way, stored):
             legal = np.where(sign[edge] * sign[twin] < 0, sign[edge], legal)
         wrong[edge] = legal < 0
         one_street = self._has("osmid")[edge] | (not scan.graph.is_directed())
@@ -213,17 +222,26 @@ class Streets:
             )
         return wrong
 
-    def _check_two_way(self, paired: Bools) -> None:
-        """Warn of two-way streets that are stored once, as by OSMnx's ``all_oneway`` setting."""
+    def _check_stored_once(self) -> None:
+        """Warn of a directed graph that has one edge for each street, whichever way it runs.
+
+        OSMnx makes one under ``all_oneway``, and from the tables of an undirected graph.
+        """
         two_way = self.each(lambda tag: bool(tag) and _NO.issuperset(tag), "oneway") > 0
-        if paired.mean() < 0.5:  # a missing tag means two-way in OSM, if the graph keeps them raw
+        if self.paired.mean() < 0.5:  # a missing tag means two-way, if the graph keeps OSM's raw
             two_way |= ~self._has("oneway") & self._has("osmid") & self._has("highway")
-        lone = np.flatnonzero(two_way & (self._one_way == 0) & ~paired)
-        if len(lone):
+        lone, what = two_way & (self.one_way == 0) & ~self.paired, "two-way"
+        whose = "OSMnx's"
+        if self._edges.names.issuperset(("from", "to", "osmid")):
+            whose = "NetworkX's"  # OSMnx's would overwrite from and to
+            if not lone.any():
+                lone, what = (self._as_stored < 0) & ~self.paired, "backwards one-way"
+        if lone.any():
+            edges = listing([self.scan.edges[i] for i in np.flatnonzero(lone)], 3)
             warn(
-                f"The graph has only one direction of the two-way street "
-                f"{listing([self.scan.edges[i] for i in lone], 3)}, so nothing travels the other "
-                "way. Add the opposite edges, as OSMnx's to_undirected does, or tag them oneway."
+                f"The graph has only one direction of the {what} street {edges}, so nothing "
+                f"travels the other way. Add the opposite edges, as {whose} to_undirected does, or "
+                "correct the oneway tags."
             )
 
     # What each edge and node is
@@ -242,6 +260,16 @@ class Streets:
             return np.ones(len(classed), dtype=bool)
         ferry = self.each(lambda tag: "ferry" in tag, "route") > 0
         return classed | ferry | ~np.any(list(map(self._has, _OF_OSM)), axis=0)
+
+    @cached_property
+    def mid_street(self) -> Bools:
+        """The nodes that only give an OSM street its shape, and that OSMnx would simplify away."""
+        scan, size = self.scan, len(self.scan.nodes)
+        if max(map(len, self.shapes.lines)) > 2:  # it has done so, and kept them in the geometry
+            return np.zeros(size, dtype=bool)
+        ways = self.is_way & self._has("osmid")
+        ends = np.unique(np.sort([scan.tail[ways], scan.head[ways]], axis=0), axis=1)
+        return np.bincount(ends.ravel(), minlength=size) == 2
 
     @cached_property
     def no_through(self) -> Bools:
@@ -269,8 +297,8 @@ class Streets:
         """In each edge's own direction, or NaN. OSM counts both directions together."""
         lanes = self.each(tags.mean, "lanes")
         of_osm = self._has("osmid") | self._has("oneway")
-        own = np.where(self._forward > 0, self._has("lanes:forward"), self._has("lanes:backward"))
-        shared = of_osm & (self._one_way == 0) & ~(own & (self._forward != 0))
+        own = np.where(self.forward > 0, self._has("lanes:forward"), self._has("lanes:backward"))
+        shared = of_osm & (self.one_way == 0) & ~(own & (self.forward != 0))
         return np.where(shared, np.maximum(lanes / 2, 1), lanes)
 
     @cached_property
@@ -315,12 +343,11 @@ class Streets:
         if "length_unit" in self.scan.graph.graph:
             return checked_unit("length_unit", self.scan.graph.graph["length_unit"]), ""
         median, on_map = _median(length), _median(length, self.shapes.surveyed())
-        for unit, metres in _METRES.items():
-            if _WINDING[0] <= on_map * metres <= _WINDING[1]:
-                doubt = f"The map shows the lengths to be in {unit}, so they are converted."
-                return unit, "" if unit == "m" or self._is_model else doubt
+        if unit := _fitting_unit(on_map):
+            doubt = f"The map shows the lengths to be in {unit}, so they are converted."
+            return unit, "" if unit == "m" or self._is_model else doubt
         if self._is_model and (speed := _median(length, self.stated_time) / KPH) > 0:
-            return min(_METRES, key=lambda u: abs(math.log(speed * _METRES[u] / _USUAL_KPH))), ""
+            return self._unit_by_speed(length, speed)
         if self.shapes.crs is not None and (on_map < 1 / 2 or on_map > 2):
             return "m", (
                 f"The lengths are taken as metres, but disagree with the map: they are "
@@ -330,6 +357,24 @@ class Streets:
             unit = "mi" if self._is_model else "m"
             return unit, f"The median length is {median:.3g}, which is taken to be in {unit}."
         return "m", ""
+
+    def _unit_by_speed(self, length: Floats, speed: float) -> tuple[str, str]:
+        """Guess the unit in which `speed`, the median km/h if lengths were metres, is most usual.
+
+        That cannot tell miles from kilometres. A map in an unnamed projection can, since it is in
+        metres or feet, and a mile is 1,609 or 5,280 of those where a kilometre is 1,000 or 3,281.
+        """
+        unit = min(_METRES, key=lambda u: abs(math.log(speed * _METRES[u] / _USUAL_KPH)))
+        if not _is_plausible(speed * _METRES[unit]) and "time_unit" not in self.scan.graph.graph:
+            return unit, ""  # `time` warns
+        if self.shapes.crs is None:
+            on_map = _median(length, self.shapes.drawn())
+            mapped = {_fitting_unit(on_map / _METRES[of_map]) for of_map in ("m", "ft")}
+            if len(fit := [u for u in mapped if u and _is_plausible(speed * _METRES[u])]) == 1:
+                return fit[0], ""
+        if np.allclose(60 * length, self.stated_time):  # test networks that have no real lengths
+            return unit, ""
+        return unit, f"The lengths are guessed to be in {unit}, from the speeds that they imply."
 
     @cached_property
     def _speed(self) -> Floats:
@@ -375,13 +420,22 @@ class Streets:
         time = np.where(np.isnan(self.stated_time), self.length / self._speed, self.stated_time)
         if "free_flow_time" in self._edges.names and "time_unit" not in self.scan.graph.graph:
             kph = _median(self.length, time) / KPH
-            if kph < _PLAUSIBLE_KPH[0] or kph > _PLAUSIBLE_KPH[1]:
+            if kph > 0 and not _is_plausible(kph):
                 doubt = (
                     f"With free_flow_time in minutes and lengths in {self._length_unit}, the "
-                    f"median speed is {kph:,.3g} km/h, so one of these is wrong."
+                    f"median speed is {kph:,.3g} km/h, so one of these is wrong, or both."
                 )
                 warn(Message(doubt, _name_the_unit("time_unit"), _name_the_unit("length_unit")))
         return time
+
+
+def _fitting_unit(on_map: float) -> str | None:
+    """Return the unit of lengths that are `on_map` times their metres as drawn, if any fits."""
+    return next((u for u in _METRES if _WINDING[0] <= on_map * _METRES[u] <= _WINDING[1]), None)
+
+
+def _is_plausible(kph: float) -> bool:
+    return _PLAUSIBLE_KPH[0] <= kph <= _PLAUSIBLE_KPH[1]
 
 
 def _name_the_unit(kind: str) -> Advice:

@@ -16,6 +16,8 @@ _HALVING_ANGLE = 30.0
 """A turn's weight halves with each so many degrees: 80% go straight over an even crossroads."""
 _U_TURN_ANGLE = 150.0
 """Going back the same way is 180 degrees. The slack is for the two halves of a divided road."""
+_MID_STREET = 1e-3
+"""The factor on a U-turn between junctions. Not 0, so that any counts along a street still fit."""
 
 
 class Turns:
@@ -40,7 +42,9 @@ class Turns:
         usable = allowed & (preference[self.dst] > 0)
         weight = preference[self.dst] * 0.5 ** (self.angle / _HALVING_ANGLE) * usable
         onward = group_sum(weight * ~self.is_u_turn, self.src, len(preference))[self.src]
-        back = np.where(onward > 0, u_turn * onward, preference[self.dst]) * usable
+        odds = u_turn * np.where(self._streets.mid_street, _MID_STREET, 1.0)
+        odds = odds[self._streets.scan.head[self.src]]
+        back = np.where(onward > 0, odds * onward, preference[self.dst]) * usable
         return np.where(self.is_u_turn, back, weight)
 
     def allowed(self, banned: Any) -> Bools:

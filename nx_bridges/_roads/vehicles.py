@@ -12,7 +12,7 @@ import numpy as np
 
 from .._advice import Advice, Argument, Message
 from .._core.arrays import Bools, Floats
-from .._errors import InputError, brief, listing
+from .._errors import InputError, brief, listing, warn
 from .._prior.commodities import read_commodities
 from .._values import choice, number, positive
 from . import tags
@@ -31,6 +31,7 @@ _ACCESS = {
     **dict.fromkeys(("private", "permit", "residents", "discouraged", "use_sidepath"), _LOCAL),
     **dict.fromkeys(("no", "false", "agricultural", "forestry", "emergency", "military"), 0.0),
 }
+_ONE_WAY: dict[tags.Tag, float] = {("yes",): 1.0, ("no",): 0.0, ("-1",): -1.0}
 _RESERVED = ("bus", "psv", "taxi")
 """Values such as ``access=bus``, which keep a road for one mode."""
 _MOTOR = ("motor_vehicle", "vehicle", "access")
@@ -189,19 +190,60 @@ def preferences(vehicle: Vehicle, streets: Streets) -> Floats:
     for size, (tag, units) in _LIMITS.items():
         if getattr(vehicle, size) is not None:
             weight *= streets.each(partial(tags.limit, units=units), tag) >= getattr(vehicle, size)
+    if vehicle.mode in _UNPOWERED:
+        weight *= streets.each(lambda tag: tag != ("yes",), "motorroad")
     return weight * (streets.is_way & ~_against_traffic(vehicle, streets))
+
+
+def _own_one_way(vehicle: Vehicle, streets: Streets) -> Floats:
+    """Return what overrules ``oneway`` for the vehicle: 1 or -1 along the way, 0 for both, or NaN.
+
+    The most specific tag such as ``oneway:bicycle`` decides, and then a contraflow cycle lane.
+    """
+    own = np.full(len(streets.is_way), 0.0 if vehicle.mode == "pedestrian" else math.nan)
+    if vehicle.mode == "bicycle":
+        for lane in ("cycleway", "cycleway:left", "cycleway:right", "cycleway:both"):
+            own[streets.each(_is_contraflow, lane, f"{lane}:oneway") > 0] = 0.0
+    for mode in reversed(vehicle.access):
+        stated = streets.each(lambda tag: _ONE_WAY.get(tag, math.nan), f"oneway:{mode}")
+        own = np.where(np.isnan(stated), own, stated)
+    return own
+
+
+def _is_contraflow(lane: tags.Tag, one_way: tags.Tag) -> bool:
+    return "opposite" in str(lane) or one_way in (("-1",), ("no",))
 
 
 def _against_traffic(vehicle: Vehicle, streets: Streets) -> Bools:
     """Return the edges that run against a one-way street which binds the vehicle."""
-    if vehicle.mode == "pedestrian":
-        return np.zeros(len(streets.is_way), dtype=bool)
-    wrong = streets.wrong_way
-    for mode in vehicle.access:
-        wrong = wrong & (streets.each(lambda tag: tag == ("no",), f"oneway:{mode}") == 0)
-    if vehicle.mode == "bicycle":
-        wrong = wrong & (streets.each(lambda tag: "opposite" in str(tag), "cycleway") == 0)
-    return wrong
+    own = _own_one_way(vehicle, streets)
+    if np.isnan(own).all():
+        return streets.wrong_way
+    two_way = streets.one_way == 0
+    return np.where(two_way, own * streets.forward < 0, streets.wrong_way & (own != 0))
+
+
+def check_directions(streets: Streets, vehicles: Mapping[Hashable, Vehicle]) -> None:
+    """Warn of a network for driving that is walked, and of one for walking that is driven."""
+    lone = (streets.one_way != 0) & ~streets.paired
+    ring = streets.each(lambda tag: tag == ("roundabout",), "junction") > 0
+    two_way_ring = ring & (streets.one_way == 0) & streets.paired
+
+    def used(edges: Bools, vehicle: Vehicle) -> str:
+        found = np.flatnonzero(edges * preferences(vehicle, streets)) if edges.any() else []
+        return listing([streets.scan.edges[i] for i in found], 3)
+
+    for name, vehicle in vehicles.items():
+        if edges := used(lone & (_own_one_way(vehicle, streets) == 0), vehicle):
+            warn(
+                f"{brief(name)} may go both ways on the one-way street {edges}, but the graph has "
+                "no edge for the other way. OSMnx's to_undirected adds it, closed to the others."
+            )
+        if vehicle.mode != "pedestrian" and (edges := used(two_way_ring, vehicle)):
+            warn(
+                f"The roundabout {edges} is two-way, as in a network for walking. If so, vehicles "
+                "go both ways on every one-way street. Use a network that is not bidirectional."
+            )
 
 
 def _preference(vehicle: Vehicle, highway: tags.Tag, *access: tags.Tag) -> float:

@@ -12,6 +12,10 @@ from pytest import approx
 from shapely import LineString
 
 import nx_bridges as nxb
+from nx_bridges._graph.geometry import Shapes
+from nx_bridges._graph.scan import Scan
+from nx_bridges._roads.streets import Streets
+from nx_bridges._roads.vehicles import check_directions, read_vehicles
 from tests.roads.towns import choices, crossroads, town
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -86,6 +90,8 @@ def test_a_conversion_that_keeps_the_streets_keeps_the_flows(tmp_path, monkeypat
         "simple": ox.convert.to_digraph(G),
         "as text": nx.read_graphml(tmp_path / "saved.graphml"),
         "in feet": in_feet(G),
+        "relabelled": nx.relabel_nodes(undirected, lambda node: f"0{node}"),
+        "from tables": ox.graph_from_gdfs(*ox.graph_to_gdfs(undirected)).to_undirected(),
         "with a river": ox.graph_from_xml(tmp_path / "everything.osm", simplify=False),
     }
     monkeypatch.setattr(ox.settings, "all_oneway", True)
@@ -99,6 +105,8 @@ def test_a_conversion_that_keeps_the_streets_keeps_the_flows(tmp_path, monkeypat
     assert flows(ox.project_graph(G)) == approx(expected, rel=0.02)
     with pytest.warns(UserWarning, match="only one direction of the two-way street"):
         nxb.road_prior(once, 4)
+    with pytest.warns(UserWarning, match="as NetworkX's to_undirected"):
+        nxb.road_prior(ox.graph_from_gdfs(*ox.graph_to_gdfs(undirected)), 4)
     for H in (G.to_undirected(), G.to_undirected().to_directed()):
         with pytest.warns(UserWarning) as caught:
             nxb.road_prior(H, 4)
@@ -132,6 +140,70 @@ def test_pyrosms_graph_for_all_modes_has_both_directions_of_a_one_way_street(tag
     L = nxb.road_prior(G, 2)
     assert [edge for edge, weight in L.nodes(data="weight") if not weight] == [closed]
     assert L.nodes[closed]["weight_bicycle"] == L.nodes[closed]["weight_pedestrian"] == 1
+
+
+def street(**tags):
+    """One two-way OSM way from 1 to 2."""
+    G = town({1: (0, 0), 2: (200, 0)}, [(1, 2)], highway="residential", osmid=1, **tags)
+    nx.set_edge_attributes(G, {(1, 2, 0): False, (2, 1, 0): True}, "reversed")
+    return G
+
+
+@pytest.mark.parametrize(
+    ("tags", "forward", "backward"),
+    [
+        ({"oneway:bicycle": "yes"}, "ctbp", "ctp"),
+        ({"oneway:hgv": "-1"}, "cbp", "ctbp"),
+        ({"oneway:motor_vehicle": "yes", "oneway:hgv": "no"}, "ctbp", "tbp"),
+        ({"oneway": True, "cycleway:left": "opposite_lane"}, "ctbp", "bp"),
+        ({"oneway": True, "cycleway:left:oneway": "-1"}, "ctbp", "bp"),
+        ({"oneway": True, "oneway:foot": "yes"}, "ctbp", ""),
+        ({"motorroad": "yes"}, "ct", "ct"),
+    ],
+)
+def test_who_may_go_each_way(tags, forward, backward):
+    L = nxb.road_prior(street(**tags), 2)
+    names = ("car", "truck", "bicycle", "pedestrian")
+    found = [
+        "".join(k[0] for k in names if data.get(f"weight_{k}", data["weight"]))
+        for data in (L.nodes[1, 2, 0], L.nodes[2, 1, 0])
+    ]
+    assert found == [forward, backward]
+
+
+def test_a_network_made_for_another_mode_is_named():
+    def check(G, *vehicles):
+        check_directions(Streets(G), read_vehicles(vehicles))
+
+    driven = street(oneway=True)
+    driven.remove_edge(2, 1)
+    walked = street(oneway=False, junction="roundabout")
+    check(driven, "car", "bicycle")
+    check(ox.convert.to_undirected(driven), "pedestrian")
+    check(walked, "pedestrian")
+    with pytest.warns(UserWarning, match="'pedestrian' may go both ways"):
+        check(driven, "car", "pedestrian")
+    with pytest.warns(UserWarning, match="roundabout .* is two-way"):
+        check(walked, "car")
+
+
+def test_a_one_way_street_stored_backwards_is_named():
+    G = street(oneway=True, **{"from": 1, "to": 2})
+    G.remove_edge(1, 2)
+    with pytest.warns(UserWarning, match=r"backwards one-way street \(2, 1, 0\)"):
+        nxb.road_prior(G, 2)
+
+
+def test_the_nodes_that_shape_a_street_turn_no_one_back():
+    def arriving(G):
+        L = nxb.road_prior(G, 1, open_boundary=[20], street_parking=False)
+        L.remove_edges_from([turn for turn in L.edges if turn[0][1] == 0])
+        (first,) = G.out_edges(0, keys=True)
+        return nxb.solve(L, {first: 1}, None, 400, population=1).parking()[20]
+
+    places = {i: (20 * i, 0) for i in range(21)}
+    G = town(places, nx.path_graph(21).edges, highway="primary", osmid=1)
+    assert arriving(G) == approx(arriving(ox.simplify_graph(G)), rel=1e-3)
 
 
 def test_a_tag_by_direction_needs_to_know_the_direction():
@@ -198,6 +270,43 @@ def test_streets_dropped_inside_make_no_gates(convert):
         assert gates(H) == expected
 
 
+def cut_out_grid():
+    """A grid with 36 gates, and a cul-de-sac in its middle."""
+    lattice = nx.grid_2d_graph(12, 12)
+    places = {(i, j): (100 * i, 100 * j) for i, j in lattice} | {"yard": (640, 640)}
+    G = town(places, [*lattice.edges, ((6, 6), "yard")], highway="residential")
+    nx.set_node_attributes(G, ox.stats.count_streets_per_node(G), "street_count")
+    G.remove_nodes_from(node for node in lattice if {*node} & {0, 11})
+    return G
+
+
+def gates_of(G):
+    L = nxb.road_prior(G, 1, open_boundary=True, street_parking=False)
+    return {edge[1] for edge, share in L.nodes(data="parking") if share}
+
+
+@pytest.mark.parametrize("closed", [((2, 4), (2, 5)), ((6, 6), "yard")])
+def test_one_closed_street_among_many_gates_makes_no_gate(closed):
+    G = cut_out_grid()
+    expected = gates_of(G)
+    G.remove_edges_from([closed, closed[::-1]])
+    with pytest.warns(UserWarning, match=f"removed at node .{closed[0][0]}, {closed[0][1]}"):
+        assert gates_of(G) == expected
+
+
+def test_a_simple_graph_that_lost_nothing_is_not_doubted():
+    assert len(gates_of(nx.DiGraph(cut_out_grid()))) == 36
+
+
+def test_utm_in_feet_is_not_taken_for_metres():
+    G = crossroads(maxspeed="36")
+    G.graph["crs"] = "+proj=utm +zone=35 +units=ft"
+    for data in G.nodes.values():
+        data["x"] += 500000 / 0.3048
+    with pytest.warns(UserWarning, match="lengths to be in ft"):
+        assert nxb.road_prior(G, 1).nodes["c", "n", 0]["travel_time"] == approx(6.096)
+
+
 @pytest.mark.parametrize("crs", ["EPSG:32635", "EPSG:2263", "EPSG:4326", None])
 @pytest.mark.parametrize(("unit", "metres"), [("ft", 0.3048), ("mi", 1609.344), ("km", 1000)])
 def test_the_map_shows_the_unit_of_length(crs, unit, metres):
@@ -212,6 +321,11 @@ def test_the_map_shows_the_unit_of_length(crs, unit, metres):
     nx.set_edge_attributes(G, 200 / metres, "length")
     with pytest.warns(UserWarning, match=f"lengths to be in {unit}"):
         assert nxb.road_prior(G, 2).nodes["c", "n", 0]["travel_time"] == approx(20)
+
+
+def test_a_graph_without_edges_has_places_but_no_lines():
+    shapes = Shapes(Scan(town({"a": (3, 4)}, [])))
+    assert (shapes.nodes.tolist(), shapes.lengths().size) == ([[3, 4]], 0)
 
 
 def test_lengths_that_fit_no_unit_are_doubted():

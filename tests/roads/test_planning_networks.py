@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The direct
 
 def model(**graph):
     """Zones 1 and 2 lie off the roads 3 - 4 - 5 and 4 - 6. Zone 1 would be a shortcut."""
-    G = nx.DiGraph(**{"zones": 2, "first_thru_node": 3, **graph})
+    G = nx.DiGraph(**{"zones": 2, "first_thru_node": 3, "length_unit": "km", **graph})
     for u, v, capacity in [(1, 3, 1e5), (1, 5, 1e5), (2, 6, 1e5), (3, 4, 900), (4, 6, 900)]:
         G.add_edges_from([(u, v), (v, u)], capacity=capacity, length=1.0, free_flow_time=1.5)
     G.add_edges_from([(4, 5), (5, 4)], capacity=2700, length=1.0, free_flow_time=1.5)
@@ -58,6 +58,17 @@ def test_a_gmns_network_in_miles():
         assert nxb.road_prior(G, 10).nodes[1, 2]["travel_time"] == approx(60)
 
 
+@pytest.mark.parametrize(
+    ("drawn", "metres"), [(1000, 1000), (3281, 1000), (1609, 1609.344), (5280, 1609.344)]
+)
+def test_an_unnamed_projection_tells_miles_from_kilometres(drawn, metres):
+    G = nx.DiGraph([(1, 2, {"length": 1.0, "free_flow_time": 1.5})])
+    with pytest.warns(UserWarning, match="guessed to be in km"):
+        nxb.road_prior(G, 10)
+    G.add_nodes_from([(1, {"x": 0, "y": 0}), (2, {"x": drawn, "y": 0})])
+    assert nxb.road_prior(G, 10).nodes[1, 2]["travel_time_pedestrian"] == approx(metres * 3.6 / 5)
+
+
 def test_without_coordinates_the_dead_ends_are_the_gates():
     G = nx.Graph([(1, 2), (2, 3), (3, 1), (3, 4), (2, 5)])
     nx.set_edge_attributes(G, 500, "length")
@@ -87,7 +98,9 @@ def test_published_networks(data):
     assert (anaheim.length[0], anaheim.time[0]) == approx((1609.344, 60 * 1.090458488))
     with pytest.warns(UserWarning, match="median speed is .* so one of these is wrong"):
         nxb.road_prior(read("EMA"), 1)
-    L = nxb.road_prior(read("EMA", time_unit="h"), 10)
+    with pytest.warns(UserWarning, match="lengths are guessed"):
+        nxb.road_prior(read("EMA", time_unit="h"), 10)
+    L = nxb.road_prior(read("EMA", time_unit="h", length_unit="mi"), 10)
     assert L.nodes[1, 3]["travel_time"] == approx(3600 * 0.238965)
     with pytest.warns(UserWarning, match="blank or infinite"):
         munich = read("munich", length_unit="km")
