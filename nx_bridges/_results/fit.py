@@ -50,6 +50,9 @@ class FitReport(Sequence[Fit]):
 
     Its heading gives the relative L1 error, ``sum |residual| / sum count``. GEH is shown only where
     the counts are large enough for it to judge them, so not for probabilities.
+
+    Each row has the fields `observation`, `kind`, `key`, `start`, `stop`, `commodity`, `count`,
+    `sd`, `fitted`, `residual` and `geh`.
     """
 
     @quietly
