@@ -33,6 +33,7 @@ _TAKEN = re.compile(r"(weight|start|stay|parking|creation|lot)(_.*)?|volume|cost
 _UNIT_OF = {"length_unit": "length", "time_unit": "time|fftt"}
 """The columns whose heading may name a unit, as in ``Length (ft)``."""
 _NOT_GIVEN = {"", "inf", "+inf", "infinity", "nan", "na", "n/a", "null"}
+_UNFIT = "The file is cut short, or belongs to another network."
 _ORIGIN = re.compile(r"origin\s*(\S+)\s*(.*)", re.IGNORECASE)
 _TAG = re.compile(r"<([^>]*)>(.*)")
 
@@ -197,26 +198,25 @@ def read_tntp(
         if unit := file.unit(kind) if given is None else checked_unit(kind, given):
             G.graph[kind] = unit
     if source := _chosen(flows, path, "flow"):
-        with _beside(source, path, "flow", found=flows is True):
+        with _beside(source, "flow", found=flows is True):
             links = _with_flows(links, TntpFile(source))
     G.add_nodes_from(_nodes(file, links))
     G.add_edges_from(links)
     if source := _chosen(nodes, path, "node"):
-        with _beside(source, path, "node", found=nodes is True):
+        with _beside(source, "node", found=nodes is True):
             _add_coordinates(G, source)
     return G
 
 
 @contextmanager
-def _beside(path: Path, network: Path, kind: str, found: bool) -> Iterator[None]:
-    """Excuse a bad file that was found by a loose name. Of the others, say how to do without."""
+def _beside(path: Path, kind: str, found: bool) -> Iterator[None]:
+    """Pass over a bad map or version found beside the network. Else say how to do without it."""
     try:
         yield
     except InputError as error:
         if not found:
             raise
-        stem = re.sub(r"(?i)_net(work)?$", "", network.stem)
-        if re.fullmatch(rf"(?i){re.escape(stem)}_{kind}s?{re.escape(network.suffix)}", path.name):
+        if re.search(rf"(?i)_{kind}s?\.(?!geojson$)[^.]*$", path.name):
             advice = Advice("Pass ", Argument(f"{kind}s", None), " to do without.", key="python")
             raise InputError(Message(str(error), advice)) from None
         warn(f"{error} It is not used.")
@@ -309,8 +309,7 @@ def _add_coordinates(G: nx.DiGraph, path: Path) -> None:
     places = _points(path) if in_json else _coordinates(TntpFile(path))
     if missing := [node for node in G if node not in places and G.degree(node)]:
         raise InputError(
-            f"{path}: there are no coordinates for node {listing(missing, 3)}. "
-            "The file is cut short, or belongs to another network."
+            f"{path}: there are no coordinates for node {listing(missing, 3)}. {_UNFIT}"
         )
     if extra := [node for node in places if node not in G]:
         warn(f"{path}: the network has no node {listing(extra, 3)}.")
@@ -362,11 +361,7 @@ def _with_flows(links: list[Link], file: TntpFile) -> list[Link]:
         )
         taken[pair] += 1
     if missing := [pair for pair, bundle in waiting.items() if taken[pair] < len(bundle)]:
-        raise file.error(
-            None,
-            f"there is no flow for link {listing(missing, 3)}. "
-            "The file is cut short, or belongs to another network.",
-        )
+        raise file.error(None, f"there is no flow for link {listing(missing, 3)}. {_UNFIT}")
     return links
 
 
