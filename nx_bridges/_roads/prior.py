@@ -11,7 +11,7 @@ import numpy as np
 from .._advice import Advice, Argument, Message
 from .._core.arrays import Bools, Floats, group_sum, ratio
 from .._errors import InputError, brief, listing, warn
-from .._graph.scan import FROM_GATE
+from .._graph.scan import FROM_GATE, STEADY_ONLY
 from .._prior.attributes import attribute_name, store
 from .._prior.line_graph import line_graph
 from .._values import choice, number, positive
@@ -19,7 +19,7 @@ from . import parking
 from .routed import TRIP_LENGTH, Driving, by_local_rules, kinds_of_trip, mixed
 from .streets import Streets
 from .turns import Turns
-from .vehicles import PROFILES, Vehicle, preferences, read_vehicles, travel_times
+from .vehicles import PROFILES, Vehicle, check_directions, preferences, read_vehicles, travel_times
 
 U_TURN = 0.01
 """The default odds of a U-turn where there is another way on."""
@@ -135,12 +135,14 @@ def road_prior(
     profiles = named | {name: v for name, v in PROFILES.items() if name not in named}
     fleet = drivers(streets, profiles, banned_turns, number(u_turn, Argument("u_turn")))
     if step is None:
+        L.graph[STEADY_ONLY] = True
         priors = {k: rules.steady(own, routed and k in named) for k, own in fleet.items()}
     else:
         times = [fleet[k].time[fleet[k].preference > 0] for k in named]
         L.graph.update(step=step, step_bias=_checked_bias(times, step))
         priors = {k: rules.in_time(own, routed and k in named, step) for k, own in fleet.items()}
     warn_if_unplaced(streets)
+    check_directions(streets, named)
     _store(L, priors)
     _store_bearings(L, streets)
 

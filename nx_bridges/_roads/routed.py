@@ -20,7 +20,6 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 
 from .._core.arrays import Floats, Ints, group_sum, ratio
-from .._graph.scan import Scan
 from . import parking
 from .streets import KPH, Streets
 from .tags import CLASSES
@@ -40,6 +39,8 @@ _LOCAL_SHARE = 0.15
 
 _TREES, _GATE_TREES, _PILOT_TREES = 200, 64, 12
 """Trees grown each way from inside and from the gates, and to gauge the size. More gain little."""
+_SMALL, _MOST_REPEATS = 1500, 8
+"""A network with fewer vertices than this grows more trees for the same work, up to this factor."""
 _NOISE = 0.35
 """The standard deviation of the log travel times. It spreads trips over routes of similar time."""
 _DEGREES_PER_SECOND, _U_TURN_SECONDS, _UNKNOWN_ANGLE = 7.5, 60.0, 30.0
@@ -183,10 +184,8 @@ def by_local_rules(
     streets, turns = driving.streets, driving.turns
     starting = ending = parking.kerb_rates(streets, trip_length)
     if activity is not None:  # as many trip ends, but each node's shared among its open edges
-        is_open, total = (
-            (driving.preference > 0).astype(float),
-            starting.sum() * ratio(activity, activity.sum()),
-        )
+        is_open = (driving.preference > 0).astype(float)
+        total = starting.sum() * ratio(activity, activity.sum())
         starting, ending = (
             is_open * ratio(total, group_sum(is_open, end, len(total)))[end]
             for end in (streets.scan.tail, streets.scan.head)
@@ -200,9 +199,21 @@ def by_local_rules(
     return TripFlows(turns, moves, starts, parks).settled()
 
 
-def nodes_by_name(scan: Scan) -> Ints:
-    """Order the nodes so that random draws do not depend on the order in which they were added."""
-    return np.argsort([str(node) for node in scan.nodes], kind="stable")
+def node_order(streets: Streets) -> Ints:
+    """Order the nodes so that random draws depend on the streets, not on how they are stored.
+
+    They go by distance from the node with the most metres of street, which also spreads a
+    systematic sample over the network. Names only break ties.
+    """
+    scan, size = streets.scan, len(streets.scan.nodes)
+    ways = streets.is_way & ~streets.wrong_way
+    tail, head = scan.tail[ways].astype(np.int32), scan.head[ways].astype(np.int32)
+    decimetres = np.round(10 * streets.length[ways]) + 1  # whole numbers add up exactly
+    around = group_sum(np.tile(decimetres, 2), np.append(tail, head), size)
+    names = np.array([str(node) for node in scan.nodes])
+    graph = sparse.csr_array((decimetres, (tail, head)), shape=(size, size))
+    distance = dijkstra(graph, False, np.lexsort((names, around))[-1])
+    return np.lexsort((names, around, distance))
 
 
 class _Forest:
@@ -215,7 +226,7 @@ class _Forest:
     def __init__(self, driving: Driving, advance: Callable[[float], object]) -> None:
         scan, turns = driving.streets.scan, driving.turns
         self.driving, self.advance, self.rng = driving, advance, np.random.default_rng(0)
-        self.nodes = nodes_by_name(scan)
+        self.nodes = node_order(driving.streets)
         rank = np.argsort(self.nodes)
         order = np.lexsort((driving.time, rank[scan.head], rank[scan.tail]))
         self.edges = edges = order[driving.preference[order] > 0]
@@ -266,7 +277,8 @@ class _Forest:
         tail, head = (self.head, self.tail) if backward else (self.tail, self.head)
         root, leaf = (self.destination, self.origin)[:: 1 if backward else -1]
         total = np.zeros((len(other_ends), len(tail)))
-        for roots in self._roots(activity, trees):
+        repeats = min(max(_SMALL // self.size, 1), _MOST_REPEATS)
+        for roots in self._roots(activity, trees * repeats):
             time, parent = self._grow(tail, head, root + roots)
             share = 1.0 * (parent[:, head] == tail)
             if far_half:
@@ -280,8 +292,8 @@ class _Forest:
                     weight * np.exp(-duration / decay) / (duration if far_half else 1.0)
                 )
                 row += np.einsum("ra,ra->a", _subtree_sums(trips, ancestors)[:, head], share)
-            self.advance(len(roots) / (2 * (_TREES + _GATE_TREES)))
-        return total * activity.sum() / trees
+            self.advance(len(roots) / (2 * repeats * (_TREES + _GATE_TREES)))
+        return total * activity.sum() / (trees * repeats)
 
     def _roots(self, activity: Floats, trees: int) -> Iterator[Ints]:
         """Yield batches of nodes, drawn by systematic sampling."""

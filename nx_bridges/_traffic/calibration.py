@@ -25,7 +25,7 @@ from scipy.sparse.linalg import lsqr
 from .._core.arrays import Bools, Floats, Ints, group_sum, log, ratio
 from .._core.chain import STEADY, Chain
 from .._core.steady import newton
-from .._roads.routed import Driving, TripFlows, mixed, nodes_by_name
+from .._roads.routed import Driving, TripFlows, mixed, node_order
 from .._roads.turns import Turns
 
 MOST_SWEEPS = 1000
@@ -207,7 +207,7 @@ def _districts(driving: Driving) -> sparse.csr_array:
     random field. It needs no coordinates.
     """
     scan, rng = driving.streets.scan, np.random.default_rng(0)
-    rank, size = np.argsort(nodes_by_name(scan)).astype(np.int32), len(scan.nodes)
+    rank, size = np.argsort(node_order(driving.streets)).astype(np.int32), len(scan.nodes)
     tail, head = rank[scan.tail], rank[scan.head]
     graph = sparse.csr_array((driving.streets.length + 1, (tail, head)), shape=(size, size))
     halvings, splits = max(int(np.log2(size / _DISTRICT_NODES)), 4), []

@@ -28,7 +28,7 @@ from .._roads.prior import drivers, warn_if_unplaced
 from .._roads.routed import Driving, TripFlows, kinds_of_trip
 from .._roads.streets import Streets
 from .._roads.tags import values
-from .._roads.vehicles import PROFILES, Vehicle, read_vehicles
+from .._roads.vehicles import PROFILES, Vehicle, check_directions, read_vehicles
 from .._values import is_mapping, number, numbers
 from .calibration import Priors, bare_chain
 from .estimator import BRIDGES, Estimator
@@ -282,6 +282,7 @@ def _fleet(
     first = next(iter(known))
     names = kinds.named or (first,)
     profiles = {name: known.get(name) or known.get(_singular(name), known[first]) for name in names}
+    check_directions(streets, profiles)
     if isinstance(banned, Mapping):  # as for `road_prior`, bans may name a vehicle that is absent
         profiles |= {name: known[name] for name in banned if name in known}
     fleet = drivers(streets, profiles, banned)

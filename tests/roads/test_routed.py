@@ -72,3 +72,14 @@ def test_without_street_parking_trips_run_from_gate_to_gate():
     result = nxb.solve_steady(L, [nxb.Passages({IN: 100})])
     for ends in (result.creation(), result.parking()):
         assert {node for node, trips in ends.items() if trips} == {"s", "n"}
+
+
+def test_the_names_of_the_nodes_change_nothing():
+    G, rng = streets(), np.random.default_rng(0)
+    nx.set_edge_attributes(G, {edge: rng.uniform(190, 230) for edge in G.edges}, "length")
+    renamed = nx.relabel_nodes(G, dict(zip(G, rng.permutation(len(G)).tolist(), strict=True)))
+    ours, theirs = (
+        [weight for *_, weight in nxb.road_prior(H, vehicles="car").edges(data="weight")]
+        for H in (G, renamed)
+    )
+    assert ours == pytest.approx(theirs)
