@@ -39,6 +39,8 @@ _MOST_DEAD_ENDS = 3
 """Solvers that find no step this often, each restarted, have met the limit of rounding."""
 _NEWTON_COST = 200
 """A whole Newton solve costs about this many arcs of a pass for each entry that a Hessian takes."""
+_ROW_COST = 150
+"""Beside its sweep, a step of L-BFGS costs about this many arcs of a pass for each row."""
 _MOST_FORESIGHT = 50
 """A forecast of the sweeps to go is believed up to this many times those so far."""
 
@@ -193,7 +195,7 @@ class _Search:
 
     def _newton(self, sweeps: float, otherwise: Iterator[Point] | None) -> Iterator[Point]:
         """Yield Newton's steps if they cost less than this many `sweeps`, else L-BFGS's."""
-        allowance = sweeps * self.dual.sweep_work / _NEWTON_COST
+        allowance = sweeps * (self.dual.sweep_work + _ROW_COST * len(self.dual.free)) / _NEWTON_COST
         try:
             for point in annealed_newton(self.dual, self.point, allowance):
                 self.used, otherwise = "newton", None

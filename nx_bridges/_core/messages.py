@@ -38,7 +38,7 @@ _CEILING = 1e230
 """Underflow takes at most 1e-308 from a term, and a forward message multiplies the loss."""
 _LARGEST_GROWTH = 100.0
 """The nats that scalings may add between two checks. 1e-308 * _CEILING * e^100 is below 1e-34."""
-_RESCALE_EVERY = 8
+_RESCALE_EVERY = 24
 """Rescaling costs a third of a product, and messages seldom shrink by 1e230 in so few steps."""
 _POLICY_BYTES = 2**28
 """Twice what the messages may take. A solve that would need more recomputes each policy."""

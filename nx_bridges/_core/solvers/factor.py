@@ -22,7 +22,7 @@ _NEGLIGIBLE = 1e-100
 """Products of smaller entries are denormal, which slows LAPACK tenfold."""
 
 
-def factor(matrix: Matrix) -> Inverse:
+def factor(matrix: Matrix, *, narrow: bool = False) -> Inverse:
     """Return a function that solves with `matrix`. Raise `LinAlgError` if it is singular."""
     size = matrix.shape[0]
     if sp.issparse(matrix) and size <= _DENSE_SIZE and matrix.nnz > _DENSE_SHARE * size**2:
@@ -32,7 +32,9 @@ def factor(matrix: Matrix) -> Inverse:
         cholesky = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
         return lambda vector: scipy.linalg.cho_solve(cholesky, vector, check_finite=False)
     try:
-        options = {"SymmetricMode": True}
+        options: dict[str, Any] = {"SymmetricMode": True}
+        if narrow:  # supernodes and panels only cost time in factors as sparse as a network's
+            options |= {"Relax": 1, "PanelSize": 1}
         return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options).solve
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from error

@@ -29,6 +29,8 @@ from .factor import Inverse, factor, front_width
 # When to build.
 _FEWEST_ROWS = 300
 """On a smaller snapshot L-BFGS soon learns the smooth modes, so it first gets its chance."""
+_FIRST_GAIN = 0.02
+"""Where there are no smooth modes, Sinkhorn's first step leaves less of the error than this."""
 _SLOW_MODE = 0.4
 """A step with less than this share of the diagonal's curvature shows that smooth modes matter."""
 _PATIENCE, _BRISK = 8, 1e-2
@@ -55,6 +57,8 @@ _GROUNDING = 1e-6
 """Added to each diagonal entry, as a share of it, since a Laplacian is singular."""
 _PARKING_LEAK = 0.2
 """The share of the flux through parking that counts as conductance; set by trial on roads."""
+_OVERLAP = 0.7
+"""At most this share of D^-1 is taken out, so that the sum stays positive definite."""
 _LONGEST_STEP = 5.0
 """Damping by ``|gradient| / _LONGEST_STEP`` keeps a step near this many nats where no flux is."""
 
@@ -86,7 +90,7 @@ class Preconditioner:
         self._smooth: Inverse | None = None
         self._balance: tuple[Ints, Inverse] | None = None
         self._built: Point | None = None
-        self._thorough = far
+        self._thorough, self._balanced = far, False
         self._errors: deque[float] = deque(maxlen=_PATIENCE)
 
     def inverse(self, point: Point, latest: Pair | None) -> Inverse:
@@ -121,7 +125,8 @@ class Preconditioner:
         errors.append(point.error)
         if self._built is None and len(snapshot.rows) >= _FEWEST_ROWS:
             soft = latest and latest[2] < _SLOW_MODE * dot(latest[0] * diagonal, latest[0])
-            if soft or self._thorough:
+            slow_start = len(errors) == 2 and point.error > _FIRST_GAIN * errors[0]
+            if soft or slow_start or self._thorough:
                 self._smooth, self._built = _laplacian(dual, point, snapshot, self._thorough), point
                 errors.clear()
 
@@ -129,13 +134,17 @@ class Preconditioner:
         overshooting = self.overshoots >= 2 and len(errors) >= _PATIENCE // 2
         if not slow and not (overshooting and self._smooth):
             return
-        built = self._built if self._thorough else None
+        built = self._built
         moved = built is None or _deviation(point.x - built.x, diagonal) > _MOVED
-        if moved or (slow and built and point.error < _UNDAMPED * built.error):
+        if self._thorough:
+            stale = moved or (slow and built is not None and point.error < _UNDAMPED * built.error)
+        else:
+            stale = moved or self._smooth is None
+        if dual.constraints.arcs and (moved or not self._balanced):
+            self._balance, self._balanced = _local_balance(dual, point), True
+        if stale:
             if len(snapshot.rows) >= _FEWEST_CLUSTERS:
                 self._smooth = _laplacian(dual, point, snapshot, thorough=True)
-            if dual.constraints.arcs and (moved or self._balance is None):
-                self._balance = _local_balance(dual, point)
             self._built, self._thorough, self.overshoots = point, True, 0
             errors.clear()
 
@@ -158,7 +167,9 @@ def _flux(dual: Dual, point: Point, start: int, stop: int, samples: int) -> Floa
 def _balanced_factor(matrix: sp.sparray) -> Inverse:
     """Factor with a unit diagonal, since the masses of states can differ by any factor."""
     scale = matrix.diagonal() ** -0.5
-    solve = factor(sp.csr_array(sp.diags_array(scale) @ matrix @ sp.diags_array(scale)))
+    solve = factor(
+        sp.csr_array(sp.diags_array(scale) @ matrix @ sp.diags_array(scale)), narrow=True
+    )
     return lambda vector: scale * solve(scale * vector)
 
 
@@ -220,13 +231,19 @@ def _laplacian(dual: Dual, point: Point, snapshot: _Snapshot, thorough: bool) ->
     ground = _GROUNDING * (degree + degree.mean()) + TINY
     ground += _PARKING_LEAK * group_sum(leak, cluster, count)
     ground += group_sum(dual.variance[rows], where, count)
-    ground += abs(group_sum(point.gradient[rows], where, count)) / _LONGEST_STEP
+    if thorough:
+        ground += abs(group_sum(point.gradient[rows], where, count)) / _LONGEST_STEP
     solve = _balanced_factor(sp.diags_array(degree + ground) - links)
+    # On modes of a single cluster, D^-1 is right by itself. Take L's share of them out again.
+    own = np.minimum(
+        1 / (degree + ground), ratio(_OVERLAP, group_sum(dual.diagonal(point)[rows], where, count))
+    )
     span = slice(rows[0], rows[-1] + 1)
 
     def invert(vector: Floats) -> Floats:
         out = np.zeros(len(vector))
-        out[span] = solve(group_sum(vector[span], where, count))[where]
+        pooled = group_sum(vector[span], where, count)
+        out[span] = (solve(pooled) - own * pooled)[where]
         return out
 
     return invert
@@ -278,10 +295,12 @@ def _merge(links: sp.csr_array) -> Ints:
 
 
 def _contract(links: sp.csr_array, cluster: Ints) -> sp.csr_array:
-    entries = links.tocoo()
-    a, b = cluster[entries.row], cluster[entries.col]
-    size, between = int(cluster.max()) + 1, a != b
-    return sp.csr_array((entries.data[between], (a[between], b[between])), shape=(size, size))
+    """Return the links between different clusters."""
+    members = _one_hot(cluster, int(cluster.max()) + 1)
+    links = members.T.tocsr() @ links @ members
+    links.data[links.indices == np.repeat(np.arange(links.shape[0]), np.diff(links.indptr))] = 0.0
+    links.eliminate_zeros()
+    return links
 
 
 class _Moves(NamedTuple):
@@ -326,8 +345,8 @@ def _local_balance(dual: Dual, point: Point) -> tuple[Ints, Inverse] | None:
         return None
     own = matrix.diagonal()
     ground = _REPEATS * own + TINY
-    # No row is left softer than in Sinkhorn's step, which knows how far it has to go.
-    lacking = dual.diagonal(point)[rows] - own[: len(rows)]
+    # A row that is far from its count keeps the stiffness that Sinkhorn's step would give it.
+    lacking = (dual.diagonal(point) - point.fitted)[rows]
     ground[: len(rows)] += np.maximum(dual.variance[rows], lacking)
     solve, rest = _balanced_factor(matrix + sp.diags_array(ground)), np.zeros(len(own) - len(rows))
     return rows, lambda vector: solve(np.append(vector, rest))[: len(rows)]
@@ -394,5 +413,6 @@ def _enclosed(dual: Dual, moves: _Moves, nodes: int) -> Bools:
 
 def _one_hot(columns: Ints, width: int) -> sp.csr_array:
     """Return a matrix with a 1 in each row's column, or nothing where that is negative."""
-    ends = np.append(0, np.cumsum(columns >= 0))
-    return sp.csr_array((np.ones(ends[-1]), columns[columns >= 0], ends), (len(columns), width))
+    ends = np.append(0, np.cumsum(columns >= 0)).astype(np.int32)
+    indices = columns[columns >= 0].astype(np.int32)
+    return sp.csr_array((np.ones(len(indices)), indices, ends), shape=(len(columns), width))
