@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.arrays import Floats
-from .._errors import InputError, brief
+from .._errors import InputError
 from .._graph.layout import Layout, Parked
 from .._observations.sum import Sum
 from .._prior.memory import memory_limit
@@ -56,7 +56,9 @@ def tidy(result: Any, what: str, by_step: bool | None, by_commodity: bool, zeros
     ):
         return _stacked({p: tidy(r, what, by_step, by_commodity, zeros) for p, r in result.items()})
     if not isinstance(result, Flows):
-        raise InputError(f"result must be what solve or simulate returns, not {brief(result)}.")
+        raise InputError(
+            f"result must be what a solver or simulate returns, not {type(result).__name__}."
+        )
     if choice(what, "what", QUANTITIES) == "fit":
         return _fit(result)
     if what == "validation":

@@ -93,6 +93,11 @@ def trap_error(problem: Problem, trap: Trap) -> InputError:
     who = f" of {listing([kinds.names[k] for k in np.unique(ks)])}" if kinds.named else ""
     where = listing([problem.layout.states[i] for i in dict.fromkeys(states.tolist())])
     advice = [Advice("Give it ", Argument("parking"), ", or a way out.")]
+    if not (chain.dst == chain.size - 1).any():
+        advice = [
+            Advice("No state has any: set the attribute, or pass ", Argument("parking", 0.1), ".")
+        ]
+        advice.insert(0, Advice("Trips end only by parking."))
     if not trap.closed:
         fact = f"Trips{who} almost never end: they circle for over 1e10 moves in the trap {where}."
         return InputError(Message(fact, *advice))

@@ -7,6 +7,9 @@ import numpy as np
 from .._advice import Advice, Argument, Message
 from .._core.arrays import Bools, Floats, dot
 from .._core.constraints import partition
+from .._core.dual import Solution
+from .._core.feasibility.reach import dead_rows
+from .._core.steady.newton import SteadySolution
 from .._core.sweep import Sweep
 from .._errors import amount, brief, listing, warn
 from .._observations.sum import places_of
@@ -16,10 +19,14 @@ _FAR = 1.5
 """A population off by this factor already adds a third or more to the error on uncounted edges."""
 _SCATTER = 0.35
 """One detector's count is taken to scatter about the prior's by at least this, in logarithms."""
+_RARE = 10
+"""Fewer passages than this in all are too few for a normal error."""
 _MOST_PER_SECOND = 5.0
 """A lane carries about half a vehicle a second, so no road of ten lanes carries more."""
 _FEW = 50
 """Up to this many may pass in a burst, at any rate."""
+_NOTHING = 1e-6
+"""A fit below this share of its count reads as 0."""
 _UNSEEN = 1e-6
 """Even one detector in a country sees a larger share of its trips."""
 
@@ -71,6 +78,11 @@ def doubt_population(problem: Problem, threads: int) -> None:
         return
     change = max((counts.sum() - prior.sum()) / from_free, -1.0)
     implied = problem.agents * (1 + change * free.sum())
+    others = []
+    if chain.reservoirs and not any(rows.covers and not rows.start for rows in problem.rows):
+        others = [
+            Advice("Or the share that starts parked is off: see ", Argument("start_parked"), ".")
+        ]
     if not 1 / _FAR < implied / problem.agents < _FAR:
         warn(
             Message(
@@ -79,6 +91,7 @@ def doubt_population(problem: Problem, threads: int) -> None:
                 f"{amount(float(f'{implied:.3g}'))}: they count {counts.sum():.6g} passages where "
                 f"the prior expects {prior.sum():.6g}. Flows on uncounted edges follow the "
                 "population, so they will be off too.",
+                *others,
                 Advice(
                     "For counts of an hour or a day, solve_steady needs no population.",
                     key="steady",
@@ -94,7 +107,7 @@ def _is_far(counts: Floats, sd: Floats, prior: Floats) -> bool:
     over the detectors, and `_SCATTER` for when they are too few to show their own.
     """
     seen, expected, size = float(counts.sum()), float(prior.sum()), int((prior > 0).sum())
-    if not seen or not expected:
+    if not seen or not expected or (max(seen, expected) < _RARE and not (counts % 1).any()):
         return False
     left = counts / seen - prior / expected
     error = max(
@@ -105,33 +118,48 @@ def _is_far(counts: Floats, sd: Floats, prior: Floats) -> bool:
     return bool(abs(np.log(seen / expected)) > max(np.log(_FAR), 2 * error))
 
 
-def doubt_untouched(problem: Problem, untouched: Bools) -> None:
-    """Name the counts with an sd that no path can add to. They are fitted at 0 at no cost."""
-    missed = np.flatnonzero(untouched & (problem.column("sd") > 0) & (problem.column("counts") > 0))
-    if len(missed):
-        counts = [
-            f"{amount(rows.counts[i])} at {brief(rows.keys[i])} in {rows.name}"
-            for rows, i in map(problem.row, missed.tolist())
+def doubt_missed(problem: Problem, solution: Solution | SteadySolution) -> None:
+    """Name the counts with an sd that are fitted at 0, which costs the solve next to nothing."""
+    counts = problem.column("counts")
+    missed = (problem.column("sd") > 0) & (problem.agents * solution.fitted < _NOTHING * counts)
+    if not missed.any():
+        return
+    if isinstance(solution, SteadySolution):
+        untouched, path = solution.untouched, "trip"
+    else:
+        chain, constraints = problem.chain.changed(classes=solution.classes), problem.constraints
+        untouched, path = dead_rows(chain, constraints, partition(chain, constraints, 0)), "path"
+
+    def named(rows: Bools) -> str:
+        found = [
+            f"{amount(own.counts[i])} at {brief(own.keys[i])} in {own.name}"
+            for own, i in map(problem.row, np.flatnonzero(rows).tolist())
         ]
-        path = "trip" if problem.is_steady else "path"
+        return (
+            f"{listing(found, quote=False)}, so {'they are' if found[1:] else 'it is'} fitted at 0"
+        )
+
+    if (missed & untouched).any():
         on_edges = problem.is_steady and problem.layout.on_edges
-        first = " A trip does not pass the edge that it starts on." * on_edges
         warn(
-            f"No {path} can touch {listing(counts, quote=False)}, "
-            f"so {'it is' if len(counts) == 1 else 'they are'} fitted at 0. Check the place and "
-            f"its direction, and the bans or exact counts that cut it off.{first}"
+            f"No {path} can touch {named(missed & untouched)}. Check the place and its direction, "
+            "and the bans or exact counts that cut it off."
+            + " A trip does not pass the edge that it starts on."
+            * on_edges
+        )
+    if (missed & ~untouched).any():
+        warn(
+            f"The prior and the other counts all but rule out {named(missed & ~untouched)}. An sd "
+            "competes with the prior: a smaller one gives a count more weight."
         )
 
 
-def doubt_level(problem: Problem, level: float, counted: float, untouched: Bools) -> None:
-    """Warn where a fitted level rests on almost nothing. `counted` is the fitted counts' total."""
-    advice = Advice("Count busier places, or give a Total or ", Argument("level", asked=True), ".")
-    if not level and problem.column("counts")[~untouched].any():
-        warn(Message("The counts that trips can touch are best fitted by no trips at all.", advice))
-    elif counted < _UNSEEN * level:
-        share = f"{counted / level:.1g}"
-        warn(
-            Message(
-                f"The fitted level, {level:.3g} trips, rests on counts of {share} of them.", advice
-            )
+def doubt_level(problem: Problem, solution: SteadySolution) -> None:
+    """Warn where a fitted level rests on almost nothing."""
+    level, counted = solution.level, solution.fitted.sum()
+    if counted < _UNSEEN * level:
+        fact = f"The fitted level, {level:.3g} trips, rests on a share of {counted / level:.1g}."
+        advice = Advice(
+            "Count busier places, or give a Total or ", Argument("level", asked=True), "."
         )
+        warn(Message(fact, advice))

@@ -18,7 +18,7 @@ from .._core.sweep import cores
 from .._errors import InputError, brief
 from .._failures.explain import conflict_error, convergence_error, infeasible_error, trap_error
 from .._prior.memory import check_bytes
-from .._problem.doubts import doubt_level, doubt_population, doubt_rates, doubt_untouched
+from .._problem.doubts import doubt_level, doubt_missed, doubt_population, doubt_rates
 from .._problem.problem import Problem
 from .._problem.warm_start import carry_over
 from .._results.contents import quietly
@@ -162,15 +162,15 @@ def finish(problem: Problem, outcome: Outcome, options: Options, *, doubt: bool 
     assert not isinstance(outcome, TooLarge)
     result: Solved
     if isinstance(outcome, Solution):
-        result, untouched = Result(problem, outcome, options.threads), outcome.fitted == 0
+        result = Result(problem, outcome, options.threads)
     else:
-        result, untouched = SteadyResult(problem, outcome), outcome.untouched
+        result = SteadyResult(problem, outcome)
     if not result.converged:
         raise convergence_error(result, options.tol, options.max_sweeps)
     if doubt:
-        doubt_untouched(problem, untouched)
-        if isinstance(result, SteadyResult) and problem.level is None:
-            doubt_level(problem, result.level, float(outcome.fitted.sum()), untouched)
+        doubt_missed(problem, outcome)
+        if isinstance(outcome, newton.SteadySolution) and problem.level is None:
+            doubt_level(problem, outcome)
     return result
 
 

@@ -143,3 +143,10 @@ def test_advice_bears_on_the_case():
     stuck = message(G, {"s": 1}, None, 3, cost="weight")
     assert "The 1 agent in 's'" in stuck and "must hold" not in stuck and "set stay" in stuck
     assert "steps" not in message(G, {"s": 9}, None, 2, observations=[nxb.Capacity({"t": 8})])
+
+
+def test_a_count_that_is_only_unlikely_is_not_called_untouchable():
+    G = nx.DiGraph([("s", "a", {"weight": 100}), ("s", "b", {"weight": 1})])
+    seen = [nxb.Passages({("s", "a"): 3}, sd=1)]
+    with pytest.warns(UserWarning, match=r"all but rule out 3 at \('s', 'a'\)"):
+        nxb.solve(G, {"s": 10}, None, 1, cost="weight", temperature=0.1, observations=seen)

@@ -117,7 +117,7 @@ def test_zeros():
         assert nobody.trips == nobody.level == 0
     assert nxb.solve_steady(G, [nxb.Total({None: 0})], level=9, **rates).trips == 0
     vague = [nxb.Passages({(0, 1): 0}), nxb.Passages({(0, 2): 1}, sd=100)]
-    with pytest.warns(UserWarning, match="no trips at all"):
+    with pytest.warns(UserWarning, match="fitted at 0"):
         assert nxb.solve_steady(G, vague, **rates).trips == 0
 
 
@@ -206,3 +206,10 @@ def test_a_small_world_with_a_long_tail_is_factored_or_refused():
 def test_the_true_cause_of_an_unreachable_count(commodity, keywords, cause):
     with pytest.raises(nxb.InfeasibleError, match=cause):
         nxb.solve_steady(line(), [nxb.Passages({(0, 1): 10}, commodity=commodity)], **keywords)
+
+
+def test_a_count_at_the_level_of_rounding_blocks_nothing():
+    G = line()
+    G.add_edge(1, "side")
+    seen = nxb.Passages({(0, 1): 562, (1, 2): 562, (1, "side"): 1e-17})
+    assert nxb.solve_steady(G, [seen], dead_ends="park").flow()[2, 3] == pytest.approx(562)

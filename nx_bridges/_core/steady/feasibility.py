@@ -72,7 +72,7 @@ def usable_arcs(
     zero, wanted = exact & (target == 0), exact & (target > 0)
     nothing = np.zeros(len(target))
 
-    def settled(is_open: Bools, prices: Floats) -> Bools:
+    def settled(is_open: Bools, wanted: Bools, prices: Floats) -> Bools:
         """Keep what lies on a trip, and refuse a count that is left without any arc."""
         usable = network.on_a_trip(is_open) if not is_open.all() else is_open
         lost = np.flatnonzero(wanted & (counting @ usable.astype(float) == 0))
@@ -86,7 +86,7 @@ def usable_arcs(
         return usable
 
     not_zero = counting.T @ zero.astype(float) == 0
-    usable = settled(not_zero, nothing)
+    usable = settled(not_zero, wanted, nothing)
     if not wanted.any():
         return usable
     program = _Program(network, counting, target, exact)
@@ -97,7 +97,9 @@ def usable_arcs(
     if prices @ target > max(tol / 4, _ROUNDING) * (abs(prices) @ target):
         raise Conflict(prices, np.zeros(0, dtype=int))
     empty, prices = program.forced_empty()
-    return settled(not_zero & ~empty, prices * wanted) if empty.any() else usable
+    # The program cannot tell a count below its tolerance from 0, which fits such a count too.
+    wanted &= target > 10 * _ROUNDING * target[exact].max()
+    return settled(not_zero & ~empty, wanted, prices * wanted) if empty.any() else usable
 
 
 def _in_the_way(network: Network, is_open: Bools, arcs: Ints) -> Bools:
