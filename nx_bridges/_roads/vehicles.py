@@ -230,7 +230,7 @@ def check_directions(streets: Streets, vehicles: Mapping[Hashable, Vehicle]) -> 
     two_way_ring = ring & (streets.one_way == 0) & streets.paired
 
     def used(edges: Bools, vehicle: Vehicle) -> str:
-        found = np.flatnonzero(edges * preferences(vehicle, streets)) if edges.any() else []
+        found = np.flatnonzero(edges * preferences(vehicle, streets) if edges.any() else edges)
         return listing([streets.scan.edges[i] for i in found], 3)
 
     for name, vehicle in vehicles.items():

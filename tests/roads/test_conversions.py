@@ -14,8 +14,6 @@ from shapely import LineString
 import nx_bridges as nxb
 from nx_bridges._graph.geometry import Shapes
 from nx_bridges._graph.scan import Scan
-from nx_bridges._roads.streets import Streets
-from nx_bridges._roads.vehicles import check_directions, read_vehicles
 from tests.roads.towns import choices, crossroads, town
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -173,7 +171,7 @@ def test_who_may_go_each_way(tags, forward, backward):
 
 def test_a_network_made_for_another_mode_is_named():
     def check(G, *vehicles):
-        check_directions(Streets(G), read_vehicles(vehicles))
+        nxb.road_prior(G, 2, vehicles=vehicles)
 
     driven = street(oneway=True)
     driven.remove_edge(2, 1)
