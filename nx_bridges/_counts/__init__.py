@@ -1,8 +1,9 @@
 """Count tables as people have them, as observations.
 
-    table -> columns -> counts, one for each number, with their times and places -> merge -> read
+    table -> columns -> times -> rows -> places, or snap -> merge -> periods -> read
 
-`table` reads a file's cells, and `columns` says which is which. `times` reads when a count was
-taken and `places` where, by ids or, through `snap`, by coordinates. `merge` leaves one count for
-each place, time and commodity. `read` runs these stages in order.
+`table` reads a file's cells, and `columns` says which is which. `times` says when each row is for,
+and `rows` makes a `Count` of each number. `locate` places those, by ids (`places`) or coordinates
+(`snap`). `merge` leaves one for each place, time and commodity, and `periods` turns their times
+into steps or periods. `read` runs these stages in order. `words` has all that depends on language.
 """

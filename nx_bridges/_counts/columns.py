@@ -1,79 +1,27 @@
 """Which column of a count table is which.
 
 A column is found by the name that the user gives, else by a usual name, else by what it holds.
-Names only spare the user an option: `merge` guards against every column that is left unread.
 """
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from difflib import get_close_matches
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
-from .._advice import Advice, Argument, Message
-from .._errors import InputError, brief, listing
-from .._files.cells import cleaned, is_missing, plain, readings
+from .._errors import brief, listing
+from .._files.cells import cleaned, plain, readings
 from .._roads.vehicles import PROFILES
-from .options import Options, passing, several
-from .places import Ids, compass, is_both_ways, read_pair
+from . import words
+from .options import as_role, passing, several
+from .places import Ids, read_pair
 from .table import Table
-from .times import DAY, HOUR, Clock, as_text, iso_days, read_clock, read_rate, whole_days
+from .times import Clock, iso_days, read_clock, whole_days
+from .words import DAY, HOUR, as_text, compass
 
-_SPELLINGS = {
-    "node": "node_id",
-    "u": "from from_node from_node_id source tail init_node",
-    "v": "to to_node to_node_id target head term_node",
-    "key": "edge_key",
-    "w": "next_node",
-    "next_key": "",
-    "edges": "",
-    "lon": "longitude lng long",
-    "lat": "latitude",
-    "x": "easting",
-    "y": "northing",
-    "heading": "bearing azimuth",
-    "step": "t time_step",
-    "start": "start_step from_step begin",
-    "stop": "end stop_step end_step to_step",
-    "interval": "",
-    "commodity": "commodities vehicle_type vehicle_class",
-    "count": "counts vehicle_count vehicles volume",
-    "sd": "std stdev std_dev sigma standard_deviation",
-    "complete": "",
-}
-"""Each role, and the other names that it answers to where no column has its own."""
-_ROLES = (*_SPELLINGS, "position", "station", "date", "time")
-IDS = ("node", "u", "v", "key", "w", "next_key", "edges")
-POINT = ("lon", "lat", "x", "y", "position")
-STEPS = ("step", "start", "stop", "interval")
-
-_STATION = re.compile(r"(station|site|countpoint|counter|compteur|zählstelle)(id|no|number|nr)?")
-DIRECTION = re.compile(
-    r"(^|[\W_])(dir|sens|sentido|senso)([\W_]|$)|directi|direz|richt[ui]ng|ri[kc]tning", re.I
-)
-_COUNTING = re.compile(r"\b(total|volume|count|flow|traffic)\b")
-VEHICLE = re.compile(r"(car|truck|van|[hl]gv|taxi|bike|(bi|motor)cycle)s?|bus(es)?|lorr(y|ies)")
-TOTAL = re.compile(
-    r"(all|total)(motor(i[sz]ed)?)?(vehicles?|traffic|classes|lanes)?|"
-    r"sum|summe|gesamt|alle|tous(v[ée]hicules)?|todos|totale|totaal"
-)
-TIME_WORD = re.compile(
-    r"[ap]m( peak)?|(mon|tues|wednes|thurs|fri|satur|sun|week)day|weekend|morning|evening|night|"
-    r"(mon|diens|donners|frei|sams|sonn)tag|mittwoch|(lun|mar|mercre|jeu|vendre|same)di|dimanche|"
-    r"(maan|dins|woens|donder|vrij|zater|zon)dag|lunes|martes|miércoles|jueves|viernes|sábado|"
-    r"domingo|(19[7-9]|20[0-3])\d(-?[01]\d(-?[0-3]\d)?)?"
-)
-"""Cells that tell times apart and are no date or time of day: AM, Monday, 2023, 20230613."""
-
-HOUR_NAME = re.compile(
-    r"(hour|hh|hr|heure|stunde|hora|ora|uur)(s|ofday|beginning|start|end|ending)?"
-)
-
-_IN_TIME_UNITS = r"[(\[]\s*(s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?)\s*[)\]]"
-_SCALED = r"%|percent|thousand|1[,. ]?000"
-_PER = r"/|\bper\b"
 _BY_CLASS = passing("classes", {"car": "NAME", "truck": "NAME"}, "if classes have a column each")
+_AS_PARTS = passing("classes", {"all": ["NAME", "NAME"]}, "to add up lanes or both directions")
 
 
 class Counted(NamedTuple):
@@ -85,69 +33,62 @@ class Counted(NamedTuple):
     direction: Any = None
 
 
-def refusal(table: Table, *parts: str | Argument | Advice) -> InputError:
-    """Return an error about a table's header."""
-    return InputError(Message(f"{table.header}: ", *parts))
+# Names
 
 
-def as_role(role: str, name: Any, purpose: str) -> Advice:
-    """Return the advice to give a column a role."""
-    return passing("columns", {role: name if name is None else str(name)}, purpose)
-
-
-class Header:
-    """Finds columns by their names. `renamed` has the user's, or None to go without a role."""
-
-    def __init__(self, renamed: Mapping[str, Any] | None) -> None:
-        self.renamed = dict(renamed or {})
-        for role in self.renamed:
-            if role not in _ROLES:
-                roles = listing(_ROLES, len(_ROLES))
-                wrong = f" must be one of {roles}, not {brief(role)}."
-                raise InputError(Message("A role in ", Argument("columns"), wrong))
-
-    def find(self, cells: Sequence[Any]) -> dict[str, list[int]]:
-        """Return the columns that answer to each role."""
-        found = {
-            role: [i for name in several(names) for i in called(cells, name)]
-            for role, names in self.renamed.items()
-        }
-        taken = {i for positions in found.values() for i in positions}
-        free = [(i, plain(cell)) for i, cell in enumerate(cells) if i not in taken]
-        for role, others in _SPELLINGS.items():
-            if role not in self.renamed:
-                own, spellings = plain(role), others.replace("_", "").split()
-                found[role] = [i for i, name in free if name == own] or [
-                    i for i, name in free if name in spellings
-                ]
-        if not (found.get("u") and found.get("v")) and found.get("node"):
-            # Beside a node, a lone "source" says where the count came from.
-            found = {r: at for r, at in found.items() if r not in ("u", "v") or r in self.renamed}
-        return {role: positions for role, positions in found.items() if positions}
-
-    def score(self, cells: Sequence[Any]) -> tuple[bool, int, int]:
-        """Rank a row as the header: by having all that is needed, by roles, and by its words."""
-        found = self.find(cells).keys()
-        texts = [cell for cell in map(cleaned, cells) if cell is not None]
-        words = all(not readings(text) or TIME_WORD.fullmatch(text) for text in map(str, texts))
-        usable = "count" in found and (_has_ids(found) or _has_point(found))
-        # One known word may be a title's, and one cell is no header.
-        return usable, len(found) * (len(found) > 1), len(texts) * (words and len(texts) > 1)
-
-
-def called(names: Sequence[Any], name: Any) -> list[int]:
+def _called(names: Sequence[Any], name: Any) -> list[int]:
     """Return the columns of this name, or failing that of this name in another case or unit."""
     exact = [i for i, cell in enumerate(names) if str(cell).strip() == str(name)]
     return exact or [i for i, cell in enumerate(names) if plain(cell) == plain(name) != ""]
 
 
-def _columns(table: Table, name: Any) -> list[int]:
+def _find_roles(renamed: Mapping[str, Any], cells: Sequence[Any]) -> dict[str, list[int]]:
+    """Return the columns that answer to each role. `renamed` has the user's names, or None."""
+    found = {
+        role: [i for name in several(names) for i in _called(cells, name)]
+        for role, names in renamed.items()
+    }
+    taken = {i for positions in found.values() for i in positions}
+    free = [(i, plain(cell)) for i, cell in enumerate(cells) if i not in taken]
+    for role, others in words.SPELLINGS.items():
+        if role not in renamed:
+            own = [i for i, name in free if name == plain(role)]
+            found[role] = own or [i for i, name in free if name in others.replace("_", "").split()]
+    if not (found.get("u") and found.get("v")) and found.get("node"):
+        # Beside a node, a lone "source" says where the count came from.
+        found = {r: at for r, at in found.items() if r not in ("u", "v") or r in renamed}
+    return {role: positions for role, positions in found.items() if positions}
+
+
+def score_header(renamed: Mapping[str, Any], cells: Sequence[Any]) -> tuple[bool, int, int]:
+    """Rank a row as the header: by having all that is needed, by roles, and by its words."""
+    found = _find_roles(renamed, cells)
+    texts = [str(cell) for cell in map(cleaned, cells) if cell is not None]
+    worded = all(not readings(text) or words.TIME_LABEL.fullmatch(text) for text in texts)
+    usable = "count" in found and bool(_has_ids(found) or _points(found))
+    # One known word may be a title's, and one cell is no header.
+    return usable, len(found) * (len(found) > 1), len(texts) * (worded and len(texts) > 1)
+
+
+def _has_ids(roles: Collection[str]) -> bool:
+    return "node" in roles or {"u", "v"} <= {*roles}
+
+
+def _points(roles: Collection[str]) -> list[tuple[str, ...]]:
+    return [axes for axes in words.POINTS if {*axes} <= {*roles}]
+
+
+def _named(table: Table, name: Any) -> list[int]:
     """Return the column of this name, or several if the row above tells them apart."""
-    found = called(table.names, name)
+    found = _called(table.names, name)
     if len(found) != 1 and not _are_grouped(table, found):
-        problem = "several columns are" if found else "no column is"
-        raise refusal(table, f"{problem} called {brief(name)}: {_names(table)}.")
+        wrong = "several columns are" if found else "no column is"
+        raise table.header_error(f"{wrong} called {brief(name)}: {_all_names(table)}.")
     return found
+
+
+def _all_names(table: Table) -> str:
+    return listing([name for name in table.names if name is not None], 30)
 
 
 def _groups(table: Table) -> dict[int, Any]:
@@ -168,163 +109,141 @@ def _are_grouped(table: Table, columns: list[int]) -> bool:
     return len({groups[i] for i in columns} - {None}) == len(columns) > 1
 
 
-def _names(table: Table) -> str:
-    return listing([name for name in table.names if name is not None], 30)
+# Roles
 
 
-def _has_ids(roles: Any) -> bool:
-    return "node" in roles or {"u", "v"} <= roles
-
-
-def _has_point(roles: Any) -> bool:
-    return {"lon", "lat"} <= roles or {"x", "y"} <= roles or "position" in roles
-
-
-def mostly(table: Table, column: int, test: Callable[[Any], Any]) -> bool:
-    """Say whether at least half of a column's first values pass. Odd ones get their own error."""
-    values = [cell for cell in table.values(column)[:200] if not is_missing(cell)]
-    return 0 < len(values) <= 2 * sum(bool(test(cell)) for cell in values)
-
-
-def lay_out(
-    table: Table, header: Header, options: Options, nodes: Ids | None, steady: bool
-) -> list[Counted]:
+def lay_out(table: Table, nodes: Ids | None, steady: bool) -> list[Counted]:
     """Select a table's rows, give its columns their roles, and return those that hold counts.
 
     `nodes` are the graph's ids, or None if only coordinates are wanted.
     """
-    for names in header.renamed.values():
+    options = table.options
+    for names in options.renamed.values():
         for name in several(names):
-            _columns(table, name)
-    _select(table, options.where or {})
-    found = header.find(table.names)
-    wide = several(header.renamed.get("count"))[1:] or _are_grouped(table, found.get("count", []))
+            _named(table, name)
+    for name, wanted in (options.where or {}).items():
+        _select(table, name, wanted)
+    found = _find_roles(options.renamed, table.names)
+    wide = several(options.renamed.get("count"))[1:] or _are_grouped(table, found.get("count", []))
     listed = found.pop("count", []) if wide else []
     table.timed = [*found.pop("date", []), *found.pop("time", [])]
-    _choose_place(table, found, header, nodes)
+    _choose_place(table, found, nodes)
     for role, positions in found.items():
         if len(positions) > 1:
-            twins = listing([table.names[i] for i in positions])
-            raise refusal(table, f"the columns {twins} each give the {role}. Keep one.")
-    table.roles = {role: at[0] for role, at in found.items()}
-    table.ignored = [i for name in several(options.ignore) for i in called(table.names, name)]
+            twins = listing(table.titles(positions))
+            raise table.header_error(f"the columns {twins} each give the {role}. Keep one.")
+        table.roles[role] = positions[0]
+    table.ignored = [i for name in several(options.ignore) for i in _called(table.names, name)]
     taken = {*table.roles.values(), *table.timed, *listed, *table.ignored}
     table.unread = [i for i, name in enumerate(table.names) if name is not None and i not in taken]
+    for i in table.unread[:]:
+        if side := _side_role(table, i):
+            table.roles[side] = i
+            table.unread.remove(i)
 
-    _find_by_content(table, header)
-    counted = _counted(table, listed, options, steady)
+    counted = _of_classes(table) if options.classes else _counted(table, listed, steady)
     table.counting = [i for one in counted for i in one.columns]
     table.unread = [i for i in table.unread if i not in table.counting]
-    if not (_has_ids(table.roles.keys()) or table.at_points):
+    if not (_has_ids(table.roles) or table.at_points):
         ids = "no node, nor u and v for an edge's two ends, nor" if nodes else "no"
-        raise refusal(
-            table,
-            f"among the columns {_names(table)} there is {ids} lon and lat (or x and y).",
-            as_role(
-                "lon", "NAME", f"and the like{' (u, v, lat)' * bool(nodes)} to say which is which"
-            ),
+        raise table.header_error(
+            f"among the columns {_all_names(table)} there is {ids} lon and lat (or x and y).",
+            as_role("lon", "NAME", f"and the like{' (u, v)' * bool(nodes)} to say which is which"),
         )
-    _check_names(table, header, options)
+    _check_units(table)
+    _check_spellings(table)
     _check_rows(table)
     return counted
 
 
-def _select(table: Table, where: Mapping[str, Any]) -> None:
-    """Keep the rows that have one of the wanted values in each of these columns."""
-    for name, wanted in where.items():
-        column = _columns(table, name)[0]
-        values = table.values(column)
-        forms = {_form(value) for value in several(wanted)}
-        days = iso_days(map(_form, values))
-        chosen = {cell for cell in values if {_form(cell), days[_form(cell)]} & forms}
-        if not chosen:
-            raise InputError(
-                f"{table.name}: no row has {brief(wanted)} in {brief(name)}. "
-                f"The values are {listing(values)}."
-            )
-        table.keep([row for row, cell in enumerate(table.columns[column]) if cell in chosen])
+def _select(table: Table, name: Any, wanted: Any) -> None:
+    """Keep the rows that have one of the wanted values in a column."""
+
+    def form(cell: Any) -> str:
+        """Return what two spellings of one value have in common."""
+        text = str(read_clock(cell) or as_text(cell)).strip().casefold()
+        return str(int(text)) if text.isdecimal() else re.sub(r"(?<=\d) 00:00$", "", text)
+
+    column = _named(table, name)[0]
+    values, forms = table.values(column), set(map(form, several(wanted)))
+    days = iso_days(map(form, values))
+    chosen = {cell for cell in values if {form(cell), days[form(cell)]} & forms}
+    if not chosen:
+        said = f"no row has {brief(wanted)} in {brief(name)}."
+        raise table.problem(f"{said} The values are {listing(values)}.")
+    table.keep([row for row, cell in enumerate(table.columns[column]) if cell in chosen])
 
 
-def _form(cell: Any) -> str:
-    """Return what two spellings of one value have in common."""
-    text = str(read_clock(cell) or as_text(cell)).strip().casefold()
-    return str(int(text)) if text.isdecimal() else re.sub(r"(?<=\d) 00:00$", "", text)
-
-
-def _choose_place(
-    table: Table, found: dict[str, list[int]], header: Header, nodes: Ids | None
-) -> None:
+def _choose_place(table: Table, found: dict[str, list[int]], nodes: Ids | None) -> None:
     """Leave in `found` either ids or one pair of coordinates.
 
     Ids go first, unless the user names a coordinate. But beside coordinates, "from" and "to" are
     often the names of cross streets: then none of them is a node.
     """
-    named = [role for role in POINT if header.renamed.get(role) is not None]
-    if not _has_point(found.keys()) and "position" not in header.renamed:
-        used = {i for positions in found.values() for i in positions}
-        pairs = [i for i in range(len(table.names)) if mostly(table, i, read_pair)]
-        if pairs := [i for i in pairs if i not in used]:
+    renamed, ids = table.options.renamed, {*words.IDS, "edges"}
+    coordinates = {role for axes in words.POINTS for role in axes}
+    named = {role for role in coordinates if renamed.get(role) is not None}
+    if not _points(found) and "position" not in renamed:
+        free = sorted({*range(len(table.names))}.difference(*found.values()))
+        if pairs := [i for i in free if table.mostly(i, read_pair)]:
             found["position"] = pairs[:1]
-    by_ids = nodes is not None and _has_ids(found.keys()) and not named
-    if by_ids and nodes and _has_point(found.keys()) and "node" not in found:
+    by_ids = nodes is not None and _has_ids(found) and not named
+    if by_ids and nodes and _points(found) and "node" not in found:
         by_ids = any(nodes.matches(cell) for cell in table.values(found["u"][0]))
-    choices = [axes for axes in (("position",), ("lon", "lat"), ("x", "y")) if {*axes} <= {*found}]
+    axes = min(_points(found), key=lambda axes: axes[0] not in named, default=())
     if table.geometry is not None:
-        found["position"], choices = called(table.names, table.geometry), [("position",)]
-    choices.sort(key=lambda axes: axes[0] not in named)
-    for role in (*IDS, *POINT):
-        if role not in (IDS if by_ids else choices[0] if choices else ()):
-            found.pop(role, None)
+        found["position"], axes = _called(table.names, table.geometry), ("position",)
+    for role in (ids | coordinates).difference(ids if by_ids else axes):
+        found.pop(role, None)
 
 
-def _find_by_content(table: Table, header: Header) -> None:
-    """Find a station, a direction and a unit among the unread columns."""
-
-    def is_station(i: int) -> bool:
-        return "station" not in header.renamed and bool(_STATION.fullmatch(plain(table.names[i])))
-
-    def is_direction(i: int) -> bool:
-        if "heading" in {*table.roles, *header.renamed} or not DIRECTION.search(
-            str(table.names[i])
-        ):
-            return False
-        known = mostly(table, i, lambda cell: compass(cell) is not None or is_both_ways(cell))
-        return known or not table.at_points or plain(table.names[i]) in ("direction", "dir")
-
-    def is_unit(i: int) -> bool:
-        return "unit" in plain(table.names[i]) and any(map(read_rate, table.values(i)[:20]))
-
-    for role, test in (("station", is_station), ("direction", is_direction), ("unit", is_unit)):
-        if role not in table.roles and (i := next(filter(test, table.unread), None)) is not None:
-            table.roles[role] = i
-            table.unread.remove(i)
+def _side_role(table: Table, column: int) -> str | None:
+    """Say whether an unread column is the first to give a "station", "direction" or "unit"."""
+    name, settled = table.names[column], {*table.roles, *table.options.renamed}
+    if "station" not in settled and name in words.STATION:
+        return "station"
+    if settled.isdisjoint(("heading", "direction")) and words.DIRECTION.occur_in(name):
+        known = table.mostly(column, lambda c: compass(c) is not None or words.is_both_ways(c))
+        if known or not table.at_points or plain(name) in ("direction", "dir"):
+            return "direction"
+    if "unit" not in settled and "unit" in plain(name):
+        return "unit" if any(map(words.rate, table.values(column)[:20])) else None
+    return None
 
 
-def _counted(table: Table, listed: list[int], options: Options, steady: bool) -> list[Counted]:
-    """Return one column of counts, or one for each class, period and direction."""
-    if options.classes:
-        if "count" in table.roles:
-            table.unread.append(table.roles.pop("count"))
-        return [
-            one._replace(commodity=commodity)
-            for commodity, names in options.classes.items()
-            for one in _of_class(table, [_columns(table, name) for name in several(names)])
-        ]
+# The columns of counts
+
+
+def _of_classes(table: Table) -> list[Counted]:
+    """A class's columns add up, within each period or direction under which their names repeat."""
+    if "count" in table.roles:
+        table.unread.append(table.roles.pop("count"))
+    counted = []
+    for commodity, names in (table.options.classes or {}).items():
+        columns = [i for name in several(names) for i in _named(table, name)]
+        repeat = len(columns) > len(several(names))
+        if not (own := _spread(columns, _groups(table)) if repeat else [Counted(columns)]):
+            raise table.header_error("the row above it has neither periods nor directions.")
+        counted += [one._replace(commodity=commodity) for one in own]
+    return counted
+
+
+def _counted(table: Table, listed: list[int], steady: bool) -> list[Counted]:
+    """Return one column of counts, or one for each period, direction and known vehicle."""
     if "count" in table.roles:
         return [Counted([table.roles["count"]])]
     free = listed or table.unread
-    numeric = [i for i in free if mostly(table, i, lambda cell: readings(str(cell)))]
+    numeric = [i for i in free if table.mostly(i, lambda cell: readings(str(cell)))]
     counted = _spread(free, dict(enumerate(table.names)), _groups(table))
-    if counted and len(counted) >= len(listed) and all(len(one.columns) == 1 for one in counted):
-        read = {one.columns[0] for one in counted}
-        beside = [table.names[i] for i in numeric if i not in read and {i - 1, i + 1} & read]
+    read = [i for one in counted for i in one.columns]
+    if len(counted) == len(read) >= max(1, len(listed)):
+        beside = table.titles(i for i in numeric if i not in read and {i - 1, i + 1} & {*read})
         if beside and any(one.commodity for one in counted):
-            said = f"counts are read from {listing([table.names[i] for i in sorted(read)])},"
+            said = f"counts are read from {listing(table.titles(read))}, but not from "
             advice = passing("ignore", beside, "if these are no classes")
-            table.warn(f"{said} but not from {listing(beside)}.", _BY_CLASS, advice)
+            table.warn(f"{said}{listing(beside)}.", _BY_CLASS, advice)
         return counted
-    names = {i: str(table.names[i]) for i in numeric}
-    likely = [i for i, name in names.items() if is_measure(name)]
+    likely = [i for i in numeric if words.is_measure(table.names[i])]
     if steady and not listed and len(likely) == 1:
         return [Counted(likely)]
     lacking = "there is no count."
@@ -333,30 +252,12 @@ def _counted(table: Table, listed: list[int], options: Options, steady: bool) ->
     elif table.at_points:
         lacking += " A table at coordinates has lon and lat (or x and y) and count."
     if numeric:
-        lacking += f" These hold numbers: {listing([*names.values()], 30)}."
-    parts = passing("classes", {"all": ["NAME", "NAME"]}, "to add up lanes or both directions")
-    raise refusal(
-        table,
-        f"among the columns {_names(table)} {lacking}",
+        lacking += f" These hold numbers: {listing(table.titles(numeric), 30)}."
+    raise table.header_error(
+        f"among the columns {_all_names(table)} {lacking}",
         as_role("count", "NAME", "if one has the whole count"),
-        *[_BY_CLASS, parts] * (len(numeric) > 1),
+        *[_BY_CLASS, _AS_PARTS] * (len(numeric) > 1),
     )
-
-
-def is_measure(name: str) -> bool:
-    """Say whether a column's name is that of an amount of traffic."""
-    return bool(read_rate(name) or _COUNTING.search(name.lower()))
-
-
-def _of_class(table: Table, named: list[list[int]]) -> list[Counted]:
-    """A class's columns add up, within each period or direction under which their names repeat."""
-    columns = [i for same in named for i in same]
-    if len(columns) == len(named):
-        return [Counted(columns)]
-    counted = _spread(columns, _groups(table))
-    if not counted:
-        raise refusal(table, "the row above it has neither periods nor directions.")
-    return counted
 
 
 def _spread(columns: list[int], *rows: dict[int, Any]) -> list[Counted]:
@@ -391,9 +292,9 @@ def _periods(names: dict[int, Any]) -> dict[int, Clock]:
         first = min(numbers)
         if n in (24, 48, 96) and first <= 1 and numbers == [*range(first, first + n)]:
             return {i: Clock("", k * DAY / n, (k + 1) * DAY / n) for k, i in enumerate(numbered)}
-        if n > 1 and HOUR_NAME.fullmatch(plain(prefix)) and max(numbers) < 24:
+        if n > 1 and prefix in words.HOURS and max(numbers) < 24:
             return {i: Clock("", h * HOUR, (h + 1) * HOUR) for i, h in numbered.items()}
-        if n > 1 and all(TIME_WORD.fullmatch(str(number)) for number in numbers):
+        if n > 1 and all(words.TIME_LABEL.fullmatch(str(number)) for number in numbers):
             return {i: Clock(str(year)) for i, year in numbered.items()}
     return {}
 
@@ -402,7 +303,7 @@ def _heading_time(cell: Any) -> Clock | None:
     clock = read_clock(cell) or read_clock(re.sub(r"^[^\W\d]+[ _]*", "", str(cell)))
     if clock is None and (bare := read_clock(cell, True)) and bare.stop is not None:
         return bare  # 7-8
-    if clock is None and str(cell)[0].isalpha() and TIME_WORD.fullmatch(str(cell).lower()):
+    if clock is None and str(cell)[0].isalpha() and words.TIME_LABEL.fullmatch(str(cell)):
         return Clock(str(cell))
     return clock
 
@@ -413,42 +314,39 @@ def _directions(names: dict[int, Any]) -> dict[int, Any]:
 
 
 def _vehicles(names: dict[int, Any]) -> dict[int, str]:
-    words = {i: plain(name) for i, name in names.items()}
-    known = {i: w for i, w in words.items() if VEHICLE.fullmatch(w) or TOTAL.fullmatch(w)}
+    known = {i: plain(n) for i, n in names.items() if n in words.VEHICLE or n in words.TOTAL}
     return {i: word[:-1] if word[:-1] in PROFILES else word for i, word in known.items()}
 
 
-def _check_names(table: Table, header: Header, options: Options) -> None:
-    """Refuse a column in a unit that cannot be converted, and a misspelt one."""
-    roles = [*table.roles.items(), *(("count", i) for i in table.counting if not options.classes)]
-    for role, i in roles:
-        name = str(table.names[i])
-        words = name.lower()
-        if role in header.renamed:
-            continue
-        if role in STEPS and re.search(_IN_TIME_UNITS, words):
-            advice = as_role(role, name, "only if its numbers are steps as they are")
-            raise refusal(table, f"the column {name!r} must hold steps. Convert it.", advice)
-        rate = read_rate(name)
-        odd_rate = role == "sd" and rate not in (None, read_rate(table.names[table.counting[0]]))
-        odd_rate |= bool(re.search(_PER, words)) and not (rate or read_clock(name) or options.unit)
-        if role in ("count", "sd") and (re.search(_SCALED, words) or odd_rate):
+# Checks
+
+
+def _check_units(table: Table) -> None:
+    """Refuse a column in a unit that cannot be converted, unless the user has named it."""
+    options = table.options
+    counts = [("count", i) for i in table.counting if not options.classes]
+    for role, i in (*table.roles.items(), *counts):
+        name, rate = str(table.names[i]), words.rate(table.names[i])
+        if role in words.STEPS:
+            wrong, unit = words.TIME_UNIT.occur_in(name), "steps"
+        else:
+            odd_rate = words.PER.occur_in(name) and not (rate or read_clock(name) or options.unit)
+            odd_sd = role == "sd" and rate not in (None, words.rate(table.names[table.counting[0]]))
+            wrong = role in ("count", "sd") and (words.SCALED.occur_in(name) or odd_rate or odd_sd)
+            unit = "numbers of agents"
+        if wrong and role not in options.renamed:
             advice = as_role(role, name, "only if its numbers are that already")
-            raise refusal(
-                table, f"the column {name!r} must hold numbers of agents. Convert it.", advice
-            )
-    wanted = {*STEPS, "commodity", "sd", "complete"}
-    wanted |= {"heading"} if table.at_points else {*IDS[:-1]}
-    absent = {plain(role): role for role in sorted(wanted - {*table.roles, *header.renamed})}
+            raise table.header_error(f"the column {name!r} must hold {unit}. Convert it.", advice)
+
+
+def _check_spellings(table: Table) -> None:
+    """Ask about an unread column whose name is nearly that of a role."""
+    wanted = {*words.STEPS, "commodity", "sd", "complete"}
+    wanted |= {"heading"} if table.at_points else {*words.IDS}
+    absent = {plain(role): role for role in sorted(wanted - {*table.roles, *table.options.renamed})}
     for i in table.unread:
         if near := get_close_matches(plain(table.names[i]), absent, 1, 0.85):
-            role, name = absent[near[0]], table.names[i]
-            raise refusal(
-                table,
-                f"is the column {brief(name)} the {role}?",
-                as_role(role, name, "if so"),
-                as_role(role, None, "if not"),
-            )
+            raise table.question(i, absent[near[0]], absent[near[0]], "if so", "if not")
 
 
 def _check_rows(table: Table) -> None:
@@ -459,18 +357,15 @@ def _check_rows(table: Table) -> None:
     rows = {label: row for row, label in enumerate(table.labels)} if table.flaws else {}
     for (label, i), flaw in table.flaws.items():
         row, role = rows.get(label), used.get(i, "time" if i in table.timed else None)
-        if row is None or role is None:
+        if row is None or role is None or (role != "count" and flaw != "unsaved"):
             continue
-        if flaw == "unsaved":
-            reason = "is a formula with no value. Open the workbook and save it again."
-            raise table.error(row, f"the {role} {reason}")
-        if role == "count" and flaw == "merged":
-            raise table.error(row, "the count is merged with the one above.")
-        if role == "count":
-            raise table.error(
-                row,
-                f"{brief(table.columns[0][row])} starts a row that ends before its count. "
-                "Delete it if it is a note; otherwise the file may be cut short.",
-            )
+        reasons = {
+            "unsaved": f"the {role} is a formula with no value. "
+            "Open the workbook and save it again.",
+            "merged": "the count is merged with the one above.",
+            "cut": f"{brief(table.columns[0][row])} starts a row that ends before its count. "
+            "Delete it if it is a note; otherwise the file may be cut short.",
+        }
+        raise table.error(row, reasons[flaw])
     cells = zip(*(table.columns[i] for i in used), strict=True)
     table.keep([row for row, own in enumerate(cells) if any(cell is not None for cell in own)])

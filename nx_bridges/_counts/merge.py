@@ -6,7 +6,6 @@ is named wherever it tells apart rows that are being taken together.
 
 import math
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
@@ -15,94 +14,22 @@ from typing import Any
 
 import numpy as np
 
-from .._advice import Advice, Argument, Message, message_of
+from .._advice import Advice, Argument, Message
 from .._core.arrays import Floats
 from .._errors import InputError, brief, listing, warn
-from .._files.cells import is_missing, plain, readings
+from .._files.cells import readings
 from .._roads.vehicles import PROFILES
-from .columns import TOTAL, VEHICLE, as_role, is_measure
-from .options import Count, Options, passing
-from .places import Ids, unguarded
-from .rows import BY_PERIOD, TO_STEPS, time_kind
-from .table import Table
-from .times import Steps, as_text, read_clock
+from . import words
+from .options import BY_PERIOD, TO_STEPS, as_role, passing
+from .rows import folded
+from .table import Count, Table
+from .times import Steps, read_clock, time_kind
 
-_DESCRIPTION = re.compile(
-    r"name|street|road|route|stra(ss|ß)e|locati|descr|note|comment|remark|cycle|identifia|"
-    r"\b(id|nom|nombre|nome|naam|nimi|zst)\b|^(from|to|lon|lat|x|y|distance|source|sensor|detector)$"
-)
-"""Columns that describe a place. A name that is not here costs a warning, and no more."""
-_KIND = re.compile(r"day|time|period|month|season|\blane\b|direction|vehicle|^class")
-"""These describe no place, even as a `lane_id` or a `day_name`."""
-_UNMOTORISED = re.compile(r"bicycle|pedal|^bike|pedestrian")
 _MOST_CLASSES = 16
 """Subtotals are looked for among all subsets of the classes, so only up to this many."""
 
 
-# Commodities
-
-
-def folded(name: Any) -> str:
-    """Return what two spellings of one commodity have in common."""
-    return " ".join(unicodedata.normalize("NFKC", as_text(name)).casefold().split()).rstrip(".,;:")
-
-
-def name_commodities(counts: list[Count], names: Sequence[Hashable] | None) -> None:
-    """Spell each count's commodity as in `names`, and make it None if it is everybody."""
-    ids, known = Ids(names or (), "commodity"), dict[Any, Hashable]()
-    met: dict[str, Hashable] = {}
-    unmotorised = any(_UNMOTORISED.search(plain(c)) for c in {count.commodity for count in counts})
-
-    def name_of(cell: Any, kind: str) -> Hashable:
-        if ids.matches(cell):
-            return ids.find(cell)
-        if isinstance(cell, float) and cell.is_integer():
-            cell = int(cell)
-        if isinstance(cell, str) or kind != "frame":
-            cell = unicodedata.normalize("NFC", unguarded(str(cell)))
-        alike = [name for name in names or () if folded(name) == folded(cell)]
-        if len(alike) == 1:
-            return alike[0]
-        # Beside bicycles, "all motor vehicles" is a subtotal.
-        everybody = TOTAL.fullmatch(plain(cell)) and not ("motor" in plain(cell) and unmotorised)
-        if everybody or (is_missing(cell) and names is not None):
-            return None
-        listed = Argument("commodities", asked=True)
-        if is_missing(cell):
-            advice = Advice("Or list it in ", listed, ".")
-            raise InputError(
-                Message(f"is {brief(cell)} a commodity? If not, leave it empty.", advice)
-            )
-        if (first := met.setdefault(folded(cell), cell)) != cell:
-            spelled = (
-                f"the commodity {brief(cell)} is spelled {brief(first)} above. Spell them alike."
-            )
-            raise InputError(Message(spelled, Advice("Or list the names in ", listed, ".")))
-        return cell
-
-    for count in counts:
-        if (cell := count.commodity) is not None:
-            if cell not in known:
-                try:
-                    known[cell] = name_of(cell, count.table.kind)
-                except InputError as error:
-                    raise count.error(message_of(error)) from None
-            count.commodity = known[cell]
-
-
-def check_commodity_column(table: Table, names: Sequence[Hashable] | None) -> None:
-    """Ask about an unread column of which at least half the words are vehicles or commodities."""
-    named = {word for word in map(plain, names or ()) if not word.isdecimal()}
-    for i in table.unread:
-        words = {plain(cell) for cell in table.values(i) if isinstance(cell, str)}
-        kinds = sum(word in named or bool(VEHICLE.fullmatch(word)) for word in words)
-        # One kind alone may well be everybody.
-        if 2 * kinds >= len(words) > (0 if names else 1):
-            raise table.problem(
-                f"is the column {brief(table.names[i])} the commodity?",
-                as_role("commodity", table.names[i], "if so"),
-                as_role("commodity", None, "if every row counts all agents"),
-            )
+# Totals among classes
 
 
 def without_totals(counts: list[Count], names: Sequence[Hashable] | None) -> list[Count]:
@@ -110,35 +37,33 @@ def without_totals(counts: list[Count], names: Sequence[Hashable] | None) -> lis
 
     The sum of all the others counts everybody. The sum of some says nothing new, and is left out.
     """
-    everybody, subtotals = _sums(counts, names)
+    is_everybody = _totals(counts, names)
     pooled = {(count.place, count.when) for count in counts if count.commodity is None}
     kept = []
     for count in counts:
-        if count.commodity is None:
-            kept.append(count)
-        elif count.commodity in everybody:
-            kept += [] if (count.place, count.when) in pooled else [replace(count, commodity=None)]
-        elif count.commodity not in subtotals:
-            if names is not None and count.commodity not in names:
+        if count.commodity not in is_everybody:
+            if names is not None and count.commodity not in (None, *names):
                 unknown = f"unknown commodity {brief(count.commodity)}."
                 raise count.error(f"{unknown} The commodities are {listing(names)}.")
             kept.append(count)
+        elif is_everybody[count.commodity] and (count.place, count.when) not in pooled:
+            kept.append(replace(count, commodity=None))
     return kept
 
 
-def _sums(counts: list[Count], names: Sequence[Hashable] | None) -> tuple[set[Any], set[Any]]:
-    """Return the classes that are the sum of all the others, and those that are of some."""
+def _totals(counts: list[Count], names: Sequence[Hashable] | None) -> dict[Hashable, bool]:
+    """Return the classes that are a sum of others, each with whether it is of all the others."""
     classes = list(dict.fromkeys(c.commodity for c in counts if c.commodity is not None))
     if not 3 <= len(classes) <= _MOST_CLASSES:
-        return set(), set()
+        return {}
     rows: dict[Any, Floats] = defaultdict(lambda: np.full(len(classes), np.nan))
     for count in counts:
         if count.commodity is not None and count.value is not None:
             rows[count.place, count.when][classes.index(count.commodity)] = count.value
     values = np.array(list(rows.values())).reshape(-1, len(classes))
-    everybody, subtotals = set(), set()
+    totals = {}
     for k, name in enumerate(classes):
-        is_class = name in (names or PROFILES) or VEHICLE.fullmatch(plain(name))
+        is_class = name in (names or PROFILES) or name in words.VEHICLE
         if is_class or not (parts := _parts(values, k)):
             continue
         said = f"{brief(name)} is the sum of {listing([classes[i] for i in parts])} in every row"
@@ -149,13 +74,13 @@ def _sums(counts: list[Count], names: Sequence[Hashable] | None) -> tuple[set[An
         of_all, last = len(parts) == len(classes) - 1, k == len(classes) - 1
         if of_all and (mixes > 1 or (last and len(known) == 1) or names is not None):
             warn(f"{said}, so it is read as a count of all agents.")
-            everybody.add(name)
-        elif mixes >= len(classes) - 1 or TOTAL.fullmatch(plain(name)):
+            totals[name] = True
+        elif mixes >= len(classes) - 1 or name in words.TOTAL:
             warn(f"{said}, so it is left out.")
-            subtotals.add(name)
+            totals[name] = False
         elif of_all or last:
             warn(f"{said}, but is read as one more class. Leave out its rows if it is a total.")
-    return everybody, subtotals
+    return totals
 
 
 def _parts(values: Floats, total: int) -> list[int]:
@@ -178,7 +103,7 @@ def _parts(values: Floats, total: int) -> list[int]:
 # Rows of one place
 
 
-def merge(counts: list[Count], options: Options) -> list[Count]:
+def merge(counts: list[Count], duplicates: str) -> list[Count]:
     """Join the counts of one place, time and commodity, as `duplicates` says."""
     groups = defaultdict(list)
     spelled = {c: folded(c) if isinstance(c, str) else c for c in {c.commodity for c in counts}}
@@ -186,28 +111,26 @@ def merge(counts: list[Count], options: Options) -> list[Count]:
         groups[count.place, spelled[count.commodity], count.when].append(count)
     if len(groups) == len(counts):
         return counts
-    told: dict[str, None] = {}
-    lanes: dict[Any, int] = defaultdict(int)
-    keeps_apart, whole_roads = cache(_keeps_apart), set()
-    is_total = _total_rows([] if options.duplicates == "raise" else list(groups.values()))
-    for key, group in groups.items():
+    repeated = [group for group in groups.values() if group[1:]]
+    told, keeps_apart = dict[str, None](), cache(_keeps_apart)
+    for group in repeated:
         table, differing = group[0].table, _differing(group)
-        wrong_sum = options.duplicates == "sum" and any(keeps_apart(table, i) for i in differing)
-        if group[1:] and (options.duplicates == "raise" or wrong_sum):
+        wrong_sum = duplicates == "sum" and any(keeps_apart(table, i) for i in differing)
+        if duplicates == "raise" or wrong_sum:
             raise _duplicate(group, differing)
-        told |= dict.fromkeys(str(table.names[i]) for i in differing)
-        totals = [count for count in group if group[1:] and is_total(count)]
-        groups[key] = totals[:1] or group
-        whole_roads |= {key} if totals else set()
-        lanes[key[:2]] = max(lanes[key[:2]], len(groups[key]))
+        told |= dict.fromkeys(table.titles(differing))
+    is_total, totals, lanes = _total_rows(repeated), {}, defaultdict[Any, int](int)
     if told:
         choose = passing("where", {next(iter(told)): "VALUE"}, "if they are of different times")
         agree = passing("ignore", list(told), "if that is right")
         warn(Message(f"Rows that differ in {listing(list(told))} were merged.", choose, agree))
+    for key, group in groups.items():
+        totals[key] = next(filter(is_total, group), None)
+        lanes[key[:2]] = max(lanes[key[:2]], 1 if totals[key] else len(group))
     merged, partial = [], []
     for key, group in groups.items():
-        merged.append(_join(group, options.duplicates))
-        if options.duplicates == "sum" and len(group) < lanes[key[:2]] and key not in whole_roads:
+        merged.append(totals[key] or _join(group, duplicates))
+        if duplicates == "sum" and len(group) < lanes[key[:2]] and not totals[key]:
             merged[-1] = replace(merged[-1], value=None, sd=None)
             partial.append(group[0].table.row_name(group[0].row))
     if partial:
@@ -221,19 +144,18 @@ def merge(counts: list[Count], options: Options) -> list[Count]:
 def _total_rows(groups: list[list[Count]]) -> Callable[[Count], bool]:
     """Return a test for the rows that hold the total of the lanes, and so stand for them.
 
-    Such a row says so, or has a cell, such as lane 0, whose row is always the sum of the others.
+    A cell says so or, as lane 0 may be, is always in the row that is the sum of the others.
     """
     marks, mixes = set(), defaultdict(set)
-    for group in (group for group in groups if group[1:]):
+    for group in groups:
         table, values = group[0].table, [count.value or 0.0 for count in group]
         for i in _differing(group, table.ignored):
             for count, value in zip(group, values, strict=True):
-                mark = table, i, table.columns[i][count.row]
-                if TOTAL.fullmatch(plain(mark[2])):
-                    marks.add(mark)
+                if (cell := table.columns[i][count.row]) in words.TOTAL:
+                    marks.add((table, i, cell))
                 elif group[2:] and all(values):
                     adds_up = math.isclose(2 * value, sum(values))
-                    mixes[mark].add(round(min(values) / value, 6) if adds_up else None)
+                    mixes[table, i, cell].add(round(min(values) / value, 6) if adds_up else None)
     for (table, i, cell), shares in mixes.items():
         said = f"{brief(cell)} in {brief(table.names[i])} is always the sum of the other rows"
         if None not in shares and len(shares) > 1:
@@ -270,7 +192,7 @@ def _duplicate(group: list[Count], differing: list[int]) -> InputError:
     ]
     cause = ""
     if differing:
-        cause = f" They differ in {listing([table.names[i] for i in differing])}."
+        cause = f" They differ in {listing(table.titles(differing))}."
         apart = [i for i in differing if _keeps_apart(table, i)]
         column = min(apart or differing, key=lambda i: len(table.values(i)))
         name, value = str(table.names[column]), table.columns[column][first.row]
@@ -292,30 +214,36 @@ def _duplicate(group: list[Count], differing: list[int]) -> InputError:
 
 
 def _join(group: list[Count], duplicates: str) -> Count:
-    """A sum with an unobserved part is unobserved. Errors are taken to be independent."""
+    """A sum with an unobserved part is unobserved."""
     if len(group) == 1:
         return group[0]
     if len({count.unit for count in group}) > 1:
         raise group[1].error("this row is merged with one in another unit.")
     seen = [count for count in group if count.value is not None]
-    value, sd = None, None
-    if seen and (duplicates == "mean" or len(seen) == len(group)):
-        parts = len(seen) if duplicates == "mean" else 1
-        value = math.fsum(count.value or 0.0 for count in seen) / parts
-        deviations = [count.sd for count in seen if count.sd is not None]
-        if 0 < len(deviations) < len(seen):
-            rows = listing([count.table.row_name(count.row) for count in group], quote=False)
-            raise InputError(f"The counts of {rows} share an edge. Give all or none an sd.")
-        sd = math.hypot(*deviations) / parts if deviations else None
-    return replace(group[0], value=value, sd=sd, distance=max(c.distance for c in group))
+    if not seen or (duplicates == "sum" and len(seen) < len(group)):
+        return replace(group[0], value=None, sd=None)
+    if len({count.sd is None for count in seen}) > 1:
+        rows = listing([count.table.row_name(count.row) for count in group], quote=False)
+        raise InputError(f"The counts of {rows} share an edge. Give all or none an sd.")
+    total = combine(seen, [1.0] * len(seen), len(seen) if duplicates == "mean" else 1)
+    return replace(group[0], value=total.value, sd=total.sd, distance=total.distance)
+
+
+def combine(counts: list[Count], weights: list[float], divisor: float = 1) -> Count:
+    """Return a weighted sum of counts over `divisor`. Errors are taken to be independent."""
+    pairs = list(zip(weights, counts, strict=True))
+    value = math.fsum(weight * (count.value or 0) for weight, count in pairs) / divisor
+    deviations = [weight * count.sd for weight, count in pairs if count.sd is not None]
+    sd = math.hypot(*deviations) / divisor if deviations else None
+    return replace(counts[0], value=value, sd=sd, distance=max(c.distance for c in counts))
 
 
 # Rows of different places
 
 
-def check_times(table: Table, times: list[Any], options: Options, seconds: float | None) -> None:
+def check_times(table: Table, times: list[Any], seconds: float | None) -> None:
     """Refuse rows that are taken for one time, though a column that looks like a time differs."""
-    if options.is_of_one_time:
+    if (options := table.options).is_of_one_time:
         return
     kinds = {i: kind for i in table.unread if (kind := time_kind(table, i))}
     for i in _varying(table, enumerate(times), list(kinds)):
@@ -326,7 +254,7 @@ def check_times(table: Table, times: list[Any], options: Options, seconds: float
         if any(isinstance(when, Steps) for when in times):
             table.warn(said, *advice, ignore)
             continue
-        if options.step is not None or options.interval is not None:
+        if options.gives_time:
             given = Argument("interval" if options.step is None else "step")
             advice.append(Advice("Leave out ", given, " to read its times."))
         if not seconds:
@@ -335,16 +263,16 @@ def check_times(table: Table, times: list[Any], options: Options, seconds: float
         raise table.problem(said, *advice, ignore)
 
 
-def warn_of_unread(table: Table, counts: list[Count], options: Options) -> None:
+def warn_of_unread(table: Table, counts: list[Count]) -> None:
     """Name the columns that sort rows of one time into a few kinds, as a day or an hour would.
 
     A table that has steps has said when each row is for.
     """
-    if options.is_of_one_time or any(isinstance(count.when, Steps) for count in counts[:1]):
+    if table.options.is_of_one_time or any(isinstance(count.when, Steps) for count in counts[:1]):
         return
     doubtful = [i for i in table.unread if _is_category(table, i)]
     if found := _varying(table, ((count.row, count.when) for count in counts), doubtful):
-        names = [str(table.names[i]) for i in found]
+        names = table.titles(found)
         table.warn(
             f"the rows differ in {listing(names)}, which is not read, and are taken together.",
             passing("where", {names[0]: table.values(found[0])[0]}, "to read only some"),
@@ -355,15 +283,14 @@ def warn_of_unread(table: Table, counts: list[Count], options: Options) -> None:
 def _is_category(table: Table, column: int) -> bool:
     """It has no more words than a year has months, or numbers that may be weeks or minutes."""
     name = re.sub(r"[\W_]+|(?<=[a-z])(?=I[Dd]$)", " ", str(table.names[column])).lower()
-    describes = _DESCRIPTION.search(name) and not _KIND.search(name)
-    if describes or any(map(VEHICLE.fullmatch, name.split())):
+    describes = words.DESCRIPTION.occur_in(name) and not words.KIND.occur_in(name)
+    if describes or any(word in words.VEHICLE for word in name.split()):
         return False
-    values = table.values(column)
-    texts = [as_text(cell) for cell in values[:100] if not is_missing(cell)]
+    texts = [words.as_text(cell) for cell in table.given(column)[:100]]
     if not all(map(readings, texts)):
-        return len(values) <= 12
+        return len(table.values(column)) <= 12
     # Another class, or their total.
-    if table.counting[1:] and (column > min(table.counting) or is_measure(name)):
+    if table.counting[1:] and (column > min(table.counting) or words.is_measure(name)):
         return False
     round_times = all((c := read_clock(text, True)) and (c.start or 0) % 900 == 0 for text in texts)
     return round_times or all(text.isdecimal() and int(text) <= 60 for text in texts)

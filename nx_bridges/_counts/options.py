@@ -1,13 +1,15 @@
-"""The options of reading counts, and the record that passes from stage to stage."""
+"""The options of reading counts, and the advice to pass one."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from .._advice import Advice, Argument, Message
 from .._errors import InputError, brief
 from .._values import choice, is_list, number, positive
-from .table import Table
+from . import words
+
+Part = str | Argument | Advice
 
 _CHOICES = {
     "agents": ("nodes", "edges"),
@@ -21,7 +23,7 @@ _CHOICES = {
 _MAPPINGS = {"columns": {"count": "AADT"}, "classes": {"car": "Cars"}, "where": {"year": 2023}}
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class Options:
     """The keywords of `read_counts`, which documents them."""
 
@@ -60,46 +62,31 @@ class Options:
                 raise InputError(f"{name} must be like {example}, not {brief(value)}.")
         for name, check in (("sd", number), ("max_distance", positive), ("max_angle", positive)):
             if (value := getattr(self, name)) is not None:
-                try:
-                    object.__setattr__(self, name, check(value, ""))
-                except InputError as error:
-                    raise InputError(Message(Argument(name), str(error))) from None
+                setattr(self, name, check(value, name))
+        self.renamed = dict(self.columns or {})
+        for role in self.renamed:
+            choice(role, Message("A role in ", Argument("columns")), words.ROLES)
         if self.step is not None and self.interval is not None:
             step, interval = Argument("step", asked=True), Argument("interval", asked=True)
-            raise InputError(Message("Pass ", step, " or ", interval, ", not both."))
+            raise problem("Pass ", step, " or ", interval, ", not both.")
+        if self.unit not in (None, "count") and words.rate(self.unit) is None:
+            forms = "'veh/h', 'veh/15min', 'veh/day', 'AADT' or 'count'"
+            raise problem(Argument("unit"), f" must be like {forms}, not {brief(self.unit)}.")
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        """Pick the options out of a function's arguments."""
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+
+    @property
+    def gives_time(self) -> bool:
+        """Whether the user gives the step or the interval of the rows that have none."""
+        return self.step is not None or self.interval is not None
 
     @property
     def is_of_one_time(self) -> bool:
         """Whether the user has said that the table has no column for the time."""
-        roles = ("step", "start", "stop", "interval", "date", "time")
-        return any((self.columns or {}).get(role, "") is None for role in roles)
-
-
-@dataclass(slots=True)
-class Count:
-    """One number of a table. `value` is None where it is unobserved."""
-
-    table: Table
-    row: int
-    value: float | None
-    sd: float | None
-    commodity: Hashable
-    when: Any
-    """Its `Steps` or its `Clock`, or None."""
-    unit: float | None
-    """For a rate, the seconds that it is per."""
-    complete: bool | None
-    direction: Any
-    """Its heading or direction, as the table gives it."""
-    place: Any = None
-    kind: str = "edge"
-    """Its place is a "node", an "edge" (or a `Sum` of them), a "turn" or "parked"."""
-    distance: float = 0.0
-    """The metres from its coordinates to its edge."""
-
-    def error(self, *parts: str | Argument | Advice) -> InputError:
-        """Return an error that names the row."""
-        return self.table.error(self.row, *parts)
+        return any(self.renamed.get(role, "") is None for role in (*words.STEPS, "date", "time"))
 
 
 def several(value: Any) -> list[Any]:
@@ -109,6 +96,19 @@ def several(value: Any) -> list[Any]:
     return list(value) if is_list(value) or isinstance(value, set | frozenset) else [value]
 
 
+def problem(*parts: Part) -> InputError:
+    return InputError(Message(*parts))
+
+
 def passing(name: str, value: Any, purpose: str) -> Advice:
     """Return the advice "Pass name=value", to which `purpose` says when it is right."""
     return Advice("Pass ", Argument(name, value), f" {purpose}.")
+
+
+def as_role(role: str, name: Any, purpose: str) -> Advice:
+    """Return the advice to give a column a role, or with None to go without one."""
+    return passing("columns", {role: name}, purpose)
+
+
+TO_STEPS = Advice("To turn times into steps, use a road prior that has a step.", key="clock_times")
+BY_PERIOD = passing("by_period", True, "to read_counts for steady flows")

@@ -1,30 +1,30 @@
-"""Where a row says that it was counted: at the graph's own ids, or at a point with a heading."""
+"""Where a row says that it was counted: at the graph's own ids, or at a point."""
 
 import math
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 
-from .._advice import Argument, Message
 from .._errors import InputError, brief, listing
-from .._files.cells import Numbers, is_missing, plain, readings
+from .._files.cells import is_missing, readings
 from .._graph.geometry import Shapes
 from .._graph.layout import PARKED
 from .._graph.scan import Scan
 from .._observations.sum import Sum
-from .options import Count, Options, passing
-from .table import Table
-from .times import as_text
+from . import words
+from .options import as_role, passing, problem
+from .table import Count, Table
 
 # Ids
 
-_IDS = ("node", "u", "v", "key", "w", "next_key")
 _LOST = "Save the ids as text, or as integers, from the original data."
+_AGAINST = 112.5
+"""A quarter turn, and the half sector by which a compass point may be rounded."""
 
 
 def _loose(text: str) -> Hashable:
@@ -33,11 +33,6 @@ def _loose(text: str) -> Hashable:
     if match := re.fullmatch(r"([-+]?\d{1,200})(\.0)?", text):
         return int(match[1])
     return text.replace(", ", ",") if text.startswith("(") else text
-
-
-def _rounded(value: Any) -> bool:
-    """Say whether neighbouring integers would be the same float."""
-    return bool(abs(value) >= 2 / float(np.finfo(type(value)).eps))
 
 
 def unguarded(text: str) -> str:
@@ -67,11 +62,14 @@ class Ids:
         """Return every id that `cell` may stand for."""
         if isinstance(cell, str):
             return self._spelled.get(cell) or self._by_text(unguarded(cell))
-        if isinstance(cell, float | np.floating) and _rounded(cell):
+        is_float = isinstance(cell, float | np.floating)
+        if is_float and abs(cell) >= 2 / float(
+            np.finfo(type(cell)).eps
+        ):  # its neighbours are equal
             raise InputError(f"the {self._kind} {cell:.17g} is too large for a float. {_LOST}")
         if isinstance(cell, Hashable) and cell in self._own:
             return [self._own[cell]]
-        if isinstance(cell, float | np.floating) and cell.is_integer():
+        if is_float and cell.is_integer():
             cell = int(cell)
         return self._valued.get(_loose(str(cell)), [])
 
@@ -108,9 +106,8 @@ class Places:
         self._scan = scan = Scan(G)
         self.is_line_graph = scan.is_line_graph
         self.on_edges = agents == "edges" or self.is_line_graph
-        edges, data = (
-            (scan.nodes, scan.node_data) if self.is_line_graph else (scan.edges, scan.edge_data)
-        )
+        edges = scan.nodes if self.is_line_graph else scan.edges
+        data = scan.node_data if self.is_line_graph else scan.edge_data
         self.states = edges if self.on_edges else scan.nodes
         ends = (node for edge in edges for node in edge[:2])
         self.nodes = Ids(ends if self.is_line_graph else scan.nodes, "node", decimal)
@@ -132,32 +129,25 @@ class Places:
             keyed.setdefault(0, pair)
         if key is not None and (keys := Ids(keyed, column)).matches(key):
             return keyed[keys.find(key)]
+        known = listing(list(keyed))
         if not is_missing(key):
-            raise InputError(
-                f"no edge {name} has the key {brief(key)}. The keys are {listing(list(keyed))}."
-            )
+            raise InputError(f"no edge {name} has the key {brief(key)}. The keys are {known}.")
         if len(bundle) > 1:
-            raise InputError(
-                f"there are {len(bundle)} edges {name}. "
-                f"Say which in the {column} column: {listing(list(keyed))}."
-            )
+            said = f"there are {len(bundle)} edges {name}."
+            raise InputError(f"{said} Say which in the {column} column: {known}.")
         return bundle[0][0]
 
     def of_row(self, table: Table, row: int) -> tuple[str, Any]:
         """Return the kind of place that a row's ids name, and that place."""
-        cells = {role: table.cell(row, role) for role in _IDS if role in table.roles}
+        cells = {role: table.cell(row, role) for role in words.IDS if role in table.roles}
         if isinstance(together := table.cell(row, "edges"), Sum):
             edges = (self.edge(e[0], e[1], e[2] if e[2:] else None) for e in together.places)
             return "edge", Sum(*edges)
         for role, cell in cells.items():
             check_spelling(table, role, cell)
-        # A node may be called "NA".
-        given = [
-            role
-            for role in ("node", "u", "v", "w")
-            if (cell := cells.get(role)) is not None
-            and (not is_missing(cell) or self.nodes.matches(cell))
-        ]
+        ids = [role for role in ("node", "u", "v", "w") if cells.get(role) is not None]
+        # A node may be called "NA", or "PARKED".
+        given = [r for r in ids if not is_missing(cells[r]) or self.nodes.matches(cells[r])]
         if given in (["node"], ["u"]):
             cell = cells[given[0]]
             if str(cell).upper() == "PARKED" and not self.nodes.matches(cell):
@@ -175,30 +165,29 @@ class Places:
             return "edge", edge
         return "turn", (edge, self.edge(cells["v"], cells["w"], cells.get("next_key"), "next_key"))
 
-    def direct(self, count: Count, options: Options) -> bool:
+    def direct(self, count: Count) -> bool:
         """Apply the direction of a count on an edge, and say whether it was understood.
 
         It may add the other direction, but must not contradict u and v.
         """
-        edge, word = count.place, as_text(count.direction).lower()
+        edge, word = count.place, words.as_text(count.direction).lower()
         if count.kind != "edge" or isinstance(edge, Sum) or is_missing(count.direction):
             return True
-        said, heading = f"the direction is {brief(count.direction)}", compass(word)
-        if is_both_ways(word):
-            if options.two_way != "sum":
+        said, heading = f"the direction is {brief(count.direction)}", words.compass(word)
+        if words.is_both_ways(word):
+            if count.table.options.two_way != "sum":
                 advice = passing("two_way", "sum", "to count both directions together")
-                raise InputError(Message(f"{said}, but a row counts only from u to v.", advice))
+                raise problem(f"{said}, but a row counts only from u to v.", advice)
             back = [other for other, _ in self._bundles.get(edge[1::-1], ()) if other != edge]
             if back:
-                count.place = Sum(
-                    edge, self.edge(edge[1], edge[0], edge[2]) if back[1:] else back[0]
-                )
+                other = self.edge(edge[1], edge[0], edge[2]) if back[1:] else back[0]
+                count.place = Sum(edge, other)
             return True
         against = heading is not None and angle(heading, self._bearing(edge)) > _AGAINST
-        if against or _BACKWARDS.fullmatch(word):
+        if against or words.BACKWARDS.fullmatch(word):
             said += f", which is against {brief(edge)}. Give u and v in the order of travel."
-            raise InputError(Message(said, passing("columns", {"heading": None}, "if they are")))
-        return heading is not None or bool(_FORWARDS.fullmatch(word))
+            raise problem(said, as_role("heading", None, "if they are"))
+        return heading is not None or bool(words.FORWARDS.fullmatch(word))
 
     @cached_property
     def _shapes(self) -> Shapes:
@@ -216,57 +205,15 @@ class Places:
 def check_spelling(table: Table, role: str, cell: Any) -> None:
     """Refuse a name that the file's format may have changed."""
     if table.guessed and cell is not None and not cell.isascii():
-        raise InputError(
-            Message(
-                f"the file is not UTF-8, so the {role} {brief(cell)} depends on its code page.",
-                " Pass ",
-                Argument("encoding", "cp1252"),
-                " if that reads right, or name another, or save as UTF-8.",
-            )
+        raise problem(
+            f"the file is not UTF-8, so the {role} {brief(cell)} depends on its code page.",
+            passing("encoding", "cp1252", "if that reads right, or name another, or save as UTF-8"),
         )
     if table.kind == "xlsx" and isinstance(cell, int | float) and abs(cell) >= 1e15:
         raise InputError(
             f"the {role} {cell} is stored as a number, of which a spreadsheet keeps only "
             "15 digits. Save the ids as text, from the original data."
         )
-
-
-# Directions
-
-_POINTS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw".split()  # noqa: SIM905
-_WORDS = {
-    "w": "west(?:en)?|ouest|oeste|ovest",
-    "n": "north|nord(?:en)?|norte|noord",
-    "s": "south|s[uü]d(?:en)?|sur|sul|zuid",
-    "e": "east|este?|leste|oo?st(?:en)?",
-}
-_BOTH_WAYS = re.compile(
-    r"both(ways|directions)?|(two|2)way|bidirectional|combined|total|all|c|"
-    r"beide\w*|querschnitt|(les)?deuxsens|doublesens|ambos\w*|entramb\w*|"
-    r"(north|nb)(bound)?and(south|sb)(bound)?|(east|eb)(bound)?and(west|wb)(bound)?"
-)
-_BACKWARDS = re.compile(r"b\W*a|t\W*f|-1?|rev(ersed?)?|back(wards?)?|opposite")
-_FORWARDS = re.compile(r"a\W*b|f\W*t|\+|f|fwd|forwards?")
-_AGAINST = 112.5
-"""A quarter turn, and the half sector by which a compass point may be rounded."""
-
-
-def angle(a: float, b: float) -> float:
-    """Return the degrees between two bearings."""
-    return abs((a - b + 180) % 360 - 180)
-
-
-def is_both_ways(cell: Any) -> bool:
-    return isinstance(cell, str) and bool(_BOTH_WAYS.fullmatch(plain(re.sub("[&+]", "and", cell))))
-
-
-@lru_cache(maxsize=1000)
-def compass(cell: Any) -> float | None:
-    """Return the degrees of a compass point such as "NE", "Nord" or "southbound", or None."""
-    word = re.sub(r"[\W_]|bound|b$", "", str(cell).lower())
-    for letter, names in _WORDS.items():
-        word = re.sub(names, letter.upper(), word)
-    return 22.5 * _POINTS.index(word.lower()) if word.lower() in _POINTS else None
 
 
 # Points
@@ -281,10 +228,15 @@ class Site(NamedTuple):
     x: float
     y: float
     heading: float | None
-    nominal: bool
+    nominal: bool = False
     """Whether the heading is N, E, S or W, which may be the direction of a whole route."""
-    both_ways: bool
+    both_ways: bool = False
     """Whether the table says that both directions are counted."""
+
+
+def angle(a: float, b: float) -> float:
+    """Return the degrees between two bearings."""
+    return abs((a - b + 180) % 360 - 180)
 
 
 def read_pair(cell: Any) -> tuple[float, float] | None:
@@ -297,9 +249,9 @@ def read_pair(cell: Any) -> tuple[float, float] | None:
     return first, second
 
 
-def read_site(count: Count, numbers: Numbers) -> Site:
+def read_site(count: Count) -> Site:
     """Return where a count was taken."""
-    table, cell = count.table, count.direction
+    table, numbers, cell = count.table, count.table.numbers, count.direction
     if "position" in table.roles:
         position = table.cell(count.row, "position")
         if is_missing(position):
@@ -310,18 +262,17 @@ def read_site(count: Count, numbers: Numbers) -> Site:
     else:
         axes = ("lon", "lat") if "lon" in table.roles else ("x", "y")
         x, y = (numbers.signed(table.cell(count.row, axis), axis) for axis in axes)
-    if is_missing(cell) or is_both_ways(cell):
-        return Site(x, y, None, False, is_both_ways(cell))
+    if is_missing(cell) or words.is_both_ways(cell):
+        return Site(x, y, None, both_ways=words.is_both_ways(cell))
     if isinstance(cell, str) and not re.search(r"\d", cell):
-        if (heading := compass(cell)) is None:
+        if (heading := words.compass(cell)) is None:
             raise InputError(
                 f"the heading is {brief(cell)}. Give degrees clockwise from north, or a compass "
                 "point. Leave it empty for a count of both directions."
             )
-        return Site(x, y, heading, heading % 90 == 0, False)
-    degrees = numbers.signed(
-        cell.removesuffix("°") if isinstance(cell, str) else cell, "the heading"
-    )
+        return Site(x, y, heading, nominal=heading % 90 == 0)
+    cell = cell.removesuffix("°") if isinstance(cell, str) else cell
+    degrees = numbers.signed(cell, "the heading")
     if abs(degrees) > 360:
         raise InputError(f"the heading is {degrees:g}. Give degrees from 0 to 360.")
-    return Site(x, y, degrees, False, False)
+    return Site(x, y, degrees)

@@ -1,10 +1,9 @@
 """From a table of counts to observations: the stages in order, and the public functions."""
 
-import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import networkx as nx
@@ -18,23 +17,15 @@ from .._observations.sum import Sum
 from .._optional import require
 from .._prior.commodities import read_commodities
 from .._values import is_mapping, number, whole
-from . import times
-from .columns import STEPS, Header, lay_out, refusal
-from .locate import Locator
-from .merge import (
-    check_commodity_column,
-    check_times,
-    merge,
-    name_commodities,
-    warn_of_unread,
-    without_totals,
-)
-from .options import Count, Options, passing
+from . import locate, periods, words
+from .columns import lay_out, score_header
+from .merge import check_times, merge, warn_of_unread, without_totals
+from .options import BY_PERIOD, TO_STEPS, Options, passing, problem
 from .places import Places
-from .rows import BY_PERIOD, GIVE_A_TIME, TO_STEPS, read_rows, read_times
+from .rows import check_commodity_column, name_commodities, read_rows
 from .snap import Snapper
-from .table import Table, read_table
-from .times import Clock, Steps
+from .table import Count, Table, read_table
+from .times import GIVE_A_TIME, Clock, Steps, read_interval, read_times
 
 _FOR_TABLES = "columns classes where ignore missing unit unplaced decimal encoding sheet"
 _FOR_SNAPPING = "crs vehicles max_distance max_angle too_far two_way junctions"
@@ -160,39 +151,16 @@ def read_counts(
     {'07:00-08:00': {(1, 2): 310.0}, '08:00-09:00': {(1, 2): 480.0}}
     """
     _check_keywords("read_counts", snapping, _FOR_SNAPPING)
-    options = Options(
-        agents=agents,
-        commodities=commodities,
-        complete=complete,
-        sd=sd,
-        step=step,
-        interval=interval,
-        period=period,
-        unit=unit,
-        columns=columns,
-        classes=classes,
-        where=where,
-        ignore=ignore,
-        missing=missing,
-        duplicates=duplicates,
-        unplaced=unplaced,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-        **snapping,
-    )
-    reading = Reading(G, options, streets)
+    reading = Reading(G, Options.among(locals() | snapping), streets)
     if by_period:
         return {name: own.passages for name, own in reading.by_period(source).items()}
     if period is None or reading.seconds:
         return reading.in_time(source)
-    periods = reading.by_period(source)
-    if len(periods) > 1:
-        several = f"{period!r} holds the periods {listing(list(periods))}."
-        raise InputError(
-            Message(several, passing("period", next(iter(periods)), "for one"), BY_PERIOD)
-        )
-    return next(iter(periods.values())).passages
+    found = reading.by_period(source)
+    if len(found) > 1:
+        advice = passing("period", next(iter(found)), "for one")
+        raise problem(f"{period!r} holds the periods {listing(list(found))}.", advice, BY_PERIOD)
+    return found.popitem()[1].passages
 
 
 def snap_counts(
@@ -264,23 +232,11 @@ def snap_counts(
     if isinstance(source, nx.Graph):
         raise InputError("The counts come first, then the graph: snap_counts(source, G).")
     _check_keywords("snap_counts", reading, _FOR_TABLES)
-    options = Options(
-        crs=crs,
-        vehicles=vehicles,
-        max_distance=max_distance,
-        max_angle=max_angle,
-        too_far=too_far,
-        two_way=two_way,
-        junctions=junctions,
-        duplicates=duplicates,
-        **reading,
-    )
-    counts = Reading(G, options, G).counts(source, "snapping")
+    counts = Reading(G, Options.among(locals() | reading), G).counts(source, "snapping")
     if is_mapping(source):
         return {count.place: count.value for count in counts}
-    frame = require("pandas", "osm").DataFrame(
-        list(map(_row, counts)), [c.table.labels[c.row] for c in counts], dtype=object
-    )
+    labels = [count.table.labels[count.row] for count in counts]
+    frame = require("pandas", "osm").DataFrame(list(map(_row, counts)), labels, dtype=object)
     return frame.astype(dict.fromkeys(("count", "sd", "distance"), float))
 
 
@@ -291,21 +247,19 @@ def _check_keywords(function: str, given: Mapping[str, Any], known: str) -> None
 
 def _row(count: Count) -> dict[str, Any]:
     """Return a snapped count's cells in a count table. The ids keep their types."""
-    table, row = count.table, dict[str, Any]()
+    cells = {role: count.table.cell(count.row, role) for role in count.table.roles}
     if isinstance(count.place, Sum):
-        row = {"u": None, "v": None, "edges": count.place}
+        row: dict[str, Any] = {"u": None, "v": None, "edges": count.place}
     else:
         row = dict(zip(("u", "v", "key"), count.place, strict=False))
     if isinstance(count.when, Clock):
         hours = str(count.when._replace(day="")) or None
-        row |= {"date": count.when.day or None, "step" if "step" in table.roles else "time": hours}
+        row |= {"date": count.when.day or None, "step" if "step" in cells else "time": hours}
     else:
-        row |= {role: table.cell(count.row, role) for role in STEPS if role in table.roles}
-    if "commodity" in table.roles or count.commodity is not None:
+        row |= {role: cells[role] for role in words.STEPS if role in cells}
+    if "commodity" in cells or count.commodity is not None:
         row["commodity"] = count.commodity
-    row |= {
-        role: table.cell(count.row, role) for role in ("complete", "station") if role in table.roles
-    }
+    row |= {role: cells[role] for role in ("complete", "station") if role in cells}
     if count.unit:
         row["unit"] = f"veh/{count.unit:.0f}s"
     return row | {"count": count.value, "sd": count.sd, "distance": count.distance}
@@ -340,7 +294,7 @@ class Reading:
         if seconds is None and places.is_line_graph and G.graph.get("step") is not None:
             seconds = number(G.graph["step"], "The graph's 'step'")
         self.seconds = seconds
-        self._period = None if options.period is None else times.read_period(options.period)
+        self._period = None if options.period is None else periods.read_period(options.period)
         commodities = options.commodities
         self._names = None if commodities is None else read_commodities(commodities).named
         self.tables: list[Table] = []
@@ -351,7 +305,7 @@ class Reading:
     def _snapper(self) -> Snapper:
         if self._streets is None:
             advice = Advice("Pass the street graph as ", Argument("streets", asked=True), ".")
-            raise InputError(Message("Counts at coordinates cannot go on a line graph.", advice))
+            raise problem("Counts at coordinates cannot go on a line graph.", advice)
         return Snapper(self._streets, self._options)
 
     def counts(self, source: Any, purpose: str) -> list[Count]:
@@ -363,65 +317,60 @@ class Reading:
         counts = [count for one in sources for count in self._counts_in(one, purpose)]
         if not counts:
             raise InputError("There are no counts to read.")
-        times.close_spans(counts)
+        periods.close_spans(counts)
         if self._period is not None:
-            counts = times.within(counts, self._period, purpose == "steps")
-        counts = merge(counts, self._options)
+            counts = periods.within(counts, self._period, purpose == "steps")
+        counts = merge(counts, self._options.duplicates)
         if purpose != "snapping":
             counts = without_totals(counts, self._names)
         for table in self.tables:
-            warn_of_unread(table, [c for c in counts if c.table is table], self._options)
+            warn_of_unread(table, [c for c in counts if c.table is table])
         return counts
 
     def _counts_in(self, source: Any, purpose: str) -> list[Count]:
         options, snapping = self._options, purpose == "snapping"
-        header = Header(options.columns)
-        if is_mapping(source):
-            table = _points_table(source)
-        else:
-            table = read_table(source, header.score, options.encoding, options.sheet)
+        table = read_table(source, options, partial(score_header, options.renamed))
         self.tables.append(table)
-        nodes = None if snapping else self._places.nodes
-        counted = lay_out(table, header, options, nodes, purpose == "steady")
+        counted = lay_out(table, None if snapping else self._places.nodes, purpose == "steady")
 
         by_clock = purpose == "steady" or (purpose == "steps" and bool(self.seconds))
-        told = options.step is not None or options.interval is not None
         wide = any(one.when for one in counted)
-        whens = read_times(table, options, by_clock, find=wide or (by_clock and not told))
-        check_times(table, whens, options, self.seconds)
-        if not options.classes and "commodity" not in {*table.roles, *header.renamed}:
-            check_commodity_column(table, self._names)
+        times = read_times(table, by_clock, find=wide or (by_clock and not options.gives_time))
+        check_times(table, times, self.seconds)
+        check_commodity_column(table, self._names)
 
-        counts = read_rows(table, counted, whens, options)
+        counts = read_rows(table, counted, times)
         if not snapping:
-            name_commodities(counts, self._names)
+            name_commodities(table, counts, self._names)
         if table.at_points:
-            return Locator(table, options).by_points(counts, self._snapper)
-        return Locator(table, options).by_ids(counts, self._places)
+            return locate.by_points(table, counts, self._snapper)
+        return locate.by_ids(table, counts, self._places)
 
     def by_period(self, source: Any) -> dict[str | None, Period]:
         """Return `Passages` with no start or stop, in the table's own unit, in order of time."""
         counts = self.counts(source, "steady")
         if self._period is not None:
-            counts = times.add_up(counts, self._period)
-        periods: dict[Any, list[Count]] = defaultdict(list)
+            counts = periods.add_up(counts, self._period)
+        groups: dict[Any, list[Count]] = defaultdict(list)
         for count in counts:
             if isinstance(count.when, Steps) and count.when.step is not None:
                 raise count.error("a step gives a snapshot, but steady flows need passages.")
             self._check_kind(count, snapshot=False)
-            periods[None if count.when == Steps() else count.when].append(count)
-        places = [{count.place for count in own} for own in periods.values()]
+            groups[None if count.when == Steps() else count.when].append(count)
+        places = [{count.place for count in own} for own in groups.values()]
         if places[1:] and sum(map(len, places)) == len(set().union(*places)):
             names = [str(t.names[i]) for t in self.tables for i in t.timed if t.values(i)[1:]]
             advice = passing("ignore", names, "to take them as of one period")
-            said = f"No place has counts in more than one of the {len(periods):,} periods."
-            warn(Message(said, *[advice] * bool(names)))
-        seen = {
-            when: [c for c in periods[when] if c.value is not None] for when in _in_order(periods)
-        }
-        if not any(seen.values()):
+            said = f"No place has counts in more than one of the {len(groups):,} periods."
+            warn(Message(said, advice if names else ""))
+        found = {}
+        for when in periods.in_order(groups):
+            name = f"{when.start}-{when.stop}" if isinstance(when, Steps) else when and str(when)
+            if seen := [count for count in groups[when] if count.value is not None]:
+                found[name] = self._period_of(seen)
+        if not found:
             raise InputError("No count is left: those that were chosen are all unobserved.")
-        return {_period_name(when): self._period_of(own) for when, own in seen.items() if own}
+        return found
 
     def _period_of(self, counts: list[Count]) -> Period:
         when, groups = counts[0].when, defaultdict(list)
@@ -439,12 +388,12 @@ class Reading:
     def in_time(self, source: Any, steps: int | None = None) -> list[Snapshot | Passages]:
         """Return observations by step. With `steps`, a row beyond the last step is an error."""
         options = self._options
-        default = None if options.interval is None else times.read_interval(options.interval)
+        default = None if options.interval is None else read_interval(options.interval)
         if options.step is not None:
             default = Steps(whole(options.step, "step"))
         counts = self.counts(source, "steps")
         if self.seconds:
-            self.origin = times.to_steps(counts, self.seconds, self._period)
+            self.origin = periods.to_steps(counts, self.seconds, self._period)
         groups: dict[tuple[Steps, Hashable], list[Count]] = defaultdict(list)
         as_they_are = {}
         for count in counts:
@@ -474,34 +423,30 @@ class Reading:
             said = f"this row does not say when. {GIVE_A_TIME}"
             raise count.error(said, advice, *[rate] * bool(self.seconds), BY_PERIOD)
         if isinstance(when, Clock):
-            said = (
-                f"{str(when)!r} is a date or a time of day, but the graph's steps have no length."
-            )
-            raise count.error(said, TO_STEPS, BY_PERIOD)
+            said = "is a date or a time of day, but the graph's steps have no length."
+            raise count.error(f"{str(when)!r} {said}", TO_STEPS, BY_PERIOD)
         if steps is not None and (last := when.step or when.stop or 0) > steps:
             raise count.error(f"step {last} is past the end, with ", Argument("steps", steps), ".")
 
     def _check_kind(self, count: Count, snapshot: bool) -> None:
         """A step never stands for passages, nor an interval for a snapshot."""
-        kind, on_edges, edges = count.kind, self._places.on_edges, Argument("agents", "edges")
         if count.complete and not snapshot:
             raise count.error("only a snapshot can be complete, and this row has an interval.")
-        if kind == "turn" and not on_edges:
-            raise count.error("u, v and w name a turn. Counting turns needs ", edges, ".")
-        if not snapshot and kind in ("node", "parked"):
-            raise count.error("an interval counts passages, which need an edge (u and v).")
-        if snapshot and kind == "turn":
-            raise count.error(
-                "a turn is counted over an interval. Give start and stop, not a step."
-            )
-        if snapshot and kind == "edge" and not on_edges:
-            raise count.error(
-                "an edge and a step count who is on that edge, but the agents are on nodes. Pass ",
-                edges,
-                ", or, for passages, give start and stop in place of step.",
-            )
-        if kind == "node" and on_edges:
-            raise count.error("this counts a node, but the agents are on edges. Give u and v.")
+        edges = Argument("agents", "edges")
+        match count.kind, snapshot, self._places.on_edges:
+            case "turn", _, False:
+                raise count.error("u, v and w name a turn. Counting turns needs ", edges, ".")
+            case "node" | "parked", False, _:
+                raise count.error("an interval counts passages, which need an edge (u and v).")
+            case "turn", True, _:
+                said = "a turn is counted over an interval."
+                raise count.error(f"{said} Give start and stop, not a step.")
+            case "edge", True, False:
+                said = "an edge and a step count who is on that edge, but the agents are on nodes."
+                otherwise = ", or, for passages, give start and stop in place of step."
+                raise count.error(said, " Pass ", edges, otherwise)
+            case "node", _, True:
+                raise count.error("this counts a node, but the agents are on edges. Give u and v.")
 
     def _convert_rate(self, count: Count, steps: int | None) -> bool:
         """Turn a rate into the count over its interval, if the seconds of that are known."""
@@ -519,14 +464,13 @@ class Reading:
         if self.seconds:
             advice = [passing("interval", "0-N", "with the last step for N, to convert it")]
         advice.append(passing("unit", "count", "only if each number is the count of its interval"))
-        named = options.classes or "count" in (options.columns or {}) or "unit" in table.roles
+        named = options.classes or "count" in options.renamed or "unit" in table.roles
         if options.unit or not named:
             name = table.names[table.roles["count"]] if "count" in table.roles else "count"
             said = f"the column {brief(name)} must hold numbers of agents, but holds a rate."
-            raise refusal(table, said, " The seconds that it covers are unknown.", *advice)
+            raise table.header_error(said, " The seconds that it covers are unknown.", *advice)
         if self.seconds or "unit" in table.roles:
-            said = f"{table.name}: the counts are rates, but are read as they are."
-            warn(Message(said, *advice))
+            table.warn("the counts are rates, but are read as they are.", *advice)
 
     def _observation(
         self, when: Steps, commodity: Hashable, group: list[Count], complete: bool
@@ -550,38 +494,6 @@ class Reading:
         return Snapshot(when.step, values, commodity, complete, deviations)
 
 
-def _points_table(counts: Any) -> Table:
-    """Return ``{(x, y): count}``, where a key may end with a heading, as a table."""
-    if not len(counts):
-        raise InputError("There are no counts to snap.")
-    lines: list[tuple[Any, Sequence[Any]]] = []
-    for key, count in counts.items():
-        name = f"point {brief(key)}"
-        if not isinstance(key, tuple) or len(key) not in (2, 3):
-            raise InputError(f"The {name} must be (x, y) or (x, y, heading).")
-        x, y, heading = (
-            None if isinstance(v, float) and math.isnan(v) else v for v in (*key, None)[:3]
-        )
-        if x is None or y is None:
-            raise InputError(f"A coordinate of {name} is NaN. Give a number.")
-        lines.append((key, (x, y, heading, number(count, f"The count of {name}"))))
-    return Table("The mapping", "mapping").fill(["x", "y", "heading", "count"], lines, len(lines))
-
-
-def _in_order(periods: Iterable[Any]) -> list[Any]:
-    """Sort periods by the clock. Days that are not ISO dates keep the table's order."""
-    order = list(periods)
-    if not all(isinstance(when, Clock) for when in order):
-        return order
-    days = list(dict.fromkeys(when.day for when in order))
-    rank = {day: i for i, day in enumerate(sorted(days) if all(map(times.ordinal, days)) else days)}
-    return sorted(order, key=lambda when: (rank[when.day], when.start or 0))
-
-
-def _period_name(when: Steps | Clock | None) -> str | None:
-    return f"{when.start}-{when.stop}" if isinstance(when, Steps) else when and str(when)
-
-
 def _warn_of_gaps(intervals: set[Steps]) -> None:
     """People write 0-4, 5-9 for two intervals of five steps."""
     starts, stops = {when.start for when in intervals}, {when.stop or 0 for when in intervals}
@@ -598,12 +510,12 @@ def _complete_steps(complete: Any, present: set[int | None]) -> set[int]:
     if complete is False or complete is None:
         return set()
     if not steps:
-        raise InputError(Message(name, " is about snapshots, but no row has a step."))
+        raise problem(name, " is about snapshots, but no row has a step.")
     if complete is True:
         return steps
     several = isinstance(complete, Iterable) and not isinstance(complete, str)
     chosen = {whole(t, "A step in complete") for t in (complete if several else [complete])}
     if absent := sorted(chosen - steps):
         said = f" names step {absent[0]}, but the rows' steps are {listing(sorted(steps))}."
-        raise InputError(Message(name, said))
+        raise problem(name, said)
     return chosen

@@ -7,8 +7,7 @@ Of the edges near a point that run in its direction, the count goes to that of l
 
 import math
 from collections import defaultdict
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -21,7 +20,7 @@ from .._optional import require
 from .._roads.streets import Streets
 from .._roads.vehicles import PROFILES, preferences, read_vehicles
 from .._values import unquoted
-from .options import Options, passing
+from .options import Options, passing, problem
 from .places import Site, angle
 
 DEGREES = "EPSG:4326"
@@ -46,6 +45,9 @@ class Candidate(NamedTuple):
     """An edge's position in the graph, and its distance and bearing where it passes a point."""
 
     edge: int
+    ends: tuple[int, int]
+    liked: float
+    """The counted vehicle's preference for it: 0 if it is closed."""
     distance: float
     bearing: float
 
@@ -54,8 +56,7 @@ class TooFar(InputError):
     """No edge fits a point. The message is the reason in a few words."""
 
 
-@dataclass
-class Snapped:
+class Snapped(NamedTuple):
     """The edges that a count covers together, and what the user should know of that choice."""
 
     edges: list[Any]
@@ -71,6 +72,7 @@ class RoadIndex:
     def __init__(self, streets: Streets) -> None:
         self._shapely, self._pyproj = require("shapely", "osm"), require("pyproj", "osm")
         self._shapes = shapes = streets.shapes
+        self.ends = list(zip(streets.scan.tail, streets.scan.head, strict=True))
         if len(shapes.unplaced):
             edge = streets.scan.edges[shapes.unplaced[0]]
             raise InputError(f"Edge {brief(edge)} has no position. Give the nodes x and y.")
@@ -78,14 +80,12 @@ class RoadIndex:
         if self._crs is not None:
             self._crs = self._system(self._crs, "The graph's crs")
             if self._crs.is_geographic != shapes.in_degrees:
-                raise InputError(
-                    f"The graph's coordinates are not in its crs, {brief(shapes.crs)}."
-                )
+                raise problem(f"The graph's coordinates are not in its crs, {brief(shapes.crs)}.")
             middle = sorted(shapes.lines, key=lambda line: line[0, 0])[len(shapes.lines) // 2][:1]
             ((lon, lat),) = self._transformed(middle, self._crs, DEGREES)
             self._plane = f"EPSG:{(32601 if lat >= 0 else 32701) + int((lon + 180) % 360 // 6)}"
         elif math.isnan(shapes.scale):
-            raise InputError(Message("The unit of the graph's coordinates is unknown.", _SET_CRS))
+            raise problem("The unit of the graph's coordinates is unknown.", _SET_CRS)
         self.nodes = self.project(shapes.nodes, self._crs)
         owner = np.repeat(np.arange(len(shapes.lines)), list(map(len, shapes.lines)))
         points = self.project(np.concatenate(shapes.lines), self._crs)
@@ -98,7 +98,7 @@ class RoadIndex:
             return self._pyproj.CRS.from_user_input(unquoted(crs))
         except RuntimeError:
             wrong = f" is {brief(crs)}, which is not a CRS. Name one, as in 'EPSG:4326'."
-            raise InputError(Message(name, wrong)) from None
+            raise problem(name, wrong) from None
 
     def _transformed(self, xy: Floats, source: Any, target: Any) -> Floats:
         transformer = self._pyproj.Transformer.from_crs(source, target, always_xy=True)
@@ -109,7 +109,7 @@ class RoadIndex:
         if self._crs is None:
             if crs is not None:
                 lacking = f"The counts are in {brief(str(crs))}, but the graph has no 'crs'."
-                raise InputError(Message(lacking, _SET_CRS))
+                raise problem(lacking, _SET_CRS)
             return xy * self._shapes.scale
         if crs is None:
             small = np.median(abs(xy)) <= 180 and np.median(abs(xy[:, 1])) <= 90
@@ -121,17 +121,15 @@ class RoadIndex:
         """Return each point's distance to the nearest edge: infinity for one off the globe."""
         found, on_globe = np.full(len(xy), np.inf), np.isfinite(xy).all(axis=1)
         points = self._shapely.points(xy[on_globe])
-        found[on_globe] = self._tree.query_nearest(points, return_distance=True, all_matches=False)[
-            1
-        ]
+        nearest = self._tree.query_nearest(points, return_distance=True, all_matches=False)
+        found[on_globe] = nearest[1]
         return found
 
-    def near(self, xy: Floats, distance: float) -> list[Candidate]:
+    def near(self, site: Site, distance: float, liked: Floats) -> list[Candidate]:
         """Return the edges within `distance`, nearest first. One of no length has no bearing."""
-        if not np.isfinite(xy).all():
+        if not np.isfinite(site[:2]).all():
             return []
-        shapely = self._shapely
-        point = shapely.points(xy)
+        shapely, point = self._shapely, self._shapely.points(site[:2])
         edges = np.sort(self._tree.query(point, predicate="dwithin", distance=distance))
         lines = self.lines[edges]
         along = np.nan_to_num(shapely.line_locate_point(lines, point))
@@ -141,7 +139,8 @@ class RoadIndex:
         )
         east, north = (ahead - behind).T
         bearing = np.where(np.hypot(east, north) > 0, np.degrees(np.arctan2(east, north)), np.nan)
-        found = map(Candidate, edges.tolist(), shapely.distance(lines, point), bearing % 360)
+        ends, metres = [self.ends[edge] for edge in edges], shapely.distance(lines, point)
+        found = map(Candidate, edges.tolist(), ends, liked[edges], metres, bearing % 360)
         return sorted(found, key=lambda candidate: candidate.distance)
 
 
@@ -155,7 +154,7 @@ class Snapper:
         self._profiles = read_vehicles(list(PROFILES)) | self._named
         self._liked: dict[Hashable, Floats] = {}
         self._touching = defaultdict(list)
-        for edge, ends in enumerate(zip(self._scan.tail, self._scan.head, strict=True)):
+        for edge, ends in enumerate(self.index.ends):
             for node in set(ends):
                 self._touching[node].append(edge)
 
@@ -173,179 +172,157 @@ class Snapper:
             self._liked[profile] = np.max([preferences(v, self._streets) for v in vehicles], axis=0)
         return self._liked[profile]
 
-    def snap(self, site: Site, xy: Floats, profile: Hashable) -> Snapped:
-        """Return the edges of a count at `xy` in the plane. Raise the reason if there are none."""
-        liked, near = self._preferences(profile), self.index.near(xy, self._options.max_distance)
+    def snap(self, site: Site, profile: Hashable) -> Snapped:
+        """Return the edges of a count at a site in the plane, or raise the reason for none."""
+        liked = self._preferences(profile)
+        near = self.index.near(site, self._options.max_distance, liked)
         if not near:
-            metres = self.index.distances(xy[None])[0]
+            metres = self.index.distances(np.array([site[:2]]))[0]
             raise TooFar(f"{metres:,.0f} m away" if metres < 2e7 else "off the map")
-        open_ways = [c for c in near if liked[c.edge] > 0]
-        if open_ways and (node := self._junction(site, xy, open_ways, liked)) is not None:
-            return self._at_junction(site, xy, node, liked)
+        open_ways = [c for c in near if c.liked]
+        if open_ways and (node := self._junction(site, open_ways, liked)) is not None:
+            return self._at_junction(site, node, liked)
 
+        # The edge of least cost, unless another street is as good.
         limit = self._options.max_angle or (_MAX_NOMINAL_ANGLE if site.nominal else _MAX_ANGLE)
-        fitting = [
-            c for c in near if site.heading is None or angle(c.bearing, site.heading) <= limit
-        ]
-        if not fitting:
+        costs = {c: self._cost(c, site) for c in near if _turn(c, site) <= limit}
+        if not costs:
             raise TooFar(f"no road there heads {site.heading:g}°")
-        costs = {c: self._cost(c, site, liked) for c in fitting}
-        best = min(fitting, key=costs.__getitem__)
-        back = next((c for c in fitting if self._is_reverse(c, best)), None)
-        rivals = [c for c in fitting if costs[c] <= costs[best] + _TIE and c not in (best, back)]
-        if not all(self._continues(c, best, xy) for c in rivals):
-            found = [self._scan.edges[c.edge] for c in (best, *rivals)]
+        best = min(costs, key=costs.__getitem__)
+        back = next((c for c in costs if _is_reverse(c, best)), None)
+        rivals = [c for c in costs if costs[c] <= costs[best] + _TIE and c not in (best, back)]
+        if not all(self._continues(c, best, site) for c in rivals):
             raise InputError(
-                f"the count is equally near the edges {listing(found)}. Move it along its street, "
-                "clear of the junction, or give it by edge."
+                f"the count is equally near the edges {listing(self._edges(best, *rivals))}. "
+                "Move it along its street, clear of the junction, or give it by edge."
             )
-        snapped = Snapped([self._scan.edges[best.edge]], best.distance)
-        if site.heading is None:
-            self._add_other_direction(snapped, site, best, back, open_ways, liked)
-        elif open_ways and best.distance > open_ways[0].distance + _ROAD_WIDTH:
-            self._check_nearest_road(snapped, site.heading, best, open_ways[0], liked)
-        passed = fitting[0]
-        far_past = best.distance > passed.distance + _ROAD_WIDTH
-        if liked[best.edge] == 0:
-            snapped.doubt = Message("is on a way that is closed to the counted vehicle.", _WHO)
-        elif liked[passed.edge] == 0 and (
-            far_past or passed.distance < _ON_THE_LINE < best.distance
-        ):
-            snapped.doubt = Message("went to a road, past a way that is closed to it.", _WHO)
-        return snapped
 
-    def _check_nearest_road(
-        self, snapped: Snapped, heading: float, best: Candidate, nearest: Candidate, liked: Floats
-    ) -> None:
+        # The other direction, and any cause for doubt.
+        other, doubt, passed = None, None, next(iter(costs))
+        if site.heading is None and back and (back.liked or not best.liked):
+            other = back
+        elif site.heading is None:
+            other, doubt = self._other_carriageway(site, best, open_ways)
+        elif open_ways and best.distance > open_ways[0].distance + _ROAD_WIDTH:
+            doubt = self._check_nearest_road(site, best, open_ways[0])
+        far_past = best.distance > passed.distance + _ROAD_WIDTH
+        if not best.liked:
+            doubt = Message("is on a way that is closed to the counted vehicle.", _WHO)
+        elif not passed.liked and (far_past or passed.distance < _ON_THE_LINE < best.distance):
+            doubt = Message("went to a road, past a way that is closed to it.", _WHO)
+        return Snapped(self._edges(best, other), best.distance, other is not None, doubt)
+
+    def _edges(self, *candidates: Candidate | None) -> list[Any]:
+        return [self._scan.edges[c.edge] for c in candidates if c]
+
+    def _cost(self, way: Candidate, site: Site) -> float:
+        cost = way.distance * (2 if 0 < way.liked < _MINOR else 1)
+        cost += _ROAD_WIDTH / 2 * (_turn(way, site) / _MAX_ANGLE) ** 2
+        if way.liked:
+            return cost
+        if way.distance <= _EXACT:
+            return cost + 2 * _TIE  # an open way in the same place still goes first
+        # A street that bans trucks may well have a count of them. A footway has none.
+        is_street = self._preferences("car")[way.edge] > 0
+        return cost + (_ROAD_WIDTH if is_street else 3 * self._options.max_distance)
+
+    def _check_nearest_road(self, site: Site, best: Candidate, road: Candidate) -> Message | None:
         """A point that lies on one road does not go to another for the sake of its heading."""
-        if nearest.distance > _ROAD_WIDTH / 2 or liked[nearest.edge] < _MINOR:
-            return
-        if _PARALLEL < angle(nearest.bearing, heading) < 180 - _PARALLEL:
-            runs = nearest.bearing % 180
-            raise TooFar(f"its road runs {runs:.0f}° and {runs + 180:.0f}°, not {heading:g}°")
-        if not self._one_road(nearest, best):
-            snapped.doubt = Message("is on a street that runs the other way, and went to another.")
+        if road.distance > _ROAD_WIDTH / 2 or road.liked < _MINOR:
+            return None
+        if _PARALLEL < _turn(road, site) < 180 - _PARALLEL:
+            runs = road.bearing % 180
+            raise TooFar(f"its road runs {runs:.0f}° and {runs + 180:.0f}°, not {site.heading:g}°")
+        doubt = Message("is on a street that runs the other way, and went to another.")
+        return None if self._one_road(road, best) else doubt
+
+    def _other_carriageway(
+        self, site: Site, best: Candidate, open_ways: list[Candidate]
+    ) -> tuple[Candidate | None, Message | None]:
+        """A count with no heading is of the whole street, which may be divided."""
+        said = "is on a divided road, and with no heading is taken for "
+        opposite = [c for c in open_ways if angle(c.bearing, best.bearing) > 180 - _PARALLEL]
+        one_way = [c for c in opposite if not any(_is_reverse(c, back) for back in open_ways)]
+        if (other := next((c for c in one_way if self._one_road(c, best)), None)) is None:
+            return None, None
+        if self._options.two_way in ("sum", None):
+            return other, None if site.both_ways else Message(said, "both carriageways together.")
+        advice = passing("two_way", "sum", "for both")
+        return None, Message(said, "the nearer carriageway alone.", advice)
 
     def _one_road(self, one: Candidate, other: Candidate) -> bool:
         """Say whether two edges have the same class and name."""
         tags = map(self._streets.tag, ("highway", "name"))
         return all(tag[one.edge] == tag[other.edge] for tag in tags)
 
-    def _cost(self, candidate: Candidate, site: Site, liked: Floats) -> float:
-        edge, distance, bearing = candidate
-        cost = distance * (2 if 0 < liked[edge] < _MINOR else 1)
-        if site.heading is not None:
-            cost += _ROAD_WIDTH / 2 * (angle(bearing, site.heading) / _MAX_ANGLE) ** 2
-        if liked[edge] > 0:
-            return cost
-        if distance <= _EXACT:
-            return cost + 2 * _TIE  # an open way in the same place still goes first
-        # A street that bans trucks may well have a count of them. A footway has none.
-        is_street = self._preferences("car")[edge] > 0
-        return cost + (_ROAD_WIDTH if is_street else 3 * self._options.max_distance)
+    def _metres(self, node: int, site: Site) -> float:
+        return math.dist(self.index.nodes[node], site[:2])
 
-    def _ends(self, edge: int) -> tuple[int, int]:
-        return self._scan.tail[edge], self._scan.head[edge]
+    def _nodes(self, edges: Iterable[int]) -> set[int]:
+        return {end for edge in edges for end in self.index.ends[edge]}
 
-    def _is_reverse(self, one: Candidate, other: Candidate) -> bool:
-        return (
-            self._ends(one.edge) == self._ends(other.edge)[::-1]
-            and abs(one.distance - other.distance) <= _TIE
-            and angle(one.bearing, other.bearing) > 180 - _PARALLEL
-        )
-
-    def _continues(self, one: Candidate, other: Candidate, xy: Floats) -> bool:
+    def _continues(self, one: Candidate, other: Candidate, site: Site) -> bool:
         """Say whether two edges are nearest at a node where one street merely goes on."""
-        return any(
-            len({end for edge in self._touching[node] for end in self._ends(edge)}) == 3
-            and math.dist(self.index.nodes[node], xy) <= other.distance + 2 * _TIE
-            for node in {*self._ends(one.edge)} & {*self._ends(other.edge)}
-        )
+        shared = {*one.ends} & {*other.ends}
+        nearest = [node for node in shared if self._metres(node, site) <= other.distance + 2 * _TIE]
+        return any(len(self._nodes(self._touching[node])) == 3 for node in nearest)
 
-    def _add_other_direction(
-        self,
-        snapped: Snapped,
-        site: Site,
-        best: Candidate,
-        back: Candidate | None,
-        open_ways: list[Candidate],
-        liked: Floats,
-    ) -> None:
-        """A count with no heading is of the whole street, which may have two carriageways."""
-        if back is not None and (liked[back.edge] > 0 or liked[best.edge] == 0):
-            snapped.edges.append(self._scan.edges[back.edge])
-            snapped.two_way = True
-            return
-        for other in open_ways:
-            if (
-                angle(other.bearing, best.bearing) > 180 - _PARALLEL
-                and self._one_road(other, best)
-                and not any(self._is_reverse(other, c) for c in open_ways)
-            ):
-                both = snapped.two_way = self._options.two_way in ("sum", None)
-                snapped.edges += [self._scan.edges[other.edge]] * both
-                said = "is on a divided road, and with no heading is taken for "
-                if not both:
-                    advice = passing("two_way", "sum", "for both")
-                    snapped.doubt = Message(said, "the nearer carriageway alone.", advice)
-                elif not site.both_ways:
-                    snapped.doubt = Message(said, "both carriageways together.")
-                return
-
-    def _junction(
-        self, site: Site, xy: Floats, open_ways: list[Candidate], liked: Floats
-    ) -> int | None:
+    def _junction(self, site: Site, open_ways: list[Candidate], liked: Floats) -> int | None:
         """Return the junction that a point is on, so that its position does not tell the arm."""
         nearest = open_ways[0]
-        least = min(_MINOR, liked[nearest.edge])  # a driveway makes no junction of a street
-        for node in self._ends(nearest.edge):
-            metres = math.dist(self.index.nodes[node], xy)
-            if metres > min(_ROAD_WIDTH, 0.45 * self.index.lines[nearest.edge].length):
-                continue
+        least = min(_MINOR, nearest.liked)  # a driveway makes no junction of a street
+        reach = min(_ROAD_WIDTH, 0.45 * self.index.lines[nearest.edge].length)
+        along = [c for c in open_ways if c.distance <= 5 * _ON_THE_LINE]
+        along = [c for c in along if site.heading is not None and _turn(c, site) <= _PARALLEL]
+        for node in nearest.ends:
+            metres = self._metres(node, site)
             arms = [edge for edge in self._touching[node] if liked[edge] >= least]
-            if len({end for edge in arms for end in self._ends(edge)} - {node}) < 3:
+            if metres > reach or len(self._nodes(arms) - {node}) < 3:
                 continue
             # On the centre line, with its heading, a count is plainly that of one approach.
-            if site.heading is not None and metres > 1:
-                on_line = [c for c in open_ways if c.distance <= 5 * _ON_THE_LINE]
-                along = [c for c in on_line if angle(c.bearing, site.heading) <= _PARALLEL]
-                if any(self._ends(c.edge)[1] == node or c.distance <= _ON_THE_LINE for c in along):
-                    continue
-            own = {*self._ends(nearest.edge)}
-            others = [
-                c.distance for c in open_ways if c.edge in arms and {*self._ends(c.edge)} != own
-            ]
+            if metres > 1 and any(c.ends[1] == node or c.distance <= _ON_THE_LINE for c in along):
+                continue
             # Further out, only between two arms: about as near the one as the other.
-            if metres <= _ROAD_WIDTH / 2 or min(others, default=math.inf) < 1.5 * nearest.distance:
+            others = [c for c in open_ways if c.edge in arms and {*c.ends} != {*nearest.ends}]
+            between = others and others[0].distance < 1.5 * nearest.distance
+            if metres <= _ROAD_WIDTH / 2 or between:
                 return node
         return None
 
-    def _at_junction(self, site: Site, xy: Floats, node: int, liked: Floats) -> Snapped:
+    def _at_junction(self, site: Site, node: int, liked: Floats) -> Snapped:
         """Return all the approaches, or the one that has the site's heading."""
-        options, name = self._options, brief(self._scan.nodes[node])
+        options, said = self._options, f"is on the junction {brief(self._scan.nodes[node])}"
         if (options.junctions or options.two_way) not in ("sum", None):
-            said = f"the count is on the junction {name}, about equally near its arms."
-            advice = passing("junctions", "sum", "if it counts the vehicles that enter there")
-            raise InputError(Message(said, " Move it along its street, or give its edge.", advice))
+            raise problem(
+                f"the count {said}, about equally near its arms. Move it along its street, "
+                "or give its edge.",
+                passing("junctions", "sum", "if it counts the vehicles that enter there"),
+            )
         # Where divided roads cross, one junction is several nodes.
         nodes = [node]
         for inner in nodes:
-            for end in {end for e in self._touching[inner] if liked[e] for end in self._ends(e)}:
-                if end not in nodes and math.dist(self.index.nodes[end], xy) <= 1.5 * _ROAD_WIDTH:
-                    nodes.append(end)
+            ends = self._nodes(edge for edge in self._touching[inner] if liked[edge]) - {*nodes}
+            nodes += [end for end in ends if self._metres(end, site) <= 1.5 * _ROAD_WIDTH]
         touching = sorted({edge for inner in nodes for edge in self._touching[inner]})
         edges = [e for e in touching if liked[e] and self._scan.tail[e] not in nodes]
         if site.heading is not None:
-            near = self.index.near(xy, 2 * _ROAD_WIDTH)
-            turns = {c.edge: angle(c.bearing, site.heading) for c in near if c.edge in edges}
+            near = self.index.near(site, 2 * _ROAD_WIDTH, liked)
+            turns = {c.edge: _turn(c, site) for c in near if c.edge in edges}
             edges = [e for e, turn in turns.items() if turn <= (options.max_angle or _MAX_ANGLE)]
             edges = sorted(edges, key=turns.__getitem__)[:1]
         if not edges:
-            raise InputError(f"the count is on the junction {name}, and no approach fits it.")
-        doubt = Message(
-            "is on a junction, and is taken to count the vehicles that enter it.",
-            passing("junctions", "sum", "if that is right"),
-        )
+            raise InputError(f"the count {said}, and no approach fits it.")
+        said = "is on a junction, and is taken to count the vehicles that enter it."
+        doubt = Message(said, passing("junctions", "sum", "if that is right"))
         found = [self._scan.edges[edge] for edge in edges]
-        metres = math.dist(self.index.nodes[node], xy)
-        return Snapped(found, metres, doubt=None if options.junctions else doubt)
+        return Snapped(found, self._metres(node, site), doubt=None if options.junctions else doubt)
+
+
+def _turn(way: Candidate, site: Site) -> float:
+    """Return the degrees between an edge and a site's heading. With none, every edge fits."""
+    return 0.0 if site.heading is None else angle(way.bearing, site.heading)
+
+
+def _is_reverse(one: Candidate, other: Candidate) -> bool:
+    twins = one.ends == other.ends[::-1] and abs(one.distance - other.distance) <= _TIE
+    return twins and angle(one.bearing, other.bearing) > 180 - _PARALLEL

@@ -1,22 +1,24 @@
-"""When a count was taken: in steps or by the clock, and the way from the clock to steps."""
+"""When a row was counted, in steps or by the clock: from its cells, and then from its columns."""
 
 import datetime
-import math
 import re
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from .._advice import Message
-from .._errors import InputError, brief, listing, warn
+from .._advice import message_of
+from .._errors import InputError, brief, listing
+from .._files.cells import is_missing, plain
 from .._values import whole
-from .options import Count, passing
+from . import words
+from .options import as_role, passing, problem, several
+from .table import Table
+from .words import DAY, HOUR, as_text
 
-HOUR, DAY = 3600, 86_400
+GIVE_A_TIME = "Give a step (who is there), or start and stop (who passes)."
 
 
 class Steps(NamedTuple):
@@ -96,10 +98,10 @@ def read_clock(cell: Any, bare: bool = False) -> Clock | None:
     stop = _seconds(*span.groups()[4:])
     if span[8] and not span[4]:  # 11:00-12:00PM starts in the twelve hours before its end
         start = (stop - ((stop - start) % (DAY // 2) or DAY // 2)) % DAY
-    return span_of(day, start, stop)
+    return _span(day, start, stop)
 
 
-def span_of(day: str, start: float, stop: float) -> Clock:
+def _span(day: str, start: float, stop: float) -> Clock:
     """A span may pass midnight, and one that ends at 08:14 or 08:14:59 includes that minute."""
     stop += 1 if stop % 60 == 59 else 60 * (stop % 300 == 240 and start % 300 == 0)
     return Clock(day, start, stop + DAY * (stop <= start))
@@ -112,7 +114,7 @@ def whole_days(clocks: list[Clock]) -> list[Clock]:
     return clocks
 
 
-def utc_offset(cell: Any) -> str:
+def _utc_offset(cell: Any) -> str:
     """Return the zone of a time stamp, as "+0200", or "" if it has none."""
     zone = _ZONE.search(str(cell).lower())
     return "" if not zone else "+0000" if zone[1] else zone[3].replace(":", "").ljust(5, "0")
@@ -123,31 +125,23 @@ def _seconds(hours: str, minutes: str | None, seconds: str | None, half: str | N
     return hour * HOUR + int(minutes or 0) * 60 + int(seconds or 0)
 
 
-def as_text(cell: Any) -> str:
-    """Return a cell as it was typed: a whole number has no decimals."""
-    return re.sub(r"^(-?\d+)[.,]0$", r"\1", str(cell))
-
-
 def iso_days(days: Iterable[str]) -> dict[str, str]:
     """Return each day as an ISO date, if its form or the other days show which part is the month.
 
     01/09/2023 alone is not guessed at: it stays as it is, and serves as a label.
     """
-    parts = {day: re.fullmatch(r"(\d+)([-/.])(\d+)\2(\d+)", day) for day in days}
-    numbers = {day: (int(p[1]), int(p[3]), int(p[4]), p[2]) for day, p in parts.items() if p}
-    day_first = any(12 < a <= 31 or mark == "." for a, _, _, mark in numbers.values())
-    month_first = any(b > 12 and a <= 12 for a, b, _, _ in numbers.values())
-    found = {day: re.sub(r"^((?:19|20)\d\d)([01]\d)([0-3]\d)$", r"\1-\2-\3", day) for day in parts}
-    for day, (a, b, c, _) in numbers.items():
-        if a > 999:
-            found[day] = f"{a}-{b:02}-{c:02}"
-        elif c > 999 and day_first != month_first:
-            found[day] = f"{c}-{b:02}-{a:02}" if day_first else f"{c}-{a:02}-{b:02}"
+    found = {day: day for day in days}
+    parts = [p for day in found if (p := re.fullmatch(r"(\d\d?)([-/.])(\d+)\2\d+", day))]
+    day_first = any(int(p[1]) > 12 or p[2] == "." for p in parts)
+    month_first = any(int(p[1]) <= 12 < int(p[3]) for p in parts)
+    forms = ["%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"]
+    if day_first != month_first:
+        forms.append("%d %m %Y" if day_first else "%m %d %Y")
     for day in found:
-        for form in ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"):
+        text = re.sub(r"\W+", " ", re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1 \2 \3", day))
+        for form in forms:
             with suppress(ValueError):
-                date = datetime.datetime.strptime(re.sub(r"\W+", " ", day), form)
-                found[day] = f"{date:%Y-%m-%d}"
+                found[day] = f"{datetime.datetime.strptime(text, form):%Y-%m-%d}"
     return found
 
 
@@ -166,7 +160,7 @@ def read_interval(value: Any) -> Steps:
             return Steps()
         if read_clock(value):
             advice = passing("period", value, "in its place")
-            raise InputError(Message(f"the interval {value!r} is a time of day.", advice))
+            raise problem(f"the interval {value!r} is a time of day.", advice)
         match = re.fullmatch(r"[\[(]?(\d+)\s*(?:[-–—:]|\.\.|to|(?<=\d),\s)\s*(\d+)\)?", value)
         value = match.groups() if match else value
     elif hasattr(value, "left"):
@@ -181,7 +175,7 @@ def read_interval(value: Any) -> Steps:
     return Steps(None, start, whole(value[1], "stop", start + 1))
 
 
-def is_clock(cells: Iterable[Any]) -> bool:
+def _is_clock(cells: Iterable[Any]) -> bool:
     """Say whether a column that should hold steps has a time of day, such as 08:15 or 0815."""
     return any(
         (clock := read_clock(cell, True))
@@ -192,7 +186,7 @@ def is_clock(cells: Iterable[Any]) -> bool:
     )
 
 
-def may_be_clock(cells: Sequence[Any]) -> bool:
+def _may_be_clock(cells: Sequence[Any]) -> bool:
     """Say whether steps could as well be times of day without the colon: 745, or 1600-1700.
 
     Steps are counted from 0, so they may be times if all are round minutes and none is before
@@ -210,203 +204,142 @@ def may_be_clock(cells: Sequence[Any]) -> bool:
     return values[0] >= 500 or all_day or (len(clock_gaps) == 1 < len(gaps))
 
 
-# Rates
-
-_SECONDS = {
-    1: "s|sec|second",
-    60: "min|minute",
-    HOUR: "h|hr|hour|heure|std|stunde|hora|ora|uur",
-    DAY: "d|day|j|jour|tag|d[ií]a|giorno|dag|etmaal",
-    7 * DAY: "week",
-    365 * DAY: "y|yr|year|an|jahr|año",
-}
-_NAMED_RATES = {
-    HOUR: "hourly|vph",
-    DAY: "daily|vpd|aa?w?dt|aadf|dtv[a-z]?|t?mj[ao]|imd|tgm|tmda|vdm|ådt|24 ?h",
-}
+# Columns
 
 
-@lru_cache(maxsize=1000)
-def read_rate(text: Any) -> float | None:
-    """Return the seconds that "veh/h", "Kfz/24h" or "AADT" is per, or None if it is no rate."""
-    words = str(text).lower().replace("_", " ")
-    for seconds, names in _SECONDS.items():
-        if match := re.search(rf"(?:/|\b(?:per|par|pro|por)\b)\s*(\d*)[\s-]*({names})s?\b", words):
-            if not re.match(r"\s*(/|per\b)", words[match.end() :]):  # veh/h/lane
-                return seconds * int(match[1] or 1) or None
-            return None
-    named = (
-        seconds for seconds, names in _NAMED_RATES.items() if re.search(rf"\b({names})\b", words)
-    )
-    return next(named, None)
-
-
-# Counts
-
-
-def close_spans(counts: list[Count]) -> None:
-    """Give an end to the counts that have only a start, or a start to those with only an end.
-
-    Each lasts as long as the least gap between its place's times, or else the table's. A gap of
-    over an hour may be a pause, so it says nothing; then a rate's own unit serves.
-    """
-    open_ended = [c for c in counts if isinstance(c.when, Clock) and c.when[1:].count(None) == 1]
-    times: dict[Any, set[float]] = defaultdict(set)
-    for count in open_ended:
-        times[count.table, count.place].add(
-            (ordinal(count.when.day) or 0) * DAY + (count.when.start or count.when.stop or 0)
-        )
-
-    def least_gap(moments: set[float]) -> float:
-        return min((b - a for a, b in pairwise(sorted(moments)) if b - a <= HOUR), default=math.inf)
-
-    gaps = {key: least_gap(moments) for key, moments in times.items()}
-    usual: dict[Any, float] = {}
-    for (table, _), gap in gaps.items():
-        usual[table] = min(gap, usual.get(table, math.inf))
-    for count in open_ended:
-        key, (day, start, stop) = (count.table, count.place), count.when
-        # A single gap may be a missing row.
-        length = gaps[key] if len(times[key]) > 2 else usual[count.table]
-        if math.isinf(length):
-            length = count.unit or math.inf
-        if length <= HOUR and "step" not in count.table.roles:
-            start = stop - length if start is None else start
-            count.when = Clock(day, start, start + length)
-
-
-def read_period(period: Any) -> Clock:
-    """Read the option that selects a period: a date, a span of the clock, both, or a label."""
-    text = as_text(period).strip()
-    label, _, hours = text.rpartition(" ")
-    clock = read_clock(text)
-    if clock is None and (clock := read_clock(hours)):
-        return clock._replace(day=label)
-    return clock._replace(day=iso_days([clock.day])[clock.day]) if clock else Clock(text)
-
-
-def within(counts: list[Count], period: Clock, timeless: bool) -> list[Count]:
-    """Return the counts inside a period. With `timeless`, those that have no time are for it."""
-
-    def inside(when: Any) -> bool:
-        if not isinstance(when, Clock):
-            return when is None and timeless
-        # A year or a month selects the dates that begin with it.
-        if when.day and period.day and not re.match(rf"{re.escape(period.day)}\b", when.day, re.I):
-            return False
-        if period.start is None or when.start is None:
-            return period.start is None
-        if period.stop is None:
-            return when.start == period.start
-        return period.start <= when.start and (when.stop or when.start) <= period.stop
-
-    if (period.stop or 0) > DAY:
-        _past_midnight(counts, period.start or 0)
-    kept = [count for count in counts if inside(count.when)]
-    if not kept:
-        known = listing(list(dict.fromkeys(str(count.when or "none") for count in counts)))
-        raise InputError(f"No count lies in the period {str(period)!r}. The times are {known}.")
-    return [replace(count, when=period) if count.when is None else count for count in kept]
-
-
-def _past_midnight(counts: list[Count], evening: float) -> None:
-    """Count the times before `evening` as the late hours of the day before: 01:00 as 25:00."""
-    timed = [c for c in counts if isinstance(c.when, Clock) and c.when.start is not None]
-    days = {count.when.day for count in timed}
-    if len(days) > 1 and not all(map(ordinal, days)):
-        unknown = f"the order of {listing(sorted(days))} is unknown"
-        raise InputError(f"The period passes midnight, but {unknown}. End it at 24:00.")
-    for count in timed:
-        day, start, stop = count.when
-        if start < evening:
-            if len(days) > 1:
-                day = str(datetime.date.fromisoformat(day) - datetime.timedelta(1))
-            count.when = Clock(day, start + DAY, stop and stop + DAY)
-
-
-def add_up(counts: list[Count], period: Clock) -> list[Count]:
-    """Join each place's counts over a span of the clock, day by day. A rate takes the mean."""
-    if period.start is None or period.stop is None:
-        return counts
-    groups = defaultdict(list)
-    for count in counts:
-        groups[count.place, count.when.day, count.commodity].append(count)
-    joined, partial = [], []
-    for (_, day, _), group in groups.items():
-        whole_span = period._replace(day=day)
-        parts = [c for c in group if c.when == whole_span] or sorted(group, key=lambda c: c.when[1])
-        ends = [period.start, *(c.when.stop for c in parts)]
-        if ends != [*(c.when.start for c in parts), period.stop] or any(
-            c.value is None for c in parts
-        ):
-            partial.append(f"{group[0].table.name}, {group[0].table.row_name(group[0].row)}")
-            continue
-        length = period.stop - period.start
-        weights = [c.when.length / length if c.unit else 1.0 for c in parts]
-        value = math.fsum(w * (c.value or 0) for w, c in zip(weights, parts, strict=True))
-        sd = math.hypot(*(w * (c.sd or 0) for w, c in zip(weights, parts, strict=True)))
-        exact = all(c.sd is None for c in parts)
-        joined.append(replace(parts[0], when=whole_span, value=value, sd=None if exact else sd))
-    if partial:
-        gaps = f"The counts at the place of {listing(partial, quote=False)} do not cover {period}"
-        if not joined:
-            raise InputError(f"{gaps}. Choose a period that they fill.")
-        warn(f"{gaps}, so they are left out.")
-    return joined
-
-
-def to_steps(counts: list[Count], seconds: float, period: Clock | None) -> Clock | None:
-    """Turn clock times into steps of `seconds`. Return the time of step 0, if there are any."""
-    timed = [count for count in counts if isinstance(count.when, Clock)]
-    if not timed:
+def time_kind(table: Table, column: int) -> str | None:
+    """Say whether a column holds a "clock" (a date too), an "hour", or a "label" of some time."""
+    name, values = table.names[column], table.values(column)
+    if words.NO_TIME.occur_in(name):
         return None
-    for count in timed:
-        if count.when.start is None:
-            raise count.error(
-                f"{str(count.when)!r} has no time of day at which it starts.",
-                passing("columns", {"time": "NAME"}, "if a column has it"),
-                passing("interval", "all", "if the counts are for all the steps"),
-            )
-    # Rows of one date, or none, may run on from 23:45 to 00:00.
-    series = list(dict.fromkeys(c.when for c in timed if c.place == timed[0].place))
-    runs_on = all(a.stop and a.stop % DAY == b.start for a, b in pairwise(series))
-    if runs_on and period is None and len({count.when.day for count in timed}) == 1:
-        _past_midnight(timed, series[0].start if series[-1].start < series[0].start else 0)
-    midnight = _midnights(timed)
-    first = min(timed, key=lambda count: midnight[count.when.day] + count.when.start).when
-    origin = Clock(first.day, first.start if not period or period.start is None else period.start)
-    for count in timed:
-        day, start, stop = count.when
-        shift = midnight[day] - midnight[origin.day] - (origin.start or 0)
-        begin = round((start + shift) / seconds)
-        if "step" in count.table.roles:
-            count.when = Steps(begin)
-            continue
-        if stop is None:
-            raise count.error(
-                f"the count starts at {count.when}, but has no end, as in 08:00-08:15.",
-                *[passing("unit", "veh/15min", "if each row counts 15 minutes")] * (not count.unit),
-            )
-        end = round((stop + shift) / seconds)
-        # A tenth is about the error of a detector, and the same limit as for a road's time.
-        if abs((end - begin) * seconds - (stop - start)) > (stop - start) / 10:
-            raise count.error(
-                f"{count.when} is no whole number of steps of {seconds:g} s. "
-                f"Choose a step that divides {stop - start:g} s."
-            )
-        count.when = Steps(None, begin, end)
-    return origin
+    if table.mostly(column, read_clock):
+        return "clock"
+    if name in words.HOURS and table.mostly(column, lambda cell: read_clock(cell, True)):
+        return "hour"
+    if name in words.TIME:
+        dotted = table.mostly(column, lambda cell: re.fullmatch(r"\d\d?\.[0-5]\d", str(cell)))
+        return "clock" if dotted or _is_clock(values) or _may_be_clock(values) else "label"
+    labels = values and all(words.TIME_LABEL.fullmatch(as_text(cell)) for cell in values)
+    return "label" if labels else None
 
 
-def _midnights(timed: list[Count]) -> dict[str, float]:
-    """Return when each day begins. Only days that follow each other are one stretch of time."""
-    days = list(dict.fromkeys(count.when.day for count in timed))
-    if len(set(days) - {""}) <= 1:
-        return dict.fromkeys(days, 0.0)
-    numbers = [ordinal(day) or 0 for day in days]
-    if all(numbers) and max(numbers) - min(numbers) == len(days) - 1:
-        return {day: n * float(DAY) for day, n in zip(days, numbers, strict=True)}
-    table = timed[-1].table
-    dated = [table.names[i] for i in table.timed if len(table.values(i)) > 1]
-    said = f"the rows differ in {listing(dated)}: {listing(days)} are not one stretch of time."
-    raise table.problem(said, passing("period", days[-1], "to read one"))
+def read_times(table: Table, clock: bool, find: bool) -> list[Any]:
+    """Return each row's `Steps` or `Clock`, or None.
+
+    With `clock`, times of day have a use. With `find`, they are looked for among unread columns.
+    """
+    renamed = table.options.renamed
+    stepped = {role: table.roles[role] for role in words.STEPS if role in table.roles}
+    cells = [cell for i in stepped.values() for cell in table.given(i)]
+    if stepped and not _is_clock(cells) and not (clock and cells and read_clock(cells[0])):
+        names = table.titles(stepped.values())
+        as_time = as_role("time", names if names[1:] else names[0], "for times of day")
+        certain = renamed.keys() & stepped or "fitted" in table.names  # an exported fit has steps
+        if clock and not certain and _may_be_clock(cells):
+            as_steps = passing("columns", dict(zip(stepped, names, strict=True)), "for steps")
+            said = f"{listing(cells, 4)} may be steps, or each a time of day."
+            raise table.problem(said, as_time, as_steps)
+        if clock and names[0] in words.HOURS:
+            table.warn(f"{names[0]!r} is read as steps, which are not hours.", as_time)
+        return [_steps(table, row) for row in range(len(table.labels))]
+
+    kinds = dict.fromkeys(stepped.values(), "clock")
+    for i in table.timed:  # the user has named these as a date or a time
+        if plain(table.names[i]) not in map(plain, several(renamed.get("time"))):
+            kinds[i] = "clock" if table.mostly(i, read_clock) else "label"
+        else:
+            hours = all(re.fullmatch(r"\d\d?", as_text(cell)) for cell in table.values(i))
+            kinds[i] = "hour" if hours else "clock"
+    if (find or kinds) and not table.options.is_of_one_time:
+        kinds |= {i: kind for i in table.unread if (kind := time_kind(table, i))}
+    minutes = [i for i in (*kinds, *table.unread) if table.names[i] in words.MINUTES]
+    if minutes and "hour" in kinds.values():
+        kinds[minutes[0]] = "minute"
+    table.timed, table.unread = sorted(kinds), [i for i in table.unread if i not in kinds]
+    return _clocks(table, dict(sorted(kinds.items())))
+
+
+def _steps(table: Table, row: int) -> Steps | None:
+    def step(role: str) -> int:
+        value = table.numbers.read(table.cell(row, role), role) or 0.0
+        return whole(int(value) if value.is_integer() else value, role)
+
+    given = [role for role in words.STEPS if not is_missing(table.cell(row, role))]
+    try:
+        if given == ["step"]:
+            return Steps(step("step"))
+        if given == ["start", "stop"]:
+            return read_interval((step("start"), step("stop")))
+        if given == ["interval"]:
+            return read_interval(table.cell(row, "interval"))
+    except InputError as error:
+        raise table.error(row, message_of(error)) from None
+    if given:
+        raise table.error(row, f"this row has {' and '.join(given)}. {GIVE_A_TIME}")
+    return None
+
+
+def _clocks(table: Table, kinds: dict[int, str]) -> list[Any]:
+    """Put each row's time together from its labels, its date and one or two times of day."""
+    minute = next((i for i, kind in kinds.items() if kind == "minute"), None)
+    read = {i: _clock_cells(table, i, kind, minute is None) for i, kind in kinds.items()}
+    timed = [i for i in kinds if i != minute and any(c.start is not None for c in read[i].values())]
+    timed = [i for i in timed if kinds[i] == "clock"] or timed  # an hour beside a time repeats it
+    if len(timed) > 2:
+        advice = passing("ignore", "NAME", "for each that is neither the start nor the end")
+        raise table.problem(f"{listing(table.titles(timed))} all hold times of day.", advice)
+    is_end = {i: kinds[i] == "clock" and words.END.occur_in(table.names[i]) for i in timed}
+    if len(timed) == 1:  # a day that runs up to 24:00, and not from 00:00, names the ends
+        starts = {clock.start for clock in read[timed[0]].values()}
+        is_end[timed[0]] |= DAY in starts and 0 not in starts
+    timed.sort(key=is_end.__getitem__)
+
+    @cache
+    def time_of(*cells: Any) -> Clock | None:
+        parts = {i: read[i].get(cell, Clock()) for i, cell in zip(kinds, cells, strict=True)}
+        labels = dict.fromkeys(parts[i].day for i in kinds if i not in timed[1:] and parts[i].day)
+        years = {a for a in labels for b in labels if len(a) == 4 < len(b) and a in b}
+        day = " ".join(label for label in labels if label not in years)  # a date has its year
+        if not timed or (start := (first := parts[timed[0]]).start) is None:
+            return Clock(day) if day else None
+        if first.stop is not None:
+            return Clock(day, start, first.stop)
+        if minute is not None and kinds[timed[0]] == "hour":
+            start += parts[minute].start or 0
+        if timed[1:] and (last := parts[timed[1]]).start is not None:
+            begun, ended = ordinal(first.day), ordinal(last.day)
+            return _span(day, start, last.start + DAY * (ended - begun if begun and ended else 0))
+        if is_end[timed[0]]:
+            return Clock(day, None, _span(day, 0, start).stop)
+        return Clock(day, start)
+
+    return [time_of(*(table.columns[i][row] for i in kinds)) for row in range(len(table.labels))]
+
+
+def _clock_cells(table: Table, column: int, kind: str, whole_hours: bool) -> dict[Any, Clock]:
+    """Return the time that each of a column's values stands for."""
+    name, clocks = table.names[column], {}
+    for cell in table.given(column):
+        text = as_text(cell)
+        # Among 745 and 800, 45 is a quarter to one in the morning, and so is the minute 45.
+        padded = text.zfill(4) if kind != "hour" and text.isdecimal() else cell
+        if (clock := Clock(text) if kind == "label" else read_clock(padded, True)) is None:
+            said = f"{brief(cell)} in {brief(name)} is no date or time of day."
+            row = table.columns[column].index(cell)
+            raise table.error(row, said, " Delete the row if it holds totals or a note.")
+        clocks[cell] = clock
+    starts = {clock.start or 0 for clock in clocks.values()}
+    clocks = dict(zip(clocks, whole_days(list(clocks.values())), strict=True))
+    if kind == "hour" and whole_hours and all(start % HOUR == 0 for start in starts):
+        # Hours that are numbered up to 24 are named by their end.
+        back = HOUR * ("end" in plain(name) or (DAY in starts and 0 not in starts))
+        for cell, (day, start, stop) in clocks.items():
+            if stop is None and start is not None:
+                clocks[cell] = Clock(day, start - back, start - back + HOUR)
+    days = iso_days(clock.day for clock in clocks.values())
+    # The clock is read as it stands, so a date with two zones is two days, each named by its zone.
+    zones = Counter(day for day, _ in {(c.day, _utc_offset(cell)) for cell, c in clocks.items()})
+    return {
+        cell: c._replace(day=f"{days[c.day]} {_utc_offset(cell) * (zones[c.day] > 1)}".strip())
+        for cell, c in clocks.items()
+    }
