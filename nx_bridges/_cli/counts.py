@@ -14,6 +14,7 @@ from .._advice import Argument, Message
 from .._counts.options import Options
 from .._counts.read import Period, Reading
 from .._errors import InputError, listing
+from .._files.cells import readings
 from .._observations.passages import Passages
 from .._observations.snapshot import Snapshot
 from .._values import positive, whole
@@ -97,6 +98,8 @@ def _options(args: Namespace, **others: Any) -> Options:
     options["classes"] = {name: parts(own) for name, own in (args.classes or {}).items()}
     options["where"] = {c: sorted({*own, *parts(own)}) for c, own in (args.where or {}).items()}
     options["ignore"] = [*(args.ignore or ()), *parts(args.ignore or [])]
+    marks = args.missing or []
+    options["missing"] = [*marks, *parts([mark for mark in marks if not readings(mark)])]
     return Options(**options | others)
 
 

@@ -17,7 +17,7 @@ from . import words
 from .options import as_role, passing, several
 from .places import Ids, read_pair
 from .table import Table
-from .times import Clock, iso_days, read_clock, whole_days
+from .times import Clock, are_ends, iso_days, read_clock, whole_days
 from .words import DAY, HOUR, as_text, compass
 
 _BY_CLASS = passing("classes", {"car": "NAME", "truck": "NAME"}, "if classes have a column each")
@@ -274,13 +274,15 @@ def _spread(columns: list[int], *rows: dict[int, Any]) -> list[Counted]:
                 break
     groups = defaultdict(list)
     for i in columns if facets else ():
-        groups[Counted([], **{facet: found[i] for facet, found in facets.items()})[1:]].append(i)
+        groups[tuple(facets.get(facet, {}).get(i) for facet in Counted._fields[1:])].append(i)
     return [Counted(own, *meaning) for meaning, own in groups.items()]
 
 
 def _periods(names: dict[int, Any]) -> dict[int, Clock]:
     """Names may be times, or differ only in a number: a year, or one of the parts of a day."""
     clocks = {i: clock for i, name in names.items() if (clock := _heading_time(name))}
+    if are_ends(clocks.values()):
+        return {i: Clock(clock.day, None, clock.stop or clock.start) for i, clock in clocks.items()}
     if len(clocks) > 1 or any(clock.length for clock in clocks.values()):
         return dict(zip(clocks, whole_days(list(clocks.values())), strict=True))
     series: dict[tuple[str, str], dict[int, int]] = defaultdict(dict)

@@ -1,6 +1,5 @@
 """From the clock times of counts to periods for steady flows, or to steps."""
 
-import datetime
 import math
 import re
 from collections import defaultdict
@@ -13,7 +12,7 @@ from .._errors import InputError, listing, warn
 from .merge import combine
 from .options import as_role, passing
 from .table import Count
-from .times import Clock, Steps, iso_days, ordinal, read_clock
+from .times import Clock, Steps, day_before, iso_days, ordinal, read_clock
 from .words import DAY, HOUR, as_text
 
 
@@ -87,8 +86,7 @@ def _past_midnight(counts: list[Count], evening: float) -> None:
     for count in timed:
         day, start, stop = count.when
         if start < evening:
-            if len(days) > 1:
-                day = str(datetime.date.fromisoformat(day) - datetime.timedelta(1))
+            day = day_before(day) if len(days) > 1 else day
             count.when = Clock(day, start + DAY, stop and stop + DAY)
 
 

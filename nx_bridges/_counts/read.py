@@ -25,7 +25,7 @@ from .places import Places
 from .rows import check_commodity_column, name_commodities, read_rows
 from .snap import Snapper
 from .table import Count, Table, read_table
-from .times import GIVE_A_TIME, Clock, Steps, read_interval, read_times
+from .times import GIVE_A_TIME, Clock, Steps, read_interval, read_times, time_kind
 
 _FOR_TABLES = "columns classes where ignore missing unit unplaced decimal encoding sheet"
 _FOR_SNAPPING = "crs vehicles max_distance max_angle too_far two_way junctions"
@@ -365,9 +365,8 @@ class Reading:
             warn(Message(said, advice if names else ""))
         found = {}
         for when in periods.in_order(groups):
-            name = f"{when.start}-{when.stop}" if isinstance(when, Steps) else when and str(when)
             if seen := [count for count in groups[when] if count.value is not None]:
-                found[name] = self._period_of(seen)
+                found[when and str(when)] = self._period_of(seen)
         if not found:
             raise InputError("No count is left: those that were chosen are all unobserved.")
         return found
@@ -421,6 +420,10 @@ class Reading:
             advice = Advice("For the whole table, pass ", step, " or ", interval, ".")
             rate = passing("unit", "veh/day", "or the like too, if it counts more than those steps")
             said = f"this row does not say when. {GIVE_A_TIME}"
+            timed = [i for i in count.table.unread if time_kind(count.table, i) == "clock"]
+            if timed and not self.seconds:
+                said += f" {listing(count.table.titles(timed))} is not read as a time."
+                raise count.error(said, TO_STEPS, advice, BY_PERIOD)
             raise count.error(said, advice, *[rate] * bool(self.seconds), BY_PERIOD)
         if isinstance(when, Clock):
             said = "is a date or a time of day, but the graph's steps have no length."

@@ -52,7 +52,7 @@ def _joined(of_row: Any, of_column: Clock) -> Clock:
     """Return the time of a cell whose row and column each give a part of it."""
     if not isinstance(of_row, Clock):
         return of_column
-    hours = of_row if of_column.start is None else of_column
+    hours = of_row if of_column.start is None and of_column.stop is None else of_column
     return hours._replace(day=f"{of_row.day} {of_column.day}".strip())
 
 

@@ -28,6 +28,11 @@ class Steps(NamedTuple):
     start: int = 0
     stop: int | None = None
 
+    def __str__(self) -> str:
+        if self.step is not None:
+            return f"step {self.step}"
+        return "all" if self.stop is None else f"{self.start}-{self.stop}"
+
 
 class Clock(NamedTuple):
     """A day, and seconds from its midnight. Any part may be unknown.
@@ -112,6 +117,16 @@ def whole_days(clocks: list[Clock]) -> list[Clock]:
     if all(clock.day and not clock.start and not clock.stop for clock in clocks):
         return [Clock(clock.day) for clock in clocks]
     return clocks
+
+
+def are_ends(clocks: Iterable[Clock]) -> bool:
+    """Times that run up to 24:00, and not from 00:00, name each interval by its end."""
+    starts = {clock.start for clock in clocks}
+    return DAY in starts and 0 not in starts
+
+
+def day_before(day: str) -> str:
+    return str(datetime.date.fromisoformat(day) - datetime.timedelta(1))
 
 
 def _utc_offset(cell: Any) -> str:
@@ -289,15 +304,15 @@ def _clocks(table: Table, kinds: dict[int, str]) -> list[Any]:
         advice = passing("ignore", "NAME", "for each that is neither the start nor the end")
         raise table.problem(f"{listing(table.titles(timed))} all hold times of day.", advice)
     is_end = {i: kinds[i] == "clock" and words.END.occur_in(table.names[i]) for i in timed}
-    if len(timed) == 1:  # a day that runs up to 24:00, and not from 00:00, names the ends
-        starts = {clock.start for clock in read[timed[0]].values()}
-        is_end[timed[0]] |= DAY in starts and 0 not in starts
+    if len(timed) == 1:
+        is_end[timed[0]] |= are_ends(read[timed[0]].values())
     timed.sort(key=is_end.__getitem__)
+    dated = _day_columns(table, {i: read[i] for i in kinds if i not in timed[1:]})
 
     @cache
     def time_of(*cells: Any) -> Clock | None:
         parts = {i: read[i].get(cell, Clock()) for i, cell in zip(kinds, cells, strict=True)}
-        labels = dict.fromkeys(parts[i].day for i in kinds if i not in timed[1:] and parts[i].day)
+        labels = dict.fromkeys(parts[i].day for i in dated if parts[i].day)
         years = {a for a in labels for b in labels if len(a) == 4 < len(b) and a in b}
         day = " ".join(label for label in labels if label not in years)  # a date has its year
         if not timed or (start := (first := parts[timed[0]]).start) is None:
@@ -310,10 +325,24 @@ def _clocks(table: Table, kinds: dict[int, str]) -> list[Any]:
             begun, ended = ordinal(first.day), ordinal(last.day)
             return _span(day, start, last.start + DAY * (ended - begun if begun and ended else 0))
         if is_end[timed[0]]:
+            if start == 0 and ordinal(first.day):  # a stamp of midnight ends the day before
+                day = day.replace(first.day, day_before(first.day))
             return Clock(day, None, _span(day, 0, start).stop)
         return Clock(day, start)
 
     return [time_of(*(table.columns[i][row] for i in kinds)) for row in range(len(table.labels))]
+
+
+def _day_columns(table: Table, read: dict[int, dict[Any, Clock]]) -> list[int]:
+    """Return the columns that name a day: a date first, and no weekday that follows from it."""
+    dates = [i for i, clocks in read.items() if any(ordinal(c.day) for c in clocks.values())][:1]
+    days = [read[i].get(cell, Clock()).day for i in dates for cell in table.columns[i]]
+
+    def repeats_date(i: int) -> bool:
+        pairs = {*zip(days, table.columns[i], strict=False)}
+        return len(read[i]) > 1 and 0 < len(pairs) == len({*days})
+
+    return dates + [i for i in read if i not in dates and not repeats_date(i)]
 
 
 def _clock_cells(table: Table, column: int, kind: str, whole_hours: bool) -> dict[Any, Clock]:
@@ -328,11 +357,9 @@ def _clock_cells(table: Table, column: int, kind: str, whole_hours: bool) -> dic
             row = table.columns[column].index(cell)
             raise table.error(row, said, " Delete the row if it holds totals or a note.")
         clocks[cell] = clock
-    starts = {clock.start or 0 for clock in clocks.values()}
     clocks = dict(zip(clocks, whole_days(list(clocks.values())), strict=True))
-    if kind == "hour" and whole_hours and all(start % HOUR == 0 for start in starts):
-        # Hours that are numbered up to 24 are named by their end.
-        back = HOUR * ("end" in plain(name) or (DAY in starts and 0 not in starts))
+    if kind == "hour" and whole_hours and all((c.start or 0) % HOUR == 0 for c in clocks.values()):
+        back = HOUR * ("end" in plain(name) or are_ends(clocks.values()))
         for cell, (day, start, stop) in clocks.items():
             if stop is None and start is not None:
                 clocks[cell] = Clock(day, start - back, start - back + HOUR)

@@ -1,11 +1,15 @@
 """Headers, clocks and totals as agencies in several countries write them. Values are invented."""
 
 import datetime
+import warnings
 
+import networkx as nx
 import openpyxl
+import pandas as pd
 import pytest
 
 import nx_bridges as nxb
+from nx_bridges._cli import main
 
 NORTH, SOUTH = ("c", "n", 0), ("n", "c", 0)
 pytestmark = pytest.mark.usefixtures("silence")
@@ -90,6 +94,19 @@ def test_columns_that_add_up(periods):
         ("u,v,pvm,count\nc,n,20230613,1\nc,n,20230614,2", ["2023-06-13", "2023-06-14"]),
         ("u,v,klo,count\nc,n,7.00,1\nc,n,7.15,2", ["07:00-07:15", "07:15-07:30"]),
         ("u,v,Time,count\nc,n,23:45,1\nc,n,24:00,2", ["23:30-23:45", "23:45-24:00"]),
+        ("u,v,23:45,24:00\nc,n,1,2", ["23:30-23:45", "23:45-24:00"]),
+        (
+            "u,v,end time,count\nc,n,2023-06-13 23:45,1\nc,n,2023-06-14 00:00,2",
+            ["2023-06-13 23:30-23:45", "2023-06-13 23:45-24:00"],
+        ),
+        (
+            "u,v,day,date,count\nc,n,Tuesday,13.6.2023,1\nc,n,Wednesday,14.6.2023,2",
+            ["2023-06-13", "2023-06-14"],
+        ),
+        (
+            "u,v,peak,date,count\nc,n,AM,13.6.2023,1\nc,n,PM,13.6.2023,2",
+            ["2023-06-13 AM", "2023-06-13 PM"],
+        ),
         ("u,v,Zeit_bis,count\nc,n,7:15,1\nc,n,7:30,2", ["07:00-07:15", "07:15-07:30"]),
         ("u,v,period,count\nc,n,7:00-23:00,1\nc,n,23:00-7:00,2", ["07:00-23:00", "23:00-07:00"]),
     ],
@@ -160,3 +177,22 @@ def test_two_compass_points_are_both_directions(periods, cell):
 def test_advice_keeps_the_markers_that_were_given(periods):
     with pytest.raises(nxb.InputError, match=r"missing=\['-', 'k.A.'\]"):
         periods("u,v,count\nc,n,-\nn,c,k.A.\nc,e,5", missing="-")
+
+
+def test_the_command_takes_a_list_of_markers(saved, G, tmp_path, capsys):
+    nx.write_graphml(G, tmp_path / "g.graphml")
+    path = saved("u,v,count\nc,n,-\nn,c,k.A.\nc,e,0\nc,w,9")
+    command = f"traffic {tmp_path}/g.graphml {path} -o fit={tmp_path}/fit.csv".split()
+    assert main([*command, "--missing=-"]) == 2
+    assert "Pass --missing" in capsys.readouterr().err
+    # With a decimal comma, -1,0 is one marker, and the count of 0 stays.
+    with warnings.catch_warnings(action="ignore"):
+        assert main([*command, "--missing=-,k.A.", "--missing=-1,0"]) == 0
+    assert sorted(pd.read_csv(tmp_path / "fit.csv").v) == ["e", "w"]
+
+
+def test_steps_and_a_lone_clock_time_in_messages(saved, G):
+    with pytest.raises(nxb.InputError, match="The times are 'step 0', '0-2'"):
+        nxb.read_counts(saved("u,v,step,interval,count\nc,n,0,,1\nc,n,,0-2,1"), G, period="08:00")
+    with pytest.raises(nxb.InputError, match=r"'time' is not read as a time\. To turn times into"):
+        nxb.read_counts(saved("u,v,time,count\nc,n,08:00-09:00,1"), G)
