@@ -146,12 +146,12 @@ def _total_rows(groups: list[list[Count]]) -> Callable[[Count], bool]:
 
     A cell says so or, as lane 0 may be, is always in the row that is the sum of the others.
     """
-    marks, mixes = set(), defaultdict(set)
+    marks, mixes, says_total = set(), defaultdict(set), cache(lambda cell: cell in words.TOTAL)
     for group in groups:
         table, values = group[0].table, [count.value or 0.0 for count in group]
         for i in _differing(group, table.ignored):
             for count, value in zip(group, values, strict=True):
-                if (cell := table.columns[i][count.row]) in words.TOTAL:
+                if says_total(cell := table.columns[i][count.row]):
                     marks.add((table, i, cell))
                 elif group[2:] and all(values):
                     adds_up = math.isclose(2 * value, sum(values))
