@@ -1,4 +1,27 @@
-"""The prior: one Markov chain per commodity, on a shared list of arcs."""
+"""The prior: one Markov chain per commodity, on a shared list of arcs.
+
+It gives commodity k and a path the weight::
+
+    Q(k, i_0, ..., i_N) = p_k r_k(i_0) A_k(i_0, i_1) ... A_k(i_{N-1}, i_N)
+
+With killing and creation, the paper augments the kernel by a parking state::
+
+    A_hat = | A   b |     b = 1 - A 1      parking, from each state
+            | c'  d |     d = 1 - c' 1     staying parked; c is creation, into each state
+
+Here that state is simply the last (`Chain.reservoirs`), and b, c and d are arcs like A's. So the
+recursions of `messages`, run on A_hat, are the paper's system with parking::
+
+    phi(t) = A phi(t + 1) + b psi(t + 1)     phi_hat(t + 1) = A' phi_hat(t) + c psi_hat(t)
+    psi(t) = c' phi(t + 1) + d psi(t + 1)    psi_hat(t + 1) = b' phi_hat(t) + d psi_hat(t)
+
+and its policy has the blocks::
+
+    | A(i, j) phi(t + 1, j) / phi(t, i)    b(i) psi(t + 1) / phi(t, i) |
+    | c(j) phi(t + 1, j) / psi(t)          d psi(t + 1) / psi(t)       |
+
+The paper prints phi(t) in the lower left block, a misprint: that row would not sum to 1.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,6 +33,8 @@ from .arrays import Floats, Ints, log
 ALL = slice(None)
 STEADY = 0
 """The `steps` of a chain without time, whose paths are trips from its one reservoir back to it."""
+_STEP_OVERHEAD = 10_000
+"""The interpreter's time for one step, in arcs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +49,9 @@ class Chain:
     src: Ints
     dst: Ints
     log_weight: Floats
-    """Shape (commodities, 1 or steps, arcs)."""
+    """log A_k, of shape (commodities, 1 or steps, arcs)."""
     log_start: Floats
-    """Shape (commodities, states)."""
+    """log(p_k r_k), of shape (commodities, states)."""
     reservoirs: int = 0
     """How many of the last states lie off the network, as parking does."""
     classes: dict[int, tuple[Ints, Ints]] = field(default_factory=dict)
@@ -48,7 +73,7 @@ class Chain:
     @property
     def work(self) -> int:
         """The cost of one pass in arcs, with the interpreter's overhead for each step."""
-        return self.steps * (self.commodities * len(self.src) + 10_000)
+        return self.steps * (self.commodities * len(self.src) + _STEP_OVERHEAD)
 
     def changed(self, **fields: Any) -> "Chain":
         """Return a chain with other arcs or weights."""

@@ -1,7 +1,13 @@
 """Observations as linear functions of the path law.
 
-Each observed count is a *row*. Its potential multiplies the weight of the states or arcs that it
-counts, and its fitted value is their occupancy. One sparse matrix holds both maps.
+The paper fixes the pooled marginals, ``sum_k mu_t^k = mu_t`` at t = 0 and t = N. Here each observed
+count is a *row*: a sum over any states of one step, or any arcs of an interval. Its potential
+scales the weight of those *places*, and its fitted value is their occupancy. One sparse matrix C
+holds both maps::
+
+    log scalings = C potentials        fitted = C' occupancy
+
+The exact rows of step 0 form a `Partition`, which each sweep meets in closed form.
 """
 
 from collections import defaultdict
@@ -14,6 +20,9 @@ import scipy.sparse as sp
 
 from .arrays import Bools, Floats, Ints
 from .chain import ALL, Chain
+
+_ROUNDING = 1e-13
+"""Masses that sum to 1 may miss it by this much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +38,7 @@ class CountSet:
     index: Ints
     """The states or arcs counted."""
     row: Ints
-    """The row that each entry of `index` adds to. No state is in two rows of a counts."""
+    """The row that each entry of `index` adds to. No state is in two rows of a set."""
     target: Floats
     variance: Floats
     upper: bool = False
@@ -45,12 +54,12 @@ class Places:
     """1 where all commodities are counted alike, else their number."""
 
     def view(self, flat: Floats, ks: slice = ALL) -> Floats:
-        """Return this slot's part of `flat`, with a row per commodity or one for all."""
+        """Return this stretch of `flat`, with a row per commodity or one for all."""
         values = flat[self.span].reshape(self.layers, -1)
         return values if self.layers == 1 else values[ks]
 
     def add(self, flat: Floats, mass: Floats, ks: slice = ALL) -> None:
-        """Add `mass`, with a row for each of the commodities `ks`, to this part of `flat`."""
+        """Add `mass`, with a row for each of the commodities `ks`, to this stretch of `flat`."""
         out = self.view(flat, ks)
         out += mass if len(out) == len(mass) else mass.sum(axis=0)
 
@@ -74,6 +83,7 @@ class Constraints:
             np.array([counts.source for counts in count_sets], dtype=int), sizes
         )
         self.hard: Bools = self.variance == 0
+        """The rows that must hold: exact counts and capacities."""
         self.exact: Bools = self.hard & ~self.upper
         self.zero: Bools = self.hard & (self.target == 0)
 
@@ -84,6 +94,7 @@ class Constraints:
                 (self.at_step[counts.start] if counts.stop is None else on_arcs).append(number)
         self.at_step = dict(sorted(self.at_step.items()))
 
+        # Number the places: the counted states step by step, then the arcs interval by interval.
         self.length = 0
         entries = [(np.zeros(0, dtype=int), np.zeros(0, dtype=int))]
         self.states = {
@@ -95,8 +106,8 @@ class Constraints:
         cuts = sorted({t for span in spans.values() for t in (span.start, span.stop)})
         for start, stop in pairwise(cuts):
             if numbers := [n for n, span in spans.items() if start in span]:
-                slot = self._lay_out(numbers, len(chain.src), chain.commodities, entries)
-                self.arcs.update(dict.fromkeys(range(start, stop), slot))
+                where = self._lay_out(numbers, len(chain.src), chain.commodities, entries)
+                self.arcs.update(dict.fromkeys(range(start, stop), where))
         places, rows = (np.concatenate(part) for part in zip(*entries, strict=True))
         shape = (self.length, len(self.target))
         self.matrix = sp.csr_array((np.ones(len(rows)), (places, rows)), shape=shape)
@@ -106,6 +117,7 @@ class Constraints:
     def _lay_out(
         self, numbers: list[int], size: int, commodities: int, entries: list[tuple[Ints, Ints]]
     ) -> Places:
+        """Append the places of these sets, and add their (place, row) pairs to `entries`."""
         counted = np.zeros(size, dtype=bool)
         for number in numbers:
             counted[self.count_sets[number].index] = True
@@ -123,7 +135,7 @@ class Constraints:
         return Places(slice(0, size) if width == size else np.flatnonzero(counted), span, layers)
 
     def rows(self, number: int) -> slice:
-        """Return the rows of counts `number`."""
+        """Return the rows of set `number`."""
         return slice(int(self.offsets[number]), int(self.offsets[number + 1]))
 
     def scalings(self, potentials: Floats | None = None, *, zeros: bool = True) -> "Scalings":
@@ -150,14 +162,11 @@ class Scalings:
         """Return `logs`, one per commodity and arc, plus the scalings from step t to t + 1."""
         return self._add(self.arcs.get(t), logs, ks)
 
-    def _add(self, slot: Places | None, logs: Floats, ks: slice) -> Floats:
-        if slot is not None:
+    def _add(self, where: Places | None, logs: Floats, ks: slice) -> Floats:
+        if where is not None:
             logs = logs.copy()
-            logs[:, slot.index] += slot.view(self.values, ks)
+            logs[:, where.index] += where.view(self.values, ks)
         return logs
-
-
-_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,7 +220,7 @@ def partition(chain: Chain, constraints: Constraints, t: int) -> Partition:
 
 
 def _rank(constraints: Constraints, number: int) -> tuple[bool, bool, int]:
-    """Order count_sets from fine to coarse: totals last, and per-commodity counts first."""
+    """Order the sets from fine to coarse: totals last, and per-commodity counts first."""
     counts = constraints.count_sets[number]
     coarse = len(counts.target) < len(counts.index) / 2
     return coarse, counts.commodity is None, -len(counts.target)

@@ -41,7 +41,7 @@ _LARGEST_GROWTH = 100.0
 _RESCALE_EVERY = 24
 """Rescaling costs a third of a product, and messages seldom shrink by 1e230 in so few steps."""
 _POLICY_BYTES = 2**28
-"""Twice what the messages may take. A solve that would need more recomputes each policy."""
+"""As much as both directions' messages may take. Beyond it, each policy is recomputed."""
 
 
 class OutOfRange(ArithmeticError):

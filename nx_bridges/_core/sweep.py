@@ -8,7 +8,7 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 from operator import iadd
 from threading import Lock
@@ -27,6 +27,8 @@ MESSAGE_BYTES = 2**27
 """Messages are checkpointed when one direction's would take more than this."""
 _CACHE_BYTES = 2**22
 """Messages that fit the processor's cache cost nothing to store, so all are kept."""
+_SAFE_LOG = -500.0
+"""Doubles lose digits below e^-708. The margin is for the rescaling of kernels and messages."""
 _ARCS_PER_THREAD = 40_000
 """A product over fewer arcs is shorter than the wait for the interpreter's lock."""
 
@@ -134,7 +136,27 @@ class Sweep:
 
     def policy(self, t: int) -> Floats:
         """Return each arc's probability given its source, or 0 where no future is left."""
-        return self._read(lambda part: part.policy(t))
+        with self._reading, np.errstate(under="ignore"):
+            return np.concatenate([part.policy(t) for part in self._unabridged])
+
+    @cached_property
+    def _unabridged(self) -> list[Messages]:
+        """Return backward messages that are right even at the states where nobody goes.
+
+        Plain arithmetic vouches only for the mass. A message that underflowed was, one step
+        earlier, no more than one step's range above the smallest double.
+        """
+        chain, scalings = self.chain, self.scalings
+        if not self.logarithmic:
+            weights, factors = (
+                logs.max(initial=0.0) - logs.min(initial=0.0, where=logs > -np.inf)
+                for logs in (chain.log_weight, scalings.values)
+            )
+            messages = (p.backward(t) for t in range(chain.steps, 0, -1) for p in self._parts)
+            least = min(float(m.min(initial=1.0, where=m > 0)) for m in messages)
+            if np.log(least) - weights - 2 * factors < _SAFE_LOG:
+                return [LogMessages(chain, scalings, slice(0, chain.commodities), set())]
+        return self._parts
 
     def total_flows(self, steps: Iterable[int] | None = None) -> Floats:
         """Return `flows` summed over `steps`, by default all."""

@@ -138,17 +138,19 @@ def test_a_noisy_count_that_nobody_can_reach_is_a_residual():
     assert result.marginal(1)[1] == pytest.approx(7)
 
 
-@pytest.mark.parametrize("logs", [False, True])
-def test_checkpoints_threads_and_arithmetic_change_nothing(monkeypatch, logs):
+@pytest.mark.parametrize("arithmetic", ["plain", "logarithmic", "absorbed"])
+def test_checkpoints_threads_and_arithmetic_change_nothing(monkeypatch, arithmetic):
     case = populate(random_case(1, commodities=3, parking=True, varying=True, nodes=3, steps=6), 1)
     rng = np.random.default_rng(0)
     observations = ends(case) + [observe(case, k, rng) for k in ("passages", "partial", "noisy")]
     plain = case.solve(observations, threads=1)
     monkeypatch.setattr(sweep, "MESSAGE_BYTES", 0)
     monkeypatch.setattr(sweep, "_ARCS_PER_THREAD", 1)
-    monkeypatch.setattr(messages, "_POLICY_BYTES", 0)
-    if logs:
+    monkeypatch.setattr(messages, "_POLICY_BYTES", 2**28 * (arithmetic == "absorbed"))
+    if arithmetic == "logarithmic":
         monkeypatch.setattr(messages, "_CEILING", 1e-9)
+    if arithmetic == "absorbed":  # again whenever a scaling has grown by a tenth of a nat
+        monkeypatch.setattr(messages, "_LARGEST_GROWTH", 0.1)
     result = case.solve(observations, threads=2)
     for t in (5, 0, 3, 1, None):
         assert result.flow(t, "bus") == pytest.approx(plain.flow(t, "bus"), abs=1e-5)

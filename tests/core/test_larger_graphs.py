@@ -59,3 +59,21 @@ def test_a_warm_start_saves_sweeps_and_changes_nothing():
     cold, warm = (model.solve(workload.initial, final, warm_start=w) for w in (None, first))
     assert warm.sweeps < cold.sweeps
     assert np.allclose(warm.arrays.flow(), cold.arrays.flow(), atol=1e-4)
+
+
+@pytest.mark.parametrize("snapshots", [False, True])
+def test_the_local_balance_cuts_sweeps_with_detectors(snapshots):
+    sparse = nx.random_spanning_tree(nx.grid_2d_graph(6, 6), seed=0)
+    roads = nx.convert_node_labels_to_integers(nx.cartesian_product(sparse, nx.path_graph(2)))
+    workload = workloads.on_nodes(nxb.line_graph(roads.to_directed(), u_turn=0.05), 1500, 16)
+    links = workload.truth.edges[::2]
+    seen = [] if snapshots else [nxb.Total({None: 1500})]
+    for start in (0, 8):
+        flows = [workload.truth.flow(t) for t in range(start, start + 8)]
+        counts = {link: sum(flow[link] for flow in flows) for link in links}
+        seen.append(nxb.Passages(counts, start, start + 8, sd=0.5))
+    if not snapshots:
+        workload.initial = workload.final = None
+    fast, plain = (workload.solve(observations=seen, method=m) for m in ("auto", "lbfgs"))
+    assert fast.method == "lbfgs" and fast.sweeps < 0.7 * plain.sweeps
+    assert np.allclose(fast.arrays.flow(), plain.arrays.flow(), atol=1e-4)

@@ -2,8 +2,13 @@
 
 from collections import Counter
 
+import networkx as nx
+import numpy as np
 import pytest
 
+import nx_bridges as nxb
+from nx_bridges._core.feasibility.linear_program import conflict
+from nx_bridges._results.flows import contents
 from tests.truth.verdicts import check
 
 
@@ -15,3 +20,15 @@ def test_verdicts_equal_a_linear_program(first):
 
 def test_a_bottleneck_where_every_arc_is_counted():
     assert check(2907) == "infeasible"
+
+
+def test_the_linear_program_stops_at_its_allowance_of_work():
+    G = nx.grid_2d_graph(8, 8)
+    truth = nxb.simulate(G, 500, 5, stay=0.2, seed=0)
+    seen = [nxb.Passages(truth.flow())]
+    problem = contents(nxb.solve(G, truth.initial, None, 5, stay=0.2, observations=seen)).problem
+    everywhere = np.ones(len(G), dtype=bool)
+    whole = conflict(problem.chain, problem.constraints, everywhere, np.inf)
+    cut = conflict(problem.chain, problem.constraints, everywhere, whole.work / 2)
+    assert whole.fits and not cut.fits
+    assert cut.prices is None and 0 < cut.work <= whole.work / 2

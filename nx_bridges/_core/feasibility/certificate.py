@@ -16,7 +16,9 @@ from ..chain import Chain
 from ..constraints import Constraints, Partition, Scalings
 
 _MOST_DELETIONS = 30
+"""To clear an observation of blame costs a pass, so among more than this none is tried."""
 _ROUNDING = 1e-14
+"""The relative error of the counts' worth. A smaller surplus proves nothing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,36 @@ class Infeasible(Exception):
 def allowed(mask: Bools) -> Floats:
     """Return the score 0 where `mask` holds, and -inf elsewhere."""
     return np.where(mask, 0.0, -np.inf)
+
+
+def arc_scores(chain: Chain, scalings: Scalings, t: int) -> Floats:
+    """Return each arc's scalings, or -inf where the prior forbids it."""
+    return scalings.on_arcs(t, np.where(chain.weights(t) > -np.inf, 0.0, -np.inf))
+
+
+def scores(
+    chain: Chain, scalings: Scalings, values: Floats, start: int, stop: int
+) -> Iterator[Floats]:
+    """The max-plus pass: yield, for each step from `start` to `stop`, each cell's best score.
+
+    A path begins with its entry of `values`, and collects the value of every state and arc on it.
+    Time runs backwards where `stop` is the earlier step.
+    """
+    sign = 1 if stop >= start else -1
+    here = chain.src if sign > 0 else chain.dst
+    cells = chain.ends(chain.commodities)[sign > 0]
+    values = scalings.on_states(start, values)
+    yield values
+    for t in range(start, stop, sign):
+        along = arc_scores(chain, scalings, min(t, t + sign)) + values.take(here, axis=1)
+        best = group_max(along.ravel(), cells, values.size).reshape(values.shape)
+        values = scalings.on_states(t + sign, best)
+        yield values
+
+
+def best(chain: Chain, scalings: Scalings, values: Floats, start: int, stop: int) -> Floats:
+    """Return the last of `scores`."""
+    return deque(scores(chain, scalings, values, start, stop), maxlen=1)[0]
 
 
 def earnings(chain: Chain, scalings: Scalings) -> Floats:
@@ -98,6 +130,7 @@ def refute(
     involved = constraints.hard.copy()
     if not surplus(chain, constraints, prices, involved) > least:
         return
+    # A deletion filter: drop each observation without which the proof still stands.
     sources = np.unique(constraints.source[(prices != 0) | constraints.zero]).tolist()
     if len(sources) <= _MOST_DELETIONS:
         for source in sources[::-1]:
@@ -106,33 +139,3 @@ def refute(
                 involved = without
                 sources.remove(source)
     raise Infeasible(prices * involved, sources, shortfalls)
-
-
-def arc_scores(chain: Chain, scalings: Scalings, t: int) -> Floats:
-    """Return each arc's scalings, or -inf where the prior forbids it."""
-    return scalings.on_arcs(t, np.where(chain.weights(t) > -np.inf, 0.0, -np.inf))
-
-
-def scores(
-    chain: Chain, scalings: Scalings, values: Floats, start: int, stop: int
-) -> Iterator[Floats]:
-    """Yield, for each step from `start` to `stop`, the best score of a path to each cell.
-
-    A path begins with its entry of `values`, and collects the value of every state and arc on it.
-    Time runs backwards where `stop` is the earlier step.
-    """
-    sign = 1 if stop >= start else -1
-    here = chain.src if sign > 0 else chain.dst
-    cells = chain.ends(chain.commodities)[sign > 0]
-    values = scalings.on_states(start, values)
-    yield values
-    for t in range(start, stop, sign):
-        along = arc_scores(chain, scalings, min(t, t + sign)) + values.take(here, axis=1)
-        best = group_max(along.ravel(), cells, values.size).reshape(values.shape)
-        values = scalings.on_states(t + sign, best)
-        yield values
-
-
-def best(chain: Chain, scalings: Scalings, values: Floats, start: int, stop: int) -> Floats:
-    """Return the last of `scores`."""
-    return deque(scores(chain, scalings, values, start, stop), maxlen=1)[0]

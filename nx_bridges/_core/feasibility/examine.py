@@ -107,7 +107,8 @@ class Examiner:
         misfit = -point.gradient * point.movable / dual.diagonal(point)
         guesses = [dual.expand(ratio(g * hard, abs(g * hard).max())) for g in (drift, misfit)]
 
-        # A linear program, on the states around the few rows that stand out in either guess.
+        # A linear program, on the states around the few rows that stand out in either guess
+        # (hence the high power).
         work = dual.budget.work
         unknowns = float(np.clip(work / _WORK_PER_UNKNOWN, *_PROGRAM_UNKNOWNS))
         inside = neighbourhood(chain, constraints, guesses[0] ** 4 + guesses[1] ** 4, unknowns)

@@ -133,20 +133,20 @@ def _counting(
     size, ks = int(inside.sum()) + 1, np.arange(chain.commodities)[:, None]
     hidden = np.ones(constraints.length)
     cells, arcs = [(ks[:0, 0], ks[:0, 0])], [(ks[:0, 0], ks[:0, 0])]
-    for t, slot in constraints.states.items():
-        index = np.arange(chain.size)[slot.index]
+    for t, counted in constraints.states.items():
+        index = np.arange(chain.size)[counted.index]
         seen = np.flatnonzero(inside[index])
-        places = slot.places(chain.commodities)[:, seen]
+        places = counted.places(chain.commodities)[:, seen]
         nodes = (t * chain.commodities + ks) * size + np.cumsum(inside)[index[seen]] - 1
         cells.append((places.ravel(), nodes.ravel()))
         hidden[places] = 0.0
-    for t, slot in constraints.arcs.items():
-        index = np.arange(len(chain.src))[slot.index]
+    for t, counted in constraints.arcs.items():
+        index = np.arange(len(chain.src))[counted.index]
         position = np.full(len(chain.src), -1)
         position[index] = np.arange(len(index))
         position = np.append(position[near], -1)
         k, arc, unknown = (part[position[on_arc[t][1]] >= 0] for part in on_arc[t])
-        places = slot.places(chain.commodities)
+        places = counted.places(chain.commodities)
         arcs.append((places[k, position[arc]], unknown))
         hidden[places[:, position[position >= 0]]] = 0.0
     in_states, on_arcs = (

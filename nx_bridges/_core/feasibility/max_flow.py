@@ -20,6 +20,9 @@ from .reach import live_arcs, live_cells, shortfall
 _UNITS = 2**29
 """scipy's capacities are 32-bit integers, so real ones are routed in rounds of finer units."""
 _NOTHING = 1e-14
+"""A smaller mass is rounding."""
+_WHOLE = 1e-6
+"""A number of units this close to a whole one is whole, but for rounding."""
 _SOURCE, _SINK = 0, 1
 
 
@@ -34,6 +37,7 @@ class Transport:
     def route(self, agent: float) -> None:
         """Find the maximum flow. `agent` is the mass of one agent, the first unit to try."""
         first, last = self.first, self.last
+        # Number the nodes: source, sink, the groups of both steps, and the live cells.
         self._from = 2 + np.arange(len(first.mass))
         self._to = 2 + len(first.mass) + np.arange(len(last.mass))
         self._count = int(self._to[-1]) + 1
@@ -43,6 +47,7 @@ class Transport:
                 np.where(cells, self._count - 1 + np.cumsum(cells).reshape(cells.shape), 0)
             )
             self._count += int(cells.sum())
+        # Only the edges from the source and to the sink have a limit: the groups' masses.
         edges = [
             (self._from[first.group[self._cells[0]]], self._ids[0][self._cells[0]]),
             (self._ids[-1][self._cells[-1]], self._to[last.group[self._cells[-1]]]),
@@ -59,7 +64,10 @@ class Transport:
         self._capacity = np.concatenate([masses, np.full(inner.nnz, np.inf)])
         self._flow = np.zeros(len(self._tail))
 
-        whole = agent * _UNITS > 1 and abs(masses / agent - np.rint(masses / agent)).max() < 1e-7
+        # Whole agents need one round. Other masses are routed in ever finer units.
+        whole = (
+            agent * _UNITS > 1 and abs(masses / agent - np.rint(masses / agent)).max() < _WHOLE / 10
+        )
         unit = agent if whole else 1 / _UNITS
         while True:
             self._augment(unit)
@@ -80,7 +88,7 @@ class Transport:
 
     def _augment(self, unit: float) -> None:
         forward, backward = (
-            np.minimum(room / unit + 1e-6, _UNITS).astype(np.int32)
+            np.minimum(room / unit + _WHOLE, _UNITS).astype(np.int32)
             for room in (self._capacity - self._flow, self._flow)
         )
         flow = csgraph.maximum_flow(self._residual(forward, backward), _SOURCE, _SINK).flow

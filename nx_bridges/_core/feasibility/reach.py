@@ -11,6 +11,7 @@ from ..constraints import Constraints, Partition, Scalings, partition
 from .certificate import Shortfall, allowed, arc_scores, best, scores
 
 _MOST_PARTIAL = 4
+"""Each partial snapshot costs two maximum flows, so only this many are examined."""
 
 
 def snapshot_pairs(chain: Chain, constraints: Constraints) -> list[tuple[Partition, Partition]]:
@@ -60,14 +61,11 @@ def touched_rows(
 ) -> Bools:
     """Return the rows that count any of `cells`, by step from `start`, or an open arc between."""
     touched = np.zeros(constraints.length)
-    for slots, masks in (
-        (scalings.states, cells),
-        (scalings.arcs, live_arcs(chain, scalings, start, cells)),
-    ):
+    arcs = live_arcs(chain, scalings, start, cells)
+    for counted, masks in ((scalings.states, cells), (scalings.arcs, arcs)):
         for t, mask in enumerate(masks, start):
-            if (slot := slots.get(t)) is not None:
-                out, live = slot.view(touched), mask[:, slot.index]
-                out += live if len(out) == len(live) else live.any(axis=0)
+            if t in counted:
+                counted[t].add(touched, mask[:, counted[t].index].astype(float))
     return constraints.matrix.T @ touched > 0
 
 

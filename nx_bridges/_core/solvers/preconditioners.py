@@ -35,6 +35,8 @@ _SLOW_MODE = 0.4
 """A step with less than this share of the diagonal's curvature shows that smooth modes matter."""
 _PATIENCE, _BRISK = 8, 1e-2
 """Iterations that cut the error by this factor need nothing better. A build costs 2 to 5 sweeps."""
+_OVERSHOOTS = 2
+"""This many shortened steps show that the flux has changed. One may be chance."""
 _MOVED = 0.5
 """The flux is out of date once the potentials have moved by this many nats, in the mean square."""
 _UNDAMPED = 0.01
@@ -67,6 +69,8 @@ _ENCLOSED = 1.4
 """The shares of a state's agents that are counted just before it, and just after, sum to this."""
 _HOPS = 3
 """How many moves away "just before" and "just after" are."""
+_WORK_PER_NODE = 100
+"""This allows the factorisation 10 sweeps, since it is seldom repeated."""
 _BALANCE_GAIN = 1.5
 """Agents who follow routes vary more than conserved Poisson flows do, by about this factor."""
 _REPEATS = 1e-3
@@ -121,32 +125,40 @@ class Preconditioner:
 
     def _adapt(self, point: Point, diagonal: Floats, latest: Pair | None) -> None:
         """Make a rough build when a slow mode shows, and a thorough one when steps go badly."""
-        dual, snapshot, errors = self.dual, self._snapshot, self._errors
+        dual, snapshot, errors, built = self.dual, self._snapshot, self._errors, self._built
         errors.append(point.error)
-        if self._built is None and len(snapshot.rows) >= _FEWEST_ROWS:
+
+        # The first Laplacian. Near the prior it serves to the end.
+        if built is None and len(snapshot.rows) >= _FEWEST_ROWS:
             soft = latest and latest[2] < _SLOW_MODE * dot(latest[0] * diagonal, latest[0])
             slow_start = len(errors) == 2 and point.error > _FIRST_GAIN * errors[0]
             if soft or slow_start or self._thorough:
-                self._smooth, self._built = _laplacian(dual, point, snapshot, self._thorough), point
-                errors.clear()
+                self._build_laplacian(point)
+                return
 
+        # Anything more has to be called for by poor steps.
         slow = len(errors) == _PATIENCE and point.error > _BRISK * errors[0]
-        overshooting = self.overshoots >= 2 and len(errors) >= _PATIENCE // 2
+        overshooting = self.overshoots >= _OVERSHOOTS and len(errors) >= _PATIENCE // 2
         if not slow and not (overshooting and self._smooth):
             return
-        built = self._built
+
+        # Build what is missing or out of date.
         moved = built is None or _deviation(point.x - built.x, diagonal) > _MOVED
-        if self._thorough:
-            stale = moved or (slow and built is not None and point.error < _UNDAMPED * built.error)
-        else:
-            stale = moved or self._smooth is None
         if dual.constraints.arcs and (moved or not self._balanced):
             self._balance, self._balanced = _local_balance(dual, point), True
-        if stale:
-            if len(snapshot.rows) >= _FEWEST_CLUSTERS:
-                self._smooth = _laplacian(dual, point, snapshot, thorough=True)
-            self._built, self._thorough, self.overshoots = point, True, 0
-            errors.clear()
+        if self._thorough:
+            outdated = slow and built is not None and point.error < _UNDAMPED * built.error
+        else:
+            outdated = self._smooth is None
+        if moved or outdated:
+            self._thorough = True
+            self._build_laplacian(point)
+
+    def _build_laplacian(self, point: Point) -> None:
+        if len(self._snapshot.rows) >= _FEWEST_CLUSTERS:
+            self._smooth = _laplacian(self.dual, point, self._snapshot, self._thorough)
+        self._built, self.overshoots = point, 0
+        self._errors.clear()
 
 
 def _deviation(values: Floats, weights: Floats) -> float:
@@ -213,6 +225,7 @@ def _laplacian(dual: Dual, point: Point, snapshot: _Snapshot, thorough: bool) ->
     size = links.shape[0]
 
     # Simplify the graph until its factors are sparse.
+    # One that a breadth-first search crosses in under 8 levels mixes fast.
     front = front_width(links)
     if front <= max(size / 8, _road_front(size)):
         cluster, links = _coarsen(links, front, dual.chain.work // _WORK_PER_CLUSTER)
@@ -324,7 +337,7 @@ def _local_balance(dual: Dual, point: Point) -> tuple[Ints, Inverse] | None:
         return None
     moves, nodes = found
     enclosed = _enclosed(dual, moves, nodes)
-    if not 0 < (count := int(enclosed.sum())) <= dual.chain.work // _WORK_PER_CLUSTER:
+    if not 0 < (count := int(enclosed.sum())) <= dual.chain.work // _WORK_PER_NODE:
         return None
     used = (moves.place >= 0) | enclosed[moves.tail] | enclosed[moves.head]
     flow, tail, head, place = _Moves._make(column[used] for column in moves)
@@ -363,7 +376,7 @@ def _moves(dual: Dual, point: Point) -> tuple[_Moves, int] | None:
     cuts = sorted({0, chain.steps, *constraints.states, *changes})
     src, dst = chain.ends(chain.commodities)
     outside = (len(cuts) - 1) * len(cells)
-    if 32 * len(cuts) * len(src) > MESSAGE_BYTES:
+    if 4 * 8 * len(cuts) * len(src) > MESSAGE_BYTES:
         return None
 
     def places(counted: Places | None, size: int) -> Ints:
