@@ -2,16 +2,14 @@
 
     python -m examples.benchmark FOLDER [PART ...]
 
-FOLDER holds the TNTP files of ChicagoSketch, ChicagoRegional and Sydney.
+FOLDER holds the TNTP files of ChicagoSketch, ChicagoRegional and Sydney. The parts `far` and
+`first_calls` take release 0.1 from this git repository.
 """
 
 import argparse
-from functools import cache
 from pathlib import Path
 
-import nx_bridges as nxb
-
-from .parts import PARTS
+from .parts import PARTS, Networks
 
 
 def main() -> None:
@@ -23,7 +21,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()!r}: choose from {', '.join(PARTS)}")
-    roads = cache(lambda name: nxb.read_tntp(arguments.folder / f"{name}_net.tntp"))
+    roads = Networks(arguments.folder)
     for name in arguments.parts or PARTS:
         print(f"\n## {name}\n\n| work | measured |\n|---|---|")
         for work, measured in PARTS[name](roads):

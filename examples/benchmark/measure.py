@@ -33,25 +33,36 @@ class Alone(NamedTuple):
     seconds: float
     sweeps: int
     process_gb: float
-    """The process's peak resident memory, Python and the graph included. NaN except on Linux."""
+    """The process's peak resident memory, Python and the graph included."""
     call_gb: float
     """The peak that the call itself allocates."""
 
 
 def alone(workload: Workload, repeats: int = 1, **more: Any) -> Alone:
     """Solve in a fresh process that holds only the graph and the counts."""
+    return in_new_process(_alone, replace(workload, truth=None), repeats, more)
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` where `peak_gb` measures that call alone."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(_alone, replace(workload, truth=None), repeats, more).result()
+        return pool.submit(function, *arguments).result()
+
+
+def peak_gb() -> float:
+    """Return this process's peak resident memory. NaN except on Linux."""
+    status = Path("/proc/self/status")
+    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(peak[1]) * 1024 / 1e9 if peak else np.nan
 
 
 def _alone(workload: Workload, repeats: int, more: dict[str, Any]) -> Alone:
     seconds, sweeps = timed(lambda: workload.solve(**more).sweeps, repeats)
-    status = Path("/proc/self/status")
-    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    peak = peak_gb()
     tracemalloc.start()
     workload.solve(**more)
     allocated = tracemalloc.get_traced_memory()[1]
-    return Alone(seconds, sweeps, int(peak[1]) * 1024 / 1e9 if peak else np.nan, allocated / 1e9)
+    return Alone(seconds, sweeps, peak, allocated / 1e9)
 
 
 def one_sweep(result: nxb.Result) -> tuple[float, float]:

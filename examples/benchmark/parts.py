@@ -1,8 +1,10 @@
 """The benchmark's parts. Each yields rows of (what was run, what was measured)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -12,10 +14,21 @@ from nx_bridges._demo import paper_example
 
 from . import rivals, workloads
 from .measure import alone, bandwidth, one_sweep, timed
+from .release import compare, released
+from .steady import steady as steady_rows
 from .workloads import AGENTS, Workload
 
-Rows = Iterator[tuple[str, str]]
-Networks = Callable[[str], nx.DiGraph]
+Table = Iterator[tuple[str, str]]
+
+
+@dataclass
+class Networks:
+    """Reads a TNTP network of `folder` by its name."""
+
+    folder: Path
+
+    def __call__(self, name: str) -> nx.DiGraph:
+        return nxb.read_tntp(self.folder / f"{name}_net.tntp")
 
 
 def _standard(roads: Networks, name: str) -> Workload:
@@ -27,7 +40,7 @@ def _gap(result: nxb.Result, halfway: np.ndarray) -> str:
     return f"answers {gap:.0e} apart"
 
 
-def against_textbook(name: str, workload: Workload) -> Rows:
+def against_textbook(name: str, workload: Workload) -> Table:
     """Compare the whole call with the textbook iteration, whose matrices are built for free."""
     seconds, result = timed(workload.solve, 5)
     slow, (halfway, sweeps) = timed(partial(rivals.textbook, rivals.Matrices(workload)))
@@ -41,12 +54,12 @@ def against_textbook(name: str, workload: Workload) -> Rows:
     yield f"{name}, with write-back", f"{writing:.3g} s, {writing / seconds:.2f}x as long"
 
 
-def textbook(roads: Networks) -> Rows:
+def textbook(roads: Networks) -> Table:
     for name in ("ChicagoRegional", "Sydney"):
         yield from against_textbook(name, _standard(roads, name))
 
 
-def libraries(roads: Networks) -> Rows:
+def libraries(roads: Networks) -> Table:
     workload = _standard(roads, "ChicagoSketch")
     seconds, result = timed(workload.solve, 9)
     yield "ChicagoSketch, `solve`", f"{seconds:.3g} s, {result.sweeps} sweeps"
@@ -61,7 +74,7 @@ def libraries(roads: Networks) -> Rows:
         )
 
 
-def methods(roads: Networks) -> Rows:
+def methods(roads: Networks) -> Table:
     size, chicago = 20_000, roads("ChicagoRegional")
     graphs = {
         "scale-free": nx.barabasi_albert_graph(size, 3, seed=1).to_directed(),
@@ -85,7 +98,7 @@ def methods(roads: Networks) -> Rows:
         yield name, f"{times}: **{seconds[0] / seconds[1:].min():.2f}x** the best other"
 
 
-def grids(roads: Networks) -> Rows:
+def grids(roads: Networks) -> Table:
     runs = []
     for edges, repeats in ((100_000, 5), (1_000_000, 3)):
         workload = workloads.grid(edges)
@@ -109,7 +122,7 @@ def grids(roads: Networks) -> Rows:
     )
 
 
-def growth(roads: Networks) -> Rows:
+def growth(roads: Networks) -> Table:
     chicago, many = roads("ChicagoRegional"), tuple(f"kind{k}" for k in range(20))
     base = None
     for name, more in (
@@ -132,7 +145,7 @@ def growth(roads: Networks) -> Rows:
     )
 
 
-def trips(roads: Networks) -> Rows:
+def trips(roads: Networks) -> Table:
     workload, name = (
         workloads.trips(roads("ChicagoSketch"), 387, 200, 60),
         "ChicagoSketch, 200 trip commodities, 60 steps",
@@ -153,7 +166,7 @@ def trips(roads: Networks) -> Rows:
     )
 
 
-def hard(roads: Networks) -> Rows:
+def hard(roads: Networks) -> Table:
     for steps, agents in ((5, 5_000), (3, 20_000)):
         seconds, result = timed(workloads.standard(roads("ChicagoRegional"), agents, steps).solve)
         yield (
@@ -162,18 +175,24 @@ def hard(roads: Networks) -> Rows:
         )
 
 
-def detectors(roads: Networks) -> Rows:
+def _detector_cases(roads: Networks) -> tuple[dict[str, tuple[Workload, list]], np.ndarray]:
+    """Return each state of knowledge, and which links are counted."""
     workload = workloads.standard(roads("ChicagoRegional"), 100_000, 40)
     seen, counted = workloads.detectors(workload)
-    assert workload.truth is not None
-    true, total = workload.truth.arrays.flow()[~counted], [nxb.Total({None: 100_000})]
-    blind = Workload(workload.graph, None, None, 40, workload.keywords)
-    for name, problem, observations in (
-        ("the prior alone", blind, total),
-        ("detectors", blind, total + seen),
-        ("two snapshots", workload, []),
-        ("two snapshots and detectors", workload, seen),
-    ):
+    blind, total = replace(workload, initial=None, final=None), [nxb.Total({None: 100_000})]
+    return {
+        "the prior alone": (blind, total),
+        "detectors": (blind, total + seen),
+        "two snapshots": (workload, []),
+        "two snapshots and detectors": (workload, seen),
+    }, counted
+
+
+def detectors(roads: Networks) -> Table:
+    cases, counted = _detector_cases(roads)
+    for name, (problem, observations) in cases.items():
+        assert problem.truth is not None
+        true = problem.truth.arrays.flow()[~counted]
         run = alone(problem, observations=observations)
         error = (
             abs(problem.solve(observations=observations).arrays.flow()[~counted] - true).sum()
@@ -186,7 +205,7 @@ def detectors(roads: Networks) -> Rows:
         )
 
 
-def batches(roads: Networks) -> Rows:
+def batches(roads: Networks) -> Table:
     workload = _standard(roads, "ChicagoRegional")
     model = nxb.Model(workload.graph, 20, **workload.keywords)
     runs = [
@@ -208,7 +227,60 @@ def batches(roads: Networks) -> Rows:
         yield f"8 sets of counts on ChicagoRegional, {name}", f"{timed(call, 3)[0]:.3g} s"
 
 
+def cold(roads: Networks) -> Table:
+    sketch, patience = roads("ChicagoSketch"), 20
+    for temperature in (0.3, 0.1, 0.03):
+        workload, name = (
+            workloads.cold_roads(sketch, temperature),
+            f"ChicagoSketch at {temperature}",
+        )
+        seconds, result = timed(workload.solve, 5)
+        yield f"{name}, `solve`", f"{seconds:.3g} s, {result.sweeps} sweeps"
+        dense = rivals.Transport(workload)
+        building, kernel = timed(dense.kernel)
+        if (best := dense.fastest_in_pot(kernel, patience)) is None:
+            yield f"{name}, POT", f"{building:.3g} s for the kernel, and no answer in {patience} s"
+            continue
+        method, scaling, plan = best
+        yield (
+            f"{name}, POT's `{method}`",
+            f"{building:.3g} s for the kernel + {scaling:.3g} s, "
+            f"**{(building + scaling) / seconds:.1f}x**, "
+            f"plans {abs(plan - result.coupling()).sum():.0e} apart",
+        )
+    workload = workloads.cold_roads(sketch, 0.001)
+    seconds, result = timed(workload.solve, 3)
+    excess = result.cost / rivals.Transport(workload).least_cost() - 1
+    yield (
+        "ChicagoSketch at 0.001, `solve`",
+        f"{seconds:.3g} s, {result.sweeps} sweeps, cost **{excess:.4%}** above the least",
+    )
+
+
+def far(roads: Networks) -> Table:
+    with released() as release:
+        for temperature in (0.1, 0.03):
+            yield f"grid at {temperature}", compare(release, workloads.cold_grid(temperature))
+        yield "300 agents on a chain", compare(release, workloads.chain())
+
+
+def first_calls(roads: Networks) -> Table:
+    with released() as release:
+        workload = _standard(roads, "ChicagoRegional")
+        yield "ChicagoRegional", compare(release, workload, repeats=9)
+        for name, (problem, observations) in _detector_cases(roads)[0].items():
+            if "detectors" in name:
+                yield f"ChicagoRegional, {name}", compare(release, problem, observations, 3)
+
+
+def steady(roads: Networks) -> Table:
+    return steady_rows(roads.folder)
+
+
 PARTS = {
     part.__name__: part
-    for part in (textbook, libraries, methods, grids, growth, trips, hard, detectors, batches)
+    for part in (
+        *(textbook, libraries, methods, grids, growth, trips, hard, detectors, batches),
+        *(cold, far, first_calls, steady),
+    )
 }

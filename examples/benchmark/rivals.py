@@ -1,5 +1,7 @@
-"""What the package is compared with: the textbook algorithm, POT and OTT-JAX."""
+"""What the package is compared with: the textbook algorithm, POT, OTT-JAX, a linear program."""
 
+import time
+import warnings
 from collections.abc import Callable
 
 import networkx as nx
@@ -9,6 +11,14 @@ import scipy.sparse as sp
 from .workloads import Workload
 
 TOL = 1e-9
+POT_SOLVERS = {
+    "sinkhorn": 200,
+    "sinkhorn_stabilized": 200,
+    "sinkhorn_epsilon_scaling": 35,
+    "sinkhorn_log": 10,
+    "greenkhorn": 10_000,
+}
+"""Each with a number of its iterations that is enough to time them by."""
 
 
 class Matrices:
@@ -116,3 +126,71 @@ def ott(m: Matrices) -> np.ndarray:
         return np.exp(np.asarray(out.f)), np.exp(np.asarray(out.g))
 
     return _dense(m, scale)
+
+
+class Transport:
+    """A workload with costs and free waiting, as the dense problem that POT takes."""
+
+    def __init__(self, workload: Workload) -> None:
+        G, self.steps = workload.graph, workload.steps
+        self.temperature = workload.keywords["temperature"]
+        position = {node: i for i, node in enumerate(G)}
+        arcs = [(position[u], position[v], cost) for u, v, cost in G.edges(data="cost")]
+        arcs += [(i, i, 0.0) for i in range(len(G))]
+        self.src, self.dst, self.cost = map(np.array, zip(*sorted(arcs), strict=True))
+        self.initial, self.final = (
+            np.array([counts[node] for node in G]) for counts in (workload.initial, workload.final)
+        )
+
+    def _over_paths(self, costs: np.ndarray, soft: bool) -> np.ndarray:
+        """Return the least cost between all pairs of nodes or, if `soft`, -log sum exp(-cost)."""
+        size = len(self.initial)
+        first = np.searchsorted(self.src, np.arange(size))
+        total = np.where(np.eye(size), 0.0, 1e200)  # finite, so that differences are defined
+        for _ in range(self.steps):
+            along = costs[:, None] + total[self.dst]
+            total = np.minimum.reduceat(along, first)
+            if soft:
+                total -= np.log(np.add.reduceat(np.exp(total[self.src] - along), first))
+        return total
+
+    def kernel(self) -> np.ndarray:
+        """Return -log of the N-step kernel: by sparse products, or in logs if those underflow."""
+        costs = self.cost / self.temperature
+        step = sp.csr_array((np.exp(-costs), (self.src, self.dst)))
+        kernel = _power(step, np.eye(len(self.initial)), self.steps)
+        return -np.log(kernel) if kernel.all() else self._over_paths(costs, soft=True)
+
+    def least_cost(self) -> float:
+        """Return the optimum of the linear program, by POT's network simplex."""
+        import ot
+
+        distances = self._over_paths(self.cost, soft=False)
+        return float(ot.emd2(self.initial, self.final, distances, numItermax=10**8))
+
+    def fastest_in_pot(
+        self, kernel: np.ndarray, patience: float
+    ) -> tuple[str, float, np.ndarray] | None:
+        """Return the name, seconds and plan of the fastest solver whose plan fits both ends.
+
+        Each gets as many iterations as take `patience` seconds, or as long as the best so far.
+        """
+        import ot
+
+        threshold, best = TOL / len(self.final) ** 0.5, None
+
+        def run(method: str, iterations: int) -> tuple[float, np.ndarray]:
+            squared = method == "sinkhorn_epsilon_scaling"  # it stops on the squared misfit
+            limits = {"numItermax": iterations, "stopThr": threshold ** (1 + squared)}
+            start = time.perf_counter()
+            with warnings.catch_warnings(action="ignore"):
+                plan = ot.sinkhorn(self.initial, self.final, kernel, 1.0, method, **limits)
+            return time.perf_counter() - start, plan
+
+        for method, trial in POT_SOLVERS.items():
+            iterations = int(trial * patience / run(method, trial)[0]) + 1
+            seconds, plan = run(method, iterations)
+            misfit = abs(plan.sum(1) - self.initial).sum() + abs(plan.sum(0) - self.final).sum()
+            if misfit <= 2 * TOL and (best is None or seconds < best[1]):
+                best, patience = (method, seconds, plan), seconds
+        return best

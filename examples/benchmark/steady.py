@@ -1,10 +1,7 @@
 """Steady flows: against the same hour in steps, and on large networks. All counts are simulated."""
 
-import re
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
 
 import networkx as nx
@@ -12,7 +9,7 @@ import numpy as np
 
 import nx_bridges as nxb
 
-from .measure import timed
+from .measure import in_new_process, peak_gb, timed
 
 Problem = tuple[nx.DiGraph, list[nxb.Passages], dict]
 
@@ -63,10 +60,7 @@ def grid(edges: int) -> Problem:
 def _measure(build: Callable[[], Problem]) -> str:
     G, seen, keywords = build()
     seconds, result = timed(partial(nxb.solve_steady, G, seen, progress=False, **keywords))
-    status = Path("/proc/self/status")
-    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
-    gigabytes = int(peak[1]) * 1024 / 1e9 if peak else np.nan
-    return f"{seconds:.3g} s, {result.sweeps} sweeps, {gigabytes:.2f} GB"
+    return f"{seconds:.3g} s, {result.sweeps} sweeps, {peak_gb():.2f} GB"
 
 
 def steady(tntp: Path) -> Iterator[tuple[str, str]]:
@@ -78,5 +72,4 @@ def steady(tntp: Path) -> Iterator[tuple[str, str]]:
         "grid of 50,000 edges": partial(grid, 50_000),
         "grid of 500,000 edges": partial(grid, 500_000),
     }.items():
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # for the process's own peak
-            yield name, pool.submit(_measure, build).result()
+        yield name, in_new_process(_measure, build)

@@ -1,6 +1,6 @@
 """The problems that the benchmark solves. All counts are simulated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import networkx as nx
@@ -36,6 +36,16 @@ class Workload:
     def solve(self, **more: Any) -> nxb.Result:
         keywords = self.keywords | {"write": False} | more
         return nxb.solve(self.graph, self.initial, self.final, self.steps, **keywords)
+
+    def as_weights(self) -> "Workload":
+        """Return the same problem with weights ``exp(-cost / temperature)`` in place of a cost."""
+        if "cost" not in self.keywords:
+            return self
+        G, keywords = self.graph.copy(), dict(self.keywords, normalize=False)
+        cost, temperature = keywords.pop("cost"), keywords.pop("temperature")
+        for *_, data in G.edges(data=True):
+            data["weight"] = float(np.exp(-data[cost] / temperature))
+        return replace(self, graph=G, keywords=keywords)
 
 
 def _assign(dicts: list[dict[str, Any]], name: str, values: np.ndarray) -> None:
@@ -137,3 +147,41 @@ def trips(roads: nx.DiGraph, zones: int, pairs: int, steps: int, seed: int = 0) 
     return Workload(
         G, None, None, steps, {"commodities": nxb.Trips(table), "normalize": False, "stay": 0.2}
     )
+
+
+def west_to_east(
+    G: nx.DiGraph, x: Any, costs: Any, steps: int, temperature: float, seed: int = 0
+) -> Workload:
+    """Return transport by cost between nodes at the longitudes `x`, with free waiting.
+
+    Costs are scaled to a mean of 1, and x to run from 0 to 1. The counts are lognormal(0, 0.5),
+    times exp(-3x) at the start and exp(3x) at the end, and sum to 1.
+    """
+    rng, H = np.random.default_rng(seed), nx.DiGraph()
+    H.add_nodes_from(G)
+    H.add_edges_from(G.edges)
+    _assign([H.edges[edge] for edge in G.edges], "cost", np.asarray(costs) / np.mean(costs))
+    x = (np.asarray(x) - np.min(x)) / np.ptp(x)
+    ends = [rng.lognormal(0, 0.5, len(G)) * np.exp(slope * x) for slope in (-3, 3)]
+    initial, final = (dict(zip(G, (end / end.sum()).tolist(), strict=True)) for end in ends)
+    keywords = {"cost": "cost", "temperature": temperature, "stay": 1.0}
+    return Workload(H, initial, final, steps, keywords)
+
+
+def cold_roads(roads: nx.DiGraph, temperature: float) -> Workload:
+    """Return `west_to_east` in 40 steps, with the links' lengths as costs."""
+    x, lengths = [x for _, x in roads.nodes(data="x")], [c for *_, c in roads.edges(data="length")]
+    return west_to_east(roads, x, lengths, 40, temperature)
+
+
+def cold_grid(temperature: float, side: int = 60, steps: int = 100) -> Workload:
+    """Return `west_to_east` on a square grid, with costs uniform on 0.5 to 1.5."""
+    G = nx.grid_2d_graph(side, side).to_directed()
+    costs = np.random.default_rng(1).uniform(0.5, 1.5, G.number_of_edges())
+    return west_to_east(G, [x for x, _ in G], costs, steps, temperature)
+
+
+def chain(states: int = 1000, agents: int = 300, shift: int = 350, steps: int = 400) -> Workload:
+    """Return a row of agents on a path, who must all end `shift` states on by a lazy walk."""
+    initial, final = (dict.fromkeys(range(first, first + agents), 1.0) for first in (0, shift))
+    return Workload(nx.path_graph(states).to_directed(), initial, final, steps, {"stay": 0.5})
