@@ -6,8 +6,8 @@ through each turn, and starting and ending on each edge. Those flows are the Mar
 
     P(i -> j) = turns_ij / flow_i        parking_i = ends_i / flow_i        creation_i = starts_i
 
-which has the same flows as the trips. Several kinds of trip are routed apart, so that counts can
-weigh them. Every constant here was compared with others on the data in docs/accuracy.md.
+which has the same flows as the trips. Several kinds of trip are routed apart, because each tells a
+regression on counts something else. The constants were chosen on the data in docs/accuracy.md.
 """
 
 from collections.abc import Callable, Iterator
@@ -38,7 +38,7 @@ _LOCAL_SHARE = 0.15
 """The share of the distance that is driven by local rules, which reach every street and turn."""
 
 _TREES, _GATE_TREES, _PILOT_TREES = 200, 64, 12
-"""Trees grown each way from inside and from the gates, and to gauge the size. More gain little."""
+"""Trees grown each way from inside and from the gates, and to gauge the size."""
 _SMALL, _MOST_REPEATS = 1500, 8
 """A network with fewer vertices than this grows more trees for the same work, up to this factor."""
 _NOISE = 0.35

@@ -10,8 +10,7 @@ target for every edge. Its ridge leaves the routed flows almost as they are wher
    has to start and end trips where neighbouring targets differ, which shortens a count's reach.
 3. *Between* them, the scaling is stopped early. That shifts turning shares and keeps most trips.
 
-The constants were chosen on the data in docs/accuracy.md. Halving or doubling one of the
-regression's changes the held-out errors there by about 1%.
+The constants were chosen on the data in docs/accuracy.md, where the errors depend little on them.
 """
 
 from collections.abc import Callable, Iterator
@@ -43,7 +42,7 @@ _DISTRICT_NODES, _SPLITS = 12, 3
 _QUIET = 0.05
 """This share of the mean flow is added before a logarithm, so that no empty street stands out."""
 _STEPS = 12
-"""The most steps of a regression. It usually takes five."""
+"""The most steps of a regression. Each moves a log flow by at most 1."""
 _SCALINGS = (3, 30)
 """The rounds of scaling for the prior between, and for the calibrated one."""
 
@@ -51,16 +50,14 @@ _SCALINGS = (3, 30)
 def bare_chain(turns: Turns, size: int, commodities: int) -> Chain:
     """Return a chain without weights. Its arcs are the turns, the ends of trips, and the starts."""
     edges, parked = np.arange(size), np.full(size, size)
-    src, dst = (
-        np.concatenate([turns.src, edges, parked]),
-        np.concatenate([turns.dst, parked, edges]),
-    )
+    src = np.concatenate([turns.src, edges, parked])
+    dst = np.concatenate([turns.dst, parked, edges])
     weights, start = np.zeros((commodities, 1, len(src))), np.zeros((commodities, size + 1))
     return Chain(STEADY, src, dst, weights, start, 1)
 
 
 class Priors:
-    """The kinds of trip of every commodity on one street graph, and what describes its roads."""
+    """Every commodity's routed prior on one street graph, and what describes its roads."""
 
     def __init__(
         self, bare: Chain, fleet: list[Driving], kinds: list[list[TripFlows]], shares: Floats
@@ -210,6 +207,7 @@ def _districts(driving: Driving) -> sparse.csr_array:
     rank, size = np.argsort(node_order(driving.streets)).astype(np.int32), len(scan.nodes)
     tail, head = rank[scan.tail], rank[scan.head]
     graph = sparse.csr_array((driving.streets.length + 1, (tail, head)), shape=(size, size))
+    graph.sum_duplicates()  # sorts the arcs, which SciPy 1.13.0 does not, so ties break alike
     halvings, splits = max(int(np.log2(size / _DISTRICT_NODES)), 4), []
     for count in np.repeat(2 ** np.arange(2, halvings + 1), _SPLITS):
         centres = rng.permutation(size)[:count]
