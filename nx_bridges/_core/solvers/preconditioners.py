@@ -217,7 +217,7 @@ def _laplacian(dual: Dual, point: Point, snapshot: _Snapshot, thorough: bool) ->
     To move mass between distant states meets the resistance of a graph Laplacian L, whose
     conductances are the flux between neighbours. By Woodbury's identity the inverse Hessian is
     near ``D^-1 + L^-1``, and this is the second term. Unless `thorough`, the flux is read at the
-    middle step alone.
+    middle step alone, and states are always merged into clusters.
     """
     step, rows, states = snapshot
     flux = _flux(dual, point, 0, step, _FLUX_SAMPLES if thorough else 1).sum(axis=0)
@@ -228,7 +228,8 @@ def _laplacian(dual: Dual, point: Point, snapshot: _Snapshot, thorough: bool) ->
     # One that a breadth-first search crosses in under 8 levels mixes fast.
     front = front_width(links)
     if front <= max(size / 8, _road_front(size)):
-        cluster, links = _coarsen(links, front, dual.chain.work // _WORK_PER_CLUSTER)
+        affordable = min(dual.chain.work // _WORK_PER_CLUSTER, size if thorough else size // 2)
+        cluster, links = _coarsen(links, front, affordable)
         degree = links.sum(axis=1)
     elif thorough:
         # A graph that mixes is slow only when cold, and its flux is then nearly a forest.
