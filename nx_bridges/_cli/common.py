@@ -8,6 +8,7 @@ from typing import Any
 
 import networkx as nx
 
+from .._advice import Advice, Argument, Message
 from .._errors import listing, warn
 from .._graph.scan import Scan
 from .._networks import network_files, read_network
@@ -44,10 +45,12 @@ def warn_of_profiles(args: Namespace, commodities: Sequence[Any]) -> None:
     """Name the commodities that drive as the first vehicle, for want of a profile of their own."""
     if others := [name for name in commodities if name not in {*PROFILES, *(args.vehicles or ())}]:
         first = next(iter((args.vehicles or {"car": "car"}).values()))
-        warn(
-            f"No vehicle profile is called {listing(others)}, so the {first} profile is used. "
-            f"Choose with --vehicles {others[0]}=truck, or another of {', '.join(PROFILES)}."
-        )
+        # The option names the commodities and sets the first vehicle, so the advice lists them all.
+        each = {name: name if name in PROFILES else first for name in commodities}
+        example = Argument("vehicles", each | (args.vehicles or {}) | {others[0]: "truck"})
+        said = f"No vehicle profile is called {listing(others)}, so the {first} profile is used."
+        advice = Advice("Choose among ", ", ".join(PROFILES), ", as in ", example, ".")
+        warn(Message(said, advice))
 
 
 def shows_progress(args: Namespace) -> bool:

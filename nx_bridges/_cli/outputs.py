@@ -241,7 +241,9 @@ def _draw(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: Any
         return
     period = None
     if isinstance(result, Mapping):
-        period = args.draw_period or max(result, key=lambda p: result[p].arrays.flow().sum())
+        validated = [p for p in result if output.what == "validation" and result[p].validation]
+        busiest = max(validated or result, key=lambda p: result[p].arrays.flow().sum())
+        period = args.draw_period or busiest
         result = result[period]
         shown["title"] = ", ".join(filter(None, (args.draw_commodity, period)))
     page = _CHART_INCHES if output.what == "validation" else Canvas(G).page()

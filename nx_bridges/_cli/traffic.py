@@ -29,7 +29,6 @@ def traffic(args: Namespace) -> None:
     outputs.check_contents(
         args, G, outputs.Extent(STEADY, True, names, places, counted, list(periods))
     )
-    common.warn_of_profiles(args, names)
 
     result = estimate_traffic(
         G,

@@ -57,6 +57,8 @@ class Wording:
             return flags[0]
         if value is False:
             return f"--no-{flags[0].removeprefix('--').removeprefix('no-')}"
+        if isinstance(value, Mapping) and argument.name == "vehicles":  # it is given only once
+            return f"{flags[0]} " + ",".join(f"{_typed(k)}={_typed(v)}" for k, v in value.items())
         if isinstance(value, Mapping):
             return " ".join(f"{flags[0]} {_typed(k)}={_typed(v)}" for k, v in value.items())
         return f"{flags[0]} {_typed(value)}"

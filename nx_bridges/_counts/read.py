@@ -363,12 +363,16 @@ class Reading:
             advice = passing("ignore", names, "to take them as of one period")
             said = f"No place has counts in more than one of the {len(groups):,} periods."
             warn(Message(said, advice if names else ""))
-        found = {}
+        found, empty = {}, []
         for when in periods.in_order(groups):
             if seen := [count for count in groups[when] if count.value is not None]:
                 found[when and str(when)] = self._period_of(seen)
+            elif when:
+                empty.append(str(when))
         if not found:
             raise InputError("No count is left: those that were chosen are all unobserved.")
+        if empty and len(found) == 1:  # a lone period goes unnamed, so the gap would not show
+            warn(f"Every count of {listing(empty, 3)} is unobserved, so only one period is left.")
         return found
 
     def _period_of(self, counts: list[Count]) -> Period:

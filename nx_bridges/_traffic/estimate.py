@@ -10,10 +10,10 @@ import networkx as nx
 import numpy as np
 from tqdm.auto import tqdm
 
-from .._advice import Argument, Message
+from .._advice import Advice, Argument, Message, message_of
 from .._core.arrays import Floats
 from .._counts.read import Period, read_periods
-from .._errors import InputError, brief, listing, warn
+from .._errors import ConvergenceError, InputError, brief, listing, warn
 from .._graph.layout import PARKED, locate
 from .._observations.base import Observation
 from .._observations.passages import Passages
@@ -28,7 +28,7 @@ from .._roads.prior import drivers, warn_if_unplaced
 from .._roads.routed import Driving, TripFlows, kinds_of_trip
 from .._roads.streets import Streets
 from .._roads.tags import values
-from .._roads.vehicles import PROFILES, Vehicle, check_directions, read_vehicles
+from .._roads.vehicles import PROFILES, Vehicle, check_directions, preferences, read_vehicles
 from .._values import is_mapping, number, numbers
 from .calibration import Priors, bare_chain
 from .estimator import BRIDGES, Estimator
@@ -40,6 +40,8 @@ _ROUTING = 10
 """Routing a vehicle takes about as long as this many bridges."""
 _LONG = 3.0
 """The seconds after which progress is shown unasked."""
+_SYNONYMS = {"hgv": "truck", "lorry": "truck", "lorrie": "truck", "bike": "bicycle"}
+"""Other names of the built-in profiles, without a final s."""
 _NO_COUNTS = "There are no counts. Give at least one, as in {edge: count}."
 
 
@@ -89,7 +91,8 @@ def estimate_traffic(
     vehicles, banned_turns, open_boundary
         As for `road_prior`. Each commodity is routed by its own profile and bans.
     coverage : float
-        The share of counts that the intervals are to hold.
+        The share of counts that the intervals are to hold. Of n stations, no more than
+        ``n / (n + 1)`` can be promised.
     write, prefix
         As for `solve`. Of several periods, each is written as ``bridge_<period>_flow`` and so on.
     progress : bool, optional
@@ -105,8 +108,9 @@ def estimate_traffic(
     Warns
     -----
     UserWarning
-        If there are fewer than ten stations, so that nothing can be validated, or if a count is on
-        a road that is closed to its vehicle.
+        If there are fewer than ten stations, so that nothing can be validated, if a count is on a
+        road that is closed to its vehicle, if a class with no profile ignores the trucks' bans, or
+        if counts on an undirected graph may be meant as two-way totals.
 
     See Also
     --------
@@ -121,7 +125,8 @@ def estimate_traffic(
     The stations are dealt into five folds, and all of this is fitted again without each. The
     held-out errors set the weights of the bridges, and give `validation` and the intervals.
     Those are conformal: the square root of a flow, give or take a quantile of the errors between
-    square roots. They include the error of the prior, on roads like the counted ones.
+    square roots, which grows with the flow as those errors do. They include the error of the prior,
+    on roads like the counted ones.
 
     References
     ----------
@@ -151,32 +156,43 @@ def estimate_traffic(
     named = {} if vehicles is None else read_vehicles(vehicles)
     periods = _periods(streets, counts, reading, commodities, vehicles)
     kinds = choose_commodities(commodities, named, periods.values())
+    if write and (taken := [name for name in kinds.named if name in ("low", "high")]):
+        raise InputError(
+            f"The flow of {taken[0]!r} would be written over the interval. Rename that commodity."
+        )
     fleet = _fleet(streets, kinds, named, banned_turns)
     chain = bare_chain(fleet[0].turns, len(streets.time), len(fleet))
     starts = np.flatnonzero(chain.src == chain.size - 1)
     layout = replace(streets.layout, reservoirs=[PARKED], departures=starts)
     prior = CompiledPrior(layout, chain, kinds, G, None, None, memory_limit(None), None)
     problems = {key: _problem(prior, period) for key, period in periods.items()}
+    attribute = isinstance(counts, str) and _is_by_edge(streets, counts)
+    _warn_of_one_direction(streets, problems.values(), attribute)
     held_together = read_stations(streets, stations)
     cut, weights = cut_streets(streets, open_boundary), _activity(streets, activity)
     if not np.isnan(streets.shapes.nodes).all():
         warn_if_unplaced(streets)
 
     # 2. Route each vehicle once, and estimate each period.
-    work = _ROUTING * len(fleet) + BRIDGES * len(periods) + 1
+    work, several = _ROUTING * len(fleet) + BRIDGES * len(periods) + 1, len(periods) > 1
     with _progress_bar(progress, work) as bar, np.errstate(under="ignore"):
         routed = _routed(fleet, cut, weights, lambda share: bar.update(_ROUTING * share))
-        priors, results = Priors(chain, fleet, routed, kinds.shares), {}
+        priors, results, closed = Priors(chain, fleet, routed, kinds.shares), {}, set[Any]()
         for key, period in periods.items():
-            estimator = Estimator(streets, priors, problems[key], period.stations | held_together)
-            results[key] = estimator.result(float(coverage), bar.update)
+            together = period.stations | held_together
+            try:
+                estimator = Estimator(streets, priors, problems[key], together, closed)
+                results[key] = estimator.result(float(coverage), bar.update)
+            except (InputError, ConvergenceError) as error:
+                error.args = (Message(f"Period {brief(key)}: " * several, message_of(error)),)
+                raise
         bar.n = work
 
-    # 3. Say what could not be validated, and write.
-    several = len(results) > 1
-    if short := [key for key, result in results.items() if not result.validation]:
-        where = f" That is so of {listing(short, 3)}." * several
-        warn(str(results[short[0]].validation) + where)
+    # 3. Say what could not be validated, once for each reason, and write.
+    short = {key: str(own.validation) for key, own in results.items() if not own.validation}
+    for reason in dict.fromkeys(short.values()):
+        keys = [key for key in short if short[key] == reason]
+        warn(reason + f" That is so of {listing(keys, 3)}." * several)
     for key, result in results.items():
         write_attributes(contents(result), streets.scan, write, prefix + f"{key}_" * several)
     return results if several else next(iter(results.values()))
@@ -240,6 +256,31 @@ def _problem(prior: CompiledPrior, period: Period) -> Problem:
     return replace(problem, level=None)
 
 
+def _warn_of_one_direction(streets: Streets, problems: Iterable[Problem], attribute: bool) -> None:
+    """One count for each undirected street, as in an `attribute`, may be meant as its total."""
+    if streets.scan.graph.is_directed():
+        return
+    position = streets.layout.position
+    keys = dict.fromkeys(key for own in problems for rows in own.rows for key in rows.keys)
+    back = {key: (key[1], key[0], *key[2:]) for key in keys if key in position}
+    two_way = [
+        key for key in back if not streets.wrong_way[[position[key], position[back[key]]]].any()
+    ]
+    if two_way and len(back) == len(keys) and (attribute or keys.keys().isdisjoint(back.values())):
+        said = (
+            "The graph is undirected, but a count is taken as that of one direction, and the flow "
+            "written on an edge adds both."
+        )
+        total = f"Sum({brief(two_way[0])}, {brief(back[two_way[0]])})"
+        in_python = Advice(f"The key of a two-way total is like {total}.", key="python")
+        in_table = Advice(
+            "In a table, give a two-way total the direction 'both', and pass ",
+            Argument("two_way", "sum"),
+            ".",
+        )
+        warn(Message(said, in_python, in_table))
+
+
 def _refuse_options(names: Iterable[str]) -> None:
     if names := sorted(names):
         raise TypeError(
@@ -268,8 +309,9 @@ def choose_commodities(
 
 
 def _singular(name: Hashable) -> str:
-    """Return a class as a profile would be spelled, since a table may say "Trucks"."""
-    return str(name).lower().removesuffix("s")
+    """Return a class as a profile would be spelled, since a table may say "Trucks" or "HGV"."""
+    word = str(name).lower().removesuffix("s")
+    return _SYNONYMS.get(word, word)
 
 
 def _fleet(
@@ -283,10 +325,25 @@ def _fleet(
     names = kinds.named or (first,)
     profiles = {name: known.get(name) or known.get(_singular(name), known[first]) for name in names}
     check_directions(streets, profiles)
+    if unknown := [name for name in names if name not in known and _singular(name) not in known]:
+        _warn_of_ignored_bans(streets, unknown, first, known[first])
     if isinstance(banned, Mapping):  # as for `road_prior`, bans may name a vehicle that is absent
         profiles |= {name: known[name] for name in banned if name in known}
     fleet = drivers(streets, profiles, banned)
     return [fleet[name] for name in names]
+
+
+def _warn_of_ignored_bans(
+    streets: Streets, unknown: list[Hashable], first: Hashable, profile: Vehicle
+) -> None:
+    """Name the classes that have no profile, if it matters whether they are trucks."""
+    if preferences(profile, streets)[preferences(PROFILES["truck"], streets) == 0].any():
+        example = Argument("vehicles", {"car": "car", unknown[0]: "truck"})
+        said = (
+            f"No vehicle profile is called {listing(unknown)}, so that of {brief(first)} is used, "
+            "also on roads that are closed to trucks."
+        )
+        warn(Message(said, Advice("Give each class its profile, as in ", example, ".")))
 
 
 def _activity(streets: Streets, given: Any) -> Floats | None:

@@ -1,11 +1,15 @@
 """From one period's counts to its result: hold stations out, weigh the bridges, and bound them."""
 
+import math
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from .._advice import Advice, Argument, Message
 from .._core.arrays import Bools, Floats, Ints, ratio
@@ -14,13 +18,15 @@ from .._errors import InputError, amount, brief, listing, warn
 from .._failures.explain import convergence_error
 from .._observations.sum import places_of
 from .._problem.problem import Problem
+from .._results.display import as_html
+from .._results.fit import FitReport
 from .._results.flows import contents
 from .._results.steady import SteadyResult
 from .._roads.streets import Streets
 from . import validation
 from .calibration import MOST_SWEEPS, Priors
 from .stations import stations_of
-from .validation import FEWEST_STATIONS, FOLDS, Bounds, Suspect, Validation
+from .validation import FEWEST_STATIONS, FOLDS, Bounds, Spread, Suspect, Validation
 
 BRIDGES = 3 * (FOLDS + 2)
 """How many bridges a period takes: on all counts, on the folds, and without the suspects."""
@@ -55,6 +61,21 @@ class TrafficResult(SteadyResult):
 
     validation = Validation()
 
+    def __init__(self, problem: Problem, solution: newton.SteadySolution, given: Problem) -> None:
+        super().__init__(problem, solution)
+        self._given = given  # in `problem`, each sd has become a weight against the prior
+
+    def fit(self) -> FitReport:
+        """Return each count with its fitted value, worst first. Its `sd` is as given, or 0.
+
+        Examples
+        --------
+        >>> G = nx.DiGraph([("a", "b", {"length": 500})])
+        >>> nxb.estimate_traffic(G, {("a", "b"): 900}, sd=30).fit()[0].sd
+        30.0
+        """
+        return FitReport(self._given, contents(self).solution.fitted)
+
     def interval(self) -> dict[Any, tuple[float, float]]:
         """Return ``{edge: (low, high)}``, at the `coverage` that was asked for.
 
@@ -83,22 +104,23 @@ class TrafficResult(SteadyResult):
             return "unknown, too few counts"
         return f"{found.relative_l1:.3f} (class mean {found.baseline_l1:.3f})"
 
-    def _more_facts(self) -> list[tuple[str, str]]:
-        suspects = [suspect.key for suspect in self.validation.suspects]
-        return [
-            ("held-out relative L1 error", self._error()),
-            ("suspect counts", listing(suspects, 5) if suspects else ""),
-        ]
+    def _repr_html_(self) -> str:
+        lines = [[line] for line in str(self.validation).splitlines()]
+        return as_html(f"TrafficResult: {contents(self).describe()}", lines)
 
 
 class Estimator:
     """One period's counts on the streets. Those that no trip can touch are named and set aside."""
 
     def __init__(
-        self, streets: Streets, priors: Priors, problem: Problem, stations: Mapping[Any, Hashable]
+        self,
+        streets: Streets,
+        priors: Priors,
+        problem: Problem,
+        stations: Mapping[Any, Hashable],
+        named: set[Any],
     ) -> None:
-        self.streets, self.priors = streets, priors
-        self.given_sd = problem.column("sd")
+        self.streets, self.priors, self.given = streets, priors, problem
         rows = [replace(own) for own in problem.rows]
         self.problem = problem = replace(problem, rows=rows, chain=priors.chain(priors.plain))
         mean = problem.column("counts").mean() or 1.0
@@ -107,7 +129,7 @@ class Estimator:
             own.sd = np.sqrt(_VARIANCE * floored + own.sd**2 / (_PRIOR_ERROR**2 * mean))
         self.all_counts = newton.Counts.of(problem.count_sets(), problem.chain)
         self.usable: Bools = self.all_counts.matrix @ priors.on_arcs(priors.plain) > 0
-        self._name_unusable()
+        self._name_unusable(named)
 
         self.counts = self.all_counts.only(self.usable)
         found = [problem.row(j) for j in np.flatnonzero(self.usable).tolist()]
@@ -116,14 +138,17 @@ class Estimator:
         self.station = stations_of(streets, self.places, self.counts.target, stations)
         self.stations = int(self.station.max()) + 1
 
-    def _name_unusable(self) -> None:
+    def _name_unusable(self, named: set[Any]) -> None:
+        """Name the counts on closed roads, but for those `named` in an earlier period."""
         missed = np.flatnonzero(~self.usable & ((self.all_counts.target > 0) | ~self.usable.any()))
-        if not len(missed):
+        names, counts = self.problem.commodities.names, []
+        for own, i in map(self.problem.row, missed.tolist()):
+            if (own.keys[i], own.commodity) not in named or not self.usable.any():
+                named.add((own.keys[i], own.commodity))
+                who = "" if own.commodity is None else f" for {brief(names[own.commodity])}"
+                counts.append(f"{amount(own.counts[i])}{who} at {brief(own.keys[i])}")
+        if not counts:
             return
-        counts = [
-            f"{amount(own.counts[i])} at {brief(own.keys[i])}"
-            for own, i in map(self.problem.row, missed.tolist())
-        ]
         message = Message(
             f"No trip can touch the count of {listing(counts, quote=False)}: the road or turn is "
             "closed to the vehicle, so its flow is 0. Check the place and its direction.",
@@ -174,7 +199,7 @@ class Estimator:
 
         result.validation = self._validation(estimated, fold, suspects, expected)
         of = contents(result)
-        of.bounds = self._bounds(result.arrays.flow(), errors, suspects)
+        of.bounds = self._bounds(result.arrays.flow(), ratio(estimated, share), errors, suspects)
         of.extra["flow_low"], of.extra["flow_high"] = of.bounds(coverage)
         return result
 
@@ -196,7 +221,7 @@ class Estimator:
             converged=all(bridge.converged for bridge in bridges),
             sweeps=sum(bridge.sweeps for bridge in bridges),
         )
-        result = TrafficResult(self.problem, solution)
+        result = TrafficResult(self.problem, solution, self.given)
         if not result.converged:
             raise convergence_error(result, _TOL, MOST_SWEEPS)
         return result
@@ -226,13 +251,35 @@ class Estimator:
             suspects=[Suspect(keys[j], float(target[j]), float(expected[j])) for j in suspects],
             stations=self.stations,
             uncounted=sorted(present - seen),
+            cut_off=self._cut_off(in_use, counted),
         )
 
-    def _bounds(self, flow: Floats, errors: Floats, suspects: Ints) -> Bounds:
-        position, target = self.streets.layout.position, self.counts.target
-        whole = np.array([k is None for k in self.commodity])
-        whole[suspects] = False
-        rows = [j for j in np.flatnonzero(whole).tolist() if self.places[j] in position]
-        edges = np.array([position[self.places[j]] for j in rows], dtype=np.intp)
-        sd = self.given_sd[self.usable][rows]
-        return Bounds(flow, errors, self.stations, edges, target[rows], sd)
+    def _cut_off(self, in_use: Ints, counted: Ints) -> int:
+        """Return how many edges in use are in a piece of the network with no counted edge."""
+        scan = self.streets.scan
+        ends = scan.tail[in_use].astype(np.int32), scan.head[in_use].astype(np.int32)
+        graph = sparse.csr_array((np.ones(len(in_use)), ends), shape=(len(scan.nodes),) * 2)
+        piece = connected_components(graph, directed=False)[1][scan.tail]
+        return int(np.isin(piece[in_use], piece[counted], invert=True).sum())
+
+    def _bounds(self, flow: Floats, estimated: Floats, errors: Floats, suspects: Ints) -> Bounds:
+        """Return the intervals. `estimated` is all the traffic where each of the `errors` arose."""
+        spread = Spread.fitted(estimated, errors, self.stations)
+        whole = self._whole_counts(set(suspects.tolist()))
+        edges, sd = np.array(list(whole), dtype=np.intp), self.given.column("sd")[self.usable]
+        counts = np.array([self.counts.target[rows].sum() for rows in whole.values()])
+        sd = np.array([math.hypot(*sd[rows]) for rows in whole.values()])
+        return Bounds(flow, errors / spread.at(estimated), spread, self.stations, edges, counts, sd)
+
+    def _whole_counts(self, suspects: set[int]) -> dict[int, list[int]]:
+        """Return the counts that make up all of an edge's flow: a pooled one, or each vehicle's."""
+        position, found = self.streets.layout.position, defaultdict[int, dict[Any, int]](dict)
+        for j, (place, k) in enumerate(zip(self.places, self.commodity, strict=True)):
+            if place in position and j not in suspects:
+                found[position[place]][k] = j
+        return {
+            edge: [rows[None]] if None in rows else list(rows.values())
+            for edge, rows in found.items()
+            if None in rows
+            or all(k in rows or not own.flow[edge] for k, own in enumerate(self.priors.plain))
+        }

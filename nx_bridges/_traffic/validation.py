@@ -1,7 +1,8 @@
 """Cross-validation by station, and what its errors give: weights, intervals and suspect counts.
 
 Errors are measured between square roots, ``|sqrt(count) - sqrt(estimate)|``, much as by the GEH
-statistic. On that scale they are about as large on quiet streets as on busy ones.
+statistic. In a town they are then about as large on quiet streets as on busy ones. Where counts
+span several orders of magnitude they still grow with the flow, and `Spread` measures by how much.
 """
 
 import math
@@ -13,8 +14,8 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from .._core.arrays import Floats, Ints, ratio
-from .._errors import InputError, brief, listing
+from .._core.arrays import Floats, Ints, log, ratio
+from .._errors import InputError, brief, listing, many
 from .._results.display import as_html
 
 FOLDS = 5
@@ -28,6 +29,13 @@ _WEIGHT_SD = 0.2
 """How far the best weights usually are from the default."""
 _SUSPECT_ERROR, _SUSPECT_RATIO = 4.5, 1.5
 """A suspect count is off by this many median errors (3 sd if normal), and by this factor."""
+_DEAD, _RARE = 3.0, 0.2
+"""A count cannot fall below 0, so a dead detector's error is capped. It is weighed this many times
+over, unless more than this share of the counts are 0, as at night."""
+_CHANCE = 2.5
+"""Whole counts differ by chance: a Poisson count's root has sd 0.5. This is five of those."""
+_POWERS, _POWER_SD = np.linspace(0.0, 0.5, 26).tolist(), 0.2
+"""At 0.5, errors are in proportion to the flow. The sd keeps the power near 0 on few stations."""
 _MOST_NAMED = 5
 
 
@@ -63,6 +71,8 @@ class Validation:
         rest, so check their detectors and leave out those that are broken.
     uncounted : list of str
         The classes of road that have no count, and so are not validated.
+    cut_off : int
+        How many edges are in pieces of the network that have no count. Their flows are a guess.
 
     Examples
     --------
@@ -82,6 +92,7 @@ class Validation:
     known: dict[Any, float] = field(default_factory=dict, repr=False)
     suspects: list[Suspect] = field(default_factory=list)
     uncounted: list[str] = field(default_factory=list)
+    cut_off: int = 0
 
     def __bool__(self) -> bool:
         return bool(self.estimated)
@@ -103,6 +114,8 @@ class Validation:
         if self.uncounted:
             names = listing(self.uncounted, quote=False)
             lines.append(f"Not validated, for want of counts: roads of class {names}.")
+        if self.cut_off:
+            lines.append(f"Not validated: {many(self.cut_off, 'edge')} cut off from every count.")
         if self.suspects:
             lines.append("Counts that disagree most with the others, as broken detectors do:")
             lines += [
@@ -173,9 +186,37 @@ def errors(estimated: Floats, counts: Floats, share: Floats) -> Floats:
 def suspects(estimated: Floats, counts: Floats, share: Floats, usual: float) -> Ints:
     """Return the counts that are far from their estimates beside the `usual` error, worst first."""
     error = errors(estimated, counts, share)
+    if np.mean(counts == 0) <= _RARE:
+        error[counts == 0] *= _DEAD
     far = np.maximum(estimated, counts) > _SUSPECT_RATIO * np.minimum(estimated, counts)
+    if (counts == counts.round()).all():
+        far &= abs(np.sqrt(counts) - np.sqrt(estimated)) > _CHANCE
     order = np.argsort(-error, kind="stable")
     return order[(far & (error > _SUSPECT_ERROR * usual))[order]]
+
+
+class Spread(NamedTuple):
+    """How the errors between square roots grow with the traffic: as ``flow ** power``."""
+
+    power: float
+    least: float
+    """Quieter roads err as one with this flow does, since few counts lie below it."""
+
+    @classmethod
+    def fitted(cls, flow: Floats, errors: Floats, stations: int) -> "Spread":
+        """Return the likeliest power if the errors are exponential, with a ridge towards 0."""
+        least = float(max(np.quantile(flow, 0.1), flow.mean() / 100)) or 1.0
+
+        def cost(spread: Spread) -> float:
+            usual = spread.at(flow)
+            surprise = log(np.mean(errors / usual)) + np.log(usual).mean()
+            return float(stations * surprise + (spread.power / _POWER_SD) ** 2 / 2)
+
+        return min((cls(power, least) for power in _POWERS), key=cost)
+
+    def at(self, flow: Floats) -> Floats:
+        """Return the usual error at these flows, over that on the quietest roads."""
+        return np.maximum(flow / self.least, 1.0) ** self.power
 
 
 def summarised(
@@ -206,6 +247,8 @@ class Bounds:
 
     flow: Floats
     errors: Floats
+    """Each over the `spread` at its estimate."""
+    spread: Spread
     stations: int
     counted: Ints
     """The edges whose whole flow was counted, and not suspect. Their count is their evidence."""
@@ -216,7 +259,7 @@ class Bounds:
         """Return the low and high flow on each edge."""
         # The next of n + 1 exchangeable stations is below the k-th of n with chance k / (n + 1).
         level = min(coverage * (1 + 1 / self.stations), 1.0)
-        reach = np.quantile(self.errors, level, method="higher")
+        reach = np.quantile(self.errors, level, method="higher") * self.spread.at(self.flow)
         root, is_open = np.sqrt(self.flow), self.flow > 0
         low, high = np.maximum(root - reach, 0) ** 2, (root + reach) ** 2 * is_open
         noise = NormalDist().inv_cdf((1 + coverage) / 2) * self.sd

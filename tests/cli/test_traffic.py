@@ -105,3 +105,15 @@ def test_refused_before_the_work(run, crossroads, monkeypatch, options, message)
     done = run(f"{TRAFFIC} {options}")
     assert done.status == 2
     assert message in done.err
+
+
+def test_the_advice_on_profiles_can_be_typed(run, road):
+    G, counts = road
+    G.edges[1, 0]["hgv"] = "no"
+    nx.write_graphml(G, "net.graphml")
+    rows = [f"{u},{v},{name},{n}\n" for (u, v), n in counts.items() for name in ("Trucks", "heavy")]
+    Path("counts.csv").write_text("u,v,commodity,count\n" + "".join(rows))
+    said = run(TRAFFIC).err
+    assert "called 'heavy', so" in said
+    assert said.endswith("as in --vehicles car=car,heavy=truck.\n")
+    assert not run(f"{TRAFFIC} --vehicles car=car,heavy=truck").err

@@ -212,6 +212,100 @@ def test_bad_input_is_named_and_nothing_is_written(counts, options, message):
     assert nx.utils.graphs_equal(G, streets())
 
 
+def by_period(**periods):
+    rows = [(*edge, name, count) for name, own in periods.items() for edge, count in own.items()]
+    return pd.DataFrame(rows, columns=["u", "v", "period", "count"])
+
+
+def test_each_unvalidated_period_is_given_its_own_reason():
+    table = by_period(night=dict.fromkeys(COUNTS, 0), noon={MAIN: 5}, evening=COUNTS)
+    with pytest.warns(UserWarning, match="Too few") as caught:
+        estimate(streets(), table)
+    night, noon = (str(warning.message) for warning in caught)
+    assert "all are 0" in night and night.endswith("'night'.")
+    assert "not 1" in noon and noon.endswith("'noon'.")
+
+
+def test_a_period_with_only_blank_counts_is_named():
+    with pytest.warns(UserWarning, match="Every count of 'pm' is unobserved"):
+        estimate(streets(), by_period(am=COUNTS, pm=dict.fromkeys(COUNTS, np.nan)))
+
+
+def test_a_closed_road_is_named_once_and_a_failed_period_writes_nothing():
+    G, counts = streets(), COUNTS | {MAIN: 5}
+    G.edges[MAIN]["access"] = "no"
+    before = G.copy()
+    with (
+        pytest.warns(UserWarning, match="No trip can touch") as caught,
+        pytest.raises(nxb.InputError, match="Period 'pm': No trip can touch"),
+    ):
+        estimate(G, by_period(am=counts, noon=counts, pm={MAIN: 5}))
+    assert len(caught) == 1
+    assert nx.utils.graphs_equal(G, before)
+
+
+def test_a_class_named_like_the_interval_is_refused_before_any_period_is_written():
+    G = streets()
+    with pytest.raises(nxb.InputError, match="'low' would be written over the interval"):
+        estimate(G, by_period(am={min(COUNTS): 5}, pm=COUNTS), commodities=["low", "tall"])
+    assert nx.utils.graphs_equal(G, streets())
+
+
+def test_an_edge_counted_class_by_class_has_the_interval_of_its_count():
+    G, (both, cars_only, banned) = streets(), list(COUNTS)[:6:2]
+    G.edges[banned]["hgv"] = "no"
+    trucks = {edge: n / 10 for edge, n in COUNTS.items() if edge not in (cars_only, banned)}
+    seen = [nxb.Passages(COUNTS, commodity="Cars"), nxb.Passages(trucks, commodity="HGVs")]
+    bounds = estimate(G, seen).interval()
+    assert G.edges[banned]["bridge_flow_HGVs"] == 0
+    assert bounds[both] == pytest.approx((1.1 * COUNTS[both],) * 2, rel=0.05)
+    assert bounds[banned] == pytest.approx((COUNTS[banned],) * 2, rel=0.05)
+    assert bounds[cars_only][1] > 1.3 * bounds[cars_only][0]
+
+
+def test_a_class_with_no_profile_is_named_where_trucks_are_banned():
+    G, classes = streets(), {"car": 9, "heavy": 1}
+    estimate(G, COUNTS, commodities=classes)
+    G.edges[MAIN]["hgv"] = "no"
+    with pytest.warns(UserWarning, match="No vehicle profile is called 'heavy'"):
+        estimate(G, COUNTS, commodities=classes)
+    estimate(G, COUNTS, commodities=classes, vehicles={"car": "car", "heavy": "truck"})
+    assert G.edges[MAIN]["bridge_flow_heavy"] == 0
+
+
+def test_a_piece_with_no_count_is_not_passed_off_as_validated(solved):
+    G = streets()
+    G.add_nodes_from([("a", {"x": -900, "y": 0}), ("b", {"x": -700, "y": 0})])
+    G.add_edges_from(["ab", "ba"], length=200.0, highway="primary")
+    assert "2 edges cut off from every count" in str(estimate(G, COUNTS).validation)
+    assert solved[1].validation.cut_off == 0
+
+
+def test_a_zero_among_ones_and_twos_is_chance():
+    G = nx.path_graph(30).to_directed()
+    nx.set_edge_attributes(G, 100, "length")
+    counts = {(i, i + 1): 2 for i in range(1, 28, 2)} | {(13, 14): 0}
+    assert not estimate(G, counts).validation.suspects
+
+
+def test_reports_show_the_sd_that_was_given(solved):
+    assert {row.sd for row in estimate(streets(), COUNTS, sd=40).fit()} == {40}
+    assert {row.sd for row in solved[1].fit()} == {0}
+    assert " sd" not in solved[1]._repr_html_()
+
+
+def test_one_count_for_each_undirected_street_may_be_a_total():
+    G, totals = streets().to_undirected(), {e: n for e, n in COUNTS.items() if e[0] < e[1]}
+    nx.set_edge_attributes(G, totals, "aadt")
+    for counts in (totals, "aadt"):
+        with pytest.warns(UserWarning, match="taken as that of one direction"):
+            estimate(G, counts)
+    estimate(G, COUNTS)
+    table = by_period(day=totals).assign(direction="both")
+    estimate(G, table, two_way="sum")
+    assert {e: G.edges[e]["bridge_flow"] for e in totals} == pytest.approx(totals, rel=0.1)
+
+
 def test_progress_is_shown_when_asked(capsys):
     nxb.estimate_traffic(streets(), COUNTS, progress=True)
     assert "100%" in capsys.readouterr().err
