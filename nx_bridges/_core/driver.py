@@ -71,8 +71,11 @@ def solve(
                 search.anneal()
             # 3. Iterate. When that is slow, look for a proof, prune arcs, and try Newton's method.
             search.converge(goal)
-        # 4. Before giving up, look once more for a proof.
-        search.leave_annealing()
+        # 4. Check the answer in the arithmetic in which it will be read, and polish it there.
+        if search.return_to_prior():
+            with suppress(OutOfSweeps):
+                search.converge(goal)
+        # 5. Before giving up, look once more for a proof.
         if search.point.error > goal:
             examiner.examine(search.dual, search.point, None)
         return summarise(search.dual, search.point, search.used, tol)
@@ -90,11 +93,14 @@ class _Search:
     def __init__(self, dual: Dual, examiner: Examiner, method: str, guess: Floats | None) -> None:
         self.examiner, self.method, self.budget = examiner, method, dual.budget
         self._problem = dual.chain, dual.constraints
-        self._power, self._annealed = 1.0, False
+        self._power, self._annealed, self._absorbing = 1.0, False, True
         self._reviewed: _Review | None = None
         self._solver: Iterator[Point]
+        self._running: str
         x = np.zeros(len(dual.free)) if guess is None else dual.project(guess[dual.free])
         self._begin(dual, x)
+        self.used = self._running
+        """The solver that took the last step."""
         self._idle = examiner.unreachable(dual, self.point)
         if self._idle is not None and self._idle[dual.free].any():
             self._restate(self.point.x)
@@ -110,6 +116,7 @@ class _Search:
         if self.examiner.classes:
             chain = chain.changed(classes=self.examiner.classes)
         dual = Dual(chain, constraints, self.budget, self._idle)
+        dual.absorbing &= self._absorbing
         if self._power < 1:
             dual = tempered(dual, self._power)
         # The limit waits for this sweep, so that the point always belongs to the dual.
@@ -137,11 +144,17 @@ class _Search:
                 self.converge(_ROUGH)
                 x, previous = extrapolate(self.point.x, previous, COOLING), self.point.x
 
-    def leave_annealing(self) -> None:
-        """Return to the prior itself, if the sweeps ran out at a warmer one."""
-        if self._power < 1:
-            x, self._power = self.point.x / self._power, 1.0
-            self._restate(x)
+    def return_to_prior(self) -> bool:
+        """Sweep the prior itself if the point is of a warmer or an absorbed one. Say if it was.
+
+        An absorbed law gives the same flows only up to the rounding of the potentials.
+        """
+        if self._power == 1 and self.dual.near is None:
+            return False
+        x, self._power = self.point.x / self._power, 1.0
+        self._absorbing = False
+        self._restate(x)
+        return True
 
     def converge(self, goal: float) -> None:
         """Alternate between iterating and reviewing, until the error is `goal` or nothing helps."""
@@ -150,7 +163,7 @@ class _Search:
             remaining, stuck = self._iterate(goal)
             if self.point.error <= goal:
                 return
-            newton_ran, pruned = self.used == "newton", self._review()
+            newton_ran, pruned = self._running == "newton", self._review()
             if pruned:
                 self._restate(self.point.x)
             elif stuck:
@@ -178,13 +191,12 @@ class _Search:
         """Take a step, and say whether the solver had one."""
         if (point := next(self._solver, None)) is None:
             return False
-        self.point = point
+        self.point, self.used = point, self._running
         self._history.append((self.budget.sweeps, min(point.error, self._history[-1][1])))
         return True
 
     def _start_solver(self) -> None:
-        self.used = "lbfgs" if self.method == "auto" else self.method
-        """The solver that took the last step."""
+        self._running = "lbfgs" if self.method == "auto" else self.method
         if self.method == "sinkhorn":
             self._solver = sinkhorn(self.dual, self.point)
         elif self.method == "newton":
@@ -198,10 +210,10 @@ class _Search:
         allowance = sweeps * (self.dual.sweep_work + _ROW_COST * len(self.dual.free)) / _NEWTON_COST
         try:
             for point in annealed_newton(self.dual, self.point, allowance):
-                self.used, otherwise = "newton", None
+                self._running, otherwise = "newton", None
                 yield point
         except TooDense:
-            self.used = "lbfgs"
+            self._running = "lbfgs"
             yield from otherwise or lbfgs(self.dual, self.point, precondition=True)
 
     def _remaining(self, goal: float) -> float:

@@ -27,7 +27,7 @@ _LEAST_MASS = 1e-300
 _LOG_COST = 6
 """A sweep in logarithms costs about this many plain ones."""
 _RETRY_PLAIN_AFTER = 8
-"""Where a law is too large to absorb, this many sweeps skip the plain attempt that would fail."""
+"""Where laws are not absorbed, this many sweeps skip the plain attempt that would fail."""
 _ROUNDING = 1e-14
 """The relative error of a long sum of doubles, generously."""
 
@@ -86,6 +86,7 @@ class Dual:
         self.counting = constraints.matrix.T.tocsr()[self.free]
         """Maps the occupancy of places to the fitted values of the free rows."""
         self.sweep_work = chain.work
+        self.absorbing = policies_fit(chain)
         self.near: Absorbed | None = None
         """The latest law that needed logarithms. Later sweeps start from it."""
         self._logarithmic_for = 0
@@ -112,7 +113,7 @@ class Dual:
             near=self.near,
             threads=self.budget.threads,
         )
-        if sweep.logarithmic and policies_fit(self.chain):
+        if sweep.logarithmic and self.absorbing:
             self.near = sweep.absorbed()
         elif sweep.logarithmic:
             self._logarithmic_for = self._logarithmic_for - 1 if forced else _RETRY_PLAIN_AFTER
@@ -174,7 +175,7 @@ class Solution:
     method: str
     sweeps: int
     logarithmic: bool
-    """Whether a sweep at these potentials should go straight to logarithms."""
+    """Whether the sweep at these potentials ran in logarithms."""
 
 
 def summarise(dual: Dual, point: Point, method: str, tol: float) -> Solution:
@@ -196,7 +197,7 @@ def summarise(dual: Dual, point: Point, method: str, tol: float) -> Solution:
         converged=error <= tol,
         method=method,
         sweeps=dual.budget.sweeps,
-        logarithmic=sweep.logarithmic or dual.near is not None,
+        logarithmic=sweep.logarithmic,
     )
 
 

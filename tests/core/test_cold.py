@@ -108,6 +108,19 @@ def test_sweeps_that_run_out_while_annealing_leave_a_law_of_the_true_prior(limit
     assert result.residual == pytest.approx(misfit)
 
 
+@pytest.mark.parametrize("offset", [1e6, 1e9, 1e11])
+def test_a_converged_result_fits_however_its_logarithms_were_rounded(offset):
+    workload = workloads.cold_grid(0.01, 4, 6)
+    for edge in workload.graph.in_edges((3, 3)):
+        workload.graph.edges[edge]["cost"] += 0.01 * offset
+    try:
+        result = workload.solve(max_sweeps=400)
+    except nxb.ConvergenceError as error:
+        result = error.result
+    misfit = abs(result.arrays.marginal(6) - list(workload.final.values())).sum()
+    assert result.residual == pytest.approx(misfit, abs=1e-13)
+
+
 def test_a_cold_problem_without_enough_steps_is_refused():
     with pytest.raises(nxb.InfeasibleError):
         workloads.cold_grid(0.001, 12, 4).solve()

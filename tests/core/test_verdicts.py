@@ -22,6 +22,10 @@ def test_a_bottleneck_where_every_arc_is_counted():
     assert check(2907) == "infeasible"
 
 
+def test_a_count_that_nobody_adds_to_in_the_middle_of_its_interval():
+    assert check(2200) == "feasible"
+
+
 def test_the_linear_program_stops_at_its_allowance_of_work():
     G = nx.grid_2d_graph(8, 8)
     truth = nxb.simulate(G, 500, 5, stay=0.2, seed=0)

@@ -73,6 +73,8 @@ _WORK_PER_NODE = 100
 """This allows the factorisation 10 sweeps, since it is seldom repeated."""
 _BALANCE_GAIN = 1.5
 """Agents who follow routes vary more than conserved Poisson flows do, by about this factor."""
+_LEAST_STIFFNESS = 0.3
+"""The share of D below which no row's own curvature may fall."""
 _REPEATS = 1e-3
 """Added to each diagonal entry, as a share of it, since exact counts may repeat each other."""
 
@@ -359,8 +361,10 @@ def _local_balance(dual: Dual, point: Point) -> tuple[Ints, Inverse] | None:
         return None
     own = matrix.diagonal()
     ground = _REPEATS * own + TINY
-    # A row that is far from its count keeps the stiffness that Sinkhorn's step would give it.
-    lacking = (dual.diagonal(point) - point.fitted)[rows]
+    # A row keeps the stiffness that Sinkhorn's step gives it for being far from its count, and
+    # some of the rest, in case its agents pass at other steps than those that were read.
+    diagonal, fitted = dual.diagonal(point)[rows], point.fitted[rows]
+    lacking = np.maximum(diagonal - fitted, _LEAST_STIFFNESS * diagonal - own[: len(rows)])
     ground[: len(rows)] += np.maximum(dual.variance[rows], lacking)
     solve, rest = _balanced_factor(matrix + sp.diags_array(ground)), np.zeros(len(own) - len(rows))
     return rows, lambda vector: solve(np.append(vector, rest))[: len(rows)]
