@@ -9,6 +9,7 @@ from typing import Any
 import networkx as nx
 
 from ._advice import Advice, message_of
+from ._signature import plain_signature
 
 
 class _Advised(Exception):
@@ -22,6 +23,7 @@ class InputError(_Advised, nx.NetworkXError, ValueError):
     """An argument, attribute or file is wrong. The message names the place."""
 
 
+@plain_signature
 class InfeasibleError(_Advised, nx.NetworkXUnfeasible):
     """No flow that the prior allows fits the exact counts.
 
@@ -55,6 +57,7 @@ class TotalsError(InfeasibleError, InputError):
     """Totals disagree. That is both bad input and a conflict, so it can be caught as either."""
 
 
+@plain_signature
 class ConvergenceError(_Advised, nx.ExceededMaxIterations):
     """The solver stopped short of `tol`.
 

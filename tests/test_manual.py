@@ -1,5 +1,6 @@
 """The README and the manual: the code runs and prints what it says, and the links work."""
 
+import inspect
 import re
 from pathlib import Path
 
@@ -48,3 +49,11 @@ def test_the_reference_lists_every_public_name():
     listed = set(text(ROOT / "docs" / "reference.md").split())
     names = {*nxb.__all__, *(f"plot.{name}" for name in nxb.plot.__all__)}
     assert names - listed == {"plot", "PARKED"}  # which is on the page of Parked
+
+
+def test_every_public_function_has_readable_help():
+    public = [getattr(module, name) for module in (nxb, nxb.plot) for name in module.__all__]
+    for function in filter(inspect.isfunction, public):
+        assert "Parameters\n" in function.__doc__ and ">>>" in function.__doc__, function
+        parameters = inspect.signature(function).parameters.values()
+        assert all(each.annotation is each.empty for each in parameters), function

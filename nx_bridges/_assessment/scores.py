@@ -13,6 +13,7 @@ from .._graph.layout import locate
 from .._observations.sum import unpacked
 from .._results.fit import geh
 from .._results.flows import Flows, keyed
+from .._signature import plain_signature
 from .._values import choice, is_mapping, numbers
 
 
@@ -41,6 +42,7 @@ class Score:
     known: dict[Any, float] = field(repr=False)
 
 
+@plain_signature
 def score(estimated: Any, known: Any, *, complete: bool = False) -> Score:
     """Compare estimated flows with known ones, by relative L1 error, R² and GEH.
 

@@ -19,6 +19,7 @@ from .._problem.problem import Problem
 from .._results.contents import Contents, quietly
 from .._results.flows import contents, generator
 from .._results.solved import Solved
+from .._signature import plain_signature
 from .._values import number, whole
 from .block_cg import block_cg
 from .fluctuations import Fluctuations, Reading, observed_reading
@@ -38,6 +39,7 @@ class Interval(NamedTuple):
     high: float
 
 
+@plain_signature
 @quietly
 def intervals(
     result: Solved, level: float = 0.9, *, draws: int = 200, seed: Any = 0

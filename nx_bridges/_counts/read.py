@@ -16,6 +16,7 @@ from .._observations.snapshot import Snapshot
 from .._observations.sum import Sum
 from .._optional import require
 from .._prior.commodities import read_commodities
+from .._signature import plain_signature
 from .._values import is_mapping, number, whole
 from . import locate, periods, words
 from .columns import lay_out, score_header
@@ -31,6 +32,7 @@ _FOR_TABLES = "columns classes where ignore missing unit unplaced decimal encodi
 _FOR_SNAPPING = "crs vehicles max_distance max_angle too_far two_way junctions"
 
 
+@plain_signature
 def read_counts(
     source: Any,
     G: nx.Graph,
@@ -163,6 +165,7 @@ def read_counts(
     return found.popitem()[1].passages
 
 
+@plain_signature
 def snap_counts(
     source: Any,
     G: nx.Graph,

@@ -15,6 +15,7 @@ from .._graph.geometry import Shapes
 from .._graph.layout import locate
 from .._graph.scan import Scan
 from .._optional import require
+from .._signature import plain_signature
 from .._values import unquoted
 from .tables import frame_of
 from .tidy import Place, Results, tidy
@@ -29,6 +30,7 @@ _GEOJSON_CRS = 4326
 _SET_CRS = Advice('Set G.graph["crs"] to its coordinate system.', key="network_crs")
 
 
+@plain_signature
 def to_geodataframe(
     G: nx.Graph,
     result: Results,

@@ -11,6 +11,7 @@ from .._errors import InputError, brief
 from .._files.atomic import replacing
 from .._files.text import FilePath, as_path
 from .._optional import require
+from .._signature import plain_signature
 from .tidy import Columns, Results, tidy
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ _SHEET_ROWS, _CELL_LENGTH, _SHEET_DIGITS = 1_048_576, 32_767, 15
 """Excel's limits: the rows of a sheet, the characters of a cell and the digits of a number."""
 
 
+@plain_signature
 def to_frame(
     result: Results,
     what: str = "flow",
@@ -83,6 +85,7 @@ def frame_of(columns: Columns) -> "DataFrame":
     return pandas.DataFrame({name: series(cells) for name, cells in columns.items()})
 
 
+@plain_signature
 def to_csv(
     result: Results,
     path: FilePath,

@@ -11,12 +11,13 @@ from scipy.special import rel_entr
 from .._advice import Advice, Argument, Message, message_of
 from .._core.arrays import Floats, log, ratio
 from .._errors import ConvergenceError, InfeasibleError, InputError, brief, listing
-from .._prior.attributes import START, STAY, WEIGHT, Source, plain_signature
+from .._prior.attributes import START, STAY, WEIGHT, Source
 from .._prior.commodities import read_commodities
 from .._prior.trips import Trips
 from .._problem.problem import as_keywords, problem_of
 from .._results.flows import contents
 from .._results.result import Result
+from .._signature import plain_signature
 from .._solve.model import Model, prior_of
 from .._solve.run import MAX_SWEEPS, Options, run
 from .._values import choice, is_mapping, number, whole

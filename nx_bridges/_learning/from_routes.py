@@ -15,9 +15,10 @@ from .._advice import Advice, Argument, Message
 from .._core.arrays import Floats
 from .._errors import InputError, brief, listing
 from .._graph.layout import Parked
-from .._prior.attributes import START, STAY, WEIGHT, Source, plain_signature
+from .._prior.attributes import START, STAY, WEIGHT, Source
 from .._prior.commodities import read_commodities
 from .._results.flows import Trajectory
+from .._signature import plain_signature
 from .._values import choice, is_mapping, whole
 from .prior import Prior
 from .shrinkage import Moves, read_strength, shrink

@@ -19,6 +19,7 @@ from .._advice import Advice, Argument, Message
 from .._errors import InputError, amount, brief, listing, warn
 from .._files.text import FilePath, as_path, decode
 from .._graph.geometry import checked_unit, unit_symbol
+from .._signature import plain_signature
 from .graphs import limited_bytes, malformed, parse_json
 
 _STANDARD = ("capacity", "length", "free_flow_time", "b", "power", "speed", "toll", "link_type")
@@ -132,6 +133,7 @@ def _names(line: str) -> list[str]:
     return [name for part in parts if (name := "_".join(re.findall(r"\w+", part.lower())))]
 
 
+@plain_signature
 def read_tntp(
     network: FilePath,
     *,
@@ -365,6 +367,7 @@ def _with_flows(links: list[Link], file: TntpFile) -> list[Link]:
     return links
 
 
+@plain_signature
 def read_tntp_trips(trips: FilePath) -> dict[tuple[int, int], float]:
     """Read a TNTP trip table.
 

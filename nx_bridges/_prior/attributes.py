@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -31,16 +31,6 @@ _OPTIONAL = WEIGHT, START, STAY, PARKING, CREATION, LOT = (
 
 _SIMILAR = 0.85
 """The least `difflib` ratio of a misspelt name: "truk" for "truck" (0.89), not "bar" for "car"."""
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def plain_signature(function: _Function) -> _Function:
-    """Leave the types out of what `help` shows, where each `Source` would fill a line."""
-    signature = inspect.signature(function)
-    bare = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
-    function.__signature__ = inspect.Signature(bare)  # type: ignore[attr-defined]
-    return function
 
 
 @dataclass(frozen=True)

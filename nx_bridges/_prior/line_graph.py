@@ -12,6 +12,7 @@ from .._advice import Argument, Message
 from .._core.arrays import Floats
 from .._errors import InputError, listing, warn
 from .._graph.scan import LINE_GRAPH, TO_ZONE, UNREADABLE, Data, Items, Scan, scan_of
+from .._signature import plain_signature
 from .._values import is_mapping, unquoted
 from .attributes import (
     CREATION,
@@ -24,7 +25,6 @@ from .attributes import (
     Reader,
     Source,
     attribute_name,
-    plain_signature,
     store,
     times,
 )

@@ -12,6 +12,7 @@ from .._core.steady.law import TripLaw
 from .._core.sweep import Sweep
 from .._errors import InputError, brief
 from .._observations.trip_ends import TripEnds
+from .._signature import plain_signature
 from .contents import Contents
 from .flows import Flows, FlowsInTime, contents
 from .solved import Solved
@@ -48,6 +49,7 @@ def _prior_law(of: Contents) -> Sweep:
     return Sweep(of.chain.changed(log_start=log(start)), scalings, groups, keep_all=True)
 
 
+@plain_signature
 def prior_flows(result: Solved) -> Flows:
     """Run the prior forward from where `result` has each commodity at step 0.
 

@@ -14,6 +14,7 @@ from .._errors import InputError, brief, listing, warn
 from .._graph.scan import FROM_GATE, STEADY_ONLY
 from .._prior.attributes import attribute_name, store
 from .._prior.line_graph import line_graph
+from .._signature import plain_signature
 from .._values import choice, number, positive
 from . import parking
 from .routed import TRIP_LENGTH, Driving, by_local_rules, kinds_of_trip, mixed
@@ -30,6 +31,7 @@ _TAKEN = (*(f"{name}_" for name in (*_ROLES, "travel_time")), FROM_GATE)
 """A tag that starts like this, such as ``start_date``, could pass for a commodity's prior."""
 
 
+@plain_signature
 def road_prior(
     G: nx.Graph,
     step: float | None = None,

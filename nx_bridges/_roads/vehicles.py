@@ -14,6 +14,7 @@ from .._advice import Advice, Argument, Message
 from .._core.arrays import Bools, Floats
 from .._errors import InputError, brief, listing, warn
 from .._prior.commodities import read_commodities
+from .._signature import plain_signature
 from .._values import choice, number, positive
 from . import tags
 from .streets import KPH, Streets
@@ -49,6 +50,7 @@ _LIMITS = {
 }
 
 
+@plain_signature
 @dataclass(frozen=True, kw_only=True)
 class Vehicle:
     """A profile for `road_prior`. What is left out is as usual for its `mode`.

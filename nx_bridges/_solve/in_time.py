@@ -7,12 +7,13 @@ import networkx as nx
 
 from .._graph.scan import scan_of
 from .._observations.base import Observation
-from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source, plain_signature
+from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source
 from .._prior.compiled import compile_prior
 from .._problem.problem import problem_of
 from .._results.flows import contents
 from .._results.result import Result
 from .._results.write import check_graph, check_names, check_write, write_attributes
+from .._signature import plain_signature
 from .._values import whole
 from .run import MAX_SWEEPS, Options, run
 

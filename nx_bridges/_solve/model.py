@@ -8,11 +8,12 @@ import networkx as nx
 from .._core.chain import STEADY
 from .._errors import listing
 from .._observations.base import Observation
-from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source, plain_signature
+from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source
 from .._prior.compiled import CompiledPrior, compile_prior
 from .._problem.problem import problem_of
 from .._results.display import as_html
 from .._results.result import Result
+from .._signature import plain_signature
 from .._values import whole
 from .run import MAX_SWEEPS, Options, run
 

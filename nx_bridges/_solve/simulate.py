@@ -12,10 +12,10 @@ from .._errors import InfeasibleError, InputError
 from .._graph.layout import PARKED
 from .._observations.snapshot import Snapshot
 from .._observations.total import Total
-from .._prior.attributes import plain_signature
 from .._prior.memory import check_bytes
 from .._results.flows import contents, generator
 from .._results.simulation import Simulation, Tally
+from .._signature import plain_signature
 from .._values import whole
 from .model import Model, prior_of
 

@@ -9,12 +9,13 @@ import networkx as nx
 from .._core.chain import STEADY
 from .._graph.scan import Scan
 from .._observations.base import Observation
-from .._prior.attributes import CREATION, PARKING, WEIGHT, Source, plain_signature
+from .._prior.attributes import CREATION, PARKING, WEIGHT, Source
 from .._prior.compiled import compile_prior
 from .._problem.problem import problem_of
 from .._results.flows import contents
 from .._results.steady import SteadyResult
 from .._results.write import check_graph, check_write, write_attributes
+from .._signature import plain_signature
 from .run import Options, run
 
 

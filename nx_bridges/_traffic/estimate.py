@@ -29,6 +29,7 @@ from .._roads.routed import Driving, TripFlows, kinds_of_trip
 from .._roads.streets import Streets
 from .._roads.tags import values
 from .._roads.vehicles import PROFILES, Vehicle, check_directions, preferences, read_vehicles
+from .._signature import plain_signature
 from .._values import is_mapping, number, numbers
 from .calibration import Priors, bare_chain
 from .estimator import BRIDGES, Estimator
@@ -45,6 +46,7 @@ _SYNONYMS = {"hgv": "truck", "lorry": "truck", "lorrie": "truck", "bike": "bicyc
 _NO_COUNTS = "There are no counts. Give at least one, as in {edge: count}."
 
 
+@plain_signature
 def estimate_traffic(
     G: nx.Graph,
     counts: Any,

@@ -17,6 +17,7 @@ import numpy as np
 from .._core.arrays import Floats, Ints, log, ratio
 from .._errors import InputError, brief, listing, many
 from .._results.display import as_html
+from .._signature import plain_signature
 
 FOLDS = 5
 FEWEST_STATIONS = 10
@@ -47,6 +48,7 @@ class Suspect(NamedTuple):
     expected: float
 
 
+@plain_signature
 @dataclass(frozen=True)
 class Validation:
     """How well counts were estimated while their station was held out. Print it for a summary.

@@ -15,6 +15,7 @@ from .._observations.sum import unpacked
 from .._results.fit import geh, geh_can_fail
 from .._results.flows import Flows, FlowsInTime, contents
 from .._results.solved import Solved
+from .._signature import plain_signature
 from .._values import choice
 from ._figures import INK, PALETTE, PLAIN, add_legend, axes_for, color_of
 from ._layers import (
@@ -37,6 +38,7 @@ Points = dict[str, list[tuple[float, float, float, bool]]]
 """Observed value, fitted value, residual, and whether it is a limit, by the legend's label."""
 
 
+@plain_signature
 def fit_plot(
     result: Any,
     observed: Any = None,
@@ -177,6 +179,7 @@ def _geh_band(counts: Floats) -> tuple[Floats, Floats]:
     return np.where(counts > 2 * shift, counts + shift - half, 0), counts + shift + half
 
 
+@plain_signature
 def moving_share(
     result: Flows,
     *,

@@ -18,6 +18,7 @@ from .._optional import require
 from .._results.flows import Flows
 from .._results.prior_flows import prior_flows
 from .._results.solved import Solved
+from .._signature import plain_signature
 from .._values import number, whole
 from ._canvas import Canvas
 from ._figures import PLAIN, axes_for, matplotlib
@@ -30,6 +31,7 @@ _MOST_COMMODITIES = 6
 """More rows of panels than this fit no screen, so their sum is drawn."""
 
 
+@plain_signature
 def flow_map(
     G: nx.Graph | Sequence[nx.Graph],
     result: Any,
@@ -107,6 +109,7 @@ def flow_map(
     return _show(canvas, read_layer(canvas.network, result, "flow", t, commodity), ax)
 
 
+@plain_signature
 def count_map(
     G: nx.Graph | Sequence[nx.Graph],
     counts: Any,
@@ -142,6 +145,7 @@ def count_map(
     return _show(canvas, read_layer(canvas.network, counts, "counts", t, commodity, "counts"), ax)
 
 
+@plain_signature
 def difference_map(
     G: nx.Graph | Sequence[nx.Graph],
     result: Any,
@@ -223,6 +227,7 @@ def _show(canvas: Canvas, layer: Layer, ax: "Axes | None") -> "Axes":
     return ax
 
 
+@plain_signature
 def panels(
     G: nx.Graph | Sequence[nx.Graph],
     result: Any,
@@ -335,6 +340,7 @@ def _given_axes(axes: Any, commodities: int, steps: int) -> NDArray[Any]:
     return flat.reshape(commodities, steps)
 
 
+@plain_signature
 def animate(
     G: nx.Graph | Sequence[nx.Graph],
     result: Any,
