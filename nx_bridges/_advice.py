@@ -31,7 +31,7 @@ class Argument:
 
     def __str__(self) -> str:
         if not self.has_value:
-            return self.name + "=" * self.asked
+            return f"{self.name}=" if self.asked else self.name
         text = f'"{self.value}"' if isinstance(self.value, str) else repr(self.value)
         return f"{self.name}={text}"
 
@@ -90,7 +90,7 @@ def _joined(
         if not isinstance(part, Advice):
             text += argument(part) if isinstance(part, Argument) else part
         elif words := advice(part):
-            text += " " * bool(text) + words
+            text += f" {words}" if text else words
     return text
 
 

@@ -117,7 +117,9 @@ def read_in_time(
     )
     observations = reading.in_time(args.counts, steps)
     notes = _notes(args, reading)
-    return observations, notes + [f"step 0 is at {reading.origin}"] * bool(reading.origin)
+    if reading.origin:
+        notes = [*notes, f"step 0 is at {reading.origin}"]
+    return observations, notes
 
 
 def read_steady(
@@ -142,6 +144,6 @@ def _notes(args: Namespace, reading: Reading) -> list[str]:
     notes = []
     for table in tables:
         rows, unread = len(table.labels), [table.names[i] for i in table.unread]
-        ignored = f"; not used: {listing(unread)}" * bool(unread)
+        ignored = f"; not used: {listing(unread)}" if unread else ""
         notes.append(f"{table.name}: {rows:,} row{'s' * (rows != 1)}{ignored}")
     return notes

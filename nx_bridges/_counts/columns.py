@@ -148,7 +148,9 @@ def lay_out(table: Table, nodes: Ids | None, steady: bool) -> list[Counted]:
         ids = "no node, nor u and v for an edge's two ends, nor" if nodes else "no"
         raise table.header_error(
             f"among the columns {_all_names(table)} there is {ids} lon and lat (or x and y).",
-            as_role("lon", "NAME", f"and the like{' (u, v)' * bool(nodes)} to say which is which"),
+            as_role(
+                "lon", "NAME", f"and the like{' (u, v)' if nodes else ''} to say which is which"
+            ),
         )
     _check_units(table)
     _check_spellings(table)
@@ -256,7 +258,7 @@ def _counted(table: Table, listed: list[int], steady: bool) -> list[Counted]:
     raise table.header_error(
         f"among the columns {_all_names(table)} {lacking}",
         as_role("count", "NAME", "if one has the whole count"),
-        *[_BY_CLASS, _AS_PARTS] * (len(numeric) > 1),
+        *([_BY_CLASS, _AS_PARTS] if len(numeric) > 1 else []),
     )
 
 

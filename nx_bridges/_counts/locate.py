@@ -139,7 +139,7 @@ def _check_two_way(table: Table, edges: dict[int, object]) -> None:
             raise table.question(i, "heading", "direction of travel", if_so, if_not)
     if table.options.two_way == "raise":
         first, *others = edges
-        also = f", and so with {table.row_names(others, _MOST_NAMED)}" * bool(others)
+        also = f", and so with {table.row_names(others, _MOST_NAMED)}" if others else ""
         raise table.problem(
             f"the count of {table.row_name(first)} is on the two-way street "
             f"{brief(edges[first])}{also}. Give a heading if it is of one direction.",

@@ -200,7 +200,7 @@ def _duplicate(group: list[Count], differing: list[int]) -> InputError:
         advice = [
             passing("where", {name: value}, "to read only some rows"),
             as_role("date", name, f"if it tells days apart, or name it as the {roles}"),
-            *advice * (not apart),
+            *([] if apart else advice),
         ]
     elif not table.at_points:
         cause, advice = " Add them up if they are parts of one count, or delete one.", []
@@ -208,7 +208,9 @@ def _duplicate(group: list[Count], differing: list[int]) -> InputError:
         rows = table.row_names(count.row for count in group)
         said = f"the counts of {rows} all fall on edge {brief(first.place)}."
         return table.problem(said, cause, *advice)
-    other = f"{table.name}, " * (second.table is not table) + table.row_name(first.row)
+    other = table.row_name(first.row)
+    if second.table is not table:
+        other = f"{table.name}, {other}"
     said = f"a duplicate of {other}, which counts {brief(first.place)} for the same time."
     return second.error(said, cause, *advice)
 
@@ -268,7 +270,7 @@ def warn_of_unread(table: Table, counts: list[Count]) -> None:
 
     A table that has steps has said when each row is for.
     """
-    if table.options.is_of_one_time or any(isinstance(count.when, Steps) for count in counts[:1]):
+    if table.options.is_of_one_time or (counts and isinstance(counts[0].when, Steps)):
         return
     doubtful = [i for i in table.unread if _is_category(table, i)]
     if found := _varying(table, ((count.row, count.when) for count in counts), doubtful):

@@ -144,10 +144,10 @@ def to_steps(counts: list[Count], seconds: float, period: Clock | None) -> Clock
             count.when = Steps(begin)
             continue
         if stop is None:
-            raise count.error(
-                f"the count starts at {count.when}, but has no end, as in 08:00-08:15.",
-                *[passing("unit", "veh/15min", "if each row counts 15 minutes")] * (not count.unit),
-            )
+            said = f"the count starts at {count.when}, but has no end, as in 08:00-08:15."
+            if count.unit:
+                raise count.error(said)
+            raise count.error(said, passing("unit", "veh/15min", "if each row counts 15 minutes"))
         end = round((stop + shift) / seconds)
         # A tenth is about the error of a detector, and the same limit as for a road's time.
         if abs((end - begin) * seconds - (stop - start)) > (stop - start) / 10:

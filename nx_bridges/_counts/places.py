@@ -120,7 +120,7 @@ class Places:
         u, v = pair = self.nodes.find(tail), self.nodes.find(head)
         name = f"from {brief(u)} to {brief(v)}"
         if pair not in self._bundles:
-            hint = " It has only the other direction." * ((v, u) in self._bundles)
+            hint = " It has only the other direction." if (v, u) in self._bundles else ""
             raise InputError(f"the network has no edge {name}.{hint}")
         bundle = self._bundles[pair]
         # NetworkX reads a multigraph without parallel edges as a simple one, with the key as "id".

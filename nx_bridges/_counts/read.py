@@ -431,7 +431,7 @@ class Reading:
             if timed and not self.seconds:
                 said += f" {listing(count.table.titles(timed))} is not read as a time."
                 raise count.error(said, TO_STEPS, advice, BY_PERIOD)
-            raise count.error(said, advice, *[rate] * bool(self.seconds), BY_PERIOD)
+            raise count.error(said, advice, *([rate] if self.seconds else []), BY_PERIOD)
         if isinstance(when, Clock):
             said = "is a date or a time of day, but the graph's steps have no length."
             raise count.error(f"{str(when)!r} {said}", TO_STEPS, BY_PERIOD)

@@ -195,7 +195,7 @@ def _counted(layout: Layout, key: Any, *, moves: bool) -> Place:
 
 def _place_columns(layout: Layout, places: Sequence[Place], kinds: Iterable[str] = ()) -> Columns:
     """Return the columns of these places, and those of `kinds` even if no place needs them."""
-    keyed = any(len(edge) == 3 for edge in layout.edges[:1])
+    keyed = bool(layout.edges) and len(layout.edges[0]) == 3
     edge, turn = ["u", "v", "key"][: 2 + keyed], ["w", "next_key"][: 1 + keyed]
     names = {"node": ["node"], "edge": edge, "turn": edge + turn, "lot": ["lot"], "sum": ["sum"]}
     present = {*kinds, *(place.kind for place in places)}

@@ -55,7 +55,7 @@ def _opening(problem: Problem, sources: set[int]) -> tuple[str, list[str], list[
     labels = [f"{r.name} ({r.kind})" if r.name.endswith("]") else r.name for r in involved]
     subject = listing(labels, quote=False) or "the prior"
     remedies = {r.remedy.key or r.kind: r.remedy for r in involved if r.remedy is not None}
-    opening = f"No flow fits {subject}{' together' * (len(involved) > 1)}."
+    opening = f"No flow fits {subject}{' together' if len(involved) > 1 else ''}."
     return opening, [r.name for r in involved], list(remedies.values())
 
 
@@ -69,7 +69,8 @@ def conflict_error(problem: Problem, proof: Conflict) -> InfeasibleError:
     more, less = np.flatnonzero(prices > 0), np.flatnonzero(prices < 0)
     if len(proof.cut_off):
         verdict = f"No trip can give {named(proof.cut_off)}."
-        verdict += f" In the way: {named(priced)}." * bool(len(priced))
+        if len(priced):
+            verdict += f" In the way: {named(priced)}."
     elif np.allclose(abs(prices[priced]), abs(prices).max()):
         counts = problem.column("counts")
         verdict = (

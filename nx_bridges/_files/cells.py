@@ -98,7 +98,7 @@ class Numbers:
         if not found:
             raise InputError(
                 f"{name} is {brief(text)}, which is not a number."
-                + " Write 0 for none, or leave it empty if unobserved." * (text in "-–—")
+                + (" Write 0 for none, or leave it empty if unobserved." if text in "-–—" else "")
             )
         if self.given and self.given not in found:
             given = Argument("decimal", self.given)

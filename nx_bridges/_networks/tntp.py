@@ -96,7 +96,8 @@ class TntpFile:
             if len(fields) < width == len(cells):  # only tabs show where a cell is blank
                 fields[:] = cells
             if len(fields) != width:
-                cut = " The file is cut short." * (number == rows[-1][0] and len(fields) < width)
+                is_cut = number == rows[-1][0] and len(fields) < width
+                cut = " The file is cut short." if is_cut else ""
                 raise self.error(
                     number, f"{len(fields)} values, but line {rows[usual][0]} has {width}.{cut}"
                 )
@@ -122,7 +123,7 @@ class TntpFile:
                 return value
         except ValueError:
             pass
-        hint = " TNTP has decimal points, and no thousands separators." * ("," in text)
+        hint = " TNTP has decimal points, and no thousands separators." if "," in text else ""
         raise self.error(line, f"{name} is {brief(text)}, which is not a finite number.{hint}")
 
 

@@ -109,7 +109,9 @@ def line_graph(
     assert factor is not None
 
     # The nodes: each edge's own attributes, with the prior under its default names.
-    roles = [WEIGHT, START, STAY, PARKING, CREATION, LOT, ENTRY_LOT] + [COST] * (cost is not None)
+    roles = [WEIGHT, START, STAY, PARKING, CREATION, LOT, ENTRY_LOT]
+    if cost is not None:
+        roles.append(COST)
     replaced = {attribute_name(role, k) for role in roles for k in names}
     nodes = [
         {key: value for key, value in d.items() if key not in replaced} for d in scan.edge_data

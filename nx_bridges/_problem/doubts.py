@@ -144,8 +144,7 @@ def doubt_missed(problem: Problem, solution: Solution | SteadySolution) -> None:
         warn(
             f"No {path} can touch {named(missed & untouched)}. Check the place and its direction, "
             "and the bans or exact counts that cut it off."
-            + " A trip does not pass the edge that it starts on."
-            * on_edges
+            + (" A trip does not pass the edge that it starts on." if on_edges else "")
         )
     if (missed & ~untouched).any():
         warn(

@@ -138,7 +138,9 @@ def _agree(claims: list[_Claim], population: float | None) -> None:
         if not claim.near(claims[0]):
             # Parking and noise can explain snapshots. They cannot explain two stated totals.
             noisy = any(r.covers == "network" for r in (*claims[0].rows, *claim.rows))
-            advice = [PARKING_ADVICE] * (population is None) + [sd_remedy("Snapshot")]
+            advice = [sd_remedy("Snapshot")]
+            if population is None:
+                advice.insert(0, PARKING_ADVICE)
             raise _unequal(claims[0], claim, "", *(advice if noisy else ()))
     claims.sort(key=lambda claim: (bool(claim.rows), not claim.is_whole))
     for claim in claims[1:]:

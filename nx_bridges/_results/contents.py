@@ -165,7 +165,7 @@ class Contents:
             trips = self.law.marginal()[:, -1].sum()
             return f"{many(trips, 'trip', rounded(trips))}{who} on {where}"
         agents = self.unit if self.problem else self.on_states(0, None).sum()
-        steps, parking = self.chain.steps, ", with parking" * bool(layout.reservoirs)
+        steps, parking = self.chain.steps, ", with parking" if layout.reservoirs else ""
         who = many(agents, "agent", f"{agents:,.10g}") + who
         return f"{who} on {where}, {many(steps, 'step', f'{steps:,}')}{parking}"
 

@@ -114,10 +114,10 @@ class FitReport(Sequence[Fit]):
             "step": [] if problem.is_steady else [_when(r) for r in rows],
             "commodity": ["all" if r.commodity is None else str(r.commodity) for r in rows],
             "count": [f"{r.count:.6g}" for r in rows],
-            "sd": [f"{r.sd:.3g}" for r in rows] * bool(self._sd.any()),
+            "sd": [f"{r.sd:.3g}" for r in rows] if self._sd.any() else [],
             "fitted": [f"{r.fitted:.6g}" for r in rows],
             "residual": [f"{r.residual if abs(r.residual) > noise else 0.0:.3g}" for r in rows],
-            "GEH": [f"{r.geh:.2f}" for r in rows] * self._with_geh,
+            "GEH": [f"{r.geh:.2f}" for r in rows] if self._with_geh else [],
         }
         names = [name for name, cells in columns.items() if cells]
         lines = map(list, zip(*(columns[name] for name in names), strict=True))

@@ -273,7 +273,9 @@ def _plan(of: Contents, scan: Scan, by_step: bool, prefix: str) -> _Plan:
         for over, quantity, values in _columns(of, t, commodity, by_step, on_nodes):
             is_node = over == ("states" if on_nodes else "nodes")
             # A step is written under its own name, and in a temporal network adds to the summary.
-            labels = [t] * (by_step or not temporal) + [None] * (temporal and quantity in _AMOUNTS)
+            labels = [t] if by_step or not temporal else []
+            if temporal and quantity in _AMOUNTS:
+                labels.append(None)
             for (ending, links), label in product(_links(targets[is_node], quantity, t), labels):
                 name = prefix + _name(quantity, commodity, label) + ending
                 meaning = quantity, commodity, label

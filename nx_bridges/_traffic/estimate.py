@@ -186,7 +186,8 @@ def estimate_traffic(
                 estimator = Estimator(streets, priors, problems[key], together, closed)
                 results[key] = estimator.result(float(coverage), bar.update)
             except (InputError, ConvergenceError) as error:
-                error.args = (Message(f"Period {brief(key)}: " * several, message_of(error)),)
+                period = f"Period {brief(key)}: " if several else ""
+                error.args = (Message(period, message_of(error)),)
                 raise
         bar.n = work
 
@@ -194,9 +195,10 @@ def estimate_traffic(
     short = {key: str(own.validation) for key, own in results.items() if not own.validation}
     for reason in dict.fromkeys(short.values()):
         keys = [key for key in short if short[key] == reason]
-        warn(reason + f" That is so of {listing(keys, 3)}." * several)
+        warn(reason + (f" That is so of {listing(keys, 3)}." if several else ""))
     for key, result in results.items():
-        write_attributes(contents(result), streets.scan, write, prefix + f"{key}_" * several)
+        own_prefix = f"{prefix}{key}_" if several else prefix
+        write_attributes(contents(result), streets.scan, write, own_prefix)
     return results if several else next(iter(results.values()))
 
 

@@ -74,7 +74,9 @@ class Canvas:
             raise InputError(Message(Argument(name), " must be above 0."))
         self._color, self._labels = color, labels
         self.title, self._legend = title, legend
-        self._credit = credit if isinstance(credit, str) else OSM_CREDIT * bool(credit)
+        if not isinstance(credit, str):
+            credit = OSM_CREDIT if credit else ""
+        self._credit = credit
         keeps_right = choice(side, "side", ("right", "left")) == "right"
         self.network = Network(G, pos, 1 if keeps_right else -1)
         self.is_large = len(self.network.sizes) >= _LARGE
@@ -216,7 +218,7 @@ class Canvas:
         """Explain the scale, in `grey` where it stands for several colours."""
         if self._legend:
             unit = self._legend if isinstance(self._legend, str) else layer.unit
-            unit += " (sums shared out)" * layer.has_sums
+            unit += " (sums shared out)" if layer.has_sums else ""
             self._scale.legend(owner, unit, self._tone(INK if grey else layer.color), **place)
 
     def credit(self, ax: "Axes") -> None:
@@ -307,7 +309,7 @@ class _Scale:
         sign = ("+" if value > 0 else "−") * self._signed
         more = " or beyond" if self._signed else " or more"
         text = f"{size:,.0f}" if 1000 <= size < 1e12 else f"{size:.4g}"
-        return sign + text + more * bool(self._clipped and size == self.top)
+        return sign + text + (more if self._clipped and size == self.top else "")
 
     def _shares(self, values: Floats) -> Floats:
         return np.minimum(abs(values), self.top) / self.top

@@ -153,7 +153,8 @@ def _fitted(result: Solved) -> Points:
         if few:
             listed = row.observation.startswith("observations")
             label = f"{row.kind}, {row.observation}" if listed else row.observation
-        label += " (upper limits)" * (row.kind == "Capacity")
+        if row.kind == "Capacity":
+            label += " (upper limits)"
         points[label].append((row.count, row.fitted, row.residual, row.kind == "Capacity"))
     return points
 
