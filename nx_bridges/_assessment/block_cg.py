@@ -11,8 +11,11 @@ import numpy as np
 from .._core.arrays import Floats
 
 _DEPENDENT = 1e-13
+"""A direction with less than this share of the search's squared norm is rounding of the others."""
 _FLAT = 1e-13
+"""With a diagonal near 1, less curvature than this is the rounding of a null direction."""
 _WIDEST = 256
+"""Each round's dense work grows with the square of the right-hand sides, so more are split."""
 
 
 def block_cg(

@@ -38,21 +38,21 @@ def observed_reading(sweep: Sweep, constraints: Constraints, rows: Ints) -> Read
     """Return the reading that gives these rows of the constraints."""
     chain, counting = sweep.chain, constraints.matrix.T.tocsr()[rows]
 
-    def matrix(slot: Places, size: int) -> sp.csc_array:
-        index, ks = np.arange(size)[slot.index], np.arange(chain.commodities)[:, None]
-        places = slot.places(chain.commodities).ravel()
+    def matrix(counted: Places, size: int) -> sp.csc_array:
+        index, ks = np.arange(size)[counted.index], np.arange(chain.commodities)[:, None]
+        places = counted.places(chain.commodities).ravel()
         spread = sp.csr_array(
             (np.ones(len(places)), (places, (ks * size + index).ravel())),
             shape=(constraints.length, chain.commodities * size),
         )
         return sp.csc_array(counting @ spread)
 
-    arcs = {slot: matrix(slot, len(chain.src)) for slot in set(constraints.arcs.values())}
-    cells = {t: matrix(slot, chain.size) for t, slot in constraints.states.items()}
+    arcs = {counted: matrix(counted, len(chain.src)) for counted in set(constraints.arcs.values())}
+    cells = {t: matrix(counted, chain.size) for t, counted in constraints.states.items()}
     return Reading(
         len(rows),
         {t: found for t, found in cells.items() if found.nnz},
-        {t: arcs[slot] for t, slot in constraints.arcs.items() if arcs[slot].nnz},
+        {t: arcs[counted] for t, counted in constraints.arcs.items() if arcs[counted].nnz},
     )
 
 

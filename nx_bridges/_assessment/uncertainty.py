@@ -15,6 +15,7 @@ from scipy.special import ndtri
 from .._core.arrays import Floats, dot
 from .._core.steady.curvature import Counts, Curvature
 from .._errors import ConvergenceError, InputError, brief
+from .._observations.base import total_variance
 from .._problem.problem import Problem
 from .._results.contents import Contents, quietly
 from .._results.flows import contents, generator
@@ -28,6 +29,8 @@ _TOLERANCES = 1e-6, 1e-3
 """The range of the misfit allowed in a draw's counts, relative to their scatter."""
 _ROUNDS = 500
 """Block conjugate gradients take tens of rounds, unless exact counts nearly repeat each other."""
+_LEAST_MASS = 1e-200
+"""A count with less has no scatter, and dividing by its variance could overflow."""
 _VAGUE = 100.0
 """Where only noisy counts give the number of agents, its prior variance is this times theirs."""
 
@@ -192,7 +195,7 @@ class _IntervalsInTime(Intervals):
         problem, sweep, solution = self._of.problem, self._of.law, self._of.solution
         constraints, spread = problem.constraints, _spread_of_total(problem)
         # A capacity that binds holds like an exact count. A slack one says nothing.
-        telling = (solution.fitted > 1e-200) & (~constraints.upper | (solution.potentials < 0))
+        telling = (solution.fitted > _LEAST_MASS) & (~constraints.upper | (solution.potentials < 0))
         group = np.zeros_like(sweep.groups.group) if spread else sweep.groups.group
         if not spread:
             telling[sweep.groups.rows] = False
@@ -251,5 +254,5 @@ def _spread_of_total(problem: Problem) -> float:
     each = set(np.flatnonzero(problem.commodities.shares).tolist()) <= exact
     if problem.layout.reservoirs or None in exact or each:
         return 0.0
-    variance = sum(np.square(np.minimum(rows.sd, 1e100)).sum() for rows in covering)
-    return _VAGUE * max(float(variance) / problem.agents, 1.0)
+    variance = sum(total_variance(rows.sd) for rows in covering)
+    return _VAGUE * max(variance / problem.agents, 1.0)

@@ -349,6 +349,7 @@ def _check_spellings(table: Table) -> None:
     wanted |= {"heading"} if table.at_points else {*words.IDS}
     absent = {plain(role): role for role in sorted(wanted - {*table.roles, *table.options.renamed})}
     for i in table.unread:
+        # A ratio of 0.85 allows about one slip in a word, as in "comodity".
         if near := get_close_matches(plain(table.names[i]), absent, 1, 0.85):
             raise table.question(i, absent[near[0]], absent[near[0]], "if so", "if not")
 

@@ -36,6 +36,8 @@ _PARALLEL = 30.0
 """The most degrees by which the two carriageways of a road diverge."""
 _MINOR = 0.25
 """The preference below which a way is rarely counted: a driveway, a track or a private road."""
+_ANTIPODES = 2e7
+"""No two places on Earth are more metres apart."""
 
 _SET_CRS = Advice("Set G.graph['crs'].", key="network_crs")
 _WHO = passing("vehicles", "bicycle", "or the like if that is what was counted")
@@ -112,6 +114,7 @@ class RoadIndex:
                 raise problem(lacking, _SET_CRS)
             return xy * self._shapes.scale
         if crs is None:
+            # Points that could be degrees are, if no node lies within 10 km of the map's origin.
             small = np.median(abs(xy)) <= 180 and np.median(abs(xy[:, 1])) <= 90
             far_from_origin = np.nanmin(abs(self._shapes.nodes).max(axis=1), initial=np.inf) > 1e4
             crs = DEGREES if small and far_from_origin else self._crs
@@ -178,7 +181,7 @@ class Snapper:
         near = self.index.near(site, self._options.max_distance, liked)
         if not near:
             metres = self.index.distances(np.array([site[:2]]))[0]
-            raise TooFar(f"{metres:,.0f} m away" if metres < 2e7 else "off the map")
+            raise TooFar(f"{metres:,.0f} m away" if metres < _ANTIPODES else "off the map")
         open_ways = [c for c in near if c.liked]
         if open_ways and (node := self._junction(site, open_ways, liked)) is not None:
             return self._at_junction(site, node, liked)
@@ -271,6 +274,7 @@ class Snapper:
         """Return the junction that a point is on, so that its position does not tell the arm."""
         nearest = open_ways[0]
         least = min(_MINOR, nearest.liked)  # a driveway makes no junction of a street
+        # Under half its length, so that the middle of a short edge belongs to neither end.
         reach = min(_ROAD_WIDTH, 0.45 * self.index.lines[nearest.edge].length)
         along = [c for c in open_ways if c.distance <= 5 * _ON_THE_LINE]
         along = [c for c in along if site.heading is not None and _turn(c, site) <= _PARALLEL]

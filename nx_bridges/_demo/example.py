@@ -47,6 +47,7 @@ _HABITS = {
 """Cars cross the town from west to east, and trucks go round it."""
 _HABIT_WEIGHT, _START_WEIGHT, _STAY, _CREATION = 20.0, 50.0, 0.15, 0.02
 _MOVING_AT_FIRST = 0.9
+"""These five are made up: the paper gives no rates."""
 _DAY = {"car": {(10, 15): 0.15, (6, 9): 0.4}, "truck": {(12, 18): 0.1, (14, 13): 0.25}}
 """Roadworks on the day of the counts, as factors on weights. The prior knows nothing of them."""
 

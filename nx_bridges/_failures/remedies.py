@@ -154,6 +154,7 @@ def conflict_remedies(problem: Problem, proof: Infeasible) -> Iterator[Advice]:
             priced(constraints, proof.prices, involved),
             np.zeros(chain.log_start.shape),
         )
+        # A lifted ban helps only if it earns more than the best path, by more than rounding.
         best = float(earnings(chain, scalings).max()) + 1e-9 * abs(proof.prices).max(initial=0.0)
         return _useful_bans(chain, unbanned, scalings, 0, anywhere, chain.steps, anywhere, best)
 

@@ -188,6 +188,7 @@ class Shapes:
             vectors = np.column_stack(
                 [np.interp(b, along, axis) - np.interp(a, along, axis) for axis in path.T]
             )
+            # An edge of no length, but for rounding, has no direction.
             return ratio(vectors, np.hypot(*vectors.T)[:, None]) * (reach > 1e-6)[:, None]
 
         return chord(begin, begin + reach), chord(end - reach, end)

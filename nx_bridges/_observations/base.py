@@ -168,6 +168,11 @@ def deviations(sd: Any, keys: Sequence[Any], place: str) -> Floats:
     )
 
 
+def total_variance(sd: Floats) -> float:
+    """Return the variance of a sum of counts. Each sd is capped, so that its square is finite."""
+    return float(np.square(np.minimum(sd, 1e100)).sum())
+
+
 def states_of(layout: Layout, keys: Sequence[Any], place: str) -> tuple[Ints, Ints]:
     """Return the states that the keys count, and for each the position of its key."""
     if keys == layout.states:  # as an array's or a simulation's do, which spares the hashing

@@ -12,6 +12,7 @@ from .._core.feasibility.reach import dead_rows
 from .._core.steady.newton import SteadySolution
 from .._core.sweep import Sweep
 from .._errors import amount, brief, listing, warn
+from .._observations.base import total_variance
 from .._observations.sum import places_of
 from .problem import Problem
 
@@ -111,7 +112,7 @@ def _is_far(counts: Floats, sd: Floats, prior: Floats) -> bool:
         return False
     left = counts / seen - prior / expected
     error = max(
-        np.sqrt(max(seen, expected) + np.square(np.minimum(sd, 1e100)).sum()) / max(seen, expected),
+        np.sqrt(max(seen, expected) + total_variance(sd)) / max(seen, expected),
         np.sqrt(dot(left, left) * size / max(size - 1, 1)),
         _SCATTER / np.sqrt(size),
     )

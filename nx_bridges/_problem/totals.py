@@ -11,11 +11,15 @@ from .._advice import Advice, Argument, Message
 from .._core.arrays import group_sum, ratio
 from .._core.chain import Chain
 from .._errors import InputError, TotalsError, amount
-from .._observations.base import Observed, sd_remedy
+from .._observations.base import Observed, sd_remedy, total_variance
 from .._prior.commodities import Commodities
 
 _ROUNDING = 1.01e-6
 """Totals this close, relative to their size, are taken to be equal. Single precision passes."""
+_EQUAL = 1e-14
+"""Totals of whole numbers may differ only by the rounding of a sum of doubles."""
+_LARGEST = 1e290
+"""Any number of counts up to this size add up within a double's range."""
 
 PARKING_ADVICE = Advice(
     "If agents can park or enter, pass population= with parking and creation rates.", key="parking"
@@ -40,7 +44,7 @@ class _Claim:
 
     def near(self, other: "_Claim") -> bool:
         size = max(self.total, other.total)
-        slack = 1e-14 if self.is_whole and other.is_whole else _ROUNDING
+        slack = _EQUAL if self.is_whole and other.is_whole else _ROUNDING
         return abs(self.total - other.total) <= slack * size
 
     def rescale(self, total: float) -> None:
@@ -88,7 +92,7 @@ def settle_total(
     """
     covering = [rows for rows in observed if rows.covers]
     for rows in covering:
-        if rows.counts.max(initial=0.0) > 1e290:
+        if rows.counts.max(initial=0.0) > _LARGEST:
             raise InputError(
                 f"The counts of {rows.name} are too large to add up. Use a larger unit."
             )
@@ -166,7 +170,7 @@ def _noisy_total(covering: list[Observed], commodities: Commodities) -> float:
     """Return the mean of the totals of complete snapshots, weighted by their precision."""
     estimates: dict[int | None, list[tuple[float, float]]] = {}
     for rows in covering:
-        variance = max(float(np.square(np.minimum(rows.sd, 1e100)).sum()), 1e-200)
+        variance = max(total_variance(rows.sd), 1e-200)  # so that its inverse is finite
         estimates.setdefault(rows.commodity, []).append((float(rows.counts.sum()), variance))
 
     def pool(pairs: list[tuple[float, float]]) -> tuple[float, float]:

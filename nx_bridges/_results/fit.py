@@ -11,6 +11,9 @@ from .contents import quietly
 from .display import as_html, as_text
 
 _SHOWN = 10
+"""The rows that a report prints. Indexing gives them all."""
+_MET = 1e-9
+"""A residual within the default `tol` prints as 0."""
 _GOOD_GEH = 5
 """Traffic modellers' usual mark of a good fit to an hourly count."""
 
@@ -107,7 +110,7 @@ class FitReport(Sequence[Fit]):
     def _table(self) -> tuple[list[list[str]], int]:
         """Return the worst rows under a header, and the first column of numbers."""
         rows, problem = self[:_SHOWN], self._problem
-        noise = 1e-9 * (self._counts.max() if problem.is_steady else problem.agents)
+        noise = _MET * (self._counts.max() if problem.is_steady else problem.agents)
         columns = {
             "observation": [r.observation for r in rows],
             "where": ["everywhere" if r.kind == "Total" else str(r.key) for r in rows],

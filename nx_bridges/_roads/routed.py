@@ -52,7 +52,9 @@ _UNLINED = 0.05
 """The trip ends along a motorway or a ramp, as a share of a street's. It leaves no trap."""
 _GATE_ACTIVITY = 19.0
 """A gate stands for this many 100 m streets times the square of its road's preference."""
-_SIDE_STREET_KPH, _MAIN_ROAD, _MOTORWAY = 30.0, CLASSES["tertiary"].car, CLASSES["motorway"].car
+_SIDE_STREET_KPH, _MOTORWAY, _BY_SPEED = 30.0, CLASSES["motorway"].car, 1.5
+"""With no class, preference grows as this power of speed: from a side street's 1, to 6 at 100 km/h,
+and at most to a motorway's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +167,7 @@ def _gate_activity(driving: Driving, cut: Floats) -> Floats:
     """Weigh each gate by its largest road. Speed stands in for the class of a road with none."""
     streets, scan = driving.streets, driving.streets.scan
     classed = streets.each(lambda names: any(name in CLASSES for name in names), "highway") > 0
-    by_speed = (ratio(streets.length, streets.time) / (_SIDE_STREET_KPH * KPH)) ** 1.5
+    by_speed = (ratio(streets.length, streets.time) / (_SIDE_STREET_KPH * KPH)) ** _BY_SPEED
     size = np.where(classed, driving.preference, by_speed.clip(1, _MOTORWAY))
     largest = np.zeros(len(scan.nodes))
     for end in (scan.tail, scan.head):

@@ -317,7 +317,7 @@ class Streets:
         zones = self.zones & ~self.zones[self._used].all()
         ranked = (capacity > 0) & ~zones[self.scan.tail] & ~zones[self.scan.head]
         ranked &= self.each(lambda tag: not tags.CLASSES.keys() & {*tag}, "highway") > 0
-        if ranked.any():
+        if ranked.any():  # the lower quartile stands for a side street, of preference 1
             factor[ranked] = capacity[ranked] / np.quantile(capacity[ranked], 0.25)
         return factor.clip(*_IMPORTANCE)
 

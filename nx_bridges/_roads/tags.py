@@ -100,6 +100,7 @@ _FEET = re.compile(r"(\d+)\s*(?:'|ft)\s*(?:(\d+(?:\.\d+)?)\s*(?:\"|''|in)?)?")
 _ZONE = re.compile(r"(?:([a-z]{2})[a-z-]*:)?zone:?(\d+)")
 
 _MPH = 1.609344
+"""One mile an hour, in km/h."""
 _KPH = {"": 1.0, "km/h": 1.0, "kmh": 1.0, "kph": 1.0, "mph": _MPH, "knots": 1.852}
 TONNES = {"": 1.0, "t": 1.0, "kg": 1e-3, "st": 0.90718474, "lt": 1.0160469, "lbs": 4.5359237e-4}
 METRES = {"": 1.0, "m": 1.0, "cm": 0.01, "ft": 0.3048}

@@ -43,6 +43,8 @@ _QUIET = 0.05
 """This share of the mean flow is added before a logarithm, so that no empty street stands out."""
 _STEPS = 12
 """The most steps of a regression. Each moves a log flow by at most 1."""
+_SETTLED = 0.01
+"""A step that moves no flow by more than 1% is the last: counts err by far more."""
 _SCALINGS = (3, 30)
 """The rounds of scaling for the prior between, and for the calibrated one."""
 
@@ -162,10 +164,11 @@ def _regression(expected: sparse.csr_array, features: sparse.csr_array, counts: 
         mean = parts.sum(axis=1)
         weight = 1 / np.sqrt(_DISPERSION * (mean + _QUIET))
         slopes = sparse.diags_array(weight) @ parts @ rows
-        best = lsqr(slopes, weight * (counts - mean) + slopes @ b, 1.0, 1e-10, 1e-10)[0]
+        working = weight * (counts - mean) + slopes @ b
+        best = lsqr(slopes, working, damp=1.0, atol=1e-10, btol=1e-10)[0]  # damped by b's prior
         change = abs(rows @ (best - b)).max()
         b += (best - b) / max(change, 1.0)
-        if change < 0.01:
+        if change < _SETTLED:
             break
     # No edge is taken far beyond what the counted ones show.
     logs = rows @ b

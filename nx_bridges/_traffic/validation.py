@@ -20,6 +20,7 @@ from .._results.display import as_html
 from .._signature import plain_signature
 
 FOLDS = 5
+"""Each fold fits everything again. With five, each still sees 80% of the stations."""
 FEWEST_STATIONS = 10
 """With fewer, not even the largest error is known to bound nine in ten of the others."""
 _USUAL_WEIGHTS = np.array([0.2, 0.45, 0.35])
@@ -38,6 +39,7 @@ _CHANCE = 2.5
 _POWERS, _POWER_SD = np.linspace(0.0, 0.5, 26).tolist(), 0.2
 """At 0.5, errors are in proportion to the flow. The sd keeps the power near 0 on few stations."""
 _MOST_NAMED = 5
+"""The suspects that the summary prints."""
 
 
 class Suspect(NamedTuple):

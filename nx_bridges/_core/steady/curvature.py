@@ -104,6 +104,7 @@ class Curvature:
         by_flow = sp.diags_array(flows) @ self._spread
         by_policy = sp.diags_array(messages.policy[self._counted]) @ self._spread
         self._leaving, self._entering = self._by_source @ by_policy, self._by_target @ by_flow
+        # The last term keeps the diagonal positive where a count's flow has underflowed.
         added = self.counts.variance + damping + _RIDGE * (self._spread.T @ flows) + 1e-300
         self._own = sp.csr_array(self._spread.T @ by_flow + sp.diags_array(added))
         self._is_fresh = self._many and self._may_factor and len(added) > 0

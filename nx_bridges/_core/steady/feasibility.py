@@ -22,6 +22,7 @@ _LARGEST_COUNT = 1e6
 _DEAREST = 100.0
 """The largest price that may prove an arc empty. Rounding of the counts then earns far below 1."""
 _ROUNDING = 1e-13
+"""A conflict below this share of the counts is within the linear program's tolerance."""
 
 
 @dataclass(eq=False)

@@ -233,7 +233,7 @@ class Messages:
             return cls(network, logs)
         except np.linalg.LinAlgError:
             # Absorb each cell's likeliest way to the end first. Parallel arcs may add up here,
-            # which only makes the guess of phi smaller.
+            # which only makes the guess of phi smaller. Dijkstra's method needs positive costs.
             onward = ~network.starts
             costs = network.graph(onward, np.maximum(-logs[onward], 1e-9))
             distance = csgraph.dijkstra(costs.T, indices=network.size)

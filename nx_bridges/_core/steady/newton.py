@@ -48,6 +48,14 @@ _HALVINGS = 40
 _SMALLEST = 1e-9
 """Counts are fitted to their own scale down to this share of the largest."""
 _TINY = 1e-300
+"""Stands in for a flow that has underflowed, in a quotient or a logarithm."""
+_ROUNDING = 1e-13
+"""The relative error of the dual's value, which sums over all arcs."""
+_FORCING = 1e-5, 0.1
+"""The range of the relative residual to which a Newton step is solved."""
+_LEVELLED = 0.5
+"""Hager and Zhang's bound on the new slope, as a share of the first. On a parabola, a step that
+meets it has lowered the value."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,7 +262,7 @@ class _Descent:
             point.messages, point.level, self.damping * np.maximum(mean - 2 * fitted, 0)
         )
         # Eisenstat and Walker's forcing: solve only as closely as the step deserves.
-        rtol = float(np.clip(point.spread**0.5, 1e-5, 0.1))
+        rtol = float(np.clip(point.spread**0.5, *_FORCING))
         step = curvature.solve(-point.gradient, rtol)
         if point.level == self.goal or point.spread > _SETTLED:
             return step
@@ -287,7 +295,7 @@ class _Descent:
         # How far each arc's log probability, or a start's log share of the trips, may rise.
         room = _HEAVIEST - logs + network.starts * np.log(point.messages.trips)
         length = float(np.min(room / change, initial=1.0, where=change > 0))
-        rounding = 1e-13 * (point.trips + point.level * point.messages.flows.sum())
+        rounding = _ROUNDING * (point.trips + point.level * point.messages.flows.sum())
         for _ in range(min(_HALVINGS, max_sweeps - self.sweeps)):
             self.sweeps += 1
             step = length * direction
@@ -302,7 +310,7 @@ class _Descent:
             # Armijo's test, or, where rounding hides the decrease, Hager and Zhang's on the slope.
             # The strong Wolfe test also keeps a step from ending hard by the edge of the domain.
             uphill = dot(trial.gradient, direction) / -slope
-            flat = rise <= rounding and uphill <= 0.5
+            flat = rise <= rounding and uphill <= _LEVELLED
             if flat or (rise <= _ARMIJO * length * slope and uphill <= _WOLFE):
                 self.point = trial
                 self.damping = self.damping / 10 if length == 1 else min(10 * self.damping, 1.0)
