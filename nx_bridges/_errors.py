@@ -20,7 +20,16 @@ class _Advised(Exception):
 
 
 class InputError(_Advised, nx.NetworkXError, ValueError):
-    """An argument, attribute or file is wrong. The message names the place."""
+    """An argument, attribute or file is wrong. The message names the place.
+
+    Examples
+    --------
+    >>> try:
+    ...     nxb.solve(nx.path_graph(2), {0: -1}, None, 1)
+    ... except nxb.InputError as error:
+    ...     print(str(error).startswith("initial"))
+    True
+    """
 
 
 @plain_signature
@@ -37,6 +46,14 @@ class InfeasibleError(_Advised, nx.NetworkXUnfeasible):
         For a bottleneck: the agents counted in `states`, and the most that can connect with them.
     partners : list
         For a bottleneck: the states where those `available` agents are counted.
+
+    Examples
+    --------
+    >>> try:
+    ...     nxb.solve(nx.DiGraph(["px", "qx", "qy"]), {"p": 5, "q": 1}, {"x": 2, "y": 4}, 1)
+    ... except nxb.InfeasibleError as error:
+    ...     print(error.states, error.needed, error.available, error.partners)
+    ['y'] 4.0 1.0 ['q']
     """
 
     def __init__(
@@ -67,6 +84,14 @@ class ConvergenceError(_Advised, nx.ExceededMaxIterations):
         The last iterate, with ``converged`` False.
     states : list
         The states, edges or turns that fit worst, worst first.
+
+    Examples
+    --------
+    >>> try:
+    ...     nxb.solve(nx.cycle_graph(5), {0: 6, 1: 4}, {2: 1, 3: 9}, 4, stay=0.5, max_sweeps=1)
+    ... except nxb.ConvergenceError as error:
+    ...     print(error.result.converged)
+    False
     """
 
     def __init__(self, message: str, result: Any = None, states: Iterable[Hashable] = ()) -> None:

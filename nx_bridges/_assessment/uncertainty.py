@@ -1,9 +1,4 @@
-"""How far the true counts may lie from the most likely ones.
-
-This is a parametric bootstrap, linearised. Each draw scatters the agents about the result, counts
-them as they were observed, errors included, and takes off what a new solve would recover from
-those counts. What is left is the error of the estimate.
-"""
+"""How far the true counts may lie from the most likely ones. `intervals` gives the method."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -67,6 +62,13 @@ def intervals(
     -------
     Intervals
         With `flow`, `marginal` and `turns` as on the result, giving ``(low, high)`` for each key.
+
+    Notes
+    -----
+    The method is a parametric bootstrap, linearised. Each draw scatters the agents about the
+    result, counts them as they were observed, errors included, and takes off what a new solve
+    would recover from those counts. An interval is the estimate plus or minus a normal quantile
+    times the spread that is left, cut off at 0.
 
     Examples
     --------

@@ -5,6 +5,7 @@ With `stay` s, `parking` q, `creation` c and `weight` w, the kernel on the state
     A(i, j) = s_i [i = j] + (1 - s_i) (1 - q_i) w_ij / sum_j w_ij     A(i, P) = (1 - s_i) q_i
     A(P, j) = c_j                                                     A(P, P) = 1 - sum_j c_j
 
+In the paper's augmented kernel ``[[A, b], [c', d]]``, b is A(., P), c is A(P, .) and d is A(P, P).
 Unnormalised, ``A(i, j) = s_i [i = j] + w_ij exp(-cost_ij / temperature)``.
 """
 
@@ -149,9 +150,9 @@ def _parking_arcs(rates: Rates, park: Floats) -> list[tuple[Ints, Ints, Floats]]
     leaving = group_sum(rates.creation, entry_lot, len(names))
     remain = np.where(1 - leaving > _NO_SHORTFALL, 1 - leaving, 0.0)
     return [
-        _used(states, state[exit_lot], park),
-        _used(state[entry_lot], states, rates.creation),
-        (state[used], state[used], log(remain[:, :, used])),
+        _used(states, state[exit_lot], park),  # b = 1 - A 1
+        _used(state[entry_lot], states, rates.creation),  # c
+        (state[used], state[used], log(remain[:, :, used])),  # d = 1 - c' 1
     ]
 
 

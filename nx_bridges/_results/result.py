@@ -136,6 +136,7 @@ class Result(Solved, FlowsInTime):
         nothing = np.zeros((chain.commodities, len(chain.src)))
         for t in scalings.arcs:
             total += mean(sweep.flows(t), scalings.on_arcs(t, nothing))
+        # That mean is each commodity's two terms together. The second is |M^k| log(|M^k| / p_k).
         shares = rel_entr(first.sum(axis=1), kinds.shares)
         return RateTerms(keyed(kinds.names, total - shares), keyed(kinds.names, shares))
 

@@ -73,5 +73,12 @@ class Simulation(FlowsInTime):
         return self.marginal(self.steps)
 
     def trajectories(self) -> list[Trajectory]:
-        """Return every agent's path."""
+        """Return every agent's path.
+
+        Examples
+        --------
+        >>> truth = nxb.simulate(nx.DiGraph(["ab", "bc"]), 2, 2, start={"a": 1, "b": 0, "c": 0})
+        >>> [agent.states for agent in truth.trajectories()]
+        [['a', 'b', 'c'], ['a', 'b', 'c']]
+        """
         return self._trajectories(self._tally.cells, self._tally.arcs)

@@ -58,6 +58,11 @@ def solve_many(
         In the order of `items`, each one's `Result`, or the exception that it raised. A warning
         says which failed.
 
+    Notes
+    -----
+    The items are independent problems: each is solved as by `Model.solve`, and none informs
+    another. `solve` and `solve_steady` give the method and its reference.
+
     Examples
     --------
     >>> model = nxb.Model(nx.cycle_graph(5), 4, stay=0.5)

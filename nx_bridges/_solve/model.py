@@ -34,6 +34,16 @@ class Model:
     lot, turns, u_turn, normalize, dead_ends, start_parked, max_memory
         As for `solve`.
 
+    Notes
+    -----
+    The model holds the prior Q of `solve`'s notes: the kernels A_k and the starts p_k r_k. Each
+    solve finds the law closest to it that fits the counts.
+
+    References
+    ----------
+    Y. Chen, T. T. Georgiou and M. Pavon, "Control and estimation of multi-commodity network flow
+    under aggregation".
+
     Examples
     --------
     >>> model = nxb.Model(nx.cycle_graph(5), 4, stay=0.5)

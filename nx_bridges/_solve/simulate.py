@@ -52,6 +52,16 @@ def simulate(
     Simulation
         With `initial` and `final` for `solve`, and `marginal`, `flow` and so on as on a `Result`.
 
+    Notes
+    -----
+    Each agent is one draw from the prior Q of `solve`'s notes. Their counts are the aggregate
+    observations of the paper, and their flows are what a solve estimates.
+
+    References
+    ----------
+    Y. Chen, T. T. Georgiou and M. Pavon, "Control and estimation of multi-commodity network flow
+    under aggregation".
+
     Examples
     --------
     >>> G = nx.grid_2d_graph(4, 4)
