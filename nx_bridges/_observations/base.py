@@ -31,14 +31,18 @@ class Observed:
     keys: Sequence[Any]
     counts: Floats
     sd: Floats
+    """One for each key, as `counts` has. 0 is exact."""
     index: Ints
     """The states at step `start`, none of them twice, or the arcs during ``start <= t < stop``."""
     row: Ints
+    """For each entry of `index`, the position of the key that it adds to."""
     start: int
     stop: int | None = None
     """None for states. A steady flow's one period is from 0 to 1."""
     commodity: int | None = None
+    """Its position, from ``prior.commodities.select``. None counts all."""
     upper: bool = False
+    """Whether the counts are upper limits."""
     covers: str | None = None
     """It is "network" if the counts include every agent on the network, "all" if the parked too."""
     implied: bool = False
@@ -68,11 +72,15 @@ class Observation(ABC):
     _remedy: ClassVar[Advice | None] = None
     """What to try when no flow fits an observation of this kind."""
     _steady: ClassVar[bool] = False
-    """Whether it has a meaning without time."""
+    """Whether it has a meaning without time. Only counts of arcs can."""
 
     @abstractmethod
     def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
-        """Yield the counts as arrays. `place` names this observation in errors."""
+        """Yield the counts as arrays. `place` names this observation in errors.
+
+        ``prior.layout`` numbers the states, of which the parking states come last, and
+        ``prior.chain`` has the arcs between them. `entries` and `deviations` check a user's counts.
+        """
 
     def __repr__(self) -> str:
         shown = (
