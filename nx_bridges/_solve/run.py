@@ -29,7 +29,7 @@ from .._results.steady import SteadyResult
 from .._values import choice, number, whole
 
 MAX_SWEEPS = 20_000
-"""Most solves take tens of sweeps. This leaves room for Sinkhorn's method, which takes thousands."""
+"""Most solves take tens of sweeps. This leaves room for the thousands of Sinkhorn's method."""
 _LONG = 3.0
 """The seconds after which a solve shows progress unasked, where that is the default."""
 
