@@ -13,7 +13,7 @@ from nx_bridges._optional import require
 
 ROOT = Path(nxb.__file__).parent
 LAYERS = """
-    _advice _errors _optional _signature _core _values _files _graph _prior _observations _problem
+    _signature _advice _errors _optional _core _values _files _graph _prior _observations _problem
     _results _failures _solve _assessment _learning _networks _roads _counts _traffic _export plot
     _demo __init__ _cli __main__
 """.split()  # noqa: SIM905

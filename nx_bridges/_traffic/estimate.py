@@ -186,8 +186,8 @@ def estimate_traffic(
                 estimator = Estimator(streets, priors, problems[key], together, closed)
                 results[key] = estimator.result(float(coverage), bar.update)
             except (InputError, ConvergenceError) as error:
-                period = f"Period {brief(key)}: " if several else ""
-                error.args = (Message(period, message_of(error)),)
+                which = f"Period {brief(key)}: " if several else ""
+                error.args = (Message(which, message_of(error)),)
                 raise
         bar.n = work
 
