@@ -24,7 +24,8 @@ from .solvers.sinkhorn import sinkhorn
 METHODS = ("auto", "sinkhorn", "lbfgs", "newton")
 
 _TRIAL, _FAR = 4, 0.1
-"""Counts near the prior are fitted to a tenth within this many sweeps. Others are far from it."""
+"""Counts near the prior are fitted to a tenth within this many sweeps, or gain under this many
+nats per agent in them: the error alone is large wherever an agent is counted many times."""
 _ROUGH = 1e-2
 """A warmer stage is fitted to this. A closer fit would not start the next one better."""
 _FIRST_REVIEW = 30
@@ -67,7 +68,7 @@ def solve(
         search = _Search(Dual(chain, constraints, budget), examiner, method, guess)
         with suppress(OutOfSweeps):
             # 2. If the counts are far from a cold prior, approach it from warmer ones.
-            if method == "auto" and not search.reaches(max(goal, _FAR), within=_TRIAL):
+            if method == "auto" and search.is_far(goal):
                 search.anneal()
             # 3. Iterate. When that is slow, look for a proof, prune arcs, and try Newton's method.
             search.converge(goal)
@@ -125,24 +126,28 @@ class _Search:
 
     # The stages.
 
-    def reaches(self, goal: float, within: int) -> bool:
-        """Iterate until sweep number `within`, and say whether the error fell to `goal`."""
-        while self.point.error > goal and self.budget.sweeps < within and self._step():
+    def is_far(self, goal: float) -> bool:
+        """Take a few steps, and say whether they show the counts to be far from the prior."""
+        start, near = self.point.value, max(goal, _FAR)
+        while self.point.error > near and self.budget.sweeps < _TRIAL and self._step():
             pass
-        return self.point.error <= goal
+        return self.point.error > near and start - self.point.value > _FAR
 
     def anneal(self) -> None:
         """Fit ever colder priors roughly, and end near the solution for the prior itself."""
         if not (stages := cooling_stages(self.dual.chain)):
             return
         self._annealed = True
-        x, previous = self.point.x * COOLING**-stages, None
+        direct = self.point
+        x, previous = direct.x * COOLING**-stages, None
         for stage in range(stages, -1, -1):
             self._power, self._reviewed = COOLING**-stage, None
             self._restate(x)
             if stage:
                 self.converge(_ROUGH)
                 x, previous = extrapolate(self.point.x, previous, COOLING), self.point.x
+        if direct.value < self.point.value:  # the warmer priors led astray
+            self._restate(direct.x)
 
     def return_to_prior(self) -> bool:
         """Sweep the prior itself if the point is of a warmer or an absorbed one. Say if it was.

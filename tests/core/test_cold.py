@@ -121,6 +121,18 @@ def test_a_converged_result_fits_however_its_logarithms_were_rounded(offset):
     assert result.residual == pytest.approx(misfit, abs=1e-13)
 
 
+@pytest.mark.parametrize("factor", [1.1, 3])
+def test_long_waits_over_many_steps_are_not_taken_for_cold(factor):
+    G, keywords = nx.grid_2d_graph(4, 4), {"stay": 0.95, "write": False}
+    flow = nxb.solve(G, {(0, 0): 100}, None, 400, **keywords).flow()
+    seen = [nxb.Passages({edge: factor * flow[edge] for edge in list(flow)[::5]}, sd=0.5)]
+    auto, plain = (
+        nxb.solve(G, {(0, 0): 100}, None, 400, observations=seen, method=method, **keywords)
+        for method in ("auto", "lbfgs")
+    )
+    assert auto.sweeps <= 1.3 * plain.sweeps
+
+
 def test_a_cold_problem_without_enough_steps_is_refused():
     with pytest.raises(nxb.InfeasibleError):
         workloads.cold_grid(0.001, 12, 4).solve()

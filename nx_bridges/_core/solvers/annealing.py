@@ -12,7 +12,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..arrays import Floats, group_max, ratio
+from ..arrays import Floats, group_max, group_softmax, ratio
 from ..chain import Chain
 from ..dual import Dual, Point
 from .newton import newton
@@ -21,6 +21,9 @@ COOLING = 2.0
 """The ratio of successive powers under L-BFGS. A stage then takes about ten sweeps."""
 _MILD_GAP = 2.0
 """A prior is warm if a typical move is at most this many nats less likely than its state's best."""
+_MILD_STOCHASTIC_GAP = 12.0
+"""The same where rows sum to 1. A flatter kernel's do not, and over many steps that moves agents
+much farther than rare turns or long waits ever hold them back."""
 
 _NEWTON_COOLING = 3.0
 """Newton's steps reach farther."""
@@ -47,14 +50,18 @@ def extrapolate(x: Floats, previous: Floats | None, cooling: float) -> Floats:
 
 def cooling_stages(chain: Chain) -> int:
     """Return how often the power must be divided by `COOLING` to make the prior warm."""
-    gaps = [np.zeros(0)]
+    gaps, stochastic = [np.zeros(0)], True
     for logs in chain.weights(chain.steps // 2):
         allowed = logs > -np.inf
         gap = group_max(logs, chain.src, chain.size)[chain.src[allowed]] - logs[allowed]
         gaps.append(gap[gap > 0])
+        totals = group_softmax(logs, chain.src, chain.size)[1]
+        stochastic &= bool(np.allclose(totals[totals > -np.inf], 0.0))
     gap = np.concatenate(gaps)
     typical = float(np.median(gap)) if len(gap) else 0.0
-    return round(np.log(max(typical / _MILD_GAP, 1.0)) / np.log(COOLING))
+    if typical <= (_MILD_STOCHASTIC_GAP if stochastic else _MILD_GAP):
+        return 0
+    return round(np.log(typical / _MILD_GAP) / np.log(COOLING))
 
 
 def annealed_newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
