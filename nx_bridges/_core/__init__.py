@@ -18,6 +18,8 @@ Algorithm 1                                            `solvers.sinkhorn`; a pas
 the path law M                                         `paths`
 =====================================================  ===========================================
 
+The blocks are built in ``_prior/kernel.py``, and `Result.rate_terms` splits I into its two terms.
+
 The rest is not in the paper. `driver` is the plan of a solve, and the place to start reading.
 `solvers` has faster methods, `feasibility` proves that no flow exists, and `steady` is the limit
 of many steps.

@@ -11,6 +11,9 @@ They begin at ``phi(N) = scaling of step N`` and ``phi_hat(0, i, k) = p_k r_k(i)
     mu_t^k(i)     = phi(t, i, k) phi_hat(t, i, k)                     `marginal`
     pi_t^k(i, j)  = A_k(i, j) phi(t + 1, j, k) / phi(t, i, k)         `policy`
 
+At step 0 the paper puts p_k r_k into phi instead, and pools it over k, as `solvers.sinkhorn` does.
+The product is the same.
+
 The paper scales only the first and the last step. Here any counted state or arc has a scaling,
 which multiplies its entries of A_k in that step. With parking, A is the augmented kernel of
 `chain`, and the messages' last entries are the paper's psi and psi_hat.

@@ -41,7 +41,8 @@ def neighbourhood(chain: Chain, constraints: Constraints, blame: Floats, unknown
         spread = heat / 2
         np.maximum.at(heat, dst, spread[src])
         np.maximum.at(heat, src, spread[dst])
-    # An arc between two chosen states is counted twice. A hub would use up the room by itself.
+    # An arc between two chosen states is counted twice, hence half as much room again. A hub
+    # would use up the room by itself.
     degree = np.bincount(np.append(chain.src, chain.dst), minlength=chain.size)
     order = np.argsort(-heat)
     order = order[degree[order] <= room / 4]

@@ -46,7 +46,7 @@ class Memory:
         """Return the quasi-Newton step on the `movable` rows, by the two-loop recursion."""
         pairs = list(self.pairs)
         if movable is not None:
-            # A pair whose curvature lay mostly on rows that are now at their bound would mislead.
+            # A pair whose curvature lay nine tenths on rows now at their bound would mislead.
             gradient = gradient * movable
             cut = ((step * movable, change * movable, whole) for step, change, whole in pairs)
             pairs = [(s, y, sy) for s, y, whole in cut if (sy := dot(s, y)) > 0.1 * whole]

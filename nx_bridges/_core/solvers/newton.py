@@ -137,7 +137,8 @@ def newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
             if found is None and (floor := 100 * floor) > _MOST_FLOOR:
                 return
 
-        # Trust the model as far as the line search did.
+        # Trust the model as far as the line search did. A step cut to a tenth was poor: as usual
+        # with Levenberg's damping, it then rises faster than it falls after a good one.
         length = found[1]
         radius = min(max(radius * (4 if length >= 1 else max(length, 0.1)), 1.0), _MOST_RADIUS)
         floor = max(floor / 10, _LEAST_FLOOR) if length > 0.1 else min(100 * floor, _USUAL_FLOOR)
