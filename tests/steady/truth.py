@@ -126,18 +126,23 @@ def random_case(seed, *, cyclic, spoil=False):
     return case
 
 
+def cells_of(arcs):
+    return list(dict.fromkeys((k, s) for k, *ends in arcs for s in ends if s != END))
+
+
 def dense_flows(arcs, weights):
     """Return the flows and the covariance of the arcs, by inverting I - A, or None."""
-    cells = {
-        cell: i for i, cell in enumerate({(k, s) for k, *ends in arcs for s in ends if s != END})
-    }
+    cells = {cell: i for i, cell in enumerate(cells_of(arcs))}
     size = len(cells)
     src, dst = (np.array([cells.get((a[0], a[end]), size) for a in arcs]) for end in (1, 2))
     whole = np.zeros((size + 1, size + 1))
     np.add.at(whole, (src, dst), weights)
     if abs(np.linalg.eigvals(whole[:size, :size])).max() > 1 - 1e-12:
         return None
-    green = np.pad(np.linalg.inv(np.eye(size) - whole[:size, :size]), (0, 1))
+    try:
+        green = np.pad(np.linalg.inv(np.eye(size) - whole[:size, :size]), (0, 1))
+    except np.linalg.LinAlgError:  # a trial step with huge weights
+        return None
     before, after = whole[size] @ green, green @ whole[:, size]
     before[size] = after[size] = 1
     flows = before[src] * weights * after[dst]
@@ -203,7 +208,7 @@ def optimum(case, flows_of):
 def is_feasible(case):
     """Decide by linear programs on every arc: a conserved flow, all of it joined to some trip."""
     arcs = list(case.arcs())
-    cells = list({(k, s) for k, *ends in arcs for s in ends if s != END})
+    cells = cells_of(arcs)
     balance = [[((a[0], a[2]) == cell) - (a[:2] == cell) for a in arcs] for cell in cells]
     matrix = np.vstack([case.matrix(arcs), balance])
     wanted = np.append([count for *_, count, _ in case.counts], np.zeros(len(cells)))
