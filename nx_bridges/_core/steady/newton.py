@@ -235,7 +235,7 @@ class _Descent:
                 )
                 return
             try:
-                gained = self._search(self._direction(), max_sweeps)
+                gained = self._search(self._direction(tol), max_sweeps)
             except np.linalg.LinAlgError:
                 return
             # A tenth off the best so far is progress, even where rounding hides the dual's fall.
@@ -248,7 +248,7 @@ class _Descent:
         vague = self.goal is None and bool(self.counts.variance.all())
         return vague and self.point.drift < 0 and self.point.fitted.sum() < tol / 10
 
-    def _direction(self) -> Floats:
+    def _direction(self, tol: float) -> Floats:
         """Return Newton's step, after moving a fitted level by its own."""
         point, curvature = self.point, self.curvature
         # Newton's step for exp(x) = y overshoots by far where the fit is a small share of y. With
@@ -262,7 +262,10 @@ class _Descent:
             point.messages, point.level, self.damping * np.maximum(mean - 2 * fitted, 0)
         )
         # Eisenstat and Walker's forcing: solve only as closely as the step deserves.
-        rtol = float(np.clip(point.spread**0.5, *_FORCING))
+        # The last step need not go far below `tol`.
+        rtol = float(
+            np.clip(max(point.spread**0.5, tol / (point.worst + point.error) / 4), *_FORCING)
+        )
         step = curvature.solve(-point.gradient, rtol)
         if point.level == self.goal or point.spread > _SETTLED:
             return step
