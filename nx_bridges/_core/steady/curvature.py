@@ -132,7 +132,7 @@ class Curvature:
             if self._factor is not None or not self._may_factor:
                 rounds = _STALE_ROUNDS if self._may_factor else _UNFACTORED_ROUNDS
             found, failed = cg(
-                hessian, values / root, found, rtol=rtol, maxiter=rounds, M=preconditioner
+                hessian, values / root, x0=found, rtol=rtol, maxiter=rounds, M=preconditioner
             )
             if not failed or self._is_fresh or not self._may_factor:
                 return found / root

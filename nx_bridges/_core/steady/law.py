@@ -185,7 +185,7 @@ def _iterated(matrix: sp.csc_array, rounds: int = _KRYLOV_ROUNDS) -> Solver:
         system, scale = matrix if side == "N" else matrix.T, abs(values).max() or 1.0
         # A start with no zeros keeps BiCGSTAB from breaking down on a sparse right-hand side.
         start = np.random.default_rng(0).random(len(values))
-        found, failed = bicgstab(system, values / scale, start, rtol=_KRYLOV_TOL, maxiter=rounds)
+        found, failed = bicgstab(system, values / scale, x0=start, rtol=_KRYLOV_TOL, maxiter=rounds)
         if failed:
             raise np.linalg.LinAlgError("BiCGSTAB did not converge.")
         return scale * found
