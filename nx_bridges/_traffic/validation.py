@@ -113,7 +113,7 @@ class Validation:
             f"turn: {self.relative_l1:.1%} of the traffic (relative L1), "
             f"%RMSE {self.percent_rmse:.1f}.",
             f"The mean of each road class is off by {self.baseline_l1:.1%}"
-            + (", so it does as well here." if self.baseline_l1 <= self.relative_l1 else "."),
+            + (", so it does no worse here." if self.baseline_l1 <= self.relative_l1 else "."),
         ]
         if self.uncounted:
             names = listing(self.uncounted, quote=False)
