@@ -8,6 +8,13 @@ from .chain import Chain
 from .sweep import Sweep
 
 
+def draw_between(cumulative: Floats, first: Ints, stop: Ints, rng: np.random.Generator) -> Ints:
+    """Draw a position from each ``range(first, stop)``, by inverting the `cumulative` weights."""
+    low, high = cumulative[first], cumulative[stop]
+    level = np.minimum(low + rng.random(len(first)) * (high - low), np.nextafter(high, 0))
+    return np.searchsorted(cumulative, level, side="right") - 1
+
+
 class _Chooser:
     """Draws the next arc for many agents at once."""
 
@@ -24,9 +31,8 @@ class _Chooser:
             probabilities = policy[commodity, self._order]
             cumulative = np.append(0.0, np.cumsum(probabilities))
             first = self._first[state[who]]
-            low, high = cumulative[first], cumulative[first + self._degree[state[who]]]
-            level = np.minimum(low + rng.random(len(who)) * (high - low), np.nextafter(high, 0))
-            chosen[who] = self._order[np.searchsorted(cumulative, level, side="right") - 1]
+            stop = first + self._degree[state[who]]
+            chosen[who] = self._order[draw_between(cumulative, first, stop, rng)]
         return chosen
 
 

@@ -180,11 +180,20 @@ def _check_method(problem: Problem, method: str) -> None:
     if problem.is_steady and method not in ("auto", "newton"):
         reason = " is for flows in time: a steady flow is solved by Newton's method."
         raise InputError(Message(Argument("method", method), reason, use_auto))
-    for rows in problem.rows if method == "sinkhorn" else ():
+    if method != "sinkhorn":
+        return
+    for rows in problem.rows:
         if rows.stop is not None or rows.upper or rows.sd.any():
             what = rows.kind if rows.stop is not None or rows.upper else f"a {rows.kind} with sd"
             reason = f" cannot fit {what} ({rows.name}): it rescales exact counts of states only."
             raise InputError(Message(Argument("method", method), reason, use_auto))
+
+
+def progress_bar(shown: bool | None, **style: Any) -> Any:
+    """Return a tqdm bar. With None for `shown`, it appears once the work has turned out long."""
+    from tqdm.auto import tqdm
+
+    return tqdm(disable=shown is not None and not shown, delay=0 if shown else _LONG, **style)
 
 
 @contextmanager
@@ -192,9 +201,7 @@ def _progress(shown: bool | None) -> Iterator[Callable[[float], None] | None]:
     if shown is False:
         yield None
         return
-    from tqdm.auto import tqdm
-
-    with tqdm(desc="Solving", unit=" sweeps", delay=0 if shown else _LONG) as bar:
+    with progress_bar(shown, desc="Solving", unit=" sweeps") as bar:
 
         def report(error: float) -> None:
             bar.set_postfix_str(f"error {error:.1e}", refresh=False)

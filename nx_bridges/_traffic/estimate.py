@@ -8,7 +8,6 @@ from typing import Any
 
 import networkx as nx
 import numpy as np
-from tqdm.auto import tqdm
 
 from .._advice import Advice, Argument, Message, message_of
 from .._core.arrays import Floats
@@ -30,6 +29,7 @@ from .._roads.streets import Streets
 from .._roads.tags import values
 from .._roads.vehicles import PROFILES, Vehicle, check_directions, preferences, read_vehicles
 from .._signature import plain_signature
+from .._solve.run import progress_bar
 from .._values import is_mapping, number, numbers
 from .calibration import Priors, bare_chain
 from .estimator import BRIDGES, Estimator
@@ -39,8 +39,6 @@ _MINOR_SHARE = 0.1
 """Beside cars, each other vehicle's traffic as a share of theirs, unless counts say otherwise."""
 _ROUTING = 10
 """Routing a vehicle takes about as long as this many bridges."""
-_LONG = 3.0
-"""The seconds after which progress is shown unasked."""
 _SYNONYMS = {"hgv": "truck", "lorry": "truck", "lorrie": "truck", "bike": "bicycle"}
 """Other names of the built-in profiles, without a final s."""
 _NO_COUNTS = "There are no counts. Give at least one, as in {edge: count}."
@@ -177,7 +175,8 @@ def estimate_traffic(
 
     # 2. Route each vehicle once, and estimate each period.
     work, several = _ROUTING * len(fleet) + BRIDGES * len(periods) + 1, len(periods) > 1
-    with _progress_bar(progress, work) as bar, np.errstate(under="ignore"):
+    style = {"desc": "Estimating traffic", "bar_format": "{l_bar}{bar}| {elapsed}<{remaining}"}
+    with progress_bar(progress, total=work, **style) as bar, np.errstate(under="ignore"):
         routed = _routed(fleet, cut, weights, lambda share: bar.update(_ROUTING * share))
         priors, results, closed = Priors(chain, fleet, routed, kinds.shares), {}, set[Any]()
         for key, period in periods.items():
@@ -382,13 +381,3 @@ def _routed(
         if habit not in found:
             found[habit] = kinds_of_trip(driving, cut, activity=activity, advance=advance)
     return [found[habit] for habit in habits]
-
-
-def _progress_bar(shown: bool | None, work: int) -> Any:
-    return tqdm(
-        desc="Estimating traffic",
-        total=work,
-        bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
-        disable=shown is not None and not shown,
-        delay=0 if shown else _LONG,
-    )

@@ -20,8 +20,9 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import bicgstab, splu
 
-from ..arrays import Bools, Floats, Ints, group_sum, log
+from ..arrays import Bools, Floats, Ints, group_sum, log, ratio
 from ..chain import Chain
+from ..paths import draw_between
 from ..solvers.factor import front_width
 
 Solver = Callable[[Floats, str], Floats]
@@ -298,8 +299,7 @@ class TripLaw:
 
     def policy(self, t: Any = None) -> Floats:
         """Return each arc's probability given its source, or 0 where no trip comes."""
-        visits = self.marginal()[:, self.chain.src]
-        return np.divide(self._flows, visits, out=np.zeros(visits.shape), where=visits > 0)
+        return ratio(self._flows, self.marginal()[:, self.chain.src])
 
     def messages(self) -> Messages:
         """Return the messages of the arcs in use, whose flows are those of this law."""
@@ -332,9 +332,7 @@ class TripLaw:
         cell = (rng.choice(len(trips), count, p=shares) + 1) * chain.size - 1
         who, walkers, taken = np.arange(count), [np.arange(0)], [np.arange(0)]
         while len(who):
-            low, high = cumulative[bounds[cell]], cumulative[bounds[cell + 1]]
-            level = np.minimum(low + rng.random(len(who)) * (high - low), np.nextafter(high, 0))
-            arc = order[np.searchsorted(cumulative, level, side="right") - 1]
+            arc = order[draw_between(cumulative, bounds[cell], bounds[cell + 1], rng)]
             walkers.append(who)
             taken.append(arc)
             onward = chain.dst[arc % arcs] < chain.size - 1

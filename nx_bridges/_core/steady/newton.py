@@ -120,7 +120,7 @@ def solve(
         run.descend(tol, max_sweeps, None if guess is None else guess[touched])
         point = run.point
 
-        potentials, misfit = ratio(counts.target, counts.variance), np.zeros(len(touched))
+        potentials, misfit = np.zeros((2, len(touched)))
         potentials[touched], misfit[touched] = point.x, point.gradient / point.size
         flows = network.spread(unit * point.level * point.messages.flows)
         # sum (M log(M/Q) - M + Q), with log(M/Q) = x . f
@@ -128,7 +128,7 @@ def solve(
         return SteadySolution(
             flows=flows,
             level=unit * point.level,
-            potentials=potentials * touched,
+            potentials=potentials,
             fitted=counts.matrix @ flows.ravel(),
             untouched=~touched,
             converged=point.error <= tol,
