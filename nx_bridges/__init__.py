@@ -7,7 +7,9 @@ from ._errors import ConvergenceError, InfeasibleError, InputError
 from ._export.geo import to_geodataframe
 from ._export.tables import to_csv, to_frame
 from ._graph.layout import PARKED, Parked
-from ._learning import fit_prior, fit_prior_to_counts
+from ._html import to_html
+from ._learning import fit_parameters, fit_prior, fit_prior_to_counts
+from ._networks import read_network
 from ._networks.tntp import read_tntp, read_tntp_trips
 from ._observations.capacity import Capacity
 from ._observations.passages import Passages
@@ -30,7 +32,7 @@ from ._traffic.estimate import estimate_traffic
 from ._traffic.estimator import TrafficResult
 from ._traffic.validation import Validation
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "PARKED",
@@ -53,12 +55,14 @@ __all__ = [
     "Vehicle",
     "cross_validate",
     "estimate_traffic",
+    "fit_parameters",
     "fit_prior",
     "fit_prior_to_counts",
     "intervals",
     "line_graph",
     "plot",
     "read_counts",
+    "read_network",
     "read_tntp",
     "read_tntp_trips",
     "road_prior",
@@ -71,4 +75,5 @@ __all__ = [
     "to_csv",
     "to_frame",
     "to_geodataframe",
+    "to_html",
 ]

@@ -15,7 +15,7 @@ ROOT = Path(nxb.__file__).parent
 LAYERS = """
     _signature _advice _errors _optional _core _values _files _graph _prior _observations _problem
     _results _failures _solve _assessment _learning _networks _roads _counts _traffic _export plot
-    _demo __init__ _cli __main__
+    _html _demo __init__ _cli __main__
 """.split()  # noqa: SIM905
 MODULES = {
     path.relative_to(ROOT).with_suffix("").parts: ast.parse(path.read_text(encoding="utf-8"))

@@ -11,10 +11,8 @@ from typing import Any, NoReturn
 from .. import __version__
 from .._core.driver import METHODS
 from .._errors import InputError
-from .._export.tidy import IN_TIME, QUANTITIES
 from .._roads.vehicles import PROFILES
-from . import counts, options
-from .outputs import read_output
+from . import common, counts, options, outputs
 
 DEMO_FOLDER = Path("nx-bridges-demo")
 SOURCES = {
@@ -75,7 +73,8 @@ def parser() -> argparse.ArgumentParser:
         usage=usage,
         epilog=_TRAFFIC_EXAMPLES,
     )
-    _files(traffic, steady=True)
+    common.add_options(traffic, steady=True)
+    outputs.add_options(traffic, steady=True)
     _traffic(traffic)
     counts.add_options(traffic, steady=True)
 
@@ -86,7 +85,8 @@ def parser() -> argparse.ArgumentParser:
         usage=usage,
         epilog=_SOLVE_EXAMPLES,
     )
-    _files(solve, steady=False)
+    common.add_options(solve, steady=False)
+    outputs.add_options(solve, steady=False)
     _problem(solve)
     counts.add_options(solve, steady=False)
     for add in (_prior, _road, _solver):
@@ -104,42 +104,6 @@ def parser() -> argparse.ArgumentParser:
     return main
 
 
-def _files(command: argparse.ArgumentParser, *, steady: bool) -> None:
-    add = command.add_argument
-    add("network", metavar="NETWORK", type=options.path, help=".graphml, .gexf, .json, .tntp")
-    add("counts", metavar="COUNTS", type=options.path, nargs="+", help="CSV or .xlsx")
-
-    add = command.add_argument_group("the network").add_argument
-    add("--crs", dest="network_crs", metavar="CRS", help="its coordinate system, as in EPSG:4326")
-    add("--length-unit", choices=("m", "km", "ft", "mi"), help="of its lengths")
-    add("--time-unit", choices=("s", "min", "h"), help="of its travel times")
-    if not steady:
-        about = "a temporal network: NETWORK holds in the first step, and these in those after it"
-        add("--then", metavar="NETWORK", type=options.path, nargs="+", action="extend", help=about)
-
-    add = command.add_argument_group("outputs").add_argument
-    lacking = IN_TIME if steady else ("validation",)
-    add(
-        "-o",
-        "--output",
-        metavar="[WHAT=]FILE",
-        type=read_output,
-        action="append",
-        default=[],
-        help="a graph (.graphml .gexf .json), a table (.csv .tsv .xlsx .geojson .gpkg), a map "
-        "(.png .svg .pdf .jpg) or an animation (.gif); repeat it for several; "
-        f"WHAT is one of {', '.join(what for what in QUANTITIES if what not in lacking)}",
-    )
-    command.set_defaults(by_step=False, draw_step=None, draw_period=None)
-    if steady:
-        add("--draw-period", metavar="NAME", help="map this period (the busiest)")
-    else:
-        add("--by-step", action="store_true", help="give every step in graphs and tables")
-        add("--draw-step", metavar="T", type=int, help="map only this step")
-    add("--draw-commodity", metavar="NAME", help="draw only this commodity")
-    add("-q", "--quiet", action="store_true", help="print no progress and no summary")
-
-
 def _traffic(traffic: argparse.ArgumentParser) -> None:
     add = traffic.add_argument_group("the traffic").add_argument
     _commodities(add)
@@ -147,6 +111,8 @@ def _traffic(traffic: argparse.ArgumentParser) -> None:
     add("--activity", metavar="ATTRIBUTE", help="of nodes: where trips start and end, such as jobs")
     switch = argparse.BooleanOptionalAction
     add("--open-boundary", action=switch, help="trips leave and enter at the rim (they do)")
+    about = "discount the counts that look like broken detectors (default: yes)"
+    add("--robust", action=switch, help=about)
     add("--coverage", metavar="P", type=float, help="the share that intervals should cover (0.9)")
 
 

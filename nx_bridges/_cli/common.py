@@ -1,7 +1,7 @@
 """The stages that `solve` and `traffic` share, from reading the network to the summary."""
 
 import sys
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,24 @@ from .._graph.scan import Scan
 from .._networks import network_files, read_network
 from .._prior.turns import count_turns
 from .._roads.vehicles import PROFILES
+from . import options
 from .options import given
 from .outputs import check_files
+
+
+def add_options(command: ArgumentParser, *, steady: bool) -> None:
+    """Add the two input files, and the options that say how to read the network."""
+    add = command.add_argument
+    add("network", metavar="NETWORK", type=options.path, help=".graphml, .gexf, .json, .tntp")
+    add("counts", metavar="COUNTS", type=options.path, nargs="+", help="CSV or .xlsx")
+
+    add = command.add_argument_group("the network").add_argument
+    add("--crs", dest="network_crs", metavar="CRS", help="its coordinate system, as in EPSG:4326")
+    add("--length-unit", choices=("m", "km", "ft", "mi"), help="of its lengths")
+    add("--time-unit", choices=("s", "min", "h"), help="of its travel times")
+    if not steady:
+        about = "a temporal network: NETWORK holds in the first step, and these in those after it"
+        add("--then", metavar="NETWORK", type=options.path, nargs="+", action="extend", help=about)
 
 
 def read_networks(args: Namespace, paths: Sequence[Path]) -> list[nx.Graph]:

@@ -5,7 +5,7 @@ Names are checked before anything is read (`check_files`), and contents before t
 """
 
 import os
-from argparse import Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -57,6 +57,31 @@ class Output(NamedTuple):
     @property
     def kind(self) -> str:
         return _KINDS[self.suffix]
+
+
+def add_options(command: ArgumentParser, *, steady: bool) -> None:
+    """Add the options that say what to write and what to draw."""
+    add = command.add_argument_group("outputs").add_argument
+    lacking = IN_TIME if steady else ("validation",)
+    add(
+        "-o",
+        "--output",
+        metavar="[WHAT=]FILE",
+        type=read_output,
+        action="append",
+        default=[],
+        help="a graph (.graphml .gexf .json), a table (.csv .tsv .xlsx .geojson .gpkg), a map "
+        "(.png .svg .pdf .jpg) or an animation (.gif); repeat it for several; "
+        f"WHAT is one of {', '.join(what for what in QUANTITIES if what not in lacking)}",
+    )
+    command.set_defaults(by_step=False, draw_step=None, draw_period=None)
+    if steady:
+        add("--draw-period", metavar="NAME", help="map this period (the busiest)")
+    else:
+        add("--by-step", action="store_true", help="give every step in graphs and tables")
+        add("--draw-step", metavar="T", type=int, help="map only this step")
+    add("--draw-commodity", metavar="NAME", help="draw only this commodity")
+    add("-q", "--quiet", action="store_true", help="print no progress and no summary")
 
 
 def read_output(text: str) -> Output:

@@ -8,8 +8,9 @@ from .._core.chain import STEADY
 from .._graph.scan import Scan
 from .._results.flows import contents
 from .._roads.vehicles import read_vehicles
-from .._traffic.estimate import choose_commodities, estimate_traffic
+from .._traffic.estimate import estimate_traffic
 from .._traffic.estimator import TrafficResult
+from .._traffic.fleet import choose_commodities
 from . import common, counts, outputs
 from .options import given
 

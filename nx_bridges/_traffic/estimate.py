@@ -1,47 +1,37 @@
 """The front door for road traffic: a street graph and counts in, a flow on every street out."""
 
-import os
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
-from .._advice import Advice, Argument, Message, message_of
+from .._advice import Argument, Message, message_of
 from .._core.arrays import Floats
-from .._counts.read import Period, read_periods
 from .._errors import ConvergenceError, InputError, brief, listing, warn
 from .._graph.layout import PARKED, locate
-from .._observations.base import Observation
-from .._observations.passages import Passages
-from .._prior.commodities import Commodities, read_commodities
 from .._prior.compiled import CompiledPrior
 from .._prior.memory import memory_limit
-from .._problem.problem import Problem, problem_of
 from .._results.flows import contents
 from .._results.write import check_graph, check_write, write_attributes
 from .._roads.parking import cut_streets
-from .._roads.prior import drivers, warn_if_unplaced
+from .._roads.prior import warn_if_unplaced
 from .._roads.routed import Driving, TripFlows, kinds_of_trip
 from .._roads.streets import Streets
 from .._roads.tags import values
-from .._roads.vehicles import PROFILES, Vehicle, check_directions, preferences, read_vehicles
+from .._roads.vehicles import Vehicle, read_vehicles
 from .._signature import plain_signature
 from .._solve.run import progress_bar
 from .._values import is_mapping, number, numbers
 from .calibration import Priors, bare_chain
+from .counts import is_by_edge, period_problem, periods_of, warn_of_one_direction
 from .estimator import BRIDGES, Estimator
+from .fleet import choose_commodities, fleet_of
 from .stations import read_stations
 
-_MINOR_SHARE = 0.1
-"""Beside cars, each other vehicle's traffic as a share of theirs, unless counts say otherwise."""
 _ROUTING = 10
 """Routing a vehicle takes about as long as this many bridges."""
-_SYNONYMS = {"hgv": "truck", "lorry": "truck", "lorrie": "truck", "bike": "bicycle"}
-"""Other names of the built-in profiles, without a final s."""
-_NO_COUNTS = "There are no counts. Give at least one, as in {edge: count}."
 
 
 @plain_signature
@@ -154,20 +144,20 @@ def estimate_traffic(
     if write:
         check_graph(streets.scan)
     named = {} if vehicles is None else read_vehicles(vehicles)
-    periods = _periods(streets, counts, reading, commodities, vehicles)
+    periods = periods_of(streets, counts, reading, commodities, vehicles)
     kinds = choose_commodities(commodities, named, periods.values())
     if write and (taken := [name for name in kinds.named if name in ("low", "high")]):
         raise InputError(
             f"The flow of {taken[0]!r} would be written over the interval. Rename that commodity."
         )
-    fleet = _fleet(streets, kinds, named, banned_turns)
+    fleet = fleet_of(streets, kinds, named, banned_turns)
     chain = bare_chain(fleet[0].turns, len(streets.time), len(fleet))
     starts = np.flatnonzero(chain.src == chain.size - 1)
     layout = replace(streets.layout, reservoirs=[PARKED], departures=starts)
     prior = CompiledPrior(layout, chain, kinds, G, None, None, memory_limit(None), None)
-    problems = {key: _problem(prior, period) for key, period in periods.items()}
-    attribute = isinstance(counts, str) and _is_by_edge(streets, counts)
-    _warn_of_one_direction(streets, problems.values(), attribute)
+    problems = {key: period_problem(prior, period) for key, period in periods.items()}
+    attribute = isinstance(counts, str) and is_by_edge(streets, counts)
+    warn_of_one_direction(streets, problems.values(), attribute)
     held_together = read_stations(streets, stations)
     cut, weights = cut_streets(streets, open_boundary), _activity(streets, activity)
     if not np.isnan(streets.shapes.nodes).all():
@@ -199,154 +189,6 @@ def estimate_traffic(
         own_prefix = f"{prefix}{key}_" if several else prefix
         write_attributes(contents(result), streets.scan, write, own_prefix)
     return results if several else next(iter(results.values()))
-
-
-def _periods(
-    streets: Streets, counts: Any, reading: dict[str, Any], commodities: Any, vehicles: Any
-) -> dict[Any, Period]:
-    """Return the counts by period, in whichever form they came."""
-    if isinstance(counts, Observation):
-        counts = [counts]
-    if not isinstance(counts, str | os.PathLike) and not hasattr(counts, "__len__"):
-        if not isinstance(counts, Iterable):
-            usage = "{edge: count}, observations, a table or a file"
-            raise InputError(f"The counts must be {usage}, not {brief(counts)}.")
-        counts = list(counts)
-    if isinstance(counts, Mapping | list | tuple):
-        items = list(counts.values() if isinstance(counts, Mapping) else counts)
-        if not items:
-            raise InputError(_NO_COUNTS)
-        if all(isinstance(item, Period) for item in items):
-            _refuse_options(reading)
-            return dict(counts)
-        if any(isinstance(item, Observation) for item in items):
-            _refuse_options(reading)
-            return {None: Period(items, {})}
-    if _is_by_edge(streets, counts):
-        passages = Passages(counts, sd=reading.get("sd"))
-        _refuse_options(reading.keys() - {"sd"})
-        return {None: Period([passages], {})}
-    options = {"commodities": commodities, "vehicles": vehicles}
-    given = {name: value for name, value in options.items() if value is not None}
-    return read_periods(counts, streets.scan.graph, **given, **reading)
-
-
-def _is_by_edge(streets: Streets, counts: Any) -> bool:
-    """Tell ``{edge: count}`` from ``{(x, y): count}``, and an edge attribute from a file."""
-    if isinstance(counts, str):
-        return counts in streets.scan.edge_items().names and not os.path.isfile(counts)
-    if not is_mapping(counts):
-        return False
-    return not all(
-        isinstance(key, tuple)
-        and key not in streets.layout.position
-        and all(isinstance(part, Real) for part in key[:2])
-        and not all(part in streets.scan.position for part in key[:2])
-        and any(isinstance(part, float) for part in key[:2])
-        for key, _ in counts.items()
-    )
-
-
-def _problem(prior: CompiledPrior, period: Period) -> Problem:
-    seen = period.passages
-    names = ["counts"] if len(seen) == 1 else [f"counts[{i}]" for i in range(len(seen))]
-    for name, each in zip(names, seen, strict=True):
-        if not isinstance(each, Observation):
-            raise InputError(f"{name} is {brief(each)}. Among observations, give Passages.")
-    problem = problem_of(prior, observations=dict(zip(names, seen, strict=True)), level=1.0)
-    if not len(problem.column("counts")):
-        raise InputError(_NO_COUNTS)
-    return replace(problem, level=None)
-
-
-def _warn_of_one_direction(streets: Streets, problems: Iterable[Problem], attribute: bool) -> None:
-    """One count for each undirected street, as in an `attribute`, may be meant as its total."""
-    if streets.scan.graph.is_directed():
-        return
-    position = streets.layout.position
-    keys = dict.fromkeys(key for own in problems for rows in own.rows for key in rows.keys)
-    back = {key: (key[1], key[0], *key[2:]) for key in keys if key in position}
-    two_way = [
-        key for key in back if not streets.wrong_way[[position[key], position[back[key]]]].any()
-    ]
-    if two_way and len(back) == len(keys) and (attribute or keys.keys().isdisjoint(back.values())):
-        said = (
-            "The graph is undirected, but a count is taken as that of one direction, and the flow "
-            "written on an edge adds both."
-        )
-        total = f"Sum({brief(two_way[0])}, {brief(back[two_way[0]])})"
-        in_python = Advice(f"The key of a two-way total is like {total}.", key="python")
-        in_table = Advice(
-            "In a table, give a two-way total the direction 'both', and pass ",
-            Argument("two_way", "sum"),
-            ".",
-        )
-        warn(Message(said, in_python, in_table))
-
-
-def _refuse_options(names: Iterable[str]) -> None:
-    if names := sorted(names):
-        raise TypeError(
-            f"estimate_traffic() got the keyword argument {names[0]!r}, which is not its own. "
-            "The options of read_counts go with a table or a file only."
-        )
-
-
-def choose_commodities(
-    given: Any, named: dict[Hashable, Vehicle], periods: Iterable[Period]
-) -> Commodities:
-    """Return the commodities as given, or else those that the vehicles and the counts name."""
-    if is_mapping(given):
-        return read_commodities(given)
-    if given is None:
-        seen = [getattr(each, "commodity", None) for own in periods for each in own.passages]
-        classes = [name for name in seen if name is not None]
-        if not classes and len(named) <= 1:
-            return read_commodities(None)
-        given = list(dict.fromkeys([*named, *classes] if None in seen else classes))
-        has_cars = "car" in map(_singular, given)
-        if None in seen and (len(given) == 1 or not (named or has_cars)):
-            given.insert(0, "truck" if has_cars else "car")  # the rest of the pooled counts
-    names = read_commodities(given).names
-    return read_commodities({k: 1.0 if _singular(k) == "car" else _MINOR_SHARE for k in names})
-
-
-def _singular(name: Hashable) -> str:
-    """Return a class as a profile would be spelled, since a table may say "Trucks" or "HGV"."""
-    word = str(name).lower().removesuffix("s")
-    return _SYNONYMS.get(word, word)
-
-
-def _fleet(
-    streets: Streets, kinds: Commodities, named: dict[Hashable, Vehicle], banned: Any
-) -> list[Driving]:
-    """Put each commodity on the streets: by its own profile, or else as the first vehicle."""
-    known = (named or {"car": PROFILES["car"]}) | {
-        name: profile for name, profile in PROFILES.items() if name not in named
-    }
-    first = next(iter(known))
-    names = kinds.named or (first,)
-    profiles = {name: known.get(name) or known.get(_singular(name), known[first]) for name in names}
-    check_directions(streets, profiles)
-    if unknown := [name for name in names if name not in known and _singular(name) not in known]:
-        _warn_of_ignored_bans(streets, unknown, first, known[first])
-    if isinstance(banned, Mapping):  # as for `road_prior`, bans may name a vehicle that is absent
-        profiles |= {name: known[name] for name in banned if name in known}
-    fleet = drivers(streets, profiles, banned)
-    return [fleet[name] for name in names]
-
-
-def _warn_of_ignored_bans(
-    streets: Streets, unknown: list[Hashable], first: Hashable, profile: Vehicle
-) -> None:
-    """Name the classes that have no profile, if it matters whether they are trucks."""
-    if preferences(profile, streets)[preferences(PROFILES["truck"], streets) == 0].any():
-        example = Argument("vehicles", {"car": "car", unknown[0]: "truck"})
-        said = (
-            f"No vehicle profile is called {listing(unknown)}, so that of {brief(first)} is used, "
-            "also on roads that are closed to trucks."
-        )
-        warn(Message(said, Advice("Give each class its profile, as in ", example, ".")))
 
 
 def _activity(streets: Streets, given: Any) -> Floats | None:
