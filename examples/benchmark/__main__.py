@@ -2,14 +2,26 @@
 
     python -m examples.benchmark FOLDER [PART ...]
 
-FOLDER holds the TNTP files of ChicagoSketch, ChicagoRegional and Sydney. The parts `far` and
-`first_calls` take release 0.1 from this git repository.
+FOLDER holds the TNTP files of ChicagoSketch, ChicagoRegional and Sydney. The other data sets are
+in folders beside it. Parts that compare with the last release take it from this git repository.
 """
 
 import argparse
+from importlib import import_module
 from pathlib import Path
 
-from .parts import PARTS, Networks
+from .parts import PARTS, Networks, Table
+
+MODULES = ("series", "learning", "steady", "traffic", "tables")
+"""Each of these parts is a module, with a function of the same name that takes FOLDER."""
+NAMES = (*PARTS, *MODULES)
+
+
+def rows(name: str, folder: Path) -> Table:
+    """Run one part."""
+    if name in PARTS:
+        return PARTS[name](Networks(folder))
+    return getattr(import_module(f".{name}", __package__), name)(folder)
 
 
 def main() -> None:
@@ -17,14 +29,13 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("folder", type=Path)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(NAMES)}; by default all")
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(PARTS):
-        parser.error(f"unknown part {unknown.pop()!r}: choose from {', '.join(PARTS)}")
-    roads = Networks(arguments.folder)
-    for name in arguments.parts or PARTS:
+    if unknown := set(arguments.parts) - set(NAMES):
+        parser.error(f"unknown part {unknown.pop()!r}: choose from {', '.join(NAMES)}")
+    for name in arguments.parts or NAMES:
         print(f"\n## {name}\n\n| work | measured |\n|---|---|")
-        for work, measured in PARTS[name](roads):
+        for work, measured in rows(name, arguments.folder):
             print(f"| {work} | {measured} |", flush=True)
 
 

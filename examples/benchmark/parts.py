@@ -1,6 +1,6 @@
 """The benchmark's parts. Each yields rows of (what was run, what was measured)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
@@ -14,8 +14,7 @@ from nx_bridges._demo import paper_example
 
 from . import rivals, workloads
 from .measure import alone, bandwidth, one_sweep, timed
-from .release import compare, released
-from .steady import steady as steady_rows
+from .release import in_both, speed_up
 from .workloads import AGENTS, Workload
 
 Table = Iterator[tuple[str, str]]
@@ -257,30 +256,38 @@ def cold(roads: Networks) -> Table:
     )
 
 
+def _first_call(workload: Workload, observations: list) -> tuple[float, int, float]:
+    seconds, result = timed(partial(workload.solve, observations=observations))
+    return seconds, result.sweeps, result.kl
+
+
+def _beside_release(workload: Workload, observations: Sequence = (), repeats: int = 3) -> str:
+    """Describe the median first call of a new process, in this version and in the release."""
+    runs = in_both(_first_call, replace(workload, truth=None), observations, repeats=repeats)
+    (seconds, sweeps, kl), (old_seconds, old_sweeps, old_kl) = np.median(runs, axis=1)
+    return (
+        f"{speed_up(seconds, old_seconds)}; {sweeps:.0f} sweeps against {old_sweeps:.0f}, "
+        f"KL {abs(kl - old_kl):.0e} apart"
+    )
+
+
 def far(roads: Networks) -> Table:
-    with released() as release:
-        for temperature in (0.1, 0.03):
-            yield f"grid at {temperature}", compare(release, workloads.cold_grid(temperature))
-        yield "300 agents on a chain", compare(release, workloads.chain())
+    for temperature in (0.1, 0.03):
+        yield f"grid at {temperature}", _beside_release(workloads.cold_grid(temperature))
+    yield "300 agents on a chain", _beside_release(workloads.chain())
 
 
 def first_calls(roads: Networks) -> Table:
-    with released() as release:
-        workload = _standard(roads, "ChicagoRegional")
-        yield "ChicagoRegional", compare(release, workload, repeats=9)
-        for name, (problem, observations) in _detector_cases(roads)[0].items():
-            if "detectors" in name:
-                yield f"ChicagoRegional, {name}", compare(release, problem, observations, 3)
-
-
-def steady(roads: Networks) -> Table:
-    return steady_rows(roads.folder)
+    yield "ChicagoRegional", _beside_release(_standard(roads, "ChicagoRegional"), repeats=5)
+    for name, (problem, observations) in _detector_cases(roads)[0].items():
+        if "detectors" in name:
+            yield f"ChicagoRegional, {name}", _beside_release(problem, observations)
 
 
 PARTS = {
     part.__name__: part
     for part in (
         *(textbook, libraries, methods, grids, growth, trips, hard, detectors, batches),
-        *(cold, far, first_calls, steady),
+        *(cold, far, first_calls),
     )
 }

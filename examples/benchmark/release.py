@@ -1,87 +1,83 @@
-"""This version against release 0.1, each on the first call of a new process."""
+"""Run the same code with this version of the package and with a release, in new processes.
 
-import json
-import os
+The function to run must be defined at the top level of a module that the release can import too.
+It measures what it likes, and returns plain values::
+
+    def one_call(folder):
+        G = nxb.read_tntp(folder / "Anaheim_net.tntp")
+        return timed(lambda: nxb.road_prior(G))[0]
+
+    now, then = in_both(one_call, folder, repeats=3)
+    print(speed_up(median(now), median(then)))
+"""
+
 import pickle
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import fields
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 import nx_bridges as nxb
 
-from .workloads import Workload
+RELEASE = "ec7f736"
+"""The commit of release 0.2."""
+_ROOT = Path(__file__).parents[2]
+_RUN_PICKLED_CALL = """
+import pickle, sys
+package, root, answer = sys.argv[1:]
+sys.path[:0] = [package, root]
+import nx_bridges
+assert nx_bridges.__file__.startswith(package), f"{nx_bridges.__file__} was imported instead"
+function, arguments = pickle.load(sys.stdin.buffer)
+with open(answer, "wb") as file:
+    pickle.dump(function(*arguments), file)
+"""
 
-RELEASE = "60f2b06"
-PATIENCE = 60
-"""The seconds after which a call is stopped."""
+
+@cache
+def _unpacked_release() -> tempfile.TemporaryDirectory[str]:
+    """Take the released package from this git repository. The folder is removed at exit."""
+    folder = tempfile.TemporaryDirectory()
+    command = ["git", "archive", RELEASE, "nx_bridges"]
+    archive = subprocess.run(command, cwd=_ROOT, stdout=subprocess.PIPE, check=True).stdout
+    subprocess.run(["tar", "-x", "-C", folder.name], input=archive, check=True)
+    return folder
 
 
-class Call(NamedTuple):
-    seconds: float
-    sweeps: int
-    kl: float
-
-
-@contextmanager
-def released() -> Iterator[Path]:
-    """Yield a temporary folder with the released package, taken from this repository."""
+def _run(package: Path, function: Callable[..., Any], arguments: Any, patience: Any) -> Any:
     with tempfile.TemporaryDirectory() as folder:
-        command = ["git", "archive", RELEASE, "nx_bridges"]
-        root = Path(__file__).parents[2]
-        archive = subprocess.run(command, cwd=root, stdout=subprocess.PIPE, check=True).stdout
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        yield Path(folder)
+        answer = Path(folder) / "answer"
+        command = [sys.executable, "-c", _RUN_PICKLED_CALL, str(package), str(_ROOT), str(answer)]
+        try:
+            call = pickle.dumps((function, arguments))
+            subprocess.run(command, input=call, timeout=patience, check=True)
+        except subprocess.TimeoutExpired:
+            return None
+        return pickle.loads(answer.read_bytes())
 
 
-def first_call(package: Path, workload: Workload, observations: Sequence[Any]) -> Call | None:
-    """Solve with the nx_bridges in the folder `package`. Return None if that takes too long."""
-    arguments = workload.graph, workload.initial, workload.final, workload.steps
-    plain = [
-        (type(each).__name__, {field.name: getattr(each, field.name) for field in fields(each)})
-        for each in observations
-    ]
-    try:
-        output = subprocess.run(
-            [sys.executable, Path(__file__).with_name("first_call.py")],
-            input=pickle.dumps((arguments, plain, workload.keywords)),
-            env=os.environ | {"PYTHONPATH": str(package)},
-            stdout=subprocess.PIPE,
-            timeout=PATIENCE + 5,  # and time to start
-            check=True,
-        ).stdout
-    except subprocess.TimeoutExpired:
-        return None
-    *measured, source = json.loads(output)
-    assert Path(source).is_relative_to(package), f"{source} was imported instead"
-    return Call(*measured)
+def in_release(function: Callable[..., Any], *arguments: Any, patience: float | None = None) -> Any:
+    """Return ``function(*arguments)`` under the release, or None after `patience` seconds."""
+    return _run(Path(_unpacked_release().name), function, arguments, patience)
 
 
-def compare(
-    release: Path, workload: Workload, observations: Sequence[Any] = (), repeats: int = 1
-) -> str:
-    """Run the two versions in turn, and describe their median times."""
-    here, earlier = Path(nxb.__file__).parents[1], workload.as_weights()
-    runs = [
-        (first_call(here, workload, observations), first_call(release, earlier, observations))
-        for _ in range(repeats)
-    ]
-    new, old = (
-        None if None in calls else Call(*np.median(calls, axis=0))
-        for calls in zip(*runs, strict=True)
-    )
-    if new is None:
-        return f"over {PATIENCE} s"
-    text = f"{new.seconds:.3g} s, {new.sweeps:.0f} sweeps; release 0.1: "
-    if old is None:
-        return f"{text}over {PATIENCE} s, **over {PATIENCE / new.seconds:.0f}x**"
-    return (
-        f"{text}{old.seconds:.3g} s, {old.sweeps:,.0f} sweeps, "
-        f"**{old.seconds / new.seconds:.3g}x**, KL {abs(new.kl - old.kl):.0e} apart"
-    )
+def in_both(
+    function: Callable[..., Any], *arguments: Any, repeats: int = 1, patience: float | None = None
+) -> tuple[list[Any], list[Any]]:
+    """Return the values of `repeats` calls under this version, and of as many under the release.
+
+    The versions take turns, so that a change in the machine's load affects both alike.
+    """
+    here, now, then = Path(nxb.__file__).parents[1], [], []
+    for _ in range(repeats):
+        now.append(_run(here, function, arguments, patience))
+        then.append(in_release(function, *arguments, patience=patience))
+    return now, then
+
+
+def speed_up(now: float, then: float) -> str:
+    """Describe two times in seconds: this version's and the release's."""
+    return f"{now:.3g} s; release 0.2: {then:.3g} s, **{then / now:.3g}x**"

@@ -1,6 +1,6 @@
 """The problems that the benchmark solves. All counts are simulated."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import networkx as nx
@@ -36,16 +36,6 @@ class Workload:
     def solve(self, **more: Any) -> nxb.Result:
         keywords = self.keywords | {"write": False} | more
         return nxb.solve(self.graph, self.initial, self.final, self.steps, **keywords)
-
-    def as_weights(self) -> "Workload":
-        """Return the same problem with weights ``exp(-cost / temperature)`` in place of a cost."""
-        if "cost" not in self.keywords:
-            return self
-        G, keywords = self.graph.copy(), dict(self.keywords, normalize=False)
-        cost, temperature = keywords.pop("cost"), keywords.pop("temperature")
-        for *_, data in G.edges(data=True):
-            data["weight"] = float(np.exp(-data[cost] / temperature))
-        return replace(self, graph=G, keywords=keywords)
 
 
 def _assign(dicts: list[dict[str, Any]], name: str, values: np.ndarray) -> None:
