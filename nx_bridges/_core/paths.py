@@ -15,25 +15,22 @@ def draw_between(cumulative: Floats, first: Ints, stop: Ints, rng: np.random.Gen
     return np.searchsorted(cumulative, level, side="right") - 1
 
 
-class _Chooser:
-    """Draws the next arc for many agents at once."""
+class ArcSampler:
+    """Draws the next arc of many agents at once. Cells and arcs are numbered across commodities."""
 
     def __init__(self, chain: Chain) -> None:
-        self._order = np.argsort(chain.src, kind="stable")
-        self._degree = np.bincount(chain.src, minlength=chain.size)
-        self._first = np.cumsum(self._degree) - self._degree
+        src = chain.ends(chain.commodities)[0]
+        self._order = np.argsort(src, kind="stable")
+        self._bounds = np.searchsorted(src[self._order], np.arange(chain.log_start.size + 1))
 
-    def draw(self, policy: Floats, k: Ints, state: Ints, rng: np.random.Generator) -> Ints:
-        """Return an arc out of `state` for each agent, of commodity `k`."""
-        chosen = np.zeros(len(state), dtype=int)
-        for commodity in np.unique(k):
-            who = np.flatnonzero(k == commodity)
-            probabilities = policy[commodity, self._order]
-            cumulative = np.append(0.0, np.cumsum(probabilities))
-            first = self._first[state[who]]
-            stop = first + self._degree[state[who]]
-            chosen[who] = self._order[draw_between(cumulative, first, stop, rng)]
-        return chosen
+    def follow(self, policy: Floats) -> None:
+        """Set the probability of each commodity's arcs, given their source."""
+        self._cumulative = np.append(0.0, np.cumsum(policy.ravel()[self._order]))
+
+    def draw(self, cells: Ints, rng: np.random.Generator) -> Ints:
+        """Return an arc out of each of `cells`, as a position in the flat policy."""
+        first, stop = self._bounds[cells], self._bounds[cells + 1]
+        return self._order[draw_between(self._cumulative, first, stop, rng)]
 
 
 @np.errstate(under="ignore")
@@ -48,12 +45,15 @@ def draw_cells(mass: Floats, count: int, rng: np.random.Generator) -> Ints:
 def walk(sweep: Sweep, cells: Ints, rng: np.random.Generator) -> Ints:
     """Return the arcs, by step and agent, of agents that start in `cells` and follow the policy."""
     chain = sweep.chain
-    k, state = np.divmod(cells, chain.size)
-    chooser = _Chooser(chain)
+    sampler, dst = ArcSampler(chain), chain.ends(chain.commodities)[1]
+    # Agents draw in the order of their commodities, which fixes the paths that a seed gives.
+    agents = np.argsort(cells // chain.size, kind="stable")
+    cells = cells[agents]
     arcs = np.zeros((chain.steps, len(cells)), dtype=np.int32)
     for t in range(chain.steps):
-        arcs[t] = chooser.draw(sweep.policy(t), k, state, rng)
-        state = chain.dst[arcs[t]]
+        sampler.follow(sweep.policy(t))
+        taken = sampler.draw(cells, rng)
+        arcs[t, agents], cells = taken % len(chain.src), dst[taken]
     return arcs
 
 

@@ -1,4 +1,4 @@
-"""Factor symmetric positive definite matrices, and foresee when that would be too dear."""
+"""Factor the matrices of the solvers, and foresee when that would be too dear."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from ..arrays import Floats
 
@@ -31,11 +31,26 @@ def factor(matrix: Matrix, *, narrow: bool = False) -> Inverse:
         matrix[abs(matrix) < _NEGLIGIBLE] = 0.0
         cholesky = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
         return lambda vector: scipy.linalg.cho_solve(cholesky, vector, check_finite=False)
+    return sparse_lu(matrix, panel=1 if narrow else None).solve
+
+
+def sparse_lu(matrix: Matrix, order: str = "MMD_AT_PLUS_A", *, panel: int | None = 1) -> SuperLU:
+    """Return SuperLU's factors, without pivoting. Raise `LinAlgError` if `matrix` is singular.
+
+    Neither a positive definite matrix nor an M-matrix needs pivoting, which would fill the factors
+    in. `order` is SuperLU's ordering of the columns, and `panel` how many it treats at once. Wide
+    panels and supernodes only cost time in factors as sparse as a road network's. For denser
+    factors, None leaves both to SuperLU.
+    """
     try:
-        options: dict[str, Any] = {"SymmetricMode": True}
-        if narrow:  # supernodes and panels only cost time in factors as sparse as a network's
-            options |= {"Relax": 1, "PanelSize": 1}
-        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options).solve
+        return splu(
+            sp.csc_matrix(matrix),  # Unlike csc_array, this has the 32-bit indices of SuperLU.
+            order,
+            diag_pivot_thresh=0.0,
+            relax=None if panel is None else 1,
+            panel_size=panel,
+            options={"SymmetricMode": True},
+        )
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from error
 
