@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 from .._advice import Argument, Message
 from .._core.arrays import Bools, Floats, ratio
 from .._errors import InputError, brief, listing
-from .._files.cells import is_missing
 from .._values import is_list, unquoted
+from .crs import METRES_PER_DEGREE, is_utm, metres_per_unit, on_globe, on_sphere, stated_crs
+from .crs import is_geographic as is_geographic
 from .scan import Scan
 
 UNITS = {
@@ -30,12 +32,8 @@ _SPELLED = {
     "km/h": "kph|kmh",
 }
 
-_METRES_PER_DEGREE = 6_371_009 * math.pi / 180
-"""On a sphere of the Earth's mean radius, as OSMnx measures lengths."""
 _REACH = 10.0
 """The metres of road over which its direction at a junction is taken, to ignore small kinks."""
-_IN_DEGREES = re.compile(r"longlat|latlon|crs:?84|^geog|^wgs ?84$|^(\D*epsg\W+)?4[0-3]\d\d\W*$")
-_IN_METRES = re.compile(r"(?s)^(?!.*(ft|foot|feet|km)).*utm|epsg\W+(32[67]|258|269)\d\d\b")
 
 
 def unit_symbol(kind: str, name: Any) -> str | None:
@@ -86,8 +84,7 @@ class Shapes:
         self.unplaced = np.flatnonzero(
             np.isnan(self._points[self._first] + self._points[self._last]).any(axis=1)
         )
-        crs = scan.graph.graph.get("crs")
-        self.crs = None if is_missing(str(crs).strip() or None) else crs
+        self.crs = stated_crs(scan.graph.graph.get("crs"))
         self.calibrate(np.full(len(sizes), np.nan) if length is None else length)
 
     def _line(self, i: int) -> Floats:
@@ -116,14 +113,16 @@ class Shapes:
         known = (drawn > 0) & (length > 0)
         usual = float(np.median(length[known] / drawn[known])) if known.any() else math.nan
         # No projection has a unit of 10 km, and a degree is longer than that up to latitude 85.
-        self.in_degrees = self._on_globe() and (is_geographic(self.crs) or usual > 1e4)
+        self.in_degrees = on_globe(self._points) and (is_geographic(self.crs) or usual > 1e4)
         if self.in_degrees:
-            self.scale = _METRES_PER_DEGREE
+            self.scale = METRES_PER_DEGREE
         else:
-            self.scale = 1.0 if _IN_METRES.search(str(self.crs).lower()) else usual
+            self.scale = self._scale_of_crs if math.isnan(usual) or is_utm(self.crs) else usual
 
-    def _on_globe(self) -> bool:
-        return not (abs(self._points) > (360, 90)).any()
+    @cached_property
+    def _scale_of_crs(self) -> float:
+        placed = self._points[np.isfinite(self._points).all(axis=1)]
+        return metres_per_unit(self.crs, np.median(placed, axis=0)) if len(placed) else math.nan
 
     def _lengths(self, steps: Floats) -> Floats:
         sizes = np.append(np.hypot(*steps.T), 0.0)
@@ -133,7 +132,7 @@ class Shapes:
     def flat(self, offsets: Floats, latitude: Floats) -> Floats:
         """Return differences of coordinates as east and north, in metres if the unit is known."""
         if self.in_degrees:
-            return _on_sphere(offsets, latitude)
+            return on_sphere(offsets, latitude)
         return offsets if math.isnan(self.scale) else offsets * self.scale
 
     def _steps(self) -> Floats:
@@ -161,9 +160,13 @@ class Shapes:
             return self.lengths()
         drawn = self.drawn()
         if self.crs is not None:
-            return drawn * _metres_per_unit(self.crs, np.nanmedian(self._points, axis=0))
-        if self._on_globe() and np.nanmax(abs(self._points)) > 2 and np.nanmedian(drawn) < 0.2:
-            return self._lengths(_on_sphere(np.diff(self._points, axis=0), self._points[1:, 1]))
+            return drawn * math.nan
+        if (
+            on_globe(self._points)
+            and np.nanmax(abs(self._points)) > 2
+            and np.nanmedian(drawn) < 0.2
+        ):
+            return self._lengths(on_sphere(np.diff(self._points, axis=0), self._points[1:, 1]))
         return drawn * math.nan
 
     def merged(self) -> Bools:
@@ -192,30 +195,6 @@ class Shapes:
             return ratio(vectors, np.hypot(*vectors.T)[:, None]) * (reach > 1e-6)[:, None]
 
         return chord(begin, begin + reach), chord(end - reach, end)
-
-
-def _on_sphere(offsets: Floats, latitude: Floats) -> Floats:
-    """Return small differences of longitude and latitude as metres east and north."""
-    east = ((offsets[:, 0] + 180) % 360 - 180) * np.cos(np.radians(latitude))
-    return np.column_stack([east, offsets[:, 1]]) * _METRES_PER_DEGREE
-
-
-def _metres_per_unit(crs: Any, point: Floats) -> float:
-    """Return the scale of a projection at a point, or NaN without pyproj or a valid CRS."""
-    try:
-        import pyproj
-
-        to_degrees = pyproj.Transformer.from_crs(unquoted(crs), "EPSG:4326", always_xy=True)
-    except (ImportError, RuntimeError):
-        return math.nan
-    x, y = point.tolist()
-    ends = (*to_degrees.transform(x, y), *to_degrees.transform(x, y + 1))
-    return float(pyproj.Geod(ellps="WGS84").inv(*ends)[2])
-
-
-def is_geographic(crs: Any) -> bool:
-    """Say whether `crs`, an object or the name of a common system, is in degrees."""
-    return bool(getattr(crs, "is_geographic", None) or _IN_DEGREES.search(str(crs).lower()))
 
 
 def _position(scan: Scan, i: int) -> tuple[float, float]:

@@ -11,6 +11,7 @@ import numpy as np
 from .._advice import Advice, Argument, Message
 from .._core.arrays import Bools, Floats, group_sum, ratio
 from .._errors import InputError, brief, listing, warn
+from .._graph.crs import bearings
 from .._graph.scan import FROM_GATE, STEADY_ONLY
 from .._prior.attributes import attribute_name, store
 from .._prior.line_graph import line_graph
@@ -311,8 +312,7 @@ def _store_bearings(L: nx.DiGraph, streets: Streets) -> None:
     """Write each edge's degrees clockwise from north, against which a count's heading is read."""
     scan, shapes = streets.scan, streets.shapes
     tail = shapes.nodes[scan.tail]
-    east, north = shapes.flat(shapes.nodes[scan.head] - tail, tail[:, 1]).T
-    bearings = np.where(np.hypot(east, north) > 0, np.degrees(np.arctan2(east, north)), np.nan)
-    for (_, data), bearing in zip(L.nodes(data=True), (bearings % 360).tolist(), strict=True):
+    chords = shapes.flat(shapes.nodes[scan.head] - tail, tail[:, 1])
+    for (_, data), bearing in zip(L.nodes(data=True), bearings(chords).tolist(), strict=True):
         if not math.isnan(bearing):
             data["bearing"] = bearing

@@ -1,6 +1,7 @@
 """Kinds of vehicle: how fast they go, which roads they prefer and which they may use."""
 
 import math
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
@@ -13,6 +14,7 @@ import numpy as np
 from .._advice import Advice, Argument, Message
 from .._core.arrays import Bools, Floats
 from .._errors import InputError, brief, listing, warn
+from .._files.cells import plain
 from .._prior.commodities import read_commodities
 from .._signature import plain_signature
 from .._values import choice, number, positive
@@ -139,6 +141,39 @@ PROFILES = {
     "bicycle": Vehicle(mode="bicycle"),
     "pedestrian": Vehicle(mode="pedestrian"),
 }
+_CLASS_NAMES = {
+    "car": r"(passenger|private)?car(s?(and)?taxi)?|auto(mobile)?|light(vehicle)?|pkw|vl|voiture",
+    "truck": (
+        r"(heavy)?(truck|lorry|lorrie)|hgv(s?\d\w+)?|heavy(goods|duty)?(vehicle)?|lkw|pl|"
+        r"poidslourd|cami[oó]n(e)?|schwerverkehr|vrachtwagen"
+    ),
+    "bicycle": (
+        r"(pedal|push|e)?(bi)?(cycle|cyclist|bike)|cycling|cycliste|v[eé]lo|(fahr)?r(ad|äder)|"
+        r"rad(fahrer|verkehr)|fiets(en|er)?|bici(cleta|clett[ae])?|ciclista"
+    ),
+    "pedestrian": r"ped(estrian)?|walk(er|ing)?|foot|pi[eé]ton|fussgänger|voetganger|peat[oó]n(e)?",
+}
+"""What count tables call the vehicles of each built-in profile, in the singular."""
+
+
+def profile_name(name: Hashable) -> str | None:
+    """Return the built-in profile that a class such as "HGVs" or "pedal_cycles" means, or None."""
+    word = plain(name)
+    matches = (k for k, names in _CLASS_NAMES.items() if re.fullmatch(f"(all)?({names})s?", word))
+    return next(matches, None)
+
+
+def match_vehicle(name: Hashable, named: Mapping[Hashable, Vehicle]) -> Hashable | None:
+    """Return the key in ``PROFILES | named`` of the vehicle that a class drives as, or None.
+
+    That is the user's vehicle of the same name, whatever its case and plural, or else the profile
+    that the name means. A class that has neither drives as the first vehicle.
+    """
+    if name in named:
+        return name
+    singular = plain(name).removesuffix("s")
+    alike = (key for key in named if singular and plain(key).removesuffix("s") == singular)
+    return next(alike, profile_name(name))
 
 
 def read_vehicles(given: Any) -> dict[Hashable, Vehicle]:
