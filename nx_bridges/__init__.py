@@ -3,6 +3,7 @@
 from . import plot
 from ._assessment import cross_validate, intervals, score
 from ._counts.read import read_counts, snap_counts
+from ._demo import example_town
 from ._errors import ConvergenceError, InfeasibleError, InputError
 from ._export.geo import to_geodataframe
 from ._export.tables import to_csv, to_frame
@@ -55,6 +56,7 @@ __all__ = [
     "Vehicle",
     "cross_validate",
     "estimate_traffic",
+    "example_town",
     "fit_parameters",
     "fit_prior",
     "fit_prior_to_counts",

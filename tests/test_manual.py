@@ -1,5 +1,6 @@
 """The README and the manual: the code runs and prints what it says, and the links work."""
 
+import doctest
 import inspect
 import re
 from pathlib import Path
@@ -11,7 +12,8 @@ import nx_bridges as nxb
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(<!-- not run -->\n)?```python\n(.*?)```", re.DOTALL)
+BLOCK = re.compile(r"(<!-- not run -->\n)?```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
+"""Python code, and its output if a text block follows. There, ``...`` stands for any text."""
 EXPECTED = re.compile(r"^\s*print\(.*\)  # ([-\d\[({].*)$", re.MULTILINE)
 
 
@@ -19,16 +21,29 @@ def text(page):
     return page.read_text(encoding="utf-8")
 
 
+def matches(shown, printed):
+    """A page may break long lines where it likes."""
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    return doctest.OutputChecker().check_output(shown, printed, flags)
+
+
+def test_a_text_block_is_the_output_of_the_code_just_before_it():
+    page = "```python\na\n```\n\n```text\n1 ... 3\n```\n```python\nb\n```\nSo:\n```text\n4\n```"
+    assert BLOCK.findall(page) == [("", "a\n", "1 ... 3\n"), ("", "b\n", "")]
+    assert matches("1 ... 3\n", "1 2\n3\n") and not matches("1 ... 3\n", "1 2 3 4\n")
+
+
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(text(p))], ids=lambda p: p.name)
 def test_the_code_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for skipped, code in BLOCK.findall(text(page)):
+    for skipped, code, shown in BLOCK.findall(text(page)):
         compiled = compile(code, page.name, "exec")
         if not skipped:
             exec(compiled, namespace)
-            printed = capsys.readouterr().out.splitlines()
-            assert all(line in printed for line in EXPECTED.findall(code)), printed
+            printed = capsys.readouterr().out
+            assert all(line in printed.splitlines() for line in EXPECTED.findall(code)), printed
+            assert not shown or matches(shown, printed), f"The code prints:\n{printed}"
     plt.close("all")
 
 
