@@ -3,10 +3,10 @@
 A `Message` is a string in Python's words that remembers its parts. The command line words the same
 parts as options, and leaves out the advice that it has no option for::
 
-    advice = Advice("Pass ", Argument("dead_ends", "park"), ".")
-    raise InputError(Message("Node 3 is a dead end.", advice))
+    raise InputError("Node 3 is a dead end.", passing("dead_ends", "park"))
 
-An f-string keeps only the text, so join parts with `Message`. Warnings take one too.
+`InputError` and `warn` take the parts themselves. An f-string keeps only the text, so anywhere else
+join parts with `Message`.
 """
 
 from collections.abc import Callable
@@ -57,13 +57,26 @@ class Advice:
         return f"Advice({str(self)!r})"
 
 
+Part = str | Argument | Advice
+"""What a `Message` is made of."""
+
+
+def passing(name: str, value: Any = _NO_VALUE, purpose: str = "") -> Advice:
+    """Return the advice "Pass name=value", or just "Pass name=". `purpose` ends the sentence."""
+    return Advice(
+        "Pass ", Argument(name, value, asked=value is _NO_VALUE), f" {purpose}." if purpose else "."
+    )
+
+
 class Message(str):
     """Text and arguments, joined as they stand, and pieces of advice, each after a space."""
 
-    parts: tuple["str | Argument | Advice", ...]
+    parts: tuple[Part, ...]
 
-    def __new__(cls, *given: "str | Argument | Advice") -> "Message":
-        parts = tuple(p for part in given for p in getattr(part, "parts", (part,)))
+    def __new__(cls, *given: Part) -> "Message":
+        parts = tuple(
+            p for part in given for p in (part.parts if isinstance(part, Message) else [part])
+        )
         message = super().__new__(cls, _joined(parts, str, str))
         message.parts = parts
         return message
@@ -81,14 +94,14 @@ class Message(str):
 
 
 def _joined(
-    parts: tuple["str | Argument | Advice", ...],
+    parts: tuple[Part, ...],
     argument: Callable[[Argument], str],
     advice: Callable[[Advice], str],
 ) -> str:
     text = ""
     for part in parts:
         if not isinstance(part, Advice):
-            text += argument(part) if isinstance(part, Argument) else part
+            text += argument(part) if isinstance(part, Argument) else str(part)
         elif words := advice(part):
             text += f" {words}" if text else words
     return text

@@ -8,7 +8,7 @@ from typing import Any
 
 import networkx as nx
 
-from ._advice import Advice, message_of
+from ._advice import Advice, Message, Part, message_of
 from ._signature import plain_signature
 
 
@@ -30,6 +30,9 @@ class InputError(_Advised, nx.NetworkXError, ValueError):
     ...     print(str(error).startswith("initial"))
     True
     """
+
+    def __init__(self, *parts: Part) -> None:
+        super().__init__(Message(*parts))
 
 
 @plain_signature
@@ -74,6 +77,10 @@ class TotalsError(InfeasibleError, InputError):
     """Totals disagree. That is both bad input and a conflict, so it can be caught as either."""
 
 
+class KeywordError(InputError, TypeError):
+    """A keyword is unknown. It can be caught as bad input, or as Python's own `TypeError`."""
+
+
 @plain_signature
 class ConvergenceError(_Advised, nx.ExceededMaxIterations):
     """The solver stopped short of `tol`.
@@ -100,15 +107,15 @@ class ConvergenceError(_Advised, nx.ExceededMaxIterations):
         self.states = list(states)
 
 
-def warn(message: str) -> None:
-    """Give a `UserWarning` at the line that called into the package."""
+def warn(*parts: Part) -> None:
+    """Give these parts of a `Message` as a `UserWarning` at the user's own line."""
     package, frame, level, depth = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1, 1
     while frame is not None:
         depth += 1
         if frame.f_code.co_filename.startswith(package):
             level = depth
         frame = frame.f_back
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(Message(*parts), stacklevel=level)
 
 
 def amount(value: float) -> str:
@@ -118,7 +125,7 @@ def amount(value: float) -> str:
 
 def many(count: float, noun: str, text: str | None = None) -> str:
     """Return "1 agent" or "2 agents". `text` is the count in another format."""
-    text = text or amount(count)
+    text = text or (f"{count:,}" if isinstance(count, int) else amount(count))
     return f"{text} {noun}{'s' * (text != '1')}"
 
 

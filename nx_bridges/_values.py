@@ -2,14 +2,15 @@
 
 import ast
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ._advice import Argument, Message
 from ._core.arrays import Floats
-from ._errors import InputError, brief
+from ._errors import InputError, KeywordError, brief
+from ._signature import unknown_keyword
 
 Place = Callable[[int], str]
 """Names the item at a position, for an error."""
@@ -71,6 +72,12 @@ def choice(value: Any, place: str | Argument, options: Sequence[Any]) -> Any:
         names = ", ".join(map(repr, options))
         raise _error(place, f"must be one of {names}, not {brief(value)}.")
     return value
+
+
+def check_keywords(function: str, given: Iterable[str], known: Iterable[str]) -> None:
+    """Refuse a keyword in a function's ``**options`` that is not `known`, with a suggestion."""
+    if complaint := unknown_keyword(function, given, known):
+        raise KeywordError(complaint)
 
 
 def plain(values: Sequence[Any], *, least: float = 0, most: float = math.inf) -> Floats | None:

@@ -16,12 +16,13 @@ from .._prior.compiled import compile_prior
 from .._problem.problem import Problem, problem_of
 from .._results.flows import contents, generator
 from .._results.solved import Solved
-from .._signature import plain_signature
+from .._signature import aliases, plain_signature
 from .._solve.run import MAX_SWEEPS, Options, run
 from .._values import is_mapping, whole
 from .scores import Score, compare
 
 
+@aliases(max_iter="max_sweeps")
 @plain_signature
 def cross_validate(
     G: nx.Graph | Solved,

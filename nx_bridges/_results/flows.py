@@ -1,5 +1,6 @@
 """Who is where and who moves, as mappings. Results and simulations read alike."""
 
+import random
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -258,10 +259,13 @@ def keyed(keys: Sequence[Any], values: Floats) -> dict[Any, float]:
 
 
 def generator(seed: Any) -> np.random.Generator:
-    """Return the random generator for a user's `seed`."""
+    """Return the random generator for a user's `seed`, which may be any that NetworkX takes."""
+    if isinstance(seed, random.Random):
+        seed = seed.getrandbits(128)
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise InputError(
-            f"seed must be None, a whole number of at least 0 or a numpy Generator, not {seed!r}."
+            "seed must be None, a whole number of at least 0, a random.Random or a NumPy "
+            f"Generator, not {seed!r}."
         ) from None

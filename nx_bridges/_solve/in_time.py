@@ -13,11 +13,12 @@ from .._problem.problem import problem_of
 from .._results.flows import contents
 from .._results.result import Result
 from .._results.write import check_graph, check_names, check_write, write_attributes
-from .._signature import plain_signature
+from .._signature import aliases, plain_signature
 from .._values import whole
 from .run import MAX_SWEEPS, Options, run
 
 
+@aliases(max_iter="max_sweeps")
 @plain_signature
 def solve(
     G: nx.Graph | Sequence[nx.Graph],

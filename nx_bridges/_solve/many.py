@@ -12,7 +12,7 @@ from .._observations.base import Observation
 from .._optional import require
 from .._problem.problem import Problem, as_keywords, problem_of
 from .._results.solved import Solved
-from .._signature import plain_signature
+from .._signature import aliases, plain_signature
 from .model import Model, prior_of
 from .run import MAX_SWEEPS, PROOFS, Job, Options, Outcome, doubt_input, finish
 
@@ -21,6 +21,7 @@ _STEADY_KEYS = ("observations", "level", "warm_start")
 _FAILURES = (InputError, InfeasibleError, ConvergenceError)
 
 
+@aliases(max_iter="max_sweeps")
 @plain_signature
 def solve_many(
     model: Model,

@@ -13,7 +13,7 @@ from .._prior.compiled import CompiledPrior, compile_prior
 from .._problem.problem import problem_of
 from .._results.display import as_html
 from .._results.result import Result
-from .._signature import plain_signature
+from .._signature import aliases, plain_signature
 from .._values import whole
 from .run import MAX_SWEEPS, Options, run
 
@@ -127,6 +127,7 @@ class Model:
         """The states on the network. Counts may be given as an array in this order."""
         return list(self._prior.layout.states)
 
+    @aliases(max_iter="max_sweeps")
     @plain_signature
     def solve(
         self,
