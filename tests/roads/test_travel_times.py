@@ -79,7 +79,7 @@ def test_a_missing_length_takes_the_unit_of_the_others():
 
 def test_lengths_in_an_unknown_unit_are_refused():
     G = road(length=None)
-    G.graph["crs"] = "EPSG:2263"
+    G.graph["crs"] = "a local grid"
     with pytest.raises(nxb.InputError, match=r"Edge \(1, 2\) has no 'length'"):
         nxb.road_prior(G, 1)
 
