@@ -22,12 +22,14 @@ from .._export.tables import check_sheet, check_text, write_csv, write_xlsx
 from .._export.tidy import AT_A_STEP, IN_TIME, OF_COUNTS, QUANTITIES, check_memory, place_kind, tidy
 from .._files.atomic import check_target, folder_beside, replacing
 from .._graph.scan import Scan
+from .._html import to_html
 from .._networks import WRITERS
 from .._optional import require
 from .._results.write import check_names
 from .._traffic.validation import Validation
 from .._values import whole
 from ..plot._canvas import Canvas
+from ..plot._network import Network
 from . import options
 
 _KINDS = {
@@ -36,8 +38,13 @@ _KINDS = {
     **dict.fromkeys((".geojson", ".gpkg"), "layer"),
     **dict.fromkeys((".png", ".svg", ".pdf", ".jpg", ".jpeg"), "map"),
     ".gif": "animation",
+    **dict.fromkeys((".html", ".htm"), "page"),
 }
-_DRAWN = {"map": ("flow", "marginal", "validation"), "animation": ("flow", "marginal")}
+_DRAWN = {
+    "map": ("flow", "marginal", "validation"),
+    "animation": ("flow", "marginal"),
+    "page": ("flow",),
+}
 """The quantities that each kind of picture can show."""
 _CHART_INCHES = (5.5, 5.5)
 _MAP_DPI = 200
@@ -71,7 +78,8 @@ def add_options(command: ArgumentParser, *, steady: bool) -> None:
         action="append",
         default=[],
         help="a graph (.graphml .gexf .json), a table (.csv .tsv .xlsx .geojson .gpkg), a map "
-        "(.png .svg .pdf .jpg) or an animation (.gif); repeat it for several; "
+        "(.png .svg .pdf .jpg), an interactive map (.html) or an animation (.gif); "
+        "repeat it for several; "
         f"WHAT is one of {', '.join(what for what in QUANTITIES if what not in lacking)}",
     )
     command.set_defaults(by_step=False, draw_step=None, draw_period=None)
@@ -121,7 +129,9 @@ def check_files(outputs: Sequence[Output], inputs: Sequence[Path]) -> None:
             if output.kind in _DRAWN and output.what not in (None, *_DRAWN[output.kind]):
                 raise InputError(f"it is a picture, which cannot show {output.what}. Use a table.")
         check_target(path)
-        if output.kind in _DRAWN:
+        if output.kind == "page":
+            require("bokeh", "map")
+        elif output.kind in _DRAWN:
             require("matplotlib", "plot")
         elif output.kind == "layer":
             require("geopandas", "osm")
@@ -145,7 +155,7 @@ def check_contents(args: Namespace, G: nx.Graph, extent: Extent) -> None:
         with _writing(output.path):
             _check_quantity(output, extent)
             if output.kind in _DRAWN:
-                Canvas(G)  # it refuses positions that cannot be drawn
+                Network(G, None, "right")  # it refuses positions that cannot be drawn
             elif output.kind == "graph":
                 _check_graph(output, G, extent, args.by_step)
             else:
@@ -250,6 +260,8 @@ def _write(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: An
             write_csv(columns, draft, "\t" if output.suffix == ".tsv" else ",")
     elif output.kind == "layer":
         write_layer(to_geodataframe(G, result, what, by_step=by_step), draft, output.path.stem)
+    elif output.kind == "page":
+        to_html(G, result, draft)
     else:
         _draw(output, draft, args, G, result)
 

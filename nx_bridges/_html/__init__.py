@@ -1,8 +1,9 @@
-"""An interactive map in one HTML file."""
+"""An interactive map in one HTML file.
 
-from typing import Any
+`views` turns a result into plain lists, `page` puts them into ``page.html`` beside Bokeh's script,
+and ``page.js`` draws them in the reader's browser.
+"""
 
+from .page import to_html
 
-def to_html(G: Any, result: Any, path: Any) -> None:
-    """Write an interactive map."""
-    raise NotImplementedError
+__all__ = ["to_html"]

@@ -8,6 +8,7 @@ import numpy as np
 from .._advice import Argument, Message
 from .._core.arrays import Floats, Ints, group_sum
 from .._errors import InputError, brief
+from .._graph.scan import Scan
 from .._values import choice, number
 from ._figures import ALL_COLOR, FAINT, FEWER, INK, MORE, PLAIN, add_legend, matplotlib, room
 from ._labels import Label, half_size, place_labels
@@ -37,8 +38,20 @@ _FAINTEST = 0.005
 """A value under this share of the top is left out, unless it rounds to at least one agent."""
 _MANY = 300
 """From this many values on, the top hundredth is a few outliers and not a single value."""
-_RAMP = "#f2cf8d", "#ee8f5e", "#c9457a", "#7b2583", "#35145c"
+RAMP = "#f2cf8d", "#ee8f5e", "#c9457a", "#7b2583", "#35145c"
 """From little to much, ever darker. Thin lines differ more to the eye by hue than by width."""
+
+
+def credit_line(credit: bool | str) -> str:
+    """Return the user's own text, OpenStreetMap's line for True, or nothing for False."""
+    return credit if isinstance(credit, str) else OSM_CREDIT if credit else ""
+
+
+def is_from_osm(scan: Scan) -> bool:
+    """Say whether the edges have OpenStreetMap's ids, or a class of road that only it has."""
+    edges = scan.edge_items()
+    has_ids = not edges.names.isdisjoint(("osmid", "osm_id", "osm_way_id"))
+    return has_ids or "living_street" in map(str, edges.values("highway"))
 
 
 class Canvas:
@@ -74,11 +87,8 @@ class Canvas:
             raise InputError(Message(Argument(name), " must be above 0."))
         self._color, self._labels = color, labels
         self.title, self._legend = title, legend
-        if not isinstance(credit, str):
-            credit = OSM_CREDIT if credit else ""
-        self._credit = credit
-        keeps_right = choice(side, "side", ("right", "left")) == "right"
-        self.network = Network(G, pos, 1 if keeps_right else -1)
+        self._credit = credit_line(credit)
+        self.network = Network(G, pos, side)
         self.is_large = len(self.network.sizes) >= _LARGE
 
     def size(self, inches: float) -> tuple[float, float]:
@@ -273,7 +283,7 @@ class _Scale:
         """Return paler tints of `color` for smaller values. Differences have their own two."""
         rgb, level = matplotlib("colors").to_rgb, np.sqrt(self._shares(values))
         if self._ramp and not self._signed and color is ALL_COLOR:
-            stops, channels = np.linspace(0, 1, len(_RAMP)), np.transpose(list(map(rgb, _RAMP)))
+            stops, channels = np.linspace(0, 1, len(RAMP)), np.transpose(list(map(rgb, RAMP)))
             return np.column_stack([np.interp(level, stops, channel) for channel in channels])
         full = np.where(values[:, None] > 0, rgb(MORE), rgb(FEWER)) if self._signed else rgb(color)
         strength = 0.35 + 0.65 * level[:, None]

@@ -1,6 +1,6 @@
 """The numbers that a picture shows: read from a result or a mapping, and matched to the graph."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from .._errors import InputError, brief
 from .._graph.layout import Parked, locate
 from .._observations.sum import Sum, unpacked
 from .._results.flows import Flows, FlowsInTime, contents
+from .._traffic.estimator import TrafficResult
 from .._values import choice, is_mapping, numbers, whole
 from ._figures import ALL_COLOR, color_of
 from ._network import Network
@@ -38,6 +39,16 @@ class Layer:
     @property
     def largest(self) -> float:
         return float(abs(self.values).max(initial=0))
+
+
+def is_periods(source: Any) -> bool:
+    """Say whether `source` is ``{period: result}``. Periods may be many, so one stands for all."""
+    return isinstance(source, Mapping) and isinstance(next(iter(source.values()), None), Flows)
+
+
+def is_traffic(source: Any) -> bool:
+    """Say whether `source` is a traffic estimate, of one period or several, and so in vehicles."""
+    return isinstance(next(iter(source.values())) if is_periods(source) else source, TrafficResult)
 
 
 def read_layer(

@@ -17,7 +17,7 @@ from .._core.arrays import Floats, Ints, ratio
 from .._errors import InputError, brief
 from .._graph.geometry import is_geographic, own_line
 from .._graph.scan import Scan, scan_of
-from .._values import is_mapping
+from .._values import choice, is_mapping
 
 MOST_TO_TELL_APART = 300
 """Up to this many nodes a reader picks out single ones, and a layout of all pairs is quick."""
@@ -38,14 +38,15 @@ class Network:
     than a unit of x, and `lengths`, `spacing` (the usual length) and `extent` are in units of x.
     """
 
-    def __init__(self, G: Any, pos: Any, side: int) -> None:
+    def __init__(self, G: Any, pos: Any, side: str) -> None:
         self.scan = scan = scan_of(G)
         if scan.is_line_graph:
             raise InputError(
                 "The graph is a line graph. Pass the street graph that it was made from."
             )
-        self.side = side
+        self.side = 1 if choice(side, "side", ("right", "left")) == "right" else -1
         self.points, in_degrees, self.is_map = _positions(scan, pos)
+        self.in_degrees, self.metres = in_degrees, None
         latitude = abs(self.points[:, 1].min() + self.points[:, 1].max()) / 2
         self.aspect = 1 / math.cos(math.radians(min(latitude, 85))) if in_degrees else 1.0
         self.square = np.array([1.0, self.aspect])

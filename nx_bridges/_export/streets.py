@@ -1,0 +1,84 @@
+"""What tables and maps say of a street beside its flow: its name, its class and its counts."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from .._graph.scan import Scan
+from .._observations.sum import places_of
+from .._results.flows import contents
+from .._results.solved import Solved
+from .._traffic.estimator import TrafficResult
+from .._values import is_list, unquoted
+
+_TAGS = {"street_name": ("name", "ref"), "road_class": ("highway",)}
+"""Each label, and the edge attributes that give it. A motorway often has a number but no name."""
+_NO_TEXT = {"", "nan", "None", "<NA>"}
+"""What pandas and GraphML leave in place of a missing value."""
+
+Labels = dict[str, list[str | None]]
+"""The "street_name" and the "road_class" of each edge. A label that no edge has is left out."""
+
+
+class Count(NamedTuple):
+    """A measured number of passages, and what the validation made of it."""
+
+    edges: tuple[int, ...]
+    """The positions in ``result.edges`` of the edges counted together, or that a turn leaves."""
+    is_turn: bool
+    commodity: Hashable
+    steps: tuple[int | None, int | None]
+    """The first step and the step after the last. A steady count has neither."""
+    value: float
+    held_out: float | None
+    """The estimate made without this count's station."""
+    is_suspect: bool
+
+
+def graph_labels(scan: Scan) -> Labels:
+    """Return the labels of a graph's edges, in the order of the scan."""
+    edges = scan.edge_items()
+    wanted = {tag for tags in _TAGS.values() for tag in tags} & edges.names
+    return street_labels({tag: edges.values(tag) for tag in wanted})
+
+
+def street_labels(attributes: Mapping[str, Sequence[Any]]) -> Labels:
+    """Return the labels, given ``{attribute: its value on each edge}``."""
+    labels = {}
+    for label, tags in _TAGS.items():
+        columns = [map(_text, attributes[tag]) for tag in tags if tag in attributes]
+        texts = [next(filter(None, choices), None) for choices in zip(*columns, strict=True)]
+        if any(texts):
+            labels[label] = texts
+    return labels
+
+
+def _text(value: Any) -> str | None:
+    """Return an attribute as text. An edge merged from several ways has a list of values."""
+    parsed = unquoted(value)
+    if is_list(parsed) or isinstance(parsed, set | frozenset):
+        return " / ".join(sorted(set(filter(None, map(_text, parsed))))) or None
+    return None if str(value) in _NO_TEXT else str(value)
+
+
+def measured(result: Any) -> list[Count]:
+    """Return the counts of passages that a result was fitted to. A simulation has none."""
+    if not isinstance(result, Solved):
+        return []
+    layout, counts = contents(result).layout, []
+    position = layout.position if layout.on_edges else layout.move_position
+    held_out, suspects = {}, set()
+    if isinstance(result, TrafficResult):
+        held_out = result.validation.estimated
+        suspects = {(suspect.key, suspect.count) for suspect in result.validation.suspects}
+    for row in result.fit():
+        if row.kind != "Passages":
+            continue
+        places = places_of(row.key)
+        is_turn = not all(place in position for place in places)
+        edges = tuple(position[place if place in position else place[0]] for place in places)
+        key = row.key if row.commodity is None else (row.key, row.commodity)
+        verdict = held_out.get(key), (key, row.count) in suspects
+        counts.append(
+            Count(edges, is_turn, row.commodity, (row.start, row.stop), row.count, *verdict)
+        )
+    return counts

@@ -1,0 +1,327 @@
+// Draw the map of page.html. Bokeh pans, zooms and paints; this script tells it what to paint.
+// Text from the user's data only ever becomes a text node, so no name can act as markup.
+
+const byId = (id) => document.getElementById(id);
+const data = JSON.parse(byId("data").textContent);
+const LEVELS = 24; // Flows are drawn in this many widths, so that thousands of lines share a path.
+const BUNDLE = 400; // The most points in one path. Painting time grows faster than a path's length.
+const REACH = 10; // The pointer finds a line that is within this many pixels.
+const RED = "#e3170a", BLUE = "#00a5c8", GREY = "#d0cdc6";
+const COMPASS = ["north", "north-east", "east", "south-east", "south", "south-west", "west", "north-west"];
+
+// The shapes. The points are those of the nodes, and then each edge's from first[edge] on.
+
+const edges = data.sizes.map((_, edge) => edge);
+const X = new Float64Array(data.steps.length / 2), Y = new Float64Array(X.length);
+for (let i = 0, x = 0, y = 0; i < X.length; i++) {
+  X[i] = data.origin[0] + data.cell * (x += data.steps[2 * i]);
+  Y[i] = data.origin[1] + data.cell * (y += data.steps[2 * i + 1]);
+}
+const first = [data.nodes.length];
+for (const size of data.sizes) first.push(first.at(-1) + size);
+const points = (edge) => Array.from({ length: data.sizes[edge] }, (_, i) => first[edge] + i);
+const lengths = edges.map((edge) => {
+  let sum = 0;
+  for (let i = first[edge] + 1; i < first[edge + 1]; i++) sum += Math.hypot(X[i] - X[i - 1], Y[i] - Y[i - 1]);
+  return sum;
+});
+const usualLength = Float64Array.from(lengths).sort()[edges.length >> 1] ?? 0;
+
+/** Return the point halfway along an edge, and the direction of travel there. */
+function middle(edge) {
+  for (let i = first[edge], rest = lengths[edge] / 2; ; i++) {
+    const dx = X[i + 1] - X[i], dy = Y[i + 1] - Y[i], step = Math.hypot(dx, dy) || 1;
+    if (rest <= step || i + 2 === first[edge + 1]) {
+      return { x: X[i] + (dx * rest) / step, y: Y[i] + (dy * rest) / step, dx: dx / step, dy: dy / step };
+    }
+    rest -= Math.hypot(dx, dy);
+  }
+}
+
+/** Return the edge that runs back along the same street, if there is one. */
+function opposite(edge) {
+  const back = edges.filter((other) => other !== edge && data.tail[other] === data.head[edge] && data.head[other] === data.tail[edge]);
+  return back.find((other) => Math.abs(lengths[other] - lengths[edge]) <= 0.01 * lengths[edge]);
+}
+
+// The words.
+
+function element(tag, className, ...children) {
+  const made = Object.assign(document.createElement(tag), { className });
+  made.append(...children);
+  return made;
+}
+const number = (value) => value.toLocaleString("en", value >= 100 ? { maximumFractionDigits: 0 } : { maximumSignificantDigits: 3 });
+const ends = (edge) => `${data.nodes[data.tail[edge]]} → ${data.nodes[data.head[edge]]}`;
+const streetName = (edge) => data.street_name?.[edge] ?? (data.street_name ? "Unnamed street" : ends(edge));
+
+function heading(edge) {
+  if (!data.isMap) return ends(edge);
+  const { dx, dy } = middle(edge);
+  return `Heading ${COMPASS[(Math.round((4 * Math.atan2(dx, dy)) / Math.PI) + 8) % 8]}`;
+}
+
+function describeCount(count) {
+  const [edge, other] = count.edges, size = count.edges.length;
+  const together = size === 2 && opposite(edge) === other ? "both directions together" : `${size} edges together`;
+  const steps = count.steps && `steps ${count.steps[0]} to ${count.steps[1]}`;
+  const notes = [count.commodity, count.turn ? "turning movement" : size > 1 && together, steps].filter(Boolean);
+  return number(count.value) + (notes.length ? ` (${notes.join(", ")})` : "");
+}
+
+function describeEdge(edge) {
+  const line = (...children) => element("div", "", ...children);
+  const section = element("section", "", element("div", "note", heading(edge)));
+  section.append(line(data.traffic ? "Estimate: " : "Flow: ", element("b", "", number(view.flow[edge])), ` ${data.unit}`));
+  if (view.low) section.append(line(`Likely between ${number(view.low[edge])} and ${number(view.high[edge])}`));
+  for (const count of counts.filter((count) => count.edges.includes(edge))) {
+    section.append(line(`Counted: ${describeCount(count)}`));
+    if (count.suspect) section.append(element("div", "suspect", "This count is suspect: check its detector."));
+  }
+  return section;
+}
+
+// The drawing. Widths and offsets are in pixels, so the lines are worked out anew for each zoom.
+
+await Promise.all([data.map, data.chart].map((item) => Bokeh.embed.embed_item(item)));
+const model = (name) => Bokeh.documents.map((page) => page.get_model_by_name(name)).find(Boolean);
+const frame = byId("map"), { x_range: xRange, y_range: yRange } = model("map");
+let view, counts, fullFlow, widest, chosen = [], drawn = [];
+
+const pixel = () => (xRange.end - xRange.start) / frame.clientWidth;
+const level = (flow) => Math.ceil(LEVELS * Math.sqrt(Math.min(flow / fullFlow, 1)));
+const width = (level) => 0.6 + (widest - 0.6) * (level / LEVELS) ** 2;
+const offset = (edge) => data.side * pixel() * (width(level(view.flow[edge])) / 2 + widest / 16);
+
+function color(level) {
+  if (!level) return GREY;
+  const position = (level / LEVELS) * (data.ramp.length - 1), stop = Math.ceil(position) - 1;
+  const channel = (k, i) => parseInt(data.ramp[k].slice(i, i + 2), 16);
+  const mix = (i) => Math.round(channel(stop, i) + (position - stop) * (channel(stop + 1, i) - channel(stop, i)));
+  return `rgb(${[1, 3, 5].map(mix)})`;
+}
+
+/** Add an edge to a path, moved to its side of the street. NaN lifts the pen. */
+function trace(edge, path) {
+  const shift = offset(edge), start = first[edge], last = first[edge + 1] - 1;
+  for (let i = start, beforeX = 0, beforeY = 0; i <= last; i++) {
+    const next = Math.min(i + 1, last), step = Math.hypot(X[next] - X[i], Y[next] - Y[i]) || 1;
+    const afterX = (X[next] - X[i]) / step, afterY = (Y[next] - Y[i]) / step;
+    const scale = shift / (Math.hypot(beforeX + afterX, beforeY + afterY) || 1);
+    path.xs.push(X[i] + scale * (beforeY + afterY));
+    path.ys.push(Y[i] - scale * (beforeX + afterX));
+    [beforeX, beforeY] = [afterX, afterY];
+  }
+  path.xs.push(NaN);
+  path.ys.push(NaN);
+  if (lengths[edge] > 60 * pixel() && view.flow[edge]) { // There is room for half an arrowhead.
+    const { x, y, dx, dy } = middle(edge), barb = data.side * pixel() * (3 + Math.abs(shift / pixel()));
+    const tipX = x + shift * dy, tipY = y - shift * dx, back = 1.6 * Math.abs(barb);
+    path.xs.push(tipX, tipX - back * dx + barb * dy, NaN);
+    path.ys.push(tipY, tipY - back * dy - barb * dx, NaN);
+  }
+  return path;
+}
+
+/** Give one of Bokeh's sources these rows. */
+function fill(name, rows) {
+  const source = model(name);
+  source.data = Object.fromEntries(source.columns().map((column) => [column, rows.map((row) => row[column])]));
+}
+
+function drawStreets() {
+  widest = Math.min(Math.max(2.2 * Math.sqrt(usualLength / pixel()), 4), 12);
+  // What lies within a screen of the window is drawn too, so that a drag uncovers no blank.
+  const near = (range, values, edge) => {
+    const span = range.end - range.start, centre = range.start + span / 2;
+    return Math.abs(values[first[edge]] - centre) <= 1.5 * span + lengths[edge];
+  };
+  drawn = edges.filter((edge) => near(xRange, X, edge) && near(yRange, Y, edge));
+  const bundles = Array.from({ length: LEVELS + 1 }, () => []);
+  for (const edge of drawn) {
+    const k = level(view.flow[edge]), paths = bundles[k];
+    if (!(paths.at(-1)?.xs.length < BUNDLE)) paths.push({ xs: [], ys: [], color: color(k), width: width(k) });
+    trace(edge, paths.at(-1));
+  }
+  fill("streets", bundles.flat());
+  drawMarks();
+  drawLegend();
+  choose(chosen);
+}
+
+function drawMarks() {
+  const nodes = data.namesNodes ? data.nodes.map((text, i) => ({ x: X[i], y: Y[i], text })) : [];
+  const dot = { marker: "circle", size: 3 + widest / 2, fill: "white", line: "#111111" };
+  const warning = { marker: "triangle", size: 15, fill: RED, line: "white" };
+  const mark = (count) => count.edges.map((edge) => ({ ...middle(edge), ...(count.suspect ? warning : dot) }));
+  const suspectsLast = [...counts].sort((a, b) => a.suspect - b.suspect);
+  fill("marks", [...nodes.map((node) => ({ ...node, ...dot, fill: "#555555", line: "white" })), ...suspectsLast.flatMap(mark)]);
+  fill("names", nodes);
+}
+
+/** Return the largest of 1, 2 and 5 times a power of ten that does not exceed a value. */
+function roundDown(value) {
+  const power = 10 ** Math.floor(Math.log10(value));
+  return power * ([5, 2].find((digit) => digit * power <= value) ?? 1);
+}
+
+function drawLegend() {
+  const row = (symbol, style, text) => {
+    const sample = element("i", "", symbol);
+    Object.assign(sample.style, style);
+    return element("div", "", sample, text);
+  };
+  const stroke = (flow, text) => row("", { height: `${Math.max(width(level(flow)), 1)}px`, background: color(level(flow)) }, text);
+  const clipped = view.flow.some((flow) => flow > fullFlow);
+  const samples = [2, 5, 20, 100].map((part) => roundDown(fullFlow / part));
+  byId("key").replaceChildren(
+    element("b", "", `${data.unit[0]?.toUpperCase() ?? ""}${data.unit.slice(1)}, each direction`),
+    stroke(fullFlow, number(fullFlow) + (clipped ? " or more" : "")),
+    ...samples.map((flow) => stroke(flow, number(flow))),
+    view.flow.includes(0) ? stroke(0, "none") : "",
+    counts.length ? row("○", {}, "counted here") : "",
+    counts.some((count) => count.suspect) ? row("▲", { color: RED }, "suspect count") : "",
+  );
+  byId("scale").hidden = !data.metres;
+  const metres = roundDown(130 * pixel() * data.metres);
+  byId("scale").style.width = `${metres / data.metres / pixel()}px`;
+  byId("scale").textContent = metres >= 1000 ? `${number(metres / 1000)} km` : `${number(metres)} m`;
+}
+
+/** Highlight these edges. */
+function choose(some) {
+  chosen = some;
+  fill("chosen", some.map((edge) => trace(edge, { xs: [], ys: [], color: BLUE, width: width(level(view.flow[edge])) + 2 })));
+}
+
+// What the reader does.
+
+/** Centre the map on a point, with this many units of the map in a pixel. */
+function look(x, y, size) {
+  const [dx, dy] = [frame.clientWidth, frame.clientHeight].map((pixels) => (pixels * size) / 2);
+  xRange.setv({ start: x - dx, end: x + dx });
+  yRange.setv({ start: y - dy, end: y + dy });
+}
+const zoom = (size) => look((xRange.start + xRange.end) / 2, (yRange.start + yRange.end) / 2, size);
+
+/** Fit the map to some points, and show at least `least` units around them. */
+function fit(indices, least) {
+  const [[left, right], [bottom, top]] = [X, Y].map((values) =>
+    [Math.min, Math.max].map((extreme) => indices.reduce((best, i) => extreme(best, values[i]), values[indices[0]])));
+  const size = Math.max((right - left + least) / frame.clientWidth, (top - bottom + least) / frame.clientHeight);
+  look((left + right) / 2, (bottom + top) / 2, (data.namesNodes ? 1.25 : 1.05) * size || 1);
+}
+const showAll = () => fit([...X.keys()], 0);
+
+function goTo(some) {
+  fit(some.flatMap(points), 8 * usualLength);
+  choose(some);
+}
+
+/** Return the edge whose drawn line is nearest to a point, if any is within reach. */
+function nearest(x, y) {
+  let best, least = (REACH + widest / 2) * pixel();
+  for (const edge of drawn) {
+    if (Math.abs(X[first[edge]] - x) > lengths[edge] + least + widest * pixel()) continue;
+    const shift = offset(edge);
+    for (let i = first[edge]; i + 1 < first[edge + 1]; i++) {
+      const dx = X[i + 1] - X[i], dy = Y[i + 1] - Y[i], step = Math.hypot(dx, dy);
+      const along = ((x - X[i]) * dx + (y - Y[i]) * dy) / step, across = ((x - X[i]) * dy - (y - Y[i]) * dx) / step;
+      const distance = Math.hypot(Math.max(-along, along - step, 0), across - shift);
+      if (distance < least) [best, least] = [edge, distance];
+    }
+  }
+  return best;
+}
+
+function point(event) {
+  const box = frame.getBoundingClientRect(), tooltip = byId("tooltip");
+  const left = event.clientX - box.left, top = event.clientY - box.top;
+  const away = event.type === "pointermove" ? event.buttons : event.type === "mouseleave";
+  const edge = away ? undefined : nearest(xRange.start + left * pixel(), yRange.end - top * pixel());
+  tooltip.hidden = edge === undefined;
+  if (edge !== chosen[0]) choose(tooltip.hidden ? [] : [edge]);
+  if (tooltip.hidden) return;
+  const directions = [edge, opposite(edge)].filter((one) => one !== undefined);
+  const kind = element("div", "note", data.road_class?.[edge] ?? "");
+  tooltip.replaceChildren(element("b", "", streetName(edge)), kind, ...directions.map(describeEdge));
+  const beside = (at, size, room) => `${Math.max(at + 16 + size > room ? at - 16 - size : at + 16, 0)}px`;
+  tooltip.style.left = beside(left, tooltip.offsetWidth, box.width);
+  tooltip.style.top = beside(top, tooltip.offsetHeight, box.height);
+}
+
+/** Return the flow drawn at full width. All periods share it, and a few outliers do not set it. */
+function topFlow(name) {
+  const periods = data.periods.filter((period) => !period.isTotal === !currentPeriod().isTotal);
+  const tops = periods.flatMap((period) => period.views.filter((view) => view.name === name)).map((view) => {
+    view.top ??= Float64Array.from(view.flow.filter(Boolean)).sort().at(-1 - Math.floor(view.flow.filter(Boolean).length / 300));
+    return view.top ?? 0;
+  });
+  return Number(Math.max(...tops).toPrecision(2)) || 1;
+}
+const currentPeriod = () => data.periods[byId("period").selectedIndex];
+
+/** Show the period and the class that the reader has chosen. */
+function show() {
+  const period = currentPeriod();
+  view = period.views.find((view) => view.name === byId("commodity").value) ?? period.views[0];
+  counts = period.counts.filter((count) => !view.name || count.commodity === view.name);
+  fullFlow = topFlow(view.name);
+  byId("quality").hidden = !view.validation;
+  byId("validation").replaceChildren(...(view.validation ?? []).map((line) => element("p", "", line)));
+
+  const tested = counts.filter((count) => count.heldOut !== null);
+  const largest = 1.05 * tested.reduce((most, count) => Math.max(most, count.value, count.heldOut), 0) || 1;
+  const looks = (count) => (count.suspect ? { color: RED, marker: "triangle", size: 9 } : { color: "#5b2a86", marker: "circle", size: 4 });
+  byId("held-out").hidden = !tested.length;
+  fill("held_out", tested.map((count) => ({ x: count.value, y: count.heldOut, ...looks(count) })));
+  fill("diagonal", [{ x: 0, y: 0 }, { x: largest, y: largest }]);
+  for (const range of [model("chart").x_range, model("chart").y_range]) range.setv({ start: -largest / 40, end: largest });
+
+  const suspects = counts.filter((count) => count.suspect).map((count) => {
+    const expected = count.heldOut === null ? "" : `, expected ${number(count.heldOut)}`;
+    const text = ` ${streetName(count.edges[0])}: counted ${describeCount(count)}${expected}`;
+    return Object.assign(element("button", "", element("span", "suspect", "▲"), text), { onclick: () => goTo(count.edges) });
+  });
+  byId("suspects").replaceChildren(...suspects);
+  byId("suspects").parentNode.hidden = !suspects.length;
+  drawStreets();
+}
+
+function offer(id, options) {
+  byId(id).append(...options);
+  byId(id).parentNode.hidden = options.length < 2;
+  byId(id).onchange = show;
+}
+const commodities = new Set(data.periods.flatMap((period) => period.views.map((view) => view.name)));
+offer("period", data.periods.map((period) => new Option(period.name)));
+offer("commodity", [...commodities].map((name) => new Option(name || "All together", name)));
+
+const names = [...new Set(data.street_name)].filter(Boolean).sort();
+byId("street-names").append(...names.map((name) => new Option(name)));
+byId("search").parentNode.hidden = !names.length;
+byId("search").onchange = ({ target }) => {
+  const wanted = target.value.trim().toLowerCase();
+  const name = names.find((name) => name.toLowerCase() === wanted) ?? names.find((name) => name.toLowerCase().includes(wanted));
+  if (wanted && name) goTo(edges.filter((edge) => data.street_name[edge] === name));
+};
+byId("credit").textContent = data.credit;
+byId("credit").hidden = !data.credit;
+byId("zoom-in").onclick = () => zoom(pixel() / 2);
+byId("zoom-out").onclick = () => zoom(pixel() * 2);
+byId("zoom-all").onclick = showAll;
+for (const type of ["pointermove", "click", "mouseleave"]) frame.addEventListener(type, point);
+
+showAll();
+show();
+let redraw, frameWidth = frame.clientWidth;
+xRange.change.connect(() => {
+  byId("tooltip").hidden = true;
+  clearTimeout(redraw);
+  redraw = setTimeout(drawStreets, 120);
+});
+addEventListener("resize", () => {
+  zoom((xRange.end - xRange.start) / frameWidth);
+  frameWidth = frame.clientWidth;
+});
+requestAnimationFrame(() => requestAnimationFrame(() => (document.body.dataset.ready = "true")));

@@ -1,0 +1,225 @@
+"""Put a graph's shapes, a result's numbers and Bokeh's script into one page."""
+
+import html
+import json
+import math
+import re
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from .._advice import Argument, Message
+from .._core.arrays import Floats
+from .._errors import InputError, brief
+from .._export.streets import graph_labels
+from .._files.atomic import check_target, replacing
+from .._files.text import FilePath, as_path
+from .._optional import require
+from .._signature import plain_signature
+from ..plot._canvas import OSM_CREDIT, RAMP, credit_line, is_from_osm
+from ..plot._layers import is_traffic
+from ..plot._network import MOST_TO_TELL_APART, Network
+from .views import read_periods
+
+_OSM_TILES = "https://tile.openstreetmap.org/{z}/{x}/{y}.png"
+_EARTH_RADIUS = 6_378_137.0
+"""The radius in metres of the sphere of Web Mercator, the projection of every base map."""
+_GRID = 2_000_000
+"""Points are stored as whole numbers, this many to the map's width: a centimetre in a city."""
+
+
+@plain_signature
+def to_html(
+    G: nx.Graph | Sequence[nx.Graph],
+    result: Any,
+    path: FilePath,
+    *,
+    title: str | None = None,
+    unit: str | None = None,
+    credit: bool | str | None = None,
+    basemap: bool | str = False,
+    pos: Any = None,
+    side: str = "right",
+) -> Path:
+    """Write an interactive map as one HTML file that opens offline. It needs the ``map`` extra.
+
+    Each direction of an edge is drawn on its own side, with a width and a colour for its flow.
+    Pointing at a street shows its name, flow, interval and counts. The reader can switch between
+    commodities and periods, and for a traffic estimate sees how well it predicts held-out counts.
+
+    Parameters
+    ----------
+    G : NetworkX graph, or a list with one for each step
+        The street graph, also where `result` was solved on its line graph or `road_prior`. The
+        edge attributes ``name``, ``ref`` and ``highway`` label the streets.
+    result : result, Simulation, ``{period: result}`` or ``{edge: flow}``
+        What a solver, `estimate_traffic`, `simulate` or `SteadyResult.through` returned.
+    path : str or Path
+        The file to write. An existing file is replaced only once the new one is whole.
+    title : str, optional
+        The heading of the page.
+    unit : str, optional
+        What the numbers count, such as "vehicles per day". By default it is "vehicles" for a
+        traffic estimate and "passages" for anything else.
+
+    Returns
+    -------
+    pathlib.Path
+
+    Other Parameters
+    ----------------
+    credit : bool or str, optional
+        The line in the map's corner: True for OpenStreetMap's, False for none, or your own text.
+        By default OpenStreetMap is credited if the graph's attributes show that it came from there.
+    basemap : bool or str
+        True draws OpenStreetMap's tiles under the streets. You may instead give a tile server's
+        address, with ``{z}``, ``{x}`` and ``{y}`` in it. The reader's browser fetches the tiles,
+        so they appear only online.
+    pos, side
+        The nodes' positions and the side that traffic keeps to, as for `plot.flow_map`.
+
+    Notes
+    -----
+    A map holds up to three million flows: the edges, times the periods, times one more than the
+    commodities if there are several. More periods than that are refused. Of a flow in time with
+    more steps than that, only the total over the steps is shown.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> G = nx.grid_2d_graph(3, 3)
+    >>> result = nxb.solve(G, {(0, 0): 60}, {(2, 2): 60}, 4)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     nxb.to_html(G, result, f"{folder}/map.html").name
+    'map.html'
+    """
+    require("bokeh", "map")
+    target = as_path(path, "path")
+    check_target(target)
+    network, tiles = Network(G, pos, side), _tiles(basemap)
+    periods, traffic = read_periods(network, result), is_traffic(result)
+    credits = [credit_line(is_from_osm(network.scan) if credit is None else credit)]
+    if tiles == _OSM_TILES and OSM_CREDIT not in credits[0]:
+        credits.append(OSM_CREDIT)
+    title = ("Estimated traffic" if traffic else "Flows") if title is None else str(title)
+    data = {
+        "title": title,
+        "unit": ("vehicles" if traffic else "passages") if unit is None else str(unit),
+        "traffic": traffic,
+        "credit": " · ".join(filter(None, credits)),
+        "ramp": RAMP,
+        "periods": periods,
+        **_shapes(network, tiles is not None),
+        **graph_labels(network.scan),
+        "map": _map(tiles),
+        "chart": _chart(),
+    }
+    files = resources.files(__package__)
+    parts = {
+        "title": html.escape(title),
+        "images": "https: http:" if tiles else "",
+        "bokeh": require("bokeh.resources", "map")
+        .Resources("inline", components=["bokeh"], log_level="warn")
+        .render_js(),
+        # No "<" is left in the data, so no name can close the script element that holds it.
+        "data": json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+        "script": files.joinpath("page.js").read_text("utf-8"),
+    }
+    template = files.joinpath("page.html").read_text("utf-8")
+    with replacing(target) as draft:
+        page = re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], template)
+        draft.write_text(page, "utf-8", "xmlcharrefreplace")
+    return target
+
+
+def _tiles(basemap: Any) -> str | None:
+    """Return the address of the base map's tiles, or None for no base map."""
+    if isinstance(basemap, bool | None):
+        return _OSM_TILES if basemap else None
+    if isinstance(basemap, str) and all(f"{{{axis}}}" in basemap.lower() for axis in "xyz"):
+        return basemap
+    wanted = " must be True, False or a tile server's address with {z}, {x} and {y} in it"
+    raise InputError(Message(Argument("basemap"), f"{wanted}, not {brief(basemap)}."))
+
+
+def _shapes(network: Network, on_tiles: bool) -> dict[str, Any]:
+    """Return the nodes and the edges' lines, as whole steps of `cell` from `origin`."""
+    scan, points = network.scan, np.vstack([network.points, network.vertices])
+    metres = network.metres
+    if on_tiles and not network.in_degrees:
+        points = _degrees(points, scan.graph.graph.get("crs"))
+    if on_tiles or network.in_degrees:
+        metres = math.cos(math.radians(np.median(points[:, 1])))
+        points = _mercator(points)
+    origin, cell = points.min(axis=0), (np.ptp(points, axis=0).max() or 1.0) / _GRID
+    steps = np.diff(np.round((points - origin) / cell).astype(int), axis=0, prepend=0)
+    return {
+        "origin": origin.tolist(),
+        "cell": cell,
+        "steps": steps.ravel().tolist(),
+        "sizes": network.sizes.tolist(),
+        "tail": scan.tail.tolist(),
+        "head": scan.head.tolist(),
+        "nodes": list(map(str, scan.nodes)),
+        "namesNodes": len(scan.nodes) <= MOST_TO_TELL_APART and not network.is_map,
+        "isMap": network.is_map,
+        "metres": metres,
+        "side": network.side,
+    }
+
+
+def _degrees(points: Floats, crs: Any) -> Floats:
+    raise InputError("A base map needs longitude and latitude.")
+
+
+def _mercator(degrees: Floats) -> Floats:
+    """Project longitude and latitude to Web Mercator, which ends at 85 degrees."""
+    east, north = np.radians(degrees[:, 0]), np.radians(np.clip(degrees[:, 1], -85, 85))
+    return _EARTH_RADIUS * np.column_stack([east, np.arcsinh(np.tan(north))])
+
+
+# Bokeh's plots start empty. The page's script finds their sources by name, and fills them.
+
+
+def _source(name: str, columns: str) -> Any:
+    empty: dict[str, list[Any]] = {column: [] for column in columns.split()}
+    return require("bokeh.models", "map").ColumnDataSource(empty, name=name)
+
+
+def _figure(name: str, **style: Any) -> Any:
+    ranges = {"x_range": (0, 1), "y_range": (0, 1)}
+    figure = require("bokeh.plotting", "map").figure
+    return figure(name=name, toolbar_location=None, outline_line_color=None, **ranges, **style)
+
+
+def _map(tiles: str | None) -> Any:
+    plot = _figure("map", tools="pan,wheel_zoom", sizing_mode="stretch_both", min_border=0)
+    plot.toolbar.active_scroll = plot.toolbar.tools[1]
+    plot.axis.visible = plot.grid.visible = False
+    plot.lod_threshold, plot.background_fill_color = None, "#fbfaf7"
+    if tiles:
+        plot.add_tile(require("bokeh.models", "map").WMTSTileSource(url=tiles), alpha=0.45)
+    for name in ("streets", "chosen"):
+        strokes = {"line_color": "color", "line_width": "width", "line_cap": "round"}
+        source = _source(name, "xs ys color width")
+        plot.multi_line("xs", "ys", source=source, line_join="round", **strokes)
+    marks = {"size": "size", "marker": "marker", "fill_color": "fill", "line_color": "line"}
+    plot.scatter("x", "y", source=_source("marks", "x y size marker fill line"), **marks)
+    font = {"text_font_size": "12px", "text_color": "#222222", "x_offset": 6, "y_offset": -4}
+    plot.text("x", "y", "text", source=_source("names", "x y text"), **font)
+    return require("bokeh.embed", "map").json_item(plot, "map")
+
+
+def _chart() -> Any:
+    plot = _figure("chart", tools="", width=300, height=280)
+    plot.xaxis.axis_label, plot.yaxis.axis_label = "Counted", "Estimated without the count"
+    plot.axis.axis_label_text_font_style, plot.axis.minor_tick_line_color = "normal", None
+    plot.axis.formatter = require("bokeh.models", "map").NumeralTickFormatter(format="0.[00]a")
+    plot.line("x", "y", source=_source("diagonal", "x y"), color="#888888")
+    source = _source("held_out", "x y color marker size")
+    plot.scatter("x", "y", source=source, color="color", marker="marker", size="size", alpha=0.6)
+    return require("bokeh.embed", "map").json_item(plot, "chart")

@@ -1,0 +1,120 @@
+"""The numbers of an interactive map, as lists that JSON can hold.
+
+The reader chooses a *period*, and within it a *view*: all commodities together, or one of them.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._advice import Advice, Message
+from .._core.arrays import Floats, Ints
+from .._errors import InputError
+from .._export.streets import measured
+from .._graph.layout import locate
+from .._results.flows import Flows, FlowsInTime, contents
+from .._traffic.estimator import TrafficResult
+from ..plot._layers import is_periods, read_layer
+from ..plot._network import Network
+
+_MOST_FLOWS = 3_000_000
+"""The edges, times the periods, times the views. With its interval a flow takes some 13 bytes, so
+this is a file of 40 MB, which a browser still opens in a few seconds."""
+
+
+def most_periods(edges: int, commodities: int) -> int:
+    """Return how many periods a map can hold. It always takes one."""
+    views = 1 + commodities if commodities > 1 else 1
+    return max(_MOST_FLOWS // max(edges * views, 1), 1)
+
+
+def check_periods(periods: int, edges: int, commodities: int) -> None:
+    """Refuse more periods than a map can hold."""
+    if periods > (most := most_periods(edges, commodities)):
+        raise InputError(
+            Message(
+                f"An interactive map of these {edges:,} edges can hold {most:,} periods, "
+                f"and there are {periods:,}.",
+                Advice("Pass result.total(), or a dict of some of the periods.", key="python"),
+            )
+        )
+
+
+def read_periods(network: Network, result: Any) -> list[dict[str, Any]]:
+    """Return the periods that the reader can choose from. The first is shown at the start."""
+    if not is_periods(result):
+        if isinstance(result, Flows):
+            return list(_periods_of(network, result, ""))
+        flow = read_layer(network, result, "flow", None, None).values
+        return [{"name": "", "views": [{"name": "", "flow": _rounded(flow)}], "counts": []}]
+    first = next(iter(result.values()))
+    check_periods(len(result), len(network.sizes), len(first.commodities))
+    return [next(_periods_of(network, result[name], str(name))) for name in result]
+
+
+def _periods_of(network: Network, result: Flows, name: str) -> Iterator[dict[str, Any]]:
+    """Yield the whole of a result, and then each of its steps if the map has room for them."""
+    place = "The result does not fit this graph"
+    positions = locate(result.edges, network.edge_position, place, "edge")
+    commodities = [None, *result.commodities] if len(result.commodities) > 1 else [None]
+    steps = result.steps if isinstance(result, FlowsInTime) else 0
+    counts = measured(result)
+
+    def period(label: str, t: int | None) -> dict[str, Any]:
+        return {
+            "name": label,
+            "views": [_view(network, result, positions, t, commodity) for commodity in commodities],
+            "counts": [
+                {
+                    "edges": positions[list(count.edges)].tolist(),
+                    "turn": count.is_turn,
+                    "commodity": None if count.commodity is None else str(count.commodity),
+                    "steps": None if count.steps in ((None, None), (0, steps)) else count.steps,
+                    "value": count.value,
+                    "heldOut": count.held_out,
+                    "suspect": count.is_suspect,
+                }
+                for count in counts
+                if t is None or count.steps == (t, t + 1)
+            ],
+        }
+
+    yield period(name or (f"Steps 0 to {steps}" if steps else ""), None)
+    if 1 < steps < most_periods(len(network.sizes), len(result.commodities)):
+        yield from (period(f"Step {t} to {t + 1}", t) for t in range(steps))
+
+
+def _view(
+    network: Network, result: Flows, positions: Ints, t: int | None, commodity: Hashable
+) -> dict[str, Any]:
+    """Return one commodity's flows, with their intervals and validation if they have any."""
+
+    def on_graph(values: Floats) -> list[float]:
+        spread = np.zeros(len(network.sizes))
+        spread[positions] = values
+        return _rounded(spread)
+
+    view: dict[str, Any] = {
+        "name": "" if commodity is None else str(commodity),
+        "flow": on_graph(result.arrays.flow(t, commodity)),
+    }
+    extra: Mapping[str, Floats] = contents(result).extra if t is None else {}
+    stem = "flow" if commodity is None else f"flow_{commodity}"
+    if f"{stem}_low" in extra:
+        view["low"], view["high"] = on_graph(extra[f"{stem}_low"]), on_graph(extra[f"{stem}_high"])
+    if isinstance(result, TrafficResult):
+        by_commodity = getattr(result.validation, "by_commodity", {})
+        validation = by_commodity.get(commodity, result.validation)
+        # The page lists the suspects itself, by the names of their streets.
+        view["validation"] = str(replace(validation, suspects=[])).splitlines()
+    return view
+
+
+def _rounded(values: Floats) -> list[float]:
+    """Keep whole numbers from 100 up, and three significant digits below, as the page prints."""
+    values = np.where(values > 1e-9 * values.max(initial=0), values, 0.0)
+    decimals = np.clip(2 - np.floor(np.log10(np.where(values > 0, values, 100))), 0, 300)
+    rounded = np.round(values * 10**decimals) / 10**decimals
+    return [int(value) if value.is_integer() else value for value in rounded.tolist()]
