@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+from operator import attrgetter
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -58,6 +59,18 @@ def test_links(page):
         target = page.parent / name if name else page
         assert target.exists(), name
         assert not anchor or anchor in anchors(target), anchor
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_names_that_link_to_the_reference_exist(page):
+    """Sphinx would show a misspelt name as plain text, without a warning."""
+    for name in re.findall(r"\{(?:func|class|meth|exc)\}`[^`]*?nx_bridges\.([\w.]+)", text(page)):
+        attrgetter(name)(nxb)
+
+
+def test_each_stored_picture_is_shown_once():
+    shown = [name for page in PAGES for name in re.findall(r"images/([\w.-]+)\)", text(page))]
+    assert sorted(shown) == sorted(path.name for path in (ROOT / "docs" / "images").iterdir())
 
 
 def test_the_reference_lists_every_public_name():
