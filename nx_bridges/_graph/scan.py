@@ -46,6 +46,8 @@ class Items:
     """In one step of a temporal network, which items that step's graph has."""
     within: str = ""
     """Names that graph in a message."""
+    reordered: bool = False
+    """Whether that graph has all the items, but lists them in another order than the first does."""
 
     @cached_property
     def names(self) -> set[Any]:
@@ -203,6 +205,11 @@ def scan_of(G: nx.Graph | Sequence[nx.Graph]) -> Scan:
         steps = {
             key: _one_step(whole, position, kind(scans[key]), t) for key, t in first_step.items()
         }
+        first_keys = kind(scans[id(G[0])]).keys()
+        usual_order = first_keys if len(first_keys) == len(position) else whole.keys()
+        for key, step in steps.items():
+            keys = kind(scans[key]).keys()
+            step.reordered = len(keys) == len(position) and keys != usual_order
         whole.by_step = [steps[id(graph)] for graph in G]
     return union
 
@@ -241,6 +248,20 @@ def _one_step(whole: Items, position: dict[Any, int], own: Items, t: int) -> Ite
     items = Items(whole.kind, data, whole.keys, own.defaults, whole.two_way)
     items.present, items.within, items.names = present, f" in graph {t}", whole.names
     return items
+
+
+def check_array_order(
+    values: Sequence[Any], reordered: Iterable[bool], place: str, kind: str
+) -> None:
+    """Refuse an array by node or edge if the graphs that it refers to disagree on their order."""
+    first = next(iter(values), None)
+    if any(reordered) and not all(np.array_equal(value, first) for value in values):
+        raise InputError(
+            place,
+            f" is an array, but the graphs of this temporal network list their {kind}s in "
+            f"different orders, so it is unclear which value belongs to which {kind}.",
+            Advice(f"Pass a mapping, such as dict(zip(G.{kind}s, values)).", key="python"),
+        )
 
 
 def reverse(edge: tuple[Any, ...]) -> tuple[Any, ...]:

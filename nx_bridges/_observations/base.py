@@ -10,10 +10,10 @@ import numpy as np
 
 from .._advice import Advice, Argument, Message
 from .._core.arrays import Bools, Floats, Ints
-from .._core.chain import STEADY
+from .._core.chain import ALL, STEADY
 from .._errors import InputError, brief
 from .._graph.layout import PARKED, Layout, Parked
-from .._graph.scan import scan_of
+from .._graph.scan import check_array_order, scan_of
 from .._prior.attributes import Reader
 from .._prior.compiled import CompiledPrior
 from .._values import is_list, is_mapping, number, numbers
@@ -122,9 +122,12 @@ def observed_by(
 
 
 def entries(
-    prior: CompiledPrior, counts: Any, place: str, *, edges: bool = False
+    prior: CompiledPrior, counts: Any, place: str, *, edges: bool = False, graphs: slice = ALL
 ) -> tuple[list[Any], Floats]:
-    """Return the keys and values of counts on the states, or on `edges`."""
+    """Return the keys and values of counts on the states, or on `edges`.
+
+    In a temporal network, an attribute name or an array refers to the chosen `graphs`.
+    """
     if is_mapping(counts):
         keys = list(counts.keys())
         values = list(counts.values()) if callable(counts.values) else counts.to_numpy()
@@ -132,7 +135,7 @@ def entries(
             twice = Counter(keys).most_common(1)[0][0]
             raise InputError(f"{place}: {brief(twice)} is listed twice.")
     elif isinstance(counts, str):
-        keys, values = _attribute(prior, counts, place, edges)
+        keys, values = _attribute(prior, counts, place, edges, graphs)
     elif is_list(counts):
         keys, values = prior.layout.edges if edges else prior.layout.states, counts
         if len(values) != len(keys):
@@ -140,6 +143,8 @@ def entries(
                 f"{place} is a list of length {len(values)}, but there are {len(keys)} "
                 f"{'edges' if edges else 'states'}. Give one count for each, or a mapping."
             )
+        kind = "edge" if edges or prior.layout.on_edges else "node"
+        check_array_order(values, prior.reordered.get(kind, [])[graphs], place, kind)
     else:
         raise InputError(
             f"{place} must be a mapping, a Series, an array or an attribute name, "
@@ -148,14 +153,27 @@ def entries(
     return keys, numbers(values, lambda i: f"{place}: the count of {brief(keys[i])}")
 
 
+def graph_at(prior: CompiledPrior, t: int) -> slice:
+    """Choose the graph that describes step t. The last graph also describes the final step."""
+    first = min(t, prior.chain.steps - 1)
+    return slice(first, first + 1)
+
+
 def _attribute(
-    prior: CompiledPrior, name: str, place: str, edges: bool
+    prior: CompiledPrior, name: str, place: str, edges: bool, graphs: slice
 ) -> tuple[list[Any], list[Any]]:
+    """Read counts from the chosen graphs, or from all graphs if the chosen ones have none."""
     if prior.graph is None:
         raise InputError(f"{place}: a model that was pickled has no graph to read {name!r} from.")
-    scan = scan_of(prior.graph)
-    on_edges = (edges or prior.layout.on_edges) and not scan.is_line_graph
-    items = scan.edge_items() if on_edges else scan.node_items()
+    candidates = [prior.graph]
+    if isinstance(prior.graph, list) and any(chosen := prior.graph[graphs]):
+        # Repeating the first chosen graph keeps the numbers of the others right in messages.
+        candidates.insert(0, chosen[:1] * (graphs.start or 0) + chosen)
+    for scan in map(scan_of, candidates):
+        on_edges = (edges or prior.layout.on_edges) and not scan.is_line_graph
+        items = scan.edge_items() if on_edges else scan.node_items()
+        if name in items.names:
+            break
     values = Reader.column(items, str(name), place) or []
     given = [i for i, value in enumerate(values) if value is not None]
     keys = items.keys()

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._advice import Advice
+from .._core.chain import ALL
 from .._prior.compiled import CompiledPrior
 from .._values import whole
-from .base import Observation, Observed, disjoint, entries, states_of
+from .base import Observation, Observed, disjoint, entries, graph_at, states_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,9 +46,10 @@ class Capacity(Observation):
         size, steps = len(prior.layout.states), prior.chain.steps
         k = prior.commodities.select(self.commodity, place)
         given = [self.limits] * size if isinstance(self.limits, Real) else self.limits
-        keys, limits = entries(prior, given, place)
-        index, row = states_of(prior.layout, keys, place)
         times = range(steps + 1) if self.t is None else [whole(self.t, f"{place}: t", 0, steps)]
+        graphs = ALL if self.t is None else graph_at(prior, times[0])
+        keys, limits = entries(prior, given, place, graphs=graphs)
+        index, row = states_of(prior.layout, keys, place)
         first = Observed(keys, limits, np.zeros(len(keys)), index, row, 0, None, k, upper=True)
         for part in disjoint(first, size):
             yield from (replace(part, start=t) for t in times)

@@ -59,7 +59,7 @@ class Passages(Observation):
     def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
         layout, (start, stop) = prior.layout, self._interval(prior.chain.steps, place)
         k = prior.commodities.select(self.commodity, place)
-        keys, counts = entries(prior, self.counts, place, edges=True)
+        keys, counts = entries(prior, self.counts, place, edges=True, graphs=slice(start, stop))
         places, row = unpacked(keys)
         position = layout.position if layout.on_edges else layout.move_position
         is_turn = np.array([p not in position and _is_pair_of_edges(p) for p in places], dtype=bool)

@@ -10,7 +10,16 @@ from .._core.arrays import Floats, Ints
 from .._graph.layout import Parked
 from .._prior.compiled import CompiledPrior
 from .._values import choice, whole
-from .base import Observation, Observed, deviations, disjoint, entries, sd_remedy, states_of
+from .base import (
+    Observation,
+    Observed,
+    deviations,
+    disjoint,
+    entries,
+    graph_at,
+    sd_remedy,
+    states_of,
+)
 from .sum import Sum
 
 
@@ -53,7 +62,7 @@ class Snapshot(Observation):
         layout, size = prior.layout, len(prior.layout.states)
         t = whole(self.t, f"{place}: t", 0, prior.chain.steps)
         k = prior.commodities.select(self.commodity, place)
-        keys, counts = entries(prior, self.counts, place)
+        keys, counts = entries(prior, self.counts, place, graphs=graph_at(prior, t))
         index, row = states_of(layout, keys, place)
         if choice(self.complete, f"{place}: complete", (True, False)):
             keys, counts, index, row = _completed(layout.states, keys, counts, index, row)

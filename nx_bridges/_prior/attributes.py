@@ -18,7 +18,7 @@ from .._advice import Advice, Argument, Message
 from .._core.arrays import Floats
 from .._errors import InputError, brief, listing, warn
 from .._graph.layout import locate, spelling_hint
-from .._graph.scan import Data, Items, reverse
+from .._graph.scan import Data, Items, check_array_order, reverse
 from .._values import Place, is_list, is_mapping, numbers, plain, unquoted
 
 Source = str | float | Mapping[Any, Any] | Sequence[float] | Callable[..., Any] | None
@@ -138,6 +138,8 @@ class Reader:
             self._check_length(items, source, role)
             return source
         if role in ("start", "lot") or self.steps not in (None, len(source)):
+            graphs = items.by_step[:1] if role == "start" else items.by_step
+            check_array_order(source, (step.reordered for step in graphs), role, items.kind)
             return PerItem(column)
         if all(np.array_equal(value, source[0]) for value in source):
             return source

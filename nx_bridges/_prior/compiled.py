@@ -4,22 +4,23 @@ The stages are: scan the graph, read the rates from its attributes (`rates`), as
 one Markov chain per commodity (`kernel`), and bind a trip table's ends to that chain (`trips`).
 """
 
+import inspect
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from copy import copy, deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument, Message, message_of
 from .._core.chain import STEADY, Chain
 from .._errors import InputError, warn
 from .._graph.layout import Layout
 from .._graph.scan import STEADY_ONLY, Scan, scan_of
-from .._values import choice, number, positive
+from .._values import choice, number, positive, whole
 from .attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Reader, Source, is_default
 from .commodities import Commodities, read_commodities
 from .costs import read_costs
@@ -45,6 +46,8 @@ class CompiledPrior:
     memory_limit: float
     demand: Demand | None
     """The ends of the trips, if the commodities are `Trips`."""
+    reordered: dict[str, list[bool]] = field(default_factory=dict)
+    """For "node" and "edge", each step's `Items.reordered`. Only a temporal network has any."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "graph": None}
@@ -143,7 +146,44 @@ def compile_prior(
     # Keep no reference to a list or a mapping that the caller may go on to change.
     graph = [step.graph for step in scan.by_step] or scan.graph
     start_parked = dict(start_parked) if isinstance(start_parked, Mapping) else copy(start_parked)
-    return CompiledPrior(layout, chain, kinds, graph, population, start_parked, limit, demand)
+    reordered = {
+        items.kind: [step.reordered for step in items.by_step]
+        for items in (scan.node_items(), scan.edge_items())
+    }
+    if scan.is_line_graph:
+        reordered["edge"] = reordered["node"]
+    return CompiledPrior(
+        layout, chain, kinds, graph, population, start_parked, limit, demand, reordered
+    )
+
+
+PRIOR_KEYWORDS = tuple(inspect.signature(compile_prior).parameters)[2:]
+"""The keywords that describe a prior. `solve` and `Model` repeat them, for `help` to show."""
+
+
+def compile_timed_or_steady(
+    G: nx.Graph | Sequence[nx.Graph], steps: int | None, keywords: Mapping[str, Any]
+) -> CompiledPrior:
+    """Read the prior for a caller whose `steps` is optional. One graph without steps is steady."""
+    if steps is not None:
+        return compile_prior(G, whole(steps, "steps", 1), **keywords)
+    if isinstance(G, list | tuple):
+        return compile_prior(G, len(G), **keywords)
+    try:
+        return compile_prior(G, STEADY, **keywords)
+    except InputError as error:
+        if not any(Argument("creation", 1) in advice.arguments for advice in error.advice):
+            raise
+        raise InputError(
+            "No steps were given. For a flow in time, pass them, as in steps=10. Without steps the "
+            "flow is steady, and needs to know where trips start. ",
+            message_of(error),
+        ) from None
+
+
+def prior_keywords(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick the prior's keywords out of the ``locals()`` of a function that has them all."""
+    return {name: arguments[name] for name in PRIOR_KEYWORDS}
 
 
 def _refuse_for_steady(given: dict[str | Argument, bool]) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._advice import Advice, Argument, Message
-from .._core.arrays import Floats, Ints
+from .._core.arrays import Bools, Floats, Ints
 from .._errors import InputError, warn
 from .._graph.layout import Layout
 from .._graph.scan import Items, Scan
@@ -23,6 +23,8 @@ COST = "cost"
 
 _LARGEST = 1e15
 """Beyond this cost over temperature, a double no longer holds a log weight's units digit."""
+_UNSET = -(2.0**-1000)
+"""Marks a missing cost while the costs are read. It is a valid number that nobody would give."""
 
 
 @dataclass(frozen=True)
@@ -84,21 +86,34 @@ def edge_costs(items: Items, cost: Any, reader: Reader) -> Floats:
                 Advice("Name their attribute, as in ", Argument("cost", WEIGHT), "."),
             )
         )
-    if not isinstance(cost, str):
-        return reader.read(items, cost, "cost", 0.0)
-    default, names = float(cost == WEIGHT), _attribute_names(cost, reader)
-    if cost == WEIGHT and names.isdisjoint(items.names):
+    default = float(isinstance(cost, str) and cost == WEIGHT)
+    if cost is None or (default and _attribute_names(cost, reader).isdisjoint(items.names)):
         return reader.read(items, None, "cost", default)
-    values = reader.read(items, cost, "cost", default)
-    for step in dict.fromkeys(items.by_step or [items]):
-        lacking = [i for i, data in enumerate(step.data) if names.isdisjoint(data)]
-        if lacking and names.isdisjoint(step.defaults):
-            warn(
-                f"{len(lacking):,} of {len(step.data):,} {step.kind}s have no {cost!r}, and are "
-                f"taken to cost {default:g}. The first is {step.place(lacking[0])}."
-            )
-            break
-    return values
+    costs = reader.read(items, cost, "cost", _UNSET)
+    if (unset := costs == _UNSET).any():
+        _warn_of_missing_costs(items, cost, unset, default, reader)
+        costs = np.where(unset, default, costs)
+    return costs
+
+
+def _warn_of_missing_costs(
+    items: Items, cost: Any, unset: Bools, default: float, reader: Reader
+) -> None:
+    """Name an edge whose cost is absent or None. It would otherwise draw the flow unnoticed."""
+    names = reader.names
+    if len(unset) > 1 and names[0] is None:  # This is `line_graph`'s stand-in for all the others.
+        names, unset = names[1:], unset[1:]
+    if items.by_step:
+        unset = unset & np.array([step.present for step in items.by_step])
+    if unset.any():
+        k, t, first = np.argwhere(unset)[0]
+        what = repr(cost) if isinstance(cost, str) else "cost"
+        whose = "" if unset[:, t, first].all() else f" for {names[k]!r}"
+        place = (items.by_step[t] if items.by_step else items).place(first)
+        warn(
+            f"{unset[k, t].sum():,} of {len(items.data):,} {items.kind}s have no {what}{whose}, "
+            f"and are taken to cost {default:g}. The first is {place}."
+        )
 
 
 def _attribute_names(cost: str, reader: Reader) -> set[str]:
@@ -134,7 +149,7 @@ def _on_line_graph(scan: Scan, cost: Any, temperature: float, reader: Reader) ->
 def _own_or_entered(turns: Items, edges: Items, entered: Ints, cost: str) -> Items:
     """Return the turns, where one without the attribute `cost` also has its second edge's."""
     data = [
-        own if cost in own else edges.data[j] | own
+        own if own.get(cost) is not None else edges.data[j] | own | {cost: edges.data[j].get(cost)}
         for own, j in zip(turns.data, entered.tolist(), strict=True)
     ]
     steps = zip(turns.by_step, edges.by_step, strict=True)

@@ -170,7 +170,7 @@ def test_without_costs_an_agent_waits_while_its_edges_are_closed():
     assert result.marginal(2)[1] == pytest.approx(6) and result.flow(2)[1, 3] == pytest.approx(3)
     graphs[1].add_node(0, seen=5)
     with pytest.raises(nxb.InputError, match="node 0 in graph 1 has 5, but 6"):
-        nxb.solve(graphs, "seen", None, 3)
+        nxb.solve(graphs, {0: 1}, observations=[nxb.Capacity("seen")])
 
 
 def test_one_graph_repeated_is_that_graph():
@@ -258,7 +258,7 @@ def test_a_negative_weight_is_told_how_to_become_a_cost():
         (True, "is no switch"),
         (np.ones((4, 4)), r"matrix of shape \(4, 4\).*\{edge: value\}"),
         ([1, 2, 3], "4 for one per edge. By step, give a list of length 2"),
-        ({("s", "a"): -1e300}, r"A cost of -1e\+300.*remove it"),
+        (lambda u, v, data: -1e300, r"A cost of -1e\+300.*remove it"),
     ],
 )
 def test_a_cost_in_another_form_is_told_the_right_one(cost, words):
