@@ -1,5 +1,6 @@
 """Predict each detector's counts from the other observations."""
 
+import inspect
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,21 +9,20 @@ import networkx as nx
 import numpy as np
 
 from .._core.arrays import Floats, group_sum
-from .._core.chain import STEADY
-from .._errors import ConvergenceError, InfeasibleError, InputError, brief
+from .._errors import ConvergenceError, InfeasibleError, InputError, brief, warn
 from .._graph.layout import Parked, locate
 from .._observations.base import Observation, Observed
-from .._prior.compiled import compile_prior
-from .._problem.problem import Problem, problem_of
+from .._prior.compiled import PRIOR_KEYWORDS, compile_timed_or_steady
+from .._problem.problem import Problem, is_empty, problem_of
 from .._results.flows import contents, generator
 from .._results.solved import Solved
 from .._signature import aliases, plain_signature
 from .._solve.run import MAX_SWEEPS, Options, run
-from .._values import is_mapping, whole
+from .._values import check_keywords, is_mapping, whole
 from .scores import Score, compare
 
 
-@aliases(max_iter="max_sweeps")
+@aliases(groups="stations", max_iter="max_sweeps")
 @plain_signature
 def cross_validate(
     G: nx.Graph | Solved,
@@ -32,7 +32,7 @@ def cross_validate(
     *,
     observations: Iterable[Observation] = (),
     folds: int = 5,
-    groups: Mapping[Any, Hashable] | None = None,
+    stations: Mapping[Any, Hashable] | None = None,
     seed: Any = 0,
     method: str = "auto",
     tol: float = 1e-6,
@@ -54,7 +54,7 @@ def cross_validate(
         As for `solve`. Without `steps` the flow is steady, as for `solve_steady`.
     folds : int
         The number of solves. With no more detectors than this, each is held out alone.
-    groups : mapping, optional
+    stations : mapping, optional
         ``{detector: site}``. Detectors of one site, such as the two directions of a street or the
         turns of a junction, are held out together.
     seed : int, optional
@@ -79,11 +79,13 @@ def cross_validate(
     >>> [round(value) for value in nxb.cross_validate(steady).estimated.values()]
     [40, 20]
     """
+    known = [*inspect.signature(cross_validate).parameters, *PRIOR_KEYWORDS, "level"]
+    check_keywords("cross_validate", prior, known)
     options = Options.checked(method, tol, max_sweeps, False, threads)
     folds, rng = whole(folds, "folds", 2), generator(seed)
     problem = _problem(G, initial, final, steps, observations, prior)
     counted = [rows for rows in problem.rows if _are_detectors(rows)]
-    site = _sites([key for rows in counted for key in rows.keys], groups)
+    site = _sites([key for rows in counted for key in rows.keys], stations)
     order = rng.permutation(max(site.values()) + 1)
     fold = {rows: order[[site[key] for key in rows.keys]] % folds for rows in counted}
     predicted = {rows: np.zeros(len(rows.keys)) for rows in counted}
@@ -107,13 +109,21 @@ def _problem(
     G: Any, initial: Any, final: Any, steps: Any, observations: Any, prior: dict[str, Any]
 ) -> Problem:
     if isinstance(G, Solved):
-        if prior or observations or any(each is not None for each in (initial, final, steps)):
+        if (
+            prior
+            or not is_empty(observations)
+            or any(v is not None for v in (initial, final, steps))
+        ):
             raise InputError("A result holds its own prior and counts. Leave the others out.")
+        if "validation" in dir(G):  # It is a `TrafficResult`, which a later layer defines.
+            warn(
+                "cross_validate scores another estimator than the one that made this result: a "
+                "plain steady flow, without the calibration of estimate_traffic. For the error of "
+                "this result, read result.validation."
+            )
         return contents(G).problem
-    if steps is None and not observations and isinstance(initial, Observation | list):
-        initial, observations = None, initial  # in the order that solve_steady takes them
     level = prior.pop("level", None)
-    compiled = compile_prior(G, STEADY if steps is None else whole(steps, "steps", 1), **prior)
+    compiled = compile_timed_or_steady(G, steps, prior)
     return problem_of(compiled, initial, final, observations, level=level)
 
 
@@ -122,16 +132,16 @@ def _are_detectors(rows: Observed) -> bool:
     return partial and len(rows.keys) > 0 and not isinstance(rows.keys[0], Parked)
 
 
-def _sites(keys: list[Any], groups: Any) -> dict[Any, int]:
+def _sites(keys: list[Any], stations: Any) -> dict[Any, int]:
     """Number the sites, in an order that depends on neither the graph nor the observations'."""
     label: dict[Any, Hashable] = {key: (False, key) for key in sorted(set(keys), key=repr)}
-    if groups is not None:
-        if not is_mapping(groups):
-            raise InputError(f"groups must be {{detector: site}}, not {brief(groups)}.")
-        locate(list(groups.keys()), dict.fromkeys(label, 0), "groups", "detector")
-        for key, name in groups.items():
+    if stations is not None:
+        if not is_mapping(stations):
+            raise InputError(f"stations must be {{detector: site}}, not {brief(stations)}.")
+        locate(list(stations.keys()), dict.fromkeys(label, 0), "stations", "detector")
+        for key, name in stations.items():
             if not isinstance(name, Hashable):
-                raise InputError(f"groups: {brief(name)} cannot be the site of {brief(key)}.")
+                raise InputError(f"stations: {brief(name)} cannot be the site of {brief(key)}.")
             label[key] = True, name
     found: dict[Hashable, int] = {}
     site = {key: found.setdefault(name, len(found)) for key, name in label.items()}

@@ -15,7 +15,7 @@ from .._problem.problem import Problem
 from .._results.contents import Contents, quietly
 from .._results.flows import contents, generator
 from .._results.solved import Solved
-from .._signature import plain_signature
+from .._signature import aliases, plain_signature
 from .._values import number, whole
 from .block_cg import block_cg
 from .fluctuations import Fluctuations, Reading, observed_reading
@@ -37,10 +37,11 @@ class Interval(NamedTuple):
     high: float
 
 
+@aliases(level="coverage")
 @plain_signature
 @quietly
 def intervals(
-    result: Solved, level: float = 0.9, *, draws: int = 200, seed: Any = 0
+    result: Solved, coverage: float = 0.9, *, draws: int = 200, seed: Any = 0
 ) -> "Intervals":
     """Return intervals for the true flows and marginals, given what was observed.
 
@@ -52,7 +53,7 @@ def intervals(
     Parameters
     ----------
     result : Result or SteadyResult
-    level : float
+    coverage : float
         The probability that each interval holds the truth.
     draws : int
         The size of the bootstrap. Widths have a relative error near ``1 / sqrt(2 * draws)``.
@@ -82,13 +83,15 @@ def intervals(
         raise InputError(f"result must be what solve returns, not {brief(result)}.")
     if not result.converged:
         raise InputError("The result has not converged, so intervals about it would mislead.")
-    if not 0 < number(level, "level") < 1:
-        raise InputError(f"level must be above 0 and below 1, such as 0.9, not {brief(level)}.")
+    if not 0 < number(coverage, "coverage") < 1:
+        raise InputError(
+            f"coverage must be above 0 and below 1, such as 0.9, not {brief(coverage)}."
+        )
     draws, rng, of = whole(draws, "draws", 20), generator(seed), contents(result)
     if of.bounds is not None:
-        return Intervals(result, float(level), "held-out errors")
+        return Intervals(result, float(coverage), "held-out errors")
     kind = _SteadyIntervals if of.is_steady else _IntervalsInTime
-    return kind(result, float(level), draws, rng)
+    return kind(result, float(coverage), draws, rng)
 
 
 class Intervals:
@@ -101,11 +104,12 @@ class Intervals:
     [42, 58]
     """
 
-    def __init__(self, result: Solved, level: float, source: str) -> None:
-        self.level, self._result, self._of, self._source = level, result, contents(result), source
+    def __init__(self, result: Solved, coverage: float, source: str) -> None:
+        self.coverage = self.level = coverage  # The older name is `level`.
+        self._result, self._of, self._source = result, contents(result), source
 
     def __repr__(self) -> str:
-        return f"<Intervals: {100 * self.level:g}%, from {self._source}>"
+        return f"<Intervals: {100 * self.coverage:g}%, from {self._source}>"
 
     @quietly
     def marginal(self, t: int | None, commodity: Hashable = None) -> dict[Any, Interval]:
@@ -128,12 +132,15 @@ class Intervals:
     def _bounds(
         self, what: str, estimate: Floats, t: int | None, commodity: Hashable
     ) -> tuple[Floats, Floats]:
-        if what != "flow" or commodity is not None or self._of.bounds is None:
-            raise InputError("Held-out errors give intervals for the total flow on each edge only.")
-        return self._of.bounds(self.level)
+        if what != "flow" or self._of.bounds is None:
+            raise InputError("A traffic estimate has intervals only for the flow on each edge.")
+        k = self._of.commodities.select(commodity)
+        if k is None or len(self._of.commodities.names) == 1:
+            return self._of.bounds(self.coverage)
+        return self._of.bounds(self.coverage, k)
 
     def _normal(self, estimate: Floats, sd: Floats, most: Any = np.inf) -> tuple[Floats, Floats]:
-        half = ndtri((1 + self.level) / 2) * sd
+        half = ndtri((1 + self.coverage) / 2) * sd
         return np.maximum(estimate - half, 0.0), np.minimum(estimate + half, most)
 
 
@@ -144,8 +151,10 @@ def _keyed(keys: Sequence[Any], low: Floats, high: Floats) -> dict[Any, Interval
 class _SteadyIntervals(Intervals):
     """Trips are Poisson, and a new solve is one Newton step from this one."""
 
-    def __init__(self, result: Solved, level: float, draws: int, rng: np.random.Generator) -> None:
-        super().__init__(result, level, f"{draws:,} draws")
+    def __init__(
+        self, result: Solved, coverage: float, draws: int, rng: np.random.Generator
+    ) -> None:
+        super().__init__(result, coverage, f"{draws:,} draws")
         of = self._of
         # A row for each commodity, and a last one for all together.
         self._variance = {
@@ -191,8 +200,10 @@ def _steady_errors(of: Contents, draws: int, rng: np.random.Generator) -> Iterat
 class _IntervalsInTime(Intervals):
     """The potentials of all draws are found at once. Their flows are read when asked for."""
 
-    def __init__(self, result: Solved, level: float, draws: int, rng: np.random.Generator) -> None:
-        super().__init__(result, level, f"{draws:,} draws")
+    def __init__(
+        self, result: Solved, coverage: float, draws: int, rng: np.random.Generator
+    ) -> None:
+        super().__init__(result, coverage, f"{draws:,} draws")
         self._seed = int(rng.integers(2**63))
         problem, sweep, solution = self._of.problem, self._of.law, self._of.solution
         constraints, spread = problem.constraints, _spread_of_total(problem)

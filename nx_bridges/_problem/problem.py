@@ -1,8 +1,9 @@
 """Join a prior and a set of counts into the problem that the core solves."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,16 +16,21 @@ from .._core.steady.curvature import memory_needed
 from .._errors import InputError, brief
 from .._graph.layout import PARKED, Layout, Parked
 from .._observations.base import Observation, Observed, lot_states, observed_by
+from .._observations.passages import Passages
 from .._observations.snapshot import Snapshot
 from .._observations.trip_ends import TripEnds
 from .._prior.commodities import Commodities
 from .._prior.compiled import CompiledPrior
 from .._prior.memory import check_bytes, check_size
-from .._values import is_mapping, number
+from .._values import is_list, is_mapping, number
 from .totals import is_complete, settle_components, settle_total
 
 _ROUNDING = 1e-13
 """A difference of totals that is a smaller share of them than this is taken to be 0."""
+_NEEDS_STEPS = Message(
+    " has no meaning for a steady flow, which is what a model without steps is.",
+    Advice("For a flow in time, give ", Argument("steps"), "."),
+)
 
 
 @dataclass(eq=False)
@@ -101,13 +107,11 @@ def problem_of(
 ) -> Problem:
     """Check the counts against the prior, and that the solve will fit in memory."""
     if prior.chain.steps == STEADY:
-        if isinstance(initial, list | Observation):
-            raise InputError(
-                "A steady model takes its counts by keyword: solve(observations=[...])."
-            )
-        _refuse_unused("a steady flow", initial=initial, final=final, population=population)
+        if final is None and is_empty(observations) and not _counts_nodes(initial, prior.layout):
+            initial, observations = None, initial  # They come first, as in `solve_steady`.
+        _refuse_unused(_NEEDS_STEPS, initial=initial, final=final, population=population)
         return _steady(prior, _observe(prior, _named(None, None, observations, 0)), level)
-    _refuse_unused("a flow in time", level=level)
+    _refuse_unused(" has no meaning for a flow in time. Leave it out.", level=level)
     if population is not None and prior.population is None:
         raise InputError("population turns parking on, so the Model must be built with one.")
     population = prior.population if population is None else number(population, "population")
@@ -117,10 +121,23 @@ def problem_of(
     return _in_time(prior, _observe(prior, named), population)
 
 
-def _refuse_unused(what: str, **arguments: Any) -> None:
+def is_empty(observations: Any) -> bool:
+    """Say whether no observations were given. An array or a Series has no truth value."""
+    return observations is None or (isinstance(observations, Sized) and not len(observations))
+
+
+def _counts_nodes(counts: Any, layout: Layout) -> bool:
+    """Say whether `counts` has agents by node, as `initial` does, and so cannot be passages."""
+    if is_mapping(counts):
+        plain = [key for key, value in counts.items() if not isinstance(value, Observation)]
+        return not layout.on_edges and any(key in layout.position for key in plain)
+    return is_list(counts) and any(isinstance(value, Real) for value in counts)
+
+
+def _refuse_unused(complaint: str, **arguments: Any) -> None:
     for name, value in arguments.items():
         if value is not None:
-            raise InputError(Message(Argument(name), f" has no meaning for {what}. Leave it out."))
+            raise InputError(Argument(name), complaint)
 
 
 def _observe(prior: CompiledPrior, named: list[tuple[str, Observation]]) -> list[Observed]:
@@ -177,15 +194,14 @@ def _named(
             named.append((name, Snapshot(t, counts, complete=True)))
     if isinstance(observations, Observation):
         observations = [observations]
-    if observations is not None and not isinstance(observations, Iterable):
-        raise InputError(f"observations must be a list, not {brief(observations)}.")
-    if isinstance(observations, Mapping):
-        if not all(isinstance(value, Observation) for value in observations.values()):
-            raise InputError(
-                "observations is a mapping of plain counts. Say what they count, as in "
-                "[Passages(counts)]."
-            )
+    if is_mapping(observations) and all(
+        isinstance(v, Observation) for _, v in observations.items()
+    ):
         return named + [(str(name), observation) for name, observation in observations.items()]
+    if is_mapping(observations) or isinstance(observations, str):
+        return [*named, ("observations", Passages(observations))]
+    if observations is not None and not isinstance(observations, Iterable):
+        raise InputError(f"observations must be a list or a mapping, not {brief(observations)}.")
     for i, observation in enumerate(() if observations is None else observations):
         if not isinstance(observation, Observation):
             raise InputError(

@@ -50,8 +50,9 @@ class Contents:
         self.problem, self.solution = problem, solution
         self.extra: dict[str, Floats] = {}
         """More values to write and to tabulate, by name, each over ``layout.edges``."""
-        self.bounds: Callable[[float], tuple[Floats, Floats]] | None = None
-        """Given a coverage, the low and high flow on each edge, where they are known otherwise."""
+        self.bounds: Callable[..., tuple[Floats, Floats]] | None = None
+        """If held-out errors give the intervals: ``bounds(coverage, k=None)`` returns the low and
+        the high flow on each edge, of all agents or of the commodity at position k."""
 
     @property
     def is_steady(self) -> bool:

@@ -5,12 +5,14 @@ from typing import Any
 
 import networkx as nx
 
+from .._errors import InputError
 from .._graph.scan import scan_of
 from .._observations.base import Observation
 from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source
-from .._prior.compiled import compile_prior
+from .._prior.compiled import compile_prior, prior_keywords
 from .._problem.problem import problem_of
 from .._results.flows import contents
+from .._results.rare_moves import doubt_rare_moves
 from .._results.result import Result
 from .._results.write import check_graph, check_names, check_write, write_attributes
 from .._signature import aliases, plain_signature
@@ -22,9 +24,9 @@ from .run import MAX_SWEEPS, Options, run
 @plain_signature
 def solve(
     G: nx.Graph | Sequence[nx.Graph],
-    initial: Any,
-    final: Any,
-    steps: int,
+    initial: Any = None,
+    final: Any = None,
+    steps: int | None = None,
     *,
     commodities: Iterable[Hashable] | Mapping[Any, float] | None = None,
     observations: Iterable[Observation] | Mapping[str, Observation] = (),
@@ -183,31 +185,18 @@ def solve(
     options = Options.checked(method, tol, max_sweeps, progress, threads)
     check_write(write, prefix)
     scan = scan_of(G)
-    prior = compile_prior(
-        scan,
-        whole(steps, "steps", 1),
-        commodities=commodities,
-        agents=agents,
-        population=population,
-        weight=weight,
-        cost=cost,
-        temperature=temperature,
-        start=start,
-        stay=stay,
-        parking=parking,
-        creation=creation,
-        lot=lot,
-        turns=turns,
-        u_turn=u_turn,
-        normalize=normalize,
-        dead_ends=dead_ends,
-        start_parked=start_parked,
-        max_memory=max_memory,
-    )
+    if steps is None and not scan.by_step:
+        raise InputError(
+            "Give the number of steps, as in solve(G, initial, final, steps=10). For counts of one "
+            "long period, such as an hour or a day, use solve_steady."
+        )
+    steps = whole(len(scan.by_step) if steps is None else steps, "steps", 1)
+    prior = compile_prior(scan, steps, **prior_keywords(locals()))
     if write:
         check_graph(scan)
     if write == "steps":
         check_names(prior.commodities.named, prior.chain.steps, bool(prior.layout.reservoirs))
     result = run(problem_of(prior, initial, final, observations), options, warm_start)
+    doubt_rare_moves(contents(result))
     write_attributes(contents(result), scan, write, prefix)
     return result

@@ -11,8 +11,11 @@ from .._errors import ConvergenceError, InfeasibleError, InputError, brief, list
 from .._observations.base import Observation
 from .._optional import require
 from .._problem.problem import Problem, as_keywords, problem_of
+from .._results.flows import contents
+from .._results.rare_moves import doubt_rare_moves
 from .._results.solved import Solved
 from .._signature import aliases, plain_signature
+from .._values import is_mapping
 from .model import Model, prior_of
 from .run import MAX_SWEEPS, PROOFS, Job, Options, Outcome, doubt_input, finish
 
@@ -121,8 +124,8 @@ def solve_many(
 
 
 def _keywords(item: Any, number: int, steady: bool) -> dict[str, Any]:
-    named = isinstance(item, Mapping) and set(item).isdisjoint(_STEADY_KEYS)
-    if steady and (named or isinstance(item, Observation | list | tuple)):
+    keyed_counts = is_mapping(item) and set(item.keys()).isdisjoint(_STEADY_KEYS)
+    if steady and (keyed_counts or isinstance(item, Observation | list | tuple | str)):
         return {"observations": item}
     keys = _STEADY_KEYS if steady else _KEYS
     if (keywords := as_keywords(item, keys)) is not None:
@@ -137,9 +140,11 @@ def _named(problem: Problem, outcome: Outcome | Exception, options: Options) -> 
     if isinstance(outcome, Exception) and not isinstance(outcome, PROOFS):
         return outcome
     try:
-        return finish(problem, outcome, options)
+        result = finish(problem, outcome, options)
     except _FAILURES as error:
         return error
+    doubt_rare_moves(contents(result))
+    return result
 
 
 def _on_threads(

@@ -9,12 +9,13 @@ from .._core.chain import STEADY
 from .._errors import listing
 from .._observations.base import Observation
 from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source
-from .._prior.compiled import CompiledPrior, compile_prior
+from .._prior.compiled import CompiledPrior, compile_timed_or_steady, prior_keywords
 from .._problem.problem import problem_of
 from .._results.display import as_html
+from .._results.flows import contents
+from .._results.rare_moves import doubt_rare_moves
 from .._results.result import Result
 from .._signature import aliases, plain_signature
-from .._values import whole
 from .run import MAX_SWEEPS, Options, run
 
 
@@ -77,29 +78,7 @@ class Model:
         start_parked: Mapping[Any, float] | float | None = None,
         max_memory: float | None = None,
     ) -> None:
-        if steps is None and isinstance(G, list | tuple):
-            steps = len(G) or None
-        self._prior = compile_prior(
-            G,
-            STEADY if steps is None else whole(steps, "steps", 1),
-            commodities=commodities,
-            agents=agents,
-            population=population,
-            weight=weight,
-            cost=cost,
-            temperature=temperature,
-            start=start,
-            stay=stay,
-            parking=parking,
-            creation=creation,
-            lot=lot,
-            turns=turns,
-            u_turn=u_turn,
-            normalize=normalize,
-            dead_ends=dead_ends,
-            start_parked=start_parked,
-            max_memory=max_memory,
-        )
+        self._prior = compile_timed_or_steady(G, steps, prior_keywords(locals()))
 
     def __repr__(self) -> str:
         layout, chain = self._prior.layout, self._prior.chain
@@ -173,7 +152,9 @@ class Model:
         """
         options = Options.checked(method, tol, max_sweeps, progress, threads)
         problem = problem_of(self._prior, initial, final, observations, population, level)
-        return run(problem, options, warm_start)
+        result = run(problem, options, warm_start)
+        doubt_rare_moves(contents(result))
+        return result
 
 
 def prior_of(model: Model) -> CompiledPrior:

@@ -12,11 +12,12 @@ from .._errors import InfeasibleError, InputError
 from .._graph.layout import PARKED
 from .._observations.snapshot import Snapshot
 from .._observations.total import Total
+from .._prior.compiled import PRIOR_KEYWORDS
 from .._prior.memory import check_bytes
 from .._results.flows import contents, generator
 from .._results.simulation import Simulation, Tally
 from .._signature import plain_signature
-from .._values import whole
+from .._values import check_keywords, whole
 from .model import Model, prior_of
 
 
@@ -70,6 +71,7 @@ def simulate(
     >>> round(sum(result.marginal(3).values()))
     500
     """
+    check_keywords("simulate", prior, (*PRIOR_KEYWORDS, "seed"))
     count, rng = whole(count, "count", int(population is None)), generator(seed)
     everyone = count if population is None else whole(population, "population", max(count, 1))
     model = Model(G, whole(steps, "steps", 1), population=population, **prior)

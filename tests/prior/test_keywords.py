@@ -73,7 +73,7 @@ def test_what_could_be_read_in_two_ways_says_so():
 
 def test_passing_every_default_equals_leaving_them_out():
     parameters = inspect.signature(nxb.solve).parameters.values()
-    defaults = {p.name: copy.copy(p.default) for p in parameters if p.default is not p.empty}
+    defaults = {p.name: copy.copy(p.default) for p in parameters if p.kind is p.KEYWORD_ONLY}
     defaults |= {name: name for name in ("weight", "start", "stay", "parking", "creation", "lot")}
     assert nxb.solve(nx.path_graph(3), {1: 2}, None, 1, **defaults).flow()[1, 0] == pytest.approx(1)
     assert "Mapping" not in str(inspect.signature(nxb.solve)) + str(inspect.signature(nxb.Model))

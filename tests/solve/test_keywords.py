@@ -4,6 +4,7 @@ import pickle
 import random
 
 import networkx as nx
+import pandas as pd
 import pytest
 
 import nx_bridges as nxb
@@ -18,6 +19,8 @@ ENDS = {0: 6, 1: 4}, {2: 1, 3: 9}
         (lambda: nxb.solve(RING, *ENDS, 4, temprature=2), "temperature"),
         (lambda: nxb.Model(RING, 4, comodities=["a"]), "commodities"),
         (lambda: nxb.Model(RING, 4).solve(*ENDS, observation=[]), "observations"),
+        (lambda: nxb.simulate(RING, 10, 4, stya=0.5), "stay"),
+        (lambda: nxb.cross_validate(RING, *ENDS, 4, fold=3), "folds"),
     ],
 )
 def test_a_misspelt_keyword_suggests_the_right_one(call, meant):
@@ -30,6 +33,65 @@ def test_max_iter_is_max_sweeps():
         nxb.solve(RING, *ENDS, 4, stay=0.5, max_iter=1, write=False)
     with pytest.raises(TypeError, match="only one"):
         nxb.solve(RING, *ENDS, 4, stay=0.5, max_iter=50, max_sweeps=50)
+
+
+def test_the_older_spellings_give_the_same():
+    counts = {(0, 1): 5, (1, 0): 4, (2, 3): 7, (3, 4): 2}
+    result = nxb.solve_steady(RING, counts, parking=0.5, creation=1, write=False)
+    older, newer = nxb.intervals(result, level=0.5), nxb.intervals(result, coverage=0.5)
+    assert older.flow() == newer.flow() != nxb.intervals(result).flow()
+    assert older.level == older.coverage == 0.5
+    street = {(0, 1): "a", (1, 0): "a"}
+    scores = [nxb.cross_validate(result, **{name: street}) for name in ("groups", "stations")]
+    assert scores[0] == scores[1] != nxb.cross_validate(result)
+
+
+@pytest.mark.parametrize("form", ["mapping", "Series", "attribute"])
+def test_plain_counts_are_passages_at_every_entry_point(form):
+    G, counts = nx.DiGraph(RING), {(0, 1): 5.0, (2, 3): 7.0}
+    nx.set_edge_attributes(G, counts, "seen")
+    given = {"mapping": counts, "Series": pd.Series(counts), "attribute": "seen"}[form]
+    prior, explicit = {"parking": 0.5, "creation": 1}, [nxb.Passages(counts)]
+    model, expected = nxb.Model(G, **prior), nxb.solve_steady(G, explicit, **prior)
+    for result in (
+        nxb.solve_steady(G, given, **prior),
+        model.solve(given),
+        model.solve(explicit),
+        model.solve(observations=given),
+        *nxb.solve_many(model, [given]),
+    ):
+        assert result.flow() == pytest.approx(expected.flow())
+    held_out = nxb.cross_validate(G, given, **prior).relative_l1
+    assert held_out == pytest.approx(nxb.cross_validate(expected).relative_l1)
+    in_time = nxb.solve(G, {0: 20}, steps=4, observations=given)
+    assert in_time.flow()[2, 3] == pytest.approx(7)
+
+
+def test_solve_needs_no_nones():
+    seen = [nxb.Snapshot(1, {0: 4}, complete=True)]
+    assert nxb.solve(RING.copy(), steps=2, observations=seen).marginal(2)[1] == pytest.approx(2)
+    assert nxb.solve([RING.copy()] * 3, {0: 1}).steps == 3
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: nxb.solve(RING, *ENDS),
+        lambda: nxb.Model(RING, stay=0.5),
+        lambda: nxb.Model(RING, creation=1, parking=0.5).solve(*ENDS),
+        lambda: nxb.Model(RING, creation=1, parking=0.5).solve(ENDS[0]),
+        lambda: nxb.cross_validate(RING, *ENDS),
+    ],
+)
+def test_forgotten_steps_are_named(call):
+    with pytest.raises(nxb.InputError, match="steps"):
+        call()
+
+
+def test_cross_validating_a_traffic_estimate_warns():
+    result = nxb.estimate_traffic(*nxb.example_town())
+    with pytest.warns(UserWarning, match=r"another estimator.*result\.validation"):
+        nxb.cross_validate(result, folds=2)
 
 
 def test_a_seed_may_be_pythons_generator():
