@@ -1,4 +1,4 @@
-"""Solve the example, describe the answer and draw it."""
+"""The demo: solve and draw the paper's example, and map the traffic of the made-up town."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,17 +7,25 @@ from typing import Any
 from .. import plot
 from .._errors import InputError
 from .._files.atomic import check_target, replacing
+from .._html import to_html
+from .._networks.graphs import write_graphml
 from .._optional import require
 from .._results.result import Result
+from .._traffic.estimate import estimate_traffic
 from .example import NO_TRUCKS, PARKING, STEPS, VEHICLES, Example, paper_example
+from .town import example_town
 
 _LOTS = ", ".join(map(str, sorted(node for rates in PARKING.values() for node in rates)))
 _BANNED = " and ".join(map(str, NO_TRUCKS))
 _FIGURES = ("measurements.png", *(f"{kind}s.png" for kind in VEHICLES), "moving.png")
+_TOWN_FILES = ("town.graphml", "town_counts.csv", "town_map.html")
 
 
 def run_demo(folder: Path | None) -> None:
-    """Print the summary, and draw the paper's four figures into `folder` unless it is None."""
+    """Print the summary of the paper's example, and write the files unless `folder` is None.
+
+    A file whose extra is not installed is left out, with a line that says how to get it.
+    """
     if folder is not None:
         _prepare(folder := Path(folder))
     example = paper_example()
@@ -26,21 +34,44 @@ def run_demo(folder: Path | None) -> None:
     if folder is None:
         return
     print("\nFigures")
-    for name, figure in zip(_FIGURES, _figures(example, result), strict=True):
-        with replacing(folder / name) as draft:
-            figure.savefig(draft, dpi=110)
-        print(f"  {folder / name}")
+    try:
+        for name, figure in zip(_FIGURES, _figures(example, result), strict=True):
+            with replacing(folder / name) as draft:
+                figure.savefig(draft, dpi=110)
+            print(f"  {folder / name}")
+    except ImportError as error:
+        print(f"  The figures were not drawn. {error}")
+    _write_town(*(folder / name for name in _TOWN_FILES))
 
 
 def _prepare(folder: Path) -> None:
-    """Make the folder, and refuse now what would keep a figure from being written."""
-    require("matplotlib", "plot")
+    """Make the folder, and refuse now what would keep a file from being written."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
-    for name in _FIGURES:
+    for name in (*_FIGURES, *_TOWN_FILES):
         check_target(folder / name)
+
+
+def _write_town(network: Path, table: Path, page: Path) -> None:
+    """Save the town as files that the command reads, and map the traffic estimated from them."""
+    lines = ["u,v,commodity,count"]
+    for vehicle in ("all", "truck"):
+        G, counts = example_town(vehicle)
+        lines += [f"{u},{v},{vehicle},{count}" for (u, v, _), count in counts.items()]
+    with replacing(network) as network_draft, replacing(table) as table_draft:
+        write_graphml(G, network_draft)
+        table_draft.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    result = estimate_traffic(G, table)
+    print(f"\nTraffic in a made-up town, from daily counts\n\n{result.validation}\n")
+    try:
+        to_html(G, result, page, title="Traffic in a made-up town", unit="vehicles a day")
+        print(f"Open the interactive map in a browser: {page}")
+    except ImportError as error:
+        print(f"The interactive map was not written. {error}")
+    print("Try the command on the town's files:")
+    print(f'  nx-bridges traffic "{network}" "{table}" -o flows.csv')
 
 
 def _summary(example: Example, result: Result) -> Iterator[str]:

@@ -1,8 +1,13 @@
 """The demo fits everything that the paper says of its example."""
 
+import shlex
+import sys
+
+import pandas as pd
 import pytest
 
 import nx_bridges as nxb
+from nx_bridges._cli import main
 from nx_bridges._demo import paper_example, run_demo
 
 approx = pytest.approx
@@ -52,14 +57,28 @@ def test_the_summary_alone_writes_nothing(solved, capsys, tmp_path, monkeypatch)
     assert out.isascii() and not list(tmp_path.iterdir())
 
 
-def test_the_four_figures(tmp_path, capsys):
+def test_the_four_figures_and_the_map(tmp_path, capsys):
     image, folder = pytest.importorskip("matplotlib.image"), tmp_path / "new" / "figures"
     run_demo(folder)
-    out, paths = capsys.readouterr().out, sorted(folder.iterdir())
+    out, paths = capsys.readouterr().out, sorted(folder.glob("*.png"))
     assert [path.stem for path in paths] == ["cars", "measurements", "moving", "trucks"]
     for path in paths:
         pixels = image.imread(path)[..., :3]
         assert str(path) in out and (pixels.max(axis=2) - pixels.min(axis=2) > 0.3).mean() > 0.001
+    page = folder / "town_map.html"
+    assert str(page) in out and "Market Road" in page.read_text(encoding="utf-8")
+
+
+def test_without_extras_it_says_what_is_missing_and_its_command_runs(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for module in ("matplotlib.figure", "bokeh"):
+        monkeypatch.setitem(sys.modules, module, None)
+    run_demo(tmp_path / "a folder")
+    out = capsys.readouterr().out
+    assert "pip install matplotlib" in out and "pip install bokeh" in out
+    assert {path.name for path in tmp_path.glob("*/*")} == {"town.graphml", "town_counts.csv"}
+    assert main(shlex.split(out.splitlines()[-1])[1:]) == 0
+    assert set(pd.read_csv("flows.csv").commodity) >= {"car", "truck"}
 
 
 def test_a_file_in_place_of_the_folder(tmp_path):
