@@ -12,7 +12,7 @@ import nx_bridges as nxb
 
 STEPS = 10
 BUSY = 20
-"""A link is busy if its estimated flow is at least this. For a marginal, a quarter of it."""
+"""Only edges with at least this estimated flow are scored. A marginal needs a quarter of it."""
 
 
 def town(seed):
@@ -48,17 +48,17 @@ def coverage(runs, agents, sd=0, snapshot_sd=0, believed=0):
         truth = nxb.simulate(G, agents, STEPS, seed=rng, **prior)
         result = model.solve(observations=observe(truth, detectors, sd, snapshot_sd, rng))
         sources = truth, result, nxb.intervals(result, 0.9, seed=rng)
-        for found, (true, estimate, bounds), least, skipped in (
-            (hits[0], [each.flow() for each in sources], BUSY, detectors),
-            (hits[1], [each.flow(commodity="truck") for each in sources], BUSY, ()),
-            (hits[2], [each.marginal(STEPS // 2) for each in sources], BUSY / 4, ()),
+        for covered, (true, estimate, bounds), least, skipped in (
+            (hits[0], [source.flow() for source in sources], BUSY, detectors),
+            (hits[1], [source.flow(commodity="truck") for source in sources], BUSY, ()),
+            (hits[2], [source.marginal(STEPS // 2) for source in sources], BUSY / 4, ()),
         ):
-            found += [
+            covered += [
                 low <= true[key] <= high
                 for key, (low, high) in bounds.items()
                 if estimate[key] >= least and key not in skipped
             ]
-    return [np.mean(found) for found in hits]
+    return [np.mean(covered) for covered in hits]
 
 
 def main(runs=20):

@@ -23,6 +23,8 @@ DELAY_COST = 1.0
 
 
 class Study:
+    """The network and its trips, which the bridge and the linear program both route."""
+
     def __init__(self, folder: Path) -> None:
         self.G = nxb.read_tntp(folder / "SiouxFalls_net.tntp")
         self.table = nxb.read_tntp_trips(folder / "SiouxFalls_trips.tntp")
@@ -30,6 +32,7 @@ class Study:
         self.limits = SHARE_OF_CAPACITY * np.array([c for *_, c in self.G.edges(data="capacity")])
 
     def route(self, temperature: float) -> nxb.Result:
+        """Return the most likely routing at this temperature, in minutes."""
         return nxb.solve(
             self.G,
             None,

@@ -22,5 +22,5 @@ def data():
     beside = Path(__file__).resolve().parents[2] / "shared" / "data"
     folder = Path(os.environ.get("NX_BRIDGES_DATA", beside))
     if not folder.is_dir():
-        pytest.skip("no real data: set NX_BRIDGES_DATA to a folder with tntp/, osm/ and porto/")
+        pytest.skip("There is no real data. Set NX_BRIDGES_DATA to the folder that holds it.")
     return folder

@@ -47,7 +47,7 @@ _HABITS = {
 """Cars cross the town from west to east, and trucks go round it."""
 _HABIT_WEIGHT, _START_WEIGHT, _STAY, _CREATION = 20.0, 50.0, 0.15, 0.02
 _MOVING_AT_FIRST = 0.9
-"""These five are made up: the paper gives no rates."""
+"""These five numbers are made up, because the paper gives no rates."""
 _DAY = {"car": {(10, 15): 0.15, (6, 9): 0.4}, "truck": {(12, 18): 0.1, (14, 13): 0.25}}
 """Roadworks on the day of the counts, as factors on weights. The prior knows nothing of them."""
 
@@ -94,7 +94,8 @@ def town() -> nx.DiGraph:
     """Return the streets, with the prior as attributes."""
     G = nx.DiGraph(name="A reconstruction of the paper's example")
     G.add_nodes_from((node, {"pos": point}) for node, point in _POSITIONS.items())
-    two_way = [(u, v) for s in _STREETS for way in (s, s[::-1]) for u, v in pairwise(way)]
+    two_way = [(u, v) for nodes in _STREETS for u, v in pairwise(nodes)]
+    two_way += [(v, u) for u, v in two_way]
     G.add_edges_from(sorted([*two_way, *NO_TRUCKS]), weight=1.0, start=1.0, stay=_STAY)
     for kind in VEHICLES:
         for route in _HABITS[kind]:
