@@ -36,6 +36,9 @@ _TOWN, _STRETCH = 1200.0, np.array([0.5, 0.75, 1.0])
 the excess. Otherwise a sample of trees would leave most of a large region without trips."""
 _LOCAL_SHARE = 0.15
 """The share of the distance that is driven by local rules, which reach every street and turn."""
+_LAP = 0.2
+"""The highest chance of a whole lap of a loop where drivers may park. The loop then carries at most
+a quarter more than enters it."""
 
 _TREES, _GATE_TREES, _PILOT_TREES = 200, 64, 12
 """Trees grown each way from inside and from the gates, and to gauge the size."""
@@ -109,8 +112,16 @@ class Driving:
         """Return the chance of parking or leaving after each edge, and the share that entered."""
         weight, preference = self.turn_weight, self.preference
         leave, enter = parking.gate_rates(self.streets, self.turns, weight, preference, cut)
-        stuck = group_sum(weight, self.turns.src, len(preference)) == 0
-        return np.where(stuck, 1.0, 1 - (1 - leave) * (1 - kerb)), enter
+        src = self.turns.src
+        onward = group_sum(weight, src, len(preference))
+        driving_on = (1 - leave) * (1 - kerb) * (onward > 0)
+        # Some loops hold their traffic whatever the weights are: a ring with no exit, or a street
+        # between two dead ends. Drivers who would go round those again park on them instead.
+        turns, loop, lap = self.turns.loops(weight * ratio(driving_on, onward)[src])
+        may_park = np.broadcast_to(kerb, len(onward))[src[turns]] > 0
+        turns, loop, lap = turns[may_park], loop[may_park], lap[may_park]
+        driving_on[src[turns]] *= (_LAP / np.maximum(lap, _LAP)) ** (1 / np.bincount(loop)[loop])
+        return 1 - driving_on, enter
 
 
 def kinds_of_trip(

@@ -4,9 +4,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from .._advice import Argument, Message
-from .._core.arrays import Bools, Floats, group_sum
+from .._core.arrays import Bools, Floats, Ints, group_max, group_sum, ratio
 from .._errors import InputError, brief
 from .._prior.turns import find_turns
 from .._values import is_list
@@ -18,6 +20,11 @@ _U_TURN_ANGLE = 150.0
 """Going back the same way is 180 degrees. The slack is for the two halves of a divided road."""
 _MID_STREET = 1e-3
 """The factor on a U-turn between junctions. Not 0, so that any counts along a street still fit."""
+_LONGEST_LOOP = 2000.0
+"""A cycle longer than this many metres is a ring road, on which trips end within a lap."""
+_LAP_PAST_ONE_EXIT, _LAP_PAST_SEVERAL = 0.01, 0.1
+"""The highest chance of a whole lap of a loop. To pass its only exit is as rare as a U-turn.
+With four exits, the second limit still lets 56% pass each, so that most do not take the first."""
 
 
 class Turns:
@@ -38,14 +45,52 @@ class Turns:
         self.is_u_turn: Bools = returns & np.where(self.known, self.angle > _U_TURN_ANGLE, ~loop)
 
     def weights(self, preference: Floats, allowed: Bools, u_turn: float) -> Floats:
-        """Return each turn's weight. A U-turn is rare unless it is the only way on."""
+        """Return each turn's weight. U-turns and laps are rare unless there is no other way on."""
         usable = allowed & (preference[self.dst] > 0)
         weight = preference[self.dst] * 0.5 ** (self.angle / _HALVING_ANGLE) * usable
-        onward = group_sum(weight * ~self.is_u_turn, self.src, len(preference))[self.src]
+        weight = self._with_rare_laps(weight * ~self.is_u_turn)
+        onward = group_sum(weight, self.src, len(preference))[self.src]
         odds = u_turn * np.where(self._streets.mid_street, _MID_STREET, 1.0)
         odds = odds[self._streets.scan.head[self.src]]
         back = np.where(onward > 0, odds * onward, preference[self.dst]) * usable
         return np.where(self.is_u_turn, back, weight)
+
+    def loops(self, chance: Floats) -> tuple[Ints, Ints, Floats]:
+        """Find the short cycles that a driver follows by always taking the likeliest turn.
+
+        Return the turns on those loops, a label for each turn's loop, and the chance of driving a
+        whole lap of it. An edge that leads into itself is a loop, however unlikely that turn is.
+        """
+        src, dst, length = self.src, self.dst, self._streets.length
+        size = len(length)
+        rank = np.where((src == dst) & (chance > 0), 2.0, chance)
+        is_likeliest = rank > (1 - 1e-9) * group_max(rank, src, size)[src]  # ties count too
+        turns = np.flatnonzero(is_likeliest)
+        ends = src[turns].astype(np.int32), dst[turns].astype(np.int32)
+        graph = sparse.csr_array((chance[turns], ends), shape=(size, size))
+        piece = connected_components(graph, connection="strong")[1]
+        is_short = group_sum(length, piece, size) < _LONGEST_LOOP
+        turns = turns[(piece[src[turns]] == piece[dst[turns]]) & is_short[piece[src[turns]]]]
+        loop = piece[src[turns]]
+        return turns, loop, np.exp(group_sum(np.log(chance[turns]), loop, size))[loop]
+
+    def _with_rare_laps(self, weight: Floats) -> Floats:
+        """Lower the weights of staying on roundabouts, turning circles and other loops.
+
+        By its angle, staying on a ring is straight on and leaving it is a sharp turn, so drivers
+        would go round and round. Each chance of staying is raised to the one power that brings
+        their product, the chance of a lap, down to its limit.
+        """
+        total = group_sum(weight, self.src, len(self._streets.length))[self.src]
+        chance = ratio(weight, total)
+        turns, loop, lap = self.loops(chance)
+        has_exit = chance[turns] < 1
+        turns, loop, lap = turns[has_exit], loop[has_exit], lap[has_exit]
+        limit = np.where(np.bincount(loop)[loop] > 1, _LAP_PAST_SEVERAL, _LAP_PAST_ONE_EXIT)
+        staying = chance[turns] ** (np.log(limit) / np.log(np.maximum(lap, limit)))
+        weight = weight.copy()
+        weight[turns] = (total - weight)[turns] * staying / (1 - staying)
+        return weight
 
     def allowed(self, banned: Any) -> Bools:
         """Return which turns are left by the zones, and by bans: pairs of edges or three nodes."""

@@ -81,7 +81,7 @@ def test_a_two_way_loop_road():
     G.add_edges_from([("c", "c", {"geometry": ring}), ("c", "c", {"geometry": ring[::-1]})])
     turns = nxb.road_prior(G, 2)["c", "c", 0]  # arriving southwards
     weights = [turns[edge]["weight"] for edge in (SOUTH, ("c", "c", 0), ("c", "c", 1))]
-    assert weights == approx([1, 1 / 8, 0.01 * 9 / 8])
+    assert weights == approx([1, 1 / 99, 1 / 99])  # a lap is as rare as a U-turn
 
 
 def test_a_road_of_no_length_is_crossed_in_one_step():
