@@ -1,8 +1,10 @@
 """Steady flows: against the same hour in steps, and on large networks. All counts are simulated."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 import networkx as nx
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 import nx_bridges as nxb
 
 from .measure import in_new_process, peak_gb, timed
+from .release import in_both, speed_up
 
 Problem = tuple[nx.DiGraph, list[nxb.Passages], dict]
 
@@ -57,6 +60,56 @@ def grid(edges: int) -> Problem:
     )
 
 
+def street_network(edges: int, seed: int = 0) -> nx.MultiDiGraph:
+    """Make up a city of about so many edges, in the form that OSMnx gives a projected graph.
+
+    It is a crooked grid of 120 m blocks. Every 5th street is a tertiary road, every 10th a
+    secondary one, every 20th a primary one and every 40th a trunk road. Of the residential streets,
+    a quarter are missing, which leaves dead ends, and a fifth of the rest are one-way.
+    """
+    rng, side = np.random.default_rng(seed), round((edges / 2.95) ** 0.5)
+    places = 120 * np.indices((side, side)).reshape(2, -1).T + rng.uniform(-30, 30, (side**2, 2))
+    places = (places + np.array([400_000, 5_000_000])).tolist()
+    classes = {40: "trunk", 20: "primary", 10: "secondary", 5: "tertiary", 1: "residential"}
+    G = nx.MultiDiGraph(crs="EPSG:32632")
+    G.add_nodes_from((node, {"x": x, "y": y}) for node, (x, y) in enumerate(places))
+    for name, across, along in (("Street", 1, side), ("Avenue", side, 1)):
+        for line in range(side):
+            highway = next(kind for every, kind in classes.items() if (line + 12) % every == 0)
+            for block, (missing, one_way, turned) in enumerate(rng.random((side - 1, 3))):
+                u = line * across + block * along
+                u, v = (u, u + along) if turned < 0.5 else (u + along, u)
+                if highway == "residential" and missing < 0.25:
+                    continue
+                oneway = bool(highway == "residential" and one_way < 0.2)
+                tags = {"highway": highway, "name": f"{name} {line}", "oneway": oneway}
+                tags["length"] = math.dist(places[u], places[v])
+                G.add_edges_from([(u, v)] if oneway else [(u, v), (v, u)], **tags)
+    G.remove_nodes_from(set(G) - max(nx.strongly_connected_components(G), key=len))
+    return G
+
+
+def city(edges: int) -> Problem:
+    """The routed road prior of a made-up city, and its own flows with noise on 1% of the edges."""
+    L = nxb.road_prior(street_network(edges), vehicles="car")
+    flow = nxb.solve_steady(L, [], level=10 * edges, write=False).flow()
+    return L, counted(flow, 0.01, 0.3), {}
+
+
+def _seconds_in_city(edges: int) -> float:
+    L, seen, _ = city(edges)
+    return timed(partial(nxb.solve_steady, L, seen, progress=False), 3)[0]
+
+
+def growth() -> Iterator[tuple[str, str]]:
+    """Time `solve_steady` in a city and in one ten times its size, beside the release."""
+    small, large = ([*map(median, in_both(_seconds_in_city, n))] for n in (10_000, 100_000))
+    yield "a city of 10,000 edges, 1% counted", speed_up(*small)
+    yield "a city of 100,000 edges, 1% counted", speed_up(*large)
+    now, then = np.divide(large, small)
+    yield "growth of the time between the two", f"**{now:.3g}x**; release 0.2: {then:.3g}x"
+
+
 def _measure(build: Callable[[], Problem]) -> str:
     G, seen, keywords = build()
     seconds, result = timed(partial(nxb.solve_steady, G, seen, progress=False, **keywords))
@@ -73,3 +126,4 @@ def steady(tntp: Path) -> Iterator[tuple[str, str]]:
         "grid of 500,000 edges": partial(grid, 500_000),
     }.items():
         yield name, in_new_process(_measure, build)
+    yield from growth()
