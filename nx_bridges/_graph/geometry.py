@@ -1,16 +1,19 @@
 """The edges' shapes, lengths and directions, and their units, without a geometry library."""
 
+import io
 import math
 import re
+import sys
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._advice import Argument, Message
-from .._core.arrays import Bools, Floats, ratio
+from .._core.arrays import Bools, Floats, Ints, ratio
 from .._errors import InputError, brief, listing
-from .._values import is_list, unquoted
+from .._values import is_list, plain, unquoted
 from .crs import METRES_PER_DEGREE, is_utm, metres_per_unit, on_globe, on_sphere, stated_crs
 from .crs import is_geographic as is_geographic
 from .scan import Scan
@@ -34,6 +37,8 @@ _SPELLED = {
 
 _REACH = 10.0
 """The metres of road over which its direction at a junction is taken, to ignore small kinks."""
+_BLANK = (type(None), float)
+_PLAIN_WKT = re.compile(r"LINESTRING ?\([-\d.]+ [-\d.]+,.*\)")
 
 
 def unit_symbol(kind: str, name: Any) -> str | None:
@@ -65,47 +70,56 @@ class Shapes:
         Metres per unit of y, or NaN if nothing says.
     as_drawn : array of int
         1 for an edge that follows its ``geometry``, -1 for one that runs against it, else 0.
+    points, sizes : array
+        The points of all the lines, one line after the other, and how many each line has.
     unplaced : array of int
         The edges whose position is unknown.
     """
 
     def __init__(self, scan: Scan, length: Floats | None = None) -> None:
         self._scan = scan
-        self.nodes: Floats = np.reshape(
-            [_position(scan, i) for i in range(len(scan.nodes))], (-1, 2)
-        )
-        self.as_drawn = np.zeros(len(scan.tail), dtype=int)
-        self.lines = [self._line(i) for i in range(len(scan.tail))]
-        self._turn_twin_loops()
-        sizes = np.array([len(line) for line in self.lines], dtype=np.intp)
-        self._points: Floats = np.concatenate([np.empty((0, 2)), *self.lines])
+        self.nodes = _positions(scan)
+        drawn, sizes = _own_lines(scan)
+        has_line = sizes > 0
+        sizes[~has_line] = 2
         self._last = np.cumsum(sizes) - 1
         self._first = self._last - sizes + 1
+        tail, head = self.nodes[scan.tail], self.nodes[scan.head]
+        points = np.empty((sizes.sum(), 2))
+        points[self._first], points[self._last] = tail, head
+        points[np.repeat(has_line, sizes)] = drawn
+
+        # A line is turned round if its ends then lie nearer to the edge's own.
+        start, end = points[self._first], points[self._last]
+        gap = (abs(start - tail) + abs(end - head)).sum(axis=1)
+        backwards = (abs(end - tail) + abs(start - head)).sum(axis=1) < gap
+        self.as_drawn: Ints = np.where(backwards, -1, 1) * has_line
+        backwards[self._returning_loops(points)] = True
+        own_index = np.arange(len(points))
+        mirrored = np.repeat(self._first + self._last, sizes) - own_index
+        self.points: Floats = points[np.where(np.repeat(backwards, sizes), mirrored, own_index)]
+        self.sizes: Ints = sizes
         self.unplaced = np.flatnonzero(
-            np.isnan(self._points[self._first] + self._points[self._last]).any(axis=1)
+            np.isnan(self.points[self._first] + self.points[self._last]).any(axis=1)
         )
         self.crs = stated_crs(scan.graph.graph.get("crs"))
         self.calibrate(np.full(len(sizes), np.nan) if length is None else length)
 
-    def _line(self, i: int) -> Floats:
-        scan = self._scan
-        ends = self.nodes[[scan.tail[i], scan.head[i]]]
-        line = own_line(scan, i)
-        if line is None:
-            return ends
-        backwards = abs(line[[-1, 0]] - ends).sum() < abs(line[[0, -1]] - ends).sum()
-        self.as_drawn[i] = -1 if backwards else 1
-        return line[::-1] if backwards else line
+    @cached_property
+    def lines(self) -> list[Floats]:
+        """Each edge's points, from its tail to its head."""
+        bounds = zip(self._first.tolist(), self._last.tolist(), strict=True)
+        return [self.points[first : last + 1] for first, last in bounds]
 
-    def _turn_twin_loops(self) -> None:
-        """A loop's ends do not orient it. Of two that share a line, one runs the other way."""
-        scan = self._scan
-        seen: dict[bytes, int] = {}
+    def _returning_loops(self, points: Floats) -> list[int]:
+        """Return the loops that run against their line: of two that share a line, one does."""
+        scan, returning = self._scan, []
+        first_on_line: dict[bytes, int] = {}
         for i in np.flatnonzero(scan.tail == scan.head).tolist():
-            twin = seen.setdefault(self.lines[i].tobytes(), i)
+            twin = first_on_line.setdefault(points[self._first[i] : self._last[i] + 1].tobytes(), i)
             if twin != i:
-                back = twin if str(scan.edge_data[twin].get("reversed")) == "True" else i
-                self.lines[back] = self.lines[back][::-1]
+                returning.append(twin if str(scan.edge_data[twin].get("reversed")) == "True" else i)
+        return returning
 
     def calibrate(self, length: Floats) -> None:
         """Settle the coordinates' unit by the CRS, or else by the edges' lengths in metres."""
@@ -113,7 +127,7 @@ class Shapes:
         known = (drawn > 0) & (length > 0)
         usual = float(np.median(length[known] / drawn[known])) if known.any() else math.nan
         # No projection has a unit of 10 km, and a degree is longer than that up to latitude 85.
-        self.in_degrees = on_globe(self._points) and (is_geographic(self.crs) or usual > 1e4)
+        self.in_degrees = on_globe(self.points) and (is_geographic(self.crs) or usual > 1e4)
         if self.in_degrees:
             self.scale = METRES_PER_DEGREE
         else:
@@ -121,7 +135,7 @@ class Shapes:
 
     @cached_property
     def _scale_of_crs(self) -> float:
-        placed = self._points[np.isfinite(self._points).all(axis=1)]
+        placed = self.points[np.isfinite(self.points).all(axis=1)]
         return metres_per_unit(self.crs, np.median(placed, axis=0)) if len(placed) else math.nan
 
     def _lengths(self, steps: Floats) -> Floats:
@@ -137,14 +151,14 @@ class Shapes:
 
     def _steps(self) -> Floats:
         """From each point to the next. The step from one line to the next is zero."""
-        y = self._points[:, 1]
-        steps = self.flat(np.diff(self._points, axis=0), (y[1:] + y[:-1]) / 2)
+        y = self.points[:, 1]
+        steps = self.flat(np.diff(self.points, axis=0), (y[1:] + y[:-1]) / 2)
         steps[self._last[:-1]] = 0.0
         return steps
 
     def drawn(self) -> Floats:
         """Return each edge's length in the coordinates' own unit, or NaN."""
-        return self._lengths(np.diff(self._points, axis=0))
+        return self._lengths(np.diff(self.points, axis=0))
 
     def lengths(self) -> Floats:
         """Return each edge's drawn length in metres, or NaN."""
@@ -156,23 +170,19 @@ class Shapes:
         With no CRS, coordinates are tried as degrees if they look like a place: on the globe, away
         from the origin that drawings start at, and with edges under a fifth of a degree.
         """
-        if not math.isnan(self.scale) or len(self.unplaced) == len(self.lines):
+        if not math.isnan(self.scale) or len(self.unplaced) == len(self.sizes):
             return self.lengths()
         drawn = self.drawn()
         if self.crs is not None:
             return drawn * math.nan
-        if (
-            on_globe(self._points)
-            and np.nanmax(abs(self._points)) > 2
-            and np.nanmedian(drawn) < 0.2
-        ):
-            return self._lengths(on_sphere(np.diff(self._points, axis=0), self._points[1:, 1]))
+        if on_globe(self.points) and np.nanmax(abs(self.points)) > 2 and np.nanmedian(drawn) < 0.2:
+            return self._lengths(on_sphere(np.diff(self.points, axis=0), self.points[1:, 1]))
         return drawn * math.nan
 
     def merged(self) -> Bools:
         """Return which nodes stand for several, after OSMnx's ``consolidate_intersections``."""
         originals = self._scan.node_items().values("osmid_original")
-        return np.array([is_list(unquoted(ids)) for ids in originals])
+        return np.array([ids is not None and is_list(unquoted(ids)) for ids in originals])
 
     def directions(self) -> tuple[Floats, Floats]:
         """Return unit vectors of travel at each edge's start and end, or zeros if unknown."""
@@ -197,6 +207,14 @@ class Shapes:
         return chord(begin, begin + reach), chord(end - reach, end)
 
 
+def _positions(scan: Scan) -> Floats:
+    nodes = scan.node_items()
+    x, y = (plain(nodes.values(axis), least=-math.inf) for axis in "xy")
+    if x is None or y is None:
+        return np.array([_position(scan, i) for i in range(len(scan.nodes))])
+    return np.column_stack([x, y])
+
+
 def _position(scan: Scan, i: int) -> tuple[float, float]:
     data = scan.node_data[i]
     x, y = data.get("x", data.get("x_coord")), data.get("y", data.get("y_coord"))  # GMNS's names
@@ -211,9 +229,49 @@ def _position(scan: Scan, i: int) -> tuple[float, float]:
     )
 
 
+def _own_lines(scan: Scan) -> tuple[Floats, Ints]:
+    """Return the points of all the edges' geometries, and how many of them each edge has."""
+    shapes, sizes = scan.edge_items().values("geometry"), np.zeros(len(scan.tail), dtype=np.intp)
+    # A table leaves NaN where a cell is blank.
+    drawn = [i for i, shape in enumerate(shapes) if not isinstance(shape, _BLANK)]
+    if "geom" not in scan.edge_items().names:
+        with suppress(ValueError):
+            points, sizes[drawn] = _all_at_once([shapes[i] for i in drawn])
+            if (
+                np.isfinite(points).all()
+                and (sizes[drawn] > 1).all()
+                and len(points) == sizes.sum()
+            ):
+                return points[:, :2], sizes
+    lines = [own_line(scan, i) for i in range(len(shapes))]
+    sizes[:] = [0 if line is None else len(line) for line in lines]
+    return np.concatenate([np.empty((0, 2)), *(line for line in lines if line is not None)]), sizes
+
+
+def _all_at_once(shapes: list[Any]) -> tuple[Floats, Any]:
+    """Read LineStrings, or their usual WKT, many times faster than one by one.
+
+    Anything else is a ValueError, and is left to `own_line`, which names the edge at fault.
+    """
+    kinds, shapely = set(map(type, shapes)), sys.modules.get("shapely")
+    if not shapes:
+        return np.empty((0, 2)), []
+    if shapely and kinds == {shapely.LineString}:
+        array = np.fromiter(shapes, dtype=object)
+        return shapely.get_coordinates(array), shapely.get_num_coordinates(array)
+    if kinds != {str} or not all(map(_PLAIN_WKT.fullmatch, shapes)):
+        raise ValueError
+    rows = "\n".join(text.partition("(")[2][:-1] for text in shapes).replace(",", "\n")
+    points = np.loadtxt(io.StringIO(rows), ndmin=2, comments=None)
+    return points, [text.count(",") + 1 for text in shapes]
+
+
 def own_line(scan: Scan, i: int) -> Floats | None:
     """Return the points of an edge's ``geometry`` as stored, or None if it has none."""
-    shape = scan.edge_data[i].get("geometry")
+    data = scan.edge_data[i]
+    shape = data.get("geometry")
+    if shape is None and "geom" in data and "LINESTRING" in str(data["geom"]):  # As in cityseer.
+        shape = data["geom"]
     try:
         return _coordinates(shape)
     except (ValueError, TypeError, IndexError, NotImplementedError):

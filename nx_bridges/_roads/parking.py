@@ -134,10 +134,13 @@ def _is_grade_separated(highway: Tag, bridge: Tag, tunnel: Tag) -> bool:
 
 def _streets_present(tail: Ints, head: Ints, size: int) -> Floats:
     """Count as OSMnx does: opposite edges pair up into one street, and loops count twice in all."""
-    pairs, which = np.unique(np.sort([tail, head], axis=0), axis=1, return_inverse=True)
-    forward, backward = (np.bincount(which.ravel(), way) for way in (tail < head, tail > head))
+    low, high = np.minimum(tail, head), np.maximum(tail, head)
+    pairs, which = np.unique(low * size + high, return_inverse=True)
+    forward, backward = (np.bincount(which, way) for way in (tail < head, tail > head))
     count = np.maximum(np.maximum(forward, backward), 1)
-    return np.bincount(pairs.ravel(), np.tile(count, 2), size).astype(float)
+    return np.bincount(np.concatenate(np.divmod(pairs, size)), np.tile(count, 2), size).astype(
+        float
+    )
 
 
 def _streets_recorded(streets: Streets) -> Floats:

@@ -20,6 +20,7 @@ from .._values import choice, number, positive
 from . import parking
 from .routed import TRIP_LENGTH, Driving, by_local_rules, kinds_of_trip, mixed
 from .streets import Streets
+from .tags import CLASSES
 from .turns import Turns
 from .vehicles import PROFILES, Vehicle, check_directions, preferences, read_vehicles, travel_times
 
@@ -177,9 +178,22 @@ def drivers(
                 Advice("Or give a Vehicle whose preferences and access open them.", key="python"),
             )
         )
+    _warn_of_unknown_classes(streets, profiles[name])
     if not first.time[first.preference > 0].any():
         raise InputError("Every road of the graph has zero length or travel time.")
     return fleet
+
+
+def _warn_of_unknown_classes(streets: Streets, vehicle: Vehicle) -> None:
+    """Warn if most roads have classes of their own, such as "A Road", that mean nothing here."""
+    known = {*CLASSES, *vehicle.preferences, "road"}  # In OSM, "road" stands for no class.
+    is_unknown = streets.each(lambda tag: bool({*tag} - known), "highway")
+    if is_unknown.mean() > 0.5 and "highway" in streets.scan.edge_items().names:
+        unknown = sorted({name for tag in set(streets.tag("highway")) for name in tag} - known)
+        warn(
+            f"The road classes {listing(unknown, 5)} are not OpenStreetMap's, so drivers prefer "
+            "none of them. Rename them to motorway, primary, secondary, tertiary or residential."
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,8 @@ of the attributes and the map, and warns where it cannot settle the matter.
 
 import math
 from collections.abc import Callable
-from functools import cache, cached_property
+from contextlib import suppress
+from functools import cache, cached_property, lru_cache
 from statistics import fmean
 from typing import Any
 
@@ -19,19 +20,19 @@ from .._core.arrays import Bools, Floats, Ints, members
 from .._errors import InputError, brief, listing, warn
 from .._graph.geometry import UNITS, Shapes, checked_unit
 from .._graph.layout import Layout
+from .._graph.one_way import BACKWARDS, NO, YES, direction_codes
 from .._graph.scan import Scan
-from .._values import is_list, number, unquoted
+from .._values import is_list, number, plain, unquoted
 from . import tags
 
 KPH = UNITS["speed_unit"]["km/h"]
 """One km/h in metres per second."""
 
 _METRES = UNITS["length_unit"]
-_YES, _NO = {"true", "yes", "1", "1.0", "t"}, {"false", "no", "0", "0.0", "f"}
-_BACKWARDS = {"-1", "-1.0", "reverse"}
+_SCALARS = {str, bool, float, type(None)}
 _OTHER_CLASS_TAGS = ("facility_type", "link_type_name", "fclass")
 """Where GMNS, osm2gmns and Geofabrik's shapefiles keep a road's class."""
-_OF_MODELS = {"free_flow_time", "free_speed", "facility_type", "speed_mph"}
+_OF_MODELS = {"free_flow_time", "free_speed", "facility_type", "speed_mph", "allowed_uses"}
 """Attributes that mark the network of a planning model, whose lengths are seldom metres."""
 _OF_OSM = ("osmid", "railway", "waterway", "building")
 
@@ -64,7 +65,9 @@ class Streets:
             raise InputError("The graph has no edges, so it has no roads.")
         self._edges = scan.edge_items()
         self._tags: dict[str, list[tags.Tag]] = {}
-        self._is_model = bool(_OF_MODELS & self._edges.names)
+        self._as_written: dict[str, list[tags.Tag]] = {}
+        self._numbered: dict[str, Ints] = {}
+        self._is_model = bool(_OF_MODELS & self._edges.names) or "x_coord" in scan.node_data[0]
 
         length, time = (self._numbers(name, math.fsum) for name in ("length", "travel_time"))
         if np.isnan(time).any():
@@ -86,28 +89,62 @@ class Streets:
 
     def each(self, function: Callable[..., float], *names: str) -> Floats:
         """Apply a function to each edge's values of these tags, once for each combination."""
-        return np.array(list(map(cache(function), *map(self.tag, names))), dtype=float)
+        columns = [self.tag(name) for name in names]
+        combination = np.zeros(len(self.scan.tail), dtype=np.intp)
+        examples: Any = [0]
+        for name in names:
+            if name not in self._numbered:
+                self._numbered[name] = self._number_values(name)
+            if (codes := self._numbered[name]).any():
+                pairs = combination * len(codes) + codes
+                _, examples, combination = np.unique(pairs, return_index=True, return_inverse=True)
+        results = [function(*(column[i] for column in columns)) for i in examples]
+        return np.array(results, dtype=float)[combination]
+
+    def _number_values(self, name: str) -> Ints:
+        """Return for each edge the position of the first edge that has the same values of a tag."""
+        values, first = self.tag(name), dict[tags.Tag, int]()
+        if not any(values):
+            return np.zeros(len(values), dtype=np.intp)
+        return np.fromiter(map(first.setdefault, values, range(len(values))), dtype=np.intp)
 
     def _plain(self, name: str) -> list[tags.Tag]:
         if name not in self._edges.names:
             return [()] * len(self.scan.tail)
-        of_text = cache(tags.values)
-        raw = self._edges.values(name)
-        return [of_text(v) if isinstance(v, str) else tags.values(v) for v in raw]
+        if name not in self._as_written:
+            raw, cached = self._edges.values(name), lru_cache(None, typed=True)(tags.values)
+            # NaN is unequal to itself, and so would fill the cache.
+            self._as_written[name] = [
+                cached(v)
+                if type(v) in _SCALARS and v == v
+                else ()
+                if type(v) is float
+                else tags.values(v)
+                for v in raw
+            ]
+        return self._as_written[name]
 
     def _classes(self) -> list[tags.Tag]:
-        found, as_highway = self._plain("highway"), cache(tags.as_highway)
+        classes = self._plain("highway")
         for name in _OTHER_CLASS_TAGS:
-            other = (tuple(map(as_highway, tag)) for tag in self._plain(name))
-            found = [own or tag for own, tag in zip(found, other, strict=True)]
-        return found
+            if name in self._edges.names:
+                classes = _filled(classes, self._plain(name))
+        return list(map(cache(lambda tag: tuple(map(tags.as_highway, tag))), classes))
 
     def _directed(self, name: str) -> list[tags.Tag]:
         found = self._plain(name)
+        if name == "oneway":
+            words = {word for tag in set(found) for word in tag}
+            if codes := direction_codes(words, self._edges.names):
+                found = [tuple(codes.get(word, word) for word in tag) for tag in found]
+        elif name in tags.USES and "allowed_uses" in self._edges.names:
+            uses = self._plain("allowed_uses")
+            access = tags.access_by_uses(name, set(uses))
+            found = _filled(found, list(map(access.__getitem__, uses)))
         if not {f"{name}:forward", f"{name}:backward"} & self._edges.names:
             return found
         ahead, back = self._plain(f"{name}:forward"), self._plain(f"{name}:backward")
-        signs, unknown = self.forward.copy(), []
+        found, signs, unknown = list(found), self.forward.copy(), []
         edge, twin = self._twins(self._has(f"{name}:forward") | self._has(f"{name}:backward"))
         signs[edge[signs[edge] == signs[twin]]] = 0  # copies of one undirected edge
         for i, sign in enumerate(signs.tolist()):
@@ -127,7 +164,13 @@ class Streets:
         out = np.full(len(self.scan.tail), np.nan)
         if name not in self._edges.names:
             return out
-        for i, raw in enumerate(map(unquoted, self._edges.values(name))):
+        cells = self._edges.values(name)
+        if set(map(type, cells)) == {str}:  # NetworkX reads the numbers of OSMnx's files as text.
+            with suppress(ValueError):
+                cells = list(map(float, cells))
+        if (numbers := plain(cells)) is not None:
+            return numbers
+        for i, raw in enumerate(map(unquoted, cells)):
             if isinstance(raw, float) and 0 <= raw < math.inf:
                 out[i] = raw
             elif tags.values(raw):
@@ -136,7 +179,9 @@ class Streets:
         return out
 
     def _has(self, name: str) -> Bools:
-        return np.array(list(map(bool, self._plain(name))))
+        if name not in self._edges.names:
+            return np.zeros(len(self.scan.tail), dtype=bool)
+        return np.fromiter(map(bool, self._plain(name)), dtype=bool)
 
     # Directions. A sign is 1 for "with", -1 for "against", and 0 where that is unknown.
 
@@ -164,7 +209,7 @@ class Streets:
     @cached_property
     def forward(self) -> Ints:
         """The sign of each edge against its OSM way, by OSMnx's ``reversed``."""
-        turned = self.each(lambda tag: bool(_NO & {*tag}) - bool(_YES & {*tag}), "reversed")
+        turned = self.each(lambda tag: bool(NO & {*tag}) - bool(YES & {*tag}), "reversed")
         only_way = ~self._has("reversed") & (self.one_way > 0)
         return self._as_stored * (turned.astype(int) + only_way)
 
@@ -174,7 +219,7 @@ class Streets:
 
         def sign(flag: tags.Tag, original: tags.Tag, junction: tags.Tag) -> float:
             values = {*flag, *original} or ({"yes"} if "roundabout" in junction else set())
-            return -1 if values & _BACKWARDS else bool(values & _YES)
+            return -1 if values & BACKWARDS else bool(values & YES)
 
         # In its graphs for walking and for all modes, pyrosm moves OSM's tag to oneway_tag.
         return self.each(sign, "oneway", "oneway_tag", "junction")
@@ -208,9 +253,10 @@ class Streets:
             return wrong
 
         # The legal twin is as the attributes were stored, or else goes by the way's own direction.
-        stored = self._as_stored * (self.each(lambda tag: bool(_NO & {*tag}), "oneway") == 0)
+        stored = self._as_stored * (self.each(lambda tag: bool(NO & {*tag}), "oneway") == 0)
         legal = np.zeros(len(edge))
-        for sign in (self.forward * self.one_way, stored):
+        as_drawn = self.shapes.as_drawn * self.one_way * (not scan.graph.is_directed())
+        for sign in (as_drawn, self.forward * self.one_way, stored):
             legal = np.where(sign[edge] * sign[twin] < 0, sign[edge], legal)
         wrong[edge] = legal < 0
         one_street = self._has("osmid")[edge] | (not scan.graph.is_directed())
@@ -227,7 +273,7 @@ class Streets:
 
         OSMnx makes one under ``all_oneway``, and from the tables of an undirected graph.
         """
-        two_way = self.each(lambda tag: bool(tag) and _NO.issuperset(tag), "oneway") > 0
+        two_way = self.each(lambda tag: bool(tag) and NO.issuperset(tag), "oneway") > 0
         if self.paired.mean() < 0.5:  # a missing tag means two-way, if the graph keeps OSM's raw
             two_way |= ~self._has("oneway") & self._has("osmid") & self._has("highway")
         lone, what = two_way & (self.one_way == 0) & ~self.paired, "two-way"
@@ -265,7 +311,7 @@ class Streets:
     def mid_street(self) -> Bools:
         """The nodes that only give an OSM street its shape, and that OSMnx would simplify away."""
         scan, size = self.scan, len(self.scan.nodes)
-        if max(map(len, self.shapes.lines)) > 2:  # it has done so, and kept them in the geometry
+        if self.shapes.sizes.max() > 2:  # it has done so, and kept them in the geometry
             return np.zeros(size, dtype=bool)
         ways = self.is_way & self._has("osmid")
         ends = np.unique(np.sort([scan.tail[ways], scan.head[ways]], axis=0), axis=1)
@@ -283,6 +329,8 @@ class Streets:
     def zones(self) -> Bools:
         """The nodes where a planning model's trips start and end. TNTP numbers them first."""
         count = tags.mean(tags.values(self.scan.graph.graph.get("zones")))
+        if math.isnan(count):
+            return self.no_through & self._used
         numbers = (str(node) for node in self.scan.nodes)
         first = [text.isdecimal() and 0 < float(text) <= count for text in numbers]
         return (self.no_through | first) & self._used
@@ -348,15 +396,23 @@ class Streets:
             return unit, "" if unit == "m" or self._is_model else doubt
         if self._is_model and (speed := _median(length, self.stated_time) / KPH) > 0:
             return self._unit_by_speed(length, speed)
-        if self.shapes.crs is not None and (on_map < 1 / 2 or on_map > 2):
+        if (self.shapes.crs is not None or self._is_model) and (on_map < 1 / 2 or on_map > 2):
             return "m", (
                 f"The lengths are taken as metres, but disagree with the map: they are "
                 f"{on_map:.3g} times what it shows."
             )
-        if median < _SHORTEST_MEDIAN and math.isnan(on_map):
-            unit = "mi" if self._is_model else "m"
+        if math.isnan(on_map) and median < (math.inf if self._is_model else _SHORTEST_MEDIAN):
+            # Nothing confirms the unit, and a model's lengths are as often feet as metres.
+            unit = "mi" if self._is_model and median < _SHORTEST_MEDIAN else "m"
+            if self._is_model and len(fitting := self._units_on_unnamed_map(length)) == 1:
+                unit = fitting.pop()
             return unit, f"The median length is {median:.3g}, which is taken to be in {unit}."
         return "m", ""
+
+    def _units_on_unnamed_map(self, length: Floats) -> set[str]:
+        """Return the units of length that fit a map with no CRS, which is in metres or in feet."""
+        on_map = _median(length, self.shapes.drawn()) if self.shapes.crs is None else math.nan
+        return {unit for of_map in ("m", "ft") if (unit := _fitting_unit(on_map / _METRES[of_map]))}
 
     def _unit_by_speed(self, length: Floats, speed: float) -> tuple[str, str]:
         """Guess the unit in which `speed`, the median km/h if lengths were metres, is most usual.
@@ -367,11 +423,9 @@ class Streets:
         unit = min(_METRES, key=lambda u: abs(math.log(speed * _METRES[u] / _USUAL_KPH)))
         if not _is_plausible(speed * _METRES[unit]) and "time_unit" not in self.scan.graph.graph:
             return unit, ""  # `time` warns
-        if self.shapes.crs is None:
-            on_map = _median(length, self.shapes.drawn())
-            mapped = {_fitting_unit(on_map / _METRES[of_map]) for of_map in ("m", "ft")}
-            if len(fit := [u for u in mapped if u and _is_plausible(speed * _METRES[u])]) == 1:
-                return fit[0], ""
+        mapped = self._units_on_unnamed_map(length)
+        if len(fitting := [u for u in mapped if _is_plausible(speed * _METRES[u])]) == 1:
+            return fitting[0], ""
         if np.allclose(60 * length, self.stated_time):  # test networks that have no real lengths
             return unit, ""
         return unit, f"The lengths are guessed to be in {unit}, from the speeds that they imply."
@@ -408,7 +462,7 @@ class Streets:
             raise InputError(
                 Message(
                     f"Edge {brief(edge)} has no 'length' (metres) or 'travel_time' (seconds). Give "
-                    "it one, or give the nodes x and y in degrees or UTM.",
+                    "it one, or give the nodes x and y in a known coordinate system.",
                     Advice("Name that system in G.graph['crs'].", key="network_crs"),
                 )
             )
@@ -427,6 +481,10 @@ class Streets:
                 )
                 warn(Message(doubt, _name_the_unit("time_unit"), _name_the_unit("length_unit")))
         return time
+
+
+def _filled(values: list[tags.Tag], fallback: list[tags.Tag]) -> list[tags.Tag]:
+    return [tag or other for tag, other in zip(values, fallback, strict=True)]
 
 
 def _fitting_unit(on_map: float) -> str | None:

@@ -8,6 +8,7 @@ import re
 from statistics import fmean
 from typing import Any, NamedTuple
 
+from .._errors import listing, warn
 from .._values import is_list
 
 
@@ -88,7 +89,8 @@ def classes(names: tuple[str, ...]) -> list[RoadClass]:
 
 def as_highway(name: str) -> str:
     """Return OSM's name for a functional class such as "minor arterial", or else `name`."""
-    return next((osm for words, osm in _FUNCTIONAL.items() if re.search(words, name)), name)
+    matches = (osm for words, osm in _FUNCTIONAL.items() if re.search(words, name))
+    return name if name in CLASSES else next(matches, name)
 
 
 Tag = tuple[str, ...]
@@ -141,6 +143,8 @@ def values(raw: Any) -> Tag:
     """
     if raw is None:
         return ()
+    if type(raw) is int:  # Ids are too many to be cached, and need no splitting.
+        return (str(raw),)
     if is_list(raw) or isinstance(raw, set | frozenset):
         return tuple(sorted({value for item in raw for value in values(item)}))
     text = str(raw).strip().lower()
@@ -149,6 +153,50 @@ def values(raw: Any) -> Tag:
         items = re.findall(r"""u?'((?:\\.|[^'])*)'|u?"([^"]*)"|([^][,\s]+)""", text)
         return values(["".join(item).replace("\\'", "'") for item in items])
     return tuple(sorted({part.strip() for part in re.split("[|;]", text)} - _MISSING))
+
+
+_CARS = {"auto", "car", "drive", "sov", "hov", "hov2", "hov3", "hov3+", "c"}
+USES = {
+    "motorcar": _CARS,
+    "motor_vehicle": _CARS,
+    "hgv": {"truck", "hgv"},
+    "bus": {"bus", "transit"},
+    "bicycle": {"bike", "bicycle", "b"},
+    "foot": {"walk", "pedestrian", "ped", "p"},
+}
+"""For each of OSM's access tags, the words in GMNS's ``allowed_uses`` that open a link."""
+
+
+def access_by_uses(access: str, all_uses: set[Tag]) -> dict[Tag, Tag]:
+    """Return what each value of ``allowed_uses`` in a network means for one of OSM's access tags.
+
+    Some models write initials, as in "cpbt" for car, pedestrian, bicycle and transit. A mode that
+    no link names is not restricted. Trucks and buses go where cars do, since GMNS counts them as
+    "auto", unless the network lists them beside cars.
+    """
+    words = {
+        uses: {*text}
+        if re.fullmatch("[cpbt]+", text := " ".join(uses))
+        else {*re.findall(r"[\w+]+", text)}
+        for uses in all_uses
+    }
+    known, opening = set().union(*USES.values(), {"rail", "t", "all"}), USES[access]
+    unknown = sorted(set().union(*words.values()) - known)
+    if unknown and access == "motorcar":
+        warn(
+            f"In allowed_uses, {listing(unknown)} is not understood, so it closes no link. "
+            "The usual words are auto, truck, bus, bike, walk and all."
+        )
+    if access in ("hgv", "bus") and not any(w & opening and w & _CARS for w in words.values()):
+        return {uses: ("yes",) if named & opening else () for uses, named in words.items()}
+    is_restricted = opening is _CARS or any(named & opening for named in words.values())
+
+    def answer(named: set[str]) -> Tag:
+        if named & opening:
+            return ("yes",)
+        return ("no",) if is_restricted and named and named <= known - {"all"} else ()
+
+    return {uses: answer(named) for uses, named in words.items()}
 
 
 def speed(tag: Tag) -> float:

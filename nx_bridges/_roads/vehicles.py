@@ -144,7 +144,7 @@ PROFILES = {
 _CLASS_NAMES = {
     "car": r"(passenger|private)?car(s?(and)?taxi)?|auto(mobile)?|light(vehicle)?|pkw|vl|voiture",
     "truck": (
-        r"(heavy)?(truck|lorry|lorrie)|hgv(s?\d\w+)?|heavy(goods|duty)?(vehicle)?|lkw|pl|"
+        r"(heavy)?(truck|lorry|lorrie)|hgv(s?\d\w+)?|heavy(goods|duty)?vehicle|lkw|pl|"
         r"poidslourd|cami[oó]n(e)?|schwerverkehr|vrachtwagen"
     ),
     "bicycle": (
@@ -176,6 +176,17 @@ def match_vehicle(name: Hashable, named: Mapping[Hashable, Vehicle]) -> Hashable
     return next(alike, profile_name(name))
 
 
+def warn_of_missing_profiles(
+    classes: Sequence[Hashable], first: Hashable, example: Mapping[Any, str]
+) -> None:
+    """Name the classes that drive as the `first` vehicle. The advice adds them to `example`."""
+    better = {**example, classes[0]: profile_name(classes[0]) or "truck"}
+    warn(
+        f"No vehicle profile is called {listing(classes)}, so the {first} profile is used.",
+        Advice(f"Choose among {', '.join(PROFILES)}, as in ", Argument("vehicles", better), "."),
+    )
+
+
 def read_vehicles(given: Any) -> dict[Hashable, Vehicle]:
     """Accept a profile's name, several names, or ``{commodity: Vehicle or name}``."""
     argument = Argument("vehicles")
@@ -196,7 +207,9 @@ def read_vehicles(given: Any) -> dict[Hashable, Vehicle]:
         if isinstance(name, Vehicle):
             raise InputError(Message(argument, ": a Vehicle needs a name. ", usage))
         if not isinstance(profile, Vehicle) and profile not in tuple(PROFILES):
-            raise InputError(Message(argument, f": {brief(profile)} is not a profile. ", usage))
+            close = get_close_matches(profile_name(profile) or str(profile), PROFILES, n=1)
+            hint = f"Did you mean {close[0]!r}? " if close else ""
+            raise InputError(argument, f": {brief(profile)} is not a profile. {hint}", usage)
     read_commodities([name for name, _ in pairs])
     return {name: v if isinstance(v, Vehicle) else PROFILES[v] for name, v in pairs}
 
