@@ -1,54 +1,79 @@
 """The files that a command writes: checked first, and put in place only when all are whole.
 
-Names are checked before anything is read (`check_files`), and contents before the solver starts
-(`check_contents`). What can still fail in `write_all` is the disk.
+Names are checked before anything is read (`check_files`). Contents are checked before the solver
+starts (`check_contents`), so that nobody waits for a result that cannot be saved. After that only
+the disk can make `write_all` fail.
 """
 
 import os
+import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import networkx as nx
 
-from .. import plot
-from .._advice import Message, message_of
+from .._advice import message_of
 from .._core.chain import STEADY
-from .._errors import InputError, listing
-from .._export.geo import check_layer, to_geodataframe, write_layer
-from .._export.tables import check_sheet, check_text, write_csv, write_xlsx
-from .._export.tidy import AT_A_STEP, IN_TIME, OF_COUNTS, QUANTITIES, check_memory, place_kind, tidy
+from .._errors import InputError, listing, many
+from .._export.geo import check_layer, layer_of, write_layer
+from .._export.stream import check_disk, write_table
+from .._export.streets import graph_labels
+from .._export.tables import check_sheet, check_text, write_xlsx
+from .._export.tidy import (
+    AT_A_STEP,
+    IN_TIME,
+    OF_COUNTS,
+    QUANTITIES,
+    ROW_BYTES,
+    SHAPE_BYTES,
+    Table,
+    check_memory,
+    place_kind,
+)
 from .._files.atomic import check_target, folder_beside, replacing
 from .._graph.scan import Scan
-from .._html import to_html
+from .._html.page import check_basemap
+from .._html.views import most_periods
 from .._networks import WRITERS
+from .._observations.sum import Sum
 from .._optional import require
 from .._results.write import check_names
-from .._traffic.validation import Validation
 from .._values import whole
-from ..plot._canvas import Canvas
+from ..plot._layers import MOST_FRAMES
 from ..plot._network import Network
 from . import options
+from .pictures import draw as _draw
 
 _KINDS = {
     **dict.fromkeys(WRITERS, "graph"),
-    **dict.fromkeys((".csv", ".tsv", ".xlsx"), "table"),
+    **dict.fromkeys((".csv", ".tsv", ".parquet"), "table"),
+    ".xlsx": "workbook",
     **dict.fromkeys((".geojson", ".gpkg"), "layer"),
     **dict.fromkeys((".png", ".svg", ".pdf", ".jpg", ".jpeg"), "map"),
     ".gif": "animation",
     **dict.fromkeys((".html", ".htm"), "page"),
 }
-_DRAWN = {
-    "map": ("flow", "marginal", "validation"),
-    "animation": ("flow", "marginal"),
-    "page": ("flow",),
+_NEEDS = {
+    **dict.fromkeys(("map", "animation"), ("matplotlib", "plot")),
+    "page": ("bokeh", "map"),
+    "layer": ("geopandas", "gis"),
+    "workbook": ("openpyxl", "tables"),
+    ".parquet": ("pyarrow", "tables"),
 }
-"""The quantities that each kind of picture can show."""
-_CHART_INCHES = (5.5, 5.5)
-_MAP_DPI = 200
-"""A page is 6 to 11 inches long, so a map is 1,200 to 2,200 pixels."""
+"""The library that a kind or a format of output needs, and the extra that installs it."""
+_WHAT = (*QUANTITIES, "total")
+"""What an output may hold. The "total" is the flow summed over the periods."""
+_FLOWS = (None, "flow", "total")
+_DRAWN = {
+    "map": (*_FLOWS, "marginal", "validation"),
+    "animation": (None, "flow", "marginal"),
+    "page": _FLOWS,
+}
+"""What each kind of picture can show."""
 
 
 class Output(NamedTuple):
@@ -69,7 +94,7 @@ class Output(NamedTuple):
 def add_options(command: ArgumentParser, *, steady: bool) -> None:
     """Add the options that say what to write and what to draw."""
     add = command.add_argument_group("outputs").add_argument
-    lacking = IN_TIME if steady else ("validation",)
+    lacking = IN_TIME if steady else ("validation", "total")
     add(
         "-o",
         "--output",
@@ -77,25 +102,38 @@ def add_options(command: ArgumentParser, *, steady: bool) -> None:
         type=read_output,
         action="append",
         default=[],
-        help="a graph (.graphml .gexf .json), a table (.csv .tsv .xlsx .geojson .gpkg), a map "
-        "(.png .svg .pdf .jpg), an interactive map (.html) or an animation (.gif); "
-        "repeat it for several; "
-        f"WHAT is one of {', '.join(what for what in QUANTITIES if what not in lacking)}",
+        help="write this file, and repeat the option for several. Its extension chooses an "
+        "interactive map (.html), a picture (.png .svg .pdf .jpg), an animation (.gif), a table "
+        "(.csv .tsv .xlsx .parquet), a GIS layer (.gpkg .geojson) or a graph (.graphml .gexf "
+        f".json). WHAT is one of {', '.join(what for what in _WHAT if what not in lacking)} "
+        "(default: flow)",
     )
-    command.set_defaults(by_step=False, draw_step=None, draw_period=None)
+    command.set_defaults(by_step=False, draw_step=None, draw_period=None, through=None)
     if steady:
-        add("--draw-period", metavar="NAME", help="map this period (the busiest)")
+        about = (
+            "give the flows of only those trips that pass this place: a street's name, a node, or "
+            "an edge as U,V or U,V,KEY. Repeat it to select the trips that pass any of several"
+        )
+        add("--through", metavar="PLACE", action="append", help=about)
+        about = "map only this period (default: the busiest, or all in an interactive map)"
+        add("--draw-period", metavar="NAME", help=about)
     else:
-        add("--by-step", action="store_true", help="give every step in graphs and tables")
-        add("--draw-step", metavar="T", type=int, help="map only this step")
-    add("--draw-commodity", metavar="NAME", help="draw only this commodity")
+        about = "give each step its own values in graphs and tables (default: their total)"
+        add("--by-step", action="store_true", help=about)
+        add("--draw-step", metavar="T", type=int, help="draw only this step in a picture")
+    add("--draw-commodity", metavar="NAME", help="draw only this commodity in a picture")
+    add("--title", metavar="TEXT", help="give the maps this title")
+    about = "print this in a map's corner (default: OpenStreetMap's credit, if the data is theirs)"
+    add("--credit", metavar="TEXT", help=about)
+    about = "show OpenStreetMap under an interactive map while its reader is online"
+    add("--basemap", action="store_true", help=about)
     add("-q", "--quiet", action="store_true", help="print no progress and no summary")
 
 
 def read_output(text: str) -> Output:
     """Read ``FILE`` or ``WHAT=FILE``."""
     what, equals, name = text.partition("=")
-    if equals and what in QUANTITIES:
+    if equals and what in _WHAT:
         return Output(options.path(name), what)
     return Output(options.path(text))
 
@@ -126,17 +164,11 @@ def check_files(outputs: Sequence[Output], inputs: Sequence[Path]) -> None:
                 raise InputError("it is given as an output twice.")
             if output.kind == "graph" and output.what:
                 raise InputError(f"it is a graph, which holds every quantity. Drop {output.what}=.")
-            if output.kind in _DRAWN and output.what not in (None, *_DRAWN[output.kind]):
+            if output.kind in _DRAWN and output.what not in _DRAWN[output.kind]:
                 raise InputError(f"it is a picture, which cannot show {output.what}. Use a table.")
         check_target(path)
-        if output.kind == "page":
-            require("bokeh", "map")
-        elif output.kind in _DRAWN:
-            require("matplotlib", "plot")
-        elif output.kind == "layer":
-            require("geopandas", "osm")
-        elif output.suffix == ".xlsx":
-            require("openpyxl", "tables")
+        if needs := _NEEDS.get(output.kind) or _NEEDS.get(output.suffix):
+            require(*needs)
 
 
 def _same(a: Path, b: Path) -> bool:
@@ -150,26 +182,64 @@ def _same(a: Path, b: Path) -> bool:
 def check_contents(args: Namespace, G: nx.Graph, extent: Extent) -> None:
     """Refuse an output that this network and these counts cannot give."""
     _check_drawing(args, extent)
-    names = [*G, *(key for edge in G.edges for key in edge[2:]), *extent.commodities]
+    scan = Scan(G)
+    _selected_place(args, scan)
+    labels = {text for texts in graph_labels(scan).values() for text in texts}
+    names = [*G, *(scan.keys or ()), *extent.commodities, *extent.periods, *labels]
     for output in args.output:
         with _writing(output.path):
             _check_quantity(output, extent)
             if output.kind in _DRAWN:
-                Network(G, None, "right")  # it refuses positions that cannot be drawn
+                _check_picture(output, args, Network(G, None, "right"), extent)
             elif output.kind == "graph":
                 _check_graph(output, G, extent, args.by_step)
             else:
-                _check_table(output, G, extent, args.by_step, [*names, *extent.periods])
+                _check_table(output, G, extent, args.by_step, names)
+
+
+def _selected_place(args: Namespace, scan: Scan) -> Sum | None:
+    """Return the places that ``--through`` names, or None if it was not given."""
+    if args.through is None:
+        return None
+    streets = graph_labels(scan).get("street_name", [])
+    places: list[Any] = []
+    for text in args.through:
+        ids = [part.strip() for part in text.split(",")]
+        matches = (
+            [node for node in scan.nodes if str(node) == text]
+            or [e for e in scan.edges if len(ids) > 1 and list(map(str, e[: len(ids)])) == ids]
+            or [
+                scan.edges[i]
+                for i, name in enumerate(streets)
+                if name and text in name.split(" / ")
+            ]
+        )
+        if not matches:
+            close = get_close_matches(text, set(filter(None, streets)), 1)
+            raise InputError(
+                f"--through: {text!r} is no street's name, no node, and no edge written as U,V.",
+                f" Did you mean {close[0]!r}?" if close else "",
+            )
+        places += matches
+    return Sum(*dict.fromkeys(places))
 
 
 def _check_drawing(args: Namespace, extent: Extent) -> None:
+    """Refuse an option that no output would use, and an unknown step, period or commodity."""
     kinds = {output.kind for output in args.output}
-    for flag, value in (("--draw-step", args.draw_step), ("--draw-period", args.draw_period)):
-        if value is not None and "map" not in kinds:
-            raise InputError(f"{flag} needs a map among the outputs, such as -o map.png.")
-    of_flows = {output.kind for output in args.output if output.what != "validation"}
-    if args.draw_commodity is not None and of_flows.isdisjoint(_DRAWN):
-        raise InputError("--draw-commodity needs a picture among the outputs, such as -o map.png.")
+    of_places = {output.kind for output in args.output if output.what != "validation"}
+    of_flows = {output.kind for output in args.output if output.what in _FLOWS}
+    for flag, value, is_used, example in (
+        ("--draw-step", args.draw_step, "map" in kinds, "map.png"),
+        ("--draw-period", args.draw_period, kinds & {"map", "page"}, "map.png"),
+        ("--draw-commodity", args.draw_commodity, of_places & {"map", "animation"}, "map.png"),
+        ("--title", args.title, of_places & set(_DRAWN), "map.html"),
+        ("--credit", args.credit, of_places & set(_DRAWN), "map.html"),
+        ("--basemap", args.basemap or None, "page" in kinds, "map.html"),
+        ("--through", args.through, of_flows - {"graph", "animation"}, "map.html"),
+    ):
+        if value is not None and not is_used:
+            raise InputError(f"{flag} needs a map among the outputs, such as -o {example}.")
     for noun, name, known in (
         ("commodity", args.draw_commodity, extent.commodities),
         ("period", args.draw_period, [period for period in extent.periods if period is not None]),
@@ -188,12 +258,29 @@ def _check_quantity(output: Output, extent: Extent) -> None:
             raise InputError(f"steady traffic has no {output.what}. That is for nx-bridges solve.")
         if output.kind == "animation" and len(extent.periods) == 1:
             raise InputError("an animation plays periods, and the counts have one. Use .png.")
-    elif output.what == "validation":
-        raise InputError("only nx-bridges traffic holds counts out for validation.")
+    elif output.what in ("validation", "total"):
+        raise InputError(f"only nx-bridges traffic gives a {output.what}.")
     elif output.what == "turns" and not extent.on_edges:
         raise InputError("turns need --agents edges.")
     elif output.what == "parked" and not extent.places["lot"]:
         raise InputError("nobody is parked without --population.")
+
+
+def _check_picture(output: Output, args: Namespace, network: Network, extent: Extent) -> None:
+    periods = len(extent.periods)
+    if output.kind == "animation" and args.through:
+        raise InputError("an animation cannot show the trips of --through. Use .png or .html.")
+    room = MOST_FRAMES if output.kind == "animation" else periods
+    if output.kind == "page":
+        check_basemap(network, args.basemap)
+        if not (output.what == "total" or args.draw_period or args.through):
+            room = most_periods(len(network.sizes), len(extent.commodities))
+    if periods > room:
+        raise InputError(
+            f"it has room for {many(room, 'period')}, and the counts have {periods:,}. "
+            "Map their sum with -o total=map.html, or one with -o map.html --draw-period NAME. "
+            "A .parquet table holds them all."
+        )
 
 
 def _check_graph(output: Output, G: nx.Graph, extent: Extent, by_step: bool) -> None:
@@ -211,16 +298,22 @@ def _check_table(
     output: Output, G: nx.Graph, extent: Extent, by_step: bool, names: list[Any]
 ) -> None:
     what = output.what or "flow"
+    periods = 1 if what == "total" else len(extent.periods)
     if what in OF_COUNTS:
         rows, kind = extent.counts, "edge"
     else:
-        kind, at_step = place_kind(what, extent.on_edges), what in AT_A_STEP
-        times = extent.steps + at_step if by_step or at_step else len(extent.periods)
+        kind = place_kind("flow" if what == "total" else what, extent.on_edges)
+        at_step = what in AT_A_STEP
+        times = extent.steps + at_step if by_step or at_step else periods
         rows = extent.places[kind] * times * max(len(extent.commodities), 1)
-    if output.suffix == ".xlsx":
+    if output.kind == "workbook":
         check_sheet(rows, names)
     check_text(names, xml=False)
-    check_memory(rows)
+    if output.kind == "table":
+        check_memory(rows // periods)
+        check_disk(rows, output.path)
+    else:
+        check_memory(rows, SHAPE_BYTES if output.kind == "layer" else ROW_BYTES)
     if output.kind == "layer":
         check_layer(G, "node" if kind == "node" else "edge", geojson=output.suffix == ".geojson")
 
@@ -243,63 +336,26 @@ def _writing(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(Message(f"Cannot write {path}: ", message_of(error))) from error
+        raise InputError(f"Cannot write {path}: ", message_of(error)) from error
     except OSError as error:
         raise OSError(f"Cannot write {path}: {error.strerror or error}") from error
 
 
 def _write(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: Any) -> None:
-    what, by_step = output.what or "flow", args.by_step or None
     if output.kind == "graph":
         WRITERS[output.suffix](G, draft)
-    elif output.kind == "table":
-        columns = tidy(result, what, by_step, by_commodity=True, zeros=True).columns
-        if output.suffix == ".xlsx":
-            write_xlsx(columns, draft)
-        else:
-            write_csv(columns, draft, "\t" if output.suffix == ".tsv" else ",")
-    elif output.kind == "layer":
-        write_layer(to_geodataframe(G, result, what, by_step=by_step), draft, output.path.stem)
-    elif output.kind == "page":
-        to_html(G, result, draft)
-    else:
-        _draw(output, draft, args, G, result)
-
-
-def _draw(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: Any) -> None:
-    """No figure is pyplot's, so no window opens and no display is needed."""
-    shown: dict[str, Any] = {"commodity": args.draw_commodity}
-    if "osmid" in Scan(G).edge_items().names:
-        shown["credit"] = True
-    if output.kind == "animation":
-        if output.what == "flow":
-            shown["quantity"] = "flow"
-        plot.animate(G, result, draft, **shown)
         return
-    period = None
-    if isinstance(result, Mapping):
-        validated = [p for p in result if output.what == "validation" and result[p].validation]
-        busiest = max(validated or result, key=lambda p: result[p].arrays.flow().sum())
-        period = args.draw_period or busiest
-        result = result[period]
-        shown["title"] = ", ".join(filter(None, (args.draw_commodity, period)))
-    page = _CHART_INCHES if output.what == "validation" else Canvas(G).page()
-    figure = require("matplotlib.figure", "plot").Figure(page, layout="compressed")
-    if output.what == "validation":
-        _chart_validation(figure.add_subplot(), result.validation, period)
-    else:
-        draw = plot.count_map if output.what == "marginal" else plot.flow_map
-        draw(G, result, t=args.draw_step, ax=figure.add_subplot(), **shown)
-    figure.savefig(draft, dpi=_MAP_DPI)
-
-
-def _chart_validation(ax: Any, validation: Validation, period: str | None) -> None:
-    """Plot each count against its estimate from the other stations."""
-    if not validation:
-        ax.text(0.5, 0.5, "Too few counts to validate", ha="center")
-        ax.set_axis_off()
+    what, scan = output.what or "flow", Scan(G)
+    place = _selected_place(args, scan) if output.what in _FLOWS else None
+    if what == "total":
+        what, result = "flow", result.total() if isinstance(result, Mapping) else result
+    if output.kind in _DRAWN:
+        _draw(output.kind, output.what, draft, args, G, result, place)
         return
-    title = f"Held-out counts: relative L1 error {validation.relative_l1:.1%}"
-    title += f"\n{period}" if period else ""
-    plot.fit_plot(validation.estimated, validation.known, title=title, ax=ax)
-    ax.set_ylabel("Estimated from the other stations")
+    table = Table(result, what, args.by_step or None, scan=scan, through=place)
+    if output.kind == "table":
+        write_table(table, draft, output.suffix, sys.stderr.isatty() and not args.quiet)
+    elif output.kind == "workbook":
+        write_xlsx(table.whole().columns, draft)
+    else:
+        write_layer(layer_of(G, table), draft, output.path.stem)

@@ -9,25 +9,22 @@ from typing import TYPE_CHECKING, Any
 import networkx as nx
 import numpy as np
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument
 from .._errors import InputError, brief, warn
+from .._graph.crs import DEGREES, SET_CRS, read_crs
 from .._graph.geometry import Shapes
 from .._graph.layout import locate
 from .._graph.scan import Scan
 from .._optional import require
 from .._signature import plain_signature
-from .._values import unquoted
 from .tables import frame_of
-from .tidy import Place, Results, tidy
+from .tidy import SHAPE_BYTES, Place, Results, Table
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
 
 _LAYER_NAME = re.compile(r"(?!gpkg|sqlite_|ogr_)\w", re.IGNORECASE)
 """How a table's name may start. GeoPackage, SQLite and GDAL each keep a prefix for themselves."""
-_GEOJSON_CRS = 4326
-"""GeoJSON is always in longitude and latitude."""
-_SET_CRS = Advice('Set G.graph["crs"] to its coordinate system.', key="network_crs")
 
 
 @plain_signature
@@ -41,7 +38,7 @@ def to_geodataframe(
     zeros: bool = True,
     crs: Any = None,
 ) -> "GeoDataFrame":
-    """Return the table of `to_frame` with each row's geometry. It needs the ``osm`` extra.
+    """Return the table of `to_frame` with each row's geometry. It needs the ``gis`` extra.
 
     Parameters
     ----------
@@ -67,27 +64,32 @@ def to_geodataframe(
     >>> table.geometry[0].wkt, table.crs.to_epsg()
     ('LINESTRING (4 50, 5 51)', 4326)
     """
-    geopandas, geometry = require("geopandas", "osm"), Geometry(G)
-    system = read_crs(G.graph.get("crs") if crs is None else crs)
-    table = tidy(result, what, by_step, by_commodity, zeros)
-    shapes = {place: geometry.of(place) for place in dict.fromkeys(table.places)}
-    column = geopandas.GeoSeries([shapes[place] for place in table.places], crs=system)
-    return geopandas.GeoDataFrame(frame_of(table.columns), geometry=column)
+    return layer_of(G, Table(result, what, by_step, by_commodity, zeros, Scan(G)), crs)
+
+
+def layer_of(G: nx.Graph, table: Table, crs: Any = None) -> "GeoDataFrame":
+    """Return a table with the shape of each row's place."""
+    geopandas, geometry = require("geopandas", "gis"), Geometry(G)
+    system = read_crs(G.graph.get("crs")) if crs is None else read_crs(crs, Argument("crs"))
+    columns, places = table.whole(SHAPE_BYTES)
+    shapes = {place: geometry.shape(place) for place in dict.fromkeys(places)}
+    column = geopandas.GeoSeries([shapes[place] for place in places], crs=system)
+    return geopandas.GeoDataFrame(frame_of(columns), geometry=column)
 
 
 def check_layer(G: nx.Graph, kind: str, *, geojson: bool) -> None:
     """Refuse a graph whose nodes or edges, as `kind` says, cannot be put in a file of shapes."""
-    geopandas, geometry = require("geopandas", "osm"), Geometry(G)
+    geopandas, geometry = require("geopandas", "gis"), Geometry(G)
     keys = list(G) if kind == "node" else Scan(G).edges
-    shapes = [geometry.of(Place(kind, key)) for key in keys]
+    shapes = [geometry.shape(Place(kind, key)) for key in keys]
     system = read_crs(G.graph.get("crs"))
     if geojson:
         _, south, _, north = _in_degrees(geopandas.GeoSeries(shapes, crs=system)).total_bounds
         if south < -90 or north > 90:
             doubt = f"In {brief(system.name)}, the graph lies beyond the poles."
-            warn(Message(doubt, _SET_CRS))
+            warn(doubt, SET_CRS)
     elif system is None:
-        warn(Message("The layer has no coordinate system, so no map can place it.", _SET_CRS))
+        warn("The layer has no coordinate system, so no map can place it.", SET_CRS)
 
 
 def write_layer(layer: "GeoDataFrame", path: Path, name: str) -> None:
@@ -108,41 +110,24 @@ def write_layer(layer: "GeoDataFrame", path: Path, name: str) -> None:
 
 
 def _in_degrees(shapes: Any) -> Any:
-    advice = _SET_CRS, Advice("A .gpkg file needs none.")
+    advice = SET_CRS, Advice("A .gpkg file needs none.")
     if shapes.crs is None:
-        raise InputError(Message("GeoJSON needs a coordinate system.", *advice))
+        raise InputError("GeoJSON needs a coordinate system.", *advice)
     try:
-        degrees = shapes.to_crs(_GEOJSON_CRS)
-    except require("pyproj", "osm").exceptions.ProjError:
+        degrees = shapes.to_crs(DEGREES)
+    except require("pyproj", "gis").exceptions.ProjError:
         degrees = None
     if degrees is None or np.isinf(degrees.total_bounds).any():
         problem = f"the coordinates are no places on Earth in {brief(shapes.crs.name)}."
-        raise InputError(Message(problem, *advice))
+        raise InputError(problem, *advice)
     return degrees
-
-
-def read_crs(value: Any) -> Any:
-    """Accept what pyproj does, and the dict that old versions of OSMnx saved as text."""
-    pyproj = require("pyproj", "osm")
-    value = unquoted(value)
-    if value is None or (isinstance(value, str) and value.strip().lower() in ("", "none", "nan")):
-        return None
-    if isinstance(value, dict) and "init" in value:
-        value = value["init"]
-    try:
-        system = pyproj.CRS(value.removeprefix("+init=") if isinstance(value, str) else value)
-    except pyproj.exceptions.CRSError:
-        advice = Advice("Pass one, as in ", Argument("crs", "EPSG:4326"), ".", key="network_crs")
-        raise InputError(Message(f"{brief(value)} is not a coordinate system.", advice)) from None
-    code = system.to_epsg(min_confidence=70) if isinstance(value, dict) else None
-    return system if code is None else pyproj.CRS.from_epsg(code)
 
 
 class Geometry:
     """The shapely shapes of a graph's nodes, edges and turns."""
 
     def __init__(self, G: nx.Graph) -> None:
-        self._shapely, self._scan = require("shapely", "osm"), Scan(G)
+        self._shapely, self._scan = require("shapely", "gis"), Scan(G)
         if self._scan.is_line_graph:
             raise InputError(
                 "The graph is a line graph. Pass the street graph that it was made from."
@@ -152,11 +137,11 @@ class Geometry:
         self._shapes = Shapes(self._scan)
         self._edges = {edge: i for i, edge in enumerate(self._scan.edges)}
 
-    def of(self, where: Place) -> Any:
+    def shape(self, where: Place) -> Any:
         """Return the shape of a place, or None if it has none, as a parking lot has."""
         kind, place = where
         if kind == "sum":
-            return self._collected([shape for shape in map(self.of, place) if shape is not None])
+            return self._collected(list(filter(None, map(self.shape, place))))
         if kind == "node":
             return self._shapely.Point(self._points("node", place))
         if kind == "edge":

@@ -1,11 +1,12 @@
-"""What tables and maps say of a street beside its flow: its name, its class and its counts."""
+"""What tables and maps show beside a street's flow: its name, class, interval and counts."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from .._core.arrays import Floats
 from .._graph.scan import Scan
 from .._observations.sum import places_of
-from .._results.flows import contents
+from .._results.flows import Flows, contents
 from .._results.solved import Solved
 from .._traffic.estimator import TrafficResult
 from .._values import is_list, unquoted
@@ -22,6 +23,7 @@ Labels = dict[str, list[str | None]]
 class Count(NamedTuple):
     """A measured number of passages, and what the validation made of it."""
 
+    place: Any
     edges: tuple[int, ...]
     """The positions in ``result.edges`` of the edges counted together, or that a turn leaves."""
     is_turn: bool
@@ -78,7 +80,13 @@ def measured(result: Any) -> list[Count]:
         edges = tuple(position[place if place in position else place[0]] for place in places)
         key = row.key if row.commodity is None else (row.key, row.commodity)
         verdict = held_out.get(key), (key, row.count) in suspects
-        counts.append(
-            Count(edges, is_turn, row.commodity, (row.start, row.stop), row.count, *verdict)
-        )
+        steps = row.start, row.stop
+        counts.append(Count(row.key, edges, is_turn, row.commodity, steps, row.count, *verdict))
     return counts
+
+
+def interval(result: Flows, commodity: Hashable) -> tuple[Floats, Floats] | None:
+    """Return the low and the high flow on each edge, or None if the result has no intervals."""
+    extra = contents(result).extra
+    stem = "flow" if commodity is None or len(result.commodities) == 1 else f"flow_{commodity}"
+    return (extra[f"{stem}_low"], extra[f"{stem}_high"]) if f"{stem}_low" in extra else None

@@ -1,9 +1,8 @@
 """Results as DataFrames, CSV files and workbooks."""
 
-import csv
 import re
 from collections.abc import Iterable, Sequence
-from numbers import Integral, Real
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,13 +11,12 @@ from .._files.atomic import replacing
 from .._files.text import FilePath, as_path
 from .._optional import require
 from .._signature import plain_signature
-from .tidy import Columns, Results, tidy
+from .stream import write_table
+from .tidy import Columns, Results, Table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)(\s*[=+\-@＝＋－＠]|[\t\r\n'])")
-"""Text that a spreadsheet would run, or that starts with the apostrophe which prevents it."""
 _NOT_TEXT = re.compile(r"[\0\ud800-\udfff]")
 """NUL ends a text for most readers, and half a surrogate pair has no UTF-8."""
 _NOT_XML = re.compile(r"[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -67,7 +65,7 @@ def to_frame(
     0  a  b      0     1   7.0
     1  a  c      0     1   3.0
     """
-    return frame_of(tidy(result, what, by_step, by_commodity, zeros).columns)
+    return frame_of(Table(result, what, by_step, by_commodity, zeros).whole().columns)
 
 
 def frame_of(columns: Columns) -> "DataFrame":
@@ -80,6 +78,8 @@ def frame_of(columns: Columns) -> "DataFrame":
         if integers and types - integers == {type(None)}:
             small = all(cell is None or abs(cell) < 2**63 for cell in cells)
             return pandas.Series(cells, dtype="Int64" if small else object)
+        if types == {float, type(None)}:
+            return pandas.Series(cells, dtype=float)
         return pandas.Series(cells, dtype=object if len(types) > 1 else None)
 
     return pandas.DataFrame({name: series(cells) for name, cells in columns.items()})
@@ -118,28 +118,7 @@ def to_csv(
     a,'=b,0,1,8.0
     """
     with replacing(as_path(path, "path")) as draft:
-        write_csv(tidy(result, what, by_step, by_commodity, zeros).columns, draft)
-
-
-def write_csv(columns: Columns, path: Path, delimiter: str = ",") -> None:
-    """Text outside ASCII brings a byte-order mark, without which Excel garbles it."""
-    guarded, plain = [], True
-    for cells in columns.values():
-        if not set(map(type, cells)) <= {int, float, type(None)}:
-            safe = {cell: _guarded(cell) for cell in set(cells)}
-            plain &= all(str(cell).isascii() for cell in safe.values())
-            cells = list(map(safe.__getitem__, cells))
-        guarded.append(cells)
-    with path.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as file:
-        writer = csv.writer(file, delimiter=delimiter)
-        writer.writerow(columns)
-        writer.writerows(zip(*guarded, strict=True))
-
-
-def _guarded(cell: Any) -> Any:
-    if cell is None or isinstance(cell, Real):
-        return cell
-    return f"'{cell}" if _FORMULA.match(str(cell)) else str(cell)
+        write_table(Table(result, what, by_step, by_commodity, zeros), draft, ".csv")
 
 
 def check_text(names: Iterable[Any], *, xml: bool) -> None:
@@ -153,7 +132,8 @@ def check_sheet(rows: int, names: Iterable[Any]) -> None:
     """Refuse a table with this many rows and these ids, if a sheet would lose part of it."""
     if rows >= _SHEET_ROWS:
         raise InputError(
-            f"a sheet cannot hold {rows:,} rows, only {_SHEET_ROWS - 1:,}. Write a .csv file."
+            f"a sheet cannot hold {rows:,} rows, only {_SHEET_ROWS - 1:,}. Write a .csv or "
+            ".parquet file."
         )
     texts = list(map(str, names))
     check_text(texts, xml=True)

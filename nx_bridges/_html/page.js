@@ -9,7 +9,8 @@ const REACH = 10; // The pointer finds a line that is within this many pixels.
 const RED = "#e3170a", BLUE = "#00a5c8", GREY = "#d0cdc6";
 const COMPASS = ["north", "north-east", "east", "south-east", "south", "south-west", "west", "north-west"];
 
-// The shapes. The points are those of the nodes, and then each edge's from first[edge] on.
+// The shapes. The points are those of the nodes, then each edge's from first[edge] on, and last
+// those of the places that a select-link analysis has selected.
 
 const edges = data.sizes.map((_, edge) => edge);
 const X = new Float64Array(data.steps.length / 2), Y = new Float64Array(X.length);
@@ -38,11 +39,15 @@ function middle(edge) {
   }
 }
 
-/** Return the edge that runs back along the same street, if there is one. */
-function opposite(edge) {
-  const back = edges.filter((other) => other !== edge && data.tail[other] === data.head[edge] && data.head[other] === data.tail[edge]);
-  return back.find((other) => Math.abs(lengths[other] - lengths[edge]) <= 0.01 * lengths[edge]);
+// The edge that runs back along the same street, if there is one.
+const between = new Map();
+const pair = (from, to) => from * data.nodes.length + to;
+for (const edge of edges) {
+  const key = pair(data.tail[edge], data.head[edge]);
+  between.set(key, [...(between.get(key) ?? []), edge]);
 }
+const opposite = edges.map((edge) => between.get(pair(data.head[edge], data.tail[edge]))
+  ?.find((back) => back !== edge && Math.abs(lengths[back] - lengths[edge]) <= 0.01 * lengths[edge]));
 
 // The words.
 
@@ -63,7 +68,7 @@ function heading(edge) {
 
 function describeCount(count) {
   const [edge, other] = count.edges, size = count.edges.length;
-  const together = size === 2 && opposite(edge) === other ? "both directions together" : `${size} edges together`;
+  const together = size === 2 && opposite[edge] === other ? "both directions together" : `${size} edges together`;
   const steps = count.steps && `steps ${count.steps[0]} to ${count.steps[1]}`;
   const notes = [count.commodity, count.turn ? "turning movement" : size > 1 && together, steps].filter(Boolean);
   return number(count.value) + (notes.length ? ` (${notes.join(", ")})` : "");
@@ -73,7 +78,7 @@ function describeEdge(edge) {
   const line = (...children) => element("div", "", ...children);
   const section = element("section", "", element("div", "note", heading(edge)));
   section.append(line(data.traffic ? "Estimate: " : "Flow: ", element("b", "", number(view.flow[edge])), ` ${data.unit}`));
-  if (view.low) section.append(line(`Likely between ${number(view.low[edge])} and ${number(view.high[edge])}`));
+  if (view.high?.[edge]) section.append(line(`Likely between ${number(view.low[edge])} and ${number(view.high[edge])}`));
   for (const count of counts.filter((count) => count.edges.includes(edge))) {
     section.append(line(`Counted: ${describeCount(count)}`));
     if (count.suspect) section.append(element("div", "suspect", "This count is suspect: check its detector."));
@@ -91,7 +96,7 @@ let view, counts, fullFlow, widest, chosen = [], drawn = [];
 const pixel = () => (xRange.end - xRange.start) / frame.clientWidth;
 const level = (flow) => Math.ceil(LEVELS * Math.sqrt(Math.min(flow / fullFlow, 1)));
 const width = (level) => 0.6 + (widest - 0.6) * (level / LEVELS) ** 2;
-const offset = (edge) => data.side * pixel() * (width(level(view.flow[edge])) / 2 + widest / 16);
+const offset = (edge) => (opposite[edge] === undefined ? 0 : data.side * pixel() * (width(level(view.flow[edge])) / 2 + widest / 16));
 
 function color(level) {
   if (!level) return GREY;
@@ -114,13 +119,15 @@ function trace(edge, path) {
   }
   path.xs.push(NaN);
   path.ys.push(NaN);
-  if (lengths[edge] > 60 * pixel() && view.flow[edge]) { // There is room for half an arrowhead.
-    const { x, y, dx, dy } = middle(edge), barb = data.side * pixel() * (3 + Math.abs(shift / pixel()));
-    const tipX = x + shift * dy, tipY = y - shift * dx, back = 1.6 * Math.abs(barb);
-    path.xs.push(tipX, tipX - back * dx + barb * dy, NaN);
-    path.ys.push(tipY, tipY - back * dy - barb * dx, NaN);
-  }
   return path;
+}
+
+/** Return the arrowhead in the middle of an edge. Bokeh's triangle points up at an angle of 0. */
+function arrow(edge) {
+  const { x, y, dx, dy } = middle(edge), shift = offset(edge), k = level(view.flow[edge]);
+  const isWide = width(k) > 6;
+  const look = isWide ? { size: 0.6 * width(k), color: "white" } : { size: 4 + 1.2 * width(k), color: color(k) };
+  return { x: x + shift * dy, y: y - shift * dx, angle: Math.atan2(-dx, dy), ...look };
 }
 
 /** Give one of Bokeh's sources these rows. */
@@ -130,7 +137,7 @@ function fill(name, rows) {
 }
 
 function drawStreets() {
-  widest = Math.min(Math.max(2.2 * Math.sqrt(usualLength / pixel()), 4), 12);
+  widest = Math.min(Math.max(1.7 * Math.sqrt(usualLength / pixel()), 4.5), 12);
   // What lies within a screen of the window is drawn too, so that a drag uncovers no blank.
   const near = (range, values, edge) => {
     const span = range.end - range.start, centre = range.start + span / 2;
@@ -144,6 +151,8 @@ function drawStreets() {
     trace(edge, paths.at(-1));
   }
   fill("streets", bundles.flat());
+  const hasArrows = usualLength > 30 * pixel(); // In a whole city they would look like thorns.
+  fill("arrows", drawn.filter((edge) => hasArrows && view.flow[edge] && lengths[edge] > 40 * pixel()).slice(0, 5000).map(arrow));
   drawMarks();
   drawLegend();
   choose(chosen);
@@ -155,7 +164,11 @@ function drawMarks() {
   const warning = { marker: "triangle", size: 15, fill: RED, line: "white" };
   const mark = (count) => count.edges.map((edge) => ({ ...middle(edge), ...(count.suspect ? warning : dot) }));
   const suspectsLast = [...counts].sort((a, b) => a.suspect - b.suspect);
-  fill("marks", [...nodes.map((node) => ({ ...node, ...dot, fill: "#555555", line: "white" })), ...suspectsLast.flatMap(mark)]);
+  fill("marks", [
+    ...nodes.map((node) => ({ ...node, ...dot, fill: "#555555", line: "white" })),
+    ...suspectsLast.flatMap(mark),
+    ...[...X.keys()].slice(first.at(-1)).map((i) => ({ x: X[i], y: Y[i], ...dot, size: 13, fill: BLUE, line: "white" })),
+  ]);
   fill("names", nodes);
 }
 
@@ -181,6 +194,7 @@ function drawLegend() {
     view.flow.includes(0) ? stroke(0, "none") : "",
     counts.length ? row("○", {}, "counted here") : "",
     counts.some((count) => count.suspect) ? row("▲", { color: RED }, "suspect count") : "",
+    X.length > first.at(-1) ? row("●", { color: BLUE }, "selected place") : "",
   );
   byId("scale").hidden = !data.metres;
   const metres = roundDown(130 * pixel() * data.metres);
@@ -242,9 +256,9 @@ function point(event) {
   tooltip.hidden = edge === undefined;
   if (edge !== chosen[0]) choose(tooltip.hidden ? [] : [edge]);
   if (tooltip.hidden) return;
-  const directions = [edge, opposite(edge)].filter((one) => one !== undefined);
+  const directions = [edge, opposite[edge]].filter((one) => one !== undefined);
   const kind = element("div", "note", data.road_class?.[edge] ?? "");
-  tooltip.replaceChildren(element("b", "", streetName(edge)), kind, ...directions.map(describeEdge));
+  tooltip.replaceChildren(data.isMap || data.street_name ? element("b", "", streetName(edge)) : "", kind, ...directions.map(describeEdge));
   const beside = (at, size, room) => `${Math.max(at + 16 + size > room ? at - 16 - size : at + 16, 0)}px`;
   tooltip.style.left = beside(left, tooltip.offsetWidth, box.width);
   tooltip.style.top = beside(top, tooltip.offsetHeight, box.height);
@@ -254,10 +268,13 @@ function point(event) {
 function topFlow(name) {
   const periods = data.periods.filter((period) => !period.isTotal === !currentPeriod().isTotal);
   const tops = periods.flatMap((period) => period.views.filter((view) => view.name === name)).map((view) => {
-    view.top ??= Float64Array.from(view.flow.filter(Boolean)).sort().at(-1 - Math.floor(view.flow.filter(Boolean).length / 300));
-    return view.top ?? 0;
+    if (view.top === undefined) {
+      const flows = Float64Array.from(view.flow.filter(Boolean)).sort();
+      view.top = flows.at(-1 - Math.floor(flows.length / 300)) ?? 0;
+    }
+    return view.top;
   });
-  return Number(Math.max(...tops).toPrecision(2)) || 1;
+  return Number(tops.reduce((a, b) => Math.max(a, b)).toPrecision(2)) || 1;
 }
 const currentPeriod = () => data.periods[byId("period").selectedIndex];
 

@@ -12,16 +12,18 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .._advice import Argument, Message
+from .._advice import Argument
 from .._core.arrays import Floats
 from .._errors import InputError, brief
 from .._export.streets import graph_labels
 from .._files.atomic import check_target, replacing
 from .._files.text import FilePath, as_path
+from .._graph.crs import DEGREES, SET_CRS, read_crs, transform
 from .._optional import require
+from .._results.through import TripsThrough
 from .._signature import plain_signature
 from ..plot._canvas import OSM_CREDIT, RAMP, credit_line, is_from_osm
-from ..plot._layers import is_traffic
+from ..plot._layers import is_traffic, read_layer
 from ..plot._network import MOST_TO_TELL_APART, Network
 from .views import read_periods
 
@@ -100,12 +102,17 @@ def to_html(
     require("bokeh", "map")
     target = as_path(path, "path")
     check_target(target)
-    network, tiles = Network(G, pos, side), _tiles(basemap)
+    network = Network(G, pos, side)
+    tiles = check_basemap(network, basemap)
     periods, traffic = read_periods(network, result), is_traffic(result)
     credits = [credit_line(is_from_osm(network.scan) if credit is None else credit)]
     if tiles == _OSM_TILES and OSM_CREDIT not in credits[0]:
         credits.append(OSM_CREDIT)
-    title = ("Estimated traffic" if traffic else "Flows") if title is None else str(title)
+    heading, selected = "Estimated traffic" if traffic else "Flows", np.zeros((0, 2))
+    if isinstance(result, TripsThrough):
+        layer = read_layer(network, result, "flow", None, None)
+        heading, selected = layer.title, layer.marks["selected place"]
+    title = heading if title is None else str(title)
     data = {
         "title": title,
         "unit": ("vehicles" if traffic else "passages") if unit is None else str(unit),
@@ -113,7 +120,7 @@ def to_html(
         "credit": " · ".join(filter(None, credits)),
         "ramp": RAMP,
         "periods": periods,
-        **_shapes(network, tiles is not None),
+        **_shapes(network, selected, tiles is not None),
         **graph_labels(network.scan),
         "map": _map(tiles),
         "chart": _chart(),
@@ -136,25 +143,31 @@ def to_html(
     return target
 
 
-def _tiles(basemap: Any) -> str | None:
+def check_basemap(network: Network, basemap: Any) -> str | None:
     """Return the address of the base map's tiles, or None for no base map."""
-    if isinstance(basemap, bool | None):
-        return _OSM_TILES if basemap else None
-    if isinstance(basemap, str) and all(f"{{{axis}}}" in basemap.lower() for axis in "xyz"):
-        return basemap
-    wanted = " must be True, False or a tile server's address with {z}, {x} and {y} in it"
-    raise InputError(Message(Argument("basemap"), f"{wanted}, not {brief(basemap)}."))
+    if basemap is None or basemap is False:
+        return None
+    is_address = isinstance(basemap, str) and all(
+        f"{{{axis}}}" in basemap.lower() for axis in "xyz"
+    )
+    if basemap is not True and not is_address:
+        wanted = " must be True, False or a tile server's address with {z}, {x} and {y} in it"
+        raise InputError(Argument("basemap"), f"{wanted}, not {brief(basemap)}.")
+    if not np.isfinite(_degrees(network, network.points)).all():
+        raise InputError("A base map needs to know where on Earth the nodes are.", SET_CRS)
+    return basemap if is_address else _OSM_TILES
 
 
-def _shapes(network: Network, on_tiles: bool) -> dict[str, Any]:
-    """Return the nodes and the edges' lines, as whole steps of `cell` from `origin`."""
-    scan, points = network.scan, np.vstack([network.points, network.vertices])
+def _shapes(network: Network, selected: Floats, on_tiles: bool) -> dict[str, Any]:
+    """Return the points of the nodes, of the edges and of the `selected` places, in that order.
+
+    Each point is given as its step from the one before, in whole cells, which takes few digits.
+    """
+    scan, points = network.scan, np.vstack([network.points, network.vertices, selected])
     metres = network.metres
-    if on_tiles and not network.in_degrees:
-        points = _degrees(points, scan.graph.graph.get("crs"))
     if on_tiles or network.in_degrees:
-        metres = math.cos(math.radians(np.median(points[:, 1])))
-        points = _mercator(points)
+        degrees = _degrees(network, points)
+        points, metres = _mercator(degrees), math.cos(math.radians(np.median(degrees[:, 1])))
     origin, cell = points.min(axis=0), (np.ptp(points, axis=0).max() or 1.0) / _GRID
     steps = np.diff(np.round((points - origin) / cell).astype(int), axis=0, prepend=0)
     return {
@@ -172,8 +185,12 @@ def _shapes(network: Network, on_tiles: bool) -> dict[str, Any]:
     }
 
 
-def _degrees(points: Floats, crs: Any) -> Floats:
-    raise InputError("A base map needs longitude and latitude.")
+def _degrees(network: Network, points: Floats) -> Floats:
+    """Return points of the network as longitude and latitude, or NaN if they are on no map."""
+    if network.in_degrees:
+        return points
+    crs = read_crs(network.scan.graph.graph.get("crs")) if network.metres else None
+    return points * np.nan if crs is None or crs.is_engineering else transform(points, crs, DEGREES)
 
 
 def _mercator(degrees: Floats) -> Floats:
@@ -207,6 +224,8 @@ def _map(tiles: str | None) -> Any:
         strokes = {"line_color": "color", "line_width": "width", "line_cap": "round"}
         source = _source(name, "xs ys color width")
         plot.multi_line("xs", "ys", source=source, line_join="round", **strokes)
+    arrows = {"marker": "triangle", "size": "size", "angle": "angle", "color": "color"}
+    plot.scatter("x", "y", source=_source("arrows", "x y size angle color"), **arrows)
     marks = {"size": "size", "marker": "marker", "fill_color": "fill", "line_color": "line"}
     plot.scatter("x", "y", source=_source("marks", "x y size marker fill line"), **marks)
     font = {"text_font_size": "12px", "text_color": "#222222", "x_offset": 6, "y_offset": -4}

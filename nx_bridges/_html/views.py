@@ -3,20 +3,20 @@
 The reader chooses a *period*, and within it a *view*: all commodities together, or one of them.
 """
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._advice import Advice, Message
 from .._core.arrays import Floats, Ints
-from .._errors import InputError
-from .._export.streets import measured
+from .._errors import InputError, many
+from .._export.streets import interval, measured
+from .._export.tidy import is_periods
 from .._graph.layout import locate
-from .._results.flows import Flows, FlowsInTime, contents
+from .._results.flows import Flows, FlowsInTime
 from .._traffic.estimator import TrafficResult
-from ..plot._layers import is_periods, read_layer
+from ..plot._layers import checked, read_layer
 from ..plot._network import Network
 
 _MOST_FLOWS = 3_000_000
@@ -30,28 +30,24 @@ def most_periods(edges: int, commodities: int) -> int:
     return max(_MOST_FLOWS // max(edges * views, 1), 1)
 
 
-def check_periods(periods: int, edges: int, commodities: int) -> None:
-    """Refuse more periods than a map can hold."""
-    if periods > (most := most_periods(edges, commodities)):
-        raise InputError(
-            Message(
-                f"An interactive map of these {edges:,} edges can hold {most:,} periods, "
-                f"and there are {periods:,}.",
-                Advice("Pass result.total(), or a dict of some of the periods.", key="python"),
-            )
-        )
-
-
 def read_periods(network: Network, result: Any) -> list[dict[str, Any]]:
     """Return the periods that the reader can choose from. The first is shown at the start."""
+    if isinstance(result, Flows):
+        return list(_periods_of(network, result, ""))
     if not is_periods(result):
-        if isinstance(result, Flows):
-            return list(_periods_of(network, result, ""))
         flow = read_layer(network, result, "flow", None, None).values
         return [{"name": "", "views": [{"name": "", "flow": _rounded(flow)}], "counts": []}]
-    first = next(iter(result.values()))
-    check_periods(len(result), len(network.sizes), len(first.commodities))
-    return [next(_periods_of(network, result[name], str(name))) for name in result]
+    edges, commodities = len(network.sizes), len(next(iter(result.values())).commodities)
+    if len(result) > (room := most_periods(edges, commodities)):
+        raise InputError(
+            f"An interactive map of these {edges:,} edges has room for {many(room, 'period')}, "
+            f"and there are {len(result):,}. Pass result.total(), or a dict of some of the periods."
+        )
+    periods = [next(_periods_of(network, checked(result[name]), str(name))) for name in result]
+    if hasattr(result, "total"):
+        periods.insert(0, next(_periods_of(network, result.total(), "All periods together")))
+        periods[0]["isTotal"] = True
+    return periods
 
 
 def _periods_of(network: Network, result: Flows, name: str) -> Iterator[dict[str, Any]]:
@@ -81,7 +77,7 @@ def _periods_of(network: Network, result: Flows, name: str) -> Iterator[dict[str
             ],
         }
 
-    yield period(name or (f"Steps 0 to {steps}" if steps else ""), None)
+    yield period(name or (f"Steps 0 to {steps}" if steps else ""), None) | {"isTotal": not name}
     if 1 < steps < most_periods(len(network.sizes), len(result.commodities)):
         yield from (period(f"Step {t} to {t + 1}", t) for t in range(steps))
 
@@ -100,10 +96,8 @@ def _view(
         "name": "" if commodity is None else str(commodity),
         "flow": on_graph(result.arrays.flow(t, commodity)),
     }
-    extra: Mapping[str, Floats] = contents(result).extra if t is None else {}
-    stem = "flow" if commodity is None else f"flow_{commodity}"
-    if f"{stem}_low" in extra:
-        view["low"], view["high"] = on_graph(extra[f"{stem}_low"]), on_graph(extra[f"{stem}_high"])
+    if (bounds := interval(result, commodity)) is not None:
+        view["low"], view["high"] = map(on_graph, bounds)
     if isinstance(result, TrafficResult):
         by_commodity = getattr(result.validation, "by_commodity", {})
         validation = by_commodity.get(commodity, result.validation)

@@ -15,6 +15,7 @@ from .contents import Contents, quietly
 from .display import rounded
 from .flows import Trajectory, generator
 from .solved import Solved
+from .through import TripsThrough
 
 
 class SteadyResult(Solved):
@@ -73,6 +74,45 @@ class SteadyResult(Solved):
 
     def _destinations(self, origins: Ints, k: int | None) -> Floats:
         return self._of.law.destinations(origins, k)
+
+    @quietly
+    def through(self, place: Any, commodity: Hashable = None) -> TripsThrough:
+        """Return ``{edge: flow}`` of only those trips that pass a place: a select-link analysis.
+
+        A trip is selected once, however often it passes the place, and then all its passages count.
+        The flow on the place itself is therefore the same as in `flow`. `plot.flow_map`, `to_html`
+        and the table functions all take the answer.
+
+        Parameters
+        ----------
+        place : edge, node, turn or Sum
+            An edge is one direction of travel. A trip that starts or ends at a node passes it.
+            A `Sum` selects the trips that pass at least one of its places.
+        commodity : name, optional
+            Select only among this commodity's trips.
+
+        Returns
+        -------
+        dict
+            It has every edge. Its attribute ``trips`` is the number of selected trips, which is
+            less than the flow on the place if some trips pass it more than once.
+
+        Notes
+        -----
+        The trips of a result choose each turn by where they are, not by where they are heading.
+        The answer is exact for such trips, but real drivers follow it less and less as the distance
+        from the place grows. The manual's page on maps says how far it holds.
+
+        Examples
+        --------
+        >>> G = nx.DiGraph(["ac", "bc", "cd"])
+        >>> G.add_nodes_from("ab", creation=1)
+        >>> G.nodes["d"]["parking"] = 1
+        >>> result = nxb.solve_steady(G, [nxb.Passages({("a", "c"): 30, ("b", "c"): 70})])
+        >>> {edge: round(flow) for edge, flow in result.through(("a", "c")).items()}
+        {('a', 'c'): 30, ('c', 'd'): 30, ('b', 'c'): 0}
+        """
+        return TripsThrough(self, place, commodity)
 
     @quietly
     def sample(

@@ -3,6 +3,7 @@
 from .._results.prior_flows import prior_flows
 from ._charts import fit_plot, moving_share
 from ._maps import animate, count_map, difference_map, flow_map, panels
+from ._profile import profile
 
 __all__ = [
     "animate",
@@ -13,4 +14,5 @@ __all__ = [
     "moving_share",
     "panels",
     "prior_flows",
+    "profile",
 ]

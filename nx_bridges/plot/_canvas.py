@@ -8,7 +8,9 @@ import numpy as np
 from .._advice import Argument, Message
 from .._core.arrays import Floats, Ints, group_sum
 from .._errors import InputError, brief
+from .._graph.crs import SET_CRS
 from .._graph.scan import Scan
+from .._optional import require
 from .._values import choice, number
 from ._figures import ALL_COLOR, FAINT, FEWER, INK, MORE, PLAIN, add_legend, matplotlib, room
 from ._labels import Label, half_size, place_labels
@@ -29,7 +31,7 @@ _LARGE = 300
 """From this many edges on, a picture needs a larger page."""
 _MOST_COVER = 0.1
 """The share of the square around a map that its lines may cover. More runs into a blot."""
-_STYLE = "pos, vmax, max_width, color, side, labels, title, legend and credit"
+_STYLE = "pos, vmax, max_width, color, side, labels, title, legend, marks, scale_bar and credit"
 _HAIRLINE = 0.35
 """The thinnest line, in points, that a screen still shows."""
 _DISC = 3.5
@@ -40,6 +42,12 @@ _MANY = 300
 """From this many values on, the top hundredth is a few outliers and not a single value."""
 RAMP = "#f2cf8d", "#ee8f5e", "#c9457a", "#7b2583", "#35145c"
 """From little to much, ever darker. Thin lines differ more to the eye by hue than by width."""
+_MARKS = {
+    "counter": ("o", 4.5, "white", "black"),
+    "suspect count": ("^", 8.0, "#e3170a", "white"),
+    "selected place": ("o", 9.0, "#00a5c8", "white"),
+}
+"""Each kind of mark has a shape, a size in points, a fill and a rim."""
 
 
 def credit_line(credit: bool | str) -> str:
@@ -69,6 +77,8 @@ class Canvas:
         labels: bool | None = None,
         title: str | None = None,
         legend: bool | str = True,
+        marks: bool = True,
+        scale_bar: bool | None = None,
         credit: bool | str = False,
         **unknown: Any,
     ) -> None:
@@ -89,6 +99,9 @@ class Canvas:
         self.title, self._legend = title, legend
         self._credit = credit_line(credit)
         self.network = Network(G, pos, side)
+        self._marks, self._scale_bar = choice(marks, "marks", (True, False)), scale_bar
+        if scale_bar and self.network.metres is None:
+            raise InputError("A scale bar needs coordinates in a known unit.", SET_CRS)
         self.is_large = len(self.network.sizes) >= _LARGE
 
     def size(self, inches: float) -> tuple[float, float]:
@@ -193,7 +206,22 @@ class Canvas:
             self._name(ax, label, fills[label.node], weights[label.node] > 0)
             for label in self._placed(weights, radii)[::-1]
         ]
-        return [outline, artist, *names]
+        marks = [ax.plot(*layer.marks[kind].T, **look)[0] for kind, look in self._looks(layer)]
+        return [outline, artist, *names, *marks]
+
+    def _looks(self, layer: Layer) -> list[tuple[str, dict[str, Any]]]:
+        """Return each kind of mark that a layer has, and how it is drawn."""
+        looks = []
+        for kind, points in layer.marks.items():
+            if self._marks and len(points):
+                marker, size, fill, rim = _MARKS[kind]
+                if kind == "counter":
+                    size = min(size, 0.6 * self._scale.widest)
+                colors = {"mfc": fill, "mec": rim, "mew": size / 7}
+                looks.append(
+                    (kind, {"ls": "", "marker": marker, "ms": size, "zorder": 4, **colors})
+                )
+        return looks
 
     def _placed(self, weights: Floats, radii: Floats) -> list[Label]:
         """Choose the nodes to name, the heaviest first, and the places of their names."""
@@ -229,7 +257,21 @@ class Canvas:
         if self._legend:
             unit = self._legend if isinstance(self._legend, str) else layer.unit
             unit += " (sums shared out)" if layer.has_sums else ""
-            self._scale.legend(owner, unit, self._tone(INK if grey else layer.color), **place)
+            line, tone = matplotlib("lines").Line2D, self._tone(INK if grey else layer.color)
+            marks = [(line([], [], **look), kind) for kind, look in self._looks(layer)]
+            self._scale.legend(owner, unit, tone, marks, **place)
+
+    def scale_bar(self, ax: "Axes", layer: Layer) -> None:
+        """Draw a bar of a round length, up to a fifth of the map's width, in the lower left."""
+        metres = self.network.metres
+        if not (layer.is_traffic if self._scale_bar is None else self._scale_bar) or not metres:
+            return
+        fifth = self.network.extent[0] * metres / 5
+        length = max(value for value in _ladder(fifth) if value <= fifth)
+        label = f"{length / 1000:,g} km" if length >= 1000 else f"{length:g} m"
+        bar = require("mpl_toolkits.axes_grid1.anchored_artists", "plot").AnchoredSizeBar
+        style = {"frameon": False, "color": INK, "label_top": True, "fontproperties": {"size": 8}}
+        ax.add_artist(bar(ax.transData, length / metres, label, "lower left", **style))
 
     def credit(self, ax: "Axes") -> None:
         """Say whose map it is."""
@@ -244,6 +286,7 @@ class Canvas:
         self.background(ax)
         self.legend(ax, layer, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=0.2)
         self.credit(ax)
+        self.scale_bar(ax, layer)
         if title := layer.title if self.title is None else str(self.title):
             ax.set_title(title, **PLAIN)
         return self.draw(ax, layer)
@@ -289,8 +332,8 @@ class _Scale:
         strength = 0.35 + 0.65 * level[:, None]
         return np.clip(1 - strength * (1 - np.array(full)), 0, 1)
 
-    def legend(self, owner: Any, unit: str, color: Any, **place: Any) -> None:
-        """Show a few round values as they are drawn."""
+    def legend(self, owner: Any, unit: str, color: Any, marks: list[Any], **place: Any) -> None:
+        """Show a few round values as they are drawn, and then the entries `marks`."""
         below = [value for value in _ladder(self.top) if value <= self.top * (1 + 1e-6)]
         values = np.array([below[-4], below[-2], self.top if self._clipped else below[-1]])
         if self._ramp and self.top > 1.5 * values[-1] and not self._signed:  # the darkest hue too
@@ -304,6 +347,7 @@ class _Scale:
             disc = {"ls": "", "marker": "o", "ms": width, "mew": 0}
             handle = line([], [], color=tint, **(stroke if self._on_edges else disc))
             entries.append((handle, self._label(value)))
+        entries += marks
         radius = 0.0 if self._on_edges else widths.max() / 18  # in heights of the legend's font
         pads = {"borderpad": max(0.4, radius), "handlelength": max(2.0, 2 * radius)}
         gaps = {"columnspacing": 1.2, "handletextpad": 0.5}

@@ -17,7 +17,7 @@ from .._results.flows import Flows, FlowsInTime, contents
 from .._results.solved import Solved
 from .._signature import plain_signature
 from .._values import choice
-from ._figures import INK, PALETTE, PLAIN, add_legend, axes_for, color_of
+from ._figures import INK, PALETTE, add_legend, axes_for, color_of, finish_chart
 from ._layers import (
     UNITS,
     check_comparable,
@@ -140,7 +140,7 @@ def fit_plot(
         ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
     span = (-0.1 * linear if log else -0.02 * top), top
     ax.set(xlim=span, ylim=span, xlabel="Observed", ylabel="Fitted", box_aspect=1)
-    return _finish(ax, title, f"{len(counts):,} count{'s' * (len(counts) > 1)}, {verdict}")
+    return finish_chart(ax, title, f"{len(counts):,} count{'s' * (len(counts) > 1)}, {verdict}")
 
 
 def _fitted(result: Solved) -> Points:
@@ -234,10 +234,4 @@ def moving_share(
     ax.set(ylim=(-2, 102), xlabel="Step", ylabel="Not parked (%)")
     ax.locator_params(axis="x", integer=True, nbins=12)
     ax.grid(axis="y", color="#e8e8e8")
-    return _finish(ax, title, "Share of agents that are moving")
-
-
-def _finish(ax: "Axes", title: str | None, default: str) -> "Axes":
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.set_title(default if title is None else str(title), **PLAIN)
-    return ax
+    return finish_chart(ax, title, "Share of agents that are moving")

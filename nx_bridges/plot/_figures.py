@@ -58,3 +58,10 @@ def add_legend(owner: Any, entries: Sequence[tuple[Any, str]], **options: Any) -
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=label, **PLAIN)
     legend.get_title().set(fontsize=9, **PLAIN)
+
+
+def finish_chart(ax: "Axes", title: str | None, default: str) -> "Axes":
+    """Give a chart the user's title, or else `default`, and leave it open at the top and right."""
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_title(default if title is None else str(title), **PLAIN)
+    return ax

@@ -1,23 +1,30 @@
 """The numbers that a picture shows: read from a result or a mapping, and matched to the graph."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._advice import Advice, Argument, Message
 from .._core.arrays import Floats, Ints
-from .._errors import InputError, brief
+from .._errors import InputError, brief, listing
+from .._export.streets import graph_labels, measured
+from .._export.tidy import is_periods
 from .._graph.layout import Parked, locate
-from .._observations.sum import Sum, unpacked
+from .._observations.sum import Sum, places_of, unpacked
 from .._results.flows import Flows, FlowsInTime, contents
+from .._results.through import TripsThrough
 from .._traffic.estimator import TrafficResult
 from .._values import choice, is_mapping, numbers, whole
 from ._figures import ALL_COLOR, color_of
 from ._network import Network
 
 UNITS = {"flow": "passages", "counts": "agents"}
+_MOST_PANELS, MOST_FRAMES = 200, 1000
+"""The periods that panels and an animation take. Either is then held in about a gigabyte."""
+Marks = dict[str, Floats]
+"""The points to mark on a map, by what they are: "counter", "suspect count" or "selected place"."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,19 +42,18 @@ class Layer:
     step: int | None = None
     signed: bool = False
     has_sums: bool = False
+    marks: Marks = field(default_factory=dict)
+    is_traffic: bool = False
 
     @property
     def largest(self) -> float:
         return float(abs(self.values).max(initial=0))
 
 
-def is_periods(source: Any) -> bool:
-    """Say whether `source` is ``{period: result}``. Periods may be many, so one stands for all."""
-    return isinstance(source, Mapping) and isinstance(next(iter(source.values()), None), Flows)
-
-
 def is_traffic(source: Any) -> bool:
-    """Say whether `source` is a traffic estimate, of one period or several, and so in vehicles."""
+    """Say whether `source` is a traffic estimate or a part of one, and so counts vehicles."""
+    if isinstance(source, TripsThrough):
+        source = source.result
     return isinstance(next(iter(source.values())) if is_periods(source) else source, TrafficResult)
 
 
@@ -75,9 +81,14 @@ def read_layer(
             )
         on_edges = quantity == "flow" or source.agents == "edges"
         values, find = _blank(network, on_edges, place)
-        values[find(keys)] = counts
+        positions = find(keys)
+        values[positions] = counts
         title = _heading(source, quantity, step, commodity)
-        return Layer(values, on_edges, unit, title, color_of(source, commodity), step)
+        layer = Layer(values, on_edges, unit, title, color_of(source, commodity), step)
+        if not is_traffic(source):
+            return layer
+        marks = _counters(network, source, commodity, positions)
+        return replace(layer, unit="vehicles", marks=marks, is_traffic=True)
 
     places = unpacked(keys)[0]
     any_node = any(one in network.scan.position for one in places)
@@ -88,7 +99,41 @@ def read_layer(
     values[single] = counts[~is_sum]
     sums = [(find(keys[i].places), float(counts[i])) for i in np.flatnonzero(is_sum)]
     _share_out(sums, values, single, like.values if like and like.on_edges == on_edges else None)
-    return Layer(values, on_edges, unit, has_sums=bool(sums))
+    layer = Layer(values, on_edges, unit, has_sums=bool(sums))
+    return _as_selection(network, source, layer) if isinstance(source, TripsThrough) else layer
+
+
+def _counters(network: Network, result: Flows, commodity: Hashable, positions: Ints) -> Marks:
+    """Return where a result's counts were made. `positions` places its edges in the network."""
+    counts = [count for count in measured(result) if commodity in (None, count.commodity)]
+    counted = {edge for count in counts for edge in count.edges}
+    suspect = {edge for count in counts if count.is_suspect for edge in count.edges}
+    edges = {"counter": counted - suspect, "suspect count": suspect}
+    return {kind: network.midpoints(positions[sorted(edges[kind])]) for kind in edges}
+
+
+def _as_selection(network: Network, trips: TripsThrough, layer: Layer) -> Layer:
+    """Name and mark the place that the trips were selected by."""
+    streets, names, points = graph_labels(network.scan).get("street_name"), [], []
+    for place in places_of(trips.place):
+        if place in network.scan.position and place not in network.edge_position:
+            names.append(f"node {place}")
+            points.append(network.points[network.scan.position[place]])
+        else:
+            edge = place if place in network.edge_position else place[1]  # A turn ends on this.
+            position = network.edge_position[edge]
+            names.append((streets and streets[position]) or f"{edge[0]} → {edge[1]}")
+            points.extend(network.midpoints([position]))
+    where = listing(list(dict.fromkeys(names)), 2, quote=False)
+    return replace(
+        layer,
+        title=("Trips" if trips.commodity is None else f"{trips.commodity}, trips")
+        + f" through {where}",
+        color=color_of(trips.result, trips.commodity),
+        unit="vehicles" if is_traffic(trips) else layer.unit,
+        marks={"selected place": np.array(points)},
+        is_traffic=is_traffic(trips),
+    )
 
 
 def _blank(network: Network, on_edges: bool, place: str) -> tuple[Floats, Callable[..., Ints]]:
@@ -118,6 +163,11 @@ def read_values(
     source: Any, quantity: str, t: Any, commodity: Hashable, place: str
 ) -> tuple[list[Any], Floats]:
     """Return keys and values. Without a step, flows are summed and counts are averaged."""
+    if is_periods(source):
+        raise InputError(
+            f"{place} has {len(source):,} periods, and this picture shows one. Pass one of them, "
+            "as in result[period], or draw them all with panels, animate or to_html."
+        )
     if is_mapping(source):
         if t is not None or commodity is not None:
             which = Argument("commodity" if t is None else "t")
@@ -156,7 +206,7 @@ def _read_mapping(mapping: Any, place: str) -> tuple[list[Any], Floats]:
 def _heading(flows: Flows, quantity: str, t: int | None, commodity: Hashable) -> str:
     """Say who and when."""
     if not isinstance(flows, FlowsInTime):
-        when = "steady flow"
+        when = "estimated traffic" if is_traffic(flows) else "steady flow"
     elif t is None:
         when = f"{'mean of steps' if quantity == 'counts' else 'steps'} 0 to {flows.steps}"
     else:
@@ -206,17 +256,16 @@ def checked(result: Any) -> Flows:
 class Moment(NamedTuple):
     """A step of a result, or with `t` None the whole of it, which may be a named period."""
 
-    flows: Flows
     t: int | None = None
-    period: str | None = None
+    period: Hashable = None
 
 
 class Series:
     """What panels and animations run through: a result's steps, or ``{period: result}``."""
 
     def __init__(self, result: Any, quantity: str | None) -> None:
-        given = dict(result.items()) if is_mapping(result) else {}
-        self.periods = given if all(isinstance(one, Flows) for one in given.values()) else {}
+        given = dict(result.items()) if is_mapping(result) and not is_periods(result) else result
+        self.periods = given if is_periods(given) else {}
         self.first = checked(next(iter(self.periods.values()), result))
         self.is_steady = contents(self.first).is_steady
         usual = "flow" if self.is_steady else "counts"
@@ -227,12 +276,19 @@ class Series:
         if self.periods and steps is not None:
             problem = " chooses among the steps of one result. Of periods, pass those to draw."
             raise InputError(Message(Argument("steps"), problem))
+        if len(self.periods) > (room := MOST_FRAMES if most is None else _MOST_PANELS):
+            raise InputError(
+                f"There are {len(self.periods):,} periods, and this picture has room for {room:,}.",
+                Advice(
+                    "Pass a dict of some of them, or chart a street with profile.", key="python"
+                ),
+            )
         if self.periods:
-            return [Moment(flows, None, str(name)) for name, flows in self.periods.items()]
+            return [Moment(None, period) for period in self.periods]
         if self.is_steady and steps is not None:
             raise no_steps(Argument("steps"))
         if self.is_steady:
-            return [Moment(self.first)]
+            return [Moment()]
         last = contents(self.first).chain.steps - (self._quantity == "flow")
         if steps is None:
             steps = np.linspace(0, last, min(most or last + 1, last + 1)).round()
@@ -240,14 +296,15 @@ class Series:
         if not listed:
             problem = f" must list the steps to draw, as [0, {last}], not {brief(steps)}."
             raise InputError(Message(Argument("steps"), problem))
-        return [Moment(self.first, whole(t, "Each of steps", 0, last)) for t in listed]
+        return [Moment(whole(t, "Each of steps", 0, last)) for t in listed]
 
     def layer(self, network: Network, moment: Moment, commodity: Hashable) -> Layer:
-        layer = read_layer(network, moment.flows, self._quantity, moment.t, commodity)
-        if moment.period is None:
+        flows = checked(self.periods[moment.period]) if self.periods else self.first
+        layer = read_layer(network, flows, self._quantity, moment.t, commodity)
+        if not self.periods:
             return layer
         who = "" if commodity is None else f"{commodity}, "
-        return replace(layer, title=who + moment.period)
+        return replace(layer, title=f"{who}{moment.period}")
 
 
 def chosen_commodities(flows: Flows, commodities: Any, most: int) -> list[Hashable]:

@@ -75,6 +75,10 @@ def flow_map(
           to 300 that are not a town's junctions. A node under another's disc is not named.
         - `title`: by default, the commodity and the step.
         - `legend`: False for none, or text to name the unit.
+        - `marks`: False leaves out the marks on a traffic estimate's counters, and on the place of
+          a select-link analysis.
+        - `scale_bar`: whether to draw one. By default a traffic estimate has one, if the unit of
+          its coordinates is known.
         - `credit`: True for OpenStreetMap's credit line, which a published map of its data needs,
           or any text.
 
@@ -296,6 +300,7 @@ def panels(
         canvas.draw(ax, layer)
         ax.set_title(layer.title, fontsize=10, **PLAIN)
     canvas.credit(last)
+    canvas.scale_bar(last, layers[0])
     figure, grey = first.figure, len(names) > 1
     if set(figure.axes) != set(grid.flat):
         canvas.legend(last, layers[0], grey, loc="upper center", bbox_to_anchor=(0.5, 0))

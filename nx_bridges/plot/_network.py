@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,14 @@ from scipy.sparse.csgraph import shortest_path
 from .._advice import Advice, Argument, Message
 from .._core.arrays import Floats, Ints, ratio
 from .._errors import InputError, brief
-from .._graph.geometry import is_geographic, own_line
+from .._graph.crs import (
+    METRES_PER_DEGREE,
+    is_geographic,
+    looks_like_degrees,
+    metres_per_unit,
+    on_globe,
+)
+from .._graph.geometry import own_line
 from .._graph.scan import Scan, scan_of
 from .._values import choice, is_mapping
 
@@ -45,10 +52,9 @@ class Network:
                 "The graph is a line graph. Pass the street graph that it was made from."
             )
         self.side = 1 if choice(side, "side", ("right", "left")) == "right" else -1
-        self.points, in_degrees, self.is_map = _positions(scan, pos)
-        self.in_degrees, self.metres = in_degrees, None
+        self.points, self.in_degrees, self.is_map = _positions(scan, pos)
         latitude = abs(self.points[:, 1].min() + self.points[:, 1].max()) / 2
-        self.aspect = 1 / math.cos(math.radians(min(latitude, 85))) if in_degrees else 1.0
+        self.aspect = 1 / math.cos(math.radians(min(latitude, 85))) if self.in_degrees else 1.0
         self.square = np.array([1.0, self.aspect])
 
         # Straight edges, as one array. Only the few with another shape are visited one by one.
@@ -73,6 +79,24 @@ class Network:
     @cached_property
     def edge_position(self) -> dict[Any, int]:
         return dict(zip(self.scan.edges, range(len(self.sizes)), strict=True))
+
+    @cached_property
+    def metres(self) -> float | None:
+        """The metres on the ground in a unit of x, if the coordinates are a map's and say so."""
+        if self.in_degrees:
+            return METRES_PER_DEGREE / self.aspect
+        crs = self.scan.graph.graph.get("crs") if self.is_map else None
+        scale = metres_per_unit(crs, np.median(self.points, axis=0))
+        return scale if math.isfinite(scale) else None
+
+    def midpoints(self, edges: Iterable[int]) -> Floats:
+        """Return the point halfway along each of these edges."""
+        points = []
+        for edge in edges:
+            line = self.vertices[self._first[edge] :][: self.sizes[edge]]
+            along = np.append(0, np.hypot(*(np.diff(line, axis=0) * self.square).T).cumsum())
+            points.append([np.interp(along[-1] / 2, along, column) for column in line.T])
+        return np.reshape(points, (-1, 2))
 
     def lines(self, edges: Ints) -> tuple[Floats, Ints]:
         """Return the `vertices` and `sizes` of these edges alone."""
@@ -255,13 +279,9 @@ def _in_degrees(points: Floats, source: str, crs: Any) -> bool:
     With no word on the units, a small patch far from the origin is taken for degrees: up to a
     region in ``x`` and ``y``, but only a town in ``pos``, where layouts of unit size are kept too.
     """
-    if not (abs(points) <= (360, 90)).all():
-        return False
     if source == "lon and lat" or (source == "x and y" and is_geographic(crs)):
-        return True
-    span = np.ptp(points, axis=0).max()
-    small = span < (5 if source == "x and y" or is_geographic(crs) else 0.9)
-    return bool(small and abs(points).max() > 5 and (points % 1).any())
+        return on_globe(points)
+    return looks_like_degrees(points, 5 if source == "x and y" or is_geographic(crs) else 0.9)
 
 
 def _repeats_degrees(scan: Scan, points: Floats) -> bool:

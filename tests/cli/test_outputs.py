@@ -79,7 +79,7 @@ def test_a_layer_is_named_after_its_file_if_it_may_be(run, stem, layer):
         (f"-o {'a' * 300}.csv", "too long"),
         ("-o a\0.csv", "null"),
         ("-o ~nobody-has-this-name/a.csv", "no folder"),
-        ("-o a.gpkg --crs nonsense", "'nonsense' is not a coordinate system. Pass --crs"),
+        ("-o a.gpkg --crs nonsense", "not a coordinate system. Pass --crs"),
         ('-o a.geojson --crs LOCAL_CS["site",UNIT["metre",1]]', "no places on Earth"),
         ("-o validation=a.csv", "nx-bridges traffic"),
         ("-o parked=a.csv", "--population"),

@@ -69,7 +69,7 @@ def test_commodities_are_shared_as_in_python(run, road):
     expected = nxb.estimate_traffic(*road, commodities=["car", "truck"])
     table = pd.read_csv("a.csv").query("commodity == 'truck'").set_index(["u", "v"])
     assert table.flow.to_dict() == pytest.approx(expected.flow(commodity="truck"))
-    assert list(table)[-2:] == ["total_flow_low", "total_flow_high"]
+    assert list(table)[2:4] == ["total_flow_low", "total_flow_high"]
     assert pd.read_csv("v.csv").held_out.notna().all()
 
 

@@ -1,0 +1,93 @@
+"""The command's interactive map, Parquet table and select-link analysis."""
+
+import json
+import os
+import re
+from pathlib import Path
+
+import networkx as nx
+import pandas as pd
+import pytest
+
+import nx_bridges as nxb
+from nx_bridges._cli import traffic
+from nx_bridges._export import tidy
+from nx_bridges._html import views
+
+TRAFFIC = "traffic net.graphml counts.csv -q"
+
+
+@pytest.fixture
+def road(run):
+    G = nx.MultiDiGraph(nx.path_graph(30), crs="EPSG:32631")
+    G.add_nodes_from((node, {"x": 100.0 * node, "y": 0.0}) for node in G)
+    for u, v, data in G.edges(data=True):
+        data.update(length=100.0, name=f"Street {min(u, v)}, east")
+    nx.write_graphml(G, "net.graphml")
+    rows = [f"{u},{u + 1},0{h}:00,{50 * h + u}\n" for u in range(1, 28, 2) for h in (7, 8)]
+    Path("counts.csv").write_text("u,v,time,count\n" + "".join(rows))
+    return G
+
+
+def page(name):
+    return json.loads(re.search(r'id="data">(.*?)</script>', Path(name).read_text("utf-8"))[1])
+
+
+def test_periods_go_to_parquet_and_to_one_map(run, road):
+    done = run(f"{TRAFFIC} -o a.parquet -o a.csv -o a.html --title Town --credit Ours")
+    assert (done.status, done.err) == (0, "")
+    table = pd.read_parquet("a.parquet")
+    pd.testing.assert_frame_equal(table, pd.read_csv("a.csv"))
+    assert table.query("u == 3 and v == 4").measured.tolist() == [353, 403]
+    data = page("a.html")
+    assert (data["title"], data["credit"]) == ("Town", "Ours")
+    assert [period["name"] for period in data["periods"]][-2:] == list(table.period.unique())
+
+
+@pytest.mark.parametrize(
+    ("words", "place"),
+    [
+        (["4,5"], (4, 5, 0)),
+        (["4,5,0", "9"], nxb.Sum((4, 5, 0), 9)),
+        (["Street 4, east"], nxb.Sum((4, 5, 0), (5, 4, 0))),
+    ],
+)
+def test_through(run, road, words, place):
+    done = run(f"{TRAFFIC} -o a.csv -o a.html -o a.png", *(f"--through={word}" for word in words))
+    assert (done.status, done.err) == (0, "")
+    table = pd.read_csv("a.csv").set_index(["period", "u", "v", "key"])
+    for period, result in nxb.estimate_traffic(road, "counts.csv").items():
+        assert table.flow[period].to_dict() == pytest.approx(result.through(place), abs=1e-3)
+    assert re.fullmatch(f"Trips through Street 4, east.*, {period}", page("a.html")["title"])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["-oa.html"], "room for 1 period, and the counts have 2"),
+        (["-oa.csv", "--through=Street 4 east"], "Did you mean 'Street 4, east'?"),
+        (["-oa.graphml", "--through=4"], "--through needs"),
+        (["-oa.png", "--basemap"], "--basemap needs"),
+        (["-oturns=a.html"], "cannot show turns"),
+        (["-oa.gpkg"], "do not fit in this machine's memory"),
+    ],
+)
+def test_refused_before_the_work(run, road, monkeypatch, options, message):
+    monkeypatch.setattr(traffic, "estimate_traffic", lambda *_, **__: pytest.fail("it ran"))
+    monkeypatch.setattr(views, "_MOST_FLOWS", 100)
+    monkeypatch.setattr(tidy, "memory_limit", lambda _: 1e5)
+    done = run(TRAFFIC, *options)
+    assert done.status == 2
+    assert message in done.err
+
+
+def test_an_interrupt_between_periods_leaves_no_file(run, road, monkeypatch):
+    parts = tidy.Table.parts
+
+    def interrupted(table):
+        yield next(parts(table))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(tidy.Table, "parts", interrupted)
+    assert run(f"{TRAFFIC} -o a.parquet").status == 130
+    assert sorted(os.listdir()) == ["counts.csv", "net.graphml"]
