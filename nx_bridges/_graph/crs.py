@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument
 from .._core.arrays import Floats
 from .._errors import InputError, brief
 from .._files.cells import is_missing
@@ -48,7 +48,7 @@ def read_crs(value: Any, name: str | Argument = "The graph's crs") -> Any:
         said = f" is {brief(value)}, which is not a coordinate system."
         key = None if isinstance(name, Argument) else "network_crs"
         advice = Advice("Name one, as in 'EPSG:4326'.", key=key)
-        raise InputError(Message(name, said, advice)) from None
+        raise InputError(name, said, advice) from None
     code = crs.to_epsg(min_confidence=70) if isinstance(spelled, dict) else None
     return crs if code is None else pyproj.CRS.from_epsg(code)
 
@@ -101,7 +101,7 @@ def utm_zone(points: Floats, crs: Any) -> str:
     ((lon, lat),) = transform(middle[None], crs, DEGREES)
     if not (math.isfinite(lon) and abs(lat) <= 90):
         said = f"The point {tuple(middle.tolist())} is no place on Earth in {read_crs(crs).name}."
-        raise InputError(Message(said, SET_CRS))
+        raise InputError(said, SET_CRS)
     return f"EPSG:{(32601 if lat >= 0 else 32701) + int((lon + 180) % 360 // 6)}"
 
 

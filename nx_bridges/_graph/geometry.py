@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._advice import Argument, Message
+from .._advice import Argument
 from .._core.arrays import Bools, Floats, Ints, ratio
 from .._errors import InputError, brief, listing
 from .._values import is_list, plain, unquoted
@@ -52,7 +52,7 @@ def checked_unit(kind: str, name: Any) -> str:
     symbol = unit_symbol(kind, name)
     if symbol is None:
         choices = listing(list(UNITS[kind]))
-        raise InputError(Message(Argument(kind), f" must be one of {choices}, not {brief(name)}."))
+        raise InputError(Argument(kind), f" must be one of {choices}, not {brief(name)}.")
     return symbol
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import networkx as nx
 
-from .._advice import Argument, Message
+from .._advice import Argument
 from .._errors import InputError, warn
 from .._files.text import as_path
 from .._graph.geometry import checked_unit
@@ -22,7 +22,7 @@ from .graphs import (
     write_node_link,
 )
 from .layers import LAYER_SUFFIXES, SHAPEFILE_PARTS
-from .lines import read_lines
+from .street_layer import read_street_layer
 from .tntp import read_tntp, sibling
 
 READERS = {
@@ -141,16 +141,18 @@ def read_network(
         source = as_path(source, "source, if not a GeoDataFrame,")
         source.stat()
     if not isinstance(source, Path) or _is_layer(source):
-        G = read_lines(source, layer, columns, crs, tolerance, units.get("speed_unit"), encoding)
+        opening = {"layer": layer, "crs": crs, "encoding": encoding}
+        G = read_street_layer(source, columns, tolerance, units.get("speed_unit"), **opening)
         if "length_unit" in G.graph:
             _refuse("the lines are measured on the map", length_unit=length_unit)
     else:
         G = _read_graph(source, encoding, layer=layer, columns=columns, tolerance=tolerance)
         if crs is not None:
             G.graph["crs"] = crs
-    for kind, attributes in ((kind, _MEASURED_BY[kind]) for kind in units):
+    for kind in units:
+        attributes = _MEASURED_BY[kind]
         if not any(data.keys() & attributes for *_, data in G.edges(data=True)):
-            warn(Message(Argument(kind), f" has no effect: no edge has a {attributes[0]!r}."))
+            warn(Argument(kind), f" has no effect: no edge has a {attributes[0]!r}.")
     G.graph.update(units)
     return G
 
@@ -179,7 +181,7 @@ def _read_graph(path: Path, encoding: str | None, **for_layers: Any) -> nx.Graph
 def _refuse(reason: str, **options: Any) -> None:
     for name, value in options.items():
         if value is not None:
-            raise InputError(Message(Argument(name), f" has no effect: {reason}."))
+            raise InputError(Argument(name), f" has no effect: {reason}.")
 
 
 def network_files(path: Path) -> list[Path]:

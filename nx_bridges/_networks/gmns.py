@@ -16,7 +16,7 @@ from .._graph.crs import DEGREES, looks_like_degrees
 from .._graph.geometry import unit_symbol
 from .._graph.one_way import NO
 from .graphs import limited_bytes
-from .links import Fields, Link, street_graph, warn_of_cut_off_pieces
+from .links import Fields, Link, street_graph
 
 _ENDS = ("from_node_id", "to_node_id")
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,30})(\.0*)?")
@@ -53,13 +53,12 @@ def read_gmns(files: dict[str, Path], encoding: str | None) -> nx.MultiDiGraph:
             if row.get("geometry_id") in shape_of:
                 row.setdefault("geometry", shape_of[row["geometry_id"]])
 
-    links = [Link(i, row.pop(_ENDS[0]), row.pop(_ENDS[1]), None) for i, row in enumerate(rows)]
+    links = [Link(i, row.pop(_ENDS[0]), row.pop(_ENDS[1])) for i, row in enumerate(rows)]
     for link in links:
         if strays := {link.tail, link.head} - nodes.keys():
             said = f"the node {brief(strays.pop())} is not in {files['node'].name}"
             raise InputError(f"{name}, row {link.row + 2}: {said}.")
-    warn_of_cut_off_pieces(name, links, range(2, len(rows) + 2))
-    G = street_graph(name, links, nodes, rows, gmns_signs(rows))
+    G = street_graph(name, links, nodes, rows, range(2, len(rows) + 2), gmns_signs(rows))
 
     config = _read_table(files["config"], (), encoding)[0] if files["config"].is_file() else {}
     for kind, field in (("length_unit", "long_length"), ("speed_unit", "speed")):

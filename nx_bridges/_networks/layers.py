@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument
 from .._errors import InputError, brief, listing, many, warn
 from .._files.text import as_path
 from .._graph.crs import DEGREES, looks_like_degrees, on_globe, read_crs
@@ -68,7 +68,7 @@ def read_layer(
 
 def _refuse_layer(layer: str | None, name: str) -> None:
     if layer is not None:
-        raise InputError(Message(Argument("layer"), f" has no effect: {name} has no layers."))
+        raise InputError(Argument("layer"), f" has no effect: {name} has no layers.")
 
 
 def _open(path: Path, layer: str | None, shapes: tuple[str, ...], encoding: str | None) -> Any:
@@ -119,7 +119,7 @@ def _choose_layer(
     fitting = [n for n in names if any(kind in shape_of[n] for kind in (*shapes, "Unknown"))]
     if len(choices := fitting or names) > 1:
         advice = Advice("Choose one, as in ", Argument("layer", choices[0]), ".")
-        raise InputError(Message(f"{path} has several layers: {listing(names, 20)}.", advice))
+        raise InputError(f"{path} has several layers: {listing(names, 20)}.", advice)
     return choices[0]
 
 
@@ -160,13 +160,13 @@ def _settle_crs(frame: Any, name: str, lacking: str, given: Any, default: Any) -
         crs = read_crs(DEGREES if looks_like_degrees(points, span=60) else default)
         if crs is None or (crs.is_geographic and not on_globe(points)):
             said = f"{name} {lacking}, so its coordinate system is unknown."
-            raise InputError(Message(said, advice))
+            raise InputError(said, advice)
         said = f"{name} {lacking}, so its coordinate system is taken to be {crs.name}."
-        warn(Message(said, advice))
+        warn(said, advice)
     elif crs.is_geographic and not on_globe(points):
         said = f"{name} is said to be in {crs.name}, but its coordinates are not degrees."
-        raise InputError(Message(said, advice))
+        raise InputError(said, advice)
     elif given and stored and not given.equals(stored, ignore_axis_order=True):
         said = f"{name} says that it is in {stored.name}, but is read as {given.name}, because "
-        warn(Message(said, Argument("crs"), " says so."))
+        warn(said, Argument("crs"), " says so.")
     return crs

@@ -15,7 +15,7 @@ from typing import Any, Literal
 
 import networkx as nx
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument
 from .._errors import InputError, amount, brief, listing, warn
 from .._files.text import FilePath, as_path, decode
 from .._graph.geometry import checked_unit, unit_symbol
@@ -221,7 +221,7 @@ def _beside(path: Path, kind: str, found: bool) -> Iterator[None]:
             raise
         if re.search(rf"(?i)_{kind}s?\.(?!geojson$)[^.]*$", path.name):
             advice = Advice("Pass ", Argument(f"{kind}s", None), " to do without.", key="python")
-            raise InputError(Message(str(error), advice)) from None
+            raise InputError(str(error), advice) from None
         warn(f"{error} It is not used.")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument
 from .._core.arrays import Bools, Floats, Ints, group_sum, ratio
 from .._errors import InputError, brief, listing, warn
 from .._graph.layout import locate
@@ -40,7 +40,7 @@ def cut_streets(streets: Streets, open_boundary: Any) -> Floats:
         return _find_gates(streets) if open_boundary else np.zeros(size)
     if isinstance(open_boundary, str) or not isinstance(open_boundary, Iterable):
         wanted = f" must be True, False or a list of nodes, not {brief(open_boundary)}."
-        raise InputError(Message(Argument("open_boundary"), wanted))
+        raise InputError(Argument("open_boundary"), wanted)
     cut = np.zeros(size)
     cut[locate(list(open_boundary), scan.position, "open_boundary", "node")] = 1.0
     return cut
@@ -99,11 +99,9 @@ def _cut_by_counts(streets: Streets) -> Floats:
     else:
         return cut
     warn(
-        Message(
-            f"{cause} since the graph was cut out, so its street_count does not tell where that "
-            "was. The gates are guessed from its rim.",
-            Advice("Name them with ", Argument("open_boundary", asked=True), ".", key="python"),
-        )
+        f"{cause} since the graph was cut out, so its street_count does not tell where that "
+        "was. The gates are guessed from its rim.",
+        Advice("Name them with ", Argument("open_boundary", asked=True), ".", key="python"),
     )
     if not short[depth < _ON_OUTLINE].any():  # then the counts were taken after the cut
         return np.zeros(len(cut))

@@ -8,7 +8,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument
 from .._core.arrays import Bools, Floats, group_sum, ratio
 from .._errors import InputError, brief, listing, warn
 from .._graph.crs import bearings
@@ -121,7 +121,7 @@ def road_prior(
     routed = _switch(routed, "routed", steady)
     if not 0 < number(parked_share, Argument("parked_share")) < 1:
         wanted = f" must be above 0 and below 1, not {brief(parked_share)}."
-        raise InputError(Message(Argument("parked_share"), wanted))
+        raise InputError(Argument("parked_share"), wanted)
     trip_length = positive(trip_length, "trip_length")
     named = read_vehicles(vehicles)
     streets = Streets(G)
@@ -172,11 +172,9 @@ def drivers(
     name, first = next(iter(fleet.items()))
     if not first.preference.any():
         raise InputError(
-            Message(
-                f"Every road of the graph is closed to {brief(name)}. Pass a network for driving.",
-                Advice("For paths, pass ", Argument("vehicles", "pedestrian"), "."),
-                Advice("Or give a Vehicle whose preferences and access open them.", key="python"),
-            )
+            f"Every road of the graph is closed to {brief(name)}. Pass a network for driving.",
+            Advice("For paths, pass ", Argument("vehicles", "pedestrian"), "."),
+            Advice("Or give a Vehicle whose preferences and access open them.", key="python"),
         )
     _warn_of_unknown_classes(streets, profiles[name])
     if not first.time[first.preference > 0].any():
@@ -258,11 +256,9 @@ def _allowed_turns(turns: Turns, banned: Any, names: list[Hashable]) -> dict[Has
         return dict.fromkeys(names, turns.allowed(banned))
     if unknown := [name for name in banned if name not in names]:
         raise InputError(
-            Message(
-                Argument("banned_turns"),
-                f": {brief(unknown[0])} is not one of the vehicles ({listing(names)}). "
-                "Give a list of turns, or {vehicle: list of turns}.",
-            )
+            Argument("banned_turns"),
+            f": {brief(unknown[0])} is not one of the vehicles ({listing(names)}). "
+            "Give a list of turns, or {vehicle: list of turns}.",
         )
     return {name: turns.allowed(banned.get(name, ())) for name in names}
 
@@ -279,11 +275,9 @@ def _checked_bias(times: list[Floats], step: float) -> float:
     if bias > _MATERIAL_BIAS:
         shorter = Argument("step", _shorter_step(times, step))
         warn(
-            Message(
-                f"{np.mean(worst < step):.0%} of the roads are shorter than one step of {step:g} "
-                f"s, but each takes a whole step, so travel times are {bias:.0%} too long.",
-                Advice("Use ", shorter, " or less, with more steps to match.", key="road_step"),
-            )
+            f"{np.mean(worst < step):.0%} of the roads are shorter than one step of {step:g} "
+            f"s, but each takes a whole step, so travel times are {bias:.0%} too long.",
+            Advice("Use ", shorter, " or less, with more steps to match.", key="road_step"),
         )
     return bias
 

@@ -15,7 +15,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .._advice import Advice, Message
+from .._advice import Advice
 from .._core.arrays import Bools, Floats, Ints, members
 from .._errors import InputError, brief, listing, warn
 from .._graph.geometry import UNITS, Shapes, checked_unit
@@ -30,6 +30,7 @@ KPH = UNITS["speed_unit"]["km/h"]
 
 _METRES = UNITS["length_unit"]
 _SCALARS = {str, bool, float, type(None)}
+"""The types of tag whose few distinct values are worth caching."""
 _OTHER_CLASS_TAGS = ("facility_type", "link_type_name", "fclass")
 """Where GMNS, osm2gmns and Geofabrik's shapefiles keep a road's class."""
 _OF_MODELS = {"free_flow_time", "free_speed", "facility_type", "speed_mph", "allowed_uses"}
@@ -113,14 +114,8 @@ class Streets:
             return [()] * len(self.scan.tail)
         if name not in self._as_written:
             raw, cached = self._edges.values(name), lru_cache(None, typed=True)(tags.values)
-            # NaN is unequal to itself, and so would fill the cache.
             self._as_written[name] = [
-                cached(v)
-                if type(v) in _SCALARS and v == v
-                else ()
-                if type(v) is float
-                else tags.values(v)
-                for v in raw
+                (cached if type(v) in _SCALARS else tags.values)(v) for v in raw
             ]
         return self._as_written[name]
 
@@ -453,18 +448,16 @@ class Streets:
     def length(self) -> Floats:
         """In metres: as stated, else as drawn, else what the travel time implies."""
         if self._doubt:
-            warn(Message(self._doubt, _name_the_unit("length_unit")))
+            warn(self._doubt, _name_the_unit("length_unit"))
         length = self._stated_length
         for other in (self.shapes.lengths(), self.stated_time * self._speed):
             length = np.where(np.isnan(length), other, length)
         if np.isnan(length).any():
             edge = self.scan.edges[int(np.isnan(length).argmax())]
             raise InputError(
-                Message(
-                    f"Edge {brief(edge)} has no 'length' (metres) or 'travel_time' (seconds). Give "
-                    "it one, or give the nodes x and y in a known coordinate system.",
-                    Advice("Name that system in G.graph['crs'].", key="network_crs"),
-                )
+                f"Edge {brief(edge)} has no 'length' (metres) or 'travel_time' (seconds). Give "
+                "it one, or give the nodes x and y in a known coordinate system.",
+                Advice("Name that system in G.graph['crs'].", key="network_crs"),
             )
         return length
 
@@ -479,7 +472,7 @@ class Streets:
                     f"With free_flow_time in minutes and lengths in {self._length_unit}, the "
                     f"median speed is {kph:,.3g} km/h, so one of these is wrong, or both."
                 )
-                warn(Message(doubt, _name_the_unit("time_unit"), _name_the_unit("length_unit")))
+                warn(doubt, _name_the_unit("time_unit"), _name_the_unit("length_unit"))
         return time
 
 

@@ -141,7 +141,7 @@ def values(raw: Any) -> Tag:
 
     OSMnx lists the values of merged ways in no particular order, so none is kept.
     """
-    if raw is None:
+    if raw is None or (type(raw) is float and math.isnan(raw)):
         return ()
     if type(raw) is int:  # Ids are too many to be cached, and need no splitting.
         return (str(raw),)

@@ -202,10 +202,10 @@ def read_vehicles(given: Any) -> dict[Hashable, Vehicle]:
     else:
         pairs = list(given.items())
     if not pairs:
-        raise InputError(Message(argument, " is empty. ", usage))
+        raise InputError(argument, " is empty. ", usage)
     for name, profile in pairs:
         if isinstance(name, Vehicle):
-            raise InputError(Message(argument, ": a Vehicle needs a name. ", usage))
+            raise InputError(argument, ": a Vehicle needs a name. ", usage)
         if not isinstance(profile, Vehicle) and profile not in tuple(PROFILES):
             close = get_close_matches(profile_name(profile) or str(profile), PROFILES, n=1)
             hint = f"Did you mean {close[0]!r}? " if close else ""

@@ -44,7 +44,7 @@ def test_lines_join_at_a_shared_vertex_and_keep_their_fields():
 
 
 def test_a_bridge_does_not_join_and_is_reported_as_cut_off():
-    with pytest.warns(UserWarning, match=r"2 pieces.*1 row of 3.*: 2"):
+    with pytest.warns(UserWarning, match=r"2 pieces.*1 row of 3, labelled 2"):
         G = nxb.read_network(layer(MAIN, SIDE, [(50, -50), (50, 50)]))
     assert nx.number_weakly_connected_components(G) == 2
 
@@ -123,6 +123,19 @@ def test_what_is_not_understood_is_said():
         nxb.road_prior(G, 1)
     with pytest.raises(nxb.InputError, match="Point geometries"):
         nxb.read_network(streets.set_geometry(streets.centroid))
+
+
+def test_speeds_on_a_map_in_feet_need_their_unit():
+    with pytest.warns(UserWarning, match="drawn in feet, but its speeds"):
+        nxb.read_network(layer(MAIN, maxspeed=[35]).to_crs(2263))
+
+
+def test_node_ids_join_lines_that_do_not_touch():
+    streets = layer(MAIN, [(203, 0), (300, 0)], A=["a", "b"], B=["b", "c"])
+    G = nxb.read_network(streets, columns={"u": "A", "v": "B"})
+    assert sorted(u + v for u, v in G.edges()) == ["ab", "ba", "bc", "cb"]
+    with pytest.raises(nxb.InputError, match="node 'b', but that end of it is 299 m"):
+        nxb.read_network(streets.assign(A=["b", "a"], B=["c", "b"]), columns={"u": "A", "v": "B"})
 
 
 def test_a_graph_file_takes_no_options_of_layers(tmp_path):
