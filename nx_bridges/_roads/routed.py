@@ -17,12 +17,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
-from scipy.sparse.linalg import splu
 
 from .._core.arrays import Floats, Ints, group_sum, ratio
+from .._core.solvers.factor import sparse_lu
 from . import parking
 from .streets import KPH, Streets
 from .tags import CLASSES
+from .trees import Forest, Roads
 from .turns import Turns
 
 TRIP_LENGTH = 3000.0
@@ -43,13 +44,9 @@ a quarter more than enters it."""
 _TREES, _GATE_TREES, _PILOT_TREES = 200, 64, 12
 """Trees grown each way from inside and from the gates, and to gauge the size."""
 _SMALL, _MOST_REPEATS = 1500, 8
-"""A network with fewer vertices than this grows more trees for the same work, up to this factor."""
-_NOISE = 0.35
-"""The standard deviation of the log travel times. It spreads trips over routes of similar time."""
+"""A network with fewer edges and trip ends than this grows more trees, up to this factor."""
 _DEGREES_PER_SECOND, _U_TURN_SECONDS, _UNKNOWN_ANGLE = 7.5, 60.0, 30.0
 """The delay of turning: 12 s for a right angle. With no map, most turns are taken to be slight."""
-_BATCH = 20_000
-"""Small networks grow many trees at once, on copies with about this many vertices in all."""
 
 _UNLINED = 0.05
 """The trip ends along a motorway or a ramp, as a share of a street's. It leaves no trap."""
@@ -86,7 +83,7 @@ class TripFlows:
         entering = sparse.csc_array((moves, (self.turns.dst, self.turns.src)), shape=(size, size))
         system = sparse.eye_array(size, format="csc") - entering
         # An M-matrix needs no pivoting, and without it no flow comes out below zero.
-        flow = splu(system, "MMD_AT_PLUS_A", 0.0, 1, 1).solve(self.starts)
+        flow = sparse_lu(system).solve(self.starts)
         return TripFlows(self.turns, moves * flow[self.turns.src], self.starts, parks * flow)
 
 
@@ -140,18 +137,17 @@ def kinds_of_trip(
     if activity is not None:
         inside = ratio(activity, activity.sum()) * inside.sum()
     gates = _gate_activity(driving, cut)
-    forest = _Forest(driving, advance)
-    extent = max(forest.median_time(inside) / _TOWN, 1.0)
+    router = _Router(driving, advance)
+    extent = max(router.median_time(inside) / _TOWN, 1.0)
     decays = _DECAYS * extent**_STRETCH * trip_length / TRIP_LENGTH
 
     # Each trip is found twice, from its origin and from its destination.
-    flows = np.zeros((len(_DECAYS) + 2, len(forest.tail)))
-    for backward in (False, True):
-        ends = [(inside, decay) for decay in decays]
-        flows[:3] += forest.flows(inside, _TREES, ends, backward, far_half=True)
-        ends = [(inside, decays[-1]), (gates / 2, decays[-1])]
-        flows[3:] += forest.flows(gates, _GATE_TREES, ends, backward, far_half=False)
-    kinds = [*map(forest.trip_flows, flows), by_local_rules(driving, cut, trip_length, activity)]
+    from_gates = [(inside, decays[-1]), (gates / 2, decays[-1])]
+    kinds = [
+        *router.trips(inside, _TREES, [(inside, decay) for decay in decays], far_half=True),
+        *router.trips(gates, _GATE_TREES, from_gates, far_half=False),
+        by_local_rules(driving, cut, trip_length, activity),
+    ]
 
     along = driving.streets.length + 1.0  # so that edges of no length count too
     distance = np.array([kind.flow @ along for kind in kinds])
@@ -229,122 +225,82 @@ def node_order(streets: Streets) -> Ints:
     return np.lexsort((names, around, distance))
 
 
-class _Forest:
-    """Quickest-path trees on the line graph, with an origin and a destination for each node.
+class _Router:
+    """Routes trips between samples of roots and all other nodes.
 
-    The vertices are the open edges, then the origins, then the destinations. The arcs are the
-    turns, then the starts, then the ends.
+    The open edges are numbered by `node_order`, so that their random travel times do not depend on
+    how the graph is stored.
     """
 
     def __init__(self, driving: Driving, advance: Callable[[float], object]) -> None:
         scan, turns = driving.streets.scan, driving.turns
-        self.driving, self.advance, self.rng = driving, advance, np.random.default_rng(0)
-        self.nodes = node_order(driving.streets)
+        self.turns, self.advance, self.rng = turns, advance, np.random.default_rng(0)
+        self.nodes, self.size = node_order(driving.streets), len(driving.time)
         rank = np.argsort(self.nodes)
         order = np.lexsort((driving.time, rank[scan.head], rank[scan.tail]))
         self.edges = edges = order[driving.preference[order] > 0]
-        self.used = np.flatnonzero((driving.turn_weight > 0) & (driving.preference[turns.src] > 0))
+        self.useful_turns = useful = _useful_turns(driving)
 
-        own, vertex = np.arange(len(edges)), np.zeros(len(order), dtype=np.intp)
-        vertex[edges] = own
-        self.origin, self.destination = len(edges), len(edges) + len(rank)
-        self.size = self.destination + len(rank)
-        src, dst = vertex[turns.src[self.used]], vertex[turns.dst[self.used]]
-        self.tail = np.concatenate([src, self.origin + scan.tail[edges], own])
-        self.head = np.concatenate([dst, own, self.destination + scan.head[edges]])
+        number = np.zeros(self.size, dtype=np.intp)
+        number[edges] = np.arange(len(edges))
         angle = np.where(turns.known, turns.angle, _UNKNOWN_ANGLE)
         delay = np.where(turns.is_u_turn, _U_TURN_SECONDS, angle / _DEGREES_PER_SECOND)
-        self.delay = np.append(delay[self.used], np.zeros(2 * len(edges))) + 1e-3  # 0 is no arc
-
-    def trip_flows(self, on_arcs: Floats) -> TripFlows:
-        turns, size = self.driving.turns, len(self.driving.time)
-        turning, starts, ends = np.zeros(len(turns.src)), np.zeros(size), np.zeros(size)
-        turning[self.used] = on_arcs[: len(self.used)]
-        starts[self.edges], ends[self.edges] = on_arcs[len(self.used) :].reshape(2, -1)
-        return TripFlows(turns, turning, starts, ends)
+        ends = rank[scan.tail[edges]], rank[scan.head[edges]]
+        joined = number[turns.src[useful]], number[turns.dst[useful]]
+        roads = Roads(*ends, driving.time[edges], *joined, delay[useful], len(rank))
+        self.forward, self.backward = Forest(roads, self.rng), Forest(roads.reversed(), self.rng)
+        self.repeats = min(max(_SMALL // (len(edges) + 2 * len(rank)), 1), _MOST_REPEATS)
 
     def median_time(self, activity: Floats) -> float:
         """Return the median time between trip ends that are connected, from a few trees."""
-        times = [np.zeros(0)]
-        for roots in self._roots(activity, _PILOT_TREES):
-            time = self._grow(self.tail, self.head, self.origin + roots)[0]
-            times.append(time[:, self.destination :][:, activity > 0].ravel())
-        reached = np.concatenate(times)
+        is_end = np.tile(activity[self.nodes] > 0, self.forward.batch)
+        times = [
+            self.forward.grow(roots)[0][is_end] for roots in self._roots(activity, _PILOT_TREES)
+        ]
+        reached = np.concatenate([np.zeros(0), *times])
         reached = reached[np.isfinite(reached)]
         return float(np.median(reached)) if len(reached) else 0.0
 
-    def flows(
-        self,
-        activity: Floats,
-        trees: int,
-        other_ends: list[tuple[Floats, float]],
-        backward: bool,
-        far_half: bool,
-    ) -> Floats:
-        """Return the flows on the arcs between roots drawn by `activity` and each of `other_ends`.
-
-        A sample of trees is smooth near their leaves and lumpy near their roots. With `far_half`, a
-        trip of time T therefore counts t / T at time t from the root, and the trees grown the other
-        way supply the rest.
-        """
-        tail, head = (self.head, self.tail) if backward else (self.tail, self.head)
-        root, leaf = (self.destination, self.origin)[:: 1 if backward else -1]
-        total = np.zeros((len(other_ends), len(tail)))
-        repeats = min(max(_SMALL // self.size, 1), _MOST_REPEATS)
-        for roots in self._roots(activity, trees * repeats):
-            time, parent = self._grow(tail, head, root + roots)
-            share = 1.0 * (parent[:, head] == tail)
-            if far_half:
-                share *= np.nan_to_num(time[:, tail], posinf=0.0) + self.delay / 2
-            duration = time[:, leaf : leaf + len(activity)].copy()
-            duration[np.arange(len(roots)), roots] = np.inf
-            ancestors = _ancestors(parent)
-            for row, (weight, decay) in zip(total, other_ends, strict=True):
-                trips = np.zeros(time.shape)
-                trips[:, leaf : leaf + len(activity)] = (
-                    weight * np.exp(-duration / decay) / (duration if far_half else 1.0)
-                )
-                row += np.einsum("ra,ra->a", _subtree_sums(trips, ancestors)[:, head], share)
-            self.advance(len(roots) / (2 * repeats * (_TREES + _GATE_TREES)))
-        return total * activity.sum() / (trees * repeats)
+    def trips(
+        self, activity: Floats, trees: int, other_ends: list[tuple[Floats, float]], far_half: bool
+    ) -> list[TripFlows]:
+        """Return the trips to and from roots drawn by `activity`, as `Forest.flows` counts them."""
+        trees *= self.repeats
+        other_ends = [(weight[self.nodes], decay) for weight, decay in other_ends]
+        turning = np.zeros((len(other_ends), len(self.turns.src)))
+        starts, ends = np.zeros((2, len(other_ends), self.size))
+        for forest, at_root, at_leaf in (
+            (self.forward, starts, ends),
+            (self.backward, ends, starts),
+        ):
+            through, first, last = forest.flows(self._roots(activity, trees), other_ends, far_half)
+            turning[:, self.useful_turns] += through
+            at_root[:, self.edges] += first
+            at_leaf[:, self.edges] += last
+        per_tree = activity.sum() / trees
+        kinds = zip(per_tree * turning, per_tree * starts, per_tree * ends, strict=True)
+        return [TripFlows(self.turns, *flows) for flows in kinds]
 
     def _roots(self, activity: Floats, trees: int) -> Iterator[Ints]:
-        """Yield batches of nodes, drawn by systematic sampling."""
+        """Yield batches of positions in `nodes`, drawn by systematic sampling."""
         if activity.any():
-            edge = np.cumsum(activity[self.nodes])
-            spokes = (np.arange(trees) + self.rng.random()) / trees * edge[-1]
-            roots, batch = self.nodes[np.searchsorted(edge, spokes)], 1 + _BATCH // self.size
-            for first in range(0, trees, batch):
-                yield roots[first : first + batch]
-
-    def _grow(self, tail: Ints, head: Ints, roots: Ints) -> tuple[Floats, Ints]:
-        """Return each vertex's time from each root, and its parent or a negative number."""
-        copies, edges = len(roots), len(self.edges)
-        time = np.zeros((copies, self.size))
-        time[:, :edges] = self.driving.time[self.edges]
-        time[:, :edges] *= self.rng.lognormal(0.0, _NOISE, (copies, edges))
-        shift = self.size * np.arange(copies, dtype=np.int32)[:, None]
-        arcs = tuple((end.astype(np.int32) + shift).ravel() for end in (tail, head))
-        graph = sparse.csr_array(((self.delay + time[:, head]).ravel(), arcs), (time.size,) * 2)
-        reached, parent, _ = dijkstra(
-            graph, indices=roots + shift[:, 0], return_predecessors=True, min_only=True
-        )
-        return reached.reshape(time.shape), parent.reshape(time.shape) - shift
+            cumulative, batch = np.cumsum(activity[self.nodes]), self.forward.batch
+            draws = (np.arange(trees) + self.rng.random()) / trees * cumulative[-1]
+            all_trees = 2 * self.repeats * (_TREES + _GATE_TREES) + _PILOT_TREES
+            for roots in np.split(np.searchsorted(cumulative, draws), range(batch, trees, batch)):
+                yield roots
+                self.advance(len(roots) / all_trees)
 
 
-def _ancestors(parent: Ints) -> list[Ints]:
-    """Return the flat index of each vertex's 1st, 2nd, 4th, ... ancestor, or one past the last."""
-    shift = parent.shape[1] * np.arange(len(parent))[:, None]
-    up, found = np.append(np.where(parent < 0, parent.size, parent + shift), parent.size), []
-    while up.min() < parent.size:
-        found.append(up)
-        up = up[up]
-    return found
+def _useful_turns(driving: Driving) -> Ints:
+    """Return the open turns that a quickest path between two nodes may take.
 
-
-def _subtree_sums(values: Floats, ancestors: list[Ints]) -> Floats:
-    """Sum over each vertex's subtree by doubling: ``(I - P)^-1 = (I + P)(I + P^2)(I + P^4)...``"""
-    sums = np.append(values, 0.0)
-    for up in ancestors:
-        sums += np.bincount(up, sums, len(sums))
-    return sums[:-1].reshape(values.shape)
+    A U-turn leads back to a node that the path has passed. To turn at that node in the first place
+    would have been quicker, unless some turn there is banned.
+    """
+    turns, scan = driving.turns, driving.streets.scan
+    joins_open_edges = (driving.preference[turns.src] > 0) & (driving.preference[turns.dst] > 0)
+    is_open = joins_open_edges & (driving.turn_weight > 0)
+    has_ban = np.zeros(len(scan.nodes), dtype=bool)
+    has_ban[scan.head[turns.src[joins_open_edges & ~is_open]]] = True
+    return np.flatnonzero(is_open & (~turns.is_u_turn | has_ban[scan.head[turns.dst]]))

@@ -83,3 +83,19 @@ def test_the_names_of_the_nodes_change_nothing():
         for H in (G, renamed)
     )
     assert ours == pytest.approx(theirs)
+
+
+def test_a_banned_turn_is_made_by_a_u_turn_further_on():
+    G = crossroads()
+    roads, bans = Streets(G), [("s", "c", "w"), ("s", "c", "e"), ("w", "c", "s")]
+    driving = drivers(roads, {"car": nxb.Vehicle()}, bans)["car"]
+    activity = np.array([float(node in "sw") for node in G])
+    trips = kinds_of_trip(driving, np.zeros(5), activity=activity)[2]
+    flow = dict(zip(roads.scan.edges, trips.flow, strict=True))
+    assert flow["c", "n", 0] == pytest.approx(flow["n", "c", 0], rel=0.05)
+    assert flow["c", "n", 0] > 0.95 * flow[IN] > 0
+
+
+def test_a_vehicle_with_no_open_road_has_no_trips():
+    L = nxb.road_prior(crossroads(hgv="no"))
+    assert not any(creation for _, creation in L.nodes(data="creation_truck"))
