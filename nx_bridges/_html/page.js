@@ -5,6 +5,7 @@ const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const LEVELS = 24; // Flows are drawn in this many widths, so that thousands of lines share a path.
 const BUNDLE = 400; // The most points in one path. Painting time grows faster than a path's length.
+const FAINTEST = 0.001; // A flow under this share of the largest is drawn grey.
 const REACH = 10; // The pointer finds a line that is within this many pixels.
 const RED = "#e3170a", BLUE = "#00a5c8", GREY = "#d0cdc6";
 const COMPASS = ["north", "north-east", "east", "south-east", "south", "south-west", "west", "north-west"];
@@ -28,9 +29,9 @@ const lengths = edges.map((edge) => {
 });
 const usualLength = Float64Array.from(lengths).sort()[edges.length >> 1] ?? 0;
 
-/** Return the point halfway along an edge, and the direction of travel there. */
-function middle(edge) {
-  for (let i = first[edge], rest = lengths[edge] / 2; ; i++) {
+/** Return the point that lies a share of the way along an edge, and the direction of travel there. */
+function along(edge, share = 0.5) {
+  for (let i = first[edge], rest = lengths[edge] * share; ; i++) {
     const dx = X[i + 1] - X[i], dy = Y[i + 1] - Y[i], step = Math.hypot(dx, dy) || 1;
     if (rest <= step || i + 2 === first[edge + 1]) {
       return { x: X[i] + (dx * rest) / step, y: Y[i] + (dy * rest) / step, dx: dx / step, dy: dy / step };
@@ -62,24 +63,27 @@ const streetName = (edge) => data.street_name?.[edge] ?? (data.street_name ? "Un
 
 function heading(edge) {
   if (!data.isMap) return ends(edge);
-  const { dx, dy } = middle(edge);
+  const { dx, dy } = along(edge);
   return `Heading ${COMPASS[(Math.round((4 * Math.atan2(dx, dy)) / Math.PI) + 8) % 8]}`;
 }
 
+const isTwoWay = (count) => !count.turn && count.edges.length === 2 && opposite[count.edges[0]] === count.edges[1];
+
 function describeCount(count) {
-  const [edge, other] = count.edges, size = count.edges.length;
-  const together = size === 2 && opposite[edge] === other ? "both directions together" : `${size} edges together`;
+  const size = count.edges.length, together = size > 1 && !isTwoWay(count) && `${size} edges together`;
   const steps = count.steps && `steps ${count.steps[0]} to ${count.steps[1]}`;
-  const notes = [count.commodity, count.turn ? "turning movement" : size > 1 && together, steps].filter(Boolean);
+  const notes = [count.commodity, count.turn ? "turning movement" : together, steps].filter(Boolean);
   return number(count.value) + (notes.length ? ` (${notes.join(", ")})` : "");
 }
 
-function describeEdge(edge) {
+/** Return a part of the tooltip. It is about one edge, or about both directions of a street. */
+function describe(...some) {
   const line = (...children) => element("div", "", ...children);
-  const section = element("section", "", element("div", "note", heading(edge)));
-  section.append(line(data.traffic ? "Estimate: " : "Flow: ", element("b", "", number(view.flow[edge])), ` ${data.unit}`));
-  if (view.high?.[edge]) section.append(line(`Likely between ${number(view.low[edge])} and ${number(view.high[edge])}`));
-  for (const count of counts.filter((count) => count.edges.includes(edge))) {
+  const [edge] = some, isBoth = some.length > 1, flow = some.reduce((sum, one) => sum + view.flow[one], 0);
+  const section = element("section", "", element("div", "note", isBoth ? "Both directions together" : heading(edge)));
+  section.append(line(data.traffic ? "Estimate: " : "Flow: ", element("b", "", number(flow)), ` ${data.unit}`));
+  if (!isBoth && view.high?.[edge]) section.append(line(`Likely between ${number(view.low[edge])} and ${number(view.high[edge])}`));
+  for (const count of counts.filter((count) => count.edges.includes(edge) && isTwoWay(count) === isBoth)) {
     section.append(line(`Counted: ${describeCount(count)}`));
     if (count.suspect) section.append(element("div", "suspect", "This count is suspect: check its detector."));
   }
@@ -91,10 +95,10 @@ function describeEdge(edge) {
 await Promise.all([data.map, data.chart].map((item) => Bokeh.embed.embed_item(item)));
 const model = (name) => Bokeh.documents.map((page) => page.get_model_by_name(name)).find(Boolean);
 const frame = byId("map"), { x_range: xRange, y_range: yRange } = model("map");
-let view, counts, fullFlow, widest, chosen = [], drawn = [];
+let view, counts, tested, fullFlow, widest, chosen = [], drawn = [];
 
 const pixel = () => (xRange.end - xRange.start) / frame.clientWidth;
-const level = (flow) => Math.ceil(LEVELS * Math.sqrt(Math.min(flow / fullFlow, 1)));
+const level = (flow) => (flow < fullFlow * FAINTEST ? 0 : Math.ceil(LEVELS * Math.sqrt(Math.min(flow / fullFlow, 1))));
 const width = (level) => 0.6 + (widest - 0.6) * (level / LEVELS) ** 2;
 const offset = (edge) => (opposite[edge] === undefined ? 0 : data.side * pixel() * (width(level(view.flow[edge])) / 2 + widest / 16));
 
@@ -122,11 +126,11 @@ function trace(edge, path) {
   return path;
 }
 
-/** Return the arrowhead in the middle of an edge. Bokeh's triangle points up at an angle of 0. */
+/** Return an edge's arrowhead. Bokeh's triangle points up at an angle of 0. */
 function arrow(edge) {
-  const { x, y, dx, dy } = middle(edge), shift = offset(edge), k = level(view.flow[edge]);
+  const { x, y, dx, dy } = along(edge, 0.7), shift = offset(edge), k = level(view.flow[edge]);
   const isWide = width(k) > 6;
-  const look = isWide ? { size: 0.6 * width(k), color: "white" } : { size: 4 + 1.2 * width(k), color: color(k) };
+  const look = isWide ? { size: 0.6 * width(k), color: "white" } : { size: 5 + 1.3 * width(k), color: color(k) };
   return { x: x + shift * dy, y: y - shift * dx, angle: Math.atan2(-dx, dy), ...look };
 }
 
@@ -152,7 +156,7 @@ function drawStreets() {
   }
   fill("streets", bundles.flat());
   const hasArrows = usualLength > 30 * pixel(); // In a whole city they would look like thorns.
-  fill("arrows", drawn.filter((edge) => hasArrows && view.flow[edge] && lengths[edge] > 40 * pixel()).slice(0, 5000).map(arrow));
+  fill("arrows", drawn.filter((edge) => hasArrows && level(view.flow[edge]) && lengths[edge] > 40 * pixel()).slice(0, 5000).map(arrow));
   drawMarks();
   drawLegend();
   choose(chosen);
@@ -162,7 +166,7 @@ function drawMarks() {
   const nodes = data.namesNodes ? data.nodes.map((text, i) => ({ x: X[i], y: Y[i], text })) : [];
   const dot = { marker: "circle", size: 3 + widest / 2, fill: "white", line: "#111111" };
   const warning = { marker: "triangle", size: 15, fill: RED, line: "white" };
-  const mark = (count) => count.edges.map((edge) => ({ ...middle(edge), ...(count.suspect ? warning : dot) }));
+  const mark = (count) => count.edges.map((edge) => ({ ...along(edge), ...(count.suspect ? warning : dot) }));
   const suspectsLast = [...counts].sort((a, b) => a.suspect - b.suspect);
   fill("marks", [
     ...nodes.map((node) => ({ ...node, ...dot, fill: "#555555", line: "white" })),
@@ -191,7 +195,7 @@ function drawLegend() {
     element("b", "", `${data.unit[0]?.toUpperCase() ?? ""}${data.unit.slice(1)}, each direction`),
     stroke(fullFlow, number(fullFlow) + (clipped ? " or more" : "")),
     ...samples.map((flow) => stroke(flow, number(flow))),
-    view.flow.includes(0) ? stroke(0, "none") : "",
+    view.flow.some((flow) => !level(flow)) ? stroke(0, `under ${number(fullFlow * FAINTEST)}`) : "",
     counts.length ? row("○", {}, "counted here") : "",
     counts.some((count) => count.suspect) ? row("▲", { color: RED }, "suspect count") : "",
     X.length > first.at(-1) ? row("●", { color: BLUE }, "selected place") : "",
@@ -240,8 +244,8 @@ function nearest(x, y) {
     const shift = offset(edge);
     for (let i = first[edge]; i + 1 < first[edge + 1]; i++) {
       const dx = X[i + 1] - X[i], dy = Y[i + 1] - Y[i], step = Math.hypot(dx, dy);
-      const along = ((x - X[i]) * dx + (y - Y[i]) * dy) / step, across = ((x - X[i]) * dy - (y - Y[i]) * dx) / step;
-      const distance = Math.hypot(Math.max(-along, along - step, 0), across - shift);
+      const ahead = ((x - X[i]) * dx + (y - Y[i]) * dy) / step, across = ((x - X[i]) * dy - (y - Y[i]) * dx) / step;
+      const distance = Math.hypot(Math.max(-ahead, ahead - step, 0), across - shift);
       if (distance < least) [best, least] = [edge, distance];
     }
   }
@@ -256,9 +260,10 @@ function point(event) {
   tooltip.hidden = edge === undefined;
   if (edge !== chosen[0]) choose(tooltip.hidden ? [] : [edge]);
   if (tooltip.hidden) return;
-  const directions = [edge, opposite[edge]].filter((one) => one !== undefined);
+  const back = opposite[edge], parts = [describe(edge)];
+  if (back !== undefined) parts.push(describe(back), describe(edge, back));
   const kind = element("div", "note", data.road_class?.[edge] ?? "");
-  tooltip.replaceChildren(data.isMap || data.street_name ? element("b", "", streetName(edge)) : "", kind, ...directions.map(describeEdge));
+  tooltip.replaceChildren(data.isMap || data.street_name ? element("b", "", streetName(edge)) : "", kind, ...parts);
   const beside = (at, size, room) => `${Math.max(at + 16 + size > room ? at - 16 - size : at + 16, 0)}px`;
   tooltip.style.left = beside(left, tooltip.offsetWidth, box.width);
   tooltip.style.top = beside(top, tooltip.offsetHeight, box.height);
@@ -287,7 +292,7 @@ function show() {
   byId("quality").hidden = !view.validation;
   byId("validation").replaceChildren(...(view.validation ?? []).map((line) => element("p", "", line)));
 
-  const tested = counts.filter((count) => count.heldOut !== null);
+  tested = counts.filter((count) => count.heldOut !== null);
   const largest = 1.05 * tested.reduce((most, count) => Math.max(most, count.value, count.heldOut), 0) || 1;
   const looks = (count) => (count.suspect ? { color: RED, marker: "triangle", size: 9 } : { color: "#5b2a86", marker: "circle", size: 4 });
   byId("held-out").hidden = !tested.length;
@@ -297,7 +302,7 @@ function show() {
 
   const suspects = counts.filter((count) => count.suspect).map((count) => {
     const expected = count.heldOut === null ? "" : `, expected ${number(count.heldOut)}`;
-    const text = ` ${streetName(count.edges[0])}: counted ${describeCount(count)}${expected}`;
+    const text = ` ${streetName(count.edges[0])}: counted ${describeCount(count)}${isTwoWay(count) ? " both ways" : ""}${expected}`;
     return Object.assign(element("button", "", element("span", "suspect", "▲"), text), { onclick: () => goTo(count.edges) });
   });
   byId("suspects").replaceChildren(...suspects);
@@ -322,6 +327,8 @@ byId("search").onchange = ({ target }) => {
   const name = names.find((name) => name.toLowerCase() === wanted) ?? names.find((name) => name.toLowerCase().includes(wanted));
   if (wanted && name) goTo(edges.filter((edge) => data.street_name[edge] === name));
 };
+const dots = model("held_out").selected;
+dots.change.connect(() => dots.indices.length && goTo(tested[dots.indices[0]].edges));
 byId("credit").textContent = data.credit;
 byId("credit").hidden = !data.credit;
 byId("zoom-in").onclick = () => zoom(pixel() / 2);

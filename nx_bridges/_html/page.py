@@ -234,11 +234,14 @@ def _map(tiles: str | None) -> Any:
 
 
 def _chart() -> Any:
-    plot = _figure("chart", tools="", width=300, height=280)
+    plot = _figure("chart", tools="tap", width=300, height=280)
     plot.xaxis.axis_label, plot.yaxis.axis_label = "Counted", "Estimated without the count"
     plot.axis.axis_label_text_font_style, plot.axis.minor_tick_line_color = "normal", None
     plot.axis.formatter = require("bokeh.models", "map").NumeralTickFormatter(format="0.[00]a")
     plot.line("x", "y", source=_source("diagonal", "x y"), color="#888888")
     source = _source("held_out", "x y color marker size")
-    plot.scatter("x", "y", source=source, color="color", marker="marker", size="size", alpha=0.6)
+    dots = plot.scatter(
+        "x", "y", size="size", source=source, color="color", marker="marker", alpha=0.6
+    )
+    dots.nonselection_glyph = None
     return require("bokeh.embed", "map").json_item(plot, "chart")

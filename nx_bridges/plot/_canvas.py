@@ -123,7 +123,7 @@ class Canvas:
 
         # Widths: a seventh of the usual edge, within what looks right on such axes.
         widest = np.clip(0.14 * spacing, np.clip(points.max() / 100, 2.5, 5), 9)
-        ramp = len(network.points) > MOST_TO_TELL_APART
+        ramp = layers[0].is_traffic or len(network.points) > MOST_TO_TELL_APART
         self._scale = scale = _Scale(layers, self._vmax, self._width or float(widest), ramp)
         if self._width is None:
             scale.widest /= max(1.0, *(self._crowding(layer, zoom) for layer in layers))
@@ -215,8 +215,7 @@ class Canvas:
         for kind, points in layer.marks.items():
             if self._marks and len(points):
                 marker, size, fill, rim = _MARKS[kind]
-                if kind == "counter":
-                    size = min(size, 0.6 * self._scale.widest)
+                size *= 0.65 if len(points) > _MANY else 1.0
                 colors = {"mfc": fill, "mec": rim, "mew": size / 7}
                 looks.append(
                     (kind, {"ls": "", "marker": marker, "ms": size, "zorder": 4, **colors})

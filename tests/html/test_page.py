@@ -99,7 +99,7 @@ def test_a_planner_reads_a_street_in_each_period_and_class(opened, road):
             text = hover(page, 550, 0, below=4)
             assert text.startswith("Street 5\nprimary\nHeading east\nEstimate: ")
             shown = [float(n.replace(",", "")) for n in re.findall(r"Estimate: ([\d.,]+)", text)]
-            assert shown == pytest.approx([east, west], rel=0.005)
+            assert shown == pytest.approx([east, west, east + west], rel=0.005)
             assert f"Counted: {100 if period.startswith('07') else 200} (truck)" in text
             assert ("(car)" in text) == (commodity is None)
         page.select_option("#commodity", label="All together")
@@ -132,6 +132,11 @@ def test_the_reader_moves_about(opened, road):
     page.fill("#search", "street 20")
     page.press("#search", "Enter")
     assert sum(window(page)[:2]) / 2 == pytest.approx(2050, abs=1)
+    page.evaluate("""() => {
+        const dots = Bokeh.documents.map((one) => one.get_model_by_name("held_out")).find(Boolean);
+        dots.selected.indices = [dots.data.marker.indexOf("triangle")];
+    }""")
+    assert sum(window(page)[:2]) / 2 != pytest.approx(2050, abs=1)
     page.click("#zoom-all")
     assert window(page)[:2] == pytest.approx([left, right])
     page.wait_for_timeout(300)
