@@ -59,7 +59,9 @@ def test_a_traffic_table_reads_back_as_counts_with_no_warning(road, tmp_path, co
     ignore = "total_measured" if commodities else "measured"
     ignore = [ignore, f"{ignore}_sum"]
     with warnings.catch_warnings(action="error"):
-        seen = nxb.read_counts(tmp_path / "out.csv", G, columns={"count": "flow"}, ignore=ignore)
+        seen = nxb.read_counts(
+            tmp_path / "out.csv", G, columns={"count": "flow"}, interval="all", ignore=ignore
+        )
     assert {s.commodity: s.counts for s in seen} == {
         name: result.flow(commodity=name) for name in commodities or [None]
     }
