@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._advice import Argument, Message
+from ._advice import Argument
 from ._core.arrays import Floats
 from ._errors import InputError, KeywordError, brief
 from ._signature import unknown_keyword
@@ -21,7 +21,7 @@ _PLAIN = {float, int, bool, np.float64, np.float32, np.int64, np.int32}
 def _error(place: str | Argument, complaint: str) -> InputError:
     """Return an error about `place`. A place that is one bare word is a keyword argument."""
     keyword = type(place) is str and place.isidentifier()
-    return InputError(Message(Argument(str(place)) if keyword else place, " ", complaint))
+    return InputError(Argument(str(place)) if keyword else place, " ", complaint)
 
 
 def number(value: Any, place: str | Argument, *, least: float = 0, most: float = math.inf) -> float:
@@ -108,7 +108,7 @@ def numbers(
         try:
             converted.append(number(value, "", least=least, most=most))
         except InputError as error:  # naming an item is slow, so only a bad one is named
-            raise InputError(Message(place(i), str(error))) from None
+            raise InputError(place(i), str(error)) from None
     return np.array(converted)
 
 

@@ -101,14 +101,14 @@ def trap_error(problem: Problem, trap: Trap) -> InputError:
         advice.insert(0, Advice("Trips end only by parking."))
     if not trap.closed:
         fact = f"Trips{who} almost never end: they circle for over 1e10 moves in the trap {where}."
-        return InputError(Message(fact, *advice))
+        return InputError(fact, *advice)
     ways_on = group_sum((chain.weights(0) > -np.inf).astype(float), chain.src, chain.size)
     if not ways_on[ks, states].all():
         advice.append(
             Advice("To end trips at dead ends, pass ", Argument("dead_ends", "park"), ".")
         )
     fact = f"Trips{who} can reach a trap that they never leave, and never end in: {where}."
-    return InputError(Message(fact, *advice))
+    return InputError(fact, *advice)
 
 
 def _count(rows: Observed, i: int) -> str:

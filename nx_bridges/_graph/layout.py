@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument, Message, passing
 from .._core.arrays import Floats, Ints
 from .._errors import InputError, brief
 from .scan import edge_keys
@@ -125,7 +125,7 @@ def locate(
     except (KeyError, TypeError):
         key = next(key for key in keys if not _known(key, position))
         hint = spelling_hint(key, position) or (_state_hint(key, layout) if layout else "")
-        raise InputError(Message(place, f": unknown {kind} {brief(key)}.", hint)) from None
+        raise InputError(place, f": unknown {kind} {brief(key)}.", hint) from None
 
 
 def _known(key: Any, position: dict[Any, int]) -> bool:
@@ -171,5 +171,5 @@ def _state_hint(key: Any, layout: Layout) -> str:
     if layout.on_edges and any(key == node for node in layout.junctions[0]):
         return " That is a node, but the agents are on edges."
     if not layout.on_edges and isinstance(key, tuple) and key[:2] in {e[:2] for e in layout.moves}:
-        return Message(" That is an edge.", Advice("Pass ", Argument("agents", "edges"), "."))
+        return Message(" That is an edge.", passing("agents", "edges"))
     return ""

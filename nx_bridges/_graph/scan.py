@@ -10,7 +10,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .._advice import Advice, Message
+from .._advice import Advice
 from .._core.arrays import Bools, Ints
 from .._errors import InputError, brief
 
@@ -274,11 +274,9 @@ def _opposites(edges: list[Any]) -> Ints:
     for edge in edges:
         if reverse(edge) not in position:
             raise InputError(
-                Message(
-                    f"This view of an undirected graph shows the edge {brief(edge)} but hides "
-                    f"{brief(reverse(edge))}, which is the same edge.",
-                    Advice("Make its filter symmetric, or pass a copy.", key="python"),
-                )
+                f"This view of an undirected graph shows the edge {brief(edge)} but hides "
+                f"{brief(reverse(edge))}, which is the same edge.",
+                Advice("Make its filter symmetric, or pass a copy.", key="python"),
             )
     return _ints(position[reverse(edge)] for edge in edges)
 

@@ -107,10 +107,8 @@ def observed_by(
     kind = type(observation).__name__
     if prior.chain.steps == STEADY and not observation._steady:
         raise InputError(
-            Message(
-                f"{name} is a {kind}, which is about one step, but a steady flow has no steps.",
-                Advice("Give Passages or a Total, or use solve.", key="python"),
-            )
+            f"{name} is a {kind}, which is about one step, but a steady flow has no steps.",
+            Advice("Give Passages or a Total, or use solve.", key="python"),
         )
     found = list(observation._observed(prior, name))
     for counts in found:

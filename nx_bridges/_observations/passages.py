@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._advice import Argument, Message
+from .._advice import Argument
 from .._core.arrays import members
 from .._core.chain import STEADY
 from .._errors import InputError, brief
@@ -67,11 +67,9 @@ class Passages(Observation):
         if turns and not layout.on_edges:
             if all(edge in position for edge in turns[0]):
                 raise InputError(
-                    Message(
-                        f"{place}: {brief(turns[0])} is a turn. Counting turns needs ",
-                        Argument("agents", "edges"),
-                        ".",
-                    )
+                    f"{place}: {brief(turns[0])} is a turn. Counting turns needs ",
+                    Argument("agents", "edges"),
+                    ".",
                 )
             locate(turns, position, place, "edge")  # they are edges between nodes that are pairs
         edges = locate(

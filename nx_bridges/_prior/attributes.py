@@ -125,11 +125,9 @@ class Reader:
             return self._mapping(items, source, role) if len(source) else None
         if getattr(source, "ndim", 0) > 1:
             raise InputError(
-                Message(
-                    Argument(role),
-                    f" is a matrix of shape {source.shape}, whose axes could mean several things.",
-                    Advice(f"Pass {{{items.kind}: value}}, or a function.", key="python"),
-                )
+                Argument(role),
+                f" is a matrix of shape {source.shape}, whose axes could mean several things.",
+                Advice(f"Pass {{{items.kind}: value}}, or a function.", key="python"),
             )
         if not is_list(source):
             return source
@@ -153,7 +151,7 @@ class Reader:
         )
         if not isinstance(source, list | tuple):
             raise InputError(doubt)
-        warn(Message(doubt, " A plain list is read by step."))
+        warn(doubt, " A plain list is read by step.")
         return source
 
     def _check_length(self, items: Items, source: Any, role: str) -> None:
@@ -173,7 +171,7 @@ class Reader:
     def _mapping(self, items: Items, given: Any, role: str) -> Any:
         if not isinstance(given, Mapping) and not given.index.is_unique:
             twice = given.index[given.index.duplicated()].tolist()[0]
-            raise InputError(Message(Argument(role), f": {brief(twice)} is listed twice."))
+            raise InputError(Argument(role), f": {brief(twice)} is listed twice.")
         given, position = dict(given.items()), {key: i for i, key in enumerate(items.keys())}
         strangers = [] if role == "lot" else self._strangers(given)
         on_items = [key in position for key in given]
@@ -181,17 +179,15 @@ class Reader:
             return PerItem(_spread(items, position, given, role))
         if strangers and not self.lenient:
             raise InputError(
-                Message(
-                    Argument(role),
-                    f": unknown commodity {brief(strangers[0])}. Nor has the graph such "
-                    f"{'an edge' if items.kind == 'edge' else 'a node'}.",
-                    spelling_hint(strangers[0], position),
-                    Advice(
-                        f"A mapping here is by {items.kind}, or by the names in ",
-                        Argument("commodities", asked=True),
-                        ".",
-                    ),
-                )
+                Argument(role),
+                f": unknown commodity {brief(strangers[0])}. Nor has the graph such "
+                f"{'an edge' if items.kind == 'edge' else 'a node'}.",
+                spelling_hint(strangers[0], position),
+                Advice(
+                    f"A mapping here is by {items.kind}, or by the names in ",
+                    Argument("commodities", asked=True),
+                    ".",
+                ),
             )
         if any(map(_is_labelled, given.values())):  # {commodity: {item: value}}
             columns = {
@@ -204,12 +200,10 @@ class Reader:
             return PerItem([dict(zip(columns, row, strict=True)) for row in rows])
         if all(on_items):
             warn(
-                Message(
-                    Argument(role),
-                    f": the keys {listing(list(given))} name both commodities and {items.kind}s. "
-                    "They are read as commodities.",
-                    Advice("Pass a function to say which is meant.", key="python"),
-                )
+                Argument(role),
+                f": the keys {listing(list(given))} name both commodities and {items.kind}s. "
+                "They are read as commodities.",
+                Advice("Pass a function to say which is meant.", key="python"),
             )
         return given
 
@@ -223,12 +217,10 @@ class Reader:
         given = dict(given.items())
         if (strangers := self._strangers(given)) and not self.lenient:
             raise InputError(
-                Message(
-                    Argument(role),
-                    f": unknown commodity {brief(strangers[0])}. The keys here are the names in ",
-                    Argument("commodities", asked=True),
-                    ".",
-                )
+                Argument(role),
+                f": unknown commodity {brief(strangers[0])}. The keys here are the names in ",
+                Argument("commodities", asked=True),
+                ".",
             )
         return given
 
@@ -306,10 +298,8 @@ class Reader:
         if self.names == (None,) and not self.lenient:
             i = next(i for i, value in enumerate(raw) if isinstance(value, Mapping))
             raise InputError(
-                Message(
-                    f"{place(i)} is given by commodity ({listing(list(raw[i]))}).",
-                    Advice("Name the commodities, with ", Argument("commodities", asked=True), "."),
-                )
+                f"{place(i)} is given by commodity ({listing(list(raw[i]))}).",
+                Advice("Name the commodities, with ", Argument("commodities", asked=True), "."),
             )
         keys = {str(key) for value in raw if isinstance(value, Mapping) for key in value}
         names = {str(k) for k in self.names if k is not None}
@@ -413,11 +403,9 @@ def _no_such_attribute(items: Items, source: str, role: str) -> InputError:
     known = sorted(name for name in items.names if isinstance(name, str))
     hints = get_close_matches(source, known) or known
     return InputError(
-        Message(
-            Argument(role, source) if role.isidentifier() else f"{role}={source!r}",
-            f", but no {items.kind} has that attribute.",
-            f" The {items.kind}s have {listing(hints)}." if hints else "",
-        )
+        Argument(role, source) if role.isidentifier() else f"{role}={source!r}",
+        f", but no {items.kind} has that attribute.",
+        f" The {items.kind}s have {listing(hints)}." if hints else "",
     )
 
 

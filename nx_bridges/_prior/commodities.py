@@ -82,7 +82,7 @@ def read_commodities(given: Any) -> Commodities:
 
 
 def _error(complaint: str) -> InputError:
-    return InputError(Message(Argument("commodities"), complaint))
+    return InputError(Argument("commodities"), complaint)
 
 
 def _is_name_and_share(item: Any) -> bool:

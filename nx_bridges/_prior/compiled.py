@@ -191,12 +191,10 @@ def _refuse_for_steady(given: dict[str | Argument, bool]) -> None:
     for what, was_given in given.items():
         if was_given:
             raise InputError(
-                Message(
-                    what,
-                    " has no meaning in a steady flow, whose trips start by creation, move by "
-                    "weight and end by parking.",
-                    Advice("Leave it out, or give ", Argument("steps"), " for a flow in time."),
-                )
+                what,
+                " has no meaning in a steady flow, whose trips start by creation, move by "
+                "weight and end by parking.",
+                Advice("Leave it out, or give ", Argument("steps"), " for a flow in time."),
             )
 
 
@@ -206,20 +204,14 @@ def _refuse_other_road_prior(scan: Scan, steps: int, rates: Rates, sources: Sour
     if steps == STEADY:
         if "step_bias" in marks and not (rates.creation.any() or rates.parking.any()):
             raise InputError(
-                Message(
-                    "This road prior is closed, so no trip can start or end.",
-                    Advice("Build it with no step: road_prior(streets).", key="python"),
-                )
+                "This road prior is closed, so no trip can start or end.",
+                Advice("Build it with no step: road_prior(streets).", key="python"),
             )
     elif marks.get(STEADY_ONLY) and is_default(sources.stay, "stay") and not rates.stay.any():
         raise InputError(
-            Message(
-                "This road prior is for steady flows. It has no travel times, so every street "
-                "would take one step.",
-                Advice(
-                    "Use solve_steady, or build it with road_prior(streets, step).", key="python"
-                ),
-            )
+            "This road prior is for steady flows. It has no travel times, so every street "
+            "would take one step.",
+            Advice("Use solve_steady, or build it with road_prior(streets, step).", key="python"),
         )
 
 
@@ -267,9 +259,7 @@ def _warn_if_weight_is_the_cost(rates: Rates) -> None:
     cost = rates.costs.by_move if rates.factor is None else rates.costs.by_edge()
     if np.array_equal(rates.weight, cost) and cost.size and np.ptp(cost) > 0:
         warn(
-            Message(
-                "The attribute 'weight' equals the cost, and is also read as a preference, which "
-                "favours the dearer edges.",
-                Advice("Pass ", Argument("cost", "weight"), " or ", Argument("weight", None), "."),
-            )
+            "The attribute 'weight' equals the cost, and is also read as a preference, which "
+            "favours the dearer edges.",
+            Advice("Pass ", Argument("cost", "weight"), " or ", Argument("weight", None), "."),
         )

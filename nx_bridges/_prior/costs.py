@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument
 from .._core.arrays import Bools, Floats, Ints
 from .._errors import InputError, warn
 from .._graph.layout import Layout
@@ -41,13 +41,11 @@ class Costs:
         largest = float(max(cost.max(initial=0.0), cost.min(initial=0.0), key=abs))
         if abs(largest) > _LARGEST * self.temperature:
             raise InputError(
-                Message(
-                    f"A cost of {largest:g} at ",
-                    Argument("temperature", self.temperature),
-                    " is beyond the precision of floating point.",
-                    Advice("Raise ", Argument("temperature"), "."),
-                    Advice("To close an edge, remove it from the graph."),
-                )
+                f"A cost of {largest:g} at ",
+                Argument("temperature", self.temperature),
+                " is beyond the precision of floating point.",
+                Advice("Raise ", Argument("temperature"), "."),
+                Advice("To close an edge, remove it from the graph."),
             )
         return cost / -self.temperature
 
@@ -80,11 +78,9 @@ def edge_costs(items: Items, cost: Any, reader: Reader) -> Floats:
     """Read costs. An edge without one is free, but a missing "weight" is 1, as in NetworkX."""
     if isinstance(cost, bool | np.bool_):
         raise InputError(
-            Message(
-                Argument("cost"),
-                " says where the costs are, and is no switch.",
-                Advice("Name their attribute, as in ", Argument("cost", WEIGHT), "."),
-            )
+            Argument("cost"),
+            " says where the costs are, and is no switch.",
+            Advice("Name their attribute, as in ", Argument("cost", WEIGHT), "."),
         )
     default = float(isinstance(cost, str) and cost == WEIGHT)
     if cost is None or (default and _attribute_names(cost, reader).isdisjoint(items.names)):
@@ -166,11 +162,9 @@ def _refuse_mixed_weights(scan: Scan, reader: Reader) -> None:
     moved = COST in edges.names and WEIGHT not in edges.names
     if moved or not of_edges.all() or (of_turns != of_edges.take(scan.head, axis=2)).any():
         raise InputError(
-            Message(
-                "The weights of this line graph are preferences and bans, so they cannot be costs.",
-                Advice(
-                    'Build it with line_graph(G, cost="weight"), and solve with cost="cost".',
-                    key="python",
-                ),
-            )
+            "The weights of this line graph are preferences and bans, so they cannot be costs.",
+            Advice(
+                'Build it with line_graph(G, cost="weight"), and solve with cost="cost".',
+                key="python",
+            ),
         )

@@ -11,7 +11,7 @@ Unnormalised, ``A(i, j) = s_i [i = j] + w_ij exp(-cost_ij / temperature)``.
 
 import numpy as np
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument, Message, passing
 from .._core.arrays import Bools, Floats, Ints, group_sum, log, ratio
 from .._core.chain import STEADY, Chain
 from .._errors import InputError, brief
@@ -96,11 +96,9 @@ def steady_chain(rates: Rates, reader: Reader, shares: Floats, dead_ends: str) -
     if idle.any():
         name = reader.names[idle.argmax()]
         raise InputError(
-            Message(
-                f"No trip{'' if name is None else f' of commodity {name!r}'} can start: creation "
-                f"is 0 {'wherever an open edge leaves' if layout.on_edges else 'at every node'}.",
-                Advice("Set that node attribute, or pass ", Argument("creation", 1), "."),
-            )
+            f"No trip{'' if name is None else f' of commodity {name!r}'} can start: creation "
+            f"is 0 {'wherever an open edge leaves' if layout.on_edges else 'at every node'}.",
+            Advice("Set that node attribute, or pass ", Argument("creation", 1), "."),
         )
     creation = ratio(rates.creation, largest)  # so that the sum cannot overflow
     creation = ratio(creation, creation.sum(axis=2, keepdims=True))
@@ -161,24 +159,20 @@ def _shortfall(rates: Rates, reader: Reader, log_total: Floats) -> Floats:
     if rates.parking.any():
         state = rates.layout.states[rates.parking.any(axis=(0, 1)).argmax()]
         raise InputError(
-            Message(
-                f"State {brief(state)} has a parking rate, but with ",
-                Argument("normalize", False),
-                " the parking rate is what a row's weights lack from 1.",
-                Advice("Pass ", Argument("parking", None), "."),
-            )
+            f"State {brief(state)} has a parking rate, but with ",
+            Argument("normalize", False),
+            " the parking rate is what a row's weights lack from 1.",
+            passing("parking", None),
         )
     rows = np.exp(np.minimum(log_total, 700)) + rates.stay
     if rows.max() > 1 + ROUNDING:
         k, t, i = np.unravel_index(rows.argmax(), rows.shape)
         raise InputError(
-            Message(
-                f"The weights out of state {brief(rates.layout.states[i])}"
-                f"{qualifier(reader, rows, k, t)} sum to {rows.max():.10g}. With ",
-                Argument("normalize", False),
-                " and a population they are probabilities, and may sum to at most 1.",
-                Advice("To fix the number of agents without parking, use Total.", key="total"),
-            )
+            f"The weights out of state {brief(rates.layout.states[i])}"
+            f"{qualifier(reader, rows, k, t)} sum to {rows.max():.10g}. With ",
+            Argument("normalize", False),
+            " and a population they are probabilities, and may sum to at most 1.",
+            Advice("To fix the number of agents without parking, use Total.", key="total"),
         )
     return np.where(1 - rows > _NO_SHORTFALL, 1 - rows, 0.0)
 
@@ -192,24 +186,22 @@ def _refuse_parking(rates: Rates, dead_ends: str) -> None:
     )
     remedy = turn_on if rates.costs is None else " With costs there is no parking."
     if dead_ends == "park":
-        raise InputError(Message(Argument("dead_ends", "park"), " needs a parking state.", remedy))
+        raise InputError(Argument("dead_ends", "park"), " needs a parking state.", remedy)
     for name, values in (("parking", rates.parking), ("creation", rates.creation)):
         if values.any():
             nodes, tail, head = rates.layout.junctions
             end = head if name == "parking" else tail
             node = nodes[end[values.any(axis=(0, 1)).argmax()]]
             raise InputError(
-                Message(
-                    f"Node {brief(node)} has a {name} rate, but parking is off.",
-                    remedy,
-                    Advice(
-                        "To ignore the rates, pass ",
-                        Argument("parking", None),
-                        " and ",
-                        Argument("creation", None),
-                        ".",
-                    ),
-                )
+                f"Node {brief(node)} has a {name} rate, but parking is off.",
+                remedy,
+                Advice(
+                    "To ignore the rates, pass ",
+                    Argument("parking", None),
+                    " and ",
+                    Argument("creation", None),
+                    ".",
+                ),
             )
 
 
@@ -228,9 +220,7 @@ def _refuse_dead_ends(
         remedies = [Argument("dead_ends", cure) for cure in cures] or [Argument("stay", 1)]
         options = [Message(remedy, ", or ") for remedy in remedies]
         raise InputError(
-            Message(
-                f"State {brief(layout.states[i])} is a dead end{qualifier(reader, stuck, k, t)}: "
-                "it has no way out.",
-                Advice("Pass ", *options, "add an edge."),
-            )
+            f"State {brief(layout.states[i])} is a dead end{qualifier(reader, stuck, k, t)}: "
+            "it has no way out.",
+            Advice("Pass ", *options, "add an edge."),
         )

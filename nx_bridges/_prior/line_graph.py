@@ -8,7 +8,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .._advice import Argument, Message
+from .._advice import Argument
 from .._core.arrays import Floats
 from .._errors import InputError, listing, warn
 from .._graph.scan import LINE_GRAPH, TO_ZONE, UNREADABLE, Data, Items, Scan, scan_of
@@ -201,11 +201,9 @@ def _warn_if_not_commodities(scan: Scan, keys: list[Any], role: str, kind: str) 
     """Any key may name a commodity here, so a mapping by the wrong kind of item would pass."""
     if all(key in scan.position or isinstance(key, tuple) for key in keys):
         warn(
-            Message(
-                Argument(role),
-                f" is read from {kind}s, and the keys {listing(keys)} name none, so they are read "
-                "as commodities.",
-            )
+            Argument(role),
+            f" is read from {kind}s, and the keys {listing(keys)} name none, so they are read "
+            "as commodities.",
         )
 
 

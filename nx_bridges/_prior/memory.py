@@ -6,7 +6,7 @@ from math import isqrt
 from pathlib import Path
 from typing import Any
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument
 from .._core.sweep import MESSAGE_BYTES
 from .._errors import InputError
 from .._values import number
@@ -31,13 +31,9 @@ def check_bytes(needed: float, limit: float, what: str, advice: str) -> None:
     """Raise an `InputError` if `what` needs more than `limit` bytes."""
     if needed > limit:
         raise InputError(
-            Message(
-                f"{what} needs about {_size(needed)} of memory, and the limit is {_size(limit)}.",
-                Advice(f"{advice}."),
-                Advice(
-                    "Or raise the limit with ", Argument("max_memory", asked=True), " (in bytes)."
-                ),
-            )
+            f"{what} needs about {_size(needed)} of memory, and the limit is {_size(limit)}.",
+            Advice(f"{advice}."),
+            Advice("Or raise the limit with ", Argument("max_memory", asked=True), " (in bytes)."),
         )
 
 

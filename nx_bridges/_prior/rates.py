@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._advice import Advice, Argument, Message, message_of
+from .._advice import Advice, Argument, message_of, passing
 from .._core.arrays import Bools, Floats, Ints, group_softmax, group_sum, log, members
 from .._errors import InputError, brief, warn
 from .._graph.layout import Layout
@@ -95,9 +95,7 @@ def node_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
             if scan.is_line_graph
             else Advice("Pass them with ", Argument("agents", "edges"), ".")
         )
-        raise InputError(
-            Message("turns and ", Argument("u_turn"), " apply to agents on edges.", advice)
-        )
+        raise InputError("turns and ", Argument("u_turn"), " apply to agents on edges.", advice)
     nodes, edges = scan.node_items(), scan.edge_items()
     layout = Layout(scan.nodes, scan.is_line_graph, scan.tail, scan.head, scan.keys)
     layout.position = scan.position
@@ -201,11 +199,9 @@ def _check_line_graph(scan: Scan, reader: Reader) -> None:
     as_text = not scan.is_line_graph and all(str(node)[:1] == "(" for node in scan.nodes[:9])
     if as_text and scan.graph.graph.get(LINE_GRAPH):
         warn(
-            Message(
-                "This is a line graph whose nodes have become text, so it is solved as an ordinary "
-                "graph, and its flows are turns.",
-                Advice("Restore it with nx.relabel_nodes(L, ast.literal_eval).", key="python"),
-            )
+            "This is a line graph whose nodes have become text, so it is solved as an ordinary "
+            "graph, and its flows are turns.",
+            Advice("Restore it with nx.relabel_nodes(L, ast.literal_eval).", key="python"),
         )
 
 
@@ -218,21 +214,19 @@ def _weight(edges: Items, sources: Sources, reader: Reader) -> Floats:
             raise
         remedy = Argument("cost", WEIGHT) if sources.cost is None else Argument("weight", None)
         advice = Advice("It is read as a preference. If it is a cost, pass ", remedy, ".")
-        raise InputError(Message(message_of(error), advice)) from None
+        raise InputError(message_of(error), advice) from None
     computed = callable(sources.weight) and not weight.all()
     if computed and (least := weight.min(initial=1.0, where=weight > 0)) < _NEAR_UNDERFLOW:
         warn(
-            Message(
-                f"The function given as weight returns values as small as {least:.0e}, and also "
-                "0, which forbids an edge. If it is exp(-cost / T), those zeros may be underflow.",
-                Advice(
-                    "Pass ",
-                    Argument("cost", asked=True),
-                    " and ",
-                    Argument("temperature", asked=True),
-                    ", which cannot underflow.",
-                ),
-            )
+            f"The function given as weight returns values as small as {least:.0e}, and also "
+            "0, which forbids an edge. If it is exp(-cost / T), those zeros may be underflow.",
+            Advice(
+                "Pass ",
+                Argument("cost", asked=True),
+                " and ",
+                Argument("temperature", asked=True),
+                ", which cannot underflow.",
+            ),
         )
     return weight
 
@@ -246,10 +240,8 @@ def _start(scan: Scan, states: Items, sources: Sources, reader: Reader) -> Float
         source = None if "end" in states.names else source
         text = "is ignored" if source is None else "is read as the weight of starting there"
         warn(
-            Message(
-                f"The graph is marked dynamic, so its 'start' may be a time. It {text}.",
-                Advice("Pass ", Argument("start", None), " if it is a time, or else rename it."),
-            )
+            f"The graph is marked dynamic, so its 'start' may be a time. It {text}.",
+            passing("start", None, "if it is a time, or else rename it"),
         )
     return reader.read(states, source, "start", 1.0)
 
@@ -302,9 +294,7 @@ def _warn_if_misplaced(
         for name in sorted(names & sampled):
             if any(isinstance(value, float | int) for value in wrong.values(name)):
                 warn(
-                    Message(
-                        f"The {wrong.kind}s have the attribute {name!r}, but it is read from "
-                        f"{right.kind}s, so it is ignored.",
-                        Advice("Move it, or pass ", Argument(role, None), "."),
-                    )
+                    f"The {wrong.kind}s have the attribute {name!r}, but it is read from "
+                    f"{right.kind}s, so it is ignored.",
+                    Advice("Move it, or pass ", Argument(role, None), "."),
                 )

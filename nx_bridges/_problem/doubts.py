@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument
 from .._core.arrays import Bools, Floats, dot
 from .._core.constraints import partition
 from .._core.dual import Solution
@@ -45,11 +45,9 @@ def doubt_rates(problem: Problem, seconds: float) -> None:
                     )
     if found:
         warn(
-            Message(
-                f"No road carries {listing(found, 3, quote=False)}. These look like hourly or "
-                "daily volumes.",
-                Advice("For those, use estimate_traffic or solve_steady.", key="steady"),
-            )
+            f"No road carries {listing(found, 3, quote=False)}. These look like hourly or "
+            "daily volumes.",
+            Advice("For those, use estimate_traffic or solve_steady.", key="steady"),
         )
 
 
@@ -86,18 +84,16 @@ def doubt_population(problem: Problem, threads: int) -> None:
         ]
     if not 1 / _FAR < implied / problem.agents < _FAR:
         warn(
-            Message(
-                Argument("population"),
-                f" is {amount(problem.agents)}, but the detectors imply about "
-                f"{amount(float(f'{implied:.3g}'))}: they count {counts.sum():.6g} passages where "
-                f"the prior expects {prior.sum():.6g}. Flows on uncounted edges follow the "
-                "population, so they will be off too.",
-                *others,
-                Advice(
-                    "For counts of an hour or a day, solve_steady needs no population.",
-                    key="steady",
-                ),
-            )
+            Argument("population"),
+            f" is {amount(problem.agents)}, but the detectors imply about "
+            f"{amount(float(f'{implied:.3g}'))}: they count {counts.sum():.6g} passages where "
+            f"the prior expects {prior.sum():.6g}. Flows on uncounted edges follow the "
+            "population, so they will be off too.",
+            *others,
+            Advice(
+                "For counts of an hour or a day, solve_steady needs no population.",
+                key="steady",
+            ),
         )
 
 
@@ -162,4 +158,4 @@ def doubt_level(problem: Problem, solution: SteadySolution) -> None:
         advice = Advice(
             "Count busier places, or give a Total or ", Argument("level", asked=True), "."
         )
-        warn(Message(fact, advice))
+        warn(fact, advice)

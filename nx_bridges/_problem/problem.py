@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument, Message, passing
 from .._core.arrays import Floats, Ints
 from .._core.chain import STEADY, Chain
 from .._core.constraints import Constraints, CountSet
@@ -153,13 +153,11 @@ def _steady(prior: CompiledPrior, observed: list[Observed], level: Any) -> Probl
     if level is not None:
         level = number(level, "level")
         if not level:
-            raise InputError(Message(Argument("level"), " must be above 0."))
+            raise InputError(Argument("level"), " must be above 0.")
     elif not any(len(counts.keys) for counts in observed):
         raise InputError(
-            Message(
-                "Nothing fixes the number of trips: there are no counts.",
-                Advice("Give Passages, a Total or ", Argument("level", asked=True), "."),
-            )
+            "Nothing fixes the number of trips: there are no counts.",
+            Advice("Give Passages, a Total or ", Argument("level", asked=True), "."),
         )
     check_bytes(
         memory_needed(chain.log_start.size, chain.commodities * len(chain.src)),
@@ -226,13 +224,7 @@ def _in_time(prior: CompiledPrior, observed: list[Observed], population: float |
         )
         observed += [_rest_parked(r, layout, agents) for r in observed if is_complete(r)]
     elif start_parked is not None:
-        raise InputError(
-            Message(
-                Argument("start_parked"),
-                " needs a parking state.",
-                Advice("Pass ", Argument("population", asked=True), "."),
-            )
-        )
+        raise InputError(Argument("start_parked"), " needs a parking state.", passing("population"))
     nowhere = (chain.log_start == -np.inf).all(axis=1) & (parked < 1) & (commodities.shares > 0)
     if nowhere.any():
         k = int(nowhere.argmax())

@@ -184,12 +184,10 @@ def _noisy_total(covering: list[Observed], commodities: Commodities) -> float:
         overall.append((total, variance))
     if not overall:
         raise InputError(
-            Message(
-                "Nothing fixes the number of agents.",
-                Advice(
-                    "Give initial or final, a Total such as Total({None: count}), or population=.",
-                    key="agents",
-                ),
-            )
+            "Nothing fixes the number of agents.",
+            Advice(
+                "Give initial or final, a Total such as Total({None: count}), or population=.",
+                key="agents",
+            ),
         )
     return pool(overall)[0]

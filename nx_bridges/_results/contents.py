@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument, passing
 from .._core.arrays import Floats, group_softmax, group_sum
 from .._core.chain import STEADY, Chain
 from .._errors import InputError, brief, listing, many
@@ -80,10 +80,8 @@ class Contents:
             return whole(t, "t", 0, self.chain.steps + last)
         if t is not None:
             raise InputError(
-                Message(
-                    f"A steady flow has no steps, so t must be left out, not {brief(t)}.",
-                    Advice("Name a commodity as ", Argument("commodity", asked=True), "."),
-                )
+                f"A steady flow has no steps, so t must be left out, not {brief(t)}.",
+                Advice("Name a commodity as ", Argument("commodity", asked=True), "."),
             )
         return 0
 
@@ -195,8 +193,8 @@ class Arrays:
     def turns(self, t: int | None = None, commodity: Hashable = None) -> Floats:
         """Return the passages through each of `turn_pairs`."""
         if not self._of.layout.on_edges:
-            advice = Advice("Pass ", Argument("agents", "edges"), ".")
-            raise InputError(Message("Turns exist only for agents on edges.", advice))
+            advice = passing("agents", "edges")
+            raise InputError("Turns exist only for agents on edges.", advice)
         return self._of.on_arcs(t, commodity)[: len(self._of.layout.move_src)]
 
     def waiting(self, t: int | None = None, commodity: Hashable = None) -> Floats:

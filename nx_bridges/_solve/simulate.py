@@ -6,7 +6,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .._advice import Message, message_of
+from .._advice import message_of
 from .._core import paths
 from .._errors import InfeasibleError, InputError
 from .._graph.layout import PARKED
@@ -92,7 +92,7 @@ def simulate(
         sweep = contents(model.solve(observations=known)).law
     except InfeasibleError as error:
         raise InputError(
-            Message(f"The prior leaves these agents no path of {steps} steps. ", message_of(error))
+            f"The prior leaves these agents no path of {steps} steps. ", message_of(error)
         ) from None
     start = sweep.marginal(0)
     moving = np.arange(sweep.chain.size) < (
