@@ -39,7 +39,8 @@ class Argument:
 class Advice:
     """One remedy, in whole sentences.
 
-    `key` names a remedy that another front end must put in other words, not just other options.
+    A remedy has a `key` if the command line must replace its whole sentence, and not just turn its
+    arguments into options. The key "python" marks one that the command line leaves out.
     """
 
     def __init__(self, *parts: "str | Argument", key: str | None = None) -> None:
@@ -69,7 +70,10 @@ def passing(name: str, value: Any = _NO_VALUE, purpose: str = "") -> Advice:
 
 
 class Message(str):
-    """Text and arguments, joined as they stand, and pieces of advice, each after a space."""
+    """A string that remembers its parts.
+
+    Text and arguments are joined as they stand. Each piece of advice follows after a space.
+    """
 
     parts: tuple[Part, ...]
 

@@ -20,7 +20,7 @@ class _Advised(Exception):
 
 
 class InputError(_Advised, nx.NetworkXError, ValueError):
-    """An argument, attribute or file is wrong. The message names the place.
+    """An argument, attribute or file is wrong. The message says which, and where.
 
     Examples
     --------
@@ -42,13 +42,15 @@ class InfeasibleError(_Advised, nx.NetworkXUnfeasible):
     Attributes
     ----------
     states : list
-        The states, edges or turns whose counts cannot be met.
+        The states, edges or turns whose counts cannot be met. A state is a place where an agent can
+        be: a node, or an edge if the agents are on edges.
     observations : list of str
         The observations in conflict, named as in the call: ``"final"``, ``"observations[2]"``.
     needed, available : float or None
-        For a bottleneck: the agents counted in `states`, and the most that can connect with them.
+        If the cause is a bottleneck, `needed` agents are counted in `states`, but at most
+        `available` agents can get there, or get on from there. Otherwise both are None.
     partners : list
-        For a bottleneck: the states where those `available` agents are counted.
+        If the cause is a bottleneck, the states where the `available` agents are counted.
 
     Examples
     --------
@@ -83,12 +85,12 @@ class KeywordError(InputError, TypeError):
 
 @plain_signature
 class ConvergenceError(_Advised, nx.ExceededMaxIterations):
-    """The solver stopped short of `tol`.
+    """The solver stopped before it had met the counts to within `tol`.
 
     Attributes
     ----------
     result : Result
-        The last iterate, with ``converged`` False.
+        The flow that the solver had reached when it stopped. Its ``converged`` is False.
     states : list
         The states, edges or turns that fit worst, worst first.
 

@@ -1,4 +1,7 @@
-"""Turn numbers as users give them into floats, or say which one is wrong."""
+"""Turn numbers as users give them into floats, or say which one is wrong.
+
+In each function, `place` says where the value came from, and starts the error's message.
+"""
 
 import ast
 import math
@@ -12,16 +15,16 @@ from ._core.arrays import Floats
 from ._errors import InputError, KeywordError, brief
 from ._signature import unknown_keyword
 
-Place = Callable[[int], str]
-"""Names the item at a position, for an error."""
+Namer = Callable[[int], str]
+"""A function that names the item at a position, for use in an error."""
 
 _PLAIN = {float, int, bool, np.float64, np.float32, np.int64, np.int32}
 
 
 def _error(place: str | Argument, complaint: str) -> InputError:
     """Return an error about `place`. A place that is one bare word is a keyword argument."""
-    keyword = type(place) is str and place.isidentifier()
-    return InputError(Argument(str(place)) if keyword else place, " ", complaint)
+    is_keyword = type(place) is str and place.isidentifier()
+    return InputError(Argument(str(place)) if is_keyword else place, " ", complaint)
 
 
 def number(value: Any, place: str | Argument, *, least: float = 0, most: float = math.inf) -> float:
@@ -29,41 +32,43 @@ def number(value: Any, place: str | Argument, *, least: float = 0, most: float =
     try:
         if isinstance(value, complex | np.complexfloating) or getattr(value, "ndim", False):
             raise TypeError
-        result = float(value)
+        converted = float(value)
     except OverflowError:
-        result = math.inf
+        converted = math.inf
     except (TypeError, ValueError):
         raise _error(place, f"is {brief(value)}, which is not a number.") from None
-    if math.isnan(result):
+    if math.isnan(converted):
         raise _error(place, "is NaN. Give a number, or leave it out.")
-    if math.isinf(result):
-        raise _error(place, f"is infinite ({result}). Give a finite number.")
-    if result < least:
-        raise _error(place, f"is negative ({result:g}). It must be at least 0.")
-    if result > most:
-        raise _error(place, f"is {result!r}. It is a probability, so at most {most:g}.")
-    return result
+    if math.isinf(converted):
+        raise _error(place, f"is infinite ({converted}). Give a finite number.")
+    if converted < least:
+        raise _error(place, f"is negative ({converted:g}). It must be at least 0.")
+    if converted > most:
+        raise _error(
+            place, f"is {converted!r}. It is a probability, so it must be at most {most:g}."
+        )
+    return converted
 
 
 def positive(value: Any, place: str | Argument) -> float:
     """Return `value` as a finite float above 0."""
-    result = number(value, place)
-    if result == 0 or isinstance(value, bool | np.bool_):
+    converted = number(value, place)
+    if converted == 0 or isinstance(value, bool | np.bool_):
         raise _error(place, f"must be a number above 0, not {brief(value)}.")
-    return result
+    return converted
 
 
 def whole(value: Any, place: str | Argument, least: int = 0, most: int | None = None) -> int:
     """Return `value` as an integer from `least` to `most`."""
     try:
-        result = int(value)
-        valid = result == float(value) and not isinstance(value, bool)
+        converted = int(value)
+        valid = converted == float(value) and not isinstance(value, bool)
     except (TypeError, ValueError, OverflowError):
-        result, valid = 0, False
-    if not valid or result < least or (most is not None and result > most):
+        converted, valid = 0, False
+    if not valid or converted < least or (most is not None and converted > most):
         span = f"of at least {least}" if most is None else f"from {least} to {most}"
         raise _error(place, f"must be a whole number {span}, not {brief(value)}.")
-    return result
+    return converted
 
 
 def choice(value: Any, place: str | Argument, options: Sequence[Any]) -> Any:
@@ -92,12 +97,12 @@ def plain(values: Sequence[Any], *, least: float = 0, most: float = math.inf) ->
         array = np.array(values, dtype=float)
     except OverflowError:
         return None
-    low, high = array.min(initial=0.0), array.max(initial=0.0)  # NaN spreads to both
+    low, high = array.min(initial=0.0), array.max(initial=0.0)  # A NaN spreads to both.
     return array if np.isfinite([low, high]).all() and least <= low and high <= most else None
 
 
 def numbers(
-    values: Sequence[Any], place: Place, *, least: float = 0, most: float = math.inf
+    values: Sequence[Any], place: Namer, *, least: float = 0, most: float = math.inf
 ) -> Floats:
     """Return `values` as finite floats from `least` to `most`."""
     array = plain(values, least=least, most=most)
@@ -107,15 +112,15 @@ def numbers(
     for i, value in enumerate(values):
         try:
             converted.append(number(value, "", least=least, most=most))
-        except InputError as error:  # naming an item is slow, so only a bad one is named
+        except InputError as error:  # Naming an item is slow, so only a bad one is named.
             raise InputError(place(i), str(error)) from None
     return np.array(converted)
 
 
 def unquoted(value: Any) -> Any:
-    """Return the list or dict that a file format has left as text, else `value`.
+    """Return the list or dict that a file format has left as text, or else `value` itself.
 
-    A Series with labels is a dict too. Only one indexed 0, 1, 2 and so on is a list.
+    A pandas Series with labels becomes a dict too. One that is indexed 0, 1, 2 and so on is a list.
     """
     if hasattr(value, "items") and is_list(value) and list(value.keys()) != list(range(len(value))):
         return dict(value.items())

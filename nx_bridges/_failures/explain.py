@@ -1,10 +1,11 @@
 """Put a proof of infeasibility, or a stall, into words that name the states."""
 
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument, Message, passing
 from .._core.arrays import Bools, Ints, group_sum
 from .._core.constraints import Partition
 from .._core.feasibility.certificate import Infeasible, Shortfall
@@ -16,47 +17,61 @@ from .._results.flows import contents
 from .._results.solved import Solved
 from .remedies import blocking_zeros, bottleneck_remedies, conflict_remedies, steady_remedies
 
-_ROUNDING = 1e-4
-"""A larger error than this is no matter of tolerance."""
+_LARGEST_ROUNDING_ERROR = 1e-4
+"""A solve that stalls with a larger error than this was not stopped by rounding alone."""
 _OUTLIER = 100
 """A count this many sd from its fit pulls like an exact one that cannot be met."""
 
 
 def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
     """Return the error for a proof that no flow in time fits."""
-    counted = (problem.constraints.source[s.own.rows[s.groups[:-1]]] for s in proof.shortfalls)
-    opening, names, advice = _opening(problem, set(proof.sources).union(*counted))
-    covering = [rows for rows in problem.rows if rows.covers]
-    if covering and all(rows.sd.any() for rows in covering) and not problem.layout.reservoirs:
+    in_bottleneck = [short.own.rows[short.groups[:-1]] for short in proof.shortfalls]
+    sources = set(proof.sources).union(*(problem.constraints.source[n] for n in in_bottleneck))
+    opening, names, advice = _opening(problem, sources)
+    noisy = [observed.sd.any() for observed in problem.rows if observed.covers]
+    if noisy and all(noisy) and not problem.layout.reservoirs:
         fact = f"The number of agents, {amount(problem.agents)}, comes from counts with an sd."
         advice += [Advice(fact), Advice("To set it, use Total({None: count}).", key="total")]
     if proof.shortfalls:
         return _bottleneck(problem, proof.shortfalls, opening, advice, names)
+
+    # The proof prices the counts in conflict. Name the dearest first, but zeros and totals last.
     order = np.argsort(-abs(proof.prices), kind="stable")[: np.count_nonzero(proof.prices)]
-    rows = [problem.row(number) for number in order.tolist()]
-    rows = [(r, i) for r, i in rows if not (r.implied and r.kind == "TripEnds")]
-    rows.sort(key=lambda found: (found[0].covers is not None, not found[0].counts[found[1]]))
-    counts = listing([_count(*found) for found in rows], quote=False)
+    blamed = [
+        (observed, i)
+        for observed, i in map(problem.row, order.tolist())
+        if not (observed.implied and observed.kind == "TripEnds")
+    ]
+    blamed.sort(key=lambda row: (row[0].covers is not None, not row[0].counts[row[1]]))
+    counts = listing([_count(*row) for row in blamed], quote=False)
     verdict = f"No allowed paths can give all of: {counts}."
-    if len(rows) == 1:
+    if len(blamed) == 1:
         verdict = f"No allowed path can give {counts}."
-    elif not rows:
+    elif not blamed:
         verdict = f"No path of {problem.chain.steps} steps is left for any agent."
-    detected = [proof.prices[n] > 0 for n in order.tolist() if problem.row(n)[0].stop is not None]
-    if detected and all(detected):
+    too_high = [proof.prices[n] > 0 for n in order.tolist() if problem.row(n)[0].stop is not None]
+    if too_high and all(too_high):
         verdict += f" The {amount(problem.agents)} agents, or the steps, may be too few."
     message = Message(f"{opening} {verdict}", *conflict_remedies(problem, proof), *advice)
-    return InfeasibleError(message, dict.fromkeys(r.keys[i] for r, i in rows), names)
+    return InfeasibleError(message, _places(blamed), names)
+
+
+def _places(rows: Iterable[tuple[Observed, int]]) -> list[Hashable]:
+    """Return the user's keys of these counts, each once."""
+    return list(dict.fromkeys(observed.keys[i] for observed, i in rows))
 
 
 def _opening(problem: Problem, sources: set[int]) -> tuple[str, list[str], list[Advice]]:
     """Return the first sentence, the names of the observations, and the remedies of their kinds."""
-    involved = list({r.source: r for r in problem.rows if r.source in sources}.values())
-    labels = [f"{r.name} ({r.kind})" if r.name.endswith("]") else r.name for r in involved]
+    by_source = {observed.source: observed for observed in problem.rows}
+    names, labels, remedies = [], [], {}
+    for observed in (observed for source, observed in by_source.items() if source in sources):
+        names.append(name := observed.name)
+        labels.append(f"{name} ({observed.kind})" if name.endswith("]") else name)
+        if observed.remedy is not None:
+            remedies[observed.remedy.key or observed.kind] = observed.remedy
     subject = listing(labels, quote=False) or "the prior"
-    remedies = {r.remedy.key or r.kind: r.remedy for r in involved if r.remedy is not None}
-    opening = f"No flow fits {subject}{' together' if len(involved) > 1 else ''}."
-    return opening, [r.name for r in involved], list(remedies.values())
+    return f"No flow fits {subject}{' together' * (len(names) > 1)}.", names, [*remedies.values()]
 
 
 def conflict_error(problem: Problem, proof: Conflict) -> InfeasibleError:
@@ -79,12 +94,12 @@ def conflict_error(problem: Problem, proof: Conflict) -> InfeasibleError:
         )
     else:
         verdict = f"No allowed trips can give all of: {named(priced)}."
-    rows = [problem.row(n) for n in (*proof.cut_off.tolist(), *more.tolist(), *less.tolist())]
-    opening, names, advice = _opening(problem, {r.source for r, _ in rows})
+    blamed = [problem.row(n) for n in (*proof.cut_off.tolist(), *more.tolist(), *less.tolist())]
+    opening, names, advice = _opening(problem, {observed.source for observed, _ in blamed})
     if not len(priced):
-        advice = []  # an sd would only have the count fitted at 0
+        advice = []  # With an sd, the count would merely be fitted at 0.
     message = Message(f"{opening} {verdict}", *steady_remedies(problem, proof), *advice)
-    return InfeasibleError(message, dict.fromkeys(r.keys[i] for r, i in rows), names)
+    return InfeasibleError(message, _places(blamed), names)
 
 
 def trap_error(problem: Problem, trap: Trap) -> InputError:
@@ -95,30 +110,27 @@ def trap_error(problem: Problem, trap: Trap) -> InputError:
     where = listing([problem.layout.states[i] for i in dict.fromkeys(states.tolist())])
     advice = [Advice("Give it ", Argument("parking"), ", or a way out.")]
     if not (chain.dst == chain.size - 1).any():
-        advice = [
-            Advice("No state has any: set the attribute, or pass ", Argument("parking", 0.1), ".")
-        ]
-        advice.insert(0, Advice("Trips end only by parking."))
+        fact = "Trips end only by parking, and no state has a parking rate."
+        advice = [Advice(fact), passing("parking", 0.1, "or set that attribute")]
     if not trap.closed:
         fact = f"Trips{who} almost never end: they circle for over 1e10 moves in the trap {where}."
         return InputError(fact, *advice)
     ways_on = group_sum((chain.weights(0) > -np.inf).astype(float), chain.src, chain.size)
     if not ways_on[ks, states].all():
-        advice.append(
-            Advice("To end trips at dead ends, pass ", Argument("dead_ends", "park"), ".")
-        )
-    fact = f"Trips{who} can reach a trap that they never leave, and never end in: {where}."
+        advice.append(passing("dead_ends", "park", "to end trips at dead ends"))
+    fact = f"Trips{who} can reach a trap that they never leave, and where they never end: {where}."
     return InputError(fact, *advice)
 
 
-def _count(rows: Observed, i: int) -> str:
-    count, key = amount(rows.counts[i]), brief(rows.keys[i])
-    if rows.kind == "Total":
-        everyone = many(rows.counts[i], "agent" if rows.stop is None else "trip")
-        return f"{everyone if rows.keys[i] is None else f'{count} of {key}'} in {rows.name}"
-    if rows.upper:
-        return f"at most {count} at {key} in {rows.name} at step {rows.start}"
-    return f"{count} at {key} in {rows.name}"
+def _count(observed: Observed, i: int) -> str:
+    """Name one count, as in "40 at 'a' in final"."""
+    count, key = amount(observed.counts[i]), brief(observed.keys[i])
+    if observed.kind == "Total":
+        everyone = many(observed.counts[i], "agent" if observed.stop is None else "trip")
+        return f"{everyone if observed.keys[i] is None else f'{count} of {key}'} in {observed.name}"
+    if observed.upper:
+        return f"at most {count} at {key} in {observed.name} at step {observed.start}"
+    return f"{count} at {key} in {observed.name}"
 
 
 def _bottleneck(
@@ -128,20 +140,29 @@ def _bottleneck(
     advice: list[Advice],
     names: list[str],
 ) -> InfeasibleError:
-    # A step at which nothing was counted demands nothing: its agents are told from the other side.
-    shortfalls = tuple(s for s in shortfalls if len(s.own.rows)) or shortfalls
-    ordered = sorted(shortfalls, key=lambda s: int(s.groups.sum() + s.partners.sum()))
+    # A step at which nothing was counted demands nothing, so describe it from the other step.
+    """Return the error for states that need more agents than can reach them."""
+    shortfalls = tuple(short for short in shortfalls if len(short.own.rows)) or shortfalls
+    ordered = sorted(shortfalls, key=lambda short: int(short.groups.sum() + short.partners.sum()))
     main = ordered[0]
     # The other side of a bottleneck can be the whole network, which helps nobody.
-    told = [s for s in ordered if s is main or not s.available or s.groups.sum() <= 8]
-    blamed = [s for s in told if s is main or not s.available]
-    states = dict.fromkeys(state for s in blamed for state in _states(problem, s.own, s.groups))
-    facts = [_sentence(problem, s) for s in told]
+    described = [
+        short
+        for short in ordered
+        if short is main or not short.available or short.groups.sum() <= 8
+    ]
+    blamed = [short for short in described if short is main or not short.available]
+    states = dict.fromkeys(
+        state for short in blamed for state in _states(problem, short.own, short.groups)
+    )
+    facts = [_sentence(problem, short) for short in described]
     if zeros := [problem.row(number) for number in blocking_zeros(problem, main)]:
         facts.append(f"In the way: {listing([_count(*row) for row in zeros], quote=False)}.")
-        states |= dict.fromkeys(rows.keys[i] for rows, i in zeros)
+        states |= dict.fromkeys(_places(zeros))
     return InfeasibleError(
-        Message(" ".join([opening, *facts]), *bottleneck_remedies(problem, blamed, told), *advice),
+        Message(
+            " ".join([opening, *facts]), *bottleneck_remedies(problem, blamed, described), *advice
+        ),
         states,
         names,
         _agents(problem, main.needed),
@@ -151,6 +172,7 @@ def _bottleneck(
 
 
 def _agents(problem: Problem, mass: float) -> float:
+    """Return a mass as a number of agents, without the last digits' rounding."""
     return float(f"{mass * problem.agents:.14g}")
 
 
@@ -158,36 +180,37 @@ def _states(problem: Problem, partition: Partition, groups: Bools) -> list[Any]:
     """Name counted groups by their keys. Totals and the uncounted rest go by their states."""
     groups, keys = groups & (partition.mass > 0), []
     for group in np.flatnonzero(groups[:-1]):
-        rows, i = problem.row(int(partition.rows[group]))
-        if rows.kind != "Total":
-            keys.append(rows.keys[i])
+        observed, i = problem.row(int(partition.rows[group]))
+        if observed.kind != "Total":
+            keys.append(observed.keys[i])
             groups[group] = False
     states, rest = problem.layout.all_states, (groups[partition.group] & partition.open).any(axis=0)
     return list(dict.fromkeys([*keys, *(states[i] for i in np.flatnonzero(rest))]))
 
 
-def _sentence(problem: Problem, found: Shortfall) -> str:
-    own, other = found.own, found.other
-    ks = np.flatnonzero(found.groups[own.group].any(axis=1))
+def _sentence(problem: Problem, short: Shortfall) -> str:
+    """Describe one bottleneck: who is counted at one step, and who can connect with them."""
+    here, there = short.own, short.other
+    ks = np.flatnonzero(short.groups[here.group].any(axis=1))
     who = ""
-    if len(ks) < problem.chain.commodities and not found.groups[-1]:
+    if len(ks) < problem.chain.commodities and not short.groups[-1]:
         who = f" of commodity {listing([problem.commodities.names[k] for k in ks])}"
-    where = listing(_states(problem, own, found.groups)) or "The uncounted states"
-    partners = listing(_states(problem, other, found.partners))
-    available = amount(_agents(problem, found.available))
-    agents = many(_agents(problem, found.needed), "agent")
-    gap = abs(own.step - other.step)
+    where = listing(_states(problem, here, short.groups)) or "The uncounted states"
+    partners = listing(_states(problem, there, short.partners))
+    available = amount(_agents(problem, short.available))
+    agents = many(_agents(problem, short.needed), "agent")
+    gap = abs(here.step - there.step)
     span = f"in exactly {gap} step{'s' * (gap != 1)}"
-    if own.step > other.step:
-        text = f"At step {own.step}, {where} must hold {agents}{who}, but "
-        if not found.available:
-            return f"{text}cannot be reached {span} from any agent at step {other.step}."
+    if here.step > there.step:
+        text = f"At step {here.step}, {where} must hold {agents}{who}, but "
+        if not short.available:
+            return f"{text}cannot be reached {span} from any agent at step {there.step}."
         return f"{text}only {available} can get there {span} (from {partners})."
-    if own.step == 0 and not (problem.chain.log_start > -np.inf)[found.groups[own.group]].any():
+    if here.step == 0 and not (problem.chain.log_start > -np.inf)[short.groups[here.group]].any():
         return f"At step 0, {where} must hold {agents}{who}, but none can start there."
-    text = f"The {agents}{who} in {where} at step {own.step} "
-    if not found.available:
-        return f"{text}cannot reach any state that may hold agents at step {other.step} {span}."
+    text = f"The {agents}{who} in {where} at step {here.step} "
+    if not short.available:
+        return f"{text}cannot reach any state that may hold agents at step {there.step} {span}."
     return f"{text}can reach only {partners} {span}, where {available} are counted."
 
 
@@ -208,40 +231,31 @@ def convergence_error(result: Solved, tol: float, limit: int) -> ConvergenceErro
     )
     advice = []
     if problem.is_steady and solution.circling:
-        advice.append(
-            Advice(
-                "These counts ask for circling that almost no trip feeds: the prior hardly ever "
-                "gets there, or other counts close the way in. Give ",
-                Argument("creation"),
-                " nearer to them, or less ",
-                Argument("parking"),
-                " on the way.",
-            )
+        cause = (
+            "These counts can be met only by circling: a few trips would have to go round a loop "
+            "very many times, because the prior or other counts let almost no trip reach it."
         )
+        nearer = Argument("creation"), " nearer to them, or less ", Argument("parking")
+        advice.append(Advice(f"{cause} Give ", *nearer, " on the way."))
     elif result.sweeps >= limit:
         advice.append(Advice("Raise ", Argument("max_sweeps"), " or ", Argument("tol"), "."))
-    elif solution.error < _ROUNDING or not problem.is_steady:
+    elif solution.error < _LARGEST_ROUNDING_ERROR or not problem.is_steady:
         advice.append(Advice("Rounding allows no better: raise ", Argument("tol"), "."))
     else:
         advice.append(Advice("The counts are too far from the prior for double precision."))
     if result.method == "sinkhorn":
         advice.append(Advice("Or use ", Argument("method", "auto"), "."))
-    advice += {r.kind: r.remedy for r, i in worst[:3] if r.remedy and not r.sd[i]}.values()
-    fitted = problem.agents * solution.fitted
-    if any(
-        0 < _OUTLIER * r.sd[i] < abs(fitted[n] - r.counts[i])
-        for n, (r, i) in zip(numbers, worst, strict=True)
-    ):
+    exact = [observed for observed, i in worst[:3] if not observed.sd[i]]
+    advice += {observed.kind: observed.remedy for observed in exact if observed.remedy}.values()
+    sd, counts = (problem.column(name)[numbers] for name in ("sd", "counts"))
+    if ((sd > 0) & (abs(problem.agents * solution.fitted[numbers] - counts) > _OUTLIER * sd)).any():
         advice.append(Advice("The counts disagree by far more than their sd allows: raise it."))
-    return ConvergenceError(
-        Message(
-            f"Not converged after {result.sweeps:,} sweeps of {result.method}: the error is "
-            f"{solution.error:.2g} and ",
-            Argument("tol"),
-            f" is {tol:g}. The worst fit: {details}.",
-            *advice,
-            Advice("The last iterate is this error's .result.", key="python"),
-        ),
-        result,
-        dict.fromkeys(rows.keys[i] for rows, i in worst),
+    message = Message(
+        f"Not converged after {result.sweeps:,} sweeps of {result.method}: the error is "
+        f"{solution.error:.2g} and ",
+        Argument("tol"),
+        f" is {tol:g}. The worst fit: {details}.",
+        *advice,
+        Advice("The flow that the solver had reached is this error's .result.", key="python"),
     )
+    return ConvergenceError(message, result, _places(worst))

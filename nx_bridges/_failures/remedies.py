@@ -1,4 +1,8 @@
-"""Find why no flow exists and what would help, by trying each change on the chain."""
+"""Find out why no flow exists, and what would help.
+
+A proof of infeasibility is cheap to check again. So each possible remedy, such as lifting the bans
+or letting agents wait, is tried on a copy of the chain, and advised only if the proof then fails.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -41,11 +45,11 @@ _ALMOST = 1 - 1e-12
 
 
 def bottleneck_remedies(
-    problem: Problem, blamed: list[Shortfall], told: list[Shortfall]
+    problem: Problem, blamed: list[Shortfall], described: list[Shortfall]
 ) -> list[Advice]:
     """Return the causes and cures of some bottlenecks, with one figure for the steps of all."""
-    advice = [cure for found in blamed for cure in _cures(problem, found)]
-    needed = [(_steps_needed(problem.chain, found), _gap(found)) for found in told]
+    advice = [cure for short in blamed for cure in _cures(problem, short)]
+    needed = [(_steps_needed(problem.chain, short), _gap(short)) for short in described]
     more = [steps for steps, gap in needed if gap < steps]
     if more and max(more) < np.inf:
         advice.append(Advice(f"More steps would help: this takes at least {max(more):.0f}."))
@@ -55,29 +59,31 @@ def bottleneck_remedies(
         advice.append(_PARKING)
     elif not _has_trips(problem) and problem.layout.cost is None:
         advice.append(PARKING_ADVICE)
-    return list({str(each): each for each in advice}.values())
+    return list({str(remedy): remedy for remedy in advice}.values())
 
 
-def _gap(found: Shortfall) -> int:
-    return abs(found.own.step - found.other.step)
+def _gap(short: Shortfall) -> int:
+    """Return the number of steps between the two sides of a bottleneck."""
+    return abs(short.own.step - short.other.step)
 
 
-def _cures(problem: Problem, found: Shortfall) -> Iterator[Advice]:
+def _cures(problem: Problem, short: Shortfall) -> Iterator[Advice]:
+    """Yield the causes of one bottleneck, and waiting if that would relieve it."""
     chain, scalings = problem.chain, problem.constraints.scalings()
-    own, other = found.own, found.other
+    here, there = short.own, short.other
 
     def relieved(changed: Chain) -> bool:
-        wider = shortfall(changed, scalings, own, other, found.groups)
-        return wider.available >= found.needed * _ALMOST
+        wider = shortfall(changed, scalings, here, there, short.groups)
+        return wider.available >= short.needed * _ALMOST
 
     def useful(unbanned: Chain) -> Bools:
-        start, first, stop, last = _ends(found)
+        start, first, stop, last = _ends(short)
         return _useful_bans(
             chain, unbanned, scalings, start, allowed(first), stop, allowed(last), -np.inf
         )
 
     yield from _causes(problem, relieved, useful)
-    if _steps_needed(chain, found) <= _gap(found) and relieved(_with_waiting(chain)):
+    if _steps_needed(chain, short) <= _gap(short) and relieved(_with_waiting(chain)):
         yield _WAIT
 
 
@@ -87,58 +93,49 @@ def steady_remedies(problem: Problem, proof: Conflict) -> Iterator[Advice]:
     if not len(proof.cut_off):
         yield Advice("The prior lets no trip start, end or turn off between them.")
         return
-    rows, i = problem.row(int(proof.cut_off[0]))
+    observed, i = problem.row(int(proof.cut_off[0]))
     starts = chain.dst[(chain.src == chain.size - 1) & (chain.weights(0) > -np.inf).any(axis=0)]
-    states = [problem.layout.position.get(place, -1) for place in places_of(rows.keys[i])]
-    if rows.commodity is not None and not problem.commodities.shares[rows.commodity]:
-        yield Advice(
-            f"The cause is that {problem.commodities.names[rows.commodity]!r} has share 0."
-        )
+    states = [problem.layout.position.get(place, -1) for place in places_of(observed.keys[i])]
+    if observed.commodity is not None and not problem.commodities.shares[observed.commodity]:
+        name = problem.commodities.names[observed.commodity]
+        yield Advice(f"The cause is that {name!r} has share 0.")
     elif problem.layout.on_edges and not proof.prices.any() and np.isin(states, starts).all():
         yield Advice("Trips only start on it, and a trip does not pass its first edge.")
     elif not proof.prices.any():
         counted = Counts.of(problem.count_sets(), chain).matrix[proof.cut_off].indices
-        moves = np.arange(len(chain.src)) < len(problem.layout.move_src)
-        unbanned = Network.of_prior(
-            chain.changed(log_weight=np.where(moves, 0.0, chain.log_weight))
-        )
+        unbanned = Network.of_prior(_without_bans(problem))
         useful = unbanned.spread(unbanned.leading_to(np.isin(unbanned.arcs, counted))) > 0
         # Name only the bans at the edge of where trips get to now.
         network = Network.of_prior(chain)
         reached = network.spread(network.on_a_trip(np.ones(len(network.arcs), dtype=bool)))
         visited = group_sum(reached, chain.dst, chain.size)[:, chain.src] > 0
         bans = list(_name_bans(problem, useful & visited & (chain.weights(0) == -np.inf)))
-        yield from bans or [
-            Advice("No way leads there from a state with ", Argument("creation"), ".")
-        ]
+        no_way = Advice("No way leads there from a state with ", Argument("creation"), ".")
+        yield from bans or [no_way]
 
 
-def _ends(found: Shortfall) -> tuple[int, Bools, int, Bools]:
-    """Return the earlier step and its cells, then the later: the groups, and all with agents."""
-    own = found.own.step, found.groups[found.own.group]
-    other = found.other.step, (found.other.mass > 0)[found.other.group]
-    return (*own, *other) if own[0] < other[0] else (*other, *own)
+def _ends(short: Shortfall) -> tuple[int, Bools, int, Bools]:
+    """Return the earlier step of a bottleneck and its cells, then the later step and its cells.
+
+    On the side that falls short, the cells are those of its groups. On the other side, they are all
+    that hold agents.
+    """
+    here = short.own.step, short.groups[short.own.group]
+    there = short.other.step, (short.other.mass > 0)[short.other.group]
+    return (*here, *there) if here[0] < there[0] else (*there, *here)
 
 
-def blocking_zeros(problem: Problem, found: Shortfall) -> list[int]:
+def blocking_zeros(problem: Problem, short: Shortfall) -> list[int]:
     """Return the counts of zero that lie across the ways which would relieve a bottleneck."""
     chain, constraints = problem.chain, problem.constraints
-    scalings, (start, first, stop, last) = constraints.scalings(zeros=False), _ends(found)
-    if (
-        shortfall(chain, scalings, found.own, found.other, found.groups).available
-        < found.needed * _ALMOST
-    ):
+    scalings, (start, first, stop, last) = constraints.scalings(zeros=False), _ends(short)
+    without_zeros = shortfall(chain, scalings, short.own, short.other, short.groups)
+    if without_zeros.available < short.needed * _ALMOST:
         return []
-    first, last = (
-        cells & p.open
-        for cells, p in zip(
-            (first, last), sorted((found.own, found.other), key=lambda p: p.step), strict=True
-        )
-    )
-    cells = live_cells(chain, scalings, start, first, stop, last)
-    return np.flatnonzero(
-        constraints.zero & touched_rows(chain, constraints, scalings, start, cells)
-    ).tolist()
+    earlier, later = sorted((short.own, short.other), key=lambda side: side.step)
+    cells = live_cells(chain, scalings, start, first & earlier.open, stop, last & later.open)
+    on_the_way = touched_rows(chain, constraints, scalings, start, cells)
+    return np.flatnonzero(constraints.zero & on_the_way).tolist()
 
 
 def conflict_remedies(problem: Problem, proof: Infeasible) -> Iterator[Advice]:
@@ -150,10 +147,8 @@ def conflict_remedies(problem: Problem, proof: Infeasible) -> Iterator[Advice]:
         return surplus(changed, constraints, proof.prices, involved) <= 0
 
     def useful(unbanned: Chain) -> Bools:
-        scalings, anywhere = (
-            priced(constraints, proof.prices, involved),
-            np.zeros(chain.log_start.shape),
-        )
+        scalings = priced(constraints, proof.prices, involved)
+        anywhere = np.zeros(chain.log_start.shape)
         # A lifted ban helps only if it earns more than the best path, by more than rounding.
         best = float(earnings(chain, scalings).max()) + 1e-9 * abs(proof.prices).max(initial=0.0)
         return _useful_bans(chain, unbanned, scalings, 0, anywhere, chain.steps, anywhere, best)
@@ -178,7 +173,7 @@ def _is_a_queue(problem: Problem, proof: Infeasible) -> bool:
 
 
 def _has_trips(problem: Problem) -> bool:
-    return any(rows.kind == "TripEnds" for rows in problem.rows)
+    return any(observed.kind == "TripEnds" for observed in problem.rows)
 
 
 def _has_parking(problem: Problem) -> bool:
@@ -191,14 +186,13 @@ def _causes(
     """Try the prior without its zeros: in the start weights, on the moves, and in the shares."""
     chain, shares = problem.chain, problem.commodities.shares
     anywhere = np.broadcast_to(allowed(shares > 0)[:, None], chain.log_start.shape)
-    moves = np.arange(len(chain.src)) < len(problem.layout.move_src)
-    unbanned = chain.changed(log_weight=np.where(moves, 0.0, chain.log_weight))
+    unbanned = _without_bans(problem)
     if relieved(unbanned):
         yield from _name_bans(problem, useful(unbanned))
     elif _has_trips(problem):
         return
     elif relieved(chain.changed(log_start=anywhere)):
-        yield Advice("The prior lets too few start where they must: check start weights and bans.")
+        yield Advice("Too few agents can start where they must: check start weights and bans.")
         if _has_parking(problem):
             yield Advice("Check ", Argument("start_parked"), " too.")
     elif relieved(unbanned := unbanned.changed(log_start=anywhere)):
@@ -207,11 +201,15 @@ def _causes(
         yield Advice("The cause is a commodity with share 0.")
 
 
+def _without_bans(problem: Problem) -> Chain:
+    is_move = np.arange(len(problem.chain.src)) < len(problem.layout.move_src)
+    return problem.chain.changed(log_weight=np.where(is_move, 0.0, problem.chain.log_weight))
+
+
 def _with_arcs(chain: Chain, src: Ints, dst: Ints) -> Chain:
     weight = np.pad(chain.log_weight, ((0, 0), (0, 0), (0, len(src))))
-    return chain.changed(
-        src=np.append(chain.src, src), dst=np.append(chain.dst, dst), log_weight=weight
-    )
+    src, dst = np.append(chain.src, src), np.append(chain.dst, dst)
+    return chain.changed(src=src, dst=dst, log_weight=weight)
 
 
 def _with_waiting(chain: Chain) -> Chain:
@@ -233,56 +231,54 @@ def _useful_bans(
         first = first + allowed(unbanned.log_start > -np.inf)
     behind = list(scores(unbanned, scalings, last, stop, start))[-2::-1]
     ahead = scores(unbanned, scalings, first, start, stop)
-    found = np.zeros((chain.commodities, len(chain.src)), dtype=bool)
+    useful = np.zeros((chain.commodities, len(chain.src)), dtype=bool)
     for t, before, after in zip(range(start, stop), ahead, behind, strict=False):
         through = before[:, chain.src] + arc_scores(unbanned, scalings, t) + after[:, chain.dst]
-        found |= (through > beat) & (chain.weights(t) == -np.inf)
-    return found
+        useful |= (through > beat) & (chain.weights(t) == -np.inf)
+    return useful
 
 
 def _name_bans(problem: Problem, banned: Bools) -> Iterator[Advice]:
-    layout, commodities = problem.layout, problem.commodities
+    """Yield advice that names the `banned` moves, which are given by commodity and arc."""
+    layout, commodities, chain = problem.layout, problem.commodities, problem.chain
     ks, arcs = np.flatnonzero(banned.any(axis=1)), np.flatnonzero(banned.any(axis=0))
+    if not len(arcs):
+        return
+    is_open = (chain.log_weight[ks, :, : len(layout.move_src)] > -np.inf).astype(float)
     places = [layout.moves[i] for i in arcs]
-    if layout.on_edges:  # where no turn into an edge is open, it is the edge that is banned
-        is_open = (problem.chain.log_weight[ks, :, : len(layout.move_dst)] > -np.inf).any(
-            axis=(0, 1)
-        )
-        ways_in = group_sum(is_open.astype(float), layout.move_dst, len(layout.states))
+    if layout.on_edges:  # Where no turn into an edge is open, it is the edge that is banned.
+        ways_in = group_sum(is_open.sum(axis=(0, 1)), layout.move_dst, len(layout.states))
         places = [turn if ways_in[layout.position[turn[1]]] else turn[1] for turn in places]
-    if places:
-        who = f" for {listing([commodities.names[k] for k in ks])}" if commodities.named else ""
-        where = listing(list(dict.fromkeys(places)), 4)
-        yield Advice(f"The cause is a ban{who}: a probability of 0 of taking {where}.")
-        # A weight of 0 is the usual ban. Another cause shuts every move out of a state.
-        chain, moves = problem.chain, len(layout.move_src)
-        weighed = (chain.log_weight[ks, :, :moves] > -np.inf).astype(float)
-        others = []
-        if not group_sum(weighed, layout.move_src, chain.size)[:, :, chain.src[arcs]].all():
-            if _has_trips(problem):
-                others.append("the end of a trip")
-            elif layout.cost is None:
-                others.append(f"a {'' if problem.is_steady else 'stay or '}parking rate of 1")
-        if weighed[:, :, arcs].any():  # it is open at other steps
-            others.append("a graph that lacks the edge in that step")
-        if others:
-            yield Advice(f"A weight of 0 does that, and so does {' or '.join(others)}.")
+    who = f" for {listing([commodities.names[k] for k in ks])}" if commodities.named else ""
+    where = listing(list(dict.fromkeys(places)), 4)
+    yield Advice(f"The cause is a ban{who}: a probability of 0 of taking {where}.")
+
+    # A weight of 0 is the usual ban. Some other causes shut every move out of a state.
+    other_causes = []
+    if not group_sum(is_open, layout.move_src, chain.size)[:, :, chain.src[arcs]].all():
+        if _has_trips(problem):
+            other_causes.append("the end of a trip")
+        elif layout.cost is None:
+            other_causes.append(f"a {'' if problem.is_steady else 'stay or '}parking rate of 1")
+    if is_open[:, :, arcs].any():  # The move is open at other steps.
+        other_causes.append("a graph that lacks the edge in that step")
+    if other_causes:
+        yield Advice(f"A weight of 0 does that, and so does {' or '.join(other_causes)}.")
 
 
-def _steps_needed(chain: Chain, found: Shortfall) -> float:
+def _steps_needed(chain: Chain, short: Shortfall) -> float:
     """Return the fewest steps that put enough agents within reach, if waiting were free."""
-    own, other = found.own, found.other
+    here, there = short.own, short.other
     is_open = np.flatnonzero((chain.log_weight > -np.inf).any(axis=1))
     src, dst = (end[is_open].astype(np.int32) for end in chain.ends(chain.commodities))
-    ends = (dst, src) if own.step > other.step else (src, dst)
+    ends = (dst, src) if here.step > there.step else (src, dst)
     graph = sp.csr_array((np.ones(len(src)), ends), shape=(chain.log_start.size,) * 2)
-    roots = np.flatnonzero(found.groups[own.group] & own.open)
+    roots = np.flatnonzero(short.groups[here.group] & here.open)
     if not len(roots):
         return np.nan
     hops = csgraph.dijkstra(graph, indices=roots, unweighted=True, min_only=True)
-    nearest = -group_max(
-        np.where(other.open.ravel(), -hops, -np.inf), other.group.ravel(), len(other.mass)
-    )
+    closeness = np.where(there.open.ravel(), -hops, -np.inf)
+    nearest = -group_max(closeness, there.group.ravel(), len(there.mass))
     order = np.argsort(nearest)
-    enough = np.cumsum(other.mass[order]) >= found.needed * _ALMOST
+    enough = np.cumsum(there.mass[order]) >= short.needed * _ALMOST
     return float(nearest[order[enough.argmax()]]) if enough.any() else np.inf

@@ -1,4 +1,4 @@
-"""What the positions in the arrays stand for: states, edges, turns and reservoirs."""
+"""What the positions in the arrays stand for: states, edges, turns and parking lots."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._advice import Advice, Argument, Message, passing
+from .._advice import Message, passing
 from .._core.arrays import Floats, Ints
 from .._errors import InputError, brief
 from .scan import edge_keys
@@ -15,7 +15,10 @@ from .scan import edge_keys
 
 @dataclass(frozen=True)
 class Parked:
-    """The state of an agent parked in `lot`. `PARKED` is ``Parked()``, the default lot.
+    """The state of an agent that is off the network, parked in `lot`.
+
+    Use it as a key in a `Snapshot` or a `Capacity`, to count the agents in one parking lot.
+    ``nxb.PARKED`` is ``Parked()``. It names the default lot, and as a key it counts all lots.
 
     Parameters
     ----------
@@ -45,7 +48,12 @@ PARKED: Parked = Parked()
 
 @dataclass(eq=False)
 class Layout:
-    """A chain's states are `states`, then `reservoirs`. Its first arcs are the moves."""
+    """The names of a chain's states and arcs.
+
+    The chain's states are `states`, followed by the `reservoirs`, which lie off the network. Its
+    first arcs are the *moves* from ``move_src[i]`` to ``move_dst[i]``. A move is an edge for agents on
+    nodes, and a turn for agents on edges. The later arcs are for waiting, parking and entering.
+    """
 
     states: list[Any]
     on_edges: bool
@@ -89,12 +97,12 @@ class Layout:
         """The nodes, and for each state the one where it is entered and where it is left."""
         if not self.on_edges:
             return self.states, np.arange(len(self.states)), np.arange(len(self.states))
-        found: dict[Any, int] = {}
+        number_of: dict[Any, int] = {}
         tail, head = (
-            np.array([found.setdefault(edge[end], len(found)) for edge in self.states])
+            np.array([number_of.setdefault(edge[end], len(number_of)) for edge in self.states])
             for end in (0, 1)
         )
-        return list(found), tail, head
+        return list(number_of), tail, head
 
     def passages(self, dst: Ints) -> tuple[Ints, Ints]:
         """Return the arcs that count as passages, and the edge of each. `dst` is the chain's."""
@@ -162,12 +170,11 @@ def spelling_hint(key: Any, position: dict[Any, int]) -> str:
 
 
 def _state_hint(key: Any, layout: Layout) -> str:
+    """Return a sentence that says why `key` is no state, or nothing."""
     if isinstance(key, Parked):
         if layout.reservoirs:
             return f" The parking states are {brief(layout.reservoirs)}."
-        return Message(
-            " Parking is off.", Advice(Argument("population", asked=True), " turns it on.")
-        )
+        return Message(" Parking is off.", passing("population", purpose="to turn it on"))
     if layout.on_edges and any(key == node for node in layout.junctions[0]):
         return " That is a node, but the agents are on edges."
     if not layout.on_edges and isinstance(key, tuple) and key[:2] in {e[:2] for e in layout.moves}:

@@ -1,4 +1,8 @@
-"""A graph's nodes and directed edges as flat lists, read once. So too for a list of graphs."""
+"""Read a graph's nodes and directed edges into flat lists, once.
+
+A temporal network, which is a list with one graph for each step, is read as the union of its
+graphs, together with what each step's graph says about each node and edge.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass, field
@@ -17,7 +21,10 @@ from .._errors import InputError, brief
 LINE_GRAPH = "nx_bridges_line_graph"
 """The graph attribute that marks a graph whose nodes are edges."""
 UNREADABLE = "nx_bridges_unreadable"
-"""On a line graph, a dict as text: the error to raise for a commodity with bad attributes."""
+"""The graph attribute in which `line_graph` keeps ``{commodity: error}`` as text.
+
+The error is raised if a solve asks for that commodity, whose attributes could not be read.
+"""
 STEADY_ONLY = "nx_bridges_steady"
 """The graph attribute that marks a road prior built without a step, and so without travel times."""
 FROM_GATE = "from_gate"
@@ -34,8 +41,10 @@ class Items:
     """The nodes, or the edges, with their attribute dicts."""
 
     kind: str
+    """Either "node" or "edge"."""
     data: list[Data]
     keys: Callable[[], list[Any]]
+    """Returns the nodes or edges themselves, which are slow to list and often not needed."""
     defaults: Data = field(default_factory=dict)
     """A GraphML file's default values, which NetworkX keeps on the graph."""
     two_way: bool = False
@@ -45,7 +54,7 @@ class Items:
     present: Bools | None = None
     """In one step of a temporal network, which items that step's graph has."""
     within: str = ""
-    """Names that graph in a message."""
+    """The words that name that graph in a message, such as " in graph 3"."""
     reordered: bool = False
     """Whether that graph has all the items, but lists them in another order than the first does."""
 
@@ -57,14 +66,18 @@ class Items:
     def values(self, name: str) -> list[Any]:
         """Return each item's attribute, or None."""
         default = self.defaults.get(name)
-        return [d.get(name, default) for d in self.data]
+        return [attributes.get(name, default) for attributes in self.data]
 
     def place(self, position: int) -> str:
+        """Name the item at a position, for a message."""
         return f"{self.kind} {brief(self.keys()[position])}{self.within}"
 
 
 class Scan:
-    """An undirected edge appears twice, once each way, with the same attribute dict."""
+    """A graph's nodes and edges in a fixed order, with edge i from ``tail[i]`` to ``head[i]``.
+
+    An undirected edge appears twice, once each way, with the same attribute dict.
+    """
 
     def __init__(self, G: nx.Graph, *, may_be_empty: bool = False) -> None:
         if not isinstance(G, nx.Graph):
@@ -95,7 +108,7 @@ class Scan:
         self.edge_dicts: list[Data] = data
         """Where each edge's attributes are written."""
         self.edge_data: list[Data] = data
-        """Where they are read."""
+        """Where they are read. This differs only in an undirected view of a directed graph."""
         self.opposite: Ints | None = None
         """In an undirected view, the position of each edge's other direction."""
         if len(self.lineage()) > 1 and not G.is_directed():
@@ -107,31 +120,32 @@ class Scan:
         )
 
     def _neighbours(self) -> list[Any]:
-        """Return each node's adjacency dict. A view's are copied: their `len` counts the hidden."""
+        """Return each node's adjacency dict.
+
+        A view's dicts are copied, because their `len` includes the edges that the view hides.
+        """
         G = self.graph
         is_view = len(self.lineage()) > 1
         if not is_view and list(G.adj) == self.nodes:
             return list(map(itemgetter(1), G.adjacency()))
-        around = map(dict(G.adjacency()).__getitem__, self.nodes)
+        adjacency = map(dict(G.adjacency()).__getitem__, self.nodes)
         if G.is_multigraph():
-            return [{v: dict(iter(keys.items())) for v, keys in each.items()} for each in around]
-        return [dict(iter(each.items())) for each in around]
+            return [{v: dict(iter(keys.items())) for v, keys in nbrs.items()} for nbrs in adjacency]
+        return [dict(iter(nbrs.items())) for nbrs in adjacency]
 
     def _positions(self, neighbours: list[Any]) -> Ints:
         """Return the position of each neighbour of each node.
 
         A tuple is hashed anew at every lookup. But in a line graph the neighbours are the nodes'
-        very objects, and finding them by address takes half the time.
+        very same objects, and finding them by address takes half the time.
         """
         if self.nodes and self.graph.graph.get(LINE_GRAPH):
-            own, wanted = (
-                _ints(map(id, self.nodes)),
-                _ints(map(id, chain.from_iterable(neighbours))),
-            )
-            order = np.argsort(own)
-            found = order.take(np.searchsorted(own[order], wanted), mode="clip")
-            if np.array_equal(own[found], wanted):
-                return found
+            addresses = _ints(map(id, self.nodes))
+            wanted = _ints(map(id, chain.from_iterable(neighbours)))
+            order = np.argsort(addresses)
+            positions = order.take(np.searchsorted(addresses[order], wanted), mode="clip")
+            if np.array_equal(addresses[positions], wanted):
+                return positions
         return _ints(map(self.position.__getitem__, chain.from_iterable(neighbours)))
 
     @property
@@ -155,12 +169,9 @@ class Scan:
     @cached_property
     def is_line_graph(self) -> bool:
         """Whether the nodes are another graph's edges, as `line_graph` left them."""
-        marked = self.graph.graph.get(LINE_GRAPH) and self.keys is None
-        return (
-            bool(marked)
-            and set(map(type, self.nodes)) == {tuple}
-            and set(map(len, self.nodes)) <= {2, 3}
-        )
+        if not self.graph.graph.get(LINE_GRAPH) or self.keys is not None:
+            return False
+        return set(map(type, self.nodes)) == {tuple} and set(map(len, self.nodes)) <= {2, 3}
 
     @cached_property
     def no_through(self) -> Bools:
@@ -195,22 +206,21 @@ def scan_of(G: nx.Graph | Sequence[nx.Graph]) -> Scan:
         if not isinstance(graph, nx.Graph):
             raise InputError(f"Item {t} of the list must be a NetworkX graph, not {brief(graph)}.")
         first_step.setdefault(id(graph), t)
-    scans = {key: Scan(G[t], may_be_empty=True) for key, t in first_step.items()}
+    scans = {graph_id: Scan(G[t], may_be_empty=True) for graph_id, t in first_step.items()}
     union = Scan(_union(list(scans.values())))
     union.by_step = [scans[id(graph)] for graph in G]
-    for kind in (Scan.node_items, Scan.edge_items):
-        whole = kind(union)
-        position = {key: i for i, key in enumerate(whole.keys())}
-        whole.names.update(*(kind(scan).names for scan in scans.values()))
-        steps = {
-            key: _one_step(whole, position, kind(scans[key]), t) for key, t in first_step.items()
-        }
-        first_keys = kind(scans[id(G[0])]).keys()
-        usual_order = first_keys if len(first_keys) == len(position) else whole.keys()
-        for key, step in steps.items():
-            keys = kind(scans[key]).keys()
-            step.reordered = len(keys) == len(position) and keys != usual_order
-        whole.by_step = [steps[id(graph)] for graph in G]
+    for items_of in (Scan.node_items, Scan.edge_items):
+        merged = items_of(union)
+        position = {key: i for i, key in enumerate(merged.keys())}
+        merged.names.update(*(items_of(scan).names for scan in scans.values()))
+        first_keys = items_of(union.by_step[0]).keys()
+        usual_order = first_keys if len(first_keys) == len(position) else merged.keys()
+        steps = {}
+        for graph_id, t in first_step.items():
+            keys = items_of(scans[graph_id]).keys()
+            steps[graph_id] = _one_step(merged, position, items_of(scans[graph_id]), t)
+            steps[graph_id].reordered = len(keys) == len(position) and keys != usual_order
+        merged.by_step = [steps[id(graph)] for graph in G]
     return union
 
 
@@ -223,30 +233,30 @@ def _union(scans: list[Scan]) -> nx.Graph:
             "The list mixes multigraphs, whose edges are (u, v, key), with other graphs. "
             "Convert them all to one kind."
         )
-    kinds = (
-        (nx.MultiGraph, nx.MultiDiGraph) if scans[0].keys is not None else (nx.Graph, nx.DiGraph)
-    )
-    union = kinds[any(scan.graph.is_directed() for scan in scans)]()
-    for scan in scans:  # these add one item at a time, so each test sees those before it
-        nodes, edges = (
-            zip(scan.nodes, scan.node_data, strict=True),
-            zip(scan.edges, scan.edge_data, strict=True),
-        )
+    directed = any(scan.graph.is_directed() for scan in scans)
+    if scans[0].graph.is_multigraph():
+        union = nx.MultiDiGraph() if directed else nx.MultiGraph()
+    else:
+        union = nx.DiGraph() if directed else nx.Graph()
+    for scan in scans:
+        nodes = zip(scan.nodes, scan.node_data, strict=True)
+        edges = zip(scan.edges, scan.edge_data, strict=True)
+        # NetworkX adds one item at a time, so each test below sees the items before it.
         union.add_nodes_from((node, data) for node, data in nodes if node not in union)
         union.add_edges_from((*edge, data) for edge, data in edges if not union.has_edge(*edge))
         union.graph = scan.graph.graph | union.graph
     return union
 
 
-def _one_step(whole: Items, position: dict[Any, int], own: Items, t: int) -> Items:
+def _one_step(merged: Items, position: dict[Any, int], in_step: Items, t: int) -> Items:
     """Return the union's items, with the attributes of step t's graph where it has the item."""
-    data, present = list(whole.data), np.zeros(len(whole.data), dtype=bool)
-    found = list(map(position.__getitem__, own.keys()))
-    present[found] = True
-    for i, attributes in zip(found, own.data, strict=True):
+    data, present = list(merged.data), np.zeros(len(merged.data), dtype=bool)
+    positions = list(map(position.__getitem__, in_step.keys()))
+    present[positions] = True
+    for i, attributes in zip(positions, in_step.data, strict=True):
         data[i] = attributes
-    items = Items(whole.kind, data, whole.keys, own.defaults, whole.two_way)
-    items.present, items.within, items.names = present, f" in graph {t}", whole.names
+    items = Items(merged.kind, data, merged.keys, in_step.defaults, merged.two_way)
+    items.present, items.within, items.names = present, f" in graph {t}", merged.names
     return items
 
 
@@ -305,7 +315,11 @@ def _defaults(G: nx.Graph, kind: str) -> Data:
 
 
 def _values(mappings: list[Any]) -> list[Any]:
-    """No view outlives its turn, or the garbage collector would wake and walk the whole graph."""
+    """Return the values of all these mappings in one list.
+
+    Each ``values()`` view is dropped at once. Keeping them would wake the garbage collector, which
+    would then walk the whole graph.
+    """
     return list(chain.from_iterable(map(methodcaller("values"), mappings)))
 
 

@@ -22,29 +22,30 @@ from .sum import unpacked
 
 @dataclass(eq=False)
 class Observed:
-    """Counts of one step or interval and one commodity, in the user's unit.
+    """A set of counts for one step or interval and one commodity, in the user's unit.
 
-    Count j is the linear function ``<f_j, M>`` of the path law, where f_j adds up the entries of
+    Count j is the linear function ``<f_j, M>`` of the path law M, where f_j adds up the entries of
     `index` whose `row` is j. The paper's mu_0 and mu_N are two such sets.
     """
 
     keys: Sequence[Any]
+    """What the user calls each counted place."""
     counts: Floats
     sd: Floats
-    """One for each key, as `counts` has. 0 is exact."""
+    """The standard deviation of each count. A count whose sd is 0 is exact."""
     index: Ints
     """The states at step `start`, none of them twice, or the arcs during ``start <= t < stop``."""
     row: Ints
     """For each entry of `index`, the position of the key that it adds to."""
     start: int
     stop: int | None = None
-    """None for states. A steady flow's one period is from 0 to 1."""
+    """This is None for counts of states. A steady flow's one period is from 0 to 1."""
     commodity: int | None = None
-    """Its position, from ``prior.commodities.select``. None counts all."""
+    """The commodity's position, from ``prior.commodities.select``. None counts all agents."""
     upper: bool = False
     """Whether the counts are upper limits."""
     covers: str | None = None
-    """It is "network" if the counts include every agent on the network, "all" if the parked too."""
+    """This is "network" if every agent on the network is counted, and "all" if the parked are."""
     implied: bool = False
     """Whether these follow from other counts, and so stay out of reports."""
     source: int = 0
@@ -54,15 +55,15 @@ class Observed:
     remedy: Advice | None = None
 
     def only(self, keep: Bools) -> "Observed":
-        """Return some of the counts."""
-        entries, renumbered = keep[self.row], np.cumsum(keep) - 1
+        """Return the set with only the counts where `keep` is true."""
+        kept_entries, renumbered = keep[self.row], np.cumsum(keep) - 1
         return replace(
             self,
             keys=[self.keys[i] for i in np.flatnonzero(keep).tolist()],
             counts=self.counts[keep],
             sd=self.sd[keep],
-            index=self.index[entries],
-            row=renumbered[self.row[entries]],
+            index=self.index[kept_entries],
+            row=renumbered[self.row[kept_entries]],
         )
 
 
@@ -107,16 +108,16 @@ def observed_by(
     kind = type(observation).__name__
     if prior.chain.steps == STEADY and not observation._steady:
         raise InputError(
-            f"{name} is a {kind}, which is about one step, but a steady flow has no steps.",
+            f"{name} is a {kind}, which describes single steps, but a steady flow has no steps.",
             Advice("Give Passages or a Total, or use solve.", key="python"),
         )
-    found = list(observation._observed(prior, name))
-    for counts in found:
-        counts.source, counts.name, counts.kind = source, name, kind
-        counts.remedy = observation._remedy
+    count_sets = list(observation._observed(prior, name))
+    for observed in count_sets:
+        observed.source, observed.name, observed.kind = source, name, kind
+        observed.remedy = observation._remedy
         if len(prior.commodities.names) == 1:
-            counts.commodity = None
-    return found
+            observed.commodity = None
+    return count_sets
 
 
 def entries(
@@ -198,18 +199,19 @@ def total_variance(sd: Floats) -> float:
 
 
 def states_of(layout: Layout, keys: Sequence[Any], place: str) -> tuple[Ints, Ints]:
-    """Return the states that the keys count, and for each the position of its key."""
-    if keys == layout.states:  # as an array's or a simulation's do, which spares the hashing
+    """Return the states that the keys count, and for each state the position of its key."""
+    if keys == layout.states:  # Arrays and simulations have such keys, which need no hashing.
         return np.arange(len(keys)), np.arange(len(keys))
     places, row = unpacked(keys)
     if Parked not in set(map(type, places)):
         return layout.find_all(places, place), row
-    parked = np.array([isinstance(each, Parked) for each in places])
+    parked = np.array([isinstance(key, Parked) for key in places])
     lots = [lot_states(layout, places[i], place) for i in np.flatnonzero(parked).tolist()]
     moving = layout.find_all([places[i] for i in np.flatnonzero(~parked).tolist()], place)
     index = np.concatenate([moving, *lots])
     row = np.append(row[~parked], np.repeat(row[parked], [len(lot) for lot in lots]))
-    row, index = np.unique([row, index], axis=1)  # PARKED and one of its lots count that lot once
+    # A Sum of PARKED and one of the lots counts that lot only once.
+    row, index = np.unique([row, index], axis=1)
     return index, row
 
 
@@ -220,26 +222,31 @@ def lot_states(layout: Layout, lot: Parked, place: str) -> Ints:
     return np.array([layout.find(lot, place)])
 
 
-def disjoint(counts: Observed, size: int) -> list[Observed]:
+def disjoint(observed: Observed, size: int) -> list[Observed]:
     """Split counts of states into sets that count no state twice, as the solvers need.
 
-    The first set is of the network's `size` states, and takes the largest sums first, so that it
-    covers the network if districts do. Each count that includes a parking state is a set alone.
+    The network has `size` states, and the parking states follow them. The largest sums are placed
+    first, so that if there are districts which cover the network, the first set does too. Each
+    count that includes a parking state is put in a set of its own.
     """
-    parked = np.unique(counts.row[counts.index >= size])
-    overlap = np.bincount(counts.index).max(initial=0) > 1
+    parked = np.unique(observed.row[observed.index >= size])
+    overlap = np.bincount(observed.index).max(initial=0) > 1
     if not overlap and not len(parked):
-        return [counts]
-    layer = np.zeros(len(counts.keys), dtype=int)
+        return [observed]
+    layer = np.zeros(len(observed.keys), dtype=int)
     if overlap:
-        sizes = np.bincount(counts.row)
-        members = np.split(counts.index[np.argsort(counts.row, kind="stable")], np.cumsum(sizes))
+        sizes = np.bincount(observed.row)
+        members = np.split(
+            observed.index[np.argsort(observed.row, kind="stable")], np.cumsum(sizes)
+        )
         taken: list[set[int]] = []
         for j in np.setdiff1d(np.arange(len(sizes)), parked)[np.argsort(-np.delete(sizes, parked))]:
-            own = set(members[j].tolist())
-            layer[j] = next((n for n, used in enumerate(taken) if own.isdisjoint(used)), len(taken))
+            states = set(members[j].tolist())
+            layer[j] = next(
+                (n for n, used in enumerate(taken) if states.isdisjoint(used)), len(taken)
+            )
             if layer[j] == len(taken):
                 taken.append(set())
-            taken[layer[j]] |= own
+            taken[layer[j]] |= states
     layer[parked] = layer.max() + 1 + np.arange(len(parked))
-    return [counts.only(layer == n) for n in range(layer.max() + 1)]
+    return [observed.only(layer == n) for n in range(layer.max() + 1)]

@@ -16,17 +16,18 @@ from .base import Observation, Observed, disjoint, entries, graph_at, states_of
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Capacity(Observation):
-    """The most agents that the listed states may hold.
+    """An upper limit on the number of agents in some states.
 
     Parameters
     ----------
-    limits : mapping, Series, attribute name or number
-        ``{state: agents}``, parking states included. A `Sum` limits several states together, and a
-        number limits every state on the network.
+    limits : mapping, Series, array, attribute name or number
+        ``{state: most agents}``. A state is a node, an edge if the agents are on edges, or a
+        `Parked` lot. A `Sum` as a key limits several states together. A single number limits every
+        state on the network.
     t : int, optional
-        The step at which the limits hold. By default they hold at every step from 0 to `steps`.
+        The step at which the limits hold (default: every step from 0 to `steps`).
     commodity : optional
-        Limit only this one.
+        Limit only the agents of this kind (default: all agents together).
 
     Examples
     --------
@@ -50,6 +51,6 @@ class Capacity(Observation):
         graphs = ALL if self.t is None else graph_at(prior, times[0])
         keys, limits = entries(prior, given, place, graphs=graphs)
         index, row = states_of(prior.layout, keys, place)
-        first = Observed(keys, limits, np.zeros(len(keys)), index, row, 0, None, k, upper=True)
-        for part in disjoint(first, size):
+        observed = Observed(keys, limits, np.zeros(len(keys)), index, row, 0, None, k, upper=True)
+        for part in disjoint(observed, size):
             yield from (replace(part, start=t) for t in times)

@@ -20,23 +20,25 @@ from .sum import unpacked
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Passages(Observation):
-    """Moves along (agents on nodes) or into (agents on edges) the listed edges.
+    """Counts of the agents that pass some edges, as a roadside detector gives them.
 
-    Waiting and leaving parking are not passages. Edges left out are unknown.
+    A *passage* is one agent moving along an edge once or, for agents on edges, moving into it.
+    Waiting and leaving parking are not passages. Nothing is assumed about edges that are left out.
 
     Parameters
     ----------
     counts : mapping, Series, array or attribute name
         ``{edge: passages}``. For agents on edges, the key ``(edge, edge)`` counts a turn. A `Sum`
-        counts several edges or turns together. An array has a count for every edge.
-    start, stop : int
-        The moves from t to t + 1 with ``start <= t < stop`` count. By default, all. A steady flow
-        has one period, so `solve_steady` takes neither.
+        as a key counts several edges or turns together. An array has a count for every edge.
+    start, stop : int, optional
+        Count the moves from step t to t + 1 for ``start <= t < stop`` (default: all steps). A
+        steady flow has no steps, so leave both out for `solve_steady`.
     commodity : optional
-        Count only this one.
+        The kind of agent that was counted (default: all agents together).
     sd : number or mapping, optional
-        The standard deviation of the counts, in their unit. A count without one is exact.
-        One with an `sd` competes with the prior, and may be fitted far from its value.
+        The standard deviation of the counts' errors, in their unit. A count without one is met
+        exactly. A count with one is weighed against the prior, and may be fitted far from its
+        value.
 
     Examples
     --------
@@ -66,22 +68,20 @@ class Passages(Observation):
         turns = [places[i] for i in np.flatnonzero(is_turn).tolist()]
         if turns and not layout.on_edges:
             if all(edge in position for edge in turns[0]):
-                raise InputError(
-                    f"{place}: {brief(turns[0])} is a turn. Counting turns needs ",
-                    Argument("agents", "edges"),
-                    ".",
-                )
-            locate(turns, position, place, "edge")  # they are edges between nodes that are pairs
-        edges = locate(
-            [places[i] for i in np.flatnonzero(~is_turn).tolist()], position, place, "edge"
-        )
+                fact = f"{place}: {brief(turns[0])} is a turn. Counting turns needs "
+                raise InputError(fact, Argument("agents", "edges"), ".")
+            # Otherwise the nodes are pairs, as in a grid, and this raises for the unknown edge.
+            locate(turns, position, place, "edge")
+        not_turns = [places[i] for i in np.flatnonzero(~is_turn).tolist()]
+        edges = locate(not_turns, position, place, "edge")
         arcs, edge = layout.passages(prior.chain.dst)
-        which, found = members(edge, len(position), edges)
-        index, rows = arcs[found], row[~is_turn][which]
+        counted, passage = members(edge, len(position), edges)
+        index, arc_row = arcs[passage], row[~is_turn][counted]
         if turns:
             index = np.append(index, find_turns(layout, turns, place))
-            rows = np.append(rows, row[is_turn])
-        yield Observed(keys, counts, deviations(self.sd, keys, place), index, rows, start, stop, k)
+            arc_row = np.append(arc_row, row[is_turn])
+        sd = deviations(self.sd, keys, place)
+        yield Observed(keys, counts, sd, index, arc_row, start, stop, k)
 
     def _interval(self, steps: int, place: str) -> tuple[int, int]:
         if steps != STEADY:

@@ -25,22 +25,25 @@ from .sum import Sum
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Snapshot(Observation):
-    """The number of agents in the listed states at step `t`.
+    """Counts of the agents that are in some states at one step.
 
     Parameters
     ----------
     t : int
-        From 0 to `steps`.
+        The step, from 0 to `steps`.
     counts : mapping, Series, array or attribute name
-        ``{state: agents}``. The key `PARKED` counts all parked agents, ``Parked(lot)`` one lot's,
-        and a `Sum` several states together. An array has a count for every state.
+        ``{state: agents}``. A state is a node, or an edge if the agents are on edges. The key
+        `PARKED` counts all parked agents, ``Parked(lot)`` those in one lot, and a `Sum` several
+        states together. An array has a count for every state. In a temporal network, an attribute
+        is read from graph t.
     commodity : optional
-        Count only this one.
-    complete : bool
-        Whether the states left out hold zero. Otherwise they are unknown.
+        The kind of agent that was counted (default: all agents together).
+    complete : bool, default False
+        If True, the states that are left out are empty. Otherwise nothing is assumed about them.
     sd : number or mapping, optional
-        The standard deviation of the counts, in their unit. A count without one is exact.
-        One with an `sd` competes with the prior, and may be fitted far from its value.
+        The standard deviation of the counts' errors, in their unit. A count without one is met
+        exactly. A count with one is weighed against the prior, and may be fitted far from its
+        value.
 
     Examples
     --------
@@ -78,13 +81,9 @@ def _completed(
 ) -> tuple[list[Any], Floats, Ints, Ints]:
     """Add a count of zero for each state that no key counts."""
     size = len(states)
-    if {Sum, Parked}.isdisjoint(map(type, keys)):  # the usual case keeps the states' own order
-        return (
-            states,
-            np.bincount(index, counts, size).astype(float),
-            np.arange(size),
-            np.arange(size),
-        )
+    if {Sum, Parked}.isdisjoint(map(type, keys)):  # The usual case keeps the states' own order.
+        every = np.arange(size)
+        return states, np.bincount(index, counts, size).astype(float), every, every.copy()
     empty = np.flatnonzero(np.bincount(index, minlength=size)[:size] == 0)
     return (
         [*keys, *(states[i] for i in empty.tolist())],

@@ -10,19 +10,21 @@ from .._errors import InputError, brief
 
 
 class Sum:
-    """A key in `Passages`, `Snapshot` and `Capacity` that counts its places together.
+    """Several places with one count. Use it as a key in `Passages`, `Snapshot` or `Capacity`.
 
-    Use it for both directions of a street, the approaches of a junction, a screenline or the nodes
-    of a district. Two sums of the same places are equal, in whatever order.
+    Examples are both directions of a street, the approaches of a junction, all bridges over a river
+    (a screenline) and the nodes of a district. Two sums of the same places are equal, in whatever
+    order they list them.
 
     Parameters
     ----------
     *places
-        States, edges or turns, as the observation takes them one by one, or other sums.
+        The states, edges or turns that are counted together. They may be other sums.
 
     Attributes
     ----------
     places : tuple
+        The places, in the order given.
 
     Examples
     --------
@@ -73,9 +75,8 @@ def _is_a_place(value: Any) -> bool:
         hash(value)
     except TypeError:
         return False
-    return (
-        not isinstance(value, Iterator) and type(value).__module__ != "networkx.classes.reportviews"
-    )
+    is_graph_view = type(value).__module__ == "networkx.classes.reportviews"
+    return not is_graph_view and not isinstance(value, Iterator)
 
 
 def places_of(key: Any) -> tuple[Any, ...]:

@@ -15,9 +15,9 @@ from .base import Observation, Observed, entries
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Total(Observation):
-    """The exact size of the listed commodities, parked agents included.
+    """The exact number of agents of some commodities, including those that are parked.
 
-    In a steady flow it counts trips.
+    A commodity is a kind of agent, such as cars or trucks. In a steady flow, this counts trips.
 
     Parameters
     ----------

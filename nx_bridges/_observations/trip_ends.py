@@ -20,23 +20,13 @@ class TripEnds(Observation):
     def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
         demand, chain, states = self.demand, prior.chain, prior.layout.all_states
         for k, last in enumerate(demand.last):
-            own = demand.k == k
-            index, row = np.unique(demand.first[own], return_inverse=True)
-            counts = group_sum(demand.count[own], row, len(index))
-            keys = [states[i] for i in index]
-            yield Observed(
-                keys, counts, 0 * counts, index, np.arange(len(index)), 0, None, k, covers="all"
-            )
-            others = np.delete(np.arange(chain.size), last)
-            nobody = np.zeros(1)
-            yield Observed(
-                ["not arrived"],
-                nobody,
-                nobody,
-                others,
-                0 * others,
-                chain.steps,
-                None,
-                k,
-                implied=True,
-            )
+            is_of_k = demand.k == k
+            origins, origin = np.unique(demand.first[is_of_k], return_inverse=True)
+            counts = group_sum(demand.count[is_of_k], origin, len(origins))
+            keys, row = [states[i] for i in origins], np.arange(len(origins))
+            yield Observed(keys, counts, 0 * counts, origins, row, 0, None, k, covers="all")
+
+            # One count of zero shuts all states but the destination at the last step.
+            others, zero = np.delete(np.arange(chain.size), last), np.zeros(1)
+            keys, row = ["not arrived"], np.zeros_like(others)
+            yield Observed(keys, zero, zero, others, row, chain.steps, None, k, implied=True)

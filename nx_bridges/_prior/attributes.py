@@ -1,8 +1,11 @@
 """Read one quantity of the prior from every node or edge, for every commodity and step.
 
-A quantity's *role* is its keyword, such as "weight". Its *source* is what that keyword was given.
-A source first becomes a column of raw values, one for each node or edge (`Reader.column`), and the
-column then becomes an array of shape (1 or commodities, 1 or steps, items) (`Reader.resolve`).
+A quantity's *role* is its keyword, such as "weight". Its *source* is what that keyword was given:
+an attribute name, a number, a mapping, an array or a function. Reading has three stages:
+
+1. `Reader.interpret` decides whether a mapping or an array is by item, by commodity or by step.
+2. `Reader.column` turns the source into a column of raw values, one for each node or edge.
+3. `Reader.resolve` turns the column into an array of shape (1 or commodities, 1 or steps, items).
 """
 
 import inspect
@@ -14,12 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument, Message, passing
 from .._core.arrays import Floats
 from .._errors import InputError, brief, listing, warn
 from .._graph.layout import locate, spelling_hint
 from .._graph.scan import Data, Items, check_array_order, reverse
-from .._values import Place, is_list, is_mapping, numbers, plain, unquoted
+from .._values import Namer, is_list, is_mapping, numbers, plain, unquoted
 
 Source = str | float | Mapping[Any, Any] | Sequence[float] | Callable[..., Any] | None
 """An attribute name, one value for all, values by item, a function, or None for the default."""
@@ -51,7 +54,10 @@ def attribute_name(role: str, commodity: Hashable) -> str:
 
 
 def store(dicts: list[Data], name: str, values: Floats) -> None:
-    """Write an attribute from shape (items,) or (steps, items): as a list only where it varies."""
+    """Write an attribute from an array of shape (items,) or (steps, items).
+
+    An item gets a list by step only if its value varies.
+    """
     values = np.atleast_2d(values)
     column = values[0].tolist()
     for i in np.flatnonzero((values != values[0]).any(axis=0)):
@@ -76,19 +82,25 @@ class Reader:
     def read(
         self, items: Items, source: Any, role: str, default: float, most: float = math.inf
     ) -> Floats:
-        """Take ``a_k``, else ``a[k]``, else ``a``, else the default."""
+        """Read one quantity, whose values may be at most `most`.
+
+        For the attribute ``a`` and the commodity ``k``, take ``a_k``, else ``a[k]``, else ``a``, else
+        the default.
+        """
         source = self.interpret(items, source, role)
         if not items.by_step:
             return self._read_one(items, source, role, default, most)
         if role == "start":
             return self._read_one(items.by_step[0], source, role, default, most)
 
-        # A temporal network: step t has the values of graph t, and no weight on what that lacks.
-        read = {
+        # In a temporal network, step t has the values of graph t. An edge that it lacks weighs 0.
+        by_graph = {
             step: self._read_one(step, source, role, default, most)
             for step in dict.fromkeys(items.by_step)
         }
-        layers = [read[step][:, t % read[step].shape[1]] for t, step in enumerate(items.by_step)]
+        layers = [
+            by_graph[step][:, t % by_graph[step].shape[1]] for t, step in enumerate(items.by_step)
+        ]
         values = np.stack(np.broadcast_arrays(*layers), axis=1)
         if role == "weight":
             values *= np.array([step.present for step in items.by_step])
@@ -97,27 +109,25 @@ class Reader:
     def _read_one(
         self, items: Items, source: Any, role: str, default: float, most: float
     ) -> Floats:
-        own: dict[Hashable, str] = {}
+        special_names: dict[Hashable, str] = {}
         if isinstance(source, str):
-            own = {k: attribute_name(source, k) for k in self.names if k is not None}
-            _warn_of_other_case(own, items)
-            own = {k: name for k, name in own.items() if name in items.names}
+            special_names = {k: attribute_name(source, k) for k in self.names if k is not None}
+            _warn_of_other_case(special_names, items)
+            special_names = {k: name for k, name in special_names.items() if name in items.names}
 
-        def place(name: str) -> Place:
+        def place(name: str) -> Namer:
             return lambda i: f"{name} of {items.place(i)}"
 
         return self.resolve(
-            self.column(items, source, role, required=not own),
+            self.column(items, source, role, required=not special_names),
             len(items.data),
             place(repr(source) if isinstance(source, str) else role),
             default,
-            {k: (items.values(name), place(repr(name))) for k, name in own.items()},
+            {k: (items.values(name), place(repr(name))) for k, name in special_names.items()},
             least=-math.inf if role == "cost" else 0,
             most=most,
             steps=0 if role == "start" else self.steps,
         )
-
-    # What a keyword's mapping or array stands for
 
     def interpret(self, items: Items, source: Any, role: str) -> Any:
         """Return a mapping or an array by node or edge as `PerItem`, and all else as it is."""
@@ -144,14 +154,11 @@ class Reader:
         doubt = Message(
             Argument(role),
             f" has {len(source)} values, which could be one per {items.kind} or one per step.",
-            Advice(
-                f"Pass {{{items.kind}: value}}, or a function that returns the list by step.",
-                key="python",
-            ),
+            Advice(f"Pass {{{items.kind}: value}}, or a function for lists by step.", key="python"),
         )
         if not isinstance(source, list | tuple):
             raise InputError(doubt)
-        warn(doubt, " A plain list is read by step.")
+        warn(doubt, " Because it is a plain list, it is read by step.")
         return source
 
     def _check_length(self, items: Items, source: Any, role: str) -> None:
@@ -173,32 +180,32 @@ class Reader:
             twice = given.index[given.index.duplicated()].tolist()[0]
             raise InputError(Argument(role), f": {brief(twice)} is listed twice.")
         given, position = dict(given.items()), {key: i for i, key in enumerate(items.keys())}
-        strangers = [] if role == "lot" else self._strangers(given)
-        on_items = [key in position for key in given]
-        if role == "lot" or (strangers and any(on_items)):
+        not_commodities = [] if role == "lot" else self._not_commodities(given)
+        is_item = [key in position for key in given]
+        if role == "lot" or (not_commodities and any(is_item)):
             return PerItem(_spread(items, position, given, role))
-        if strangers and not self.lenient:
+        if not_commodities and not self.lenient:
             raise InputError(
                 Argument(role),
-                f": unknown commodity {brief(strangers[0])}. Nor has the graph such "
+                f": unknown commodity {brief(not_commodities[0])}. Nor has the graph such "
                 f"{'an edge' if items.kind == 'edge' else 'a node'}.",
-                spelling_hint(strangers[0], position),
+                spelling_hint(not_commodities[0], position),
                 Advice(
                     f"A mapping here is by {items.kind}, or by the names in ",
                     Argument("commodities", asked=True),
                     ".",
                 ),
             )
-        if any(map(_is_labelled, given.values())):  # {commodity: {item: value}}
+        if any(map(_is_labelled, given.values())):  # The form is {commodity: {item: value}}.
             columns = {
                 k: _spread(items, position, dict(value.items()), role)
                 if _is_labelled(value)
                 else [value] * len(position)
                 for k, value in given.items()
             }
-            rows = zip(*columns.values(), strict=True)
-            return PerItem([dict(zip(columns, row, strict=True)) for row in rows])
-        if all(on_items):
+            by_item = zip(*columns.values(), strict=True)
+            return PerItem([dict(zip(columns, row, strict=True)) for row in by_item])
+        if all(is_item):
             warn(
                 Argument(role),
                 f": the keys {listing(list(given))} name both commodities and {items.kind}s. "
@@ -207,7 +214,7 @@ class Reader:
             )
         return given
 
-    def _strangers(self, keys: Any) -> list[Any]:
+    def _not_commodities(self, keys: Any) -> list[Any]:
         """Return the keys that are no commodity's name."""
         known = {str(name) for name in self.names if name is not None}
         return [key for key in keys if str(key) not in known]
@@ -215,16 +222,14 @@ class Reader:
     def by_commodity(self, given: Any, role: str) -> dict[Any, Any]:
         """Check a keyword's mapping whose keys can only be commodities."""
         given = dict(given.items())
-        if (strangers := self._strangers(given)) and not self.lenient:
+        if (unknown := self._not_commodities(given)) and not self.lenient:
             raise InputError(
                 Argument(role),
-                f": unknown commodity {brief(strangers[0])}. The keys here are the names in ",
+                f": unknown commodity {brief(unknown[0])}. The keys here are the names in ",
                 Argument("commodities", asked=True),
                 ".",
             )
         return given
-
-    # From a source to a column, and from a column to an array
 
     @staticmethod
     def column(items: Items, source: Any, role: str, *, required: bool = True) -> list[Any] | None:
@@ -245,9 +250,9 @@ class Reader:
         self,
         values: list[Any] | None,
         count: int,
-        place: Place,
+        place: Namer,
         default: float,
-        overrides: Mapping[Hashable, tuple[list[Any], Place]],
+        overrides: Mapping[Hashable, tuple[list[Any], Namer]],
         *,
         steps: int | None,
         **limits: float,
@@ -266,17 +271,19 @@ class Reader:
             self._check_keys(raw, place)
 
         def layer(k: Hashable) -> Floats:
-            own, own_place = overrides.get(k, (None, place))
-            fast = shared if own is None else plain(own, **limits)
-            if fast is not None:
-                return fast[None]
+            """Return commodity k's values, of shape (1 or steps, items)."""
+            override, override_place = overrides.get(k, (None, place))
+            as_array = shared if override is None else plain(override, **limits)
+            if as_array is not None:
+                return as_array[None]
             picked = [_for_commodity(value, k) for value in raw] if by_commodity else raw
-            if own is not None:
-                picked = [b if a is None else unquoted(a) for a, b in zip(own, picked, strict=True)]
+            if override is not None:
+                pairs = zip(override, picked, strict=True)
+                picked = [common if value is None else unquoted(value) for value, common in pairs]
 
             def where(i: int) -> str:
-                if own is not None and own[i] is not None:
-                    return own_place(i)
+                if override is not None and override[i] is not None:
+                    return override_place(i)
                 return f"{place(i)} for {k!r}" if isinstance(raw[i], Mapping) else place(i)
 
             picked = [default if value is None else value for value in picked]
@@ -285,21 +292,21 @@ class Reader:
         special = [k for k in self.names if by_commodity or k in overrides]
         if not special:
             return layer(None)[None]
-        made = {k: layer(k) for k in special}
+        special_layers = {k: layer(k) for k in special}
         common = layer(None) if len(special) < len(self.names) else None
-        layers = [made.get(k, common) for k in self.names]
+        layers = [special_layers.get(k, common) for k in self.names]
         lengths = {len(values) for values in layers if values is not None} - {1}
         if len(lengths) > 1:
             raise InputError(f"The lists for {place(0)} differ in length: {sorted(lengths)}.")
         return np.stack(np.broadcast_arrays(*layers))  # type: ignore[arg-type]
 
-    def _check_keys(self, raw: list[Any], place: Place) -> None:
+    def _check_keys(self, raw: list[Any], place: Namer) -> None:
         """Refuse values by commodity where there are none, and warn of a misspelt name."""
         if self.names == (None,) and not self.lenient:
             i = next(i for i, value in enumerate(raw) if isinstance(value, Mapping))
             raise InputError(
                 f"{place(i)} is given by commodity ({listing(list(raw[i]))}).",
-                Advice("Name the commodities, with ", Argument("commodities", asked=True), "."),
+                passing("commodities", purpose="to name the commodities"),
             )
         keys = {str(key) for value in raw if isinstance(value, Mapping) for key in value}
         names = {str(k) for k in self.names if k is not None}
@@ -312,7 +319,7 @@ class Reader:
                 )
 
     def _timeline(
-        self, values: list[Any], place: Place, steps: int | None, limits: dict[str, float]
+        self, values: list[Any], place: Namer, steps: int | None, limits: dict[str, float]
     ) -> Floats:
         """Return shape (1, items), or (steps, items) if any value is a list."""
         array = plain(values, **limits)
@@ -324,7 +331,7 @@ class Reader:
             return fixed[None]
         length = len(next(iter(lists.values()))) or 1 if steps is None else steps
         self.check_memory()
-        out = np.tile(fixed, (length, 1))
+        by_step = np.tile(fixed, (length, 1))
         for i, series in lists.items():
             if len(series) != length or not length:
                 wanted = (
@@ -333,8 +340,8 @@ class Reader:
                     else "one number: it cannot vary by step here"
                 )
                 raise InputError(f"{place(i)} is a list of length {len(series)}. Give {wanted}.")
-            out[:, i] = numbers(series, lambda t, i=i: f"{place(i)} at step {t}", **limits)  # type: ignore[misc]
-        return out
+            by_step[:, i] = numbers(series, lambda t, i=i: f"{place(i)} at step {t}", **limits)  # type: ignore[misc]
+        return by_step
 
 
 def times(a: Floats, b: Floats) -> Floats:
@@ -354,12 +361,12 @@ def _is_labelled(value: Any) -> bool:
 
 def _spread(items: Items, position: dict[Any, int], given: dict[Any, Any], role: str) -> list[Any]:
     """Return ``{item: value}`` as a column. An undirected edge's value serves both directions."""
-    found = locate(list(given), position, Message(Argument(role)), items.kind)
+    positions = locate(list(given), position, Message(Argument(role)), items.kind)
     column = [None] * len(position)
     if items.two_way:
         for edge, value in given.items():
             column[position[reverse(edge)]] = value
-    for i, value in zip(found.tolist(), given.values(), strict=True):
+    for i, value in zip(positions.tolist(), given.values(), strict=True):
         column[i] = value
     return column
 
@@ -384,7 +391,7 @@ def _as_listed(items: Items) -> list[Any]:
 
 
 def _same_in_every_graph(items: Items, source: Any, role: str) -> list[Any]:
-    """Return a column of a temporal network for what cannot vary by step: lots, and counts."""
+    """Return one column for a temporal network, of values that must not vary by step."""
     steps = list(dict.fromkeys(items.by_step))
     merged: list[Any] = [None] * len(items.data)
     for step in steps:
@@ -410,6 +417,7 @@ def _no_such_attribute(items: Items, source: str, role: str) -> InputError:
 
 
 def _warn_of_other_case(wanted: dict[Hashable, str], items: Items) -> None:
+    """Warn of an attribute such as "weight_Car" where the commodity is called "car"."""
     others = {n.casefold(): n for n in items.names - {*wanted.values()} if isinstance(n, str)}
     for k, name in wanted.items():
         if name not in items.names and name.casefold() in others:
@@ -420,11 +428,15 @@ def _warn_of_other_case(wanted: dict[Hashable, str], items: Items) -> None:
 
 
 def _for_commodity(value: Any, k: Hashable) -> Any:
-    """JSON turns keys into text, so a commodity is also looked up by its name as text."""
+    """Return a commodity's entry if `value` is a mapping, or else `value` itself.
+
+    JSON turns keys into text, so a commodity is also looked up by its name as text.
+    """
     return value.get(k, value.get(str(k))) if isinstance(value, Mapping) else value
 
 
 def _call(items: Items, function: Callable[..., Any], role: str) -> list[Any]:
+    """Call a user's function on every node or edge, and return the results as a column."""
     keys = items.keys()
     if items.kind == "node":
         arguments, form = [(key,) for key in keys], "(node, data)"
@@ -436,17 +448,17 @@ def _call(items: Items, function: Callable[..., Any], role: str) -> list[Any]:
     values = [function(*key, data) for key, data in zip(arguments, items.data, strict=True)]
     missing = [i for i, value in enumerate(values) if value is None]
     if missing and role != "lot":
-        raise InputError(
-            f"The function given as {role} returned None for {items.place(missing[0])}."
-        )
+        place = items.place(missing[0])
+        raise InputError(f"The function given as {role} returned None for {place}.")
     return values
 
 
 def _takes(function: Callable[..., Any], count: int) -> bool:
+    """Say whether `function` can be called with `count` positional arguments."""
     try:
         inspect.signature(function).bind(*range(count))
     except TypeError:
         return False
-    except ValueError:  # a built-in without a signature
+    except ValueError:  # Some built-in functions have no signature.
         pass
     return True

@@ -16,13 +16,17 @@ from .._values import is_mapping, numbers
 
 @dataclass(frozen=True, eq=False)
 class Commodities:
-    """`names` is ``(None,)`` where the user named none."""
+    """The names of the kinds of agent, and their prior shares, which sum to 1.
+
+    If the user named no commodities, there is one whose name is None.
+    """
 
     names: tuple[Hashable, ...]
     shares: Floats
 
     @property
     def named(self) -> tuple[Hashable, ...]:
+        """The names that the user gave."""
         return () if self.names == (None,) else self.names
 
     @cached_property
@@ -34,11 +38,8 @@ class Commodities:
         try:
             return self._position[name]
         except (KeyError, TypeError):
-            known = (
-                f"The commodities are {listing(self.names)}."
-                if self.named
-                else "No commodities were named."
-            )
+            known = f"The commodities are {listing(self.names)}."
+            known = known if self.named else "No commodities were named."
             raise InputError(f"{place}: unknown commodity {brief(name)}. {known}") from None
 
     def select(self, name: Any, place: str = "commodity") -> int | None:
@@ -54,10 +55,8 @@ def read_commodities(given: Any) -> Commodities:
         pairs = list(given.items())
     elif isinstance(given, Iterable):
         names = [given] if isinstance(given, str) else given
-        pairs = [
-            (name, 1)
-            for name in (sorted(names, key=str) if isinstance(names, set | frozenset) else names)
-        ]
+        ordered = sorted(names, key=str) if isinstance(names, set | frozenset) else names
+        pairs = [(name, 1) for name in ordered]
     else:
         raise _error(f" must be names or {{name: share}}, not {brief(given)}.")
     if not pairs:
@@ -72,7 +71,7 @@ def read_commodities(given: Any) -> Commodities:
             raise _error(f": the name {brief(name)} appears twice.")
         seen.add(str(name))
     shares = numbers(
-        [s for _, s in pairs],
+        [share for _, share in pairs],
         lambda k: Message(Argument("commodities"), f": the share of {pairs[k][0]!r}"),
     )
     if not shares.any():
@@ -86,9 +85,5 @@ def _error(complaint: str) -> InputError:
 
 
 def _is_name_and_share(item: Any) -> bool:
-    return (
-        isinstance(item, tuple)
-        and len(item) == 2
-        and isinstance(item[0], str)
-        and isinstance(item[1], Real)
-    )
+    is_pair = isinstance(item, tuple) and len(item) == 2
+    return is_pair and isinstance(item[0], str) and isinstance(item[1], Real)

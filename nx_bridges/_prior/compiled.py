@@ -15,7 +15,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .._advice import Advice, Argument, Message, message_of
+from .._advice import Advice, Argument, message_of, passing
 from .._core.chain import STEADY, Chain
 from .._errors import InputError, warn
 from .._graph.layout import Layout
@@ -37,7 +37,7 @@ class CompiledPrior:
 
     layout: Layout
     chain: Chain
-    """Each commodity's own law: the shares, and who starts parked, are not yet in its start."""
+    """Each commodity's own Markov chain. Its start does not yet hold the shares or the parked."""
     commodities: Commodities
     graph: nx.Graph | list[nx.Graph] | None
     """Where counts given as an attribute name are read. A pickle leaves it behind."""
@@ -57,7 +57,7 @@ class CompiledPrior:
         return replace(self, graph=deepcopy(self.graph, memo))
 
 
-@np.errstate(under="ignore")  # whatever the caller has set: a negligible weight is no fault
+@np.errstate(under="ignore")  # A negligible weight is no fault, whatever the caller has set.
 def compile_prior(
     G: nx.Graph | Sequence[nx.Graph] | Scan,
     steps: int,
@@ -100,7 +100,8 @@ def compile_prior(
                 Argument("normalize", False): not normalize,
             }
         )
-        start = stay = lot = None  # waiting changes no flow, and every trip starts at a creation
+        # Waiting changes no steady flow, and every trip starts by creation.
+        start = stay = lot = None
     _refuse_combinations(scan, steps, trips, population, cost, temperature)
     normalize = normalize and cost is None
 
@@ -146,12 +147,9 @@ def compile_prior(
     # Keep no reference to a list or a mapping that the caller may go on to change.
     graph = [step.graph for step in scan.by_step] or scan.graph
     start_parked = dict(start_parked) if isinstance(start_parked, Mapping) else copy(start_parked)
-    reordered = {
-        items.kind: [step.reordered for step in items.by_step]
-        for items in (scan.node_items(), scan.edge_items())
-    }
-    if scan.is_line_graph:
-        reordered["edge"] = reordered["node"]
+    nodes = [step.reordered for step in scan.node_items().by_step]
+    edges = [step.reordered for step in scan.edge_items().by_step]
+    reordered = {"node": nodes, "edge": nodes if scan.is_line_graph else edges}
     return CompiledPrior(
         layout, chain, kinds, graph, population, start_parked, limit, demand, reordered
     )
@@ -204,7 +202,7 @@ def _refuse_other_road_prior(scan: Scan, steps: int, rates: Rates, sources: Sour
     if steps == STEADY:
         if "step_bias" in marks and not (rates.creation.any() or rates.parking.any()):
             raise InputError(
-                "This road prior is closed, so no trip can start or end.",
+                "This road prior is closed: no vehicle enters or leaves, so no trip starts or ends.",
                 Advice("Build it with no step: road_prior(streets).", key="python"),
             )
     elif marks.get(STEADY_ONLY) and is_default(sources.stay, "stay") and not rates.stay.any():
@@ -226,40 +224,37 @@ def _refuse_combinations(
     """Refuse keywords that have a meaning each, but none together."""
     without_population = Advice("Leave ", Argument("population"), " out.")
     if scan.by_step and len(scan.by_step) != steps:
-        problem = Message(
+        raise InputError(
             f"The list has {len(scan.by_step):,} graphs, but ",
             Argument("steps", steps),
-            ". Give one graph for each step: graph t has the edges open from t to t + 1.",
+            ". Give one graph for each step: graph t has the edges that are open from t to t + 1.",
         )
-    elif trips is not None and population is not None:
-        problem = Message("Trips fix the number of agents and where they wait.", without_population)
-    elif cost is not None and population is not None:
-        problem = Message(
+    if trips is not None and population is not None:
+        raise InputError("Trips already fix the number of agents.", without_population)
+    if cost is not None and population is not None:
+        raise InputError(
             Argument("cost"),
             " cannot go with ",
             Argument("population"),
-            ": parking needs probabilities, and with costs a row of weights has no fixed sum.",
+            ", which turns parking on: parking needs probabilities, and costs give only weights.",
             without_population,
             Advice("To fix the number of agents, use Total.", key="total"),
         )
-    elif cost is None and temperature != 1:
-        problem = Message(
+    if cost is None and temperature != 1:
+        raise InputError(
             Argument("temperature"),
             " divides costs, and there are none.",
-            Advice("Pass ", Argument("cost", "weight"), ", or another attribute that is a cost."),
+            passing("cost", "weight", "or the name of another attribute that holds the costs"),
         )
-    else:
-        return
-    raise InputError(problem)
 
 
 def _warn_if_weight_is_the_cost(rates: Rates) -> None:
-    """Warn where the attribute "weight" is a copy of the costs, and so favours dear edges."""
+    """Warn where the attribute "weight" is a copy of the costs, and so favours costly edges."""
     assert rates.costs is not None
     cost = rates.costs.by_move if rates.factor is None else rates.costs.by_edge()
     if np.array_equal(rates.weight, cost) and cost.size and np.ptp(cost) > 0:
         warn(
             "The attribute 'weight' equals the cost, and is also read as a preference, which "
-            "favours the dearer edges.",
+            "favours the more costly edges.",
             Advice("Pass ", Argument("cost", "weight"), " or ", Argument("weight", None), "."),
         )

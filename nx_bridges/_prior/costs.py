@@ -22,7 +22,7 @@ COST = "cost"
 """The attribute under which `line_graph` leaves each edge's cost on its node."""
 
 _LARGEST = 1e15
-"""Beyond this cost over temperature, a double no longer holds a log weight's units digit."""
+"""Where cost / temperature is larger, a double cannot hold a log weight to within 1."""
 _UNSET = -(2.0**-1000)
 """Marks a missing cost while the costs are read. It is a valid number that nobody would give."""
 
@@ -79,7 +79,7 @@ def edge_costs(items: Items, cost: Any, reader: Reader) -> Floats:
     if isinstance(cost, bool | np.bool_):
         raise InputError(
             Argument("cost"),
-            " says where the costs are, and is no switch.",
+            " says where the costs are, and is no switch, so it cannot be True or False.",
             Advice("Name their attribute, as in ", Argument("cost", WEIGHT), "."),
         )
     default = float(isinstance(cost, str) and cost == WEIGHT)
@@ -117,16 +117,16 @@ def _attribute_names(cost: str, reader: Reader) -> set[str]:
 
 
 def _on_line_graph(scan: Scan, cost: Any, temperature: float, reader: Reader) -> Costs:
-    """A turn costs what it says itself, and otherwise what the edge that it enters does."""
+    """Read costs on a line graph. A turn without its own cost pays for the edge that it enters."""
     edges, turns = scan.node_items(), scan.edge_items()
     if isinstance(cost, str) and cost == WEIGHT:
         _refuse_mixed_weights(scan, reader)
-    of_turns = callable(cost) or (
+    is_by_turn = callable(cost) or (
         is_mapping(cost) and not set(turns.keys()).isdisjoint(cost.keys())
     )
 
     def by_edge() -> Floats:
-        if of_turns:
+        if is_by_turn:
             raise InputError(
                 "On a line graph this cost is by turn, so a trip's first edge has none. "
                 "Put the costs in an attribute of the line graph's nodes."
@@ -134,33 +134,41 @@ def _on_line_graph(scan: Scan, cost: Any, temperature: float, reader: Reader) ->
         return edge_costs(edges, cost, reader)
 
     if isinstance(cost, str) and _attribute_names(cost, reader) & turns.names:
-        by_move = edge_costs(_own_or_entered(turns, edges, scan.head, cost), cost, reader)
-    elif of_turns:
+        by_move = edge_costs(_with_entered_cost(turns, edges, scan.head, cost), cost, reader)
+    elif is_by_turn:
         by_move = edge_costs(turns, cost, reader)
     else:
         by_move = by_edge().take(scan.head, axis=2)
     return Costs(by_move, by_edge, temperature)
 
 
-def _own_or_entered(turns: Items, edges: Items, entered: Ints, cost: str) -> Items:
+def _with_entered_cost(turns: Items, edges: Items, entered: Ints, cost: str) -> Items:
     """Return the turns, where one without the attribute `cost` also has its second edge's."""
-    data = [
-        own if own.get(cost) is not None else edges.data[j] | own | {cost: edges.data[j].get(cost)}
-        for own, j in zip(turns.data, entered.tolist(), strict=True)
-    ]
+    data = list(turns.data)
+    for i, edge in enumerate(edges.data[j] for j in entered.tolist()):
+        if data[i].get(cost) is None:
+            data[i] = edge | data[i] | {cost: edge.get(cost)}
     steps = zip(turns.by_step, edges.by_step, strict=True)
-    items = replace(turns, data=data, by_step=[_own_or_entered(*s, entered, cost) for s in steps])
+    by_step = [_with_entered_cost(*step, entered, cost) for step in steps]
+    items = replace(turns, data=data, by_step=by_step)
     items.names = turns.names | edges.names
     return items
 
 
 def _refuse_mixed_weights(scan: Scan, reader: Reader) -> None:
-    """A turn's weight is its edge's times a factor. Only where that factor is 1 is it a cost."""
+    """Refuse to read a line graph's weights as costs, unless each turn has just its edge's weight.
+
+    A turn weighs its edge's weight times a factor, and that factor is a preference or a ban.
+    """
     edges = scan.node_items()
-    of_edges = reader.read(edges, WEIGHT, "weight", 1.0)
-    of_turns = reader.read(scan.edge_items(), WEIGHT, "weight", 1.0)
-    moved = COST in edges.names and WEIGHT not in edges.names
-    if moved or not of_edges.all() or (of_turns != of_edges.take(scan.head, axis=2)).any():
+    edge_weight = reader.read(edges, WEIGHT, "weight", 1.0)
+    turn_weight = reader.read(scan.edge_items(), WEIGHT, "weight", 1.0)
+    cost_was_moved = COST in edges.names and WEIGHT not in edges.names
+    if (
+        cost_was_moved
+        or not edge_weight.all()
+        or (turn_weight != edge_weight.take(scan.head, axis=2)).any()
+    ):
         raise InputError(
             "The weights of this line graph are preferences and bans, so they cannot be costs.",
             Advice(

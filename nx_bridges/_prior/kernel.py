@@ -18,7 +18,7 @@ from .._errors import InputError, brief
 from .._graph.layout import PARKED, Parked
 from .._graph.scan import FROM_GATE, Scan
 from .attributes import Reader
-from .rates import ROUNDING, Rates, added, log_totals, number_lots, qualifier
+from .rates import SUM_SLACK, Rates, add_in_place, log_totals, number_lots, qualifier
 
 _NO_SHORTFALL = 1e-13
 """A row this close to 1 lacks only rounding, which must not become a way into parking."""
@@ -34,32 +34,32 @@ def build_chain(
     layout, size = rates.layout, len(rates.layout.states)
     if not parking:
         _refuse_parking(rates, dead_ends)
-    move = rates.log_weight()
-    total = log_totals(move, layout.move_src, size)
-    stuck = total == -np.inf
+    log_move = rates.log_weight()
+    log_total = log_totals(log_move, layout.move_src, size)
+    is_dead_end = log_total == -np.inf
     if normalize:
         moving = (1 - rates.stay) * (1 - rates.parking)
         if dead_ends == "raise":
-            cures = ["stay", "park"] if parking else ["stay"]
-            _refuse_dead_ends(rates, reader, move, stuck & (moving > 0), cures)
-        wait = rates.stay + moving * (stuck & (dead_ends != "park"))
-        park = (1 - rates.stay) * rates.parking + moving * (stuck & (dead_ends == "park"))
-        scale = log(moving) - np.where(stuck, 0.0, total)
-        move = added(move, scale.take(layout.move_src, axis=2))
+            remedies = ["stay", "park"] if parking else ["stay"]
+            _refuse_dead_ends(rates, reader, log_move, is_dead_end & (moving > 0), remedies)
+        wait = rates.stay + moving * (is_dead_end & (dead_ends != "park"))
+        park = (1 - rates.stay) * rates.parking + moving * (is_dead_end & (dead_ends == "park"))
+        scale = log(moving) - np.where(is_dead_end, 0.0, log_total)
+        log_move = add_in_place(log_move, scale.take(layout.move_src, axis=2))
     else:
         wait, park = rates.stay, np.zeros((1, 1, size))
         if parking:
-            park = _shortfall(rates, reader, total)
+            park = _shortfall(rates, reader, log_total)
         elif dead_ends == "raise":
-            _refuse_dead_ends(rates, reader, move, stuck & (wait == 0), [])
+            _refuse_dead_ends(rates, reader, log_move, is_dead_end & (wait == 0), [])
 
     states = np.arange(size)
-    parts = [(layout.move_src, layout.move_dst, move), _used(states, states, wait)]
+    parts = [(layout.move_src, layout.move_dst, log_move), _nonzero_arcs(states, states, wait)]
     if parking:
         parts += _parking_arcs(rates, park)
     src, dst, weight = join_arcs(parts)
 
-    count, reservoirs = len(reader.names), len(layout.reservoirs)
+    commodities, reservoirs = len(reader.names), len(layout.reservoirs)
     start = log(rates.start)
     start_total = log_totals(start, np.zeros(size, dtype=int), 1)
     start = (start - np.where(start_total > -np.inf, start_total, 0.0))[:, 0]
@@ -68,8 +68,8 @@ def build_chain(
         steps,
         src,
         dst,
-        np.broadcast_to(weight, (count, *weight.shape[1:])),
-        np.broadcast_to(start, (count, size + reservoirs)),
+        np.broadcast_to(weight, (commodities, *weight.shape[1:])),
+        np.broadcast_to(start, (commodities, size + reservoirs)),
         reservoirs,
     )
 
@@ -80,41 +80,41 @@ def steady_chain(rates: Rates, reader: Reader, shares: Floats, dead_ends: str) -
     ``PARKED -> i`` has probability ``creation_i / sum of creation``, ``i -> PARKED`` has
     ``parking_i``, and ``i -> j`` has ``(1 - parking_i) w_ij / sum_j w_ij``.
     """
-    layout, size, count = rates.layout, len(rates.layout.states), len(reader.names)
-    move = rates.log_weight()
-    total = log_totals(move, layout.move_src, size)
-    stuck = total == -np.inf
+    layout, size, commodities = rates.layout, len(rates.layout.states), len(reader.names)
+    log_move = rates.log_weight()
+    log_total = log_totals(log_move, layout.move_src, size)
+    is_dead_end = log_total == -np.inf
     if dead_ends == "raise":
-        _refuse_dead_ends(rates, reader, move, stuck & (rates.parking < 1), ["park"])
+        _refuse_dead_ends(rates, reader, log_move, is_dead_end & (rates.parking < 1), ["park"])
     # An agent who stays at a dead end tries to park again and again, and so parks in the end.
-    park = np.where(stuck & ((rates.parking > 0) | (dead_ends == "park")), 1.0, rates.parking)
-    scale = log(1 - park) - np.where(stuck, 0.0, total)
-    move = added(move, scale.take(layout.move_src, axis=2))
+    park = np.where(is_dead_end & ((rates.parking > 0) | (dead_ends == "park")), 1.0, rates.parking)
+    scale = log(1 - park) - np.where(is_dead_end, 0.0, log_total)
+    log_move = add_in_place(log_move, scale.take(layout.move_src, axis=2))
 
     largest = rates.creation.max(axis=2, keepdims=True)
-    idle = (largest[:, 0, 0] == 0) & (shares > 0)
-    if idle.any():
-        name = reader.names[idle.argmax()]
+    cannot_start = (largest[:, 0, 0] == 0) & (shares > 0)
+    if cannot_start.any():
+        name = reader.names[cannot_start.argmax()]
         raise InputError(
             f"No trip{'' if name is None else f' of commodity {name!r}'} can start: creation "
             f"is 0 {'wherever an open edge leaves' if layout.on_edges else 'at every node'}.",
             Advice("Set that node attribute, or pass ", Argument("creation", 1), "."),
         )
-    creation = ratio(rates.creation, largest)  # so that the sum cannot overflow
+    creation = ratio(rates.creation, largest)  # This keeps the sum from overflowing.
     creation = ratio(creation, creation.sum(axis=2, keepdims=True))
 
     layout.reservoirs = [PARKED]
     states, parked = np.arange(size), np.full(size, size)
     src, dst, weight = join_arcs(
         [
-            (layout.move_src, layout.move_dst, move),
-            _used(states, parked, park),
-            _used(parked, states, creation),
+            (layout.move_src, layout.move_dst, log_move),
+            _nonzero_arcs(states, parked, park),
+            _nonzero_arcs(parked, states, creation),
         ]
     )
-    start = np.full((count, size + 1), -np.inf)
+    start = np.full((commodities, size + 1), -np.inf)
     start[:, size] = 0.0
-    return Chain(STEADY, src, dst, np.broadcast_to(weight, (count, 1, len(src))), start, 1)
+    return Chain(STEADY, src, dst, np.broadcast_to(weight, (commodities, 1, len(src))), start, 1)
 
 
 def join_arcs(parts: list[tuple[Ints, Ints, Floats]]) -> tuple[Ints, Ints, Floats]:
@@ -131,7 +131,8 @@ def gate_arcs(scan: Scan, chain: Chain) -> Ints:
     return np.flatnonzero((chain.src >= len(scan.nodes)) & np.array(gates)[chain.dst])
 
 
-def _used(src: Ints, dst: Ints, weight: Floats) -> tuple[Ints, Ints, Floats]:
+def _nonzero_arcs(src: Ints, dst: Ints, weight: Floats) -> tuple[Ints, Ints, Floats]:
+    """Return the arcs that have a weight for some commodity and step, with their log weights."""
     used = np.flatnonzero(weight.any(axis=(0, 1)))
     return src[used], dst[used], log(weight.take(used, axis=2))
 
@@ -148,8 +149,8 @@ def _parking_arcs(rates: Rates, park: Floats) -> list[tuple[Ints, Ints, Floats]]
     leaving = group_sum(rates.creation, entry_lot, len(names))
     remain = np.where(1 - leaving > _NO_SHORTFALL, 1 - leaving, 0.0)
     return [
-        _used(states, state[exit_lot], park),  # b = 1 - A 1
-        _used(state[entry_lot], states, rates.creation),  # c
+        _nonzero_arcs(states, state[exit_lot], park),  # b = 1 - A 1
+        _nonzero_arcs(state[entry_lot], states, rates.creation),  # c
         (state[used], state[used], log(remain[:, :, used])),  # d = 1 - c' 1
     ]
 
@@ -161,29 +162,25 @@ def _shortfall(rates: Rates, reader: Reader, log_total: Floats) -> Floats:
         raise InputError(
             f"State {brief(state)} has a parking rate, but with ",
             Argument("normalize", False),
-            " the parking rate is what a row's weights lack from 1.",
+            " the parking rate is not given: it is what a state's weights lack from 1.",
             passing("parking", None),
         )
-    rows = np.exp(np.minimum(log_total, 700)) + rates.stay
-    if rows.max() > 1 + ROUNDING:
-        k, t, i = np.unravel_index(rows.argmax(), rows.shape)
+    row_sums = np.exp(np.minimum(log_total, 700)) + rates.stay
+    if row_sums.max() > 1 + SUM_SLACK:
+        k, t, i = np.unravel_index(row_sums.argmax(), row_sums.shape)
         raise InputError(
             f"The weights out of state {brief(rates.layout.states[i])}"
-            f"{qualifier(reader, rows, k, t)} sum to {rows.max():.10g}. With ",
+            f"{qualifier(reader, row_sums, k, t)} sum to {row_sums.max():.10g}. With ",
             Argument("normalize", False),
             " and a population they are probabilities, and may sum to at most 1.",
             Advice("To fix the number of agents without parking, use Total.", key="total"),
         )
-    return np.where(1 - rows > _NO_SHORTFALL, 1 - rows, 0.0)
+    return np.where(1 - row_sums > _NO_SHORTFALL, 1 - row_sums, 0.0)
 
 
 def _refuse_parking(rates: Rates, dead_ends: str) -> None:
     """Refuse what needs a parking state, where there is none."""
-    turn_on = Advice(
-        "Pass ",
-        Argument("population", asked=True),
-        ", the number of agents with the parked included.",
-    )
+    turn_on = passing("population", purpose="with the number of all agents, the parked included")
     remedy = turn_on if rates.costs is None else " With costs there is no parking."
     if dead_ends == "park":
         raise InputError(Argument("dead_ends", "park"), " needs a parking state.", remedy)
@@ -192,35 +189,28 @@ def _refuse_parking(rates: Rates, dead_ends: str) -> None:
             nodes, tail, head = rates.layout.junctions
             end = head if name == "parking" else tail
             node = nodes[end[values.any(axis=(0, 1)).argmax()]]
-            raise InputError(
-                f"Node {brief(node)} has a {name} rate, but parking is off.",
-                remedy,
-                Advice(
-                    "To ignore the rates, pass ",
-                    Argument("parking", None),
-                    " and ",
-                    Argument("creation", None),
-                    ".",
-                ),
-            )
+            both_off = Argument("parking", None), " and ", Argument("creation", None)
+            ignore = Advice("To ignore the rates, pass ", *both_off, ".")
+            fact = f"Node {brief(node)} has a {name} rate, but parking is off."
+            raise InputError(fact, remedy, ignore)
 
 
 def _refuse_dead_ends(
-    rates: Rates, reader: Reader, move: Floats, stuck: Bools, cures: list[str]
+    rates: Rates, reader: Reader, log_move: Floats, is_dead_end: Bools, cures: list[str]
 ) -> None:
     """Name a dead end that can hold agents. `cures` are the values of `dead_ends` that mend it."""
     layout = rates.layout
-    entered = group_sum((move > -np.inf).astype(float), layout.move_dst, len(layout.states))
-    held = (entered + rates.creation > 0).any(axis=1, keepdims=True)
+    entered = group_sum((log_move > -np.inf).astype(float), layout.move_dst, len(layout.states))
+    can_hold_agents = (entered + rates.creation > 0).any(axis=1, keepdims=True)
     if reader.steps != STEADY:
-        held = held | (rates.start > 0)
-    stuck = stuck & held
-    if stuck.any():
-        k, t, i = np.argwhere(stuck)[0]
+        can_hold_agents = can_hold_agents | (rates.start > 0)
+    is_dead_end = is_dead_end & can_hold_agents
+    if is_dead_end.any():
+        k, t, i = np.argwhere(is_dead_end)[0]
         remedies = [Argument("dead_ends", cure) for cure in cures] or [Argument("stay", 1)]
         options = [Message(remedy, ", or ") for remedy in remedies]
         raise InputError(
-            f"State {brief(layout.states[i])} is a dead end{qualifier(reader, stuck, k, t)}: "
+            f"State {brief(layout.states[i])} is a dead end{qualifier(reader, is_dead_end, k, t)}: "
             "it has no way out.",
             Advice("Pass ", *options, "add an edge."),
         )

@@ -57,30 +57,35 @@ def line_graph(
 ) -> nx.DiGraph:
     """Return the graph whose nodes are G's edges and whose edges are turns, with G's prior.
 
-    Solving on it equals ``solve(G, agents="edges")``, and ``result.write(G)`` maps back. Use it to
-    set the weight of single turns.
+    Use it to give single turns a weight or a cost of their own. Solving on it gives the same as
+    ``solve(G, agents="edges")``, and ``result.write(G)`` puts the flows back on G.
 
     Parameters
     ----------
     G : NetworkX graph, or a list of them
-        It is left alone. A temporal network gives one line graph, with weights by step.
+        It is not changed. A list, with one graph for each step, gives one line graph whose weights
+        vary by step.
     turns : mapping, optional
-        ``{(edge, edge): factor}``. A turn weighs the edge it enters, times this. 0 bans it.
-    u_turn : number
+        ``{(edge, edge): factor}``. A turn's weight is that of the edge which it enters, times this
+        factor. A factor of 0 bans the turn.
+    u_turn : number, default 1
         A further factor for turns that go straight back.
-    commodities : iterable, optional
-        Whose attributes to convert. By default, all that the attributes name.
-    weight, start, stay, parking, creation, lot, max_memory
-        As for `solve`. Whatever they are called on G, the line graph has the default names.
-    cost : optional
-        As for `solve`. It becomes the nodes' attribute "cost", so solve with ``cost="cost"``. Any
-        other attribute of G's edges serves as it is. A turn with a cost of its own pays that
-        instead of the cost of the edge that it enters.
 
     Returns
     -------
     networkx.DiGraph
         Each node has a copy of its edge's attributes. A banned turn is an edge of weight 0.
+
+    Other Parameters
+    ----------------
+    commodities : iterable, optional
+        The commodities whose attributes are converted (default: all that the attributes name).
+    weight, start, stay, parking, creation, lot, max_memory
+        As for `solve`. Whatever they are called on G, the line graph has the default names.
+    cost : optional
+        As for `solve`. It becomes the attribute "cost" of the line graph's nodes, so solve with
+        ``cost="cost"``. Any other attribute of G's edges is copied, and can be named as the cost
+        too. A turn with a cost of its own pays that instead of the cost of the edge that it enters.
 
     Examples
     --------
@@ -92,44 +97,40 @@ def line_graph(
     scan = scan_of(G)
     most_stay = 1.0 if cost is None else math.inf
     sources = Sources(weight, start, stay, parking, creation, lot, turns, u_turn, cost, most_stay)
-    size = count_turns(scan)
+    turn_count = count_turns(scan)
     check_bytes(
-        _BYTES_PER_TURN * size,
+        _BYTES_PER_TURN * turn_count,
         memory_limit(max_memory),
-        f"A line graph of {size:,} turns",
+        f"A line graph of {turn_count:,} turns",
         "Use a smaller graph",
     )
     named = () if commodities is None else read_commodities(commodities).named
     steps = len(scan.by_step) or None
-    sources, found, errors = _discover(scan, sources, Reader(named, steps, lenient=True))
-    names = (None, *(found if commodities is None else named))
+    sources, discovered, errors = _discover(scan, sources, Reader(named, steps, lenient=True))
+    names = (None, *(discovered if commodities is None else named))
     reader = Reader(names, steps, lenient=True)
     rates = edge_rates(scan, sources, reader)
     layout, factor = rates.layout, rates.factor
     assert factor is not None
 
-    # The nodes: each edge's own attributes, with the prior under its default names.
+    # Each node gets its edge's own attributes, and the prior under its default names.
     roles = [WEIGHT, START, STAY, PARKING, CREATION, LOT, ENTRY_LOT]
     if cost is not None:
         roles.append(COST)
     replaced = {attribute_name(role, k) for role in roles for k in names}
-    nodes = [
-        {key: value for key, value in d.items() if key not in replaced} for d in scan.edge_data
-    ]
+    nodes = [{k: v for k, v in data.items() if k not in replaced} for data in scan.edge_data]
     if cost is not None:
         _store(nodes, COST, edge_costs(scan.edge_items(), sources.cost, reader), names, None)
     for i in np.flatnonzero(scan.no_through[scan.head]):
         nodes[i][TO_ZONE] = True
-    _store(nodes, "weight", rates.weight, names, 1.0)
-    _store(nodes, "start", rates.start, names, 1.0)
-    for role in ("stay", "parking", "creation"):
-        _store(nodes, role, getattr(rates, role), names, 0.0)
+    for role, default in {WEIGHT: 1.0, START: 1.0, STAY: 0.0, PARKING: 0.0, CREATION: 0.0}.items():
+        _store(nodes, role, getattr(rates, role), names, default)
     for role, lots in (("lot", rates.exit_lot), (ENTRY_LOT, rates.entry_lot)):
         for data, name in zip(nodes, lots or (), strict=False):
             data[role] = "" if name is None else name
 
-    # The edges: a turn weighs the edge that it enters, times its own factor.
-    edges: list[Data] = [{} for _ in range(size)]
+    # Each turn gets the weight of the edge that it enters, times its own factor.
+    edges: list[Data] = [{} for _ in range(turn_count)]
     _store(edges, "weight", times(rates.weight.take(layout.move_dst, axis=2), factor), names, None)
 
     L = nx.DiGraph(**{LINE_GRAPH: True})
@@ -143,11 +144,7 @@ def line_graph(
 
 
 def _store(
-    dicts: list[Data],
-    role: str,
-    values: Floats,
-    names: tuple[Hashable, ...],
-    default: float | None,
+    dicts: list[Data], role: str, values: Floats, names: tuple[Hashable, ...], default: float | None
 ) -> None:
     """Write the common value unless it is the default, and each commodity's if it differs."""
     for name, layer in zip(names, values, strict=False):
@@ -158,16 +155,18 @@ def _store(
 def _discover(
     scan: Scan, sources: Sources, reader: Reader
 ) -> tuple[Sources, list[Hashable], dict[str, str]]:
-    """Return sources that call no function again, the commodities that they name, and errors.
+    """Find the commodities that the sources and the attributes name.
 
-    ``parking_spaces=40`` looks like a bad prior for the commodity "spaces". So an error is kept,
-    and raised only if a solve asks for that commodity.
+    Return the sources with each function replaced by its results, so that it is called only once;
+    the commodities; and ``{commodity: error}`` for those that cannot be read. Such an error is not
+    raised here, because ``parking_spaces=40`` merely looks like a bad prior for the commodity
+    "spaces". It is raised if a solve asks for that commodity.
     """
-    found: dict[str, Hashable] = {}
-    recalled: dict[str, Any] = {}
-    raw, errors = [sources.u_turn], {}
+    named: dict[str, Hashable] = {}
+    columns: dict[str, Any] = {}
+    raw_values, errors = [sources.u_turn], {}
     if sources.turns is not None and is_mapping(sources.turns):
-        raw += [factor for _, factor in sources.turns.items()]
+        raw_values += [factor for _, factor in sources.turns.items()]
     limits = {STAY: sources.most_stay, PARKING: 1.0}
     for role in (WEIGHT, COST, START, STAY, PARKING, CREATION):
         items = scan.node_items() if role in (PARKING, CREATION) else scan.edge_items()
@@ -177,28 +176,27 @@ def _discover(
             _warn_if_not_commodities(scan, list(source), role, items.kind)
         for step in dict.fromkeys(items.by_step or [items]):
             values = Reader.column(step, source, role, required=False) or []
-            raw += values
+            raw_values += values
         if source is not None and not isinstance(source, str) and not items.by_step:
-            recalled[role] = PerItem(values)
+            columns[role] = PerItem(values)
         for suffix in _suffixes(items, source):
-            found[suffix] = suffix
+            named[suffix] = suffix
             try:
-                own = Reader((suffix,), reader.steps)
-                own.read(items, source, role, 0.0, limits.get(role, math.inf))
+                suffix_reader = Reader((suffix,), reader.steps)
+                suffix_reader.read(items, source, role, 0.0, limits.get(role, math.inf))
             except InputError as error:
                 errors[suffix] = str(error)
-    for value in (unquoted(value) for value in raw if not isinstance(value, float | int | None)):
+    for value in (
+        unquoted(value) for value in raw_values if not isinstance(value, float | int | None)
+    ):
         if isinstance(value, Mapping):
-            found.update({str(key): key for key in value})
-    return (
-        replace(sources, **recalled),
-        [k for name, k in found.items() if name not in errors],
-        errors,
-    )
+            named.update({str(key): key for key in value})
+    readable = [commodity for text, commodity in named.items() if text not in errors]
+    return replace(sources, **columns), readable, errors
 
 
 def _warn_if_not_commodities(scan: Scan, keys: list[Any], role: str, kind: str) -> None:
-    """Any key may name a commodity here, so a mapping by the wrong kind of item would pass."""
+    """Warn of a mapping by the wrong kind of item, whose keys would pass for commodities."""
     if all(key in scan.position or isinstance(key, tuple) for key in keys):
         warn(
             Argument(role),
@@ -208,6 +206,7 @@ def _warn_if_not_commodities(scan: Scan, keys: list[Any], role: str, kind: str) 
 
 
 def _suffixes(items: Items, source: Source) -> list[str]:
+    """Return what follows the underscore in attribute names such as "weight_car"."""
     start = f"{source}_"
     names = (name for name in items.names if isinstance(name, str) and isinstance(source, str))
     return sorted(name.removeprefix(start) for name in names if name.startswith(start))

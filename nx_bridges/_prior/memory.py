@@ -4,7 +4,6 @@ import os
 from contextlib import suppress
 from math import isqrt
 from pathlib import Path
-from typing import Any
 
 from .._advice import Advice, Argument
 from .._core.sweep import MESSAGE_BYTES
@@ -15,7 +14,7 @@ _ASSUMED = 8 * 2**30
 """The memory of a modest laptop, for a system that does not tell its own."""
 
 
-def memory_limit(given: Any) -> float:
+def memory_limit(given: float | None) -> float:
     """Return `given` bytes, or by default four fifths of the machine's or container's memory."""
     if given is not None:
         return float("inf") if given == float("inf") else number(given, "max_memory")
@@ -57,8 +56,10 @@ def check_size(
     needed += steps * (300 + 16 * commodities)
     kinds = f"{commodities:,} commodities, " if commodities > 1 else ""
     length = f"{steps:,} steps, " if steps > 1 else ""
-    many = [name for name, size in (("steps", steps), ("commodities", commodities)) if size > 1]
-    fewer = f"fewer {' or '.join(many)} or " if many else ""
+    reducible = [
+        name for name, size in (("steps", steps), ("commodities", commodities)) if size > 1
+    ]
+    fewer = f"fewer {' or '.join(reducible)} or " if reducible else ""
     what = f"A problem of {kinds}{length}{states:,} states and {moves:,} moves"
     check_bytes(needed, limit, what, f"Use {fewer}a smaller graph")
 

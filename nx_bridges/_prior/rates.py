@@ -14,18 +14,18 @@ from .._errors import InputError, brief, warn
 from .._graph.layout import Layout
 from .._graph.scan import LINE_GRAPH, UNREADABLE, Items, Scan
 from .._values import unquoted
-from .attributes import WEIGHT, Reader, attribute_name, is_default, times
+from .attributes import WEIGHT, Reader, Source, attribute_name, is_default, times
 from .costs import Costs, weight_is_cost
 from .turns import turn_factors
 
 ENTRY_LOT = "entry_lot"
 """On a line graph's node, the lot at the start of the edge. `lot` is the one at its end."""
-ROUNDING = 1e-9
+SUM_SLACK = 1e-9
 """How far probabilities may sum above 1: well over the rounding of a sum, well under a mistake."""
 _SAFE_LOG = 600
 """A double ends near exp(709), so terms within exp(±600) can be summed as they are."""
 _NEAR_UNDERFLOW = 1e-100
-"""No preference is meant to be this small. It is the exponential of a cost."""
+"""Nobody chooses a preference this small, so it is probably the exponential of a cost."""
 _SAMPLE = 2000
 """How many items are searched for a misplaced attribute. All would cost a pass over the graph."""
 
@@ -34,20 +34,20 @@ _SAMPLE = 2000
 class Sources:
     """Where each quantity comes from: the keywords of `solve`."""
 
-    weight: Any
-    start: Any
-    stay: Any
-    parking: Any
-    creation: Any
-    lot: Any
+    weight: Source
+    start: Source
+    stay: Source
+    parking: Source
+    creation: Source
+    lot: Source
     turns: Mapping[Any, Any] | None
     u_turn: Any
-    cost: Any
+    cost: Source
     most_stay: float
     """1 where `stay` is a probability, and infinite where it is a weight."""
 
     @property
-    def preference(self) -> Any:
+    def preference(self) -> Source:
         """The source of the weights."""
         return None if weight_is_cost(self.weight, self.cost) else self.weight
 
@@ -76,9 +76,9 @@ class Rates:
         """Return the log weight of each move."""
         logs = log(self.weight)
         if self.factor is not None:
-            logs = added(logs.take(self.layout.move_dst, axis=2), log(self.factor))
+            logs = add_in_place(logs.take(self.layout.move_dst, axis=2), log(self.factor))
         if self.costs is not None:
-            logs = added(logs, self.costs.log_factor(self.costs.by_move))
+            logs = add_in_place(logs, self.costs.log_factor(self.costs.by_move))
         return logs if self.closed is None else np.where(self.closed, -np.inf, logs)
 
     def log_edge_weight(self) -> Floats:
@@ -90,11 +90,9 @@ class Rates:
 def node_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
     """Read the prior of agents on nodes. Those of a line graph are another graph's edges."""
     if sources.turns is not None or np.any(sources.u_turn != 1):
-        advice = (
-            Advice("Pass them to line_graph.", key="python")
-            if scan.is_line_graph
-            else Advice("Pass them with ", Argument("agents", "edges"), ".")
-        )
+        advice = Advice("Pass them with ", Argument("agents", "edges"), ".")
+        if scan.is_line_graph:
+            advice = Advice("Pass them to line_graph.", key="python")
         raise InputError("turns and ", Argument("u_turn"), " apply to agents on edges.", advice)
     nodes, edges = scan.node_items(), scan.edge_items()
     layout = Layout(scan.nodes, scan.is_line_graph, scan.tail, scan.head, scan.keys)
@@ -108,7 +106,8 @@ def node_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
     edge_weight = partial(reader.read, nodes, on_nodes, "weight", 1.0)
     start = _start(scan, nodes, sources, reader)
     if layout.on_edges and not is_default(sources.start, "start"):
-        start = start * edge_weight().any(axis=1, keepdims=True)  # its own `start` has the bans
+        # Nobody starts on a banned edge. The line graph's own `start` already says so.
+        start = start * edge_weight().any(axis=1, keepdims=True)
     return Rates(
         layout,
         _weight(edges, sources, reader),
@@ -136,7 +135,7 @@ def edge_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
     lots = _lots(nodes, sources.lot, reader)
     creation = _creation(nodes, sources, reader, lots).take(scan.tail, axis=2)
     if creation.any():
-        creation = times(creation, shares(log(weight), scan.tail, len(scan.nodes))[0])
+        creation = times(creation, group_shares(log(weight), scan.tail, len(scan.nodes))[0])
     return Rates(
         layout,
         weight,
@@ -151,27 +150,27 @@ def edge_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
     )
 
 
-def added(own: Floats, other: Floats) -> Floats:
+def add_in_place(values: Floats, other: Floats) -> Floats:
     """Add in place where the shapes allow: on a large graph, fresh memory costs more than sums."""
-    fits = own.shape == np.broadcast_shapes(own.shape, other.shape)
-    return np.add(own, other, out=own if fits else None)
+    fits = values.shape == np.broadcast_shapes(values.shape, other.shape)
+    return np.add(values, other, out=values if fits else None)
 
 
-def shares(logs: Floats, group: Ints, size: int) -> tuple[Floats, Floats]:
+def group_shares(logs: Floats, group: Ints, size: int) -> tuple[Floats, Floats]:
     """Return each weight's share of its group and the groups' log totals, by commodity and step."""
-    out, totals = np.empty(logs.shape), np.empty((*logs.shape[:2], size))
+    share, totals = np.empty(logs.shape), np.empty((*logs.shape[:2], size))
     for at in np.ndindex(logs.shape[:2]):
-        out[at], totals[at] = group_softmax(logs[at], group, size)
-    return out, totals
+        share[at], totals[at] = group_softmax(logs[at], group, size)
+    return share, totals
 
 
 def log_totals(logs: Floats, group: Ints, size: int) -> Floats:
-    """Return the second half of `shares`, with far fewer temporaries where the range allows."""
+    """Return the log of each group's total weight. It avoids `group_shares` where it can."""
     if (
         logs.max(initial=0.0) > _SAFE_LOG
         or logs.min(initial=0.0, where=logs > -np.inf) < -_SAFE_LOG
     ):
-        return shares(logs, group, size)[1]
+        return group_shares(logs, group, size)[1]
     totals, weights = np.empty((*logs.shape[:2], size)), np.empty(logs.shape[2])
     for at in np.ndindex(logs.shape[:2]):
         totals[at] = group_sum(np.exp(logs[at], out=weights), group, size)
@@ -180,14 +179,14 @@ def log_totals(logs: Floats, group: Ints, size: int) -> Floats:
 
 def number_lots(*columns: list[Hashable] | None, size: int) -> tuple[list[Hashable], list[Ints]]:
     """Return the lots' names, and each column as positions among them. None is the default lot."""
-    found: dict[Hashable, int] = {None: 0}
+    number_of: dict[Hashable, int] = {None: 0}
     numbered = [
         np.zeros(size, dtype=int)
         if lots is None
-        else np.array([found.setdefault(lot, len(found)) for lot in lots])
+        else np.array([number_of.setdefault(lot, len(number_of)) for lot in lots])
         for lots in columns
     ]
-    return list(found), numbered
+    return list(number_of), numbered
 
 
 def _check_line_graph(scan: Scan, reader: Reader) -> None:
@@ -200,12 +199,13 @@ def _check_line_graph(scan: Scan, reader: Reader) -> None:
     if as_text and scan.graph.graph.get(LINE_GRAPH):
         warn(
             "This is a line graph whose nodes have become text, so it is solved as an ordinary "
-            "graph, and its flows are turns.",
+            "graph, and its flows are those of turns.",
             Advice("Restore it with nx.relabel_nodes(L, ast.literal_eval).", key="python"),
         )
 
 
 def _weight(edges: Items, sources: Sources, reader: Reader) -> Floats:
+    """Read the edges' preferences, and point to `cost` where they look like costs."""
     try:
         weight = reader.read(edges, sources.preference, "weight", 1.0)
     except InputError as error:
@@ -217,22 +217,20 @@ def _weight(edges: Items, sources: Sources, reader: Reader) -> Floats:
         raise InputError(message_of(error), advice) from None
     computed = callable(sources.weight) and not weight.all()
     if computed and (least := weight.min(initial=1.0, where=weight > 0)) < _NEAR_UNDERFLOW:
+        instead = Argument("cost", asked=True), " and ", Argument("temperature", asked=True)
         warn(
             f"The function given as weight returns values as small as {least:.0e}, and also "
             "0, which forbids an edge. If it is exp(-cost / T), those zeros may be underflow.",
-            Advice(
-                "Pass ",
-                Argument("cost", asked=True),
-                " and ",
-                Argument("temperature", asked=True),
-                ", which cannot underflow.",
-            ),
+            Advice("Pass ", *instead, ", which cannot underflow."),
         )
     return weight
 
 
 def _start(scan: Scan, states: Items, sources: Sources, reader: Reader) -> Floats:
-    """In a dynamic GEXF file, `start` and `end` are the times between which an item exists."""
+    """Read the weights of starting in each state.
+
+    In a dynamic GEXF file, `start` and `end` are instead the times between which an item exists.
+    """
     source = sources.start
     dynamic = scan.graph.graph.get("mode") == "dynamic" and "start" in states.names
     if dynamic and is_default(source, "start"):
@@ -247,6 +245,7 @@ def _start(scan: Scan, states: Items, sources: Sources, reader: Reader) -> Float
 
 
 def _lots(nodes: Items, source: Any, reader: Reader) -> list[Hashable] | None:
+    """Return each node's parking lot, or None if no node has one."""
     lots = Reader.column(nodes, reader.interpret(nodes, source, "lot"), "lot")
     for i, lot in enumerate(lots or ()):
         if not isinstance(lot, Hashable) or lot != lot:
@@ -259,12 +258,13 @@ def _lots(nodes: Items, source: Any, reader: Reader) -> list[Hashable] | None:
 def _creation(
     nodes: Items, sources: Sources, reader: Reader, lots: list[Hashable] | None
 ) -> Floats:
-    if not reader.steps:  # a steady flow needs only proportions, and a line graph may serve one
+    """Read the rates of leaving parking, and check that they sum to at most 1 in each lot."""
+    if not reader.steps:  # A steady flow needs only proportions, and a line graph may be for one.
         return reader.read(nodes, sources.creation, "creation", 0.0)
     creation = reader.read(nodes, sources.creation, "creation", 0.0, most=1.0)
     names, (lot,) = number_lots(lots, size=len(nodes.data))
     totals = group_sum(creation, lot, len(names))
-    if totals.max() > 1 + ROUNDING:
+    if totals.max() > 1 + SUM_SLACK:
         k, t, worst = np.unravel_index(totals.argmax(), totals.shape)
         largest = int((creation[k, t] * (lot == worst)).argmax())
         raise InputError(
@@ -276,7 +276,9 @@ def _creation(
     return creation
 
 
-def qualifier(reader: Reader, values: Any, k: Any, t: Any) -> str:
+def qualifier(
+    reader: Reader, values: Floats | Bools, k: int | np.integer, t: int | np.integer
+) -> str:
     """Name the commodity and the step of an entry, where `values` differ by them."""
     text = f" for {reader.names[k]!r}" if len(values) > 1 and reader.names[k] is not None else ""
     return text + (f" at step {t}" if values.shape[1] > 1 else "")

@@ -11,36 +11,40 @@ from .._errors import InputError, brief
 from .._graph.layout import PARKED, Layout, Parked, locate
 from .._values import choice, is_mapping, number
 from .kernel import join_arcs
-from .rates import Rates, shares
+from .rates import Rates, group_shares
 
 
 class Trips(Mapping[Hashable, float]):
-    """A trip table as commodities. Pass it as ``commodities=``, with `initial` and `final` None.
+    """A table of trips between origins and destinations. Pass it as ``commodities=``.
 
-    Each commodity starts at its origin, must be at its destination by the last step, and waits
-    there once it arrives. No trip passes through a zone: a node that is numbered below the graph's
-    ``first_thru_node`` (TNTP) or has ``is_centroid`` (GMNS).
+    Each pair of origin and destination becomes a commodity. Its agents start at the origin, must
+    be at the destination by the last step, and wait there once they arrive. The table says where
+    everybody starts and ends, so leave `initial` and `final` out.
+
+    No trip passes through a *zone*, which is a node that stands for a whole district. That is a
+    node numbered below the graph's ``first_thru_node`` (TNTP) or marked ``is_centroid`` (GMNS).
 
     Parameters
     ----------
     table : mapping, Series or DataFrame
         ``{(origin, destination): count}``, ``{origin: {destination: count}}``, or a DataFrame with
-        origins as its index and destinations as its columns. Both ends are states. For agents on
-        edges they may be nodes instead: a trip then waits off the network before it leaves and
-        after it arrives, and takes no edge's capacity. It is in the state ``Parked(origin)``
-        before, and `PARKED` after.
-    by : {"pair", "destination"}
-        One commodity per ``(origin, destination)``, or one per destination. The total flows are
-        the same, and the second is faster.
-    delay : number
-        For trips that wait off the network, the weight of putting off the departure by a step,
-        beside the weights of the edges that leave the origin.
+        origins as its index and destinations as its columns.
+
+        Origins and destinations are states. For agents on edges they may be nodes instead. A trip
+        then waits off the network before it leaves and after it arrives, where it takes up no
+        edge's capacity. It is in the state ``Parked(origin)`` before, and in `PARKED` after.
+    by : {"pair", "destination"}, default "pair"
+        Make one commodity for each ``(origin, destination)``, or one for each destination. The
+        total flows are the same, and the second is faster.
+    delay : number, default 1
+        For trips that wait off the network, the preference for putting off the departure by one
+        step. It is compared with the weights of the edges that leave the origin.
 
     Examples
     --------
     >>> G = nx.DiGraph([("a", "b"), ("b", "c"), ("c", "a")])
     >>> trips = nxb.Trips({("a", "c"): 10, ("b", "a"): 4})
-    >>> result = nxb.solve(G, None, None, 3, commodities=trips)
+    >>> result = nxb.solve(G, steps=3, commodities=trips)
     >>> round(result.flow()["b", "c"])
     14
     """
@@ -49,13 +53,14 @@ class Trips(Mapping[Hashable, float]):
         choice(by, "by", ("pair", "destination"))
         self._delay = number(delay, "delay")
         self._groups: dict[Hashable, tuple[Any, dict[Any, float]]] = {}
+        """For each commodity, its destination and ``{origin: count}``."""
         seen = set()
         for (origin, destination), value in _entries(table):
-            place = f"The trips from {brief(origin)} to {brief(destination)}"
+            journey = f"trips from {brief(origin)} to {brief(destination)}"
             if (origin, destination) in seen:
-                raise InputError(f"{place} are listed twice.")
+                raise InputError(f"The {journey} are listed twice.")
             seen.add((origin, destination))
-            if count := number(value, f"The count of t{place[1:]}"):
+            if count := number(value, f"The count of the {journey}"):
                 name = (origin, destination) if by == "pair" else destination
                 self._groups.setdefault(name, (destination, {}))[1][origin] = count
         if not self._groups:
@@ -110,13 +115,17 @@ def through_zones(trips: Trips, layout: Layout, in_zone: Bools) -> Bools:
     else:
         last = head[layout.find_all(ends, "Trips")]
     closed = in_zone[layout.move_dst] & (head[layout.move_dst] != last[:, None])
-    if layout.on_edges:  # a first edge may lead straight into a zone
+    if layout.on_edges:  # A first edge may lead straight into a zone.
         closed |= in_zone[layout.move_src]
     return closed[:, None]
 
 
 class Demand:
-    """The trips as positions: each one's commodity, first state and count, and where each ends."""
+    """The trips as arrays, and the chain that takes them to their destinations.
+
+    Entry i of `k`, `first` and `count` is one origin of one commodity. Entry k of `last` is the
+    state in which commodity k must end.
+    """
 
     def __init__(self, trips: Trips, rates: Rates, chain: Chain, normalize: bool) -> None:
         groups = list(trips._groups.values())
@@ -128,15 +137,13 @@ class Demand:
         if _between_nodes(trips, layout):
             chain = self._with_reservoirs(rates, chain, origins, ends, trips._delay, normalize)
         else:
-            self.first, self.last = (
-                layout.find_all(origins, "Trips"),
-                layout.find_all(ends, "Trips"),
-            )
+            self.first = layout.find_all(origins, "Trips")
+            self.last = layout.find_all(ends, "Trips")
+            # At its destination, a commodity loses its ways out and gets a loop to wait on.
             loops = np.unique(self.last)
             stops = chain.src == self.last[:, None]
-            chain = _extended(
-                chain, stops, [(loops, loops, log(1.0 * (loops == self.last[:, None]))[:, None])], 0
-            )
+            may_wait = log(1.0 * (loops == self.last[:, None]))[:, None]
+            chain = _extended(chain, stops, [(loops, loops, may_wait)], 0)
         start = np.zeros(chain.log_start.shape)
         np.add.at(start, (self.k, self.first), self.count)
         self.chain = chain.changed(log_start=log(start / start.sum(axis=1, keepdims=True)))
@@ -155,34 +162,40 @@ class Demand:
         nodes, tail, head = layout.junctions
         position = dict(zip(nodes, range(len(nodes)), strict=True))
         start, end = (locate(keys, position, "Trips", "node") for keys in (origins, ends))
-        zones, zone = np.unique(start, return_inverse=True)
-        arrived, waiting = size + len(zones), size + np.arange(len(zones))
-        layout.reservoirs = [*(Parked(nodes[i]) for i in zones), PARKED]
-        self.first = np.where(start == end[self.k], arrived, size + zone)
+        sources, source_of_trip = np.unique(start, return_inverse=True)
+        arrived, waiting = size + len(sources), size + np.arange(len(sources))
+        layout.reservoirs = [*(Parked(nodes[i]) for i in sources), PARKED]
+        self.first = np.where(start == end[self.k], arrived, size + source_of_trip)
         self.last = np.full(len(end), arrived)
 
-        source, edges = members(tail, len(nodes), zones)
+        source, edges = members(tail, len(nodes), sources)
         leave = rates.log_edge_weight().take(edges, axis=2)
-        leave = np.concatenate([leave, np.full((*leave.shape[:2], len(zones)), log(delay))], axis=2)
-        source = np.append(source, np.arange(len(zones)))
+        leave = np.concatenate(
+            [leave, np.full((*leave.shape[:2], len(sources)), log(delay))], axis=2
+        )
+        source = np.append(source, np.arange(len(sources)))
         if normalize:
-            leave = log(shares(leave, source, len(zones))[0])
+            leave = log(group_shares(leave, source, len(sources))[0])
         layout.departures = len(chain.src) + np.arange(len(edges))
-        final = np.flatnonzero(np.isin(head, end))
+        final_edges = np.flatnonzero(np.isin(head, end))
         # On its last edge a trip waits as the prior says, and then arrives in place of turning.
-        last_edge, stay = head == end[:, None], rates.stay.take(final, axis=2)
-        own = log(1.0 * last_edge[:, None, final])
+        last_edge, stay = head == end[:, None], rates.stay.take(final_edges, axis=2)
+        may_arrive = log(1.0 * last_edge[:, None, final_edges])
         arcs = [
             (size + source, np.append(edges, waiting), leave),
-            (final, np.full(len(final), arrived), own + (log(1 - stay) if normalize else 0.0)),
-            (final, final, own + log(stay)),
+            (
+                final_edges,
+                np.full(len(final_edges), arrived),
+                may_arrive + (log(1 - stay) if normalize else 0.0),
+            ),
+            (final_edges, final_edges, may_arrive + log(stay)),
             (np.array([arrived]), np.array([arrived]), np.zeros((1, 1, 1))),
         ]
-        return _extended(chain, last_edge.take(chain.src, axis=1), arcs, len(zones) + 1)
+        return _extended(chain, last_edge.take(chain.src, axis=1), arcs, len(sources) + 1)
 
 
 def _extended(
-    chain: Chain, closed: Any, arcs: list[tuple[Ints, Ints, Floats]], reservoirs: int
+    chain: Chain, closed: Bools, arcs: list[tuple[Ints, Ints, Floats]], reservoirs: int
 ) -> Chain:
     """Return `chain` without the `closed` arcs of each commodity, and with more arcs and states."""
     parts = [(chain.src, chain.dst, np.where(closed[:, None], -np.inf, chain.log_weight)), *arcs]

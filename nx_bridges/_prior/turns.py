@@ -26,6 +26,7 @@ def turn_factors(scan: Scan, layout: Layout, turns: Any, u_turn: Any, reader: Re
     u_turn = reader.resolve(
         [u_turn], 1, lambda _: Message(Argument("u_turn")), 1.0, {}, steps=reader.steps
     )
+    # A turn is a U-turn if it leads back to where its first edge began. A self-loop has no back.
     back = np.where(scan.tail == scan.head, -1, scan.tail).astype(np.int32)
     reverses = back[src] == scan.head.astype(np.int32)[dst]
     factor = np.where(reverses, u_turn, 1.0)
@@ -57,10 +58,10 @@ def find_turns(layout: Layout, keys: list[Any], place: str) -> Ints:
         locate([key[i] for key in keys], layout.position, place, "edge") for i in (0, 1)
     )
     size = len(layout.states)
-    codes, wanted = layout.move_src * size + layout.move_dst, first * size + second
-    order = np.argsort(codes, kind="stable")
-    at = np.searchsorted(codes[order], wanted)
-    unknown = np.append(codes[order], -1)[at] != wanted
+    turn_codes, wanted_codes = layout.move_src * size + layout.move_dst, first * size + second
+    order = np.argsort(turn_codes, kind="stable")
+    at = np.searchsorted(turn_codes[order], wanted_codes)
+    unknown = np.append(turn_codes[order], -1)[at] != wanted_codes
     if unknown.any():
         raise InputError(
             f"{place}: {brief(keys[unknown.argmax()])} is not a turn: the second edge does not "

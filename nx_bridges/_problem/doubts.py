@@ -25,27 +25,27 @@ _RARE = 10
 _MOST_PER_SECOND = 5.0
 """A lane carries about half a vehicle a second, so no road of ten lanes carries more."""
 _FEW = 50
-"""Up to this many may pass in a burst, at any rate."""
+"""This many vehicles may pass in a burst, however short the interval."""
 _NOTHING = 1e-6
 """A fit below this share of its count reads as 0."""
 _UNSEEN = 1e-6
-"""Even one detector in a country sees a larger share of its trips."""
+"""Even a single detector in a whole country sees a larger share of all trips than this."""
 
 
 def doubt_rates(problem: Problem, seconds: float) -> None:
     """Warn of passages that no road could carry, where a step is known to take so many seconds."""
-    found = []
-    for rows in problem.rows:
-        if rows.stop is not None:
-            period = seconds * (rows.stop - rows.start)
-            for i in np.flatnonzero(rows.counts > max(_MOST_PER_SECOND * period, _FEW)).tolist():
-                if rows.counts[i] > _MOST_PER_SECOND * period * len(places_of(rows.keys[i])):
-                    found.append(
-                        f"{amount(rows.counts[i])} at {brief(rows.keys[i])} in {period:g} s"
-                    )
-    if found:
+    too_many = []
+    for observed in problem.rows:
+        if observed.stop is not None:
+            period = seconds * (observed.stop - observed.start)
+            most = _MOST_PER_SECOND * period
+            for i in np.flatnonzero(observed.counts > max(most, _FEW)).tolist():
+                key, count = observed.keys[i], observed.counts[i]
+                if count > most * len(places_of(key)):
+                    too_many.append(f"{amount(count)} at {brief(key)} in {period:g} s")
+    if too_many:
         warn(
-            f"No road carries {listing(found, 3, quote=False)}. These look like hourly or "
+            f"No road carries {listing(too_many, 3, quote=False)}. These look like hourly or "
             "daily volumes.",
             Advice("For those, use estimate_traffic or solve_steady.", key="steady"),
         )
@@ -67,56 +67,60 @@ def doubt_population(problem: Problem, threads: int) -> None:
         sweep = Sweep(chain, scalings, replace(groups, mass=mass), threads=threads)
         return problem.agents * (constraints.matrix.T @ sweep.occupancy)[detectors]
 
-    prior = expected(groups.mass)
-    counts, sd = (problem.column(name)[detectors] * (prior > 0) for name in ("counts", "sd"))
-    if not _is_far(counts, sd, prior):
+    predicted = expected(groups.mass)
+    counts, sd = (problem.column(name)[detectors] * (predicted > 0) for name in ("counts", "sd"))
+    if not _is_far(counts, sd, predicted):
         return
     free = groups.mass * np.append(problem.column("implied")[groups.rows], True)
-    from_free = prior.sum() if free.sum() == groups.mass.sum() else expected(free).sum()
-    if not from_free > 1e-3 * prior.sum():  # the snapshots decide, whatever the population
+    from_free = predicted.sum() if free.sum() == groups.mass.sum() else expected(free).sum()
+    if not from_free > 1e-3 * predicted.sum():  # The snapshots decide, not the population.
         return
-    change = max((counts.sum() - prior.sum()) / from_free, -1.0)
+    change = max((counts.sum() - predicted.sum()) / from_free, -1.0)
     implied = problem.agents * (1 + change * free.sum())
-    others = []
-    if chain.reservoirs and not any(rows.covers and not rows.start for rows in problem.rows):
-        others = [
-            Advice("Or the share that starts parked is off: see ", Argument("start_parked"), ".")
-        ]
+    other_causes = []
+    if chain.reservoirs and not any(
+        observed.covers and not observed.start for observed in problem.rows
+    ):
+        cause = "Or the share that starts parked is wrong: see "
+        other_causes = [Advice(cause, Argument("start_parked"), ".")]
     if not 1 / _FAR < implied / problem.agents < _FAR:
         warn(
             Argument("population"),
             f" is {amount(problem.agents)}, but the detectors imply about "
             f"{amount(float(f'{implied:.3g}'))}: they count {counts.sum():.6g} passages where "
-            f"the prior expects {prior.sum():.6g}. Flows on uncounted edges follow the "
+            f"the prior expects {predicted.sum():.6g}. Flows on uncounted edges follow the "
             "population, so they will be off too.",
-            *others,
-            Advice(
-                "For counts of an hour or a day, solve_steady needs no population.",
-                key="steady",
-            ),
+            *other_causes,
+            Advice("For hourly or daily counts, solve_steady needs no population.", key="steady"),
         )
 
 
-def _is_far(counts: Floats, sd: Floats, prior: Floats) -> bool:
+def _is_far(counts: Floats, sd: Floats, predicted: Floats) -> bool:
     """Say whether the totals differ by `_FAR`, and by more than two standard errors.
 
-    The error is the largest of three: Poisson's with the counts' own, that of a ratio estimator
-    over the detectors, and `_SCATTER` for when they are too few to show their own.
+    The standard error is the largest of three estimates. The first is the Poisson error of the
+    total, together with the counts' sd. The second is that of a ratio estimator, from how the
+    detectors scatter about the prior. The third uses `_SCATTER`, in case the detectors are too few
+    to show their own scatter.
     """
-    seen, expected, size = float(counts.sum()), float(prior.sum()), int((prior > 0).sum())
+    seen, expected, detectors = (
+        float(counts.sum()),
+        float(predicted.sum()),
+        int((predicted > 0).sum()),
+    )
     if not seen or not expected or (max(seen, expected) < _RARE and not (counts % 1).any()):
         return False
-    left = counts / seen - prior / expected
+    share_misfit = counts / seen - predicted / expected
     error = max(
         np.sqrt(max(seen, expected) + total_variance(sd)) / max(seen, expected),
-        np.sqrt(dot(left, left) * size / max(size - 1, 1)),
-        _SCATTER / np.sqrt(size),
+        np.sqrt(dot(share_misfit, share_misfit) * detectors / max(detectors - 1, 1)),
+        _SCATTER / np.sqrt(detectors),
     )
     return bool(abs(np.log(seen / expected)) > max(np.log(_FAR), 2 * error))
 
 
 def doubt_missed(problem: Problem, solution: Solution | SteadySolution) -> None:
-    """Name the counts with an sd that are fitted at 0, which costs the solve next to nothing."""
+    """Warn of counts with an sd that are fitted at 0, because the solve has all but ignored them."""
     counts = problem.column("counts")
     missed = (problem.column("sd") > 0) & (problem.agents * solution.fitted < _NOTHING * counts)
     if not missed.any():
@@ -127,14 +131,13 @@ def doubt_missed(problem: Problem, solution: Solution | SteadySolution) -> None:
         chain, constraints = problem.chain.changed(classes=solution.classes), problem.constraints
         untouched, path = dead_rows(chain, constraints, partition(chain, constraints, 0)), "path"
 
-    def named(rows: Bools) -> str:
-        found = [
-            f"{amount(own.counts[i])} at {brief(own.keys[i])} in {own.name}"
-            for own, i in map(problem.row, np.flatnonzero(rows).tolist())
+    def named(chosen: Bools) -> str:
+        names = [
+            f"{amount(observed.counts[i])} at {brief(observed.keys[i])} in {observed.name}"
+            for observed, i in map(problem.row, np.flatnonzero(chosen).tolist())
         ]
-        return (
-            f"{listing(found, quote=False)}, so {'they are' if found[1:] else 'it is'} fitted at 0"
-        )
+        subject = "they are" if len(names) > 1 else "it is"
+        return f"{listing(names, quote=False)}, so {subject} fitted at 0"
 
     if (missed & untouched).any():
         on_edges = problem.is_steady and problem.layout.on_edges
@@ -154,8 +157,8 @@ def doubt_level(problem: Problem, solution: SteadySolution) -> None:
     """Warn where a fitted level rests on almost nothing."""
     level, counted = solution.level, solution.fitted.sum()
     if counted < _UNSEEN * level:
-        fact = f"The fitted level, {level:.3g} trips, rests on a share of {counted / level:.1g}."
-        advice = Advice(
-            "Count busier places, or give a Total or ", Argument("level", asked=True), "."
+        warn(
+            f"The fitted level, {level:.3g} trips, is uncertain: it rests on a share of only "
+            f"{counted / level:.1g} of them that pass a counted place.",
+            Advice("Count busier places, or give a Total or ", Argument("level", asked=True), "."),
         )
-        warn(fact, advice)

@@ -22,10 +22,10 @@ from .._observations.trip_ends import TripEnds
 from .._prior.commodities import Commodities
 from .._prior.compiled import CompiledPrior
 from .._prior.memory import check_bytes, check_size
-from .._values import is_list, is_mapping, number
+from .._values import is_list, is_mapping, number, positive
 from .totals import is_complete, settle_components, settle_total
 
-_ROUNDING = 1e-13
+_NEGLIGIBLE_SHARE = 1e-13
 """A difference of totals that is a smaller share of them than this is taken to be 0."""
 _NEEDS_STEPS = Message(
     " has no meaning for a steady flow, which is what a model without steps is.",
@@ -45,6 +45,7 @@ class Problem:
     commodities: Commodities
     chain: Chain
     rows: list[Observed]
+    """The sets of counts. Their counts, in order, are the rows of the constraints."""
     agents: float
     """The paper's L, by which the core's masses are divided. It is 1 for a steady flow."""
     parked: Floats
@@ -69,31 +70,35 @@ class Problem:
         """Return the counts per agent, without their names."""
         return [
             CountSet(
-                r.source,
-                r.start,
-                r.stop,
-                r.commodity,
-                r.index,
-                r.row,
-                r.counts / self.agents,
-                np.square(np.minimum(r.sd / np.sqrt(self.agents), 1e100)),  # cannot overflow
-                r.upper,
+                observed.source,
+                observed.start,
+                observed.stop,
+                observed.commodity,
+                observed.index,
+                observed.row,
+                observed.counts / self.agents,
+                # The cap keeps the square from overflowing.
+                np.square(np.minimum(observed.sd / np.sqrt(self.agents), 1e100)),
+                observed.upper,
             )
-            for r in self.rows
+            for observed in self.rows
         ]
 
     @cached_property
     def _offsets(self) -> Ints:
-        return np.cumsum([0, *(len(rows.counts) for rows in self.rows)])
+        return np.cumsum([0, *(len(observed.counts) for observed in self.rows)])
 
     def row(self, number: int) -> tuple[Observed, int]:
         """Return the counts that a row of the constraints belongs to, and its position there."""
-        at = int(np.searchsorted(self._offsets, number, side="right")) - 1
-        return self.rows[at], number - int(self._offsets[at])
+        position = int(np.searchsorted(self._offsets, number, side="right")) - 1
+        return self.rows[position], number - int(self._offsets[position])
 
     def column(self, field: str) -> Any:
         """Return a field of `Observed`, such as "counts" or "upper", with a value for every row."""
-        parts = [np.broadcast_to(getattr(r, field), len(r.counts)) for r in self.rows]
+        parts = [
+            np.broadcast_to(getattr(observed, field), len(observed.counts))
+            for observed in self.rows
+        ]
         return np.concatenate([np.zeros(0, dtype=bool), *parts])
 
 
@@ -102,8 +107,8 @@ def problem_of(
     initial: Any = None,
     final: Any = None,
     observations: Any = (),
-    population: Any = None,
-    level: Any = None,
+    population: float | None = None,
+    level: float | None = None,
 ) -> Problem:
     """Check the counts against the prior, and that the solve will fit in memory."""
     if prior.chain.steps == STEADY:
@@ -141,20 +146,19 @@ def _refuse_unused(complaint: str, **arguments: Any) -> None:
 
 
 def _observe(prior: CompiledPrior, named: list[tuple[str, Observation]]) -> list[Observed]:
+    """Check each named observation against the graph, and return all their sets of counts."""
     return [
-        counts
+        observed
         for source, (name, observation) in enumerate(named)
-        for counts in observed_by(observation, prior, name, source)
+        for observed in observed_by(observation, prior, name, source)
     ]
 
 
-def _steady(prior: CompiledPrior, observed: list[Observed], level: Any) -> Problem:
+def _steady(prior: CompiledPrior, sets: list[Observed], level: float | None) -> Problem:
     chain, kinds = prior.chain, prior.commodities
     if level is not None:
-        level = number(level, "level")
-        if not level:
-            raise InputError(Argument("level"), " must be above 0.")
-    elif not any(len(counts.keys) for counts in observed):
+        level = positive(level, "level")
+    elif not any(len(observed.keys) for observed in sets):
         raise InputError(
             "Nothing fixes the number of trips: there are no counts.",
             Advice("Give Passages, a Total or ", Argument("level", asked=True), "."),
@@ -167,7 +171,7 @@ def _steady(prior: CompiledPrior, observed: list[Observed], level: Any) -> Probl
     )
     nobody = np.zeros(chain.commodities)
     chain = chain.started(kinds.shares, nobody)
-    return Problem(prior.layout, kinds, chain, observed, 1.0, nobody, level, prior.memory_limit)
+    return Problem(prior.layout, kinds, chain, sets, 1.0, nobody, level, prior.memory_limit)
 
 
 def as_keywords(item: Any, allowed: tuple[str, ...]) -> dict[str, Any] | None:
@@ -210,19 +214,19 @@ def _named(
     return named
 
 
-def _in_time(prior: CompiledPrior, observed: list[Observed], population: float | None) -> Problem:
+def _in_time(prior: CompiledPrior, sets: list[Observed], population: float | None) -> Problem:
     layout, commodities, start_parked = prior.layout, prior.commodities, prior.start_parked
     chain, size = prior.chain, len(layout.states)
     can_park = population is not None and bool(((chain.src < size) != (chain.dst < size)).any())
     if not can_park:
-        settle_components(observed, chain)
-    agents = settle_total(observed, commodities, population, can_park)
+        settle_components(sets, chain)
+    agents = settle_total(sets, commodities, population, can_park)
     parked = np.zeros(len(commodities.names))
     if population is not None:
-        parked = _start_parked(
-            start_parked, _parked_share(observed, commodities, agents), commodities
-        )
-        observed += [_rest_parked(r, layout, agents) for r in observed if is_complete(r)]
+        parked = _start_parked(start_parked, _parked_share(sets, commodities, agents), commodities)
+        sets += [
+            _rest_parked(observed, layout, agents) for observed in sets if is_complete(observed)
+        ]
     elif start_parked is not None:
         raise InputError(Argument("start_parked"), " needs a parking state.", passing("population"))
     nowhere = (chain.log_start == -np.inf).all(axis=1) & (parked < 1) & (commodities.shares > 0)
@@ -233,7 +237,9 @@ def _in_time(prior: CompiledPrior, observed: list[Observed], population: float |
             f"There is nowhere for {who} to start: every state has start weight 0 or is a "
             "banned edge."
         )
-    intervals = len({t for rows in observed if rows.stop for t in (rows.start, rows.stop)})
+    intervals = len(
+        {t for observed in sets if observed.stop for t in (observed.start, observed.stop)}
+    )
     check_size(
         chain.commodities,
         chain.steps,
@@ -241,7 +247,7 @@ def _in_time(prior: CompiledPrior, observed: list[Observed], population: float |
         len(layout.move_src),
         prior.memory_limit,
         kernels=chain.log_weight.shape[1] + intervals,
-        counted=sum(len(rows.counts) for rows in observed),
+        counted=sum(len(observed.counts) for observed in sets),
     )
     chain = chain.started(commodities.shares, parked)
     seconds = getattr(prior.graph, "graph", {}).get("step")
@@ -249,7 +255,7 @@ def _in_time(prior: CompiledPrior, observed: list[Observed], population: float |
         layout,
         commodities,
         chain,
-        observed,
+        sets,
         agents,
         parked,
         memory_limit=prior.memory_limit,
@@ -258,45 +264,40 @@ def _in_time(prior: CompiledPrior, observed: list[Observed], population: float |
     )
 
 
-def _rest_parked(rows: Observed, layout: Layout, agents: float) -> Observed:
-    index, rest = lot_states(layout, PARKED, rows.name), agents - rows.counts.sum()
-    counts = np.array([rest if rest > _ROUNDING * agents else 0.0])
-    return replace(
-        rows,
-        keys=[PARKED],
-        counts=counts,
-        sd=np.zeros(1),
-        index=index,
-        row=0 * index,
-        covers=None,
-        implied=True,
-    )
+def _rest_parked(snapshot: Observed, layout: Layout, agents: float) -> Observed:
+    """Return the count that a complete snapshot implies: all other agents are parked."""
+    index, rest = lot_states(layout, PARKED, snapshot.name), agents - snapshot.counts.sum()
+    counts = np.array([rest if rest > _NEGLIGIBLE_SHARE * agents else 0.0])
+    zero, row = np.zeros(1), np.zeros_like(index)
+    parked = replace(snapshot, keys=[PARKED], counts=counts, sd=zero, index=index, row=row)
+    return replace(parked, covers=None, implied=True)
 
 
-def _parked_share(observed: list[Observed], commodities: Commodities, agents: float) -> float:
+def _parked_share(sets: list[Observed], commodities: Commodities, agents: float) -> float:
     """Return the share that is observed to be parked at step 0, or else 0."""
-    first = [r for r in observed if r.start == 0 and r.stop is None and not r.upper]
-    first.sort(key=lambda rows: bool(rows.sd.any()), reverse=True)  # exact counts win
-    moving = {r.commodity: float(r.counts.sum()) for r in first if r.covers == "network"}
+    moving: dict[int | None, float] = {}
+    lots: dict[tuple[Parked, int | None], float] = {}
+    # Exact counts come last, so that they replace those with an sd.
+    for observed in sorted(sets, key=lambda observed: not observed.sd.any()):
+        if observed.start == 0 and observed.stop is None and not observed.upper:
+            if observed.covers == "network":
+                moving[observed.commodity] = float(observed.counts.sum())
+            if len(observed.keys) == 1 and isinstance(observed.keys[0], Parked):
+                lots[observed.keys[0], observed.commodity] = observed.counts[0]
     if None in moving or all(k in moving for k in np.flatnonzero(commodities.shares)):
         share = 1 - moving.get(None, sum(moving.values())) / agents
     else:
-        lots = {
-            (r.keys[0], r.commodity): r.counts[0]
-            for r in first
-            if len(r.keys) == 1 and isinstance(r.keys[0], Parked)
-        }
         share = lots.get((PARKED, None), sum(lots.values())) / agents
-    return min(share, 1.0) if share > _ROUNDING else 0.0
+    return min(share, 1.0) if share > _NEGLIGIBLE_SHARE else 0.0
 
 
 def _start_parked(given: Any, share: float, commodities: Commodities) -> Floats:
+    """Return each commodity's probability of starting parked: as `given`, or else `share`."""
     parked = np.full(len(commodities.names), share)
     if is_mapping(given):
         for name, value in given.items():
-            parked[commodities.find(name, "start_parked")] = number(
-                value, f"start_parked[{name!r}]", most=1
-            )
+            probability = number(value, f"start_parked[{name!r}]", most=1)
+            parked[commodities.find(name, "start_parked")] = probability
     elif given is not None:
         parked[:] = number(given, "start_parked", most=1)
     return parked

@@ -13,14 +13,14 @@ from .problem import Problem
 
 
 def carry_over(old: Problem, potentials: Floats, new: Problem) -> Floats:
-    """Return a potential for each row of `new`: that of the row of `old` at the same place."""
+    """Return a guess of the potentials of `new`, from the counts of `old` at the same places."""
     if old.layout is not new.layout and old.layout.states != new.layout.states:
         raise InputError(
             "warm_start is a result for other states. It must come from the same graph."
         )
     if old.is_steady != new.is_steady:
         raise InputError(
-            "warm_start must be steady for a steady flow, and in time for one in time."
+            "warm_start must be steady for a steady flow, and have steps for a flow with steps."
         )
     if new.is_steady:
         known = dict(zip(_places(old), potentials.tolist(), strict=True))
@@ -29,7 +29,11 @@ def carry_over(old: Problem, potentials: Floats, new: Problem) -> Floats:
 
 
 def _places(problem: Problem) -> list[Any]:
-    return [(rows.kind, rows.commodity, key) for rows in problem.rows for key in rows.keys]
+    return [
+        (observed.kind, observed.commodity, key)
+        for observed in problem.rows
+        for key in observed.keys
+    ]
 
 
 def _in_time(old: Problem, potentials: Floats, new: Problem) -> Floats:
@@ -44,20 +48,21 @@ def _in_time(old: Problem, potentials: Floats, new: Problem) -> Floats:
         row_at[earlier.index] = earlier.row
         match = np.full(len(counts.target), -1)
         match[counts.row] = row_at[counts.index]
-        value, target = (
-            np.append(a, 0.0)[match] for a in (potentials[earlier_rows], earlier.target)
-        )
+        potential = np.append(potentials[earlier_rows], 0.0)[match]
+        old_count = np.append(earlier.target, 0.0)[match]
         if counts.stop is None and not counts.upper:
-            # What a Sinkhorn step would do about the change in the count. New rows start mid-field.
-            known = (target > 0) & (counts.target > 0) & (counts.variance == 0)
-            value[known] += np.log(counts.target[known]) - np.log(target[known])
+            # Move each potential by the log ratio of the new count to the old, as a Sinkhorn step
+            # would. A place that had no count before starts at the median of the others.
+            known = (old_count > 0) & (counts.target > 0) & (counts.variance == 0)
+            potential[known] += np.log(counts.target[known]) - np.log(old_count[known])
             if known.any():
-                value[(target == 0) & (counts.variance == 0)] = np.median(value[known])
-        guess[rows] = value
+                potential[(old_count == 0) & (counts.variance == 0)] = np.median(potential[known])
+        guess[rows] = potential
     return guess
 
 
 def _keyed(constraints: Constraints) -> Iterator[tuple[Any, CountSet, slice]]:
+    """Yield each set of counts and its rows, with a key that finds its like in another problem."""
     seen: Counter[Any] = Counter()
     for number, counts in enumerate(constraints.count_sets):
         key = (counts.start, counts.stop, counts.commodity, counts.upper)
