@@ -5,26 +5,30 @@ is None, so that the library's default holds.
 """
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
 from .._core.driver import METHODS
 from .._errors import InputError
+from .._roads.routed import TRIP_LENGTH
 from .._roads.vehicles import PROFILES
+from .._solve.run import MAX_SWEEPS
 from . import common, counts, options, outputs
 
+_AddOption = Callable[..., argparse.Action]
 DEMO_FOLDER = Path("nx-bridges-demo")
 SOURCES = {
-    "weight": "the preference for an edge; it is not a cost",
-    "cost": "the cost of an edge; --cost weight reads weight as one",
-    "start": "the relative weight of starting in a state",
-    "stay": "the probability of waiting for a step",
-    "parking": "the probability of parking at a node",
-    "creation": "the probability that a parked agent enters at a node",
-    "lot": "a node's parking lot",
+    "weight": "how much agents prefer an edge, not its cost (default: the attribute weight, or 1)",
+    "cost": "the cost of passing an edge; --cost weight reads weight as a cost (default: no costs)",
+    "start": "the relative weight of starting in a place (default: the attribute start, or 1)",
+    "stay": "the probability of waiting in a place for a step (default: the attribute stay, or 0)",
+    "parking": "the probability of parking at a node (default: the attribute parking, or 0)",
+    "creation": "the probability of unparking at a node (default: the attribute creation, or 0)",
+    "lot": "the parking lot of a node (default: the attribute lot, or one lot for all nodes)",
 }
-"""The parts of a prior that are read from the network's attributes."""
+"""The parts of a prior that are read from the network's attributes, with their help."""
 
 _SOLVE_EXAMPLES = """examples:
   nx-bridges solve town.graphml counts.csv --complete -o flows.csv -o map.png
@@ -81,7 +85,8 @@ def parser() -> argparse.ArgumentParser:
     solve = commands.add_parser(
         "solve",
         help="find the flows, step by step, that fit a table of counts",
-        description="Find the most likely flows on NETWORK that fit COUNTS, and print the fit.",
+        description="Find the most likely flows on NETWORK, step by step, that fit COUNTS. What "
+        "moves is called an agent, and a kind of agent is a commodity.",
         usage=usage,
         epilog=_SOLVE_EXAMPLES,
     )
@@ -92,11 +97,13 @@ def parser() -> argparse.ArgumentParser:
     for add in (_prior, _road, _solver):
         add(solve)
 
-    demo = commands.add_parser("demo", help="solve the paper's example and draw its figures")
-    figures = demo.add_mutually_exclusive_group().add_argument
-    folder = f"for the figures ({DEMO_FOLDER})"
-    figures("-o", "--output", metavar="FOLDER", type=options.path, help=folder)
-    figures("--no-figures", action="store_true", help="only print the summary")
+    about = "solve two made-up examples, and leave pictures, an interactive map and files to try"
+    demo = commands.add_parser("demo", help=about)
+    add = demo.add_mutually_exclusive_group().add_argument
+    about = f"write the files into this folder (default: {DEMO_FOLDER})"
+    add("-o", "--output", metavar="FOLDER", type=options.path, help=about)
+    about = "print only the summary of the paper's example, and write no files"
+    add("--no-figures", action="store_true", help=about)
 
     for command in (traffic, solve, demo):
         command.add_argument("--debug", action="store_true", help="show an error's traceback")
@@ -108,62 +115,82 @@ def _traffic(traffic: argparse.ArgumentParser) -> None:
     add = traffic.add_argument_group("the traffic").add_argument
     _commodities(add)
     _vehicles(add)
-    add("--activity", metavar="ATTRIBUTE", help="of nodes: where trips start and end, such as jobs")
-    switch = argparse.BooleanOptionalAction
-    add("--open-boundary", action=switch, help="trips leave and enter at the rim (they do)")
+    about = "the node attribute, such as jobs, by which trips start and end (default: the streets)"
+    add("--activity", metavar="ATTRIBUTE", help=about)
+    about = "let trips enter and leave where roads cross the edge of the map (default: yes)"
+    add("--open-boundary", action=argparse.BooleanOptionalAction, help=about)
     about = "discount the counts that look like broken detectors (default: yes)"
-    add("--robust", action=switch, help=about)
-    add("--coverage", metavar="P", type=float, help="the share that intervals should cover (0.9)")
+    add("--robust", action=argparse.BooleanOptionalAction, help=about)
+    about = "the probability that a street's interval holds its true flow (default: 0.9)"
+    add("--coverage", metavar="P", type=float, help=about)
 
 
-def _commodities(add: Any) -> None:
-    form = "NAME[=SHARE],..."
-    add("--commodities", metavar=form, type=options.shares, help="and their prior shares")
+def _commodities(add: _AddOption) -> None:
+    about = "the kinds of agent and their likely shares, as in car=9,truck=1 (default: as counted)"
+    add("--commodities", metavar="NAME[=SHARE],...", type=options.shares, help=about)
 
 
-def _vehicles(add: Any) -> None:
-    form = "[NAME=]PROFILE,..."
-    add("--vehicles", metavar=form, type=options.vehicles, help=", ".join(PROFILES))
+def _vehicles(add: _AddOption) -> None:
+    about = f"how each kind moves, as in bus=truck; the profiles are {', '.join(PROFILES)}"
+    about += " (default: the profile of its name, else car)"
+    add("--vehicles", metavar="[NAME=]PROFILE,...", type=options.vehicles, help=about)
 
 
 def _problem(solve: argparse.ArgumentParser) -> None:
     add = solve.add_argument_group("the problem").add_argument
-    add("--steps", metavar="N", type=int, help="by default, the last step in the counts")
-    add("--agents", choices=("nodes", "edges"), help="where they are (nodes; edges with --road)")
+    about = "the number of steps (default: the last step in the counts)"
+    add("--steps", metavar="N", type=int, help=about)
+    about = "whether agents are on nodes or on edges (default: nodes, but edges with --road)"
+    add("--agents", choices=("nodes", "edges"), help=about)
     _commodities(add)
-    add("--total", metavar="N|NAME=N,...", type=options.totals, help="all agents, or each kind's")
-    add("--population", metavar="N", type=float, help="all agents; it turns parking on")
+    about = "the exact number of all agents, or of each kind (default: from a complete snapshot)"
+    add("--total", metavar="N|NAME=N,...", type=options.totals, help=about)
+    about = "turn parking on, with this many agents, parked ones included (default: no parking)"
+    add("--population", metavar="N", type=float, help=about)
 
 
 def _prior(solve: argparse.ArgumentParser) -> None:
-    about = "A SOURCE is an attribute's name, one number for all, or none."
+    about = "How you expect agents to move. A SOURCE is an attribute's name, a number, or none."
     add = solve.add_argument_group("the prior", about).add_argument
-    absent = argparse.SUPPRESS  # None is what "none" gives
+    absent = argparse.SUPPRESS  # None cannot mark a source as left out, because "none" gives it.
     for name, meaning in SOURCES.items():
         add(f"--{name}", metavar="SOURCE", type=options.source, default=absent, help=meaning)
-    add("--temperature", metavar="T", type=float, help="a path weighs exp(-cost / T) (1)")
-    add("--u-turn", metavar="FACTOR", type=float, help="on turning back (1; 0.01 with --road)")
-    add("--start-parked", metavar="P", type=float, help="the probability of starting parked")
-    add("--dead-ends", choices=("stay", "park", "raise"), help="what agents do there (stay)")
-    about = "take the weights as the kernel itself"
+    about = "how little agents care about costs: a path weighs exp(-cost / T) (default: 1)"
+    add("--temperature", metavar="T", type=float, help=about)
+    about = "multiply the weight of turning back by this (default: 1, but 0.01 with --road)"
+    add("--u-turn", metavar="FACTOR", type=float, help=about)
+    about = "the probability that an agent starts parked (default: as counted at step 0, else 0)"
+    add("--start-parked", metavar="P", type=float, help=about)
+    about = "what an agent with no way out does; raise makes it an error (default: stay)"
+    add("--dead-ends", choices=("stay", "park", "raise"), help=about)
+    about = "use the weights as they are (default: divide those out of a place by their sum)"
     add("--no-normalize", dest="normalize", action="store_const", const=False, help=about)
 
 
 def _road(solve: argparse.ArgumentParser) -> None:
-    add = solve.add_argument_group("the road prior").add_argument
-    add("--road", metavar="SECONDS", type=float, help="use it, with this many seconds per step")
+    about = "A ready-made prior for vehicles on streets. Its other options need --road."
+    add = solve.add_argument_group("the road prior", about).add_argument
+    about = "use the road prior, with steps of this many seconds (default: the network's own prior)"
+    add("--road", metavar="SECONDS", type=float, help=about)
     _vehicles(add)
-    add("--routed", action="store_const", const=True, help="take the turns from routed trips")
-    add("--open-boundary", action="store_const", const=True, help="leave and enter at the rim")
-    add("--street-parking", action=argparse.BooleanOptionalAction, help="park along the streets")
-    add("--trip-length", metavar="METRES", type=float, help="the mean drive before parking")
-    add("--parked-share", metavar="P", type=float, help="the usual share parked or outside")
+    about = "turn as trips along quickest paths do (default: turn by local rules)"
+    add("--routed", action="store_const", const=True, help=about)
+    about = "let vehicles enter and leave where roads cross the edge of the map (default: no)"
+    add("--open-boundary", action="store_const", const=True, help=about)
+    about = "let vehicles park along the streets (default: only with --open-boundary)"
+    add("--street-parking", action=argparse.BooleanOptionalAction, help=about)
+    about = f"the mean distance that a vehicle drives before it parks (default: {TRIP_LENGTH:g})"
+    add("--trip-length", metavar="METRES", type=float, help=about)
+    about = "the share of the population that is usually parked or outside (default: 0.5)"
+    add("--parked-share", metavar="P", type=float, help=about)
 
 
 def _solver(solve: argparse.ArgumentParser) -> None:
     add = solve.add_argument_group("the solver").add_argument
-    add("--method", choices=METHODS, help="all give the same answer (auto)")
-    add("--tol", type=float, help="the misfit per agent at which to stop (1e-9)")
-    add("--max-sweeps", metavar="N", type=int, help="the most passes to spend")
-    add("--max-memory", metavar="BYTES", type=float, help="refuse a problem that needs more")
-    add("--threads", metavar="N", type=int, help="by default, one per core")
+    add("--method", choices=METHODS, help="the solver; all give the same answer (default: auto)")
+    add("--tol", type=float, help="stop when the misfit per agent is this small (default: 1e-9)")
+    about = f"give up after this many passes through all the steps (default: {MAX_SWEEPS})"
+    add("--max-sweeps", metavar="N", type=int, help=about)
+    about = "refuse a problem that needs more memory than this (default: 80%% of the machine's)"
+    add("--max-memory", metavar="BYTES", type=float, help=about)
+    add("--threads", metavar="N", type=int, help="the most threads to use (default: one per core)")

@@ -37,12 +37,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             else:
                 solve(args, wording)
             sys.stdout.flush()
-    except SystemExit as done:  # --help, --version or a signal
+    except SystemExit as done:  # It comes from --help, --version or a signal.
         return int(done.code or 0)
     except KeyboardInterrupt:
         _say("interrupted")
         return INTERRUPTED
-    except BrokenPipeError:  # Python would complain again when it flushes on exit
+    except BrokenPipeError:  # Python would complain again when it flushes on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
     except Exception as error:
@@ -55,21 +55,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _demo(args: Namespace) -> None:
-    """Print the summary, and draw the figures if matplotlib is there or they are asked for."""
-    if args.no_figures:
-        return run_demo(None)
-    try:
+    if args.output is not None:  # Figures that were asked for must not be left out.
         require("matplotlib", "plot")
-    except ImportError:
-        if args.output is not None:
-            raise
-        run_demo(None)
-        hint = 'To get the figures too, run in a clone of nx-bridges: pip install ".[plot]"'
-        return print(f"\n{hint}")
-    return run_demo(args.output or DEMO_FOLDER)
+    run_demo(None if args.no_figures else args.output or DEMO_FOLDER)
 
 
 def _explained(error: Exception, wording: Wording) -> tuple[int, str]:
+    """Return the exit status for an error, and its message in the words of the command."""
     if isinstance(error, InputError):
         return BAD_INPUT, wording.of(error)
     if isinstance(error, InfeasibleError | ConvergenceError):
@@ -91,19 +83,23 @@ def _say(message: str) -> None:
 
 @contextmanager
 def _console(wording: Wording) -> Iterator[None]:
-    """Warnings take one line, any name can be printed, and a kill leaves no draft behind."""
+    """Set up the console while a command runs.
+
+    Each warning takes one line, and any name can be printed. SIGTERM becomes an exception, so that
+    half-written files are removed.
+    """
 
     def warn(message: Any, *_: Any, **__: Any) -> None:
         _say(f"warning: {wording.of(message)}")
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    in_main = threading.current_thread() is threading.main_thread()
-    before = signal.signal(signal.SIGTERM, lambda n, _: sys.exit(128 + n)) if in_main else None
+    is_main = threading.current_thread() is threading.main_thread()
+    old_handler = signal.signal(signal.SIGTERM, lambda n, _: sys.exit(128 + n)) if is_main else None
     try:
         with warnings.catch_warnings():
             warnings.showwarning = warn
             yield
     finally:
-        if before is not None:
-            signal.signal(signal.SIGTERM, before)
+        if old_handler is not None:
+            signal.signal(signal.SIGTERM, old_handler)

@@ -9,7 +9,7 @@ from typing import Any
 import networkx as nx
 
 from .. import _solve
-from .._errors import InputError, listing, warn
+from .._errors import InputError, listing, many, warn
 from .._graph.scan import Scan, scan_of
 from .._observations.passages import Passages
 from .._observations.snapshot import Snapshot
@@ -29,7 +29,7 @@ _OWN_PRIOR = (*SOURCES, "temperature", "normalize", "then")
 _ROAD = ("vehicles", "open_boundary", "street_parking", "trip_length", "parked_share", "routed")
 _SOLVER = ("method", "tol", "max_sweeps", "max_memory", "threads")
 
-Counts = Sequence[Snapshot | Passages]
+_TimedCounts = Sequence[Snapshot | Passages]
 
 
 def solve(args: Namespace, wording: Wording) -> None:
@@ -59,9 +59,7 @@ def solve(args: Namespace, wording: Wording) -> None:
 
     result = _solve.solve(
         networks if args.then else graph,
-        None,
-        None,
-        steps,
+        steps=steps,
         observations=_named(observed, args.total),
         commodities=commodities,
         agents=agents,
@@ -80,8 +78,9 @@ def solve(args: Namespace, wording: Wording) -> None:
 def _check_options(args: Namespace) -> None:
     """Refuse an option that would have no effect."""
     if args.road is None:
-        if idle := list(given(args, *_ROAD)):
-            raise InputError(f"{args.flags[idle[0]][0]} is for the road prior: add --road SECONDS.")
+        if road_options := list(given(args, *_ROAD)):
+            flag = args.flags[road_options[0]][0]
+            raise InputError(f"{flag} is for the road prior: add --road SECONDS.")
         return
     positive(args.road, "--road")
     clashes = [args.flags[name][0] for name in _OWN_PRIOR if _is_given(args, name)]
@@ -94,7 +93,7 @@ def _check_options(args: Namespace) -> None:
 
 
 def _is_given(args: Namespace, name: str) -> bool:
-    """A source that is left out is absent, because None is one of its values."""
+    """Say whether an option was passed. A source that was not is absent, as None is a value."""
     return name in args if name in SOURCES else getattr(args, name) is not None
 
 
@@ -123,7 +122,7 @@ def _steps_given(args: Namespace) -> int | None:
     return steps
 
 
-def _last_step(observed: Counts) -> int:
+def _last_step(observed: _TimedCounts) -> int:
     last = max((o.t if isinstance(o, Snapshot) else o.stop or 0 for o in observed), default=0)
     if not last:
         raise InputError(
@@ -143,8 +142,12 @@ def _commodities_given(args: Namespace) -> Iterable[Any] | None:
     return list(args.vehicles) if len(args.vehicles or ()) > 1 else None
 
 
-def _commodities_in(observed: Counts) -> list[Any] | None:
-    """A count of all agents may include a commodity that the table never names."""
+def _commodities_in(observed: _TimedCounts) -> list[Any] | None:
+    """Return the commodities that the counts name, or None.
+
+    Refuse if a count of all agents is not their sum, because it may include a commodity that the
+    table never names.
+    """
     names = [name for name in dict.fromkeys(o.commodity for o in observed) if name is not None]
     if names and not _classes_add_up(observed):
         raise InputError(
@@ -154,15 +157,15 @@ def _commodities_in(observed: Counts) -> list[Any] | None:
     return names or None
 
 
-def _classes_add_up(observed: Counts) -> bool:
+def _classes_add_up(observed: _TimedCounts) -> bool:
     """Return whether each count of all agents is the sum of the classes counted with it."""
     totals, sums = {}, defaultdict[Any, float](float)
-    for each in observed:
-        for place, count in each.counts.items():
-            if each.commodity is None:
-                totals[_when(each), place] = count
+    for observation in observed:
+        for place, count in observation.counts.items():
+            if observation.commodity is None:
+                totals[_when(observation), place] = count
             else:
-                sums[_when(each), place] += count
+                sums[_when(observation), place] += count
     return all(key in sums and math.isclose(sums[key], total) for key, total in totals.items())
 
 
@@ -173,14 +176,16 @@ def _when(observation: Snapshot | Passages) -> str:
     return f"the passages in {'all steps' if stop is None else f'{start}-{stop}'}"
 
 
-def _named(observed: Counts, totals: dict[Any, float] | None) -> dict[str, Any]:
+def _named(observed: _TimedCounts, totals: dict[Any, float] | None) -> dict[str, Any]:
     """Return the observations under the names that errors and the fit report give them."""
     named: dict[str, Any] = {}
-    for each in observed:
-        name = _when(each) + ("" if each.commodity is None else f" for {each.commodity!r}")
+    for observation in observed:
+        name = _when(observation) + (
+            "" if observation.commodity is None else f" for {observation.commodity!r}"
+        )
         while name in named:
             name += " (more)"
-        named[name] = each
+        named[name] = observation
     return named | ({"--total": Total(totals)} if totals else {})
 
 
@@ -193,8 +198,14 @@ def _with_prior(args: Namespace, G: nx.Graph) -> tuple[nx.Graph, dict[str, Any]]
 
 
 def _extent(
-    args: Namespace, graph: nx.Graph, observed: Counts, steps: int, on_edges: bool, names: list[Any]
+    args: Namespace,
+    graph: nx.Graph,
+    observed: _TimedCounts,
+    steps: int,
+    on_edges: bool,
+    names: list[Any],
 ) -> outputs.Extent:
+    """Return the sizes that decide whether each output can hold the result."""
     scan = Scan(graph)
     places = common.count_places(scan)
     lots = {str(lot) for lot in scan.node_items().values(getattr(args, "lot", "lot"))}
@@ -204,42 +215,40 @@ def _extent(
     return outputs.Extent(steps, on_edges, names, places, counted + len(args.total or ()))
 
 
-def _suit_advice(wording: Wording, args: Namespace, observed: Counts) -> None:
+def _suit_advice(wording: Wording, args: Namespace, observed: _TimedCounts) -> None:
     """Leave only the remedies that suit these counts and this prior."""
     fixes = ["--total N for their number"]
     if any(isinstance(observation, Snapshot) for observation in observed):
         fixes.insert(0, "--complete if the places that a step leaves out are empty")
-    if args.road is not None:  # the road prior makes its own rates
+    if args.road is not None:  # The road prior makes its own rates.
         fixes.append("or --open-boundary and --population N if they enter, leave and park")
         wording.withdraw(*_OWN_PRIOR)
         wording.sentences |= {
-            "stay": "Waiting would help: lower --road, since none waits on a short road.",
+            "stay": "Waiting would help: lower --road, so that a road takes more than one step.",
             "parking": "If agents can park or enter, pass --open-boundary and --population.",
             "more_parking": "Parking cannot make up the shortfall: raise --population.",
         }
-    elif getattr(args, "cost", None) is not None:  # with costs, nobody parks
+    elif getattr(args, "cost", None) is not None:  # With costs, nobody parks.
         wording.sentences["parking"] = ""
     else:
         fixes.append("or --population N if agents park")
     wording.sentences["agents"] = f"Pass {', '.join(fixes)}."
 
 
-# Doubts: the command is valid, but is unlikely to mean what it says.
-
-
 def _warn_of_own_prior(args: Namespace, G: nx.Graph, commodities: list[Any]) -> None:
+    """Warn where the network's own attributes are unlikely to be the prior that was meant."""
     scan = Scan(G)
     names = [str(name) for name in scan.edge_items().names]
     weight = getattr(args, "weight", "weight")
-    own = sorted(name for name in names if name.startswith(f"{weight}_"))
+    by_commodity = sorted(name for name in names if name.startswith(f"{weight}_"))
     # A saved road prior has weights for every profile, whether it is wanted or not.
     spare = {f"{weight}_{name}" for name in PROFILES} if scan.is_line_graph else set()
-    if (unused := [name for name in own if name not in spare]) and not commodities:
+    if (unused := [name for name in by_commodity if name not in spare]) and not commodities:
         warn(
             f"The edges have {listing(unused)}, which is unused unless --commodities names its "
             "commodity."
         )
-    chosen = own or {"weight", "stay"} & {*names} or any(name in args for name in SOURCES)
+    chosen = by_commodity or {"weight", "stay"} & {*names} or any(name in args for name in SOURCES)
     if "highway" in names and not chosen:
         warn(
             "This is a street network, but every road takes one step and all are equally likely. "
@@ -247,7 +256,8 @@ def _warn_of_own_prior(args: Namespace, G: nx.Graph, commodities: list[Any]) -> 
         )
 
 
-def _warn_of_times(args: Namespace, observed: Counts) -> None:
+def _warn_of_times(args: Namespace, observed: _TimedCounts) -> None:
+    """Warn where step 0 is unlikely to be what the user takes it for."""
     first = min(o.t if isinstance(o, Snapshot) else o.start for o in observed)
     if first and args.steps is None and not args.then:
         warn(
@@ -262,13 +272,11 @@ def _warn_of_times(args: Namespace, observed: Counts) -> None:
         )
 
 
-# The summary.
-
-
 def _solved(result: Result) -> Iterator[str]:
+    """Yield the lines of the summary that describe the result."""
     yield contents(result).describe()
     yield (
-        f"converged in {common.many(result.sweeps, 'sweep')}, residual {result.residual:.0e}, "
+        f"converged in {many(result.sweeps, 'sweep')}, residual {result.residual:.0e}, "
         f"KL {result.kl:.4g} nats per agent"
     )
     if result.cost is not None:
@@ -279,4 +287,4 @@ def _fit_report(result: Result) -> str:
     report = result.fit()
     if any(row.sd for row in report):
         return repr(report)
-    return f"{common.many(len(report), 'exact count')}, all met."
+    return f"{many(len(report), 'exact count')}, all met."

@@ -134,11 +134,13 @@ def test_demo_draws_into_a_folder(run):
 
 def test_demo_without_the_plot_extra(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     done = run("demo")
     assert done.status == 0
     assert "2,000 cars" in done.out
-    assert 'pip install ".[plot]"' in done.out
-    assert sorted(os.listdir()) == ["counts.csv", "net.graphml"]
+    assert "[plot]" in done.out
+    left = os.listdir("nx-bridges-demo")
+    assert "town.graphml" in left and not any(name.endswith(".png") for name in left)
     assert run("demo -o figures").status == 1
 
 
