@@ -27,17 +27,17 @@ def block_cg(
     """
     if targets.shape[1] > _WIDEST:
         halves = [block_cg(times, half, tol, rounds) for half in np.array_split(targets, 2, axis=1)]
-        return np.hstack([x for x, _ in halves]), max(left for _, left in halves)
+        return np.hstack([x for x, _ in halves]), max(misfit for _, misfit in halves)
     x, residual, search = np.zeros(targets.shape), targets.copy(), targets
     for _ in range(rounds):
         if _worst(residual) <= tol:
             break
         basis = search @ _whitening(search.T @ search, _DEPENDENT * np.square(search).sum())
         image = times(basis)
-        unit = _whitening(basis.T @ image, _FLAT)
-        if not unit.size:
+        whitening = _whitening(basis.T @ image, _FLAT)
+        if not whitening.size:
             break
-        basis, image = basis @ unit, image @ unit
+        basis, image = basis @ whitening, image @ whitening
         step = basis.T @ residual
         x += basis @ step
         residual -= image @ step

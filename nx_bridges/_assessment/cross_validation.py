@@ -1,7 +1,7 @@
 """Predict each detector's counts from the other observations."""
 
 import inspect
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from .._core.arrays import Floats, group_sum
 from .._errors import ConvergenceError, InfeasibleError, InputError, brief, warn
 from .._graph.layout import Parked, locate
-from .._observations.base import Observation, Observed
+from .._observations.base import Observations, Observed
 from .._prior.compiled import PRIOR_KEYWORDS, compile_timed_or_steady
 from .._problem.problem import Problem, is_empty, problem_of
 from .._results.flows import contents, generator
@@ -30,7 +30,7 @@ def cross_validate(
     final: Any = None,
     steps: int | None = None,
     *,
-    observations: Iterable[Observation] = (),
+    observations: Observations = (),
     folds: int = 5,
     stations: Mapping[Any, Hashable] | None = None,
     seed: Any = 0,
@@ -40,39 +40,47 @@ def cross_validate(
     threads: int | None = None,
     **prior: Any,
 ) -> Score:
-    """Hold detectors out in turn, and score how well the rest predict their counts.
+    """Estimate the error on uncounted places, by hiding detectors and predicting their counts.
 
     A detector is an edge or turn in a `Passages`, or a state in a `Snapshot` that does not cover
-    the whole network. All its counts, of every interval and commodity, are held out together.
-    Everything else is always kept. Of two priors, prefer the one that scores better.
+    the whole network. The detectors are split into `folds` groups. Each group in turn is held out,
+    with all its counts, and predicted from everything else. Of two priors, prefer the one that
+    scores better. The graph is not changed.
+
+    For the result of `estimate_traffic`, read ``result.validation`` instead.
 
     Parameters
     ----------
-    G : NetworkX graph, Result or SteadyResult
-        A graph is left alone. A result stands for its whole problem, prior and counts.
+    G : Result, SteadyResult or NetworkX graph
+        A result brings its own prior and counts, so it needs no other argument.
     initial, final, steps, observations
-        As for `solve`. Without `steps` the flow is steady, as for `solve_steady`.
-    folds : int
+        With a graph, as for `solve`. Without `steps` the flow is steady, as for `solve_steady`.
+    folds : int, default 5
         The number of solves. With no more detectors than this, each is held out alone.
     stations : mapping, optional
-        ``{detector: site}``. Detectors of one site, such as the two directions of a street or the
-        turns of a junction, are held out together.
-    seed : int, optional
-        Decides the folds. The same detectors and seed give the same folds under any prior.
-    method, tol, max_sweeps, threads, **prior
-        As for `solve` or `solve_steady`.
+        ``{detector: name}``. Detectors with the same name are held out together. Use it for those
+        that give one another away, such as the two directions of a street.
 
     Returns
     -------
     Score
         Of all the held-out counts. Its mappings have keys such as ``("observations[0]", edge)``.
 
+    Other Parameters
+    ----------------
+    seed : int, random.Random or numpy.random.Generator, default 0
+        Decides the folds. The same detectors and seed give the same folds under any prior.
+    method, tol, max_sweeps, threads
+        As for `solve`, but `tol` defaults to 1e-6.
+    **prior
+        With a graph, the keywords that describe the prior in `solve` or `solve_steady`.
+
     Examples
     --------
     >>> G = nx.DiGraph([("a", "b"), ("a", "c"), ("a", "d")])
     >>> seen = [nxb.Passages({("a", "b"): 20, ("a", "c"): 40})]
-    >>> found = nxb.cross_validate(G, {"a": 100}, None, 1, observations=seen)
-    >>> [round(value) for value in found.estimated.values()]
+    >>> score = nxb.cross_validate(G, {"a": 100}, None, 1, observations=seen)
+    >>> [round(value) for value in score.estimated.values()]
     [30, 40]
 
     >>> steady = nxb.solve_steady(G, seen, creation={"a": 1}, dead_ends="park")
@@ -84,24 +92,27 @@ def cross_validate(
     options = Options.checked(method, tol, max_sweeps, False, threads)
     folds, rng = whole(folds, "folds", 2), generator(seed)
     problem = _problem(G, initial, final, steps, observations, prior)
-    counted = [rows for rows in problem.rows if _are_detectors(rows)]
-    site = _sites([key for rows in counted for key in rows.keys], stations)
-    order = rng.permutation(max(site.values()) + 1)
-    fold = {rows: order[[site[key] for key in rows.keys]] % folds for rows in counted}
-    predicted = {rows: np.zeros(len(rows.keys)) for rows in counted}
+    detectors = [observed for observed in problem.rows if _are_detectors(observed)]
+    station = _number_stations([key for observed in detectors for key in observed.keys], stations)
+    order = rng.permutation(max(station.values()) + 1)
+    fold = {}
+    for observed in detectors:
+        fold[observed] = order[[station[key] for key in observed.keys]] % folds
+    predicted = {observed: np.zeros(len(observed.keys)) for observed in detectors}
     for number in range(min(folds, len(order))):
-        kept = [rows.only(fold[rows] != number) if rows in fold else rows for rows in problem.rows]
+        rest = {observed: observed.only(fold[observed] != number) for observed in detectors}
+        kept = [rest.get(observed, observed) for observed in problem.rows]
         try:
             result = run(replace(problem, rows=kept), options, doubt=False)
         except (InfeasibleError, ConvergenceError) as error:
             error.add_note(f"This arose in fold {number + 1} of the cross-validation.")
             raise
-        for rows in counted:
-            predicted[rows] += _fitted(result, rows) * (fold[rows] == number)
+        for observed in detectors:
+            predicted[observed] += _fitted(result, observed) * (fold[observed] == number)
     return compare(
-        [(rows.name, key) for rows in counted for key in rows.keys],
+        [(observed.name, key) for observed in detectors for key in observed.keys],
         np.concatenate(list(predicted.values())),
-        np.concatenate([rows.counts for rows in counted]),
+        np.concatenate([observed.counts for observed in detectors]),
     )
 
 
@@ -127,39 +138,40 @@ def _problem(
     return problem_of(compiled, initial, final, observations, level=level)
 
 
-def _are_detectors(rows: Observed) -> bool:
-    partial = not (rows.covers or rows.upper or rows.implied)
-    return partial and len(rows.keys) > 0 and not isinstance(rows.keys[0], Parked)
+def _are_detectors(observed: Observed) -> bool:
+    partial = not (observed.covers or observed.upper or observed.implied)
+    return partial and len(observed.keys) > 0 and not isinstance(observed.keys[0], Parked)
 
 
-def _sites(keys: list[Any], stations: Any) -> dict[Any, int]:
-    """Number the sites, in an order that depends on neither the graph nor the observations'."""
+def _number_stations(keys: list[Any], stations: Any) -> dict[Any, int]:
+    """Number each detector's station, whatever the order of the graph and the observations."""
     label: dict[Any, Hashable] = {key: (False, key) for key in sorted(set(keys), key=repr)}
     if stations is not None:
         if not is_mapping(stations):
-            raise InputError(f"stations must be {{detector: site}}, not {brief(stations)}.")
+            raise InputError(f"stations must be {{detector: station}}, not {brief(stations)}.")
         locate(list(stations.keys()), dict.fromkeys(label, 0), "stations", "detector")
         for key, name in stations.items():
             if not isinstance(name, Hashable):
-                raise InputError(f"stations: {brief(name)} cannot be the site of {brief(key)}.")
+                raise InputError(f"stations: {brief(name)} cannot be the station of {brief(key)}.")
             label[key] = True, name
-    found: dict[Hashable, int] = {}
-    site = {key: found.setdefault(name, len(found)) for key, name in label.items()}
-    if len(found) < 2:
+    number_of: dict[Hashable, int] = {}
+    station = {key: number_of.setdefault(name, len(number_of)) for key, name in label.items()}
+    if len(number_of) < 2:
         raise InputError(
-            f"Cross-validation needs at least 2 detectors or sites, but there are {len(found)}. "
-            "Pass Passages, or Snapshots of some states, in observations."
+            "Cross-validation needs at least 2 detectors or stations, but there are "
+            f"{len(number_of)}. Pass Passages, or Snapshots of some states, in observations."
         )
-    return site
+    return station
 
 
-def _fitted(result: Solved, rows: Observed) -> Floats:
-    of = contents(result)
-    commodity = None if rows.commodity is None else result.commodities[rows.commodity]
-    if of.is_steady:
-        mass = of.on_arcs(None, commodity)
-    elif rows.stop is None:
-        mass = of.on_states(rows.start, commodity)
+def _fitted(result: Solved, observed: Observed) -> Floats:
+    content = contents(result)
+    commodity = None if observed.commodity is None else result.commodities[observed.commodity]
+    if content.is_steady:
+        mass = content.on_arcs(None, commodity)
+    elif observed.stop is None:
+        mass = content.on_states(observed.start, commodity)
     else:
-        mass = np.sum([of.on_arcs(t, commodity) for t in range(rows.start, rows.stop)], axis=0)
-    return group_sum(mass[rows.index], rows.row, len(rows.keys))
+        steps = range(observed.start, observed.stop)
+        mass = np.sum([content.on_arcs(t, commodity) for t in steps], axis=0)
+    return group_sum(mass[observed.index], observed.row, len(observed.keys))

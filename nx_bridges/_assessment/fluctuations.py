@@ -1,8 +1,9 @@
-"""How the counts of independent agents scatter about a path law, to first order.
+"""How the counts of independent agents scatter about a law on paths, to first order.
 
-Everything is per agent: L agents scatter by ``sqrt(L)`` times as much. A *reading* is a set of
-sums of cells and arcs. One backward and one forward pass give, for many columns at once, a random
-scatter of the reading, less its covariance with a weighted sum of the observed counts.
+Everything is per agent: L agents scatter by ``sqrt(L)`` times as much. A *cell* is a state of one
+commodity. For any sums of cells and arcs, one backward and one forward pass give a random scatter
+of those sums, less their covariance with a weighted sum of the observed counts. The passes do this
+for many draws at once, one in each column.
 """
 
 from dataclasses import dataclass, field
@@ -16,14 +17,14 @@ from .._core.constraints import Constraints, Places
 from .._core.sweep import Sweep
 
 _CACHED, _KEPT = 2**19, 2**25
-"""Columns go through in batches, of at most so many numbers for one step and for all steps."""
+"""A batch of columns holds at most this many numbers for one step, and this many for all steps."""
 _NEGLIGIBLE = 1e-12
 """An arc that fewer agents than this take is left out."""
 
 
 @dataclass(eq=False)
-class Reading:
-    """By step, matrices from the flat cells, or the flat arcs, to `size` sums."""
+class Sums:
+    """A set of `size` sums of cells and arcs, as a matrix for each step that adds to them."""
 
     size: int
     cells: dict[int, sp.csc_array] = field(default_factory=dict)
@@ -31,11 +32,12 @@ class Reading:
 
     @property
     def last(self) -> int:
+        """The last step that any of the sums depends on."""
         return max([0, *self.cells, *(t + 1 for t in self.arcs)])
 
 
-def observed_reading(sweep: Sweep, constraints: Constraints, rows: Ints) -> Reading:
-    """Return the reading that gives these rows of the constraints."""
+def observed_sums(sweep: Sweep, constraints: Constraints, rows: Ints) -> Sums:
+    """Return the sums that these rows of the constraints count."""
     chain, counting = sweep.chain, constraints.matrix.T.tocsr()[rows]
 
     def matrix(counted: Places, size: int) -> sp.csc_array:
@@ -49,9 +51,9 @@ def observed_reading(sweep: Sweep, constraints: Constraints, rows: Ints) -> Read
 
     arcs = {counted: matrix(counted, len(chain.src)) for counted in set(constraints.arcs.values())}
     cells = {t: matrix(counted, chain.size) for t, counted in constraints.states.items()}
-    return Reading(
+    return Sums(
         len(rows),
-        {t: found for t, found in cells.items() if found.nnz},
+        {t: counts for t, counts in cells.items() if counts.nnz},
         {t: arcs[counted] for t, counted in constraints.arcs.items() if arcs[counted].nnz},
     )
 
@@ -69,12 +71,12 @@ class _Step(NamedTuple):
 class Fluctuations:
     """The scatter of `agents` that follow `sweep`, when each starting group's size is known.
 
-    `spread` is the variance, over the number of agents, of that number. If it is not 0, there must
-    be one group.
+    If the number of agents is uncertain, `spread` is its variance divided by the number itself, and
+    there must be only one group.
     """
 
     def __init__(
-        self, sweep: Sweep, agents: float, group: Ints, spread: float, observed: Reading
+        self, sweep: Sweep, agents: float, group: Ints, spread: float, observed: Sums
     ) -> None:
         chain = sweep.chain
         self.observed, self.spread, self._cells = observed, spread, chain.log_start.size
@@ -93,22 +95,23 @@ class Fluctuations:
         self._within = ratio(first, (self._members @ first)[self._group])[:, None]
         self._width = max(min(_CACHED, _KEPT // (chain.steps + 1)) // self._cells, 4)
 
-    def read(self, reading: Reading, weights: Floats, seed: int | None = None) -> Floats:
-        """Return a column for each column of `weights`, which has a row per observed count.
+    def read(self, wanted: Sums, weights: Floats, seed: int | None = None) -> Floats:
+        """Return the errors of the `wanted` sums, with a column for each column of `weights`.
 
-        The same `seed` gives the same agents whatever is read. Without one there is no scatter.
+        `weights` has a row for each observed count. The same `seed` draws the same agents whatever
+        is read. Without a seed there is no scatter, and only the covariance is left.
         """
-        out = np.zeros((reading.size, weights.shape[1]))
+        out = np.zeros((wanted.size, weights.shape[1]))
         for first in range(0, weights.shape[1], self._width):
             columns = slice(first, first + self._width)
             rng = None if seed is None else np.random.default_rng([seed, first])
-            out[:, columns] = self._forward(reading, -weights[:, columns], rng)
+            out[:, columns] = self._forward(wanted, -weights[:, columns], rng)
         return out
 
-    def _backward(self, reading: Reading, weights: Floats) -> dict[int, Floats]:
+    def _backward(self, wanted: Sums, weights: Floats) -> dict[int, Floats]:
         """Return the mean, from each cell, of the weighted counts of that step and later ones."""
         observed, future = self.observed, np.zeros((self._cells, weights.shape[1]))
-        needed = {0, *reading.cells, *(t + 1 for t in reading.arcs)}
+        needed = {0, *wanted.cells, *(t + 1 for t in wanted.arcs)}
         futures = dict.fromkeys(needed, future)
         for t in range(observed.last, -1, -1):
             if t < observed.last:
@@ -122,17 +125,18 @@ class Fluctuations:
                 futures[t] = future
         return futures
 
-    def _forward(
-        self, reading: Reading, weights: Floats, rng: np.random.Generator | None
-    ) -> Floats:
-        """`past` is each cell's scatter, plus its covariance with the counts of earlier steps."""
-        observed, futures = self.observed, self._backward(reading, weights)
+    def _forward(self, wanted: Sums, weights: Floats, rng: np.random.Generator | None) -> Floats:
+        """Run the forward pass for one batch of columns.
+
+        `past` holds each cell's scatter, plus its covariance with the counts of earlier steps.
+        """
+        observed, futures = self.observed, self._backward(wanted, weights)
         width = weights.shape[1]
-        out, past = np.zeros((reading.size, width)), self._start(futures[0], rng)
-        for t in range(reading.last + 1):
-            if t in reading.cells:
-                out += reading.cells[t] @ (past + self._marginals[t] * futures[t])
-            if t == reading.last:
+        out, past = np.zeros((wanted.size, width)), self._start(futures[0], rng)
+        for t in range(wanted.last + 1):
+            if t in wanted.cells:
+                out += wanted.cells[t] @ (past + self._marginals[t] * futures[t])
+            if t == wanted.last:
                 break
             if t in observed.cells:
                 past += self._marginals[t] * (observed.cells[t].T @ weights)
@@ -144,11 +148,10 @@ class Fluctuations:
                 past -= _gather(root, step.src, self._cells) @ noise
                 gains.append((sp.diags_array(root), noise))
             if t in observed.arcs:
-                gains.append(
-                    (sp.diags_array(step.flows) @ observed.arcs[t][:, step.arcs].T, weights)
-                )
-            if t in reading.arcs:
-                read = reading.arcs[t][:, step.arcs]
+                counted = observed.arcs[t][:, step.arcs].T
+                gains.append((sp.diags_array(step.flows) @ counted, weights))
+            if t in wanted.arcs:
+                read = wanted.arcs[t][:, step.arcs]
                 out += (read @ _gather(step.policy, step.src, self._cells).T) @ past
                 out += (read @ _gather(step.flows, step.dst, self._cells).T) @ futures[t + 1]
                 out += sum((read @ matrix) @ columns for matrix, columns in gains)
@@ -170,7 +173,7 @@ class Fluctuations:
 
 
 def _signs(rows: int, columns: int, rng: np.random.Generator) -> Floats:
-    """Random signs serve as well as normal numbers where only variances matter, and are cheaper."""
+    """Draw random signs. Where only variances matter they are a cheap stand-in for normals."""
     bits = np.unpackbits(rng.integers(256, size=-(-rows * columns // 8), dtype=np.uint8))
     return (2 * bits[: rows * columns].view(np.int8) - 1).reshape(rows, columns).astype(float)
 

@@ -19,7 +19,7 @@ from .._values import choice, is_mapping, numbers
 
 @dataclass(frozen=True)
 class Score:
-    """What `score` and `cross_validate` return.
+    """How close estimates are to known values. `score` and `cross_validate` return one.
 
     Attributes
     ----------
@@ -28,7 +28,8 @@ class Score:
     r2 : float
         The share of the known values' variance that is explained. NaN if they are all equal.
     geh_under_5 : float
-        The share of the values whose GEH is under 5, a mark that is meant for hourly flows.
+        The share of the values whose GEH is under 5. Traffic modellers take that as a good fit to
+        an hourly count.
     geh, estimated, known : dict
         Each value's GEH, ``sqrt(2 (estimated - known)^2 / (estimated + known))``, and the two
         numbers that were compared.
@@ -52,8 +53,9 @@ def score(estimated: Any, known: Any, *, complete: bool = False) -> Score:
         ``{edge: passages}``, or any other counts by key, such as a marginal. A result or a
         simulation stands for its ``flow()``. Every key of `known` must be estimated, or be a
         `Sum` of such keys.
-    complete : bool
-        Whether the keys that `known` leaves out hold zero. Otherwise they are not scored.
+    complete : bool, default False
+        If True, the keys that `known` leaves out are known to be zero. Otherwise they are not
+        scored.
 
     Returns
     -------
@@ -62,24 +64,24 @@ def score(estimated: Any, known: Any, *, complete: bool = False) -> Score:
 
     Examples
     --------
-    >>> found = nxb.score({"a": 90, "b": 330, "c": 7}, {"a": 100, "b": 300})
-    >>> found.relative_l1, round(found.r2, 2), round(found.geh["b"], 2)
+    >>> score = nxb.score({"a": 90, "b": 330, "c": 7}, {"a": 100, "b": 300})
+    >>> score.relative_l1, round(score.r2, 2), round(score.geh["b"], 2)
     (0.1, 0.95, 1.69)
     """
     keys, values = _entries(estimated, "estimated")
     listed, counts = _entries(known, "known")
     position = {key: i for i, key in enumerate(keys)}
-    places, row = (
-        (listed, np.arange(len(listed))) if position.keys() >= {*listed} else unpacked(listed)
-    )
+    # A Sum that was estimated as such is not taken apart.
+    all_estimated = position.keys() >= {*listed}
+    places, row = (listed, np.arange(len(listed))) if all_estimated else unpacked(listed)
     index = locate(places, position, "known", "key")
-    found = group_sum(values[index], row, len(listed))
+    summed = group_sum(values[index], row, len(listed))
     if not choice(complete, "complete", (True, False)):
-        return compare(listed, found, counts)
+        return compare(listed, summed, counts)
     rest = np.setdiff1d(np.arange(len(keys)), index)
     return compare(
         [*listed, *(keys[i] for i in rest.tolist())],
-        np.append(found, values[rest]),
+        np.append(summed, values[rest]),
         np.append(counts, np.zeros(len(rest))),
     )
 

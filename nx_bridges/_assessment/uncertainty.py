@@ -18,7 +18,7 @@ from .._results.solved import Solved
 from .._signature import aliases, plain_signature
 from .._values import number, whole
 from .block_cg import block_cg
-from .fluctuations import Fluctuations, Reading, observed_reading
+from .fluctuations import Fluctuations, Sums, observed_sums
 
 _TOLERANCES = 1e-6, 1e-3
 """The range of the misfit allowed in a draw's counts, relative to their scatter."""
@@ -43,26 +43,34 @@ class Interval(NamedTuple):
 def intervals(
     result: Solved, coverage: float = 0.9, *, draws: int = 200, seed: Any = 0
 ) -> "Intervals":
-    """Return intervals for the true flows and marginals, given what was observed.
+    """Return a range around each estimated flow that should hold the true flow.
 
-    They reflect the finite number of agents and each count's `sd`. What was counted exactly has no
-    spread. They take the prior to be right, and the counts to be numbers of independent agents.
-    The result of `estimate_traffic` is the exception: its intervals come from held-out errors, so
-    they include a wrong prior.
+    The agents move at random, so even under the right prior the true flows differ from the most
+    likely ones. The intervals show by how much, given all that was observed and each count's `sd`.
+    What was counted exactly has no spread.
+
+    They assume that the prior is right, and that the counts are numbers of independent agents. The
+    result of `estimate_traffic` is the exception. Its intervals come from its errors on counts that
+    were held out, so they allow for a wrong prior too.
 
     Parameters
     ----------
-    result : Result or SteadyResult
-    coverage : float
+    result : Result, SteadyResult or TrafficResult
+    coverage : float, default 0.9
         The probability that each interval holds the truth.
-    draws : int
-        The size of the bootstrap. Widths have a relative error near ``1 / sqrt(2 * draws)``.
-    seed : int or numpy.random.Generator, optional
 
     Returns
     -------
     Intervals
         With `flow`, `marginal` and `turns` as on the result, giving ``(low, high)`` for each key.
+
+    Other Parameters
+    ----------------
+    draws : int, default 200
+        How many random draws the widths are estimated from. Their relative error is about
+        ``1 / sqrt(2 * draws)``.
+    seed : int, random.Random or numpy.random.Generator, default 0
+        The same seed gives the same intervals.
 
     Notes
     -----
@@ -87,10 +95,10 @@ def intervals(
         raise InputError(
             f"coverage must be above 0 and below 1, such as 0.9, not {brief(coverage)}."
         )
-    draws, rng, of = whole(draws, "draws", 20), generator(seed), contents(result)
-    if of.bounds is not None:
+    draws, rng, content = whole(draws, "draws", 20), generator(seed), contents(result)
+    if content.bounds is not None:
         return Intervals(result, float(coverage), "held-out errors")
-    kind = _SteadyIntervals if of.is_steady else _IntervalsInTime
+    kind = _SteadyIntervals if content.is_steady else _IntervalsInTime
     return kind(result, float(coverage), draws, rng)
 
 
@@ -139,7 +147,9 @@ class Intervals:
             return self._of.bounds(self.coverage)
         return self._of.bounds(self.coverage, k)
 
-    def _normal(self, estimate: Floats, sd: Floats, most: Any = np.inf) -> tuple[Floats, Floats]:
+    def _normal(
+        self, estimate: Floats, sd: Floats, most: float | Floats = np.inf
+    ) -> tuple[Floats, Floats]:
         half = ndtri((1 + self.coverage) / 2) * sd
         return np.maximum(estimate - half, 0.0), np.minimum(estimate + half, most)
 
@@ -149,21 +159,21 @@ def _keyed(keys: Sequence[Any], low: Floats, high: Floats) -> dict[Any, Interval
 
 
 class _SteadyIntervals(Intervals):
-    """Trips are Poisson, and a new solve is one Newton step from this one."""
+    """Intervals of a steady flow. Its trips are Poisson, and a new solve is one Newton step."""
 
     def __init__(
         self, result: Solved, coverage: float, draws: int, rng: np.random.Generator
     ) -> None:
         super().__init__(result, coverage, f"{draws:,} draws")
-        of = self._of
-        # A row for each commodity, and a last one for all together.
+        content = self._of
+        # There is a row for each commodity, and a last one for all together.
         self._variance = {
-            what: np.zeros((of.chain.commodities + 1, size))
+            what: np.zeros((content.chain.commodities + 1, size))
             for what, size in (("flow", len(result.edges)), ("turns", len(result.turn_pairs)))
         }
-        for error in _steady_errors(of, draws, rng):
+        for error in _steady_errors(content, draws, rng):
             error = np.vstack([error, error.sum(axis=0)])
-            self._variance["flow"] += np.square([of.by_edge(row) for row in error]) / draws
+            self._variance["flow"] += np.square([content.by_edge(row) for row in error]) / draws
             turns = self._variance["turns"]
             turns += np.square(error[:, : turns.shape[1]]) / draws
 
@@ -172,21 +182,20 @@ class _SteadyIntervals(Intervals):
     ) -> tuple[Floats, Floats]:
         k = self._of.commodities.select(commodity)
         sd = np.sqrt(self._variance[what][-1 if k is None else k])
-        return self._normal(
-            estimate, np.where(sd > 100 * _TOLERANCES[0] * np.sqrt(estimate), sd, 0)
-        )
+        above_rounding = sd > 100 * _TOLERANCES[0] * np.sqrt(estimate)
+        return self._normal(estimate, np.where(above_rounding, sd, 0))
 
 
-def _steady_errors(of: Contents, draws: int, rng: np.random.Generator) -> Iterator[Floats]:
+def _steady_errors(content: Contents, draws: int, rng: np.random.Generator) -> Iterator[Floats]:
     """Yield the true flows less the estimated ones, by commodity and arc, for each draw."""
-    messages, every = of.law.messages(), Counts.of(of.problem.count_sets(), of.chain)
+    messages, every = content.law.messages(), Counts.of(content.problem.count_sets(), content.chain)
     network, tol = messages.network, _TOLERANCES[0]
     counts = Counts(every.matrix[:, network.arcs], every.target, every.variance)
     counts = counts.only(np.diff(counts.matrix.indptr) > 0)
-    curvature = Curvature(network, counts, of.problem.memory_limit / 2, many=True)
+    curvature = Curvature(network, counts, content.problem.memory_limit / 2, many=True)
     curvature.move_to(messages, 1.0)
     fitted = counts.matrix @ messages.flows
-    fit_level = of.problem.level is None and fitted.any()
+    fit_level = content.problem.level is None and fitted.any()
     with_level = curvature.solve(fitted, tol)
     for _ in range(draws):
         truth = messages.scatter(rng)
@@ -198,7 +207,11 @@ def _steady_errors(of: Contents, draws: int, rng: np.random.Generator) -> Iterat
 
 
 class _IntervalsInTime(Intervals):
-    """The potentials of all draws are found at once. Their flows are read when asked for."""
+    """Intervals of a flow with steps.
+
+    The changes in the potentials are found for all draws at once. The errors that they leave in the
+    flows are computed when they are asked for.
+    """
 
     def __init__(
         self, result: Solved, coverage: float, draws: int, rng: np.random.Generator
@@ -208,12 +221,14 @@ class _IntervalsInTime(Intervals):
         problem, sweep, solution = self._of.problem, self._of.law, self._of.solution
         constraints, spread = problem.constraints, _spread_of_total(problem)
         # A capacity that binds holds like an exact count. A slack one says nothing.
-        telling = (solution.fitted > _LEAST_MASS) & (~constraints.upper | (solution.potentials < 0))
+        informative = (solution.fitted > _LEAST_MASS) & (
+            ~constraints.upper | (solution.potentials < 0)
+        )
         group = np.zeros_like(sweep.groups.group) if spread else sweep.groups.group
         if not spread:
-            telling[sweep.groups.rows] = False
-        rows = np.flatnonzero(telling)
-        observed = observed_reading(sweep, constraints, rows)
+            informative[sweep.groups.rows] = False
+        rows = np.flatnonzero(informative)
+        observed = observed_sums(sweep, constraints, rows)
         self._law = law = Fluctuations(sweep, problem.agents, group, spread, observed)
 
         variance = constraints.variance[rows, None]
@@ -222,16 +237,16 @@ class _IntervalsInTime(Intervals):
         self._tol = float(np.clip(precision[precision > 0].min(initial=1.0) / 100, *_TOLERANCES))
         misfit = law.read(observed, np.zeros((len(rows), draws)), self._seed)
         misfit += np.sqrt(variance) * rng.standard_normal(misfit.shape)
-        weights, left = block_cg(
+        weights, missed = block_cg(
             lambda x: scale * (variance * scale * x - law.read(observed, scale * x)),
             scale * misfit,
             self._tol,
             _ROUNDS,
         )
-        if left > 10 * _TOLERANCES[1]:
+        if missed > 10 * _TOLERANCES[1]:
             raise ConvergenceError(
-                f"The bootstrap still misses its counts by {left:.1e} of their scatter. More draws "
-                "converge sooner, and so do counts with an sd.",
+                f"The intervals did not converge: the draws still miss the counts by {missed:.1e} "
+                "of their scatter. Pass more draws, or give the counts an sd.",
                 result,
             )
         self._weights = scale * weights
@@ -239,33 +254,37 @@ class _IntervalsInTime(Intervals):
     def _bounds(
         self, what: str, estimate: Floats, t: int | None, commodity: Hashable
     ) -> tuple[Floats, Floats]:
-        of, size = self._of, len(estimate)
+        content, size = self._of, len(estimate)
         index = target = np.arange(size)
         if what == "flow":
-            index, target = of.layout.passages(of.chain.dst)
+            index, target = content.layout.passages(content.chain.dst)
         on_states = what == "marginal"
-        width = of.chain.size if on_states else len(of.chain.src)
-        # The matrix that adds each of `index`, for this commodity, to its `target`.
-        one = sp.coo_array((np.ones(len(index)), (target, index)), shape=(size, width))
-        count, k = of.chain.commodities, of.commodities.select(commodity)
+        width = content.chain.size if on_states else len(content.chain.src)
+        # This matrix adds each entry of `index` to its `target`.
+        for_one_commodity = sp.coo_array(
+            (np.ones(len(index)), (target, index)), shape=(size, width)
+        )
+        count, k = content.chain.commodities, content.commodities.select(commodity)
         chosen = np.ones((1, count)) if k is None else np.eye(1, count, k)
-        matrix = sp.csc_array(sp.kron(sp.coo_array(chosen), one, format="csc"))
-        sums = dict.fromkeys(range(of.chain.steps + on_states) if t is None else [int(t)], matrix)
-        reading = Reading(size, cells=sums) if on_states else Reading(size, arcs=sums)
+        matrix = sp.csc_array(sp.kron(sp.coo_array(chosen), for_one_commodity, format="csc"))
+        sums = dict.fromkeys(
+            range(content.chain.steps + on_states) if t is None else [int(t)], matrix
+        )
+        wanted = Sums(size, cells=sums) if on_states else Sums(size, arcs=sums)
 
-        errors = self._law.read(reading, self._weights, self._seed)
-        sd = np.sqrt(of.unit * np.square(errors).mean(axis=1))
+        errors = self._law.read(wanted, self._weights, self._seed)
+        sd = np.sqrt(content.unit * np.square(errors).mean(axis=1))
         sd[sd <= 2 * self._tol * np.sqrt(estimate)] = 0.0
-        most = np.inf if self._law.spread else np.maximum(of.unit * len(sums), estimate)
+        most = np.inf if self._law.spread else np.maximum(content.unit * len(sums), estimate)
         return self._normal(estimate, sd, most)
 
 
 def _spread_of_total(problem: Problem) -> float:
     """Return a vague prior variance for the number of agents, per agent. 0 if it is known."""
-    covering = [rows for rows in problem.rows if rows.covers]
-    exact = {rows.commodity for rows in covering if not rows.sd.any()}
-    each = set(np.flatnonzero(problem.commodities.shares).tolist()) <= exact
-    if problem.layout.reservoirs or None in exact or each:
+    covering = [observed for observed in problem.rows if observed.covers]
+    exact = {observed.commodity for observed in covering if not observed.sd.any()}
+    exact_by_commodity = set(np.flatnonzero(problem.commodities.shares).tolist()) <= exact
+    if problem.layout.reservoirs or None in exact or exact_by_commodity:
         return 0.0
-    variance = sum(total_variance(rows.sd) for rows in covering)
+    variance = sum(total_variance(observed.sd) for observed in covering)
     return _VAGUE * max(variance / problem.agents, 1.0)

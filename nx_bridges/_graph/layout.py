@@ -51,8 +51,8 @@ class Layout:
     """The names of a chain's states and arcs.
 
     The chain's states are `states`, followed by the `reservoirs`, which lie off the network. Its
-    first arcs are the *moves* from ``move_src[i]`` to ``move_dst[i]``. A move is an edge for agents on
-    nodes, and a turn for agents on edges. The later arcs are for waiting, parking and entering.
+    first arcs are the *moves* from ``move_src[i]`` to ``move_dst[i]``. A move is an edge for agents
+    on nodes, and a turn for agents on edges. The later arcs are for waiting, parking and entering.
     """
 
     states: list[Any]

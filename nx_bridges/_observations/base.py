@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -92,6 +92,10 @@ class Observation(ABC):
             if value is not None and value is not False
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+Observations = Observation | Iterable[Observation] | Mapping[Any, Any] | str
+"""What `observations` may be. Plain counts, by edge or as an attribute name, mean `Passages`."""
 
 
 def sd_remedy(kind: str) -> Advice:

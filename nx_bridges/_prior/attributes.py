@@ -84,8 +84,8 @@ class Reader:
     ) -> Floats:
         """Read one quantity, whose values may be at most `most`.
 
-        For the attribute ``a`` and the commodity ``k``, take ``a_k``, else ``a[k]``, else ``a``, else
-        the default.
+        For attribute ``a`` and commodity ``k``, take ``a_k``, else ``a[k]``, else ``a``,
+        else the default.
         """
         source = self.interpret(items, source, role)
         if not items.by_step:

@@ -202,7 +202,7 @@ def _refuse_other_road_prior(scan: Scan, steps: int, rates: Rates, sources: Sour
     if steps == STEADY:
         if "step_bias" in marks and not (rates.creation.any() or rates.parking.any()):
             raise InputError(
-                "This road prior is closed: no vehicle enters or leaves, so no trip starts or ends.",
+                "This road prior is closed: nothing enters or leaves, so no trip starts or ends.",
                 Advice("Build it with no step: road_prior(streets).", key="python"),
             )
     elif marks.get(STEADY_ONLY) and is_default(sources.stay, "stay") and not rates.stay.any():

@@ -120,7 +120,7 @@ def _is_far(counts: Floats, sd: Floats, predicted: Floats) -> bool:
 
 
 def doubt_missed(problem: Problem, solution: Solution | SteadySolution) -> None:
-    """Warn of counts with an sd that are fitted at 0, because the solve has all but ignored them."""
+    """Warn of counts with an sd that are fitted at 0, which the solve has all but ignored."""
     counts = problem.column("counts")
     missed = (problem.column("sd") > 0) & (problem.agents * solution.fitted < _NOTHING * counts)
     if not missed.any():

@@ -22,7 +22,7 @@ from .._observations.trip_ends import TripEnds
 from .._prior.commodities import Commodities
 from .._prior.compiled import CompiledPrior
 from .._prior.memory import check_bytes, check_size
-from .._values import is_list, is_mapping, number, positive
+from .._values import is_list, is_mapping, number
 from .totals import is_complete, settle_components, settle_total
 
 _NEGLIGIBLE_SHARE = 1e-13
@@ -157,7 +157,8 @@ def _observe(prior: CompiledPrior, named: list[tuple[str, Observation]]) -> list
 def _steady(prior: CompiledPrior, sets: list[Observed], level: float | None) -> Problem:
     chain, kinds = prior.chain, prior.commodities
     if level is not None:
-        level = positive(level, "level")
+        if not (level := number(level, "level")):
+            raise InputError(Argument("level"), " must be above 0.")
     elif not any(len(observed.keys) for observed in sets):
         raise InputError(
             "Nothing fixes the number of trips: there are no counts.",

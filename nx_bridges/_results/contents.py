@@ -29,10 +29,10 @@ class Law(Protocol):
 
 
 class Contents:
-    """A path law with the names of its places. `unit` turns its masses into the counts' unit.
+    """A law on paths, with the names of its places. Other layers get it by ``contents(result)``.
 
-    A simulation has no `problem` and no `solution`. In every method, None for t sums over the
-    steps, and is the only t of a steady flow.
+    The law's masses times `unit` are in the unit of the counts. A simulation has no `problem` and
+    no `solution`. In every method, ``t=None`` sums over the steps. A steady flow takes no other t.
     """
 
     def __init__(
@@ -71,11 +71,11 @@ class Contents:
         return self.law.total_flows()
 
     @cached_property
-    def _first(self) -> Floats:
+    def _first_marginal(self) -> Floats:
         return self.law.marginal(0)
 
-    def step(self, t: Any, *, last: int = -1) -> int:
-        """Check a step from 0 to ``steps + last``."""
+    def step(self, t: int | None, *, last: int = -1) -> int:
+        """Check that t is a step from 0 to ``steps + last``, and return it."""
         if not self.is_steady:
             return whole(t, "t", 0, self.chain.steps + last)
         if t is not None:
@@ -97,7 +97,7 @@ class Contents:
         if t is not None:
             return self._pick(self.law.marginal(self.step(t, last=0)), commodity)
         arrivals = group_sum(self.on_arcs(None, commodity), self.chain.dst, self.chain.size)
-        return arrivals + self._pick(self._first, commodity)
+        return arrivals + self._pick(self._first_marginal, commodity)
 
     @quietly
     def on_arcs(self, t: int | None, commodity: Hashable) -> Floats:
@@ -122,7 +122,7 @@ class Contents:
         """Sum values on the arcs that are not moves by the state where they happen."""
         moves, size = len(self.layout.move_src), self._size
         src, dst = self.chain.src[moves:], self.chain.dst[moves:]
-        masks: dict[str, Any] = {
+        masks = {
             "waiting": (src == dst) & (src < size),
             "parking": (src < size) & (dst >= size),
             "creation": (src >= size) & (dst < size),
@@ -134,9 +134,7 @@ class Contents:
         """Return the position of a commodity, which must be named if there are several."""
         names = self.commodities.names
         if commodity is None and len(names) > 1:
-            raise InputError(
-                f"Each commodity has its own: name one of {listing(names)} as commodity."
-            )
+            raise InputError(f"It differs by commodity: name one of {listing(names)} as commodity.")
         return self.commodities.select(commodity) or 0
 
     @quietly
@@ -154,7 +152,7 @@ class Contents:
         return policy
 
     def describe(self) -> str:
-        """Say who is where, and for how long, in a line."""
+        """Say in one line how many agents there are, on how many states, and for how long."""
         names, layout, who = self.commodities.named, self.layout, ""
         if names:
             few = len(names) <= 4
@@ -166,11 +164,14 @@ class Contents:
         agents = self.unit if self.problem else self.on_states(0, None).sum()
         steps, parking = self.chain.steps, ", with parking" if layout.reservoirs else ""
         who = many(agents, "agent", f"{agents:,.10g}") + who
-        return f"{who} on {where}, {many(steps, 'step', f'{steps:,}')}{parking}"
+        return f"{who} on {where}, {many(steps, 'step')}{parking}"
 
 
 class Arrays:
-    """A result's methods with the same parameters, giving arrays in place of mappings.
+    """What ``result.arrays`` is: the result's methods, returning NumPy arrays instead of dicts.
+
+    They take the same parameters, and are faster on large graphs. Each method says which list of
+    the result gives the order of its array.
 
     Examples
     --------
@@ -212,9 +213,8 @@ class Arrays:
     def transition(self, t: int | None = None, commodity: Hashable = None) -> sp.csr_array:
         """Return the policy's stochastic matrix over `states`, followed by `parking_states`."""
         chain = self._of.chain
-        return sp.csr_array(
-            (self._of.policy(t, commodity), (chain.src, chain.dst)), shape=(chain.size,) * 2
-        )
+        policy = self._of.policy(t, commodity)
+        return sp.csr_array((policy, (chain.src, chain.dst)), shape=(chain.size,) * 2)
 
     def parking_rate(self, t: int | None = None, commodity: Hashable = None) -> Floats:
         """Return the probability that an agent in each of `states` parks."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 
 from .._core.arrays import Floats, ratio
+from .._errors import many
 from .._problem.problem import Problem
 from .contents import quietly
 from .display import as_html, as_text
@@ -19,10 +20,10 @@ _GOOD_GEH = 5
 
 
 class Fit(NamedTuple):
-    """One count. For a capacity, `count` is the limit, and only an excess is a residual.
+    """One observed count, beside the value that the flow gives it.
 
-    `start` is a snapshot's step, and `stop` ends the interval of passages. A steady flow has
-    neither.
+    For a capacity, `count` is the limit, and only an excess over it is a residual. `start` is the
+    step of a snapshot, and passages are counted from `start` to `stop`. A steady flow has neither.
     """
 
     observation: str
@@ -49,13 +50,15 @@ def geh_can_fail(fitted: Floats, counts: Floats) -> bool:
 
 
 class FitReport(Sequence[Fit]):
-    """A sequence of `Fit` rows, by falling GEH. ``pandas.DataFrame(list(report))`` tabulates it.
-
-    Its heading gives the relative L1 error, ``sum |residual| / sum count``. GEH is shown only where
-    the counts are large enough for it to judge them, so not for probabilities.
+    """What ``result.fit()`` returns: a sequence with a row for each count, worst fit first.
 
     Each row has the fields `observation`, `kind`, `key`, `start`, `stop`, `commodity`, `count`,
-    `sd`, `fitted`, `residual` and `geh`.
+    `sd`, `fitted`, `residual` and `geh`. ``pandas.DataFrame(list(report))`` makes a table of them.
+
+    The rows are ordered by GEH, ``sqrt(2 (fitted - count)^2 / (fitted + count))``, by which traffic
+    modellers judge hourly counts: under 5 is good. The printed report leaves GEH out where the
+    counts are too small for it, as probabilities are. Its heading gives the relative L1 error,
+    ``sum |residual| / sum count``.
     """
 
     @quietly
@@ -80,12 +83,13 @@ class FitReport(Sequence[Fit]):
         if isinstance(position, slice):
             return [self[i] for i in range(len(self))[position]]
         number = int(self._order[position])
-        rows, i = self._problem.row(number)
-        name = None if rows.commodity is None else self._problem.commodities.names[rows.commodity]
-        start, stop = (None, None) if self._problem.is_steady else (rows.start, rows.stop)
+        observed, i = self._problem.row(number)
+        k = observed.commodity
+        name = None if k is None else self._problem.commodities.names[k]
+        start, stop = (None, None) if self._problem.is_steady else (observed.start, observed.stop)
         columns = self._counts, self._sd, self._fitted, self._residual, self._geh
         values = (float(column[number]) for column in columns)
-        return Fit(rows.name, rows.kind, rows.keys[i], start, stop, name, *values)
+        return Fit(observed.name, observed.kind, observed.keys[i], start, stop, name, *values)
 
     def __repr__(self) -> str:
         if not len(self):
@@ -98,13 +102,12 @@ class FitReport(Sequence[Fit]):
         return as_html(self._heading(), *self._table(), header=True)
 
     def _heading(self) -> str:
-        parts = [f"{len(self):,} count{'s' * (len(self) > 1)}"]
+        parts = [many(len(self), "count")]
         if self._with_geh:
             parts.append(f"{np.mean(self._geh[self._order] < _GOOD_GEH):.1%} with GEH under 5")
         if total := self._counts[self._measured].sum():
-            parts.append(
-                f"relative L1 error {abs(self._residual[self._measured]).sum() / total:.2g}"
-            )
+            misfit = abs(self._residual[self._measured]).sum()
+            parts.append(f"relative L1 error {misfit / total:.2g}")
         return f"{', '.join(parts)}. The worst:"
 
     def _table(self) -> tuple[list[list[str]], int]:
@@ -112,15 +115,17 @@ class FitReport(Sequence[Fit]):
         rows, problem = self[:_SHOWN], self._problem
         noise = _MET * (self._counts.max() if problem.is_steady else problem.agents)
         columns = {
-            "observation": [r.observation for r in rows],
-            "where": ["everywhere" if r.kind == "Total" else str(r.key) for r in rows],
-            "step": [] if problem.is_steady else [_when(r) for r in rows],
-            "commodity": ["all" if r.commodity is None else str(r.commodity) for r in rows],
-            "count": [f"{r.count:.6g}" for r in rows],
-            "sd": [f"{r.sd:.3g}" for r in rows] if self._sd.any() else [],
-            "fitted": [f"{r.fitted:.6g}" for r in rows],
-            "residual": [f"{r.residual if abs(r.residual) > noise else 0.0:.3g}" for r in rows],
-            "GEH": [f"{r.geh:.2f}" for r in rows] if self._with_geh else [],
+            "observation": [row.observation for row in rows],
+            "where": ["everywhere" if row.kind == "Total" else str(row.key) for row in rows],
+            "step": [] if problem.is_steady else [_when(row) for row in rows],
+            "commodity": ["all" if row.commodity is None else str(row.commodity) for row in rows],
+            "count": [f"{row.count:.6g}" for row in rows],
+            "sd": [f"{row.sd:.3g}" for row in rows] if self._sd.any() else [],
+            "fitted": [f"{row.fitted:.6g}" for row in rows],
+            "residual": [
+                f"{row.residual if abs(row.residual) > noise else 0.0:.3g}" for row in rows
+            ],
+            "GEH": [f"{row.geh:.2f}" for row in rows] if self._with_geh else [],
         }
         names = [name for name, cells in columns.items() if cells]
         lines = map(list, zip(*(columns[name] for name in names), strict=True))
@@ -144,5 +149,4 @@ def noisy_fit(problem: Problem, fitted: Floats) -> str:
     share = f"{misfit.sum() / counts.sum():.1%}" if counts.any() else f"{misfit.sum():.3g} in all"
     with np.errstate(over="ignore"):
         worst = (misfit / sd[noisy]).max()
-    size = len(counts)
-    return f"{size:,} count{'s' * (size > 1)} with an sd off by {share} (at worst {worst:.3g} sd)"
+    return f"{many(len(counts), 'count')} with an sd off by {share} (at worst {worst:.3g} sd)"

@@ -16,20 +16,20 @@ from .write import write_attributes
 
 
 class Trajectory(NamedTuple):
-    """One agent's path."""
+    """One agent's path, step by step."""
 
     commodity: Hashable
     states: list[Any]
     """Where it is at each step from 0 to `steps`, or the states of a steady flow's trip."""
     edges: list[Any]
-    """The edge that it passes from each of those to the next, or None if it passes none."""
+    """The edge that it passes between each state and the next, or None where it passes none."""
 
 
 class Flows:
-    """What has a meaning with time or without."""
+    """The methods that all flows have, whether they are steady or have steps."""
 
-    def __init__(self, of: Contents) -> None:
-        self._of = of
+    def __init__(self, content: Contents) -> None:
+        self._of = content
 
     @property
     def arrays(self) -> Arrays:
@@ -72,14 +72,17 @@ class Flows:
         return list(self._of.layout.moves) if self._of.layout.on_edges else []
 
     def flow(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, float]:
-        """Return ``{edge: passages}``. Waiting is no passage, and going round a self-loop is one.
+        """Return ``{edge: passages}``: how many times agents move along each edge.
+
+        Waiting in a state is not a passage, but going round a self-loop is.
 
         Parameters
         ----------
         t : int, optional
-            From step t to t + 1. By default, and in a steady flow, all.
+            Count only the moves from step t to t + 1 (default: all steps). A steady flow has no
+            steps, so leave it out there.
         commodity : optional
-            By default, all.
+            Count only this kind of agent (default: all).
 
         Examples
         --------
@@ -138,7 +141,7 @@ class Flows:
         return keyed(self._of.layout.junctions[0], self.arrays.creation(t, commodity))
 
     def write(self, G: nx.Graph, write: str = "summary", *, prefix: str = "bridge_") -> None:
-        """Put the flows on a graph as attributes, in place of any written before with this prefix.
+        """Write the flows on a graph as attributes, replacing any earlier ones with this prefix.
 
         Parameters
         ----------
@@ -175,7 +178,7 @@ class Flows:
 
 
 class FlowsInTime(Flows):
-    """What needs steps."""
+    """The methods that only a flow with steps has."""
 
     @property
     def steps(self) -> int:
@@ -184,19 +187,19 @@ class FlowsInTime(Flows):
 
     @property
     def totals(self) -> dict[Hashable, float]:
-        """Each commodity's size, parked agents included."""
+        """``{commodity: number of agents}``, parked agents included."""
         names = self._of.commodities.names
         return {name: float(self._of.on_states(0, name).sum()) for name in names}
 
     def marginal(self, t: int | None, commodity: Hashable = None) -> dict[Any, float]:
-        """Return ``{state: agents}``: the paper's marginal, in the unit of the counts.
+        """Return ``{state: agents}``: how many agents are in each state at step t.
 
         Parameters
         ----------
         t : int or None
-            From 0 to `steps`. None sums over them.
+            The step, from 0 to `steps`. None sums over all steps.
         commodity : optional
-            By default, all.
+            Count only this kind of agent (default: all).
 
         Examples
         --------
@@ -228,7 +231,7 @@ class FlowsInTime(Flows):
         t, commodity
             As for `marginal`.
         lot : optional
-            One parking lot. By default, all.
+            Count only this parking lot (default: all).
 
         Examples
         --------
@@ -245,7 +248,7 @@ class FlowsInTime(Flows):
         chain, passed = self._of.chain, self._passed()
         ks, first = np.divmod(cells, chain.size)
         visited = np.vstack([first, chain.dst[arcs]]).T.tolist()
-        return [self._trajectory(*own, passed) for own in zip(ks, visited, arcs.T, strict=True)]
+        return [self._trajectory(*agent, passed) for agent in zip(ks, visited, arcs.T, strict=True)]
 
 
 def contents(flows: Flows) -> Contents:

@@ -34,27 +34,29 @@ class PriorFlowsInTime(PriorFlows, FlowsInTime):
         return self._of.unit
 
 
-def _steady_law(of: Contents) -> TripLaw:
-    nothing = newton.Counts.of([], of.chain)
-    return TripLaw(of.chain, of.solution.level * newton.solve(of.chain, nothing, 1.0).flows)
+def _steady_law(content: Contents) -> TripLaw:
+    nothing = newton.Counts.of([], content.chain)
+    return TripLaw(
+        content.chain, content.solution.level * newton.solve(content.chain, nothing, 1.0).flows
+    )
 
 
-def _prior_law(of: Contents) -> Sweep:
-    problem, start = of.problem, of.law.marginal(0)
-    arrivals = [r for r in problem.rows if r.kind == TripEnds.__name__ and r.implied]
+def _prior_law(content: Contents) -> Sweep:
+    problem, start = content.problem, content.law.marginal(0)
+    arrivals = [ends for ends in problem.rows if ends.kind == TripEnds.__name__ and ends.implied]
     scalings = replace(problem, rows=arrivals).constraints.scalings()
     # A group for each cell keeps its mass, even where the kernel is not stochastic.
     cells = np.arange(start.size)
     groups = Partition(0, cells.reshape(start.shape), np.append(start, 0.0), cells, start > 0)
-    return Sweep(of.chain.changed(log_start=log(start)), scalings, groups, keep_all=True)
+    return Sweep(content.chain.changed(log_start=log(start)), scalings, groups, keep_all=True)
 
 
 @plain_signature
 def prior_flows(result: Solved) -> Flows:
-    """Run the prior forward from where `result` has each commodity at step 0.
+    """Return the flows that the prior alone expects, to compare with a result.
 
-    No later count is used. `Trips` still have to reach their destinations. A steady flow's prior
-    is taken at the result's `level`.
+    The agents start where `result` has them at step 0, and no later count is used. `Trips` still
+    have to reach their destinations. For a steady flow, the number of trips is ``result.level``.
 
     Parameters
     ----------
@@ -74,6 +76,7 @@ def prior_flows(result: Solved) -> Flows:
     """
     if not isinstance(result, Solved):
         raise InputError(f"Only a Result has a prior to run, not {brief(result)}.")
-    of = contents(result)
-    kind, law = (PriorFlows, _steady_law) if of.is_steady else (PriorFlowsInTime, _prior_law)
-    return kind(Contents(of.layout, of.commodities, of.chain, partial(law, of), of.unit))
+    content = contents(result)
+    kind, law = (PriorFlows, _steady_law) if content.is_steady else (PriorFlowsInTime, _prior_law)
+    names = content.layout, content.commodities
+    return kind(Contents(*names, content.chain, partial(law, content), content.unit))

@@ -32,7 +32,7 @@ class Potentials(NamedTuple):
 
 
 class RateTerms(NamedTuple):
-    """The two sums of the paper's rate, term by term. All the terms add up to `Result.rate`."""
+    """The two sums of the paper's rate, term by term. All the terms add up to `Result.kl`."""
 
     commodities: dict[Hashable, float]
     """``KL(M^k || |M^k| r_k A_k ... A_k)``: how far each commodity strays from its own prior."""
@@ -41,26 +41,31 @@ class RateTerms(NamedTuple):
 
 
 class Result(Solved, FlowsInTime):
-    """What `solve` returns. Numbers are in the unit of the counts.
+    """The most likely flow, as `solve` returns it. Numbers are in the unit of the counts.
 
-    In every method, ``commodity=None`` sums over commodities and ``t=None`` over steps. A mapping
-    has a key for every state, edge or node. A result can be read from several threads at once.
+    Most users need `flow`, for the passages along each edge, and `marginal`, for the agents in
+    each state at a step. These return dicts with a key for every edge or state, and `arrays` has
+    the same methods for NumPy arrays. In every method, ``commodity=None`` sums over the kinds of
+    agent, and ``t=None`` over the steps. A result can be read from several threads at once.
 
     Attributes
     ----------
     kl : float
-        The relative entropy from the prior, in nats per agent.
+        How far the flow is from the prior: the relative entropy (Kullback-Leibler divergence) in
+        nats per agent. The paper calls it the rate I, because the prior gives this flow a chance
+        of about ``exp(-population * kl)``.
     population : float
         The number of agents, the parked included.
     residual : float
-        The L1 misfit of the exact observations and the excess over capacities, per agent.
+        How far the exact counts are missed and the capacities exceeded, summed and divided by the
+        number of agents.
     converged : bool
-        Whether `residual`, and the like measure for counts with an `sd`, is at most `tol`. It does
-        not say that those counts are met: the repr and `fit` say how closely they are.
+        Whether the solver reached its tolerance `tol`. Counts with an `sd` may still be far from
+        their fitted values: `fit` says how far.
     method : str
         The solver that took the last step.
     sweeps : int
-        The number of forward-backward passes.
+        How many passes the solver made, backwards and forwards through all the steps.
 
     Examples
     --------
@@ -85,26 +90,28 @@ class Result(Solved, FlowsInTime):
     @quietly
     def cost(self) -> float | None:
         """The total cost of the flow, over all agents and steps. None if no `cost` was given."""
-        of, costs = self._of, self._of.layout.cost
+        content, costs = self._of, self._of.layout.cost
         if costs is None:
             return None
         if costs.shape[1] == 1:
-            return of.unit * float((of.total_flows * costs[:, 0]).sum())
-        return of.unit * sum(
-            float((of.law.flows(t) * costs[:, t]).sum()) for t in range(self.steps)
-        )
+            return content.unit * float((content.total_flows * costs[:, 0]).sum())
+        by_step = (float((content.law.flows(t) * costs[:, t]).sum()) for t in range(self.steps))
+        return content.unit * sum(by_step)
 
     @property
     def rate(self) -> float:
-        """The large-deviation rate I, which by the paper's theorem equals `kl`.
+        """The older name of `kl`.
 
-        The prior gives this flow a chance near ``exp(-population * I)``.
+        :meta private:
         """
         return self.kl
 
     @quietly
     def rate_terms(self) -> RateTerms:
-        r"""Return the rate, split into its commodity and share terms as in the paper.
+        r"""Split `kl` into the terms of the paper's rate I.
+
+        One term says how far each commodity strays from its own prior, and the other how far its
+        share of the agents is from the prior's share.
 
         .. math:: I = \sum_k \mathrm{KL}(M^k \,\|\, |M^k|\, r_k A_k \cdots A_k)
                       + \sum_k |M^k| \log \frac{|M^k|}{p_k}
@@ -142,7 +149,9 @@ class Result(Solved, FlowsInTime):
 
     @quietly
     def potentials(self, t: int, commodity: Hashable = None) -> Potentials:
-        """Return the logs of the two potentials of the Schrödinger system.
+        """Return the logs of the paper's two potentials, phi-hat and phi, at step t.
+
+        Their product is the number of agents in each state.
 
         Parameters
         ----------
@@ -160,9 +169,8 @@ class Result(Solved, FlowsInTime):
         """
         k, states = self._of.one(commodity), self._of.layout.all_states
         forward, backward = paths.log_potentials(self._of.law, self._of.step(t, last=0))
-        return Potentials(
-            keyed(states, forward[k] + np.log(self.population)), keyed(states, backward[k])
-        )
+        in_agents = forward[k] + np.log(self.population)
+        return Potentials(keyed(states, in_agents), keyed(states, backward[k]))
 
     def _destinations(self, origins: Ints, k: int | None) -> Floats:
         return self.population * paths.destinations(self._of.law, origins, k)
@@ -174,7 +182,7 @@ class Result(Solved, FlowsInTime):
         Parameters
         ----------
         commodity : optional
-            By default, all.
+            Count only this kind of agent (default: all).
 
         Returns
         -------
@@ -187,12 +195,13 @@ class Result(Solved, FlowsInTime):
         >>> nxb.solve(nx.path_graph(3), {1: 10}, {0: 3, 2: 7}, 1).coupling().round().tolist()
         [[0.0, 0.0, 0.0], [3.0, 0.0, 7.0], [0.0, 0.0, 0.0]]
         """
-        of, size = self._of, self._of.chain.size
-        k, origins = of.commodities.select(commodity), np.flatnonzero(of.on_states(0, commodity))
-        working = (of.chain.commodities if k is None else 1) + 2
+        content, size = self._of, self._of.chain.size
+        k = content.commodities.select(commodity)
+        origins = np.flatnonzero(content.on_states(0, commodity))
+        working = (content.chain.commodities if k is None else 1) + 2
         check_bytes(
             8 * size * (size + working * len(origins)),
-            of.problem.memory_limit,
+            content.problem.memory_limit,
             f"The coupling of {size:,} states",
             "Ask origin_destination for some origins",
         )
@@ -212,7 +221,7 @@ class Result(Solved, FlowsInTime):
             One for each step from 0 to `steps`. Parallel edges, and waiting beside a self-loop,
             count together.
         commodity : optional
-            Draw the agent from this one. By default, from all.
+            Consider only agents of this kind (default: all).
         log : bool
             Return the natural logarithm, which does not underflow.
 
@@ -234,23 +243,24 @@ class Result(Solved, FlowsInTime):
             move = sweep.scalings.on_arcs(t, sweep.chain.weights(t))[:, arcs]
             arrival = sweep.scalings.on_states(t + 1, np.zeros(chain.log_start.shape))[:, there]
             logs = logs + np.logaddexp.reduce(move, axis=1, initial=-np.inf) + arrival
-        found = np.logaddexp.reduce(logs)
+        log_probability = np.logaddexp.reduce(logs)
         if k is not None:
-            found = logs[k] - np.log(self.totals[commodity] / self.population)
-        return float(found if log else np.exp(found))
+            log_probability = logs[k] - np.log(self.totals[commodity] / self.population)
+        return float(log_probability if log else np.exp(log_probability))
 
     @quietly
     def sample(
         self, count: int, commodity: Hashable = None, *, seed: Any = None
     ) -> list[Trajectory]:
-        """Draw independent trajectories.
+        """Draw the paths of independent agents from this flow.
 
         Parameters
         ----------
         count : int
+            How many agents to draw.
         commodity : optional
-            By default each agent's own is drawn too.
-        seed : int or numpy.random.Generator, optional
+            Draw only agents of this kind (default: each agent's kind is drawn too).
+        seed : int, random.Random or numpy.random.Generator, optional
             The same seed gives the same trajectories.
 
         Returns
@@ -276,9 +286,9 @@ class Result(Solved, FlowsInTime):
         Parameters
         ----------
         origin, destination : state
-            At step 0, and at the last step.
+            Where the agent is at step 0, and where it is at the last step.
         commodity : optional
-            By default, the likeliest route of any one of them.
+            The kind of agent (default: the likeliest route of any kind).
 
         Raises
         ------

@@ -40,7 +40,10 @@ class Tally:
 
 
 class Simulation(FlowsInTime):
-    """What `simulate` returns. It has a `Result`'s methods for counts and flows.
+    """What `simulate` returns: agents whose true paths are known.
+
+    Pass its `initial` and `final` to `solve`, and compare the result with its `flow` and
+    `marginal`, which work as on a `Result`.
 
     Attributes
     ----------

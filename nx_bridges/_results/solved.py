@@ -18,9 +18,9 @@ class Solved(Flows):
 
     totals: Any
 
-    def __init__(self, of: Contents) -> None:
-        super().__init__(of)
-        solution = of.solution
+    def __init__(self, content: Contents) -> None:
+        super().__init__(content)
+        solution = content.solution
         self.kl: float = solution.kl
         self.residual: float = solution.residual
         self.converged: bool = solution.converged
@@ -56,7 +56,7 @@ class Solved(Flows):
         return []
 
     def fit(self) -> FitReport:
-        """Return each observed count with its fitted value, residual and GEH, worst first.
+        """Compare each observed count with the value that this flow gives it, worst fit first.
 
         Examples
         --------
@@ -71,11 +71,11 @@ class Solved(Flows):
     def transition(
         self, t: int | None = None, commodity: Hashable = None
     ) -> dict[Any, dict[Any, float]]:
-        """Return the control policy, ``{state: {next state: probability}}``.
+        """Return ``{state: {next state: probability}}``: how agents move in this flow.
 
-        It is the paper's ``pi_t^k(i, j) = A_k(i, j) phi(t + 1, j, k) / phi(t, i, k)``, with the
-        parking states. A state from which the counts cannot be met holds nobody, and keeps the
-        prior's probabilities.
+        This is the paper's policy, ``pi_t^k(i, j) = A_k(i, j) phi(t + 1, j, k) / phi(t, i, k)``.
+        It includes the parking states. If the counts cannot be met from some state, nobody is in
+        that state, and it keeps the prior's probabilities.
 
         Parameters
         ----------
@@ -99,7 +99,9 @@ class Solved(Flows):
         }
 
     def parking_rate(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, float]:
-        """Return ``{state: probability of parking}``: the policy's ``b psi_{t+1} / phi_t``.
+        """Return ``{state: probability that an agent there parks}``.
+
+        In the paper's policy, this is ``b psi_{t+1} / phi_t``.
 
         Parameters
         ----------
@@ -115,7 +117,9 @@ class Solved(Flows):
         return keyed(self._of.layout.states, self.arrays.parking_rate(t, commodity))
 
     def creation_rate(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, float]:
-        """Return ``{state: probability that a parked agent enters it}``: ``c phi_{t+1} / psi_t``.
+        """Return ``{state: probability that a parked agent enters it}``.
+
+        In the paper's policy, this is ``c phi_{t+1} / psi_t``.
 
         Parameters
         ----------
@@ -141,7 +145,7 @@ class Solved(Flows):
         origins : list of states
             The states at step 0, or the first states of a steady flow's trips.
         commodity : optional
-            By default, all.
+            Count only this kind of agent (default: all).
 
         Examples
         --------
@@ -152,18 +156,15 @@ class Solved(Flows):
         origins = self._listed(origins, "origins")
         index = np.array([layout.find(origin, "origins") for origin in origins], dtype=int)
         ends = layout.states if self._of.is_steady else layout.all_states
-        found = self._destinations(index, k)[:, : len(ends)]
-        return {origin: keyed(ends, row) for origin, row in zip(origins, found, strict=True)}
+        agents = self._destinations(index, k)[:, : len(ends)]
+        return {origin: keyed(ends, row) for origin, row in zip(origins, agents, strict=True)}
 
     def _destinations(self, origins: Ints, k: int | None) -> Floats:
         raise NotImplementedError
 
     def _listed(self, states: Any, name: str) -> list[Any]:
-        if (
-            isinstance(states, str)
-            or not isinstance(states, Iterable)
-            or (isinstance(states, tuple) and states in self._of.layout.position)
-        ):
+        is_one_state = isinstance(states, tuple) and states in self._of.layout.position
+        if is_one_state or isinstance(states, str) or not isinstance(states, Iterable):
             raise InputError(f"{name} must be a list of states: pass [{brief(states)}].")
         return list(states)
 

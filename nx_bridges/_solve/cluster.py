@@ -12,10 +12,11 @@ from .._core.chain import Chain
 from .run import Job, Outcome
 
 
-class _Network(WorkerPlugin):
-    """The scheduler hands a plugin to each worker once, also to one that joins or restarts.
+class _ChainPlugin(WorkerPlugin):
+    """Carries the prior's chain to the workers.
 
-    Scattered data would be lost with the workers that held it.
+    The scheduler hands a plugin to each worker once, even to one that joins later or restarts. Data
+    that was scattered instead would be lost with the workers that held it.
     """
 
     def __init__(self, chain: Chain) -> None:
@@ -33,10 +34,10 @@ def on_cluster(
     """Yield each job's number and outcome as it ends. Dask runs a lost job again."""
     name = f"nx-bridges-{uuid4().hex}"
     futures: dict[Any, int] = {}
-    client.register_plugin(_Network(chain), name=name)
+    client.register_plugin(_ChainPlugin(chain), name=name)
     try:
         for number, job in jobs.items():
-            # As bytes, because Dask would take a dataclass apart in search of futures.
+            # The job goes as bytes, because Dask would take a dataclass apart in search of futures.
             futures[client.submit(_work, name, pickle.dumps(job), key=f"{name}-{number}")] = number
         for future in as_completed(list(futures), loop=client.loop):
             try:
@@ -45,6 +46,6 @@ def on_cluster(
                 outcome = error
             yield futures.pop(future), outcome
     finally:
-        with suppress(Exception):  # the cluster may be gone, and the results must not go with it
+        with suppress(Exception):  # The cluster may be gone, and the results must not go with it.
             client.cancel(list(futures))
             client.unregister_worker_plugin(name)

@@ -1,4 +1,4 @@
-"""The front door: from a graph and counts to the most likely flow."""
+"""`solve`: from a graph and counts to the most likely flow in time."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import networkx as nx
 
 from .._errors import InputError
 from .._graph.scan import scan_of
-from .._observations.base import Observation
+from .._observations.base import Observations
 from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source
 from .._prior.compiled import compile_prior, prior_keywords
 from .._problem.problem import problem_of
@@ -29,7 +29,7 @@ def solve(
     steps: int | None = None,
     *,
     commodities: Iterable[Hashable] | Mapping[Any, float] | None = None,
-    observations: Iterable[Observation] | Mapping[str, Observation] = (),
+    observations: Observations = (),
     agents: str = "nodes",
     population: float | None = None,
     weight: Source = WEIGHT,
@@ -55,78 +55,104 @@ def solve(
     progress: bool = False,
     threads: int | None = None,
 ) -> Result:
-    """Find the most likely flow of each commodity that fits the counts: a Schrödinger bridge.
+    """Find the most likely flows on a graph that fit the counts, and write them on the graph.
+
+    *Agents* are whatever moves: people, vehicles, birds. You give counts of them, and a *prior*,
+    which is how you expect them to move. By default that is a random walk on G. The answer is the
+    flow that meets the counts and is closest to the prior: a Schrödinger bridge.
+
+    **G is written to.** Its edges get the attribute ``bridge_flow``, even if G is frozen. Pass
+    ``write=False`` to leave it unchanged.
+
+    **The edge attribute "weight" is a preference**: agents favour edges with a larger weight. If
+    yours is a length or a cost, as in a shortest path, pass ``cost="weight"``.
 
     Parameters
     ----------
-    G : NetworkX graph, or a list of `steps` graphs
-        Its attributes hold the prior. An undirected edge is two directed ones. A list is a
+    G : NetworkX graph, or a list of graphs
+        Its attributes hold the prior. An undirected edge can be taken both ways. A list is a
         temporal network: graph t has the edges that are open from step t to t + 1.
-    initial, final : mapping, Series, array, attribute name or None
-        How many agents are in each state at step 0 and at step `steps`. States left out hold
-        zero. An array or a list has one count for each state, in the order of ``G.nodes``, or for
-        agents on edges of `Model.states`. Probabilities serve as counts. None means not observed.
+    initial, final : mapping, Series, array or attribute name, optional
+        How many agents are in each *state* at step 0, and at the last step. A state is a node,
+        unless ``agents="edges"``. States that are left out are empty. An array or a list has one
+        count for each state, in the order of ``G.nodes``, or of `Model.states` for agents on edges.
+        Probabilities serve as counts too. Leave out whichever was not observed.
     steps : int
-        In each step an agent moves along one edge, waits, parks or leaves parking.
-    commodities : names, ``{name: share}`` or Trips, optional
-        The kinds of agent, and their prior shares in any unit. `Total` pins their sizes.
-    observations : list of Snapshot, Passages, Total and Capacity
-        Whatever else is known. As ``{name: observation}``, reports and errors use those names.
-    agents : {"nodes", "edges"}
-        What a state is: a node, or an edge ``(u, v)`` or ``(u, v, key)``.
-    population : number, optional
-        All agents, the parked included. Giving it turns parking on.
-    weight, start, stay, parking, creation : attribute name, value, mapping, callable or None
-        Where the prior comes from. For attribute ``a`` and commodity ``k`` the value is ``a_k``,
-        else ``a[k]``, else ``a``, else the default; a list has one value per step. A mapping is by
-        node, by edge or by commodity. An array as long as ``G.nodes`` or ``G.edges`` has one
-        value for each, unless it could be by step too. A callable takes ``(node, data)`` or
-        ``(u, v, data)``. None takes the default.
+        The number of steps. In each step an agent moves along one edge, waits, parks or leaves
+        parking. For a list of graphs, it defaults to the length of the list.
+    observations : list of Snapshot, Passages, Total and Capacity, optional
+        Whatever else is known. Give ``{name: observation}`` to have reports and errors use your
+        names. Plain counts, as ``{edge: count}``, a Series or the name of an edge attribute, stand
+        for `Passages` over all steps.
+    commodities : list of names, ``{name: share}`` or Trips, optional
+        The kinds of agent, such as cars and trucks, and the shares that you expect them to have,
+        in any unit (default: one kind). To fix their numbers exactly, observe a `Total`.
+    weight : source, default "weight"
+        How much agents prefer each edge. 0 forbids an edge, and an edge without a value has 1.
 
-        - `weight` (edges, 1): the preference for an edge. It is not a cost. 0 forbids.
-        - `start` (states, 1): the relative weight of starting there.
-        - `stay` (states, 0): the probability of waiting for a step.
-        - `parking` (nodes, 0): the probability that an agent who does not wait parks.
-        - `creation` (nodes, 0): the probability per step that a parked agent enters there.
-    cost : attribute name, value, mapping or callable, optional
-        The cost of passing each edge, read like `weight`. It may be negative. Rows are then not
-        normalised, `stay` is the weight of waiting, and there is no parking. ``cost="weight"``
-        reads that attribute as a cost, and not also as a preference.
-    temperature : float
-        In the unit of `cost`. As it falls to 0, the flow tends to the cheapest one.
-    lot : attribute name, mapping, callable or None
-        Each node's parking lot. An agent re-enters only from the lot where it parked.
-    turns, u_turn
-        For agents on edges, factors on the weight of turns. See `line_graph`.
-    normalize : bool
-        False takes the weights as the kernel itself, with `stay` added to its diagonal. With a
-        `population`, what a row lacks from 1 is its parking rate.
-    dead_ends : {"stay", "park", "raise"}
-        What becomes of the share that would move but has no way out.
-    start_parked : ``{commodity: probability}`` or number, optional
-        The prior probability of starting parked. By default, the share observed at step 0.
-    method : {"auto", "sinkhorn", "lbfgs", "newton"}
-        All give the same answer. "auto" is the fastest, and the one that solves hard problems.
-    tol : float
-        The L1 misfit per agent at which to stop.
-    write : {"summary", "steps", False}
-        Which results to put on G as attributes.
-    prefix : str
-        The start of those attributes' names.
-    max_sweeps : int
-        The most forward-backward passes to spend.
-    max_memory : number, optional
-        Refuse a problem that needs more bytes. By default, 80% of the machine's memory.
-    warm_start : Result, optional
-        An earlier result on the same graph, to start from.
-    progress : bool
-        Show a progress bar.
-    threads : int, optional
-        The most threads to use. By default, one per core.
+        A *source* is an attribute name, a number for all, a mapping by node, edge or commodity, an
+        array in the order of ``G.nodes`` or ``G.edges``, a list by step, or a function of
+        ``(node, data)`` or ``(u, v, data)``. None ignores the attribute. The commodity "car" reads
+        the attribute ``weight_car`` if there is one, and otherwise ``weight``.
+    stay : source, default "stay"
+        The probability of waiting in each state for a step. A state without a value has 0.
+    cost : source, optional
+        The cost of passing each edge, which may be negative. Agents then favour cheap paths. With
+        costs, `stay` is a weight rather than a probability, and there is no parking.
+        ``cost="weight"`` reads that attribute as a cost only, and not also as a preference.
+    temperature : float, default 1
+        How little agents care about costs, in the unit of `cost`. As it falls to 0, the flow tends
+        to the cheapest one.
+    write : {"summary", "steps", False}, default "summary"
+        What to write on G: the flows summed over all steps, those of each step too, or nothing.
 
     Returns
     -------
     Result
+        ``result.flow()`` has the passages along each edge, and ``result.marginal(t)`` the agents in
+        each state at step t. Unless ``write=False``, G has the flows as attributes too.
+
+    Other Parameters
+    ----------------
+    agents : {"nodes", "edges"}, default "nodes"
+        Whether a state is a node, or an edge ``(u, v)`` or ``(u, v, key)``.
+    start : source, default "start"
+        The relative weight of starting in each state. A state without a value has 1.
+    population : number, optional
+        The number of all agents, parked ones included. Giving it turns parking on, which lets
+        agents leave the network and enter it.
+    parking : source, default "parking"
+        At each node, the probability that an agent who does not wait parks. Without a value, 0.
+    creation : source, default "creation"
+        At each node, the probability that a parked agent enters there in a step. Without a value,
+        0.
+    lot : attribute name, mapping or function, default "lot"
+        Each node's parking lot. An agent enters again only from the lot where it parked.
+    start_parked : number or ``{commodity: probability}``, optional
+        The prior probability of starting parked (default: the share that is observed at step 0).
+    turns, u_turn : optional
+        For agents on edges, factors on the weight of turns. See `line_graph`.
+    normalize : bool, default True
+        If False, the weights out of a state are not divided by their sum, and `stay` is the weight
+        of waiting. With a `population`, what those weights lack from 1 is then the parking rate.
+    dead_ends : {"stay", "park", "raise"}, default "stay"
+        What happens to an agent who has no way out: it waits, it parks, or that is an error.
+    method : {"auto", "sinkhorn", "lbfgs", "newton"}, default "auto"
+        The solver. All give the same answer. "auto" is the fastest, and also solves hard problems.
+    tol : float, default 1e-9
+        Stop when the misfit of all counts, divided by the number of agents, is this small.
+    max_sweeps : int, default 20,000
+        The most passes to make through all the steps. NetworkX's ``max_iter`` is accepted too.
+    prefix : str, default "bridge\\_"
+        How the names of the written attributes start.
+    max_memory : number, optional
+        Refuse a problem that needs more bytes than this (default: 80% of the machine's memory).
+    warm_start : Result, optional
+        An earlier result on the same graph. Starting from it saves time if the counts are similar.
+    progress : bool, default False
+        Show a progress bar.
+    threads : int, optional
+        The most threads to use (default: one for each core).
 
     Raises
     ------
@@ -136,6 +162,12 @@ def solve(
         If no flow fits the exact counts.
     ConvergenceError
         If `tol` was not reached. After any error, G is as it was.
+
+    Warns
+    -----
+    UserWarning
+        If the answer is unlikely to be what you want. For example, an edge has no cost, or moves
+        are so rare that the most likely flow has far more of them than the mean flow.
 
     See Also
     --------
@@ -149,7 +181,8 @@ def solve(
 
         Q(k, i_0, ..., i_N) = p_k r_k(i_0) A_k(i_0, i_1) ... A_k(i_N-1, i_N)
 
-    With `stay` s, `parking` q and `weight` w, and then with a `cost` c and `temperature` T, ::
+    With `stay` s, `parking` q and `weight` w, the kernel is the first line below. With a `cost` c
+    and a `temperature` T, it is the second. ::
 
         A(i, j) = s_i [i = j] + (1 - s_i) (1 - q_i) w_ij / sum_j w_ij
         A(i, j) = s_i [i = j] + w_ij exp(-c_ij / T)

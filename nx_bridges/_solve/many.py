@@ -1,4 +1,8 @@
-"""`solve_many`: bind each item here, solve it anywhere, and name the outcome here again."""
+"""`solve_many`: solve many sets of counts on threads or on a Dask cluster.
+
+Each item is checked here and becomes a `Job`, which holds only arrays. A job can run anywhere. Its
+outcome comes back here, where it gets its names again and becomes a result or an error.
+"""
 
 from collections.abc import Generator, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -17,7 +21,7 @@ from .._results.solved import Solved
 from .._signature import aliases, plain_signature
 from .._values import is_mapping
 from .model import Model, prior_of
-from .run import MAX_SWEEPS, PROOFS, Job, Options, Outcome, doubt_input, finish
+from .run import MAX_SWEEPS, PROOFS, Job, Options, Outcome, doubt_input, finish, progress_bar
 
 _KEYS = ("initial", "final", "observations", "population", "warm_start")
 _STEADY_KEYS = ("observations", "level", "warm_start")
@@ -40,27 +44,34 @@ def solve_many(
 ) -> list[Any]:
     """Solve many sets of counts against one model, in parallel.
 
+    The graph is not written to. Call ``result.write(G)`` on the results that you want there.
+
     Parameters
     ----------
     model : Model
-        In time, or steady if it was built without steps.
+        It holds the graph and the prior.
     items : iterable
-        Each is a pair ``(initial, final)``, or a dict with any of the keys `initial`, `final`,
-        `observations`, `population` and `warm_start`. For a steady model, each is a list of
-        observations, or a dict with any of the keys `observations`, `level` and `warm_start`.
+        The sets of counts. Each is a pair ``(initial, final)``, or a dict of keywords for
+        `Model.solve`: `initial`, `final`, `observations`, `population` and `warm_start`.
+
+        For a steady model, each item is a list of observations, ``{edge: count}``, or a dict of the
+        keywords `observations`, `level` and `warm_start`.
     client : distributed.Client, optional
-        Solve on this Dask cluster, whose workers need nx-bridges installed. Each gets the network
-        once. By default, solve on this machine's cores.
-    method, tol, max_sweeps, warm_start, progress
-        As for `solve`, for every item.
-    threads : int, optional
-        How many items to solve at once without a `client`. By default, one per core.
+        Solve on this Dask cluster (default: on this machine's cores). Its workers need nx-bridges
+        installed.
 
     Returns
     -------
     list
-        In the order of `items`, each one's `Result`, or the exception that it raised. A warning
-        says which failed.
+        A `Result` for each item, in order. An item that failed has its exception in its place, and
+        a warning lists those items.
+
+    Other Parameters
+    ----------------
+    method, tol, max_sweeps, warm_start, progress
+        As for `solve`. They apply to every item.
+    threads : int, optional
+        How many items to solve at once without a `client` (default: one for each core).
 
     Notes
     -----
@@ -108,14 +119,11 @@ def solve_many(
         from .cluster import on_cluster
 
         outcomes = on_cluster(client, chain, jobs)
-    from tqdm.auto import tqdm
-
+    bar = progress_bar(bool(progress), iterable=outcomes, desc="Solving", total=len(jobs))
     with closing(outcomes):
-        for number, outcome in tqdm(outcomes, "Solving", len(jobs), disable=not progress):
-            results[number] = _named(problems[number], outcome, options)
-    if failed := sorted(
-        number for number, result in results.items() if isinstance(result, Exception)
-    ):
+        for number, outcome in bar:
+            results[number] = _result_or_error(problems[number], outcome, options)
+    if failed := [number for number in sorted(results) if isinstance(results[number], Exception)]:
         warn(
             f"{len(failed)} of {len(results)} items failed ({listing(failed)}), and their errors "
             f"stand in the results. The first: {results[failed[0]]}",
@@ -124,6 +132,7 @@ def solve_many(
 
 
 def _keywords(item: Any, number: int, steady: bool) -> dict[str, Any]:
+    """Return the keywords of `Model.solve` that an item stands for."""
     keyed_counts = is_mapping(item) and set(item.keys()).isdisjoint(_STEADY_KEYS)
     if steady and (keyed_counts or isinstance(item, Observation | list | tuple | str)):
         return {"observations": item}
@@ -136,7 +145,9 @@ def _keywords(item: Any, number: int, steady: bool) -> dict[str, Any]:
     )
 
 
-def _named(problem: Problem, outcome: Outcome | Exception, options: Options) -> Solved | Exception:
+def _result_or_error(
+    problem: Problem, outcome: Outcome | Exception, options: Options
+) -> Solved | Exception:
     if isinstance(outcome, Exception) and not isinstance(outcome, PROOFS):
         return outcome
     try:
@@ -150,7 +161,10 @@ def _named(problem: Problem, outcome: Outcome | Exception, options: Options) -> 
 def _on_threads(
     threads: int, chain: Chain, jobs: dict[int, Job]
 ) -> Generator[tuple[int, Outcome | Exception], None, None]:
-    """Threads share the one network, and scipy's products release the GIL."""
+    """Yield each job's number and outcome as it ends.
+
+    The threads share one copy of the network, and run in parallel because SciPy releases the GIL.
+    """
     pool = ThreadPoolExecutor(threads)
     try:
         futures = {pool.submit(job, chain): number for number, job in jobs.items()}

@@ -7,7 +7,7 @@ import networkx as nx
 
 from .._core.chain import STEADY
 from .._errors import listing
-from .._observations.base import Observation
+from .._observations.base import Observations
 from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source
 from .._prior.compiled import CompiledPrior, compile_timed_or_steady, prior_keywords
 from .._problem.problem import problem_of
@@ -20,19 +20,29 @@ from .run import MAX_SWEEPS, Options, run
 
 
 class Model:
-    """A graph's prior, read once, to solve many sets of counts against.
+    """A graph's prior, read once so that many sets of counts can be solved against it.
 
-    Later changes to the graph do not reach that prior, and the model never changes the graph: use
-    ``result.write(G)``. Counts that are given as an attribute name are read at each solve.
+    The prior is how agents are expected to move. As in `solve`, the edge attribute "weight" is a
+    preference and not a cost, unless ``cost="weight"`` names it.
+
+    Unlike `solve`, a model never writes on the graph: call ``result.write(G)`` for that. Later
+    changes to the graph do not change the prior, but counts that are given as an attribute name
+    are read anew at each solve.
 
     Parameters
     ----------
-    G : NetworkX graph, or a list with one for each step
+    G : NetworkX graph, or a list with one graph for each step
     steps : int, optional
-        Without it the model is steady, as for `solve_steady`. A list of graphs gives its length.
-    commodities, agents, population, weight, cost, temperature, start, stay, parking, creation
+        The number of steps. **Without it the model is steady**, as for `solve_steady`, unless G is
+        a list, which gives its length.
+    commodities, weight, stay, cost, temperature
         As for `solve`.
-    lot, turns, u_turn, normalize, dead_ends, start_parked, max_memory
+
+    Other Parameters
+    ----------------
+    agents, start, population, parking, creation, lot, start_parked
+        As for `solve`.
+    turns, u_turn, normalize, dead_ends, max_memory
         As for `solve`.
 
     Notes
@@ -113,7 +123,7 @@ class Model:
         initial: Any = None,
         final: Any = None,
         *,
-        observations: Iterable[Observation] | Mapping[str, Observation] = (),
+        observations: Observations = (),
         population: float | None = None,
         level: float | None = None,
         method: str = "auto",
@@ -123,23 +133,29 @@ class Model:
         progress: bool = False,
         threads: int | None = None,
     ) -> Result:
-        """Return the most likely flow under these counts.
+        """Return the most likely flow that fits these counts. The graph is not written to.
 
         Parameters
         ----------
         initial, final, observations
-            As for `solve`. A steady model takes only `observations`.
-        population : number, optional
-            Replaces the model's for this solve. It cannot turn parking on.
-        level : number, optional
-            For a steady model, the trips that the prior expects. By default it is fitted.
-        method, tol, max_sweeps, warm_start, progress, threads
-            As for `solve`.
+            As for `solve`. A steady model takes only `observations`, which may then come first.
+        warm_start : Result, optional
+            An earlier result to start from. It saves time if its counts were similar.
 
         Returns
         -------
-        Result
-            Or a `SteadyResult`, from a steady model.
+        Result or SteadyResult
+            A steady model returns a `SteadyResult`.
+
+        Other Parameters
+        ----------------
+        population : number, optional
+            Replaces the model's population for this solve. The model must have been given one.
+        level : number, optional
+            For a steady model, the number of trips that the prior expects (default: fitted to the
+            counts).
+        method, tol, max_sweeps, progress, threads
+            As for `solve`.
 
         Examples
         --------

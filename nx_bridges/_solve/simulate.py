@@ -10,6 +10,7 @@ from .._advice import message_of
 from .._core import paths
 from .._errors import InfeasibleError, InputError
 from .._graph.layout import PARKED
+from .._observations.base import Observation
 from .._observations.snapshot import Snapshot
 from .._observations.total import Total
 from .._prior.compiled import PRIOR_KEYWORDS
@@ -31,27 +32,35 @@ def simulate(
     seed: Any = None,
     **prior: Any,
 ) -> Simulation:
-    """Run independent agents under G's prior, and return their counts and true flows.
+    """Let agents move at random as G's prior says, and return their counts and true flows.
+
+    Use it to make test data: `solve` estimates the flows from the counts, and `score` compares the
+    estimate with the truth. The graph is not changed. As in `solve`, the edge attribute "weight" is
+    a preference and not a cost, unless ``cost="weight"`` names it.
 
     Parameters
     ----------
-    G : NetworkX graph, or a list with one for each step
-        It is left alone.
+    G : NetworkX graph, or a list with one graph for each step
     count : int
-        The agents on the network at step 0. Each one's commodity and state are drawn.
+        The number of agents on the network at step 0. Each one's commodity and state are drawn.
     steps : int
-    population : int, optional
-        All agents. Giving it turns parking on, and all but `count` start parked.
-    seed : int or numpy.random.Generator, optional
+        The number of steps.
+    seed : int, random.Random or numpy.random.Generator, optional
         The same seed gives the same run.
-    **prior
-        `commodities`, `agents`, `weight` and the other keywords of `Model`. With a `cost`, or
-        unnormalised, whole paths are drawn in proportion to their weights.
 
     Returns
     -------
     Simulation
-        With `initial` and `final` for `solve`, and `marginal`, `flow` and so on as on a `Result`.
+        It has `initial` and `final` to pass to `solve`, and `flow`, `marginal` and so on as a
+        `Result` has.
+
+    Other Parameters
+    ----------------
+    population : int, optional
+        The number of all agents. Giving it turns parking on, and all but `count` start parked.
+    **prior
+        `commodities`, `stay`, `weight` and the other keywords of `Model`. With a `cost` or with
+        ``normalize=False``, whole paths are drawn in proportion to their weights.
 
     Notes
     -----
@@ -77,13 +86,13 @@ def simulate(
     model = Model(G, whole(steps, "steps", 1), population=population, **prior)
     compiled = prior_of(model)
     layout, commodities = compiled.layout, compiled.commodities
+    needed = everyone * (4 * compiled.chain.steps + 100)
     check_bytes(
-        everyone * (4 * compiled.chain.steps + 100),
-        compiled.memory_limit,
-        f"Simulating {everyone:,} agents",
-        "Use fewer agents",
+        needed, compiled.memory_limit, f"Simulating {everyone:,} agents", "Use fewer agents"
     )
-    known: list[Any] = []
+
+    # The prior's own law on paths is the bridge that knows only how many agents there are.
+    known: list[Observation] = []
     if population is not None:
         known = [Snapshot(0, {PARKED: everyone - count})]
     elif compiled.demand is None:
@@ -95,9 +104,7 @@ def simulate(
             f"The prior leaves these agents no path of {steps} steps. ", message_of(error)
         ) from None
     start = sweep.marginal(0)
-    moving = np.arange(sweep.chain.size) < (
-        sweep.chain.size if population is None else len(layout.states)
-    )
+    moving = (np.arange(sweep.chain.size) < len(layout.states)) | (population is None)
     cells = np.append(
         paths.draw_cells(start * moving, count, rng),
         paths.draw_cells(start * ~moving, everyone - count, rng),
