@@ -94,8 +94,8 @@ def parser() -> argparse.ArgumentParser:
     outputs.add_options(solve, steady=False)
     _problem(solve)
     counts.add_options(solve, steady=False)
-    for add in (_prior, _road, _solver):
-        add(solve)
+    for add_group in (_prior, _road, _solver):
+        add_group(solve)
 
     about = "solve two made-up examples, and leave pictures, an interactive map and files to try"
     demo = commands.add_parser("demo", help=about)

@@ -7,7 +7,7 @@ graphs, together with what each step's graph says about each node and edge.
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from itertools import chain
+from itertools import chain, pairwise, starmap
 from operator import itemgetter, methodcaller
 from typing import Any
 
@@ -264,8 +264,7 @@ def check_array_order(
     values: Sequence[Any], reordered: Iterable[bool], place: str, kind: str
 ) -> None:
     """Refuse an array by node or edge if the graphs that it refers to disagree on their order."""
-    first = next(iter(values), None)
-    if any(reordered) and not all(np.array_equal(value, first) for value in values):
+    if any(reordered) and not all(starmap(np.array_equal, pairwise(values))):
         raise InputError(
             place,
             f" is an array, but the graphs of this temporal network list their {kind}s in "

@@ -64,7 +64,7 @@ def _whole_snapshots(problem: Problem) -> dict[int | None, dict[int, Floats]]:
     for observed in problem.rows:
         by_state = observed.covers == "network" and len(observed.keys) == len(observed.index)
         if by_state and not observed.sd.any() and not (observed.counts % 1).any():
-            counts = np.bincount(observed.index, observed.counts[observed.row])
+            counts = group_sum(observed.counts[observed.row], observed.index, len(observed.index))
             series[observed.commodity][observed.start] = counts
     return {commodity: by_step for commodity, by_step in series.items() if len(by_step) > 1}
 
