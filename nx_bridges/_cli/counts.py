@@ -11,8 +11,8 @@ from typing import Any
 import networkx as nx
 
 from .._advice import Argument, Message
-from .._counts.options import Options
-from .._counts.read import Period, Reading
+from .._counts.options import CountOptions
+from .._counts.reader import SNAPPING_OPTIONS, CountReader, Period
 from .._errors import InputError, listing
 from .._files.cells import readings
 from .._observations.passages import Passages
@@ -40,35 +40,56 @@ def add_options(parser: ArgumentParser, steady: bool) -> None:
     def add_pairs(flag: str, dest: str, form: str, about: str) -> None:
         add(flag, dest=dest, metavar=form, action=_Pairs, help=about)
 
-    add_pairs("--column", "columns", "ROLE=NAME", "as in count=AADT, or sd=none to go without")
-    add_pairs("--class", "classes", "NAME=COLUMN,...", "a class's own columns, as in truck=HGV")
-    add_pairs("--where", "where", "COLUMN=VALUE,...", "read only these rows, as in year=2023")
-    add("--ignore", metavar="COLUMN,...", action="append", help="rows may differ in these")
-    add("--period", metavar="TIME", help="only this date or span, as in 08:00-09:00")
-    add("--unit", help="the counts are rates, such as veh/h or AADT; or count if they are not")
-    add("--missing", metavar="MARK", action="append", help="it stands for no count, as -1 may")
-    add("--sd", type=float, help="the standard deviation of counts that have none")
-    add("--duplicates", choices=("raise", "sum", "mean"), help="several for one place (raise)")
-    add("--unplaced", choices=("raise", "drop"), help="rows that cannot be placed (raise)")
-    if not steady:
-        about = "at these steps, or at all, places with no row hold nobody"
-        add("--complete", metavar="T,...", type=_steps, nargs="?", const=True, help=about)
-        about = "rows with no time are a snapshot at this step"
-        add("--at-step", dest="step", metavar="T", type=int, help=about)
-        add("--interval", metavar="A-B|all", help="rows with no time are passages in this interval")
-    add("--decimal", choices=(".", ","), metavar=".|,", help="the decimal mark, where in doubt")
-    add("--encoding", help="a CSV file's code page, such as cp1252")
-    add("--sheet", help="a workbook's sheet")
-
-    about = "For a table with lon and lat (or x and y), and perhaps heading, in place of ids."
-    add = parser.add_argument_group("counts at coordinates", about).add_argument
-    add("--counts-crs", dest="crs", metavar="CRS", help="that of x and y, if not the network's")
-    add("--max-distance", metavar="METRES", type=float, help="from a point to its edge (30)")
-    add("--max-angle", metavar="DEGREES", type=float, help="between a heading and its edge (60)")
-    add("--too-far", choices=("raise", "drop"), help="the same as --unplaced")
-    about = f"a two-way street and no heading ({'sum' if steady else 'raise'})"
+    about = "the column that plays a role, as in count=AADT; sd=none goes without one"
+    add_pairs("--column", "columns", "ROLE=NAME", about)
+    about = "the columns that count a class of vehicles, as in truck=HGV"
+    add_pairs("--class", "classes", "NAME=COLUMN,...", about)
+    about = "read only the rows that have these values, as in year=2023"
+    add_pairs("--where", "where", "COLUMN=VALUE,...", about)
+    about = "take rows together even if they differ in these columns"
+    add("--ignore", metavar="COLUMN,...", action="append", help=about)
+    about = "place rows by this id, which is both a column and an attribute of the edges"
+    add("--edge-id", metavar="NAME", help=about)
+    about = (
+        "take a count with no direction as the total of both directions (sum), give each direction "
+        "half (split), or refuse it (raise); by default a row with u and v counts from u to v, and "
+        f"any other is {'a total' if steady else 'refused'}"
+    )
     add("--two-way", choices=("raise", "sum", "split"), help=about)
-    add("--junctions", choices=("raise", "sum"), help="a point on a junction (as --two-way)")
+    add("--period", metavar="TIME", help="read only this date or span of time, as in 08:00-09:00")
+    about = "the unit of the counts: veh/h, AADT or the like, or count (default: from the header)"
+    add("--unit", help=about)
+    about = 'treat this value as "not counted", for example -1'
+    add("--missing", metavar="VALUE", action="append", help=about)
+    add("--sd", type=float, help="the standard deviation of each count that has none of its own")
+    about = "refuse, add up or average several counts of one place and time (default: raise)"
+    add("--duplicates", choices=("raise", "sum", "mean"), help=about)
+    about = "refuse the rows that cannot be placed on the network, or drop them (default: raise)"
+    add("--unplaced", choices=("raise", "drop"), help=about)
+    if not steady:
+        about = "take a place with no row to be empty, at these steps or with no value at all steps"
+        add("--complete", metavar="T,...", type=_steps, nargs="?", const=True, help=about)
+        about = "take the rows that give no time as a snapshot at this step"
+        add("--at-step", dest="step", metavar="T", type=int, help=about)
+        about = "take the rows that give no time as passages during these steps"
+        add("--interval", metavar="A-B|all", help=about)
+    about = "the decimal mark, if the numbers leave it in doubt"
+    add("--decimal", choices=(".", ","), metavar=".|,", help=about)
+    add("--encoding", help="the code page of a file that is not Unicode, such as cp1252")
+    add("--sheet", help="the sheet to read, if a workbook has counts on several")
+    add("--layer", help="the layer to read, if the GIS file of counts has several")
+
+    about = "These apply to a layer of points or lines, and to a table with lon and lat or x and y."
+    add = parser.add_argument_group("counts at coordinates", about).add_argument
+    about = "the coordinate system of the counts (default: the file's, or else the network's)"
+    add("--counts-crs", dest="crs", metavar="CRS", help=about)
+    about = "the greatest distance from a count to its street (default: 30)"
+    add("--max-distance", metavar="METRES", type=float, help=about)
+    about = "the greatest angle between a count's heading and its street (default: 60)"
+    add("--max-angle", metavar="DEGREES", type=float, help=about)
+    add("--too-far", choices=("raise", "drop"), help="an older name for --unplaced")
+    about = "refuse a point on a junction, or count all who enter there (default: as --two-way)"
+    add("--junctions", choices=("raise", "sum"), help=about)
 
 
 def _steps(text: str) -> bool | list[int]:
@@ -79,13 +100,13 @@ def _steps(text: str) -> bool | list[int]:
     return text == "all" or list(map(int, text.split(",")))
 
 
-def _options(args: Namespace, **others: Any) -> Options:
+def _options(args: Namespace, **others: Any) -> CountOptions:
     """Split the lists. A value or a column to ignore may itself have a comma, so it is kept too."""
 
     def parts(texts: list[str]) -> list[str]:
         return [part.strip() for text in texts for part in text.split(",")]
 
-    options = given(args, *(field.name for field in fields(Options)))
+    options = given(args, *(field.name for field in fields(CountOptions)))
     columns: dict[str, Any] = {}
     for role, names in (args.columns or {}).items():
         if names[-1].lower() in ("", "none"):
@@ -100,7 +121,7 @@ def _options(args: Namespace, **others: Any) -> Options:
     options["ignore"] = [*(args.ignore or ()), *parts(args.ignore or [])]
     marks = args.missing or []
     options["missing"] = [*marks, *parts([mark for mark in marks if not readings(mark)])]
-    return Options(**options | others)
+    return CountOptions(**options | others)
 
 
 def read_in_time(
@@ -112,7 +133,7 @@ def read_in_time(
     options = _options(
         args, agents=agents, commodities=commodities, two_way=args.two_way or "raise"
     )
-    reading = Reading(
+    reading = CountReader(
         G, options, seconds=None if args.road is None else positive(args.road, "--road")
     )
     observations = reading.in_time(args.counts, steps)
@@ -126,18 +147,19 @@ def read_steady(
     args: Namespace, G: nx.Graph, *, commodities: Any
 ) -> tuple[dict[str | None, Period], list[str]]:
     """Return the counts by period, and a line about each table."""
-    reading = Reading(G, _options(args, agents="edges", commodities=commodities))
+    reading = CountReader(G, _options(args, agents="edges", commodities=commodities))
     return reading.by_period(args.counts), _notes(args, reading)
 
 
-def _notes(args: Namespace, reading: Reading) -> list[str]:
+def _notes(args: Namespace, reading: CountReader) -> list[str]:
     """Describe the tables, and refuse an option that none of them can have a use for."""
     tables = reading.tables
-    if not any(table.at_points for table in tables):
-        idle = ["crs", "max_distance", "max_angle", "junctions"]
-        # By ids, another column must tell lanes apart, or say that both directions are counted.
-        if not any(table.unread or args.ignore or "direction" in table.roles for table in tables):
-            idle += ["two_way", "duplicates"]
+    if not any(table.by_coordinates for table in tables):
+        idle = list(SNAPPING_OPTIONS)
+        # With ids, rows can be merged only if another column tells them apart.
+        mergeable = (table.unread or "direction" in table.roles for table in tables)
+        if not (args.ignore or args.two_way or args.edge_id or any(mergeable)):
+            idle.append("duplicates")
         if passed := list(given(args, *idle)):
             said = " is for counts at coordinates, but these are placed by ids alone."
             raise InputError(Message(Argument(passed[0]), said))

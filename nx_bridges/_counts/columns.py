@@ -10,21 +10,27 @@ from difflib import get_close_matches
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
-from .._errors import brief, listing
+import numpy as np
+
+from .._advice import Argument, passing
+from .._errors import InputError, brief, listing
 from .._files.cells import cleaned, plain, readings
-from .._roads.vehicles import PROFILES
+from .._roads.vehicles import PROFILES, profile_name, read_vehicles
 from . import words
-from .options import as_role, passing, several
-from .places import Ids, read_pair
+from .ids import GraphIds
+from .options import TURNS, as_role, several
+from .sites import holds_position, is_line
 from .table import Table
 from .times import Clock, are_ends, iso_days, read_clock, whole_days
 from .words import DAY, HOUR, as_text, compass
 
 _BY_CLASS = passing("classes", {"car": "NAME", "truck": "NAME"}, "if classes have a column each")
-_AS_PARTS = passing("classes", {"all": ["NAME", "NAME"]}, "to add up lanes or both directions")
+_AB_BA = passing(
+    "columns", {"ab": "NAME", "ba": "NAME"}, "if each direction of a link has a column"
+)
 
 
-class Counted(NamedTuple):
+class CountColumns(NamedTuple):
     """The columns that add up to one count in each row, and what their header says of it."""
 
     columns: list[int]
@@ -71,7 +77,7 @@ def score_header(renamed: Mapping[str, Any], cells: Sequence[Any]) -> tuple[bool
 
 
 def _has_ids(roles: Collection[str]) -> bool:
-    return "node" in roles or {"u", "v"} <= {*roles}
+    return "node" in roles or "edge_id" in roles or {"u", "v"} <= {*roles}
 
 
 def _points(roles: Collection[str]) -> list[tuple[str, ...]]:
@@ -83,8 +89,16 @@ def _named(table: Table, name: Any) -> list[int]:
     found = _called(table.names, name)
     if len(found) != 1 and not _are_grouped(table, found):
         wrong = "several columns are" if found else "no column is"
-        raise table.header_error(f"{wrong} called {brief(name)}: {_all_names(table)}.")
+        hint = "" if found else suggestion(name, table.names)
+        raise table.header_error(f"{wrong} called {brief(name)}: {_all_names(table)}.{hint}")
     return found
+
+
+def suggestion(name: Any, names: Sequence[Any]) -> str:
+    """Return " Did you mean ...?" with the column's name that is most like `name`, or ""."""
+    spelled = {plain(other): other for other in names}
+    similar = get_close_matches(plain(name), spelled, 1)
+    return f" Did you mean {brief(spelled[similar[0]])}?" if similar else ""
 
 
 def _all_names(table: Table) -> str:
@@ -112,10 +126,10 @@ def _are_grouped(table: Table, columns: list[int]) -> bool:
 # Roles
 
 
-def lay_out(table: Table, nodes: Ids | None, steady: bool) -> list[Counted]:
+def lay_out(table: Table, graph: GraphIds | None, steady: bool) -> list[CountColumns]:
     """Select a table's rows, give its columns their roles, and return those that hold counts.
 
-    `nodes` are the graph's ids, or None if only coordinates are wanted.
+    `graph` is None if the rows must be placed by coordinates.
     """
     options = table.options
     for names in options.renamed.values():
@@ -127,7 +141,9 @@ def lay_out(table: Table, nodes: Ids | None, steady: bool) -> list[Counted]:
     wide = several(options.renamed.get("count"))[1:] or _are_grouped(table, found.get("count", []))
     listed = found.pop("count", []) if wide else []
     table.timed = [*found.pop("date", []), *found.pop("time", [])]
-    _choose_place(table, found, nodes)
+    by_key = table.kind == "edges"  # Its column "edges" holds the keys of a mapping.
+    if not by_key:
+        _choose_place(table, found, graph)
     for role, positions in found.items():
         if len(positions) > 1:
             twins = listing(table.titles(positions))
@@ -135,27 +151,39 @@ def lay_out(table: Table, nodes: Ids | None, steady: bool) -> list[Counted]:
         table.roles[role] = positions[0]
     table.ignored = [i for name in several(options.ignore) for i in _called(table.names, name)]
     taken = {*table.roles.values(), *table.timed, *listed, *table.ignored}
+    taken |= {i for i, name in enumerate(table.names) if name == table.geometry}
     table.unread = [i for i, name in enumerate(table.names) if name is not None and i not in taken]
     for i in table.unread[:]:
         if side := _side_role(table, i):
             table.roles[side] = i
             table.unread.remove(i)
 
-    counted = _of_classes(table) if options.classes else _counted(table, listed, steady)
+    if table.roles.keys() & {"ab", "ba"}:
+        counted = _of_directions(table)
+    else:
+        counted = _of_classes(table) if options.classes else _counted(table, listed, steady)
     table.counting = [i for one in counted for i in one.columns]
     table.unread = [i for i in table.unread if i not in table.counting]
-    if not (_has_ids(table.roles) or table.at_points):
-        ids = "no node, nor u and v for an edge's two ends, nor" if nodes else "no"
-        raise table.header_error(
-            f"among the columns {_all_names(table)} there is {ids} lon and lat (or x and y).",
-            as_role(
-                "lon", "NAME", f"and the like{' (u, v)' if nodes else ''} to say which is which"
-            ),
-        )
+    if not (by_key or _has_ids(table.roles) or table.by_coordinates):
+        raise _no_place(table, graph)
     _check_units(table)
     _check_spellings(table)
     _check_rows(table)
     return counted
+
+
+def _no_place(table: Table, graph: GraphIds | None) -> InputError:
+    """Return the error for a table in which no column says where the counts were taken."""
+    said = f"among the columns {_all_names(table)} there is no "
+    advice = as_role("lon", "NAME", "and the like to say which column is which")
+    if graph is None:
+        return table.header_error(said, "lon and lat (or x and y).", advice)
+    attributes = set().union(*graph.attributes.values())
+    shared = [name for name in table.titles(table.unread) if name in attributes]
+    name = min(shared or ["NAME"], key=lambda name: "id" not in name.lower())
+    by_id = passing("edge_id", name, "if that column holds an id that the edges carry")
+    said += "node, nor u and v for an edge's two ends, nor lon and lat (or x and y)."
+    return table.header_error(said, by_id, advice)
 
 
 def _select(table: Table, name: Any, wanted: Any) -> None:
@@ -172,31 +200,36 @@ def _select(table: Table, name: Any, wanted: Any) -> None:
     chosen = {cell for cell in values if {form(cell), days[form(cell)]} & forms}
     if not chosen:
         said = f"no row has {brief(wanted)} in {brief(name)}."
-        raise table.problem(f"{said} The values are {listing(values)}.")
-    table.keep([row for row, cell in enumerate(table.columns[column]) if cell in chosen])
+        raise table.error(f"{said} The values are {listing(values)}.")
+    table.keep(table.columns[column].where(chosen.__contains__))
 
 
-def _choose_place(table: Table, found: dict[str, list[int]], nodes: Ids | None) -> None:
-    """Leave in `found` either ids or one pair of coordinates.
+def _choose_place(table: Table, found: dict[str, list[int]], graph: GraphIds | None) -> None:
+    """Leave in `found` only one way to place the rows: by ids, or by one kind of coordinates.
 
-    Ids go first, unless the user names a coordinate. But beside coordinates, "from" and "to" are
-    often the names of cross streets: then none of them is a node.
+    Ids go first, unless the user names a coordinate. Beside coordinates, however, "from" and "to"
+    are often the names of cross streets, so they are ids only if one of them is a node.
     """
     renamed, ids = table.options.renamed, {*words.IDS, "edges"}
     coordinates = {role for axes in words.POINTS for role in axes}
     named = {role for role in coordinates if renamed.get(role) is not None}
-    if not _points(found) and "position" not in renamed:
+    if table.geometry is not None and "position" not in renamed:
+        found["position"] = _called(table.names, table.geometry)
+    elif not _points(found) and "position" not in renamed:
         free = sorted({*range(len(table.names))}.difference(*found.values()))
-        if pairs := [i for i in free if table.mostly(i, read_pair)]:
-            found["position"] = pairs[:1]
-    by_ids = nodes is not None and _has_ids(found) and not named
-    if by_ids and nodes and _points(found) and "node" not in found:
-        by_ids = any(nodes.matches(cell) for cell in table.values(found["u"][0]))
+        if positions := [i for i in free if table.mostly(i, holds_position)]:
+            found["position"] = positions[:1]
+    by_ids = graph is not None and _has_ids(found) and not named
+    if graph and by_ids and _points(found) and found.keys().isdisjoint(("node", "edge_id")):
+        by_ids = any(graph.nodes.matches(cell) for cell in table.values(found["u"][0]))
     axes = min(_points(found), key=lambda axes: axes[0] not in named, default=())
-    if table.geometry is not None:
-        found["position"], axes = _called(table.names, table.geometry), ("position",)
-    for role in (ids | coordinates).difference(ids if by_ids else axes):
+    if table.geometry is not None and "position" in found:
+        axes = ("position",)
+    kept = ({"edge_id"} if "edge_id" in found else ids) if by_ids else axes
+    for role in (ids | coordinates | {"edge_id"}).difference(kept):
         found.pop(role, None)
+    if "position" in found:
+        table.has_lines = any(map(is_line, table.values(found["position"][0])[:200]))
 
 
 def _side_role(table: Table, column: int) -> str | None:
@@ -206,7 +239,12 @@ def _side_role(table: Table, column: int) -> str | None:
         return "station"
     if settled.isdisjoint(("heading", "direction")) and words.DIRECTION.occur_in(name):
         known = table.mostly(column, lambda c: compass(c) is not None or words.is_both_ways(c))
-        if known or not table.at_points or plain(name) in ("direction", "dir"):
+        if (
+            known
+            or table.has_lines
+            or not table.by_coordinates
+            or plain(name) in ("direction", "dir")
+        ):
             return "direction"
     if "unit" not in settled and "unit" in plain(name):
         return "unit" if any(map(words.rate, table.values(column)[:20])) else None
@@ -216,7 +254,18 @@ def _side_role(table: Table, column: int) -> str | None:
 # The columns of counts
 
 
-def _of_classes(table: Table) -> list[Counted]:
+def _of_directions(table: Table) -> list[CountColumns]:
+    """Return the columns of a link's two directions: "ab" is from u to v, or as it is drawn."""
+    if table.options.classes or table.options.renamed.get("count"):
+        said = "the roles ab and ba name the counts, so they go with neither count nor "
+        raise table.error(said, Argument("classes"), ".")
+    if "count" in table.roles:
+        table.unread.append(table.roles.pop("count"))
+    roles = [role for role in ("ab", "ba") if role in table.roles]
+    return [CountColumns([table.roles.pop(role)], direction=role.upper()) for role in roles]
+
+
+def _of_classes(table: Table) -> list[CountColumns]:
     """A class's columns add up, within each period or direction under which their names repeat."""
     if "count" in table.roles:
         table.unread.append(table.roles.pop("count"))
@@ -224,45 +273,85 @@ def _of_classes(table: Table) -> list[Counted]:
     for commodity, names in (table.options.classes or {}).items():
         columns = [i for name in several(names) for i in _named(table, name)]
         repeat = len(columns) > len(several(names))
-        if not (own := _spread(columns, _groups(table)) if repeat else [Counted(columns)]):
+        if not (own := _spread(columns, _groups(table)) if repeat else [CountColumns(columns)]):
             raise table.header_error("the row above it has neither periods nor directions.")
         counted += [one._replace(commodity=commodity) for one in own]
     return counted
 
 
-def _counted(table: Table, listed: list[int], steady: bool) -> list[Counted]:
+def _counted(table: Table, listed: list[int], steady: bool) -> list[CountColumns]:
     """Return one column of counts, or one for each period, direction and known vehicle."""
-    if "count" in table.roles:
-        return [Counted([table.roles["count"]])]
     free = listed or table.unread
     numeric = [i for i in free if table.mostly(i, lambda cell: readings(str(cell)))]
     counted = _spread(free, dict(enumerate(table.names)), _groups(table))
+    if "count" in table.roles:
+        counted = [CountColumns([table.roles["count"]])]
+    if "count" not in table.options.renamed and "commodity" not in table.roles:
+        counted = _for_unmotorised(table, counted, numeric)
+    if "count" in table.roles:
+        return counted
     read = [i for one in counted for i in one.columns]
     if len(counted) == len(read) >= max(1, len(listed)):
         beside = table.titles(i for i in numeric if i not in read and {i - 1, i + 1} & {*read})
-        if beside and any(one.commodity for one in counted):
+        if beside and counted[1:] and any(one.commodity for one in counted):
             said = f"counts are read from {listing(table.titles(read))}, but not from "
             advice = passing("ignore", beside, "if these are no classes")
             table.warn(f"{said}{listing(beside)}.", _BY_CLASS, advice)
         return counted
     likely = [i for i in numeric if words.is_measure(table.names[i])]
+    likely = [i for i in likely if not words.SCALED.occur_in(table.names[i])] or likely
     if steady and not listed and len(likely) == 1:
-        return [Counted(likely)]
+        return [CountColumns(likely)]
     lacking = "there is no count."
     if listed:
         lacking = "those named as counts are not all periods, directions or known vehicles."
-    elif table.at_points:
+    elif table.by_coordinates:
         lacking += " A table at coordinates has lon and lat (or x and y) and count."
+    parts = "lanes or both directions" if table.by_coordinates else "lanes"
+    as_parts = passing("classes", {"all": ["NAME", "NAME"]}, f"to add up {parts}")
     if numeric:
         lacking += f" These hold numbers: {listing(table.titles(numeric), 30)}."
     raise table.header_error(
         f"among the columns {_all_names(table)} {lacking}",
         as_role("count", "NAME", "if one has the whole count"),
-        *([_BY_CLASS, _AS_PARTS] if len(numeric) > 1 else []),
+        *([_BY_CLASS, _AB_BA, as_parts] if len(numeric) > 1 else []),
+        *([TURNS] if any(table.names[i] in words.MOVEMENT for i in numeric) else []),
     )
 
 
-def _spread(columns: list[int], *rows: dict[int, Any]) -> list[Counted]:
+def _for_unmotorised(
+    table: Table, counted: list[CountColumns], numeric: list[int]
+) -> list[CountColumns]:
+    """Keep a total of all traffic from being read as the count of cyclists or of pedestrians.
+
+    This applies if the user's vehicles are all of those kinds. Their own columns are then read.
+    """
+    vehicles = read_vehicles(table.options.vehicles or "car")
+    if not all(vehicle.mode in ("bicycle", "pedestrian") for vehicle in vehicles.values()):
+        return counted
+    columns = {
+        name: [i for i in numeric if profile_name(table.names[i]) == vehicle.mode]
+        for name, vehicle in vehicles.items()
+    }
+    totals = [one for one in counted if one.commodity is None or one.commodity in words.TOTAL]
+    wanted = {i for alike in columns.values() for i in alike}
+    if not totals and wanted and wanted <= {i for one in counted for i in one.columns}:
+        return counted
+    if all(len(alike) == 1 for alike in columns.values()) and not any(
+        one.when or one.direction for one in counted
+    ):
+        table.ignored += [i for i in numeric if i not in wanted]
+        table.unread = [i for i in table.unread if i not in table.ignored]
+        table.roles.pop("count", None)
+        return [CountColumns(alike, name) for name, alike in columns.items()]
+    if wanted or any(one.commodity for one in totals):
+        said = f"which column counts {listing(list(vehicles))}?"
+        said += f" These hold numbers: {listing(table.titles(numeric), 30)}."
+        raise table.header_error(said, as_role("count", "NAME", "to name it"))
+    return counted
+
+
+def _spread(columns: list[int], *rows: dict[int, Any]) -> list[CountColumns]:
     """Group columns by the period, direction or class that each row of the header gives them."""
     facets: dict[str, dict[int, Any]] = {}
     readers = {"when": _periods, "direction": _directions, "commodity": _vehicles}
@@ -276,8 +365,8 @@ def _spread(columns: list[int], *rows: dict[int, Any]) -> list[Counted]:
                 break
     groups = defaultdict(list)
     for i in columns if facets else ():
-        groups[tuple(facets.get(facet, {}).get(i) for facet in Counted._fields[1:])].append(i)
-    return [Counted(own, *meaning) for meaning, own in groups.items()]
+        groups[tuple(facets.get(facet, {}).get(i) for facet in CountColumns._fields[1:])].append(i)
+    return [CountColumns(own, *meaning) for meaning, own in groups.items()]
 
 
 def _periods(names: dict[int, Any]) -> dict[int, Clock]:
@@ -346,7 +435,7 @@ def _check_units(table: Table) -> None:
 def _check_spellings(table: Table) -> None:
     """Ask about an unread column whose name is nearly that of a role."""
     wanted = {*words.STEPS, "commodity", "sd", "complete"}
-    wanted |= {"heading"} if table.at_points else {*words.IDS}
+    wanted |= {"heading"} if table.by_coordinates else {*words.IDS}
     absent = {plain(role): role for role in sorted(wanted - {*table.roles, *table.options.renamed})}
     for i in table.unread:
         # A ratio of 0.85 allows about one slip in a word, as in "comodity".
@@ -371,6 +460,7 @@ def _check_rows(table: Table) -> None:
             "cut": f"{brief(table.columns[0][row])} starts a row that ends before its count. "
             "Delete it if it is a note; otherwise the file may be cut short.",
         }
-        raise table.error(row, reasons[flaw])
-    cells = zip(*(table.columns[i] for i in used), strict=True)
-    table.keep([row for row, own in enumerate(cells) if any(cell is not None for cell in own)])
+        raise table.row_error(row, reasons[flaw])
+    table.keep(
+        np.any([table.columns[i].where(lambda cell: cell is not None) for i in used], axis=0)
+    )

@@ -1,180 +1,157 @@
 """Leave one count for each place, time and commodity, and merge nothing in silence.
 
 The guards here rest on the rows alone. Whatever its name or language, a column that was not read
-is named wherever it tells apart rows that are being taken together.
+is named wherever it tells apart rows that are being merged.
 """
 
-import math
-import re
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 
-from .._advice import Advice, Argument, Message
-from .._core.arrays import Floats
+from .._advice import passing
+from .._core.arrays import Bools, Ints
 from .._errors import InputError, brief, listing, warn
-from .._files.cells import readings
-from .._roads.vehicles import PROFILES
 from . import words
-from .options import BY_PERIOD, TO_STEPS, as_role, passing
-from .rows import folded
-from .table import Count, Table
-from .times import Steps, read_clock, time_kind
+from .coded import Coded, Groups
+from .counts import Counts, Series
+from .options import TURNS, as_role
+from .table import Table
+from .times import time_kind
 
-_MOST_CLASSES = 16
-"""Subtotals are looked for among all subsets of the classes, so only up to this many."""
-
-
-# Totals among classes
+Differing = dict[tuple[Table, int], Bools]
+"""For a table's column, whether each group has rows that differ in it."""
 
 
-def without_totals(counts: list[Count], names: Sequence[Hashable] | None) -> list[Count]:
-    """A class that is always the sum of others is no class.
+def merge(counts: Counts, duplicates: str) -> Counts:
+    """Join the counts of one place, time and commodity, as the option `duplicates` says."""
 
-    The sum of all the others counts everybody. The sum of some says nothing new, and is left out.
-    """
-    is_everybody = _totals(counts, names)
-    pooled = {(count.place, count.when) for count in counts if count.commodity is None}
-    kept = []
-    for count in counts:
-        if count.commodity not in is_everybody:
-            if names is not None and count.commodity not in (None, *names):
-                unknown = f"unknown commodity {brief(count.commodity)}."
-                raise count.error(f"{unknown} The commodities are {listing(names)}.")
-            kept.append(count)
-        elif is_everybody[count.commodity] and (count.place, count.when) not in pooled:
-            kept.append(replace(count, commodity=None))
-    return kept
+    def counted(series: Series) -> tuple[Any, ...]:
+        name = series.commodity
+        spelled = words.folded(name) if isinstance(name, str) else name
+        return series.place, spelled, series.placement.label
 
-
-def _totals(counts: list[Count], names: Sequence[Hashable] | None) -> dict[Hashable, bool]:
-    """Return the classes that are a sum of others, each with whether it is of all the others."""
-    classes = list(dict.fromkeys(c.commodity for c in counts if c.commodity is not None))
-    if not 3 <= len(classes) <= _MOST_CLASSES:
-        return {}
-    rows: dict[Any, Floats] = defaultdict(lambda: np.full(len(classes), np.nan))
-    for count in counts:
-        if count.commodity is not None and count.value is not None:
-            rows[count.place, count.when][classes.index(count.commodity)] = count.value
-    values = np.array(list(rows.values())).reshape(-1, len(classes))
-    totals = {}
-    for k, name in enumerate(classes):
-        is_class = name in (names or PROFILES) or name in words.VEHICLE
-        if is_class or not (parts := _parts(values, k)):
-            continue
-        said = f"{brief(name)} is the sum of {listing([classes[i] for i in parts])} in every row"
-        # Classes in fixed shares, such as 50, 30 and 20, add up by chance, and so does one of many
-        # subsets. Rows in other proportions rule that out. One row will do for a last class.
-        known = values[(values[:, k] > 0) & ~np.isnan(values[:, parts]).any(axis=1)]
-        mixes = len(np.unique(np.round(known[:, parts] / known[:, [k]], 6), axis=0))
-        of_all, last = len(parts) == len(classes) - 1, k == len(classes) - 1
-        if of_all and (mixes > 1 or (last and len(known) == 1) or names is not None):
-            warn(f"{said}, so it is read as a count of all agents.")
-            totals[name] = True
-        elif mixes >= len(classes) - 1 or name in words.TOTAL:
-            warn(f"{said}, so it is left out.")
-            totals[name] = False
-        elif of_all or last:
-            warn(f"{said}, but is read as one more class. Leave out its rows if it is a total.")
-    return totals
-
-
-def _parts(values: Floats, total: int) -> list[int]:
-    """Return the most columns that add up to the column `total` wherever all are known."""
-    others = np.array([i for i in range(values.shape[1]) if i != total])
-    rows = values[(values[:, total] > 0) & (np.isfinite(values).sum(axis=1) > 2)]
-    subsets = (np.arange(2 ** len(others))[:, None] >> np.arange(len(others))) & 1
-    subsets = subsets[subsets.sum(axis=1) > 1]
-    shown = np.zeros(len(subsets), dtype=bool)
-    for row in rows[:1000]:
-        known = subsets @ np.isnan(row[others]) == 0
-        equal = np.isclose(subsets @ np.nan_to_num(row[others]), row[total], rtol=1e-9, atol=0)
-        shown = (shown | known)[equal | ~known]
-        subsets = subsets[equal | ~known]
-    # With a part that is always 0, a class would be the "sum" of its twin.
-    subsets = subsets[shown & (subsets @ (np.nansum(rows[:, others], axis=0) > 0) > 1)]
-    return others[max(subsets, key=sum) == 1].tolist() if len(subsets) else []
-
-
-# Rows of one place
-
-
-def merge(counts: list[Count], duplicates: str) -> list[Count]:
-    """Join the counts of one place, time and commodity, as `duplicates` says."""
-    groups = defaultdict(list)
-    spelled = {c: folded(c) if isinstance(c, str) else c for c in {c.commodity for c in counts}}
-    for count in counts:
-        groups[count.place, spelled[count.commodity], count.when].append(count)
+    what = counts.series.map(counted).codes
+    groups = Groups(what, counts.when.codes)
     if len(groups) == len(counts):
         return counts
-    repeated = [group for group in groups.values() if group[1:]]
-    told, keeps_apart = dict[str, None](), cache(_keeps_apart)
-    for group in repeated:
-        table, differing = group[0].table, _differing(group)
-        wrong_sum = duplicates == "sum" and any(keeps_apart(table, i) for i in differing)
-        if duplicates == "raise" or wrong_sum:
-            raise _duplicate(group, differing)
-        told |= dict.fromkeys(table.titles(differing))
-    is_total, totals, lanes = _total_rows(repeated), {}, defaultdict[Any, int](int)
-    if told:
-        choose = passing("where", {next(iter(told)): "VALUE"}, "if they are of different times")
-        agree = passing("ignore", list(told), "if that is right")
-        warn(Message(f"Rows that differ in {listing(list(told))} were merged.", choose, agree))
-    for key, group in groups.items():
-        totals[key] = next(filter(is_total, group), None)
-        lanes[key[:2]] = max(lanes[key[:2]], 1 if totals[key] else len(group))
-    merged, partial = [], []
-    for key, group in groups.items():
-        merged.append(totals[key] or _join(group, duplicates))
-        if duplicates == "sum" and len(group) < lanes[key[:2]] and not totals[key]:
-            merged[-1] = replace(merged[-1], value=None, sd=None)
-            partial.append(group[0].table.row_name(group[0].row))
-    if partial:
+    differing = _differing_columns(counts, groups)
+    if duplicates == "raise":
+        raise _duplicate(counts, groups, differing, np.argmax(groups.size > 1))
+    is_total = _total_rows(counts, groups, differing)
+    _check_merging(counts, groups, differing, duplicates)
+
+    # A row that holds the total of the lanes stands for all of them.
+    has_total = groups.total(is_total) > 0
+    if has_total.any():
+        kept = ~has_total[groups.group]
+        kept[np.flatnonzero(is_total)[Groups(groups.group[is_total]).first]] = True
+        counts, what, is_total = counts.take(kept), what[kept], is_total[kept]
+        groups = Groups(what, counts.when.codes)
+    if (mixed := groups.differ(counts.codes("unit"))).any():
+        last = groups.rows_of(np.argmax(mixed))[-1]
+        raise counts.error(last, "this row is merged with one in another unit.")
+    seen = groups.total(~np.isnan(counts.value))
+    with_sd = groups.total(~np.isnan(counts.value + counts.sd))
+    known = seen == groups.size if duplicates == "sum" else seen > 0
+    if (mixed := known & (with_sd > 0) & (with_sd < seen)).any():
+        rows = counts.row_names(groups.rows_of(np.argmax(mixed)))
+        raise InputError(f"The counts of {rows} share an edge. Give all or none an sd.")
+    merged = counts.added_up(groups, divisor=np.maximum(seen, 1) if duplicates == "mean" else 1)
+
+    lanes = np.zeros(what.max() + 1, dtype=int)
+    np.maximum.at(lanes, what[groups.first], groups.size)
+    partial = (groups.size < lanes[what[groups.first]]) & ~is_total[groups.first]
+    if duplicates == "sum" and partial.any():
+        known &= ~partial
         warn(
-            f"At the time of {listing(partial, quote=False)}, the place has fewer rows than at "
-            "other times. A lane may be missing, so their sum is taken as unobserved."
+            f"At the time of {merged.row_names(np.flatnonzero(partial))}, the place has fewer rows "
+            "than at other times. A lane may be missing, so their sum is taken as unobserved."
         )
+    merged.value[~known] = merged.sd[~known] = np.nan
     return merged
 
 
-def _total_rows(groups: list[list[Count]]) -> Callable[[Count], bool]:
-    """Return a test for the rows that hold the total of the lanes, and so stand for them.
+def _cell_codes(counts: Counts, table: Table, column: int) -> Ints:
+    """Return the code of each count's cell in a column. It is -1 for a count of another table."""
+    is_in_table = counts.series.where(lambda series: series.table is table)
+    return np.where(is_in_table, table.columns[column].codes[counts.row * is_in_table], -1)
 
-    A cell says so or, as lane 0 may be, is always in the row that is the sum of the others.
+
+def _differing_columns(counts: Counts, groups: Groups) -> Differing:
+    """Return the columns that tell apart the rows of any group that lies within one table."""
+    in_one_table, differing = ~groups.differ(counts.codes("table")), {}
+    for table in dict.fromkeys(series.table for series in counts.series.items):
+        roles = ["station"] if table.by_coordinates else ["station", "direction"]
+        for i in (*table.unread, *table.ignored, *table.role_columns(*roles)):
+            if (differs := in_one_table & groups.differ(_cell_codes(counts, table, i))).any():
+                differing[table, i] = differs
+    return differing
+
+
+def _total_rows(counts: Counts, groups: Groups, differing: Differing) -> Bools:
+    """Say which counts are the total of the lanes that they are grouped with.
+
+    Such a row has a cell that says "total", or a cell such as lane 0 whose row is always the sum of
+    the others. That must hold for more than one mix of lanes, since one mix may add up by chance.
     """
-    marks, mixes, says_total = set(), defaultdict(set), cache(lambda cell: cell in words.TOTAL)
-    for group in groups:
-        table, values = group[0].table, [count.value or 0.0 for count in group]
-        for i in _differing(group, table.ignored):
-            for count, value in zip(group, values, strict=True):
-                if says_total(cell := table.columns[i][count.row]):
-                    marks.add((table, i, cell))
-                elif group[2:] and all(values):
-                    adds_up = math.isclose(2 * value, sum(values))
-                    mixes[table, i, cell].add(round(min(values) / value, 6) if adds_up else None)
-    for (table, i, cell), shares in mixes.items():
-        said = f"{brief(cell)} in {brief(table.names[i])} is always the sum of the other rows"
-        if None not in shares and len(shares) > 1:
-            table.warn(f"{said}, so it is read as their total.")
-            marks.add((table, i, cell))
-        elif None not in shares and i not in table.ignored:  # one mix may add up by chance
-            advice = passing("where", {str(table.names[i]): cell}, "if it is their total")
-            table.warn(f"{said}, but is merged with them.", advice)
-    return lambda c: any(t is c.table and t.columns[i][c.row] == cell for t, i, cell in marks)
+    value, is_total = np.nan_to_num(counts.value), np.zeros(len(counts), dtype=bool)
+    is_sum = np.isclose(2 * value, groups.total(value)[groups.group], rtol=1e-9, atol=0)
+    is_telling = (groups.size > 2) & (groups.total(value == 0) == 0)
+    smallest = np.full(len(groups), np.inf)
+    np.minimum.at(smallest, groups.group, value)
+    for (table, i), differs in differing.items():
+        codes, cells = _cell_codes(counts, table, i), table.columns[i].items
+        telling = (differs & is_telling)[groups.group]
+        marks = [
+            code for code, cell in enumerate(cells) if isinstance(cell, str) and cell in words.TOTAL
+        ]
+        for code in np.setdiff1d(codes[telling], np.append(codes[telling & ~is_sum], marks)):
+            rows, name = telling & (codes == code), str(table.names[i])
+            said = f"{brief(cells[code])} in {name!r} is always the sum of the other rows"
+            if np.ptp(smallest[groups.group[rows]] / value[rows]) > 1e-6:
+                table.warn(f"{said}, so it is read as their total.")
+                marks.append(code)
+            elif i not in table.ignored:
+                advice = passing("where", {name: cells[code]}, "if it is their total")
+                table.warn(f"{said}, but is merged with them.", advice)
+        is_total |= np.isin(codes, marks)
+    return is_total
 
 
-def _differing(group: list[Count], also: Iterable[int] = ()) -> list[int]:
-    """Return the columns that tell apart the rows of a group, if they are of one table."""
-    table = group[0].table
-    if len(group) == 1 or any(count.table is not table for count in group):
-        return []
-    roles = ["station"] if table.at_points else ["station", "direction"]
-    columns = [*table.unread, *also, *(table.roles[role] for role in roles if role in table.roles)]
-    return [i for i in columns if len({table.columns[i][count.row] for count in group}) > 1]
+def _check_merging(counts: Counts, groups: Groups, differing: Differing, duplicates: str) -> None:
+    """Refuse a sum over times and a mean over directions, and name what other rows differ in."""
+    # The mean of a street's two directions would be half of its traffic.
+    may_halve = counts.series.where(_may_be_one_direction)[groups.first] & (duplicates == "mean")
+    for (table, i), differs in differing.items():
+        if duplicates == "sum" and i not in table.ignored and _keeps_apart(table, i):
+            raise _duplicate(counts, groups, differing, np.argmax(differs))
+        if (differs & may_halve).any() and words.DIRECTION.occur_in(table.names[i]):
+            if_so, if_not = "to add up the two directions of each site", "to average them"
+            raise table.question(i, "direction", "direction of travel", if_so, if_not)
+    for table in {series.table: None for series in counts.series.items if series.table.has_lines}:
+        lines = _cell_codes(counts, table, table.roles["position"])
+        same = Groups(groups.group, lines + 1)
+        if (shared := may_halve[groups.group] & (same.size[same.group] > 1) & (lines >= 0)).any():
+            table.warn(
+                f"{table.row_names(counts.row[shared])} share their line with another row, and are "
+                "averaged. If they are the two directions of a street, that halves its traffic.",
+                as_role("direction", "NAME", "to name the column that tells the directions apart"),
+                as_role("direction", None, "if each row counts both directions"),
+            )
+    if names := list({str(t.names[i]): None for t, i in differing if i not in t.ignored}):
+        warn(
+            f"Rows that differ in {listing(names)} were merged.",
+            passing("where", {names[0]: "VALUE"}, "if they are of different times"),
+            passing("ignore", names, "if merging them is right"),
+        )
+
+
+def _may_be_one_direction(series: Series) -> bool:
+    """Say whether a series is taken for a two-way total only because it has no heading."""
+    is_stated = series.placement.label or series.table.options.goes_without("direction")
+    return series.placement.two_way and not (is_stated or words.is_both_ways(series.direction))
 
 
 def _keeps_apart(table: Table, column: int) -> bool:
@@ -182,128 +159,91 @@ def _keeps_apart(table: Table, column: int) -> bool:
     return column == table.roles.get("direction") or time_kind(table, column) is not None
 
 
-def _duplicate(group: list[Count], differing: list[int]) -> InputError:
-    """Name the columns that differ, and advise merging only where none is a time or a direction."""
-    first, second = group[:2]
-    table = first.table
+def _duplicate(counts: Counts, groups: Groups, differing: Differing, group: Any) -> InputError:
+    """Return the error for a group of repeated rows. It names the columns in which they differ."""
+    members = groups.rows_of(group)
+    first, rows = counts.series[members[0]], counts.row[members].tolist()
+    table, cause = first.table, ""
+    columns = [i for (t, i), differs in differing.items() if differs[group] and i not in t.ignored]
     advice = [
-        passing("duplicates", "sum", "if they are separate lanes"),
+        passing("duplicates", "sum", "if they are separate lanes or directions"),
         passing("duplicates", "mean", "if they saw the same traffic"),
     ]
-    cause = ""
-    if differing:
-        cause = f" They differ in {listing(table.titles(differing))}."
-        apart = [i for i in differing if _keeps_apart(table, i)]
-        column = min(apart or differing, key=lambda i: len(table.values(i)))
-        name, value = str(table.names[column]), table.columns[column][first.row]
-        roles = "time, commodity or heading" if table.at_points else "time or commodity"
+    if columns:
+        cause = f" They differ in {listing(table.titles(columns))}."
+        apart = [i for i in columns if _keeps_apart(table, i)]
+        column = min(apart or columns, key=lambda i: len(table.values(i)))
+        name, cell = str(table.names[column]), table.columns[column][rows[0]]
+        roles = "time, commodity or direction" if table.by_coordinates else "time or commodity"
         advice = [
-            passing("where", {name: value}, "to read only some rows"),
-            as_role("date", name, f"if it tells days apart, or name it as the {roles}"),
             *([] if apart else advice),
+            passing("where", {name: cell}, "to read only some rows"),
+            as_role("date", name, f"if it tells days apart, or name it as the {roles}"),
         ]
-    elif not table.at_points:
+        if any(table.columns[i][row] in words.MOVEMENT for i in columns for row in rows):
+            advice.insert(0, TURNS)
+    elif not table.by_coordinates:
         cause, advice = " Add them up if they are parts of one count, or delete one.", []
-    if table.at_points and all(count.table is table for count in group):
-        rows = table.row_names(count.row for count in group)
-        said = f"the counts of {rows} all fall on edge {brief(first.place)}."
-        return table.problem(said, cause, *advice)
-    other = table.row_name(first.row)
-    if second.table is not table:
+    if table.by_coordinates and all(counts.series[i].table is table for i in members):
+        said = f"the counts of {table.row_names(rows)} all fall on edge {brief(first.place)}."
+        return table.error(said, cause, *advice)
+    other = table.row_name(rows[0])
+    if counts.series[members[1]].table is not table:
         other = f"{table.name}, {other}"
     said = f"a duplicate of {other}, which counts {brief(first.place)} for the same time."
-    return second.error(said, cause, *advice)
+    return counts.error(members[1], said, cause, *advice)
 
 
-def _join(group: list[Count], duplicates: str) -> Count:
-    """A sum with an unobserved part is unobserved."""
-    if len(group) == 1:
-        return group[0]
-    if len({count.unit for count in group}) > 1:
-        raise group[1].error("this row is merged with one in another unit.")
-    seen = [count for count in group if count.value is not None]
-    if not seen or (duplicates == "sum" and len(seen) < len(group)):
-        return replace(group[0], value=None, sd=None)
-    if len({count.sd is None for count in seen}) > 1:
-        rows = listing([count.table.row_name(count.row) for count in group], quote=False)
-        raise InputError(f"The counts of {rows} share an edge. Give all or none an sd.")
-    total = combine(seen, [1.0] * len(seen), len(seen) if duplicates == "mean" else 1)
-    return replace(group[0], value=total.value, sd=total.sd, distance=total.distance)
+# The directions and the stretches of a street
 
 
-def combine(counts: list[Count], weights: list[float], divisor: float = 1) -> Count:
-    """Return a weighted sum of counts over `divisor`. Errors are taken to be independent."""
-    pairs = list(zip(weights, counts, strict=True))
-    value = math.fsum(weight * (count.value or 0) for weight, count in pairs) / divisor
-    deviations = [weight * count.sd for weight, count in pairs if count.sd is not None]
-    sd = math.hypot(*deviations) / divisor if deviations else None
-    return replace(counts[0], value=value, sd=sd, distance=max(c.distance for c in counts))
+def add_directions(counts: Counts) -> Counts:
+    """Add up the two labelled directions of each site, as the total of its street.
 
-
-# Rows of different places
-
-
-def check_times(table: Table, times: list[Any], seconds: float | None) -> None:
-    """Refuse rows that are taken for one time, though a column that looks like a time differs."""
-    if (options := table.options).is_of_one_time:
-        return
-    kinds = {i: kind for i in table.unread if (kind := time_kind(table, i))}
-    for i in _varying(table, enumerate(times), list(kinds)):
-        name, values = str(table.names[i]), table.values(i)
-        said = f"the rows differ in {name!r}, which is not read as a time."
-        advice = [passing("where", {name: values[-1]}, "to read the rows of one time")]
-        ignore = passing("ignore", name, "if the rows may be taken together all the same")
-        if any(isinstance(when, Steps) for when in times):
-            table.warn(said, *advice, ignore)
-            continue
-        if options.gives_time:
-            given = Argument("interval" if options.step is None else "step")
-            advice.append(Advice("Leave out ", given, " to read its times."))
-        if not seconds:
-            apart = as_role("date" if kinds[i] == "label" else "time", name, "to snap_counts")
-            advice += [TO_STEPS, BY_PERIOD, Advice(apart.text, key="python")]
-        raise table.problem(said, *advice, ignore)
-
-
-def warn_of_unread(table: Table, counts: list[Count]) -> None:
-    """Name the columns that sort rows of one time into a few kinds, as a day or an hour would.
-
-    A table that has steps has said when each row is for.
+    More than two labels are taken for other spellings of the two, so the total is twice their mean.
     """
-    if table.options.is_of_one_time or (counts and isinstance(counts[0].when, Steps)):
-        return
-    doubtful = [i for i in table.unread if _is_category(table, i)]
-    if found := _varying(table, ((count.row, count.when) for count in counts), doubtful):
-        names = table.titles(found)
-        table.warn(
-            f"the rows differ in {listing(names)}, which is not read, and are taken together.",
-            passing("where", {names[0]: table.values(found[0])[0]}, "to read only some"),
-            passing("ignore", names, "if that is right"),
-        )
+    labelled = counts.series.where(lambda series: series.placement.label)
+    parts = counts.take(labelled)
+    sites = parts.series.map(lambda s: (s.placement.label and s.placement.label[0], s.commodity))
+    groups = Groups(sites.codes, parts.when.codes)
+    seen = groups.total(~np.isnan(parts.value))
+    totals = parts.added_up(groups, divisor=np.where(seen > 1, seen / 2, np.nan))
+    totals.series = totals.series.map(lambda series: series.moved(label=None))
+    for odd, problem in (
+        (seen == 1, "a count of only one direction, so its total is taken as unobserved"),
+        (seen > 2, "over two names for its directions, so its total is twice their mean"),
+    ):
+        if odd.any():
+            warn(f"The site of {totals.row_names(np.flatnonzero(odd))} has {problem}.")
+    return Counts.end_to_end([counts.take(~labelled), totals])
 
 
-def _is_category(table: Table, column: int) -> bool:
-    """It has no more words than a year has months, or numbers that may be weeks or minutes."""
-    name = re.sub(r"[\W_]+|(?<=[a-z])(?=I[Dd]$)", " ", str(table.names[column])).lower()
-    describes = words.DESCRIPTION.occur_in(name) and not words.KIND.occur_in(name)
-    if describes or any(word in words.VEHICLE for word in name.split()):
-        return False
-    texts = [words.as_text(cell) for cell in table.given(column)[:100]]
-    if not all(map(readings, texts)):
-        return len(table.values(column)) <= 12
-    # Another class, or their total.
-    if table.counting[1:] and (column > min(table.counting) or words.is_measure(name)):
-        return False
-    round_times = all((c := read_clock(text, True)) and (c.start or 0) % 900 == 0 for text in texts)
-    return round_times or all(text.isdecimal() and int(text) <= 60 for text in texts)
+def along_streets(counts: Counts) -> Counts:
+    """Put each count on the further stretches of its street too, where they have no count yet."""
+    if not any(series.placement.further for series in counts.series.items):
+        return counts
+    copies = _copied(counts.take(~np.isnan(counts.value)), lambda s: s.placement.further)
+    both = Counts.end_to_end([counts, copies])
+    return both.take(Groups(both.codes("place", "commodity"), both.when.codes).first)
 
 
-def _varying(table: Table, rows: Iterable[tuple[int, Any]], columns: list[int]) -> list[int]:
-    """Return the columns in which two rows of one time differ. `rows` has each with its time."""
-    timed, found = list(rows) if columns else [], []
-    for i in columns:
-        first: dict[Any, Any] = {}
-        cells = ((table.columns[i][row], when) for row, when in timed)
-        if any(cell is not None and first.setdefault(when, cell) != cell for cell, when in cells):
-            found.append(i)
-    return found
+def halves(counts: Counts) -> Counts:
+    """Give each direction half of every two-way total. The halves' variances add up to its own."""
+    counts = _copied(counts, lambda s: s.place.places if s.placement.two_way else [s.place])
+    parts = counts.series.floats(lambda series: 2 if series.placement.two_way else 1)
+    return replace(counts, value=counts.value / parts, sd=counts.sd / np.sqrt(parts))
+
+
+def _copied(counts: Counts, places: Callable[[Series], Sequence[Any]]) -> Counts:
+    """Return a copy of each count at each of the places that are given for its series."""
+    moved = [
+        [series.moved(place=place) for place in places(series)] for series in counts.series.items
+    ]
+    sizes = np.array(list(map(len, moved)), dtype=int)
+    repeats = sizes[counts.series.codes]
+    original = np.repeat(np.arange(len(counts)), repeats)
+    rank = np.arange(len(original)) - (np.cumsum(repeats) - repeats)[original]
+    codes = (np.cumsum(sizes) - sizes)[counts.series.codes[original]] + rank
+    return replace(
+        counts.take(original), series=Coded([s for copies in moved for s in copies], codes)
+    )

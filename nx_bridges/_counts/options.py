@@ -1,15 +1,13 @@
-"""The options of reading counts, and the advice to pass one."""
+"""The options for reading counts, and the advice that names one of them."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument, Message, passing
 from .._errors import InputError, brief
 from .._values import choice, is_list, number, positive
 from . import words
-
-Part = str | Argument | Advice
 
 _CHOICES = {
     "agents": ("nodes", "edges"),
@@ -24,7 +22,7 @@ _MAPPINGS = {"columns": {"count": "AADT"}, "classes": {"car": "Cars"}, "where": 
 
 
 @dataclass(kw_only=True)
-class Options:
+class CountOptions:
     """The keywords of `read_counts`, which documents them."""
 
     agents: str = "nodes"
@@ -40,10 +38,13 @@ class Options:
     where: Mapping[str, Any] | None = None
     ignore: Any = ()
     missing: Any = ()
+    edge_id: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    layer: str | None = None
     crs: Any = None
+    counts_crs: Any = None
     vehicles: Any = None
     max_distance: float = 30.0
     max_angle: float | None = None
@@ -63,20 +64,34 @@ class Options:
         for name, check in (("sd", number), ("max_distance", positive), ("max_angle", positive)):
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, check(value, name))
+        self.crs = self.counts_crs if self.crs is None else self.crs  # The command's name for it.
         self.renamed = dict(self.columns or {})
+        """The user's name for the column of each role, or None for a role to go without."""
         for role in self.renamed:
             choice(role, Message("A role in ", Argument("columns")), words.ROLES)
+        if self.edge_id is not None or self.renamed.get("edge_id"):  # Either name serves for both.
+            self.edge_id = self.edge_id or self.renamed["edge_id"]
+            self.renamed.setdefault("edge_id", self.edge_id)
         if self.step is not None and self.interval is not None:
             step, interval = Argument("step", asked=True), Argument("interval", asked=True)
-            raise problem("Pass ", step, " or ", interval, ", not both.")
+            raise InputError("Pass ", step, " or ", interval, ", not both.")
         if self.unit not in (None, "count") and words.rate(self.unit) is None:
             forms = "'veh/h', 'veh/15min', 'veh/day', 'AADT' or 'count'"
-            raise problem(Argument("unit"), f" must be like {forms}, not {brief(self.unit)}.")
+            raise InputError(Argument("unit"), f" must be like {forms}, not {brief(self.unit)}.")
 
     @classmethod
-    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+    def among(cls, arguments: Mapping[str, Any]) -> "CountOptions":
         """Pick the options out of a function's arguments."""
-        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+        return cls(**{name: arguments[name] for name in OPTION_NAMES if name in arguments})
+
+    def is_given(self, name: str) -> bool:
+        """Say whether an option differs from its default."""
+        value, default = getattr(self, name), getattr(CountOptions, name)
+        return value is not default and not (isinstance(value, float | str) and value == default)
+
+    def goes_without(self, *roles: str) -> bool:
+        """Say whether the user has said of one of these roles that no column plays it."""
+        return any(self.renamed.get(role, "") is None for role in roles)
 
     @property
     def gives_time(self) -> bool:
@@ -84,31 +99,26 @@ class Options:
         return self.step is not None or self.interval is not None
 
     @property
-    def is_of_one_time(self) -> bool:
-        """Whether the user has said that the table has no column for the time."""
-        return any(self.renamed.get(role, "") is None for role in (*words.STEPS, "date", "time"))
+    def gives_totals(self) -> bool:
+        """Whether the user says that a count with no direction is of both directions together."""
+        return self.two_way in ("sum", "split")
+
+
+OPTION_NAMES = [option.name for option in fields(CountOptions)]
 
 
 def several(value: Any) -> list[Any]:
-    """Return the items of an option that takes none, one or a list."""
+    """Return the items of an option that takes None, one item or a list."""
     if value is None:
         return []
     return list(value) if is_list(value) or isinstance(value, set | frozenset) else [value]
 
 
-def problem(*parts: Part) -> InputError:
-    return InputError(Message(*parts))
-
-
-def passing(name: str, value: Any, purpose: str) -> Advice:
-    """Return the advice "Pass name=value", to which `purpose` says when it is right."""
-    return Advice("Pass ", Argument(name, value), f" {purpose}.")
-
-
 def as_role(role: str, name: Any, purpose: str) -> Advice:
-    """Return the advice to give a column a role, or with None to go without one."""
+    """Return the advice to give the column `name` a role, or with None to go without that role."""
     return passing("columns", {role: name}, purpose)
 
 
 TO_STEPS = Advice("To turn times into steps, use a road prior that has a step.", key="clock_times")
 BY_PERIOD = passing("by_period", True, "to read_counts for steady flows")
+TURNS = Advice("For turns, see the recipe 'Turning movements' in the manual's page on counts.")

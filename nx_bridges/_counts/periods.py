@@ -1,45 +1,112 @@
 """From the clock times of counts to periods for steady flows, or to steps."""
 
+import datetime
 import math
 import re
-from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
+from .._advice import passing
 from .._errors import InputError, listing, warn
-from .merge import combine
-from .options import as_role, passing
-from .table import Count
+from .coded import Groups
+from .counts import Counts
+from .options import as_role
+from .table import Table
 from .times import Clock, Steps, day_before, iso_days, ordinal, read_clock
 from .words import DAY, HOUR, as_text
 
 
-def close_spans(counts: list[Count]) -> None:
+def close_spans(table: Table, counts: Counts) -> Counts:
     """Give an end to the counts that have only a start, or a start to those with only an end.
 
-    Each lasts as long as the least gap between its place's times, or else the table's. A gap of
-    over an hour may be a pause, so it says nothing; then a rate's own unit serves.
+    A count lasts as long as the least gap between the times of its place. A gap of over an hour may
+    be a pause, so it says nothing. A place with too few times to tell takes the table's least gap.
+    If that says nothing either, a rate lasts as long as its unit.
     """
-    open_ended = [c for c in counts if isinstance(c.when, Clock) and c.when[1:].count(None) == 1]
-    times: dict[Any, set[float]] = defaultdict(set)
-    for count in open_ended:
-        day, start, stop = count.when
-        times[count.table, count.place].add((ordinal(day) or 0) * DAY + (start or stop or 0))
-    least: dict[Any, float] = defaultdict(lambda: math.inf)  # by table, and by table and place
-    for key, moments in times.items():
-        gaps = (b - a for a, b in pairwise(sorted(moments)) if b - a <= HOUR)
-        least[key] = min(gaps, default=math.inf)
-        least[key[0]] = min(least[key[0]], least[key])
-    for count in open_ended:
-        key, (day, start, stop) = (count.table, count.place), count.when
-        length = least[key if len(times[key]) > 2 else count.table]  # one gap may be a missing row
-        if math.isinf(length):
-            length = count.unit or math.inf
-        if length <= HOUR and "step" not in count.table.roles:
-            start = stop - length if start is None else start
-            count.when = Clock(day, start, start + length)
+    moment = counts.when.floats(_open_moment)
+    is_open = ~np.isnan(moment)
+    if not is_open.any() or "step" in table.roles:
+        return counts
+    # Sort the distinct times of each place, and find the least gap between them.
+    place = counts.codes("place")
+    distinct = Groups(place, counts.when.codes).first
+    distinct = distinct[is_open[distinct]]
+    distinct = distinct[np.lexsort((moment[distinct], place[distinct]))]
+    gap, of_place = np.diff(moment[distinct]), place[distinct[1:]]
+    is_gap = (of_place == place[distinct[:-1]]) & (gap > 0) & (gap <= HOUR)
+    least = np.full(place.max() + 1, np.inf)
+    np.minimum.at(least, of_place[is_gap], gap[is_gap])
+
+    # A single gap may be that of a missing row, unless it is an hour.
+    usual, times = least.min(), np.bincount(place[distinct], minlength=len(least))
+    assumed = (times < 3) & (least != usual)
+    least[assumed & (least != HOUR)] = usual
+    if usual < HOUR and (doubtful := assumed[place] & is_open).any():
+        minutes = " or ".join(f"{seconds / 60:g}" for seconds in np.unique(least[place[doubtful]]))
+        table.warn(
+            f"the place of {table.row_names(counts.row[doubtful])} has too few rows to show how "
+            f"long a count lasts, so {minutes} minutes is assumed. Give spans, as in 08:00-08:15."
+        )
+    unit = counts.series.floats(lambda series: series.unit or math.inf)
+    length = np.where(least[place] <= HOUR, least[place], unit)
+    length = np.where(is_open & (length <= HOUR), length, 0)
+
+    def closed(i: int) -> Any:
+        if not (seconds := float(length[i])):
+            return counts.when[i]
+        day, start, stop = counts.when[i]
+        start = stop - seconds if start is None else start
+        return Clock(day, start, start + seconds)
+
+    alike = Groups(counts.when.codes, length.astype(int))
+    return replace(counts, when=alike.coded(map(closed, alike.first.tolist())))
+
+
+def _open_moment(when: Any) -> float | None:
+    """Return the seconds since year 1 of a time that has a start or an end, but not both."""
+    if not isinstance(when, Clock) or (when.start is None) == (when.stop is None):
+        return None
+    return (ordinal(when.day) or 0) * DAY + (when.start or when.stop or 0)
+
+
+def without_repeated_hour(counts: Counts) -> Counts:
+    """Leave out the hour that local times repeat when the clocks go back, with a warning.
+
+    A place then has twice as many rows as at the other times of that day. If that makes two, the
+    first is kept. If it has a row for each lane, their order is unknown, so none is kept.
+    """
+    nights = {when.day for when in counts.when.items if _may_repeat(when)}
+    is_kept = np.ones(len(counts), dtype=bool)
+    rows = np.flatnonzero(counts.when.where(lambda t: isinstance(t, Clock) and t.day in nights))
+    sundays = counts.take(rows)
+    counted, may_repeat = sundays.codes("place", "commodity"), sundays.when.where(_may_repeat)
+    same = Groups(counted, sundays.when.codes)
+    size, usual = same.size[same.group], np.zeros(len(sundays), dtype=int)
+    np.maximum.at(usual, counted, size * ~may_repeat)
+    repeats = may_repeat & (size == 2 * usual[counted])
+    repeats[same.first[same.size == 2]] = False
+    if repeats.any():
+        is_kept[rows[repeats]] = False
+        warn(
+            f"{listing(list(map(str, sundays.when.take(repeats).items)), 4)} comes twice, as it "
+            "does when the clocks go back, so the repeat is left out. To keep both, give the times "
+            "with their offset from UTC, as in 2023-10-29T02:00+01:00."
+        )
+    return counts.take(is_kept)
+
+
+def _may_repeat(when: Any) -> bool:
+    """Say whether a time is between 01:00 and 04:00 on a Sunday in either hemisphere's autumn."""
+    if not isinstance(when, Clock) or not (day := ordinal(when.day)):
+        return False
+    date = datetime.date.fromordinal(day)
+    return (
+        date.weekday() == 6 and date.month in (4, 10, 11) and HOUR <= (when.start or 0) < 4 * HOUR
+    )
 
 
 def read_period(period: Any) -> Clock:
@@ -52,7 +119,7 @@ def read_period(period: Any) -> Clock:
     return clock._replace(day=iso_days([clock.day])[clock.day]) if clock else Clock(text)
 
 
-def within(counts: list[Count], period: Clock, timeless: bool) -> list[Count]:
+def within(counts: Counts, period: Clock, timeless: bool) -> Counts:
     """Return the counts inside a period. With `timeless`, those that have no time are for it."""
 
     def inside(when: Any) -> bool:
@@ -68,116 +135,152 @@ def within(counts: list[Count], period: Clock, timeless: bool) -> list[Count]:
         return period.start <= when.start and (when.stop or when.start) <= period.stop
 
     if (period.stop or 0) > DAY:
-        _past_midnight(counts, period.start or 0)
-    kept = [count for count in counts if inside(count.when)]
-    if not kept:
-        known = listing(list(dict.fromkeys(str(count.when or "none") for count in counts)))
+        counts = _past_midnight(counts, period.start or 0)
+    kept = counts.take(counts.when.where(inside))
+    if not len(kept):
+        known = listing([str(when or "none") for when in counts.when.items])
         raise InputError(f"No count lies in the period {str(period)!r}. The times are {known}.")
-    return [replace(count, when=period) if count.when is None else count for count in kept]
+    return replace(kept, when=kept.when.map(lambda when: when or period))
 
 
-def _past_midnight(counts: list[Count], evening: float) -> None:
+def _past_midnight(counts: Counts, evening: float) -> Counts:
     """Count the times before `evening` as the late hours of the day before: 01:00 as 25:00."""
-    timed = [c for c in counts if isinstance(c.when, Clock) and c.when.start is not None]
-    days = {count.when.day for count in timed}
+    timed = [
+        when for when in counts.when.items if isinstance(when, Clock) and when.start is not None
+    ]
+    days = {when.day for when in timed}
     if len(days) > 1 and not all(map(ordinal, days)):
         unknown = f"the order of {listing(sorted(days))} is unknown"
         raise InputError(f"The period passes midnight, but {unknown}. End it at 24:00.")
-    for count in timed:
-        day, start, stop = count.when
-        if start < evening:
-            day = day_before(day) if len(days) > 1 else day
-            count.when = Clock(day, start + DAY, stop and stop + DAY)
+    late = {
+        when: Clock(
+            day_before(when.day) if len(days) > 1 else when.day,
+            when.start + DAY,
+            when.stop and when.stop + DAY,
+        )
+        for when in timed
+        if when.start is not None and when.start < evening
+    }
+    return replace(counts, when=counts.when.map(lambda when: late.get(when, when)))
 
 
-def add_up(counts: list[Count], period: Clock) -> list[Count]:
+def add_up(counts: Counts, period: Clock) -> Counts:
     """Join each place's counts over a span of the clock, day by day. A rate takes the mean."""
     if period.start is None or period.stop is None:
         return counts
-    groups = defaultdict(list)
-    for count in counts:
-        groups[count.place, count.when.day, count.commodity].append(count)
-    joined, partial = [], []
-    for (_, day, _), group in groups.items():
-        whole_span = period._replace(day=day)
-        parts = [c for c in group if c.when == whole_span] or sorted(group, key=lambda c: c.when[1])
-        starts, stops = [c.when.start for c in parts], [c.when.stop for c in parts]
-        if [period.start, *stops] != [*starts, period.stop] or any(c.value is None for c in parts):
-            partial.append(f"{group[0].table.name}, {group[0].table.row_name(group[0].row)}")
-            continue
-        length = period.stop - period.start
-        weights = [c.when.length / length if c.unit else 1.0 for c in parts]
-        joined.append(replace(combine(parts, weights), when=whole_span))
-    if partial:
-        gaps = f"The counts at the place of {listing(partial, quote=False)} do not cover {period}"
-        if not joined:
-            raise InputError(f"{gaps}. Choose a period that they fill.")
-        warn(f"{gaps}, so they are left out.")
-    return joined
+
+    def by_day(counts: Counts) -> Groups:
+        return Groups(counts.codes("place", "commodity"), counts.when.map(lambda t: t.day).codes)
+
+    # A count of the whole span stands for the parts of it.
+    days, is_whole = by_day(counts), counts.when.where(lambda when: when[1:] == period[1:])
+    order = np.lexsort((counts.when.floats(lambda when: when.start), days.group))
+    counts = counts.take(order[(is_whole | (days.total(is_whole) == 0)[days.group])[order]])
+
+    # The parts cover the span if each starts where the one before it stops.
+    days = by_day(counts)
+    start, stop = counts.when.floats(lambda t: t.start), counts.when.floats(lambda t: t.stop)
+    reached = np.roll(stop, 1)
+    reached[days.first] = period.start
+    has_gap = days.total((start != reached) | np.isnan(counts.value)) > 0
+    has_gap |= stop[days.first + days.size - 1] != period.stop
+    share = (stop - start) / (period.stop - period.start)
+    sums = counts.added_up(days, np.where(counts.series.where(lambda s: s.unit), share, 1))
+    sums.when = sums.when.map(lambda when: period._replace(day=when.day))
+    if has_gap.any():
+        rows = sums.row_names(np.flatnonzero(has_gap))
+        said = f"The counts at the place of {rows} do not cover {period}"
+        if has_gap.all():
+            raise InputError(f"{said}. Choose a period that they fill.")
+        warn(f"{said}, so they are left out.")
+    return sums.take(~has_gap)
 
 
-def to_steps(counts: list[Count], seconds: float, period: Clock | None) -> Clock | None:
-    """Turn clock times into steps of `seconds`. Return the time of step 0, if there are any."""
-    timed = [count for count in counts if isinstance(count.when, Clock)]
-    if not timed:
-        return None
-    for count in timed:
-        if count.when.start is None:
-            raise count.error(
-                f"{str(count.when)!r} has no time of day at which it starts.",
+def to_steps(counts: Counts, seconds: float, period: Clock | None) -> tuple[Counts, Clock | None]:
+    """Turn clock times into steps of `seconds`. Also return the time of step 0, if there is one."""
+    clocks = [when for when in counts.when.items if isinstance(when, Clock)]
+    if not clocks:
+        return counts, None
+    for when in clocks:
+        if when.start is None:
+            raise counts.error(
+                counts.when.first_row(when),
+                f"{str(when)!r} has no time of day at which it starts.",
                 as_role("time", "NAME", "if a column has it"),
                 passing("interval", "all", "if the counts are for all the steps"),
             )
-    # Rows of one date, or none, may run on from 23:45 to 00:00.
-    series = list(dict.fromkeys(c.when for c in timed if c.place == timed[0].place))
-    runs_on = all(a.stop and a.stop % DAY == b.start for a, b in pairwise(series))
-    if runs_on and period is None and len({count.when.day for count in timed}) == 1:
-        _past_midnight(timed, series[0].start if series[-1].start < series[0].start else 0)
-    midnight = _midnights(timed)
-    first = min(timed, key=lambda count: midnight[count.when.day] + count.when.start).when
-    origin = Clock(first.day, first.start if not period or period.start is None else period.start)
-    for count in timed:
-        day, start, stop = count.when
-        shift = midnight[day] - midnight[origin.day] - (origin.start or 0)
-        begin = round((start + shift) / seconds)
-        if "step" in count.table.roles:
-            count.when = Steps(begin)
-            continue
-        if stop is None:
-            said = f"the count starts at {count.when}, but has no end, as in 08:00-08:15."
-            if count.unit:
-                raise count.error(said)
-            raise count.error(said, passing("unit", "veh/15min", "if each row counts 15 minutes"))
-        end = round((stop + shift) / seconds)
-        # A tenth is about the error of a detector, and the same limit as for a road's time.
-        if abs((end - begin) * seconds - (stop - start)) > (stop - start) / 10:
-            raise count.error(
-                f"{count.when} is no whole number of steps of {seconds:g} s. "
-                f"Choose a step that divides {stop - start:g} s."
-            )
-        count.when = Steps(None, begin, end)
-    return origin
+    # The rows of one date, or of none, may run on from 23:45 to 00:00.
+    is_timed, place = counts.when.where(lambda t: isinstance(t, Clock)), counts.codes("place")
+    first = np.argmax(is_timed)
+    codes = counts.when.codes[is_timed & (place == place[first])]
+    spans = [counts.when.items[code] for code in dict.fromkeys(codes.tolist())]
+    runs_on = all(a.stop and a.stop % DAY == b.start for a, b in pairwise(spans))
+    if runs_on and period is None and len({when.day for when in clocks}) == 1:
+        counts = _past_midnight(counts, spans[0].start if spans[-1].start < spans[0].start else 0)
+        clocks = [when for when in counts.when.items if isinstance(when, Clock)]
+    midnight = _midnights(counts.series[first].table, clocks)
+    earliest = min(clocks, key=lambda when: midnight[when.day] + (when.start or 0))
+    origin = Clock(
+        earliest.day, (period if period and period.start is not None else earliest).start
+    )
+    zero = midnight[origin.day] + (origin.start or 0)
+
+    def steps_of(i: int) -> Any:
+        if not isinstance(when := counts.when[i], Clock):
+            return when
+        return _in_steps(counts, i, midnight[when.day] - zero, seconds)
+
+    alike = Groups(counts.codes("table"), counts.when.codes)
+    return replace(counts, when=alike.coded(map(steps_of, alike.first.tolist()))), origin
 
 
-def _midnights(timed: list[Count]) -> dict[str, float]:
+def _in_steps(counts: Counts, i: int, shift: float, seconds: float) -> Steps:
+    """Return count i's steps. Adding `shift` to its time of day gives the seconds since step 0."""
+    when, series = counts.when[i], counts.series[i]
+    begin = round((when.start + shift) / seconds)
+    if "step" in series.table.roles:
+        return Steps(begin)
+    if when.stop is None:
+        said = f"the count starts at {when}, but has no end, as in 08:00-08:15."
+        advice = passing("unit", "veh/15min", "if each row counts 15 minutes")
+        raise counts.error(i, said, "" if series.unit else advice)
+    end = round((when.stop + shift) / seconds)
+    # Rounding may change the length by a tenth, which is about the error of a detector.
+    if abs((end - begin) * seconds - when.length) > when.length / 10:
+        said = f"{when} is no whole number of steps of {seconds:g} s."
+        raise counts.error(i, f"{said} Choose a step that divides {when.length:g} s.")
+    return Steps(None, begin, end)
+
+
+def _midnights(table: Table, clocks: list[Clock]) -> dict[str, float]:
     """Return when each day begins. Only days that follow each other are one stretch of time."""
-    days = list(dict.fromkeys(count.when.day for count in timed))
+    days = list(dict.fromkeys(when.day for when in clocks))
     if len(set(days) - {""}) <= 1:
         return dict.fromkeys(days, 0.0)
     numbers = [ordinal(day) or 0 for day in days]
     if all(numbers) and max(numbers) - min(numbers) == len(days) - 1:
         return {day: n * float(DAY) for day, n in zip(days, numbers, strict=True)}
-    table = timed[-1].table
     dated = table.titles(i for i in table.timed if table.values(i)[1:])
     said = f"the rows differ in {listing(dated)}: {listing(days)} are not one stretch of time."
-    raise table.problem(said, passing("period", days[-1], "to read one"))
+    raise table.error(said, passing("period", days[-1], "to read one"))
 
 
 def in_order(periods: Iterable[Any]) -> list[Any]:
-    """Sort periods by the clock. Days that are not ISO dates keep the table's order."""
+    """Sort periods by time. Days that are only labels, such as "AM", keep the table's order."""
     order = list(periods)
     if not all(isinstance(when, Clock) for when in order):
-        return order
+        return sorted(order, key=lambda when: (when and when.start) or 0)
     days = list(dict.fromkeys(when.day for when in order))
-    rank = {day: i for i, day in enumerate(sorted(days) if all(map(ordinal, days)) else days)}
-    return sorted(order, key=lambda when: (rank[when.day], when.start or 0))
+    # A day is a year or an ISO date, perhaps followed by an offset from UTC or by a label.
+    parts = {
+        day: re.fullmatch(r"(\d{4}(?:-\d\d-\d\d)?)(?: ([-+]\d{4})|( .*))?", day) for day in days
+    }
+    rank, are_dates = {day: i for i, day in enumerate(days)}, all(parts.values())
+
+    def moment(when: Clock) -> tuple[str, int, float]:
+        if not (are_dates and (match := parts[when.day])):
+            return "", rank[when.day], when.start or 0
+        ahead_of_utc = int(match[2] or 0) * HOUR / 100  # Two offsets of one day differ by an hour.
+        return match[1], rank[when.day] if match[3] else 0, (when.start or 0) - ahead_of_utc
+
+    return sorted(order, key=moment)

@@ -1,51 +1,75 @@
-"""How many were counted in each row, and who."""
+"""Make a count of each number in a table, and settle the names of the commodities."""
 
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
-from .._advice import Advice, Argument, message_of
+import numpy as np
+
+from .._advice import Advice, Argument, message_of, passing
+from .._core.arrays import Floats
 from .._errors import InputError, brief
 from .._files.cells import is_missing, plain, readings
 from . import words
-from .columns import Counted
-from .options import passing, problem, several
-from .places import Ids, check_spelling, unguarded
-from .table import MOST_COUNTS, Count, Table, check_size
+from .coded import Coded
+from .columns import CountColumns
+from .counts import Counts, Series
+from .ids import Ids, check_spelling, unguarded
+from .options import several
+from .table import MOST_COUNTS, Table, check_size
 from .times import Clock, iso_days
+from .words import folded
 
 
-def read_rows(table: Table, counted: list[Counted], times: list[Any]) -> list[Count]:
-    """Return a count for each row and each of `counted`. `times` has each row's own."""
-    check_size(table.name, len(table.labels) * len(counted), MOST_COUNTS, "counts")
-    given, marks = table.options.unit, {_mark(m): m for m in several(table.options.missing)}
-    # A rate is as the user says, else as the row does, else as the header or the row above it does.
+def read_rows(table: Table, counted: list[CountColumns], times: Coded[Any]) -> Counts:
+    """Return a count for each row and each of `counted`. `times` has each row's time."""
+    options, roles, rows = table.options, table.roles, np.arange(len(table.labels))
+    check_size(table.name, len(rows) * len(counted), MOST_COUNTS, "counts")
+    markers = {_marker(cell): cell for cell in several(options.missing)}
+
+    def numbers(column: int | None, name: str) -> Floats:
+        return table.parsed(column, partial(_number, table, name, markers)).floats(lambda n: n)
+
+    sds = numbers(roles.get("sd"), "sd")
+    complete = table.parsed(roles.get("complete"), _truth)
+    table.parsed(roles.get("commodity"), partial(check_spelling, table, "commodity"))
+    heading = "heading" if "heading" in roles else "direction"
+    shared = (*words.PLACE_ROLES, heading, "commodity", "unit", "complete", "station")
+    alike = table.alike(table.role_columns(*shared))
     above = [cell for i, cell in enumerate(table.above) if i and i in table.counting]
-    shared = next(filter(words.rate, above), "") if counted[1:] else ""
-    units = [words.rate(given or f"{table.names[one.columns[0]]} {shared}") for one in counted]
-    days = iso_days(one.when.day for one in counted if one.when)
-    heading = "heading" if "heading" in table.roles else "direction"
-    counts = []
-    for row, row_time in enumerate(times):
-        try:
-            sd = _number(table, table.cell(row, "sd"), "sd", marks)
-            complete = _truth(table.cell(row, "complete"))
-            check_spelling(table, "commodity", commodity := table.cell(row, "commodity"))
-            row_unit = None if given else words.rate(table.cell(row, "unit"))
-            for (columns, kind, time, way), unit in zip(counted, units, strict=True):
-                parts = [_number(table, table.columns[i][row], "the count", marks) for i in columns]
-                value = None if None in parts else sum(part or 0.0 for part in parts)
-                who, way = commodity if kind is None else kind, way or table.cell(row, heading)
-                when = _joined(row_time, time._replace(day=days[time.day])) if time else row_time
-                unit = row_unit or unit
-                counts.append(Count(table, row, value, sd, who, when, unit, complete, way))
-        except InputError as error:
-            raise table.error(row, message_of(error)) from None
-    if all(count.value is None for count in counts):
+    unit_above = next(filter(words.rate, above), "") if counted[1:] else ""
+    days = iso_days(group.when.day for group in counted if group.when)
+
+    def series_of(row: int, group: CountColumns) -> Series:
+        header = f"{table.names[group.columns[0]]} {unit_above}"
+        unit = words.rate(options.unit or table.cell(row, "unit"))
+        station = table.cell(row, "station")
+        return Series(
+            table,
+            row,
+            commodity=table.cell(row, "commodity") if group.commodity is None else group.commodity,
+            direction=group.direction or table.cell(row, heading),
+            unit=unit if options.unit else unit or words.rate(header),
+            complete=complete[row],
+            station=None if is_missing(station) else station,
+        )
+
+    # Columns that differ only in their period belong to the same series.
+    series, parts = dict[Any, Coded[Series]](), []
+    for group in counted:
+        key = group.commodity, group.direction, words.rate(table.names[group.columns[0]])
+        if key not in series:
+            series[key] = alike.coded(series_of(row, group) for row in alike.first.tolist())
+        values = np.sum([numbers(i, "the count") for i in group.columns], axis=0)
+        period = group.when and group.when._replace(day=days[group.when.day])
+        when = times.map(partial(_joined, of_column=period)) if period else times
+        parts.append(Counts(series[key], when, rows, values, sds))
+    counts = Counts.end_to_end(parts)
+    if np.isnan(counts.value).all():
         raise InputError(f"{table.name} has a header, but no counts.")
-    return counts
+    return counts.take(np.argsort(counts.row, kind="stable")) if parts[1:] else counts
 
 
 def _joined(of_row: Any, of_column: Clock) -> Clock:
@@ -56,25 +80,25 @@ def _joined(of_row: Any, of_column: Clock) -> Clock:
     return hours._replace(day=f"{of_row.day} {of_column.day}".strip())
 
 
-def _mark(cell: Any) -> Any:
+def _marker(cell: Any) -> Any:
     """Return a marker by its value, so that -1 is also "-1.0"."""
     text = str(cell).strip()
     return next(iter(readings(text).values()), text.casefold())
 
 
-def _number(table: Table, cell: Any, name: str, marks: dict[Any, Any]) -> float | None:
-    if marks and _mark(cell) in marks:
+def _number(table: Table, name: str, markers: dict[Any, Any], cell: Any) -> float | None:
+    if markers and _marker(cell) in markers:
         return None
     try:
         return table.numbers.read(cell, name)
     except InputError as error:
         if not re.fullmatch(r"-\d*(\.0)?|\D+", str(cell)):
             raise
-        known = [*marks.values(), cell] if marks else cell
+        known = [*markers.values(), cell] if markers else cell
         advice = passing("missing", known, "if that marks a missing count")
         if words.rate(cell):
             advice = passing("unit", cell, "in place of this row")
-        raise problem(message_of(error), advice) from None
+        raise InputError(message_of(error), advice) from None
 
 
 def _truth(cell: Any) -> bool | None:
@@ -85,17 +109,11 @@ def _truth(cell: Any) -> bool | None:
     return word in words.YES
 
 
-def folded(name: Any) -> str:
-    """Return what two spellings of one commodity have in common."""
-    return " ".join(unicodedata.normalize("NFKC", words.as_text(name)).casefold().split()).rstrip(
-        ".,;:"
-    )
-
-
-def name_commodities(table: Table, counts: list[Count], names: Sequence[Hashable] | None) -> None:
+def name_commodities(table: Table, counts: Counts, names: Sequence[Hashable] | None) -> None:
     """Spell each count's commodity as in `names`, and make it None if it is everybody."""
     ids, met = Ids(names or (), "commodity"), dict[str, Hashable]()
-    unmotorised = any(map(words.UNMOTORISED.occur_in, {count.commodity for count in counts}))
+    cells = {series.commodity for series in counts.series.items}
+    unmotorised = any(map(words.UNMOTORISED.occur_in, cells))
     listed = Argument("commodities", asked=True)
 
     @cache
@@ -104,7 +122,7 @@ def name_commodities(table: Table, counts: list[Count], names: Sequence[Hashable
             return ids.find(cell)
         if isinstance(cell, float) and cell.is_integer():
             cell = int(cell)
-        if isinstance(cell, str) or table.kind != "frame":
+        if isinstance(cell, str) or table.kind == "xlsx":
             cell = unicodedata.normalize("NFC", unguarded(str(cell)))
         alike = [name for name in names or () if folded(name) == folded(cell)]
         if len(alike) == 1:
@@ -115,17 +133,17 @@ def name_commodities(table: Table, counts: list[Count], names: Sequence[Hashable
             return None
         if is_missing(cell):
             advice = Advice("Or list it in ", listed, ".")
-            raise problem(f"is {brief(cell)} a commodity? If not, leave it empty.", advice)
+            raise InputError(f"is {brief(cell)} a commodity? If not, leave it empty.", advice)
         if (first := met.setdefault(folded(cell), cell)) != cell:
             said = f"the commodity {brief(cell)} is spelled {brief(first)} above. Spell them alike."
-            raise problem(said, Advice("Or list the names in ", listed, "."))
+            raise InputError(said, Advice("Or list the names in ", listed, "."))
         return cell
 
-    for count in counts:
+    for series in sorted(counts.series.items, key=lambda series: series.row):
         try:
-            count.commodity = None if count.commodity is None else name_of(count.commodity)
+            series.commodity = None if series.commodity is None else name_of(series.commodity)
         except InputError as error:
-            raise count.error(message_of(error)) from None
+            raise series.error(message_of(error)) from None
 
 
 def check_commodity_column(table: Table, names: Sequence[Hashable] | None) -> None:

@@ -1,29 +1,34 @@
-"""Put counts that were taken at coordinates on the directed edges that they counted.
+"""Find the directed edges that a count at a point, or along a line, was taken on.
 
-Of the edges near a point that run in its direction, the count goes to that of least cost:
+Of the edges near a point that run in its direction, the count goes to the one of least cost:
 
     distance (doubled for a driveway or track) + 5 * (angle / 60°)² + a penalty if it is closed
+
+A line is sampled every few metres, and each sample picks an edge in the same way. The count goes to
+the edge that most samples pick, and to the other edges of that street which the line covers.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
+from functools import cache
 from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 
-from .._advice import Advice, Argument, Message
+from .._advice import Argument, Message, passing
 from .._core.arrays import Floats
 from .._errors import InputError, brief, listing
+from .._graph.crs import DEGREES, SET_CRS, angle, bearings, read_crs, transform, utm_zone
+from .._observations.sum import Sum
 from .._optional import require
 from .._roads.streets import Streets
-from .._roads.vehicles import PROFILES, preferences, read_vehicles
-from .._values import unquoted
-from .options import Options, passing, problem
-from .places import Site, angle
+from .._roads.vehicles import PROFILES, match_vehicle, preferences, read_vehicles
+from .counts import Placement
+from .options import CountOptions
+from .sites import Site
 
-DEGREES = "EPSG:4326"
 _TIE = 0.05
 """Edges whose costs differ by fewer metres are equally good."""
 _EXACT, _ON_THE_LINE = 0.002, 0.1
@@ -38,8 +43,11 @@ _MINOR = 0.25
 """The preference below which a way is rarely counted: a driveway, a track or a private road."""
 _ANTIPODES = 2e7
 """No two places on Earth are more metres apart."""
+_SPACING, _SAMPLES = 10.0, (8, 2000)
+"""The metres between the samples of a line, and the fewest and most samples."""
+_STRETCH = 100.0
+"""A line that follows roads for this many metres is placed, even if the rest leaves the network."""
 
-_SET_CRS = Advice("Set G.graph['crs'].", key="network_crs")
 _WHO = passing("vehicles", "bicycle", "or the like if that is what was counted")
 
 
@@ -54,71 +62,48 @@ class Candidate(NamedTuple):
     bearing: float
 
 
-class TooFar(InputError):
+class TooFarError(InputError):
     """No edge fits a point. The message is the reason in a few words."""
-
-
-class Snapped(NamedTuple):
-    """The edges that a count covers together, and what the user should know of that choice."""
-
-    edges: list[Any]
-    distance: float
-    two_way: bool = False
-    """Whether they are the two directions of a street."""
-    doubt: Message | None = None
 
 
 class RoadIndex:
     """The edges in a plane whose unit is the metre: the local UTM zone, if the graph has a CRS."""
 
     def __init__(self, streets: Streets) -> None:
-        self._shapely, self._pyproj = require("shapely", "osm"), require("pyproj", "osm")
+        self._shapely = require("shapely", "gis")
         self._shapes = shapes = streets.shapes
         self.ends = list(zip(streets.scan.tail, streets.scan.head, strict=True))
         if len(shapes.unplaced):
             edge = streets.scan.edges[shapes.unplaced[0]]
             raise InputError(f"Edge {brief(edge)} has no position. Give the nodes x and y.")
-        self._crs = DEGREES if shapes.in_degrees and shapes.crs is None else shapes.crs
+        self._crs = read_crs(DEGREES if shapes.in_degrees and shapes.crs is None else shapes.crs)
         if self._crs is not None:
-            self._crs = self._system(self._crs, "The graph's crs")
             if self._crs.is_geographic != shapes.in_degrees:
-                raise problem(f"The graph's coordinates are not in its crs, {brief(shapes.crs)}.")
-            middle = sorted(shapes.lines, key=lambda line: line[0, 0])[len(shapes.lines) // 2][:1]
-            ((lon, lat),) = self._transformed(middle, self._crs, DEGREES)
-            self._plane = f"EPSG:{(32601 if lat >= 0 else 32701) + int((lon + 180) % 360 // 6)}"
+                raise InputError(
+                    f"The graph's coordinates are not in its crs, {brief(shapes.crs)}."
+                )
+            self._plane = utm_zone(np.array([line[0] for line in shapes.lines]), self._crs)
         elif math.isnan(shapes.scale):
-            raise problem("The unit of the graph's coordinates is unknown.", _SET_CRS)
+            raise InputError("The unit of the graph's coordinates is unknown.", SET_CRS)
         self.nodes = self.project(shapes.nodes, self._crs)
         owner = np.repeat(np.arange(len(shapes.lines)), list(map(len, shapes.lines)))
         points = self.project(np.concatenate(shapes.lines), self._crs)
         self.lines = self._shapely.linestrings(points, indices=owner)
         self._tree = self._shapely.STRtree(self.lines)
 
-    def _system(self, crs: Any, name: str | Argument) -> Any:
-        """OSMnx 0.x saved a projected CRS as the text of a dict."""
-        try:
-            return self._pyproj.CRS.from_user_input(unquoted(crs))
-        except RuntimeError:
-            wrong = f" is {brief(crs)}, which is not a CRS. Name one, as in 'EPSG:4326'."
-            raise problem(name, wrong) from None
-
-    def _transformed(self, xy: Floats, source: Any, target: Any) -> Floats:
-        transformer = self._pyproj.Transformer.from_crs(source, target, always_xy=True)
-        return np.column_stack(transformer.transform(*xy.T.tolist()))
-
     def project(self, xy: Floats, crs: Any) -> Floats:
         """Place points in the plane. With no `crs` they are in the graph's, or in degrees."""
         if self._crs is None:
             if crs is not None:
                 lacking = f"The counts are in {brief(str(crs))}, but the graph has no 'crs'."
-                raise problem(lacking, _SET_CRS)
+                raise InputError(lacking, SET_CRS)
             return xy * self._shapes.scale
         if crs is None:
             # Points that could be degrees are, if no node lies within 10 km of the map's origin.
             small = np.median(abs(xy)) <= 180 and np.median(abs(xy[:, 1])) <= 90
             far_from_origin = np.nanmin(abs(self._shapes.nodes).max(axis=1), initial=np.inf) > 1e4
             crs = DEGREES if small and far_from_origin else self._crs
-        return self._transformed(xy, self._system(crs, Argument("crs")), self._plane)
+        return transform(xy, read_crs(crs, Argument("crs")), self._plane)
 
     def distances(self, xy: Floats) -> Floats:
         """Return each point's distance to the nearest edge: infinity for one off the globe."""
@@ -128,99 +113,180 @@ class RoadIndex:
         found[on_globe] = nearest[1]
         return found
 
-    def near(self, site: Site, distance: float, liked: Floats) -> list[Candidate]:
-        """Return the edges within `distance`, nearest first. One of no length has no bearing."""
-        if not np.isfinite(site[:2]).all():
-            return []
-        shapely, point = self._shapely, self._shapely.points(site[:2])
-        edges = np.sort(self._tree.query(point, predicate="dwithin", distance=distance))
-        lines = self.lines[edges]
-        along = np.nan_to_num(shapely.line_locate_point(lines, point))
-        behind, ahead = (
-            shapely.get_coordinates(shapely.line_interpolate_point(lines, np.maximum(at, 0)))
-            for at in (along - 1, along + 1)
-        )
-        east, north = (ahead - behind).T
-        bearing = np.where(np.hypot(east, north) > 0, np.degrees(np.arctan2(east, north)), np.nan)
-        ends, metres = [self.ends[edge] for edge in edges], shapely.distance(lines, point)
-        found = map(Candidate, edges.tolist(), ends, liked[edges], metres, bearing % 360)
-        return sorted(found, key=lambda candidate: candidate.distance)
+    def near(self, xy: Floats, distance: float, liked: Floats) -> list[list[Candidate]]:
+        """Return, for each point, the edges within `distance` of it, nearest first."""
+        shapely, points = self._shapely, self._shapely.points(xy)
+        nearby: list[list[Candidate]] = [[] for _ in xy]
+        if not np.isfinite(xy).all():
+            return nearby
+        point, edge = self._tree.query(points, predicate="dwithin", distance=distance)
+        lines, metres = self.lines[edge], shapely.distance(self.lines[edge], points[point])
+        along = np.nan_to_num(shapely.line_locate_point(lines, points[point]))
+        bearing = self._bearings_at(lines, along)
+        order = np.lexsort((edge, metres))
+        for i, e, *rest in zip(
+            *(column[order].tolist() for column in (point, edge, liked[edge], metres, bearing)),
+            strict=True,
+        ):
+            nearby[i].append(Candidate(e, self.ends[e], *rest))
+        return nearby
+
+    def samples(self, vertices: Floats) -> tuple[Floats, Floats, float]:
+        """Return evenly spaced points on a line, its bearing at each, and their spacing."""
+        line = self._shapely.linestrings(vertices)
+        n = int(np.clip(line.length / _SPACING, *_SAMPLES))
+        along = (np.arange(n) + 0.5) * line.length / n
+        return self._points_at(line, along), self._bearings_at(line, along), line.length / n
+
+    def _points_at(self, lines: Any, along: Floats) -> Floats:
+        points = self._shapely.line_interpolate_point(lines, np.maximum(along, 0))
+        return self._shapely.get_coordinates(points)
+
+    def _bearings_at(self, lines: Any, along: Floats) -> Floats:
+        """Return the bearing over two metres of each line. A line of no length has NaN."""
+        return bearings(self._points_at(lines, along + 1) - self._points_at(lines, along - 1))
 
 
 class Snapper:
     """Chooses edges for points, by what the roads are and who is counted."""
 
-    def __init__(self, G: nx.Graph, options: Options) -> None:
+    def __init__(self, G: nx.Graph, options: CountOptions) -> None:
         self._streets, self._options = Streets(G), options
         self._scan, self.index = self._streets.scan, RoadIndex(self._streets)
         self._named = read_vehicles(options.vehicles or "car")
         self._profiles = read_vehicles(list(PROFILES)) | self._named
         self._liked: dict[Hashable, Floats] = {}
+        self.snap = cache(self._snap)
         self._touching = defaultdict(list)
         for edge, ends in enumerate(self.index.ends):
             for node in set(ends):
                 self._touching[node].append(edge)
 
-    def profile(self, commodity: Hashable) -> Hashable:
-        """Return whose roads a commodity uses. As in `road_prior`, an unknown one is the first."""
-        for name in (commodity, str(commodity).lower().removesuffix("s")):
-            if name in self._profiles:
-                return name
-        return None if commodity is None else next(iter(self._named))
+    def _preferences(self, commodity: Hashable) -> Floats:
+        """Return how much a commodity likes each edge, which is 0 where it may not go.
 
-    def _preferences(self, profile: Hashable) -> Floats:
-        """A count of everybody may be on any road that one of the named vehicles may use."""
-        if profile not in self._liked:
-            vehicles = self._named.values() if profile is None else [self._profiles[profile]]
-            self._liked[profile] = np.max([preferences(v, self._streets) for v in vehicles], axis=0)
-        return self._liked[profile]
+        A count of everybody may be on any road that one of the user's vehicles may use. As in
+        `road_prior`, a commodity with no profile drives as the first of those vehicles.
+        """
+        if commodity not in self._liked:
+            vehicles = list(self._named.values())
+            if commodity is not None:
+                vehicles = [self._profiles.get(match_vehicle(commodity, self._named), vehicles[0])]
+            self._liked[commodity] = np.max(
+                [preferences(v, self._streets) for v in vehicles], axis=0
+            )
+        return self._liked[commodity]
 
-    def snap(self, site: Site, profile: Hashable) -> Snapped:
-        """Return the edges of a count at a site in the plane, or raise the reason for none."""
-        liked = self._preferences(profile)
-        near = self.index.near(site, self._options.max_distance, liked)
+    def _snap(self, site: Site, commodity: Hashable) -> Placement:
+        """Return the place of a count at a site in the plane, or raise the reason for none."""
+        liked, xy = self._preferences(commodity), np.array(site.points)
+        if len(xy) > 1 and np.isfinite(xy).all():
+            return self._along_line(site, liked)
+        near = self.index.near(xy[:1], self._options.max_distance, liked)[0]
         if not near:
-            metres = self.index.distances(np.array([site[:2]]))[0]
-            raise TooFar(f"{metres:,.0f} m away" if metres < _ANTIPODES else "off the map")
+            raise self._too_far(xy)
         open_ways = [c for c in near if c.liked]
         if open_ways and (node := self._junction(site, open_ways, liked)) is not None:
             return self._at_junction(site, node, liked)
 
         # The edge of least cost, unless another street is as good.
-        limit = self._options.max_angle or (_MAX_NOMINAL_ANGLE if site.nominal else _MAX_ANGLE)
-        costs = {c: self._cost(c, site) for c in near if _turn(c, site) <= limit}
+        limit = self._max_angle(site)
+        costs = {c: self._cost(c, turn) for c in near if (turn := _turn(c, site)) <= limit}
         if not costs:
-            raise TooFar(f"no road there heads {site.heading:g}°")
+            raise TooFarError(f"no road there heads {site.heading:g}°")
         best = min(costs, key=costs.__getitem__)
         back = next((c for c in costs if _is_reverse(c, best)), None)
         rivals = [c for c in costs if costs[c] <= costs[best] + _TIE and c not in (best, back)]
         if not all(self._continues(c, best, site) for c in rivals):
+            edges = [self._scan.edges[c.edge] for c in (best, *rivals)]
             raise InputError(
-                f"the count is equally near the edges {listing(self._edges(best, *rivals))}. "
+                f"the count is equally near the edges {listing(edges)}. "
                 "Move it along its street, clear of the junction, or give it by edge."
             )
 
-        # The other direction, and any cause for doubt.
-        other, doubt, passed = None, None, next(iter(costs))
-        if site.heading is None and back and (back.liked or not best.liked):
-            other = back
-        elif site.heading is None:
-            other, doubt = self._other_carriageway(site, best, open_ways)
-        elif open_ways and best.distance > open_ways[0].distance + _ROAD_WIDTH:
-            doubt = self._check_nearest_road(site, best, open_ways[0])
+        # Add the other direction, and note any cause for doubt.
+        placement, passed = self._placement(site, best, near), next(iter(costs))
+        doubt = placement.doubt
+        if site.heading is not None and open_ways:
+            doubt = doubt or self._check_nearest_road(site, best, open_ways[0])
         far_past = best.distance > passed.distance + _ROAD_WIDTH
+        on_passed = passed.distance < _ON_THE_LINE < best.distance
+        if best.liked and not passed.liked and (far_past or on_passed):
+            doubt = Message("went to a road, past a way that is closed to it.", _WHO)
+        return placement._replace(doubt=doubt)
+
+    def _along_line(self, site: Site, liked: Floats) -> Placement:
+        """Return the edges of the street that a line follows."""
+        vertices = np.array(site.points)
+        xy, runs, spacing = self.index.samples(vertices)
+        if site.heading is not None:
+            turn = angle(bearings(vertices[-1:] - vertices[:1])[0], site.heading)
+            if not min(turn, 180 - turn) <= self._max_angle(site):
+                raise TooFarError(f"its line does not head {site.heading:g}°")
+            runs, site = runs + 180 * (turn > 90), site._replace(directed=True)
+        nearby = self.index.near(xy, self._options.max_distance, liked)
+        if not any(nearby):
+            raise self._too_far(xy)
+        votes = defaultdict(list)
+        for run, near in zip(runs.tolist(), nearby, strict=True):
+            if best := self._parallel_edge(run, near, site.directed):
+                votes[best.edge].append((best, near))
+        covered = {edge: spacing * len(picks) for edge, picks in votes.items()}
+        if sum(covered.values()) < min(spacing * len(xy) / 2, _STRETCH):
+            raise TooFarError("no road runs along most of its line")
+
+        # Ties go by the edge's ends, so that the two directions of a street choose alike.
+        edges = sorted(votes, key=lambda e: (-len(votes[e]), sorted(self.index.ends[e])))
+        classes = self._streets.tag("highway")
+        edges[1:] = [
+            edge
+            for edge in edges[1:]
+            if 2 * covered[edge] > self.index.lines[edge].length
+            and classes[edge] == classes[edges[0]]
+        ]
+        main, *others = (self._placement(site, *votes[e][len(votes[e]) // 2]) for e in edges)
+        # Where a two-way street is one-way for a stretch, as on a roundabout, it has less traffic.
+        alike = [p.place for p in others if (p.two_way, p.divided) == (main.two_way, main.divided)]
+        return main._replace(further=tuple(alike))
+
+    def _parallel_edge(self, run: float, near: list[Candidate], directed: bool) -> Candidate | None:
+        """Return the edge of least cost among those that run along a bearing, or against it."""
+        turns = {way: angle(way.bearing, run) for way in near}
+        if not directed:
+            turns = {way: min(turn, 180 - turn) for way, turn in turns.items()}
+        parallel = [way for way in near if turns[way] <= _PARALLEL]
+        if not parallel:
+            return None
+        best = min(parallel, key=lambda way: self._cost(way, turns[way]))
+        # The two directions of a street tie, so the first in the graph stands for both.
+        twins = [way for way in parallel if way.liked and _is_reverse(way, best)]
+        return min([best, *twins], key=lambda way: way.edge)
+
+    def _placement(self, site: Site, best: Candidate, near: list[Candidate]) -> Placement:
+        """Place a count on an edge and, if the site has no direction, on the other direction."""
+        other, divided, doubt = None, False, None
+        if site.heading is None and not site.directed:
+            other = next((way for way in near if _is_reverse(way, best)), None)
+            if other is None or (best.liked and not other.liked):
+                other, doubt = self._other_carriageway(site, best, [c for c in near if c.liked])
+                divided = other is not None
         if not best.liked:
             doubt = Message("is on a way that is closed to the counted vehicle.", _WHO)
-        elif not passed.liked and (far_past or passed.distance < _ON_THE_LINE < best.distance):
-            doubt = Message("went to a road, past a way that is closed to it.", _WHO)
-        return Snapped(self._edges(best, other), best.distance, other is not None, doubt)
+        edge = self._scan.edges[best.edge]
+        place = Sum(edge, self._scan.edges[other.edge]) if other else edge
+        return Placement(place, "edge", bool(other), divided, distance=best.distance, doubt=doubt)
 
-    def _edges(self, *candidates: Candidate | None) -> list[Any]:
-        return [self._scan.edges[c.edge] for c in candidates if c]
+    def _too_far(self, xy: Floats) -> TooFarError:
+        metres = self.index.distances(xy).min()
+        return TooFarError(f"{metres:,.0f} m away" if metres < _ANTIPODES else "off the map")
 
-    def _cost(self, way: Candidate, site: Site) -> float:
+    def _max_angle(self, site: Site) -> float:
+        return self._options.max_angle or (_MAX_NOMINAL_ANGLE if site.nominal else _MAX_ANGLE)
+
+    def _cost(self, way: Candidate, turn: float) -> float:
+        """Return the cost, in metres, of an edge that is `turn` degrees off the count's heading."""
         cost = way.distance * (2 if 0 < way.liked < _MINOR else 1)
-        cost += _ROAD_WIDTH / 2 * (_turn(way, site) / _MAX_ANGLE) ** 2
+        cost += _ROAD_WIDTH / 2 * (turn / _MAX_ANGLE) ** 2
         if way.liked:
             return cost
         if way.distance <= _EXACT:
@@ -231,11 +297,14 @@ class Snapper:
 
     def _check_nearest_road(self, site: Site, best: Candidate, road: Candidate) -> Message | None:
         """A point that lies on one road does not go to another for the sake of its heading."""
-        if road.distance > _ROAD_WIDTH / 2 or road.liked < _MINOR:
+        is_passed = best.distance > road.distance + _ROAD_WIDTH
+        if not is_passed or road.distance > _ROAD_WIDTH / 2 or road.liked < _MINOR:
             return None
         if _PARALLEL < _turn(road, site) < 180 - _PARALLEL:
             runs = road.bearing % 180
-            raise TooFar(f"its road runs {runs:.0f}° and {runs + 180:.0f}°, not {site.heading:g}°")
+            raise TooFarError(
+                f"its road runs {runs:.0f}° and {runs + 180:.0f}°, not {site.heading:g}°"
+            )
         doubt = Message("is on a street that runs the other way, and went to another.")
         return None if self._one_road(road, best) else doubt
 
@@ -248,8 +317,9 @@ class Snapper:
         one_way = [c for c in opposite if not any(_is_reverse(c, back) for back in open_ways)]
         if (other := next((c for c in one_way if self._one_road(c, best)), None)) is None:
             return None, None
-        if self._options.two_way in ("sum", None):
-            return other, None if site.both_ways else Message(said, "both carriageways together.")
+        if site.label or self._options.two_way in ("sum", None):
+            is_stated = site.label or site.both_ways
+            return other, None if is_stated else Message(said, "both carriageways together.")
         advice = passing("two_way", "sum", "for both")
         return None, Message(said, "the nearer carriageway alone.", advice)
 
@@ -259,7 +329,7 @@ class Snapper:
         return all(tag[one.edge] == tag[other.edge] for tag in tags)
 
     def _metres(self, node: int, site: Site) -> float:
-        return math.dist(self.index.nodes[node], site[:2])
+        return math.dist(self.index.nodes[node], site.points[0])
 
     def _nodes(self, edges: Iterable[int]) -> set[int]:
         return {end for edge in edges for end in self.index.ends[edge]}
@@ -293,11 +363,11 @@ class Snapper:
                 return node
         return None
 
-    def _at_junction(self, site: Site, node: int, liked: Floats) -> Snapped:
+    def _at_junction(self, site: Site, node: int, liked: Floats) -> Placement:
         """Return all the approaches, or the one that has the site's heading."""
         options, said = self._options, f"is on the junction {brief(self._scan.nodes[node])}"
         if (options.junctions or options.two_way) not in ("sum", None):
-            raise problem(
+            raise InputError(
                 f"the count {said}, about equally near its arms. Move it along its street, "
                 "or give its edge.",
                 passing("junctions", "sum", "if it counts the vehicles that enter there"),
@@ -310,7 +380,7 @@ class Snapper:
         touching = sorted({edge for inner in nodes for edge in self._touching[inner]})
         edges = [e for e in touching if liked[e] and self._scan.tail[e] not in nodes]
         if site.heading is not None:
-            near = self.index.near(site, 2 * _ROAD_WIDTH, liked)
+            near = self.index.near(np.array(site.points), 2 * _ROAD_WIDTH, liked)[0]
             turns = {c.edge: _turn(c, site) for c in near if c.edge in edges}
             edges = [e for e, turn in turns.items() if turn <= (options.max_angle or _MAX_ANGLE)]
             edges = sorted(edges, key=turns.__getitem__)[:1]
@@ -318,8 +388,12 @@ class Snapper:
             raise InputError(f"the count {said}, and no approach fits it.")
         said = "is on a junction, and is taken to count the vehicles that enter it."
         doubt = Message(said, passing("junctions", "sum", "if that is right"))
-        found = [self._scan.edges[edge] for edge in edges]
-        return Snapped(found, self._metres(node, site), doubt=None if options.junctions else doubt)
+        approaches = [self._scan.edges[edge] for edge in edges]
+        return Placement(
+            Sum(*approaches) if approaches[1:] else approaches[0],
+            distance=self._metres(node, site),
+            doubt=None if options.junctions else doubt,
+        )
 
 
 def _turn(way: Candidate, site: Site) -> float:

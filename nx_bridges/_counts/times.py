@@ -5,16 +5,17 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from .._advice import message_of
+from .._advice import message_of, passing
 from .._errors import InputError, brief, listing
 from .._files.cells import is_missing, plain
 from .._values import whole
 from . import words
-from .options import as_role, passing, problem, several
+from .coded import Coded, Groups
+from .options import as_role, several
 from .table import Table
 from .words import DAY, HOUR, as_text
 
@@ -76,6 +77,7 @@ _TIME = r"(\d\d?)(?:[:h.]?([0-5]\d)(?::([0-5]\d)(?:\.\d+)?)?)?\s*(?:([ap])\.?m\.
 _SPAN = re.compile(rf"{_TIME}(?:\s*(?:[-–—_~]|[^\W\d]{{1,3}})\s*{_TIME})?")
 _SURELY = re.compile(r"\d[:h][0-5]\d(?!\d)|\d\s*([ap]\.?m|h|uhr)\b")
 _ZERO_FIRST = re.compile(r"(?<![\d.])0\d\.?[0-5]\d(?!\d)")
+_YEAR = re.compile(r"(19|20)\d\d|\d[-/.]\d\d?[-/.]\d\d$")
 _ZONE = re.compile(r"\s*(z|utc)$|(?<=:\d\d:\d\d)(\.\d+)?\s*([-+]\d\d(:?\d\d)?)$")
 
 
@@ -160,6 +162,7 @@ def iso_days(days: Iterable[str]) -> dict[str, str]:
     return found
 
 
+@lru_cache(maxsize=10_000)
 def ordinal(day: str) -> int | None:
     """Return the number of an ISO date, or None for another label."""
     try:
@@ -175,7 +178,7 @@ def read_interval(value: Any) -> Steps:
             return Steps()
         if read_clock(value):
             advice = passing("period", value, "in its place")
-            raise problem(f"the interval {value!r} is a time of day.", advice)
+            raise InputError(f"the interval {value!r} is a time of day.", advice)
         match = re.fullmatch(r"[\[(]?(\d+)\s*(?:[-–—:]|\.\.|to|(?<=\d),\s)\s*(\d+)\)?", value)
         value = match.groups() if match else value
     elif hasattr(value, "left"):
@@ -238,10 +241,11 @@ def time_kind(table: Table, column: int) -> str | None:
     return "label" if labels else None
 
 
-def read_times(table: Table, clock: bool, find: bool) -> list[Any]:
+def read_times(table: Table, clock: bool, find: bool, pool_dates: bool) -> Coded[Any]:
     """Return each row's `Steps` or `Clock`, or None.
 
     With `clock`, times of day have a use. With `find`, they are looked for among unread columns.
+    With `pool_dates`, a date that each place has only one of does not tell periods apart.
     """
     renamed = table.options.renamed
     stepped = {role: table.roles[role] for role in words.STEPS if role in table.roles}
@@ -253,10 +257,11 @@ def read_times(table: Table, clock: bool, find: bool) -> list[Any]:
         if clock and not certain and _may_be_clock(cells):
             as_steps = passing("columns", dict(zip(stepped, names, strict=True)), "for steps")
             said = f"{listing(cells, 4)} may be steps, or each a time of day."
-            raise table.problem(said, as_time, as_steps)
+            raise table.error(said, as_time, as_steps)
         if clock and names[0] in words.HOURS:
             table.warn(f"{names[0]!r} is read as steps, which are not hours.", as_time)
-        return [_steps(table, row) for row in range(len(table.labels))]
+        alike = table.alike(stepped.values())
+        return alike.coded(_steps(table, row) for row in alike.first.tolist())
 
     kinds = dict.fromkeys(stepped.values(), "clock")
     for i in table.timed:  # the user has named these as a date or a time
@@ -265,13 +270,13 @@ def read_times(table: Table, clock: bool, find: bool) -> list[Any]:
         else:
             hours = all(re.fullmatch(r"\d\d?", as_text(cell)) for cell in table.values(i))
             kinds[i] = "hour" if hours else "clock"
-    if (find or kinds) and not table.options.is_of_one_time:
+    if (find or kinds) and not table.options.goes_without(*words.STEPS, "time"):
         kinds |= {i: kind for i in table.unread if (kind := time_kind(table, i))}
     minutes = [i for i in (*kinds, *table.unread) if table.names[i] in words.MINUTES]
     if minutes and "hour" in kinds.values():
         kinds[minutes[0]] = "minute"
     table.timed, table.unread = sorted(kinds), [i for i in table.unread if i not in kinds]
-    return _clocks(table, dict(sorted(kinds.items())))
+    return _clocks(table, dict(sorted(kinds.items())), pool_dates)
 
 
 def _steps(table: Table, row: int) -> Steps | None:
@@ -288,13 +293,13 @@ def _steps(table: Table, row: int) -> Steps | None:
         if given == ["interval"]:
             return read_interval(table.cell(row, "interval"))
     except InputError as error:
-        raise table.error(row, message_of(error)) from None
+        raise table.row_error(row, message_of(error)) from None
     if given:
-        raise table.error(row, f"this row has {' and '.join(given)}. {GIVE_A_TIME}")
+        raise table.row_error(row, f"this row has {' and '.join(given)}. {GIVE_A_TIME}")
     return None
 
 
-def _clocks(table: Table, kinds: dict[int, str]) -> list[Any]:
+def _clocks(table: Table, kinds: dict[int, str], pool_dates: bool) -> Coded[Any]:
     """Put each row's time together from its labels, its date and one or two times of day."""
     minute = next((i for i, kind in kinds.items() if kind == "minute"), None)
     read = {i: _clock_cells(table, i, kind, minute is None) for i, kind in kinds.items()}
@@ -302,16 +307,20 @@ def _clocks(table: Table, kinds: dict[int, str]) -> list[Any]:
     timed = [i for i in timed if kinds[i] == "clock"] or timed  # an hour beside a time repeats it
     if len(timed) > 2:
         advice = passing("ignore", "NAME", "for each that is neither the start nor the end")
-        raise table.problem(f"{listing(table.titles(timed))} all hold times of day.", advice)
+        raise table.error(f"{listing(table.titles(timed))} all hold times of day.", advice)
     is_end = {i: kinds[i] == "clock" and words.END.occur_in(table.names[i]) for i in timed}
     if len(timed) == 1:
         is_end[timed[0]] |= are_ends(read[timed[0]].values())
     timed.sort(key=is_end.__getitem__)
-    dated = _day_columns(table, {i: read[i] for i in kinds if i not in timed[1:]})
+    days = {i: {cell: c.day for cell, c in read[i].items() if c.day} for i in kinds}
+    days = {i: days[i] for i in kinds if days[i] and i not in timed[1:]}
+    if table.options.goes_without("date"):
+        days = {}
+    pooled = [i for i in days if pool_dates and _is_date_of_place(table, i, days[i], i in timed)]
+    dated = _day_columns(table, {i: days[i] for i in days if i not in pooled})
 
-    @cache
-    def time_of(*cells: Any) -> Clock | None:
-        parts = {i: read[i].get(cell, Clock()) for i, cell in zip(kinds, cells, strict=True)}
+    def time_of(row: int) -> Clock | None:
+        parts = {i: read[i].get(table.columns[i][row], Clock()) for i in kinds}
         labels = dict.fromkeys(parts[i].day for i in dated if parts[i].day)
         years = {a for a in labels for b in labels if len(a) == 4 < len(b) and a in b}
         day = " ".join(label for label in labels if label not in years)  # a date has its year
@@ -330,19 +339,44 @@ def _clocks(table: Table, kinds: dict[int, str]) -> list[Any]:
             return Clock(day, None, _span(day, 0, start).stop)
         return Clock(day, start)
 
-    return [time_of(*(table.columns[i][row] for i in kinds)) for row in range(len(table.labels))]
+    alike = table.alike(kinds)
+    return alike.coded(map(time_of, alike.first.tolist()))
 
 
-def _day_columns(table: Table, read: dict[int, dict[Any, Clock]]) -> list[int]:
-    """Return the columns that name a day: a date first, and no weekday that follows from it."""
-    dates = [i for i, clocks in read.items() if any(ordinal(c.day) for c in clocks.values())][:1]
-    days = [read[i].get(cell, Clock()).day for i in dates for cell in table.columns[i]]
+def _is_date_of_place(table: Table, column: int, day_of: dict[Any, str], has_hours: bool) -> bool:
+    """Say, with a warning, whether a column gives each place one date, as a survey's does.
+
+    Such dates would cut the table into periods that have no place in common.
+    """
+    name, days, renamed = str(table.names[column]), set(day_of.values()), table.options.renamed
+    named = [*several(renamed.get("date")), *several(renamed.get("time"))]
+    if len(days) < 2 or plain(name) in map(plain, named) or not all(map(_YEAR.search, days)):
+        return False
+    places = table.alike(table.role_columns(*words.PLACE_ROLES))
+    if places.differ(table.columns[column].map(day_of.get).codes).any():
+        return False
+    option, value = ("columns", {"date": None}) if has_hours else ("ignore", name)
+    if not renamed.get("date"):
+        table.warn(
+            f"each place has only one date in {name!r}, so all the dates are taken together.",
+            passing(option, value, "if that is right"),
+            as_role("date", name, "to keep them apart"),
+        )
+    return True
+
+
+def _day_columns(table: Table, days: dict[int, dict[Any, str]]) -> list[int]:
+    """Return the columns that name a row's day: its date first, and no weekday that repeats it.
+
+    `days` has, for each column, the day that each of its cells names.
+    """
+    dates = [i for i, day_of in days.items() if any(map(ordinal, set(day_of.values())))][:1]
 
     def repeats_date(i: int) -> bool:
-        pairs = {*zip(days, table.columns[i], strict=False)}
-        return len(read[i]) > 1 and 0 < len(pairs) == len({*days})
+        same_date = Groups(table.columns[dates[0]].map(days[dates[0]].get).codes)
+        return len(days[i]) > 1 and not same_date.differ(table.columns[i].codes).any()
 
-    return dates + [i for i in read if i not in dates and not repeats_date(i)]
+    return dates + [i for i in days if i not in dates and not (dates and repeats_date(i))]
 
 
 def _clock_cells(table: Table, column: int, kind: str, whole_hours: bool) -> dict[Any, Clock]:
@@ -354,8 +388,8 @@ def _clock_cells(table: Table, column: int, kind: str, whole_hours: bool) -> dic
         padded = text.zfill(4) if kind != "hour" and text.isdecimal() else cell
         if (clock := Clock(text) if kind == "label" else read_clock(padded, True)) is None:
             said = f"{brief(cell)} in {brief(name)} is no date or time of day."
-            row = table.columns[column].index(cell)
-            raise table.error(row, said, " Delete the row if it holds totals or a note.")
+            row = table.columns[column].first_row(cell)
+            raise table.row_error(row, said, " Delete the row if it holds totals or a note.")
         clocks[cell] = clock
     clocks = dict(zip(clocks, whole_days(list(clocks.values())), strict=True))
     if kind == "hour" and whole_hours and all((c.start or 0) % HOUR == 0 for c in clocks.values()):

@@ -4,6 +4,7 @@ They only spare the user an option or a warning: `merge` guards against every un
 """
 
 import re
+import unicodedata
 from functools import lru_cache
 from typing import Any
 
@@ -51,15 +52,19 @@ SPELLINGS = {
     "complete": "",
 }
 """Each role, and the other names that it answers to where no column has its own."""
-ROLES = (*SPELLINGS, "position", "station", "date", "time")
+ROLES = (*SPELLINGS, "position", "edge_id", "direction", "ab", "ba", "station", "date", "time")
 IDS = ("node", "u", "v", "key", "w", "next_key")
 POINTS = (("position",), ("lon", "lat"), ("x", "y"))
+PLACE_ROLES = (*IDS, "edges", "edge_id", "position", "lon", "lat", "x", "y")
 STEPS = ("step", "start", "stop", "interval")
+TIME_ROLES = (*STEPS, "date", "time")
 
 STATION = Words("(station|site|countpoint|counter|compteur|zählstelle)(id|no|number|nr)?")
 DIRECTION = Words(r"\b(dir|sens|sentido|senso)\b directi direz richt[ui]ng ri[kc]tning")
+ORIENTATION = Words(r"orientat \b(angle|course|heading|bearing|azimuth)\b")
+MOVEMENT = Words("left right thru through straight uturn [nsew]b[ltru]")
 COUNTING = Words(r"\b(total|volume|count|flow|traffic)\b")
-SCALED = Words(r"% percent thousand 1[,.\s]?000")
+SCALED = Words(r"% percent (?<![a-zA-Z])pct thousand 1[,.\s]?000")
 PER = Words(r"/ \bper\b")
 TIME_UNIT = Words(r"[(\[]\s*(s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?)\s*[)\]]")
 HOURS = Words("(hour|hh|hr|heure|stunde|hora|ora|uur)(s|ofday|beginning|start|end|ending)?")
@@ -72,6 +77,7 @@ NO_TIME = Words(r"dur[aé] dauer travel length \bid$")
 END = Words("end(?!ar|er) eind stop loppu (?<![a-z])(fi[nm]|bis|tot?|hasta)(?![a-z])")
 DESCRIPTION = Words(
     "name street road route stra(ss|ß)e locati descr note comment remark cycle identifia "
+    r"region district speed \blanes\b one.?way highway \bosm "
     r"\b(id|nom|nombre|nome|naam|nimi|zst)\b "
     "^(from|to|lon|lat|x|y|distance|source|sensor|detector)$"
 )
@@ -120,7 +126,7 @@ _SECONDS = {
 }
 _RATES = {
     HOUR: Words(r"\b(hourly|vph)\b"),
-    DAY: Words(r"\b(daily|vpd|aa?w?dt|aadf|dtv[a-z]?|t?mj[ao]|imd|tgm|tmda|vdm|ådt|24\s?h)\b"),
+    DAY: Words(r"\b(daily|vpd|aa?w?dt|aawt|aadf|dtv[a-z]?|t?mj[ao]|imd|tgm|tmda|vdm|ådt|24\s?h)\b"),
 }
 
 
@@ -131,7 +137,7 @@ def is_both_ways(cell: Any) -> bool:
 @lru_cache(maxsize=1000)
 def compass(cell: Any) -> float | None:
     """Return the degrees of a compass point such as "NE", "Nord" or "southbound", or None."""
-    word = re.sub(r"[\W_]|bound|b$", "", str(cell).lower())
+    word = re.sub(r"bound|b$", "", plain(cell))
     for letter, names in _QUARTERS.items():
         word = re.sub(names, letter, word)
     return 22.5 * _COMPASS.index(word.lower()) if word.lower() in _COMPASS else None
@@ -151,6 +157,18 @@ def rate(text: Any) -> float | None:
 def is_measure(name: Any) -> bool:
     """Say whether a column's name is that of an amount of traffic. A `count_date` is not."""
     return bool(rate(name)) or COUNTING.occur_in(str(name).replace("_", ""))
+
+
+def describes_place(name: Any) -> bool:
+    """Say whether a column's name is that of a description of the place, such as a road's name."""
+    spaced = re.sub(r"[\W_]+|(?<=[a-z])(?=I[Dd]$)", " ", str(name)).lower()
+    return DESCRIPTION.occur_in(spaced) and not KIND.occur_in(spaced)
+
+
+def folded(name: Any) -> str:
+    """Return what two spellings of one name have in common."""
+    text = unicodedata.normalize("NFKC", as_text(name)).casefold()
+    return " ".join(text.split()).rstrip(".,;:")
 
 
 def as_text(cell: Any) -> str:

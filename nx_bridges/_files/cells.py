@@ -23,6 +23,8 @@ _NUMBERS = {
     )
     for mark, other in (".,", ",.")
 }
+_PLAIN_DECIMAL = re.compile(r"[0-9]{1,20}\.([0-9]{1,2}|[0-9]{4,})")
+"""A number whose point cannot separate thousands. It is common, and much quicker to read."""
 
 
 def cleaned(cell: Any) -> Any:
@@ -45,14 +47,14 @@ def is_missing(cell: Any) -> bool:
 
 def readings(text: str) -> dict[str, Decimal]:
     """Return the number that `text` is under each decimal mark that makes it one."""
-    found = {}
+    by_mark = {}
     for mark, pattern in _NUMBERS.items():
         if match := pattern.fullmatch(text.translate(_ASCII)):
             digits = re.sub(r"\D", "", match["whole"]) or "0"
-            found[mark] = Decimal(
+            by_mark[mark] = Decimal(
                 f"{match['sign']}{digits}.{match['part'] or ''}{match['power'] or ''}"
             )
-    return found
+    return by_mark
 
 
 class Numbers:
@@ -64,13 +66,18 @@ class Numbers:
 
     def __init__(self, cells: Iterable[Any], decimal: str | None, comma_separated: bool) -> None:
         texts = {cell for cell in cells if isinstance(cell, str) and not cell.isdecimal()}
-        proven = {next(iter(found)) for found in map(readings, texts) if len(found) == 1}
+        plain_decimals = set(filter(_PLAIN_DECIMAL.fullmatch, texts))
+        others = map(readings, texts - plain_decimals)
+        proven = {next(iter(by_mark)) for by_mark in others if len(by_mark) == 1}
+        proven |= {"."} if plain_decimals else set()
         self.given = decimal
         self._mark = decimal or (next(iter(proven)) if len(proven) == 1 else None)
         self._point_is_decimal = comma_separated and not proven
 
-    def read(self, cell: Any, name: str) -> float | None:
+    def read(self, cell: Any, name: str, in_degrees: bool = False) -> float | None:
         """Return a finite number of at least 0, or None for a blank."""
+        if isinstance(cell, str) and self.given != "," and _PLAIN_DECIMAL.fullmatch(cell):
+            return float(cell)
         if is_missing(cell):
             return None
         if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
@@ -78,40 +85,41 @@ class Numbers:
         if isinstance(cell, bool | np.bool_):
             raise InputError(f"{name} is {cell}, which is not a number.")
         if isinstance(cell, str) and not cell.isdecimal():
-            cell = self._parse(cell, name)
+            cell = self._parse(cell, name, in_degrees)
         return number(cell, name)
 
-    def signed(self, cell: Any, name: str) -> float:
+    def signed(self, cell: Any, name: str, in_degrees: bool = False) -> float:
         """Return a finite number of either sign. A blank is an error."""
         if isinstance(cell, str):
             negative, size = cell[:1] in "-−", re.sub(r"^[-−](?=[\d.,])", "", cell)
         else:
             negative = hasattr(cell, "__float__") and float(cell) < 0
             size = -cell if negative else cell
-        value = self.read(size, name)
+        value = self.read(size, name, in_degrees)
         if value is None:
             raise InputError(f"{name} is missing.")
         return -value if negative else value
 
-    def _parse(self, text: str, name: str) -> Decimal:
-        found = readings(text)
-        if not found:
+    def _parse(self, text: str, name: str, in_degrees: bool) -> Decimal:
+        by_mark = readings(text)
+        if not by_mark:
             raise InputError(
                 f"{name} is {brief(text)}, which is not a number."
                 + (" Write 0 for none, or leave it empty if unobserved." if text in "-–—" else "")
             )
-        if self.given and self.given not in found:
+        if self.given and self.given not in by_mark:
             given = Argument("decimal", self.given)
             raise InputError(Message(f"{name} is {brief(text)}: no number with ", given, "."))
-        if len(set(found.values())) == 1:
-            return next(iter(found.values()))
+        # An angle of "24.944" is never 24,944 degrees.
+        if len(set(by_mark.values())) == 1 or (in_degrees and not self.given):
+            return min(by_mark.values())
         if self._mark or (self._point_is_decimal and "." in text):
-            return found[self._mark or "."]
+            return by_mark[self._mark or "."]
         point, comma = (Argument("decimal", mark) for mark in ".,")
         raise InputError(
             Message(
                 f"{name} {brief(text)} is ambiguous. Pass ",
-                Message(point, f" to read it as {found['.']}, or "),
-                Message(comma, f" to read it as {found[',']}."),
+                Message(point, f" to read it as {by_mark['.']}, or "),
+                Message(comma, f" to read it as {by_mark[',']}."),
             )
         )

@@ -72,4 +72,6 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> Text:
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
     if "\0" in text:
         raise InputError(f"{name} is not a text file.")
-    return Text(re.sub(r"\r+\n?", "\n", text), guessed)
+    if "\r\r" in text:  # Windows doubles the carriage return of text that already had one.
+        text = re.sub(r"\r+", "\r", text)
+    return Text(text.replace("\r\n", "\n").replace("\r", "\n"), guessed)

@@ -130,3 +130,63 @@ def test_times_that_give_no_steps(in_steps, text, message):
     header, *rows = text.split("\n")
     with pytest.raises(nxb.InputError, match=message):
         in_steps("\n".join([f"u,v,count,{header}", *(f"c,n,5,{row}" for row in rows)]))
+
+
+def test_an_hourly_station_among_quarters(periods):
+    quarters = [f"c,n,7:{minute:02},25" for minute in (0, 15, 30, 45)]
+    text = "\n".join(["u,v,time,count", *quarters, "c,e,7:00,100", "c,e,8:00,90"])
+    with pytest.warns(UserWarning, match="row 6, row 7 has too few rows.*60 minutes"):
+        hour = periods(text, period="07:00-08:00")["07:00-08:00"]
+    assert hour == {NORTH: 100, (("c", "e", 0), None): 100}
+
+
+def test_each_site_surveyed_on_its_own_day(periods):
+    text = "u,v,day,hour,count\nc,n,2023-03-14,8,1\nc,n,2023-03-14,9,2\nc,e,2023-05-16,8,3"
+    with pytest.warns(UserWarning, match='only one date.*ignore="day"'):
+        pooled = periods(text)
+    assert list(map(len, pooled.values())) == [2, 1]
+    assert periods(text, ignore="day") == periods(text, columns={"date": None}) == pooled
+    assert list(periods(text, period="2023-05-16")) == ["2023-05-16 08:00-09:00"]
+    with pytest.warns(UserWarning, match="No place has counts in more than one"):
+        assert (
+            len(
+                periods(
+                    text.replace(",9,2", ",8,2").replace("c,n", "c,w", 1), columns={"date": "day"}
+                )
+            )
+            == 2
+        )
+
+
+def test_a_date_of_installation_is_no_period(periods):
+    text = "u,v,date,since,count\nc,n,2023-05-16,2013-01-18,1\nc,e,2023-05-16,2017-07-12,3"
+    assert list(periods(text, columns={"date": "date"})) == ["2023-05-16"]
+
+
+def test_the_night_when_the_clocks_go_back(G):
+    hours = pd.date_range("2023-10-29", periods=5, freq="h", tz="Europe/Berlin")
+    table = pd.DataFrame({"u": "c", "v": "n", "time": hours, "count": range(5)})
+
+    def counts(table, **options):
+        by_period = nxb.read_counts(table, G, by_period=True, **options)
+        return [passages.counts[NORTH[0]] for (passages,) in by_period.values()]
+
+    assert counts(table[::-1]) == [0, 1, 2, 3, 4]
+    local = table.assign(time=hours.tz_localize(None))
+    with pytest.warns(UserWarning, match="02:00-03:00' comes twice"):
+        assert counts(local) == [0, 1, 2, 4]
+    lanes = pd.concat([local, local], ignore_index=True)
+    with pytest.warns(UserWarning, match="comes twice"):
+        assert counts(lanes, duplicates="sum") == [0, 2, 8]
+    with pytest.raises(nxb.InputError, match="duplicate"):
+        counts(local.assign(time=local.time + pd.Timedelta(days=1)))
+
+
+def test_a_shuffled_table_gives_periods_in_order_of_time(G):
+    times = pd.date_range("2023-12-31 20:00", periods=30, freq="h")
+    table = pd.DataFrame([(u, v, t) for u, v in G.edges() for t in times], columns=["u", "v", "at"])
+    table["count"] = range(len(table))
+    by_period = nxb.read_counts(table.sample(frac=1, random_state=0), G, by_period=True)
+    assert [name[:16] for name in by_period] == [f"{t:%Y-%m-%d %H:%M}" for t in times]
+    for (passages,), (_, rows) in zip(by_period.values(), table.groupby("at"), strict=True):
+        assert passages.counts == {(u, v, 0): n for u, v, _, n in rows.to_numpy()}

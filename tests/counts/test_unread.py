@@ -109,3 +109,41 @@ def test_classes_in_fixed_shares_stay_classes(periods):
     with pytest.warns(UserWarning, match="read as one more class"):
         found = periods(classes((20, 30, 50), (2, 3, 5), names="abc"))[None]
     assert found[NORTH, "c"] == 50
+
+
+@pytest.mark.parametrize("name", ["orientation", "Angle (deg)"])
+def test_degrees_under_another_name_are_asked_about(periods, name):
+    text = f"lat,lon,{name},count\n@,182,9"
+    with pytest.raises(nxb.InputError, match="the direction of travel"):
+        periods(text)
+    assert periods(text, columns={"heading": name})[None] == {(SOUTH, None): 9}
+
+
+def test_a_region_is_no_direction(periods):
+    total = {None: {(nxb.Sum(NORTH, SOUTH), None): 9}}
+    assert periods("region_name,lat,lon,count\nSouth West,@,9") == total
+    with pytest.warns(UserWarning, match="is the column 'Bezirk' the direction"):
+        assert periods("Bezirk,lat,lon,count\nNord,@,9") == total
+    assert periods("lat,lon,dir,count\n@,Southbound (In),9")[None] == {(SOUTH, None): 9}
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["pedal_cycles,lgvs,all_motor_vehicles", "bikes,pedestrians,total", "cyclists,x1,volume"],
+)
+def test_a_total_of_traffic_is_not_a_count_of_bicycles(periods, header):
+    assert periods(f"u,v,{header}\nc,n,5,30,90", vehicles="bicycle")[None] == {
+        (NORTH, "bicycle"): 5
+    }
+
+
+def test_which_column_counts_the_bicycles(periods):
+    with pytest.raises(nxb.InputError, match="which column counts 'bicycle'"):
+        periods("u,v,B,cars,total\nc,n,5,30,35", vehicles="bicycle")
+    assert periods("u,v,count\nc,n,5", vehicles="bicycle")[None] == {(NORTH, None): 5}
+
+
+@pytest.mark.parametrize("mark", ";\t")
+def test_degrees_have_no_thousands(periods, mark):
+    text = "lat,lon,heading,count\n60.171,24.940,N,9".replace(",", mark)
+    assert periods(text)[None] == {(NORTH, None): 9}

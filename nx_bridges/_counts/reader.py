@@ -1,0 +1,383 @@
+"""Run the stages of reading in order, and make observations of the counts that come out."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from .._advice import Advice, Argument, Message, passing
+from .._errors import InputError, brief, listing, warn
+from .._files.cells import is_missing, plain
+from .._graph.crs import read_crs
+from .._observations.passages import Passages
+from .._observations.snapshot import Snapshot
+from .._observations.sum import Sum
+from .._prior.commodities import read_commodities
+from .._values import number, whole
+from . import locate, merge, periods, words
+from .coded import Groups
+from .columns import lay_out, suggestion
+from .counts import Counts, Series
+from .ids import GraphIds, station_name
+from .options import BY_PERIOD, TO_STEPS, CountOptions, several
+from .rows import check_commodity_column, name_commodities, read_rows
+from .snap import Snapper
+from .sources import read_table
+from .table import Table
+from .times import GIVE_A_TIME, Clock, Steps, read_interval, read_times, time_kind
+from .totals import without_totals
+from .unread import check_times, warn_of_unread
+
+SNAPPING_OPTIONS = ("crs", "max_distance", "max_angle", "junctions")
+"""The options that apply only to counts at coordinates."""
+
+
+@dataclass
+class Period:
+    """The counts of one period, for steady flows, and each key's station if the table says."""
+
+    passages: list[Passages]
+    stations: dict[Any, Any]
+
+
+class CountReader:
+    """Reads tables against one graph. `seconds` is the length of a step, if not the graph's."""
+
+    def __init__(
+        self,
+        G: nx.Graph,
+        options: CountOptions,
+        streets: nx.Graph | None = None,
+        seconds: float | None = None,
+    ) -> None:
+        self._options = options
+        self._graph = graph = GraphIds(G, options, streets)
+        self._streets = G if streets is None and not graph.is_line_graph else streets
+        if seconds is None and graph.is_line_graph and G.graph.get("step") is not None:
+            seconds = number(G.graph["step"], "The graph's 'step'")
+        self.seconds = seconds
+        self._period = None if options.period is None else periods.read_period(options.period)
+        commodities = options.commodities
+        self._names = None if commodities is None else read_commodities(commodities).named
+        self.tables: list[Table] = []
+        self.origin: Clock | None = None
+        """The time of step 0, once times of day have become steps."""
+
+    @cached_property
+    def _snapper(self) -> Snapper:
+        if self._streets is None:
+            advice = Advice("Pass the street graph as ", Argument("streets", asked=True), ".")
+            raise InputError("Counts at coordinates cannot go on a line graph.", advice)
+        return Snapper(self._streets, self._options)
+
+    def counts(self, source: Any, purpose: str) -> Counts:
+        """Return one count for each place, time and commodity.
+
+        `purpose` is "steps", "steady", or "snapping" for a table that is to be read again.
+        """
+        sources = source if isinstance(source, list | tuple) else [source]
+        duplicates = self._options.duplicates
+        if not sources:
+            raise InputError("There are no counts to read.")
+        counts = Counts.end_to_end([self._counts_in(one, purpose) for one in sources])
+        self._warn_of_idle_options(counts, purpose)
+        if self._period is not None:
+            counts = periods.within(counts, self._period, purpose == "steps")
+        counts = merge.merge(periods.without_repeated_hour(counts), duplicates)
+        if any(series.placement.label for series in counts.series.items):
+            counts = merge.merge(merge.add_directions(counts), duplicates)
+        counts = merge.along_streets(counts)
+        if self._options.two_way == "split":
+            counts = merge.merge(merge.halves(counts), duplicates)
+        if purpose != "snapping":
+            counts = without_totals(counts, self._names)
+        for table in self.tables:
+            warn_of_unread(table, counts)
+        return counts
+
+    def _counts_in(self, source: Any, purpose: str) -> Counts:
+        """Return the counts of one table, each with its place and its time."""
+        options, snapping, steady = self._options, purpose == "snapping", purpose == "steady"
+        graph_crs = None if self._streets is None else self._streets.graph.get("crs")
+        table = read_table(source, options, graph_crs)
+        self.tables.append(table)
+        counted = lay_out(table, None if snapping else self._graph, steady)
+
+        by_clock = steady or (purpose == "steps" and bool(self.seconds))
+        find = any(one.when for one in counted) or (by_clock and not options.gives_time)
+        pool_dates = steady and not (self._period and self._period.day)
+        times = read_times(table, by_clock, find, pool_dates)
+        check_times(table, times, self.seconds)
+        check_commodity_column(table, self._names)
+
+        counts = read_rows(table, counted, times)
+        if not snapping:
+            name_commodities(table, counts, self._names)
+        if table.by_coordinates:
+            counts = locate.by_coordinates(table, counts, self._snapper)
+        else:
+            counts = locate.by_ids(table, counts, self._graph)
+        for series in counts.series.items:
+            if series.station is None and series.placement.further:  # A street is one station.
+                series.station = station_name(series.place)
+        return periods.close_spans(table, counts)
+
+    def _warn_of_idle_options(self, counts: Counts, purpose: str) -> None:
+        """Name each option that the user gave and that has no effect on these tables."""
+        options, tables, kinds = self._options, self.tables, {table.kind for table in self.tables}
+        idle: dict[str, str] = {}
+        if not any(table.by_coordinates for table in tables):
+            idle |= dict.fromkeys(SNAPPING_OPTIONS, "the counts are placed by ids, not coordinates")
+        elif any(
+            t.crs and t.crs != read_crs(options.crs or t.crs, Argument("crs")) for t in tables
+        ):
+            idle["crs"] = "a GeoDataFrame has its own"
+        for name, applies, kind in (
+            ("sheet", {"xlsx"}, "a workbook"),
+            ("layer", {"layer"}, "a GIS file"),
+            ("encoding", {"csv", "layer"}, "a text file"),
+        ):
+            if kinds.isdisjoint(applies):
+                idle[name] = f"the counts are not in {kind}"
+        if purpose == "steady":
+            idle |= dict.fromkeys(("step", "interval", "complete"), "steady flows have no steps")
+        elif None not in counts.when.items:
+            idle |= dict.fromkeys(("step", "interval"), "every row gives its own time")
+        if options.gives_totals and not any(map(_may_be_total, counts.series.items)):
+            idle["two_way"] = "every count has a direction, or is not that of an edge"
+        for name in filter(options.is_given, idle):
+            warn(Argument(name), f" has no effect, because {idle[name]}.")
+        titles = [name for table in tables for name in table.names]
+        for name in several(options.ignore):
+            # The command passes a name with a comma in it both whole and in parts.
+            if "," not in str(name) and not any(plain(name) in plain(title) for title in titles):
+                said = f" names {brief(name)}, which is not a column.{suggestion(name, titles)}"
+                warn(Argument("ignore"), said)
+
+    def by_period(self, source: Any) -> dict[str | None, Period]:
+        """Return `Passages` with no start or stop, in the table's own unit, in order of time."""
+        counts = self.counts(source, "steady")
+        if self._period is not None:
+            counts = periods.add_up(counts, self._period)
+        # The interval "all" is no particular period.
+        counts = replace(counts, when=counts.when.map(lambda t: None if t == Steps() else t))
+        for when in counts.when.items:
+            if isinstance(when, Steps) and when.step is not None:
+                said = "a step gives a snapshot, but steady flows need passages."
+                raise counts.error(counts.when.first_row(when), said)
+        self._check_kinds(counts)
+        times = periods.in_order(counts.when.items)
+        if times[1:] and not Groups(counts.codes("place")).differ(counts.when.codes).any():
+            warn(f"No place has counts in more than one of the {len(times):,} periods.")
+        by_time = self._periods_of(counts.take(~np.isnan(counts.value)))
+        by_name = {when and str(when): by_time[when] for when in times if when in by_time}
+        empty = [str(when) for when in times if when and when not in by_time]
+        if not by_name:
+            raise InputError("No count is left: those that were chosen are all unobserved.")
+        if empty and len(by_name) == 1:  # A lone period has no name, so the gap would not show.
+            warn(f"Every count of {listing(empty, 3)} is unobserved, so only one period is left.")
+        return by_name
+
+    def _periods_of(self, counts: Counts) -> dict[Any, Period]:
+        """Return the period of each time, of counts that were all observed."""
+        same_time = Groups(counts.when.codes)
+        unit = counts.series.floats(lambda series: series.unit or 0)
+        unit = np.where(unit, unit, counts.when.floats(lambda t: getattr(t, "length", 0) or 0))
+        if (is_odd := unit != unit[same_time.first][same_time.group]).any():
+            said = "this count is in another unit than the first of its period."
+            raise counts.error(np.argmax(is_odd), said)
+
+        @cache
+        def stations(codes: bytes) -> dict[Any, Any]:
+            """Periods mostly have the same series, and then share one dict."""
+            present = (counts.series.items[code] for code in np.frombuffer(codes, dtype=int))
+            return {s.place: s.station for s in present if s.station is not None}
+
+        has_stations = any(series.station is not None for series in counts.series.items)
+        by_time = {}
+        for rows in same_time.all_rows():
+            codes = counts.series.codes[rows if has_stations else []].astype(int)
+            by_time[counts.when[rows[0]]] = Period([], stations(codes.tobytes()))
+        for when, passages in self._observations(counts, set(), steady=True):
+            by_time[when].passages.append(passages)
+        return by_time
+
+    def in_time(self, source: Any, steps: int | None = None) -> list[Snapshot | Passages]:
+        """Return observations by step. With `steps`, a row beyond the last step is an error."""
+        options = self._options
+        default = None if options.interval is None else read_interval(options.interval)
+        if options.step is not None:
+            default = Steps(whole(options.step, "step"))
+        counts = self.counts(source, "steps")
+        if self.seconds:
+            counts, self.origin = periods.to_steps(counts, self.seconds, self._period)
+        counts = replace(counts, when=counts.when.map(lambda when: when or default))
+        for i in Groups(counts.when.codes).first.tolist():
+            self._check_time(counts, i, steps)
+        self._check_kinds(counts)
+        counts = self._without_rates(counts, steps)
+        _warn_of_gaps({when for when in counts.when.items if when.stop})
+        complete = _complete_steps(options.complete, {when.step for when in counts.when.items})
+        return [seen for _, seen in self._observations(counts, complete) if seen.counts]
+
+    def _check_time(self, counts: Counts, i: int, steps: int | None) -> None:
+        """Refuse count i unless its time is in steps, and within the last of them."""
+        when, table = counts.when[i], counts.series[i].table
+        if when is None:
+            step, interval = Argument("step", asked=True), Argument("interval", "all")
+            advice = Advice("For the whole table, pass ", step, " or ", interval, ".")
+            rate = passing("unit", "veh/day", "or the like too, if it counts more than those steps")
+            said = f"this row does not say when. {GIVE_A_TIME}"
+            timed = [c for c in table.unread if time_kind(table, c) == "clock"]
+            if timed and not self.seconds:
+                said += f" {listing(table.titles(timed))} is not read as a time."
+                raise counts.error(i, said, TO_STEPS, advice, BY_PERIOD)
+            raise counts.error(i, said, advice, *([rate] if self.seconds else []), BY_PERIOD)
+        if isinstance(when, Clock):
+            said = "is a date or a time of day, but the graph's steps have no length."
+            raise counts.error(i, f"{str(when)!r} {said}", TO_STEPS, BY_PERIOD)
+        if steps is not None and (last := when.step or when.stop or 0) > steps:
+            raise counts.error(
+                i, f"step {last} is past the end, with ", Argument("steps", steps), "."
+            )
+
+    def _check_kinds(self, counts: Counts) -> None:
+        """Refuse a kind of place that does not go with its time: a step, or an interval."""
+        is_snapshot = counts.when.where(lambda when: getattr(when, "step", None) is not None)
+        kinds = counts.series.map(lambda series: (series.placement.kind, series.complete))
+        edges = Argument("agents", "edges")
+        for i in Groups(kinds.codes, is_snapshot).first.tolist():
+            (kind, complete), snapshot = kinds[i], bool(is_snapshot[i])
+            said: str
+            match kind, snapshot, self._graph.on_edges:
+                case _, False, _ if complete:
+                    said = "only a snapshot can be complete, and this row has an interval."
+                case "turn", _, False:
+                    said = Message("u, v and w name a turn. Counting turns needs ", edges, ".")
+                case "node" | "parked", False, _:
+                    said = "an interval counts passages, which need an edge (u and v)."
+                case "turn", True, _:
+                    said = "a turn is counted over an interval. Give start and stop, not a step."
+                case "edge", True, False:
+                    said = Message(
+                        "an edge with a step counts who is on it, but the agents are on nodes.",
+                        Message(" Pass ", edges, ", or, for passages, "),
+                        "give start and stop in place of step.",
+                    )
+                case "node", _, True:
+                    said = "this counts a node, but the agents are on edges. Give u and v."
+                case _:
+                    continue
+            raise counts.error(i, said)
+
+    def _without_rates(self, counts: Counts, steps: int | None) -> Counts:
+        """Turn each rate into the count over its interval, if the seconds of that are known."""
+
+        def seconds_of(when: Steps) -> float | None:
+            stop = when.stop or steps
+            return (
+                (stop - when.start) * self.seconds
+                if self.seconds and stop and when.step is None
+                else None
+            )
+
+        unit = counts.series.floats(lambda series: series.unit)
+        share = counts.when.floats(seconds_of) / unit
+        for table in counts.series.take(np.isnan(share) & (unit > 0)).map(lambda s: s.table).items:
+            self._check_rate(table)
+        share = np.nan_to_num(share, nan=1.0)
+        return replace(counts, value=counts.value * share, sd=counts.sd * share)
+
+    def _check_rate(self, table: Table) -> None:
+        """A rate that cannot be converted is read as it is only if the user has named it."""
+        options = self._options
+        advice = [TO_STEPS, BY_PERIOD]
+        if self.seconds:
+            advice = [passing("interval", "0-N", "with the last step for N, to convert it")]
+        advice.append(passing("unit", "count", "only if each number is the count of its interval"))
+        named = options.classes or "count" in options.renamed or "unit" in table.roles
+        if options.unit or not named:
+            name = table.names[table.roles["count"]] if "count" in table.roles else "count"
+            said = f"the column {brief(name)} must hold numbers of agents, but holds a rate."
+            raise table.header_error(said, " The seconds that it covers are unknown.", *advice)
+        if self.seconds or "unit" in table.roles:
+            table.warn("the counts are rates, but are read as they are.", *advice)
+
+    def _observations(
+        self, counts: Counts, complete_steps: set[int], steady: bool = False
+    ) -> Iterator[tuple[Any, Any]]:
+        """Yield the observation of each time and commodity, with that time."""
+        default_sd, stated = self._options.sd, counts.series.floats(lambda s: s.complete)
+        places = np.fromiter((series.place for series in counts.series.items), object)
+        for rows in Groups(counts.when.codes, counts.codes("commodity")).all_rows():
+            when, commodity = counts.when[rows[0]], counts.series[rows[0]].commodity
+            seen = rows[~np.isnan(counts.value[rows])]
+            values, sds = (
+                dict(
+                    zip(
+                        places[counts.series.codes[which]].tolist(),
+                        numbers[which].tolist(),
+                        strict=True,
+                    )
+                )
+                for numbers, which in (
+                    (counts.value, seen),
+                    (counts.sd, seen[~np.isnan(counts.sd[seen])]),
+                )
+            )
+            steps = Steps() if steady else when
+            complete = steps.step in complete_steps
+            if len(stating := rows[~np.isnan(stated[rows])]):
+                complete = bool(stated[stating[0]])
+                for i in stating[stated[stating] != complete]:
+                    raise counts.error(
+                        i, "complete contradicts an earlier row of the same snapshot."
+                    )
+            if complete and (len(seen) < len(rows) or (sds and default_sd)):
+                # Writing out the zeros lets an empty cell stay unobserved, and a zero have an sd.
+                listed = set(places[counts.series.codes[rows]])
+                values |= {state: 0.0 for state in self._graph.states if state not in listed}
+                complete = False
+            sd = (
+                dict.fromkeys(values, default_sd) | sds if sds and default_sd else sds or default_sd
+            )
+            if steps.step is None:
+                yield when, Passages(values, steps.start, steps.stop, commodity, sd)
+            else:
+                yield when, Snapshot(steps.step, values, commodity, complete, sd)
+
+
+def _may_be_total(series: Series) -> bool:
+    """Say whether ``two_way`` bears on a series."""
+    has_no_direction = is_missing(series.direction) and series.placement.kind == "edge"
+    return has_no_direction or isinstance(series.place, Sum) or words.is_both_ways(series.direction)
+
+
+def _warn_of_gaps(intervals: set[Steps]) -> None:
+    """People write 0-4, 5-9 for two intervals of five steps."""
+    starts, stops = {when.start for when in intervals}, {when.stop or 0 for when in intervals}
+    later = sorted(starts)[1:]
+    if later and all(start - 1 in stops for start in later) and starts.isdisjoint(stops):
+        warn(
+            f"One interval stops at step {later[0] - 1} and the next starts at {later[0]}, so the "
+            "move between them is in neither. Intervals with no gap share a step, as in 0-5, 5-10."
+        )
+
+
+def _complete_steps(complete: Any, present: set[int | None]) -> set[int]:
+    steps, name = {t for t in present if t is not None}, Argument("complete", asked=True)
+    if complete is False or complete is None:
+        return set()
+    if not steps:
+        raise InputError(name, " is about snapshots, but no row has a step.")
+    if complete is True:
+        return steps
+    several = isinstance(complete, Iterable) and not isinstance(complete, str)
+    chosen = {whole(t, "A step in complete") for t in (complete if several else [complete])}
+    if absent := sorted(chosen - steps):
+        said = f" names step {absent[0]}, but the rows' steps are {listing(sorted(steps))}."
+        raise InputError(name, said)
+    return chosen
