@@ -98,9 +98,7 @@ class Message(str):
 
 
 def _joined(
-    parts: tuple[Part, ...],
-    argument: Callable[[Argument], str],
-    advice: Callable[[Advice], str],
+    parts: tuple[Part, ...], argument: Callable[[Argument], str], advice: Callable[[Advice], str]
 ) -> str:
     text = ""
     for part in parts:

@@ -5,14 +5,15 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
 from .._core.arrays import Floats, group_sum
 from .._errors import ConvergenceError, InfeasibleError, InputError, brief, warn
 from .._graph.layout import Parked, locate
+from .._graph.scan import Graphs
 from .._observations.base import Observations, Observed
-from .._prior.compiled import PRIOR_KEYWORDS, compile_timed_or_steady
+from .._prior.compiled import compile_timed_or_steady
+from .._prior.keywords import PRIOR_KEYWORDS
 from .._problem.problem import Problem, is_empty, problem_of
 from .._results.flows import contents, generator
 from .._results.solved import Solved
@@ -25,7 +26,7 @@ from .scores import Score, compare
 @aliases(groups="stations", max_iter="max_sweeps")
 @plain_signature
 def cross_validate(
-    G: nx.Graph | Solved,
+    G: Graphs | Solved,
     initial: Any = None,
     final: Any = None,
     steps: int | None = None,
@@ -91,7 +92,7 @@ def cross_validate(
     check_keywords("cross_validate", prior, known)
     options = Options.checked(method, tol, max_sweeps, False, threads)
     folds, rng = whole(folds, "folds", 2), generator(seed)
-    problem = _problem(G, initial, final, steps, observations, prior)
+    problem = _problem(G, initial, final, steps, observations, **prior)
     detectors = [observed for observed in problem.rows if _are_detectors(observed)]
     station = _number_stations([key for observed in detectors for key in observed.keys], stations)
     order = rng.permutation(max(station.values()) + 1)
@@ -117,14 +118,11 @@ def cross_validate(
 
 
 def _problem(
-    G: Any, initial: Any, final: Any, steps: Any, observations: Any, prior: dict[str, Any]
+    G: Graphs | Solved, initial: Any, final: Any, steps: int | None, observations: Any, **prior: Any
 ) -> Problem:
     if isinstance(G, Solved):
-        if (
-            prior
-            or not is_empty(observations)
-            or any(v is not None for v in (initial, final, steps))
-        ):
+        others = [value for value in (initial, final, steps) if value is not None]
+        if others or prior or not is_empty(observations):
             raise InputError("A result holds its own prior and counts. Leave the others out.")
         if "validation" in dir(G):  # It is a `TrafficResult`, which a later layer defines.
             warn(
@@ -134,7 +132,7 @@ def _problem(
             )
         return contents(G).problem
     level = prior.pop("level", None)
-    compiled = compile_timed_or_steady(G, steps, prior)
+    compiled = compile_timed_or_steady(G, steps, **prior)
     return problem_of(compiled, initial, final, observations, level=level)
 
 

@@ -89,7 +89,10 @@ def _check_options(args: Namespace) -> None:
     if clashes:
         raise InputError(f"--road makes the whole prior, with agents on edges. Drop {clashes[0]}.")
     if (args.open_boundary or args.street_parking) and args.population is None:
-        raise InputError("Vehicles that park or leave need --population, which counts them too.")
+        raise InputError(
+            "Vehicles that park or leave need --population: the number of all vehicles, "
+            "including those that are parked or outside."
+        )
 
 
 def _is_given(args: Namespace, name: str) -> bool:
@@ -123,14 +126,14 @@ def _steps_given(args: Namespace) -> int | None:
 
 
 def _last_step(observed: _TimedCounts) -> int:
-    last = max((o.t if isinstance(o, Snapshot) else o.stop or 0 for o in observed), default=0)
-    if not last:
+    ends = [seen.t if isinstance(seen, Snapshot) else seen.stop or 0 for seen in observed]
+    if not any(ends):
         raise InputError(
-            "The counts do not say how many steps there are. Pass --steps: with --road, the "
-            "seconds that they cover divided by the seconds of a step. For totals of an hour or "
-            "a day on streets, use nx-bridges traffic."
+            "The counts do not say how many steps there are. Pass --steps. With --road, that is "
+            "the time that the counts cover, divided by the seconds of one step. For totals of an "
+            "hour or a day on streets, use nx-bridges traffic."
         )
-    return last
+    return max(ends)
 
 
 def _commodities_given(args: Namespace) -> Iterable[Any] | None:
@@ -148,7 +151,7 @@ def _commodities_in(observed: _TimedCounts) -> list[Any] | None:
     Refuse if a count of all agents is not their sum, because it may include a commodity that the
     table never names.
     """
-    names = [name for name in dict.fromkeys(o.commodity for o in observed) if name is not None]
+    names = list(dict.fromkeys(seen.commodity for seen in observed if seen.commodity is not None))
     if names and not _classes_add_up(observed):
         raise InputError(
             f"Some rows count {listing(names)} and some count all agents. List every commodity "
@@ -211,8 +214,8 @@ def _extent(
     lots = {str(lot) for lot in scan.node_items().values(getattr(args, "lot", "lot"))}
     places["lot"] = 0 if args.population is None else len(lots)
     states = places["edge" if on_edges else "node"]
-    counted = sum(states if getattr(o, "complete", False) else len(o.counts) for o in observed)
-    return outputs.Extent(steps, on_edges, names, places, counted + len(args.total or ()))
+    sizes = [states if getattr(seen, "complete", False) else len(seen.counts) for seen in observed]
+    return outputs.Extent(steps, on_edges, names, places, sum(sizes) + len(args.total or ()))
 
 
 def _suit_advice(wording: Wording, args: Namespace, observed: _TimedCounts) -> None:
@@ -258,13 +261,13 @@ def _warn_of_own_prior(args: Namespace, G: nx.Graph, commodities: list[Any]) -> 
 
 def _warn_of_times(args: Namespace, observed: _TimedCounts) -> None:
     """Warn where step 0 is unlikely to be what the user takes it for."""
-    first = min(o.t if isinstance(o, Snapshot) else o.start for o in observed)
+    first = min(seen.t if isinstance(seen, Snapshot) else seen.start for seen in observed)
     if first and args.steps is None and not args.then:
         warn(
             f"The counts begin at step {first}, but the flows include the moves from step 0. "
             "Number the steps from 0, or pass --steps if that is meant."
         )
-    counted = any(isinstance(o, Snapshot) and o.t == 0 for o in observed)
+    counted = any(isinstance(seen, Snapshot) and seen.t == 0 for seen in observed)
     if (args.open_boundary or args.street_parking) and args.start_parked is None and not counted:
         warn(
             "The whole population starts on the streets. Pass --start-parked with the share "

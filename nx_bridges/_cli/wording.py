@@ -42,7 +42,7 @@ class Wording:
     def _advice(self, advice: Advice) -> str:
         if advice.key in self.sentences:
             return self.sentences[advice.key]
-        if advice.key == "road_step":  # elsewhere, `step` is the time of a snapshot
+        if advice.key == "road_step":  # In other advice, `step` is the time of a snapshot.
             road = Wording({**self._flags, "step": ["--road"]})
             return advice.text.worded(road._option, str) if "road" in self._flags else ""
         if all(argument.name in self._flags for argument in advice.arguments):
@@ -57,7 +57,8 @@ class Wording:
             return flags[0]
         if value is False:
             return f"--no-{flags[0].removeprefix('--').removeprefix('no-')}"
-        if isinstance(value, Mapping) and argument.name == "vehicles":  # it is given only once
+        if isinstance(value, Mapping) and argument.name == "vehicles":
+            # This option takes all its pairs at once. The others are repeated for each pair.
             return f"{flags[0]} " + ",".join(f"{_typed(k)}={_typed(v)}" for k, v in value.items())
         if isinstance(value, Mapping):
             return " ".join(f"{flags[0]} {_typed(k)}={_typed(v)}" for k, v in value.items())

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import cache, cached_property
 from itertools import chain, pairwise, starmap
 from operator import itemgetter, methodcaller
-from typing import Any
+from typing import Any, TypeAlias
 
 import networkx as nx
 import numpy as np
@@ -32,6 +32,8 @@ FROM_GATE = "from_gate"
 TO_ZONE = "to_zone"
 """On a line graph's node, marks an edge that ends in a zone. See `Scan.no_through`."""
 
+Graphs: TypeAlias = nx.Graph | Sequence[nx.Graph]
+"""One graph, or a temporal network: a list with one graph for each step."""
 Data = dict[Any, Any]
 """The attributes of one node or edge."""
 
@@ -189,7 +191,7 @@ class Scan:
         return zones
 
 
-def scan_of(G: nx.Graph | Sequence[nx.Graph]) -> Scan:
+def scan_of(G: Graphs) -> Scan:
     """Scan a graph, or the union of a temporal network: a list with one graph for each step.
 
     In a step whose graph lacks it, a node or an edge has the attributes that it first had.

@@ -16,7 +16,7 @@ from .._errors import InputError, warn
 from .._graph.layout import Layout
 from .._graph.scan import Items, Scan
 from .._values import is_mapping
-from .attributes import WEIGHT, Reader, attribute_name
+from .attributes import WEIGHT, Reader, Source, attribute_name
 
 COST = "cost"
 """The attribute under which `line_graph` leaves each edge's cost on its node."""
@@ -60,12 +60,14 @@ class Costs:
         return cost
 
 
-def weight_is_cost(weight: Any, cost: Any) -> bool:
+def weight_is_cost(weight: Source, cost: Source) -> bool:
     """Say whether the attribute "weight" is read as a cost, and so not also as a preference."""
     return all(isinstance(source, str) and source == WEIGHT for source in (weight, cost))
 
 
-def read_costs(scan: Scan, layout: Layout, cost: Any, temperature: float, reader: Reader) -> Costs:
+def read_costs(
+    scan: Scan, layout: Layout, cost: Source, temperature: float, reader: Reader
+) -> Costs:
     """Read what each move costs. An agent on edges pays for an edge as it turns into it."""
     if scan.is_line_graph:
         return _on_line_graph(scan, cost, temperature, reader)
@@ -74,7 +76,7 @@ def read_costs(scan: Scan, layout: Layout, cost: Any, temperature: float, reader
     return Costs(by_move, lambda: by_edge, temperature)
 
 
-def edge_costs(items: Items, cost: Any, reader: Reader) -> Floats:
+def edge_costs(items: Items, cost: Source, reader: Reader) -> Floats:
     """Read costs. An edge without one is free, but a missing "weight" is 1, as in NetworkX."""
     if isinstance(cost, bool | np.bool_):
         raise InputError(
@@ -83,17 +85,17 @@ def edge_costs(items: Items, cost: Any, reader: Reader) -> Floats:
             Advice("Name their attribute, as in ", Argument("cost", WEIGHT), "."),
         )
     default = float(isinstance(cost, str) and cost == WEIGHT)
-    if cost is None or (default and _attribute_names(cost, reader).isdisjoint(items.names)):
+    if cost is None or (default and _attribute_names(WEIGHT, reader).isdisjoint(items.names)):
         return reader.read(items, None, "cost", default)
     costs = reader.read(items, cost, "cost", _UNSET)
     if (unset := costs == _UNSET).any():
-        _warn_of_missing_costs(items, cost, unset, default, reader)
+        _warn_of_unset(items, cost, unset, default, reader)
         costs = np.where(unset, default, costs)
     return costs
 
 
-def _warn_of_missing_costs(
-    items: Items, cost: Any, unset: Bools, default: float, reader: Reader
+def _warn_of_unset(
+    items: Items, cost: Source, unset: Bools, default: float, reader: Reader
 ) -> None:
     """Name an edge whose cost is absent or None. It would otherwise draw the flow unnoticed."""
     names = reader.names

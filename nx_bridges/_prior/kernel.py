@@ -18,26 +18,26 @@ from .._errors import InputError, brief
 from .._graph.layout import PARKED, Parked
 from .._graph.scan import FROM_GATE, Scan
 from .attributes import Reader
+from .keywords import PriorKeywords
 from .rates import SUM_SLACK, Rates, add_in_place, log_totals, number_lots, qualifier
 
 _NO_SHORTFALL = 1e-13
 """A row this close to 1 lacks only rounding, which must not become a way into parking."""
 
 
-def build_chain(
-    rates: Rates, reader: Reader, steps: int, *, parking: bool, normalize: bool, dead_ends: str
-) -> Chain:
+def build_chain(rates: Rates, reader: Reader, steps: int, keywords: PriorKeywords) -> Chain:
     """Return the chain, and add its parking lots to the layout.
 
     Its `log_start` holds each commodity's own distribution over the states, with nobody parked.
     """
     layout, size = rates.layout, len(rates.layout.states)
+    parking, dead_ends = keywords.population is not None, keywords.dead_ends
     if not parking:
         _refuse_parking(rates, dead_ends)
     log_move = rates.log_weight()
     log_total = log_totals(log_move, layout.move_src, size)
     is_dead_end = log_total == -np.inf
-    if normalize:
+    if keywords.is_stochastic:
         moving = (1 - rates.stay) * (1 - rates.parking)
         if dead_ends == "raise":
             remedies = ["stay", "park"] if parking else ["stay"]
@@ -64,14 +64,9 @@ def build_chain(
     start_total = log_totals(start, np.zeros(size, dtype=int), 1)
     start = (start - np.where(start_total > -np.inf, start_total, 0.0))[:, 0]
     start = np.pad(start, ((0, 0), (0, reservoirs)), constant_values=-np.inf)
-    return Chain(
-        steps,
-        src,
-        dst,
-        np.broadcast_to(weight, (commodities, *weight.shape[1:])),
-        np.broadcast_to(start, (commodities, size + reservoirs)),
-        reservoirs,
-    )
+    weight = np.broadcast_to(weight, (commodities, *weight.shape[1:]))
+    start = np.broadcast_to(start, (commodities, size + reservoirs))
+    return Chain(steps, src, dst, weight, start, reservoirs)
 
 
 def steady_chain(rates: Rates, reader: Reader, shares: Floats, dead_ends: str) -> Chain:
@@ -105,13 +100,8 @@ def steady_chain(rates: Rates, reader: Reader, shares: Floats, dead_ends: str) -
 
     layout.reservoirs = [PARKED]
     states, parked = np.arange(size), np.full(size, size)
-    src, dst, weight = join_arcs(
-        [
-            (layout.move_src, layout.move_dst, log_move),
-            _nonzero_arcs(states, parked, park),
-            _nonzero_arcs(parked, states, creation),
-        ]
-    )
+    ends, starts = _nonzero_arcs(states, parked, park), _nonzero_arcs(parked, states, creation)
+    src, dst, weight = join_arcs([(layout.move_src, layout.move_dst, log_move), ends, starts])
     start = np.full((commodities, size + 1), -np.inf)
     start[:, size] = 0.0
     return Chain(STEADY, src, dst, np.broadcast_to(weight, (commodities, 1, len(src))), start, 1)
@@ -183,7 +173,9 @@ def _refuse_parking(rates: Rates, dead_ends: str) -> None:
     turn_on = passing("population", purpose="with the number of all agents, the parked included")
     remedy = turn_on if rates.costs is None else " With costs there is no parking."
     if dead_ends == "park":
-        raise InputError(Argument("dead_ends", "park"), " needs a parking state.", remedy)
+        raise InputError(
+            Argument("dead_ends", "park"), " needs a parking state, but parking is off.", remedy
+        )
     for name, values in (("parking", rates.parking), ("creation", rates.creation)):
         if values.any():
             nodes, tail, head = rates.layout.junctions

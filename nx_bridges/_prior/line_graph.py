@@ -30,8 +30,9 @@ from .attributes import (
 )
 from .commodities import read_commodities
 from .costs import COST, edge_costs
+from .keywords import PriorKeywords, prior_keywords
 from .memory import check_bytes, memory_limit
-from .rates import ENTRY_LOT, Sources, edge_rates
+from .rates import ENTRY_LOT, edge_rates
 from .turns import count_turns
 
 _BYTES_PER_TURN = 400
@@ -94,22 +95,16 @@ def line_graph(
     >>> dict(L[1, 2])
     {(2, 1): {'weight': 0.1}, (2, 3): {'weight': 1.0}}
     """
-    scan = scan_of(G)
-    most_stay = 1.0 if cost is None else math.inf
-    sources = Sources(weight, start, stay, parking, creation, lot, turns, u_turn, cost, most_stay)
-    turn_count = count_turns(scan)
-    check_bytes(
-        _BYTES_PER_TURN * turn_count,
-        memory_limit(max_memory),
-        f"A line graph of {turn_count:,} turns",
-        "Use a smaller graph",
-    )
+    keywords, scan = PriorKeywords(**prior_keywords(locals())), scan_of(G)
+    turn_count, limit = count_turns(scan), memory_limit(max_memory)
+    what = f"A line graph of {turn_count:,} turns"
+    check_bytes(_BYTES_PER_TURN * turn_count, limit, what, "Use a smaller graph")
     named = () if commodities is None else read_commodities(commodities).named
     steps = len(scan.by_step) or None
-    sources, discovered, errors = _discover(scan, sources, Reader(named, steps, lenient=True))
+    keywords, discovered, errors = _discover(scan, keywords, Reader(named, steps, lenient=True))
     names = (None, *(discovered if commodities is None else named))
     reader = Reader(names, steps, lenient=True)
-    rates = edge_rates(scan, sources, reader)
+    rates = edge_rates(scan, keywords, reader)
     layout, factor = rates.layout, rates.factor
     assert factor is not None
 
@@ -120,7 +115,7 @@ def line_graph(
     replaced = {attribute_name(role, k) for role in roles for k in names}
     nodes = [{k: v for k, v in data.items() if k not in replaced} for data in scan.edge_data]
     if cost is not None:
-        _store(nodes, COST, edge_costs(scan.edge_items(), sources.cost, reader), names, None)
+        _store(nodes, COST, edge_costs(scan.edge_items(), keywords.cost, reader), names, None)
     for i in np.flatnonzero(scan.no_through[scan.head]):
         nodes[i][TO_ZONE] = True
     for role, default in {WEIGHT: 1.0, START: 1.0, STAY: 0.0, PARKING: 0.0, CREATION: 0.0}.items():
@@ -153,24 +148,24 @@ def _store(
 
 
 def _discover(
-    scan: Scan, sources: Sources, reader: Reader
-) -> tuple[Sources, list[Hashable], dict[str, str]]:
-    """Find the commodities that the sources and the attributes name.
+    scan: Scan, keywords: PriorKeywords, reader: Reader
+) -> tuple[PriorKeywords, list[Hashable], dict[str, str]]:
+    """Find the commodities that the keywords and the attributes name.
 
-    Return the sources with each function replaced by its results, so that it is called only once;
+    Return the keywords with each function replaced by its results, so that it is called only once;
     the commodities; and ``{commodity: error}`` for those that cannot be read. Such an error is not
     raised here, because ``parking_spaces=40`` merely looks like a bad prior for the commodity
     "spaces". It is raised if a solve asks for that commodity.
     """
     named: dict[str, Hashable] = {}
     columns: dict[str, Any] = {}
-    raw_values, errors = [sources.u_turn], {}
-    if sources.turns is not None and is_mapping(sources.turns):
-        raw_values += [factor for _, factor in sources.turns.items()]
-    limits = {STAY: sources.most_stay, PARKING: 1.0}
+    raw_values, errors = [keywords.u_turn], {}
+    if keywords.turns is not None and is_mapping(keywords.turns):
+        raw_values += [factor for _, factor in keywords.turns.items()]
+    limits = {STAY: keywords.most_stay, PARKING: 1.0}
     for role in (WEIGHT, COST, START, STAY, PARKING, CREATION):
         items = scan.node_items() if role in (PARKING, CREATION) else scan.edge_items()
-        source = sources.preference if role == WEIGHT else getattr(sources, role)
+        source = keywords.preference if role == WEIGHT else getattr(keywords, role)
         source = reader.interpret(items, source, role)
         if isinstance(source, Mapping) and not reader.names:
             _warn_if_not_commodities(scan, list(source), role, items.kind)
@@ -192,7 +187,7 @@ def _discover(
         if isinstance(value, Mapping):
             named.update({str(key): key for key in value})
     readable = [commodity for text, commodity in named.items() if text not in errors]
-    return replace(sources, **columns), readable, errors
+    return replace(keywords, **columns), readable, errors
 
 
 def _warn_if_not_commodities(scan: Scan, keys: list[Any], role: str, kind: str) -> None:

@@ -1,6 +1,6 @@
 """The prior per state and per move, as the graph's attributes give it."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -14,8 +14,9 @@ from .._errors import InputError, brief, warn
 from .._graph.layout import Layout
 from .._graph.scan import LINE_GRAPH, UNREADABLE, Items, Scan
 from .._values import unquoted
-from .attributes import WEIGHT, Reader, Source, attribute_name, is_default, times
+from .attributes import WEIGHT, Reader, attribute_name, is_default, times
 from .costs import Costs, weight_is_cost
+from .keywords import PriorKeywords
 from .turns import turn_factors
 
 ENTRY_LOT = "entry_lot"
@@ -28,28 +29,6 @@ _NEAR_UNDERFLOW = 1e-100
 """Nobody chooses a preference this small, so it is probably the exponential of a cost."""
 _SAMPLE = 2000
 """How many items are searched for a misplaced attribute. All would cost a pass over the graph."""
-
-
-@dataclass(frozen=True)
-class Sources:
-    """Where each quantity comes from: the keywords of `solve`."""
-
-    weight: Source
-    start: Source
-    stay: Source
-    parking: Source
-    creation: Source
-    lot: Source
-    turns: Mapping[Any, Any] | None
-    u_turn: Any
-    cost: Source
-    most_stay: float
-    """1 where `stay` is a probability, and infinite where it is a weight."""
-
-    @property
-    def preference(self) -> Source:
-        """The source of the weights."""
-        return None if weight_is_cost(self.weight, self.cost) else self.weight
 
 
 @dataclass(eq=False)
@@ -87,9 +66,9 @@ class Rates:
         return logs if self.costs is None else logs + self.costs.log_factor(self.costs.by_edge())
 
 
-def node_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
+def node_rates(scan: Scan, keywords: PriorKeywords, reader: Reader) -> Rates:
     """Read the prior of agents on nodes. Those of a line graph are another graph's edges."""
-    if sources.turns is not None or np.any(sources.u_turn != 1):
+    if keywords.turns is not None or np.any(keywords.u_turn != 1):
         advice = Advice("Pass them with ", Argument("agents", "edges"), ".")
         if scan.is_line_graph:
             advice = Advice("Pass them to line_graph.", key="python")
@@ -97,53 +76,53 @@ def node_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
     nodes, edges = scan.node_items(), scan.edge_items()
     layout = Layout(scan.nodes, scan.is_line_graph, scan.tail, scan.head, scan.keys)
     layout.position = scan.position
-    _warn_if_misplaced(sources, ("start", "stay", "parking", "creation"), nodes, edges, reader)
+    _warn_if_misplaced(keywords, ("start", "stay", "parking", "creation"), nodes, edges, reader)
     _check_line_graph(scan, reader)
-    exit_lot = entry_lot = _lots(nodes, sources.lot, reader)
-    if layout.on_edges and sources.lot is not None and ENTRY_LOT in nodes.names:
+    exit_lot = entry_lot = _lots(nodes, keywords.lot, reader)
+    if layout.on_edges and keywords.lot is not None and ENTRY_LOT in nodes.names:
         entry_lot = _lots(nodes, ENTRY_LOT, reader)
-    on_nodes = None if weight_is_cost(sources.weight, sources.cost) else WEIGHT
+    on_nodes = None if weight_is_cost(keywords.weight, keywords.cost) else WEIGHT
     edge_weight = partial(reader.read, nodes, on_nodes, "weight", 1.0)
-    start = _start(scan, nodes, sources, reader)
-    if layout.on_edges and not is_default(sources.start, "start"):
+    start = _start(scan, nodes, keywords, reader)
+    if layout.on_edges and not is_default(keywords.start, "start"):
         # Nobody starts on a banned edge. The line graph's own `start` already says so.
         start = start * edge_weight().any(axis=1, keepdims=True)
     return Rates(
         layout,
-        _weight(edges, sources, reader),
+        _weight(edges, keywords, reader),
         None,
         edge_weight,
         start,
-        reader.read(nodes, sources.stay, "stay", 0.0, sources.most_stay),
-        reader.read(nodes, sources.parking, "parking", 0.0, most=1.0),
-        _creation(nodes, sources, reader, entry_lot),
+        reader.read(nodes, keywords.stay, "stay", 0.0, keywords.most_stay),
+        reader.read(nodes, keywords.parking, "parking", 0.0, most=1.0),
+        _creation(nodes, keywords, reader, entry_lot),
         exit_lot,
         entry_lot,
     )
 
 
-def edge_rates(scan: Scan, sources: Sources, reader: Reader) -> Rates:
+def edge_rates(scan: Scan, keywords: PriorKeywords, reader: Reader) -> Rates:
     """Read the prior of agents on edges."""
     if not scan.edge_data:
         raise InputError("The graph has no edges, so no agent can be on one.")
     nodes, edges = scan.node_items(), scan.edge_items()
     layout = Layout(scan.edges, True, *members(scan.tail, len(scan.nodes), scan.head))
     layout.junctions = scan.nodes, scan.tail, scan.head
-    _warn_if_misplaced(sources, ("start", "stay"), edges, nodes, reader)
-    _warn_if_misplaced(sources, ("parking", "creation"), nodes, edges, reader)
-    weight = _weight(edges, sources, reader)
-    lots = _lots(nodes, sources.lot, reader)
-    creation = _creation(nodes, sources, reader, lots).take(scan.tail, axis=2)
+    _warn_if_misplaced(keywords, ("start", "stay"), edges, nodes, reader)
+    _warn_if_misplaced(keywords, ("parking", "creation"), nodes, edges, reader)
+    weight = _weight(edges, keywords, reader)
+    lots = _lots(nodes, keywords.lot, reader)
+    creation = _creation(nodes, keywords, reader, lots).take(scan.tail, axis=2)
     if creation.any():
         creation = times(creation, group_shares(log(weight), scan.tail, len(scan.nodes))[0])
     return Rates(
         layout,
         weight,
-        turn_factors(scan, layout, sources.turns, sources.u_turn, reader),
+        turn_factors(scan, layout, keywords.turns, keywords.u_turn, reader),
         lambda: weight,
-        _start(scan, edges, sources, reader) * weight.any(axis=1, keepdims=True),
-        reader.read(edges, sources.stay, "stay", 0.0, sources.most_stay),
-        reader.read(nodes, sources.parking, "parking", 0.0, most=1.0).take(scan.head, axis=2),
+        _start(scan, edges, keywords, reader) * weight.any(axis=1, keepdims=True),
+        reader.read(edges, keywords.stay, "stay", 0.0, keywords.most_stay),
+        reader.read(nodes, keywords.parking, "parking", 0.0, most=1.0).take(scan.head, axis=2),
         creation,
         None if lots is None else [lots[i] for i in scan.head.tolist()],
         None if lots is None else [lots[i] for i in scan.tail.tolist()],
@@ -204,18 +183,18 @@ def _check_line_graph(scan: Scan, reader: Reader) -> None:
         )
 
 
-def _weight(edges: Items, sources: Sources, reader: Reader) -> Floats:
+def _weight(edges: Items, keywords: PriorKeywords, reader: Reader) -> Floats:
     """Read the edges' preferences, and point to `cost` where they look like costs."""
     try:
-        weight = reader.read(edges, sources.preference, "weight", 1.0)
+        weight = reader.read(edges, keywords.preference, "weight", 1.0)
     except InputError as error:
-        attribute = edges.values(WEIGHT) if is_default(sources.preference, "weight") else []
+        attribute = edges.values(WEIGHT) if is_default(keywords.preference, "weight") else []
         if not any(isinstance(value, Real) and value < 0 for value in attribute):
             raise
-        remedy = Argument("cost", WEIGHT) if sources.cost is None else Argument("weight", None)
+        remedy = Argument("cost", WEIGHT) if keywords.cost is None else Argument("weight", None)
         advice = Advice("It is read as a preference. If it is a cost, pass ", remedy, ".")
         raise InputError(message_of(error), advice) from None
-    computed = callable(sources.weight) and not weight.all()
+    computed = callable(keywords.weight) and not weight.all()
     if computed and (least := weight.min(initial=1.0, where=weight > 0)) < _NEAR_UNDERFLOW:
         instead = Argument("cost", asked=True), " and ", Argument("temperature", asked=True)
         warn(
@@ -226,12 +205,12 @@ def _weight(edges: Items, sources: Sources, reader: Reader) -> Floats:
     return weight
 
 
-def _start(scan: Scan, states: Items, sources: Sources, reader: Reader) -> Floats:
+def _start(scan: Scan, states: Items, keywords: PriorKeywords, reader: Reader) -> Floats:
     """Read the weights of starting in each state.
 
     In a dynamic GEXF file, `start` and `end` are instead the times between which an item exists.
     """
-    source = sources.start
+    source = keywords.start
     dynamic = scan.graph.graph.get("mode") == "dynamic" and "start" in states.names
     if dynamic and is_default(source, "start"):
         # NetworkX calls every graph with a `start` dynamic, so only an `end` settles the matter.
@@ -256,12 +235,12 @@ def _lots(nodes: Items, source: Any, reader: Reader) -> list[Hashable] | None:
 
 
 def _creation(
-    nodes: Items, sources: Sources, reader: Reader, lots: list[Hashable] | None
+    nodes: Items, keywords: PriorKeywords, reader: Reader, lots: list[Hashable] | None
 ) -> Floats:
     """Read the rates of leaving parking, and check that they sum to at most 1 in each lot."""
     if not reader.steps:  # A steady flow needs only proportions, and a line graph may be for one.
-        return reader.read(nodes, sources.creation, "creation", 0.0)
-    creation = reader.read(nodes, sources.creation, "creation", 0.0, most=1.0)
+        return reader.read(nodes, keywords.creation, "creation", 0.0)
+    creation = reader.read(nodes, keywords.creation, "creation", 0.0, most=1.0)
     names, (lot,) = number_lots(lots, size=len(nodes.data))
     totals = group_sum(creation, lot, len(names))
     if totals.max() > 1 + SUM_SLACK:
@@ -285,13 +264,13 @@ def qualifier(
 
 
 def _warn_if_misplaced(
-    sources: Sources, roles: tuple[str, ...], right: Items, wrong: Items, reader: Reader
+    keywords: PriorKeywords, roles: tuple[str, ...], right: Items, wrong: Items, reader: Reader
 ) -> None:
     """Warn where numbers for a role are only on the wrong kind of item, judging by some of them."""
     sampled = set().union(*wrong.data[:_SAMPLE])
     for role in roles:
         names = {attribute_name(role, k) for k in (None, *reader.names)}
-        if not is_default(getattr(sources, role), role) or not names.isdisjoint(right.names):
+        if not is_default(getattr(keywords, role), role) or not names.isdisjoint(right.names):
             continue
         for name in sorted(names & sampled):
             if any(isinstance(value, float | int) for value in wrong.values(name)):

@@ -143,7 +143,7 @@ def doubt_missed(problem: Problem, solution: Solution | SteadySolution) -> None:
         on_edges = problem.is_steady and problem.layout.on_edges
         warn(
             f"No {path} can touch {named(missed & untouched)}. Check the place and its direction, "
-            "and the bans or exact counts that cut it off."
+            "and whether a weight of 0 or an exact count cuts it off."
             + (" A trip does not pass the edge that it starts on." if on_edges else "")
         )
     if (missed & ~untouched).any():

@@ -36,18 +36,18 @@ _SETTLED = 0.25
 
 
 @quietly
-def doubt_rare_moves(contents: Contents) -> None:
+def doubt_rare_moves(content: Contents) -> None:
     """Warn if the bridge has far more moves between whole-number snapshots than the mean flow."""
-    for commodity, snapshots in _whole_snapshots(contents.problem).items():
-        if not _may_be_rare(contents.problem, commodity, snapshots):
+    for commodity, snapshots in _whole_snapshots(content.problem).items():
+        if not _may_be_rare(content.problem, commodity, snapshots):
             continue
         by_interval = [
-            _excess_and_moves(contents, commodity, start, stop)
+            _excess_and_moves(content, commodity, start, stop)
             for start, stop in pairwise(sorted(snapshots))
         ]
         excess, moves = np.sum(by_interval, axis=0)
         if excess >= max(_FEWEST, _EXCESS_SHARE * moves):
-            per_state = moves / len(by_interval) / len(contents.layout.states)
+            per_state = moves / len(by_interval) / len(content.layout.states)
             warn(
                 f"Moves are rare here: about {per_state:.1g} for each state from one snapshot to "
                 "the next. The most likely flow then overstates them, and has roughly "
@@ -86,16 +86,16 @@ def _may_be_rare(problem: Problem, commodity: int | None, snapshots: dict[int, F
 
 
 def _excess_and_moves(
-    contents: Contents, commodity: int | None, start: int, stop: int
+    content: Contents, commodity: int | None, start: int, stop: int
 ) -> tuple[float, float]:
     """Return the bridge's excess of moves between two snapshots, and all its moves there."""
-    chain, law, size = contents.chain, contents.law, len(contents.layout.states)
+    chain, law, size = content.chain, content.law, len(content.layout.states)
     chosen = slice(None) if commodity is None else slice(commodity, commodity + 1)
     loops = np.flatnonzero(chain.src == chain.dst)
-    first = present = staying = contents.unit * law.marginal(start)[chosen]
+    first = present = staying = content.unit * law.marginal(start)[chosen]
     moves = 0.0
     for t in range(start, stop):
-        flows = contents.unit * law.flows(t)[chosen]
+        flows = content.unit * law.flows(t)[chosen]
         waiting = group_sum(flows[:, loops], chain.src[loops], chain.size)
         staying = staying * ratio(waiting, present)
         present = group_sum(flows, chain.dst, chain.size)

@@ -94,8 +94,8 @@ class Solved(Flows):
         targets, values = [states[j] for j in matrix.indices.tolist()], matrix.data.tolist()
         spans = map(slice, matrix.indptr[:-1].tolist(), matrix.indptr[1:].tolist())
         return {
-            state: dict(zip(targets[s], values[s], strict=True))
-            for state, s in zip(states, spans, strict=True)
+            state: dict(zip(targets[span], values[span], strict=True))
+            for state, span in zip(states, spans, strict=True)
         }
 
     def parking_rate(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, float]:

@@ -9,7 +9,8 @@ from .._errors import InputError
 from .._graph.scan import scan_of
 from .._observations.base import Observations
 from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source
-from .._prior.compiled import compile_prior, prior_keywords
+from .._prior.compiled import compile_prior
+from .._prior.keywords import prior_keywords
 from .._problem.problem import problem_of
 from .._results.flows import contents
 from .._results.rare_moves import doubt_rare_moves

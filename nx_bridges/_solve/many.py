@@ -126,7 +126,7 @@ def solve_many(
     if failed := [number for number in sorted(results) if isinstance(results[number], Exception)]:
         warn(
             f"{len(failed)} of {len(results)} items failed ({listing(failed)}), and their errors "
-            f"stand in the results. The first: {results[failed[0]]}",
+            f"stand in the results. The first: {results[failed[0]]}"
         )
     return [results[number] for number in range(len(results))]
 

@@ -9,7 +9,8 @@ from .._core.chain import STEADY
 from .._errors import listing
 from .._observations.base import Observations
 from .._prior.attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source
-from .._prior.compiled import CompiledPrior, compile_timed_or_steady, prior_keywords
+from .._prior.compiled import CompiledPrior, compile_timed_or_steady
+from .._prior.keywords import prior_keywords
 from .._problem.problem import problem_of
 from .._results.display import as_html
 from .._results.flows import contents
@@ -88,7 +89,7 @@ class Model:
         start_parked: Mapping[Any, float] | float | None = None,
         max_memory: float | None = None,
     ) -> None:
-        self._prior = compile_timed_or_steady(G, steps, prior_keywords(locals()))
+        self._prior = compile_timed_or_steady(G, steps, **prior_keywords(locals()))
 
     def __repr__(self) -> str:
         layout, chain = self._prior.layout, self._prior.chain

@@ -13,7 +13,7 @@ from .._graph.layout import PARKED
 from .._observations.base import Observation
 from .._observations.snapshot import Snapshot
 from .._observations.total import Total
-from .._prior.compiled import PRIOR_KEYWORDS
+from .._prior.keywords import PRIOR_KEYWORDS
 from .._prior.memory import check_bytes
 from .._results.flows import contents, generator
 from .._results.simulation import Simulation, Tally
