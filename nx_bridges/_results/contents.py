@@ -134,7 +134,7 @@ class Contents:
         """Return the position of a commodity, which must be named if there are several."""
         names = self.commodities.names
         if commodity is None and len(names) > 1:
-            raise InputError(f"It differs by commodity: name one of {listing(names)} as commodity.")
+            raise InputError(f"This differs by commodity, so name one of {listing(names)}.")
         return self.commodities.select(commodity) or 0
 
     @quietly

@@ -123,10 +123,10 @@ def solve(
         The number of all agents, parked ones included. Giving it turns parking on, which lets
         agents leave the network and enter it.
     parking : source, default "parking"
-        At each node, the probability that an agent who does not wait parks. Without a value, 0.
+        The probability that an agent who does not wait parks. A node without a value has 0.
     creation : source, default "creation"
-        At each node, the probability that a parked agent enters there in a step. Without a value,
-        0.
+        The probability that a parked agent enters at a node in one step. A node without a value
+        has 0.
     lot : attribute name, mapping or function, default "lot"
         Each node's parking lot. An agent enters again only from the lot where it parked.
     start_parked : number or ``{commodity: probability}``, optional
@@ -144,7 +144,7 @@ def solve(
         Stop when the misfit of all counts, divided by the number of agents, is this small.
     max_sweeps : int, default 20,000
         The most passes to make through all the steps. NetworkX's ``max_iter`` is accepted too.
-    prefix : str, default "bridge\\_"
+    prefix : str, default ``"bridge_"``
         How the names of the written attributes start.
     max_memory : number, optional
         Refuse a problem that needs more bytes than this (default: 80% of the machine's memory).
