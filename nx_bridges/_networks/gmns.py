@@ -9,7 +9,8 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .._errors import InputError, brief
+from .._advice import passing
+from .._errors import InputError, brief, warn
 from .._files.cells import is_missing
 from .._files.text import decode
 from .._graph.crs import DEGREES, looks_like_degrees
@@ -19,8 +20,9 @@ from .graphs import limited_bytes
 from .links import Fields, Link, street_graph
 
 _ENDS = ("from_node_id", "to_node_id")
+_NUMERIC = ("x_coord", "y_coord", "length", "free_speed", "lanes", "capacity")
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,30})(\.0*)?")
-_DECIMAL = re.compile(r"-?(0|[1-9]\d*)?(\.\d+)?(?<=\d)(e[-+]?\d+)?", re.IGNORECASE)
+_DECIMAL = re.compile(r"-?(0|[1-9]\d*)?(\.\d+)?(?<=\d)(e[-+]?\d{1,2})?", re.IGNORECASE)
 
 
 def gmns_files(path: Path) -> dict[str, Path]:
@@ -43,8 +45,6 @@ def read_gmns(files: dict[str, Path], encoding: str | None) -> nx.MultiDiGraph:
     for row in _read_table(files["node"], ("node_id", "x_coord", "y_coord"), encoding):
         if (node := row.pop("node_id")) in nodes:
             raise InputError(f"{files['node']}: the node {brief(node)} is listed twice.")
-        if isinstance(row["x_coord"], str) or isinstance(row["y_coord"], str):
-            raise InputError(f"{files['node']}: node {brief(node)} has no numbers as coordinates.")
         nodes[node] = row | {"x": row["x_coord"], "y": row["y_coord"]}
     if files["geometry"].is_file():
         shapes = _read_table(files["geometry"], ("geometry_id", "geometry"), encoding)
@@ -77,7 +77,10 @@ def gmns_signs(rows: list[Fields]) -> list[int]:
 
 def _read_table(path: Path, needed: tuple[str, ...], encoding: str | None) -> list[Fields]:
     """Return the rows of a CSV file, each of which has the `needed` columns."""
-    text = decode(limited_bytes(path), str(path), encoding).text
+    text, is_guessed = decode(limited_bytes(path), str(path), encoding)
+    if is_guessed:
+        advice = passing("encoding", "cp1250", "or the like if its names look wrong")
+        warn(f"{path} is not UTF-8, so it is read as Windows-1252.", advice)
     delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
     try:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, strict=True)
@@ -96,6 +99,9 @@ def _read_table(path: Path, needed: tuple[str, ...], encoding: str | None) -> li
         rows.append({name: _value(cell) for name, cell in cells if not is_missing(cell or None)})
         if missing := [name for name in needed if name not in rows[-1]]:
             raise InputError(f"{path}, row {i} has no {missing[0]}, which GMNS requires.")
+        for name in _NUMERIC:
+            if isinstance(cell := rows[-1].get(name), str):
+                raise InputError(f"{path}, row {i}: {name} is {brief(cell)}, not a plain number.")
     return rows
 
 

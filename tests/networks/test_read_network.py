@@ -188,6 +188,13 @@ def test_gmns_tables_are_read_in_their_units(tmp_path):
     assert seconds == pytest.approx(1000 / 44)  # 30 mph is 44 feet a second.
 
 
+def test_a_decimal_comma_in_gmns_is_named(tmp_path):
+    write_gmns(tmp_path)
+    (tmp_path / "link.csv").write_text("from_node_id;to_node_id;free_speed\n1;2;35,5\n")
+    with pytest.raises(nxb.InputError, match="row 2: free_speed is '35,5'"):
+        nxb.read_network(tmp_path)
+
+
 def test_gmns_lengths_of_no_known_unit_are_not_read_in_silence(tmp_path):
     write_gmns(tmp_path)
     with pytest.warns(UserWarning, match=r"taken to be in m.*length_unit"):
