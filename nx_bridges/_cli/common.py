@@ -137,12 +137,12 @@ def warn_of_profiles(args: Namespace, commodities: Sequence[Any]) -> None:
     if others := [name for name in commodities if name not in {*PROFILES, *(args.vehicles or ())}]:
         first = next(iter((args.vehicles or {"car": "car"}).values()))
         # The option names the commodities and sets the first vehicle, so the advice lists them all.
-        each = {name: name if name in PROFILES else first for name in commodities}
-        warn_of_missing_profiles(others, first, each | (args.vehicles or {}))
+        profiles = {name: name if name in PROFILES else first for name in commodities}
+        warn_of_missing_profiles(others, first, profiles | (args.vehicles or {}))
 
 
 def shows_progress(args: Namespace) -> bool:
-    """Return whether a person is watching."""
+    """Return whether to show a progress bar: only in a terminal, and not with --quiet."""
     return sys.stderr.isatty() and not args.quiet
 
 
@@ -163,7 +163,7 @@ def print_summary(
 
 
 def printable(text: str) -> str:
-    """Return one line. A name from a file cannot break it, or send codes to the terminal."""
+    """Return text as one line, so that a name from a file cannot send codes to the terminal."""
     return "".join(char if char.isprintable() else " " for char in text)
 
 

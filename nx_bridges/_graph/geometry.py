@@ -59,8 +59,8 @@ def checked_unit(kind: str, name: Any) -> str:
 class Shapes:
     """Each directed edge as a line from its tail to its head. Unknown coordinates are NaN.
 
-    `length` is what the edges say of themselves, in metres or NaN. It tells the coordinates' unit
-    where the CRS does not.
+    `length` is each edge's stated length in metres, or NaN. Compared with the drawn lengths, it
+    tells the unit of the coordinates.
 
     Attributes
     ----------
@@ -95,9 +95,9 @@ class Shapes:
         backwards = (abs(end - tail) + abs(start - head)).sum(axis=1) < gap
         self.as_drawn: Ints = np.where(backwards, -1, 1) * has_line
         backwards[self._returning_loops(points)] = True
-        own_index = np.arange(len(points))
-        mirrored = np.repeat(self._first + self._last, sizes) - own_index
-        self.points: Floats = points[np.where(np.repeat(backwards, sizes), mirrored, own_index)]
+        index = np.arange(len(points))
+        mirrored = np.repeat(self._first + self._last, sizes) - index
+        self.points: Floats = points[np.where(np.repeat(backwards, sizes), mirrored, index)]
         self.sizes: Ints = sizes
         self.unplaced = np.flatnonzero(
             np.isnan(self.points[self._first] + self.points[self._last]).any(axis=1)
@@ -150,7 +150,7 @@ class Shapes:
         return offsets if math.isnan(self.scale) else offsets * self.scale
 
     def _steps(self) -> Floats:
-        """From each point to the next. The step from one line to the next is zero."""
+        """Return the vector from each point to the next, or zero from one line to the next."""
         y = self.points[:, 1]
         steps = self.flat(np.diff(self.points, axis=0), (y[1:] + y[:-1]) / 2)
         steps[self._last[:-1]] = 0.0
@@ -165,8 +165,9 @@ class Shapes:
         return self._lengths(self._steps()) * (math.nan if math.isnan(self.scale) else 1.0)
 
     def surveyed(self) -> Floats:
-        """Return each edge's length in metres by the map alone, or NaN. Ask before `calibrate`.
+        """Return each edge's length in metres by the map alone, or NaN.
 
+        Call this before `calibrate`, which lets the stated lengths set the map's scale.
         With no CRS, coordinates are tried as degrees if they look like a place: on the globe, away
         from the origin that drawings start at, and with edges under a fifth of a degree.
         """
@@ -217,7 +218,7 @@ def _positions(scan: Scan) -> Floats:
 
 def _position(scan: Scan, i: int) -> tuple[float, float]:
     data = scan.node_data[i]
-    x, y = data.get("x", data.get("x_coord")), data.get("y", data.get("y_coord"))  # GMNS's names
+    x, y = data.get("x", data.get("x_coord")), data.get("y", data.get("y_coord"))  # As in GMNS.
     try:
         point = (math.nan if x is None else float(x), math.nan if y is None else float(y))
         if not any(map(math.isinf, point)):

@@ -24,7 +24,7 @@ from .._files.text import decode, read_bytes
 from .._graph.scan import LINE_GRAPH
 
 MOST_BYTES = 2 * 10**9
-"""The largest file. Parsed, it would take many times that in memory."""
+"""The size of the largest file that is read. Once parsed, it takes many times that in memory."""
 MOST_LEVELS = 100
 """The deepest nesting. Real files have under ten levels, and Python's stack ends at a thousand."""
 
@@ -47,7 +47,7 @@ def _too_large(size: int) -> str:
 
 
 def _is_too_deep(root: Any, children: Callable[[Any], Iterable[Any]]) -> bool:
-    """Go down level by level, which needs no stack."""
+    """Say whether a tree has too many levels, without the recursion that it would overflow."""
     level = [root]
     for _ in range(MOST_LEVELS):
         level = [child for item in level for child in children(item)]
@@ -152,7 +152,7 @@ def _repeats(items: Iterable[Any]) -> list[Any]:
 
 
 def _spell_out_defaults(G: nx.Graph) -> None:
-    """NetworkX keeps a file's default values aside, where `solve` would not see them."""
+    """Copy a file's default values to its nodes and edges. NetworkX keeps them on the graph."""
     for name, items in (("node_default", G.nodes), ("edge_default", G.edges)):
         if isinstance(G.graph.get(name), dict):
             for key, value in G.graph.pop(name).items():
@@ -221,9 +221,9 @@ def _flattened(G: nx.Graph, keep: Sequence[str] = ()) -> nx.Graph:
                 elif not (name in keep and isinstance(value, dict)):
                     data[name] = _plain(value)
                     types.setdefault(name, set()).add(type(data[name]))
-        for name, found in types.items():
-            if found not in ({int}, {float}, {bool}, {str}):
-                convert = float if found == {int, float} else str
+        for name, kinds in types.items():
+            if kinds not in ({int}, {float}, {bool}, {str}):
+                convert = float if kinds == {int, float} else str
                 for data in dicts:
                     if name in data:
                         data[name] = convert(data[name])
@@ -233,7 +233,7 @@ def _flattened(G: nx.Graph, keep: Sequence[str] = ()) -> nx.Graph:
 def _save_xml(content: bytes, path: Path) -> None:
     """Write XML, unless it has a character that no parser would read back."""
     if match := _NOT_XML.search(content):
-        raise InputError(f"XML has no {match[0].decode()!r}. Use .json.")
+        raise InputError(f"XML cannot hold the character {match[0].decode()!r}. Use .json.")
     _save(content, path)
 
 
@@ -251,7 +251,7 @@ _MULTIGRAPH = "nx_bridges_multigraph"
 
 
 def read_graphml(path: Path) -> nx.Graph:
-    """Return a multigraph if there are parallel edges, or if the edges' ids are their keys."""
+    """Return the graph: a multigraph if edges are parallel, or if their ids are their keys."""
     root = _parse_xml(path, "graphml")
     for element in root.iter():
         if not element.tag.startswith("{"):
@@ -294,7 +294,7 @@ def _tidy_keys(root: ElementTree.Element) -> None:
 
 
 def write_graphml(G: nx.Graph, path: Path) -> None:
-    """A multigraph's keys become the edges' ids. OSMnx loads only values that are text."""
+    """Write a multigraph's keys as the edges' ids, and an OSM graph's values as text for OSMnx."""
     H, content = _flattened(G), io.BytesIO()
     if H.is_multigraph() and not _repeats(key for *_, key in H.edges):
         H.graph[_MULTIGRAPH] = True
@@ -305,13 +305,13 @@ def write_graphml(G: nx.Graph, path: Path) -> None:
     _save_xml(content.getvalue(), path)
 
 
-# GEXF, in which start is a time, weight one number, and id the element's own
+# GEXF, which reserves some names: start is a time, weight is one number, and id names the element
 
 _RESERVED = ("start", "end", "id", "pid", "type", "parents", "spells", "slices")
 _SHIELD = "nx-bridges attribute "
 """A prefix that makes NetworkX treat a reserved name as an ordinary attribute's."""
 _GRAPH_ATTRIBUTES = "nx-bridges graph attributes: "
-"""GEXF has none, so the CRS, the units and the like follow this, as JSON, in the description."""
+"""GEXF has no graph attributes, so they are saved as JSON in its description, after this text."""
 _VERSION_1_3 = re.compile(r"^\{https?://(www\.)?gexf\.net/1\.3(draft)?")
 
 
@@ -327,7 +327,7 @@ def read_gexf(path: Path) -> nx.Graph:
     keyed = any(title.get("title") == "networkx_key" for title in titles)
     reader.simple_graph = not keyed
     for title in titles:
-        if title.get("title") == "networkx_key":  # NetworkX declares the first key's type for all
+        if title.get("title") == "networkx_key":  # NetworkX gives all keys the first one's type.
             title.set("type", "string")
         if title.get("title") in ("id", "key"):
             title.set("title", f"{_SHIELD}{title.get('title')}")
@@ -364,28 +364,35 @@ def _restore_attributes(G: nx.Graph) -> None:
 def _move_reserved(
     root: ElementTree.Element, path: Path, items: dict[str, list[ElementTree.Element]]
 ) -> None:
-    """NetworkX saves an attribute called start where GEXF keeps times, and any weight as is."""
-    every = [item for found in items.values() for item in found]
+    """Turn the XML attributes start, end and weight into ordinary attributes of the graph's items.
+
+    NetworkX saves an attribute named start where GEXF keeps times, and even a weight that is text.
+    """
+    all_elements = [item for elements in items.values() for item in elements]
     from_networkx = "networkx" in root.findtext(".//{*}creator", "").lower()
-    timed = not from_networkx or any("end" in item.attrib for item in every)
-    if timed and any("start" in item.attrib for item in every):
+    timed = not from_networkx or any("end" in item.attrib for item in all_elements)
+    if timed and any("start" in item.attrib for item in all_elements):
         warn(f"In {path}, start is a time and not the prior's start. It is kept as gexf_start.")
     names = {"start": "gexf_start" if timed else "start", "end": "gexf_end", "weight": "weight"}
     space = root.tag.removesuffix("gexf")
-    for kind, found in items.items():
+    for kind, elements in items.items():
         declared = ElementTree.SubElement(
             root.findall("{*}graph")[0], f"{space}attributes", {"class": kind, "mode": "static"}
         )
         for name, title in names.items():
-            holders = [item for item in found if name in item.attrib]
+            holders = [item for item in elements if name in item.attrib]
             numeric = all(_is_number(item.attrib[name]) for item in holders)
-            own = {"id": _SHIELD + name, "title": title, "type": "double" if numeric else "string"}
-            ElementTree.SubElement(declared, f"{space}attribute", own)
+            declaration = {
+                "id": _SHIELD + name,
+                "title": title,
+                "type": "double" if numeric else "string",
+            }
+            ElementTree.SubElement(declared, f"{space}attribute", declaration)
             for item in holders:
                 values = item.find(f"{space}attvalues")
                 if values is None:
                     values = ElementTree.SubElement(item, f"{space}attvalues")
-                value = {"for": own["id"], "value": item.attrib.pop(name)}
+                value = {"for": declaration["id"], "value": item.attrib.pop(name)}
                 ElementTree.SubElement(values, f"{space}attvalue", value)
 
 
@@ -398,9 +405,9 @@ def _is_number(text: str) -> bool:
 
 
 def write_gexf(G: nx.Graph, path: Path) -> None:
-    """Attributes with reserved names are written as ordinary ones."""
+    """Write GEXF, with the attributes that have reserved names saved as ordinary ones."""
     H, content = _flattened(G, keep=("viz",)), io.BytesIO()
-    own = {str(name): value for name, value in H.graph.items() if name != "name"}
+    graph_attributes = {str(name): value for name, value in H.graph.items() if name != "name"}
     H.graph = {"name": str(G.name)}
     for data in (*H.nodes.values(), *H.edges.values()):
         for name, value in list(data.items()):
@@ -411,8 +418,10 @@ def write_gexf(G: nx.Graph, path: Path) -> None:
                 data[f"{name}_"] = data.pop(name)
     nx.write_gexf(H, content)
     xml = content.getvalue().replace(f' title="{_SHIELD}'.encode(), b' title="')
-    if own:
-        description = f"<description>{escape(_GRAPH_ATTRIBUTES + json.dumps(own))}</description>"
+    if graph_attributes:
+        description = (
+            f"<description>{escape(_GRAPH_ATTRIBUTES + json.dumps(graph_attributes))}</description>"
+        )
         xml = xml.replace(b"</meta>", f"{description}</meta>".encode(), 1)
     _save_xml(xml, path)
 
@@ -421,7 +430,7 @@ def write_gexf(G: nx.Graph, path: Path) -> None:
 
 
 def read_node_link(path: Path) -> nx.Graph:
-    """Where the file does not say, the graph is a multigraph only if it needs to be."""
+    """Return the graph. Unless the file says so, it is a multigraph only if it needs to be."""
     data = parse_json(path)
     lists = [name for name in ("edges", "links") if isinstance(data, dict) and name in data]
     if len(lists) != 1 or "nodes" not in data:
@@ -462,7 +471,7 @@ def _hashable(value: Any) -> Any:
 
 
 def write_node_link(G: nx.Graph, path: Path) -> None:
-    """An attribute whose name the format needs, such as an edge's "source", gets an underscore."""
+    """Write JSON. An attribute whose name the format needs, like "source", gains an underscore."""
     H = G.copy()
     on_edges = ("source", "target", "key")[: 2 + H.is_multigraph()]
     for items, taken in ((H.nodes, ("id",)), (H.edges, on_edges)):
@@ -474,7 +483,7 @@ def write_node_link(G: nx.Graph, path: Path) -> None:
 
 
 def _for_json(value: Any) -> Any:
-    """JSON has no NaN or infinity, and no tuples as keys, so they become text."""
+    """Return a value with NaN, infinity and tuple keys as text, since JSON has none of them."""
     if isinstance(value, dict):
         return {str(k) if isinstance(k, tuple) else k: _for_json(v) for k, v in value.items()}
     if isinstance(value, list | tuple):

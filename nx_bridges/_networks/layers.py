@@ -21,7 +21,7 @@ LAYER_SUFFIXES = (
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 
 
-class Layer(NamedTuple):
+class GisLayer(NamedTuple):
     """A table with a geometry in each row, and what to call it in messages."""
 
     frame: Any
@@ -38,7 +38,7 @@ def read_layer(
     default_crs: Any = None,
     shapes: tuple[str, ...] = ("Point", "LineString"),
     encoding: str | None = None,
-) -> Layer:
+) -> GisLayer:
     """Return a GeoDataFrame, or one layer of any file that GeoPandas reads, ready for use.
 
     Of several layers, `layer` is read, or else the only one whose geometry is among `shapes`.
@@ -60,10 +60,10 @@ def read_layer(
     if not len(frame):
         raise InputError(f"{name} has no rows.")
     if getattr(frame, "active_geometry_name", None) is None:
-        return Layer(frame, name)
+        return GisLayer(frame, name)
     frame = _without_empty_rows(frame, name)
     system = _settle_crs(frame, name, lacking, read_crs(crs, Argument("crs")), default_crs)
-    return Layer(frame.set_crs(system, allow_override=True), name)
+    return GisLayer(frame.set_crs(system, allow_override=True), name)
 
 
 def _refuse_layer(layer: str | None, name: str) -> None:

@@ -13,7 +13,7 @@ from .._core.arrays import Floats, Ints
 from .._errors import InputError, brief, listing, many, warn
 from .._graph.crs import DEGREES, METRES_PER_DEGREE, metres_per_unit, transform
 from .._optional import require
-from .layers import Layer
+from .layers import GisLayer
 from .links import Fields, Link, NodeTable
 
 TOLERANCE = 0.5
@@ -25,7 +25,7 @@ _SHORTEST_LOOP = 4
 BY_VERTEX = passing("columns", {"u": None}, "to join the lines where they share a vertex instead")
 
 
-def join_at_vertices(layer: Layer, tolerance: float) -> tuple[list[Link], NodeTable]:
+def join_at_vertices(layer: GisLayer, tolerance: float) -> tuple[list[Link], NodeTable]:
     """Return the pieces of the lines from node to node, and the nodes, numbered from 0.
 
     A node is the end of a line, or a vertex from which more than two ways lead.
@@ -70,7 +70,9 @@ def join_at_vertices(layer: Layer, tolerance: float) -> tuple[list[Link], NodeTa
     return list(map(Link, *columns)), _node_table(used.tolist(), positions[used])
 
 
-def join_by_ids(layer: Layer, rows: list[Fields], u: str, v: str) -> tuple[list[Link], NodeTable]:
+def join_by_ids(
+    layer: GisLayer, rows: list[Fields], u: str, v: str
+) -> tuple[list[Link], NodeTable]:
     """Return a link for each row, between the nodes that its fields `u` and `v` name."""
     shapely, frame = require("shapely", "gis"), layer.frame
     points, line = shapely.get_coordinates(frame.geometry.to_numpy(), return_index=True)
@@ -139,7 +141,7 @@ def _places(points: Floats, line: Ints, along: Floats, tolerance: float) -> Ints
 
 
 def _warn_of_touching_ends(
-    layer: Layer, shapes: Any, row: Ints, ends: Floats, reach: float
+    layer: GisLayer, shapes: Any, row: Ints, ends: Floats, reach: float
 ) -> None:
     """Name the lines that end on another line, between two of its vertices."""
     shapely = require("shapely", "gis")

@@ -16,7 +16,7 @@ from .._graph.one_way import BACKWARDS, NO, YES, direction_codes
 from .._optional import require
 from .._values import number
 from .gmns import gmns_signs
-from .layers import Layer, read_layer
+from .layers import GisLayer, read_layer
 from .lines import BY_VERTEX, TOLERANCE, join_at_vertices, join_by_ids
 from .links import Fields, NodeTable, street_graph
 
@@ -73,7 +73,7 @@ def read_street_layer(
     return G
 
 
-def _only_lines(layer: Layer) -> Layer:
+def _only_lines(layer: GisLayer) -> GisLayer:
     """Return the layer without its rows of points or polygons, which a warning names."""
     frame, name = layer
     if getattr(frame, "active_geometry_name", None) is None:
@@ -85,7 +85,7 @@ def _only_lines(layer: Layer) -> Layer:
     if not is_line.all():
         rows = listing(frame.index[~is_line].tolist())
         warn(f"{name} has {kinds} geometries, which are no streets. Rows left out: {rows}.")
-    return Layer(frame[is_line], name)
+    return GisLayer(frame[is_line], name)
 
 
 def _rows(frame: Any) -> list[Fields]:
@@ -137,7 +137,7 @@ def _choices(word: Any, choices: Sequence[str]) -> str:
     return f"{hint}There are {listing(choices, 30) or 'none'}."
 
 
-def _one_way_signs(layer: Layer, rows: list[Fields], field: Any) -> list[int]:
+def _one_way_signs(layer: GisLayer, rows: list[Fields], field: Any) -> list[int]:
     """Return 1 for a row that is one-way as drawn, -1 if against its line, and 0 if two-way."""
     words = [str(row.get(field, "no")).strip().lower() for row in rows]
     codes, where = direction_codes(words, layer.frame.columns), f"{layer.name}: in {field!r},"
@@ -157,7 +157,7 @@ def _one_way_signs(layer: Layer, rows: list[Fields], field: Any) -> list[int]:
     return [sign[word] for word in words]
 
 
-def _mark_miles(layer: Layer, rows: list[Fields], field: str | None, unit: str | None) -> None:
+def _mark_miles(layer: GisLayer, rows: list[Fields], field: str | None, unit: str | None) -> None:
     """Write speeds in miles an hour as OpenStreetMap does, where a bare number is in km/h."""
     bare = [row for row in rows if re.fullmatch(r"[\d.]+", str(row.get("maxspeed")))]
     if unit == "mph" or (unit is None and "mph" in str(field).lower()):

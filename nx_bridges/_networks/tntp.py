@@ -38,7 +38,7 @@ _UNFIT = "The file is cut short, or belongs to another network."
 _ORIGIN = re.compile(r"origin\s*(\S+)\s*(.*)", re.IGNORECASE)
 _TAG = re.compile(r"<([^>]*)>(.*)")
 
-Link = tuple[int, int, dict[str, Any]]
+Edge = tuple[int, int, dict[str, Any]]
 
 
 class TntpFile:
@@ -93,7 +93,7 @@ class TntpFile:
             raise self.error(rows[usual][0], f"expected {wanted}, not {brief(lines[usual][1])}.")
         for (number, fields), (_, line) in zip(rows, lines, strict=True):
             cells = [cell.strip() for cell in line.rstrip("; \t").split("\t")]
-            if len(fields) < width == len(cells):  # only tabs show where a cell is blank
+            if len(fields) < width == len(cells):  # Only tabs show where a cell is blank.
                 fields[:] = cells
             if len(fields) != width:
                 is_cut = number == rows[-1][0] and len(fields) < width
@@ -154,10 +154,11 @@ def read_tntp(
         files beside `network`, where they exist. None or False reads none. Coordinates may also
         be in ``_nodes.tntp``, or be points with an ``id`` in ``_nodes.geojson``.
     time_unit : {"s", "min", "h"}, optional
+        The unit of ``free_flow_time``. The default is the unit that the file's header names. If
+        there is none, `road_prior` takes the times as minutes.
     length_unit : {"m", "km", "ft", "mi"}, optional
-        The units of ``free_flow_time`` and ``length``, for `road_prior`. By default, those that
-        the file's header names. Without either, `road_prior` takes times as minutes, and finds
-        the unit of length from the map, or guesses it with a warning.
+        The unit of ``length``. The default is the unit that the file's header names. If there is
+        none, `road_prior` finds it from the map, or guesses it with a warning.
 
     Returns
     -------
@@ -176,7 +177,7 @@ def read_tntp(
     Warns
     -----
     UserWarning
-        If it is whole but irregular. Cells that are blank or infinite are left out.
+        If a file is complete but irregular. Cells that are blank or infinite are left out.
 
     Examples
     --------
@@ -201,23 +202,27 @@ def read_tntp(
         if unit := file.unit(kind) if given is None else checked_unit(kind, given):
             G.graph[kind] = unit
     if source := _chosen(flows, path, "flow"):
-        with _beside(source, "flow", found=flows is True):
+        with _beside(source, "flow", is_unasked=flows is True):
             links = _with_flows(links, TntpFile(source))
     G.add_nodes_from(_nodes(file, links))
     G.add_edges_from(links)
     if source := _chosen(nodes, path, "node"):
-        with _beside(source, "node", found=nodes is True):
+        with _beside(source, "node", is_unasked=nodes is True):
             _add_coordinates(G, source)
     return G
 
 
 @contextmanager
-def _beside(path: Path, kind: str, found: bool) -> Iterator[None]:
-    """Pass over a bad map or version found beside the network. Else say how to do without it."""
+def _beside(path: Path, kind: str, is_unasked: bool) -> Iterator[None]:
+    """Handle an error in a file that was not asked for, but found beside the network.
+
+    A file with the standard name stays an error, which says how to do without it. Any other, such
+    as GeoJSON or a dated version, may belong to something else and is skipped with a warning.
+    """
     try:
         yield
     except InputError as error:
-        if not found:
+        if not is_unasked:
             raise
         if re.search(rf"(?i)_{kind}s?\.(?!geojson$)[^.]*$", path.name):
             advice = Advice("Pass ", Argument(f"{kind}s", None), " to do without.", key="python")
@@ -235,8 +240,8 @@ def sibling(network: Path, kind: Literal["node", "flow", "trips"]) -> Path | Non
     for suffix in suffixes:
         forms = [(stem, version), (network.stem, "")]
         names = {f"{a}_{kind}{s}{b}{suffix}".lower() for a, b in forms for s in ("", "s")}
-        if found := [path for path in beside if path.name.lower() in names]:
-            return found[0]
+        if matches := [path for path in beside if path.name.lower() in names]:
+            return matches[0]
     return None
 
 
@@ -246,7 +251,7 @@ def _chosen(given: Any, network: Path, kind: Literal["node", "flow"]) -> Path | 
     return None if given is None or given is False else as_path(given, f"{kind}s")
 
 
-def _links(file: TntpFile) -> list[Link]:
+def _links(file: TntpFile) -> list[Edge]:
     declared = file.declared("NUMBER OF LINKS")
     if declared is None:
         raise InputError(
@@ -291,8 +296,8 @@ def _columns(header: list[str], width: int) -> list[str]:
     return [f"tntp_{name}" if _TAKEN.fullmatch(name) else name for name in names]
 
 
-def _nodes(file: TntpFile, links: list[Link]) -> list[int]:
-    """Where nodes are numbered from 1, those that no link touches are kept too."""
+def _nodes(file: TntpFile, links: list[Edge]) -> list[int]:
+    """Return the nodes. Where they are numbered from 1, those with no link are kept too."""
     used = sorted({node for link in links for node in link[:2]})
     declared = file.declared("NUMBER OF NODES")
     if declared is None or declared == len(used):
@@ -342,8 +347,8 @@ def _points(path: Path) -> dict[int, tuple[float, float]]:
     return places
 
 
-def _with_flows(links: list[Link], file: TntpFile) -> list[Link]:
-    """Parallel links take their rows in the order of both files."""
+def _with_flows(links: list[Edge], file: TntpFile) -> list[Edge]:
+    """Return the links with their volumes and costs. Parallel links are matched in order."""
     links = [(u, v, dict(data)) for u, v, data in links]
     rows = file.rows(3, "flows (from, to, volume, cost)")
     header = file.header if len(file.header) == len(rows[0][1]) else []
@@ -434,7 +439,7 @@ def read_tntp_trips(trips: FilePath) -> dict[tuple[int, int], float]:
 
 
 def _check_total(file: TntpFile, counts: list[float], decimals: int) -> None:
-    """Allow for the rounding of the total, and for that of the entries, which mostly cancels."""
+    """Compare the trips with their declared total, allowing for the rounding of both."""
     text = file.metadata.get("TOTAL OD FLOW")
     if text is None:
         return

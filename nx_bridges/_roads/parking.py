@@ -25,9 +25,9 @@ _MOST_CREATION = 0.9
 _ON_OUTLINE = 0.01
 """A node within this many metres of the convex hull is on it, but for rounding."""
 _LONG_STREET = 0.99
-"""The quantile of the streets' lengths that one which is missing is taken not to exceed."""
+"""A missing street is taken to be no longer than this quantile of the others."""
 _CELLS_PER_STREET = 8
-"""A picture of the network must leave its blocks open, with a margin of a few cells."""
+"""The cells along a typical street in `_on_rim`'s picture: enough to keep the blocks open."""
 _MOST_CELLS = 2000
 """The longest side of that picture, which then takes under a second and 200 MB."""
 
@@ -47,7 +47,7 @@ def cut_streets(streets: Streets, open_boundary: Any) -> Floats:
 
 
 def _find_gates(streets: Streets) -> Floats:
-    """Go by the best evidence: the zones, else OSMnx's counts of streets, else the outline."""
+    """Find the gates by a model's zones, else by OSMnx's street counts, else by the outline."""
     scan = streets.scan
     size = len(scan.nodes)
     ways = streets.is_way & ~streets.wrong_way
@@ -99,11 +99,11 @@ def _cut_by_counts(streets: Streets) -> Floats:
     else:
         return cut
     warn(
-        f"{cause} since the graph was cut out, so its street_count does not tell where that "
-        "was. The gates are guessed from its rim.",
+        f"{cause} since the graph was cut out, so its street_count does not show where the "
+        "cut was. The gates, where traffic enters and leaves, are guessed from its rim.",
         Advice("Name them with ", Argument("open_boundary", asked=True), ".", key="python"),
     )
-    if not short[depth < _ON_OUTLINE].any():  # then the counts were taken after the cut
+    if not short[depth < _ON_OUTLINE].any():  # The streets were counted after the cut.
         return np.zeros(len(cut))
     # Merging erases a node's count, so that only the outline can tell whether it was a gate.
     return np.maximum(cut, merged & (depth <= street)) * rim
@@ -121,7 +121,7 @@ def _removed_at(streets: Streets, inside: Bools, rim: Bools) -> list[Any]:
     reach = np.quantile(np.hypot(*(points[scan.head] - points[scan.tail]).T), _LONG_STREET)
     to_other = KDTree(points[inside]).query(points[inside], k=2)[0][:, 1]
     to_rim = KDTree(points[rim]).query(points[inside])[0]
-    removed = (to_other < 1.1 * reach) | (to_rim > 0.9 * reach)  # in a grid, each is `reach`
+    removed = (to_other < 1.1 * reach) | (to_rim > 0.9 * reach)  # In a grid, both are `reach`.
     return [scan.nodes[i] for i in np.flatnonzero(inside)[removed]]
 
 
@@ -131,7 +131,10 @@ def _is_grade_separated(highway: Tag, bridge: Tag, tunnel: Tag) -> bool:
 
 
 def _streets_present(tail: Ints, head: Ints, size: int) -> Floats:
-    """Count as OSMnx does: opposite edges pair up into one street, and loops count twice in all."""
+    """Return the streets at each node as OSMnx counts them.
+
+    Opposite edges pair up into one street, and a node's loops count twice in all.
+    """
     low, high = np.minimum(tail, head), np.maximum(tail, head)
     pairs, which = np.unique(low * size + high, return_inverse=True)
     forward, backward = (np.bincount(which, way) for way in (tail < head, tail > head))
@@ -142,7 +145,7 @@ def _streets_present(tail: Ints, head: Ints, size: int) -> Floats:
 
 
 def _streets_recorded(streets: Streets) -> Floats:
-    """OSMnx 0.x kept the counts on the graph, and later versions keep them on the nodes."""
+    """Return each node's ``street_count``, or NaN. OSMnx 0.x kept these on the graph."""
     scan = streets.scan
     old = unquoted(scan.graph.graph.get("streets_per_node"))
     by_name = {str(node): count for node, count in old.items()} if isinstance(old, dict) else {}
@@ -172,14 +175,18 @@ def _outline(streets: Streets, edges: Bools) -> Bools:
 
 
 def _plane(streets: Streets, points: Floats) -> Floats:
-    """Return points as east and north of a node, and those with no place at that node."""
+    """Return points as metres east and north of one node. An unknown point is put at that node."""
     nodes = streets.shapes.nodes
     origin = nodes[np.isfinite(nodes).all(axis=1).argmax()]
     return np.nan_to_num(streets.shapes.flat(points - origin, np.full(len(points), origin[1])))
 
 
 def _on_rim(streets: Streets) -> Bools:
-    """Return the nodes that no ring of streets encloses, by flooding a picture of the network."""
+    """Return the nodes that no ring of streets encloses, by flooding a picture of the network.
+
+    The convex hull cannot stand in for this rim. A town that is cut along its boundary has deep
+    bays, and the gates in those lie far inside the hull.
+    """
     shapes = streets.shapes
     starts = _plane(streets, np.concatenate([line[:-1] for line in shapes.lines]))
     steps = _plane(streets, np.concatenate([line[1:] for line in shapes.lines])) - starts
@@ -213,7 +220,7 @@ def _depth(streets: Streets, used: Bools) -> Floats:
     try:
         sides = ConvexHull(points).equations
         depth[used] = -(points @ sides[:, :2].T + sides[:, 2]).max(axis=1)
-    except QhullError:  # all on one line, whose ends are the outline
+    except QhullError:  # The nodes lie on one line, whose two ends are the outline.
         along = points[:, np.ptp(points, axis=0).argmax()]
         depth[used] = np.minimum(along - along.min(), along.max() - along)
     return depth

@@ -49,52 +49,61 @@ def road_prior(
 ) -> nx.DiGraph:
     """Return the line graph of a street graph, with a prior for driving on it.
 
-    Without a `step` the prior is for `solve_steady`: trips start and end along the streets and at
-    the gates, and turn as routed trips do. With one it is for `solve`: vehicles wait on an edge for
-    its travel time on average, and prefer gentle turns and main roads.
+    The line graph has a node for each directed edge of `G`, and an edge for each turn. Without a
+    `step`, the prior is for `solve_steady`: trips start and end along the streets and at the gates,
+    where roads lead out of the network, and they follow quick routes. With a `step`, it is for
+    `solve`: a vehicle stays on an edge for that edge's travel time on average, and then prefers
+    gentle turns and main roads.
 
     Parameters
     ----------
     G : NetworkX graph
-        As from OSMnx, projected or not, or as ``nx.read_graphml`` reads one. It is left alone.
-        An edge takes its `travel_time`, else its `length` at `speed_kph`, `maxspeed` or the usual
-        speed of its `highway` class.
+        The streets, as from OSMnx or `read_network`, in any coordinate system. It is not changed.
+        An edge takes the seconds in its ``travel_time``. Without one, it takes the time to drive
+        its ``length`` at ``speed_kph``, at ``maxspeed`` or at the usual speed of its ``highway``
+        class.
     step : number, optional
-        Seconds per step.
-    routed : bool, optional
-        Take the turns from trips along quickest paths, not from local rules alone. By default it is
-        on without a `step`, and off with one.
+        The seconds that one step lasts.
     vehicles : names, or ``{commodity: Vehicle or name}``
-        The profiles of the commodities. Commodities named "car", "truck", "bicycle" and
-        "pedestrian" have the built-in profiles unless they are replaced here, but only those listed
-        are routed. Any other, or an unnamed one, drives as the first.
+        How each commodity drives. Commodities named "car", "truck", "bicycle" and "pedestrian" have
+        built-in profiles, unless you replace them here. A commodity with any other name, or with
+        none, drives as the first vehicle. Only the vehicles listed here get `routed` turns.
     banned_turns : list, or ``{commodity: list}``
-        Each is a pair of edges, or three nodes ``(from, via, to)``.
-    u_turn : number
-        The odds of a U-turn where there is another way on. At a dead end it is certain.
+        The turns that are forbidden. Each is a pair of edges, or three nodes ``(from, via, to)``.
     open_boundary : bool or list of nodes, optional
-        Let vehicles leave and enter where the network was cut out, or at these nodes. Those
-        outside count as parked, so `solve` then needs ``population=``. By default it is on without
-        a `step`, and off with one.
-    street_parking : bool, optional
-        Let vehicles park, and set off, along the streets. It too needs ``population=``. By
-        default it is on if the boundary is open, or without a `step`.
-    trip_length : number
-        The mean distance in metres that a vehicle drives past parking before it parks.
-        Routed trips lengthen in proportion.
-    parked_share : number
-        The share of the population, parked or outside, at which as many enter as leave.
+        If True, vehicles leave and enter where the network was cut out of a larger one. A list
+        names those nodes. Vehicles outside count as parked, so `solve` then needs ``population=``.
+        The default is True without a `step`, and False with one.
 
     Returns
     -------
     networkx.DiGraph
-        Ready to solve, after which ``result.write(G)`` maps back. ``graph["step_bias"]`` is the
-        share by which edges shorter than a step add to the travel time of the network.
+        The line graph, ready to solve. Afterwards, ``result.write(G)`` writes the flows on the
+        streets. A road that is shorter than a step still takes a whole one, and
+        ``graph["step_bias"]`` is the share by which that lengthens the network's travel times.
+
+    Other Parameters
+    ----------------
+    routed : bool, optional
+        If True, the chance of each turn comes from simulated trips along quickest paths. If False,
+        it comes from the turn's angle and the class of the next road alone. The default is True
+        without a `step`, and False with one.
+    u_turn : number
+        The odds of a U-turn where there is another way on. At a dead end, a U-turn is certain.
+    street_parking : bool, optional
+        Whether vehicles park, and set off, along the streets. With a `step`, `solve` then needs
+        ``population=``. The default is True if the boundary is open or there is no `step`.
+    trip_length : number
+        The mean distance in metres that a vehicle drives, on streets where it could park, before it
+        parks. Routed trips grow longer in proportion.
+    parked_share : number
+        The share of the population that is parked or outside when as many vehicles join the streets
+        as leave them.
 
     Warns
     -----
     UserWarning
-        If that bias is over 10%. The message suggests a step.
+        If ``step_bias`` is over 10%. The message suggests a shorter step.
 
     Notes
     -----
@@ -127,33 +136,39 @@ def road_prior(
     streets = Streets(G)
     L = line_graph(G, **dict.fromkeys(_ROLES))  # type: ignore[arg-type]
 
-    # Where trips start and end
+    # Settle where trips start and end.
     open_boundary = steady if open_boundary is None else open_boundary
-    cut = parking.cut_streets(streets, open_boundary)
-    is_open = steady or open_boundary is True or bool(cut.any())
+    gates = parking.cut_streets(streets, open_boundary)
+    is_open = steady or open_boundary is True or bool(gates.any())
     at_kerb = _switch(street_parking, "street_parking", is_open)
     # Drivers head for the gates even where the network is then closed, so the turns are the same.
-    heading_for = parking.cut_streets(streets, True) if routed and not is_open else cut
-    rules = _Rules(cut, heading_for, at_kerb, trip_length, float(parked_share))
+    heading_for = parking.cut_streets(streets, True) if routed and not is_open else gates
+    trip_ends = _TripEnds(gates, heading_for, at_kerb, trip_length, float(parked_share))
 
     profiles = named | {name: v for name, v in PROFILES.items() if name not in named}
     fleet = drivers(streets, profiles, banned_turns, number(u_turn, Argument("u_turn")))
     if step is None:
         L.graph[STEADY_ONLY] = True
-        priors = {k: rules.steady(own, routed and k in named) for k, own in fleet.items()}
+        priors = {
+            name: trip_ends.steady(driving, routed and name in named)
+            for name, driving in fleet.items()
+        }
     else:
-        times = [fleet[k].time[fleet[k].preference > 0] for k in named]
+        times = [fleet[name].time[fleet[name].preference > 0] for name in named]
         L.graph.update(step=step, step_bias=_checked_bias(times, step))
-        priors = {k: rules.in_time(own, routed and k in named, step) for k, own in fleet.items()}
+        priors = {
+            name: trip_ends.in_time(driving, routed and name in named, step)
+            for name, driving in fleet.items()
+        }
     warn_if_unplaced(streets)
     check_directions(streets, named)
     _store(L, priors)
     _store_bearings(L, streets)
 
-    gated = cut[streets.scan.tail] > 0
+    gated = gates[streets.scan.tail] > 0
     if gated.any() or at_kerb:
-        for own in (fleet[name] for name in named):
-            gated |= parking.entrances(own.turns, own.turn_weight, own.preference)
+        for driving in (fleet[name] for name in named):
+            gated |= parking.entrances(driving.turns, driving.turn_weight, driving.preference)
     if gated.any():
         nx.set_node_attributes(L, dict(zip(L, gated.tolist(), strict=True)), FROM_GATE)
     return L
@@ -195,13 +210,18 @@ def _warn_of_unknown_classes(streets: Streets, vehicle: Vehicle) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class _Rules:
-    """What all vehicles share. A prior is attributes for the edges, and "turn" for the turns."""
+class _TripEnds:
+    """Where the trips of all vehicles start and end, from which each vehicle's prior is made.
+
+    A prior is an array over the streets for each attribute, and one over the turns under "turn".
+    """
 
     cut: Floats
+    """How many streets lead out of the network from each node."""
     heading_for: Floats
-    """The gates of routed trips."""
+    """The same for routed trips, which head for the gates even if those are then closed."""
     at_kerb: bool
+    """Whether vehicles park along the streets."""
     trip_length: float
     parked_share: float
 
@@ -219,7 +239,7 @@ class _Rules:
             "weight": driving.preference,
             "travel_time": driving.time,
             "parking": parks,
-            "creation": ratio(starts, 2 * starts.sum()),  # a probability; only its shares matter
+            "creation": ratio(starts, 2 * starts.sum()),  # Only the ratios of these matter.
         }
 
     def in_time(self, driving: Driving, routed: bool, step: float) -> dict[str, Floats]:
@@ -227,7 +247,8 @@ class _Rules:
         if routed:
             flows = mixed(kinds_of_trip(driving, self.heading_for, self.trip_length))
             turn, traffic = _conditional(driving, flows.chain()[0]), flows.flow
-        # Traffic is found on an edge for as long as the edge takes, which is geometric.
+        # The vehicles on an edge are its traffic times its travel time. With this chance of
+        # staying, the time spent there is geometric, and its mean is the travel time.
         start, stay = traffic * np.maximum(time, step), 1 - step / np.maximum(time, step)
         weight = driving.preference
         prior = {"turn": turn, "weight": weight, "start": start, "stay": stay, "travel_time": time}
@@ -264,13 +285,13 @@ def _allowed_turns(turns: Turns, banned: Any, names: list[Hashable]) -> dict[Has
 
 
 def _bias(times: Floats, step: float) -> float:
-    """Return the share by which driving each edge once takes too long: each needs a step."""
+    """Return the share by which the edges take too long, since each needs at least one step."""
     return float(ratio(np.maximum(step - times, 0).sum(), times.sum()))
 
 
 def _checked_bias(times: list[Floats], step: float) -> float:
     """Return the bias of the vehicle that is slowed most, and warn if it is material."""
-    worst = max(times, key=lambda own: _bias(own, step))
+    worst = max(times, key=lambda seconds: _bias(seconds, step))
     bias = _bias(worst, step)
     if bias > _MATERIAL_BIAS:
         shorter = Argument("step", _shorter_step(times, step))
@@ -288,13 +309,15 @@ def _shorter_step(times: list[Floats], step: float) -> float:
     while True:
         for leading in (8, 6, 5, 4, 3, 2.5, 2, 1.5, 1):
             shorter = float(f"{leading}e{decade}")
-            if shorter < step and all(_bias(own, shorter) <= _MATERIAL_BIAS for own in times):
+            if shorter < step and all(
+                _bias(seconds, shorter) <= _MATERIAL_BIAS for seconds in times
+            ):
                 return int(shorter) if shorter.is_integer() else shorter
         decade -= 1
 
 
 def warn_if_unplaced(streets: Streets) -> None:
-    """Name the edges that have no position."""
+    """Warn of the edges that have no position, and so no direction."""
     if unplaced := [streets.scan.edges[i] for i in streets.shapes.unplaced]:
         warn(
             f"The direction of {listing(unplaced, 3)} is unknown, "

@@ -33,14 +33,15 @@ _SCALARS = {str, bool, float, type(None)}
 """The types of tag whose few distinct values are worth caching."""
 _OTHER_CLASS_TAGS = ("facility_type", "link_type_name", "fclass")
 """Where GMNS, osm2gmns and Geofabrik's shapefiles keep a road's class."""
-_OF_MODELS = {"free_flow_time", "free_speed", "facility_type", "speed_mph", "allowed_uses"}
+_MODEL_ATTRIBUTES = {"free_flow_time", "free_speed", "facility_type", "speed_mph", "allowed_uses"}
 """Attributes that mark the network of a planning model, whose lengths are seldom metres."""
-_OF_OSM = ("osmid", "railway", "waterway", "building")
+_OSM_ATTRIBUTES = ("osmid", "railway", "waterway", "building")
+"""Attributes that mark an edge as taken from OpenStreetMap."""
 
 _WINDING = (0.8, 1.28)
-"""The usual stated length over the drawn one. Any wider, and a mile could pass for a kilometre."""
+"""The usual ratio of stated to drawn length. A wider range could take a mile for a kilometre."""
 _USUAL_KPH, _PLAUSIBLE_KPH = 50.0, (8.0, 160.0)
-"""The median speed of a road network: a typical one, and the range of all."""
+"""The median speed of a typical road network, and the range within which that of any lies."""
 _SHORTEST_MEDIAN = 10.0
 """No network from junction to junction has a median edge shorter than this many metres."""
 _IMPORTANCE = (0.25, 8.0)
@@ -52,6 +53,10 @@ class Streets:
 
     Attributes
     ----------
+    scan : Scan
+        The graph's nodes and edges as lists.
+    shapes : Shapes
+        The edges' lines on the map.
     wrong_way : array of bool
         The edges that run against a one-way street.
     stated_time : array of float
@@ -68,14 +73,16 @@ class Streets:
         self._tags: dict[str, list[tags.Tag]] = {}
         self._as_written: dict[str, list[tags.Tag]] = {}
         self._numbered: dict[str, Ints] = {}
-        self._is_model = bool(_OF_MODELS & self._edges.names) or "x_coord" in scan.node_data[0]
+        self._is_model = (
+            bool(_MODEL_ATTRIBUTES & self._edges.names) or "x_coord" in scan.node_data[0]
+        )
 
         length, time = (self._numbers(name, math.fsum) for name in ("length", "travel_time"))
         if np.isnan(time).any():
             time = np.where(np.isnan(time), self._free_flow_time(length), time)
         self.stated_time = time
         self.shapes = Shapes(scan)
-        self._length_unit, self._doubt = self._find_length_unit(length)
+        self._length_unit, self._unit_warning = self._find_length_unit(length)
         self._stated_length = length * _METRES[self._length_unit]
         self.shapes.calibrate(self._stated_length)
         self.wrong_way = self._find_wrong_way()
@@ -89,7 +96,10 @@ class Streets:
         return self._tags[name]
 
     def each(self, function: Callable[..., float], *names: str) -> Floats:
-        """Apply a function to each edge's values of these tags, once for each combination."""
+        """Return a function of each edge's values of these tags.
+
+        Few combinations of values occur, so the function is called only once for each of them.
+        """
         columns = [self.tag(name) for name in names]
         combination = np.zeros(len(self.scan.tail), dtype=np.intp)
         examples: Any = [0]
@@ -110,6 +120,7 @@ class Streets:
         return np.fromiter(map(first.setdefault, values, range(len(values))), dtype=np.intp)
 
     def _plain(self, name: str) -> list[tags.Tag]:
+        """Return each edge's values of exactly this attribute."""
         if name not in self._edges.names:
             return [()] * len(self.scan.tail)
         if name not in self._as_written:
@@ -120,6 +131,7 @@ class Streets:
         return self._as_written[name]
 
     def _classes(self) -> list[tags.Tag]:
+        """Return each edge's road classes by their names in OSM, from whichever tag has them."""
         classes = self._plain("highway")
         for name in _OTHER_CLASS_TAGS:
             if name in self._edges.names:
@@ -127,24 +139,25 @@ class Streets:
         return list(map(cache(lambda tag: tuple(map(tags.as_highway, tag))), classes))
 
     def _directed(self, name: str) -> list[tags.Tag]:
-        found = self._plain(name)
+        """Return the values of a tag that hold in each edge's own direction, in OSM's words."""
+        values = self._plain(name)
         if name == "oneway":
-            words = {word for tag in set(found) for word in tag}
+            words = {word for tag in set(values) for word in tag}
             if codes := direction_codes(words, self._edges.names):
-                found = [tuple(codes.get(word, word) for word in tag) for tag in found]
+                values = [tuple(codes.get(word, word) for word in tag) for tag in values]
         elif name in tags.USES and "allowed_uses" in self._edges.names:
             uses = self._plain("allowed_uses")
             access = tags.access_by_uses(name, set(uses))
-            found = _filled(found, list(map(access.__getitem__, uses)))
+            values = _filled(values, list(map(access.__getitem__, uses)))
         if not {f"{name}:forward", f"{name}:backward"} & self._edges.names:
-            return found
+            return values
         ahead, back = self._plain(f"{name}:forward"), self._plain(f"{name}:backward")
-        found, signs, unknown = list(found), self.forward.copy(), []
+        values, signs, unknown = list(values), self.forward.copy(), []
         edge, twin = self._twins(self._has(f"{name}:forward") | self._has(f"{name}:backward"))
-        signs[edge[signs[edge] == signs[twin]]] = 0  # copies of one undirected edge
+        signs[edge[signs[edge] == signs[twin]]] = 0  # These are copies of one undirected edge.
         for i, sign in enumerate(signs.tolist()):
             if sign or ahead[i] == back[i]:
-                found[i] = (ahead if sign > 0 else back)[i] or found[i]
+                values[i] = (ahead if sign > 0 else back)[i] or values[i]
             else:
                 unknown.append(self.scan.edges[i])
         if unknown:
@@ -152,13 +165,13 @@ class Streets:
                 f"{name}:forward and {name}:backward are not read on {listing(unknown, 3)}, "
                 "because 'reversed' does not say which way is forward."
             )
-        return found
+        return values
 
     def _numbers(self, name: str, merge: Callable[[list[float]], float]) -> Floats:
-        """Read a computed attribute, with NaN where it is missing. `merge` joins a list."""
-        out = np.full(len(self.scan.tail), np.nan)
+        """Return a numeric attribute, or NaN. `merge` joins the values of merged ways."""
+        amounts = np.full(len(self.scan.tail), np.nan)
         if name not in self._edges.names:
-            return out
+            return amounts
         cells = self._edges.values(name)
         if set(map(type, cells)) == {str}:  # NetworkX reads the numbers of OSMnx's files as text.
             with suppress(ValueError):
@@ -167,25 +180,25 @@ class Streets:
             return numbers
         for i, raw in enumerate(map(unquoted, cells)):
             if isinstance(raw, float) and 0 <= raw < math.inf:
-                out[i] = raw
+                amounts[i] = raw
             elif tags.values(raw):
                 place = f"{name!r} of edge {brief(self.scan.edges[i])}"
-                out[i] = merge([number(v, place) for v in (raw if is_list(raw) else [raw])])
-        return out
+                amounts[i] = merge([number(v, place) for v in (raw if is_list(raw) else [raw])])
+        return amounts
 
     def _has(self, name: str) -> Bools:
         if name not in self._edges.names:
             return np.zeros(len(self.scan.tail), dtype=bool)
         return np.fromiter(map(bool, self._plain(name)), dtype=bool)
 
-    # Directions. A sign is 1 for "with", -1 for "against", and 0 where that is unknown.
+    # Directions. A sign is 1 if an edge runs with something, -1 if against it, and 0 if unknown.
 
     @cached_property
     def _as_stored(self) -> Ints:
-        """The sign of each edge against the direction that its attributes describe.
+        """The sign of each edge relative to the direction that its attributes describe.
 
         OSMnx's ``to_undirected`` records that in ``from`` and ``to``, pyrosm in ``u`` and ``v``.
-        Relabelling the nodes spoils those, but not the order of the points of OSMnx's geometry.
+        If the nodes were relabelled since, the order of the points of OSMnx's geometry still tells.
         """
         scan = self.scan
         sign = np.full(len(scan.tail), int(scan.graph.is_directed()))
@@ -203,7 +216,7 @@ class Streets:
 
     @cached_property
     def forward(self) -> Ints:
-        """The sign of each edge against its OSM way, by OSMnx's ``reversed``."""
+        """The sign of each edge relative to its OSM way, as OSMnx's ``reversed`` records it."""
         turned = self.each(lambda tag: bool(NO & {*tag}) - bool(YES & {*tag}), "reversed")
         only_way = ~self._has("reversed") & (self.one_way > 0)
         return self._as_stored * (turned.astype(int) + only_way)
@@ -226,9 +239,13 @@ class Streets:
         return np.isin(scan.head * size + scan.tail, scan.tail * size + scan.head)
 
     def _twins(self, among: Bools) -> tuple[Ints, Ints]:
-        """Pair the two directions of each way, both ways round. A divided road is two ways."""
+        """Return those `among` the edges whose street has an opposite edge, and that edge.
+
+        The two carriageways of a divided road are different ways, and so are not twins.
+        """
         scan = self.scan
-        length = np.nan_to_num(self._stated_length).round(5)  # twins add their parts in two orders
+        # Twins add up the lengths of their parts in opposite orders, so the last digits may differ.
+        length = np.nan_to_num(self._stated_length).round(5)
         ways: dict[Any, int] = {}
         for i in np.flatnonzero(among & (scan.tail != scan.head)).tolist():
             data = scan.edge_data[i]
@@ -239,7 +256,7 @@ class Streets:
         return edge, twin
 
     def _find_wrong_way(self) -> Bools:
-        """Compare the ``oneway`` tags with the edges that the graph has."""
+        """Return the edges that the graph has although a ``oneway`` tag forbids them."""
         scan = self.scan
         self._check_stored_once()
         edge, twin = self._twins(self.paired & (self.one_way != 0))
@@ -247,7 +264,8 @@ class Streets:
         if not len(edge):
             return wrong
 
-        # The legal twin is as the attributes were stored, or else goes by the way's own direction.
+        # Three things can tell which twin is legal, and each overrules those before it: how the
+        # line is drawn, the direction of the OSM way, and the one that the attributes describe.
         stored = self._as_stored * (self.each(lambda tag: bool(NO & {*tag}), "oneway") == 0)
         legal = np.zeros(len(edge))
         as_drawn = self.shapes.as_drawn * self.one_way * (not scan.graph.is_directed())
@@ -269,12 +287,12 @@ class Streets:
         OSMnx makes one under ``all_oneway``, and from the tables of an undirected graph.
         """
         two_way = self.each(lambda tag: bool(tag) and NO.issuperset(tag), "oneway") > 0
-        if self.paired.mean() < 0.5:  # a missing tag means two-way, if the graph keeps OSM's raw
+        if self.paired.mean() < 0.5:  # The tags are OSM's raw ones, where no tag means two-way.
             two_way |= ~self._has("oneway") & self._has("osmid") & self._has("highway")
         lone, what = two_way & (self.one_way == 0) & ~self.paired, "two-way"
         whose = "OSMnx's"
         if self._edges.names.issuperset(("from", "to", "osmid")):
-            whose = "NetworkX's"  # OSMnx's would overwrite from and to
+            whose = "NetworkX's"  # OSMnx's function would overwrite from and to.
             if not lone.any():
                 lone, what = (self._as_stored < 0) & ~self.paired, "backwards one-way"
         if lone.any():
@@ -295,18 +313,18 @@ class Streets:
 
     @cached_property
     def is_way(self) -> Bools:
-        """False for rivers, rails and outlines: OSM ways with no class, where others have one."""
+        """Whether each edge is a road or a path. Rivers, rails and outlines have no road class."""
         classed = self.each(bool, "highway") > 0
         if classed.all() or not classed.any():
             return np.ones(len(classed), dtype=bool)
         ferry = self.each(lambda tag: "ferry" in tag, "route") > 0
-        return classed | ferry | ~np.any(list(map(self._has, _OF_OSM)), axis=0)
+        return classed | ferry | ~np.any(list(map(self._has, _OSM_ATTRIBUTES)), axis=0)
 
     @cached_property
     def mid_street(self) -> Bools:
         """The nodes that only give an OSM street its shape, and that OSMnx would simplify away."""
         scan, size = self.scan, len(self.scan.nodes)
-        if self.shapes.sizes.max() > 2:  # it has done so, and kept them in the geometry
+        if self.shapes.sizes.max() > 2:  # The graph is simplified already.
             return np.zeros(size, dtype=bool)
         ways = self.is_way & self._has("osmid")
         ends = np.unique(np.sort([scan.tail[ways], scan.head[ways]], axis=0), axis=1)
@@ -337,30 +355,32 @@ class Streets:
 
     @cached_property
     def lanes(self) -> Floats:
-        """In each edge's own direction, or NaN. OSM counts both directions together."""
+        """The lanes in each edge's own direction, or NaN. OSM counts both directions together."""
         lanes = self.each(tags.mean, "lanes")
-        of_osm = self._has("osmid") | self._has("oneway")
-        own = np.where(self.forward > 0, self._has("lanes:forward"), self._has("lanes:backward"))
-        shared = of_osm & (self.one_way == 0) & ~(own & (self.forward != 0))
-        return np.where(shared, np.maximum(lanes / 2, 1), lanes)
+        from_osm = self._has("osmid") | self._has("oneway")
+        is_per_direction = np.where(
+            self.forward > 0, self._has("lanes:forward"), self._has("lanes:backward")
+        )
+        counts_both = from_osm & (self.one_way == 0) & ~(is_per_direction & (self.forward != 0))
+        return np.where(counts_both, np.maximum(lanes / 2, 1), lanes)
 
     @cached_property
     def importance(self) -> Floats:
-        """A factor on drivers' preferences: in a planning model with no classes, the capacity.
+        """A factor on drivers' preferences, which is 1 except in a planning model with no classes.
 
-        Modelled volumes grow about in proportion to it. A minor road, at the lower quartile, is 1.
+        There it is the capacity, since modelled volumes grow about in proportion to that.
         """
         factor = np.ones(len(self.scan.tail))
         if not self._is_model:
             return factor
         capacity = self.each(tags.mean, "capacity")
-        if "free_speed" in self._edges.names:  # GMNS gives it per lane
+        if "free_speed" in self._edges.names:  # GMNS gives the capacity per lane.
             capacity = capacity * np.nan_to_num(self.lanes, nan=1.0)
         # A connector's capacity is a large number that stands for no limit.
         zones = self.zones & ~self.zones[self._used].all()
         ranked = (capacity > 0) & ~zones[self.scan.tail] & ~zones[self.scan.head]
         ranked &= self.each(lambda tag: not tags.CLASSES.keys() & {*tag}, "highway") > 0
-        if ranked.any():  # the lower quartile stands for a side street, of preference 1
+        if ranked.any():  # The lower quartile stands for a side street, whose preference is 1.
             factor[ranked] = capacity[ranked] / np.quantile(capacity[ranked], 0.25)
         return factor.clip(*_IMPORTANCE)
 
@@ -377,18 +397,18 @@ class Streets:
         logs = np.log([time[known], length[known]])
         # Among a hundred roads, chance does not give a correlation of -1/2: its deviation is 0.1.
         if known.sum() >= 100 and logs.std(axis=1).all() and np.corrcoef(logs)[0, 1] < -1 / 2:
-            warn("free_flow_time falls as the length grows, so it is no time and is not used.")
+            warn("free_flow_time is not used: it is lower on longer roads, so it cannot be a time.")
             return time * math.nan
         return time
 
     def _find_length_unit(self, length: Floats) -> tuple[str, str]:
-        """Return the unit of the lengths, and what is doubtful about it."""
+        """Return the unit of the lengths, and a warning about it, which may be empty."""
         if "length_unit" in self.scan.graph.graph:
             return checked_unit("length_unit", self.scan.graph.graph["length_unit"]), ""
         median, on_map = _median(length), _median(length, self.shapes.surveyed())
         if unit := _fitting_unit(on_map):
-            doubt = f"The map shows the lengths to be in {unit}, so they are converted."
-            return unit, "" if unit == "m" or self._is_model else doubt
+            warning = f"The map shows the lengths to be in {unit}, so they are converted."
+            return unit, "" if unit == "m" or self._is_model else warning
         if self._is_model and (speed := _median(length, self.stated_time) / KPH) > 0:
             return self._unit_by_speed(length, speed)
         if (self.shapes.crs is not None or self._is_model) and (on_map < 1 / 2 or on_map > 2):
@@ -407,7 +427,9 @@ class Streets:
     def _units_on_unnamed_map(self, length: Floats) -> set[str]:
         """Return the units of length that fit a map with no CRS, which is in metres or in feet."""
         on_map = _median(length, self.shapes.drawn()) if self.shapes.crs is None else math.nan
-        return {unit for of_map in ("m", "ft") if (unit := _fitting_unit(on_map / _METRES[of_map]))}
+        return {
+            unit for map_unit in ("m", "ft") if (unit := _fitting_unit(on_map / _METRES[map_unit]))
+        }
 
     def _unit_by_speed(self, length: Floats, speed: float) -> tuple[str, str]:
         """Guess the unit in which `speed`, the median km/h if lengths were metres, is most usual.
@@ -417,17 +439,17 @@ class Streets:
         """
         unit = min(_METRES, key=lambda u: abs(math.log(speed * _METRES[u] / _USUAL_KPH)))
         if not _is_plausible(speed * _METRES[unit]) and "time_unit" not in self.scan.graph.graph:
-            return unit, ""  # `time` warns
+            return unit, ""  # The unit of time may be at fault, and `time` warns of that.
         mapped = self._units_on_unnamed_map(length)
         if len(fitting := [u for u in mapped if _is_plausible(speed * _METRES[u])]) == 1:
             return fitting[0], ""
-        if np.allclose(60 * length, self.stated_time):  # test networks that have no real lengths
+        if np.allclose(60 * length, self.stated_time):  # Test networks repeat times as lengths.
             return unit, ""
         return unit, f"The lengths are guessed to be in {unit}, from the speeds that they imply."
 
     @cached_property
     def _speed(self) -> Floats:
-        """In metres per second, by the best evidence of each edge."""
+        """Each edge's speed in metres per second. A later source overrules an earlier one."""
         imperial = self._length_unit in ("mi", "ft")
         speed = KPH * self.each(
             lambda names: fmean(c.speed for c in tags.classes(names)), "highway"
@@ -446,9 +468,9 @@ class Streets:
 
     @cached_property
     def length(self) -> Floats:
-        """In metres: as stated, else as drawn, else what the travel time implies."""
-        if self._doubt:
-            warn(self._doubt, _name_the_unit("length_unit"))
+        """Each edge's metres: as stated, else as drawn, else as its travel time implies."""
+        if self._unit_warning:
+            warn(self._unit_warning, _name_the_unit("length_unit"))
         length = self._stated_length
         for other in (self.shapes.lengths(), self.stated_time * self._speed):
             length = np.where(np.isnan(length), other, length)
@@ -468,15 +490,16 @@ class Streets:
         if "free_flow_time" in self._edges.names and "time_unit" not in self.scan.graph.graph:
             kph = _median(self.length, time) / KPH
             if kph > 0 and not _is_plausible(kph):
-                doubt = (
+                warning = (
                     f"With free_flow_time in minutes and lengths in {self._length_unit}, the "
                     f"median speed is {kph:,.3g} km/h, so one of these is wrong, or both."
                 )
-                warn(doubt, _name_the_unit("time_unit"), _name_the_unit("length_unit"))
+                warn(warning, _name_the_unit("time_unit"), _name_the_unit("length_unit"))
         return time
 
 
 def _filled(values: list[tags.Tag], fallback: list[tags.Tag]) -> list[tags.Tag]:
+    """Return each edge's values, or those of `fallback` where it has none."""
     return [tag or other for tag, other in zip(values, fallback, strict=True)]
 
 

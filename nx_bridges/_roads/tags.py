@@ -19,7 +19,7 @@ class RoadClass(NamedTuple):
     """
 
     speed: float
-    """Of motor traffic, in km/h."""
+    """The usual speed of motor traffic, in km/h."""
     car: float
     truck: float
     bicycle: float
@@ -35,7 +35,7 @@ NOT_IN_USE = (
     *("construction", "proposed", "planned", "abandoned", "disused", "razed", "dismantled"),
     *("demolished", "no", "raceway", "rest_area", "services"),
 )
-"""No public way is there, whatever the access tags say. The last two are outlines of areas."""
+"""Classes that are closed whatever the access tags say. The last two are outlines of areas."""
 
 CLASSES = {
     "motorway": RoadClass(100, 8, 12, 0, 0, False),
@@ -64,7 +64,7 @@ CLASSES = {
     **dict.fromkeys(("via_ferrata", "ladder", "bus_stop"), RoadClass(5, 0, 0, 0, 0.05, True)),
     **dict.fromkeys(("busway", "bus_guideway", "escape"), RoadClass(40, 0, 0, 0, 0, False)),
     **dict.fromkeys(NOT_IN_USE, RoadClass(30, 0, 0, 0, 0, False)),
-    # A planning model's link between a zone and the streets.
+    # A connector is a planning model's link between a zone and the streets.
     "connector": RoadClass(30, 1, 1, 1, 1, False),
 }
 
@@ -107,7 +107,8 @@ _KPH = {"": 1.0, "km/h": 1.0, "kmh": 1.0, "kph": 1.0, "mph": _MPH, "knots": 1.85
 TONNES = {"": 1.0, "t": 1.0, "kg": 1e-3, "st": 0.90718474, "lt": 1.0160469, "lbs": 4.5359237e-4}
 METRES = {"": 1.0, "m": 1.0, "cm": 0.01, "ft": 0.3048}
 
-# Limits given by name, in km/h: the usual value, and countries where it differs by over a fifth.
+# These speed limits are given by name. Each has its usual km/h, and a country has its own entry
+# where its limit differs from that by over a fifth.
 _IMPLIED = {
     "walk": 6.0,
     "living_street": 20.0,
@@ -149,7 +150,7 @@ def values(raw: Any) -> Tag:
         return tuple(sorted({value for item in raw for value in values(item)}))
     text = str(raw).strip().lower()
     if text.startswith("[") and text.endswith("]"):
-        # Not literal_eval: it refuses the bare nan in the lists that pyrosm makes.
+        # literal_eval would refuse the bare nan in the lists that pyrosm makes.
         items = re.findall(r"""u?'((?:\\.|[^'])*)'|u?"([^"]*)"|([^][,\s]+)""", text)
         return values(["".join(item).replace("\\'", "'") for item in items])
     return tuple(sorted({part.strip() for part in re.split("[|;]", text)} - _MISSING))
@@ -174,12 +175,7 @@ def access_by_uses(access: str, all_uses: set[Tag]) -> dict[Tag, Tag]:
     no link names is not restricted. Trucks and buses go where cars do, since GMNS counts them as
     "auto", unless the network lists them beside cars.
     """
-    words = {
-        uses: {*text}
-        if re.fullmatch("[cpbt]+", text := " ".join(uses))
-        else {*re.findall(r"[\w+]+", text)}
-        for uses in all_uses
-    }
+    words = {uses: _words_of_uses(" ".join(uses)) for uses in all_uses}
     known, opening = set().union(*USES.values(), {"rail", "t", "all"}), USES[access]
     unknown = sorted(set().union(*words.values()) - known)
     if unknown and access == "motorcar":
@@ -197,6 +193,10 @@ def access_by_uses(access: str, all_uses: set[Tag]) -> dict[Tag, Tag]:
         return ("no",) if is_restricted and named and named <= known - {"all"} else ()
 
     return {uses: answer(named) for uses, named in words.items()}
+
+
+def _words_of_uses(text: str) -> set[str]:
+    return set(text if re.fullmatch("[cpbt]+", text) else re.findall(r"[\w+]+", text))
 
 
 def speed(tag: Tag) -> float:

@@ -28,12 +28,13 @@ _INVITING = {
     **dict.fromkeys(("yes", "designated", "permissive", "official", "true"), 1.0),
     **dict.fromkeys(("destination", "delivery", "customers", "dismount"), _LOCAL),
 }
-"""Values that let the public in. On a mode's own tag they open a class that is closed to it."""
+"""Access values that let the public in. In a tag such as ``bicycle``, they open even a footway."""
 _ACCESS = {
     **_INVITING,
     **dict.fromkeys(("private", "permit", "residents", "discouraged", "use_sidepath"), _LOCAL),
     **dict.fromkeys(("no", "false", "agricultural", "forestry", "emergency", "military"), 0.0),
 }
+"""The factor on a road's preference for each value of an access tag."""
 _ONE_WAY: dict[tags.Tag, float] = {("yes",): 1.0, ("no",): 0.0, ("-1",): -1.0}
 _RESERVED = ("bus", "psv", "taxi")
 """Values such as ``access=bus``, which keep a road for one mode."""
@@ -55,26 +56,35 @@ _LIMITS = {
 @plain_signature
 @dataclass(frozen=True, kw_only=True)
 class Vehicle:
-    """A profile for `road_prior`. What is left out is as usual for its `mode`.
+    """How one kind of vehicle drives: its speed, the roads it prefers and those it may use.
+
+    Pass it in the `vehicles` of `road_prior` or `estimate_traffic`. Whatever you leave out is as
+    usual for its `mode`.
 
     Parameters
     ----------
     mode : {"car", "bicycle", "pedestrian"}
-        Whose preferences and access tags it has. A bicycle rides at 15 km/h and a pedestrian
-        walks at 5, whatever the road's speed. One-way streets do not bind a pedestrian.
+        The kind of traveller whose road preferences and access tags it starts from. A bicycle
+        rides at 15 km/h and a pedestrian walks at 5, whatever the road's speed. A pedestrian may
+        walk either way along a one-way street.
     max_speed : number, optional
-        The most it drives, or the pace of a bicycle or pedestrian, in km/h.
+        Its top speed, or the pace of a bicycle or pedestrian, in km/h.
     speed_factor : number
         The share of a road's speed that it reaches. Use less than 1 for congestion.
     preferences : mapping, optional
-        ``{highway class: preference}``, in place of its mode's. A residential street is 1 to a
-        car, and a primary road 4. 0 closes a class.
+        ``{highway class: preference}``, which replaces the mode's preference for those classes. A
+        car's preference is 1 for a residential street and 4 for a primary road. A preference of 0
+        closes the class.
+
+    Other Parameters
+    ----------------
     access : sequence of str
-        The access tags that bind it, the most specific first. The first that a road has decides.
-        The first is also looked up in speed limits such as ``maxspeed:hgv``.
+        The OpenStreetMap access tags that apply to it, from the most specific to the most general.
+        On each road, the first of them that is present decides. The first in the list also selects
+        speed limits such as ``maxspeed:hgv``.
     mass, height, width, length : number, optional
-        In tonnes and metres. A lower ``maxweight``, ``maxheight``, ``maxwidth`` or ``maxlength``
-        closes a road.
+        Its size in tonnes and metres. A road with a lower ``maxweight``, ``maxheight``,
+        ``maxwidth`` or ``maxlength`` is closed to it.
 
     Examples
     --------
@@ -100,9 +110,9 @@ class Vehicle:
     def __post_init__(self) -> None:
         put = partial(object.__setattr__, self)
         if choice(self.mode, "Vehicle: mode", ("car", *_UNPOWERED)) in _UNPOWERED:
-            pace, own_tags = _UNPOWERED[self.mode]
+            pace, usual_tags = _UNPOWERED[self.mode]
             put("max_speed", pace if self.max_speed is None else self.max_speed)
-            put("access", own_tags if self.access is _CAR_ACCESS else self.access)
+            put("access", usual_tags if self.access is _CAR_ACCESS else self.access)
         put("speed_factor", positive(self.speed_factor, "Vehicle: speed_factor"))
         for name in ("max_speed", *_LIMITS):
             if getattr(self, name) is not None:
@@ -127,7 +137,7 @@ class Vehicle:
 
 PROFILES = {
     "car": Vehicle(),
-    # A rigid two-axle lorry at the European limit of mass.
+    # This is a rigid two-axle lorry at the European limit of mass.
     "truck": Vehicle(
         max_speed=80,
         speed_factor=0.9,
@@ -235,7 +245,8 @@ def preferences(vehicle: Vehicle, streets: Streets) -> Floats:
             )
     weight = streets.each(partial(_preference, vehicle), "highway", *vehicle.access)
     if vehicle.mode == "car":
-        outline = streets.each(lambda tag: tag == ("yes",), "area")  # of a square or a yard
+        # An edge tagged as an area is the outline of a square or a yard, which nobody drives along.
+        outline = streets.each(lambda tag: tag == ("yes",), "area")
         weight *= streets.importance * (1 - outline)
     for size, (tag, units) in _LIMITS.items():
         if getattr(vehicle, size) is not None:
@@ -245,19 +256,19 @@ def preferences(vehicle: Vehicle, streets: Streets) -> Floats:
     return weight * (streets.is_way & ~_against_traffic(vehicle, streets))
 
 
-def _own_one_way(vehicle: Vehicle, streets: Streets) -> Floats:
+def _one_way_for(vehicle: Vehicle, streets: Streets) -> Floats:
     """Return what overrules ``oneway`` for the vehicle: 1 or -1 along the way, 0 for both, or NaN.
 
     The most specific tag such as ``oneway:bicycle`` decides, and then a contraflow cycle lane.
     """
-    own = np.full(len(streets.is_way), 0.0 if vehicle.mode == "pedestrian" else math.nan)
+    rule = np.full(len(streets.is_way), 0.0 if vehicle.mode == "pedestrian" else math.nan)
     if vehicle.mode == "bicycle":
         for lane in ("cycleway", "cycleway:left", "cycleway:right", "cycleway:both"):
-            own[streets.each(_is_contraflow, lane, f"{lane}:oneway") > 0] = 0.0
+            rule[streets.each(_is_contraflow, lane, f"{lane}:oneway") > 0] = 0.0
     for mode in reversed(vehicle.access):
         stated = streets.each(lambda tag: _ONE_WAY.get(tag, math.nan), f"oneway:{mode}")
-        own = np.where(np.isnan(stated), own, stated)
-    return own
+        rule = np.where(np.isnan(stated), rule, stated)
+    return rule
 
 
 def _is_contraflow(lane: tags.Tag, one_way: tags.Tag) -> bool:
@@ -266,11 +277,11 @@ def _is_contraflow(lane: tags.Tag, one_way: tags.Tag) -> bool:
 
 def _against_traffic(vehicle: Vehicle, streets: Streets) -> Bools:
     """Return the edges that run against a one-way street which binds the vehicle."""
-    own = _own_one_way(vehicle, streets)
-    if np.isnan(own).all():
+    rule = _one_way_for(vehicle, streets)
+    if np.isnan(rule).all():
         return streets.wrong_way
     two_way = streets.one_way == 0
-    return np.where(two_way, own * streets.forward < 0, streets.wrong_way & (own != 0))
+    return np.where(two_way, rule * streets.forward < 0, streets.wrong_way & (rule != 0))
 
 
 def check_directions(streets: Streets, vehicles: Mapping[Hashable, Vehicle]) -> None:
@@ -280,14 +291,14 @@ def check_directions(streets: Streets, vehicles: Mapping[Hashable, Vehicle]) -> 
     two_way_ring = ring & (streets.one_way == 0) & streets.paired
 
     def used(edges: Bools, vehicle: Vehicle) -> str:
-        found = np.flatnonzero(edges * preferences(vehicle, streets) if edges.any() else edges)
-        return listing([streets.scan.edges[i] for i in found], 3)
+        positions = np.flatnonzero(edges * preferences(vehicle, streets) if edges.any() else edges)
+        return listing([streets.scan.edges[i] for i in positions], 3)
 
     for name, vehicle in vehicles.items():
-        if edges := used(lone & (_own_one_way(vehicle, streets) == 0), vehicle):
+        if edges := used(lone & (_one_way_for(vehicle, streets) == 0), vehicle):
             warn(
                 f"{brief(name)} may go both ways on the one-way street {edges}, but the graph has "
-                "no edge for the other way. OSMnx's to_undirected adds it, closed to the others."
+                "no edge for the other way. OSMnx's to_undirected adds it, for this vehicle only."
             )
         if vehicle.mode != "pedestrian" and (edges := used(two_way_ring, vehicle)):
             warn(
@@ -297,7 +308,10 @@ def check_directions(streets: Streets, vehicles: Mapping[Hashable, Vehicle]) -> 
 
 
 def _preference(vehicle: Vehicle, highway: tags.Tag, *access: tags.Tag) -> float:
-    """An edge merged from several ways has the mean of their classes and the strictest access."""
+    """Return the vehicle's preference for a road with this class and these access tags.
+
+    An edge merged from several ways has the mean of their classes and the strictest access.
+    """
     reserved = {mode: float(mode in vehicle.access) for mode in _RESERVED}
     rules = _ACCESS | reserved
     allowed, invited = 1.0, False
