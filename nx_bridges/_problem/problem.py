@@ -1,5 +1,6 @@
 """Join a prior and a set of counts into the problem that the core solves."""
 
+import os
 from collections.abc import Iterable, Mapping, Sized
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -189,7 +190,8 @@ def _named(
     ends = (("initial", 0, initial), ("final", steps, final))
     named: list[tuple[str, Observation]] = []
     for name, t, counts in ends:
-        if isinstance(counts, Observation):
+        first = counts[0] if isinstance(counts, list) and counts else counts
+        if isinstance(first, Observation):
             raise InputError(
                 f"{name} takes plain counts. Pass {brief(counts)} in observations=[...]."
             )
@@ -201,7 +203,11 @@ def _named(
         isinstance(v, Observation) for _, v in observations.items()
     ):
         return named + [(str(name), observation) for name, observation in observations.items()]
-    if is_mapping(observations) or isinstance(observations, str):
+    is_file = isinstance(observations, str) and "." in observations and os.path.isfile(observations)
+    if is_file or isinstance(observations, os.PathLike):
+        raise InputError(f"observations is a file. Pass read_counts({str(observations)!r}, G).")
+    is_array = isinstance(observations, np.ndarray) and observations.dtype != object
+    if is_array or is_mapping(observations) or isinstance(observations, str):
         return [*named, ("observations", Passages(observations))]
     if observations is not None and not isinstance(observations, Iterable):
         raise InputError(f"observations must be a list or a mapping, not {brief(observations)}.")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Floats, Ints
-from .._errors import InputError, brief
+from .._errors import InputError, brief, many
 from .contents import Contents, quietly
 from .display import as_html, rounded
 from .fit import FitReport, noisy_fit
@@ -50,7 +50,7 @@ class Solved(Flows):
 
     def _progress(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        return f"{state} in {self.sweeps:,} sweeps of {self.method}"
+        return f"{state} in {many(self.sweeps, 'sweep')} of {self.method}"
 
     def _more_facts(self) -> list[tuple[str, str]]:
         return []

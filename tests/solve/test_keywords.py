@@ -67,6 +67,14 @@ def test_plain_counts_are_passages_at_every_entry_point(form):
     assert in_time.flow()[2, 3] == pytest.approx(7)
 
 
+def test_counts_in_the_wrong_place_are_told_where_to_go(tmp_path):
+    (file := tmp_path / "counts.csv").write_text("u,v,count\n0,1,5\n")
+    with pytest.raises(nxb.InputError, match="read_counts"):
+        nxb.solve_steady(RING, file, creation=1, parking=0.5)
+    with pytest.raises(nxb.InputError, match="in observations="):
+        nxb.solve(RING, [nxb.Passages({(0, 1): 5})], steps=2)
+
+
 def test_solve_needs_no_nones():
     seen = [nxb.Snapshot(1, {0: 4}, complete=True)]
     assert nxb.solve(RING.copy(), steps=2, observations=seen).marginal(2)[1] == pytest.approx(2)
