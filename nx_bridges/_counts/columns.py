@@ -333,22 +333,16 @@ def _for_unmotorised(
         name: [i for i in numeric if profile_name(table.names[i]) == vehicle.mode]
         for name, vehicle in vehicles.items()
     }
-    totals = [one for one in counted if one.commodity is None or one.commodity in words.TOTAL]
-    wanted = {i for alike in columns.values() for i in alike}
-    if not totals and wanted and wanted <= {i for one in counted for i in one.columns}:
+    wanted = set().union(*columns.values())
+    has_total = any(group.commodity in words.TOTAL for group in counted)
+    if not has_total and wanted <= {i for group in counted for i in group.columns}:
         return counted
-    if all(len(alike) == 1 for alike in columns.values()) and not any(
-        one.when or one.direction for one in counted
-    ):
-        table.ignored += [i for i in numeric if i not in wanted]
-        table.unread = [i for i in table.unread if i not in table.ignored]
-        table.roles.pop("count", None)
-        return [CountColumns(alike, name) for name, alike in columns.items()]
-    if wanted or any(one.commodity for one in totals):
-        said = f"which column counts {listing(list(vehicles))}?"
-        said += f" These hold numbers: {listing(table.titles(numeric), 30)}."
-        raise table.header_error(said, as_role("count", "NAME", "to name it"))
-    return counted
+    is_simple = "count" not in table.roles and not any(g.when or g.direction for g in counted)
+    if is_simple and all(len(matches) == 1 for matches in columns.values()):
+        table.unread = [i for i in table.unread if i not in numeric]
+        return [CountColumns(matches, name) for name, matches in columns.items()]
+    question = f"which column counts {listing(list(vehicles))}? There are {_all_names(table)}."
+    raise table.header_error(question, as_role("count", "NAME", "to name it"))
 
 
 def _spread(columns: list[int], *rows: dict[int, Any]) -> list[CountColumns]:

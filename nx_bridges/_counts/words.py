@@ -77,7 +77,7 @@ NO_TIME = Words(r"dur[aé] dauer travel length \bid$")
 END = Words("end(?!ar|er) eind stop loppu (?<![a-z])(fi[nm]|bis|tot?|hasta)(?![a-z])")
 DESCRIPTION = Words(
     "name street road route stra(ss|ß)e locati descr note comment remark cycle identifia "
-    r"region district speed \blanes\b one.?way highway \bosm "
+    r"measured region district speed \blanes\b one.?way highway \bosm "
     r"\b(id|nom|nombre|nome|naam|nimi|zst)\b "
     "^(from|to|lon|lat|x|y|distance|source|sensor|detector)$"
 )

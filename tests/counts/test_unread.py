@@ -129,7 +129,7 @@ def test_a_region_is_no_direction(periods):
 
 @pytest.mark.parametrize(
     "header",
-    ["pedal_cycles,lgvs,all_motor_vehicles", "bikes,pedestrians,total", "cyclists,x1,volume"],
+    ["pedal_cycles,lgvs,all_motor_vehicles", "bikes,pedestrians,total", "cyclists,x1,AADT"],
 )
 def test_a_total_of_traffic_is_not_a_count_of_bicycles(periods, header):
     assert periods(f"u,v,{header}\nc,n,5,30,90", vehicles="bicycle")[None] == {
@@ -138,8 +138,9 @@ def test_a_total_of_traffic_is_not_a_count_of_bicycles(periods, header):
 
 
 def test_which_column_counts_the_bicycles(periods):
-    with pytest.raises(nxb.InputError, match="which column counts 'bicycle'"):
-        periods("u,v,B,cars,total\nc,n,5,30,35", vehicles="bicycle")
+    for header in "B,cars,total", "cyclists,cars,volume":
+        with pytest.raises(nxb.InputError, match="which column counts 'bicycle'"):
+            periods(f"u,v,{header}\nc,n,5,30,35", vehicles="bicycle")
     assert periods("u,v,count\nc,n,5", vehicles="bicycle")[None] == {(NORTH, None): 5}
 
 
