@@ -244,7 +244,12 @@ class Snapper:
             if 2 * covered[edge] > self.index.lines[edge].length
             and classes[edge] == classes[edges[0]]
         ]
-        main, *others = (self._placement(site, *votes[e][len(votes[e]) // 2]) for e in edges)
+        middles = [votes[edge][len(votes[edge]) // 2] for edge in edges]
+        main, *others = (self._placement(site, *middle) for middle in middles)
+        best, near = middles[0]
+        if site.directed and angle(near[0].bearing, best.bearing) > 180 - _PARALLEL:
+            doubt = self._check_nearest_road(site._replace(heading=best.bearing), best, near[0])
+            main = main._replace(doubt=main.doubt or doubt)
         # Where a two-way street is one-way for a stretch, as on a roundabout, it has less traffic.
         alike = [p.place for p in others if (p.two_way, p.divided) == (main.two_way, main.divided)]
         return main._replace(further=tuple(alike))

@@ -1,5 +1,7 @@
 """Counts in GIS layers, at points and along lines."""
 
+import warnings
+
 import geopandas as gpd
 import networkx as nx
 import pandas as pd
@@ -127,6 +129,13 @@ def test_each_carriageway_with_its_own_line():
         assert read(frame[:1], G) == {nxb.Sum((2, 1, 0), (4, 3, 0)): 500}
 
 
+def test_a_line_against_a_one_way_street():
+    G = town({1: (X, Y), 2: (X, Y + 300), 3: (X + 25, Y + 300), 4: (X + 25, Y)}, [])
+    G.add_edges_from([(2, 1, {"name": "High St"}), (4, 3, {"name": "Low St"})], length=300)
+    with pytest.warns(UserWarning, match="runs the other way"):
+        read(layer(line((0, 0), (0, 300)), count=[5]), G, columns={"heading": "geometry"})
+
+
 @pytest.mark.parametrize(
     ("shape", "message"),
     [
@@ -146,3 +155,12 @@ def test_shapes_that_follow_no_street(G, shape, message):
 
 def test_a_layer_with_node_ids_goes_by_them(G):
     assert read(layer(MIDDLE, u=[0], v=[1], count=[5]), nx.MultiDiGraph(G)) == {(0, 1, 0): 5}
+
+
+def test_a_layer_that_is_both_network_and_counts(data):
+    path = data / "brno" / "Brno_AADT_2023.geojson"
+    with warnings.catch_warnings(action="ignore"):
+        G = nxb.read_network(path)
+    (period,) = read_periods(path, G).values()
+    counted = {edge: n for key, n in period.passages[0].counts.items() for edge in key.places}
+    assert counted == nx.get_edge_attributes(G, "AADT")
