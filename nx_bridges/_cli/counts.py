@@ -34,7 +34,7 @@ class _Pairs(Action):
 
 
 def add_options(parser: ArgumentParser, steady: bool) -> None:
-    """Add the options. Steady flows have none about steps."""
+    """Add the options for reading counts. With `steady`, those about steps are left out."""
     add = parser.add_argument_group("reading the counts").add_argument
 
     def add_pairs(flag: str, dest: str, form: str, about: str) -> None:
@@ -101,7 +101,10 @@ def _steps(text: str) -> bool | list[int]:
 
 
 def _options(args: Namespace, **others: Any) -> CountOptions:
-    """Split the lists. A value or a column to ignore may itself have a comma, so it is kept too."""
+    """Return the reader's options, with the lists that were typed with commas split.
+
+    A value, or a column to ignore, may itself contain a comma, so those are also kept whole.
+    """
 
     def parts(texts: list[str]) -> list[str]:
         return [part.strip() for text in texts for part in text.split(",")]
@@ -116,8 +119,8 @@ def _options(args: Namespace, **others: Any) -> CountOptions:
         else:
             columns[role] = names if role == "count" else names[-1]
     options["columns"] = columns
-    options["classes"] = {name: parts(own) for name, own in (args.classes or {}).items()}
-    options["where"] = {c: sorted({*own, *parts(own)}) for c, own in (args.where or {}).items()}
+    options["classes"] = {name: parts(texts) for name, texts in (args.classes or {}).items()}
+    options["where"] = {k: sorted({*v, *parts(v)}) for k, v in (args.where or {}).items()}
     options["ignore"] = [*(args.ignore or ()), *parts(args.ignore or [])]
     marks = args.missing or []
     options["missing"] = [*marks, *parts([mark for mark in marks if not readings(mark)])]
@@ -133,13 +136,13 @@ def read_in_time(
     options = _options(
         args, agents=agents, commodities=commodities, two_way=args.two_way or "raise"
     )
-    reading = CountReader(
+    reader = CountReader(
         G, options, seconds=None if args.road is None else positive(args.road, "--road")
     )
-    observations = reading.in_time(args.counts, steps)
-    notes = _notes(args, reading)
-    if reading.origin:
-        notes = [*notes, f"step 0 is at {reading.origin}"]
+    observations = reader.in_time(args.counts, steps)
+    notes = _notes(args, reader)
+    if reader.origin:
+        notes = [*notes, f"step 0 is at {reader.origin}"]
     return observations, notes
 
 
@@ -147,13 +150,13 @@ def read_steady(
     args: Namespace, G: nx.Graph, *, commodities: Any
 ) -> tuple[dict[str | None, Period], list[str]]:
     """Return the counts by period, and a line about each table."""
-    reading = CountReader(G, _options(args, agents="edges", commodities=commodities))
-    return reading.by_period(args.counts), _notes(args, reading)
+    reader = CountReader(G, _options(args, agents="edges", commodities=commodities))
+    return reader.by_period(args.counts), _notes(args, reader)
 
 
-def _notes(args: Namespace, reading: CountReader) -> list[str]:
-    """Describe the tables, and refuse an option that none of them can have a use for."""
-    tables = reading.tables
+def _notes(args: Namespace, reader: CountReader) -> list[str]:
+    """Return a line about each table, and refuse an option that applies to none of them."""
+    tables = reader.tables
     if not any(table.by_coordinates for table in tables):
         idle = list(SNAPPING_OPTIONS)
         # With ids, rows can be merged only if another column tells them apart.
@@ -161,8 +164,8 @@ def _notes(args: Namespace, reading: CountReader) -> list[str]:
         if not (args.ignore or args.two_way or args.edge_id or any(mergeable)):
             idle.append("duplicates")
         if passed := list(given(args, *idle)):
-            said = " is for counts at coordinates, but these are placed by ids alone."
-            raise InputError(Message(Argument(passed[0]), said))
+            problem = " is for counts at coordinates, but these are placed by ids alone."
+            raise InputError(Message(Argument(passed[0]), problem))
     notes = []
     for table in tables:
         rows, unread = len(table.labels), [table.names[i] for i in table.unread]

@@ -1,9 +1,16 @@
-"""Count tables as people have them, as observations.
+"""Turn count tables, as people have them, into observations.
 
-    table -> columns -> times -> rows -> places, or snap -> merge -> periods -> read
+`read` has the public functions, and `reader` runs these stages in order:
 
-`table` reads a file's cells, and `columns` says which is which. `times` says when each row is for,
-and `rows` makes a `Count` of each number. `locate` places those, by ids (`places`) or coordinates
-(`snap`). `merge` leaves one for each place, time and commodity, and `periods` turns their times
-into steps or periods. `read` runs these stages in order. `words` has all that depends on language.
+1. `sources` opens a file, a DataFrame or a mapping as a `Table` of cells.
+2. `columns` gives each column its role, and `times` finds when each row was counted.
+3. `rows` makes `Counts` of the numbers, with one `Series` for each site, direction and commodity.
+4. `locate` places each series on the graph: by its ids (`ids`), or by its coordinates (`sites`
+   reads them, and `snap` finds their street).
+5. `merge` leaves one count for each place, time and commodity. `totals` finds the classes that are
+   sums of others, and `unread` guards against columns that were not read.
+6. `periods` turns times of day into periods or steps.
+
+All columns are stored as integer codes (`coded`), so each distinct cell is interpreted only once.
+Everything that depends on a table's language is in `words`.
 """

@@ -40,9 +40,8 @@ class Coded(Generic[Item]):
     def end_to_end(columns: "list[Coded[Other]]") -> "Coded[Other]":
         starts = itertools.accumulate((len(column.items) for column in columns), initial=0)
         codes = [column.codes + start for column, start in zip(columns, starts, strict=False)]
-        return Coded.of(item for column in columns for item in column.items).take(
-            np.concatenate(codes)
-        )
+        items = Coded.of(item for column in columns for item in column.items)
+        return items.take(np.concatenate(codes))
 
     def __getitem__(self, row: Any) -> Item:
         return self.items[self.codes[row]]

@@ -180,8 +180,8 @@ class GraphIds:
         if not is_missing(key):
             raise InputError(f"no edge {name} has the key {brief(key)}. The keys are {known}.")
         if len(parallel) > 1:
-            said = f"there are {len(parallel)} edges {name}."
-            raise InputError(f"{said} Say which in the {column} column: {known}.")
+            problem = f"there are {len(parallel)} edges {name}."
+            raise InputError(f"{problem} Say which in the {column} column: {known}.")
         return parallel[0]
 
     # Ids that the edges carry
@@ -200,8 +200,8 @@ class GraphIds:
         """Refuse an ``edge_id`` that no edge carries."""
         if self._options.edge_id is not None and not self._edges_by_id[1]:
             names = sorted(map(str, set().union(*self.attributes.values())))
-            said = f": no edge has the attribute {brief(self._options.edge_id)}."
-            raise InputError(Argument("edge_id"), f"{said} The edges have {listing(names, 20)}.")
+            problem = f": no edge has the attribute {brief(self._options.edge_id)}."
+            raise InputError(Argument("edge_id"), f"{problem} The edges have {listing(names, 20)}.")
 
     def _carrying(self, cell: Any) -> list[Any]:
         """Return the edges that carry an id, the longest first."""
@@ -217,14 +217,18 @@ class GraphIds:
     # Directions
 
     def _along(self, edges: list[Any], series: Series) -> Placement:
-        """Place a count on the stretches of one street, in one direction or in both."""
+        """Place a series on the edges of one street: in its direction, or else in both.
+
+        A direction that is not understood is kept as the placement's `doubt`.
+        """
         word, totals = words.as_text(series.direction).lower(), self._options.gives_totals
         ends = {edge[:2] for edge in edges}
         has_both = any(u != v and (v, u) in ends for u, v in ends)
         both_ways, doubt = words.is_both_ways(word), None
+        stated = f"the direction is {brief(series.direction)}"
         if both_ways and not (totals or has_both):
-            said = f"the direction is {brief(series.direction)}, but a row counts only from u to v."
-            raise InputError(said, passing("two_way", "sum", "to count both directions together"))
+            advice = passing("two_way", "sum", "to count both directions together")
+            raise InputError(f"{stated}, but a row counts only from u to v.", advice)
         if both_ways or (is_missing(series.direction) and (totals or has_both)):
             places = list(dict.fromkeys(self._with_reverse(edge, edges) for edge in edges))
             two_way = isinstance(places[0], Sum)
@@ -236,16 +240,14 @@ class GraphIds:
             fit = [self._is_reversed(edge, series) == bool(backwards) for edge in edges]
         else:
             fit = [True] * len(edges)
-            doubt = (
-                None if is_missing(series.direction) else Message(words.as_text(series.direction))
-            )
+            doubt = None if is_missing(word) else Message(words.as_text(series.direction))
         chosen = [edge for edge, fits in zip(edges, fit, strict=True) if fits]
-        said = f"the direction is {brief(series.direction)}, which"
         if has_both and (not chosen or len(chosen) == len(edges)):
-            raise InputError(f"{said} does not choose among {listing(edges, 2)}. Give u and v.")
+            raise InputError(f"{stated}, which does not choose among {listing(edges, 2)}.")
         if not chosen:
-            said += f" is against {brief(edges[0])}. Give u and v in the order of travel."
-            raise InputError(said, as_role("heading", None, "if they are in that order already"))
+            problem = f"{stated}, which is against {brief(edges[0])}."
+            problem += " Give u and v in the order of travel."
+            raise InputError(problem, as_role("heading", None, "if they are in that order already"))
         return Placement(chosen[0], further=tuple(chosen[1:]), doubt=doubt)
 
     def _with_reverse(self, edge: Any, preferred: list[Any]) -> Any:

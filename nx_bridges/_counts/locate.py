@@ -1,7 +1,4 @@
-"""Give every count its place, by ids or by coordinates, and report all that have none at once.
-
-A long table names few places, so each distinct place is looked up once, for all its counts.
-"""
+"""Place each series by its ids or its coordinates, and report all that have no place at once."""
 
 from collections import Counter, defaultdict
 
@@ -45,8 +42,8 @@ def by_ids(table: Table, counts: Counts, graph: GraphIds) -> Counts:
     unknown = sorted({s.placement.doubt for s in counts.series.items if s.placement.doubt})
     if unknown and "direction" in table.roles:
         name = brief(table.names[table.roles["direction"]])
-        said = f"{listing(unknown)} in {name} is not understood. Rows count from u to v."
-        table.warn(said, as_role("heading", None, "if that is right"))
+        problem = f"{listing(unknown)} in {name} is not understood. Rows count from u to v."
+        table.warn(problem, as_role("heading", None, "if that is right"))
     return _without_twins(table, counts)
 
 
@@ -177,15 +174,10 @@ def _part_carriageways(table: Table, counts: Counts) -> None:
 def _check_codes(table: Table) -> None:
     """Refuse directions that an agency has numbered, since 1 and 2 are not degrees from north."""
     column = table.roles.get("heading", table.roles.get("direction"))
-    if (
-        column is None
-        or table.options.renamed.get("direction")
-        or column == table.roles.get("position")
-    ):
+    if column is None or plain(table.names[column]) in ("heading", "bearing", "azimuth"):
         return
-    cells = sorted(map(words.as_text, table.given(column)))
-    if plain(table.names[column]) in ("heading", "bearing", "azimuth"):
-        return
+    cells = [] if table.options.renamed.get("direction") else table.given(column)
+    cells = sorted(map(words.as_text, cells))
     if "heading" in table.roles and cells == ["0"]:  # The user has named it, and all go north.
         return
     if cells and all(cell.lstrip("+-").isdecimal() and abs(int(cell)) < 10 for cell in cells):

@@ -104,18 +104,16 @@ def _total_rows(counts: Counts, groups: Groups, differing: Differing) -> Bools:
     for (table, i), differs in differing.items():
         codes, cells = _cell_codes(counts, table, i), table.columns[i].items
         telling = (differs & is_telling)[groups.group]
-        marks = [
-            code for code, cell in enumerate(cells) if isinstance(cell, str) and cell in words.TOTAL
-        ]
+        marks = [code for code, cell in enumerate(cells) if cell in words.TOTAL]
         for code in np.setdiff1d(codes[telling], np.append(codes[telling & ~is_sum], marks)):
             rows, name = telling & (codes == code), str(table.names[i])
-            said = f"{brief(cells[code])} in {name!r} is always the sum of the other rows"
+            problem = f"{brief(cells[code])} in {name!r} is always the sum of the other rows"
             if np.ptp(smallest[groups.group[rows]] / value[rows]) > 1e-6:
-                table.warn(f"{said}, so it is read as their total.")
+                table.warn(f"{problem}, so it is read as their total.")
                 marks.append(code)
             elif i not in table.ignored:
                 advice = passing("where", {name: cells[code]}, "if it is their total")
-                table.warn(f"{said}, but is merged with them.", advice)
+                table.warn(f"{problem}, but is merged with them.", advice)
         is_total |= np.isin(codes, marks)
     return is_total
 
@@ -185,13 +183,13 @@ def _duplicate(counts: Counts, groups: Groups, differing: Differing, group: Any)
     elif not table.by_coordinates:
         cause, advice = " Add them up if they are parts of one count, or delete one.", []
     if table.by_coordinates and all(counts.series[i].table is table for i in members):
-        said = f"the counts of {table.row_names(rows)} all fall on edge {brief(first.place)}."
-        return table.error(said, cause, *advice)
+        problem = f"the counts of {table.row_names(rows)} all fall on edge {brief(first.place)}."
+        return table.error(problem, cause, *advice)
     other = table.row_name(rows[0])
     if counts.series[members[1]].table is not table:
         other = f"{table.name}, {other}"
-    said = f"a duplicate of {other}, which counts {brief(first.place)} for the same time."
-    return counts.error(members[1], said, cause, *advice)
+    problem = f"a duplicate of {other}, which counts {brief(first.place)} for the same time."
+    return counts.error(members[1], problem, cause, *advice)
 
 
 # The directions and the stretches of a street
@@ -236,14 +234,11 @@ def halves(counts: Counts) -> Counts:
 
 def _copied(counts: Counts, places: Callable[[Series], Sequence[Any]]) -> Counts:
     """Return a copy of each count at each of the places that are given for its series."""
-    moved = [
-        [series.moved(place=place) for place in places(series)] for series in counts.series.items
-    ]
+    moved = [[s.moved(place=place) for place in places(s)] for s in counts.series.items]
     sizes = np.array(list(map(len, moved)), dtype=int)
     repeats = sizes[counts.series.codes]
     original = np.repeat(np.arange(len(counts)), repeats)
     rank = np.arange(len(original)) - (np.cumsum(repeats) - repeats)[original]
     codes = (np.cumsum(sizes) - sizes)[counts.series.codes[original]] + rank
-    return replace(
-        counts.take(original), series=Coded([s for copies in moved for s in copies], codes)
-    )
+    series = Coded([copy for copies in moved for copy in copies], codes)
+    return replace(counts.take(original), series=series)

@@ -1,4 +1,4 @@
-"""From the clock times of counts to periods for steady flows, or to steps."""
+"""Turn the clock times of counts into periods for steady flows, or into steps."""
 
 import datetime
 import math
@@ -18,6 +18,9 @@ from .options import as_role
 from .table import Table
 from .times import Clock, Steps, day_before, iso_days, ordinal, read_clock
 from .words import DAY, HOUR, as_text
+
+_ISO_DAY = re.compile(r"(\d{4}(?:-\d\d-\d\d)?)(?: ([-+]\d{4})|( .*))?")
+"""A year or an ISO date, perhaps followed by an offset from UTC or by a label."""
 
 
 def close_spans(table: Table, counts: Counts) -> Counts:
@@ -103,10 +106,8 @@ def _may_repeat(when: Any) -> bool:
     """Say whether a time is between 01:00 and 04:00 on a Sunday in either hemisphere's autumn."""
     if not isinstance(when, Clock) or not (day := ordinal(when.day)):
         return False
-    date = datetime.date.fromordinal(day)
-    return (
-        date.weekday() == 6 and date.month in (4, 10, 11) and HOUR <= (when.start or 0) < 4 * HOUR
-    )
+    date, is_night = datetime.date.fromordinal(day), HOUR <= (when.start or 0) < 4 * HOUR
+    return is_night and date.weekday() == 6 and date.month in (4, 10, 11)
 
 
 def read_period(period: Any) -> Clock:
@@ -120,7 +121,7 @@ def read_period(period: Any) -> Clock:
 
 
 def within(counts: Counts, period: Clock, timeless: bool) -> Counts:
-    """Return the counts inside a period. With `timeless`, those that have no time are for it."""
+    """Return the counts inside a period. With `timeless`, a count with no time is in it."""
 
     def inside(when: Any) -> bool:
         if not isinstance(when, Clock):
@@ -145,22 +146,17 @@ def within(counts: Counts, period: Clock, timeless: bool) -> Counts:
 
 def _past_midnight(counts: Counts, evening: float) -> Counts:
     """Count the times before `evening` as the late hours of the day before: 01:00 as 25:00."""
-    timed = [
-        when for when in counts.when.items if isinstance(when, Clock) and when.start is not None
-    ]
+    clocks = [when for when in counts.when.items if isinstance(when, Clock)]
+    timed = [when for when in clocks if when.start is not None]
     days = {when.day for when in timed}
     if len(days) > 1 and not all(map(ordinal, days)):
         unknown = f"the order of {listing(sorted(days))} is unknown"
         raise InputError(f"The period passes midnight, but {unknown}. End it at 24:00.")
-    late = {
-        when: Clock(
-            day_before(when.day) if len(days) > 1 else when.day,
-            when.start + DAY,
-            when.stop and when.stop + DAY,
-        )
-        for when in timed
-        if when.start is not None and when.start < evening
-    }
+    late = {}
+    for day, start, stop in timed:
+        if start is not None and start < evening:
+            before = day_before(day) if len(days) > 1 else day
+            late[day, start, stop] = Clock(before, start + DAY, stop and stop + DAY)
     return replace(counts, when=counts.when.map(lambda when: late.get(when, when)))
 
 
@@ -189,10 +185,10 @@ def add_up(counts: Counts, period: Clock) -> Counts:
     sums.when = sums.when.map(lambda when: period._replace(day=when.day))
     if has_gap.any():
         rows = sums.row_names(np.flatnonzero(has_gap))
-        said = f"The counts at the place of {rows} do not cover {period}"
+        problem = f"The counts at the place of {rows} do not cover {period}"
         if has_gap.all():
-            raise InputError(f"{said}. Choose a period that they fill.")
-        warn(f"{said}, so they are left out.")
+            raise InputError(f"{problem}. Choose a period that they fill.")
+        warn(f"{problem}, so they are left out.")
     return sums.take(~has_gap)
 
 
@@ -220,9 +216,8 @@ def to_steps(counts: Counts, seconds: float, period: Clock | None) -> tuple[Coun
         clocks = [when for when in counts.when.items if isinstance(when, Clock)]
     midnight = _midnights(counts.series[first].table, clocks)
     earliest = min(clocks, key=lambda when: midnight[when.day] + (when.start or 0))
-    origin = Clock(
-        earliest.day, (period if period and period.start is not None else earliest).start
-    )
+    start = period.start if period and period.start is not None else earliest.start
+    origin = Clock(earliest.day, start)
     zero = midnight[origin.day] + (origin.start or 0)
 
     def steps_of(i: int) -> Any:
@@ -241,14 +236,14 @@ def _in_steps(counts: Counts, i: int, shift: float, seconds: float) -> Steps:
     if "step" in series.table.roles:
         return Steps(begin)
     if when.stop is None:
-        said = f"the count starts at {when}, but has no end, as in 08:00-08:15."
+        problem = f"the count starts at {when}, but has no end, as in 08:00-08:15."
         advice = passing("unit", "veh/15min", "if each row counts 15 minutes")
-        raise counts.error(i, said, "" if series.unit else advice)
+        raise counts.error(i, problem, "" if series.unit else advice)
     end = round((when.stop + shift) / seconds)
     # Rounding may change the length by a tenth, which is about the error of a detector.
     if abs((end - begin) * seconds - when.length) > when.length / 10:
-        said = f"{when} is no whole number of steps of {seconds:g} s."
-        raise counts.error(i, f"{said} Choose a step that divides {when.length:g} s.")
+        problem = f"{when} is no whole number of steps of {seconds:g} s."
+        raise counts.error(i, f"{problem} Choose a step that divides {when.length:g} s.")
     return Steps(None, begin, end)
 
 
@@ -261,8 +256,8 @@ def _midnights(table: Table, clocks: list[Clock]) -> dict[str, float]:
     if all(numbers) and max(numbers) - min(numbers) == len(days) - 1:
         return {day: n * float(DAY) for day, n in zip(days, numbers, strict=True)}
     dated = table.titles(i for i in table.timed if table.values(i)[1:])
-    said = f"the rows differ in {listing(dated)}: {listing(days)} are not one stretch of time."
-    raise table.error(said, passing("period", days[-1], "to read one"))
+    problem = f"the rows differ in {listing(dated)}: {listing(days)} are not one stretch of time."
+    raise table.error(problem, passing("period", days[-1], "to read one"))
 
 
 def in_order(periods: Iterable[Any]) -> list[Any]:
@@ -271,10 +266,7 @@ def in_order(periods: Iterable[Any]) -> list[Any]:
     if not all(isinstance(when, Clock) for when in order):
         return sorted(order, key=lambda when: (when and when.start) or 0)
     days = list(dict.fromkeys(when.day for when in order))
-    # A day is a year or an ISO date, perhaps followed by an offset from UTC or by a label.
-    parts = {
-        day: re.fullmatch(r"(\d{4}(?:-\d\d-\d\d)?)(?: ([-+]\d{4})|( .*))?", day) for day in days
-    }
+    parts = {day: _ISO_DAY.fullmatch(day) for day in days}
     rank, are_dates = {day: i for i, day in enumerate(days)}, all(parts.values())
 
     def moment(when: Clock) -> tuple[str, int, float]:

@@ -20,16 +20,7 @@ from .times import Clock
 
 __all__ = ["Period", "read_counts", "read_periods", "snap_counts"]
 
-_NOT_FOR_SNAPPING = {
-    "agents",
-    "commodities",
-    "complete",
-    "sd",
-    "step",
-    "interval",
-    "period",
-    "edge_id",
-}
+_NOT_FOR_SNAPPING = "agents commodities complete sd step interval period edge_id"
 
 
 @plain_signature
@@ -37,24 +28,24 @@ def read_counts(
     source: Any,
     G: nx.Graph,
     *,
+    columns: Mapping[str, Any] | None = None,
+    by_period: bool = False,
+    period: str | None = None,
+    two_way: str | None = None,
+    missing: Any = (),
+    duplicates: str = "raise",
+    unplaced: str = "raise",
+    sd: float | None = None,
     agents: str = "nodes",
     commodities: Iterable[Hashable] | None = None,
     complete: bool | int | Iterable[int] = False,
-    sd: float | None = None,
     step: int | None = None,
     interval: tuple[int, int] | str | None = None,
-    period: str | None = None,
-    by_period: bool = False,
-    unit: str | None = None,
-    columns: Mapping[str, Any] | None = None,
     classes: Mapping[Hashable, Any] | None = None,
     where: Mapping[str, Any] | None = None,
     ignore: str | Iterable[str] = (),
-    missing: Any = (),
-    two_way: str | None = None,
+    unit: str | None = None,
     edge_id: str | None = None,
-    duplicates: str = "raise",
-    unplaced: str = "raise",
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -62,80 +53,98 @@ def read_counts(
     streets: nx.Graph | None = None,
     **snapping: Any,
 ) -> Any:
-    """Read a table of counts as observations for `solve` or `solve_steady`.
+    """Read a table or a GIS layer of counts, as observations for `solve` or `solve_steady`.
 
-    A row gives a place (``node``; ``u``, ``v`` and perhaps ``key``; with ``w``, a turn; or
-    coordinates), a time (``step`` for who is there; ``start`` and ``stop``, ``interval`` or a time
-    of day for who passes) and a ``count``. It may give ``commodity``, ``sd`` and ``complete``. An
-    empty count is unobserved.
+    Each row gives a place and a ``count``. The place is a point (``lon`` and ``lat``, perhaps with
+    a ``heading``), a layer's point or line, an edge (``u`` and ``v``), or a ``node``. A row may
+    also give a time, a ``commodity`` and an ``sd``. An empty count means "not counted".
 
     Parameters
     ----------
-    source : path, DataFrame or list of them
-        A CSV file, or with the ``tables`` extra an xlsx workbook. Several are read as one.
+    source : path, DataFrame, GeoDataFrame, or a list of them
+        A file may be CSV, an xlsx workbook or Parquet (with the ``tables`` extra), or any layer
+        that GeoPandas reads (with the ``gis`` extra). Several sources are read as one table.
     G : NetworkX graph
-        The graph or line graph to be solved. The table's ids are matched to its own. If it is a
-        `road_prior` with a step, times of day become steps and rates become counts.
-    agents : {"nodes", "edges"}
-        As for `solve`. On a line graph the agents are on edges.
-    commodities : iterable, optional
-        As for `solve`. The table's names are checked against these, in any case or type.
-    complete : bool or steps
-        The steps, or True for all, at which places with no row hold nobody. Otherwise they are
-        unknown. A complete snapshot fixes the number of agents.
-    sd : number, optional
-        The standard deviation of the counts that have none. By default they are exact.
-    step : int, optional
-        Rows that give no time are a snapshot at this step.
-    interval : (start, stop) or "all", optional
-        Rows that give no time are passages in this interval.
-    period : str, optional
-        Read only this date, span of the clock or both, as in ``"2023-06-13 08:00-09:00"``. Where
-        the graph has a step, the span's start is step 0; by default the earliest time is.
-        Otherwise the counts inside the span are added up, for steady flows.
-    by_period : bool
-        Return the counts of each period apart, for steady flows.
-    unit : str, optional
-        The counts are rates, such as ``"veh/h"``, ``"veh/15min"`` or ``"AADT"``, or with
-        ``"count"`` they are not. By default the header says.
+        The graph or line graph that will be solved. It is not changed. If it is a `road_prior` with
+        a step, times of day become steps, and rates become counts.
     columns : mapping, optional
-        The table's own names, as in ``{"count": "AADT"}``. None goes without that role. ``date``,
-        ``time`` and ``count`` may each name several columns.
-    classes : mapping, optional
-        ``{commodity: column}`` for a table with a column for each class. A list is added up.
-    where : mapping, optional
-        ``{column: value or values}``: read only the rows that have these.
-    ignore : str or list of str
-        Columns in which rows may differ and still be taken together.
+        The table's own name for each role, as in ``{"count": "AADT"}``. None means that no column
+        has that role. ``date``, ``time`` and ``count`` may each name several columns.
+    by_period : bool
+        Whether to return the counts of each period apart, for steady flows.
+    period : str, optional
+        Read only this date, span of time or both, as in ``"2023-06-13 08:00-09:00"``. For steady
+        flows, the counts inside the span are added up. If the graph has a step, the span starts at
+        step 0; by default the earliest time does.
+    two_way : {"sum", "split", "raise"}, optional
+        What a count with no direction means on a two-way street. "sum" takes it as the total of
+        both directions, "split" gives each direction half, and "raise" refuses it. By default a
+        count at coordinates is a total. A row with ``u`` and ``v`` counts from u to v, unless you
+        pass "sum" or "split".
     missing : value or list
-        What the table writes for a count that is missing, such as -1.
+        What the table writes for "not counted", such as -1.
     duplicates : {"raise", "sum", "mean"}
-        What to do with several counts of one place, time and commodity: "sum" those of separate
-        lanes, or take the "mean" of those that saw the same traffic.
+        What to do with several counts of one place, time and commodity. Use "sum" for separate
+        lanes, and "mean" for counts of the same traffic.
     unplaced : {"raise", "drop"}
-        What to do with rows that cannot be placed. Either way, one message names them.
-    decimal : {".", ","}, optional
-        The decimal mark, where the table leaves it in doubt.
-    encoding : str, optional
-        The code page of a CSV file that is not Unicode.
-    sheet : str, optional
-        The sheet, where a workbook has counts on several.
-    streets : NetworkX graph, optional
-        The street graph to snap coordinates to, if `G` is its line graph.
-    **snapping
-        `crs`, `vehicles`, `max_distance`, `max_angle`, `two_way` and `junctions`, as for
-        `snap_counts`. Here a count with no heading is by default a `Sum` of both directions.
+        Whether rows that cannot be placed on the graph are an error, or are left out with a
+        warning.
+    sd : number, optional
+        The standard deviation of each count that has none. By default those counts are exact.
 
     Returns
     -------
     list of Snapshot and Passages
         One for each time and commodity, in the order of the table. With `by_period`, a dict from
-        each period's name to such a list; a table with no times has the one period None.
+        each period's name to such a list, in order of time. A table with no times has the one
+        period None.
+
+    Other Parameters
+    ----------------
+    agents : {"nodes", "edges"}
+        Where the agents are, as for `solve`. On a line graph they are on edges.
+    commodities : iterable, optional
+        The commodities, as for `solve`. The table's names must match these, in any case or type.
+    complete : bool or steps
+        The steps, or True for all, at which a place with no row holds nobody. At other steps such
+        a place is unknown. A complete snapshot fixes the number of agents.
+    step : int, optional
+        Take the rows that give no time as a snapshot at this step.
+    interval : (start, stop) or "all", optional
+        Take the rows that give no time as passages during this interval.
+    classes : mapping, optional
+        ``{commodity: column}``, for a table that has a column for each class. A list of columns is
+        added up.
+    where : mapping, optional
+        ``{column: value or values}``. Only the rows that have these are read.
+    ignore : str or list of str
+        Columns in which rows may differ and still be taken together.
+    unit : str, optional
+        The unit of counts that are rates, such as ``"veh/h"``, ``"veh/15min"`` or ``"AADT"``, or
+        ``"count"`` if they are not rates. By default it is read from the header.
+    edge_id : str, optional
+        Place the rows by this attribute of the edges, such as ``"link_id"``. The table's column has
+        the same name, unless ``columns={"edge_id": ...}`` gives another.
+    decimal : {".", ","}, optional
+        The decimal mark, if the table's numbers leave it in doubt.
+    encoding : str, optional
+        The code page of a file that is not Unicode.
+    sheet, layer : str, optional
+        The sheet of a workbook, or the layer of a GIS file, if it has several.
+    streets : NetworkX graph, optional
+        The street graph on which to place coordinates, if `G` is its line graph.
+    **snapping
+        `crs`, `vehicles`, `max_distance`, `max_angle` and `junctions`, as for `snap_counts`.
 
     Raises
     ------
     InputError
-        If a row is wrong, ambiguous or a duplicate. The message has its number.
+        If a row is wrong, ambiguous or a duplicate. The message names the row.
+
+    Warns
+    -----
+    UserWarning
+        If something had to be assumed, or if an option has no effect on the table.
 
     Examples
     --------
@@ -148,7 +157,7 @@ def read_counts(
     >>> round(nxb.solve(G, None, None, 1, observations=observations).marginal(1)[3], 6)
     2.0
 
-    Hours in columns, for steady flows:
+    A table with a column for each hour gives a period for each:
 
     >>> table = pd.DataFrame({"u": [1], "v": [2], "7-8 am": [310], "8-9 am": [480]})
     >>> periods = nxb.read_counts(table, G, by_period=True)
@@ -156,16 +165,14 @@ def read_counts(
     {'07:00-08:00': {(1, 2): 310.0}, '08:00-09:00': {(1, 2): 480.0}}
     """
     check_keywords("read_counts", snapping, [*OPTION_NAMES, "by_period", "streets"])
-    reading = CountReader(G, CountOptions.among(locals() | snapping), streets)
-    if by_period:
-        return {name: own.passages for name, own in reading.by_period(source).items()}
-    if period is None or reading.seconds:
-        return reading.in_time(source)
-    found = reading.by_period(source)
-    if len(found) > 1:
-        advice = passing("period", next(iter(found)), "for one")
-        raise InputError(f"{period!r} holds the periods {listing(list(found))}.", advice, BY_PERIOD)
-    return found.popitem()[1].passages
+    reader = CountReader(G, CountOptions.among(locals() | snapping), streets)
+    if not by_period and (period is None or reader.seconds):
+        return reader.in_time(source)
+    passages = {name: counts.passages for name, counts in reader.by_period(source).items()}
+    if not by_period and len(passages) > 1:
+        problem = f"{period!r} holds the periods {listing(list(passages))}."
+        raise InputError(problem, passing("period", next(iter(passages)), "for one"), BY_PERIOD)
+    return passages if by_period else passages.popitem()[1]
 
 
 @plain_signature
@@ -173,60 +180,65 @@ def snap_counts(
     source: Any,
     G: nx.Graph,
     *,
-    crs: Any = None,
-    vehicles: Any = None,
-    max_distance: float = CountOptions.max_distance,
-    max_angle: float | None = None,
-    too_far: str = "raise",
     two_way: str = "raise",
+    crs: Any = None,
+    max_distance: float = CountOptions.max_distance,
+    unplaced: str = "raise",
+    vehicles: Any = None,
+    max_angle: float | None = None,
     junctions: str | None = None,
     duplicates: str = "raise",
     **reading: Any,
 ) -> Any:
-    """Move counts from coordinates to the directed edges that they counted.
+    """Find the directed edges on which counts at points or along lines were taken.
 
+    `read_counts` and `estimate_traffic` do this by themselves, so use it to see where the rows go.
     A heading is the direction of travel, in degrees clockwise from north or as a compass point.
-    This needs the ``osm`` extra. `read_counts` snaps by itself; use this to see where rows go.
+    This needs the ``gis`` extra.
 
     Parameters
     ----------
     source : mapping, path, DataFrame or GeoDataFrame
-        ``{(x, y): count}``, where a key may be ``(x, y, heading)``. Or a table as for
-        `read_counts`, with ``lon`` and ``lat`` (or ``x`` and ``y``, or both in one cell) and
-        perhaps ``heading`` in place of ``u`` and ``v``.
+        ``{(x, y): count}``, where a key may also be ``(x, y, heading)``. Or a table as for
+        `read_counts`, whose rows have coordinates or a geometry.
     G : NetworkX graph
-        The street graph, projected or not. It is left alone.
-    crs : optional
-        The CRS of x and y. By default the graph's, or longitude and latitude if they can only be
-        that.
-    vehicles : optional
-        Who is counted, as for `road_prior`: by default cars. Roads open to them go first. A
-        commodity with a profile of its own, such as "bicycle", follows that.
-    max_distance : number
-        The most metres from a point to its edge.
-    max_angle : number, optional
-        The most degrees between a heading and its edge. By default 60, but 80 for N, E, S and W,
-        which agencies give to a whole route.
-    too_far : {"raise", "drop"}
-        What to do with rows that cannot be placed. It is the same as `unplaced`.
+        The street graph, projected or not. It is not changed.
     two_way : {"raise", "sum", "split"}
-        What to do on a two-way street without a heading. "sum" counts both directions together,
-        as a `Sum`, and "split" gives each half.
-    junctions : {"raise", "sum"}, optional
-        What to do with a point on a junction. "sum" counts all its approaches together, or with a
-        heading that one approach. By default this is done, with a warning, if `two_way` is "sum".
-    duplicates : {"raise", "sum", "mean"}
-        As for `read_counts`.
-    **reading
-        `columns`, `classes`, `where`, `ignore`, `missing`, `unit`, `unplaced`, `decimal`,
-        `encoding` and `sheet`, as for `read_counts`.
+        What to do with a count that has no heading, on a two-way street. "sum" takes it as the
+        total of both directions, whose key is a `Sum`, and "split" gives each direction half.
+    crs : optional
+        The coordinate system of the counts. By default it is the layer's own, or else the graph's,
+        or longitude and latitude if the numbers can only be that. `counts_crs` is another name.
+    max_distance : number
+        The greatest distance, in metres, from a count to its edge.
+    unplaced : {"raise", "drop"}
+        Whether rows that cannot be placed are an error, or are left out with a warning. `too_far`
+        is an older name.
 
     Returns
     -------
     dict or pandas.DataFrame
-        For a mapping, ``{edge or Sum: count}``, ready for `Passages` or `Snapshot`. For a table,
-        one that is ready for `read_counts`, indexed by the source's rows, with each ``distance``
-        in metres. A `Sum` stands in the column ``edges``.
+        A mapping gives ``{edge or Sum: count}``, ready for `Passages` or `Snapshot`. A table gives
+        a DataFrame that `read_counts` can read, indexed by the source's rows. A `Sum` is in its
+        column ``edges``, and ``distance`` is in metres. A line has a row for each edge it covers.
+
+    Other Parameters
+    ----------------
+    vehicles : optional
+        Who was counted, as for `road_prior`; by default cars. Roads that are open to them are
+        preferred. A commodity that has its own profile, such as "bicycle", follows that.
+    max_angle : number, optional
+        The greatest angle, in degrees, between a heading and its edge. By default it is 60, but 80
+        for N, E, S and W, which agencies often give to a whole route.
+    junctions : {"raise", "sum"}, optional
+        What to do with a point on a junction. "sum" counts all its approaches together or, if the
+        point has a heading, that one approach. If `two_way` is "sum", that is the default, with a
+        warning.
+    duplicates : {"raise", "sum", "mean"}
+        What to do with several counts on one edge, as for `read_counts`.
+    **reading
+        `columns`, `classes`, `where`, `ignore`, `missing`, `unit`, `decimal`, `encoding`, `sheet`
+        and `layer`, as for `read_counts`.
 
     Examples
     --------
@@ -237,7 +249,7 @@ def snap_counts(
     """
     if isinstance(source, nx.Graph):
         raise InputError("The counts come first, then the graph: snap_counts(source, G).")
-    check_keywords("snap_counts", reading, {*OPTION_NAMES} - _NOT_FOR_SNAPPING)
+    check_keywords("snap_counts", reading, {*OPTION_NAMES} - {*_NOT_FOR_SNAPPING.split()})
     counts = CountReader(G, CountOptions.among(locals() | reading), G).counts(source, "snapping")
     if is_mapping(source):
         seen = counts.take(~np.isnan(counts.value))
@@ -264,16 +276,12 @@ def _snapped_row(counts: Counts, i: int) -> dict[str, Any]:
         hours = str(when._replace(day="")) or None
         row |= {"date": when.day or None, "step" if "step" in table.roles else "time": hours}
     else:
-        row |= {
-            role: table.cell(counts.row[i], role) for role in words.STEPS if role in table.roles
-        }
+        steps = [role for role in words.STEPS if role in table.roles]
+        row |= {role: table.cell(counts.row[i], role) for role in steps}
     for role in ("commodity", "complete", "station"):
         if (value := getattr(series, role)) is not None or role in table.roles:
             row[role] = value
     if series.unit:
         row["unit"] = f"veh/{series.unit:.0f}s"
-    return row | {
-        "count": counts.value[i],
-        "sd": counts.sd[i],
-        "distance": series.placement.distance,
-    }
+    distance = series.placement.distance
+    return row | {"count": counts.value[i], "sd": counts.sd[i], "distance": distance}

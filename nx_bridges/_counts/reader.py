@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 
 from .._advice import Advice, Argument, Message, passing
+from .._core.arrays import Floats, Ints
 from .._errors import InputError, brief, listing, warn
 from .._files.cells import is_missing, plain
 from .._graph.crs import read_crs
@@ -33,18 +34,24 @@ from .unread import check_times, warn_of_unread
 
 SNAPPING_OPTIONS = ("crs", "max_distance", "max_angle", "junctions")
 """The options that apply only to counts at coordinates."""
+_FILE_OPTIONS = {
+    "sheet": ({"xlsx"}, "a workbook"),
+    "layer": ({"layer"}, "a GIS file"),
+    "encoding": ({"csv", "layer"}, "a text file"),
+}
+"""The options that apply only to some kinds of table, and what to call those."""
 
 
 @dataclass
 class Period:
-    """The counts of one period, for steady flows, and each key's station if the table says."""
+    """The counts of one period, for steady flows, and the station of each key that has one."""
 
     passages: list[Passages]
     stations: dict[Any, Any]
 
 
 class CountReader:
-    """Reads tables against one graph. `seconds` is the length of a step, if not the graph's."""
+    """Reads count tables for one graph. `seconds` is the length of a step, if it has none."""
 
     def __init__(
         self,
@@ -82,7 +89,7 @@ class CountReader:
         duplicates = self._options.duplicates
         if not sources:
             raise InputError("There are no counts to read.")
-        counts = Counts.end_to_end([self._counts_in(one, purpose) for one in sources])
+        counts = Counts.end_to_end([self._counts_in(table, purpose) for table in sources])
         self._warn_of_idle_options(counts, purpose)
         if self._period is not None:
             counts = periods.within(counts, self._period, purpose == "steps")
@@ -107,7 +114,7 @@ class CountReader:
         counted = lay_out(table, None if snapping else self._graph, steady)
 
         by_clock = steady or (purpose == "steps" and bool(self.seconds))
-        find = any(one.when for one in counted) or (by_clock and not options.gives_time)
+        find = any(group.when for group in counted) or (by_clock and not options.gives_time)
         pool_dates = steady and not (self._period and self._period.day)
         times = read_times(table, by_clock, find, pool_dates)
         check_times(table, times, self.seconds)
@@ -128,20 +135,14 @@ class CountReader:
     def _warn_of_idle_options(self, counts: Counts, purpose: str) -> None:
         """Name each option that the user gave and that has no effect on these tables."""
         options, tables, kinds = self._options, self.tables, {table.kind for table in self.tables}
-        idle: dict[str, str] = {}
+        crs, idle = read_crs(options.crs, Argument("crs")), dict[str, str]()
         if not any(table.by_coordinates for table in tables):
             idle |= dict.fromkeys(SNAPPING_OPTIONS, "the counts are placed by ids, not coordinates")
-        elif any(
-            t.crs and t.crs != read_crs(options.crs or t.crs, Argument("crs")) for t in tables
-        ):
+        elif crs and any(table.crs not in (None, crs) for table in tables):
             idle["crs"] = "a GeoDataFrame has its own"
-        for name, applies, kind in (
-            ("sheet", {"xlsx"}, "a workbook"),
-            ("layer", {"layer"}, "a GIS file"),
-            ("encoding", {"csv", "layer"}, "a text file"),
-        ):
-            if kinds.isdisjoint(applies):
-                idle[name] = f"the counts are not in {kind}"
+        for name, (applies_to, noun) in _FILE_OPTIONS.items():
+            if kinds.isdisjoint(applies_to):
+                idle[name] = f"the counts are not in {noun}"
         if purpose == "steady":
             idle |= dict.fromkeys(("step", "interval", "complete"), "steady flows have no steps")
         elif None not in counts.when.items:
@@ -154,8 +155,8 @@ class CountReader:
         for name in several(options.ignore):
             # The command passes a name with a comma in it both whole and in parts.
             if "," not in str(name) and not any(plain(name) in plain(title) for title in titles):
-                said = f" names {brief(name)}, which is not a column.{suggestion(name, titles)}"
-                warn(Argument("ignore"), said)
+                problem = f" names {brief(name)}, which is not a column.{suggestion(name, titles)}"
+                warn(Argument("ignore"), problem)
 
     def by_period(self, source: Any) -> dict[str | None, Period]:
         """Return `Passages` with no start or stop, in the table's own unit, in order of time."""
@@ -166,8 +167,8 @@ class CountReader:
         counts = replace(counts, when=counts.when.map(lambda t: None if t == Steps() else t))
         for when in counts.when.items:
             if isinstance(when, Steps) and when.step is not None:
-                said = "a step gives a snapshot, but steady flows need passages."
-                raise counts.error(counts.when.first_row(when), said)
+                problem = "a step gives a snapshot, but steady flows need passages."
+                raise counts.error(counts.when.first_row(when), problem)
         self._check_kinds(counts)
         times = periods.in_order(counts.when.items)
         if times[1:] and not Groups(counts.codes("place")).differ(counts.when.codes).any():
@@ -182,17 +183,17 @@ class CountReader:
         return by_name
 
     def _periods_of(self, counts: Counts) -> dict[Any, Period]:
-        """Return the period of each time, of counts that were all observed."""
+        """Return the period of each time. All the counts must have a value."""
         same_time = Groups(counts.when.codes)
         unit = counts.series.floats(lambda series: series.unit or 0)
         unit = np.where(unit, unit, counts.when.floats(lambda t: getattr(t, "length", 0) or 0))
         if (is_odd := unit != unit[same_time.first][same_time.group]).any():
-            said = "this count is in another unit than the first of its period."
-            raise counts.error(np.argmax(is_odd), said)
+            problem = "this count is in another unit than the first of its period."
+            raise counts.error(np.argmax(is_odd), problem)
 
         @cache
         def stations(codes: bytes) -> dict[Any, Any]:
-            """Periods mostly have the same series, and then share one dict."""
+            """Return the stations of some series. Periods with the same series share the dict."""
             present = (counts.series.items[code] for code in np.frombuffer(codes, dtype=int))
             return {s.place: s.station for s in present if s.station is not None}
 
@@ -230,19 +231,18 @@ class CountReader:
             step, interval = Argument("step", asked=True), Argument("interval", "all")
             advice = Advice("For the whole table, pass ", step, " or ", interval, ".")
             rate = passing("unit", "veh/day", "or the like too, if it counts more than those steps")
-            said = f"this row does not say when. {GIVE_A_TIME}"
+            problem = f"this row does not say when. {GIVE_A_TIME}"
             timed = [c for c in table.unread if time_kind(table, c) == "clock"]
             if timed and not self.seconds:
-                said += f" {listing(table.titles(timed))} is not read as a time."
-                raise counts.error(i, said, TO_STEPS, advice, BY_PERIOD)
-            raise counts.error(i, said, advice, *([rate] if self.seconds else []), BY_PERIOD)
+                problem += f" {listing(table.titles(timed))} is not read as a time."
+                raise counts.error(i, problem, TO_STEPS, advice, BY_PERIOD)
+            raise counts.error(i, problem, advice, *([rate] if self.seconds else []), BY_PERIOD)
         if isinstance(when, Clock):
-            said = "is a date or a time of day, but the graph's steps have no length."
-            raise counts.error(i, f"{str(when)!r} {said}", TO_STEPS, BY_PERIOD)
+            problem = "is a date or a time of day, but the graph's steps have no length."
+            raise counts.error(i, f"{str(when)!r} {problem}", TO_STEPS, BY_PERIOD)
         if steps is not None and (last := when.step or when.stop or 0) > steps:
-            raise counts.error(
-                i, f"step {last} is past the end, with ", Argument("steps", steps), "."
-            )
+            end = Argument("steps", steps)
+            raise counts.error(i, f"step {last} is past the end, with ", end, ".")
 
     def _check_kinds(self, counts: Counts) -> None:
         """Refuse a kind of place that does not go with its time: a step, or an interval."""
@@ -251,38 +251,36 @@ class CountReader:
         edges = Argument("agents", "edges")
         for i in Groups(kinds.codes, is_snapshot).first.tolist():
             (kind, complete), snapshot = kinds[i], bool(is_snapshot[i])
-            said: str
+            problem: str
             match kind, snapshot, self._graph.on_edges:
                 case _, False, _ if complete:
-                    said = "only a snapshot can be complete, and this row has an interval."
+                    problem = "only a snapshot can be complete, and this row has an interval."
                 case "turn", _, False:
-                    said = Message("u, v and w name a turn. Counting turns needs ", edges, ".")
+                    problem = Message("u, v and w name a turn. Counting turns needs ", edges, ".")
                 case "node" | "parked", False, _:
-                    said = "an interval counts passages, which need an edge (u and v)."
+                    problem = "an interval counts passages, which need an edge (u and v)."
                 case "turn", True, _:
-                    said = "a turn is counted over an interval. Give start and stop, not a step."
+                    problem = "a turn is counted over an interval. Give start and stop, not a step."
                 case "edge", True, False:
-                    said = Message(
-                        "an edge with a step counts who is on it, but the agents are on nodes.",
-                        Message(" Pass ", edges, ", or, for passages, "),
-                        "give start and stop in place of step.",
+                    problem = (
+                        "an edge with a step counts who is on it, but the agents are on nodes."
+                    )
+                    problem = Message(
+                        problem, " Pass ", edges, ", or for passages give start and stop."
                     )
                 case "node", _, True:
-                    said = "this counts a node, but the agents are on edges. Give u and v."
+                    problem = "this counts a node, but the agents are on edges. Give u and v."
                 case _:
                     continue
-            raise counts.error(i, said)
+            raise counts.error(i, problem)
 
     def _without_rates(self, counts: Counts, steps: int | None) -> Counts:
         """Turn each rate into the count over its interval, if the seconds of that are known."""
 
         def seconds_of(when: Steps) -> float | None:
-            stop = when.stop or steps
-            return (
-                (stop - when.start) * self.seconds
-                if self.seconds and stop and when.step is None
-                else None
-            )
+            if self.seconds and when.step is None and (stop := when.stop or steps):
+                return (stop - when.start) * self.seconds
+            return None
 
         unit = counts.series.floats(lambda series: series.unit)
         share = counts.when.floats(seconds_of) / unit
@@ -292,7 +290,7 @@ class CountReader:
         return replace(counts, value=counts.value * share, sd=counts.sd * share)
 
     def _check_rate(self, table: Table) -> None:
-        """A rate that cannot be converted is read as it is only if the user has named it."""
+        """Refuse rates that cannot be converted, unless the user has named their column."""
         options = self._options
         advice = [TO_STEPS, BY_PERIOD]
         if self.seconds:
@@ -301,8 +299,8 @@ class CountReader:
         named = options.classes or "count" in options.renamed or "unit" in table.roles
         if options.unit or not named:
             name = table.names[table.roles["count"]] if "count" in table.roles else "count"
-            said = f"the column {brief(name)} must hold numbers of agents, but holds a rate."
-            raise table.header_error(said, " The seconds that it covers are unknown.", *advice)
+            problem = f"the column {brief(name)} must hold numbers of agents, but holds a rate."
+            raise table.header_error(problem, " The seconds that it covers are unknown.", *advice)
         if self.seconds or "unit" in table.roles:
             table.warn("the counts are rates, but are read as they are.", *advice)
 
@@ -312,38 +310,30 @@ class CountReader:
         """Yield the observation of each time and commodity, with that time."""
         default_sd, stated = self._options.sd, counts.series.floats(lambda s: s.complete)
         places = np.fromiter((series.place for series in counts.series.items), object)
+
+        def by_place(numbers: Floats, rows: Ints) -> dict[Any, float]:
+            rows = rows[~np.isnan(numbers[rows] + counts.value[rows])]
+            keys = places[counts.series.codes[rows]].tolist()
+            return dict(zip(keys, numbers[rows].tolist(), strict=True))
+
         for rows in Groups(counts.when.codes, counts.codes("commodity")).all_rows():
             when, commodity = counts.when[rows[0]], counts.series[rows[0]].commodity
-            seen = rows[~np.isnan(counts.value[rows])]
-            values, sds = (
-                dict(
-                    zip(
-                        places[counts.series.codes[which]].tolist(),
-                        numbers[which].tolist(),
-                        strict=True,
-                    )
-                )
-                for numbers, which in (
-                    (counts.value, seen),
-                    (counts.sd, seen[~np.isnan(counts.sd[seen])]),
-                )
-            )
+            values, sds = by_place(counts.value, rows), by_place(counts.sd, rows)
             steps = Steps() if steady else when
             complete = steps.step in complete_steps
             if len(stating := rows[~np.isnan(stated[rows])]):
                 complete = bool(stated[stating[0]])
-                for i in stating[stated[stating] != complete]:
-                    raise counts.error(
-                        i, "complete contradicts an earlier row of the same snapshot."
-                    )
-            if complete and (len(seen) < len(rows) or (sds and default_sd)):
+                if len(others := stating[stated[stating] != complete]):
+                    problem = "complete contradicts an earlier row of the same snapshot."
+                    raise counts.error(others[0], problem)
+            if complete and (len(values) < len(rows) or (sds and default_sd)):
                 # Writing out the zeros lets an empty cell stay unobserved, and a zero have an sd.
                 listed = set(places[counts.series.codes[rows]])
                 values |= {state: 0.0 for state in self._graph.states if state not in listed}
                 complete = False
-            sd = (
-                dict.fromkeys(values, default_sd) | sds if sds and default_sd else sds or default_sd
-            )
+            if sds and default_sd:
+                sds = dict.fromkeys(values, default_sd) | sds
+            sd = sds or default_sd
             if steps.step is None:
                 yield when, Passages(values, steps.start, steps.stop, commodity, sd)
             else:
@@ -357,7 +347,7 @@ def _may_be_total(series: Series) -> bool:
 
 
 def _warn_of_gaps(intervals: set[Steps]) -> None:
-    """People write 0-4, 5-9 for two intervals of five steps."""
+    """Warn of intervals such as 0-4 and 5-9, which are probably meant to leave no gap."""
     starts, stops = {when.start for when in intervals}, {when.stop or 0 for when in intervals}
     later = sorted(starts)[1:]
     if later and all(start - 1 in stops for start in later) and starts.isdisjoint(stops):
@@ -368,6 +358,7 @@ def _warn_of_gaps(intervals: set[Steps]) -> None:
 
 
 def _complete_steps(complete: Any, present: set[int | None]) -> set[int]:
+    """Return the steps that the option ``complete`` names. `present` has those of the rows."""
     steps, name = {t for t in present if t is not None}, Argument("complete", asked=True)
     if complete is False or complete is None:
         return set()
@@ -375,9 +366,9 @@ def _complete_steps(complete: Any, present: set[int | None]) -> set[int]:
         raise InputError(name, " is about snapshots, but no row has a step.")
     if complete is True:
         return steps
-    several = isinstance(complete, Iterable) and not isinstance(complete, str)
-    chosen = {whole(t, "A step in complete") for t in (complete if several else [complete])}
+    is_list = isinstance(complete, Iterable) and not isinstance(complete, str)
+    chosen = {whole(t, "A step in complete") for t in (complete if is_list else [complete])}
     if absent := sorted(chosen - steps):
-        said = f" names step {absent[0]}, but the rows' steps are {listing(sorted(steps))}."
-        raise InputError(name, said)
+        problem = f" names step {absent[0]}, but the rows' steps are {listing(sorted(steps))}."
+        raise InputError(name, problem)
     return chosen

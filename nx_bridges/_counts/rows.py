@@ -81,12 +81,13 @@ def _joined(of_row: Any, of_column: Clock) -> Clock:
 
 
 def _marker(cell: Any) -> Any:
-    """Return a marker by its value, so that -1 is also "-1.0"."""
+    """Return a marker of a missing count by its value, so that -1 also matches "-1.0"."""
     text = str(cell).strip()
     return next(iter(readings(text).values()), text.casefold())
 
 
 def _number(table: Table, name: str, markers: dict[Any, Any], cell: Any) -> float | None:
+    """Read a count or an sd, or return None for one of the user's markers of a missing count."""
     if markers and _marker(cell) in markers:
         return None
     try:
@@ -111,7 +112,7 @@ def _truth(cell: Any) -> bool | None:
 
 def name_commodities(table: Table, counts: Counts, names: Sequence[Hashable] | None) -> None:
     """Spell each count's commodity as in `names`, and make it None if it is everybody."""
-    ids, met = Ids(names or (), "commodity"), dict[str, Hashable]()
+    ids, first_spelling = Ids(names or (), "commodity"), dict[str, Hashable]()
     cells = {series.commodity for series in counts.series.items}
     unmotorised = any(map(words.UNMOTORISED.occur_in, cells))
     listed = Argument("commodities", asked=True)
@@ -132,11 +133,11 @@ def name_commodities(table: Table, counts: Counts, names: Sequence[Hashable] | N
         if everybody or (is_missing(cell) and names is not None):
             return None
         if is_missing(cell):
-            advice = Advice("Or list it in ", listed, ".")
+            advice = Advice("If so, list it in ", listed, ".")
             raise InputError(f"is {brief(cell)} a commodity? If not, leave it empty.", advice)
-        if (first := met.setdefault(folded(cell), cell)) != cell:
-            said = f"the commodity {brief(cell)} is spelled {brief(first)} above. Spell them alike."
-            raise InputError(said, Advice("Or list the names in ", listed, "."))
+        if (first := first_spelling.setdefault(folded(cell), cell)) != cell:
+            problem = f"the commodity {brief(cell)} is spelled {brief(first)} above."
+            raise InputError(problem, " Spell them alike.", Advice("Or list them in ", listed, "."))
         return cell
 
     for series in sorted(counts.series.items, key=lambda series: series.row):
@@ -154,6 +155,6 @@ def check_commodity_column(table: Table, names: Sequence[Hashable] | None) -> No
     for i in table.unread:
         cells = {plain(cell) for cell in table.values(i) if isinstance(cell, str)}
         kinds = sum(cell in named or cell in words.VEHICLE for cell in cells)
-        if 2 * kinds >= len(cells) > (0 if names else 1):  # one kind alone may well be everybody
+        if 2 * kinds >= len(cells) > (0 if names else 1):  # A single kind may be everybody.
             if_not = "if every row counts all agents"
             raise table.question(i, "commodity", "commodity", "if so", if_not)

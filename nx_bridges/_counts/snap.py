@@ -30,9 +30,9 @@ from .options import CountOptions
 from .sites import Site
 
 _TIE = 0.05
-"""Edges whose costs differ by fewer metres are equally good."""
+"""Two edges are equally good if their costs differ by less than this many metres."""
 _EXACT, _ON_THE_LINE = 0.002, 0.1
-"""A point this near was taken from the edge's geometry: as it is, or rounded to 1e-6°."""
+"""A point this many metres from an edge was copied from it: exactly, or rounded to 1e-6°."""
 _ROAD_WIDTH = 10.0
 """How far a counter may stand from its road's centre line, in metres, with no cause for doubt."""
 _MAX_ANGLE, _MAX_NOMINAL_ANGLE = 60.0, 80.0
@@ -56,14 +56,14 @@ class Candidate(NamedTuple):
 
     edge: int
     ends: tuple[int, int]
-    liked: float
-    """The counted vehicle's preference for it: 0 if it is closed."""
+    preference: float
+    """The counted vehicle's preference for the edge, which is 0 if it may not use it."""
     distance: float
     bearing: float
 
 
 class TooFarError(InputError):
-    """No edge fits a point. The message is the reason in a few words."""
+    """No edge fits a point or a line. The message gives the reason in a few words."""
 
 
 class RoadIndex:
@@ -79,9 +79,8 @@ class RoadIndex:
         self._crs = read_crs(DEGREES if shapes.in_degrees and shapes.crs is None else shapes.crs)
         if self._crs is not None:
             if self._crs.is_geographic != shapes.in_degrees:
-                raise InputError(
-                    f"The graph's coordinates are not in its crs, {brief(shapes.crs)}."
-                )
+                problem = f"The graph's coordinates are not in its crs, {brief(shapes.crs)}."
+                raise InputError(problem)
             self._plane = utm_zone(np.array([line[0] for line in shapes.lines]), self._crs)
         elif math.isnan(shapes.scale):
             raise InputError("The unit of the graph's coordinates is unknown.", SET_CRS)
@@ -92,14 +91,14 @@ class RoadIndex:
         self._tree = self._shapely.STRtree(self.lines)
 
     def project(self, xy: Floats, crs: Any) -> Floats:
-        """Place points in the plane. With no `crs` they are in the graph's, or in degrees."""
+        """Return points in the plane. With no `crs`, they are in the graph's CRS or in degrees."""
         if self._crs is None:
             if crs is not None:
                 lacking = f"The counts are in {brief(str(crs))}, but the graph has no 'crs'."
                 raise InputError(lacking, SET_CRS)
             return xy * self._shapes.scale
         if crs is None:
-            # Points that could be degrees are, if no node lies within 10 km of the map's origin.
+            # Small coordinates are degrees, unless the graph comes within 10 km of its origin.
             small = np.median(abs(xy)) <= 180 and np.median(abs(xy[:, 1])) <= 90
             far_from_origin = np.nanmin(abs(self._shapes.nodes).max(axis=1), initial=np.inf) > 1e4
             crs = DEGREES if small and far_from_origin else self._crs
@@ -107,13 +106,13 @@ class RoadIndex:
 
     def distances(self, xy: Floats) -> Floats:
         """Return each point's distance to the nearest edge: infinity for one off the globe."""
-        found, on_globe = np.full(len(xy), np.inf), np.isfinite(xy).all(axis=1)
+        metres, on_globe = np.full(len(xy), np.inf), np.isfinite(xy).all(axis=1)
         points = self._shapely.points(xy[on_globe])
         nearest = self._tree.query_nearest(points, return_distance=True, all_matches=False)
-        found[on_globe] = nearest[1]
-        return found
+        metres[on_globe] = nearest[1]
+        return metres
 
-    def near(self, xy: Floats, distance: float, liked: Floats) -> list[list[Candidate]]:
+    def near(self, xy: Floats, distance: float, preference: Floats) -> list[list[Candidate]]:
         """Return, for each point, the edges within `distance` of it, nearest first."""
         shapely, points = self._shapely, self._shapely.points(xy)
         nearby: list[list[Candidate]] = [[] for _ in xy]
@@ -124,11 +123,9 @@ class RoadIndex:
         along = np.nan_to_num(shapely.line_locate_point(lines, points[point]))
         bearing = self._bearings_at(lines, along)
         order = np.lexsort((edge, metres))
-        for i, e, *rest in zip(
-            *(column[order].tolist() for column in (point, edge, liked[edge], metres, bearing)),
-            strict=True,
-        ):
-            nearby[i].append(Candidate(e, self.ends[e], *rest))
+        columns = [a[order].tolist() for a in (point, edge, preference[edge], metres, bearing)]
+        for i, near_edge, *measures in zip(*columns, strict=True):
+            nearby[i].append(Candidate(near_edge, self.ends[near_edge], *measures))
         return nearby
 
     def samples(self, vertices: Floats) -> tuple[Floats, Floats, float]:
@@ -148,57 +145,54 @@ class RoadIndex:
 
 
 class Snapper:
-    """Chooses edges for points, by what the roads are and who is counted."""
+    """Chooses the edges for points and lines, by what the roads are and who is counted."""
 
     def __init__(self, G: nx.Graph, options: CountOptions) -> None:
         self._streets, self._options = Streets(G), options
         self._scan, self.index = self._streets.scan, RoadIndex(self._streets)
         self._named = read_vehicles(options.vehicles or "car")
         self._profiles = read_vehicles(list(PROFILES)) | self._named
-        self._liked: dict[Hashable, Floats] = {}
-        self.snap = cache(self._snap)
+        self.snap, self._preference = cache(self._snap), cache(self._find_preference)
         self._touching = defaultdict(list)
         for edge, ends in enumerate(self.index.ends):
             for node in set(ends):
                 self._touching[node].append(edge)
 
-    def _preferences(self, commodity: Hashable) -> Floats:
+    def _find_preference(self, commodity: Hashable) -> Floats:
         """Return how much a commodity likes each edge, which is 0 where it may not go.
 
         A count of everybody may be on any road that one of the user's vehicles may use. As in
         `road_prior`, a commodity with no profile drives as the first of those vehicles.
         """
-        if commodity not in self._liked:
-            vehicles = list(self._named.values())
-            if commodity is not None:
-                vehicles = [self._profiles.get(match_vehicle(commodity, self._named), vehicles[0])]
-            self._liked[commodity] = np.max(
-                [preferences(v, self._streets) for v in vehicles], axis=0
-            )
-        return self._liked[commodity]
+        vehicles = list(self._named.values())
+        if commodity is not None:
+            vehicles = [self._profiles.get(match_vehicle(commodity, self._named), vehicles[0])]
+        return np.max([preferences(vehicle, self._streets) for vehicle in vehicles], axis=0)
 
     def _snap(self, site: Site, commodity: Hashable) -> Placement:
         """Return the place of a count at a site in the plane, or raise the reason for none."""
-        liked, xy = self._preferences(commodity), np.array(site.points)
+        preference, xy = self._preference(commodity), np.array(site.points)
         if len(xy) > 1 and np.isfinite(xy).all():
-            return self._along_line(site, liked)
-        near = self.index.near(xy[:1], self._options.max_distance, liked)[0]
+            return self._along_line(site, preference)
+        near = self.index.near(xy[:1], self._options.max_distance, preference)[0]
         if not near:
             raise self._too_far(xy)
-        open_ways = [c for c in near if c.liked]
-        if open_ways and (node := self._junction(site, open_ways, liked)) is not None:
-            return self._at_junction(site, node, liked)
+        open_ways = [way for way in near if way.preference]
+        if open_ways and (node := self._junction(site, open_ways, preference)) is not None:
+            return self._at_junction(site, node, preference)
 
-        # The edge of least cost, unless another street is as good.
+        # Take the edge of least cost, but refuse a tie with another street.
         limit = self._max_angle(site)
-        costs = {c: self._cost(c, turn) for c in near if (turn := _turn(c, site)) <= limit}
+        costs = {way: self._cost(way, turn) for way in near if (turn := _turn(way, site)) <= limit}
         if not costs:
             raise TooFarError(f"no road there heads {site.heading:g}°")
         best = min(costs, key=costs.__getitem__)
-        back = next((c for c in costs if _is_reverse(c, best)), None)
-        rivals = [c for c in costs if costs[c] <= costs[best] + _TIE and c not in (best, back)]
-        if not all(self._continues(c, best, site) for c in rivals):
-            edges = [self._scan.edges[c.edge] for c in (best, *rivals)]
+        back = next((way for way in costs if _is_reverse(way, best)), None)
+        rivals = [
+            way for way in costs if costs[way] <= costs[best] + _TIE and way not in (best, back)
+        ]
+        if not all(self._continues(way, best, site) for way in rivals):
+            edges = [self._scan.edges[way.edge] for way in (best, *rivals)]
             raise InputError(
                 f"the count is equally near the edges {listing(edges)}. "
                 "Move it along its street, clear of the junction, or give it by edge."
@@ -211,11 +205,11 @@ class Snapper:
             doubt = doubt or self._check_nearest_road(site, best, open_ways[0])
         far_past = best.distance > passed.distance + _ROAD_WIDTH
         on_passed = passed.distance < _ON_THE_LINE < best.distance
-        if best.liked and not passed.liked and (far_past or on_passed):
+        if best.preference and not passed.preference and (far_past or on_passed):
             doubt = Message("went to a road, past a way that is closed to it.", _WHO)
         return placement._replace(doubt=doubt)
 
-    def _along_line(self, site: Site, liked: Floats) -> Placement:
+    def _along_line(self, site: Site, preference: Floats) -> Placement:
         """Return the edges of the street that a line follows."""
         vertices = np.array(site.points)
         xy, runs, spacing = self.index.samples(vertices)
@@ -224,7 +218,7 @@ class Snapper:
             if not min(turn, 180 - turn) <= self._max_angle(site):
                 raise TooFarError(f"its line does not head {site.heading:g}°")
             runs, site = runs + 180 * (turn > 90), site._replace(directed=True)
-        nearby = self.index.near(xy, self._options.max_distance, liked)
+        nearby = self.index.near(xy, self._options.max_distance, preference)
         if not any(nearby):
             raise self._too_far(xy)
         votes = defaultdict(list)
@@ -238,12 +232,8 @@ class Snapper:
         # Ties go by the edge's ends, so that the two directions of a street choose alike.
         edges = sorted(votes, key=lambda e: (-len(votes[e]), sorted(self.index.ends[e])))
         classes = self._streets.tag("highway")
-        edges[1:] = [
-            edge
-            for edge in edges[1:]
-            if 2 * covered[edge] > self.index.lines[edge].length
-            and classes[edge] == classes[edges[0]]
-        ]
+        covers = [e for e in edges[1:] if 2 * covered[e] > self.index.lines[e].length]
+        edges[1:] = [edge for edge in covers if classes[edge] == classes[edges[0]]]
         middles = [votes[edge][len(votes[edge]) // 2] for edge in edges]
         main, *others = (self._placement(site, *middle) for middle in middles)
         best, near = middles[0]
@@ -264,7 +254,7 @@ class Snapper:
             return None
         best = min(parallel, key=lambda way: self._cost(way, turns[way]))
         # The two directions of a street tie, so the first in the graph stands for both.
-        twins = [way for way in parallel if way.liked and _is_reverse(way, best)]
+        twins = [way for way in parallel if way.preference and _is_reverse(way, best)]
         return min([best, *twins], key=lambda way: way.edge)
 
     def _placement(self, site: Site, best: Candidate, near: list[Candidate]) -> Placement:
@@ -272,10 +262,12 @@ class Snapper:
         other, divided, doubt = None, False, None
         if site.heading is None and not site.directed:
             other = next((way for way in near if _is_reverse(way, best)), None)
-            if other is None or (best.liked and not other.liked):
-                other, doubt = self._other_carriageway(site, best, [c for c in near if c.liked])
+            if other is None or (best.preference and not other.preference):
+                other, doubt = self._other_carriageway(
+                    site, best, [way for way in near if way.preference]
+                )
                 divided = other is not None
-        if not best.liked:
+        if not best.preference:
             doubt = Message("is on a way that is closed to the counted vehicle.", _WHO)
         edge = self._scan.edges[best.edge]
         place = Sum(edge, self._scan.edges[other.edge]) if other else edge
@@ -290,43 +282,45 @@ class Snapper:
 
     def _cost(self, way: Candidate, turn: float) -> float:
         """Return the cost, in metres, of an edge that is `turn` degrees off the count's heading."""
-        cost = way.distance * (2 if 0 < way.liked < _MINOR else 1)
+        cost = way.distance * (2 if 0 < way.preference < _MINOR else 1)
         cost += _ROAD_WIDTH / 2 * (turn / _MAX_ANGLE) ** 2
-        if way.liked:
+        if way.preference:
             return cost
         if way.distance <= _EXACT:
-            return cost + 2 * _TIE  # an open way in the same place still goes first
+            return cost + 2 * _TIE  # An open way in the same place still goes first.
         # A street that bans trucks may well have a count of them. A footway has none.
-        is_street = self._preferences("car")[way.edge] > 0
+        is_street = self._preference("car")[way.edge] > 0
         return cost + (_ROAD_WIDTH if is_street else 3 * self._options.max_distance)
 
     def _check_nearest_road(self, site: Site, best: Candidate, road: Candidate) -> Message | None:
-        """A point that lies on one road does not go to another for the sake of its heading."""
+        """Object to `best` if the site lies on a nearer `road` that its heading ruled out.
+
+        If that road runs across the heading, this is an error. If it is another street that runs
+        the other way, the warning is returned.
+        """
         is_passed = best.distance > road.distance + _ROAD_WIDTH
-        if not is_passed or road.distance > _ROAD_WIDTH / 2 or road.liked < _MINOR:
+        if not is_passed or road.distance > _ROAD_WIDTH / 2 or road.preference < _MINOR:
             return None
         if _PARALLEL < _turn(road, site) < 180 - _PARALLEL:
-            runs = road.bearing % 180
-            raise TooFarError(
-                f"its road runs {runs:.0f}° and {runs + 180:.0f}°, not {site.heading:g}°"
-            )
+            runs = f"{road.bearing % 180:.0f}° and {road.bearing % 180 + 180:.0f}°"
+            raise TooFarError(f"its road runs {runs}, not {site.heading:g}°")
         doubt = Message("is on a street that runs the other way, and went to another.")
         return None if self._one_road(road, best) else doubt
 
     def _other_carriageway(
         self, site: Site, best: Candidate, open_ways: list[Candidate]
     ) -> tuple[Candidate | None, Message | None]:
-        """A count with no heading is of the whole street, which may be divided."""
-        said = "is on a divided road, and with no heading is taken for "
-        opposite = [c for c in open_ways if angle(c.bearing, best.bearing) > 180 - _PARALLEL]
-        one_way = [c for c in opposite if not any(_is_reverse(c, back) for back in open_ways)]
-        if (other := next((c for c in one_way if self._one_road(c, best)), None)) is None:
+        """Return the opposite carriageway of a divided road if it is counted too, and a warning."""
+        problem = "is on a divided road, and with no heading is taken for "
+        opposite = [way for way in open_ways if angle(way.bearing, best.bearing) > 180 - _PARALLEL]
+        one_way = [way for way in opposite if not any(_is_reverse(way, back) for back in open_ways)]
+        if (other := next((way for way in one_way if self._one_road(way, best)), None)) is None:
             return None, None
         if site.label or self._options.two_way in ("sum", None):
             is_stated = site.label or site.both_ways
-            return other, None if is_stated else Message(said, "both carriageways together.")
+            return other, None if is_stated else Message(problem, "both carriageways together.")
         advice = passing("two_way", "sum", "for both")
-        return None, Message(said, "the nearer carriageway alone.", advice)
+        return None, Message(problem, "the nearer carriageway alone.", advice)
 
     def _one_road(self, one: Candidate, other: Candidate) -> bool:
         """Say whether two edges have the same class and name."""
@@ -340,65 +334,68 @@ class Snapper:
         return {end for edge in edges for end in self.index.ends[edge]}
 
     def _continues(self, one: Candidate, other: Candidate, site: Site) -> bool:
-        """Say whether two edges are nearest at a node where one street merely goes on."""
+        """Say whether the site is nearest two edges at a node where their street just goes on."""
         shared = {*one.ends} & {*other.ends}
         nearest = [node for node in shared if self._metres(node, site) <= other.distance + 2 * _TIE]
         return any(len(self._nodes(self._touching[node])) == 3 for node in nearest)
 
-    def _junction(self, site: Site, open_ways: list[Candidate], liked: Floats) -> int | None:
-        """Return the junction that a point is on, so that its position does not tell the arm."""
+    def _junction(self, site: Site, open_ways: list[Candidate], preference: Floats) -> int | None:
+        """Return the junction that a point is so close to that it could be on any of its arms."""
         nearest = open_ways[0]
-        least = min(_MINOR, nearest.liked)  # a driveway makes no junction of a street
-        # Under half its length, so that the middle of a short edge belongs to neither end.
+        least = min(_MINOR, nearest.preference)  # A driveway does not make a junction.
+        # The reach is under half the edge's length, so that its middle belongs to neither end.
         reach = min(_ROAD_WIDTH, 0.45 * self.index.lines[nearest.edge].length)
-        along = [c for c in open_ways if c.distance <= 5 * _ON_THE_LINE]
-        along = [c for c in along if site.heading is not None and _turn(c, site) <= _PARALLEL]
+        along = [way for way in open_ways if way.distance <= 5 * _ON_THE_LINE]
+        along = [way for way in along if site.heading is not None and _turn(way, site) <= _PARALLEL]
         for node in nearest.ends:
             metres = self._metres(node, site)
-            arms = [edge for edge in self._touching[node] if liked[edge] >= least]
+            arms = [edge for edge in self._touching[node] if preference[edge] >= least]
             if metres > reach or len(self._nodes(arms) - {node}) < 3:
                 continue
-            # On the centre line, with its heading, a count is plainly that of one approach.
-            if metres > 1 and any(c.ends[1] == node or c.distance <= _ON_THE_LINE for c in along):
+            # A point on an edge's centre line, with that edge's heading, plainly counts that edge.
+            if metres > 1 and any(
+                way.ends[1] == node or way.distance <= _ON_THE_LINE for way in along
+            ):
                 continue
-            # Further out, only between two arms: about as near the one as the other.
-            others = [c for c in open_ways if c.edge in arms and {*c.ends} != {*nearest.ends}]
+            # A point further out is on the junction only if two arms are about equally near it.
+            others = [
+                way for way in open_ways if way.edge in arms and {*way.ends} != {*nearest.ends}
+            ]
             between = others and others[0].distance < 1.5 * nearest.distance
             if metres <= _ROAD_WIDTH / 2 or between:
                 return node
         return None
 
-    def _at_junction(self, site: Site, node: int, liked: Floats) -> Placement:
-        """Return all the approaches, or the one that has the site's heading."""
-        options, said = self._options, f"is on the junction {brief(self._scan.nodes[node])}"
+    def _at_junction(self, site: Site, node: int, preference: Floats) -> Placement:
+        """Place a count on all the approaches to a junction, or on the one with its heading."""
+        options, problem = self._options, f"is on the junction {brief(self._scan.nodes[node])}"
         if (options.junctions or options.two_way) not in ("sum", None):
             raise InputError(
-                f"the count {said}, about equally near its arms. Move it along its street, "
+                f"the count {problem}, about equally near its arms. Move it along its street, "
                 "or give its edge.",
                 passing("junctions", "sum", "if it counts the vehicles that enter there"),
             )
         # Where divided roads cross, one junction is several nodes.
         nodes = [node]
         for inner in nodes:
-            ends = self._nodes(edge for edge in self._touching[inner] if liked[edge]) - {*nodes}
+            ends = self._nodes(edge for edge in self._touching[inner] if preference[edge]) - {
+                *nodes
+            }
             nodes += [end for end in ends if self._metres(end, site) <= 1.5 * _ROAD_WIDTH]
         touching = sorted({edge for inner in nodes for edge in self._touching[inner]})
-        edges = [e for e in touching if liked[e] and self._scan.tail[e] not in nodes]
+        edges = [e for e in touching if preference[e] and self._scan.tail[e] not in nodes]
         if site.heading is not None:
-            near = self.index.near(np.array(site.points), 2 * _ROAD_WIDTH, liked)[0]
-            turns = {c.edge: _turn(c, site) for c in near if c.edge in edges}
+            near = self.index.near(np.array(site.points), 2 * _ROAD_WIDTH, preference)[0]
+            turns = {way.edge: _turn(way, site) for way in near if way.edge in edges}
             edges = [e for e, turn in turns.items() if turn <= (options.max_angle or _MAX_ANGLE)]
             edges = sorted(edges, key=turns.__getitem__)[:1]
         if not edges:
-            raise InputError(f"the count {said}, and no approach fits it.")
-        said = "is on a junction, and is taken to count the vehicles that enter it."
-        doubt = Message(said, passing("junctions", "sum", "if that is right"))
+            raise InputError(f"the count {problem}, and no approach fits it.")
+        problem = "is on a junction, and is taken to count the vehicles that enter it."
+        doubt = Message(problem, passing("junctions", "sum", "if that is right"))
         approaches = [self._scan.edges[edge] for edge in edges]
-        return Placement(
-            Sum(*approaches) if approaches[1:] else approaches[0],
-            distance=self._metres(node, site),
-            doubt=None if options.junctions else doubt,
-        )
+        place, metres = Sum(*approaches) if edges[1:] else approaches[0], self._metres(node, site)
+        return Placement(place, distance=metres, doubt=None if options.junctions else doubt)
 
 
 def _turn(way: Candidate, site: Site) -> float:
@@ -407,5 +404,6 @@ def _turn(way: Candidate, site: Site) -> float:
 
 
 def _is_reverse(one: Candidate, other: Candidate) -> bool:
+    """Say whether two edges are the two directions of one street."""
     twins = one.ends == other.ends[::-1] and abs(one.distance - other.distance) <= _TIE
     return twins and angle(one.bearing, other.bearing) > 180 - _PARALLEL

@@ -75,10 +75,9 @@ def _from_points(counts: Any, options: CountOptions) -> Table:
             raise InputError(f"A coordinate of {name} is NaN. Give a number.")
         value = count if several(options.missing) else number(count, f"The count of {name}")
         rows.append((x, y, value, *(heading or [None])))
-    names, columns = ["x", "y", "count", "heading"], list(map(Coded.of, zip(*rows, strict=True)))
-    return Table(
-        "The mapping", "points", options, names, np.fromiter(counts.keys(), object), columns
-    )
+    labels, columns = np.fromiter(counts.keys(), object), map(Coded.of, zip(*rows, strict=True))
+    names = ["x", "y", "count", "heading"]
+    return Table("The mapping", "points", options, names, labels, list(columns))
 
 
 # DataFrames and GIS layers

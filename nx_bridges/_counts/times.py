@@ -1,4 +1,4 @@
-"""When a row was counted, in steps or by the clock: from its cells, and then from its columns."""
+"""Find when each row was counted: at a step, over an interval of steps, or by the clock."""
 
 import datetime
 import re
@@ -23,7 +23,7 @@ GIVE_A_TIME = "Give a step (who is there), or start and stop (who passes)."
 
 
 class Steps(NamedTuple):
-    """A step, or else an interval whose `stop` is None if it runs to the last step."""
+    """One step, or else an interval of steps. Its `stop` is None if it runs to the last step."""
 
     step: int | None = None
     start: int = 0
@@ -36,9 +36,9 @@ class Steps(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """A day, and seconds from its midnight. Any part may be unknown.
+    """A day, and a start and a stop in seconds from its midnight. Any part may be unknown.
 
-    `day` is a label: an ISO date where the table makes that certain, else its own words.
+    `day` is an ISO date where the table makes that certain, and otherwise the table's own words.
     """
 
     day: str = ""
@@ -51,7 +51,7 @@ class Clock(NamedTuple):
 
     def __str__(self) -> str:
         start, stop = self.start, self.stop
-        if start is not None and stop and DAY < stop <= start + DAY:  # past midnight
+        if start is not None and stop and DAY < stop <= start + DAY:  # It passes midnight.
             start, stop = start % DAY, stop - DAY
         hours = "-".join(_hh_mm(t) for t in (start, stop) if t is not None)
         return f"{self.day} {hours}".strip()
@@ -75,7 +75,7 @@ _DATE = re.compile(
 )
 _TIME = r"(\d\d?)(?:[:h.]?([0-5]\d)(?::([0-5]\d)(?:\.\d+)?)?)?\s*(?:([ap])\.?m\.?|h|uhr)?"
 _SPAN = re.compile(rf"{_TIME}(?:\s*(?:[-–—_~]|[^\W\d]{{1,3}})\s*{_TIME})?")
-_SURELY = re.compile(r"\d[:h][0-5]\d(?!\d)|\d\s*([ap]\.?m|h|uhr)\b")
+_SURELY_TIME = re.compile(r"\d[:h][0-5]\d(?!\d)|\d\s*([ap]\.?m|h|uhr)\b")
 _ZERO_FIRST = re.compile(r"(?<![\d.])0\d\.?[0-5]\d(?!\d)")
 _YEAR = re.compile(r"(19|20)\d\d|\d[-/.]\d\d?[-/.]\d\d$")
 _ZONE = re.compile(r"\s*(z|utc)$|(?<=:\d\d:\d\d)(\.\d+)?\s*([-+]\d\d(:?\d\d)?)$")
@@ -83,9 +83,9 @@ _ZONE = re.compile(r"\s*(z|utc)$|(?<=:\d\d:\d\d)(\.\d+)?\s*([-+]\d\d(:?\d\d)?)$"
 
 @lru_cache(maxsize=100_000, typed=True)
 def read_clock(cell: Any, bare: bool = False) -> Clock | None:
-    """Read a date, a time of day or a span of two, or both. Return None for anything else.
+    """Read a date, a time of day, a span between two times, or a date with either of those.
 
-    With `bare`, digits alone are a time too: 8, 745 or 0800.
+    Anything else gives None. With `bare`, digits alone are a time too, as in 8, 745 or 0800.
     """
     if isinstance(cell, datetime.timedelta):
         return Clock("", cell.total_seconds())
@@ -94,35 +94,44 @@ def read_clock(cell: Any, bare: bool = False) -> Clock | None:
         day, text = date["day"], _ZONE.sub("", text[date.end() :])
         if not text:
             return Clock(day)
-    span = _SPAN.fullmatch(text)
-    if not span or not (bare or _SURELY.search(text) or (span[5] and _ZERO_FIRST.search(text))):
+    if not (span := _SPAN.fullmatch(text)):
         return None
-    if max(int(span[1]), int(span[5] or 0)) > 24:
+    first, last = span.groups()[:4], span.groups()[4:]  # Each is hours, minutes, seconds and am/pm.
+    is_time = bare or _SURELY_TIME.search(text) or (last[0] and _ZERO_FIRST.search(text))
+    if not is_time or max(int(first[0]), int(last[0] or 0)) > 24:
         return None
-    start = _seconds(*span.groups()[:4])
-    if not span[5]:
+    start = _seconds(*first)
+    if not last[0]:
         return Clock(day, start)
-    stop = _seconds(*span.groups()[4:])
-    if span[8] and not span[4]:  # 11:00-12:00PM starts in the twelve hours before its end
+    stop = _seconds(*last)
+    if last[3] and not first[3]:  # As in 11:00-12:00PM, it starts at most 12 hours before its end.
         start = (stop - ((stop - start) % (DAY // 2) or DAY // 2)) % DAY
     return _span(day, start, stop)
 
 
 def _span(day: str, start: float, stop: float) -> Clock:
-    """A span may pass midnight, and one that ends at 08:14 or 08:14:59 includes that minute."""
-    stop += 1 if stop % 60 == 59 else 60 * (stop % 300 == 240 and start % 300 == 0)
+    """Return the span from `start` to `stop`, which is on the next day if it is not later.
+
+    People often write the last second or minute that a span includes, so both 08:00-08:14:59 and
+    08:00-08:14 end at 08:15.
+    """
+    five_minutes = 300
+    if stop % 60 == 59:
+        stop += 1
+    elif start % five_minutes == 0 and (stop + 60) % five_minutes == 0:
+        stop += 60
     return Clock(day, start, stop + DAY * (stop <= start))
 
 
 def whole_days(clocks: list[Clock]) -> list[Clock]:
-    """Dates that are all at midnight, as a spreadsheet stores them, have no time of day."""
+    """Drop the time of day from dates that are all at midnight, as a spreadsheet stores them."""
     if all(clock.day and not clock.start and not clock.stop for clock in clocks):
         return [Clock(clock.day) for clock in clocks]
     return clocks
 
 
 def are_ends(clocks: Iterable[Clock]) -> bool:
-    """Times that run up to 24:00, and not from 00:00, name each interval by its end."""
+    """Say whether times are the ends of intervals, because they have 24:00 but no 00:00."""
     starts = {clock.start for clock in clocks}
     return DAY in starts and 0 not in starts
 
@@ -145,21 +154,21 @@ def _seconds(hours: str, minutes: str | None, seconds: str | None, half: str | N
 def iso_days(days: Iterable[str]) -> dict[str, str]:
     """Return each day as an ISO date, if its form or the other days show which part is the month.
 
-    01/09/2023 alone is not guessed at: it stays as it is, and serves as a label.
+    A date such as 01/09/2023 is not guessed at. It stays as it is, and serves as a label.
     """
-    found = {day: day for day in days}
-    parts = [p for day in found if (p := re.fullmatch(r"(\d\d?)([-/.])(\d+)\2\d+", day))]
+    iso = {day: day for day in days}
+    parts = [p for day in iso if (p := re.fullmatch(r"(\d\d?)([-/.])(\d+)\2\d+", day))]
     day_first = any(int(p[1]) > 12 or p[2] == "." for p in parts)
     month_first = any(int(p[1]) <= 12 < int(p[3]) for p in parts)
     forms = ["%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"]
     if day_first != month_first:
         forms.append("%d %m %Y" if day_first else "%m %d %Y")
-    for day in found:
+    for day in iso:
         text = re.sub(r"\W+", " ", re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1 \2 \3", day))
         for form in forms:
             with suppress(ValueError):
-                found[day] = f"{datetime.datetime.strptime(text, form):%Y-%m-%d}"
-    return found
+                iso[day] = f"{datetime.datetime.strptime(text, form):%Y-%m-%d}"
+    return iso
 
 
 @lru_cache(maxsize=10_000)
@@ -172,7 +181,7 @@ def ordinal(day: str) -> int | None:
 
 
 def read_interval(value: Any) -> Steps:
-    """Accept "all", "2-5" and the like, a pair, or a pandas Interval."""
+    """Read an interval of steps: "all", text such as "2-5", a pair, or a pandas Interval."""
     if isinstance(value, str):
         if value.lower() == "all":
             return Steps()
@@ -207,8 +216,8 @@ def _is_clock(cells: Iterable[Any]) -> bool:
 def _may_be_clock(cells: Sequence[Any]) -> bool:
     """Say whether steps could as well be times of day without the colon: 745, or 1600-1700.
 
-    Steps are counted from 0, so they may be times if all are round minutes and none is before
-    05:00, or if they are spaced evenly by the clock and not as numbers: 30, 45, 100, 115.
+    Steps usually start near 0. So round minutes may be times if none is before 05:00, or if they
+    are evenly spaced by the clock but not as numbers, as 30, 45, 100 and 115 are.
     """
     texts = {part for cell in cells for part in re.split(r"\s*[-–—_]\s*", as_text(cell))}
     if len(texts) < 2 or not all(text.isdecimal() and len(text) <= 4 for text in texts):
@@ -217,7 +226,7 @@ def _may_be_clock(cells: Sequence[Any]) -> bool:
     if any(value % 5 or value % 100 >= 60 or value > 2400 for value in values):
         return False
     minutes = [value // 100 * 60 + value % 100 for value in values]
-    gaps, clock_gaps = ({b - a for a, b in pairwise(each)} for each in (values, minutes))
+    gaps, clock_gaps = ({b - a for a, b in pairwise(row)} for row in (values, minutes))
     all_day = clock_gaps == {60} and len(values) >= 24
     return values[0] >= 500 or all_day or (len(clock_gaps) == 1 < len(gaps))
 
@@ -226,7 +235,7 @@ def _may_be_clock(cells: Sequence[Any]) -> bool:
 
 
 def time_kind(table: Table, column: int) -> str | None:
-    """Say whether a column holds a "clock" (a date too), an "hour", or a "label" of some time."""
+    """Return "clock" for a column of dates or times, "hour", "label" for one like AM, or None."""
     name, values = table.names[column], table.values(column)
     if words.NO_TIME.occur_in(name):
         return None
@@ -244,8 +253,8 @@ def time_kind(table: Table, column: int) -> str | None:
 def read_times(table: Table, clock: bool, find: bool, pool_dates: bool) -> Coded[Any]:
     """Return each row's `Steps` or `Clock`, or None.
 
-    With `clock`, times of day have a use. With `find`, they are looked for among unread columns.
-    With `pool_dates`, a date that each place has only one of does not tell periods apart.
+    `clock` says whether the caller can use times of day, and `find` whether to look for them among
+    the unread columns. With `pool_dates`, a column that gives each place one date is left out.
     """
     renamed = table.options.renamed
     stepped = {role: table.roles[role] for role in words.STEPS if role in table.roles}
@@ -253,18 +262,18 @@ def read_times(table: Table, clock: bool, find: bool, pool_dates: bool) -> Coded
     if stepped and not _is_clock(cells) and not (clock and cells and read_clock(cells[0])):
         names = table.titles(stepped.values())
         as_time = as_role("time", names if names[1:] else names[0], "for times of day")
-        certain = renamed.keys() & stepped or "fitted" in table.names  # an exported fit has steps
+        certain = renamed.keys() & stepped or "fitted" in table.names  # An exported fit has steps.
         if clock and not certain and _may_be_clock(cells):
             as_steps = passing("columns", dict(zip(stepped, names, strict=True)), "for steps")
-            said = f"{listing(cells, 4)} may be steps, or each a time of day."
-            raise table.error(said, as_time, as_steps)
+            problem = f"{listing(cells, 4)} may be steps, or each a time of day."
+            raise table.error(problem, as_time, as_steps)
         if clock and names[0] in words.HOURS:
             table.warn(f"{names[0]!r} is read as steps, which are not hours.", as_time)
         alike = table.alike(stepped.values())
         return alike.coded(_steps(table, row) for row in alike.first.tolist())
 
     kinds = dict.fromkeys(stepped.values(), "clock")
-    for i in table.timed:  # the user has named these as a date or a time
+    for i in table.timed:  # The user has named these as a date or a time.
         if plain(table.names[i]) not in map(plain, several(renamed.get("time"))):
             kinds[i] = "clock" if table.mostly(i, read_clock) else "label"
         else:
@@ -280,6 +289,8 @@ def read_times(table: Table, clock: bool, find: bool, pool_dates: bool) -> Coded
 
 
 def _steps(table: Table, row: int) -> Steps | None:
+    """Return the step or the interval that a row gives, or None."""
+
     def step(role: str) -> int:
         value = table.numbers.read(table.cell(row, role), role) or 0.0
         return whole(int(value) if value.is_integer() else value, role)
@@ -300,19 +311,25 @@ def _steps(table: Table, row: int) -> Steps | None:
 
 
 def _clocks(table: Table, kinds: dict[int, str], pool_dates: bool) -> Coded[Any]:
-    """Put each row's time together from its labels, its date and one or two times of day."""
+    """Put each row's time together from its labels, its date, and one or two times of day.
+
+    `kinds` has the `time_kind` of each column that bears on the time.
+    """
     minute = next((i for i, kind in kinds.items() if kind == "minute"), None)
-    read = {i: _clock_cells(table, i, kind, minute is None) for i, kind in kinds.items()}
-    timed = [i for i in kinds if i != minute and any(c.start is not None for c in read[i].values())]
-    timed = [i for i in timed if kinds[i] == "clock"] or timed  # an hour beside a time repeats it
+    clocks_in = {i: _clock_cells(table, i, kind, minute is None) for i, kind in kinds.items()}
+    timed = [
+        i for i in kinds if i != minute and any(c.start is not None for c in clocks_in[i].values())
+    ]
+    # Beside a column of times, a column of hours only repeats them.
+    timed = [i for i in timed if kinds[i] == "clock"] or timed
     if len(timed) > 2:
         advice = passing("ignore", "NAME", "for each that is neither the start nor the end")
         raise table.error(f"{listing(table.titles(timed))} all hold times of day.", advice)
     is_end = {i: kinds[i] == "clock" and words.END.occur_in(table.names[i]) for i in timed}
     if len(timed) == 1:
-        is_end[timed[0]] |= are_ends(read[timed[0]].values())
+        is_end[timed[0]] |= are_ends(clocks_in[timed[0]].values())
     timed.sort(key=is_end.__getitem__)
-    days = {i: {cell: c.day for cell, c in read[i].items() if c.day} for i in kinds}
+    days = {i: {cell: c.day for cell, c in clocks_in[i].items() if c.day} for i in kinds}
     days = {i: days[i] for i in kinds if days[i] and i not in timed[1:]}
     if table.options.goes_without("date"):
         days = {}
@@ -320,10 +337,10 @@ def _clocks(table: Table, kinds: dict[int, str], pool_dates: bool) -> Coded[Any]
     dated = _day_columns(table, {i: days[i] for i in days if i not in pooled})
 
     def time_of(row: int) -> Clock | None:
-        parts = {i: read[i].get(table.columns[i][row], Clock()) for i in kinds}
+        parts = {i: clocks_in[i].get(table.columns[i][row], Clock()) for i in kinds}
         labels = dict.fromkeys(parts[i].day for i in dated if parts[i].day)
         years = {a for a in labels for b in labels if len(a) == 4 < len(b) and a in b}
-        day = " ".join(label for label in labels if label not in years)  # a date has its year
+        day = " ".join(label for label in labels if label not in years)  # A date includes its year.
         if not timed or (start := (first := parts[timed[0]]).start) is None:
             return Clock(day) if day else None
         if first.stop is not None:
@@ -334,7 +351,7 @@ def _clocks(table: Table, kinds: dict[int, str], pool_dates: bool) -> Coded[Any]
             begun, ended = ordinal(first.day), ordinal(last.day)
             return _span(day, start, last.start + DAY * (ended - begun if begun and ended else 0))
         if is_end[timed[0]]:
-            if start == 0 and ordinal(first.day):  # a stamp of midnight ends the day before
+            if start == 0 and ordinal(first.day):  # An end at 00:00 is that of the day before.
                 day = day.replace(first.day, day_before(first.day))
             return Clock(day, None, _span(day, 0, start).stop)
         return Clock(day, start)
@@ -384,12 +401,12 @@ def _clock_cells(table: Table, column: int, kind: str, whole_hours: bool) -> dic
     name, clocks = table.names[column], {}
     for cell in table.given(column):
         text = as_text(cell)
-        # Among 745 and 800, 45 is a quarter to one in the morning, and so is the minute 45.
+        # Among times like 745, the cell 45 means 00:45. That also suits a column of minutes.
         padded = text.zfill(4) if kind != "hour" and text.isdecimal() else cell
         if (clock := Clock(text) if kind == "label" else read_clock(padded, True)) is None:
-            said = f"{brief(cell)} in {brief(name)} is no date or time of day."
+            problem = f"{brief(cell)} in {brief(name)} is not a date or a time of day."
             row = table.columns[column].first_row(cell)
-            raise table.row_error(row, said, " Delete the row if it holds totals or a note.")
+            raise table.row_error(row, problem, " Delete the row if it holds totals or a note.")
         clocks[cell] = clock
     clocks = dict(zip(clocks, whole_days(list(clocks.values())), strict=True))
     if kind == "hour" and whole_hours and all((c.start or 0) % HOUR == 0 for c in clocks.values()):
@@ -398,7 +415,7 @@ def _clock_cells(table: Table, column: int, kind: str, whole_hours: bool) -> dic
             if stop is None and start is not None:
                 clocks[cell] = Clock(day, start - back, start - back + HOUR)
     days = iso_days(clock.day for clock in clocks.values())
-    # The clock is read as it stands, so a date with two zones is two days, each named by its zone.
+    # Time zones are not converted. A date that has two offsets from UTC is named once with each.
     zones = Counter(day for day, _ in {(c.day, _utc_offset(cell)) for cell, c in clocks.items()})
     return {
         cell: c._replace(day=f"{days[c.day]} {_utc_offset(cell) * (zones[c.day] > 1)}".strip())

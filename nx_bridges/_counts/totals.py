@@ -1,7 +1,6 @@
 """Find the classes of vehicle that are really totals of other classes."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -25,18 +24,17 @@ def without_totals(counts: Counts, names: Sequence[Hashable] | None) -> Counts:
     is_everybody = _totals(counts, names)
     for series in counts.series.items:
         if names is not None and series.commodity not in (None, *is_everybody, *names):
-            said = f"unknown commodity {brief(series.commodity)}."
-            raise series.error(f"{said} The commodities are {listing(names)}.")
+            problem = f"unknown commodity {brief(series.commodity)}."
+            raise series.error(f"{problem} The commodities are {listing(names)}.")
     if not is_everybody:
         return counts
     groups = Groups(counts.codes("place"), counts.when.codes)
     is_pooled = groups.total(counts.series.where(lambda s: s.commodity is None)) > 0
     kept = counts.series.where(lambda s: s.commodity not in is_everybody)
     kept |= counts.series.where(lambda s: is_everybody.get(s.commodity)) & ~is_pooled[groups.group]
-    pooled = counts.series.map(
-        lambda s: replace(s, commodity=None) if s.commodity in is_everybody else s
-    )
-    return replace(counts, series=pooled).take(kept)
+    for series in counts.series.items:
+        series.commodity = None if series.commodity in is_everybody else series.commodity
+    return counts.take(kept)
 
 
 def _totals(counts: Counts, names: Sequence[Hashable] | None) -> dict[Hashable, bool]:
@@ -55,35 +53,37 @@ def _totals(counts: Counts, names: Sequence[Hashable] | None) -> dict[Hashable, 
     for k, name in enumerate(classes):
         if name not in doubtful or not (parts := _parts(values, k)):
             continue
-        said = f"{brief(name)} is the sum of {listing([classes[i] for i in parts])} in every row"
-        # Classes in fixed shares, such as 50, 30 and 20, add up by chance, and so does one of many
-        # subsets. Rows in other proportions rule that out. One row will do for a last class.
+        problem = f"{brief(name)} is the sum of {listing([classes[i] for i in parts])} in every row"
+        # Classes in fixed shares, such as 50, 30 and 20, may add up by chance, and so may one of
+        # many subsets. Rows with different mixes rule that out. For the last class, where a total
+        # usually stands, a table with a single row is enough.
         known = values[(values[:, k] > 0) & ~np.isnan(values[:, parts]).any(axis=1)]
         mixes = len(np.unique(np.round(known[:, parts] / known[:, [k]], 6), axis=0))
         of_all, last = len(parts) == len(classes) - 1, k == len(classes) - 1
         if of_all and (mixes > 1 or (last and len(known) == 1) or names is not None):
-            warn(f"{said}, so it is read as a count of all agents.")
+            warn(f"{problem}, so it is read as a count of all agents.")
             totals[name] = True
         elif mixes >= len(classes) - 1 or name in words.TOTAL:
-            warn(f"{said}, so it is left out.")
+            warn(f"{problem}, so it is left out.")
             totals[name] = False
         elif of_all or last:
-            warn(f"{said}, but is read as one more class. Leave out its rows if it is a total.")
+            warn(f"{problem}, but is read as one more class. Leave out its rows if it is a total.")
     return totals
 
 
 def _parts(values: Floats, total: int) -> list[int]:
-    """Return the most columns that add up to the column `total` wherever all are known."""
+    """Return the most columns whose sum is the column `total`, wherever all are known."""
     others = np.array([i for i in range(values.shape[1]) if i != total])
     rows = values[(values[:, total] > 0) & (np.isfinite(values).sum(axis=1) > 2)]
     subsets = (np.arange(2 ** len(others))[:, None] >> np.arange(len(others))) & 1
     subsets = subsets[subsets.sum(axis=1) > 1]
-    shown = np.zeros(len(subsets), dtype=bool)
+    # Row by row, drop the subsets that do not add up, and note those that have been seen to.
+    confirmed = np.zeros(len(subsets), dtype=bool)
     for row in rows[:1000]:
         known = subsets @ np.isnan(row[others]) == 0
         equal = np.isclose(subsets @ np.nan_to_num(row[others]), row[total], rtol=1e-9, atol=0)
-        shown = (shown | known)[equal | ~known]
+        confirmed = (confirmed | known)[equal | ~known]
         subsets = subsets[equal | ~known]
-    # With a part that is always 0, a class would be the "sum" of its twin.
-    subsets = subsets[shown & (subsets @ (np.nansum(rows[:, others], axis=0) > 0) > 1)]
+    # At least two parts must be above 0, or a class would be the "sum" of one that equals it.
+    subsets = subsets[confirmed & (subsets @ (np.nansum(rows[:, others], axis=0) > 0) > 1)]
     return others[max(subsets, key=sum) == 1].tolist() if len(subsets) else []

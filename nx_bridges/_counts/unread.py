@@ -24,11 +24,11 @@ def check_times(table: Table, times: Coded[Any], seconds: float | None) -> None:
     kinds = {i: kind for i in table.unread if (kind := time_kind(table, i))}
     for i in _varying(table, np.arange(len(table.labels)), times.codes, list(kinds)):
         name, values = str(table.names[i]), table.values(i)
-        said = f"the rows differ in {name!r}, which is not read as a time."
+        problem = f"the rows differ in {name!r}, which is not read as a time."
         advice = [passing("where", {name: values[-1]}, "to read the rows of one time")]
-        ignore = passing("ignore", name, "if the rows may be taken together all the same")
+        ignore = passing("ignore", name, "if the rows may be taken together anyway")
         if any(isinstance(when, Steps) for when in times.items):
-            table.warn(said, *advice, ignore)
+            table.warn(problem, *advice, ignore)
             continue
         if options.gives_time:
             given = Argument("interval" if options.step is None else "step")
@@ -36,13 +36,13 @@ def check_times(table: Table, times: Coded[Any], seconds: float | None) -> None:
         if not seconds:
             apart = as_role("date" if kinds[i] == "label" else "time", name, "to snap_counts")
             advice += [TO_STEPS, BY_PERIOD, Advice(apart.text, key="python")]
-        raise table.error(said, *advice, ignore)
+        raise table.error(problem, *advice, ignore)
 
 
 def warn_of_unread(table: Table, counts: Counts) -> None:
-    """Name the columns that sort rows of one time into a few kinds, as a day or an hour would.
+    """Name the unread columns that sort the rows of one time into a few kinds, as a day would.
 
-    A table that has steps has said when each row is for.
+    Rows that have steps are not checked, since they have said when they were counted.
     """
     doubtful = [i for i in table.unread if _is_category(table, i)]
     if not doubtful or table.options.goes_without(*words.TIME_ROLES):
@@ -59,14 +59,18 @@ def warn_of_unread(table: Table, counts: Counts) -> None:
 
 
 def _is_category(table: Table, column: int) -> bool:
-    """It has no more words than a year has months, or numbers that may be weeks or minutes."""
+    """Say whether a column sorts rows into a few kinds, as a weekday or a week's number would.
+
+    It does if it has at most 12 different words, or only numbers that could be weeks, minutes or
+    times of day. A column that describes the place or counts a vehicle does not.
+    """
     name = re.sub(r"[\W_]+", " ", str(table.names[column]))
     if words.describes_place(name) or any(word in words.VEHICLE for word in name.split()):
         return False
     texts = [words.as_text(cell) for cell in table.given(column)[:100]]
     if not all(map(readings, texts)):
         return len(table.values(column)) <= 12
-    # Another class, or their total.
+    # Beside several columns of counts, this is likely to count another class, or their total.
     if table.counting[1:] and (column > min(table.counting) or words.is_measure(name)):
         return False
     round_times = all((c := read_clock(text, True)) and (c.start or 0) % 900 == 0 for text in texts)

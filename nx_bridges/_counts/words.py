@@ -1,6 +1,7 @@
-"""The words by which a table's names and cells are known, in several languages.
+"""The words, in several languages, by which a table's column names and cells are recognised.
 
-They only spare the user an option or a warning: `merge` guards against every unread column.
+They only spare the user an option or a warning. A column that is not recognised stays unread, and
+`merge` and `unread` name it wherever it matters.
 """
 
 import re
@@ -14,7 +15,10 @@ HOUR, DAY = 3600, 86_400
 
 
 class Words:
-    """Alternatives, as regular expressions between spaces. A cell is `in` them if it is one."""
+    """A set of words, given as regular expressions with spaces between them.
+
+    ``cell in words`` says whether the whole cell is one of them, whatever its case and punctuation.
+    """
 
     def __init__(self, alternatives: str) -> None:
         self._pattern = re.compile("|".join(alternatives.split()))
@@ -23,7 +27,7 @@ class Words:
         return bool(self._pattern.fullmatch(plain(cell)))
 
     def occur_in(self, text: Any) -> bool:
-        """Say whether any part of a text is one of them. An underscore parts words."""
+        """Say whether any part of a text is one of the words. An underscore counts as a space."""
         return bool(self._pattern.search(str(text).lower().replace("_", " ")))
 
 
@@ -51,7 +55,7 @@ SPELLINGS = {
     "sd": "std stdev std_dev sigma standard_deviation",
     "complete": "",
 }
-"""Each role, and the other names that it answers to where no column has its own."""
+"""For each role, the other names that a column may have if none has the role's own name."""
 ROLES = (*SPELLINGS, "position", "edge_id", "direction", "ab", "ba", "station", "date", "time")
 IDS = ("node", "u", "v", "key", "w", "next_key")
 POINTS = (("position",), ("lon", "lat"), ("x", "y"))
@@ -81,9 +85,9 @@ DESCRIPTION = Words(
     r"\b(id|nom|nombre|nome|naam|nimi|zst)\b "
     "^(from|to|lon|lat|x|y|distance|source|sensor|detector)$"
 )
-"""Columns that describe a place. A name that is not here costs a warning, and no more."""
+"""The names of columns that describe a place. A name missing here only causes a warning."""
 KIND = Words(r"day time period month season \blane\b direction vehicle ^class")
-"""These describe no place, even as a `lane_id` or a `day_name`."""
+"""A name with one of these does not describe a place, even if it is `lane_id` or `day_name`."""
 
 # Cells
 
@@ -100,7 +104,7 @@ TIME_LABEL = re.compile(
     r"domingo|(19[7-9]|20[0-3])\d(-?[01]\d(-?[0-3]\d)?)?",
     re.IGNORECASE,
 )
-"""Cells that tell times apart and are no date or time of day: AM, Monday, 2023, 20230613."""
+"""Cells that tell times apart without being a time of day, such as AM, Monday or 2023."""
 YES, NO = {"yes", "y", "true", "x", "1", "1.0"}, {"no", "n", "false", "0", "0.0"}
 BACKWARDS = re.compile(r"b\W*a|t\W*f|-1?|rev(ersed?)?|back(wards?)?|opposite")
 FORWARDS = re.compile(r"a\W*b|f\W*t|\+|f|fwd|forwards?")
@@ -131,6 +135,7 @@ _RATES = {
 
 
 def is_both_ways(cell: Any) -> bool:
+    """Say whether a direction's cell means both directions, as "two-way" or "NB & SB" does."""
     return isinstance(cell, str) and re.sub("[&+]", "and", cell) in _BOTH_WAYS
 
 
@@ -145,22 +150,24 @@ def compass(cell: Any) -> float | None:
 
 @lru_cache(maxsize=1000)
 def rate(text: Any) -> float | None:
-    """Return the seconds that "veh/h", "Kfz/24h" or "AADT" is per, or None if it is no rate."""
-    words = str(text).lower().replace("_", " ")
+    """Return the seconds in the unit of a rate, such as 3,600 for "veh/h", or None for no rate."""
+    lowered = str(text).lower().replace("_", " ")
     for seconds, names in _SECONDS.items():
-        if match := re.search(rf"(?:/|\b(?:per|par|pro|por)\b)\s*(\d*)[\s-]*({names})s?\b", words):
-            per_lane = re.match(r"\s*(/|per\b)", words[match.end() :])
+        if match := re.search(
+            rf"(?:/|\b(?:per|par|pro|por)\b)\s*(\d*)[\s-]*({names})s?\b", lowered
+        ):
+            per_lane = re.match(r"\s*(/|per\b)", lowered[match.end() :])
             return None if per_lane else seconds * int(match[1] or 1) or None
-    return next((seconds for seconds, names in _RATES.items() if names.occur_in(words)), None)
+    return next((seconds for seconds, names in _RATES.items() if names.occur_in(lowered)), None)
 
 
 def is_measure(name: Any) -> bool:
-    """Say whether a column's name is that of an amount of traffic. A `count_date` is not."""
+    """Say whether a column's name means an amount of traffic, as `count_date` does not."""
     return bool(rate(name)) or COUNTING.occur_in(str(name).replace("_", ""))
 
 
 def describes_place(name: Any) -> bool:
-    """Say whether a column's name is that of a description of the place, such as a road's name."""
+    """Say whether a column's name means a description of the place, such as the road's name."""
     spaced = re.sub(r"[\W_]+|(?<=[a-z])(?=I[Dd]$)", " ", str(name)).lower()
     return DESCRIPTION.occur_in(spaced) and not KIND.occur_in(spaced)
 

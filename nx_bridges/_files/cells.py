@@ -46,7 +46,7 @@ def is_missing(cell: Any) -> bool:
 
 
 def readings(text: str) -> dict[str, Decimal]:
-    """Return the number that `text` is under each decimal mark that makes it one."""
+    """Return the value of `text` under each decimal mark with which it is a number."""
     by_mark = {}
     for mark, pattern in _NUMBERS.items():
         if match := pattern.fullmatch(text.translate(_ASCII)):
@@ -60,8 +60,9 @@ def readings(text: str) -> dict[str, Decimal]:
 class Numbers:
     """Reads the numbers of one table.
 
-    "1.234" takes the decimal mark that was given, else the one that the other cells prove, else
-    the point in a table whose columns are split by commas.
+    A number such as "1.234" depends on the decimal mark. That is the mark that the user gave, or
+    else the one that the table's other numbers prove. Failing both, it is the point if the table's
+    columns are separated by commas, and otherwise the number is refused as ambiguous.
     """
 
     def __init__(self, cells: Iterable[Any], decimal: str | None, comma_separated: bool) -> None:
@@ -75,7 +76,7 @@ class Numbers:
         self._point_is_decimal = comma_separated and not proven
 
     def read(self, cell: Any, name: str, in_degrees: bool = False) -> float | None:
-        """Return a finite number of at least 0, or None for a blank."""
+        """Return a finite number of at least 0, or None for a blank. Errors call it `name`."""
         if isinstance(cell, str) and self.given != "," and _PLAIN_DECIMAL.fullmatch(cell):
             return float(cell)
         if is_missing(cell):
@@ -109,7 +110,9 @@ class Numbers:
             )
         if self.given and self.given not in by_mark:
             given = Argument("decimal", self.given)
-            raise InputError(Message(f"{name} is {brief(text)}: no number with ", given, "."))
+            raise InputError(
+                Message(f"{name} is {brief(text)}, which is not a number with ", given, ".")
+            )
         # An angle of "24.944" is never 24,944 degrees.
         if len(set(by_mark.values())) == 1 or (in_degrees and not self.given):
             return min(by_mark.values())

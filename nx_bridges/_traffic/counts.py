@@ -1,4 +1,4 @@
-"""The forms in which `estimate_traffic` takes counts, each turned into periods of passages."""
+"""Turn each of the forms in which `estimate_traffic` takes counts into periods of passages."""
 
 import math
 import os
@@ -25,17 +25,7 @@ from .._roads.streets import Streets
 from .._values import check_keywords, is_mapping
 
 _NO_COUNTS = "There are no counts. Give at least one, as in {edge: count}."
-_OWN_KEYWORDS = (
-    "stations",
-    "activity",
-    "banned_turns",
-    "open_boundary",
-    "coverage",
-    "robust",
-    "write",
-    "prefix",
-    "progress",
-)
+_OWN_KEYWORDS = "stations activity banned_turns open_boundary coverage robust write prefix progress"
 """The keywords of `estimate_traffic` that are not about reading, to suggest for a misspelt one."""
 _BY_EDGE = {"sd", "two_way", "missing", "duplicates"}
 """The options of reading that also apply to ``{edge: count}`` and to an edge attribute."""
@@ -45,7 +35,8 @@ def periods_of(
     streets: Streets, counts: Any, reading: dict[str, Any], commodities: Any, vehicles: Any
 ) -> dict[Any, Period]:
     """Return the counts by period, in whichever form they came. `reading` has the options."""
-    check_keywords("estimate_traffic", reading, {*OPTION_NAMES, *_OWN_KEYWORDS} - {"agents"})
+    known = {*OPTION_NAMES, *_OWN_KEYWORDS.split()} - {"agents"}
+    check_keywords("estimate_traffic", reading, known)
     if isinstance(counts, Observation):
         counts = [counts]
     if not isinstance(counts, str | os.PathLike) and not hasattr(counts, "__len__"):
@@ -115,19 +106,15 @@ def _check_attribute(streets: Streets, table: Table, counts: dict[Any, float]) -
     if not several(options.missing) and 2 * sum(not n for n in counts.values()) > len(counts):
         advice = passing("missing", 0, "if 0 means that an edge was not counted")
         table.warn("most of the counts are 0, and are taken to mean no traffic.", advice)
-    twins = [
-        (n, counts.get(_reverse(edge)))
-        for edge, n in counts.items()
-        if n and not options.gives_totals and _is_two_way(streets, edge)
-    ]
-    twins = [(n, back) for n, back in twins if back is not None]
-    if twins and all(n == back for n, back in twins):
-        said = "both directions of each two-way street have the same count."
+    streets_counted = [edge for edge, n in counts.items() if n and _is_two_way(streets, edge)]
+    twins = [(counts[e], counts[_reverse(e)]) for e in streets_counted if _reverse(e) in counts]
+    if twins and not options.gives_totals and all(n == back for n, back in twins):
+        problem = "both directions of each two-way street have the same count."
         advice = passing("two_way", "sum", "if it is the total of both")
         if options.two_way == "raise":
-            raise table.error(said, advice)
+            raise table.error(problem, advice)
         table.warn(
-            f"{said} It is taken as that of one direction, so the street carries twice as much.",
+            f"{problem} It is taken as that of one direction, so the street carries twice as much.",
             advice,
             Advice("If that is right, pass the counts as {edge: count}."),
         )
@@ -162,11 +149,12 @@ def is_by_edge(streets: Streets, counts: Any) -> bool:
 
 
 def period_problem(prior: CompiledPrior, period: Period) -> Problem:
+    """Check one period's counts against the prior, and return them as a problem with no level."""
     seen = period.passages
     names = ["counts"] if len(seen) == 1 else [f"counts[{i}]" for i in range(len(seen))]
-    for name, each in zip(names, seen, strict=True):
-        if not isinstance(each, Observation):
-            raise InputError(f"{name} is {brief(each)}. Among observations, give Passages.")
+    for name, observation in zip(names, seen, strict=True):
+        if not isinstance(observation, Observation):
+            raise InputError(f"{name} is {brief(observation)}. Among observations, give Passages.")
     problem = problem_of(prior, observations=dict(zip(names, seen, strict=True)), level=1.0)
     if not len(problem.column("counts")):
         raise InputError(_NO_COUNTS)
@@ -180,20 +168,20 @@ def warn_of_one_direction(streets: Streets, problems: Iterable[Problem], attribu
     """
     if streets.scan.graph.is_directed() or attribute:
         return
-    keys = dict.fromkeys(key for one in problems for rows in one.rows for key in rows.keys)
+    keys = dict.fromkeys(key for problem in problems for seen in problem.rows for key in seen.keys)
     two_way = [key for key in keys if _is_two_way(streets, key)]
     all_edges = all(key in streets.layout.position for key in keys)
     if two_way and all_edges and keys.keys().isdisjoint(map(_reverse, two_way)):
-        said = (
+        problem = (
             "The graph is undirected, but a count is taken as that of one direction, and the flow "
             "written on an edge adds both."
         )
-        warn(said, passing("two_way", "sum", "if each count is of both directions"))
+        warn(problem, passing("two_way", "sum", "if each count is of both directions"))
 
 
 def _refuse_options(names: Iterable[str]) -> None:
     if names := sorted(names):
         raise KeywordError(
-            f"estimate_traffic() got the keyword argument {names[0]!r}, which is not its own. "
-            "The options of read_counts go with a table or a file only."
+            f"estimate_traffic() got the keyword argument {names[0]!r}, which has no effect on "
+            "counts in this form. It is an option for reading a table or a file."
         )

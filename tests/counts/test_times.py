@@ -122,7 +122,7 @@ def test_a_period_adds_up_counts_and_averages_rates(periods):
         ("time\n08:00", "has no end"),
         ("time\n08:00:00-08:00:03", "no whole number of steps"),
         ("date\n2023-06-13", "no time of day"),
-        ("time\n08:00-09:00\nTotal", "row 3: 'Total' in 'time' is no date"),
+        ("time\n08:00-09:00\nTotal", "row 3: 'Total' in 'time' is not a date"),
         ("date,hour\n2022-06-14,8\n2023-06-13,8", "differ in 'date'"),
     ],
 )
