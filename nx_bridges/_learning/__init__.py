@@ -2,10 +2,6 @@
 
 from .from_counts import fit_prior_to_counts
 from .from_routes import fit_prior
+from .parameters import ParameterFit, fit_parameters
 
-__all__ = ["fit_prior", "fit_prior_to_counts"]
-
-
-def fit_parameters() -> None:
-    """Fit a few parameters of a prior to snapshots."""
-    raise NotImplementedError
+__all__ = ["ParameterFit", "fit_parameters", "fit_prior", "fit_prior_to_counts"]

@@ -1,40 +1,43 @@
 """Learn a prior from aggregate counts, by expectation-maximisation over bridges."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
-from scipy.special import rel_entr
+from scipy.special import chdtr, rel_entr
 
-from .._advice import Advice, Argument, Message, message_of
-from .._core.arrays import Floats, log, ratio
-from .._errors import ConvergenceError, InfeasibleError, InputError, brief, listing
+from .._advice import Advice, Argument
+from .._core.arrays import TINY, Floats, group_sum, log, ratio
+from .._core.pairs import Pairs
+from .._errors import ConvergenceError, InputError, listing, warn
 from .._prior.attributes import START, STAY, WEIGHT, Source
 from .._prior.commodities import read_commodities
+from .._prior.compiled import CompiledPrior
 from .._prior.trips import Trips
-from .._problem.problem import as_keywords, problem_of
+from .._problem.problem import Problem
 from .._results.flows import contents
 from .._results.result import Result
-from .._signature import plain_signature
+from .._signature import aliases, plain_signature
 from .._solve.model import Model, prior_of
-from .._solve.run import MAX_SWEEPS, Options, run
-from .._values import choice, is_mapping, number, whole
-from .prior import Choices, Prior
+from .._values import choice, number, whole
+from .intervals import intervals_of, population_in, read_items, read_steps, solve_interval
+from .prior import Choices, LearnablePrior
 from .shrinkage import read_strength
 
-Values = dict[str, Floats]
-"""For each role that is learned, the probabilities of the prior's `choices`."""
-
-_GROWTH = 1.5
-"""How much longer each step is than the last that paid: tenfold in six rounds, yet a step that
-overshoots wastes only one."""
-_FURTHEST = 3.0
-"""The most by which lengthening a step may change a log probability. A factor of 20 cannot make
-an option so rare that the next solve is hard."""
 _ROLES = ("weight", "stay", "start")
-_KEYWORDS = ("initial", "final", "observations", "population")
+_MEMORY = 30
+"""How many earlier rounds shape the next step. They cost little beside the solves."""
+_FURTHEST = 3.0
+"""The most by which a lengthened step may change a log probability. A factor of 20 cannot make an
+option so rare that the next solve is hard."""
+_TRIES = 20
+"""A step may be made four times longer or shorter this often, which spans twelve digits."""
+_TOO_GOOD = 0.85
+"""Counts that stray by less than this share of what chance explains show a prior that is too
+random. A smaller shortfall goes with a bias of under a fifth in the rate of moving."""
 
 
 class LearnedPrior(NamedTuple):
@@ -43,11 +46,11 @@ class LearnedPrior(NamedTuple):
     Attributes
     ----------
     graph : networkx.DiGraph
-        The learned prior.
+        A copy of the graph, with the learned prior in its attributes.
     objective : list of float
-        Its value under the given prior, and after each round.
+        The value that the rounds lower, under the first guess and after each round.
     converged : bool
-        False if the rounds ran out first.
+        Whether the objective stopped falling before the rounds ran out.
     """
 
     graph: nx.DiGraph
@@ -55,13 +58,15 @@ class LearnedPrior(NamedTuple):
     converged: bool
 
 
+@aliases(max_iter="rounds")
 @plain_signature
 def fit_prior_to_counts(
     G: nx.Graph,
-    counts: Iterable[Any],
+    counts: Any,
     steps: int,
     *,
     learn: Iterable[str] = _ROLES,
+    sd: Any = None,
     strength: float = 10.0,
     rounds: int = 100,
     tol: float = 1e-6,
@@ -72,45 +77,63 @@ def fit_prior_to_counts(
     stay: Source = STAY,
     **prior: Any,
 ) -> LearnedPrior:
-    r"""Improve a graph's prior from the counts of many intervals, with no trajectory.
+    r"""Learn a probability for every edge and state from the counts of many intervals.
 
-    Each round solves every interval, then fits the prior to the flows found.
+    It needs no routes. It suits intervals that start from very different counts, such as polling
+    stations. For a series that only fluctuates about the same counts, use `fit_parameters`. The
+    graph is not changed.
 
     Parameters
     ----------
     G : NetworkX graph
-        It holds the first guess, and is left alone. What it forbids stays forbidden, so give a
-        `stay` above 0 wherever agents may wait.
-    counts : list
-        For each interval, a pair ``(initial, final)``, or a dict with any of the keywords
-        `initial`, `final`, `observations` and `population` of `Model.solve`.
+        Its attributes hold the first guess. What it forbids stays forbidden, so give a `stay` above
+        0 wherever agents may wait.
+    counts : list, array or DataFrame
+        Either a list with an item for each interval. An item is a pair ``(initial, final)``, or a
+        dict with any of the keywords `initial`, `final`, `observations` and `population` of
+        `Model.solve`.
+
+        Or a series: a table with one snapshot in each row, `steps` apart, as for `fit_parameters`.
+        Each row and the next then make one interval.
     steps : int
         The length of each interval.
-    learn : names
-        Which of "weight", "stay" and "start" to learn. Leave out what is already known, since
+    learn : list of str
+        Which of "weight", "stay" and "start" to learn. Leave out what you already know, since
         learning it only adds noise.
-    strength : number
-        How many observations the given prior is worth, in each state.
-    rounds : int
-        The most rounds.
-    tol : float
-        Stop when a round lowers the objective by less than this many nats per agent.
-    commodities, agents, weight, start, stay : optional
-        As for `Model`. The commodities' shares are not learned.
-    **prior
-        Other keywords of `Model`, such as `parking` and `creation`, which are not learned either.
-        What is learned are probabilities that hold at every step, so `Trips`, ``normalize=False``,
-        `cost` and `temperature` are refused.
+    sd : number or ``{state: number}``, optional
+        The standard deviation of the error in each count of a series or of a pair.
 
     Returns
     -------
     LearnedPrior
-        `graph` is a directed copy of G, or its line graph for agents on edges, with the learned
-        prior under the default names. `objective` and `converged` tell how the rounds went.
+        Its `graph` is a directed copy of G, or the line graph for agents on edges, with the learned
+        prior under the default attribute names. `objective` and `converged` tell how it went.
+
+    Other Parameters
+    ----------------
+    strength : number
+        How many observed agents the first guess is worth, in each state.
+    rounds : int
+        The largest number of rounds. Each round improves the prior once.
+    tol : float
+        Stop when the objective's slope shows that it can fall by less than `tol` per agent, and by
+        less than 100 times `tol` as a share of its value.
+    commodities, agents, weight, start, stay : optional
+        As for `Model`. The commodities' shares are not learned.
+    **prior
+        Other keywords of `Model`, such as `parking` and `creation`, which are not learned either.
+        Only probabilities that hold at every step can be learned, so `Trips`, ``normalize=False``,
+        `cost` and `temperature` are refused.
+
+    Warns
+    -----
+    UserWarning
+        If the counts show that the learned prior is too random. The Notes explain this bias.
 
     See Also
     --------
-    fit_prior : The same, from routes.
+    fit_parameters : Learn a few parameters without that bias, and with standard errors.
+    fit_prior : Learn from routes.
 
     Notes
     -----
@@ -123,15 +146,18 @@ def fit_prior_to_counts(
         + s \sum_i \mathrm{KL}(q_i \,\|\, p_i),
 
     where :math:`q_i` and :math:`p_i` are the given and the learned probabilities in state
-    :math:`i`, :math:`Q_p` is the law of paths under :math:`p`, and :math:`s` is `strength`. The
-    first term is the rate of the Schrödinger bridge: minus the log-likelihood of the counts,
-    to leading order for many agents. So expect bias where states hold only a few.
+    :math:`i`, :math:`Q_p` is the law of paths under :math:`p`, and :math:`s` is `strength`.
+
+    The sum over intervals is the leading term of minus the log-likelihood. It never charges a prior
+    for being random, so where the counts differ mainly by chance, it favours too much movement,
+    however many agents there are. Under the true prior, twice that sum is about the number of
+    independent counts after step 0. A value significantly below that number causes the warning.
 
     The method is expectation-maximisation. For fixed :math:`p`, each best :math:`M_d` is a bridge.
     For fixed flows that take option :math:`j` in all :math:`n_{ij}` times, the best :math:`p_{ij}`
-    is in proportion to :math:`n_{ij} + s q_{ij}`. Steps are lengthened in :math:`\log p` while
-    that pays, and one that does not is replaced by a plain one, so the objective never rises. The
-    minimum is a local one, and what the counts cannot identify stays near the first guess.
+    is in proportion to :math:`n_{ij} + s q_{ij}`. Such steps can be far too short, so L-BFGS turns
+    and lengthens them in :math:`\log p`. The objective never rises. The minimum is a local one,
+    and what the counts cannot identify stays near the first guess.
 
     References
     ----------
@@ -146,32 +172,28 @@ def fit_prior_to_counts(
     >>> [round(data["weight"], 2) for data in learned.graph["a"].values()]
     [1.6, 0.4]
     """
-    rounds, tol = whole(rounds, "rounds", 1), number(tol, "tol")
+    steps, rounds, tol = read_steps(steps), whole(rounds, "rounds", 1), number(tol, "tol")
     roles = [choice(role, "learn", _ROLES) for role in _names(learn)]
-    _check_learnable(steps, commodities, prior)
+    _check_learnable(commodities, prior)
     kinds = read_commodities(commodities)
     sources = {"weight": weight, "start": start, "stay": stay}
     if agents == "edges":
         moved = ("turns", "u_turn", "parking", "creation", "lot")
         sources.update({name: prior.pop(name) for name in moved if name in prior})
     shares = dict(zip(kinds.names, kinds.shares, strict=True)) if kinds.named else None
-    intervals = _read_intervals(counts)
-    prior.setdefault("population", intervals[0].get("population"))
-    learner = _Learner(
-        Prior(G, kinds.named, agents, sources),
-        intervals,
-        {"steps": steps, "commodities": shares, **prior},
-        read_strength(strength),
-    )
-    values, objective, converged = learner.run(roles, rounds, tol)
-    return LearnedPrior(learner.prior.write(values), objective, converged)
+    items, strength = read_items(counts), read_strength(strength)
+    learnable = LearnablePrior(G, kinds.named, agents, sources)
+    keywords = {"steps": steps, "commodities": shares, "population": population_in(items), **prior}
+    bridges = _Bridges(learnable, keywords, items, sd)
+    learner = _Learner(learnable, bridges, list(dict.fromkeys(roles)), strength)
+    last, objective, converged = learner.run(rounds, tol)
+    if roles != ["start"]:
+        learner.warn_if_too_random(last)
+    return LearnedPrior(learnable.write(learner.by_role(last.p)), objective, converged)
 
 
-def _check_learnable(steps: Any, commodities: Any, prior: dict[str, Any]) -> None:
-    """Refuse the models whose prior is not a Markov chain in time."""
-    if steps is None:
-        reason = " is None, but learning needs intervals in time. Steady flows are not supported."
-        raise InputError(Message(Argument("steps"), reason))
+def _check_learnable(commodities: Any, prior: dict[str, Any]) -> None:
+    """Refuse the models whose weights are not probabilities."""
     refused: dict[str | Argument, Any] = {
         "Trips": isinstance(commodities, Trips),
         Argument("normalize", False): not prior.get("normalize", True),
@@ -181,137 +203,265 @@ def _check_learnable(steps: Any, commodities: Any, prior: dict[str, Any]) -> Non
     for what, given in refused.items():
         if given:
             advice = Advice("Leave out ", what, ".")
-            raise InputError(Message("Only probabilities can be learned.", advice))
+            raise InputError("Only probabilities can be learned.", advice)
 
 
 def _names(learn: Any) -> list[Any]:
     names = list(learn) if isinstance(learn, Iterable) and not isinstance(learn, str) else [learn]
     if not names:
-        raise InputError(Message(Argument("learn"), f" is empty. Name some of {listing(_ROLES)}."))
+        raise InputError(Argument("learn"), f" is empty. Name some of {listing(_ROLES)}.")
     return names
 
 
-def _read_intervals(counts: Any) -> list[dict[str, Any]]:
-    if isinstance(counts, str) or is_mapping(counts) or not isinstance(counts, Iterable):
-        raise InputError(f"counts must be a list with an item per interval, not {brief(counts)}.")
-    intervals = []
-    for i, item in enumerate(counts):
-        if (keywords := as_keywords(item, _KEYWORDS)) is None:
-            raise InputError(
-                f"counts[{i}] must be a pair (initial, final), or a dict with keys among "
-                f"{listing(_KEYWORDS)}, not {brief(item)}."
-            )
-        if isinstance(keywords.get("observations"), Iterator):
-            keywords["observations"] = list(keywords["observations"])
-        intervals.append(keywords)
-    if not intervals:
-        raise InputError("counts is empty: there are no intervals to learn from.")
-    return intervals
+class _Flows(NamedTuple):
+    """Sums over the bridges of all intervals. Each array has a row for each commodity."""
+
+    cost: float
+    """What the solves minimised."""
+    cost_of_start: float
+    """The part of `cost` that is due to where the agents start."""
+    starts: Floats
+    moves: Floats
+    waits: Floats
+    departures: Floats
 
 
-class _Round(NamedTuple):
-    values: Values
+class _Bridges:
+    """The expectation step: solves every interval. `keywords` are those of `Model`."""
+
+    def __init__(
+        self, prior: LearnablePrior, keywords: dict[str, Any], items: Any, sd: Any
+    ) -> None:
+        self._prior, self._keywords = prior, keywords
+        compiled = self._compile({})
+        self._shares, self.intervals = (
+            compiled.commodities.shares,
+            intervals_of(items, compiled, sd),
+        )
+        named = len(compiled.commodities.named)
+        self.rows = slice(1, 1 + named) if named else slice(0, 1)
+        """Which rows of the prior's choices belong to the model's commodities."""
+        problems = [interval.problem(compiled) for interval in self.intervals]
+        self.agents = sum(problem.agents for problem in problems)
+        self.later_counts = sum(
+            np.count_nonzero(rows.counts) - bool(rows.covers and not rows.sd.any())
+            for problem in problems
+            for rows in problem.rows
+            if (rows.start or rows.stop) and not rows.upper
+        )
+        """How many counts after step 0 are free to vary. The total fixes one in each snapshot."""
+        self._earlier: list[Result | None] = [None] * len(problems)
+        self._pairs, ends = None, [_exact_ends(problem) for problem in problems]
+        if all(ends):
+            layout = prior.layout
+            states = np.arange(len(layout.states))
+            arcs = np.append(layout.move_src, states), np.append(layout.move_dst, states)
+            self._initial, final = np.stack(ends, axis=1)
+            self._pairs = Pairs(self._initial, final, *arcs, compiled.chain.steps)
+
+    def _compile(self, learned: dict[str, Floats]) -> CompiledPrior:
+        return prior_of(Model(self._prior.write(learned), **self._keywords))
+
+    def solve(self, learned: dict[str, Floats]) -> _Flows:
+        """Solve all intervals as one array if that is possible, and otherwise one by one."""
+        if self._pairs and (flows := self._solve_together(self._pairs, learned)):
+            return flows
+        self._pairs, compiled, parts = None, self._compile(learned), []
+        for i, interval in enumerate(self.intervals):
+            problem, earlier = interval.problem(compiled), self._earlier[i]
+            with interval.named():
+                # What looks unintended in the counts is said once, and not in every round.
+                result = solve_interval(problem, earlier, doubt=earlier is None)
+            flows = self._flows_of(result)
+            parts = [sum(pair) for pair in zip(parts or [0] * len(flows), flows, strict=True)]
+            # A warm start needs the potentials, but not the messages that `result` now holds.
+            self._earlier[i] = Result(problem, contents(result).solution)
+        return _Flows(*parts)
+
+    def _solve_together(self, pairs: Pairs, learned: dict[str, Floats]) -> _Flows | None:
+        prior, src = self._prior, self._prior.layout.move_src
+        weight, stay, start = (
+            learned.get(role, prior.choices[role].values)[self.rows] for role in _ROLES
+        )
+        stay = np.where(prior.way_out[self.rows], stay[:, : start.shape[1]], 1.0)
+        start = start * self._shares[:, None]
+        if not (solved := pairs.solve(start, np.hstack([weight * (1 - stay)[:, src], stay]))):
+            return None
+        cost, starts, flow = solved
+        expected = np.outer(self._initial.sum(axis=1), start.sum(axis=0))
+        moves, waits = np.split(flow, [len(src)], axis=1)
+        departures = group_sum(moves, src, start.shape[1])
+        return _Flows(
+            cost, rel_entr(self._initial, expected).sum(), starts, moves, waits, departures
+        )
+
+    def _flows_of(self, result: Result) -> _Flows:
+        solved, arrays = contents(result), result.arrays
+        constraints, agents = solved.problem.constraints, result.population
+        misfit = ratio(np.square(solved.solution.fitted - constraints.target), constraints.variance)
+        by_commodity = []
+        for name in self._prior.names[self.rows]:
+            present = arrays.marginal(None, name) - arrays.marginal(result.steps, name)
+            moves = solved.on_arcs(None, name)[: len(self._prior.layout.move_src)]
+            waits = arrays.waiting(None, name)
+            by_commodity.append((arrays.marginal(0, name), moves, waits, (present - waits).clip(0)))
+        starts, *others = map(np.array, zip(*by_commodity, strict=True))
+        expected = agents * np.exp(solved.problem.chain.log_start[:, : starts.shape[1]])
+        cost_of_start = rel_entr(starts.sum(axis=0), expected.sum(axis=0)).sum()
+        return _Flows(agents * (result.kl + misfit.sum() / 2), cost_of_start, starts, *others)
+
+
+def _exact_ends(problem: Problem) -> list[Floats]:
+    """Return the first and the last snapshot if both are exact and nothing else is counted."""
+    size, steps = problem.chain.size, problem.chain.steps
+    plain = [
+        rows
+        for rows in problem.rows
+        if rows.covers == "network" and rows.commodity is None and len(rows.counts) == size
+        if not rows.sd.any()
+    ]
+    if len(problem.rows) > 2 or [rows.start for rows in plain] != [0, steps]:
+        return []
+    return [group_sum(rows.counts[rows.row], rows.index, size) for rows in plain]
+
+
+class _Point(NamedTuple):
+    """A prior and its objective. Each array is flat, with an entry for each learned option."""
+
+    p: Floats
     objective: float
-    counts: Values
-    """How often the solved flows take each option."""
-    results: list[Result]
+    flows: _Flows
+    gradient: Floats
+    """The objective's gradient with respect to log p."""
+    scale: Floats
+    """A step of ``-scale * gradient`` in log p is one of plain expectation-maximisation."""
+    promise: float
+    """How much lower the objective may yet fall. Where the counts differ only by chance, its
+    curvature is about 1 for each interval, however many agents there are, so that is assumed."""
 
 
 @dataclass(eq=False)
 class _Learner:
-    """`model` holds the keywords of `Model`, and each of `intervals` those of its `solve`."""
+    """Lowers the objective over the options of the `roles` that are learned."""
 
-    prior: Prior
-    intervals: list[dict[str, Any]]
-    model: dict[str, Any]
+    prior: LearnablePrior
+    bridges: _Bridges
+    roles: list[str]
     strength: float
 
-    def run(self, roles: list[str], rounds: int, tol: float) -> tuple[Values, list[float], bool]:
-        """Return the learned values, the objective by round, and whether it had stopped falling.
+    def __post_init__(self) -> None:
+        # All learned options are laid end to end, and each group of them gets its own number.
+        values, groups = [], [np.full(1, -1)]
+        for role in self.roles:
+            for row in self.prior.choices[role].values:
+                values.append(row)
+                groups.append(self.prior.choices[role].group + groups[-1].max(initial=0) + 1)
+        self._given = Choices(np.hstack(values), np.hstack(groups[1:]))
 
-        Plain rounds take short steps, so each step is made longer than the last while that pays.
+    def by_role(self, p: Floats) -> dict[str, Floats]:
+        """Cut a flat array into each role's probabilities, with a row for each of the prior's."""
+        given = [self.prior.choices[role].values for role in self.roles]
+        parts = np.split(p, np.cumsum([values.size for values in given]))
+        return {role: parts[i].reshape(given[i].shape) for i, role in enumerate(self.roles)}
+
+    def _taken(self, flows: _Flows) -> Floats:
+        """Return how often the flows take each learned option. At a dead end nobody chooses."""
+        free = np.tile(self.prior.way_out[self.bridges.rows], 2)
+        stay = free * np.hstack([flows.waits, flows.departures])
+        counted = {"weight": flows.moves, "stay": stay, "start": flows.starts}
+        taken = np.zeros(len(self._given.values))
+        for role, part in self.by_role(taken).items():
+            part[self.bridges.rows] = counted[role]
+        return taken
+
+    def _evaluate(self, p: Floats) -> _Point:
+        given, flows = self._given, self.bridges.solve(self.by_role(p))
+        taken = (self._taken(flows) + self.strength * given.values) * (given.values > 0)
+        totals = given.totals(taken)
+        penalty = self.strength * rel_entr(given.values, p).sum()
+        # The maximisation step multiplies each p by 1 + change.
+        change = ratio(taken - totals * p, totals * p)
+        scale = ratio(np.where(change == 0, 1, ratio(log(1 + change), change)), totals * p)
+        gradient = totals * p - taken
+        promise = ratio(gradient**2, np.minimum(totals * p, len(self.bridges.intervals))).sum() / 2
+        return _Point(p, float(flows.cost + penalty), flows, gradient, scale, float(promise))
+
+    def run(self, rounds: int, tol: float) -> tuple[_Point, list[float], bool]:
+        """Return the best point, the objective after each round, and whether it stopped falling."""
+        here = self._evaluate(self._given.values)
+        objective = [here.objective]
+        history: list[tuple[Floats, Floats]] = []
+        while True:
+            little = tol * min(
+                self.bridges.agents, 100 * (here.objective - here.flows.cost_of_start)
+            )
+            if here.promise <= little or len(objective) > rounds:
+                return here, objective, bool(here.promise <= little)
+            step, there = self._search(here, _direction(here, history))
+            if there is not here:
+                if step @ (turn := there.gradient - here.gradient) > 0:
+                    history = [*history[1 - _MEMORY :], (step, turn)]
+                here = there
+                objective.append(here.objective)
+            elif history:
+                history.clear()
+            else:  # Rounding hides any further gain. One nat is within the chance of the counts.
+                return here, objective, here.promise < 1
+
+    def _search(self, here: _Point, step: Floats) -> tuple[Floats, _Point]:
+        """Return a multiple of `step` that lowers the objective and its end, or else `here`.
+
+        The step grows until the slope has flattened (Wolfe's condition). With many agents a plain
+        step is so short that its small gain would otherwise pass for convergence.
         """
-        now = self._solve({role: self.prior.choices[role].values for role in roles}, None)
-        objective, length, converged = [now.objective], 1.0, False
-        agents = sum(result.population for result in now.results)
-        while len(objective) <= rounds and not converged:
-            best, goal = self._maximise(now), now.objective - tol * agents
-            after = self._solve(self._lengthen(now.values, best, length), now)
-            if length > 1 and after.objective >= goal:
-                after, length = self._solve(best, now), 1.0
-            converged, length = after.objective >= goal, length * _GROWTH
-            if after.objective < now.objective:
-                now = after
-                objective.append(now.objective)
-        return now.values, objective, converged
-
-    def _solve(self, values: Values, before: _Round | None) -> _Round:
-        """The expectation step: solve every interval under these probabilities."""
-        compiled = prior_of(Model(self.prior.write(values), **self.model))
-        options, choices = (
-            Options.checked("auto", 1e-9, MAX_SWEEPS, False, None),
-            self.prior.choices,
-        )
-        counts = {role: np.zeros(choices[role].values.shape) for role in choices}
-        objective = self.strength * sum(
-            float(rel_entr(choices[role].values, own)[self._commodities].sum())
-            for role, own in values.items()
-        )
-        results = []
-        for i, interval in enumerate(self.intervals):
-            try:
-                problem = problem_of(compiled, **interval)
-                # What looks unintended in the counts is said once, not in every round.
-                result = run(problem, options, before and before.results[i], doubt=not before)
-            except (InputError, InfeasibleError, ConvergenceError) as error:
-                error.args = (Message(f"counts[{i}]: ", message_of(error)),)
-                raise
-            objective += _objective(result)
-            self._count(result, counts)
-            of = contents(result)
-            results.append(Result(of.problem, of.solution))  # a warm start needs no messages
-        return _Round(values, objective, counts, results)
-
-    @property
-    def _commodities(self) -> slice:
-        """Which of the prior's `names` the model has."""
-        named = len(self.model["commodities"] or ())
-        return slice(1, 1 + named) if named else slice(0, 1)
-
-    def _count(self, result: Result, counts: Values) -> None:
-        """Add to `counts` how often the result takes each option."""
-        arrays, layout = result.arrays, self.prior.layout
-        for k, name in enumerate(self.prior.names[self._commodities], self._commodities.start):
-            present = arrays.marginal(None, name) - arrays.marginal(result.steps, name)
-            waiting = arrays.waiting(None, name)
-            free = self.prior.way_out[k]
-            counts["stay"][k] += np.append(free * waiting, free * np.maximum(present - waiting, 0))
-            counts["weight"][k] += contents(result).on_arcs(None, name)[: len(layout.move_src)]
-            counts["start"][k] += arrays.marginal(0, name)
-
-    def _maximise(self, now: _Round) -> Values:
-        """The maximisation step: p is in proportion to ``n + strength * q``."""
-        best = {}
-        for role in now.values:
-            given = self.prior.choices[role]
-            counts = (now.counts[role] + self.strength * given.values) * (given.values > 0)
-            best[role] = ratio(counts, given.totals(counts))
+        best = step, here
+        for _ in range(_TRIES):
+            there = here
+            with suppress(ConvergenceError):
+                p = Choices.from_logs([log(here.p) + step], self._given.group).values[0]
+                there = self._evaluate(np.maximum(p, TINY * (here.p > 0)))
+            if there.objective < best[1].objective:
+                best = step, there
+                if (there.gradient - 0.9 * here.gradient) @ step > 0 or abs(step).max() > _FURTHEST:
+                    break
+                step = 4 * step
+            elif best[1] is not here or -here.gradient @ step < 1e-16 * self.bridges.agents:
+                break
+            else:
+                step = step / 4
         return best
 
-    def _lengthen(self, before: Values, after: Values, length: float) -> Values:
-        """Go `length` times as far as from `before` to `after`, in logarithms."""
-        further = {}
-        for role, values in after.items():
-            step = log(np.where(values > 0, ratio(values, before[role]), 1.0))
-            logs = log(values) + np.clip((length - 1) * step, -_FURTHEST, _FURTHEST)
-            further[role] = Choices.from_logs(logs, self.prior.choices[role].group).values
-        return further
+    def warn_if_too_random(self, point: _Point) -> None:
+        """Warn if the counts fit better than they would under the prior that really made them."""
+        used = (self._taken(point.flows) > 0) & (self._given.values > 0)
+        if "start" in self.roles:
+            self.by_role(used)["start"][:] = False
+        parameters = used.sum() - len(np.unique(self._given.group[used]))
+        freedom = self.bridges.later_counts - parameters
+        chi_square = 2 * (point.flows.cost - point.flows.cost_of_start)
+        # Counts with next to no misfit are computed means, in which there is no chance to mistake.
+        if 1e-3 * freedom < chi_square < _TOO_GOOD * freedom and chdtr(freedom, chi_square) < 1e-3:
+            warn(
+                "The learned prior is biased towards too much movement: it expects "
+                f"{freedom / chi_square:.1f} times the variance that the counts have. This happens "
+                "when the counts differ mainly by chance, as in a series near equilibrium. Use "
+                "fit_parameters, which has no such bias."
+            )
 
 
-def _objective(result: Result) -> float:
-    """Return what the solve minimised."""
-    constraints = contents(result).problem.constraints
-    misfit = ratio(
-        np.square(contents(result).solution.fitted - constraints.target), constraints.variance
-    )
-    return result.population * (result.kl + float(misfit.sum()) / 2)
+def _direction(here: _Point, history: list[tuple[Floats, Floats]]) -> Floats:
+    """Return the L-BFGS step in log p. `history` has each earlier step and its change of gradient.
+
+    With no history, it is the step of plain expectation-maximisation.
+    """
+    direction, weights = -here.gradient, []
+    for step, turn in reversed(history):
+        weights.append(step @ direction / (step @ turn))
+        direction = direction - weights[-1] * turn
+    direction = here.scale * direction
+    if history:
+        step, turn = history[-1]
+        direction *= step @ turn / (turn @ (here.scale * turn))
+    for step, turn in history:
+        direction += (weights.pop() - turn @ direction / (step @ turn)) * step
+    return direction / max(1, abs(direction).max() / _FURTHEST) if history else direction

@@ -20,7 +20,7 @@ from .._prior.commodities import read_commodities
 from .._results.flows import Trajectory
 from .._signature import plain_signature
 from .._values import choice, is_mapping, whole
-from .prior import Prior
+from .prior import LearnablePrior
 from .shrinkage import Moves, read_strength, shrink
 from .waiting import Gaps, fit_stay
 
@@ -139,7 +139,7 @@ def fit_prior(
     fixes = None if tracks is None else _by_commodity(tracks, "tracks")
     given = _check_pairing(paths, fixes, every)
     names = [name for name in given if name is not None]
-    prior = Prior(
+    prior = LearnablePrior(
         L,
         read_commodities(names or None).named,
         agents,
@@ -244,7 +244,7 @@ class _Tallies:
 class _RouteReader:
     """Reads the routes of the commodity in row `k` of the prior."""
 
-    def __init__(self, prior: Prior, moves: Moves, k: int, every: int, skip: bool) -> None:
+    def __init__(self, prior: LearnablePrior, moves: Moves, k: int, every: int, skip: bool) -> None:
         self._layout, self._every, self._skip = prior.layout, every, skip
         self._who = "" if prior.names[k] is None else f" for {prior.names[k]!r}"
         self._absorbing = prior.choices["stay"].values[k, : len(prior.layout.states)] == 1

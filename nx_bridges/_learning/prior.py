@@ -42,7 +42,7 @@ def waiting_choices(stay: Floats) -> Choices:
     return Choices(np.hstack([stay, 1 - stay]), np.tile(np.arange(stay.shape[1]), 2))
 
 
-class Prior:
+class LearnablePrior:
     """A directed copy of a graph, and its `weight`, `start` and `stay` as `choices`.
 
     Row 0 is the prior of agents without a commodity, and `names` begins with None.

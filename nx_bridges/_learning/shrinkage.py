@@ -23,7 +23,7 @@ from .._advice import Argument, Message
 from .._core.arrays import Floats, group_sum, log, ratio
 from .._errors import InputError
 from .._values import number
-from .prior import Choices, Prior
+from .prior import Choices, LearnablePrior
 
 _LOG_STRENGTHS = np.arange(-4.0, 17.0)
 """The grid that is searched first: from 0.02 observations, which leaves the counts alone, to nine
@@ -151,7 +151,7 @@ class Moves:
     A route cannot tell parallel edges apart, so they are one pair, and share it as the prior does.
     """
 
-    def __init__(self, prior: Prior) -> None:
+    def __init__(self, prior: LearnablePrior) -> None:
         self._layout = layout = prior.layout
         size, weight = len(layout.states), prior.choices["weight"].values
         pairs, self._pair = np.unique(layout.move_src * size + layout.move_dst, return_inverse=True)

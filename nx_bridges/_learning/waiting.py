@@ -18,7 +18,7 @@ from scipy.optimize import minimize
 from scipy.special import betaln
 
 from .._core.arrays import Floats, Ints, group_sum, ratio
-from .prior import Prior, waiting_choices
+from .prior import LearnablePrior, waiting_choices
 from .shrinkage import shrink
 
 _ROUNDS = 200
@@ -80,7 +80,7 @@ def _share(stay: Floats, waits: int) -> Floats:
     return expected
 
 
-def fit_stay(prior: Prior, gaps: list[Gaps], strength: float | None) -> Floats:
+def fit_stay(prior: LearnablePrior, gaps: list[Gaps], strength: float | None) -> Floats:
     """Return the probabilities of waiting and of leaving, a row for each of the prior's.
 
     The odds of waiting are the mean waits per visit. Those of the prior are first corrected as a

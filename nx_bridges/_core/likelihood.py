@@ -1,0 +1,247 @@
+"""The likelihood of counts under a prior, by a Kalman filter on the number of agents in each cell.
+
+A bridge's rate is only the leading term of minus the log-likelihood. It lacks half the
+log-determinant of the counts' covariance, so it never charges a prior for being noisy. The filter
+has both terms. Agents move independently, so if their numbers have mean m and covariance C, then
+after a step by the transition matrix P these are exactly ::
+
+    m P        and        P' (C - diag m) P + diag(m P)
+
+A count of passages is one more entry of m, a *counter*, which keeps what it has and gains from its
+arcs. What the counts leave hidden, such as each commodity's part of them, stays in C.
+
+Cholesky's factor of the counts' covariance gives each count's *innovation*, which is its distance
+from the best linear prediction by all earlier counts, and the variance of that innovation. The
+likelihood takes each innovation to be normal. The expected gradient of its logarithm at the true
+prior depends only on means and variances, so it is 0 even where few agents move and counts are far
+from normal. The saddle-point approximation lacks this property: its bias is about one part in
+twice the number of agents who enter or leave a state, however long the series.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import matmul
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import LinAlgError, cholesky, solve_triangular
+
+from .arrays import Floats, group_softmax, ratio
+from .chain import Chain
+from .constraints import CountSet
+
+GRAIN = 1 / (2 * np.pi * np.e)
+"""Counts are whole numbers, so each is blurred by this variance before it gets a density. At this
+value, a count that was certain has probability 1 and a rare event has a bounded influence."""
+_RIDGE = 1e-14
+"""This share of a count's size is added to its variance, to outweigh the rounding of doubles where
+other counts determine it, as the total determines the last count of a snapshot."""
+_VAGUE = 10
+"""Before a noisy first count is read, its true value is taken to be this many sd in doubt."""
+_SWEEPS = 10
+"""Proportional fitting need only come near the first counts, since the filter then reads them."""
+
+
+class Reading(NamedTuple):
+    """The counts that are complete at one step, in agents."""
+
+    sums: Any
+    """A matrix with a row for each count, and a 1 for each cell or counter that it adds up."""
+    counts: Floats
+    noise: Floats
+    """The variance of each count's error."""
+    cells: Floats | None
+    """The number of agents in every cell, if the counts settle them all."""
+
+
+class Schedule:
+    """The counts of one interval, in the order of the steps at which they are complete."""
+
+    def __init__(self, count_sets: Sequence[CountSet], chain: Chain, agents: float) -> None:
+        self.agents, cells = agents, chain.log_start.size
+        self.counters = sum(len(counts.target) for counts in count_sets if counts.stop is not None)
+        self.detectors: list[tuple[range, Any]] = []
+        """The steps at which some counters run, and the matrix from arcs to those counters."""
+        size, counter = cells + self.counters, cells
+        by_step: dict[int, list[Reading]] = {}
+        for counts in count_sets:
+            rows = len(counts.target)
+            if counts.stop is None:
+                sums = _incidence(counts, chain.commodities, chain.size, size)
+            else:
+                sums = sp.eye_array(rows, size, k=counter, format="csr")
+                arcs = _incidence(counts, chain.commodities, len(chain.src))
+                self.detectors.append((range(counts.start, counts.stop), arcs.T @ sums))
+                counter += rows
+            if rows:
+                reading = Reading(sums, counts.target * agents, counts.variance * agents, None)
+                by_step.setdefault(counts.stop or counts.start, []).append(reading)
+        self.opening = by_step.get(0, [])
+        """The sets of counts at step 0. Within a set, no cell is counted twice."""
+        self.readings = {t: _joined(by_step[t], cells) for t in sorted(by_step)}
+
+
+def _incidence(counts: CountSet, commodities: int, width: int, size: int | None = None) -> Any:
+    """Return the matrix that adds up these counts from `width` states or arcs per commodity."""
+    kinds = np.arange(commodities) if counts.commodity is None else np.array([counts.commodity])
+    places = (kinds[:, None] * width + counts.index).ravel()
+    entries = np.ones(len(places)), (np.tile(counts.row, len(kinds)), places)
+    return sp.csr_array(entries, shape=(len(counts.target), size or commodities * width))
+
+
+def _joined(parts: list[Reading], cells: int) -> Reading:
+    sums = parts[0].sums if len(parts) == 1 else sp.vstack([p.sums for p in parts], format="csr")
+    counts, noise = np.hstack([p.counts for p in parts]), np.hstack([p.noise for p in parts])
+    single = (np.diff(sums.indptr) == 1) & (noise == 0)
+    known = np.full(sums.shape[1], np.nan)
+    known[sums.indices[sums.indptr[:-1][single]]] = counts[single]
+    settled = sums.shape[1] == cells and not np.isnan(known).any()
+    return Reading(quickest(sums), counts, noise, known if settled else None)
+
+
+def quickest(matrix: Any) -> Any:
+    """Return a sparse matrix as a dense one if it is so small or so full that this is faster."""
+    full = sp.issparse(matrix) and 20 * matrix.nnz + 2500 > matrix.shape[0] * matrix.shape[1]
+    return matrix.toarray() if full else matrix
+
+
+class Filter:
+    """Follows the mean and covariance of the agents' numbers from one reading to the next."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._steps, self._cells = chain.steps, chain.log_start.size
+        self._network = chain.size - chain.reservoirs
+        self._src, self._dst = chain.ends(chain.commodities)
+        # The backward recursion for phi turns any weights into transition probabilities. It
+        # changes nothing unless the rows are unnormalised, as they are with costs.
+        log_phi = np.zeros(self._cells)
+        self._policies: list[Floats] = []
+        """The probability of each arc, for each step or once for all."""
+        for t in reversed(range(chain.steps)):
+            logs = chain.weights(t).ravel() + log_phi[self._dst]
+            policy, log_phi = group_softmax(logs, self._src, self._cells)
+            self._policies.insert(0, policy)
+            if chain.phase(t) < 0 and np.allclose(log_phi, 0, atol=1e-12):
+                break
+        self._log_phi = log_phi.reshape(chain.log_start.shape)
+        self._transitions: dict[tuple[int, ...], Any] = {}
+        self._mean = np.zeros(self._cells)
+        self._covariance: Any = None
+        """None while the number in every cell is known."""
+        self._rounding = 0.0
+        """The sum of the ridges that have been added to variances."""
+
+    def start(self, log_start: Floats, schedule: Schedule, closed: bool, trusted: bool) -> None:
+        """Begin an interval that follows no other. With `closed`, the total of agents is known.
+
+        If the prior's start is `trusted`, the agents are drawn from it. Otherwise it only shares
+        out what the first counts leave open: it is scaled to them by iterative proportional
+        fitting, and a uniform start, which is the default, says nothing about a state's total.
+        """
+        opening, self._rounding = [] if trusted else schedule.opening, 0.0
+        if opening and schedule.readings[0].cells is not None:
+            self._mean, self._covariance = schedule.readings[0].cells, None
+            return
+        logs = (log_start + self._log_phi).ravel()
+        mean = schedule.agents * group_softmax(logs, np.zeros(len(logs), dtype=int), 1)[0]
+        sets = [(part.sums[:, : self._cells], part.counts, part.noise**0.5) for part in opening]
+        for sums, counts, sd in sets * (_SWEEPS if len(sets) > 1 else 1):
+            wanted = np.maximum(counts, sd / _VAGUE)  # A noisy 0 does not close a state.
+            mean *= 1 + (ratio(wanted, sums @ mean) - 1) @ sums
+
+        # Each row of `doubts` is one standard deviation of an unknown change to that mean.
+        doubts = [sp.csr_array((0, self._cells))]
+        doubts += [sums * mean * ratio(_VAGUE * sd, sums @ mean)[:, None] for sums, _, sd in sets]
+        if not trusted and all(len({*row[: self._network]} - {-np.inf}) < 2 for row in log_start):
+            doubts.append(sp.hstack([sp.eye_array(log_start.shape[1])] * len(log_start)) * mean)
+        doubt = sp.vstack(doubts)
+        self._mean, self._covariance = mean, np.diag(mean) + (doubt.T @ doubt).toarray()
+        if closed or not opening:
+            everyone = np.ones((1, self._cells)), np.array([schedule.agents]), np.zeros(1)
+            self._read(Reading(*everyone, None))
+
+    def innovations(self, schedule: Schedule, follows: bool, trusted: bool) -> Iterator[Floats]:
+        """Yield two rows for each step that has counts: their innovations and the variances.
+
+        The counts of step 0 are yielded only if the start is `trusted`. If the interval `follows`
+        another, they have been read already.
+        """
+        if schedule.counters or len(self._mean) > self._cells:
+            self._mean = np.pad(self._mean[: self._cells], (0, schedule.counters))
+            if self._covariance is not None:
+                of_cells = self._covariance[: self._cells, : self._cells]
+                self._covariance = np.pad(of_cells, (0, schedule.counters))
+        now = 0
+        for t, reading in schedule.readings.items():
+            self._advance(schedule, range(now, t))
+            now = t
+            if t or not (follows or self._covariance is None):
+                innovations = self._read(reading)
+                if t or trusted:
+                    yield innovations
+        self._advance(schedule, range(now, self._steps))
+
+    def _advance(self, schedule: Schedule, steps: range) -> None:
+        """Move the agents through steps at which nothing is read."""
+        phases = tuple(t % len(self._policies) for t in steps)
+        if schedule.counters:
+            for t, phase in zip(steps, phases, strict=True):
+                self._count_passages(schedule, t, self._policies[phase])
+        elif phases:
+            if phases not in self._transitions:
+                ends, shape = (self._src, self._dst), (self._cells, self._cells)
+                kernels = (sp.csr_array((self._policies[i], ends), shape) for i in phases)
+                self._transitions[phases] = quickest(reduce(matmul, map(quickest, kernels)))
+            transition, present = self._transitions[phases], np.maximum(self._mean, 0)
+            self._move(transition, present)
+            np.einsum("ii->i", self._covariance)[:] += present @ transition
+
+    def _count_passages(self, schedule: Schedule, t: int, policy: Floats) -> None:
+        """Take one step, in which each arc adds to its destination and to its counters."""
+        size, arcs = len(self._mean), np.arange(len(policy))
+        gains = sp.csr_array((np.ones(len(arcs)), (arcs, self._dst)), (len(arcs), size))
+        gains = sum((counted for steps, counted in schedule.detectors if t in steps), gains)
+        taken = sp.csr_array((policy, (self._src, arcs)), (size, len(arcs)))
+        is_counter = np.arange(size) >= self._cells
+        present = np.maximum(self._mean, 0) * ~is_counter
+        self._move(quickest(taken @ gains + sp.diags_array(1.0 * is_counter)), present)
+        self._covariance += (gains.T * (present @ taken) @ gains).toarray()
+
+    def _move(self, transition: Any, present: Floats) -> None:
+        """Set m to ``m P`` and C to ``P' (C - diag present) P``. The caller adds the last term."""
+        if self._covariance is None:
+            root = transition * np.sqrt(present)[:, None]
+            product = -(root.T @ root)
+            self._covariance = product.toarray() if sp.issparse(product) else product
+        else:
+            self._covariance = transition.T @ (self._covariance - np.diag(present)) @ transition
+        self._mean = self._mean @ transition
+
+    def _read(self, reading: Reading) -> Floats:
+        """Condition on the counts, and return their innovations and the variances."""
+        expected, shared = reading.sums @ self._mean, reading.sums @ self._covariance
+        covariance = reading.sums @ shared.T
+        diagonal = np.einsum("ii->i", covariance)
+        ridge = _RIDGE * (1 + abs(expected) + abs(diagonal))
+        diagonal += reading.noise
+        while True:
+            diagonal += ridge
+            try:
+                factor = cholesky(covariance.T, lower=True, check_finite=False)
+                break
+            except LinAlgError:
+                ridge *= 100
+        errors = solve_triangular(factor, reading.counts - expected, lower=True, check_finite=False)
+        if reading.cells is not None:
+            self._mean, self._covariance = reading.cells, None
+        else:
+            gain = solve_triangular(factor, shared, lower=True, check_finite=False)
+            self._mean = self._mean + errors @ gain
+            self._covariance = self._covariance - gain.T @ gain
+        # Where earlier counts determine a count, all that is left is rounding, which is removed.
+        self._rounding += ridge.sum()
+        sd = factor.diagonal()
+        innovations = np.array([errors * sd, sd**2])
+        innovations[:, (sd**2 < 10 * self._rounding) & (abs(errors) * sd < 0.1 + 3 * sd)] = 0
+        return innovations
