@@ -47,7 +47,8 @@ class Reading(NamedTuple):
     """The counts that are complete at one step, in agents."""
 
     sums: Any
-    """A matrix with a row for each count, and a 1 for each cell or counter that it adds up."""
+    """A matrix with a row for each count, and a 1 for each cell or counter that it adds up. It is
+    None for a plain snapshot of one commodity, where it would be the identity."""
     counts: Floats
     noise: Floats
     """The variance of each count's error."""
@@ -91,13 +92,16 @@ def _incidence(counts: CountSet, commodities: int, width: int, size: int | None 
 
 
 def _joined(parts: list[Reading], cells: int) -> Reading:
+    """Join the counts of one step in the order of the cells, so that the user's order is moot."""
     sums = parts[0].sums if len(parts) == 1 else sp.vstack([p.sums for p in parts], format="csr")
-    counts, noise = np.hstack([p.counts for p in parts]), np.hstack([p.noise for p in parts])
+    order = np.argsort(sums @ np.arange(sums.shape[1]), kind="stable")
+    sums, (counts, noise) = sums[order], np.hstack([part[1:3] for part in parts])[:, order]
     single = (np.diff(sums.indptr) == 1) & (noise == 0)
     known = np.full(sums.shape[1], np.nan)
     known[sums.indices[sums.indptr[:-1][single]]] = counts[single]
     settled = sums.shape[1] == cells and not np.isnan(known).any()
-    return Reading(quickest(sums), counts, noise, known if settled else None)
+    plain = sums.shape == (sums.nnz,) * 2 and (sums.diagonal() == 1).all()
+    return Reading(None if plain else quickest(sums), counts, noise, known if settled else None)
 
 
 def quickest(matrix: Any) -> Any:
@@ -220,8 +224,10 @@ class Filter:
 
     def _read(self, reading: Reading) -> Floats:
         """Condition on the counts, and return their innovations and the variances."""
-        expected, shared = reading.sums @ self._mean, reading.sums @ self._covariance
-        covariance = reading.sums @ shared.T
+        sums, expected, shared = reading.sums, self._mean, self._covariance
+        if sums is not None:
+            expected, shared = sums @ expected, sums @ shared
+        covariance = shared.copy() if sums is None else sums @ shared.T
         diagonal = np.einsum("ii->i", covariance)
         ridge = _RIDGE * (1 + abs(expected) + abs(diagonal))
         diagonal += reading.noise

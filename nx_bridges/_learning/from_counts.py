@@ -266,17 +266,17 @@ class _Bridges:
         """Solve all intervals as one array if that is possible, and otherwise one by one."""
         if self._pairs and (flows := self._solve_together(self._pairs, learned)):
             return flows
-        self._pairs, compiled, parts = None, self._compile(learned), []
+        self._pairs, compiled = None, self._compile(learned)
+        sums: list[Any] = [0] * len(_Flows._fields)
         for i, interval in enumerate(self.intervals):
             problem, earlier = interval.problem(compiled), self._earlier[i]
             with interval.named():
                 # What looks unintended in the counts is said once, and not in every round.
                 result = solve_interval(problem, earlier, doubt=earlier is None)
-            flows = self._flows_of(result)
-            parts = [sum(pair) for pair in zip(parts or [0] * len(flows), flows, strict=True)]
+            sums = list(map(np.add, sums, self._flows_of(result)))
             # A warm start needs the potentials, but not the messages that `result` now holds.
             self._earlier[i] = Result(problem, contents(result).solution)
-        return _Flows(*parts)
+        return _Flows(*sums)
 
     def _solve_together(self, pairs: Pairs, learned: dict[str, Floats]) -> _Flows | None:
         prior, src = self._prior, self._prior.layout.move_src
@@ -418,7 +418,7 @@ class _Learner:
         for _ in range(_TRIES):
             there = here
             with suppress(ConvergenceError):
-                p = Choices.from_logs([log(here.p) + step], self._given.group).values[0]
+                p = Choices.from_logs(log([here.p]) + step, self._given.group).values[0]
                 there = self._evaluate(np.maximum(p, TINY * (here.p > 0)))
             if there.objective < best[1].objective:
                 best = step, there
@@ -433,7 +433,7 @@ class _Learner:
 
     def warn_if_too_random(self, point: _Point) -> None:
         """Warn if the counts fit better than they would under the prior that really made them."""
-        used = (self._taken(point.flows) > 0) & (self._given.values > 0)
+        used: Any = (self._taken(point.flows) > 0) & (self._given.values > 0)
         if "start" in self.roles:
             self.by_role(used)["start"][:] = False
         parameters = used.sum() - len(np.unique(self._given.group[used]))

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import islice
 from typing import Any
 
@@ -27,7 +27,7 @@ from .scoring import Innovations, Search, Summit
 
 _PILOT = 3000
 """A long series is first fitted on about this many counts, which give an error of a few percent."""
-_TRIALS = 4
+_TRIALS = 3
 """For each parameter, this many points between the bounds are tried against the first maximum."""
 _POOR_FIT = 3.0
 """Squared errors this many times larger than the prior expects are worth a warning."""
@@ -179,8 +179,9 @@ def fit_parameters(
     names, first, low, high = _read_parameters(prior, guess, bounds)
     steps, rounds, items = read_steps(steps), whole(max_iter, "max_iter", 1), read_items(counts)
 
-    def model_at(values: Floats) -> Model:
-        keywords = prior(**dict(zip(names, values.tolist(), strict=True)))
+    @lru_cache(len(names) + 1)  # Reading a large graph takes longer than filtering does.
+    def model_at(*values: float) -> Model:
+        keywords = prior(**dict(zip(names, map(float, values), strict=True)))
         if not isinstance(keywords, Mapping):
             raise InputError(
                 Argument("prior"),
@@ -196,10 +197,10 @@ def fit_parameters(
     search = Search(likelihood.innovations, low, high, least_size)
     summit = _highest(search, likelihood, first, rounds)
     values, errors = (dict(zip(names, row.tolist(), strict=True)) for row in summit[:2])
-    model = model_at(summit.values)
+    model = model_at(*summit.values)
     likelihood.check_possible(model, summit.innovations)
     fit = ParameterFit(values, errors, bool(summit.converged), -summit.innovations.loss, model)
-    _warn_of_doubts(fit, summit, search)
+    _warn_of_doubts(fit, summit)
     return fit
 
 
@@ -208,7 +209,8 @@ def _read_parameters(prior: Any, guess: Any, bounds: Any) -> tuple[list[str], An
     if not is_mapping(guess) or not len(guess):
         raise InputError(Argument("guess"), f" must be {{name: value}}, not {brief(guess)}.")
     try:
-        inspect.signature(prior).bind(**guess)
+        with suppress(ValueError):  # A built-in function, such as dict, has no signature.
+            inspect.signature(prior).bind(**guess)
     except TypeError as error:
         reason = f" must be a function of the parameters in guess, {listing(list(guess.keys()))}"
         raise InputError(Argument("prior"), f"{reason}: {error}.") from None
@@ -240,13 +242,13 @@ class _Likelihood:
 
     def __init__(
         self,
-        model_at: Callable[[Floats], Model],
+        model_at: Callable[..., Model],
         guess: Floats,
         shifts: Floats,
         items: Any,
         sd: Any,
     ) -> None:
-        self._model_at, prior = model_at, prior_of(model_at(guess))
+        self._model_at, prior = model_at, prior_of(model_at(*guess))
         if prior.demand is not None:
             raise InputError("Trips fix where the agents go, so they leave nothing to fit.")
         cells = prior.chain.log_start.size
@@ -302,7 +304,7 @@ class _Likelihood:
     def _prior_at(self, values: Floats) -> CompiledPrior | None:
         """Return None if the search has left the valid values, as with a probability above 1."""
         with suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
-            prior = prior_of(self._model_at(values))
+            prior = prior_of(self._model_at(*values))
             self._lay_out(prior)
             return prior
         return None
@@ -352,7 +354,6 @@ def _highest(search: Search, likelihood: _Likelihood, guess: Floats, rounds: int
     if counted[-1] > 4 * _PILOT:
         readings = int(np.searchsorted(counted, _PILOT)) + 1
         pilot = replace(search, innovations=partial(likelihood.innovations, readings=readings))
-    summit = pilot.climb(guess, rounds)
 
     # A parameter that lacks a bound is tried from 0 to twice its guess.
     low = np.where(np.isfinite(search.low), search.low, np.minimum(2 * guess, 0))
@@ -361,8 +362,9 @@ def _highest(search: Search, likelihood: _Likelihood, guess: Floats, rounds: int
     shares = np.random.default_rng(0).permuted(np.tile(levels, (len(guess), 1)), axis=1).T
     trials = np.clip(low + shares * (high - low), search.low, search.high)
     losses = [tried.loss if tried else np.inf for tried in map(pilot.innovations, trials)]
-    stuck = (summit.values == search.low) | (summit.values == search.high) | np.isinf(summit.errors)
-    if min(losses) < (np.inf if stuck.any() or not summit.converged else summit.innovations.loss):
+    summit = pilot.climb(guess, rounds)
+    doubtful = not summit.converged or summit.on_bound.any() or np.isinf(summit.errors).any()
+    if min(losses) < (np.inf if doubtful else summit.innovations.loss):
         other = pilot.climb(trials[np.argmin(losses)], rounds)
         # A gain this small is no reason to leave the maximum that is nearest to the user's guess.
         if other.innovations.loss < summit.innovations.loss - 0.01:
@@ -370,7 +372,7 @@ def _highest(search: Search, likelihood: _Likelihood, guess: Floats, rounds: int
     return summit if pilot is search else search.climb(summit.values, rounds)
 
 
-def _warn_of_doubts(fit: ParameterFit, summit: Summit, search: Search) -> None:
+def _warn_of_doubts(fit: ParameterFit, summit: Summit) -> None:
     """Warn of each reason not to take the values and their errors as they stand."""
     if fit.unidentified:
         warn(
@@ -378,8 +380,7 @@ def _warn_of_doubts(fit: ParameterFit, summit: Summit, search: Search) -> None:
             "as well, so the standard error is infinite. Fix a parameter, or add counts that it "
             "affects."
         )
-    on_bound = (summit.values == search.low) | (summit.values == search.high)
-    for name, is_on_bound in zip(fit.values, on_bound, strict=True):
+    for name, is_on_bound in zip(fit.values, summit.on_bound, strict=True):
         if is_on_bound and name not in fit.unidentified:
             warn(
                 f"{name!r} ended on its bound, {fit.values[name]:g}. The most likely value may lie "

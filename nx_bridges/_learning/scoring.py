@@ -8,12 +8,12 @@ of the filter for each parameter, and one more.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from .._core.arrays import Floats, group_sum, ratio
+from .._core.arrays import Bools, Floats, group_sum, ratio
 from .._core.likelihood import GRAIN
 
 _DIFFERENCE = 1e-6
@@ -22,8 +22,11 @@ _FLAT = 1e-2
 """A parameter has no effect if doubling it moves the counts by less than this many sd in all."""
 _COLLINEAR = 1e-5
 """Effects of parameters that differ by less than this share are equal, to within `_DIFFERENCE`."""
-_SETTLED = 1e-4
-"""Stop when the next step would gain less log-likelihood. That step is 0.014 standard errors."""
+_SETTLED = 1e-8
+"""Stop when the next step would gain less log-likelihood than this for each count. Such a step
+changes a variance in its fourth digit."""
+_CONVERGED = 5e-3
+"""A step that gains this much is a tenth of a standard error long."""
 
 
 class Innovations(NamedTuple):
@@ -54,6 +57,7 @@ class Summit(NamedTuple):
     """The standard errors, which are infinite where the counts say nothing."""
     innovations: Innovations
     converged: bool
+    on_bound: Bools
 
 
 @dataclass(eq=False)
@@ -76,11 +80,11 @@ class Search:
             gradient = scores.sum(axis=1)
             # The ridge keeps a parameter where it is unless the counts have something to say.
             ridge = np.diag(_FLAT + _COLLINEAR * np.linalg.norm(effects, axis=1))
-            root = np.linalg.qr(np.vstack([effects.T, ridge]), mode="r")
+            root: Any = np.linalg.qr(np.vstack([effects.T, ridge]), mode="r")
             room = (self.low - values) / size, (self.high - values) / size
             step, gain = _best_step(root, gradient, room, np.inf)
             gain /= max(1.0, min(here.dispersion, 100))  # A poor fit has wider errors.
-            if gain < _SETTLED or done == rounds:
+            if gain < min(_SETTLED * len(here.errors), _CONVERGED) or done == rounds:
                 break
             while radius > _DIFFERENCE:
                 step, promised = _best_step(root, gradient, room, radius)
@@ -92,13 +96,11 @@ class Search:
                     values, here = trial, there
                     break
             else:
-                gain /= (
-                    100  # Rounding hides the last gains, which are 0.14 standard errors at most.
-                )
                 break
         errors = size * _standard_errors(scores, effects, here.sizes)
         errors[errors > np.minimum(self.high - self.low, size / _FLAT)] = np.inf
-        return Summit(values, errors, here, gain < _SETTLED)
+        on_bound = np.minimum(values - self.low, self.high - values) < _DIFFERENCE * size
+        return Summit(values, errors, here, gain < _CONVERGED, on_bound)
 
     def _differentiate(
         self, values: Floats, size: Floats, here: Innovations

@@ -1,9 +1,11 @@
 """Expectation-maximisation over bridges."""
 
 import copy
+import itertools
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import minimize
 from scipy.special import expit, rel_entr
@@ -133,3 +135,59 @@ def test_models_without_a_chain_to_learn_are_refused(options, message):
     assert nxb.fit_prior_to_counts(**call, cost=None, temperature=1).converged
     with pytest.raises(nxb.InputError, match=message):
         nxb.fit_prior_to_counts(**call | options)
+
+
+def crowd(each, snapshots=31):
+    """Return snapshots of a crowd at equilibrium on 12 states, a tenth of which moves each step."""
+    rng, P = np.random.default_rng(0), 0.9 * np.eye(12) + 0.1 * (1 - np.eye(12)) / 11
+    counts = [rng.multinomial(12 * each, np.full(12, 1 / 12))]
+    while len(counts) < snapshots:
+        counts.append(rng.multinomial(counts[-1], P).sum(axis=0))
+    return np.array(counts)
+
+
+@pytest.mark.parametrize("each", [100, 10**6])
+def test_a_series_near_equilibrium_warns_of_bias_and_no_guess_stalls(each):
+    stays = []
+    for guess in (0.2, 0.95):
+        with pytest.warns(UserWarning, match="too much movement.*fit_parameters"):
+            fit = nxb.fit_prior_to_counts(
+                nx.complete_graph(12), crowd(each), 1, stay=guess, learn="stay", strength=1e-3
+            )
+        assert fit.converged
+        stays.append([stay for _, stay in fit.graph.nodes(data="stay")])
+    assert stays[0] == pytest.approx(stays[1], abs=0.02)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("commodities", [None, {"car": 3, "bus": 1}])
+@pytest.mark.parametrize("size", [5, 70])
+def test_pairs_solved_as_one_array_give_what_single_solves_do(size, commodities):
+    """With parallel edges, a self-loop and a dead end, and with dense and sparse kernels."""
+    G = nx.MultiDiGraph([*nx.cycle_graph(size - 1).to_directed().edges, (0, 1), (2, 2), (3, "end")])
+    G.edges[0, 1, 0]["weight_bus"] = 5
+    rng = np.random.default_rng(0)
+    runs = [
+        nxb.simulate(G, 100 * size, 2, stay=0.4, start=lambda *_: rng.uniform(0.2, 2), seed=rng)
+        for _ in range(3)
+    ]
+    pairs = [{"initial": run.initial, "final": run.final} for run in runs]
+    redundant = [pair | {"observations": [nxb.Total({None: 100 * size})]} for pair in pairs]
+    together, apart = (
+        nxb.fit_prior_to_counts(G, counts, 2, stay=0.2, commodities=commodities, rounds=3)
+        for counts in (pairs, redundant)
+    )
+    assert together.objective == pytest.approx(apart.objective, rel=1e-5)
+    for *edge, data in together.graph.edges(keys=True, data=True):
+        assert data == pytest.approx(apart.graph.edges[edge], rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The learned prior is biased")
+def test_a_series_is_its_pairs():
+    G, counts = nx.complete_graph(12), crowd(100, 4)
+    for sd in (None, 2):
+        series, pairs = (
+            nxb.fit_prior_to_counts(G, form, 1, stay=0.5, sd=sd, max_iter=2).objective
+            for form in (pd.DataFrame(counts), list(itertools.pairwise(counts)))
+        )
+        assert series == pytest.approx(pairs)
