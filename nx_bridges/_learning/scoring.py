@@ -97,7 +97,7 @@ class Search:
                     break
             else:
                 break
-        errors = size * _standard_errors(scores, effects, here.sizes)
+        errors = size * _standard_errors(scores, effects, here)
         errors[errors > np.minimum(self.high - self.low, size / _FLAT)] = np.inf
         on_bound = np.minimum(values - self.low, self.high - values) < _DIFFERENCE * size
         return Summit(values, errors, here, gain < _CONVERGED, on_bound)
@@ -134,20 +134,22 @@ def _best_step(
     return step, -float(gradient @ step + np.square(root @ step).sum() / 2)
 
 
-def _standard_errors(scores: Floats, effects: Floats, sizes: list[int]) -> Floats:
+def _standard_errors(scores: Floats, effects: Floats, here: Innovations) -> Floats:
     """Return the largest of three estimates, or infinity where other parameters can stand in.
 
-    The inverse of the information is right for normal counts. Huber's sandwich also holds for rare
-    moves and for a prior that is not quite true. It is taken over single counts, and over whole
-    readings, because one rare move shows in two counts.
+    The first is the inverse of the information, with a term for rare moves: the square of a Poisson
+    innovation varies by v more than a normal one's does, and each move shows in two counts. The
+    others are Huber's sandwich, which also holds if the prior is not quite true. It is taken over
+    single counts and over whole readings.
     """
     norms = np.linalg.norm(effects, axis=1)
     unit = np.linalg.qr(ratio(effects.T, norms), mode="r")
     singular, directions = np.linalg.svd(np.vstack([unit, 0 * np.diag(norms)]))[1:]
     flat = singular < _COLLINEAR
     root = ratio(directions[~flat] / singular[~flat, None], norms)
-    inverse = root.T @ root
+    inverse, sizes, blurred = root.T @ root, here.sizes, here.variances + GRAIN
+    rare = effects[:, len(blurred) :] * np.sqrt(2 * here.variances / (blurred * (blurred + GRAIN)))
     by_reading = group_sum(scores, np.repeat(np.arange(len(sizes)), sizes), len(sizes))
-    sandwiches = (np.square(inverse @ parts).sum(axis=1) for parts in (scores, by_reading))
-    errors = np.sqrt(np.max([inverse.diagonal(), *sandwiches], axis=0))
+    spreads = np.hstack([effects, rare]), scores, by_reading
+    errors = np.max([np.linalg.norm(inverse @ spread, axis=1) for spread in spreads], axis=0)
     return np.where(np.linalg.norm(directions[flat], axis=0) > _FLAT, np.inf, errors)
