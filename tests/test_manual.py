@@ -3,6 +3,9 @@
 import doctest
 import inspect
 import re
+import shutil
+import subprocess
+import sys
 from operator import attrgetter
 from pathlib import Path
 
@@ -46,6 +49,18 @@ def test_the_code_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, caps
             assert all(line in printed.splitlines() for line in EXPECTED.findall(code)), printed
             assert not shown or matches(shown, printed), f"The code prints:\n{printed}"
     plt.close("all")
+
+
+@pytest.mark.skipif(not shutil.which("bash"), reason="The commands are written for a Unix shell.")
+def test_the_commands_print_what_their_page_says(tmp_path):
+    page = text(ROOT / "docs" / "command-line.md")
+    examples = re.findall(r"```sh\n([^`]*)```\s*```text\n([^`]*)```", page)
+    program = f'nx-bridges() {{ PYTHONPATH="{ROOT}" "{sys.executable}" -m nx_bridges "$@"; }}\n'
+    assert examples
+    for commands, shown in examples:
+        shell = ["bash", "-ec", program + commands]
+        printed = subprocess.check_output(shell, cwd=tmp_path, text=True)
+        assert matches(shown, printed), f"The commands print:\n{printed}"
 
 
 def anchors(page):

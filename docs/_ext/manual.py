@@ -2,6 +2,7 @@
 
 import html
 import io
+import math
 import re
 import tempfile
 from contextlib import chdir, redirect_stdout
@@ -11,12 +12,15 @@ import matplotlib.pyplot as plt
 from docutils import nodes
 from latex2mathml.converter import convert
 
+from nx_bridges._solve import run
+
 CODE_OR_PICTURE = re.compile(
     r"(?P<skipped><!-- not run -->\n)?```python\n(?P<code>.*?)```|<!-- picture: (?P<alt>.*?) -->",
     re.DOTALL,
 )
 BUILT_BY_THE_PACKAGE = (
     "Result", "Simulation", "Validation", "Arrays", "FitReport", "Score", "Intervals",
+    "ParameterFit", "TrafficPeriods",
 )  # fmt: skip
 
 
@@ -73,6 +77,7 @@ def hide_constructor(app, what, name, *_):
 
 def setup(app):
     plt.switch_backend("agg")
+    run._LONG = math.inf  # On a slow machine, progress bars would end up in the gallery's output.
     app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
     app.connect("source-read", draw_pictures)
     app.connect("autodoc-process-signature", hide_constructor, priority=100)
