@@ -2,11 +2,13 @@
 
     python examples/select_link.py PORTO_FOLDER
 
-For each of some busy streets, the truth is the flow of the taxi trips that passed it. Three answers
+For each of some busy streets, the truth is the flow of the taxi trips that passed it. Four answers
 are compared with it, in bands of driving distance from the street:
 
 - "all turns known" is the Markov chain that has the taxis' own turning shares everywhere. Its total
-  flows are exact, so all of its error comes from forgetting where a trip is heading.
+  flows are exact, so it errs only by forgetting where a trip is heading, and by chance.
+- "chance alone" is that chain's error on as many trips drawn from the chain itself. It shows what
+  an exact answer would score on so few trips.
 - "a tenth counted" is `estimate_traffic`, given the taxis' counts on a random tenth of the edges.
 - "no routes" scales the true total flows down to the size of the truth, as if the trips through the
   street went wherever all traffic goes.
@@ -54,17 +56,21 @@ def main(folder):
     total = Counter(edge for route in routes for edge in route)
     counts = {edge: total[edge] for edge in rng.sample(edges, len(edges) // 10)}
     estimate, chain = nxb.estimate_traffic(G, counts, write=False), chain_of(routes)
+    drawn = [trip.states[1:-1] for trip in chain.sample(len(routes), seed=0)]
 
     def listed(flows):
         return np.array([flows[edge] for edge in edges], dtype=float)
 
+    def selected(routes, street):
+        return listed(Counter(edge for route in routes if street in route for edge in route))
+
     sums = Counter()
     for street in rng.sample([edge for edge in edges if total[edge] >= FEWEST_TRIPS], STREETS):
-        truth = listed(Counter(edge for route in routes if street in route for edge in route))
-        entries = Counter()
+        truth, entries = selected(routes, street), Counter()
         for (_, edge), flow in chain.through(street).items():
             entries[edge] += flow
         errors = {
+            "chance alone": listed(entries) - selected(drawn, street),
             "all turns known": listed(entries) - truth,
             "a tenth counted": listed(estimate.through(street)) - truth,
             "no routes": listed(total) * truth.sum() / total.total() - truth,

@@ -184,8 +184,7 @@ def check_contents(args: Namespace, G: nx.Graph, extent: Extent) -> None:
     _check_drawing(args, extent)
     scan = Scan(G)
     _selected_place(args, scan)
-    labels = {text for texts in graph_labels(scan).values() for text in texts}
-    names = [*G, *(scan.keys or ()), *extent.commodities, *extent.periods, *labels]
+    names = [*G, *(scan.keys or ()), *extent.commodities, *extent.periods]
     for output in args.output:
         with _writing(output.path):
             _check_quantity(output, extent)

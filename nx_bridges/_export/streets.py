@@ -1,5 +1,6 @@
 """What tables and maps show beside a street's flow: its name, class, interval and counts."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ _TAGS = {"street_name": ("name", "ref"), "road_class": ("highway",)}
 """Each label, and the edge attributes that give it. A motorway often has a number but no name."""
 _NO_TEXT = {"", "nan", "None", "<NA>"}
 """What pandas and GraphML leave in place of a missing value."""
+NOT_XML = re.compile(r"[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+"""The characters that XML, and so a workbook, cannot hold. A label gets a stand-in for each."""
 
 Labels = dict[str, list[str | None]]
 """The "street_name" and the "road_class" of each edge. A label that no edge has is left out."""
@@ -59,7 +62,7 @@ def _text(value: Any) -> str | None:
     parsed = unquoted(value)
     if is_list(parsed) or isinstance(parsed, set | frozenset):
         return " / ".join(sorted(set(filter(None, map(_text, parsed))))) or None
-    return None if str(value) in _NO_TEXT else str(value)
+    return None if str(value) in _NO_TEXT else NOT_XML.sub("\ufffd", str(value))
 
 
 def measured(result: Any) -> list[Count]:

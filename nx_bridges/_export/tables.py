@@ -12,6 +12,7 @@ from .._files.text import FilePath, as_path
 from .._optional import require
 from .._signature import plain_signature
 from .stream import write_table
+from .streets import NOT_XML
 from .tidy import Columns, Results, Table
 
 if TYPE_CHECKING:
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
 
 _NOT_TEXT = re.compile(r"[\0\ud800-\udfff]")
 """NUL ends a text for most readers, and half a surrogate pair has no UTF-8."""
-_NOT_XML = re.compile(r"[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _SHEET_ROWS, _CELL_LENGTH, _SHEET_DIGITS = 1_048_576, 32_767, 15
 """Excel's limits: the rows of a sheet, the characters of a cell and the digits of a number."""
 
@@ -124,7 +124,7 @@ def to_csv(
 def check_text(names: Iterable[Any], *, xml: bool) -> None:
     """Refuse an id or a name that a file, or one made of `xml`, would not give back."""
     for text in map(str, names):
-        if (_NOT_XML if xml else _NOT_TEXT).search(text):
+        if (NOT_XML if xml else _NOT_TEXT).search(text):
             raise InputError(f"this format cannot hold the text {brief(text)}.")
 
 

@@ -38,23 +38,17 @@ class Arrows(LineCollection):
         super().__init__([], capstyle="round", joinstyle="round", zorder=2)
         self.set_snap(False)
         self.heads = PolyCollection([], linewidths=0, snap=False)
-        self._vertices, self._sizes, self._looks = vertices, sizes, (widths, colors)
+        self._vertices, self._widths, self._view = vertices, widths, np.zeros(0)
         self._side, self._clearance, self._gap = side, clearance, gap
-        self._is_many, self._view = len(sizes) > _MOST_PATHS, np.zeros(0)
-        self._choose(np.ones(len(sizes), dtype=bool))
-        self.set_segments(self._paths_of(vertices))
-
-    def _choose(self, lines: Bools) -> None:
-        """Prepare to draw only these lines. Of many, a run that looks the same shares a path."""
-        sizes = self._sizes[lines]
-        self._widths, colors = (values[lines] for values in self._looks)
         self._owner = np.repeat(np.arange(len(sizes)), sizes)
         self._first, self._last = np.cumsum(sizes) - sizes, np.cumsum(sizes) - 1
+        # Among very many lines, those that follow one another in one colour share a path.
         self._leads = np.ones(len(sizes), dtype=bool)
-        if self._is_many:
+        if len(sizes) > _MOST_PATHS:
             self._leads[:] = np.diff(np.round(255 * colors), axis=0, prepend=-1).any(axis=1)
             self._leads[::_BUNDLE] = True
-        self.set(linewidth=self._widths[self._leads], color=colors[self._leads])
+        self.set(linewidth=widths[self._leads], color=colors[self._leads])
+        self.set_segments(self._paths_of(vertices))
 
     def _paths_of(self, vertices: Floats) -> list[Floats]:
         """Cut the vertices into a path for each bundle. Within one, NaN lifts the pen."""
@@ -70,10 +64,6 @@ class Arrows(LineCollection):
         centre = transform.transform(self._vertices) / pixels
         if not np.array_equal(centre, self._view):
             self._view, back = centre, transform.inverted()
-            if self._is_many:
-                seen = _uncovered(centre, self._sizes)
-                self._choose(seen)
-                centre = centre[np.repeat(seen, self._sizes)]
             lines, heads, self._headed = self._shapes(centre)
             self.set_segments(self._paths_of(back.transform(lines * pixels)))
             corners: Any = back.transform(heads.reshape(-1, 2) * pixels).reshape(-1, 3, 2)
@@ -130,20 +120,3 @@ class Arrows(LineCollection):
 
 def _unit(vectors: Floats) -> Floats:
     return ratio(vectors, np.hypot(*vectors.T)[:, None])
-
-
-def _uncovered(vertices: Floats, sizes: Ints) -> Bools:
-    """Return which lines may show from under those that follow. The vertices are in points.
-
-    Rendering takes time for each pixel inked, and an embedding inks most of them many times.
-    A long straight line is dropped if each of four spots on it, a point square, holds a later one.
-    The spots are uneven, so that the two directions of an edge do not share them.
-    """
-    first = np.cumsum(sizes) - sizes
-    start, run = vertices[first], vertices[first + 1] - vertices[first]
-    seen = (sizes > 2) | (np.hypot(*run.T) < _SHORTEST_ARROW)
-    long = np.flatnonzero(~seen)[::-1]
-    x, y = np.floor(start[long, None] + run[long, None] * [[0.1], [0.35], [0.55], [0.8]]).T
-    on_top = np.unique((x * 2**20 + y).T, return_index=True)[1]
-    seen[long[on_top // 4]] = True
-    return seen

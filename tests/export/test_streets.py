@@ -20,7 +20,7 @@ def road():
     G.add_nodes_from((node, {"x": 100.0 * node, "y": 0.0}) for node in G)
     for u, _, data in G.edges(data=True):
         data.update(length=100, highway=["primary", "secondary"][u > 20], name="High Street")
-    G.edges[0, 1]["name"], G.edges[1, 2]["name"] = "['Zed', 'Abbey']", "=cmd"
+    G.edges[0, 1]["name"], G.edges[1, 2]["name"] = "['Zed', 'Abbey\\x01']", "=cmd"
     G.edges[2, 3].update(name=float("nan"), ref="A1")
     del G.edges[3, 4]["name"]
     counts = {(i, i + 1): 20 + i for i in range(3, 28, 2)} | {nxb.Sum((1, 2), (2, 1)): 50}
@@ -34,7 +34,7 @@ def test_a_traffic_table_has_names_classes_and_counts(road):
     assert list(table)[:5] == ["u", "v", "flow", "flow_low", "flow_high"]
     table = table.set_index(["u", "v"])
     names = table.street_name.fillna("")
-    assert [names[i, i + 1] for i in range(5)] == ["Abbey / Zed", "=cmd", "A1", "", "High Street"]
+    assert [names[i, i + 1] for i in range(5)] == ["Abbey\ufffd / Zed", "=cmd", "A1", "", "High Street"]
     assert table.road_class.to_dict() == nx.get_edge_attributes(G, "highway")
     assert table.measured.dropna().to_dict() == {e: counts[e] for e in G.edges if e in counts}
     assert table.measured_sum.dropna().to_dict() == {(1, 2): 50, (2, 1): 50}
@@ -65,7 +65,7 @@ def test_a_traffic_table_reads_back_as_counts_with_no_warning(road, tmp_path, co
     assert {s.commodity: s.counts for s in seen} == {
         name: result.flow(commodity=name) for name in commodities or [None]
     }
-    with open(tmp_path / "out.csv", newline="") as file:
+    with open(tmp_path / "out.csv", encoding="utf-8-sig", newline="") as file:
         assert "'=cmd" in [row["street_name"] for row in csv.DictReader(file)]
 
 

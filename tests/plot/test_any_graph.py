@@ -163,7 +163,7 @@ def test_a_temporal_network_shows_the_edges_of_each_step(tmp_path):
         nxb.plot.flow_map(graphs * 2, result)
 
 
-def test_leaving_out_covered_edges_hardly_changes_the_picture(lanes, plt, monkeypatch):
+def test_bundling_many_edges_hardly_changes_the_picture(lanes, plt, monkeypatch):
     rng = np.random.default_rng(0)
     G, pos = nx.gnm_random_graph(2000, 12_000, seed=0), rng.normal(size=(2000, 2))
     flow = {edge: rng.uniform(1, 2) for edge in G.to_directed().edges}
@@ -171,11 +171,10 @@ def test_leaving_out_covered_edges_hardly_changes_the_picture(lanes, plt, monkey
     def picture():
         ax = nxb.plot.flow_map(G, flow, pos=pos, ax=plt.subplots(figsize=(2, 2))[1])
         ax.figure.canvas.draw()
-        drawn = sum(np.isfinite(path.vertices[:, 0]).sum() for path in lanes(ax).get_paths())
-        return np.asarray(ax.figure.canvas.buffer_rgba()).astype(float), drawn / 2
+        return np.asarray(ax.figure.canvas.buffer_rgba()).astype(float), len(lanes(ax).get_paths())
 
-    culled, few = picture()
+    bundled, few = picture()
     monkeypatch.setattr("nx_bridges.plot._arrows._MOST_PATHS", np.inf)
     whole, every = picture()
     assert few < every / 2 and every == len(flow)
-    assert abs(culled - whole).mean() < 1
+    assert abs(bundled - whole).mean() < 1
