@@ -19,21 +19,12 @@ import networkx as nx
 from .._advice import message_of
 from .._core.chain import STEADY
 from .._errors import InputError, listing, many
+from .._export import tidy
 from .._export.geo import check_layer, layer_of, write_layer
 from .._export.stream import check_disk, write_table
 from .._export.streets import graph_labels
 from .._export.tables import check_sheet, check_text, write_xlsx
-from .._export.tidy import (
-    AT_A_STEP,
-    IN_TIME,
-    OF_COUNTS,
-    QUANTITIES,
-    ROW_BYTES,
-    SHAPE_BYTES,
-    Table,
-    check_memory,
-    place_kind,
-)
+from .._export.tidy import AT_A_STEP, IN_TIME, OF_COUNTS, QUANTITIES, ResultTable, check_memory
 from .._files.atomic import check_target, folder_beside, replacing
 from .._graph.scan import Scan
 from .._html.page import check_basemap
@@ -43,8 +34,8 @@ from .._observations.sum import Sum
 from .._optional import require
 from .._results.write import check_names
 from .._values import whole
-from ..plot._layers import MOST_FRAMES
-from ..plot._network import Network
+from ..plot._network import DrawnGraph
+from ..plot._timeline import MOST_FRAMES
 from . import options
 from .pictures import draw as _draw
 
@@ -139,7 +130,7 @@ def read_output(text: str) -> Output:
 
 
 class Extent(NamedTuple):
-    """What is known of a result before it is found."""
+    """What is known about the size of a result before it has been computed."""
 
     steps: int
     on_edges: bool
@@ -159,7 +150,7 @@ def check_files(outputs: Sequence[Output], inputs: Sequence[Path]) -> None:
                 if _same(path, source):
                     raise InputError(f"it is the input {source}. Choose another name.")
             if output.suffix not in _KINDS:
-                raise InputError(f"an output ends in one of {' '.join(_KINDS)}.")
+                raise InputError(f"the name of an output ends in one of {' '.join(_KINDS)}.")
             if any(_same(path, other.path) for other in outputs[:i]):
                 raise InputError("it is given as an output twice.")
             if output.kind == "graph" and output.what:
@@ -172,10 +163,10 @@ def check_files(outputs: Sequence[Output], inputs: Sequence[Path]) -> None:
 
 
 def _same(a: Path, b: Path) -> bool:
-    """See through symbolic links and hard links."""
+    """Say whether two paths lead to one file, also through symbolic links and hard links."""
     try:
         return os.path.realpath(a) == os.path.realpath(b) or a.samefile(b)
-    except (OSError, ValueError):  # one is not there, or is no name for a file
+    except (OSError, ValueError):  # One of them does not exist, or is no valid name.
         return False
 
 
@@ -189,7 +180,7 @@ def check_contents(args: Namespace, G: nx.Graph, extent: Extent) -> None:
         with _writing(output.path):
             _check_quantity(output, extent)
             if output.kind in _DRAWN:
-                _check_picture(output, args, Network(G, None, "right"), extent)
+                _check_picture(output, args, DrawnGraph(G), extent)
             elif output.kind == "graph":
                 _check_graph(output, G, extent, args.by_step)
             else:
@@ -200,21 +191,17 @@ def _selected_place(args: Namespace, scan: Scan) -> Sum | None:
     """Return the places that ``--through`` names, or None if it was not given."""
     if args.through is None:
         return None
-    streets = graph_labels(scan).get("street_name", [])
+    streets = [name or "" for name in graph_labels(scan).get("street_name", [])]
     places: list[Any] = []
     for text in args.through:
         ids = [part.strip() for part in text.split(",")]
         matches = (
             [node for node in scan.nodes if str(node) == text]
             or [e for e in scan.edges if len(ids) > 1 and list(map(str, e[: len(ids)])) == ids]
-            or [
-                scan.edges[i]
-                for i, name in enumerate(streets)
-                if name and text in name.split(" / ")
-            ]
+            or [scan.edges[i] for i, name in enumerate(streets) if text in name.split(" / ")]
         )
-        if not matches:
-            close = get_close_matches(text, set(filter(None, streets)), 1)
+        if not (matches and text):
+            close = get_close_matches(text, set(streets), 1)
             raise InputError(
                 f"--through: {text!r} is no street's name, no node, and no edge written as U,V.",
                 f" Did you mean {close[0]!r}?" if close else "",
@@ -226,19 +213,19 @@ def _selected_place(args: Namespace, scan: Scan) -> Sum | None:
 def _check_drawing(args: Namespace, extent: Extent) -> None:
     """Refuse an option that no output would use, and an unknown step, period or commodity."""
     kinds = {output.kind for output in args.output}
-    of_places = {output.kind for output in args.output if output.what != "validation"}
-    of_flows = {output.kind for output in args.output if output.what in _FLOWS}
+    not_validation = {output.kind for output in args.output if output.what != "validation"}
+    showing_flows = {output.kind for output in args.output if output.what in _FLOWS}
     for flag, value, is_used, example in (
         ("--draw-step", args.draw_step, "map" in kinds, "map.png"),
         ("--draw-period", args.draw_period, kinds & {"map", "page"}, "map.png"),
-        ("--draw-commodity", args.draw_commodity, of_places & {"map", "animation"}, "map.png"),
-        ("--title", args.title, of_places & set(_DRAWN), "map.html"),
-        ("--credit", args.credit, of_places & set(_DRAWN), "map.html"),
+        ("--draw-commodity", args.draw_commodity, not_validation & {"map", "animation"}, "map.png"),
+        ("--title", args.title, not_validation & set(_DRAWN), "map.html"),
+        ("--credit", args.credit, not_validation & set(_DRAWN), "map.html"),
         ("--basemap", args.basemap or None, "page" in kinds, "map.html"),
-        ("--through", args.through, of_flows - {"graph", "animation"}, "map.html"),
+        ("--through", args.through, showing_flows - {"graph", "animation"}, "map.html"),
     ):
         if value is not None and not is_used:
-            raise InputError(f"{flag} needs a map among the outputs, such as -o {example}.")
+            raise InputError(f"{flag} has no effect on these outputs. Add one like -o {example}.")
     for noun, name, known in (
         ("commodity", args.draw_commodity, extent.commodities),
         ("period", args.draw_period, [period for period in extent.periods if period is not None]),
@@ -256,7 +243,7 @@ def _check_quantity(output: Output, extent: Extent) -> None:
         if output.what in IN_TIME:
             raise InputError(f"steady traffic has no {output.what}. That is for nx-bridges solve.")
         if output.kind == "animation" and len(extent.periods) == 1:
-            raise InputError("an animation plays periods, and the counts have one. Use .png.")
+            raise InputError("an animation needs periods, and the counts have one. Use .png.")
     elif output.what in ("validation", "total"):
         raise InputError(f"only nx-bridges traffic gives a {output.what}.")
     elif output.what == "turns" and not extent.on_edges:
@@ -265,7 +252,7 @@ def _check_quantity(output: Output, extent: Extent) -> None:
         raise InputError("nobody is parked without --population.")
 
 
-def _check_picture(output: Output, args: Namespace, network: Network, extent: Extent) -> None:
+def _check_picture(output: Output, args: Namespace, network: DrawnGraph, extent: Extent) -> None:
     periods = len(extent.periods)
     if output.kind == "animation" and args.through:
         raise InputError("an animation cannot show the trips of --through. Use .png or .html.")
@@ -283,7 +270,7 @@ def _check_picture(output: Output, args: Namespace, network: Network, extent: Ex
 
 
 def _check_graph(output: Output, G: nx.Graph, extent: Extent, by_step: bool) -> None:
-    """A result adds only numbers under new names, so the graph without it is a fair trial."""
+    """Try to write the graph. A result only adds numbers to it, so the trial needs no result."""
     check_text(extent.commodities, xml=output.suffix != ".json")
     if by_step:
         check_names(extent.commodities, extent.steps, bool(extent.places["lot"]))
@@ -301,7 +288,7 @@ def _check_table(
     if what in OF_COUNTS:
         rows, kind = extent.counts, "edge"
     else:
-        kind = place_kind("flow" if what == "total" else what, extent.on_edges)
+        kind = tidy.place_kind("flow" if what == "total" else what, extent.on_edges)
         at_step = what in AT_A_STEP
         times = extent.steps + at_step if by_step or at_step else periods
         rows = extent.places[kind] * times * max(len(extent.commodities), 1)
@@ -312,7 +299,7 @@ def _check_table(
         check_memory(rows // periods)
         check_disk(rows, output.path)
     else:
-        check_memory(rows, SHAPE_BYTES if output.kind == "layer" else ROW_BYTES)
+        check_memory(rows, tidy.SHAPE_BYTES if output.kind == "layer" else tidy.ROW_BYTES)
     if output.kind == "layer":
         check_layer(G, "node" if kind == "node" else "edge", geojson=output.suffix == ".geojson")
 
@@ -320,7 +307,8 @@ def _check_table(
 def write_all(args: Namespace, G: nx.Graph, result: Any) -> None:
     """Write a draft of every output, and then put them all in place.
 
-    `result` may be ``{period: result}``. For a graph among the outputs, it is on G already.
+    `result` may be ``{period: result}``. If a graph is among the outputs, the caller has already
+    written the result on G.
     """
     with ExitStack() as drafts:
         for output in args.output:
@@ -331,7 +319,7 @@ def write_all(args: Namespace, G: nx.Graph, result: Any) -> None:
 
 @contextmanager
 def _writing(path: Path) -> Iterator[None]:
-    """Name the output in an error. The writers know only its draft."""
+    """Put the output's name into any error, because the writers know only that of its draft."""
     try:
         yield
     except InputError as error:
@@ -347,11 +335,11 @@ def _write(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: An
     what, scan = output.what or "flow", Scan(G)
     place = _selected_place(args, scan) if output.what in _FLOWS else None
     if what == "total":
-        what, result = "flow", result.total() if isinstance(result, Mapping) else result
+        what, result = "flow", result.total() if tidy.is_periods(result) else result
     if output.kind in _DRAWN:
         _draw(output.kind, output.what, draft, args, G, result, place)
         return
-    table = Table(result, what, args.by_step or None, scan=scan, through=place)
+    table = ResultTable(result, what, args.by_step or None, scan=scan, through=place)
     if output.kind == "table":
         write_table(table, draft, output.suffix, sys.stderr.isatty() and not args.quiet)
     elif output.kind == "workbook":

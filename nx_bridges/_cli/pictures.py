@@ -13,8 +13,8 @@ from .._html import to_html
 from .._optional import require
 from .._traffic.validation import Validation
 from ..plot._canvas import Canvas, is_from_osm
-from ..plot._layers import read_layer
-from ..plot._network import Network
+from ..plot._network import DrawnGraph
+from ..plot._overlays import read_overlay
 
 _CHART_INCHES = (5.5, 5.5)
 _MAP_DPI = 200
@@ -48,9 +48,8 @@ def draw(
     title, when = args.title, "all periods together" if what == "total" else period
     if title is None and when is not None:
         shown = commodity if kind == "map" else None
-        title = (
-            f"{read_layer(Network(G, None, 'right'), result, 'flow', None, shown).title}, {when}"
-        )
+        usual = read_overlay(DrawnGraph(G), result, "flow", None, shown).title
+        title = f"{usual}, {when}"
     if kind == "page":
         to_html(G, result, path, title=title, credit=credit, basemap=args.basemap)
     else:

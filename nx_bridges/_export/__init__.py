@@ -1,1 +1,1 @@
-"""A result as a table: DataFrames, CSV files, workbooks and map layers."""
+"""A result as a table: DataFrames, CSV and Parquet files, workbooks and GIS layers."""

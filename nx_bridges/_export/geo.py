@@ -18,7 +18,7 @@ from .._graph.scan import Scan
 from .._optional import require
 from .._signature import plain_signature
 from .tables import frame_of
-from .tidy import SHAPE_BYTES, Place, Results, Table
+from .tidy import SHAPE_BYTES, Place, Results, ResultTable
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -43,14 +43,13 @@ def to_geodataframe(
     Parameters
     ----------
     G : NetworkX graph
-        The street graph, also where `result` was solved on its line graph. A node is the point
+        The street graph, even if `result` was solved on its line graph. A node is the point
         at its ``x`` and ``y``. An edge follows its ``geometry``, or else is straight, and runs in
-        the direction of travel. A turn is its two edges, and a `Sum` is all its places.
-    result : result, Simulation or ``{period: result}``
-    what, by_step, by_commodity, zeros
+        the direction of travel. A turn is drawn as its two edges, and a `Sum` as all its places.
+    result, what, by_step, by_commodity, zeros
         As for `to_frame`.
     crs : optional
-        The system that the coordinates are in. By default, ``G.graph["crs"]``.
+        The coordinate reference system that the graph is in. By default, ``G.graph["crs"]``.
 
     Returns
     -------
@@ -64,10 +63,10 @@ def to_geodataframe(
     >>> table.geometry[0].wkt, table.crs.to_epsg()
     ('LINESTRING (4 50, 5 51)', 4326)
     """
-    return layer_of(G, Table(result, what, by_step, by_commodity, zeros, Scan(G)), crs)
+    return layer_of(G, ResultTable(result, what, by_step, by_commodity, zeros, Scan(G)), crs)
 
 
-def layer_of(G: nx.Graph, table: Table, crs: Any = None) -> "GeoDataFrame":
+def layer_of(G: nx.Graph, table: ResultTable, crs: Any = None) -> "GeoDataFrame":
     """Return a table with the shape of each row's place."""
     geopandas, geometry = require("geopandas", "gis"), Geometry(G)
     system = read_crs(G.graph.get("crs")) if crs is None else read_crs(crs, Argument("crs"))
@@ -95,7 +94,8 @@ def check_layer(G: nx.Graph, kind: str, *, geojson: bool) -> None:
 def write_layer(layer: "GeoDataFrame", path: Path, name: str) -> None:
     """Write GeoJSON or a GeoPackage, by the extension. The layer is called `name` if it may be.
 
-    GDAL writes to memory: in a path, it would take ``!``, ``#`` or ``zip:`` for an archive's.
+    GDAL is made to write to memory, because it would take a path that holds ``!``, ``#`` or
+    ``zip:`` for the path of an archive.
     """
     if not (_LAYER_NAME.match(name) and name.isprintable()):
         name = "flows"
@@ -103,7 +103,7 @@ def write_layer(layer: "GeoDataFrame", path: Path, name: str) -> None:
     if path.suffix == ".geojson":
         _in_degrees(layer).to_file(content, driver="GeoJSON", layer=name)
     else:
-        with warnings.catch_warnings():  # `check_layer` has said so
+        with warnings.catch_warnings():  # `check_layer` has already warned of a missing CRS.
             warnings.filterwarnings("ignore", "'crs' was not provided")
             layer.to_file(content, driver="GPKG", layer=name)
     path.write_bytes(content.getbuffer())
@@ -141,7 +141,7 @@ class Geometry:
         """Return the shape of a place, or None if it has none, as a parking lot has."""
         kind, place = where
         if kind == "sum":
-            return self._collected(list(filter(None, map(self.shape, place))))
+            return self._collection(list(filter(None, map(self.shape, place))))
         if kind == "node":
             return self._shapely.Point(self._points("node", place))
         if kind == "edge":
@@ -152,7 +152,7 @@ class Geometry:
             return self._shapely.LineString(np.vstack([first, second[joined:]]))
         return None
 
-    def _collected(self, shapes: list[Any]) -> Any:
+    def _collection(self, shapes: list[Any]) -> Any:
         if not shapes:
             return None
         if shapes[0].geom_type == "Point":

@@ -20,7 +20,7 @@ import numpy as np
 from .._errors import InputError
 from .._optional import require
 from .._solve.run import progress_bar
-from .tidy import Rows, Table, cells, merged_names
+from .tidy import ResultTable, Rows, cells, merged_names
 
 _FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)(\s*[=+\-@＝＋－＠]|[\t\r\n'])")
 """Text that a spreadsheet would run, or that starts with the apostrophe which prevents it."""
@@ -49,7 +49,7 @@ def check_disk(rows: int, path: Path) -> None:
         )
 
 
-def write_table(table: Table, path: Path, suffix: str, progress: bool | None = None) -> None:
+def write_table(table: ResultTable, path: Path, suffix: str, progress: bool | None = None) -> None:
     """Write a table in the format that `suffix` names: ".csv", ".tsv" or ".parquet"."""
     schema: Schema = {}
     style = {"desc": "Writing the table", "total": len(table.periods), "unit": " periods"}

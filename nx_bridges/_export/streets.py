@@ -9,6 +9,7 @@ from .._graph.scan import Scan
 from .._observations.sum import places_of
 from .._results.flows import Flows, contents
 from .._results.solved import Solved
+from .._results.through import edge_positions
 from .._traffic.estimator import TrafficResult
 from .._values import is_list, unquoted
 
@@ -23,7 +24,7 @@ Labels = dict[str, list[str | None]]
 """The "street_name" and the "road_class" of each edge. A label that no edge has is left out."""
 
 
-class Count(NamedTuple):
+class Measurement(NamedTuple):
     """A measured number of passages, and what the validation made of it."""
 
     place: Any
@@ -57,6 +58,11 @@ def street_labels(attributes: Mapping[str, Sequence[Any]]) -> Labels:
     return labels
 
 
+def street_name(labels: Labels, position: int, edge: Any) -> str:
+    """Return the name of the edge at a position, or its two ends if it has no name."""
+    return ("street_name" in labels and labels["street_name"][position]) or f"{edge[0]} → {edge[1]}"
+
+
 def _text(value: Any) -> str | None:
     """Return an attribute as text. An edge merged from several ways has a list of values."""
     parsed = unquoted(value)
@@ -65,12 +71,11 @@ def _text(value: Any) -> str | None:
     return None if str(value) in _NO_TEXT else NOT_XML.sub("\ufffd", str(value))
 
 
-def measured(result: Any) -> list[Count]:
+def measured(result: Any) -> list[Measurement]:
     """Return the counts of passages that a result was fitted to. A simulation has none."""
     if not isinstance(result, Solved):
         return []
-    layout, counts = contents(result).layout, []
-    position = layout.position if layout.on_edges else layout.move_position
+    position, counts = edge_positions(contents(result)), []
     held_out, suspects = {}, set()
     if isinstance(result, TrafficResult):
         held_out = result.validation.estimated
@@ -83,8 +88,8 @@ def measured(result: Any) -> list[Count]:
         edges = tuple(position[place if place in position else place[0]] for place in places)
         key = row.key if row.commodity is None else (row.key, row.commodity)
         verdict = held_out.get(key), (key, row.count) in suspects
-        steps = row.start, row.stop
-        counts.append(Count(row.key, edges, is_turn, row.commodity, steps, row.count, *verdict))
+        scope = row.commodity, (row.start, row.stop)
+        counts.append(Measurement(row.key, edges, is_turn, *scope, row.count, *verdict))
     return counts
 
 

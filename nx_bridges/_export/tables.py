@@ -1,4 +1,4 @@
-"""Results as DataFrames, CSV files and workbooks."""
+"""Results as DataFrames, CSV files and Excel workbooks."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -13,7 +13,7 @@ from .._optional import require
 from .._signature import plain_signature
 from .stream import write_table
 from .streets import NOT_XML
-from .tidy import Columns, Results, Table
+from .tidy import Columns, Results, ResultTable
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -33,29 +33,35 @@ def to_frame(
     by_commodity: bool = True,
     zeros: bool = True,
 ) -> "DataFrame":
-    """Return a result as a long table. It needs the ``tables`` extra.
+    """Return a result as a table with a row for each place. It needs the ``tables`` extra.
 
     Parameters
     ----------
     result : result, Simulation or ``{period: result}``
-        What `solve`, `solve_steady`, `estimate_traffic` or `simulate` returned. A mapping gives
-        one table, with its keys in a ``period`` column.
+        What a solver, `estimate_traffic`, `simulate` or `SteadyResult.through` returned. Several
+        periods give one table with a ``period`` column.
     what : str
-        The quantity, named as on the result: "flow", "turns", "parking", "creation" or "fit"; for
-        flows in time also "marginal", "waiting" or "parked"; for traffic also "validation".
-    by_step : bool, optional
-        Give each step its own rows. By default, "marginal" and "parked" do and the rest do not.
-        Without it, those two are means over the steps and the rest are sums. Steady flows have
-        no steps.
-    by_commodity : bool
-        Give each commodity its own rows. No row is a total of others.
-    zeros : bool
-        Keep the rows whose value is 0.
+        The quantity, named as the result's method is: "flow", "turns", "parking", "creation" or
+        "fit". A flow in time also has "marginal", "waiting" and "parked", and a traffic estimate
+        has "validation".
 
     Returns
     -------
     pandas.DataFrame
-        The place, time and commodity in the columns that `read_counts` reads, then the value.
+        First come the place, the time and the commodity, in the columns that `read_counts` reads,
+        and then the value. A traffic estimate adds the interval, the street's name and class, and
+        the measured count.
+
+    Other Parameters
+    ----------------
+    by_step : bool, optional
+        Give each step its own rows. That is the default for "marginal" and "parked" only. Without
+        it, those two are averaged over the steps, and the other quantities are added up. A steady
+        flow has no steps.
+    by_commodity : bool
+        Give each commodity its own rows. If False, the commodities are added up.
+    zeros : bool
+        Keep the rows whose value is 0.
 
     Examples
     --------
@@ -65,7 +71,7 @@ def to_frame(
     0  a  b      0     1   7.0
     1  a  c      0     1   3.0
     """
-    return frame_of(Table(result, what, by_step, by_commodity, zeros).whole().columns)
+    return frame_of(ResultTable(result, what, by_step, by_commodity, zeros).whole().columns)
 
 
 def frame_of(columns: Columns) -> "DataFrame":
@@ -97,13 +103,15 @@ def to_csv(
 ) -> None:
     """Write the table of `to_frame` as CSV in UTF-8. It needs no extra.
 
-    The file is replaced only once it is whole. An id or a commodity that a spreadsheet would take
-    for a formula gets an apostrophe in front, which `read_counts` removes.
+    The file is replaced only once it is whole. Text that a spreadsheet would take for a formula
+    gets an apostrophe in front, which `read_counts` removes.
 
     Parameters
     ----------
     result : result, Simulation or ``{period: result}``
+        Periods are written one at a time, so there may be any number of them.
     path : str or Path
+        The file to write.
     what, by_step, by_commodity, zeros
         As for `to_frame`.
 
@@ -118,11 +126,11 @@ def to_csv(
     a,'=b,0,1,8.0
     """
     with replacing(as_path(path, "path")) as draft:
-        write_table(Table(result, what, by_step, by_commodity, zeros), draft, ".csv")
+        write_table(ResultTable(result, what, by_step, by_commodity, zeros), draft, ".csv")
 
 
 def check_text(names: Iterable[Any], *, xml: bool) -> None:
-    """Refuse an id or a name that a file, or one made of `xml`, would not give back."""
+    """Refuse an id or a name that a text file, or with `xml` an XML file, cannot hold."""
     for text in map(str, names):
         if (NOT_XML if xml else _NOT_TEXT).search(text):
             raise InputError(f"this format cannot hold the text {brief(text)}.")
@@ -142,7 +150,7 @@ def check_sheet(rows: int, names: Iterable[Any]) -> None:
 
 
 def write_xlsx(columns: Columns, path: Path) -> None:
-    """Text is stored as text, and so is an integer with more digits than a spreadsheet keeps."""
+    """Write a workbook. Text stays text, and so does an integer too long for a spreadsheet."""
     openpyxl = require("openpyxl", "tables")
     texts = {cell for cells in columns.values() for cell in cells if isinstance(cell, str)}
     check_sheet(max(map(len, columns.values())), texts)

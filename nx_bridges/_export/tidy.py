@@ -60,7 +60,7 @@ def is_periods(result: Any) -> bool:
 
 
 @dataclass
-class Table:
+class ResultTable:
     """The table of a result: one row for each period, time, commodity and place, in that order.
 
     The first five fields are the arguments of `to_frame`. The streets are labelled from `scan`, or

@@ -16,7 +16,7 @@ def check_target(path: Path) -> Path:
     try:
         target = Path(os.path.realpath(path))
         problem = _obstacle(target)
-    except (OSError, ValueError) as error:  # such as a name that is too long, or holds a NUL
+    except (OSError, ValueError) as error:  # The name may be too long, or hold a NUL.
         problem = str(getattr(error, "strerror", error)).lower()
     if problem:
         raise InputError(f"Cannot write {path}: {problem}.")
@@ -24,11 +24,12 @@ def check_target(path: Path) -> Path:
 
 
 def _obstacle(target: Path) -> str | None:
+    """Return the reason why a file cannot be written, or None if it can."""
     if not target.parent.is_dir():
         return f"there is no folder {target.parent}"
     if not os.access(target.parent, os.W_OK):
         return "its folder is read-only"
-    with folder_beside(target):  # only trying shows that the file system takes new files
+    with folder_beside(target):  # Only trying shows that the file system takes new files.
         pass
     try:
         mode = target.lstat().st_mode
@@ -48,9 +49,9 @@ def folder_beside(target: Path) -> "tempfile.TemporaryDirectory[str]":
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a draft, which takes the place of `path` if all goes well.
 
-    Of the user's name the draft keeps only the extension, by which libraries choose a format. Its
-    folder is the user's, so a library that looks for URLs or archives in a path must not see it:
-    let such a library write to memory.
+    The draft has the extension of `path`, because libraries choose a format by it. It lies under
+    the user's own folder, whose name some libraries would take for a URL or an archive. Give such
+    a library an open file, or let it write to memory.
     """
     target = check_target(path)
     with folder_beside(target) as folder:

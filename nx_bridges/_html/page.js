@@ -82,7 +82,7 @@ function describe(...some) {
   const [edge] = some, isBoth = some.length > 1, flow = some.reduce((sum, one) => sum + view.flow[one], 0);
   const section = element("section", "", element("div", "note", isBoth ? "Both directions together" : heading(edge)));
   section.append(line(data.traffic ? "Estimate: " : "Flow: ", element("b", "", number(flow)), ` ${data.unit}`));
-  if (!isBoth && view.high?.[edge]) section.append(line(`Likely between ${number(view.low[edge])} and ${number(view.high[edge])}`));
+  if (!isBoth && view.low?.[edge] < view.high?.[edge]) section.append(line(`Likely between ${number(view.low[edge])} and ${number(view.high[edge])}`));
   for (const count of counts.filter((count) => count.edges.includes(edge) && isTwoWay(count) === isBoth)) {
     section.append(line(`Counted: ${describeCount(count)}`));
     if (count.suspect) section.append(element("div", "suspect", "This count is suspect: check its detector."));
@@ -190,7 +190,7 @@ function drawLegend() {
   };
   const stroke = (flow, text) => row("", { height: `${Math.max(width(level(flow)), 1)}px`, background: color(level(flow)) }, text);
   const clipped = view.flow.some((flow) => flow > fullFlow);
-  const samples = [2, 5, 20, 100].map((part) => roundDown(fullFlow / part));
+  const samples = [1.5, 4, 15, 60].map((part) => roundDown(fullFlow / part));
   byId("key").replaceChildren(
     element("b", "", `${data.unit[0]?.toUpperCase() ?? ""}${data.unit.slice(1)}, each direction`),
     stroke(fullFlow, number(fullFlow) + (clipped ? " or more" : "")),

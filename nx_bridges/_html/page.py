@@ -23,8 +23,8 @@ from .._optional import require
 from .._results.through import TripsThrough
 from .._signature import plain_signature
 from ..plot._canvas import OSM_CREDIT, RAMP, credit_line, is_from_osm
-from ..plot._layers import is_traffic, read_layer
-from ..plot._network import MOST_TO_TELL_APART, Network
+from ..plot._network import MOST_TO_TELL_APART, DrawnGraph
+from ..plot._overlays import is_traffic, read_overlay
 from .views import read_periods
 
 _OSM_TILES = "https://tile.openstreetmap.org/{z}/{x}/{y}.png"
@@ -102,7 +102,7 @@ def to_html(
     require("bokeh", "map")
     target = as_path(path, "path")
     check_target(target)
-    network = Network(G, pos, side)
+    network = DrawnGraph(G, pos, side)
     tiles = check_basemap(network, basemap)
     periods, traffic = read_periods(network, result), is_traffic(result)
     credits = [credit_line(is_from_osm(network.scan) if credit is None else credit)]
@@ -110,8 +110,8 @@ def to_html(
         credits.append(OSM_CREDIT)
     heading, selected = "Estimated traffic" if traffic else "Flows", np.zeros((0, 2))
     if isinstance(result, TripsThrough):
-        layer = read_layer(network, result, "flow", None, None)
-        heading, selected = layer.title, layer.marks["selected place"]
+        overlay = read_overlay(network, result, "flow", None, None)
+        heading, selected = overlay.title, overlay.marks["selected place"]
     title = heading if title is None else str(title)
     data = {
         "title": title,
@@ -143,7 +143,7 @@ def to_html(
     return target
 
 
-def check_basemap(network: Network, basemap: Any) -> str | None:
+def check_basemap(network: DrawnGraph, basemap: Any) -> str | None:
     """Return the address of the base map's tiles, or None for no base map."""
     if basemap is None or basemap is False:
         return None
@@ -158,7 +158,7 @@ def check_basemap(network: Network, basemap: Any) -> str | None:
     return basemap if is_address else _OSM_TILES
 
 
-def _shapes(network: Network, selected: Floats, on_tiles: bool) -> dict[str, Any]:
+def _shapes(network: DrawnGraph, selected: Floats, on_tiles: bool) -> dict[str, Any]:
     """Return the points of the nodes, of the edges and of the `selected` places, in that order.
 
     Each point is given as its step from the one before, in whole cells, which takes few digits.
@@ -185,7 +185,7 @@ def _shapes(network: Network, selected: Floats, on_tiles: bool) -> dict[str, Any
     }
 
 
-def _degrees(network: Network, points: Floats) -> Floats:
+def _degrees(network: DrawnGraph, points: Floats) -> Floats:
     """Return points of the network as longitude and latitude, or NaN if they are on no map."""
     if network.in_degrees:
         return points

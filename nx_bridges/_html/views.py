@@ -16,8 +16,8 @@ from .._export.tidy import is_periods
 from .._graph.layout import locate
 from .._results.flows import Flows, FlowsInTime
 from .._traffic.estimator import TrafficResult
-from ..plot._layers import checked, read_layer
-from ..plot._network import Network
+from ..plot._network import DrawnGraph
+from ..plot._overlays import checked, read_overlay
 
 _MOST_FLOWS = 3_000_000
 """The edges, times the periods, times the views. With its interval a flow takes some 13 bytes, so
@@ -30,12 +30,12 @@ def most_periods(edges: int, commodities: int) -> int:
     return max(_MOST_FLOWS // max(edges * views, 1), 1)
 
 
-def read_periods(network: Network, result: Any) -> list[dict[str, Any]]:
+def read_periods(network: DrawnGraph, result: Any) -> list[dict[str, Any]]:
     """Return the periods that the reader can choose from. The first is shown at the start."""
     if isinstance(result, Flows):
         return list(_periods_of(network, result, ""))
     if not is_periods(result):
-        flow = read_layer(network, result, "flow", None, None).values
+        flow = read_overlay(network, result, "flow", None, None).values
         return [{"name": "", "views": [{"name": "", "flow": _rounded(flow)}], "counts": []}]
     edges, commodities = len(network.sizes), len(next(iter(result.values())).commodities)
     if len(result) > (room := most_periods(edges, commodities)):
@@ -50,7 +50,7 @@ def read_periods(network: Network, result: Any) -> list[dict[str, Any]]:
     return periods
 
 
-def _periods_of(network: Network, result: Flows, name: str) -> Iterator[dict[str, Any]]:
+def _periods_of(network: DrawnGraph, result: Flows, name: str) -> Iterator[dict[str, Any]]:
     """Yield the whole of a result, and then each of its steps if the map has room for them."""
     place = "The result does not fit this graph"
     positions = locate(result.edges, network.edge_position, place, "edge")
@@ -83,7 +83,7 @@ def _periods_of(network: Network, result: Flows, name: str) -> Iterator[dict[str
 
 
 def _view(
-    network: Network, result: Flows, positions: Ints, t: int | None, commodity: Hashable
+    network: DrawnGraph, result: Flows, positions: Ints, t: int | None, commodity: Hashable
 ) -> dict[str, Any]:
     """Return one commodity's flows, with their intervals and validation if they have any."""
 

@@ -19,27 +19,30 @@ from .through import TripsThrough
 
 
 class SteadyResult(Solved):
-    """What `solve_steady` returns. Numbers are in the unit of the counts, such as an hour's.
+    """What `solve_steady` returns: the trips of one period, such as an hour or a day.
 
-    It has those methods of a `Result` that have a meaning without time. Leave their `t` out, and
-    name a commodity by keyword: ``result.flow(commodity="car")``.
+    Its numbers are in the unit of the counts. It has those methods of a `Result` that have a
+    meaning without steps. Leave out their `t`, and name a commodity by keyword, as in
+    ``result.flow(commodity="car")``.
 
     Attributes
     ----------
     level : float
-        The trips that the prior expects, as given or as fitted. A fitted level equals `trips`.
+        The number of trips that the prior expects, as you gave it or as it was fitted to the
+        counts. A fitted level equals `trips`.
     kl : float
-        ``sum (M log(M/Q) - M + Q)``, in nats per trip.
+        How far the flows M are from the prior's flows Q: ``sum (M log(M/Q) - M + Q)``, in nats per
+        trip.
     residual : float
-        The L1 misfit of the exact counts, per trip, or as a share of the largest count if that is
-        more than the trips.
+        How far the exact counts are from being met: the sum of their misfits, divided by the number
+        of trips or by the largest count, whichever is greater.
     converged : bool
-        Whether `residual`, and the like measure for counts with an `sd`, is at most `tol`. It does
-        not say that those counts are met: the repr and `fit` say how closely they are.
+        Whether the solver reached its tolerance. Counts with an `sd` may still be fitted far from
+        their values, and `fit` says how far.
     method : str
-        Always ``"newton"``.
+        The solver, which is always ``"newton"``.
     sweeps : int
-        How often the two messages were solved for.
+        The solver's work: how often it computed the flows of the whole network.
 
     Examples
     --------
@@ -50,7 +53,7 @@ class SteadyResult(Solved):
     """
 
     steps = None
-    """A steady flow has none."""
+    """A steady flow has no steps."""
 
     def __init__(self, problem: Problem, solution: SteadySolution) -> None:
         layout, kinds, chain = problem.layout, problem.commodities, problem.chain
@@ -60,7 +63,7 @@ class SteadyResult(Solved):
 
     @property
     def totals(self) -> dict[Hashable, float]:
-        """Each commodity's trips."""
+        """The number of trips of each commodity."""
         trips = self._of.law.marginal()[:, -1].tolist()
         return dict(zip(self._of.commodities.names, trips, strict=True))
 
@@ -123,8 +126,9 @@ class SteadyResult(Solved):
         Parameters
         ----------
         count : int
-        commodity : optional
-            By default each trip's own is drawn too.
+            How many trips to draw.
+        commodity : name, optional
+            Draw only this commodity's trips. By default each trip's commodity is drawn at random.
         seed : int or numpy.random.Generator, optional
             The same seed gives the same trips.
 
@@ -143,7 +147,8 @@ class SteadyResult(Solved):
         """
         count, k, rng = whole(count, "count"), self._populated(commodity), generator(seed)
         chain, passed, trips = self._of.chain, self._passed(), []
-        for flat in self._of.law.walk(count, k, rng):
-            ks, arcs = np.divmod(flat, len(chain.src))
-            trips.append(self._trajectory(ks[0], chain.dst[arcs[:-1]].tolist(), arcs[1:-1], passed))
+        for walk in self._of.law.walk(count, k, rng):
+            commodities, arcs = np.divmod(walk, len(chain.src))
+            states = chain.dst[arcs[:-1]].tolist()
+            trips.append(self._trajectory(commodities[0], states, arcs[1:-1], passed))
         return trips

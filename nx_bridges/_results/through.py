@@ -49,26 +49,30 @@ class TripsThrough(dict[Any, float]):
         super().__init__(zip(held.layout.edges, on_edges.tolist(), strict=True))
 
 
+def edge_positions(held: Contents) -> dict[Any, int]:
+    """Return the position of each edge in a result's arrays."""
+    return held.layout.position if held.layout.on_edges else held.layout.move_position
+
+
 def _marked_arcs(held: Contents, place: Any) -> Bools:
     """Return which arcs of the chain pass an edge, a node, a turn, or any place of a `Sum`."""
     layout, destination = held.layout, held.chain.dst
-    edges = layout.position if layout.on_edges else layout.move_position
-    nodes, tails, heads = layout.junctions
+    edges, (nodes, tails, heads) = edge_positions(held), layout.junctions
     passages, passed = layout.passages(destination)
     marked = np.zeros(len(destination), dtype=bool)
-    for one in places_of(place):
-        if _is_in(one, edges):
-            marked[passages[passed == edges[one]]] = True
-        elif _is_in(one, nodes):
-            touching = (tails == nodes.index(one)) | (heads == nodes.index(one))
+    for part in places_of(place):
+        if _is_in(part, edges):
+            marked[passages[passed == edges[part]]] = True
+        elif _is_in(part, nodes):
+            touching = (tails == nodes.index(part)) | (heads == nodes.index(part))
             marked |= np.isin(destination, np.flatnonzero(touching))
-        elif layout.on_edges and isinstance(one, tuple) and one and _is_in(one[0], edges):
-            marked[find_turns(layout, [one], "place")] = True
+        elif layout.on_edges and isinstance(part, tuple) and part and _is_in(part[0], edges):
+            marked[find_turns(layout, [part], "place")] = True
         else:
-            hint = spelling_hint(one, dict.fromkeys(nodes, 0) | edges)
-            if isinstance(one, list | set) and not hint:
+            hint = spelling_hint(part, dict.fromkeys(nodes, 0) | edges)
+            if isinstance(part, list | set) and not hint:
                 hint = " Give several places as Sum(*places)."
-            raise InputError(f"place: {brief(one)} is no edge or node of the graph.", hint)
+            raise InputError(f"place: {brief(part)} is no edge or node of the graph.", hint)
     return marked
 
 

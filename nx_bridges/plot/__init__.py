@@ -1,4 +1,4 @@
-"""Maps, charts and animations. They need the ``plot`` extra, but importing this does not."""
+"""Maps, charts and animations. Drawing needs the ``plot`` extra, but importing this does not."""
 
 from .._results.prior_flows import prior_flows
 from ._charts import fit_plot, moving_share

@@ -1,4 +1,7 @@
-"""Each direction of an edge beside it, with half an arrowhead. Importing this needs matplotlib."""
+"""Draw each direction of an edge on its own side, with half an arrowhead.
+
+Importing this module needs matplotlib.
+"""
 
 from typing import Any
 
@@ -9,8 +12,8 @@ from matplotlib.collections import LineCollection, PolyCollection
 from .._core.arrays import Bools, Floats, Ints, ratio
 
 _SHORTEST_ARROW = 16.0
-"""The points that an arrow needs. Where most edges are shorter, as in a whole city, the heads of
-the others would look like thorns, so there are none until the reader zooms in."""
+"""The length in points that an arrow needs. Where most edges are shorter, as in a whole city, the
+heads of the others would look like thorns, so none is drawn until the reader zooms in."""
 _MOST_PATHS = 20_000
 """Each path costs matplotlib some 15 microseconds, so more lines than this are drawn in bundles."""
 _BUNDLE = 1_000
@@ -18,11 +21,11 @@ _BUNDLE = 1_000
 
 
 class Arrows(LineCollection):
-    """Widths and offsets are in points, so the shapes are worked out again for each view.
+    """Lines with arrowheads. Their sizes are in points, so they are shaped anew for each view.
 
-    `vertices` and `sizes` are as in `Network`. `side` is 1 for the right of the direction of travel
-    and -1 for the left. `clearance` is the points left free at both ends, for the nodes, and `gap`
-    those between a line and its edge.
+    `vertices` and `sizes` are as in `DrawnGraph`. `side` is 1 for the right of the direction of
+    travel and -1 for the left. `clearance` is the room left for the nodes at both ends of a line,
+    and `gap` is the room between a line and the middle of its street, both in points.
     """
 
     def __init__(
@@ -96,7 +99,7 @@ class Arrows(LineCollection):
 
         # Measure along the lines where each one starts, meets its head, and stops.
         gaps = np.hypot(*np.diff(line, axis=0, prepend=line[:1]).T)
-        gaps[self._first] = 1.0  # keeps one line's end apart from the next one's start
+        gaps[self._first] = 1.0  # This keeps the end of a line apart from the next line.
         along = np.cumsum(gaps)
         start, stop = along[self._first], along[self._last]
         trim = np.minimum(self._clearance, (stop - start) / 4)
@@ -106,13 +109,14 @@ class Arrows(LineCollection):
         headed = (head > 0.7 * widths) & long & (long.mean() > 0.25)
         neck = stop - head * headed
 
-        def at(distance: Floats) -> Floats:
+        def point_at(distance: Floats) -> Floats:
             return np.column_stack([np.interp(distance, along, column) for column in line.T])
 
-        base, tip, width = at(neck[headed]), at(stop[headed]), widths[headed, None]
-        out = self._outward(tip - base)
-        heads = [base - out * width / 2, tip - out * width / 2, base + out * (1.7 + 0.95 * width)]
-        return at(np.clip(along, start[owner], neck[owner])), np.stack(heads, axis=1), headed
+        base, tip, width = point_at(neck[headed]), point_at(stop[headed]), widths[headed, None]
+        outward = self._outward(tip - base)
+        inner, barb = outward * width / 2, outward * (1.7 + 0.95 * width)
+        heads = np.stack([base - inner, tip - inner, base + barb], axis=1)
+        return point_at(np.clip(along, start[owner], neck[owner])), heads, headed
 
     def _outward(self, direction: Floats) -> Floats:
         return _unit(direction)[:, ::-1] * (self._side, -self._side)

@@ -1,11 +1,11 @@
-"""Draw a graph with layers of numbers on it: values become widths and colours, with a legend."""
+"""Draw numbers on a graph: values become widths and colours, which a legend explains."""
 
 import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._advice import Argument, Message
+from .._advice import Argument
 from .._core.arrays import Floats, Ints, group_sum
 from .._errors import InputError, brief
 from .._graph.crs import SET_CRS
@@ -14,8 +14,8 @@ from .._optional import require
 from .._values import choice, number
 from ._figures import ALL_COLOR, FAINT, FEWER, INK, MORE, PLAIN, add_legend, matplotlib, room
 from ._labels import Label, half_size, place_labels
-from ._layers import Layer
-from ._network import MOST_TO_TELL_APART, Network
+from ._network import MOST_TO_TELL_APART, DrawnGraph
+from ._overlays import Overlay
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,14 +23,14 @@ if TYPE_CHECKING:
 OSM_CREDIT = "© OpenStreetMap contributors"
 _BACKING = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}
 _MOST_NAMES = 40
-"""Up to this many nodes, all are named. Of more, only the `_HEAVIEST`."""
+"""In a graph with up to this many nodes, all are named. In a larger one, only the heaviest are."""
 _HEAVIEST = 12
 _ROOM_FOR_NAMES = 22
-"""The points that the usual edge must have to hold a name at each end, and still be seen."""
+"""The length in points that the usual edge needs to have a name at each end and still be seen."""
 _LARGE = 300
 """From this many edges on, a picture needs a larger page."""
 _MOST_COVER = 0.1
-"""The share of the square around a map that its lines may cover. More runs into a blot."""
+"""The share of the square around a map that its lines may cover. More would be a blot."""
 _STYLE = "pos, vmax, max_width, color, side, labels, title, legend, marks, scale_bar and credit"
 _HAIRLINE = 0.35
 """The thinnest line, in points, that a screen still shows."""
@@ -41,7 +41,7 @@ _FAINTEST = 0.005
 _MANY = 300
 """From this many values on, the top hundredth is a few outliers and not a single value."""
 RAMP = "#f2cf8d", "#ee8f5e", "#c9457a", "#7b2583", "#35145c"
-"""From little to much, ever darker. Thin lines differ more to the eye by hue than by width."""
+"""The colours from small values to large ones. The eye tells thin lines apart by hue, not width."""
 _MARKS = {
     "counter": ("o", 4.5, "white", "black"),
     "suspect count": ("^", 8.0, "#e3170a", "white"),
@@ -63,7 +63,7 @@ def is_from_osm(scan: Scan) -> bool:
 
 
 class Canvas:
-    """A graph and a style, which `flow_map` documents. All that it draws is on one scale."""
+    """A graph with the style that `flow_map` documents. All that it draws is on one scale."""
 
     def __init__(
         self,
@@ -87,18 +87,18 @@ class Canvas:
         colors = matplotlib("colors")
         if color is not None and not colors.is_color_like(color):
             problem = f" must be a matplotlib colour, not {brief(color)}."
-            raise InputError(Message(Argument("color"), problem))
+            raise InputError(Argument("color"), problem)
         if labels is not None:
             choice(labels, "labels", (True, False))
         self._vmax = None if vmax is None else number(vmax, "vmax")
         self._width = None if max_width is None else number(max_width, "max_width")
         if 0 in (self._vmax, self._width):
             name = "vmax" if self._vmax == 0 else "max_width"
-            raise InputError(Message(Argument(name), " must be above 0."))
+            raise InputError(Argument(name), " must be above 0.")
         self._color, self._labels = color, labels
         self.title, self._legend = title, legend
         self._credit = credit_line(credit)
-        self.network = Network(G, pos, side)
+        self.network = DrawnGraph(G, pos, side)
         self._marks, self._scale_bar = choice(marks, "marks", (True, False)), scale_bar
         if scale_bar and self.network.metres is None:
             raise InputError("A scale bar needs coordinates in a known unit.", SET_CRS)
@@ -115,47 +115,49 @@ class Canvas:
         width, height = self.size(8.5 if self.is_large else 5.5)
         return max(width, 6.0), height + 0.5
 
-    def fit(self, ax: "Axes", layers: list[Layer]) -> None:
-        """Choose the scale for these layers, on axes of this size. Lengths are in points."""
-        network, on_edges, points = self.network, layers[0].on_edges, room(ax)
+    def fit(self, ax: "Axes", overlays: list[Overlay]) -> None:
+        """Choose the scale for these overlays, on axes of this size. Lengths are in points."""
+        network, on_edges, points = self.network, overlays[0].on_edges, room(ax)
         zoom = (points / network.extent).min()
         spacing = zoom * network.spacing
 
-        # Widths: a seventh of the usual edge, within what looks right on such axes.
+        # The widest line is a seventh of the usual edge's length, within what suits such axes.
         widest = np.clip(0.14 * spacing, np.clip(points.max() / 100, 2.5, 5), 9)
-        ramp = layers[0].is_traffic or len(network.points) > MOST_TO_TELL_APART
-        self._scale = scale = _Scale(layers, self._vmax, self._width or float(widest), ramp)
+        ramp = overlays[0].is_traffic or len(network.points) > MOST_TO_TELL_APART
+        self._scale = scale = _Scale(overlays, self._vmax, self._width or float(widest), ramp)
         if self._width is None:
-            scale.widest /= max(1.0, *(self._crowding(layer, zoom) for layer in layers))
+            scale.widest /= max(1.0, *(self._crowding(overlay, zoom) for overlay in overlays))
         self._outline_width = float(np.clip(spacing / 12, 0.3, 0.8))
 
-        # Nodes: rings around short names, or dots. The junctions of a town get neither.
+        # Nodes are rings around short names, or else dots. The junctions of a town are neither.
         nodes = network.scan.nodes
-        distinct = len(nodes) <= (_MOST_NAMES if network.is_map else MOST_TO_TELL_APART)
+        are_distinct = len(nodes) <= (_MOST_NAMES if network.is_map else MOST_TO_TELL_APART)
         self._font = float(np.clip(spacing / 7, 5.5, 9))
         if self._labels is not None:
-            self._named = len(nodes) if self._labels else 0
+            self._name_count = len(nodes) if self._labels else 0
         elif len(nodes) <= _MOST_NAMES and spacing > _ROOM_FOR_NAMES:
-            self._named = len(nodes)
+            self._name_count = len(nodes)
         else:
-            self._named = _HEAVIEST if distinct and not network.is_map else 0
-        self._ringed = (
-            on_edges and self._named == len(nodes) and all(len(str(node)) <= 2 for node in nodes)
+            self._name_count = _HEAVIEST if are_distinct and not network.is_map else 0
+        self._has_rings = (
+            on_edges
+            and self._name_count == len(nodes)
+            and all(len(str(node)) <= 2 for node in nodes)
         )
-        self._radius = 0.85 * self._font if self._ringed else 1.5 * distinct
+        self._radius = 0.85 * self._font if self._has_rings else 1.5 * are_distinct
 
         # The margin that lines, discs and names need depends on the size of the axes.
         overhang = max(scale.widest * (1.3 if on_edges else 1.75), self._radius + 1)
-        if self._named and not self._ringed:
+        if self._name_count and not self._has_rings:
             overhang += self._font
         self._zoom = (np.maximum(points - 2 * overhang, points / 2) / network.extent).min()
         self._margin = overhang / self._zoom / network.square
 
-    def _crowding(self, layer: Layer, zoom: float) -> float:
-        """Return how many times too wide the layer would be drawn, at `zoom` points per unit."""
-        network, shown = self.network, self._scale.shown(layer.values)
-        widths = self._scale.widths(layer.values[shown])
-        if layer.on_edges:
+    def _crowding(self, overlay: Overlay, zoom: float) -> float:
+        """Return how many times too wide the overlay would be drawn, at `zoom` points per unit."""
+        network, shown = self.network, self._scale.shown(overlay.values)
+        widths = self._scale.widths(overlay.values[shown])
+        if overlay.on_edges:
             cover = (widths * network.lengths[shown]).sum() / (zoom * network.extent.max() ** 2)
             return min(float(cover) / _MOST_COVER, 3.0)
         usual = np.sqrt((widths**2).sum() / len(network.points))
@@ -170,30 +172,30 @@ class Canvas:
         ax.set(xlim=(left, right), ylim=(bottom, top), aspect=network.aspect)
         ax.set_axis_off()
         if self._radius:
-            rim = INK if self._ringed else "#999999"
+            rim = INK if self._has_rings else "#999999"
             style: Any = {"c": "white", "edgecolors": rim, "linewidths": 0.6, "zorder": 3}
             ax.scatter(network.points[:, 0], network.points[:, 1], (2 * self._radius) ** 2, **style)
 
-    def draw(self, ax: "Axes", layer: Layer) -> list[Any]:
+    def draw(self, ax: "Axes", overlay: Overlay) -> list[Any]:
         """Draw the edges, the values with the largest on top, and names. Return their artists."""
         from ._arrows import Arrows
 
         scale, network = self._scale, self.network
         faint: Any = {"color": FAINT, "lw": self._outline_width, "zorder": 1, "snap": False}
-        (outline,) = ax.plot(*network.outline(layer.step).T, **faint)
-        order = scale.shown(layer.values)
-        widths = scale.widths(layer.values[order])
-        colors = scale.colors(layer.values[order], self._tone(layer.color))
+        (outline,) = ax.plot(*network.outline(overlay.step).T, **faint)
+        order = scale.shown(overlay.values)
+        widths = scale.widths(overlay.values[order])
+        colors = scale.colors(overlay.values[order], self._tone(overlay.color))
         size = len(network.points)
         radii, fills = np.full(size, self._radius), np.ones((size, 3))
         artist: Any
-        if layer.on_edges:
+        if overlay.on_edges:
             clearance = self._radius and self._radius + 1.5
             gap = min(0.4, scale.widest / 16)
             artist = Arrows(*network.lines(order), widths, colors, network.side, clearance, gap)
             ax.add_collection(artist, autolim=False)
             ends = np.append(network.scan.tail[order], network.scan.head[order])
-            weights = group_sum(np.tile(abs(layer.values[order]), 2), ends, size)
+            weights = group_sum(np.tile(abs(overlay.values[order]), 2), ends, size)
         else:
             x, y = network.points[order].T
             # A white rim parts discs that overlap, but the rims of a crowd would wash it out.
@@ -201,18 +203,18 @@ class Canvas:
             rims: Any = {"edgecolors": "white", "linewidths": rim}
             artist = ax.scatter(x, y, widths**2, colors, zorder=3.5, **rims)
             radii[order], fills[order] = np.maximum(widths / 2, self._radius), colors
-            weights = group_sum(abs(layer.values[order]), order, size)
+            weights = group_sum(abs(overlay.values[order]), order, size)
         names = [
             self._name(ax, label, fills[label.node], weights[label.node] > 0)
             for label in self._placed(weights, radii)[::-1]
         ]
-        marks = [ax.plot(*layer.marks[kind].T, **look)[0] for kind, look in self._looks(layer)]
+        marks = [ax.plot(*overlay.marks[kind].T, **look)[0] for kind, look in self._looks(overlay)]
         return [outline, artist, *names, *marks]
 
-    def _looks(self, layer: Layer) -> list[tuple[str, dict[str, Any]]]:
-        """Return each kind of mark that a layer has, and how it is drawn."""
+    def _looks(self, overlay: Overlay) -> list[tuple[str, dict[str, Any]]]:
+        """Return each kind of mark that an overlay has, and how it is drawn."""
         looks = []
-        for kind, points in layer.marks.items():
+        for kind, points in overlay.marks.items():
             if self._marks and len(points):
                 marker, size, fill, rim = _MARKS[kind]
                 size *= 0.65 if len(points) > _MANY else 1.0
@@ -224,19 +226,19 @@ class Canvas:
 
     def _placed(self, weights: Floats, radii: Floats) -> list[Label]:
         """Choose the nodes to name, the heaviest first, and the places of their names."""
-        network, everyone = self.network, self._named == len(weights)
-        order = np.argsort(-weights, kind="stable")[: self._named]
+        network, everyone = self.network, self._name_count == len(weights)
+        order = np.argsort(-weights, kind="stable")[: self._name_count]
         if not everyone:
             order = order[weights[order] > 0]
-        if self._ringed or len(weights) > MOST_TO_TELL_APART:  # the latter are read by zooming in
-            return [Label(node, np.zeros(2), self._ringed) for node in order]
+        if self._has_rings or len(weights) > MOST_TO_TELL_APART:  # One zooms in to read so many.
+            return [Label(node, np.zeros(2), self._has_rings) for node in order]
         halves = [half_size(str(network.scan.nodes[node]), self._font) for node in order]
         points = network.points * network.square * self._zoom
         return list(place_labels(points, radii, order, halves, insist=everyone))
 
     def _name(self, ax: "Axes", label: Label, fill: Floats, used: bool) -> Any:
         """Print a name: white on a dark disc, and grey where the node holds nothing."""
-        ink = INK if used or self._ringed else "#888888"
+        ink = INK if used or self._has_rings else "#888888"
         return ax.annotate(
             str(self.network.scan.nodes[label.node]),
             self.network.points[label.node],
@@ -251,19 +253,19 @@ class Canvas:
             **PLAIN,
         )
 
-    def legend(self, owner: Any, layer: Layer, grey: bool = False, **place: Any) -> None:
+    def legend(self, owner: Any, overlay: Overlay, grey: bool = False, **place: Any) -> None:
         """Explain the scale, in `grey` where it stands for several colours."""
         if self._legend:
-            unit = self._legend if isinstance(self._legend, str) else layer.unit
-            unit += " (sums shared out)" if layer.has_sums else ""
-            line, tone = matplotlib("lines").Line2D, self._tone(INK if grey else layer.color)
-            marks = [(line([], [], **look), kind) for kind, look in self._looks(layer)]
+            unit = self._legend if isinstance(self._legend, str) else overlay.unit
+            unit += " (sums shared out)" if overlay.has_sums else ""
+            line, tone = matplotlib("lines").Line2D, self._tone(INK if grey else overlay.color)
+            marks = [(line([], [], **look), kind) for kind, look in self._looks(overlay)]
             self._scale.legend(owner, unit, tone, marks, **place)
 
-    def scale_bar(self, ax: "Axes", layer: Layer) -> None:
+    def scale_bar(self, ax: "Axes", overlay: Overlay) -> None:
         """Draw a bar of a round length, up to a fifth of the map's width, in the lower left."""
         metres = self.network.metres
-        if not (layer.is_traffic if self._scale_bar is None else self._scale_bar) or not metres:
+        if not (overlay.is_traffic if self._scale_bar is None else self._scale_bar) or not metres:
             return
         fifth = self.network.extent[0] * metres / 5
         length = max(value for value in _ladder(fifth) if value <= fifth)
@@ -273,38 +275,41 @@ class Canvas:
         ax.add_artist(bar(ax.transData, length / metres, label, "lower left", **style))
 
     def credit(self, ax: "Axes") -> None:
-        """Say whose map it is."""
+        """Print the credit for the map's data in the lower right corner."""
         if self._credit:
             corner: Any = {"ha": "right", "va": "bottom", "transform": ax.transAxes, "zorder": 5}
             ax.text(
                 1, 0, self._credit, fontsize=7, color="#555555", bbox=_BACKING, **corner, **PLAIN
             )
 
-    def map(self, ax: "Axes", layer: Layer) -> list[Any]:
+    def map(self, ax: "Axes", overlay: Overlay) -> list[Any]:
         """Draw a whole map on the scale that `fit` chose, and return what `draw` does."""
         self.background(ax)
-        self.legend(ax, layer, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=0.2)
+        self.legend(ax, overlay, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=0.2)
         self.credit(ax)
-        self.scale_bar(ax, layer)
-        if title := layer.title if self.title is None else str(self.title):
+        self.scale_bar(ax, overlay)
+        if title := overlay.title if self.title is None else str(self.title):
             ax.set_title(title, **PLAIN)
-        return self.draw(ax, layer)
+        return self.draw(ax, overlay)
 
     def _tone(self, default: str) -> Any:
         return default if self._color is None else self._color
 
 
 class _Scale:
-    """`top` is drawn `widest` points wide. The layers are all on edges, or all on nodes.
+    """The widths and colours of values. The value `top` is drawn `widest` points wide.
 
-    With `ramp`, the sum of all commodities changes its hue as well as its strength.
+    The overlays are all on edges, or all on nodes. With `ramp`, the sum of all commodities changes
+    its hue as well as its strength.
     """
 
-    def __init__(self, layers: list[Layer], top: float | None, widest: float, ramp: bool) -> None:
-        self._on_edges, self._signed, self._ramp = layers[0].on_edges, layers[0].signed, ramp
-        self.top, self.widest = top or max(map(_usual_top, layers)) or 1.0, widest
-        self._clipped = max(layer.largest for layer in layers) > self.top * (1 + 1e-6)
-        if self._clipped and top is None:  # the legend names it
+    def __init__(
+        self, overlays: list[Overlay], top: float | None, widest: float, ramp: bool
+    ) -> None:
+        self._on_edges, self._signed, self._ramp = overlays[0].on_edges, overlays[0].signed, ramp
+        self.top, self.widest = top or max(map(_usual_top, overlays)) or 1.0, widest
+        self._clipped = max(overlay.largest for overlay in overlays) > self.top * (1 + 1e-6)
+        if self._clipped and top is None:  # The legend prints this value, so it is rounded.
             self.top = float(f"{self.top:.2g}")
 
     def shown(self, values: Floats) -> Ints:
@@ -335,7 +340,7 @@ class _Scale:
         """Show a few round values as they are drawn, and then the entries `marks`."""
         below = [value for value in _ladder(self.top) if value <= self.top * (1 + 1e-6)]
         values = np.array([below[-4], below[-2], self.top if self._clipped else below[-1]])
-        if self._ramp and self.top > 1.5 * values[-1] and not self._signed:  # the darkest hue too
+        if self._ramp and self.top > 1.5 * values[-1] and not self._signed:
             values = np.append(values, below[-1] * math.floor(2 * self.top / below[-1]) / 2)
         if self._signed:
             values = np.concatenate([-values[:0:-1], values[1:]])
@@ -347,11 +352,11 @@ class _Scale:
             handle = line([], [], color=tint, **(stroke if self._on_edges else disc))
             entries.append((handle, self._label(value)))
         entries += marks
-        radius = 0.0 if self._on_edges else widths.max() / 18  # in heights of the legend's font
+        radius = 0.0 if self._on_edges else widths.max() / 18  # The unit is the font's height.
         pads = {"borderpad": max(0.4, radius), "handlelength": max(2.0, 2 * radius)}
         gaps = {"columnspacing": 1.2, "handletextpad": 0.5}
         needed = sum(5 * len(label) + 9 * (pads["handlelength"] + 1.7) for _, label in entries)
-        if needed <= 1.25 * room(owner)[0]:  # it may reach into the gaps beside the axes
+        if needed <= 1.25 * room(owner)[0]:  # One row may reach into the gaps beside the axes.
             add_legend(owner, entries, ncols=len(entries), **pads, **gaps, **place)
         else:
             columns = 2 if self._signed else 3
@@ -368,18 +373,18 @@ class _Scale:
         return np.minimum(abs(values), self.top) / self.top
 
 
-def _usual_top(layer: Layer) -> float:
+def _usual_top(overlay: Overlay) -> float:
     """Return the largest value, unless a few outliers would turn all others into hairlines.
 
     A dead end that collects traffic is such an outlier.
     """
-    sizes = abs(layer.values)
-    sizes = sizes[sizes > 1e-3 * layer.largest]
+    sizes = abs(overlay.values)
+    sizes = sizes[sizes > 1e-3 * overlay.largest]
     if len(sizes) < _MANY:
-        return layer.largest
+        return overlay.largest
     most = float(np.quantile(sizes, 0.99))
     cap = min(value for value in _ladder(most) if value >= most)
-    return cap if layer.largest > 1.5 * cap else layer.largest
+    return cap if overlay.largest > 1.5 * cap else overlay.largest
 
 
 def _ladder(near: float) -> list[float]:

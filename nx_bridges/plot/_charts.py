@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument
 from .._core.arrays import Floats, group_sum
 from .._errors import InputError, brief, listing
 from .._graph.layout import locate
@@ -18,14 +18,8 @@ from .._results.solved import Solved
 from .._signature import plain_signature
 from .._values import choice
 from ._figures import INK, PALETTE, add_legend, axes_for, color_of, finish_chart
-from ._layers import (
-    UNITS,
-    check_comparable,
-    checked,
-    chosen_commodities,
-    no_steps,
-    read_values,
-)
+from ._overlays import UNITS, check_comparable, checked, no_steps, read_values
+from ._timeline import chosen_commodities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +29,7 @@ _GOOD_GEH = 5
 _MARKERS = "osD^vPX<>"
 
 Points = dict[str, list[tuple[float, float, float, bool]]]
-"""Observed value, fitted value, residual, and whether it is a limit, by the legend's label."""
+"""By the legend's label: counts, their fitted values and residuals, and which are limits."""
 
 
 @plain_signature
@@ -50,34 +44,40 @@ def fit_plot(
     title: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Plot fitted against observed counts, with the band where GEH is under 5.
+    """Plot each count against the result's value for it, with a band that marks a good fit.
 
-    GEH is a yardstick for whole agents. Where the counts are too small to miss it, as probabilities
-    are, there is no band, and the title gives the relative L1 error:
+    Inside the band the GEH statistic, ``sqrt(2 (fitted - count)^2 / (fitted + count))``, is under
+    5, which traffic modellers accept. Very small counts, such as probabilities, always pass that
+    test. For those there is no band, and the title gives the relative L1 error instead:
     ``sum |fitted - count| / sum count``.
 
     Parameters
     ----------
     result : result
-        In time or steady. With `observed`, a Simulation, prior flows or a mapping of estimates
-        will also do.
+        What a solver returned. If you give `observed`, it may also be a Simulation, the flows of
+        `prior_flows` or a mapping of estimates.
     observed : mapping, Simulation or result, optional
-        Counts that the solve did not see, or the truth. A key may be a `Sum`. By default, the rows
-        of ``result.fit()``, where exact counts lie on the diagonal and capacities on or under it.
-    quantity : {"flow", "counts"}
-        Whether `observed` holds passages, or agents in each state.
-    t, commodity : optional
-        Which step and commodity `observed` holds, as for `flow_map` and `count_map`.
+        Counts that the solver did not see, or the true flows. A key may be a `Sum`. By default the
+        counts of ``result.fit()`` are plotted. Of those, exact counts lie on the diagonal, and
+        capacities on or under it.
     log : bool
-        Use logarithmic axes, which are linear from 0 to 1, or for probabilities to the smallest.
+        Use logarithmic axes. They are linear from 0 to 1, or for probabilities from 0 to the
+        smallest count.
     title : str, optional
-        By default, the number of counts and the share inside the band.
+        By default, the number of counts and the share of them inside the band.
     ax : matplotlib axes, optional
         By default, those of a new figure.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Other Parameters
+    ----------------
+    quantity : {"flow", "counts"}
+        Whether `observed` holds passages along edges, or the agents in each state.
+    t, commodity : optional
+        Which step and commodity `observed` holds, as for `flow_map` and `count_map`.
 
     Examples
     --------
@@ -92,11 +92,11 @@ def fit_plot(
         points = _compared(result, observed, quantity, t, commodity)
     elif not isinstance(result, Solved):
         advice = Advice("Pass ", Argument("observed", asked=True), f" with {brief(result)}.")
-        raise InputError(Message("Only a Result has fitted counts.", advice))
+        raise InputError("Only a Result has fitted counts.", advice)
     elif t is not None or commodity is not None:
         given = Argument("commodity" if t is None else "t")
         advice = Advice("Pass ", Argument("observed", asked=True), " too.")
-        raise InputError(Message(given, " says what other counts to compare with hold.", advice))
+        raise InputError(given, " describes counts to compare with, and there are none.", advice)
     else:
         points = _fitted(result)
     if not any(points.values()):
@@ -107,18 +107,20 @@ def fit_plot(
     largest = float(max(counts.max(), fitted.max())) or 1.0
     whole_agents = geh_can_fail(counts + residuals, counts)
 
-    # The points, a colour for each observation.
+    # Draw the points, with a colour for each observation.
     ax = axes_for(ax, (5.5, 5.5))
-    many = len(counts) > 500
+    is_crowded = len(counts) > 500
     entries: list[tuple[Any, str]] = []
     for (label, group), color, marker in zip(points.items(), cycle(PALETTE), cycle(_MARKERS)):
         x, y, *_ = np.array(group).T
         look: dict[str, Any] = {"ls": "", "marker": marker, "color": color, "mew": 0}
-        (dots,) = ax.plot(x, y, ms=3.5 if many else 6, alpha=0.5 if many else 0.75, **look)
+        (dots,) = ax.plot(
+            x, y, ms=3.5 if is_crowded else 6, alpha=0.5 if is_crowded else 0.75, **look
+        )
         dots.set(rasterized=len(counts) > 5000, zorder=3)
         entries.append((dots, label))
 
-    # What a good fit would be.
+    # Draw what a good fit would be.
     top = largest * (1.5 if log else 1.05)
     (equal,) = ax.plot([0, top], [0, top], color=INK, lw=0.8)
     entries.append((equal, "fitted = observed"))
@@ -127,7 +129,7 @@ def fit_plot(
         band = ax.fill_between(grid, *_geh_band(grid), color="#e8e8e8", linewidth=0, zorder=0)
         entries.append((band, f"GEH under {_GOOD_GEH}"))
         good = np.mean(geh(counts + residuals, counts) < _GOOD_GEH)
-        # Rounded down, so that 100% means all.
+        # The share is rounded down, so that 100% means all.
         verdict = f"{np.floor(1000 * good + 1e-9) / 1000:.1%} with GEH under {_GOOD_GEH}"
     else:
         missed, total = abs(residuals).sum(), counts[is_limit == 0].sum()
@@ -163,13 +165,13 @@ def _compared(result: Any, observed: Any, quantity: str, t: Any, commodity: Hash
     """Pair each observed count with the result's own, or with the total of a sum's places."""
     check_comparable(result, observed, "observed", t)
     keys, values = read_values(result, quantity, t, commodity, "result")
-    if not isinstance(observed, Flows):  # a mapping holds just the step and commodity named
+    if not isinstance(observed, Flows):  # A mapping holds one step and commodity only.
         t = commodity = None
     counted, counts = read_values(observed, quantity, t, commodity, "observed")
     position = {key: i for i, key in enumerate(keys)}
     places, owner = unpacked(counted)
-    found = locate(places, position, "observed", "edge" if quantity == "flow" else "state")
-    fitted = group_sum(values[found], owner, len(counted))
+    positions = locate(places, position, "observed", "edge" if quantity == "flow" else "state")
+    fitted = group_sum(values[positions], owner, len(counted))
     return {UNITS[quantity]: [(c, f, f - c, False) for c, f in zip(counts, fitted, strict=True)]}
 
 
@@ -195,10 +197,10 @@ def moving_share(
     result : Result or Simulation
         A steady result has no steps, and is refused.
     commodities : name or list of names, optional
-        None in the list stands for their sum. By default all, or their sum if there are over
-        eight. One without agents has no line.
+        The commodities to draw, where None stands for all together. By default each has a line, but
+        more than eight are drawn together. A commodity that has no agents has no line.
     title : str, optional
-        In place of the usual one.
+        The chart's title.
     ax : matplotlib axes, optional
         By default, those of a new figure.
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._advice import Argument, Message
+from .._advice import Argument
 from .._core.arrays import Floats
 from .._errors import InputError, brief
 from .._optional import require
@@ -19,7 +19,7 @@ PALETTE = ("#0b62a4", "#d1560a", "#0a8563", "#b8387f", "#8a6d00", "#1a9bb5", "#7
 MORE, FEWER = "#c22a1e", "#1f63ad"
 INK, FAINT = "#333333", "#d3d3d3"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-"""Names come from users' data, where a dollar sign or an underscore is only that."""
+"""These settings print text as it is. In a user's names, "$" and "_" are no markup."""
 
 
 def matplotlib(module: str) -> Any:
@@ -38,7 +38,7 @@ def axes_for(ax: Any, size: tuple[float, float]) -> "Axes":
     if ax is None:
         return matplotlib("pyplot").subplots(figsize=size, layout="compressed")[1]
     if not isinstance(ax, matplotlib("axes").Axes):
-        raise InputError(Message(Argument("ax"), f" must be matplotlib axes, not {brief(ax)}."))
+        raise InputError(Argument("ax"), f" must be matplotlib axes, not {brief(ax)}.")
     return ax
 
 

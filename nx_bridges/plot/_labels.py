@@ -11,13 +11,13 @@ from ._figures import matplotlib
 _SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
 """The places beside a disc, the most readable first: above, below, right, left, the corners."""
 _GAP = 1.0
-"""The points between a disc and its name."""
+"""The room between a disc and its name, in points."""
 _DOT = 2.0
-"""The radius, in points, of a disc so slight that a name may pass over it."""
+"""The radius, in points, of a disc so small that a name may pass over it."""
 
 
 class Label(NamedTuple):
-    """A node, the points from it to the centre of its name, and whether its disc holds the name."""
+    """A node, the offset in points from it to its name, and whether the name is inside its disc."""
 
     node: int
     offset: Floats
@@ -40,11 +40,11 @@ def place_labels(
 
     All lengths are in points, and `halves` has the `half_size` of each name. A name goes inside its
     disc if it fits. Else it goes beside the disc, where no other node is nearer and it touches no
-    other name, and no other disc or at least only slight ones. Failing that it is centred on its
+    other name, and no other disc or at least only small ones. Failing that it is centred on its
     node, but only with `insist` if it would touch another name. A node that a larger disc covers is
     not named.
     """
-    taken = np.zeros((0, 2, 2))  # the centre and the half size of each name so far
+    taken = np.zeros((0, 2, 2))  # This holds the centre and half size of each name so far.
     for node, half in zip(order.tolist(), halves, strict=True):
         point, radius, others = points[node], radii[node], np.arange(len(points)) != node
         covering = others & (radii > radius) & (np.hypot(*(points - point).T) < radii)
@@ -57,9 +57,9 @@ def place_labels(
         to_others = abs(centres - points[others])
         touches = np.linalg.norm(np.maximum(to_others - half, 0), axis=2) <= radii[others]
         nearest = np.linalg.norm(to_others, axis=2).min(axis=1, initial=np.inf)
-        own = np.hypot(*offsets.T) < 0.85 * nearest  # the margin allows for axes that shrink
+        is_clear = np.hypot(*offsets.T) < 0.85 * nearest  # The margin allows for shrinking axes.
         free = (abs(centres - taken[:, 0]) > half + taken[:, 1]).any(axis=2).all(axis=1)
-        good = own & free & ~(touches & (radii[others] > max(radius / 2, _DOT))).any(axis=1)
+        good = is_clear & free & ~(touches & (radii[others] > max(radius / 2, _DOT))).any(axis=1)
         good[0] = inside and free[0] and not covering.any()
 
         if good.any() or ((insist or free[0]) and not covering.any()):

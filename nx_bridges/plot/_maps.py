@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument
 from .._errors import InputError, brief
 from .._files.atomic import check_target, replacing
 from .._optional import require
@@ -22,7 +22,8 @@ from .._signature import plain_signature
 from .._values import number, whole
 from ._canvas import Canvas
 from ._figures import PLAIN, axes_for, matplotlib
-from ._layers import Layer, Series, check_comparable, chosen_commodities, no_steps, read_layer
+from ._overlays import Overlay, check_comparable, no_steps, read_overlay
+from ._timeline import Timeline, chosen_commodities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,66 +42,81 @@ def flow_map(
     ax: "Axes | None" = None,
     **style: Any,
 ) -> "Axes":
-    """Draw each edge as wide as its passages, with the two directions side by side.
+    """Draw each edge with a width for its flow, and its two directions side by side.
+
+    A traffic estimate is drawn in vehicles, with its counters marked and with a scale bar.
 
     Parameters
     ----------
     G : NetworkX graph, or a list with one for each step
-        The street graph, also where `result` was solved on its line graph or `road_prior`. Of a
-        temporal network, the edges open at step `t` are drawn, or without `t` all.
-    result : result, Simulation or ``{edge: passages}``
-        A result in time or a steady one. A mapping's key may be a `Sum`, whose count is drawn
-        shared equally among those of its places that have none of their own.
+        The graph to draw. If `result` was solved on a `line_graph` or a `road_prior`, pass the
+        graph that it was made from. Of a list of graphs, the edges that exist at step `t` are
+        drawn, or all of them if `t` is left out.
+    result : result, Simulation or ``{edge: flow}``
+        What a solver, `estimate_traffic`, `simulate` or `SteadyResult.through` returned. A key of
+        a mapping may be a `Sum`. Its count is then shared equally among those of its edges that
+        have no value of their own.
     t : int, optional
-        Draw the moves from step t to t + 1. By default, those of all steps.
+        Draw the moves from step t to t + 1. By default, the moves of all steps are added up.
     commodity : name, optional
-        Draw only this one.
+        Draw only this commodity.
     ax : matplotlib axes, optional
         By default, those of a new figure.
     **style
-        Every map takes these. Text is drawn as it is, never as mathtext.
-
-        - `pos`: ``{node: (x, y)}``, an attribute name, or an array with a row for each node: row
-          i for node i if the nodes are 0 to n - 1, and else in the graph's order. By default the
-          nodes' ``pos``, else ``x`` and ``y``, else ``lon`` and ``lat``, else GEXF's ``viz``,
-          else a layout that is the same each time.
-        - `vmax`: the value drawn at full width. By default, the largest. Where a few among
-          hundreds lie far above the rest, it is lower, and the legend says "or more".
-        - `max_width`: that width, in points. By default, it suits the graph and the axes. Maps
-          with the same `vmax` and `max_width` can be compared.
-        - `color`: any matplotlib colour. By default each commodity has its own, and on a large
-          graph their sum runs from sand to purple.
-        - `side`: ``"right"`` or ``"left"``, the side of the street that traffic keeps to.
-        - `labels`: whether to name the nodes. By default all of up to 40, and the heaviest of up
-          to 300 that are not a town's junctions. A node under another's disc is not named.
-        - `title`: by default, the commodity and the step.
-        - `legend`: False for none, or text to name the unit.
-        - `marks`: False leaves out the marks on a traffic estimate's counters, and on the place of
-          a select-link analysis.
-        - `scale_bar`: whether to draw one. By default a traffic estimate has one, if the unit of
-          its coordinates is known.
-        - `credit`: True for OpenStreetMap's credit line, which a published map of its data needs,
-          or any text.
+        Any of the Other Parameters, which every map takes.
 
     Returns
     -------
     matplotlib.axes.Axes
 
+    Other Parameters
+    ----------------
+    title : str, optional
+        By default, the title names the commodity and the step. All text is drawn as it is, and
+        never read as mathtext.
+    legend : bool or str
+        False leaves the legend out. Text names the unit, as in "vehicles per hour".
+    credit : bool or str
+        True prints OpenStreetMap's credit line, which a published map of its data needs. Any other
+        text is printed instead.
+    pos : mapping, array or attribute name, optional
+        The nodes' positions, as ``{node: (x, y)}`` or an array with a row for each node. Row i is
+        node i if the nodes are 0 to n - 1, and otherwise the rows follow the graph's order. By
+        default the first of these attributes is used: ``pos``, ``x`` and ``y``, ``lon`` and
+        ``lat``, or GEXF's ``viz``. A graph with none gets a layout that is the same each time.
+    vmax : number, optional
+        The value that is drawn at full width. By default it is the largest, unless a few values
+        among hundreds lie far above the rest. It is then lower, and the legend says "or more".
+    max_width : number, optional
+        That full width, in points. Maps with the same `vmax` and `max_width` can be compared.
+    color : matplotlib colour, optional
+        By default each commodity has its own colour. All together are purple, or run from sand to
+        purple on a large graph or a traffic map.
+    side : {"right", "left"}
+        The side of the street that traffic keeps to.
+    labels : bool, optional
+        Whether to name the nodes. By default a graph of up to 40 nodes has all named, and one of up
+        to 300 has its heaviest named unless it is a street map.
+    marks : bool
+        False leaves out the marks on a traffic estimate's counters and on a selected place.
+    scale_bar : bool, optional
+        By default a traffic map has a scale bar if the unit of its coordinates is known.
+
     Notes
     -----
-    The largest values lie on top. Those under both half an agent and 0.5% of `vmax` are left out.
-    Widths are in points, so the directions stay side by side at any zoom, and edges too short for
-    arrowheads gain them as you zoom in. Where an embedding's edges are so many that they merge, the
-    grey network behind the values is a sample of them.
+    The largest values lie on top. A value is left out if it is under half an agent and also under
+    0.5% of `vmax`. Widths are in points, so the two directions stay side by side at any zoom, and
+    edges that are too short for arrowheads gain them as you zoom in. If an embedding has so many
+    edges that they merge, the grey network behind the values is a sample of them.
 
     An edge follows its ``geometry``: a shapely line, its WKT or a list of points, stored in either
     direction. Geometry that does not end near the edge's nodes gives way to a straight line.
     Parallel edges with one shape are bent apart, and loops without geometry are circles.
 
-    Degrees get the aspect of their latitude. Attributes count as degrees if they are ``lon`` and
-    ``lat``, if the graph's ``crs`` says so, or if they cover a small patch far from the origin.
-    A mapping or an array does only if the graph's own coordinates or ``crs`` agree. Otherwise,
-    call ``ax.set_aspect``.
+    Longitude and latitude are stretched so that the map has its true shape. Node attributes are
+    taken for degrees if they are ``lon`` and ``lat``, if the graph's ``crs`` says so, or if they
+    cover a small patch far from the origin. A mapping or an array in `pos` is taken for degrees
+    only if the graph's own coordinates or ``crs`` agree. Otherwise, call ``ax.set_aspect``.
 
     Examples
     --------
@@ -110,7 +126,7 @@ def flow_map(
     'Step 1 to 2'
     """
     canvas = Canvas(G, **style)
-    return _show(canvas, read_layer(canvas.network, result, "flow", t, commodity), ax)
+    return _show(canvas, read_overlay(canvas.network, result, "flow", t, commodity), ax)
 
 
 @plain_signature
@@ -123,7 +139,7 @@ def count_map(
     ax: "Axes | None" = None,
     **style: Any,
 ) -> "Axes":
-    """Draw who is where: agents on edges by width, and agents on nodes by area.
+    """Draw where the agents are: as discs on the nodes, or as widths on the edges.
 
     Parameters
     ----------
@@ -133,7 +149,7 @@ def count_map(
         Parked agents are not drawn. A key may be a `Sum`, as for `flow_map`. A steady result is
         refused: it says how many pass, but not how many are there at once.
     t : int, optional
-        The step. By default, the mean of all steps.
+        The step to draw. By default, the mean over all steps is drawn.
     commodity, ax, **style
         As for `flow_map`.
 
@@ -146,7 +162,7 @@ def count_map(
     >>> ax = nxb.plot.count_map(nx.cycle_graph(5), {0: 40, 2: 10}, title="Counted at noon")
     """
     canvas = Canvas(G, **style)
-    return _show(canvas, read_layer(canvas.network, counts, "counts", t, commodity, "counts"), ax)
+    return _show(canvas, read_overlay(canvas.network, counts, "counts", t, commodity, "counts"), ax)
 
 
 @plain_signature
@@ -161,21 +177,22 @@ def difference_map(
     ax: "Axes | None" = None,
     **style: Any,
 ) -> "Axes":
-    """Draw posterior minus prior: red where the counts add traffic, and blue where they remove it.
+    """Draw what the counts changed: red where the result exceeds the prior, and blue where less.
 
     Parameters
     ----------
     G : NetworkX graph, or a list with one for each step
         As for `flow_map`.
     result : result, Simulation or mapping
-        A result in time or a steady one.
+        The flows to draw, in time or steady.
     baseline : result, Simulation or mapping, optional
-        What to subtract. By default, ``prior_flows(result)``. What a mapping leaves out is zero.
+        The flows to subtract, by default ``prior_flows(result)``. A place that a mapping leaves out
+        counts as zero.
         A `Sum` is compared with the total of its places, which share the difference.
     quantity : {"flow", "counts"}
         Compare passages as in `flow_map`, or agents as in `count_map`.
     t, commodity, ax, **style
-        As for `flow_map`, but for `color`.
+        As for `flow_map`, except that there is no `color`.
 
     Returns
     -------
@@ -190,44 +207,46 @@ def difference_map(
     """
     if style.get("color") is not None:
         reason = ": red is more, and blue is fewer."
-        raise InputError(Message("A difference map takes no ", Argument("color"), reason))
+        raise InputError("A difference map takes no ", Argument("color"), reason)
     canvas = Canvas(G, **style)
     name = "Posterior minus prior" if baseline is None else "Difference from the baseline"
     if baseline is None:
         if not isinstance(result, Solved):
             raise InputError(
-                Message(
-                    "Only a Result has a prior to subtract.",
-                    Advice("Pass a ", Argument("baseline"), "."),
-                )
+                "Only a Result has a prior to subtract.",
+                Advice("Pass a ", Argument("baseline"), "."),
             )
         baseline = prior_flows(result)
     check_comparable(result, baseline, "the baseline", t)
 
-    def read(source: Any, place: str, like: Layer | None = None) -> Layer:
+    def read(source: Any, place: str, like: Overlay | None = None) -> Overlay:
         other = baseline if place == "result" else result
-        if isinstance(other, Flows) and not isinstance(source, Flows):  # t chooses from the other
-            return read_layer(canvas.network, source, quantity, None, None, place, like)
-        return read_layer(canvas.network, source, quantity, t, commodity, place, like)
+        # Beside a result, a mapping holds only the step and the commodity that were asked for.
+        if isinstance(other, Flows) and not isinstance(source, Flows):
+            return read_overlay(canvas.network, source, quantity, None, None, place, like)
+        return read_overlay(canvas.network, source, quantity, t, commodity, place, like)
 
-    ours = read(result, "result")
-    theirs = read(baseline, "baseline", like=ours)
-    if ours.has_sums:
-        ours = read(result, "result", like=theirs)
-    if ours.on_edges != theirs.on_edges:
-        raise InputError("One of result and baseline has agents on nodes, the other on edges.")
-    change = ours.values - theirs.values
-    change[abs(change) < 1e-6 * max(ours.largest, theirs.largest)] = 0  # the solver's tolerance
-    when = ours.title or theirs.title
+    drawn = read(result, "result")
+    subtracted = read(baseline, "baseline", like=drawn)
+    if drawn.has_sums:
+        drawn = read(result, "result", like=subtracted)
+    if drawn.on_edges != subtracted.on_edges:
+        raise InputError(
+            "One of the result and the baseline has agents on nodes, the other on edges."
+        )
+    change = drawn.values - subtracted.values
+    # A difference within the solver's tolerance is no difference.
+    change[abs(change) < 1e-6 * max(drawn.largest, subtracted.largest)] = 0
+    when = drawn.title or subtracted.title
     title = f"{name}: {when.lower() if commodity is None else when}" if when else name
-    sums = ours.has_sums or theirs.has_sums
-    return _show(canvas, replace(ours, values=change, title=title, signed=True, has_sums=sums), ax)
+    sums = drawn.has_sums or subtracted.has_sums
+    return _show(canvas, replace(drawn, values=change, title=title, signed=True, has_sums=sums), ax)
 
 
-def _show(canvas: Canvas, layer: Layer, ax: "Axes | None") -> "Axes":
+def _show(canvas: Canvas, overlay: Overlay, ax: "Axes | None") -> "Axes":
     ax = axes_for(ax, canvas.page())
-    canvas.fit(ax, [layer])
-    canvas.map(ax, layer)
+    canvas.fit(ax, [overlay])
+    canvas.map(ax, overlay)
     return ax
 
 
@@ -250,16 +269,18 @@ def panels(
     G : NetworkX graph, or a list with one for each step
         As for `flow_map`.
     result : result, Simulation or ``{period: result}``
-        A steady result has one map for each commodity. Periods take the place of steps.
+        A steady result has one map for each commodity. Up to 200 periods take the place of steps.
     steps : list of int, optional
-        By default, up to four that are evenly spread, or six for a single commodity.
+        The steps to draw. By default they are evenly spread: up to four, or up to six if there is
+        a single commodity.
     commodities : name or list of names, optional
-        None in the list stands for their sum. By default all, or their sum if there are over six.
+        The commodities to draw, where None stands for all together. By default each has its row,
+        but more than six are drawn together.
     quantity : {"counts", "flow"}, optional
-        Draw agents as `count_map` does, or passages as `flow_map` does. By default agents, but
-        passages for steady results.
+        Draw agents as `count_map` does, or passages as `flow_map` does. The default is "counts",
+        or "flow" for steady results.
     columns : int, optional
-        The maps in a row of a new figure. Each commodity with steps starts a new row.
+        How many maps go in a row of a new figure. Each commodity's steps start a new row.
     axes : array of matplotlib axes, optional
         One for each map, commodity by commodity. By default, those of a new figure.
     **style
@@ -278,34 +299,34 @@ def panels(
     >>> axes[1, 1].get_title()
     'bus, step 2'
     """
-    series = Series(result, quantity)
-    names = chosen_commodities(series.first, commodities, _MOST_COMMODITIES)
-    moments = series.moments(steps, 4 if len(names) > 1 else 6)
+    timeline = Timeline(result, quantity)
+    names = chosen_commodities(timeline.first, commodities, _MOST_COMMODITIES)
+    moments = timeline.moments(steps, 4 if len(names) > 1 else 6)
     count = len(moments)
     if columns is not None:
         columns = whole(columns, "columns", 1)
     canvas = Canvas(G, **style)
-    layers = [series.layer(canvas.network, moment, k) for k in names for moment in moments]
+    overlays = [timeline.overlay(canvas.network, moment, k) for k in names for moment in moments]
     if axes is not None:
         grid = _given_axes(axes, len(names), count)
-    elif count == 1 and series.is_steady:  # with no steps to fill a row, the commodities do
+    elif count == 1 and timeline.is_steady:  # With no steps, the commodities fill the row.
         grid = _new_axes(canvas, 1, len(names), columns).T
     else:
         grid = _new_axes(canvas, len(names), count, columns)
 
     first, last = grid[0, 0], grid[-1, -1]
-    canvas.fit(first, layers)
-    for ax, layer in zip(grid.flat, layers, strict=True):
+    canvas.fit(first, overlays)
+    for ax, overlay in zip(grid.flat, overlays, strict=True):
         canvas.background(ax)
-        canvas.draw(ax, layer)
-        ax.set_title(layer.title, fontsize=10, **PLAIN)
+        canvas.draw(ax, overlay)
+        ax.set_title(overlay.title, fontsize=10, **PLAIN)
     canvas.credit(last)
-    canvas.scale_bar(last, layers[0])
+    canvas.scale_bar(last, overlays[0])
     figure, grey = first.figure, len(names) > 1
     if set(figure.axes) != set(grid.flat):
-        canvas.legend(last, layers[0], grey, loc="upper center", bbox_to_anchor=(0.5, 0))
+        canvas.legend(last, overlays[0], grey, loc="upper center", bbox_to_anchor=(0.5, 0))
     else:
-        canvas.legend(figure, layers[0], grey, loc="outside lower center")
+        canvas.legend(figure, overlays[0], grey, loc="outside lower center")
     if canvas.title:
         figure.suptitle(str(canvas.title), **PLAIN)
     return grid
@@ -319,7 +340,7 @@ def _new_axes(canvas: Canvas, commodities: int, steps: int, columns: int | None)
     width, height = canvas.size(4.2 if canvas.is_large else float(np.clip(11 / columns, 2.8, 4)))
     size = max(width * columns, 5.5), height * rows * commodities + 0.7
     figure = matplotlib("pyplot").figure(figsize=size, layout="compressed")
-    figure.get_layout_engine().set(h_pad=0.1)  # inches, or the top titles touch the edge
+    figure.get_layout_engine().set(h_pad=0.1)  # This keeps the top titles off the edge.
     cells = figure.add_gridspec(rows * commodities, columns)
     return np.array(
         [
@@ -333,14 +354,12 @@ def _given_axes(axes: Any, commodities: int, steps: int) -> NDArray[Any]:
     flat = np.array(axes, dtype=object).ravel()
     if not all(isinstance(ax, matplotlib("axes").Axes) for ax in flat):
         reason = f" must be an array of matplotlib axes, not {brief(axes)}."
-        raise InputError(Message(Argument("axes"), reason))
+        raise InputError(Argument("axes"), reason)
     if len(flat) != commodities * steps:
         raise InputError(
-            Message(
-                Argument("axes"),
-                f" has {len(flat)} axes, but there are {commodities * steps} maps: "
-                f"{steps} steps for each of {commodities} commodities.",
-            )
+            Argument("axes"),
+            f" has {len(flat)} axes, but there are {commodities * steps} maps: "
+            f"{steps} steps for each of {commodities} commodities.",
         )
     return flat.reshape(commodities, steps)
 
@@ -365,16 +384,16 @@ def animate(
     G : NetworkX graph, or a list with one for each step
         As for `flow_map`.
     result : Result, Simulation or ``{period: result}``
-        Periods take the place of steps. A single steady result is refused.
+        Up to 1,000 periods take the place of steps. A single steady result is refused.
     path : str or Path
-        It ends in ``.gif``. A file already there is replaced only by a complete animation.
+        A name that ends in ``.gif``. An existing file is replaced only by a complete animation.
     commodity : name, optional
-        Draw only this one.
+        Draw only this commodity.
     quantity : {"counts", "flow"}, optional
-        Draw agents as `count_map` does, or passages as `flow_map` does. By default agents, but
-        passages for steady results.
+        Draw agents as `count_map` does, or passages as `flow_map` does. The default is "counts",
+        or "flow" for steady results.
     steps : list of int, optional
-        By default, all.
+        The steps to draw, by default all.
     fps : number
         Frames per second, from 0.01 to 50.
     dpi : number
@@ -397,33 +416,33 @@ def animate(
     """
     target = _gif_path(path)
     fps, dpi = _between(fps, "fps", 0.01, 50), _between(dpi, "dpi", 10, 600)
-    series = Series(result, quantity)
-    if series.is_steady and not series.periods:
+    timeline = Timeline(result, quantity)
+    if timeline.is_steady and not timeline.periods:
         raise no_steps("animate")
-    moments = series.moments(steps)
+    moments = timeline.moments(steps)
     canvas = Canvas(G, **style)
-    layers = [series.layer(canvas.network, moment, commodity) for moment in moments]
-    frames = _frames(canvas, layers, dpi)
+    overlays = [timeline.overlay(canvas.network, moment, commodity) for moment in moments]
+    frames = _frames(canvas, overlays, dpi)
     with replacing(target) as draft:
         next(frames).save(draft, save_all=True, append_images=frames, duration=1000 / fps, loop=0)
     return target
 
 
-def _frames(canvas: Canvas, layers: list[Layer], dpi: float) -> Iterator[Any]:
-    """Yield an image for each layer. The figure is not pyplot's, so no window opens."""
+def _frames(canvas: Canvas, overlays: list[Overlay], dpi: float) -> Iterator[Any]:
+    """Yield an image for each overlay. The figure is not pyplot's, so no window opens."""
     figure = matplotlib("figure").Figure(canvas.page(), dpi, layout="compressed")
     surface = matplotlib("backends.backend_agg").FigureCanvasAgg(figure)
     image = require("PIL.Image", "plot")
     ax = figure.add_subplot()
-    canvas.fit(ax, layers)
-    artists = canvas.map(ax, layers[0])
-    for layer in layers:
+    canvas.fit(ax, overlays)
+    artists = canvas.map(ax, overlays[0])
+    for overlay in overlays:
         for artist in artists:
             artist.remove()
-        artists = canvas.draw(ax, layer)
-        ax.set_title(f"{canvas.title}\n{layer.title}" if canvas.title else layer.title, **PLAIN)
+        artists = canvas.draw(ax, overlay)
+        ax.set_title(f"{canvas.title}\n{overlay.title}" if canvas.title else overlay.title, **PLAIN)
         surface.draw()
-        figure.set_layout_engine("none")  # the map stays where the first frame put it
+        figure.set_layout_engine("none")  # The map stays where the first frame put it.
         yield image.fromarray(np.asarray(surface.buffer_rgba())).convert("RGB")
 
 
@@ -437,5 +456,5 @@ def _gif_path(path: Any) -> Path:
 
 def _between(value: Any, place: str, least: float, most: float) -> float:
     if not least <= number(value, place) <= most:
-        raise InputError(Message(Argument(place), f" must be from {least} to {most}, not {value}."))
+        raise InputError(Argument(place), f" must be from {least} to {most}, not {value}.")
     return float(value)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import shortest_path
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument
 from .._core.arrays import Floats, Ints, ratio
 from .._errors import InputError, brief
 from .._graph.crs import (
@@ -27,25 +27,37 @@ from .._graph.scan import Scan, scan_of
 from .._values import choice, is_mapping
 
 MOST_TO_TELL_APART = 300
-"""Up to this many nodes a reader picks out single ones, and a layout of all pairs is quick."""
+"""With up to this many nodes a reader can pick out single ones, and a layout of all pairs of nodes
+is still quick."""
 _PIVOTS = 50
-"""The nodes from which a larger layout measures its distances. More hardly change a 2-D picture."""
+"""A larger layout measures distances from only this many nodes. More hardly change the picture."""
 _MOST_OUTLINE = 800
-"""The length of grey outline, in widths of the map, that is already solid grey where it is dense.
-The edges of an embedding can be far longer in all, and then a sample stands for the rest."""
+"""The most grey line that is drawn behind the values, in widths of the map. This much already looks
+solid where the graph is dense, so if an embedding's edges are longer in all, a sample is drawn."""
 _ARC = np.linspace(0, 1, 25)
-"""The points of a curved edge: enough for a loop to look round."""
+"""Where a curved edge has its vertices. These are enough for a loop to look round."""
 
 
-class Network:
-    """Each directed edge has a polyline of its own, which runs from its tail to its head.
+class DrawnGraph:
+    """A graph's nodes as points, and each directed edge as a polyline from its tail to its head.
 
-    The polylines lie end to end in `vertices`, and `sizes` counts the points of each. `side` is 1
-    where traffic keeps right and -1 where it keeps left. `aspect` is how much longer a unit of y is
-    than a unit of x, and `lengths`, `spacing` (the usual length) and `extent` are in units of x.
+    Attributes
+    ----------
+    points, vertices, sizes : array
+        The nodes' points, all the polylines end to end, and how many vertices each polyline has.
+    side : int
+        1 where traffic keeps right, and -1 where it keeps left.
+    in_degrees, is_map : bool
+        Whether the points are longitude and latitude, and whether they are places on the ground.
+    aspect, square
+        How much longer a unit of y is than a unit of x, and the factors that make the two equal.
+    lengths, spacing, extent
+        The distance between each edge's ends, its median, and the picture's size, in units of x.
+    low, high : array
+        The lower left and the upper right corner of the picture.
     """
 
-    def __init__(self, G: Any, pos: Any, side: str) -> None:
+    def __init__(self, G: Any, pos: Any = None, side: str = "right") -> None:
         self.scan = scan = scan_of(G)
         if scan.is_line_graph:
             raise InputError(
@@ -57,7 +69,7 @@ class Network:
         self.aspect = 1 / math.cos(math.radians(min(latitude, 85))) if self.in_degrees else 1.0
         self.square = np.array([1.0, self.aspect])
 
-        # Straight edges, as one array. Only the few with another shape are visited one by one.
+        # All edges start as straight chords. Only those with another shape are visited one by one.
         chords = np.stack([self.points[scan.tail], self.points[scan.head]], axis=1)
         self.lengths = np.linalg.norm((chords[:, 1] - chords[:, 0]) * self.square, axis=1)
         self.spacing = float(np.median(self.lengths[self.lengths > 0])) if self.lengths.any() else 1
@@ -70,10 +82,10 @@ class Network:
         for i, line in curves.items():
             self.vertices[self._first[i] : self._first[i] + len(line)] = line
 
-        every = np.concatenate([self.points, self.vertices])
-        margin = 0.015 * (np.ptp(every, axis=0) * self.square).max() or 1.0
-        self.low = every.min(axis=0) - margin / self.square
-        self.high = every.max(axis=0) + margin / self.square
+        everything = np.concatenate([self.points, self.vertices])
+        margin = 0.015 * (np.ptp(everything, axis=0) * self.square).max() or 1.0
+        self.low = everything.min(axis=0) - margin / self.square
+        self.high = everything.max(axis=0) + margin / self.square
         self.extent = (self.high - self.low) * self.square
 
     @cached_property
@@ -117,7 +129,7 @@ class Network:
         return self._joined(np.arange(len(self.sizes)))
 
     def _joined(self, edges: Ints) -> Floats:
-        """A straight two-way edge is drawn once, which halves the time for an undirected graph."""
+        """Join edges into one polyline. The two directions of a straight edge are drawn once."""
         ends = np.sort([self.scan.tail, self.scan.head], axis=0)
         straight, curved = edges[self.sizes[edges] == 2], edges[self.sizes[edges] > 2]
         once = np.unique((ends[0] * len(self.points) + ends[1])[straight], return_index=True)[1]
@@ -132,11 +144,12 @@ class Network:
         """Return the lines of the edges that have a geometry, are loops, or may be parallel."""
         scan = self.scan
         pair = scan.tail * len(self.points) + scan.head
-        _, which, parallel = np.unique(pair, return_inverse=True, return_counts=True)
+        _, pair_number, parallel = np.unique(pair, return_inverse=True, return_counts=True)
         shaped = np.array(["geometry" in data for data in scan.edge_data], dtype=bool)
         curves: dict[int, Floats] = {}
         seen: Counter[Any] = Counter()
-        for i in np.flatnonzero(shaped | (parallel[which] > 1) | (scan.tail == scan.head)).tolist():
+        is_curved = shaped | (parallel[pair_number] > 1) | (scan.tail == scan.head)
+        for i in np.flatnonzero(is_curved).tolist():
             line = _oriented(own_line(scan, i), chords[i])
             rank = seen[pair[i], line.tobytes()]
             seen[pair[i], line.tobytes()] += 1
@@ -150,11 +163,11 @@ class Network:
     def _bowed(self, line: Floats, rank: int) -> Floats:
         """Bend a parallel edge away from the `rank` earlier ones that have the same line."""
         along = np.linspace(0, 1, len(line))
-        at = np.union1d(_ARC, along)
-        dense = np.column_stack([np.interp(at, along, column) for column in line.T])
+        finer = np.union1d(_ARC, along)
+        dense = np.column_stack([np.interp(finer, along, column) for column in line.T])
         dx, dy = (line[-1] - line[0]) * self.square
         outward = self.side * np.array([dy, -dx]) / self.square
-        return dense + np.outer(0.7 * rank**0.8 * at * (1 - at), outward)
+        return dense + np.outer(0.7 * rank**0.8 * finer * (1 - finer), outward)
 
     @cached_property
     def _away(self) -> Floats:
@@ -175,7 +188,7 @@ class Network:
 
 
 def _oriented(line: Floats | None, chord: Floats) -> Floats:
-    """Return `line` running as `chord` does, or `chord` if the line lies in other coordinates."""
+    """Return `line` in the direction of `chord`, or `chord` if the line's ends lie far from it."""
     if line is None:
         return chord
     ends = line[[0, -1]]
@@ -204,25 +217,21 @@ def _positions(scan: Scan, pos: Any) -> tuple[Floats, bool, bool]:
 
 def _listed(scan: Scan, pos: Any) -> list[Any]:
     """Return what a mapping or an array holds for each node."""
-    if getattr(pos, "ndim", 0) == 2 and hasattr(pos, "index"):  # a DataFrame, by node
+    if getattr(pos, "ndim", 0) == 2 and hasattr(pos, "index"):  # It is a DataFrame indexed by node.
         pos = dict(zip(pos.index, np.asarray(pos), strict=True))
     if is_mapping(pos):
         return list(map(dict(pos.items()).get, scan.nodes))
     if not isinstance(pos, list | tuple) and getattr(pos, "ndim", 0) != 2:
         raise InputError(
-            Message(
-                Argument("pos"),
-                " must be {node: (x, y)}, an array with a row for each node, or an attribute name, "
-                f"not {brief(pos)}.",
-            )
+            Argument("pos"),
+            " must be {node: (x, y)}, an array with a row for each node, or an attribute name, "
+            f"not {brief(pos)}.",
         )
     if len(pos) != len(scan.nodes):
         raise InputError(
-            Message(
-                Argument("pos"),
-                f" has {len(pos):,} rows, but the graph has {len(scan.nodes):,} nodes. "
-                "Give one row (x, y) for each node.",
-            )
+            Argument("pos"),
+            f" has {len(pos):,} rows, but the graph has {len(scan.nodes):,} nodes. "
+            "Give one row (x, y) for each node.",
         )
     # As in NetworkX, node i is at pos[i], in whatever order the nodes were added.
     numbered = set(scan.nodes) == set(range(len(pos)))
@@ -249,11 +258,9 @@ def _points(scan: Scan, source: str, raw: list[Any]) -> Floats:
     if len(unusable):
         node, value = scan.nodes[unusable[0]], raw[unusable[0]]
         raise InputError(
-            Message(
-                f"Node {brief(node)} has no usable position in {source}: found {brief(value)}. "
-                "Give every node two finite numbers.",
-                Advice("Or pass ", Argument("pos", asked=True), "{node: (x, y)}.", key="python"),
-            )
+            f"Node {brief(node)} has no usable position in {source}: found {brief(value)}. "
+            "Give every node two finite numbers.",
+            Advice("Or pass ", Argument("pos", asked=True), "{node: (x, y)}.", key="python"),
         )
     return points
 
@@ -276,8 +283,9 @@ def _point(value: Any) -> tuple[float, float]:
 def _in_degrees(points: Floats, source: str, crs: Any) -> bool:
     """Say whether the attributes named `source` are longitude and latitude.
 
-    With no word on the units, a small patch far from the origin is taken for degrees: up to a
-    region in ``x`` and ``y``, but only a town in ``pos``, where layouts of unit size are kept too.
+    If nothing states the unit, a small patch far from the origin is taken for degrees. The patch
+    may be as large as a region for ``x`` and ``y``, but only as a town for ``pos``, because that
+    attribute also holds abstract layouts of unit size.
     """
     if source == "lon and lat" or (source == "x and y" and is_geographic(crs)):
         return on_globe(points)
@@ -285,15 +293,15 @@ def _in_degrees(points: Floats, source: str, crs: Any) -> bool:
 
 
 def _repeats_degrees(scan: Scan, points: Floats) -> bool:
-    """Say whether points given as `pos` are in degrees. That needs the graph's own word."""
+    """Say whether `pos` is in degrees, as it is if it lies among the graph's own degrees."""
     source, raw = _attribute(scan, None)
-    own = np.array([_point(value) for value in raw]).reshape(-1, 2)
-    own, crs = own[np.isfinite(own).all(axis=1)], scan.graph.graph.get("crs")
-    if not len(own):
+    stored = np.array([_point(value) for value in raw]).reshape(-1, 2)
+    stored, crs = stored[np.isfinite(stored).all(axis=1)], scan.graph.graph.get("crs")
+    if not len(stored):
         return is_geographic(crs) and _in_degrees(points, "x and y", crs)
     centre = np.median(points, axis=0)
-    within = (own.min(axis=0) <= centre).all() and (centre <= own.max(axis=0)).all()
-    return bool(within) and _in_degrees(own, source, crs)
+    within = (stored.min(axis=0) <= centre).all() and (centre <= stored.max(axis=0)).all()
+    return bool(within) and _in_degrees(stored, source, crs)
 
 
 # A layout, for a graph without positions
@@ -319,7 +327,7 @@ def _layout(scan: Scan) -> Floats:
     vectors, scales, _ = np.linalg.svd(centred - centred.mean(axis=1)[:, None], full_matrices=False)
     points = vectors[:, :2] * np.sqrt(scales[:2])
     points *= hops.max() / np.ptp(points, axis=0).max()
-    points += rng.normal(0, 0.1, points.shape)  # nodes with the same neighbours would coincide
+    points += rng.normal(0, 0.1, points.shape)  # This parts nodes with the same neighbours.
     if not small:
         return points
     distances = {i: dict(enumerate(row)) for i, row in enumerate(hops.tolist())}

@@ -1,20 +1,22 @@
 """One street's flow over the periods of a day or a year, or over the steps of a flow in time."""
 
 from collections.abc import Hashable
+from itertools import product, repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._core.arrays import Ints
 from .._errors import InputError, brief, listing
-from .._export.streets import interval, measured, street_labels
+from .._export.streets import interval, measured, street_labels, street_name
 from .._export.tidy import is_periods
 from .._graph.layout import locate
 from .._observations.sum import places_of
 from .._results.flows import Flows, FlowsInTime, contents
+from .._results.through import edge_positions
 from .._signature import plain_signature
 from ._figures import INK, PLAIN, add_legend, axes_for, color_of, finish_chart
-from ._layers import checked, is_traffic
+from ._overlays import checked, is_traffic
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -79,8 +81,8 @@ def profile(
     flow, low, high, count, is_shared = points.T
     ax, x, color = axes_for(ax, (8.0, 4.2)), np.arange(len(names)), color_of(first, commodity)
     is_dense = len(names) > _MOST_DOTS
-    entries: list[tuple[Any, str]] = []
-    entries.append((ax.plot(x, flow, color=color, lw=0.6 if is_dense else 2)[0], "estimate"))
+    (line,) = ax.plot(x, flow, color=color, lw=0.6 if is_dense else 2)
+    entries: list[tuple[Any, str]] = [(line, "estimate")]
     if not np.isnan(low).all():
         entries.append((ax.fill_between(x, low, high, color=color, alpha=0.2, lw=0), "interval"))
     if not np.isnan(count).all():
@@ -95,19 +97,14 @@ def profile(
     ax.set_ylim(0, 1.15 * np.nanmax(points[:, :4]) or 1)
     ax.grid(axis="y", color="#e8e8e8")
 
-    streets = street_labels(getattr(first, "street_tags", {})).get("street_name")
-    called = [
-        (streets and streets[i]) or f"{one[0]} → {one[1]}"
-        for i, one in zip(_positions(first, edge), places_of(edge), strict=True)
-    ]
+    labels, positions = street_labels(getattr(first, "street_tags", {})), _positions(first, edge)
+    called = list(map(street_name, repeat(labels), positions, places_of(edge)))
     who = "" if commodity is None else f": {commodity}"
     return finish_chart(ax, title, listing(list(dict.fromkeys(called)), 2, quote=False) + who)
 
 
 def _positions(result: Flows, edge: Any) -> Ints:
-    layout = contents(result).layout
-    position = layout.position if layout.on_edges else layout.move_position
-    return locate(places_of(edge), position, "edge", "edge")
+    return locate(places_of(edge), edge_positions(contents(result)), "edge", "edge")
 
 
 def _point(result: Flows, edge: Any, t: int | None, commodity: Hashable) -> list[float]:
@@ -126,6 +123,8 @@ def _point(result: Flows, edge: Any, t: int | None, commodity: Hashable) -> list
             is_shared |= not wanted.issuperset(count.edges)
     # Either the commodity itself was counted, or all traffic was counted one commodity at a time.
     choices = [[commodity], result.commodities] if commodity is None else [[commodity]]
-    totals = [sum(shares.get((i, k), np.nan) for i in wanted for k in ks) for ks in choices if ks]
+    totals = [
+        sum(shares.get(key, np.nan) for key in product(wanted, who)) for who in choices if who
+    ]
     counted = next((total for total in totals if not np.isnan(total)), np.nan)
     return [flows[edges].sum(), low, high, counted, is_shared]

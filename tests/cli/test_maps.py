@@ -66,8 +66,8 @@ def test_through(run, road, words, place):
     [
         (["-oa.html"], "room for 1 period, and the counts have 2"),
         (["-oa.csv", "--through=Street 4 east"], "Did you mean 'Street 4, east'?"),
-        (["-oa.graphml", "--through=4"], "--through needs"),
-        (["-oa.png", "--basemap"], "--basemap needs"),
+        (["-oa.graphml", "--through=4"], "--through has no effect"),
+        (["-oa.png", "--basemap"], "--basemap has no effect"),
         (["-oturns=a.html"], "cannot show turns"),
         (["-oa.gpkg"], "do not fit in this machine's memory"),
     ],
@@ -82,12 +82,12 @@ def test_refused_before_the_work(run, road, monkeypatch, options, message):
 
 
 def test_an_interrupt_between_periods_leaves_no_file(run, road, monkeypatch):
-    parts = tidy.Table.parts
+    parts = tidy.ResultTable.parts
 
     def interrupted(table):
         yield next(parts(table))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(tidy.Table, "parts", interrupted)
+    monkeypatch.setattr(tidy.ResultTable, "parts", interrupted)
     assert run(f"{TRAFFIC} -o a.parquet").status == 130
     assert sorted(os.listdir()) == ["counts.csv", "net.graphml"]

@@ -11,7 +11,7 @@ import pytest
 import nx_bridges as nxb
 from nx_bridges._export import stream, tidy
 from nx_bridges._export.stream import write_table
-from nx_bridges._export.tidy import Table
+from nx_bridges._export.tidy import ResultTable
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,8 @@ def test_a_traffic_table_has_names_classes_and_counts(road):
     assert list(table)[:5] == ["u", "v", "flow", "flow_low", "flow_high"]
     table = table.set_index(["u", "v"])
     names = table.street_name.fillna("")
-    assert [names[i, i + 1] for i in range(5)] == ["Abbey\ufffd / Zed", "=cmd", "A1", "", "High Street"]
+    expected = ["Abbey\ufffd / Zed", "=cmd", "A1", "", "High Street"]
+    assert [names[i, i + 1] for i in range(5)] == expected
     assert table.road_class.to_dict() == nx.get_edge_attributes(G, "highway")
     assert table.measured.dropna().to_dict() == {e: counts[e] for e in G.edges if e in counts}
     assert table.measured_sum.dropna().to_dict() == {(1, 2): 50, (2, 1): 50}
@@ -55,7 +56,7 @@ def test_counts_of_a_class_and_of_all_traffic_have_their_own_columns(road):
 def test_a_traffic_table_reads_back_as_counts_with_no_warning(road, tmp_path, commodities):
     G, counts = road
     result = nxb.estimate_traffic(G, counts, commodities=commodities, write=False)
-    write_table(Table(result, scan=tidy.Scan(G)), tmp_path / "out.csv", ".csv")
+    write_table(ResultTable(result, scan=tidy.Scan(G)), tmp_path / "out.csv", ".csv")
     ignore = "total_measured" if commodities else "measured"
     ignore = [ignore, f"{ignore}_sum"]
     with warnings.catch_warnings(action="error"):
@@ -93,7 +94,7 @@ def test_periods_are_streamed_though_the_last_brings_a_column(tmp_path, monkeypa
     monkeypatch.setattr(stream, "_GROUP_ROWS", 5)
     counts = {f"h{i}": {(1, 2): 1.5 + i} for i in range(9)} | {"é": {nxb.Sum((1, 2), (1, "Σ")): 4}}
     periods, path = OnDemand(counts), tmp_path / f"out{suffix}"
-    write_table(Table(periods, what), path, suffix)
+    write_table(ResultTable(periods, what), path, suffix)
     assert periods.most <= 3
     table = pd.read_csv(path) if suffix == ".csv" else pd.read_parquet(path)
     expected = nxb.to_frame(periods, what)
