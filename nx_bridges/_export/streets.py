@@ -71,13 +71,16 @@ def _text(value: Any) -> str | None:
     return None if str(value) in _NO_TEXT else NOT_XML.sub("\ufffd", str(value))
 
 
-def measured(result: Any) -> list[Measurement]:
-    """Return the counts of passages that a result was fitted to. A simulation has none."""
+def measured(result: Any, *, validated: bool = False) -> list[Measurement]:
+    """Return the counts of passages that a result was fitted to. A simulation has none.
+
+    Validating a traffic estimate takes time, so its verdicts are added only if `validated`.
+    """
     if not isinstance(result, Solved):
         return []
     position, counts = edge_positions(contents(result)), []
     held_out, suspects = {}, set()
-    if isinstance(result, TrafficResult):
+    if validated and isinstance(result, TrafficResult):
         held_out = result.validation.estimated
         suspects = {(suspect.key, suspect.count) for suspect in result.validation.suspects}
     for row in result.fit():

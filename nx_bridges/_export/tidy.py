@@ -308,7 +308,7 @@ def _validation(result: Flows) -> Rows:
     """Each count has its estimate from the other stations, unless there were too few of those."""
     if not isinstance(result, TrafficResult):
         raise InputError('what="validation" needs the result of estimate_traffic.')
-    layout, counts = contents(result).layout, measured(result)
+    layout, counts = contents(result).layout, measured(result, validated=True)
     places = [_counted_place(layout, count.place, moves=True) for count in counts]
     columns: Columns = {
         **_place_columns(layout, places),

@@ -56,7 +56,7 @@ def _periods_of(network: DrawnGraph, result: Flows, name: str) -> Iterator[dict[
     positions = locate(result.edges, network.edge_position, place, "edge")
     commodities = [None, *result.commodities] if len(result.commodities) > 1 else [None]
     steps = result.steps if isinstance(result, FlowsInTime) else 0
-    counts = measured(result)
+    counts = measured(result, validated=True)
 
     def period(label: str, t: int | None) -> dict[str, Any]:
         return {

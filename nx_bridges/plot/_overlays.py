@@ -104,7 +104,8 @@ def read_overlay(
 
 def _counters(network: DrawnGraph, result: Flows, commodity: Hashable, positions: Ints) -> Marks:
     """Return where a result's counts were made. `positions` places its edges in the network."""
-    counts = [count for count in measured(result) if commodity in (None, count.commodity)]
+    counts = measured(result, validated=True)
+    counts = [count for count in counts if commodity in (None, count.commodity)]
     counted = {edge for count in counts for edge in count.edges}
     suspect = {edge for count in counts if count.is_suspect for edge in count.edges}
     edges = {"counter": counted - suspect, "suspect count": suspect}

@@ -57,12 +57,8 @@ def test_a_traffic_table_reads_back_as_counts_with_no_warning(road, tmp_path, co
     G, counts = road
     result = nxb.estimate_traffic(G, counts, commodities=commodities, write=False)
     write_table(ResultTable(result, scan=tidy.Scan(G)), tmp_path / "out.csv", ".csv")
-    ignore = "total_measured" if commodities else "measured"
-    ignore = [ignore, f"{ignore}_sum"]
     with warnings.catch_warnings(action="error"):
-        seen = nxb.read_counts(
-            tmp_path / "out.csv", G, columns={"count": "flow"}, interval="all", ignore=ignore
-        )
+        seen = nxb.read_counts(tmp_path / "out.csv", G, columns={"count": "flow"}, interval="all")
     assert {s.commodity: s.counts for s in seen} == {
         name: result.flow(commodity=name) for name in commodities or [None]
     }
