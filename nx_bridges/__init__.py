@@ -30,7 +30,7 @@ from ._solve.model import Model
 from ._solve.simulate import simulate
 from ._solve.steady import solve_steady
 from ._traffic.estimate import estimate_traffic
-from ._traffic.estimator import TrafficResult
+from ._traffic.result import TrafficPeriods, TrafficResult
 from ._traffic.validation import Validation
 
 __version__ = "0.3.0"
@@ -50,6 +50,7 @@ __all__ = [
     "SteadyResult",
     "Sum",
     "Total",
+    "TrafficPeriods",
     "TrafficResult",
     "Trips",
     "Validation",

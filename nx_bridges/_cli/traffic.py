@@ -2,15 +2,17 @@
 
 from argparse import Namespace
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any
 
 from .._core.chain import STEADY
+from .._errors import many
 from .._graph.scan import Scan
 from .._results.flows import contents
 from .._roads.vehicles import read_vehicles
 from .._traffic.estimate import estimate_traffic
-from .._traffic.estimator import TrafficResult
 from .._traffic.fleet import choose_commodities
+from .._traffic.result import TrafficResult
 from . import common, counts, outputs
 from .options import given
 
@@ -34,24 +36,26 @@ def traffic(args: Namespace) -> None:
     result = estimate_traffic(
         G,
         periods,
-        write="summary" if any(output.kind == "graph" for output in args.output) else False,
+        write="all" if any(output.kind == "graph" for output in args.output) else False,
         progress=common.shows_progress(args),
-        **given(args, "commodities", "vehicles", "activity", "open_boundary", "coverage"),
+        **given(args, "commodities", "vehicles", "activity", "open_boundary", "coverage", "robust"),
     )
+    results = result if isinstance(result, Mapping) else dict.fromkeys(periods, result)
+    del periods  # A year of them is large, and the outputs need the room.
     outputs.write_all(args, G, result)
     if not args.quiet:
-        results = result if isinstance(result, Mapping) else dict.fromkeys(periods, result)
-        common.print_summary(args, G, notes, *_summary(results))
+        report = str(result.validation or "Not validated: there are too few counts.")
+        common.print_summary(args, G, notes, _describe(results), report)
 
 
-def _summary(results: Mapping[Any, TrafficResult]) -> tuple[list[str], str]:
-    """Return a line for each period, and the report on the counts that were held out."""
-    solved, reports = [], []
-    for period, result in list(results.items())[:_PERIODS_SHOWN]:
-        label = "" if period is None else f"{period}: "
-        solved.append(label + contents(result).describe())
-        if result.validation:
-            reports.append(f"{label}{result.validation}")
+def _describe(results: Mapping[Any, TrafficResult]) -> list[str]:
+    """Return a line for each period. Among several, it has the period's own error."""
+    lines = []
+    for period, result in islice(results.items(), _PERIODS_SHOWN):
+        line = ("" if period is None else f"{period}: ") + contents(result).describe()
+        if len(results) > 1 and result.validation:
+            line += f", held-out error {result.validation.relative_l1:.1%}"
+        lines.append(line)
     if (more := len(results) - _PERIODS_SHOWN) > 0:
-        solved.append(f"and {common.many(more, 'more period')}; -o validation=FILE.csv has all")
-    return solved, "\n\n".join(reports) or "Not validated: there are too few counts."
+        lines.append(f"and {many(more, 'more period')}; -o validation=FILE.csv has all")
+    return lines

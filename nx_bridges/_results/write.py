@@ -13,12 +13,13 @@ GraphML and JSON can save. So a user's own ``bridge_flow_counted`` is never take
 import json
 import re
 from collections import Counter, deque
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import product, repeat
 from operator import setitem
 from typing import Any, NamedTuple
+from unicodedata import combining, normalize
 
 import numpy as np
 
@@ -93,13 +94,57 @@ def write_attributes(of: Contents, scan: Scan, write: Any, prefix: str) -> None:
         raise InputError(
             f"The result has {of.chain.steps:,} steps, but there are {len(scan.by_step):,} graphs."
         )
+    write_periods({None: of}, scan, write == "steps", prefix, named=False)
+
+
+def write_periods(
+    periods: Mapping[Any, Contents], scan: Scan, by_step: bool, prefix: str, named: bool
+) -> None:
+    """Replace all earlier results under `prefix` by those of these periods, all at once.
+
+    If the periods are `named`, each one's name follows the prefix.
+    """
     scans = list(dict.fromkeys(scan.by_step or [scan]))
     if any(map(_directions_share_dicts, scans)):
         warn(
             "In a directed view of an undirected graph, the two directions of an edge share their "
             "attributes, so both show the sum of their flows. Pass a copy to keep them apart."
         )
-    _commit(_plan(of, scan, write == "steps", prefix), scans, prefix)
+    plan: _Plan = {}
+    prefixes = period_prefixes(periods, prefix) if named else dict.fromkeys(periods, prefix)
+    targets = None
+    for period, result in periods.items():
+        targets = targets or _targets(result.layout, scan)
+        added = _plan(result, scan, targets, by_step, prefixes[period])
+        if clashing := added.keys() & plan.keys():
+            raise _clash(min(clashing)[1])
+        plan |= added
+    # Release 0.2 kept a record for each period, under the period's own name.
+    old_records = [
+        name
+        for name in scan.graph.graph
+        if isinstance(name, str)
+        and (match := re.fullmatch(rf"{re.escape(prefix)}(.+)_attributes", name))
+        and (re.search(r"\d[:-]\d", match[1]) or match[1] in map(str, periods if named else ()))
+    ]
+    _commit(plan, scans, prefix, old_records)
+
+
+def period_prefixes(periods: Iterable[Any], prefix: str) -> dict[Any, str]:
+    """Return the prefix of each period's attributes, in the only characters that GML allows.
+
+    Accents are dropped, and other signs become underscores. Names that are then alike are numbered.
+    """
+    prefixes, taken = {}, set()
+    for period in periods:
+        plain = "".join(c for c in normalize("NFKD", str(period)) if not combining(c))
+        stem = name = re.sub(r"[^A-Za-z0-9_]+", "_", plain).strip("_") or "period"
+        number = 1
+        while name in taken:
+            name = f"{stem}_{(number := number + 1)}"
+        taken.add(name)
+        prefixes[period] = f"{prefix}{name}_"
+    return prefixes
 
 
 # 1. Columns
@@ -126,10 +171,11 @@ def _has_policy(names: Sequence[Hashable], commodity: Hashable, t: int | None, s
 
 
 def _columns(
-    of: Contents, t: int | None, commodity: Hashable, by_step: bool, on_nodes: bool
+    of: Contents, scan: Scan, t: int | None, commodity: Hashable, by_step: bool
 ) -> Iterator[_Column]:
-    """Yield one step's attributes, or all steps'. `on_nodes`: the graph's nodes are the states."""
+    """Yield the attributes of step t, or with None those of all steps together."""
     layout, steps = of.layout, of.chain.steps
+    on_nodes = not layout.on_edges or scan.is_line_graph
     if steps != STEADY:
         held = of.on_states(t, commodity)[: len(layout.states)]
         yield _Column("states", "marginal", held / (steps + 1) if t is None else held)
@@ -146,7 +192,10 @@ def _columns(
         else:
             yield _Column("nodes", kind, of.by_node(flows, kind))
     if t is None and commodity is None:
-        for name, values in of.extra.items():
+        # Intervals know more of a street's two directions together than of each.
+        on_graph = getattr(of.extra, "on_graph", None)
+        extra = on_graph(not scan.graph.is_directed()) if on_graph else of.extra
+        for name, values in extra.items():
             yield _Column("states" if layout.on_edges else "moves", name, values)
     if by_step and _has_policy(of.commodities.named, commodity, t, steps):
         yield from _policy_columns(of, of.policy(t, commodity), flows, on_nodes)
@@ -261,16 +310,17 @@ class _Attribute:
 
 
 @np.errstate(under="ignore")
-def _plan(of: Contents, scan: Scan, by_step: bool, prefix: str) -> _Plan:
+def _plan(
+    of: Contents, scan: Scan, targets: dict[bool, list[_Target]], by_step: bool, prefix: str
+) -> _Plan:
     """Return every attribute's dicts and values. Nothing is changed yet."""
     on_nodes, temporal = not of.layout.on_edges or scan.is_line_graph, bool(scan.by_step)
-    targets = _targets(of.layout, scan, on_nodes)
     times: list[int | None] = [] if temporal else [None]
     if (by_step or temporal) and of.chain.steps != STEADY:
         times += range(of.chain.steps + 1)
     found: dict[tuple[bool, str], _Attribute] = {}
     for t, commodity in product(times, (None, *of.commodities.named)):
-        for over, quantity, values in _columns(of, t, commodity, by_step, on_nodes):
+        for over, quantity, values in _columns(of, scan, t, commodity, by_step):
             is_node = over == ("states" if on_nodes else "nodes")
             # A step is written under its own name, and in a temporal network adds to the summary.
             labels = [t] if by_step or not temporal else []
@@ -287,8 +337,9 @@ def _plan(of: Contents, scan: Scan, by_step: bool, prefix: str) -> _Plan:
     return {key: attribute.settled() for key, attribute in found.items()}
 
 
-def _targets(layout: Layout, scan: Scan, on_nodes: bool) -> dict[bool, list[_Target]]:
+def _targets(layout: Layout, scan: Scan) -> dict[bool, list[_Target]]:
     """Return the targets on nodes (True) and on edges: one for each step, or one for all."""
+    on_nodes = not layout.on_edges or scan.is_line_graph
     positions: dict[bool, dict[Any, int] | None] = {True: None, False: None}
     if scan.by_step or not _in_order(layout, scan, on_nodes):
         place = "The result does not fit this graph"
@@ -344,10 +395,11 @@ def _directions_share_dicts(scan: Scan) -> bool:
 # 3. Commit
 
 
-def _commit(plan: _Plan, scans: list[Scan], prefix: str) -> None:
+def _commit(plan: _Plan, scans: list[Scan], prefix: str, old_records: list[str]) -> None:
     """Replace the earlier results on these graphs by the plan's. Any failure undoes it all."""
     record, written = f"{prefix}attributes", {name for _, name in plan}
-    earlier = [_written_before(scan, record, prefix) for scan in scans]
+    prefixes = [prefix, *(name.removesuffix("attributes") for name in old_records)]
+    earlier = [set().union(*(_written_before(scan, old) for old in prefixes)) for scan in scans]
     undo: list[tuple[list[Data], str, Iterable[Any]]] = []
     try:
         for scan, stale in zip(scans, earlier, strict=True):
@@ -367,7 +419,9 @@ def _commit(plan: _Plan, scans: list[Scan], prefix: str) -> None:
             deque(map(setitem, dicts, repeat(name), floats), maxlen=0)  # a loop at C speed
         for scan, stale in zip(scans, earlier, strict=True):
             graphs = scan.lineage()
-            undo.append(([scan.graph.graph], record, [scan.graph.graph.get(record, _ABSENT)]))
+            for name in (record, *old_records):
+                undo.append(([scan.graph.graph], name, [scan.graph.graph.get(name, _ABSENT)]))
+                scan.graph.graph.pop(name, None)
             # Outside a view, its parent keeps the earlier attributes, so their names stay too.
             scan.graph.graph[record] = json.dumps(
                 sorted(written | stale if graphs[1:] else written)
@@ -380,13 +434,13 @@ def _commit(plan: _Plan, scans: list[Scan], prefix: str) -> None:
         raise
 
 
-def _written_before(scan: Scan, record: str, prefix: str) -> set[str]:
+def _written_before(scan: Scan, prefix: str) -> set[str]:
     """Return the names of an earlier solve's attributes.
 
     GEXF loses the record. A commodity's results are then known by their coming as a set: a flow,
     with a marginal or, for a steady flow, with parking and creation.
     """
-    names = scan.graph.graph.get(record)
+    names = scan.graph.graph.get(f"{prefix}attributes")
     with suppress(TypeError, ValueError):
         names = json.loads(names)
     if isinstance(names, list):

@@ -1,11 +1,22 @@
-"""Which counts are held out together. One left behind would give the other's value away."""
+"""Which counts are held out together. One that was left behind would give the others away.
 
-from collections import defaultdict
+Unless the user names the stations, these counts form one:
+
+- the two directions of a street, divided or not;
+- the turns of a junction, with the count of any edge that they add up to;
+- equal counts on edges that touch or nearly touch, as when one measurement is copied to every
+  edge of a section;
+- nearly equal counts on short pieces of a road with no junction between them.
+"""
+
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Mapping
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
+from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from .._advice import Advice, Argument, Message
@@ -16,11 +27,20 @@ from .._observations.sum import Sum, places_of
 from .._roads.streets import Streets
 from .._roads.tags import values
 from .._values import is_mapping
+from .distances import Distances
 
 _MEDIAN_STRIP = 150.0
 """The halves of a divided road are at most this many metres apart, beyond half their lengths."""
 _OPPOSITE = -0.8
 """Their directions have a cosine below this, which is 143 degrees."""
+_GAP, _RARE = 1000.0, 3
+"""Equal counts that do not touch are joined across at most this many metres, and only if their
+value occurs at no more than this many places. A common value is a round number, met by chance."""
+_EVERYWHERE = 5
+"""A value that most counts have, at this many separate places, says nothing of which is which."""
+_SHORT, _NEARLY_EQUAL = 500.0, 1.05
+"""The middles of two pieces of one road are at most this many metres apart, and their counts differ
+by at most this factor. Longer pieces may hide a junction that the graph leaves out."""
 
 
 def read_stations(streets: Streets, given: Any) -> dict[Any, Hashable]:
@@ -42,51 +62,139 @@ def read_stations(streets: Streets, given: Any) -> dict[Any, Hashable]:
 
 
 def stations_of(
-    streets: Streets, keys: list[Any], counts: Floats, given: Mapping[Any, Hashable]
-) -> Ints:
-    """Number each count's station, in a way that does not depend on the order of the counts."""
-    names = [_name(streets, key, given) for key in keys]
-    order = sorted(dict.fromkeys(names), key=repr)
-    together, position = DisjointSet(order), streets.layout.position
-    unnamed = {
-        position[key]: (name, count)
-        for key, name, count in zip(keys, names, counts.tolist(), strict=True)
-        if key in position and name[0] != "named"
+    streets: Streets,
+    distances: Distances,
+    keys: list[Any],
+    commodity: Ints,
+    counts: Floats,
+    named: Mapping[Any, Hashable],
+    in_table: Mapping[Any, Hashable],
+) -> tuple[list[Any], Ints]:
+    """Return the distinct places and their stations, whatever order the counts came in.
+
+    The stations that the user has `named` stand as they are. Those of a table may still be joined,
+    because a table's id may be that of an edge. The stations are numbered in a random order, so
+    the first few are a sample of all.
+    """
+    position, given = streets.layout.position, {**in_table, **named}
+    names = {key: _name(streets, key, given) for key in keys}
+    ordered_names = sorted(set(names.values()), key=repr)
+    together = DisjointSet(ordered_names)
+    edges_of = {
+        key: [position[place] for place in places_of(key) if place in position]
+        for key in names
+        if not any(place in named for place in (key, *places_of(key)))
     }
-    for a, b in _divided_roads(streets, {edge: count for edge, (_, count) in unnamed.items()}):
-        together.merge(unnamed[a][0], unnamed[b][0])
-    number: dict[Hashable, int] = {}
-    for name in order:
-        number.setdefault(together[name], len(number))
-    return np.array([number[together[name]] for name in names])
+    edges_of = {key: edges for key, edges in edges_of.items() if edges}
+    counted = [
+        (names[key], edges_of[key], (k, float(f"{count:.9g}")))
+        for key, k, count in zip(keys, commodity.tolist(), counts.tolist(), strict=True)
+        if key in edges_of
+    ]
+    owner = {edge: names[key] for key, edges in edges_of.items() for edge in edges}
+    unnamed = {edge: name for edge, name in owner.items() if name[0] != "named"}
+    for a, b in _divided_roads(streets, np.array(sorted(unnamed), dtype=np.intp)):
+        together.merge(owner[a], owner[b])
+    for name, edge in _approaches(
+        streets, [(key, n) for key, n in names.items() if n[0] != "named"]
+    ):
+        if edge in unnamed:
+            together.merge(name, unnamed[edge])
+    for first, second in _copies(distances, counted):
+        together.merge(first, second)
+
+    roots = list(dict.fromkeys(together[name] for name in ordered_names))
+    number = dict(zip(roots, np.random.default_rng(0).permutation(len(roots)), strict=True))
+    places = sorted(names, key=lambda key: (number[together[names[key]]], repr(key)))
+    return places, np.array([number[together[names[key]]] for key in places])
+
+
+def _is_pair(place: Any) -> bool:
+    return isinstance(place, tuple) and len(place) == 2
 
 
 def _name(streets: Streets, key: Any, given: Mapping[Any, Hashable]) -> tuple[Any, ...]:
     """Return the name that was given, or else the streets and the junctions that a key counts."""
     places = places_of(key)
-    if named := [given[each] for each in (key, *places) if each in given]:
+    if named := [given[place] for place in (key, *places) if place in given]:
         return "named", named[0]
     position, sites = streets.layout.position, set()
     for place in places:
         if place in position:
             sites.add(tuple(sorted(map(repr, place[:2]))))
-        elif isinstance(place, tuple) and place[0] in position:  # a turn
+        elif _is_pair(place) and place[0] in position:  # It is a turn.
             sites.add((repr(place[0][1]),))
     return "at", *sorted(sites)
 
 
-def _divided_roads(streets: Streets, counts: dict[int, float]) -> Iterator[tuple[int, int]]:
-    """Yield pairs of counted one-way edges that seem to be the two halves of one road."""
+def _approaches(streets: Streets, counted: list[tuple[Any, Any]]) -> Iterator[tuple[Any, int]]:
+    """Yield a station of turns with each edge whose turns, but for turning back, are all counted."""
+    position, scan, layout = streets.layout.position, streets.scan, streets.layout
+    turns = {
+        (position[place[0]], position[place[1]]): station
+        for key, station in counted
+        for place in places_of(key)
+        if place not in position and _is_pair(place) and place[0] in position
+    }
+    onward = scan.tail[layout.move_src] != scan.head[layout.move_dst]
+    for side, edges in enumerate((layout.move_src, layout.move_dst)):
+        possible = np.bincount(edges[onward], minlength=len(scan.tail))
+        seen = Counter(turn[side] for turn in turns)
+        for turn, station in turns.items():
+            if seen[turn[side]] >= possible[turn[side]]:
+                yield station, turn[side]
+
+
+def _copies(
+    distances: Distances, counted: list[tuple[Any, list[int], tuple[int, float]]]
+) -> Iterator[tuple[Any, Any]]:
+    """Yield pairs of stations that seem to repeat one measurement.
+
+    Each item of `counted` is a count's station, its edges, and its commodity with its value. Only
+    a place's total, or else its largest class, is compared, since small counts agree by chance.
+    """
+    largest = {tuple(count[1]): count for count in sorted(counted, key=lambda count: count[2][1])}
+    by_value, by_node = defaultdict(list), defaultdict(list)
+    for station, edges, (k, value) in largest.values():
+        if value:
+            nodes = {*distances.tail[edges].tolist(), *distances.head[edges].tolist()}
+            by_value[k, value].append((station, nodes))
+            for node in nodes:
+                by_node[k, node].append((value, distances.length[edges].max(), station))
+
+    uninformative = set()
+    for (_, value), equal in by_value.items():
+        if len(equal) == 1:
+            continue
+        touching = DisjointSet(node for _, nodes in equal for node in nodes)
+        for a, b in (pair for _, nodes in equal for pair in pairwise(nodes)):
+            touching.merge(a, b)
+        if touching.n_subsets >= _EVERYWHERE and 2 * len(equal) > len(largest):
+            uninformative.add(value)
+            continue
+        if 1 < touching.n_subsets <= _RARE:
+            for a, b in combinations(map(list, touching.subsets()), 2):
+                if dijkstra(distances.graph, indices=a, limit=_GAP, min_only=True)[b].min() <= _GAP:
+                    touching.merge(a[0], b[0])
+        first: dict[int, Any] = {}
+        for station, nodes in equal:
+            yield first.setdefault(touching[min(nodes)], station), station
+
+    neighbours = np.diff(distances.graph.indptr)
+    for (_, node), pieces in by_node.items():
+        if neighbours[node] == 2:
+            pieces.sort(key=lambda piece: piece[0])
+            for (low, length, station), (high, other_length, other) in pairwise(pieces):
+                is_short = length + other_length <= 2 * _SHORT
+                if is_short and high <= _NEARLY_EQUAL * low and low not in uninformative:
+                    yield station, other
+
+
+def _divided_roads(streets: Streets, edges: Ints) -> Iterator[tuple[int, int]]:
+    """Yield pairs among these edges that seem to be the two one-way halves of one road."""
     scan, shapes, size = streets.scan, streets.shapes, len(streets.scan.nodes)
-    edges = np.array(sorted(counts), dtype=np.intp)
     open_pairs = (scan.tail * size + scan.head)[~streets.wrong_way]
     edges = edges[~np.isin(scan.head[edges] * size + scan.tail[edges], open_pairs)]
-
-    # A two-way total is often published as two equal halves.
-    alike = defaultdict(list)
-    for edge in edges.tolist():
-        alike[counts[edge]].append(edge)
-    yield from ((pair[0], pair[1]) for count, pair in alike.items() if count and len(pair) == 2)
 
     # On a map, they run opposite ways, and each is the nearest such edge to the other.
     edges = np.setdiff1d(edges, shapes.unplaced)

@@ -73,7 +73,8 @@ def test_flows_scale_with_the_counts_in_any_order(solved, factor):
 
 def test_a_dead_detector_is_named_first():
     edge = max(COUNTS, key=COUNTS.get)
-    found = estimate(streets(), COUNTS | {edge: 0}).validation
+    with pytest.warns(UserWarning, match=rf"left out: \({edge[0]}, {edge[1]}\): counted 0"):
+        found = estimate(streets(), COUNTS | {edge: 0}).validation
     assert found.suspects[0] == (edge, 0, pytest.approx(COUNTS[edge], rel=0.4))
     assert f"{edge}: counted 0" in str(found)
 
@@ -138,7 +139,7 @@ def test_each_period_of_a_table_has_its_own_result(solved):
     G = streets()
     early, late = estimate(G, pd.DataFrame(rows, columns=["u", "v", "time", "count"])).items()
     assert early[1].flow() == pytest.approx(solved[1].flow(), rel=1e-5)
-    assert G.edges[MAIN][f"bridge_{late[0]}_flow"] == pytest.approx(3 * early[1].flow()[MAIN], 1e-5)
+    assert G.edges[MAIN]["bridge_09_00_10_00_flow"] == pytest.approx(3 * early[1].flow()[MAIN], 1e-5)
 
 
 def test_counts_at_coordinates_or_on_the_graph():

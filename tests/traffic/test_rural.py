@@ -54,5 +54,6 @@ def test_it_beats_the_mean_and_is_honest_on_busy_roads_too(region):
 def test_a_station_that_is_dead_in_both_directions_is_named(region):
     G, _, counts = region
     u, v = sorted(counts, key=counts.get)[len(counts) // 2]
-    result = nxb.estimate_traffic(G, counts | {(u, v): 0, (v, u): 0}, write=False, progress=False)
+    with pytest.warns(UserWarning, match="2 counts looked like"):
+        result = nxb.estimate_traffic(G, counts | {(u, v): 0, (v, u): 0}, write=False)
     assert {(u, v), (v, u)} <= {suspect.key for suspect in result.validation.suspects}
