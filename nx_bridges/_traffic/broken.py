@@ -1,8 +1,8 @@
 """Find the counts that the other stations contradict, and leave out those that cannot be true.
 
 Each count is compared with what the regression expects of it without its station. Its *surprise*
-is the difference, in standard deviations. Real traffic is often surprising, so a count is only
-taken for broken if it is also off by a large factor, or is a zero on a street with traffic. A broken
+is the difference, in standard deviations. Real traffic is often surprising, so a count is taken for
+broken only if it is also off by a large factor, or is a zero on a street with traffic. A broken
 count makes its neighbours look wrong, and hides another broken one beside it. So the comparison is
 repeated without all the suspects.
 """
@@ -30,7 +30,7 @@ _DEAD = 2.0
 _COMMON_ZEROS = 0.2
 """Where more than this share of the counts are 0, as at night, a zero is like any other count."""
 CHANCE = 2.5
-"""Whole counts differ by chance, and the root of a Poisson count has sd 0.5. This is five of them."""
+"""Whole counts differ by chance. The root of a Poisson count has sd 0.5, and this is five sds."""
 MEDIAN_TO_SD = 1.4826
 """The standard deviation of a normal variable, over the median of its absolute value."""
 _LEAST_SCALE = 0.7

@@ -40,7 +40,7 @@ class Distances:
         self.heading: Floats = (to_centres[self.tail] - to_centres[self.head]) / self.length[
             :, None
         ]
-        """From 1 for an edge that leads straight towards a centre, to -1 for one that leads away."""
+        """It is 1 for an edge that leads straight to a centre, and -1 for one that leads away."""
 
     def _drawn(self, count: int) -> Ints:
         return self._rng.choice(self._nodes, min(count, len(self._nodes)), replace=False)

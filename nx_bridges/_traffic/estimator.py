@@ -106,8 +106,8 @@ class Estimator:
             if not balanced.error <= _TOL:
                 which = f" of period {brief(readings.periods[t])}" if variation else ""
                 raise InputError(
-                    f"No flow was found for the counts{which} in {MOST_STEPS} steps. They contradict "
-                    "each other by many orders of magnitude, so check their units."
+                    f"No flow was found for the counts{which} in {MOST_STEPS} steps. They "
+                    "contradict each other by many orders of magnitude, so check their units."
                 )
             balanced = balanced._replace(flows=balanced.flows.astype(kept_as, copy=False))
             yield TrafficResult(setting, evidence.of(t), balanced)

@@ -20,7 +20,7 @@ FOLDS = 5
 _NEAR = 0.9
 """A street is near a count if it is no farther from one than this share of the held-out counts."""
 _VAGUE = 0.05
-"""A count with less `trust` than this, so an sd about as large as itself, cannot judge estimates."""
+"""A count with less `trust` than this, so an sd as large as itself, cannot judge estimates."""
 
 
 class Evidence(NamedTuple):
@@ -208,7 +208,7 @@ class Holdout:
         return np.nan_to_num(means) * size
 
     def suspects(self, evidence: Evidence, chosen: Bools) -> list[Suspect]:
-        """List the chosen counts, worst first. A row that is chosen in several periods is averaged."""
+        """List the chosen counts, worst first. Those of one row in several periods are averaged."""
         rows = np.flatnonzero(chosen.any(axis=0))
         counts, expected = (
             values[:, rows].mean(axis=0, where=chosen[:, rows])

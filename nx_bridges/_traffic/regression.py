@@ -144,7 +144,7 @@ class Regression:
     def _process(
         self, expected: Floats, observed: Floats, sd: Floats, variances: Floats | None
     ) -> Fitted:
-        """Fit one process around `expected` times a level. `observed` is NaN where it is unknown."""
+        """Fit one process around `expected` times a level. `observed` is NaN where unknown."""
         survey, kernels = self.survey, self.covariance.between
         default_sd, is_seen = np.array(list(DEFAULT_SD.values())), ~np.isnan(observed)
         if not (observed[is_seen] > 0).any():

@@ -230,7 +230,7 @@ class TrafficPeriods(dict[Any, TrafficResult]):
         for period in self:
             if not (date := re.match(r"\d{4}-\d\d-\d\d", str(period))):
                 raise InputError(
-                    f"The period {brief(period)} has no date. For the sum of all periods, use total()."
+                    f"The period {brief(period)} has no date. To add all periods, use total()."
                 )
             days[date[0]].append(period)
         return TrafficPeriods({day: self.total(periods) for day, periods in days.items()})

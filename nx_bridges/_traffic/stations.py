@@ -33,7 +33,7 @@ _MEDIAN_STRIP = 150.0
 """The halves of a divided road are at most this many metres apart, beyond half their lengths."""
 _OPPOSITE = -0.8
 """Their directions have a cosine below this, which is 143 degrees."""
-_GAP, _RARE = 1000.0, 3
+_GAP, _RARE = 600.0, 3
 """Equal counts that do not touch are joined across at most this many metres, and only if their
 value occurs at no more than this many places. A common value is a round number, met by chance."""
 _EVERYWHERE = 5
@@ -128,7 +128,7 @@ def _name(streets: Streets, key: Any, given: Mapping[Any, Hashable]) -> tuple[An
 
 
 def _approaches(streets: Streets, counted: list[tuple[Any, Any]]) -> Iterator[tuple[Any, int]]:
-    """Yield a station of turns with each edge whose turns, but for turning back, are all counted."""
+    """Yield a station of turns with each edge whose turns, U-turns aside, are all counted."""
     position, scan, layout = streets.layout.position, streets.scan, streets.layout
     turns = {
         (position[place[0]], position[place[1]]): station

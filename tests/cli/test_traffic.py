@@ -47,7 +47,8 @@ def test_every_kind_of_output(run, road):
     names = ["a.graphml", "a.json", "a.csv", "a.xlsx", "a.gpkg", "a.geojson", "a.png"]
     names += ["validation=v.csv", "validation=v.svg", "fit=f.csv", "turns=t.csv", "parking=p.gpkg"]
     done = run(f"{TRAFFIC} --activity jobs --coverage 0.8", *(f"-o{name}" for name in names))
-    assert (done.status, done.err) == (0, "")
+    assert done.status == 0
+    assert done.err.endswith("Pass --no-robust to fit every count.\n")
     assert len(os.listdir()) == 2 + len(names)
     expected = nxb.estimate_traffic(*road, activity="jobs", coverage=0.8)
     assert str(expected.validation) in done.out
@@ -80,7 +81,7 @@ def test_periods(run, crossroads):
     north = pd.read_csv("a.csv").query("v == 'n'").set_index("period").flow
     assert north.to_dict() == pytest.approx({"07:00-08:00": 310, "08:00-09:00": 480}, rel=0.03)
     edge = nx.read_graphml("a.graphml", force_multigraph=True).edges["c", "n", 0]
-    assert edge["bridge_08:00-09:00_flow"] == pytest.approx(north.iloc[1])
+    assert edge["bridge_08_00_09_00_flow"] == pytest.approx(north.iloc[1])
     with Image.open("a.gif") as animation:
         assert animation.n_frames == 2
     for period, is_busiest in (("08:00-09:00", True), ("07:00-08:00", False)):
@@ -113,7 +114,7 @@ def test_the_advice_on_profiles_can_be_typed(run, road):
     nx.write_graphml(G, "net.graphml")
     rows = [f"{u},{v},{name},{n}\n" for (u, v), n in counts.items() for name in ("Trucks", "heavy")]
     Path("counts.csv").write_text("u,v,commodity,count\n" + "".join(rows))
-    said = run(TRAFFIC).err
+    said = run(f"{TRAFFIC} --no-robust").err
     assert "called 'heavy', so" in said
     assert said.endswith("as in --vehicles car=car,heavy=truck.\n")
-    assert not run(f"{TRAFFIC} --vehicles car=car,heavy=truck").err
+    assert not run(f"{TRAFFIC} --vehicles car=car,heavy=truck --no-robust").err

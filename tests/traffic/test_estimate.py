@@ -139,7 +139,9 @@ def test_each_period_of_a_table_has_its_own_result(solved):
     G = streets()
     early, late = estimate(G, pd.DataFrame(rows, columns=["u", "v", "time", "count"])).items()
     assert early[1].flow() == pytest.approx(solved[1].flow(), rel=1e-5)
-    assert G.edges[MAIN]["bridge_09_00_10_00_flow"] == pytest.approx(3 * early[1].flow()[MAIN], 1e-5)
+    assert G.edges[MAIN]["bridge_09_00_10_00_flow"] == pytest.approx(
+        3 * early[1].flow()[MAIN], 1e-5
+    )
 
 
 def test_counts_at_coordinates_or_on_the_graph():

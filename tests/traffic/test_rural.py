@@ -39,7 +39,7 @@ def region():
 
 def test_it_beats_the_mean_and_is_honest_on_busy_roads_too(region):
     G, flow, counts = region
-    result = nxb.estimate_traffic(G, counts, write=False, progress=False)
+    result = nxb.estimate_traffic(G, counts, write=False, progress=False, robust=False)
     found, bounds = result.flow(), result.interval()
     others = sorted(flow.keys() - counts.keys(), key=found.get)
     true = np.array([flow[edge] for edge in others])
@@ -54,6 +54,6 @@ def test_it_beats_the_mean_and_is_honest_on_busy_roads_too(region):
 def test_a_station_that_is_dead_in_both_directions_is_named(region):
     G, _, counts = region
     u, v = sorted(counts, key=counts.get)[len(counts) // 2]
-    with pytest.warns(UserWarning, match="2 counts looked like"):
+    with pytest.warns(UserWarning, match="looked like a broken"):
         result = nxb.estimate_traffic(G, counts | {(u, v): 0, (v, u): 0}, write=False)
-    assert {(u, v), (v, u)} <= {suspect.key for suspect in result.validation.suspects}
+    assert {(u, v), (v, u)} <= {suspect.key for suspect in result.validation.discounted}
