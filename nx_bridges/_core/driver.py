@@ -19,6 +19,7 @@ from .feasibility.examine import Examiner
 from .solvers.annealing import COOLING, annealed_newton, cooling_stages, extrapolate, tempered
 from .solvers.lbfgs import lbfgs
 from .solvers.newton import TooDense
+from .solvers.series import is_series, series
 from .solvers.sinkhorn import sinkhorn
 
 METHODS = ("auto", "sinkhorn", "lbfgs", "newton")
@@ -65,7 +66,7 @@ def solve(
     examiner = Examiner(chain, constraints, agent, least=max(tol / 4, 1e-13))
     with np.errstate(under="ignore"):
         # 1. Sweep once. Refuse exact counts that no path touches, and set other such counts aside.
-        search = _Search(Dual(chain, constraints, budget), examiner, method, guess)
+        search = _Search(Dual(chain, constraints, budget), examiner, method, goal, guess)
         with suppress(OutOfSweeps):
             # 2. If the counts are far from a cold prior, approach it from warmer ones.
             if method == "auto" and search.is_far(goal):
@@ -78,7 +79,7 @@ def solve(
                 search.converge(goal)
         # 5. Before giving up, look once more for a proof.
         if search.point.error > goal:
-            examiner.examine(search.dual, search.point, None)
+            examiner.examine(search.dual, search.point, None, last=True)
         return summarise(search.dual, search.point, search.used, tol)
 
 
@@ -91,7 +92,10 @@ class _Review(NamedTuple):
 class _Search:
     """The current dual, the latest point on it, and the solver that is improving that point."""
 
-    def __init__(self, dual: Dual, examiner: Examiner, method: str, guess: Floats | None) -> None:
+    def __init__(
+        self, dual: Dual, examiner: Examiner, method: str, goal: float, guess: Floats | None
+    ) -> None:
+        self.goal = goal
         self.examiner, self.method, self.budget = examiner, method, dual.budget
         self._problem = dual.chain, dual.constraints
         self._power, self._annealed, self._absorbing = 1.0, False, True
@@ -206,9 +210,19 @@ class _Search:
             self._solver = sinkhorn(self.dual, self.point)
         elif self.method == "newton":
             self._solver = self._newton(np.inf, otherwise=None)
+        elif self.method == "auto" and is_series(self.dual):
+            self._solver = self._series()
         else:
             auto = self.method == "auto"
             self._solver = lbfgs(self.dual, self.point, precondition=auto, far=self._annealed)
+
+    def _series(self) -> Iterator[Point]:
+        """Yield the points of Algorithm 1 for many snapshots, and L-BFGS's if that gets stuck."""
+        for point in series(self.dual, self.point, self.goal if self._power == 1 else _ROUGH):
+            self._running = "series"
+            yield point
+        self._running = "lbfgs"
+        yield from lbfgs(self.dual, self.point, precondition=True, far=self._annealed)
 
     def _newton(self, sweeps: float, otherwise: Iterator[Point] | None) -> Iterator[Point]:
         """Yield Newton's steps if they cost less than this many `sweeps`, else L-BFGS's."""

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import Bools, Floats, Ints, dot, log
-from .chain import Chain
+from .chain import ALL, Chain
 from .constraints import Constraints, partition
 from .messages import policies_fit
 from .sweep import Absorbed, Sweep
@@ -46,6 +46,13 @@ class Budget:
     sweeps: int = 0
     work: float = 0.0
     """The cost so far, in the unit of `Chain.work`."""
+
+    def spend(self, work: float, error: float) -> None:
+        """Count one sweep, which took `work` and left `error`."""
+        self.sweeps += 1
+        self.work += work
+        if self.report is not None:
+            self.report(error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,10 +130,8 @@ class Dual:
     def __call__(self, x: Floats) -> Point:
         if self.budget.sweeps >= self.budget.limit:
             raise OutOfSweeps
-        self.budget.sweeps += 1
         sweep = self.sweep(x)
         self.sweep_work = self.chain.work * (_LOG_COST if sweep.logarithmic else 1)
-        self.budget.work += self.sweep_work
         fitted = self.counting @ sweep.occupancy
         gradient = fitted - self.target + self.variance * x
         stuck = sweep.log_totals == -np.inf
@@ -135,26 +140,26 @@ class Dual:
         size = self.chain.steps + dot(self.groups.mass, abs(totals)) + dot(abs(x), self.target)
         movable = ~self.upper | (x < 0) | (gradient > 0)
         error = float(abs(gradient[movable]).sum() + self.groups.mass[stuck].sum())
-        if self.budget.report is not None:
-            self.budget.report(error)
+        self.budget.spend(self.sweep_work, error)
         return Point(x, value, _ROUNDING * size, gradient, fitted, movable, error, sweep.log_totals)
 
     def project(self, x: Floats) -> Floats:
         """Return the nearest allowed potentials."""
         return np.where(self.upper, np.minimum(x, 0.0), x) if self.bounded else x
 
-    def diagonal(self, point: Point) -> Floats:
+    def diagonal(self, point: Point, rows: Ints | slice = ALL) -> Floats:
         """Return the diagonal curvature under which a gradient step is a Sinkhorn step.
 
         It is the logarithmic mean of the fitted and the wanted value, plus the variance.
         """
-        fitted = np.maximum(point.fitted, _LEAST_MASS)
+        fitted, variance = np.maximum(point.fitted[rows], _LEAST_MASS), self.variance[rows]
         # A count with an sd can want less than nothing. It then shrinks by at most a thousand.
-        wanted = np.maximum(self.target - self.variance * point.x, 1e-3 * fitted * ~self.hard)
+        least = 1e-3 * fitted * ~self.hard[rows]
+        wanted = np.maximum(self.target[rows] - variance * point.x[rows], least)
         gap = np.log(np.maximum(wanted, _LEAST_MASS)) - np.log(fitted)
         close = abs(gap) < 1e-4  # the quotient would lose digits, and the mean is either value
         mean = np.where(close, fitted, (wanted - fitted) / np.where(close, 1.0, gap))
-        return np.maximum(mean, _LEAST_MASS) + self.variance
+        return np.maximum(mean, _LEAST_MASS) + variance
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,8 +41,10 @@ _CEILING = 1e230
 """Underflow takes at most 1e-308 from a term, and a forward message multiplies the loss."""
 _LARGEST_GROWTH = 100.0
 """The nats that scalings may add between two checks. 1e-308 * _CEILING * e^100 is below 1e-34."""
-_RESCALE_EVERY = 24
+RESCALE_EVERY = 24
 """Rescaling costs a third of a product, and messages seldom shrink by 1e230 in so few steps."""
+DENSE_SPEED_UP = 6
+"""An entry of a sparse product costs about as much as this many entries of a dense one."""
 _POLICY_BYTES = 2**28
 """As much as both directions' messages may take. Beyond it, each policy is recomputed."""
 
@@ -148,7 +150,7 @@ class Messages(ABC):
         """Return the forward message of step t + 1, from that of t."""
 
 
-class _Kernel:
+class Kernel:
     """One step's weights as a block-diagonal matrix, divided by ``exp(log_scale)``.
 
     Coordinate format serves both directions from the same arrays, and on short irregular rows its
@@ -167,11 +169,44 @@ class _Kernel:
         self.matrix, self.transpose = map(copy, chain.cache[key])
         self.matrix.data = self.transpose.data = data.ravel()
 
+    def pull(self, after: Floats) -> Floats:
+        """Return A times one message, or times each of a stack of them."""
+        return _times(self.matrix, after)
 
-class _CountedKernel(_Kernel):
+    def push(self, before: Floats) -> Floats:
+        """Return A' times one message, or times each of a stack of them."""
+        return _times(self.transpose, before)
+
+
+def _times(matrix: sp.coo_matrix, messages: Floats) -> Floats:
+    if messages.size == matrix.shape[0]:
+        return (matrix @ messages.ravel()).reshape(messages.shape)
+    return (matrix @ messages.reshape(len(messages), -1).T).T.reshape(messages.shape)
+
+
+class _DenseKernel(Kernel):
+    """A kernel that joins so many pairs of states that dense products are the faster."""
+
+    def __init__(self, chain: Chain, data: Floats, log_scale: Floats) -> None:
+        self.data, self.log_scale, size = data, log_scale, chain.size
+        self.blocks = group_sum(data, chain.src * size + chain.dst, size**2).reshape(-1, size, size)
+
+    def pull(self, after: Floats) -> Floats:
+        return self._times(after, self.blocks.swapaxes(1, 2))
+
+    def push(self, before: Floats) -> Floats:
+        return self._times(before, self.blocks)
+
+    @staticmethod
+    def _times(messages: Floats, blocks: Floats) -> Floats:
+        by_commodity = messages.reshape(-1, *blocks.shape[:2]).swapaxes(0, 1)
+        return (by_commodity @ blocks).swapaxes(0, 1).reshape(messages.shape)
+
+
+class _CountedKernel(Kernel):
     """A kernel whose counted `arcs` are multiplied by ``exp(logs)``."""
 
-    def __init__(self, chain: Chain, prior: _Kernel, arcs: Ints | slice, logs: Floats) -> None:
+    def __init__(self, chain: Chain, prior: Kernel, arcs: Ints | slice, logs: Floats) -> None:
         super().__init__(chain, prior.data.copy(), prior.log_scale)
         self.growth = float(logs.max(initial=0.0))
         if self.growth > _LARGEST_GROWTH:
@@ -182,17 +217,19 @@ class _CountedKernel(_Kernel):
             row[arcs] = weights
 
 
-class Prior(NamedTuple):
+class PlainPrior(NamedTuple):
     """Some commodities' prior in plain arithmetic: a kernel for each step, and log(p r)."""
 
-    kernels: list[_Kernel]
+    kernels: list[Kernel]
     log_start: Floats
 
     @classmethod
-    def of(cls, chain: Chain, ks: slice) -> "Prior":
+    def of(cls, chain: Chain, ks: slice) -> "PlainPrior":
         """Return the chain's own, each kernel divided so that no row sums to more than 1."""
         if (key := ("kernels", ks.start, ks.stop)) not in chain.cache:
-            made: dict[int, _Kernel] = {}
+            made: dict[int, Kernel] = {}
+            constant = chain.log_weight.shape[1] == 1 and not chain.classes
+            kind = _DenseKernel if constant and is_dense(chain) else Kernel
             for t in range(chain.steps):
                 if chain.phase(t) not in made:
                     logs = chain.weights(t, ks)
@@ -201,7 +238,7 @@ class Prior(NamedTuple):
                     np.exp(data, out=data)
                     rows = np.maximum(group_sum(data, chain.src, chain.size).max(axis=1), 1.0)
                     data /= rows[:, None]
-                    made[chain.phase(t)] = _Kernel(chain, data, top + np.log(rows))
+                    made[chain.phase(t)] = kind(chain, data, top + np.log(rows))
             chain.cache[key] = [made[chain.phase(t)] for t in range(chain.steps)]
         return cls(chain.cache[key], chain.log_start[ks])
 
@@ -217,12 +254,12 @@ class ScaledMessages(Messages):
     """
 
     def __init__(
-        self, chain: Chain, scalings: Scalings, ks: slice, keep: set[int], prior: Prior
+        self, chain: Chain, scalings: Scalings, ks: slice, keep: set[int], prior: PlainPrior
     ) -> None:
         self._kernels: list[Any] = list(prior.kernels)
         self._log_start = prior.log_start
-        self._rescaled = {*range(0, chain.steps + 1, _RESCALE_EVERY), *scalings.states}
-        made: dict[tuple[_Kernel, Places], _Kernel] = {}
+        self._rescaled = {*range(0, chain.steps + 1, RESCALE_EVERY), *scalings.states}
+        made: dict[tuple[Kernel, Places], Kernel] = {}
         growth = 0.0
         for t, arcs in scalings.arcs.items():
             if (key := (prior.kernels[t], arcs)) not in made:
@@ -243,13 +280,11 @@ class ScaledMessages(Messages):
 
     def _pull(self, t: int, after: Floats) -> Floats:
         # phi(t) = A phi(t + 1)
-        message = self._kernels[t].matrix @ after.ravel()
-        return self._scale_backward(t, message.reshape(self.shape))
+        return self._scale_backward(t, self._kernels[t].pull(after))
 
     def _push(self, t: int, before: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
         # phi_hat(t + 1) = A' phi_hat(t)
-        arrived = self._kernels[t].transpose @ before[1].ravel()
-        return self._scale_forward(t + 1, arrived.reshape(self.shape))
+        return self._scale_forward(t + 1, self._kernels[t].push(before[1]))
 
     def _scale_backward(self, t: int, message: Floats) -> Floats:
         """Multiply a backward message by the scaling of step t, and rescale it where due."""
@@ -341,6 +376,11 @@ def _pick(values: Floats, columns: Ints | slice) -> Floats:
     return values[:, columns] if isinstance(columns, slice) else values.take(columns, axis=1)
 
 
+def is_dense(chain: Chain) -> bool:
+    """Say whether dense products with the kernel are faster than sparse ones."""
+    return DENSE_SPEED_UP * len(chain.src) >= chain.size**2
+
+
 def policies_fit(chain: Chain) -> bool:
     """Say whether there is room for a number per commodity, step and arc."""
     return 8 * chain.steps * chain.commodities * len(chain.src) <= _POLICY_BYTES
@@ -409,12 +449,12 @@ class LogMessages(Messages):
             return self._policies[t]
         return self._choose(t, self.backward(t + 1))[0]
 
-    def absorbed(self, log_totals: Floats) -> Prior:
+    def absorbed(self, log_totals: Floats) -> PlainPrior:
         """Return this law as a prior, whose kernels are the policies (Doob's h-transform).
 
         The law of nearby scalings is this prior times their difference, which is small. Each
         cell's start is divided by ``exp(log_totals)``, the weight of its group.
         """
         chain, unscaled = self.chain, np.zeros(self.shape[0])
-        kernels = [_Kernel(chain, self.policy(t), unscaled) for t in range(chain.steps)]
-        return Prior(kernels, self.log_weights() - log_totals[self.ks])
+        kernels = [Kernel(chain, self.policy(t), unscaled) for t in range(chain.steps)]
+        return PlainPrior(kernels, self.log_weights() - log_totals[self.ks])

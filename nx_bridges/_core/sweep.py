@@ -19,7 +19,7 @@ import numpy as np
 from .arrays import Floats, log
 from .chain import Chain
 from .constraints import Partition, Scalings
-from .messages import LogMessages, Messages, OutOfRange, Prior, ScaledMessages
+from .messages import LogMessages, Messages, OutOfRange, PlainPrior, ScaledMessages
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ def cores() -> int:
 class Absorbed(NamedTuple):
     """A path law as the prior of later sweeps, with the scalings and weights that it took in."""
 
-    priors: list[Prior]
+    priors: list[PlainPrior]
     values: Floats
     log_totals: Floats
 
@@ -88,7 +88,7 @@ class Sweep:
             scalings = replace(scalings, values=scalings.values - near.values)
 
         def backward_pass(i: int) -> Messages:
-            prior = Prior.of(chain, shares[i]) if near is None else near.priors[i]
+            prior = PlainPrior.of(chain, shares[i]) if near is None else near.priors[i]
             return ScaledMessages(chain, scalings, shares[i], keep, prior)
 
         self._run(_each(backward_pass, range(len(shares))))

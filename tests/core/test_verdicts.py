@@ -33,6 +33,8 @@ def test_the_linear_program_stops_at_its_allowance_of_work():
     problem = contents(nxb.solve(G, truth.initial, None, 5, stay=0.2, observations=seen)).problem
     everywhere = np.ones(len(G), dtype=bool)
     whole = conflict(problem.chain, problem.constraints, everywhere, np.inf)
-    cut = conflict(problem.chain, problem.constraints, everywhere, whole.work / 2)
+    building = conflict(problem.chain, problem.constraints, everywhere, 0).work
+    allowance = (whole.work - building) / 2
+    cut = conflict(problem.chain, problem.constraints, everywhere, allowance)
     assert whole.fits and not cut.fits
-    assert cut.prices is None and 0 < cut.work <= whole.work / 2
+    assert cut.prices is None and 0 < cut.work - building <= allowance

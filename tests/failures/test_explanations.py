@@ -237,7 +237,6 @@ def test_rounding_is_removed_in_each_piece_of_the_graph():
 
 def test_a_screenline_that_counts_too_many(refusal, monkeypatch):
     monkeypatch.setattr(examine, "conflict", lambda *_: Outcome())
-    monkeypatch.setattr(examine, "_PROGRAM_UNKNOWNS", (100, 100))
     G = nx.grid_2d_graph(12, 12)
     truth = nxb.simulate(G, 3000, 5, stay=0.2, seed=0)
     counts = {(u, v): n for (u, v), n in truth.flow().items() if {u[0], v[0]} == {5, 6}}

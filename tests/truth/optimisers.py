@@ -36,18 +36,21 @@ def usable(matrix, target):
     return answer.x[n:-1] > 0.5
 
 
-def project(prior, matrix, count, agents):
-    """Return the masses nearest to `prior` that fit exact counts, by dense Newton steps."""
+def project(prior, matrix, count, agents, sd=0):
+    """Return the masses nearest to `prior` that fit the counts, by dense Newton steps."""
+    variance = np.append(np.broadcast_to(sd, len(count)) ** 2 / agents, 0)
     matrix, target = np.vstack([matrix, np.ones(len(prior))]), np.append(count, agents)
-    keep = usable(matrix, target)
+    keep, x = usable(matrix[variance == 0], target[variance == 0]), np.zeros(len(target))
     matrix, target, mass = matrix[:, keep], target / agents, prior[keep] / prior[keep].sum()
     for _ in range(500):
-        misfit = matrix @ mass - target
+        misfit = matrix @ mass - target + variance * x
         if abs(misfit).sum() < 1e-12:
             break
-        step = matrix.T @ np.linalg.lstsq((matrix * mass) @ matrix.T, -misfit, rcond=1e-14)[0]
-        mass = mass * np.exp(step / max(1, abs(step).max()))
-    assert abs(matrix @ mass - target).sum() < 1e-11
+        hessian = (matrix * mass) @ matrix.T + np.diag(variance)
+        step = np.linalg.lstsq(hessian, -misfit, rcond=1e-14)[0]
+        step /= max(1, abs(step @ matrix).max())
+        mass, x = mass * np.exp(step @ matrix), x + step
+    assert abs(misfit).sum() < 1e-11
     out = np.zeros(len(prior))
     out[keep] = agents * mass
     return out

@@ -15,8 +15,9 @@ from ..arrays import Bools, Floats, dot, group_max
 from ..chain import Chain
 from ..constraints import Constraints, Partition, Scalings
 
-_MOST_DELETIONS = 30
-"""To clear an observation of blame costs a pass, so among more than this none is tried."""
+_MOST_SINGLY, _MOST_DELETIONS = 30, 60
+"""Each attempt to clear observations of blame costs a pass. Up to the first number of observations
+are tried one by one, and the second number limits the attempts."""
 _ROUNDING = 1e-14
 """The relative error of the counts' worth. A smaller surplus proves nothing."""
 
@@ -130,12 +131,16 @@ def refute(
     involved = constraints.hard.copy()
     if not surplus(chain, constraints, prices, involved) > least:
         return
-    # A deletion filter: drop each observation without which the proof still stands.
-    sources = np.unique(constraints.source[(prices != 0) | constraints.zero]).tolist()
-    if len(sources) <= _MOST_DELETIONS:
-        for source in sources[::-1]:
-            without = involved & (constraints.source != source)
-            if surplus(chain, constraints, prices, without) > least:
-                involved = without
-                sources.remove(source)
-    raise Infeasible(prices * involved, sources, shortfalls)
+    # A deletion filter drops each observation without which the proof still stands. Where there
+    # are many, as in a long series with zeros, it tries whole blocks and halves those that fail.
+    sources = np.unique(constraints.source[(prices != 0) | constraints.zero])
+    blocks = np.array_split(sources, len(sources) if 0 < len(sources) <= _MOST_SINGLY else 2)
+    for _ in range(_MOST_DELETIONS):
+        if not blocks:
+            break
+        without = involved & ~np.isin(constraints.source, block := blocks.pop())
+        if surplus(chain, constraints, prices, without) > least:
+            involved, sources = without, np.setdiff1d(sources, block)
+        elif len(block) > 1:
+            blocks += np.array_split(block, 2)
+    raise Infeasible(prices * involved, sources.tolist(), shortfalls)

@@ -8,7 +8,7 @@ from ..arrays import Bools, Floats, Ints, ratio
 from ..chain import Chain
 from ..constraints import Constraints, Partition, partition
 from ..dual import Dual, Point
-from .certificate import Shortfall, complete, refute
+from .certificate import Infeasible, Shortfall, complete, refute
 from .linear_program import conflict, neighbourhood
 from .max_flow import Transport
 from .reach import cut_off, dead_rows, snapshot_pairs, worst_level_set
@@ -17,12 +17,14 @@ _FLOW_CELLS = (400_000, 8_000_000)
 """A maximum flow on the first number of cells takes a second, and on the second some gigabytes."""
 _WORK_PER_FLOW_CELL = 1500
 """What it costs for each cell, in arcs of a pass. It may cost as much as all the work so far."""
-_PROGRAM_UNKNOWNS = (30_000, 300_000)
-"""The same two limits for a linear program."""
-_WORK_PER_UNKNOWN = 100_000
-"""What a linear program costs for each unknown."""
-_FIRST_PROGRAM_WORK = 1e9
-"""The programs together may cost as much as all else, and this much more: a few seconds' worth."""
+_WORK_PER_FLOW, _WORK_PER_FLOW_ARC = 500_000, 300
+"""What it costs on a small graph, and what each arc of each step adds."""
+_SHARE = 1 / 3
+"""While the counts may be feasible, each kind of test may cost this share of the solver's work."""
+_SMALL_WORK, _LAST_WORK = 1e7, 2e9
+"""It may always cost the first amount, a blink. Before giving up, it may cost a few seconds."""
+_MOST_UNKNOWNS = 300_000
+"""A linear program of this size takes some gigabytes."""
 
 
 class Examiner:
@@ -33,8 +35,8 @@ class Examiner:
         self.classes: dict[int, tuple[Ints, Ints]] = {}
         """The `Chain.classes` that close the arcs found to carry nothing."""
         self._feasible = False
-        self._program_work = 0.0
-        self._routed: set[int] = set()
+        self._flow_work = self._program_work = 0.0
+        self._routed: set[tuple[Partition, Partition]] = set()
 
     @cached_property
     def _pairs(self) -> list[tuple[Partition, Partition]]:
@@ -64,34 +66,42 @@ class Examiner:
                 refute(chain, constraints, complete(chain, constraints, groups, prices), least)
         return dead
 
-    def examine(self, dual: Dual, point: Point, earlier: Point | None) -> bool:
+    def examine(
+        self, dual: Dual, point: Point, earlier: Point | None, *, last: bool = False
+    ) -> bool:
         """Test as deeply as the work so far justifies, and say whether `classes` has grown.
 
-        `earlier` is the point of the last examination.
+        `earlier` is the point of the previous examination. With `last`, the solver has given up.
         """
         if self._feasible:
             return False
         chain, constraints, work, pruned = self.chain, self.constraints, dual.budget.work, False
         # Between two snapshots: a maximum flow or, if that is too large, a guess at its cut.
         scalings, potentials = constraints.scalings(), dual.expand(point.x)
-        for number, (a, b) in enumerate(self._pairs):
-            if number in self._routed:
-                continue
+        # The pairs that fit worst come first. A flow that prunes arcs has paid for itself.
+        misfit = abs(dual.expand(point.gradient))
+        waiting = [pair for pair in self._pairs if pair not in self._routed]
+        for a, b in sorted(waiting, key=lambda pair: -misfit[pair[1].rows].sum()):
+            if self._flow_work > _SHARE * work + _SMALL_WORK and not last:
+                break
             transport = Transport(chain, scalings, a, b)
             if transport.size > _FLOW_CELLS[0]:
                 self._refute(self.least, *worst_level_set(chain, scalings, b, a, potentials))
             if transport.size <= np.clip(work / _WORK_PER_FLOW_CELL, *_FLOW_CELLS):
-                self._routed.add(number)
+                self._routed.add((a, b))
                 transport.route(self.agent)
                 if transport.deficit > self.least:
                     self._refute(self.least, *transport.shortfalls())
                 elif classes := transport.classes():
                     self.classes, pruned = self.classes | classes, True
+                else:
+                    arcs = (b.step - a.step) * chain.commodities * len(chain.src)
+                    self._flow_work += _WORK_PER_FLOW + _WORK_PER_FLOW_ARC * arcs
 
         # Among any other counts, unless the solver has gained a digit since the last time.
         gaining = earlier is not None and point.error < earlier.error / 10
         if not gaining and self._beyond_max_flow(dual):
-            self._look_for_conflict(dual, point, earlier)
+            self._look_for_conflict(dual, point, earlier, last)
         return pruned
 
     def _beyond_max_flow(self, dual: Dual) -> bool:
@@ -100,30 +110,41 @@ class Examiner:
         whole = [b for a, b in self._pairs if a.step == 0 and b.step == self.chain.steps]
         return len(rows) > 0 and not any(np.isin(rows, b.rows).all() for b in whole)
 
-    def _look_for_conflict(self, dual: Dual, point: Point, earlier: Point | None) -> None:
+    def _look_for_conflict(
+        self, dual: Dual, point: Point, earlier: Point | None, last: bool
+    ) -> None:
         """The potentials of conflicting rows drift apart without end, and their misfit stays."""
         chain, constraints, hard = self.chain, self.constraints, dual.hard
         drift = point.x if earlier is None else point.x - earlier.x
         misfit = -point.gradient * point.movable / dual.diagonal(point)
         guesses = [dual.expand(ratio(g * hard, abs(g * hard).max())) for g in (drift, misfit)]
 
-        # A linear program, on the states around the few rows that stand out in either guess
-        # (hence the high power).
+        blame = guesses[0] ** 4 + guesses[1] ** 4  # The high power picks the rows that stand out.
         work = dual.budget.work
-        unknowns = float(np.clip(work / _WORK_PER_UNKNOWN, *_PROGRAM_UNKNOWNS))
-        inside = neighbourhood(chain, constraints, guesses[0] ** 4 + guesses[1] ** 4, unknowns)
-        allowance = max(work + _FIRST_PROGRAM_WORK - self._program_work, _FIRST_PROGRAM_WORK / 4)
+        try:
+            for guess in (*(self._rounded(guesses[0], parts) for parts in (1, 2)), *guesses):
+                prices = complete(chain, constraints, dual.groups, guess)
+                refute(chain, constraints, prices, self.least)
+        except Infeasible:
+            self._run_program(blame, work + _LAST_WORK)  # Its proof would blame fewer counts.
+            raise
+        if last:
+            self._run_program(blame, work + _LAST_WORK)
+        elif earlier is not None:  # Pruning and Newton's method have had their chance.
+            self._run_program(blame, max(_SHARE * work - self._program_work, _SMALL_WORK))
+
+    def _run_program(self, blame: Floats, allowance: float) -> None:
+        """Solve a linear program on the states around the rows with most `blame`.
+
+        Both its iterations and the cost of each grow with its unknowns, hence the square root.
+        """
+        chain, constraints = self.chain, self.constraints
+        inside = neighbourhood(chain, constraints, blame, min(allowance**0.5, _MOST_UNKNOWNS))
         outcome = conflict(chain, constraints, inside, allowance)
         self._program_work += outcome.work
         if outcome.prices is not None:
             refute(chain, constraints, outcome.prices, self.least)
-        if outcome.fits and inside.all():
-            self._feasible = True
-            return
-
-        # The guesses themselves, as prices.
-        for guess in (*(self._rounded(guesses[0], parts) for parts in (1, 2)), *guesses):
-            refute(chain, constraints, complete(chain, constraints, dual.groups, guess), self.least)
+        self._feasible = outcome.fits and bool(inside.all())
 
     def _rounded(self, guess: Floats, parts: int) -> Floats:
         """Round to fractions of the largest price. A law of conservation has whole prices."""

@@ -17,7 +17,9 @@ _AGENTS = 1e4
 """The total mass in the program, large against the solver's absolute tolerances."""
 _NOTHING = 1e-9
 """A smaller misfit, or a smaller share of the largest price, is the solver's rounding."""
-_WORK_PER_PIVOT = 1.5
+_WORK_TO_BUILD = 2000
+"""What it costs to state and presolve the program, for each unknown, in arcs of a pass."""
+_WORK_PER_PIVOT = 8
 """What an iteration of the simplex method costs for each unknown, in arcs of a pass."""
 _SPREAD = 8
 """Blame halves with each move away from its row, and is nothing after this many."""
@@ -112,7 +114,7 @@ def conflict(chain: Chain, constraints: Constraints, inside: Bools, allowance: f
         b_eq=np.append(_AGENTS, np.zeros(balance.shape[0])),
         options={"maxiter": int(min(allowance / pivot, 2**31 - 1))},
     )
-    work = pivot * answer.nit
+    work = _WORK_TO_BUILD * count + pivot * answer.nit
     if answer.status != 0 or answer.fun < _NOTHING:
         return Outcome(fits=answer.status == 0, work=work)
     prices = np.zeros(len(constraints.target))

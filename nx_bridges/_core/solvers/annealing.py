@@ -15,6 +15,7 @@ import numpy as np
 from ..arrays import Floats, group_max, group_softmax, ratio
 from ..chain import Chain
 from ..dual import Dual, Point
+from . import kalman
 from .newton import newton
 
 COOLING = 2.0
@@ -67,10 +68,11 @@ def cooling_stages(chain: Chain) -> int:
 def annealed_newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
     """Yield Newton's iterates, after a path of flatter priors if the plain start is too far.
 
-    This is the last resort, so it flattens the extreme weights and not only the typical ones.
+    This is the last resort, so it flattens the extreme weights and not only the typical ones. A
+    series goes on from where it is, since rescaling has already brought every count near.
     """
     stages = int(np.log(max(_spread(dual, point) / _MILD_SPREAD, 1.0)) / np.log(_NEWTON_COOLING))
-    if stages and point.error > _NEWTON_ROUGH:
+    if stages and point.error > _NEWTON_ROUGH and not kalman.suits(dual):
         x, previous = np.zeros_like(point.x), None
         for stage in range(stages, 0, -1):
             flatter = tempered(dual, _NEWTON_COOLING**-stage)

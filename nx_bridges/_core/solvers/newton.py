@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from ..arrays import TINY, Bools, Floats, Ints, ratio
 from ..constraints import Places
 from ..dual import Dual, Point
+from . import kalman
 from .factor import Inverse, Matrix, factor, front_width
 from .lbfgs import Memory
 from .line_search import line_search
@@ -62,7 +63,6 @@ class _Model:
         self.work += front**3 // _FLOPS_PER_ENTRY
         if front > _WIDEST_FRONT or self.work > allowance:
             raise TooDense
-        dual.budget.work += _ENTRY_COST * self.work
         matrix = moments + sp.diags_array(
             np.append(dual.groups.mass == 0, dual.variance[self.rows])
         )
@@ -98,8 +98,18 @@ class _Model:
         return out
 
 
+def _model(dual: Dual, point: Point, allowance: float) -> tuple[_Model | kalman.Filter, int]:
+    """Return the model that suits the counts, and its cost in entries of a sparse matrix."""
+    if not kalman.suits(dual):
+        model = _Model(dual, point, allowance)
+        return model, model.work
+    if (work := kalman.operations(dual) // _FLOPS_PER_ENTRY) > allowance:
+        raise TooDense
+    return kalman.Filter(dual, point), work
+
+
 def _step(
-    dual: Dual, point: Point, model: _Model, radius: float, floor: float
+    dual: Dual, point: Point, model: _Model | kalman.Filter, radius: float, floor: float
 ) -> tuple[Floats, Inverse]:
     """Minimise the model, pinning at 0 the prices that would cross it."""
     movable = point.movable.copy()
@@ -107,7 +117,7 @@ def _step(
     step = invert(-point.gradient)
     for _ in range(_BOUND_ROUNDS):
         crossing = dual.upper & movable & (point.x + step > 0)
-        if not crossing.any():
+        if not crossing.any() or isinstance(model, kalman.Filter):
             break
         movable &= ~crossing
         pinned = np.where(movable, 0.0, -point.x)
@@ -129,7 +139,8 @@ def newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
     radius, floor = _FIRST_RADIUS, _LEAST_FLOOR
     while True:
         # Damp the Hessian until it factors and its step descends.
-        model, found, allowance = _Model(dual, point, allowance), None, np.inf
+        (model, work), found, allowance = _model(dual, point, allowance), None, np.inf
+        dual.budget.work += _ENTRY_COST * work
         while found is None:
             with suppress(np.linalg.LinAlgError):
                 step, invert = _step(dual, point, model, radius, floor)
@@ -145,7 +156,7 @@ def newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
 
         # A dear Hessian serves as the preconditioner of L-BFGS steps, up to its own cost.
         memory = Memory(dual)
-        reuses = min(_MOST_REUSES, _ENTRY_COST * model.work // dual.sweep_work)
+        reuses = min(_MOST_REUSES, _ENTRY_COST * work // dual.sweep_work)
         for _ in range(0 if dual.bounded else reuses):
             memory.add(point, found[0])
             point = found[0]

@@ -8,7 +8,7 @@ the curvature along potentials x is::
     min over g of  sum over moves (i, j) of  F(i, j) (x(i, j) + g(i) - g(j))^2
 
 Solving for all of g would cost hundreds of sweeps. Two parts of it are cheap, and hold the slow
-modes: g constant in time (`_laplacian`), and g on the states among detectors (`_local_balance`).
+modes: g constant in time (`laplacian`), and g on the states among detectors (`_local_balance`).
 `Preconditioner` says when to build them.
 """
 
@@ -104,7 +104,7 @@ class Preconditioner:
         diagonal = self.dual.diagonal(point)
         if self.adaptive:
             self._adapt(point, diagonal, latest)
-        smooth, balance = self._smooth, self._balance
+        smooth, balance, rows = self._smooth, self._balance, self._snapshot.rows
 
         def local(vector: Floats) -> Floats:
             out = vector / diagonal
@@ -116,14 +116,22 @@ class Preconditioner:
         scale = 1.0
         if latest is not None:
             change = latest[1] * point.movable
-            expected = dot(change, local(change)) + (dot(change, smooth(change)) if smooth else 0)
+            expected = dot(change, local(change)) + (
+                dot(change[rows], smooth(change[rows])) if smooth else 0
+            )
             scale = min(max(latest[2] / max(expected, TINY), _LEAST_SCALE), _MOST_SCALE)
         if smooth is None:
             return lambda vector: scale * local(vector)
         # On one snapshot's rows D bounds the Hessian, so any overshoot is the Laplacian's.
         root = np.full(len(diagonal), scale**0.5)
-        root[self._snapshot.rows] = 1.0
-        return lambda vector: root * local(root * vector) + scale * smooth(vector)
+        root[rows] = 1.0
+
+        def invert(vector: Floats) -> Floats:
+            step = root * local(root * vector)
+            step[rows] += scale * smooth(vector[rows])
+            return step
+
+        return invert
 
     def _adapt(self, point: Point, diagonal: Floats, latest: Pair | None) -> None:
         """Make a rough build when a slow mode shows, and a thorough one when steps go badly."""
@@ -158,7 +166,7 @@ class Preconditioner:
 
     def _build_laplacian(self, point: Point) -> None:
         if len(self._snapshot.rows) >= _FEWEST_CLUSTERS:
-            self._smooth = _laplacian(self.dual, point, self._snapshot, self._thorough)
+            self._smooth = laplacian(self.dual, point, self._snapshot, self._thorough)
         self._built, self.overshoots = point, 0
         self._errors.clear()
 
@@ -187,15 +195,17 @@ def _balanced_factor(matrix: sp.sparray) -> Inverse:
     return lambda vector: scale * solve(scale * vector)
 
 
-class _Snapshot(NamedTuple):
+class SnapshotRows(NamedTuple):
     step: int
     rows: Ints
     """Its positions among the free rows."""
     states: Ints
     """A state that each of them counts."""
+    since: int = 0
+    """The step of an earlier snapshot, from which on the flux is read."""
 
 
-def _largest_snapshot(dual: Dual) -> _Snapshot:
+def _largest_snapshot(dual: Dual) -> SnapshotRows:
     """Return the snapshot with most free rows."""
     constraints, none = dual.constraints, np.zeros(0, dtype=int)
     bounds = np.searchsorted(dual.free, constraints.offsets)
@@ -205,15 +215,21 @@ def _largest_snapshot(dual: Dual) -> _Snapshot:
         if counts.stop is None and counts.start > 0 and not counts.upper
     ]
     if not snapshots:
-        return _Snapshot(0, none, none)
+        return SnapshotRows(0, none, none)
     number = max(snapshots, key=lambda n: bounds[n + 1] - bounds[n])
     counts, rows = constraints.count_sets[number], np.arange(bounds[number], bounds[number + 1])
     state = np.zeros(len(counts.target), dtype=int)
     state[counts.row] = counts.index
-    return _Snapshot(counts.start, rows, state[dual.free[rows] - constraints.offsets[number]])
+    return SnapshotRows(counts.start, rows, state[dual.free[rows] - constraints.offsets[number]])
 
 
-def _laplacian(dual: Dual, point: Point, snapshot: _Snapshot, thorough: bool) -> Inverse | None:
+def laplacian(
+    dual: Dual,
+    point: Point,
+    snapshot: SnapshotRows,
+    thorough: bool,
+    leak_share: float = _PARKING_LEAK,
+) -> Inverse | None:
     """Return the inverse curvature of a snapshot's smooth modes, or None if it has none.
 
     To move mass between distant states meets the resistance of a graph Laplacian L, whose
@@ -221,8 +237,8 @@ def _laplacian(dual: Dual, point: Point, snapshot: _Snapshot, thorough: bool) ->
     near ``D^-1 + L^-1``, and this is the second term. Unless `thorough`, the flux is read at the
     middle step alone, and states are always merged into clusters.
     """
-    step, rows, states = snapshot
-    flux = _flux(dual, point, 0, step, _FLUX_SAMPLES if thorough else 1).sum(axis=0)
+    step, rows, states, since = snapshot
+    flux = _flux(dual, point, since, step, _FLUX_SAMPLES if thorough else 1).sum(axis=0)
     links, leak = _conductances(dual, flux)
     size = links.shape[0]
 
@@ -245,22 +261,19 @@ def _laplacian(dual: Dual, point: Point, snapshot: _Snapshot, thorough: bool) ->
 
     where = cluster[states]
     ground = _GROUNDING * (degree + degree.mean()) + TINY
-    ground += _PARKING_LEAK * group_sum(leak, cluster, count)
+    ground += leak_share * group_sum(leak, cluster, count)
     ground += group_sum(dual.variance[rows], where, count)
     if thorough:
         ground += abs(group_sum(point.gradient[rows], where, count)) / _LONGEST_STEP
     solve = _balanced_factor(sp.diags_array(degree + ground) - links)
     # On modes of a single cluster, D^-1 is right by itself. Take L's share of them out again.
     own = np.minimum(
-        1 / (degree + ground), ratio(_OVERLAP, group_sum(dual.diagonal(point)[rows], where, count))
+        1 / (degree + ground), ratio(_OVERLAP, group_sum(dual.diagonal(point, rows), where, count))
     )
-    span = slice(rows[0], rows[-1] + 1)
 
     def invert(vector: Floats) -> Floats:
-        out = np.zeros(len(vector))
-        pooled = group_sum(vector[span], where, count)
-        out[span] = (solve(pooled) - own * pooled)[where]
-        return out
+        pooled = group_sum(vector, where, count)
+        return (solve(pooled) - own * pooled)[where]
 
     return invert
 
@@ -363,7 +376,7 @@ def _local_balance(dual: Dual, point: Point) -> tuple[Ints, Inverse] | None:
     ground = _REPEATS * own + TINY
     # A row keeps the stiffness that Sinkhorn's step gives it for being far from its count, and
     # some of the rest, in case its agents pass at other steps than those that were read.
-    diagonal, fitted = dual.diagonal(point)[rows], point.fitted[rows]
+    diagonal, fitted = dual.diagonal(point, rows), point.fitted[rows]
     lacking = np.maximum(diagonal - fitted, _LEAST_STIFFNESS * diagonal - own[: len(rows)])
     ground[: len(rows)] += np.maximum(dual.variance[rows], lacking)
     solve, rest = _balanced_factor(matrix + sp.diags_array(ground)), np.zeros(len(own) - len(rows))
