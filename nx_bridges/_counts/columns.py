@@ -257,8 +257,9 @@ def _side_role(table: Table, column: int) -> str | None:
         return "station"
     if settled.isdisjoint(("heading", "direction")) and words.DIRECTION.occur_in(name):
         known = table.mostly(column, lambda c: compass(c) is not None or words.is_both_ways(c))
-        at_points = table.by_coordinates and not table.has_lines
-        if known or not at_points or plain(name) in ("direction", "dir"):
+        # Words on a line are labels, but numbers may be anything, such as a directional factor.
+        known |= table.has_lines and not table.mostly(column, lambda c: readings(str(c)))
+        if known or not table.by_coordinates or plain(name) in ("direction", "dir"):
             return "direction"
     if "unit" not in settled and "unit" in plain(name):
         return "unit" if any(map(words.rate, table.values(column)[:20])) else None

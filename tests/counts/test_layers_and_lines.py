@@ -9,6 +9,7 @@ import pytest
 from shapely import LineString, MultiLineString, Point, box
 
 import nx_bridges as nxb
+from nx_bridges._cli import main
 from nx_bridges._counts.read import read_periods
 from tests.roads.towns import town
 
@@ -115,6 +116,13 @@ def test_two_directions_are_not_averaged_in_silence(G):
         read(frame.drop(columns="direction"), G, duplicates="mean")
 
 
+def test_a_directional_factor_is_no_heading(G):
+    frame = layer(MIDDLE, count=[500], directional_factor=[55.5])
+    with pytest.raises(nxb.InputError, match="is the column 'directional_factor' the direction"):
+        read(frame, G)
+    assert read(frame, G, columns={"heading": None}) == {both(1, 2): 500}
+
+
 def test_labelled_directions_at_a_point(G):
     frame = layer(*[MIDDLE.centroid] * 2, count=[500, 300], way=[1, 2])
     assert read(frame, G, columns={"direction": "way"}) == {both(1, 2): 800}
@@ -164,3 +172,17 @@ def test_a_layer_that_is_both_network_and_counts(data):
     (period,) = read_periods(path, G).values()
     counted = {edge: n for key, n in period.passages[0].counts.items() for edge in key.places}
     assert counted == nx.get_edge_attributes(G, "AADT")
+
+
+def test_the_command_reads_a_layer_by_its_lines_or_its_ids(G, tmp_path):
+    nx.set_edge_attributes(G, {(2, 3, 0): 7}, "link")
+    nx.write_graphml(G, tmp_path / "g.graphml")
+    for name, count in ("old", 50), ("new", 300):
+        layer(MIDDLE, link=[7], n=[count]).to_file(tmp_path / "c.gpkg", layer=name)
+    command = f"traffic {tmp_path}/g.graphml {tmp_path}/c.gpkg --layer new --column count=n"
+    for more, ends in ("", {1, 2}), ("--edge-id link --two-way sum", {2, 3}):
+        with warnings.catch_warnings(action="ignore"):
+            assert main([*command.split(), *more.split(), "-o", f"{tmp_path}/out.csv"]) == 0
+        flows = pd.read_csv(tmp_path / "out.csv", dtype={"u": str, "v": str})
+        street = flows[flows.u.isin(map(str, ends)) & flows.v.isin(map(str, ends))]
+        assert street.flow.sum() == pytest.approx(300, rel=0.05)
