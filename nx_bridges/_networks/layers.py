@@ -8,7 +8,7 @@ import numpy as np
 
 from .._advice import Advice, Argument
 from .._errors import InputError, brief, listing, many, warn
-from .._files.text import as_path
+from .._files.text import as_path, decode
 from .._graph.crs import DEGREES, looks_like_degrees, on_globe, read_crs
 from .._optional import require
 
@@ -47,7 +47,8 @@ def read_layer(
     left out, with a warning.
     """
     if hasattr(source, "iloc"):
-        frame, name, lacking = source, "The table", "has no crs"
+        frame = source.to_frame("geometry") if source.ndim == 1 else source
+        name, lacking = "The table", "has no CRS"
         _refuse_layer(layer, name)
     else:
         path = as_path(source, "source, if not a GeoDataFrame,")
@@ -56,7 +57,7 @@ def read_layer(
         frame, name = _open(path, layer, shapes, encoding), str(path)
         frame.index = np.arange(1, len(frame) + 1)
         is_shapefile = path.suffix.lower() in (".shp", ".zip", ".shz")
-        lacking = "has no .prj file" if is_shapefile else "names no coordinate system"
+        lacking = "has no .prj file" if is_shapefile else "has no CRS"
     if not len(frame):
         raise InputError(f"{name} has no rows.")
     if getattr(frame, "active_geometry_name", None) is None:
@@ -75,6 +76,7 @@ def _open(path: Path, layer: str | None, shapes: tuple[str, ...], encoding: str 
     if path.suffix.lower() in PARQUET:
         _refuse_layer(layer, str(path))
         return _open_parquet(path)
+    decode(b"text", str(path), encoding)  # This refuses an unknown encoding, which GDAL ignores.
     geopandas, pyogrio = require("geopandas", "gis"), require("pyogrio", "gis")
     if path.suffix.lower() == ".shp":
         for part in (".shx", ".dbf"):
@@ -98,7 +100,8 @@ def _open(path: Path, layer: str | None, shapes: tuple[str, ...], encoding: str 
 def _datasets(path: Path) -> list[str]:
     """Return what GDAL must open: the file, or each dataset in a zip, in whatever folder."""
     if path.suffix.lower() != ".zip":
-        return [str(path.absolute())]
+        # pyogrio takes "!" for the mark of an archive, unless the path is one of GDAL's own.
+        return [f"{'/vsisubfile/0,' * ('!' in str(path.absolute()))}{path.absolute()}"]
     with zipfile.ZipFile(path) as archive:
         members = [PurePosixPath(name) for name in archive.namelist() if "__MACOSX" not in name]
     kinds = {*LAYER_SUFFIXES} - {".dbf", ".zip", *PARQUET}
@@ -151,7 +154,7 @@ def _settle_crs(frame: Any, name: str, lacking: str, given: Any, default: Any) -
     points = require("shapely", "gis").get_coordinates(frame.geometry.to_numpy())
     if not np.isfinite(points).all():
         raise InputError(f"{name} has a coordinate that is not a finite number.")
-    advice = Advice("Name the right one with ", Argument("crs", asked=True), ".")
+    advice = Advice("Name its coordinate system with ", Argument("crs", asked=True), ".")
     stored = frame.crs
     if stored is not None and stored.name.startswith("Undefined"):  # A GeoPackage's word for none.
         stored = None
@@ -159,9 +162,9 @@ def _settle_crs(frame: Any, name: str, lacking: str, given: Any, default: Any) -
     if crs is None:
         crs = read_crs(DEGREES if looks_like_degrees(points, span=60) else default)
         if crs is None or (crs.is_geographic and not on_globe(points)):
-            said = f"{name} {lacking}, so its coordinate system is unknown."
+            said = f"{name} {lacking}, so its coordinates cannot be placed."
             raise InputError(said, advice)
-        said = f"{name} {lacking}, so its coordinate system is taken to be {crs.name}."
+        said = f"{name} {lacking}, so its coordinates are taken to be in {crs.name}."
         warn(said, advice)
     elif crs.is_geographic and not on_globe(points):
         said = f"{name} is said to be in {crs.name}, but its coordinates are not degrees."

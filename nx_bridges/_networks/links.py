@@ -44,6 +44,7 @@ def street_graph(
     Warnings call the table `name`, and its rows by their `labels`.
     """
     _warn_of_cut_off_pieces(name, links, labels)
+    _warn_of_repeated_lines(name, links, labels, signs)
     turned = [link.geometry and link.geometry.reverse() for link in links]
     if _lists_each_direction(name, links, turned, signs):
         signs = [sign or 1 for sign in signs]
@@ -87,6 +88,19 @@ def _lists_each_direction(
             f"direction, which makes {many(lone, 'street')} with a single row one-way."
         )
     return True
+
+
+def _warn_of_repeated_lines(
+    name: str, links: list[Link], labels: Sequence[Any], signs: list[int]
+) -> None:
+    """Name the rows whose line repeats another's, in the same direction."""
+    last = {(link.geometry, signs[link.row]): link.row for link in links}
+    pairs = {(link.row, last[link.geometry, signs[link.row]]) for link in links if link.share}
+    if repeats := [(labels[one], labels[other]) for one, other in sorted(pairs) if one != other]:
+        warn(
+            f"{name}: the rows {listing(repeats, 3)} lie on the same line, and are read as "
+            "parallel streets that share its traffic. If they are one street, remove a row."
+        )
 
 
 def _warn_of_cut_off_pieces(name: str, links: list[Link], labels: Sequence[Any]) -> None:

@@ -139,7 +139,9 @@ def _choices(word: Any, choices: Sequence[str]) -> str:
 
 def _one_way_signs(layer: GisLayer, rows: list[Fields], field: Any) -> list[int]:
     """Return 1 for a row that is one-way as drawn, -1 if against its line, and 0 if two-way."""
-    words = [str(row.get(field, "no")).strip().lower() for row in rows]
+    # In OpenStreetMap, a roundabout is one-way without being tagged so.
+    cells = (row.get(field, row.get("junction") == "roundabout") for row in rows)
+    words = [str(cell).strip().lower() for cell in cells]
     codes, where = direction_codes(words, layer.frame.columns), f"{layer.name}: in {field!r},"
     if {"t", "f"} & {*words} and not codes:
         warn(f"{where} T and F are read as true and false. For directions, write TF and FT.")

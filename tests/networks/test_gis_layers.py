@@ -24,11 +24,13 @@ def roads():
 
 
 @pytest.mark.parametrize(
-    "name", ["a.shp", "a.gpkg", "a.geojson", "a.fgb", "a.parquet", "a #1.gpkg"]
+    "name", ["a.shp", "a.gpkg", "a.geojson", "a.fgb", "a.parquet", "a #1!.gpkg", "a!.shp"]
 )
 def test_each_format_reads_alike(roads, tmp_path, name):
     path = tmp_path / name
-    roads.to_parquet(path) if name.endswith("parquet") else roads.to_file(path)
+    (roads.to_parquet if name.endswith("parquet") else roads.to_file)(tmp_path / f"a{path.suffix}")
+    for part in list(tmp_path.iterdir()):
+        part.rename(path.with_suffix(part.suffix))
     frame = read_layer(str(path)).frame.sort_values("name", ascending=False)
     assert frame.crs.to_epsg() == 27700
     assert list(frame["name"]) == list(roads["name"])
@@ -62,7 +64,7 @@ def test_the_missing_parts_of_a_shapefile_are_named(roads, tmp_path):
     with pytest.raises(nxb.InputError, match=r"no \.prj file"):
         read_layer(path)
     assert read_layer(path, crs=27700).frame.crs.to_epsg() == 27700
-    with pytest.warns(UserWarning, match="taken to be OSGB36"):
+    with pytest.warns(UserWarning, match="taken to be in OSGB36"):
         read_layer(path, default_crs=27700)
     path.with_suffix(".dbf").unlink()
     with pytest.raises(nxb.InputError, match=r"needs its \.dbf"):

@@ -54,6 +54,16 @@ def test_an_end_on_another_line_between_its_vertices_is_reported():
         nxb.read_network(layer(MAIN, SIDE, [(100, 80), (50, 80), (50, 0)]))
 
 
+def test_a_street_that_is_drawn_twice_is_reported():
+    with pytest.warns(UserWarning, match=r"rows \(0, 2\) lie on the same line"):
+        nxb.read_network(layer(MAIN, SIDE, MAIN))
+
+
+def test_a_roundabout_is_one_way_without_a_tag():
+    G = nxb.read_network(layer(MAIN, SIDE, junction=[None, "roundabout"]))
+    assert ends(G, oneway=True) == {((100, 0), (100, 80))}
+
+
 def test_a_finely_drawn_line_does_not_collapse():
     fine = np.column_stack([np.arange(0, 200.05, 0.1), np.zeros(2001)])
     G = nxb.read_network(layer(fine, np.array([100, 0]) + fine[:800, ::-1]))
