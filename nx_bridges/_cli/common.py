@@ -10,6 +10,7 @@ from typing import Any
 import networkx as nx
 
 from .._errors import InputError, warn
+from .._errors import many as many
 from .._graph.scan import Scan
 from .._networks import network_files, read_network
 from .._networks.lines import TOLERANCE
@@ -165,8 +166,3 @@ def print_summary(
 def printable(text: str) -> str:
     """Return text as one line, so that a name from a file cannot send codes to the terminal."""
     return "".join(char if char.isprintable() else " " for char in text)
-
-
-def many(count: int, noun: str) -> str:
-    """Return a count with its noun."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -14,8 +14,15 @@ from .._advice import Argument
 from .._core.arrays import Bools, Floats, Ints, ratio
 from .._errors import InputError, brief, listing
 from .._values import is_list, plain, unquoted
-from .crs import METRES_PER_DEGREE, is_utm, metres_per_unit, on_globe, on_sphere, stated_crs
-from .crs import is_geographic as is_geographic
+from .crs import (
+    METRES_PER_DEGREE,
+    is_geographic,
+    is_utm,
+    metres_per_unit,
+    on_globe,
+    on_sphere,
+    stated_crs,
+)
 from .scan import Scan
 
 UNITS = {

@@ -165,14 +165,14 @@ def _is_layer(path: Path) -> bool:
 
 
 def _read_graph(path: Path, encoding: str | None, **for_layers: Any) -> nx.Graph:
-    tables, reader = gmns_files(path), READERS.get(path.suffix.lower())
-    if not tables and reader is None:
+    tables, suffix = gmns_files(path), path.suffix.lower()
+    if not tables and suffix not in READERS:
         raise InputError(
             f"{path} is not a network: those end in .graphml, .gexf, .json or .tntp, or are GIS "
             "layers (.shp, .zip, .gpkg, .geojson, .parquet), or the link.csv of a GMNS network."
         )
     _refuse(f"{path} is not a GIS layer", **for_layers, encoding=None if tables else encoding)
-    G = read_gmns(tables, encoding) if tables else reader(path)  # type: ignore[operator]
+    G = read_gmns(tables, encoding) if tables else READERS[suffix](path)  # type: ignore[operator]
     if not len(G):
         raise InputError(f"{path} has no nodes.")
     return G
