@@ -5,11 +5,12 @@ totals may include vehicles of no counted class, which then need a commodity of 
 """
 
 from collections.abc import Hashable, Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from .._advice import Advice, Argument
+from .._advice import Advice, Argument, passing
 from .._core.arrays import Floats
 from .._counts.read import Period
 from .._errors import listing, warn
@@ -35,9 +36,7 @@ _ROUNDING = 0.01
 """Classes add up to their total if they are within this share of it, or within their rounding."""
 _REST = "rest"
 """The commodity, which drives as a car, for what the totals hold beyond cars and other classes."""
-_NAME_THEM = Advice(
-    "To say which vehicles there are, pass ", Argument("commodities", asked=True), "."
-)
+_NAME_THEM = passing("commodities", purpose="to say which vehicles there are")
 
 
 def choose_commodities(
@@ -95,8 +94,9 @@ def _totals_and_sums(
     for period in counted:
         counts: dict[Hashable, dict[Any, float]] = {name: {} for name in (None, *classes)}
         for passages in period:
-            if is_mapping(passages.counts):
-                counts[passages.commodity].update(passages.counts.items())
+            # What is not a number is skipped here, and is named when the problem is built.
+            items = passages.counts.items() if is_mapping(passages.counts) else ()
+            counts[passages.commodity] |= {key: n for key, n in items if isinstance(n, Real)}
         pairs += [
             (counts[None].get(place, np.nan), sum(counts[k].get(place, np.nan) for k in classes))
             for place in counts[None] | counts[classes[0]]
@@ -130,7 +130,7 @@ def _choose_rest(names: list[Hashable], totals: Floats, sums: Floats, excess: Fl
     # No place has both a total and all the classes, so their names and sizes must tell.
     if rest == _REST:
         return None
-    if len(names) == 1 or None not in profiles:
+    if len(names) == 1 or ("truck" in profiles and None not in profiles):
         return rest
     sums, totals = sums[~np.isnan(sums)], totals[~np.isnan(totals)]
     are_all = len(sums) and len(totals) and np.median(sums) > np.median(totals) / 2

@@ -39,12 +39,22 @@ def test_cars_are_the_rest_unless_they_are_counted():
 def test_what_is_assumed_is_said():
     with pytest.warns(UserWarning, match="no other vehicles"):
         assert chosen({"small": 400, "large": 50}, THERE) == ["small", "large"]
+    with pytest.warns(UserWarning, match="no other vehicles"):
+        assert chosen({"bikes": 100, "pedestrians": 350}, THERE) == ["bikes", "pedestrians"]
     with pytest.warns(UserWarning, match="cars as well"):
         assert chosen({"tram": 20, "bus": 50}, THERE) == ["car", "tram", "bus"]
     with pytest.warns(UserWarning, match="more than the total"):
         chosen({"car": 500, "truck": 50})
     with pytest.warns(UserWarning, match="cannot all be met"):
         chosen({"car": 300, "truck": 50}, commodities=["car", "truck"])
+
+
+def test_a_bad_count_beside_totals_is_named():
+    G = nx.DiGraph()
+    G.add_edges_from([HERE, THERE], length=100)
+    counts = [nxb.Passages({HERE: 500}), nxb.Passages({HERE: "many"}, commodity="truck")]
+    with pytest.raises(nxb.InputError, match="'many'"):
+        nxb.estimate_traffic(G, counts)
 
 
 def test_cyclists_keep_off_the_motorway_and_an_unknown_class_is_named():
