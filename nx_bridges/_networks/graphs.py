@@ -233,7 +233,7 @@ def _flattened(G: nx.Graph, keep: Sequence[str] = ()) -> nx.Graph:
 def _save_xml(content: bytes, path: Path) -> None:
     """Write XML, unless it has a character that no parser would read back."""
     if match := _NOT_XML.search(content):
-        raise InputError(f"XML cannot hold the character {match[0].decode()!r}. Use .json.")
+        raise InputError(f"XML has no way to hold {match[0].decode()!r}. Use .json.")
     _save(content, path)
 
 

@@ -100,7 +100,7 @@ def _cut_by_counts(streets: Streets) -> Floats:
         return cut
     warn(
         f"{cause} since the graph was cut out, so its street_count does not show where the "
-        "cut was. The gates, where traffic enters and leaves, are guessed from its rim.",
+        "cut was. The gates are guessed: traffic enters and leaves at the network's rim.",
         Advice("Name them with ", Argument("open_boundary", asked=True), ".", key="python"),
     )
     if not short[depth < _ON_OUTLINE].any():  # The streets were counted after the cut.

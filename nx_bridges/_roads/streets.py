@@ -397,7 +397,7 @@ class Streets:
         logs = np.log([time[known], length[known]])
         # Among a hundred roads, chance does not give a correlation of -1/2: its deviation is 0.1.
         if known.sum() >= 100 and logs.std(axis=1).all() and np.corrcoef(logs)[0, 1] < -1 / 2:
-            warn("free_flow_time is not used: it is lower on longer roads, so it cannot be a time.")
+            warn("free_flow_time is lower on longer roads, so it is no time, and is not used.")
             return time * math.nan
         return time
 
