@@ -142,10 +142,7 @@ class Intervals:
     ) -> tuple[Floats, Floats]:
         if what != "flow" or self._of.bounds is None:
             raise InputError("A traffic estimate has intervals only for the flow on each edge.")
-        k = self._of.commodities.select(commodity)
-        if k is None or len(self._of.commodities.names) == 1:
-            return self._of.bounds(self.coverage)
-        return self._of.bounds(self.coverage, k)
+        return self._of.bounds(self.coverage, self._of.commodities.select(commodity))
 
     def _normal(
         self, estimate: Floats, sd: Floats, most: float | Floats = np.inf

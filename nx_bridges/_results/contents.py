@@ -1,6 +1,6 @@
 """What a result holds: as the package's other layers read it, and as arrays for users."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -48,11 +48,11 @@ class Contents:
         self.layout, self.commodities, self.chain = layout, commodities, chain
         self._make_law, self.unit, self._size = law, unit, len(layout.states)
         self.problem, self.solution = problem, solution
-        self.extra: dict[str, Floats] = {}
+        self.extra: Mapping[str, Floats] = {}
         """More values to write and to tabulate, by name, each over ``layout.edges``."""
-        self.bounds: Callable[..., tuple[Floats, Floats]] | None = None
-        """If held-out errors give the intervals: ``bounds(coverage, k=None)`` returns the low and
-        the high flow on each edge, of all agents or of the commodity at position k."""
+        self.bounds: Callable[[float, int | None], tuple[Floats, Floats]] | None = None
+        """If held-out errors give the intervals: ``bounds(coverage, k)`` returns the low and
+        the high flow on each edge, of the commodity at position k, or of all if k is None."""
 
     @property
     def is_steady(self) -> bool:

@@ -102,6 +102,18 @@ def test_cross_validating_a_traffic_estimate_warns():
         nxb.cross_validate(result, folds=2)
 
 
+def test_a_traffic_estimate_has_intervals_by_class():
+    (G, everyone), (_, trucks) = nxb.example_town(), nxb.example_town("truck")
+    counts = [nxb.Passages(everyone), nxb.Passages(trucks, commodity="truck")]
+    result = nxb.estimate_traffic(G, counts)
+    intervals = nxb.intervals(result, 0.8)
+    assert (
+        intervals.flow(commodity="truck")
+        == result.interval("truck", coverage=0.8)
+        != intervals.flow()
+    )
+
+
 def test_a_seed_may_be_pythons_generator():
     first, same, other = (nxb.simulate(RING, 500, 3, seed=random.Random(n)) for n in (1, 1, 2))
     assert first.flow() == same.flow() != other.flow()
