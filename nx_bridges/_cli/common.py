@@ -10,7 +10,6 @@ from typing import Any
 import networkx as nx
 
 from .._errors import InputError, warn
-from .._errors import many as many
 from .._graph.scan import Scan
 from .._networks import network_files, read_network
 from .._networks.lines import TOLERANCE
