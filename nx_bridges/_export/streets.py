@@ -10,7 +10,8 @@ from .._observations.sum import places_of
 from .._results.flows import Flows, contents
 from .._results.solved import Solved
 from .._results.through import edge_positions
-from .._traffic.estimator import TrafficResult
+from .._traffic.result import TrafficResult
+from .._traffic.validation import Validation
 from .._values import is_list, unquoted
 
 _TAGS = {"street_name": ("name", "ref"), "road_class": ("highway",)}
@@ -38,6 +39,8 @@ class Measurement(NamedTuple):
     held_out: float | None
     """The estimate made without this count's station."""
     is_suspect: bool
+    is_discounted: bool
+    """Whether this suspect was taken for a broken detector, and left out of the estimate."""
 
 
 def graph_labels(scan: Scan) -> Labels:
@@ -79,10 +82,11 @@ def measured(result: Any, *, validated: bool = False) -> list[Measurement]:
     if not isinstance(result, Solved):
         return []
     position, counts = edge_positions(contents(result)), []
-    held_out, suspects = {}, set()
+    validation = Validation()
     if validated and isinstance(result, TrafficResult):
-        held_out = result.validation.estimated
-        suspects = {(suspect.key, suspect.count) for suspect in result.validation.suspects}
+        validation = result.validation
+    suspects = {suspect[:2] for suspect in validation.suspects}
+    discounted = {suspect[:2] for suspect in validation.discounted}
     for row in result.fit():
         if row.kind != "Passages":
             continue
@@ -90,7 +94,8 @@ def measured(result: Any, *, validated: bool = False) -> list[Measurement]:
         is_turn = not all(place in position for place in places)
         edges = tuple(position[place if place in position else place[0]] for place in places)
         key = row.key if row.commodity is None else (row.key, row.commodity)
-        verdict = held_out.get(key), (key, row.count) in suspects
+        count = key, row.count
+        verdict = validation.estimated.get(key), count in suspects, count in discounted
         scope = row.commodity, (row.start, row.stop)
         counts.append(Measurement(row.key, edges, is_turn, *scope, row.count, *verdict))
     return counts
@@ -100,4 +105,5 @@ def interval(result: Flows, commodity: Hashable) -> tuple[Floats, Floats] | None
     """Return the low and the high flow on each edge, or None if the result has no intervals."""
     extra = contents(result).extra
     stem = "flow" if commodity is None or len(result.commodities) == 1 else f"flow_{commodity}"
-    return (extra[f"{stem}_low"], extra[f"{stem}_high"]) if f"{stem}_low" in extra else None
+    # The values are computed on demand, so only the names are searched.
+    return (extra[f"{stem}_low"], extra[f"{stem}_high"]) if f"{stem}_low" in list(extra) else None

@@ -20,7 +20,7 @@ from .._prior.memory import memory_limit
 from .._results.flows import Flows, contents
 from .._results.solved import Solved
 from .._results.through import TripsThrough
-from .._traffic.estimator import TrafficResult
+from .._traffic.result import TrafficResult
 from .._values import choice
 from .streets import Labels, graph_labels, interval, measured, street_labels
 
@@ -54,8 +54,7 @@ class Rows(NamedTuple):
 
 
 def is_periods(result: Any) -> bool:
-    """Say whether `result` is ``{period: result}``. Its values may be built on demand, so only the
-    first is looked at."""
+    """Say whether `result` is ``{period: result}``, judging by its first value."""
     return isinstance(result, Mapping) and isinstance(next(iter(result.values()), None), Flows)
 
 
@@ -94,7 +93,7 @@ class ResultTable:
         if self.scan is not None:
             self._labels, edges = graph_labels(self.scan), self.scan.edges
         elif isinstance(first, TrafficResult):
-            self._labels, edges = street_labels(getattr(first, "street_tags", {})), first.edges
+            self._labels, edges = street_labels(first.street_tags), first.edges
         self._label_row = {edge: i for i, edge in enumerate(edges)} if self._labels else {}
 
     def parts(self) -> Iterator[Rows]:
@@ -250,8 +249,10 @@ def _intervals(result: Flows, commodities: Sequence[Hashable]) -> Columns:
         return {"flow_low": total[0], "flow_high": total[1]}
     names, bounds = ["total_flow_low", "total_flow_high"], [*np.tile(total, len(commodities))]
     separate: list[Any] = [interval(result, commodity) for commodity in commodities]
-    if all(separate):
-        names, bounds = [*names, "flow_low", "flow_high"], [*bounds, *np.hstack(separate)]
+    if any(separate):
+        blank = np.full(np.shape(total), np.nan)
+        names += ["flow_low", "flow_high"]
+        bounds.extend(np.hstack([ends or blank for ends in separate]))
     return dict(zip(names, bounds, strict=True))
 
 
@@ -316,6 +317,7 @@ def _validation(result: Flows) -> Rows:
         "count": [count.value for count in counts],
         "held_out": [count.held_out for count in counts],
         "suspect": [count.is_suspect for count in counts],
+        "discounted": [count.is_discounted for count in counts],
     }
     return Rows(columns, places)
 

@@ -69,6 +69,8 @@ function heading(edge) {
 
 const isTwoWay = (count) => !count.turn && count.edges.length === 2 && opposite[count.edges[0]] === count.edges[1];
 
+const verdict = (count) => (count.discounted ? "and was left out" : "but was used");
+
 function describeCount(count) {
   const size = count.edges.length, together = size > 1 && !isTwoWay(count) && `${size} edges together`;
   const steps = count.steps && `steps ${count.steps[0]} to ${count.steps[1]}`;
@@ -82,10 +84,12 @@ function describe(...some) {
   const [edge] = some, isBoth = some.length > 1, flow = some.reduce((sum, one) => sum + view.flow[one], 0);
   const section = element("section", "", element("div", "note", isBoth ? "Both directions together" : heading(edge)));
   section.append(line(data.traffic ? "Estimate: " : "Flow: ", element("b", "", number(flow)), ` ${data.unit}`));
-  if (!isBoth && view.low?.[edge] < view.high?.[edge]) section.append(line(`Likely between ${number(view.low[edge])} and ${number(view.high[edge])}`));
+  if (!isBoth && view.low?.[edge] < view.high?.[edge]) {
+    section.append(line(`Between ${number(view.low[edge])} and ${number(view.high[edge])}, with ${number(100 * view.coverage)}% confidence`));
+  }
   for (const count of counts.filter((count) => count.edges.includes(edge) && isTwoWay(count) === isBoth)) {
     section.append(line(`Counted: ${describeCount(count)}`));
-    if (count.suspect) section.append(element("div", "suspect", "This count is suspect: check its detector."));
+    if (count.suspect) section.append(element("div", "suspect", `This count is suspect, ${verdict(count)}.`));
   }
   return section;
 }
@@ -302,7 +306,7 @@ function show() {
 
   const suspects = counts.filter((count) => count.suspect).map((count) => {
     const expected = count.heldOut === null ? "" : `, expected ${number(count.heldOut)}`;
-    const text = ` ${streetName(count.edges[0])}: counted ${describeCount(count)}${isTwoWay(count) ? " both ways" : ""}${expected}`;
+    const text = ` ${streetName(count.edges[0])}: counted ${describeCount(count)}${isTwoWay(count) ? " both ways" : ""}${expected}${count.discounted ? " (left out)" : ""}`;
     return Object.assign(element("button", "", element("span", "suspect", "▲"), text), { onclick: () => goTo(count.edges) });
   });
   byId("suspects").replaceChildren(...suspects);

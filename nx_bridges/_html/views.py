@@ -14,8 +14,8 @@ from .._errors import InputError, many
 from .._export.streets import interval, measured
 from .._export.tidy import is_periods
 from .._graph.layout import locate
-from .._results.flows import Flows, FlowsInTime
-from .._traffic.estimator import TrafficResult
+from .._results.flows import Flows, FlowsInTime, contents
+from .._traffic.result import TrafficPeriods, TrafficResult
 from ..plot._network import DrawnGraph
 from ..plot._overlays import checked, read_overlay
 
@@ -44,7 +44,7 @@ def read_periods(network: DrawnGraph, result: Any) -> list[dict[str, Any]]:
             f"and there are {len(result):,}. Pass result.total(), or a dict of some of the periods."
         )
     periods = [next(_periods_of(network, checked(result[name]), str(name))) for name in result]
-    if hasattr(result, "total"):
+    if isinstance(result, TrafficPeriods):
         periods.insert(0, next(_periods_of(network, result.total(), "All periods together")))
         periods[0]["isTotal"] = True
     return periods
@@ -71,6 +71,7 @@ def _periods_of(network: DrawnGraph, result: Flows, name: str) -> Iterator[dict[
                     "value": count.value,
                     "heldOut": count.held_out,
                     "suspect": count.is_suspect,
+                    "discounted": count.is_discounted,
                 }
                 for count in counts
                 if t is None or count.steps == (t, t + 1)
@@ -99,10 +100,10 @@ def _view(
     if (bounds := interval(result, commodity)) is not None:
         view["low"], view["high"] = map(on_graph, bounds)
     if isinstance(result, TrafficResult):
-        by_commodity = getattr(result.validation, "by_commodity", {})
-        validation = by_commodity.get(commodity, result.validation)
+        validation = result.validation.by_commodity.get(commodity) or result.validation
         # The page lists the suspects itself, by the names of their streets.
-        view["validation"] = str(replace(validation, suspects=[])).splitlines()
+        view["validation"] = str(replace(validation, suspects=[], discounted=[])).splitlines()
+        view["coverage"] = getattr(contents(result).bounds, "coverage", None)
     return view
 
 

@@ -15,7 +15,7 @@ from .._graph.layout import Parked, locate
 from .._observations.sum import Sum, places_of, unpacked
 from .._results.flows import Flows, FlowsInTime, contents
 from .._results.through import TripsThrough
-from .._traffic.estimator import TrafficResult
+from .._traffic.result import TrafficResult
 from .._values import choice, is_mapping, numbers
 from ._figures import ALL_COLOR, color_of
 from ._network import DrawnGraph

@@ -97,8 +97,8 @@ def profile(
     ax.set_ylim(0, 1.15 * np.nanmax(points[:, :4]) or 1)
     ax.grid(axis="y", color="#e8e8e8")
 
-    labels, positions = street_labels(getattr(first, "street_tags", {})), _positions(first, edge)
-    called = list(map(street_name, repeat(labels), positions, places_of(edge)))
+    labels = street_labels(first.street_tags) if is_traffic(first) else {}
+    called = map(street_name, repeat(labels), _positions(first, edge), places_of(edge))
     who = "" if commodity is None else f": {commodity}"
     return finish_chart(ax, title, listing(list(dict.fromkeys(called)), 2, quote=False) + who)
 

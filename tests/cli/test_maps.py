@@ -34,11 +34,15 @@ def page(name):
 
 
 def test_periods_go_to_parquet_and_to_one_map(run, road):
-    done = run(f"{TRAFFIC} -o a.parquet -o a.csv -o a.html --title Town --credit Ours")
+    done = run(
+        f"{TRAFFIC} -o a.parquet -o a.csv -o a.html -o total=day.csv --title Town --credit Ours"
+    )
     assert (done.status, done.err) == (0, "")
     table = pd.read_parquet("a.parquet")
     pd.testing.assert_frame_equal(table, pd.read_csv("a.csv"))
     assert table.query("u == 3 and v == 4").measured.tolist() == [353, 403]
+    day = table.groupby(["u", "v"]).flow.sum().to_dict()
+    assert pd.read_csv("day.csv").set_index(["u", "v"]).flow.to_dict() == pytest.approx(day)
     data = page("a.html")
     assert (data["title"], data["credit"]) == ("Town", "Ours")
     assert [period["name"] for period in data["periods"]][-2:] == list(table.period.unique())

@@ -30,7 +30,8 @@ def road():
 def test_a_traffic_table_has_names_classes_and_counts(road):
     G, counts = road
     result = nxb.estimate_traffic(G, counts, write=False)
-    table = nxb.to_geodataframe(G, result).drop(columns="geometry")
+    table = nxb.to_frame(result)
+    assert table.equals(nxb.to_geodataframe(G, result).drop(columns="geometry"))
     assert list(table)[:5] == ["u", "v", "flow", "flow_low", "flow_high"]
     table = table.set_index(["u", "v"])
     names = table.street_name.fillna("")
@@ -50,6 +51,18 @@ def test_counts_of_a_class_and_of_all_traffic_have_their_own_columns(road):
     street = table.query("u == 5 and v == 6").set_index("commodity")
     assert street.total_measured.to_dict() == {"car": 25, "truck": 25}
     assert street.measured.dropna().to_dict() == {"truck": 3}
+
+
+def test_each_class_has_its_own_interval(road):
+    G, counts = road
+    trucks = {place: count / 4 for place, count in counts.items()}
+    result = nxb.estimate_traffic(
+        G, [nxb.Passages(counts), nxb.Passages(trucks, commodity="truck")], write=False
+    )
+    for commodity, rows in nxb.to_frame(result).set_index(["u", "v"]).groupby("commodity"):
+        for stem, expected in (("", result.interval(commodity)), ("total_", result.interval())):
+            low, high = rows[f"{stem}flow_low"], rows[f"{stem}flow_high"]
+            assert {edge: (low[edge], high[edge]) for edge in G.edges} == expected
 
 
 @pytest.mark.parametrize("commodities", [None, ["car", "truck"]])

@@ -102,13 +102,17 @@ def test_a_planner_reads_a_street_in_each_period_and_class(opened, road):
             assert shown == pytest.approx([east, west, east + west], rel=0.005)
             assert f"Counted: {100 if period.startswith('07') else 200} (truck)" in text
             assert ("(car)" in text) == (commodity is None)
+            low, high = result.interval(commodity)[4, 5]
+            shown = re.search(r"Between (\S+) and (\S+), with 90%", hover(page, 450, 0, below=4))
+            assert [float(n.replace(",", "")) for n in shown.groups()] == pytest.approx(
+                [low, high], rel=0.005
+            )
         page.select_option("#commodity", label="All together")
-        low, high = result.interval()[4, 5]
-        assert f"between {low:,.0f} and {high:,.0f}" in hover(page, 450, 0, below=4)
         assert str(result.validation).splitlines()[0] in page.inner_text("#validation")
+    assert page.locator("#period option").first.inner_text() == "All periods together"
     assert "Heading west" in hover(page, 550, 0, below=-4).split("Estimate")[0]
     assert hover(page, 550, 0, below=60) == ""
-    assert "This count is suspect" in hover(page, 1350, 0, below=4)
+    assert "This count is suspect, and was left out" in hover(page, 1350, 0, below=4)
     assert re.search("Vehicles.*counted here.*suspect count", page.inner_text("#legend"), re.S)
     assert page.inner_text("#credit") == "© OpenStreetMap contributors"
     assert page.is_visible("#chart")
