@@ -35,9 +35,8 @@ _FURTHEST = 3.0
 option so rare that the next solve is hard."""
 _TRIES = 20
 """A step may be made four times longer or shorter this often, which spans twelve digits."""
-_TOO_GOOD = 0.85
-"""Counts that stray by less than this share of what chance explains show a prior that is too
-random. A smaller shortfall goes with a bias of under a fifth in the rate of moving."""
+_BIAS = 0.2
+"""A bias of this share is worth a warning, if it is also about three standard errors."""
 
 
 class LearnedPrior(NamedTuple):
@@ -128,7 +127,7 @@ def fit_prior_to_counts(
     Warns
     -----
     UserWarning
-        If the counts show that the learned prior is too random. The Notes explain this bias.
+        If these counts bias the learned prior towards too much movement. The Notes explain why.
 
     See Also
     --------
@@ -150,8 +149,8 @@ def fit_prior_to_counts(
 
     The sum over intervals is the leading term of minus the log-likelihood. It never charges a prior
     for being random, so where the counts differ mainly by chance, it favours too much movement,
-    however many agents there are. Under the true prior, twice that sum is about the number of
-    independent counts after step 0. A value significantly below that number causes the warning.
+    however many agents there are. The warning is given if the counts fit better than chance allows,
+    or if the missing term would change the odds of moving by over a fifth.
 
     The method is expectation-maximisation. For fixed :math:`p`, each best :math:`M_d` is a bridge.
     For fixed flows that take option :math:`j` in all :math:`n_{ij}` times, the best :math:`p_{ij}`
@@ -187,8 +186,12 @@ def fit_prior_to_counts(
     bridges = _Bridges(learnable, keywords, items, sd)
     learner = _Learner(learnable, bridges, list(dict.fromkeys(roles)), strength)
     last, objective, converged = learner.run(rounds, tol)
-    if roles != ["start"]:
-        learner.warn_if_too_random(last)
+    if roles != ["start"] and (learner.fits_too_well(last) or learner.moves_too_much(last)):
+        warn(
+            "These counts bias the learned prior towards too much movement. They differ largely by "
+            "chance, as a series near equilibrium does, and fit_prior_to_counts takes chance for "
+            "movement. Use fit_parameters, which does not."
+        )
     return LearnedPrior(learnable.write(learner.by_role(last.p)), objective, converged)
 
 
@@ -386,6 +389,13 @@ class _Learner:
         promise = ratio(gradient**2, np.minimum(totals * p, len(self.bridges.intervals))).sum() / 2
         return _Point(p, float(flows.cost + penalty), flows, gradient, scale, float(promise))
 
+    def _after(self, here: _Point, step: Floats) -> _Point:
+        """Return the point at this step in log p, or `here` if its bridges do not converge."""
+        p = Choices.from_logs(log([here.p]) + step, self._given.group).values[0]
+        with suppress(ConvergenceError):
+            return self._evaluate(np.maximum(p, TINY * (here.p > 0)))
+        return here
+
     def run(self, rounds: int, tol: float) -> tuple[_Point, list[float], bool]:
         """Return the best point, the objective after each round, and whether it stopped falling."""
         here = self._evaluate(self._given.values)
@@ -416,10 +426,7 @@ class _Learner:
         """
         best = step, here
         for _ in range(_TRIES):
-            there = here
-            with suppress(ConvergenceError):
-                p = Choices.from_logs(log([here.p]) + step, self._given.group).values[0]
-                there = self._evaluate(np.maximum(p, TINY * (here.p > 0)))
+            there = self._after(here, step)
             if there.objective < best[1].objective:
                 best = step, there
                 if (there.gradient - 0.9 * here.gradient) @ step > 0 or abs(step).max() > _FURTHEST:
@@ -431,22 +438,32 @@ class _Learner:
                 step = step / 4
         return best
 
-    def warn_if_too_random(self, point: _Point) -> None:
-        """Warn if the counts fit better than they would under the prior that really made them."""
+    def fits_too_well(self, point: _Point) -> bool:
+        """Say whether the counts stray less from this prior than chance would make them stray."""
         used: Any = (self._taken(point.flows) > 0) & (self._given.values > 0)
         if "start" in self.roles:
             self.by_role(used)["start"][:] = False
-        parameters = used.sum() - len(np.unique(self._given.group[used]))
-        freedom = self.bridges.later_counts - parameters
+        freedom = self.bridges.later_counts - used.sum() + len(np.unique(self._given.group[used]))
         chi_square = 2 * (point.flows.cost - point.flows.cost_of_start)
         # Counts with next to no misfit are computed means, in which there is no chance to mistake.
-        if 1e-3 * freedom < chi_square < _TOO_GOOD * freedom and chdtr(freedom, chi_square) < 1e-3:
-            warn(
-                "The learned prior is biased towards too much movement: it expects "
-                f"{freedom / chi_square:.1f} times the variance that the counts have. This happens "
-                "when the counts differ mainly by chance, as in a series near equilibrium. Use "
-                "fit_parameters, which has no such bias."
-            )
+        low = 1e-3 * freedom < chi_square < (1 - _BIAS) * freedom
+        return low and chdtr(freedom, chi_square) < 1e-3
+
+    def moves_too_much(self, point: _Point) -> bool:
+        """Say whether the term that the objective lacks would clearly raise the odds of waiting.
+
+        That term is half the log variance of each count, and a variance grows about as the odds of
+        moving do. Its slope over the objective's curvature is therefore the bias in the log odds.
+        """
+        waits = np.zeros(len(point.p))
+        if "stay" in self.roles:
+            np.split(self.by_role(waits)["stay"], 2, axis=1)[0][:] = 1
+        waits *= (self._taken(point.flows) > 0) & (point.p < 1)
+        if not waits.any():
+            return False
+        curvature = (self._after(point, waits / 10).gradient - point.gradient) @ waits * 10
+        slope = self.bridges.later_counts / 2
+        return curvature > 0 and slope > max(_BIAS * curvature, 3 * curvature**0.5)
 
 
 def _direction(here: _Point, history: list[tuple[Floats, Floats]]) -> Floats:

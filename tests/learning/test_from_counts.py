@@ -159,7 +159,7 @@ def test_a_series_near_equilibrium_warns_of_bias_and_no_guess_stalls(each):
     assert stays[0] == pytest.approx(stays[1], abs=0.02)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("ignore:These counts bias")
 @pytest.mark.parametrize("commodities", [None, {"car": 3, "bus": 1}])
 @pytest.mark.parametrize("size", [5, 70])
 def test_pairs_solved_as_one_array_give_what_single_solves_do(size, commodities):
@@ -182,7 +182,7 @@ def test_pairs_solved_as_one_array_give_what_single_solves_do(size, commodities)
         assert data == pytest.approx(apart.graph.edges[edge], rel=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:The learned prior is biased")
+@pytest.mark.filterwarnings("ignore:These counts bias")
 def test_a_series_is_its_pairs():
     G, counts = nx.complete_graph(12), crowd(100, 4)
     for sd in (None, 2):
@@ -191,3 +191,21 @@ def test_a_series_is_its_pairs():
             for form in (pd.DataFrame(counts), list(itertools.pairwise(counts)))
         )
         assert series == pytest.approx(pairs)
+
+
+def test_the_bias_is_also_seen_where_the_prior_fits_badly():
+    """Each snapshot comes three times, so the agents move in bursts that no one rate explains."""
+    counts = (2 * crowd(100) + 20 * np.arange(12)).repeat(3, axis=0)
+    with pytest.warns(UserWarning, match="too much movement"):
+        nxb.fit_prior_to_counts(nx.complete_graph(12), counts, 1, stay=0.9, learn="stay")
+
+
+@pytest.mark.filterwarnings("error")
+def test_intervals_that_start_far_apart_give_the_rate_without_a_warning():
+    rng, P = np.random.default_rng(0), 0.9 * np.eye(12) + 0.1 * (1 - np.eye(12)) / 11
+    starts = rng.integers(0, 2000, (30, 12))
+    pairs = [(start, rng.multinomial(start, P).sum(axis=0)) for start in starts]
+    fit = nxb.fit_prior_to_counts(nx.complete_graph(12), pairs, 1, stay=0.5, learn="stay")
+    assert np.mean([stay for _, stay in fit.graph.nodes(data="stay")]) == pytest.approx(
+        0.9, abs=0.005
+    )
