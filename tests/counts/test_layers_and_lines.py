@@ -1,6 +1,8 @@
 """Counts in GIS layers, at points and along lines."""
 
 import warnings
+from importlib import import_module
+from pathlib import Path
 
 import geopandas as gpd
 import networkx as nx
@@ -186,3 +188,14 @@ def test_the_command_reads_a_layer_by_its_lines_or_its_ids(G, tmp_path):
         flows = pd.read_csv(tmp_path / "out.csv", dtype={"u": str, "v": str})
         street = flows[flows.u.isin(map(str, ends)) & flows.v.isin(map(str, ends))]
         assert street.flow.sum() == pytest.approx(300, rel=0.05)
+
+
+def test_published_lines_agree_with_the_prepared_counts(data, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples" / "accuracy")
+    toulouse = import_module("measured").read_toulouse(data)
+    files = sorted((data / "toulouse").glob("*.geojson"))
+    options = {"columns": {"count": "AAWT"}, "duplicates": "mean", "unplaced": "drop"}
+    with warnings.catch_warnings(action="ignore"):
+        counts = read(files, toulouse.graph, **options)
+    agree = [abs(counts.get(key, 0) / n - 1) < 0.1 for key, n in toulouse.counts.items()]
+    assert sum(agree) > 0.95 * len(agree)
