@@ -49,7 +49,8 @@ def sparse_lu(matrix: Matrix, order: str = "MMD_AT_PLUS_A", *, panel: int | None
             diag_pivot_thresh=0.0,
             relax=None if panel is None else 1,
             panel_size=panel,
-            options={"SymmetricMode": True},
+            # Symmetric mode would skip the postordering that gives COLAMD's order its supernodes.
+            options={"SymmetricMode": order != "COLAMD"},
         )
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from error
