@@ -19,13 +19,15 @@ from nx_bridges._results.flows import contents
 from .workloads import Workload
 
 
-def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+def timed(
+    call: Callable[[], Any], repeats: int = 1, clock: Callable[[], float] = time.perf_counter
+) -> tuple[float, Any]:
     """Return the median seconds of `repeats` calls, and the last one's value."""
     seconds = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         value = call()
-        seconds.append(time.perf_counter() - start)
+        seconds.append(clock() - start)
     return float(np.median(seconds)), value
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from time import process_time
 
 import networkx as nx
 import numpy as np
@@ -56,6 +57,27 @@ def against_textbook(name: str, workload: Workload) -> Table:
 def textbook(roads: Networks) -> Table:
     for name in ("ChicagoRegional", "Sydney"):
         yield from against_textbook(name, _standard(roads, name))
+
+
+def seeds(roads: Networks) -> Table:
+    """The textbook's sweeps depend on the random counts, so repeat it with other seeds.
+
+    Both get one thread, and are timed by the processor.
+    """
+    chicago, gains = roads("ChicagoRegional"), []
+    for seed in range(5):
+        workload = workloads.standard(chicago, AGENTS["ChicagoRegional"], seed=seed)
+        seconds, result = timed(partial(workload.solve, threads=1), 3, process_time)
+        slow, (_, sweeps) = timed(
+            partial(rivals.textbook, rivals.Matrices(workload)), 1, process_time
+        )
+        gains.append(slow / seconds)
+        yield (
+            f"ChicagoRegional, seed {seed}",
+            f"{seconds:.3g} s, {result.sweeps} sweeps; textbook: {slow:.3g} s, {sweeps:,} sweeps, "
+            f"{gains[-1]:.0f}x",
+        )
+    yield "all seeds", f"**{min(gains):.0f}x to {max(gains):.0f}x**, median {np.median(gains):.0f}x"
 
 
 def libraries(roads: Networks) -> Table:
@@ -287,7 +309,7 @@ def first_calls(roads: Networks) -> Table:
 PARTS = {
     part.__name__: part
     for part in (
-        *(textbook, libraries, methods, grids, growth, trips, hard, detectors, batches),
+        *(textbook, seeds, libraries, methods, grids, growth, trips, hard, detectors, batches),
         *(cold, far, first_calls),
     )
 }
