@@ -10,7 +10,9 @@ Ints = NDArray[np.signedinteger[Any]]
 Bools = NDArray[np.bool_]
 
 TINY = 1e-280
-"""Stands in for 0 in a denominator or a logarithm, with room left for the quotient."""
+"""This stands in for 0 in a denominator or a logarithm. Dividing by it does not yet overflow."""
+SUM_ROUNDING = 1e-14
+"""A generous bound on the relative error of a long sum of doubles."""
 
 
 def log(values: Any) -> Floats:
@@ -66,5 +68,5 @@ def members(group: Ints, size: int, wanted: Ints) -> tuple[Ints, Ints]:
     """Pair each position of `wanted` with every position of `group` that has the same value."""
     counts = np.bincount(group, minlength=size)
     order = np.argsort(group, kind="stable")
-    found = order[runs((np.cumsum(counts) - counts)[wanted], counts[wanted])]
-    return np.repeat(np.arange(len(wanted)), counts[wanted]), found
+    matches = order[runs((np.cumsum(counts) - counts)[wanted], counts[wanted])]
+    return np.repeat(np.arange(len(wanted)), counts[wanted]), matches

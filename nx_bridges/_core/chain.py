@@ -34,7 +34,7 @@ ALL = slice(None)
 STEADY = 0
 """The `steps` of a chain without time, whose paths are trips from its one reservoir back to it."""
 _STEP_OVERHEAD = 10_000
-"""The interpreter's time for one step, in arcs."""
+"""The interpreter takes as long for one step as a pass does for this many arcs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +55,10 @@ class Chain:
     reservoirs: int = 0
     """How many of the last states lie off the network, as parking does."""
     classes: dict[int, tuple[Ints, Ints]] = field(default_factory=dict)
-    """At step t, only arcs from a cell to a cell of the same class are open."""
+    """For some steps, a label of each cell before the step and after it. Only arcs between equal
+    labels are then open. This is how the arcs that carry nothing in any solution are closed."""
     cache: dict[Any, Any] = field(default_factory=dict)
-    """What has been derived from the arcs alone. `changed` starts a new one."""
+    """What has been derived from the arcs alone. `changed` starts with an empty cache."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "cache": {}}
@@ -80,7 +81,7 @@ class Chain:
         return replace(self, cache={}, **fields)
 
     def started(self, shares: Floats, parked: Floats) -> "Chain":
-        """Weigh each commodity's start by its share, of which `parked` is spread over the lots."""
+        """Multiply each commodity's start by its share. Of that, `parked` starts in the lots."""
         log_start = self.log_start + log(1 - parked)[:, None]
         if parked.any():
             log_start[:, -self.reservoirs :] = log(parked / self.reservoirs)[:, None]

@@ -21,7 +21,7 @@ import scipy.sparse as sp
 from .arrays import Bools, Floats, Ints
 from .chain import ALL, Chain
 
-_ROUNDING = 1e-13
+_MASS_ROUNDING = 1e-13
 """Masses that sum to 1 may miss it by this much."""
 
 
@@ -33,15 +33,17 @@ class CountSet:
     """Which of the user's observations this came from."""
     start: int
     stop: int | None
-    """None for states."""
+    """This is None where states are counted."""
     commodity: int | None
     index: Ints
     """The states or arcs counted."""
     row: Ints
     """The row that each entry of `index` adds to. No state is in two rows of a set."""
     target: Floats
+    """The counts, as shares of all agents."""
     variance: Floats
     upper: bool = False
+    """Whether the counts are capacities, which may be undershot."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,7 @@ class Places:
     index: Ints | slice
     span: slice
     layers: int
-    """1 where all commodities are counted alike, else their number."""
+    """This is 1 where all commodities are counted alike, and otherwise their number."""
 
     def view(self, flat: Floats, ks: slice = ALL) -> Floats:
         """Return this stretch of `flat`, with a row per commodity or one for all."""
@@ -70,7 +72,7 @@ class Places:
 
 
 class Constraints:
-    """All rows, and where each one acts."""
+    """All the rows of a problem, and the places that each of them counts."""
 
     def __init__(self, count_sets: Sequence[CountSet], chain: Chain) -> None:
         self.count_sets = tuple(count_sets)
@@ -106,8 +108,8 @@ class Constraints:
         cuts = sorted({t for span in spans.values() for t in (span.start, span.stop)})
         for start, stop in pairwise(cuts):
             if numbers := [n for n, span in spans.items() if start in span]:
-                where = self._lay_out(numbers, len(chain.src), chain.commodities, entries)
-                self.arcs.update(dict.fromkeys(range(start, stop), where))
+                counted_places = self._lay_out(numbers, len(chain.src), chain.commodities, entries)
+                self.arcs.update(dict.fromkeys(range(start, stop), counted_places))
         places, rows = (np.concatenate(part) for part in zip(*entries, strict=True))
         shape = (self.length, len(self.target))
         self.matrix = sp.csr_array((np.ones(len(rows)), (places, rows)), shape=shape)
@@ -139,7 +141,7 @@ class Constraints:
         return slice(int(self.offsets[number]), int(self.offsets[number + 1]))
 
     def scalings(self, potentials: Floats | None = None, *, zeros: bool = True) -> "Scalings":
-        """Spread one potential per row over states and arcs. With `zeros`, shut what is closed."""
+        """Spread one potential per row over states and arcs. `zeros` shuts the closed places."""
         values = np.zeros(self.length) if potentials is None else self.matrix @ potentials
         if zeros:
             values[self.closed] = -np.inf
@@ -162,16 +164,16 @@ class Scalings:
         """Return `logs`, one per commodity and arc, plus the scalings from step t to t + 1."""
         return self._add(self.arcs.get(t), logs, ks)
 
-    def _add(self, where: Places | None, logs: Floats, ks: slice) -> Floats:
-        if where is not None:
+    def _add(self, counted_places: Places | None, logs: Floats, ks: slice) -> Floats:
+        if counted_places is not None:
             logs = logs.copy()
-            logs[:, where.index] += where.view(self.values, ks)
+            logs[:, counted_places.index] += counted_places.view(self.values, ks)
         return logs
 
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """Disjoint exact rows of one step, and a last group for all other cells."""
+    """Groups of cells whose masses at one step are known: disjoint exact rows, and all the rest."""
 
     step: int
     group: Ints
@@ -198,25 +200,27 @@ def partition(chain: Chain, constraints: Constraints, t: int) -> Partition:
     taken = np.zeros(is_open.shape, dtype=bool)
     group = np.full(is_open.shape, -1)
     rows = [np.zeros(0, dtype=int)]
-    count, left = 0, 1.0
+    count, remaining = 0, 1.0
     for number in sorted(numbers, key=lambda n: _rank(constraints, n)):
         counts, span = constraints.count_sets[number], constraints.rows(number)
         ks = ALL if counts.commodity is None else slice(counts.commodity, counts.commodity + 1)
         chosen = usable[span].copy()
         chosen[counts.row[taken[ks, counts.index].any(axis=0)]] = False
         mass = float(counts.target[chosen].sum())
-        if mass > left + _ROUNDING:
+        if mass > remaining + _MASS_ROUNDING:
             continue
         inside = chosen[counts.row]
         states = counts.index[inside]
         group[ks, states] = (count + np.cumsum(chosen) - 1)[counts.row[inside]]
         taken[ks, states] = is_open[ks, states]
         rows.append(span.start + np.flatnonzero(chosen))
-        count, left = count + len(rows[-1]), left - mass
+        count, remaining = count + len(rows[-1]), remaining - mass
     group[group < 0] = count
-    picked = np.concatenate(rows)
-    masses = np.append(constraints.target[picked], left if left > _ROUNDING else 0.0)
-    return Partition(t, group, masses, picked, is_open & (masses[group] > 0))
+    group_rows = np.concatenate(rows)
+    masses = np.append(
+        constraints.target[group_rows], remaining if remaining > _MASS_ROUNDING else 0.0
+    )
+    return Partition(t, group, masses, group_rows, is_open & (masses[group] > 0))
 
 
 def _rank(constraints: Constraints, number: int) -> tuple[bool, bool, int]:

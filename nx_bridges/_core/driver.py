@@ -1,5 +1,8 @@
 """The plan of a solve: cheap steps first, and dearer tools only as slow progress justifies them.
 
+When progress is slow, the driver makes a *review*: it looks for a proof that no flow exists, closes
+arcs that must be empty, and considers Newton's method.
+
 Every decision rests on counted work and never on the clock, so one input gets one answer.
 """
 
@@ -25,12 +28,14 @@ from .solvers.sinkhorn import sinkhorn
 METHODS = ("auto", "sinkhorn", "lbfgs", "newton")
 
 _TRIAL, _FAR = 4, 0.1
-"""Counts near the prior are fitted to a tenth within this many sweeps, or gain under this many
-nats per agent in them: the error alone is large wherever an agent is counted many times."""
+"""The counts are far from the prior if, after `_TRIAL` sweeps, the error is above `_FAR` and the
+dual has fallen by more than `_FAR`. The error alone would not show it, since it is also large
+wherever each agent is counted many times."""
 _ROUGH = 1e-2
 """A warmer stage is fitted to this. A closer fit would not start the next one better."""
 _FIRST_REVIEW = 30
-"""Most solves are over by now. A review costs as much, or a sweep for every fourth step."""
+"""Most solves end within this many sweeps. A review costs about as many, or on a long horizon one
+sweep for every fourth step, so none is made before that work has been done."""
 _WORTH_WAITING = 150
 """A solve that will end within this many sweeps, or as many as it has had, is not reviewed."""
 _WINDOW = 20
@@ -38,13 +43,13 @@ _WINDOW = 20
 _RUNAWAY, _LARGE = 8, 50.0
 """Large potentials that grow by this factor hint at a conflict, and bring a review forward."""
 _MOST_DEAD_ENDS = 3
-"""Solvers that find no step this often, each restarted, have met the limit of rounding."""
+"""If freshly started solvers fail to find a step this often, rounding allows no more progress."""
 _NEWTON_COST = 200
 """A whole Newton solve costs about this many arcs of a pass for each entry that a Hessian takes."""
 _ROW_COST = 150
 """Beside its sweep, a step of L-BFGS costs about this many arcs of a pass for each row."""
 _MOST_FORESIGHT = 50
-"""A forecast of the sweeps to go is believed up to this many times those so far."""
+"""The forecast of the remaining sweeps is capped at this many times the sweeps so far."""
 
 
 def solve(
@@ -61,7 +66,7 @@ def solve(
 
     Raise `Infeasible` on a proof. Running out of sweeps returns an unconverged solution.
     """
-    goal = 0.99 * tol  # the rest is for rounding in the rows that are met in closed form
+    goal = 0.99 * tol  # The rest allows for rounding in the rows that are met in closed form.
     # A proof must show a misfit that `tol` would not accept, and that rounding cannot explain.
     examiner = Examiner(chain, constraints, agent, least=max(tol / 4, 1e-13))
     with np.errstate(under="ignore"):
@@ -95,10 +100,10 @@ class _Search:
     def __init__(
         self, dual: Dual, examiner: Examiner, method: str, goal: float, guess: Floats | None
     ) -> None:
-        self.goal = goal
-        self.examiner, self.method, self.budget = examiner, method, dual.budget
+        self.examiner, self.method, self.goal, self.budget = examiner, method, goal, dual.budget
         self._problem = dual.chain, dual.constraints
         self._power, self._annealed, self._absorbing = 1.0, False, True
+        """The prior is raised to `_power`, which is below 1 during the warmer stages."""
         self._reviewed: _Review | None = None
         self._solver: Iterator[Point]
         self._running: str
@@ -124,7 +129,8 @@ class _Search:
         dual.absorbing &= self._absorbing
         if self._power < 1:
             dual = tempered(dual, self._power)
-        # The limit waits for this sweep, so that the point always belongs to the dual.
+        # Allow one more sweep even at the limit. Otherwise the current point would still belong to
+        # the old dual, and its value and gradient would be wrong for the new one.
         self.budget.sweeps = min(self.budget.sweeps, self.budget.limit - 1)
         self._begin(dual, dual.project(self.dual.expand(x)[dual.free]))
 
@@ -150,7 +156,7 @@ class _Search:
             if stage:
                 self.converge(_ROUGH)
                 x, previous = extrapolate(self.point.x, previous, COOLING), self.point.x
-        if direct.value < self.point.value:  # the warmer priors led astray
+        if direct.value < self.point.value:  # The warmer priors led to a worse point.
             self._restate(direct.x)
 
     def return_to_prior(self) -> bool:
@@ -205,6 +211,7 @@ class _Search:
         return True
 
     def _start_solver(self) -> None:
+        """Start the solver that `method` asks for, or else the one that suits the counts."""
         self._running = "lbfgs" if self.method == "auto" else self.method
         if self.method == "sinkhorn":
             self._solver = sinkhorn(self.dual, self.point)
@@ -248,10 +255,10 @@ class _Search:
     # Reviewing.
 
     def _review_is_due(self, remaining: float) -> bool:
-        """It is when progress is slow, and the work or the potentials have grown severalfold."""
+        """Say whether progress is slow, and the work or the potentials have grown severalfold."""
         budget, last = self.budget, self._reviewed
         if last is None and self.method == "newton":
-            return True  # pruning costs less than its steps
+            return True  # Pruning arcs costs less than the Newton steps that it saves.
         if remaining <= max(_WORTH_WAITING, budget.sweeps):
             return False
         if last is None:

@@ -16,20 +16,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Bools, Floats, Ints, dot, log
+from .arrays import SUM_ROUNDING, Bools, Floats, Ints, dot, log
 from .chain import ALL, Chain
 from .constraints import Constraints, partition
 from .messages import policies_fit
 from .sweep import Absorbed, Sweep
 
 _LEAST_MASS = 1e-300
-"""Stands in for a mass that has underflowed, so that Sinkhorn's step is some 700 nats."""
+"""This stands in for a mass that has underflowed, which limits Sinkhorn's step to 700 nats."""
 _LOG_COST = 6
 """A sweep in logarithms costs about this many plain ones."""
 _RETRY_PLAIN_AFTER = 8
-"""Where laws are not absorbed, this many sweeps skip the plain attempt that would fail."""
-_ROUNDING = 1e-14
-"""The relative error of a long sum of doubles, generously."""
+"""After a sweep has needed logarithms, and if its law cannot be stored, this many further sweeps
+use logarithms at once. An attempt in plain numbers would most likely fail again."""
 
 
 class OutOfSweeps(Exception):
@@ -38,7 +37,7 @@ class OutOfSweeps(Exception):
 
 @dataclass
 class Budget:
-    """Counts the sweeps of one solve, and says how they run."""
+    """The sweeps and work that one solve has spent, with its limit, threads and progress bar."""
 
     limit: int
     threads: int = 1
@@ -66,10 +65,11 @@ class Point:
     gradient: Floats
     fitted: Floats
     movable: Bools
-    """False for a capacity that is slack and has no price."""
+    """Whether each potential may change. That of a capacity which is not reached stays at 0."""
     error: float
     """The L1 distance from optimality."""
     log_totals: Floats
+    """log Z_g, for each starting group."""
 
 
 class Dual:
@@ -91,7 +91,7 @@ class Dual:
         self.hard, self.upper = constraints.hard[free], constraints.upper[free]
         self.bounded = bool(self.upper.any())
         self.counting = constraints.matrix.T.tocsr()[self.free]
-        """Maps the occupancy of places to the fitted values of the free rows."""
+        """This maps the occupancy of places to the fitted values of the free rows."""
         self.sweep_work = chain.work
         self.absorbing = policies_fit(chain)
         self.near: Absorbed | None = None
@@ -137,11 +137,13 @@ class Dual:
         stuck = sweep.log_totals == -np.inf
         totals = np.where(stuck, 0.0, sweep.log_totals)
         value = dot(self.groups.mass, totals) + dot(x, self.variance * x / 2 - self.target)
-        size = self.chain.steps + dot(self.groups.mass, abs(totals)) + dot(abs(x), self.target)
+        magnitude = self.chain.steps + dot(self.groups.mass, abs(totals)) + dot(abs(x), self.target)
         movable = ~self.upper | (x < 0) | (gradient > 0)
         error = float(abs(gradient[movable]).sum() + self.groups.mass[stuck].sum())
         self.budget.spend(self.sweep_work, error)
-        return Point(x, value, _ROUNDING * size, gradient, fitted, movable, error, sweep.log_totals)
+        return Point(
+            x, value, SUM_ROUNDING * magnitude, gradient, fitted, movable, error, sweep.log_totals
+        )
 
     def project(self, x: Floats) -> Floats:
         """Return the nearest allowed potentials."""
@@ -153,18 +155,20 @@ class Dual:
         It is the logarithmic mean of the fitted and the wanted value, plus the variance.
         """
         fitted, variance = np.maximum(point.fitted[rows], _LEAST_MASS), self.variance[rows]
-        # A count with an sd can want less than nothing. It then shrinks by at most a thousand.
+        # For a count with an sd, the wanted value can be negative. Its fitted value is then asked
+        # to fall by a factor of a thousand.
         least = 1e-3 * fitted * ~self.hard[rows]
         wanted = np.maximum(self.target[rows] - variance * point.x[rows], least)
         gap = np.log(np.maximum(wanted, _LEAST_MASS)) - np.log(fitted)
-        close = abs(gap) < 1e-4  # the quotient would lose digits, and the mean is either value
-        mean = np.where(close, fitted, (wanted - fitted) / np.where(close, 1.0, gap))
+        # Where the two are close, the quotient would lose digits, and either serves as the mean.
+        is_close = abs(gap) < 1e-4
+        mean = np.where(is_close, fitted, (wanted - fitted) / np.where(is_close, 1.0, gap))
         return np.maximum(mean, _LEAST_MASS) + variance
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Small enough to send between processes: it holds neither the chain nor the messages."""
+    """What a solve found. It holds neither chain nor messages, so a process can send it cheaply."""
 
     potentials: Floats
     """One per row. Those of the starting groups are 0, because each sweep finds them anew."""
@@ -175,7 +179,7 @@ class Solution:
     residual: float
     """The L1 misfit of the exact counts, and the excess over capacities."""
     error: float
-    """The same, with the distance from optimality of the other counts and of the prices."""
+    """`residual`, plus the distance from optimality of the noisy counts and the capacities."""
     converged: bool
     method: str
     sweeps: int
@@ -216,8 +220,8 @@ def rate(dual: Dual, point: Point, *, optimal: bool) -> float:
         I = sum_g mass_g log(mass_g / Z_g) + x . fitted
     """
     mass, log_totals = dual.groups.mass, point.log_totals
-    held = (mass > 0) & (log_totals > -np.inf)
+    occupied = (mass > 0) & (log_totals > -np.inf)
     # At the optimum the fitted values are known exactly, which makes I right to second order.
     fitted = dual.target - dual.variance * point.x if optimal else point.fitted
-    kl = dot(mass[held], log(mass[held]) - log_totals[held]) + dot(point.x, fitted)
+    kl = dot(mass[occupied], log(mass[occupied]) - log_totals[occupied]) + dot(point.x, fitted)
     return kl if abs(kl) > point.rounding else 0.0

@@ -38,15 +38,17 @@ from .constraints import Partition, Places, Scalings
 T = TypeVar("T")
 
 _CEILING = 1e230
-"""Underflow takes at most 1e-308 from a term, and a forward message multiplies the loss."""
+"""The largest forward message allowed. Underflow takes at most 1e-308 from a backward message, and
+the mass that is lost is that times the forward message."""
 _LARGEST_GROWTH = 100.0
-"""The nats that scalings may add between two checks. 1e-308 * _CEILING * e^100 is below 1e-34."""
+"""Between two checks, the scalings may multiply a message by e to this power. The mass that is
+lost then stays below 1e-308 * _CEILING * e^100, which is under 1e-34."""
 RESCALE_EVERY = 24
 """Rescaling costs a third of a product, and messages seldom shrink by 1e230 in so few steps."""
 DENSE_SPEED_UP = 6
 """An entry of a sparse product costs about as much as this many entries of a dense one."""
 _POLICY_BYTES = 2**28
-"""As much as both directions' messages may take. Beyond it, each policy is recomputed."""
+"""The policies of all steps are stored if they fit in this memory, and are otherwise recomputed."""
 
 
 class OutOfRange(ArithmeticError):
@@ -90,7 +92,7 @@ class Checkpoints(Generic[T]):
         return value
 
 
-class Messages(ABC):
+class StepMessages(ABC):
     """The messages of the commodities `ks`. Commodities meet only at step 0.
 
     Arrays have one row per commodity. `keep` lists the steps whose messages are worth storing.
@@ -119,7 +121,7 @@ class Messages(ABC):
     @classmethod
     @abstractmethod
     def start(cls, parts: Sequence[Any], groups: Partition) -> Floats:
-        """Begin every part so that each group has its mass, and return the groups' log weights."""
+        """Set phi_hat(0) of all `parts` so that each group has its mass, and return log Z_g."""
 
     @abstractmethod
     def marginal(self, t: int, states: Ints | slice = ALL) -> Floats:
@@ -161,7 +163,8 @@ class Kernel:
         self.data, self.log_scale = data, log_scale
         self.growth = 0.0
         """No row sums to more than ``exp(growth)``."""
-        # scipy takes longer to check a new matrix than to multiply by it, so all share one pattern.
+        # SciPy takes longer to check a new matrix than to multiply by it, so all kernels are
+        # shallow copies of one matrix.
         key, cells = ("pattern", len(data)), len(data) * chain.size
         if key not in chain.cache:
             pattern = sp.coo_matrix((data.ravel(), chain.ends(len(data))), shape=(cells, cells))
@@ -224,26 +227,26 @@ class PlainPrior(NamedTuple):
     log_start: Floats
 
     @classmethod
-    def of(cls, chain: Chain, ks: slice) -> "PlainPrior":
-        """Return the chain's own, each kernel divided so that no row sums to more than 1."""
+    def from_chain(cls, chain: Chain, ks: slice) -> "PlainPrior":
+        """Return the chain's prior, with each kernel divided so that no row sums to more than 1."""
         if (key := ("kernels", ks.start, ks.stop)) not in chain.cache:
-            made: dict[int, Kernel] = {}
+            distinct: dict[int, Kernel] = {}
             constant = chain.log_weight.shape[1] == 1 and not chain.classes
             kind = _DenseKernel if constant and is_dense(chain) else Kernel
             for t in range(chain.steps):
-                if chain.phase(t) not in made:
+                if chain.phase(t) not in distinct:
                     logs = chain.weights(t, ks)
                     top = _finite(logs.max(axis=1, initial=-np.inf))
                     data = logs - top[:, None]
                     np.exp(data, out=data)
                     rows = np.maximum(group_sum(data, chain.src, chain.size).max(axis=1), 1.0)
                     data /= rows[:, None]
-                    made[chain.phase(t)] = kind(chain, data, top + np.log(rows))
-            chain.cache[key] = [made[chain.phase(t)] for t in range(chain.steps)]
+                    distinct[chain.phase(t)] = kind(chain, data, top + np.log(rows))
+            chain.cache[key] = [distinct[chain.phase(t)] for t in range(chain.steps)]
         return cls(chain.cache[key], chain.log_start[ks])
 
 
-class ScaledMessages(Messages):
+class ScaledMessages(StepMessages):
     """Plain arithmetic with a running scale: one sparse product a step.
 
     Weights and backward messages are kept at or below 1, so the mass that underflow loses is
@@ -259,17 +262,17 @@ class ScaledMessages(Messages):
         self._kernels: list[Any] = list(prior.kernels)
         self._log_start = prior.log_start
         self._rescaled = {*range(0, chain.steps + 1, RESCALE_EVERY), *scalings.states}
-        made: dict[tuple[Kernel, Places], Kernel] = {}
+        distinct: dict[tuple[Kernel, Places], Kernel] = {}
         growth = 0.0
         for t, arcs in scalings.arcs.items():
-            if (key := (prior.kernels[t], arcs)) not in made:
+            if (key := (prior.kernels[t], arcs)) not in distinct:
                 logs = arcs.view(scalings.values, ks)
-                made[key] = _CountedKernel(chain, prior.kernels[t], arcs.index, logs)
-            self._kernels[t] = made[key]
-            growth += made[key].growth
+                distinct[key] = _CountedKernel(chain, prior.kernels[t], arcs.index, logs)
+            self._kernels[t] = distinct[key]
+            growth += distinct[key].growth
             if growth > _LARGEST_GROWTH:
                 self._rescaled.add(t)
-                growth = made[key].growth
+                growth = distinct[key].growth
         self._factors: dict[int, Floats] = {}
         self._divisor: dict[int, Floats] = {}
         self._log_scale: dict[int, Floats] = {}
@@ -386,7 +389,7 @@ def policies_fit(chain: Chain) -> bool:
     return 8 * chain.steps * chain.commodities * len(chain.src) <= _POLICY_BYTES
 
 
-class LogMessages(Messages):
+class LogMessages(StepMessages):
     """Logarithmic arithmetic: any range, at several times the cost.
 
     The backward message is log phi. The forward one is the marginal, which the policy moves.

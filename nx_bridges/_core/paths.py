@@ -1,4 +1,4 @@
-"""Whole paths under a path law: sampled, likeliest, and by their two ends."""
+"""Read whole paths from a path law: draw them, find the likeliest, or sum them by their ends."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -58,10 +58,10 @@ def walk(sweep: Sweep, cells: Ints, rng: np.random.Generator) -> Ints:
 
 
 @np.errstate(under="ignore")
-def destinations(sweep: Sweep, origins: Ints, only: int | None) -> Floats:
+def destinations(sweep: Sweep, origins: Ints, commodity: int | None) -> Floats:
     """Return the mass from each origin to each state at the last step."""
     chain, start = sweep.chain, sweep.marginal(0)
-    ks = range(chain.commodities) if only is None else [only]
+    ks = range(chain.commodities) if commodity is None else [commodity]
     mass = {k: np.zeros((chain.size, len(origins))) for k in ks if start[k, origins].any()}
     for k, columns in mass.items():
         columns[origins, np.arange(len(origins))] = start[k, origins]
@@ -74,7 +74,9 @@ def destinations(sweep: Sweep, origins: Ints, only: int | None) -> Floats:
 
 
 @np.errstate(under="ignore")
-def likeliest(sweep: Sweep, origin: int, destination: int, only: int | None) -> list[int] | None:
+def likeliest(
+    sweep: Sweep, origin: int, destination: int, commodity: int | None
+) -> list[int] | None:
     """Return the states of the likeliest path between two states, or None if none has mass.
 
     Arcs between the same two states count as one move.
@@ -84,29 +86,28 @@ def likeliest(sweep: Sweep, origin: int, destination: int, only: int | None) -> 
         chain.src.astype(np.int64) * chain.size + chain.dst, return_inverse=True
     )
     src, dst = np.divmod(pairs, chain.size)
-    ks = range(chain.commodities) if only is None else [only]
     first = sweep.scalings.on_states(0, sweep.log_first())
-    found, top = None, -np.inf
-    for k in ks:
+    best_path, best_score = None, -np.inf
+    for k in range(chain.commodities) if commodity is None else [commodity]:
         if first[k, origin] == -np.inf:
             continue
-        own = slice(k, k + 1)
-        score = np.where(np.arange(chain.size) == origin, first[own], -np.inf)
+        ks = slice(k, k + 1)
+        score = np.where(np.arange(chain.size) == origin, first[ks], -np.inf)
         choices = []
         for t in range(chain.steps):
-            logs = sweep.scalings.on_arcs(t, chain.weights(t, own), own)[0]
+            logs = sweep.scalings.on_arcs(t, chain.weights(t, ks), ks)[0]
             along = group_softmax(logs, pair, len(pairs))[1] + score[0, src]
             best = group_max(along, dst, chain.size)
             choice = np.zeros(chain.size, dtype=np.int32)
             winners = along == best[dst]
             choice[dst[winners]] = src[winners]
             choices.append(choice)
-            score = sweep.scalings.on_states(t + 1, best[None], own)
-        if score[0, destination] > top:
-            found, top = [destination], score[0, destination]
+            score = sweep.scalings.on_states(t + 1, best[None], ks)
+        if score[0, destination] > best_score:
+            best_path, best_score = [destination], score[0, destination]
             for choice in reversed(choices):
-                found.insert(0, int(choice[found[0]]))
-    return found
+                best_path.insert(0, int(choice[best_path[0]]))
+    return best_path
 
 
 @np.errstate(under="ignore")

@@ -19,7 +19,7 @@ import numpy as np
 from .arrays import Floats, log
 from .chain import Chain
 from .constraints import Partition, Scalings
-from .messages import LogMessages, Messages, OutOfRange, PlainPrior, ScaledMessages
+from .messages import LogMessages, OutOfRange, PlainPrior, ScaledMessages, StepMessages
 
 T = TypeVar("T")
 
@@ -39,7 +39,7 @@ def cores() -> int:
 
 
 class Absorbed(NamedTuple):
-    """A path law as the prior of later sweeps, with the scalings and weights that it took in."""
+    """A path law that serves as the prior of later sweeps, with its scalings and its log Z_g."""
 
     priors: list[PlainPrior]
     values: Floats
@@ -66,32 +66,32 @@ class Sweep:
         keep_all: bool = False,
     ) -> None:
         self.chain, self.scalings, self.groups = chain, scalings, groups
-        self._reading = Lock()  # a read may recompute messages, and move the checkpoints
+        self._reading = Lock()  # A read may recompute messages and move the checkpoints.
         work = chain.commodities * len(chain.src)
         count = max(1, min(threads, chain.commodities, work // _ARCS_PER_THREAD))
         cuts = [chain.commodities * i // count for i in range(count + 1)]
-        shares = [slice(a, b) for a, b in pairwise(cuts)]
+        slices = [slice(a, b) for a, b in pairwise(cuts)]
         keep = _steps_to_keep(chain, scalings, MESSAGE_BYTES if keep_all else _CACHE_BYTES)
         with np.errstate(under="ignore"):
             if not logarithmic:
                 try:
-                    self._run_plain(shares, keep, near)
+                    self._run_plain(slices, keep, near)
                 except OutOfRange:
                     logarithmic = True
             if logarithmic:
-                self._run(_each(lambda ks: LogMessages(chain, scalings, ks, keep), shares))
+                self._run(_in_threads(lambda ks: LogMessages(chain, scalings, ks, keep), slices))
         self.logarithmic = logarithmic
 
-    def _run_plain(self, shares: list[slice], keep: set[int], near: Absorbed | None) -> None:
+    def _run_plain(self, slices: list[slice], keep: set[int], near: Absorbed | None) -> None:
         chain, scalings = self.chain, self.scalings
         if near is not None:
             scalings = replace(scalings, values=scalings.values - near.values)
 
-        def backward_pass(i: int) -> Messages:
-            prior = PlainPrior.of(chain, shares[i]) if near is None else near.priors[i]
-            return ScaledMessages(chain, scalings, shares[i], keep, prior)
+        def backward_pass(i: int) -> StepMessages:
+            prior = PlainPrior.from_chain(chain, slices[i]) if near is None else near.priors[i]
+            return ScaledMessages(chain, scalings, slices[i], keep, prior)
 
-        self._run(_each(backward_pass, range(len(shares))))
+        self._run(_in_threads(backward_pass, range(len(slices))))
         if near is not None:
             self.log_totals += near.log_totals
 
@@ -100,10 +100,10 @@ class Sweep:
         self._parts = parts
         self.log_totals: Floats = parts[0].start(parts, self.groups)
         """The log weight of each starting group."""
-        self.occupancy: Floats = reduce(iadd, _each(self._forward_pass, parts))
+        self.occupancy: Floats = reduce(iadd, _in_threads(self._forward_pass, parts))
         """The mass on every counted place."""
 
-    def _forward_pass(self, part: Messages) -> Floats:
+    def _forward_pass(self, part: StepMessages) -> Floats:
         scalings, occupancy = self.scalings, np.zeros(len(self.scalings.values))
         for t in sorted({*scalings.states, *scalings.arcs}):
             if t in scalings.states:
@@ -111,7 +111,7 @@ class Sweep:
                 states.add(occupancy, part.marginal(t, states.index), part.ks)
             if t in scalings.arcs:
                 scalings.arcs[t].add(occupancy, part.counted_flows(t), part.ks)
-        part.forward(self.chain.steps)  # only a whole pass proves that the range sufficed
+        part.forward(self.chain.steps)  # Only a whole pass proves that no mass was lost.
         return occupancy
 
     def absorbed(self) -> Absorbed:
@@ -122,7 +122,7 @@ class Sweep:
         priors = [part.absorbed(totals[self.groups.group]) for part in self._parts]
         return Absorbed(priors, values, totals)
 
-    def _read(self, read: Callable[[Messages], Floats]) -> Floats:
+    def _read(self, read: Callable[[StepMessages], Floats]) -> Floats:
         with self._reading, np.errstate(under="ignore"):
             return np.concatenate([read(part) for part in self._parts])
 
@@ -137,14 +137,15 @@ class Sweep:
     def policy(self, t: int) -> Floats:
         """Return each arc's probability given its source, or 0 where no future is left."""
         with self._reading, np.errstate(under="ignore"):
-            return np.concatenate([part.policy(t) for part in self._unabridged])
+            return np.concatenate([part.policy(t) for part in self._without_underflow])
 
     @cached_property
-    def _unabridged(self) -> list[Messages]:
+    def _without_underflow(self) -> list[StepMessages]:
         """Return backward messages that are right even at the states where nobody goes.
 
-        Plain arithmetic vouches only for the mass. A message that underflowed was, one step
-        earlier, no more than one step's range above the smallest double.
+        Plain arithmetic guarantees only that no mass was lost, so a message may have underflowed
+        where there is no mass. If so, it was within one step's range of the smallest double one
+        step earlier. Where any message is that small, all are computed again in logarithms.
         """
         chain, scalings = self.chain, self.scalings
         if not self.logarithmic:
@@ -162,28 +163,30 @@ class Sweep:
         """Return `flows` summed over `steps`, by default all."""
         chosen = list(range(self.chain.steps) if steps is None else steps)
         with self._reading:
-            totals = _each(lambda part: reduce(iadd, map(part.flows, chosen)), self._parts)
+            totals = _in_threads(lambda part: reduce(iadd, map(part.flows, chosen)), self._parts)
         return np.concatenate(totals)
 
     def log_first(self) -> Floats:
         """Return log phi_hat(0), before the scaling of that step."""
-        held = self.log_totals > -np.inf
-        scale = np.where(held, log(self.groups.mass) - np.where(held, self.log_totals, 0), -np.inf)
+        occupied = self.log_totals > -np.inf
+        scale = np.where(
+            occupied, log(self.groups.mass) - np.where(occupied, self.log_totals, 0), -np.inf
+        )
         return self.chain.log_start + scale[self.groups.group]
 
 
 def _steps_to_keep(chain: Chain, scalings: Scalings, room: int) -> set[int]:
     """Return all steps if their messages fit in `room` bytes, else those that will be read."""
-    each = 8 * chain.log_start.size
-    if each * (chain.steps + 1) <= min(room, MESSAGE_BYTES):
+    message_bytes = 8 * chain.log_start.size
+    if message_bytes * (chain.steps + 1) <= min(room, MESSAGE_BYTES):
         return set(range(chain.steps + 1))
-    middle = max(scalings.states, default=0) // 2  # where the preconditioner reads the flux
+    middle = max(scalings.states, default=0) // 2  # The preconditioner reads the flux here.
     keep = {0, middle, middle + 1, *scalings.states, *(t + 1 for t in scalings.arcs)}
-    return keep if len(keep) <= max(MESSAGE_BYTES // each, 6) else set()
+    return keep if len(keep) <= max(MESSAGE_BYTES // message_bytes, 6) else set()
 
 
-def _each(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """Do `work` on the items at once, the first on this thread. scipy releases the GIL."""
+def _in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """Do `work` on the items at once, the first on this thread. SciPy releases the GIL."""
 
     def quietly(item: Any) -> T:
         with np.errstate(under="ignore"):

@@ -25,7 +25,7 @@ _OUTLIER = 100
 
 def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
     """Return the error for a proof that no flow in time fits."""
-    in_bottleneck = [short.own.rows[short.groups[:-1]] for short in proof.shortfalls]
+    in_bottleneck = [short.side.rows[short.groups[:-1]] for short in proof.shortfalls]
     sources = set(proof.sources).union(*(problem.constraints.source[n] for n in in_bottleneck))
     opening, names, advice = _opening(problem, sources)
     noisy = [observed.sd.any() for observed in problem.rows if observed.covers]
@@ -142,7 +142,7 @@ def _bottleneck(
 ) -> InfeasibleError:
     # A step at which nothing was counted demands nothing, so describe it from the other step.
     """Return the error for states that need more agents than can reach them."""
-    shortfalls = tuple(short for short in shortfalls if len(short.own.rows)) or shortfalls
+    shortfalls = tuple(short for short in shortfalls if len(short.side.rows)) or shortfalls
     ordered = sorted(shortfalls, key=lambda short: int(short.groups.sum() + short.partners.sum()))
     main = ordered[0]
     # The other side of a bottleneck can be the whole network, which helps nobody.
@@ -153,7 +153,7 @@ def _bottleneck(
     ]
     blamed = [short for short in described if short is main or not short.available]
     states = dict.fromkeys(
-        state for short in blamed for state in _states(problem, short.own, short.groups)
+        state for short in blamed for state in _states(problem, short.side, short.groups)
     )
     facts = [_sentence(problem, short) for short in described]
     if zeros := [problem.row(number) for number in blocking_zeros(problem, main)]:
@@ -167,7 +167,7 @@ def _bottleneck(
         names,
         _agents(problem, main.needed),
         _agents(problem, main.available),
-        _states(problem, main.other, main.partners),
+        _states(problem, main.opposite, main.partners),
     )
 
 
@@ -190,7 +190,7 @@ def _states(problem: Problem, partition: Partition, groups: Bools) -> list[Any]:
 
 def _sentence(problem: Problem, short: Shortfall) -> str:
     """Describe one bottleneck: who is counted at one step, and who can connect with them."""
-    here, there = short.own, short.other
+    here, there = short.side, short.opposite
     ks = np.flatnonzero(short.groups[here.group].any(axis=1))
     who = ""
     if len(ks) < problem.chain.commodities and not short.groups[-1]:

@@ -64,13 +64,13 @@ def bottleneck_remedies(
 
 def _gap(short: Shortfall) -> int:
     """Return the number of steps between the two sides of a bottleneck."""
-    return abs(short.own.step - short.other.step)
+    return abs(short.side.step - short.opposite.step)
 
 
 def _cures(problem: Problem, short: Shortfall) -> Iterator[Advice]:
     """Yield the causes of one bottleneck, and waiting if that would relieve it."""
     chain, scalings = problem.chain, problem.constraints.scalings()
-    here, there = short.own, short.other
+    here, there = short.side, short.opposite
 
     def relieved(changed: Chain) -> bool:
         wider = shortfall(changed, scalings, here, there, short.groups)
@@ -120,8 +120,8 @@ def _ends(short: Shortfall) -> tuple[int, Bools, int, Bools]:
     On the side that falls short, the cells are those of its groups. On the other side, they are all
     that hold agents.
     """
-    here = short.own.step, short.groups[short.own.group]
-    there = short.other.step, (short.other.mass > 0)[short.other.group]
+    here = short.side.step, short.groups[short.side.group]
+    there = short.opposite.step, (short.opposite.mass > 0)[short.opposite.group]
     return (*here, *there) if here[0] < there[0] else (*there, *here)
 
 
@@ -129,10 +129,10 @@ def blocking_zeros(problem: Problem, short: Shortfall) -> list[int]:
     """Return the counts of zero that lie across the ways which would relieve a bottleneck."""
     chain, constraints = problem.chain, problem.constraints
     scalings, (start, first, stop, last) = constraints.scalings(zeros=False), _ends(short)
-    without_zeros = shortfall(chain, scalings, short.own, short.other, short.groups)
+    without_zeros = shortfall(chain, scalings, short.side, short.opposite, short.groups)
     if without_zeros.available < short.needed * _ALMOST:
         return []
-    earlier, later = sorted((short.own, short.other), key=lambda side: side.step)
+    earlier, later = sorted((short.side, short.opposite), key=lambda side: side.step)
     cells = live_cells(chain, scalings, start, first & earlier.open, stop, last & later.open)
     on_the_way = touched_rows(chain, constraints, scalings, start, cells)
     return np.flatnonzero(constraints.zero & on_the_way).tolist()
@@ -268,7 +268,7 @@ def _name_bans(problem: Problem, banned: Bools) -> Iterator[Advice]:
 
 def _steps_needed(chain: Chain, short: Shortfall) -> float:
     """Return the fewest steps that put enough agents within reach, if waiting were free."""
-    here, there = short.own, short.other
+    here, there = short.side, short.opposite
     is_open = np.flatnonzero((chain.log_weight > -np.inf).any(axis=1))
     src, dst = (end[is_open].astype(np.int32) for end in chain.ends(chain.commodities))
     ends = (dst, src) if here.step > there.step else (src, dst)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument
 from .._core import driver
 from .._core.arrays import Floats
 from .._core.chain import STEADY, Chain
@@ -31,29 +31,29 @@ from .._values import choice, number, whole
 MAX_SWEEPS = 20_000
 """Most solves take tens of sweeps. This leaves room for the thousands of Sinkhorn's method."""
 _LONG = 3.0
-"""The seconds after which a solve shows progress unasked, where that is the default."""
+"""Where `progress` is None, the bar appears after this many seconds."""
 
 Outcome = Solution | newton.SteadySolution | Infeasible | Conflict | Trap | TooLarge
 PROOFS = Infeasible, Conflict, Trap, TooLarge
 
 
 @dataclass(frozen=True)
-class Options:
-    """How to solve."""
+class SolverOptions:
+    """The arguments that say how to solve, as opposed to what."""
 
     method: str
     tol: float
     max_sweeps: int
     progress: bool | None
-    """None shows it once the solve has turned out long."""
+    """Whether to show a progress bar. With None it appears once the solve has turned out long."""
     threads: int
 
     @classmethod
     def checked(
         cls, method: Any, tol: Any, max_sweeps: Any, progress: Any, threads: Any
-    ) -> "Options":
+    ) -> "SolverOptions":
         if not number(tol, "tol"):
-            raise InputError(Message(Argument("tol"), " must be above 0."))
+            raise InputError(Argument("tol"), " must be above 0.")
         return cls(
             choice(method, "method", driver.METHODS),
             float(tol),
@@ -61,6 +61,9 @@ class Options:
             bool(progress),
             cores() if threads is None else whole(threads, "threads", 1),
         )
+
+
+Options = SolverOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +76,11 @@ class Job:
     parked: Floats
     level: float | None
     memory_limit: float
-    options: Options
+    options: SolverOptions
     guess: Floats | None
 
     @classmethod
-    def of(cls, problem: Problem, options: Options, warm_start: Any = None) -> "Job":
+    def of(cls, problem: Problem, options: SolverOptions, warm_start: Any = None) -> "Job":
         """Check that the method and the warm start suit the problem."""
         _check_method(problem, options.method)
         guess = None
@@ -98,7 +101,7 @@ class Job:
         )
 
     def __call__(self, chain: Chain) -> Outcome:
-        """Solve on a model's chain, whose start does not hold the shares yet."""
+        """Solve on a model's chain, whose start has yet to be multiplied by the shares."""
         return self.minimise(chain.started(self.shares, self.parked))
 
     def minimise(self, chain: Chain, constraints: Constraints | None = None) -> Outcome:
@@ -131,7 +134,9 @@ class Job:
 
 
 @quietly
-def run(problem: Problem, options: Options, warm_start: Any = None, *, doubt: bool = True) -> Any:
+def run(
+    problem: Problem, options: SolverOptions, warm_start: Any = None, *, doubt: bool = True
+) -> Any:
     """Return the converged result, or raise. With `doubt`, warn of what looks unintended."""
     job = Job.of(problem, options, warm_start)
     if doubt:
@@ -140,8 +145,8 @@ def run(problem: Problem, options: Options, warm_start: Any = None, *, doubt: bo
     return finish(problem, outcome, options, doubt=doubt)
 
 
-def doubt_input(problem: Problem, options: Options) -> None:
-    """Warn of what can be seen before the solve, which may well be why it then fails."""
+def doubt_input(problem: Problem, options: SolverOptions) -> None:
+    """Warn of doubtful input before the solve, since it may be the reason why the solve fails."""
     if problem.seconds:
         doubt_rates(problem, problem.seconds)
     if problem.has_population:
@@ -149,7 +154,9 @@ def doubt_input(problem: Problem, options: Options) -> None:
 
 
 @quietly
-def finish(problem: Problem, outcome: Outcome, options: Options, *, doubt: bool = True) -> Solved:
+def finish(
+    problem: Problem, outcome: Outcome, options: SolverOptions, *, doubt: bool = True
+) -> Solved:
     """Return the result if `outcome` is a converged solution, else raise."""
     if isinstance(outcome, Infeasible):
         raise infeasible_error(problem, outcome)
@@ -179,14 +186,18 @@ def _check_method(problem: Problem, method: str) -> None:
     use_auto = Advice("Use ", Argument("method", "auto"), ".")
     if problem.is_steady and method not in ("auto", "newton"):
         reason = " is for flows in time: a steady flow is solved by Newton's method."
-        raise InputError(Message(Argument("method", method), reason, use_auto))
+        raise InputError(Argument("method", method), reason, use_auto)
     if method != "sinkhorn":
         return
-    for rows in problem.rows:
-        if rows.stop is not None or rows.upper or rows.sd.any():
-            what = rows.kind if rows.stop is not None or rows.upper else f"a {rows.kind} with sd"
-            reason = f" cannot fit {what} ({rows.name}): it rescales exact counts of states only."
-            raise InputError(Message(Argument("method", method), reason, use_auto))
+    for counts in problem.rows:
+        if counts.stop is not None or counts.upper or counts.sd.any():
+            what = (
+                counts.kind
+                if counts.stop is not None or counts.upper
+                else f"a {counts.kind} with sd"
+            )
+            reason = f" cannot fit {what} ({counts.name}): it rescales exact counts of states only."
+            raise InputError(Argument("method", method), reason, use_auto)
 
 
 def progress_bar(shown: bool | None, **style: Any) -> Any:

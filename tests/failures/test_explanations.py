@@ -9,7 +9,7 @@ import pytest
 import nx_bridges as nxb
 from nx_bridges._core.dual import Dual
 from nx_bridges._core.feasibility import examine
-from nx_bridges._core.feasibility.linear_program import Outcome
+from nx_bridges._core.feasibility.linear_program import Verdict
 
 BOTTLENECK = nx.DiGraph([("p", "x"), ("q", "x"), ("q", "y")])
 DIAMOND = nx.DiGraph([("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")])
@@ -236,7 +236,7 @@ def test_rounding_is_removed_in_each_piece_of_the_graph():
 
 
 def test_a_screenline_that_counts_too_many(refusal, monkeypatch):
-    monkeypatch.setattr(examine, "conflict", lambda *_: Outcome())
+    monkeypatch.setattr(examine, "conflict", lambda *_: Verdict())
     G = nx.grid_2d_graph(12, 12)
     truth = nxb.simulate(G, 3000, 5, stay=0.2, seed=0)
     counts = {(u, v): n for (u, v), n in truth.flow().items() if {u[0], v[0]} == {5, 6}}

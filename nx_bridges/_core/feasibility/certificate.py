@@ -11,37 +11,39 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Bools, Floats, dot, group_max
+from ..arrays import SUM_ROUNDING, Bools, Floats, dot, group_max
 from ..chain import Chain
 from ..constraints import Constraints, Partition, Scalings
 
 _MOST_SINGLY, _MOST_DELETIONS = 30, 60
 """Each attempt to clear observations of blame costs a pass. Up to the first number of observations
 are tried one by one, and the second number limits the attempts."""
-_ROUNDING = 1e-14
-"""The relative error of the counts' worth. A smaller surplus proves nothing."""
 
 
 @dataclass(frozen=True, eq=False)
 class Shortfall:
-    """Groups of one step that hold more agents than all that they connect with at another."""
+    """Some `groups` of the step `side` hold more agents than their `partners` do.
 
-    own: Partition
-    other: Partition
+    The partners are all the groups of the step `opposite` that a path joins to one of `groups`.
+    """
+
+    side: Partition
+    opposite: Partition
     groups: Bools
     partners: Bools
 
     @property
     def needed(self) -> float:
-        return float(self.own.mass[self.groups].sum())
+        return float(self.side.mass[self.groups].sum())
 
     @property
     def available(self) -> float:
-        return float(self.other.mass[self.partners].sum())
+        return float(self.opposite.mass[self.partners].sum())
 
     def prices(self, length: int) -> Floats:
-        own = self.own.potentials(self.groups.astype(float), length)
-        return own - self.other.potentials(self.partners.astype(float), length)
+        """Return the certificate: a price of 1 on the groups, and of -1 on their partners."""
+        on_groups = self.side.potentials(self.groups.astype(float), length)
+        return on_groups - self.opposite.potentials(self.partners.astype(float), length)
 
 
 @dataclass(eq=False)
@@ -67,7 +69,7 @@ def arc_scores(chain: Chain, scalings: Scalings, t: int) -> Floats:
 def scores(
     chain: Chain, scalings: Scalings, values: Floats, start: int, stop: int
 ) -> Iterator[Floats]:
-    """The max-plus pass: yield, for each step from `start` to `stop`, each cell's best score.
+    """Yield each cell's best score, for each step from `start` to `stop`, by a max-plus pass.
 
     A path begins with its entry of `values`, and collects the value of every state and arc on it.
     Time runs backwards where `stop` is the earlier step.
@@ -106,12 +108,12 @@ def surplus(chain: Chain, constraints: Constraints, prices: Floats, sources: Boo
     prices = np.where(sources & ~constraints.zero, prices, 0.0)
     scalings = priced(constraints, prices, sources)
     gap = dot(prices, constraints.target) - float(earnings(chain, scalings).max())
-    gap -= _ROUNDING * dot(abs(prices), constraints.target)
+    gap -= SUM_ROUNDING * dot(abs(prices), constraints.target)  # Rounding proves nothing.
     return gap / (float(abs(prices).max(initial=0.0)) or 1.0)
 
 
 def complete(chain: Chain, constraints: Constraints, groups: Partition, prices: Floats) -> Floats:
-    """Return `prices` made admissible, with the best prices for the starting groups."""
+    """Return `prices` on the hard rows alone, with the best prices for the starting groups."""
     prices = np.where(constraints.upper, np.minimum(prices, 0.0), prices) * constraints.hard
     earned = earnings(chain, constraints.scalings(prices))
     top = group_max(earned.ravel(), groups.group.ravel(), len(groups.mass))

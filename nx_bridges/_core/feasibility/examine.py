@@ -1,4 +1,8 @@
-"""When to run which test of feasibility. Each is dearer than a sweep, so easy problems run none."""
+"""Decide when to run which test of feasibility.
+
+Each test is dearer than a sweep, so easy problems run none. A slow problem may still be feasible,
+so the tests may cost only a share of the work that the solver has done.
+"""
 
 from functools import cached_property
 
@@ -14,15 +18,17 @@ from .max_flow import Transport
 from .reach import cut_off, dead_rows, snapshot_pairs, worst_level_set
 
 _FLOW_CELLS = (400_000, 8_000_000)
-"""A maximum flow on the first number of cells takes a second, and on the second some gigabytes."""
+"""A maximum flow is always affordable on the first number of cells, where it takes a second. It is
+never run on more than the second number, where it takes some gigabytes."""
 _WORK_PER_FLOW_CELL = 1500
-"""What it costs for each cell, in arcs of a pass. It may cost as much as all the work so far."""
+"""Between those sizes it is run once the solver has done this much work for each cell."""
 _WORK_PER_FLOW, _WORK_PER_FLOW_ARC = 500_000, 300
-"""What it costs on a small graph, and what each arc of each step adds."""
+"""The work of a maximum flow on a small graph, and the work that each arc of each step adds."""
 _SHARE = 1 / 3
 """While the counts may be feasible, each kind of test may cost this share of the solver's work."""
 _SMALL_WORK, _LAST_WORK = 1e7, 2e9
-"""It may always cost the first amount, a blink. Before giving up, it may cost a few seconds."""
+"""A test may always cost the first amount, which takes some milliseconds. Once the solver has given
+up, or a conflict is certain, it may cost the second amount more, which takes a few seconds."""
 _MOST_UNKNOWNS = 300_000
 """A linear program of this size takes some gigabytes."""
 
@@ -44,8 +50,8 @@ class Examiner:
 
     def _refute(self, least: float, *shortfalls: Shortfall) -> None:
         shortfalls = tuple(s for s in shortfalls if s.needed - s.available > least)
-        for found in shortfalls:
-            prices = found.prices(len(self.constraints.target))
+        for shortfall in shortfalls:
+            prices = shortfall.prices(len(self.constraints.target))
             refute(self.chain, self.constraints, prices, least, shortfalls)
 
     def unreachable(self, dual: Dual, point: Point) -> Bools | None:
@@ -59,8 +65,15 @@ class Examiner:
         if stuck.any() or missed.any():
             # The number of parked agents is a difference of totals, known only up to rounding.
             scalings, least = constraints.scalings(), 1e-12 if chain.reservoirs else 0.0
-            for a, b in [*self._pairs, (groups, partition(chain, constraints, chain.steps))]:
-                self._refute(least, cut_off(chain, scalings, b, a), cut_off(chain, scalings, a, b))
+            for first, second in [
+                *self._pairs,
+                (groups, partition(chain, constraints, chain.steps)),
+            ]:
+                self._refute(
+                    least,
+                    cut_off(chain, scalings, second, first),
+                    cut_off(chain, scalings, first, second),
+                )
             for prices in (groups.potentials(stuck.astype(float), len(dead)), missed.astype(float)):
                 refute(chain, constraints, prices, least)
                 refute(chain, constraints, complete(chain, constraints, groups, prices), least)
@@ -76,29 +89,31 @@ class Examiner:
         if self._feasible:
             return False
         chain, constraints, work, pruned = self.chain, self.constraints, dual.budget.work, False
-        # Between two snapshots: a maximum flow or, if that is too large, a guess at its cut.
+        # Test each pair of snapshots by a maximum flow or, if that is too large, guess its cut.
         scalings, potentials = constraints.scalings(), dual.expand(point.x)
         # The pairs that fit worst come first. A flow that prunes arcs has paid for itself.
         misfit = abs(dual.expand(point.gradient))
         waiting = [pair for pair in self._pairs if pair not in self._routed]
-        for a, b in sorted(waiting, key=lambda pair: -misfit[pair[1].rows].sum()):
+        for first, second in sorted(waiting, key=lambda pair: -misfit[pair[1].rows].sum()):
             if self._flow_work > _SHARE * work + _SMALL_WORK and not last:
                 break
-            transport = Transport(chain, scalings, a, b)
+            transport = Transport(chain, scalings, first, second)
             if transport.size > _FLOW_CELLS[0]:
-                self._refute(self.least, *worst_level_set(chain, scalings, b, a, potentials))
+                self._refute(
+                    self.least, *worst_level_set(chain, scalings, second, first, potentials)
+                )
             if transport.size <= np.clip(work / _WORK_PER_FLOW_CELL, *_FLOW_CELLS):
-                self._routed.add((a, b))
+                self._routed.add((first, second))
                 transport.route(self.agent)
                 if transport.deficit > self.least:
                     self._refute(self.least, *transport.shortfalls())
                 elif classes := transport.classes():
                     self.classes, pruned = self.classes | classes, True
                 else:
-                    arcs = (b.step - a.step) * chain.commodities * len(chain.src)
+                    arcs = (second.step - first.step) * chain.commodities * len(chain.src)
                     self._flow_work += _WORK_PER_FLOW + _WORK_PER_FLOW_ARC * arcs
 
-        # Among any other counts, unless the solver has gained a digit since the last time.
+        # Test the other counts too, unless the solver has gained a digit since the last time.
         gaining = earlier is not None and point.error < earlier.error / 10
         if not gaining and self._beyond_max_flow(dual):
             self._look_for_conflict(dual, point, earlier, last)
@@ -107,13 +122,20 @@ class Examiner:
     def _beyond_max_flow(self, dual: Dual) -> bool:
         """Say whether there are hard rows that no single maximum flow decides."""
         rows = dual.free[dual.hard]
-        whole = [b for a, b in self._pairs if a.step == 0 and b.step == self.chain.steps]
-        return len(rows) > 0 and not any(np.isin(rows, b.rows).all() for b in whole)
+        whole = [
+            second
+            for first, second in self._pairs
+            if first.step == 0 and second.step == self.chain.steps
+        ]
+        return len(rows) > 0 and not any(np.isin(rows, second.rows).all() for second in whole)
 
     def _look_for_conflict(
         self, dual: Dual, point: Point, earlier: Point | None, last: bool
     ) -> None:
-        """The potentials of conflicting rows drift apart without end, and their misfit stays."""
+        """Try the potentials' drift and the misfit as prices, and then a linear program.
+
+        The potentials of conflicting rows drift apart without end, and their misfit stays.
+        """
         chain, constraints, hard = self.chain, self.constraints, dual.hard
         drift = point.x if earlier is None else point.x - earlier.x
         misfit = -point.gradient * point.movable / dual.diagonal(point)
@@ -140,17 +162,17 @@ class Examiner:
         """
         chain, constraints = self.chain, self.constraints
         inside = neighbourhood(chain, constraints, blame, min(allowance**0.5, _MOST_UNKNOWNS))
-        outcome = conflict(chain, constraints, inside, allowance)
-        self._program_work += outcome.work
-        if outcome.prices is not None:
-            refute(chain, constraints, outcome.prices, self.least)
-        self._feasible = outcome.fits and bool(inside.all())
+        verdict = conflict(chain, constraints, inside, allowance)
+        self._program_work += verdict.work
+        if verdict.prices is not None:
+            refute(chain, constraints, verdict.prices, self.least)
+        self._feasible = verdict.fits and bool(inside.all())
 
     def _rounded(self, guess: Floats, parts: int) -> Floats:
         """Round to fractions of the largest price. A law of conservation has whole prices."""
         guess = guess.copy()
         for _, groups in self._pairs:
-            if not groups.mass[-1]:  # the prices of a complete snapshot are free by a constant
+            if not groups.mass[-1]:  # Any constant may be added to a complete snapshot's prices.
                 guess[groups.rows] -= np.median(guess[groups.rows])
         large = abs(guess)[abs(guess) >= abs(guess).max() / 2]
         return np.rint(ratio(parts * guess, np.median(large)))

@@ -53,7 +53,7 @@ def neighbourhood(chain: Chain, constraints: Constraints, blame: Floats, unknown
     return inside
 
 
-class Outcome(NamedTuple):
+class Verdict(NamedTuple):
     """With neither `fits` nor `prices`, the program was not solved within its allowance."""
 
     fits: bool = False
@@ -62,12 +62,12 @@ class Outcome(NamedTuple):
     work: float = 0.0
 
 
-def conflict(chain: Chain, constraints: Constraints, inside: Bools, allowance: float) -> Outcome:
+def conflict(chain: Chain, constraints: Constraints, inside: Bools, allowance: float) -> Verdict:
     """Test the counts on the states `inside`, with at most the work `allowance`.
 
     The program minimises the largest misfit. Its dual is a vertex, so few rows get a price.
     """
-    from scipy.optimize import linprog  # slow to import, and seldom needed
+    from scipy.optimize import linprog  # It is slow to import, and seldom needed.
 
     commodities, outside = chain.commodities, int(inside.sum())
     size = outside + 1
@@ -78,7 +78,7 @@ def conflict(chain: Chain, constraints: Constraints, inside: Bools, allowance: f
     def node(t: int, k: Ints, state: Ints) -> Ints:
         return (t * commodities + k) * size + state
 
-    # Unknowns: the mass that starts in each cell, then the mass on each open arc.
+    # The unknowns are the mass that starts in each cell, and then the mass on each open arc.
     k, state = np.nonzero(group_sum((chain.log_start > -np.inf).astype(float), lump, size))
     starts = count = len(k)
     into, out_of = [node(0, k, state)], []
@@ -99,7 +99,7 @@ def conflict(chain: Chain, constraints: Constraints, inside: Bools, allowance: f
 
     rows, counting = _counting(chain, constraints, inside, near, on_arc, occupancy)
     if not len(rows):
-        return Outcome(fits=True)
+        return Verdict(fits=True)
     exact = np.flatnonzero(constraints.exact[rows])
     bounds = sp.vstack([counting, -counting[exact]])
     target = _AGENTS * constraints.target[rows]
@@ -116,12 +116,12 @@ def conflict(chain: Chain, constraints: Constraints, inside: Bools, allowance: f
     )
     work = _WORK_TO_BUILD * count + pivot * answer.nit
     if answer.status != 0 or answer.fun < _NOTHING:
-        return Outcome(fits=answer.status == 0, work=work)
+        return Verdict(fits=answer.status == 0, work=work)
     prices = np.zeros(len(constraints.target))
     prices[rows] = answer.ineqlin.marginals[: len(rows)]
     prices[rows[exact]] -= answer.ineqlin.marginals[len(rows) :]
     prices[abs(prices) <= _NOTHING * abs(prices).max()] = 0.0
-    return Outcome(prices=prices, work=work)
+    return Verdict(prices=prices, work=work)
 
 
 def _counting(

@@ -18,9 +18,9 @@ from .certificate import Shortfall
 from .reach import live_arcs, live_cells, shortfall
 
 _UNITS = 2**29
-"""scipy's capacities are 32-bit integers, so real ones are routed in rounds of finer units."""
+"""SciPy's capacities are 32-bit integers, so real ones are routed in rounds of finer units."""
 _NOTHING = 1e-14
-"""A smaller mass is rounding."""
+"""A smaller mass is taken to be a rounding error."""
 _WHOLE = 1e-6
 """A number of units this close to a whole one is whole, but for rounding."""
 _SOURCE, _SINK = 0, 1
@@ -57,7 +57,7 @@ class Transport:
             live = np.flatnonzero(arcs)
             edges.append((self._ids[i].take(src[live]), self._ids[i + 1].take(dst[live])))
         tail, head = (np.concatenate(end) for end in zip(*edges, strict=True))
-        inner = self._graph(np.ones(len(tail)), tail, head).tocoo()  # merges parallel arcs
+        inner = self._graph(np.ones(len(tail)), tail, head).tocoo()  # This merges parallel arcs.
         self._tail = np.concatenate([np.full(len(self._from), _SOURCE), self._to, inner.row])
         self._head = np.concatenate([self._from, np.full(len(self._to), _SINK), inner.col])
         masses = np.concatenate([first.mass, last.mass])
@@ -104,7 +104,7 @@ class Transport:
         return self._residual(*(np.where(r > _NOTHING, 1.0, 0.0) for r in room))
 
     def shortfalls(self) -> tuple[Shortfall, Shortfall]:
-        """Return the smallest set that is starved and the smallest that cannot get away."""
+        """Return the smallest set of groups that cannot be filled, and of those not emptied."""
         residual = self._open_residual()
 
         def side(graph: sp.csr_array, root: int) -> Bools:
@@ -123,7 +123,7 @@ class Transport:
         """Return the `Chain.classes` that close the arcs which no solution uses, if any."""
         masses = np.concatenate([self.first.mass, self.last.mass])
         if masses[masses > 0].min() < 1000 * _NOTHING:
-            return {}  # such a group's own flow cannot be told from rounding
+            return {}  # The flow of so small a group cannot be told from rounding.
         label = csgraph.connected_components(self._open_residual(), connection="strong")[1]
         inner = slice(len(masses), None)
         if (label[self._tail[inner]] == label[self._head[inner]]).all():

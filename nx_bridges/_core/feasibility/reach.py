@@ -1,4 +1,4 @@
-"""Which cells, arcs and rows lie on any allowed path."""
+"""Find the cells, arcs and rows that lie on some allowed path. These are called *live*."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -17,7 +17,8 @@ _MOST_PARTIAL = 4
 def snapshot_pairs(chain: Chain, constraints: Constraints) -> list[tuple[Partition, Partition]]:
     """Return pairs of steps between which known masses must be carried.
 
-    Complete snapshots pair with the next. The richest partial ones pair with both neighbours.
+    Each complete snapshot is paired with the next. The partial snapshots that count most agents are
+    paired with the complete ones before and after them.
     """
     counted = constraints.exact & ~constraints.zero
     later = [
@@ -25,11 +26,17 @@ def snapshot_pairs(chain: Chain, constraints: Constraints) -> list[tuple[Partiti
         for t, numbers in constraints.at_step.items()
         if t > 0 and any(counted[constraints.rows(n)].any() for n in numbers)
     ]
-    complete = [partition(chain, constraints, 0), *(p for p in later if not p.mass[-1])]
+    complete = [
+        partition(chain, constraints, 0),
+        *(snapshot for snapshot in later if not snapshot.mass[-1]),
+    ]
     pairs = []
-    for p in sorted((p for p in later if p.mass[-1]), key=lambda p: p.mass[-1])[:_MOST_PARTIAL]:
-        pairs += [(a, p) for a in complete if a.step < p.step][-1:]
-        pairs += [(p, b) for b in complete if b.step > p.step][:1]
+    for snapshot in sorted(
+        (snapshot for snapshot in later if snapshot.mass[-1]),
+        key=lambda snapshot: snapshot.mass[-1],
+    )[:_MOST_PARTIAL]:
+        pairs += [(a, snapshot) for a in complete if a.step < snapshot.step][-1:]
+        pairs += [(snapshot, b) for b in complete if b.step > snapshot.step][:1]
     return [*pairs, *pairwise(complete)]
 
 
@@ -70,12 +77,12 @@ def touched_rows(
 
 
 def best_partner(
-    chain: Chain, scalings: Scalings, own: Partition, other: Partition, values: Floats
+    chain: Chain, scalings: Scalings, side: Partition, opposite: Partition, values: Floats
 ) -> Floats:
-    """Return, for each group of `other`, the highest of `values` in a group that it connects to."""
-    start = values[own.group] + _possible(chain, own)
-    reached = best(chain, scalings, start, own.step, other.step) + _possible(chain, other)
-    return group_max(reached.ravel(), other.group.ravel(), len(other.mass))
+    """Return, for each group of `opposite`, the highest of `values` that a path joins it to."""
+    start = values[side.group] + _possible(chain, side)
+    reached = best(chain, scalings, start, side.step, opposite.step) + _possible(chain, opposite)
+    return group_max(reached.ravel(), opposite.group.ravel(), len(opposite.mass))
 
 
 def _possible(chain: Chain, groups: Partition) -> Floats | float:
@@ -83,31 +90,31 @@ def _possible(chain: Chain, groups: Partition) -> Floats | float:
 
 
 def shortfall(
-    chain: Chain, scalings: Scalings, own: Partition, other: Partition, groups: Bools
+    chain: Chain, scalings: Scalings, side: Partition, opposite: Partition, groups: Bools
 ) -> Shortfall:
-    """Return `groups` of `own` with all that they connect to."""
+    """Return `groups` of `side` with all that they connect to."""
     return Shortfall(
-        own, other, groups, best_partner(chain, scalings, own, other, allowed(groups)) == 0
+        side, opposite, groups, best_partner(chain, scalings, side, opposite, allowed(groups)) == 0
     )
 
 
-def cut_off(chain: Chain, scalings: Scalings, own: Partition, other: Partition) -> Shortfall:
-    """Return the groups of `own` that hold agents but connect with none of `other`."""
-    connected = best_partner(chain, scalings, other, own, allowed(other.mass > 0)) == 0
-    return shortfall(chain, scalings, own, other, ~connected & (own.mass > 0))
+def cut_off(chain: Chain, scalings: Scalings, side: Partition, opposite: Partition) -> Shortfall:
+    """Return the groups of `side` that hold agents but connect with none of `opposite`."""
+    connected = best_partner(chain, scalings, opposite, side, allowed(opposite.mass > 0)) == 0
+    return shortfall(chain, scalings, side, opposite, ~connected & (side.mass > 0))
 
 
 def worst_level_set(
-    chain: Chain, scalings: Scalings, own: Partition, other: Partition, potentials: Floats
+    chain: Chain, scalings: Scalings, side: Partition, opposite: Partition, potentials: Floats
 ) -> tuple[Shortfall, Shortfall]:
     """Return the largest shortfall among the sets ``potentials >= level``, from both sides.
 
     The potentials of a starved group rise without end, so its members soon stand out.
     """
-    values = np.where(own.mass > 0, np.append(potentials[own.rows], 0.0), -np.inf)
-    levels = np.concatenate([values, best_partner(chain, scalings, own, other, values)])
-    change = np.concatenate([own.mass, -other.mass])
+    values = np.where(side.mass > 0, np.append(potentials[side.rows], 0.0), -np.inf)
+    levels = np.concatenate([values, best_partner(chain, scalings, side, opposite, values)])
+    change = np.concatenate([side.mass, -opposite.mass])
     order = np.lexsort((change, -levels))
     level = levels[order[np.argmax(np.cumsum(change[order]))]]
-    needy = shortfall(chain, scalings, own, other, (values >= level) & (own.mass > 0))
-    return needy, shortfall(chain, scalings, other, own, ~needy.partners & (other.mass > 0))
+    needy = shortfall(chain, scalings, side, opposite, (values >= level) & (side.mass > 0))
+    return needy, shortfall(chain, scalings, opposite, side, ~needy.partners & (opposite.mass > 0))

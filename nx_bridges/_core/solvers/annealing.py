@@ -23,21 +23,22 @@ COOLING = 2.0
 _MILD_GAP = 2.0
 """A prior is warm if a typical move is at most this many nats less likely than its state's best."""
 _MILD_STOCHASTIC_GAP = 12.0
-"""The same where rows sum to 1. A flatter kernel's do not, and over many steps that moves agents
-much farther than rare turns or long waits ever hold them back."""
+"""The gap may be this large where the kernel's rows sum to 1. A flatter kernel's rows do not sum to
+1, and over many steps that distorts the flow far more than rare turns or long waits do."""
 
 _NEWTON_COOLING = 3.0
-"""Newton's steps reach farther."""
+"""The ratio of successive powers under Newton's method, whose steps reach farther."""
 _MILD_SPREAD = 8.0
 """Newton's method needs no flatter prior if the potentials stay within this many nats."""
 _NEWTON_ROUGH = 1e-6
-"""Its stages are fitted closely, so that small counts follow too. A digit costs one step."""
+"""Newton's stages are fitted to this error, so that small counts are fitted too. Each further
+digit costs only one step."""
 _STEPS_PER_STAGE = 60
 """A stage whose optimum lies at infinity gains a factor e a step, and is done well within this."""
 
 
 def tempered(dual: Dual, power: float) -> Dual:
-    """Return the dual of the prior raised to `power`. The counts' variances keep pace."""
+    """Return the dual of the prior raised to `power`. The variances are divided by it."""
     chain, constraints = dual.chain, copy(dual.constraints)
     constraints.variance = constraints.variance / power
     flatter = chain.changed(log_weight=power * chain.log_weight, log_start=power * chain.log_start)

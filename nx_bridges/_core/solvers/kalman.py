@@ -40,8 +40,8 @@ def operations(dual: Dual) -> int:
     return cells**2 * 4 * len(dual.free) + dual.chain.steps * (100 * cells**2 + 10**6)
 
 
-class Filter:
-    """The state-space model of the counts at a point."""
+class SeriesHessian:
+    """The dual's Hessian at a point, held as the state-space model of the counts."""
 
     def __init__(self, dual: Dual, point: Point) -> None:
         chain, constraints, sweep = dual.chain, dual.constraints, dual.sweep(point.x)

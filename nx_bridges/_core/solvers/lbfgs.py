@@ -1,6 +1,6 @@
 """Limited-memory BFGS on the dual, with a preconditioner and bounds.
 
-scipy's L-BFGS-B takes no preconditioner, and stops on differences of values, which vanish in
+SciPy's L-BFGS-B takes no preconditioner, and stops on differences of values, which vanish in
 rounding long before the misfit reaches 1e-9.
 """
 
@@ -16,13 +16,15 @@ from .line_search import line_search
 from .preconditioners import Preconditioner
 
 _FEWEST_PAIRS, _MOST_PAIRS = 12, 200
-"""The usual memory, and the most that still helped where there are many slow modes."""
+"""L-BFGS remembers between this many steps. The first number is usual, and more than the second
+does not help even where there are many slow modes."""
 _CALL_COST = 5000
 """Calling a vector operation costs as much as this many of its entries."""
 _FIRST_RADIUS = 20.0
 """A step first tries to move no potential by more nats than this, or 4 times the last step's."""
 _STARVED = np.exp(-2)
-"""Below this share of its count, a row is so far out on the exponential that no parabola fits."""
+"""A row is starved if its fitted value is below this share of its count. The dual is then far
+from quadratic in its potential."""
 _STARVED_SHARE = 0.05
 """Starved rows get a sweep of their own once they make up this much of the error."""
 
@@ -31,8 +33,8 @@ class Memory:
     """The latest steps s, the changes of gradient y that they caused, and the curvatures s . y."""
 
     def __init__(self, dual: Dual) -> None:
-        # As many as add about a third to the cost of a sweep. Bounds double the cost of a pair.
-        affordable = dual.chain.work // (3 * (len(dual.free) + _CALL_COST) * (1 + dual.bounded))
+        # Keep as many pairs as add a third to the cost of a sweep. With bounds, each costs double.
+        affordable = dual.chain.vector // (3 * (len(dual.free) + _CALL_COST) * (1 + dual.bounded))
         size = min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS)
         self.pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=size)
 
@@ -50,14 +52,14 @@ class Memory:
             gradient = gradient * movable
             cut = ((step * movable, change * movable, whole) for step, change, whole in pairs)
             pairs = [(s, y, sy) for s, y, whole in cut if (sy := dot(s, y)) > 0.1 * whole]
-        work, weights = -gradient, []
+        vector, weights = -gradient, []
         for step, change, curvature in reversed(pairs):
-            weights.append(dot(step, work) / curvature)
-            work -= weights[-1] * change
-        work = invert(work)
+            weights.append(dot(step, vector) / curvature)
+            vector -= weights[-1] * change
+        vector = invert(vector)
         for (step, change, curvature), weight in zip(pairs, reversed(weights), strict=True):
-            work += (weight - dot(change, work) / curvature) * step
-        return work if movable is None else work * movable
+            vector += (weight - dot(change, vector) / curvature) * step
+        return vector if movable is None else vector * movable
 
 
 def lbfgs(dual: Dual, point: Point, *, precondition: bool, far: bool = False) -> Iterator[Point]:
@@ -69,17 +71,17 @@ def lbfgs(dual: Dual, point: Point, *, precondition: bool, far: bool = False) ->
     memory, preconditioner = Memory(dual), Preconditioner(dual, adaptive=precondition, far=far)
     radius = np.inf
     while True:
-        with np.errstate(over="ignore", invalid="ignore"):  # such a direction is refused below
+        with np.errstate(over="ignore", invalid="ignore"):  # An overflow is refused below.
             invert = preconditioner.inverse(point, memory.pairs[-1] if memory.pairs else None)
             movable = point.movable if dual.bounded else None
             direction = memory.direction(point.gradient, invert, movable)
         reach = float(abs(direction).max(initial=0.0))
-        found = None
+        accepted = None
         if 0 < reach < np.inf:
-            found = line_search(dual, point, direction, min(1.0, radius / reach))
+            accepted = line_search(dual, point, direction, min(1.0, radius / reach))
 
         # With no step, forget the pairs, then the preconditioner, and then give up.
-        if found is None:
+        if accepted is None:
             if memory.pairs:
                 memory = Memory(dual)
             elif preconditioner.adaptive:
@@ -88,7 +90,7 @@ def lbfgs(dual: Dual, point: Point, *, precondition: bool, far: bool = False) ->
                 return
             continue
 
-        better, length = found
+        better, length = accepted
         preconditioner.overshoots += length < 1
         better = _feed_starved(dual, better)
         # A long first step measures the curvature of a region that has been left for good.

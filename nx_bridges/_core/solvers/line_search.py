@@ -12,15 +12,15 @@ from ..arrays import TINY, Floats, dot
 from ..dual import Dual, Point
 
 _ARMIJO = 1e-3
-"""c1 of ``f(1) - f(0) <= c1 f'(0)``."""
+"""This is c1 in Armijo's condition, ``f(1) - f(0) <= c1 f'(0)``."""
 _APPROXIMATE_WOLFE = 0.1
-"""delta of ``f'(1) <= (2 delta - 1) f'(0)``."""
+"""This is delta in the approximate Wolfe condition, ``f'(1) <= (2 delta - 1) f'(0)``."""
 _WOLFE = 0.9
-"""c2 of ``f'(1) >= c2 f'(0)``: the usual value for quasi-Newton steps."""
+"""This is c2 in Wolfe's condition, ``f'(1) >= c2 f'(0)``, at its usual value for L-BFGS."""
 _LEAST_SHRINK, _MOST_SHRINK = 0.6, 0.1
-"""Safeguards on interpolation, so that the bracket neither stalls nor collapses."""
+"""A failed step is multiplied by a factor in this range, so that it neither stalls nor vanishes."""
 _TRIALS = 25
-"""Enough to grow from 1 to `_LONGEST` by fours, or to shrink as far by tens."""
+"""This many trials can grow a step from 1 to `_LONGEST` by fours, or shrink it as far by tens."""
 _LONGEST = 1e12
 """Potentials of more nats than this would keep too few digits after the point."""
 
@@ -32,43 +32,47 @@ def line_search(
 
     The step grows while the slope keeps more than the share `wolfe` of its steepness.
     """
-    found = None
+    accepted = None
     low, high = 0.0, np.inf
     farthest = _LONGEST / max(float(abs(direction).max(initial=0.0)), TINY)
     length = min(length, farthest)
     for _ in range(_TRIALS):
         x = dual.project(point.x + length * direction)
         step = x - point.x
-        before = dot(point.gradient, step)
-        if not before < 0:  # only a shorter step can undo a bend at the bounds
-            if found or not dual.bounded or not step.any():
+        first_slope = dot(point.gradient, step)
+        if not first_slope < 0:  # The bounds bent the step uphill, so try a shorter one.
+            if accepted or not dual.bounded or not step.any():
                 break
             high, length = length, length / 4
             continue
 
         trial = dual(x)
-        after, change = dot(trial.gradient, step), trial.value - point.value
-        hidden = abs(change) <= point.rounding + trial.rounding
-        if after <= 0:  # a convex function that still falls has fallen all the way
+        last_slope, change = dot(trial.gradient, step), trial.value - point.value
+        lost_in_rounding = abs(change) <= point.rounding + trial.rounding
+        if last_slope <= 0:  # A convex function that still falls has fallen all along the step.
             decreased = True
-        elif hidden:
-            decreased = after <= (2 * _APPROXIMATE_WOLFE - 1) * before
+        elif lost_in_rounding:
+            decreased = last_slope <= (2 * _APPROXIMATE_WOLFE - 1) * first_slope
         else:
-            decreased = change <= _ARMIJO * before
+            decreased = change <= _ARMIJO * first_slope
 
         if decreased:
-            if found and trial.value > found[0].value + trial.rounding:
+            if accepted and trial.value > accepted[0].value + trial.rounding:
                 break
-            found = trial, length
-            if after >= wolfe * before or high < np.inf or length >= farthest:
+            accepted = trial, length
+            if last_slope >= wolfe * first_slope or high < np.inf or length >= farthest:
                 break
-            nearly_linear = after < _WOLFE * before
+            nearly_linear = last_slope < _WOLFE * first_slope
             low, length = length, min(length * (4 if nearly_linear else 2), farthest)
-        elif found and high < np.inf:
+        elif accepted and high < np.inf:
             break
         else:
-            # The minimum of a parabola where the values can be trusted, else the slope's secant.
-            shrink = before / (before - after) if hidden else before / (2 * (before - change))
+            # Go to the minimum of a parabola through the values or, failing those, the slopes.
+            shrink = (
+                first_slope / (first_slope - last_slope)
+                if lost_in_rounding
+                else first_slope / (2 * (first_slope - change))
+            )
             shrink = min(max(shrink, _MOST_SHRINK), _LEAST_SHRINK)
             high, length = length, low + (length - low) * shrink
-    return found
+    return accepted

@@ -23,9 +23,9 @@ from .line_search import line_search
 
 # What a Hessian may cost.
 _MOST_ENTRIES = 12_000_000
-"""About 150 MB in each of the few matrices that are alive at once."""
+"""This many entries take about 150 MB, in each of the few matrices that are alive at once."""
 _DENSE_SPEED_UP = 10
-"""How much less an entry of a dense matrix costs than one of a sparse matrix."""
+"""An entry of a sparse matrix costs as much as this many entries of a dense one."""
 _ENTRY_COST = 10
 """The cost of one entry of a sparse matrix, in arcs of a pass."""
 _FLOPS_PER_ENTRY = 1000
@@ -39,9 +39,11 @@ _NEGLIGIBLE = 1e-18
 _FIRST_RADIUS, _MOST_RADIUS = 10.0, 1e6
 """The trust radius in nats. It grows fourfold after a full step, and shrinks with a short one."""
 _LEAST_FLOOR, _USUAL_FLOOR, _MOST_FLOOR = 1e-14, 1e-2, 1e4
-"""Levenberg's damping of the unit diagonal: rounding at least, and more after a poor step."""
+"""Levenberg's damping, which is added to the unit diagonal. The least outweighs rounding. After a
+poor step it rises as far as the usual value, and beyond that only while no step can be found."""
 _WOLFE = 0.3
-"""Towards an optimum at infinity a full step leaves 1/e of the slope, so this lengthens it."""
+"""A step grows while it leaves more than this share of the slope. Towards an optimum at infinity,
+a full step leaves 1/e of it, and so is lengthened."""
 _BOUND_ROUNDS = 6
 """Each round of the active-set search costs a factorisation. The line search mends the rest."""
 _MOST_REUSES = 20
@@ -52,7 +54,7 @@ class TooDense(Exception):
     """The Hessian would take more memory or time than it can repay."""
 
 
-class _Model:
+class _Hessian:
     """The dual's quadratic model at a point, on the rows that can move, with a unit diagonal."""
 
     def __init__(self, dual: Dual, point: Point, allowance: float) -> None:
@@ -98,29 +100,31 @@ class _Model:
         return out
 
 
-def _model(dual: Dual, point: Point, allowance: float) -> tuple[_Model | kalman.Filter, int]:
+def _model(
+    dual: Dual, point: Point, allowance: float
+) -> tuple[_Hessian | kalman.SeriesHessian, int]:
     """Return the model that suits the counts, and its cost in entries of a sparse matrix."""
     if not kalman.suits(dual):
-        model = _Model(dual, point, allowance)
+        model = _Hessian(dual, point, allowance)
         return model, model.work
     if (work := kalman.operations(dual) // _FLOPS_PER_ENTRY) > allowance:
         raise TooDense
-    return kalman.Filter(dual, point), work
+    return kalman.SeriesHessian(dual, point), work
 
 
 def _step(
-    dual: Dual, point: Point, model: _Model | kalman.Filter, radius: float, floor: float
+    dual: Dual, point: Point, model: _Hessian | kalman.SeriesHessian, radius: float, floor: float
 ) -> tuple[Floats, Inverse]:
-    """Minimise the model, pinning at 0 the prices that would cross it."""
+    """Minimise the model. A capacity's potential that would rise above 0 is pinned there."""
     movable = point.movable.copy()
     invert = model.inverse(radius, floor, movable)
     step = invert(-point.gradient)
     for _ in range(_BOUND_ROUNDS):
         crossing = dual.upper & movable & (point.x + step > 0)
-        if not crossing.any() or isinstance(model, kalman.Filter):
+        if not crossing.any() or isinstance(model, kalman.SeriesHessian):
             break
         movable &= ~crossing
-        pinned = np.where(movable, 0.0, -point.x)
+        pinned = np.positions(movable, 0.0, -point.x)
         invert = model.inverse(radius, floor, movable)
         step = pinned + invert(-point.gradient - model.times(pinned))
     return step, invert
@@ -139,18 +143,18 @@ def newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
     radius, floor = _FIRST_RADIUS, _LEAST_FLOOR
     while True:
         # Damp the Hessian until it factors and its step descends.
-        (model, work), found, allowance = _model(dual, point, allowance), None, np.inf
+        (model, work), accepted, allowance = _model(dual, point, allowance), None, np.inf
         dual.budget.work += _ENTRY_COST * work
-        while found is None:
+        while accepted is None:
             with suppress(np.linalg.LinAlgError):
                 step, invert = _step(dual, point, model, radius, floor)
-                found = _search(dual, point, step, radius)
-            if found is None and (floor := 100 * floor) > _MOST_FLOOR:
+                accepted = _search(dual, point, step, radius)
+            if accepted is None and (floor := 100 * floor) > _MOST_FLOOR:
                 return
 
         # Trust the model as far as the line search did. A step cut to a tenth was poor: as usual
         # with Levenberg's damping, it then rises faster than it falls after a good one.
-        length = found[1]
+        length = accepted[1]
         radius = min(max(radius * (4 if length >= 1 else max(length, 0.1)), 1.0), _MOST_RADIUS)
         floor = max(floor / 10, _LEAST_FLOOR) if length > 0.1 else min(100 * floor, _USUAL_FLOOR)
 
@@ -158,14 +162,14 @@ def newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
         memory = Memory(dual)
         reuses = min(_MOST_REUSES, _ENTRY_COST * work // dual.sweep_work)
         for _ in range(0 if dual.bounded else reuses):
-            memory.add(point, found[0])
-            point = found[0]
+            memory.add(point, accepted[0])
+            point = accepted[0]
             yield point
             step = memory.direction(point.gradient, invert, None)
-            found = _search(dual, point, step, _FIRST_RADIUS) or found
-            if found[1] < 1 or found[0] is point:
+            accepted = _search(dual, point, step, _FIRST_RADIUS) or accepted
+            if accepted[1] < 1 or accepted[0] is point:
                 break
-        point = found[0]
+        point = accepted[0]
         yield point
 
 
@@ -183,10 +187,10 @@ def _second_moments(dual: Dual, point: Point, rows: Ints, allowance: float) -> t
     src, dst = chain.ends(chain.commodities)
     negligible = _NEGLIGIBLE * groups.mass[groups.mass > 0].min()
 
-    def counted(where: Places, size: int) -> tuple[Ints, Ints, sp.csr_array]:
+    def counted(positions: Places, size: int) -> tuple[Ints, Ints, sp.csr_array]:
         """Return the flat cells or arcs, their range, and which rows count each."""
-        index, ks = np.arange(size)[where.index], np.arange(chain.commodities)[:, None]
-        places = where.places(chain.commodities)
+        index, ks = np.arange(size)[positions.index], np.arange(chain.commodities)[:, None]
+        places = positions.places(chain.commodities)
         return (ks * size + index).ravel(), np.arange(places.size), counting[places.ravel()]
 
     marginal = sweep.marginal(0).ravel()
@@ -196,25 +200,31 @@ def _second_moments(dual: Dual, point: Point, rows: Ints, allowance: float) -> t
     for t in range(last + 1):
         # Add the counts of this step's states, move on by the policy, and add those of its arcs.
         if t in constraints.states:
-            where, span, features = counted(constraints.states[t], chain.size)
-            spread = _matrix(np.ones(len(where)), where, span, (cells, len(where))) @ features
+            positions, span, features = counted(constraints.states[t], chain.size)
+            spread = (
+                _matrix(np.ones(len(positions)), positions, span, (cells, len(positions)))
+                @ features
+            )
             here = sp.diags_array(marginal) @ spread
             half = _add(_add(half, spread.T.tocsr() @ carried), spread.T @ here / 2)
             carried = _add(carried, here)
         if t == last and t not in constraints.arcs:
             break
         flows = sweep.flows(t).ravel()
-        flows = np.where(flows > negligible, flows, 0.0)
+        flows = np.positions(flows > negligible, flows, 0.0)
         policy = ratio(flows, marginal[src])
         moved = _matrix(policy, dst, src, (cells, cells)) @ carried
         if t in constraints.arcs:
-            where, span, features = counted(constraints.arcs[t], len(chain.src))
-            taken = features.T @ _matrix(policy[where], span, src[where], (len(where), cells))
-            weighted = sp.diags_array(flows[where]) @ features
+            positions, span, features = counted(constraints.arcs[t], len(chain.src))
+            taken = features.T @ _matrix(
+                policy[positions], span, src[positions], (len(positions), cells)
+            )
+            weighted = sp.diags_array(flows[positions]) @ features
             half = _add(_add(half, taken @ carried), features.T @ weighted / 2)
             moved = _add(
                 moved,
-                _matrix(np.ones(len(where)), dst[where], span, (cells, len(where))) @ weighted,
+                _matrix(np.ones(len(positions)), dst[positions], span, (cells, len(positions)))
+                @ weighted,
             )
         carried, marginal = moved, sweep.marginal(t + 1).ravel()
         work += _cost(carried) + _cost(half) * (t in constraints.states or t in constraints.arcs)

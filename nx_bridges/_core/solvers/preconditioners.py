@@ -9,7 +9,11 @@ the curvature along potentials x is::
 
 Solving for all of g would cost hundreds of sweeps. Two parts of it are cheap, and hold the slow
 modes: g constant in time (`laplacian`), and g on the states among detectors (`_local_balance`).
-`Preconditioner` says when to build them.
+`Preconditioner` says when to build them. The first cuts a snapshot's sweeps from hundreds to tens,
+and the second halves the sweeps where a tenth of a road network's links have detectors.
+
+A *smooth mode* is a change of the potentials that varies slowly across the graph, and the *flux* is
+the flow on each arc, summed over steps.
 """
 
 from collections import deque
@@ -30,11 +34,12 @@ from .factor import Inverse, factor, front_width
 _FEWEST_ROWS = 300
 """On a smaller snapshot L-BFGS soon learns the smooth modes, so it first gets its chance."""
 _FIRST_GAIN = 0.02
-"""Where there are no smooth modes, Sinkhorn's first step leaves less of the error than this."""
+"""If Sinkhorn's first step leaves more than this share of the error, there are smooth modes."""
 _SLOW_MODE = 0.4
 """A step with less than this share of the diagonal's curvature shows that smooth modes matter."""
 _PATIENCE, _BRISK = 8, 1e-2
-"""Iterations that cut the error by this factor need nothing better. A build costs 2 to 5 sweeps."""
+"""If `_PATIENCE` steps cut the error by the factor `_BRISK`, no better preconditioner is built,
+since building one costs 2 to 5 sweeps."""
 _OVERSHOOTS = 2
 """This many shortened steps show that the flux has changed. One may be chance."""
 _MOVED = 0.5
@@ -42,13 +47,13 @@ _MOVED = 0.5
 _UNDAMPED = 0.01
 """The damping is out of date once the error has fallen by this factor."""
 _LEAST_SCALE, _MOST_SCALE = 1e-3, 10.0
-"""Safeguards on the factor that fits the inverse to the latest step."""
+"""The inverse is scaled to fit the latest step, by a factor in this range."""
 
 # The Laplacian.
 _FLUX_SAMPLES = 32
 """Far from the prior the agents move as a front, so the flux is read at this many steps."""
 _FEWEST_CLUSTERS = 20
-"""With fewer, the graph has so few smooth modes that L-BFGS learns them itself."""
+"""With fewer clusters of states, there are so few smooth modes that the solver learns them."""
 _MOST_CLUSTERS = 50_000
 """Beyond this, or an eighth of the states, more clusters save no sweep."""
 _WORK_PER_CLUSTER = 400
@@ -56,9 +61,9 @@ _WORK_PER_CLUSTER = 400
 _NARROW_FRONT = 600
 """A dense block of this width factors in a few milliseconds."""
 _GROUNDING = 1e-6
-"""Added to each diagonal entry, as a share of it, since a Laplacian is singular."""
+"""This share of each diagonal entry is added to it, since a Laplacian is singular."""
 _PARKING_LEAK = 0.2
-"""The share of the flux through parking that counts as conductance; set by trial on roads."""
+"""This share of the flux through parking counts as conductance. It was set by trial on roads."""
 _OVERLAP = 0.7
 """At most this share of D^-1 is taken out, so that the sum stays positive definite."""
 _LONGEST_STEP = 5.0
@@ -66,17 +71,18 @@ _LONGEST_STEP = 5.0
 
 # The local balance.
 _ENCLOSED = 1.4
-"""The shares of a state's agents that are counted just before it, and just after, sum to this."""
+"""Take the share of a state's agents that are counted shortly before they reach it, and the share
+that are counted shortly after. The state is enclosed by counts if the two add up to over this."""
 _HOPS = 3
-"""How many moves away "just before" and "just after" are."""
+"""Here "shortly" means within this many moves."""
 _WORK_PER_NODE = 100
-"""This allows the factorisation 10 sweeps, since it is seldom repeated."""
+"""This lets the factorisation cost as much as 10 sweeps, since it is seldom repeated."""
 _BALANCE_GAIN = 1.5
 """Agents who follow routes vary more than conserved Poisson flows do, by about this factor."""
 _LEAST_STIFFNESS = 0.3
-"""The share of D below which no row's own curvature may fall."""
+"""No row's curvature may fall below this share of D."""
 _REPEATS = 1e-3
-"""Added to each diagonal entry, as a share of it, since exact counts may repeat each other."""
+"""This share of each diagonal entry is added to it, since exact counts may repeat each other."""
 
 Pair = tuple[Floats, Floats, float]
 """A step, the change of gradient that it caused, and their product."""
@@ -112,7 +118,7 @@ class Preconditioner:
                 out[balance[0]] = balance[1](vector[balance[0]])
             return out
 
-        # The usual scaling of L-BFGS, s . y / (y . H y).
+        # This is the usual scaling of L-BFGS, s . y / (y . H y).
         scale = 1.0
         if latest is not None:
             change = latest[1] * point.movable
@@ -138,7 +144,7 @@ class Preconditioner:
         dual, snapshot, errors, built = self.dual, self._snapshot, self._errors, self._built
         errors.append(point.error)
 
-        # The first Laplacian. Near the prior it serves to the end.
+        # Build the first Laplacian. If the counts are near the prior, it serves to the end.
         if built is None and len(snapshot.rows) >= _FEWEST_ROWS:
             soft = latest and latest[2] < _SLOW_MODE * dot(latest[0] * diagonal, latest[0])
             slow_start = len(errors) == 2 and point.error > _FIRST_GAIN * errors[0]
@@ -196,9 +202,11 @@ def _balanced_factor(matrix: sp.sparray) -> Inverse:
 
 
 class SnapshotRows(NamedTuple):
+    """The free rows of one snapshot."""
+
     step: int
     rows: Ints
-    """Its positions among the free rows."""
+    """Their positions among the free rows."""
     states: Ints
     """A state that each of them counts."""
     since: int = 0
@@ -235,7 +243,8 @@ def laplacian(
     To move mass between distant states meets the resistance of a graph Laplacian L, whose
     conductances are the flux between neighbours. By Woodbury's identity the inverse Hessian is
     near ``D^-1 + L^-1``, and this is the second term. Unless `thorough`, the flux is read at the
-    middle step alone, and states are always merged into clusters.
+    middle step alone, and states are always merged into clusters. The share `leak_share` of the
+    flux through parking is taken to ground its state. The result acts on the snapshot's rows alone.
     """
     step, rows, states, since = snapshot
     flux = _flux(dual, point, since, step, _FLUX_SAMPLES if thorough else 1).sum(axis=0)
@@ -267,13 +276,13 @@ def laplacian(
         ground += abs(group_sum(point.gradient[rows], where, count)) / _LONGEST_STEP
     solve = _balanced_factor(sp.diags_array(degree + ground) - links)
     # On modes of a single cluster, D^-1 is right by itself. Take L's share of them out again.
-    own = np.minimum(
+    overlap = np.minimum(
         1 / (degree + ground), ratio(_OVERLAP, group_sum(dual.diagonal(point, rows), where, count))
     )
 
     def invert(vector: Floats) -> Floats:
         pooled = group_sum(vector, where, count)
-        return (solve(pooled) - own * pooled)[where]
+        return (solve(pooled) - overlap * pooled)[where]
 
     return invert
 
@@ -349,16 +358,16 @@ def _local_balance(dual: Dual, point: Point) -> tuple[Ints, Inverse] | None:
     module's formula is minimised over g on such states alone, with one g for each period in which
     the same arcs are counted.
     """
-    if (found := _moves(dual, point)) is None:
+    if (expanded := _moves(dual, point)) is None:
         return None
-    moves, nodes = found
+    moves, nodes = expanded
     enclosed = _enclosed(dual, moves, nodes)
     if not 0 < (count := int(enclosed.sum())) <= dual.chain.work // _WORK_PER_NODE:
         return None
     used = (moves.place >= 0) | enclosed[moves.tail] | enclosed[moves.head]
     flow, tail, head, place = _Moves._make(column[used] for column in moves)
 
-    # Each move's x(i, j) + g(i) - g(j), as a linear function of rows, starting groups and g.
+    # Write each move's x(i, j) + g(i) - g(j) as a linear function of rows, groups and g.
     number = np.where(enclosed, np.cumsum(enclosed) - 1, -1)
     balance = _one_hot(number[tail], count) - _one_hot(number[head], count)
     groups = len(dual.groups.mass)
@@ -372,15 +381,18 @@ def _local_balance(dual: Dual, point: Point) -> tuple[Ints, Inverse] | None:
     matrix = design.T @ (sp.diags_array(_BALANCE_GAIN * flow) @ design)
     if front_width(sp.csr_array(matrix)[-count:, -count:]) > max(_NARROW_FRONT, _road_front(count)):
         return None
-    own = matrix.diagonal()
-    ground = _REPEATS * own + TINY
+    curvature = matrix.diagonal()
+    ground = _REPEATS * curvature + TINY
     # A row keeps the stiffness that Sinkhorn's step gives it for being far from its count, and
     # some of the rest, in case its agents pass at other steps than those that were read.
     diagonal, fitted = dual.diagonal(point, rows), point.fitted[rows]
-    lacking = np.maximum(diagonal - fitted, _LEAST_STIFFNESS * diagonal - own[: len(rows)])
+    lacking = np.maximum(diagonal - fitted, _LEAST_STIFFNESS * diagonal - curvature[: len(rows)])
     ground[: len(rows)] += np.maximum(dual.variance[rows], lacking)
-    solve, rest = _balanced_factor(matrix + sp.diags_array(ground)), np.zeros(len(own) - len(rows))
-    return rows, lambda vector: solve(np.append(vector, rest))[: len(rows)]
+    solve, padding = (
+        _balanced_factor(matrix + sp.diags_array(ground)),
+        np.zeros(len(curvature) - len(rows)),
+    )
+    return rows, lambda vector: solve(np.append(vector, padding))[: len(rows)]
 
 
 def _moves(dual: Dual, point: Point) -> tuple[_Moves, int] | None:
@@ -398,10 +410,10 @@ def _moves(dual: Dual, point: Point) -> tuple[_Moves, int] | None:
         return None
 
     def places(counted: Places | None, size: int) -> Ints:
-        found = np.full((chain.commodities, size), -1, dtype=np.int32)
+        place_numbers = np.full((chain.commodities, size), -1, dtype=np.int32)
         if counted is not None:
-            found[:, counted.index] = counted.places(chain.commodities)
-        return found.ravel()
+            place_numbers[:, counted.index] = counted.places(chain.commodities)
+        return place_numbers.ravel()
 
     parts: list[tuple[Floats, Ints, Ints, Ints]] = []
     for period, (start, stop) in enumerate(pairwise(cuts)):

@@ -27,7 +27,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import wrightomega
 
-from ..arrays import TINY, Bools, Floats, Ints, dot, group_sum
+from ..arrays import SUM_ROUNDING, TINY, Bools, Floats, Ints, dot, group_sum
 from ..chain import ALL
 from ..dual import Dual, Point
 from ..messages import (
@@ -55,8 +55,8 @@ _RIDGE = 1e-10
 """This share of the diagonal keeps Anderson's least-squares problem regular."""
 _EXACT, _UNCOUNTED = 1e-200, 1e200
 """With these variances, the formula for a noisy count serves an exact one, and no count at all."""
-_ROUNDING = 1e-14
-"""The relative error of a long sum of doubles, generously."""
+_LEAST_LOG = -1e10
+"""This stands in for the log of a message that is 0 in every state."""
 _SNAPSHOT_OVERHEAD = 30_000
 """The interpreter's time to rescale one snapshot in both passes, in arcs."""
 
@@ -73,7 +73,8 @@ def is_series(dual: Dual) -> bool:
 def series(dual: Dual, point: Point, goal: float) -> Iterator[Point]:
     """Yield a point after each round of sweeps, and end when one is no better than the last.
 
-    A round ends early once its error seems to be within `goal`.
+    A round ends early once its error seems to be within `goal`. The passes only estimate the error,
+    so the estimate is multiplied by the factor by which it `understated` the error last time.
     """
     budget, passes = dual.budget, _Passes(dual, point)
     sweeps, understated = _anderson(passes), 1.0
@@ -91,6 +92,7 @@ def series(dual: Dual, point: Point, goal: float) -> Iterator[Point]:
         yield point
 
         # The Laplacians depend on the flows, so they are renewed after rounds 0, 1, 3, 7 and so on.
+        # They would not repay their cost so near the goal, nor on a graph where all are neighbours.
         slow = point.error > _BRISK * previous.error and point.error > goal / _BRISK**0.5
         smooth = slow and not number & (number + 1) and not is_dense(dual.chain)
         if smooth or dual.near is not near:
@@ -159,6 +161,7 @@ class _Passes:
         self.target = np.concatenate([dual.target, groups.mass, np.ones(len(steps)), [0]]) + TINY
         self.variance = np.concatenate([dual.variance, added, [_UNCOUNTED]]) + _EXACT
         self.ceiling = np.where(np.concatenate([dual.upper, added, [0]]), 0.0, np.inf)
+        """The highest potential of each row: 0 for a capacity, and otherwise infinite."""
         self.lacking = np.zeros(len(self.target))
         """What each row lacked from its count when it was last rescaled."""
         self.state = np.pad(point.x, (0, len(added) + 1 + int(np.prod(shape))))
@@ -167,6 +170,7 @@ class _Passes:
         self.layers = _layers(dual, steps)
 
         # Where plain numbers do not suffice, the law at `point` serves as the prior.
+        # The scalings are then `base`, which also shuts the closed cells, plus the potentials.
         closed, everyone = constraints.scalings(), slice(0, chain.commodities)
         self.base = np.array([closed.on_states(t, np.zeros(shape[1:])) for t in steps])
         self.base[0, ~groups.open] = -np.inf
@@ -176,7 +180,7 @@ class _Passes:
             prior = law.absorbed(np.nan_to_num(point.log_totals, neginf=0.0)[groups.group])
             self.base -= self.x[self.layers].sum(axis=0)
         else:
-            prior = PlainPrior.of(chain, everyone)
+            prior = PlainPrior.from_chain(chain, everyone)
         self.forward = np.broadcast_to(prior.log_start, shape).copy()
         self.scalings = self.base + self.x[self.layers].sum(axis=0)
 
@@ -204,6 +208,7 @@ class _Passes:
         self.work += chain.work // (DENSE_SPEED_UP if is_dense(chain) and not absorbed else 1)
 
     def _turns(self, span: slice, is_open: Bools) -> list[_Turn]:
+        """Return a turn for each layer that has counts at these steps."""
         turns = []
         for layer in (layer.ravel() for layer in self.layers[:, span] if layer.max() >= 0):
             counted = layer[is_open]
@@ -253,7 +258,7 @@ class _Passes:
             self._rescale(early)
         # The starting groups came last, so the paths weigh 1 and log Z drops out of the dual.
         value = dot(x, self.variance * x / 2 - self.target)
-        rounding = _ROUNDING * (len(self.base) + dot(abs(x), self.target))
+        rounding = SUM_ROUNDING * (len(self.base) + dot(abs(x), self.target))
         return value, rounding, float(abs(lacking[:-1]).sum())
 
     def masses(self) -> Floats:
@@ -261,6 +266,7 @@ class _Passes:
         return np.exp(np.minimum(self.forward + self.backward + self.scalings, 0.0)).ravel()
 
     def _pull(self, early: slice, late: slice, kernels: list[Kernel]) -> None:
+        """Carry phi backwards along one leg."""
         arriving = self.backward[late] + self.scalings[late]
         self.backward[early] = _carry(arriving, [k.pull for k in kernels[::-1]], self.shift[early])
 
@@ -305,7 +311,7 @@ def _fit_loosely(
 
 def _carry(logs: Floats, products: list[Callable[[Floats], Floats]], shift: Floats) -> Floats:
     """Return the log of a message after `products`, plus `shift`. It is never -inf."""
-    top = logs.max(axis=-1, keepdims=True, initial=-1 / _RIDGE)
+    top = logs.max(axis=-1, keepdims=True, initial=_LEAST_LOG)
     message = np.exp(logs - top)
     for product in products:
         message = product(message)
