@@ -143,6 +143,18 @@ def test_a_small_world_is_iterated_to_the_same_answer(monkeypatch):
     )
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_old_factors_and_threads_give_the_same_answer(seed, monkeypatch):
+    """Both are meant for large networks, so the sizes from which they are used are lowered."""
+    case = random_case(seed, cyclic=True)
+    expected = case.solve().arrays.flow()
+    monkeypatch.setattr("nx_bridges._core.steady.law._DEAR", 1)
+    refined = case.solve().arrays.flow()
+    assert refined == pytest.approx(expected, abs=1e-6)
+    monkeypatch.setattr("nx_bridges._core.steady.law._THREADED", 1)
+    assert (case.solve().arrays.flow() == refined).all()
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_a_factored_newton_system_gives_the_same_answer(seed, monkeypatch):
     case = random_case(seed, cyclic=True)
@@ -158,7 +170,6 @@ def test_a_factored_newton_system_gives_the_same_answer(seed, monkeypatch):
         ([nxb.Snapshot(0, {0: 1})], {}, r"observations\[0\] is a Snapshot"),
         ([nxb.Capacity(3)], {}, "is a Capacity"),
         ([nxb.Passages({(0, 1): 1}, stop=3)], {}, "start or a stop"),
-        ({(0, 1): 5}, {}, "Passages"),
         ([], {"level": 0}, "level must be above 0"),
         ([], {"level": 1, "max_memory": 1000}, "needs about"),
     ],

@@ -8,13 +8,15 @@ is::
                    (I - P)' carried  - D F C' x           = 0
     C F D' ahead   + C P S' carried  + (C F C' + sd^2) x  = values
 
-Conjugate gradients need only products with H, at two triangular solves each. They are scaled by the
-diagonal, which suffices where many trips start and end between one count and the next. Otherwise
-the three equations are factored as one sparse system, and that factor preconditions later steps
-for as long as it serves. Every Schur complement of the system has a positive definite symmetric
-part, so it needs no pivoting.
+Conjugate gradients need only products with H, at two triangular solves each. They are
+preconditioned by the diagonal, and by what earlier solves have learned about H (Morales and
+Nocedal's automatic preconditioning). That suffices where many trips start and end between one count
+and the next. Otherwise the three equations are factored as one sparse system, and that factor
+preconditions later steps for as long as it serves. Every Schur complement of the system has a
+positive definite symmetric part, so it needs no pivoting.
 """
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import log2
@@ -23,10 +25,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..arrays import Bools, Floats
+from ..arrays import Bools, Floats, ratio
 from ..chain import Chain
 from ..constraints import CountSet
-from .law import Messages, Network, factored
+from ..solvers.factor import sparse_lu
+from .law import PANEL, Messages, Network, solve_both_ways
 
 _RIDGE = 1e-11
 """Exact counts may follow from one another. This share of the diagonal keeps the Hessian regular
@@ -37,6 +40,8 @@ _UNFACTORED_ROUNDS = 3000
 """Where no factor fits, an inexact step after this many rounds still descends."""
 _STALE_ROUNDS = 25
 """A factor that needs more rounds than this, on a later Hessian, is worth renewing."""
+_REMEMBERED, _DIRECTIONS = 8, 50
+"""The preconditioner keeps so many earlier solves, and so many of the directions of each."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +97,7 @@ class Curvature:
             sp.csr_array((ones, (end[self._counted], number)), (network.size + 1, len(ones)))[:-1]
             for end in (network.src, network.dst)
         )
+        self._earlier: deque[tuple[Floats, Floats]] = deque(maxlen=_REMEMBERED)
         self._factor: Callable[[Floats], Floats] | None = None
         # Twice the unknowns fill four times as much, and pooled counts tie the commodities.
         needed = 2 * network.chain.commodities * memory_needed(network.size, 0)
@@ -106,24 +112,30 @@ class Curvature:
         self._leaving, self._entering = self._by_source @ by_policy, self._by_target @ by_flow
         # The last term keeps the diagonal positive where a count's flow has underflowed.
         added = self.counts.variance + damping + _RIDGE * (self._spread.T @ flows) + 1e-300
-        self._own = sp.csr_array(self._spread.T @ by_flow + sp.diags_array(added))
+        self._direct = sp.csr_array(self._spread.T @ by_flow + sp.diags_array(added))
+        self._diagonal = self._direct.diagonal()
         self._is_fresh = self._many and self._may_factor and len(added) > 0
         if self._is_fresh:
             self._factor = self._factored()
 
     def solve(self, values: Floats, rtol: float, start: Floats | None = None) -> Floats:
         """Return x with ``H x = values``, to `rtol` in the norm that the diagonal gives."""
-        root, shape = np.sqrt(self._own.diagonal()), (len(values),) * 2
+        root, shape = np.sqrt(self._diagonal), (len(values),) * 2
         leaving, entering, solve = self._leaving, self._entering, self._messages.solve
         from_ahead, from_carried = entering.T, leaving.T  # C F D' and C P S': the two cross
 
+        pairs: list[tuple[Floats, Floats]] = []
+
         def times(scaled: Floats) -> Floats:
             x = scaled / root
-            ahead, carried = solve(leaving @ x, "N"), solve(entering @ x, "T")
-            return (self._own @ x + from_ahead @ ahead + from_carried @ carried) / root
+            ahead, carried = solve_both_ways(solve, leaving @ x, entering @ x)
+            product = self._direct @ x + from_ahead @ ahead + from_carried @ carried
+            if len(pairs) < _DIRECTIONS:
+                pairs.append((x, product))
+            return product / root
 
         def inverse(scaled: Floats) -> Floats:
-            return scaled if self._factor is None else root * self._factor(root * scaled)
+            return root * (self._factor or self._recalled)(root * scaled)
 
         hessian, preconditioner = (LinearOperator(shape, f, dtype=float) for f in (times, inverse))
         found = None if start is None else start * root
@@ -135,9 +147,32 @@ class Curvature:
                 hessian, values / root, x0=found, rtol=rtol, maxiter=rounds, M=preconditioner
             )
             if not failed or self._is_fresh or not self._may_factor:
+                # The first product from a `start` gives its residual, and is no search direction.
+                self._remember(pairs[start is not None :] if self._factor is None else [])
                 return found / root
             self._factor = None  # frees its memory first
             self._factor, self._is_fresh, found = self._factored(), True, None
+
+    def _remember(self, pairs: list[tuple[Floats, Floats]]) -> None:
+        """Keep the directions x of one solve, and their products, scaled so that ``x H x = 1``."""
+        if pairs:
+            directions, products = np.array(pairs).transpose(1, 0, 2)
+            norms = np.sqrt(np.maximum(np.einsum("ij,ij->i", directions, products), 0.0))[:, None]
+            self._earlier.append((ratio(directions, norms), ratio(products, norms)))
+
+    def _recalled(self, values: Floats) -> Floats:
+        """Apply the inverse of the diagonal, corrected by the two loops of L-BFGS.
+
+        The directions of one solve are conjugate, so they can be applied together.
+        """
+        weights = []
+        for directions, products in reversed(self._earlier):
+            weights.append(np.einsum("ij,j->i", directions, values))
+            values = values - np.einsum("i,ij->j", weights[-1], products)
+        x = values / self._diagonal
+        for directions, products in self._earlier:
+            x += np.einsum("i,ij->j", weights.pop() - np.einsum("ij,j->i", products, x), directions)
+        return x
 
     def _factored(self) -> Callable[[Floats], Floats]:
         system, leaving, entering = (
@@ -149,9 +184,10 @@ class Curvature:
             [
                 [system, None, -leaving],
                 [None, system.T, -entering],
-                [entering.T, leaving.T, self._own],
+                [entering.T, leaving.T, self._direct],
             ],
             format="csc",
         )
-        lu, zeros = factored(whole, self.network.ordering), np.zeros(2 * self.network.size)
+        lu = sparse_lu(whole, self.network.ordering, panel=PANEL)
+        zeros = np.zeros(2 * self.network.size)
         return lambda values: lu.solve(np.append(zeros, values))[len(zeros) :]

@@ -12,22 +12,37 @@ below 1, which is exactly when phi comes out positive (``I - A`` is then an M-ma
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from contextvars import copy_context
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import bicgstab, splu
+from scipy.sparse.linalg import bicgstab
 
 from ..arrays import Bools, Floats, Ints, group_sum, log, ratio
 from ..chain import Chain
-from ..paths import draw_between
-from ..solvers.factor import front_width
+from ..paths import ArcSampler
+from ..solvers.factor import front_width, sparse_lu
+from ..sweep import cores
 
 Solver = Callable[[Floats, str], Floats]
 """Solves with ``I - A`` given "N", and with its transpose given "T"."""
 
+PANEL = 4
+"""SuperLU updates this many columns at a time. A road network's factors have few wider blocks."""
+_NEAR = 0.02
+"""While no log probability has moved further than this, old factors serve in place of new ones.
+Each round of iterative refinement then gains about two digits, and a new LU costs about 30."""
+_DEAR = 2000
+"""With fewer cells than this, a new LU is as quick as refinement."""
+_REFINEMENTS, _REFINED = 8, 1e-12
+"""The most rounds of refinement, and the relative correction at which they stop."""
+_THREADED = 20_000
+"""From this many cells, one solve takes far longer than it takes to start a thread."""
 _PLANAR = 60
 """A road network's widest front, squared, is up to 20 times its size. One this many times its size
 marks a small world, whose LU would be dense, and on which Krylov iterations converge fast."""
@@ -158,11 +173,11 @@ class Network:
         if self.is_small_world:
             return _iterated(self.system(weights))
         if self._order is None:  # finding the order costs as much as factoring, so it is kept
-            first = factored(self.system(weights), self.ordering)
+            first = sparse_lu(self.system(weights), self.ordering, panel=PANEL)
             self._order = first.perm_c.copy()
             return first.solve
         position, order = self._order, np.argsort(self._order)
-        lu = factored(self.system(weights, position), "NATURAL")
+        lu = sparse_lu(self.system(weights, position), "NATURAL", panel=PANEL)
         return lambda values, side: lu.solve(values[order], side)[position]
 
 
@@ -171,14 +186,13 @@ def prior_logs(chain: Chain) -> Floats:
     return chain.weights(0) + np.where(chain.src == chain.size - 1, chain.log_start[:, -1:], 0.0)
 
 
-def factored(matrix: sp.csc_array, order: str) -> Any:
-    """Return the LU without pivoting, which an M-matrix does not need and which keeps it sparse."""
-    matrix = sp.csc_matrix(matrix)  # which, unlike the array, has the 32-bit indices of SuperLU
-    try:  # the factors of a road network have hardly any dense panels to gain from
-        options = {"SymmetricMode": True}
-        return splu(matrix, order, diag_pivot_thresh=0.0, relax=1, panel_size=4, options=options)
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError(str(error)) from error
+def solve_both_ways(solve: Solver, plain: Floats, transposed: Floats) -> tuple[Floats, Floats]:
+    """Solve with a matrix and with its transpose. SuperLU lets two threads do that at once."""
+    if len(plain) < _THREADED or cores() == 1:
+        return solve(plain, "N"), solve(transposed, "T")
+    with ThreadPoolExecutor(1) as pool:  # The context holds NumPy's settings for float errors.
+        other = pool.submit(copy_context().run, solve, transposed, "T")
+        return solve(plain, "N"), other.result()
 
 
 def _iterated(matrix: sp.csc_array, rounds: int = _KRYLOV_ROUNDS) -> Solver:
@@ -194,10 +208,31 @@ def _iterated(matrix: sp.csc_array, rounds: int = _KRYLOV_ROUNDS) -> Solver:
     return solve
 
 
+def _refined(near: "Messages", weights: Floats) -> Solver:
+    """Solve by iterative refinement, with the factors of a policy that is near `weights`."""
+    network = near.network
+    src, dst, moves = network.src[network.moves], network.dst[network.moves], weights[network.moves]
+
+    def solve(values: Floats, side: str) -> Floats:
+        rows, columns = (src, dst) if side == "N" else (dst, src)
+        x = np.ones(network.size) if side == "N" else near.solve(values, side)
+        for _ in range(_REFINEMENTS):
+            residual = values - x + group_sum(moves * x[columns], rows, network.size)
+            correction = near.solve(residual, side)
+            x += correction
+            if (abs(correction) <= _REFINED * x).all():
+                return x
+        raise np.linalg.LinAlgError("Iterative refinement did not converge.")
+
+    return solve
+
+
 class Messages:
     """The trips whose arcs weigh ``exp(logs)``, at a level of 1.
 
-    Raise `LinAlgError` if their total weight is not finite.
+    Raise `LinAlgError` if their total weight is not finite. Given messages whose policy is `near`
+    these weights, their factors are used again. The attributes are then still exact, but `solve`
+    and the methods that call it answer for the nearby policy.
 
     Attributes
     ----------
@@ -211,21 +246,36 @@ class Messages:
         Their number, Z.
     """
 
-    def __init__(self, network: Network, logs: Floats) -> None:
-        self.network = network
+    def __init__(self, network: Network, logs: Floats, near: "Messages | None" = None) -> None:
+        self.network, self._near = network, near
         src, dst, size = network.src, network.dst, network.size
         weights = np.exp(logs)
-        self._solver = network.solver(weights)
-        self._phi = self._solver(group_sum(weights * network.stops, src, size + 1)[:size], "N")
+        self._solver = network.solver(weights) if near is None else _refined(near, weights)
+        parking = group_sum(weights * network.stops, src, size + 1)[:size]
+        creation = group_sum(weights * network.starts, dst, size + 1)[:size]
+        self._phi, phi_hat = solve_both_ways(self._solver, parking, creation)
         if not ((self._phi > 1e-150) & (self._phi < 1e150)).all():  # half a double's range
             raise np.linalg.LinAlgError("The trips have no finite weight.")
         log_phi = np.append(np.log(self._phi), 0.0)
         self.logs = logs + log_phi[dst] - log_phi[src]
         self.policy = np.exp(self.logs)
-        visits = np.maximum(self.carried(self.policy * network.starts), 0.0)
-        visits[size] = 1.0
-        self.flows = self.policy * visits[src]
+        visits = np.maximum(self._phi * phi_hat, 0.0)
+        self.flows = self.policy * np.append(visits, 1.0)[src]
         self.trips = float(self.policy[network.starts].sum())
+
+    @property
+    def factored(self) -> "Messages":
+        """The messages whose factorisation serves these: themselves, or those they are near."""
+        return self._near or self
+
+    def moved_to(self, logs: Floats) -> "Messages":
+        """Return the messages of other weights, without a new factorisation if they are near."""
+        near = self.factored
+        is_dear = self.network.size >= _DEAR and not self.network.is_small_world
+        if is_dear and abs(logs - near.logs).max() < _NEAR:
+            with suppress(np.linalg.LinAlgError):
+                return Messages(self.network, logs, near)
+        return Messages(self.network, logs)
 
     @classmethod
     def of_any_range(cls, network: Network, logs: Floats) -> "Messages":
@@ -242,6 +292,8 @@ class Messages:
 
     def solve(self, values: Floats, side: str) -> Floats:
         """Solve with ``I - P``, or given "T" its transpose, where P is the policy's moves."""
+        if self._near is not None:
+            return self._near.solve(values, side)
         if side == "N":
             return self._solver(self._phi * values, side) / self._phi
         return self._phi * self._solver(values / self._phi, side)
@@ -323,16 +375,14 @@ class TripLaw:
     def walk(self, count: int, only: int | None, rng: np.random.Generator) -> list[Ints]:
         """Return independent trips, each as positions in the flat (commodity, arc) array."""
         chain, arcs = self.chain, len(self.chain.src)
-        src, dst = chain.ends(chain.commodities)
-        order = np.argsort(src, kind="stable")
-        bounds = np.searchsorted(src[order], np.arange(chain.log_start.size + 1))
-        cumulative = np.append(0.0, np.cumsum(self.policy().ravel()[order]))
+        sampler, dst = ArcSampler(chain), chain.ends(chain.commodities)[1]
+        sampler.follow(self.policy())
         trips = self.marginal()[:, -1]
         shares = trips / trips.sum() if only is None else np.eye(1, len(trips), only)[0]
         cell = (rng.choice(len(trips), count, p=shares) + 1) * chain.size - 1
         who, walkers, taken = np.arange(count), [np.arange(0)], [np.arange(0)]
         while len(who):
-            arc = order[draw_between(cumulative, bounds[cell], bounds[cell + 1], rng)]
+            arc = sampler.draw(cell, rng)
             walkers.append(who)
             taken.append(arc)
             onward = chain.dst[arc % arcs] < chain.size - 1

@@ -259,7 +259,7 @@ class _Descent:
         wanted = np.maximum(point.wanted, 2 * fitted)
         mean = (wanted - fitted) / (np.log(wanted) - np.log(fitted))
         curvature.move_to(
-            point.messages, point.level, self.damping * np.maximum(mean - 2 * fitted, 0)
+            point.messages.factored, point.level, self.damping * np.maximum(mean - 2 * fitted, 0)
         )
         # Eisenstat and Walker's forcing: solve only as closely as the step deserves.
         # The last step need not go far below `tol`.
@@ -304,7 +304,7 @@ class _Descent:
             step = length * direction
             try:
                 trial = self._at(
-                    Messages(network, logs + length * change), point.x + step, point.level
+                    point.messages.moved_to(logs + length * change), point.x + step, point.level
                 )
             except np.linalg.LinAlgError:  # beyond a spectral radius of 1 the dual is infinite
                 length /= 2
