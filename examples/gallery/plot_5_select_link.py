@@ -34,4 +34,5 @@ for name, distance in kilometres.most_common(4):
 
 # %%
 # Trust the picture most near the bridge. In the estimate, a driver chooses each turn by the street
-# that they are on, and not by where they are heading, so the trips spread out faster than real ones.
+# that they are on, and not by where they are heading, so far from the bridge the trips stray from
+# real ones.
