@@ -7,6 +7,7 @@ the next. Can the counts alone tell how often people move? They can, because the
 move, the more the counts change from one hour to the next.
 
 We simulate 3,000 people, each of whom moves to a neighbouring cell in one hour out of ten.
+:doc:`/series` explains the method, and tries it on real counts.
 """
 
 import matplotlib.pyplot as plt
