@@ -34,7 +34,7 @@ class Memory:
 
     def __init__(self, dual: Dual) -> None:
         # Keep as many pairs as add a third to the cost of a sweep. With bounds, each costs double.
-        affordable = dual.chain.vector // (3 * (len(dual.free) + _CALL_COST) * (1 + dual.bounded))
+        affordable = dual.chain.work // (3 * (len(dual.free) + _CALL_COST) * (1 + dual.bounded))
         size = min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS)
         self.pairs: deque[tuple[Floats, Floats, float]] = deque(maxlen=size)
 

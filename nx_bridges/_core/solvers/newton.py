@@ -124,7 +124,7 @@ def _step(
         if not crossing.any() or isinstance(model, kalman.SeriesHessian):
             break
         movable &= ~crossing
-        pinned = np.positions(movable, 0.0, -point.x)
+        pinned = np.where(movable, 0.0, -point.x)
         invert = model.inverse(radius, floor, movable)
         step = pinned + invert(-point.gradient - model.times(pinned))
     return step, invert
@@ -211,7 +211,7 @@ def _second_moments(dual: Dual, point: Point, rows: Ints, allowance: float) -> t
         if t == last and t not in constraints.arcs:
             break
         flows = sweep.flows(t).ravel()
-        flows = np.positions(flows > negligible, flows, 0.0)
+        flows = np.where(flows > negligible, flows, 0.0)
         policy = ratio(flows, marginal[src])
         moved = _matrix(policy, dst, src, (cells, cells)) @ carried
         if t in constraints.arcs:
