@@ -18,7 +18,7 @@ from .._problem.problem import Problem, is_empty, problem_of
 from .._results.flows import contents, generator
 from .._results.solved import Solved
 from .._signature import aliases, plain_signature
-from .._solve.run import MAX_SWEEPS, Options, run
+from .._solve.run import MAX_SWEEPS, SolverOptions, run
 from .._values import check_keywords, is_mapping, whole
 from .scores import Score, compare
 
@@ -90,7 +90,7 @@ def cross_validate(
     """
     known = [*inspect.signature(cross_validate).parameters, *PRIOR_KEYWORDS, "level"]
     check_keywords("cross_validate", prior, known)
-    options = Options.checked(method, tol, max_sweeps, False, threads)
+    options = SolverOptions.checked(method, tol, max_sweeps, False, threads)
     folds, rng = whole(folds, "folds", 2), generator(seed)
     problem = _problem(G, initial, final, steps, observations, **prior)
     detectors = [observed for observed in problem.rows if _are_detectors(observed)]

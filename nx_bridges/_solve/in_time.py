@@ -18,7 +18,7 @@ from .._results.result import Result
 from .._results.write import check_graph, check_names, check_write, write_attributes
 from .._signature import aliases, plain_signature
 from .._values import whole
-from .run import MAX_SWEEPS, Options, run
+from .run import MAX_SWEEPS, SolverOptions, run
 
 
 @aliases(max_iter="max_sweeps")
@@ -216,7 +216,7 @@ def solve(
     >>> round(result.marginal(1)["c"])
     88
     """
-    options = Options.checked(method, tol, max_sweeps, progress, threads)
+    options = SolverOptions.checked(method, tol, max_sweeps, progress, threads)
     check_write(write, prefix)
     scan = scan_of(G)
     if steps is None and not scan.by_step:

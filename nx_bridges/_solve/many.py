@@ -21,7 +21,7 @@ from .._results.solved import Solved
 from .._signature import aliases, plain_signature
 from .._values import is_mapping
 from .model import Model, prior_of
-from .run import MAX_SWEEPS, PROOFS, Job, Options, Outcome, doubt_input, finish, progress_bar
+from .run import MAX_SWEEPS, PROOFS, Job, Outcome, SolverOptions, doubt_input, finish, progress_bar
 
 _KEYS = ("initial", "final", "observations", "population", "warm_start")
 _STEADY_KEYS = ("observations", "level", "warm_start")
@@ -94,7 +94,7 @@ def solve_many(
         raise InputError(f"model must be a Model, as in Model(G, steps), not {brief(model)}.")
     if isinstance(items, Mapping | str) or not isinstance(items, Iterable):
         raise InputError(f"items must be a list of (initial, final) pairs, not {brief(items)}.")
-    options = Options.checked(method, tol, max_sweeps, False, threads)
+    options = SolverOptions.checked(method, tol, max_sweeps, False, threads)
     if client is not None and not isinstance(client, require("distributed", "dask").Client):
         raise InputError(f"client must be a distributed.Client, not {brief(client)}.")
 
@@ -146,7 +146,7 @@ def _keywords(item: Any, number: int, steady: bool) -> dict[str, Any]:
 
 
 def _result_or_error(
-    problem: Problem, outcome: Outcome | Exception, options: Options
+    problem: Problem, outcome: Outcome | Exception, options: SolverOptions
 ) -> Solved | Exception:
     if isinstance(outcome, Exception) and not isinstance(outcome, PROOFS):
         return outcome

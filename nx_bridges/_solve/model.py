@@ -17,7 +17,7 @@ from .._results.flows import contents
 from .._results.rare_moves import doubt_rare_moves
 from .._results.result import Result
 from .._signature import aliases, plain_signature
-from .run import MAX_SWEEPS, Options, run
+from .run import MAX_SWEEPS, SolverOptions, run
 
 
 class Model:
@@ -167,7 +167,7 @@ class Model:
         >>> round(steady.solve(level=30).flow()[0, 1])
         30
         """
-        options = Options.checked(method, tol, max_sweeps, progress, threads)
+        options = SolverOptions.checked(method, tol, max_sweeps, progress, threads)
         problem = problem_of(self._prior, initial, final, observations, population, level)
         result = run(problem, options, warm_start)
         doubt_rare_moves(contents(result))
