@@ -8,21 +8,22 @@ import networkx as nx
 
 from .._core.chain import STEADY
 from .._graph.scan import Scan
-from .._observations.base import Observation
+from .._observations.base import Observations
 from .._prior.attributes import CREATION, PARKING, WEIGHT, Source
 from .._prior.compiled import compile_prior
 from .._problem.problem import problem_of
 from .._results.flows import contents
 from .._results.steady import SteadyResult
 from .._results.write import check_graph, check_write, write_attributes
-from .._signature import plain_signature
-from .run import Options, run
+from .._signature import aliases, plain_signature
+from .run import SolverOptions, run
 
 
+@aliases(max_iter="max_sweeps")
 @plain_signature
 def solve_steady(
     G: nx.Graph,
-    observations: Iterable[Observation] | Mapping[str, Observation],
+    observations: Observations,
     *,
     commodities: Iterable[Hashable] | Mapping[Any, float] | None = None,
     agents: str = "nodes",
@@ -134,7 +135,7 @@ def solve_steady(
     >>> round(result.trips), round(G.edges["fork", "shop"]["bridge_flow"])
     (900, 200)
     """
-    options = Options.checked("auto", tol, max_sweeps, progress, None)
+    options = SolverOptions.checked("auto", tol, max_sweeps, progress, None)
     if progress is None:
         options = replace(options, progress=None)
     check_write(write, prefix)

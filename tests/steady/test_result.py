@@ -138,3 +138,10 @@ def test_the_example_on_roanokes_measured_counts(data, capsys):
     result = steady_roanoke.main(data / "roanoke")
     assert result.converged and len(result.fit()) == 504
     assert float(capsys.readouterr().out.split()[-1]) < 0.255  # the agency's own model
+
+
+def test_counts_may_be_a_plain_mapping_or_one_observation():
+    G, counts = nx.DiGraph([(0, 1), (1, 2), (1, 3)]), {(0, 1): 9, (1, 2): 5}
+    for observations in (counts, nxb.Passages(counts)):
+        result = nxb.solve_steady(G, observations, creation={0: 1}, dead_ends="park", max_iter=50)
+        assert result.flow()[1, 3] == pytest.approx(4)
