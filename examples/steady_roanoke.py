@@ -2,8 +2,8 @@
 
     python -m examples.steady_roanoke FOLDER
 
-FOLDER is a clone of github.com/byu-transpolab/roanoke_benchmark. This takes the steps one by one.
-`estimate_traffic` also calibrates the prior, and is more accurate.
+FOLDER is a clone of github.com/byu-transpolab/roanoke_benchmark. The example builds a road prior,
+solves for the counts and checks the answer. `estimate_traffic` is one call, and more accurate.
 """
 
 import sys
@@ -22,7 +22,7 @@ def main(folder: Path) -> nxb.SteadyResult:
     result = nxb.solve_steady(prior, [nxb.Passages(town.counts, sd=sd)])
     result.write(town.graph)
     print(result, result.fit(), sep="\n\n")
-    held_out = nxb.cross_validate(result, groups=town.stations)
+    held_out = nxb.cross_validate(result, stations=town.stations)
     print(f"\nRelative L1 error on stations held out: {held_out.relative_l1:.3f}")
     return result
 

@@ -30,11 +30,11 @@ def an_hour(osm: Path) -> Iterator[tuple[str, str]]:
     streets = nx.read_graphml(osm / "campinas_barao_geraldo.graphml", force_multigraph=True)
     L = nxb.road_prior(streets, 2, vehicles="car", open_boundary=True)
     truth = nxb.simulate(L, 1000, 1800, population=2000, seed=0)
-    seen = counted(truth.flow(), 0.05)
-    fast, result = timed(partial(nxb.solve_steady, L, seen, write=False), 5)
-    keywords = {"observations": seen, "population": 2000, "start_parked": 0.5, "write": False}
+    counts = counted(truth.flow(), 0.05)
+    fast, result = timed(partial(nxb.solve_steady, L, counts, write=False), 5)
+    keywords = {"observations": counts, "population": 2000, "start_parked": 0.5, "write": False}
     slow, stepped = timed(partial(nxb.solve, L, None, None, 1800, **keywords))
-    errors = [nxb.score(each, truth).relative_l1 for each in (stepped, result)]
+    errors = [nxb.score(estimate, truth).relative_l1 for estimate in (stepped, result)]
     yield "Campinas, an hour, `solve` on 1,800 steps", f"{slow:.3g} s, error {errors[0]:.3f}"
     yield "the same, `solve_steady`", f"{fast:.3g} s, **{slow / fast:.0f}x**, error {errors[1]:.3f}"
 
@@ -97,8 +97,8 @@ def city(edges: int) -> Problem:
 
 
 def _seconds_in_city(edges: int) -> float:
-    L, seen, _ = city(edges)
-    return timed(partial(nxb.solve_steady, L, seen, progress=False), 3)[0]
+    L, counts, _ = city(edges)
+    return timed(partial(nxb.solve_steady, L, counts, progress=False), 3)[0]
 
 
 def growth() -> Iterator[tuple[str, str]]:
@@ -111,8 +111,8 @@ def growth() -> Iterator[tuple[str, str]]:
 
 
 def _measure(build: Callable[[], Problem]) -> str:
-    G, seen, keywords = build()
-    seconds, result = timed(partial(nxb.solve_steady, G, seen, progress=False, **keywords))
+    G, counts, keywords = build()
+    seconds, result = timed(partial(nxb.solve_steady, G, counts, progress=False, **keywords))
     return f"{seconds:.3g} s, {result.sweeps} sweeps, {peak_gb():.2f} GB"
 
 

@@ -1,4 +1,7 @@
-"""Turns from routed trips. Drivers head somewhere, and a walk by local rules does not.
+"""A prior for the turns, from trips that are routed through the network.
+
+Real drivers head for a destination. A walk by the *local rules* of `Turns.weights`, which see only
+the angle of a turn and the road that it enters, does not.
 
 Trips between nodes o and d number ``a_o a_d exp(-time / decay)``, a gravity model in which `a` is
 a node's activity, and follow quickest paths under random travel times. Only their flows are kept:
@@ -42,19 +45,21 @@ _LAP = 0.2
 a quarter more than enters it."""
 
 _TREES, _GATE_TREES, _PILOT_TREES = 200, 64, 12
-"""Trees grown each way from inside and from the gates, and to gauge the size."""
+"""How many trees grow each way from inside the network, and from its gates, and how many
+grow beforehand to measure the typical travel time."""
 _SMALL, _MOST_REPEATS = 1500, 8
 """A network with fewer edges and trip ends than this grows more trees, up to this factor."""
 _DEGREES_PER_SECOND, _U_TURN_SECONDS, _UNKNOWN_ANGLE = 7.5, 60.0, 30.0
-"""The delay of turning: 12 s for a right angle. With no map, most turns are taken to be slight."""
+"""The delay of turning: 12 s for a right angle. With no map, a turn is taken to be slight."""
 
 _UNLINED = 0.05
-"""The trip ends along a motorway or a ramp, as a share of a street's. It leaves no trap."""
+"""A motorway or a ramp has this share of the trip ends of a street as long. With none, trips on a
+ring of motorways could never end."""
 _GATE_ACTIVITY = 19.0
 """A gate stands for this many 100 m streets times the square of its road's preference."""
 _SIDE_STREET_KPH, _MOTORWAY, _BY_SPEED = 30.0, CLASSES["motorway"].car, 1.5
-"""With no class, preference grows as this power of speed: from a side street's 1, to 6 at 100 km/h,
-and at most to a motorway's."""
+"""With no class, preference grows as this power of speed. It is 1 on a side street, 6 at 100 km/h,
+and never more than a motorway's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +78,9 @@ class TripFlows:
 
     def chain(self) -> tuple[Floats, Floats]:
         """Return the probability of each turn, and of parking after each edge. They sum to 1."""
-        out = self.ends + group_sum(self.turning, self.turns.src, len(self.ends))
-        parks = np.where(out > 0, ratio(self.ends, out), 1.0)
-        return ratio(self.turning, out[self.turns.src]), parks
+        leaving = self.ends + group_sum(self.turning, self.turns.src, len(self.ends))
+        parks = np.where(leaving > 0, ratio(self.ends, leaving), 1.0)
+        return ratio(self.turning, leaving[self.turns.src]), parks
 
     def settled(self) -> "TripFlows":
         """Return the flows of the chain, ``flow = starts + P' flow``, which conserve vehicles."""
@@ -96,17 +101,21 @@ def mixed(kinds: list[TripFlows], weights: Floats | None = None) -> TripFlows:
 
 @dataclass(frozen=True, eq=False)
 class Driving:
-    """One vehicle on the streets."""
+    """One kind of vehicle on the streets, with its preference and travel time for each edge."""
 
     streets: Streets
     turns: Turns
     preference: Floats
     time: Floats
     turn_weight: Floats
-    """By the local rules, and 0 where a turn is banned."""
+    """The weight of each turn by the local rules, or 0 where the turn is banned."""
 
     def parking(self, cut: Floats, kerb: Floats | float) -> tuple[Floats, Floats]:
-        """Return the chance of parking or leaving after each edge, and the share that entered."""
+        """Return the chance that a trip ends after each edge, and the share that entered before it.
+
+        Trips end by leaving through a gate, which `cut` marks among the nodes, or by parking at the
+        `kerb`, which gives that chance for each edge. They enter through the gates.
+        """
         weight, preference = self.turn_weight, self.preference
         leave, enter = parking.gate_rates(self.streets, self.turns, weight, preference, cut)
         src = self.turns.src
@@ -132,6 +141,9 @@ def kinds_of_trip(
 
     Their sum is the routed prior, at a mean flow of 1. `cut` marks the gates among the nodes, and
     `activity` weighs the nodes as trip ends. `advance` is told each share of the work that is done.
+
+    The routed kinds are trips inside the network with each of the three decays, trips between a
+    gate and the inside, and trips from gate to gate.
     """
     inside = _activity(driving)
     if activity is not None:
@@ -149,18 +161,20 @@ def kinds_of_trip(
         by_local_rules(driving, cut, trip_length, activity),
     ]
 
-    along = driving.streets.length + 1.0  # so that edges of no length count too
-    distance = np.array([kind.flow @ along for kind in kinds])
-    routed = np.append(_SHARES * distance[2], distance[3:5])  # the longest decay is common to all
+    length = driving.streets.length + 1.0  # The extra metre makes edges of no length count too.
+    distance = np.array([kind.flow @ length for kind in kinds])
+    # The last three routed kinds share the longest decay, so their distances can be compared.
+    routed = np.append(_SHARES * distance[2], distance[3:5])
     shares = np.append((1 - _LOCAL_SHARE) * ratio(routed, routed.sum()), _LOCAL_SHARE)
-    factors = ratio(shares / shares.sum(), distance) * along.sum()
+    factors = ratio(shares / shares.sum(), distance) * length.sum()
     return [mixed([kind], factor) for kind, factor in zip(kinds, factors[:, None], strict=True)]
 
 
 def _activity(driving: Driving) -> Floats:
-    """Weigh the nodes as trip ends: by the root of their streets' lengths, or else the zones.
+    """Return each node's weight as a place where trips start and end.
 
-    The root gives more to short blocks, which lie where a town is dense.
+    If there are zones, they share all the weight. Otherwise it goes by the square roots of the
+    lengths of a node's streets, which favours short blocks, where a town is dense.
     """
     streets, scan = driving.streets, driving.streets.scan
     lined = np.where(parking.kerb_rates(streets, TRIP_LENGTH) > 0, 1.0, _UNLINED)
@@ -180,7 +194,8 @@ def _gate_activity(driving: Driving, cut: Floats) -> Floats:
     for end in (scan.tail, scan.head):
         np.maximum.at(largest, end, size * (driving.preference > 0))
     gates = (cut > 0) & ~streets.zones
-    # With no map, every dead end passes for a gate, but a rim has only about 2 sqrt(n) of them.
+    # With no coordinates, every dead end is taken for a gate. The rim of a network of n nodes has
+    # only about 2 sqrt(n) gates, so where there are more, each one counts for less.
     unmapped = np.isnan(streets.shapes.nodes).all() and gates.any()
     belief = min(4 * len(gates) / gates.sum() ** 2, 1.0) if unmapped else 1.0
     return _GATE_ACTIVITY * belief * largest**2 * gates
@@ -192,7 +207,8 @@ def by_local_rules(
     """Return the flows of a walk by `Turns.weights` that starts and parks along the streets."""
     streets, turns = driving.streets, driving.turns
     starting = ending = parking.kerb_rates(streets, trip_length)
-    if activity is not None:  # as many trip ends, but each node's shared among its open edges
+    if activity is not None:
+        # There are as many trip ends in all, but each node shares its own among its open edges.
         is_open = (driving.preference > 0).astype(float)
         total = starting.sum() * ratio(activity, activity.sum())
         starting, ending = (
@@ -202,8 +218,8 @@ def by_local_rules(
         ending = -np.expm1(-ending)
     least = -np.expm1(-_UNLINED * (streets.length + 1.0) / trip_length)
     parks, entered = driving.parking(cut, np.maximum(ending, least))
-    out = group_sum(driving.turn_weight, turns.src, len(parks))
-    moves = driving.turn_weight * ratio(1 - parks, out)[turns.src]
+    onward = group_sum(driving.turn_weight, turns.src, len(parks))
+    moves = driving.turn_weight * ratio(1 - parks, onward)[turns.src]
     starts = driving.preference * (entered + np.maximum(starting, least))
     return TripFlows(turns, moves, starts, parks).settled()
 
@@ -217,7 +233,7 @@ def node_order(streets: Streets) -> Ints:
     scan, size = streets.scan, len(streets.scan.nodes)
     ways = streets.is_way & ~streets.wrong_way
     tail, head = scan.tail[ways].astype(np.int32), scan.head[ways].astype(np.int32)
-    decimetres = np.round(10 * streets.length[ways]) + 1  # whole numbers add up exactly
+    decimetres = np.round(10 * streets.length[ways]) + 1  # Whole numbers add up exactly.
     around = group_sum(np.tile(decimetres, 2), np.append(tail, head), size)
     names = np.array([str(node) for node in scan.nodes])
     graph = sparse.csr_array((decimetres, (tail, head)), shape=(size, size))

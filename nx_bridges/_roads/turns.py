@@ -15,11 +15,12 @@ from .._values import is_list
 from .streets import Streets
 
 _HALVING_ANGLE = 30.0
-"""A turn's weight halves with each so many degrees: 80% go straight over an even crossroads."""
+"""A turn's weight halves with every 30 degrees, so that 80% go straight over an even crossroads."""
 _U_TURN_ANGLE = 150.0
 """Going back the same way is 180 degrees. The slack is for the two halves of a divided road."""
 _MID_STREET = 1e-3
-"""The factor on a U-turn between junctions. Not 0, so that any counts along a street still fit."""
+"""A U-turn between two junctions is this much rarer than at one. If it were impossible, counts that
+differ along one street could not be met."""
 _LONGEST_LOOP = 2000.0
 """A cycle longer than this many metres is a ring road, on which trips end within a lap."""
 _LAP_PAST_ONE_EXIT, _LAP_PAST_SEVERAL = 0.01, 0.1
@@ -38,7 +39,7 @@ class Turns:
         self.known: Bools = np.logical_and(before.any(axis=1), after.any(axis=1))
         """Whether both edges have a direction."""
         self.angle: Floats = np.degrees(np.arccos((before * after).sum(axis=1).clip(-1, 1)))
-        """From 0, straight on, to 180. It is 90 where a direction is unknown."""
+        """In degrees, from 0 for straight on to 180. It is 90 where a direction is unknown."""
         # Returning to the same node by another road, such as a crescent, is no U-turn.
         returns = scan.tail[self.src] == scan.head[self.dst]
         loop = scan.tail[self.src] == scan.head[self.src]
@@ -64,7 +65,7 @@ class Turns:
         src, dst, length = self.src, self.dst, self._streets.length
         size = len(length)
         rank = np.where((src == dst) & (chance > 0), 2.0, chance)
-        is_likeliest = rank > (1 - 1e-9) * group_max(rank, src, size)[src]  # ties count too
+        is_likeliest = rank > (1 - 1e-9) * group_max(rank, src, size)[src]  # Ties count too.
         turns = np.flatnonzero(is_likeliest)
         ends = src[turns].astype(np.int32), dst[turns].astype(np.int32)
         graph = sparse.csr_array((chance[turns], ends), shape=(size, size))
@@ -93,7 +94,7 @@ class Turns:
         return weight
 
     def allowed(self, banned: Any) -> Bools:
-        """Return which turns are left by the zones, and by bans: pairs of edges or three nodes."""
+        """Return which turns are not `banned`, and do not lead through a zone that forbids it."""
         name, usage = Argument("banned_turns"), "pairs of edges, or nodes as (from, via, to)"
         if isinstance(banned, str | Mapping) or not isinstance(banned, Iterable):
             raise InputError(Message(name, f" must be a list of {usage}, not {brief(banned)}."))

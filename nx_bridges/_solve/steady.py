@@ -1,4 +1,4 @@
-"""The front door for steady flows: from a graph and counts of one period to the likeliest trips."""
+"""`solve_steady`: from a graph and counts of one period to the most likely trips."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
@@ -42,52 +42,78 @@ def solve_steady(
     warm_start: SteadyResult | None = None,
     progress: bool | None = None,
 ) -> SteadyResult:
-    r"""Find the most likely trips that fit counts of one long period, such as an hour or a day.
+    r"""Find the most likely trips that fit counts of one long period, and write them on the graph.
 
-    This is the Schrödinger bridge with parking and creation in its steady state. It needs no steps
-    and no population.
+    Use this for totals over an hour or a day. Unlike `solve`, it needs no steps and no population.
+    You give the counts and a *prior*, which says where you expect trips to start, which way they go
+    and where they end. The answer is the flow that meets the counts and is closest to the prior:
+    the steady state of the Schrödinger bridge with parking and creation.
+
+    **G is written to.** Its edges get the attribute ``bridge_flow``, even if G is frozen. Pass
+    ``write=False`` to leave it unchanged.
+
+    **The edge attribute "weight" is a preference**: trips favour edges with a larger weight. If
+    yours is a length or a cost, pass ``weight=None`` to ignore it.
 
     Parameters
     ----------
     G : NetworkX graph
-        Its attributes hold the prior. ``road_prior(streets)`` makes one for a street graph.
-    observations : list of Passages and Total, or ``{name: observation}``
-        `Passages` with no `start` or `stop`, all in one unit, pooled or by commodity. The result is
-        in that unit. A `Total` counts trips.
-    commodities : names or ``{name: share}``, optional
-        The kinds of agent, and their prior shares of the trips.
-    agents : {"nodes", "edges"}
-        What a state is.
+        Its attributes hold the prior. ``road_prior(streets)`` makes such a graph from streets.
+    observations : ``{edge: count}``, Passages, Total, or a list of Passages and Total
+        The counts, all in one unit, which is also the unit of the result. A Series or the name of
+        an edge attribute can stand for ``{edge: count}``. Those counts are met exactly. To allow
+        for errors, or to count one commodity, use `Passages` with no `start` or `stop`. A `Total`
+        counts trips. Give ``{name: observation}`` to have reports and errors use your names.
+    commodities : list of names or ``{name: share}``, optional
+        The kinds of agent, such as cars and trucks, and the shares of the trips that you expect
+        them to make (default: one kind).
+    creation : source, default "creation"
+        The relative weight of starting a trip at each node. A *source* is an attribute name, a
+        number for all, a mapping, an array or a function, as for `solve`.
+    parking : source, default "parking"
+        The probability that a trip ends at each node that it visits, the first included.
+    weight : source, default "weight"
+        How much a trip that goes on prefers each edge. Waiting changes no flow, so the attributes
+        ``stay`` and ``start`` play no part here.
     level : number, optional
-        The trips that the prior expects in all. By default it is fitted to the counts.
-    weight, parking, creation : attribute name, value, mapping, callable or None
-        The prior, read as `solve` reads it. A trip starts in a state in proportion to `creation`.
-        In each state, the first included, it ends with probability `parking`, or else moves in
-        proportion to `weight`. Waiting changes no flow, so `stay` and `start` play no part.
-    turns, u_turn
-        For agents on edges, factors on the weight of turns. See `line_graph`.
-    dead_ends : {"stay", "park", "raise"}
-        Where there is no way on, a trip waits until it parks, parks at once, or is an error. So
-        under "stay", a dead end without `parking` is a trap.
-    tol : float
-        The L1 misfit per trip at which to stop.
-    write, prefix, max_memory
-        As for `solve`.
-    max_sweeps : int
-        How often the messages may be solved for. About ten is usual.
-    warm_start : SteadyResult, optional
-        An earlier result on the same graph, to start from.
-    progress : bool, optional
-        Whether to show a progress bar. By default one appears after three seconds.
+        The number of trips that the prior expects in all (default: fitted to the counts).
+    write : {"summary", False}, default "summary"
+        Whether to write the flows on G.
 
     Returns
     -------
     SteadyResult
+        ``result.flow()`` has the passages along each edge, and ``result.trips`` the number of
+        trips. Unless ``write=False``, G has the flows as attributes too.
+
+    Other Parameters
+    ----------------
+    agents : {"nodes", "edges"}, default "nodes"
+        Whether a state, which is where an agent can be, is a node or an edge.
+    turns, u_turn : optional
+        For agents on edges, factors on the weight of turns. See `line_graph`.
+    dead_ends : {"stay", "park", "raise"}, default "stay"
+        What happens to a trip that has no way on: it waits until it parks, it parks at once, or
+        that is an error. Under "stay", a trip would never end at a dead end without `parking`, so
+        that is an error too.
+    tol : float, default 1e-9
+        Stop when the misfit of all counts, divided by the number of trips, is this small.
+    max_sweeps : int, default 1000
+        The most times that the flows may be computed on the way to the answer. About ten is usual.
+        NetworkX's ``max_iter`` is accepted too.
+    prefix : str, default ``"bridge_"``
+        How the names of the written attributes start.
+    max_memory : number, optional
+        Refuse a problem that needs more bytes than this (default: 80% of the machine's memory).
+    warm_start : SteadyResult, optional
+        An earlier result on the same graph. Starting from it saves time if the counts are similar.
+    progress : bool, optional
+        Whether to show a progress bar (default: one appears after three seconds).
 
     Raises
     ------
     InputError
-        If an argument or attribute is wrong, or trips can reach a trap that they never leave.
+        If an argument or attribute is wrong, or trips can reach a part of G where they never end.
     InfeasibleError
         If no trips fit the exact counts. It names the counts in conflict.
     ConvergenceError
@@ -96,12 +122,12 @@ def solve_steady(
     Warns
     -----
     UserWarning
-        If no trip can touch a count with an `sd`.
+        If no trip can pass the place of a count that has an `sd`.
 
     See Also
     --------
-    estimate_traffic : the same for a street graph, with a calibrated prior and validation.
-    solve : flows in time.
+    estimate_traffic : estimate the traffic of a street graph, with no prior of your own.
+    solve : find flows step by step.
 
     Notes
     -----
@@ -130,8 +156,8 @@ def solve_steady(
     --------
     >>> G = nx.DiGraph([("home", "fork"), ("fork", "work"), ("fork", "shop"), ("fork", "park")])
     >>> G.nodes["home"]["creation"] = 1
-    >>> seen = nxb.Passages({("home", "fork"): 900, ("fork", "work"): 500})
-    >>> result = nxb.solve_steady(G, [seen], dead_ends="park")
+    >>> counts = {("home", "fork"): 900, ("fork", "work"): 500}
+    >>> result = nxb.solve_steady(G, counts, dead_ends="park")
     >>> round(result.trips), round(G.edges["fork", "shop"]["bridge_flow"])
     (900, 200)
     """

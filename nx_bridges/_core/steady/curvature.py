@@ -1,8 +1,8 @@
 """The counts as a matrix, and solves with the dual's Hessian, which is dense and is never formed.
 
 Write C for the counting matrix, F for the flows, P for the policy, and S and D for the matrices
-that add arcs up by their source and by their target. By `Messages.covariance`, ``H x = values``
-is::
+that add arcs up by their source and by their target. By `SteadyMessages.covariance`,
+``H x = values`` is::
 
     (I - P) ahead                    - S P C' x           = 0
                    (I - P)' carried  - D F C' x           = 0
@@ -29,7 +29,7 @@ from ..arrays import Bools, Floats, ratio
 from ..chain import Chain
 from ..constraints import CountSet
 from ..solvers.factor import sparse_lu
-from .law import PANEL, Messages, Network, solve_both_ways
+from .law import PANEL, Network, SteadyMessages, solve_both_ways
 
 _RIDGE = 1e-11
 """Exact counts may follow from one another. This share of the diagonal keeps the Hessian regular
@@ -37,7 +37,7 @@ above its rounding error, which is about 1e-16 times the length of a trip."""
 _ROUNDS = 100
 """Factoring the system costs about this many conjugate gradient rounds, for each commodity."""
 _UNFACTORED_ROUNDS = 3000
-"""Where no factor fits, an inexact step after this many rounds still descends."""
+"""Where no factor fits in memory, a solve stops after this many rounds. It still descends."""
 _STALE_ROUNDS = 25
 """A factor that needs more rounds than this, on a later Hessian, is worth renewing."""
 _REMEMBERED, _DIRECTIONS = 8, 50
@@ -54,7 +54,7 @@ class Counts:
 
     @classmethod
     def of(cls, sets: Sequence[CountSet], chain: Chain) -> "Counts":
-        """Stack sets of counts on arcs."""
+        """Stack sets of counts on arcs. A pooled count adds up the arcs of every commodity."""
         arcs, none = len(chain.src), np.zeros(0, dtype=int)
         rows, columns, size = [none], [none], 0
         for counts in sets:
@@ -62,15 +62,17 @@ class Counts:
                 rows.append(size + counts.row)
                 columns.append(k * arcs + counts.index)
             size += len(counts.target)
-        at = np.concatenate(rows), np.concatenate(columns)
+        entries = np.concatenate(rows), np.concatenate(columns)
         return cls(
-            sp.csr_array((np.ones(len(at[0])), at), shape=(size, chain.commodities * arcs)),
+            sp.csr_array(
+                (np.ones(len(entries[0])), entries), shape=(size, chain.commodities * arcs)
+            ),
             np.concatenate([np.zeros(0), *(counts.target for counts in sets)]),
             np.concatenate([np.zeros(0), *(counts.variance for counts in sets)]),
         )
 
     def only(self, rows: Bools) -> "Counts":
-        """Return some of the counts."""
+        """Return the counts in these rows of the matrix."""
         return Counts(self.matrix[np.flatnonzero(rows)], self.target[rows], self.variance[rows])
 
 
@@ -84,14 +86,14 @@ def memory_needed(cells: int, arcs: int) -> float:
 
 
 class Curvature:
-    """The Hessian of the counts on a network. For `many` solves it is factored at once."""
+    """The Hessian of the dual. If `many` solves with it are to come, it is factored at once."""
 
     def __init__(
         self, network: Network, counts: Counts, spare_memory: float, *, many: bool = False
     ) -> None:
         self.network, self.counts, self._many = network, counts, many
         self._counted = np.unique(counts.matrix.indices)
-        self._spread = sp.csr_array(counts.matrix[:, self._counted].T)
+        self._arcs_by_count = sp.csr_array(counts.matrix[:, self._counted].T)
         ones, number = np.ones(len(self._counted)), np.arange(len(self._counted))
         self._by_source, self._by_target = (
             sp.csr_array((ones, (end[self._counted], number)), (network.size + 1, len(ones)))[:-1]
@@ -104,15 +106,17 @@ class Curvature:
         needed += 96 * network.chain.commodities * network.dense_entries
         self._may_factor = needed <= spare_memory and not network.is_small_world
 
-    def move_to(self, messages: Messages, level: float, damping: Floats | float = 0.0) -> None:
+    def move_to(
+        self, messages: SteadyMessages, level: float, damping: Floats | float = 0.0
+    ) -> None:
         """Take the Hessian at these messages, plus `damping` on its diagonal."""
         self._messages, flows = messages, level * messages.flows[self._counted]
-        by_flow = sp.diags_array(flows) @ self._spread
-        by_policy = sp.diags_array(messages.policy[self._counted]) @ self._spread
+        by_flow = sp.diags_array(flows) @ self._arcs_by_count
+        by_policy = sp.diags_array(messages.policy[self._counted]) @ self._arcs_by_count
         self._leaving, self._entering = self._by_source @ by_policy, self._by_target @ by_flow
         # The last term keeps the diagonal positive where a count's flow has underflowed.
-        added = self.counts.variance + damping + _RIDGE * (self._spread.T @ flows) + 1e-300
-        self._direct = sp.csr_array(self._spread.T @ by_flow + sp.diags_array(added))
+        added = self.counts.variance + damping + _RIDGE * (self._arcs_by_count.T @ flows) + 1e-300
+        self._direct = sp.csr_array(self._arcs_by_count.T @ by_flow + sp.diags_array(added))
         self._diagonal = self._direct.diagonal()
         self._is_fresh = self._many and self._may_factor and len(added) > 0
         if self._is_fresh:
@@ -122,7 +126,7 @@ class Curvature:
         """Return x with ``H x = values``, to `rtol` in the norm that the diagonal gives."""
         root, shape = np.sqrt(self._diagonal), (len(values),) * 2
         leaving, entering, solve = self._leaving, self._entering, self._messages.solve
-        from_ahead, from_carried = entering.T, leaving.T  # C F D' and C P S': the two cross
+        from_ahead, from_carried = entering.T, leaving.T  # These are C F D' and C P S'.
 
         pairs: list[tuple[Floats, Floats]] = []
 
@@ -138,20 +142,20 @@ class Curvature:
             return root * (self._factor or self._recalled)(root * scaled)
 
         hessian, preconditioner = (LinearOperator(shape, f, dtype=float) for f in (times, inverse))
-        found = None if start is None else start * root
+        scaled_x = None if start is None else start * root
         while True:
             rounds = _ROUNDS * self.network.chain.commodities
             if self._factor is not None or not self._may_factor:
                 rounds = _STALE_ROUNDS if self._may_factor else _UNFACTORED_ROUNDS
-            found, failed = cg(
-                hessian, values / root, x0=found, rtol=rtol, maxiter=rounds, M=preconditioner
+            scaled_x, failed = cg(
+                hessian, values / root, x0=scaled_x, rtol=rtol, maxiter=rounds, M=preconditioner
             )
             if not failed or self._is_fresh or not self._may_factor:
                 # The first product from a `start` gives its residual, and is no search direction.
                 self._remember(pairs[start is not None :] if self._factor is None else [])
-                return found / root
-            self._factor = None  # frees its memory first
-            self._factor, self._is_fresh, found = self._factored(), True, None
+                return scaled_x / root
+            self._factor = None  # This frees the old factor's memory first.
+            self._factor, self._is_fresh, scaled_x = self._factored(), True, None
 
     def _remember(self, pairs: list[tuple[Floats, Floats]]) -> None:
         """Keep the directions x of one solve, and their products, scaled so that ``x H x = 1``."""
@@ -175,11 +179,9 @@ class Curvature:
         return x
 
     def _factored(self) -> Callable[[Floats], Floats]:
-        system, leaving, entering = (
-            self.network.system(self._messages.policy),
-            self._leaving,
-            self._entering,
-        )
+        """Factor the three equations as one system, and return a function that solves with H."""
+        system = self.network.system(self._messages.policy)
+        leaving, entering = self._leaving, self._entering
         whole = sp.block_array(
             [
                 [system, None, -leaving],

@@ -39,9 +39,9 @@ class Conflict(Exception):
     """No trips fit the exact counts."""
 
     prices: Floats
-    """Every trip adds at least as much to the rows of negative price as to those of positive."""
+    """Every trip adds at least as much to the counts of negative price as to those of positive."""
     cut_off: Ints
-    """If not empty, rows that no trip can add to, given the rows that have a price."""
+    """Any counts that no trip can add to, once the counts that have a price are met."""
 
 
 @dataclass(eq=False)
@@ -77,7 +77,7 @@ def usable_arcs(
         """Keep what lies on a trip, and refuse a count that is left without any arc."""
         usable = network.on_a_trip(is_open) if not is_open.all() else is_open
         lost = np.flatnonzero(wanted & (counting @ usable.astype(float) == 0))
-        never = lost[np.diff(counting.indptr)[lost] == 0]  # not even under the prior alone
+        never = lost[np.diff(counting.indptr)[lost] == 0]  # The prior gives these no arc at all.
         if len(never):
             raise Conflict(nothing, never)
         if len(lost):
@@ -90,7 +90,7 @@ def usable_arcs(
     usable = settled(not_zero, wanted, nothing)
     if not wanted.any():
         return usable
-    program = _Program(network, counting, target, exact)
+    program = _PriceProgram(network, counting, target, exact)
     if program.is_free:
         return usable
     prices = program.conflict()
@@ -105,31 +105,32 @@ def usable_arcs(
 
 def _in_the_way(network: Network, is_open: Bools, arcs: Ints) -> Bools:
     """Return the closed arcs that keep trips from coming to `arcs`, or from ending after them."""
-    found = np.zeros(len(is_open), dtype=bool)
-    found[arcs] = True
+    on_the_way = np.zeros(len(is_open), dtype=bool)
+    on_the_way[arcs] = True
     for near, far in ((network.src, network.dst), (network.dst, network.src)):
         reached = network.reached(near[arcs], is_open, backward=near is network.src)
         if not reached[-1]:
-            found |= reached[far]
-    return found & ~is_open
+            on_the_way |= reached[far]
+    return on_the_way & ~is_open
 
 
-class _Program:
-    """The linear programs over (prices of the exact rows, potentials of the pieces)."""
+class _PriceProgram:
+    """The linear programs over the exact counts' prices and the pieces' potentials."""
 
     def __init__(
         self, network: Network, counting: sp.csr_array, target: Floats, exact: Bools
     ) -> None:
         self._target, self._size = target, len(network.arcs)
-        rows_on = counting.T @ exact.astype(float)
-        piece = network.pieces(rows_on == 0)
+        counts_on_arc = counting.T @ exact.astype(float)
+        piece = network.pieces(counts_on_arc == 0)
         src, dst = piece[network.src], piece[network.dst]
         # A count with a loop of its own can be topped up to any value, whatever the others are.
-        loops = (src == dst) & (rows_on == 1)
+        loops = (src == dst) & (counts_on_arc == 1)
         self.is_free = bool((counting @ loops.astype(float) > 0)[exact & (target > 0)].all())
         # One that has nothing but such loops can be left out.
         bound = exact & (counting @ (~loops).astype(float) > 0)
-        self._rows, counting = np.flatnonzero(bound), sp.csc_array(counting[np.flatnonzero(bound)])
+        self._priced = np.flatnonzero(bound)
+        counting = sp.csc_array(counting[self._priced])
         self._arcs = np.flatnonzero((np.diff(counting.indptr) > 0) | (src != dst))
         ones, number = np.ones(len(self._arcs)), np.arange(len(self._arcs), dtype=np.int32)
         into, out_of = (
@@ -137,52 +138,52 @@ class _Program:
             for end in (dst, src)
         )
         self._counted, self._rise = counting[:, self._arcs].T, into - out_of
-        self._worth = target[self._rows] * (
-            _LARGEST_COUNT / (target[self._rows].max(initial=0) or 1)
-        )
+        largest = target[self._priced].max(initial=0) or 1
+        self._worth = target[self._priced] * (_LARGEST_COUNT / largest)
 
     def conflict(self) -> Floats:
         """Return the prices, of L1 norm 1, under which the counts are worth most.
 
         They are a vertex, so the counts that they name are an irreducible conflict.
         """
-        rows, pieces = len(self._rows), self._rise.shape[1]
-        norm = sp.csr_array(np.append(np.ones(2 * rows), np.zeros(pieces))[None])
-        found = _minimise(
+        counts, pieces = len(self._priced), self._rise.shape[1]
+        norm = sp.csr_array(np.append(np.ones(2 * counts), np.zeros(pieces))[None])
+        optimum = _minimise(
             np.concatenate([-self._worth, self._worth, np.zeros(pieces)]),
             sp.vstack([sp.hstack([self._counted, -self._counted, self._rise]), norm]),
             np.append(np.zeros(len(self._arcs)), 1.0),
-            [(0, None)] * (2 * rows) + [(None, None)] * pieces,
+            [(0, None)] * (2 * counts) + [(None, None)] * pieces,
         )
-        return self._by_row(found[:rows] - found[rows : 2 * rows])
+        return self._by_count(optimum[:counts] - optimum[counts : 2 * counts])
 
     def forced_empty(self) -> tuple[Bools, Floats]:
         """Return the arcs that lose under prices at which the counts lose nothing, and the prices.
 
         By complementary slackness no flow that fits uses them. This is facial reduction.
         """
-        rows, pieces, arcs = len(self._rows), self._rise.shape[1], len(self._arcs)
+        counts, pieces, arcs = len(self._priced), self._rise.shape[1], len(self._arcs)
         loss = sp.csr_array(np.append(-self._worth, np.zeros(pieces + arcs))[None])
-        found = _minimise(
-            np.append(np.zeros(rows + pieces), -np.ones(arcs)),
+        optimum = _minimise(
+            np.append(np.zeros(counts + pieces), -np.ones(arcs)),
             sp.vstack([sp.hstack([self._counted, self._rise, sp.eye_array(arcs)]), loss]),
             np.zeros(arcs + 1),
-            [(-_DEAREST, _DEAREST)] * rows + [(None, None)] * pieces + [(0, 1)] * arcs,
+            [(-_DEAREST, _DEAREST)] * counts + [(None, None)] * pieces + [(0, 1)] * arcs,
         )
-        prices, empty = self._by_row(found[:rows]), np.zeros(self._size, dtype=bool)
-        if -(prices @ self._target) <= _ROUNDING * self._target[self._rows].max():
-            empty[self._arcs] = found[rows + pieces :] > 0.5
+        prices, empty = self._by_count(optimum[:counts]), np.zeros(self._size, dtype=bool)
+        if -(prices @ self._target) <= _ROUNDING * self._target[self._priced].max():
+            empty[self._arcs] = optimum[counts + pieces :] > 0.5
         return empty, prices
 
-    def _by_row(self, prices: Floats) -> Floats:
-        out = np.zeros(len(self._target))
-        out[self._rows] = prices * (abs(prices) > 1e-9)  # less is the solver's rounding
-        return out
+    def _by_count(self, prices: Floats) -> Floats:
+        """Return a price for every count, with 0 for those that the program leaves out."""
+        all_prices = np.zeros(len(self._target))
+        all_prices[self._priced] = prices * (abs(prices) > 1e-9)  # Less is the solver's rounding.
+        return all_prices
 
 
 def _minimise(costs: Floats, matrix: Any, limits: Floats, bounds: list[Any]) -> Floats:
     """Solve by the dual simplex method. Should that fail, 0 is feasible and proves nothing."""
     from scipy.optimize import linprog
 
-    found = linprog(costs, sp.csc_array(matrix), limits, bounds=bounds, method="highs-ds")
-    return found.x if found.success else np.zeros(len(costs))
+    result = linprog(costs, sp.csc_array(matrix), limits, bounds=bounds, method="highs-ds")
+    return result.x if result.success else np.zeros(len(costs))

@@ -36,7 +36,8 @@ PANEL = 4
 """SuperLU updates this many columns at a time. A road network's factors have few wider blocks."""
 _NEAR = 0.02
 """While no log probability has moved further than this, old factors serve in place of new ones.
-Each round of iterative refinement then gains about two digits, and a new LU costs about 30."""
+Each round of iterative refinement then gains about two digits, and a new LU costs as much as about
+30 rounds."""
 _DEAR = 2000
 """With fewer cells than this, a new LU is as quick as refinement."""
 _REFINEMENTS, _REFINED = 8, 1e-12
@@ -44,12 +45,13 @@ _REFINEMENTS, _REFINED = 8, 1e-12
 _THREADED = 20_000
 """From this many cells, one solve takes far longer than it takes to start a thread."""
 _PLANAR = 60
-"""A road network's widest front, squared, is up to 20 times its size. One this many times its size
-marks a small world, whose LU would be dense, and on which Krylov iterations converge fast."""
+"""A front is a dense block of the LU. In a road network, the widest has up to 20 entries for each
+cell. This many mark a small world, whose LU would be dense, and where Krylov methods are fast."""
 _DENSE_IS_QUICK = 500
 """A dense front up to this wide factors in milliseconds, whatever the graph."""
 _TWO_WAY = 0.8
-"""Over 0.9 of a street graph's moves have a reverse, and under 0.5 of its line graph's."""
+"""Moves count as two-way if this share have a reverse. Over 0.9 do in a street graph, and under 0.5
+in its line graph."""
 _KRYLOV_ROUNDS, _KRYLOV_TOL = 3000, 1e-13
 """A small world needs tens of rounds. The tolerance leaves a margin below the default `tol`."""
 
@@ -57,8 +59,21 @@ _KRYLOV_ROUNDS, _KRYLOV_TOL = 3000, 1e-13
 class Network:
     """The open arcs of all commodities, side by side as one graph.
 
-    Its nodes are the cells (commodity, state) that those arcs touch, then one for the parking
-    state, numbered `size`. `arcs` are positions in the chain's flattened (commodity, arc) arrays.
+    A *cell* is a state of one commodity. The nodes are the cells that the open arcs touch, and then
+    one node for the parking state of all commodities.
+
+    Attributes
+    ----------
+    arcs, cells : array of int
+        Positions in the chain's flattened (commodity, arc) and (commodity, state) arrays.
+    size : int
+        The number of cells, which is also the number of the parking state's node.
+    src, dst : array of int
+        The nodes that each arc leaves and enters.
+    starts, stops : array of bool
+        Whether each arc starts a trip, and whether it ends one.
+    moves : array of int
+        The arcs that do neither.
     """
 
     def __init__(self, chain: Chain, is_open: Bools) -> None:
@@ -84,39 +99,39 @@ class Network:
         return cls(chain, prior_logs(chain) > -np.inf)
 
     def only(self, keep: Bools) -> "Network":
-        """Return the network of these arcs."""
+        """Return the network of the arcs to `keep`."""
         if keep.all():
             return self
         return Network(self.chain, self.spread(keep) > 0)
 
     def spread(self, values: Any) -> Floats:
         """Return values on the arcs in the chain's shape (commodities, arcs), with 0 elsewhere."""
-        out = np.zeros((self.chain.commodities, len(self.chain.src)))
-        out.flat[self.arcs] = values
-        return out
+        on_all_arcs = np.zeros((self.chain.commodities, len(self.chain.src)))
+        on_all_arcs.flat[self.arcs] = values
+        return on_all_arcs
 
     def graph(self, keep: Any = slice(None), weights: Floats | None = None) -> sp.csr_array:
-        """Return the adjacency matrix of some arcs, the parking state included."""
+        """Return the adjacency matrix of the arcs to `keep`, the parking state included."""
         src, dst = (end[keep].astype(np.int32) for end in (self.src, self.dst))
         values = np.ones(len(src)) if weights is None else weights
         return sp.csr_array((values, (src, dst)), shape=(self.size + 1,) * 2)
 
     def pieces(self, keep: Any = slice(None)) -> Ints:
-        """Label each node with its strongly connected component under some arcs."""
+        """Label each node with its strongly connected component, using the arcs to `keep`."""
         return csgraph.connected_components(self.graph(keep), connection="strong")[1]
 
     def on_a_trip(self, keep: Bools) -> Bools:
-        """Return those of some arcs that lie on a way from the parking state back to it."""
+        """Return which of the arcs to `keep` lie on a path of such arcs from parking to parking."""
         piece = self.pieces(keep)
         return keep & (piece[self.src] == piece[-1]) & (piece[self.dst] == piece[-1])
 
     def reached(self, roots: Any, keep: Any = slice(None), *, backward: bool = False) -> Bools:
-        """Return the nodes that some arcs lead to from `roots`, or lead `backward` to."""
+        """Return the nodes that the arcs to `keep` lead to from `roots`, forward or `backward`."""
         graph = self.graph(keep).T if backward else self.graph(keep)
         return csgraph.dijkstra(graph, indices=roots, unweighted=True, min_only=True) < np.inf
 
     def leading_to(self, arcs: Bools) -> Bools:
-        """Return some arcs, and all from which a trip can go on to them."""
+        """Return `arcs`, together with every arc from which a trip can go on to one of them."""
         if not arcs.any():
             return arcs
         before = self.reached(self.src[arcs], ~self.stops, backward=True)
@@ -144,7 +159,7 @@ class Network:
         prior = self.system(np.exp(prior_logs(self.chain).flat[self.arcs]))
         try:
             _iterated(prior, _KRYLOV_ROUNDS // 10)(np.ones(self.size), "T")
-        except np.linalg.LinAlgError:  # trips are long, as on a long tail or on long-haul roads
+        except np.linalg.LinAlgError:  # The trips are too long for Krylov's method to follow.
             return False
         return True
 
@@ -172,7 +187,7 @@ class Network:
             return lambda values, _: values
         if self.is_small_world:
             return _iterated(self.system(weights))
-        if self._order is None:  # finding the order costs as much as factoring, so it is kept
+        if self._order is None:  # Finding the order costs as much as factoring, so it is kept.
             first = sparse_lu(self.system(weights), self.ordering, panel=PANEL)
             self._order = first.perm_c.copy()
             return first.solve
@@ -196,19 +211,21 @@ def solve_both_ways(solve: Solver, plain: Floats, transposed: Floats) -> tuple[F
 
 
 def _iterated(matrix: sp.csc_array, rounds: int = _KRYLOV_ROUNDS) -> Solver:
+    """Solve by BiCGSTAB, which needs no factors."""
+
     def solve(values: Floats, side: str) -> Floats:
         system, scale = matrix if side == "N" else matrix.T, abs(values).max() or 1.0
         # A start with no zeros keeps BiCGSTAB from breaking down on a sparse right-hand side.
         start = np.random.default_rng(0).random(len(values))
-        found, failed = bicgstab(system, values / scale, x0=start, rtol=_KRYLOV_TOL, maxiter=rounds)
+        x, failed = bicgstab(system, values / scale, x0=start, rtol=_KRYLOV_TOL, maxiter=rounds)
         if failed:
             raise np.linalg.LinAlgError("BiCGSTAB did not converge.")
-        return scale * found
+        return scale * x
 
     return solve
 
 
-def _refined(near: "Messages", weights: Floats) -> Solver:
+def _refined(near: "SteadyMessages", weights: Floats) -> Solver:
     """Solve by iterative refinement, with the factors of a policy that is near `weights`."""
     network = near.network
     src, dst, moves = network.src[network.moves], network.dst[network.moves], weights[network.moves]
@@ -227,7 +244,7 @@ def _refined(near: "Messages", weights: Floats) -> Solver:
     return solve
 
 
-class Messages:
+class SteadyMessages:
     """The trips whose arcs weigh ``exp(logs)``, at a level of 1.
 
     Raise `LinAlgError` if their total weight is not finite. Given messages whose policy is `near`
@@ -246,7 +263,9 @@ class Messages:
         Their number, Z.
     """
 
-    def __init__(self, network: Network, logs: Floats, near: "Messages | None" = None) -> None:
+    def __init__(
+        self, network: Network, logs: Floats, near: "SteadyMessages | None" = None
+    ) -> None:
         self.network, self._near = network, near
         src, dst, size = network.src, network.dst, network.size
         weights = np.exp(logs)
@@ -254,7 +273,7 @@ class Messages:
         parking = group_sum(weights * network.stops, src, size + 1)[:size]
         creation = group_sum(weights * network.starts, dst, size + 1)[:size]
         self._phi, phi_hat = solve_both_ways(self._solver, parking, creation)
-        if not ((self._phi > 1e-150) & (self._phi < 1e150)).all():  # half a double's range
+        if not ((self._phi > 1e-150) & (self._phi < 1e150)).all():  # This is half a double's range.
             raise np.linalg.LinAlgError("The trips have no finite weight.")
         log_phi = np.append(np.log(self._phi), 0.0)
         self.logs = logs + log_phi[dst] - log_phi[src]
@@ -264,21 +283,21 @@ class Messages:
         self.trips = float(self.policy[network.starts].sum())
 
     @property
-    def factored(self) -> "Messages":
+    def factored(self) -> "SteadyMessages":
         """The messages whose factorisation serves these: themselves, or those they are near."""
         return self._near or self
 
-    def moved_to(self, logs: Floats) -> "Messages":
+    def moved_to(self, logs: Floats) -> "SteadyMessages":
         """Return the messages of other weights, without a new factorisation if they are near."""
         near = self.factored
         is_dear = self.network.size >= _DEAR and not self.network.is_small_world
         if is_dear and abs(logs - near.logs).max() < _NEAR:
             with suppress(np.linalg.LinAlgError):
-                return Messages(self.network, logs, near)
-        return Messages(self.network, logs)
+                return SteadyMessages(self.network, logs, near)
+        return SteadyMessages(self.network, logs)
 
     @classmethod
-    def of_any_range(cls, network: Network, logs: Floats) -> "Messages":
+    def of_any_range(cls, network: Network, logs: Floats) -> "SteadyMessages":
         """Return the messages of log probabilities, even where phi itself would underflow."""
         try:
             return cls(network, logs)
@@ -318,16 +337,16 @@ class Messages:
         correlated with its own reward, with those still ahead, and with those of the way there.
         """
         network = self.network
-        own = self.flows * rewards
-        before = self.policy * self.carried(own)[network.src]
-        return own + self.flows * self.ahead(rewards)[network.dst] + before
+        direct = self.flows * rewards
+        before = self.policy * self.carried(direct)[network.src]
+        return direct + self.flows * self.ahead(rewards)[network.dst] + before
 
     def scatter(self, rng: np.random.Generator) -> Floats:
         """Return a draw with the covariance of `flows`: each node's choices, carried onward."""
         network = self.network
         noise = np.sqrt(self.flows) * rng.standard_normal(len(self.flows))
         totals = group_sum(noise, network.src, network.size + 1)
-        totals[-1] = 0.0  # the number of trips is Poisson, but a visit has exactly one way on
+        totals[-1] = 0.0  # The number of trips is Poisson, but each visit has exactly one way on.
         noise -= self.policy * totals[network.src]
         return noise + self.policy * self.carried(noise)[network.src]
 
@@ -335,7 +354,8 @@ class Messages:
 class TripLaw:
     """The flows of a steady chain, one row per commodity. They determine a Markov law of trips.
 
-    The flows may be a mean of several bridges'. The methods take a step only to read like a sweep.
+    Any flows that are conserved at every state will do. `marginal` and `policy` ignore their step
+    `t`, which they take only so that callers can treat this law like one in time.
     """
 
     def __init__(self, chain: Chain, flows: Floats) -> None:
@@ -353,24 +373,24 @@ class TripLaw:
         """Return each arc's probability given its source, or 0 where no trip comes."""
         return ratio(self._flows, self.marginal()[:, self.chain.src])
 
-    def messages(self) -> Messages:
+    def messages(self) -> SteadyMessages:
         """Return the messages of the arcs in use, whose flows are those of this law."""
         network = Network(self.chain, self._flows > 0)
         network = network.only(network.on_a_trip(np.ones(len(network.arcs), dtype=bool)))
         policy, flows = self.policy().flat[network.arcs], self._flows.flat[network.arcs]
-        return Messages(network, log(np.where(network.starts, flows, policy)))
+        return SteadyMessages(network, log(np.where(network.starts, flows, policy)))
 
     def destinations(self, origins: Ints, only: int | None) -> Floats:
-        """Return the trips from each origin that end in each state."""
+        """Return the trips from each origin that end in each state, of one commodity or all."""
         messages, size = self.messages(), self.chain.size
-        network, out = messages.network, np.zeros((len(origins), size))
+        network, trips = messages.network, np.zeros((len(origins), size))
         k, arc = np.divmod(network.arcs, len(self.chain.src))
         first = network.starts & (True if only is None else k == only)
-        for row, origin in zip(out, origins, strict=True):
+        for row, origin in zip(trips, origins, strict=True):
             visits = messages.carried(messages.flows * (first & (self.chain.dst[arc] == origin)))
             ending = np.maximum(visits[network.src], 0.0) * messages.policy * network.stops
             row[:] = group_sum(ending, self.chain.src[arc], size)
-        return out
+        return trips
 
     def walk(self, count: int, only: int | None, rng: np.random.Generator) -> list[Ints]:
         """Return independent trips, each as positions in the flat (commodity, arc) array."""
@@ -380,13 +400,13 @@ class TripLaw:
         trips = self.marginal()[:, -1]
         shares = trips / trips.sum() if only is None else np.eye(1, len(trips), only)[0]
         cell = (rng.choice(len(trips), count, p=shares) + 1) * chain.size - 1
-        who, walkers, taken = np.arange(count), [np.arange(0)], [np.arange(0)]
-        while len(who):
+        under_way, walkers, taken = np.arange(count), [np.arange(0)], [np.arange(0)]
+        while len(under_way):
             arc = sampler.draw(cell, rng)
-            walkers.append(who)
+            walkers.append(under_way)
             taken.append(arc)
             onward = chain.dst[arc % arcs] < chain.size - 1
-            who, cell = who[onward], dst[arc[onward]]
+            under_way, cell = under_way[onward], dst[arc[onward]]
         by_walker = np.concatenate(walkers)
         in_order = np.concatenate(taken)[np.argsort(by_walker, kind="stable")]
         return np.split(in_order, np.cumsum(np.bincount(by_walker, minlength=count)))[:-1]

@@ -20,7 +20,7 @@ from ..arrays import Bools, Floats, dot, group_sum, ratio
 from ..chain import Chain
 from .curvature import Counts, Curvature, memory_needed
 from .feasibility import TooLarge, Trap, refuse_traps, usable_arcs
-from .law import Messages, Network, prior_logs
+from .law import Network, SteadyMessages, prior_logs
 
 _ARMIJO = 1e-4
 """The share of the predicted decrease that a step must deliver: the textbook value."""
@@ -38,15 +38,15 @@ _MOST_STAGES = 20
 _SETTLED = 0.1
 """The level moves only once the counts are met to this share: farther off, Z says little of it."""
 _UNCOUNTED = 1e3
-"""`tol` is relative to at most this many trips for each one counted."""
+"""`tol` is relative to the number of trips, but to at most this many for each counted passage."""
 _CIRCLING = 1e6
 """Trips of this many moves leave a double ten digits, about what the default `tol` needs."""
 _PATIENCE = 8
-"""Steps in a row that gain nothing above rounding, after which no more will."""
+"""The solve gives up after this many steps in a row that gain nothing above rounding."""
 _HALVINGS = 40
-"""A step halved so often is 1e-12 of Newton's."""
+"""The line search gives up after this many halvings, at 1e-12 of Newton's step."""
 _SMALLEST = 1e-9
-"""Counts are fitted to their own scale down to this share of the largest."""
+"""Each count is fitted relative to its own size, unless it is below this share of the largest."""
 _TINY = 1e-300
 """Stands in for a flow that has underflowed, in a quotient or a logarithm."""
 _ROUNDING = 1e-13
@@ -60,7 +60,11 @@ meets it has lowered the value."""
 
 @dataclass(frozen=True, eq=False)
 class SteadySolution:
-    """`kl`, `residual`, `error` and `misfit` are per trip. The rest is in the counts' unit."""
+    """The most likely trips, and how well they fit.
+
+    `kl`, `residual`, `error` and `misfit` are per trip. `flows`, `level` and `fitted` are in the
+    unit of the counts.
+    """
 
     flows: Floats
     """Shape (commodities, arcs)."""
@@ -98,7 +102,7 @@ def solve(
     The commodities' shares are in ``chain.log_start``. Raise `Trap`, `Conflict` or `TooLarge`.
     Running out of sweeps returns an unconverged solution.
     """
-    with np.errstate(all="ignore"):  # a step beyond the range is caught by `Messages`
+    with np.errstate(all="ignore"):  # `SteadyMessages` catches a step that overflows.
         # 1. Keep the arcs that trips can use, or prove that none fit.
         network = refuse_traps(Network.of_prior(chain))
         exact, on_arcs = counts.variance == 0, counts.matrix[:, network.arcs]
@@ -108,22 +112,22 @@ def solve(
 
         # 2. Work in units of the largest count, so that the answer scales with the counts.
         unit = float(counts.target[touched].max(initial=0.0)) or level or 1.0
-        own = Counts(on_arcs, counts.target / unit, counts.variance / unit).only(touched)
+        scaled = Counts(on_arcs, counts.target / unit, counts.variance / unit).only(touched)
         needed = memory_needed(network.size, len(network.arcs))
         needed += 0 if network.is_small_world else 24 * network.dense_entries
         if needed > max_memory:
             raise TooLarge(needed)
         spare = max_memory - needed
-        run = _Descent(network, own, None if level is None else level / unit, spare, report)
+        descent = _Descent(network, scaled, None if level is None else level / unit, spare, report)
 
         # 3. Take Newton steps.
-        run.descend(tol, max_sweeps, None if guess is None else guess[touched])
-        point = run.point
+        descent.descend(tol, max_sweeps, None if guess is None else guess[touched])
+        point = descent.point
 
         potentials, misfit = np.zeros((2, len(touched)))
         potentials[touched], misfit[touched] = point.x, point.gradient / point.size
         flows = network.spread(unit * point.level * point.messages.flows)
-        # sum (M log(M/Q) - M + Q), with log(M/Q) = x . f
+        # The divergence is sum (M log(M/Q) - M + Q), where log(M/Q) = x . f.
         divergence = dot(point.x, point.fitted) - point.trips + point.level
         return SteadySolution(
             flows=flows,
@@ -132,7 +136,7 @@ def solve(
             fitted=counts.matrix @ flows.ravel(),
             untouched=~touched,
             converged=point.error <= tol,
-            sweeps=run.sweeps,
+            sweeps=descent.sweeps,
             kl=max(divergence / point.trips, 0.0) if point.trips else 0.0,
             residual=float(abs(misfit[exact]).sum()),
             error=point.error,
@@ -141,7 +145,7 @@ def solve(
         )
 
 
-class _Point:
+class _DualPoint:
     """The dual at the potentials x and a level, in units of the largest count.
 
     With g the gradient, which is the misfit, three measures say how far the optimum is.
@@ -160,7 +164,7 @@ class _Point:
     """
 
     def __init__(
-        self, counts: Counts, messages: Messages, x: Floats, level: float, goal: float | None
+        self, counts: Counts, messages: SteadyMessages, x: Floats, level: float, goal: float | None
     ) -> None:
         self.messages, self.x, self.level = messages, x, level
         self.trips = level * messages.trips
@@ -173,7 +177,7 @@ class _Point:
         # Where hardly any passes one, a misfit per trip would say nothing about the counts.
         self.size = max(min(self.trips, _UNCOUNTED * counted), 1.0)
         self.drift = float(np.log(level / goal if goal else messages.trips)) if level else 0.0
-        if abs(self.drift) < 1e-14:  # the rounding of Z
+        if abs(self.drift) < 1e-14:  # This much is the rounding of Z.
             self.drift = 0.0
         self.error = float(misfit.sum() / self.size + abs(self.drift))
         # Only the trips that are counted move Z, so it tells the level as closely as their share.
@@ -204,19 +208,19 @@ class _Descent:
         self.goal, self.sweeps = level, 1
         self.curvature = Curvature(network, counts, spare_memory)
         self.damping = 1.0
-        self._with_level: Floats | None = None
+        self._level_response: Floats | None = None
         messages = _prior_messages(network)
         # Start at the level where the prior expects the counts' total. Counts far above a given
         # level push the spectral radius towards 1, where Newton's steps would crawl along the edge
         # of the domain. So the level comes down in stages, as in an interior-point method.
         expected = float((counts.matrix @ messages.flows).sum())
-        start = float(counts.target.sum()) / max(expected, 1e-100)  # keeps the squares in range
+        start = float(counts.target.sum()) / max(expected, 1e-100)  # Its square stays in range.
         if level is not None:
             start = min(start, _STAGE**_MOST_STAGES * level) if start > _STAGE * level else level
         self.point = self._at(messages, np.zeros(len(counts.target)), start)
 
-    def _at(self, messages: Messages, x: Floats, level: float) -> _Point:
-        return _Point(self.counts, messages, x, level, self.goal)
+    def _at(self, messages: SteadyMessages, x: Floats, level: float) -> _DualPoint:
+        return _DualPoint(self.counts, messages, x, level, self.goal)
 
     def descend(self, tol: float, max_sweeps: int, guess: Floats | None) -> None:
         """Step until the counts fit in all, and each to its own scale, or until nothing gains."""
@@ -258,6 +262,7 @@ class _Descent:
         fitted = np.maximum(point.fitted, _TINY)
         wanted = np.maximum(point.wanted, 2 * fitted)
         mean = (wanted - fitted) / (np.log(wanted) - np.log(fitted))
+        # Where old factors are reused, the Hessian is the old one too. This is the chord method.
         curvature.move_to(
             point.messages.factored, point.level, self.damping * np.maximum(mean - 2 * fitted, 0)
         )
@@ -269,19 +274,19 @@ class _Descent:
         step = curvature.solve(-point.gradient, rtol)
         if point.level == self.goal or point.spread > _SETTLED:
             return step
-        self._with_level = along = curvature.solve(point.fitted, rtol, self._with_level)
+        self._level_response = response = curvature.solve(point.fitted, rtol, self._level_response)
         if self.goal is None:
             # The level L is a Lagrange multiplier. With f the fitted counts, the step solves
             #     H dx + f dL/L = -gradient,        f . dx = -trips * log Z
             surplus = dot(point.fitted, step) + point.trips * point.drift
-            factor = np.clip(1 + ratio(surplus, dot(point.fitted, along)), 1 / _STAGE, _STAGE)
+            factor = np.clip(1 + ratio(surplus, dot(point.fitted, response)), 1 / _STAGE, _STAGE)
             level = point.level * float(factor)
         else:
             level = max(point.level / _STAGE, self.goal)
         growth = level / point.level - 1
-        self.point = self._at(point.messages, point.x, level)  # the same potentials, rescaled
+        self.point = self._at(point.messages, point.x, level)  # The potentials stay the same.
         # The fit is exponential in the potentials, so they move by the log of the level's factor.
-        return (step - growth * along) * (np.log1p(growth) / growth if growth else 1.0)
+        return (step - growth * response) * (np.log1p(growth) / growth if growth else 1.0)
 
     def _search(self, direction: Floats, max_sweeps: int) -> bool:
         """Move along `direction`, and say whether the dual fell by more than its rounding."""
@@ -306,7 +311,7 @@ class _Descent:
                 trial = self._at(
                     point.messages.moved_to(logs + length * change), point.x + step, point.level
                 )
-            except np.linalg.LinAlgError:  # beyond a spectral radius of 1 the dual is infinite
+            except np.linalg.LinAlgError:  # Beyond a spectral radius of 1, the dual is infinite.
                 length /= 2
                 continue
             rise = trial.trips - point.trips + dot(step, counts.variance * step / 2 - point.wanted)
@@ -322,11 +327,11 @@ class _Descent:
         return False
 
 
-def _prior_messages(network: Network) -> Messages:
+def _prior_messages(network: Network) -> SteadyMessages:
     """Return the prior's messages, or raise `Trap` where trips circle almost for ever."""
     logs = prior_logs(network.chain).flat[network.arcs]
     try:
-        messages = Messages.of_any_range(network, logs)
+        messages = SteadyMessages.of_any_range(network, logs)
         if messages.flows.sum() <= _LONGEST_TRIP * messages.trips:
             return messages
     except np.linalg.LinAlgError:
