@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Bools, Floats, ratio
+from .._core.arrays import Bools, Floats, group_sum, ratio
 from .regression import POWER, Regression, Targets
-from .survey import Survey
+from .survey import POOLED, Survey
 from .validation import FEWEST_STATIONS
 
 _ROUNDS = 3
@@ -27,6 +27,8 @@ _WORST_HEALTHY = 3.0, 1.5
 the networks of docs/accuracy.md, that is about what the worst of so many healthy counts reaches."""
 _DEAD = 2.0
 """A count cannot fall below 0, which limits the surprise of a dead detector. This much suffices."""
+_ONE_CLASS = 2.5
+"""A class needs this many times the surprise, where another count of its place is sound."""
 _COMMON_ZEROS = 0.2
 """Where more than this share of the counts are 0, as at night, a zero is like any other count."""
 CHANCE = 2.5
@@ -84,6 +86,9 @@ def _judged(survey: Survey, counts: Floats, sd: Floats, targets: Targets) -> tup
         surprise *= abs(np.sqrt(counts) - np.sqrt(expected)) > CHANCE
     larger, smaller = np.maximum(counts, expected), np.minimum(counts, expected)
     suspect = (surprise > _SUSPECT_SURPRISE) & (larger > _SUSPECT_FACTOR * smaller)
+    # One class can be far off for good reason, as trucks are at a depot, if the others there agree.
+    has_sound_count = group_sum(1.0 * (survey.on_street & ~suspect & ~is_dead), survey.place, len(survey.keys)) > 0
+    surprise /= np.where(has_sound_count[survey.place] & (survey.commodity != POOLED), _ONE_CLASS, 1)
     broken = (surprise > _BROKEN_SURPRISE) & (larger > _BROKEN_FACTOR * smaller)
     evidence = surprise * np.log(np.maximum(ratio(larger, smaller + larger / 1000), 1.0))
     broken &= evidence > _WORST_HEALTHY[0] + _WORST_HEALTHY[1] * np.log(survey.on_street.sum())

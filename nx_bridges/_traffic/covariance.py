@@ -38,6 +38,8 @@ DEFAULT_SD = {
     "count": 0.018,
 }
 """The components, and the usual standard deviation of each as a share of the mean observation."""
+IS_LOCAL = np.isin(list(DEFAULT_SD), ["neighbourhood", "street", "trips", "return trips"])
+"""The components that only a count nearby can tell of."""
 
 _EXPECTED_POWERS = {
     "routed": 0.33,
@@ -127,15 +129,17 @@ class Covariance:
 
     def on_edges(self, coefficients: Floats, variances: Floats) -> Floats:
         """Return the posterior mean on every edge, for each column of the places' coefficients."""
-        loads, variance = (
-            self._reading @ coefficients,
-            dict(zip(DEFAULT_SD, variances, strict=True)),
-        )
-        mean = np.zeros(loads.shape)
-        for name, (factor, middle) in self._components.items():
-            weights = factor.T @ loads
-            mean += factor @ (variance[name] * (weights if middle is None else middle(weights)))
-        return mean
+        return self.times(self._reading @ coefficients, variances)
+
+    def times(self, loads: Floats, variances: Floats) -> Floats:
+        """Multiply values on the edges by the covariance between edges."""
+        product = np.zeros(loads.shape)
+        for name, variance in zip(DEFAULT_SD, variances.tolist(), strict=True):
+            if variance and name in self._components:
+                factor, middle = self._components[name]
+                weights = variance * (factor.T @ loads)
+                product += factor @ (weights if middle is None else middle(weights))
+        return product
 
 
 class _TripCorrelation:

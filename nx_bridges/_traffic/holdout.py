@@ -40,6 +40,26 @@ class Evidence(NamedTuple):
         """Return that of one period, or of some."""
         return Evidence(*(values[periods] for values in self))
 
+    def summed(self, fitted: Floats) -> "Evidence":
+        """Add up the periods. The `fitted` value stands in for a silent or a broken count.
+
+        What is filled in may be off by half, which goes into the sd. A sum that is mostly filled
+        in is no count, unless there is no other.
+        """
+        is_good = ~np.isnan(self.counts) & ~self.broken
+        counted = np.where(is_good, self.counts, 0.0).sum(axis=0)
+        filled, has_good = np.where(is_good, 0.0, fitted).sum(axis=0), is_good.sum(axis=0) > 0
+        is_count = has_good & (filled <= counted)
+        counts = np.where(is_count if is_count.any() else has_good, counted + filled, np.nan)
+        is_broken = ~has_good & (self.broken.sum(axis=0) > 0)
+        return Evidence(
+            np.where(is_broken, np.nansum(self.counts, axis=0), counts),
+            self.sd.sum(axis=0) + filled / 2 * ~is_broken,
+            is_broken | self.suspect.all(axis=0),
+            is_broken,
+            *(values.sum(axis=0) for values in (self.expected, self.by_folds, self.by_districts)),
+        )
+
 
 class Holdout:
     """Two ways to deal the stations into folds, and all that the errors on them are judged by.
@@ -72,7 +92,7 @@ class Holdout:
         self.folds: Ints = np.array([dealt, _districts(position.T, FOLDS)])[:, station]
 
         first_edge = reading.indices[reading.indptr[:-1]]
-        is_counted = ~np.isnan(survey.completed(survey.by_place(counts, 1.0 * used)))
+        is_counted = ~np.isnan(survey.completed(survey.by_place(counts, used.astype(float))))
         is_counted[POOLED] |= is_counted.any(axis=0)
         measured: dict[bytes, tuple[Floats, Floats]] = {}
         for places in is_counted:

@@ -134,7 +134,7 @@ class Bounds(Mapping[str, Floats]):
                 f"fewer than {FEWEST_STATIONS} stations count it apart from the other vehicles."
             )
         chosen = slice(None) if k == POOLED else slice(k, k + 1)
-        is_open = holdout.is_open[chosen].any(axis=0)
+        is_open = holdout.is_open[chosen].sum(axis=0) > 0
         flow = group_sum(self._flows[chosen], self._edge, len(is_open) + 1).sum(axis=0)[:-1]
         low, high = self._models[k].bounds(flow, holdout.distance(k)[0], coverage)
 

@@ -135,11 +135,9 @@ class Variation:
         sample = busier[:: max(len(busier) // _SAMPLES, 1)]
         noise, few = self._noise[sample].mean() / usual[places], slice(MOST_TO_LEARN_FROM)
         default_sd = np.array(list(_DEPARTURE_SD.values()))
-        self._variances = default_sd**2
-        if len(places):
-            among = covariance.between[:, places[few, None], places[few]]
-            departures = self._departures[sample, few].T
-            self._variances = process.fit_variances(among, departures, noise[few], default_sd)
+        among = covariance.between[:, places[few, None], places[few]]
+        departures = self._departures[sample, few].T
+        self._variances = process.fit_variances(among, departures, noise[few], default_sd)
         self._kernel = np.tensordot(self._variances, covariance.between, 1)[:, places]
         if is_gap.any():
             _fill(self._departures, is_gap, self._kernel[places] + np.diag(noise))

@@ -20,11 +20,16 @@ _JITTER = 1e-9
 """Added to the diagonal, whose entries are about 0.1, so that rounding leaves it definite."""
 
 
-def inverse(kernels: Floats, variances: Floats, noise: Floats) -> Floats:
-    """Return ``K^-1``."""
+def factored(kernels: Floats, variances: Floats, noise: Floats) -> Floats:
+    """Return the lower Cholesky factor of K."""
     covariance = np.tensordot(variances, kernels, 1)
     covariance[np.diag_indices(len(noise))] += noise + _JITTER
-    lower = linalg.lapack.dpotri(linalg.cholesky(covariance, True, True), lower=True)[0]
+    return linalg.cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
+
+
+def inverse(factor: Floats) -> Floats:
+    """Return ``K^-1`` from its Cholesky factor."""
+    lower = linalg.lapack.dpotri(factor, lower=True)[0]
     return lower + np.tril(lower, -1).T
 
 
@@ -37,9 +42,9 @@ def fit_variances(kernels: Floats, residuals: Floats, noise: Floats, default_sd:
     components, samples = len(kernels), residuals.shape[1]
     prior_precision = np.linalg.inv(4 * (_OWN_SD**2 * np.eye(components) + _COMMON_SD**2))
     departure = np.zeros(components)
-    for _ in range(_STEPS):
+    for _ in range(_STEPS if len(residuals) else 0):
         variances = default_sd**2 * np.exp(departure)
-        precision = inverse(kernels, variances, noise)
+        precision = inverse(factored(kernels, variances, noise))
         coefficients = precision @ residuals
         parts = variances[:, None, None] * (kernels @ coefficients)
         traces = variances * (kernels.reshape(components, -1) @ precision.ravel())

@@ -11,12 +11,14 @@ from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
 
 from .._core.arrays import Bools, Floats, ratio
 from .._roads.streets import Streets
 from . import process
 from .balance import RoutedTraffic
-from .covariance import DEFAULT_SD, Covariance
+from .covariance import DEFAULT_SD, IS_LOCAL, Covariance
 from .distances import Distances
 from .survey import POOLED, Survey, trust
 
@@ -24,8 +26,11 @@ POWER = 0.4
 """In this power of the flow, errors are about as large on quiet streets as on busy ones. It lies
 between the square root, which suits towns, and the cube root, which suits whole regions."""
 MOST_PLACES = 1500
-"""The regression sees a random sample of this many places, because its cost grows with their cube.
-The flows are still fitted to every count, and where counts are so many, that matters more."""
+"""The process is solved exactly for this many places, at a cost that grows with their cube. Of more
+places, those are a random sample, and only the local components are then fitted to them all."""
+_LOCAL_ROUNDS, _LOCAL_TOL, _LEAST_NOISE = 60, 0.02, 0.03**2
+"""That takes at most so many rounds of conjugate gradients, to this relative residual. The least
+noise keeps the system well conditioned. Balancing meets the counts afterwards anyway."""
 MOST_TO_LEARN_FROM = 600
 """The variances of the components are learned from this many places, which settle them."""
 _FLOOR = 0.2
@@ -118,9 +123,8 @@ class Regression:
         is_measured = (uncounted < 1e-9) & (total_sd < total)
         whole = np.where(is_measured, total, survey.passing @ flow)
         for k in np.flatnonzero(~np.isnan(table[:POOLED]).all(axis=1)).tolist():
-            observed = (
-                np.where(whole > 0, ratio(row, whole), np.nan) for row in (table[k], table_sd[k])
-            )
+            per_vehicle = 1 / np.where(whole > 0, whole, np.nan)
+            observed = table[k] * per_vehicle, table_sd[k] * per_vehicle
             expected = self._routed_share[k] ** _ROUTED_SHARE
             fits[k] = self._process(expected, *observed, variances.get(k))
         return self._targets(fits)
@@ -132,7 +136,7 @@ class Regression:
         expected *= survey.passing @ self.covariance.expected
         weight = trust(table, sd)
         level = ratio(np.nansum(weight * table, axis=1), (weight * expected).sum(axis=1))
-        is_counted, mean_share = weight.any(axis=1)[:POOLED], survey.share.mean(axis=1)
+        is_counted, mean_share = weight[:POOLED].sum(axis=1) > 0, survey.share.mean(axis=1)
         pooled, level = level[POOLED], level[:POOLED]
         if pooled:
             rest = ratio(pooled - level @ mean_share, mean_share @ ~is_counted)
@@ -148,39 +152,57 @@ class Regression:
         survey, kernels = self.survey, self.covariance.between
         default_sd, is_seen = np.array(list(DEFAULT_SD.values())), ~np.isnan(observed)
         if not (observed[is_seen] > 0).any():
-            return Fitted(0 * expected, *np.zeros((2, len(observed))), default_sd**2)
+            nothing = np.zeros(len(observed))
+            return Fitted(0 * expected, nothing, nothing, default_sd**2)
 
         # Work in units of the mean z. Vague counts have little weight in that mean.
         z, shape = np.nan_to_num(observed) ** POWER, (survey.reading @ expected) ** POWER
         noise = np.nan_to_num((observed + np.minimum(sd, 1e50)) ** POWER - z) ** 2
         weight = is_seen / (1 + noise / (_TYPICAL_VARIANCE * np.median(z[z > 0]) ** 2))
         unit, level = weight @ z / weight.sum(), weight @ z / (weight @ shape)
+        residuals = is_seen * (z - level * shape) / unit
+        noises = np.where(is_seen, np.minimum(noise / unit**2, _SET_ASIDE), _SET_ASIDE)
         sample = slice(kernels.shape[1])
-        residual = (is_seen * (z - level * shape) / unit)[sample]
-        noise = np.where(is_seen, np.minimum(noise / unit**2, _SET_ASIDE), _SET_ASIDE)[sample]
+        residual, noise = residuals[sample], noises[sample]
 
         if variances is None:
             seen = np.flatnonzero(is_seen[sample])[:MOST_TO_LEARN_FROM]
             among = kernels[:, seen[:, None], seen]
-            variances = default_sd**2
-            if len(seen):
-                variances = process.fit_variances(
-                    among, residual[seen, None], noise[seen], default_sd
-                )
+            variances = process.fit_variances(among, residual[seen, None], noise[seen], default_sd)
         precision = process.inverse(kernels, variances, noise)
         coefficients = precision @ residual
-        mean = level * expected**POWER
-        departure = unit * self.covariance.on_edges(coefficients[:, None], variances)[:, 0]
-        on_edges = np.maximum(mean + departure, _FLOOR * mean) ** (1 / POWER) * (expected > 0)
+        departure = self.covariance.on_edges(coefficients, variances)
 
         # A place beyond the sample is predicted by the others as it stands.
         surprise, variance = process.left_out(precision, coefficients, survey.station[sample])
-        spread = np.sqrt(np.maximum(variance - noise, 0.0))
-        elsewhere = (survey.reading @ on_edges) ** POWER
-        elsewhere[sample] = (level * shape)[sample] + unit * (residual - surprise)
-        elsewhere = np.maximum(elsewhere, _FLOOR * level * shape) ** (1 / POWER)
-        spread = np.append(spread, np.full(len(z) - len(spread), np.median(spread)))
-        return Fitted(on_edges, elsewhere, unit * spread, variances)
+        elsewhere, spread = survey.reading @ departure, np.sqrt(np.maximum(variance - noise, 0.0))
+        elsewhere[sample] = residual - surprise
+        if beyond := len(z) - len(spread):
+            spread = np.append(spread, np.full(beyond, np.median(spread)))
+            departure = self.covariance.on_edges(coefficients, variances * ~IS_LOCAL)
+            departure += self._local(residuals - survey.reading @ departure, noises, variances)
+
+        def as_flow(mean: Floats, departure: Floats) -> Floats:
+            return np.maximum(mean + unit * departure, _FLOOR * mean) ** (1 / POWER)
+
+        on_edges = as_flow(level * expected**POWER, departure) * (expected > 0)
+        return Fitted(on_edges, as_flow(level * shape, elsewhere), unit * spread, variances)
+
+    def _local(self, residuals: Floats, noise: Floats, variances: Floats) -> Floats:
+        """Return the local components on the edges, fitted to the residuals at every place."""
+        reading, local = self.survey.reading, variances * IS_LOCAL
+        noise = noise + max(variances[-2:].sum(), _LEAST_NOISE)
+
+        def on_edges(coefficients: Floats) -> Floats:
+            return self.covariance.times(reading.T @ coefficients, local)
+
+        def times(coefficients: Floats) -> Floats:
+            return reading @ on_edges(coefficients) + noise * coefficients
+
+        system = LinearOperator((len(noise), len(noise)), times, dtype=float)
+        scaling = sparse.diags_array(1 / (noise + local.sum()))
+        residuals = residuals * (noise < _SET_ASIDE)
+        return on_edges(cg(system, residuals, rtol=_LOCAL_TOL, maxiter=_LOCAL_ROUNDS, M=scaling)[0])
 
     def _targets(self, fits: dict[int, Fitted]) -> Targets:
         """Multiply the total by the shares, which are made to add up to 1."""

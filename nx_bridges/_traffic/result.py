@@ -193,7 +193,8 @@ class TrafficPeriods(dict[Any, TrafficResult]):
         chosen = list(
             self if periods is None else [periods] if isinstance(periods, str) else periods
         )
-        if unknown := [period for period in chosen if period not in self] or not chosen:
+        unknown = [period for period in chosen if period not in self]
+        if unknown or not chosen:
             which = f"There is no period {listing(unknown)}." if chosen else "No period was given."
             raise InputError(f"{which} The periods are {listing(list(self))}.")
         results = [self[period] for period in chosen]
@@ -202,23 +203,8 @@ class TrafficPeriods(dict[Any, TrafficResult]):
         for result in results:
             flows += result._balanced.flows
 
-        is_good = ~np.isnan(evidence.counts) & ~evidence.broken
-        counted = np.where(is_good, evidence.counts, 0.0).sum(axis=0)
         fitted = [setting.holdout.readings.counting @ r._balanced.flows.ravel() for r in results]
-        filled = np.where(is_good, 0.0, fitted).sum(axis=0)
-        # A total that is mostly filled in is no count. What is filled in may be off by a half.
-        is_count, is_broken = is_good.any(axis=0) & (filled <= counted), ~is_good.any(axis=0)
-        is_broken &= evidence.broken.any(axis=0)
-        counts = np.where(is_broken, np.nansum(evidence.counts, axis=0), counted + filled)
-        together = Evidence(
-            np.where(
-                is_count | is_broken | (not is_count.any()) & is_good.any(axis=0), counts, np.nan
-            ),
-            evidence.sd.sum(axis=0) + filled / 2 * ~is_broken,
-            evidence.suspect.all(axis=0) | is_broken,
-            is_broken,
-            *(values.sum(axis=0) for values in evidence[4:]),
-        )
+        together = evidence.summed(np.array(fitted))
         solved = [result._balanced for result in results]
         steps, divergence = sum(s.steps for s in solved), sum(s.divergence for s in solved)
         error = max(s.error for s in solved)

@@ -126,7 +126,8 @@ def _arrays(
             raise InputError("With several periods, every observation must be Passages.")
     except InputError as error:
         raise InputError(f"Period {brief(name)}: ", message_of(error)) from None
-    names = {None: None, **dict(enumerate(problem.commodities.names))}
+    names: dict[int | None, Hashable] = {None: None}
+    names |= enumerate(problem.commodities.names)
     return [(names[seen.commodity], seen.keys, seen.counts, seen.sd) for seen in problem.rows]
 
 
