@@ -6,9 +6,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import networkx as nx
-import roanoke
+
 
 import nx_bridges as nxb
+
+from . import roanoke
 
 
 class Measured(NamedTuple):

@@ -52,7 +52,7 @@ def screened(
 ) -> tuple[Targets, Verdict]:
     """Return the regression on the counts, without the broken ones if `robust`, and the verdict."""
     survey = regression.survey
-    first = targets = regression.fit(counts, sd, survey.on_street)
+    first = targets = regression.fit(counts, sd, survey.on_street, judged=True)
     left_out = np.zeros(len(counts), dtype=bool)
     if survey.station.max() + 1 < FEWEST_STATIONS:
         return first, Verdict(left_out, left_out, first.expected)
@@ -61,7 +61,7 @@ def screened(
         if not remaining or (suspect == left_out).all():
             break
         left_out = suspect
-        targets = regression.fit(counts, sd, survey.on_street & ~left_out)
+        targets = regression.fit(counts, sd, survey.on_street & ~left_out, judged=True)
     verdict = Verdict(suspect, broken & robust, targets.expected)
     if not verdict.broken.any():
         return first, verdict

@@ -27,7 +27,7 @@ def factored(kernels: Floats, variances: Floats, noise: Floats) -> Floats:
     return linalg.cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
 
 
-def inverse(factor: Floats) -> Floats:
+def _inverse(factor: Floats) -> Floats:
     """Return ``K^-1`` from its Cholesky factor."""
     lower = linalg.lapack.dpotri(factor, lower=True)[0]
     return lower + np.tril(lower, -1).T
@@ -44,7 +44,7 @@ def fit_variances(kernels: Floats, residuals: Floats, noise: Floats, default_sd:
     departure = np.zeros(components)
     for _ in range(_STEPS if len(residuals) else 0):
         variances = default_sd**2 * np.exp(departure)
-        precision = inverse(factored(kernels, variances, noise))
+        precision = _inverse(factored(kernels, variances, noise))
         coefficients = precision @ residuals
         parts = variances[:, None, None] * (kernels @ coefficients)
         traces = variances * (kernels.reshape(components, -1) @ precision.ravel())
@@ -57,11 +57,12 @@ def fit_variances(kernels: Floats, residuals: Floats, noise: Floats, default_sd:
     return default_sd**2 * np.exp(departure)
 
 
-def left_out(precision: Floats, coefficients: Floats, group: Ints) -> tuple[Floats, Floats]:
+def left_out(factor: Floats, coefficients: Floats, group: Ints) -> tuple[Floats, Floats]:
     """Return each observation's residual and variance when its group is predicted by the others.
 
     With B the group's block of ``K^-1``, those are ``B^-1 a`` and the diagonal of ``B^-1``.
     """
+    precision = _inverse(factor)
     order, sizes = np.argsort(group, kind="stable"), np.bincount(group)
     residual, variance = np.zeros((2, len(group)))
     for size in np.unique(sizes[sizes > 0]).tolist():

@@ -11,7 +11,7 @@ from concurrent.futures import Executor
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._core.arrays import Bools, Floats, ratio
@@ -97,9 +97,12 @@ class Regression:
         self._turn_sd = np.sqrt(_TURN_VARIANCE * (1 - seen_share) / seen_share)
 
     def fit(
-        self, counts: Floats, sd: Floats, used: Bools, variances: dict[int, Floats] | None = None
+        self, counts: Floats, sd: Floats, used: Bools, variances: dict[int, Floats] | None = None, *, judged: bool = False
     ) -> Targets:
-        """Regress on the `used` rows. Unless the `variances` are given, they are learned too."""
+        """Regress on the `used` rows. Unless the `variances` are given, they are learned too.
+
+        What the other stations expect of each row is found only if the rows are to be `judged`.
+        """
         survey, variances = self.survey, variances or {}
         weight = trust(counts, sd) * used
         table, table_sd = (survey.by_place(values, weight) for values in (counts, sd))
@@ -117,7 +120,7 @@ class Regression:
         total_sd = np.where(is_pooled, table_sd[POOLED], classes_sd)
         model_sd = total * np.hypot(self._turn_sd, _CLASS_SD * uncounted)
         observed = total / survey.size, np.hypot(total_sd, model_sd) / survey.size
-        fits = {POOLED: self._process(self.covariance.expected, *observed, variances.get(POOLED))}
+        fits = {POOLED: self._process(self.covariance.expected, *observed, variances.get(POOLED), judged)}
 
         flow = fits[POOLED].on_edges
         is_measured = (uncounted < 1e-9) & (total_sd < total)
@@ -126,7 +129,7 @@ class Regression:
             per_vehicle = 1 / np.where(whole > 0, whole, np.nan)
             observed = table[k] * per_vehicle, table_sd[k] * per_vehicle
             expected = self._routed_share[k] ** _ROUTED_SHARE
-            fits[k] = self._process(expected, *observed, variances.get(k))
+            fits[k] = self._process(expected, *observed, variances.get(k), judged)
         return self._targets(fits)
 
     def _calibrated_shares(self, table: Floats, sd: Floats) -> Floats:
@@ -146,7 +149,7 @@ class Regression:
         return ratio(level[:, None] * survey.share, level @ survey.share)
 
     def _process(
-        self, expected: Floats, observed: Floats, sd: Floats, variances: Floats | None
+        self, expected: Floats, observed: Floats, sd: Floats, variances: Floats | None, judged: bool
     ) -> Fitted:
         """Fit one process around `expected` times a level. `observed` is NaN where unknown."""
         survey, kernels = self.survey, self.covariance.between
@@ -169,16 +172,18 @@ class Regression:
             seen = np.flatnonzero(is_seen[sample])[:MOST_TO_LEARN_FROM]
             among = kernels[:, seen[:, None], seen]
             variances = process.fit_variances(among, residual[seen, None], noise[seen], default_sd)
-        precision = process.inverse(kernels, variances, noise)
-        coefficients = precision @ residual
+        factor = process.factored(kernels, variances, noise)
+        coefficients = linalg.cho_solve((factor, True), residual, check_finite=False)
         departure = self.covariance.on_edges(coefficients, variances)
 
         # A place beyond the sample is predicted by the others as it stands.
-        surprise, variance = process.left_out(precision, coefficients, survey.station[sample])
-        elsewhere, spread = survey.reading @ departure, np.sqrt(np.maximum(variance - noise, 0.0))
-        elsewhere[sample] = residual - surprise
-        if beyond := len(z) - len(spread):
-            spread = np.append(spread, np.full(beyond, np.median(spread)))
+        elsewhere, spread = survey.reading @ departure, np.zeros(len(z))
+        if judged:
+            surprise, variance = process.left_out(factor, coefficients, survey.station[sample])
+            elsewhere[sample] = residual - surprise
+            spread[sample] = np.sqrt(np.maximum(variance - noise, 0.0))
+            spread[len(noise) :] = np.median(spread[sample])
+        if len(z) > len(noise):
             departure = self.covariance.on_edges(coefficients, variances * ~IS_LOCAL)
             departure += self._local(residuals - survey.reading @ departure, noises, variances)
 

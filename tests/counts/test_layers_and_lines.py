@@ -191,8 +191,7 @@ def test_the_command_reads_a_layer_by_its_lines_or_its_ids(G, tmp_path):
 
 
 def test_published_lines_agree_with_the_prepared_counts(data, monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples" / "accuracy")
-    toulouse = import_module("measured").read_toulouse(data)
+    toulouse = import_module("examples.accuracy.measured").read_toulouse(data)
     files = sorted((data / "toulouse").glob("*.geojson"))
     options = {"columns": {"count": "AAWT"}, "duplicates": "mean", "unplaced": "drop"}
     with warnings.catch_warnings(action="ignore"):
