@@ -37,7 +37,8 @@ def hourly_counts(town: measured.Measured, hours: int) -> tuple[pd.DataFrame, np
     along, to_centre = ends[:, 1] - ends[:, 0], np.median(ends, axis=(0, 1)) - ends.mean(axis=1)
     inwards = (along * to_centre).sum(axis=1) / np.hypot(*along.T) / np.hypot(*to_centre.T)
     morning, midday, evening = (
-        np.exp(-(((hour - peak) / width) ** 2) / 2) for peak, width in ((8, 1.3), (13, 4), (17, 1.6))
+        np.exp(-(((hour - peak) / width) ** 2) / 2)
+        for peak, width in ((8, 1.3), (13, 4), (17, 1.6))
     )
     share = 0.005 + 0.05 * morning + 0.05 * midday + 0.05 * evening
     means = list(town.counts.values()) * share * (1 + 0.4 * inwards * (morning - evening))
@@ -93,7 +94,9 @@ def hourly_errors(data: Path, hours: int) -> tuple[float, float]:
     )
     errors = []
     for results in together, alone:
-        pairs = zip(map(nxb.TrafficResult.flow, results), table[is_out].groupby("time"), strict=True)
+        pairs = zip(
+            map(nxb.TrafficResult.flow, results), table[is_out].groupby("time"), strict=True
+        )
         error = sum(
             abs(flow[u, v] - count)
             for flow, (_, hour) in pairs
@@ -141,7 +144,10 @@ def periods(networks: Path) -> Iterator[tuple[str, str]]:
     yield "one hour of Roanoke", speed_up(median(now), median(then))
     (days,), (released,) = in_both(roanoke_hours, networks.parent, 48)
     yield "48 hours", speed_up(days, released)
-    yield "48 hours over one", f"{days / median(now):.2g}x; release 0.2: {released / median(then):.2g}x"
+    yield (
+        "48 hours over one",
+        f"{days / median(now):.2g}x; release 0.2: {released / median(then):.2g}x",
+    )
     together, alone = hourly_errors(networks.parent, 48)
     yield "their error on stations held out", f"{together:.3f}; each hour alone: {alone:.3f}"
 

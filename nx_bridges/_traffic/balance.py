@@ -25,6 +25,9 @@ from .._core.solvers.factor import sparse_lu
 from .._roads.routed import TripFlows, mixed
 from .._roads.turns import Turns
 
+TOL, _ROUGH_TOL = 1e-9, 3e-3
+"""The share by which any edge may be out of balance. A rough solve, for a validation, allows this
+share of all traffic, which changes the errors that it reports by under 0.001."""
 MOST_STEPS = 300
 """About ten steps are usual. Counts that contradict each other a thousandfold take about forty."""
 _UNMAPPED_JUNCTIONS = 20_000.0
@@ -43,8 +46,9 @@ _QUIET = 1e-3
 """A flow below this share of the mean is met to the precision of one of that size."""
 _LONGEST_STEP = 3.0
 """No step multiplies a flow by more than e to this power, beyond which Newton's model fails."""
-_STALE = 0.25
-"""A factorisation is used again for as long as each step leaves under this share of the error."""
+_STALE, _ROUGH_STALE = 0.25, 0.8
+"""A factorisation is used again for as long as each step leaves under this share of the error. A
+rough solve has few digits to gain, so slow steps cost it less than a new factorisation."""
 _ARMIJO, _HALVINGS = 1e-4, 40
 """The share of the predicted decrease that a step must deliver, and how often it may be halved."""
 
@@ -149,9 +153,9 @@ class Balancer:
         self._sizes = abs(self._sums)
 
     def balanced(
-        self, targets: Floats, counts: Floats, sd: Floats, used: Bools, tol: float
+        self, targets: Floats, counts: Floats, sd: Floats, used: Bools, rough: bool = False
     ) -> Balanced:
-        """Return the flows near `targets` that meet the `used` counts."""
+        """Return the flows near `targets` that meet the `used` counts, closely unless `rough`."""
         prior = self._routed.scaled(targets)
         flows, expected = prior.ravel(), self._counting @ prior.ravel()
         if not flows.any():
@@ -167,10 +171,14 @@ class Balancer:
         while True:
             gradient = self._sums @ flows - wanted + variance * potentials
             size = self._sizes @ flows + wanted
-            previous, error = error, float(np.max(abs(gradient) / (size + _QUIET * size.mean())))
-            if error <= tol or steps == MOST_STEPS:
+            misfit = abs(gradient) / (size + _QUIET * size.mean())
+            previous, error = (
+                error,
+                float(dot(misfit, size) / size.sum() if rough else misfit.max()),
+            )
+            if error <= (_ROUGH_TOL if rough else TOL) or steps == MOST_STEPS:
                 break
-            if factor is None or error > _STALE * previous:
+            if factor is None or error > (_ROUGH_STALE if rough else _STALE) * previous:
                 # The ridge keeps closed edges, whose rows are empty, from making it singular.
                 ridge = sparse.diags_array(variance + 1e-15 * size.mean())
                 factor = sparse_lu((self._sums * flows) @ self._gains + ridge, "NATURAL")

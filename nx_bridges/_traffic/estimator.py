@@ -9,7 +9,7 @@ import numpy as np
 from .._core.arrays import Bools, Floats
 from .._errors import InputError, brief
 from .._roads.streets import Streets
-from .balance import MOST_STEPS, Balanced, Balancer, RoutedTraffic
+from .balance import MOST_STEPS, TOL, Balanced, Balancer, RoutedTraffic
 from .broken import screened
 from .distances import Distances
 from .holdout import FOLDS, Evidence, Holdout
@@ -21,8 +21,6 @@ from .validation import FEWEST_STATIONS
 
 FITS = 2 * FOLDS
 """How many flows are balanced for the validation, beside one for each period."""
-_TOL, _FOLD_TOL = 1e-9, 1e-2
-"""The share by which an edge may be out of balance, and that in the folds, which err far more."""
 _RELEARN_BELOW = 200
 """With fewer places, each fold learns the components' variances anew. With more, those fourteen
 numbers hardly depend on any one fold."""
@@ -85,7 +83,7 @@ class Estimator:
         is_counted = ~np.isnan(readings.counts)
         suspect, broken = verdict.suspect & is_counted, verdict.broken & is_counted
         if variation is None:
-            job = self._balance(self._targets.flows, self._counts, self._sd, self._used, _TOL)
+            job = self._balance(self._targets.flows, self._counts, self._sd, self._used)
             held_out, expected = self._held_out()[:, None], verdict.expected[None]
             flows = iter([job.result()])
         else:
@@ -103,7 +101,7 @@ class Estimator:
         evidence = Evidence(readings.counts, readings.sd, suspect, broken, expected, *held_out)
         kept_as = flow_type(len(is_counted), readings.counting.shape[1])
         for t, balanced in enumerate(flows):
-            if not balanced.error <= _TOL:
+            if not balanced.error <= TOL:
                 which = f" of period {brief(readings.periods[t])}" if variation else ""
                 raise InputError(
                     f"No flow was found for the counts{which} in {MOST_STEPS} steps. They "
@@ -113,8 +111,8 @@ class Estimator:
             yield TrafficResult(setting, evidence.of(t), balanced)
             self._advance()
 
-    def _balance(self, *arguments: Any) -> "Future[Balanced]":
-        return self._pool.submit(self._balancer.balanced, *arguments)
+    def _balance(self, *arguments: Any, rough: bool = False) -> "Future[Balanced]":
+        return self._pool.submit(self._balancer.balanced, *arguments, rough=rough)
 
     def _held_out(self) -> Floats:
         """Return each row's estimate without its random fold, and without its district."""
@@ -129,7 +127,7 @@ class Estimator:
             used = self._used & survey.on_street & ~out
             targets = self._regression.fit(self._counts, self._sd, used, variances).flows
             jobs.append(
-                (scheme, out, self._balance(targets, self._counts, self._sd, used, _FOLD_TOL))
+                (scheme, out, self._balance(targets, self._counts, self._sd, used, rough=True))
             )
         for scheme, out, job in jobs:
             estimates[scheme, out] = (self._readings.counting @ job.result().flows.ravel())[out]
@@ -138,14 +136,14 @@ class Estimator:
 
     def _periods(self, variation: Variation, used: Bools) -> Iterator[Balanced]:
         """Yield each period's flows. The next batch is started before this one is handed over."""
-        readings, running = self._readings, list[Future[Balanced]]()
+        counts, sd, used = variation.filled(self._readings.counts, self._readings.sd, used)
+        running: list[Future[Balanced]] = []
         coefficients = variation.coefficients(np.ones(len(self._survey.keys), dtype=bool))
         for first in range(0, len(used), _BATCH):
             factors, started = variation.on_edges(coefficients[:, first : first + _BATCH]).T, []
             for t, factor in enumerate(factors, first):
                 targets = self._targets.flows * variation.level[t, :POOLED, None] * factor
-                counts = np.nan_to_num(readings.counts[t])
-                started.append(self._balance(targets, counts, readings.sd[t], used[t], _TOL))
+                started.append(self._balance(targets, counts[t], sd[t], used[t]))
             yield from (job.result() for job in running)
             running = started
         yield from (job.result() for job in running)

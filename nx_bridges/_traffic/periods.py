@@ -41,6 +41,8 @@ _SAMPLES = 16
 """The variances of the components are learned from this many of the busier periods."""
 _PRIOR_PERIODS = 10
 """In filling a gap, the process's covariance counts for as much as this many observed periods."""
+_FILLED_SD = 0.03
+"""A gap that is filled in is a count with this relative sd, so it yields to true counts nearby."""
 _LEAST_FACTOR = 0.05
 """No edge falls below this share of its usual traffic, at the period's level."""
 
@@ -119,7 +121,7 @@ class Variation:
 
     def learn(self, covariance: Covariance, used: Bools) -> None:
         """Find the departures at the places of the `used` rows, and how they vary together."""
-        self._covariance, survey = covariance, self._survey
+        self._covariance, self._used, survey = covariance, used, self._survey
         at_place = indicators(survey.place)[:, : covariance.between.shape[1]]
         is_seen = (self._trust > _VAGUE) & used
         counted, expected = ((is_seen * x) @ at_place for x in (self._counts, self.expected()))
@@ -141,6 +143,15 @@ class Variation:
         self._kernel = np.tensordot(self._variances, covariance.between, 1)[:, places]
         if is_gap.any():
             _fill(self._departures, is_gap, self._kernel[places] + np.diag(noise))
+
+    def filled(self, counts: Floats, sd: Floats, used: Bools) -> tuple[Floats, Floats, Bools]:
+        """Return the counts, their sd and which to use, with the gaps among the `used` filled in."""
+        factors = np.full((len(counts), len(self._survey.keys)), np.nan)
+        factors[:, self._places] = np.maximum(1 + self._departures, _LEAST_FACTOR)
+        guesses = self.expected() * factors[:, self._survey.place]
+        is_gap = ~used & self._used & ~np.isnan(guesses)
+        counts = np.where(is_gap, guesses, np.nan_to_num(counts))
+        return counts, np.where(is_gap, _FILLED_SD * counts, sd), used | is_gap
 
     def coefficients(self, seen: Bools) -> Floats:
         """Return the process's coefficients, by place and period, if only some places are `seen`.

@@ -97,7 +97,13 @@ class Regression:
         self._turn_sd = np.sqrt(_TURN_VARIANCE * (1 - seen_share) / seen_share)
 
     def fit(
-        self, counts: Floats, sd: Floats, used: Bools, variances: dict[int, Floats] | None = None, *, judged: bool = False
+        self,
+        counts: Floats,
+        sd: Floats,
+        used: Bools,
+        variances: dict[int, Floats] | None = None,
+        *,
+        judged: bool = False,
     ) -> Targets:
         """Regress on the `used` rows. Unless the `variances` are given, they are learned too.
 
@@ -120,7 +126,11 @@ class Regression:
         total_sd = np.where(is_pooled, table_sd[POOLED], classes_sd)
         model_sd = total * np.hypot(self._turn_sd, _CLASS_SD * uncounted)
         observed = total / survey.size, np.hypot(total_sd, model_sd) / survey.size
-        fits = {POOLED: self._process(self.covariance.expected, *observed, variances.get(POOLED), judged)}
+        fits = {
+            POOLED: self._process(
+                self.covariance.expected, *observed, variances.get(POOLED), judged
+            )
+        }
 
         flow = fits[POOLED].on_edges
         is_measured = (uncounted < 1e-9) & (total_sd < total)

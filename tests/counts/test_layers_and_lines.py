@@ -2,7 +2,6 @@
 
 import warnings
 from importlib import import_module
-from pathlib import Path
 
 import geopandas as gpd
 import networkx as nx
@@ -190,7 +189,7 @@ def test_the_command_reads_a_layer_by_its_lines_or_its_ids(G, tmp_path):
         assert street.flow.sum() == pytest.approx(300, rel=0.05)
 
 
-def test_published_lines_agree_with_the_prepared_counts(data, monkeypatch):
+def test_published_lines_agree_with_the_prepared_counts(data):
     toulouse = import_module("examples.accuracy.measured").read_toulouse(data)
     files = sorted((data / "toulouse").glob("*.geojson"))
     options = {"columns": {"count": "AAWT"}, "duplicates": "mean", "unplaced": "drop"}

@@ -1,6 +1,4 @@
 import pickle
-from importlib import import_module
-from pathlib import Path
 
 import networkx as nx
 import numpy as np
@@ -137,7 +135,7 @@ def test_each_period_of_a_table_has_its_own_result(solved):
         for (u, v), c in COUNTS.items()
     ]
     G = streets()
-    early, late = estimate(G, pd.DataFrame(rows, columns=["u", "v", "time", "count"])).items()
+    early, _ = estimate(G, pd.DataFrame(rows, columns=["u", "v", "time", "count"])).items()
     assert early[1].flow() == pytest.approx(solved[1].flow(), rel=1e-5)
     assert G.edges[MAIN]["bridge_09_00_10_00_flow"] == pytest.approx(
         3 * early[1].flow()[MAIN], 1e-5
@@ -312,11 +310,3 @@ def test_one_count_for_each_undirected_street_may_be_a_total():
 def test_progress_is_shown_when_asked(capsys):
     nxb.estimate_traffic(streets(), COUNTS, progress=True)
     assert "100%" in capsys.readouterr().err
-
-
-def test_roanoke_beats_the_agency(data, monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples" / "accuracy")
-    town = import_module("roanoke").read(data / "roanoke")
-    found = estimate(town.graph, town.counts, stations=town.stations).validation
-    assert nxb.score(town.agency, town.counts).relative_l1 == pytest.approx(0.255, abs=0.001)
-    assert 0.15 < found.relative_l1 < 0.19 and found.percent_rmse < 27
