@@ -9,7 +9,7 @@ from ._export.geo import to_geodataframe
 from ._export.tables import to_csv, to_frame
 from ._graph.layout import PARKED, Parked
 from ._html import to_html
-from ._learning import fit_parameters, fit_prior, fit_prior_to_counts
+from ._learning import ParameterFit, fit_parameters, fit_prior, fit_prior_to_counts
 from ._networks import read_network
 from ._networks.tntp import read_tntp, read_tntp_trips
 from ._observations.capacity import Capacity
@@ -42,6 +42,7 @@ __all__ = [
     "InfeasibleError",
     "InputError",
     "Model",
+    "ParameterFit",
     "Parked",
     "Passages",
     "Result",

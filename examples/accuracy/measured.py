@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import networkx as nx
 
-
 import nx_bridges as nxb
 
 from . import roanoke

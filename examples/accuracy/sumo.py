@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import networkx as nx
+
 from .roanoke import rows
 
 

@@ -145,7 +145,7 @@ class Variation:
             _fill(self._departures, is_gap, self._kernel[places] + np.diag(noise))
 
     def filled(self, counts: Floats, sd: Floats, used: Bools) -> tuple[Floats, Floats, Bools]:
-        """Return the counts, their sd and which to use, with the gaps among the `used` filled in."""
+        """Return the counts, their sd and which to use, with gaps among the `used` filled in."""
         factors = np.full((len(counts), len(self._survey.keys)), np.nan)
         factors[:, self._places] = np.maximum(1 + self._departures, _LEAST_FACTOR)
         guesses = self.expected() * factors[:, self._survey.place]

@@ -1,6 +1,6 @@
 """What release 0.2 stored still opens: steady priors, units, intervals and periods.
 
-The files in ``v2/`` are that release's output for `town` and `counts`. They are never written again.
+The files in ``v2/`` are that release's output for `town` and `counts`, and are never rewritten.
 """
 
 import json
@@ -59,7 +59,9 @@ def test_periods_open_whole_and_a_new_estimate_replaces_them(name):
     assert road["bridge_08:00-09:00_flow"] == pytest.approx(200, rel=0.01)
     assert road["bridge_08:00-09:00_flow_low"] <= 200 <= road["bridge_08:00-09:00_flow_high"]
     result = nxb.estimate_traffic(G, counts(PERIODS[:1]))
-    assert result.flow() == pytest.approx(nxb.estimate_traffic(fresh := town(), counts(PERIODS[:1])).flow())
+    assert result.flow() == pytest.approx(
+        nxb.estimate_traffic(fresh := town(), counts(PERIODS[:1])).flow()
+    )
     assert written(G) == written(fresh)
 
 
@@ -74,6 +76,8 @@ def test_todays_tables_have_the_same_rows_and_begin_with_the_same_columns(what, 
 
 def test_an_old_table_of_periods_reads_as_counts():
     table = pd.read_csv(V2 / "table_flow.csv").set_index(["period", "u", "v", "key"])["flow"]
-    periods = nxb.read_counts(V2 / "table_flow.csv", town(), columns={"count": "flow"}, by_period=True)
+    periods = nxb.read_counts(
+        V2 / "table_flow.csv", town(), columns={"count": "flow"}, by_period=True
+    )
     for period in PERIODS:
         assert periods[period][0].counts == pytest.approx(table[period].to_dict())

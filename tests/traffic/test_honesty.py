@@ -108,7 +108,7 @@ def test_classes_counted_at_different_places_keep_their_levels():
     G, edges = streets(), sorted(COUNTS, key=COUNTS.get)
     cars = nxb.Passages({e: 0.7 * COUNTS[e] for e in edges[::2]}, commodity="car")
     trucks = nxb.Passages({e: 0.3 * COUNTS[e] for e in edges[1::2]}, commodity="truck")
-    result = estimate(G, [cars, trucks])
+    result = estimate(G, [cars, trucks], robust=False)
     assert G.size("bridge_flow_truck") / G.size("bridge_flow") == pytest.approx(0.3, abs=0.07)
     assert error(result, COUNTS) < 0.35
     assert result.interval()[MAIN][1] > result.flow()[MAIN]
