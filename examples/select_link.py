@@ -2,18 +2,18 @@
 
     python examples/select_link.py PORTO_FOLDER
 
-For each of some busy streets, the truth is the flow of the taxi trips that passed it. Four answers
-are compared with it, in bands of driving distance from the street:
+For each of some busy streets, the truth is the flow of the taxi trips that passed it. Answers are
+compared with it in bands of driving distance from the street:
 
+- "a tenth counted" is `estimate_traffic`, given the taxis' counts on a random tenth of the edges.
 - "all turns known" is the Markov chain that has the taxis' own turning shares everywhere. Its total
   flows are exact, so it errs only by forgetting where a trip is heading, and by chance.
-- "chance alone" is that chain's error on as many trips drawn from the chain itself. It shows what
-  an exact answer would score on so few trips.
-- "a tenth counted" is `estimate_traffic`, given the taxis' counts on a random tenth of the edges.
-- "no routes" scales the true total flows down to the size of the truth, as if the trips through the
-  street went wherever all traffic goes.
+- "chance alone" repeats that on as many trips drawn from the chain itself. Those trips have no
+  destination to forget, so it shows the error that comes from having so few trips.
 
-The error is the sum of |answer - truth| over the edges of a band, divided by the sum of the truth.
+Each answer is scaled to the true flow on the street itself. The error is the sum of
+|answer - truth| over a band, divided by the sum of the truth. It is taken edge by edge, and also
+after adding up the distance driven in each of eight compass sectors around the street.
 """
 
 import random
@@ -27,7 +27,7 @@ from porto.trips import read
 
 import nx_bridges as nxb
 
-BANDS = [0, 250, 500, 1000, 2000, 4000, np.inf]
+BANDS = [0, 250, 500, 1000, 2000, 4000]
 """The limits of the bands, in metres."""
 STREETS, FEWEST_TRIPS = 100, 40
 
@@ -40,14 +40,29 @@ def chain_of(routes):
     return nxb.solve_steady(chain, [], level=len(routes))
 
 
-def band_of_each_edge(G, street):
-    """Return the band of each edge, by the shortest drive from it to the street or back."""
+def cells_around(G, street):
+    """Return each edge's band, by the shortest drive to or from the street, and its sector."""
     ahead = nx.single_source_dijkstra_path_length(G, street[1], weight="length")
-    behind = nx.single_source_dijkstra_path_length(
-        G.reverse(copy=False), street[0], weight="length"
-    )
-    metres = [min(ahead.get(u, 1e9), behind.get(v, 1e9)) for u, v, _ in G.edges]
-    return np.searchsorted(BANDS, metres, side="right") - 1
+    behind = nx.single_source_dijkstra_path_length(G.reverse(False), street[0], weight="length")
+    metres = [min(ahead.get(u, np.inf), behind.get(v, np.inf)) for u, v, _ in G.edges]
+    point = {node: np.array([data["x"], data["y"]]) for node, data in G.nodes(data=True)}
+    centre = (point[street[0]] + point[street[1]]) / 2
+    east, north = (np.array([(point[u] + point[v]) / 2 for u, v, _ in G.edges]) - centre).T
+    turns = np.arctan2(north, east * np.cos(np.radians(centre[1]))) / (2 * np.pi)
+    return np.searchsorted(BANDS, metres, side="right") - 1, np.floor(8 * turns).astype(int) % 8
+
+
+def passing(routes, street):
+    """Return the passages on each edge by those routes that pass the street."""
+    return Counter(edge for route in routes if street in route for edge in route)
+
+
+def entries(chain, street):
+    """Return the same for the trips of a chain, whose own edges are turns."""
+    flows = Counter()
+    for (_, edge), flow in chain.through(street).items():
+        flows[edge] += flow
+    return flows
 
 
 def main(folder):
@@ -55,35 +70,30 @@ def main(folder):
     routes, edges, rng = [trip.route for trip in trips], list(G.edges), random.Random(0)
     total = Counter(edge for route in routes for edge in route)
     counts = {edge: total[edge] for edge in rng.sample(edges, len(edges) // 10)}
-    estimate, chain = nxb.estimate_traffic(G, counts, write=False), chain_of(routes)
+    estimate = nxb.estimate_traffic(G, counts, robust=False, write=False, progress=False)
+    chain = chain_of(routes)
     drawn = [trip.states[1:-1] for trip in chain.sample(len(routes), seed=0)]
+    drawn_chain, length = chain_of(drawn), np.array([G.edges[edge]["length"] for edge in edges])
 
-    def listed(flows):
-        return np.array([flows[edge] for edge in edges], dtype=float)
-
-    def selected(routes, street):
-        return listed(Counter(edge for route in routes if street in route for edge in route))
-
-    sums = Counter()
+    errors, sizes = Counter(), Counter()
     for street in rng.sample([edge for edge in edges if total[edge] >= FEWEST_TRIPS], STREETS):
-        truth, entries = selected(routes, street), Counter()
-        for (_, edge), flow in chain.through(street).items():
-            entries[edge] += flow
-        errors = {
-            "chance alone": listed(entries) - selected(drawn, street),
-            "all turns known": listed(entries) - truth,
-            "a tenth counted": listed(estimate.through(street)) - truth,
-            "no routes": listed(total) * truth.sum() / total.total() - truth,
-        }
-        bands, elsewhere = band_of_each_edge(G, street), [edge != street for edge in edges]
-        for name, values in (errors | {"truth": truth}).items():
-            sums[name] += np.bincount(bands, abs(values) * elsewhere, len(BANDS) - 1)
+        band, sector = cells_around(G, street)
+        for name, pair in {
+            "a tenth counted": (estimate.through(street), passing(routes, street)),
+            "all turns known": (entries(chain, street), passing(routes, street)),
+            "chance alone": (entries(drawn_chain, street), passing(drawn, street)),
+        }.items():
+            answer, truth = (np.array([flows[e] * (e != street) for e in edges]) for flows in pair)
+            misfit = answer * pair[1][street] / pair[0][street] - truth
+            by_sector = np.bincount(8 * band + sector, misfit * length, 8 * len(BANDS))
+            errors["edges", name] += np.bincount(band, abs(misfit), len(BANDS))
+            sizes["edges", name] += np.bincount(band, truth, len(BANDS))
+            errors["sectors", name] += abs(by_sector).reshape(-1, 8).sum(axis=1)
+            sizes["sectors", name] += np.bincount(band, truth * length, len(BANDS))
 
-    print(f"| distance | share of the flow | {' | '.join(errors)} |")
-    for band, (near, far) in enumerate(pairwise(BANDS)):
-        shares = [sums["truth"][band] / sums["truth"].sum()]
-        shares += [sums[name][band] / sums["truth"][band] for name in errors]
-        print(f"| {near} to {far} m | {' | '.join(f'{share:.0%}' for share in shares)} |")
+    print("| distance in metres |", *(f"{a:,} to {b:,} |" for a, b in pairwise(BANDS)))
+    for row in sorted(errors):
+        print(f"| by {', '.join(row)} |", *(f"{e:.0%} |" for e in (errors[row] / sizes[row])[:-1]))
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ for (let i = 0, x = 0, y = 0; i < X.length; i++) {
 }
 const first = [data.nodes.length];
 for (const size of data.sizes) first.push(first.at(-1) + size);
+const hasSelection = X.length > first.at(-1);
 const points = (edge) => Array.from({ length: data.sizes[edge] }, (_, i) => first[edge] + i);
 const lengths = edges.map((edge) => {
   let sum = 0;
@@ -85,7 +86,7 @@ function describe(...some) {
   const section = element("section", "", element("div", "note", isBoth ? "Both directions together" : heading(edge)));
   section.append(line(data.traffic ? "Estimate: " : "Flow: ", element("b", "", number(flow)), ` ${data.unit}`));
   if (!isBoth && view.low?.[edge] < view.high?.[edge]) {
-    section.append(line(`Between ${number(view.low[edge])} and ${number(view.high[edge])}, with ${number(100 * view.coverage)}% confidence`));
+    section.append(line(`${number(100 * view.coverage)}% interval: ${number(view.low[edge])} to ${number(view.high[edge])}`));
   }
   for (const count of counts.filter((count) => count.edges.includes(edge) && isTwoWay(count) === isBoth)) {
     section.append(line(`Counted: ${describeCount(count)}`));
@@ -171,11 +172,11 @@ function drawMarks() {
   const dot = { marker: "circle", size: 3 + widest / 2, fill: "white", line: "#111111" };
   const warning = { marker: "triangle", size: 15, fill: RED, line: "white" };
   const mark = (count) => count.edges.map((edge) => ({ ...along(edge), ...(count.suspect ? warning : dot) }));
-  const suspectsLast = [...counts].sort((a, b) => a.suspect - b.suspect);
+  const suspectsLast = [...counts].sort((a, b) => !b.suspect - !a.suspect);
   fill("marks", [
     ...nodes.map((node) => ({ ...node, ...dot, fill: "#555555", line: "white" })),
     ...suspectsLast.flatMap(mark),
-    ...[...X.keys()].slice(first.at(-1)).map((i) => ({ x: X[i], y: Y[i], ...dot, size: 13, fill: BLUE, line: "white" })),
+    ...[...X.subarray(first.at(-1)).keys()].map((i) => ({ x: X.at(-1 - i), y: Y.at(-1 - i), ...dot, size: 13, fill: BLUE, line: "white" })),
   ]);
   fill("names", nodes);
 }
@@ -202,7 +203,7 @@ function drawLegend() {
     view.flow.some((flow) => !level(flow)) ? stroke(0, `under ${number(fullFlow * FAINTEST)}`) : "",
     counts.length ? row("○", {}, "counted here") : "",
     counts.some((count) => count.suspect) ? row("▲", { color: RED }, "suspect count") : "",
-    X.length > first.at(-1) ? row("●", { color: BLUE }, "selected place") : "",
+    hasSelection ? row("●", { color: BLUE }, "selected place") : "",
   );
   byId("scale").hidden = !data.metres;
   const metres = roundDown(130 * pixel() * data.metres);
@@ -279,7 +280,7 @@ function topFlow(name) {
   const tops = periods.flatMap((period) => period.views.filter((view) => view.name === name)).map((view) => {
     if (view.top === undefined) {
       const flows = Float64Array.from(view.flow.filter(Boolean)).sort();
-      view.top = flows.at(-1 - Math.floor(flows.length / 300)) ?? 0;
+      view.top = flows.at(-1 - (hasSelection ? 0 : Math.floor(flows.length / 300))) ?? 0;
     }
     return view.top;
   });
@@ -296,7 +297,7 @@ function show() {
   byId("quality").hidden = !view.validation;
   byId("validation").replaceChildren(...(view.validation ?? []).map((line) => element("p", "", line)));
 
-  tested = counts.filter((count) => count.heldOut !== null);
+  tested = counts.filter((count) => "heldOut" in count);
   const largest = 1.05 * tested.reduce((most, count) => Math.max(most, count.value, count.heldOut), 0) || 1;
   const looks = (count) => (count.suspect ? { color: RED, marker: "triangle", size: 9 } : { color: "#5b2a86", marker: "circle", size: 4 });
   byId("held-out").hidden = !tested.length;
@@ -305,7 +306,7 @@ function show() {
   for (const range of [model("chart").x_range, model("chart").y_range]) range.setv({ start: -largest / 40, end: largest });
 
   const suspects = counts.filter((count) => count.suspect).map((count) => {
-    const expected = count.heldOut === null ? "" : `, expected ${number(count.heldOut)}`;
+    const expected = "heldOut" in count ? `, expected ${number(count.heldOut)}` : "";
     const text = ` ${streetName(count.edges[0])}: counted ${describeCount(count)}${isTwoWay(count) ? " both ways" : ""}${expected}${count.discounted ? " (left out)" : ""}`;
     return Object.assign(element("button", "", element("span", "suspect", "▲"), text), { onclick: () => goTo(count.edges) });
   });

@@ -87,8 +87,8 @@ def to_html(
     Notes
     -----
     A map holds up to three million flows: the edges, times the periods, times one more than the
-    commodities if there are several. More periods than that are refused. Of a flow in time with
-    more steps than that, only the total over the steps is shown.
+    commodities if there are several. More periods than that, or than 1,000, are refused. Of a flow
+    in time with that many steps, only the total over the steps is shown.
 
     Examples
     --------

@@ -11,23 +11,30 @@ import numpy as np
 
 from .._core.arrays import Floats, Ints
 from .._errors import InputError, many
-from .._export.streets import interval, measured
+from .._export.streets import Measurement, interval, measured
 from .._export.tidy import is_periods
 from .._graph.layout import locate
 from .._results.flows import Flows, FlowsInTime, contents
+from .._results.through import TripsThrough
 from .._traffic.result import TrafficPeriods, TrafficResult
 from ..plot._network import DrawnGraph
 from ..plot._overlays import checked, read_overlay
 
 _MOST_FLOWS = 3_000_000
-"""The edges, times the periods, times the views. With its interval a flow takes some 13 bytes, so
-this is a file of 40 MB, which a browser still opens in a few seconds."""
+"""The edges, times the periods, times the views. With its interval a flow takes some 15 bytes, so
+this is a file of about 50 MB."""
+_MOST_PERIODS = 1000
+"""Each period also holds its counts and its validation, and takes a line in the reader's menu."""
+_FORGETS = (
+    "The map shows only the trips that pass the selected place. It is most reliable close to that "
+    "place, because the model knows how traffic turns at each junction, not where it is heading."
+)
 
 
 def most_periods(edges: int, commodities: int) -> int:
     """Return how many periods a map can hold. It always takes one."""
     views = 1 + commodities if commodities > 1 else 1
-    return max(_MOST_FLOWS // max(edges * views, 1), 1)
+    return min(max(_MOST_FLOWS // max(edges * views, 1), 1), _MOST_PERIODS)
 
 
 def read_periods(network: DrawnGraph, result: Any) -> list[dict[str, Any]]:
@@ -36,7 +43,10 @@ def read_periods(network: DrawnGraph, result: Any) -> list[dict[str, Any]]:
         return list(_periods_of(network, result, ""))
     if not is_periods(result):
         flow = read_overlay(network, result, "flow", None, None).values
-        return [{"name": "", "views": [{"name": "", "flow": _rounded(flow)}], "counts": []}]
+        notes = {"validation": [_FORGETS]} if isinstance(result, TripsThrough) else {}
+        return [
+            {"name": "", "views": [{"name": "", "flow": _rounded(flow), **notes}], "counts": []}
+        ]
     edges, commodities = len(network.sizes), len(next(iter(result.values())).commodities)
     if len(result) > (room := most_periods(edges, commodities)):
         raise InputError(
@@ -59,28 +69,32 @@ def _periods_of(network: DrawnGraph, result: Flows, name: str) -> Iterator[dict[
     counts = measured(result, validated=True)
 
     def period(label: str, t: int | None) -> dict[str, Any]:
+        views = [_view(network, result, positions, t, commodity) for commodity in commodities]
+        made = [count for count in counts if t is None or count.steps == (t, t + 1)]
         return {
             "name": label,
-            "views": [_view(network, result, positions, t, commodity) for commodity in commodities],
-            "counts": [
-                {
-                    "edges": positions[list(count.edges)].tolist(),
-                    "turn": count.is_turn,
-                    "commodity": None if count.commodity is None else str(count.commodity),
-                    "steps": None if count.steps in ((None, None), (0, steps)) else count.steps,
-                    "value": count.value,
-                    "heldOut": count.held_out,
-                    "suspect": count.is_suspect,
-                    "discounted": count.is_discounted,
-                }
-                for count in counts
-                if t is None or count.steps == (t, t + 1)
-            ],
+            "views": views,
+            "counts": [_count(c, positions, steps) for c in made],
         }
 
     yield period(name or (f"Steps 0 to {steps}" if steps else ""), None) | {"isTotal": not name}
     if 1 < steps < most_periods(len(network.sizes), len(result.commodities)):
         yield from (period(f"Step {t} to {t + 1}", t) for t in range(steps))
+
+
+def _count(count: Measurement, positions: Ints, steps: int) -> dict[str, Any]:
+    """Return a count as the page reads it. What is None or False is left out, to save room."""
+    fields = {
+        "edges": positions[list(count.edges)].tolist(),
+        "turn": count.is_turn,
+        "commodity": None if count.commodity is None else str(count.commodity),
+        "steps": None if count.steps in ((None, None), (0, steps)) else count.steps,
+        "value": count.value,
+        "heldOut": count.held_out and float(f"{count.held_out:.6g}"),
+        "suspect": count.is_suspect,
+        "discounted": count.is_discounted,
+    }
+    return {name: v for name, v in fields.items() if v is not None and v is not False}
 
 
 def _view(

@@ -376,11 +376,11 @@ class _Scale:
 def _usual_top(overlay: Overlay) -> float:
     """Return the largest value, unless a few outliers would turn all others into hairlines.
 
-    A dead end that collects traffic is such an outlier.
+    A dead end that collects traffic is such an outlier, but a selected place is not.
     """
     sizes = abs(overlay.values)
     sizes = sizes[sizes > 1e-3 * overlay.largest]
-    if len(sizes) < _MANY:
+    if len(sizes) < _MANY or "selected place" in overlay.marks:
         return overlay.largest
     most = float(np.quantile(sizes, 0.99))
     cap = min(value for value in _ladder(most) if value >= most)

@@ -103,7 +103,7 @@ def test_a_planner_reads_a_street_in_each_period_and_class(opened, road):
             assert f"Counted: {100 if period.startswith('07') else 200} (truck)" in text
             assert ("(car)" in text) == (commodity is None)
             low, high = result.interval(commodity)[4, 5]
-            shown = re.search(r"Between (\S+) and (\S+), with 90%", hover(page, 450, 0, below=4))
+            shown = re.search(r"90% interval: (\S+) to (\S+)", hover(page, 450, 0, below=4))
             assert [float(n.replace(",", "")) for n in shown.groups()] == pytest.approx(
                 [low, high], rel=0.005
             )
