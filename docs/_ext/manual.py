@@ -20,7 +20,7 @@ CODE_OR_PICTURE = re.compile(
 )
 BUILT_BY_THE_PACKAGE = (
     "Result", "Simulation", "Validation", "Arrays", "FitReport", "Score", "Intervals",
-    "ParameterFit", "TrafficPeriods",
+    "ParameterFit",
 )  # fmt: skip
 
 

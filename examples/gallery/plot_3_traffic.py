@@ -25,7 +25,10 @@ plt.show()
 # The estimate tests itself. It hides some of the counters, estimates their traffic from the
 # others, and compares the two.
 
-print(result.validation)
+validation = result.validation
+print(validation)
+nxb.plot.fit_plot(validation.estimated, validation.known, title="Counts that were held out")
+plt.show()
 
 # %%
 # Every edge now has an estimate, and an interval that should hold the true traffic nine times out

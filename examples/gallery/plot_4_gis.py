@@ -4,7 +4,7 @@ From shapefiles to an interactive map
 
 Planners usually hold their streets as a GIS layer of lines, and their counts as a layer of points.
 This example turns two such shapefiles into a map that anyone can open in a browser. It needs the
-``gis`` and ``map`` extras.
+``gis``, ``map`` and ``plot`` extras.
 
 To have files to read, we first save the made-up town as a GIS would hold it. With files of your
 own, skip this step.
@@ -14,6 +14,7 @@ import tempfile
 from pathlib import Path
 
 import geopandas
+import matplotlib.pyplot as plt
 from shapely import LineString
 
 import nx_bridges as nxb
@@ -32,7 +33,12 @@ streets = geopandas.GeoDataFrame(lines, columns=["NAME", "TYPE", "LIMIT", "geome
 streets.to_file(folder / "streets.shp")
 counters = geopandas.GeoDataFrame(points, columns=["AADT", "geometry"], crs=4326)
 counters.to_file(folder / "counts.shp")
-print(streets.drop(columns="geometry").head(3))
+
+ax = streets.plot(column="TYPE", legend=True, figsize=(7, 5), legend_kwds={"loc": "lower left"})
+counters.plot(ax=ax, color="black", markersize=12, zorder=3)
+ax.set_title("The streets by TYPE, and the counters as dots")
+ax.set_axis_off()
+plt.show()
 
 # %%
 # Read, estimate and draw
