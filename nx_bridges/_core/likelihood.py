@@ -197,7 +197,7 @@ class Filter:
                 ends, shape = (self._src, self._dst), (self._cells, self._cells)
                 kernels = (sp.csr_array((self._policies[i], ends), shape) for i in phases)
                 self._transitions[phases] = quickest(reduce(matmul, map(quickest, kernels)))
-            transition, present = self._transitions[phases], np.maximum(self._mean, 0)
+            transition, present = self._transitions[phases], self._present()
             self._move(transition, present)
             np.einsum("ii->i", self._covariance)[:] += present @ transition
 
@@ -208,9 +208,18 @@ class Filter:
         gains = sum((counted for steps, counted in schedule.detectors if t in steps), gains)
         taken = sp.csr_array((policy, (self._src, arcs)), (size, len(arcs)))
         is_counter = np.arange(size) >= self._cells
-        present = np.maximum(self._mean, 0) * ~is_counter
+        present = np.pad(self._present(), (0, schedule.counters))
         self._move(quickest(taken @ gains + sp.diags_array(1.0 * is_counter)), present)
         self._covariance += (gains.T * (present @ taken) @ gains).toarray()
+
+    def _present(self) -> Floats:
+        """Return the mean number in each cell, made fit to serve as the variance of its moves.
+
+        With few agents, a linear estimate can give a commodity a negative part of a state's count.
+        """
+        mean = self._mean[: self._cells].reshape(self._log_phi.shape)
+        positive = np.maximum(mean, 0)
+        return (positive * ratio(np.maximum(mean.sum(axis=0), 0), positive.sum(axis=0))).ravel()
 
     def _move(self, transition: Any, present: Floats) -> None:
         """Set m to ``m P`` and C to ``P' (C - diag present) P``. The caller adds the last term."""
@@ -239,15 +248,15 @@ class Filter:
             except LinAlgError:
                 ridge *= 100
         errors = solve_triangular(factor, reading.counts - expected, lower=True, check_finite=False)
+        # Where earlier counts determine a count, only rounding is left, which must not be amplified.
+        self._rounding += ridge.sum()
+        sd = factor.diagonal()
+        informative = sd**2 > 10 * self._rounding
         if reading.cells is not None:
             self._mean, self._covariance = reading.cells, None
         else:
-            gain = solve_triangular(factor, shared, lower=True, check_finite=False)
-            self._mean = self._mean + errors @ gain
+            gain = solve_triangular(factor, shared, lower=True, check_finite=False)[informative]
+            self._mean = self._mean + errors[informative] @ gain
             self._covariance = self._covariance - gain.T @ gain
-        # Where earlier counts determine a count, all that is left is rounding, which is removed.
-        self._rounding += ridge.sum()
-        sd = factor.diagonal()
-        innovations = np.array([errors * sd, sd**2])
-        innovations[:, (sd**2 < 10 * self._rounding) & (abs(errors) * sd < 0.1 + 3 * sd)] = 0
-        return innovations
+        missed = abs(errors) * sd > 0.1 + 3 * sd
+        return np.array([errors * sd, sd**2]) * (informative | missed)

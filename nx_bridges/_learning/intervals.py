@@ -16,14 +16,14 @@ from .._observations.snapshot import Snapshot
 from .._observations.total import Total
 from .._prior.compiled import CompiledPrior
 from .._problem.problem import Problem, as_keywords, problem_of
-from .._solve.run import MAX_SWEEPS, Options, run
+from .._solve.run import MAX_SWEEPS, SolverOptions, run
 from .._values import is_list, whole
 
 _KEYWORDS = ("initial", "final", "observations", "population")
 
 
 @dataclass(eq=False)
-class Interval:
+class IntervalCounts:
     """The counts of one interval, as keywords of `Model.solve`."""
 
     name: str
@@ -49,7 +49,7 @@ class Interval:
 
 def solve_interval(problem: Problem, warm_start: Any = None, doubt: bool = False) -> Any:
     """Return the bridge of one interval. With `doubt`, warn of what looks unintended in it."""
-    options = Options.checked("auto", 1e-9, MAX_SWEEPS, False, None)
+    options = SolverOptions.checked("auto", 1e-9, MAX_SWEEPS, False, None)
     return run(problem, options, warm_start, doubt=doubt)
 
 
@@ -81,7 +81,8 @@ def read_items(counts: Any) -> Any:
         if (keywords := as_keywords(item, _KEYWORDS)) is None:
             raise InputError(
                 f"counts[{i}] must be a pair (initial, final), or a dict with keys among "
-                f"{listing(_KEYWORDS)}, not {brief(item)}."
+                f"{listing(_KEYWORDS)}, not {brief(item)}. A series of snapshots goes in an array or "
+                "a DataFrame."
             )
         if isinstance(keywords.get("observations"), Iterator):
             keywords["observations"] = list(keywords["observations"])
@@ -94,7 +95,7 @@ def population_in(items: Any) -> Any:
     return items[0].get("population") if isinstance(items, list) else None
 
 
-def intervals_of(items: Any, prior: CompiledPrior, sd: Any) -> list[Interval]:
+def intervals_of(items: Any, prior: CompiledPrior, sd: Any) -> list[IntervalCounts]:
     """Return the intervals of what `read_items` gave. `sd` is the noise of the plain snapshots."""
     if not isinstance(items, list):
         return _series(items, prior, sd)
@@ -114,11 +115,11 @@ def intervals_of(items: Any, prior: CompiledPrior, sd: Any) -> list[Interval]:
                 if keywords.get(name) is not None
             }
             keywords = {"observations": noisy, "population": keywords.get("population")}
-        intervals.append(Interval(f"counts[{i}]", keywords))
+        intervals.append(IntervalCounts(f"counts[{i}]", keywords))
     return intervals
 
 
-def _series(table: Any, prior: CompiledPrior, sd: Any) -> list[Interval]:
+def _series(table: Any, prior: CompiledPrior, sd: Any) -> list[IntervalCounts]:
     """Cut a table into an interval from each row to the next. An empty cell was not counted."""
     states = prior.layout.states
     try:
@@ -158,5 +159,5 @@ def _series(table: Any, prior: CompiledPrior, sd: Any) -> list[Interval]:
         if not complete[before] and complete.any() and prior.population is None:
             seen["the complete rows"] = Total({None: rows[complete].sum(axis=1).mean()})
         name = f"counts, rows {before} and {after}"
-        intervals.append(Interval(name, {"observations": seen}, follows=before > 0))
+        intervals.append(IntervalCounts(name, {"observations": seen}, follows=before > 0))
     return intervals

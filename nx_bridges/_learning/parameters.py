@@ -21,7 +21,7 @@ from .._prior.memory import check_bytes
 from .._problem.problem import Problem
 from .._signature import plain_signature
 from .._solve.model import Model, prior_of
-from .._values import is_list, is_mapping, number, whole
+from .._values import check_keywords, is_list, is_mapping, number, whole
 from .intervals import intervals_of, population_in, read_items, read_steps, solve_interval
 from .scoring import Innovations, Search, Summit
 
@@ -176,6 +176,8 @@ def fit_parameters(
     >>> round(fit.values["move"], 1), fit.converged
     (0.1, True)
     """
+    known = [*inspect.signature(Model).parameters, "bounds", "sd", "max_iter"]
+    check_keywords("fit_parameters", fixed, known)
     names, first, low, high = _read_parameters(prior, guess, bounds)
     steps, rounds, items = read_steps(steps), whole(max_iter, "max_iter", 1), read_items(counts)
 
@@ -331,7 +333,9 @@ class _Likelihood:
     def check_possible(self, model: Model, innovations: Innovations) -> None:
         """If the worst interval may be impossible, solve it, for an error that says why."""
         surprise = innovations.errors**2 / (innovations.variances + GRAIN)
-        if surprise.max() > 0.5 / GRAIN:  # One agent where none can be gives twice this.
+        # One agent where none can be is a surprise of 1 / GRAIN. Chance never gives six sd.
+        surprise /= np.where(innovations.variances < GRAIN, 0.5 / GRAIN, 6**2)
+        if surprise.max() > 1:
             ends = np.cumsum(list(map(sum, self.sizes)))
             interval = self._intervals[np.searchsorted(ends, surprise.argmax(), side="right")]
             with suppress(ConvergenceError), interval.named():

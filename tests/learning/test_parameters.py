@@ -165,6 +165,15 @@ def test_the_share_and_the_rates_of_pooled_commodities_are_found():
     assert nxb.fit_parameters(GRID, pairs, 1, prior, fit.values).values == pytest.approx(fit.values)
 
 
+def test_a_hidden_split_of_few_agents_stays_stable_over_a_long_series():
+    counts = walk([kernel(GRID, 0.05), kernel(GRID, 0.5)], np.full((2, 16), 3), 300).sum(axis=1)
+    guess = {"a": 0.9, "b": 0.6}
+    fit = nxb.fit_parameters(
+        GRID, counts, 1, lambda **stay: {"stay": stay}, guess, commodities=list("ab")
+    )
+    assert_recovers(fit, 0.05, a=0.95, b=0.5)
+
+
 def test_commodities_that_are_counted_apart_are_fitted_as_if_alone():
     counts = walk([kernel(GRID, 0.1), kernel(GRID, 0.4)], np.full((2, 16), 50), 15)
     intervals = [
@@ -328,6 +337,7 @@ def test_counts_that_the_prior_forbids_are_refused():
         ({"guess": {"move": 2}}, "stay"),
         ({"prior": lambda move: move}, "must return a dict"),
         ({"stay": 0.5}, "Give it once"),
+        ({"bonds": {}}, "Did you mean 'bounds'"),
         ({"bounds": {"mvoe": (0, 1)}}, "names from guess"),
         ({"bounds": {"move": 1}}, "must be a pair"),
         ({"bounds": {"move": (0.6, 1)}}, "the guess between them"),
