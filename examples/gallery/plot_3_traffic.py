@@ -14,7 +14,7 @@ G, counts = nxb.example_town()
 result = nxb.estimate_traffic(G, counts)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 5), layout="constrained")
-scale = {"vmax": 10_000, "max_width": 5, "legend": "vehicles a day"}
+scale = {"vmax": 10_000, "max_width": 4, "color": "indigo", "legend": "vehicles a day"}
 nxb.plot.flow_map(G, counts, ax=left, title="Counted", **scale)
 nxb.plot.flow_map(G, result, ax=right, title="Estimated", **scale)
 plt.show()

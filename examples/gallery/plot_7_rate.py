@@ -17,8 +17,14 @@ import numpy as np
 import nx_bridges as nxb
 
 G = nx.grid_2d_graph(6, 6)
-truth = nxb.simulate(G, 3000, steps=48, stay=0.9, seed=0)
-snapshots = np.array([[truth.marginal(hour)[cell] for cell in G] for hour in range(49)])
+
+
+def simulated_snapshots(move):
+    people = nxb.simulate(G, 3000, steps=48, stay=1 - move, seed=0)
+    return np.array([[people.marginal(hour)[cell] for cell in G] for hour in range(49)])
+
+
+snapshots = simulated_snapshots(move=0.1)
 
 figure, ax = plt.subplots(figsize=(8, 3.5), layout="constrained")
 for column in (0, 8, 21):
@@ -36,23 +42,22 @@ def prior(move):
     return {"stay": 1 - move}
 
 
-fit = nxb.fit_parameters(G, snapshots, 1, prior, {"move": 0.5}, bounds={"move": (0.01, 0.99)})
+guess, bounds = {"move": 0.5}, {"move": (0.01, 0.99)}
+fit = nxb.fit_parameters(G, snapshots, steps=1, prior=prior, guess=guess, bounds=bounds)
 print(fit)
 
 # %%
-# The more snapshots there are, the more precise the rate becomes.
+# Does that work at other rates too? We repeat the experiment for five of them, from the same guess.
 
-lengths = [3, 6, 12, 24, 49]
-fits = [
-    nxb.fit_parameters(G, snapshots[:n], 1, prior, {"move": 0.5}, bounds={"move": (0.01, 0.99)})
-    for n in lengths
-]
-rates = [fit.values["move"] for fit in fits]
-margins = [2 * fit.errors["move"] for fit in fits]
+rates, learned, margins = [0.05, 0.2, 0.4, 0.6, 0.8], [], []
+for rate in rates:
+    fit = nxb.fit_parameters(G, simulated_snapshots(rate), 1, prior, guess, bounds=bounds)
+    learned.append(fit.values["move"])
+    margins.append(2 * fit.errors["move"])
 
-figure, ax = plt.subplots(figsize=(8, 3.5), layout="constrained")
-ax.errorbar(lengths, rates, margins, fmt="o", label="learned, with two standard errors")
-ax.axhline(0.1, color="grey", linestyle="--", label="true")
-ax.set(xlabel="snapshots used", ylabel="probability of moving in an hour")
+figure, ax = plt.subplots(figsize=(5.5, 5), layout="constrained")
+ax.errorbar(rates, learned, margins, fmt="o", label="learned, with two standard errors")
+ax.axline((0, 0), slope=1, color="grey", linestyle="--", label="a perfect answer")
+ax.set(xlabel="true probability of moving", ylabel="learned probability of moving")
 ax.legend()
 plt.show()
