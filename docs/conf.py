@@ -33,6 +33,7 @@ numpydoc_show_class_members = False
 sphinx_gallery_conf = {
     "examples_dirs": "../examples/gallery",
     "gallery_dirs": "gallery",
+    "backreferences_dir": "generated/examples",  # the landing page's small gallery needs one
     "within_subsection_order": "FileNameSortKey",
     "image_scrapers": ("matplotlib", "manual.embed_maps"),
     "reference_url": {"nx_bridges": None},  # names in the code link to this site's reference

@@ -1,6 +1,6 @@
 """
-Traffic on every street
-=======================
+A town's traffic, from a few counters
+=====================================
 
 A made-up town has counters on 36 of its streets. From their daily counts we estimate the traffic
 on all the others. :doc:`/traffic` explains what else you can give the estimate.
