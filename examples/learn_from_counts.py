@@ -7,6 +7,7 @@ It runs on a small grid, or on the streets of NETWORK, a TNTP _net file.
 
 import sys
 import time
+import warnings
 
 import networkx as nx
 import numpy as np
@@ -25,17 +26,18 @@ def town(rng):
 
 
 def kernel(G):
-    """With nothing observed after the start, the policy is the prior's own kernel."""
+    """Return the prior's matrix of transition probabilities, by a solve with no later counts."""
     result = nxb.solve(G, dict.fromkeys(G, 1), None, 1, write=False)
     return result.arrays.transition(0)
 
 
 def error(G, truth):
-    """Return the total variation between learned and true rows of the kernel, averaged."""
+    """Return the mean total variation between the learned and the true transitions of a state."""
     return abs(kernel(G) - kernel(truth)).sum() / 2 / len(G)
 
 
 def grid():
+    """Learn from intervals that start in different places, and from ones that start alike."""
     rng = np.random.default_rng(0)
     truth = town(rng)
     guess = nx.DiGraph(truth)
@@ -71,28 +73,30 @@ def city(path, steps=5):
         for _ in range(11)
     )
 
-    def row(name, G, rounds="", seconds=""):
+    def report(name, G, rounds="", seconds=""):
         result = nxb.solve(G, new.initial, new.final, steps, write=False)
         errors = f"{error(G, truth):.3f} | {nxb.score(result, new).relative_l1:.3f}"
         print(f"| {name} | {rounds} | {seconds} | {errors} |", flush=True)
 
     print("| prior | rounds | seconds | kernel error | flow error |\n|---|---|---|---|---|")
-    row("first guess", guess)
+    report("first guess", guess)
     for learn in (["weight"], ["weight", "stay"]):
         began = time.process_time()
         fit = nxb.fit_prior_to_counts(
             guess, [(run.initial, run.final) for run in runs], steps, learn=learn
         )
-        row(
+        report(
             f"`learn={learn}`",
             fit.graph,
             len(fit.objective) - 1,
             round(time.process_time() - began),
         )
-    row("true", truth)
+    report("true", truth)
 
 
 if __name__ == "__main__":
+    # Intervals that start alike bias the learned prior. The tables show by how much.
+    warnings.filterwarnings("ignore", "These counts bias")
     if len(sys.argv) > 1:
         city(sys.argv[1])
     else:

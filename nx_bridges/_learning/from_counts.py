@@ -10,24 +10,18 @@ import numpy as np
 from scipy.special import chdtr, rel_entr
 
 from .._advice import Advice, Argument
-from .._core.arrays import TINY, Floats, group_sum, log, ratio
-from .._core.pairs import Pairs
+from .._core.arrays import TINY, Floats, log, ratio
 from .._errors import ConvergenceError, InputError, listing, warn
 from .._prior.attributes import START, STAY, WEIGHT, Source
 from .._prior.commodities import read_commodities
-from .._prior.compiled import CompiledPrior
 from .._prior.trips import Trips
-from .._problem.problem import Problem
-from .._results.flows import contents
-from .._results.result import Result
 from .._signature import aliases, plain_signature
-from .._solve.model import Model, prior_of
 from .._values import choice, number, whole
-from .intervals import intervals_of, population_in, read_items, read_steps, solve_interval
-from .prior import Choices, LearnablePrior
+from .bridges import Bridges, FlowTotals
+from .intervals import population_in, read_items, read_steps
+from .prior import ROLES, Choices, LearnablePrior
 from .shrinkage import read_strength
 
-_ROLES = ("weight", "stay", "start")
 _MEMORY = 30
 """How many earlier rounds shape the next step. They cost little beside the solves."""
 _FURTHEST = 3.0
@@ -40,7 +34,7 @@ _BIAS = 0.2
 
 
 class LearnedPrior(NamedTuple):
-    """What `fit_prior_to_counts` returns.
+    """The prior that `fit_prior_to_counts` learned, and how the learning went.
 
     Attributes
     ----------
@@ -64,7 +58,7 @@ def fit_prior_to_counts(
     counts: Any,
     steps: int,
     *,
-    learn: Iterable[str] = _ROLES,
+    learn: Iterable[str] = ROLES,
     sd: Any = None,
     strength: float = 10.0,
     rounds: int = 100,
@@ -172,7 +166,7 @@ def fit_prior_to_counts(
     [1.6, 0.4]
     """
     steps, rounds, tol = read_steps(steps), whole(rounds, "rounds", 1), number(tol, "tol")
-    roles = [choice(role, "learn", _ROLES) for role in _names(learn)]
+    roles = [choice(role, "learn", ROLES) for role in _names(learn)]
     _check_learnable(commodities, prior)
     kinds = read_commodities(commodities)
     sources = {"weight": weight, "start": start, "stay": stay}
@@ -183,7 +177,7 @@ def fit_prior_to_counts(
     items, strength = read_items(counts), read_strength(strength)
     learnable = LearnablePrior(G, kinds.named, agents, sources)
     keywords = {"steps": steps, "commodities": shares, "population": population_in(items), **prior}
-    bridges = _Bridges(learnable, keywords, items, sd)
+    bridges = Bridges(learnable, keywords, items, sd)
     learner = _Learner(learnable, bridges, list(dict.fromkeys(roles)), strength)
     last, objective, converged = learner.run(rounds, tol)
     if roles != ["start"] and (learner.fits_too_well(last) or learner.moves_too_much(last)):
@@ -212,134 +206,23 @@ def _check_learnable(commodities: Any, prior: dict[str, Any]) -> None:
 def _names(learn: Any) -> list[Any]:
     names = list(learn) if isinstance(learn, Iterable) and not isinstance(learn, str) else [learn]
     if not names:
-        raise InputError(Argument("learn"), f" is empty. Name some of {listing(_ROLES)}.")
+        raise InputError(Argument("learn"), f" is empty. Name some of {listing(ROLES)}.")
     return names
 
 
-class _Flows(NamedTuple):
-    """Sums over the bridges of all intervals. Each array has a row for each commodity."""
-
-    cost: float
-    """What the solves minimised."""
-    cost_of_start: float
-    """The part of `cost` that is due to where the agents start."""
-    starts: Floats
-    moves: Floats
-    waits: Floats
-    departures: Floats
-
-
-class _Bridges:
-    """The expectation step: solves every interval. `keywords` are those of `Model`."""
-
-    def __init__(
-        self, prior: LearnablePrior, keywords: dict[str, Any], items: Any, sd: Any
-    ) -> None:
-        self._prior, self._keywords = prior, keywords
-        compiled = self._compile({})
-        self._shares, self.intervals = (
-            compiled.commodities.shares,
-            intervals_of(items, compiled, sd),
-        )
-        named = len(compiled.commodities.named)
-        self.rows = slice(1, 1 + named) if named else slice(0, 1)
-        """Which rows of the prior's choices belong to the model's commodities."""
-        problems = [interval.problem(compiled) for interval in self.intervals]
-        self.agents = sum(problem.agents for problem in problems)
-        self.later_counts = sum(
-            np.count_nonzero(rows.counts) - bool(rows.covers and not rows.sd.any())
-            for problem in problems
-            for rows in problem.rows
-            if (rows.start or rows.stop) and not rows.upper
-        )
-        """How many counts after step 0 are free to vary. The total fixes one in each snapshot."""
-        self._earlier: list[Result | None] = [None] * len(problems)
-        self._pairs, ends = None, [_exact_ends(problem) for problem in problems]
-        if all(ends):
-            layout = prior.layout
-            states = np.arange(len(layout.states))
-            arcs = np.append(layout.move_src, states), np.append(layout.move_dst, states)
-            self._initial, final = np.stack(ends, axis=1)
-            self._pairs = Pairs(self._initial, final, *arcs, compiled.chain.steps)
-
-    def _compile(self, learned: dict[str, Floats]) -> CompiledPrior:
-        return prior_of(Model(self._prior.write(learned), **self._keywords))
-
-    def solve(self, learned: dict[str, Floats]) -> _Flows:
-        """Solve all intervals as one array if that is possible, and otherwise one by one."""
-        if self._pairs and (flows := self._solve_together(self._pairs, learned)):
-            return flows
-        self._pairs, compiled = None, self._compile(learned)
-        sums: list[Any] = [0] * len(_Flows._fields)
-        for i, interval in enumerate(self.intervals):
-            problem, earlier = interval.problem(compiled), self._earlier[i]
-            with interval.named():
-                # What looks unintended in the counts is said once, and not in every round.
-                result = solve_interval(problem, earlier, doubt=earlier is None)
-            sums = list(map(np.add, sums, self._flows_of(result)))
-            # A warm start needs the potentials, but not the messages that `result` now holds.
-            self._earlier[i] = Result(problem, contents(result).solution)
-        return _Flows(*sums)
-
-    def _solve_together(self, pairs: Pairs, learned: dict[str, Floats]) -> _Flows | None:
-        prior, src = self._prior, self._prior.layout.move_src
-        weight, stay, start = (
-            learned.get(role, prior.choices[role].values)[self.rows] for role in _ROLES
-        )
-        stay = np.where(prior.way_out[self.rows], stay[:, : start.shape[1]], 1.0)
-        start = start * self._shares[:, None]
-        if not (solved := pairs.solve(start, np.hstack([weight * (1 - stay)[:, src], stay]))):
-            return None
-        cost, starts, flow = solved
-        expected = np.outer(self._initial.sum(axis=1), start.sum(axis=0))
-        moves, waits = np.split(flow, [len(src)], axis=1)
-        departures = group_sum(moves, src, start.shape[1])
-        return _Flows(
-            cost, rel_entr(self._initial, expected).sum(), starts, moves, waits, departures
-        )
-
-    def _flows_of(self, result: Result) -> _Flows:
-        solved, arrays = contents(result), result.arrays
-        constraints, agents = solved.problem.constraints, result.population
-        misfit = ratio(np.square(solved.solution.fitted - constraints.target), constraints.variance)
-        by_commodity = []
-        for name in self._prior.names[self.rows]:
-            present = arrays.marginal(None, name) - arrays.marginal(result.steps, name)
-            moves = solved.on_arcs(None, name)[: len(self._prior.layout.move_src)]
-            waits = arrays.waiting(None, name)
-            by_commodity.append((arrays.marginal(0, name), moves, waits, (present - waits).clip(0)))
-        starts, *others = map(np.array, zip(*by_commodity, strict=True))
-        expected = agents * np.exp(solved.problem.chain.log_start[:, : starts.shape[1]])
-        cost_of_start = rel_entr(starts.sum(axis=0), expected.sum(axis=0)).sum()
-        return _Flows(agents * (result.kl + misfit.sum() / 2), cost_of_start, starts, *others)
-
-
-def _exact_ends(problem: Problem) -> list[Floats]:
-    """Return the first and the last snapshot if both are exact and nothing else is counted."""
-    size, steps = problem.chain.size, problem.chain.steps
-    plain = [
-        rows
-        for rows in problem.rows
-        if rows.covers == "network" and rows.commodity is None and len(rows.counts) == size
-        if not rows.sd.any()
-    ]
-    if len(problem.rows) > 2 or [rows.start for rows in plain] != [0, steps]:
-        return []
-    return [group_sum(rows.counts[rows.row], rows.index, size) for rows in plain]
-
-
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     """A prior and its objective. Each array is flat, with an entry for each learned option."""
 
     p: Floats
+    """The probability of each option."""
     objective: float
-    flows: _Flows
+    flows: FlowTotals
     gradient: Floats
     """The objective's gradient with respect to log p."""
     scale: Floats
     """A step of ``-scale * gradient`` in log p is one of plain expectation-maximisation."""
     promise: float
-    """How much lower the objective may yet fall. Where the counts differ only by chance, its
+    """How much further the objective may fall. Where the counts differ only by chance, its
     curvature is about 1 for each interval, however many agents there are, so that is assumed."""
 
 
@@ -348,7 +231,7 @@ class _Learner:
     """Lowers the objective over the options of the `roles` that are learned."""
 
     prior: LearnablePrior
-    bridges: _Bridges
+    bridges: Bridges
     roles: list[str]
     strength: float
 
@@ -367,17 +250,17 @@ class _Learner:
         parts = np.split(p, np.cumsum([values.size for values in given]))
         return {role: parts[i].reshape(given[i].shape) for i, role in enumerate(self.roles)}
 
-    def _taken(self, flows: _Flows) -> Floats:
+    def _taken(self, flows: FlowTotals) -> Floats:
         """Return how often the flows take each learned option. At a dead end nobody chooses."""
-        free = np.tile(self.prior.way_out[self.bridges.rows], 2)
+        free = np.tile(self.prior.way_out[self.bridges.commodities], 2)
         stay = free * np.hstack([flows.waits, flows.departures])
         counted = {"weight": flows.moves, "stay": stay, "start": flows.starts}
         taken = np.zeros(len(self._given.values))
         for role, part in self.by_role(taken).items():
-            part[self.bridges.rows] = counted[role]
+            part[self.bridges.commodities] = counted[role]
         return taken
 
-    def _evaluate(self, p: Floats) -> _Point:
+    def _evaluate(self, p: Floats) -> _Iterate:
         given, flows = self._given, self.bridges.solve(self.by_role(p))
         taken = (self._taken(flows) + self.strength * given.values) * (given.values > 0)
         totals = given.totals(taken)
@@ -387,30 +270,29 @@ class _Learner:
         scale = ratio(np.where(change == 0, 1, ratio(log(1 + change), change)), totals * p)
         gradient = totals * p - taken
         promise = ratio(gradient**2, np.minimum(totals * p, len(self.bridges.intervals))).sum() / 2
-        return _Point(p, float(flows.cost + penalty), flows, gradient, scale, float(promise))
+        return _Iterate(p, float(flows.cost + penalty), flows, gradient, scale, float(promise))
 
-    def _after(self, here: _Point, step: Floats) -> _Point:
+    def _after(self, here: _Iterate, step: Floats) -> _Iterate:
         """Return the point at this step in log p, or `here` if its bridges do not converge."""
         p = Choices.from_logs(log([here.p]) + step, self._given.group).values[0]
         with suppress(ConvergenceError):
             return self._evaluate(np.maximum(p, TINY * (here.p > 0)))
         return here
 
-    def run(self, rounds: int, tol: float) -> tuple[_Point, list[float], bool]:
+    def run(self, rounds: int, tol: float) -> tuple[_Iterate, list[float], bool]:
         """Return the best point, the objective after each round, and whether it stopped falling."""
         here = self._evaluate(self._given.values)
         objective = [here.objective]
         history: list[tuple[Floats, Floats]] = []
         while True:
-            little = tol * min(
-                self.bridges.agents, 100 * (here.objective - here.flows.cost_of_start)
-            )
-            if here.promise <= little or len(objective) > rounds:
-                return here, objective, bool(here.promise <= little)
+            of_moves = here.objective - here.flows.cost_of_start
+            negligible = tol * min(self.bridges.agents, 100 * of_moves)
+            if here.promise <= negligible or len(objective) > rounds:
+                return here, objective, bool(here.promise <= negligible)
             step, there = self._search(here, _direction(here, history))
             if there is not here:
-                if step @ (turn := there.gradient - here.gradient) > 0:
-                    history = [*history[1 - _MEMORY :], (step, turn)]
+                if step @ (change := there.gradient - here.gradient) > 0:
+                    history = [*history[1 - _MEMORY :], (step, change)]
                 here = there
                 objective.append(here.objective)
             elif history:
@@ -418,8 +300,8 @@ class _Learner:
             else:  # Rounding hides any further gain. One nat is within the chance of the counts.
                 return here, objective, here.promise < 1
 
-    def _search(self, here: _Point, step: Floats) -> tuple[Floats, _Point]:
-        """Return a multiple of `step` that lowers the objective and its end, or else `here`.
+    def _search(self, here: _Iterate, step: Floats) -> tuple[Floats, _Iterate]:
+        """Return a multiple of `step` that lowers the objective, and where it leads, or `here`.
 
         The step grows until the slope has flattened (Wolfe's condition). With many agents a plain
         step is so short that its small gain would otherwise pass for convergence.
@@ -438,18 +320,18 @@ class _Learner:
                 step = step / 4
         return best
 
-    def fits_too_well(self, point: _Point) -> bool:
+    def fits_too_well(self, point: _Iterate) -> bool:
         """Say whether the counts stray less from this prior than chance would make them stray."""
         used: Any = (self._taken(point.flows) > 0) & (self._given.values > 0)
         if "start" in self.roles:
             self.by_role(used)["start"][:] = False
         freedom = self.bridges.later_counts - used.sum() + len(np.unique(self._given.group[used]))
         chi_square = 2 * (point.flows.cost - point.flows.cost_of_start)
-        # Counts with next to no misfit are computed means, in which there is no chance to mistake.
+        # Counts with almost no misfit are computed means, in which there is no chance to mistake.
         low = 1e-3 * freedom < chi_square < (1 - _BIAS) * freedom
-        return low and chdtr(freedom, chi_square) < 1e-3
+        return bool(low and chdtr(freedom, chi_square) < 1e-3)
 
-    def moves_too_much(self, point: _Point) -> bool:
+    def moves_too_much(self, point: _Iterate) -> bool:
         """Say whether the term that the objective lacks would clearly raise the odds of waiting.
 
         That term is half the log variance of each count, and a variance grows about as the odds of
@@ -463,22 +345,22 @@ class _Learner:
             return False
         curvature = (self._after(point, waits / 10).gradient - point.gradient) @ waits * 10
         slope = self.bridges.later_counts / 2
-        return curvature > 0 and slope > max(_BIAS * curvature, 3 * curvature**0.5)
+        return bool(curvature > 0 and slope > max(_BIAS * curvature, 3 * curvature**0.5))
 
 
-def _direction(here: _Point, history: list[tuple[Floats, Floats]]) -> Floats:
+def _direction(here: _Iterate, history: list[tuple[Floats, Floats]]) -> Floats:
     """Return the L-BFGS step in log p. `history` has each earlier step and its change of gradient.
 
     With no history, it is the step of plain expectation-maximisation.
     """
     direction, weights = -here.gradient, []
-    for step, turn in reversed(history):
-        weights.append(step @ direction / (step @ turn))
-        direction = direction - weights[-1] * turn
+    for step, change in reversed(history):
+        weights.append(step @ direction / (step @ change))
+        direction = direction - weights[-1] * change
     direction = here.scale * direction
     if history:
-        step, turn = history[-1]
-        direction *= step @ turn / (turn @ (here.scale * turn))
-    for step, turn in history:
-        direction += (weights.pop() - turn @ direction / (step @ turn)) * step
+        step, change = history[-1]
+        direction *= step @ change / (change @ (here.scale * change))
+    for step, change in history:
+        direction += (weights.pop() - change @ direction / (step @ change)) * step
     return direction / max(1, abs(direction).max() / _FURTHEST) if history else direction

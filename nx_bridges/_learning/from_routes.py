@@ -11,7 +11,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .._advice import Advice, Argument, Message
+from .._advice import Advice, Argument
 from .._core.arrays import Floats
 from .._errors import InputError, brief, listing
 from .._graph.layout import Parked
@@ -26,7 +26,7 @@ from .waiting import Gaps, fit_stay
 
 Routes = Iterable[Sequence[Any]] | Mapping[Hashable, Iterable[Sequence[Any]]]
 Labelled = dict[Hashable, list[tuple[str, list[Any]]]]
-"""By commodity, each sequence of states with its name for errors."""
+"""For each commodity, its sequences of states, each with the name that errors give it."""
 
 
 @plain_signature
@@ -43,42 +43,50 @@ def fit_prior(
     start: Source = START,
     stay: Source = STAY,
 ) -> nx.DiGraph:
-    r"""Return a copy of L whose prior is learned from routes.
+    r"""Learn a prior from the routes that agents took, and return it on a copy of L.
 
-    The routes give `weight` and `start`, and timed tracks give `stay`. Each is shrunk towards the
-    prior already on L. What L forbids stays forbidden, and what it allows keeps some weight.
+    The routes give `weight` and `start`, and timed tracks give `stay`. What is learned is blended
+    with the prior already on L, so a move that no route takes keeps a little weight. What L forbids
+    stays forbidden. L itself is not changed.
 
     Parameters
     ----------
     L : NetworkX graph
-        A line graph, or any graph whose nodes are the states. It is left alone.
-    routes : sequences of states, or ``{commodity: sequences}``
-        Where each agent went. A repeated state is a move round a self-loop if there is one, and
-        is otherwise ignored. Parallel edges share a move as the prior does, unless they are the
-        states. A first state whose `start` is 0 keeps it.
+        A graph whose nodes are the states. For agents who travel on edges, that is a line graph.
+    routes : list of sequences of states, or ``{commodity: list}``
+        The states that each agent passed, in order. A state that is repeated counts as a move round
+        a self-loop if there is one, and is otherwise ignored. A route cannot tell parallel edges
+        apart, so they share each move in proportion to their weights.
     tracks : like `routes`, optional
-        For each route, the agent's state at steps 0, `every`, ``2 * every`` and so on. None or NaN
-        is a missed fix. A route that was not timed has an empty track. Tracks with a state for
-        every step need no `routes`, and a repeated state is then a wait.
+        For each route, the agent's state at steps 0, `every`, ``2 * every`` and so on. Each of
+        these is called a fix. None or NaN is a missed fix, and a route that was not timed has an
+        empty track. Tracks with a fix at every step need no `routes`, and a repeated state then
+        counts as waiting.
     every : int
-        The steps from one fix to the next.
-    strength : number, optional
-        How many observed departures from a state the prior on L is worth, in a plain weighted
-        mean of the two. By default the data decide, and also correct the prior for how popular
-        each move's destination is.
-    broken : {"raise", "skip"}
-        Whether a move that L lacks or forbids is an error that names its route, or is ignored.
-    agents : {"nodes", "edges"}
-        With "edges", the states are L's edges, and its line graph is returned.
-    weight, start, stay : attribute name, number, mapping or function
-        Where the prior on L comes from, as for `solve`. The copy has the default names.
+        The number of steps from one fix to the next.
 
     Returns
     -------
     networkx.DiGraph or networkx.MultiDiGraph
-        It is directed even if L is not, because each direction learns its own weight. The
-        plain attributes hold the fit to all routes, and ``weight_car`` and so on that of each
-        commodity listed. Any other commodity keeps the attributes of its own.
+        The copy is directed even if L is not, because each direction learns its own weight. The
+        attributes `weight`, `start` and `stay` hold what was learned from all routes together. If
+        the routes are given by commodity, each commodity also gets attributes such as
+        ``weight_car``. A commodity that is not listed keeps the attributes that it had.
+
+    Other Parameters
+    ----------------
+    strength : number, optional
+        How many observed departures from a state the prior on L is worth, in a weighted mean of
+        that prior and the routes. By default the routes decide it, and the prior is also corrected
+        for how popular each move's destination is.
+    broken : {"raise", "skip"}
+        What to do if a route makes a move that L lacks or forbids: raise an error that names the
+        route, or ignore the move.
+    agents : {"nodes", "edges"}
+        With "edges", the states are the edges of L, and the result is its line graph.
+    weight, start, stay : attribute name, number, mapping or function
+        Where to read the prior on L, as for `solve`. The copy always has the default names. A state
+        whose `start` is 0 keeps that value, even if routes begin there.
 
     Raises
     ------
@@ -87,7 +95,7 @@ def fit_prior(
 
     See Also
     --------
-    fit_prior_to_counts : The same, from aggregate counts alone.
+    fit_prior_to_counts : Learn a prior from counts alone.
 
     Notes
     -----
@@ -101,23 +109,25 @@ def fit_prior(
 
     - :math:`s` maximises the marginal likelihood (empirical Bayes). It is large if the routes look
       like draws from the prior.
-    - :math:`q_j` is multiplied by powers of its destination's other visits, of those that the prior
-      expects, and for an edge of the visits to its opposite direction. So even a state that no
-      route leaves can learn. The powers are fitted by predicting each half of the routes from the
-      other, and are 0 unless the Bayesian information criterion favours them.
+    - :math:`q_j` is raised for moves into popular places. It is multiplied by powers of three
+      numbers: the destination's other visits, the visits that the prior expects there, and for an
+      edge, the visits to its opposite direction. So even a state that no route leaves can
+      learn. The powers are fitted by predicting each half of the routes from the other, and are 0
+      unless the Bayesian information criterion favours them.
     - Out of a state that some route leaves, each weight is a posterior median, which has the least
       absolute error: about :math:`n_j + s q_j - 1/3`, and never under half of the mean. The mean
       would leak more flow into moves that nobody takes.
 
-    A commodity's prior is corrected by what the others did, and its own routes then count as far as
-    they disagree with that. One with few routes, or none, so borrows from the rest, and keeps its
-    own bans.
+    Each commodity's prior is first corrected by the routes of the other commodities. Its own routes
+    then count for more, the more they disagree with that. A commodity with few routes, or none,
+    therefore borrows from the rest, but what it is forbidden stays forbidden.
 
-    The steps between two fixes are shared among the states passed by expectation-maximisation. The
-    prior's waiting times are first rescaled as a whole, so states never seen gain too, and a prior
-    with no `stay` serves. Dead ends, and states with `stay` 1, keep their value. A fix that is too
-    far on for one move a step is put off. Where a route comes back to a state, a fix there goes to
-    the visit that keeps the pace steadiest, which is a guess.
+    The steps between two fixes are shared among the states passed, by expectation-maximisation. The
+    prior's waiting times are first rescaled all together, so states that no track passes improve
+    too, and the prior needs no `stay` of its own. Dead ends, and states whose `stay` is 1, keep
+    their value. If a fix is further on than one move a step can reach, it is taken to be that much
+    later. If a route passes a state twice, a fix there is assigned to the visit that keeps the
+    agent's speed steadiest, which is a guess.
 
     References
     ----------
@@ -156,43 +166,40 @@ def fit_prior(
     ]
 
     # Shrink the counts towards the prior.
-    starts = np.stack([t.starts for t in tallies], axis=1)
+    starts = np.stack([tally.starts for tally in tallies], axis=1)
     learned = {
-        "weight": moves.fit(np.stack([t.moves for t in tallies], axis=1), starts, strength),
+        "weight": moves.fit(np.stack([tally.moves for tally in tallies], axis=1), starts, strength),
         "start": shrink(prior.choices["start"], starts.sum(axis=0)).mean,
     }
     if fixes is not None:
-        if not any(t.gaps for t in tallies):
+        if not any(tally.gaps for tally in tallies):
             raise InputError("No track has two fixes, so the tracks say nothing about waiting.")
-        learned["stay"] = fit_stay(prior, [t.gaps for t in tallies], strength)
+        learned["stay"] = fit_stay(prior, [tally.gaps for tally in tallies], strength)
     return prior.write(learned)
 
 
 def _check_pairing(routes: Labelled | None, tracks: Labelled | None, every: int) -> Labelled:
-    """Return whichever of the two says where the agents went."""
+    """Check that the tracks match the routes. Return the routes, or else the tracks."""
     if tracks is None and every > 1:
         reason = " is the spacing of the fixes in tracks, but there are no tracks."
-        raise InputError(Message(Argument("every"), reason))
+        raise InputError(Argument("every"), reason)
     if routes is None and every > 1:
         raise InputError(
-            Message(
-                f"With a fix every {every} steps, the tracks do not show the states between the "
-                "fixes.",
-                Advice("Pass each track's route in ", Argument("routes"), "."),
-            )
+            f"With a fix every {every} steps, the tracks do not show the states between the fixes.",
+            Advice("Pass each track's route in ", Argument("routes"), "."),
         )
     given = tracks if routes is None else routes
-    if not given or not any(states for own in given.values() for _, states in own):
+    if not given or not any(states for group in given.values() for _, states in group):
         raise InputError("There are no routes to learn from.")
-    for name, own in (tracks or {}).items():
+    for name, timed in (tracks or {}).items():
         if name not in given:
             raise InputError(
                 f"tracks has the commodity {name!r}, but routes has {listing(list(given))}. "
                 "Give both by commodity, or neither."
             )
-        if len(own) != len(given[name]):
+        if len(timed) != len(given[name]):
             raise InputError(
-                f"There are {len(own):,} tracks for {len(given[name]):,} routes"
+                f"There are {len(timed):,} tracks for {len(given[name]):,} routes"
                 f"{'' if name is None else f' of {name!r}'}. Give one track for each route, "
                 "an empty one if it was not timed."
             )
@@ -203,7 +210,7 @@ def _by_commodity(given: Any, name: str) -> Labelled:
     """Accept sequences of states, or ``{commodity: sequences}``."""
     if not isinstance(given, Mapping):
         return {None: list(_sequences(given, name))}
-    return {k: list(_sequences(own, f"{name}[{k!r}]")) for k, own in given.items()}
+    return {kind: list(_sequences(given[kind], f"{name}[{kind!r}]")) for kind in given}
 
 
 def _sequences(given: Any, name: str) -> Iterator[tuple[str, list[Any]]]:
@@ -217,7 +224,7 @@ def _sequences(given: Any, name: str) -> Iterator[tuple[str, list[Any]]]:
 
 
 def _states(given: Any, place: str) -> list[Any]:
-    """Arrays and JSON hold an edge as a list, and pandas holds a missed fix as NaN."""
+    """Return a list of states, in which an edge is a tuple and a missed fix is None."""
     if isinstance(given, Trajectory):
         given = given.states
     states = given.tolist() if hasattr(given, "tolist") else list(given)
@@ -257,19 +264,19 @@ class _RouteReader:
         routes: list[tuple[str, list[Any]]] | None,
         tracks: list[tuple[str, list[Any]]] | None,
     ) -> _Tallies:
-        """Count moves and starts, and cut the tracks into gaps. Without routes, tracks serve."""
-        found, gaps = [], Gaps()
+        """Count the moves and starts of the routes, or else of the tracks, and find the gaps."""
+        journeys, gaps = [], Gaps()
         for number, (place, states) in enumerate(routes or tracks or ()):
             path, moves = self._follow(place, states, is_route=routes is not None)
             if path:
-                found.append((path[0], [move for move in moves if move >= 0]))
+                journeys.append((path[0], [move for move in moves if move >= 0]))
             if tracks is not None:
-                self._time(*tracks[number], path, moves, gaps, own=routes is None)
-        found.sort()  # so that the halves do not depend on the order of the routes
+                self._time(*tracks[number], path, moves, gaps, is_route=routes is None)
+        journeys.sort()  # The halves must not depend on the order of the routes.
         taken, starts = np.zeros((2, len(self._open))), np.zeros((2, len(self._layout.states)))
-        for half, i in enumerate(np.random.default_rng(0).permutation(len(found))):
-            starts[half % 2, found[i][0]] += 1
-            np.add.at(taken[half % 2], found[i][1], 1)
+        for half, i in enumerate(np.random.default_rng(0).permutation(len(journeys))):
+            starts[half % 2, journeys[i][0]] += 1
+            np.add.at(taken[half % 2], journeys[i][1], 1)
         return _Tallies(taken, starts, gaps)
 
     def _follow(self, place: str, states: list[Any], is_route: bool) -> tuple[list[int], list[int]]:
@@ -290,22 +297,27 @@ class _RouteReader:
                     f"({'stay is 1' if self._absorbing[here] else 'the weight is 0'})"
                 )
                 raise InputError(
-                    Message(
-                        f"{place} goes from {brief(states[position])} (position {position}) to "
-                        f"{brief(states[after])}, but {why}. Mend the route or the graph.",
-                        Advice("Or pass ", Argument("broken", "skip"), " to ignore such moves."),
-                    )
+                    f"{place} goes from {brief(states[position])} (position {position}) to "
+                    f"{brief(states[after])}, but {why}. Mend the route or the graph.",
+                    Advice("Or pass ", Argument("broken", "skip"), " to ignore such moves."),
                 )
             path.append(there)
             moves.append(move if allowed else -1)
         return path, moves
 
     def _time(
-        self, place: str, fixes: list[Any], path: list[int], moves: list[int], gaps: Gaps, own: bool
+        self,
+        place: str,
+        fixes: list[Any],
+        path: list[int],
+        moves: list[int],
+        gaps: Gaps,
+        is_route: bool,
     ) -> None:
-        """Add the stretch of `path` between each fix and the next. `own` if they made the path.
+        """Add the stretch of `path` between each fix and the next to `gaps`.
 
-        A fix that comes too soon for one move a step is put off, so no time is lost or gained.
+        `is_route` says that the path was made from these same fixes. A fix that comes too soon for
+        one move a step is taken to be later, and the next gap makes up for that.
         """
         known = [i for i, fix in enumerate(fixes) if fix is not None]
         states = self._layout.find_all([fixes[i] for i in known], place).tolist()
@@ -316,11 +328,11 @@ class _RouteReader:
                 positions.append(path.index(state, positions[-1] if positions else 0))
             except ValueError:
                 raise InputError(
-                    f"{place} is at {brief(fixes[i])} (position {i}), which its route does not "
-                    "pass from the fix before it on. Each track must follow the route of the same "
-                    "position."
+                    f"{place} is at {brief(fixes[i])} (position {i}), but its route does not pass "
+                    "there after the previous fix. Each track must follow the route that has the "
+                    "same place in the list."
                 ) from None
-        if positions and not own:
+        if positions and not is_route:
             positions = _steadiest(path, states, times, positions[0])
         clock = times[0] if times else 0
         for time, (before, here) in zip(times[1:], pairwise(positions), strict=True):
@@ -342,22 +354,23 @@ def _steadiest(path: list[int], states: list[int], times: list[int], first: int)
     for position, state in enumerate(path):
         visits[state].append(position)
 
-    # Backwards: the latest visit that each fix can have, and the earliest that is soon enough.
+    # Going backwards, find each fix's latest possible visit, and the earliest from which the next
+    # fix is still in reach.
     latest, needed = [len(path)] * (len(states) + 1), [0] * len(states)
     for i in reversed(range(len(states))):
-        own = visits[states[i]]
-        needed[i] = latest[i] = own[bisect_right(own, latest[i + 1]) - 1]
+        candidates = visits[states[i]]
+        needed[i] = latest[i] = candidates[bisect_right(candidates, latest[i + 1]) - 1]
         if i + 1 < len(states):
-            soonest = bisect_left(own, needed[i + 1] - (times[i + 1] - times[i]))
-            needed[i] = min(own[min(soonest, len(own) - 1)], latest[i])
+            soonest = bisect_left(candidates, needed[i + 1] - (times[i + 1] - times[i]))
+            needed[i] = min(candidates[min(soonest, len(candidates) - 1)], latest[i])
 
-    # Forwards: choose among the visits in reach.
+    # Going forwards, choose among the visits in reach.
     positions = [first]
     for i in range(1, len(states)):
-        before, steps, own = positions[-1], times[i] - times[i - 1], visits[states[i]]
-        start = bisect_left(own, before)
-        stop = max(bisect_right(own, min(before + steps, latest[i])), start + 1)
+        before, steps, candidates = positions[-1], times[i] - times[i - 1], visits[states[i]]
+        start = bisect_left(candidates, before)
+        stop = max(bisect_right(candidates, min(before + steps, latest[i])), start + 1)
         steady = before + steps * (latest[-2] - before) / (times[-1] - times[i - 1])
-        ranked = ((max(needed[i] - at, 0), abs(at - steady), at) for at in own[start:stop])
+        ranked = ((max(needed[i] - at, 0), abs(at - steady), at) for at in candidates[start:stop])
         positions.append(min(ranked)[2])
     return positions

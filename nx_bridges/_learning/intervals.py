@@ -81,8 +81,8 @@ def read_items(counts: Any) -> Any:
         if (keywords := as_keywords(item, _KEYWORDS)) is None:
             raise InputError(
                 f"counts[{i}] must be a pair (initial, final), or a dict with keys among "
-                f"{listing(_KEYWORDS)}, not {brief(item)}. A series of snapshots goes in an array or "
-                "a DataFrame."
+                f"{listing(_KEYWORDS)}, not {brief(item)}. A series of snapshots goes in an "
+                "array or a DataFrame."
             )
         if isinstance(keywords.get("observations"), Iterator):
             keywords["observations"] = list(keywords["observations"])

@@ -267,7 +267,7 @@ class _Likelihood:
         ):
             ending = _snapshots(before, prior.chain.steps)
             interval.follows |= bool(ending) and ending == _snapshots(problem, 0)
-        if any(rows.upper for problem in self._problems for rows in problem.rows):
+        if any(observed.upper for problem in self._problems for observed in problem.rows):
             warn("A Capacity is a limit and not a count, so fit_parameters leaves it out.")
         if max(problem.agents for problem in self._problems) < 1.5 and any(
             (problem.column("counts") % 1).any() for problem in self._problems
@@ -345,9 +345,9 @@ class _Likelihood:
 def _snapshots(problem: Problem, t: int) -> list[Any]:
     """Return the counts of states at step t, in a form that can be compared."""
     return sorted(
-        (str(rows.commodity), *(a.tolist() for a in (rows.index, rows.counts[rows.row].round(6))))
-        for rows in problem.rows
-        if (rows.start, rows.stop) == (t, None) and not rows.upper and rows.covers != "all"
+        (str(observed.commodity), *(a.tolist() for a in (observed.index, observed.counts[observed.row].round(6))))
+        for observed in problem.rows
+        if (observed.start, observed.stop) == (t, None) and not observed.upper and observed.covers != "all"
     )
 
 

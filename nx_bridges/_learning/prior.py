@@ -15,19 +15,26 @@ from .._prior.attributes import START, STAY, WEIGHT, Reader, Source, attribute_n
 from .._prior.line_graph import line_graph
 from .._values import choice, unquoted
 
+ROLES = ("weight", "stay", "start")
+"""The parts of a prior that can be learned."""
 _DEFAULTS = {"weight": WEIGHT, "start": START, "stay": STAY}
 _LIMITS = np.finfo(float)
 
 
 @dataclass(frozen=True, eq=False)
 class Choices:
-    """Probabilities with a row per commodity. The options with the same `group` sum to 1, or 0."""
+    """Probabilities of options, such as moves, with a row for each commodity.
+
+    Options with the same `group` are alternatives, as the moves out of one state are. Their
+    probabilities sum to 1, or to 0 if all are forbidden.
+    """
 
     values: Floats
     group: Ints
 
     @classmethod
     def from_logs(cls, logs: Floats, group: Ints) -> "Choices":
+        """Return the probabilities that are in proportion to ``exp(logs)`` within each group."""
         size = int(group.max(initial=-1)) + 1
         return cls(np.array([group_softmax(row, group, size)[0] for row in logs]), group)
 
@@ -45,7 +52,8 @@ def waiting_choices(stay: Floats) -> Choices:
 class LearnablePrior:
     """A directed copy of a graph, and its `weight`, `start` and `stay` as `choices`.
 
-    Row 0 is the prior of agents without a commodity, and `names` begins with None.
+    Each array has a row for each of the commodities in `names`. The first name is None, and its row
+    holds the plain attributes, which apply to agents whose commodity has none of its own.
     """
 
     def __init__(
@@ -66,20 +74,21 @@ class LearnablePrior:
         nodes = scan.node_items()
         self._items = {"weight": scan.edge_items(), "start": nodes, "stay": nodes}
 
-        # The commodities are those named, and those that the prior's own values name. A mapping
-        # by node or edge must be told from one by commodity first.
+        # The commodities are those that the caller names, and those that the prior's values name.
+        # To find the latter, mappings by commodity are first told from mappings by node or edge.
         named = {str(name): name for name in names}
         reader = Reader((None, *named.values()), 0, lenient=True)
         sources = {
             role: reader.interpret(items, sources[role], role)
             for role, items in self._items.items()
         }
-        found = {
+        listed = {
             str(name): name
             for role, items in self._items.items()
             for name in _listed(items, sources[role], role)
         }
-        self.names = (None, *named.values(), *(k for text, k in found.items() if text not in named))
+        others = (name for text, name in listed.items() if text not in named)
+        self.names = (None, *named.values(), *others)
 
         reader, count = Reader(self.names, 0, lenient=True), len(self.names)
         weight, start, stay = (
@@ -93,11 +102,11 @@ class LearnablePrior:
             "stay": waiting_choices(stay),
         }
         self.way_out = group_sum(weight, scan.tail, len(scan.nodes)) > 0
-        """False at a dead end, where waiting is no choice."""
+        """Whether each state can be left. An agent at a dead end waits without choosing to."""
         self._given = {"weight": weight, "start": start, "stay": stay}
 
     def write(self, learned: Mapping[str, Floats]) -> nx.DiGraph:
-        """Put these probabilities on the copy, and return it. Weights keep their totals."""
+        """Write these probabilities on the copy, and return it. Weights keep their sums."""
         for role, items in self._items.items():
             values = self._given[role]
             if role == "stay" and role in learned:
@@ -111,6 +120,6 @@ class LearnablePrior:
 
 
 def _listed(items: Items, source: Source, role: str) -> list[Hashable]:
-    """Return the commodities in values such as ``{"car": 2, "bus": 1}``, which get replaced."""
+    """Return the commodities that attribute values such as ``{"car": 2, "bus": 1}`` name."""
     values = None if callable(source) else Reader.column(items, source, role, required=False)
     return [k for value in map(unquoted, values or ()) if isinstance(value, Mapping) for k in value]

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 from scipy.special import gammaincinv, gammaln
 
-from .._advice import Argument, Message
+from .._advice import Argument
 from .._core.arrays import Floats, group_sum, log, ratio
 from .._errors import InputError
 from .._values import number
@@ -35,26 +35,24 @@ _LEAST = 0.5
 _TINY = 1e-300
 """Near the least float. What the prior allows must not round to 0, which would forbid it."""
 _STEEPEST = 2.0
-"""The largest power of a sign of popularity. At 1 a move's weight is in proportion to the sign."""
+"""The largest power of a measure of popularity. At 1, a move's weight is in proportion to it."""
 
 
 def read_strength(given: Any) -> float:
     """Check a user's `strength`."""
     if not number(given, "strength"):
         raise InputError(
-            Message(
-                Argument("strength"), " must be above 0, or what was never seen would be forbidden."
-            )
+            Argument("strength"), " must be above 0, or what was never seen would be forbidden."
         )
     return float(given)
 
 
 class Posterior(NamedTuple):
-    """Dirichlet laws: row 0 is from all the counts, and the others are by commodity."""
+    """The Dirichlet laws after the counts. Row 0 pools all, and each other row is a commodity's."""
 
     mean: Floats
     worth: Floats
-    """For each option, the observations and the strength behind its group."""
+    """For each option, the number of observations in its group, plus the prior's strength."""
 
     def median(self, prior: Choices) -> Floats:
         """Return weights in proportion to the medians of the gamma variables behind each law.
@@ -86,33 +84,42 @@ def shrink(prior: Choices, counts: Floats, strength: float | Floats | None = Non
         factor = np.where(predicted > 0, ratio(observed + padding, predicted + padding), 1.0)
         return ratio(prior.values[k] * factor, prior.totals(prior.values[k] * factor))
 
-    rows, worth = [corrected(0, everyone, all_expected)], [strength + seen.sum(axis=0)]
+    means, worth = [corrected(0, everyone, all_expected)], [strength + seen.sum(axis=0)]
     for k in range(1, len(counts)):
         others = np.arange(len(counts)) != k
         centre = corrected(k, counts[others].sum(axis=0), expected[others].sum(axis=0))
-        own = _own_strength(prior, counts[k], centre, strength + seen[others].sum(axis=0))
-        rows.append((counts[k] + own * centre) / (seen[k] + own))
-        worth.append(seen[k] + own)
-    return Posterior(np.where(prior.values > 0, np.maximum(rows, _TINY), 0.0), np.array(worth))
+        trust = _commodity_strength(prior, counts[k], centre, strength + seen[others].sum(axis=0))
+        means.append((counts[k] + trust * centre) / (seen[k] + trust))
+        worth.append(seen[k] + trust)
+    return Posterior(np.where(prior.values > 0, np.maximum(means, _TINY), 0.0), np.array(worth))
 
 
 def best_strength(prior: Choices, counts: Floats, centre: Floats) -> float:
     """Return the strength about `centre` that makes `counts` likeliest."""
-    return _best(marginal_likelihood(prior, counts, centre), _options(prior, centre))
+    return _likeliest_strength(
+        marginal_likelihood(prior, counts, centre), _options_per_group(prior, centre)
+    )
 
 
-def _own_strength(prior: Choices, counts: Floats, centre: Floats, support: Floats) -> Floats:
-    """`support` is what `centre` would be worth if all commodities were known to move alike."""
+def _commodity_strength(prior: Choices, counts: Floats, centre: Floats, support: Floats) -> Floats:
+    """Return how many observations `centre`, learned from the others, is worth to one commodity.
+
+    `support` is what it would be worth if all commodities were known to move alike.
+    """
     evidence = marginal_likelihood(prior, counts, centre)
 
     def worth(likeness: float) -> Floats:
         return 1 / (1 / support + 1 / likeness)
 
-    # Commodities are presumed more like each other than like a flat prior: ten times as much.
-    return worth(_best(lambda likeness: evidence(worth(likeness)), 10 * _options(prior, centre)))
+    # Commodities are presumed to resemble each other ten times as much as they do a flat prior.
+    return worth(
+        _likeliest_strength(
+            lambda likeness: evidence(worth(likeness)), 10 * _options_per_group(prior, centre)
+        )
+    )
 
 
-def _options(prior: Choices, centre: Floats) -> float:
+def _options_per_group(prior: Choices, centre: Floats) -> float:
     """Return the mean number of options in a group: the strength of a flat Dirichlet."""
     groups = prior.group[centre > 0]
     return max(len(groups), 1) / max(len(np.unique(groups)), 1)
@@ -128,18 +135,19 @@ def marginal_likelihood(
 
     def evidence(strength: float | Floats) -> float:
         strength = np.broadcast_to(strength, counts.shape)
-        each, whole = np.maximum(strength[taken] * centre[taken], _TINY), strength[first]
-        options = gammaln(each + counts[taken]) - gammaln(each)
-        return float(options.sum() - (gammaln(whole + totals) - gammaln(whole)).sum())
+        of_option, of_group = np.maximum(strength[taken] * centre[taken], _TINY), strength[first]
+        options = gammaln(of_option + counts[taken]) - gammaln(of_option)
+        return float(options.sum() - (gammaln(of_group + totals) - gammaln(of_group)).sum())
 
     return evidence
 
 
-def _best(evidence: Callable[[float], float], usual: float) -> float:
+def _likeliest_strength(evidence: Callable[[float], float], usual: float) -> float:
     """Return the strength of highest posterior density, under a log-normal prior about `usual`."""
 
-    def loss(x: float) -> float:
-        return 0.5 * ((x - np.log(usual)) / _LOG_SPREAD) ** 2 - evidence(np.exp(x))
+    def loss(log_strength: float) -> float:
+        surprise = 0.5 * ((log_strength - np.log(usual)) / _LOG_SPREAD) ** 2
+        return surprise - evidence(np.exp(log_strength))
 
     near = min(_LOG_STRENGTHS, key=loss)
     return float(np.exp(minimize_scalar(loss, bounds=(near - 1, near + 1)).x))
@@ -162,7 +170,8 @@ class Moves:
     def fit(self, counts: Floats, starts: Floats, strength: float | None) -> Floats:
         """Return the probability of each edge, with a row for each of the prior's.
 
-        `counts` and `starts` are by half of the routes, then by commodity.
+        The routes are split into two random halves. `counts` and `starts` are indexed by the half,
+        and then by the commodity.
         """
         total = counts.sum(axis=0)
         if strength is not None:
@@ -175,10 +184,10 @@ class Moves:
         return learned[:, self._pair] * self._share
 
     def _popularity(self, counts: Floats, starts: Floats) -> Floats:
-        """Return three signs of how much each move's destination is used, apart from the move.
+        """Return three measures of how much each move's destination is used by other moves.
 
-        They are its other visits, those that the prior expects, and for an edge the visits to its
-        opposite direction.
+        They are the logarithms of its other visits, of the other visits that the prior expects, and
+        for an edge, of the visits to its opposite direction.
         """
         size = len(self._layout.states)
         taken = counts.sum(axis=0)
@@ -195,15 +204,16 @@ class Moves:
         return np.log1p([visits[self.dst] - taken, others, opposite])
 
     def _slopes(self, counts: Floats, starts: Floats) -> Floats:
-        """Return the powers of the signs of popularity that best correct the prior.
+        """Return the powers of the measures of popularity that best correct the prior.
 
         Each half of the routes is predicted from the other, because a route that comes back would
-        vouch for its own moves. They are 0 unless the Bayesian information criterion favours them.
+        vouch for its own moves. The powers are 0 unless the Bayesian information criterion favours
+        them.
         """
-        signs = np.hstack([self._popularity(counts[i], starts[i]) for i in (1, 0)])
+        popularity = np.hstack([self._popularity(counts[i], starts[i]) for i in (1, 0)])
         departures = self.choices.totals(counts)
         seen = departures.any(axis=1).ravel()
-        signs, taken = signs[:, seen], counts.sum(axis=1).ravel()[seen]
+        popularity, taken = popularity[:, seen], counts.sum(axis=1).ravel()[seen]
         group = np.append(self.src, self.src + len(self._layout.states))[seen]
         prior = Choices(
             (departures * self.choices.values).sum(axis=1).ravel()[seen],
@@ -211,13 +221,14 @@ class Moves:
         )
 
         def centre(slopes: Floats) -> Floats:
-            weights = prior.values * np.exp(slopes @ signs)
+            weights = prior.values * np.exp(slopes @ popularity)
             return ratio(weights, prior.totals(weights))
 
-        def loss(x: Floats) -> float:
-            return -marginal_likelihood(prior, taken, centre(x[1:]))(np.exp(x[0]))
+        def loss(unknowns: Floats) -> float:
+            log_strength, slopes = unknowns[0], unknowns[1:]
+            return -marginal_likelihood(prior, taken, centre(slopes))(np.exp(log_strength))
 
-        flat = np.zeros(len(signs))
+        flat = np.zeros(len(popularity))
         plain = np.append(np.log(best_strength(prior, taken, centre(flat))), flat)
         bounds = [_LOG_STRENGTHS[[0, -1]], *[(-_STEEPEST, _STEEPEST)] * len(flat)]
         best = minimize(loss, plain, method="L-BFGS-B", bounds=bounds)

@@ -1,4 +1,4 @@
-"""Waiting rates from fixes that may be several steps apart.
+"""Learn waiting rates from timed positions, called fixes, that may be several steps apart.
 
 Between two fixes the states passed are known, and so is the number of steps spent waiting, but not
 where. Expectation-maximisation shares those steps out. Only time between fixes counts, so a stay
@@ -22,7 +22,7 @@ from .prior import LearnablePrior, waiting_choices
 from .shrinkage import shrink
 
 _ROUNDS = 200
-"""A guard against a slow creep. `_SETTLED` is what usually ends the rounds."""
+"""The most rounds, in case the rates change very slowly. `_SETTLED` usually ends them sooner."""
 _SETTLED = 0.005
 """Stop when no rate moves by more than this over the root of its number of steps: a hundredth of
 the largest standard error that a rate can have."""
@@ -40,39 +40,41 @@ class Gaps:
     """The stretches between fixes: the states passed, and the steps spent waiting among them."""
 
     def __init__(self) -> None:
-        self._found: dict[tuple[int, int], Counter[tuple[int, ...]]] = defaultdict(Counter)
+        self._paths: dict[tuple[int, int], Counter[tuple[int, ...]]] = defaultdict(Counter)
+        """How often each path was taken, by its length and its number of waits."""
 
     def __bool__(self) -> bool:
-        return bool(self._found)
+        return bool(self._paths)
 
     def add(self, path: list[int], waits: int) -> None:
-        self._found[len(path), waits][tuple(path)] += 1
+        """Record that an agent passed these states between two fixes, and waited so often."""
+        self._paths[len(path), waits][tuple(path)] += 1
 
     @cached_property
     def _batches(self) -> list[tuple[int, Ints, Floats]]:
         return [
             (waits, np.array(list(paths)), np.array(list(paths.values()), dtype=float)[:, None])
-            for (_, waits), paths in self._found.items()
+            for (_, waits), paths in self._paths.items()
         ]
 
     def expected(self, stay: Floats) -> Floats:
         """Return the expected waits in each state under these rates, then the departures."""
         waited, left = np.zeros((2, len(stay)))
-        for waits, paths, times in self._batches:
+        for waits, paths, repeats in self._batches:
             waited += group_sum(
-                (times * _share(stay[paths], waits)).ravel(), paths.ravel(), len(stay)
+                (repeats * _share_waits(stay[paths], waits)).ravel(), paths.ravel(), len(stay)
             )
-            left += group_sum(times.repeat(paths.shape[1] - 1), paths[:, :-1].ravel(), len(stay))
+            left += group_sum(repeats.repeat(paths.shape[1] - 1), paths[:, :-1].ravel(), len(stay))
         return np.append(waited, left)
 
 
-def _share(stay: Floats, waits: int) -> Floats:
+def _share_waits(stay: Floats, waits: int) -> Floats:
     """Return the expected waits at each place of each path, given that they sum to `waits`.
 
     The waits are independent geometric variables given their sum, so their means follow from those
     for one wait fewer, as in the mean value analysis of a closed queueing network.
     """
-    stay = np.maximum(stay, 1e-12)  # waits that were seen must go somewhere
+    stay = np.maximum(stay, 1e-12)  # Waits that were seen must go somewhere.
     expected = np.zeros(stay.shape)
     for done in range(waits):
         growth = stay * (1 + expected)
@@ -92,12 +94,12 @@ def fit_stay(prior: LearnablePrior, gaps: list[Gaps], strength: float | None) ->
     odds, pace = ratio(stay, 1 - stay), np.ones((len(stay), 1))
     fitted, parameters = (1 + odds) / (2 + odds), _USUAL
     for done in range(_ROUNDS):
-        # Expectation: share out the waits under the current rates.
+        # The expectation step shares out the waits under the current rates.
         rates = np.where(free[:, :size], fitted[:, :size], 1.0)
-        counts = free * np.array([own.expected(row) for own, row in zip(gaps, rates, strict=True)])
+        counts = free * np.array(list(map(Gaps.expected, gaps, rates)))
         waited, left = np.split(counts, 2, axis=1)
 
-        # Maximisation. The shared correction is costly and soon settles, so it is refitted seldom.
+        # The maximisation step seldom refits the shared correction, which is slow and soon settles.
         if done < 5 or done % 5 == 0:
             parameters = _calibrate(odds, pace, waited, left, parameters)
         visits = np.exp(parameters[3]) if strength is None else strength
@@ -118,18 +120,18 @@ def _odds(odds: Floats, parameters: Floats) -> Floats:
 
 
 def _pace(odds: Floats, waited: Floats, left: Floats) -> Floats:
-    """Return each commodity's waiting over that of all who pass the same states."""
+    """Return how much longer each commodity waits than all agents do in the same states."""
     expected = left * odds
     shared = ratio(expected, expected.sum(axis=0)) * waited.sum(axis=0)
     padding = _PACE_VISITS * (waited.sum() + 1) / (left.sum() + 1)
-    own = (waited * expected.any(axis=0)).sum(axis=1, keepdims=True)
-    return (own + padding) / (shared.sum(axis=1, keepdims=True) + padding)
+    observed = (waited * expected.any(axis=0)).sum(axis=1, keepdims=True)
+    return (observed + padding) / (shared.sum(axis=1, keepdims=True) + padding)
 
 
 def _calibrate(odds: Floats, pace: Floats, waited: Floats, left: Floats, guess: Floats) -> Floats:
     """Return the shared correction and the log strength with the best marginal likelihood.
 
-    The beta prior has the corrected odds as its mean, so that travel times stay unbiased.
+    The beta prior has the corrected odds as its mean, so that travel repeats stay unbiased.
     """
     steps = waited + left
     seen = steps.any(axis=0)
