@@ -14,6 +14,9 @@ from .likelihood import quickest
 
 _PASSES = 3000
 """By then, the general solver's faster methods would have made up for their overhead."""
+_SPARSE_PASSES, _SPARSE_ARCS = 100, 1_000_000
+"""On a large sparse graph that overhead matters little. There the limit is a hundred passes, plus
+as many as take this many arcs."""
 _CHECK_EVERY = 5
 """Measuring the misfit costs as much as a pass does."""
 
@@ -41,7 +44,10 @@ class Pairs:
             quickest(sp.csr_array((w, (self._src, self._dst)), (size, size))) for w in weight
         ]
         phi_end = self._phi_end
-        for done in range(_PASSES):
+        passes = (
+            _SPARSE_PASSES + _SPARSE_ARCS // weight.size if sp.issparse(kernels[0]) else _PASSES
+        )
+        for done in range(min(passes, _PASSES)):
             phi = [[phi_end] * len(kernels)]
             for _ in range(self._steps):
                 phi.insert(0, [p @ kernel.T for p, kernel in zip(phi[0], kernels, strict=True)])

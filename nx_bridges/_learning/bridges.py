@@ -9,6 +9,7 @@ from .._core.arrays import Floats, group_sum, ratio
 from .._core.pairs import Pairs
 from .._prior.compiled import CompiledPrior
 from .._problem.problem import Problem
+from .._problem.totals import is_complete
 from .._results.flows import contents
 from .._results.result import Result
 from .._solve.model import Model, prior_of
@@ -53,12 +54,15 @@ class Bridges:
         """How many counts after step 0 are free to vary. The total fixes one in each snapshot."""
         self._earlier: list[Result | None] = [None] * len(problems)
         self._pairs, ends = None, [_exact_ends(problem) for problem in problems]
-        if all(ends):
+        chain = compiled.chain
+        # For each pair, the array holds two numbers for each cell and step, and two for each arc.
+        needed = 16 * len(ends) * (chain.log_start.size * (chain.steps + 2) + len(chain.src))
+        if all(ends) and needed < compiled.memory_limit / 2:
             layout = prior.layout
             states = np.arange(len(layout.states))
             arcs = np.append(layout.move_src, states), np.append(layout.move_dst, states)
             self._initial, final = np.stack(ends, axis=1)
-            self._pairs = Pairs(self._initial, final, *arcs, compiled.chain.steps)
+            self._pairs = Pairs(self._initial, final, *arcs, chain.steps)
 
     def _compile(self, learned: dict[str, Floats]) -> CompiledPrior:
         return prior_of(Model(self._prior.write(learned), **self._keywords))
@@ -118,8 +122,7 @@ def _exact_ends(problem: Problem) -> list[Floats]:
     plain = [
         observed
         for observed in problem.rows
-        if observed.covers == "network" and observed.commodity is None and len(observed.counts) == size
-        if not observed.sd.any()
+        if is_complete(observed) and len(observed.counts) == size
     ]
     if len(problem.rows) > 2 or [observed.start for observed in plain] != [0, steps]:
         return []

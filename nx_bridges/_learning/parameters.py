@@ -345,9 +345,14 @@ class _Likelihood:
 def _snapshots(problem: Problem, t: int) -> list[Any]:
     """Return the counts of states at step t, in a form that can be compared."""
     return sorted(
-        (str(observed.commodity), *(a.tolist() for a in (observed.index, observed.counts[observed.row].round(6))))
+        (
+            str(observed.commodity),
+            *(a.tolist() for a in (observed.index, observed.counts[observed.row].round(6))),
+        )
         for observed in problem.rows
-        if (observed.start, observed.stop) == (t, None) and not observed.upper and observed.covers != "all"
+        if (observed.start, observed.stop) == (t, None)
+        and not observed.upper
+        and observed.covers != "all"
     )
 
 
