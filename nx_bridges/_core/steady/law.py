@@ -232,7 +232,8 @@ def _refined(near: "SteadyMessages", weights: Floats) -> Solver:
 
     def solve(values: Floats, side: str) -> Floats:
         rows, columns = (src, dst) if side == "N" else (dst, src)
-        x = np.ones(network.size) if side == "N" else near.solve(values, side)
+        # The weights are nearly a policy, so phi is near 1 and phi-hat is near the visits.
+        x = np.ones(network.size) if side == "N" else near.visits.copy()
         for _ in range(_REFINEMENTS):
             residual = values - x + group_sum(moves * x[columns], rows, network.size)
             correction = near.solve(residual, side)
@@ -257,16 +258,17 @@ class SteadyMessages:
         The weights with phi absorbed, as logs and as numbers: an arc's probability given its
         source, and for an arc that starts a trip, the trips that take it. They describe the same
         law, and stay in range however large the potentials grow.
-    flows : array
-        The passages on each arc.
+    flows, visits : array
+        The passages on each arc, and the visits to each cell.
     trips : float
-        Their number, Z.
+        The number of trips, Z.
     """
 
     def __init__(
         self, network: Network, logs: Floats, near: "SteadyMessages | None" = None
     ) -> None:
-        self.network, self._near = network, near
+        self.network = network
+        self._factored: SteadyMessages | None = None if near is None else near.factored
         src, dst, size = network.src, network.dst, network.size
         weights = np.exp(logs)
         self._solver = network.solver(weights) if near is None else _refined(near, weights)
@@ -278,22 +280,21 @@ class SteadyMessages:
         log_phi = np.append(np.log(self._phi), 0.0)
         self.logs = logs + log_phi[dst] - log_phi[src]
         self.policy = np.exp(self.logs)
-        visits = np.maximum(self._phi * phi_hat, 0.0)
-        self.flows = self.policy * np.append(visits, 1.0)[src]
+        self.visits: Floats = np.maximum(self._phi * phi_hat, 0.0)
+        self.flows = self.policy * np.append(self.visits, 1.0)[src]
         self.trips = float(self.policy[network.starts].sum())
 
     @property
     def factored(self) -> "SteadyMessages":
         """The messages whose factorisation serves these: themselves, or those they are near."""
-        return self._near or self
+        return self._factored or self
 
     def moved_to(self, logs: Floats) -> "SteadyMessages":
         """Return the messages of other weights, without a new factorisation if they are near."""
-        near = self.factored
         is_dear = self.network.size >= _DEAR and not self.network.is_small_world
-        if is_dear and abs(logs - near.logs).max() < _NEAR:
+        if is_dear and abs(logs - self.factored.logs).max() < _NEAR:
             with suppress(np.linalg.LinAlgError):
-                return SteadyMessages(self.network, logs, near)
+                return SteadyMessages(self.network, logs, self)
         return SteadyMessages(self.network, logs)
 
     @classmethod
@@ -311,8 +312,8 @@ class SteadyMessages:
 
     def solve(self, values: Floats, side: str) -> Floats:
         """Solve with ``I - P``, or given "T" its transpose, where P is the policy's moves."""
-        if self._near is not None:
-            return self._near.solve(values, side)
+        if self._factored is not None:
+            return self._factored.solve(values, side)
         if side == "N":
             return self._solver(self._phi * values, side) / self._phi
         return self._phi * self._solver(values / self._phi, side)
