@@ -45,6 +45,8 @@ from .preconditioners import SnapshotRows, laplacian
 
 _FEWEST_SNAPSHOTS = 2
 """With only one snapshot after step 0, L-BFGS takes as few sweeps, and its sweeps are cheaper."""
+_LEAST_COVER = 0.05
+"""The same is true where the snapshots count a smaller share of the states than this."""
 _FIRST_ROUND, _ROUND = 3, 20
 """The sweeps before the dual is first evaluated, and between later evaluations."""
 _BRISK = 1e-3
@@ -67,7 +69,8 @@ def is_series(dual: Dual) -> bool:
     steps = {counts.start for counts in constraints.count_sets if not counts.upper} - {0}
     kept = len(constraints.states) + dual.chain.steps // RESCALE_EVERY
     fits = 8 * kept * dual.chain.log_start.size <= MESSAGE_BYTES / 8
-    return len(steps) >= _FEWEST_SNAPSHOTS and not constraints.arcs and fits
+    covered = len(constraints.target) >= _LEAST_COVER * kept * dual.chain.size
+    return len(steps) >= _FEWEST_SNAPSHOTS and covered and fits and not constraints.arcs
 
 
 def series(dual: Dual, point: Point, goal: float) -> Iterator[Point]:
