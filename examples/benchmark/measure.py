@@ -1,4 +1,4 @@
-"""Time and memory."""
+"""Measure the time and the memory that a call takes."""
 
 import re
 import time
@@ -32,6 +32,8 @@ def timed(
 
 
 class Alone(NamedTuple):
+    """What a solve took in a process of its own."""
+
     seconds: float
     sweeps: int
     process_gb: float
@@ -52,7 +54,7 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def peak_gb() -> float:
-    """Return this process's peak resident memory. NaN except on Linux."""
+    """Return this process's peak resident memory, or NaN on a system other than Linux."""
     status = Path("/proc/self/status")
     peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
     return int(peak[1]) * 1024 / 1e9 if peak else np.nan

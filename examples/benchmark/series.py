@@ -30,8 +30,8 @@ def walkers(side: int, steps: int, seed: int = 0) -> tuple[nx.DiGraph, np.ndarra
         weights = nx.to_numpy_array(G) * rng.lognormal(0, 0.3, (len(G), len(G)))
         kernel = waiting * np.eye(len(G)) + (1 - waiting) * weights / weights.sum(1, keepdims=True)
         agents = rng.multinomial(10_000, np.full(len(G), 1 / len(G)))
-        for step in counts:
-            step += agents
+        for snapshot in counts:
+            snapshot += agents
             agents = rng.multinomial(agents, kernel).sum(axis=0)
     return G, counts
 

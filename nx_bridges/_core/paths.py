@@ -8,13 +8,6 @@ from .chain import Chain
 from .sweep import Sweep
 
 
-def draw_between(cumulative: Floats, first: Ints, stop: Ints, rng: np.random.Generator) -> Ints:
-    """Draw a position from each ``range(first, stop)``, by inverting the `cumulative` weights."""
-    low, high = cumulative[first], cumulative[stop]
-    level = np.minimum(low + rng.random(len(first)) * (high - low), np.nextafter(high, 0))
-    return np.searchsorted(cumulative, level, side="right") - 1
-
-
 class ArcSampler:
     """Draws the next arc of many agents at once. Cells and arcs are numbered across commodities."""
 
@@ -29,8 +22,9 @@ class ArcSampler:
 
     def draw(self, cells: Ints, rng: np.random.Generator) -> Ints:
         """Return an arc out of each of `cells`, as a position in the flat policy."""
-        first, stop = self._bounds[cells], self._bounds[cells + 1]
-        return self._order[draw_between(self._cumulative, first, stop, rng)]
+        low, high = (self._cumulative[self._bounds[cells + i]] for i in (0, 1))
+        level = np.minimum(low + rng.random(len(cells)) * (high - low), np.nextafter(high, 0))
+        return self._order[np.searchsorted(self._cumulative, level, side="right") - 1]
 
 
 @np.errstate(under="ignore")
