@@ -65,15 +65,8 @@ class Examiner:
         if stuck.any() or missed.any():
             # The number of parked agents is a difference of totals, known only up to rounding.
             scalings, least = constraints.scalings(), 1e-12 if chain.reservoirs else 0.0
-            for first, second in [
-                *self._pairs,
-                (groups, partition(chain, constraints, chain.steps)),
-            ]:
-                self._refute(
-                    least,
-                    cut_off(chain, scalings, second, first),
-                    cut_off(chain, scalings, first, second),
-                )
+            for pair in [*self._pairs, (groups, partition(chain, constraints, chain.steps))]:
+                self._refute(least, *(cut_off(chain, scalings, *p) for p in (pair[::-1], pair)))
             for prices in (groups.potentials(stuck.astype(float), len(dead)), missed.astype(float)):
                 refute(chain, constraints, prices, least)
                 refute(chain, constraints, complete(chain, constraints, groups, prices), least)
@@ -86,8 +79,6 @@ class Examiner:
 
         `earlier` is the point of the previous examination. With `last`, the solver has given up.
         """
-        if self._feasible:
-            return False
         chain, constraints, work, pruned = self.chain, self.constraints, dual.budget.work, False
         # Test each pair of snapshots by a maximum flow or, if that is too large, guess its cut.
         scalings, potentials = constraints.scalings(), dual.expand(point.x)
@@ -99,9 +90,8 @@ class Examiner:
                 break
             transport = Transport(chain, scalings, first, second)
             if transport.size > _FLOW_CELLS[0]:
-                self._refute(
-                    self.least, *worst_level_set(chain, scalings, second, first, potentials)
-                )
+                guessed = worst_level_set(chain, scalings, second, first, potentials)
+                self._refute(self.least, *guessed)
             if transport.size <= np.clip(work / _WORK_PER_FLOW_CELL, *_FLOW_CELLS):
                 self._routed.add((first, second))
                 transport.route(self.agent)
@@ -115,19 +105,15 @@ class Examiner:
 
         # Test the other counts too, unless the solver has gained a digit since the last time.
         gaining = earlier is not None and point.error < earlier.error / 10
-        if not gaining and self._beyond_max_flow(dual):
+        if not gaining and not self._feasible and self._beyond_max_flow(dual):
             self._look_for_conflict(dual, point, earlier, last)
         return pruned
 
     def _beyond_max_flow(self, dual: Dual) -> bool:
         """Say whether there are hard rows that no single maximum flow decides."""
         rows = dual.free[dual.hard]
-        whole = [
-            second
-            for first, second in self._pairs
-            if first.step == 0 and second.step == self.chain.steps
-        ]
-        return len(rows) > 0 and not any(np.isin(rows, second.rows).all() for second in whole)
+        whole = [end for start, end in self._pairs if end.step - start.step == self.chain.steps]
+        return len(rows) > 0 and not any(np.isin(rows, end.rows).all() for end in whole)
 
     def _look_for_conflict(
         self, dual: Dual, point: Point, earlier: Point | None, last: bool
