@@ -92,7 +92,7 @@ def _incidence(counts: CountSet, commodities: int, width: int, size: int | None 
 
 
 def _joined(parts: list[Reading], cells: int) -> Reading:
-    """Join the counts of one step in the order of the cells, so that the user's order is moot."""
+    """Join the counts of one step in the order of the cells, whatever the user's order was."""
     sums = parts[0].sums if len(parts) == 1 else sp.vstack([p.sums for p in parts], format="csr")
     order = np.argsort(sums @ np.arange(sums.shape[1]), kind="stable")
     sums, (counts, noise) = sums[order], np.hstack([part[1:3] for part in parts])[:, order]
@@ -106,6 +106,7 @@ def _joined(parts: list[Reading], cells: int) -> Reading:
 
 def quickest(matrix: Any) -> Any:
     """Return a sparse matrix as a dense one if it is so small or so full that this is faster."""
+    # A sparse product costs about 20 times as much for each entry, and 2,500 entries for the call.
     full = sp.issparse(matrix) and 20 * matrix.nnz + 2500 > matrix.shape[0] * matrix.shape[1]
     return matrix.toarray() if full else matrix
 
@@ -126,7 +127,7 @@ class Filter:
             logs = chain.weights(t).ravel() + log_phi[self._dst]
             policy, log_phi = group_softmax(logs, self._src, self._cells)
             self._policies.insert(0, policy)
-            if chain.phase(t) < 0 and np.allclose(log_phi, 0, atol=1e-12):
+            if t == chain.steps - 1 and chain.phase(t) < 0 and np.allclose(log_phi, 0, atol=1e-12):
                 break
         self._log_phi = log_phi.reshape(chain.log_start.shape)
         self._transitions: dict[tuple[int, ...], Any] = {}
@@ -143,7 +144,8 @@ class Filter:
         out what the first counts leave open: it is scaled to them by iterative proportional
         fitting, and a uniform start, which is the default, says nothing about a state's total.
         """
-        opening, self._rounding = [] if trusted else schedule.opening, 0.0
+        opening = [] if trusted else schedule.opening
+        self._rounding = 0.0
         if opening and schedule.readings[0].cells is not None:
             self._mean, self._covariance = schedule.readings[0].cells, None
             return
@@ -213,7 +215,7 @@ class Filter:
         self._covariance += (gains.T * (present @ taken) @ gains).toarray()
 
     def _present(self) -> Floats:
-        """Return the mean number in each cell, made fit to serve as the variance of its moves.
+        """Return the mean number in each cell, with no negative part, for the variance of moves.
 
         With few agents, a linear estimate can give a commodity a negative part of a state's count.
         """
@@ -246,9 +248,11 @@ class Filter:
                 factor = cholesky(covariance.T, lower=True, check_finite=False)
                 break
             except LinAlgError:
+                if not np.isfinite(ridge).all():
+                    raise
                 ridge *= 100
         errors = solve_triangular(factor, reading.counts - expected, lower=True, check_finite=False)
-        # Where earlier counts determine a count, only rounding is left, which must not be amplified.
+        # Where earlier counts determine a count, only rounding is left. It must not be amplified.
         self._rounding += ridge.sum()
         sd = factor.diagonal()
         informative = sd**2 > 10 * self._rounding
@@ -258,5 +262,6 @@ class Filter:
             gain = solve_triangular(factor, shared, lower=True, check_finite=False)[informative]
             self._mean = self._mean + errors[informative] @ gain
             self._covariance = self._covariance - gain.T @ gain
+        # A count that is determined, and yet is wrong by part of an agent, is still reported.
         missed = abs(errors) * sd > 0.1 + 3 * sd
         return np.array([errors * sd, sd**2]) * (informative | missed)

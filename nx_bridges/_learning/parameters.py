@@ -195,7 +195,8 @@ def fit_parameters(
         return Model(G, steps, **{"population": population_in(items), **fixed, **keywords})
 
     least_size = np.where(first != 0, abs(first), np.minimum(high - low, 1)) / 10
-    likelihood = _Likelihood(model_at, first, np.where(first < high, 1, -1) * least_size, items, sd)
+    shifts = np.where(first < high, 0.01, -0.01) * least_size
+    likelihood = _Likelihood(model_at, first, shifts, items, sd)
     search = Search(likelihood.innovations, low, high, least_size)
     summit = _highest(search, likelihood, first, rounds)
     values, errors = (dict(zip(names, row.tolist(), strict=True)) for row in summit[:2])
@@ -240,15 +241,13 @@ def _read_parameters(prior: Any, guess: Any, bounds: Any) -> tuple[list[str], An
 
 
 class _Likelihood:
-    """Runs the filter through every interval, under the prior that some values give."""
+    """Runs the filter through every interval, under the prior that some values give.
+
+    `shifts` are small changes to the `guess` that stay within the bounds.
+    """
 
     def __init__(
-        self,
-        model_at: Callable[..., Model],
-        guess: Floats,
-        shifts: Floats,
-        items: Any,
-        sd: Any,
+        self, model_at: Callable[..., Model], guess: Floats, shifts: Floats, items: Any, sd: Any
     ) -> None:
         self._model_at, prior = model_at, prior_of(model_at(*guess))
         if prior.demand is not None:
@@ -276,7 +275,7 @@ class _Likelihood:
                 "The counts add up to about 1, so they look like shares. Multiply them by the "
                 "number of agents, since the likelihood depends on how much they vary by chance."
             )
-        nearby = (self._prior_at(guess + shift / 100) for shift in np.diag(shifts))
+        nearby = (self._prior_at(guess + shift) for shift in np.diag(shifts))
         self._trusted = any(
             other and not np.allclose(other.chain.log_start, prior.chain.log_start, 0, 1e-10)
             for other in nearby
@@ -345,10 +344,7 @@ class _Likelihood:
 def _snapshots(problem: Problem, t: int) -> list[Any]:
     """Return the counts of states at step t, in a form that can be compared."""
     return sorted(
-        (
-            str(observed.commodity),
-            *(a.tolist() for a in (observed.index, observed.counts[observed.row].round(6))),
-        )
+        (str(observed.commodity), observed.index.tolist(), observed.counts.round(6).tolist())
         for observed in problem.rows
         if (observed.start, observed.stop) == (t, None)
         and not observed.upper
