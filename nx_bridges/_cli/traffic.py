@@ -27,7 +27,9 @@ def traffic(args: Namespace) -> None:
     periods, notes = counts.read_steady(args, G, commodities=args.commodities)
     names = choose_commodities(args.commodities, vehicles, periods.values()).named
 
-    counted = sum(len(each.counts) for period in periods.values() for each in period.passages)
+    counted = sum(
+        len(passages.counts) for period in periods.values() for passages in period.passages
+    )
     places = common.count_places(Scan(G))
     outputs.check_contents(
         args, G, outputs.Extent(STEADY, True, names, places, counted, list(periods))

@@ -84,17 +84,17 @@ def check_graph(scan: Scan) -> None:
             )
 
 
-def write_attributes(of: Contents, scan: Scan, write: Any, prefix: str) -> None:
+def write_attributes(result: Contents, scan: Scan, write: Any, prefix: str) -> None:
     """Write the result on a graph, or on each graph of a temporal network."""
     check_write(write, prefix)
     if not write:
         return
     check_graph(scan)
-    if scan.by_step and len(scan.by_step) != of.chain.steps:
+    if scan.by_step and len(scan.by_step) != result.chain.steps:
         raise InputError(
-            f"The result has {of.chain.steps:,} steps, but there are {len(scan.by_step):,} graphs."
+            f"The result has {result.chain.steps:,} steps, but there are {len(scan.by_step):,} graphs."
         )
-    write_periods({None: of}, scan, write == "steps", prefix, named=False)
+    write_periods({None: result}, scan, write == "steps", prefix, named=False)
 
 
 def write_periods(
@@ -166,58 +166,60 @@ def _clash(name: str) -> InputError:
 
 
 def _has_policy(names: Sequence[Hashable], commodity: Hashable, t: int | None, steps: int) -> bool:
-    """A policy is one commodity's and, unless the flow is steady, one step's."""
+    """Say whether a policy exists: it needs one commodity, and one step unless it is steady."""
     return (t is not None or steps == STEADY) and (commodity is not None or len(names) <= 1)
 
 
 def _columns(
-    of: Contents, scan: Scan, t: int | None, commodity: Hashable, by_step: bool
+    result: Contents, scan: Scan, t: int | None, commodity: Hashable, by_step: bool
 ) -> Iterator[_Column]:
     """Yield the attributes of step t, or with None those of all steps together."""
-    layout, steps = of.layout, of.chain.steps
+    layout, steps = result.layout, result.chain.steps
     on_nodes = not layout.on_edges or scan.is_line_graph
     if steps != STEADY:
-        held = of.on_states(t, commodity)[: len(layout.states)]
+        held = result.on_states(t, commodity)[: len(layout.states)]
         yield _Column("states", "marginal", held / (steps + 1) if t is None else held)
     if t == steps:
         return
-    flows = of.on_arcs(t, commodity)
+    flows = result.on_arcs(t, commodity)
     if layout.on_edges:
-        yield _Column("states", "flow", of.by_edge(flows))
+        yield _Column("states", "flow", result.by_edge(flows))
     if on_nodes:
         yield _Column("moves", "flow", flows[: len(layout.move_src)])
     for kind in ("parking", "creation"):
         if on_nodes:
-            yield _Column("states", kind, of.by_state(flows, kind))
+            yield _Column("states", kind, result.by_state(flows, kind))
         else:
-            yield _Column("nodes", kind, of.by_node(flows, kind))
+            yield _Column("nodes", kind, result.by_node(flows, kind))
     if t is None and commodity is None:
         # Intervals know more of a street's two directions together than of each.
-        on_graph = getattr(of.extra, "on_graph", None)
-        extra = on_graph(not scan.graph.is_directed()) if on_graph else of.extra
+        on_graph = getattr(result.extra, "on_graph", None)
+        extra = on_graph(not scan.graph.is_directed()) if on_graph else result.extra
         for name, values in extra.items():
             yield _Column("states" if layout.on_edges else "moves", name, values)
-    if by_step and _has_policy(of.commodities.named, commodity, t, steps):
-        yield from _policy_columns(of, of.policy(t, commodity), flows, on_nodes)
+    if by_step and _has_policy(result.commodities.named, commodity, t, steps):
+        yield from _policy_columns(result, result.policy(t, commodity), flows, on_nodes)
 
 
 def _policy_columns(
-    of: Contents, policy: Floats, flows: Floats, on_nodes: bool
+    result: Contents, policy: Floats, flows: Floats, on_nodes: bool
 ) -> Iterator[_Column]:
-    layout, size, moves = of.layout, len(of.layout.states), len(of.layout.move_src)
+    layout, size, moves = result.layout, len(result.layout.states), len(result.layout.move_src)
     if on_nodes:
         yield _Column("moves", "transition", policy[:moves])
     else:
         # A turn has no place on this graph. An edge gets its share of the agents that face it.
         nodes, tail, head = layout.junctions
-        facing = group_sum(group_sum(flows, of.chain.src, of.chain.size)[:size], head, len(nodes))
+        facing = group_sum(
+            group_sum(flows, result.chain.src, result.chain.size)[:size], head, len(nodes)
+        )
         entering = group_sum(flows[:moves], layout.move_dst, size)
         yield _Column("states", "transition", np.minimum(ratio(entering, facing[tail]), 1.0))
-    if of.chain.steps != STEADY:
-        yield _Column("states", "stay", of.by_state(policy, "waiting"))
+    if result.chain.steps != STEADY:
+        yield _Column("states", "stay", result.by_state(policy, "waiting"))
     if layout.reservoirs:
         for kind in ("parking", "creation"):
-            yield _Column("states", f"{kind}_rate", of.by_state(policy, kind))
+            yield _Column("states", f"{kind}_rate", result.by_state(policy, kind))
 
 
 # 2. Targets
@@ -248,22 +250,25 @@ class _Target:
 
     def __init__(self, scan: Scan, is_node: bool, position: dict[Any, int] | None) -> None:
         dicts = scan.node_data if is_node else scan.edge_dicts
-        own = entries = np.arange(len(dicts))
+        present = entries = np.arange(len(dicts))
         if position is not None:
             keys = scan.nodes if is_node else scan.edges
             entries = np.array([position.get(key, -1) for key in keys], dtype=int)
-            own = np.flatnonzero(entries >= 0)
-        home = own
+            present = np.flatnonzero(entries >= 0)
+        written_to = present
         if not is_node and scan.opposite is not None:
             # An undirected view of a directed graph shows one edge in two dicts. Both get it all.
-            apart = [i for i in own.tolist() if dicts[i] is not dicts[scan.opposite[i]]]
+            apart = [i for i in present.tolist() if dicts[i] is not dicts[scan.opposite[i]]]
             twice = np.array(apart, dtype=int)
-            own, home = np.append(own, twice), np.append(own, scan.opposite[twice])
-        if home is not entries:
-            dicts = [dicts[i] for i in home.tolist()]
+            present, written_to = (
+                np.append(present, twice),
+                np.append(present, scan.opposite[twice]),
+            )
+        if written_to is not entries:
+            dicts = [dicts[i] for i in written_to.tolist()]
         two_way = not is_node and (not scan.graph.is_directed() or _directions_share_dicts(scan))
-        self.links = _Links(entries[own], dicts, two_way)
-        self._scan, self._own, self._two_way = scan, own, two_way
+        self.links = _Links(entries[present], dicts, two_way)
+        self._scan, self._present, self._two_way = scan, present, two_way
         self._after: dict[_Target, _Links] = {}
 
     @cached_property
@@ -275,7 +280,7 @@ class _Target:
         undirected = next(graph for graph in scan.lineage() if not graph.is_directed())
         order = {node: i for i, node in enumerate(undirected.adj)}
         rank = np.array([order[node] for node in scan.nodes], dtype=int)
-        listed = (rank[scan.tail] <= rank[scan.head])[self._own]  # as `G.edges` has it
+        listed = (rank[scan.tail] <= rank[scan.head])[self._present]  # As `G.edges` has it.
         return {"": self.links.where(listed), _REVERSE: self.links.where(~listed)}
 
     def without(self, other: "_Target") -> _Links:
@@ -305,22 +310,22 @@ class _Attribute:
         dicts = next(iter(self._totals)).dicts
         if len(self._totals) > 1:  # views of one graph share their dicts
             dicts, owner = _distinct([d for links in self._totals for d in links.dicts])
-            totals, times = (group_sum(each, owner, len(dicts)) for each in (totals, times))
+            totals, times = (group_sum(values, owner, len(dicts)) for values in (totals, times))
         return dicts, totals / times if self._mean else totals
 
 
 @np.errstate(under="ignore")
 def _plan(
-    of: Contents, scan: Scan, targets: dict[bool, list[_Target]], by_step: bool, prefix: str
+    result: Contents, scan: Scan, targets: dict[bool, list[_Target]], by_step: bool, prefix: str
 ) -> _Plan:
     """Return every attribute's dicts and values. Nothing is changed yet."""
-    on_nodes, temporal = not of.layout.on_edges or scan.is_line_graph, bool(scan.by_step)
+    on_nodes, temporal = not result.layout.on_edges or scan.is_line_graph, bool(scan.by_step)
     times: list[int | None] = [] if temporal else [None]
-    if (by_step or temporal) and of.chain.steps != STEADY:
-        times += range(of.chain.steps + 1)
-    found: dict[tuple[bool, str], _Attribute] = {}
-    for t, commodity in product(times, (None, *of.commodities.named)):
-        for over, quantity, values in _columns(of, scan, t, commodity, by_step):
+    if (by_step or temporal) and result.chain.steps != STEADY:
+        times += range(result.chain.steps + 1)
+    attributes: dict[tuple[bool, str], _Attribute] = {}
+    for t, commodity in product(times, (None, *result.commodities.named)):
+        for over, quantity, values in _columns(result, scan, t, commodity, by_step):
             is_node = over == ("states" if on_nodes else "nodes")
             # A step is written under its own name, and in a temporal network adds to the summary.
             labels = [t] if by_step or not temporal else []
@@ -330,11 +335,11 @@ def _plan(
                 name = prefix + _name(quantity, commodity, label) + ending
                 meaning = quantity, commodity, label
                 new = _Attribute(meaning, mean=quantity == "marginal")
-                attribute = found.setdefault((is_node, name), new)
+                attribute = attributes.setdefault((is_node, name), new)
                 if attribute.meaning != meaning:
                     raise _clash(name)
                 attribute.add(links, values)
-    return {key: attribute.settled() for key, attribute in found.items()}
+    return {key: attribute.settled() for key, attribute in attributes.items()}
 
 
 def _targets(layout: Layout, scan: Scan) -> dict[bool, list[_Target]]:
@@ -411,12 +416,12 @@ def _commit(plan: _Plan, scans: list[Scan], prefix: str, old_records: list[str])
                     new = plan.get((is_node, name))
                     if new is not None or name in stale:
                         undo.append((dicts, name, [d.get(name, _ABSENT) for d in dicts]))
-                        if new is None or new[0] is not dicts:  # else each is about to be set
+                        if new is None or new[0] is not dicts:  # Else each is about to be set.
                             _restore(dicts, name, repeat(_ABSENT))
         for (_, name), (dicts, values) in plan.items():
             undo.append((dicts, name, repeat(_ABSENT)))
             floats = values.tolist() if values.any() else repeat(0.0)
-            deque(map(setitem, dicts, repeat(name), floats), maxlen=0)  # a loop at C speed
+            deque(map(setitem, dicts, repeat(name), floats), maxlen=0)  # This loops at C speed.
         for scan, stale in zip(scans, earlier, strict=True):
             graphs = scan.lineage()
             for name in (record, *old_records):
@@ -448,14 +453,14 @@ def _written_before(scan: Scan, prefix: str) -> set[str]:
     present = scan.node_items().names | scan.edge_items().names
     quantities = "|".join((*_POLICY, *_BOUNDS, *_AMOUNTS))
     pattern = re.compile(rf"{re.escape(prefix)}({quantities})(_.+?)??(_t\d+)?({_REVERSE})?")
-    found = set()
+    earlier = set()
     for name in present:
         match = pattern.fullmatch(name) if isinstance(name, str) else None
         if match and (match[1] in _POLICY or not match[4]):
             has = {q for q in _AMOUNTS if f"{prefix}{q}{match[2] or ''}" in present}
             if has >= {"flow", "marginal"} or has >= {"flow", "parking", "creation"}:
-                found.add(name)
-    return found
+                earlier.add(name)
+    return earlier
 
 
 def _restore(dicts: list[Data], name: str, values: Iterable[Any]) -> None:

@@ -39,7 +39,7 @@ _LEAST_SCALE = 0.7
 """Where most counts agree exactly, the regression's own spread is still trusted this far."""
 
 
-class Verdict(NamedTuple):
+class Screening(NamedTuple):
     """For each row, whether it is suspect, whether it is broken, and what was expected of it."""
 
     suspect: Bools
@@ -49,25 +49,25 @@ class Verdict(NamedTuple):
 
 def screened(
     regression: Regression, counts: Floats, sd: Floats, robust: bool
-) -> tuple[Targets, Verdict]:
+) -> tuple[Targets, Screening]:
     """Return the regression on the counts, without the broken ones if `robust`, and the verdict."""
     survey = regression.survey
     first = targets = regression.fit(counts, sd, survey.on_street, judged=True)
     left_out = np.zeros(len(counts), dtype=bool)
     if survey.station.max() + 1 < FEWEST_STATIONS:
-        return first, Verdict(left_out, left_out, first.expected)
+        return first, Screening(left_out, left_out, first.expected)
     for remaining in range(_ROUNDS, -1, -1):
         suspect, broken = _judged(survey, counts, sd, targets)
         if not remaining or (suspect == left_out).all():
             break
         left_out = suspect
         targets = regression.fit(counts, sd, survey.on_street & ~left_out, judged=True)
-    verdict = Verdict(suspect, broken & robust, targets.expected)
-    if not verdict.broken.any():
-        return first, verdict
+    screening = Screening(suspect, broken & robust, targets.expected)
+    if not screening.broken.any():
+        return first, screening
     if (broken != left_out).any():
         targets = regression.fit(counts, sd, survey.on_street & ~broken)
-    return targets, verdict
+    return targets, screening
 
 
 def _judged(survey: Survey, counts: Floats, sd: Floats, targets: Targets) -> tuple[Bools, Bools]:

@@ -66,8 +66,8 @@ class Estimator:
             routed_counts = readings.counting @ routed.on_arcs.ravel()
             self._variation = Variation(readings, survey, routed_counts, robust)
             self._counts, self._sd = self._variation.usual, self._variation.usual_sd
-        self._targets, self._verdict = screened(self._regression, self._counts, self._sd, robust)
-        self._used = survey.usable & ~self._verdict.broken
+        self._targets, self._screening = screened(self._regression, self._counts, self._sd, robust)
+        self._used = survey.usable & ~self._screening.broken
         self.holdout = Holdout(
             streets, distances, routed, readings, survey, self._counts, self._used
         )
@@ -79,12 +79,12 @@ class Estimator:
     def results(self, coverage: float) -> Iterator[TrafficResult]:
         """Yield the result of each period, with intervals of this `coverage`."""
         setting = Setting(self.holdout, coverage, self._tags)
-        readings, variation, verdict = self._readings, self._variation, self._verdict
+        readings, variation, screening = self._readings, self._variation, self._screening
         is_counted = ~np.isnan(readings.counts)
-        suspect, broken = verdict.suspect & is_counted, verdict.broken & is_counted
+        suspect, broken = screening.suspect & is_counted, screening.broken & is_counted
         if variation is None:
             job = self._balance(self._targets.flows, self._counts, self._sd, self._used)
-            held_out, expected = self._held_out()[:, None], verdict.expected[None]
+            held_out, expected = self._held_out()[:, None], screening.expected[None]
             flows = iter([job.result()])
         else:
             held_out = self._held_out()[:, None].repeat(len(is_counted), axis=1)
@@ -94,7 +94,7 @@ class Estimator:
                 held_out[scheme][:, rows] *= variation.on_rows(variation.coefficients(~out))[
                     :, rows
                 ]
-            usual = np.where(verdict.suspect, verdict.expected, variation.usual)
+            usual = np.where(screening.suspect, screening.expected, variation.usual)
             expected = variation.level[:, self._survey.commodity] * usual
             suspect, broken = suspect | variation.suspect, broken | variation.broken
             flows = self._periods(variation, is_counted & ~broken & self._survey.usable)

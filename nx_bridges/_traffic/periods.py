@@ -90,9 +90,9 @@ class Variation:
         # A class has a level of its own where it was counted, and else that of the pooled counts.
         of_class = commodity[:, None] == [*range(self._survey.commodities), POOLED]
         expected = (weight * self.usual) @ of_class
-        own = ratio(counted @ of_class, expected)
-        pooled = np.where(expected[:, POOLED] > 0, own[:, POOLED], level)
-        self.level: Floats = np.where(expected > 0, own, pooled[:, None])
+        of_counted = ratio(counted @ of_class, expected)
+        pooled = np.where(expected[:, POOLED] > 0, of_counted[:, POOLED], level)
+        self.level: Floats = np.where(expected > 0, of_counted, pooled[:, None])
 
     def _row_level(self) -> Floats:
         return self.level[:, self._survey.commodity]
