@@ -90,14 +90,13 @@ def measured(result: Any, *, validated: bool = False) -> list[Measurement]:
     for row in result.fit():
         if row.kind != "Passages":
             continue
-        places = places_of(row.key)
-        is_turn = not all(place in position for place in places)
-        edges = tuple(position[place if place in position else place[0]] for place in places)
-        key = row.key if row.commodity is None else (row.key, row.commodity)
-        count = key, row.count
-        verdict = validation.estimated.get(key), count in suspects, count in discounted
-        scope = row.commodity, (row.start, row.stop)
-        counts.append(Measurement(row.key, edges, is_turn, *scope, row.count, *verdict))
+        place, parts = row.key, places_of(row.key)
+        is_turn = not all(part in position for part in parts)
+        edges = tuple(position[part if part in position else part[0]] for part in parts)
+        key = place if row.commodity is None else (place, row.commodity)
+        held_out, steps = validation.estimated.get(key), (row.start, row.stop)
+        verdict = held_out, (key, row.count) in suspects, (key, row.count) in discounted
+        counts.append(Measurement(place, edges, is_turn, row.commodity, steps, row.count, *verdict))
     return counts
 
 
