@@ -22,6 +22,8 @@ from .constraints import Constraints, partition
 from .messages import policies_fit
 from .sweep import Absorbed, Sweep
 
+SNAPSHOT_OVERHEAD = 30_000
+"""The interpreter takes as long to scale one snapshot as a pass does for this many arcs."""
 _LEAST_MASS = 1e-300
 """This stands in for a mass that has underflowed, which limits Sinkhorn's step to 700 nats."""
 _LOG_COST = 6
@@ -92,7 +94,9 @@ class Dual:
         self.bounded = bool(self.upper.any())
         self.counting = constraints.matrix.T.tocsr()[self.free]
         """This maps the occupancy of places to the fitted values of the free rows."""
-        self.sweep_work = chain.work
+        # The overhead of `Chain.work` already allows for two snapshots.
+        self._plain_work = chain.work + SNAPSHOT_OVERHEAD * max(len(constraints.states) - 2, 0)
+        self.sweep_work = self._plain_work
         self.absorbing = policies_fit(chain)
         self.near: Absorbed | None = None
         """The latest law that needed logarithms. Later sweeps start from it."""
@@ -131,7 +135,7 @@ class Dual:
         if self.budget.sweeps >= self.budget.limit:
             raise OutOfSweeps
         sweep = self.sweep(x)
-        self.sweep_work = self.chain.work * (_LOG_COST if sweep.logarithmic else 1)
+        self.sweep_work = self._plain_work * (_LOG_COST if sweep.logarithmic else 1)
         fitted = self.counting @ sweep.occupancy
         gradient = fitted - self.target + self.variance * x
         stuck = sweep.log_totals == -np.inf

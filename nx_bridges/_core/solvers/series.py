@@ -29,7 +29,7 @@ from scipy.special import wrightomega
 
 from ..arrays import SUM_ROUNDING, TINY, Bools, Floats, Ints, dot, group_sum
 from ..chain import ALL
-from ..dual import Dual, Point
+from ..dual import SNAPSHOT_OVERHEAD, Dual, Point
 from ..messages import (
     DENSE_SPEED_UP,
     RESCALE_EVERY,
@@ -59,8 +59,6 @@ _EXACT, _UNCOUNTED = 1e-200, 1e200
 """With these variances, the formula for a noisy count serves an exact one, and no count at all."""
 _LEAST_LOG = -1e10
 """This stands in for the log of a message that is 0 in every state."""
-_SNAPSHOT_OVERHEAD = 30_000
-"""The interpreter's time to rescale one snapshot in both passes, in arcs."""
 
 
 def is_series(dual: Dual) -> bool:
@@ -207,7 +205,7 @@ class _Passes:
         spans = [self.legs[0][0], *(late for _, late, _ in self.legs)]
         self.turns = {span.start: self._turns(span, is_open[span].ravel()) for span in spans}
         self.laplacians = dict(self._laplacians(dual, point, steps, is_open)) if smooth else {}
-        self.work = _SNAPSHOT_OVERHEAD * len(self.legs)
+        self.work = SNAPSHOT_OVERHEAD * len(self.legs)
         self.work += chain.work // (DENSE_SPEED_UP if is_dense(chain) and not absorbed else 1)
 
     def _turns(self, span: slice, is_open: Bools) -> list[_Turn]:
