@@ -63,9 +63,6 @@ class SolverOptions:
         )
 
 
-Options = SolverOptions
-
-
 @dataclass(frozen=True, eq=False)
 class Job:
     """One solve, without the network and without any name, so that a worker can be sent it."""
