@@ -92,7 +92,8 @@ def write_attributes(result: Contents, scan: Scan, write: Any, prefix: str) -> N
     check_graph(scan)
     if scan.by_step and len(scan.by_step) != result.chain.steps:
         raise InputError(
-            f"The result has {result.chain.steps:,} steps, but there are {len(scan.by_step):,} graphs."
+            f"The result has {result.chain.steps:,} steps, "
+            f"but there are {len(scan.by_step):,} graphs."
         )
     write_periods({None: result}, scan, write == "steps", prefix, named=False)
 

@@ -14,7 +14,7 @@ import numpy as np
 from .._core.arrays import Bools, Floats, group_sum, ratio
 from .regression import POWER, Regression, Targets
 from .survey import POOLED, Survey
-from .validation import FEWEST_STATIONS
+from .validation import FEW_STATIONS, FEWEST_STATIONS
 
 _ROUNDS = 3
 """The most regressions without the suspects. Their set usually settles after one or two."""
@@ -23,10 +23,10 @@ _SUSPECT_SURPRISE, _SUSPECT_FACTOR = 3.5, 1.5
 _BROKEN_SURPRISE, _BROKEN_FACTOR = 4.0, 3.5
 """The same for a broken one."""
 _WORST_HEALTHY = 3.0, 1.5
-"""A broken count's surprise times the log of its factor also exceeds ``3 + 1.5 log(counts)``. On
-the networks of docs/accuracy.md, that is about what the worst of so many healthy counts reaches."""
+"""A broken count's surprise times the log of its factor also exceeds ``3 + 1.5 log(n)``. On the
+networks of docs/accuracy.md, that is about what the worst of n healthy counts reaches."""
 _DEAD = 2.0
-"""A count cannot fall below 0, which limits the surprise of a dead detector. This much suffices."""
+"""A zero is broken at this surprise already, because no count can fall further below."""
 _ONE_CLASS = 2.5
 """A class needs this many times the surprise, where another count of its place is sound."""
 _COMMON_ZEROS = 0.2
@@ -54,13 +54,16 @@ def screened(
     survey = regression.survey
     first = targets = regression.fit(counts, sd, survey.on_street, judged=True)
     left_out = np.zeros(len(counts), dtype=bool)
-    if survey.station.max() + 1 < FEWEST_STATIONS:
+    if (stations := survey.station.max() + 1) < FEWEST_STATIONS:
         return first, Screening(left_out, left_out, first.expected)
     for remaining in range(_ROUNDS, -1, -1):
         suspect, broken = _judged(survey, counts, sd, targets)
-        if not remaining or (suspect == left_out).all():
+        doubted = suspect
+        if remaining == _ROUNDS and stations < FEW_STATIONS:
+            doubted = suspect | _stand_out(regression, counts)
+        if not remaining or (doubted == left_out).all():
             break
-        left_out = suspect
+        left_out = doubted
         targets = regression.fit(counts, sd, survey.on_street & ~left_out, judged=True)
     screening = Screening(suspect, broken & robust, targets.expected)
     if not screening.broken.any():
@@ -68,6 +71,19 @@ def screened(
     if (broken != left_out).any():
         targets = regression.fit(counts, sd, survey.on_street & ~broken)
     return targets, screening
+
+
+def _stand_out(regression: Regression, counts: Floats) -> Bools:
+    """Return the counts that are far above the rest, beside what is expected of their roads.
+
+    Among few counts, one such count misleads the first regression so much that it looks sound.
+    """
+    survey, stands_out = regression.survey, np.zeros(len(counts), dtype=bool)
+    factor = ratio(counts, regression.expected_counts)
+    for k in np.unique(survey.commodity[survey.on_street]).tolist():
+        rows = survey.on_street & (survey.commodity == k)
+        stands_out[rows] = factor[rows] > _BROKEN_FACTOR * (np.median(factor[rows]) or np.inf)
+    return stands_out
 
 
 def _judged(survey: Survey, counts: Floats, sd: Floats, targets: Targets) -> tuple[Bools, Bools]:

@@ -63,8 +63,7 @@ class Estimator:
         self._variation: Variation | None = None
         self._counts, self._sd = readings.counts[0], readings.sd[0]
         if len(readings.periods) > 1:
-            routed_counts = readings.counting @ routed.on_arcs.ravel()
-            self._variation = Variation(readings, survey, routed_counts, robust)
+            self._variation = Variation(readings, survey, self._regression.expected_counts, robust)
             self._counts, self._sd = self._variation.usual, self._variation.usual_sd
         self._targets, self._screening = screened(self._regression, self._counts, self._sd, robust)
         self._used = survey.usable & ~self._screening.broken
@@ -108,7 +107,7 @@ class Estimator:
                     "contradict each other by many orders of magnitude, so check their units."
                 )
             balanced = balanced._replace(flows=balanced.flows.astype(kept_as, copy=False))
-            yield TrafficResult(setting, evidence.of(t), balanced)
+            yield TrafficResult(setting, evidence.in_period(t), balanced)
             self._advance()
 
     def _balance(self, *arguments: Any, rough: bool = False) -> "Future[Balanced]":
@@ -117,7 +116,7 @@ class Estimator:
     def _held_out(self) -> Floats:
         """Return each row's estimate without its random fold, and without its district."""
         survey, estimates = self._survey, np.zeros((2, len(self._counts)))
-        if self.holdout.stations(self._counts) < FEWEST_STATIONS:
+        if self.holdout.stations(self._counts, self._sd) < FEWEST_STATIONS:
             return estimates
         variances = None if len(survey.keys) < _RELEARN_BELOW else self._targets.variances
         jobs = []

@@ -19,8 +19,9 @@ FOLDS = 5
 """Each fold is estimated from the others. With five, that still sees 80% of the stations."""
 _NEAR = 0.9
 """A street is near a count if it is no farther from one than this share of the held-out counts."""
-_VAGUE = 0.05
-"""A count with less `trust` than this, so an sd as large as itself, cannot judge estimates."""
+_WORTHLESS = 1e-3
+"""A count with less `trust` than this cannot judge an estimate. Beside exact counts, that is one
+whose sd is several times its size."""
 
 
 class Evidence(NamedTuple):
@@ -36,9 +37,9 @@ class Evidence(NamedTuple):
     """The estimate while the row's random fold was held out."""
     by_districts: Floats
 
-    def of(self, periods: Any) -> "Evidence":
-        """Return that of one period, or of some."""
-        return Evidence(*(values[periods] for values in self))
+    def in_period(self, period: int) -> "Evidence":
+        """Return that of one among several periods."""
+        return Evidence(*(values[period] for values in self))
 
     def summed(self, fitted: Floats) -> "Evidence":
         """Add up the periods. The `fitted` value stands in for a silent or a broken count.
@@ -133,24 +134,25 @@ class Holdout:
         for scheme, folds in enumerate(self.folds):
             yield from ((scheme, folds == fold) for fold in range(FOLDS))
 
-    def stations(self, counts: Floats) -> int:
-        """Return how many stations have a count, or 0 if all the counts are 0."""
+    def stations(self, counts: Floats, sd: Floats) -> int:
+        """Return how many stations have a count to judge by, or 0 if all those counts are 0."""
         survey = self.survey
-        rows = ~np.isnan(counts) & survey.on_street
-        return len(np.unique(survey.station[survey.place[rows]])) if counts[rows].any() else 0
+        is_judged = (trust(counts, sd) >= _WORTHLESS) & survey.on_street
+        places = survey.place[np.nonzero(is_judged)[-1]]
+        return len(np.unique(survey.station[places])) if counts[is_judged].any() else 0
 
     def by_place(self, evidence: Evidence) -> Floats:
         """Return the counts and their two estimates, each by commodity (all last) and by place."""
         weight = trust(evidence.counts, evidence.sd) * ~evidence.broken
-        weight[weight < _VAGUE] = 0.0
+        weight[weight < _WORTHLESS] = 0.0
         values = evidence.counts, evidence.by_folds, evidence.by_districts
         return np.array([self.survey.completed(self.survey.by_place(x, weight)) for x in values])
 
     def validation(self, evidence: Evidence) -> Validation:
         """Score the held-out estimates of these periods, all together and for each commodity."""
         survey, names = self.survey, self.readings.problem.commodities.names
-        stations = self.stations(np.fmax.reduce(evidence.counts, axis=0))
-        is_judged = (trust(evidence.counts, evidence.sd) >= _VAGUE) & ~evidence.broken
+        stations = self.stations(evidence.counts, evidence.sd)
+        is_judged = (trust(evidence.counts, evidence.sd) >= _WORTHLESS) & ~evidence.broken
         values = np.array([evidence.counts, evidence.by_folds, evidence.by_districts])
         values[:, ~(is_judged & survey.on_street)] = np.nan
         keys = list(map(self.readings.key, range(len(survey.place))))
@@ -167,7 +169,7 @@ class Holdout:
         by_commodity: dict[Hashable, Validation] = {}
         if len(names) > 1:
             periods = range(len(evidence.counts))
-            tables = np.stack([self.by_place(evidence.of(t)) for t in periods], axis=2)
+            tables = np.stack([self.by_place(evidence.in_period(t)) for t in periods], axis=2)
             places = np.arange(len(survey.keys))
             for k, name in enumerate(names):
                 counted = ~np.isnan(tables[0, k]).all(axis=0)

@@ -46,8 +46,10 @@ class ErrorModel:
         scaled = (errors * np.exp(-flow_power * by_flow)) @ np.exp(
             -np.outer(by_distance, distance_power)
         )
-        surprise = log(scaled) + flow_power * by_flow.mean() + distance_power * by_distance.mean()
-        cost = stations * surprise
+        neg_log_likelihood = (
+            log(scaled) + flow_power * by_flow.mean() + distance_power * by_distance.mean()
+        )
+        cost = stations * neg_log_likelihood
         for power, (mean, sd) in ((flow_power, _FLOW_PRIOR), (distance_power, _DISTANCE_PRIOR)):
             cost += ((power - mean) / sd) ** 2 / 2
         best_flow, best_distance = np.unravel_index(cost.argmin(), cost.shape)
@@ -90,7 +92,7 @@ class Bounds(Mapping[str, Floats]):
     def _models(self) -> dict[int, ErrorModel]:
         """The errors of all traffic, and of each commodity that has enough stations."""
         holdout, survey, models = self._holdout, self._holdout.survey, {}
-        if holdout.stations(self._evidence.counts) < FEWEST_STATIONS:
+        if holdout.stations(self._evidence.counts, self._evidence.sd) < FEWEST_STATIONS:
             return {}
         tables = holdout.by_place(self._evidence) / np.maximum(survey.size, 1.0)
         for k in [POOLED, *range(survey.commodities)] if survey.commodities > 1 else [POOLED]:
@@ -127,7 +129,7 @@ class Bounds(Mapping[str, Floats]):
         holdout, survey, evidence = self._holdout, self._holdout.survey, self._evidence
         k = self._series(k)
         if not self._models:
-            raise InputError(too_few(holdout.stations(evidence.counts)))
+            raise InputError(too_few(holdout.stations(evidence.counts, evidence.sd)))
         if k not in self._models:
             raise InputError(
                 f"{brief(holdout.readings.problem.commodities.names[k])} has no intervals, because "

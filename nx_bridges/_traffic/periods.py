@@ -35,7 +35,7 @@ _BROKEN_FACTOR, _BROKEN_SURPRISE, _DEAD_SURPRISE = 3.5, 6.0, 3.0
 its detector's other periods. A zero needs fewer."""
 _LEAST_SPREAD = 0.1
 """Even a steady detector's counts are taken to vary by this share between periods."""
-_VAGUE = 0.2
+_LEAST_TRUST = 0.2
 """A count with less `trust` than this, so an sd of about 40%, says nothing of its period."""
 _SAMPLES = 16
 """The variances of the components are learned from this many of the busier periods."""
@@ -61,14 +61,14 @@ class Variation:
     """
 
     def __init__(
-        self, readings: Readings, survey: Survey, routed_counts: Floats, robust: bool
+        self, readings: Readings, survey: Survey, expected_counts: Floats, robust: bool
     ) -> None:
         self._survey, self._counts = survey, np.nan_to_num(readings.counts)
         self._are_whole = bool((self._counts == self._counts.round()).all())
         self._trust = trust(readings.counts, readings.sd) * survey.on_street
         self.suspect: Bools = np.zeros(self._counts.shape, dtype=bool)
-        # Routing tells the levels apart where the periods have no detector in common.
-        self.usual = routed_counts
+        # What is expected of each row tells the levels apart if the periods share no detector.
+        self.usual = expected_counts
         self._fit(self._trust)
         for _ in range(2):
             self.suspect = self._contradicted()
@@ -102,18 +102,23 @@ class Variation:
         return self._row_level() * self.usual
 
     def _contradicted(self) -> Bools:
-        counts, level, is_seen = self._counts, self._row_level(), self._trust > _VAGUE
-        # Medians and quantiles of the counts above 0 ignore a detector's broken periods.
+        counts, level, is_seen = self._counts, self._row_level(), self._trust > _LEAST_TRUST
+        # A detector's usual count is the median of those above 0, and its spread is that of the
+        # counts near the median. Neither depends on its broken periods, if they are the fewer.
         levelled = np.where(is_seen & (counts > 0) & (level > 0), ratio(counts, level), np.nan)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Rows of NaN.
-            usual = np.nan_to_num(np.nanmedian(levelled, axis=0))
+            usual = np.nan_to_num(np.nanquantile(levelled, 0.5, axis=0, method="lower"))
+            factor = ratio(levelled, usual)
+            is_near = (factor < _BROKEN_FACTOR) & (factor * _BROKEN_FACTOR > 1)
             # Nine in ten of a normal variable's values lie within 1.645 standard deviations.
-            spread = np.nanquantile(abs(ratio(levelled, usual) - 1), 0.9, 0, method="lower") / 1.645
+            deviations = np.where(is_near, abs(factor - 1), np.nan)
+            spread = np.nanquantile(deviations, 0.9, axis=0, method="lower") / 1.645
         expected, spread = level * usual, np.fmax(spread, _LEAST_SPREAD)
         surprise = ratio(abs(counts - expected), spread * expected)
         is_far = np.maximum(counts, expected) > _BROKEN_FACTOR * np.minimum(counts, expected)
         if self._are_whole:
-            is_far &= abs(np.sqrt(counts) - np.sqrt(expected)) > 1.5 * CHANCE  # There are many.
+            # Among millions of counts, chance goes half as far again as it does among hundreds.
+            is_far &= abs(np.sqrt(counts) - np.sqrt(expected)) > 1.5 * CHANCE
         # Of two periods that disagree, either could be the broken one, unless it is a zero.
         has_majority = (~np.isnan(levelled)).sum(axis=0) >= 3
         is_wild = has_majority & (surprise > _BROKEN_SURPRISE)
@@ -123,7 +128,7 @@ class Variation:
         """Find the departures at the places of the `used` rows, and how they vary together."""
         self._covariance, self._used, survey = covariance, used, self._survey
         at_place = indicators(survey.place)[:, : covariance.between.shape[1]]
-        is_seen = (self._trust > _VAGUE) & used
+        is_seen = (self._trust > _LEAST_TRUST) & used
         counted, expected = ((is_seen * x) @ at_place for x in (self._counts, self.expected()))
         usual = (self.usual * used) @ at_place
         self._places = places = np.flatnonzero((usual > 0) & expected.any(axis=0))

@@ -93,6 +93,10 @@ class Regression:
             streets, distances, routed, preference, reading, station, POWER, pool
         )
         self._routed_share = ratio(routed.on_edges, routed.total.flow)
+        share = np.vstack([survey.share, np.ones(len(survey.keys))])
+        self._expected = share * (survey.passing @ self.covariance.expected)
+        self.expected_counts = self._expected[survey.commodity, survey.place]
+        """What to expect of each row before any count is seen, up to a factor by commodity."""
         seen_share = (survey.reading * survey.passing).sum(axis=1).clip(0.02, 1.0)
         self._turn_sd = np.sqrt(_TURN_VARIANCE * (1 - seen_share) / seen_share)
 
@@ -144,11 +148,8 @@ class Regression:
 
     def _calibrated_shares(self, table: Floats, sd: Floats) -> Floats:
         """Return the commodities' shares at each place, with a level fitted to each counted one."""
-        survey = self.survey
-        expected = np.vstack([survey.share, np.ones(len(survey.keys))])
-        expected *= survey.passing @ self.covariance.expected
-        weight = trust(table, sd)
-        level = ratio(np.nansum(weight * table, axis=1), (weight * expected).sum(axis=1))
+        survey, weight = self.survey, trust(table, sd)
+        level = ratio(np.nansum(weight * table, axis=1), (weight * self._expected).sum(axis=1))
         is_counted, mean_share = weight[:POOLED].sum(axis=1) > 0, survey.share.mean(axis=1)
         pooled, level = level[POOLED], level[:POOLED]
         if pooled:
@@ -189,8 +190,8 @@ class Regression:
         # A place beyond the sample is predicted by the others as it stands.
         elsewhere, spread = survey.reading @ departure, np.zeros(len(z))
         if judged:
-            surprise, variance = process.left_out(factor, coefficients, survey.station[sample])
-            elsewhere[sample] = residual - surprise
+            misfit, variance = process.left_out(factor, coefficients, survey.station[sample])
+            elsewhere[sample] = residual - misfit
             spread[sample] = np.sqrt(np.maximum(variance - noise, 0.0))
             spread[len(noise) :] = np.median(spread[sample])
         if len(z) > len(noise):

@@ -94,16 +94,16 @@ class TrafficResult(SteadyResult):
     @cached_property
     def validation(self) -> Validation:
         """The error on counts that were held out, and the counts that look wrong."""
-        return self._setting.holdout.validation(self._evidence.of(None))
+        return self._setting.holdout.validation(_stacked([self]))
 
     def _discounted(self) -> list[Suspect]:
         """Return `validation.discounted`, without the work of a validation."""
-        evidence = self._evidence.of(None)
+        evidence = _stacked([self])
         return self._setting.holdout.suspects(evidence, evidence.broken)
 
     def _stations(self) -> int:
         """Return `validation.stations`, without the work of a validation."""
-        return self._setting.holdout.stations(self._evidence.counts)
+        return self._setting.holdout.stations(self._evidence.counts, self._evidence.sd)
 
     def fit(self) -> FitReport:
         """Return each count with its fitted value, worst first. Its `sd` is as given, or 0.
@@ -170,14 +170,18 @@ class TrafficPeriods(dict[Any, TrafficResult]):
     (500, 800)
     """
 
-    @cached_property
+    _validated: tuple[list[TrafficResult], Validation] | None = None
+
+    @property
     def validation(self) -> Validation:
         """The error on the held-out counts of all the periods together.
 
         Its `known` and `estimated` are means over the periods. Each period has its own too.
         """
         results = list(self.values())
-        return results[0]._setting.holdout.validation(_stacked(results))
+        if self._validated is None or self._validated[0] != results:  # The dict may be changed.
+            self._validated = results, results[0]._setting.holdout.validation(_stacked(results))
+        return self._validated[1]
 
     def total(self, periods: Iterable[Any] | None = None) -> TrafficResult:
         """Return the traffic of all the periods together, such as the day of 24 hours.
@@ -190,9 +194,8 @@ class TrafficPeriods(dict[Any, TrafficResult]):
         periods : list, optional
             The periods to add. By default, all.
         """
-        chosen = list(
-            self if periods is None else [periods] if isinstance(periods, str) else periods
-        )
+        listed = [periods] if isinstance(periods, str) else periods
+        chosen = list(dict.fromkeys(self if listed is None else listed))
         unknown = [period for period in chosen if period not in self]
         if unknown or not chosen:
             which = f"There is no period {listing(unknown)}." if chosen else "No period was given."
@@ -211,7 +214,7 @@ class TrafficPeriods(dict[Any, TrafficResult]):
         return TrafficResult(setting, together, Balanced(flows, steps, error, divergence))
 
     def daily(self) -> "TrafficPeriods":
-        """Return the `total` of each day, by its date, for periods whose names begin with one."""
+        """Add up the periods of each day, and return ``{date: result}``. The periods need dates."""
         days = defaultdict(list)
         for period in self:
             if not (date := re.match(r"\d{4}-\d\d-\d\d", str(period))):

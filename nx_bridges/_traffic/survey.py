@@ -132,9 +132,10 @@ def _arrays(
 
 
 def trust(counts: Floats, sd: Floats) -> Floats:
-    """Return each count's weight in a mean: 1 without an sd, and near 0 with a very large one."""
+    """Return each count's weight in a mean: 1 for the surest, and near 0 for a far vaguer one."""
     size = _TRUSTED_SD * (counts + np.nanmedian(counts) + 1e-9 * np.nanmax(counts))
-    return np.nan_to_num(1 / (1 + np.minimum(ratio(sd, size), 1e100) ** 2))
+    weight = np.nan_to_num(1 / (1 + np.minimum(ratio(sd, size), 1e100) ** 2))
+    return ratio(weight, weight.max())
 
 
 class Survey:

@@ -11,6 +11,8 @@ from .._signature import plain_signature
 
 FEWEST_STATIONS = 10
 """With fewer, not even the largest error is known to bound nine in ten of the others."""
+FEW_STATIONS = 30
+"""With fewer, one station can sway a regression, and an error is uncertain by a fifth or more."""
 _MOST_NAMED = 5
 """How many counts a list of suspects prints."""
 
@@ -112,6 +114,8 @@ class Validation:
             f"For comparison, the mean count of each road class is off by {self.baseline_l1:.1%}"
             + (", so it does no worse here." if loses else "."),
         ]
+        if self.stations < FEW_STATIONS:
+            lines.append("With so few stations, these errors may themselves be off by a third.")
         for name, of_class in self.by_commodity.items():
             lines.append(
                 f"The estimates for {brief(name)} are off by {of_class.relative_l1:.1%} near its "
@@ -139,10 +143,15 @@ class Validation:
 
 def too_few(stations: int) -> str:
     """Say why there is no validation. `stations` is 0 if every count is 0."""
-    reason = f"it takes {FEWEST_STATIONS} stations, not {stations}" if stations else "all are 0"
+    if not stations:
+        return (
+            "Too few counts to validate: all are 0, so every flow is 0 too. If the detectors were "
+            "out of order, leave those counts out."
+        )
     return (
-        f"Too few counts to validate: {reason}. The flows rest mostly on the streets' attributes "
-        "and on routing. Their error is unknown, and they have no intervals."
+        f"Too few counts to validate: it takes {FEWEST_STATIONS} stations, not {stations}. The "
+        "flows rest mostly on the streets' attributes and on routing. Their error is unknown, and "
+        "they have no intervals."
     )
 
 

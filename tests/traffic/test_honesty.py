@@ -142,6 +142,14 @@ def test_a_worthless_count_changes_nothing(healthy):
     assert result.validation.known.keys() == COUNTS.keys()
 
 
+@pytest.mark.parametrize("sd", [1000, 1e4])
+def test_counts_that_are_all_vague_are_all_validated(healthy, sd):
+    result = estimate(streets(), COUNTS, sd=sd)
+    assert result.validation.known == COUNTS
+    assert result.validation.relative_l1 > healthy.validation.relative_l1
+    assert result.interval()[MAIN][1] > result.flow()[MAIN]
+
+
 def test_repeated_counts_of_a_street_are_averaged():
     with pytest.warns(UserWarning, match="Too few"):
         result = estimate(road(3, 500), [nxb.Passages({(0, 1): 500}), nxb.Passages({(0, 1): 0})])

@@ -87,6 +87,16 @@ def test_a_silent_or_broken_hour_is_filled_in_from_the_others(table, reading):
     assert results.daily()["2024-05-06"].flow()[edge] == pytest.approx(day, rel=0.04)
 
 
+@pytest.mark.parametrize("factor", [10, 0.05])
+def test_a_detector_that_is_wrong_for_a_third_of_the_time_keeps_its_other_hours(table, factor):
+    wrong = (table.u == BUSIEST[0]) & (table.v == BUSIEST[1]) & (table.time < HOURS[16])
+    counts = table["count"].mask(wrong, (factor * table["count"]).round())
+    with pytest.warns(UserWarning, match="16 counts looked like"):
+        results = estimate(streets(), table.assign(count=counts))
+    flows = [flow for flow, _, _ in results.profile(BUSIEST).values()]
+    assert flows == pytest.approx([mean_count(BUSIEST, hour) for hour in range(48)], rel=0.25)
+
+
 def test_a_detector_that_is_always_broken_is_named_once(table):
     broken = (table.u == BUSIEST[0]) & (table.v == BUSIEST[1])
     with pytest.warns(UserWarning, match="48 counts looked like") as caught:
@@ -127,6 +137,7 @@ def test_what_is_returned_is_a_dict_with_totals(results):
     period, first = next(iter(results.items()))
     assert results.profile(MAIN)[period] == (first.flow()[MAIN], *first.interval()[MAIN])
     assert len(nxb.to_frame(results)) == 48 * len(streets().edges)
+    assert results.total([period, period]).trips == pytest.approx(first.trips)
     with pytest.raises(nxb.InputError, match="no period 'noon'"):
         results.total(["noon"])
 
