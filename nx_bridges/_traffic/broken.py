@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Bools, Floats, group_sum, ratio
+from .._core.arrays import Bools, Floats, ratio
 from .regression import POWER, Regression, Targets
 from .survey import POOLED, Survey
 from .validation import FEW_STATIONS, FEWEST_STATIONS
@@ -103,13 +103,9 @@ def _judged(survey: Survey, counts: Floats, sd: Floats, targets: Targets) -> tup
     larger, smaller = np.maximum(counts, expected), np.minimum(counts, expected)
     suspect = (surprise > _SUSPECT_SURPRISE) & (larger > _SUSPECT_FACTOR * smaller)
     # One class can be far off for good reason, as trucks are at a depot, if the others there agree.
-    has_sound_count = (
-        group_sum(1.0 * (survey.on_street & ~suspect & ~is_dead), survey.place, len(survey.keys))
-        > 0
-    )
-    surprise /= np.where(
-        has_sound_count[survey.place] & (survey.commodity != POOLED), _ONE_CLASS, 1
-    )
+    is_sound = survey.on_street & ~suspect & ~is_dead
+    has_sound_count = np.isin(survey.place, survey.place[is_sound])
+    surprise /= np.where(has_sound_count & (survey.commodity != POOLED), _ONE_CLASS, 1)
     broken = (surprise > _BROKEN_SURPRISE) & (larger > _BROKEN_FACTOR * smaller)
     evidence = surprise * np.log(np.maximum(ratio(larger, smaller + larger / 1000), 1.0))
     broken &= evidence > _WORST_HEALTHY[0] + _WORST_HEALTHY[1] * np.log(survey.on_street.sum())

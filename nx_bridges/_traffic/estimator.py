@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import Executor, Future
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -52,12 +53,15 @@ class Estimator:
         pool: Executor,
         advance: Callable[[], object],
     ) -> None:
-        self._readings, self._pool, self._advance = readings, pool, advance
+        self._readings, self._advance = readings, advance
         balancer = pool.submit(Balancer, routed, readings.counting)
         distances = Distances(streets)
         self._survey = survey = Survey(streets, distances, routed, readings, *stations)
         self._regression = Regression(streets, distances, routed, preference, survey, pool)
-        self._balancer = balancer.result()
+        self._start: Callable[..., Future[Balanced]] = partial(
+            pool.submit, balancer.result().balanced
+        )
+        """Start to balance a flow on the pool, and return the job."""
 
         # Several periods are estimated through one usual period. A single one is its own.
         self._variation: Variation | None = None
@@ -82,7 +86,7 @@ class Estimator:
         is_counted = ~np.isnan(readings.counts)
         suspect, broken = screening.suspect & is_counted, screening.broken & is_counted
         if variation is None:
-            job = self._balance(self._targets.flows, self._counts, self._sd, self._used)
+            job = self._start(self._targets.flows, self._counts, self._sd, self._used)
             held_out, expected = self._held_out()[:, None], screening.expected[None]
             flows = iter([job.result()])
         else:
@@ -90,9 +94,8 @@ class Estimator:
             variation.learn(self._regression.covariance, self._used)
             for scheme, out in self.holdout.splits():
                 rows = out[self._survey.place]
-                held_out[scheme][:, rows] *= variation.on_rows(variation.coefficients(~out))[
-                    :, rows
-                ]
+                factors = variation.on_rows(variation.coefficients(~out))
+                held_out[scheme][:, rows] *= factors[:, rows]
             usual = np.where(screening.suspect, screening.expected, variation.usual)
             expected = variation.level[:, self._survey.commodity] * usual
             suspect, broken = suspect | variation.suspect, broken | variation.broken
@@ -110,9 +113,6 @@ class Estimator:
             yield TrafficResult(setting, evidence.in_period(t), balanced)
             self._advance()
 
-    def _balance(self, *arguments: Any, rough: bool = False) -> "Future[Balanced]":
-        return self._pool.submit(self._balancer.balanced, *arguments, rough=rough)
-
     def _held_out(self) -> Floats:
         """Return each row's estimate without its random fold, and without its district."""
         survey, estimates = self._survey, np.zeros((2, len(self._counts)))
@@ -125,9 +125,8 @@ class Estimator:
             # A Total of trips is left out too, because it may be the sum of held-out counts.
             used = self._used & survey.on_street & ~out
             targets = self._regression.fit(self._counts, self._sd, used, variances).flows
-            jobs.append(
-                (scheme, out, self._balance(targets, self._counts, self._sd, used, rough=True))
-            )
+            job = self._start(targets, self._counts, self._sd, used, rough=True)
+            jobs.append((scheme, out, job))
         for scheme, out, job in jobs:
             estimates[scheme, out] = (self._readings.counting @ job.result().flows.ravel())[out]
             self._advance()
@@ -142,7 +141,7 @@ class Estimator:
             factors, started = variation.on_edges(coefficients[:, first : first + _BATCH]).T, []
             for t, factor in enumerate(factors, first):
                 targets = self._targets.flows * variation.level[t, :POOLED, None] * factor
-                started.append(self._balance(targets, counts[t], sd[t], used[t]))
+                started.append(self._start(targets, counts[t], sd[t], used[t]))
             yield from (job.result() for job in running)
             running = started
         yield from (job.result() for job in running)
