@@ -58,9 +58,8 @@ class Estimator:
         distances = Distances(streets)
         self._survey = survey = Survey(streets, distances, routed, readings, *stations)
         self._regression = Regression(streets, distances, routed, preference, survey, pool)
-        self._start: Callable[..., Future[Balanced]] = partial(
-            pool.submit, balancer.result().balanced
-        )
+        submit: Callable[..., Future[Balanced]] = pool.submit
+        self._start = partial(submit, balancer.result().balanced)
         """Start to balance a flow on the pool, and return the job."""
 
         # Several periods are estimated through one usual period. A single one is its own.
