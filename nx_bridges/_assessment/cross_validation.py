@@ -93,7 +93,7 @@ def cross_validate(
     options = SolverOptions.checked(method, tol, max_sweeps, False, threads)
     folds, rng = whole(folds, "folds", 2), generator(seed)
     problem = _problem(G, initial, final, steps, observations, **prior)
-    detectors = [observed for observed in problem.rows if _are_detectors(observed)]
+    detectors = [observed for observed in problem.observed if _are_detectors(observed)]
     station = _number_stations([key for observed in detectors for key in observed.keys], stations)
     order = rng.permutation(max(station.values()) + 1)
     fold = {}
@@ -102,9 +102,9 @@ def cross_validate(
     predicted = {observed: np.zeros(len(observed.keys)) for observed in detectors}
     for number in range(min(folds, len(order))):
         rest = {observed: observed.only(fold[observed] != number) for observed in detectors}
-        kept = [rest.get(observed, observed) for observed in problem.rows]
+        kept = [rest.get(observed, observed) for observed in problem.observed]
         try:
-            result = run(replace(problem, rows=kept), options, doubt=False)
+            result = run(replace(problem, observed=kept), options, doubt=False)
         except (InfeasibleError, ConvergenceError) as error:
             error.add_note(f"This arose in fold {number + 1} of the cross-validation.")
             raise

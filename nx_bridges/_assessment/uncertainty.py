@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.special import ndtri
 
 from .._core.arrays import Floats, dot
-from .._core.steady.curvature import Counts, Curvature
+from .._core.steady.curvature import ArcCounts, Curvature
 from .._errors import ConvergenceError, InputError, brief
 from .._observations.base import total_variance
 from .._problem.problem import Problem
@@ -114,7 +114,7 @@ class Intervals:
 
     def __init__(self, result: Solved, coverage: float, source: str) -> None:
         self.coverage = self.level = coverage  # The older name is `level`.
-        self._result, self._of, self._source = result, contents(result), source
+        self._result, self._contents, self._source = result, contents(result), source
 
     def __repr__(self) -> str:
         return f"<Intervals: {100 * self.coverage:g}%, from {self._source}>"
@@ -140,9 +140,9 @@ class Intervals:
     def _bounds(
         self, what: str, estimate: Floats, t: int | None, commodity: Hashable
     ) -> tuple[Floats, Floats]:
-        if what != "flow" or self._of.bounds is None:
+        if what != "flow" or self._contents.bounds is None:
             raise InputError("A traffic estimate has intervals only for the flow on each edge.")
-        return self._of.bounds(self.coverage, self._of.commodities.select(commodity))
+        return self._contents.bounds(self.coverage, self._contents.commodities.select(commodity))
 
     def _normal(
         self, estimate: Floats, sd: Floats, most: float | Floats = np.inf
@@ -162,7 +162,7 @@ class _SteadyIntervals(Intervals):
         self, result: Solved, coverage: float, draws: int, rng: np.random.Generator
     ) -> None:
         super().__init__(result, coverage, f"{draws:,} draws")
-        content = self._of
+        content = self._contents
         # There is a row for each commodity, and a last one for all together.
         self._variance = {
             what: np.zeros((content.chain.commodities + 1, size))
@@ -177,7 +177,7 @@ class _SteadyIntervals(Intervals):
     def _bounds(
         self, what: str, estimate: Floats, t: int | None, commodity: Hashable
     ) -> tuple[Floats, Floats]:
-        k = self._of.commodities.select(commodity)
+        k = self._contents.commodities.select(commodity)
         sd = np.sqrt(self._variance[what][-1 if k is None else k])
         above_rounding = sd > 100 * _TOLERANCES[0] * np.sqrt(estimate)
         return self._normal(estimate, np.where(above_rounding, sd, 0))
@@ -185,9 +185,12 @@ class _SteadyIntervals(Intervals):
 
 def _steady_errors(content: Contents, draws: int, rng: np.random.Generator) -> Iterator[Floats]:
     """Yield the true flows less the estimated ones, by commodity and arc, for each draw."""
-    messages, every = content.law.messages(), Counts.of(content.problem.count_sets(), content.chain)
+    messages, every = (
+        content.law.messages(),
+        ArcCounts.stacked(content.problem.count_sets(), content.chain),
+    )
     network, tol = messages.network, _TOLERANCES[0]
-    counts = Counts(every.matrix[:, network.arcs], every.target, every.variance)
+    counts = ArcCounts(every.matrix[:, network.arcs], every.target, every.variance)
     counts = counts.only(np.diff(counts.matrix.indptr) > 0)
     curvature = Curvature(network, counts, content.problem.memory_limit / 2, many=True)
     curvature.move_to(messages, 1.0)
@@ -215,7 +218,11 @@ class _IntervalsInTime(Intervals):
     ) -> None:
         super().__init__(result, coverage, f"{draws:,} draws")
         self._seed = int(rng.integers(2**63))
-        problem, sweep, solution = self._of.problem, self._of.law, self._of.solution
+        problem, sweep, solution = (
+            self._contents.problem,
+            self._contents.law,
+            self._contents.solution,
+        )
         constraints, spread = problem.constraints, _spread_of_total(problem)
         # A capacity that binds holds like an exact count. A slack one says nothing.
         informative = (solution.fitted > _LEAST_MASS) & (
@@ -251,7 +258,7 @@ class _IntervalsInTime(Intervals):
     def _bounds(
         self, what: str, estimate: Floats, t: int | None, commodity: Hashable
     ) -> tuple[Floats, Floats]:
-        content, size = self._of, len(estimate)
+        content, size = self._contents, len(estimate)
         index = target = np.arange(size)
         if what == "flow":
             index, target = content.layout.passages(content.chain.dst)
@@ -278,7 +285,7 @@ class _IntervalsInTime(Intervals):
 
 def _spread_of_total(problem: Problem) -> float:
     """Return a vague prior variance for the number of agents, per agent. 0 if it is known."""
-    covering = [observed for observed in problem.rows if observed.covers]
+    covering = [observed for observed in problem.observed if observed.covers]
     exact = {observed.commodity for observed in covering if not observed.sd.any()}
     exact_by_commodity = set(np.flatnonzero(problem.commodities.shares).tolist()) <= exact
     if problem.layout.reservoirs or None in exact or exact_by_commodity:

@@ -117,10 +117,10 @@ def read_networks(args: Namespace, paths: Sequence[Path]) -> list[nx.Graph]:
         with warnings.catch_warnings(record=True) as caught:
             graphs = {path: read_network(path, **reading) for path in dict.fromkeys(paths)}
     except InputError as error:
-        raise InputError(wording.of(error)) from error
+        raise InputError(wording.describe(error)) from error
     finally:
         for warning in caught:
-            warn(wording.of(warning.message))  # type: ignore[arg-type]
+            warn(wording.describe(warning.message))  # type: ignore[arg-type]
     return [graphs[path] for path in paths]
 
 

@@ -21,7 +21,7 @@ from .._values import positive, whole
 from .options import given
 
 
-class _Pairs(Action):
+class _NamedValues(Action):
     """Collects NAME=VALUE into a dict. A name that is repeated gets a list."""
 
     def __call__(self, _: Any, args: Namespace, text: Any, option: str | None = None) -> None:
@@ -38,7 +38,7 @@ def add_options(parser: ArgumentParser, steady: bool) -> None:
     add = parser.add_argument_group("reading the counts").add_argument
 
     def add_pairs(flag: str, dest: str, form: str, about: str) -> None:
-        add(flag, dest=dest, metavar=form, action=_Pairs, help=about)
+        add(flag, dest=dest, metavar=form, action=_NamedValues, help=about)
 
     about = "the column that plays a role, as in count=AADT; sd=none goes without one"
     add_pairs("--column", "columns", "ROLE=NAME", about)

@@ -63,10 +63,10 @@ def _demo(args: Namespace) -> None:
 def _explained(error: Exception, wording: Wording) -> tuple[int, str]:
     """Return the exit status for an error, and its message in the words of the command."""
     if isinstance(error, InputError):
-        return BAD_INPUT, wording.of(error)
+        return BAD_INPUT, wording.describe(error)
     if isinstance(error, InfeasibleError | ConvergenceError):
         status = INFEASIBLE if isinstance(error, InfeasibleError) else NOT_CONVERGED
-        return status, wording.of(error)
+        return status, wording.describe(error)
     if isinstance(error, OSError):
         where = f"{error.filename}: " if error.filename else ""
         return BAD_INPUT if where else FAILED, f"{where}{error.strerror or error}."
@@ -90,7 +90,7 @@ def _console(wording: Wording) -> Iterator[None]:
     """
 
     def warn(message: Any, *_: Any, **__: Any) -> None:
-        _say(f"warning: {wording.of(message)}")
+        _say(f"warning: {wording.describe(message)}")
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -35,7 +35,7 @@ class Wording:
         """Advise these no more, because another option rules them out."""
         self._flags = {name: flags for name, flags in self._flags.items() if name not in keywords}
 
-    def of(self, problem: BaseException) -> str:
+    def describe(self, problem: BaseException) -> str:
         """Return the message of an error or a warning."""
         return message_of(problem).worded(self._option, self._advice)
 

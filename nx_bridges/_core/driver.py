@@ -71,7 +71,7 @@ def solve(
     examiner = Examiner(chain, constraints, agent, least=max(tol / 4, 1e-13))
     with np.errstate(under="ignore"):
         # 1. Sweep once. Refuse exact counts that no path touches, and set other such counts aside.
-        search = _Search(Dual(chain, constraints, budget), examiner, method, goal, guess)
+        search = _SolverRun(Dual(chain, constraints, budget), examiner, method, goal, guess)
         with suppress(OutOfSweeps):
             # 2. If the counts are far from a cold prior, approach it from warmer ones.
             if method == "auto" and search.is_far(goal):
@@ -94,7 +94,7 @@ class _Review(NamedTuple):
     point: Point
 
 
-class _Search:
+class _SolverRun:
     """The current dual, the latest point on it, and the solver that is improving that point."""
 
     def __init__(

@@ -31,7 +31,7 @@ class Coded(Generic[Item]):
     codes: Ints
 
     @staticmethod
-    def of(rows: Iterable[Other]) -> "Coded[Other]":
+    def from_values(rows: Iterable[Other]) -> "Coded[Other]":
         numbers = numbering()
         codes = np.fromiter(map(numbers.__getitem__, rows), np.int32)
         return Coded(list(numbers), codes)
@@ -40,7 +40,7 @@ class Coded(Generic[Item]):
     def end_to_end(columns: "list[Coded[Other]]") -> "Coded[Other]":
         starts = itertools.accumulate((len(column.items) for column in columns), initial=0)
         codes = [column.codes + start for column, start in zip(columns, starts, strict=False)]
-        items = Coded.of(item for column in columns for item in column.items)
+        items = Coded.from_values(item for column in columns for item in column.items)
         return items.take(np.concatenate(codes))
 
     def __getitem__(self, row: Any) -> Item:
@@ -55,7 +55,7 @@ class Coded(Generic[Item]):
 
     def map(self, function: Callable[[Item], Other]) -> "Coded[Other]":
         """Return the column of ``function(item)``, calling it once for each item."""
-        return Coded.of(map(function, self.items)).take(self.codes)
+        return Coded.from_values(map(function, self.items)).take(self.codes)
 
     def floats(self, function: Callable[[Item], Any]) -> Floats:
         """Return ``function(item)`` for each row as a float, with NaN for None."""
@@ -114,4 +114,4 @@ class Groups:
 
     def coded(self, items: Iterable[Other]) -> Coded[Other]:
         """Return the column that holds, in each row, the item given for its group."""
-        return Coded.of(items).take(self.group)
+        return Coded.from_values(items).take(self.group)

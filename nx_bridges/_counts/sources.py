@@ -75,7 +75,10 @@ def _from_points(counts: Any, options: CountOptions) -> Table:
             raise InputError(f"A coordinate of {name} is NaN. Give a number.")
         value = count if several(options.missing) else number(count, f"The count of {name}")
         rows.append((x, y, value, *(heading or [None])))
-    labels, columns = np.fromiter(counts.keys(), object), map(Coded.of, zip(*rows, strict=True))
+    labels, columns = (
+        np.fromiter(counts.keys(), object),
+        map(Coded.from_values, zip(*rows, strict=True)),
+    )
     names = ["x", "y", "count", "heading"]
     return Table("The mapping", "points", options, names, labels, list(columns))
 
@@ -122,7 +125,7 @@ def _cells_of(series: Any) -> Coded[Any]:
         hashable = series.astype(object).map(lambda v: v if isinstance(v, Hashable) else str(v))
         codes, distinct = hashable.factorize()
     values = list(distinct.array) if is_narrow else distinct.tolist()
-    return Coded.of([*map(cleaned, values), None]).take(codes)  # A blank has the code -1.
+    return Coded.from_values([*map(cleaned, values), None]).take(codes)  # A blank has the code -1.
 
 
 # Rows under a header

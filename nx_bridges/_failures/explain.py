@@ -28,7 +28,7 @@ def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
     in_bottleneck = [short.side.rows[short.groups[:-1]] for short in proof.shortfalls]
     sources = set(proof.sources).union(*(problem.constraints.source[n] for n in in_bottleneck))
     opening, names, advice = _opening(problem, sources)
-    noisy = [observed.sd.any() for observed in problem.rows if observed.covers]
+    noisy = [observed.sd.any() for observed in problem.observed if observed.covers]
     if noisy and all(noisy) and not problem.layout.reservoirs:
         fact = f"The number of agents, {amount(problem.agents)}, comes from counts with an sd."
         advice += [Advice(fact), Advice("To set it, use Total({None: count}).", key="total")]
@@ -63,7 +63,7 @@ def _places(rows: Iterable[tuple[Observed, int]]) -> list[Hashable]:
 
 def _opening(problem: Problem, sources: set[int]) -> tuple[str, list[str], list[Advice]]:
     """Return the first sentence, the names of the observations, and the remedies of their kinds."""
-    by_source = {observed.source: observed for observed in problem.rows}
+    by_source = {observed.source: observed for observed in problem.observed}
     names, labels, remedies = [], [], {}
     for observed in (observed for source, observed in by_source.items() if source in sources):
         names.append(name := observed.name)

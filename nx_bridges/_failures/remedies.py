@@ -25,7 +25,7 @@ from .._core.feasibility.certificate import (
     surplus,
 )
 from .._core.feasibility.reach import live_cells, shortfall, touched_rows
-from .._core.steady.curvature import Counts
+from .._core.steady.curvature import ArcCounts
 from .._core.steady.feasibility import Conflict
 from .._core.steady.law import Network
 from .._errors import listing
@@ -102,7 +102,7 @@ def steady_remedies(problem: Problem, proof: Conflict) -> Iterator[Advice]:
     elif problem.layout.on_edges and not proof.prices.any() and np.isin(states, starts).all():
         yield Advice("Trips only start on it, and a trip does not pass its first edge.")
     elif not proof.prices.any():
-        counted = Counts.of(problem.count_sets(), chain).matrix[proof.cut_off].indices
+        counted = ArcCounts.stacked(problem.count_sets(), chain).matrix[proof.cut_off].indices
         unbanned = Network.of_prior(_without_bans(problem))
         useful = unbanned.spread(unbanned.leading_to(np.isin(unbanned.arcs, counted))) > 0
         # Name only the bans at the edge of where trips get to now.
@@ -173,7 +173,7 @@ def _is_a_queue(problem: Problem, proof: Infeasible) -> bool:
 
 
 def _has_trips(problem: Problem) -> bool:
-    return any(observed.kind == "TripEnds" for observed in problem.rows)
+    return any(observed.kind == "TripEnds" for observed in problem.observed)
 
 
 def _has_parking(problem: Problem) -> bool:

@@ -48,7 +48,7 @@ class Bridges:
         self.later_counts = sum(
             np.count_nonzero(observed.counts) - bool(observed.covers and not observed.sd.any())
             for problem in problems
-            for observed in problem.rows
+            for observed in problem.observed
             if (observed.start or observed.stop) and not observed.upper
         )
         """How many counts after step 0 are free to vary. The total fixes one in each snapshot."""
@@ -121,9 +121,9 @@ def _exact_ends(problem: Problem) -> list[Floats]:
     size, steps = problem.chain.size, problem.chain.steps
     plain = [
         observed
-        for observed in problem.rows
+        for observed in problem.observed
         if is_complete(observed) and len(observed.counts) == size
     ]
-    if len(problem.rows) > 2 or [observed.start for observed in plain] != [0, steps]:
+    if len(problem.observed) > 2 or [observed.start for observed in plain] != [0, steps]:
         return []
     return [group_sum(observed.counts[observed.row], observed.index, size) for observed in plain]

@@ -266,7 +266,7 @@ class _Likelihood:
         ):
             ending = _snapshots(before, prior.chain.steps)
             interval.follows |= bool(ending) and ending == _snapshots(problem, 0)
-        if any(observed.upper for problem in self._problems for observed in problem.rows):
+        if any(observed.upper for problem in self._problems for observed in problem.observed):
             warn("A Capacity is a limit and not a count, so fit_parameters leaves it out.")
         if max(problem.agents for problem in self._problems) < 1.5 and any(
             (problem.column("counts") % 1).any() for problem in self._problems
@@ -345,7 +345,7 @@ def _snapshots(problem: Problem, t: int) -> list[Any]:
     """Return the counts of states at step t, in a form that can be compared."""
     return sorted(
         (str(observed.commodity), observed.index.tolist(), observed.counts.round(6).tolist())
-        for observed in problem.rows
+        for observed in problem.observed
         if (observed.start, observed.stop) == (t, None)
         and not observed.upper
         and observed.covers != "all"

@@ -35,7 +35,7 @@ _UNSEEN = 1e-6
 def doubt_rates(problem: Problem, seconds: float) -> None:
     """Warn of passages that no road could carry, where a step is known to take so many seconds."""
     too_many = []
-    for observed in problem.rows:
+    for observed in problem.observed:
         if observed.stop is not None:
             period = seconds * (observed.stop - observed.start)
             most = _MOST_PER_SECOND * period
@@ -79,7 +79,7 @@ def doubt_population(problem: Problem, threads: int) -> None:
     implied = problem.agents * (1 + change * free.sum())
     other_causes = []
     if chain.reservoirs and not any(
-        observed.covers and not observed.start for observed in problem.rows
+        observed.covers and not observed.start for observed in problem.observed
     ):
         cause = "Or the share that starts parked is wrong: see "
         other_causes = [Advice(cause, Argument("start_parked"), ".")]

@@ -45,7 +45,7 @@ class Problem:
     layout: Layout
     commodities: Commodities
     chain: Chain
-    rows: list[Observed]
+    observed: list[Observed]
     """The sets of counts. Their counts, in order, are the rows of the constraints."""
     agents: float
     """The paper's L, by which the core's masses are divided. It is 1 for a steady flow."""
@@ -82,23 +82,23 @@ class Problem:
                 np.square(np.minimum(observed.sd / np.sqrt(self.agents), 1e100)),
                 observed.upper,
             )
-            for observed in self.rows
+            for observed in self.observed
         ]
 
     @cached_property
     def _offsets(self) -> Ints:
-        return np.cumsum([0, *(len(observed.counts) for observed in self.rows)])
+        return np.cumsum([0, *(len(observed.counts) for observed in self.observed)])
 
     def row(self, number: int) -> tuple[Observed, int]:
         """Return the counts that a row of the constraints belongs to, and its position there."""
         position = int(np.searchsorted(self._offsets, number, side="right")) - 1
-        return self.rows[position], number - int(self._offsets[position])
+        return self.observed[position], number - int(self._offsets[position])
 
     def column(self, field: str) -> Any:
         """Return a field of `Observed`, such as "counts" or "upper", with a value for every row."""
         parts = [
             np.broadcast_to(getattr(observed, field), len(observed.counts))
-            for observed in self.rows
+            for observed in self.observed
         ]
         return np.concatenate([np.zeros(0, dtype=bool), *parts])
 

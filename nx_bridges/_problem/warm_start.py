@@ -31,7 +31,7 @@ def carry_over(old: Problem, potentials: Floats, new: Problem) -> Floats:
 def _places(problem: Problem) -> list[Any]:
     return [
         (observed.kind, observed.commodity, key)
-        for observed in problem.rows
+        for observed in problem.observed
         for key in observed.keys
     ]
 

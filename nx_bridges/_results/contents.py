@@ -181,45 +181,45 @@ class Arrays:
     """
 
     def __init__(self, contents: Contents) -> None:
-        self._of = contents
+        self._contents = contents
 
     def marginal(self, t: int | None, commodity: Hashable = None) -> Floats:
         """Return the agents in each of `states`."""
-        return self._of.on_states(t, commodity)[: len(self._of.layout.states)]
+        return self._contents.on_states(t, commodity)[: len(self._contents.layout.states)]
 
     def flow(self, t: int | None = None, commodity: Hashable = None) -> Floats:
         """Return the passages on each of `edges`."""
-        return self._of.by_edge(self._of.on_arcs(t, commodity))
+        return self._contents.by_edge(self._contents.on_arcs(t, commodity))
 
     def turns(self, t: int | None = None, commodity: Hashable = None) -> Floats:
         """Return the passages through each of `turn_pairs`."""
-        if not self._of.layout.on_edges:
+        if not self._contents.layout.on_edges:
             advice = passing("agents", "edges")
             raise InputError("Turns exist only for agents on edges.", advice)
-        return self._of.on_arcs(t, commodity)[: len(self._of.layout.move_src)]
+        return self._contents.on_arcs(t, commodity)[: len(self._contents.layout.move_src)]
 
     def waiting(self, t: int | None = None, commodity: Hashable = None) -> Floats:
         """Return the agents that wait in each of `states`."""
-        return self._of.by_state(self._of.on_arcs(t, commodity), "waiting")
+        return self._contents.by_state(self._contents.on_arcs(t, commodity), "waiting")
 
     def parking(self, t: int | None = None, commodity: Hashable = None) -> Floats:
         """Return the agents that park at each of `nodes`."""
-        return self._of.by_node(self._of.on_arcs(t, commodity), "parking")
+        return self._contents.by_node(self._contents.on_arcs(t, commodity), "parking")
 
     def creation(self, t: int | None = None, commodity: Hashable = None) -> Floats:
         """Return the agents that leave parking at each of `nodes`."""
-        return self._of.by_node(self._of.on_arcs(t, commodity), "creation")
+        return self._contents.by_node(self._contents.on_arcs(t, commodity), "creation")
 
     def transition(self, t: int | None = None, commodity: Hashable = None) -> sp.csr_array:
         """Return the policy's stochastic matrix over `states`, followed by `parking_states`."""
-        chain = self._of.chain
-        policy = self._of.policy(t, commodity)
+        chain = self._contents.chain
+        policy = self._contents.policy(t, commodity)
         return sp.csr_array((policy, (chain.src, chain.dst)), shape=(chain.size,) * 2)
 
     def parking_rate(self, t: int | None = None, commodity: Hashable = None) -> Floats:
         """Return the probability that an agent in each of `states` parks."""
-        return self._of.by_state(self._of.policy(t, commodity), "parking")
+        return self._contents.by_state(self._contents.policy(t, commodity), "parking")
 
     def creation_rate(self, t: int | None = None, commodity: Hashable = None) -> Floats:
         """Return the probability that an agent parked in its lot enters each of `states`."""
-        return self._of.by_state(self._of.policy(t, commodity), "creation")
+        return self._contents.by_state(self._contents.policy(t, commodity), "creation")

@@ -29,47 +29,47 @@ class Flows:
     """The methods that all flows have, whether they are steady or have steps."""
 
     def __init__(self, content: Contents) -> None:
-        self._of = content
+        self._contents = content
 
     @property
     def arrays(self) -> Arrays:
         """The same quantities as NumPy arrays, for large graphs."""
-        return Arrays(self._of)
+        return Arrays(self._contents)
 
     @property
     def agents(self) -> str:
         """Where the agents live: ``"nodes"`` or ``"edges"``."""
-        return "edges" if self._of.layout.on_edges else "nodes"
+        return "edges" if self._contents.layout.on_edges else "nodes"
 
     @property
     def commodities(self) -> tuple[Hashable, ...]:
         """The commodities' names. It is empty if none were named."""
-        return self._of.commodities.named
+        return self._contents.commodities.named
 
     @property
     def states(self) -> list[Any]:
         """The states on the network, in the order of the arrays."""
-        return list(self._of.layout.states)
+        return list(self._contents.layout.states)
 
     @property
     def parking_states(self) -> list[Parked]:
         """One state for each parking lot. It is empty if parking is off."""
-        return list(self._of.layout.reservoirs)
+        return list(self._contents.layout.reservoirs)
 
     @property
     def nodes(self) -> list[Any]:
         """The nodes, in the order of the arrays."""
-        return list(self._of.layout.junctions[0])
+        return list(self._contents.layout.junctions[0])
 
     @property
     def edges(self) -> list[Any]:
         """The directed edges, in the order of the arrays."""
-        return list(self._of.layout.edges)
+        return list(self._contents.layout.edges)
 
     @property
     def turn_pairs(self) -> list[Any]:
         """The turns of agents on edges, in the order of the arrays."""
-        return list(self._of.layout.moves) if self._of.layout.on_edges else []
+        return list(self._contents.layout.moves) if self._contents.layout.on_edges else []
 
     def flow(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, float]:
         """Return ``{edge: passages}``: how many times agents move along each edge.
@@ -90,7 +90,7 @@ class Flows:
         >>> result.flow(), result.flow(0)
         ({('a', 'b'): 5.0, ('b', 'c'): 5.0}, {('a', 'b'): 5.0, ('b', 'c'): 0.0})
         """
-        return keyed(self._of.layout.edges, self.arrays.flow(t, commodity))
+        return keyed(self._contents.layout.edges, self.arrays.flow(t, commodity))
 
     def turns(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, float]:
         """Return ``{(edge, edge): passages}``, for agents on edges.
@@ -106,7 +106,7 @@ class Flows:
         >>> nxb.solve(G, {("a", "b"): 5}, None, 1, agents="edges").turns()
         {(('a', 'b'), ('b', 'c')): 5.0}
         """
-        return keyed(self._of.layout.moves, self.arrays.turns(t, commodity))
+        return keyed(self._contents.layout.moves, self.arrays.turns(t, commodity))
 
     def parking(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, float]:
         """Return ``{node: agents that park there}``. In a steady flow, those are trips that end.
@@ -122,7 +122,7 @@ class Flows:
         >>> round(nxb.solve(G, {"a": 8}, None, 1, population=8, parking=0.25).parking()["a"])
         2
         """
-        return keyed(self._of.layout.junctions[0], self.arrays.parking(t, commodity))
+        return keyed(self._contents.layout.junctions[0], self.arrays.parking(t, commodity))
 
     def creation(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, float]:
         """Return ``{node: agents that leave parking there}``, or a steady flow's trips that start.
@@ -138,7 +138,7 @@ class Flows:
         >>> round(nxb.solve(G, {}, None, 1, population=8, creation=0.25).creation()["a"])
         2
         """
-        return keyed(self._of.layout.junctions[0], self.arrays.creation(t, commodity))
+        return keyed(self._contents.layout.junctions[0], self.arrays.creation(t, commodity))
 
     def write(self, G: nx.Graph, write: str = "summary", *, prefix: str = "bridge_") -> None:
         """Write the flows on a graph as attributes, replacing any earlier ones with this prefix.
@@ -158,21 +158,24 @@ class Flows:
         >>> G.edges["a", "b"]
         {'noon_flow': 5.0}
         """
-        write_attributes(self._of, scan_of(G), write, prefix)
+        write_attributes(self._contents, scan_of(G), write, prefix)
 
     def _trajectory(self, k: int, states: list[int], arcs: Ints, passed: Ints) -> Trajectory:
-        names, edges = self._of.layout.states, self._of.layout.edges
-        lots = self._of.layout.reservoirs
+        names, edges = self._contents.layout.states, self._contents.layout.edges
+        lots = self._contents.layout.reservoirs
         return Trajectory(
-            self._of.commodities.names[k],
+            self._contents.commodities.names[k],
             [names[i] if i < len(names) else lots[i - len(names)] for i in states],
             [edges[i] if i >= 0 else None for i in passed[arcs].tolist()],
         )
 
     def _passed(self) -> Ints:
         """Return the edge that each arc passes, or -1."""
-        chain = self._of.chain
-        passed, (passages, edge) = np.full(len(chain.src), -1), self._of.layout.passages(chain.dst)
+        chain = self._contents.chain
+        passed, (passages, edge) = (
+            np.full(len(chain.src), -1),
+            self._contents.layout.passages(chain.dst),
+        )
         passed[passages] = edge
         return passed
 
@@ -183,13 +186,13 @@ class FlowsInTime(Flows):
     @property
     def steps(self) -> int:
         """The number of steps."""
-        return self._of.chain.steps
+        return self._contents.chain.steps
 
     @property
     def totals(self) -> dict[Hashable, float]:
         """``{commodity: number of agents}``, parked agents included."""
-        names = self._of.commodities.names
-        return {name: float(self._of.on_states(0, name).sum()) for name in names}
+        names = self._contents.commodities.names
+        return {name: float(self._contents.on_states(0, name).sum()) for name in names}
 
     def marginal(self, t: int | None, commodity: Hashable = None) -> dict[Any, float]:
         """Return ``{state: agents}``: how many agents are in each state at step t.
@@ -206,7 +209,7 @@ class FlowsInTime(Flows):
         >>> nxb.solve(nx.path_graph(3), {1: 10}, None, 1).marginal(1)
         {0: 5.0, 1: 0.0, 2: 5.0}
         """
-        return keyed(self._of.layout.states, self.arrays.marginal(t, commodity))
+        return keyed(self._contents.layout.states, self.arrays.marginal(t, commodity))
 
     def waiting(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, float]:
         """Return ``{state: agents that wait there}``.
@@ -221,7 +224,7 @@ class FlowsInTime(Flows):
         >>> round(nxb.solve(nx.path_graph(2), {0: 8}, None, 1, stay=0.25).waiting()[0])
         2
         """
-        return keyed(self._of.layout.states, self.arrays.waiting(t, commodity))
+        return keyed(self._contents.layout.states, self.arrays.waiting(t, commodity))
 
     def parked(self, t: int | None, commodity: Hashable = None, *, lot: Hashable = None) -> float:
         """Return the number of agents parked.
@@ -239,13 +242,13 @@ class FlowsInTime(Flows):
         >>> round(result.parked(1))
         2
         """
-        cells, layout = self._of.on_states(t, commodity), self._of.layout
+        cells, layout = self._contents.on_states(t, commodity), self._contents.layout
         if lot is None:
             return float(cells[len(layout.states) :].sum())
         return float(cells[layout.find(lot if isinstance(lot, Parked) else Parked(lot), "lot")])
 
     def _trajectories(self, cells: Ints, arcs: Ints) -> list[Trajectory]:
-        chain, passed = self._of.chain, self._passed()
+        chain, passed = self._contents.chain, self._passed()
         ks, first = np.divmod(cells, chain.size)
         visited = np.vstack([first, chain.dst[arcs]]).T.tolist()
         return [self._trajectory(*agent, passed) for agent in zip(ks, visited, arcs.T, strict=True)]
@@ -253,7 +256,7 @@ class FlowsInTime(Flows):
 
 def contents(flows: Flows) -> Contents:
     """Return what a result holds. This is how other layers read one."""
-    return flows._of
+    return flows._contents
 
 
 def keyed(keys: Sequence[Any], values: Floats) -> dict[Any, float]:

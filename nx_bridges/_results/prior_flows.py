@@ -22,7 +22,7 @@ class PriorFlows(Flows):
     """The expected flows under the prior. For a steady flow, they are those at its level."""
 
     def __repr__(self) -> str:
-        return f"<Prior flows: {self._of.describe()}>"
+        return f"<Prior flows: {self._contents.describe()}>"
 
 
 class PriorFlowsInTime(PriorFlows, FlowsInTime):
@@ -31,11 +31,11 @@ class PriorFlowsInTime(PriorFlows, FlowsInTime):
     @property
     def population(self) -> float:
         """The number of agents, the parked included."""
-        return self._of.unit
+        return self._contents.unit
 
 
 def _steady_law(content: Contents) -> TripLaw:
-    nothing = newton.Counts.of([], content.chain)
+    nothing = newton.ArcCounts.stacked([], content.chain)
     return TripLaw(
         content.chain, content.solution.level * newton.solve(content.chain, nothing, 1.0).flows
     )
@@ -43,8 +43,10 @@ def _steady_law(content: Contents) -> TripLaw:
 
 def _prior_law(content: Contents) -> Sweep:
     problem, start = content.problem, content.law.marginal(0)
-    arrivals = [ends for ends in problem.rows if ends.kind == TripEnds.__name__ and ends.implied]
-    scalings = replace(problem, rows=arrivals).constraints.scalings()
+    arrivals = [
+        ends for ends in problem.observed if ends.kind == TripEnds.__name__ and ends.implied
+    ]
+    scalings = replace(problem, observed=arrivals).constraints.scalings()
     # A group for each cell keeps its mass, even where the kernel is not stochastic.
     cells = np.arange(start.size)
     groups = Partition(0, cells.reshape(start.shape), np.append(start, 0.0), cells, start > 0)

@@ -61,7 +61,7 @@ def doubt_rare_moves(content: Contents) -> None:
 def _whole_snapshots(problem: Problem) -> dict[int | None, dict[int, Floats]]:
     """Return the exact whole-number counts of every state, by commodity and then by step."""
     series: dict[int | None, dict[int, Floats]] = defaultdict(dict)
-    for observed in problem.rows:
+    for observed in problem.observed:
         by_state = observed.covers == "network" and len(observed.keys) == len(observed.index)
         if by_state and not observed.sd.any() and not (observed.counts % 1).any():
             counts = group_sum(observed.counts[observed.row], observed.index, len(observed.index))

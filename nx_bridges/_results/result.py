@@ -81,7 +81,7 @@ class Result(Solved, FlowsInTime):
         self.population, self._threads = problem.agents, threads
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Result, (self._of.problem, self._of.solution, self._threads)
+        return Result, (self._contents.problem, self._contents.solution, self._threads)
 
     def _more_facts(self) -> list[tuple[str, str]]:
         return [] if self.cost is None else [("cost", rounded(self.cost))]
@@ -90,7 +90,7 @@ class Result(Solved, FlowsInTime):
     @quietly
     def cost(self) -> float | None:
         """The total cost of the flow, over all agents and steps. None if no `cost` was given."""
-        content, costs = self._of, self._of.layout.cost
+        content, costs = self._contents, self._contents.layout.cost
         if costs is None:
             return None
         if costs.shape[1] == 1:
@@ -129,7 +129,7 @@ class Result(Solved, FlowsInTime):
         >>> round(terms.commodities["car"], 4), round(sum(terms.shares.values()), 4)
         (0.5545, 0.1927)
         """
-        sweep, chain, kinds = self._of.law, self._of.chain, self._of.commodities
+        sweep, chain, kinds = self._contents.law, self._contents.chain, self._contents.commodities
         scalings, first = sweep.scalings, sweep.marginal(0)
 
         def mean(mass: Floats, logs: Floats) -> Floats:
@@ -167,13 +167,13 @@ class Result(Solved, FlowsInTime):
         >>> round(exp(forward[2] + backward[2]), 6)
         7.0
         """
-        k, states = self._of.one(commodity), self._of.layout.all_states
-        forward, backward = paths.log_potentials(self._of.law, self._of.step(t, last=0))
+        k, states = self._contents.one(commodity), self._contents.layout.all_states
+        forward, backward = paths.log_potentials(self._contents.law, self._contents.step(t, last=0))
         in_agents = forward[k] + np.log(self.population)
         return Potentials(keyed(states, in_agents), keyed(states, backward[k]))
 
     def _destinations(self, origins: Ints, k: int | None) -> Floats:
-        return self.population * paths.destinations(self._of.law, origins, k)
+        return self.population * paths.destinations(self._contents.law, origins, k)
 
     @quietly
     def coupling(self, commodity: Hashable = None) -> Floats:
@@ -195,7 +195,7 @@ class Result(Solved, FlowsInTime):
         >>> nxb.solve(nx.path_graph(3), {1: 10}, {0: 3, 2: 7}, 1).coupling().round().tolist()
         [[0.0, 0.0, 0.0], [3.0, 0.0, 7.0], [0.0, 0.0, 0.0]]
         """
-        content, size = self._of, self._of.chain.size
+        content, size = self._contents, self._contents.chain.size
         k = content.commodities.select(commodity)
         origins = np.flatnonzero(content.on_states(0, commodity))
         working = (content.chain.commodities if k is None else 1) + 2
@@ -231,8 +231,8 @@ class Result(Solved, FlowsInTime):
         >>> round(result.path_probability([0, 1, 2]), 6), result.path_probability([0, 0, 2])
         (0.5, 0.0)
         """
-        sweep, chain, k = self._of.law, self._of.chain, self._populated(commodity)
-        states = [self._of.layout.find(state, "path") for state in self._listed(path, "path")]
+        sweep, chain, k = self._contents.law, self._contents.chain, self._populated(commodity)
+        states = [self._contents.layout.find(state, "path") for state in self._listed(path, "path")]
         if len(states) != chain.steps + 1:
             raise InputError(
                 f"path has {len(states)} states, but {chain.steps} steps need {chain.steps + 1}."
@@ -273,11 +273,11 @@ class Result(Solved, FlowsInTime):
         >>> nxb.solve(nx.path_graph(3), {0: 1}, {2: 1}, 2).sample(1)
         [Trajectory(commodity=None, states=[0, 1, 2], edges=[(0, 1), (1, 2)])]
         """
-        k, rng, start = self._populated(commodity), generator(seed), self._of.law.marginal(0)
+        k, rng, start = self._populated(commodity), generator(seed), self._contents.law.marginal(0)
         if k is not None:
             start = start * (np.arange(len(start)) == k)[:, None]
         cells = paths.draw_cells(start, whole(count, "count"), rng)
-        return self._trajectories(cells, paths.walk(self._of.law, cells, rng))
+        return self._trajectories(cells, paths.walk(self._contents.law, cells, rng))
 
     @quietly
     def route(self, origin: Any, destination: Any, commodity: Hashable = None) -> list[Any]:
@@ -300,9 +300,11 @@ class Result(Solved, FlowsInTime):
         >>> nxb.solve(nx.path_graph(3), {0: 1}, None, 2).route(0, 2)
         [0, 1, 2]
         """
-        layout = self._of.layout
+        layout = self._contents.layout
         ends = layout.find(origin, "origin"), layout.find(destination, "destination")
-        path = paths.likeliest(self._of.law, *ends, self._of.commodities.select(commodity))
+        path = paths.likeliest(
+            self._contents.law, *ends, self._contents.commodities.select(commodity)
+        )
         if path is None:
             raise nx.NetworkXNoPath(
                 f"No agent goes from {brief(origin)} at step 0 to {brief(destination)} "

@@ -63,7 +63,7 @@ class Simulation(FlowsInTime):
         self.population = float(len(tally.cells))
 
     def __repr__(self) -> str:
-        return f"<Simulation: {self._of.describe()}>"
+        return f"<Simulation: {self._contents.describe()}>"
 
     @property
     def initial(self) -> dict[Any, float]:

@@ -29,9 +29,9 @@ class Solved(Flows):
 
     def __repr__(self) -> str:
         parts = [
-            self._of.describe(),
+            self._contents.describe(),
             f"{self._progress()}, residual {self.residual:.1e}, KL {self.kl:.4g}",
-            noisy_fit(self._of.problem, self._of.solution.fitted),
+            noisy_fit(self._contents.problem, self._contents.solution.fitted),
         ]
         return f"<{type(self).__name__}: {'; '.join(filter(None, parts))}>"
 
@@ -40,12 +40,12 @@ class Solved(Flows):
         facts = [
             ("solver", self._progress()),
             ("residual of exact counts", f"{self.residual:.1e}"),
-            ("noisy counts", noisy_fit(self._of.problem, self._of.solution.fitted)),
+            ("noisy counts", noisy_fit(self._contents.problem, self._contents.solution.fitted)),
             ("KL from the prior", f"{self.kl:.4g} nats each"),
             *self._more_facts(),
             *((str(name), rounded(total)) for name, total in totals[:8]),
         ]
-        title = f"{type(self).__name__}: {self._of.describe()}"
+        title = f"{type(self).__name__}: {self._contents.describe()}"
         return as_html(title, [fact for fact in facts if fact[1]])
 
     def _progress(self) -> str:
@@ -66,7 +66,7 @@ class Solved(Flows):
         >>> worst.key, worst.count, round(worst.fitted)
         (('a', 'b'), 80.0, 65)
         """
-        return FitReport(self._of.problem, self._of.solution.fitted)
+        return FitReport(self._contents.problem, self._contents.solution.fitted)
 
     def transition(
         self, t: int | None = None, commodity: Hashable = None
@@ -90,7 +90,7 @@ class Solved(Flows):
         >>> round(result.transition(0)[1][2], 6)
         0.7
         """
-        matrix, states = self.arrays.transition(t, commodity), self._of.layout.all_states
+        matrix, states = self.arrays.transition(t, commodity), self._contents.layout.all_states
         targets, values = [states[j] for j in matrix.indices.tolist()], matrix.data.tolist()
         spans = map(slice, matrix.indptr[:-1].tolist(), matrix.indptr[1:].tolist())
         return {
@@ -114,7 +114,7 @@ class Solved(Flows):
         >>> round(result.parking_rate(0)[0], 6)
         0.4
         """
-        return keyed(self._of.layout.states, self.arrays.parking_rate(t, commodity))
+        return keyed(self._contents.layout.states, self.arrays.parking_rate(t, commodity))
 
     def creation_rate(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, float]:
         """Return ``{state: probability that a parked agent enters it}``.
@@ -132,7 +132,7 @@ class Solved(Flows):
         >>> round(result.creation_rate(0)[1], 6)
         0.3
         """
-        return keyed(self._of.layout.states, self.arrays.creation_rate(t, commodity))
+        return keyed(self._contents.layout.states, self.arrays.creation_rate(t, commodity))
 
     @quietly
     def origin_destination(
@@ -152,10 +152,10 @@ class Solved(Flows):
         >>> nxb.solve(nx.path_graph(3), {1: 10}, None, 1).origin_destination([1])
         {1: {0: 5.0, 1: 0.0, 2: 5.0}}
         """
-        layout, k = self._of.layout, self._of.commodities.select(commodity)
+        layout, k = self._contents.layout, self._contents.commodities.select(commodity)
         origins = self._listed(origins, "origins")
         index = np.array([layout.find(origin, "origins") for origin in origins], dtype=int)
-        ends = layout.states if self._of.is_steady else layout.all_states
+        ends = layout.states if self._contents.is_steady else layout.all_states
         agents = self._destinations(index, k)[:, : len(ends)]
         return {origin: keyed(ends, row) for origin, row in zip(origins, agents, strict=True)}
 
@@ -163,14 +163,14 @@ class Solved(Flows):
         raise NotImplementedError
 
     def _listed(self, states: Any, name: str) -> list[Any]:
-        is_one_state = isinstance(states, tuple) and states in self._of.layout.position
+        is_one_state = isinstance(states, tuple) and states in self._contents.layout.position
         if is_one_state or isinstance(states, str) or not isinstance(states, Iterable):
             raise InputError(f"{name} must be a list of states: pass [{brief(states)}].")
         return list(states)
 
     def _populated(self, commodity: Hashable) -> int | None:
         """Return the position of a commodity, or None for all, if there are agents to draw from."""
-        k = self._of.commodities.select(commodity)
+        k = self._contents.commodities.select(commodity)
         if not (sum(self.totals.values()) if k is None else self.totals[commodity]):
             who = "The flow" if k is None else f"Commodity {commodity!r}"
             raise InputError(f"{who} has no agents to sample.")

@@ -64,8 +64,8 @@ class SteadyResult(Solved):
     @property
     def totals(self) -> dict[Hashable, float]:
         """The number of trips of each commodity."""
-        trips = self._of.law.marginal()[:, -1].tolist()
-        return dict(zip(self._of.commodities.names, trips, strict=True))
+        trips = self._contents.law.marginal()[:, -1].tolist()
+        return dict(zip(self._contents.commodities.names, trips, strict=True))
 
     @property
     def trips(self) -> float:
@@ -76,7 +76,7 @@ class SteadyResult(Solved):
         return [("level of the prior", f"{rounded(self.level)} trips")]
 
     def _destinations(self, origins: Ints, k: int | None) -> Floats:
-        return self._of.law.destinations(origins, k)
+        return self._contents.law.destinations(origins, k)
 
     @quietly
     def through(self, place: Any, commodity: Hashable = None) -> TripsThrough:
@@ -146,8 +146,8 @@ class SteadyResult(Solved):
         [Trajectory(commodity=None, states=['a', 'b', 'c'], edges=[('a', 'b'), ('b', 'c')])]
         """
         count, k, rng = whole(count, "count"), self._populated(commodity), generator(seed)
-        chain, passed, trips = self._of.chain, self._passed(), []
-        for walk in self._of.law.walk(count, k, rng):
+        chain, passed, trips = self._contents.chain, self._passed(), []
+        for walk in self._contents.law.walk(count, k, rng):
             commodities, arcs = np.divmod(walk, len(chain.src))
             states = chain.dst[arcs[:-1]].tolist()
             trips.append(self._trajectory(commodities[0], states, arcs[1:-1], passed))

@@ -51,7 +51,9 @@ def _find_gates(streets: Streets) -> Floats:
     scan = streets.scan
     size = len(scan.nodes)
     ways = streets.is_way & ~streets.wrong_way
-    roads = ways & (streets.each(lambda names: all(c.car for c in classes(names)), "highway") > 0)
+    roads = ways & (
+        streets.by_tags(lambda names: all(c.car for c in classes(names)), "highway") > 0
+    )
 
     # A node that can only be entered, or only be left, has a street that is not in the graph.
     entered, left = (np.bincount(end[ways], minlength=size) > 0 for end in (scan.head, scan.tail))
@@ -79,7 +81,7 @@ def _cut_by_counts(streets: Streets) -> Floats:
         return cut
 
     # A street is cut off at the rim, unless it passes over or under the others.
-    apart = streets.each(_is_grade_separated, "highway", "bridge", "tunnel") > 0
+    apart = streets.by_tags(_is_grade_separated, "highway", "bridge", "tunnel") > 0
     rim = _on_rim(streets)
     rim[scan.tail[apart]] = rim[scan.head[apart]] = True
     short, merged, depth = cut > 0, shapes.merged(), _depth(streets, present > 0)
@@ -228,7 +230,7 @@ def _depth(streets: Streets, used: Bools) -> Floats:
 
 def kerb_rates(streets: Streets, trip_length: float) -> Floats:
     """Return the chance that a trip of this mean length ends on each edge that it passes."""
-    lined = streets.each(lambda names: any(c.parking for c in classes(names)), "highway")
+    lined = streets.by_tags(lambda names: any(c.parking for c in classes(names)), "highway")
     return -np.expm1(-streets.length / trip_length) * lined
 
 

@@ -143,7 +143,7 @@ def road_prior(
     at_kerb = _switch(street_parking, "street_parking", is_open)
     # Drivers head for the gates even where the network is then closed, so the turns are the same.
     heading_for = parking.cut_streets(streets, True) if routed and not is_open else gates
-    trip_ends = _TripEnds(gates, heading_for, at_kerb, trip_length, float(parked_share))
+    trip_ends = _TripPlaces(gates, heading_for, at_kerb, trip_length, float(parked_share))
 
     profiles = named | {name: v for name, v in PROFILES.items() if name not in named}
     fleet = drivers(streets, profiles, banned_turns, number(u_turn, Argument("u_turn")))
@@ -200,7 +200,7 @@ def drivers(
 def _warn_of_unknown_classes(streets: Streets, vehicle: Vehicle) -> None:
     """Warn if most roads have classes of their own, such as "A Road", that mean nothing here."""
     known = {*CLASSES, *vehicle.preferences, "road"}  # In OSM, "road" stands for no class.
-    is_unknown = streets.each(lambda tag: bool({*tag} - known), "highway")
+    is_unknown = streets.by_tags(lambda tag: bool({*tag} - known), "highway")
     if is_unknown.mean() > 0.5 and "highway" in streets.scan.edge_items().names:
         unknown = sorted({name for tag in set(streets.tag("highway")) for name in tag} - known)
         warn(
@@ -210,7 +210,7 @@ def _warn_of_unknown_classes(streets: Streets, vehicle: Vehicle) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class _TripEnds:
+class _TripPlaces:
     """Where the trips of all vehicles start and end, from which each vehicle's prior is made.
 
     A prior is an array over the streets for each attribute, and one over the turns under "turn".

@@ -187,7 +187,7 @@ def _activity(driving: Driving) -> Floats:
 def _gate_activity(driving: Driving, cut: Floats) -> Floats:
     """Weigh each gate by its largest road. Speed stands in for the class of a road with none."""
     streets, scan = driving.streets, driving.streets.scan
-    classed = streets.each(lambda names: any(name in CLASSES for name in names), "highway") > 0
+    classed = streets.by_tags(lambda names: any(name in CLASSES for name in names), "highway") > 0
     by_speed = (ratio(streets.length, streets.time) / (_SIDE_STREET_KPH * KPH)) ** _BY_SPEED
     size = np.where(classed, driving.preference, by_speed.clip(1, _MOTORWAY))
     largest = np.zeros(len(scan.nodes))

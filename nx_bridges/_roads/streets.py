@@ -95,7 +95,7 @@ class Streets:
             self._tags[name] = self._classes() if name == "highway" else self._directed(name)
         return self._tags[name]
 
-    def each(self, function: Callable[..., float], *names: str) -> Floats:
+    def by_tags(self, function: Callable[..., float], *names: str) -> Floats:
         """Return a function of each edge's values of these tags.
 
         Few combinations of values occur, so the function is called only once for each of them.
@@ -217,7 +217,7 @@ class Streets:
     @cached_property
     def forward(self) -> Ints:
         """The sign of each edge relative to its OSM way, as OSMnx's ``reversed`` records it."""
-        turned = self.each(lambda tag: bool(NO & {*tag}) - bool(YES & {*tag}), "reversed")
+        turned = self.by_tags(lambda tag: bool(NO & {*tag}) - bool(YES & {*tag}), "reversed")
         only_way = ~self._has("reversed") & (self.one_way > 0)
         return self._as_stored * (turned.astype(int) + only_way)
 
@@ -230,7 +230,7 @@ class Streets:
             return -1 if values & BACKWARDS else bool(values & YES)
 
         # In its graphs for walking and for all modes, pyrosm moves OSM's tag to oneway_tag.
-        return self.each(sign, "oneway", "oneway_tag", "junction")
+        return self.by_tags(sign, "oneway", "oneway_tag", "junction")
 
     @cached_property
     def paired(self) -> Bools:
@@ -266,7 +266,7 @@ class Streets:
 
         # Three things can tell which twin is legal, and each overrules those before it: how the
         # line is drawn, the direction of the OSM way, and the one that the attributes describe.
-        stored = self._as_stored * (self.each(lambda tag: bool(NO & {*tag}), "oneway") == 0)
+        stored = self._as_stored * (self.by_tags(lambda tag: bool(NO & {*tag}), "oneway") == 0)
         legal = np.zeros(len(edge))
         as_drawn = self.shapes.as_drawn * self.one_way * (not scan.graph.is_directed())
         for sign in (as_drawn, self.forward * self.one_way, stored):
@@ -286,7 +286,7 @@ class Streets:
 
         OSMnx makes one under ``all_oneway``, and from the tables of an undirected graph.
         """
-        two_way = self.each(lambda tag: bool(tag) and NO.issuperset(tag), "oneway") > 0
+        two_way = self.by_tags(lambda tag: bool(tag) and NO.issuperset(tag), "oneway") > 0
         if self.paired.mean() < 0.5:  # The tags are OSM's raw ones, where no tag means two-way.
             two_way |= ~self._has("oneway") & self._has("osmid") & self._has("highway")
         lone, what = two_way & (self.one_way == 0) & ~self.paired, "two-way"
@@ -314,10 +314,10 @@ class Streets:
     @cached_property
     def is_way(self) -> Bools:
         """Whether each edge is a road or a path. Rivers, rails and outlines have no road class."""
-        classed = self.each(bool, "highway") > 0
+        classed = self.by_tags(bool, "highway") > 0
         if classed.all() or not classed.any():
             return np.ones(len(classed), dtype=bool)
-        ferry = self.each(lambda tag: "ferry" in tag, "route") > 0
+        ferry = self.by_tags(lambda tag: "ferry" in tag, "route") > 0
         return classed | ferry | ~np.any(list(map(self._has, _OSM_ATTRIBUTES)), axis=0)
 
     @cached_property
@@ -333,7 +333,7 @@ class Streets:
     @cached_property
     def no_through(self) -> Bools:
         """The nodes where trips start and end, but which none passes through."""
-        street = self.each(lambda tag: tag != ("connector",), "highway") > 0
+        street = self.by_tags(lambda tag: tag != ("connector",), "highway") > 0
         on_street = np.zeros(len(self.scan.nodes), dtype=bool)
         on_street[self.scan.tail[street]] = on_street[self.scan.head[street]] = True
         return self.scan.no_through | (self._used & ~on_street)
@@ -356,7 +356,7 @@ class Streets:
     @cached_property
     def lanes(self) -> Floats:
         """The lanes in each edge's own direction, or NaN. OSM counts both directions together."""
-        lanes = self.each(tags.mean, "lanes")
+        lanes = self.by_tags(tags.mean, "lanes")
         from_osm = self._has("osmid") | self._has("oneway")
         is_per_direction = np.where(
             self.forward > 0, self._has("lanes:forward"), self._has("lanes:backward")
@@ -373,13 +373,13 @@ class Streets:
         factor = np.ones(len(self.scan.tail))
         if not self._is_model:
             return factor
-        capacity = self.each(tags.mean, "capacity")
+        capacity = self.by_tags(tags.mean, "capacity")
         if "free_speed" in self._edges.names:  # GMNS gives the capacity per lane.
             capacity = capacity * np.nan_to_num(self.lanes, nan=1.0)
         # A connector's capacity is a large number that stands for no limit.
         zones = self.zones & ~self.zones[self._used].all()
         ranked = (capacity > 0) & ~zones[self.scan.tail] & ~zones[self.scan.head]
-        ranked &= self.each(lambda tag: not tags.CLASSES.keys() & {*tag}, "highway") > 0
+        ranked &= self.by_tags(lambda tag: not tags.CLASSES.keys() & {*tag}, "highway") > 0
         if ranked.any():  # The lower quartile stands for a side street, whose preference is 1.
             factor[ranked] = capacity[ranked] / np.quantile(capacity[ranked], 0.25)
         return factor.clip(*_IMPORTANCE)
@@ -451,16 +451,16 @@ class Streets:
     def _speed(self) -> Floats:
         """Each edge's speed in metres per second. A later source overrules an earlier one."""
         imperial = self._length_unit in ("mi", "ft")
-        speed = KPH * self.each(
+        speed = KPH * self.by_tags(
             lambda names: fmean(c.speed for c in tags.classes(names)), "highway"
         )
         for better, unit in (
-            (self.each(tags.speed, "maxspeed"), KPH),
+            (self.by_tags(tags.speed, "maxspeed"), KPH),
             (
-                self.each(tags.mean, "free_speed"),
+                self.by_tags(tags.mean, "free_speed"),
                 self._unit("speed_unit", "mph" if imperial else "km/h"),
             ),
-            (self.each(tags.mean, "speed_mph"), UNITS["speed_unit"]["mph"]),
+            (self.by_tags(tags.mean, "speed_mph"), UNITS["speed_unit"]["mph"]),
             (self._numbers("speed_kph", fmean), KPH),
         ):
             speed = np.where(better > 0, better * unit, speed)

@@ -228,7 +228,7 @@ def travel_times(vehicle: Vehicle, streets: Streets) -> Floats:
     """Return the seconds that the vehicle takes over each edge."""
     cap = np.full(len(streets.length), vehicle.max_speed or math.inf)
     if vehicle.access:
-        cap = np.fmin(cap, streets.each(tags.speed, f"maxspeed:{vehicle.access[0]}"))
+        cap = np.fmin(cap, streets.by_tags(tags.speed, f"maxspeed:{vehicle.access[0]}"))
     fastest = streets.length / (cap * KPH)
     if vehicle.mode in _UNPOWERED:
         return np.fmax(streets.stated_time, fastest) / vehicle.speed_factor
@@ -243,16 +243,18 @@ def preferences(vehicle: Vehicle, streets: Streets) -> Floats:
             raise InputError(
                 f"Vehicle: {name!r} is not a class of road. Did you mean {listing(hints)}?"
             )
-    weight = streets.each(partial(_preference, vehicle), "highway", *vehicle.access)
+    weight = streets.by_tags(partial(_preference, vehicle), "highway", *vehicle.access)
     if vehicle.mode == "car":
         # An edge tagged as an area is the outline of a square or a yard, which nobody drives along.
-        outline = streets.each(lambda tag: tag == ("yes",), "area")
+        outline = streets.by_tags(lambda tag: tag == ("yes",), "area")
         weight *= streets.importance * (1 - outline)
     for size, (tag, units) in _LIMITS.items():
         if getattr(vehicle, size) is not None:
-            weight *= streets.each(partial(tags.limit, units=units), tag) >= getattr(vehicle, size)
+            weight *= streets.by_tags(partial(tags.limit, units=units), tag) >= getattr(
+                vehicle, size
+            )
     if vehicle.mode in _UNPOWERED:
-        weight *= streets.each(lambda tag: tag != ("yes",), "motorroad")
+        weight *= streets.by_tags(lambda tag: tag != ("yes",), "motorroad")
     return weight * (streets.is_way & ~_against_traffic(vehicle, streets))
 
 
@@ -264,9 +266,9 @@ def _one_way_for(vehicle: Vehicle, streets: Streets) -> Floats:
     rule = np.full(len(streets.is_way), 0.0 if vehicle.mode == "pedestrian" else math.nan)
     if vehicle.mode == "bicycle":
         for lane in ("cycleway", "cycleway:left", "cycleway:right", "cycleway:both"):
-            rule[streets.each(_is_contraflow, lane, f"{lane}:oneway") > 0] = 0.0
+            rule[streets.by_tags(_is_contraflow, lane, f"{lane}:oneway") > 0] = 0.0
     for mode in reversed(vehicle.access):
-        stated = streets.each(lambda tag: _ONE_WAY.get(tag, math.nan), f"oneway:{mode}")
+        stated = streets.by_tags(lambda tag: _ONE_WAY.get(tag, math.nan), f"oneway:{mode}")
         rule = np.where(np.isnan(stated), rule, stated)
     return rule
 
@@ -287,7 +289,7 @@ def _against_traffic(vehicle: Vehicle, streets: Streets) -> Bools:
 def check_directions(streets: Streets, vehicles: Mapping[Hashable, Vehicle]) -> None:
     """Warn of a network for driving that is walked, and of one for walking that is driven."""
     lone = (streets.one_way != 0) & ~streets.paired
-    ring = streets.each(lambda tag: tag == ("roundabout",), "junction") > 0
+    ring = streets.by_tags(lambda tag: tag == ("roundabout",), "junction") > 0
     two_way_ring = ring & (streets.one_way == 0) & streets.paired
 
     def used(edges: Bools, vehicle: Vehicle) -> str:

@@ -108,7 +108,7 @@ def solve_many(
             keywords = _keywords(item, number, chain.steps == STEADY)
             start = keywords.pop("warm_start", warm_start)
             problem = problems[number] = problem_of(prior, **keywords)
-            jobs[number] = Job.of(problem, replace(options, threads=1), start)
+            jobs[number] = Job.for_problem(problem, replace(options, threads=1), start)
             doubt_input(problem, options)
         except _FAILURES as error:
             results[number] = error

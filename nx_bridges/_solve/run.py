@@ -77,7 +77,7 @@ class Job:
     guess: Floats | None
 
     @classmethod
-    def of(cls, problem: Problem, options: SolverOptions, warm_start: Any = None) -> "Job":
+    def for_problem(cls, problem: Problem, options: SolverOptions, warm_start: Any = None) -> "Job":
         """Check that the method and the warm start suit the problem."""
         _check_method(problem, options.method)
         guess = None
@@ -109,7 +109,7 @@ class Job:
                 if chain.steps == STEADY:
                     return newton.solve(
                         chain,
-                        newton.Counts.of(self.counts, chain),
+                        newton.ArcCounts.stacked(self.counts, chain),
                         self.level,
                         tol=options.tol,
                         max_sweeps=options.max_sweeps,
@@ -135,7 +135,7 @@ def run(
     problem: Problem, options: SolverOptions, warm_start: Any = None, *, doubt: bool = True
 ) -> Any:
     """Return the converged result, or raise. With `doubt`, warn of what looks unintended."""
-    job = Job.of(problem, options, warm_start)
+    job = Job.for_problem(problem, options, warm_start)
     if doubt:
         doubt_input(problem, options)
     outcome = job.minimise(problem.chain, None if problem.is_steady else problem.constraints)
@@ -186,7 +186,7 @@ def _check_method(problem: Problem, method: str) -> None:
         raise InputError(Argument("method", method), reason, use_auto)
     if method != "sinkhorn":
         return
-    for counts in problem.rows:
+    for counts in problem.observed:
         if counts.stop is not None or counts.upper or counts.sd.any():
             what = (
                 counts.kind

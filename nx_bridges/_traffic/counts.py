@@ -84,7 +84,7 @@ def _period_by_edge(streets: Streets, counts: Any, reading: dict[str, Any]) -> P
         raise InputError(_NO_COUNTS)
     sds = list(map(dict(sd.items()).get, cells)) if is_mapping(sd) else [sd] * len(cells)
     options = CountOptions.among(reading | {"agents": "edges", "sd": None})
-    columns = list(map(Coded.of, (cells, cells.values(), sds)))
+    columns = list(map(Coded.from_values, (cells, cells.values(), sds)))
     labels = np.fromiter(cells, object)
     table = Table(name, "edges", options, ["edges", "count", "sd"], labels, columns)
     period = CountReader(streets.scan.graph, options).by_period(table)[None]
@@ -168,7 +168,9 @@ def warn_of_one_direction(streets: Streets, problems: Iterable[Problem], attribu
     """
     if streets.scan.graph.is_directed() or attribute:
         return
-    keys = dict.fromkeys(key for problem in problems for seen in problem.rows for key in seen.keys)
+    keys = dict.fromkeys(
+        key for problem in problems for seen in problem.observed for key in seen.keys
+    )
     two_way = [key for key in keys if _is_two_way(streets, key)]
     all_edges = all(key in streets.layout.position for key in keys)
     if two_way and all_edges and keys.keys().isdisjoint(map(_reverse, two_way)):

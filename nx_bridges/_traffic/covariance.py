@@ -195,7 +195,7 @@ def _attributes(
         "speed": log(ratio(streets.length, streets.time)),
         "length": np.log(streets.length + 10),
         "one-way": 1.0 * one_way,
-        "ramp": streets.each(lambda names: any("link" in name for name in names), "highway"),
+        "ramp": streets.by_tags(lambda names: any("link" in name for name in names), "highway"),
         "larger end": np.maximum(top_rank[tail], top_rank[head]),
         "smaller end": np.minimum(top_rank[tail], top_rank[head]),
         "more arms": np.maximum(arms[tail], arms[head]),

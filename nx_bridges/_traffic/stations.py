@@ -209,7 +209,7 @@ def _divided_roads(streets: Streets, edges: Ints) -> Iterator[tuple[int, int]]:
     distance, near = KDTree(middle).query(middle, min(8, len(edges)))
     fits = (heading[:, None] * heading[near]).sum(axis=2) < _OPPOSITE
     fits &= distance < _MEDIAN_STRIP + (length[:, None] + length[near]) / 2
-    own = np.arange(len(edges))
-    other = np.where(fits.any(axis=1), near[own, fits.argmax(axis=1)], own)
-    mutual = (other[other] == own) & (own < other)
+    itself = np.arange(len(edges))
+    other = np.where(fits.any(axis=1), near[itself, fits.argmax(axis=1)], itself)
+    mutual = (other[other] == itself) & (itself < other)
     yield from zip(edges[mutual].tolist(), edges[other[mutual]].tolist(), strict=True)

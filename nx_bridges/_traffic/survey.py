@@ -14,7 +14,7 @@ from scipy import sparse
 
 from .._advice import Advice, Argument, Message, message_of
 from .._core.arrays import Bools, Floats, Ints, group_sum, ratio
-from .._core.steady.curvature import Counts
+from .._core.steady.curvature import ArcCounts
 from .._counts.reader import Period
 from .._errors import InputError, amount, brief, listing, warn
 from .._observations.passages import Passages
@@ -51,13 +51,13 @@ class Readings:
             self.counts, self.sd = (self.problem.column(name)[None] for name in ("counts", "sd"))
         else:
             self._align(prior, periods)
-        observed = self.problem.rows
+        observed = self.problem.observed
         self.keys = [key for counts in observed for key in counts.keys]
         commodities = [
             POOLED if counts.commodity is None else counts.commodity for counts in observed
         ]
         self.commodity: Ints = np.repeat(commodities, [len(counts.keys) for counts in observed])
-        self.counting = Counts.of(self.problem.count_sets(), self.problem.chain).matrix
+        self.counting = ArcCounts.stacked(self.problem.count_sets(), self.problem.chain).matrix
         """Each row adds up arcs of the flattened (commodity, arc) array."""
 
     def _align(self, prior: CompiledPrior, periods: Mapping[Any, Period]) -> None:
@@ -86,14 +86,14 @@ class Readings:
 
     def problem_of(self, counts: Floats, sd: Floats) -> Problem:
         """Return the problem in which the rows have these counts, or are silent at NaN."""
-        rows, first = [], 0
-        for observed in self.problem.rows:
+        observed_now, first = [], 0
+        for observed in self.problem.observed:
             span = slice(first, first := first + len(observed.keys))
             filled = replace(observed, counts=counts[span], sd=sd[span])
             silent = np.isnan(filled.counts)
             if not silent.all():
-                rows.append(filled.only(~silent) if silent.any() else filled)
-        return replace(self.problem, rows=rows)
+                observed_now.append(filled.only(~silent) if silent.any() else filled)
+        return replace(self.problem, observed=observed_now)
 
     def key(self, row: int) -> Any:
         """Return a row's place, or ``(place, commodity)`` if it counts one commodity."""
@@ -122,13 +122,13 @@ def _arrays(
             return list(arrays)
     try:
         problem = period_problem(prior, period)
-        if any(observed.kind != "Passages" for observed in problem.rows):
+        if any(observed.kind != "Passages" for observed in problem.observed):
             raise InputError("With several periods, every observation must be Passages.")
     except InputError as error:
         raise InputError(f"Period {brief(name)}: ", message_of(error)) from None
     names: dict[int | None, Hashable] = {None: None}
     names |= enumerate(problem.commodities.names)
-    return [(names[seen.commodity], seen.keys, seen.counts, seen.sd) for seen in problem.rows]
+    return [(names[seen.commodity], seen.keys, seen.counts, seen.sd) for seen in problem.observed]
 
 
 def trust(counts: Floats, sd: Floats) -> Floats:

@@ -149,7 +149,7 @@ def _fitted(result: Solved) -> Points:
     """Group the counts by observation, or by kind where there are too many to tell apart."""
     rows, points = list(result.fit()), defaultdict(list)
     few = len({row.observation for row in rows}) <= len(PALETTE)
-    order = {counts.name: counts.source for counts in contents(result).problem.rows}
+    order = {counts.name: counts.source for counts in contents(result).problem.observed}
     for row in sorted(rows, key=lambda row: order[row.observation]):
         label = row.kind
         if few:

@@ -12,7 +12,7 @@ from nx_bridges._cli.wording import Wording
 
 def worded(*parts, command="solve"):
     flags = parser().parse_args([command, "net", "counts"]).flags
-    return Wording(flags).of(InputError(Message(*parts)))
+    return Wording(flags).describe(InputError(Message(*parts)))
 
 
 @pytest.mark.parametrize(

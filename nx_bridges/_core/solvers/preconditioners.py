@@ -341,7 +341,7 @@ def _contract(links: sp.csr_array, cluster: Ints) -> sp.csr_array:
     return links
 
 
-class _Moves(NamedTuple):
+class _PeriodFlows(NamedTuple):
     """Flows between nodes (period, cell). One more node, the last, is before and after all time."""
 
     flow: Floats
@@ -365,7 +365,7 @@ def _local_balance(dual: Dual, point: Point) -> tuple[Ints, Inverse] | None:
     if not 0 < (count := int(enclosed.sum())) <= dual.chain.work // _WORK_PER_NODE:
         return None
     used = (moves.place >= 0) | enclosed[moves.tail] | enclosed[moves.head]
-    flow, tail, head, place = _Moves._make(column[used] for column in moves)
+    flow, tail, head, place = _PeriodFlows._make(column[used] for column in moves)
 
     # Write each move's x(i, j) + g(i) - g(j) as a linear function of rows, groups and g.
     number = np.where(enclosed, np.cumsum(enclosed) - 1, -1)
@@ -395,7 +395,7 @@ def _local_balance(dual: Dual, point: Point) -> tuple[Ints, Inverse] | None:
     return rows, lambda vector: solve(np.append(vector, padding))[: len(rows)]
 
 
-def _moves(dual: Dual, point: Point) -> tuple[_Moves, int] | None:
+def _moves(dual: Dual, point: Point) -> tuple[_PeriodFlows, int] | None:
     """Return the flows within each period and from one to the next, and the number of nodes.
 
     None if they would take more memory than the messages may.
@@ -432,10 +432,10 @@ def _moves(dual: Dual, point: Point) -> tuple[_Moves, int] | None:
             tail = (period - 1) * len(cells) + cells
             place = places(constraints.states.get(t), chain.size)
         parts.append((dual.sweep(point.x).marginal(t).ravel(), tail, head, place))
-    return _Moves(*map(np.concatenate, zip(*parts, strict=True))), outside + 1
+    return _PeriodFlows(*map(np.concatenate, zip(*parts, strict=True))), outside + 1
 
 
-def _enclosed(dual: Dual, moves: _Moves, nodes: int) -> Bools:
+def _enclosed(dual: Dual, moves: _PeriodFlows, nodes: int) -> Bools:
     """Return the nodes whose agents are mostly counted within `_HOPS` moves, before and after."""
     groups = dual.groups
     # A starting group of many states says little about any one of them.

@@ -45,7 +45,7 @@ _REMEMBERED, _DIRECTIONS = 8, 50
 
 
 @dataclass(frozen=True, eq=False)
-class Counts:
+class ArcCounts:
     """Each row of `matrix` adds up arcs of the chain's flattened (commodity, arc) array."""
 
     matrix: sp.csr_array
@@ -53,7 +53,7 @@ class Counts:
     variance: Floats
 
     @classmethod
-    def of(cls, sets: Sequence[CountSet], chain: Chain) -> "Counts":
+    def stacked(cls, sets: Sequence[CountSet], chain: Chain) -> "ArcCounts":
         """Stack sets of counts on arcs. A pooled count adds up the arcs of every commodity."""
         arcs, none = len(chain.src), np.zeros(0, dtype=int)
         rows, columns, size = [none], [none], 0
@@ -71,9 +71,9 @@ class Counts:
             np.concatenate([np.zeros(0), *(counts.variance for counts in sets)]),
         )
 
-    def only(self, rows: Bools) -> "Counts":
+    def only(self, rows: Bools) -> "ArcCounts":
         """Return the counts in these rows of the matrix."""
-        return Counts(self.matrix[np.flatnonzero(rows)], self.target[rows], self.variance[rows])
+        return ArcCounts(self.matrix[np.flatnonzero(rows)], self.target[rows], self.variance[rows])
 
 
 def memory_needed(cells: int, arcs: int) -> float:
@@ -89,7 +89,7 @@ class Curvature:
     """The Hessian of the dual. If `many` solves with it are to come, it is factored at once."""
 
     def __init__(
-        self, network: Network, counts: Counts, spare_memory: float, *, many: bool = False
+        self, network: Network, counts: ArcCounts, spare_memory: float, *, many: bool = False
     ) -> None:
         self.network, self.counts, self._many = network, counts, many
         self._counted = np.unique(counts.matrix.indices)

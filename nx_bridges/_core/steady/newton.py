@@ -18,7 +18,7 @@ import numpy as np
 
 from ..arrays import Bools, Floats, dot, group_sum, ratio
 from ..chain import Chain
-from .curvature import Counts, Curvature, memory_needed
+from .curvature import ArcCounts, Curvature, memory_needed
 from .feasibility import TooLarge, Trap, refuse_traps, usable_arcs
 from .law import Network, SteadyMessages, prior_logs
 
@@ -88,7 +88,7 @@ class SteadySolution:
 
 def solve(
     chain: Chain,
-    counts: Counts,
+    counts: ArcCounts,
     level: float | None,
     *,
     tol: float = 1e-9,
@@ -112,7 +112,7 @@ def solve(
 
         # 2. Work in units of the largest count, so that the answer scales with the counts.
         unit = float(counts.target[touched].max(initial=0.0)) or level or 1.0
-        scaled = Counts(on_arcs, counts.target / unit, counts.variance / unit).only(touched)
+        scaled = ArcCounts(on_arcs, counts.target / unit, counts.variance / unit).only(touched)
         needed = memory_needed(network.size, len(network.arcs))
         needed += 0 if network.is_small_world else 24 * network.dense_entries
         if needed > max_memory:
@@ -164,7 +164,12 @@ class _DualPoint:
     """
 
     def __init__(
-        self, counts: Counts, messages: SteadyMessages, x: Floats, level: float, goal: float | None
+        self,
+        counts: ArcCounts,
+        messages: SteadyMessages,
+        x: Floats,
+        level: float,
+        goal: float | None,
     ) -> None:
         self.messages, self.x, self.level = messages, x, level
         self.trips = level * messages.trips
@@ -199,7 +204,7 @@ class _Descent:
     def __init__(
         self,
         network: Network,
-        counts: Counts,
+        counts: ArcCounts,
         level: float | None,
         spare_memory: float,
         report: Callable[[float], None] | None,
