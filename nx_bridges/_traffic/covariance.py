@@ -13,7 +13,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from .._core.arrays import Floats, Ints, group_max, group_sum, log, ratio
 from .._core.solvers.factor import sparse_lu
@@ -239,8 +239,8 @@ def _similarity(attributes: Floats, counted: Ints) -> tuple[Floats, Callable[[Fl
     np.exp(factor, out=factor)
     # The ridge allows for landmarks with the same attributes.
     among_landmarks = factor[counted[:_LANDMARKS]] + 1e-4 * np.eye(len(landmarks))
-    cholesky = linalg.cho_factor(among_landmarks)
-    return factor, lambda weights: linalg.cho_solve(cholesky, weights)
+    whitening = np.linalg.inv(np.linalg.cholesky(among_landmarks))
+    return factor, lambda weights: whitening.T @ (whitening @ weights)
 
 
 def _centred(values: Floats) -> Floats:

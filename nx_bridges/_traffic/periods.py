@@ -11,7 +11,6 @@ period but for the Poisson noise, so one eigendecomposition solves all the perio
 import warnings
 
 import numpy as np
-from scipy import linalg
 
 from .._core.arrays import Bools, Floats, ratio
 from . import process
@@ -167,7 +166,7 @@ class Variation:
         places, root = self._places[chosen], self._root[chosen, None]
         coefficients = np.zeros((len(self._kernel), len(self._departures)))
         if len(places):
-            values, vectors = linalg.eigh(root * self._kernel[places][:, chosen] * root.T)
+            values, vectors = np.linalg.eigh(root * self._kernel[places][:, chosen] * root.T)
             values = np.maximum(values, 1e-12 * values.max())[:, None] + self._noise
             loads = vectors.T @ (root * self._departures[:, chosen].T)
             coefficients[places] = root * (vectors @ (loads / values))
@@ -195,7 +194,7 @@ def _fill(departures: Floats, is_gap: Bools, prior: Floats) -> None:
     size = np.maximum(np.mean(departures**2, axis=1) / prior.diagonal().mean(), 1.0)
     samples = departures / np.sqrt(size)[:, None]
     scatter = _PRIOR_PERIODS * prior + samples.T @ samples + 1e-12 * np.eye(len(prior))
-    precision = linalg.cho_solve(linalg.cho_factor(scatter), np.eye(len(prior)))
+    precision = np.linalg.inv(scatter)
     for period in np.flatnonzero(is_gap.any(axis=1)).tolist():
         gaps, pull = is_gap[period], precision @ samples[period]
         # Sherman and Morrison's formula takes the period itself out of the covariance.

@@ -3,10 +3,12 @@
 The observations r are normal with the covariance ``K = sum_c variance_c K_c + diag(noise)``, where
 each K_c is a known matrix. The posterior mean of component c at any edge is then
 ``variance_c K_c(edge, observations) a``, with the coefficients ``a = K^-1 r``.
+
+All the dense algebra is NumPy's. SciPy has a BLAS of its own, and the waiting threads of the two
+slow each other down when their calls alternate.
 """
 
 import numpy as np
-from scipy import linalg
 
 from .._core.arrays import Floats, Ints
 
@@ -24,13 +26,13 @@ def factored(kernels: Floats, variances: Floats, noise: Floats) -> Floats:
     """Return the lower Cholesky factor of K."""
     covariance = np.tensordot(variances, kernels, 1)
     covariance[np.diag_indices(len(noise))] += noise + _JITTER
-    return linalg.cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
+    return np.linalg.cholesky(covariance)
 
 
 def _inverse(factor: Floats) -> Floats:
     """Return ``K^-1`` from its Cholesky factor."""
-    lower = linalg.lapack.dpotri(factor, lower=True)[0]
-    return lower + np.tril(lower, -1).T
+    lower = np.linalg.inv(factor)
+    return lower.T @ lower
 
 
 def fit_variances(kernels: Floats, residuals: Floats, noise: Floats, default_sd: Floats) -> Floats:
