@@ -26,7 +26,7 @@ def factored(kernels: Floats, variances: Floats, noise: Floats) -> Floats:
     """Return the lower Cholesky factor of K."""
     covariance = np.tensordot(variances, kernels, 1)
     covariance[np.diag_indices(len(noise))] += noise + _JITTER
-    return np.linalg.cholesky(covariance)
+    return np.asarray(np.linalg.cholesky(covariance), dtype=float)
 
 
 def _inverse(factor: Floats) -> Floats:
