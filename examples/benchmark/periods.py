@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
@@ -59,6 +60,7 @@ def hourly_errors(data: Path, hours: int) -> tuple[float, float]:
     names = sorted(set(town.stations.values()))
     out = set(np.random.default_rng(0).permutation(names)[::FOLDS])
     is_out = np.tile([station in out for station in town.stations.values()], hours)
+    warnings.simplefilter("ignore", UserWarning)  # A few zeros at night pass for dead detectors.
     options = {"stations": town.stations, "write": False, "progress": False}
     together = nxb.estimate_traffic(town.graph, table[~is_out], **options).values()
     alone = (
