@@ -32,7 +32,10 @@ def gmns_files(path: Path) -> dict[str, Path]:
         return {}
     start, _, end = re.split("(link)(?!.*link)", links.name, flags=re.IGNORECASE)
     others = {"node": f"{start}node{end}", "config": "config.csv", "geometry": "geometry.csv"}
-    return {"link": links} | {kind: links.with_name(name) for kind, name in others.items()}
+    beside = {file.name.lower(): file for file in links.parent.glob("*")}
+    return {"link": links} | {
+        kind: beside.get(name.lower(), links.with_name(name)) for kind, name in others.items()
+    }
 
 
 def read_gmns(files: dict[str, Path], encoding: str | None) -> nx.MultiDiGraph:

@@ -1,5 +1,6 @@
 """Open a GIS layer, of streets or of counts, and say in plain words what is wrong with it."""
 
+import json
 import zipfile
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
@@ -91,10 +92,27 @@ def _open(path: Path, layer: str | None, shapes: tuple[str, ...], encoding: str 
         chosen = _choose_layer(
             path, {name: kind for name, (_, kind) in layers.items()}, layer, shapes
         )
-        return geopandas.read_file(layers[chosen][0], layer=chosen, encoding=encoding)
+        frame = geopandas.read_file(layers[chosen][0], layer=chosen, encoding=encoding)
     except (RuntimeError, UnicodeError, zipfile.BadZipFile) as error:
         cause = str(error).partition("; It might help")[0].rstrip(".")
         raise InputError(f"{path} cannot be read as a GIS layer: {cause}.") from None
+    if path.suffix.lower() in (".geojson", ".json"):
+        _check_features(path, len(frame))
+    return frame
+
+
+def _check_features(path: Path, rows_read: int) -> None:
+    """GDAL skips a GeoJSON feature whose type is misspelt, and says nothing."""
+    try:
+        kinds = [feature.get("type") for feature in json.loads(path.read_bytes())["features"]]
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return  # It is not a plain collection of features.
+    wrong = [row for row, kind in enumerate(kinds) if kind != "Feature"]
+    if wrong and rows_read < len(kinds):
+        raise InputError(
+            f"{path}: feature {wrong[0] + 1} has the type {brief(kinds[wrong[0]])}. GeoJSON "
+            "requires 'Feature'."
+        )
 
 
 def _datasets(path: Path) -> list[str]:

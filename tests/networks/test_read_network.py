@@ -198,6 +198,18 @@ def test_gmns_tables_are_read_in_their_units(tmp_path):
     assert seconds == pytest.approx(1000 / 44)  # 30 mph is 44 feet a second.
 
 
+def test_gmns_tables_are_found_in_either_case(tmp_path):
+    write_gmns(tmp_path)
+    assert nxb.read_network((tmp_path / "link.csv").rename(tmp_path / "LINK.CSV")).size() == 3
+
+
+def test_a_geojson_feature_of_a_misspelt_type_is_not_dropped_in_silence(tmp_path):
+    lines = gpd.GeoSeries.from_wkt(["LINESTRING (4 50, 4.01 50)", "LINESTRING (4.01 50, 4.02 50)"])
+    (tmp_path / "a.geojson").write_text(lines.to_json().replace('"Feature"', '"feature"', 1))
+    with pytest.raises(nxb.InputError, match="feature 1 has the type 'feature'"):
+        nxb.read_network(tmp_path / "a.geojson")
+
+
 def test_a_decimal_comma_in_gmns_is_named(tmp_path):
     write_gmns(tmp_path)
     (tmp_path / "link.csv").write_text("from_node_id;to_node_id;free_speed\n1;2;35,5\n")
