@@ -7,7 +7,7 @@ This example turns two such shapefiles into a map that anyone can open in a brow
 ``gis``, ``map`` and ``plot`` extras.
 
 To have files to read, we first save the made-up town as a GIS would hold it. With files of your
-own, skip this step.
+own, keep the imports and set ``folder`` to where they are.
 """
 
 import tempfile

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._advice import Argument, Message, message_of
-from .._errors import ConvergenceError, InfeasibleError, InputError, brief, listing
+from .._errors import ConvergenceError, InfeasibleError, InputError, brief, listing, warn
 from .._observations.base import states_of
 from .._observations.snapshot import Snapshot
 from .._observations.total import Total
@@ -138,6 +138,13 @@ def _series(table: Any, prior: CompiledPrior, sd: Any) -> list[IntervalCounts]:
         )
     if len(set(keys)) < len(keys):
         raise InputError(f"counts has two columns for {brief(max(keys, key=keys.count))}.")
+    if hasattr(table, "columns") and table.index.dtype.kind in "mM":
+        gaps = np.diff(table.index.values)
+        if gaps.min() <= np.timedelta64(0) or gaps.max() > 1.5 * gaps.min():  # Months may differ.
+            warn(
+                "The rows of counts are taken to be in order and equally spaced, but their times "
+                "are not. Sort them and add the missing rows, as in df.sort_index().asfreq('h')."
+            )
     listed = set(states_of(prior.layout, keys, "The columns of counts")[0].tolist())
     empty = {state: 0.0 for i, state in enumerate(states) if i not in listed}
 

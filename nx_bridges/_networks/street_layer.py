@@ -20,6 +20,9 @@ from .layers import GisLayer, read_layer
 from .lines import BY_VERTEX, TOLERANCE, join_at_vertices, join_by_ids
 from .links import Fields, NodeTable, street_graph
 
+_COMMON_CLASSES = ("motorway", "trunk", "primary", "secondary", "tertiary", "residential")
+_READ_AS_CLASS = {"fclass", "facility_type", "link_type_name"}
+"""The road prior reads these fields as the class without their being named."""
 _ROLES = {"class": "highway", "speed": "maxspeed"} | {
     name: name for name in ("oneway", "lanes", "name", "u", "v")
 }
@@ -36,6 +39,8 @@ def read_street_layer(
     rows, labels = _rows(frame), frame.index.tolist()
     fields = [str(f) for f in (*frame.index.names, *frame) if f not in (None, frame.geometry.name)]
     field_of = _choose_fields(name, fields, {} if columns is None else columns)
+    if not field_of["highway"] and not {"class", "highway"} & {*map(plain, columns or ())}:
+        _warn_of_unread_class(layer)
     u, v = field_of.pop("u"), field_of.pop("v")
 
     if not (by_ids := bool(u and v)):
@@ -128,6 +133,18 @@ def _choose_fields(name: str, fields: Sequence[str], columns: Any) -> dict[str, 
         said = f"{name}: the field {unread[0]!r} is not read, so every street is two-way."
         warn(said, Advice("Pass ", read, " to read it, or ", skip, " if that is right."))
     return field_of
+
+
+def _warn_of_unread_class(layer: GisLayer) -> None:
+    """Name a field that mostly holds road classes. Without them, an estimate is much worse."""
+    if not _READ_AS_CLASS.isdisjoint(layer.frame.columns):
+        return
+    for field in layer.frame.columns.drop(layer.frame.active_geometry_name):
+        if layer.frame[field].astype(str).isin(_COMMON_CLASSES).mean() > 0.5:
+            read, skip = (Argument("columns", {"class": name}) for name in (field, None))
+            said = f"{layer.name}: the field {field!r} seems to hold road classes, but is not read."
+            warn(said, Advice("Pass ", read, " to read it, or ", skip, " if that is right."))
+            return
 
 
 def _choices(word: Any, choices: Sequence[str]) -> str:

@@ -348,3 +348,11 @@ def test_bad_input_is_named(changes, message):
     call = {"G": nx.path_graph(3), "counts": [[5, 5, 5], [4, 7, 4]], "steps": 1}
     with pytest.raises(nxb.InputError, match=message):
         nxb.fit_parameters(**call | {"prior": moving, "guess": {"move": 0.5}} | changes)
+
+
+@pytest.mark.parametrize("hours", [[0, 2, 1, 3], [0, 1, 2, 9]])
+def test_rows_out_of_order_or_with_gaps_in_time_are_named(hours):
+    times = pd.Timestamp("2024-05-06") + pd.to_timedelta(hours, "h")
+    counts = pd.DataFrame([[50, 50], [53, 47], [49, 51], [51, 49]], times)
+    with pytest.warns(UserWarning, match="in order and equally spaced"):
+        nxb.fit_parameters(nx.path_graph(2), counts, 1, lambda stay: {"stay": stay}, {"stay": 0.8})

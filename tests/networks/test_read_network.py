@@ -245,3 +245,12 @@ def test_the_command_reads_a_layer_and_names_its_own_options(tmp_path, capsys):
     G = nxb.read_network(saved)
     assert G.edges[0, 1, 0]["bridge_flow"] == pytest.approx(500, rel=0.05)
     assert G.edges[1, 3, 0]["bridge_flow"] == 0
+
+
+def test_a_field_of_road_classes_that_is_not_read_is_named():
+    lines = gpd.GeoSeries.from_wkt(["LINESTRING (4 50, 4.01 50)"], crs=4326)
+    streets = gpd.GeoDataFrame({"TRIDA": ["primary"]}, geometry=lines)
+    with pytest.warns(UserWarning, match="'TRIDA' seems to hold road classes"):
+        nxb.read_network(streets)
+    for field in ("TRIDA", None):
+        assert nxb.read_network(streets, columns={"class": field}).size() == 2
