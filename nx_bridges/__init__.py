@@ -1,37 +1,63 @@
-"""The most likely flows on a NetworkX graph, from a prior and aggregate counts."""
+"""The most likely flows on a NetworkX graph, from a prior and aggregate counts.
+
+Each part imports only from those before it, and its docstring says what to read first::
+
+    _core      the paper's numerics, on arrays
+    _utils     errors, checks of arguments, text files
+    bridge     the paper: graph, prior, observations, solve, results
+    learning   fitting a prior, intervals, scores
+    roads      streets, vehicles, road_prior
+    io         networks, tables of counts, tables of results
+    traffic    estimate_traffic, example_town
+    plot       pictures and the interactive map
+    _cli       the command and the demo
+"""
 
 from . import plot
-from ._assessment import cross_validate, intervals, score
-from ._counts.read import read_counts, snap_counts
-from ._demo import example_town
-from ._errors import ConvergenceError, InfeasibleError, InputError
-from ._export.geo import to_geodataframe
-from ._export.tables import to_csv, to_frame
-from ._graph.layout import PARKED, Parked
-from ._html import to_html
-from ._learning import ParameterFit, fit_parameters, fit_prior, fit_prior_to_counts
-from ._networks import read_network
-from ._networks.tntp import read_tntp, read_tntp_trips
-from ._observations.capacity import Capacity
-from ._observations.passages import Passages
-from ._observations.snapshot import Snapshot
-from ._observations.sum import Sum
-from ._observations.total import Total
-from ._prior.line_graph import line_graph
-from ._prior.trips import Trips
-from ._results.result import Result
-from ._results.simulation import Simulation
-from ._results.steady import SteadyResult
-from ._roads.prior import road_prior
-from ._roads.vehicles import Vehicle
-from ._solve.in_time import solve
-from ._solve.many import solve_many
-from ._solve.model import Model
-from ._solve.simulate import simulate
-from ._solve.steady import solve_steady
-from ._traffic.estimate import estimate_traffic
-from ._traffic.result import TrafficPeriods, TrafficResult
-from ._traffic.validation import Validation
+from .bridge import (
+    PARKED,
+    Capacity,
+    ConvergenceError,
+    InfeasibleError,
+    InputError,
+    Model,
+    Parked,
+    Passages,
+    Result,
+    Simulation,
+    Snapshot,
+    SteadyResult,
+    Sum,
+    Total,
+    Trips,
+    line_graph,
+    simulate,
+    solve,
+    solve_many,
+    solve_steady,
+)
+from .io import (
+    read_counts,
+    read_network,
+    read_tntp,
+    read_tntp_trips,
+    snap_counts,
+    to_csv,
+    to_frame,
+    to_geodataframe,
+)
+from .learning import (
+    ParameterFit,
+    cross_validate,
+    fit_parameters,
+    fit_prior,
+    fit_prior_to_counts,
+    intervals,
+    score,
+)
+from .plot import to_html
+from .roads import Vehicle, road_prior
+from .traffic import TrafficPeriods, TrafficResult, Validation, estimate_traffic, example_town
 
 __version__ = "0.3.0"
 

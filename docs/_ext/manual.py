@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 from docutils import nodes
 from latex2mathml.converter import convert
 
-from nx_bridges._solve import run
+from nx_bridges._utils import display
 
 CODE_OR_PICTURE = re.compile(
     r"(?P<skipped><!-- not run -->\n)?```python\n(?P<code>.*?)```|<!-- picture: (?P<alt>.*?) -->",
@@ -77,7 +77,7 @@ def hide_constructor(app, what, name, *_):
 
 def setup(app):
     plt.switch_backend("agg")
-    run._LONG = math.inf  # On a slow machine, progress bars would end up in the gallery's output.
+    display._LONG = math.inf  # Else a slow machine would put progress bars into the gallery.
     app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
     app.connect("source-read", draw_pictures)
     app.connect("autodoc-process-signature", hide_constructor, priority=100)

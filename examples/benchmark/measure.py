@@ -14,7 +14,7 @@ import numpy as np
 
 import nx_bridges as nxb
 from nx_bridges._core.sweep import Sweep, cores
-from nx_bridges._results.flows import contents
+from nx_bridges.bridge._flows import contents
 
 from .workloads import Workload
 

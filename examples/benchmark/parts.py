@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 
 import nx_bridges as nxb
-from nx_bridges._demo import paper_example
+from nx_bridges._cli.demo import paper_example
 
 from . import rivals, workloads
 from .measure import alone, bandwidth, one_sweep, timed

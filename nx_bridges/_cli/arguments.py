@@ -11,11 +11,14 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from .._core.driver import METHODS
-from .._errors import InputError
-from .._roads.routed import TRIP_LENGTH
-from .._roads.vehicles import PROFILES
-from .._solve.run import MAX_SWEEPS
-from . import common, counts, options, outputs
+from .._utils.errors import InputError
+from ..bridge._job import MAX_SWEEPS
+from ..roads._routing import TRIP_LENGTH
+from ..roads._vehicles import PROFILES
+from . import flags as options
+from . import outputs
+from . import stages as common
+from . import stages as counts
 
 _AddOption = Callable[..., argparse.Action]
 DEMO_FOLDER = Path("nx-bridges-demo")
@@ -80,7 +83,7 @@ def parser() -> argparse.ArgumentParser:
     common.add_options(traffic, steady=True)
     outputs.add_options(traffic, steady=True)
     _traffic(traffic)
-    counts.add_options(traffic, steady=True)
+    counts.add_count_options(traffic, steady=True)
 
     solve = commands.add_parser(
         "solve",
@@ -93,7 +96,7 @@ def parser() -> argparse.ArgumentParser:
     common.add_options(solve, steady=False)
     outputs.add_options(solve, steady=False)
     _problem(solve)
-    counts.add_options(solve, steady=False)
+    counts.add_count_options(solve, steady=False)
     for add_group in (_prior, _road, _solver):
         add_group(solve)
 

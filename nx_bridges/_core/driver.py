@@ -18,12 +18,11 @@ from .arrays import TINY, Floats
 from .chain import Chain
 from .constraints import Constraints
 from .dual import Budget, Dual, OutOfSweeps, Point, Solution, summarise
-from .feasibility.examine import Examiner
-from .solvers.annealing import COOLING, annealed_newton, cooling_stages, extrapolate, tempered
-from .solvers.lbfgs import lbfgs
-from .solvers.newton import TooDense
-from .solvers.series import is_series, series
-from .solvers.sinkhorn import sinkhorn
+from .feasibility import Examiner
+from .lbfgs import lbfgs
+from .newton import COOLING, TooDense, annealed_newton, cooling_stages, extrapolate, tempered
+from .series import is_series, series
+from .sinkhorn import sinkhorn
 
 METHODS = ("auto", "sinkhorn", "lbfgs", "newton")
 

@@ -1,9 +1,9 @@
 """Maps, charts and animations. Drawing needs the ``plot`` extra, but importing this does not."""
 
-from .._results.prior_flows import prior_flows
-from ._charts import fit_plot, moving_share
+from ..bridge._simulation import prior_flows
+from ._charts import fit_plot, moving_share, profile
 from ._maps import animate, count_map, difference_map, flow_map, panels
-from ._profile import profile
+from ._page import to_html
 
 __all__ = [
     "animate",
@@ -15,4 +15,5 @@ __all__ = [
     "panels",
     "prior_flows",
     "profile",
+    "to_html",
 ]

@@ -5,15 +5,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._advice import Argument
 from .._core.arrays import Floats, Ints, group_sum
-from .._errors import InputError, brief
-from .._graph.crs import SET_CRS
-from .._graph.scan import Scan
-from .._optional import require
-from .._values import choice, number
-from ._figures import ALL_COLOR, FAINT, FEWER, INK, MORE, PLAIN, add_legend, matplotlib, room
-from ._labels import Label, half_size, place_labels
+from .._utils.errors import Argument, InputError, brief, require
+from .._utils.values import choice, number
+from ..bridge._graph import Scan
+from ..roads._geometry import SET_CRS
+from ._figures import (
+    ALL_COLOR,
+    FAINT,
+    FEWER,
+    INK,
+    MORE,
+    PLAIN,
+    Label,
+    add_legend,
+    half_size,
+    matplotlib,
+    place_labels,
+    room,
+)
 from ._network import MOST_TO_TELL_APART, DrawnGraph
 from ._overlays import Overlay
 

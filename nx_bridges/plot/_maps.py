@@ -11,19 +11,23 @@ import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
-from .._advice import Advice, Argument
-from .._errors import InputError, brief
-from .._files.atomic import check_target, replacing
-from .._optional import require
-from .._results.flows import Flows
-from .._results.prior_flows import prior_flows
-from .._results.solved import Solved
-from .._signature import plain_signature
-from .._values import number, whole
+from .._utils.errors import Advice, Argument, InputError, brief, require
+from .._utils.files import check_target, replacing
+from .._utils.signatures import plain_signature
+from .._utils.values import number, whole
+from ..bridge._flows import Flows
+from ..bridge._result import Solved
+from ..bridge._simulation import prior_flows
 from ._canvas import Canvas
 from ._figures import PLAIN, axes_for, matplotlib
-from ._overlays import Overlay, check_comparable, no_steps, read_overlay
-from ._timeline import Timeline, chosen_commodities
+from ._overlays import (
+    Overlay,
+    Timeline,
+    check_comparable,
+    chosen_commodities,
+    no_steps,
+    read_overlay,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

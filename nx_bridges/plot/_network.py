@@ -12,19 +12,18 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import shortest_path
 
-from .._advice import Advice, Argument
 from .._core.arrays import Floats, Ints, ratio
-from .._errors import InputError, brief
-from .._graph.crs import (
+from .._utils.errors import Advice, Argument, InputError, brief
+from .._utils.values import choice, is_mapping
+from ..bridge._graph import Scan, scan_of
+from ..roads._geometry import (
     METRES_PER_DEGREE,
     is_geographic,
     looks_like_degrees,
     metres_per_unit,
     on_globe,
+    own_line,
 )
-from .._graph.geometry import own_line
-from .._graph.scan import Scan, scan_of
-from .._values import choice, is_mapping
 
 MOST_TO_TELL_APART = 300
 """With up to this many nodes a reader can pick out single ones, and a layout of all pairs of nodes

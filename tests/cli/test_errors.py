@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from nx_bridges import _solve
 from nx_bridges._cli import outputs
+from nx_bridges.bridge import _solve
 
 SOLVE = "solve net.graphml counts.csv"
 PYTHON = re.compile(
@@ -125,7 +125,7 @@ def test_a_failure_in_one_output_changes_none(run, monkeypatch, error, status, m
         raise error
 
     Path("a.csv").write_text("old")
-    monkeypatch.setattr(outputs, "_draw", fail)
+    monkeypatch.setattr(outputs, "draw", fail)
     refused(run(f"{SOLVE} --complete -o a.csv -o b.png"), status, message)
     assert Path("a.csv").read_text() == "old"
     assert sorted(os.listdir()) == ["a.csv", "counts.csv", "net.graphml"]

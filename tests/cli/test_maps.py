@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges._cli import traffic
-from nx_bridges._export import tidy
-from nx_bridges._html import views
+from nx_bridges._cli import commands as traffic
+from nx_bridges.io import _tidy as tidy
+from nx_bridges.plot import _page as views
 
 TRAFFIC = "traffic net.graphml counts.csv -q"
 

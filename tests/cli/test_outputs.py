@@ -9,8 +9,9 @@ import networkx as nx
 import pandas as pd
 import pytest
 
-from nx_bridges import _solve
-from nx_bridges._export import tables, tidy
+from nx_bridges.bridge import _solve
+from nx_bridges.io import _export as tables
+from nx_bridges.io import _tidy as tidy
 
 SOLVE = "solve net.graphml counts.csv --complete -q"
 FLOWS = [75, 25, 75, 25]

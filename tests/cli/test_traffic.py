@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 import nx_bridges as nxb
-from nx_bridges._cli import traffic
+from nx_bridges._cli import commands as traffic
 
 TRAFFIC = "traffic net.graphml counts.csv"
 BROKEN = (13, 14)

@@ -5,9 +5,9 @@ import shlex
 import pytest
 
 from nx_bridges import InputError
-from nx_bridges._advice import Advice, Argument, Message
 from nx_bridges._cli.arguments import parser
-from nx_bridges._cli.wording import Wording
+from nx_bridges._cli.flags import Wording
+from nx_bridges._utils.errors import Advice, Argument, Message
 
 
 def worded(*parts, command="solve"):

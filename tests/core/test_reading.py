@@ -9,7 +9,7 @@ import pytest
 
 import nx_bridges as nxb
 from nx_bridges._core import messages, paths, sweep
-from nx_bridges._results.flows import contents
+from nx_bridges.bridge._flows import contents
 
 
 @pytest.mark.parametrize("stay", [0.5, 1 - 1e-15], ids=["plain", "logarithmic"])

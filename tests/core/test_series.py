@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import nx_bridges as nxb
 from examples.benchmark.series import WAITING, migration, solve_series, walkers
-from nx_bridges._core.feasibility import examine
+from nx_bridges._core import feasibility as examine
 from tests.truth import series
 from tests.truth.cases import largest_gap, observe, populate, random_case
 from tests.truth.optimisers import convex, project

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges._core.feasibility.linear_program import conflict
-from nx_bridges._results.flows import contents
+from nx_bridges._core.feasibility import conflict
+from nx_bridges.bridge._flows import contents
 from tests.truth.verdicts import check
 
 

@@ -10,7 +10,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import nx_bridges as nxb
-from nx_bridges._core.likelihood import GRAIN
+from nx_bridges.learning._likelihood import GRAIN
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges._learning.waiting import Gaps
+from nx_bridges.learning._from_routes import Gaps
 
 STAY = [0.05, 0.8, 0.3, 0.6, 0.0, 0.9, 0.5, 0.2]
 

@@ -13,7 +13,7 @@ approx = pytest.approx
 
 
 def test_importing_does_not_import_matplotlib():
-    code = "import sys, nx_bridges.plot, nx_bridges._demo; sys.exit('matplotlib' in sys.modules)"
+    code = "import sys, nx_bridges.plot, nx_bridges._cli; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

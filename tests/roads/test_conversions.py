@@ -12,8 +12,8 @@ from pytest import approx
 from shapely import LineString
 
 import nx_bridges as nxb
-from nx_bridges._graph.geometry import Shapes
-from nx_bridges._graph.scan import Scan
+from nx_bridges.bridge._graph import Scan
+from nx_bridges.roads._geometry import Shapes
 from tests.roads.towns import choices, crossroads, town
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

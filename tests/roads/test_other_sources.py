@@ -4,7 +4,7 @@ import networkx as nx
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges._roads.vehicles import profile_name
+from nx_bridges.roads._vehicles import profile_name
 
 pytestmark = pytest.mark.filterwarnings("error")
 

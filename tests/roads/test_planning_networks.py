@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 import nx_bridges as nxb
-from nx_bridges._roads.streets import Streets
+from nx_bridges.roads._streets import Streets
 from tests.roads.towns import choices, road
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The direction of")

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges._roads.prior import drivers
-from nx_bridges._roads.routed import kinds_of_trip
-from nx_bridges._roads.streets import Streets
+from nx_bridges.roads._road_prior import drivers
+from nx_bridges.roads._routing import kinds_of_trip
+from nx_bridges.roads._streets import Streets
 from tests.roads.towns import IN, choices, crossroads, town
 from tests.traffic.town import MAIN, streets, truth
 

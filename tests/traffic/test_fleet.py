@@ -4,10 +4,10 @@ import networkx as nx
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges._counts.read import Period
-from nx_bridges._roads.streets import Streets
-from nx_bridges._roads.vehicles import read_vehicles
-from nx_bridges._traffic.fleet import choose_commodities, fleet_of
+from nx_bridges.io._counts.reader import Period
+from nx_bridges.roads._streets import Streets
+from nx_bridges.roads._vehicles import read_vehicles
+from nx_bridges.traffic._fleet import choose_commodities, fleet_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 HERE, THERE = (0, 1), (1, 2)

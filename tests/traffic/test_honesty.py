@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges._traffic import estimate as front_door
-from nx_bridges._traffic import regression
+from nx_bridges.traffic import _estimate as front_door
+from nx_bridges.traffic import _regression as regression
 from tests.traffic.town import MAIN, SIDE, counted, error, streets, truth
 
 pytestmark = pytest.mark.filterwarnings("error")

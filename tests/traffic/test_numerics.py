@@ -7,13 +7,14 @@ from scipy import sparse
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
-from nx_bridges._roads.prior import drivers
-from nx_bridges._roads.routed import kinds_of_trip
-from nx_bridges._roads.streets import Streets
-from nx_bridges._roads.vehicles import PROFILES
-from nx_bridges._traffic import balance, process
-from nx_bridges._traffic.covariance import _TripCorrelation
-from nx_bridges._traffic.periods import _fill
+from nx_bridges.roads._road_prior import drivers
+from nx_bridges.roads._routing import kinds_of_trip
+from nx_bridges.roads._streets import Streets
+from nx_bridges.roads._vehicles import PROFILES
+from nx_bridges.traffic import _balance as balance
+from nx_bridges.traffic import _regression as process
+from nx_bridges.traffic._departures import _fill
+from nx_bridges.traffic._regression import _TripCorrelation
 from tests.traffic.town import SIDE, streets
 
 

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges._traffic import estimate as front_door
-from nx_bridges._traffic import estimator
+from nx_bridges.traffic import _estimate as estimator
+from nx_bridges.traffic import _estimate as front_door
 from tests.traffic.town import MAIN, SIDE, counted, streets, truth
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Too few", "ignore:No place has")

@@ -1,0 +1,467 @@
+"""Decide when to run which test of feasibility.
+
+Each test is dearer than a sweep, so easy problems run none. A slow problem may still be feasible,
+so the tests may cost only a share of the work that the solver has done.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from scipy.sparse import csgraph
+
+from .arrays import Bools, Floats, Ints, group_sum, ratio
+from .certificate import (
+    Infeasible,
+    Shortfall,
+    complete,
+    cut_off,
+    dead_rows,
+    live_arcs,
+    live_cells,
+    refute,
+    shortfall,
+    snapshot_pairs,
+    worst_level_set,
+)
+from .chain import Chain
+from .constraints import Constraints, Partition, Scalings, partition
+from .dual import Dual, Point
+
+# --------------------------------------------------------------------------------------------------
+# Look for a conflict among any kinds of counts, by a linear program.
+#
+# On a large network it covers the neighbourhood of the worst-fitting rows, and lumps all other
+# states into one where anything goes. That relaxes the problem, so a conflict found there is real.
+
+
+_AGENTS = 1e4
+"""The total mass in the program, large against the solver's absolute tolerances."""
+_NOTHING = 1e-9
+"""A smaller misfit, or a smaller share of the largest price, is the solver's rounding."""
+_WORK_TO_BUILD = 2000
+"""What it costs to state and presolve the program, for each unknown, in arcs of a pass."""
+_WORK_PER_PIVOT = 8
+"""What an iteration of the simplex method costs for each unknown, in arcs of a pass."""
+_SPREAD = 8
+"""Blame halves with each move away from its row, and is nothing after this many."""
+
+
+def neighbourhood(chain: Chain, constraints: Constraints, blame: Floats, unknowns: float) -> Bools:
+    """Return the states nearest to the rows with most `blame`, as many as `unknowns` pays for."""
+    room = unknowns / (chain.commodities * chain.steps)
+    if len(chain.src) <= room:
+        return np.ones(chain.size, dtype=bool)
+    heat = np.zeros(chain.size)
+    for number, counts in enumerate(constraints.count_sets):
+        states = counts.index if counts.stop is None else chain.dst[counts.index]
+        rows = blame[constraints.rows(number)] / np.maximum(
+            np.bincount(counts.row, minlength=len(counts.target)), 1
+        )
+        np.maximum.at(heat, states, rows[counts.row])
+    local = np.maximum(chain.src, chain.dst) < chain.size - chain.reservoirs
+    src, dst = chain.src[local], chain.dst[local]
+    for _ in range(_SPREAD):
+        spread = heat / 2
+        np.maximum.at(heat, dst, spread[src])
+        np.maximum.at(heat, src, spread[dst])
+    # An arc between two chosen states is counted twice, hence half as much room again. A hub
+    # would use up the room by itself.
+    degree = np.bincount(np.append(chain.src, chain.dst), minlength=chain.size)
+    order = np.argsort(-heat)
+    order = order[degree[order] <= room / 4]
+    inside = np.zeros(chain.size, dtype=bool)
+    inside[order[np.cumsum(degree[order]) <= 1.5 * room]] = True
+    return inside
+
+
+class Verdict(NamedTuple):
+    """With neither `fits` nor `prices`, the program was not solved within its allowance."""
+
+    fits: bool = False
+    prices: Floats | None = None
+    """One per row. They refute the counts."""
+    work: float = 0.0
+
+
+def conflict(chain: Chain, constraints: Constraints, inside: Bools, allowance: float) -> Verdict:
+    """Test the counts on the states `inside`, with at most the work `allowance`.
+
+    The program minimises the largest misfit. Its dual is a vertex, so few rows get a price.
+    """
+    from scipy.optimize import linprog  # It is slow to import, and seldom needed.
+
+    commodities, outside = chain.commodities, int(inside.sum())
+    size = outside + 1
+    lump = np.where(inside, np.cumsum(inside) - 1, outside)
+    near = np.flatnonzero(inside[chain.src] | inside[chain.dst])
+    src, dst = np.append(lump[chain.src[near]], outside), np.append(lump[chain.dst[near]], outside)
+
+    def node(t: int, k: Ints, state: Ints) -> Ints:
+        return (t * commodities + k) * size + state
+
+    # The unknowns are the mass that starts in each cell, and then the mass on each open arc.
+    k, state = np.nonzero(group_sum((chain.log_start > -np.inf).astype(float), lump, size))
+    starts = count = len(k)
+    into, out_of = [node(0, k, state)], []
+    on_arc = {}
+    for t in range(chain.steps):
+        is_open = np.pad(
+            chain.weights(t)[:, near] > -np.inf, ((0, 0), (0, 1)), constant_values=not inside.all()
+        )
+        k, arc = np.nonzero(is_open)
+        out_of.append(node(t, k, src[arc]))
+        into.append(node(t + 1, k, dst[arc]))
+        on_arc[t] = (k, arc, count + np.arange(len(k)))
+        count += len(k)
+    shape = ((chain.steps + 1) * commodities * size, count)
+    occupancy = _ones(np.concatenate(into), np.arange(count), shape)
+    departures = _ones(np.concatenate(out_of), np.arange(starts, count), shape)
+    balance = (occupancy - departures)[: chain.steps * commodities * size]
+
+    rows, counting = _counting(chain, constraints, inside, near, on_arc, occupancy)
+    if not len(rows):
+        return Verdict(fits=True)
+    exact = np.flatnonzero(constraints.exact[rows])
+    bounds = sp.vstack([counting, -counting[exact]])
+    target = _AGENTS * constraints.target[rows]
+    total = _ones(np.zeros(starts, dtype=int), np.arange(starts), (1, count))
+    equal = sp.vstack([total, balance])
+    pivot = _WORK_PER_PIVOT * count
+    answer = linprog(
+        np.append(np.zeros(count), 1.0),
+        A_ub=sp.hstack([bounds, -np.ones((bounds.shape[0], 1))]),
+        b_ub=np.append(target, -target[exact]),
+        A_eq=sp.hstack([equal, sp.csr_array((equal.shape[0], 1))]),
+        b_eq=np.append(_AGENTS, np.zeros(balance.shape[0])),
+        options={"maxiter": int(min(allowance / pivot, 2**31 - 1))},
+    )
+    work = _WORK_TO_BUILD * count + pivot * answer.nit
+    if answer.status != 0 or answer.fun < _NOTHING:
+        return Verdict(fits=answer.status == 0, work=work)
+    prices = np.zeros(len(constraints.target))
+    prices[rows] = answer.ineqlin.marginals[: len(rows)]
+    prices[rows[exact]] -= answer.ineqlin.marginals[len(rows) :]
+    prices[abs(prices) <= _NOTHING * abs(prices).max()] = 0.0
+    return Verdict(prices=prices, work=work)
+
+
+def _counting(
+    chain: Chain,
+    constraints: Constraints,
+    inside: Bools,
+    near: Ints,
+    on_arc: dict[int, tuple[Ints, Ints, Ints]],
+    occupancy: sp.csr_array,
+) -> tuple[Ints, sp.csr_array]:
+    """Return the hard rows that the program can see whole, as functions of its unknowns."""
+    size, ks = int(inside.sum()) + 1, np.arange(chain.commodities)[:, None]
+    hidden = np.ones(constraints.length)
+    cells, arcs = [(ks[:0, 0], ks[:0, 0])], [(ks[:0, 0], ks[:0, 0])]
+    for t, counted in constraints.states.items():
+        index = np.arange(chain.size)[counted.index]
+        seen = np.flatnonzero(inside[index])
+        places = counted.places(chain.commodities)[:, seen]
+        nodes = (t * chain.commodities + ks) * size + np.cumsum(inside)[index[seen]] - 1
+        cells.append((places.ravel(), nodes.ravel()))
+        hidden[places] = 0.0
+    for t, counted in constraints.arcs.items():
+        index = np.arange(len(chain.src))[counted.index]
+        position = np.full(len(chain.src), -1)
+        position[index] = np.arange(len(index))
+        position = np.append(position[near], -1)
+        k, arc, unknown = (part[position[on_arc[t][1]] >= 0] for part in on_arc[t])
+        places = counted.places(chain.commodities)
+        arcs.append((places[k, position[arc]], unknown))
+        hidden[places[:, position[position >= 0]]] = 0.0
+    in_states, on_arcs = (
+        _ones(
+            np.concatenate([p for p, _ in pairs]),
+            np.concatenate([c for _, c in pairs]),
+            (len(hidden), width),
+        )
+        for pairs, width in zip((cells, arcs), occupancy.shape, strict=True)
+    )
+    counting = constraints.matrix.T.tocsr()
+    rows = np.flatnonzero(constraints.hard & (counting @ hidden == 0))
+    return rows, sp.csr_array(counting[rows] @ (in_states @ occupancy + on_arcs))
+
+
+def _ones(rows: Ints, columns: Ints, shape: tuple[int, int]) -> sp.csr_array:
+    return sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+
+
+# --------------------------------------------------------------------------------------------------
+# Carry one snapshot to another by a maximum flow on the time-expanded graph.
+#
+# If it cannot be done, the minimum cut names the groups to blame. If it can, an arc between two
+# strong components of the residual graph is empty in every solution, and is closed.
+
+
+_UNITS = 2**29
+"""SciPy's capacities are 32-bit integers, so real ones are routed in rounds of finer units."""
+_NO_MASS = 1e-14
+"""A smaller mass is taken to be a rounding error."""
+_WHOLE = 1e-6
+"""A number of units this close to a whole one is whole, but for rounding."""
+_SOURCE, _SINK = 0, 1
+
+
+class Transport:
+    """The live part of the time-expanded graph between two steps."""
+
+    def __init__(self, chain: Chain, scalings: Scalings, first: Partition, last: Partition) -> None:
+        self.chain, self.scalings, self.first, self.last = chain, scalings, first, last
+        self._cells = live_cells(chain, scalings, first.step, first.open, last.step, last.open)
+        self.size = sum(int(cells.sum()) for cells in self._cells)
+
+    def route(self, agent: float) -> None:
+        """Find the maximum flow. `agent` is the mass of one agent, the first unit to try."""
+        first, last = self.first, self.last
+        # Number the nodes: source, sink, the groups of both steps, and the live cells.
+        self._from = 2 + np.arange(len(first.mass))
+        self._to = 2 + len(first.mass) + np.arange(len(last.mass))
+        self._count = int(self._to[-1]) + 1
+        self._ids = []
+        for cells in self._cells:
+            self._ids.append(
+                np.where(cells, self._count - 1 + np.cumsum(cells).reshape(cells.shape), 0)
+            )
+            self._count += int(cells.sum())
+        # Only the edges from the source and to the sink have a limit: the groups' masses.
+        edges = [
+            (self._from[first.group[self._cells[0]]], self._ids[0][self._cells[0]]),
+            (self._ids[-1][self._cells[-1]], self._to[last.group[self._cells[-1]]]),
+        ]
+        src, dst = self.chain.ends(self.chain.commodities)
+        for i, arcs in enumerate(live_arcs(self.chain, self.scalings, first.step, self._cells)):
+            live = np.flatnonzero(arcs)
+            edges.append((self._ids[i].take(src[live]), self._ids[i + 1].take(dst[live])))
+        tail, head = (np.concatenate(end) for end in zip(*edges, strict=True))
+        inner = self._graph(np.ones(len(tail)), tail, head).tocoo()  # This merges parallel arcs.
+        self._tail = np.concatenate([np.full(len(self._from), _SOURCE), self._to, inner.row])
+        self._head = np.concatenate([self._from, np.full(len(self._to), _SINK), inner.col])
+        masses = np.concatenate([first.mass, last.mass])
+        self._capacity = np.concatenate([masses, np.full(inner.nnz, np.inf)])
+        self._flow = np.zeros(len(self._tail))
+
+        # Whole agents need one round. Other masses are routed in ever finer units.
+        whole = (
+            agent * _UNITS > 1 and abs(masses / agent - np.rint(masses / agent)).max() < _WHOLE / 10
+        )
+        unit = agent if whole else 1 / _UNITS
+        while True:
+            self._augment(unit)
+            # Each round leaves less than a unit on every edge of the cut, in either direction.
+            left = min(self.deficit, unit * len(self._tail))
+            if whole or left < _NO_MASS or unit < _NO_MASS / len(self._tail):
+                return
+            unit = left / _UNITS
+
+    def _graph(self, values: Floats | Ints, tail: Ints, head: Ints) -> sp.csr_array:
+        keep = values > 0
+        ends = (tail[keep].astype(np.int32), head[keep].astype(np.int32))
+        return sp.csr_array((values[keep], ends), shape=(self._count, self._count))
+
+    def _residual(self, forward: NDArray[Any], backward: NDArray[Any]) -> sp.csr_array:
+        tail, head = np.append(self._tail, self._head), np.append(self._head, self._tail)
+        return self._graph(np.append(forward, backward), tail, head)
+
+    def _augment(self, unit: float) -> None:
+        forward, backward = (
+            np.minimum(room / unit + _WHOLE, _UNITS).astype(np.int32)
+            for room in (self._capacity - self._flow, self._flow)
+        )
+        flow = csgraph.maximum_flow(self._residual(forward, backward), _SOURCE, _SINK).flow
+        self._flow += unit * np.asarray(flow[self._tail, self._head]).ravel()
+
+    @property
+    def deficit(self) -> float:
+        """The mass that could not be carried."""
+        return float((self.first.mass - self._flow[: len(self._from)]).sum())
+
+    def _open_residual(self) -> sp.csr_array:
+        room = (self._capacity - self._flow, self._flow)
+        return self._residual(*(np.where(r > _NO_MASS, 1.0, 0.0) for r in room))
+
+    def shortfalls(self) -> tuple[Shortfall, Shortfall]:
+        """Return the smallest set of groups that cannot be filled, and of those not emptied."""
+        residual = self._open_residual()
+
+        def side(graph: sp.csr_array, root: int) -> Bools:
+            reached = np.zeros(self._count, dtype=bool)
+            reached[csgraph.breadth_first_order(graph, root, return_predecessors=False)] = True
+            return reached
+
+        chain, scalings, first, last = self.chain, self.scalings, self.first, self.last
+        starved = side(residual.T.tocsr(), _SINK)[self._to] & (last.mass > 0)
+        stuck = side(residual, _SOURCE)[self._from] & (first.mass > 0)
+        return shortfall(chain, scalings, last, first, starved), shortfall(
+            chain, scalings, first, last, stuck
+        )
+
+    def classes(self) -> dict[int, tuple[Ints, Ints]]:
+        """Return the `Chain.classes` that close the arcs which no solution uses, if any."""
+        masses = np.concatenate([self.first.mass, self.last.mass])
+        if masses[masses > 0].min() < 1000 * _NO_MASS:
+            return {}  # The flow of so small a group cannot be told from rounding.
+        label = csgraph.connected_components(self._open_residual(), connection="strong")[1]
+        inner = slice(len(masses), None)
+        if (label[self._tail[inner]] == label[self._head[inner]]).all():
+            return {}
+        labels = [label[ids] for ids in self._ids]
+        steps = range(self.first.step, self.last.step)
+        return {t: (labels[i], labels[i + 1]) for i, t in enumerate(steps)}
+
+
+# --------------------------------------------------------------------------------------------------
+# Decide when to run which test of feasibility.
+
+
+_FLOW_CELLS = (400_000, 8_000_000)
+"""A maximum flow is always affordable on the first number of cells, where it takes a second. It is
+never run on more than the second number, where it takes some gigabytes."""
+_WORK_PER_FLOW_CELL = 1500
+"""Between those sizes it is run once the solver has done this much work for each cell."""
+_WORK_PER_FLOW, _WORK_PER_FLOW_ARC = 500_000, 300
+"""The work of a maximum flow on a small graph, and the work that each arc of each step adds."""
+_SHARE = 1 / 3
+"""While the counts may be feasible, each kind of test may cost this share of the solver's work."""
+_SMALL_WORK, _LAST_WORK = 1e7, 2e9
+"""A test may always cost the first amount, which takes some milliseconds. Once the solver has given
+up, or a conflict is certain, it may cost the second amount more, which takes a few seconds."""
+_MOST_UNKNOWNS = 300_000
+"""A linear program of this size takes some gigabytes."""
+
+
+class Examiner:
+    """Raises `Infeasible` once it can prove a misfit above `least`."""
+
+    def __init__(self, chain: Chain, constraints: Constraints, agent: float, least: float) -> None:
+        self.chain, self.constraints, self.agent, self.least = chain, constraints, agent, least
+        self.classes: dict[int, tuple[Ints, Ints]] = {}
+        """The `Chain.classes` that close the arcs found to carry nothing."""
+        self._feasible = False
+        self._flow_work = self._program_work = 0.0
+        self._routed: set[tuple[Partition, Partition]] = set()
+
+    @cached_property
+    def _pairs(self) -> list[tuple[Partition, Partition]]:
+        return snapshot_pairs(self.chain, self.constraints)
+
+    def _refute(self, least: float, *shortfalls: Shortfall) -> None:
+        shortfalls = tuple(s for s in shortfalls if s.needed - s.available > least)
+        for short in shortfalls:
+            prices = short.prices(len(self.constraints.target))
+            refute(self.chain, self.constraints, prices, least, shortfalls)
+
+    def unreachable(self, dual: Dual, point: Point) -> Bools | None:
+        """Refuse exact counts that no path touches, however small. Return other such rows."""
+        chain, constraints, groups = self.chain, self.constraints, dual.groups
+        stuck = (point.log_totals == -np.inf) & (groups.mass > 0)
+        if not stuck.any() and not ((point.fitted == 0) & ~dual.upper & (dual.target != 0)).any():
+            return None
+        dead = dead_rows(chain, constraints, groups)
+        missed = dead & constraints.exact & ~constraints.zero
+        if stuck.any() or missed.any():
+            # The number of parked agents is a difference of totals, known only up to rounding.
+            scalings, least = constraints.scalings(), 1e-12 if chain.reservoirs else 0.0
+            for pair in [*self._pairs, (groups, partition(chain, constraints, chain.steps))]:
+                self._refute(least, *(cut_off(chain, scalings, *p) for p in (pair[::-1], pair)))
+            for prices in (groups.potentials(stuck.astype(float), len(dead)), missed.astype(float)):
+                refute(chain, constraints, prices, least)
+                refute(chain, constraints, complete(chain, constraints, groups, prices), least)
+        return dead
+
+    def examine(
+        self, dual: Dual, point: Point, earlier: Point | None, *, last: bool = False
+    ) -> bool:
+        """Test as deeply as the work so far justifies, and say whether `classes` has grown.
+
+        `earlier` is the point of the previous examination. With `last`, the solver has given up.
+        """
+        chain, constraints, work, pruned = self.chain, self.constraints, dual.budget.work, False
+        # Test each pair of snapshots by a maximum flow or, if that is too large, guess its cut.
+        scalings, potentials = constraints.scalings(), dual.expand(point.x)
+        # The pairs that fit worst come first. A flow that prunes arcs has paid for itself.
+        misfit = abs(dual.expand(point.gradient))
+        waiting = [pair for pair in self._pairs if pair not in self._routed]
+        for first, second in sorted(waiting, key=lambda pair: -misfit[pair[1].rows].sum()):
+            if self._flow_work > _SHARE * work + _SMALL_WORK and not last:
+                break
+            transport = Transport(chain, scalings, first, second)
+            if transport.size > _FLOW_CELLS[0]:
+                guessed = worst_level_set(chain, scalings, second, first, potentials)
+                self._refute(self.least, *guessed)
+            if transport.size <= np.clip(work / _WORK_PER_FLOW_CELL, *_FLOW_CELLS):
+                self._routed.add((first, second))
+                transport.route(self.agent)
+                if transport.deficit > self.least:
+                    self._refute(self.least, *transport.shortfalls())
+                elif classes := transport.classes():
+                    self.classes, pruned = self.classes | classes, True
+                else:
+                    arcs = (second.step - first.step) * chain.commodities * len(chain.src)
+                    self._flow_work += _WORK_PER_FLOW + _WORK_PER_FLOW_ARC * arcs
+
+        # Test the other counts too, unless the solver has gained a digit since the last time.
+        gaining = earlier is not None and point.error < earlier.error / 10
+        if not gaining and not self._feasible and self._beyond_max_flow(dual):
+            self._look_for_conflict(dual, point, earlier, last)
+        return pruned
+
+    def _beyond_max_flow(self, dual: Dual) -> bool:
+        """Say whether there are hard rows that no single maximum flow decides."""
+        rows = dual.free[dual.hard]
+        whole = [end for start, end in self._pairs if end.step - start.step == self.chain.steps]
+        return len(rows) > 0 and not any(np.isin(rows, end.rows).all() for end in whole)
+
+    def _look_for_conflict(
+        self, dual: Dual, point: Point, earlier: Point | None, last: bool
+    ) -> None:
+        """Try the potentials' drift and the misfit as prices, and then a linear program.
+
+        The potentials of conflicting rows drift apart without end, and their misfit stays.
+        """
+        chain, constraints, hard = self.chain, self.constraints, dual.hard
+        drift = point.x if earlier is None else point.x - earlier.x
+        misfit = -point.gradient * point.movable / dual.diagonal(point)
+        guesses = [dual.expand(ratio(g * hard, abs(g * hard).max())) for g in (drift, misfit)]
+
+        blame = guesses[0] ** 4 + guesses[1] ** 4  # The high power picks the rows that stand out.
+        work = dual.budget.work
+        try:
+            for guess in (*(self._rounded(guesses[0], parts) for parts in (1, 2)), *guesses):
+                prices = complete(chain, constraints, dual.groups, guess)
+                refute(chain, constraints, prices, self.least)
+        except Infeasible:
+            self._run_program(blame, work + _LAST_WORK)  # Its proof would blame fewer counts.
+            raise
+        if last:
+            self._run_program(blame, work + _LAST_WORK)
+        elif earlier is not None:  # Pruning and Newton's method have had their chance.
+            self._run_program(blame, max(_SHARE * work - self._program_work, _SMALL_WORK))
+
+    def _run_program(self, blame: Floats, allowance: float) -> None:
+        """Solve a linear program on the states around the rows with most `blame`.
+
+        Both its iterations and the cost of each grow with its unknowns, hence the square root.
+        """
+        chain, constraints = self.chain, self.constraints
+        inside = neighbourhood(chain, constraints, blame, min(allowance**0.5, _MOST_UNKNOWNS))
+        verdict = conflict(chain, constraints, inside, allowance)
+        self._program_work += verdict.work
+        if verdict.prices is not None:
+            refute(chain, constraints, verdict.prices, self.least)
+        self._feasible = verdict.fits and bool(inside.all())
+
+    def _rounded(self, guess: Floats, parts: int) -> Floats:
+        """Round to fractions of the largest price. A law of conservation has whole prices."""
+        guess = guess.copy()
+        for _, groups in self._pairs:
+            if not groups.mass[-1]:  # Any constant may be added to a complete snapshot's prices.
+                guess[groups.rows] -= np.median(guess[groups.rows])
+        large = abs(guess)[abs(guess) >= abs(guess).max() / 2]
+        return np.rint(ratio(parts * guess, np.median(large)))

@@ -1,0 +1,541 @@
+"""Newton's method on the dual of the steady problem.
+
+The trips M minimise ``sum (M log(M/Q) - M + Q) + sum (fitted - count)^2 / (2 sd^2)``, where Q is
+the prior at a level of L trips. So ``M = Q exp(sum_j x_j f_j)``, where f_j counts a trip's passages
+of count j, and the potentials x minimise the convex dual::
+
+    L Z(x) - x . count + sd^2 . x^2 / 2,        Z(x) = sum over trips of (Q / L) exp(x . f)
+
+Its gradient is ``fitted - count + sd^2 x``, and its Hessian is the covariance of the counts plus
+``sd^2``. To fit the level is to minimise over L too. That gives ``Z(x) = 1``: the prior expects as
+many trips as the answer has.
+"""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import log2
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, cg
+
+from .arrays import Bools, Floats, dot, group_sum, ratio, sparse_lu
+from .chain import Chain
+from .constraints import CountSet
+from .steady_feasibility import TooLarge, Trap, refuse_traps, usable_arcs
+from .steady_law import PANEL, Network, SteadyMessages, prior_logs, solve_both_ways
+
+# --------------------------------------------------------------------------------------------------
+# The counts as a matrix, and solves with the dual's Hessian, which is dense and is never formed.
+#
+# Write C for the counting matrix, F for the flows, P for the policy, and S and D for the matrices
+# that add arcs up by their source and by their target. By `SteadyMessages.covariance`,
+# ``H x = values`` is::
+#
+#     (I - P) ahead                    - S P C' x           = 0
+#                    (I - P)' carried  - D F C' x           = 0
+#     C F D' ahead   + C P S' carried  + (C F C' + sd^2) x  = values
+#
+# Conjugate gradients need only products with H, at two triangular solves each. They are
+# preconditioned by the diagonal, and by what earlier solves have learned about H (Morales and
+# Nocedal's automatic preconditioning). That suffices where many trips start and end between one
+# count
+# and the next. Otherwise the three equations are factored as one sparse system, and that factor
+# preconditions later steps for as long as it serves. Every Schur complement of the system has a
+# positive definite symmetric part, so it needs no pivoting.
+
+
+_RIDGE = 1e-11
+"""Exact counts may follow from one another. This share of the diagonal keeps the Hessian regular
+above its rounding error, which is about 1e-16 times the length of a trip."""
+_ROUNDS = 100
+"""Factoring the system costs about this many conjugate gradient rounds, for each commodity."""
+_UNFACTORED_ROUNDS = 3000
+"""Where no factor fits in memory, a solve stops after this many rounds. It still descends."""
+_STALE_ROUNDS = 25
+"""A factor that needs more rounds than this, on a later Hessian, is worth renewing."""
+_REMEMBERED, _DIRECTIONS = 8, 50
+"""The preconditioner keeps so many earlier solves, and so many of the directions of each."""
+
+
+@dataclass(frozen=True, eq=False)
+class ArcCounts:
+    """Each row of `matrix` adds up arcs of the chain's flattened (commodity, arc) array."""
+
+    matrix: sp.csr_array
+    target: Floats
+    variance: Floats
+
+    @classmethod
+    def stacked(cls, sets: Sequence[CountSet], chain: Chain) -> "ArcCounts":
+        """Stack sets of counts on arcs. A pooled count adds up the arcs of every commodity."""
+        arcs, none = len(chain.src), np.zeros(0, dtype=int)
+        rows, columns, size = [none], [none], 0
+        for counts in sets:
+            for k in range(chain.commodities) if counts.commodity is None else [counts.commodity]:
+                rows.append(size + counts.row)
+                columns.append(k * arcs + counts.index)
+            size += len(counts.target)
+        entries = np.concatenate(rows), np.concatenate(columns)
+        return cls(
+            sp.csr_array(
+                (np.ones(len(entries[0])), entries), shape=(size, chain.commodities * arcs)
+            ),
+            np.concatenate([np.zeros(0), *(counts.target for counts in sets)]),
+            np.concatenate([np.zeros(0), *(counts.variance for counts in sets)]),
+        )
+
+    def only(self, rows: Bools) -> "ArcCounts":
+        """Return the counts in these rows of the matrix."""
+        return ArcCounts(self.matrix[np.flatnonzero(rows)], self.target[rows], self.variance[rows])
+
+
+def memory_needed(cells: int, arcs: int) -> float:
+    """Return about the most bytes that a solve takes, before any Newton system is factored.
+
+    Nested dissection fills a planar graph with about ``4 n log2 n`` entries in each triangle
+    (George's bound for grids). An entry takes 12 bytes, and a line search holds two factors.
+    """
+    return 2 * 12 * 8 * cells * log2(cells + 2) + 300 * arcs
+
+
+class Curvature:
+    """The Hessian of the dual. If `many` solves with it are to come, it is factored at once."""
+
+    def __init__(
+        self, network: Network, counts: ArcCounts, spare_memory: float, *, many: bool = False
+    ) -> None:
+        self.network, self.counts, self._many = network, counts, many
+        self._counted = np.unique(counts.matrix.indices)
+        self._arcs_by_count = sp.csr_array(counts.matrix[:, self._counted].T)
+        ones, number = np.ones(len(self._counted)), np.arange(len(self._counted))
+        self._by_source, self._by_target = (
+            sp.csr_array((ones, (end[self._counted], number)), (network.size + 1, len(ones)))[:-1]
+            for end in (network.src, network.dst)
+        )
+        self._earlier: deque[tuple[Floats, Floats]] = deque(maxlen=_REMEMBERED)
+        self._factor: Callable[[Floats], Floats] | None = None
+        # Twice the unknowns fill four times as much, and pooled counts tie the commodities.
+        needed = 2 * network.chain.commodities * memory_needed(network.size, 0)
+        needed += 96 * network.chain.commodities * network.dense_entries
+        self._may_factor = needed <= spare_memory and not network.is_small_world
+
+    def move_to(
+        self, messages: SteadyMessages, level: float, damping: Floats | float = 0.0
+    ) -> None:
+        """Take the Hessian at these messages, plus `damping` on its diagonal."""
+        self._messages, flows = messages, level * messages.flows[self._counted]
+        by_flow = sp.diags_array(flows) @ self._arcs_by_count
+        by_policy = sp.diags_array(messages.policy[self._counted]) @ self._arcs_by_count
+        self._leaving, self._entering = self._by_source @ by_policy, self._by_target @ by_flow
+        # The last term keeps the diagonal positive where a count's flow has underflowed.
+        added = self.counts.variance + damping + _RIDGE * (self._arcs_by_count.T @ flows) + 1e-300
+        self._direct = sp.csr_array(self._arcs_by_count.T @ by_flow + sp.diags_array(added))
+        self._diagonal = self._direct.diagonal()
+        self._is_fresh = self._many and self._may_factor and len(added) > 0
+        if self._is_fresh:
+            self._factor = self._factored()
+
+    def solve(self, values: Floats, rtol: float, start: Floats | None = None) -> Floats:
+        """Return x with ``H x = values``, to `rtol` in the norm that the diagonal gives."""
+        root, shape = np.sqrt(self._diagonal), (len(values),) * 2
+        leaving, entering, solve = self._leaving, self._entering, self._messages.solve
+        from_ahead, from_carried = entering.T, leaving.T  # These are C F D' and C P S'.
+
+        pairs: list[tuple[Floats, Floats]] = []
+
+        def times(scaled: Floats) -> Floats:
+            x = scaled / root
+            ahead, carried = solve_both_ways(solve, leaving @ x, entering @ x)
+            product = self._direct @ x + from_ahead @ ahead + from_carried @ carried
+            if len(pairs) < _DIRECTIONS:
+                pairs.append((x, product))
+            return product / root
+
+        def inverse(scaled: Floats) -> Floats:
+            return root * (self._factor or self._recalled)(root * scaled)
+
+        hessian, preconditioner = (LinearOperator(shape, f, dtype=float) for f in (times, inverse))
+        scaled_x = None if start is None else start * root
+        while True:
+            rounds = _ROUNDS * self.network.chain.commodities
+            if self._factor is not None or not self._may_factor:
+                rounds = _STALE_ROUNDS if self._may_factor else _UNFACTORED_ROUNDS
+            scaled_x, failed = cg(
+                hessian, values / root, x0=scaled_x, rtol=rtol, maxiter=rounds, M=preconditioner
+            )
+            if not failed or self._is_fresh or not self._may_factor:
+                # The first product from a `start` gives its residual, and is no search direction.
+                self._remember(pairs[start is not None :] if self._factor is None else [])
+                return scaled_x / root
+            self._factor = None  # This frees the old factor's memory first.
+            self._factor, self._is_fresh, scaled_x = self._factored(), True, None
+
+    def _remember(self, pairs: list[tuple[Floats, Floats]]) -> None:
+        """Keep the directions x of one solve, and their products, scaled so that ``x H x = 1``."""
+        if pairs:
+            directions, products = np.array(pairs).transpose(1, 0, 2)
+            norms = np.sqrt(np.maximum(np.einsum("ij,ij->i", directions, products), 0.0))[:, None]
+            self._earlier.append((ratio(directions, norms), ratio(products, norms)))
+
+    def _recalled(self, values: Floats) -> Floats:
+        """Apply the inverse of the diagonal, corrected by the two loops of L-BFGS.
+
+        The directions of one solve are conjugate, so they can be applied together.
+        """
+        weights = []
+        for directions, products in reversed(self._earlier):
+            weights.append(np.einsum("ij,j->i", directions, values))
+            values = values - np.einsum("i,ij->j", weights[-1], products)
+        x = values / self._diagonal
+        for directions, products in self._earlier:
+            x += np.einsum("i,ij->j", weights.pop() - np.einsum("ij,j->i", products, x), directions)
+        return x
+
+    def _factored(self) -> Callable[[Floats], Floats]:
+        """Factor the three equations as one system, and return a function that solves with H."""
+        system = self.network.system(self._messages.policy)
+        leaving, entering = self._leaving, self._entering
+        whole = sp.block_array(
+            [
+                [system, None, -leaving],
+                [None, system.T, -entering],
+                [entering.T, leaving.T, self._direct],
+            ],
+            format="csc",
+        )
+        lu = sparse_lu(whole, self.network.ordering, panel=PANEL)
+        zeros = np.zeros(2 * self.network.size)
+        return lambda values: lu.solve(np.append(zeros, values))[len(zeros) :]
+
+
+# --------------------------------------------------------------------------------------------------
+# Newton's method on the dual of the steady problem.
+
+
+_ARMIJO = 1e-4
+"""The share of the predicted decrease that a step must deliver: the textbook value."""
+_WOLFE = 0.9
+"""The share of the first slope at which the dual may rise again: the textbook value for Newton."""
+_HEAVIEST = 20.0
+"""No step takes an arc's log probability above this, so a few such arcs in a row stay in range."""
+_LONGEST_TRIP = 1e10
+"""Solving with ``I - A`` loses a digit for each tenfold in a trip's moves. Six must be left."""
+_STAGE = 4.0
+"""The level changes by at most this factor a step. Near a spectral radius of 1, that halves the
+distance to it."""
+_MOST_STAGES = 20
+"""Starting more than 1e12 times above a given level would only add stages."""
+_SETTLED = 0.1
+"""The level moves only once the counts are met to this share: farther off, Z says little of it."""
+_UNCOUNTED = 1e3
+"""`tol` is relative to the number of trips, but to at most this many for each counted passage."""
+_CIRCLING = 1e6
+"""Trips of this many moves leave a double ten digits, about what the default `tol` needs."""
+_PATIENCE = 8
+"""The solve gives up after this many steps in a row that gain nothing above rounding."""
+_HALVINGS = 40
+"""The line search gives up after this many halvings, at 1e-12 of Newton's step."""
+_SMALLEST = 1e-9
+"""Each count is fitted relative to its own size, unless it is below this share of the largest."""
+_TINY = 1e-300
+"""Stands in for a flow that has underflowed, in a quotient or a logarithm."""
+_ROUNDING = 1e-13
+"""The relative error of the dual's value, which sums over all arcs."""
+_FORCING = 1e-5, 0.1
+"""The range of the relative residual to which a Newton step is solved."""
+_LEVELLED = 0.5
+"""Hager and Zhang's bound on the new slope, as a share of the first. On a parabola, a step that
+meets it has lowered the value."""
+
+
+@dataclass(frozen=True, eq=False)
+class SteadySolution:
+    """The most likely trips, and how well they fit.
+
+    `kl`, `residual`, `error` and `misfit` are per trip. `flows`, `level` and `fitted` are in the
+    unit of the counts.
+    """
+
+    flows: Floats
+    """Shape (commodities, arcs)."""
+    level: float
+    potentials: Floats
+    fitted: Floats
+    untouched: Bools
+    """The counts that no trip can add to."""
+    converged: bool
+    sweeps: int
+    """How often the messages were computed."""
+    kl: float
+    residual: float
+    error: float
+    misfit: Floats
+    """Each count's share of `error`."""
+    circling: bool
+    """Whether an unconverged solve ended on trips that go round almost for ever."""
+    method: str = "newton"
+
+
+def solve(
+    chain: Chain,
+    counts: ArcCounts,
+    level: float | None,
+    *,
+    tol: float = 1e-9,
+    max_sweeps: int = 1000,
+    max_memory: float = np.inf,
+    guess: Floats | None = None,
+    report: Callable[[float], None] | None = None,
+) -> SteadySolution:
+    """Return the most likely trips, from the potentials `guess`. A `level` of None is fitted.
+
+    The commodities' shares are in ``chain.log_start``. Raise `Trap`, `Conflict` or `TooLarge`.
+    Running out of sweeps returns an unconverged solution.
+    """
+    with np.errstate(all="ignore"):  # `SteadyMessages` catches a step that overflows.
+        # 1. Keep the arcs that trips can use, or prove that none fit.
+        network = refuse_traps(Network.of_prior(chain))
+        exact, on_arcs = counts.variance == 0, counts.matrix[:, network.arcs]
+        network = network.only(usable_arcs(network, on_arcs, counts.target, exact, tol))
+        on_arcs = counts.matrix[:, network.arcs]
+        touched = np.diff(on_arcs.indptr) > 0
+
+        # 2. Work in units of the largest count, so that the answer scales with the counts.
+        unit = float(counts.target[touched].max(initial=0.0)) or level or 1.0
+        scaled = ArcCounts(on_arcs, counts.target / unit, counts.variance / unit).only(touched)
+        needed = memory_needed(network.size, len(network.arcs))
+        needed += 0 if network.is_small_world else 24 * network.dense_entries
+        if needed > max_memory:
+            raise TooLarge(needed)
+        spare = max_memory - needed
+        descent = _Descent(network, scaled, None if level is None else level / unit, spare, report)
+
+        # 3. Take Newton steps.
+        descent.descend(tol, max_sweeps, None if guess is None else guess[touched])
+        point = descent.point
+
+        potentials, misfit = np.zeros((2, len(touched)))
+        potentials[touched], misfit[touched] = point.x, point.gradient / point.size
+        flows = network.spread(unit * point.level * point.messages.flows)
+        # The divergence is sum (M log(M/Q) - M + Q), where log(M/Q) = x . f.
+        divergence = dot(point.x, point.fitted) - point.trips + point.level
+        return SteadySolution(
+            flows=flows,
+            level=unit * point.level,
+            potentials=potentials,
+            fitted=counts.matrix @ flows.ravel(),
+            untouched=~touched,
+            converged=point.error <= tol,
+            sweeps=descent.sweeps,
+            kl=max(divergence / point.trips, 0.0) if point.trips else 0.0,
+            residual=float(abs(misfit[exact]).sum()),
+            error=point.error,
+            misfit=misfit,
+            circling=point.error > tol and point.is_circling(),
+        )
+
+
+class _DualPoint:
+    """The dual at the potentials x and a level, in units of the largest count.
+
+    With g the gradient, which is the misfit, three measures say how far the optimum is.
+
+    Attributes
+    ----------
+    error : float
+        ``sum |g| / size + |drift|``, which `tol` bounds. `size` is the number of trips, and `drift`
+        says how far the level is from its goal: for a fitted level it is log Z.
+    worst : float
+        The largest share of its own size by which a count, or the level, is off. Steps go on
+        until this is small too, so that small counts are met beside large ones.
+    spread : float
+        The misfit as a share of the counts, from 1 far off to 0 at this level's optimum. It sets
+        how closely a step is solved for, and when the level may move.
+    """
+
+    def __init__(
+        self,
+        counts: ArcCounts,
+        messages: SteadyMessages,
+        x: Floats,
+        level: float,
+        goal: float | None,
+    ) -> None:
+        self.messages, self.x, self.level = messages, x, level
+        self.trips = level * messages.trips
+        self.fitted = level * (counts.matrix @ messages.flows)
+        self.wanted = counts.target - counts.variance * x
+        self.gradient = self.fitted - self.wanted
+        misfit, scales = abs(self.gradient), self.fitted + abs(self.wanted) + _SMALLEST
+        counted = max(float(scales.sum()), _TINY)
+        # Where trips pass a count many times each, rounding goes by the count, not by the trips.
+        # Where hardly any passes one, a misfit per trip would say nothing about the counts.
+        self.size = max(min(self.trips, _UNCOUNTED * counted), 1.0)
+        self.drift = float(np.log(level / goal if goal else messages.trips)) if level else 0.0
+        if abs(self.drift) < 1e-14:  # This much is the rounding of Z.
+            self.drift = 0.0
+        self.error = float(misfit.sum() / self.size + abs(self.drift))
+        # Only the trips that are counted move Z, so it tells the level as closely as their share.
+        level_error = abs(self.drift) * self.trips / counted
+        self.worst = float((misfit / scales).max(initial=level_error))
+        self.spread = float(misfit.sum() / counted)
+
+    def is_circling(self) -> bool:
+        """Say whether trips from some state make so many moves that `tol` is lost to rounding."""
+        try:
+            return bool(self.messages.ahead(np.ones(len(self.messages.logs))).max() > _CIRCLING)
+        except np.linalg.LinAlgError:
+            return True
+
+
+class _Descent:
+    """Damped, inexact Newton steps with a backtracking line search."""
+
+    def __init__(
+        self,
+        network: Network,
+        counts: ArcCounts,
+        level: float | None,
+        spare_memory: float,
+        report: Callable[[float], None] | None,
+    ) -> None:
+        self.network, self.counts, self.report = network, counts, report
+        self.goal, self.sweeps = level, 1
+        self.curvature = Curvature(network, counts, spare_memory)
+        self.damping = 1.0
+        self._level_response: Floats | None = None
+        messages = _prior_messages(network)
+        # Start at the level where the prior expects the counts' total. Counts far above a given
+        # level push the spectral radius towards 1, where Newton's steps would crawl along the edge
+        # of the domain. So the level comes down in stages, as in an interior-point method.
+        expected = float((counts.matrix @ messages.flows).sum())
+        start = float(counts.target.sum()) / max(expected, 1e-100)  # Its square stays in range.
+        if level is not None:
+            start = min(start, _STAGE**_MOST_STAGES * level) if start > _STAGE * level else level
+        self.point = self._at(messages, np.zeros(len(counts.target)), start)
+
+    def _at(self, messages: SteadyMessages, x: Floats, level: float) -> _DualPoint:
+        return _DualPoint(self.counts, messages, x, level, self.goal)
+
+    def descend(self, tol: float, max_sweeps: int, guess: Floats | None) -> None:
+        """Step until the counts fit in all, and each to its own scale, or until nothing gains."""
+        if guess is not None and self.point.level:
+            self._search(guess, max_sweeps)
+        best, idle = (np.inf, np.inf), 0
+        while self.sweeps < max_sweeps and idle < _PATIENCE:
+            point = self.point
+            if self.report is not None:
+                self.report(point.error)
+            if point.error <= tol and point.worst <= 10 * tol:
+                return
+            if self._no_trips_fit_best(tol):
+                self.point = self._at(
+                    point.messages, self.counts.target / self.counts.variance, 0.0
+                )
+                return
+            try:
+                gained = self._search(self._direction(tol), max_sweeps)
+            except np.linalg.LinAlgError:
+                return
+            # A tenth off the best so far is progress, even where rounding hides the dual's fall.
+            closer = self.point.error < 0.9 * best[0] or self.point.worst < 0.9 * best[1]
+            best = min(best[0], self.point.error), min(best[1], self.point.worst)
+            idle = 0 if gained or closer else idle + 1
+
+    def _no_trips_fit_best(self, tol: float) -> bool:
+        """Say whether the level runs to 0, as it can where zeros outweigh a few vague counts."""
+        vague = self.goal is None and bool(self.counts.variance.all())
+        return vague and self.point.drift < 0 and self.point.fitted.sum() < tol / 10
+
+    def _direction(self, tol: float) -> Floats:
+        """Return Newton's step, after moving a fitted level by its own."""
+        point, curvature = self.point, self.curvature
+        # Newton's step for exp(x) = y overshoots by far where the fit is a small share of y. With
+        # the logarithmic mean of the two as the curvature, it is the exact step log(y / fitted).
+        # As in Levenberg and Marquardt's method, this damping fades while full steps succeed.
+        # Within a factor of 2 none is needed, and the last steps are Newton's own.
+        fitted = np.maximum(point.fitted, _TINY)
+        wanted = np.maximum(point.wanted, 2 * fitted)
+        mean = (wanted - fitted) / (np.log(wanted) - np.log(fitted))
+        # Where old factors are reused, the Hessian is the old one too. This is the chord method.
+        curvature.move_to(
+            point.messages.factored, point.level, self.damping * np.maximum(mean - 2 * fitted, 0)
+        )
+        # Eisenstat and Walker's forcing: solve only as closely as the step deserves.
+        # The last step need not go far below `tol`.
+        rtol = float(
+            np.clip(max(point.spread**0.5, tol / (point.worst + point.error) / 4), *_FORCING)
+        )
+        step = curvature.solve(-point.gradient, rtol)
+        if point.level == self.goal or point.spread > _SETTLED:
+            return step
+        self._level_response = response = curvature.solve(point.fitted, rtol, self._level_response)
+        if self.goal is None:
+            # The level L is a Lagrange multiplier. With f the fitted counts, the step solves
+            #     H dx + f dL/L = -gradient,        f . dx = -trips * log Z
+            surplus = dot(point.fitted, step) + point.trips * point.drift
+            factor = np.clip(1 + ratio(surplus, dot(point.fitted, response)), 1 / _STAGE, _STAGE)
+            level = point.level * float(factor)
+        else:
+            level = max(point.level / _STAGE, self.goal)
+        growth = level / point.level - 1
+        self.point = self._at(point.messages, point.x, level)  # The potentials stay the same.
+        # The fit is exponential in the potentials, so they move by the log of the level's factor.
+        return (step - growth * response) * (np.log1p(growth) / growth if growth else 1.0)
+
+    def _search(self, direction: Floats, max_sweeps: int) -> bool:
+        """Move along `direction`, and say whether the dual fell by more than its rounding."""
+        point, network, counts = self.point, self.network, self.counts
+        slope = dot(point.gradient, direction)
+        if not slope < 0:
+            return False
+        # Absorb the predicted change of log phi beforehand. Potentials that cancel along every
+        # trip, as those of conflicting counts with an sd do, can then move by thousands at once.
+        rewards = counts.matrix.T @ direction
+        ahead = point.messages.ahead(rewards)
+        change = rewards + ahead[network.dst] - ahead[network.src]
+        logs = point.messages.logs
+        # How far each arc's log probability, or a start's log share of the trips, may rise.
+        room = _HEAVIEST - logs + network.starts * np.log(point.messages.trips)
+        length = float(np.min(room / change, initial=1.0, where=change > 0))
+        rounding = _ROUNDING * (point.trips + point.level * point.messages.flows.sum())
+        for _ in range(min(_HALVINGS, max_sweeps - self.sweeps)):
+            self.sweeps += 1
+            step = length * direction
+            try:
+                trial = self._at(
+                    point.messages.moved_to(logs + length * change), point.x + step, point.level
+                )
+            except np.linalg.LinAlgError:  # Beyond a spectral radius of 1, the dual is infinite.
+                length /= 2
+                continue
+            rise = trial.trips - point.trips + dot(step, counts.variance * step / 2 - point.wanted)
+            # Armijo's test, or, where rounding hides the decrease, Hager and Zhang's on the slope.
+            # The strong Wolfe test also keeps a step from ending hard by the edge of the domain.
+            uphill = dot(trial.gradient, direction) / -slope
+            flat = rise <= rounding and uphill <= _LEVELLED
+            if flat or (rise <= _ARMIJO * length * slope and uphill <= _WOLFE):
+                self.point = trial
+                self.damping = self.damping / 10 if length == 1 else min(10 * self.damping, 1.0)
+                return rise < -rounding
+            length /= 2
+        return False
+
+
+def _prior_messages(network: Network) -> SteadyMessages:
+    """Return the prior's messages, or raise `Trap` where trips circle almost for ever."""
+    logs = prior_logs(network.chain).flat[network.arcs]
+    try:
+        messages = SteadyMessages.of_any_range(network, logs)
+        if messages.flows.sum() <= _LONGEST_TRIP * messages.trips:
+            return messages
+    except np.linalg.LinAlgError:
+        pass
+    # To find the place, let every move lose a millionth of the trips, and see where they linger.
+    weights = np.exp(logs) * (1 - 1e-6)
+    entering = group_sum(weights * network.starts, network.dst, network.size + 1)[:-1]
+    visits = network.solver(weights)(entering, "T")
+    order = np.argsort(-visits)[: np.count_nonzero(visits > visits.max() / 10)]
+    raise Trap(network.cells[order], closed=False)

@@ -1,1 +1,0 @@
-"""State the problem: join a prior and its observations, and check that they agree."""

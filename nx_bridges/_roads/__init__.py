@@ -1,1 +1,0 @@
-"""Street networks: a prior from their tags and shapes."""

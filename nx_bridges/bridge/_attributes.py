@@ -1,0 +1,527 @@
+"""Read one quantity of the prior from every node or edge, for every commodity and step.
+
+A quantity's *role* is its keyword, such as "weight". Its *source* is what that keyword was given:
+an attribute name, a number, a mapping, an array or a function. Reading has three stages:
+
+1. `Reader.interpret` decides whether a mapping or an array is by item, by commodity or by step.
+2. `Reader.column` turns the source into a column of raw values, one for each node or edge.
+3. `Reader.resolve` turns the column into an array of shape (1 or commodities, 1 or steps, items).
+"""
+
+import inspect
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import Floats, Ints
+from .._utils.errors import Advice, Argument, InputError, Message, brief, listing, passing, warn
+from .._utils.values import Namer, is_list, is_mapping, numbers, plain, unquoted
+from ._graph import Data, Items, Layout, Scan, check_array_order, locate, reverse, spelling_hint
+
+# --------------------------------------------------------------------------------------------------
+# Read one quantity of the prior from every node or edge, for every commodity and step.
+
+
+Source = str | float | Mapping[Any, Any] | Sequence[float] | Callable[..., Any] | None
+"""An attribute name, one value for all, values by item, a function, or None for the default."""
+
+_OPTIONAL = WEIGHT, START, STAY, PARKING, CREATION, LOT = (
+    "weight", "start", "stay", "parking", "creation", "lot",
+)  # fmt: skip
+"""These keywords default to their own names, so the graph need not have such attributes."""
+
+_SIMILAR = 0.85
+"""The least `difflib` ratio of a misspelt name: "truk" for "truck" (0.89), not "bar" for "car"."""
+
+
+@dataclass(frozen=True)
+class PerItem:
+    """A source that is already a column: one raw value for each item, None where it has none."""
+
+    values: list[Any]
+
+
+def is_default(source: Any, role: str) -> bool:
+    """Say whether `source` is what the keyword `role` is when left out."""
+    return isinstance(source, str) and source == role and role in _OPTIONAL
+
+
+def attribute_name(role: str, commodity: Hashable) -> str:
+    """Return the name of a commodity's own attribute, or for None the common one."""
+    return role if commodity is None else f"{role}_{commodity}"
+
+
+def store(dicts: list[Data], name: str, values: Floats) -> None:
+    """Write an attribute from an array of shape (items,) or (steps, items).
+
+    An item gets a list by step only if its value varies.
+    """
+    values = np.atleast_2d(values)
+    column = values[0].tolist()
+    for i in np.flatnonzero((values != values[0]).any(axis=0)):
+        column[i] = values[:, i].tolist()
+    for data, value in zip(dicts, column, strict=True):
+        data[name] = value
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads arrays of shape (1 or commodities, 1 or steps, items)."""
+
+    names: tuple[Hashable, ...]
+    """The commodities. None stands for one without a name."""
+    steps: int | None
+    """The length of a list by step. With None the first list sets it, and 0 refuses lists."""
+    check_memory: Callable[[], None] = lambda: None
+    """Called before values that vary by step are laid out."""
+    lenient: bool = False
+    """Whether the unnamed commodity takes the default where values are given by commodity."""
+
+    def read(
+        self, items: Items, source: Any, role: str, default: float, most: float = math.inf
+    ) -> Floats:
+        """Read one quantity, whose values may be at most `most`.
+
+        For attribute ``a`` and commodity ``k``, take ``a_k``, else ``a[k]``, else ``a``,
+        else the default.
+        """
+        source = self.interpret(items, source, role)
+        if not items.by_step:
+            return self._read_one(items, source, role, default, most)
+        if role == "start":
+            return self._read_one(items.by_step[0], source, role, default, most)
+
+        # In a temporal network, step t has the values of graph t. An edge that it lacks weighs 0.
+        by_graph = {
+            step: self._read_one(step, source, role, default, most)
+            for step in dict.fromkeys(items.by_step)
+        }
+        layers = [
+            by_graph[step][:, t % by_graph[step].shape[1]] for t, step in enumerate(items.by_step)
+        ]
+        values = np.stack(np.broadcast_arrays(*layers), axis=1)
+        if role == "weight":
+            values *= np.array([step.present for step in items.by_step])
+        return values[:, :1].copy() if (values == values[:, :1]).all() else values
+
+    def _read_one(
+        self, items: Items, source: Any, role: str, default: float, most: float
+    ) -> Floats:
+        special_names: dict[Hashable, str] = {}
+        if isinstance(source, str):
+            special_names = {k: attribute_name(source, k) for k in self.names if k is not None}
+            _warn_of_other_case(special_names, items)
+            special_names = {k: name for k, name in special_names.items() if name in items.names}
+
+        def place(name: str) -> Namer:
+            return lambda i: f"{name} of {items.place(i)}"
+
+        return self.resolve(
+            self.column(items, source, role, required=not special_names),
+            len(items.data),
+            place(repr(source) if isinstance(source, str) else role),
+            default,
+            {k: (items.values(name), place(repr(name))) for k, name in special_names.items()},
+            least=-math.inf if role == "cost" else 0,
+            most=most,
+            steps=0 if role == "start" else self.steps,
+        )
+
+    def interpret(self, items: Items, source: Any, role: str) -> Any:
+        """Return a mapping or an array by node or edge as `PerItem`, and all else as it is."""
+        if is_mapping(source):
+            return self._mapping(items, source, role) if len(source) else None
+        if getattr(source, "ndim", 0) > 1:
+            raise InputError(
+                Argument(role),
+                f" is a matrix of shape {source.shape}, whose axes could mean several things.",
+                Advice(f"Pass {{{items.kind}: value}}, or a function.", key="python"),
+            )
+        if not is_list(source):
+            return source
+        column = _in_order(items, source)
+        if column is None:
+            self._check_length(items, source, role)
+            return source
+        if role in ("start", "lot") or self.steps not in (None, len(source)):
+            graphs = items.by_step[:1] if role == "start" else items.by_step
+            check_array_order(source, (step.reordered for step in graphs), role, items.kind)
+            return PerItem(column)
+        if all(np.array_equal(value, source[0]) for value in source):
+            return source
+        doubt = Message(
+            Argument(role),
+            f" has {len(source)} values, which could be one per {items.kind} or one per step.",
+            Advice(f"Pass {{{items.kind}: value}}, or a function for lists by step.", key="python"),
+        )
+        if not isinstance(source, list | tuple):
+            raise InputError(doubt)
+        warn(doubt, " Because it is a plain list, it is read by step.")
+        return source
+
+    def _check_length(self, items: Items, source: Any, role: str) -> None:
+        """Refuse a keyword's list that is not by item, unless it is by step."""
+        steps = 0 if role == "start" else self.steps
+        if role == "lot" or steps is None or len(source) == steps > 0 or not items.data:
+            return
+        size = len(_as_listed(items) if items.two_way else items.data)
+        by_step = "It cannot vary by step here."
+        if steps:
+            by_step = f"By step, give a list of length {steps}."
+        raise InputError(
+            f"{role} of {items.place(0)} is a list of length {len(source)}. Give one number, "
+            f"or {size:,} for one per {items.kind}. {by_step}"
+        )
+
+    def _mapping(self, items: Items, given: Any, role: str) -> Any:
+        if not isinstance(given, Mapping) and not given.index.is_unique:
+            twice = given.index[given.index.duplicated()].tolist()[0]
+            raise InputError(Argument(role), f": {brief(twice)} is listed twice.")
+        given, position = dict(given.items()), {key: i for i, key in enumerate(items.keys())}
+        not_commodities = [] if role == "lot" else self._not_commodities(given)
+        is_item = [key in position for key in given]
+        if role == "lot" or (not_commodities and any(is_item)):
+            return PerItem(_spread(items, position, given, role))
+        if not_commodities and not self.lenient:
+            raise InputError(
+                Argument(role),
+                f": unknown commodity {brief(not_commodities[0])}. Nor has the graph such "
+                f"{'an edge' if items.kind == 'edge' else 'a node'}.",
+                spelling_hint(not_commodities[0], position),
+                Advice(
+                    f"A mapping here is by {items.kind}, or by the names in ",
+                    Argument("commodities", asked=True),
+                    ".",
+                ),
+            )
+        if any(map(_is_labelled, given.values())):  # The form is {commodity: {item: value}}.
+            columns = {
+                k: _spread(items, position, dict(value.items()), role)
+                if _is_labelled(value)
+                else [value] * len(position)
+                for k, value in given.items()
+            }
+            by_item = zip(*columns.values(), strict=True)
+            return PerItem([dict(zip(columns, row, strict=True)) for row in by_item])
+        if all(is_item):
+            warn(
+                Argument(role),
+                f": the keys {listing(list(given))} name both commodities and {items.kind}s. "
+                "They are read as commodities.",
+                Advice("Pass a function to say which is meant.", key="python"),
+            )
+        return given
+
+    def _not_commodities(self, keys: Any) -> list[Any]:
+        """Return the keys that are no commodity's name."""
+        known = {str(name) for name in self.names if name is not None}
+        return [key for key in keys if str(key) not in known]
+
+    def by_commodity(self, given: Any, role: str) -> dict[Any, Any]:
+        """Check a keyword's mapping whose keys can only be commodities."""
+        given = dict(given.items())
+        if (unknown := self._not_commodities(given)) and not self.lenient:
+            raise InputError(
+                Argument(role),
+                f": unknown commodity {brief(unknown[0])}. The keys here are the names in ",
+                Argument("commodities", asked=True),
+                ".",
+            )
+        return given
+
+    @staticmethod
+    def column(items: Items, source: Any, role: str, *, required: bool = True) -> list[Any] | None:
+        """Return each item's raw value, or None if no item has one."""
+        if isinstance(source, PerItem):
+            return source.values
+        if isinstance(source, str) and source not in items.names:
+            if required and not is_default(source, role):
+                raise _no_such_attribute(items, source, role)
+            return None
+        if not isinstance(source, str) and not callable(source):
+            return None if source is None else [source] * len(items.data)
+        if items.by_step:
+            return _same_in_every_graph(items, source, role)
+        return items.values(source) if isinstance(source, str) else _call(items, source, role)
+
+    def resolve(
+        self,
+        values: list[Any] | None,
+        count: int,
+        place: Namer,
+        default: float,
+        overrides: Mapping[Hashable, tuple[list[Any], Namer]],
+        *,
+        steps: int | None,
+        **limits: float,
+    ) -> Floats:
+        """Convert raw values, which may be missing, by commodity or by step.
+
+        `overrides` has the column of each commodity that has an attribute of its own.
+        """
+        shared = np.full(count, default) if values is None else plain(values, **limits)
+        raw = [None] * count if values is None else values
+        by_commodity = False
+        if shared is None:
+            raw = [unquoted(value) for value in raw]
+            by_commodity = any(issubclass(kind, Mapping) for kind in set(map(type, raw)))
+        if by_commodity:
+            self._check_keys(raw, place)
+
+        def layer(k: Hashable) -> Floats:
+            """Return commodity k's values, of shape (1 or steps, items)."""
+            override, override_place = overrides.get(k, (None, place))
+            as_array = shared if override is None else plain(override, **limits)
+            if as_array is not None:
+                return as_array[None]
+            picked = [_for_commodity(value, k) for value in raw] if by_commodity else raw
+            if override is not None:
+                pairs = zip(override, picked, strict=True)
+                picked = [common if value is None else unquoted(value) for value, common in pairs]
+
+            def where(i: int) -> str:
+                if override is not None and override[i] is not None:
+                    return override_place(i)
+                return f"{place(i)} for {k!r}" if isinstance(raw[i], Mapping) else place(i)
+
+            picked = [default if value is None else value for value in picked]
+            return self._timeline(picked, where, steps, limits)
+
+        special = [k for k in self.names if by_commodity or k in overrides]
+        if not special:
+            return layer(None)[None]
+        special_layers = {k: layer(k) for k in special}
+        common = layer(None) if len(special) < len(self.names) else None
+        layers = [special_layers.get(k, common) for k in self.names]
+        lengths = {len(values) for values in layers if values is not None} - {1}
+        if len(lengths) > 1:
+            raise InputError(f"The lists for {place(0)} differ in length: {sorted(lengths)}.")
+        return np.stack(np.broadcast_arrays(*layers))  # type: ignore[arg-type]
+
+    def _check_keys(self, raw: list[Any], place: Namer) -> None:
+        """Refuse values by commodity where there are none, and warn of a misspelt name."""
+        if self.names == (None,) and not self.lenient:
+            i = next(i for i, value in enumerate(raw) if isinstance(value, Mapping))
+            raise InputError(
+                f"{place(i)} is given by commodity ({listing(list(raw[i]))}).",
+                passing("commodities", purpose="to name the commodities"),
+            )
+        keys = {str(key) for value in raw if isinstance(value, Mapping) for key in value}
+        names = {str(k) for k in self.names if k is not None}
+        unused = {key.casefold(): key for key in keys - names}
+        for name in sorted(names - keys):
+            if near := get_close_matches(name.casefold(), unused, n=1, cutoff=_SIMILAR):
+                warn(
+                    f"The key {unused[near[0]]!r}, in attributes such as {place(0)}, is not used "
+                    f"for the commodity {name!r}: the names must match."
+                )
+
+    def _timeline(
+        self, values: list[Any], place: Namer, steps: int | None, limits: dict[str, float]
+    ) -> Floats:
+        """Return shape (1, items), or (steps, items) if any value is a list."""
+        array = plain(values, **limits)
+        if array is not None:
+            return array[None]
+        lists = {i: list(value) for i, value in enumerate(values) if is_list(value)}
+        fixed = numbers([0.0 if i in lists else v for i, v in enumerate(values)], place, **limits)
+        if not lists:
+            return fixed[None]
+        length = len(next(iter(lists.values()))) or 1 if steps is None else steps
+        self.check_memory()
+        by_step = np.tile(fixed, (length, 1))
+        for i, series in lists.items():
+            if len(series) != length or not length:
+                wanted = (
+                    f"one number, or a list of length {length} (one per step)"
+                    if length
+                    else "one number: it cannot vary by step here"
+                )
+                raise InputError(f"{place(i)} is a list of length {len(series)}. Give {wanted}.")
+            by_step[:, i] = numbers(series, lambda t, i=i: f"{place(i)} at step {t}", **limits)  # type: ignore[misc]
+        return by_step
+
+
+def times(a: Floats, b: Floats) -> Floats:
+    """Multiply two quantities, either of which may vary by step."""
+    if len({a.shape[1], b.shape[1]} - {1}) > 1:
+        raise InputError(
+            f"The graph has lists of length {a.shape[1]} and {b.shape[1]}. "
+            "Give one value per step in each."
+        )
+    return a * b
+
+
+def _is_labelled(value: Any) -> bool:
+    """Say whether `value` is a mapping, and not a Series that stands for a list by step."""
+    return is_mapping(value) and isinstance(unquoted(value), Mapping)
+
+
+def _spread(items: Items, position: dict[Any, int], given: dict[Any, Any], role: str) -> list[Any]:
+    """Return ``{item: value}`` as a column. An undirected edge's value serves both directions."""
+    positions = locate(list(given), position, Message(Argument(role)), items.kind)
+    column = [None] * len(position)
+    if items.two_way:
+        for edge, value in given.items():
+            column[position[reverse(edge)]] = value
+    for i, value in zip(positions.tolist(), given.values(), strict=True):
+        column[i] = value
+    return column
+
+
+def _in_order(items: Items, values: Any) -> list[Any] | None:
+    """Return an array with a value for each item, or each undirected edge, as a column."""
+    if len(values) == len(items.data):
+        return list(values)
+    if not items.two_way or not len(items.data) <= 2 * len(values) < 2 * len(items.data):
+        return None
+    listed = _as_listed(items)
+    if len(values) != len(listed):
+        return None
+    position = {edge: i for i, edge in enumerate(items.keys())}
+    return _spread(items, position, dict(zip(listed, values, strict=True)), "")
+
+
+def _as_listed(items: Items) -> list[Any]:
+    """Return each undirected edge once, as ``G.edges`` lists it."""
+    position = {edge: i for i, edge in enumerate(items.keys())}
+    return [edge for edge, i in position.items() if i <= position[reverse(edge)]]
+
+
+def _same_in_every_graph(items: Items, source: Any, role: str) -> list[Any]:
+    """Return one column for a temporal network, of values that must not vary by step."""
+    steps = list(dict.fromkeys(items.by_step))
+    merged: list[Any] = [None] * len(items.data)
+    for step in steps:
+        for i, value in enumerate(Reader.column(step, source, role) or ()):
+            if merged[i] is None:
+                merged[i] = value
+            elif value is not None and not np.array_equal(value, merged[i]):
+                raise InputError(
+                    f"{role}: {step.place(i)} has {brief(value)}, but {brief(merged[i])} in an "
+                    "earlier graph. It cannot vary by step. Pass a mapping."
+                )
+    return merged
+
+
+def _no_such_attribute(items: Items, source: str, role: str) -> InputError:
+    known = sorted(name for name in items.names if isinstance(name, str))
+    hints = get_close_matches(source, known) or known
+    return InputError(
+        Argument(role, source) if role.isidentifier() else f"{role}={source!r}",
+        f", but no {items.kind} has that attribute.",
+        f" The {items.kind}s have {listing(hints)}." if hints else "",
+    )
+
+
+def _warn_of_other_case(wanted: dict[Hashable, str], items: Items) -> None:
+    """Warn of an attribute such as "weight_Car" where the commodity is called "car"."""
+    others = {n.casefold(): n for n in items.names - {*wanted.values()} if isinstance(n, str)}
+    for k, name in wanted.items():
+        if name not in items.names and name.casefold() in others:
+            warn(
+                f"The attribute {others[name.casefold()]!r} is not used for the commodity {k!r}: "
+                "the case of the name must match."
+            )
+
+
+def _for_commodity(value: Any, k: Hashable) -> Any:
+    """Return a commodity's entry if `value` is a mapping, or else `value` itself.
+
+    JSON turns keys into text, so a commodity is also looked up by its name as text.
+    """
+    return value.get(k, value.get(str(k))) if isinstance(value, Mapping) else value
+
+
+def _call(items: Items, function: Callable[..., Any], role: str) -> list[Any]:
+    """Call a user's function on every node or edge, and return the results as a column."""
+    keys = items.keys()
+    if items.kind == "node":
+        arguments, form = [(key,) for key in keys], "(node, data)"
+    else:
+        with_key = keys and len(keys[0]) == 3 and not _takes(function, 3)
+        arguments, form = keys if with_key else [key[:2] for key in keys], "(u, v, data)"
+    if keys and not _takes(function, len(arguments[0]) + 1):
+        raise InputError(f"The function given as {role} must take {form}.")
+    values = [function(*key, data) for key, data in zip(arguments, items.data, strict=True)]
+    missing = [i for i, value in enumerate(values) if value is None]
+    if missing and role != "lot":
+        place = items.place(missing[0])
+        raise InputError(f"The function given as {role} returned None for {place}.")
+    return values
+
+
+def _takes(function: Callable[..., Any], count: int) -> bool:
+    """Say whether `function` can be called with `count` positional arguments."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # Some built-in functions have no signature.
+        pass
+    return True
+
+
+# --------------------------------------------------------------------------------------------------
+# Turns: pairs of consecutive edges.
+
+
+def count_turns(scan: Scan) -> int:
+    """Return how many pairs of consecutive edges there are."""
+    return int(np.bincount(scan.tail, minlength=len(scan.nodes))[scan.head].sum())
+
+
+def turn_factors(scan: Scan, layout: Layout, turns: Any, u_turn: Any, reader: Reader) -> Floats:
+    """Return the factor on each turn's weight."""
+    src, dst = layout.move_src, layout.move_dst
+    if is_mapping(u_turn):
+        u_turn = reader.by_commodity(u_turn, "u_turn")
+    u_turn = reader.resolve(
+        [u_turn], 1, lambda _: Message(Argument("u_turn")), 1.0, {}, steps=reader.steps
+    )
+    # A turn is a U-turn if it leads back to where its first edge began. A self-loop has no back.
+    back = np.where(scan.tail == scan.head, -1, scan.tail).astype(np.int32)
+    reverses = back[src] == scan.head.astype(np.int32)[dst]
+    factor = np.where(reverses, u_turn, 1.0)
+    if turns is None:
+        return factor
+    if not is_mapping(turns):
+        raise InputError(f"turns must be {{(edge, edge): factor}}, not {brief(turns)}.")
+    entries = list(turns.items())
+    keys = [key for key, _ in entries]
+    given = reader.resolve(
+        [value for _, value in entries],
+        len(keys),
+        lambda i: f"turns[{brief(keys[i])}]",
+        1.0,
+        {},
+        steps=reader.steps,
+    )
+    everywhere = np.ones((*given.shape[:2], len(src)))
+    everywhere[:, :, find_turns(layout, keys, "turns")] = given
+    return times(factor, everywhere)
+
+
+def find_turns(layout: Layout, keys: list[Any], place: str) -> Ints:
+    """Return the moves that these pairs of edges stand for."""
+    for key in keys:
+        if not isinstance(key, tuple) or len(key) != 2:
+            raise InputError(f"{place}: {brief(key)} is not a pair of edges.")
+    first, second = (
+        locate([key[i] for key in keys], layout.position, place, "edge") for i in (0, 1)
+    )
+    size = len(layout.states)
+    turn_codes, wanted_codes = layout.move_src * size + layout.move_dst, first * size + second
+    order = np.argsort(turn_codes, kind="stable")
+    at = np.searchsorted(turn_codes[order], wanted_codes)
+    unknown = np.append(turn_codes[order], -1)[at] != wanted_codes
+    if unknown.any():
+        raise InputError(
+            f"{place}: {brief(keys[unknown.argmax()])} is not a turn: the second edge does not "
+            "follow the first."
+        )
+    return order[at]

@@ -1,0 +1,224 @@
+"""What a result holds: as the package's other layers read it, and as arrays for users."""
+
+from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._core.arrays import Floats, group_softmax, group_sum
+from .._core.chain import STEADY, Chain
+from .._utils.display import rounded
+from .._utils.errors import Advice, Argument, InputError, brief, listing, many, passing
+from .._utils.values import whole
+from ._commodities import Commodities
+from ._graph import Layout
+
+quietly = np.errstate(under="ignore")
+"""Masses below 1e-308 are zero to us, whatever the user has set with ``numpy.seterr``."""
+
+
+class Law(Protocol):
+    """Mass on states and arcs, one row per commodity: a sweep, a simulation or steady trips."""
+
+    def marginal(self, t: int) -> Floats: ...
+    def total_flows(self) -> Floats: ...
+    def policy(self, t: int) -> Floats: ...
+
+
+class Contents:
+    """A law on paths, with the names of its places. Other layers get it by ``contents(result)``.
+
+    The law's masses times `unit` are in the unit of the counts. A simulation has no `problem` and
+    no `solution`. In every method, ``t=None`` sums over the steps. A steady flow takes no other t.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        commodities: Commodities,
+        chain: Chain,
+        law: Callable[[], Law],
+        unit: float,
+        problem: Any = None,
+        solution: Any = None,
+    ) -> None:
+        self.layout, self.commodities, self.chain = layout, commodities, chain
+        self._make_law, self.unit, self._size = law, unit, len(layout.states)
+        self.problem, self.solution = problem, solution
+        self.extra: Mapping[str, Floats] = {}
+        """More values to write and to tabulate, by name, each over ``layout.edges``."""
+        self.bounds: Callable[[float, int | None], tuple[Floats, Floats]] | None = None
+        """If held-out errors give the intervals: ``bounds(coverage, k)`` returns the low and
+        the high flow on each edge, of the commodity at position k, or of all if k is None."""
+
+    @property
+    def is_steady(self) -> bool:
+        return self.chain.steps == STEADY
+
+    @cached_property
+    @quietly
+    def law(self) -> Any:
+        """The `Law`. It is computed when first needed, because its messages can be large."""
+        return self._make_law()
+
+    @cached_property
+    @quietly
+    def total_flows(self) -> Floats:
+        """The mass on each commodity's arcs, over all steps."""
+        return self.law.total_flows()
+
+    @cached_property
+    def _first_marginal(self) -> Floats:
+        return self.law.marginal(0)
+
+    def step(self, t: int | None, *, last: int = -1) -> int:
+        """Check that t is a step from 0 to ``steps + last``, and return it."""
+        if not self.is_steady:
+            return whole(t, "t", 0, self.chain.steps + last)
+        if t is not None:
+            raise InputError(
+                f"A steady flow has no steps, so t must be left out, not {brief(t)}.",
+                Advice("Name a commodity as ", Argument("commodity", asked=True), "."),
+            )
+        return 0
+
+    def _pick(self, mass: Floats, commodity: Hashable) -> Floats:
+        k = self.commodities.select(commodity)
+        return self.unit * (mass.sum(axis=0) if k is None else mass[k])
+
+    @quietly
+    def on_states(self, t: int | None, commodity: Hashable) -> Floats:
+        """Return the agents in each state, the parking states included: the paper's mu_t."""
+        if self.is_steady:
+            raise InputError("A steady flow has no steps, and so no marginals. Use its flow().")
+        if t is not None:
+            return self._pick(self.law.marginal(self.step(t, last=0)), commodity)
+        arrivals = group_sum(self.on_arcs(None, commodity), self.chain.dst, self.chain.size)
+        return arrivals + self._pick(self._first_marginal, commodity)
+
+    @quietly
+    def on_arcs(self, t: int | None, commodity: Hashable) -> Floats:
+        """Return the agents that take each arc of the chain."""
+        if t is None:
+            return self._pick(self.total_flows, commodity)
+        t = self.step(t)
+        return self._pick(self.law.flows(t), commodity)
+
+    def by_edge(self, values: Floats) -> Floats:
+        """Sum values on the arcs that are passages by their edge."""
+        arcs, edge = self.layout.passages(self.chain.dst)
+        return group_sum(values[arcs], edge, self._size) if self.layout.on_edges else values[arcs]
+
+    def by_node(self, values: Floats, kind: str) -> Floats:
+        """Sum values on the arcs of "parking" or "creation" by the node where they happen."""
+        nodes, tail, head = self.layout.junctions
+        node = head if kind == "parking" else tail
+        return group_sum(self.by_state(values, kind), node, len(nodes))
+
+    def by_state(self, values: Floats, kind: str) -> Floats:
+        """Sum values on the arcs that are not moves by the state where they happen."""
+        moves, size = len(self.layout.move_src), self._size
+        src, dst = self.chain.src[moves:], self.chain.dst[moves:]
+        masks = {
+            "waiting": (src == dst) & (src < size),
+            "parking": (src < size) & (dst >= size),
+            "creation": (src >= size) & (dst < size),
+        }
+        chosen = masks[kind]
+        return group_sum(values[moves:][chosen], np.minimum(src, dst)[chosen], size)
+
+    def one(self, commodity: Hashable) -> int:
+        """Return the position of a commodity, which must be named if there are several."""
+        names = self.commodities.names
+        if commodity is None and len(names) > 1:
+            raise InputError(f"This differs by commodity, so name one of {listing(names)}.")
+        return self.commodities.select(commodity) or 0
+
+    @quietly
+    def policy(self, t: int | None, commodity: Hashable) -> Floats:
+        """Return the paper's pi_t^k on each arc.
+
+        Where no path fits the counts from a state, nobody is in it, and the prior stands.
+        """
+        chain, t, k = self.chain, self.step(t), self.one(commodity)
+        policy = self.law.policy(t)[k]
+        undefined = (group_sum(policy, chain.src, chain.size) == 0)[chain.src]
+        if undefined.any():
+            prior, _ = group_softmax(chain.weights(t, slice(k, k + 1))[0], chain.src, chain.size)
+            policy = np.where(undefined, prior, policy)
+        return policy
+
+    def describe(self) -> str:
+        """Say in one line how many agents there are, on how many states, and for how long."""
+        names, layout, who = self.commodities.named, self.layout, ""
+        if names:
+            few = len(names) <= 4
+            who = f" of {', '.join(map(str, names))}" if few else f" of {len(names):,} commodities"
+        where = f"{len(layout.states):,} {'edges' if layout.on_edges else 'nodes'}"
+        if self.is_steady:
+            trips = self.law.marginal()[:, -1].sum()
+            return f"{many(trips, 'trip', rounded(trips))}{who} on {where}"
+        agents = self.unit if self.problem else self.on_states(0, None).sum()
+        steps, parking = self.chain.steps, ", with parking" if layout.reservoirs else ""
+        who = many(agents, "agent", f"{agents:,.10g}") + who
+        return f"{who} on {where}, {many(steps, 'step')}{parking}"
+
+
+class Arrays:
+    """What ``result.arrays`` is: the result's methods, returning NumPy arrays instead of dicts.
+
+    They take the same parameters, and are faster on large graphs. Each method says which list of
+    the result gives the order of its array.
+
+    Examples
+    --------
+    >>> result = nxb.solve(nx.path_graph(3), {1: 10}, {0: 3, 2: 7}, 1)
+    >>> result.states, result.arrays.marginal(1).round().tolist()
+    ([0, 1, 2], [3.0, 0.0, 7.0])
+    """
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+
+    def marginal(self, t: int | None, commodity: Hashable = None) -> Floats:
+        """Return the agents in each of `states`."""
+        return self._contents.on_states(t, commodity)[: len(self._contents.layout.states)]
+
+    def flow(self, t: int | None = None, commodity: Hashable = None) -> Floats:
+        """Return the passages on each of `edges`."""
+        return self._contents.by_edge(self._contents.on_arcs(t, commodity))
+
+    def turns(self, t: int | None = None, commodity: Hashable = None) -> Floats:
+        """Return the passages through each of `turn_pairs`."""
+        if not self._contents.layout.on_edges:
+            advice = passing("agents", "edges")
+            raise InputError("Turns exist only for agents on edges.", advice)
+        return self._contents.on_arcs(t, commodity)[: len(self._contents.layout.move_src)]
+
+    def waiting(self, t: int | None = None, commodity: Hashable = None) -> Floats:
+        """Return the agents that wait in each of `states`."""
+        return self._contents.by_state(self._contents.on_arcs(t, commodity), "waiting")
+
+    def parking(self, t: int | None = None, commodity: Hashable = None) -> Floats:
+        """Return the agents that park at each of `nodes`."""
+        return self._contents.by_node(self._contents.on_arcs(t, commodity), "parking")
+
+    def creation(self, t: int | None = None, commodity: Hashable = None) -> Floats:
+        """Return the agents that leave parking at each of `nodes`."""
+        return self._contents.by_node(self._contents.on_arcs(t, commodity), "creation")
+
+    def transition(self, t: int | None = None, commodity: Hashable = None) -> sp.csr_array:
+        """Return the policy's stochastic matrix over `states`, followed by `parking_states`."""
+        chain = self._contents.chain
+        policy = self._contents.policy(t, commodity)
+        return sp.csr_array((policy, (chain.src, chain.dst)), shape=(chain.size,) * 2)
+
+    def parking_rate(self, t: int | None = None, commodity: Hashable = None) -> Floats:
+        """Return the probability that an agent in each of `states` parks."""
+        return self._contents.by_state(self._contents.policy(t, commodity), "parking")
+
+    def creation_rate(self, t: int | None = None, commodity: Hashable = None) -> Floats:
+        """Return the probability that an agent parked in its lot enters each of `states`."""
+        return self._contents.by_state(self._contents.policy(t, commodity), "creation")

@@ -1,0 +1,275 @@
+"""Warn where a problem is valid, but its answer is unlikely to be what the user is after."""
+
+from collections import defaultdict
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import ive
+
+from .._core.arrays import Bools, Floats, dot, group_softmax, group_sum, ratio
+from .._core.certificate import dead_rows
+from .._core.constraints import partition
+from .._core.dual import Solution
+from .._core.steady_newton import SteadySolution
+from .._core.sweep import Sweep
+from .._utils.errors import Advice, Argument, amount, brief, listing, warn
+from ._contents import Contents, quietly
+from ._observations import places_of, total_variance
+from ._problem import Problem
+
+# --------------------------------------------------------------------------------------------------
+# Warn where a problem is valid, but its answer is unlikely to be what the user is after.
+
+
+_FAR = 1.5
+"""A population off by this factor already adds a third or more to the error on uncounted edges."""
+_SCATTER = 0.35
+"""One detector's count is taken to scatter about the prior's by at least this, in logarithms."""
+_RARE = 10
+"""Fewer passages than this in all are too few for a normal error."""
+_MOST_PER_SECOND = 5.0
+"""A lane carries about half a vehicle a second, so no road of ten lanes carries more."""
+_FEW = 50
+"""This many vehicles may pass in a burst, however short the interval."""
+_NOTHING = 1e-6
+"""A fit below this share of its count reads as 0."""
+_UNSEEN = 1e-6
+"""Even a single detector in a whole country sees a larger share of all trips than this."""
+
+
+def doubt_rates(problem: Problem, seconds: float) -> None:
+    """Warn of passages that no road could carry, where a step is known to take so many seconds."""
+    too_many = []
+    for observed in problem.observed:
+        if observed.stop is not None:
+            period = seconds * (observed.stop - observed.start)
+            most = _MOST_PER_SECOND * period
+            for i in np.flatnonzero(observed.counts > max(most, _FEW)).tolist():
+                key, count = observed.keys[i], observed.counts[i]
+                if count > most * len(places_of(key)):
+                    too_many.append(f"{amount(count)} at {brief(key)} in {period:g} s")
+    if too_many:
+        warn(
+            f"No road carries {listing(too_many, 3, quote=False)}. These look like hourly or "
+            "daily volumes.",
+            Advice("For those, use estimate_traffic or solve_steady.", key="steady"),
+        )
+
+
+def doubt_population(problem: Problem, threads: int) -> None:
+    """Warn if the detectors imply a population far from the one given.
+
+    The prior's passages grow in proportion to the agents that no count at step 0 fixes. The implied
+    population is the one at which they add up to the counts. It takes a sweep or two.
+    """
+    detectors = problem.column("kind") == "Passages"
+    if not detectors.any():
+        return
+    constraints, chain = problem.constraints, problem.chain
+    groups, scalings = partition(chain, constraints, 0), constraints.scalings(zeros=False)
+
+    def expected(mass: Floats) -> Floats:
+        sweep = Sweep(chain, scalings, replace(groups, mass=mass), threads=threads)
+        return problem.agents * (constraints.matrix.T @ sweep.occupancy)[detectors]
+
+    predicted = expected(groups.mass)
+    counts, sd = (problem.column(name)[detectors] * (predicted > 0) for name in ("counts", "sd"))
+    if not _is_far(counts, sd, predicted):
+        return
+    free = groups.mass * np.append(problem.column("implied")[groups.rows], True)
+    from_free = predicted.sum() if free.sum() == groups.mass.sum() else expected(free).sum()
+    if not from_free > 1e-3 * predicted.sum():  # The snapshots decide, not the population.
+        return
+    change = max((counts.sum() - predicted.sum()) / from_free, -1.0)
+    implied = problem.agents * (1 + change * free.sum())
+    other_causes = []
+    if chain.reservoirs and not any(
+        observed.covers and not observed.start for observed in problem.observed
+    ):
+        cause = "Or the share that starts parked is wrong: see "
+        other_causes = [Advice(cause, Argument("start_parked"), ".")]
+    if not 1 / _FAR < implied / problem.agents < _FAR:
+        warn(
+            Argument("population"),
+            f" is {amount(problem.agents)}, but the detectors imply about "
+            f"{amount(float(f'{implied:.3g}'))}: they count {counts.sum():.6g} passages where "
+            f"the prior expects {predicted.sum():.6g}. Flows on uncounted edges follow the "
+            "population, so they will be off too.",
+            *other_causes,
+            Advice("For hourly or daily counts, solve_steady needs no population.", key="steady"),
+        )
+
+
+def _is_far(counts: Floats, sd: Floats, predicted: Floats) -> bool:
+    """Say whether the totals differ by `_FAR`, and by more than two standard errors.
+
+    The standard error is the largest of three estimates. The first is the Poisson error of the
+    total, together with the counts' sd. The second is that of a ratio estimator, from how the
+    detectors scatter about the prior. The third uses `_SCATTER`, in case the detectors are too few
+    to show their own scatter.
+    """
+    seen, expected, detectors = (
+        float(counts.sum()),
+        float(predicted.sum()),
+        int((predicted > 0).sum()),
+    )
+    if not seen or not expected or (max(seen, expected) < _RARE and not (counts % 1).any()):
+        return False
+    share_misfit = counts / seen - predicted / expected
+    error = max(
+        np.sqrt(max(seen, expected) + total_variance(sd)) / max(seen, expected),
+        np.sqrt(dot(share_misfit, share_misfit) * detectors / max(detectors - 1, 1)),
+        _SCATTER / np.sqrt(detectors),
+    )
+    return bool(abs(np.log(seen / expected)) > max(np.log(_FAR), 2 * error))
+
+
+def doubt_missed(problem: Problem, solution: Solution | SteadySolution) -> None:
+    """Warn of counts with an sd that are fitted at 0, which the solve has all but ignored."""
+    counts = problem.column("counts")
+    missed = (problem.column("sd") > 0) & (problem.agents * solution.fitted < _NOTHING * counts)
+    if not missed.any():
+        return
+    if isinstance(solution, SteadySolution):
+        untouched, path = solution.untouched, "trip"
+    else:
+        chain, constraints = problem.chain.changed(classes=solution.classes), problem.constraints
+        untouched, path = dead_rows(chain, constraints, partition(chain, constraints, 0)), "path"
+
+    def named(chosen: Bools) -> str:
+        names = [
+            f"{amount(observed.counts[i])} at {brief(observed.keys[i])} in {observed.name}"
+            for observed, i in map(problem.row, np.flatnonzero(chosen).tolist())
+        ]
+        subject = "they are" if len(names) > 1 else "it is"
+        return f"{listing(names, quote=False)}, so {subject} fitted at 0"
+
+    if (missed & untouched).any():
+        on_edges = problem.is_steady and problem.layout.on_edges
+        warn(
+            f"No {path} can touch {named(missed & untouched)}. Check the place and its direction, "
+            "and whether a weight of 0 or an exact count cuts it off."
+            + (" A trip does not pass the edge that it starts on." if on_edges else "")
+        )
+    if (missed & ~untouched).any():
+        warn(
+            f"The prior and the other counts all but rule out {named(missed & ~untouched)}. An sd "
+            "competes with the prior: a smaller one gives a count more weight."
+        )
+
+
+def doubt_level(problem: Problem, solution: SteadySolution) -> None:
+    """Warn where a fitted level rests on almost nothing."""
+    level, counted = solution.level, solution.fitted.sum()
+    if counted < _UNSEEN * level:
+        warn(
+            f"The fitted level, {level:.3g} trips, is uncertain: it rests on a share of only "
+            f"{counted / level:.1g} of them that pass a counted place.",
+            Advice("Count busier places, or give a Total or ", Argument("level", asked=True), "."),
+        )
+
+
+# --------------------------------------------------------------------------------------------------
+# Warn where moves are so rare that the most likely flow is far from the mean flow.
+#
+# The bridge treats agents as a fluid, which is right when many take each way. Between two exact
+# snapshots, let `a` agents arrive in a state and `b` leave it, in the bridge. The true numbers are
+# whole, and about Poisson. Given their difference ``d = |a - b|``, which the snapshots fix, the
+# smaller of the two has a Bessel distribution, with the mean::
+#
+#     z I_{d+1}(2 z) / I_d(2 z),    z = sqrt(a b)
+#
+# The bridge has ``min(a, b)`` in its place. That is more by about 1/4, which is nothing among many
+# moves. But where z is small the mean is only about ``z^2``: if a count did not change, almost
+# surely
+# nobody moved, and yet the bridge keeps the prior's flow. The differences add up to an estimate of
+# the moves that the bridge has in excess. Against simulated agents it is a little low: it reads
+# 2.0,
+# 1.6 and 1.3 times the mean where the truth is 2.2, 1.8 and 1.4.
+
+
+_EXCESS_SHARE = 0.2
+"""Warn if this share of the moves is in excess, which is a quarter more than the mean has."""
+_FEWEST = 10
+"""An excess of fewer moves than this is lost in chance, and is typical of small examples."""
+_MOST_PER_STATE = 1 / 3
+"""No state's excess is larger. It peaks at 0.30, near z = 0.8 with d = 0."""
+_SETTLED = 0.25
+"""Moves are not rare where the prior keeps a smaller share in place from snapshot to snapshot."""
+
+
+@quietly
+def doubt_rare_moves(content: Contents) -> None:
+    """Warn if the bridge has far more moves between whole-number snapshots than the mean flow."""
+    for commodity, snapshots in _whole_snapshots(content.problem).items():
+        if not _may_be_rare(content.problem, commodity, snapshots):
+            continue
+        by_interval = [
+            _excess_and_moves(content, commodity, start, stop)
+            for start, stop in pairwise(sorted(snapshots))
+        ]
+        excess, moves = np.sum(by_interval, axis=0)
+        if excess >= max(_FEWEST, _EXCESS_SHARE * moves):
+            per_state = moves / len(by_interval) / len(content.layout.states)
+            warn(
+                f"Moves are rare here: about {per_state:.1g} for each state from one snapshot to "
+                "the next. The most likely flow then overstates them, and has roughly "
+                f"{moves / (moves - excess):.1f} times as many as the mean flow that fits the same "
+                "counts. Do not read it as the expected number of moves. Merge states, or use "
+                "snapshots that are further apart."
+            )
+            return
+
+
+def _whole_snapshots(problem: Problem) -> dict[int | None, dict[int, Floats]]:
+    """Return the exact whole-number counts of every state, by commodity and then by step."""
+    series: dict[int | None, dict[int, Floats]] = defaultdict(dict)
+    for observed in problem.observed:
+        by_state = observed.covers == "network" and len(observed.keys) == len(observed.index)
+        if by_state and not observed.sd.any() and not (observed.counts % 1).any():
+            counts = group_sum(observed.counts[observed.row], observed.index, len(observed.index))
+            series[observed.commodity][observed.start] = counts
+    return {commodity: by_step for commodity, by_step in series.items() if len(by_step) > 1}
+
+
+def _may_be_rare(problem: Problem, commodity: int | None, snapshots: dict[int, Floats]) -> bool:
+    """Rule most problems out from the counts and the prior alone, which takes no sweep."""
+    chain, steps = problem.chain, sorted(snapshots)
+    counts = np.array([snapshots[t] for t in steps])
+    occupied = np.minimum(counts[:-1], counts[1:]) > 0
+    fewest_moves = abs(np.diff(counts, axis=0)).sum() / 2
+    needed = max(_FEWEST, fewest_moves * _EXCESS_SHARE / (1 - _EXCESS_SHARE))
+    if _MOST_PER_STATE * occupied.sum() < needed:
+        return False
+    k = int(problem.commodities.shares.argmax()) if commodity is None else commodity
+    kernel, _ = group_softmax(chain.weights(steps[0], slice(k, k + 1))[0], chain.src, chain.size)
+    stay = group_sum(kernel * (chain.src == chain.dst), chain.src, chain.size)[: counts.shape[1]]
+    settled = stay ** np.diff(steps)[:, None] >= _SETTLED
+    return bool(_MOST_PER_STATE * (occupied & settled).sum() >= needed)
+
+
+def _excess_and_moves(
+    content: Contents, commodity: int | None, start: int, stop: int
+) -> tuple[float, float]:
+    """Return the bridge's excess of moves between two snapshots, and all its moves there."""
+    chain, law, size = content.chain, content.law, len(content.layout.states)
+    chosen = slice(None) if commodity is None else slice(commodity, commodity + 1)
+    loops = np.flatnonzero(chain.src == chain.dst)
+    first = present = staying = content.unit * law.marginal(start)[chosen]
+    moves = 0.0
+    for t in range(start, stop):
+        flows = content.unit * law.flows(t)[chosen]
+        waiting = group_sum(flows[:, loops], chain.src[loops], chain.size)
+        staying = staying * ratio(waiting, present)
+        present = group_sum(flows, chain.dst, chain.size)
+        moves += flows.sum() - waiting.sum()
+    before, after, stayed = (agents.sum(axis=0)[:size] for agents in (first, present, staying))
+    fewer, change = np.minimum(before, after), np.round(abs(after - before))
+    smaller = np.maximum(fewer - stayed, 0.0)
+    z = np.sqrt(smaller * (smaller + change))
+    upper, lower = ive(change + 1, 2 * z), ive(change, 2 * z)
+    # The Bessel functions fail only for very large numbers, among which the excess is nothing.
+    excess = np.where(upper > 0, smaller - z * ratio(upper, lower), 0.0)
+    # Those who leave a state are binomial, and as variable as Poisson only if most stay.
+    return float((excess * ratio(stayed, fewer)).sum()), moves

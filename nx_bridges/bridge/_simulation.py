@@ -1,0 +1,270 @@
+"""Agents run under the prior: counts to solve from, and the true flows to compare with."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from .._core import paths
+from .._core import steady_newton as newton
+from .._core.arrays import Floats, Ints, group_sum, log, ratio
+from .._core.chain import Chain
+from .._core.constraints import Partition
+from .._core.steady_law import TripLaw
+from .._core.sweep import Sweep
+from .._utils.errors import InfeasibleError, InputError, brief, message_of
+from .._utils.memory import check_bytes
+from .._utils.signatures import plain_signature
+from .._utils.values import check_keywords, whole
+from ._commodities import Commodities
+from ._contents import Contents
+from ._flows import Flows, FlowsInTime, Trajectory, contents, generator
+from ._graph import PARKED, Layout
+from ._observations import Observation, Snapshot, Total, TripEnds
+from ._rates import PRIOR_KEYWORDS
+from ._result import Solved
+from ._solve import Model, prior_of
+
+# --------------------------------------------------------------------------------------------------
+# Agents run under the prior: counts to solve from, and the true flows to compare with.
+
+
+class Tally:
+    """Counts of agents that start in `cells` and take `arcs`, one row per commodity."""
+
+    def __init__(self, chain: Chain, cells: Ints, arcs: Ints) -> None:
+        self.chain, self.cells, self.arcs = chain, cells, arcs
+        self._k, self._first = np.divmod(cells, chain.size)
+
+    def _count(self, where: Ints, size: int) -> Floats:
+        counts = np.bincount(self._k * size + where, minlength=self.chain.commodities * size)
+        return counts.reshape(self.chain.commodities, size).astype(float)
+
+    def marginal(self, t: int) -> Floats:
+        return self._count(self.chain.dst[self.arcs[t - 1]] if t else self._first, self.chain.size)
+
+    def flows(self, t: int) -> Floats:
+        return self._count(self.arcs[t], len(self.chain.src))
+
+    def total_flows(self) -> Floats:
+        return sum((self.flows(t) for t in range(1, self.chain.steps)), self.flows(0))
+
+    def policy(self, t: int) -> Floats:
+        flows, chain = self.flows(t), self.chain
+        return ratio(flows, group_sum(flows, chain.src, chain.size)[:, chain.src])
+
+
+class Simulation(FlowsInTime):
+    """What `simulate` returns: agents whose true paths are known.
+
+    Pass its `initial` and `final` to `solve`, and compare the result with its `flow` and
+    `marginal`, which work as on a `Result`.
+
+    Attributes
+    ----------
+    population : float
+        The number of agents, the parked included.
+
+    Examples
+    --------
+    >>> truth = nxb.simulate(nx.path_graph(2), 10, 1, start={0: 1, 1: 0})
+    >>> truth.final, truth.trajectories()[0].states
+    ({0: 0.0, 1: 10.0}, [0, 1])
+    """
+
+    def __init__(self, layout: Layout, commodities: Commodities, tally: Tally) -> None:
+        super().__init__(Contents(layout, commodities, tally.chain, partial(copy, tally), 1.0))
+        self._tally = tally
+        self.population = float(len(tally.cells))
+
+    def __repr__(self) -> str:
+        return f"<Simulation: {self._contents.describe()}>"
+
+    @property
+    def initial(self) -> dict[Any, float]:
+        """The counts at step 0."""
+        return self.marginal(0)
+
+    @property
+    def final(self) -> dict[Any, float]:
+        """The counts at the last step."""
+        return self.marginal(self.steps)
+
+    def trajectories(self) -> list[Trajectory]:
+        """Return every agent's path.
+
+        Examples
+        --------
+        >>> truth = nxb.simulate(nx.DiGraph(["ab", "bc"]), 2, 2, start={"a": 1, "b": 0, "c": 0})
+        >>> [agent.states for agent in truth.trajectories()]
+        [['a', 'b', 'c'], ['a', 'b', 'c']]
+        """
+        return self._trajectories(self._tally.cells, self._tally.arcs)
+
+
+# --------------------------------------------------------------------------------------------------
+# Run agents under a graph's prior.
+
+
+@plain_signature
+def simulate(
+    G: nx.Graph | Sequence[nx.Graph],
+    count: int,
+    steps: int,
+    *,
+    population: int | None = None,
+    seed: Any = None,
+    **prior: Any,
+) -> Simulation:
+    """Let agents move at random as G's prior says, and return their counts and true flows.
+
+    Use it to make test data: `solve` estimates the flows from the counts, and `score` compares the
+    estimate with the truth. The graph is not changed. As in `solve`, the edge attribute "weight" is
+    a preference and not a cost, unless ``cost="weight"`` names it.
+
+    Parameters
+    ----------
+    G : NetworkX graph, or a list with one graph for each step
+    count : int
+        The number of agents on the network at step 0. Each one's commodity and state are drawn.
+    steps : int
+        The number of steps.
+    seed : int, random.Random or numpy.random.Generator, optional
+        The same seed gives the same run.
+
+    Returns
+    -------
+    Simulation
+        It has `initial` and `final` to pass to `solve`, and `flow`, `marginal` and so on as a
+        `Result` has.
+
+    Other Parameters
+    ----------------
+    population : int, optional
+        The number of all agents. Giving it turns parking on, and all but `count` start parked.
+    **prior
+        `commodities`, `stay`, `weight` and the other keywords of `Model`. With a `cost` or with
+        ``normalize=False``, whole paths are drawn in proportion to their weights.
+
+    Notes
+    -----
+    Each agent is one draw from the prior Q of `solve`'s notes. Their counts are the aggregate
+    observations of the paper, and their flows are what a solve estimates.
+
+    References
+    ----------
+    Y. Chen, T. T. Georgiou and M. Pavon, "Control and estimation of multi-commodity network flow
+    under aggregation".
+
+    Examples
+    --------
+    >>> G = nx.grid_2d_graph(4, 4)
+    >>> truth = nxb.simulate(G, 500, 6, stay=0.3, seed=1)
+    >>> result = nxb.solve(G, truth.initial, truth.final, 6, stay=0.3)
+    >>> round(sum(result.marginal(3).values()))
+    500
+    """
+    check_keywords("simulate", prior, (*PRIOR_KEYWORDS, "seed"))
+    count, rng = whole(count, "count", int(population is None)), generator(seed)
+    everyone = count if population is None else whole(population, "population", max(count, 1))
+    model = Model(G, whole(steps, "steps", 1), population=population, **prior)
+    compiled = prior_of(model)
+    layout, commodities = compiled.layout, compiled.commodities
+    needed = everyone * (4 * compiled.chain.steps + 100)
+    check_bytes(
+        needed, compiled.memory_limit, f"Simulating {everyone:,} agents", "Use fewer agents"
+    )
+
+    # The prior's own law on paths is the bridge that knows only how many agents there are.
+    known: list[Observation] = []
+    if population is not None:
+        known = [Snapshot(0, {PARKED: everyone - count})]
+    elif compiled.demand is None:
+        known = [Total(dict(zip(commodities.names, count * commodities.shares, strict=True)))]
+    try:
+        sweep = contents(model.solve(observations=known)).law
+    except InfeasibleError as error:
+        raise InputError(
+            f"The prior leaves these agents no path of {steps} steps. ", message_of(error)
+        ) from None
+    start = sweep.marginal(0)
+    moving = (np.arange(sweep.chain.size) < len(layout.states)) | (population is None)
+    cells = np.append(
+        paths.draw_cells(start * moving, count, rng),
+        paths.draw_cells(start * ~moving, everyone - count, rng),
+    )
+    return Simulation(layout, commodities, Tally(sweep.chain, cells, paths.walk(sweep, cells, rng)))
+
+
+# --------------------------------------------------------------------------------------------------
+# What the prior alone would do with a result's agents.
+
+
+class PriorFlows(Flows):
+    """The expected flows under the prior. For a steady flow, they are those at its level."""
+
+    def __repr__(self) -> str:
+        return f"<Prior flows: {self._contents.describe()}>"
+
+
+class PriorFlowsInTime(PriorFlows, FlowsInTime):
+    """The expected flows under the prior, given who is where at step 0."""
+
+    @property
+    def population(self) -> float:
+        """The number of agents, the parked included."""
+        return self._contents.unit
+
+
+def _steady_law(content: Contents) -> TripLaw:
+    nothing = newton.ArcCounts.stacked([], content.chain)
+    return TripLaw(
+        content.chain, content.solution.level * newton.solve(content.chain, nothing, 1.0).flows
+    )
+
+
+def _prior_law(content: Contents) -> Sweep:
+    problem, start = content.problem, content.law.marginal(0)
+    arrivals = [
+        ends for ends in problem.observed if ends.kind == TripEnds.__name__ and ends.implied
+    ]
+    scalings = replace(problem, observed=arrivals).constraints.scalings()
+    # A group for each cell keeps its mass, even where the kernel is not stochastic.
+    cells = np.arange(start.size)
+    groups = Partition(0, cells.reshape(start.shape), np.append(start, 0.0), cells, start > 0)
+    return Sweep(content.chain.changed(log_start=log(start)), scalings, groups, keep_all=True)
+
+
+@plain_signature
+def prior_flows(result: Solved) -> Flows:
+    """Return the flows that the prior alone expects, to compare with a result.
+
+    The agents start where `result` has them at step 0, and no later count is used. `Trips` still
+    have to reach their destinations. For a steady flow, the number of trips is ``result.level``.
+
+    Parameters
+    ----------
+    result : Result or SteadyResult
+
+    Returns
+    -------
+    flows
+        It has a result's `marginal`, `flow`, `parked` and so on, and every map takes it.
+
+    Examples
+    --------
+    >>> G = nx.DiGraph([("a", "b"), ("a", "c")])
+    >>> result = nxb.solve(G, {"a": 10}, {"b": 9, "c": 1}, 1)
+    >>> round(nxb.plot.prior_flows(result).flow()["a", "b"], 6)
+    5.0
+    """
+    if not isinstance(result, Solved):
+        raise InputError(f"Only a Result has a prior to run, not {brief(result)}.")
+    content = contents(result)
+    kind, law = (PriorFlows, _steady_law) if content.is_steady else (PriorFlowsInTime, _prior_law)
+    names = content.layout, content.commodities
+    return kind(Contents(*names, content.chain, partial(law, content), content.unit))

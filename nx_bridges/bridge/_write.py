@@ -1,0 +1,470 @@
+"""Put a result on a graph as attributes: all of it, or nothing.
+
+1. *Columns.* The result is read as named arrays over its states, moves and nodes.
+2. *Targets.* Each entry is linked to the attribute dict that it belongs in. Entries that share a
+   dict add up: the two directions of an undirected edge, and the steps of a temporal network that
+   have the same graph.
+3. *Commit.* Stale attributes are removed and the new ones set, with a log to undo both.
+
+The names written are recorded as JSON text in the graph attribute ``bridge_attributes``, which
+GraphML and JSON can save. So a user's own ``bridge_flow_counted`` is never taken for stale.
+"""
+
+import json
+import re
+from collections import Counter, deque
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
+from itertools import product, repeat
+from operator import setitem
+from typing import Any, NamedTuple
+from unicodedata import combining, normalize
+
+import numpy as np
+
+from .._core.arrays import Floats, Ints, group_sum, ratio
+from .._core.chain import STEADY
+from .._utils.errors import Advice, Argument, InputError, Message, brief, warn
+from .._utils.values import choice
+from ._attributes import attribute_name
+from ._contents import Contents
+from ._graph import Data, Layout, Scan, locate
+
+_AMOUNTS = ("marginal", "flow", "parking", "creation")
+_POLICY = ("transition", "stay", "parking_rate", "creation_rate")
+_BOUNDS = ("flow_low", "flow_high")
+_REVERSE = "_reverse"
+_ABSENT = object()
+
+_Plan = dict[tuple[bool, str], tuple[list[Data], Floats]]
+"""For each name on nodes (True) or on edges, the dicts and their new values."""
+
+
+def check_write(write: Any, prefix: Any) -> None:
+    """Refuse a bad `write` or `prefix`, before any work is done."""
+    if write is not None:
+        choice(write, "write", ("summary", "steps", False, True))
+    if not isinstance(prefix, str) or not prefix:
+        raise InputError(
+            Message(
+                Argument("prefix"),
+                f" must be text, not {brief(prefix)}. Without one, results would overwrite the "
+                "prior.",
+            )
+        )
+
+
+def check_names(commodities: Sequence[Hashable], steps: int, parks: bool) -> None:
+    """Refuse commodities, such as "t1", under whose names ``write="steps"`` is ambiguous."""
+    seen = set()
+    for t in (None, *range(steps + 1)):
+        for commodity in (None, *commodities):
+            quantities = list(_AMOUNTS[:1] if t == steps else _AMOUNTS)
+            if t != steps and _has_policy(commodities, commodity, t, steps):
+                quantities += _POLICY if parks else _POLICY[:2]
+            for name in (_name(quantity, commodity, t) for quantity in quantities):
+                if name in seen:
+                    raise _clash(name)
+                seen.add(name)
+
+
+def check_graph(scan: Scan) -> None:
+    """Refuse a view on which some edges would hold one direction's flow and others both."""
+    for step in dict.fromkeys(scan.by_step or [scan]):
+        if _directions_share_dicts(step) and step.lineage()[-1].is_directed():
+            raise InputError(
+                Message(
+                    "This is a directed view of an undirected view, so some of its edges have no "
+                    "attributes of their own to write to.",
+                    Advice("Pass a copy, or ", Argument("write", False), ".", key="python"),
+                )
+            )
+
+
+def write_attributes(result: Contents, scan: Scan, write: Any, prefix: str) -> None:
+    """Write the result on a graph, or on each graph of a temporal network."""
+    check_write(write, prefix)
+    if not write:
+        return
+    check_graph(scan)
+    if scan.by_step and len(scan.by_step) != result.chain.steps:
+        raise InputError(
+            f"The result has {result.chain.steps:,} steps, "
+            f"but there are {len(scan.by_step):,} graphs."
+        )
+    write_periods({None: result}, scan, write == "steps", prefix, named=False)
+
+
+def write_periods(
+    periods: Mapping[Any, Contents], scan: Scan, by_step: bool, prefix: str, named: bool
+) -> None:
+    """Replace all earlier results under `prefix` by those of these periods, all at once.
+
+    If the periods are `named`, each one's name follows the prefix.
+    """
+    scans = list(dict.fromkeys(scan.by_step or [scan]))
+    if any(map(_directions_share_dicts, scans)):
+        warn(
+            "In a directed view of an undirected graph, the two directions of an edge share their "
+            "attributes, so both show the sum of their flows. Pass a copy to keep them apart."
+        )
+    plan: _Plan = {}
+    prefixes = period_prefixes(periods, prefix) if named else dict.fromkeys(periods, prefix)
+    targets = None
+    for period, result in periods.items():
+        targets = targets or _targets(result.layout, scan)
+        added = _plan(result, scan, targets, by_step, prefixes[period])
+        if clashing := added.keys() & plan.keys():
+            raise _clash(min(clashing)[1])
+        plan |= added
+    # Release 0.2 kept a record for each period, under the period's own name.
+    old_records = [
+        name
+        for name in scan.graph.graph
+        if isinstance(name, str)
+        and (match := re.fullmatch(rf"{re.escape(prefix)}(.+)_attributes", name))
+        and (re.search(r"\d[:-]\d", match[1]) or match[1] in map(str, periods if named else ()))
+    ]
+    _commit(plan, scans, prefix, old_records)
+
+
+def period_prefixes(periods: Iterable[Any], prefix: str) -> dict[Any, str]:
+    """Return the prefix of each period's attributes, in the only characters that GML allows.
+
+    Accents are dropped, and other signs become underscores. Names that are then alike are numbered.
+    """
+    prefixes, taken = {}, set()
+    for period in periods:
+        plain = "".join(c for c in normalize("NFKD", str(period)) if not combining(c))
+        stem = name = re.sub(r"[^A-Za-z0-9_]+", "_", plain).strip("_") or "period"
+        number = 1
+        while name in taken:
+            name = f"{stem}_{(number := number + 1)}"
+        taken.add(name)
+        prefixes[period] = f"{prefix}{name}_"
+    return prefixes
+
+
+# 1. Columns
+
+
+class _Column(NamedTuple):
+    over: str
+    """What the values belong to: "states", "moves" or "nodes"."""
+    quantity: str
+    values: Floats
+
+
+def _name(quantity: str, commodity: Hashable, t: int | None) -> str:
+    return attribute_name(quantity, commodity) + ("" if t is None else f"_t{t}")
+
+
+def _clash(name: str) -> InputError:
+    return InputError(f"Two results would be written as {name!r}. Rename a commodity.")
+
+
+def _has_policy(names: Sequence[Hashable], commodity: Hashable, t: int | None, steps: int) -> bool:
+    """Say whether a policy exists: it needs one commodity, and one step unless it is steady."""
+    return (t is not None or steps == STEADY) and (commodity is not None or len(names) <= 1)
+
+
+def _columns(
+    result: Contents, scan: Scan, t: int | None, commodity: Hashable, by_step: bool
+) -> Iterator[_Column]:
+    """Yield the attributes of step t, or with None those of all steps together."""
+    layout, steps = result.layout, result.chain.steps
+    on_nodes = not layout.on_edges or scan.is_line_graph
+    if steps != STEADY:
+        held = result.on_states(t, commodity)[: len(layout.states)]
+        yield _Column("states", "marginal", held / (steps + 1) if t is None else held)
+    if t == steps:
+        return
+    flows = result.on_arcs(t, commodity)
+    if layout.on_edges:
+        yield _Column("states", "flow", result.by_edge(flows))
+    if on_nodes:
+        yield _Column("moves", "flow", flows[: len(layout.move_src)])
+    for kind in ("parking", "creation"):
+        if on_nodes:
+            yield _Column("states", kind, result.by_state(flows, kind))
+        else:
+            yield _Column("nodes", kind, result.by_node(flows, kind))
+    if t is None and commodity is None:
+        # Intervals know more of a street's two directions together than of each.
+        on_graph = getattr(result.extra, "on_graph", None)
+        extra = on_graph(not scan.graph.is_directed()) if on_graph else result.extra
+        for name, values in extra.items():
+            yield _Column("states" if layout.on_edges else "moves", name, values)
+    if by_step and _has_policy(result.commodities.named, commodity, t, steps):
+        yield from _policy_columns(result, result.policy(t, commodity), flows, on_nodes)
+
+
+def _policy_columns(
+    result: Contents, policy: Floats, flows: Floats, on_nodes: bool
+) -> Iterator[_Column]:
+    layout, size, moves = result.layout, len(result.layout.states), len(result.layout.move_src)
+    if on_nodes:
+        yield _Column("moves", "transition", policy[:moves])
+    else:
+        # A turn has no place on this graph. An edge gets its share of the agents that face it.
+        nodes, tail, head = layout.junctions
+        facing = group_sum(
+            group_sum(flows, result.chain.src, result.chain.size)[:size], head, len(nodes)
+        )
+        entering = group_sum(flows[:moves], layout.move_dst, size)
+        yield _Column("states", "transition", np.minimum(ratio(entering, facing[tail]), 1.0))
+    if result.chain.steps != STEADY:
+        yield _Column("states", "stay", result.by_state(policy, "waiting"))
+    if layout.reservoirs:
+        for kind in ("parking", "creation"):
+            yield _Column("states", f"{kind}_rate", result.by_state(policy, kind))
+
+
+# 2. Targets
+
+
+class _Links:
+    """Entry ``entries[i]`` of a column belongs in ``given[i]``. `dicts` lists each dict once."""
+
+    def __init__(self, entries: Ints, given: list[Data], shared: bool) -> None:
+        self.entries, self.given = entries, given
+        self.dicts = given
+        self._owner: Ints | None = None
+        if shared:
+            self.dicts, self._owner = _distinct(given)
+
+    def where(self, chosen: Any) -> "_Links":
+        kept = np.flatnonzero(chosen)
+        return _Links(self.entries[kept], [self.given[i] for i in kept.tolist()], shared=True)
+
+    def gather(self, values: Floats) -> Floats:
+        """Return the sum of each dict's entries."""
+        values = values[self.entries]
+        return values if self._owner is None else group_sum(values, self._owner, len(self.dicts))
+
+
+class _Target:
+    """The nodes or the edges of one graph. `position` is each key's entry, or None if in order."""
+
+    def __init__(self, scan: Scan, is_node: bool, position: dict[Any, int] | None) -> None:
+        dicts = scan.node_data if is_node else scan.edge_dicts
+        present = entries = np.arange(len(dicts))
+        if position is not None:
+            keys = scan.nodes if is_node else scan.edges
+            entries = np.array([position.get(key, -1) for key in keys], dtype=int)
+            present = np.flatnonzero(entries >= 0)
+        written_to = present
+        if not is_node and scan.opposite is not None:
+            # An undirected view of a directed graph shows one edge in two dicts. Both get it all.
+            apart = [i for i in present.tolist() if dicts[i] is not dicts[scan.opposite[i]]]
+            twice = np.array(apart, dtype=int)
+            present, written_to = (
+                np.append(present, twice),
+                np.append(present, scan.opposite[twice]),
+            )
+        if written_to is not entries:
+            dicts = [dicts[i] for i in written_to.tolist()]
+        two_way = not is_node and (not scan.graph.is_directed() or _directions_share_dicts(scan))
+        self.links = _Links(entries[present], dicts, two_way)
+        self._scan, self._present, self._two_way = scan, present, two_way
+        self._after: dict[_Target, _Links] = {}
+
+    @cached_property
+    def directions(self) -> dict[str, _Links]:
+        """The links by the ending of the name, for probabilities: they do not add up."""
+        if not self._two_way:
+            return {"": self.links}
+        scan = self._scan
+        undirected = next(graph for graph in scan.lineage() if not graph.is_directed())
+        order = {node: i for i, node in enumerate(undirected.adj)}
+        rank = np.array([order[node] for node in scan.nodes], dtype=int)
+        listed = (rank[scan.tail] <= rank[scan.head])[self._present]  # As `G.edges` has it.
+        return {"": self.links.where(listed), _REVERSE: self.links.where(~listed)}
+
+    def without(self, other: "_Target") -> _Links:
+        """Return the links to those dicts that `other` does not have."""
+        if other not in self._after:
+            taken = set(map(id, other.links.dicts))
+            self._after[other] = self.links.where([id(d) not in taken for d in self.links.given])
+        return self._after[other]
+
+
+class _Attribute:
+    """The values that are gathering under one name, from one or more steps."""
+
+    def __init__(self, meaning: tuple[Any, ...], mean: bool) -> None:
+        self.meaning, self._mean = meaning, mean
+        self._totals: dict[_Links, Floats] = {}
+        self._times: Counter[_Links] = Counter()
+
+    def add(self, links: _Links, values: Floats) -> None:
+        self._totals[links] = self._totals.get(links, 0.0) + links.gather(values)
+        self._times[links] += 1
+
+    def settled(self) -> tuple[list[Data], Floats]:
+        """Return the dicts, each once, and their totals or means."""
+        totals = np.concatenate(list(self._totals.values()))
+        times = np.repeat(list(self._times.values()), [len(links.dicts) for links in self._times])
+        dicts = next(iter(self._totals)).dicts
+        if len(self._totals) > 1:  # views of one graph share their dicts
+            dicts, owner = _distinct([d for links in self._totals for d in links.dicts])
+            totals, times = (group_sum(values, owner, len(dicts)) for values in (totals, times))
+        return dicts, totals / times if self._mean else totals
+
+
+@np.errstate(under="ignore")
+def _plan(
+    result: Contents, scan: Scan, targets: dict[bool, list[_Target]], by_step: bool, prefix: str
+) -> _Plan:
+    """Return every attribute's dicts and values. Nothing is changed yet."""
+    on_nodes, temporal = not result.layout.on_edges or scan.is_line_graph, bool(scan.by_step)
+    times: list[int | None] = [] if temporal else [None]
+    if (by_step or temporal) and result.chain.steps != STEADY:
+        times += range(result.chain.steps + 1)
+    attributes: dict[tuple[bool, str], _Attribute] = {}
+    for t, commodity in product(times, (None, *result.commodities.named)):
+        for over, quantity, values in _columns(result, scan, t, commodity, by_step):
+            is_node = over == ("states" if on_nodes else "nodes")
+            # A step is written under its own name, and in a temporal network adds to the summary.
+            labels = [t] if by_step or not temporal else []
+            if temporal and quantity in _AMOUNTS:
+                labels.append(None)
+            for (ending, links), label in product(_links(targets[is_node], quantity, t), labels):
+                name = prefix + _name(quantity, commodity, label) + ending
+                meaning = quantity, commodity, label
+                new = _Attribute(meaning, mean=quantity == "marginal")
+                attribute = attributes.setdefault((is_node, name), new)
+                if attribute.meaning != meaning:
+                    raise _clash(name)
+                attribute.add(links, values)
+    return {key: attribute.settled() for key, attribute in attributes.items()}
+
+
+def _targets(layout: Layout, scan: Scan) -> dict[bool, list[_Target]]:
+    """Return the targets on nodes (True) and on edges: one for each step, or one for all."""
+    on_nodes = not layout.on_edges or scan.is_line_graph
+    positions: dict[bool, dict[Any, int] | None] = {True: None, False: None}
+    if scan.by_step or not _in_order(layout, scan, on_nodes):
+        place = "The result does not fit this graph"
+        nodes = layout.states if on_nodes else layout.junctions[0]
+        edges = layout.moves if on_nodes else layout.states
+        locate(nodes, scan.position, place, "node")
+        locate(edges, dict.fromkeys(scan.edges, 0), place, "edge")
+        for is_node, keys in ((True, nodes), (False, edges)):
+            positions[is_node] = {key: i for i, key in enumerate(keys)}
+    steps, targets = scan.by_step or [scan], {}
+    for is_node, position in positions.items():
+        made = {step: _Target(step, is_node, position) for step in dict.fromkeys(steps)}
+        targets[is_node] = [made[step] for step in steps]
+    return targets
+
+
+def _in_order(layout: Layout, scan: Scan, on_nodes: bool) -> bool:
+    """Say whether the graph lists just the result's nodes and edges, in the result's order."""
+    if not on_nodes:
+        return layout.junctions[0] == scan.nodes and layout.states == scan.edges
+    return (
+        (layout.states, layout.keys) == (scan.nodes, scan.keys)
+        and np.array_equal(layout.move_src, scan.tail)
+        and np.array_equal(layout.move_dst, scan.head)
+    )
+
+
+def _links(targets: list[_Target], quantity: str, t: int | None) -> list[tuple[str, _Links]]:
+    """Return where step t's values go, with the ending of their name."""
+    now = targets[min(t or 0, len(targets) - 1)]
+    if quantity in _POLICY:
+        return list(now.directions.items())
+    if quantity == "marginal" and t and t < len(targets) and targets[t - 1] is not now:
+        # The moment t ends one graph's step and begins the next one's.
+        return [("", now.links), ("", targets[t - 1].without(now))]
+    return [("", now.links)]
+
+
+def _distinct(dicts: list[Data]) -> tuple[list[Data], Ints]:
+    """Return each dict once, and the position there of each one given."""
+    identities = np.fromiter(map(id, dicts), dtype=np.uintp, count=len(dicts))
+    _, first, owner = np.unique(identities, return_index=True, return_inverse=True)
+    return [dicts[i] for i in first.tolist()], owner
+
+
+def _directions_share_dicts(scan: Scan) -> bool:
+    """Say whether a directed view shows one undirected edge as two."""
+    if not scan.graph.is_directed() or all(graph.is_directed() for graph in scan.lineage()):
+        return False
+    return len(set(map(id, scan.edge_dicts))) < len(scan.edge_dicts)
+
+
+# 3. Commit
+
+
+def _commit(plan: _Plan, scans: list[Scan], prefix: str, old_records: list[str]) -> None:
+    """Replace the earlier results on these graphs by the plan's. Any failure undoes it all."""
+    record, written = f"{prefix}attributes", {name for _, name in plan}
+    prefixes = [prefix, *(name.removesuffix("attributes") for name in old_records)]
+    earlier = [set().union(*(_written_before(scan, old) for old in prefixes)) for scan in scans]
+    undo: list[tuple[list[Data], str, Iterable[Any]]] = []
+    try:
+        for scan, stale in zip(scans, earlier, strict=True):
+            for is_node, items, dicts in (
+                (True, scan.node_items(), scan.node_data),
+                (False, scan.edge_items(), scan.edge_dicts),
+            ):
+                for name in items.names:
+                    new = plan.get((is_node, name))
+                    if new is not None or name in stale:
+                        undo.append((dicts, name, [d.get(name, _ABSENT) for d in dicts]))
+                        if new is None or new[0] is not dicts:  # Else each is about to be set.
+                            _restore(dicts, name, repeat(_ABSENT))
+        for (_, name), (dicts, values) in plan.items():
+            undo.append((dicts, name, repeat(_ABSENT)))
+            floats = values.tolist() if values.any() else repeat(0.0)
+            deque(map(setitem, dicts, repeat(name), floats), maxlen=0)  # This loops at C speed.
+        for scan, stale in zip(scans, earlier, strict=True):
+            graphs = scan.lineage()
+            for name in (record, *old_records):
+                undo.append(([scan.graph.graph], name, [scan.graph.graph.get(name, _ABSENT)]))
+                scan.graph.graph.pop(name, None)
+            # Outside a view, its parent keeps the earlier attributes, so their names stay too.
+            scan.graph.graph[record] = json.dumps(
+                sorted(written | stale if graphs[1:] else written)
+            )
+            for graph in graphs:
+                getattr(graph, "__networkx_cache__", {}).clear()
+    except BaseException:
+        for step in reversed(undo):
+            _restore(*step)
+        raise
+
+
+def _written_before(scan: Scan, prefix: str) -> set[str]:
+    """Return the names of an earlier solve's attributes.
+
+    GEXF loses the record. A commodity's results are then known by their coming as a set: a flow,
+    with a marginal or, for a steady flow, with parking and creation.
+    """
+    names = scan.graph.graph.get(f"{prefix}attributes")
+    with suppress(TypeError, ValueError):
+        names = json.loads(names)
+    if isinstance(names, list):
+        return set(map(str, names))
+    present = scan.node_items().names | scan.edge_items().names
+    quantities = "|".join((*_POLICY, *_BOUNDS, *_AMOUNTS))
+    pattern = re.compile(rf"{re.escape(prefix)}({quantities})(_.+?)??(_t\d+)?({_REVERSE})?")
+    earlier = set()
+    for name in present:
+        match = pattern.fullmatch(name) if isinstance(name, str) else None
+        if match and (match[1] in _POLICY or not match[4]):
+            has = {q for q in _AMOUNTS if f"{prefix}{q}{match[2] or ''}" in present}
+            if has >= {"flow", "marginal"} or has >= {"flow", "parking", "creation"}:
+                earlier.add(name)
+    return earlier
+
+
+def _restore(dicts: list[Data], name: str, values: Iterable[Any]) -> None:
+    for data, value in zip(dicts, values, strict=False):
+        if value is _ABSENT:
+            data.pop(name, None)
+        else:
+            data[name] = value

@@ -1,0 +1,528 @@
+"""Find the directed edges that a count at a point, or along a line, was taken on.
+
+Of the edges near a point that run in its direction, the count goes to the one of least cost:
+
+    distance (doubled for a driveway or track) + 5 * (angle / 60°)² + a penalty if it is closed
+
+A line is sampled every few metres, and each sample picks an edge in the same way. The count goes to
+the edge that most samples pick, and to the other edges of that street which the line covers.
+"""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from functools import cache
+from typing import Any, NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from ..._core.arrays import Floats
+from ..._utils.errors import Argument, InputError, Message, brief, listing, passing, require
+from ..._utils.files import is_missing
+from ...bridge._observations import Sum
+from ...roads._geometry import DEGREES, SET_CRS, angle, bearings, read_crs, transform, utm_zone
+from ...roads._streets import Streets
+from ...roads._vehicles import PROFILES, match_vehicle, preferences, read_vehicles
+from . import words
+from .options import CountOptions, as_role
+from .table import Placement, Series, Table
+
+# --------------------------------------------------------------------------------------------------
+# Where a row's coordinates say that it was counted: at a point, or along a line.
+
+
+_NUMBER = r"[-−+]?(?:\d+\.\d+|\d{5,}|\d+,\d+(?=\s|;|\)|$))"
+_PAIR = re.compile(rf"[^\d-]*?({_NUMBER})°?\s*[,; ]\s*({_NUMBER})[^\d]*")
+_WKT_LINE = re.compile(r"(multi)?linestring\b", re.IGNORECASE)
+
+Point = tuple[float, float]
+
+
+class Site(NamedTuple):
+    """A point or a line, and what the row says of the direction of travel there."""
+
+    points: tuple[Point, ...]
+    """One point, or the vertices of a line."""
+    heading: float | None = None
+    """The direction of travel, in degrees clockwise from north."""
+    nominal: bool = False
+    """Whether the heading is N, E, S or W, which may be the direction of a whole route."""
+    both_ways: bool = False
+    """Whether the table says that both directions are counted."""
+    directed: bool = False
+    """Whether the traffic runs along the line from its first vertex to its last."""
+    label: str | None = None
+    """A name such as "inbound", which tells the two directions apart but not which is which."""
+
+
+def holds_position(cell: Any) -> bool:
+    """Say whether a cell holds a point or a line."""
+    is_wkb = isinstance(cell, bytes) and len(cell) >= 21  # That is the size of a point.
+    return is_wkb or bool(_read_pair(cell)) or is_line(cell)
+
+
+def is_line(cell: Any) -> bool:
+    """Say whether a cell is a line: as WKT, as WKB, or as a shapely geometry."""
+    if isinstance(cell, str):
+        return bool(_WKT_LINE.match(cell))
+    if isinstance(cell, bytes):
+        cell = require("shapely", "gis").from_wkb(cell, on_invalid="ignore")
+    return "LineString" in getattr(cell, "geom_type", "")
+
+
+def _read_pair(cell: Any) -> Point | None:
+    """Return the two coordinates in one cell: "60.17, 24.94", WKT, a tuple or a shapely Point."""
+    if getattr(cell, "geom_type", None) == "Point" and not cell.is_empty:
+        return cell.x, cell.y
+    if not isinstance(cell, str | tuple) or not (match := _PAIR.fullmatch(str(cell))):
+        return None
+    first, second = (float(part.replace(",", ".").replace("−", "-")) for part in match.groups())
+    return first, second
+
+
+def _read_points(table: Table, row: int) -> tuple[Point, ...]:
+    """Return a row's point, or the vertices of its line."""
+    if "position" not in table.roles:
+        axes = ("lon", "lat") if "lon" in table.roles else ("x", "y")
+        in_degrees = "lon" in table.roles and table.options.crs is None
+        x, y = (table.numbers.signed(table.cell(row, axis), axis, in_degrees) for axis in axes)
+        return ((x, y),)
+    if is_missing(cell := table.cell(row, "position")):
+        raise InputError("the position is missing, or its geometry is empty.")
+    shapely, shape = require("shapely", "gis"), cell
+    if isinstance(cell, bytes) or (isinstance(cell, str) and is_line(cell)):
+        parse = shapely.from_wkb if isinstance(cell, bytes) else shapely.from_wkt
+        shape = parse(cell, on_invalid="ignore")
+    elif pair := _read_pair(cell):
+        return (pair,)
+    if not hasattr(shape, "geom_type") or shape.is_empty:
+        raise InputError(f"the position {brief(cell)} is not a point or a line.")
+    if shape.geom_type == "MultiLineString":
+        shape = max(shapely.get_parts(shapely.line_merge(shape, directed=True)), key=shapely.length)
+    points = tuple(map(tuple, shapely.get_coordinates(shape).tolist()))
+    if len(set(points)) == 1:
+        return points[:1]
+    if shape.geom_type != "LineString":
+        raise InputError(f"the geometry is a {shape.geom_type}. Give a point or a line.")
+    return points
+
+
+def read_site(series: Series) -> Site:
+    """Return where a count was taken, and in which direction."""
+    table, cell = series.table, series.direction
+    points = _read_points(table, series.row)
+    if on_line := len(points) > 1:
+        word = words.as_text(cell).lower()
+        if cell == table.cell(series.row, "position") or words.FORWARDS.fullmatch(word):
+            return Site(points, directed=True)
+        if words.BACKWARDS.fullmatch(word):
+            return Site(points[::-1], directed=True)
+        points = min(points, points[::-1])  # The way in which the line was drawn means nothing.
+    elif isinstance(cell, bytes):
+        raise InputError("the geometry is a point, so it gives no heading.")
+    if is_missing(cell) or words.is_both_ways(cell):
+        return Site(points, both_ways=words.is_both_ways(cell))
+    if isinstance(cell, str) and (heading := words.compass(cell)) is not None:
+        return Site(points, heading, nominal=heading % 90 == 0)
+    is_word = bool(re.search(r"^\D*$|[^\W\d]{2}", str(cell)))
+    named = table.options.renamed.get("direction")
+    if "heading" not in table.roles and (named or (on_line and is_word)):
+        return Site(points, label=words.folded(cell))
+    if is_word:
+        name = str(table.names[table.roles.get("heading", table.roles.get("direction", 0))])
+        raise InputError(
+            f"the heading is {brief(cell)}. Give degrees clockwise from north, or a compass "
+            "point. Leave it empty for a count of both directions.",
+            as_role("direction", name, "if each site has a row for each of its two directions"),
+        )
+    cell = cell.removesuffix("°") if isinstance(cell, str) else cell
+    degrees = table.numbers.signed(cell, "the heading", in_degrees=True)
+    if abs(degrees) > 360:
+        raise InputError(f"the heading is {degrees:g}. Give degrees from 0 to 360.")
+    return Site(points, degrees)
+
+
+# --------------------------------------------------------------------------------------------------
+# Find the directed edges that a count at a point, or along a line, was taken on.
+
+
+_TIE = 0.05
+"""Two edges are equally good if their costs differ by less than this many metres."""
+_EXACT, _ON_THE_LINE = 0.002, 0.1
+"""A point this many metres from an edge was copied from it: exactly, or rounded to 1e-6°."""
+_ROAD_WIDTH = 10.0
+"""How far a counter may stand from its road's centre line, in metres, with no cause for doubt."""
+_MAX_ANGLE, _MAX_NOMINAL_ANGLE = 60.0, 80.0
+"""A route that is "northbound" may run nearly east for a stretch, but not across its direction."""
+_PARALLEL = 30.0
+"""The most degrees by which the two carriageways of a road diverge."""
+_MINOR = 0.25
+"""The preference below which a way is rarely counted: a driveway, a track or a private road."""
+_ANTIPODES = 2e7
+"""No two places on Earth are more metres apart."""
+_SPACING, _SAMPLES = 10.0, (8, 2000)
+"""The metres between the samples of a line, and the fewest and most samples."""
+_STRETCH = 100.0
+"""A line that follows roads for this many metres is placed, even if the rest leaves the network."""
+
+_WHO = passing("vehicles", "bicycle", "or the like if that is what was counted")
+
+
+class Candidate(NamedTuple):
+    """An edge's position in the graph, and its distance and bearing where it passes a point."""
+
+    edge: int
+    ends: tuple[int, int]
+    preference: float
+    """The counted vehicle's preference for the edge, which is 0 if it may not use it."""
+    distance: float
+    bearing: float
+
+
+class TooFarError(InputError):
+    """No edge fits a point or a line. The message gives the reason in a few words."""
+
+
+class RoadIndex:
+    """The edges in a plane whose unit is the metre: the local UTM zone, if the graph has a CRS."""
+
+    def __init__(self, streets: Streets) -> None:
+        self._shapely = require("shapely", "gis")
+        self._shapes = shapes = streets.shapes
+        self.ends = list(zip(streets.scan.tail, streets.scan.head, strict=True))
+        if len(shapes.unplaced):
+            edge = streets.scan.edges[shapes.unplaced[0]]
+            raise InputError(f"Edge {brief(edge)} has no position. Give the nodes x and y.")
+        self._crs = read_crs(DEGREES if shapes.in_degrees and shapes.crs is None else shapes.crs)
+        if self._crs is not None:
+            if self._crs.is_geographic != shapes.in_degrees:
+                problem = f"The graph's coordinates are not in its crs, {brief(shapes.crs)}."
+                raise InputError(problem)
+            self._plane = utm_zone(np.array([line[0] for line in shapes.lines]), self._crs)
+        elif math.isnan(shapes.scale):
+            raise InputError("The unit of the graph's coordinates is unknown.", SET_CRS)
+        self.nodes = self.project(shapes.nodes, self._crs)
+        owner = np.repeat(np.arange(len(shapes.lines)), list(map(len, shapes.lines)))
+        points = self.project(np.concatenate(shapes.lines), self._crs)
+        self.lines = self._shapely.linestrings(points, indices=owner)
+        self._tree = self._shapely.STRtree(self.lines)
+
+    def project(self, xy: Floats, crs: Any) -> Floats:
+        """Return points in the plane. With no `crs`, they are in the graph's CRS or in degrees."""
+        if self._crs is None:
+            if crs is not None:
+                lacking = f"The counts are in {brief(str(crs))}, but the graph has no 'crs'."
+                raise InputError(lacking, SET_CRS)
+            return xy * self._shapes.scale
+        if crs is None:
+            # Small coordinates are degrees, unless the graph comes within 10 km of its origin.
+            small = np.median(abs(xy)) <= 180 and np.median(abs(xy[:, 1])) <= 90
+            far_from_origin = np.nanmin(abs(self._shapes.nodes).max(axis=1), initial=np.inf) > 1e4
+            crs = DEGREES if small and far_from_origin else self._crs
+        return transform(xy, read_crs(crs, Argument("crs")), self._plane)
+
+    def distances(self, xy: Floats) -> Floats:
+        """Return each point's distance to the nearest edge: infinity for one off the globe."""
+        metres, on_globe = np.full(len(xy), np.inf), np.isfinite(xy).all(axis=1)
+        points = self._shapely.points(xy[on_globe])
+        nearest = self._tree.query_nearest(points, return_distance=True, all_matches=False)
+        metres[on_globe] = nearest[1]
+        return metres
+
+    def near(self, xy: Floats, distance: float, preference: Floats) -> list[list[Candidate]]:
+        """Return, for each point, the edges within `distance` of it, nearest first."""
+        shapely, points = self._shapely, self._shapely.points(xy)
+        nearby: list[list[Candidate]] = [[] for _ in xy]
+        if not np.isfinite(xy).all():
+            return nearby
+        point, edge = self._tree.query(points, predicate="dwithin", distance=distance)
+        lines, metres = self.lines[edge], shapely.distance(self.lines[edge], points[point])
+        along = np.nan_to_num(shapely.line_locate_point(lines, points[point]))
+        bearing = self._bearings_at(lines, along)
+        order = np.lexsort((edge, metres))
+        columns = [a[order].tolist() for a in (point, edge, preference[edge], metres, bearing)]
+        for i, near_edge, *measures in zip(*columns, strict=True):
+            nearby[i].append(Candidate(near_edge, self.ends[near_edge], *measures))
+        return nearby
+
+    def samples(self, vertices: Floats) -> tuple[Floats, Floats, float]:
+        """Return evenly spaced points on a line, its bearing at each, and their spacing."""
+        line = self._shapely.linestrings(vertices)
+        n = int(np.clip(line.length / _SPACING, *_SAMPLES))
+        along = (np.arange(n) + 0.5) * line.length / n
+        return self._points_at(line, along), self._bearings_at(line, along), line.length / n
+
+    def _points_at(self, lines: Any, along: Floats) -> Floats:
+        points = self._shapely.line_interpolate_point(lines, np.maximum(along, 0))
+        return self._shapely.get_coordinates(points)
+
+    def _bearings_at(self, lines: Any, along: Floats) -> Floats:
+        """Return the bearing over two metres of each line. A line of no length has NaN."""
+        return bearings(self._points_at(lines, along + 1) - self._points_at(lines, along - 1))
+
+
+class Snapper:
+    """Chooses the edges for points and lines, by what the roads are and who is counted."""
+
+    def __init__(self, G: nx.Graph, options: CountOptions) -> None:
+        self._streets, self._options = Streets(G), options
+        self._scan, self.index = self._streets.scan, RoadIndex(self._streets)
+        self._named = read_vehicles(options.vehicles or "car")
+        self._profiles = read_vehicles(list(PROFILES)) | self._named
+        self.snap, self._preference = cache(self._snap), cache(self._find_preference)
+        self._touching = defaultdict(list)
+        for edge, ends in enumerate(self.index.ends):
+            for node in set(ends):
+                self._touching[node].append(edge)
+
+    def _find_preference(self, commodity: Hashable) -> Floats:
+        """Return how much a commodity likes each edge, which is 0 where it may not go.
+
+        A count of everybody may be on any road that one of the user's vehicles may use. As in
+        `road_prior`, a commodity with no profile drives as the first of those vehicles.
+        """
+        vehicles = list(self._named.values())
+        if commodity is not None:
+            vehicles = [self._profiles.get(match_vehicle(commodity, self._named), vehicles[0])]
+        return np.max([preferences(vehicle, self._streets) for vehicle in vehicles], axis=0)
+
+    def _snap(self, site: Site, commodity: Hashable) -> Placement:
+        """Return the place of a count at a site in the plane, or raise the reason for none."""
+        preference, xy = self._preference(commodity), np.array(site.points)
+        if len(xy) > 1 and np.isfinite(xy).all():
+            return self._along_line(site, preference)
+        near = self.index.near(xy[:1], self._options.max_distance, preference)[0]
+        if not near:
+            raise self._too_far(xy)
+        open_ways = [way for way in near if way.preference]
+        if open_ways and (node := self._junction(site, open_ways, preference)) is not None:
+            return self._at_junction(site, node, preference)
+
+        # Take the edge of least cost, but refuse a tie with another street.
+        limit = self._max_angle(site)
+        costs = {way: self._cost(way, turn) for way in near if (turn := _turn(way, site)) <= limit}
+        if not costs:
+            raise TooFarError(f"no road there heads {site.heading:g}°")
+        best = min(costs, key=costs.__getitem__)
+        back = next((way for way in costs if _is_reverse(way, best)), None)
+        rivals = [
+            way for way in costs if costs[way] <= costs[best] + _TIE and way not in (best, back)
+        ]
+        if not all(self._continues(way, best, site) for way in rivals):
+            edges = [self._scan.edges[way.edge] for way in (best, *rivals)]
+            raise InputError(
+                f"the count is equally near the edges {listing(edges)}. "
+                "Move it along its street, clear of the junction, or give it by edge."
+            )
+
+        # Add the other direction, and note any cause for doubt.
+        placement, passed = self._placement(site, best, near), next(iter(costs))
+        doubt = placement.doubt
+        if site.heading is not None and open_ways:
+            doubt = doubt or self._check_nearest_road(site, best, open_ways[0])
+        far_past = best.distance > passed.distance + _ROAD_WIDTH
+        on_passed = passed.distance < _ON_THE_LINE < best.distance
+        if best.preference and not passed.preference and (far_past or on_passed):
+            doubt = Message("went to a road, past a way that is closed to it.", _WHO)
+        return placement._replace(doubt=doubt)
+
+    def _along_line(self, site: Site, preference: Floats) -> Placement:
+        """Return the edges of the street that a line follows."""
+        vertices = np.array(site.points)
+        xy, runs, spacing = self.index.samples(vertices)
+        if site.heading is not None:
+            turn = angle(bearings(vertices[-1:] - vertices[:1])[0], site.heading)
+            if not min(turn, 180 - turn) <= self._max_angle(site):
+                raise TooFarError(f"its line does not head {site.heading:g}°")
+            runs, site = runs + 180 * (turn > 90), site._replace(directed=True)
+        nearby = self.index.near(xy, self._options.max_distance, preference)
+        if not any(nearby):
+            raise self._too_far(xy)
+        votes = defaultdict(list)
+        for run, near in zip(runs.tolist(), nearby, strict=True):
+            if best := self._parallel_edge(run, near, site.directed):
+                votes[best.edge].append((best, near))
+        covered = {edge: spacing * len(picks) for edge, picks in votes.items()}
+        if sum(covered.values()) < min(spacing * len(xy) / 2, _STRETCH):
+            raise TooFarError("no road runs along most of its line")
+
+        # Ties go by the edge's ends, so that the two directions of a street choose alike.
+        edges = sorted(votes, key=lambda e: (-len(votes[e]), sorted(self.index.ends[e])))
+        classes = self._streets.tag("highway")
+        covers = [e for e in edges[1:] if 2 * covered[e] > self.index.lines[e].length]
+        edges[1:] = [edge for edge in covers if classes[edge] == classes[edges[0]]]
+        middles = [votes[edge][len(votes[edge]) // 2] for edge in edges]
+        main, *others = (self._placement(site, *middle) for middle in middles)
+        best, near = middles[0]
+        if site.directed and angle(near[0].bearing, best.bearing) > 180 - _PARALLEL:
+            doubt = self._check_nearest_road(site._replace(heading=best.bearing), best, near[0])
+            main = main._replace(doubt=main.doubt or doubt)
+        # Where a two-way street is one-way for a stretch, as on a roundabout, it has less traffic.
+        alike = [p.place for p in others if (p.two_way, p.divided) == (main.two_way, main.divided)]
+        return main._replace(further=tuple(alike))
+
+    def _parallel_edge(self, run: float, near: list[Candidate], directed: bool) -> Candidate | None:
+        """Return the edge of least cost among those that run along a bearing, or against it."""
+        turns = {way: angle(way.bearing, run) for way in near}
+        if not directed:
+            turns = {way: min(turn, 180 - turn) for way, turn in turns.items()}
+        parallel = [way for way in near if turns[way] <= _PARALLEL]
+        if not parallel:
+            return None
+        best = min(parallel, key=lambda way: self._cost(way, turns[way]))
+        # The two directions of a street tie, so the first in the graph stands for both.
+        twins = [way for way in parallel if way.preference and _is_reverse(way, best)]
+        return min([best, *twins], key=lambda way: way.edge)
+
+    def _placement(self, site: Site, best: Candidate, near: list[Candidate]) -> Placement:
+        """Place a count on an edge and, if the site has no direction, on the other direction."""
+        other, divided, doubt = None, False, None
+        if site.heading is None and not site.directed:
+            other = next((way for way in near if _is_reverse(way, best)), None)
+            if other is None or (best.preference and not other.preference):
+                other, doubt = self._other_carriageway(
+                    site, best, [way for way in near if way.preference]
+                )
+                divided = other is not None
+        if not best.preference:
+            doubt = Message("is on a way that is closed to the counted vehicle.", _WHO)
+        edge = self._scan.edges[best.edge]
+        place = Sum(edge, self._scan.edges[other.edge]) if other else edge
+        return Placement(place, "edge", bool(other), divided, distance=best.distance, doubt=doubt)
+
+    def _too_far(self, xy: Floats) -> TooFarError:
+        metres = self.index.distances(xy).min()
+        return TooFarError(f"{metres:,.0f} m away" if metres < _ANTIPODES else "off the map")
+
+    def _max_angle(self, site: Site) -> float:
+        return self._options.max_angle or (_MAX_NOMINAL_ANGLE if site.nominal else _MAX_ANGLE)
+
+    def _cost(self, way: Candidate, turn: float) -> float:
+        """Return the cost, in metres, of an edge that is `turn` degrees off the count's heading."""
+        cost = way.distance * (2 if 0 < way.preference < _MINOR else 1)
+        cost += _ROAD_WIDTH / 2 * (turn / _MAX_ANGLE) ** 2
+        if way.preference:
+            return cost
+        if way.distance <= _EXACT:
+            return cost + 2 * _TIE  # An open way in the same place still goes first.
+        # A street that bans trucks may well have a count of them. A footway has none.
+        is_street = self._preference("car")[way.edge] > 0
+        return cost + (_ROAD_WIDTH if is_street else 3 * self._options.max_distance)
+
+    def _check_nearest_road(self, site: Site, best: Candidate, road: Candidate) -> Message | None:
+        """Object to `best` if the site lies on a nearer `road` that its heading ruled out.
+
+        If that road runs across the heading, this is an error. If it is another street that runs
+        the other way, the warning is returned.
+        """
+        is_passed = best.distance > road.distance + _ROAD_WIDTH
+        if not is_passed or road.distance > _ROAD_WIDTH / 2 or road.preference < _MINOR:
+            return None
+        if _PARALLEL < _turn(road, site) < 180 - _PARALLEL:
+            runs = f"{road.bearing % 180:.0f}° and {road.bearing % 180 + 180:.0f}°"
+            raise TooFarError(f"its road runs {runs}, not {site.heading:g}°")
+        doubt = Message("is on a street that runs the other way, and went to another.")
+        return None if self._one_road(road, best) else doubt
+
+    def _other_carriageway(
+        self, site: Site, best: Candidate, open_ways: list[Candidate]
+    ) -> tuple[Candidate | None, Message | None]:
+        """Return the opposite carriageway of a divided road if it is counted too, and a warning."""
+        problem = "is on a divided road, and with no heading is taken for "
+        opposite = [way for way in open_ways if angle(way.bearing, best.bearing) > 180 - _PARALLEL]
+        one_way = [way for way in opposite if not any(_is_reverse(way, back) for back in open_ways)]
+        if (other := next((way for way in one_way if self._one_road(way, best)), None)) is None:
+            return None, None
+        if site.label or self._options.two_way in ("sum", None):
+            is_stated = site.label or site.both_ways
+            return other, None if is_stated else Message(problem, "both carriageways together.")
+        advice = passing("two_way", "sum", "for both")
+        return None, Message(problem, "the nearer carriageway alone.", advice)
+
+    def _one_road(self, one: Candidate, other: Candidate) -> bool:
+        """Say whether two edges have the same class and name."""
+        tags = map(self._streets.tag, ("highway", "name"))
+        return all(tag[one.edge] == tag[other.edge] for tag in tags)
+
+    def _metres(self, node: int, site: Site) -> float:
+        return math.dist(self.index.nodes[node], site.points[0])
+
+    def _nodes(self, edges: Iterable[int]) -> set[int]:
+        return {end for edge in edges for end in self.index.ends[edge]}
+
+    def _continues(self, one: Candidate, other: Candidate, site: Site) -> bool:
+        """Say whether the site is nearest two edges at a node where their street just goes on."""
+        shared = {*one.ends} & {*other.ends}
+        nearest = [node for node in shared if self._metres(node, site) <= other.distance + 2 * _TIE]
+        return any(len(self._nodes(self._touching[node])) == 3 for node in nearest)
+
+    def _junction(self, site: Site, open_ways: list[Candidate], preference: Floats) -> int | None:
+        """Return the junction that a point is so close to that it could be on any of its arms."""
+        nearest = open_ways[0]
+        least = min(_MINOR, nearest.preference)  # A driveway does not make a junction.
+        # The reach is under half the edge's length, so that its middle belongs to neither end.
+        reach = min(_ROAD_WIDTH, 0.45 * self.index.lines[nearest.edge].length)
+        along = [way for way in open_ways if way.distance <= 5 * _ON_THE_LINE]
+        along = [way for way in along if site.heading is not None and _turn(way, site) <= _PARALLEL]
+        for node in nearest.ends:
+            metres = self._metres(node, site)
+            arms = [edge for edge in self._touching[node] if preference[edge] >= least]
+            if metres > reach or len(self._nodes(arms) - {node}) < 3:
+                continue
+            # A point on an edge's centre line, with that edge's heading, plainly counts that edge.
+            if metres > 1 and any(
+                way.ends[1] == node or way.distance <= _ON_THE_LINE for way in along
+            ):
+                continue
+            # A point further out is on the junction only if two arms are about equally near it.
+            others = [
+                way for way in open_ways if way.edge in arms and {*way.ends} != {*nearest.ends}
+            ]
+            between = others and others[0].distance < 1.5 * nearest.distance
+            if metres <= _ROAD_WIDTH / 2 or between:
+                return node
+        return None
+
+    def _at_junction(self, site: Site, node: int, preference: Floats) -> Placement:
+        """Place a count on all the approaches to a junction, or on the one with its heading."""
+        options, problem = self._options, f"is on the junction {brief(self._scan.nodes[node])}"
+        if (options.junctions or options.two_way) not in ("sum", None):
+            raise InputError(
+                f"the count {problem}, about equally near its arms. Move it along its street, "
+                "or give its edge.",
+                passing("junctions", "sum", "if it counts the vehicles that enter there"),
+            )
+        # Where divided roads cross, one junction is several nodes.
+        nodes = [node]
+        for inner in nodes:
+            ends = self._nodes(edge for edge in self._touching[inner] if preference[edge]) - {
+                *nodes
+            }
+            nodes += [end for end in ends if self._metres(end, site) <= 1.5 * _ROAD_WIDTH]
+        touching = sorted({edge for inner in nodes for edge in self._touching[inner]})
+        edges = [e for e in touching if preference[e] and self._scan.tail[e] not in nodes]
+        if site.heading is not None:
+            near = self.index.near(np.array(site.points), 2 * _ROAD_WIDTH, preference)[0]
+            turns = {way.edge: _turn(way, site) for way in near if way.edge in edges}
+            edges = [e for e, turn in turns.items() if turn <= (options.max_angle or _MAX_ANGLE)]
+            edges = sorted(edges, key=turns.__getitem__)[:1]
+        if not edges:
+            raise InputError(f"the count {problem}, and no approach fits it.")
+        problem = "is on a junction, and is taken to count the vehicles that enter it."
+        doubt = Message(problem, passing("junctions", "sum", "if that is right"))
+        approaches = [self._scan.edges[edge] for edge in edges]
+        place, metres = Sum(*approaches) if edges[1:] else approaches[0], self._metres(node, site)
+        return Placement(place, distance=metres, doubt=None if options.junctions else doubt)
+
+
+def _turn(way: Candidate, site: Site) -> float:
+    """Return the degrees between an edge and a site's heading. With none, every edge fits."""
+    return 0.0 if site.heading is None else angle(way.bearing, site.heading)
+
+
+def _is_reverse(one: Candidate, other: Candidate) -> bool:
+    """Say whether two edges are the two directions of one street."""
+    twins = one.ends == other.ends[::-1] and abs(one.distance - other.distance) <= _TIE
+    return twins and angle(one.bearing, other.bearing) > 180 - _PARALLEL

@@ -1,0 +1,395 @@
+"""A count table as columns of cells."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..._core.arrays import Bools, Floats, Ints
+from ..._utils.errors import InputError, Message, Part, brief, listing, message_of, warn
+from ..._utils.files import Numbers, is_missing
+from ...bridge._observations import places_of
+from .options import CountOptions, as_role
+
+# --------------------------------------------------------------------------------------------------
+# Long columns that have few distinct items, and groups of their rows.
+#
+# A year of hourly counts has millions of rows, but only hundreds of places and thousands of times.
+# So
+# each distinct item is stored and interpreted once, and the work on rows is done on integer codes.
+
+
+Item = TypeVar("Item")
+Other = TypeVar("Other")
+
+
+def numbering() -> dict[Any, int]:
+    """Return a dict that gives each new key the next number, starting at 0."""
+    return defaultdict(itertools.count().__next__)
+
+
+@dataclass(eq=False)
+class Coded(Generic[Item]):
+    """A column whose row i holds ``items[codes[i]]``. Each item is distinct, and is in some row."""
+
+    items: list[Item]
+    codes: Ints
+
+    @staticmethod
+    def from_values(rows: Iterable[Other]) -> "Coded[Other]":
+        numbers = numbering()
+        codes = np.fromiter(map(numbers.__getitem__, rows), np.int32)
+        return Coded(list(numbers), codes)
+
+    @staticmethod
+    def end_to_end(columns: "list[Coded[Other]]") -> "Coded[Other]":
+        starts = itertools.accumulate((len(column.items) for column in columns), initial=0)
+        codes = [column.codes + start for column, start in zip(columns, starts, strict=False)]
+        items = Coded.from_values(item for column in columns for item in column.items)
+        return items.take(np.concatenate(codes))
+
+    def __getitem__(self, row: Any) -> Item:
+        return self.items[self.codes[row]]
+
+    def take(self, rows: Ints | Bools) -> "Coded[Item]":
+        """Return these rows, which may repeat, without the items that none of them holds."""
+        codes = self.codes[rows]
+        held = np.bincount(codes, minlength=len(self.items)) > 0
+        items = list(itertools.compress(self.items, held.tolist()))
+        return Coded(items, (np.cumsum(held, dtype=np.int32) - 1)[codes])
+
+    def map(self, function: Callable[[Item], Other]) -> "Coded[Other]":
+        """Return the column of ``function(item)``, calling it once for each item."""
+        return Coded.from_values(map(function, self.items)).take(self.codes)
+
+    def floats(self, function: Callable[[Item], Any]) -> Floats:
+        """Return ``function(item)`` for each row as a float, with NaN for None."""
+        return np.array(list(map(function, self.items)), dtype=float)[self.codes]
+
+    def where(self, test: Callable[[Item], Any]) -> Bools:
+        """Say for each row whether its item passes a test."""
+        return np.array([bool(test(item)) for item in self.items], dtype=bool)[self.codes]
+
+    def first_row(self, item: Item) -> int:
+        return int(np.argmax(self.codes == self.items.index(item)))
+
+
+class Groups:
+    """The rows that agree in each of some arrays of codes. Groups are in order of their first row.
+
+    Attributes
+    ----------
+    group : array of int
+        The number of each row's group.
+    first, size : array of int
+        Each group's first row, and its number of rows.
+    """
+
+    def __init__(self, *columns: Ints | Bools) -> None:
+        rows = np.arange(len(columns[0]))
+        key = np.zeros_like(rows)
+        for codes in columns:
+            key = key * (int(codes.max(initial=0)) + 1) + codes
+            if key.max(initial=0) > 2 * len(rows):  # Sorting is slow, so it is the last resort.
+                key = np.unique(key, return_inverse=True)[1]
+        first_with_key = np.full(key.max(initial=0) + 1, len(rows))
+        np.minimum.at(first_with_key, key, rows)
+        leader = first_with_key[key]
+        self.first: Ints = np.flatnonzero(leader == rows)
+        self.group: Ints = (np.cumsum(leader == rows) - 1)[leader]
+        self.size: Ints = np.bincount(self.group)
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def total(self, values: Floats | Bools) -> Floats:
+        """Return the sum of the rows' values in each group."""
+        return np.bincount(self.group, values, len(self)).astype(float)
+
+    def differ(self, codes: Ints | Bools) -> Bools:
+        """Say for each group whether its rows have different codes."""
+        return self.total(codes != codes[self.first][self.group]) > 0
+
+    def rows_of(self, group: Any) -> Ints:
+        return np.flatnonzero(self.group == group)
+
+    def all_rows(self) -> list[Ints]:
+        """Return the rows of every group."""
+        return np.split(np.argsort(self.group, kind="stable"), np.cumsum(self.size))[:-1]
+
+    def coded(self, items: Iterable[Other]) -> Coded[Other]:
+        """Return the column that holds, in each row, the item given for its group."""
+        return Coded.from_values(items).take(self.group)
+
+
+# --------------------------------------------------------------------------------------------------
+# A count table as columns of cells.
+
+
+# At these limits, reading takes a few GB.
+MOST_BYTES = 512_000_000
+MOST_COUNTS = 10_000_000
+MOST_CELLS = 100_000_000
+
+
+@dataclass(eq=False)
+class Table:
+    """The cells under a header, by column. A blank cell is None, and a geometry is its WKB.
+
+    The code knows a row by its position. Messages show its label, such as a file's line number.
+    """
+
+    name: str
+    kind: str
+    """Where it came from: "csv", "xlsx", "layer", "frame", "points" or "edges"."""
+    options: CountOptions
+    names: list[Any]
+    labels: Any
+    """An array or a pandas Index."""
+    columns: list[Coded[Any]]
+    header: str = ""
+    """What errors call the header, if not just the table's name."""
+    above: Sequence[Any] = ()
+    """The row above the header."""
+    delimiter: str | None = None
+    unknown_encoding: bool = False
+    """Whether the file is in a code page that nothing names, so that only its ASCII is certain."""
+    geometry: Any = None
+    """The name of a layer's geometry column, whose coordinates are in `crs`."""
+    crs: Any = None
+    has_lines: bool = False
+    flaws: dict[tuple[Any, int], str] = field(default_factory=dict)
+    """By label and column, the cells that are "merged", "unsaved" or "cut" off the row's end."""
+
+    def __post_init__(self) -> None:
+        # `columns.lay_out` sorts the columns into these five kinds.
+        self.roles: dict[str, int] = {}
+        self.counting: list[int] = []
+        self.timed: list[int] = []  # These hold dates and times of day.
+        self.ignored: list[int] = []  # The user has said that these do not matter.
+        self.unread: list[int] = []
+
+    # Messages
+
+    def row_name(self, row: Any) -> str:
+        noun = {"points": "point", "edges": "edge"}.get(self.kind)
+        return f"{noun} {brief(self.labels[row])}" if noun else f"row {self.labels[row]}"
+
+    def row_names(self, rows: Iterable[Any], most: int = 8) -> str:
+        rows = sorted(set(rows))
+        named = [self.row_name(row) for row in rows[:most]]
+        return listing(named + rows[most:], most, quote=False)
+
+    def titles(self, columns: Iterable[int]) -> list[str]:
+        return [str(self.names[i]) for i in columns]
+
+    def warn(self, *parts: Part) -> None:
+        warn(f"{self.name}: ", *parts)
+
+    def error(self, *parts: Part) -> InputError:
+        return InputError(f"{self.name}: ", *parts)
+
+    def header_error(self, *parts: Part) -> InputError:
+        return InputError(f"{self.header or self.name}: ", *parts)
+
+    def row_error(self, row: Any, *parts: Part) -> InputError:
+        return InputError(f"{self.name}, {self.row_name(row)}: ", *parts)
+
+    def question(self, column: int, role: str, meaning: str, if_so: str, if_not: str) -> InputError:
+        """Return an error that asks whether a column plays a role, with advice for each answer."""
+        name = str(self.names[column])
+        advice = as_role(role, name, if_so), as_role(role, None, if_not)
+        return self.error(f"is the column {brief(name)} the {meaning}?", *advice)
+
+    # Cells
+
+    @property
+    def by_coordinates(self) -> bool:
+        """Whether the rows are placed by points or lines, and not by ids."""
+        return not self.roles.keys().isdisjoint(("lon", "x", "position"))
+
+    @cached_property
+    def numbers(self) -> Numbers:
+        """The reader of the table's numbers. Any of them may show which decimal mark it uses."""
+        roles = self.roles.keys() & {"sd", "step", "start", "stop", "lon", "lat", "x", "y"}
+        columns = [*self.counting, *(self.roles[role] for role in roles)]
+        cells = (cell for i in columns for cell in self.values(i))
+        return Numbers(cells, self.options.decimal, self.delimiter == ",")
+
+    def cell(self, row: int, role: str) -> Any:
+        return self.columns[self.roles[role]][row] if role in self.roles else None
+
+    def values(self, column: int) -> list[Any]:
+        """Return the distinct cells of a column that are not blank, in order."""
+        return [cell for cell in self.columns[column].items if cell is not None]
+
+    def given(self, column: int) -> list[Any]:
+        """Return a column's distinct cells, without those that mean a blank, such as "NA"."""
+        return [cell for cell in self.values(column) if not is_missing(cell)]
+
+    def mostly(self, column: int, test: Callable[[Any], Any]) -> bool:
+        """Say whether at least half of a column's first 200 distinct cells pass a test."""
+        cells = [cell for cell in self.values(column)[:200] if not is_missing(cell)]
+        return 0 < len(cells) <= 2 * sum(bool(test(cell)) for cell in cells)
+
+    def parsed(self, column: int | None, parse: Callable[[Any], Any]) -> Coded[Any]:
+        """Return the column of ``parse(cell)``. An error names the first row that has its cell.
+
+        A blank cell gives None, and so does every row if there is no such column.
+        """
+        if column is None:
+            return Coded([None], np.zeros(len(self.labels), dtype=np.int32))
+        cells = self.columns[column]
+
+        def meaning(cell: Any) -> Any:
+            try:
+                return None if cell is None else parse(cell)
+            except InputError as error:
+                raise self.row_error(cells.first_row(cell), message_of(error)) from None
+
+        return cells.map(meaning)
+
+    def role_columns(self, *roles: str) -> list[int]:
+        """Return the columns that play these roles."""
+        return [self.roles[role] for role in roles if role in self.roles]
+
+    def alike(self, columns: Iterable[int]) -> Groups:
+        """Group the rows that have the same cells in these columns."""
+        codes = [self.columns[i].codes for i in columns]
+        return Groups(*codes or [np.zeros(len(self.labels), dtype=int)])
+
+    def keep(self, rows: Bools) -> None:
+        """Drop all but these rows."""
+        if not rows.all():
+            self.labels = self.labels[rows]
+            self.columns = [column.take(rows) for column in self.columns]
+
+
+def check_size(name: str, size: int, most: int, what: str) -> None:
+    """Refuse a table that is past a limit."""
+    if size > most:
+        raise InputError(
+            f"{name} has {size:,} {what}, and the limit for a count table is {most:,}. "
+            "Save only the rows and columns of your area and period."
+        )
+
+
+# --------------------------------------------------------------------------------------------------
+# The counts as they pass from stage to stage: arrays of numbers, each with a series and a time.
+
+
+class Placement(NamedTuple):
+    """Where on the graph a count belongs."""
+
+    place: Any
+    """The key of an observation: a node, an edge, a turn, or a `Sum` of edges."""
+    kind: str = "edge"
+    """The kind of place: "node", "edge" (a `Sum` too), "turn" or "parked"."""
+    two_way: bool = False
+    """Whether `place` is a `Sum` of the two directions of a street, with the nearer one first."""
+    divided: bool = False
+    """Whether those two directions are separate carriageways."""
+    further: tuple[Any, ...] = ()
+    """The other stretches of the street, which the same line follows or the same id marks."""
+    distance: float = 0.0
+    """The metres from the count's coordinates to its edge."""
+    label: tuple[Hashable, str] | None = None
+    """For one of a site's two directions, where nothing says which: the site and the label."""
+    doubt: Message | None = None
+    """What the user should be warned of."""
+
+    def one_way(self) -> "Placement":
+        """Return the placement on the first direction alone."""
+        place, *further = (places_of(key)[0] for key in (self.place, *self.further))
+        return Placement(place, further=tuple(further), distance=self.distance)
+
+
+@dataclass(slots=True, eq=False)
+class Series:
+    """What the counts of one site, direction and commodity share. They differ in time or lane."""
+
+    table: Table
+    row: int
+    """The first of its rows."""
+    commodity: Hashable
+    direction: Any
+    """Its heading or direction, as the table gives it."""
+    unit: float | None
+    """For a rate, the seconds that it is per: 3,600 for vehicles an hour."""
+    complete: bool | None
+    station: Any
+    placement: Placement = Placement(None)  # noqa: RUF009
+
+    @property
+    def place(self) -> Any:
+        """The key under which it is observed, or None if it has not been placed."""
+        return self.placement.place
+
+    def moved(self, **changes: Any) -> "Series":
+        """Return a copy with these changes to its placement."""
+        return replace(self, placement=self.placement._replace(**changes))
+
+    def error(self, *parts: Part) -> InputError:
+        return self.table.row_error(self.row, *parts)
+
+
+@dataclass(eq=False)
+class Counts:
+    """Columns with one entry for each count."""
+
+    series: Coded[Series]
+    when: Coded[Any]
+    """A count's `Steps` or its `Clock`, or None if its row gives no time."""
+    row: Ints
+    """The position of its row in its series' table."""
+    value: Floats
+    """NaN means that nothing was observed."""
+    sd: Floats
+    """NaN means that it has none."""
+
+    @staticmethod
+    def end_to_end(parts: "list[Counts]") -> "Counts":
+        if len(parts) == 1:
+            return parts[0]
+        series, when, *arrays = zip(*(vars(part).values() for part in parts), strict=True)
+        coded = Coded.end_to_end(list(series)), Coded.end_to_end(list(when))
+        return Counts(*coded, *map(np.concatenate, arrays))
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def take(self, which: Ints | Bools) -> "Counts":
+        """Return some of the counts, by their positions or by a mask."""
+        if which.dtype == bool and which.all():
+            return self
+        arrays = self.row[which], self.value[which], self.sd[which]
+        return Counts(self.series.take(which), self.when.take(which), *arrays)
+
+    def codes(self, *fields: str) -> Ints:
+        """Number the counts so that those whose series agree in these fields have one number."""
+        return self.series.map(lambda series: tuple(getattr(series, f) for f in fields)).codes
+
+    def added_up(self, groups: Groups, weights: Any = 1.0, divisor: Any = 1.0) -> "Counts":
+        """Return the first count of each group, with the weighted sum of the group's values.
+
+        Values that were not observed are skipped. Errors are taken to be independent.
+        """
+        seen = ~np.isnan(self.value)
+        has_sd, sums = seen & ~np.isnan(self.sd), self.take(groups.first)
+        variance = groups.total(np.where(has_sd, weights * self.sd, 0) ** 2)
+        sums.value = groups.total(np.where(seen, weights * self.value, 0)) / divisor
+        sums.sd = np.where(groups.total(has_sd) > 0, np.sqrt(variance) / divisor, np.nan)
+        return sums
+
+    def row_names(self, which: Any) -> str:
+        """List the rows of the counts at these positions."""
+        names = [self.series[i].table.row_name(self.row[i]) for i in which]
+        return listing(list(dict.fromkeys(names)), quote=False)
+
+    def error(self, i: Any, *parts: Part) -> InputError:
+        """Return an error about the row of the count at position `i`."""
+        return self.series[i].table.row_error(self.row[i], *parts)

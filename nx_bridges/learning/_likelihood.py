@@ -1,0 +1,422 @@
+"""The likelihood of counts under a prior, by a Kalman filter on the number of agents in each cell.
+
+A bridge's rate is only the leading term of minus the log-likelihood. It lacks half the
+log-determinant of the counts' covariance, so it never charges a prior for being noisy. The filter
+has both terms. Agents move independently, so if their numbers have mean m and covariance C, then
+after a step by the transition matrix P these are exactly ::
+
+    m P        and        P' (C - diag m) P + diag(m P)
+
+A count of passages is one more entry of m, a *counter*, which keeps what it has and gains from its
+arcs. What the counts leave hidden, such as each commodity's part of them, stays in C.
+
+Cholesky's factor of the counts' covariance gives each count's *innovation*, which is its distance
+from the best linear prediction by all earlier counts, and the variance of that innovation. The
+likelihood takes each innovation to be normal. The expected gradient of its logarithm at the true
+prior depends only on means and variances, so it is 0 even where few agents move and counts are far
+from normal. The saddle-point approximation lacks this property: its bias is about one part in
+twice the number of agents who enter or leave a state, however long the series.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import matmul
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import LinAlgError, cholesky, solve_triangular
+from scipy.optimize import lsq_linear
+
+from .._core.arrays import Bools, Floats, group_softmax, group_sum, ratio
+from .._core.chain import Chain
+from .._core.constraints import CountSet
+
+# --------------------------------------------------------------------------------------------------
+# The likelihood of counts under a prior, by a Kalman filter on the number of agents in each cell.
+
+
+GRAIN = 1 / (2 * np.pi * np.e)
+"""Counts are whole numbers, so each is blurred by this variance before it gets a density. At this
+value, a count that was certain has probability 1 and a rare event has a bounded influence."""
+_RIDGE = 1e-14
+"""This share of a count's size is added to its variance, to outweigh the rounding of doubles where
+other counts determine it, as the total determines the last count of a snapshot."""
+_VAGUE = 10
+"""Before a noisy first count is read, its true value is taken to be this many sd in doubt."""
+_SWEEPS = 10
+"""Proportional fitting need only come near the first counts, since the filter then reads them."""
+
+
+class Reading(NamedTuple):
+    """The counts that are complete at one step, in agents."""
+
+    sums: Any
+    """A matrix with a row for each count, and a 1 for each cell or counter that it adds up. It is
+    None for a plain snapshot of one commodity, where it would be the identity."""
+    counts: Floats
+    noise: Floats
+    """The variance of each count's error."""
+    cells: Floats | None
+    """The number of agents in every cell, if the counts settle them all."""
+
+
+class Schedule:
+    """The counts of one interval, in the order of the steps at which they are complete."""
+
+    def __init__(self, count_sets: Sequence[CountSet], chain: Chain, agents: float) -> None:
+        self.agents, cells = agents, chain.log_start.size
+        self.counters = sum(len(counts.target) for counts in count_sets if counts.stop is not None)
+        self.detectors: list[tuple[range, Any]] = []
+        """The steps at which some counters run, and the matrix from arcs to those counters."""
+        size, counter = cells + self.counters, cells
+        by_step: dict[int, list[Reading]] = {}
+        for counts in count_sets:
+            rows = len(counts.target)
+            if counts.stop is None:
+                sums = _incidence(counts, chain.commodities, chain.size, size)
+            else:
+                sums = sp.eye_array(rows, size, k=counter, format="csr")
+                arcs = _incidence(counts, chain.commodities, len(chain.src))
+                self.detectors.append((range(counts.start, counts.stop), arcs.T @ sums))
+                counter += rows
+            if rows:
+                reading = Reading(sums, counts.target * agents, counts.variance * agents, None)
+                by_step.setdefault(counts.stop or counts.start, []).append(reading)
+        self.opening = by_step.get(0, [])
+        """The sets of counts at step 0. Within a set, no cell is counted twice."""
+        self.readings = {t: _joined(by_step[t], cells) for t in sorted(by_step)}
+
+
+def _incidence(counts: CountSet, commodities: int, width: int, size: int | None = None) -> Any:
+    """Return the matrix that adds up these counts from `width` states or arcs per commodity."""
+    kinds = np.arange(commodities) if counts.commodity is None else np.array([counts.commodity])
+    places = (kinds[:, None] * width + counts.index).ravel()
+    entries = np.ones(len(places)), (np.tile(counts.row, len(kinds)), places)
+    return sp.csr_array(entries, shape=(len(counts.target), size or commodities * width))
+
+
+def _joined(parts: list[Reading], cells: int) -> Reading:
+    """Join the counts of one step in the order of the cells, whatever the user's order was."""
+    sums = parts[0].sums if len(parts) == 1 else sp.vstack([p.sums for p in parts], format="csr")
+    order = np.argsort(sums @ np.arange(sums.shape[1]), kind="stable")
+    sums, (counts, noise) = sums[order], np.hstack([part[1:3] for part in parts])[:, order]
+    single = (np.diff(sums.indptr) == 1) & (noise == 0)
+    known = np.full(sums.shape[1], np.nan)
+    known[sums.indices[sums.indptr[:-1][single]]] = counts[single]
+    settled = sums.shape[1] == cells and not np.isnan(known).any()
+    plain = sums.shape == (sums.nnz,) * 2 and (sums.diagonal() == 1).all()
+    return Reading(None if plain else quickest(sums), counts, noise, known if settled else None)
+
+
+def quickest(matrix: Any) -> Any:
+    """Return a sparse matrix as a dense one if it is so small or so full that this is faster."""
+    # A sparse product costs about 20 times as much for each entry, and 2,500 entries for the call.
+    full = sp.issparse(matrix) and 20 * matrix.nnz + 2500 > matrix.shape[0] * matrix.shape[1]
+    return matrix.toarray() if full else matrix
+
+
+class Filter:
+    """Follows the mean and covariance of the agents' numbers from one reading to the next."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._steps, self._cells = chain.steps, chain.log_start.size
+        self._network = chain.size - chain.reservoirs
+        self._src, self._dst = chain.ends(chain.commodities)
+        # The backward recursion for phi turns any weights into transition probabilities. It
+        # changes nothing unless the rows are unnormalised, as they are with costs.
+        log_phi = np.zeros(self._cells)
+        self._policies: list[Floats] = []
+        """The probability of each arc, for each step or once for all."""
+        for t in reversed(range(chain.steps)):
+            logs = chain.weights(t).ravel() + log_phi[self._dst]
+            policy, log_phi = group_softmax(logs, self._src, self._cells)
+            self._policies.insert(0, policy)
+            if t == chain.steps - 1 and chain.phase(t) < 0 and np.allclose(log_phi, 0, atol=1e-12):
+                break
+        self._log_phi = log_phi.reshape(chain.log_start.shape)
+        self._transitions: dict[tuple[int, ...], Any] = {}
+        self._mean = np.zeros(self._cells)
+        self._covariance: Any = None
+        """None while the number in every cell is known."""
+        self._rounding = 0.0
+        """The sum of the ridges that have been added to variances."""
+
+    def start(self, log_start: Floats, schedule: Schedule, closed: bool, trusted: bool) -> None:
+        """Begin an interval that follows no other. With `closed`, the total of agents is known.
+
+        If the prior's start is `trusted`, the agents are drawn from it. Otherwise it only shares
+        out what the first counts leave open: it is scaled to them by iterative proportional
+        fitting, and a uniform start, which is the default, says nothing about a state's total.
+        """
+        opening = [] if trusted else schedule.opening
+        self._rounding = 0.0
+        if opening and schedule.readings[0].cells is not None:
+            self._mean, self._covariance = schedule.readings[0].cells, None
+            return
+        logs = (log_start + self._log_phi).ravel()
+        mean = schedule.agents * group_softmax(logs, np.zeros(len(logs), dtype=int), 1)[0]
+        sets = [(part.sums[:, : self._cells], part.counts, part.noise**0.5) for part in opening]
+        for sums, counts, sd in sets * (_SWEEPS if len(sets) > 1 else 1):
+            wanted = np.maximum(counts, sd / _VAGUE)  # A noisy 0 does not close a state.
+            mean *= 1 + (ratio(wanted, sums @ mean) - 1) @ sums
+
+        # Each row of `doubts` is one standard deviation of an unknown change to that mean.
+        doubts = [sp.csr_array((0, self._cells))]
+        doubts += [sums * mean * ratio(_VAGUE * sd, sums @ mean)[:, None] for sums, _, sd in sets]
+        if not trusted and all(len({*row[: self._network]} - {-np.inf}) < 2 for row in log_start):
+            doubts.append(sp.hstack([sp.eye_array(log_start.shape[1])] * len(log_start)) * mean)
+        doubt = sp.vstack(doubts)
+        self._mean, self._covariance = mean, np.diag(mean) + (doubt.T @ doubt).toarray()
+        if closed or not opening:
+            everyone = np.ones((1, self._cells)), np.array([schedule.agents]), np.zeros(1)
+            self._read(Reading(*everyone, None))
+
+    def innovations(self, schedule: Schedule, follows: bool, trusted: bool) -> Iterator[Floats]:
+        """Yield two rows for each step that has counts: their innovations and the variances.
+
+        The counts of step 0 are yielded only if the start is `trusted`. If the interval `follows`
+        another, they have been read already.
+        """
+        if schedule.counters or len(self._mean) > self._cells:
+            self._mean = np.pad(self._mean[: self._cells], (0, schedule.counters))
+            if self._covariance is not None:
+                of_cells = self._covariance[: self._cells, : self._cells]
+                self._covariance = np.pad(of_cells, (0, schedule.counters))
+        now = 0
+        for t, reading in schedule.readings.items():
+            self._advance(schedule, range(now, t))
+            now = t
+            if t or not (follows or self._covariance is None):
+                innovations = self._read(reading)
+                if t or trusted:
+                    yield innovations
+        self._advance(schedule, range(now, self._steps))
+
+    def _advance(self, schedule: Schedule, steps: range) -> None:
+        """Move the agents through steps at which nothing is read."""
+        phases = tuple(t % len(self._policies) for t in steps)
+        if schedule.counters:
+            for t, phase in zip(steps, phases, strict=True):
+                self._count_passages(schedule, t, self._policies[phase])
+        elif phases:
+            if phases not in self._transitions:
+                ends, shape = (self._src, self._dst), (self._cells, self._cells)
+                kernels = (sp.csr_array((self._policies[i], ends), shape) for i in phases)
+                self._transitions[phases] = quickest(reduce(matmul, map(quickest, kernels)))
+            transition, present = self._transitions[phases], self._present()
+            self._move(transition, present)
+            np.einsum("ii->i", self._covariance)[:] += present @ transition
+
+    def _count_passages(self, schedule: Schedule, t: int, policy: Floats) -> None:
+        """Take one step, in which each arc adds to its destination and to its counters."""
+        size, arcs = len(self._mean), np.arange(len(policy))
+        gains = sp.csr_array((np.ones(len(arcs)), (arcs, self._dst)), (len(arcs), size))
+        gains = sum((counted for steps, counted in schedule.detectors if t in steps), gains)
+        taken = sp.csr_array((policy, (self._src, arcs)), (size, len(arcs)))
+        is_counter = np.arange(size) >= self._cells
+        present = np.pad(self._present(), (0, schedule.counters))
+        self._move(quickest(taken @ gains + sp.diags_array(1.0 * is_counter)), present)
+        self._covariance += (gains.T * (present @ taken) @ gains).toarray()
+
+    def _present(self) -> Floats:
+        """Return the mean number in each cell, with no negative part, for the variance of moves.
+
+        With few agents, a linear estimate can give a commodity a negative part of a state's count.
+        """
+        mean = self._mean[: self._cells].reshape(self._log_phi.shape)
+        positive = np.maximum(mean, 0)
+        return (positive * ratio(np.maximum(mean.sum(axis=0), 0), positive.sum(axis=0))).ravel()
+
+    def _move(self, transition: Any, present: Floats) -> None:
+        """Set m to ``m P`` and C to ``P' (C - diag present) P``. The caller adds the last term."""
+        if self._covariance is None:
+            root = transition * np.sqrt(present)[:, None]
+            product = -(root.T @ root)
+            self._covariance = product.toarray() if sp.issparse(product) else product
+        else:
+            self._covariance = transition.T @ (self._covariance - np.diag(present)) @ transition
+        self._mean = self._mean @ transition
+
+    def _read(self, reading: Reading) -> Floats:
+        """Condition on the counts, and return their innovations and the variances."""
+        sums, expected, shared = reading.sums, self._mean, self._covariance
+        if sums is not None:
+            expected, shared = sums @ expected, sums @ shared
+        covariance = shared.copy() if sums is None else sums @ shared.T
+        diagonal = np.einsum("ii->i", covariance)
+        ridge = _RIDGE * (1 + abs(expected) + abs(diagonal))
+        diagonal += reading.noise
+        while True:
+            diagonal += ridge
+            try:
+                factor = cholesky(covariance.T, lower=True, check_finite=False)
+                break
+            except LinAlgError:
+                if not np.isfinite(ridge).all():
+                    raise
+                ridge *= 100
+        errors = solve_triangular(factor, reading.counts - expected, lower=True, check_finite=False)
+        # Where earlier counts determine a count, only rounding is left. It must not be amplified.
+        self._rounding += ridge.sum()
+        sd = factor.diagonal()
+        informative = sd**2 > 10 * self._rounding
+        if reading.cells is not None:
+            self._mean, self._covariance = reading.cells, None
+        else:
+            gain = solve_triangular(factor, shared, lower=True, check_finite=False)[informative]
+            self._mean = self._mean + errors[informative] @ gain
+            self._covariance = self._covariance - gain.T @ gain
+        # A count that is determined, and yet is wrong by part of an agent, is still reported.
+        missed = abs(errors) * sd > 0.1 + 3 * sd
+        return np.array([errors * sd, sd**2]) * (informative | missed)
+
+
+# --------------------------------------------------------------------------------------------------
+# Maximise a likelihood of innovations by Fisher's method of scoring, and find standard errors.
+#
+# An innovation r of variance v costs ``((r^2 + g) / (v + g) + log(2 pi (v + g))) / 2``, where g is
+# the `GRAIN` of whole numbers. The *loss* is the sum of these costs: minus the log-likelihood.
+# First
+# differences of r and v give both its gradient and the Fisher information, so a step costs one run
+# of the filter for each parameter, and one more.
+
+
+_DIFFERENCE = 1e-6
+"""The step of a first difference, as a share of the parameter's size."""
+_FLAT = 1e-2
+"""A parameter has no effect if doubling it moves the counts by less than this many sd in all."""
+_COLLINEAR = 1e-5
+"""Effects of parameters that differ by less than this share are equal, to within `_DIFFERENCE`."""
+_SETTLED = 1e-8
+"""Stop when the next step would gain less log-likelihood than this for each count. Such a step
+changes a variance in its fourth digit."""
+_CONVERGED = 5e-3
+"""A step that gains this much is a tenth of a standard error long."""
+
+
+class Innovations(NamedTuple):
+    """What the filter gives for one set of values."""
+
+    errors: Floats
+    variances: Floats
+    sizes: list[int]
+    """How many of them belong to each reading."""
+
+    @property
+    def loss(self) -> float:
+        blurred = self.variances + GRAIN
+        return float(((self.errors**2 + GRAIN) / blurred + np.log(2 * np.pi * blurred)).sum() / 2)
+
+    @property
+    def dispersion(self) -> float:
+        """How many times larger the squared errors are than the prior expects."""
+        blurred = self.variances + GRAIN
+        return float((self.errors**2 / blurred).sum() / ((self.variances / blurred).sum() + 1))
+
+
+class Summit(NamedTuple):
+    """Where a search ended."""
+
+    values: Floats
+    errors: Floats
+    """The standard errors, which are infinite where the counts say nothing."""
+    innovations: Innovations
+    converged: bool
+    on_bound: Bools
+
+
+@dataclass(eq=False)
+class Search:
+    """A search between bounds. `innovations` returns None for values that make no valid prior."""
+
+    innovations: Callable[[Floats], Innovations | None]
+    low: Floats
+    high: Floats
+    least_size: Floats
+    """Steps are measured against each parameter's absolute value, or against this near 0."""
+
+    def climb(self, values: Floats, rounds: int) -> Summit:
+        """Take scoring steps inside a trust region, from valid `values`."""
+        here, radius = self.innovations(values), 0.75
+        assert here is not None
+        for done in range(rounds + 1):
+            size = np.maximum(abs(values), self.least_size)
+            scores, effects = self._differentiate(values, size, here)
+            gradient = scores.sum(axis=1)
+            # The ridge keeps a parameter where it is unless the counts have something to say.
+            ridge = np.diag(_FLAT + _COLLINEAR * np.linalg.norm(effects, axis=1))
+            root: Any = np.linalg.qr(np.vstack([effects.T, ridge]), mode="r")
+            room = (self.low - values) / size, (self.high - values) / size
+            step, gain = _best_step(root, gradient, room, np.inf)
+            gain /= max(1.0, min(here.dispersion, 100))  # A poor fit has wider errors.
+            if gain < min(_SETTLED * len(here.errors), _CONVERGED) or done == rounds:
+                break
+            while radius > _DIFFERENCE:
+                step, promised = _best_step(root, gradient, room, radius)
+                trial = np.clip(values + step * size, self.low, self.high)
+                there = self.innovations(trial)
+                gained = -np.inf if there is None else here.loss - there.loss
+                radius = 2 * radius if gained > promised / 4 else abs(step).max() / 3
+                if there is not None and gained > 0:
+                    values, here = trial, there
+                    break
+            else:
+                break
+        errors = size * _standard_errors(scores, effects, here)
+        errors[errors > np.minimum(self.high - self.low, size / _FLAT)] = np.inf
+        on_bound = np.minimum(values - self.low, self.high - values) < _DIFFERENCE * size
+        return Summit(values, errors, here, gain < _CONVERGED, on_bound)
+
+    def _differentiate(
+        self, values: Floats, size: Floats, here: Innovations
+    ) -> tuple[Floats, Floats]:
+        """Return each count's part of the gradient, and E such that E E' is the information.
+
+        Both have a row for each parameter, in units of its `size`.
+        """
+        slopes = np.zeros((2, len(values), len(here.errors)))
+        for i, shift in enumerate(np.diag(_DIFFERENCE * size)):
+            for sign in (1, -1):
+                near = values + sign * shift
+                if self.low[i] <= near[i] <= self.high[i] and (there := self.innovations(near)):
+                    slopes[:, i] = np.subtract(there[:2], here[:2]) * (sign / _DIFFERENCE)
+                    break
+        blurred = here.variances + GRAIN
+        standardised, of_log_sd = here.errors / blurred**0.5, slopes[1] / (2 * blurred)
+        of_standardised = slopes[0] / blurred**0.5 - standardised * of_log_sd
+        scores = standardised * of_standardised + of_log_sd * (1 - GRAIN / blurred)
+        effects = np.hstack([of_standardised, of_log_sd * np.sqrt(1 + GRAIN / blurred)])
+        matters = np.linalg.norm(effects, axis=1, keepdims=True) > _FLAT
+        return scores * matters, effects * matters
+
+
+def _best_step(
+    root: Floats, gradient: Floats, room: tuple[Floats, Floats], radius: float
+) -> tuple[Floats, float]:
+    """Return the step that most lowers ``gradient . step + |root step|^2 / 2``, and by how much."""
+    limits = np.maximum(room[0], -radius), np.minimum(room[1], radius)
+    step = lsq_linear(root, -np.linalg.solve(root.T, gradient), limits, method="bvls").x
+    return step, -float(gradient @ step + np.square(root @ step).sum() / 2)
+
+
+def _standard_errors(scores: Floats, effects: Floats, here: Innovations) -> Floats:
+    """Return the largest of three estimates, or infinity where other parameters can stand in.
+
+    The first is the inverse of the information, with a term for rare moves: the square of a Poisson
+    innovation varies by v more than a normal one's does, and each move shows in two counts. The
+    others are Huber's sandwich, which also holds if the prior is not quite true. It is taken over
+    single counts and over whole readings.
+    """
+    norms = np.linalg.norm(effects, axis=1)
+    unit = np.linalg.qr(ratio(effects.T, norms), mode="r")
+    singular, directions = np.linalg.svd(np.vstack([unit, 0 * np.diag(norms)]))[1:]
+    flat = singular < _COLLINEAR
+    root = ratio(directions[~flat] / singular[~flat, None], norms)
+    inverse, sizes, blurred = root.T @ root, here.sizes, here.variances + GRAIN
+    rare = effects[:, len(blurred) :] * np.sqrt(2 * here.variances / (blurred * (blurred + GRAIN)))
+    by_reading = group_sum(scores, np.repeat(np.arange(len(sizes)), sizes), len(sizes))
+    spreads = np.hstack([effects, rare]), scores, by_reading
+    errors = np.max([np.linalg.norm(inverse @ spread, axis=1) for spread in spreads], axis=0)
+    return np.where(np.linalg.norm(directions[flat], axis=0) > _FLAT, np.inf, errors)

@@ -1,0 +1,177 @@
+"""Read the counts that a prior is learned from: a list of intervals, or a series of snapshots."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._utils.errors import (
+    Argument,
+    ConvergenceError,
+    InfeasibleError,
+    InputError,
+    Message,
+    brief,
+    listing,
+    message_of,
+    warn,
+)
+from .._utils.values import is_list, whole
+from ..bridge._job import MAX_SWEEPS, SolverOptions, run
+from ..bridge._observations import Snapshot, Total, states_of
+from ..bridge._prior import CompiledPrior
+from ..bridge._problem import Problem, as_keywords, problem_of
+
+_KEYWORDS = ("initial", "final", "observations", "population")
+
+
+@dataclass(eq=False)
+class IntervalCounts:
+    """The counts of one interval, as keywords of `Model.solve`."""
+
+    name: str
+    """Where they are in the user's `counts`, for errors."""
+    keywords: dict[str, Any]
+    follows: bool = False
+    """Whether this interval continues the one before it, as in a series."""
+
+    def problem(self, prior: CompiledPrior) -> Problem:
+        """Check the counts against the prior."""
+        with self.named():
+            return problem_of(prior, **self.keywords)
+
+    @contextmanager
+    def named(self) -> Iterator[None]:
+        """Put this interval's name before the message of any error that it causes."""
+        try:
+            yield
+        except (InputError, InfeasibleError, ConvergenceError) as error:
+            error.args = (Message(f"{self.name}: ", message_of(error)),)
+            raise
+
+
+def solve_interval(problem: Problem, warm_start: Any = None, doubt: bool = False) -> Any:
+    """Return the bridge of one interval. With `doubt`, warn of what looks unintended in it."""
+    options = SolverOptions.checked("auto", 1e-9, MAX_SWEEPS, False, None)
+    return run(problem, options, warm_start, doubt=doubt)
+
+
+def read_steps(steps: Any) -> int:
+    """Check the length of the intervals."""
+    if steps is None:
+        reason = " is None, but learning needs intervals in time. Steady flows are not supported."
+        raise InputError(Argument("steps"), reason)
+    return whole(steps, "steps", 1)
+
+
+def read_items(counts: Any) -> Any:
+    """Return a series as a table with a snapshot in each row, and any other counts as keywords."""
+    if getattr(counts, "ndim", 0) == 2 and (hasattr(counts, "columns") or counts.dtype != object):
+        return counts
+    if isinstance(counts, str) or hasattr(counts, "items") or not isinstance(counts, Iterable):
+        raise InputError(
+            "counts must be a table with a snapshot in each row, or a list with an item per "
+            f"interval, not {brief(counts)}."
+        )
+    items = list(counts)
+    if not items:
+        raise InputError("counts is empty: there are no intervals to learn from.")
+    if all(is_list(row) and all(isinstance(cell, Real) for cell in row) for row in items):
+        if len(set(map(len, items))) > 1:
+            raise InputError("The rows of counts differ in length. Give each a count per state.")
+        return np.array(items)
+    for i, item in enumerate(items):
+        if (keywords := as_keywords(item, _KEYWORDS)) is None:
+            raise InputError(
+                f"counts[{i}] must be a pair (initial, final), or a dict with keys among "
+                f"{listing(_KEYWORDS)}, not {brief(item)}. A series of snapshots goes in an "
+                "array or a DataFrame."
+            )
+        if isinstance(keywords.get("observations"), Iterator):
+            keywords["observations"] = list(keywords["observations"])
+        items[i] = keywords
+    return items
+
+
+def population_in(items: Any) -> Any:
+    """Return the first interval's population. If there is one, the prior must allow parking."""
+    return items[0].get("population") if isinstance(items, list) else None
+
+
+def intervals_of(items: Any, prior: CompiledPrior, sd: Any) -> list[IntervalCounts]:
+    """Return the intervals of what `read_items` gave. `sd` is the noise of the plain snapshots."""
+    if not isinstance(items, list):
+        return _series(items, prior, sd)
+    intervals = []
+    for i, keywords in enumerate(items):
+        if sd is not None:
+            if keywords.keys() - {"initial", "final", "population"}:
+                raise InputError(
+                    Argument("sd"),
+                    f" is for a series or for pairs, but counts[{i}] has observations. Give each "
+                    "observation its own, as in Snapshot(..., sd=...).",
+                )
+            ends = (("initial", 0), ("final", prior.chain.steps))
+            noisy = {
+                name: Snapshot(t, keywords[name], complete=True, sd=sd)
+                for name, t in ends
+                if keywords.get(name) is not None
+            }
+            keywords = {"observations": noisy, "population": keywords.get("population")}
+        intervals.append(IntervalCounts(f"counts[{i}]", keywords))
+    return intervals
+
+
+def _series(table: Any, prior: CompiledPrior, sd: Any) -> list[IntervalCounts]:
+    """Cut a table into an interval from each row to the next. An empty cell was not counted."""
+    states = prior.layout.states
+    try:
+        if hasattr(table, "columns"):
+            keys, rows = list(table.columns), table.to_numpy(float, na_value=np.nan)
+        else:
+            keys, rows = states, np.ma.filled(np.ma.asarray(table, float), np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"counts must hold only numbers ({error}). Make a column of times the index."
+        ) from None
+    if len(rows) < 2 or rows.shape[1] != len(keys):
+        raise InputError(
+            f"counts has the shape {rows.shape}, but a series needs at least two rows, one for "
+            f"each snapshot, and a column for each of the {len(keys):,} states."
+        )
+    if len(set(keys)) < len(keys):
+        raise InputError(f"counts has two columns for {brief(max(keys, key=keys.count))}.")
+    if hasattr(table, "columns") and table.index.dtype.kind in "mM":
+        gaps = np.diff(table.index.values)
+        if gaps.min() <= np.timedelta64(0) or gaps.max() > 1.5 * gaps.min():  # Months may differ.
+            warn(
+                "The rows of counts are taken to be in order and equally spaced, but their times "
+                "are not. Sort them and add the missing rows, as in df.sort_index().asfreq('h')."
+            )
+    listed = set(states_of(prior.layout, keys, "The columns of counts")[0].tolist())
+    empty = {state: 0.0 for i, state in enumerate(states) if i not in listed}
+
+    def snapshot(row: int, t: int) -> Snapshot:
+        cells = zip(keys, rows[row].tolist(), counted[row].tolist(), strict=True)
+        counts = {key: count for key, count, known in cells if known} | empty
+        noise = {key: sd[key] for key in sd.keys() & counts.keys()} if by_state else sd
+        return Snapshot(t, counts, sd=noise)
+
+    counted, by_state = ~np.isnan(rows), hasattr(sd, "items")
+    if by_state:
+        sd = dict(sd.items())
+        states_of(prior.layout, list(sd), "sd")
+    complete = counted.all(axis=1)
+    intervals = []
+    for before, after in pairwise(range(len(rows))):
+        ends = ((before, 0), (after, prior.chain.steps))
+        seen: dict[str, Any] = {f"row {row}": snapshot(row, t) for row, t in ends}
+        if not complete[before] and complete.any() and prior.population is None:
+            seen["the complete rows"] = Total({None: rows[complete].sum(axis=1).mean()})
+        name = f"counts, rows {before} and {after}"
+        intervals.append(IntervalCounts(name, {"observations": seen}, follows=before > 0))
+    return intervals

@@ -1,0 +1,366 @@
+"""Put a graph's shapes, a result's numbers and Bokeh's script into one page."""
+
+import html
+import json
+import math
+import re
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from .._core.arrays import Floats, Ints
+from .._utils.errors import Argument, InputError, brief, many, require
+from .._utils.files import FilePath, as_path, check_target, replacing
+from .._utils.signatures import plain_signature
+from ..bridge._flows import Flows, FlowsInTime, contents
+from ..bridge._graph import locate
+from ..bridge._steady_result import TripsThrough
+from ..io._tidy import Measurement, graph_labels, interval, is_periods, measured
+from ..roads._geometry import DEGREES, SET_CRS, read_crs, transform
+from ..traffic._traffic_result import TrafficPeriods, TrafficResult
+from ._canvas import OSM_CREDIT, RAMP, credit_line, is_from_osm
+from ._network import MOST_TO_TELL_APART, DrawnGraph
+from ._overlays import checked, is_traffic, read_overlay
+
+# --------------------------------------------------------------------------------------------------
+# The numbers of an interactive map, as lists that JSON can hold.
+#
+# The reader chooses a *period*, and within it a *view*: all commodities together, or one of them.
+
+
+_MOST_FLOWS = 3_000_000
+"""The edges, times the periods, times the views. With its interval a flow takes some 15 bytes, so
+this is a file of about 50 MB."""
+_MOST_PERIODS = 1000
+"""Each period also holds its counts and its validation, and takes a line in the reader's menu."""
+_FORGETS = (
+    "The map shows only the trips that pass the selected place. It is most reliable close to that "
+    "place, because the model knows how traffic turns at each junction, not where it is heading."
+)
+
+
+def most_periods(edges: int, commodities: int) -> int:
+    """Return how many periods a map can hold. It always takes one."""
+    views = 1 + commodities if commodities > 1 else 1
+    return min(max(_MOST_FLOWS // max(edges * views, 1), 1), _MOST_PERIODS)
+
+
+def read_periods(network: DrawnGraph, result: Any) -> list[dict[str, Any]]:
+    """Return the periods that the reader can choose from. The first is shown at the start."""
+    if isinstance(result, Flows):
+        return list(_periods_of(network, result, ""))
+    if not is_periods(result):
+        flow = read_overlay(network, result, "flow", None, None).values
+        notes = {"validation": [_FORGETS]} if isinstance(result, TripsThrough) else {}
+        return [
+            {"name": "", "views": [{"name": "", "flow": _rounded(flow), **notes}], "counts": []}
+        ]
+    edges, commodities = len(network.sizes), len(next(iter(result.values())).commodities)
+    if len(result) > (room := most_periods(edges, commodities)):
+        raise InputError(
+            f"An interactive map of these {edges:,} edges has room for {many(room, 'period')}, "
+            f"and there are {len(result):,}. Pass result.total(), or a dict of some of the periods."
+        )
+    periods = [next(_periods_of(network, checked(result[name]), str(name))) for name in result]
+    if isinstance(result, TrafficPeriods):
+        periods.insert(0, next(_periods_of(network, result.total(), "All periods together")))
+        periods[0]["isTotal"] = True
+    return periods
+
+
+def _periods_of(network: DrawnGraph, result: Flows, name: str) -> Iterator[dict[str, Any]]:
+    """Yield the whole of a result, and then each of its steps if the map has room for them."""
+    place = "The result does not fit this graph"
+    positions = locate(result.edges, network.edge_position, place, "edge")
+    commodities = [None, *result.commodities] if len(result.commodities) > 1 else [None]
+    steps = result.steps if isinstance(result, FlowsInTime) else 0
+    counts = measured(result, validated=True)
+
+    def period(label: str, t: int | None) -> dict[str, Any]:
+        views = [_view(network, result, positions, t, commodity) for commodity in commodities]
+        made = [count for count in counts if t is None or count.steps == (t, t + 1)]
+        return {
+            "name": label,
+            "views": views,
+            "counts": [_count(c, positions, steps) for c in made],
+        }
+
+    yield period(name or (f"Steps 0 to {steps}" if steps else ""), None) | {"isTotal": not name}
+    if 1 < steps < most_periods(len(network.sizes), len(result.commodities)):
+        yield from (period(f"Step {t} to {t + 1}", t) for t in range(steps))
+
+
+def _count(count: Measurement, positions: Ints, steps: int) -> dict[str, Any]:
+    """Return a count as the page reads it. What is None or False is left out, to save room."""
+    fields = {
+        "edges": positions[list(count.edges)].tolist(),
+        "turn": count.is_turn,
+        "commodity": None if count.commodity is None else str(count.commodity),
+        "steps": None if count.steps in ((None, None), (0, steps)) else count.steps,
+        "value": count.value,
+        "heldOut": count.held_out and float(f"{count.held_out:.6g}"),
+        "suspect": count.is_suspect,
+        "discounted": count.is_discounted,
+    }
+    return {name: v for name, v in fields.items() if v is not None and v is not False}
+
+
+def _view(
+    network: DrawnGraph, result: Flows, positions: Ints, t: int | None, commodity: Hashable
+) -> dict[str, Any]:
+    """Return one commodity's flows, with their intervals and validation if they have any."""
+
+    def on_graph(values: Floats) -> list[float]:
+        spread = np.zeros(len(network.sizes))
+        spread[positions] = values
+        return _rounded(spread)
+
+    view: dict[str, Any] = {
+        "name": "" if commodity is None else str(commodity),
+        "flow": on_graph(result.arrays.flow(t, commodity)),
+    }
+    if (bounds := interval(result, commodity)) is not None:
+        view["low"], view["high"] = map(on_graph, bounds)
+    if isinstance(result, TrafficResult):
+        validation = result.validation.by_commodity.get(commodity) or result.validation
+        # The page lists the suspects itself, by the names of their streets.
+        view["validation"] = str(replace(validation, suspects=[], discounted=[])).splitlines()
+        view["coverage"] = getattr(contents(result).bounds, "coverage", None)
+    return view
+
+
+def _rounded(values: Floats) -> list[float]:
+    """Keep whole numbers from 100 up, and three significant digits below, as the page prints."""
+    values = np.where(values > 1e-9 * values.max(initial=0), values, 0.0)
+    decimals = np.clip(2 - np.floor(np.log10(np.where(values > 0, values, 100))), 0, 300)
+    rounded = np.round(values * 10**decimals) / 10**decimals
+    return [int(value) if value.is_integer() else value for value in rounded.tolist()]
+
+
+# --------------------------------------------------------------------------------------------------
+# Put a graph's shapes, a result's numbers and Bokeh's script into one page.
+
+
+_OSM_TILES = "https://tile.openstreetmap.org/{z}/{x}/{y}.png"
+_EARTH_RADIUS = 6_378_137.0
+"""The radius in metres of the sphere of Web Mercator, the projection of every base map."""
+_GRID = 2_000_000
+"""Points are stored as whole numbers, this many to the map's width: a centimetre in a city."""
+
+
+@plain_signature
+def to_html(
+    G: nx.Graph | Sequence[nx.Graph],
+    result: Any,
+    path: FilePath,
+    *,
+    title: str | None = None,
+    unit: str | None = None,
+    credit: bool | str | None = None,
+    basemap: bool | str = False,
+    pos: Any = None,
+    side: str = "right",
+) -> Path:
+    """Write an interactive map as one HTML file that opens offline. It needs the ``map`` extra.
+
+    Each direction of an edge is drawn on its own side, with a width and a colour for its flow.
+    Pointing at a street shows its name, flow, interval and counts. The reader can switch between
+    commodities and periods, and for a traffic estimate sees how well it predicts held-out counts.
+
+    Parameters
+    ----------
+    G : NetworkX graph, or a list with one for each step
+        The street graph, also where `result` was solved on its line graph or `road_prior`. The
+        edge attributes ``name``, ``ref`` and ``highway`` label the streets.
+    result : result, Simulation, ``{period: result}`` or ``{edge: flow}``
+        What a solver, `estimate_traffic`, `simulate` or `SteadyResult.through` returned.
+    path : str or Path
+        The file to write. An existing file is replaced only once the new one is whole.
+    title : str, optional
+        The heading of the page.
+    unit : str, optional
+        What the numbers count, such as "vehicles per day". By default it is "vehicles" for a
+        traffic estimate and "passages" for anything else.
+
+    Returns
+    -------
+    pathlib.Path
+
+    Other Parameters
+    ----------------
+    credit : bool or str, optional
+        The line in the map's corner: True for OpenStreetMap's, False for none, or your own text.
+        By default OpenStreetMap is credited if the graph's attributes show that it came from there.
+    basemap : bool or str
+        True draws OpenStreetMap's tiles under the streets. You may instead give a tile server's
+        address, with ``{z}``, ``{x}`` and ``{y}`` in it. The reader's browser fetches the tiles,
+        so they appear only online.
+    pos, side
+        The nodes' positions and the side that traffic keeps to, as for `plot.flow_map`.
+
+    Notes
+    -----
+    A map holds up to three million flows: the edges, times the periods, times one more than the
+    commodities if there are several. More periods than that, or than 1,000, are refused. Of a flow
+    in time with that many steps, only the total over the steps is shown.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> G = nx.grid_2d_graph(3, 3)
+    >>> result = nxb.solve(G, {(0, 0): 60}, {(2, 2): 60}, 4)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     nxb.to_html(G, result, f"{folder}/map.html").name
+    'map.html'
+    """
+    require("bokeh", "map")
+    target = as_path(path, "path")
+    check_target(target)
+    network = DrawnGraph(G, pos, side)
+    tiles = check_basemap(network, basemap)
+    periods, traffic = read_periods(network, result), is_traffic(result)
+    credits = [credit_line(is_from_osm(network.scan) if credit is None else credit)]
+    if tiles == _OSM_TILES and OSM_CREDIT not in credits[0]:
+        credits.append(OSM_CREDIT)
+    heading, selected = "Estimated traffic" if traffic else "Flows", np.zeros((0, 2))
+    if isinstance(result, TripsThrough):
+        overlay = read_overlay(network, result, "flow", None, None)
+        heading, selected = overlay.title, overlay.marks["selected place"]
+    title = heading if title is None else str(title)
+    data = {
+        "title": title,
+        "unit": ("vehicles" if traffic else "passages") if unit is None else str(unit),
+        "traffic": traffic,
+        "credit": " · ".join(filter(None, credits)),
+        "ramp": RAMP,
+        "periods": periods,
+        **_shapes(network, selected, tiles is not None),
+        **graph_labels(network.scan),
+        "map": _map(tiles),
+        "chart": _chart(),
+    }
+    files = resources.files(__package__)
+    parts = {
+        "title": html.escape(title),
+        "images": "https: http:" if tiles else "",
+        "bokeh": require("bokeh.resources", "map")
+        .Resources("inline", components=["bokeh"], log_level="warn")
+        .render_js(),
+        # No "<" is left in the data, so no name can close the script element that holds it.
+        "data": json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+        "script": files.joinpath("page.js").read_text("utf-8"),
+    }
+    template = files.joinpath("page.html").read_text("utf-8")
+    with replacing(target) as draft:
+        page = re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], template)
+        draft.write_text(page, "utf-8", "xmlcharrefreplace")
+    return target
+
+
+def check_basemap(network: DrawnGraph, basemap: Any) -> str | None:
+    """Return the address of the base map's tiles, or None for no base map."""
+    if basemap is None or basemap is False:
+        return None
+    is_address = isinstance(basemap, str) and all(
+        f"{{{axis}}}" in basemap.lower() for axis in "xyz"
+    )
+    if basemap is not True and not is_address:
+        wanted = " must be True, False or a tile server's address with {z}, {x} and {y} in it"
+        raise InputError(Argument("basemap"), f"{wanted}, not {brief(basemap)}.")
+    if not np.isfinite(_degrees(network, network.points)).all():
+        raise InputError("A base map needs to know where on Earth the nodes are.", SET_CRS)
+    return basemap if is_address else _OSM_TILES
+
+
+def _shapes(network: DrawnGraph, selected: Floats, on_tiles: bool) -> dict[str, Any]:
+    """Return the points of the nodes, of the edges and of the `selected` places, in that order.
+
+    Each point is given as its step from the one before, in whole cells, which takes few digits.
+    """
+    scan, points = network.scan, np.vstack([network.points, network.vertices, selected])
+    metres = network.metres
+    if on_tiles or network.in_degrees:
+        degrees = _degrees(network, points)
+        points, metres = _mercator(degrees), math.cos(math.radians(np.median(degrees[:, 1])))
+    origin, cell = points.min(axis=0), (np.ptp(points, axis=0).max() or 1.0) / _GRID
+    steps = np.diff(np.round((points - origin) / cell).astype(int), axis=0, prepend=0)
+    return {
+        "origin": origin.tolist(),
+        "cell": cell,
+        "steps": steps.ravel().tolist(),
+        "sizes": network.sizes.tolist(),
+        "tail": scan.tail.tolist(),
+        "head": scan.head.tolist(),
+        "nodes": list(map(str, scan.nodes)),
+        "namesNodes": len(scan.nodes) <= MOST_TO_TELL_APART and not network.is_map,
+        "isMap": network.is_map,
+        "metres": metres,
+        "side": network.side,
+    }
+
+
+def _degrees(network: DrawnGraph, points: Floats) -> Floats:
+    """Return points of the network as longitude and latitude, or NaN if they are on no map."""
+    if network.in_degrees:
+        return points
+    crs = read_crs(network.scan.graph.graph.get("crs")) if network.metres else None
+    return points * np.nan if crs is None or crs.is_engineering else transform(points, crs, DEGREES)
+
+
+def _mercator(degrees: Floats) -> Floats:
+    """Project longitude and latitude to Web Mercator, which ends at 85 degrees."""
+    east, north = np.radians(degrees[:, 0]), np.radians(np.clip(degrees[:, 1], -85, 85))
+    return _EARTH_RADIUS * np.column_stack([east, np.arcsinh(np.tan(north))])
+
+
+# Bokeh's plots start empty. The page's script finds their sources by name, and fills them.
+
+
+def _source(name: str, columns: str) -> Any:
+    empty: dict[str, list[Any]] = {column: [] for column in columns.split()}
+    return require("bokeh.models", "map").ColumnDataSource(empty, name=name)
+
+
+def _figure(name: str, **style: Any) -> Any:
+    ranges = {"x_range": (0, 1), "y_range": (0, 1)}
+    figure = require("bokeh.plotting", "map").figure
+    return figure(name=name, toolbar_location=None, outline_line_color=None, **ranges, **style)
+
+
+def _map(tiles: str | None) -> Any:
+    plot = _figure("map", tools="pan,wheel_zoom", sizing_mode="stretch_both", min_border=0)
+    plot.toolbar.active_scroll = plot.toolbar.tools[1]
+    plot.axis.visible = plot.grid.visible = False
+    plot.lod_threshold, plot.background_fill_color = None, "#fbfaf7"
+    if tiles:
+        plot.add_tile(require("bokeh.models", "map").WMTSTileSource(url=tiles), alpha=0.45)
+    for name in ("streets", "chosen"):
+        strokes = {"line_color": "color", "line_width": "width", "line_cap": "round"}
+        source = _source(name, "xs ys color width")
+        plot.multi_line("xs", "ys", source=source, line_join="round", **strokes)
+    arrows = {"marker": "triangle", "size": "size", "angle": "angle", "color": "color"}
+    plot.scatter("x", "y", source=_source("arrows", "x y size angle color"), **arrows)
+    marks = {"size": "size", "marker": "marker", "fill_color": "fill", "line_color": "line"}
+    plot.scatter("x", "y", source=_source("marks", "x y size marker fill line"), **marks)
+    font = {"text_font_size": "12px", "text_color": "#222222", "x_offset": 6, "y_offset": -4}
+    plot.text("x", "y", "text", source=_source("names", "x y text"), **font)
+    return require("bokeh.embed", "map").json_item(plot, "map")
+
+
+def _chart() -> Any:
+    plot = _figure("chart", tools="tap", width=300, height=280)
+    plot.xaxis.axis_label, plot.yaxis.axis_label = "Counted", "Estimated without the count"
+    plot.axis.axis_label_text_font_style, plot.axis.minor_tick_line_color = "normal", None
+    plot.axis.formatter = require("bokeh.models", "map").NumeralTickFormatter(format="0.[00]a")
+    plot.line("x", "y", source=_source("diagonal", "x y"), color="#888888")
+    source = _source("held_out", "x y color marker size")
+    dots = plot.scatter(
+        "x", "y", size="size", source=source, color="color", marker="marker", alpha=0.6
+    )
+    dots.nonselection_glyph = None
+    return require("bokeh.embed", "map").json_item(plot, "chart")

@@ -1,0 +1,502 @@
+"""A prior for the turns, from trips that are routed through the network.
+
+Real drivers head for a destination. A walk by the *local rules* of `Turns.weights`, which see only
+the angle of a turn and the road that it enters, does not.
+
+Trips between nodes o and d number ``a_o a_d exp(-time / decay)``, a gravity model in which `a` is
+a node's activity, and follow quickest paths under random travel times. Only their flows are kept:
+through each turn, and starting and ending on each edge. Those flows are the Markov chain
+
+    P(i -> j) = turns_ij / flow_i        parking_i = ends_i / flow_i        creation_i = starts_i
+
+which has the same flows as the trips. Several kinds of trip are routed apart, because each tells a
+regression on counts something else. The constants were chosen on the data in docs/accuracy.md.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from .._core.arrays import Floats, Ints, group_sum, ratio, sparse_lu
+from . import _turns as parking
+from ._streets import KPH, Streets
+from ._tags import CLASSES
+from ._turns import Turns
+
+# --------------------------------------------------------------------------------------------------
+# Quickest-path trees on the line graph, under random travel times, and the trips along them.
+#
+# The vertices are the open edges and the arcs are the turns. A tree grows from one node, its root,
+# either forward to every destination or backward to every origin. Dijkstra's method takes most of
+# the
+# time, so its graph is built once and kept small, and only the weights change from tree to tree.
+# SciPy holds Python's global lock while it runs, so threads would gain nothing.
+
+
+_NOISE = 0.35
+"""The standard deviation of the log travel times. It spreads trips over routes of similar time."""
+_NOISE_WINDOWS = 2**16
+"""Each tree reads its noise from one of this many windows on one long random sequence."""
+_INSTANT = 1e-3
+"""The least time of an edge in seconds. With noise on it, no two paths take the same time."""
+_BATCH = 5000
+"""A small network grows several trees at once, on copies with about this many edges and nodes."""
+_DISTRICT = 200
+"""The edges of about this many neighbouring nodes are stored together."""
+
+
+class Roads(NamedTuple):
+    """The edges and the turns in the direction in which the trees grow."""
+
+    tail: Ints
+    head: Ints
+    """The nodes at which each edge starts and ends."""
+    time: Floats
+    src: Ints
+    dst: Ints
+    """The edges that each turn leaves and enters."""
+    delay: Floats
+    nodes: int
+
+    def reversed(self) -> "Roads":
+        """Return the same roads for trees that grow backward."""
+        return self._replace(tail=self.head, head=self.tail, src=self.dst, dst=self.src)
+
+    def copies(self, count: int) -> "Roads":
+        """Return so many copies side by side, with no road between them."""
+        copy, edges = np.arange(count)[:, None], len(self.time)
+        tail, head = ((end + copy * self.nodes).ravel() for end in (self.tail, self.head))
+        src, dst = ((end + copy * edges).ravel() for end in (self.src, self.dst))
+        time, delay = np.tile(self.time, count), np.tile(self.delay, count)
+        return Roads(tail, head, time, src, dst, delay, count * self.nodes)
+
+
+class Forest:
+    """Grows trees from `batch` roots at a time, and adds up the trips along them."""
+
+    def __init__(self, roads: Roads, rng: np.random.Generator) -> None:
+        self.batch = 1 + _BATCH // (len(roads.time) + roads.nodes)
+        self._roads = roads = roads.copies(self.batch)
+        edges = len(roads.time)
+        self._rng, self._noise = rng, rng.lognormal(0.0, _NOISE, edges + _NOISE_WINDOWS)
+        self._time = np.maximum(roads.time, _INSTANT)
+        self._edge_at = _by_district(roads)
+        self._vertex = vertex = np.argsort(self._edge_at)
+        order = np.lexsort((vertex[roads.dst], vertex[roads.src]))
+        self._src, self._delay = roads.src[order], roads.delay[order]
+        rows = np.searchsorted(vertex[self._src], np.arange(edges + 1)).astype(np.int32)
+        arrays = np.ones(len(order)), vertex[roads.dst[order]].astype(np.int32), rows
+        self._graph = sparse.csr_array(arrays, shape=(edges, edges))
+
+        # Dijkstra's method names the edge before each edge, and not the turn between the two. So an
+        # edge has a slot for each edge that ends at its tail, and one more for trips that start on
+        # it. The turn from i to j is in the slot `_first_slot[j] + _offset[i]`.
+        arriving = np.bincount(roads.head, minlength=roads.nodes)
+        by_head, slots = np.argsort(roads.head, kind="stable"), arriving[roads.tail] + 1
+        self._first_slot, self._slots = np.cumsum(slots) - slots, int(slots.sum())
+        self._offset = np.zeros(edges + 1, dtype=np.intp)
+        before = (np.cumsum(arriving) - arriving)[roads.head[by_head]]
+        self._offset[by_head] = 1 + np.arange(edges) - before
+        self._turn_slot = self._first_slot[roads.dst] + self._offset[roads.src]
+        self._half_delay = group_sum(roads.delay / 2, self._turn_slot, self._slots)
+
+    def grow(self, roots: Ints) -> tuple[Floats, Floats, Ints, Ints]:
+        """Grow one tree on each copy of the roads.
+
+        Return the seconds to each node and to the start of each edge, each edge's parent, and the
+        edges by which the nodes are reached first. The parent is the edge before it on its path, or
+        one past the last edge if there is none. A root, or a node that is not reached, has NaN.
+        """
+        roads, edges = self._roads, len(self._time)
+        window = self._rng.integers(_NOISE_WINDOWS)
+        time = self._time * self._noise[window : window + edges]
+        np.add(time[self._src], self._delay, out=self._graph.data)
+        is_root = np.zeros(roads.nodes, dtype=bool)
+        is_root[roots + roads.nodes // self.batch * np.arange(len(roots))] = True
+        first = self._vertex[is_root[roads.tail]]
+        to_edge, parent, _ = dijkstra(
+            self._graph, indices=first, return_predecessors=True, min_only=True
+        )
+        to_edge = to_edge[self._vertex]
+        parent = np.where(parent < 0, edges, self._edge_at.take(parent, mode="clip"))[self._vertex]
+        arrival, to_node = to_edge + time, np.full(roads.nodes, np.inf)
+        np.minimum.at(to_node, roads.head, arrival)
+        to_node[is_root | np.isinf(to_node)] = np.nan
+        return to_node, to_edge, parent, np.flatnonzero(arrival == to_node[roads.head])
+
+    def flows(
+        self, batches: Iterable[Ints], other_ends: list[tuple[Floats, float]], far_half: bool
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the trips through each turn, and those whose first and whose last edge each is.
+
+        Trips run from each root to every other node, and number ``weight * exp(-time / decay)``.
+        The arrays have one row for each ``(weight, decay)`` in `other_ends`.
+
+        A sample of trees is smooth near their leaves and lumpy near their roots. With `far_half`, a
+        trip of time T therefore counts t / T at time t from the root, and the trees grown the other
+        way supply the rest.
+        """
+        roads, edges = self._roads, len(self._time)
+        weights = [np.tile(weight, self.batch) for weight, _ in other_ends]
+        in_slots, ending = np.zeros((len(weights), self._slots)), np.zeros((len(weights), edges))
+        for roots in batches:
+            to_node, to_edge, parent, last = self.grow(roots)
+            used, number = _on_paths(parent, last)
+            ancestors = _ancestors(np.append(number[parent[used]], len(used)))
+            slot = self._first_slot[used] + self._offset[parent[used]]
+            share = to_edge[used] - self._half_delay[slot] if far_half else 1.0
+            node, leaf = roads.head[last], number[last]
+            duration = to_node[node]
+            for row, (_, decay) in enumerate(other_ends):
+                trips = weights[row][node] * np.exp(duration * (-1 / decay))
+                np.add.at(ending[row], last, trips)
+                passing = np.zeros(len(used) + 1)
+                passing[leaf] = trips / duration if far_half else trips
+                # Sum over each subtree by doubling: (I - P)^-1 = (I + P)(I + P^2)(I + P^4)...
+                for ancestor in ancestors:
+                    passing += np.bincount(ancestor, passing)
+                np.add.at(in_slots[row], slot, passing[:-1] * share)
+        turning, starting, ending = (
+            flows.reshape(len(flows), self.batch, -1).sum(axis=1)
+            for flows in (in_slots[:, self._turn_slot], in_slots[:, self._first_slot], ending)
+        )
+        return turning, starting, ending
+
+
+def _by_district(roads: Roads) -> Ints:
+    """Order the edges by the nearest of a sample of nodes, so that neighbours share the cache.
+
+    On 100,000 edges, that saves a quarter of the time of Dijkstra's method.
+    """
+    ends = roads.tail.astype(np.int32), roads.head.astype(np.int32)
+    graph = sparse.csr_array((np.ones(len(roads.time)), ends), shape=(roads.nodes,) * 2)
+    centres = np.arange(0, roads.nodes, _DISTRICT)
+    nearest = dijkstra(graph, False, centres, return_predecessors=True, min_only=True)[2]
+    return np.argsort(nearest[roads.tail], kind="stable")
+
+
+def _on_paths(parent: Ints, last: Ints) -> tuple[Ints, Ints]:
+    """Return the edges on the paths to the `last` edges, and each edge's position among those.
+
+    A parent one past the last edge stands for none, and its position is one past the last too.
+    """
+    is_used = np.zeros(len(parent) + 1, dtype=bool)
+    is_used[-1] = True
+    while len(last):
+        is_used[last] = True
+        last = parent[last]
+        last = last[~is_used[last]]
+    used, number = np.flatnonzero(is_used), np.empty(len(is_used), dtype=np.intp)
+    number[used] = np.arange(len(used))
+    return used[:-1], number
+
+
+def _ancestors(parent: Ints) -> list[Ints]:
+    """Return each vertex's 1st, 2nd, 4th, ... ancestor. The last vertex stands for none."""
+    ancestors = []
+    while parent.min() < len(parent) - 1:
+        ancestors.append(parent)
+        parent = parent[parent]
+    return ancestors
+
+
+# --------------------------------------------------------------------------------------------------
+# A prior for the turns, from trips that are routed through the network.
+
+
+TRIP_LENGTH = 3000.0
+"""The default mean length of a trip by local rules, in metres. The decays go in proportion."""
+_DECAYS = np.array([300.0, 900.0, 2700.0])
+"""In seconds: errands, journeys across a town, and journeys across a region or through a gate."""
+_SHARES = np.array([0.2, 0.4, 0.4])
+"""Their shares of the distance that is driven between places inside the network."""
+_TOWN, _STRETCH = 1200.0, np.array([0.5, 0.75, 1.0])
+"""Where two places are typically more seconds apart than this, the decays grow by these powers of
+the excess. Otherwise a sample of trees would leave most of a large region without trips."""
+_LOCAL_SHARE = 0.15
+"""The share of the distance that is driven by local rules, which reach every street and turn."""
+_LAP = 0.2
+"""The highest chance of a whole lap of a loop where drivers may park. The loop then carries at most
+a quarter more than enters it."""
+
+_TREES, _GATE_TREES, _PILOT_TREES = 200, 64, 12
+"""How many trees grow each way from inside the network, and from its gates, and how many
+grow beforehand to measure the typical travel time."""
+_SMALL, _MOST_REPEATS = 1500, 8
+"""A network with fewer edges and trip ends than this grows more trees, up to this factor."""
+_DEGREES_PER_SECOND, _U_TURN_SECONDS, _UNKNOWN_ANGLE = 7.5, 60.0, 30.0
+"""The delay of turning: 12 s for a right angle. With no map, a turn is taken to be slight."""
+
+_UNLINED = 0.05
+"""A motorway or a ramp has this share of the trip ends of a street as long. With none, trips on a
+ring of motorways could never end."""
+_GATE_ACTIVITY = 19.0
+"""A gate stands for this many 100 m streets times the square of its road's preference."""
+_SIDE_STREET_KPH, _MOTORWAY, _BY_SPEED = 30.0, CLASSES["motorway"].car, 1.5
+"""With no class, preference grows as this power of speed. It is 1 on a side street, 6 at 100 km/h,
+and never more than a motorway's."""
+
+
+@dataclass(frozen=True, eq=False)
+class TripFlows:
+    """The expected trips through each turn, and those that start and end on each edge."""
+
+    turns: Turns
+    turning: Floats
+    starts: Floats
+    ends: Floats
+
+    @cached_property
+    def flow(self) -> Floats:
+        """The trips on each edge, with those that start there."""
+        return self.starts + group_sum(self.turning, self.turns.dst, len(self.starts))
+
+    def chain(self) -> tuple[Floats, Floats]:
+        """Return the probability of each turn, and of parking after each edge. They sum to 1."""
+        leaving = self.ends + group_sum(self.turning, self.turns.src, len(self.ends))
+        parks = np.where(leaving > 0, ratio(self.ends, leaving), 1.0)
+        return ratio(self.turning, leaving[self.turns.src]), parks
+
+    def settled(self) -> "TripFlows":
+        """Return the flows of the chain, ``flow = starts + P' flow``, which conserve vehicles."""
+        (moves, parks), size = self.chain(), len(self.starts)
+        entering = sparse.csc_array((moves, (self.turns.dst, self.turns.src)), shape=(size, size))
+        system = sparse.eye_array(size, format="csc") - entering
+        # An M-matrix needs no pivoting, and without it no flow comes out below zero.
+        flow = sparse_lu(system).solve(self.starts)
+        return TripFlows(self.turns, moves * flow[self.turns.src], self.starts, parks * flow)
+
+
+def mixed(kinds: list[TripFlows], weights: Floats | None = None) -> TripFlows:
+    """Return the sum, or a weighted sum, of the flows of several kinds of trip."""
+    parts = zip(*((kind.turning, kind.starts, kind.ends) for kind in kinds), strict=True)
+    factors = np.ones(len(kinds)) if weights is None else weights
+    return TripFlows(kinds[0].turns, *(factors @ np.array(part) for part in parts))
+
+
+@dataclass(frozen=True, eq=False)
+class Driving:
+    """One kind of vehicle on the streets, with its preference and travel time for each edge."""
+
+    streets: Streets
+    turns: Turns
+    preference: Floats
+    time: Floats
+    turn_weight: Floats
+    """The weight of each turn by the local rules, or 0 where the turn is banned."""
+
+    def parking(self, cut: Floats, kerb: Floats | float) -> tuple[Floats, Floats]:
+        """Return the chance that a trip ends after each edge, and the share that entered before it.
+
+        Trips end by leaving through a gate, which `cut` marks among the nodes, or by parking at the
+        `kerb`, which gives that chance for each edge. They enter through the gates.
+        """
+        weight, preference = self.turn_weight, self.preference
+        leave, enter = parking.gate_rates(self.streets, self.turns, weight, preference, cut)
+        src = self.turns.src
+        onward = group_sum(weight, src, len(preference))
+        driving_on = (1 - leave) * (1 - kerb) * (onward > 0)
+        # Some loops hold their traffic whatever the weights are: a ring with no exit, or a street
+        # between two dead ends. Drivers who would go round those again park on them instead.
+        turns, loop, lap = self.turns.loops(weight * ratio(driving_on, onward)[src])
+        may_park = np.broadcast_to(kerb, len(onward))[src[turns]] > 0
+        turns, loop, lap = turns[may_park], loop[may_park], lap[may_park]
+        driving_on[src[turns]] *= (_LAP / np.maximum(lap, _LAP)) ** (1 / np.bincount(loop)[loop])
+        return 1 - driving_on, enter
+
+
+def kinds_of_trip(
+    driving: Driving,
+    cut: Floats,
+    trip_length: float = TRIP_LENGTH,
+    activity: Floats | None = None,
+    advance: Callable[[float], object] = bool,
+) -> list[TripFlows]:
+    """Return the flows of the five kinds of routed trip, and last of those by local rules.
+
+    Their sum is the routed prior, at a mean flow of 1. `cut` marks the gates among the nodes, and
+    `activity` weighs the nodes as trip ends. `advance` is told each share of the work that is done.
+
+    The routed kinds are trips inside the network with each of the three decays, trips between a
+    gate and the inside, and trips from gate to gate.
+    """
+    inside = _activity(driving)
+    if activity is not None:
+        inside = ratio(activity, activity.sum()) * inside.sum()
+    gates = _gate_activity(driving, cut)
+    router = _Router(driving, advance)
+    extent = max(router.median_time(inside) / _TOWN, 1.0)
+    decays = _DECAYS * extent**_STRETCH * trip_length / TRIP_LENGTH
+
+    # Each trip is found twice, from its origin and from its destination.
+    from_gates = [(inside, decays[-1]), (gates / 2, decays[-1])]
+    kinds = [
+        *router.trips(inside, _TREES, [(inside, decay) for decay in decays], far_half=True),
+        *router.trips(gates, _GATE_TREES, from_gates, far_half=False),
+        by_local_rules(driving, cut, trip_length, activity),
+    ]
+
+    length = driving.streets.length + 1.0  # The extra metre makes edges of no length count too.
+    distance = np.array([kind.flow @ length for kind in kinds])
+    # The last three routed kinds share the longest decay, so their distances can be compared.
+    routed = np.append(_SHARES * distance[2], distance[3:5])
+    shares = np.append((1 - _LOCAL_SHARE) * ratio(routed, routed.sum()), _LOCAL_SHARE)
+    factors = ratio(shares / shares.sum(), distance) * length.sum()
+    return [mixed([kind], factor) for kind, factor in zip(kinds, factors[:, None], strict=True)]
+
+
+def _activity(driving: Driving) -> Floats:
+    """Return each node's weight as a place where trips start and end.
+
+    If there are zones, they share all the weight. Otherwise it goes by the square roots of the
+    lengths of a node's streets, which favours short blocks, where a town is dense.
+    """
+    streets, scan = driving.streets, driving.streets.scan
+    lined = np.where(parking.kerb_rates(streets, TRIP_LENGTH) > 0, 1.0, _UNLINED)
+    half = np.sqrt(streets.length / 100) / 2 * lined * (driving.preference > 0)
+    at_nodes = group_sum(np.tile(half, 2), np.append(scan.tail, scan.head), len(scan.nodes))
+    zones = streets.zones
+    return zones * at_nodes.sum() / zones.sum() if zones.any() else at_nodes
+
+
+def _gate_activity(driving: Driving, cut: Floats) -> Floats:
+    """Weigh each gate by its largest road. Speed stands in for the class of a road with none."""
+    streets, scan = driving.streets, driving.streets.scan
+    classed = streets.by_tags(lambda names: any(name in CLASSES for name in names), "highway") > 0
+    by_speed = (ratio(streets.length, streets.time) / (_SIDE_STREET_KPH * KPH)) ** _BY_SPEED
+    size = np.where(classed, driving.preference, by_speed.clip(1, _MOTORWAY))
+    largest = np.zeros(len(scan.nodes))
+    for end in (scan.tail, scan.head):
+        np.maximum.at(largest, end, size * (driving.preference > 0))
+    gates = (cut > 0) & ~streets.zones
+    # With no coordinates, every dead end is taken for a gate. The rim of a network of n nodes has
+    # only about 2 sqrt(n) gates, so where there are more, each one counts for less.
+    unmapped = np.isnan(streets.shapes.nodes).all() and gates.any()
+    belief = min(4 * len(gates) / gates.sum() ** 2, 1.0) if unmapped else 1.0
+    return _GATE_ACTIVITY * belief * largest**2 * gates
+
+
+def by_local_rules(
+    driving: Driving, cut: Floats, trip_length: float, activity: Floats | None = None
+) -> TripFlows:
+    """Return the flows of a walk by `Turns.weights` that starts and parks along the streets."""
+    streets, turns = driving.streets, driving.turns
+    starting = ending = parking.kerb_rates(streets, trip_length)
+    if activity is not None:
+        # There are as many trip ends in all, but each node shares its own among its open edges.
+        is_open = (driving.preference > 0).astype(float)
+        total = starting.sum() * ratio(activity, activity.sum())
+        starting, ending = (
+            is_open * ratio(total, group_sum(is_open, end, len(total)))[end]
+            for end in (streets.scan.tail, streets.scan.head)
+        )
+        ending = -np.expm1(-ending)
+    least = -np.expm1(-_UNLINED * (streets.length + 1.0) / trip_length)
+    parks, entered = driving.parking(cut, np.maximum(ending, least))
+    onward = group_sum(driving.turn_weight, turns.src, len(parks))
+    moves = driving.turn_weight * ratio(1 - parks, onward)[turns.src]
+    starts = driving.preference * (entered + np.maximum(starting, least))
+    return TripFlows(turns, moves, starts, parks).settled()
+
+
+def node_order(streets: Streets) -> Ints:
+    """Order the nodes so that random draws depend on the streets, not on how they are stored.
+
+    They go by distance from the node with the most metres of street, which also spreads a
+    systematic sample over the network. Names only break ties.
+    """
+    scan, size = streets.scan, len(streets.scan.nodes)
+    ways = streets.is_way & ~streets.wrong_way
+    tail, head = scan.tail[ways].astype(np.int32), scan.head[ways].astype(np.int32)
+    decimetres = np.round(10 * streets.length[ways]) + 1  # Whole numbers add up exactly.
+    around = group_sum(np.tile(decimetres, 2), np.append(tail, head), size)
+    names = np.array([str(node) for node in scan.nodes])
+    graph = sparse.csr_array((decimetres, (tail, head)), shape=(size, size))
+    distance = dijkstra(graph, False, np.lexsort((names, around))[-1])
+    return np.lexsort((names, around, distance))
+
+
+class _Router:
+    """Routes trips between samples of roots and all other nodes.
+
+    The open edges are numbered by `node_order`, so that their random travel times do not depend on
+    how the graph is stored.
+    """
+
+    def __init__(self, driving: Driving, advance: Callable[[float], object]) -> None:
+        scan, turns = driving.streets.scan, driving.turns
+        self.turns, self.advance, self.rng = turns, advance, np.random.default_rng(0)
+        self.nodes, self.size = node_order(driving.streets), len(driving.time)
+        rank = np.argsort(self.nodes)
+        order = np.lexsort((driving.time, rank[scan.head], rank[scan.tail]))
+        self.edges = edges = order[driving.preference[order] > 0]
+        self.useful_turns = useful = _useful_turns(driving)
+
+        number = np.zeros(self.size, dtype=np.intp)
+        number[edges] = np.arange(len(edges))
+        angle = np.where(turns.known, turns.angle, _UNKNOWN_ANGLE)
+        delay = np.where(turns.is_u_turn, _U_TURN_SECONDS, angle / _DEGREES_PER_SECOND)
+        ends = rank[scan.tail[edges]], rank[scan.head[edges]]
+        joined = number[turns.src[useful]], number[turns.dst[useful]]
+        roads = Roads(*ends, driving.time[edges], *joined, delay[useful], len(rank))
+        self.forward, self.backward = Forest(roads, self.rng), Forest(roads.reversed(), self.rng)
+        self.repeats = min(max(_SMALL // (len(edges) + 2 * len(rank)), 1), _MOST_REPEATS)
+
+    def median_time(self, activity: Floats) -> float:
+        """Return the median time between trip ends that are connected, from a few trees."""
+        is_end = np.tile(activity[self.nodes] > 0, self.forward.batch)
+        times = [
+            self.forward.grow(roots)[0][is_end] for roots in self._roots(activity, _PILOT_TREES)
+        ]
+        reached = np.concatenate([np.zeros(0), *times])
+        reached = reached[np.isfinite(reached)]
+        return float(np.median(reached)) if len(reached) else 0.0
+
+    def trips(
+        self, activity: Floats, trees: int, other_ends: list[tuple[Floats, float]], far_half: bool
+    ) -> list[TripFlows]:
+        """Return the trips to and from roots drawn by `activity`, as `Forest.flows` counts them."""
+        trees *= self.repeats
+        other_ends = [(weight[self.nodes], decay) for weight, decay in other_ends]
+        turning = np.zeros((len(other_ends), len(self.turns.src)))
+        starts, ends = np.zeros((2, len(other_ends), self.size))
+        for forest, at_root, at_leaf in (
+            (self.forward, starts, ends),
+            (self.backward, ends, starts),
+        ):
+            through, first, last = forest.flows(self._roots(activity, trees), other_ends, far_half)
+            turning[:, self.useful_turns] += through
+            at_root[:, self.edges] += first
+            at_leaf[:, self.edges] += last
+        per_tree = activity.sum() / trees
+        kinds = zip(per_tree * turning, per_tree * starts, per_tree * ends, strict=True)
+        return [TripFlows(self.turns, *flows) for flows in kinds]
+
+    def _roots(self, activity: Floats, trees: int) -> Iterator[Ints]:
+        """Yield batches of positions in `nodes`, drawn by systematic sampling."""
+        if activity.any():
+            cumulative, batch = np.cumsum(activity[self.nodes]), self.forward.batch
+            draws = (np.arange(trees) + self.rng.random()) / trees * cumulative[-1]
+            all_trees = 2 * self.repeats * (_TREES + _GATE_TREES) + _PILOT_TREES
+            for roots in np.split(np.searchsorted(cumulative, draws), range(batch, trees, batch)):
+                yield roots
+                self.advance(len(roots) / all_trees)
+
+
+def _useful_turns(driving: Driving) -> Ints:
+    """Return the open turns that a quickest path between two nodes may take.
+
+    A U-turn leads back to a node that the path has passed. To turn at that node in the first place
+    would have been quicker, unless some turn there is banned.
+    """
+    turns, scan = driving.turns, driving.streets.scan
+    joins_open_edges = (driving.preference[turns.src] > 0) & (driving.preference[turns.dst] > 0)
+    is_open = joins_open_edges & (driving.turn_weight > 0)
+    has_ban = np.zeros(len(scan.nodes), dtype=bool)
+    has_ban[scan.head[turns.src[joins_open_edges & ~is_open]]] = True
+    return np.flatnonzero(is_open & (~turns.is_u_turn | has_ban[scan.head[turns.dst]]))

@@ -1,0 +1,203 @@
+"""Several periods as one usual period, and each one's departure from it.
+
+    count[period, row] = level[period, commodity] * usual[row] * (1 + departure[period, place])
+
+The usual counts get the whole estimate, once. They are means over the periods, so chance has little
+part in them. A second Gaussian process, with the same components, spreads each period's departures
+to every edge: the morning's tide towards the centre, say. Its covariance is the same in every
+period but for the Poisson noise, so one eigendecomposition solves all the periods at once.
+"""
+
+import warnings
+
+import numpy as np
+
+from .._core.arrays import Bools, Floats, ratio
+from . import _regression as process
+from ._holdout import CHANCE
+from ._regression import DEFAULT_SD, MOST_TO_LEARN_FROM, Covariance
+from ._stations import indicators
+from ._survey import POOLED, Readings, Survey, trust
+
+_DEPARTURE_SD = {name: sd / 2 for name, sd in DEFAULT_SD.items()} | {
+    "contrast": 0.05,
+    "similar roads": 0.03,
+    "tide": 0.08,
+    "trips": 0.08,
+}
+"""Periods differ less than streets do, and more by direction than by the kind of road."""
+_ROUNDS = 8
+"""The rounds of fitting the levels and the usual counts in turn. With no gaps, one is exact."""
+_BROKEN_FACTOR, _BROKEN_SURPRISE, _DEAD_SURPRISE = 3.5, 6.0, 3.0
+"""One period's count is broken if it is off by this factor and by so many standard deviations of
+its detector's other periods. A zero needs fewer."""
+_LEAST_SPREAD = 0.1
+"""Even a steady detector's counts are taken to vary by this share between periods."""
+_LEAST_TRUST = 0.2
+"""A count with less `trust` than this, so an sd of about 40%, says nothing of its period."""
+_SAMPLES = 16
+"""The variances of the components are learned from this many of the busier periods."""
+_PRIOR_PERIODS = 10
+"""In filling a gap, the process's covariance counts for as much as this many observed periods."""
+_FILLED_SD = 0.03
+"""A gap that is filled in is a count with this relative sd, so it yields to true counts nearby."""
+_LEAST_FACTOR = 0.05
+"""No edge falls below this share of its usual traffic, at the period's level."""
+
+
+class Variation:
+    """The levels and the usual counts, and the single counts that cannot be true.
+
+    Attributes
+    ----------
+    usual, usual_sd : array over the rows
+        The counts of a period whose level is 1.
+    level : array of shape (periods, commodities + 1)
+        The last column is that of the pooled counts.
+    suspect, broken : array of shape (periods, rows)
+        The counts that their detector's other periods contradict, and those that are left out.
+    """
+
+    def __init__(
+        self, readings: Readings, survey: Survey, expected_counts: Floats, robust: bool
+    ) -> None:
+        self._survey, self._counts = survey, np.nan_to_num(readings.counts)
+        self._are_whole = bool((self._counts == self._counts.round()).all())
+        self._trust = trust(readings.counts, readings.sd) * survey.on_street
+        self.suspect: Bools = np.zeros(self._counts.shape, dtype=bool)
+        # What is expected of each row tells the levels apart if the periods share no detector.
+        self.usual = expected_counts
+        self._fit(self._trust)
+        for _ in range(2):
+            self.suspect = self._contradicted()
+            self._fit(self._trust * ~self.suspect)
+        self.broken: Bools = self.suspect & robust
+        self._trust *= ~self.broken
+        self._fit(self._trust)
+        self.usual_sd = ratio(
+            (self._trust * readings.sd).sum(axis=0), (self._trust * self._row_level()).sum(axis=0)
+        )
+
+    def _fit(self, weight: Floats) -> None:
+        """Fit the levels and the usual counts in turn, as Poisson regression would."""
+        counted, commodity = weight * self._counts, self._survey.commodity
+        for _ in range(_ROUNDS):
+            level = ratio(counted.sum(axis=1), weight @ self.usual)
+            level = ratio(level, level.mean())
+            self.usual = ratio(counted.sum(axis=0), level @ weight)
+        # A class has a level of its own where it was counted, and else that of the pooled counts.
+        of_class = commodity[:, None] == [*range(self._survey.commodities), POOLED]
+        expected = (weight * self.usual) @ of_class
+        of_counted = ratio(counted @ of_class, expected)
+        pooled = np.where(expected[:, POOLED] > 0, of_counted[:, POOLED], level)
+        self.level: Floats = np.where(expected > 0, of_counted, pooled[:, None])
+
+    def _row_level(self) -> Floats:
+        return self.level[:, self._survey.commodity]
+
+    def expected(self) -> Floats:
+        """Return each count as it would be with no departure."""
+        return self._row_level() * self.usual
+
+    def _contradicted(self) -> Bools:
+        counts, level, is_seen = self._counts, self._row_level(), self._trust > _LEAST_TRUST
+        # A detector's usual count is the median of those above 0, and its spread is that of the
+        # counts near the median. Neither depends on its broken periods, if they are the fewer.
+        levelled = np.where(is_seen & (counts > 0) & (level > 0), ratio(counts, level), np.nan)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Rows of NaN.
+            usual = np.nan_to_num(np.nanquantile(levelled, 0.5, axis=0, method="lower"))
+            factor = ratio(levelled, usual)
+            is_near = (factor < _BROKEN_FACTOR) & (factor * _BROKEN_FACTOR > 1)
+            # Nine in ten of a normal variable's values lie within 1.645 standard deviations.
+            deviations = np.where(is_near, abs(factor - 1), np.nan)
+            spread = np.nanquantile(deviations, 0.9, axis=0, method="lower") / 1.645
+        expected, spread = level * usual, np.fmax(spread, _LEAST_SPREAD)
+        surprise = ratio(abs(counts - expected), spread * expected)
+        is_far = np.maximum(counts, expected) > _BROKEN_FACTOR * np.minimum(counts, expected)
+        if self._are_whole:
+            # Among millions of counts, chance goes half as far again as it does among hundreds.
+            is_far &= abs(np.sqrt(counts) - np.sqrt(expected)) > 1.5 * CHANCE
+        # Of two periods that disagree, either could be the broken one, unless it is a zero.
+        has_majority = (~np.isnan(levelled)).sum(axis=0) >= 3
+        is_wild = has_majority & (surprise > _BROKEN_SURPRISE)
+        return is_seen & is_far & np.where(counts == 0, surprise > _DEAD_SURPRISE, is_wild)
+
+    def learn(self, covariance: Covariance, used: Bools) -> None:
+        """Find the departures at the places of the `used` rows, and how they vary together."""
+        self._covariance, self._used, survey = covariance, used, self._survey
+        at_place = indicators(survey.place)[:, : covariance.between.shape[1]]
+        is_seen = (self._trust > _LEAST_TRUST) & used
+        counted, expected = ((is_seen * x) @ at_place for x in (self._counts, self.expected()))
+        usual = (self.usual * used) @ at_place
+        self._places = places = np.flatnonzero((usual > 0) & expected.any(axis=0))
+        is_gap = expected[:, places] == 0
+        self._departures = np.where(is_gap, 0.0, ratio(counted, expected)[:, places] - 1)
+
+        # Poisson noise has the variance 1 / expected: a factor by period times one by place.
+        level = self.level[:, POOLED]
+        self._noise, self._root = ratio(self._are_whole, level), np.sqrt(usual[places])
+        busier = np.argsort(level, kind="stable")[len(level) // 2 :]
+        sample = busier[:: max(len(busier) // _SAMPLES, 1)]
+        noise, few = self._noise[sample].mean() / usual[places], slice(MOST_TO_LEARN_FROM)
+        default_sd = np.array(list(_DEPARTURE_SD.values()))
+        among = covariance.between[:, places[few, None], places[few]]
+        departures = self._departures[sample, few].T
+        self._variances = process.fit_variances(among, departures, noise[few], default_sd)
+        self._kernel = np.tensordot(self._variances, covariance.between, 1)[:, places]
+        if is_gap.any():
+            _fill(self._departures, is_gap, self._kernel[places] + np.diag(noise))
+
+    def filled(self, counts: Floats, sd: Floats, used: Bools) -> tuple[Floats, Floats, Bools]:
+        """Return the counts, their sd and which to use, with gaps among the `used` filled in."""
+        factors = np.full((len(counts), len(self._survey.keys)), np.nan)
+        factors[:, self._places] = np.maximum(1 + self._departures, _LEAST_FACTOR)
+        guesses = self.expected() * factors[:, self._survey.place]
+        is_gap = ~used & self._used & ~np.isnan(guesses)
+        counts = np.where(is_gap, guesses, np.nan_to_num(counts))
+        return counts, np.where(is_gap, _FILLED_SD * counts, sd), used | is_gap
+
+    def coefficients(self, seen: Bools) -> Floats:
+        """Return the process's coefficients, by place and period, if only some places are `seen`.
+
+        With D the noise by place and c its factor by period, ``K + c D = D^1/2 (S + c) D^1/2``.
+        """
+        chosen = seen[self._places]
+        places, root = self._places[chosen], self._root[chosen, None]
+        coefficients = np.zeros((len(self._kernel), len(self._departures)))
+        if len(places):
+            values, vectors = np.linalg.eigh(root * self._kernel[places][:, chosen] * root.T)
+            values = np.maximum(values, 1e-12 * values.max())[:, None] + self._noise
+            loads = vectors.T @ (root * self._departures[:, chosen].T)
+            coefficients[places] = root * (vectors @ (loads / values))
+        return coefficients
+
+    def on_edges(self, coefficients: Floats) -> Floats:
+        """Return ``1 + departure`` on every edge, for each column of coefficients."""
+        departures = self._covariance.on_edges(coefficients, self._variances)
+        return np.maximum(1 + departures, _LEAST_FACTOR)
+
+    def on_rows(self, coefficients: Floats) -> Floats:
+        """Return the factors from the rows' usual counts to those of each period."""
+        departures = np.zeros((len(self._survey.keys), coefficients.shape[1]))
+        departures[: len(self._kernel)] = self._kernel @ coefficients[self._places]
+        return self._row_level() * np.maximum(1 + departures[self._survey.place].T, _LEAST_FACTOR)
+
+
+def _fill(departures: Floats, is_gap: Bools, prior: Floats) -> None:
+    """Fill each gap with its conditional mean, given the other places in that period.
+
+    The covariance is the `prior` one together with that of all the other periods. So a detector is
+    filled in from those that have risen and fallen with it, and from its neighbours.
+    """
+    # Each period is scaled to the prior's size, lest the noisy nights should outweigh the days.
+    size = np.maximum(np.mean(departures**2, axis=1) / prior.diagonal().mean(), 1.0)
+    samples = departures / np.sqrt(size)[:, None]
+    scatter = _PRIOR_PERIODS * prior + samples.T @ samples + 1e-12 * np.eye(len(prior))
+    precision = np.linalg.inv(scatter)
+    for period in np.flatnonzero(is_gap.any(axis=1)).tolist():
+        gaps, pull = is_gap[period], precision @ samples[period]
+        # Sherman and Morrison's formula takes the period itself out of the covariance.
+        gain = 1 / (1 - pull @ samples[period])
+        among_gaps = precision[np.ix_(gaps, gaps)] + gain * np.outer(pull[gaps], pull[gaps])
+        filled = np.linalg.solve(among_gaps, -gain * pull[gaps])
+        departures[period, gaps] = filled * np.sqrt(size[period])

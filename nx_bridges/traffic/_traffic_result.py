@@ -1,0 +1,266 @@
+"""What `estimate_traffic` returns, for one period and for several."""
+
+import re
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import ratio
+from .._core.steady_newton import SteadySolution
+from .._utils.display import as_html
+from .._utils.errors import Argument, InputError, brief, listing, many
+from .._utils.values import number
+from ..bridge._flows import contents
+from ..bridge._result import FitReport
+from ..bridge._steady_result import SteadyResult
+from ._balance import Balanced
+from ._holdout import Bounds, Evidence, Holdout
+from ._validation import Suspect, Validation
+
+_BRIDGE_VARIANCE, _PRIOR_ERROR = 0.01, 0.2
+"""`cross_validate` solves a plain bridge on a result's problem. There, a count's variance is this
+share of it, and a given sd is weighed against this relative error of the prior."""
+
+
+def checked_coverage(coverage: Any) -> float:
+    """Return a share above 0 and below 1."""
+    if not 0 < (share := number(coverage, Argument("coverage"))) < 1:
+        raise InputError(
+            Argument("coverage"), f" must be above 0 and below 1, not {brief(coverage)}."
+        )
+    return share
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What all the periods of one call share."""
+
+    holdout: Holdout
+    coverage: float
+    street_tags: dict[str, list[Any]]
+
+
+class TrafficResult(SteadyResult):
+    """What `estimate_traffic` returns: a `SteadyResult` that knows how good it is.
+
+    A trip runs from one node to another, and is a passage of every edge on its way. Read the error
+    from `validation`. `cross_validate` would score a plain steady flow, which is another estimator.
+
+    Examples
+    --------
+    >>> G = nx.DiGraph()
+    >>> G.add_edges_from(["ab", "bc"], length=500, highway="motorway")
+    >>> result = nxb.estimate_traffic(G, {("a", "b"): 900})  # warns of too few counts
+    >>> round(result.flow()["a", "b"], -1), bool(result.validation)
+    (900.0, False)
+    """
+
+    def __init__(self, setting: Setting, evidence: Evidence, balanced: Balanced) -> None:
+        self._setting, self._evidence, self._balanced = setting, evidence, balanced
+        self.street_tags = setting.street_tags
+        readings, survey = setting.holdout.readings, setting.holdout.survey
+        is_counted, chain = ~np.isnan(evidence.counts), readings.problem.chain
+        mean = evidence.counts[is_counted].mean() or 1.0
+        variance = _BRIDGE_VARIANCE * np.maximum(evidence.counts, mean / 100)
+        soft_sd = np.sqrt(variance + np.minimum(evidence.sd, 1e100) ** 2 / (_PRIOR_ERROR**2 * mean))
+        trips = float(balanced.flows[:, chain.src == chain.size - 1].sum(dtype=float))
+        zeros = np.broadcast_to(0.0, is_counted.sum())
+        solution = SteadySolution(
+            flows=balanced.flows,
+            level=trips,
+            potentials=zeros,
+            fitted=(readings.counting @ balanced.flows.ravel())[is_counted],
+            untouched=~survey.usable[is_counted],
+            converged=True,
+            sweeps=balanced.steps,
+            kl=float(ratio(balanced.divergence, trips)),
+            residual=0.0,
+            error=balanced.error,
+            misfit=zeros,
+            circling=False,
+        )
+        super().__init__(readings.problem_of(evidence.counts, soft_sd), solution)
+        self._bounds = Bounds(
+            setting.holdout, evidence, balanced.flows, chain.dst, setting.coverage
+        )
+        contents(self).bounds = contents(self).extra = self._bounds
+
+    @cached_property
+    def validation(self) -> Validation:
+        """The error on counts that were held out, and the counts that look wrong."""
+        return self._setting.holdout.validation(_stacked([self]))
+
+    def _discounted(self) -> list[Suspect]:
+        """Return `validation.discounted`, without the work of a validation."""
+        evidence = _stacked([self])
+        return self._setting.holdout.suspects(evidence, evidence.broken)
+
+    def _stations(self) -> int:
+        """Return `validation.stations`, without the work of a validation."""
+        return self._setting.holdout.stations(self._evidence.counts, self._evidence.sd)
+
+    def fit(self) -> FitReport:
+        """Return each count with its fitted value, worst first. Its `sd` is as given, or 0.
+
+        Examples
+        --------
+        >>> G = nx.DiGraph([("a", "b", {"length": 500})])
+        >>> nxb.estimate_traffic(G, {("a", "b"): 900}, sd=30).fit()[0].sd
+        30.0
+        """
+        given = self._setting.holdout.readings.problem_of(self._evidence.counts, self._evidence.sd)
+        return FitReport(given, contents(self).solution.fitted)
+
+    def interval(
+        self, commodity: Hashable = None, *, coverage: float | None = None
+    ) -> dict[Any, tuple[float, float]]:
+        """Return ``{edge: (low, high)}``, between which each edge's true flow probably lies.
+
+        The intervals come from the errors on counts that were held out, and widen with the distance
+        from the counts. On a counted edge, the interval is the count give or take its `sd`, widened
+        if necessary to include the estimate. `intervals` gives the same numbers.
+
+        Parameters
+        ----------
+        commodity : optional
+            By default, all traffic together. A commodity has intervals if ten stations count it.
+        coverage : float, optional
+            The share of the true flows that the intervals should hold. By default it is the one
+            that `estimate_traffic` was given.
+
+        Examples
+        --------
+        >>> G = nx.path_graph(30).to_directed()
+        >>> nx.set_edge_attributes(G, 100, "length")
+        >>> counts = {(i, i + 1): 500 + 20 * (i % 3) for i in range(1, 28, 2)}
+        >>> low, high = nxb.estimate_traffic(G, counts).interval()[14, 15]
+        >>> 400 < low < 520 < high < 650
+        True
+        """
+        coverage = self._setting.coverage if coverage is None else checked_coverage(coverage)
+        low, high = self._bounds(coverage, contents(self).commodities.select(commodity))
+        return dict(zip(self.edges, zip(low.tolist(), high.tolist(), strict=True), strict=True))
+
+    def __repr__(self) -> str:
+        return f"<TrafficResult: {contents(self).describe()}; {_error(self.validation)}>"
+
+    def _repr_html_(self) -> str:
+        return _as_html(f"TrafficResult: {contents(self).describe()}", self.validation)
+
+
+class TrafficPeriods(dict[Any, TrafficResult]):
+    """What `estimate_traffic` returns for several periods: ``{period: TrafficResult}``, and more.
+
+    `to_frame` and `to_csv` make one table of it, with a column for the period. `to_html` maps it,
+    and `plot.profile` draws one street.
+
+    Examples
+    --------
+    >>> G = nx.DiGraph([("a", "b", {"length": 500})])
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"u": "a", "v": "b", "period": ["am", "pm"], "count": [300, 500]})
+    >>> results = nxb.estimate_traffic(G, table)  # warns of too few counts
+    >>> round(results["pm"].flow()["a", "b"]), round(results.total().flow()["a", "b"])
+    (500, 800)
+    """
+
+    _validated: tuple[list[TrafficResult], Validation] | None = None
+
+    @property
+    def validation(self) -> Validation:
+        """The error on the held-out counts of all the periods together.
+
+        Its `known` and `estimated` are means over the periods. Each period has its own too.
+        """
+        results = list(self.values())
+        if self._validated is None or self._validated[0] != results:  # The dict may be changed.
+            self._validated = results, results[0]._setting.holdout.validation(_stacked(results))
+        return self._validated[1]
+
+    def total(self, periods: Iterable[Any] | None = None) -> TrafficResult:
+        """Return the traffic of all the periods together, such as the day of 24 hours.
+
+        It has its own validation and intervals. In a detector's total, the estimate stands in for
+        a period in which the detector was silent or broken.
+
+        Parameters
+        ----------
+        periods : list, optional
+            The periods to add. By default, all.
+        """
+        listed = [periods] if isinstance(periods, str) else periods
+        chosen = list(dict.fromkeys(self if listed is None else listed))
+        unknown = [period for period in chosen if period not in self]
+        if unknown or not chosen:
+            which = f"There is no period {listing(unknown)}." if chosen else "No period was given."
+            raise InputError(f"{which} The periods are {listing(list(self))}.")
+        results = [self[period] for period in chosen]
+        setting, evidence = results[0]._setting, _stacked(results)
+        flows = np.zeros(results[0]._balanced.flows.shape)
+        for result in results:
+            flows += result._balanced.flows
+
+        fitted = [setting.holdout.readings.counting @ r._balanced.flows.ravel() for r in results]
+        together = evidence.summed(np.array(fitted))
+        solved = [result._balanced for result in results]
+        steps, divergence = sum(s.steps for s in solved), sum(s.divergence for s in solved)
+        error = max(s.error for s in solved)
+        return TrafficResult(setting, together, Balanced(flows, steps, error, divergence))
+
+    def daily(self) -> "TrafficPeriods":
+        """Add up the periods of each day, and return ``{date: result}``. The periods need dates."""
+        days = defaultdict(list)
+        for period in self:
+            if not (date := re.match(r"\d{4}-\d\d-\d\d", str(period))):
+                raise InputError(
+                    f"The period {brief(period)} has no date. To add all periods, use total()."
+                )
+            days[date[0]].append(period)
+        return TrafficPeriods({day: self.total(periods) for day, periods in days.items()})
+
+    def profile(self, edge: Any, commodity: Hashable = None) -> dict[Any, tuple[float, ...]]:
+        """Return one edge's ``{period: (flow, low, high)}``. A period without intervals has NaN.
+
+        Parameters
+        ----------
+        edge : tuple
+        commodity : optional
+            By default, all traffic together.
+        """
+        first = contents(next(iter(self.values())))
+        i, k = first.layout.find(edge, "edge"), first.commodities.select(commodity)
+        profile = {}
+        for period, result in self.items():
+            bounds, ends = result._bounds, [np.nan, np.nan]
+            if bounds.has(k):
+                ends = [end[i] for end in bounds(bounds.coverage, k)]
+            profile[period] = tuple(map(float, (result.arrays.flow(None, commodity)[i], *ends)))
+        return profile
+
+    def __repr__(self) -> str:
+        return f"<TrafficPeriods: {self._describe()}; {_error(self.validation)}>" if self else "{}"
+
+    def _repr_html_(self) -> str | None:
+        return _as_html(f"TrafficPeriods: {self._describe()}", self.validation) if self else None
+
+    def _describe(self) -> str:
+        periods = list(self)
+        return f"{many(len(periods), 'period')}, from {brief(periods[0])} to {brief(periods[-1])}"
+
+
+def _stacked(results: list[TrafficResult]) -> Evidence:
+    return Evidence(*map(np.array, zip(*(result._evidence for result in results), strict=True)))
+
+
+def _error(validation: Validation) -> str:
+    if not validation:
+        return "held-out error unknown, too few counts"
+    return f"held-out error {validation.relative_l1:.3f} (class mean {validation.baseline_l1:.3f})"
+
+
+def _as_html(title: str, validation: Validation) -> str:
+    return as_html(title, [[line] for line in str(validation).splitlines()])
