@@ -117,7 +117,7 @@ def with_broken_detectors(data):
 
     def row(name, town):
         rng, known, guesses, named = np.random.default_rng(0), [], [], []
-        for given, others in random_folds(town, max(DRAWS[name] // 3, 1)):
+        for given, others in random_folds(town, DRAWS[name]):
             places = list(given)
             chosen = rng.permutation(len(places))[: round(BROKEN_SHARE * len(places))]
             broken = {places[i]: 10 * (j % 2) * given[places[i]] for j, i in enumerate(chosen)}

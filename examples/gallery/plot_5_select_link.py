@@ -35,4 +35,4 @@ for name, distance in kilometres.most_common(4):
 # %%
 # Trust the picture most near the bridge. In the estimate, a driver chooses each turn by the street
 # that they are on, and not by where they are heading, so far from the bridge the trips stray from
-# real ones. :doc:`/maps` says how far the answer holds.
+# real ones. :doc:`/plots` says how far the answer holds.

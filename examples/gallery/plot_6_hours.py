@@ -3,7 +3,7 @@ A day, hour by hour
 ===================
 
 Permanent counters deliver a count for every hour. Given a table with all the hours, one call
-estimates each of them on every street. :doc:`/periods` explains what the hours share.
+estimates each of them on every street. :doc:`/traffic` explains what the hours share.
 
 We make such a table from the made-up town's daily counts. Traffic peaks towards the centre in the
 morning, and away from it in the evening.

@@ -1,4 +1,4 @@
-"""The figures of docs/series.md, on the real votes and docks."""
+"""The figures of docs/series.md and docs/learning.md, on the real votes and docks."""
 
 from itertools import islice
 
