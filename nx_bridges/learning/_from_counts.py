@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import chdtr, rel_entr, xlogy
+from scipy.special import chdtr, log1p, rel_entr, xlogy
 
 from .._core.arrays import TINY, Floats, Ints, group_sum, log, ratio
 from .._utils.errors import Advice, Argument, ConvergenceError, InputError, listing, warn
@@ -466,9 +466,10 @@ class _Learner:
         taken = (self._taken(flows) + self.strength * given.values) * (given.values > 0)
         totals = given.totals(taken)
         penalty = self.strength * rel_entr(given.values, p).sum()
-        # The maximisation step multiplies each p by 1 + change.
+        # The maximisation step multiplies each p by 1 + change. For an option that is already at
+        # its best, `change` is a rounding error, and only log1p keeps the quotient at 1.
         change = ratio(taken - totals * p, totals * p)
-        scale = ratio(np.where(change == 0, 1, ratio(log(1 + change), change)), totals * p)
+        scale = ratio(np.where(change == 0, 1, ratio(log1p(change), change)), totals * p)
         gradient = totals * p - taken
         promise = ratio(gradient**2, np.minimum(totals * p, len(self.bridges.intervals))).sum() / 2
         return _Iterate(p, float(flows.cost + penalty), flows, gradient, scale, float(promise))
