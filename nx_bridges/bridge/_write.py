@@ -12,10 +12,10 @@ GraphML and JSON can save. So a user's own ``bridge_flow_counted`` is never take
 
 import json
 import re
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product, repeat
 from operator import setitem
 from typing import Any, NamedTuple
@@ -23,9 +23,9 @@ from unicodedata import combining, normalize
 
 import numpy as np
 
-from .._core.arrays import Floats, Ints, group_sum, ratio
+from .._core.arrays import Bools, Floats, Ints, group_sum, ratio
 from .._core.chain import STEADY
-from .._utils.errors import Advice, Argument, InputError, Message, brief, warn
+from .._utils.errors import Advice, InputError, arg, brief, warn
 from .._utils.values import choice
 from ._attributes import attribute_name
 from ._contents import Contents
@@ -46,13 +46,7 @@ def check_write(write: Any, prefix: Any) -> None:
     if write is not None:
         choice(write, "write", ("summary", "steps", False, True))
     if not isinstance(prefix, str) or not prefix:
-        raise InputError(
-            Message(
-                Argument("prefix"),
-                f" must be text, not {brief(prefix)}. Without one, results would overwrite the "
-                "prior.",
-            )
-        )
+        raise InputError(f"{arg('prefix')} must be some text, not {brief(prefix)}.")
 
 
 def check_names(commodities: Sequence[Hashable], steps: int, parks: bool) -> None:
@@ -74,11 +68,9 @@ def check_graph(scan: Scan) -> None:
     for step in dict.fromkeys(scan.by_step or [scan]):
         if _directions_share_dicts(step) and step.lineage()[-1].is_directed():
             raise InputError(
-                Message(
-                    "This is a directed view of an undirected view, so some of its edges have no "
-                    "attributes of their own to write to.",
-                    Advice("Pass a copy, or ", Argument("write", False), ".", key="python"),
-                )
+                "This is a directed view of an undirected view, so some of its edges have no "
+                "attributes of their own to write to.",
+                Advice(f"Pass a copy, or {arg('write', False)}.", key="python"),
             )
 
 
@@ -107,7 +99,8 @@ def write_periods(
     if any(map(_directions_share_dicts, scans)):
         warn(
             "In a directed view of an undirected graph, the two directions of an edge share their "
-            "attributes, so both show the sum of their flows. Pass a copy to keep them apart."
+            "attributes, so both show the sum of their flows.",
+            "Pass a copy to keep them apart.",
         )
     plan: _Plan = {}
     prefixes = period_prefixes(periods, prefix) if named else dict.fromkeys(periods, prefix)
@@ -156,12 +149,22 @@ class _Column(NamedTuple):
     values: Floats
 
 
+class _Attribute(NamedTuple):
+    """What an attribute's name stands for."""
+
+    is_node: bool
+    quantity: str
+    commodity: Hashable
+    t: int | None
+    ending: str
+
+
 def _name(quantity: str, commodity: Hashable, t: int | None) -> str:
     return attribute_name(quantity, commodity) + ("" if t is None else f"_t{t}")
 
 
 def _clash(name: str) -> InputError:
-    return InputError(f"Two results would be written as {name!r}. Rename a commodity.")
+    return InputError(f"Two results would be written as {name!r}.", "Rename a commodity.")
 
 
 def _has_policy(names: Sequence[Hashable], commodity: Hashable, t: int | None, steps: int) -> bool:
@@ -224,93 +227,67 @@ def _policy_columns(
 # 2. Targets
 
 
-class _Links:
-    """Entry ``entries[i]`` of a column belongs in ``given[i]``. `dicts` lists each dict once."""
+class _Target:
+    """Where a column goes on one graph: its entry ``entries[i]`` belongs in the dict ``given[i]``.
 
-    def __init__(self, entries: Ints, given: list[Data], shared: bool) -> None:
-        self.entries, self.given = entries, given
-        self.dicts = given
-        self._owner: Ints | None = None
-        if shared:
-            self.dicts, self._owner = _distinct(given)
+    `dicts` lists each dict once. Unless the dicts may be `shared`, that takes no search.
+    """
 
-    def where(self, chosen: Any) -> "_Links":
-        kept = np.flatnonzero(chosen)
-        return _Links(self.entries[kept], [self.given[i] for i in kept.tolist()], shared=True)
+    def __init__(self, entries: Ints, given: list[Data], *, shared: bool) -> None:
+        self._entries = entries
+        self._given = given
+        self.dicts, self._owner = _distinct(given) if shared else (given, None)
+        self.is_listed: Bools | None = None
+        """For undirected edges, whether each entry has the direction that ``G.edges`` lists."""
 
     def gather(self, values: Floats) -> Floats:
         """Return the sum of each dict's entries."""
-        values = values[self.entries]
+        values = values[self._entries]
         return values if self._owner is None else group_sum(values, self._owner, len(self.dicts))
 
-
-class _Target:
-    """The nodes or the edges of one graph. `position` is each key's entry, or None if in order."""
-
-    def __init__(self, scan: Scan, is_node: bool, position: dict[Any, int] | None) -> None:
-        dicts = scan.node_data if is_node else scan.edge_dicts
-        present = entries = np.arange(len(dicts))
-        if position is not None:
-            keys = scan.nodes if is_node else scan.edges
-            entries = np.array([position.get(key, -1) for key in keys], dtype=int)
-            present = np.flatnonzero(entries >= 0)
-        written_to = present
-        if not is_node and scan.opposite is not None:
-            # An undirected view of a directed graph shows one edge in two dicts. Both get it all.
-            apart = [i for i in present.tolist() if dicts[i] is not dicts[scan.opposite[i]]]
-            twice = np.array(apart, dtype=int)
-            present, written_to = (
-                np.append(present, twice),
-                np.append(present, scan.opposite[twice]),
-            )
-        if written_to is not entries:
-            dicts = [dicts[i] for i in written_to.tolist()]
-        two_way = not is_node and (not scan.graph.is_directed() or _directions_share_dicts(scan))
-        self.links = _Links(entries[present], dicts, two_way)
-        self._scan, self._present, self._two_way = scan, present, two_way
-        self._after: dict[_Target, _Links] = {}
-
     @cached_property
-    def directions(self) -> dict[str, _Links]:
-        """The links by the ending of the name, for probabilities: they do not add up."""
-        if not self._two_way:
-            return {"": self.links}
-        scan = self._scan
+    def directions(self) -> dict[str, "_Target"]:
+        """The targets of probabilities, which do not add up, by the ending of their names."""
+        if self.is_listed is None:
+            return {"": self}
+        return {"": self._where(self.is_listed), _REVERSE: self._where(~self.is_listed)}
+
+    def without(self, other: "_Target") -> "_Target":
+        """Leave out the dicts that `other` has too."""
+        taken = set(map(id, other.dicts))
+        return self._where([id(data) not in taken for data in self._given])
+
+    def _where(self, chosen: Any) -> "_Target":
+        kept = np.flatnonzero(chosen)
+        return _Target(self._entries[kept], [self._given[i] for i in kept.tolist()], shared=True)
+
+
+def _target(scan: Scan, is_node: bool, position: dict[Any, int] | None) -> _Target:
+    """Return a graph's nodes or edges. `position` is each one's entry, or None if in order."""
+    dicts = scan.node_data if is_node else scan.edge_dicts
+    sources = entries = np.arange(len(dicts))
+    if position is not None:
+        keys = scan.nodes if is_node else scan.edges
+        entries = np.array([position.get(key, -1) for key in keys], dtype=int)
+        sources = np.flatnonzero(entries >= 0)
+    receivers = sources
+    if not is_node and scan.opposite is not None:
+        # An undirected view of a directed graph shows one edge in two dicts. Both get it all.
+        is_apart = [dicts[i] is not dicts[scan.opposite[i]] for i in sources.tolist()]
+        apart = sources[np.flatnonzero(is_apart)]
+        receivers = np.append(sources, scan.opposite[apart])
+        sources = np.append(sources, apart)
+    if receivers is not entries:
+        dicts = [dicts[i] for i in receivers.tolist()]
+
+    is_two_way = not is_node and (not scan.graph.is_directed() or _directions_share_dicts(scan))
+    target = _Target(entries[sources], dicts, shared=is_two_way)
+    if is_two_way:
         undirected = next(graph for graph in scan.lineage() if not graph.is_directed())
         order = {node: i for i, node in enumerate(undirected.adj)}
         rank = np.array([order[node] for node in scan.nodes], dtype=int)
-        listed = (rank[scan.tail] <= rank[scan.head])[self._present]  # As `G.edges` has it.
-        return {"": self.links.where(listed), _REVERSE: self.links.where(~listed)}
-
-    def without(self, other: "_Target") -> _Links:
-        """Return the links to those dicts that `other` does not have."""
-        if other not in self._after:
-            taken = set(map(id, other.links.dicts))
-            self._after[other] = self.links.where([id(d) not in taken for d in self.links.given])
-        return self._after[other]
-
-
-class _Attribute:
-    """The values that are gathering under one name, from one or more steps."""
-
-    def __init__(self, meaning: tuple[Any, ...], mean: bool) -> None:
-        self.meaning, self._mean = meaning, mean
-        self._totals: dict[_Links, Floats] = {}
-        self._times: Counter[_Links] = Counter()
-
-    def add(self, links: _Links, values: Floats) -> None:
-        self._totals[links] = self._totals.get(links, 0.0) + links.gather(values)
-        self._times[links] += 1
-
-    def settled(self) -> tuple[list[Data], Floats]:
-        """Return the dicts, each once, and their totals or means."""
-        totals = np.concatenate(list(self._totals.values()))
-        times = np.repeat(list(self._times.values()), [len(links.dicts) for links in self._times])
-        dicts = next(iter(self._totals)).dicts
-        if len(self._totals) > 1:  # views of one graph share their dicts
-            dicts, owner = _distinct([d for links in self._totals for d in links.dicts])
-            totals, times = (group_sum(values, owner, len(dicts)) for values in (totals, times))
-        return dicts, totals / times if self._mean else totals
+        target.is_listed = (rank[scan.tail] <= rank[scan.head])[sources]
+    return target
 
 
 @np.errstate(under="ignore")
@@ -318,27 +295,55 @@ def _plan(
     result: Contents, scan: Scan, targets: dict[bool, list[_Target]], by_step: bool, prefix: str
 ) -> _Plan:
     """Return every attribute's dicts and values. Nothing is changed yet."""
-    on_nodes, temporal = not result.layout.on_edges or scan.is_line_graph, bool(scan.by_step)
-    times: list[int | None] = [] if temporal else [None]
-    if (by_step or temporal) and result.chain.steps != STEADY:
+    on_nodes = not result.layout.on_edges or scan.is_line_graph
+    is_temporal = bool(scan.by_step)
+    times: list[int | None] = [] if is_temporal else [None]
+    if (by_step or is_temporal) and result.chain.steps != STEADY:
         times += range(result.chain.steps + 1)
-    attributes: dict[tuple[bool, str], _Attribute] = {}
+    without = cache(_Target.without)
+
+    sums: defaultdict[_Attribute, dict[_Target, Floats]] = defaultdict(dict)
+    terms: defaultdict[_Attribute, Counter[_Target]] = defaultdict(Counter)
     for t, commodity in product(times, (None, *result.commodities.named)):
         for over, quantity, values in _columns(result, scan, t, commodity, by_step):
             is_node = over == ("states" if on_nodes else "nodes")
+            steps = targets[is_node]
+            now = steps[min(t or 0, len(steps) - 1)]
+            places = list(now.directions.items()) if quantity in _POLICY else [("", now)]
+            if quantity == "marginal" and t and t < len(steps) and steps[t - 1] is not now:
+                # The moment t ends one graph's step and begins the next one's.
+                places.append(("", without(steps[t - 1], now)))
             # A step is written under its own name, and in a temporal network adds to the summary.
-            labels = [t] if by_step or not temporal else []
-            if temporal and quantity in _AMOUNTS:
+            labels = [t] if by_step or not is_temporal else []
+            if is_temporal and quantity in _AMOUNTS:
                 labels.append(None)
-            for (ending, links), label in product(_links(targets[is_node], quantity, t), labels):
-                name = prefix + _name(quantity, commodity, label) + ending
-                meaning = quantity, commodity, label
-                new = _Attribute(meaning, mean=quantity == "marginal")
-                attribute = attributes.setdefault((is_node, name), new)
-                if attribute.meaning != meaning:
-                    raise _clash(name)
-                attribute.add(links, values)
-    return {key: attribute.settled() for key, attribute in attributes.items()}
+            for (ending, target), label in product(places, labels):
+                attribute = _Attribute(is_node, quantity, commodity, label, ending)
+                sums[attribute][target] = sums[attribute].get(target, 0.0) + target.gather(values)
+                terms[attribute][target] += 1
+
+    plan: _Plan = {}
+    for attribute, by_target in sums.items():
+        name = prefix + _name(attribute.quantity, attribute.commodity, attribute.t)
+        key = attribute.is_node, name + attribute.ending
+        if key in plan:
+            raise _clash(key[1])
+        dicts, totals, moments = _joined(by_target, terms[attribute])
+        plan[key] = dicts, totals / moments if attribute.quantity == "marginal" else totals
+    return plan
+
+
+def _joined(
+    sums: dict[_Target, Floats], terms: Counter[_Target]
+) -> tuple[list[Data], Floats, Floats]:
+    """Return the targets' dicts, each once, with its total and the number of terms in that."""
+    totals = np.concatenate(list(sums.values()))
+    counts = np.repeat([terms[target] for target in sums], [len(target.dicts) for target in sums])
+    if len(sums) == 1:
+        return next(iter(sums)).dicts, totals, counts
+    # Views of one graph share their dicts.
+    dicts, owner = _distinct([data for target in sums for data in target.dicts])
+    return dicts, group_sum(totals, owner, len(dicts)), group_sum(counts, owner, len(dicts))
 
 
 def _targets(layout: Layout, scan: Scan) -> dict[bool, list[_Target]]:
@@ -353,9 +358,10 @@ def _targets(layout: Layout, scan: Scan) -> dict[bool, list[_Target]]:
         locate(edges, dict.fromkeys(scan.edges, 0), place, "edge")
         for is_node, keys in ((True, nodes), (False, edges)):
             positions[is_node] = {key: i for i, key in enumerate(keys)}
-    steps, targets = scan.by_step or [scan], {}
+    steps = scan.by_step or [scan]
+    targets = {}
     for is_node, position in positions.items():
-        made = {step: _Target(step, is_node, position) for step in dict.fromkeys(steps)}
+        made = {step: _target(step, is_node, position) for step in dict.fromkeys(steps)}
         targets[is_node] = [made[step] for step in steps]
     return targets
 
@@ -369,17 +375,6 @@ def _in_order(layout: Layout, scan: Scan, on_nodes: bool) -> bool:
         and np.array_equal(layout.move_src, scan.tail)
         and np.array_equal(layout.move_dst, scan.head)
     )
-
-
-def _links(targets: list[_Target], quantity: str, t: int | None) -> list[tuple[str, _Links]]:
-    """Return where step t's values go, with the ending of their name."""
-    now = targets[min(t or 0, len(targets) - 1)]
-    if quantity in _POLICY:
-        return list(now.directions.items())
-    if quantity == "marginal" and t and t < len(targets) and targets[t - 1] is not now:
-        # The moment t ends one graph's step and begins the next one's.
-        return [("", now.links), ("", targets[t - 1].without(now))]
-    return [("", now.links)]
 
 
 def _distinct(dicts: list[Data]) -> tuple[list[Data], Ints]:
