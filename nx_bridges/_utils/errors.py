@@ -16,7 +16,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from importlib import import_module, metadata
+from importlib import import_module
 from typing import Any
 
 import networkx as nx
@@ -308,35 +308,24 @@ def listing(items: Sequence[Any], most: int = 8, *, quote: bool = True) -> str:
     return ", ".join(names) + (f" and {len(items) - most:,} more" if len(items) > most else "")
 
 
+_TABLES = "pandas openpyxl pyarrow"
+_EXTRAS = {
+    "plot": "matplotlib",
+    "tables": _TABLES,
+    "gis": f"{_TABLES} geopandas pyogrio pyproj shapely",
+    "map": "bokeh",
+    "dask": "distributed",
+}
+"""The packages of each extra. A hint names these, because the project itself is not on PyPI."""
+
+
 def require(module: str, extra: str) -> Any:
-    """Return `module`, which the extra named `extra` installs."""
+    """Return `module`, which the extra named `extra` installs, or say how to install it."""
     try:
         return import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        packages = " ".join(dict.fromkeys(_packages_of(extra))) or package
         raise ImportError(
             f"This needs {package}, which comes with nx-bridges' {extra!r} extra. "
-            f'Run: pip install {packages} (or, in a clone, pip install ".[{extra}]")'
+            f'Run: pip install {_EXTRAS[extra]} (or, in a clone, pip install ".[{extra}]")'
         ) from error
-
-
-def _packages_of(extra: str) -> list[str]:
-    """Return the packages that an extra lists in the installed metadata, or none if there is none.
-
-    The hint names these, and never ``nx-bridges[extra]``, because the project is not on PyPI.
-    """
-    try:
-        requirements = "\n".join(metadata.requires("nx-bridges") or ())
-    except metadata.PackageNotFoundError:
-        return []
-    packages = []
-    # A line reads like: nx-bridges[tables]; extra == "gis"
-    for name, extras in re.findall(
-        rf"(?m)^([\w.-]+)\[?([\w,]*).*extra == .{extra}.$", requirements
-    ):
-        if name == "nx-bridges":
-            packages += [package for part in extras.split(",") for package in _packages_of(part)]
-        else:
-            packages.append(name)
-    return packages

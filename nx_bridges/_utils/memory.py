@@ -6,7 +6,7 @@ from math import isqrt
 from pathlib import Path
 
 from .._core.sweep import MESSAGE_BYTES
-from .errors import Advice, Argument, InputError
+from .errors import InputError, arg
 from .values import number
 
 _ASSUMED = 8 * 2**30
@@ -30,8 +30,8 @@ def check_bytes(needed: float, limit: float, what: str, advice: str) -> None:
     if needed > limit:
         raise InputError(
             f"{what} needs about {_size(needed)} of memory, and the limit is {_size(limit)}.",
-            Advice(f"{advice}."),
-            Advice("Or raise the limit with ", Argument("max_memory", asked=True), " (in bytes)."),
+            f"{advice}.",
+            f"Or raise the limit with {arg('max_memory', ...)} (in bytes).",
         )
 
 
@@ -49,8 +49,11 @@ def check_size(
 
     The bytes per arc, cell, count and step are rough tallies of the arrays that a solve holds.
     """
-    cells, arcs = commodities * states, commodities * (moves + states)
-    messages = 2 * max(min(8 * cells * (steps + 1), MESSAGE_BYTES), 16 * cells * isqrt(steps))
+    cells = commodities * states
+    arcs = commodities * (moves + states)
+    every_step = 8 * cells * (steps + 1)
+    checkpoints = 16 * cells * isqrt(steps)
+    messages = 2 * max(min(every_step, MESSAGE_BYTES), checkpoints)  # phi and phi-hat
     needed = arcs * (64 + 24 * kernels) + 48 * cells + messages + 400 * counted
     needed += steps * (300 + 16 * commodities)
     kinds = f"{commodities:,} commodities, " if commodities > 1 else ""

@@ -14,7 +14,7 @@ def plain_signature(public: _Callable) -> _Callable:
 
     `help` then shows its signature without the types, which the docstring gives in words, and a
     misspelt keyword raises a `TypeError` that suggests the right one. A function that takes
-    ``**options`` must check those itself, with `_values.check_keywords`.
+    ``**options`` must check those itself, with `values.check_keywords`.
     """
     if isinstance(public, type):
         public.__init__ = plain_signature(vars(public)["__init__"])  # type: ignore[misc]

@@ -1,34 +1,29 @@
 """The hint for a missing extra works for someone who has no clone."""
 
+import re
 import sys
-from importlib import metadata
-from unittest.mock import Mock
+import tomllib
+from pathlib import Path
 
 import pytest
 
 from nx_bridges._utils.errors import require
 
-REQUIREMENTS = [
-    "numpy>=2.0",
-    'pandas>=2.2.2; extra == "tables"',
-    'openpyxl; extra == "tables"',
-    'nx-bridges[tables]; extra == "gis"',
-    "shapely >=2.0.4 ; extra == 'gis'",
-    'nx-bridges[gis,tables]; extra == "osm"',
-    'osmnx>=2.0; extra == "osm"',
-]
+PYPROJECT = Path(__file__).parents[2] / "pyproject.toml"
+EXTRAS = tomllib.loads(PYPROJECT.read_text("utf-8"))["project"]["optional-dependencies"]
 
 
-@pytest.mark.parametrize(
-    ("requires", "packages"),
-    [
-        (Mock(return_value=REQUIREMENTS), "pandas openpyxl shapely osmnx"),
-        (Mock(side_effect=metadata.PackageNotFoundError), "osmnx"),
-    ],
-    ids=["installed", "run from the source"],
-)
-def test_the_hint_names_the_extras_own_packages(monkeypatch, requires, packages):
-    monkeypatch.setitem(sys.modules, "osmnx", None)
-    monkeypatch.setattr(metadata, "requires", requires)
-    with pytest.raises(ImportError, match=rf"Run: pip install {packages} \("):
-        require("osmnx", "osm")
+def packages_of(extra):
+    for requirement in EXTRAS[extra]:
+        if nested := re.fullmatch(r"nx-bridges\[(\w+)\]", requirement):
+            yield from packages_of(nested[1])
+        else:
+            yield requirement.partition(">=")[0]
+
+
+@pytest.mark.parametrize("extra", ["plot", "tables", "gis", "map", "dask"])
+def test_the_hint_names_the_extras_own_packages(monkeypatch, extra):
+    packages = list(packages_of(extra))
+    monkeypatch.setitem(sys.modules, packages[-1], None)
+    with pytest.raises(ImportError, match=rf"Run: pip install {' '.join(packages)} \("):
+        require(packages[-1], extra)
