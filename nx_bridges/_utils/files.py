@@ -1,4 +1,9 @@
-"""The one place where a file's bytes become text."""
+"""Files as people have them: their text, their cells, and how to replace one safely.
+
+`decode` is the one place where a file's bytes become text. Cells are read as people type them, with
+blanks, stray spaces, and numbers with either decimal mark. `replacing` writes a file whole or not
+at all, and only where its name says.
+"""
 
 import codecs
 import datetime
@@ -15,14 +20,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .errors import Advice, Argument, InputError, Message, brief
+from .errors import InputError, arg, brief
 from .values import number
 
-# --------------------------------------------------------------------------------------------------
-# The one place where a file's bytes become text.
-
-
 FilePath = str | os.PathLike[str]
+
+
+# From bytes to text
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -56,33 +60,35 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def marked_encoding(data: bytes) -> str | None:
+def _marked_encoding(data: bytes) -> str | None:
     """Return the encoding that a byte-order mark, or the zero bytes of UTF-16, give away."""
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
-    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
-    if max(even, odd) > max(len(data[:400]) // 8, 4 * min(even, odd)):
+    # In UTF-16, every second byte of Latin text is zero, and hardly any of the others.
+    start = data[:400]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > max(len(start) // 8, 4 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> Text:
     """Decode by the file's own mark, else by `encoding`, else as UTF-8, else as Windows-1252."""
-    known = marked_encoding(data) or encoding
+    known = _marked_encoding(data) or encoding
     guessed = False
     try:
         text = data.decode(known or "utf-8")
     except (LookupError, TypeError):
-        advice = Advice("Try ", Argument("encoding", "cp1252"), ".")
-        given = Argument("encoding", encoding)
-        raise InputError(Message(given, " is not an encoding.", advice)) from None
+        remedy = f"Try {arg('encoding', 'cp1252')}."
+        raise InputError(f"{arg('encoding', encoding)} is not an encoding.", remedy) from None
     except UnicodeDecodeError as error:
         if known:
             line = data.count(b"\n", 0, error.start) + 1
             raise InputError(f"{name}, line {line}: this is not {known} text.") from None
-        text, guessed = data.decode("cp1252", errors="replace"), True
-    text = text.rstrip("\0\x1a").replace("\ufeff", "")
+        text = data.decode("cp1252", errors="replace")
+        guessed = True
+    text = text.rstrip("\0\x1a").replace("\ufeff", "")  # Padding, DOS's end mark, stray BOMs.
     if "\0" in text:
         raise InputError(f"{name} is not a text file.")
     if "\r\r" in text:  # Windows doubles the carriage return of text that already had one.
@@ -90,9 +96,7 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> Text:
     return Text(text.replace("\r\n", "\n").replace("\r", "\n"), guessed)
 
 
-# --------------------------------------------------------------------------------------------------
-# Cells as people type them: blanks, stray spaces, and numbers with either decimal mark.
-
+# Cells
 
 _MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "null", "none"}
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
@@ -105,6 +109,8 @@ _NUMBERS = {
     )
     for mark, other in (".,", ",.")
 }
+"""A number under each decimal mark. Its digits may be grouped, in threes or as in India, by the
+other mark, by spaces or by apostrophes."""
 _PLAIN_DECIMAL = re.compile(r"[0-9]{1,20}\.([0-9]{1,2}|[0-9]{4,})")
 """A number whose point cannot separate thousands. It is common, and much quicker to read."""
 
@@ -150,9 +156,10 @@ class Numbers:
     def __init__(self, cells: Iterable[Any], decimal: str | None, comma_separated: bool) -> None:
         texts = {cell for cell in cells if isinstance(cell, str) and not cell.isdecimal()}
         plain_decimals = set(filter(_PLAIN_DECIMAL.fullmatch, texts))
-        others = map(readings, texts - plain_decimals)
-        proven = {next(iter(by_mark)) for by_mark in others if len(by_mark) == 1}
-        proven |= {"."} if plain_decimals else set()
+        proven = {"."} if plain_decimals else set()
+        for by_mark in map(readings, texts - plain_decimals):
+            if len(by_mark) == 1:
+                proven.update(by_mark)
         self.given = decimal
         self._mark = decimal or (next(iter(proven)) if len(proven) == 1 else None)
         self._point_is_decimal = comma_separated and not proven
@@ -174,7 +181,8 @@ class Numbers:
     def signed(self, cell: Any, name: str, in_degrees: bool = False) -> float:
         """Return a finite number of either sign. A blank is an error."""
         if isinstance(cell, str):
-            negative, size = cell[:1] in "-−", re.sub(r"^[-−](?=[\d.,])", "", cell)
+            negative = cell[:1] in "-−"
+            size = re.sub(r"^[-−](?=[\d.,])", "", cell)
         else:
             negative = hasattr(cell, "__float__") and float(cell) < 0
             size = -cell if negative else cell
@@ -186,32 +194,21 @@ class Numbers:
     def _parse(self, text: str, name: str, in_degrees: bool) -> Decimal:
         by_mark = readings(text)
         if not by_mark:
-            raise InputError(
-                f"{name} is {brief(text)}, which is not a number."
-                + (" Write 0 for none, or leave it empty if unobserved." if text in "-–—" else "")
-            )
+            remedy = "Write 0 for none, or leave it empty if unobserved." if text in "-–—" else ""
+            raise InputError(f"{name} is {brief(text)}, which is not a number.", remedy)
         if self.given and self.given not in by_mark:
-            given = Argument("decimal", self.given)
-            raise InputError(
-                Message(f"{name} is {brief(text)}, which is not a number with ", given, ".")
-            )
+            given = arg("decimal", self.given)
+            raise InputError(f"{name} is {brief(text)}, which is not a number with {given}.")
         # An angle of "24.944" is never 24,944 degrees.
         if len(set(by_mark.values())) == 1 or (in_degrees and not self.given):
             return min(by_mark.values())
         if self._mark or (self._point_is_decimal and "." in text):
             return by_mark[self._mark or "."]
-        point, comma = (Argument("decimal", mark) for mark in ".,")
-        raise InputError(
-            Message(
-                f"{name} {brief(text)} is ambiguous. Pass ",
-                Message(point, f" to read it as {by_mark['.']}, or "),
-                Message(comma, f" to read it as {by_mark[',']}."),
-            )
-        )
+        point, comma = (f"{arg('decimal', mark)} to read it as {by_mark[mark]}" for mark in ".,")
+        raise InputError(f"{name} {brief(text)} is ambiguous.", f"Pass {point}, or {comma}.")
 
 
-# --------------------------------------------------------------------------------------------------
-# Write a file whole, or not at all, and only where its name says.
+# Writing
 
 
 def check_target(path: Path) -> Path:
