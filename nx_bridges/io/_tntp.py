@@ -1,4 +1,12 @@
-"""Road networks and trip tables in the format of Transportation Networks for Research.
+"""Road networks and trip tables in TNTP, the format of Transportation Networks for Research.
+
+A network is several text files: ``_net`` has the links, ``_node`` the coordinates, ``_flow`` the
+volumes and ``_trips`` the trips. All have this form, in which "~" starts a comment::
+
+    <NUMBER OF LINKS> 2
+    ~ init_node  term_node  capacity  length ;
+      1          2          900       1.5    ;
+      2          1          600       1.5    ;
 
 Each file is checked against its metadata. What could mean that it is cut short is an error. What is
 merely irregular, as several published files are, is a warning.
@@ -6,22 +14,22 @@ merely irregular, as several published files are, is a warning.
 
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, Literal
 
 import networkx as nx
 
-from .._utils.errors import Advice, Argument, InputError, amount, brief, listing, warn
+from .._utils.errors import Advice, InputError, amount, arg, brief, listing, message_of, warn
 from .._utils.files import FilePath, as_path, decode
 from .._utils.signatures import plain_signature
 from ..roads._geometry import checked_unit, unit_symbol
 from ._graph_files import limited_bytes, malformed, parse_json
 
 _STANDARD = ("capacity", "length", "free_flow_time", "b", "power", "speed", "toll", "link_type")
+"""The usual columns of a link, after its two nodes."""
 _SPELLINGS = {
     "fftt": "free_flow_time",
     "ftime": "free_flow_time",
@@ -37,17 +45,17 @@ _UNFIT = "The file is cut short, or belongs to another network."
 _ORIGIN = re.compile(r"origin\s*(\S+)\s*(.*)", re.IGNORECASE)
 _TAG = re.compile(r"<([^>]*)>(.*)")
 
-Edge = tuple[int, int, dict[str, Any]]
+_Link = tuple[int, int, dict[str, Any]]
 
 
-class TntpFile:
-    """A file split into metadata, the names of its columns, and numbered lines of data."""
+class _File:
+    """A file split into metadata, the names of its columns, and lines of data by their numbers."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.metadata: dict[str, str] = {}
         self.header: list[str] = []
-        self.lines: list[tuple[int, str]] = []
+        self.lines: dict[int, str] = {}
         self.preamble = ""
         """All that stands above the data, in lower case."""
         text = decode(limited_bytes(path), str(path)).text
@@ -58,13 +66,14 @@ class TntpFile:
                 name = " ".join(tag[1].upper().split())
                 self.metadata[name] = tag[2].partition("~")[0].strip()
             elif data := line.partition("~")[0].strip().lstrip(";"):
-                self.lines.append((number, data))
-            elif line and not self.lines and len(names := _names(line)) >= len(self.header):
-                self.header = names
+                self.lines[number] = data
+            elif line and not self.lines:  # The header is the comment that has the most names.
+                self.header = max(_names(line), self.header, key=len)
 
-    def error(self, line: int | None, message: str) -> InputError:
+    def error(self, line: int | None, fact: str, remedy: str = "") -> InputError:
         """Return an error that names the file and the line."""
-        return InputError(f"{self.path}{'' if line is None else f', line {line}'}: {message}")
+        place = self.path if line is None else f"{self.path}, line {line}"
+        return InputError(f"{place}: {fact}", remedy)
 
     def unit(self, kind: str) -> str | None:
         """Return the unit that a heading gives in brackets, if any does."""
@@ -72,41 +81,47 @@ class TntpFile:
         return next(filter(None, (unit_symbol(kind, name) for name in named)), None)
 
     def declared(self, name: str) -> int | None:
-        """Return a whole number from the metadata, if it is there."""
-        text = self.metadata.get(name)
-        if text is not None and not re.fullmatch(r"-1|\d{1,18}", text):
+        """Return a whole number from the metadata, or None if it is absent or -1."""
+        text = self.metadata.get(name, "-1")
+        if not re.fullmatch(r"-1|\d{1,18}", text):
             raise self.error(None, f"<{name}> is {brief(text)}, which is not a whole number.")
-        return None if text in (None, "-1") else int(text)
+        return None if text == "-1" else int(text)
 
-    def rows(self, least: int, wanted: str) -> list[tuple[int, list[str]]]:
-        """Return the fields of each line, all equally many, below a header if there is one."""
-        lines = self.lines
-        if lines and not re.search(r"(^|\s)[-+.]?\d", lines[0][1]):
-            self.header, lines = _names(lines[0][1]), lines[1:]
-        if not lines:
+    def table(self, least: int, wanted: str) -> tuple[dict[int, list[str]], int]:
+        """Return the fields of each line, and how many each has. That is at least `least`.
+
+        A first line without a number becomes the header. `wanted` says what the rows should hold.
+        """
+        first = min(self.lines, default=None)
+        if first and not re.search(r"(^|\s)[-+.]?\d", self.lines[first]):
+            self.header = _names(self.lines.pop(first))
+        if not self.lines:
             raise self.error(None, f"there are no rows of {wanted}.")
-        rows = [(n, line.rstrip("; \t").replace(":", " ").split()) for n, line in lines]
-        width = Counter(len(fields) for _, fields in rows).most_common(1)[0][0]
-        usual = next(i for i, (_, fields) in enumerate(rows) if len(fields) == width)
-        if width < least:
-            raise self.error(rows[usual][0], f"expected {wanted}, not {brief(lines[usual][1])}.")
-        for (number, fields), (_, line) in zip(rows, lines, strict=True):
-            cells = [cell.strip() for cell in line.rstrip("; \t").split("\t")]
-            if len(fields) < width == len(cells):  # Only tabs show where a cell is blank.
-                fields[:] = cells
+        self.check_end(self.lines)
+        rows = {n: text.rstrip("; \t").replace(":", " ").split() for n, text in self.lines.items()}
+        [(width, _)] = Counter(map(len, rows.values())).most_common(1)
+        for line, fields in rows.items():
+            if len(fields) == width < least:
+                raise self.error(line, f"expected {wanted}, not {brief(self.lines[line])}.")
             if len(fields) != width:
-                is_cut = number == rows[-1][0] and len(fields) < width
-                cut = " The file is cut short." if is_cut else ""
-                raise self.error(
-                    number, f"{len(fields)} values, but line {rows[usual][0]} has {width}.{cut}"
-                )
-        self.check_end([line for _, line in lines])
-        return rows
+                cells = self.lines[line].rstrip("; \t").split("\t")  # Only tabs show a blank cell.
+                if not len(fields) < width == len(cells):
+                    raise self.error(line, f"{len(fields)} values, but most lines have {width}.")
+                rows[line] = [cell.strip() for cell in cells]
+        return rows, width
 
-    def check_end(self, lines: list[str]) -> None:
+    def check_end(self, lines: dict[int, str]) -> None:
         """Refuse a last line that lacks the semicolon which ends all the others."""
-        if len(lines) > 1 and lines[-1][-1] != ";" and all(s[-1] == ";" for s in lines[:-1]):
-            raise self.error(self.lines[-1][0], "no ';' ends this line. The file is cut short.")
+        unended = [line for line, text in lines.items() if text[-1] != ";"]
+        if len(lines) > 1 and unended == [max(lines)]:
+            raise self.error(max(lines), "no ';' ends this line. The file is cut short.")
+
+    def check_amount(self, excess: float, slack: float, mismatch: str) -> None:
+        """Refuse a file that has less than it declares, and warn of one that has more."""
+        if excess < -slack:
+            raise self.error(None, f"{mismatch} The file is cut short.")
+        if excess > slack:
+            warn(f"{self.path}: {mismatch} All are read.")
 
     def node(self, text: str, line: int) -> int:
         """Return a node's number."""
@@ -122,15 +137,19 @@ class TntpFile:
                 return value
         except ValueError:
             pass
-        hint = " TNTP has decimal points, and no thousands separators." if "," in text else ""
-        raise self.error(line, f"{name} is {brief(text)}, which is not a finite number.{hint}")
+        remedy = "Write a decimal point, and no thousands separators." if "," in text else ""
+        raise self.error(line, f"{name} is {brief(text)}, which is not a finite number.", remedy)
 
 
 def _names(line: str) -> list[str]:
     """Return a header's names in snake case, without units in brackets."""
     line = re.sub(r"\(.*?\)|\[.*?\]", "", line).strip("~; \t")
-    parts = line.split("\t") if "\t" in line else line.split()
-    return [name for part in parts if (name := "_".join(re.findall(r"\w+", part.lower())))]
+    headings = line.split("\t") if "\t" in line else line.split()
+    names = ("_".join(re.findall(r"\w+", heading.lower())) for heading in headings)
+    return list(filter(None, names))
+
+
+# The network
 
 
 @plain_signature
@@ -189,10 +208,10 @@ def read_tntp(
     {'capacity': 900.0, 'length': 1.5}
     """
     path = as_path(network, "network")
-    file = TntpFile(path)
+    file = _File(path)
     links = _links(file)
-    parallel = len({link[:2] for link in links}) < len(links)
-    G = nx.MultiDiGraph() if parallel else nx.DiGraph()
+    has_parallel = len({(u, v) for u, v, _ in links}) < len(links)
+    G = nx.MultiDiGraph() if has_parallel else nx.DiGraph()
     G.name = re.sub(r"(?i)_net$", "", path.stem)
     for name, tag in (("zones", "NUMBER OF ZONES"), ("first_thru_node", "FIRST THRU NODE")):
         if (value := file.declared(tag)) is not None:
@@ -200,84 +219,38 @@ def read_tntp(
     for kind, given in (("time_unit", time_unit), ("length_unit", length_unit)):
         if unit := file.unit(kind) if given is None else checked_unit(kind, given):
             G.graph[kind] = unit
-    if source := _chosen(flows, path, "flow"):
-        with _beside(source, "flow", is_unasked=flows is True):
-            links = _with_flows(links, TntpFile(source))
     G.add_nodes_from(_nodes(file, links))
     G.add_edges_from(links)
-    if source := _chosen(nodes, path, "node"):
-        with _beside(source, "node", is_unasked=nodes is True):
-            _add_coordinates(G, source)
+    del file, links  # A file of flows needs as much memory again.
+    _add_file(G, path, "flow", flows)
+    _add_file(G, path, "node", nodes)
     return G
 
 
-@contextmanager
-def _beside(path: Path, kind: str, is_unasked: bool) -> Iterator[None]:
-    """Handle an error in a file that was not asked for, but found beside the network.
-
-    A file with the standard name stays an error, which says how to do without it. Any other, such
-    as GeoJSON or a dated version, may belong to something else and is skipped with a warning.
-    """
-    try:
-        yield
-    except InputError as error:
-        if not is_unasked:
-            raise
-        if re.search(rf"(?i)_{kind}s?\.(?!geojson$)[^.]*$", path.name):
-            advice = Advice("Pass ", Argument(f"{kind}s", None), " to do without.", key="python")
-            raise InputError(str(error), advice) from None
-        warn(f"{error} It is not used.")
-
-
-def sibling(network: Path, kind: Literal["node", "flow", "trips"]) -> Path | None:
-    """Return the file of this kind that goes with a network file, if there is one."""
-    # A version may follow the kind, as in Town_network_2016.tntp beside Town_nodes_2016.tntp.
-    parts = re.fullmatch(r"(?is)(.*)_net(?:work)?((?:[_-].*)?)", network.stem)
-    stem, version = parts.groups() if parts else (network.stem, "")
-    suffixes = (network.suffix, ".geojson") if kind == "node" else (network.suffix,)
-    beside = sorted(network.parent.iterdir(), key=lambda p: (not p.name.startswith(stem), p))
-    for suffix in suffixes:
-        forms = [(stem, version), (network.stem, "")]
-        names = {f"{a}_{kind}{s}{b}{suffix}".lower() for a, b in forms for s in ("", "s")}
-        if matches := [path for path in beside if path.name.lower() in names]:
-            return matches[0]
-    return None
-
-
-def _chosen(given: Any, network: Path, kind: Literal["node", "flow"]) -> Path | None:
-    if given is True:
-        return sibling(network, kind)
-    return None if given is None or given is False else as_path(given, f"{kind}s")
-
-
-def _links(file: TntpFile) -> list[Edge]:
+def _links(file: _File) -> list[_Link]:
+    """Return each link's nodes, and its other columns by name."""
     declared = file.declared("NUMBER OF LINKS")
     if declared is None:
         raise InputError(
-            f"{file.path} has no <NUMBER OF LINKS> line, so it is not a TNTP network. "
-            "Give the file whose name ends in _net.tntp."
+            f"{file.path} has no <NUMBER OF LINKS> line, so it is not a TNTP network.",
+            "Give the file whose name ends in _net.tntp.",
         )
-    rows = file.rows(2, "links (two nodes, then numbers)")
+    rows, width = file.table(2, "links (two nodes, then numbers)")
     mismatch = f"<NUMBER OF LINKS> is {declared:,}, but there are {len(rows):,}."
-    if len(rows) < declared:
-        raise file.error(None, f"{mismatch} The file is cut short.")
-    if len(rows) > declared:
-        warn(f"{file.path}: {mismatch} All are read.")
-    names = _columns(file.header, len(rows[0][1]))
+    file.check_amount(len(rows) - declared, 0, mismatch)
+    names = _columns(file.header, width)
     links = []
-    gaps: dict[str, list[int]] = {}
-    for line, (u, v, *values) in rows:
+    gaps = defaultdict(list)
+    for line, (u, v, *values) in rows.items():
         data: dict[str, Any] = {}
         for name, text in zip(names, values, strict=True):
             if text.lower() in _NOT_GIVEN:
-                gaps.setdefault(name, []).append(line)
+                gaps[name].append(line)
             else:
                 data[name] = file.value(text, line, name)
         links.append((file.node(u, line), file.node(v, line), data))
     for name, lines in gaps.items():
-        warn(
-            f"{file.path}: {name} is blank or infinite, and left out, on line {listing(lines, 3)}."
-        )
+        warn(f"{file.path}: {name} is blank or infinite, so left out, on line {listing(lines, 3)}.")
     for name in ("link_type", "lanes"):
         given = [data for *_, data in links if name in data]
         if all(data[name].is_integer() for data in given):
@@ -295,81 +268,116 @@ def _columns(header: list[str], width: int) -> list[str]:
     return [f"tntp_{name}" if _TAKEN.fullmatch(name) else name for name in names]
 
 
-def _nodes(file: TntpFile, links: list[Edge]) -> list[int]:
+def _nodes(file: _File, links: list[_Link]) -> list[int]:
     """Return the nodes. Where they are numbered from 1, those with no link are kept too."""
-    used = sorted({node for link in links for node in link[:2]})
+    used = sorted({node for u, v, _ in links for node in (u, v)})
     declared = file.declared("NUMBER OF NODES")
     if declared is None or declared == len(used):
         return used
     # The last test keeps a wrong figure from filling the memory with nodes.
     if used[0] < 1 or used[-1] > declared or declared > 10 * len(used) + 1000:
-        raise file.error(
-            None,
-            f"<NUMBER OF NODES> is {declared:,}, but the links join {len(used):,} nodes, "
-            f"numbered from {used[0]} to {used[-1]}.",
-        )
+        found = f"{len(used):,} nodes, numbered from {used[0]} to {used[-1]}"
+        raise file.error(None, f"<NUMBER OF NODES> is {declared:,}, but the links join {found}.")
     return list(range(1, declared + 1))
 
 
+# The files beside the network
+
+
+def sibling(network: Path, kind: Literal["node", "flow", "trips"]) -> Path | None:
+    """Return the file of this kind that goes with a network file, if there is one."""
+    # A version may follow the kind, as in Town_network_2016.tntp beside Town_nodes_2016.tntp.
+    parts = re.fullmatch(r"(?is)(.*)_net(?:work)?((?:[_-].*)?)", network.stem)
+    stem, version = parts.groups() if parts else (network.stem, "")
+    suffixes = (network.suffix, ".geojson") if kind == "node" else (network.suffix,)
+    # Case is ignored, but a file that is spelt like the network comes first.
+    beside = sorted(network.parent.iterdir(), key=lambda p: (not p.name.startswith(stem), p))
+    stems = [f"{stem}_{word}{version}" for word in (kind, f"{kind}s")]
+    stems += [f"{network.stem}_{word}" for word in (kind, f"{kind}s")]
+    for suffix in suffixes:
+        names = {f"{each}{suffix}".lower() for each in stems}
+        if matches := [path for path in beside if path.name.lower() in names]:
+            return matches[0]
+    return None
+
+
+def _add_file(G: nx.DiGraph, network: Path, kind: Literal["node", "flow"], given: Any) -> None:
+    """Add the coordinates or flows in the file that is `given`, or for True in the sibling.
+
+    A bad sibling with the standard name is an error, which says how to do without it. Any other,
+    such as GeoJSON or a dated version, may belong to something else and is skipped with a warning.
+    """
+    add = _add_coordinates if kind == "node" else _add_flows
+    if given is True and (path := sibling(network, kind)):
+        try:
+            add(G, path)
+        except InputError as error:
+            if re.search(rf"(?i)_{kind}s?\.(?!geojson$)[^.]*$", path.name):
+                remedy = Advice(f"Pass {arg(f'{kind}s', None)} to do without.", key="python")
+                raise InputError(message_of(error), remedy) from None
+            warn(f"{error} It is not used.")
+    elif not isinstance(given, bool | None):
+        add(G, as_path(given, f"{kind}s"))
+
+
 def _add_coordinates(G: nx.DiGraph, path: Path) -> None:
+    """Give ``x`` and ``y`` to every node that has a link, or else to none."""
     in_json = path.suffix.lower() in (".geojson", ".json")
-    places = _points(path) if in_json else _coordinates(TntpFile(path))
-    if missing := [node for node in G if node not in places and G.degree(node)]:
-        raise InputError(
-            f"{path}: there are no coordinates for node {listing(missing, 3)}. {_UNFIT}"
-        )
+    places = _geojson_places(path) if in_json else _listed_places(_File(path))
+    if lost := [node for node in G if node not in places and G.degree(node)]:
+        raise InputError(f"{path}: there are no coordinates for node {listing(lost, 3)}. {_UNFIT}")
     if extra := [node for node in places if node not in G]:
         warn(f"{path}: the network has no node {listing(extra, 3)}.")
-    nx.set_node_attributes(G, {node: {"x": x, "y": y} for node, (x, y) in places.items()})
+    nx.set_node_attributes(G, places)
 
 
-def _coordinates(file: TntpFile) -> dict[int, tuple[float, float]]:
-    rows = file.rows(3, "coordinates (node, x, y)")
-    swapped = file.header[1:3] in (["y", "x"], ["lat", "lon"], ["latitude", "longitude"])
-    seen: dict[int, int] = {}
+def _listed_places(file: _File) -> dict[int, dict[str, float]]:
+    rows, _ = file.table(3, "coordinates (node, x, y)")
+    is_swapped = file.header[1:3] in (["y", "x"], ["lat", "lon"], ["latitude", "longitude"])
+    columns = {"x": 2, "y": 1} if is_swapped else {"x": 1, "y": 2}
+    line_of: dict[int, int] = {}
     places = {}
-    for line, fields in rows:
+    for line, fields in rows.items():
         node = file.node(fields[0], line)
-        if seen.setdefault(node, line) != line:
-            raise file.error(line, f"node {node} is also on line {seen[node]}.")
-        x, y = (fields[2], fields[1]) if swapped else fields[1:3]
-        places[node] = file.value(x, line, "x"), file.value(y, line, "y")
+        if line_of.setdefault(node, line) != line:
+            raise file.error(line, f"node {node} is also on line {line_of[node]}.")
+        places[node] = {name: file.value(fields[i], line, name) for name, i in columns.items()}
     return places
 
 
-def _points(path: Path) -> dict[int, tuple[float, float]]:
+def _geojson_places(path: Path) -> dict[int, dict[str, float]]:
     places = {}
     with malformed(path, "GeoJSON of points with an id"):
         for feature in parse_json(path)["features"]:
             x, y, *_ = map(float, feature["geometry"]["coordinates"])
-            places[int((feature | (feature.get("properties") or {}))["id"])] = x, y
+            fields = feature | (feature.get("properties") or {})
+            places[int(fields["id"])] = {"x": x, "y": y}
     return places
 
 
-def _with_flows(links: list[Edge], file: TntpFile) -> list[Edge]:
-    """Return the links with their volumes and costs. Parallel links are matched in order."""
-    links = [(u, v, dict(data)) for u, v, data in links]
-    rows = file.rows(3, "flows (from, to, volume, cost)")
-    header = file.header if len(file.header) == len(rows[0][1]) else []
+def _add_flows(G: nx.DiGraph, path: Path) -> None:
+    """Give every link its volume and cost, or else none. Parallel links are matched in order."""
+    file = _File(path)
+    rows, width = file.table(3, "flows (from, to, volume, cost)")
+    header = file.header if len(file.header) == width else []
     columns = {"volume": header.index("volume") if "volume" in header else 2}
-    if len(rows[0][1]) > 3:
+    if width > 3:
         columns["cost"] = header.index("cost") if "cost" in header else -1
-    waiting: dict[tuple[int, int], list[dict[str, Any]]] = {}
-    for u, v, data in links:
-        waiting.setdefault((u, v), []).append(data)
-    taken: Counter[tuple[int, int]] = Counter()
-    for line, fields in rows:
-        pair = file.node(fields[0], line), file.node(fields[1], line)
-        if taken[pair] == len(waiting.get(pair, ())):
-            problem = "is listed once too often" if taken[pair] else "is not in the network"
-            raise file.error(line, f"the link {pair} {problem}.")
-        waiting[pair][taken[pair]].update(
-            {name: file.value(fields[i], line, name) for name, i in columns.items()}
-        )
-        taken[pair] += 1
-    if missing := [pair for pair, bundle in waiting.items() if taken[pair] < len(bundle)]:
-        raise file.error(None, f"there is no flow for link {listing(missing, 3)}. {_UNFIT}")
-    return links
+    links = Counter(iter(G.edges()))
+    flows: dict[tuple[int, int], list[dict[str, float]]] = defaultdict(list)
+    for line, fields in rows.items():
+        link = file.node(fields[0], line), file.node(fields[1], line)
+        if len(flows[link]) == links[link]:
+            problem = "is listed once too often" if flows[link] else "is not in the network"
+            raise file.error(line, f"the link {link} {problem}.")
+        flows[link].append({name: file.value(fields[i], line, name) for name, i in columns.items()})
+    if lost := [link for link, parallel in links.items() if len(flows[link]) < parallel]:
+        raise file.error(None, f"there is no flow for link {listing(lost, 3)}. {_UNFIT}")
+    for u, v, data in G.edges(data=True):
+        data.update(flows[u, v].pop(0))
+
+
+# The trips
 
 
 @plain_signature
@@ -405,30 +413,19 @@ def read_tntp_trips(trips: FilePath) -> dict[tuple[int, int], float]:
     ...     nxb.read_tntp_trips(path)
     {(1, 2): 40.0}
     """
-    file = TntpFile(as_path(trips, "trips"))
+    file = _File(as_path(trips, "trips"))
     zones = file.declared("NUMBER OF ZONES")
     table: dict[tuple[int, int], float] = {}
-    origin, filled, decimals = None, [], 0
-    for line, text in file.lines:
-        if heading := _ORIGIN.match(text):
-            origin, text = file.node(heading[1], line), heading[2]
-        if text:
-            filled.append(text)
-        for entry in filter(None, map(str.strip, text.split(";"))):
-            parts = [part.strip() for part in entry.split(":")]
-            if origin is None or len(parts) != 2:
-                wanted = "'Origin' and a zone" if origin is None else "'destination : trips;'"
-                raise file.error(line, f"expected {wanted}, not {brief(entry)}.")
-            pair = origin, file.node(parts[0], line)
-            if pair in table:
-                raise file.error(line, f"the trips from {pair[0]} to {pair[1]} are listed twice.")
-            table[pair] = file.value(parts[1], line, "the number of trips")
-            if table[pair] < 0:
-                raise file.error(line, f"the number of trips is negative ({parts[1]}).")
-            decimals = max(decimals, len(parts[1].partition(".")[2]))
+    decimals = 0
+    for line, pair, text in _entries(file):
+        if pair in table:
+            raise file.error(line, f"the trips from {pair[0]} to {pair[1]} are listed twice.")
+        table[pair] = file.value(text, line, "the number of trips")
+        if table[pair] < 0:
+            raise file.error(line, f"the number of trips is negative ({text}).")
+        decimals = max(decimals, len(text.partition(".")[2]))
     if not table:
         raise file.error(None, "there are no trips.")
-    file.check_end(filled)
     used = len({zone for pair in table for zone in pair})
     if zones is not None and used > zones:
         warn(f"{file.path}: <NUMBER OF ZONES> is {zones:,}, but the trips join {used:,}.")
@@ -437,17 +434,38 @@ def read_tntp_trips(trips: FilePath) -> dict[tuple[int, int], float]:
     return table
 
 
-def _check_total(file: TntpFile, counts: list[float], decimals: int) -> None:
-    """Compare the trips with their declared total, allowing for the rounding of both."""
+def _entries(file: _File) -> Iterator[tuple[int, tuple[int, int], str]]:
+    """Yield the line, the pair of zones and the trips, as written, of each entry."""
+    origin = None
+    filled = {}
+    for line, text in file.lines.items():
+        if heading := _ORIGIN.match(text):
+            origin = file.node(heading[1], line)
+            text = heading[2]
+        if text:
+            filled[line] = text
+        for entry in filter(None, map(str.strip, text.split(";"))):
+            if origin is None or entry.count(":") != 1:
+                wanted = "'Origin' and a zone" if origin is None else "'destination : trips;'"
+                raise file.error(line, f"expected {wanted}, not {brief(entry)}.")
+            destination, count = entry.split(":")
+            yield line, (origin, file.node(destination.strip(), line)), count.strip()
+    file.check_end(filled)
+
+
+def _check_total(file: _File, counts: list[float], decimals: int) -> None:
+    """Compare the trips with their declared total, allowing for the rounding of both.
+
+    The total may be off by half of its last digit. The errors of counts that are rounded to
+    `decimals` places add up like a random walk. Whole counts are taken to be exact.
+    """
     text = file.metadata.get("TOTAL OD FLOW")
     if text is None:
         return
-    declared, total = file.value(text, None, "<TOTAL OD FLOW>"), sum(counts)
-    slack = 0.5 * 10.0 ** min(int(Decimal(text).as_tuple().exponent), 300) + 1e-9 * declared
+    declared = file.value(text, None, "<TOTAL OD FLOW>")
+    last_digit = 10.0 ** min(int(Decimal(text).as_tuple().exponent), 300)
+    slack = last_digit / 2 + 1e-9 * declared
     if decimals:
         slack += math.sqrt(len(counts)) * 10.0**-decimals
-    mismatch = f"<TOTAL OD FLOW> is {text}, but the trips add up to {amount(total)}."
-    if total < declared - slack:
-        raise file.error(None, f"{mismatch} The file is cut short.")
-    if total > declared + slack:
-        warn(f"{file.path}: {mismatch} All are read.")
+    mismatch = f"<TOTAL OD FLOW> is {text}, but the trips add up to {amount(sum(counts))}."
+    file.check_amount(sum(counts) - declared, slack, mismatch)
