@@ -1,4 +1,10 @@
-"""GraphML, GEXF and node-link JSON, read and written so that ids, keys and the prior survive."""
+"""GraphML, GEXF and node-link JSON, read and written so that ids, keys and the prior survive.
+
+NetworkX does the parsing and the writing. Left alone, it would merge repeated nodes, drop parallel
+edges, leave default values on the graph, and write files that it cannot read back. So each reader
+checks the graph against the file, and each writer refuses what would not come back. A writer's
+error starts in lower case, because the command puts "Cannot write ...:" before it.
+"""
 
 import ast
 import copy
@@ -7,12 +13,12 @@ import json
 import math
 import re
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, ParseError, SubElement, fromstring, tostring
 from xml.sax.saxutils import escape
 
 import networkx as nx
@@ -23,38 +29,45 @@ from .._utils.errors import InputError, brief, warn
 from .._utils.files import decode, read_bytes
 from ..bridge._graph import LINE_GRAPH
 
-MOST_BYTES = 2 * 10**9
+_MOST_BYTES = 2 * 10**9
 """The size of the largest file that is read. Once parsed, it takes many times that in memory."""
-MOST_LEVELS = 100
+_MOST_LEVELS = 100
 """The deepest nesting. Real files have under ten levels, and Python's stack ends at a thousand."""
 
-_TOO_DEEP = f"it is nested more than {MOST_LEVELS} levels deep"
+_TOO_DEEP = f"it is nested more than {_MOST_LEVELS} levels deep"
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
 _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 _NOT_XML = re.compile(rb"[\x00-\x08\x0b\x0c\x0e-\x1f]|\xef\xbf[\xbe\xbf]|&#\d{5};")
 """Control characters, U+FFFE and U+FFFF, and the references that stand for lone surrogates."""
+_BAD_DATA = (ValueError, LookupError, TypeError, AttributeError, RuntimeError, OverflowError)
+"""What NetworkX lets through from a file that is well-formed, but no graph."""
+
+
+# Reading any format
 
 
 def limited_bytes(path: Path) -> bytes:
     """Return the content of a file that is neither empty nor too large."""
-    if (size := path.stat().st_size) > MOST_BYTES:
-        raise InputError(f"{path} has {_too_large(size)}")
+    _check_size(f"{path} has", path.stat().st_size)
     return read_bytes(path)
 
 
-def _too_large(size: int) -> str:
-    return f"{size:,} bytes. A network file may have at most {MOST_BYTES / 1e9:g} GB."
+def _check_size(subject: str, size: int) -> None:
+    if size > _MOST_BYTES:
+        most = f"{_MOST_BYTES / 1e9:g} GB"
+        raise InputError(f"{subject} {size:,} bytes. A network file may have at most {most}.")
 
 
 def _is_too_deep(root: Any, children: Callable[[Any], Iterable[Any]]) -> bool:
     """Say whether a tree has too many levels, without the recursion that it would overflow."""
     level = [root]
-    for _ in range(MOST_LEVELS):
+    for _ in range(_MOST_LEVELS):
         level = [child for item in level for child in children(item)]
     return bool(level)
 
 
 def _containers(value: Any) -> list[Any]:
+    """Return the dicts and lists that are directly inside a dict or a list."""
     items = value.values() if isinstance(value, dict) else value
     return [item for item in items if isinstance(item, dict | list)]
 
@@ -74,7 +87,10 @@ def parse_json(path: Path) -> Any:
 
 
 def _unicode_text(path: Path) -> str:
-    """Return the text of a file in Unicode, or in the code page that it declares."""
+    """Return the text of a file in Unicode, or in the code page that it declares.
+
+    A declared UTF is ignored, because an editor that saves in another one leaves the declaration.
+    """
     data = limited_bytes(path)
     match = _DECLARED.match(data)
     declared = match[1].decode() if match and not match[1].lower().startswith(b"utf") else None
@@ -90,12 +106,12 @@ def _unicode_text(path: Path) -> str:
     return text
 
 
-def _parse_xml(path: Path, root: str) -> ElementTree.Element:
+def _parse_xml(path: Path, root: str) -> Element:
     """Return the root element of a file that holds one graph."""
     text = re.sub(r"^(\s*)<\?xml\s[^>]*>", r"\1", _unicode_text(path))
     try:
-        element = ElementTree.fromstring(text)
-    except ElementTree.ParseError as error:
+        element = fromstring(text)
+    except ParseError as error:
         raise InputError(f"{path} is not well-formed XML, or is cut short: {error}.") from None
     if _is_too_deep(element, iter):
         raise InputError(f"{path} is not valid XML for a network: {_TOO_DEEP}.")
@@ -117,38 +133,25 @@ def malformed(path: Path, kind: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (
-        nx.NetworkXError,
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        RuntimeError,
-        OverflowError,
-    ) as e:
-        cause = f"{e} is missing or unknown" if isinstance(e, KeyError) else str(e).rstrip(".")
+    except (nx.NetworkXError, *_BAD_DATA) as error:
+        is_key = isinstance(error, KeyError)
+        cause = f"{error} is missing or unknown" if is_key else str(error).rstrip(".")
         raise InputError(f"{path} is not valid {kind}: {cause}.") from None
 
 
-def _check_whole(G: nx.Graph, path: Path, nodes: Sequence[Any], edges: int) -> None:
+def _check_whole(G: nx.Graph, path: Path, nodes: Iterable[Any], edges: int) -> None:
     """Refuse a graph in which NetworkX has merged, dropped or invented nodes or edges."""
-    if repeats := _repeats(nodes):
-        node = repeats[0]
-        raise InputError(f"{path}: the node {brief(node)} is listed {nodes.count(node)} times.")
-    listed = set(nodes)
+    listed = Counter(nodes)
+    for node, times in listed.items():
+        if times > 1:
+            raise InputError(f"{path}: the node {brief(node)} is listed {times} times.")
     if listed and (strays := [node for node in G if node not in listed]):
-        raise InputError(
-            f"{path}: an edge ends at {brief(strays[0])}, which is not among the nodes."
-        )
+        raise InputError(f"{path}: an edge ends at {brief(strays[0])}, which is not a listed node.")
     if G.number_of_edges() < edges:
         raise InputError(
             f"{path} lists {edges:,} edges, but only {G.number_of_edges():,} are distinct and at "
             "the top level. Parallel edges need a multigraph, and a key or an id each."
         )
-
-
-def _repeats(items: Iterable[Any]) -> list[Any]:
-    return [item for item, times in Counter(items).items() if times > 1]
 
 
 def _spell_out_defaults(G: nx.Graph) -> None:
@@ -180,6 +183,13 @@ def _with_keys(G: nx.Graph, new_key: Callable[[Any], Any]) -> nx.Graph:
     return H
 
 
+# Writing any format
+
+
+def _repeats(items: Iterable[Any]) -> list[Any]:
+    return [item for item, times in Counter(items).items() if times > 1]
+
+
 def _key_as_read(key: Any) -> Any:
     """Return a key as it comes back from XML: as NetworkX has it, an integer if it can be."""
     try:
@@ -188,7 +198,7 @@ def _key_as_read(key: Any) -> Any:
         return str(key)
 
 
-def _plain(value: Any, levels: int = MOST_LEVELS) -> Any:
+def _plain(value: Any, levels: int = _MOST_LEVELS) -> Any:
     """Return a value in Python's own types, not NumPy's."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
@@ -203,43 +213,50 @@ def _plain(value: Any, levels: int = MOST_LEVELS) -> Any:
 
 
 def _flattened(G: nx.Graph, keep: Sequence[str] = ()) -> nx.Graph:
-    """Return a copy for XML: each attribute has one type, and lists and dicts are text."""
+    """Return a copy for XML, in which ids and keys stay distinct as text."""
     if same := _repeats(map(str, G)):
-        raise InputError(f"two nodes would both be {same[0]!r}. Use .json.")
+        raise InputError(f"two nodes would both be {same[0]!r}.", "Use .json.")
     if not G.is_multigraph() or all(type(key) is int for *_, key in G.edges):
         H = G.copy()
     elif same := _repeats((u, v, _key_as_read(key)) for u, v, key in G.edges):
-        raise InputError(f"two edges would both be {brief(same[0])}. Use .json.")
+        raise InputError(f"two edges would both be {brief(same[0])}.", "Use .json.")
     else:
         H = _with_keys(G, str)
-    for dicts in ([H.graph], list(H.nodes.values()), list(H.edges.values())):
-        types: dict[Any, set[type]] = {}
-        for data in dicts:
-            for name, value in list(data.items()):
-                if value is None:
-                    del data[name]
-                elif not (name in keep and isinstance(value, dict)):
-                    data[name] = _plain(value)
-                    types.setdefault(name, set()).add(type(data[name]))
-        for name, kinds in types.items():
-            if kinds not in ({int}, {float}, {bool}, {str}):
-                convert = float if kinds == {int, float} else str
-                for data in dicts:
-                    if name in data:
-                        data[name] = convert(data[name])
+    for dicts in ([H.graph], H.nodes.values(), H.edges.values()):
+        _unify_types(list(dicts), keep)
     return H
+
+
+def _unify_types(dicts: list[dict[Any, Any]], keep: Sequence[str]) -> None:
+    """Give each attribute one type that XML has: text, unless all its values are of a simpler one.
+
+    None is dropped. A dict under a name in `keep` is left for the writer.
+    """
+    types = defaultdict(set)
+    for data in dicts:
+        for name, value in list(data.items()):
+            if value is None:
+                del data[name]
+            elif not (name in keep and isinstance(value, dict)):
+                data[name] = _plain(value)
+                types[name].add(type(data[name]))
+    for name, kinds in types.items():
+        if kinds not in ({int}, {float}, {bool}, {str}):
+            convert = float if kinds == {int, float} else str
+            for data in dicts:
+                if name in data:
+                    data[name] = convert(data[name])
 
 
 def _save_xml(content: bytes, path: Path) -> None:
     """Write XML, unless it has a character that no parser would read back."""
     if match := _NOT_XML.search(content):
-        raise InputError(f"XML has no way to hold {match[0].decode()!r}. Use .json.")
+        raise InputError(f"XML has no way to hold {match[0].decode()!r}.", "Use .json.")
     _save(content, path)
 
 
 def _save(content: bytes, path: Path) -> None:
-    if len(content) > MOST_BYTES:
-        raise InputError(f"it would have {_too_large(len(content))}")
+    _check_size("it would have", len(content))
     path.write_bytes(content)
 
 
@@ -257,30 +274,27 @@ def read_graphml(path: Path) -> nx.Graph:
         if not element.tag.startswith("{"):
             element.tag = _NAMESPACE + element.tag
     _tidy_keys(root)
-    edges = root.findall(f".//{_NAMESPACE}edge")
+    nodes, edges = (root.findall(f".//{_NAMESPACE}{kind}") for kind in ("node", "edge"))
     ids = [edge.get("id") for edge in edges if edge.get("id")]
     with malformed(path, "GraphML"), warnings.catch_warnings(action="ignore"):
         marked = root.find(f"{_NAMESPACE}key[@attr.name='{_MULTIGRAPH}']") is not None
         keyed = marked or len(set(ids)) < len(ids)
-        G = nx.parse_graphml(ElementTree.tostring(root), force_multigraph=keyed)
+        G = nx.parse_graphml(tostring(root), force_multigraph=keyed)
         G.graph.pop(_MULTIGRAPH, None)
-        nodes = [node.get("id") for node in root.iter(f"{_NAMESPACE}node")]
-        _check_whole(G, path, nodes, len(edges))
+        _check_whole(G, path, [node.get("id") for node in nodes], len(edges))
         _spell_out_defaults(G)
         return _with_real_ids(G)
 
 
-def _tidy_keys(root: ElementTree.Element) -> None:
+def _tidy_keys(root: Element) -> None:
     """Keep the defaults that are for all elements, and drop numbers that are blank."""
     typed = set()
     for key in root.findall(f"{_NAMESPACE}key"):
         if key.get("attr.type", "string") != "string":
             typed.add(key.get("id"))
             for default in key.findall(f"{_NAMESPACE}default"):
-                default.text = (default.text or "").strip()
-                if not default.text:
-                    key.remove(default)
-        if key.get("for", "all") == "all":
+                _strip_or_remove(key, default)
+        if key.get("for", "all") == "all":  # NetworkX knows only defaults for nodes or for edges.
             twin = copy.deepcopy(key)
             twin.attrib.update({"id": f"{key.get('id')} for edges", "for": "edge"})
             key.set("for", "node")
@@ -288,19 +302,24 @@ def _tidy_keys(root: ElementTree.Element) -> None:
     for owner in root.iter():
         for data in owner.findall(f"{_NAMESPACE}data"):
             if data.get("key") in typed and not len(data):
-                data.text = (data.text or "").strip()
-                if not data.text:
-                    owner.remove(data)
+                _strip_or_remove(owner, data)
+
+
+def _strip_or_remove(parent: Element, child: Element) -> None:
+    child.text = (child.text or "").strip()
+    if not child.text:
+        parent.remove(child)
 
 
 def write_graphml(G: nx.Graph, path: Path) -> None:
     """Write a multigraph's keys as the edges' ids, and an OSM graph's values as text for OSMnx."""
-    H, content = _flattened(G), io.BytesIO()
+    H = _flattened(G)
     if H.is_multigraph() and not _repeats(key for *_, key in H.edges):
         H.graph[_MULTIGRAPH] = True
     if any("osmid" in data for data in H.edges.values()):
         for data in (H.graph, *H.nodes.values(), *H.edges.values()):
             data.update({name: str(value) for name, value in data.items()})
+    content = io.BytesIO()
     nx.write_graphml_xml(H, content, edge_id_from_attribute=None if H.is_multigraph() else "id")
     _save_xml(content.getvalue(), path)
 
@@ -322,18 +341,19 @@ def read_gexf(path: Path) -> nx.Graph:
     for element in root.iter():
         element.tag = _VERSION_1_3.sub("{http://www.gexf.net/1.2draft", element.tag)
     nodes, edges = root.findall(".//{*}node"), root.findall(".//{*}edge")
-    titles = root.findall(".//{*}attribute")
+    keyed = False
+    for attribute in root.findall(".//{*}attribute"):
+        title = attribute.get("title")
+        if title == "networkx_key":
+            keyed = True
+            attribute.set("type", "string")  # NetworkX gives all keys the first one's type.
+        elif title in ("id", "key"):
+            attribute.set("title", f"{_SHIELD}{title}")
+    _move_reserved(root, path, nodes, edges)
     reader = GEXFReader()
-    keyed = any(title.get("title") == "networkx_key" for title in titles)
     reader.simple_graph = not keyed
-    for title in titles:
-        if title.get("title") == "networkx_key":  # NetworkX gives all keys the first one's type.
-            title.set("type", "string")
-        if title.get("title") in ("id", "key"):
-            title.set("title", f"{_SHIELD}{title.get('title')}")
-    _move_reserved(root, path, {"node": nodes, "edge": edges})
     with malformed(path, "GEXF"):
-        G = reader(io.BytesIO(ElementTree.tostring(root)))
+        G = reader(io.BytesIO(tostring(root)))
         if keyed:
             G = _with_keys(G, lambda key: int(key) if _INTEGER.fullmatch(str(key)) else key)
         _check_whole(G, path, [node.get("id") for node in nodes], len(edges))
@@ -361,39 +381,30 @@ def _restore_attributes(G: nx.Graph) -> None:
             data[name.removeprefix(_SHIELD)] = data.pop(name)
 
 
-def _move_reserved(
-    root: ElementTree.Element, path: Path, items: dict[str, list[ElementTree.Element]]
-) -> None:
+def _move_reserved(root: Element, path: Path, nodes: list[Element], edges: list[Element]) -> None:
     """Turn the XML attributes start, end and weight into ordinary attributes of the graph's items.
 
     NetworkX saves an attribute named start where GEXF keeps times, and even a weight that is text.
     """
-    all_elements = [item for elements in items.values() for item in elements]
     from_networkx = "networkx" in root.findtext(".//{*}creator", "").lower()
-    timed = not from_networkx or any("end" in item.attrib for item in all_elements)
-    if timed and any("start" in item.attrib for item in all_elements):
+    timed = not from_networkx or any("end" in item.attrib for item in nodes + edges)
+    if timed and any("start" in item.attrib for item in nodes + edges):
         warn(f"In {path}, start is a time and not the prior's start. It is kept as gexf_start.")
-    names = {"start": "gexf_start" if timed else "start", "end": "gexf_end", "weight": "weight"}
+    titles = {"start": "gexf_start" if timed else "start", "end": "gexf_end", "weight": "weight"}
     space = root.tag.removesuffix("gexf")
-    for kind, elements in items.items():
-        declared = ElementTree.SubElement(
-            root.findall("{*}graph")[0], f"{space}attributes", {"class": kind, "mode": "static"}
-        )
-        for name, title in names.items():
-            holders = [item for item in elements if name in item.attrib]
-            numeric = all(_is_number(item.attrib[name]) for item in holders)
-            declaration = {
-                "id": _SHIELD + name,
-                "title": title,
-                "type": "double" if numeric else "string",
-            }
-            ElementTree.SubElement(declared, f"{space}attribute", declaration)
+    [graph] = root.findall("{*}graph")
+    for kind, items in (("node", nodes), ("edge", edges)):
+        declared = SubElement(graph, f"{space}attributes", {"class": kind, "mode": "static"})
+        for name, title in titles.items():
+            holders = [item for item in items if name in item.attrib]
+            type_ = "double" if all(_is_number(item.attrib[name]) for item in holders) else "string"
+            SubElement(declared, f"{space}attribute", id=_SHIELD + name, title=title, type=type_)
             for item in holders:
                 values = item.find(f"{space}attvalues")
                 if values is None:
-                    values = ElementTree.SubElement(item, f"{space}attvalues")
-                value = {"for": declaration["id"], "value": item.attrib.pop(name)}
-                ElementTree.SubElement(values, f"{space}attvalue", value)
+                    values = SubElement(item, f"{space}attvalues")
+                value = {"for": _SHIELD + name, "value": item.attrib.pop(name)}
+                SubElement(values, f"{space}attvalue", value)
 
 
 def _is_number(text: str) -> bool:
@@ -406,7 +417,7 @@ def _is_number(text: str) -> bool:
 
 def write_gexf(G: nx.Graph, path: Path) -> None:
     """Write GEXF, with the attributes that have reserved names saved as ordinary ones."""
-    H, content = _flattened(G, keep=("viz",)), io.BytesIO()
+    H = _flattened(G, keep=("viz",))
     graph_attributes = {str(name): value for name, value in H.graph.items() if name != "name"}
     H.graph = {"name": str(G.name)}
     for data in (*H.nodes.values(), *H.edges.values()):
@@ -416,13 +427,13 @@ def write_gexf(G: nx.Graph, path: Path) -> None:
                 data[_SHIELD + name] = data.pop(name)
             elif name in ("key", "networkx_key"):
                 data[f"{name}_"] = data.pop(name)
+    content = io.BytesIO()
     nx.write_gexf(H, content)
     xml = content.getvalue().replace(f' title="{_SHIELD}'.encode(), b' title="')
     if graph_attributes:
-        description = (
-            f"<description>{escape(_GRAPH_ATTRIBUTES + json.dumps(graph_attributes))}</description>"
-        )
-        xml = xml.replace(b"</meta>", f"{description}</meta>".encode(), 1)
+        description = escape(_GRAPH_ATTRIBUTES + json.dumps(graph_attributes))
+        element = f"<description>{description}</description>"
+        xml = xml.replace(b"</meta>", f"{element}</meta>".encode(), 1)
     _save_xml(xml, path)
 
 
@@ -434,9 +445,8 @@ def read_node_link(path: Path) -> nx.Graph:
     data = parse_json(path)
     lists = [name for name in ("edges", "links") if isinstance(data, dict) and name in data]
     if len(lists) != 1 or "nodes" not in data:
-        raise InputError(
-            f'{path} is not node-link JSON: it needs "nodes", and either "edges" or "links".'
-        )
+        needed = '"nodes", and either "edges" or "links"'
+        raise InputError(f"{path} is not node-link JSON: it needs {needed}.")
     for name in ("nodes", lists[0]):
         if not isinstance(data[name], list) or not all(isinstance(x, dict) for x in data[name]):
             raise InputError(f'{path}: "{name}" must be a list of objects.')
@@ -473,7 +483,7 @@ def _hashable(value: Any) -> Any:
 def write_node_link(G: nx.Graph, path: Path) -> None:
     """Write JSON. An attribute whose name the format needs, like "source", gains an underscore."""
     H = G.copy()
-    on_edges = ("source", "target", "key")[: 2 + H.is_multigraph()]
+    on_edges = ("source", "target", "key") if H.is_multigraph() else ("source", "target")
     for items, taken in ((H.nodes, ("id",)), (H.edges, on_edges)):
         for data in items.values():
             for name in data.keys() & taken:
