@@ -1,6 +1,18 @@
-"""Read networks and tables of counts, and write results as tables.
+"""Read networks and tables of counts from files, and write results as tables.
 
-Read `_networks` first.
+Networks
+    `_networks` has `read_network`, which picks the reader for a file. `_street_layer` makes a
+    street graph of a GIS layer of lines, and `_gmns` of a planning model's CSV tables. `_tntp`
+    reads the networks and trips of Transportation Networks for Research. `_graph_files` reads and
+    writes GraphML, GEXF and node-link JSON.
+Tables of counts
+    `_counts` turns them into observations, in stages that its own docstring lists.
+Tables of results
+    `_tidy` lays a result out as a long table. `_export` makes a DataFrame or a file of that.
+
+`_layers` opens a GIS file, whether of streets or of counts.
+
+The three groups can be read apart. Start with `_networks`, `_counts` or `_tidy`.
 """
 
 from ._counts.reader import read_counts, snap_counts

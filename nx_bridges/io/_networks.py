@@ -1,38 +1,39 @@
-"""Read a network from a graph file, a GIS layer or a planning model's tables."""
+"""Read a network from a graph file, a GIS layer or a planning model's tables.
+
+This module only tells the formats apart, and sees that each option applies to the one at hand.
+"""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import networkx as nx
 
-from .._utils.errors import Argument, InputError, warn
+from .._utils.errors import InputError, no_effect, warn
 from .._utils.files import as_path
 from .._utils.signatures import plain_signature
 from ..roads._geometry import checked_unit
+from . import _graph_files
 from ._gmns import gmns_files, read_gmns
-from ._graph_files import (
-    read_gexf,
-    read_graphml,
-    read_node_link,
-    write_gexf,
-    write_graphml,
-    write_node_link,
-)
-from ._layers import LAYER_SUFFIXES, SHAPEFILE_PARTS
+from ._layers import LAYER_SUFFIXES, refuse_options
 from ._street_layer import read_street_layer
 from ._tntp import read_tntp, sibling
 
-READERS = {
-    ".graphml": read_graphml,
-    ".xml": read_graphml,
-    ".gexf": read_gexf,
-    ".json": read_node_link,
+_READERS: dict[str, Callable[[Path], nx.Graph]] = {
+    ".graphml": _graph_files.read_graphml,
+    ".xml": _graph_files.read_graphml,
+    ".gexf": _graph_files.read_gexf,
+    ".json": _graph_files.read_node_link,
     ".tntp": read_tntp,
 }
-WRITERS = {".graphml": write_graphml, ".gexf": write_gexf, ".json": write_node_link}
+WRITERS = {
+    ".graphml": _graph_files.write_graphml,
+    ".gexf": _graph_files.write_gexf,
+    ".json": _graph_files.write_node_link,
+}
 
+_SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 _GEOJSON = re.compile(rb'"type"\s*:\s*"Feature(Collection)?"|^\W*\{\s*"features"\s*:')
 _MEASURED_BY = {
     "length_unit": ("length",),
@@ -138,12 +139,12 @@ def read_network(
     units = {kind: checked_unit(kind, name) for kind, name in units.items() if name is not None}
     if not hasattr(source, "iloc"):
         source = as_path(source, "source, if not a GeoDataFrame,")
-        source.stat()
+        source.stat()  # A missing file is a FileNotFoundError, whatever its format.
     if not isinstance(source, Path) or _is_layer(source):
         opening = {"layer": layer, "crs": crs, "encoding": encoding}
         G = read_street_layer(source, columns, tolerance, units.get("speed_unit"), **opening)
         if "length_unit" in G.graph:
-            _refuse("the lines are measured on the map", length_unit=length_unit)
+            refuse_options("the lines are measured on the map", length_unit=length_unit)
     else:
         G = _read_graph(source, encoding, layer=layer, columns=columns, tolerance=tolerance)
         if crs is not None:
@@ -151,41 +152,41 @@ def read_network(
     for kind in units:
         attributes = _MEASURED_BY[kind]
         if not any(data.keys() & attributes for *_, data in G.edges(data=True)):
-            warn(Argument(kind), f" has no effect: no edge has a {attributes[0]!r}.")
+            warn(no_effect(kind, f"no edge has a {attributes[0]!r}"))
     G.graph.update(units)
     return G
 
 
 def _is_layer(path: Path) -> bool:
+    """Say whether a file is a GIS layer. One that ends in .json may be GeoJSON or a graph."""
     if path.suffix.lower() != ".json":
         return path.suffix.lower() in LAYER_SUFFIXES
     with path.open("rb") as file:
-        return bool(_GEOJSON.search(start := file.read(2000))) and b'"nodes"' not in start
+        start = file.read(2000)
+    return bool(_GEOJSON.search(start)) and b'"nodes"' not in start
 
 
 def _read_graph(path: Path, encoding: str | None, **for_layers: Any) -> nx.Graph:
-    tables, suffix = gmns_files(path), path.suffix.lower()
-    if not tables and suffix not in READERS:
+    """Return the graph in a graph file or in GMNS tables."""
+    tables = gmns_files(path)
+    suffix = path.suffix.lower()
+    if not tables and suffix not in _READERS:
         raise InputError(
             f"{path} is not a network: those end in .graphml, .gexf, .json or .tntp, or are GIS "
             "layers (.shp, .zip, .gpkg, .geojson, .parquet), or the link.csv of a GMNS network."
         )
-    _refuse(f"{path} is not a GIS layer", **for_layers, encoding=None if tables else encoding)
-    G = read_gmns(tables, encoding) if tables else READERS[suffix](path)  # type: ignore[operator]
+    unused = for_layers if tables else for_layers | {"encoding": encoding}
+    refuse_options(f"{path} is not a GIS layer", **unused)
+    G = read_gmns(tables, encoding) if tables else _READERS[suffix](path)
     if not len(G):
         raise InputError(f"{path} has no nodes.")
     return G
-
-
-def _refuse(reason: str, **options: Any) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise InputError(Argument(name), f" has no effect: {reason}.")
 
 
 def network_files(path: Path) -> list[Path]:
     """Return a network's file, and those beside it that belong to it."""
     if path.suffix.lower() == ".tntp":
         return [path, *filter(None, (sibling(path, kind) for kind in ("node", "flow", "trips")))]
-    parts = map(path.with_suffix, SHAPEFILE_PARTS) if path.suffix.lower() == ".shp" else ()
-    return [path, *(file for file in (*parts, *gmns_files(path).values()) if file.exists())]
+    is_shapefile = path.suffix.lower() == ".shp"
+    parts = map(path.with_suffix, _SHAPEFILE_PARTS) if is_shapefile else gmns_files(path).values()
+    return [path, *filter(Path.exists, parts)]

@@ -31,7 +31,7 @@ def test_each_format_reads_alike(roads, tmp_path, name):
     (roads.to_parquet if name.endswith("parquet") else roads.to_file)(tmp_path / f"a{path.suffix}")
     for part in list(tmp_path.iterdir()):
         part.rename(path.with_suffix(part.suffix))
-    frame = read_layer(str(path)).frame.sort_values("name", ascending=False)
+    frame = read_layer(path).frame.sort_values("name", ascending=False)
     assert frame.crs.to_epsg() == 27700
     assert list(frame["name"]) == list(roads["name"])
     assert list(frame.geometry) == list(roads.geometry)
