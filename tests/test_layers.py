@@ -41,10 +41,25 @@ def test_each_layer_imports_only_from_those_before_it():
     assert {module[0] for module in MODULES} == set(LAYERS)
     for module in MODULES:
         for other, name in imports(module):
-            if (module, other[0]) == (("io", "_tidy"), "traffic"):  # until results have one view
-                continue
             assert LAYERS.index(other[0]) <= LAYERS.index(module[0]), (module, other)
             assert other[0] == module[0] or not is_private(name), (module, name)
+
+
+def test_the_outputs_know_no_class_of_result():
+    """They read every result through its view, so a new kind needs no change in them."""
+    nodes = [node for tree in MODULES.values() for node in tree.body]
+    definitions = [node for node in nodes if isinstance(node, ast.ClassDef)]
+    heirs = nx.DiGraph((ast.unparse(base), n.name) for n in definitions for base in n.bases)
+    classes = {"Viewable", "Summable", "MappingView", "FitReport", "Validation"}
+    classes |= nx.descendants(heirs, "Viewable") | nx.descendants(heirs, "Summable")
+    assert {"Result", "Simulation", "TrafficResult", "TrafficPeriods", "TripsThrough"} <= classes
+    for module, tree in MODULES.items():
+        if module[0] == "plot" or module[-1] in ("_tidy", "_export", "outputs"):
+            names = {n.id for n in ast.walk(tree) if isinstance(n, ast.Name)}
+            names |= {n.attr for n in ast.walk(tree) if isinstance(n, ast.Attribute)}
+            names |= {name for _, name in imports(module)}
+            assert not names & {*classes, "contents"}, module
+            assert "traffic" not in {other[0] for other, _ in imports(module)}, module
 
 
 def test_there_is_no_import_circle():

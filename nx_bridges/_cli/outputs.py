@@ -23,6 +23,7 @@ from .._utils.files import check_target, folder_beside, replacing
 from .._utils.values import whole
 from ..bridge._graph import Scan
 from ..bridge._observations import Sum
+from ..bridge._view import AT_A_STEP, view_of
 from ..bridge._write import check_names
 from ..io import _tidy as tidy
 from ..io._export import (
@@ -37,20 +38,17 @@ from ..io._export import (
 )
 from ..io._networks import WRITERS
 from ..io._tidy import (
-    AT_A_STEP,
     IN_TIME,
     OF_COUNTS,
     QUANTITIES,
     ResultTable,
     check_memory,
     graph_labels,
-    is_periods,
 )
 from ..plot._canvas import Canvas, is_from_osm
 from ..plot._network import DrawnGraph
 from ..plot._overlays import MOST_FRAMES, read_overlay
 from ..plot._page import check_basemap, most_periods, to_html
-from ..traffic._validation import Validation
 from . import flags as options
 
 # --------------------------------------------------------------------------------------------------
@@ -75,7 +73,8 @@ def draw(
         return
 
     period = None
-    if is_periods(result) and (kind == "map" or place is not None or args.draw_period):
+    has_periods = view_of(result, periods=True).periods
+    if has_periods and (kind == "map" or place is not None or args.draw_period):
         period = args.draw_period or _busiest(result, validated=what == "validation")
         result = result[period]
     if what == "validation":
@@ -89,7 +88,7 @@ def draw(
     title, when = args.title, "all periods together" if what == "total" else period
     if title is None and when is not None:
         shown = commodity if kind == "map" else None
-        usual = read_overlay(DrawnGraph(G), result, "flow", None, shown).title
+        usual = read_overlay(DrawnGraph(G), view_of(result, selection=True), commodity=shown).title
         title = f"{usual}, {when}"
     if kind == "page":
         to_html(G, result, path, title=title, credit=credit, basemap=args.basemap)
@@ -115,7 +114,7 @@ def _busiest(periods: Any, validated: bool) -> Any:
     return max(periods, key=rank)
 
 
-def _chart_validation(ax: Any, validation: Validation, period: str | None) -> None:
+def _chart_validation(ax: Any, validation: Any, period: str | None) -> None:
     """Plot each count against its estimate from the other stations."""
     if not validation:
         ax.text(0.5, 0.5, "Too few counts to validate", ha="center")
@@ -427,7 +426,8 @@ def _write(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: An
     what, scan = output.what or "flow", Scan(G)
     place = _selected_place(args, scan) if output.what in _FLOWS else None
     if what == "total":
-        what, result = "flow", result.total() if tidy.is_periods(result) else result
+        what = "flow"
+        result = result.total() if view_of(result, periods=True).periods else result
     if output.kind in _DRAWN:
         draw(output.kind, output.what, draft, args, G, result, place)
         return

@@ -1,19 +1,19 @@
 """What a result holds: as the package's other layers read it, and as arrays for users."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.arrays import Floats, group_softmax, group_sum
+from .._core.arrays import Floats, Ints, group_softmax, group_sum
 from .._core.chain import STEADY, Chain
 from .._utils.display import rounded
 from .._utils.errors import Advice, Argument, InputError, brief, listing, many, passing
 from .._utils.values import whole
 from ._commodities import Commodities
-from ._graph import Layout
+from ._graph import Layout, locate
 
 quietly = np.errstate(under="ignore")
 """Masses below 1e-308 are zero to us, whatever the user has set with ``numpy.seterr``."""
@@ -25,6 +25,19 @@ class Law(Protocol):
     def marginal(self, t: int) -> Floats: ...
     def total_flows(self) -> Floats: ...
     def policy(self, t: int) -> Floats: ...
+
+
+class HeldOutBounds(Protocol):
+    """Intervals that come from held-out errors. Commodity k is a position, and None is all."""
+
+    coverage: float
+
+    def has(self, k: int | None) -> bool: ...
+
+    def __call__(self, coverage: float, k: int | None) -> tuple[Floats, Floats]:
+        """Return the low and the high flow on each edge."""
+
+    def on_graph(self, two_way: bool) -> Mapping[str, Floats]: ...
 
 
 class Contents:
@@ -48,10 +61,21 @@ class Contents:
         self._make_law, self.unit, self._size = law, unit, len(layout.states)
         self.problem, self.solution = problem, solution
         self.extra: Mapping[str, Floats] = {}
-        """More values to write and to tabulate, by name, each over ``layout.edges``."""
-        self.bounds: Callable[[float, int | None], tuple[Floats, Floats]] | None = None
-        """If held-out errors give the intervals: ``bounds(coverage, k)`` returns the low and
-        the high flow on each edge, of the commodity at position k, or of all if k is None."""
+        """More values to write, by name, each over ``layout.edges``."""
+        self.bounds: HeldOutBounds | None = None
+
+    def extra_on_graph(self, two_way: bool) -> Mapping[str, Floats]:
+        """Return what is written beside the flow: ``{name: value on each edge}``.
+
+        `two_way` says that the graph adds up both directions. The intervals may know more of that
+        sum than of each direction.
+        """
+        return self.extra if self.bounds is None else self.bounds.on_graph(two_way)
+
+    @property
+    def edge_position(self) -> dict[Any, int]:
+        """The position of each edge in the arrays."""
+        return self.layout.position if self.layout.on_edges else self.layout.move_position
 
     @property
     def is_steady(self) -> bool:
@@ -164,6 +188,13 @@ class Contents:
         steps, parking = self.chain.steps, ", with parking" if layout.reservoirs else ""
         who = many(agents, "agent", f"{agents:,.10g}") + who
         return f"{who} on {where}, {many(steps, 'step')}{parking}"
+
+
+def locate_on_graph(
+    places: Sequence[Any], position: dict[Any, int], kind: str, name: str = "The result"
+) -> Ints:
+    """Return where a graph has a result's nodes or edges, or refuse a graph that lacks one."""
+    return locate(places, position, f"{name} does not fit this graph", kind)
 
 
 class Arrays:

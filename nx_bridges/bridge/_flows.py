@@ -11,6 +11,7 @@ from .._core.arrays import Floats, Ints
 from .._utils.errors import InputError
 from ._contents import Arrays, Contents
 from ._graph import Parked, scan_of
+from ._view import View, Viewable
 from ._write import write_attributes
 
 
@@ -24,11 +25,14 @@ class Trajectory(NamedTuple):
     """The edge that it passes between each state and the next, or None where it passes none."""
 
 
-class Flows:
+class Flows(Viewable):
     """The methods that all flows have, whether they are steady or have steps."""
 
     def __init__(self, content: Contents) -> None:
         self._contents = content
+
+    def _view(self) -> View:
+        return View(self, self._contents)
 
     @property
     def arrays(self) -> Arrays:

@@ -30,7 +30,7 @@ _SHOWN = 10
 """The rows that a report prints. Indexing gives them all."""
 _MET = 1e-9
 """A residual within the default `tol` prints as 0."""
-_GOOD_GEH = 5
+GOOD_GEH = 5
 """Traffic modellers' usual mark of a good fit to an hourly count."""
 
 
@@ -61,7 +61,7 @@ def geh(fitted: Floats, counts: Floats) -> Floats:
 
 def geh_can_fail(fitted: Floats, counts: Floats) -> bool:
     """Say whether any value is large enough to miss a GEH of 5. No probability is."""
-    return bool(2 * np.maximum(fitted, counts).max(initial=0.0) > _GOOD_GEH**2)
+    return bool(2 * np.maximum(fitted, counts).max(initial=0.0) > GOOD_GEH**2)
 
 
 class FitReport(Sequence[Fit]):
@@ -119,7 +119,7 @@ class FitReport(Sequence[Fit]):
     def _heading(self) -> str:
         parts = [many(len(self), "count")]
         if self._with_geh:
-            parts.append(f"{np.mean(self._geh[self._order] < _GOOD_GEH):.1%} with GEH under 5")
+            parts.append(f"{np.mean(self._geh[self._order] < GOOD_GEH):.1%} with GEH under 5")
         if total := self._counts[self._measured].sum():
             misfit = abs(self._residual[self._measured]).sum()
             parts.append(f"relative L1 error {misfit / total:.2g}")

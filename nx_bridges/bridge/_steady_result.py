@@ -14,11 +14,12 @@ from .._utils.errors import InputError, brief
 from .._utils.values import whole
 from ._attributes import find_turns
 from ._contents import Contents, quietly
-from ._flows import Flows, Trajectory, contents, generator
+from ._flows import Flows, Trajectory, contents, generator, keyed
 from ._graph import spelling_hint
 from ._observations import places_of
 from ._problem import Problem
 from ._result import Solved
+from ._view import MappingView, View, Viewable, view_of
 
 # --------------------------------------------------------------------------------------------------
 # Select-link analysis: the flows of only those trips that pass a place.
@@ -36,7 +37,7 @@ from ._result import Solved
 # place of ``chance(j)`` if the arc is marked. Nothing is subtracted, so small flows stay exact.
 
 
-class TripsThrough(dict[Any, float]):
+class TripsThrough(dict[Any, float], Viewable):
     """``{edge: flow}`` of the trips through a place. Tables and maps read its attributes too.
 
     Attributes
@@ -48,25 +49,53 @@ class TripsThrough(dict[Any, float]):
     """
 
     def __init__(self, result: Flows, place: Any, commodity: Hashable) -> None:
-        self.result, self.place, self.commodity = result, place, commodity
-        held = contents(result)
-        selected = held.commodities.select(commodity)
-        flows, trips = _selected(held, _marked_arcs(held, place))
-        rows = slice(None) if selected is None else [selected]
-        self.trips = float(trips[rows].sum())
-        on_edges = held.by_edge(flows[rows].sum(axis=0))
-        super().__init__(zip(held.layout.edges, on_edges.tolist(), strict=True))
+        self.result = result
+        self.place = place
+        self.commodity = commodity
+        content = contents(result)
+        k = content.commodities.select(commodity)
+        flows, trips = _selected(content, _marked_arcs(content, place))
+        self.trips = float(trips.sum() if k is None else trips[k])
+        self._by_commodity = np.array([content.by_edge(row) for row in flows])
+        super().__init__(keyed(content.layout.edges, self._flow(commodity)))
+
+    def _flow(self, commodity: Hashable) -> Floats:
+        k = contents(self.result).commodities.select(commodity)
+        return self._by_commodity.sum(axis=0) if k is None else self._by_commodity[k]
+
+    def _view(self) -> View:
+        return _ThroughView(self)
 
 
-def edge_positions(held: Contents) -> dict[Any, int]:
-    """Return the position of each edge in a result's arrays."""
-    return held.layout.position if held.layout.on_edges else held.layout.move_position
+class _ThroughView(MappingView):
+    """The mapping, with the places and labels of the whole result. Its only quantity is "flow"."""
+
+    def __init__(self, trips: TripsThrough) -> None:
+        super().__init__(trips)
+        whole_view = view_of(trips.result)
+        self.layout = whole_view.layout
+        self.commodities = whole_view.commodities
+        self.is_surveyed = whole_view.is_surveyed
+        self.unit = whole_view.unit
+        self.edge_attributes = whole_view.edge_attributes
+        self.selected = trips.place
+        self.commodity = trips.commodity
+
+    def values(self, what: str, t: int | None, commodity: Hashable) -> Floats:
+        return self.result._flow(commodity)
+
+    def notes(self, commodity: Hashable) -> list[str]:
+        return [
+            "The map shows only the trips that pass the selected place. It is most reliable close "
+            "to that place, because the model knows how traffic turns at each junction, not where "
+            "it is heading."
+        ]
 
 
 def _marked_arcs(held: Contents, place: Any) -> Bools:
     """Return which arcs of the chain pass an edge, a node, a turn, or any place of a `Sum`."""
     layout, destination = held.layout, held.chain.dst
-    edges, (nodes, tails, heads) = edge_positions(held), layout.junctions
+    edges, (nodes, tails, heads) = held.edge_position, layout.junctions
     passages, passed = layout.passages(destination)
     marked = np.zeros(len(destination), dtype=bool)
     for part in places_of(place):

@@ -20,14 +20,14 @@ from .._utils.display import progress_bar
 from .._utils.errors import Advice, Argument, InputError, brief, require, warn
 from .._utils.files import FilePath, as_path, replacing
 from .._utils.signatures import plain_signature
-from ..bridge._graph import Scan, locate
+from ..bridge._contents import locate_on_graph
+from ..bridge._graph import Scan
 from ..roads._geometry import DEGREES, SET_CRS, Shapes, read_crs
 from ._tidy import (
     NOT_XML,
     SHAPE_BYTES,
     Columns,
     Place,
-    Results,
     ResultTable,
     Rows,
     cells,
@@ -71,12 +71,12 @@ def check_disk(rows: int, path: Path) -> None:
 def write_table(table: ResultTable, path: Path, suffix: str, progress: bool | None = None) -> None:
     """Write a table in the format that `suffix` names: ".csv", ".tsv" or ".parquet"."""
     schema: Schema = {}
-    style = {"desc": "Writing the table", "total": len(table.periods), "unit": " periods"}
+    style = {"desc": "Writing the table", "total": table.period_count, "unit": " periods"}
     with progress_bar(table.has_periods and progress, **style) as bar:
         while True:
             parts = _typed(table.parts(), schema)
             first, schema = next(parts)
-            check_disk(len(first.places) * len(table.periods), path.with_suffix(suffix))
+            check_disk(len(first.places) * table.period_count, path.with_suffix(suffix))
             opened = _parquet(path, schema) if suffix == ".parquet" else _csv(path, schema, suffix)
             with opened as write:
                 for rows, needed in chain([(first, schema)], parts):
@@ -206,7 +206,7 @@ _SHEET_ROWS, _CELL_LENGTH, _SHEET_DIGITS = 1_048_576, 32_767, 15
 
 @plain_signature
 def to_frame(
-    result: Results,
+    result: Any,
     what: str = "flow",
     *,
     by_step: bool | None = None,
@@ -273,7 +273,7 @@ def frame_of(columns: Columns) -> "DataFrame":
 
 @plain_signature
 def to_csv(
-    result: Results,
+    result: Any,
     path: FilePath,
     what: str = "flow",
     *,
@@ -365,7 +365,7 @@ _LAYER_NAME = re.compile(r"(?!gpkg|sqlite_|ogr_)\w", re.IGNORECASE)
 @plain_signature
 def to_geodataframe(
     G: nx.Graph,
-    result: Results,
+    result: Any,
     what: str = "flow",
     *,
     by_step: bool | None = None,
@@ -496,7 +496,7 @@ class Geometry:
 
     def _points(self, kind: str, place: Any) -> Any:
         position = self._scan.position if kind == "node" else self._edges
-        i = locate([place], position, "The result does not fit this graph", kind)[0]
+        i = locate_on_graph([place], position, kind)[0]
         points = (self._shapes.nodes if kind == "node" else self._shapes.lines)[i]
         if np.isnan(points).any():
             raise InputError(f"The {kind} {brief(place)} has no coordinates. Give nodes x and y.")

@@ -1,45 +1,42 @@
-"""Charts: fitted against observed, and the share of agents that are moving."""
+"""Charts: fitted against observed, the share of agents that are moving, and one street's flow."""
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from itertools import cycle, product, repeat
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._core.arrays import Floats, Ints, group_sum
-from .._utils.errors import Advice, Argument, InputError, brief, listing
+from .._utils.errors import InputError, arg, brief, listing, many
 from .._utils.signatures import plain_signature
 from .._utils.values import choice
-from ..bridge._flows import Flows, FlowsInTime, contents
 from ..bridge._graph import locate
 from ..bridge._observations import places_of, unpacked
-from ..bridge._result import Solved, geh, geh_can_fail
-from ..bridge._steady_result import edge_positions
-from ..io._tidy import interval, is_periods, measured, street_labels, street_name
+from ..bridge._result import GOOD_GEH, geh, geh_can_fail
+from ..bridge._view import View, view_of
+from ..io._tidy import street_labels, street_name
 from ._figures import INK, PALETTE, PLAIN, add_legend, axes_for, color_of, finish_chart
 from ._overlays import (
     UNITS,
     check_comparable,
-    checked,
     chosen_commodities,
-    is_traffic,
+    first_names,
     no_steps,
     read_values,
 )
 
-# --------------------------------------------------------------------------------------------------
-# Charts: fitted against observed, and the share of agents that are moving.
-
-
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_GOOD_GEH = 5
-"""The limit that traffic modellers set for a count that fits."""
 _MARKERS = "osD^vPX<>"
+_PALE = "#e8e8e8"
+_MOST_TICKS = 12
+_MOST_DOTS = 200
+"""With more periods than this, lines and dots are drawn finer so that they do not merge."""
 
-Points = dict[str, list[tuple[float, float, float, bool]]]
+_Points = dict[str, list[tuple[float, float, float, bool]]]
 """By the legend's label: counts, their fitted values and residuals, and which are limits."""
 
 
@@ -99,22 +96,24 @@ def fit_plot(
     '4 counts, 100.0% with GEH under 5'
     """
     choice(quantity, "quantity", tuple(UNITS))
+    view = view_of(result, mapping=True)
     if observed is not None:
-        points = _compared(result, observed, quantity, t, commodity)
-    elif not isinstance(result, Solved):
-        advice = Advice("Pass ", Argument("observed", asked=True), f" with {brief(result)}.")
-        raise InputError("Only a Result has fitted counts.", advice)
+        truth = view_of(observed, "observed", mapping=True)
+        points = _compared(view, truth, quantity, t, commodity)
+    elif not view.is_fitted:
+        remedy = f"Pass {arg('observed', ...)} with {brief(result)}."
+        raise InputError("Only a Result has fitted counts.", remedy)
     elif t is not None or commodity is not None:
-        given = Argument("commodity" if t is None else "t")
-        advice = Advice("Pass ", Argument("observed", asked=True), " too.")
-        raise InputError(given, " describes counts to compare with, and there are none.", advice)
+        given = arg("commodity" if t is None else "t")
+        raise InputError(
+            f"{given} describes counts to compare with, and there are none.",
+            f"Pass {arg('observed', ...)} too.",
+        )
     else:
-        points = _fitted(result)
+        points = _fitted(view)
     if not any(points.values()):
         raise InputError("There are no observed counts to plot.")
-    counts, fitted, residuals, is_limit = np.array(
-        [p for group in points.values() for p in group]
-    ).T
+    counts, fitted, residuals, is_limit = np.concatenate(list(points.values())).T
     largest = float(max(counts.max(), fitted.max())) or 1.0
     whole_agents = geh_can_fail(counts + residuals, counts)
 
@@ -137,11 +136,11 @@ def fit_plot(
     entries.append((equal, "fitted = observed"))
     if whole_agents:
         grid = np.union1d(np.linspace(0, top, 200), np.geomspace(top * 1e-6, top, 200))
-        band = ax.fill_between(grid, *_geh_band(grid), color="#e8e8e8", linewidth=0, zorder=0)
-        entries.append((band, f"GEH under {_GOOD_GEH}"))
-        good = np.mean(geh(counts + residuals, counts) < _GOOD_GEH)
+        band = ax.fill_between(grid, *_geh_band(grid), color=_PALE, linewidth=0, zorder=0)
+        entries.append((band, f"GEH under {GOOD_GEH}"))
+        good = np.mean(geh(counts + residuals, counts) < GOOD_GEH)
         # The share is rounded down, so that 100% means all.
-        verdict = f"{np.floor(1000 * good + 1e-9) / 1000:.1%} with GEH under {_GOOD_GEH}"
+        verdict = f"{np.floor(1000 * good + 1e-9) / 1000:.1%} with GEH under {GOOD_GEH}"
     else:
         missed, total = abs(residuals).sum(), counts[is_limit == 0].sum()
         verdict = f"relative L1 error {missed / total:.1%}" if total else f"off by {missed:.3g}"
@@ -153,15 +152,15 @@ def fit_plot(
         ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
     span = (-0.1 * linear if log else -0.02 * top), top
     ax.set(xlim=span, ylim=span, xlabel="Observed", ylabel="Fitted", box_aspect=1)
-    return finish_chart(ax, title, f"{len(counts):,} count{'s' * (len(counts) > 1)}, {verdict}")
+    return finish_chart(ax, title, f"{many(len(counts), 'count')}, {verdict}")
 
 
-def _fitted(result: Solved) -> Points:
+def _fitted(view: View) -> _Points:
     """Group the counts by observation, or by kind where there are too many to tell apart."""
-    rows, points = list(result.fit()), defaultdict(list)
+    rows = view.fit(as_given=True)
     few = len({row.observation for row in rows}) <= len(PALETTE)
-    order = {counts.name: counts.source for counts in contents(result).problem.observed}
-    for row in sorted(rows, key=lambda row: order[row.observation]):
+    points = defaultdict(list)
+    for row in rows:
         label = row.kind
         if few:
             listed = row.observation.startswith("observations")
@@ -172,13 +171,13 @@ def _fitted(result: Solved) -> Points:
     return points
 
 
-def _compared(result: Any, observed: Any, quantity: str, t: Any, commodity: Hashable) -> Points:
+def _compared(view: View, observed: View, quantity: str, t: Any, commodity: Hashable) -> _Points:
     """Pair each observed count with the result's own, or with the total of a sum's places."""
-    check_comparable(result, observed, "observed", t)
-    keys, values = read_values(result, quantity, t, commodity, "result")
-    if not isinstance(observed, Flows):  # A mapping holds one step and commodity only.
+    check_comparable(view, observed, "observed", t)
+    keys, values = read_values(view, quantity, t, commodity)
+    if observed.is_mapping:  # It holds only the step and the commodity that were asked for.
         t = commodity = None
-    counted, counts = read_values(observed, quantity, t, commodity, "observed")
+    counted, counts = read_values(observed, quantity, t, commodity)
     position = {key: i for i, key in enumerate(keys)}
     places, owner = unpacked(counted)
     positions = locate(places, position, "observed", "edge" if quantity == "flow" else "state")
@@ -188,14 +187,14 @@ def _compared(result: Any, observed: Any, quantity: str, t: Any, commodity: Hash
 
 def _geh_band(counts: Floats) -> tuple[Floats, Floats]:
     """Solve ``2 (fitted - count)^2 = GEH^2 (fitted + count)`` for the fitted value."""
-    shift = _GOOD_GEH**2 / 4
+    shift = GOOD_GEH**2 / 4
     half = np.sqrt(shift**2 + 4 * shift * counts)
     return np.where(counts > 2 * shift, counts + shift - half, 0), counts + shift + half
 
 
 @plain_signature
 def moving_share(
-    result: Flows,
+    result: Any,
     *,
     commodities: Iterable[Hashable] | None = None,
     title: str | None = None,
@@ -226,40 +225,28 @@ def moving_share(
     >>> nxb.plot.moving_share(result).lines[0].get_ydata()[[0, 2]].round().tolist()
     [80.0, 20.0]
     """
-    result = checked(result)
-    if not isinstance(result, FlowsInTime):
+    view = view_of(result)
+    if view.steps is None:
         raise no_steps("moving_share")
-    names = chosen_commodities(result, commodities, len(PALETTE))
-    steps = range(result.steps + 1)
-    totals = {None: sum(result.totals.values()), **result.totals}
+    names = chosen_commodities(view, commodities, len(PALETTE))
+    steps = range(view.steps + 1)
+    totals = {name: view.population(name) for name in names}
     present = [name for name in names if totals[name] > 0]
     if not present:
         raise InputError(f"There are no agents of {listing(names)}.")
     ax = axes_for(ax, (6.5, 4.0))
     entries: list[tuple[Any, str]] = []
     for name, marker in zip(present, cycle(_MARKERS)):
-        share = [100 * result.arrays.marginal(t, name).sum() / totals[name] for t in steps]
+        share = [100 * view.values("marginal", t, name).sum() / totals[name] for t in steps]
         look: dict[str, Any] = {"marker": marker if len(steps) <= 30 else "", "ms": 5, "lw": 2}
-        (line,) = ax.plot(steps, share, color=color_of(result, name), **look)
+        (line,) = ax.plot(steps, share, color=color_of(view, name), **look)
         entries.append((line, "all agents" if name is None else str(name)))
     low = min(min(line.get_ydata()[: len(steps) // 2 + 1]) for line, _ in entries)
     add_legend(ax, entries, loc="lower left" if low > 10 * len(entries) + 5 else "best")
     ax.set(ylim=(-2, 102), xlabel="Step", ylabel="Not parked (%)")
     ax.locator_params(axis="x", integer=True, nbins=12)
-    ax.grid(axis="y", color="#e8e8e8")
+    ax.grid(axis="y", color=_PALE)
     return finish_chart(ax, title, "Share of agents that are moving")
-
-
-# --------------------------------------------------------------------------------------------------
-# One street's flow over the periods of a day or a year, or over the steps of a flow in time.
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_MOST_TICKS = 12
-_MOST_DOTS = 200
-"""With more periods than this, lines and dots are drawn finer so that they do not merge."""
 
 
 @plain_signature
@@ -304,18 +291,21 @@ def profile(
     >>> ax.lines[0].get_ydata().tolist()
     [0.0, 5.0]
     """
-    if is_periods(result):
-        names, first = list(result), next(iter(result.values()))
-        points = np.array([_point(checked(result[name]), edge, None, commodity) for name in names])
-    elif isinstance(result, FlowsInTime):
-        names, first = list(range(result.steps)), result
-        points = np.array([_point(result, edge, t, commodity) for t in names])
-    else:
+    view = view_of(result, periods=True)
+    names = list(view.periods or range(view.steps or 0))
+    if not names:
         raise InputError(
             f"A profile needs a result with several periods or steps, not {brief(result)}."
         )
-    flow, low, high, count, is_shared = points.T
-    ax, x, color = axes_for(ax, (8.0, 4.2)), np.arange(len(names)), color_of(first, commodity)
+    if view.periods:
+        points = [_point(view.period(name), edge, None, commodity) for name in names]
+    else:
+        points = [_point(view, edge, t, commodity) for t in names]
+    flow, low, high, count, is_shared = np.transpose(points)
+
+    ax = axes_for(ax, (8.0, 4.2))
+    x = np.arange(len(names))
+    color = color_of(view, commodity)
     is_dense = len(names) > _MOST_DOTS
     (line,) = ax.plot(x, flow, color=color, lw=0.6 if is_dense else 2)
     entries: list[tuple[Any, str]] = [(line, "estimate")]
@@ -325,42 +315,58 @@ def profile(
         (dots,) = ax.plot(x, count, "o", color=INK, ms=1 if is_dense else 4)
         entries.append((dots, "its share of a count" if is_shared.any() else "count"))
     add_legend(ax, entries, loc="upper left", ncols=len(entries))
-    ticks = x[:: -(-len(names) // _MOST_TICKS)]
-    slant: Any = {"rotation": 30, "ha": "right"} if is_periods(result) else {}
+    ticks = x[:: math.ceil(len(names) / _MOST_TICKS)]
+    slant: Any = {"rotation": 30, "ha": "right"} if view.periods else {}
     ax.set_xticks(ticks, [str(names[i]) for i in ticks], **slant, **PLAIN)
-    ax.set_xlabel("Period" if is_periods(result) else "Step")
-    ax.set_ylabel("Vehicles" if is_traffic(result) else "Passages")
-    ax.set_ylim(0, 1.15 * np.nanmax(points[:, :4]) or 1)
-    ax.grid(axis="y", color="#e8e8e8")
+    ax.set_xlabel("Period" if view.periods else "Step")
+    ax.set_ylabel((view.unit or "passages").capitalize())
+    ax.set_ylim(0, 1.15 * np.nanmax([flow, high, count]) or 1)
+    ax.grid(axis="y", color=_PALE)
 
-    labels = street_labels(first.street_tags) if is_traffic(first) else {}
-    called = map(street_name, repeat(labels), _positions(first, edge), places_of(edge))
+    labels = street_labels(view.edge_attributes)
+    called = map(street_name, repeat(labels), _positions(view, edge), places_of(edge))
     who = "" if commodity is None else f": {commodity}"
-    return finish_chart(ax, title, listing(list(dict.fromkeys(called)), 2, quote=False) + who)
+    return finish_chart(ax, title, first_names(called) + who)
 
 
-def _positions(result: Flows, edge: Any) -> Ints:
-    return locate(places_of(edge), edge_positions(contents(result)), "edge", "edge")
+class _Point(NamedTuple):
+    """One moment of a profile. What is not known is NaN."""
+
+    flow: float
+    low: float
+    high: float
+    counted: float
+    is_shared: bool
+    """Whether a count also covers other edges, and had to be shared with them."""
 
 
-def _point(result: Flows, edge: Any, t: int | None, commodity: Hashable) -> list[float]:
-    """Return the flow, its low and high end, the count, and whether that count had to be shared."""
-    edges, flows = _positions(result, edge), result.arrays.flow(t, commodity)
-    bounds = interval(result, commodity)
+def _positions(view: View, edge: Any) -> Ints:
+    return locate(places_of(edge), view.edge_position, "edge", "edge")
+
+
+def _point(view: View, edge: Any, t: int | None, commodity: Hashable) -> _Point:
+    edges = _positions(view, edge)
+    flows = view.values("flow", t, commodity)
+    bounds = view.interval(commodity)
     low, high = (np.nan, np.nan) if bounds is None else (end[edges].sum() for end in bounds)
-    steps = contents(result).chain.steps
-    span = (t, t + 1) if t is not None else (0, steps) if steps else (None, None)
-    wanted, shares, is_shared = set(edges.tolist()), {}, False
-    for count in measured(result):
-        if count.steps == span and not count.is_turn and not wanted.isdisjoint(count.edges):
-            weights = flows[list(count.edges)] + 1e-300  # Edges with no flow share equally.
-            for position, weight in zip(count.edges, weights / weights.sum(), strict=True):
-                shares[position, count.commodity] = count.value * weight
-            is_shared |= not wanted.issuperset(count.edges)
-    # Either the commodity itself was counted, or all traffic was counted one commodity at a time.
-    choices = [[commodity], result.commodities] if commodity is None else [[commodity]]
-    totals = [
-        sum(shares.get(key, np.nan) for key in product(wanted, who)) for who in choices if who
+
+    wanted = set(edges.tolist())
+    counts = [
+        count
+        for count in view.counts
+        if count.steps == view.span(t) and not count.is_turn and not wanted.isdisjoint(count.edges)
     ]
-    counted = next((total for total in totals if not np.isnan(total)), np.nan)
-    return [flows[edges].sum(), low, high, counted, is_shared]
+    shares = {}
+    for count in counts:
+        weights = flows[list(count.edges)] + 1e-300  # Edges with no flow share equally.
+        for position, weight in zip(count.edges, weights / weights.sum(), strict=True):
+            shares[position, count.commodity] = count.value * weight
+
+    def total(commodities: Iterable[Hashable]) -> float:
+        return sum(shares.get(key, np.nan) for key in product(wanted, commodities))
+
+    counted = total([commodity])
+    if commodity is None and np.isnan(counted):  # All may have been counted one kind at a time.
+        counted = total(view.commodities.names)
+    is_shared = not all(wanted.issuperset(count.edges) for count in counts)
+    return _Point(flows[edges].sum(), low, high, counted, is_shared)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.arrays import Floats, Ints
 from .._utils.errors import Argument, InputError, brief, require
-from ..bridge._flows import Flows, contents
+from ..bridge._view import View
 
 # --------------------------------------------------------------------------------------------------
 # What all pictures share: axes, colours, and text that is never read as markup.
@@ -29,9 +29,9 @@ def matplotlib(module: str) -> Any:
     return require(f"matplotlib.{module}", "plot")
 
 
-def color_of(flows: Flows, commodity: Hashable) -> str:
+def color_of(view: View, commodity: Hashable) -> str:
     """Return the colour that a commodity has in every picture."""
-    k = contents(flows).commodities.select(commodity)
+    k = view.commodities.select(commodity)
     return ALL_COLOR if k is None else PALETTE[k % len(PALETTE)]
 
 

@@ -11,13 +11,12 @@ import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
-from .._utils.errors import Advice, Argument, InputError, brief, require
+from .._utils.errors import InputError, arg, brief, require
 from .._utils.files import check_target, replacing
 from .._utils.signatures import plain_signature
 from .._utils.values import number, whole
-from ..bridge._flows import Flows
-from ..bridge._result import Solved
 from ..bridge._simulation import prior_flows
+from ..bridge._view import View, view_of
 from ._canvas import Canvas
 from ._figures import PLAIN, axes_for, matplotlib
 from ._overlays import (
@@ -130,7 +129,8 @@ def flow_map(
     'Step 1 to 2'
     """
     canvas = Canvas(G, **style)
-    return _show(canvas, read_overlay(canvas.network, result, "flow", t, commodity), ax)
+    view = view_of(result, mapping=True)
+    return _show(canvas, read_overlay(canvas.network, view, "flow", t, commodity), ax)
 
 
 @plain_signature
@@ -166,7 +166,8 @@ def count_map(
     >>> ax = nxb.plot.count_map(nx.cycle_graph(5), {0: 40, 2: 10}, title="Counted at noon")
     """
     canvas = Canvas(G, **style)
-    return _show(canvas, read_overlay(canvas.network, counts, "counts", t, commodity, "counts"), ax)
+    view = view_of(counts, "counts", mapping=True)
+    return _show(canvas, read_overlay(canvas.network, view, "counts", t, commodity), ax)
 
 
 @plain_signature
@@ -210,30 +211,28 @@ def difference_map(
     'Posterior minus prior: steps 0 to 1'
     """
     if style.get("color") is not None:
-        reason = ": red is more, and blue is fewer."
-        raise InputError("A difference map takes no ", Argument("color"), reason)
+        raise InputError(f"A difference map takes no {arg('color')}: red is more, blue is fewer.")
     canvas = Canvas(G, **style)
-    name = "Posterior minus prior" if baseline is None else "Difference from the baseline"
+    view = view_of(result, mapping=True)
+    name = "Difference from the baseline"
     if baseline is None:
-        if not isinstance(result, Solved):
-            raise InputError(
-                "Only a Result has a prior to subtract.",
-                Advice("Pass a ", Argument("baseline"), "."),
-            )
+        if not view.is_fitted:
+            raise InputError("Only a Result has a prior to subtract.", f"Pass a {arg('baseline')}.")
+        name = "Posterior minus prior"
         baseline = prior_flows(result)
-    check_comparable(result, baseline, "the baseline", t)
+    other = view_of(baseline, "baseline", mapping=True)
+    check_comparable(view, other, "the baseline", t)
 
-    def read(source: Any, place: str, like: Overlay | None = None) -> Overlay:
-        other = baseline if place == "result" else result
+    def read(source: View, like: Overlay | None = None) -> Overlay:
         # Beside a result, a mapping holds only the step and the commodity that were asked for.
-        if isinstance(other, Flows) and not isinstance(source, Flows):
-            return read_overlay(canvas.network, source, quantity, None, None, place, like)
-        return read_overlay(canvas.network, source, quantity, t, commodity, place, like)
+        if source.is_mapping and view.is_mapping != other.is_mapping:
+            return read_overlay(canvas.network, source, quantity, None, None, like)
+        return read_overlay(canvas.network, source, quantity, t, commodity, like)
 
-    drawn = read(result, "result")
-    subtracted = read(baseline, "baseline", like=drawn)
+    drawn = read(view)
+    subtracted = read(other, like=drawn)
     if drawn.has_sums:
-        drawn = read(result, "result", like=subtracted)
+        drawn = read(view, like=subtracted)
     if drawn.on_edges != subtracted.on_edges:
         raise InputError(
             "One of the result and the baseline has agents on nodes, the other on edges."
@@ -304,7 +303,7 @@ def panels(
     'bus, step 2'
     """
     timeline = Timeline(result, quantity)
-    names = chosen_commodities(timeline.first, commodities, _MOST_COMMODITIES)
+    names = chosen_commodities(timeline.view, commodities, _MOST_COMMODITIES)
     moments = timeline.moments(steps, 4 if len(names) > 1 else 6)
     count = len(moments)
     if columns is not None:
@@ -313,7 +312,7 @@ def panels(
     overlays = [timeline.overlay(canvas.network, moment, k) for k in names for moment in moments]
     if axes is not None:
         grid = _given_axes(axes, len(names), count)
-    elif count == 1 and timeline.is_steady:  # With no steps, the commodities fill the row.
+    elif count == 1 and timeline.view.is_steady:  # With no steps, the commodities fill the row.
         grid = _new_axes(canvas, 1, len(names), columns).T
     else:
         grid = _new_axes(canvas, len(names), count, columns)
@@ -357,13 +356,11 @@ def _new_axes(canvas: Canvas, commodities: int, steps: int, columns: int | None)
 def _given_axes(axes: Any, commodities: int, steps: int) -> NDArray[Any]:
     flat = np.array(axes, dtype=object).ravel()
     if not all(isinstance(ax, matplotlib("axes").Axes) for ax in flat):
-        reason = f" must be an array of matplotlib axes, not {brief(axes)}."
-        raise InputError(Argument("axes"), reason)
+        raise InputError(f"{arg('axes')} must be an array of matplotlib axes, not {brief(axes)}.")
     if len(flat) != commodities * steps:
         raise InputError(
-            Argument("axes"),
-            f" has {len(flat)} axes, but there are {commodities * steps} maps: "
-            f"{steps} steps for each of {commodities} commodities.",
+            f"{arg('axes')} has {len(flat)} axes, but there are {commodities * steps} maps: "
+            f"{steps} steps for each of {commodities} commodities."
         )
     return flat.reshape(commodities, steps)
 
@@ -419,9 +416,10 @@ def animate(
     'ring.gif'
     """
     target = _gif_path(path)
-    fps, dpi = _between(fps, "fps", 0.01, 50), _between(dpi, "dpi", 10, 600)
+    fps = _between(fps, "fps", 0.01, 50)
+    dpi = _between(dpi, "dpi", 10, 600)
     timeline = Timeline(result, quantity)
-    if timeline.is_steady and not timeline.periods:
+    if timeline.view.is_steady and not timeline.view.periods:
         raise no_steps("animate")
     moments = timeline.moments(steps)
     canvas = Canvas(G, **style)
@@ -460,5 +458,5 @@ def _gif_path(path: Any) -> Path:
 
 def _between(value: Any, place: str, least: float, most: float) -> float:
     if not least <= number(value, place) <= most:
-        raise InputError(Argument(place), f" must be from {least} to {most}, not {value}.")
+        raise InputError(f"{arg(place)} must be from {least} to {most}, not {value}.")
     return float(value)

@@ -1,11 +1,14 @@
-"""Put a graph's shapes, a result's numbers and Bokeh's script into one page."""
+"""The interactive map: a graph's shapes, a result's numbers and Bokeh's script in one page.
+
+The numbers are lists that JSON can hold, and ``page.js`` draws them. The reader chooses a *period*,
+and within it one of the page's "views": all commodities together, or one of them.
+"""
 
 import html
 import json
 import math
 import re
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import replace
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -14,138 +17,22 @@ import networkx as nx
 import numpy as np
 
 from .._core.arrays import Floats, Ints
-from .._utils.errors import Argument, InputError, brief, many, require
+from .._utils.errors import InputError, arg, brief, many, require
 from .._utils.files import FilePath, as_path, check_target, replacing
 from .._utils.signatures import plain_signature
-from ..bridge._flows import Flows, FlowsInTime, contents
-from ..bridge._graph import locate
-from ..bridge._steady_result import TripsThrough
-from ..io._tidy import Measurement, graph_labels, interval, is_periods, measured
+from ..bridge._contents import locate_on_graph
+from ..bridge._view import Measurement, View, view_of
+from ..io._tidy import graph_labels
 from ..roads._geometry import DEGREES, SET_CRS, read_crs, transform
-from ..traffic._traffic_result import TrafficPeriods, TrafficResult
 from ._canvas import OSM_CREDIT, RAMP, credit_line, is_from_osm
 from ._network import MOST_TO_TELL_APART, DrawnGraph
-from ._overlays import checked, is_traffic, read_overlay
-
-# --------------------------------------------------------------------------------------------------
-# The numbers of an interactive map, as lists that JSON can hold.
-#
-# The reader chooses a *period*, and within it a *view*: all commodities together, or one of them.
-
+from ._overlays import read_overlay
 
 _MOST_FLOWS = 3_000_000
 """The edges, times the periods, times the views. With its interval a flow takes some 15 bytes, so
 this is a file of about 50 MB."""
 _MOST_PERIODS = 1000
 """Each period also holds its counts and its validation, and takes a line in the reader's menu."""
-_FORGETS = (
-    "The map shows only the trips that pass the selected place. It is most reliable close to that "
-    "place, because the model knows how traffic turns at each junction, not where it is heading."
-)
-
-
-def most_periods(edges: int, commodities: int) -> int:
-    """Return how many periods a map can hold. It always takes one."""
-    views = 1 + commodities if commodities > 1 else 1
-    return min(max(_MOST_FLOWS // max(edges * views, 1), 1), _MOST_PERIODS)
-
-
-def read_periods(network: DrawnGraph, result: Any) -> list[dict[str, Any]]:
-    """Return the periods that the reader can choose from. The first is shown at the start."""
-    if isinstance(result, Flows):
-        return list(_periods_of(network, result, ""))
-    if not is_periods(result):
-        flow = read_overlay(network, result, "flow", None, None).values
-        notes = {"validation": [_FORGETS]} if isinstance(result, TripsThrough) else {}
-        return [
-            {"name": "", "views": [{"name": "", "flow": _rounded(flow), **notes}], "counts": []}
-        ]
-    edges, commodities = len(network.sizes), len(next(iter(result.values())).commodities)
-    if len(result) > (room := most_periods(edges, commodities)):
-        raise InputError(
-            f"An interactive map of these {edges:,} edges has room for {many(room, 'period')}, "
-            f"and there are {len(result):,}. Pass result.total(), or a dict of some of the periods."
-        )
-    periods = [next(_periods_of(network, checked(result[name]), str(name))) for name in result]
-    if isinstance(result, TrafficPeriods):
-        periods.insert(0, next(_periods_of(network, result.total(), "All periods together")))
-        periods[0]["isTotal"] = True
-    return periods
-
-
-def _periods_of(network: DrawnGraph, result: Flows, name: str) -> Iterator[dict[str, Any]]:
-    """Yield the whole of a result, and then each of its steps if the map has room for them."""
-    place = "The result does not fit this graph"
-    positions = locate(result.edges, network.edge_position, place, "edge")
-    commodities = [None, *result.commodities] if len(result.commodities) > 1 else [None]
-    steps = result.steps if isinstance(result, FlowsInTime) else 0
-    counts = measured(result, validated=True)
-
-    def period(label: str, t: int | None) -> dict[str, Any]:
-        views = [_view(network, result, positions, t, commodity) for commodity in commodities]
-        made = [count for count in counts if t is None or count.steps == (t, t + 1)]
-        return {
-            "name": label,
-            "views": views,
-            "counts": [_count(c, positions, steps) for c in made],
-        }
-
-    yield period(name or (f"Steps 0 to {steps}" if steps else ""), None) | {"isTotal": not name}
-    if 1 < steps < most_periods(len(network.sizes), len(result.commodities)):
-        yield from (period(f"Step {t} to {t + 1}", t) for t in range(steps))
-
-
-def _count(count: Measurement, positions: Ints, steps: int) -> dict[str, Any]:
-    """Return a count as the page reads it. What is None or False is left out, to save room."""
-    fields = {
-        "edges": positions[list(count.edges)].tolist(),
-        "turn": count.is_turn,
-        "commodity": None if count.commodity is None else str(count.commodity),
-        "steps": None if count.steps in ((None, None), (0, steps)) else count.steps,
-        "value": count.value,
-        "heldOut": count.held_out and float(f"{count.held_out:.6g}"),
-        "suspect": count.is_suspect,
-        "discounted": count.is_discounted,
-    }
-    return {name: v for name, v in fields.items() if v is not None and v is not False}
-
-
-def _view(
-    network: DrawnGraph, result: Flows, positions: Ints, t: int | None, commodity: Hashable
-) -> dict[str, Any]:
-    """Return one commodity's flows, with their intervals and validation if they have any."""
-
-    def on_graph(values: Floats) -> list[float]:
-        spread = np.zeros(len(network.sizes))
-        spread[positions] = values
-        return _rounded(spread)
-
-    view: dict[str, Any] = {
-        "name": "" if commodity is None else str(commodity),
-        "flow": on_graph(result.arrays.flow(t, commodity)),
-    }
-    if (bounds := interval(result, commodity)) is not None:
-        view["low"], view["high"] = map(on_graph, bounds)
-    if isinstance(result, TrafficResult):
-        validation = result.validation.by_commodity.get(commodity) or result.validation
-        # The page lists the suspects itself, by the names of their streets.
-        view["validation"] = str(replace(validation, suspects=[], discounted=[])).splitlines()
-        view["coverage"] = getattr(contents(result).bounds, "coverage", None)
-    return view
-
-
-def _rounded(values: Floats) -> list[float]:
-    """Keep whole numbers from 100 up, and three significant digits below, as the page prints."""
-    values = np.where(values > 1e-9 * values.max(initial=0), values, 0.0)
-    decimals = np.clip(2 - np.floor(np.log10(np.where(values > 0, values, 100))), 0, 300)
-    rounded = np.round(values * 10**decimals) / 10**decimals
-    return [int(value) if value.is_integer() else value for value in rounded.tolist()]
-
-
-# --------------------------------------------------------------------------------------------------
-# Put a graph's shapes, a result's numbers and Bokeh's script into one page.
-
-
 _OSM_TILES = "https://tile.openstreetmap.org/{z}/{x}/{y}.png"
 _EARTH_RADIUS = 6_378_137.0
 """The radius in metres of the sphere of Web Mercator, the projection of every base map."""
@@ -223,19 +110,25 @@ def to_html(
     check_target(target)
     network = DrawnGraph(G, pos, side)
     tiles = check_basemap(network, basemap)
-    periods, traffic = read_periods(network, result), is_traffic(result)
+    view = view_of(result, periods=True, mapping=True)
+    heading = (view.title or "flows").capitalize()
+    selected = np.zeros((0, 2))
+    if view.is_mapping:
+        overlay = read_overlay(network, view)
+        flows = {"name": "", "flow": _rounded(overlay.values), **_notes(view, None)}
+        periods: list[dict[str, Any]] = [{"name": "", "views": [flows], "counts": []}]
+        heading = overlay.title or heading
+        selected = overlay.marks.get("selected place", selected)
+    else:
+        periods = _periods(network, view)
     credits = [credit_line(is_from_osm(network.scan) if credit is None else credit)]
     if tiles == _OSM_TILES and OSM_CREDIT not in credits[0]:
         credits.append(OSM_CREDIT)
-    heading, selected = "Estimated traffic" if traffic else "Flows", np.zeros((0, 2))
-    if isinstance(result, TripsThrough):
-        overlay = read_overlay(network, result, "flow", None, None)
-        heading, selected = overlay.title, overlay.marks["selected place"]
     title = heading if title is None else str(title)
     data = {
         "title": title,
-        "unit": ("vehicles" if traffic else "passages") if unit is None else str(unit),
-        "traffic": traffic,
+        "unit": (view.unit or "passages") if unit is None else str(unit),
+        "traffic": view.is_surveyed,
         "credit": " · ".join(filter(None, credits)),
         "ramp": RAMP,
         "periods": periods,
@@ -262,6 +155,111 @@ def to_html(
     return target
 
 
+# The numbers
+
+
+def most_periods(edges: int, commodities: int) -> int:
+    """Return how many periods a map can hold. It always takes one."""
+    views = 1 + commodities if commodities > 1 else 1
+    return min(max(_MOST_FLOWS // max(edges * views, 1), 1), _MOST_PERIODS)
+
+
+def _periods(network: DrawnGraph, view: View) -> list[dict[str, Any]]:
+    """Return the periods that the reader can choose from. The first is shown at the start."""
+    edges = len(network.sizes)
+    room = most_periods(edges, len(view.commodities.names))
+    if not view.periods:
+        steps = view.steps or 0
+        whole, *by_step = _moments(network, view, range(steps if 1 < steps < room else 0))
+        return [whole | {"isTotal": True}, *by_step]
+    if len(view.periods) > room:
+        raise InputError(
+            f"An interactive map of these {edges:,} edges has room for {many(room, 'period')}, "
+            f"and there are {len(view.periods):,}.",
+            "Pass result.total(), or a dict of some of the periods.",
+        )
+
+    def period(name: str, of_period: View, is_total: bool) -> dict[str, Any]:
+        (whole,) = _moments(network, of_period)
+        return whole | {"name": name or whole["name"], "isTotal": is_total or not name}
+
+    periods = [period(str(name), view.period(name), False) for name in view.periods]
+    if total := view.sum_of_periods():
+        periods.insert(0, period("All periods together", total, True))
+    return periods
+
+
+def _moments(
+    network: DrawnGraph, view: View, steps: Sequence[int] = ()
+) -> Iterator[dict[str, Any]]:
+    """Yield the whole of a result as a period of the page, and then each of these steps."""
+    positions = locate_on_graph(view.places("edge"), network.edge_position, "edge")
+    names = view.commodities.names
+    commodities = [None, *names] if len(names) > 1 else [None]
+    counts = view.validated_counts()
+    all_steps = f"Steps 0 to {view.steps}" if view.steps else ""
+    for t in (None, *steps):
+        made = [count for count in counts if t is None or count.steps == view.span(t)]
+        yield {
+            "name": all_steps if t is None else f"Step {t} to {t + 1}",
+            "views": [_flows(network, view, positions, t, commodity) for commodity in commodities],
+            "counts": [_count(count, view, positions) for count in made],
+        }
+
+
+def _count(count: Measurement, view: View, positions: Ints) -> dict[str, Any]:
+    """Return a count as the page reads it. What is None or False is left out, to save room."""
+    fields = {
+        "edges": positions[list(count.edges)].tolist(),
+        "turn": count.is_turn,
+        "commodity": None if count.commodity is None else str(count.commodity),
+        "steps": None if count.steps == view.span(None) else count.steps,
+        "value": count.value,
+        "heldOut": count.held_out and float(f"{count.held_out:.6g}"),
+        "suspect": count.is_suspect,
+        "discounted": count.is_discounted,
+    }
+    return {name: v for name, v in fields.items() if v is not None and v is not False}
+
+
+def _flows(
+    network: DrawnGraph, view: View, positions: Ints, t: int | None, commodity: Hashable
+) -> dict[str, Any]:
+    """Return one commodity's flows, with their intervals and validation if they have any."""
+
+    def on_graph(values: Floats) -> list[float]:
+        spread = np.zeros(len(network.sizes))
+        spread[positions] = values
+        return _rounded(spread)
+
+    shown: dict[str, Any] = {
+        "name": "" if commodity is None else str(commodity),
+        "flow": on_graph(view.values("flow", t, commodity)),
+    }
+    if bounds := view.interval(commodity):
+        shown["low"], shown["high"] = map(on_graph, bounds)
+    shown |= _notes(view, commodity)
+    if view.coverage:
+        shown["coverage"] = view.coverage
+    return shown
+
+
+def _notes(view: View, commodity: Hashable) -> dict[str, list[str]]:
+    notes = view.notes(commodity)
+    return {"validation": notes} if notes else {}
+
+
+def _rounded(values: Floats) -> list[float]:
+    """Keep whole numbers from 100 up, and three significant digits below, as the page prints."""
+    values = np.where(values > 1e-9 * values.max(initial=0), values, 0.0)
+    decimals = np.clip(2 - np.floor(np.log10(np.where(values > 0, values, 100))), 0, 300)
+    rounded = np.round(values * 10**decimals) / 10**decimals
+    return [int(value) if value.is_integer() else value for value in rounded.tolist()]
+
+
+# The shapes
+
+
 def check_basemap(network: DrawnGraph, basemap: Any) -> str | None:
     """Return the address of the base map's tiles, or None for no base map."""
     if basemap is None or basemap is False:
@@ -270,8 +268,8 @@ def check_basemap(network: DrawnGraph, basemap: Any) -> str | None:
         f"{{{axis}}}" in basemap.lower() for axis in "xyz"
     )
     if basemap is not True and not is_address:
-        wanted = " must be True, False or a tile server's address with {z}, {x} and {y} in it"
-        raise InputError(Argument("basemap"), f"{wanted}, not {brief(basemap)}.")
+        wanted = "True, False or a tile server's address with {z}, {x} and {y} in it"
+        raise InputError(f"{arg('basemap')} must be {wanted}, not {brief(basemap)}.")
     if not np.isfinite(_degrees(network, network.points)).all():
         raise InputError("A base map needs to know where on Earth the nodes are.", SET_CRS)
     return basemap if is_address else _OSM_TILES

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from .._utils.values import number
 from ..bridge._flows import contents
 from ..bridge._result import FitReport
 from ..bridge._steady_result import SteadyResult
+from ..bridge._view import Measurement, Summable, View
 from ._balance import Balanced
 from ._holdout import Bounds, Evidence, Holdout
 from ._validation import Suspect, Validation
@@ -89,6 +90,9 @@ class TrafficResult(SteadyResult):
         )
         contents(self).bounds = contents(self).extra = self._bounds
 
+    def _view(self) -> View:
+        return _TrafficView(self)
+
     @cached_property
     def validation(self) -> Validation:
         """The error on counts that were held out, and the counts that look wrong."""
@@ -152,7 +156,40 @@ class TrafficResult(SteadyResult):
         return _as_html(f"TrafficResult: {contents(self).describe()}", self.validation)
 
 
-class TrafficPeriods(dict[Any, TrafficResult]):
+class _TrafficView(View):
+    """An estimate counts vehicles, remembers the streets' names, and has a validation to show."""
+
+    is_surveyed = True
+    title = "estimated traffic"
+    unit = "vehicles"
+
+    def __init__(self, result: TrafficResult) -> None:
+        super().__init__(result, contents(result))
+        self.edge_attributes = result.street_tags
+
+    def notes(self, commodity: Hashable) -> list[str]:
+        """Return the validation without its suspects, which a map names by their streets."""
+        overall = self.result.validation
+        validation = overall.by_commodity.get(commodity) or overall
+        return str(replace(validation, suspects=[], discounted=[])).splitlines()
+
+    def validated_counts(self) -> list[Measurement]:
+        validation = self.result.validation
+        suspects = {(suspect.key, suspect.count) for suspect in validation.suspects}
+        discounted = {(suspect.key, suspect.count) for suspect in validation.discounted}
+
+        def judged(count: Measurement) -> Measurement:
+            key = count.place if count.commodity is None else (count.place, count.commodity)
+            return count._replace(
+                held_out=validation.estimated.get(key),
+                is_suspect=(key, count.value) in suspects,
+                is_discounted=(key, count.value) in discounted,
+            )
+
+        return list(map(judged, self.counts))
+
+
+class TrafficPeriods(dict[Any, TrafficResult], Summable):
     """What `estimate_traffic` returns for several periods: ``{period: TrafficResult}``, and more.
 
     `to_frame` and `to_csv` make one table of it, with a column for the period. `to_html` maps it,
