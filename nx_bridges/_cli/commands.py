@@ -1,8 +1,6 @@
 """``nx-bridges solve``: flows in time, under the network's own prior or the road prior."""
 
-import math
 from argparse import Namespace
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any
@@ -20,7 +18,7 @@ from ..bridge._result import Result
 from ..roads._road_prior import road_prior
 from ..roads._vehicles import PROFILES, read_vehicles
 from ..traffic._estimate import estimate_traffic
-from ..traffic._fleet import choose_commodities
+from ..traffic._fleet import choose_commodities, counted_commodities
 from ..traffic._traffic_result import TrafficResult
 from . import outputs
 from . import stages as common
@@ -53,7 +51,7 @@ def solve(args: Namespace, wording: Wording) -> None:
     observed, notes = counts.read_in_time(
         args, G, agents=agents, commodities=commodities, steps=steps
     )
-    steps, commodities = steps or _last_step(observed), commodities or _commodities_in(observed)
+    steps, commodities = steps or _last_step(observed), commodities or counted_commodities(observed)
     names = list(commodities or ())
     _suit_advice(wording, args, observed)
 
@@ -151,33 +149,6 @@ def _commodities_given(args: Namespace) -> Iterable[Any] | None:
     if totals and None not in totals:
         return totals
     return list(args.vehicles) if len(args.vehicles or ()) > 1 else None
-
-
-def _commodities_in(observed: _TimedCounts) -> list[Any] | None:
-    """Return the commodities that the counts name, or None.
-
-    Refuse if a count of all agents is not their sum, because it may include a commodity that the
-    table never names.
-    """
-    names = list(dict.fromkeys(seen.commodity for seen in observed if seen.commodity is not None))
-    if names and not _classes_add_up(observed):
-        raise InputError(
-            f"Some rows count {listing(names)} and some count all agents. List every commodity "
-            "with --commodities."
-        )
-    return names or None
-
-
-def _classes_add_up(observed: _TimedCounts) -> bool:
-    """Return whether each count of all agents is the sum of the classes counted with it."""
-    totals, sums = {}, defaultdict[Any, float](float)
-    for observation in observed:
-        for place, count in observation.counts.items():
-            if observation.commodity is None:
-                totals[_when(observation), place] = count
-            else:
-                sums[_when(observation), place] += count
-    return all(key in sums and math.isclose(sums[key], total) for key, total in totals.items())
 
 
 def _when(observation: Snapshot | Passages) -> str:
@@ -316,9 +287,7 @@ def traffic(args: Namespace) -> None:
     periods, notes = counts.read_steady(args, G, commodities=args.commodities)
     names = choose_commodities(args.commodities, vehicles, periods.values()).named
 
-    counted = sum(
-        len(passages.counts) for period in periods.values() for passages in period.passages
-    )
+    counted = sum(len(seen.places) for period in periods.values() for seen in period.counted)
     places = common.count_places(Scan(G))
     outputs.check_contents(
         args, G, outputs.Extent(STEADY, True, names, places, counted, list(periods))

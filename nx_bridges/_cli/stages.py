@@ -11,14 +11,14 @@ from typing import Any
 
 import networkx as nx
 
-from .._utils.errors import Argument, InputError, Message, listing, warn
+from .._utils.errors import InputError, arg, listing, warn
 from .._utils.files import readings
 from .._utils.values import positive, whole
 from ..bridge._attributes import count_turns
 from ..bridge._graph import Scan
 from ..bridge._observations import Passages, Snapshot
-from ..io._counts.options import CountOptions
 from ..io._counts.reader import SNAPPING_OPTIONS, CountReader, Period
+from ..io._counts.table import CountOptions
 from ..io._networks import network_files, read_network
 from ..io._street_layer import TOLERANCE
 from ..roads._vehicles import PROFILES, warn_of_missing_profiles
@@ -175,8 +175,8 @@ def _notes(args: Namespace, reader: CountReader) -> list[str]:
         if not (args.ignore or args.two_way or args.edge_id or any(mergeable)):
             idle.append("duplicates")
         if passed := list(given(args, *idle)):
-            problem = " is for counts at coordinates, but these are placed by ids alone."
-            raise InputError(Message(Argument(passed[0]), problem))
+            option = arg(passed[0])
+            raise InputError(f"{option} is for counts at coordinates, but these have only ids.")
     notes = []
     for table in tables:
         rows, unread = len(table.labels), [table.names[i] for i in table.unread]

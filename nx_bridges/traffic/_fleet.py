@@ -4,18 +4,20 @@ A count is either of one class of vehicle or a total of all of them. Where a tab
 totals may include vehicles of no counted class, which then need a commodity of their own.
 """
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from .._core.arrays import Floats
-from .._utils.errors import Advice, Argument, listing, passing, warn
+from .._utils.errors import InputError, arg, listing, passing, warn
 from .._utils.values import is_mapping
 from ..bridge._commodities import Commodities, read_commodities
-from ..bridge._observations import Passages
-from ..io._counts.reader import Period
+from ..bridge._observations import Passages, Snapshot
+from ..io._counts.reader import CountSet, Period
+from ..io._counts.table import excess
 from ..roads._road_prior import drivers
 from ..roads._routing import Driving
 from ..roads._streets import Streets
@@ -42,10 +44,11 @@ def choose_commodities(
     given: Any, named: dict[Hashable, Vehicle], periods: Iterable[Period]
 ) -> Commodities:
     """Return the commodities as given, or else those that the vehicles and the counts name."""
-    counted = [[p for p in period.passages if isinstance(p, Passages)] for period in periods]
-    classes = dict.fromkeys(passages.commodity for period in counted for passages in period)
-    has_totals, rest = None in classes, None
-    classes.pop(None, None)
+    periods = list(periods)
+    counted = (seen for period in periods for seen in period.counted)
+    kinds = {seen.commodity: None for seen in counted if isinstance(seen, Passages | CountSet)}
+    has_totals = None in kinds
+    classes = [name for name in kinds if name is not None]
     if given is not None:
         names = list(read_commodities(given).names)
     elif not classes and len(named) <= 1:
@@ -56,89 +59,128 @@ def choose_commodities(
         vehicles = [name if name in classes else spelled.get(name, name) for name in named]
         names = list(dict.fromkeys([*vehicles, *classes] if has_totals else classes))
 
-    shares = {name: 1.0 if profile_name(name) == "car" else _MINOR_SHARE for name in names}
+    shares = {name: _usual_share(name) for name in names}
     if has_totals and classes:
-        totals, sums = _totals_and_sums(counted, list(classes))
-        is_closed = classes.keys() >= {*names}  # No commodity is free to take what is left over.
-        excess = _excess(totals, sums, len(classes))
-        if (excess < 0).any():
-            warn(
-                f"The classes {listing([*classes])} add up to more than the total in "
-                f"{(excess < 0).sum():,} of {len(excess):,} counts, so these cannot all be met."
-            )
-        if is_closed and given is None:
-            rest = _choose_rest(names, totals, sums, excess)
-        elif is_closed and (excess > 0).any():
+        split = _Split(periods, classes)
+        uncounted = [name for name in names if name not in classes]
+        if not uncounted and given is None:
+            shares = _with_rest(shares, split)
+        elif not uncounted and (split.excess > 0).any():
             warn(
                 f"The totals are above the sum of {listing(names)}, so they cannot all be met.",
-                Advice("Add a name for the other vehicles to ", Argument("commodities"), "."),
+                f"Add a name for the other vehicles to {arg('commodities')}.",
             )
         elif given is None and "car" not in map(profile_name, names):
-            others = listing([name for name in names if name not in classes])
+            others = listing(uncounted)
             warn(f"What the totals hold beyond the classes is taken to be {others}.", _NAME_THEM)
-        if rest == _REST:
-            shares[rest] = sum(shares.values()) * excess.clip(0).sum() / max(np.nansum(sums), 1)
-    if is_mapping(given):
-        return read_commodities(given)
-    if rest not in (None, _REST):
-        shares = {rest: 1.0 if rest == "car" else _MINOR_SHARE} | shares
-    return read_commodities(shares)
+    return read_commodities(given if is_mapping(given) else shares)
 
 
-def _totals_and_sums(
-    counted: list[list[Passages]], classes: list[Hashable]
-) -> tuple[Floats, Floats]:
-    """Return the total, and the sum of all the classes, at each place and period, or NaN."""
-    pairs = []
-    for period in counted:
-        counts: dict[Hashable, dict[Any, float]] = {name: {} for name in (None, *classes)}
-        for passages in period:
-            # What is not a number is skipped here, and is named when the problem is built.
-            items = passages.counts.items() if is_mapping(passages.counts) else ()
-            counts[passages.commodity] |= {key: n for key, n in items if isinstance(n, Real)}
-        pairs += [
-            (counts[None].get(place, np.nan), sum(counts[k].get(place, np.nan) for k in classes))
-            for place in counts[None] | counts[classes[0]]
-        ]
-    totals, sums = np.array(pairs, dtype=float).reshape(-1, 2).T
-    return totals, sums
+def _usual_share(name: Hashable) -> float:
+    return 1.0 if profile_name(name) == "car" else _MINOR_SHARE
 
 
-def _excess(totals: Floats, sums: Floats, classes: int) -> Floats:
-    """Return each total less the sum of its classes, where both are known. Rounding counts as 0."""
-    both = ~np.isnan(totals + sums)
-    excess = (totals - sums)[both]
-    return excess * (abs(excess) > np.maximum(_ROUNDING * totals[both], classes / 2))
+class _Split:
+    """How the totals compare with their classes. It warns of classes that exceed their total.
 
+    Attributes
+    ----------
+    totals, sums : array
+        The total, and the sum of all the classes, at each place and period, or NaN.
+    excess : array
+        Each total less its sum, where both are known. A gap of mere rounding counts as 0.
+    """
 
-def _choose_rest(names: list[Hashable], totals: Floats, sums: Floats, excess: Floats) -> str | None:
-    """Return the commodity for what the totals hold beyond the classes, if they hold more."""
-    profiles = [profile_name(name) for name in names]
-    rest = "car" if "car" not in profiles else "truck" if len(names) == 1 else _REST
-    if len(excess):
-        if not (excess > 0).any():
-            return None
-        if rest == _REST:
-            share = excess.clip(0).sum() / totals[~np.isnan(totals + sums)].sum()
+    def __init__(self, periods: list[Period], classes: list[Hashable]) -> None:
+        passages = ([p for p in period.passages if isinstance(p, Passages)] for period in periods)
+        table = np.hstack([_by_class(of_period, classes) for of_period in passages])
+        self.totals: Floats = table[0]
+        self.sums: Floats = table[1:].sum(axis=0)
+        self.has_both = ~np.isnan(self.totals + self.sums)
+        self.excess = excess(self.totals, self.sums, _ROUNDING, len(classes) / 2)[self.has_both]
+        if over := np.count_nonzero(self.excess < 0):
             warn(
-                f"The totals are above the sum of {listing(names)}. The other {share:.0%} of the "
-                f"vehicles are estimated as the commodity {_REST!r}, which drives as a car."
+                f"The classes {listing(classes)} add up to more than the total in {over:,} of "
+                f"{len(self.excess):,} counts, so these cannot all be met."
             )
-        return rest
 
-    # No place has both a total and all the classes, so their names and sizes must tell.
-    if rest == _REST:
-        return None
-    if len(names) == 1 or ("truck" in profiles and None not in profiles):
-        return rest
-    sums, totals = sums[~np.isnan(sums)], totals[~np.isnan(totals)]
+
+def _by_class(observations: Iterable[Any], classes: Sequence[Hashable]) -> Floats:
+    """Return the counts of one time by place: a row of totals, then a row for each class."""
+    counts: dict[Hashable, dict[Any, float]] = {name: {} for name in (None, *classes)}
+    for seen in observations:
+        # What is not a number is skipped here, and is named when the problem is built.
+        items = seen.counts.items() if is_mapping(seen.counts) else ()
+        counts[seen.commodity] |= {key: n for key, n in items if isinstance(n, Real)}
+    places = counts[None] | counts[classes[0]]
+    return np.array(
+        [[row.get(place, np.nan) for place in places] for row in counts.values()], float
+    )
+
+
+def _with_rest(shares: dict[Hashable, float], split: _Split) -> dict[Hashable, float]:
+    """Add a commodity for what the totals hold beyond the classes, if they hold more."""
+    names = list(shares)
+    profiles = [profile_name(name) for name in names]
+    if "car" not in profiles:
+        rest = "car"
+    elif len(names) == 1:
+        rest = "truck"
+    else:
+        rest = _REST
+    if len(split.excess):
+        holds_more = (split.excess > 0).any()
+    elif rest == _REST:  # No place has both a total and all the classes, so their names must tell.
+        holds_more = False
+    else:
+        is_evident = len(names) == 1 or ("truck" in profiles and None not in profiles)
+        holds_more = is_evident or _are_far_larger(split, names)
+    if not holds_more:
+        return shares
+    if rest != _REST:
+        return {rest: _usual_share(rest)} | shares
+    beyond = split.excess.clip(0).sum()
+    warn(
+        f"The totals are above the sum of {listing(names)}. The other "
+        f"{beyond / split.totals[split.has_both].sum():.0%} of the vehicles are estimated as the "
+        f"commodity {_REST!r}, which drives as a car."
+    )
+    return shares | {_REST: sum(shares.values()) * beyond / max(np.nansum(split.sums), 1)}
+
+
+def _are_far_larger(split: _Split, names: list[Hashable]) -> bool:
+    """Say, with a warning, whether the totals at some places are twice the classes at others."""
+    sums, totals = (values[~np.isnan(values)] for values in (split.sums, split.totals))
     are_all = len(sums) and len(totals) and np.median(sums) > np.median(totals) / 2
     warn(
         f"No place has both a total and counts of {listing(names)}. By their sizes, the totals are "
         f"taken to hold {'no other vehicles' if are_all else 'cars as well'}.",
         _NAME_THEM,
     )
-    return None if are_all else rest
+    return not are_all
+
+
+def counted_commodities(observations: Sequence[Snapshot | Passages]) -> list[Hashable] | None:
+    """Return the commodities that counts in time name, or None.
+
+    These counts may be exact, so no rest is estimated. A count of all agents that is not the sum of
+    its classes is refused, because it may include a commodity that the table never names.
+    """
+    names = [name for name in {seen.commodity: None for seen in observations} if name is not None]
+    if not names:
+        return None
+    by_time = defaultdict(list)
+    for seen in observations:
+        by_time[seen.t if isinstance(seen, Snapshot) else (seen.start, seen.stop)].append(seen)
+    for same_time in by_time.values():
+        table = _by_class(same_time, names)
+        totals, *classes = table[:, ~np.isnan(table[0])]
+        if np.isnan(classes).all(axis=0).any() or excess(totals, np.nansum(classes, axis=0)).any():
+            raise InputError(
+                f"Some rows count {listing(names)} and some count all agents.",
+                f"List every commodity with {arg('commodities')}.",
+            )
+    return names
 
 
 def fleet_of(

@@ -1,14 +1,17 @@
-"""The counts of all periods as arrays, with the places and the stations that they belong to.
+"""The counts that `estimate_traffic` is given, from the user's form to arrays on the streets.
 
-A *row* is one detector: a place, and a commodity or all of them. It has a count in some periods.
+`periods_of` takes them in any form, and returns them by period. `Readings` lines the periods up as
+arrays. There, a *row* is one detector: a place, and a commodity or all of them. It has a count in
+some periods. `Survey` says where the rows count, and to which stations those places belong.
 """
 
 import math
 import os
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from itertools import accumulate
 from numbers import Real
 from typing import Any
 
@@ -18,12 +21,11 @@ from scipy import sparse
 from .._core.arrays import Bools, Floats, Ints, group_sum, ratio
 from .._core.steady_newton import ArcCounts
 from .._utils.errors import (
-    Advice,
-    Argument,
     InputError,
     KeywordError,
     Message,
     amount,
+    arg,
     brief,
     listing,
     message_of,
@@ -35,15 +37,13 @@ from .._utils.values import check_keywords, is_mapping
 from ..bridge._observations import Observation, Passages, places_of
 from ..bridge._prior import CompiledPrior
 from ..bridge._problem import Problem, problem_of
-from ..io._counts.options import OPTION_NAMES, CountOptions, several
-from ..io._counts.reader import CountReader, Period, read_periods
-from ..io._counts.table import Coded, Table
+from ..io._counts.reader import CountReader, CountSet, Period, read_periods
+from ..io._counts.table import OPTION_NAMES, Coded, CountOptions, Table, located, numbering, several
 from ..roads._streets import Streets
 from ._balance import RoutedTraffic
 from ._stations import Distances, indicators, stations_of
 
-# --------------------------------------------------------------------------------------------------
-# Turn each of the forms in which `estimate_traffic` takes counts into periods of passages.
+# The forms in which counts are given
 
 
 _NO_COUNTS = "There are no counts. Give at least one, as in {edge: count}."
@@ -54,11 +54,11 @@ _BY_EDGE = {"sd", "two_way", "missing", "duplicates"}
 
 
 def periods_of(
-    streets: Streets, counts: Any, reading: dict[str, Any], commodities: Any, vehicles: Any
+    streets: Streets, counts: Any, options: dict[str, Any], commodities: Any, vehicles: Any
 ) -> dict[Any, Period]:
-    """Return the counts by period, in whichever form they came. `reading` has the options."""
+    """Return the counts by period, in whichever form they came. `options` are the reader's."""
     known = {*OPTION_NAMES, *_OWN_KEYWORDS.split()} - {"agents"}
-    check_keywords("estimate_traffic", reading, known)
+    check_keywords("estimate_traffic", options, known)
     if isinstance(counts, Observation):
         counts = [counts]
     if not isinstance(counts, str | os.PathLike) and not hasattr(counts, "__len__"):
@@ -71,17 +71,16 @@ def periods_of(
         if not items:
             raise InputError(_NO_COUNTS)
         if isinstance(counts, Mapping) and all(map(_is_period, items)):
-            _refuse_options(reading)
+            _refuse_options(options)
             return {k: v if isinstance(v, Period) else Period([*v], {}) for k, v in counts.items()}
         if any(isinstance(item, Observation) for item in items):
-            _refuse_options(reading)
+            _refuse_options(options)
             return {None: Period(items, {})}
     if is_by_edge(streets, counts):
-        _refuse_options(reading.keys() - _BY_EDGE)
-        return {None: _period_by_edge(streets, counts, reading)}
-    options = {"commodities": commodities, "vehicles": vehicles}
-    given = {name: value for name, value in options.items() if value is not None}
-    return read_periods(counts, streets.scan.graph, **given, **reading)
+        _refuse_options(options.keys() - _BY_EDGE)
+        return {None: _period_by_edge(streets, counts, options)}
+    G = streets.scan.graph
+    return read_periods(counts, G, commodities=commodities, vehicles=vehicles, **options)
 
 
 def _is_period(item: Any) -> bool:
@@ -90,10 +89,10 @@ def _is_period(item: Any) -> bool:
     return isinstance(item, Period) or (is_list and any(isinstance(o, Observation) for o in item))
 
 
-def _period_by_edge(streets: Streets, counts: Any, reading: dict[str, Any]) -> Period:
+def _period_by_edge(streets: Streets, counts: Any, options: dict[str, Any]) -> Period:
     """Read ``{edge: count}`` or an edge attribute as a table, so that the options mean the same."""
-    sd: Any = reading.get("sd")
-    if not isinstance(counts, str) and reading.keys() <= {"sd"}:
+    sd: Any = options.get("sd")
+    if not isinstance(counts, str) and options.keys() <= {"sd"}:
         return Period([Passages(counts, sd=sd)], {})
     if isinstance(counts, str):
         name = f"The attribute {brief(counts)}"
@@ -105,11 +104,11 @@ def _period_by_edge(streets: Streets, counts: Any, reading: dict[str, Any]) -> P
     if not cells:
         raise InputError(_NO_COUNTS)
     sds = list(map(dict(sd.items()).get, cells)) if is_mapping(sd) else [sd] * len(cells)
-    options = CountOptions.among(reading | {"agents": "edges", "sd": None})
+    of_table = CountOptions.among(options | {"agents": "edges", "sd": None})
     columns = list(map(Coded.from_values, (cells, cells.values(), sds)))
     labels = np.fromiter(cells, object)
-    table = Table(name, "edges", options, ["edges", "count", "sd"], labels, columns)
-    period = CountReader(streets.scan.graph, options).by_period(table)[None]
+    table = Table(name, "edges", of_table, ["edges", "count", "sd"], labels, columns)
+    period = CountReader(streets.scan.graph, of_table).by_period(table)[None]
     if isinstance(counts, str):
         _check_attribute(streets, table, period.passages[0].counts)
     return period
@@ -138,7 +137,7 @@ def _check_attribute(streets: Streets, table: Table, counts: dict[Any, float]) -
         table.warn(
             f"{problem} It is taken as that of one direction, so the street carries twice as much.",
             advice,
-            Advice("If that is right, pass the counts as {edge: count}."),
+            "If that is right, pass the counts as {edge: count}.",
         )
 
 
@@ -160,17 +159,20 @@ def is_by_edge(streets: Streets, counts: Any) -> bool:
         return counts in streets.scan.edge_items().names and not os.path.isfile(counts)
     if not is_mapping(counts):
         return False
-    return not all(
-        isinstance(key, tuple)
-        and key not in streets.layout.position
-        and all(isinstance(part, Real) for part in key[:2])
-        and not all(part in streets.scan.position for part in key[:2])
-        and any(isinstance(part, float) for part in key[:2])
-        for key, _ in counts.items()
-    )
+
+    def is_point(key: Any) -> bool:
+        """Say whether a key begins with two numbers that are not nodes, one of them a float."""
+        if not isinstance(key, tuple) or key in streets.layout.position:
+            return False
+        xy = key[:2]
+        are_numbers = all(isinstance(part, Real) for part in xy)
+        has_float = any(isinstance(part, float) for part in xy)
+        return are_numbers and has_float and not all(part in streets.scan.position for part in xy)
+
+    return not all(is_point(key) for key, _ in counts.items())
 
 
-def period_problem(prior: CompiledPrior, period: Period) -> Problem:
+def _period_problem(prior: CompiledPrior, period: Period) -> Problem:
     """Check one period's counts against the prior, and return them as a problem with no level."""
     seen = period.passages
     names = ["counts"] if len(seen) == 1 else [f"counts[{i}]" for i in range(len(seen))]
@@ -190,17 +192,15 @@ def warn_of_one_direction(streets: Streets, problems: Iterable[Problem], attribu
     """
     if streets.scan.graph.is_directed() or attribute:
         return
-    keys = dict.fromkeys(
-        key for problem in problems for seen in problem.observed for key in seen.keys
-    )
+    keys = {key for problem in problems for seen in problem.observed for key in seen.keys}
     two_way = [key for key in keys if _is_two_way(streets, key)]
     all_edges = all(key in streets.layout.position for key in keys)
-    if two_way and all_edges and keys.keys().isdisjoint(map(_reverse, two_way)):
-        problem = (
+    if two_way and all_edges and keys.isdisjoint(map(_reverse, two_way)):
+        warn(
             "The graph is undirected, but a count is taken as that of one direction, and the flow "
-            "written on an edge adds both."
+            "written on an edge adds both.",
+            passing("two_way", "sum", "if each count is of both directions"),
         )
-        warn(problem, passing("two_way", "sum", "if each count is of both directions"))
 
 
 def _refuse_options(names: Iterable[str]) -> None:
@@ -211,8 +211,7 @@ def _refuse_options(names: Iterable[str]) -> None:
         )
 
 
-# --------------------------------------------------------------------------------------------------
-# The counts of all periods as arrays, with the places and the stations that they belong to.
+# The counts of all periods as arrays
 
 
 POOLED = -1
@@ -235,42 +234,45 @@ class Readings:
     def __init__(self, prior: CompiledPrior, periods: Mapping[Any, Period]) -> None:
         self.periods = list(periods)
         if len(periods) == 1:
-            self.problem = period_problem(prior, *periods.values())
+            self.problem = _period_problem(prior, *periods.values())
             self.counts, self.sd = (self.problem.column(name)[None] for name in ("counts", "sd"))
         else:
             self._align(prior, periods)
         observed = self.problem.observed
         self.keys = [key for counts in observed for key in counts.keys]
-        commodities = [
-            POOLED if counts.commodity is None else counts.commodity for counts in observed
-        ]
+        commodities = [POOLED if seen.commodity is None else seen.commodity for seen in observed]
         self.commodity: Ints = np.repeat(commodities, [len(counts.keys) for counts in observed])
         self.counting = ArcCounts.stacked(self.problem.count_sets(), self.problem.chain).matrix
         """Each row adds up arcs of the flattened (commodity, arc) array."""
 
     def _align(self, prior: CompiledPrior, periods: Mapping[Any, Period]) -> None:
-        """Give each place and commodity one row, or more if a period counts it more than once."""
-        rows_of: dict[tuple[Hashable, int], dict[Any, int]] = {}
-        cells = []
+        """Give each place and commodity one row, or more if a period counts it more than once.
+
+        The rows come in blocks: one for a commodity's first set of counts in any period, another
+        for its second, and so on.
+        """
+        blocks: dict[tuple[Hashable, int], dict[Any, int]] = defaultdict(numbering)
+        filling = []
         for t, (name, period) in enumerate(periods.items()):
             repeats = Counter[Hashable]()
-            for commodity, keys, counts, sd in _arrays(prior, name, period):
-                repeats[commodity] += 1
-                group = commodity, repeats[commodity]
-                row = rows_of.setdefault(group, {})
-                rows = np.array([row.setdefault(key, len(row)) for key in keys], dtype=np.intp)
-                cells.append((t, group, rows, counts, sd))
+            for counted in _count_sets(prior, name, period):
+                repeats[counted.commodity] += 1
+                block = counted.commodity, repeats[counted.commodity]
+                rows = np.fromiter(map(blocks[block].__getitem__, counted.places), np.intp)
+                filling.append((t, block, rows, counted))
         everywhere = [
             Passages(dict.fromkeys(keys, 1.0), commodity=commodity)
-            for (commodity, _), keys in rows_of.items()
+            for (commodity, _), keys in blocks.items()
         ]
-        self.problem = period_problem(prior, Period(everywhere, {}))
-        sizes = np.cumsum([0, *map(len, rows_of.values())])
-        first = dict(zip(rows_of, sizes.tolist(), strict=False))
-        self.counts = np.full((len(periods), sizes[-1]), np.nan)
+        self.problem = _period_problem(prior, Period(everywhere, {}))
+        *starts, size = accumulate(map(len, blocks.values()), initial=0)
+        first_row = dict(zip(blocks, starts, strict=True))
+        self.counts = np.full((len(periods), size), np.nan)
         self.sd = np.zeros(self.counts.shape)
-        for t, group, rows, counts, sd in cells:
-            self.counts[t, first[group] + rows], self.sd[t, first[group] + rows] = counts, sd
+        for t, block, rows, counted in filling:
+            self.counts[t, first_row[block] + rows] = counted.values
+            sds = np.where(np.isnan(counted.sds), counted.default_sd or 0.0, counted.sds)
+            self.sd[t, first_row[block] + rows] = sds
 
     def problem_of(self, counts: Floats, sd: Floats) -> Problem:
         """Return the problem in which the rows have these counts, or are silent at NaN."""
@@ -289,34 +291,35 @@ class Readings:
         return self.keys[row] if k == POOLED else (self.keys[row], names[k])
 
 
-def _arrays(
-    prior: CompiledPrior, name: Any, period: Period
-) -> list[tuple[Hashable, Iterable[Any], Floats, Floats | float]]:
-    """Return the commodity, keys, counts and sd of each of a period's observations.
+def _count_sets(prior: CompiledPrior, name: Any, period: Period) -> list[CountSet]:
+    """Return a period's counts as arrays.
 
-    A table's periods are plain, and thousands of them are read here without meeting the graph.
+    There may be thousands of periods, so plain counts are taken without meeting the graph. Anything
+    else goes the slow way, which reads every form and names every fault.
     """
     with suppress(AttributeError, TypeError, ValueError):
-        arrays = []
-        for seen in period.passages:
-            counts = np.fromiter(seen.counts.values(), float)
-            by_key = isinstance(seen.sd, dict) and [seen.sd.get(key, 0) for key in seen.counts]
-            sd = np.array(by_key or seen.sd or 0.0, dtype=float)
-            values = np.append(counts, sd)
-            if seen.start or seen.stop or not ((values >= 0) & (values < np.inf)).all():
-                raise ValueError
-            arrays.append((seen.commodity, seen.counts, counts, sd))
-        if any(len(counts) for _, _, counts, _ in arrays):
-            return list(arrays)
+        sets = [seen if isinstance(seen, CountSet) else _plain(seen) for seen in period.counted]
+        if any(len(s.values) for s in sets) and all(np.isfinite(s.values).all() for s in sets):
+            return sets
     try:
-        problem = period_problem(prior, period)
+        problem = _period_problem(prior, period)
         if any(observed.kind != "Passages" for observed in problem.observed):
             raise InputError("With several periods, every observation must be Passages.")
     except InputError as error:
-        raise InputError(f"Period {brief(name)}: ", message_of(error)) from None
-    names: dict[int | None, Hashable] = {None: None}
-    names |= enumerate(problem.commodities.names)
-    return [(names[seen.commodity], seen.keys, seen.counts, seen.sd) for seen in problem.observed]
+        raise InputError(located(f"Period {brief(name)}", message_of(error))) from None
+    names: dict[int | None, Hashable] = {None: None, **dict(enumerate(problem.commodities.names))}
+    return [CountSet(names[s.commodity], s.keys, s.counts, s.sd) for s in problem.observed]
+
+
+def _plain(seen: Passages) -> CountSet:
+    """Return `Passages` of valid numbers by key as arrays, and raise for anything else."""
+    counts = np.fromiter(seen.counts.values(), float)
+    by_key = isinstance(seen.sd, dict) and [seen.sd.get(key, 0) for key in seen.counts]
+    sd = np.array(by_key or seen.sd or 0.0, dtype=float)
+    values = np.append(counts, sd)
+    if seen.start or seen.stop or not ((values >= 0) & (values < np.inf)).all():
+        raise ValueError
+    return CountSet(seen.commodity, seen.counts, counts, sd)
 
 
 def trust(counts: Floats, sd: Floats) -> Floats:
@@ -343,6 +346,10 @@ class Survey:
         The share of each edge's traffic that a place sees: 1, or for a turn its routed share.
     size : array
         The sum of those shares, such as 2 for both directions of a street.
+    averaging : sparse array of shape (places, edges)
+        `passing`, scaled so that it takes a mean over each place's edges.
+    is_edge, is_street : array of bool
+        Whether each place is one edge, and whether it is the two directions of one street.
     share : array of shape (commodities, places)
         Each commodity's share of the routed traffic there.
     """
@@ -375,34 +382,33 @@ class Survey:
         self.place: Ints = np.zeros(len(self.usable), dtype=np.intp)
         self.place[rows] = [number[key] for key in keys]
 
-        # Any one row of a place has its arcs, for one commodity or for each.
+        # Any one row of a place has its arcs: once for one commodity, or once for each if pooled.
         first = rows[np.unique(self.place[rows], return_index=True)[1]]
-        chain, arcs = routed.chain, len(routed.chain.src)
-        counted = readings.counting[first] @ indicators(np.tile(np.arange(arcs), self.commodities))
-        counted = (
-            counted * np.where(self.commodity[first] == POOLED, 1 / self.commodities, 1)[:, None]
-        )
-        counted = sparse.csr_array(counted)
+        chain = routed.chain
+        onto_arcs = indicators(np.tile(np.arange(len(chain.src)), self.commodities))
+        once = np.where(self.commodity[first] == POOLED, 1 / self.commodities, 1)
+        counted = sparse.csr_array((readings.counting[first] @ onto_arcs) * once[:, None])
         traffic = counted @ routed.on_arcs.T
         self.share: Floats = traffic.T / traffic.sum(axis=1)
+
+        # An arc belongs to the edge that it enters or, if it ends a trip, to the one it leaves.
         edge = np.where(chain.dst < chain.size - 1, chain.dst, chain.src)
         of_edge = ratio(routed.on_arcs.sum(axis=0), routed.total.flow[edge])
         self.passing = sparse.csr_array((counted * of_edge) @ indicators(edge))
         self.passing.eliminate_zeros()
         self.size: Floats = self.passing.sum(axis=1)
-        self.reading = sparse.csr_array(self.passing / self.size[:, None])
-        """`passing`, scaled so that it takes a mean over each place's edges."""
+        self.averaging = sparse.csr_array(self.passing / self.size[:, None])
+        self.reading = self.averaging
         self.is_edge: Bools = np.array([key in streets.layout.position for key in self.keys])
         self.is_street: Bools = np.array(list(map(_is_both_directions, self.keys)))
 
     def by_place(self, values: Floats, weight: Floats) -> Floats:
         """Return the rows' weighted means by commodity, the pooled last, and by place, or NaN."""
         shape = self.commodities + 1, len(self.keys)
-        cell, weight = self.commodity % shape[0] * shape[1] + self.place, weight * self.on_street
-        totals, weights = (
-            group_sum(terms, cell, shape[0] * shape[1])
-            for terms in (weight * np.nan_to_num(values), weight)
-        )
+        cell = self.commodity % shape[0] * shape[1] + self.place  # The remainder puts POOLED last.
+        weight = weight * self.on_street
+        totals = group_sum(weight * np.nan_to_num(values), cell, math.prod(shape))
+        weights = group_sum(weight, cell, math.prod(shape))
         return np.where(weights > 0, ratio(totals, weights), np.nan).reshape(shape)
 
     def completed(self, table: Floats) -> Floats:
@@ -417,7 +423,7 @@ class Survey:
 
 def _is_both_directions(key: Any) -> bool:
     edge, *others = places_of(key)
-    return len(others) == 1 and others[0] == (edge[1], edge[0], *edge[2:])
+    return len(others) == 1 and others[0] == _reverse(edge)
 
 
 def _name_unusable(readings: Readings, usable: Bools) -> None:
@@ -429,8 +435,9 @@ def _name_unusable(readings: Readings, usable: Bools) -> None:
         warn(_untouched(readings, largest, missed))
     if is_lost.any():
         t = int(is_lost.argmax())
-        which = f"Period {brief(readings.periods[t])}: " if len(is_lost) > 1 else ""
-        raise InputError(which, _untouched(readings, readings.counts[t], is_counted[t]))
+        message = _untouched(readings, readings.counts[t], is_counted[t])
+        period = f"Period {brief(readings.periods[t])}"
+        raise InputError(located(period, message) if len(is_lost) > 1 else message)
 
 
 def _untouched(readings: Readings, counts: Floats, rows: Bools) -> Message:
@@ -442,5 +449,5 @@ def _untouched(readings: Readings, counts: Floats, rows: Bools) -> Message:
     return Message(
         f"No trip can touch the count of {listing(texts, quote=False)}: the road or turn is "
         "closed to the vehicle, so its flow is 0. Check the place and its direction.",
-        Advice("For other traffic, pass ", Argument("vehicles", "bicycle"), " or the like."),
+        f"For other traffic, pass {arg('vehicles', 'bicycle')} or the like.",
     )

@@ -2,6 +2,9 @@
 
 A column gets a role from the name that the user gives, or else from a usual name, or else from what
 it holds. In a wide table, each period, direction or class has its own column of counts.
+
+The other columns stay unread, but one of them may still say that two rows are of different days,
+classes or directions. The guards at the end of this module ask about those that look as if they do.
 """
 
 import re
@@ -13,19 +16,41 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._utils.errors import Argument, InputError, brief, listing, passing
+from ..._core.arrays import Ints
+from ..._utils.errors import Advice, InputError, arg, brief, listing, message_of, passing, warn
 from ..._utils.files import cleaned, plain, readings
+from ..._utils.signatures import did_you_mean
 from ...roads._vehicles import PROFILES, profile_name, read_vehicles
 from . import words
 from .ids import GraphIds
-from .options import TURNS, as_role, several
 from .snap import holds_position, is_line
-from .table import Table
-from .times import Clock, are_ends, iso_days, read_clock, whole_days
+from .table import BY_PERIOD, TO_STEPS, TURNS, Coded, Counts, Groups, Table, as_role, several
+from .times import Clock, Steps, are_ends, iso_days, read_clock, whole_days
 from .words import DAY, HOUR, as_text, compass
 
 _BY_CLASS = passing("classes", {"car": "NAME", "truck": "NAME"}, "if classes have a column each")
 _AB_BA = passing("columns", {"ab": "NAME", "ba": "NAME"}, "if a link's directions have one each")
+
+
+_FLAWS = {
+    "unsaved": "the {role} is a formula with no value. Open the workbook and save it again.",
+    "merged": "the count is merged with the one above.",
+    "cut": "{first} starts a row that ends before its count. "
+    "Delete it if it is a note; otherwise the file may be cut short.",
+}
+_SPELT_ALIKE = 0.85
+"""This ratio of `difflib` allows about one slip in a word, as in "comodity"."""
+
+
+class HeaderScore(NamedTuple):
+    """How much a row looks like the header. Scores are compared field by field."""
+
+    is_usable: bool = False
+    """Whether it names both a count and a place."""
+    roles: int = 0
+    """How many roles it names. A single one counts as none, since it may belong to a title."""
+    words: int = 0
+    """How many cells it has, if they are all words. A single cell is never a header."""
 
 
 class CountColumns(NamedTuple):
@@ -57,27 +82,24 @@ def _find_roles(renamed: Mapping[str, Any], cells: Sequence[Any]) -> dict[str, l
     for role, others in words.SPELLINGS.items():
         if role not in renamed:
             exact = [i for i, name in free if name == plain(role)]
-            columns_of[role] = exact or [
-                i for i, name in free if name in others.replace("_", "").split()
-            ]
+            spellings = others.replace("_", "").split()
+            columns_of[role] = exact or [i for i, name in free if name in spellings]
     if not (columns_of.get("u") and columns_of.get("v")) and columns_of.get("node"):
         # Beside a node, a lone "source" says where the count came from.
         columns_of = {r: i for r, i in columns_of.items() if r not in ("u", "v") or r in renamed}
     return {role: positions for role, positions in columns_of.items() if positions}
 
 
-def score_header(renamed: Mapping[str, Any], cells: Sequence[Any]) -> tuple[bool, int, int]:
-    """Rank a row by how much it looks like the header.
-
-    The score says whether the row names both a count and a place, how many roles it names, and how
-    many cells it has if they are all words.
-    """
-    columns_of = _find_roles(renamed, cells)
+def score_header(renamed: Mapping[str, Any], cells: Sequence[Any]) -> HeaderScore:
+    """Rank a row by how much it looks like the header."""
+    roles = _find_roles(renamed, cells)
     texts = [str(cell) for cell in map(cleaned, cells) if cell is not None]
-    worded = all(not readings(text) or words.TIME_LABEL.fullmatch(text) for text in texts)
-    usable = "count" in columns_of and bool(_has_ids(columns_of) or _coordinates(columns_of))
-    # A single known word may belong to a title, and a single cell is never a header.
-    return usable, len(columns_of) * (len(columns_of) > 1), len(texts) * (worded and len(texts) > 1)
+    are_words = all(not readings(text) or words.TIME_LABEL.fullmatch(text) for text in texts)
+    return HeaderScore(
+        is_usable="count" in roles and bool(_has_ids(roles) or _coordinates(roles)),
+        roles=len(roles) if len(roles) > 1 else 0,
+        words=len(texts) if are_words and len(texts) > 1 else 0,
+    )
 
 
 def _has_ids(roles: Collection[str]) -> bool:
@@ -94,16 +116,9 @@ def _named(table: Table, name: Any) -> list[int]:
     columns = _called(table.names, name)
     if len(columns) != 1 and not _are_grouped(table, columns):
         wrong = "several columns are" if columns else "no column is"
-        hint = "" if columns else suggestion(name, table.names)
+        hint = "" if columns else did_you_mean(name, filter(None, table.names))
         raise table.header_error(f"{wrong} called {brief(name)}: {_all_names(table)}.{hint}")
     return columns
-
-
-def suggestion(name: Any, names: Sequence[Any]) -> str:
-    """Return " Did you mean ...?" with the column's name that is most like `name`, or ""."""
-    spelled = {plain(other): other for other in names}
-    similar = get_close_matches(plain(name), spelled, 1)
-    return f" Did you mean {brief(spelled[similar[0]])}?" if similar else ""
 
 
 def _all_names(table: Table) -> str:
@@ -141,17 +156,40 @@ def lay_out(table: Table, graph: GraphIds | None, steady: bool) -> list[CountCol
     options = table.options
     for names in options.renamed.values():
         for name in several(names):
-            _named(table, name)
+            _named(table, name)  # This refuses a name that no column has.
     for name, wanted in (options.where or {}).items():
         _select(table, name, wanted)
+    listed = _give_roles(table, graph)
+
+    by_direction = table.roles.keys() & {"ab", "ba"}
+    if (by_direction or options.classes) and "count" in table.roles:
+        table.unread.append(table.roles.pop("count"))
+    if by_direction:
+        counted = _of_directions(table)
+    elif options.classes:
+        counted = _of_classes(table)
+    else:
+        counted = _find_counts(table, listed, steady)
+    table.counting = [i for group in counted for i in group.columns]
+    table.unread = [i for i in table.unread if i not in table.counting]
+
+    if not (table.kind == "edges" or _has_ids(table.roles) or table.by_coordinates):
+        raise _no_place(table, graph)
+    _check_units(table)
+    _check_spellings(table)
+    _check_rows(table)
+    return counted
+
+
+def _give_roles(table: Table, graph: GraphIds | None) -> list[int]:
+    """Sort the columns into their kinds. If several are named as the count, return those."""
+    options = table.options
     columns_of = _find_roles(options.renamed, table.names)
-    wide = several(options.renamed.get("count"))[1:] or _are_grouped(
-        table, columns_of.get("count", [])
-    )
-    listed = columns_of.pop("count", []) if wide else []
+    names_several = len(several(options.renamed.get("count"))) > 1
+    is_wide = names_several or _are_grouped(table, columns_of.get("count", []))
+    listed = columns_of.pop("count", []) if is_wide else []
     table.timed = [*columns_of.pop("date", []), *columns_of.pop("time", [])]
-    by_key = table.kind == "edges"  # Its column "edges" holds the keys of a mapping.
-    if not by_key:
+    if table.kind != "edges":  # There, the column "edges" holds the keys of a mapping.
         _choose_place(table, columns_of, graph)
     for role, positions in columns_of.items():
         if len(positions) > 1:
@@ -160,42 +198,27 @@ def lay_out(table: Table, graph: GraphIds | None, steady: bool) -> list[CountCol
         table.roles[role] = positions[0]
     table.ignored = [i for name in several(options.ignore) for i in _called(table.names, name)]
     taken = {*table.roles.values(), *table.timed, *listed, *table.ignored}
-    taken |= {i for i, name in enumerate(table.names) if name == table.geometry}
-    table.unread = [i for i, name in enumerate(table.names) if name is not None and i not in taken]
-    for i in table.unread[:]:
+    for i, name in enumerate(table.names):
+        if name is None or name == table.geometry or i in taken:
+            continue
         if side := _side_role(table, i):
             table.roles[side] = i
-            table.unread.remove(i)
-
-    by_direction = table.roles.keys() & {"ab", "ba"}
-    if (by_direction or options.classes) and "count" in table.roles:
-        table.unread.append(table.roles.pop("count"))
-    if by_direction:
-        counted = _of_directions(table)
-    else:
-        counted = _of_classes(table) if options.classes else _find_counts(table, listed, steady)
-    table.counting = [i for group in counted for i in group.columns]
-    table.unread = [i for i in table.unread if i not in table.counting]
-    if not (by_key or _has_ids(table.roles) or table.by_coordinates):
-        raise _no_place(table, graph)
-    _check_units(table)
-    _check_spellings(table)
-    _check_rows(table)
-    return counted
+        else:
+            table.unread.append(i)
+    return listed
 
 
 def _no_place(table: Table, graph: GraphIds | None) -> InputError:
     """Return the error for a table in which no column says where the counts were taken."""
-    problem = f"among the columns {_all_names(table)} there is no "
-    advice = as_role("lon", "NAME", "and the like to say which column is which")
+    lacking = f"among the columns {_all_names(table)} there is no lon and lat (or x and y)"
+    by_role = as_role("lon", "NAME", "and the like to say which column is which")
     if graph is None:
-        return table.header_error(problem, "lon and lat (or x and y).", advice)
-    attributes = set().union(*graph.attributes.values())
+        return table.header_error(f"{lacking}.", by_role)
+    attributes = graph.attribute_names()
     shared = [name for name in table.titles(table.unread) if name in attributes]
     name = min(shared or ["NAME"], key=lambda name: "id" not in name.lower())
     by_id = passing("edge_id", name, "if that column holds an id that the edges carry")
-    problem += "node, nor u and v for an edge's two ends, nor lon and lat (or x and y)."
-    return table.header_error(problem, by_id, advice)
+    return table.header_error(f"{lacking}, nor a node, nor an edge's u and v.", by_id, by_role)
 
 
 def _select(table: Table, name: Any, wanted: Any) -> None:
@@ -211,8 +234,7 @@ def _select(table: Table, name: Any, wanted: Any) -> None:
     days = iso_days(map(form, values))
     chosen = {cell for cell in values if {form(cell), days[form(cell)]} & forms}
     if not chosen:
-        problem = f"no row has {brief(wanted)} in {brief(name)}."
-        raise table.error(f"{problem} The values are {listing(values)}.")
+        raise table.error(f"no row has {brief(wanted)} in {brief(name)}, only {listing(values)}.")
     table.keep(table.columns[column].where(chosen.__contains__))
 
 
@@ -232,12 +254,8 @@ def _choose_place(table: Table, columns_of: dict[str, list[int]], graph: GraphId
         if positions := [i for i in free if table.mostly(i, holds_position)]:
             columns_of["position"] = positions[:1]
     by_ids = graph is not None and _has_ids(columns_of) and not named
-    if (
-        graph
-        and by_ids
-        and _coordinates(columns_of)
-        and columns_of.keys().isdisjoint(("node", "edge_id"))
-    ):
+    has_only_ends = columns_of.keys().isdisjoint(("node", "edge_id"))
+    if graph and by_ids and has_only_ends and _coordinates(columns_of):
         by_ids = any(graph.nodes.matches(cell) for cell in table.values(columns_of["u"][0]))
     axes = min(_coordinates(columns_of), key=lambda axes: axes[0] not in named, default=())
     if table.geometry is not None and "position" in columns_of:
@@ -251,16 +269,16 @@ def _choose_place(table: Table, columns_of: dict[str, list[int]], graph: GraphId
 
 def _side_role(table: Table, column: int) -> str | None:
     """Return "station", "direction" or "unit" if an unread column is the first to give that."""
-    name, settled = table.names[column], {*table.roles, *table.options.renamed}
-    if "station" not in settled and name in words.STATION:
+    name = table.names[column]
+    if not table.has_settled("station") and name in words.STATION:
         return "station"
-    if settled.isdisjoint(("heading", "direction")) and words.DIRECTION.occur_in(name):
+    if not table.has_settled("heading", "direction") and words.DIRECTION.occur_in(name):
         known = table.mostly(column, lambda c: compass(c) is not None or words.is_both_ways(c))
         # Words on a line are labels, but numbers may be anything, such as a directional factor.
         known |= table.has_lines and not table.mostly(column, lambda c: readings(str(c)))
         if known or not table.by_coordinates or plain(name) in ("direction", "dir"):
             return "direction"
-    if "unit" not in settled and "unit" in plain(name):
+    if not table.has_settled("unit") and "unit" in plain(name):
         return "unit" if any(map(words.rate, table.values(column)[:20])) else None
     return None
 
@@ -271,8 +289,7 @@ def _side_role(table: Table, column: int) -> str | None:
 def _of_directions(table: Table) -> list[CountColumns]:
     """Return the columns of a link's two directions: "ab" is from u to v, or as it is drawn."""
     if table.options.classes or table.options.renamed.get("count"):
-        problem = "the roles ab and ba name the counts, so they go with neither count nor "
-        raise table.error(problem, Argument("classes"), ".")
+        raise table.error(f"ab and ba name the counts, so leave out count and {arg('classes')}.")
     roles = [role for role in ("ab", "ba") if role in table.roles]
     return [CountColumns([table.roles.pop(role)], direction=role.upper()) for role in roles]
 
@@ -309,29 +326,34 @@ def _find_counts(table: Table, listed: list[int], steady: bool) -> list[CountCol
     if len(counted) == len(read) >= max(1, len(listed)):
         beside = table.titles(i for i in numeric if i not in read and {i - 1, i + 1} & {*read})
         if beside and counted[1:] and any(group.commodity for group in counted):
-            problem = f"counts are read from {listing(table.titles(read))}, but not from "
-            advice = passing("ignore", beside, "if these are not classes")
-            table.warn(f"{problem}{listing(beside)}.", _BY_CLASS, advice)
+            used = listing(table.titles(read))
+            fact = f"counts are read from {used}, but not from {listing(beside)}."
+            table.warn(fact, _BY_CLASS, passing("ignore", beside, "if these are not classes"))
         return counted
     likely = [i for i in numeric if words.is_measure(table.names[i])]
     likely = [i for i in likely if not words.SCALED.occur_in(table.names[i])] or likely
     if steady and not listed and len(likely) == 1:
         return [CountColumns(likely)]
+    raise _no_count(table, numeric, bool(listed))
+
+
+def _no_count(table: Table, numeric: list[int], are_named: bool) -> InputError:
+    """Return the error for a table whose counts cannot be told among its `numeric` columns."""
     lacking = "there is no count."
-    if listed:
+    if are_named:
         lacking = "those named as counts are not all periods, directions or known vehicles."
     elif table.by_coordinates and table.geometry is None:
         lacking += " A table at coordinates has lon and lat (or x and y) and count."
-    parts = "lanes or both directions" if table.by_coordinates else "lanes"
-    as_parts = passing("classes", {"all": ["NAME", "NAME"]}, f"to add up {parts}")
     if numeric:
         lacking += f" These hold numbers: {listing(table.titles(numeric), 30)}."
-    raise table.header_error(
-        f"among the columns {_all_names(table)} {lacking}",
-        as_role("count", "NAME", "if one has the whole count"),
-        *([_BY_CLASS, _AB_BA, as_parts] if len(numeric) > 1 else []),
-        *([TURNS] if any(table.names[i] in words.MOVEMENT for i in numeric) else []),
-    )
+    remedies = [as_role("count", "NAME", "if one has the whole count")]
+    if len(numeric) > 1:
+        parts = "lanes or both directions" if table.by_coordinates else "lanes"
+        as_parts = passing("classes", {"all": ["NAME", "NAME"]}, f"to add up {parts}")
+        remedies += [_BY_CLASS, _AB_BA, as_parts]
+    if any(table.names[i] in words.MOVEMENT for i in numeric):
+        remedies.append(TURNS)
+    return table.header_error(f"among the columns {_all_names(table)} {lacking}", *remedies)
 
 
 def _for_unmotorised(
@@ -377,8 +399,11 @@ def _spread(columns: list[int], *rows: dict[int, Any]) -> list[CountColumns]:
                 break
     groups = defaultdict(list)
     for i in columns if facets else ():
-        groups[tuple(facets.get(facet, {}).get(i) for facet in CountColumns._fields[1:])].append(i)
-    return [CountColumns(members, *meaning) for meaning, members in groups.items()]
+        groups[tuple(facets.get(facet, {}).get(i) for facet in readers)].append(i)
+    return [
+        CountColumns(members, commodity, when, direction)
+        for (when, direction, commodity), members in groups.items()
+    ]
 
 
 def _periods(names: dict[int, Any]) -> dict[int, Clock]:
@@ -437,28 +462,19 @@ def _check_units(table: Table) -> None:
     options = table.options
     counts = [("count", i) for i in table.counting if not options.classes]
     for role, i in (*table.roles.items(), *counts):
-        name, rate = str(table.names[i]), words.rate(table.names[i])
+        name = table.title(i)
         if role in words.STEPS:
-            wrong, unit = words.TIME_UNIT.occur_in(name), "steps"
+            is_wrong = words.TIME_UNIT.occur_in(name)
         else:
+            rate = words.rate(name)
             odd_rate = words.PER.occur_in(name) and not (rate or read_clock(name) or options.unit)
             odd_sd = role == "sd" and rate not in (None, words.rate(table.names[table.counting[0]]))
-            wrong = role in ("count", "sd") and (words.SCALED.occur_in(name) or odd_rate or odd_sd)
-            unit = "numbers of agents"
-        if wrong and role not in options.renamed:
+            is_odd = bool(words.SCALED.occur_in(name) or odd_rate or odd_sd)
+            is_wrong = role in ("count", "sd") and is_odd
+        if is_wrong and role not in options.renamed:
+            unit = "steps" if role in words.STEPS else "numbers of agents"
             advice = as_role(role, name, "only if its numbers are already in that unit")
             raise table.header_error(f"the column {name!r} must hold {unit}. Convert it.", advice)
-
-
-def _check_spellings(table: Table) -> None:
-    """Ask about an unread column whose name is nearly that of a role."""
-    wanted = {*words.STEPS, "commodity", "sd", "complete"}
-    wanted |= {"heading"} if table.by_coordinates else {*words.IDS}
-    absent = {plain(role): role for role in sorted(wanted - {*table.roles, *table.options.renamed})}
-    for i in table.unread:
-        # A ratio of 0.85 allows about one slip in a word, as in "comodity".
-        if near := get_close_matches(plain(table.names[i]), absent, 1, 0.85):
-            raise table.question(i, absent[near[0]], absent[near[0]], "if so", "if not")
 
 
 def _check_rows(table: Table) -> None:
@@ -466,18 +482,133 @@ def _check_rows(table: Table) -> None:
     side = ("station", "direction", "unit")
     used = {i: role for role, i in table.roles.items() if role not in side}
     used |= dict.fromkeys(table.counting, "count")
-    rows = {label: row for row, label in enumerate(table.labels)} if table.flaws else {}
+    role_of = dict.fromkeys(table.timed, "time") | used
+    row_of = {label: row for row, label in enumerate(table.labels)} if table.flaws else {}
     for (label, i), flaw in table.flaws.items():
-        row, role = rows.get(label), used.get(i, "time" if i in table.timed else None)
-        if row is None or role is None or (role != "count" and flaw != "unsaved"):
-            continue
-        reasons = {
-            "unsaved": f"the {role} is a formula with no value. "
-            "Open the workbook and save it again.",
-            "merged": "the count is merged with the one above.",
-            "cut": f"{brief(table.columns[0][row])} starts a row that ends before its count. "
-            "Delete it if it is a note; otherwise the file may be cut short.",
-        }
-        raise table.row_error(row, reasons[flaw])
+        if label in row_of and i in role_of and (role_of[i] == "count" or flaw == "unsaved"):
+            first = brief(table.columns[0][row_of[label]])
+            raise table.row_error(row_of[label], _FLAWS[flaw].format(role=role_of[i], first=first))
     filled = [table.columns[i].where(lambda cell: cell is not None) for i in used]
     table.keep(np.any(filled, axis=0))
+
+
+# The columns that are not read. Each guard runs at the stage where its doubt would do harm.
+
+
+def _check_spellings(table: Table) -> None:
+    """Ask about an unread column whose name is nearly that of a role."""
+    wanted = [*words.STEPS, "commodity", "sd", "complete"]
+    wanted += ["heading"] if table.by_coordinates else words.IDS
+    absent = {plain(role): role for role in wanted if not table.has_settled(role)}
+    for i in table.unread:
+        for near in get_close_matches(plain(table.names[i]), absent, 1, _SPELT_ALIKE):
+            raise table.question(i, absent[near], absent[near], "if so", "if not")
+
+
+def check_unread_times(table: Table, times: Coded[Any], seconds: float | None) -> None:
+    """Refuse rows that are taken for one time, though a column that looks like a time differs."""
+    if table.options.goes_without(*words.TIME_ROLES):
+        return
+    timelike = [i for i in table.unread if i in table.time_kinds]
+    for i in _varying(table, np.arange(len(table.labels)), times.codes, timelike):
+        name = table.title(i)
+        fact = f"the rows differ in {name!r}, which is not read as a time."
+        remedies = [
+            passing("where", {name: table.values(i)[-1]}, "to read the rows of one time"),
+            passing("ignore", name, "if the rows may be taken together anyway"),
+        ]
+        if any(isinstance(when, Steps) for when in times.items):
+            table.warn(fact, *remedies)
+            continue
+        if table.options.gives_time:
+            given = "interval" if table.options.step is None else "step"
+            remedies.append(Advice(f"Leave out {arg(given)} to read its times."))
+        if not seconds:
+            role = "date" if table.time_kinds[i] == "label" else "time"
+            when_snapping = Advice(as_role(role, name, "to snap_counts").text, key="python")
+            remedies += [TO_STEPS, BY_PERIOD, when_snapping]
+        raise table.error(fact, *remedies)
+
+
+def check_unread_commodities(table: Table, names: Sequence[Hashable] | None) -> None:
+    """Ask about an unread column of which at least half the words are vehicles or commodities."""
+    if table.options.classes or table.has_settled("commodity"):
+        return
+    named = {word for word in map(plain, names or ()) if not word.isdecimal()}
+    fewest = 1 if names else 2  # A single kind may be everybody.
+    for i in table.unread:
+        cells = {plain(cell) for cell in table.values(i) if isinstance(cell, str)}
+        kinds = sum(cell in named or cell in words.VEHICLE for cell in cells)
+        if fewest <= len(cells) <= 2 * kinds:
+            if_not = "if every row counts all agents"
+            raise table.question(i, "commodity", "commodity", "if so", if_not)
+
+
+def check_unread_directions(table: Table) -> None:
+    """Before rows are taken for both directions, ask about any column that may give only one."""
+    if not table.by_coordinates or table.has_settled("heading", "direction"):
+        return
+    for i in table.unread:
+        name = table.names[i]
+        cells = set(map(str, table.values(i)))
+        by_name = words.DIRECTION.occur_in(name) or words.ORIENTATION.occur_in(name)
+        has_points = table.mostly(i, lambda cell: compass(cell) is not None)
+        by_cells = has_points and not words.describes_place(name)
+        if cells <= {"Y", "N"} or not (by_name or by_cells):
+            continue
+        if_so = "if so, once it holds compass points or degrees"
+        if_not = "if each row counts both directions"
+        question = table.question(i, "heading", "direction of travel", if_so, if_not)
+        # "SW" and "southbound" are directions, but "South West" is as often a district.
+        if by_name or any(len(cell) <= 2 or "bound" in cell.lower() for cell in cells):
+            raise question
+        warn(message_of(question))
+
+
+def warn_of_unread_kinds(table: Table, counts: Counts) -> None:
+    """Name the unread columns that sort the rows of one time into a few kinds, as a day would.
+
+    Rows that have steps are not checked, since they have said when they were counted.
+    """
+    doubtful = [i for i in table.unread if _is_category(table, i)]
+    if not doubtful or table.options.goes_without(*words.TIME_ROLES):
+        return
+    has_no_steps = counts.when.where(lambda when: not isinstance(when, Steps))
+    rows = counts.series.where(lambda series: series.table is table) & has_no_steps
+    if varying := _varying(table, counts.row[rows], counts.when.codes[rows], doubtful):
+        names = table.titles(varying)
+        table.warn(
+            f"the rows differ in {listing(names)}, which is not read, and are taken together.",
+            passing("where", {names[0]: table.values(varying[0])[0]}, "to read only some"),
+            passing("ignore", names, "if that is right"),
+        )
+
+
+def _is_category(table: Table, column: int) -> bool:
+    """Say whether a column sorts rows into a few kinds, as a weekday or a week's number would.
+
+    It does if it has at most 12 different words, or only numbers that could be weeks, minutes or
+    quarters of an hour. A column that describes the place or counts a vehicle does not.
+    """
+    name = re.sub(r"[\W_]+", " ", table.title(column))
+    if words.describes_place(name) or any(word in words.VEHICLE for word in name.split()):
+        return False
+    texts = [as_text(cell) for cell in table.given(column)[:100]]
+    if not all(map(readings, texts)):
+        return len(table.values(column)) <= 12
+    # Beside several columns of counts, this is likely to count another class, or their total.
+    if len(table.counting) > 1 and (column > min(table.counting) or words.is_measure(name)):
+        return False
+    clocks = (read_clock(text, bare=True) for text in texts)
+    are_quarters = all(clock and (clock.start or 0) % (HOUR / 4) == 0 for clock in clocks)
+    return are_quarters or all(text.isdecimal() and int(text) <= 60 for text in texts)
+
+
+def _varying(table: Table, rows: Ints, times: Ints, columns: list[int]) -> list[int]:
+    """Return the columns in which two of these rows differ though their times are the same."""
+
+    def varies(column: Coded[Any]) -> bool:
+        filled = column.where(lambda cell: cell is not None)[rows]
+        return bool(Groups(times[filled]).differ(column.codes[rows[filled]]).any())
+
+    return [i for i in columns if varies(table.columns[i])]

@@ -11,15 +11,14 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from ..._utils.errors import Argument, InputError, Message, brief, listing, passing
+from ..._utils.errors import InputError, Message, arg, brief, listing, passing
 from ..._utils.files import is_missing, readings
 from ..._utils.values import is_list, unquoted
 from ...bridge._graph import PARKED, Scan
 from ...bridge._observations import Sum, places_of
 from ...roads._geometry import Shapes, angle, bearings
 from . import words
-from .options import CountOptions, as_role
-from .table import Placement, Series, Table
+from .table import CountOptions, Placement, Series, Table, as_role
 
 _LOST = "Save the ids as text, or as integers, from the original data."
 _AGAINST = 112.5
@@ -111,14 +110,18 @@ class GraphIds:
         self.states = edges if self.on_edges else scan.nodes
         ends = (node for edge in edges for node in edge[:2])
         self.nodes = Ids(ends if self.is_line_graph else scan.nodes, "node", options.decimal)
-        self.attributes = dict(zip(edges, data, strict=True))
+        self._attributes = dict(zip(edges, data, strict=True))
         if self.is_line_graph and streets is not None:  # A line graph keeps few of the attributes.
             full = Scan(streets)
             pairs = zip(full.edges, full.edge_data, strict=True)
-            self.attributes |= {edge: tags for edge, tags in pairs if edge in self.attributes}
+            self._attributes |= {edge: tags for edge, tags in pairs if edge in self._attributes}
         self._between = defaultdict(list)
         for edge in edges:
             self._between[edge[:2]].append(edge)
+
+    def attribute_names(self) -> set[Any]:
+        """Return the names of the attributes that any edge has."""
+        return set().union(*self._attributes.values())
 
     def place(self, series: Series) -> Placement:
         """Return the place that a count's row names, in the direction that the row gives."""
@@ -128,11 +131,16 @@ class GraphIds:
             return self._along(self._carrying(cell), series)
         key = table.cell(row, "edges")
         if table.kind == "edges":  # A wrong key is left for the observation to refuse.
-            return self._along([key], series) if key in self.attributes else Placement(key)
+            return self._along([key], series) if key in self._attributes else Placement(key)
         if isinstance(key, Sum):
             edges = (self._edge(e[0], e[1], e[2] if e[2:] else None) for e in key.places)
             return Placement(Sum(*edges))
-        cells = {role: table.cell(row, role) for role in words.IDS if role in table.roles}
+        return self._by_nodes(series)
+
+    def _by_nodes(self, series: Series) -> Placement:
+        """Return the node, the edge from u to v, or the turn on to w, that a row names."""
+        table = series.table
+        cells = {role: table.cell(series.row, role) for role in words.IDS if role in table.roles}
         for role, cell in cells.items():
             check_spelling(table, role, cell)
         filled = [role for role in ("node", "u", "v", "w") if cells.get(role) is not None]
@@ -167,7 +175,7 @@ class GraphIds:
             raise InputError(f"the network has no edge {name}.{hint}")
         parallel = self._between[pair]
         # NetworkX reads a multigraph without parallel edges as a simple one, with the key as "id".
-        by_key = {e[2] if len(e) == 3 else self.attributes[e].get("id", 0): e for e in parallel}
+        by_key = {e[2] if len(e) == 3 else self._attributes[e].get("id", 0): e for e in parallel}
         if len(parallel[0]) == 2:
             by_key.setdefault(0, pair)
         if key is not None and (keys := Ids(by_key, column)).matches(key):
@@ -176,39 +184,40 @@ class GraphIds:
         if not is_missing(key):
             raise InputError(f"no edge {name} has the key {brief(key)}. The keys are {known}.")
         if len(parallel) > 1:
-            problem = f"there are {len(parallel)} edges {name}."
-            raise InputError(f"{problem} Say which in the {column} column: {known}.")
+            raise InputError(f"there are {len(parallel)} edges {name}. Give the {column}: {known}.")
         return parallel[0]
 
     # Ids that the edges carry
 
     @cached_property
-    def _edges_by_id(self) -> tuple[Ids, dict[Hashable, list[Any]]]:
-        name, edges = str(self._options.edge_id), defaultdict(list)
-        for edge, attributes in self.attributes.items():
-            value = unquoted(attributes.get(name))  # OSMnx lists the ids of the ways that it joins.
-            for item in value if is_list(value) else [value]:
-                if not is_missing(item) and item == item:
+    def _edges_by_id(self) -> dict[Hashable, list[Any]]:
+        edges = defaultdict(list)
+        for edge, attributes in self._attributes.items():
+            value = unquoted(attributes.get(str(self._options.edge_id)))
+            for item in value if is_list(value) else [value]:  # OSMnx lists the ways that it joins.
+                if not is_missing(item) and item == item:  # NaN is not equal to itself.
                     edges[item].append(edge)
-        return Ids(edges, f"edge with the {name}", self._options.decimal), edges
+        return edges
+
+    @cached_property
+    def _edge_ids(self) -> Ids:
+        kind = f"edge with the {self._options.edge_id}"
+        return Ids(self._edges_by_id, kind, self._options.decimal)
 
     def check_edge_id(self) -> None:
         """Refuse an ``edge_id`` that no edge carries."""
-        if self._options.edge_id is not None and not self._edges_by_id[1]:
-            names = sorted(map(str, set().union(*self.attributes.values())))
-            problem = f": no edge has the attribute {brief(self._options.edge_id)}."
-            raise InputError(Argument("edge_id"), f"{problem} The edges have {listing(names, 20)}.")
+        if (name := self._options.edge_id) is not None and not self._edges_by_id:
+            known = listing(sorted(map(str, self.attribute_names())), 20)
+            raise InputError(f"{arg('edge_id')}: no edge has the attribute {name!r}, only {known}.")
 
     def _carrying(self, cell: Any) -> list[Any]:
         """Return the edges that carry an id, the longest first."""
-        ids, edges = self._edges_by_id
         if cell is None:
             raise InputError(f"the {self._options.edge_id} is missing.")
-        return sorted(edges[ids.find(cell)], key=self._length, reverse=True)
+        return sorted(self._edges_by_id[self._edge_ids.find(cell)], key=self._length, reverse=True)
 
     def _length(self, edge: Any) -> float:
-        length = readings(str(self.attributes[edge].get("length"))).get(".", 0)
-        return float(length)
+        return float(readings(str(self._attributes[edge].get("length"))).get(".", 0))
 
     # Directions
 
@@ -217,18 +226,20 @@ class GraphIds:
 
         A direction that is not understood is kept as the placement's `doubt`.
         """
-        word, totals = words.as_text(series.direction).lower(), self._options.gives_totals
+        word = words.as_text(series.direction).lower()
         ends = {edge[:2] for edge in edges}
         has_both = any(u != v and (v, u) in ends for u, v in ends)
-        both_ways, doubt = words.is_both_ways(word), None
+        may_be_total = has_both or self._options.gives_totals
         stated = f"the direction is {brief(series.direction)}"
-        if both_ways and not (totals or has_both):
+        if words.is_both_ways(word) and not may_be_total:
             advice = passing("two_way", "sum", "to count both directions together")
             raise InputError(f"{stated}, but a row counts only from u to v.", advice)
-        if both_ways or (is_missing(series.direction) and (totals or has_both)):
+        if may_be_total and (words.is_both_ways(word) or is_missing(series.direction)):
             places = list(dict.fromkeys(self._with_reverse(edge, edges) for edge in edges))
             two_way = isinstance(places[0], Sum)
             return Placement(places[0], two_way=two_way, further=tuple(places[1:]))
+
+        doubt = None
         if (heading := words.compass(word)) is not None:
             turns = [angle(heading, self._bearing(edge)) for edge in edges]
             fit = [turn < 90 if has_both else not turn > _AGAINST for turn in turns]
@@ -241,9 +252,10 @@ class GraphIds:
         if has_both and (not chosen or len(chosen) == len(edges)):
             raise InputError(f"{stated}, which does not choose among {listing(edges, 2)}.")
         if not chosen:
-            problem = f"{stated}, which is against {brief(edges[0])}."
-            problem += " Give u and v in the order of travel."
-            raise InputError(problem, as_role("heading", None, "if they are in that order already"))
+            raise InputError(
+                f"{stated}, which is against {brief(edges[0])}. Give u and v in travel order.",
+                as_role("heading", None, "if they are in that order already"),
+            )
         return Placement(chosen[0], further=tuple(chosen[1:]), doubt=doubt)
 
     def _with_reverse(self, edge: Any, preferred: list[Any]) -> Any:
@@ -262,7 +274,7 @@ class GraphIds:
 
     def _is_reversed(self, edge: Any, series: Series) -> bool:
         """Say whether an edge runs against the link that its id names, as OSMnx marks it."""
-        is_marked = str(self.attributes[edge].get("reversed")).lower() in words.YES
+        is_marked = str(self._attributes[edge].get("reversed")).lower() in words.YES
         return is_marked and "edge_id" in series.table.roles
 
     @cached_property

@@ -1,44 +1,37 @@
 """Place each series by its ids or its coordinates, and report all that have no place at once."""
 
-from collections import Counter, defaultdict
+from collections import Counter
+from itertools import islice
 
 import numpy as np
 
-from ..._utils.errors import (
-    Advice,
-    Argument,
-    InputError,
-    Message,
-    Part,
-    brief,
-    listing,
-    message_of,
-    passing,
-    warn,
-)
+from ..._utils.errors import InputError, Message, arg, brief, listing, message_of, passing, warn
 from ..._utils.files import plain
 from ...bridge._observations import places_of
 from ...roads._geometry import DEGREES
 from . import words
+from .columns import check_unread_directions
 from .ids import GraphIds
-from .options import as_role
 from .snap import RoadIndex, Site, Snapper, TooFarError, read_site
-from .table import Counts, Groups, Placement, Series, Table
+from .table import Counts, Groups, Placement, Remedy, Series, Table, as_role
 
 _MOST_NAMED = 50
 """How many rows, or reasons, one message lists."""
 _OTHER_CRS = 100_000.0
 """No misplaced counter is this many metres from the network, so one that is has another CRS."""
 
-Failures = dict[Series, InputError]
-Reasons = dict[Message, list[int]]
+_SWAPPED = Message("The coordinates look swapped: x is east, and y north.")
+_IN_OTHER_CRS = Message("The points seem to be in another CRS.", f"Name it with {arg('crs', ...)}.")
+
+_Failures = dict[Series, InputError]
+_Reasons = dict[Message, list[int]]
 """The rows of which each message is true."""
 
 
 def by_ids(table: Table, counts: Counts, graph: GraphIds) -> Counts:
     """Return the counts whose ids the graph has, each with its place."""
     graph.check_edge_id()
-    failures = Failures()
+    failures = _Failures()
     for series in counts.series.items:
         try:
             series.placement = graph.place(series)
@@ -48,27 +41,30 @@ def by_ids(table: Table, counts: Counts, graph: GraphIds) -> Counts:
     _check_two_way(table, counts)
     unknown = sorted({s.placement.doubt for s in counts.series.items if s.placement.doubt})
     if unknown and "direction" in table.roles:
-        name = brief(table.names[table.roles["direction"]])
-        problem = f"{listing(unknown)} in {name} is not understood. Rows count from u to v."
-        table.warn(problem, as_role("heading", None, "if that is right"))
+        name = brief(table.title(table.roles["direction"]))
+        fact = f"{listing(unknown)} in {name} is not understood. Rows count from u to v."
+        table.warn(fact, as_role("heading", None, "if that is right"))
     return _without_twins(table, counts)
 
 
 def by_coordinates(table: Table, counts: Counts, snapper: Snapper) -> Counts:
     """Return the counts whose points or lines fit a road, each with its place."""
     _check_codes(table)
-    sites, failures = {}, Failures()
+    sites = {}
+    failures = _Failures()
     for series in counts.series.items:
         try:
             sites[series] = read_site(series)
         except InputError as error:
             failures[series] = error
     in_plane, cause = _project(table, list(dict.fromkeys(sites.values())), snapper.index)
-    labels = Counter(points for points, label in {(s.points, s.label) for s in in_plane} if label)
+    labels_at = Counter(
+        points for points, label in {(s.points, s.label) for s in in_plane} if label
+    )
     for series, site in sites.items():
         try:
             placement = snapper.snap(in_plane[site], series.commodity)
-            if site.label and labels[site.points] > 1:
+            if site.label and labels_at[site.points] > 1:
                 placement = placement._replace(label=(site.points, site.label))
             elif site.label:
                 placement = _lone_direction(placement)
@@ -82,36 +78,39 @@ def by_coordinates(table: Table, counts: Counts, snapper: Snapper) -> Counts:
     doubts = counts.series.map(lambda series: series.placement.doubt)
     for code, doubt in enumerate(doubts.items):
         if doubt:
-            table.warn(f"the count of {table.row_names(counts.row[doubts.codes == code])} ", doubt)
+            rows = table.row_names(counts.row[doubts.codes == code])
+            table.warn(f"the count of {rows} {doubt.fact}", *doubt.advice)
     return counts
 
 
-def _project(table: Table, sites: list[Site], index: RoadIndex) -> tuple[dict[Site, Site], str]:
+def _project(
+    table: Table, sites: list[Site], index: RoadIndex
+) -> tuple[dict[Site, Site], Message | None]:
     """Return each site in the plane of the roads, and any cause that puts them all far away.
 
     A point in one cell may have either axis first. The order that lies on the network is taken.
     """
     if not sites:
-        return {}, ""
+        return {}, None
     given = np.array([point for site in sites for point in site.points])
-    crs, cause, reach = table.crs or table.options.crs, "", table.options.max_distance
+    crs = table.crs or table.options.crs
     if "lon" in table.roles and (crs is None or np.median(abs(given)) <= 360):
         crs = DEGREES
     points = index.project(given, crs)
     sample = slice(None, None, 1 + len(points) // 1000)
-    if (nearest := index.distances(points[sample]).min()) > reach:
+    cause = None
+    if (nearest := index.distances(points[sample]).min()) > table.options.max_distance:
         swapped = index.project(given[:, ::-1], crs)
         if_swapped = index.distances(swapped[sample]).min()
         if if_swapped < min(nearest, _OTHER_CRS):
             if "position" in table.roles and table.geometry is None:
                 points = swapped
-            elif if_swapped <= reach:
-                cause = " The coordinates look swapped: x is east, and y north."
+            elif if_swapped <= table.options.max_distance:
+                cause = _SWAPPED
         elif nearest > _OTHER_CRS:
-            advice = Advice("Name it with ", Argument("crs", asked=True), ".")
-            cause = Message(" The points seem to be in another CRS.", advice)
+            cause = _IN_OTHER_CRS
     moved = map(tuple, points.tolist())
-    return {s: s._replace(points=tuple(next(moved) for _ in s.points)) for s in sites}, cause
+    return {s: s._replace(points=tuple(islice(moved, len(s.points)))) for s in sites}, cause
 
 
 # The two directions of a street
@@ -125,14 +124,19 @@ def _without_twins(table: Table, counts: Counts) -> Counts:
     """
     if not any(series.placement.two_way for series in counts.series.items):
         return counts
-    streets, seen = Groups(counts.codes("place", "commodity")), ~np.isnan(counts.value)
-    side = counts.series.map(lambda series: places_of(series.place)[0]).codes
+    # A street's first row sets which way is "ahead". A total on its other edge is "back".
+    streets = Groups(counts.codes("place", "commodity"))
+    first_edge = counts.series.map(lambda series: places_of(series.place)[0]).codes
     is_total = counts.series.where(lambda series: series.placement.two_way)
-    is_back = is_total & (side != side[streets.first][streets.group])
-    same_time, value = Groups(streets.group, counts.when.codes), np.nan_to_num(counts.value)
-    has_ahead, has_back = (same_time.total(seen & rows) > 0 for rows in (~is_back, is_back))
+    is_back = is_total & streets.unlike_first(first_edge)
+
+    # A street's two edges disagree if they do so at any time.
+    same_time = Groups(streets.group, counts.when.codes)
+    has_ahead = same_time.any(counts.is_observed & ~is_back)
+    has_back = same_time.any(counts.is_observed & is_back)
+    value = np.nan_to_num(counts.value)
     unequal = same_time.total(value * ~is_back) != same_time.total(value * is_back)
-    disagree = streets.total((has_ahead & has_back & unequal)[same_time.group])[streets.group] > 0
+    disagree = streets.any((has_ahead & has_back & unequal)[same_time.group])[streets.group]
     if table.options.duplicates == "raise" and (apart := disagree & is_total).any():
         for series in counts.series.take(apart).items:
             series.placement = series.placement.one_way()
@@ -141,7 +145,7 @@ def _without_twins(table: Table, counts: Counts) -> Counts:
             "a street, so each is taken as the count of its own direction, and not as the total.",
             passing("duplicates", "mean", "if each is a total of both directions"),
         )
-    use_back = (~has_ahead & (same_time.total(is_back) > 0))[same_time.group]
+    use_back = (~has_ahead & same_time.any(is_back))[same_time.group]
     return counts.take(disagree | (is_back == use_back))
 
 
@@ -180,7 +184,7 @@ def _part_carriageways(table: Table, counts: Counts) -> None:
 
 def _check_codes(table: Table) -> None:
     """Refuse directions that an agency has numbered, since 1 and 2 are not degrees from north."""
-    column = table.roles.get("heading", table.roles.get("direction"))
+    column = table.roles.get(table.direction_role)
     if column is None or plain(table.names[column]) in ("heading", "bearing", "azimuth"):
         return
     cells = [] if table.options.renamed.get("direction") else table.given(column)
@@ -188,7 +192,7 @@ def _check_codes(table: Table) -> None:
     if "heading" in table.roles and cells == ["0"]:  # The user has named it, and all go north.
         return
     if cells and all(cell.lstrip("+-").isdecimal() and abs(int(cell)) < 10 for cell in cells):
-        name = str(table.names[column])
+        name = table.title(column)
         raise table.error(
             f"the directions {listing(cells, quote=False)} look like codes. Give degrees or "
             "compass points in a column called heading.",
@@ -198,78 +202,74 @@ def _check_codes(table: Table) -> None:
 
 
 def _check_two_way(table: Table, counts: Counts) -> None:
-    """Before rows are taken for both directions, ask about any column that may give only one."""
+    """Refuse to take rows for both directions if the user or an unread column says otherwise."""
     totals = counts.series.where(lambda s: s.placement.two_way and not s.placement.label)
     if not totals.any():
         return
-    settled = {"heading", "direction"} & {*table.roles, *table.options.renamed}
-    for i in table.unread if table.by_coordinates and not settled else ():
-        name, cells = table.names[i], set(map(str, table.values(i)))
-        has_points = table.mostly(i, lambda cell: words.compass(cell) is not None)
-        by_name = words.DIRECTION.occur_in(name) or words.ORIENTATION.occur_in(name)
-        if cells <= {"Y", "N"} or not (by_name or (has_points and not words.describes_place(name))):
-            continue
-        if_so = "if so, once it holds compass points or degrees"
-        if_not = "if each row counts both directions"
-        question = table.question(i, "heading", "direction of travel", if_so, if_not)
-        # "SW" and "southbound" are directions, but "South West" is as often a district.
-        if by_name or any(len(cell) <= 2 or "bound" in cell.lower() for cell in cells):
-            raise question
-        warn(message_of(question))
+    check_unread_directions(table)
     if table.options.two_way == "raise":
         first, *others = np.unique(counts.row[totals]).tolist()
+        street = brief(counts.series[np.argmax(totals)].place.places[0])
         also = f", and so with {table.row_names(others, _MOST_NAMED)}" if others else ""
         raise table.error(
-            f"the count of {table.row_name(first)} is on the two-way street "
-            f"{brief(counts.series[np.argmax(totals)].place.places[0])}{also}.",
-            " Give a heading if it is of one direction.",
+            f"the count of {table.row_name(first)} is on the two-way street {street}{also}.",
+            "Give a heading if it is of one direction.",
             passing("two_way", "sum", "if it is of both together"),
             passing("two_way", "split", "only if each direction has half"),
         )
 
 
-def _placed(table: Table, counts: Counts, failures: Failures, cause: str = "") -> Counts:
-    """Return the counts that have a place, once those that have none have been reported."""
+# The rows that have no place
+
+
+def _placed(
+    table: Table, counts: Counts, failures: _Failures, cause: Message | None = None
+) -> Counts:
+    """Return the counts that have a place. The others are refused, or dropped with a warning."""
     failed = counts.series.where(failures.__contains__)
-    reported = failed
-    if "ba" in table.options.renamed:  # A one-way link has a blank or a 0 for its other direction.
-        reported = failed & (counts.value > 0)
-    lost, far = defaultdict[Message, list[int]](list), defaultdict[Message, list[int]](list)
-    wrong = counts.take(reported)
+    # With a column for each direction, a one-way link has a blank or a 0 for its other one.
+    wrong = counts.take(failed & (counts.value > 0) if "ba" in table.options.renamed else failed)
+    if not len(wrong):
+        return counts.take(~failed)
+    far, faulty = _Reasons(), _Reasons()
     for same in Groups(wrong.series.codes).all_rows():
         error = failures[wrong.series[same[0]]]
-        reasons = far if isinstance(error, TooFarError) else lost
-        reasons[message_of(error)] += wrong.row[same].tolist()
-    if lost or far:
-        _report(table, not failed.all(), lost, far, cause)
-    return counts.take(~failed)
-
-
-def _report(table: Table, any_placed: bool, lost: Reasons, far: Reasons, cause: str) -> None:
-    """Name the rows of each reason together, and give each piece of advice once.
-
-    `far` has the rows that no road fits, and `lost` those that have any other fault.
-    """
-    options, parts = table.options, list[Part]([table.name, "," if lost else ":"])
-    for reason, rows in list(lost.items())[:_MOST_NAMED]:
-        parts += [f" {table.row_names(rows, _MOST_NAMED)}: "]
-        parts.append(reason.fact)
-    if far:
-        reasons = [f"{table.row_names(rows, 3)} ({why})" for why, rows in far.items()]
-        named = listing(reasons, _MOST_NAMED, quote=False)
-        parts += [f" No road within {options.max_distance:g} m fits {named}.", cause]
-    parts += {str(advice): advice for reason in lost for advice in reason.advice}.values()
-    left_out = len({row for rows in (*far.values(), *lost.values()) for row in rows})
-    if any_placed and "drop" in (options.unplaced, options.too_far):
-        warn(*parts, f" Counts left out: {left_out:,}.")
-        return
+        reasons = far if isinstance(error, TooFarError) else faulty
+        reasons.setdefault(message_of(error), []).extend(wrong.row[same].tolist())
+    report = _report(table, faulty, far, cause)
+    left_out = len(np.unique(wrong.row))
+    may_drop = not failed.all()
+    if may_drop and "drop" in (table.options.unplaced, table.options.too_far):
+        warn(f"{report.fact} Counts left out: {left_out:,}.", *report.advice)
+        return counts.take(~failed)
+    remedies: list[Remedy] = []
     if far and not cause:
-        drop = Message(", or pass ", Argument("too_far", "drop")) if any_placed else ""
-        remedy = Message("Correct the coordinates, or raise ", Argument("max_distance"))
+        remedy = f"Correct the coordinates, or raise {arg('max_distance')}"
         if all("°" in why for why in far):
-            nominal = Argument("max_angle", 85)
-            remedy = Message("Correct the headings (", nominal, " suits those of whole routes)")
-        parts.append(Advice(remedy, drop, "."))
-    if any_placed and lost:
-        parts.append(passing("unplaced", "drop", f"to leave out such rows ({left_out:,})"))
-    raise InputError(*parts)
+            remedy = f"Correct the headings ({arg('max_angle', 85)} suits those of whole routes)"
+        remedies.append(
+            f"{remedy}, or pass {arg('too_far', 'drop')}." if may_drop else f"{remedy}."
+        )
+    if faulty and may_drop:
+        remedies.append(passing("unplaced", "drop", f"to leave out such rows ({left_out:,})"))
+    raise InputError(report, *remedies)
+
+
+def _report(table: Table, faulty: _Reasons, far: _Reasons, cause: Message | None) -> Message:
+    """Name the rows of each reason together, and give each remedy once.
+
+    `far` has the rows that no road fits, perhaps for one `cause`, and `faulty` has the others.
+    """
+    facts = [
+        f"{table.row_names(rows, _MOST_NAMED)}: {reason.fact}"
+        for reason, rows in islice(faulty.items(), _MOST_NAMED)
+    ]
+    remedies = {advice.text: advice for reason in faulty for advice in reason.advice}
+    if far:
+        reasons = [f"{table.row_names(rows, 3)} ({why.fact})" for why, rows in far.items()]
+        named = listing(reasons, _MOST_NAMED, quote=False)
+        facts.append(f"No road within {table.options.max_distance:g} m fits {named}.")
+    if far and cause:
+        facts.append(cause.fact)
+        remedies = {advice.text: advice for advice in cause.advice} | remedies
+    return Message(f"{table.name}{',' if faulty else ':'} {' '.join(facts)}", *remedies.values())

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._utils.errors import InputError, listing, passing, warn
-from .options import as_role
-from .table import Counts, Groups, Table
+from .table import Counts, Groups, Table, as_role
 from .times import Clock, Steps, day_before, iso_days, ordinal, read_clock
 from .words import DAY, HOUR, as_text
 
@@ -36,20 +35,22 @@ def close_spans(table: Table, counts: Counts) -> Counts:
     distinct = Groups(place, counts.when.codes).first
     distinct = distinct[is_open[distinct]]
     distinct = distinct[np.lexsort((moment[distinct], place[distinct]))]
-    gap, of_place = np.diff(moment[distinct]), place[distinct[1:]]
-    is_gap = (of_place == place[distinct[:-1]]) & (gap > 0) & (gap <= HOUR)
+    gap = np.diff(moment[distinct])
+    is_gap = (np.diff(place[distinct]) == 0) & (gap > 0) & (gap <= HOUR)
     least = np.full(place.max() + 1, np.inf)
-    np.minimum.at(least, of_place[is_gap], gap[is_gap])
+    np.minimum.at(least, place[distinct[1:][is_gap]], gap[is_gap])
 
     # A single gap may be that of a missing row, unless it is an hour.
-    usual, times = least.min(), np.bincount(place[distinct], minlength=len(least))
-    assumed = (times < 3) & (least != usual)
+    usual = least.min()
+    has_few_times = np.bincount(place[distinct], minlength=len(least)) < 3
+    assumed = has_few_times & (least != usual)
     least[assumed & (least != HOUR)] = usual
     if usual < HOUR and (doubtful := assumed[place] & is_open).any():
         minutes = " or ".join(f"{seconds / 60:g}" for seconds in np.unique(least[place[doubtful]]))
         table.warn(
             f"the place of {table.row_names(counts.row[doubtful])} has too few rows to show how "
-            f"long a count lasts, so {minutes} minutes is assumed. Give spans, as in 08:00-08:15."
+            f"long a count lasts, so {minutes} minutes is assumed.",
+            "Give spans, as in 08:00-08:15.",
         )
     unit = counts.series.floats(lambda series: series.unit or math.inf)
     length = np.where(least[place] <= HOUR, least[place], unit)
@@ -138,7 +139,7 @@ def within(counts: Counts, period: Clock, timeless: bool) -> Counts:
     if not len(kept):
         known = listing([str(when or "none") for when in counts.when.items])
         raise InputError(f"No count lies in the period {str(period)!r}. The times are {known}.")
-    return replace(kept, when=kept.when.map(lambda when: when or period))
+    return kept.retimed(lambda when: when or period)
 
 
 def _past_midnight(counts: Counts, evening: float) -> Counts:
@@ -154,7 +155,7 @@ def _past_midnight(counts: Counts, evening: float) -> Counts:
         if start is not None and start < evening:
             before = day_before(day) if len(days) > 1 else day
             late[day, start, stop] = Clock(before, start + DAY, stop and stop + DAY)
-    return replace(counts, when=counts.when.map(lambda when: late.get(when, when)))
+    return counts.retimed(lambda when: late.get(when, when))
 
 
 def add_up(counts: Counts, period: Clock) -> Counts:
@@ -166,23 +167,24 @@ def add_up(counts: Counts, period: Clock) -> Counts:
         return Groups(counts.codes("place", "commodity"), counts.when.map(lambda t: t.day).codes)
 
     # A count of the whole span stands for the parts of it.
-    days, is_whole = by_day(counts), counts.when.where(lambda when: when[1:] == period[1:])
+    days = by_day(counts)
+    is_whole = counts.when.where(lambda t: (t.start, t.stop) == (period.start, period.stop))
+    is_needed = is_whole | ~days.any(is_whole)[days.group]
     order = np.lexsort((counts.when.floats(lambda when: when.start), days.group))
-    counts = counts.take(order[(is_whole | (days.total(is_whole) == 0)[days.group])[order]])
+    counts = counts.take(order[is_needed[order]])
 
     # The parts cover the span if each starts where the one before it stops.
     days = by_day(counts)
     start, stop = counts.when.floats(lambda t: t.start), counts.when.floats(lambda t: t.stop)
     reached = np.roll(stop, 1)
     reached[days.first] = period.start
-    has_gap = days.total((start != reached) | np.isnan(counts.value)) > 0
+    has_gap = days.any((start != reached) | ~counts.is_observed)
     has_gap |= stop[days.first + days.size - 1] != period.stop
     share = (stop - start) / (period.stop - period.start)
     sums = counts.added_up(days, np.where(counts.series.where(lambda s: s.unit), share, 1))
     sums.when = sums.when.map(lambda when: period._replace(day=when.day))
     if has_gap.any():
-        rows = sums.row_names(np.flatnonzero(has_gap))
-        problem = f"The counts at the place of {rows} do not cover {period}"
+        problem = f"The counts at the place of {sums.row_names(has_gap)} do not cover {period}"
         if has_gap.all():
             raise InputError(f"{problem}. Choose a period that they fill.")
         warn(f"{problem}, so they are left out.")
@@ -202,15 +204,17 @@ def to_steps(counts: Counts, seconds: float, period: Clock | None) -> tuple[Coun
                 as_role("time", "NAME", "if a column has it"),
                 passing("interval", "all", "if the counts are for all the steps"),
             )
-    # The rows of one date, or of none, may run on from 23:45 to 00:00.
-    is_timed, place = counts.when.where(lambda t: isinstance(t, Clock)), counts.codes("place")
+    # The rows of one date, or of none, may run on from 23:45 to 00:00. The first place shows that.
+    is_timed = counts.when.where(lambda when: isinstance(when, Clock))
     first = np.argmax(is_timed)
+    place = counts.codes("place")
     codes = counts.when.codes[is_timed & (place == place[first])]
     spans = [counts.when.items[code] for code in dict.fromkeys(codes.tolist())]
     runs_on = all(a.stop and a.stop % DAY == b.start for a, b in pairwise(spans))
     if runs_on and period is None and len({when.day for when in clocks}) == 1:
         counts = _past_midnight(counts, spans[0].start if spans[-1].start < spans[0].start else 0)
         clocks = [when for when in counts.when.items if isinstance(when, Clock)]
+
     midnight = _midnights(counts.series[first].table, clocks)
     earliest = min(clocks, key=lambda when: midnight[when.day] + (when.start or 0))
     start = period.start if period and period.start is not None else earliest.start

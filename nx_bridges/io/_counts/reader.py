@@ -1,48 +1,48 @@
-"""Run the stages of reading in order, and make observations of the counts that come out."""
+"""The public functions that read counts, and the reader that runs the stages for them.
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+Counts come out of the stages as arrays. For flows in time they become observations. For steady
+flows they stay arrays, in a `Period` each, because a year of hours is large as dicts.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 
-from ..._core.arrays import Floats, Ints
-from ..._utils.errors import (
-    Advice,
-    Argument,
-    InputError,
-    Message,
-    brief,
-    listing,
-    passing,
-    require,
-    warn,
-)
+from ..._core.arrays import Bools, Floats, Ints
+from ..._utils.errors import InputError, arg, brief, listing, no_effect, passing, require, warn
 from ..._utils.files import is_missing, plain
-from ..._utils.signatures import plain_signature
+from ..._utils.signatures import did_you_mean, plain_signature
 from ..._utils.values import check_keywords, is_mapping, number, whole
 from ...bridge._commodities import read_commodities
 from ...bridge._observations import Passages, Snapshot, Sum
 from ...roads._geometry import read_crs
 from . import locate, merge, periods, words
-from .columns import lay_out, suggestion
+from .columns import check_unread_commodities, check_unread_times, lay_out, warn_of_unread_kinds
 from .ids import GraphIds, station_name
-from .merge import check_times, warn_of_unread
-from .options import BY_PERIOD, OPTION_NAMES, TO_STEPS, CountOptions, several
-from .rows import check_commodity_column, name_commodities, read_rows, without_totals
+from .rows import name_commodities, read_rows, without_totals
 from .snap import Snapper
 from .sources import read_table
-from .table import Counts, Groups, Series, Table
-from .times import GIVE_A_TIME, Clock, Steps, read_interval, read_times, time_kind
-
-# --------------------------------------------------------------------------------------------------
-# Run the stages of reading in order, and make observations of the counts that come out.
-
+from .table import (
+    BY_PERIOD,
+    OPTION_NAMES,
+    TO_STEPS,
+    CountOptions,
+    Counts,
+    Groups,
+    Series,
+    Table,
+    several,
+)
+from .times import GIVE_A_TIME, Clock, Steps, read_interval, read_times
 
 SNAPPING_OPTIONS = ("crs", "max_distance", "max_angle", "junctions")
 """The options that apply only to counts at coordinates."""
+_NOT_FOR_SNAPPING = "agents commodities complete sd step interval period edge_id"
 _FILE_OPTIONS = {
     "sheet": ({"xlsx"}, "a workbook"),
     "layer": ({"layer"}, "a GIS file"),
@@ -51,12 +51,47 @@ _FILE_OPTIONS = {
 """The options that apply only to some kinds of table, and what to call those."""
 
 
+class CountSet(NamedTuple):
+    """The counts of one time and commodity. NaN means no count, or no sd."""
+
+    commodity: Hashable
+    places: Sequence[Any]
+    values: Floats
+    sds: Floats
+    default_sd: float | None = None
+
+    def by_place(self) -> tuple[dict[Any, float], Any]:
+        """Return the counts and their sd, as an observation takes them."""
+        is_observed = ~np.isnan(self.values)
+        values = self._chosen(self.values, is_observed)
+        sds = self._chosen(self.sds, is_observed & ~np.isnan(self.sds))
+        if sds and self.default_sd:
+            sds = dict.fromkeys(values, self.default_sd) | sds
+        return values, sds or self.default_sd
+
+    def _chosen(self, numbers: Floats, which: Bools) -> dict[Any, float]:
+        if not which.any():
+            return {}
+        pairs = zip(self.places, numbers.tolist(), strict=True)
+        return dict(pairs if which.all() else compress(pairs, which.tolist()))
+
+    def passages(self) -> Passages:
+        """Return the counts as an observation for a steady flow."""
+        values, sd = self.by_place()
+        return Passages(values, commodity=self.commodity, sd=sd)
+
+
 @dataclass
 class Period:
     """The counts of one period, for steady flows, and the station of each key that has one."""
 
-    passages: list[Passages]
+    counted: list[Any]
+    """A `CountSet` for each commodity of a table, or else the observations that the user gave."""
     stations: dict[Any, Any]
+
+    @property
+    def passages(self) -> list[Any]:
+        return [seen.passages() if isinstance(seen, CountSet) else seen for seen in self.counted]
 
 
 class CountReader:
@@ -85,7 +120,7 @@ class CountReader:
     @cached_property
     def _snapper(self) -> Snapper:
         if self._streets is None:
-            advice = Advice("Pass the street graph as ", Argument("streets", asked=True), ".")
+            advice = f"Pass the street graph as {arg('streets', ...)}."
             raise InputError("Counts at coordinates cannot go on a line graph.", advice)
         return Snapper(self._streets, self._options)
 
@@ -111,7 +146,7 @@ class CountReader:
         if purpose != "snapping":
             counts = without_totals(counts, self._names)
         for table in self.tables:
-            warn_of_unread(table, counts)
+            warn_of_unread_kinds(table, counts)
         return counts
 
     def _counts_in(self, source: Any, purpose: str) -> Counts:
@@ -126,8 +161,8 @@ class CountReader:
         find = any(group.when for group in counted) or (by_clock and not options.gives_time)
         pool_dates = steady and not (self._period and self._period.day)
         times = read_times(table, by_clock, find, pool_dates)
-        check_times(table, times, self.seconds)
-        check_commodity_column(table, self._names)
+        check_unread_times(table, times, self.seconds)
+        check_unread_commodities(table, self._names)
 
         counts = read_rows(table, counted, times)
         if not snapping:
@@ -143,14 +178,16 @@ class CountReader:
 
     def _warn_of_idle_options(self, counts: Counts, purpose: str) -> None:
         """Name each option that the user gave and that has no effect on these tables."""
-        options, tables, kinds = self._options, self.tables, {table.kind for table in self.tables}
-        crs, idle = read_crs(options.crs, Argument("crs")), dict[str, str]()
+        options = self._options
+        tables = self.tables
+        crs = read_crs(options.crs, arg("crs"))
+        idle: dict[str, str] = {}
         if not any(table.by_coordinates for table in tables):
             idle |= dict.fromkeys(SNAPPING_OPTIONS, "the counts are placed by ids, not coordinates")
         elif crs and any(table.crs not in (None, crs) for table in tables):
             idle["crs"] = "a GeoDataFrame has its own"
         for name, (applies_to, noun) in _FILE_OPTIONS.items():
-            if kinds.isdisjoint(applies_to):
+            if not any(table.kind in applies_to for table in tables):
                 idle[name] = f"the counts are not in {noun}"
         if purpose == "steady":
             idle |= dict.fromkeys(("step", "interval", "complete"), "steady flows have no steps")
@@ -159,21 +196,23 @@ class CountReader:
         if options.gives_totals and not any(map(_may_be_total, counts.series.items)):
             idle["two_way"] = "every count has a direction, or is not that of an edge"
         for name in filter(options.is_given, idle):
-            warn(Argument(name), f" has no effect, because {idle[name]}.")
+            warn(no_effect(name, idle[name]))
         titles = [name for table in tables for name in table.names]
         for name in several(options.ignore):
             # The command passes a name with a comma in it both whole and in parts.
             if "," not in str(name) and not any(plain(name) in plain(title) for title in titles):
-                problem = f" names {brief(name)}, which is not a column.{suggestion(name, titles)}"
-                warn(Argument("ignore"), problem)
+                hint = did_you_mean(name, filter(None, titles))
+                warn(f"{arg('ignore')} names {brief(name)}, which is not a column.{hint}")
+
+    # Steady flows
 
     def by_period(self, source: Any) -> dict[str | None, Period]:
-        """Return `Passages` with no start or stop, in the table's own unit, in order of time."""
+        """Return the counts of each period, in the table's own unit, in order of time."""
         counts = self.counts(source, "steady")
         if self._period is not None:
             counts = periods.add_up(counts, self._period)
         # The interval "all" is no particular period.
-        counts = replace(counts, when=counts.when.map(lambda t: None if t == Steps() else t))
+        counts = counts.retimed(lambda when: None if when == Steps() else when)
         for when in counts.when.items:
             if isinstance(when, Steps) and when.step is not None:
                 problem = "a step gives a snapshot, but steady flows need passages."
@@ -182,7 +221,7 @@ class CountReader:
         times = periods.in_order(counts.when.items)
         if times[1:] and not Groups(counts.codes("place")).differ(counts.when.codes).any():
             warn(f"No place has counts in more than one of the {len(times):,} periods.")
-        by_time = self._periods_of(counts.take(~np.isnan(counts.value)))
+        by_time = self._periods_of(counts.take(counts.is_observed))
         by_name = {when and str(when): by_time[when] for when in times if when in by_time}
         empty = [str(when) for when in times if when and when not in by_time]
         if not by_name:
@@ -196,24 +235,25 @@ class CountReader:
         same_time = Groups(counts.when.codes)
         unit = counts.series.floats(lambda series: series.unit or 0)
         unit = np.where(unit, unit, counts.when.floats(lambda t: getattr(t, "length", 0) or 0))
-        if (is_odd := unit != unit[same_time.first][same_time.group]).any():
+        if (is_odd := same_time.unlike_first(unit)).any():
             problem = "this count is in another unit than the first of its period."
             raise counts.error(np.argmax(is_odd), problem)
 
-        @cache
-        def stations(codes: bytes) -> dict[Any, Any]:
-            """Return the stations of some series. Periods with the same series share the dict."""
-            present = (counts.series.items[code] for code in np.frombuffer(codes, dtype=int))
-            return {s.place: s.station for s in present if s.station is not None}
-
-        has_stations = any(series.station is not None for series in counts.series.items)
-        by_time = {}
-        for rows in same_time.all_rows():
-            codes = counts.series.codes[rows if has_stations else []].astype(int)
-            by_time[counts.when[rows[0]]] = Period([], stations(codes.tobytes()))
-        for when, passages in self._observations(counts, set(), steady=True):
-            by_time[when].passages.append(passages)
+        stations_of = _shared(counts, _stations)
+        by_time = {counts.when[r[0]]: Period([], stations_of(r)) for r in same_time.all_rows()}
+        for rows, counted in self._count_sets(counts):
+            by_time[counts.when[rows[0]]].counted.append(counted)
         return by_time
+
+    def _count_sets(self, counts: Counts) -> Iterator[tuple[Ints, CountSet]]:
+        """Yield the counts of each time and commodity, with their positions."""
+        places_at = _shared(counts, lambda present: [series.place for series in present])
+        for rows in Groups(counts.when.codes, counts.codes("commodity")).all_rows():
+            commodity = counts.series[rows[0]].commodity
+            numbers = counts.value[rows], counts.sd[rows]
+            yield rows, CountSet(commodity, places_at(rows), *numbers, self._options.sd)
+
+    # Flows in time
 
     def in_time(self, source: Any, steps: int | None = None) -> list[Snapshot | Passages]:
         """Return observations by step. With `steps`, a row beyond the last step is an error."""
@@ -224,64 +264,44 @@ class CountReader:
         counts = self.counts(source, "steps")
         if self.seconds:
             counts, self.origin = periods.to_steps(counts, self.seconds, self._period)
-        counts = replace(counts, when=counts.when.map(lambda when: when or default))
+        counts = counts.retimed(lambda when: when or default)
         for i in Groups(counts.when.codes).first.tolist():
             self._check_time(counts, i, steps)
         self._check_kinds(counts)
         counts = self._without_rates(counts, steps)
         _warn_of_gaps({when for when in counts.when.items if when.stop})
         complete = _complete_steps(options.complete, {when.step for when in counts.when.items})
-        return [seen for _, seen in self._observations(counts, complete) if seen.counts]
+        return [seen for seen in self._observations(counts, complete) if seen.counts]
 
     def _check_time(self, counts: Counts, i: int, steps: int | None) -> None:
         """Refuse count i unless its time is in steps, and within the last of them."""
-        when, table = counts.when[i], counts.series[i].table
+        when = counts.when[i]
         if when is None:
-            step, interval = Argument("step", asked=True), Argument("interval", "all")
-            advice = Advice("For the whole table, pass ", step, " or ", interval, ".")
-            rate = passing("unit", "veh/day", "or the like too, if it counts more than those steps")
-            problem = f"this row does not say when. {GIVE_A_TIME}"
-            timed = [c for c in table.unread if time_kind(table, c) == "clock"]
+            table = counts.series[i].table
+            fact = f"this row does not say when. {GIVE_A_TIME}"
+            for_all = f"For the whole table, pass {arg('step', ...)} or {arg('interval', 'all')}."
+            timed = [column for column in table.unread if table.time_kinds.get(column) == "clock"]
             if timed and not self.seconds:
-                problem += f" {listing(table.titles(timed))} is not read as a time."
-                raise counts.error(i, problem, TO_STEPS, advice, BY_PERIOD)
-            raise counts.error(i, problem, advice, *([rate] if self.seconds else []), BY_PERIOD)
+                fact += f" {listing(table.titles(timed))} is not read as a time."
+                raise counts.error(i, fact, TO_STEPS, for_all, BY_PERIOD)
+            rate = passing("unit", "veh/day", "or the like too, if it counts more than those steps")
+            raise counts.error(i, fact, for_all, rate if self.seconds else "", BY_PERIOD)
         if isinstance(when, Clock):
-            problem = "is a date or a time of day, but the graph's steps have no length."
-            raise counts.error(i, f"{str(when)!r} {problem}", TO_STEPS, BY_PERIOD)
+            fact = f"{str(when)!r} is a date or a time of day, but the steps have no length."
+            raise counts.error(i, fact, TO_STEPS, BY_PERIOD)
         if steps is not None and (last := when.step or when.stop or 0) > steps:
-            end = Argument("steps", steps)
-            raise counts.error(i, f"step {last} is past the end, with ", end, ".")
+            raise counts.error(i, f"step {last} is past the end, with {arg('steps', steps)}.")
 
     def _check_kinds(self, counts: Counts) -> None:
         """Refuse a kind of place that does not go with its time: a step, or an interval."""
         is_snapshot = counts.when.where(lambda when: getattr(when, "step", None) is not None)
         kinds = counts.series.map(lambda series: (series.placement.kind, series.complete))
-        edges = Argument("agents", "edges")
         for i in Groups(kinds.codes, is_snapshot).first.tolist():
-            (kind, complete), snapshot = kinds[i], bool(is_snapshot[i])
-            problem: str
-            match kind, snapshot, self._graph.on_edges:
-                case _, False, _ if complete:
-                    problem = "only a snapshot can be complete, and this row has an interval."
-                case "turn", _, False:
-                    problem = Message("u, v and w name a turn. Counting turns needs ", edges, ".")
-                case "node" | "parked", False, _:
-                    problem = "an interval counts passages, which need an edge (u and v)."
-                case "turn", True, _:
-                    problem = "a turn is counted over an interval. Give start and stop, not a step."
-                case "edge", True, False:
-                    problem = (
-                        "an edge with a step counts who is on it, but the agents are on nodes."
-                    )
-                    problem = Message(
-                        problem, " Pass ", edges, ", or for passages give start and stop."
-                    )
-                case "node", _, True:
-                    problem = "this counts a node, but the agents are on edges. Give u and v."
-                case _:
-                    continue
-            raise counts.error(i, problem)
+            kind, complete = kinds[i]
+            if complete and not is_snapshot[i]:
+                raise counts.error(i, "only a snapshot can be complete, and this is an interval.")
+            if fact := _misfit(kind, bool(is_snapshot[i]), self._graph.on_edges):
+                raise counts.error(i, fact)
 
     def _without_rates(self, counts: Counts, steps: int | None) -> Counts:
         """Turn each rate into the count over its interval, if the seconds of that are known."""
@@ -301,52 +321,81 @@ class CountReader:
     def _check_rate(self, table: Table) -> None:
         """Refuse rates that cannot be converted, unless the user has named their column."""
         options = self._options
-        advice = [TO_STEPS, BY_PERIOD]
+        remedies = [TO_STEPS, BY_PERIOD]
         if self.seconds:
-            advice = [passing("interval", "0-N", "with the last step for N, to convert it")]
-        advice.append(passing("unit", "count", "only if each number is the count of its interval"))
+            remedies = [passing("interval", "0-N", "with the last step for N, to convert it")]
+        remedies.append(passing("unit", "count", "only if each number is its interval's count"))
         named = options.classes or "count" in options.renamed or "unit" in table.roles
         if options.unit or not named:
-            name = table.names[table.roles["count"]] if "count" in table.roles else "count"
-            problem = f"the column {brief(name)} must hold numbers of agents, but holds a rate."
-            raise table.header_error(problem, " The seconds that it covers are unknown.", *advice)
+            name = brief(table.title(table.roles["count"]) if "count" in table.roles else "count")
+            fact = (
+                f"the column {name} must hold numbers of agents, not a rate over an unknown time."
+            )
+            raise table.header_error(fact, *remedies)
         if self.seconds or "unit" in table.roles:
-            table.warn("the counts are rates, but are read as they are.", *advice)
+            table.warn("the counts are rates, but are read as they are.", *remedies)
 
     def _observations(
-        self, counts: Counts, complete_steps: set[int], steady: bool = False
-    ) -> Iterator[tuple[Any, Any]]:
-        """Yield the observation of each time and commodity, with that time."""
-        default_sd, stated = self._options.sd, counts.series.floats(lambda s: s.complete)
-        places = np.fromiter((series.place for series in counts.series.items), object)
-
-        def by_place(numbers: Floats, rows: Ints) -> dict[Any, float]:
-            rows = rows[~np.isnan(numbers[rows] + counts.value[rows])]
-            keys = places[counts.series.codes[rows]].tolist()
-            return dict(zip(keys, numbers[rows].tolist(), strict=True))
-
-        for rows in Groups(counts.when.codes, counts.codes("commodity")).all_rows():
-            when, commodity = counts.when[rows[0]], counts.series[rows[0]].commodity
-            values, sds = by_place(counts.value, rows), by_place(counts.sd, rows)
-            steps = Steps() if steady else when
-            complete = steps.step in complete_steps
+        self, counts: Counts, complete_steps: set[int]
+    ) -> Iterator[Snapshot | Passages]:
+        """Yield the observation of each step or interval, and each commodity."""
+        stated = counts.series.floats(lambda series: series.complete)
+        for rows, counted in self._count_sets(counts):
+            step, start, stop = counts.when[rows[0]]
+            values, sd = counted.by_place()
+            if step is None:
+                yield Passages(values, start, stop, counted.commodity, sd)
+                continue
+            complete = step in complete_steps
             if len(stating := rows[~np.isnan(stated[rows])]):
                 complete = bool(stated[stating[0]])
                 if len(others := stating[stated[stating] != complete]):
-                    problem = "complete contradicts an earlier row of the same snapshot."
-                    raise counts.error(others[0], problem)
-            if complete and (len(values) < len(rows) or (sds and default_sd)):
-                # Writing out the zeros lets an empty cell stay unobserved, and a zero have an sd.
-                listed = set(places[counts.series.codes[rows]])
-                values |= {state: 0.0 for state in self._graph.states if state not in listed}
+                    fact = "complete contradicts an earlier row of the same snapshot."
+                    raise counts.error(others[0], fact)
+            # Writing out the zeros lets an empty cell stay unobserved, and a zero have an sd.
+            mixes_sds = isinstance(sd, dict) and counted.default_sd
+            if complete and (len(values) < len(rows) or mixes_sds):
+                listed = set(counted.places)
+                empty = [state for state in self._graph.states if state not in listed]
+                values |= dict.fromkeys(empty, 0.0)
+                if mixes_sds:
+                    sd |= dict.fromkeys(empty, counted.default_sd)
                 complete = False
-            if sds and default_sd:
-                sds = dict.fromkeys(values, default_sd) | sds
-            sd = sds or default_sd
-            if steps.step is None:
-                yield when, Passages(values, steps.start, steps.stop, commodity, sd)
-            else:
-                yield when, Snapshot(steps.step, values, commodity, complete, sd)
+            yield Snapshot(step, values, counted.commodity, complete, sd)
+
+
+def _shared(counts: Counts, make: Callable[[list[Series]], Any]) -> Callable[[Ints], Any]:
+    """Return a function that gives ``make(series)`` for the series of some counts.
+
+    Most periods count the same series, and these then share one result.
+    """
+    codes = counts.series.codes
+
+    @cache
+    def of_codes(packed: bytes) -> Any:
+        return make([counts.series.items[c] for c in np.frombuffer(packed, codes.dtype).tolist()])
+
+    return lambda rows: of_codes(codes[rows].tobytes())
+
+
+def _stations(present: list[Series]) -> dict[Any, Any]:
+    return {series.place: series.station for series in present if series.station is not None}
+
+
+def _misfit(kind: str, is_snapshot: bool, on_edges: bool) -> str | None:
+    """Return why a kind of place cannot be counted in this way, or None if it can."""
+    edges = arg("agents", "edges")
+    if kind == "turn" and not on_edges:
+        return f"u, v and w name a turn. Counting turns needs {edges}."
+    if kind == "turn" and is_snapshot:
+        return "a turn is counted over an interval. Give start and stop, not a step."
+    if kind in ("node", "parked") and not is_snapshot:
+        return "an interval counts passages, which need an edge (u and v)."
+    if kind == "node" and on_edges:
+        return "this counts a node, but the agents are on edges. Give u and v."
+    if kind == "edge" and is_snapshot and not on_edges:
+        return f"a step counts who is on the edge, which needs {edges}. Or give start and stop."
+    return None
 
 
 def _may_be_total(series: Series) -> bool:
@@ -368,28 +417,23 @@ def _warn_of_gaps(intervals: set[Steps]) -> None:
 
 def _complete_steps(complete: Any, present: set[int | None]) -> set[int]:
     """Return the steps that the option ``complete`` names. `present` has those of the rows."""
-    steps, name = {t for t in present if t is not None}, Argument("complete", asked=True)
+    steps = {t for t in present if t is not None}
+    name = arg("complete", ...)
     if complete is False or complete is None:
         return set()
     if not steps:
-        raise InputError(name, " is about snapshots, but no row has a step.")
+        raise InputError(f"{name} is about snapshots, but no row has a step.")
     if complete is True:
         return steps
     is_list = isinstance(complete, Iterable) and not isinstance(complete, str)
     chosen = {whole(t, "A step in complete") for t in (complete if is_list else [complete])}
     if absent := sorted(chosen - steps):
-        problem = f" names step {absent[0]}, but the rows' steps are {listing(sorted(steps))}."
-        raise InputError(name, problem)
+        known = listing(sorted(steps))
+        raise InputError(f"{name} names step {absent[0]}, but the rows' steps are {known}.")
     return chosen
 
 
-# --------------------------------------------------------------------------------------------------
-# The public functions that read counts.
-
-
-__all__ = ["Period", "read_counts", "read_periods", "snap_counts"]
-
-_NOT_FOR_SNAPPING = "agents commodities complete sd step interval period edge_id"
+# The public functions
 
 
 @plain_signature
@@ -537,7 +581,7 @@ def read_counts(
     reader = CountReader(G, CountOptions.among(locals() | snapping), streets)
     if not by_period and (period is None or reader.seconds):
         return reader.in_time(source)
-    passages = {name: counts.passages for name, counts in reader.by_period(source).items()}
+    passages = {name: counted.passages for name, counted in reader.by_period(source).items()}
     if not by_period and len(passages) > 1:
         problem = f"{period!r} holds the periods {listing(list(passages))}."
         raise InputError(problem, passing("period", next(iter(passages)), "for one"), BY_PERIOD)
@@ -621,7 +665,7 @@ def snap_counts(
     check_keywords("snap_counts", reading, {*OPTION_NAMES} - {*_NOT_FOR_SNAPPING.split()})
     counts = CountReader(G, CountOptions.among(locals() | reading), G).counts(source, "snapping")
     if is_mapping(source):
-        seen = counts.take(~np.isnan(counts.value))
+        seen = counts.take(counts.is_observed)
         return {seen.series[i].place: value for i, value in enumerate(seen.value.tolist())}
     labels = [counts.series[i].table.labels[row] for i, row in enumerate(counts.row)]
     rows = [_snapped_row(counts, i) for i in range(len(counts))]

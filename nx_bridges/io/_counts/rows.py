@@ -1,4 +1,8 @@
-"""Make a count of each number in a table, and settle the names of the commodities."""
+"""Make a count of each number in a table, and settle its commodity.
+
+A commodity's name is matched loosely against the user's. A class that turns out to be the total of
+other classes is not one more commodity, since its vehicles would then be counted twice.
+"""
 
 import re
 import unicodedata
@@ -9,19 +13,18 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Floats
-from ..._utils.errors import Advice, Argument, InputError, brief, listing, message_of, passing, warn
+from ..._utils.errors import InputError, arg, brief, listing, message_of, passing, warn
 from ..._utils.files import is_missing, plain, readings
 from ...roads._vehicles import PROFILES
 from . import words
 from .columns import CountColumns
 from .ids import Ids, check_spelling, unguarded
-from .options import several
-from .table import MOST_COUNTS, Coded, Counts, Groups, Series, Table, check_size
+from .table import MOST_COUNTS, Coded, Counts, Groups, Series, Table, check_size, excess, several
 from .times import Clock, iso_days
 from .words import folded
 
-# --------------------------------------------------------------------------------------------------
-# Make a count of each number in a table, and settle the names of the commodities.
+_MOST_CLASSES = 16
+"""Subtotals are looked for among all subsets of the classes, so only up to this many."""
 
 
 def read_rows(table: Table, counted: list[CountColumns], times: Coded[Any]) -> Counts:
@@ -36,8 +39,7 @@ def read_rows(table: Table, counted: list[CountColumns], times: Coded[Any]) -> C
     sds = numbers(roles.get("sd"), "sd")
     complete = table.parsed(roles.get("complete"), _truth)
     table.parsed(roles.get("commodity"), partial(check_spelling, table, "commodity"))
-    heading = "heading" if "heading" in roles else "direction"
-    shared = (*words.PLACE_ROLES, heading, "commodity", "unit", "complete", "station")
+    shared = (*words.PLACE_ROLES, table.direction_role, "commodity", "unit", "complete", "station")
     alike = table.alike(table.role_columns(*shared))
     above = [cell for i, cell in enumerate(table.above) if i and i in table.counting]
     unit_above = next(filter(words.rate, above), "") if counted[1:] else ""
@@ -51,14 +53,15 @@ def read_rows(table: Table, counted: list[CountColumns], times: Coded[Any]) -> C
             table,
             row,
             commodity=table.cell(row, "commodity") if group.commodity is None else group.commodity,
-            direction=group.direction or table.cell(row, heading),
+            direction=group.direction or table.cell(row, table.direction_role),
             unit=unit if options.unit else unit or words.rate(header),
             complete=complete[row],
             station=None if is_missing(station) else station,
         )
 
     # Columns that differ only in their period belong to the same series.
-    series, parts = dict[Any, Coded[Series]](), []
+    series: dict[Any, Coded[Series]] = {}
+    parts = []
     for group in counted:
         key = group.commodity, group.direction, words.rate(table.names[group.columns[0]])
         if key not in series:
@@ -68,7 +71,7 @@ def read_rows(table: Table, counted: list[CountColumns], times: Coded[Any]) -> C
         when = times.map(partial(_joined, of_column=period)) if period else times
         parts.append(Counts(series[key], when, rows, values, sds))
     counts = Counts.end_to_end(parts)
-    if np.isnan(counts.value).all():
+    if not counts.is_observed.any():
         raise InputError(f"{table.name} has a header, but no counts.")
     return counts.take(np.argsort(counts.row, kind="stable")) if parts[1:] else counts
 
@@ -111,12 +114,16 @@ def _truth(cell: Any) -> bool | None:
     return word in words.YES
 
 
+# The names of the commodities
+
+
 def name_commodities(table: Table, counts: Counts, names: Sequence[Hashable] | None) -> None:
     """Spell each count's commodity as in `names`, and make it None if it is everybody."""
-    ids, first_spelling = Ids(names or (), "commodity"), dict[str, Hashable]()
+    ids = Ids(names or (), "commodity")
+    first_spelling: dict[str, Hashable] = {}
     cells = {series.commodity for series in counts.series.items}
     unmotorised = any(map(words.UNMOTORISED.occur_in, cells))
-    listed = Argument("commodities", asked=True)
+    listed = arg("commodities", ...)
 
     @cache
     def name_of(cell: Any) -> Hashable:
@@ -134,39 +141,21 @@ def name_commodities(table: Table, counts: Counts, names: Sequence[Hashable] | N
         if everybody or (is_missing(cell) and names is not None):
             return None
         if is_missing(cell):
-            advice = Advice("If so, list it in ", listed, ".")
-            raise InputError(f"is {brief(cell)} a commodity? If not, leave it empty.", advice)
+            question = f"is {brief(cell)} a commodity? If not, leave it empty."
+            raise InputError(question, f"If so, list it in {listed}.")
         if (first := first_spelling.setdefault(folded(cell), cell)) != cell:
-            problem = f"the commodity {brief(cell)} is spelled {brief(first)} above."
-            raise InputError(problem, " Spell them alike.", Advice("Or list them in ", listed, "."))
+            fact = f"the commodity {brief(cell)} is spelled {brief(first)} above. Spell them alike."
+            raise InputError(fact, f"Or list them in {listed}.")
         return cell
 
     for series in sorted(counts.series.items, key=lambda series: series.row):
         try:
             series.commodity = None if series.commodity is None else name_of(series.commodity)
         except InputError as error:
-            raise series.error(message_of(error)) from None
+            raise table.row_error(series.row, message_of(error)) from None
 
 
-def check_commodity_column(table: Table, names: Sequence[Hashable] | None) -> None:
-    """Ask about an unread column of which at least half the words are vehicles or commodities."""
-    if table.options.classes or "commodity" in {*table.roles, *table.options.renamed}:
-        return
-    named = {word for word in map(plain, names or ()) if not word.isdecimal()}
-    for i in table.unread:
-        cells = {plain(cell) for cell in table.values(i) if isinstance(cell, str)}
-        kinds = sum(cell in named or cell in words.VEHICLE for cell in cells)
-        if 2 * kinds >= len(cells) > (0 if names else 1):  # A single kind may be everybody.
-            if_not = "if every row counts all agents"
-            raise table.question(i, "commodity", "commodity", "if so", if_not)
-
-
-# --------------------------------------------------------------------------------------------------
-# Find the classes of vehicle that are really totals of other classes.
-
-
-_MOST_CLASSES = 16
-"""Subtotals are looked for among all subsets of the classes, so only up to this many."""
+# The classes of vehicle that are really totals of other classes
 
 
 def without_totals(counts: Counts, names: Sequence[Hashable] | None) -> Counts:
@@ -178,12 +167,12 @@ def without_totals(counts: Counts, names: Sequence[Hashable] | None) -> Counts:
     is_everybody = _totals(counts, names)
     for series in counts.series.items:
         if names is not None and series.commodity not in (None, *is_everybody, *names):
-            problem = f"unknown commodity {brief(series.commodity)}."
-            raise series.error(f"{problem} The commodities are {listing(names)}.")
+            fact = f"unknown commodity {brief(series.commodity)}, not one of {listing(names)}."
+            raise series.table.row_error(series.row, fact)
     if not is_everybody:
         return counts
     groups = Groups(counts.codes("place"), counts.when.codes)
-    is_pooled = groups.total(counts.series.where(lambda s: s.commodity is None)) > 0
+    is_pooled = groups.any(counts.series.where(lambda s: s.commodity is None))
     kept = counts.series.where(lambda s: s.commodity not in is_everybody)
     kept |= counts.series.where(lambda s: is_everybody.get(s.commodity)) & ~is_pooled[groups.group]
     for series in counts.series.items:
@@ -213,7 +202,8 @@ def _totals(counts: Counts, names: Sequence[Hashable] | None) -> dict[Hashable, 
         # usually stands, a table with a single row is enough.
         known = values[(values[:, k] > 0) & ~np.isnan(values[:, parts]).any(axis=1)]
         mixes = len(np.unique(np.round(known[:, parts] / known[:, [k]], 6), axis=0))
-        of_all, last = len(parts) == len(classes) - 1, k == len(classes) - 1
+        of_all = len(parts) == len(classes) - 1
+        last = k == len(classes) - 1
         if of_all and (mixes > 1 or (last and len(known) == 1) or names is not None):
             warn(f"{problem}, so it is read as a count of all agents.")
             totals[name] = True
@@ -229,15 +219,18 @@ def _parts(values: Floats, total: int) -> list[int]:
     """Return the most columns whose sum is the column `total`, wherever all are known."""
     others = np.array([i for i in range(values.shape[1]) if i != total])
     rows = values[(values[:, total] > 0) & (np.isfinite(values).sum(axis=1) > 2)]
+    # A subset is a row of 0s and 1s: the binary digits of its number.
     subsets = (np.arange(2 ** len(others))[:, None] >> np.arange(len(others))) & 1
     subsets = subsets[subsets.sum(axis=1) > 1]
     # Row by row, drop the subsets that do not add up, and note those that have been seen to.
     confirmed = np.zeros(len(subsets), dtype=bool)
     for row in rows[:1000]:
         known = subsets @ np.isnan(row[others]) == 0
-        equal = np.isclose(subsets @ np.nan_to_num(row[others]), row[total], rtol=1e-9, atol=0)
-        confirmed = (confirmed | known)[equal | ~known]
-        subsets = subsets[equal | ~known]
+        adds_up = excess(row[total], subsets @ np.nan_to_num(row[others])) == 0
+        is_possible = adds_up | ~known
+        confirmed = (confirmed | known)[is_possible]
+        subsets = subsets[is_possible]
     # At least two parts must be above 0, or a class would be the "sum" of one that equals it.
-    subsets = subsets[confirmed & (subsets @ (np.nansum(rows[:, others], axis=0) > 0) > 1)]
+    is_ever_positive = np.nansum(rows[:, others], axis=0) > 0
+    subsets = subsets[confirmed & (subsets @ is_ever_positive > 1)]
     return others[max(subsets, key=sum) == 1].tolist() if len(subsets) else []

@@ -19,31 +19,29 @@ import networkx as nx
 import numpy as np
 
 from ..._core.arrays import Floats
-from ..._utils.errors import Argument, InputError, Message, brief, listing, passing, require
+from ..._utils.errors import InputError, Message, arg, brief, listing, passing, require
 from ..._utils.files import is_missing
 from ...bridge._observations import Sum
 from ...roads._geometry import DEGREES, SET_CRS, angle, bearings, read_crs, transform, utm_zone
 from ...roads._streets import Streets
 from ...roads._vehicles import PROFILES, match_vehicle, preferences, read_vehicles
 from . import words
-from .options import CountOptions, as_role
-from .table import Placement, Series, Table
+from .table import CountOptions, Placement, Series, Table, as_role
 
-# --------------------------------------------------------------------------------------------------
-# Where a row's coordinates say that it was counted: at a point, or along a line.
+# Where a row's coordinates say that it was counted: at a point, or along a line
 
 
 _NUMBER = r"[-−+]?(?:\d+\.\d+|\d{5,}|\d+,\d+(?=\s|;|\)|$))"
 _PAIR = re.compile(rf"[^\d-]*?({_NUMBER})°?\s*[,; ]\s*({_NUMBER})[^\d]*")
 _WKT_LINE = re.compile(r"(multi)?linestring\b", re.IGNORECASE)
 
-Point = tuple[float, float]
+_Point = tuple[float, float]
 
 
 class Site(NamedTuple):
     """A point or a line, and what the row says of the direction of travel there."""
 
-    points: tuple[Point, ...]
+    points: tuple[_Point, ...]
     """One point, or the vertices of a line."""
     heading: float | None = None
     """The direction of travel, in degrees clockwise from north."""
@@ -72,7 +70,7 @@ def is_line(cell: Any) -> bool:
     return "LineString" in getattr(cell, "geom_type", "")
 
 
-def _read_pair(cell: Any) -> Point | None:
+def _read_pair(cell: Any) -> _Point | None:
     """Return the two coordinates in one cell: "60.17, 24.94", WKT, a tuple or a shapely Point."""
     if getattr(cell, "geom_type", None) == "Point" and not cell.is_empty:
         return cell.x, cell.y
@@ -82,7 +80,7 @@ def _read_pair(cell: Any) -> Point | None:
     return first, second
 
 
-def _read_points(table: Table, row: int) -> tuple[Point, ...]:
+def _read_points(table: Table, row: int) -> tuple[_Point, ...]:
     """Return a row's point, or the vertices of its line."""
     if "position" not in table.roles:
         axes = ("lon", "lat") if "lon" in table.roles else ("x", "y")
@@ -131,7 +129,7 @@ def read_site(series: Series) -> Site:
     if "heading" not in table.roles and (named or (on_line and is_word)):
         return Site(points, label=words.folded(cell))
     if is_word:
-        name = str(table.names[table.roles.get("heading", table.roles.get("direction", 0))])
+        name = table.title(table.roles.get(table.direction_role, 0))
         raise InputError(
             f"the heading is {brief(cell)}. Give degrees clockwise from north, or a compass "
             "point. Leave it empty for a count of both directions.",
@@ -144,8 +142,7 @@ def read_site(series: Series) -> Site:
     return Site(points, degrees)
 
 
-# --------------------------------------------------------------------------------------------------
-# Find the directed edges that a count at a point, or along a line, was taken on.
+# The edges near a site, and the choice among them
 
 
 _TIE = 0.05
@@ -154,7 +151,9 @@ _EXACT, _ON_THE_LINE = 0.002, 0.1
 """A point this many metres from an edge was copied from it: exactly, or rounded to 1e-6°."""
 _ROAD_WIDTH = 10.0
 """How far a counter may stand from its road's centre line, in metres, with no cause for doubt."""
-_MAX_ANGLE, _MAX_NOMINAL_ANGLE = 60.0, 80.0
+_MAX_ANGLE = 60.0
+"""The most degrees between a heading and its edge, unless the user says otherwise."""
+_MAX_NOMINAL_ANGLE = 80.0
 """A route that is "northbound" may run nearly east for a stretch, but not across its direction."""
 _PARALLEL = 30.0
 """The most degrees by which the two carriageways of a road diverge."""
@@ -162,15 +161,19 @@ _MINOR = 0.25
 """The preference below which a way is rarely counted: a driveway, a track or a private road."""
 _ANTIPODES = 2e7
 """No two places on Earth are more metres apart."""
-_SPACING, _SAMPLES = 10.0, (8, 2000)
-"""The metres between the samples of a line, and the fewest and most samples."""
+_SPACING = 10.0
+"""The metres between the samples of a line, if that gives from 8 to 2,000 samples."""
 _STRETCH = 100.0
 """A line that follows roads for this many metres is placed, even if the rest leaves the network."""
 
 _WHO = passing("vehicles", "bicycle", "or the like if that is what was counted")
+_ENTERING = Message(
+    "is on a junction, and is taken to count the vehicles that enter it.",
+    passing("junctions", "sum", "if that is right"),
+)
 
 
-class Candidate(NamedTuple):
+class _Candidate(NamedTuple):
     """An edge's position in the graph, and its distance and bearing where it passes a point."""
 
     edge: int
@@ -198,8 +201,9 @@ class RoadIndex:
         self._crs = read_crs(DEGREES if shapes.in_degrees and shapes.crs is None else shapes.crs)
         if self._crs is not None:
             if self._crs.is_geographic != shapes.in_degrees:
-                problem = f"The graph's coordinates are not in its crs, {brief(shapes.crs)}."
-                raise InputError(problem)
+                raise InputError(
+                    f"The graph's coordinates are not in its crs, {brief(shapes.crs)}."
+                )
             self._plane = utm_zone(np.array([line[0] for line in shapes.lines]), self._crs)
         elif math.isnan(shapes.scale):
             raise InputError("The unit of the graph's coordinates is unknown.", SET_CRS)
@@ -221,7 +225,7 @@ class RoadIndex:
             small = np.median(abs(xy)) <= 180 and np.median(abs(xy[:, 1])) <= 90
             far_from_origin = np.nanmin(abs(self._shapes.nodes).max(axis=1), initial=np.inf) > 1e4
             crs = DEGREES if small and far_from_origin else self._crs
-        return transform(xy, read_crs(crs, Argument("crs")), self._plane)
+        return transform(xy, read_crs(crs, arg("crs")), self._plane)
 
     def distances(self, xy: Floats) -> Floats:
         """Return each point's distance to the nearest edge: infinity for one off the globe."""
@@ -231,10 +235,10 @@ class RoadIndex:
         metres[on_globe] = nearest[1]
         return metres
 
-    def near(self, xy: Floats, distance: float, preference: Floats) -> list[list[Candidate]]:
+    def near(self, xy: Floats, distance: float, preference: Floats) -> list[list[_Candidate]]:
         """Return, for each point, the edges within `distance` of it, nearest first."""
         shapely, points = self._shapely, self._shapely.points(xy)
-        nearby: list[list[Candidate]] = [[] for _ in xy]
+        nearby: list[list[_Candidate]] = [[] for _ in xy]
         if not np.isfinite(xy).all():
             return nearby
         point, edge = self._tree.query(points, predicate="dwithin", distance=distance)
@@ -244,13 +248,13 @@ class RoadIndex:
         order = np.lexsort((edge, metres))
         columns = [a[order].tolist() for a in (point, edge, preference[edge], metres, bearing)]
         for i, near_edge, *measures in zip(*columns, strict=True):
-            nearby[i].append(Candidate(near_edge, self.ends[near_edge], *measures))
+            nearby[i].append(_Candidate(near_edge, self.ends[near_edge], *measures))
         return nearby
 
     def samples(self, vertices: Floats) -> tuple[Floats, Floats, float]:
         """Return evenly spaced points on a line, its bearing at each, and their spacing."""
         line = self._shapely.linestrings(vertices)
-        n = int(np.clip(line.length / _SPACING, *_SAMPLES))
+        n = int(np.clip(line.length / _SPACING, 8, 2000))
         along = (np.arange(n) + 0.5) * line.length / n
         return self._points_at(line, along), self._bearings_at(line, along), line.length / n
 
@@ -307,9 +311,8 @@ class Snapper:
             raise TooFarError(f"no road there heads {site.heading:g}°")
         best = min(costs, key=costs.__getitem__)
         back = next((way for way in costs if _is_reverse(way, best)), None)
-        rivals = [
-            way for way in costs if costs[way] <= costs[best] + _TIE and way not in (best, back)
-        ]
+        ties = [way for way in costs if costs[way] <= costs[best] + _TIE]
+        rivals = [way for way in ties if way not in (best, back)]
         if not all(self._continues(way, best, site) for way in rivals):
             edges = [self._scan.edges[way.edge] for way in (best, *rivals)]
             raise InputError(
@@ -318,7 +321,8 @@ class Snapper:
             )
 
         # Add the other direction, and note any cause for doubt.
-        placement, passed = self._placement(site, best, near), next(iter(costs))
+        placement = self._placement(site, best, near)
+        passed = next(iter(costs))  # This is the nearest way that fits the heading.
         doubt = placement.doubt
         if site.heading is not None and open_ways:
             doubt = doubt or self._check_nearest_road(site, best, open_ways[0])
@@ -363,7 +367,9 @@ class Snapper:
         alike = [p.place for p in others if (p.two_way, p.divided) == (main.two_way, main.divided)]
         return main._replace(further=tuple(alike))
 
-    def _parallel_edge(self, run: float, near: list[Candidate], directed: bool) -> Candidate | None:
+    def _parallel_edge(
+        self, run: float, near: list[_Candidate], directed: bool
+    ) -> _Candidate | None:
         """Return the edge of least cost among those that run along a bearing, or against it."""
         turns = {way: angle(way.bearing, run) for way in near}
         if not directed:
@@ -376,15 +382,14 @@ class Snapper:
         twins = [way for way in parallel if way.preference and _is_reverse(way, best)]
         return min([best, *twins], key=lambda way: way.edge)
 
-    def _placement(self, site: Site, best: Candidate, near: list[Candidate]) -> Placement:
+    def _placement(self, site: Site, best: _Candidate, near: list[_Candidate]) -> Placement:
         """Place a count on an edge and, if the site has no direction, on the other direction."""
-        other, divided, doubt = None, False, None
+        other = doubt = None
+        divided = False
         if site.heading is None and not site.directed:
             other = next((way for way in near if _is_reverse(way, best)), None)
             if other is None or (best.preference and not other.preference):
-                other, doubt = self._other_carriageway(
-                    site, best, [way for way in near if way.preference]
-                )
+                other, doubt = self._other_carriageway(site, best, near)
                 divided = other is not None
         if not best.preference:
             doubt = Message("is on a way that is closed to the counted vehicle.", _WHO)
@@ -399,7 +404,7 @@ class Snapper:
     def _max_angle(self, site: Site) -> float:
         return self._options.max_angle or (_MAX_NOMINAL_ANGLE if site.nominal else _MAX_ANGLE)
 
-    def _cost(self, way: Candidate, turn: float) -> float:
+    def _cost(self, way: _Candidate, turn: float) -> float:
         """Return the cost, in metres, of an edge that is `turn` degrees off the count's heading."""
         cost = way.distance * (2 if 0 < way.preference < _MINOR else 1)
         cost += _ROAD_WIDTH / 2 * (turn / _MAX_ANGLE) ** 2
@@ -411,7 +416,7 @@ class Snapper:
         is_street = self._preference("car")[way.edge] > 0
         return cost + (_ROAD_WIDTH if is_street else 3 * self._options.max_distance)
 
-    def _check_nearest_road(self, site: Site, best: Candidate, road: Candidate) -> Message | None:
+    def _check_nearest_road(self, site: Site, best: _Candidate, road: _Candidate) -> Message | None:
         """Object to `best` if the site lies on a nearer `road` that its heading ruled out.
 
         If that road runs across the heading, this is an error. If it is another street that runs
@@ -427,21 +432,22 @@ class Snapper:
         return None if self._one_road(road, best) else doubt
 
     def _other_carriageway(
-        self, site: Site, best: Candidate, open_ways: list[Candidate]
-    ) -> tuple[Candidate | None, Message | None]:
+        self, site: Site, best: _Candidate, near: list[_Candidate]
+    ) -> tuple[_Candidate | None, Message | None]:
         """Return the opposite carriageway of a divided road if it is counted too, and a warning."""
-        problem = "is on a divided road, and with no heading is taken for "
+        open_ways = [way for way in near if way.preference]
         opposite = [way for way in open_ways if angle(way.bearing, best.bearing) > 180 - _PARALLEL]
         one_way = [way for way in opposite if not any(_is_reverse(way, back) for back in open_ways)]
         if (other := next((way for way in one_way if self._one_road(way, best)), None)) is None:
             return None, None
+        taken = "is on a divided road, and with no heading is taken for"
         if site.label or self._options.two_way in ("sum", None):
             is_stated = site.label or site.both_ways
-            return other, None if is_stated else Message(problem, "both carriageways together.")
+            return other, None if is_stated else Message(f"{taken} both carriageways together.")
         advice = passing("two_way", "sum", "for both")
-        return None, Message(problem, "the nearer carriageway alone.", advice)
+        return None, Message(f"{taken} the nearer carriageway alone.", advice)
 
-    def _one_road(self, one: Candidate, other: Candidate) -> bool:
+    def _one_road(self, one: _Candidate, other: _Candidate) -> bool:
         """Say whether two edges have the same class and name."""
         tags = map(self._streets.tag, ("highway", "name"))
         return all(tag[one.edge] == tag[other.edge] for tag in tags)
@@ -452,34 +458,32 @@ class Snapper:
     def _nodes(self, edges: Iterable[int]) -> set[int]:
         return {end for edge in edges for end in self.index.ends[edge]}
 
-    def _continues(self, one: Candidate, other: Candidate, site: Site) -> bool:
+    def _continues(self, one: _Candidate, other: _Candidate, site: Site) -> bool:
         """Say whether the site is nearest two edges at a node where their street just goes on."""
         shared = {*one.ends} & {*other.ends}
         nearest = [node for node in shared if self._metres(node, site) <= other.distance + 2 * _TIE]
         return any(len(self._nodes(self._touching[node])) == 3 for node in nearest)
 
-    def _junction(self, site: Site, open_ways: list[Candidate], preference: Floats) -> int | None:
+    def _junction(self, site: Site, open_ways: list[_Candidate], preference: Floats) -> int | None:
         """Return the junction that a point is so close to that it could be on any of its arms."""
         nearest = open_ways[0]
         least = min(_MINOR, nearest.preference)  # A driveway does not make a junction.
         # The reach is under half the edge's length, so that its middle belongs to neither end.
         reach = min(_ROAD_WIDTH, 0.45 * self.index.lines[nearest.edge].length)
-        along = [way for way in open_ways if way.distance <= 5 * _ON_THE_LINE]
-        along = [way for way in along if site.heading is not None and _turn(way, site) <= _PARALLEL]
+        under = [way for way in open_ways if way.distance <= 5 * _ON_THE_LINE]
+        along = [way for way in under if site.heading is not None and _turn(way, site) <= _PARALLEL]
+        other_streets = [way for way in open_ways if {*way.ends} != {*nearest.ends}]
         for node in nearest.ends:
             metres = self._metres(node, site)
             arms = [edge for edge in self._touching[node] if preference[edge] >= least]
             if metres > reach or len(self._nodes(arms) - {node}) < 3:
                 continue
             # A point on an edge's centre line, with that edge's heading, plainly counts that edge.
-            if metres > 1 and any(
-                way.ends[1] == node or way.distance <= _ON_THE_LINE for way in along
-            ):
+            is_on_arm = any(way.ends[1] == node or way.distance <= _ON_THE_LINE for way in along)
+            if metres > 1 and is_on_arm:
                 continue
             # A point further out is on the junction only if two arms are about equally near it.
-            others = [
-                way for way in open_ways if way.edge in arms and {*way.ends} != {*nearest.ends}
-            ]
+            others = [way for way in other_streets if way.edge in arms]
             between = others and others[0].distance < 1.5 * nearest.distance
             if metres <= _ROAD_WIDTH / 2 or between:
                 return node
@@ -487,19 +491,18 @@ class Snapper:
 
     def _at_junction(self, site: Site, node: int, preference: Floats) -> Placement:
         """Place a count on all the approaches to a junction, or on the one with its heading."""
-        options, problem = self._options, f"is on the junction {brief(self._scan.nodes[node])}"
+        options = self._options
+        fact = f"the count is on the junction {brief(self._scan.nodes[node])}"
         if (options.junctions or options.two_way) not in ("sum", None):
             raise InputError(
-                f"the count {problem}, about equally near its arms. Move it along its street, "
-                "or give its edge.",
+                f"{fact}, about equally near its arms. Move it along its street, or give its edge.",
                 passing("junctions", "sum", "if it counts the vehicles that enter there"),
             )
         # Where divided roads cross, one junction is several nodes.
         nodes = [node]
         for inner in nodes:
-            ends = self._nodes(edge for edge in self._touching[inner] if preference[edge]) - {
-                *nodes
-            }
+            open_edges = [edge for edge in self._touching[inner] if preference[edge]]
+            ends = self._nodes(open_edges) - {*nodes}
             nodes += [end for end in ends if self._metres(end, site) <= 1.5 * _ROAD_WIDTH]
         touching = sorted({edge for inner in nodes for edge in self._touching[inner]})
         edges = [e for e in touching if preference[e] and self._scan.tail[e] not in nodes]
@@ -509,20 +512,19 @@ class Snapper:
             edges = [e for e, turn in turns.items() if turn <= (options.max_angle or _MAX_ANGLE)]
             edges = sorted(edges, key=turns.__getitem__)[:1]
         if not edges:
-            raise InputError(f"the count {problem}, and no approach fits it.")
-        problem = "is on a junction, and is taken to count the vehicles that enter it."
-        doubt = Message(problem, passing("junctions", "sum", "if that is right"))
+            raise InputError(f"{fact}, and no approach fits it.")
         approaches = [self._scan.edges[edge] for edge in edges]
-        place, metres = Sum(*approaches) if edges[1:] else approaches[0], self._metres(node, site)
-        return Placement(place, distance=metres, doubt=None if options.junctions else doubt)
+        place = Sum(*approaches) if len(approaches) > 1 else approaches[0]
+        doubt = None if options.junctions else _ENTERING
+        return Placement(place, distance=self._metres(node, site), doubt=doubt)
 
 
-def _turn(way: Candidate, site: Site) -> float:
+def _turn(way: _Candidate, site: Site) -> float:
     """Return the degrees between an edge and a site's heading. With none, every edge fits."""
     return 0.0 if site.heading is None else angle(way.bearing, site.heading)
 
 
-def _is_reverse(one: Candidate, other: Candidate) -> bool:
+def _is_reverse(one: _Candidate, other: _Candidate) -> bool:
     """Say whether two edges are the two directions of one street."""
     twins = one.ends == other.ends[::-1] and abs(one.distance - other.distance) <= _TIE
     return twins and angle(one.bearing, other.bearing) > 180 - _PARALLEL

@@ -9,18 +9,17 @@ from array import array
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import chain, islice, zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._utils.errors import Advice, Argument, InputError, brief, listing, require
+from ..._utils.errors import InputError, brief, listing, passing, require
 from ..._utils.files import as_path, cleaned, decode, is_missing, read_bytes, readings
 from ..._utils.values import is_mapping, number
 from .._layers import LAYER_SUFFIXES, read_layer
 from . import table as limits
-from .columns import score_header
-from .options import CountOptions, several
-from .table import Coded, Table, check_size, numbering
+from .columns import HeaderScore, score_header
+from .table import Coded, CountOptions, Table, check_size, numbering, several
 
 _TITLE_ROWS = 50
 """How many rows of titles and notes may stand above the header."""
@@ -28,11 +27,13 @@ _BATCH = 500
 """How many rows are turned into columns at a time. So few stay in the processor's cache."""
 _NO_HEADER = "has no header row. A count table names its columns, as in: lon, lat, count."
 _END = "\x03"
+"""A last line that is added to a CSV file. It is lost if a quote is never closed."""
 _GIS_START = re.compile(rb'SQLite format|[^\w{]*\{.*"(Feature|Topology)|.*<gpx', re.DOTALL)
 """How a GeoPackage, GeoJSON, TopoJSON or GPX file begins, whatever it is called."""
 
-Record = tuple[int, Sequence[Any]]
+_Record = tuple[int, Sequence[Any]]
 """A row's number in its file, and its cells."""
+_Flaws = dict[tuple[Any, int], str]
 
 
 def read_table(source: Any, options: CountOptions, graph_crs: Any = None) -> Table:
@@ -71,12 +72,11 @@ def _from_points(counts: Any, options: CountOptions) -> Table:
             raise InputError(f"A coordinate of {name} is NaN. Give a number.")
         value = count if several(options.missing) else number(count, f"The count of {name}")
         rows.append((x, y, value, *(heading or [None])))
-    labels, columns = (
-        np.fromiter(counts.keys(), object),
-        map(Coded.from_values, zip(*rows, strict=True)),
-    )
     names = ["x", "y", "count", "heading"]
-    return Table("The mapping", "points", options, names, labels, list(columns))
+    columns = [Coded.from_values(cells) for cells in zip(*rows, strict=True)]
+    return Table(
+        "The mapping", "points", options, names, np.fromiter(counts.keys(), object), columns
+    )
 
 
 # DataFrames and GIS layers
@@ -127,16 +127,22 @@ def _cells_of(series: Any) -> Coded[Any]:
 # Rows under a header
 
 
-def _fill(table: Table, records: Iterable[Record], rows: int) -> Table:
+def _fill(table: Table, records: Iterable[_Record], rows: int) -> Table:
     """Fill the columns of a table that has only its header's cells as `names`."""
     records, header = iter(records), list(map(cleaned, table.names))
     top = list(islice(records, 2))
-    if top[1:] and (joined := _joined_header(header, top[0][1], top[1][1])):
-        table.above, header, top = header, joined, top[1:]
+    if len(top) == 2 and (joined := _joined_header(header, *(cells for _, cells in top))):
+        table.above = header
+        header = joined
+        del top[0]
     width = max((i + 1 for i, name in enumerate(header) if name is not None), default=0)
     check_size(table.name, rows * width, limits.MOST_CELLS, "cells")
-    table.names, records = header[:width], chain(top, records)
-    labels, columns = array("q"), [(numbering(), array("i")) for _ in range(width)]
+    table.names = header[:width]
+
+    # Each column numbers its distinct cells as they come, and keeps only a code for each row.
+    records = chain(top, records)
+    labels = array("q")
+    columns = [(numbering(), array("i")) for _ in range(width)]
     while batch := list(islice(records, _BATCH)):
         labels.extend([label for label, _ in batch])
         even = [row if len(row) == width else _to_width(table, n, row) for n, row in batch]
@@ -192,37 +198,40 @@ def _without_repeated_headers(table: Table) -> Table:
 def _from_csv(data: bytes, name: str, options: CountOptions) -> Table:
     text, unknown_encoding = decode(data, name, options.encoding)
     if markup := re.match(r'\s*(?:(<[?!]?\w[^<>]*>\s*<)|\[?\s*\{\s*")', text):
-        wrong = f"{name} is {'XML' if markup[1] else 'JSON'}, which is not read as a count table."
-        raise InputError(f"{wrong} Save it as CSV or .xlsx.")
+        kind = "XML" if markup[1] else "JSON"
+        raise InputError(f"{name} is {kind}, and not a count table. Save it as CSV or .xlsx.")
     rows = text.count("\n")
     check_size(name, rows - 1, limits.MOST_COUNTS, "rows")
     lines = io.TextIOWrapper(io.BytesIO(f"{text}\n".encode()), "utf-8", newline="\n")
     del text
     head = list(islice(lines, 100 * _TITLE_ROWS))
+    filled = [i for i, line in enumerate(head) if line.strip(",; \t\n")][:_TITLE_ROWS]
 
     def cells_at(i: int, mark: str) -> list[str]:
+        """Split line i. A quoted name may run on over a few more lines."""
         return next(csv.reader((line[:9999] for line in head[i : i + 5]), delimiter=mark))
 
     # The header is the first line that has all it needs under some delimiter, or else the best.
-    filled = [i for i, line in enumerate(head) if line.strip(",; \t\n")][:_TITLE_ROWS]
-    best, top, delimiter = (False, 0, 0), 0, ","
+    best, top, delimiter = HeaderScore(), 0, ","
     for i in filled:
         for mark in ",;\t|":
             if (score := score_header(options.renamed, cells_at(i, mark))) > best:
                 best, top, delimiter = score, i, mark
-        if best[0]:
+        if best.is_usable:
             break
     if not any(best):
         raise InputError(f"{name} {_NO_HEADER}")
     records = _records(name, chain(head[top:], lines), top, delimiter)
-    table = Table(name, "csv", options, list(next(records)[1]), [], [], f"{name}, row {top + 1}")
-    titles = [cells_at(i, delimiter) for i in filled if i < top] or [[]]
-    table.above, table.delimiter = list(map(cleaned, titles[-1])), delimiter
+    row, names = next(records)
+    table = Table(name, "csv", options, list(names), [], [], f"{name}, row {row}")
+    if titles := [i for i in filled if i < top]:
+        table.above = list(map(cleaned, cells_at(titles[-1], delimiter)))
+    table.delimiter = delimiter
     table.unknown_encoding = unknown_encoding
     return _fill(table, records, rows - top)
 
 
-def _records(name: str, lines: Iterable[str], top: int, delimiter: str) -> Iterator[Record]:
+def _records(name: str, lines: Iterable[str], top: int, delimiter: str) -> Iterator[_Record]:
     """Yield the rows. An added last line shows whether a quote has swallowed the rest of them."""
     reader = csv.reader(chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
     number = top + 1
@@ -242,29 +251,45 @@ def _records(name: str, lines: Iterable[str], top: int, delimiter: str) -> Itera
 # Workbooks
 
 
+class _Sheet(NamedTuple):
+    """A sheet that has a header, which is ``records[top]``."""
+
+    title: str
+    records: list[_Record]
+    flaws: _Flaws
+    top: int
+    score: HeaderScore
+
+
 def _from_workbook(data: bytes, name: str, options: CountOptions) -> Table:
-    (values, formulas), sheet = _load_workbook(data, name), options.sheet
+    """Read the sheet that the user names, or else the visible one with the best header."""
+    values, formulas = _load_workbook(data, name)
     titles = [page.title for page in values.worksheets]
-    if sheet is not None and sheet not in titles:
-        raise InputError(f"{name} has no sheet {brief(sheet)}. Its sheets are {listing(titles)}.")
+    if (wanted := options.sheet) is not None and wanted not in titles:
+        raise InputError(f"{name} has no sheet {brief(wanted)}. Its sheets are {listing(titles)}.")
     visible = [title for title in titles if values[title].sheet_state == "visible"]
-    candidates = []
-    for title in visible if sheet is None else [sheet]:
+    sheets = []
+    for title in visible if wanted is None else [wanted]:
         records, flaws = _read_sheet(values[title], formulas[title])
         scores = [score_header(options.renamed, cells) for _, cells in records[:_TITLE_ROWS]]
         if scores and any(max(scores)):
-            top = next((i for i, s in enumerate(scores) if s[0]), scores.index(max(scores)))
-            candidates.append((scores[top], title, records, flaws, top))
-    if not candidates:
+            top = next((i for i, s in enumerate(scores) if s.is_usable), scores.index(max(scores)))
+            sheets.append(_Sheet(title, records, flaws, top, scores[top]))
+    if not sheets:
         raise InputError(f"{name} {_NO_HEADER}")
-    best, title, records, flaws, top = max(candidates, key=lambda candidate: candidate[0])
-    rivals = [other for score, other, *_ in candidates if score[0] or score[:2] == best[:2]]
+    title, records, flaws, top, best = max(sheets, key=lambda sheet: sheet.score)
+    if best.is_usable:
+        rivals = [sheet.title for sheet in sheets if sheet.score.is_usable]
+    else:
+        rivals = [sheet.title for sheet in sheets if sheet.score.roles == best.roles]
     if len(rivals) > 1:
-        advice = Advice("Choose one, as in ", Argument("sheet", rivals[0]), ".")
-        raise InputError(f"{name} has counts on the sheets {listing(rivals)}.", advice)
+        choose = passing("sheet", rivals[0], "or the like to choose one")
+        raise InputError(f"{name} has counts on the sheets {listing(rivals)}.", choose)
     name = name if len(titles) == 1 else f"{name}, sheet {title!r}"
-    (row, names), above = records[top], records[top - 1][1] if top else ()
-    table = Table(name, "xlsx", options, [*names], [], [], f"{name}, row {row}", above, flaws=flaws)
+    row, names = records[top]
+    table = Table(name, "xlsx", options, list(names), [], [], f"{name}, row {row}", flaws=flaws)
+    if top:
+        _, table.above = records[top - 1]
     return _fill(table, records[top + 1 :], len(records) - top - 1)
 
 
@@ -282,7 +307,7 @@ def _load_workbook(data: bytes, name: str) -> list[Any]:
         raise InputError(f"{name} is not a readable .xlsx workbook ({error}).") from None
 
 
-def _read_sheet(values: Any, formulas: Any) -> tuple[list[Record], dict[tuple[Any, int], str]]:
+def _read_sheet(values: Any, formulas: Any) -> tuple[list[_Record], _Flaws]:
     """Return a sheet's rows and flaws.
 
     Only the cells that exist are visited, since a stray format can add a million empty rows.

@@ -1,26 +1,155 @@
-"""A count table as columns of cells."""
+"""What the stages of reading work on: the options, a `Table` of cells, and its `Counts`.
+
+A year of hourly counts has millions of rows, but only hundreds of places and thousands of times. So
+every column is `Coded`: each distinct item is stored and interpreted once, and the work on rows is
+done on integer codes.
+"""
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._core.arrays import Bools, Floats, Ints
-from ..._utils.errors import InputError, Message, Part, brief, listing, message_of, warn
+from ..._utils.errors import (
+    Advice,
+    InputError,
+    Message,
+    arg,
+    brief,
+    listing,
+    message_of,
+    passing,
+    warn,
+)
 from ..._utils.files import Numbers, is_missing
+from ..._utils.values import choice, is_list, number, positive
 from ...bridge._observations import places_of
-from .options import CountOptions, as_role
+from . import words
 
-# --------------------------------------------------------------------------------------------------
-# Long columns that have few distinct items, and groups of their rows.
-#
-# A year of hourly counts has millions of rows, but only hundreds of places and thousands of times.
-# So
-# each distinct item is stored and interpreted once, and the work on rows is done on integer codes.
+# The options, and the advice that names one of them
+
+Remedy = str | Advice
+
+_CHOICES = {
+    "agents": ("nodes", "edges"),
+    "decimal": (".", ","),
+    "too_far": ("raise", "drop"),
+    "unplaced": ("raise", "drop"),
+    "two_way": ("raise", "sum", "split"),
+    "junctions": ("raise", "sum"),
+    "duplicates": ("raise", "sum", "mean"),
+}
+_MAPPINGS = {"columns": {"count": "AADT"}, "classes": {"car": "Cars"}, "where": {"year": 2023}}
+
+
+@dataclass(kw_only=True)
+class CountOptions:
+    """The keywords of `read_counts`, which documents them."""
+
+    agents: str = "nodes"
+    commodities: Any = None
+    complete: Any = False
+    sd: float | None = None
+    step: int | None = None
+    interval: Any = None
+    period: str | None = None
+    unit: str | None = None
+    columns: Mapping[str, Any] | None = None
+    classes: Mapping[Hashable, Any] | None = None
+    where: Mapping[str, Any] | None = None
+    ignore: Any = ()
+    missing: Any = ()
+    edge_id: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    layer: str | None = None
+    crs: Any = None
+    counts_crs: Any = None
+    vehicles: Any = None
+    max_distance: float = 30.0
+    max_angle: float | None = None
+    too_far: str = "raise"
+    unplaced: str = "raise"
+    two_way: str | None = None
+    junctions: str | None = None
+    duplicates: str = "raise"
+
+    def __post_init__(self) -> None:
+        for name, allowed in _CHOICES.items():
+            if (value := getattr(self, name)) is not None:
+                choice(value, name, allowed)
+        for name, example in _MAPPINGS.items():
+            if not isinstance(value := getattr(self, name), Mapping | None):
+                raise InputError(f"{arg(name)} must be like {example}, not {brief(value)}.")
+        for name, check in (("sd", number), ("max_distance", positive), ("max_angle", positive)):
+            if (value := getattr(self, name)) is not None:
+                setattr(self, name, check(value, name))
+        self.crs = self.counts_crs if self.crs is None else self.crs  # The command's name for it.
+        self.renamed = dict(self.columns or {})
+        """The user's name for the column of each role, or None for a role to go without."""
+        for role in self.renamed:
+            choice(role, f"A role in {arg('columns')}", words.ROLES)
+        if self.edge_id is not None or self.renamed.get("edge_id"):  # Either name serves for both.
+            self.edge_id = self.edge_id or self.renamed["edge_id"]
+            self.renamed.setdefault("edge_id", self.edge_id)
+        if self.step is not None and self.interval is not None:
+            raise InputError(f"Pass {arg('step', ...)} or {arg('interval', ...)}, not both.")
+        if self.unit not in (None, "count") and words.rate(self.unit) is None:
+            forms = "'veh/h', 'veh/15min', 'veh/day', 'AADT' or 'count'"
+            raise InputError(f"{arg('unit')} must be like {forms}, not {brief(self.unit)}.")
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "CountOptions":
+        """Pick the options out of a function's arguments."""
+        return cls(**{name: arguments[name] for name in OPTION_NAMES if name in arguments})
+
+    def is_given(self, name: str) -> bool:
+        """Say whether an option differs from its default."""
+        value, default = getattr(self, name), getattr(CountOptions, name)
+        return value is not default and not (isinstance(value, float | str) and value == default)
+
+    def goes_without(self, *roles: str) -> bool:
+        """Say whether the user has said of one of these roles that no column plays it."""
+        return any(self.renamed.get(role, "") is None for role in roles)
+
+    @property
+    def gives_time(self) -> bool:
+        """Whether the user gives the step or the interval of the rows that have none."""
+        return self.step is not None or self.interval is not None
+
+    @property
+    def gives_totals(self) -> bool:
+        """Whether the user says that a count with no direction is of both directions together."""
+        return self.two_way in ("sum", "split")
+
+
+OPTION_NAMES = [option.name for option in fields(CountOptions)]
+
+
+def several(value: Any) -> list[Any]:
+    """Return the items of an option that takes None, one item or a list."""
+    if value is None:
+        return []
+    return list(value) if is_list(value) or isinstance(value, set | frozenset) else [value]
+
+
+def as_role(role: str, name: Any, purpose: str) -> Advice:
+    """Return the advice to give the column `name` a role, or with None to go without that role."""
+    return passing("columns", {role: name}, purpose)
+
+
+TO_STEPS = Advice("To turn times into steps, use a road prior that has a step.", key="clock_times")
+BY_PERIOD = passing("by_period", True, "to read_counts for steady flows")
+TURNS = Advice("For turns, see the recipe 'Turning movements' in the manual's page on counts.")
+
+
+# Long columns that have few distinct items, and groups of their rows
 
 
 Item = TypeVar("Item")
@@ -110,9 +239,17 @@ class Groups:
         """Return the sum of the rows' values in each group."""
         return np.bincount(self.group, values, len(self)).astype(float)
 
+    def any(self, flags: Bools) -> Bools:
+        """Say for each group whether any of its rows is flagged."""
+        return self.total(flags) > 0
+
+    def unlike_first(self, values: Ints | Floats | Bools) -> Bools:
+        """Say for each row whether its value differs from that of its group's first row."""
+        return values != values[self.first][self.group]
+
     def differ(self, codes: Ints | Bools) -> Bools:
         """Say for each group whether its rows have different codes."""
-        return self.total(codes != codes[self.first][self.group]) > 0
+        return self.any(self.unlike_first(codes))
 
     def rows_of(self, group: Any) -> Ints:
         return np.flatnonzero(self.group == group)
@@ -126,8 +263,7 @@ class Groups:
         return Coded.from_values(items).take(self.group)
 
 
-# --------------------------------------------------------------------------------------------------
-# A count table as columns of cells.
+# A table as columns of cells
 
 
 # At these limits, reading takes a few GB.
@@ -172,6 +308,8 @@ class Table:
         self.timed: list[int] = []  # These hold dates and times of day.
         self.ignored: list[int] = []  # The user has said that these do not matter.
         self.unread: list[int] = []
+        self.time_kinds: dict[int, str] = {}
+        """The columns that look like times though nothing says so, as `times` has classed them."""
 
     # Messages
 
@@ -184,39 +322,57 @@ class Table:
         named = [self.row_name(row) for row in rows[:most]]
         return listing(named + rows[most:], most, quote=False)
 
+    def title(self, column: int) -> str:
+        return str(self.names[column])
+
     def titles(self, columns: Iterable[int]) -> list[str]:
-        return [str(self.names[i]) for i in columns]
+        return list(map(self.title, columns))
 
-    def warn(self, *parts: Part) -> None:
-        warn(f"{self.name}: ", *parts)
+    def warn(self, fact: str, *remedies: Remedy) -> None:
+        warn(located(self.name, fact, *remedies))
 
-    def error(self, *parts: Part) -> InputError:
-        return InputError(f"{self.name}: ", *parts)
+    def error(self, fact: str, *remedies: Remedy) -> InputError:
+        return InputError(located(self.name, fact, *remedies))
 
-    def header_error(self, *parts: Part) -> InputError:
-        return InputError(f"{self.header or self.name}: ", *parts)
+    def header_error(self, fact: str, *remedies: Remedy) -> InputError:
+        return InputError(located(self.header or self.name, fact, *remedies))
 
-    def row_error(self, row: Any, *parts: Part) -> InputError:
-        return InputError(f"{self.name}, {self.row_name(row)}: ", *parts)
+    def row_error(self, row: Any, fact: str, *remedies: Remedy) -> InputError:
+        return InputError(located(f"{self.name}, {self.row_name(row)}", fact, *remedies))
 
     def question(self, column: int, role: str, meaning: str, if_so: str, if_not: str) -> InputError:
         """Return an error that asks whether a column plays a role, with advice for each answer."""
-        name = str(self.names[column])
-        advice = as_role(role, name, if_so), as_role(role, None, if_not)
-        return self.error(f"is the column {brief(name)} the {meaning}?", *advice)
+        name = self.title(column)
+        remedies = as_role(role, name, if_so), as_role(role, None, if_not)
+        return self.error(f"is the column {brief(name)} the {meaning}?", *remedies)
 
-    # Cells
+    # Roles
+
+    def role_columns(self, *roles: str) -> list[int]:
+        """Return the columns that play these roles."""
+        return [self.roles[role] for role in roles if role in self.roles]
+
+    def has_settled(self, *roles: str) -> bool:
+        """Say whether a column plays one of these roles, or the user has said that none does."""
+        return any(role in self.roles or role in self.options.renamed for role in roles)
+
+    @property
+    def direction_role(self) -> str:
+        """The role that gives a row's direction. A heading goes before a label."""
+        return "heading" if "heading" in self.roles else "direction"
 
     @property
     def by_coordinates(self) -> bool:
         """Whether the rows are placed by points or lines, and not by ids."""
         return not self.roles.keys().isdisjoint(("lon", "x", "position"))
 
+    # Cells
+
     @cached_property
     def numbers(self) -> Numbers:
         """The reader of the table's numbers. Any of them may show which decimal mark it uses."""
-        roles = self.roles.keys() & {"sd", "step", "start", "stop", "lon", "lat", "x", "y"}
-        columns = [*self.counting, *(self.roles[role] for role in roles)]
+        numeric = self.role_columns("sd", "step", "start", "stop", "lon", "lat", "x", "y")
+        columns = [*self.counting, *numeric]
         cells = (cell for i in columns for cell in self.values(i))
         return Numbers(cells, self.options.decimal, self.delimiter == ",")
 
@@ -253,10 +409,6 @@ class Table:
 
         return cells.map(meaning)
 
-    def role_columns(self, *roles: str) -> list[int]:
-        """Return the columns that play these roles."""
-        return [self.roles[role] for role in roles if role in self.roles]
-
     def alike(self, columns: Iterable[int]) -> Groups:
         """Group the rows that have the same cells in these columns."""
         codes = [self.columns[i].codes for i in columns]
@@ -269,6 +421,12 @@ class Table:
             self.columns = [column.take(rows) for column in self.columns]
 
 
+def located(place: str, fact: str, *remedies: Remedy) -> Message:
+    """Return a message that begins with a place. `fact` may be a `Message` with remedies."""
+    message = Message(fact, *remedies)
+    return Message(f"{place}: {message.fact}", *message.advice)
+
+
 def check_size(name: str, size: int, most: int, what: str) -> None:
     """Refuse a table that is past a limit."""
     if size > most:
@@ -278,8 +436,7 @@ def check_size(name: str, size: int, most: int, what: str) -> None:
         )
 
 
-# --------------------------------------------------------------------------------------------------
-# The counts as they pass from stage to stage: arrays of numbers, each with a series and a time.
+# The counts as they pass from stage to stage: arrays of numbers, each with a series and a time
 
 
 class Placement(NamedTuple):
@@ -333,9 +490,6 @@ class Series:
         """Return a copy with these changes to its placement."""
         return replace(self, placement=self.placement._replace(**changes))
 
-    def error(self, *parts: Part) -> InputError:
-        return self.table.row_error(self.row, *parts)
-
 
 @dataclass(eq=False)
 class Counts:
@@ -362,6 +516,10 @@ class Counts:
     def __len__(self) -> int:
         return len(self.row)
 
+    @property
+    def is_observed(self) -> Bools:
+        return ~np.isnan(self.value)
+
     def take(self, which: Ints | Bools) -> "Counts":
         """Return some of the counts, by their positions or by a mask."""
         if which.dtype == bool and which.all():
@@ -373,23 +531,37 @@ class Counts:
         """Number the counts so that those whose series agree in these fields have one number."""
         return self.series.map(lambda series: tuple(getattr(series, f) for f in fields)).codes
 
+    def retimed(self, new_time: Callable[[Any], Any]) -> "Counts":
+        """Return the counts with ``new_time(when)`` in place of each time."""
+        return replace(self, when=self.when.map(new_time))
+
     def added_up(self, groups: Groups, weights: Any = 1.0, divisor: Any = 1.0) -> "Counts":
         """Return the first count of each group, with the weighted sum of the group's values.
 
         Values that were not observed are skipped. Errors are taken to be independent.
         """
-        seen = ~np.isnan(self.value)
-        has_sd, sums = seen & ~np.isnan(self.sd), self.take(groups.first)
+        has_sd = self.is_observed & ~np.isnan(self.sd)
         variance = groups.total(np.where(has_sd, weights * self.sd, 0) ** 2)
-        sums.value = groups.total(np.where(seen, weights * self.value, 0)) / divisor
-        sums.sd = np.where(groups.total(has_sd) > 0, np.sqrt(variance) / divisor, np.nan)
+        sums = self.take(groups.first)
+        sums.value = groups.total(np.where(self.is_observed, weights * self.value, 0)) / divisor
+        sums.sd = np.where(groups.any(has_sd), np.sqrt(variance) / divisor, np.nan)
         return sums
 
-    def row_names(self, which: Any) -> str:
-        """List the rows of the counts at these positions."""
-        names = [self.series[i].table.row_name(self.row[i]) for i in which]
+    def row_names(self, which: Bools) -> str:
+        """List the rows of the flagged counts."""
+        names = [self.series[i].table.row_name(self.row[i]) for i in np.flatnonzero(which)]
         return listing(list(dict.fromkeys(names)), quote=False)
 
-    def error(self, i: Any, *parts: Part) -> InputError:
+    def error(self, i: Any, fact: str, *remedies: Remedy) -> InputError:
         """Return an error about the row of the count at position `i`."""
-        return self.series[i].table.row_error(self.row[i], *parts)
+        return self.series[i].table.row_error(self.row[i], fact, *remedies)
+
+
+def excess(total: Any, parts: Any, share: float = 1e-9, least: float = 0.0) -> Floats:
+    """Return how far totals are above the sums of their `parts`, or NaN where either is unknown.
+
+    A gap of up to this `share` of the total, or up to `least`, is rounding, and is returned as 0.
+    The default allows only for the rounding of floats.
+    """
+    gap = total - parts
+    return gap * (abs(gap) > np.maximum(share * total, least))

@@ -13,8 +13,7 @@ from ..._utils.errors import InputError, brief, listing, message_of, passing
 from ..._utils.files import is_missing, plain
 from ..._utils.values import whole
 from . import words
-from .options import as_role, several
-from .table import Coded, Groups, Table
+from .table import Coded, Groups, Table, as_role, several
 from .words import DAY, HOUR, as_text
 
 GIVE_A_TIME = "Give a step (who is there), or start and stop (who passes)."
@@ -79,6 +78,19 @@ _YEAR = re.compile(r"(19|20)\d\d|\d[-/.]\d\d?[-/.]\d\d$")
 _ZONE = re.compile(r"\s*(z|utc)$|(?<=:\d\d:\d\d)(\.\d+)?\s*([-+]\d\d(:?\d\d)?)$")
 
 
+class _Written(NamedTuple):
+    """The groups of `_TIME`. `half` is "a" for am, or "p" for pm."""
+
+    hours: str
+    minutes: str | None
+    seconds: str | None
+    half: str | None
+
+    def since_midnight(self) -> int:
+        hour = int(self.hours) % 12 + 12 * (self.half == "p") if self.half else int(self.hours)
+        return hour * HOUR + int(self.minutes or 0) * 60 + int(self.seconds or 0)
+
+
 @lru_cache(maxsize=100_000, typed=True)
 def read_clock(cell: Any, bare: bool = False) -> Clock | None:
     """Read a date, a time of day, a span between two times, or a date with either of those.
@@ -94,16 +106,19 @@ def read_clock(cell: Any, bare: bool = False) -> Clock | None:
             return Clock(day)
     if not (span := _SPAN.fullmatch(text)):
         return None
-    first, last = span.groups()[:4], span.groups()[4:]  # Each is hours, minutes, seconds and am/pm.
-    is_time = bare or _SURELY_TIME.search(text) or (last[0] and _ZERO_FIRST.search(text))
-    if not is_time or max(int(first[0]), int(last[0] or 0)) > 24:
+    first = _Written(*span.groups()[:4])
+    last = _Written(*span.groups()[4:])
+    is_time = bare or _SURELY_TIME.search(text) or (last.hours and _ZERO_FIRST.search(text))
+    if not is_time or max(int(first.hours), int(last.hours or 0)) > 24:
         return None
-    start = _seconds(*first)
-    if not last[0]:
+    start = first.since_midnight()
+    if not last.hours:
         return Clock(day, start)
-    stop = _seconds(*last)
-    if last[3] and not first[3]:  # As in 11:00-12:00PM, it starts at most 12 hours before its end.
-        start = (stop - ((stop - start) % (DAY // 2) or DAY // 2)) % DAY
+    stop = last.since_midnight()
+    if last.half and not first.half:
+        # As in 11:00-12:00PM, it starts at most 12 hours before its end.
+        length = (stop - start) % (DAY // 2) or DAY // 2
+        start = (stop - length) % DAY
     return _span(day, start, stop)
 
 
@@ -140,13 +155,9 @@ def day_before(day: str) -> str:
 
 def _utc_offset(cell: Any) -> str:
     """Return the zone of a time stamp, as "+0200", or "" if it has none."""
-    zone = _ZONE.search(str(cell).lower())
-    return "" if not zone else "+0000" if zone[1] else zone[3].replace(":", "").ljust(5, "0")
-
-
-def _seconds(hours: str, minutes: str | None, seconds: str | None, half: str | None) -> int:
-    hour = int(hours) % 12 + 12 * (half == "p") if half else int(hours)
-    return hour * HOUR + int(minutes or 0) * 60 + int(seconds or 0)
+    if not (zone := _ZONE.search(str(cell).lower())):
+        return ""
+    return "+0000" if zone[1] else zone[3].replace(":", "").ljust(5, "0")
 
 
 def iso_days(days: Iterable[str]) -> dict[str, str]:
@@ -232,7 +243,7 @@ def _may_be_clock(cells: Sequence[Any]) -> bool:
 # Columns
 
 
-def time_kind(table: Table, column: int) -> str | None:
+def _time_kind(table: Table, column: int) -> str | None:
     """Return "clock" for a column of dates or times, "hour", "label" for one like AM, or None."""
     name, values = table.names[column], table.values(column)
     if words.NO_TIME.occur_in(name):
@@ -248,42 +259,52 @@ def time_kind(table: Table, column: int) -> str | None:
     return "label" if labels else None
 
 
-def read_times(table: Table, clock: bool, find: bool, pool_dates: bool) -> Coded[Any]:
+def read_times(table: Table, by_clock: bool, find: bool, pool_dates: bool) -> Coded[Any]:
     """Return each row's `Steps` or `Clock`, or None.
 
-    `clock` says whether the caller can use times of day, and `find` whether to look for them among
+    `by_clock` says whether the caller can use times of day, and `find` whether to take them from
     the unread columns. With `pool_dates`, a column that gives each place one date is left out.
     """
-    renamed = table.options.renamed
-    stepped = {role: table.roles[role] for role in words.STEPS if role in table.roles}
-    cells = [cell for i in stepped.values() for cell in table.given(i)]
-    if stepped and not _is_clock(cells) and not (clock and cells and read_clock(cells[0])):
-        names = table.titles(stepped.values())
-        as_time = as_role("time", names if names[1:] else names[0], "for times of day")
-        certain = renamed.keys() & stepped or "fitted" in table.names  # An exported fit has steps.
-        if clock and not certain and _may_be_clock(cells):
-            as_steps = passing("columns", dict(zip(stepped, names, strict=True)), "for steps")
-            problem = f"{listing(cells, 4)} may be steps, or each a time of day."
-            raise table.error(problem, as_time, as_steps)
-        if clock and names[0] in words.HOURS:
-            table.warn(f"{names[0]!r} is read as steps, which are not hours.", as_time)
-        alike = table.alike(stepped.values())
+    unnamed = (*table.unread, *table.role_columns("station"))
+    table.time_kinds = {i: kind for i in unnamed if (kind := _time_kind(table, i))}
+    stepped = table.role_columns(*words.STEPS)
+    cells = [cell for i in stepped for cell in table.given(i)]
+    if stepped and not _is_clock(cells) and not (by_clock and cells and read_clock(cells[0])):
+        if by_clock:
+            _check_steps(table, cells)
+        alike = table.alike(stepped)
         return alike.coded(_steps(table, row) for row in alike.first.tolist())
 
-    kinds = dict.fromkeys(stepped.values(), "clock")
-    for i in table.timed:  # The user has named these as a date or a time.
-        if plain(table.names[i]) not in map(plain, several(renamed.get("time"))):
-            kinds[i] = "clock" if table.mostly(i, read_clock) else "label"
-        else:
-            hours = all(re.fullmatch(r"\d\d?", as_text(cell)) for cell in table.values(i))
-            kinds[i] = "hour" if hours else "clock"
+    kinds = dict.fromkeys(stepped, "clock") | {i: _named_kind(table, i) for i in table.timed}
     if (find or kinds) and not table.options.goes_without(*words.STEPS, "time"):
-        kinds |= {i: kind for i in table.unread if (kind := time_kind(table, i))}
+        kinds |= {i: table.time_kinds[i] for i in table.unread if i in table.time_kinds}
     minutes = [i for i in (*kinds, *table.unread) if table.names[i] in words.MINUTES]
     if minutes and "hour" in kinds.values():
         kinds[minutes[0]] = "minute"
-    table.timed, table.unread = sorted(kinds), [i for i in table.unread if i not in kinds]
+    table.timed = sorted(kinds)
+    table.unread = [i for i in table.unread if i not in kinds]
     return _clocks(table, dict(sorted(kinds.items())), pool_dates)
+
+
+def _named_kind(table: Table, column: int) -> str:
+    """Return the `_time_kind` of a column that the user has named as a date or a time."""
+    if plain(table.names[column]) not in map(plain, several(table.options.renamed.get("time"))):
+        return "clock" if table.mostly(column, read_clock) else "label"
+    are_hours = all(re.fullmatch(r"\d\d?", as_text(cell)) for cell in table.values(column))
+    return "hour" if are_hours else "clock"
+
+
+def _check_steps(table: Table, cells: list[Any]) -> None:
+    """Ask whether the `cells` that would be read as steps are times of day."""
+    named = {role: table.title(table.roles[role]) for role in words.STEPS if role in table.roles}
+    names = list(named.values())
+    as_time = as_role("time", names if len(names) > 1 else names[0], "for times of day")
+    is_exported_fit = "fitted" in table.names
+    if not (table.options.renamed.keys() & named or is_exported_fit) and _may_be_clock(cells):
+        fact = f"{listing(cells, 4)} may be steps, or each a time of day."
+        raise table.error(fact, as_time, passing("columns", named, "for steps"))
+    if names[0] in words.HOURS:
+        table.warn(f"{names[0]!r} is read as steps, which are not hours.", as_time)
 
 
 def _steps(table: Table, row: int) -> Steps | None:
@@ -311,13 +332,14 @@ def _steps(table: Table, row: int) -> Steps | None:
 def _clocks(table: Table, kinds: dict[int, str], pool_dates: bool) -> Coded[Any]:
     """Put each row's time together from its labels, its date, and one or two times of day.
 
-    `kinds` has the `time_kind` of each column that bears on the time.
+    `kinds` has the `_time_kind` of each column that bears on the time.
     """
     minute = next((i for i, kind in kinds.items() if kind == "minute"), None)
     clocks_in = {i: _clock_cells(table, i, kind, minute is None) for i, kind in kinds.items()}
-    timed = [
-        i for i in kinds if i != minute and any(c.start is not None for c in clocks_in[i].values())
-    ]
+
+    # Find the column of the start, and that of the end.
+    timed = [i for i in kinds if any(clock.start is not None for clock in clocks_in[i].values())]
+    timed = [i for i in timed if i != minute]
     # Beside a column of times, a column of hours only repeats them.
     timed = [i for i in timed if kinds[i] == "clock"] or timed
     if len(timed) > 2:
@@ -327,6 +349,8 @@ def _clocks(table: Table, kinds: dict[int, str], pool_dates: bool) -> Coded[Any]
     if len(timed) == 1:
         is_end[timed[0]] |= are_ends(clocks_in[timed[0]].values())
     timed.sort(key=is_end.__getitem__)
+
+    # Find the columns that name the day. The date of the end does not.
     days = {i: {cell: c.day for cell, c in clocks_in[i].items() if c.day} for i in kinds}
     days = {i: days[i] for i in kinds if days[i] and i not in timed[1:]}
     if table.options.goes_without("date"):
@@ -363,15 +387,15 @@ def _is_date_of_place(table: Table, column: int, day_of: dict[Any, str], has_hou
 
     Such dates would cut the table into periods that have no place in common.
     """
-    name, days, renamed = str(table.names[column]), set(day_of.values()), table.options.renamed
+    name, days, renamed = table.title(column), set(day_of.values()), table.options.renamed
     named = [*several(renamed.get("date")), *several(renamed.get("time"))]
     if len(days) < 2 or plain(name) in map(plain, named) or not all(map(_YEAR.search, days)):
         return False
     places = table.alike(table.role_columns(*words.PLACE_ROLES))
     if places.differ(table.columns[column].map(day_of.get).codes).any():
         return False
-    option, value = ("columns", {"date": None}) if has_hours else ("ignore", name)
     if not renamed.get("date"):
+        option, value = ("columns", {"date": None}) if has_hours else ("ignore", name)
         table.warn(
             f"each place has only one date in {name!r}, so all the dates are taken together.",
             passing(option, value, "if that is right"),
@@ -402,9 +426,11 @@ def _clock_cells(table: Table, column: int, kind: str, whole_hours: bool) -> dic
         # Among times like 745, the cell 45 means 00:45. That also suits a column of minutes.
         padded = text.zfill(4) if kind != "hour" and text.isdecimal() else cell
         if (clock := Clock(text) if kind == "label" else read_clock(padded, True)) is None:
-            problem = f"{brief(cell)} in {brief(name)} is not a date or a time of day."
-            row = table.columns[column].first_row(cell)
-            raise table.row_error(row, problem, " Delete the row if it holds totals or a note.")
+            raise table.row_error(
+                table.columns[column].first_row(cell),
+                f"{brief(cell)} in {brief(name)} is not a date or a time of day. "
+                "Delete the row if it holds totals or a note.",
+            )
         clocks[cell] = clock
     clocks = dict(zip(clocks, whole_days(list(clocks.values())), strict=True))
     if kind == "hour" and whole_hours and all((c.start or 0) % HOUR == 0 for c in clocks.values()):

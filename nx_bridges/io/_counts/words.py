@@ -1,7 +1,7 @@
 """The words, in several languages, by which a table's column names and cells are recognised.
 
 They only spare the user an option or a warning. A column that is not recognised stays unread, and
-`merge` and `unread` name it wherever it matters.
+`columns` and `merge` name it wherever it matters.
 """
 
 import re
@@ -67,7 +67,7 @@ STATION = Words("(station|site|countpoint|counter|compteur|zählstelle)(id|no|nu
 DIRECTION = Words(r"\b(dir|sens|sentido|senso)\b directi direz richt[ui]ng ri[kc]tning")
 ORIENTATION = Words(r"orientat \b(angle|course|heading|bearing|azimuth)\b")
 MOVEMENT = Words("left right thru through straight uturn [nsew]b[ltru]")
-COUNTING = Words(r"\b(total|volume|count|flow|traffic)\b")
+_COUNTING = Words(r"\b(total|volume|count|flow|traffic)\b")
 SCALED = Words(r"% percent (?<![a-zA-Z])pct thousand 1[,.\s]?000")
 PER = Words(r"/ \bper\b")
 TIME_UNIT = Words(r"[(\[]\s*(s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?)\s*[)\]]")
@@ -79,14 +79,14 @@ TIME = Words(
 )
 NO_TIME = Words(r"dur[aé] dauer travel length \bid$")
 END = Words("end(?!ar|er) eind stop loppu (?<![a-z])(fi[nm]|bis|tot?|hasta)(?![a-z])")
-DESCRIPTION = Words(
+_DESCRIPTION = Words(
     "name street road route stra(ss|ß)e locati descr note comment remark cycle identifia "
     r"measured region district speed \blanes\b one.?way highway \bosm "
     r"\b(id|nom|nombre|nome|naam|nimi|zst)\b "
     "^(from|to|lon|lat|x|y|distance|source|sensor|detector)$"
 )
 """The names of columns that describe a place. A name missing here only causes a warning."""
-KIND = Words(r"day time period month season \blane\b direction vehicle ^class")
+_KIND = Words(r"day time period month season \blane\b direction vehicle ^class")
 """A name with one of these does not describe a place, even if it is `lane_id` or `day_name`."""
 
 # Cells
@@ -153,9 +153,8 @@ def rate(text: Any) -> float | None:
     """Return the seconds in the unit of a rate, such as 3,600 for "veh/h", or None for no rate."""
     lowered = str(text).lower().replace("_", " ")
     for seconds, names in _SECONDS.items():
-        if match := re.search(
-            rf"(?:/|\b(?:per|par|pro|por)\b)\s*(\d*)[\s-]*({names})s?\b", lowered
-        ):
+        per_unit = rf"(?:/|\b(?:per|par|pro|por)\b)\s*(\d*)[\s-]*({names})s?\b"
+        if match := re.search(per_unit, lowered):
             per_lane = re.match(r"\s*(/|per\b)", lowered[match.end() :])
             return None if per_lane else seconds * int(match[1] or 1) or None
     return next((seconds for seconds, names in _RATES.items() if names.occur_in(lowered)), None)
@@ -163,13 +162,13 @@ def rate(text: Any) -> float | None:
 
 def is_measure(name: Any) -> bool:
     """Say whether a column's name means an amount of traffic, as `count_date` does not."""
-    return bool(rate(name)) or COUNTING.occur_in(str(name).replace("_", ""))
+    return bool(rate(name)) or _COUNTING.occur_in(str(name).replace("_", ""))
 
 
 def describes_place(name: Any) -> bool:
     """Say whether a column's name means a description of the place, such as the road's name."""
     spaced = re.sub(r"[\W_]+|(?<=[a-z])(?=I[Dd]$)", " ", str(name)).lower()
-    return DESCRIPTION.occur_in(spaced) and not KIND.occur_in(spaced)
+    return _DESCRIPTION.occur_in(spaced) and not _KIND.occur_in(spaced)
 
 
 def folded(name: Any) -> str:
