@@ -11,6 +11,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -423,8 +424,9 @@ def street_graph(table: StreetTable, links: list[Link], nodes: _Nodes) -> nx.Mul
         if length is not None:
             ahead["length"] = length
         for field in _TIMES:
-            if share and isinstance(ahead.get(field), int | float):
-                ahead[field] *= share
+            if share and field in ahead:
+                with suppress(TypeError, ValueError):  # The road prior reads numbers in text too.
+                    ahead[field] = float(ahead[field]) * share
         key = ahead.pop("key", 0)
         while G.has_edge(u, v, key) or (signs[row] <= 0 and G.has_edge(v, u, key)):
             key += 1

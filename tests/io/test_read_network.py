@@ -43,6 +43,11 @@ def test_lines_join_at_a_shared_vertex_and_keep_their_fields():
         assert ("AADT" in road) == (road["line"] == 0)
 
 
+def test_a_time_in_a_field_of_text_is_shared_among_the_pieces_too():
+    G = nxb.read_network(layer(MAIN, SIDE, travel_time=["20", "n/a"]))
+    assert nxb.road_prior(G, 1).nodes[0, 1, 0]["travel_time"] == pytest.approx(10)
+
+
 def test_a_bridge_does_not_join_and_is_reported_as_cut_off():
     with pytest.warns(UserWarning, match=r"2 pieces.*1 row of 3, labelled 2"):
         G = nxb.read_network(layer(MAIN, SIDE, [(50, -50), (50, 50)]))
