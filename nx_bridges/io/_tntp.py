@@ -42,6 +42,7 @@ _UNIT_OF = {"length_unit": "length", "time_unit": "time|fftt"}
 """The columns whose heading may name a unit, as in ``Length (ft)``."""
 _NOT_GIVEN = {"", "inf", "+inf", "infinity", "nan", "na", "n/a", "null"}
 _UNFIT = "The file is cut short, or belongs to another network."
+_NUMBER = re.compile(r"(^|\s)[-+.]?\d")
 _ORIGIN = re.compile(r"origin\s*(\S+)\s*(.*)", re.IGNORECASE)
 _TAG = re.compile(r"<([^>]*)>(.*)")
 
@@ -56,18 +57,20 @@ class _File:
         self.metadata: dict[str, str] = {}
         self.header: list[str] = []
         self.lines: dict[int, str] = {}
-        self.preamble = ""
-        """All that stands above the data, in lower case."""
+        self._preamble: list[str] = []
+        """The lines down to the first that has a number as data."""
+        is_above = True
         text = decode(limited_bytes(path), str(path)).text
         for number, line in enumerate(map(str.strip, text.split("\n")), 1):
-            if not self.lines:
-                self.preamble += f"{line.lower()}\n"
+            if is_above:
+                self._preamble.append(line)
             if line.startswith("<") and (tag := _TAG.match(line)):
                 name = " ".join(tag[1].upper().split())
                 self.metadata[name] = tag[2].partition("~")[0].strip()
             elif data := line.partition("~")[0].strip().lstrip(";"):
                 self.lines[number] = data
-            elif line and not self.lines:  # The header is the comment that has the most names.
+                is_above = is_above and not _NUMBER.search(data)
+            elif line and is_above:  # The header is the comment that has the most names.
                 self.header = max(_names(line), self.header, key=len)
 
     def error(self, line: int | None, fact: str, remedy: str = "") -> InputError:
@@ -77,7 +80,8 @@ class _File:
 
     def unit(self, kind: str) -> str | None:
         """Return the unit that a heading gives in brackets, if any does."""
-        named = re.findall(rf"(?:{_UNIT_OF[kind]})\s*[(\[](\w+)\.?[)\]]", self.preamble)
+        preamble = "\n".join(self._preamble).lower()
+        named = re.findall(rf"(?:{_UNIT_OF[kind]})\s*[(\[](\w+)\.?[)\]]", preamble)
         return next(filter(None, (unit_symbol(kind, name) for name in named)), None)
 
     def declared(self, name: str) -> int | None:
@@ -90,16 +94,18 @@ class _File:
     def table(self, least: int, wanted: str) -> tuple[dict[int, list[str]], int]:
         """Return the fields of each line, and how many each has. That is at least `least`.
 
-        A first line without a number becomes the header. `wanted` says what the rows should hold.
+        `wanted` says what the rows should hold. A first line without a number becomes the header,
+        unless a comment fits the rows better. Then it is only a title.
         """
         first = min(self.lines, default=None)
-        if first and not re.search(r"(^|\s)[-+.]?\d", self.lines[first]):
-            self.header = _names(self.lines.pop(first))
+        words = self.lines.pop(first) if first and not _NUMBER.search(self.lines[first]) else ""
         if not self.lines:
             raise self.error(None, f"there are no rows of {wanted}.")
         self.check_end(self.lines)
         rows = {n: text.rstrip("; \t").replace(":", " ").split() for n, text in self.lines.items()}
         [(width, _)] = Counter(map(len, rows.values())).most_common(1)
+        if words and (len(_names(words)) == width or len(self.header) != width):
+            self.header = _names(words)
         for line, fields in rows.items():
             if len(fields) == width < least:
                 raise self.error(line, f"expected {wanted}, not {brief(self.lines[line])}.")

@@ -197,6 +197,13 @@ def test_a_unit_in_square_brackets_is_no_part_of_the_name(tmp_path):
     assert (G.graph["length_unit"], G.edges[1, 2]["length"]) == ("km", 1.5)
 
 
+@pytest.mark.parametrize("title", ["Town network", "sep=,"])
+def test_a_title_is_not_taken_for_the_header(tmp_path, title):
+    net = NET.replace("capacity\tlength", "length (km)\tcapacity")
+    G = nxb.read_tntp(town(tmp_path, net=f"{title}\n{net}"), flows=None)
+    assert (G.graph["length_unit"], G.edges[1, 2]) == ("km", {"length": 900, "capacity": 1.5})
+
+
 def test_bad_files_beside_the_network_can_be_done_without(tmp_path):
     with pytest.raises(nxb.InputError, match="Pass flows=None"):
         nxb.read_tntp(town(tmp_path, flow=FLOWS[:-9]))
