@@ -1,3 +1,5 @@
+"""Graph files: what NetworkX saved is read, and what is written can be read back."""
+
 import json
 
 import networkx as nx
@@ -5,7 +7,7 @@ import numpy as np
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges.io._networks import WRITERS, read_network
+from nx_bridges.io._networks import WRITERS
 
 
 def save_json(G, path, edges="links"):
@@ -27,7 +29,7 @@ def town(kind=nx.MultiDiGraph):
 def test_what_networkx_saved(tmp_path, suffix, kind):
     G, path = town(kind), tmp_path / f"town{suffix}"
     SAVERS[suffix](G, path)
-    H = read_network(path)
+    H = nxb.read_network(path)
     assert (type(H), dict(H.nodes), dict(H.edges)) == (kind, dict(G.nodes), dict(G.edges))
 
 
@@ -37,7 +39,7 @@ def test_a_written_graph_keeps_its_prior(tmp_path, suffix):
     G.add_edge("7", "007", key=5, weight=[1, 2], type="ferry", source="survey", end=None)
     G.nodes["7"].update(stay={"car": 0.5}, id="north")
     WRITERS[suffix](G, tmp_path / f"town{suffix}")
-    H = read_network(tmp_path / f"town{suffix}")
+    H = nxb.read_network(tmp_path / f"town{suffix}")
     options = {"commodities": ["car", "bus"], "observations": [nxb.Total({"car": 5, "bus": 5})]}
     assert nxb.solve(H, None, None, 2, **options).flow() == pytest.approx(
         nxb.solve(G, None, None, 2, **options).flow()
@@ -50,19 +52,19 @@ def test_a_written_graph_keeps_its_prior(tmp_path, suffix):
 def test_a_line_graph_is_one_again(tmp_path, suffix):
     L = nxb.line_graph(town())
     SAVERS[suffix](L, tmp_path / f"turns{suffix}")
-    assert read_network(tmp_path / f"turns{suffix}").adj == L.adj
+    assert nxb.read_network(tmp_path / f"turns{suffix}").adj == L.adj
 
 
 @pytest.mark.parametrize("suffix", [".graphml", ".gexf"])
 def test_default_values_count(tmp_path, suffix):
     G = nx.DiGraph([(1, 2, {"stay": 0.1}), (2, 1, {})], edge_default={"stay": 0.75})
     SAVERS[suffix](G, tmp_path / f"town{suffix}")
-    assert read_network(tmp_path / f"town{suffix}").edges[2, 1] == {"stay": 0.75}
+    assert nxb.read_network(tmp_path / f"town{suffix}").edges[2, 1] == {"stay": 0.75}
 
 
 def test_json_ids_saved_as_floats(tmp_path):
     save_json(nx.MultiDiGraph([(1.0, 2.5, 0.0, {})]), tmp_path / "town.json")
-    assert str(list(read_network(tmp_path / "town.json").edges)) == "[(1, 2.5, 0)]"
+    assert str(list(nxb.read_network(tmp_path / "town.json").edges)) == "[(1, 2.5, 0)]"
 
 
 def test_a_gexf_time_is_not_a_start_weight(tmp_path):
@@ -70,7 +72,7 @@ def test_a_gexf_time_is_not_a_start_weight(tmp_path):
     G.nodes[1].update(start=1990, end=2020)
     nx.write_gexf(G, tmp_path / "town.gexf")
     with pytest.warns(UserWarning, match="start is a time"):
-        H = read_network(tmp_path / "town.gexf")
+        H = nxb.read_network(tmp_path / "town.gexf")
     assert H.nodes[1] == {"gexf_start": 1990, "gexf_end": 2020}
 
 
@@ -80,7 +82,7 @@ def test_saved_again_in_another_encoding(tmp_path, suffix, encoding):
     path = tmp_path / f"town{suffix}"
     SAVERS[suffix](nx.DiGraph([("Sé", "b")]), path)
     path.write_text(path.read_text("utf-8"), encoding)
-    assert list(read_network(path).edges) == [("Sé", "b")]
+    assert list(nxb.read_network(path).edges) == [("Sé", "b")]
 
 
 @pytest.mark.parametrize("suffix", SAVERS)
@@ -88,7 +90,7 @@ def test_a_file_cut_short(tmp_path, suffix):
     SAVERS[suffix](town(), path := tmp_path / f"town{suffix}")
     path.write_bytes(path.read_bytes()[:-20])
     with pytest.raises(nxb.InputError, match="cut short"):
-        read_network(path)
+        nxb.read_network(path)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +110,7 @@ def test_json_that_would_lose_something(tmp_path, change, message):
         json.dumps(nx.node_link_data(town(), edges="edges") | change)
     )
     with pytest.raises(nxb.InputError, match=message):
-        read_network(tmp_path / "town.json")
+        nxb.read_network(tmp_path / "town.json")
 
 
 @pytest.mark.parametrize("keys", [(0, "ramp"), ("a", "b"), (5, 7)])
@@ -119,7 +121,7 @@ def test_what_is_written_reads_back(tmp_path, suffix, parallel, keys):
     G.add_edge(1, 2, keys[0], stay=np.float32(0.5), viz=3)
     G.add_edge(1, 2 if parallel else 3, keys[1], weight=np.array([1.0, 2.0]))
     WRITERS[suffix](G, path := tmp_path / f"town{suffix}")
-    H = read_network(path)
+    H = nxb.read_network(path)
     assert (list(H.edges), H.graph) == (list(G.edges), G.graph)
     first, second = H.edges.values()
     assert (first, str(second["weight"])) == ({"stay": 0.5, "viz": 3}, "[1.0, 2.0]")
@@ -149,7 +151,7 @@ def test_what_could_not_be_read_back_is_not_written(tmp_path, suffix, edges, mes
 def test_deep_nesting_is_refused(tmp_path, suffix, opening, closing, levels):
     (path := tmp_path / f"town{suffix}").write_text(opening * levels + closing * levels)
     with pytest.raises(nxb.InputError, match=r"is not valid .* more than 100 levels"):
-        read_network(path)
+        nxb.read_network(path)
 
 
 @pytest.mark.parametrize("suffix", [*WRITERS, ".tntp"])
@@ -157,7 +159,7 @@ def test_a_huge_file_is_refused_unread(tmp_path, suffix):
     with open(path := tmp_path / f"town{suffix}", "wb") as file:
         file.truncate(2 * 10**9 + 1)  # sparse, so it takes no room
     with pytest.raises(nxb.InputError, match="at most 2 GB"):
-        read_network(path)
+        nxb.read_network(path)
 
 
 @pytest.mark.parametrize("space", ["http://gexf.net/1.3", "http://www.gexf.net/1.3"])
@@ -168,5 +170,5 @@ def test_gexf_1_3(tmp_path, space):
         '</node><node id="b"/></nodes><edges><edge id="0" source="a" target="b"/></edges>'
         "</graph></gexf>"
     )
-    G = read_network(path)
+    G = nxb.read_network(path)
     assert (list(G.edges), G.nodes["a"]["y"]) == ([("a", "b")], 4)

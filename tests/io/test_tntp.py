@@ -1,3 +1,5 @@
+"""TNTP networks and trip tables, as published, irregular or cut short."""
+
 import json
 
 import networkx as nx
@@ -82,6 +84,8 @@ def test_trips_cut_anywhere_are_refused(tmp_path):
         ({"node": NODES + "1\t0\t0\t;\n"}, "line 5: node 1 is also on line 2"),
         ({"flow": FLOWS[: FLOWS.index("3 1")]}, r"no flow for link \(3, 1\)"),
         ({"flow": FLOWS + "1 3 5 5\n"}, r"line 5: the link \(1, 3\) is not in"),
+        ({"flow": FLOWS + "1 2 5 5\n"}, r"line 5: the link \(1, 2\) is listed once too often"),
+        ({"flow": FLOWS[:-3]}, "line 4: 3 values, but most lines have 4"),
     ],
 )
 def test_errors_name_the_place(tmp_path, changed, message):
