@@ -28,13 +28,12 @@ FilePath = str | os.PathLike[str]
 
 # From bytes to text
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8": (codecs.BOM_UTF8,),
+}
+"""The byte-order marks. UTF-32 comes first, because one of its marks starts like UTF-16's."""
 
 
 class Text(NamedTuple):
@@ -62,8 +61,8 @@ def read_bytes(path: Path) -> bytes:
 
 def _marked_encoding(data: bytes) -> str | None:
     """Return the encoding that a byte-order mark, or the zero bytes of UTF-16, give away."""
-    for mark, name in _MARKS:
-        if data.startswith(mark):
+    for name, marks in _MARKS.items():
+        if data.startswith(marks):
             return name
     # In UTF-16, every second byte of Latin text is zero, and hardly any of the others.
     start = data[:400]
