@@ -1,33 +1,41 @@
-"""A prior for vehicles on a street graph, from its tags and shapes alone."""
+"""`road_prior`: a prior for vehicles on a street graph, from its tags and shapes alone.
+
+The graph is read into arrays (`_streets`), and `drivers` puts each vehicle on them (`_vehicles`,
+`_turns`). Each vehicle's turns, and where its trips start and end, then come from routed trips or
+from the local rules (`_routing`). They are written as attributes of the line graph.
+"""
 
 import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
-from .._core.arrays import Bools, Floats, group_sum, ratio
-from .._utils.errors import Advice, Argument, InputError, brief, listing, warn
+from .._core.arrays import Bools, Floats, ratio
+from .._utils.errors import Advice, InputError, arg, brief, listing, warn
 from .._utils.signatures import plain_signature
 from .._utils.values import choice, number, positive
 from ..bridge._attributes import attribute_name, store
 from ..bridge._graph import FROM_GATE, STEADY_ONLY
 from ..bridge._line_graph import line_graph
-from . import _turns as parking
 from ._geometry import bearings
 from ._routing import TRIP_LENGTH, Driving, by_local_rules, kinds_of_trip, mixed
 from ._streets import Streets
 from ._tags import CLASSES
-from ._turns import Turns
+from ._turns import Turns, cut_streets, kerb_rates
 from ._vehicles import PROFILES, Vehicle, check_directions, preferences, read_vehicles, travel_times
 
-U_TURN = 0.01
+_U_TURN = 0.01
 """The default odds of a U-turn where there is another way on."""
 _MATERIAL_BIAS = 0.1
 """The share of extra travel time above which a step is too long."""
+_MOST_CREATION = 0.9
+"""Below 1, so that a parked vehicle can always stay parked."""
 _ROLES = ("weight", "start", "stay", "parking", "creation", "lot")
+"""The attributes that make a prior. The street graph's own are not taken for them."""
 _TAKEN = (*(f"{name}_" for name in (*_ROLES, "travel_time")), FROM_GATE)
 """A tag that starts like this, such as ``start_date``, could pass for a commodity's prior."""
 
@@ -40,7 +48,7 @@ def road_prior(
     routed: bool | None = None,
     vehicles: Iterable[str] | Mapping[Any, Vehicle | str] = ("car", "truck"),
     banned_turns: Iterable[Any] | Mapping[Any, Iterable[Any]] = (),
-    u_turn: float = U_TURN,
+    u_turn: float = _U_TURN,
     open_boundary: bool | Iterable[Hashable] | None = None,
     street_parking: bool | None = None,
     trip_length: float = TRIP_LENGTH,
@@ -124,60 +132,66 @@ def road_prior(
     >>> [round(G.edges["middle", end]["bridge_flow"]) for end in ("north", "east")]
     [80, 10]
     """
+    # 1. Read the arguments and the streets.
     steady = step is None
     step = None if steady else positive(step, "step")
     routed = _switch(routed, "routed", steady)
-    if not 0 < number(parked_share, Argument("parked_share")) < 1:
-        wanted = f" must be above 0 and below 1, not {brief(parked_share)}."
-        raise InputError(Argument("parked_share"), wanted)
+    if not 0 < number(parked_share, "parked_share") < 1:
+        given = brief(parked_share)
+        raise InputError(f"{arg('parked_share')} must be above 0 and below 1, not {given}.")
     trip_length = positive(trip_length, "trip_length")
     named = read_vehicles(vehicles)
     streets = Streets(G)
     L = line_graph(G, **dict.fromkeys(_ROLES))  # type: ignore[arg-type]
 
-    # Settle where trips start and end.
+    # 2. Settle where trips start and end.
     open_boundary = steady if open_boundary is None else open_boundary
-    gates = parking.cut_streets(streets, open_boundary)
-    is_open = steady or open_boundary is True or bool(gates.any())
+    cut = cut_streets(streets, open_boundary)
+    is_open = steady or open_boundary is True or bool(cut.any())
     at_kerb = _switch(street_parking, "street_parking", is_open)
     # Drivers head for the gates even where the network is then closed, so the turns are the same.
-    heading_for = parking.cut_streets(streets, True) if routed and not is_open else gates
-    trip_ends = _TripPlaces(gates, heading_for, at_kerb, trip_length, float(parked_share))
+    heading_for = cut_streets(streets, True) if routed and not is_open else cut
+    places = _TripPlaces(cut, heading_for, at_kerb, trip_length, float(parked_share))
 
+    # 3. Make a prior for each named vehicle, and for each other built-in one.
     profiles = named | {name: v for name, v in PROFILES.items() if name not in named}
-    fleet = drivers(streets, profiles, banned_turns, number(u_turn, Argument("u_turn")))
+    fleet = drivers(streets, profiles, banned_turns, number(u_turn, "u_turn"))
     if step is None:
         L.graph[STEADY_ONLY] = True
-        priors = {
-            name: trip_ends.steady(driving, routed and name in named)
-            for name, driving in fleet.items()
-        }
+        prior_of = places.steady
     else:
         times = [fleet[name].time[fleet[name].preference > 0] for name in named]
         L.graph.update(step=step, step_bias=_checked_bias(times, step))
-        priors = {
-            name: trip_ends.in_time(driving, routed and name in named, step)
-            for name, driving in fleet.items()
-        }
+        prior_of = partial(places.in_time, step=step)
+    priors = {name: prior_of(driving, routed and name in named) for name, driving in fleet.items()}
     warn_if_unplaced(streets)
     check_directions(streets, named)
+
+    # 4. Write them on the line graph.
     _store(L, priors)
     _store_bearings(L, streets)
-
-    gated = gates[streets.scan.tail] > 0
-    if gated.any() or at_kerb:
-        for driving in (fleet[name] for name in named):
-            gated |= parking.entrances(driving.turns, driving.turn_weight, driving.preference)
-    if gated.any():
-        nx.set_node_attributes(L, dict(zip(L, gated.tolist(), strict=True)), FROM_GATE)
+    from_gate = cut[streets.tail] > 0
+    if from_gate.any() or at_kerb:
+        for name in named:
+            from_gate |= fleet[name].entrances()
+    if from_gate.any():
+        nx.set_node_attributes(L, dict(zip(L, from_gate.tolist(), strict=True)), FROM_GATE)
     return L
 
 
+def _switch(value: Any, name: str, default: bool) -> bool:
+    return default if value is None else bool(choice(value, name, (True, False)))
+
+
+# The vehicles on the streets
+
+
 def drivers(
-    streets: Streets, profiles: Mapping[Hashable, Vehicle], banned: Any, u_turn: float = U_TURN
+    streets: Streets, profiles: Mapping[Hashable, Vehicle], banned: Any, u_turn: float = _U_TURN
 ) -> dict[Hashable, Driving]:
     """Put each vehicle on the streets. The first must have somewhere to drive."""
-    turns, fleet = Turns(streets), {}
+    turns = Turns(streets)
+    fleet = {}
     for name, allowed in _allowed_turns(turns, banned, list(profiles)).items():
         preference = preferences(profiles[name], streets)
         weight = turns.weights(preference, allowed, u_turn)
@@ -186,8 +200,9 @@ def drivers(
     name, first = next(iter(fleet.items()))
     if not first.preference.any():
         raise InputError(
-            f"Every road of the graph is closed to {brief(name)}. Pass a network for driving.",
-            Advice("For paths, pass ", Argument("vehicles", "pedestrian"), "."),
+            f"Every road of the graph is closed to {brief(name)}.",
+            "Pass a network for driving.",
+            f"For paths, pass {arg('vehicles', 'pedestrian')}.",
             Advice("Or give a Vehicle whose preferences and access open them.", key="python"),
         )
     _warn_of_unknown_classes(streets, profiles[name])
@@ -196,16 +211,39 @@ def drivers(
     return fleet
 
 
+def _allowed_turns(turns: Turns, banned: Any, names: list[Hashable]) -> dict[Hashable, Bools]:
+    """Return the turns that each vehicle may make. `banned` is for all of them, or by vehicle."""
+    if not isinstance(banned, Mapping):
+        return dict.fromkeys(names, turns.allowed(banned))
+    if unknown := [name for name in banned if name not in names]:
+        raise InputError(
+            f"{arg('banned_turns')}: {brief(unknown[0])} is not one of the vehicles "
+            f"({listing(names)}). Give a list of turns, or {{vehicle: list of turns}}."
+        )
+    return {name: turns.allowed(banned.get(name, ())) for name in names}
+
+
 def _warn_of_unknown_classes(streets: Streets, vehicle: Vehicle) -> None:
     """Warn if most roads have classes of their own, such as "A Road", that mean nothing here."""
     known = {*CLASSES, *vehicle.preferences, "road"}  # In OSM, "road" stands for no class.
-    is_unknown = streets.by_tags(lambda tag: bool({*tag} - known), "highway")
+    is_unknown = ~streets.where(known.issuperset, "highway")
     if is_unknown.mean() > 0.5 and "highway" in streets.scan.edge_items().names:
-        unknown = sorted({name for tag in set(streets.tag("highway")) for name in tag} - known)
+        unknown = sorted(set().union(*streets.tag("highway")) - known)
         warn(
             f"The road classes {listing(unknown, 5)} are not OpenStreetMap's, so drivers prefer "
-            "none of them. Rename them to motorway, primary, secondary, tertiary or residential."
+            "none of them.",
+            "Rename them to motorway, primary, secondary, tertiary or residential.",
         )
+
+
+def warn_if_unplaced(streets: Streets) -> None:
+    """Warn of the edges that have no position, and so no direction."""
+    if unplaced := streets.listed(streets.shapes.unplaced):
+        fact = f"The direction of {unplaced} is unknown, so turns there count as right angles."
+        warn(fact, "Give the nodes x and y.")
+
+
+# Each vehicle's prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,11 +263,13 @@ class _TripPlaces:
     parked_share: float
 
     def steady(self, driving: Driving, routed: bool) -> dict[str, Floats]:
+        """Return the prior for `solve_steady`."""
         if routed:
             flows = mixed(kinds_of_trip(driving, self.heading_for, self.trip_length))
         else:
             flows = by_local_rules(driving, self.cut, self.trip_length)
-        (moves, parks), starts = flows.chain(), flows.starts
+        moves, parks = flows.chain()
+        starts = flows.starts
         if not self.at_kerb:
             leaves, entered = driving.parking(self.cut, 0.0)
             parks, starts = parks * (leaves > 0), starts * (entered > 0)
@@ -242,45 +282,36 @@ class _TripPlaces:
         }
 
     def in_time(self, driving: Driving, routed: bool, step: float) -> dict[str, Floats]:
-        turn, traffic, time = driving.turn_weight, driving.preference, driving.time
+        """Return the prior for `solve`, with steps of so many seconds."""
+        weight, time = driving.preference, driving.time
+        turn, traffic = driving.turn_weight, weight
         if routed:
             flows = mixed(kinds_of_trip(driving, self.heading_for, self.trip_length))
             turn, traffic = _conditional(driving, flows.chain()[0]), flows.flow
-        # The vehicles on an edge are its traffic times its travel time. With this chance of
-        # staying, the time spent there is geometric, and its mean is the travel time.
-        start, stay = traffic * np.maximum(time, step), 1 - step / np.maximum(time, step)
-        weight = driving.preference
+        # The vehicles on an edge are its traffic times its travel time.
+        start = traffic * np.maximum(time, step)
+        # With this chance of staying, the time spent there is geometric, with that mean.
+        stay = 1 - step / np.maximum(time, step)
         prior = {"turn": turn, "weight": weight, "start": start, "stay": stay, "travel_time": time}
         if self.at_kerb or self.cut.any():
-            kerb = parking.kerb_rates(driving.streets, self.trip_length) * self.at_kerb
+            kerb = kerb_rates(driving.streets, self.trip_length) * self.at_kerb
             prior["parking"], entered = driving.parking(self.cut, kerb)
-            prior["creation"] = parking.creation_rates(
-                weight * (entered + kerb), (1 - stay) * prior["parking"], start, self.parked_share
-            )
+            # With `parked_share` parked, as many join the streets in a step as leave them.
+            leaving = ratio((start * ((1 - stay) * prior["parking"])).sum(), start.sum())
+            joining = float(leaving * (1 - self.parked_share) / self.parked_share)
+            entering = weight * (entered + kerb)
+            prior["creation"] = ratio(entering, entering.sum()) * min(joining, _MOST_CREATION)
         return prior
 
 
 def _conditional(driving: Driving, moves: Floats) -> Floats:
     """Return each turn's share of those who drive on, by the local rules where no trip does."""
-    src, size = driving.turns.src, len(driving.time)
-    weight = np.where(group_sum(moves, src, size)[src] > 0, moves, driving.turn_weight)
-    return ratio(weight, group_sum(weight, src, size)[src])
+    turns = driving.turns
+    weight = np.where(turns.out_of(moves)[turns.src] > 0, moves, driving.turn_weight)
+    return ratio(weight, turns.out_of(weight)[turns.src])
 
 
-def _switch(value: Any, name: str, default: bool) -> bool:
-    return default if value is None else bool(choice(value, Argument(name), (True, False)))
-
-
-def _allowed_turns(turns: Turns, banned: Any, names: list[Hashable]) -> dict[Hashable, Bools]:
-    if not isinstance(banned, Mapping):
-        return dict.fromkeys(names, turns.allowed(banned))
-    if unknown := [name for name in banned if name not in names]:
-        raise InputError(
-            Argument("banned_turns"),
-            f": {brief(unknown[0])} is not one of the vehicles ({listing(names)}). "
-            "Give a list of turns, or {vehicle: list of turns}.",
-        )
-    return {name: turns.allowed(banned.get(name, ())) for name in names}
+# Steps that are longer than roads
 
 
 def _bias(times: Floats, step: float) -> float:
@@ -293,11 +324,11 @@ def _checked_bias(times: list[Floats], step: float) -> float:
     worst = max(times, key=lambda seconds: _bias(seconds, step))
     bias = _bias(worst, step)
     if bias > _MATERIAL_BIAS:
-        shorter = Argument("step", _shorter_step(times, step))
+        shorter = arg("step", _shorter_step(times, step))
         warn(
             f"{np.mean(worst < step):.0%} of the roads are shorter than one step of {step:g} "
             f"s, but each takes a whole step, so travel times are {bias:.0%} too long.",
-            Advice("Use ", shorter, " or less, with more steps to match.", key="road_step"),
+            Advice(f"Use {shorter} or less, with more steps to match.", key="road_step"),
         )
     return bias
 
@@ -308,25 +339,18 @@ def _shorter_step(times: list[Floats], step: float) -> float:
     while True:
         for leading in (8, 6, 5, 4, 3, 2.5, 2, 1.5, 1):
             shorter = float(f"{leading}e{decade}")
-            if shorter < step and all(
-                _bias(seconds, shorter) <= _MATERIAL_BIAS for seconds in times
-            ):
+            if shorter < step and all(_bias(time, shorter) <= _MATERIAL_BIAS for time in times):
                 return int(shorter) if shorter.is_integer() else shorter
         decade -= 1
 
 
-def warn_if_unplaced(streets: Streets) -> None:
-    """Warn of the edges that have no position, and so no direction."""
-    if unplaced := [streets.scan.edges[i] for i in streets.shapes.unplaced]:
-        warn(
-            f"The direction of {listing(unplaced, 3)} is unknown, "
-            "so turns there count as right angles. Give the nodes x and y."
-        )
+# The attributes of the line graph
 
 
 def _store(L: nx.DiGraph, priors: dict[Hashable, dict[str, Floats]]) -> None:
     """Write the first vehicle's values as the default, and the others' where they differ."""
-    nodes, edges = [d for _, d in L.nodes(data=True)], [d for *_, d in L.edges(data=True)]
+    nodes = [data for _, data in L.nodes(data=True)]
+    edges = [data for *_, data in L.edges(data=True)]
     for key in {key for key in set().union(*nodes) if str(key).startswith(_TAKEN)}:
         for data in nodes:
             data.pop(key, None)
@@ -340,9 +364,8 @@ def _store(L: nx.DiGraph, priors: dict[Hashable, dict[str, Floats]]) -> None:
 
 def _store_bearings(L: nx.DiGraph, streets: Streets) -> None:
     """Write each edge's degrees clockwise from north, against which a count's heading is read."""
-    scan, shapes = streets.scan, streets.shapes
-    tail = shapes.nodes[scan.tail]
-    chords = shapes.flat(shapes.nodes[scan.head] - tail, tail[:, 1])
+    tail, head = streets.shapes.nodes[streets.tail], streets.shapes.nodes[streets.head]
+    chords = streets.shapes.flat(head - tail, tail[:, 1])
     for (_, data), bearing in zip(L.nodes(data=True), bearings(chords).tolist(), strict=True):
         if not math.isnan(bearing):
             data["bearing"] = bearing

@@ -11,6 +11,9 @@ through each turn, and starting and ending on each edge. Those flows are the Mar
 
 which has the same flows as the trips. Several kinds of trip are routed apart, because each tells a
 regression on counts something else. The constants were chosen on the data in docs/accuracy.md.
+
+`kinds_of_trip` is the way in. It asks a `_Router` for the trips to and from a sample of nodes, and
+that has a `_Forest` grow the trees of quickest paths.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -22,192 +25,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from .._core.arrays import Floats, Ints, group_sum, ratio, sparse_lu
-from . import _turns as parking
+from .._core.arrays import Bools, Floats, Ints, group_sum, ratio, sparse_lu
 from ._streets import KPH, Streets
 from ._tags import CLASSES
-from ._turns import Turns
-
-# --------------------------------------------------------------------------------------------------
-# Quickest-path trees on the line graph, under random travel times, and the trips along them.
-#
-# The vertices are the open edges and the arcs are the turns. A tree grows from one node, its root,
-# either forward to every destination or backward to every origin. Dijkstra's method takes most of
-# the
-# time, so its graph is built once and kept small, and only the weights change from tree to tree.
-# SciPy holds Python's global lock while it runs, so threads would gain nothing.
-
-
-_NOISE = 0.35
-"""The standard deviation of the log travel times. It spreads trips over routes of similar time."""
-_NOISE_WINDOWS = 2**16
-"""Each tree reads its noise from one of this many windows on one long random sequence."""
-_INSTANT = 1e-3
-"""The least time of an edge in seconds. With noise on it, no two paths take the same time."""
-_BATCH = 5000
-"""A small network grows several trees at once, on copies with about this many edges and nodes."""
-_DISTRICT = 200
-"""The edges of about this many neighbouring nodes are stored together."""
-
-
-class Roads(NamedTuple):
-    """The edges and the turns in the direction in which the trees grow."""
-
-    tail: Ints
-    head: Ints
-    """The nodes at which each edge starts and ends."""
-    time: Floats
-    src: Ints
-    dst: Ints
-    """The edges that each turn leaves and enters."""
-    delay: Floats
-    nodes: int
-
-    def reversed(self) -> "Roads":
-        """Return the same roads for trees that grow backward."""
-        return self._replace(tail=self.head, head=self.tail, src=self.dst, dst=self.src)
-
-    def copies(self, count: int) -> "Roads":
-        """Return so many copies side by side, with no road between them."""
-        copy, edges = np.arange(count)[:, None], len(self.time)
-        tail, head = ((end + copy * self.nodes).ravel() for end in (self.tail, self.head))
-        src, dst = ((end + copy * edges).ravel() for end in (self.src, self.dst))
-        time, delay = np.tile(self.time, count), np.tile(self.delay, count)
-        return Roads(tail, head, time, src, dst, delay, count * self.nodes)
-
-
-class Forest:
-    """Grows trees from `batch` roots at a time, and adds up the trips along them."""
-
-    def __init__(self, roads: Roads, rng: np.random.Generator) -> None:
-        self.batch = 1 + _BATCH // (len(roads.time) + roads.nodes)
-        self._roads = roads = roads.copies(self.batch)
-        edges = len(roads.time)
-        self._rng, self._noise = rng, rng.lognormal(0.0, _NOISE, edges + _NOISE_WINDOWS)
-        self._time = np.maximum(roads.time, _INSTANT)
-        self._edge_at = _by_district(roads)
-        self._vertex = vertex = np.argsort(self._edge_at)
-        order = np.lexsort((vertex[roads.dst], vertex[roads.src]))
-        self._src, self._delay = roads.src[order], roads.delay[order]
-        rows = np.searchsorted(vertex[self._src], np.arange(edges + 1)).astype(np.int32)
-        arrays = np.ones(len(order)), vertex[roads.dst[order]].astype(np.int32), rows
-        self._graph = sparse.csr_array(arrays, shape=(edges, edges))
-
-        # Dijkstra's method names the edge before each edge, and not the turn between the two. So an
-        # edge has a slot for each edge that ends at its tail, and one more for trips that start on
-        # it. The turn from i to j is in the slot `_first_slot[j] + _offset[i]`.
-        arriving = np.bincount(roads.head, minlength=roads.nodes)
-        by_head, slots = np.argsort(roads.head, kind="stable"), arriving[roads.tail] + 1
-        self._first_slot, self._slots = np.cumsum(slots) - slots, int(slots.sum())
-        self._offset = np.zeros(edges + 1, dtype=np.intp)
-        before = (np.cumsum(arriving) - arriving)[roads.head[by_head]]
-        self._offset[by_head] = 1 + np.arange(edges) - before
-        self._turn_slot = self._first_slot[roads.dst] + self._offset[roads.src]
-        self._half_delay = group_sum(roads.delay / 2, self._turn_slot, self._slots)
-
-    def grow(self, roots: Ints) -> tuple[Floats, Floats, Ints, Ints]:
-        """Grow one tree on each copy of the roads.
-
-        Return the seconds to each node and to the start of each edge, each edge's parent, and the
-        edges by which the nodes are reached first. The parent is the edge before it on its path, or
-        one past the last edge if there is none. A root, or a node that is not reached, has NaN.
-        """
-        roads, edges = self._roads, len(self._time)
-        window = self._rng.integers(_NOISE_WINDOWS)
-        time = self._time * self._noise[window : window + edges]
-        np.add(time[self._src], self._delay, out=self._graph.data)
-        is_root = np.zeros(roads.nodes, dtype=bool)
-        is_root[roots + roads.nodes // self.batch * np.arange(len(roots))] = True
-        first = self._vertex[is_root[roads.tail]]
-        to_edge, parent, _ = dijkstra(
-            self._graph, indices=first, return_predecessors=True, min_only=True
-        )
-        to_edge = to_edge[self._vertex]
-        parent = np.where(parent < 0, edges, self._edge_at.take(parent, mode="clip"))[self._vertex]
-        arrival, to_node = to_edge + time, np.full(roads.nodes, np.inf)
-        np.minimum.at(to_node, roads.head, arrival)
-        to_node[is_root | np.isinf(to_node)] = np.nan
-        return to_node, to_edge, parent, np.flatnonzero(arrival == to_node[roads.head])
-
-    def flows(
-        self, batches: Iterable[Ints], other_ends: list[tuple[Floats, float]], far_half: bool
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return the trips through each turn, and those whose first and whose last edge each is.
-
-        Trips run from each root to every other node, and number ``weight * exp(-time / decay)``.
-        The arrays have one row for each ``(weight, decay)`` in `other_ends`.
-
-        A sample of trees is smooth near their leaves and lumpy near their roots. With `far_half`, a
-        trip of time T therefore counts t / T at time t from the root, and the trees grown the other
-        way supply the rest.
-        """
-        roads, edges = self._roads, len(self._time)
-        weights = [np.tile(weight, self.batch) for weight, _ in other_ends]
-        in_slots, ending = np.zeros((len(weights), self._slots)), np.zeros((len(weights), edges))
-        for roots in batches:
-            to_node, to_edge, parent, last = self.grow(roots)
-            used, number = _on_paths(parent, last)
-            ancestors = _ancestors(np.append(number[parent[used]], len(used)))
-            slot = self._first_slot[used] + self._offset[parent[used]]
-            share = to_edge[used] - self._half_delay[slot] if far_half else 1.0
-            node, leaf = roads.head[last], number[last]
-            duration = to_node[node]
-            for row, (_, decay) in enumerate(other_ends):
-                trips = weights[row][node] * np.exp(duration * (-1 / decay))
-                np.add.at(ending[row], last, trips)
-                passing = np.zeros(len(used) + 1)
-                passing[leaf] = trips / duration if far_half else trips
-                # Sum over each subtree by doubling: (I - P)^-1 = (I + P)(I + P^2)(I + P^4)...
-                for ancestor in ancestors:
-                    passing += np.bincount(ancestor, passing)
-                np.add.at(in_slots[row], slot, passing[:-1] * share)
-        turning, starting, ending = (
-            flows.reshape(len(flows), self.batch, -1).sum(axis=1)
-            for flows in (in_slots[:, self._turn_slot], in_slots[:, self._first_slot], ending)
-        )
-        return turning, starting, ending
-
-
-def _by_district(roads: Roads) -> Ints:
-    """Order the edges by the nearest of a sample of nodes, so that neighbours share the cache.
-
-    On 100,000 edges, that saves a quarter of the time of Dijkstra's method.
-    """
-    ends = roads.tail.astype(np.int32), roads.head.astype(np.int32)
-    graph = sparse.csr_array((np.ones(len(roads.time)), ends), shape=(roads.nodes,) * 2)
-    centres = np.arange(0, roads.nodes, _DISTRICT)
-    nearest = dijkstra(graph, False, centres, return_predecessors=True, min_only=True)[2]
-    return np.argsort(nearest[roads.tail], kind="stable")
-
-
-def _on_paths(parent: Ints, last: Ints) -> tuple[Ints, Ints]:
-    """Return the edges on the paths to the `last` edges, and each edge's position among those.
-
-    A parent one past the last edge stands for none, and its position is one past the last too.
-    """
-    is_used = np.zeros(len(parent) + 1, dtype=bool)
-    is_used[-1] = True
-    while len(last):
-        is_used[last] = True
-        last = parent[last]
-        last = last[~is_used[last]]
-    used, number = np.flatnonzero(is_used), np.empty(len(is_used), dtype=np.intp)
-    number[used] = np.arange(len(used))
-    return used[:-1], number
-
-
-def _ancestors(parent: Ints) -> list[Ints]:
-    """Return each vertex's 1st, 2nd, 4th, ... ancestor. The last vertex stands for none."""
-    ancestors = []
-    while parent.min() < len(parent) - 1:
-        ancestors.append(parent)
-        parent = parent[parent]
-    return ancestors
-
-
-# --------------------------------------------------------------------------------------------------
-# A prior for the turns, from trips that are routed through the network.
-
+from ._turns import Turns, kerb_rates
 
 TRIP_LENGTH = 3000.0
 """The default mean length of a trip by local rules, in metres. The decays go in proportion."""
@@ -254,17 +75,18 @@ class TripFlows:
     @cached_property
     def flow(self) -> Floats:
         """The trips on each edge, with those that start there."""
-        return self.starts + group_sum(self.turning, self.turns.dst, len(self.starts))
+        return self.starts + self.turns.into(self.turning)
 
     def chain(self) -> tuple[Floats, Floats]:
         """Return the probability of each turn, and of parking after each edge. They sum to 1."""
-        leaving = self.ends + group_sum(self.turning, self.turns.src, len(self.ends))
+        leaving = self.ends + self.turns.out_of(self.turning)
         parks = np.where(leaving > 0, ratio(self.ends, leaving), 1.0)
         return ratio(self.turning, leaving[self.turns.src]), parks
 
     def settled(self) -> "TripFlows":
         """Return the flows of the chain, ``flow = starts + P' flow``, which conserve vehicles."""
-        (moves, parks), size = self.chain(), len(self.starts)
+        moves, parks = self.chain()
+        size = len(parks)
         entering = sparse.csc_array((moves, (self.turns.dst, self.turns.src)), shape=(size, size))
         system = sparse.eye_array(size, format="csc") - entering
         # An M-matrix needs no pivoting, and without it no flow comes out below zero.
@@ -294,20 +116,36 @@ class Driving:
         """Return the chance that a trip ends after each edge, and the share that entered before it.
 
         Trips end by leaving through a gate, which `cut` marks among the nodes, or by parking at the
-        `kerb`, which gives that chance for each edge. They enter through the gates.
+        `kerb`, which gives that chance for each edge. They enter through the gates, and at the
+        `entrances`.
         """
-        weight, preference = self.turn_weight, self.preference
-        leave, enter = parking.gate_rates(self.streets, self.turns, weight, preference, cut)
-        src = self.turns.src
-        onward = group_sum(weight, src, len(preference))
-        driving_on = (1 - leave) * (1 - kerb) * (onward > 0)
+        turns = self.turns
+        # A street that was cut off counts as one more way on from its node, and one more way in.
+        is_through = (self.turn_weight > 0) & ~turns.is_u_turn & (self.preference[turns.src] > 0)
+        through = is_through.astype(float)
+        ahead, behind = cut[self.streets.head], cut[self.streets.tail]
+        leaves = ratio(ahead, ahead + turns.out_of(through))
+        entered = np.where(self.entrances(), 1.0, ratio(behind, behind + turns.into(through)))
+        driving_on = (1 - leaves) * (1 - kerb) * (turns.out_of(self.turn_weight) > 0)
+
         # Some loops hold their traffic whatever the weights are: a ring with no exit, or a street
         # between two dead ends. Drivers who would go round those again park on them instead.
-        turns, loop, lap = self.turns.loops(weight * ratio(driving_on, onward)[src])
-        may_park = np.broadcast_to(kerb, len(onward))[src[turns]] > 0
-        turns, loop, lap = turns[may_park], loop[may_park], lap[may_park]
-        driving_on[src[turns]] *= (_LAP / np.maximum(lap, _LAP)) ** (1 / np.bincount(loop)[loop])
-        return 1 - driving_on, enter
+        on_loop, loop, lap = turns.loops(self.moves(driving_on))
+        edge = turns.src[on_loop]
+        may_park = np.broadcast_to(kerb, len(driving_on))[edge] > 0
+        edge, loop, lap = edge[may_park], loop[may_park], lap[may_park]
+        driving_on[edge] *= (_LAP / np.maximum(lap, _LAP)) ** (1 / np.bincount(loop)[loop])
+        return 1 - driving_on, entered
+
+    def moves(self, driving_on: Floats) -> Floats:
+        """Return each turn's chance by the local rules, given that of driving on from each edge."""
+        per_weight = ratio(driving_on, self.turns.out_of(self.turn_weight))
+        return self.turn_weight * per_weight[self.turns.src]
+
+    def entrances(self) -> Bools:
+        """Return the open edges that no turn leads into, owing to bans, closed roads or a zone."""
+        is_open = self.preference > 0
+        return is_open & (self.turns.into(self.turn_weight * is_open[self.turns.src]) == 0)
 
 
 def kinds_of_trip(
@@ -356,23 +194,20 @@ def _activity(driving: Driving) -> Floats:
     If there are zones, they share all the weight. Otherwise it goes by the square roots of the
     lengths of a node's streets, which favours short blocks, where a town is dense.
     """
-    streets, scan = driving.streets, driving.streets.scan
-    lined = np.where(parking.kerb_rates(streets, TRIP_LENGTH) > 0, 1.0, _UNLINED)
+    streets = driving.streets
+    lined = np.where(kerb_rates(streets, TRIP_LENGTH) > 0, 1.0, _UNLINED)
     half = np.sqrt(streets.length / 100) / 2 * lined * (driving.preference > 0)
-    at_nodes = group_sum(np.tile(half, 2), np.append(scan.tail, scan.head), len(scan.nodes))
+    at_nodes = streets.sum_at_nodes(half)
     zones = streets.zones
     return zones * at_nodes.sum() / zones.sum() if zones.any() else at_nodes
 
 
 def _gate_activity(driving: Driving, cut: Floats) -> Floats:
     """Weigh each gate by its largest road. Speed stands in for the class of a road with none."""
-    streets, scan = driving.streets, driving.streets.scan
-    classed = streets.by_tags(lambda names: any(name in CLASSES for name in names), "highway") > 0
+    streets = driving.streets
     by_speed = (ratio(streets.length, streets.time) / (_SIDE_STREET_KPH * KPH)) ** _BY_SPEED
-    size = np.where(classed, driving.preference, by_speed.clip(1, _MOTORWAY))
-    largest = np.zeros(len(scan.nodes))
-    for end in (scan.tail, scan.head):
-        np.maximum.at(largest, end, size * (driving.preference > 0))
+    size = np.where(streets.is_classed, driving.preference, by_speed.clip(1, _MOTORWAY))
+    largest = streets.max_at_nodes(size * (driving.preference > 0)).clip(0)
     gates = (cut > 0) & ~streets.zones
     # With no coordinates, every dead end is taken for a gate. The rim of a network of n nodes has
     # only about 2 sqrt(n) gates, so where there are more, each one counts for less.
@@ -385,23 +220,21 @@ def by_local_rules(
     driving: Driving, cut: Floats, trip_length: float, activity: Floats | None = None
 ) -> TripFlows:
     """Return the flows of a walk by `Turns.weights` that starts and parks along the streets."""
-    streets, turns = driving.streets, driving.turns
-    starting = ending = parking.kerb_rates(streets, trip_length)
+    streets = driving.streets
+    starting = ending = kerb_rates(streets, trip_length)
     if activity is not None:
         # There are as many trip ends in all, but each node shares its own among its open edges.
         is_open = (driving.preference > 0).astype(float)
         total = starting.sum() * ratio(activity, activity.sum())
         starting, ending = (
             is_open * ratio(total, group_sum(is_open, end, len(total)))[end]
-            for end in (streets.scan.tail, streets.scan.head)
+            for end in (streets.tail, streets.head)
         )
         ending = -np.expm1(-ending)
     least = -np.expm1(-_UNLINED * (streets.length + 1.0) / trip_length)
     parks, entered = driving.parking(cut, np.maximum(ending, least))
-    onward = group_sum(driving.turn_weight, turns.src, len(parks))
-    moves = driving.turn_weight * ratio(1 - parks, onward)[turns.src]
     starts = driving.preference * (entered + np.maximum(starting, least))
-    return TripFlows(turns, moves, starts, parks).settled()
+    return TripFlows(driving.turns, driving.moves(1 - parks), starts, parks).settled()
 
 
 def node_order(streets: Streets) -> Ints:
@@ -410,13 +243,12 @@ def node_order(streets: Streets) -> Ints:
     They go by distance from the node with the most metres of street, which also spreads a
     systematic sample over the network. Names only break ties.
     """
-    scan, size = streets.scan, len(streets.scan.nodes)
     ways = streets.is_way & ~streets.wrong_way
-    tail, head = scan.tail[ways].astype(np.int32), scan.head[ways].astype(np.int32)
-    decimetres = np.round(10 * streets.length[ways]) + 1  # Whole numbers add up exactly.
-    around = group_sum(np.tile(decimetres, 2), np.append(tail, head), size)
-    names = np.array([str(node) for node in scan.nodes])
-    graph = sparse.csr_array((decimetres, (tail, head)), shape=(size, size))
+    decimetres = np.round(10 * streets.length) + 1  # Whole numbers add up exactly.
+    around = streets.sum_at_nodes(decimetres * ways)
+    names = np.array([str(node) for node in streets.scan.nodes])
+    ends = streets.tail[ways].astype(np.int32), streets.head[ways].astype(np.int32)
+    graph = sparse.csr_array((decimetres[ways], ends), shape=(streets.node_count,) * 2)
     distance = dijkstra(graph, False, np.lexsort((names, around))[-1])
     return np.lexsort((names, around, distance))
 
@@ -429,30 +261,32 @@ class _Router:
     """
 
     def __init__(self, driving: Driving, advance: Callable[[float], object]) -> None:
-        scan, turns = driving.streets.scan, driving.turns
-        self.turns, self.advance, self.rng = turns, advance, np.random.default_rng(0)
-        self.nodes, self.size = node_order(driving.streets), len(driving.time)
+        streets = driving.streets
+        self.turns = turns = driving.turns
+        self.advance = advance
+        self.rng = np.random.default_rng(0)
+        self.edge_count = streets.edge_count
+        self.nodes = node_order(streets)
         rank = np.argsort(self.nodes)
-        order = np.lexsort((driving.time, rank[scan.head], rank[scan.tail]))
+        tail, head = rank[streets.tail], rank[streets.head]
+        order = np.lexsort((driving.time, head, tail))
         self.edges = edges = order[driving.preference[order] > 0]
         self.useful_turns = useful = _useful_turns(driving)
 
-        number = np.zeros(self.size, dtype=np.intp)
+        number = np.zeros(streets.edge_count, dtype=np.intp)
         number[edges] = np.arange(len(edges))
+        src, dst = number[turns.src[useful]], number[turns.dst[useful]]
         angle = np.where(turns.known, turns.angle, _UNKNOWN_ANGLE)
-        delay = np.where(turns.is_u_turn, _U_TURN_SECONDS, angle / _DEGREES_PER_SECOND)
-        ends = rank[scan.tail[edges]], rank[scan.head[edges]]
-        joined = number[turns.src[useful]], number[turns.dst[useful]]
-        roads = Roads(*ends, driving.time[edges], *joined, delay[useful], len(rank))
-        self.forward, self.backward = Forest(roads, self.rng), Forest(roads.reversed(), self.rng)
+        delay = np.where(turns.is_u_turn, _U_TURN_SECONDS, angle / _DEGREES_PER_SECOND)[useful]
+        roads = _Roads(tail[edges], head[edges], driving.time[edges], src, dst, delay, len(rank))
+        self.forward, self.backward = _Forest(roads, self.rng), _Forest(roads.reversed(), self.rng)
         self.repeats = min(max(_SMALL // (len(edges) + 2 * len(rank)), 1), _MOST_REPEATS)
 
     def median_time(self, activity: Floats) -> float:
         """Return the median time between trip ends that are connected, from a few trees."""
         is_end = np.tile(activity[self.nodes] > 0, self.forward.batch)
-        times = [
-            self.forward.grow(roots)[0][is_end] for roots in self._roots(activity, _PILOT_TREES)
-        ]
+        batches = self._roots(activity, _PILOT_TREES)
+        times = [self.forward.grow(roots)[0][is_end] for roots in batches]
         reached = np.concatenate([np.zeros(0), *times])
         reached = reached[np.isfinite(reached)]
         return float(np.median(reached)) if len(reached) else 0.0
@@ -460,15 +294,13 @@ class _Router:
     def trips(
         self, activity: Floats, trees: int, other_ends: list[tuple[Floats, float]], far_half: bool
     ) -> list[TripFlows]:
-        """Return the trips to and from roots drawn by `activity`, as `Forest.flows` counts them."""
+        """Return the trips to and from roots drawn by `activity`, as in `_Forest.flows`."""
         trees *= self.repeats
         other_ends = [(weight[self.nodes], decay) for weight, decay in other_ends]
         turning = np.zeros((len(other_ends), len(self.turns.src)))
-        starts, ends = np.zeros((2, len(other_ends), self.size))
-        for forest, at_root, at_leaf in (
-            (self.forward, starts, ends),
-            (self.backward, ends, starts),
-        ):
+        starts, ends = np.zeros((2, len(other_ends), self.edge_count))
+        for forest in (self.forward, self.backward):
+            at_root, at_leaf = (starts, ends) if forest is self.forward else (ends, starts)
             through, first, last = forest.flows(self._roots(activity, trees), other_ends, far_half)
             turning[:, self.useful_turns] += through
             at_root[:, self.edges] += first
@@ -480,7 +312,8 @@ class _Router:
     def _roots(self, activity: Floats, trees: int) -> Iterator[Ints]:
         """Yield batches of positions in `nodes`, drawn by systematic sampling."""
         if activity.any():
-            cumulative, batch = np.cumsum(activity[self.nodes]), self.forward.batch
+            batch = self.forward.batch
+            cumulative = np.cumsum(activity[self.nodes])
             draws = (np.arange(trees) + self.rng.random()) / trees * cumulative[-1]
             all_trees = 2 * self.repeats * (_TREES + _GATE_TREES) + _PILOT_TREES
             for roots in np.split(np.searchsorted(cumulative, draws), range(batch, trees, batch)):
@@ -494,9 +327,194 @@ def _useful_turns(driving: Driving) -> Ints:
     A U-turn leads back to a node that the path has passed. To turn at that node in the first place
     would have been quicker, unless some turn there is banned.
     """
-    turns, scan = driving.turns, driving.streets.scan
+    turns = driving.turns
+    head = driving.streets.head
     joins_open_edges = (driving.preference[turns.src] > 0) & (driving.preference[turns.dst] > 0)
     is_open = joins_open_edges & (driving.turn_weight > 0)
-    has_ban = np.zeros(len(scan.nodes), dtype=bool)
-    has_ban[scan.head[turns.src[joins_open_edges & ~is_open]]] = True
-    return np.flatnonzero(is_open & (~turns.is_u_turn | has_ban[scan.head[turns.dst]]))
+    nodes_with_bans = head[turns.src[joins_open_edges & ~is_open]]
+    returns_to_ban = np.isin(head[turns.dst], nodes_with_bans)
+    return np.flatnonzero(is_open & (~turns.is_u_turn | returns_to_ban))
+
+
+# Quickest-path trees on the line graph, under random travel times, and the trips along them
+
+_NOISE = 0.35
+"""The standard deviation of the log travel times. It spreads trips over routes of similar time."""
+_NOISE_WINDOWS = 2**16
+"""Each tree reads its noise from one of this many windows on one long random sequence."""
+_INSTANT = 1e-3
+"""The least time of an edge in seconds. With noise on it, no two paths take the same time."""
+_BATCH = 5000
+"""A small network grows several trees at once, on copies with about this many edges and nodes."""
+_DISTRICT = 200
+"""The edges of about this many neighbouring nodes are stored together."""
+
+
+class _Roads(NamedTuple):
+    """The edges and the turns in the direction in which the trees grow."""
+
+    tail: Ints
+    head: Ints
+    """The nodes at which each edge starts and ends."""
+    time: Floats
+    src: Ints
+    dst: Ints
+    """The edges that each turn leaves and enters."""
+    delay: Floats
+    nodes: int
+
+    def reversed(self) -> "_Roads":
+        """Return the same roads for trees that grow backward."""
+        return self._replace(tail=self.head, head=self.tail, src=self.dst, dst=self.src)
+
+    def copies(self, count: int) -> "_Roads":
+        """Return so many copies side by side, with no road between them."""
+        copy = np.arange(count)[:, None]
+        tail, head = ((end + copy * self.nodes).ravel() for end in (self.tail, self.head))
+        src, dst = ((end + copy * len(self.time)).ravel() for end in (self.src, self.dst))
+        time, delay = np.tile(self.time, count), np.tile(self.delay, count)
+        return _Roads(tail, head, time, src, dst, delay, count * self.nodes)
+
+
+class _Forest:
+    """Grows trees from `batch` roots at a time, and adds up the trips along them.
+
+    The vertices are the open edges and the arcs are the turns. A tree grows from one node, its
+    root, either forward to every destination or backward to every origin. Dijkstra's method takes
+    most of the time, so its graph is built once and kept small, and only the weights change from
+    tree to tree. SciPy holds Python's global lock while it runs, so threads would gain nothing.
+    """
+
+    def __init__(self, roads: _Roads, rng: np.random.Generator) -> None:
+        self.batch = 1 + _BATCH // (len(roads.time) + roads.nodes)
+        self._roads = roads = roads.copies(self.batch)
+        edges = len(roads.time)
+        self._rng = rng
+        self._noise = rng.lognormal(0.0, _NOISE, edges + _NOISE_WINDOWS)
+        self._time = np.maximum(roads.time, _INSTANT)
+
+        # The graph for Dijkstra's method, whose vertices are the edges in another order.
+        self._edge_at = _by_district(roads)
+        self._vertex = vertex = np.argsort(self._edge_at)
+        order = np.lexsort((vertex[roads.dst], vertex[roads.src]))
+        self._src, self._delay = roads.src[order], roads.delay[order]
+        rows = np.searchsorted(vertex[self._src], np.arange(edges + 1)).astype(np.int32)
+        arrays = np.ones(len(order)), vertex[roads.dst[order]].astype(np.int32), rows
+        self._graph = sparse.csr_array(arrays, shape=(edges, edges))
+
+        # Dijkstra's method names the edge before each edge, and not the turn between the two. So an
+        # edge has a slot for each edge that ends at its tail, and one more for trips that start on
+        # it. The turn from i to j is in the slot `_first_slot[j] + _offset[i]`.
+        arriving = np.bincount(roads.head, minlength=roads.nodes)
+        slots = arriving[roads.tail] + 1
+        self._slots = int(slots.sum())
+        self._first_slot = np.cumsum(slots) - slots
+        by_head = np.argsort(roads.head, kind="stable")
+        before = (np.cumsum(arriving) - arriving)[roads.head[by_head]]
+        self._offset = np.zeros(edges + 1, dtype=np.intp)
+        self._offset[by_head] = 1 + np.arange(edges) - before
+        self._turn_slot = self._first_slot[roads.dst] + self._offset[roads.src]
+        self._half_delay = group_sum(roads.delay / 2, self._turn_slot, self._slots)
+
+    def grow(self, roots: Ints) -> tuple[Floats, Floats, Ints, Ints]:
+        """Grow one tree on each copy of the roads.
+
+        Return the seconds to each node and to the start of each edge, each edge's parent, and the
+        edges by which the nodes are reached first. The parent is the edge before it on its path, or
+        one past the last edge if there is none. A root, or a node that is not reached, has NaN.
+        """
+        roads = self._roads
+        edges = len(roads.time)
+        window = self._rng.integers(_NOISE_WINDOWS)
+        time = self._time * self._noise[window : window + edges]
+        np.add(time[self._src], self._delay, out=self._graph.data)
+        is_root = np.zeros(roads.nodes, dtype=bool)
+        is_root[roots + roads.nodes // self.batch * np.arange(len(roots))] = True
+        first = self._vertex[is_root[roads.tail]]
+        to_edge, parent, _ = dijkstra(
+            self._graph, indices=first, return_predecessors=True, min_only=True
+        )
+        to_edge = to_edge[self._vertex]
+        parent = np.where(parent < 0, edges, self._edge_at.take(parent, mode="clip"))[self._vertex]
+        arrival = to_edge + time
+        to_node = np.full(roads.nodes, np.inf)
+        np.minimum.at(to_node, roads.head, arrival)
+        to_node[is_root | np.isinf(to_node)] = np.nan
+        return to_node, to_edge, parent, np.flatnonzero(arrival == to_node[roads.head])
+
+    def flows(
+        self, batches: Iterable[Ints], other_ends: list[tuple[Floats, float]], far_half: bool
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return the trips through each turn, and those whose first and whose last edge each is.
+
+        Trips run from each root to every other node, and number ``weight * exp(-time / decay)``.
+        The arrays have one row for each ``(weight, decay)`` in `other_ends`.
+
+        A sample of trees is smooth near their leaves and lumpy near their roots. With `far_half`, a
+        trip of time T therefore counts t / T at time t from the root, and the trees grown the other
+        way supply the rest.
+        """
+        weights = [np.tile(weight, self.batch) for weight, _ in other_ends]
+        in_slots = np.zeros((len(weights), self._slots))
+        ending = np.zeros((len(weights), len(self._time)))
+        for roots in batches:
+            to_node, to_edge, parent, last = self.grow(roots)
+            used, number = _on_paths(parent, last)
+            ancestors = _ancestors(np.append(number[parent[used]], len(used)))
+            slot = self._first_slot[used] + self._offset[parent[used]]
+            share = to_edge[used] - self._half_delay[slot] if far_half else 1.0
+            node = self._roads.head[last]
+            leaf = number[last]
+            duration = to_node[node]
+            for row, (_, decay) in enumerate(other_ends):
+                trips = weights[row][node] * np.exp(duration * (-1 / decay))
+                np.add.at(ending[row], last, trips)
+                passing = np.zeros(len(used) + 1)
+                passing[leaf] = trips / duration if far_half else trips
+                # Sum over each subtree by doubling: (I - P)^-1 = (I + P)(I + P^2)(I + P^4)...
+                for ancestor in ancestors:
+                    passing += np.bincount(ancestor, passing)
+                np.add.at(in_slots[row], slot, passing[:-1] * share)
+        turning, starting, ending = (  # Each is added up over the copies.
+            flows.reshape(len(flows), self.batch, -1).sum(axis=1)
+            for flows in (in_slots[:, self._turn_slot], in_slots[:, self._first_slot], ending)
+        )
+        return turning, starting, ending
+
+
+def _by_district(roads: _Roads) -> Ints:
+    """Order the edges by the nearest of a sample of nodes, so that neighbours share the cache.
+
+    On 100,000 edges, that saves a quarter of the time of Dijkstra's method.
+    """
+    ends = roads.tail.astype(np.int32), roads.head.astype(np.int32)
+    graph = sparse.csr_array((np.ones(len(roads.time)), ends), shape=(roads.nodes,) * 2)
+    centres = np.arange(0, roads.nodes, _DISTRICT)
+    nearest = dijkstra(graph, False, centres, return_predecessors=True, min_only=True)[2]
+    return np.argsort(nearest[roads.tail], kind="stable")
+
+
+def _on_paths(parent: Ints, last: Ints) -> tuple[Ints, Ints]:
+    """Return the edges on the paths to the `last` edges, and each edge's position among those.
+
+    A parent one past the last edge stands for none, and its position is one past the last too.
+    """
+    is_used = np.zeros(len(parent) + 1, dtype=bool)
+    is_used[-1] = True
+    while len(last):
+        is_used[last] = True
+        last = parent[last]
+        last = last[~is_used[last]]
+    used = np.flatnonzero(is_used)
+    number = np.empty(len(is_used), dtype=np.intp)
+    number[used] = np.arange(len(used))
+    return used[:-1], number
+
+
+def _ancestors(parent: Ints) -> list[Ints]:
+    """Return each vertex's 1st, 2nd, 4th, ... ancestor. The last vertex stands for none."""
+    ancestors = []
+    while parent.min() < len(parent) - 1:
+        ancestors.append(parent)
+        parent = parent[parent]
+    return ancestors

@@ -1,19 +1,45 @@
 """What a road's tags say, and what its class is taken to be like where they are silent.
 
-Tags are OpenStreetMap's, in the forms that OSMnx, pyrosm and GraphML leave them in.
+Tags are OpenStreetMap's, in the forms that OSMnx, pyrosm and GraphML leave them in. `values` turns
+any of those forms into a `Tag`. The rest reads a tag as a class of road, a speed or a size, a right
+of access, or a direction.
 """
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from statistics import fmean
 from typing import Any, NamedTuple
 
 from .._utils.errors import listing, warn
 from .._utils.values import is_list
 
-# --------------------------------------------------------------------------------------------------
-# What a road's tags say, and what its class is taken to be like where they are silent.
+Tag = tuple[str, ...]
+"""A tag's values, sorted and in lower case. It is empty if the tag is missing."""
+
+_MISSING = {"", "nan", "none", "null", "<na>"}
+
+
+def values(raw: Any) -> Tag:
+    """Split a tag into its values, be it a list, a list saved as text, "50|70" or "50;70".
+
+    OSMnx lists the values of merged ways in no particular order, so none is kept.
+    """
+    if raw is None or (type(raw) is float and math.isnan(raw)):
+        return ()
+    if type(raw) is int:  # Ids are too many to be cached, and need no splitting.
+        return (str(raw),)
+    if is_list(raw) or isinstance(raw, set | frozenset):
+        return tuple(sorted({value for item in raw for value in values(item)}))
+    text = str(raw).strip().lower()
+    if text.startswith("[") and text.endswith("]"):
+        # literal_eval would refuse the bare nan in the lists that pyrosm makes.
+        items = re.findall(r"""u?'((?:\\.|[^'])*)'|u?"([^"]*)"|([^][,\s]+)""", text)
+        return values(["".join(item).replace("\\'", "'") for item in items])
+    return tuple(sorted({part.strip() for part in re.split("[|;]", text)} - _MISSING))
+
+
+# Classes of road
 
 
 class RoadClass(NamedTuple):
@@ -86,9 +112,14 @@ _FUNCTIONAL = {
 """The functional classes of planning models, as OSM's. The first that matches decides."""
 
 
-def classes(names: tuple[str, ...]) -> list[RoadClass]:
+def classes(names: Tag) -> list[RoadClass]:
     """Return the classes of an edge, which has several if it was merged from several ways."""
     return [CLASSES.get(name, UNKNOWN) for name in names] or [UNKNOWN]
+
+
+def usual_speed(names: Tag) -> float:
+    """Return the mean km/h of an edge's classes."""
+    return fmean(road.speed for road in classes(names))
 
 
 def as_highway(name: str) -> str:
@@ -97,10 +128,8 @@ def as_highway(name: str) -> str:
     return name if name in CLASSES else next(matches, name)
 
 
-Tag = tuple[str, ...]
-"""A tag's values, sorted and in lower case. It is empty if the tag is missing."""
+# Speeds and sizes
 
-_MISSING = {"", "nan", "none", "null", "<na>"}
 _MEASURE = re.compile(r"(\d+(?:[.,]\d+)?)\s*([a-z/]*)")
 _FEET = re.compile(r"(\d+)\s*(?:'|ft)\s*(?:(\d+(?:\.\d+)?)\s*(?:\"|''|in)?)?")
 _ZONE = re.compile(r"(?:([a-z]{2})[a-z-]*:)?zone:?(\d+)")
@@ -141,24 +170,42 @@ _IMPLIED = {
 }
 
 
-def values(raw: Any) -> Tag:
-    """Split a tag into its values, be it a list, a list saved as text, "50|70" or "50;70".
+def speed(tag: Tag) -> float:
+    """Return the mean of the speeds in km/h, as OSMnx does, or NaN if there is none."""
+    return _positive_mean(map(_speed, tag))
 
-    OSMnx lists the values of merged ways in no particular order, so none is kept.
-    """
-    if raw is None or (type(raw) is float and math.isnan(raw)):
-        return ()
-    if type(raw) is int:  # Ids are too many to be cached, and need no splitting.
-        return (str(raw),)
-    if is_list(raw) or isinstance(raw, set | frozenset):
-        return tuple(sorted({value for item in raw for value in values(item)}))
-    text = str(raw).strip().lower()
-    if text.startswith("[") and text.endswith("]"):
-        # literal_eval would refuse the bare nan in the lists that pyrosm makes.
-        items = re.findall(r"""u?'((?:\\.|[^'])*)'|u?"([^"]*)"|([^][,\s]+)""", text)
-        return values(["".join(item).replace("\\'", "'") for item in items])
-    return tuple(sorted({part.strip() for part in re.split("[|;]", text)} - _MISSING))
 
+def mean(tag: Tag) -> float:
+    """Return the mean of the plain numbers above 0, or NaN if there is none."""
+    return _positive_mean(_measure(value, {"": 1.0}) for value in tag)
+
+
+def limit(tag: Tag, units: dict[str, float]) -> float:
+    """Return the lowest of the limits in `TONNES` or `METRES`, or infinity if there is none."""
+    sizes = (_measure(value, units) for value in tag)
+    return min((size for size in sizes if size > 0), default=math.inf)
+
+
+def _positive_mean(amounts: Iterable[float]) -> float:
+    return fmean([amount for amount in amounts if amount > 0] or [math.nan])
+
+
+def _speed(value: str) -> float:
+    """Read "50", "30 mph", "de:zone:30" or "ru:urban" as km/h, or return NaN."""
+    if zone := _ZONE.fullmatch(value):
+        return float(zone[2]) * (_MPH if zone[1] in ("gb", "uk", "us") else 1.0)
+    return _IMPLIED.get(value) or _IMPLIED.get(value.rpartition(":")[2]) or _measure(value, _KPH)
+
+
+def _measure(value: str, units: dict[str, float]) -> float:
+    """Read a number with one of these `units`, such as "3,5 t" or "12 ft 6 in", or return NaN."""
+    if "ft" in units and (feet := _FEET.fullmatch(value)):
+        return (float(feet[1]) + float(feet[2] or 0) / 12) * units["ft"]
+    match = _MEASURE.fullmatch(re.sub(r"(?<=\d),(?=\d{3}\s*(lbs|kg))", "", value))
+    return float(match[1].replace(",", ".")) * units.get(match[2], math.nan) if match else math.nan
+
+
+# Access in the networks of planning models
 
 _CARS = {"auto", "car", "drive", "sov", "hov", "hov2", "hov3", "hov3+", "c"}
 USES = {
@@ -180,16 +227,19 @@ def access_by_uses(access: str, all_uses: set[Tag]) -> dict[Tag, Tag]:
     "auto", unless the network lists them beside cars.
     """
     words = {uses: _words_of_uses(" ".join(uses)) for uses in all_uses}
-    known, opening = set().union(*USES.values(), {"rail", "t", "all"}), USES[access]
+    known = set().union(*USES.values(), {"rail", "t", "all"})
     unknown = sorted(set().union(*words.values()) - known)
     if unknown and access == "motorcar":
         warn(
-            f"In allowed_uses, {listing(unknown)} is not understood, so it closes no link. "
-            "The usual words are auto, truck, bus, bike, walk and all."
+            f"In allowed_uses, {listing(unknown)} is not understood, so it closes no link.",
+            "The usual words are auto, truck, bus, bike, walk and all.",
         )
-    if access in ("hgv", "bus") and not any(w & opening and w & _CARS for w in words.values()):
-        return {uses: ("yes",) if named & opening else () for uses, named in words.items()}
-    is_restricted = opening is _CARS or any(named & opening for named in words.values())
+    opening = USES[access]
+    open_links = [named for named in words.values() if named & opening]
+    if access in ("hgv", "bus"):
+        is_restricted = any(named & _CARS for named in open_links)
+    else:
+        is_restricted = opening is _CARS or bool(open_links)
 
     def answer(named: set[str]) -> Tag:
         if named & opening:
@@ -203,39 +253,7 @@ def _words_of_uses(text: str) -> set[str]:
     return set(text if re.fullmatch("[cpbt]+", text) else re.findall(r"[\w+]+", text))
 
 
-def speed(tag: Tag) -> float:
-    """Return the mean of the speeds in km/h, as OSMnx does, or NaN if there is none."""
-    known = [kph for kph in map(_speed, tag) if kph > 0]
-    return fmean(known) if known else math.nan
-
-
-def mean(tag: Tag) -> float:
-    """Return the mean of the plain numbers above 0, or NaN if there is none."""
-    known = [x for x in (_measure(value, {"": 1.0}) for value in tag) if x > 0]
-    return fmean(known) if known else math.nan
-
-
-def limit(tag: Tag, units: dict[str, float]) -> float:
-    """Return the lowest of the limits in `TONNES` or `METRES`, or infinity if there is none."""
-    return min((x for x in (_measure(value, units) for value in tag) if x > 0), default=math.inf)
-
-
-def _speed(value: str) -> float:
-    if zone := _ZONE.fullmatch(value):
-        return float(zone[2]) * (_MPH if zone[1] in ("gb", "uk", "us") else 1.0)
-    return _IMPLIED.get(value) or _IMPLIED.get(value.rpartition(":")[2]) or _measure(value, _KPH)
-
-
-def _measure(value: str, units: dict[str, float]) -> float:
-    if "ft" in units and (feet := _FEET.fullmatch(value)):
-        return (float(feet[1]) + float(feet[2] or 0) / 12) * units["ft"]
-    match = _MEASURE.fullmatch(re.sub(r"(?<=\d),(?=\d{3}\s*(lbs|kg))", "", value))
-    return float(match[1].replace(",", ".")) * units.get(match[2], math.nan) if match else math.nan
-
-
-# --------------------------------------------------------------------------------------------------
-# The words by which maps and GIS layers say that a street is one-way.
-
+# The words by which maps and GIS layers say that a street is one-way
 
 YES = frozenset({"true", "yes", "y", "1", "1.0", "t", "forward"})
 NO = frozenset({"false", "no", "n", "0", "0.0", "f", "both"})

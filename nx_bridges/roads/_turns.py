@@ -1,7 +1,13 @@
-"""How likely each turn is, from its angle and the road that it enters."""
+"""What a driver may do at the end of an edge: turn into another, leave by a gate, or park.
+
+`Turns` says how likely each turn is, from its angle and the road that it enters. Those weights are
+the *local rules*. A *gate* is a node where the network was cut out of a larger one, or a zone of a
+planning model, and `cut_streets` finds the gates. Trips also start and end at the kerb.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,17 +15,13 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
-from .._core.arrays import Bools, Floats, Ints, group_max, group_sum, ratio
-from .._utils.errors import Advice, Argument, InputError, Message, brief, listing, warn
+from .._core.arrays import Bools, Floats, Ints, group_max, group_sum, ratio, runs
+from .._utils.errors import Advice, InputError, arg, brief, listing, warn
 from .._utils.values import is_list, unquoted
 from ..bridge._attributes import find_turns
 from ..bridge._graph import locate
 from ._streets import Streets
 from ._tags import Tag, classes
-
-# --------------------------------------------------------------------------------------------------
-# How likely each turn is, from its angle and the road that it enters.
-
 
 _HALVING_ANGLE = 30.0
 """A turn's weight halves with every 30 degrees, so that 80% go straight over an even crossroads."""
@@ -40,7 +42,8 @@ class Turns:
 
     def __init__(self, streets: Streets) -> None:
         self._streets = streets
-        scan, self.src, self.dst = streets.scan, streets.layout.move_src, streets.layout.move_dst
+        self.src, self.dst = streets.layout.move_src, streets.layout.move_dst
+        """The edge that each turn leaves, and the one that it enters."""
         start, end = streets.shapes.directions()
         before, after = end[self.src], start[self.dst]
         self.known: Bools = np.logical_and(before.any(axis=1), after.any(axis=1))
@@ -48,18 +51,26 @@ class Turns:
         self.angle: Floats = np.degrees(np.arccos((before * after).sum(axis=1).clip(-1, 1)))
         """In degrees, from 0 for straight on to 180. It is 90 where a direction is unknown."""
         # Returning to the same node by another road, such as a crescent, is no U-turn.
-        returns = scan.tail[self.src] == scan.head[self.dst]
-        loop = scan.tail[self.src] == scan.head[self.src]
+        returns = streets.tail[self.src] == streets.head[self.dst]
+        loop = streets.tail[self.src] == streets.head[self.src]
         self.is_u_turn: Bools = returns & np.where(self.known, self.angle > _U_TURN_ANGLE, ~loop)
+
+    def out_of(self, values: Floats) -> Floats:
+        """Return for each edge the sum of the `values` of the turns that leave it."""
+        return group_sum(values, self.src, self._streets.edge_count)
+
+    def into(self, values: Floats) -> Floats:
+        """Return for each edge the sum of the `values` of the turns that enter it."""
+        return group_sum(values, self.dst, self._streets.edge_count)
 
     def weights(self, preference: Floats, allowed: Bools, u_turn: float) -> Floats:
         """Return each turn's weight. U-turns and laps are rare unless there is no other way on."""
         usable = allowed & (preference[self.dst] > 0)
         weight = preference[self.dst] * 0.5 ** (self.angle / _HALVING_ANGLE) * usable
         weight = self._with_rare_laps(weight * ~self.is_u_turn)
-        onward = group_sum(weight, self.src, len(preference))[self.src]
-        odds = u_turn * np.where(self._streets.mid_street, _MID_STREET, 1.0)
-        odds = odds[self._streets.scan.head[self.src]]
+        onward = self.out_of(weight)[self.src]
+        is_mid_street = self._streets.mid_street[self._streets.head[self.src]]
+        odds = u_turn * np.where(is_mid_street, _MID_STREET, 1.0)
         back = np.where(onward > 0, odds * onward, preference[self.dst]) * usable
         return np.where(self.is_u_turn, back, weight)
 
@@ -69,15 +80,15 @@ class Turns:
         Return the turns on those loops, a label for each turn's loop, and the chance of driving a
         whole lap of it. An edge that leads into itself is a loop, however unlikely that turn is.
         """
-        src, dst, length = self.src, self.dst, self._streets.length
-        size = len(length)
+        src, dst = self.src, self.dst
+        size = self._streets.edge_count
         rank = np.where((src == dst) & (chance > 0), 2.0, chance)
         is_likeliest = rank > (1 - 1e-9) * group_max(rank, src, size)[src]  # Ties count too.
         turns = np.flatnonzero(is_likeliest)
         ends = src[turns].astype(np.int32), dst[turns].astype(np.int32)
         graph = sparse.csr_array((chance[turns], ends), shape=(size, size))
         piece = connected_components(graph, connection="strong")[1]
-        is_short = group_sum(length, piece, size) < _LONGEST_LOOP
+        is_short = group_sum(self._streets.length, piece, size) < _LONGEST_LOOP
         turns = turns[(piece[src[turns]] == piece[dst[turns]]) & is_short[piece[src[turns]]]]
         loop = piece[src[turns]]
         return turns, loop, np.exp(group_sum(np.log(chance[turns]), loop, size))[loop]
@@ -89,7 +100,7 @@ class Turns:
         would go round and round. Each chance of staying is raised to the one power that brings
         their product, the chance of a lap, down to its limit.
         """
-        total = group_sum(weight, self.src, len(self._streets.length))[self.src]
+        total = self.out_of(weight)[self.src]
         chance = ratio(weight, total)
         turns, loop, lap = self.loops(chance)
         has_exit = chance[turns] < 1
@@ -102,16 +113,17 @@ class Turns:
 
     def allowed(self, banned: Any) -> Bools:
         """Return which turns are not `banned`, and do not lead through a zone that forbids it."""
-        name, usage = Argument("banned_turns"), "pairs of edges, or nodes as (from, via, to)"
+        name = arg("banned_turns")
+        usage = "pairs of edges, or nodes as (from, via, to)"
         if isinstance(banned, str | Mapping) or not isinstance(banned, Iterable):
-            raise InputError(Message(name, f" must be a list of {usage}, not {brief(banned)}."))
+            raise InputError(f"{name} must be a list of {usage}, not {brief(banned)}.")
         pairs: list[Any] = []
         for ban in banned:
             if not is_list(ban) or len(ban) not in (2, 3):
-                raise InputError(Message(name, f": {brief(ban)} is not a turn. Give {usage}."))
+                raise InputError(f"{name}: {brief(ban)} is not a turn. Give {usage}.")
             first, second = ban if len(ban) == 2 else (ban[:2], ban[1:])
-            pairs += [(a, b) for a in self._edges(first) for b in self._edges(second)]
-        allowed = ~self._streets.no_through[self._streets.scan.head[self.src]]
+            pairs += product(self._edges(first), self._edges(second))
+        allowed = ~self._streets.no_through[self._streets.head[self.src]]
         allowed[find_turns(self._streets.layout, pairs, "banned_turns")] = False
         return allowed
 
@@ -119,20 +131,15 @@ class Turns:
         """In a multigraph, ``(u, v)`` stands for all its parallel edges."""
         if not is_list(edge):
             return [edge]
-        G, edge = self._streets.scan.graph, tuple(edge)
-        if G.is_multigraph() and len(edge) == 2 and edge[0] in G and edge[1] in G:
-            return [(*edge, key) for key in G[edge[0]].get(edge[1], ())] or [edge]
-        return [edge]
+        G = self._streets.scan.graph
+        if G.is_multigraph() and len(edge) == 2 and all(node in G for node in edge):
+            u, v = edge
+            return [(u, v, key) for key in G[u].get(v, ())] or [(u, v)]
+        return [tuple(edge)]
 
 
-# --------------------------------------------------------------------------------------------------
-# Where vehicles leave the streets and join them: at gates, and at the kerb.
-#
-# A gate is a node where the network was cut out of a larger one, or a zone of a planning model.
+# Gates
 
-
-_MOST_CREATION = 0.9
-"""Below 1, so that a parked vehicle can always stay parked."""
 _ON_OUTLINE = 0.01
 """A node within this many metres of the convex hull is on it, but for rounding."""
 _LONG_STREET = 0.99
@@ -145,35 +152,29 @@ _MOST_CELLS = 2000
 
 def cut_streets(streets: Streets, open_boundary: Any) -> Floats:
     """Return how many streets lead out of the network from each node."""
-    scan = streets.scan
-    size = len(scan.nodes)
+    cut = np.zeros(streets.node_count)
     if isinstance(open_boundary, bool | np.bool_):
-        return _find_gates(streets) if open_boundary else np.zeros(size)
+        return _find_gates(streets) if open_boundary else cut
     if isinstance(open_boundary, str) or not isinstance(open_boundary, Iterable):
-        wanted = f" must be True, False or a list of nodes, not {brief(open_boundary)}."
-        raise InputError(Argument("open_boundary"), wanted)
-    cut = np.zeros(size)
-    cut[locate(list(open_boundary), scan.position, "open_boundary", "node")] = 1.0
+        usage = "True, False or a list of nodes"
+        raise InputError(f"{arg('open_boundary')} must be {usage}, not {brief(open_boundary)}.")
+    cut[locate(list(open_boundary), streets.scan.position, "open_boundary", "node")] = 1.0
     return cut
 
 
 def _find_gates(streets: Streets) -> Floats:
     """Find the gates by a model's zones, else by OSMnx's street counts, else by the outline."""
-    scan = streets.scan
-    size = len(scan.nodes)
     ways = streets.is_way & ~streets.wrong_way
-    roads = ways & (
-        streets.by_tags(lambda names: all(c.car for c in classes(names)), "highway") > 0
-    )
-
     # A node that can only be entered, or only be left, has a street that is not in the graph.
-    entered, left = (np.bincount(end[ways], minlength=size) > 0 for end in (scan.head, scan.tail))
-    one_sided = 1.0 * (entered != left)
+    is_entered = np.bincount(streets.head[ways], minlength=streets.node_count) > 0
+    is_left = np.bincount(streets.tail[ways], minlength=streets.node_count) > 0
+    one_sided = 1.0 * (is_entered != is_left)
     if streets.zones.any():
         return np.maximum(streets.zones, one_sided)
     cut = _cut_by_counts(streets)
     if not cut.any():
         # Paths may reach further out than the roads, which need gates of their own.
+        roads = ways & streets.where(lambda names: all(c.car for c in classes(names)), "highway")
         cut = (_outline(streets, ways) | _outline(streets, roads)).astype(float)
     return np.maximum(cut, one_sided)
 
@@ -184,42 +185,49 @@ def _cut_by_counts(streets: Streets) -> Floats:
     A conversion may drop streets inside the network too, and leave the old counts. Then only those
     on the rim are believed, and a warning says so.
     """
-    scan, shapes = streets.scan, streets.shapes
-    tail, head = scan.tail[~streets.wrong_way], scan.head[~streets.wrong_way]
-    present = _streets_present(tail, head, len(scan.nodes))
+    present = _streets_present(streets, ~streets.wrong_way)
     cut = np.fmax(_streets_recorded(streets) - present, 0.0) * (present > 0)
-    if not cut.any() or len(shapes.unplaced):
+    if not cut.any() or len(streets.shapes.unplaced):
         return cut
 
     # A street is cut off at the rim, unless it passes over or under the others.
-    apart = streets.by_tags(_is_grade_separated, "highway", "bridge", "tunnel") > 0
-    rim = _on_rim(streets)
-    rim[scan.tail[apart]] = rim[scan.head[apart]] = True
-    short, merged, depth = cut > 0, shapes.merged(), _depth(streets, present > 0)
-    street = np.median(streets.length)
-
-    # A parallel street that a simple graph could not hold is missed at both its ends, which matters
-    # unless they are gates anyway. A graph that NetworkX read from GraphML, whose edges have ids,
-    # is simple only if it had none to lose.
-    made_simple = not scan.graph.is_multigraph() and "id" not in scan.edge_items().names
-    both = short[tail] & short[head] & (tail != head)
+    is_apart = streets.where(_is_grade_separated, "highway", "bridge", "tunnel")
+    rim = _on_rim(streets) | (streets.sum_at_nodes(is_apart) > 0)
+    lacks = cut > 0
+    merged = streets.shapes.merged()
+    depth = _depth(streets, present > 0)
+    usual_length = np.median(streets.length)
     if merged.any():
         cause = "Junctions were merged"
-    elif made_simple and (depth[np.append(tail[both], head[both])] > street / 2).any():
+    elif _may_have_lost_parallels(streets, lacks, depth > usual_length / 2):
         cause = "Parallel streets may have been dropped"
-    elif removed := _removed_at(streets, short & ~rim, rim):
+    elif removed := _removed_at(streets, lacks & ~rim, rim):
         cause = f"Streets seem to have been removed at node {listing(removed, 3)}"
     else:
         return cut
     warn(
         f"{cause} since the graph was cut out, so its street_count does not show where the "
         "cut was. The gates are guessed: traffic enters and leaves at the network's rim.",
-        Advice("Name them with ", Argument("open_boundary", asked=True), ".", key="python"),
+        Advice(f"Name them with {arg('open_boundary', ...)}.", key="python"),
     )
-    if not short[depth < _ON_OUTLINE].any():  # The streets were counted after the cut.
+    if not lacks[depth < _ON_OUTLINE].any():  # The streets were counted after the cut.
         return np.zeros(len(cut))
     # Merging erases a node's count, so that only the outline can tell whether it was a gate.
-    return np.maximum(cut, merged & (depth <= street)) * rim
+    return np.maximum(cut, merged & (depth <= usual_length)) * rim
+
+
+def _may_have_lost_parallels(streets: Streets, lacks: Bools, is_deep: Bools) -> bool:
+    """Say whether a simple graph has an edge whose ends both lack a street, and one lies deep.
+
+    A parallel street that a simple graph could not hold is missed at both its ends, which matters
+    unless they are gates anyway. A graph that NetworkX read from GraphML, whose edges have ids, is
+    simple only if it had none to lose.
+    """
+    if streets.scan.graph.is_multigraph() or "id" in streets.scan.edge_items().names:
+        return False
+    tail, head = streets.tail, streets.head
+    both_lack = lacks[tail] & lacks[head] & (tail != head) & ~streets.wrong_way
+    return bool(streets.sum_at_nodes(both_lack)[is_deep].any())
 
 
 def _removed_at(streets: Streets, inside: Bools, rim: Bools) -> list[Any]:
@@ -230,31 +238,31 @@ def _removed_at(streets: Streets, inside: Bools, rim: Bools) -> list[Any]:
     """
     if not inside.any():
         return []
-    scan, points = streets.scan, _plane(streets, streets.shapes.nodes)
-    reach = np.quantile(np.hypot(*(points[scan.head] - points[scan.tail]).T), _LONG_STREET)
+    points = _plane(streets, streets.shapes.nodes)
+    reach = np.quantile(_chords(streets, points), _LONG_STREET)
     to_other = KDTree(points[inside]).query(points[inside], k=2)[0][:, 1]
     to_rim = KDTree(points[rim]).query(points[inside])[0]
     removed = (to_other < 1.1 * reach) | (to_rim > 0.9 * reach)  # In a grid, both are `reach`.
-    return [scan.nodes[i] for i in np.flatnonzero(inside)[removed]]
+    return [streets.scan.nodes[i] for i in np.flatnonzero(inside)[removed]]
 
 
 def _is_grade_separated(highway: Tag, bridge: Tag, tunnel: Tag) -> bool:
+    """Say whether a road may pass over or under others without meeting them."""
     fast = any(name.startswith(("motorway", "trunk")) for name in highway)
     return fast or bool({*bridge, *tunnel} - {"no"})
 
 
-def _streets_present(tail: Ints, head: Ints, size: int) -> Floats:
-    """Return the streets at each node as OSMnx counts them.
+def _streets_present(streets: Streets, edges: Bools) -> Floats:
+    """Return the streets that these edges make at each node, as OSMnx counts them.
 
     Opposite edges pair up into one street, and a node's loops count twice in all.
     """
-    low, high = np.minimum(tail, head), np.maximum(tail, head)
-    pairs, which = np.unique(low * size + high, return_inverse=True)
-    forward, backward = (np.bincount(which, way) for way in (tail < head, tail > head))
+    there, back = (pair[edges] for pair in streets.node_pairs())
+    pairs, which = np.unique(np.minimum(there, back), return_inverse=True)
+    forward, backward = np.bincount(which, there < back), np.bincount(which, there > back)
     count = np.maximum(np.maximum(forward, backward), 1)
-    return np.bincount(np.concatenate(np.divmod(pairs, size)), np.tile(count, 2), size).astype(
-        float
-    )
+    ends = np.concatenate(np.divmod(pairs, streets.node_count))
+    return group_sum(np.tile(count, 2), ends, streets.node_count)
 
 
 def _streets_recorded(streets: Streets) -> Floats:
@@ -279,8 +287,7 @@ def _outline(streets: Streets, edges: Bools) -> Bools:
 
     With no coordinates at all, every dead end is taken to be where the network was cut.
     """
-    scan = streets.scan
-    present = _streets_present(scan.tail[edges], scan.head[edges], len(scan.nodes))
+    present = _streets_present(streets, edges)
     if not edges.any() or np.isnan(streets.shapes.nodes).all():
         return present == 1
     depth = _depth(streets, present > 0)
@@ -292,6 +299,11 @@ def _plane(streets: Streets, points: Floats) -> Floats:
     nodes = streets.shapes.nodes
     origin = nodes[np.isfinite(nodes).all(axis=1).argmax()]
     return np.nan_to_num(streets.shapes.flat(points - origin, np.full(len(points), origin[1])))
+
+
+def _chords(streets: Streets, nodes: Floats) -> Floats:
+    """Return the straight distance between each edge's ends, with the `nodes` at these points."""
+    return np.hypot(*(nodes[streets.head] - nodes[streets.tail]).T)
 
 
 def _on_rim(streets: Streets) -> Bools:
@@ -306,7 +318,7 @@ def _on_rim(streets: Streets) -> Bools:
     ends = np.vstack([starts, starts + steps])
     corner, extent = ends.min(axis=0), np.ptp(ends, axis=0)
     nodes = _plane(streets, shapes.nodes)
-    street = np.median(np.hypot(*(nodes[streets.scan.head] - nodes[streets.scan.tail]).T))
+    street = np.median(_chords(streets, nodes))
     cell = max(street / _CELLS_PER_STREET, extent.max() / _MOST_CELLS) or 1.0
 
     def cells(points: Floats) -> tuple[Ints, ...]:
@@ -315,7 +327,7 @@ def _on_rim(streets: Streets) -> Bools:
     # Draw each segment as dots less than a cell apart, fill what they enclose, and peel the rim.
     dots = (np.hypot(*steps.T) / cell).astype(np.intp) + 2
     segment = np.repeat(np.arange(len(dots)), dots)
-    along = (np.arange(len(segment)) - (np.cumsum(dots) - dots)[segment]) / (dots[segment] - 1)
+    along = runs(np.zeros_like(dots), dots) / (dots[segment] - 1)
     picture = np.zeros((extent / cell).astype(np.intp) + 1, dtype=bool)
     picture[cells(starts[segment] + along[:, None] * steps[segment])] = True
     interior = ndimage.binary_erosion(ndimage.binary_fill_holes(picture), iterations=3)
@@ -339,38 +351,10 @@ def _depth(streets: Streets, used: Bools) -> Floats:
     return depth
 
 
+# The kerb
+
+
 def kerb_rates(streets: Streets, trip_length: float) -> Floats:
     """Return the chance that a trip of this mean length ends on each edge that it passes."""
-    lined = streets.by_tags(lambda names: any(c.parking for c in classes(names)), "highway")
+    lined = streets.where(lambda names: any(c.parking for c in classes(names)), "highway")
     return -np.expm1(-streets.length / trip_length) * lined
-
-
-def gate_rates(
-    streets: Streets, turns: Turns, weight: Floats, preference: Floats, cut: Floats
-) -> tuple[Floats, Floats]:
-    """Return the shares of each edge's traffic that leave after it, and that entered just before.
-
-    A street that was cut off counts as one more way on from its node, and one more way in. All
-    traffic on an edge that no turn leads into has entered there.
-    """
-    scan, size = streets.scan, len(preference)
-    through = ((weight > 0) & ~turns.is_u_turn & (preference[turns.src] > 0)).astype(float)
-    ways_on, ways_in = group_sum(through, turns.src, size), group_sum(through, turns.dst, size)
-    ahead, behind = cut[scan.head], cut[scan.tail]
-    entered = np.where(entrances(turns, weight, preference), 1.0, ratio(behind, behind + ways_in))
-    return ratio(ahead, ahead + ways_on), entered
-
-
-def entrances(turns: Turns, weight: Floats, preference: Floats) -> Bools:
-    """Return the open edges that no turn leads into, because of bans, closed roads or a zone."""
-    fed = group_sum(weight * (preference[turns.src] > 0), turns.dst, len(preference)) > 0
-    return ~fed & (preference > 0)
-
-
-def creation_rates(entering: Floats, leaving: Floats, start: Floats, parked_share: float) -> Floats:
-    """Scale the entries so that, with this share parked, as many join the streets as leave them.
-
-    `leaving` is the chance of leaving in one step, and `start` says where the vehicles are.
-    """
-    total = ratio((start * leaving).sum(), start.sum()) * (1 - parked_share) / parked_share
-    return ratio(entering, entering.sum()) * min(float(total), _MOST_CREATION)

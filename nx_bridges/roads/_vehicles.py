@@ -1,4 +1,9 @@
-"""Kinds of vehicle: how fast they go, which roads they prefer and which they may use."""
+"""Kinds of vehicle: how fast they go, which roads they prefer and which they may use.
+
+A `Vehicle` is a description, and `PROFILES` has the built-in ones. Names in arguments and in count
+tables are matched to those. On given streets, a vehicle comes down to two arrays over the edges:
+its `travel_times` and its `preferences`.
+"""
 
 import math
 import re
@@ -12,14 +17,14 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Bools, Floats
-from .._utils.errors import Advice, Argument, InputError, Message, brief, listing, warn
+from .._utils.errors import Advice, InputError, arg, brief, listing, warn
 from .._utils.files import plain
-from .._utils.signatures import plain_signature
+from .._utils.signatures import did_you_mean, plain_signature
 from .._utils.values import choice, number, positive
 from ..bridge._commodities import read_commodities
 from . import _tags as tags
 from ._streets import KPH, Streets
-from ._tags import CLASSES, NOT_IN_USE, UNKNOWN
+from ._tags import CLASSES, NOT_IN_USE, UNKNOWN, Tag
 
 _LOCAL = 0.1
 """The factor on a road that is open only to those who have business there."""
@@ -34,7 +39,8 @@ _ACCESS = {
     **dict.fromkeys(("no", "false", "agricultural", "forestry", "emergency", "military"), 0.0),
 }
 """The factor on a road's preference for each value of an access tag."""
-_ONE_WAY: dict[tags.Tag, float] = {("yes",): 1.0, ("no",): 0.0, ("-1",): -1.0}
+_ONE_WAY: dict[Tag, float] = {("yes",): 1.0, ("no",): 0.0, ("-1",): -1.0}
+"""The direction that a tag such as ``oneway:bicycle`` allows: along the way, both, or against."""
 _RESERVED = ("bus", "psv", "taxi")
 """Values such as ``access=bus``, which keep a road for one mode."""
 _MOTOR = ("motor_vehicle", "vehicle", "access")
@@ -50,6 +56,7 @@ _LIMITS = {
     "width": ("maxwidth", tags.METRES),
     "length": ("maxlength", tags.METRES),
 }
+"""For each of a vehicle's sizes, the tag that limits it and that tag's units."""
 
 
 @plain_signature
@@ -121,18 +128,16 @@ class Vehicle:
             raise InputError(f"Vehicle: access must be a list of tags, not {brief(self.access)}.")
         put("access", tuple(access))
         if not isinstance(self.preferences, Mapping):
-            raise InputError(
-                "Vehicle: preferences must be {highway class: preference}, "
-                f"not {brief(self.preferences)}."
-            )
-        put(
-            "preferences",
-            {
-                str(name).lower(): number(value, f"Vehicle: the preference for {brief(name)}")
-                for name, value in self.preferences.items()
-            },
-        )
+            given = brief(self.preferences)
+            raise InputError(f"Vehicle: preferences must be {{road class: number}}, not {given}.")
+        checked = {
+            str(name).lower(): number(value, f"Vehicle: the preference for {brief(name)}")
+            for name, value in self.preferences.items()
+        }
+        put("preferences", checked)
 
+
+# The built-in profiles, and the names that mean them
 
 PROFILES = {
     "car": Vehicle(),
@@ -192,40 +197,43 @@ def warn_of_missing_profiles(
     better = {**example, classes[0]: profile_name(classes[0]) or "truck"}
     warn(
         f"No vehicle profile is called {listing(classes)}, so the {first} profile is used.",
-        Advice(f"Choose among {', '.join(PROFILES)}, as in ", Argument("vehicles", better), "."),
+        f"Choose among {', '.join(PROFILES)}, as in {arg('vehicles', better)}.",
     )
 
 
 def read_vehicles(given: Any) -> dict[Hashable, Vehicle]:
     """Accept a profile's name, several names, or ``{commodity: Vehicle or name}``."""
-    argument = Argument("vehicles")
-    usage = Message(
+    if isinstance(given, Mapping):
+        pairs = list(given.items())
+    elif isinstance(given, str) or not isinstance(given, Iterable):
+        pairs = [(given, given)]
+    else:
+        names = sorted(given, key=str) if isinstance(given, set) else given
+        pairs = [(name, name) for name in names]
+
+    remedies = (
         f"The profiles are {listing(list(PROFILES))}.",
         Advice("Or give a Vehicle under a name, as in {'bus': Vehicle(...)}.", key="python"),
     )
-    if not isinstance(given, Mapping):
-        names = [given] if isinstance(given, str) or not isinstance(given, Iterable) else given
-        pairs = [
-            (name, name) for name in (sorted(names, key=str) if isinstance(names, set) else names)
-        ]
-    else:
-        pairs = list(given.items())
     if not pairs:
-        raise InputError(argument, " is empty. ", usage)
+        raise InputError(f"{arg('vehicles')} is empty.", *remedies)
     for name, profile in pairs:
         if isinstance(name, Vehicle):
-            raise InputError(argument, ": a Vehicle needs a name. ", usage)
+            raise InputError(f"{arg('vehicles')}: a Vehicle needs a name.", *remedies)
         if not isinstance(profile, Vehicle) and profile not in tuple(PROFILES):
-            close = get_close_matches(profile_name(profile) or str(profile), PROFILES, n=1)
-            hint = f"Did you mean {close[0]!r}? " if close else ""
-            raise InputError(argument, f": {brief(profile)} is not a profile. {hint}", usage)
-    read_commodities([name for name, _ in pairs])
+            hint = did_you_mean(profile_name(profile) or profile, PROFILES)
+            fact = f"{arg('vehicles')}: {brief(profile)} is not a profile.{hint}"
+            raise InputError(fact, *remedies)
+    read_commodities([name for name, _ in pairs])  # Each name must be fit for a commodity.
     return {name: v if isinstance(v, Vehicle) else PROFILES[v] for name, v in pairs}
+
+
+# A vehicle on the streets
 
 
 def travel_times(vehicle: Vehicle, streets: Streets) -> Floats:
     """Return the seconds that the vehicle takes over each edge."""
-    cap = np.full(len(streets.length), vehicle.max_speed or math.inf)
+    cap = np.full(streets.edge_count, vehicle.max_speed or math.inf)
     if vehicle.access:
         cap = np.fmin(cap, streets.by_tags(tags.speed, f"maxspeed:{vehicle.access[0]}"))
     fastest = streets.length / (cap * KPH)
@@ -236,25 +244,47 @@ def travel_times(vehicle: Vehicle, streets: Streets) -> Floats:
 
 def preferences(vehicle: Vehicle, streets: Streets) -> Floats:
     """Return the vehicle's preference for each edge, and 0 where it may not go."""
-    known = {*CLASSES, *(name for tag in set(streets.tag("highway")) for name in tag)}
+    known = set(CLASSES).union(*set(streets.tag("highway")))
     for name in vehicle.preferences.keys() - known:
-        if hints := get_close_matches(name, sorted(known), cutoff=0.75):
-            raise InputError(
-                f"Vehicle: {name!r} is not a class of road. Did you mean {listing(hints)}?"
-            )
+        # A class that this graph lacks is harmless, unless it is so near another as to be a slip.
+        if get_close_matches(name, known, cutoff=0.75):
+            hint = did_you_mean(name, known)
+            raise InputError(f"Vehicle: {name!r} is not a class of road.{hint}")
     weight = streets.by_tags(partial(_preference, vehicle), "highway", *vehicle.access)
     if vehicle.mode == "car":
         # An edge tagged as an area is the outline of a square or a yard, which nobody drives along.
-        outline = streets.by_tags(lambda tag: tag == ("yes",), "area")
-        weight *= streets.importance * (1 - outline)
-    for size, (tag, units) in _LIMITS.items():
-        if getattr(vehicle, size) is not None:
-            weight *= streets.by_tags(partial(tags.limit, units=units), tag) >= getattr(
-                vehicle, size
-            )
-    if vehicle.mode in _UNPOWERED:
-        weight *= streets.by_tags(lambda tag: tag != ("yes",), "motorroad")
+        weight *= streets.importance * streets.where(lambda tag: tag != ("yes",), "area")
+    else:
+        weight *= streets.where(lambda tag: tag != ("yes",), "motorroad")
+    for dimension, (tag, units) in _LIMITS.items():
+        if (size := getattr(vehicle, dimension)) is not None:
+            weight *= size <= streets.by_tags(partial(tags.limit, units=units), tag)
     return weight * (streets.is_way & ~_against_traffic(vehicle, streets))
+
+
+def _preference(vehicle: Vehicle, highway: Tag, *access: Tag) -> float:
+    """Return the vehicle's preference for a road with this class and these access tags.
+
+    An edge merged from several ways has the mean of their classes and the strictest access.
+    """
+    reserved = {mode: float(mode in vehicle.access) for mode in _RESERVED}
+    rules = _ACCESS | reserved
+    allowed = 1.0
+    is_invited = False
+    for name, tag in zip(vehicle.access, access, strict=True):
+        if known := [value for value in tag if value in rules]:
+            allowed = min(rules[value] for value in known)
+            is_invited = name != "access" and all(v in _INVITING or v in reserved for v in known)
+            break
+
+    def liking(name: str) -> float:
+        usual = getattr(CLASSES.get(name, UNKNOWN), vehicle.mode)
+        return vehicle.preferences.get(name, usual or float(is_invited and name not in NOT_IN_USE))
+
+    liked = list(map(liking, highway)) or [1.0]
+    if len(liked) == 1 or not min(liked):
+        return allowed * min(liked)
+    return allowed * geometric_mean(liked)
 
 
 def _one_way_for(vehicle: Vehicle, streets: Streets) -> Floats:
@@ -262,17 +292,17 @@ def _one_way_for(vehicle: Vehicle, streets: Streets) -> Floats:
 
     The most specific tag such as ``oneway:bicycle`` decides, and then a contraflow cycle lane.
     """
-    rule = np.full(len(streets.is_way), 0.0 if vehicle.mode == "pedestrian" else math.nan)
+    rule = np.full(streets.edge_count, 0.0 if vehicle.mode == "pedestrian" else math.nan)
     if vehicle.mode == "bicycle":
         for lane in ("cycleway", "cycleway:left", "cycleway:right", "cycleway:both"):
-            rule[streets.by_tags(_is_contraflow, lane, f"{lane}:oneway") > 0] = 0.0
+            rule[streets.where(_is_contraflow, lane, f"{lane}:oneway")] = 0.0
     for mode in reversed(vehicle.access):
         stated = streets.by_tags(lambda tag: _ONE_WAY.get(tag, math.nan), f"oneway:{mode}")
         rule = np.where(np.isnan(stated), rule, stated)
     return rule
 
 
-def _is_contraflow(lane: tags.Tag, one_way: tags.Tag) -> bool:
+def _is_contraflow(lane: Tag, one_way: Tag) -> bool:
     return "opposite" in str(lane) or one_way in (("-1",), ("no",))
 
 
@@ -288,43 +318,22 @@ def _against_traffic(vehicle: Vehicle, streets: Streets) -> Bools:
 def check_directions(streets: Streets, vehicles: Mapping[Hashable, Vehicle]) -> None:
     """Warn of a network for driving that is walked, and of one for walking that is driven."""
     lone = (streets.one_way != 0) & ~streets.paired
-    ring = streets.by_tags(lambda tag: tag == ("roundabout",), "junction") > 0
+    ring = streets.where(lambda tag: tag == ("roundabout",), "junction")
     two_way_ring = ring & (streets.one_way == 0) & streets.paired
 
     def used(edges: Bools, vehicle: Vehicle) -> str:
-        positions = np.flatnonzero(edges * preferences(vehicle, streets) if edges.any() else edges)
-        return listing([streets.scan.edges[i] for i in positions], 3)
+        return streets.listed(edges & (preferences(vehicle, streets) > 0)) if edges.any() else ""
 
     for name, vehicle in vehicles.items():
         if edges := used(lone & (_one_way_for(vehicle, streets) == 0), vehicle):
             warn(
                 f"{brief(name)} may go both ways on the one-way street {edges}, but the graph has "
-                "no edge for the other way. OSMnx's to_undirected adds it, for this vehicle only."
+                "no edge for the other way.",
+                "OSMnx's to_undirected adds it, for this vehicle only.",
             )
         if vehicle.mode != "pedestrian" and (edges := used(two_way_ring, vehicle)):
             warn(
                 f"The roundabout {edges} is two-way, as in a network for walking. If so, vehicles "
-                "go both ways on every one-way street. Use a network that is not bidirectional."
+                "go both ways on every one-way street.",
+                "Use a network that is not bidirectional.",
             )
-
-
-def _preference(vehicle: Vehicle, highway: tags.Tag, *access: tags.Tag) -> float:
-    """Return the vehicle's preference for a road with this class and these access tags.
-
-    An edge merged from several ways has the mean of their classes and the strictest access.
-    """
-    reserved = {mode: float(mode in vehicle.access) for mode in _RESERVED}
-    rules = _ACCESS | reserved
-    allowed, invited = 1.0, False
-    for name, tag in zip(vehicle.access, access, strict=True):
-        if known := [value for value in tag if value in rules]:
-            allowed = min(rules[value] for value in known)
-            invited = name != "access" and all(v in _INVITING or v in reserved for v in known)
-            break
-
-    def liking(name: str) -> float:
-        usual = getattr(CLASSES.get(name, UNKNOWN), vehicle.mode)
-        return vehicle.preferences.get(name, usual or float(invited and name not in NOT_IN_USE))
-
-    liked = list(map(liking, highway)) or [1.0]
-    return allowed * (liked[0] if len(liked) == 1 else min(liked) and geometric_mean(liked))

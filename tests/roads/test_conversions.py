@@ -329,7 +329,7 @@ def test_a_graph_without_edges_has_places_but_no_lines():
 def test_lengths_that_fit_no_unit_are_doubted():
     G = crossroads()
     nx.set_edge_attributes(G, 20000, "length")
-    with pytest.warns(UserWarning, match="100 times what it shows"):
+    with pytest.warns(UserWarning, match="100 times what the map shows"):
         nxb.road_prior(G, 2)
     G.graph["length_unit"] = "cubits"
     with pytest.raises(nxb.InputError, match="length_unit must be one of"):
