@@ -1,16 +1,20 @@
-"""`estimate_traffic`: the traffic on every street, from counts on some.
+"""The traffic on every street of a road network, from counts on some, and how good that is.
 
-The files are in the order in which the work is done.
+Read `_estimate` first: `estimate_traffic` is at its top, and calls the rest. The modules are listed
+in the order of the work. The streets are read, and the trips routed, by the part `roads`.
 
-    counts, fleet    what was counted, and which vehicles there are
-    survey           the counts of all periods as arrays, at their places and `stations`
-    covariance       the ways in which two edges' traffic is alike
-    process          Gaussian process regression on arrays
-    regression       a target for each vehicle on each edge; `broken` finds the counts to leave out
-    balance          the flow that conserves vehicles, meets the counts and is nearest the targets
-    periods          how each of several periods departs from the usual one
-    validation       errors on counts held out, and the `intervals` that they give
-    estimator        joins these, and `result` is what it returns
+    _estimate        reads the input, runs each step below, and writes the flows on the graph
+    _fleet           which classes of vehicle there are, and how each of them drives
+    _survey          the counts of all periods as arrays, and the places that they count
+    _stations        distances along the network, and which counts are held out together
+    _regression      a target for each class on each edge, by Gaussian process regression
+    _departures      how each of several periods departs from the usual one
+    _balance         the flow that conserves vehicles, meets the counts and is nearest the targets
+    _holdout         broken detectors, the errors on stations held out, and the intervals
+    _validation      `Validation`, the report on those errors
+    _traffic_result  `TrafficResult` and `TrafficPeriods`, which are returned
+
+Apart from those, `_town` makes up the town of `example_town`.
 """
 
 from ._estimate import estimate_traffic

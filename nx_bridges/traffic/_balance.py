@@ -23,6 +23,7 @@ from .._core.arrays import Bools, Floats, dot, group_sum, log, ratio, sparse_lu
 from .._core.chain import STEADY, Chain
 from ..roads._routing import TripFlows, mixed
 from ..roads._turns import Turns
+from ._stations import indicators
 
 TOL, _ROUGH_TOL = 1e-9, 3e-3
 """The share by which any edge may be out of balance. A rough solve, for a validation, allows this
@@ -54,11 +55,12 @@ _ARMIJO, _HALVINGS = 1e-4, 40
 
 def bare_chain(turns: Turns, size: int, commodities: int) -> Chain:
     """Return a chain without weights. Its arcs are the turns, the ends of trips, and the starts."""
-    edges, parked = np.arange(size), np.full(size, size)
+    edges = np.arange(size)
+    parked = np.full(size, size)  # The state after the last edge.
     src = np.concatenate([turns.src, edges, parked])
     dst = np.concatenate([turns.dst, parked, edges])
-    weights, start = np.zeros((commodities, 1, len(src))), np.zeros((commodities, size + 1))
-    return Chain(STEADY, src, dst, weights, start, 1)
+    weights = np.zeros((commodities, 1, len(src)))
+    return Chain(STEADY, src, dst, weights, np.zeros((commodities, size + 1)), 1)
 
 
 class RoutedTraffic:
@@ -101,23 +103,23 @@ class RoutedTraffic:
 
 def _with_unmapped_junctions(trips: TripFlows, length: Floats) -> TripFlows:
     """Let some of each edge's vehicles end their trips there, and as many start."""
-    src, dst, size = trips.turns.src, trips.turns.dst, len(length)
-    midpoints_apart = (length[src] + length[dst]) / 2 + 1.0  # The metre leaves no closed loop.
+    turns = trips.turns
+    # The extra metre leaves no loop closed, even if its edges have no length.
+    midpoints_apart = (length[turns.src] + length[turns.dst]) / 2 + 1.0
     replaced = trips.turning * -np.expm1(-midpoints_apart / _UNMAPPED_JUNCTIONS)
-    starts = trips.starts + group_sum(replaced, dst, size)
-    ends = trips.ends + group_sum(replaced, src, size)
-    return TripFlows(trips.turns, trips.turning - replaced, starts, ends)
+    starts, ends = trips.starts + turns.into(replaced), trips.ends + turns.out_of(replaced)
+    return TripFlows(turns, trips.turning - replaced, starts, ends)
 
 
 def _scaled(trips: TripFlows, target: Floats) -> Floats:
     """Scale the rows and columns of the turns in turn, as Sinkhorn's iteration does."""
-    src, dst, size = trips.turns.src, trips.turns.dst, len(target)
+    turns = trips.turns
     leaving = np.sqrt(ratio(target, trips.flow))
     starts, ends = trips.starts * leaving, trips.ends * leaving
     for _ in range(_SCALINGS):
-        entering = ratio(target, group_sum(trips.turning * leaving[src], dst, size) + starts)
-        leaving = ratio(target, group_sum(trips.turning * entering[dst], src, size) + ends)
-    turning = leaving[src] * trips.turning * entering[dst]
+        entering = ratio(target, turns.into(trips.turning * leaving[turns.src]) + starts)
+        leaving = ratio(target, turns.out_of(trips.turning * entering[turns.dst]) + ends)
+    turning = leaving[turns.src] * trips.turning * entering[turns.dst]
     return np.concatenate([turning, ends * leaving, starts * entering])
 
 
@@ -136,18 +138,17 @@ class Balancer:
     """Solves the problem above for one set of counted places, whatever the counts are."""
 
     def __init__(self, routed: RoutedTraffic, counting: sparse.csr_array) -> None:
-        chain, self._routed, self._counting = routed.chain, routed, counting
-        arcs, shape = np.arange(len(chain.src)), (len(chain.src), chain.size)
-        enters, leaves = (
-            sparse.csr_array((np.ones(len(arcs)), (arcs, end)), shape)
-            for end in (chain.dst, chain.src)
-        )
-        incidence = (enters - leaves)[:, :-1]  # Trips start and end freely, at the last state.
+        self._routed = routed
+        self._counting = counting
+        chain = routed.chain
+        # Trips start and end freely, so the last state has no potential.
+        incidence = (indicators(chain.dst) - indicators(chain.src))[:, :-1]
         gains = sparse.hstack([sparse.block_diag([incidence] * chain.commodities), counting.T])
         # Every Hessian has the same pattern, so one order of the unknowns serves them all.
         pattern = abs(gains).T @ abs(gains) + sparse.eye_array(gains.shape[1])
         self._order = np.argsort(sparse_lu(pattern).perm_c)
         self._gains = sparse.csc_array(gains)[:, self._order].tocsr()
+        """The matrix G, with its columns in that order."""
         self._sums = self._gains.T.tocsr()
         self._sizes = abs(self._sums)
 
@@ -156,28 +157,30 @@ class Balancer:
     ) -> Balanced:
         """Return the flows near `targets` that meet the `used` counts, closely unless `rough`."""
         prior = self._routed.scaled(targets)
-        flows, expected = prior.ravel(), self._counting @ prior.ravel()
+        flows = prior.ravel()
         if not flows.any():
             return Balanced(prior, 0, 0.0, 0.0)
+        expected = self._counting @ flows
         expected = np.maximum(expected, _QUIET * expected.mean()) + 1e-9 * flows.max()
         variance = _COUNT_VARIANCE * expected + _SD_WEIGHT * np.minimum(sd, 1e100) ** 2 / expected
         # A count that is not used gets so large a variance that its potential stays at 0.
-        wanted, variance = (
-            np.append(np.zeros(targets.size), values)[self._order]
-            for values in (np.where(used, counts, 0), np.where(used, variance, 1e20 * expected))
-        )
-        potentials, factor, error, steps = np.zeros(len(wanted)), None, np.inf, 0
-        while True:
+        variance = np.where(used, variance, 1e20 * expected)
+        # An edge's balance is like a count of 0 with no variance.
+        balances = np.zeros(targets.size)
+        variance = np.append(balances, variance)[self._order]
+        wanted = np.append(balances, np.where(used, counts, 0))[self._order]
+
+        tol, stale = (_ROUGH_TOL, _ROUGH_STALE) if rough else (TOL, _STALE)
+        potentials = np.zeros(len(wanted))
+        previous = np.inf
+        for steps in range(MOST_STEPS + 1):
             gradient = self._sums @ flows - wanted + variance * potentials
             size = self._sizes @ flows + wanted
             misfit = abs(gradient) / (size + _QUIET * size.mean())
-            previous, error = (
-                error,
-                float(dot(misfit, size) / size.sum() if rough else misfit.max()),
-            )
-            if error <= (_ROUGH_TOL if rough else TOL) or steps == MOST_STEPS:
+            error = float(dot(misfit, size) / size.sum() if rough else misfit.max())
+            if error <= tol or steps == MOST_STEPS:
                 break
-            if factor is None or error > (_ROUGH_STALE if rough else _STALE) * previous:
+            if not steps or error > stale * previous:
                 # The ridge keeps closed edges, whose rows are empty, from making it singular.
                 ridge = sparse.diags_array(variance + 1e-15 * size.mean())
                 factor = sparse_lu((self._sums * flows) @ self._gains + ridge, "NATURAL")
@@ -185,7 +188,8 @@ class Balancer:
             growth = np.where(flows > 0, self._gains @ step, 0.0)
             length = _step_length(flows, growth, dot(gradient, step), dot(variance, step**2))
             potentials += length * step
-            flows, steps = flows * np.exp(length * growth), steps + 1
+            flows = flows * np.exp(length * growth)
+            previous = error
         divergence = dot(flows, self._gains @ potentials) - flows.sum() + prior.sum()
         return Balanced(flows.reshape(prior.shape), steps, error, max(float(divergence), 0.0))
 

@@ -13,18 +13,13 @@ import warnings
 import numpy as np
 
 from .._core.arrays import Bools, Floats, ratio
-from . import _regression as process
 from ._holdout import CHANCE
-from ._regression import DEFAULT_SD, MOST_TO_LEARN_FROM, Covariance
+from ._regression import DEFAULT_SD, MOST_TO_LEARN_FROM, Covariance, fit_variances
 from ._stations import indicators
 from ._survey import POOLED, Readings, Survey, trust
 
-_DEPARTURE_SD = {name: sd / 2 for name, sd in DEFAULT_SD.items()} | {
-    "contrast": 0.05,
-    "similar roads": 0.03,
-    "tide": 0.08,
-    "trips": 0.08,
-}
+_OWN_SD = {"contrast": 0.05, "similar roads": 0.03, "tide": 0.08, "trips": 0.08}
+_DEFAULT_SDS = np.array([_OWN_SD.get(name, sd / 2) for name, sd in DEFAULT_SD.items()])
 """Periods differ less than streets do, and more by direction than by the kind of road."""
 _ROUNDS = 8
 """The rounds of fitting the levels and the usual counts in turn. With no gaps, one is exact."""
@@ -61,7 +56,8 @@ class Variation:
     def __init__(
         self, readings: Readings, survey: Survey, expected_counts: Floats, robust: bool
     ) -> None:
-        self._survey, self._counts = survey, np.nan_to_num(readings.counts)
+        self._survey = survey
+        self._counts = np.nan_to_num(readings.counts)
         self._are_whole = bool((self._counts == self._counts.round()).all())
         self._trust = trust(readings.counts, readings.sd) * survey.on_street
         self.suspect: Bools = np.zeros(self._counts.shape, dtype=bool)
@@ -74,33 +70,36 @@ class Variation:
         self.broken: Bools = self.suspect & robust
         self._trust *= ~self.broken
         self._fit(self._trust)
-        self.usual_sd = ratio(
-            (self._trust * readings.sd).sum(axis=0), (self._trust * self._row_level()).sum(axis=0)
-        )
+        summed_sd = (self._trust * readings.sd).sum(axis=0)
+        self.usual_sd = ratio(summed_sd, (self._trust * self.row_level()).sum(axis=0))
 
     def _fit(self, weight: Floats) -> None:
         """Fit the levels and the usual counts in turn, as Poisson regression would."""
-        counted, commodity = weight * self._counts, self._survey.commodity
+        counted = weight * self._counts
         for _ in range(_ROUNDS):
             level = ratio(counted.sum(axis=1), weight @ self.usual)
             level = ratio(level, level.mean())
             self.usual = ratio(counted.sum(axis=0), level @ weight)
         # A class has a level of its own where it was counted, and else that of the pooled counts.
-        of_class = commodity[:, None] == [*range(self._survey.commodities), POOLED]
+        of_class = self._survey.commodity[:, None] == [*range(self._survey.commodities), POOLED]
         expected = (weight * self.usual) @ of_class
         of_counted = ratio(counted @ of_class, expected)
         pooled = np.where(expected[:, POOLED] > 0, of_counted[:, POOLED], level)
         self.level: Floats = np.where(expected > 0, of_counted, pooled[:, None])
 
-    def _row_level(self) -> Floats:
+    def row_level(self) -> Floats:
+        """Return the level of each row's commodity in each period."""
         return self.level[:, self._survey.commodity]
 
-    def expected(self) -> Floats:
+    def _expected(self) -> Floats:
         """Return each count as it would be with no departure."""
-        return self._row_level() * self.usual
+        return self.row_level() * self.usual
 
     def _contradicted(self) -> Bools:
-        counts, level, is_seen = self._counts, self._row_level(), self._trust > _LEAST_TRUST
+        """Return the counts that are far from those of their detector in the other periods."""
+        counts = self._counts
+        level = self.row_level()
+        is_seen = self._trust > _LEAST_TRUST
         # A detector's usual count is the median of those above 0, and its spread is that of the
         # counts near the median. Neither depends on its broken periods, if they are the fewer.
         levelled = np.where(is_seen & (counts > 0) & (level > 0), ratio(counts, level), np.nan)
@@ -111,8 +110,8 @@ class Variation:
             # Nine in ten of a normal variable's values lie within 1.645 standard deviations.
             deviations = np.where(is_near, abs(factor - 1), np.nan)
             spread = np.nanquantile(deviations, 0.9, axis=0, method="lower") / 1.645
-        expected, spread = level * usual, np.fmax(spread, _LEAST_SPREAD)
-        surprise = ratio(abs(counts - expected), spread * expected)
+        expected = level * usual
+        surprise = ratio(abs(counts - expected), np.fmax(spread, _LEAST_SPREAD) * expected)
         is_far = np.maximum(counts, expected) > _BROKEN_FACTOR * np.minimum(counts, expected)
         if self._are_whole:
             # Among millions of counts, chance goes half as far again as it does among hundreds.
@@ -124,10 +123,11 @@ class Variation:
 
     def learn(self, covariance: Covariance, used: Bools) -> None:
         """Find the departures at the places of the `used` rows, and how they vary together."""
-        self._covariance, self._used, survey = covariance, used, self._survey
-        at_place = indicators(survey.place)[:, : covariance.between.shape[1]]
+        self._covariance = covariance
+        self._used = used
+        at_place = indicators(self._survey.place)[:, : covariance.between.shape[1]]
         is_seen = (self._trust > _LEAST_TRUST) & used
-        counted, expected = ((is_seen * x) @ at_place for x in (self._counts, self.expected()))
+        counted, expected = ((is_seen * x) @ at_place for x in (self._counts, self._expected()))
         usual = (self.usual * used) @ at_place
         self._places = places = np.flatnonzero((usual > 0) & expected.any(axis=0))
         is_gap = expected[:, places] == 0
@@ -135,14 +135,17 @@ class Variation:
 
         # Poisson noise has the variance 1 / expected: a factor by period times one by place.
         level = self.level[:, POOLED]
-        self._noise, self._root = ratio(self._are_whole, level), np.sqrt(usual[places])
+        self._noise = ratio(self._are_whole, level)
+        self._root = np.sqrt(usual[places])
+
+        # The variances are learned from a few places, in a sample of the busier periods.
         busier = np.argsort(level, kind="stable")[len(level) // 2 :]
         sample = busier[:: max(len(busier) // _SAMPLES, 1)]
-        noise, few = self._noise[sample].mean() / usual[places], slice(MOST_TO_LEARN_FROM)
-        default_sd = np.array(list(_DEPARTURE_SD.values()))
+        noise = self._noise[sample].mean() / usual[places]
+        few = slice(MOST_TO_LEARN_FROM)
         among = covariance.between[:, places[few, None], places[few]]
         departures = self._departures[sample, few].T
-        self._variances = process.fit_variances(among, departures, noise[few], default_sd)
+        self._variances = fit_variances(among, departures, noise[few], _DEFAULT_SDS)
         self._kernel = np.tensordot(self._variances, covariance.between, 1)[:, places]
         if is_gap.any():
             _fill(self._departures, is_gap, self._kernel[places] + np.diag(noise))
@@ -151,7 +154,7 @@ class Variation:
         """Return the counts, their sd and which to use, with gaps among the `used` filled in."""
         factors = np.full((len(counts), len(self._survey.keys)), np.nan)
         factors[:, self._places] = np.maximum(1 + self._departures, _LEAST_FACTOR)
-        guesses = self.expected() * factors[:, self._survey.place]
+        guesses = self._expected() * factors[:, self._survey.place]
         is_gap = ~used & self._used & ~np.isnan(guesses)
         counts = np.where(is_gap, guesses, np.nan_to_num(counts))
         return counts, np.where(is_gap, _FILLED_SD * counts, sd), used | is_gap
@@ -162,7 +165,8 @@ class Variation:
         With D the noise by place and c its factor by period, ``K + c D = D^1/2 (S + c) D^1/2``.
         """
         chosen = seen[self._places]
-        places, root = self._places[chosen], self._root[chosen, None]
+        places = self._places[chosen]
+        root = self._root[chosen, None]
         coefficients = np.zeros((len(self._kernel), len(self._departures)))
         if len(places):
             values, vectors = np.linalg.eigh(root * self._kernel[places][:, chosen] * root.T)
@@ -180,7 +184,7 @@ class Variation:
         """Return the factors from the rows' usual counts to those of each period."""
         departures = np.zeros((len(self._survey.keys), coefficients.shape[1]))
         departures[: len(self._kernel)] = self._kernel @ coefficients[self._places]
-        return self._row_level() * np.maximum(1 + departures[self._survey.place].T, _LEAST_FACTOR)
+        return self.row_level() * np.maximum(1 + departures[self._survey.place].T, _LEAST_FACTOR)
 
 
 def _fill(departures: Floats, is_gap: Bools, prior: Floats) -> None:
@@ -195,7 +199,8 @@ def _fill(departures: Floats, is_gap: Bools, prior: Floats) -> None:
     scatter = _PRIOR_PERIODS * prior + samples.T @ samples + 1e-12 * np.eye(len(prior))
     precision = np.linalg.inv(scatter)
     for period in np.flatnonzero(is_gap.any(axis=1)).tolist():
-        gaps, pull = is_gap[period], precision @ samples[period]
+        gaps = is_gap[period]
+        pull = precision @ samples[period]
         # Sherman and Morrison's formula takes the period itself out of the covariance.
         gain = 1 / (1 - pull @ samples[period])
         among_gaps = precision[np.ix_(gaps, gaps)] + gain * np.outer(pull[gaps], pull[gaps])

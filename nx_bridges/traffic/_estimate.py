@@ -1,4 +1,9 @@
-"""The front door for road traffic: a street graph and counts in, a flow on every street out."""
+"""`estimate_traffic`: a street graph and counts in, a flow on every street out.
+
+The function reads its input, routes the vehicles, and reports. Between routing and reporting,
+`_Estimator` regresses on the counts, balances the flows and holds stations out. The package's
+docstring says which module does each of those steps.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
@@ -14,17 +19,7 @@ from .._core.chain import Chain
 from .._core.steady_newton import memory_needed
 from .._core.sweep import cores
 from .._utils.display import progress_bar
-from .._utils.errors import (
-    Advice,
-    Argument,
-    InputError,
-    Message,
-    brief,
-    listing,
-    many,
-    passing,
-    warn,
-)
+from .._utils.errors import InputError, arg, brief, listing, many, passing, warn
 from .._utils.memory import memory_limit
 from .._utils.signatures import plain_signature
 from .._utils.values import choice, is_mapping, numbers
@@ -42,154 +37,31 @@ from ._balance import MOST_STEPS, TOL, Balanced, Balancer, RoutedTraffic, bare_c
 from ._departures import Variation
 from ._fleet import choose_commodities, fleet_of
 from ._holdout import FOLDS, Evidence, Holdout, screened
-from ._regression import Regression
-from ._stations import Distances, read_stations
-from ._survey import POOLED, Readings, Survey, is_by_edge, periods_of, warn_of_one_direction
+from ._regression import Regression, Study
+from ._stations import read_stations
+from ._survey import POOLED, Readings, is_by_edge, periods_of, warn_of_one_direction
 from ._traffic_result import Setting, TrafficPeriods, TrafficResult, checked_coverage
-from ._validation import FEWEST_STATIONS, Suspect, too_few
+from ._validation import FEWEST_STATIONS, too_few
 
-# --------------------------------------------------------------------------------------------------
-# From the counts of every period to their results: regress, balance, and hold stations out.
-
-
-FITS = 2 * FOLDS
-"""How many flows are balanced for the validation, beside one for each period."""
-_RELEARN_BELOW = 200
-"""With fewer places, each fold learns the components' variances anew. With more, those fourteen
-numbers hardly depend on any one fold."""
-_BATCH = 32
-"""How many periods are worked on at once."""
-_DOUBLE_BYTES = 5e8
-"""If the flows of all periods would take more than this, they are kept to seven digits."""
-
-
-def flow_type(periods: int, arcs: int) -> type:
-    """Return the type of the numbers in which the flows are kept."""
-    return np.float64 if 8 * periods * arcs <= _DOUBLE_BYTES else np.float32
-
-
-class Estimator:
-    """All the work after routing. Flows are balanced on the `pool`, while this thread regresses.
-
-    `advance` is called after each flow. No result depends on how many threads the pool has.
-    """
-
-    def __init__(
-        self,
-        streets: Streets,
-        routed: RoutedTraffic,
-        preference: Floats,
-        readings: Readings,
-        stations: tuple[Mapping[Any, Hashable], Mapping[Any, Hashable]],
-        robust: bool,
-        pool: Executor,
-        advance: Callable[[], object],
-    ) -> None:
-        self._readings, self._advance = readings, advance
-        balancer = pool.submit(Balancer, routed, readings.counting)
-        distances = Distances(streets)
-        self._survey = survey = Survey(streets, distances, routed, readings, *stations)
-        self._regression = Regression(streets, distances, routed, preference, survey, pool)
-        submit: Callable[..., Future[Balanced]] = pool.submit
-        self._start = partial(submit, balancer.result().balanced)
-        """Start to balance a flow on the pool, and return the job."""
-
-        # Several periods are estimated through one usual period. A single one is its own.
-        self._variation: Variation | None = None
-        self._counts, self._sd = readings.counts[0], readings.sd[0]
-        if len(readings.periods) > 1:
-            self._variation = Variation(readings, survey, self._regression.expected_counts, robust)
-            self._counts, self._sd = self._variation.usual, self._variation.usual_sd
-        self._targets, self._screening = screened(self._regression, self._counts, self._sd, robust)
-        self._used = survey.usable & ~self._screening.broken
-        self.holdout = Holdout(
-            streets, distances, routed, readings, survey, self._counts, self._used
-        )
-        tags = streets.scan.edge_items()
-        self._tags = {
-            tag: tags.values(tag) for tag in ("name", "ref", "highway") if tag in tags.names
-        }
-
-    def results(self, coverage: float) -> Iterator[TrafficResult]:
-        """Yield the result of each period, with intervals of this `coverage`."""
-        setting = Setting(self.holdout, coverage, self._tags)
-        readings, variation, screening = self._readings, self._variation, self._screening
-        is_counted = ~np.isnan(readings.counts)
-        suspect, broken = screening.suspect & is_counted, screening.broken & is_counted
-        if variation is None:
-            job = self._start(self._targets.flows, self._counts, self._sd, self._used)
-            held_out, expected = self._held_out()[:, None], screening.expected[None]
-            flows = iter([job.result()])
-        else:
-            held_out = self._held_out()[:, None].repeat(len(is_counted), axis=1)
-            variation.learn(self._regression.covariance, self._used)
-            for scheme, out in self.holdout.splits():
-                rows = out[self._survey.place]
-                factors = variation.on_rows(variation.coefficients(~out))
-                held_out[scheme][:, rows] *= factors[:, rows]
-            usual = np.where(screening.suspect, screening.expected, variation.usual)
-            expected = variation.level[:, self._survey.commodity] * usual
-            suspect, broken = suspect | variation.suspect, broken | variation.broken
-            flows = self._periods(variation, is_counted & ~broken & self._survey.usable)
-        evidence = Evidence(readings.counts, readings.sd, suspect, broken, expected, *held_out)
-        kept_as = flow_type(len(is_counted), readings.counting.shape[1])
-        for t, balanced in enumerate(flows):
-            if not balanced.error <= TOL:
-                which = f" of period {brief(readings.periods[t])}" if variation else ""
-                raise InputError(
-                    f"No flow was found for the counts{which} in {MOST_STEPS} steps. They "
-                    "contradict each other by many orders of magnitude, so check their units."
-                )
-            balanced = balanced._replace(flows=balanced.flows.astype(kept_as, copy=False))
-            yield TrafficResult(setting, evidence.in_period(t), balanced)
-            self._advance()
-
-    def _held_out(self) -> Floats:
-        """Return each row's estimate without its random fold, and without its district."""
-        survey, estimates = self._survey, np.zeros((2, len(self._counts)))
-        if self.holdout.stations(self._counts, self._sd) < FEWEST_STATIONS:
-            return estimates
-        variances = None if len(survey.keys) < _RELEARN_BELOW else self._targets.variances
-        jobs = []
-        for scheme, places in self.holdout.splits():
-            out = places[survey.place] & survey.on_street
-            # A Total of trips is left out too, because it may be the sum of held-out counts.
-            used = self._used & survey.on_street & ~out
-            targets = self._regression.fit(self._counts, self._sd, used, variances).flows
-            job = self._start(targets, self._counts, self._sd, used, rough=True)
-            jobs.append((scheme, out, job))
-        for scheme, out, job in jobs:
-            estimates[scheme, out] = (self._readings.counting @ job.result().flows.ravel())[out]
-            self._advance()
-        return estimates
-
-    def _periods(self, variation: Variation, used: Bools) -> Iterator[Balanced]:
-        """Yield each period's flows. The next batch is started before this one is handed over."""
-        counts, sd, used = variation.filled(self._readings.counts, self._readings.sd, used)
-        running: list[Future[Balanced]] = []
-        coefficients = variation.coefficients(np.ones(len(self._survey.keys), dtype=bool))
-        for first in range(0, len(used), _BATCH):
-            factors, started = variation.on_edges(coefficients[:, first : first + _BATCH]).T, []
-            for t, factor in enumerate(factors, first):
-                targets = self._targets.flows * variation.level[t, :POOLED, None] * factor
-                started.append(self._start(targets, counts[t], sd[t], used[t]))
-            yield from (job.result() for job in running)
-            running = started
-        yield from (job.result() for job in running)
-
-
-# --------------------------------------------------------------------------------------------------
-# The front door for road traffic: a street graph and counts in, a flow on every street out.
-
-
-MOST_WRITTEN = 200
+_MOST_WRITTEN = 200
 """More periods than this, which is a little over a week of hours, are written only if asked."""
+_VALIDATION_FLOWS = 2 * FOLDS
+"""How many flows are balanced for the validation, beside one for each period."""
 _ROUTING = 25
 """Routing a vehicle takes about as long as balancing this many flows."""
 _MOST_THREADS = 8
 """More threads would only wait for the one that regresses, and each holds a factorisation."""
 _COUNT_BYTES, _ATTRIBUTE_BYTES, _REGRESSION_BYTES = 200, 80, 6000
 """About the bytes for a count in a period, for a value on the graph, and for an edge's features."""
+_DOUBLE_BYTES = 5e8
+"""If the flows of all periods would take more than this, they are kept to seven digits."""
+_RELEARN_BELOW = 200
+"""With fewer places, each fold learns the components' variances anew. With more, those fourteen
+numbers hardly depend on any one fold."""
+_NAMING_TAGS = ("name", "ref", "highway")
+"""The tags that a result keeps, to name the streets in its tables."""
+_BATCH = 32
+"""How many periods are worked on at once."""
 
 
 @plain_signature
@@ -299,7 +171,8 @@ def estimate_traffic(
     """
     # 1. Read and check all the input, before any long work.
     check_write(True if isinstance(write, str) and write == "all" else write, prefix)
-    coverage, robust = checked_coverage(coverage), choice(robust, "robust", (True, False))
+    coverage = checked_coverage(coverage)
+    robust = choice(robust, "robust", (True, False))
     streets = Streets(G)
     if write:
         check_graph(streets.scan)
@@ -309,40 +182,37 @@ def estimate_traffic(
     if write:
         _check_class_names(kinds.named)
     fleet = fleet_of(streets, kinds, named, banned_turns)
-    chain = bare_chain(fleet[0].turns, len(streets.time), len(fleet))
+    chain = bare_chain(fleet[0].turns, streets.edge_count, len(fleet))
     starts = np.flatnonzero(chain.src == chain.size - 1)
     layout = replace(streets.layout, reservoirs=[PARKED], departures=starts)
     prior = CompiledPrior(layout, chain, kinds, G, None, None, memory_limit(None), None)
     readings = Readings(prior, periods)
-    is_written = bool(write) and (len(periods) <= MOST_WRITTEN or write == "all")
+    is_written = bool(write) and (len(periods) <= _MOST_WRITTEN or write == "all")
     _check_memory(chain, readings, is_written, prior.memory_limit)
-    attribute = isinstance(counts, str) and is_by_edge(streets, counts)
-    warn_of_one_direction(streets, [readings.problem], attribute)
+    is_attribute = isinstance(counts, str) and is_by_edge(streets, counts)
+    warn_of_one_direction(streets, [readings.problem], is_attribute)
     in_table: dict[Any, Hashable] = {}
     for shared in {id(period.stations): period.stations for period in periods.values()}.values():
         in_table |= shared
     del periods  # A year of them, as dicts, is larger than the arrays that now hold them.
     held_together = read_stations(streets, stations), in_table
-    cut, weights = cut_streets(streets, open_boundary), _activity(streets, activity)
+    cut = cut_streets(streets, open_boundary)
+    trip_ends = _read_activity(streets, activity)
     if not np.isnan(streets.shapes.nodes).all():
         warn_if_unplaced(streets)
 
     # 2. Route each vehicle once, and estimate every period.
-    work = _ROUTING * len(fleet) + FITS + len(readings.periods) + 1
+    work = _ROUTING * len(fleet) + _VALIDATION_FLOWS + len(readings.periods) + 1
     style = {"desc": "Estimating traffic", "bar_format": "{l_bar}{bar}| {elapsed}<{remaining}"}
     pool = ThreadPoolExecutor(min(cores(), _MOST_THREADS))
     try:
         with progress_bar(progress, total=work, **style) as bar, np.errstate(under="ignore"):
-            routes = _routed(fleet, cut, weights, lambda share: bar.update(_ROUTING * share))
+            routes = _routed(fleet, cut, trip_ends, lambda share: bar.update(_ROUTING * share))
             routed = RoutedTraffic(chain, routes, kinds.shares, streets.length)
             readings.problem = replace(readings.problem, chain=routed.chain)
             preference = kinds.shares @ np.array([driving.preference for driving in fleet])
-            estimator = Estimator(
-                streets, routed, preference, readings, held_together, robust, pool, bar.update
-            )
-            results = TrafficPeriods(
-                zip(readings.periods, estimator.results(coverage), strict=True)
-            )
+            study = Study(streets, routed, preference, readings, held_together)
+            results = _Estimator(study, robust, pool, bar.update).results(coverage)
             bar.n = work
     finally:
         pool.shutdown(cancel_futures=True)
@@ -353,7 +223,7 @@ def estimate_traffic(
     if write and not is_written:
         warn(
             f"{many(len(results), 'period')} are too many to write on the graph unasked.",
-            Advice("Save the result as a table, or write its total() on the graph."),
+            "Save the result as a table, or write its total() on the graph.",
             passing("write", "all", "to write every period"),
         )
     if write:
@@ -362,24 +232,25 @@ def estimate_traffic(
     return results if len(results) > 1 else next(iter(results.values()))
 
 
+# Reading and checking the input
+
+
 def _check_class_names(names: Iterable[Hashable]) -> None:
     """Refuse a class whose flow would have the name of an interval's end."""
     texts = set(map(str, names))
     for prefix in ("", *(f"{text}_" for text in texts)):
         if taken := texts & {f"{prefix}low", f"{prefix}high"}:
-            raise InputError(
-                f"The flow of {min(taken)!r} would be written over the interval. Rename that "
-                "commodity."
-            )
+            name = min(taken)
+            raise InputError(f"The class {name!r} would be written over the interval. Rename it.")
 
 
 def _check_memory(chain: Chain, readings: Readings, is_written: bool, limit: float) -> None:
     """Refuse work that would not fit in `limit` bytes, and say how many periods would."""
-    periods, edges = len(readings.periods), chain.size - 1
+    periods, rows = readings.counts.shape
+    edges = chain.size - 1
     arcs, cells = chain.commodities * len(chain.src), chain.commodities * edges
     shared = _REGRESSION_BYTES * edges + min(cores(), _MOST_THREADS) * memory_needed(cells, arcs)
-    per_period = np.dtype(flow_type(periods, arcs)).itemsize * arcs
-    per_period += _COUNT_BYTES * readings.counts.shape[1]
+    per_period = np.dtype(_flow_type(periods, arcs)).itemsize * arcs + _COUNT_BYTES * rows
     # An edge gets a flow and two bounds, and each node has trips that start and end.
     per_period += is_written * _ATTRIBUTE_BYTES * 4 * (edges + cells * (chain.commodities > 1))
     if (needed := shared + periods * per_period) > limit:
@@ -387,68 +258,40 @@ def _check_memory(chain: Chain, readings: Readings, is_written: bool, limit: flo
         raise InputError(
             f"Estimating {many(periods, 'period')} on {many(edges, 'edge')} needs about "
             f"{needed / 1e9:.3g} GB of memory, and this machine allows {limit / 1e9:.3g} GB.",
-            Advice(
-                f"Split the counts into calls of at most {many(fitting, 'period')}, or add them "
-                "up into longer periods with ",
-                Argument("period", asked=True),
-                ".",
-            )
+            f"Split the counts into calls of at most {many(fitting, 'period')}, or add them up "
+            f"into longer periods with {arg('period', ...)}."
             if fitting > 0
-            else Advice("Use a part of the network, or fewer classes of vehicle."),
+            else "Use a part of the network, or fewer classes of vehicle.",
         )
 
 
-def _warn_of_broken(results: Mapping[Any, TrafficResult]) -> None:
-    """Name each broken detector once, with the first period in which it was."""
-    first: dict[Any, tuple[Any, Suspect]] = {}
-    total = 0
-    for period, result in results.items():
-        for suspect in result._discounted():
-            first.setdefault(suspect.key, (period, suspect))
-            total += 1
-    if total:
-        named = [
-            f"{suspect} in {brief(period)}" if len(results) > 1 else str(suspect)
-            for period, suspect in first.values()
-        ]
-        more = f"; and {len(named) - 10:,} more" if len(named) > 10 else ""
-        warn(
-            f"{many(total, 'count')} looked like a broken detector's and "
-            f"{'was' if total == 1 else 'were'} left out: {'; '.join(named[:10])}{more}.",
-            passing("robust", False, "to fit every count"),
-        )
+def _flow_type(periods: int, arcs: int) -> type:
+    """Return the type of the numbers in which the flows are kept."""
+    return np.float64 if 8 * periods * arcs <= _DOUBLE_BYTES else np.float32
 
 
-def _warn_of_too_few(results: Mapping[Any, TrafficResult]) -> None:
-    """Say which periods could not be validated, once for each reason."""
-    periods_with: dict[int, list[Any]] = {}
-    for period, result in results.items():
-        if (stations := result._stations()) < FEWEST_STATIONS:
-            periods_with.setdefault(stations, []).append(period)
-    for stations, periods in periods_with.items():
-        warn(too_few(stations) + f" That is so of {listing(periods, 3)}." * (len(results) > 1))
-
-
-def _activity(streets: Streets, given: Any) -> Floats | None:
+def _read_activity(streets: Streets, given: Any) -> Floats | None:
     """Return each node's weight as a trip end."""
     if given is None:
         return None
-    name, scan = Argument("activity"), streets.scan
+    name = arg("activity")
+    scan = streets.scan
     if is_mapping(given):
         by_node = dict(given.items())
-        locate(list(by_node), scan.position, Message(name), "node")
+        locate(list(by_node), scan.position, name, "node")
         raw = [by_node.get(node) for node in scan.nodes]
     elif isinstance(given, str) and given in scan.node_items().names:
         raw = scan.node_items().values(given)
     else:
-        raise InputError(Message(name, f": no node has the attribute {brief(given)}."))
-    weights = numbers(
-        [value if values(value) else 0.0 for value in raw],
-        lambda i: Message(name, f" of node {brief(scan.nodes[i])}"),
-    )
-    if not weights[np.append(scan.tail, scan.head)].any():
-        raise InputError(Message(name, " is 0 on every street, so no trip could start."))
+        raise InputError(f"{name}: no node has the attribute {brief(given)}.")
+    amounts = [value if values(value) else 0.0 for value in raw]
+    weights = numbers(amounts, lambda i: f"{name} of node {brief(scan.nodes[i])}")
+    if not weights[np.append(streets.tail, streets.head)].any():
+        raise InputError(f"{name} is 0 on every street, so no trip could start.")
     return weights / weights.max()
+
+
+# Estimating
 
 
 def _routed(
@@ -461,3 +304,148 @@ def _routed(
         if habit not in routes:
             routes[habit] = kinds_of_trip(driving, cut, activity=activity, advance=advance)
     return [routes[habit] for habit in habits]
+
+
+class _Estimator:
+    """All the work after routing. Flows are balanced on the `pool`, while this thread regresses.
+
+    `advance` is called after each flow. No result depends on how many threads the pool has.
+    """
+
+    def __init__(
+        self, study: Study, robust: bool, pool: Executor, advance: Callable[[], object]
+    ) -> None:
+        balancer = pool.submit(Balancer, study.routed, study.readings.counting)
+        self._readings = readings = study.readings
+        self._survey = survey = study.survey
+        self._advance = advance
+        self._regression = Regression(study, pool)
+        submit: Callable[..., Future[Balanced]] = pool.submit
+        self._start = partial(submit, balancer.result().balanced)
+        """Start to balance a flow on the pool, and return the job."""
+
+        # Several periods are estimated through one usual period. A single one is its own.
+        self._variation: Variation | None = None
+        self._counts, self._sd = readings.counts[0], readings.sd[0]
+        if len(readings.periods) > 1:
+            self._variation = Variation(readings, survey, self._regression.expected_counts, robust)
+            self._counts, self._sd = self._variation.usual, self._variation.usual_sd
+        self._targets, self._screening = screened(self._regression, self._counts, self._sd, robust)
+        self._used = survey.usable & ~self._screening.broken
+        self._holdout = Holdout(study, self._counts, self._used)
+        tags = study.streets.scan.edge_items()
+        self._tags = {tag: tags.values(tag) for tag in _NAMING_TAGS if tag in tags.names}
+
+    def results(self, coverage: float) -> TrafficPeriods:
+        """Return the result of each period, with intervals of this `coverage`."""
+        readings = self._readings
+        setting = Setting(self._holdout, coverage, self._tags)
+        evidence, flows = self._several(self._variation) if self._variation else self._single()
+        kept_as = _flow_type(len(readings.periods), readings.counting.shape[1])
+        results = TrafficPeriods()
+        for period, known, balanced in zip(readings.periods, evidence, flows, strict=True):
+            if not balanced.error <= TOL:
+                which = f" of period {brief(period)}" if self._variation else ""
+                raise InputError(
+                    f"No flow was found for the counts{which} in {MOST_STEPS} steps. They "
+                    "contradict each other by many orders of magnitude, so check their units."
+                )
+            balanced = balanced._replace(flows=balanced.flows.astype(kept_as, copy=False))
+            results[period] = TrafficResult(setting, known, balanced)
+            self._advance()
+        return results
+
+    def _single(self) -> tuple[Iterable[Evidence], Iterable[Balanced]]:
+        """Return what is known of the rows in the only period, and its flows."""
+        job = self._start(self._targets.flows, self._counts, self._sd, self._used)
+        suspect, broken, expected = self._screening
+        evidence = Evidence(self._counts, self._sd, suspect, broken, expected, *self._held_out())
+        return [evidence], [job.result()]
+
+    def _several(self, variation: Variation) -> tuple[Iterable[Evidence], Iterable[Balanced]]:
+        """Return the same for several periods, which depart from the usual one by `variation`."""
+        counts, sd = self._readings.counts, self._readings.sd
+        held_out = self._held_out()[:, None].repeat(len(counts), axis=1)
+        variation.learn(self._regression.covariance, self._used)
+        for scheme, out in self._holdout.splits():
+            rows = out[self._survey.place]
+            factors = variation.on_rows(variation.coefficients(~out))
+            held_out[scheme][:, rows] *= factors[:, rows]
+
+        # A count is doubted if its detector's usual count is, or if its other periods disagree.
+        is_counted = ~np.isnan(counts)
+        suspect = (self._screening.suspect & is_counted) | variation.suspect
+        broken = (self._screening.broken & is_counted) | variation.broken
+        usual = np.where(self._screening.suspect, self._screening.expected, variation.usual)
+        evidence = Evidence(counts, sd, suspect, broken, variation.row_level() * usual, *held_out)
+        used = is_counted & ~broken & self._survey.usable
+        return map(evidence.in_period, range(len(counts))), self._flows(variation, used)
+
+    def _held_out(self) -> Floats:
+        """Return each row's estimate without its random fold, and without its district."""
+        survey = self._survey
+        estimates = np.zeros((2, len(self._counts)))
+        if self._holdout.stations(self._counts, self._sd) < FEWEST_STATIONS:
+            return estimates
+        variances = None if len(survey.keys) < _RELEARN_BELOW else self._targets.variances
+        jobs = []
+        for scheme, places in self._holdout.splits():
+            out = places[survey.place] & survey.on_street
+            # A Total of trips is left out too, because it may be the sum of held-out counts.
+            used = self._used & survey.on_street & ~out
+            targets = self._regression.fit(self._counts, self._sd, used, variances).flows
+            job = self._start(targets, self._counts, self._sd, used, rough=True)
+            jobs.append((scheme, out, job))
+        for scheme, out, job in jobs:
+            estimates[scheme, out] = (self._readings.counting @ job.result().flows.ravel())[out]
+            self._advance()
+        return estimates
+
+    def _flows(self, variation: Variation, used: Bools) -> Iterator[Balanced]:
+        """Yield each period's flows. The next batch is started before this one is handed over."""
+        counts, sd, used = variation.filled(self._readings.counts, self._readings.sd, used)
+        coefficients = variation.coefficients(np.ones(len(self._survey.keys), dtype=bool))
+        running: list[Future[Balanced]] = []
+        for first in range(0, len(used), _BATCH):
+            factors = variation.on_edges(coefficients[:, first : first + _BATCH]).T
+            started = []
+            for t, factor in enumerate(factors, first):
+                targets = self._targets.flows * variation.level[t, :POOLED, None] * factor
+                started.append(self._start(targets, counts[t], sd[t], used[t]))
+            yield from (job.result() for job in running)
+            running = started
+        yield from (job.result() for job in running)
+
+
+# Reporting
+
+
+def _warn_of_broken(results: TrafficPeriods) -> None:
+    """Name each broken detector once, with the first period in which it was."""
+    named: dict[Any, str] = {}
+    total = 0
+    for period, result in results.items():
+        when = f" in {brief(period)}" if len(results) > 1 else ""
+        for suspect in result._discounted():
+            if suspect.key not in named:
+                named[suspect.key] = f"{suspect}{when}"
+            total += 1
+    if total:
+        first = "; ".join(list(named.values())[:10])
+        more = f"; and {len(named) - 10:,} more" if len(named) > 10 else ""
+        warn(
+            f"{many(total, 'count')} looked like a broken detector's and "
+            f"{'was' if total == 1 else 'were'} left out: {first}{more}.",
+            passing("robust", False, "to fit every count"),
+        )
+
+
+def _warn_of_too_few(results: TrafficPeriods) -> None:
+    """Say which periods could not be validated, once for each reason."""
+    periods_with: dict[int, list[Any]] = {}
+    for period, result in results.items():
+        if (stations := result._stations()) < FEWEST_STATIONS:
+            periods_with.setdefault(stations, []).append(period)
+    for stations, periods in periods_with.items():
+        which = f" That is so of {listing(periods, 3)}." if len(results) > 1 else ""
+        warn(too_few(stations) + which)

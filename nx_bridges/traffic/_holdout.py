@@ -1,7 +1,12 @@
-"""Hold stations out, and turn the errors on them into validations and intervals."""
+"""Judge counts and estimates by leaving stations out: broken detectors, errors and intervals.
+
+`screened` compares each count with what the other stations expect, and leaves out those that cannot
+be true. `Holdout` deals the stations into folds, and scores the estimates that were made without
+each fold. `Bounds` turns those errors into an interval for every edge.
+"""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from statistics import NormalDist
@@ -11,24 +16,18 @@ import numpy as np
 
 from .._core.arrays import Bools, Floats, Ints, group_max, group_sum, log, ratio
 from .._utils.errors import InputError, brief
-from ..roads._streets import Streets
-from ._balance import RoutedTraffic
-from ._regression import POWER, Regression, Targets
+from ._regression import POWER, Regression, Study, Targets, sd_of_power
 from ._stations import Distances, indicators
-from ._survey import POOLED, Readings, Survey, trust
+from ._survey import POOLED, Survey, trust
 from ._validation import FEW_STATIONS, FEWEST_STATIONS, Suspect, Validation, too_few
 
-# --------------------------------------------------------------------------------------------------
-# Find the counts that the other stations contradict, and leave out those that cannot be true.
+# Broken detectors
 #
 # Each count is compared with what the regression expects of it without its station. Its *surprise*
 # is the difference, in standard deviations. Real traffic is often surprising, so a count is taken
-# for
-# broken only if it is also off by a large factor, or is a zero on a street with traffic. A broken
-# count makes its neighbours look wrong, and hides another broken one beside it. So the comparison
-# is
-# repeated without all the suspects.
-
+# for broken only if it is also off by a large factor, or is a zero on a street with traffic. A
+# broken count makes its neighbours look wrong, and hides another broken one beside it. So the
+# comparison is repeated without all the suspects.
 
 _ROUNDS = 3
 """The most regressions without the suspects. Their set usually settles after one or two."""
@@ -36,7 +35,7 @@ _SUSPECT_SURPRISE, _SUSPECT_FACTOR = 3.5, 1.5
 """A suspect count has at least this surprise, and is off by at least this factor."""
 _BROKEN_SURPRISE, _BROKEN_FACTOR = 4.0, 3.5
 """The same for a broken one."""
-_WORST_HEALTHY = 3.0, 1.5
+_WORST_HEALTHY, _PER_LOG_COUNT = 3.0, 1.5
 """A broken count's surprise times the log of its factor also exceeds ``3 + 1.5 log(n)``. On the
 networks of docs/accuracy.md, that is about what the worst of n healthy counts reaches."""
 _DEAD = 2.0
@@ -47,7 +46,7 @@ _COMMON_ZEROS = 0.2
 """Where more than this share of the counts are 0, as at night, a zero is like any other count."""
 CHANCE = 2.5
 """Whole counts differ by chance. The root of a Poisson count has sd 0.5, and this is five sds."""
-MEDIAN_TO_SD = 1.4826
+_MEDIAN_TO_SD = 1.4826
 """The standard deviation of a normal variable, over the median of its absolute value."""
 _LEAST_SCALE = 0.7
 """Where most counts agree exactly, the regression's own spread is still trusted this far."""
@@ -92,44 +91,48 @@ def _stand_out(regression: Regression, counts: Floats) -> Bools:
 
     Among few counts, one such count misleads the first regression so much that it looks sound.
     """
-    survey, stands_out = regression.survey, np.zeros(len(counts), dtype=bool)
     factor = ratio(counts, regression.expected_counts)
-    for k in np.unique(survey.commodity[survey.on_street]).tolist():
-        rows = survey.on_street & (survey.commodity == k)
-        stands_out[rows] = factor[rows] > _BROKEN_FACTOR * (np.median(factor[rows]) or np.inf)
-    return stands_out
+    usual = _by_commodity(regression.survey, np.median, factor)
+    return (usual > 0) & (factor > _BROKEN_FACTOR * usual)
 
 
 def _judged(survey: Survey, counts: Floats, sd: Floats, targets: Targets) -> tuple[Bools, Bools]:
+    """Return the rows that are suspect, and those among them that are broken."""
     expected = targets.expected
     difference = abs(counts**POWER - expected**POWER)
-    surprise, is_dead = ratio(difference, targets.spread), np.zeros(len(counts), dtype=bool)
-    scale = np.ones(len(counts))
     # The spread was learned with the broken counts, which inflate it. The median ignores them.
-    for k in np.unique(survey.commodity[survey.on_street]).tolist():
-        rows = survey.on_street & (survey.commodity == k)
-        scale[rows] = max(MEDIAN_TO_SD * np.median(surprise[rows]), _LEAST_SCALE)
-        is_dead[rows] = (counts[rows] == 0) & (np.mean(counts[rows] == 0) <= _COMMON_ZEROS)
-    noise = (counts + np.minimum(sd, 1e50)) ** POWER - counts**POWER
-    surprise = ratio(difference, np.hypot(scale * targets.spread, noise)) * survey.on_street
+    median = _by_commodity(survey, np.median, ratio(difference, targets.spread))
+    spread = np.maximum(_MEDIAN_TO_SD * median, _LEAST_SCALE) * targets.spread
+    surprise = ratio(difference, np.hypot(spread, sd_of_power(counts, sd))) * survey.on_street
     if (counts == counts.round()).all():
         surprise *= abs(np.sqrt(counts) - np.sqrt(expected)) > CHANCE
     larger, smaller = np.maximum(counts, expected), np.minimum(counts, expected)
     suspect = (surprise > _SUSPECT_SURPRISE) & (larger > _SUSPECT_FACTOR * smaller)
+    is_dead = (counts == 0) & (_by_commodity(survey, np.mean, counts == 0) <= _COMMON_ZEROS)
+
     # One class can be far off for good reason, as trucks are at a depot, if the others there agree.
     is_sound = survey.on_street & ~suspect & ~is_dead
     has_sound_count = np.isin(survey.place, survey.place[is_sound])
     surprise /= np.where(has_sound_count & (survey.commodity != POOLED), _ONE_CLASS, 1)
+
     broken = (surprise > _BROKEN_SURPRISE) & (larger > _BROKEN_FACTOR * smaller)
-    evidence = surprise * np.log(np.maximum(ratio(larger, smaller + larger / 1000), 1.0))
-    broken &= evidence > _WORST_HEALTHY[0] + _WORST_HEALTHY[1] * np.log(survey.on_street.sum())
+    log_factor = np.log(np.maximum(ratio(larger, smaller + larger / 1000), 1.0))
+    worst_healthy = _WORST_HEALTHY + _PER_LOG_COUNT * np.log(survey.on_street.sum())
+    broken &= surprise * log_factor > worst_healthy
     broken |= is_dead & (surprise > _DEAD)
     return suspect | broken, broken
 
 
-# --------------------------------------------------------------------------------------------------
-# Hold stations out, and turn the errors on them into validations and intervals.
+def _by_commodity(survey: Survey, average: Callable[..., Any], values: Floats | Bools) -> Floats:
+    """Give each row on a street the average over those of its commodity. Other rows get 0."""
+    averages = np.zeros(len(values))
+    for k in np.unique(survey.commodity[survey.on_street]).tolist():
+        rows = survey.on_street & (survey.commodity == k)
+        averages[rows] = average(values[rows])
+    return averages
 
+
+# Errors on the stations held out
 
 FOLDS = 5
 """Each fold is estimated from the others. With five, that still sees 80% of the stations."""
@@ -165,7 +168,8 @@ class Evidence(NamedTuple):
         """
         is_good = ~np.isnan(self.counts) & ~self.broken
         counted = np.where(is_good, self.counts, 0.0).sum(axis=0)
-        filled, has_good = np.where(is_good, 0.0, fitted).sum(axis=0), is_good.sum(axis=0) > 0
+        filled = np.where(is_good, 0.0, fitted).sum(axis=0)
+        has_good = is_good.sum(axis=0) > 0
         is_count = has_good & (filled <= counted)
         counts = np.where(is_count if is_count.any() else has_good, counted + filled, np.nan)
         is_broken = ~has_good & (self.broken.sum(axis=0) > 0)
@@ -178,6 +182,14 @@ class Evidence(NamedTuple):
         )
 
 
+class _ToCounts(NamedTuple):
+    """The metres to the nearest count."""
+
+    from_edges: Floats
+    from_held_out: Floats
+    """From each place, while its random fold is held out, and while its district is."""
+
+
 class Holdout:
     """Two ways to deal the stations into folds, and all that the errors on them are judged by.
 
@@ -185,65 +197,54 @@ class Holdout:
     ----------
     folds : array of shape (2, places)
         The random fold and the district of each place.
+    is_open : array of shape (commodities, edges)
+        Whether each commodity has traffic on each edge.
+    to_counts : list
+        For each commodity, and last for all of them, how far its counts are.
     """
 
-    def __init__(
-        self,
-        streets: Streets,
-        distances: Distances,
-        routed: RoutedTraffic,
-        readings: Readings,
-        survey: Survey,
-        counts: Floats,
-        used: Bools,
-    ) -> None:
-        self.readings, self.survey, self.is_open = readings, survey, routed.on_edges > 0
-        station, reading = survey.station, survey.reading
-        # Dealing from the quietest station to the busiest makes the random folds alike.
-        rows = survey.on_street
-        largest = group_max(counts[rows], station[survey.place[rows]], station.max() + 1)
-        position = ratio(
-            group_sum((reading @ distances.position).T, station, len(largest)), np.bincount(station)
-        )
-        dealt = np.argsort(np.argsort(largest, kind="stable")) % FOLDS
-        self.folds: Ints = np.array([dealt, _districts(position.T, FOLDS)])[:, station]
+    def __init__(self, study: Study, counts: Floats, used: Bools) -> None:
+        self.readings = study.readings
+        self.survey = survey = study.survey
+        self.is_open = study.routed.on_edges > 0
+        self.folds = _folds(study, counts)
+        first_edge = survey.reading.indices[survey.reading.indptr[:-1]]
 
-        first_edge = reading.indices[reading.indptr[:-1]]
+        # Commodities that are counted at the same places share their distances.
         is_counted = ~np.isnan(survey.completed(survey.by_place(counts, used.astype(float))))
         is_counted[POOLED] |= is_counted.any(axis=0)
-        measured: dict[bytes, tuple[Floats, Floats]] = {}
-        for places in is_counted:
-            if places.tobytes() not in measured:
-                measured[places.tobytes()] = self._distances(distances, places, first_edge)
-        self._to_counts = [measured[places.tobytes()] for places in is_counted]
-        """By commodity: the distance to its counts from each edge, and from each held-out place."""
+        distinct, which = np.unique(is_counted, axis=0, return_inverse=True)
+        measured = [self._measure(study.distances, places, first_edge) for places in distinct]
+        self.to_counts = [measured[i] for i in which.ravel()]
 
-        classes, lanes = streets.tag("highway"), np.nan_to_num(streets.lanes)
+        classes = study.streets.tag("highway")
         road_class = np.unique([str(classes[edge]) for edge in first_edge], return_inverse=True)[1]
-        kinds = np.array([survey.size < 1 - 1e-6, road_class, lanes[first_edge]])
+        lanes = np.nan_to_num(study.streets.lanes)[first_edge]
+        kinds = np.array([survey.size < 1 - 1e-6, road_class, lanes])
         self._kinds = [
             np.unique(kinds[:depth], axis=1, return_inverse=True)[1].ravel() for depth in (3, 2, 1)
         ]
         """Groups of places, ever coarser: by being a turn, by class, and by lanes."""
+
         in_use = self.is_open.any(axis=0)
-        self._length = distances.length * in_use
+        self._length = study.distances.length * in_use
         present, seen = (
             set().union(*{classes[edge] for edge in edges.tolist()})
-            for edges in (np.flatnonzero(in_use), reading.indices)
+            for edges in (np.flatnonzero(in_use), survey.reading.indices)
         )
         self._uncounted = sorted(present - seen)
-        self._cut_off = int((in_use & np.isinf(self._to_counts[POOLED][0])).sum())
+        self._cut_off = int((in_use & np.isinf(self.to_counts[POOLED].from_edges)).sum())
 
-    def _distances(
-        self, distances: Distances, places: Bools, first_edge: Ints
-    ) -> tuple[Floats, Floats]:
+    def _measure(self, distances: Distances, places: Bools, first_edge: Ints) -> _ToCounts:
+        """Measure the distances to the counts at these `places`."""
+
         def to_counts(chosen: Bools) -> Floats:
             return distances.distance_to(self.survey.reading[np.flatnonzero(chosen)].indices)
 
         held_out = np.zeros(self.folds.shape)
         for scheme, out in self.splits():
             held_out[scheme, out] = to_counts(places & ~out)[first_edge[out]]
-        return to_counts(places), held_out
+        return _ToCounts(to_counts(places), held_out)
 
     def splits(self) -> Iterator[tuple[int, Bools]]:
         """Yield 0 with each random fold's places, and then 1 with each district's."""
@@ -252,10 +253,13 @@ class Holdout:
 
     def stations(self, counts: Floats, sd: Floats) -> int:
         """Return how many stations have a count to judge by, or 0 if all those counts are 0."""
-        survey = self.survey
-        is_judged = (trust(counts, sd) >= _WORTHLESS) & survey.on_street
-        places = survey.place[np.nonzero(is_judged)[-1]]
-        return len(np.unique(survey.station[places])) if counts[is_judged].any() else 0
+        is_judged = (trust(counts, sd) >= _WORTHLESS) & self.survey.on_street
+        places = self.survey.place[np.nonzero(is_judged)[-1]]
+        return self.stations_at(places) if counts[is_judged].any() else 0
+
+    def stations_at(self, places: Ints | Bools) -> int:
+        """Return how many stations these places belong to."""
+        return len(np.unique(self.survey.station[places]))
 
     def by_place(self, evidence: Evidence) -> Floats:
         """Return the counts and their two estimates, each by commodity (all last) and by place."""
@@ -266,76 +270,84 @@ class Holdout:
 
     def validation(self, evidence: Evidence) -> Validation:
         """Score the held-out estimates of these periods, all together and for each commodity."""
-        survey, names = self.survey, self.readings.problem.commodities.names
+        survey = self.survey
         stations = self.stations(evidence.counts, evidence.sd)
+        if stations < FEWEST_STATIONS:
+            return Validation(stations=stations)
         is_judged = (trust(evidence.counts, evidence.sd) >= _WORTHLESS) & ~evidence.broken
         values = np.array([evidence.counts, evidence.by_folds, evidence.by_districts])
         values[:, ~(is_judged & survey.on_street)] = np.nan
+        if not np.nansum(values[0]):
+            return Validation()
         keys = list(map(self.readings.key, range(len(survey.place))))
-        if stations < FEWEST_STATIONS or not np.nansum(values[0]):
-            return Validation(stations=stations if stations < FEWEST_STATIONS else 0)
         whole = self._scored(keys, survey.place, survey.commodity, values, POOLED)
-        suspects = self.suspects(evidence, evidence.suspect)
         discounted = self.suspects(evidence, evidence.broken)
         # A broken count is no part of the errors, but can still be seen beside its estimate.
         for key, count, expected in discounted:
             whole.known.setdefault(key, count)
             whole.estimated.setdefault(key, expected)
-
-        by_commodity: dict[Hashable, Validation] = {}
-        if len(names) > 1:
-            periods = range(len(evidence.counts))
-            tables = np.stack([self.by_place(evidence.in_period(t)) for t in periods], axis=2)
-            places = np.arange(len(survey.keys))
-            for k, name in enumerate(names):
-                counted = ~np.isnan(tables[0, k]).all(axis=0)
-                by_commodity[name] = Validation(stations=len(np.unique(survey.station[counted])))
-                if by_commodity[name].stations >= FEWEST_STATIONS and np.nansum(tables[0, k]):
-                    by_commodity[name] = self._scored(
-                        survey.keys, places, 0 * places, tables[:, k], k
-                    )
         return replace(
             whole,
             stations=stations,
-            suspects=suspects,
+            suspects=self.suspects(evidence, evidence.suspect),
             discounted=discounted,
-            by_commodity=by_commodity,
+            by_commodity=dict(self._validations(evidence)) if survey.commodities > 1 else {},
         )
+
+    def _validations(self, evidence: Evidence) -> Iterator[tuple[Hashable, Validation]]:
+        """Yield each commodity with its own validation, which is by place and not by row."""
+        periods = range(len(evidence.counts))
+        tables = np.stack([self.by_place(evidence.in_period(t)) for t in periods], axis=2)
+        places = np.arange(len(self.survey.keys))
+        for k, name in enumerate(self.readings.problem.commodities.names):
+            counts = tables[0, k]
+            stations = self.stations_at(~np.isnan(counts).all(axis=0))
+            if stations >= FEWEST_STATIONS and np.nansum(counts):
+                yield name, self._scored(self.survey.keys, places, 0 * places, tables[:, k], k)
+            else:
+                yield name, Validation(stations=stations)
 
     def _scored(
         self, keys: list[Any], place: Ints, commodity: Ints, values: Floats, k: int
     ) -> Validation:
         """Score the counts and their two estimates, each by period and key, or NaN."""
         counts, by_folds, by_districts = values
-        is_known, total = ~np.isnan(counts), np.nansum(counts)
+
+        def relative_l1(estimates: Floats) -> float:
+            return float(np.nansum(abs(estimates - counts)) / np.nansum(counts))
+
+        # A key may have several columns, and each column several periods.
+        periods = (~np.isnan(counts)).sum(axis=0)
         columns = defaultdict(list)
-        for column in np.flatnonzero(is_known.any(axis=0)).tolist():
+        for column in np.flatnonzero(periods).tolist():
             columns[keys[column]].append(column)
-        cells, sums = is_known.sum(axis=0), np.nansum(values[:2], axis=1)
-        means = {key: sums[:, at].sum(axis=1) / cells[at].sum() for key, at in columns.items()}
-        from_edges, from_held_out = self._to_counts[k]
-        places = np.unique(place[is_known.any(axis=0)])
+
+        def means(table: Floats) -> dict[Any, float]:
+            sums = np.nansum(table, axis=0)
+            return {key: float(sums[at].sum() / periods[at].sum()) for key, at in columns.items()}
+
+        from_edges, from_held_out = self.to_counts[k]
+        places = np.unique(place[periods > 0])
         near = float(np.quantile(np.minimum(from_held_out[0, places], 1e7), _NEAR))
-        baseline = self._class_means(place, commodity, counts)
+        relative_errors = (by_folds - counts) / np.nanmean(counts)
         return Validation(
-            relative_l1=float(np.nansum(abs(by_folds - counts)) / total),
-            percent_rmse=float(
-                100 * np.sqrt(np.nanmean(((by_folds - counts) / np.nanmean(counts)) ** 2))
-            ),
-            baseline_l1=float(np.nansum(abs(baseline - counts)) / total),
-            district_l1=float(np.nansum(abs(by_districts - counts)) / total),
+            relative_l1=relative_l1(by_folds),
+            percent_rmse=float(100 * np.sqrt(np.nanmean(relative_errors**2))),
+            baseline_l1=relative_l1(self._class_means(place, commodity, counts)),
+            district_l1=relative_l1(by_districts),
             near_share=float(self._length @ (from_edges <= near) / self._length.sum()),
             near_distance=near,
-            stations=len(np.unique(self.survey.station[places])),
-            known={key: float(mean[0]) for key, mean in means.items()},
-            estimated={key: float(mean[1]) for key, mean in means.items()},
+            stations=self.stations_at(places),
+            known=means(counts),
+            estimated=means(by_folds),
             uncounted=self._uncounted,
             cut_off=self._cut_off,
         )
 
     def _class_means(self, place: Ints, commodity: Ints, counts: Floats) -> Floats:
         """Estimate each count by the mean of the most similar ones in the other random folds."""
-        size, fold = np.maximum(self.survey.size[place], 1.0), self.folds[0, place]
+        size = np.maximum(self.survey.size[place], 1.0)
+        fold = self.folds[0, place]
         terms = np.nan_to_num(counts) / size, 1.0 * ~np.isnan(counts)
         means = np.full(counts.shape, np.nan)
         for kind in (*(kind[place] for kind in self._kinds), 0 * place):
@@ -356,9 +368,19 @@ class Holdout:
         key = self.readings.key
         return [Suspect(key(rows[i]), float(counts[i]), float(expected[i])) for i in order]
 
-    def distance(self, k: int) -> tuple[Floats, Floats]:
-        """Return the distance to commodity k's counts from each edge and each held-out place."""
-        return self._to_counts[k]
+
+def _folds(study: Study, counts: Floats) -> Ints:
+    """Return the random fold and the district of each place."""
+    survey = study.survey
+    station = survey.station
+    stations = station.max() + 1
+    # Dealing from the quietest station to the busiest makes the random folds alike.
+    rows = survey.on_street
+    largest = group_max(counts[rows], station[survey.place[rows]], stations)
+    dealt = np.argsort(np.argsort(largest, kind="stable")) % FOLDS
+    of_places = survey.reading @ study.distances.position
+    position = ratio(group_sum(of_places.T, station, stations), np.bincount(station))
+    return np.array([dealt, _districts(position.T, FOLDS)])[:, station]
 
 
 def _districts(position: Floats, count: int) -> Ints:
@@ -375,8 +397,7 @@ def _districts(position: Floats, count: int) -> Ints:
     return district
 
 
-# --------------------------------------------------------------------------------------------------
-# Conformal intervals: each flow, give or take a quantile of the errors on counts held out.
+# Conformal intervals: each flow, give or take a quantile of the errors on counts held out
 #
 # Errors are measured between square roots, ``|sqrt(count) - sqrt(estimate)|``, much as by the GEH
 # statistic. They still grow with the flow where counts span several orders of magnitude, and they
@@ -391,7 +412,7 @@ _DISTANCE_POWERS, _DISTANCE_PRIOR = np.linspace(0.04, 1.0, 25), (0.2, 0.15)
 """The same for ``1 + distance / usual distance``. No interval narrows away from the counts."""
 
 
-class ErrorModel:
+class _ErrorModel:
     """How large the errors are, by flow and by distance to the nearest count.
 
     `estimated` and `distance` have a row for the random folds and one for the districts.
@@ -407,19 +428,18 @@ class ErrorModel:
         """The fitted rate is not trusted beyond twice the distances that it has seen."""
 
         # If the errors are exponential, their likelihood depends on the powers through two means.
+        # The grid has a row for each power of the flow, and a column for each of the distance.
         by_flow, by_distance = self._logs(estimated.ravel(), distance.ravel())
         flow_power, distance_power = _FLOW_POWERS[:, None], _DISTANCE_POWERS
-        scaled = (errors * np.exp(-flow_power * by_flow)) @ np.exp(
-            -np.outer(by_distance, distance_power)
-        )
-        neg_log_likelihood = (
-            log(scaled) + flow_power * by_flow.mean() + distance_power * by_distance.mean()
-        )
-        cost = stations * neg_log_likelihood
+        per_flow = np.exp(-flow_power * by_flow)
+        per_distance = np.exp(-np.outer(by_distance, distance_power))
+        mean_log_size = flow_power * by_flow.mean() + distance_power * by_distance.mean()
+        cost = stations * (log((errors * per_flow) @ per_distance) + mean_log_size)
         for power, (mean, sd) in ((flow_power, _FLOW_PRIOR), (distance_power, _DISTANCE_PRIOR)):
             cost += ((power - mean) / sd) ** 2 / 2
         best_flow, best_distance = np.unravel_index(cost.argmin(), cost.shape)
-        self._powers = _FLOW_POWERS[best_flow], _DISTANCE_POWERS[best_distance]
+        self._flow_power = _FLOW_POWERS[best_flow]
+        self._distance_power = _DISTANCE_POWERS[best_distance]
         self._scores = errors / self._usual_error(estimated.ravel(), distance.ravel())
         self._stations = stations
 
@@ -429,15 +449,14 @@ class ErrorModel:
 
     def _usual_error(self, flow: Floats, distance: Floats) -> Floats:
         by_flow, by_distance = self._logs(flow, distance)
-        return np.exp(self._powers[0] * by_flow + self._powers[1] * by_distance)
+        return np.exp(self._flow_power * by_flow + self._distance_power * by_distance)
 
     def bounds(self, flow: Floats, distance: Floats, coverage: float) -> tuple[Floats, Floats]:
         """Return the low and the high end of each flow's interval."""
         # The next of n + 1 exchangeable stations is below the k-th of n with chance k / (n + 1).
         level = min(coverage * (1 + 1 / self._stations), 1.0)
-        reach = np.quantile(self._scores, level, method="higher") * self._usual_error(
-            flow, distance
-        )
+        score = np.quantile(self._scores, level, method="higher")
+        reach = score * self._usual_error(flow, distance)
         root = np.sqrt(flow)
         return np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
 
@@ -451,31 +470,34 @@ class Bounds(Mapping[str, Floats]):
     def __init__(
         self, holdout: Holdout, evidence: Evidence, flows: Floats, edge: Ints, coverage: float
     ) -> None:
-        self._holdout, self._evidence, self._flows, self._edge = holdout, evidence, flows, edge
+        self._holdout = holdout
+        self._evidence = evidence
+        self._flows, self._edge = flows, edge
+        """The flows on each commodity's arcs, and the edge that each arc enters."""
         self.coverage = coverage
 
     @cached_property
-    def _models(self) -> dict[int, ErrorModel]:
+    def _models(self) -> dict[int, _ErrorModel]:
         """The errors of all traffic, and of each commodity that has enough stations."""
-        holdout, survey, models = self._holdout, self._holdout.survey, {}
+        holdout = self._holdout
+        survey = holdout.survey
         if holdout.stations(self._evidence.counts, self._evidence.sd) < FEWEST_STATIONS:
             return {}
         tables = holdout.by_place(self._evidence) / np.maximum(survey.size, 1.0)
+        counts, estimates = tables[0], tables[1:]
+        if holdout.stations_at(~np.isnan(counts[POOLED])) < FEWEST_STATIONS:
+            # Few places have every class, so the counted classes stand for the total.
+            share = (survey.share * ~np.isnan(counts[:POOLED])).sum(axis=0)
+            partial = np.nansum(tables[:, :POOLED], axis=1) / np.where(share, share, np.nan)
+            np.copyto(tables[:, POOLED], partial, where=np.isnan(tables[:, POOLED]))
+        models = {}
         for k in [POOLED, *range(survey.commodities)] if survey.commodities > 1 else [POOLED]:
-            table = tables[:, k]
-            if k == POOLED and self._stations(table[0]) < FEWEST_STATIONS:
-                # Few places have every class, so the counted classes stand for the total.
-                share = (survey.share * ~np.isnan(tables[0, :POOLED])).sum(axis=0)
-                partial = np.nansum(tables[:, :POOLED], axis=1) / np.where(share, share, np.nan)
-                table = np.where(np.isnan(table), partial, table)
-            known, stations = ~np.isnan(table[0]), self._stations(table[0])
-            if table[0, known].any() and (k == POOLED or stations >= FEWEST_STATIONS):
-                distance = holdout.distance(k)[1][:, known]
-                models[k] = ErrorModel(table[1:, known], table[0, known], distance, stations)
+            known = ~np.isnan(counts[k])
+            stations = holdout.stations_at(known)
+            if counts[k, known].any() and (k == POOLED or stations >= FEWEST_STATIONS):
+                away = holdout.to_counts[k].from_held_out[:, known]
+                models[k] = _ErrorModel(estimates[:, k, known], counts[k, known], away, stations)
         return models
-
-    def _stations(self, counts: Floats) -> int:
-        return len(np.unique(self._holdout.survey.station[~np.isnan(counts)]))
 
     def has(self, k: int | None) -> bool:
         """Say whether commodity k has intervals. None is all traffic."""
@@ -492,7 +514,8 @@ class Bounds(Mapping[str, Floats]):
         With `two_way`, only the sums over a street's two directions will be read. A count of that
         sum then bounds both edges, in proportion to their flows.
         """
-        holdout, survey, evidence = self._holdout, self._holdout.survey, self._evidence
+        holdout, evidence = self._holdout, self._evidence
+        survey = holdout.survey
         k = self._series(k)
         if not self._models:
             raise InputError(too_few(holdout.stations(evidence.counts, evidence.sd)))
@@ -504,7 +527,7 @@ class Bounds(Mapping[str, Floats]):
         chosen = slice(None) if k == POOLED else slice(k, k + 1)
         is_open = holdout.is_open[chosen].sum(axis=0) > 0
         flow = group_sum(self._flows[chosen], self._edge, len(is_open) + 1).sum(axis=0)[:-1]
-        low, high = self._models[k].bounds(flow, holdout.distance(k)[0], coverage)
+        low, high = self._models[k].bounds(flow, holdout.to_counts[k].from_edges, coverage)
 
         # Where a whole edge was counted, the count and its sd replace the held-out errors.
         counts = holdout.by_place(evidence._replace(broken=evidence.suspect))[0, k]
@@ -513,9 +536,8 @@ class Bounds(Mapping[str, Floats]):
         places = np.flatnonzero(~np.isnan(counts) & (survey.is_edge | two_way & survey.is_street))
         counted = survey.passing[places].tocoo()
         edges, place = counted.col, places[counted.row]
-        part = np.where(
-            survey.is_edge[place], 1.0, ratio(flow[edges], (survey.passing @ flow)[place])
-        )
+        of_street = ratio(flow[edges], (survey.passing @ flow)[place])
+        part = np.where(survey.is_edge[place], 1.0, of_street)
         noise = NormalDist().inv_cdf((1 + coverage) / 2) * sd[place]
         low[edges] = part * np.maximum(counts[place] - noise, 0)
         high[edges] = part * (counts[place] + noise)

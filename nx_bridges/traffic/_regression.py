@@ -5,107 +5,279 @@ another, which estimates its share of that total. Classes without counts divide 
 
 The processes work on ``z = flow ** POWER``. A count is first divided by the size of its place, so
 that a two-way total or a turn reads like the flow of one edge.
+
+The residuals r of z from its prior mean are normal with the covariance::
+
+    K = sum_c variance_c K_c + diag(noise)
+
+Each component K_c is one way for two edges to be alike: in their attributes, in where they lie, or
+in the trips that they share. The posterior mean of component c at any edge is then
+``variance_c K_c(edge, places) a``, with the *coefficients* ``a = K^-1 r``.
+
+`Regression` comes first, then `Covariance` with the components, and last the algebra on K.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._core.arrays import Bools, Floats, Ints, group_max, group_sum, log, ratio, sparse_lu
+from .._core.arrays import Bools, Floats, Ints, log, ratio, sparse_lu
 from ..roads._streets import Streets
 from ._balance import RoutedTraffic
 from ._stations import Distances, indicators
-from ._survey import POOLED, Survey, trust
+from ._survey import POOLED, Readings, Survey, trust
 
-# --------------------------------------------------------------------------------------------------
-# Gaussian process regression, on arrays alone.
-#
-# The observations r are normal with the covariance ``K = sum_c variance_c K_c + diag(noise)``,
-# where
-# each K_c is a known matrix. The posterior mean of component c at any edge is then
-# ``variance_c K_c(edge, observations) a``, with the coefficients ``a = K^-1 r``.
-#
-# All the dense algebra is NumPy's. SciPy has a BLAS of its own, and the waiting threads of the two
-# slow each other down when their calls alternate.
-
-
-_OWN_SD, _COMMON_SD = 0.6, 0.5
-"""The logarithm of a component's standard deviation departs from its default by about this much by
-itself, and by this much together with all the others. So few counts leave the defaults in place."""
-_STEPS, _LONGEST_STEP = 4, 1.5
-"""The steps of the fit, each of which changes a log variance by at most so much. Further steps
-change the held-out errors by under 1%."""
-_JITTER = 1e-9
-"""Added to the diagonal, whose entries are about 0.1, so that rounding leaves it definite."""
-
-
-def factored(kernels: Floats, variances: Floats, noise: Floats) -> Floats:
-    """Return the lower Cholesky factor of K."""
-    covariance = np.tensordot(variances, kernels, 1)
-    covariance[np.diag_indices(len(noise))] += noise + _JITTER
-    return np.asarray(np.linalg.cholesky(covariance), dtype=float)
-
-
-def _inverse(factor: Floats) -> Floats:
-    """Return ``K^-1`` from its Cholesky factor."""
-    lower = np.linalg.inv(factor)
-    return lower.T @ lower
+POWER = 0.4
+"""In this power of the flow, errors are about as large on quiet streets as on busy ones. It lies
+between the square root, which suits towns, and the cube root, which suits whole regions."""
+_MOST_PLACES = 1500
+"""The process is solved exactly for this many places, at a cost that grows with their cube. Of more
+places, those are a random sample, and only the local components are then fitted to them all."""
+_LOCAL_ROUNDS, _LOCAL_TOL, _LEAST_NOISE = 60, 0.02, 0.03**2
+"""That takes at most so many rounds of conjugate gradients, to this relative residual. The least
+noise keeps the system well conditioned. Balancing meets the counts afterwards anyway."""
+MOST_TO_LEARN_FROM = 600
+"""The variances of the components are learned from this many places, which settle them."""
+_FLOOR = 0.2
+"""No z falls below this share of its prior mean, which is 2% of the flow. So no street is empty."""
+_TURN_VARIANCE = 0.1
+"""Routing is unsure of a turn's share s. That gives its count the relative variance
+``_TURN_VARIANCE (1 - s) / s`` as a measure of the edge that it enters."""
+_CLASS_SD = 0.6
+"""The relative sd of the classes that a count leaves out, where it stands for the total."""
+_LEAST_REST = 0.05
+"""Classes without counts keep at least this part of the share that they had a priori."""
+_ROUTED_SHARE = 0.5
+"""A class's share is expected to follow this power of its routed share. Routing trucks apart from
+cars knows where they are banned, but overstates how much they prefer main roads."""
+_TYPICAL_VARIANCE = 0.05
+"""About the variance of z around its prior mean, against which a count's noise is weighed."""
+_SET_ASIDE = 1e5
+"""The noise of a place whose counts are set aside, so that it is predicted but has no weight."""
 
 
-def fit_variances(kernels: Floats, residuals: Floats, noise: Floats, default_sd: Floats) -> Floats:
-    """Return the components' variances at the posterior's mode. `residuals` has a sample a column.
+@dataclass(frozen=True, eq=False)
+class Study:
+    """What an estimate starts from: the streets, the trips routed over them, and the counts."""
 
-    The marginal likelihood is climbed in the log variances, with the average information matrix
-    in place of the Hessian, as in restricted maximum likelihood. That needs no product of two K's.
-    """
-    components, samples = len(kernels), residuals.shape[1]
-    prior_precision = np.linalg.inv(4 * (_OWN_SD**2 * np.eye(components) + _COMMON_SD**2))
-    departure = np.zeros(components)
-    for _ in range(_STEPS if len(residuals) else 0):
-        variances = default_sd**2 * np.exp(departure)
-        precision = _inverse(factored(kernels, variances, noise))
-        coefficients = precision @ residuals
-        parts = variances[:, None, None] * (kernels @ coefficients)
-        traces = variances * (kernels.reshape(components, -1) @ precision.ravel())
-        gradient = (np.tensordot(parts, coefficients) - samples * traces) / 2
-        information = np.tensordot(parts, precision @ parts, ([1, 2], [1, 2])) / 2
-        step = np.linalg.solve(
-            information + prior_precision, gradient - prior_precision @ departure
+    streets: Streets
+    routed: RoutedTraffic
+    preference: Floats
+    """The drivers' preference for each edge, as a mean over the commodities."""
+    readings: Readings
+    stations: tuple[Mapping[Any, Hashable], Mapping[Any, Hashable]]
+    """The stations that the user named, and those that a table did."""
+
+    @cached_property
+    def distances(self) -> Distances:
+        return Distances(self.streets)
+
+    @cached_property
+    def survey(self) -> Survey:
+        return Survey(self.streets, self.distances, self.routed, self.readings, *self.stations)
+
+
+class _Fitted(NamedTuple):
+    """What one process has found."""
+
+    on_edges: Floats
+    elsewhere: Floats
+    """What the other stations lead one to expect at each place, as the flow of one edge."""
+    spread: Floats
+    """The standard deviation of the `POWER` of that."""
+    variances: Floats
+
+
+class Targets(NamedTuple):
+    """What all the processes have found."""
+
+    flows: Floats
+    """Shape (commodities, edges)."""
+    expected: Floats
+    """What the other stations lead one to expect of each row."""
+    spread: Floats
+    """The standard deviation of the `POWER` of that."""
+    variances: dict[int, Floats]
+    """The variances of the total's components under `POOLED`, and of each counted class's share."""
+
+
+class Regression:
+    """The regression for one survey, on any part of its counts."""
+
+    def __init__(self, study: Study, pool: Executor) -> None:
+        self.survey = survey = study.survey
+        self.covariance = Covariance(study, pool)
+        self._routed_share = ratio(study.routed.on_edges, study.routed.total.flow)
+        self._share_at_places = np.vstack([survey.share, np.ones(len(survey.keys))])
+        """Each commodity's routed share at each place, and last a 1 for all of them."""
+        self._expected = self._share_at_places * (survey.passing @ self.covariance.expected)
+        self.expected_counts = self._expected[survey.commodity, survey.place]
+        """What to expect of each row before any count is seen, up to a factor by commodity."""
+        seen_share = (survey.reading * survey.passing).sum(axis=1).clip(0.02, 1.0)
+        self._turn_sd = np.sqrt(_TURN_VARIANCE * (1 - seen_share) / seen_share)
+
+    def fit(
+        self,
+        counts: Floats,
+        sd: Floats,
+        used: Bools,
+        variances: dict[int, Floats] | None = None,
+        *,
+        judged: bool = False,
+    ) -> Targets:
+        """Regress on the `used` rows. Unless the `variances` are given, they are learned too.
+
+        What the other stations expect of each row is found only if the rows are to be `judged`.
+        """
+        survey = self.survey
+        variances = variances or {}
+        weight = trust(counts, sd) * used
+        table, table_sd = survey.by_place(counts, weight), survey.by_place(sd, weight)
+
+        # First all the traffic.
+        total, total_sd, uncounted = self._totals(table, table_sd)
+        model_sd = total * np.hypot(self._turn_sd, _CLASS_SD * uncounted)
+        observed = total / survey.size, np.hypot(total_sd, model_sd) / survey.size
+        pooled = self._process(self.covariance.expected, *observed, variances.get(POOLED), judged)
+
+        # Then each counted class's share of it.
+        is_measured = (uncounted < 1e-9) & (total_sd < total)
+        whole = np.where(is_measured, total, survey.passing @ pooled.on_edges)
+        per_vehicle = 1 / np.where(whole > 0, whole, np.nan)
+        shares = {}
+        for k in np.flatnonzero(~np.isnan(table[:POOLED]).all(axis=1)).tolist():
+            observed = table[k] * per_vehicle, table_sd[k] * per_vehicle
+            expected = self._routed_share[k] ** _ROUTED_SHARE
+            shares[k] = self._process(expected, *observed, variances.get(k), judged)
+        return self._targets(pooled, shares)
+
+    def _totals(self, table: Floats, sd: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return all the traffic at each place, its sd, and the share of it that was not counted.
+
+        Where only classes were counted, their sum is scaled up by the share that it leaves out.
+        """
+        share = (self._calibrated_shares(table, sd) * ~np.isnan(table[:POOLED])).sum(axis=0)
+        of_classes = np.nansum(table[:POOLED], axis=0) / np.where(share, share, np.nan)
+        classes_sd = ratio(np.sqrt(np.nansum(sd[:POOLED] ** 2, axis=0)), share)
+        is_pooled = ~np.isnan(table[POOLED])
+        total = np.where(is_pooled, table[POOLED], of_classes)
+        total_sd = np.where(is_pooled, sd[POOLED], classes_sd)
+        return total, total_sd, np.where(is_pooled, 0.0, (1 - share).clip(0, 1))
+
+    def _calibrated_shares(self, table: Floats, sd: Floats) -> Floats:
+        """Return the commodities' shares at each place, with a level fitted to each counted one."""
+        share = self.survey.share
+        weight = trust(table, sd)
+        levels = ratio(np.nansum(weight * table, axis=1), (weight * self._expected).sum(axis=1))
+        level, pooled = levels[:POOLED], levels[POOLED]
+        is_counted = weight[:POOLED].sum(axis=1) > 0
+        mean_share = share.mean(axis=1)
+        if pooled:  # The other classes get what the totals leave.
+            rest = ratio(pooled - level @ mean_share, mean_share @ ~is_counted)
+            level[~is_counted] = max(float(rest), _LEAST_REST * pooled)
+        else:  # They get the mean level of the counted ones.
+            level[~is_counted] = ratio(level @ mean_share, mean_share @ is_counted)
+        return ratio(level[:, None] * share, level @ share)
+
+    def _process(
+        self, expected: Floats, observed: Floats, sd: Floats, variances: Floats | None, judged: bool
+    ) -> _Fitted:
+        """Fit one process around `expected` times a level. `observed` is NaN where unknown."""
+        reading = self.survey.reading
+        kernels = self.covariance.between
+        is_seen = ~np.isnan(observed)
+        if not (observed[is_seen] > 0).any():
+            nothing = np.zeros(len(observed))
+            return _Fitted(0 * expected, nothing, nothing, _DEFAULT_SDS**2)
+
+        # Work in units of the mean z. Vague counts have little weight in that mean.
+        z = np.nan_to_num(observed) ** POWER
+        shape = (reading @ expected) ** POWER
+        noise = np.nan_to_num(sd_of_power(observed, sd)) ** 2
+        weight = is_seen / (1 + noise / (_TYPICAL_VARIANCE * np.median(z[z > 0]) ** 2))
+        unit = weight @ z / weight.sum()
+        level = weight @ z / (weight @ shape)
+        residual = is_seen * (z - level * shape) / unit
+        noise = np.where(is_seen, np.minimum(noise / unit**2, _SET_ASIDE), _SET_ASIDE)
+
+        # Solve exactly for the first places, which are all of them unless there are too many.
+        sample = slice(_MOST_PLACES)
+        if variances is None:
+            seen = np.flatnonzero(is_seen[sample])[:MOST_TO_LEARN_FROM]
+            among = kernels[:, seen[:, None], seen]
+            variances = fit_variances(among, residual[seen, None], noise[seen], _DEFAULT_SDS)
+        factor = _factored(kernels, variances, noise[sample])
+        coefficients = linalg.cho_solve((factor, True), residual[sample], check_finite=False)
+        departure = self.covariance.on_edges(coefficients, variances)
+
+        # A place beyond the sample is predicted by the others as it stands.
+        elsewhere = reading @ departure
+        spread = np.zeros(len(z))
+        if judged:
+            misfit, variance = _left_out(factor, coefficients, self.survey.station[sample])
+            elsewhere[sample] = residual[sample] - misfit
+            spread[sample] = np.sqrt(np.maximum(variance - noise[sample], 0.0))
+            spread[_MOST_PLACES:] = np.median(spread[sample])
+        if len(z) > _MOST_PLACES:
+            departure = self.covariance.on_edges(coefficients, variances * ~_IS_LOCAL)
+            departure += self._local(residual - reading @ departure, noise, variances)
+
+        def as_flow(mean: Floats, departure: Floats) -> Floats:
+            return np.maximum(mean + unit * departure, _FLOOR * mean) ** (1 / POWER)
+
+        on_edges = as_flow(level * expected**POWER, departure) * (expected > 0)
+        return _Fitted(on_edges, as_flow(level * shape, elsewhere), unit * spread, variances)
+
+    def _local(self, residuals: Floats, noise: Floats, variances: Floats) -> Floats:
+        """Return the local components on the edges, fitted to the residuals at every place."""
+        reading = self.survey.reading
+        local = variances * _IS_LOCAL
+        noise = noise + max(variances[-2:].sum(), _LEAST_NOISE)  # Those of "station" and "count".
+
+        def on_edges(coefficients: Floats) -> Floats:
+            return self.covariance.times(reading.T @ coefficients, local)
+
+        def times(coefficients: Floats) -> Floats:
+            return reading @ on_edges(coefficients) + noise * coefficients
+
+        system = LinearOperator((len(noise), len(noise)), times, dtype=float)
+        scaling = sparse.diags_array(1 / (noise + local.sum()))
+        residuals = residuals * (noise < _SET_ASIDE)
+        return on_edges(cg(system, residuals, rtol=_LOCAL_TOL, maxiter=_LOCAL_ROUNDS, M=scaling)[0])
+
+    def _targets(self, total: _Fitted, shares: dict[int, _Fitted]) -> Targets:
+        """Multiply the total by the shares, which are made to add up to 1."""
+        survey = self.survey
+        share, at_places = self._routed_share.copy(), self._share_at_places.copy()
+        for k, fit in shares.items():
+            share[k], at_places[k] = fit.on_edges, fit.elsewhere
+        is_rest = ~np.isin(np.arange(survey.commodities), list(shares))
+        prior_rest = share[is_rest].sum(axis=0)
+        rest = np.maximum(1 - share[~is_rest].sum(axis=0), _LEAST_REST * prior_rest)
+        share[is_rest] *= ratio(rest, prior_rest)
+        of_row = at_places[survey.commodity, survey.place] * survey.size[survey.place]
+        return Targets(
+            flows=total.on_edges * ratio(share, share.sum(axis=0)),
+            expected=of_row * total.elsewhere[survey.place],
+            spread=of_row**POWER * total.spread[survey.place],
+            variances={POOLED: total.variances} | {k: fit.variances for k, fit in shares.items()},
         )
-        departure += step / max(abs(step).max() / _LONGEST_STEP, 1.0)
-    return default_sd**2 * np.exp(departure)
 
 
-def left_out(factor: Floats, coefficients: Floats, group: Ints) -> tuple[Floats, Floats]:
-    """Return each observation's residual and variance when its group is predicted by the others.
-
-    With B the group's block of ``K^-1``, those are ``B^-1 a`` and the diagonal of ``B^-1``.
-    """
-    precision = _inverse(factor)
-    order, sizes = np.argsort(group, kind="stable"), np.bincount(group)
-    residual, variance = np.zeros((2, len(group)))
-    for size in np.unique(sizes[sizes > 0]).tolist():
-        members = order[sizes[group[order]] == size].reshape(-1, size)
-        covariance = np.linalg.inv(precision[members[:, :, None], members[:, None, :]])
-        residual[members] = np.einsum("gij,gj->gi", covariance, coefficients[members])
-        variance[members] = np.einsum("gii->gi", covariance)
-    return residual, variance
+def sd_of_power(counts: Floats, sd: Floats) -> Floats:
+    """Return how far one `sd` moves the `POWER` of each count."""
+    return (counts + np.minimum(sd, 1e50)) ** POWER - counts**POWER
 
 
-# --------------------------------------------------------------------------------------------------
-# What to expect of each edge before any count is seen, and which edges depart from that together.
-#
-# Each component of the covariance is one way for two edges to be alike: in their attributes, in
-# where they lie, or in the trips that they share. None is ever formed as a matrix over the edges.
-# A component is a few columns of features, or two sparse solves, so its cost grows with the size of
-# the network and not with its square.
+# The covariance
 #
 # The constants were chosen on all the networks in docs/accuracy.md together.
-
 
 DEFAULT_SD = {
     "level": 0.12,  # All traffic is higher or lower.
@@ -124,7 +296,8 @@ DEFAULT_SD = {
     "count": 0.018,
 }
 """The components, and the usual standard deviation of each as a share of the mean observation."""
-IS_LOCAL = np.isin(list(DEFAULT_SD), ["neighbourhood", "street", "trips", "return trips"])
+_DEFAULT_SDS = np.array(list(DEFAULT_SD.values()))
+_IS_LOCAL = np.isin(list(DEFAULT_SD), ["neighbourhood", "street", "trips", "return trips"])
 """The components that only a count nearby can tell of."""
 
 _EXPECTED_POWERS = {
@@ -152,66 +325,70 @@ A kind of trip is a smaller sample of routes, whose zeros mean less."""
 _PANEL = 12
 """SuperLU's usual number of columns at once, which suits a factor with a dense corner."""
 
-_Matrix = Any
-"""A dense or a sparse array."""
+
+class _Component(NamedTuple):
+    """The covariance ``factor middle factor'`` between edges.
+
+    It is never formed as a matrix. It is a few columns of features, or two sparse solves, so its
+    cost grows with the size of the network and not with its square.
+    """
+
+    factor: Any
+    """A dense or a sparse array, with a row for each edge."""
+    middle: Callable[[Any], Any] = lambda weights: weights
+    """A function that multiplies by the middle. Without one, the factor holds features."""
 
 
 class Covariance:
     """The components of `DEFAULT_SD` between the counted places, and from them to every edge.
 
-    Row p of `reading` has the weight of each edge in place p, and sums to 1. `expected` is the
-    traffic to expect on each edge, up to a factor, and `power` the one in which it is observed.
+    Attributes
+    ----------
+    expected : array
+        The traffic to expect on each edge before any count is seen, up to a factor.
+    between : array of shape (components, places, places)
+        Each component between the first `_MOST_PLACES` places, in the order of `DEFAULT_SD`.
     """
 
-    def __init__(
-        self,
-        streets: Streets,
-        distances: Distances,
-        routed: RoutedTraffic,
-        preference: Floats,
-        reading: sparse.csr_array,
-        station: Ints,
-        power: float,
-        pool: Executor,
-    ) -> None:
-        opposite = _opposite(streets)
-        attributes = _attributes(streets, routed, preference, opposite)
-        logs = sum(exponent * attributes[name] for name, exponent in _EXPECTED_POWERS.items())
-        self.expected: Floats = np.exp(logs) * (routed.total.flow > 0)
+    def __init__(self, study: Study, pool: Executor) -> None:
+        reading = study.survey.reading[:_MOST_PLACES]
+        station = study.survey.station[:_MOST_PLACES]
         self._reading = reading.T.tocsr()
+        opposite = study.streets.opposites()
+        attributes = _attributes(study, opposite)
+        logs = sum(exponent * attributes[name] for name, exponent in _EXPECTED_POWERS.items())
+        self.expected: Floats = np.exp(logs) * (study.routed.total.flow > 0)
 
-        weighted = np.column_stack([_WEIGHTS.get(name, 0.5) * a for name, a in attributes.items()])
-        classes = np.unique(list(map(str, streets.tag("highway"))), return_inverse=True)[1]
-        shape, street = self.expected**power, _streets(opposite)
-        trips, along = (
-            _TripCorrelation(routed),
-            {"trips": sparse.eye_array(len(shape), format="csr"), "return trips": street},
-        )
+        # The two components of trips take longest, so the pool works on them meanwhile.
+        trips = _TripCorrelation(study.routed)
+        street = _both_directions(opposite)
+        along = {"trips": sparse.eye_array(len(opposite), format="csr"), "return trips": street}
         running = {name: pool.submit(trips.between, reading @ along[name]) for name in along}
-        features: dict[str, _Matrix] = {
-            "level": np.ones((len(shape), 1)),
-            "contrast": (shape / (reading @ shape).mean() - 1)[:, None],
-            "attributes": weighted * [_TELLING.get(name, 1.0) for name in attributes],
-            "class": indicators(classes),
-            "tide": distances.heading / np.sqrt(distances.heading.shape[1]),
-            "street": street,
-            **distances.areas(),
-        }
-        # A component is ``factor middle factor'``. Without a middle, the factor holds features.
-        self._components: dict[str, tuple[_Matrix, Callable[[Floats], Floats] | None]] = {
-            **{name: (columns, None) for name, columns in features.items()},
+
+        shape = self.expected**POWER
+        weighted = np.column_stack([_WEIGHTS.get(name, 0.5) * a for name, a in attributes.items()])
+        classes = np.unique(list(map(str, study.streets.tag("highway"))), return_inverse=True)[1]
+        heading = study.distances.heading
+        self._components = {
+            "level": _Component(np.ones((len(shape), 1))),
+            "contrast": _Component((shape / (reading @ shape).mean() - 1)[:, None]),
+            "attributes": _Component(weighted * [_TELLING.get(name, 1.0) for name in attributes]),
             "similar roads": _similarity(weighted, reading.indices[reading.indptr[:-1]]),
-            **{name: (factor, trips) for name, factor in along.items()},
+            "class": _Component(indicators(classes)),
+            **{scale: _Component(areas) for scale, areas in study.distances.areas().items()},
+            "tide": _Component(heading / np.sqrt(heading.shape[1])),
+            "street": _Component(street),
+            **{name: _Component(factor, trips) for name, factor in along.items()},
         }
+
         self.between = np.zeros((len(DEFAULT_SD), len(station), len(station)))
-        """Each component between the places, in the order of `DEFAULT_SD`."""
         kernels = dict(zip(DEFAULT_SD, self.between, strict=True))
         kernels["station"][:] = station[:, None] == station
         kernels["count"][:] = np.eye(len(station))
         for name, (factor, middle) in self._components.items():
             if name not in running:
                 at_places = reading @ factor
-                kernel = at_places @ (at_places.T if middle is None else middle(at_places.T))
+                kernel = at_places @ middle(at_places.T)
                 kernels[name][:] = kernel.toarray() if sparse.issparse(kernel) else kernel
         for name, job in running.items():
             kernels[name][:] = job.result()
@@ -226,8 +403,7 @@ class Covariance:
         for name, variance in zip(DEFAULT_SD, variances.tolist(), strict=True):
             if variance and name in self._components:
                 factor, middle = self._components[name]
-                weights = variance * (factor.T @ loads)
-                product += factor @ (weights if middle is None else middle(weights))
+                product += factor @ middle(variance * (factor.T @ loads))
         return product
 
 
@@ -240,12 +416,13 @@ class _TripCorrelation:
     """
 
     def __init__(self, routed: RoutedTraffic) -> None:
-        trips, size = routed.total, len(routed.total.flow)
-        self._root = np.sqrt(trips.flow)
+        trips = routed.total
+        root = np.sqrt(trips.flow)
         # Scaled by the roots of the flows, P has the entries turning / sqrt(flow before * after).
         src, dst = trips.turns.src, trips.turns.dst
-        moves = ratio(trips.turning, self._root[src] * self._root[dst])
-        self._system = sparse.eye_array(size) - sparse.csc_array((moves, (src, dst)), (size, size))
+        moves = ratio(trips.turning, root[src] * root[dst])
+        identity = sparse.eye_array(len(root))
+        self._system = identity - sparse.csc_array((moves, (src, dst)), identity.shape)
         self._factor = sparse_lu(self._system)
 
     def __call__(self, loads: Floats) -> Floats:
@@ -258,23 +435,24 @@ class _TripCorrelation:
         the product of the last blocks of that matrix's factors. This is ten times as fast as a
         solve for each row.
         """
-        order, identity = np.argsort(self._factor.perm_c), sparse.eye_array(reading.shape[0])
+        order = np.argsort(self._factor.perm_c)
         system, border = self._system.tocsr()[order][:, order], reading[:, order]
+        identity = sparse.eye_array(reading.shape[0])
         bordered = sparse.block_array([[system, border.T], [-border, identity]])
-        factor, last = sparse_lu(bordered, "NATURAL", panel=_PANEL), slice(len(order), None)
+        factor = sparse_lu(bordered, "NATURAL", panel=_PANEL)
+        last = slice(len(order), None)
         visits = factor.L[last, last].toarray() @ factor.U[last, last].toarray() - identity
         return visits + visits.T - (reading @ reading.T).toarray()
 
 
-def _attributes(
-    streets: Streets, routed: RoutedTraffic, preference: Floats, opposite: Ints
-) -> dict[str, Floats]:
+def _attributes(study: Study, opposite: Ints) -> dict[str, Floats]:
     """Describe each edge by logarithms and flags. What is unknown is taken to be average."""
-    tail, head, nodes = streets.scan.tail, streets.scan.head, len(streets.scan.nodes)
-    ends, one_way = np.append(tail, head), opposite == np.arange(len(tail))
-    rank = np.log(np.maximum(preference, 0.1))
-    top_rank = group_max(np.tile(rank, 2), ends, nodes)
-    arms = log(group_sum(np.tile(np.where(one_way, 1.0, 0.5), 2), ends, nodes))
+    streets, routed = study.streets, study.routed
+    tail, head = streets.tail, streets.head
+    one_way = opposite == np.arange(streets.edge_count)
+    rank = np.log(np.maximum(study.preference, 0.1))
+    top_rank = streets.max_at_nodes(rank)
+    arms = log(streets.sum_at_nodes(np.where(one_way, 1.0, 0.5)))
     attributes = {
         "preference": rank,
         "lanes": log(streets.lanes),
@@ -294,29 +472,15 @@ def _attributes(
     return {name: _centred(values) for name, values in attributes.items()}
 
 
-def _opposite(streets: Streets) -> Ints:
-    """Return the edge that runs the other way between the same nodes, or else the edge itself."""
-    tail, head, nodes = streets.scan.tail, streets.scan.head, len(streets.scan.nodes)
-    # Parallel edges are paired from the shortest to the longest.
-    order = np.lexsort((streets.length, tail * nodes + head))
-    pair = (tail * nodes + head)[order]
-    nth = np.arange(len(pair)) - np.searchsorted(pair, pair)
-    back = (head * nodes + tail)[order]
-    partner = np.minimum(np.searchsorted(pair, back) + nth, len(pair) - 1)
-    opposite = np.arange(len(pair))
-    opposite[order] = np.where(pair[partner] == back, order[partner], order)
-    return opposite
-
-
-def _streets(opposite: Ints) -> sparse.csr_array:
+def _both_directions(opposite: Ints) -> sparse.csr_array:
     """Return the symmetric matrix that adds an edge's two directions, and keeps variances at 1."""
     edges = np.arange(len(opposite))
     weight = np.tile(np.where(opposite == edges, 0.5, np.sqrt(0.5)), 2)
     return sparse.csr_array((weight, (np.tile(edges, 2), np.append(edges, opposite))))
 
 
-def _similarity(attributes: Floats, counted: Ints) -> tuple[Floats, Callable[[Floats], Floats]]:
-    """Return the Gaussian kernel on the attributes, as a factor and a middle."""
+def _similarity(attributes: Floats, counted: Ints) -> _Component:
+    """Return the Gaussian kernel on the attributes, with landmarks among the `counted` edges."""
     points = attributes / _SIMILAR
     landmarks = points[counted[:_LANDMARKS]]
     factor = points @ landmarks.T
@@ -326,7 +490,7 @@ def _similarity(attributes: Floats, counted: Ints) -> tuple[Floats, Callable[[Fl
     # The ridge allows for landmarks with the same attributes.
     among_landmarks = factor[counted[:_LANDMARKS]] + 1e-4 * np.eye(len(landmarks))
     whitening = np.linalg.inv(np.linalg.cholesky(among_landmarks))
-    return factor, lambda weights: whitening.T @ (whitening @ weights)
+    return _Component(factor, lambda weights: whitening.T @ (whitening @ weights))
 
 
 def _centred(values: Floats) -> Floats:
@@ -335,223 +499,69 @@ def _centred(values: Floats) -> Floats:
     return np.where(known, values - (values[known].mean() if known.any() else 0.0), 0.0)
 
 
-# --------------------------------------------------------------------------------------------------
-# A target for each commodity on each edge, by Gaussian process regression on the counts.
+# Gaussian process regression, on arrays alone
+#
+# All the dense algebra is NumPy's. SciPy has a BLAS of its own, and the waiting threads of the two
+# slow each other down when their calls alternate.
+
+_OWN_SD, _COMMON_SD = 0.6, 0.5
+"""The logarithm of a component's standard deviation departs from its default by about this much by
+itself, and by this much together with all the others. So few counts leave the defaults in place."""
+_STEPS, _LONGEST_STEP = 4, 1.5
+"""The steps of the fit, each of which changes a log variance by at most so much. Further steps
+change the held-out errors by under 1%."""
+_JITTER = 1e-9
+"""Added to the diagonal, whose entries are about 0.1, so that rounding leaves it definite."""
 
 
-POWER = 0.4
-"""In this power of the flow, errors are about as large on quiet streets as on busy ones. It lies
-between the square root, which suits towns, and the cube root, which suits whole regions."""
-MOST_PLACES = 1500
-"""The process is solved exactly for this many places, at a cost that grows with their cube. Of more
-places, those are a random sample, and only the local components are then fitted to them all."""
-_LOCAL_ROUNDS, _LOCAL_TOL, _LEAST_NOISE = 60, 0.02, 0.03**2
-"""That takes at most so many rounds of conjugate gradients, to this relative residual. The least
-noise keeps the system well conditioned. Balancing meets the counts afterwards anyway."""
-MOST_TO_LEARN_FROM = 600
-"""The variances of the components are learned from this many places, which settle them."""
-_FLOOR = 0.2
-"""No z falls below this share of its prior mean, which is 2% of the flow. So no street is empty."""
-_TURN_VARIANCE = 0.1
-"""Routing is unsure of a turn's share s. That gives its count the relative variance
-``_TURN_VARIANCE (1 - s) / s`` as a measure of the edge that it enters."""
-_CLASS_SD = 0.6
-"""The relative sd of the classes that a count leaves out, where it stands for the total."""
-_LEAST_REST = 0.05
-"""Classes without counts keep at least this part of the share that they had a priori."""
-_ROUTED_SHARE = 0.5
-"""A class's share is expected to follow this power of its routed share. Routing trucks apart from
-cars knows where they are banned, but overstates how much they prefer main roads."""
-_TYPICAL_VARIANCE = 0.05
-"""About the variance of z around its prior mean, against which a count's noise is weighed."""
-_SET_ASIDE = 1e5
-"""The noise of a place whose counts are set aside, so that it is predicted but has no weight."""
+def _factored(kernels: Floats, variances: Floats, noise: Floats) -> Floats:
+    """Return the lower Cholesky factor of K."""
+    covariance = np.tensordot(variances, kernels, 1)
+    covariance[np.diag_indices(len(noise))] += noise + _JITTER
+    return np.asarray(np.linalg.cholesky(covariance), dtype=float)
 
 
-class Fitted(NamedTuple):
-    """What one process has found."""
-
-    on_edges: Floats
-    elsewhere: Floats
-    """What the other stations lead one to expect at each place, as the flow of one edge."""
-    spread: Floats
-    """The standard deviation of the `POWER` of that."""
-    variances: Floats
+def _inverse(factor: Floats) -> Floats:
+    """Return ``K^-1`` from its Cholesky factor."""
+    lower = np.linalg.inv(factor)
+    return lower.T @ lower
 
 
-class Targets(NamedTuple):
-    """What all the processes have found."""
+def fit_variances(kernels: Floats, residuals: Floats, noise: Floats, default_sd: Floats) -> Floats:
+    """Return the components' variances at the posterior's mode. `residuals` has a sample a column.
 
-    flows: Floats
-    """Shape (commodities, edges)."""
-    expected: Floats
-    """What the other stations lead one to expect of each row."""
-    spread: Floats
-    """The standard deviation of the `POWER` of that."""
-    variances: dict[int, Floats]
-    """The variances of the total's components under `POOLED`, and of each counted class's share."""
+    The marginal likelihood is climbed in the log variances, with the average information matrix
+    in place of the Hessian, as in restricted maximum likelihood. That needs no product of two K's.
+    """
+    components, samples = len(kernels), residuals.shape[1]
+    prior_precision = np.linalg.inv(4 * (_OWN_SD**2 * np.eye(components) + _COMMON_SD**2))
+    departure = np.zeros(components)
+    for _ in range(_STEPS if len(residuals) else 0):
+        variances = default_sd**2 * np.exp(departure)
+        precision = _inverse(_factored(kernels, variances, noise))
+        coefficients = precision @ residuals
+        parts = variances[:, None, None] * (kernels @ coefficients)
+        traces = variances * (kernels.reshape(components, -1) @ precision.ravel())
+        gradient = (np.tensordot(parts, coefficients) - samples * traces) / 2
+        information = np.tensordot(parts, precision @ parts, ([1, 2], [1, 2])) / 2
+        gradient -= prior_precision @ departure
+        step = np.linalg.solve(information + prior_precision, gradient)
+        departure += step / max(abs(step).max() / _LONGEST_STEP, 1.0)
+    return default_sd**2 * np.exp(departure)
 
 
-class Regression:
-    """The regression for one survey, on any part of its counts."""
+def _left_out(factor: Floats, coefficients: Floats, group: Ints) -> tuple[Floats, Floats]:
+    """Return each observation's residual and variance when its group is predicted by the others.
 
-    def __init__(
-        self,
-        streets: Streets,
-        distances: Distances,
-        routed: RoutedTraffic,
-        preference: Floats,
-        survey: Survey,
-        pool: Executor,
-    ) -> None:
-        self.survey = survey
-        reading, station = survey.reading[:MOST_PLACES], survey.station[:MOST_PLACES]
-        self.covariance = Covariance(
-            streets, distances, routed, preference, reading, station, POWER, pool
-        )
-        self._routed_share = ratio(routed.on_edges, routed.total.flow)
-        share = np.vstack([survey.share, np.ones(len(survey.keys))])
-        self._expected = share * (survey.passing @ self.covariance.expected)
-        self.expected_counts = self._expected[survey.commodity, survey.place]
-        """What to expect of each row before any count is seen, up to a factor by commodity."""
-        seen_share = (survey.reading * survey.passing).sum(axis=1).clip(0.02, 1.0)
-        self._turn_sd = np.sqrt(_TURN_VARIANCE * (1 - seen_share) / seen_share)
-
-    def fit(
-        self,
-        counts: Floats,
-        sd: Floats,
-        used: Bools,
-        variances: dict[int, Floats] | None = None,
-        *,
-        judged: bool = False,
-    ) -> Targets:
-        """Regress on the `used` rows. Unless the `variances` are given, they are learned too.
-
-        What the other stations expect of each row is found only if the rows are to be `judged`.
-        """
-        survey, variances = self.survey, variances or {}
-        weight = trust(counts, sd) * used
-        table, table_sd = (survey.by_place(values, weight) for values in (counts, sd))
-        share = self._calibrated_shares(table, table_sd)
-
-        # Where only classes were counted, their sum is scaled up by the share that it leaves out.
-        counted_share = (share * ~np.isnan(table[:POOLED])).sum(axis=0)
-        is_pooled = ~np.isnan(table[POOLED])
-        of_classes = np.nansum(table[:POOLED], axis=0) / np.where(
-            counted_share, counted_share, np.nan
-        )
-        uncounted = np.where(is_pooled, 0.0, (1 - counted_share).clip(0, 1))
-        total = np.where(is_pooled, table[POOLED], of_classes)
-        classes_sd = ratio(np.sqrt(np.nansum(table_sd[:POOLED] ** 2, axis=0)), counted_share)
-        total_sd = np.where(is_pooled, table_sd[POOLED], classes_sd)
-        model_sd = total * np.hypot(self._turn_sd, _CLASS_SD * uncounted)
-        observed = total / survey.size, np.hypot(total_sd, model_sd) / survey.size
-        fits = {
-            POOLED: self._process(
-                self.covariance.expected, *observed, variances.get(POOLED), judged
-            )
-        }
-
-        flow = fits[POOLED].on_edges
-        is_measured = (uncounted < 1e-9) & (total_sd < total)
-        whole = np.where(is_measured, total, survey.passing @ flow)
-        for k in np.flatnonzero(~np.isnan(table[:POOLED]).all(axis=1)).tolist():
-            per_vehicle = 1 / np.where(whole > 0, whole, np.nan)
-            observed = table[k] * per_vehicle, table_sd[k] * per_vehicle
-            expected = self._routed_share[k] ** _ROUTED_SHARE
-            fits[k] = self._process(expected, *observed, variances.get(k), judged)
-        return self._targets(fits)
-
-    def _calibrated_shares(self, table: Floats, sd: Floats) -> Floats:
-        """Return the commodities' shares at each place, with a level fitted to each counted one."""
-        survey, weight = self.survey, trust(table, sd)
-        level = ratio(np.nansum(weight * table, axis=1), (weight * self._expected).sum(axis=1))
-        is_counted, mean_share = weight[:POOLED].sum(axis=1) > 0, survey.share.mean(axis=1)
-        pooled, level = level[POOLED], level[:POOLED]
-        if pooled:
-            rest = ratio(pooled - level @ mean_share, mean_share @ ~is_counted)
-            level[~is_counted] = max(float(rest), _LEAST_REST * pooled)
-        else:
-            level[~is_counted] = ratio(level @ mean_share, mean_share @ is_counted)
-        return ratio(level[:, None] * survey.share, level @ survey.share)
-
-    def _process(
-        self, expected: Floats, observed: Floats, sd: Floats, variances: Floats | None, judged: bool
-    ) -> Fitted:
-        """Fit one process around `expected` times a level. `observed` is NaN where unknown."""
-        survey, kernels = self.survey, self.covariance.between
-        default_sd, is_seen = np.array(list(DEFAULT_SD.values())), ~np.isnan(observed)
-        if not (observed[is_seen] > 0).any():
-            nothing = np.zeros(len(observed))
-            return Fitted(0 * expected, nothing, nothing, default_sd**2)
-
-        # Work in units of the mean z. Vague counts have little weight in that mean.
-        z, shape = np.nan_to_num(observed) ** POWER, (survey.reading @ expected) ** POWER
-        noise = np.nan_to_num((observed + np.minimum(sd, 1e50)) ** POWER - z) ** 2
-        weight = is_seen / (1 + noise / (_TYPICAL_VARIANCE * np.median(z[z > 0]) ** 2))
-        unit, level = weight @ z / weight.sum(), weight @ z / (weight @ shape)
-        residuals = is_seen * (z - level * shape) / unit
-        noises = np.where(is_seen, np.minimum(noise / unit**2, _SET_ASIDE), _SET_ASIDE)
-        sample = slice(kernels.shape[1])
-        residual, noise = residuals[sample], noises[sample]
-
-        if variances is None:
-            seen = np.flatnonzero(is_seen[sample])[:MOST_TO_LEARN_FROM]
-            among = kernels[:, seen[:, None], seen]
-            variances = fit_variances(among, residual[seen, None], noise[seen], default_sd)
-        factor = factored(kernels, variances, noise)
-        coefficients = linalg.cho_solve((factor, True), residual, check_finite=False)
-        departure = self.covariance.on_edges(coefficients, variances)
-
-        # A place beyond the sample is predicted by the others as it stands.
-        elsewhere, spread = survey.reading @ departure, np.zeros(len(z))
-        if judged:
-            misfit, variance = left_out(factor, coefficients, survey.station[sample])
-            elsewhere[sample] = residual - misfit
-            spread[sample] = np.sqrt(np.maximum(variance - noise, 0.0))
-            spread[len(noise) :] = np.median(spread[sample])
-        if len(z) > len(noise):
-            departure = self.covariance.on_edges(coefficients, variances * ~IS_LOCAL)
-            departure += self._local(residuals - survey.reading @ departure, noises, variances)
-
-        def as_flow(mean: Floats, departure: Floats) -> Floats:
-            return np.maximum(mean + unit * departure, _FLOOR * mean) ** (1 / POWER)
-
-        on_edges = as_flow(level * expected**POWER, departure) * (expected > 0)
-        return Fitted(on_edges, as_flow(level * shape, elsewhere), unit * spread, variances)
-
-    def _local(self, residuals: Floats, noise: Floats, variances: Floats) -> Floats:
-        """Return the local components on the edges, fitted to the residuals at every place."""
-        reading, local = self.survey.reading, variances * IS_LOCAL
-        noise = noise + max(variances[-2:].sum(), _LEAST_NOISE)
-
-        def on_edges(coefficients: Floats) -> Floats:
-            return self.covariance.times(reading.T @ coefficients, local)
-
-        def times(coefficients: Floats) -> Floats:
-            return reading @ on_edges(coefficients) + noise * coefficients
-
-        system = LinearOperator((len(noise), len(noise)), times, dtype=float)
-        scaling = sparse.diags_array(1 / (noise + local.sum()))
-        residuals = residuals * (noise < _SET_ASIDE)
-        return on_edges(cg(system, residuals, rtol=_LOCAL_TOL, maxiter=_LOCAL_ROUNDS, M=scaling)[0])
-
-    def _targets(self, fits: dict[int, Fitted]) -> Targets:
-        """Multiply the total by the shares, which are made to add up to 1."""
-        survey, total = self.survey, fits[POOLED]
-        classes = [k for k in fits if k != POOLED]
-        share, is_rest = self._routed_share.copy(), np.ones(survey.commodities, dtype=bool)
-        at_places = np.vstack([survey.share, np.ones(len(survey.keys))])
-        for k in classes:
-            share[k], at_places[k], is_rest[k] = fits[k].on_edges, fits[k].elsewhere, False
-        prior_rest = share[is_rest].sum(axis=0)
-        rest = np.maximum(1 - share[~is_rest].sum(axis=0), _LEAST_REST * prior_rest)
-        share[is_rest] *= ratio(rest, prior_rest)
-        of_row = at_places[survey.commodity, survey.place] * survey.size[survey.place]
-        return Targets(
-            total.on_edges * ratio(share, share.sum(axis=0)),
-            of_row * total.elsewhere[survey.place],
-            of_row**POWER * total.spread[survey.place],
-            {k: fit.variances for k, fit in fits.items()},
-        )
+    With B the group's block of ``K^-1``, those are ``B^-1 a`` and the diagonal of ``B^-1``.
+    """
+    precision = _inverse(factor)
+    order = np.argsort(group, kind="stable")
+    sizes = np.bincount(group)
+    residual, variance = np.zeros((2, len(group)))
+    for size in np.unique(sizes[sizes > 0]).tolist():
+        members = order[sizes[group[order]] == size].reshape(-1, size)
+        covariance = np.linalg.inv(precision[members[:, :, None], members[:, None, :]])
+        residual[members] = np.einsum("gij,gj->gi", covariance, coefficients[members])
+        variance[members] = np.einsum("gii->gi", covariance)
+    return residual, variance

@@ -1,6 +1,9 @@
-"""Which counts are held out together. One that was left behind would give the others away.
+"""Where the counts lie: how far apart edges are, and which counts form one station.
 
-Unless the user names the stations, these counts form one:
+`Distances` measures along the network, so that no coordinates are needed.
+
+The counts of a *station* are held out together, since one that was left behind would give the
+others away. Unless the user names the stations, these counts form one:
 
 - the two directions of a street, divided or not;
 - the turns of a junction, with the count of any edge that they add up to;
@@ -12,7 +15,8 @@ Unless the user names the stations, these counts form one:
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 from itertools import combinations, pairwise
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +25,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
 from .._core.arrays import Floats, Ints, ratio
-from .._utils.errors import Advice, Argument, InputError, Message, brief
+from .._utils.errors import InputError, arg, brief
 from .._utils.values import is_mapping
 from ..bridge._graph import locate
 from ..bridge._observations import Sum, places_of
@@ -29,9 +33,7 @@ from ..roads._routing import node_order
 from ..roads._streets import Streets
 from ..roads._tags import values
 
-# --------------------------------------------------------------------------------------------------
-# Where the edges lie, by distances along the network, so that no coordinates are needed.
-
+# Distances along the network
 
 _CENTRES = 12
 """The places towards which tides may flow. The distances to them also place an edge on a map."""
@@ -42,30 +44,35 @@ class Distances:
 
     Attributes
     ----------
-    position : array
-        For each edge, its distance to each of a few centres.
+    position : array of shape (edges, centres)
+        Each edge's distance to each of a few centres.
+    heading : array of shape (edges, centres)
+        It is 1 for an edge that leads straight to a centre, and -1 for one that leads away.
     """
 
     def __init__(self, streets: Streets) -> None:
-        scan, size = streets.scan, len(streets.scan.nodes)
+        size = streets.node_count
         # Random draws and ties then depend on the streets, not on how they are stored.
         rank = np.argsort(node_order(streets)).astype(np.int32)
-        self.tail, self.head, self.length = rank[scan.tail], rank[scan.head], streets.length + 1
-        ends = np.append(self.tail, self.head), np.append(self.head, self.tail)
-        pairs = ends[0].astype(np.int64) * size + ends[1]
-        order = np.lexsort((np.tile(self.length, 2), pairs))
-        shortest = order[np.unique(pairs[order], return_index=True)[1]]  # Of parallel edges.
-        arcs = np.tile(self.length, 2)[shortest], (ends[0][shortest], ends[1][shortest])
-        self.graph = sparse.csr_array(arcs, shape=(size, size))
-        self._nodes, self._rng = np.unique(ends[0]), np.random.default_rng(0)
+        self.tail, self.head = rank[streets.tail], rank[streets.head]
+        self.length = streets.length + 1
+
+        # Each edge leads both ways, and of parallel ones the shortest is kept.
+        start, end = np.append(self.tail, self.head), np.append(self.head, self.tail)
+        length = np.tile(self.length, 2)
+        pairs = start.astype(np.int64) * size + end
+        order = np.lexsort((length, pairs))
+        kept = order[np.unique(pairs[order], return_index=True)[1]]
+        self.graph = sparse.csr_array((length[kept], (start[kept], end[kept])), shape=(size, size))
+
+        self._nodes = np.unique(start)
+        self._rng = np.random.default_rng(0)
         to_centres = dijkstra(self.graph, indices=self._drawn(_CENTRES)).T
         reached = np.isfinite(to_centres)
         to_centres[~reached] = to_centres[reached].max()
-        self.position: Floats = (to_centres[self.tail] + to_centres[self.head]) / 2
-        self.heading: Floats = (to_centres[self.tail] - to_centres[self.head]) / self.length[
-            :, None
-        ]
-        """It is 1 for an edge that leads straight to a centre, and -1 for one that leads away."""
+        from_tail, from_head = to_centres[self.tail], to_centres[self.head]
+        self.position: Floats = (from_tail + from_head) / 2
+        self.heading: Floats = (from_tail - from_head) / self.length[:, None]
 
     def _drawn(self, count: int) -> Ints:
         return self._rng.choice(self._nodes, min(count, len(self._nodes)), replace=False)
@@ -93,9 +100,10 @@ class Distances:
         return {scale: self._splits(counts) for scale, counts in centres.items()}
 
     def _splits(self, counts: list[int]) -> sparse.csr_array:
+        """Return each edge's membership of the areas of one split for each number of centres."""
         splits = []
         for centres in map(self._drawn, counts):
-            nearest = dijkstra(self.graph, True, centres, True, min_only=True)[2]
+            *_, nearest = dijkstra(self.graph, True, centres, True, min_only=True)
             splits.append(indicators(np.unique(nearest, return_inverse=True)[1]))
         member = sparse.hstack(splits, format="csr")
         return (member[self.tail] + member[self.head]) / (2 * np.sqrt(len(splits)))
@@ -106,9 +114,7 @@ def indicators(group: Ints) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)))
 
 
-# --------------------------------------------------------------------------------------------------
-# Which counts are held out together. One that was left behind would give the others away.
-
+# Stations
 
 _MEDIAN_STRIP = 150.0
 """The halves of a divided road are at most this many metres apart, beyond half their lengths."""
@@ -128,18 +134,29 @@ def read_stations(streets: Streets, given: Any) -> dict[Any, Hashable]:
     """Check the argument ``stations``."""
     if given is None:
         return {}
-    name = Argument("stations")
+    name = arg("stations")
     if not is_mapping(given):
-        advice = Advice("Name a table's column in ", Argument("columns", {"station": "..."}), ".")
-        raise InputError(Message(name, f" must be {{edge: name}}, not {brief(given)}.", advice))
+        raise InputError(
+            f"{name} must be {{edge: name}}, not {brief(given)}.",
+            f"Name a table's column in {arg('columns', {'station': '...'})}.",
+        )
     position = streets.layout.position
     for key, station in given.items():
         is_turn = isinstance(key, tuple) and all(part in position for part in key)
         if not (key in position or is_turn or isinstance(key, Sum)):
-            locate([key], position, Message(name), "edge")
+            locate([key], position, name, "edge")  # It raises, with a hint.
         if not isinstance(station, Hashable):
-            raise InputError(Message(name, f": {brief(station)} cannot be a station's name."))
+            raise InputError(f"{name}: {brief(station)} cannot be a station's name.")
     return {key: station for key, station in given.items() if values(station)}  # NaN is no name
+
+
+class _Count(NamedTuple):
+    """A count on edges, which may be a copy of another."""
+
+    station: Any
+    edges: list[int]
+    commodity: int
+    value: float
 
 
 def stations_of(
@@ -157,8 +174,9 @@ def stations_of(
     because a table's id may be that of an edge. The stations are numbered in a random order, so
     the first few are a sample of all.
     """
-    position, given = streets.layout.position, {**in_table, **named}
-    names = {key: _name(streets, key, given) for key in keys}
+    position = streets.layout.position
+    given = {**in_table, **named}
+    names = {key: _name(position, key, given) for key in keys}
     ordered_names = sorted(set(names.values()), key=repr)
     together = DisjointSet(ordered_names)
     edges_of = {
@@ -166,83 +184,82 @@ def stations_of(
         for key in names
         if not any(place in named for place in (key, *places_of(key)))
     }
-    edges_of = {key: edges for key, edges in edges_of.items() if edges}
+
+    # Places that have no name are joined by where they lie.
+    unnamed = {key: name for key, name in names.items() if name[0] != "named"}
+    owner = {edge: key for key, edges in edges_of.items() for edge in edges}
+    name_at = {edge: unnamed[key] for edge, key in owner.items() if key in unnamed}
+    for a, b in _divided_roads(streets, np.array(sorted(name_at), dtype=np.intp)):
+        together.merge(name_at[a], name_at[b])
+    for name, edge in _approaches(streets, unnamed):
+        if edge in name_at:
+            together.merge(name, name_at[edge])
+
+    # They, and those that a table names, are also joined by their values.
     counted = [
-        (names[key], edges_of[key], (k, float(f"{count:.9g}")))
+        _Count(names[key], edges_of[key], k, float(f"{count:.9g}"))
         for key, k, count in zip(keys, commodity.tolist(), counts.tolist(), strict=True)
-        if key in edges_of
+        if edges_of.get(key)
     ]
-    owner = {edge: names[key] for key, edges in edges_of.items() for edge in edges}
-    unnamed = {edge: name for edge, name in owner.items() if name[0] != "named"}
-    for a, b in _divided_roads(streets, np.array(sorted(unnamed), dtype=np.intp)):
-        together.merge(owner[a], owner[b])
-    for name, edge in _approaches(
-        streets, [(key, n) for key, n in names.items() if n[0] != "named"]
-    ):
-        if edge in unnamed:
-            together.merge(name, unnamed[edge])
     for first, second in _copies(distances, counted):
         together.merge(first, second)
 
     roots = list(dict.fromkeys(together[name] for name in ordered_names))
     number = dict(zip(roots, np.random.default_rng(0).permutation(len(roots)), strict=True))
-    places = sorted(names, key=lambda key: (number[together[names[key]]], repr(key)))
-    return places, np.array([number[together[names[key]]] for key in places])
+    station = {key: number[together[name]] for key, name in names.items()}
+    places = sorted(names, key=lambda key: (station[key], repr(key)))
+    return places, np.array([station[key] for key in places])
 
 
-def _is_pair(place: Any) -> bool:
-    return isinstance(place, tuple) and len(place) == 2
+def _is_turn(place: Any, position: Mapping[Any, int]) -> bool:
+    is_pair = isinstance(place, tuple) and len(place) == 2
+    return is_pair and place not in position and place[0] in position
 
 
-def _name(streets: Streets, key: Any, given: Mapping[Any, Hashable]) -> tuple[Any, ...]:
+def _name(position: Mapping[Any, int], key: Any, given: Mapping[Any, Hashable]) -> tuple[Any, ...]:
     """Return the name that was given, or else the streets and the junctions that a key counts."""
     places = places_of(key)
     if named := [given[place] for place in (key, *places) if place in given]:
         return "named", named[0]
-    position, sites = streets.layout.position, set()
-    for place in places:
-        if place in position:
-            sites.add(tuple(sorted(map(repr, place[:2]))))
-        elif _is_pair(place) and place[0] in position:  # It is a turn.
-            sites.add((repr(place[0][1]),))
+    sites = {tuple(sorted(map(repr, place[:2]))) for place in places if place in position}
+    sites |= {(repr(place[0][1]),) for place in places if _is_turn(place, position)}
     return "at", *sorted(sites)
 
 
-def _approaches(streets: Streets, counted: list[tuple[Any, Any]]) -> Iterator[tuple[Any, int]]:
+def _approaches(streets: Streets, names: dict[Any, Any]) -> Iterator[tuple[Any, int]]:
     """Yield a station of turns with each edge whose turns, U-turns aside, are all counted."""
-    position, scan, layout = streets.layout.position, streets.scan, streets.layout
+    layout = streets.layout
     turns = {
-        (position[place[0]], position[place[1]]): station
-        for key, station in counted
+        (layout.position[place[0]], layout.position[place[1]]): station
+        for key, station in names.items()
         for place in places_of(key)
-        if place not in position and _is_pair(place) and place[0] in position
+        if _is_turn(place, layout.position)
     }
-    onward = scan.tail[layout.move_src] != scan.head[layout.move_dst]
+    onward = streets.tail[layout.move_src] != streets.head[layout.move_dst]
     for side, edges in enumerate((layout.move_src, layout.move_dst)):
-        possible = np.bincount(edges[onward], minlength=len(scan.tail))
+        possible = np.bincount(edges[onward], minlength=streets.edge_count)
         seen = Counter(turn[side] for turn in turns)
         for turn, station in turns.items():
             if seen[turn[side]] >= possible[turn[side]]:
                 yield station, turn[side]
 
 
-def _copies(
-    distances: Distances, counted: list[tuple[Any, list[int], tuple[int, float]]]
-) -> Iterator[tuple[Any, Any]]:
+def _copies(distances: Distances, counted: list[_Count]) -> Iterator[tuple[Any, Any]]:
     """Yield pairs of stations that seem to repeat one measurement.
 
-    Each item of `counted` is a count's station, its edges, and its commodity with its value. Only
-    a place's total, or else its largest class, is compared, since small counts agree by chance.
+    Only a place's total, or else its largest class, is compared, since small counts agree by
+    chance.
     """
-    largest = {tuple(count[1]): count for count in sorted(counted, key=lambda count: count[2][1])}
+    largest = {tuple(count.edges): count for count in sorted(counted, key=attrgetter("value"))}
     by_value, by_node = defaultdict(list), defaultdict(list)
-    for station, edges, (k, value) in largest.values():
+    for station, edges, k, value in largest.values():
         if value:
             nodes = {*distances.tail[edges].tolist(), *distances.head[edges].tolist()}
             by_value[k, value].append((station, nodes))
             for node in nodes:
                 by_node[k, node].append((value, distances.length[edges].max(), station))
 
+    # Equal counts on edges that touch, or nearly do.
     uninformative = set()
     for (_, value), equal in by_value.items():
         if len(equal) == 1:
@@ -261,6 +278,7 @@ def _copies(
         for station, nodes in equal:
             yield first.setdefault(touching[min(nodes)], station), station
 
+    # Nearly equal counts on two short pieces that meet where there is no junction.
     neighbours = np.diff(distances.graph.indptr)
     for (_, node), pieces in by_node.items():
         if neighbours[node] == 2:
@@ -273,13 +291,13 @@ def _copies(
 
 def _divided_roads(streets: Streets, edges: Ints) -> Iterator[tuple[int, int]]:
     """Yield pairs among these edges that seem to be the two one-way halves of one road."""
-    scan, shapes, size = streets.scan, streets.shapes, len(streets.scan.nodes)
-    open_pairs = (scan.tail * size + scan.head)[~streets.wrong_way]
-    edges = edges[~np.isin(scan.head[edges] * size + scan.tail[edges], open_pairs)]
+    shapes = streets.shapes
+    there, back = streets.node_pairs()
+    edges = edges[~np.isin(back[edges], there[~streets.wrong_way])]
 
     # On a map, they run opposite ways, and each is the nearest such edge to the other.
     edges = np.setdiff1d(edges, shapes.unplaced)
-    tail, head = shapes.nodes[scan.tail[edges]], shapes.nodes[scan.head[edges]]
+    tail, head = shapes.nodes[streets.tail[edges]], shapes.nodes[streets.head[edges]]
     if len(edges) < 2 or np.isnan(shapes.scale) or np.isnan(tail + head).any():
         return
     latitude = np.full(len(edges), tail[0, 1])

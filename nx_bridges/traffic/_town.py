@@ -12,10 +12,10 @@ from random import Random
 
 import networkx as nx
 
-from .._utils.errors import InputError
+from .._utils.errors import InputError, arg
 from .._utils.signatures import plain_signature
 
-Edge = tuple[int, int, int]
+_Edge = tuple[int, int, int]
 
 _ROWS = "Alder Ash Beech Birch Cedar Elm Hazel Holly Larch Maple Oak Rowan Willow".split()  # noqa: SIM905
 _COLUMNS = """Abbey Bakery Barn Castle Chapel Dairy Forge Garden Market Meadow Mill Orchard Quarry
@@ -30,10 +30,13 @@ _RIVER = 4
 _BLOCK, _METRES_PER_DEGREE = 250.0, 111_195.0
 _LON, _LAT = -30.0, 45.0
 """The town lies in the open Atlantic, where nobody can take it for a real one."""
+_DEMAND = {"car": ((8, 7), 60_000, 1.2), "truck": ((12, 2), 3000, 3)}
+"""For each vehicle: the cell of the grid around which most of its trips start and end, its trips in
+a day, and the factor by which a side street seems slower to its drivers."""
 
 
 @plain_signature
-def example_town(vehicle: str = "all") -> tuple[nx.MultiDiGraph, dict[Edge, int]]:
+def example_town(vehicle: str = "all") -> tuple[nx.MultiDiGraph, dict[_Edge, int]]:
     """Return a small made-up town, and the daily traffic counted on some of its streets.
 
     The town has a river with three bridges, a busy centre and an industrial estate in the
@@ -63,12 +66,13 @@ def example_town(vehicle: str = "all") -> tuple[nx.MultiDiGraph, dict[Edge, int]
     True
     """
     if vehicle not in ("all", "truck"):
-        raise InputError(f'vehicle must be "all" or "truck", not {vehicle!r}.')
-    G, random = _streets(), Random(1)
+        raise InputError(f"{arg('vehicle')} must be 'all' or 'truck', not {vehicle!r}.")
+    G = _streets()
     flow = true_traffic(G, "truck")
     if vehicle == "all":
         flow.update(true_traffic(G, "car"))
     # As in most towns, the main roads have more than their share of the counters.
+    random = Random(1)
     streets = sorted((edge for edge in G.edges if edge[0] < edge[1]), key=lambda _: random.random())
     main = [edge for edge in streets if G.edges[edge]["highway"] != "residential"]
     stations = main[:24] + [edge for edge in streets if edge not in main][:12]
@@ -78,7 +82,8 @@ def example_town(vehicle: str = "all") -> tuple[nx.MultiDiGraph, dict[Edge, int]
 
 def _streets() -> nx.MultiDiGraph:
     """Bend a grid, round its corners off, and leave out some of its side streets."""
-    G, random = nx.MultiDiGraph(name="A made-up town", crs="EPSG:4326"), Random(0)
+    G = nx.MultiDiGraph(name="A made-up town", crs="EPSG:4326")
+    random = Random(0)
     grid = nx.grid_2d_graph(len(_COLUMNS), len(_ROWS))
     number = {cell: node for node, cell in enumerate(grid)}
     metres = {
@@ -99,16 +104,16 @@ def _streets() -> nx.MultiDiGraph:
             G.add_edges_from(both_ways, length=round(dist(metres[a], metres[b]), 1), **tags)
     for cell, (east, north) in metres.items():
         lon = _LON + east / _METRES_PER_DEGREE / cos(radians(_LAT))
-        where = {"x": round(lon, 6), "y": round(_LAT + north / _METRES_PER_DEGREE, 6)}
-        G.add_node(number[cell], **where)
+        lat = _LAT + north / _METRES_PER_DEGREE
+        G.add_node(number[cell], x=round(lon, 6), y=round(lat, 6))
     G.remove_nodes_from(set(G) - max(nx.strongly_connected_components(G), key=len))
     return G
 
 
-def true_traffic(G: nx.MultiDiGraph, vehicle: str) -> Counter[Edge]:
+def true_traffic(G: nx.MultiDiGraph, vehicle: str) -> Counter[_Edge]:
     """Return the cars or the trucks that use each edge of the town in a day."""
-    random, is_truck = Random(vehicle), vehicle == "truck"
-    hub, trips, side_street_penalty = ((12, 2), 3000, 3) if is_truck else ((8, 7), 60_000, 1.2)
+    random = Random(vehicle)
+    hub, trips, side_street_penalty = _DEMAND[vehicle]
     size = {}
     for node in G:
         highway = G.edges[next(iter(G.edges(node, keys=True)))]["highway"]
@@ -117,7 +122,7 @@ def true_traffic(G: nx.MultiDiGraph, vehicle: str) -> Counter[Edge]:
         outside = (_SPEEDS[highway] / 13) ** 2  # a road out of town stands for all that lies beyond
         size[node] = exp(random.uniform(-1, 1)) * (outside if leads_out else bustle)
 
-    flow: dict[Edge, float] = dict.fromkeys(G.edges, 0.0)
+    flow: dict[_Edge, float] = dict.fromkeys(G.edges, 0.0)
     minutes = {
         (u, v): 0.06 * road["length"] / road["maxspeed"]
         * (side_street_penalty if road["highway"] == "residential" else 1)

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges.traffic import _estimate as front_door
-from nx_bridges.traffic import _regression as regression
+from nx_bridges.traffic import _estimate, _regression
 from tests.traffic.town import MAIN, SIDE, counted, error, streets, truth
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -178,12 +177,12 @@ def test_a_counted_undirected_street_has_the_interval_of_its_count():
 def test_counts_beyond_the_exact_sample_still_tell(monkeypatch):
     counts = counted(80)
     exact = error(estimate(streets(), counts, robust=False), counts)
-    monkeypatch.setattr(regression, "MOST_PLACES", 40)
+    monkeypatch.setattr(_regression, "_MOST_PLACES", 40)
     assert error(estimate(streets(), counts, robust=False), counts) < 1.2 * exact
 
 
 def test_the_answer_is_the_same_on_any_number_of_threads(monkeypatch, healthy):
     for threads in (1, 5):
-        monkeypatch.setattr(front_door, "cores", lambda threads=threads: threads)
+        monkeypatch.setattr(_estimate, "cores", lambda threads=threads: threads)
         result = estimate(streets(), COUNTS)
         assert (result.flow(), result.interval()) == (healthy.flow(), healthy.interval())

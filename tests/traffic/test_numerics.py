@@ -11,10 +11,9 @@ from nx_bridges.roads._road_prior import drivers
 from nx_bridges.roads._routing import kinds_of_trip
 from nx_bridges.roads._streets import Streets
 from nx_bridges.roads._vehicles import PROFILES
-from nx_bridges.traffic import _balance as balance
-from nx_bridges.traffic import _regression as process
+from nx_bridges.traffic._balance import Balancer, RoutedTraffic, bare_chain
 from nx_bridges.traffic._departures import _fill
-from nx_bridges.traffic._regression import _TripCorrelation
+from nx_bridges.traffic._regression import _factored, _left_out, _TripCorrelation, fit_variances
 from tests.traffic.town import SIDE, streets
 
 
@@ -22,9 +21,9 @@ from tests.traffic.town import SIDE, streets
 def routed():
     roads = Streets(streets().subgraph(x + SIDE * y for x in range(3) for y in range(3)).copy())
     driving = drivers(roads, {"car": PROFILES["car"]}, ())["car"]
-    chain = balance.bare_chain(driving.turns, len(roads.time), 1)
+    chain = bare_chain(driving.turns, len(roads.time), 1)
     routes = [kinds_of_trip(driving, np.zeros(9))]
-    return balance.RoutedTraffic(chain, routes, np.ones(1), roads.length)
+    return RoutedTraffic(chain, routes, np.ones(1), roads.length)
 
 
 def test_the_balance_is_the_nearest_flow_that_conserves_vehicles(routed):
@@ -36,7 +35,7 @@ def test_the_balance_is_the_nearest_flow_that_conserves_vehicles(routed):
     counting = 1.0 * entering[[0, 7, 15]]
     prior = routed.scaled(targets)[0]
     counts, sd = counting @ prior * [2, 0.5, 9], np.array([0, 0.1, 0])
-    balancer = balance.Balancer(routed, sparse.csr_array(counting))
+    balancer = Balancer(routed, sparse.csr_array(counting))
     flows = balancer.balanced(targets, counts, sd, np.array([True, True, False])).flows[0]
 
     expected, unknown = counting @ prior, cp.Variable(len(prior))
@@ -79,8 +78,8 @@ def observed():
 def test_groups_left_out_are_predicted_by_the_others(observed):
     kernels, covariance, values = observed
     group = np.random.default_rng(1).integers(0, 15, 40)
-    factor = process.factored(kernels, np.array([0.3, 0.1, 0.02]), np.zeros(40))
-    residual, variance = process.left_out(factor, np.linalg.solve(covariance, values), group)
+    factor = _factored(kernels, np.array([0.3, 0.1, 0.02]), np.zeros(40))
+    residual, variance = _left_out(factor, np.linalg.solve(covariance, values), group)
     for out in (group == g for g in set(group)):
         gain = covariance[out][:, ~out] @ np.linalg.inv(covariance[~out][:, ~out])
         assert residual[out] == pytest.approx(values[out] - gain @ values[~out], abs=1e-6)
@@ -97,7 +96,7 @@ def test_the_variances_are_near_the_posteriors_mode(observed):
         return -multivariate_normal(cov=covariance).logpdf(values) - prior.logpdf(logs)
 
     best = default_sd**2 * np.exp(minimize(surprise, np.zeros(3)).x)
-    variances = process.fit_variances(kernels, values[:, None], np.zeros(40), default_sd)
+    variances = fit_variances(kernels, values[:, None], np.zeros(40), default_sd)
     assert variances == pytest.approx(best, rel=0.1)
 
 

@@ -10,8 +10,7 @@ import pandas as pd
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges.traffic import _estimate as estimator
-from nx_bridges.traffic import _estimate as front_door
+from nx_bridges.traffic import _estimate
 from tests.traffic.town import MAIN, SIDE, counted, streets, truth
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Too few", "ignore:No place has")
@@ -143,7 +142,7 @@ def test_what_is_returned_is_a_dict_with_totals(results):
 
 
 def test_many_periods_are_kept_to_seven_digits(table, results, monkeypatch):
-    monkeypatch.setattr(estimator, "_DOUBLE_BYTES", 0)
+    monkeypatch.setattr(_estimate, "_DOUBLE_BYTES", 0)
     short, exact = (list(r.values())[8] for r in (estimate(streets(), table), results))
     assert short.flow() == pytest.approx(exact.flow(), rel=1e-6)
     assert short.through(MAIN) == pytest.approx(exact.through(MAIN), rel=1e-4, abs=1e-6)
@@ -151,8 +150,8 @@ def test_many_periods_are_kept_to_seven_digits(table, results, monkeypatch):
 
 
 def test_work_that_cannot_fit_is_refused_before_routing(table, monkeypatch):
-    monkeypatch.setattr(front_door, "memory_limit", lambda _: 8e6)
-    monkeypatch.setattr(front_door, "_routed", lambda *_: pytest.fail("It started."))
+    monkeypatch.setattr(_estimate, "memory_limit", lambda _: 8e6)
+    monkeypatch.setattr(_estimate, "_routed", lambda *_: pytest.fail("It started."))
     with pytest.raises(nxb.InputError, match=r"48 periods on 288 edges needs .* calls of at most"):
         estimate(streets(), table)
 
