@@ -1,7 +1,7 @@
-"""Read one quantity of the prior from every node or edge, for every commodity and step.
+"""Read one quantity of the prior from every node, edge or turn, for every commodity and step.
 
 A quantity's *role* is its keyword, such as "weight". Its *source* is what that keyword was given:
-an attribute name, a number, a mapping, an array or a function. Reading has three stages:
+an attribute name, a number, a mapping, an array or a function. `Reader.read` has three stages:
 
 1. `Reader.interpret` decides whether a mapping or an array is by item, by commodity or by step.
 2. `Reader.column` turns the source into a column of raw values, one for each node or edge.
@@ -18,24 +18,20 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Floats, Ints
-from .._utils.errors import Advice, Argument, InputError, Message, brief, listing, passing, warn
+from .._utils.errors import Advice, InputError, arg, brief, listing, warn
 from .._utils.values import Namer, is_list, is_mapping, numbers, plain, unquoted
 from ._graph import Data, Items, Layout, Scan, check_array_order, locate, reverse, spelling_hint
-
-# --------------------------------------------------------------------------------------------------
-# Read one quantity of the prior from every node or edge, for every commodity and step.
-
 
 Source = str | float | Mapping[Any, Any] | Sequence[float] | Callable[..., Any] | None
 """An attribute name, one value for all, values by item, a function, or None for the default."""
 
-_OPTIONAL = WEIGHT, START, STAY, PARKING, CREATION, LOT = (
-    "weight", "start", "stay", "parking", "creation", "lot",
-)  # fmt: skip
+_OPTIONAL = ("weight", "start", "stay", "parking", "creation", "lot")
 """These keywords default to their own names, so the graph need not have such attributes."""
+WEIGHT, START, STAY, PARKING, CREATION, LOT = _OPTIONAL
 
 _SIMILAR = 0.85
 """The least `difflib` ratio of a misspelt name: "truk" for "truck" (0.89), not "bar" for "car"."""
+_CANNOT_VARY = "It cannot vary by step here."
 
 
 @dataclass(frozen=True)
@@ -68,6 +64,14 @@ def store(dicts: list[Data], name: str, values: Floats) -> None:
         data[name] = value
 
 
+def times(a: Floats, b: Floats) -> Floats:
+    """Multiply two quantities, either of which may vary by step."""
+    if len({a.shape[1], b.shape[1]} - {1}) > 1:
+        fact = f"The graph has lists of length {a.shape[1]} and {b.shape[1]}."
+        raise InputError(fact, "Give one value per step in each.")
+    return a * b
+
+
 @dataclass(frozen=True)
 class Reader:
     """Reads arrays of shape (1 or commodities, 1 or steps, items)."""
@@ -92,146 +96,121 @@ class Reader:
         source = self.interpret(items, source, role)
         if not items.by_step:
             return self._read_one(items, source, role, default, most)
-        if role == "start":
+        if role == START:
             return self._read_one(items.by_step[0], source, role, default, most)
 
         # In a temporal network, step t has the values of graph t. An edge that it lacks weighs 0.
-        by_graph = {
-            step: self._read_one(step, source, role, default, most)
-            for step in dict.fromkeys(items.by_step)
-        }
-        layers = [
-            by_graph[step][:, t % by_graph[step].shape[1]] for t, step in enumerate(items.by_step)
-        ]
+        steps = items.by_step
+        read = {g: self._read_one(g, source, role, default, most) for g in dict.fromkeys(steps)}
+        layers = [read[graph][:, t % read[graph].shape[1]] for t, graph in enumerate(steps)]
         values = np.stack(np.broadcast_arrays(*layers), axis=1)
-        if role == "weight":
-            values *= np.array([step.present for step in items.by_step])
+        if role == WEIGHT:
+            values *= np.array([graph.present for graph in steps])
         return values[:, :1].copy() if (values == values[:, :1]).all() else values
 
     def _read_one(
         self, items: Items, source: Any, role: str, default: float, most: float
     ) -> Floats:
-        special_names: dict[Hashable, str] = {}
-        if isinstance(source, str):
-            special_names = {k: attribute_name(source, k) for k in self.names if k is not None}
-            _warn_of_other_case(special_names, items)
-            special_names = {k: name for k, name in special_names.items() if name in items.names}
-
         def place(name: str) -> Namer:
             return lambda i: f"{name} of {items.place(i)}"
 
+        own = _own_attributes(items, source, self.names) if isinstance(source, str) else {}
         return self.resolve(
-            self.column(items, source, role, required=not special_names),
+            self.column(items, source, role, required=not own),
             len(items.data),
             place(repr(source) if isinstance(source, str) else role),
             default,
-            {k: (items.values(name), place(repr(name))) for k, name in special_names.items()},
+            {k: (items.values(name), place(repr(name))) for k, name in own.items()},
             least=-math.inf if role == "cost" else 0,
             most=most,
-            steps=0 if role == "start" else self.steps,
+            steps=self._steps_of(role),
         )
+
+    def _steps_of(self, role: str) -> int | None:
+        return 0 if role == START else self.steps
+
+    # Stage 1
 
     def interpret(self, items: Items, source: Any, role: str) -> Any:
         """Return a mapping or an array by node or edge as `PerItem`, and all else as it is."""
         if is_mapping(source):
-            return self._mapping(items, source, role) if len(source) else None
+            return self._interpret_mapping(items, source, role) if len(source) else None
         if getattr(source, "ndim", 0) > 1:
             raise InputError(
-                Argument(role),
-                f" is a matrix of shape {source.shape}, whose axes could mean several things.",
+                f"{arg(role)} is a matrix of shape {source.shape}, whose axes are ambiguous.",
                 Advice(f"Pass {{{items.kind}: value}}, or a function.", key="python"),
             )
-        if not is_list(source):
-            return source
-        column = _in_order(items, source)
+        return self._interpret_list(items, source, role) if is_list(source) else source
+
+    def _interpret_list(self, items: Items, given: Any, role: str) -> Any:
+        """Tell by its length whether a list is by item or by step."""
+        steps = self._steps_of(role)
+        fits_steps = role != LOT and (steps is None or len(given) == steps > 0)
+        column = _in_order(items, given)
+        if column is None and (fits_steps or role == LOT or not items.data):
+            return given
         if column is None:
-            self._check_length(items, source, role)
-            return source
-        if role in ("start", "lot") or self.steps not in (None, len(source)):
-            graphs = items.by_step[:1] if role == "start" else items.by_step
-            check_array_order(source, (step.reordered for step in graphs), role, items.kind)
+            size = len(_as_listed(items) if items.two_way else items.data)
+            by_step = f"By step, give a list of length {steps}." if steps else _CANNOT_VARY
+            raise InputError(
+                f"{role} of {items.place(0)} is a list of length {len(given)}.",
+                f"Give one number, or {size:,} for one per {items.kind}. {by_step}",
+            )
+        if not fits_steps:
+            graphs = items.by_step[:1] if role == START else items.by_step
+            check_array_order(given, (graph.reordered for graph in graphs), role, items.kind)
             return PerItem(column)
-        if all(np.array_equal(value, source[0]) for value in source):
-            return source
-        doubt = Message(
-            Argument(role),
-            f" has {len(source)} values, which could be one per {items.kind} or one per step.",
-            Advice(f"Pass {{{items.kind}: value}}, or a function for lists by step.", key="python"),
-        )
-        if not isinstance(source, list | tuple):
-            raise InputError(doubt)
-        warn(doubt, " Because it is a plain list, it is read by step.")
-        return source
 
-    def _check_length(self, items: Items, source: Any, role: str) -> None:
-        """Refuse a keyword's list that is not by item, unless it is by step."""
-        steps = 0 if role == "start" else self.steps
-        if role == "lot" or steps is None or len(source) == steps > 0 or not items.data:
-            return
-        size = len(_as_listed(items) if items.two_way else items.data)
-        by_step = "It cannot vary by step here."
-        if steps:
-            by_step = f"By step, give a list of length {steps}."
-        raise InputError(
-            f"{role} of {items.place(0)} is a list of length {len(source)}. Give one number, "
-            f"or {size:,} for one per {items.kind}. {by_step}"
-        )
+        # It fits both, which matters unless all its values are the same.
+        if not all(np.array_equal(value, given[0]) for value in given):
+            either = f"one per {items.kind} or one per step"
+            fact = f"{arg(role)} has {len(given)} values, which could be {either}."
+            forms = f"{{{items.kind}: value}}, or a function for lists by step"
+            remedy = Advice(f"Pass {forms}.", key="python")
+            if not isinstance(given, list | tuple):
+                raise InputError(fact, remedy)
+            warn(f"{fact} Because it is a plain list, it is read by step.", remedy)
+        return given
 
-    def _mapping(self, items: Items, given: Any, role: str) -> Any:
+    def _interpret_mapping(self, items: Items, given: Any, role: str) -> Any:
+        """Tell by its keys whether a mapping is by item, by commodity, or by both."""
         if not isinstance(given, Mapping) and not given.index.is_unique:
             twice = given.index[given.index.duplicated()].tolist()[0]
-            raise InputError(Argument(role), f": {brief(twice)} is listed twice.")
-        given, position = dict(given.items()), {key: i for i, key in enumerate(items.keys())}
-        not_commodities = [] if role == "lot" else self._not_commodities(given)
+            raise InputError(f"{arg(role)}: {brief(twice)} is listed twice.")
+        given = dict(given.items())
+        position = items.positions()
         is_item = [key in position for key in given]
-        if role == "lot" or (not_commodities and any(is_item)):
+        if role == LOT or ((unknown := self.not_commodities(given)) and any(is_item)):
             return PerItem(_spread(items, position, given, role))
-        if not_commodities and not self.lenient:
+        if unknown and not self.lenient:
             raise InputError(
-                Argument(role),
-                f": unknown commodity {brief(not_commodities[0])}. Nor has the graph such "
-                f"{'an edge' if items.kind == 'edge' else 'a node'}.",
-                spelling_hint(not_commodities[0], position),
-                Advice(
-                    f"A mapping here is by {items.kind}, or by the names in ",
-                    Argument("commodities", asked=True),
-                    ".",
-                ),
+                f"{arg(role)}: unknown commodity {brief(unknown[0])}. Nor is it one of the graph's "
+                f"{items.kind}s.{spelling_hint(unknown[0], position)}",
+                f"A mapping here is by {items.kind}, or by the names in {arg('commodities', ...)}.",
             )
         if any(map(_is_labelled, given.values())):  # The form is {commodity: {item: value}}.
-            columns = {
-                k: _spread(items, position, dict(value.items()), role)
+            columns = [
+                _spread(items, position, dict(value.items()), role)
                 if _is_labelled(value)
                 else [value] * len(position)
-                for k, value in given.items()
-            }
-            by_item = zip(*columns.values(), strict=True)
-            return PerItem([dict(zip(columns, row, strict=True)) for row in by_item])
+                for value in given.values()
+            ]
+            by_item = zip(*columns, strict=True)
+            return PerItem([dict(zip(given, row, strict=True)) for row in by_item])
         if all(is_item):
             warn(
-                Argument(role),
-                f": the keys {listing(list(given))} name both commodities and {items.kind}s. "
-                "They are read as commodities.",
+                f"{arg(role)}: the keys {listing(list(given))} name both commodities and "
+                f"{items.kind}s. They are read as commodities.",
                 Advice("Pass a function to say which is meant.", key="python"),
             )
         return given
 
-    def _not_commodities(self, keys: Any) -> list[Any]:
+    def not_commodities(self, keys: Any) -> list[Any]:
         """Return the keys that are no commodity's name."""
         known = {str(name) for name in self.names if name is not None}
         return [key for key in keys if str(key) not in known]
 
-    def by_commodity(self, given: Any, role: str) -> dict[Any, Any]:
-        """Check a keyword's mapping whose keys can only be commodities."""
-        given = dict(given.items())
-        if (unknown := self._not_commodities(given)) and not self.lenient:
-            raise InputError(
-                Argument(role),
-                f": unknown commodity {brief(unknown[0])}. The keys here are the names in ",
-                Argument("commodities", asked=True),
-                ".",
-            )
-        return given
+    # Stage 2
 
     @staticmethod
     def column(items: Items, source: Any, role: str, *, required: bool = True) -> list[Any] | None:
@@ -248,6 +227,8 @@ class Reader:
             return _same_in_every_graph(items, source, role)
         return items.values(source) if isinstance(source, str) else _call(items, source, role)
 
+    # Stage 3
+
     def resolve(
         self,
         values: list[Any] | None,
@@ -263,6 +244,7 @@ class Reader:
 
         `overrides` has the column of each commodity that has an attribute of its own.
         """
+        # `plain` converts ordinary numbers at C speed, and gives None for anything else.
         shared = np.full(count, default) if values is None else plain(values, **limits)
         raw = [None] * count if values is None else values
         by_commodity = False
@@ -291,25 +273,22 @@ class Reader:
             picked = [default if value is None else value for value in picked]
             return self._timeline(picked, where, steps, limits)
 
-        special = [k for k in self.names if by_commodity or k in overrides]
-        if not special:
+        if not by_commodity and not overrides:
             return layer(None)[None]
-        special_layers = {k: layer(k) for k in special}
-        common = layer(None) if len(special) < len(self.names) else None
-        layers = [special_layers.get(k, common) for k in self.names]
-        lengths = {len(values) for values in layers if values is not None} - {1}
+        # The commodities without values of their own share one layer, which has the key None.
+        keys = [k if by_commodity or k in overrides else None for k in self.names]
+        layers = {k: layer(k) for k in dict.fromkeys(keys)}
+        lengths = set(map(len, layers.values())) - {1}
         if len(lengths) > 1:
             raise InputError(f"The lists for {place(0)} differ in length: {sorted(lengths)}.")
-        return np.stack(np.broadcast_arrays(*layers))  # type: ignore[arg-type]
+        return np.stack(np.broadcast_arrays(*(layers[k] for k in keys)))
 
     def _check_keys(self, raw: list[Any], place: Namer) -> None:
         """Refuse values by commodity where there are none, and warn of a misspelt name."""
         if self.names == (None,) and not self.lenient:
             i = next(i for i, value in enumerate(raw) if isinstance(value, Mapping))
-            raise InputError(
-                f"{place(i)} is given by commodity ({listing(list(raw[i]))}).",
-                passing("commodities", purpose="to name the commodities"),
-            )
+            remedy = f"Pass {arg('commodities', ...)} to name the commodities."
+            raise InputError(f"{place(i)} is given by commodity ({listing(list(raw[i]))}).", remedy)
         keys = {str(key) for value in raw if isinstance(value, Mapping) for key in value}
         names = {str(k) for k in self.names if k is not None}
         unused = {key.casefold(): key for key in keys - names}
@@ -331,29 +310,22 @@ class Reader:
         fixed = numbers([0.0 if i in lists else v for i, v in enumerate(values)], place, **limits)
         if not lists:
             return fixed[None]
-        length = len(next(iter(lists.values()))) or 1 if steps is None else steps
+        if steps is None:
+            steps = max(len(next(iter(lists.values()))), 1)
         self.check_memory()
-        by_step = np.tile(fixed, (length, 1))
+        by_step = np.tile(fixed, (steps, 1))
         for i, series in lists.items():
-            if len(series) != length or not length:
-                wanted = (
-                    f"one number, or a list of length {length} (one per step)"
-                    if length
-                    else "one number: it cannot vary by step here"
+            if len(series) != steps or not steps:
+                other = (
+                    f"Or give a list of length {steps}, one per step." if steps else _CANNOT_VARY
                 )
-                raise InputError(f"{place(i)} is a list of length {len(series)}. Give {wanted}.")
+                fact = f"{place(i)} is a list of length {len(series)}."
+                raise InputError(fact, f"Give one number. {other}")
             by_step[:, i] = numbers(series, lambda t, i=i: f"{place(i)} at step {t}", **limits)  # type: ignore[misc]
         return by_step
 
 
-def times(a: Floats, b: Floats) -> Floats:
-    """Multiply two quantities, either of which may vary by step."""
-    if len({a.shape[1], b.shape[1]} - {1}) > 1:
-        raise InputError(
-            f"The graph has lists of length {a.shape[1]} and {b.shape[1]}. "
-            "Give one value per step in each."
-        )
-    return a * b
+# Mappings and lists by item
 
 
 def _is_labelled(value: Any) -> bool:
@@ -363,7 +335,7 @@ def _is_labelled(value: Any) -> bool:
 
 def _spread(items: Items, position: dict[Any, int], given: dict[Any, Any], role: str) -> list[Any]:
     """Return ``{item: value}`` as a column. An undirected edge's value serves both directions."""
-    positions = locate(list(given), position, Message(Argument(role)), items.kind)
+    positions = locate(list(given), position, arg(role), items.kind)
     column = [None] * len(position)
     if items.two_way:
         for edge, value in given.items():
@@ -377,49 +349,27 @@ def _in_order(items: Items, values: Any) -> list[Any] | None:
     """Return an array with a value for each item, or each undirected edge, as a column."""
     if len(values) == len(items.data):
         return list(values)
-    if not items.two_way or not len(items.data) <= 2 * len(values) < 2 * len(items.data):
+    may_be_by_edge = items.two_way and len(items.data) / 2 <= len(values) < len(items.data)
+    if not may_be_by_edge or len(values) != len(listed := _as_listed(items)):
         return None
-    listed = _as_listed(items)
-    if len(values) != len(listed):
-        return None
-    position = {edge: i for i, edge in enumerate(items.keys())}
-    return _spread(items, position, dict(zip(listed, values, strict=True)), "")
+    return _spread(items, items.positions(), dict(zip(listed, values, strict=True)), "")
 
 
 def _as_listed(items: Items) -> list[Any]:
     """Return each undirected edge once, as ``G.edges`` lists it."""
-    position = {edge: i for i, edge in enumerate(items.keys())}
+    position = items.positions()
     return [edge for edge, i in position.items() if i <= position[reverse(edge)]]
 
 
-def _same_in_every_graph(items: Items, source: Any, role: str) -> list[Any]:
-    """Return one column for a temporal network, of values that must not vary by step."""
-    steps = list(dict.fromkeys(items.by_step))
-    merged: list[Any] = [None] * len(items.data)
-    for step in steps:
-        for i, value in enumerate(Reader.column(step, source, role) or ()):
-            if merged[i] is None:
-                merged[i] = value
-            elif value is not None and not np.array_equal(value, merged[i]):
-                raise InputError(
-                    f"{role}: {step.place(i)} has {brief(value)}, but {brief(merged[i])} in an "
-                    "earlier graph. It cannot vary by step. Pass a mapping."
-                )
-    return merged
+# Attributes and functions
 
 
-def _no_such_attribute(items: Items, source: str, role: str) -> InputError:
-    known = sorted(name for name in items.names if isinstance(name, str))
-    hints = get_close_matches(source, known) or known
-    return InputError(
-        Argument(role, source) if role.isidentifier() else f"{role}={source!r}",
-        f", but no {items.kind} has that attribute.",
-        f" The {items.kind}s have {listing(hints)}." if hints else "",
-    )
+def _own_attributes(items: Items, source: str, names: Sequence[Hashable]) -> dict[Hashable, str]:
+    """Return the attribute of each commodity that has its own, such as "weight_car".
 
-
-def _warn_of_other_case(wanted: dict[Hashable, str], items: Items) -> None:
-    """Warn of an attribute such as "weight_Car" where the commodity is called "car"."""
+    Warn of one such as "weight_Car" where the commodity is called "car".
+    """
+    wanted = {k: attribute_name(source, k) for k in names if k is not None}
     others = {n.casefold(): n for n in items.names - {*wanted.values()} if isinstance(n, str)}
     for k, name in wanted.items():
         if name not in items.names and name.casefold() in others:
@@ -427,6 +377,7 @@ def _warn_of_other_case(wanted: dict[Hashable, str], items: Items) -> None:
                 f"The attribute {others[name.casefold()]!r} is not used for the commodity {k!r}: "
                 "the case of the name must match."
             )
+    return {k: name for k, name in wanted.items() if name in items.names}
 
 
 def _for_commodity(value: Any, k: Hashable) -> Any:
@@ -437,19 +388,40 @@ def _for_commodity(value: Any, k: Hashable) -> Any:
     return value.get(k, value.get(str(k))) if isinstance(value, Mapping) else value
 
 
+def _no_such_attribute(items: Items, source: str, role: str) -> InputError:
+    given = arg(role, source) if role.isidentifier() else f"{role}={source!r}"
+    known = sorted(name for name in items.names if isinstance(name, str))
+    similar = get_close_matches(source, known) or known
+    hint = f" The {items.kind}s have {listing(similar)}." if similar else ""
+    return InputError(f"{given}, but no {items.kind} has that attribute.{hint}")
+
+
+def _same_in_every_graph(items: Items, source: Any, role: str) -> list[Any]:
+    """Return one column for a temporal network, of values that must not vary by step."""
+    merged: list[Any] = [None] * len(items.data)
+    for step in dict.fromkeys(items.by_step):
+        for i, value in enumerate(Reader.column(step, source, role) or ()):
+            if merged[i] is None:
+                merged[i] = value
+            elif value is not None and not np.array_equal(value, merged[i]):
+                fact = f"{role}: {step.place(i)} has {brief(value)}, but {brief(merged[i])}"
+                raise InputError(f"{fact} in an earlier graph. {_CANNOT_VARY}", "Pass a mapping.")
+    return merged
+
+
 def _call(items: Items, function: Callable[..., Any], role: str) -> list[Any]:
     """Call a user's function on every node or edge, and return the results as a column."""
     keys = items.keys()
     if items.kind == "node":
-        arguments, form = [(key,) for key in keys], "(node, data)"
-    else:
-        with_key = keys and len(keys[0]) == 3 and not _takes(function, 3)
-        arguments, form = keys if with_key else [key[:2] for key in keys], "(u, v, data)"
-    if keys and not _takes(function, len(arguments[0]) + 1):
+        keys = [(node,) for node in keys]
+    elif keys and len(keys[0]) == 3 and _takes(function, 3):  # It does not want a multigraph's key.
+        keys = [edge[:2] for edge in keys]
+    if keys and not _takes(function, len(keys[0]) + 1):
+        form = "(node, data)" if items.kind == "node" else "(u, v, data)"
         raise InputError(f"The function given as {role} must take {form}.")
-    values = [function(*key, data) for key, data in zip(arguments, items.data, strict=True)]
+    values = [function(*key, data) for key, data in zip(keys, items.data, strict=True)]
     missing = [i for i, value in enumerate(values) if value is None]
-    if missing and role != "lot":
+    if missing and role != LOT:
         place = items.place(missing[0])
         raise InputError(f"The function given as {role} returned None for {place}.")
     return values
@@ -466,8 +438,7 @@ def _takes(function: Callable[..., Any], count: int) -> bool:
     return True
 
 
-# --------------------------------------------------------------------------------------------------
-# Turns: pairs of consecutive edges.
+# Turns: pairs of consecutive edges
 
 
 def count_turns(scan: Scan) -> int:
@@ -477,31 +448,28 @@ def count_turns(scan: Scan) -> int:
 
 def turn_factors(scan: Scan, layout: Layout, turns: Any, u_turn: Any, reader: Reader) -> Floats:
     """Return the factor on each turn's weight."""
-    src, dst = layout.move_src, layout.move_dst
+
+    def converted(values: list[Any], place: Namer) -> Floats:
+        return reader.resolve(values, len(values), place, 1.0, {}, steps=reader.steps)
+
     if is_mapping(u_turn):
-        u_turn = reader.by_commodity(u_turn, "u_turn")
-    u_turn = reader.resolve(
-        [u_turn], 1, lambda _: Message(Argument("u_turn")), 1.0, {}, steps=reader.steps
-    )
+        u_turn = dict(u_turn.items())
+        if (unknown := reader.not_commodities(u_turn)) and not reader.lenient:
+            raise InputError(
+                f"{arg('u_turn')}: unknown commodity {brief(unknown[0])}. The keys here are the "
+                f"names in {arg('commodities', ...)}."
+            )
     # A turn is a U-turn if it leads back to where its first edge began. A self-loop has no back.
     back = np.where(scan.tail == scan.head, -1, scan.tail).astype(np.int32)
-    reverses = back[src] == scan.head.astype(np.int32)[dst]
-    factor = np.where(reverses, u_turn, 1.0)
+    is_u_turn = back[layout.move_src] == scan.head.astype(np.int32)[layout.move_dst]
+    factor = np.where(is_u_turn, converted([u_turn], lambda _: arg("u_turn")), 1.0)
     if turns is None:
         return factor
     if not is_mapping(turns):
         raise InputError(f"turns must be {{(edge, edge): factor}}, not {brief(turns)}.")
-    entries = list(turns.items())
-    keys = [key for key, _ in entries]
-    given = reader.resolve(
-        [value for _, value in entries],
-        len(keys),
-        lambda i: f"turns[{brief(keys[i])}]",
-        1.0,
-        {},
-        steps=reader.steps,
-    )
-    everywhere = np.ones((*given.shape[:2], len(src)))
+    keys = list(turns.keys())
+    given = converted([value for _, value in turns.items()], lambda i: f"turns[{brief(keys[i])}]")
+    everywhere = np.ones((*given.shape[:2], len(is_u_turn)))
     everywhere[:, :, find_turns(layout, keys, "turns")] = given
     return times(factor, everywhere)
 
@@ -511,17 +479,17 @@ def find_turns(layout: Layout, keys: list[Any], place: str) -> Ints:
     for key in keys:
         if not isinstance(key, tuple) or len(key) != 2:
             raise InputError(f"{place}: {brief(key)} is not a pair of edges.")
-    first, second = (
-        locate([key[i] for key in keys], layout.position, place, "edge") for i in (0, 1)
-    )
+    first = locate([edge for edge, _ in keys], layout.position, place, "edge")
+    second = locate([edge for _, edge in keys], layout.position, place, "edge")
+
+    # Code each pair as one number, and search for the wanted codes among those of the turns.
     size = len(layout.states)
-    turn_codes, wanted_codes = layout.move_src * size + layout.move_dst, first * size + second
+    turn_codes = layout.move_src * size + layout.move_dst
+    wanted_codes = first * size + second
     order = np.argsort(turn_codes, kind="stable")
     at = np.searchsorted(turn_codes[order], wanted_codes)
     unknown = np.append(turn_codes[order], -1)[at] != wanted_codes
     if unknown.any():
-        raise InputError(
-            f"{place}: {brief(keys[unknown.argmax()])} is not a turn: the second edge does not "
-            "follow the first."
-        )
+        pair = brief(keys[unknown.argmax()])
+        raise InputError(f"{place}: {pair} is not a turn: its edges do not follow one another.")
     return order[at]

@@ -1,6 +1,6 @@
 """`solve_many`: solve many sets of counts on threads or on a Dask cluster.
 
-Each item is checked here and becomes a `Job`, which holds only arrays. A job can run anywhere. Its
+Each item is checked here and becomes a `Job`, which needs only arrays and so can run anywhere. Its
 outcome comes back here, where it gets its names again and becomes a result or an error.
 """
 
@@ -23,17 +23,19 @@ from .._utils.errors import (
 )
 from .._utils.signatures import aliases, plain_signature
 from .._utils.values import is_mapping
-from ._doubts import doubt_rare_moves
+from ._doubts import doubt_input, doubt_rare_moves
 from ._flows import contents
-from ._job import MAX_SWEEPS, PROOFS, Job, Outcome, SolverOptions, doubt_input, finish
+from ._job import MAX_SWEEPS, PROOFS, Job, Outcome, SolverOptions, finish
 from ._observations import Observation
 from ._problem import Problem, as_keywords, problem_of
 from ._result import Solved
 from ._solve import Model, prior_of
 
 _KEYS = ("initial", "final", "observations", "population", "warm_start")
+"""The keywords that an item may have. For a steady model they are `_STEADY_KEYS`."""
 _STEADY_KEYS = ("observations", "level", "warm_start")
 _FAILURES = (InputError, InfeasibleError, ConvergenceError)
+"""The errors that fail only their own item."""
 
 
 @aliases(max_iter="max_sweeps")
@@ -107,30 +109,28 @@ def solve_many(
         raise InputError(f"client must be a distributed.Client, not {brief(client)}.")
 
     results: dict[int, Solved | Exception] = {}
-    problems: dict[int, Problem] = {}
     jobs: dict[int, Job] = {}
     prior = prior_of(model)
-    chain = prior.chain
     for number, item in enumerate(items):
         try:
-            keywords = _keywords(item, number, chain.steps == STEADY)
+            keywords = _keywords(item, number, prior.chain.steps == STEADY)
             start = keywords.pop("warm_start", warm_start)
-            problem = problems[number] = problem_of(prior, **keywords)
-            jobs[number] = Job.for_problem(problem, replace(options, threads=1), start)
-            doubt_input(problem, options)
+            problem = problem_of(prior, **keywords)
+            jobs[number] = Job.checked(problem, replace(options, threads=1), start)
+            doubt_input(problem, options.threads)
         except _FAILURES as error:
             results[number] = error
 
     if client is None:
-        outcomes = _on_threads(options.threads, chain, jobs)
+        outcomes = _on_threads(options.threads, prior.chain, jobs)
     else:
         from ._cluster import on_cluster
 
-        outcomes = on_cluster(client, chain, jobs)
+        outcomes = on_cluster(client, prior.chain, jobs)
     bar = progress_bar(bool(progress), iterable=outcomes, desc="Solving", total=len(jobs))
     with closing(outcomes):
         for number, outcome in bar:
-            results[number] = _result_or_error(problems[number], outcome, options)
+            results[number] = _result_or_error(jobs[number].problem, outcome, options)
     if failed := [number for number in sorted(results) if isinstance(results[number], Exception)]:
         warn(
             f"{len(failed)} of {len(results)} items failed ({listing(failed)}), and their errors "
@@ -148,14 +148,14 @@ def _keywords(item: Any, number: int, steady: bool) -> dict[str, Any]:
     if (keywords := as_keywords(item, keys)) is not None:
         return keywords
     form = "a list of observations" if steady else "a pair (initial, final)"
-    raise InputError(
-        f"items[{number}] is {brief(item)}. Give {form}, or a dict with the keys {listing(keys)}."
-    )
+    remedy = f"Give {form}, or a dict with the keys {listing(keys)}."
+    raise InputError(f"items[{number}] is {brief(item)}.", remedy)
 
 
 def _result_or_error(
     problem: Problem, outcome: Outcome | Exception, options: SolverOptions
 ) -> Solved | Exception:
+    """Return what stands for an item in the results."""
     if isinstance(outcome, Exception) and not isinstance(outcome, PROOFS):
         return outcome
     try:

@@ -1,6 +1,10 @@
-"""The kinds of agent and their prior shares."""
+"""The kinds of agent and their prior shares.
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+`Trips` are commodities that each have their own origin and destination. They change the chain as
+well, which `with_trips` does: a commodity starts at its origins, and stops at its destination.
+"""
+
+from collections.abc import Container, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -10,14 +14,11 @@ import numpy as np
 
 from .._core.arrays import Bools, Floats, Ints, log, members
 from .._core.chain import Chain
-from .._utils.errors import Argument, InputError, Message, brief, listing
+from .._utils.errors import InputError, arg, brief, listing
 from .._utils.values import choice, is_mapping, number, numbers
 from ._graph import PARKED, Layout, Parked, locate
-from ._kernel import join_arcs
+from ._kernel import Arcs, join_arcs
 from ._rates import Rates, group_shares
-
-# --------------------------------------------------------------------------------------------------
-# The kinds of agent and their prior shares.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,42 +53,45 @@ class Commodities:
         """Return the position of `name`, or None for all commodities."""
         return None if name is None else self.find(name, place)
 
+    def are_all_in(self, positions: Container[Any]) -> bool:
+        """Say whether every commodity that has a share is among these."""
+        return all(k in positions for k in np.flatnonzero(self.shares))
+
+    def phrase(self, preposition: str, positions: Iterable[Any]) -> str:
+        """Return words such as " for 'car', 'bus'", or nothing if no commodity has a name."""
+        return f" {preposition} {listing([self.names[k] for k in positions])}" if self.named else ""
+
 
 def read_commodities(given: Any) -> Commodities:
     """Accept None, one name, several names, or ``{name: share}``."""
     if given is None:
         return Commodities((None,), np.ones(1))
+    keyword = arg("commodities")
     if is_mapping(given):
         pairs = list(given.items())
+    elif isinstance(given, set | frozenset):
+        pairs = [(name, 1) for name in sorted(given, key=str)]
     elif isinstance(given, Iterable):
-        names = [given] if isinstance(given, str) else given
-        ordered = sorted(names, key=str) if isinstance(names, set | frozenset) else names
-        pairs = [(name, 1) for name in ordered]
+        pairs = [(name, 1) for name in ([given] if isinstance(given, str) else given)]
     else:
-        raise _error(f" must be names or {{name: share}}, not {brief(given)}.")
+        raise InputError(f"{keyword} must be names or {{name: share}}, not {brief(given)}.")
     if not pairs:
-        raise _error(" is empty. Name at least one, or pass None.")
+        raise InputError(f"{keyword} is empty.", "Name at least one, or pass None.")
+    names, given_shares = zip(*pairs, strict=True)
     seen = set()
-    for name, _ in pairs:
+    for name in names:
         if name is None or not isinstance(name, Hashable):
-            raise _error(f": {brief(name)} cannot be a commodity's name.")
+            raise InputError(f"{keyword}: {brief(name)} cannot be a commodity's name.")
         if not is_mapping(given) and _is_name_and_share(name):
-            raise _error(f": {brief(name)} is a pair. Give shares as a dict.")
+            raise InputError(f"{keyword}: {brief(name)} is a pair.", "Give shares as a dict.")
         if str(name) in seen:
-            raise _error(f": the name {brief(name)} appears twice.")
+            raise InputError(f"{keyword}: the name {brief(name)} appears twice.")
         seen.add(str(name))
-    shares = numbers(
-        [share for _, share in pairs],
-        lambda k: Message(Argument("commodities"), f": the share of {pairs[k][0]!r}"),
-    )
+    shares = numbers(given_shares, lambda k: f"{keyword}: the share of {names[k]!r}")
     if not shares.any():
-        raise _error(": every share is zero.")
-    shares /= shares.max()
-    return Commodities(tuple(name for name, _ in pairs), shares / shares.sum())
-
-
-def _error(complaint: str) -> InputError:
-    return InputError(Argument("commodities"), complaint)
+        raise InputError(f"{keyword}: every share is zero.")
+    shares /= shares.max()  # This keeps the sum from overflowing.
+    return Commodities(names, shares / shares.sum())
 
 
 def _is_name_and_share(item: Any) -> bool:
@@ -95,8 +99,7 @@ def _is_name_and_share(item: Any) -> bool:
     return is_pair and isinstance(item[0], str) and isinstance(item[1], Real)
 
 
-# --------------------------------------------------------------------------------------------------
-# Commodities that each have their own origin and destination.
+# Trips
 
 
 class Trips(Mapping[Hashable, float]):
@@ -165,15 +168,12 @@ class Trips(Mapping[Hashable, float]):
 
 
 def _entries(table: Any) -> Iterator[tuple[tuple[Any, Any], Any]]:
-    if hasattr(table, "iterrows"):
-        rows = table.iterrows()
-    elif is_mapping(table):
-        rows = table.items()
-    else:
-        raise InputError(
-            f"The trip table must be {{(origin, destination): count}}, not {brief(table)}."
-        )
-    for key, value in rows:
+    """Yield each ``(origin, destination)`` of a trip table with its count."""
+    is_frame = hasattr(table, "iterrows")
+    if not is_frame and not is_mapping(table):
+        form = "{(origin, destination): count}"
+        raise InputError(f"The trip table must be {form}, not {brief(table)}.")
+    for key, value in table.iterrows() if is_frame else table.items():
         if is_mapping(value):
             yield from (((key, destination), count) for destination, count in value.items())
         elif isinstance(key, tuple) and len(key) == 2:
@@ -182,10 +182,83 @@ def _entries(table: Any) -> Iterator[tuple[tuple[Any, Any], Any]]:
             raise InputError(f"The trip table's key {brief(key)} is not (origin, destination).")
 
 
-def _between_nodes(trips: Trips, layout: Layout) -> bool:
-    """Say whether the agents are on edges, but the table names nodes."""
-    _, origins = next(iter(trips._groups.values()))
-    return layout.on_edges and next(iter(origins)) not in layout.position
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """The trips as arrays. Entry i of `k`, `first` and `count` is one origin of one commodity."""
+
+    k: Ints
+    first: Ints
+    """The state in which those trips start."""
+    count: Floats
+    last: Ints
+    """For each commodity, the state in which it must end."""
+
+
+def with_trips(trips: Trips, rates: Rates, chain: Chain, normalize: bool) -> tuple[Chain, Demand]:
+    """Return the chain that takes the trips to their destinations, and the trips as arrays."""
+    layout = rates.layout
+    by_origin = [counts for _, counts in trips._groups.values()]
+    k = np.repeat(np.arange(len(trips)), list(map(len, by_origin)))
+    count = np.array([count for counts in by_origin for count in counts.values()])
+    first = _find(trips, layout, [origin for counts in by_origin for origin in counts])
+    last = _find(trips, layout, _destinations(trips))
+    if _between_nodes(trips, layout):
+        # The trips wait in a reservoir for each origin, and end in one for all arrivals.
+        origins, origin = np.unique(first, return_inverse=True)
+        nodes, _, head = layout.junctions
+        layout.reservoirs = [*(Parked(nodes[i]) for i in origins), PARKED]
+        arrived = chain.size + len(origins)
+        is_final = head == last[:, None]
+        closed = is_final.take(chain.src, axis=1)
+        departures = _departures(rates, origins, trips._delay, normalize)
+        layout.departures = len(chain.src) + np.arange(len(departures[0]) - len(origins))
+        added = [departures, *_arrivals(rates, is_final, arrived, normalize)]
+        first = np.where(first == last[k], arrived, chain.size + origin)
+        last = np.full(len(last), arrived)
+    else:
+        # At its destination, a commodity loses its ways out and gets a loop to wait on.
+        closed = chain.src == last[:, None]
+        loops = np.unique(last)
+        added = [(loops, loops, log(1.0 * (loops == last[:, None]))[:, None])]
+
+    kept = chain.src, chain.dst, np.where(closed[:, None], -np.inf, chain.log_weight)
+    src, dst, log_weight = join_arcs([kept, *added])
+    start = np.zeros((len(trips), chain.size + len(layout.reservoirs)))
+    np.add.at(start, (k, first), count)
+    log_start = log(start / start.sum(axis=1, keepdims=True))
+    chain = Chain(chain.steps, src, dst, log_weight, log_start, len(layout.reservoirs))
+    return chain, Demand(k, first, count, last)
+
+
+def _departures(rates: Rates, origins: Ints, delay: float, normalize: bool) -> Arcs:
+    """Return the arcs out of the origins' reservoirs: first onto the edges, then for waiting."""
+    nodes, tail, _ = rates.layout.junctions
+    size = len(rates.layout.states)
+    origin, edges = members(tail, len(nodes), origins)
+    log_leave = rates.log_edge_weight().take(edges, axis=2)
+    log_wait = np.full((1, 1, len(origins)), log(delay))
+    waiting = size + np.arange(len(origins))
+    leaving = size + origin, edges, log_leave
+    src, dst, log_weight = join_arcs([leaving, (waiting, waiting, log_wait)])
+    if normalize:
+        log_weight = log(group_shares(log_weight, src - size, len(origins))[0])
+    return src, dst, log_weight
+
+
+def _arrivals(rates: Rates, is_final: Bools, arrived: int, normalize: bool) -> list[Arcs]:
+    """Return the arcs by which trips end. `is_final` is by commodity and edge.
+
+    On its last edge a trip waits as the prior says, and then arrives in place of turning.
+    """
+    edges = np.flatnonzero(is_final.any(axis=0))
+    stay = rates.stay.take(edges, axis=2)
+    may_arrive = log(1.0 * is_final[:, None, edges])
+    log_arrive = may_arrive + log(1 - stay) if normalize else may_arrive
+    return [
+        (edges, np.full(len(edges), arrived), log_arrive),
+        (edges, edges, may_arrive + log(stay)),
+        (np.array([arrived]), np.array([arrived]), np.zeros((1, 1, 1))),
+    ]
 
 
 def through_zones(trips: Trips, layout: Layout, in_zone: Bools) -> Bools:
@@ -193,97 +266,28 @@ def through_zones(trips: Trips, layout: Layout, in_zone: Bools) -> Bools:
 
     `in_zone` says which states are zones, or edges that end in one.
     """
-    nodes, _, head = layout.junctions
-    ends = [destination for destination, _ in trips._groups.values()]
-    if _between_nodes(trips, layout):
-        last = locate(ends, {node: i for i, node in enumerate(nodes)}, "Trips", "node")
-    else:
-        last = head[layout.find_all(ends, "Trips")]
-    closed = in_zone[layout.move_dst] & (head[layout.move_dst] != last[:, None])
+    _, _, head = layout.junctions
+    last = _find(trips, layout, _destinations(trips))
+    last_node = last if _between_nodes(trips, layout) else head[last]
+    closed = in_zone[layout.move_dst] & (head[layout.move_dst] != last_node[:, None])
     if layout.on_edges:  # A first edge may lead straight into a zone.
         closed |= in_zone[layout.move_src]
     return closed[:, None]
 
 
-class Demand:
-    """The trips as arrays, and the chain that takes them to their destinations.
-
-    Entry i of `k`, `first` and `count` is one origin of one commodity. Entry k of `last` is the
-    state in which commodity k must end.
-    """
-
-    def __init__(self, trips: Trips, rates: Rates, chain: Chain, normalize: bool) -> None:
-        groups = list(trips._groups.values())
-        self.k = np.repeat(np.arange(len(groups)), [len(origins) for _, origins in groups])
-        self.count = np.array([count for _, origins in groups for count in origins.values()])
-        origins = [origin for _, group in groups for origin in group]
-        ends = [destination for destination, _ in groups]
-        layout = rates.layout
-        if _between_nodes(trips, layout):
-            chain = self._with_reservoirs(rates, chain, origins, ends, trips._delay, normalize)
-        else:
-            self.first = layout.find_all(origins, "Trips")
-            self.last = layout.find_all(ends, "Trips")
-            # At its destination, a commodity loses its ways out and gets a loop to wait on.
-            loops = np.unique(self.last)
-            stops = chain.src == self.last[:, None]
-            may_wait = log(1.0 * (loops == self.last[:, None]))[:, None]
-            chain = _extended(chain, stops, [(loops, loops, may_wait)], 0)
-        start = np.zeros(chain.log_start.shape)
-        np.add.at(start, (self.k, self.first), self.count)
-        self.chain = chain.changed(log_start=log(start / start.sum(axis=1, keepdims=True)))
-
-    def _with_reservoirs(
-        self,
-        rates: Rates,
-        chain: Chain,
-        origins: list[Any],
-        ends: list[Any],
-        delay: float,
-        normalize: bool,
-    ) -> Chain:
-        """Add a reservoir for each origin and one for all arrivals."""
-        layout, size = rates.layout, chain.size
-        nodes, tail, head = layout.junctions
-        position = dict(zip(nodes, range(len(nodes)), strict=True))
-        start, end = (locate(keys, position, "Trips", "node") for keys in (origins, ends))
-        sources, source_of_trip = np.unique(start, return_inverse=True)
-        arrived, waiting = size + len(sources), size + np.arange(len(sources))
-        layout.reservoirs = [*(Parked(nodes[i]) for i in sources), PARKED]
-        self.first = np.where(start == end[self.k], arrived, size + source_of_trip)
-        self.last = np.full(len(end), arrived)
-
-        source, edges = members(tail, len(nodes), sources)
-        leave = rates.log_edge_weight().take(edges, axis=2)
-        leave = np.concatenate(
-            [leave, np.full((*leave.shape[:2], len(sources)), log(delay))], axis=2
-        )
-        source = np.append(source, np.arange(len(sources)))
-        if normalize:
-            leave = log(group_shares(leave, source, len(sources))[0])
-        layout.departures = len(chain.src) + np.arange(len(edges))
-        final_edges = np.flatnonzero(np.isin(head, end))
-        # On its last edge a trip waits as the prior says, and then arrives in place of turning.
-        last_edge, stay = head == end[:, None], rates.stay.take(final_edges, axis=2)
-        may_arrive = log(1.0 * last_edge[:, None, final_edges])
-        arcs = [
-            (size + source, np.append(edges, waiting), leave),
-            (
-                final_edges,
-                np.full(len(final_edges), arrived),
-                may_arrive + (log(1 - stay) if normalize else 0.0),
-            ),
-            (final_edges, final_edges, may_arrive + log(stay)),
-            (np.array([arrived]), np.array([arrived]), np.zeros((1, 1, 1))),
-        ]
-        return _extended(chain, last_edge.take(chain.src, axis=1), arcs, len(sources) + 1)
+def _destinations(trips: Trips) -> list[Any]:
+    return [destination for destination, _ in trips._groups.values()]
 
 
-def _extended(
-    chain: Chain, closed: Bools, arcs: list[tuple[Ints, Ints, Floats]], reservoirs: int
-) -> Chain:
-    """Return `chain` without the `closed` arcs of each commodity, and with more arcs and states."""
-    parts = [(chain.src, chain.dst, np.where(closed[:, None], -np.inf, chain.log_weight)), *arcs]
-    src, dst, weight = join_arcs(parts)
-    start = np.zeros((chain.commodities, chain.size + reservoirs))
-    return Chain(chain.steps, src, dst, weight, start, reservoirs)
+def _between_nodes(trips: Trips, layout: Layout) -> bool:
+    """Say whether the agents are on edges, but the table names nodes."""
+    _, origins = next(iter(trips._groups.values()))
+    return layout.on_edges and next(iter(origins)) not in layout.position
+
+
+def _find(trips: Trips, layout: Layout, ends: list[Any]) -> Ints:
+    """Return the positions of origins or destinations: among the states, or else the nodes."""
+    if not _between_nodes(trips, layout):
+        return layout.find_all(ends, "Trips")
+    nodes, _, _ = layout.junctions
+    return locate(ends, {node: i for i, node in enumerate(nodes)}, "Trips", "node")

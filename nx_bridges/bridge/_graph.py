@@ -1,11 +1,15 @@
-"""Read a graph's nodes and directed edges into flat lists, once.
+"""Between a graph and the positions in arrays.
 
-A temporal network, which is a list with one graph for each step, is read as the union of its
-graphs, together with what each step's graph says about each node and edge.
+A `Scan` reads a graph's nodes and directed edges into flat lists, once. A temporal network, which
+is a list with one graph for each step, is read as the union of its graphs, together with what each
+step's graph says about each node and edge.
+
+A `Layout` says what the positions in a chain stand for: states, edges, turns and parking lots.
+`locate` goes the other way, from a user's keys to positions.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence, ValuesView
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import chain, pairwise, starmap
 from operator import itemgetter, methodcaller
@@ -15,11 +19,9 @@ import networkx as nx
 import numpy as np
 
 from .._core.arrays import Bools, Floats, Ints
-from .._utils.errors import Advice, InputError, Message, brief, passing
+from .._utils.errors import Advice, InputError, arg, brief
 
-# --------------------------------------------------------------------------------------------------
-# Read a graph's nodes and directed edges into flat lists, once.
-
+# The marks by which a graph describes its own prior. Saved files have them, so they cannot change.
 
 LINE_GRAPH = "nx_bridges_line_graph"
 """The graph attribute that marks a graph whose nodes are edges."""
@@ -29,7 +31,9 @@ UNREADABLE = "nx_bridges_unreadable"
 The error is raised if a solve asks for that commodity, whose attributes could not be read.
 """
 STEADY_ONLY = "nx_bridges_steady"
-"""The graph attribute that marks a road prior built without a step, and so without travel times."""
+"""The graph attribute that marks a prior built without a step, which says nothing about time."""
+STEP_SECONDS = "step"
+"""The graph attribute that holds how many seconds one step of the prior lasts."""
 FROM_GATE = "from_gate"
 """On a line graph's node, marks an edge that comes in from outside the network."""
 TO_ZONE = "to_zone"
@@ -39,6 +43,9 @@ Graphs: TypeAlias = nx.Graph | Sequence[nx.Graph]
 """One graph, or a temporal network: a list with one graph for each step."""
 Data = dict[Any, Any]
 """The attributes of one node or edge."""
+
+
+# Reading a graph
 
 
 @dataclass(eq=False)
@@ -73,6 +80,10 @@ class Items:
         default = self.defaults.get(name)
         return [attributes.get(name, default) for attributes in self.data]
 
+    def positions(self) -> dict[Any, int]:
+        """Return the position of each item."""
+        return _numbered(self.keys())
+
     def place(self, position: int) -> str:
         """Name the item at a position, for a message."""
         return f"{self.kind} {brief(self.keys()[position])}{self.within}"
@@ -94,7 +105,7 @@ class Scan:
         """For a temporal network, the scan of each step's graph."""
         self.nodes: list[Any] = list(G)
         self.node_data: list[Data] = [attributes for _, attributes in G.nodes(data=True)]
-        self.position = dict(zip(self.nodes, range(len(self.nodes)), strict=True))
+        self.position = _numbered(self.nodes)
 
         # Every loop over the edges runs in C: on a large graph, reading takes as long as solving.
         neighbours = self._neighbours()
@@ -108,21 +119,21 @@ class Scan:
             self.keys = list(chain.from_iterable(data))
             data = _values(data)
 
+        # These functions must not refer to `self`: a cycle would keep the scan alive.
         nodes, tail, head, keys = self.nodes, self.tail, self.head, self.keys
-        edges = cache(lambda: edge_keys(nodes, tail, head, keys))
+        edges = cache(lambda: _edge_keys(nodes, tail, head, keys))
         self.edge_dicts: list[Data] = data
         """Where each edge's attributes are written."""
         self.edge_data: list[Data] = data
         """Where they are read. This differs only in an undirected view of a directed graph."""
         self.opposite: Ints | None = None
         """In an undirected view, the position of each edge's other direction."""
-        if len(self.lineage()) > 1 and not G.is_directed():
+        two_way = not G.is_directed()
+        if two_way and len(self.lineage()) > 1:
             self.opposite = _opposites(edges())
             self.edge_data = _merged(data, self.opposite)
-        self._items = (
-            Items("node", self.node_data, lambda: nodes, _defaults(G, "node")),
-            Items("edge", self.edge_data, edges, _defaults(G, "edge"), not G.is_directed()),
-        )
+        self._node_items = Items("node", self.node_data, lambda: nodes, _defaults(G, "node"))
+        self._edge_items = Items("edge", self.edge_data, edges, _defaults(G, "edge"), two_way)
 
     def _neighbours(self) -> list[Any]:
         """Return each node's adjacency dict.
@@ -159,10 +170,10 @@ class Scan:
         return self.edge_items().keys()
 
     def node_items(self) -> Items:
-        return self._items[0]
+        return self._node_items
 
     def edge_items(self) -> Items:
-        return self._items[1]
+        return self._edge_items
 
     def lineage(self) -> list[nx.Graph]:
         """Return the graph and, if it is a view, those behind it."""
@@ -194,97 +205,14 @@ class Scan:
         return zones
 
 
-def scan_of(G: Graphs) -> Scan:
-    """Scan a graph, or the union of a temporal network: a list with one graph for each step.
-
-    In a step whose graph lacks it, a node or an edge has the attributes that it first had.
-    """
-    if isinstance(G, Iterator | ValuesView | Mapping):
-        raise InputError(
-            f"The graph must be a NetworkX graph, not {type(G).__name__}. "
-            "A temporal network is a list of them."
-        )
-    if not isinstance(G, list | tuple):
-        return Scan(G)
-    first_step: dict[int, int] = {}
-    for t, graph in enumerate(G):
-        if not isinstance(graph, nx.Graph):
-            raise InputError(f"Item {t} of the list must be a NetworkX graph, not {brief(graph)}.")
-        first_step.setdefault(id(graph), t)
-    scans = {graph_id: Scan(G[t], may_be_empty=True) for graph_id, t in first_step.items()}
-    union = Scan(_union(list(scans.values())))
-    union.by_step = [scans[id(graph)] for graph in G]
-    for items_of in (Scan.node_items, Scan.edge_items):
-        merged = items_of(union)
-        position = {key: i for i, key in enumerate(merged.keys())}
-        merged.names.update(*(items_of(scan).names for scan in scans.values()))
-        first_keys = items_of(union.by_step[0]).keys()
-        usual_order = first_keys if len(first_keys) == len(position) else merged.keys()
-        steps = {}
-        for graph_id, t in first_step.items():
-            keys = items_of(scans[graph_id]).keys()
-            steps[graph_id] = _one_step(merged, position, items_of(scans[graph_id]), t)
-            steps[graph_id].reordered = len(keys) == len(position) and keys != usual_order
-        merged.by_step = [steps[id(graph)] for graph in G]
-    return union
-
-
-def _union(scans: list[Scan]) -> nx.Graph:
-    """Return a graph with every node and edge, as each first appears."""
-    if not scans:
-        raise InputError("The list of graphs is empty. Give one graph for each step.")
-    if len({scan.graph.is_multigraph() for scan in scans}) > 1:
-        raise InputError(
-            "The list mixes multigraphs, whose edges are (u, v, key), with other graphs. "
-            "Convert them all to one kind."
-        )
-    directed = any(scan.graph.is_directed() for scan in scans)
-    if scans[0].graph.is_multigraph():
-        union = nx.MultiDiGraph() if directed else nx.MultiGraph()
-    else:
-        union = nx.DiGraph() if directed else nx.Graph()
-    for scan in scans:
-        nodes = zip(scan.nodes, scan.node_data, strict=True)
-        edges = zip(scan.edges, scan.edge_data, strict=True)
-        # NetworkX adds one item at a time, so each test below sees the items before it.
-        union.add_nodes_from((node, data) for node, data in nodes if node not in union)
-        union.add_edges_from((*edge, data) for edge, data in edges if not union.has_edge(*edge))
-        union.graph = scan.graph.graph | union.graph
-    return union
-
-
-def _one_step(merged: Items, position: dict[Any, int], in_step: Items, t: int) -> Items:
-    """Return the union's items, with the attributes of step t's graph where it has the item."""
-    data, present = list(merged.data), np.zeros(len(merged.data), dtype=bool)
-    positions = list(map(position.__getitem__, in_step.keys()))
-    present[positions] = True
-    for i, attributes in zip(positions, in_step.data, strict=True):
-        data[i] = attributes
-    items = Items(merged.kind, data, merged.keys, in_step.defaults, merged.two_way)
-    items.present, items.within, items.names = present, f" in graph {t}", merged.names
-    return items
-
-
-def check_array_order(
-    values: Sequence[Any], reordered: Iterable[bool], place: str, kind: str
-) -> None:
-    """Refuse an array by node or edge if the graphs that it refers to disagree on their order."""
-    if any(reordered) and not all(starmap(np.array_equal, pairwise(values))):
-        raise InputError(
-            place,
-            f" is an array, but the graphs of this temporal network list their {kind}s in "
-            f"different orders, so it is unclear which value belongs to which {kind}.",
-            Advice(f"Pass a mapping, such as dict(zip(G.{kind}s, values)).", key="python"),
-        )
-
-
 def reverse(edge: tuple[Any, ...]) -> tuple[Any, ...]:
     """Return the other direction of ``(u, v)`` or ``(u, v, key)``."""
     return (edge[1], edge[0], *edge[2:])
 
 
 def _opposites(edges: list[Any]) -> Ints:
-    position = {edge: i for i, edge in enumerate(edges)}
+    """Return the position of each edge's other direction."""
+    position = _numbered(edges)
     for edge in edges:
         if reverse(edge) not in position:
             raise InputError(
@@ -307,7 +235,7 @@ def _merged(dicts: list[Data], opposite: Ints) -> list[Data]:
     return merged
 
 
-def edge_keys(nodes: list[Any], tail: Ints, head: Ints, keys: list[Hashable] | None) -> list[Any]:
+def _edge_keys(nodes: list[Any], tail: Ints, head: Ints, keys: list[Hashable] | None) -> list[Any]:
     """Return the edges between the nodes at these positions."""
     ends = [map(nodes.__getitem__, end.tolist()) for end in (tail, head)]
     return list(zip(*ends, *([] if keys is None else [keys]), strict=True))
@@ -331,8 +259,93 @@ def _ints(values: Iterable[int]) -> Ints:
     return np.fromiter(values, dtype=np.intp)
 
 
-# --------------------------------------------------------------------------------------------------
-# What the positions in the arrays stand for: states, edges, turns and parking lots.
+def _numbered(keys: Sequence[Any]) -> dict[Any, int]:
+    return dict(zip(keys, range(len(keys)), strict=True))
+
+
+# Temporal networks
+
+
+def scan_of(G: Graphs) -> Scan:
+    """Scan a graph, or the union of a temporal network: a list with one graph for each step.
+
+    In a step whose graph lacks it, a node or an edge has the attributes that it first had.
+    """
+    if isinstance(G, Iterator | ValuesView | Mapping):
+        fact = f"The graph must be a NetworkX graph, not {type(G).__name__}."
+        raise InputError(f"{fact} A temporal network is a list of them.")
+    if not isinstance(G, list | tuple):
+        return Scan(G)
+    scans: dict[int, Scan] = {}  # A graph that serves for many steps is scanned once.
+    for t, graph in enumerate(G):
+        if not isinstance(graph, nx.Graph):
+            raise InputError(f"Item {t} of the list must be a NetworkX graph, not {brief(graph)}.")
+        if id(graph) not in scans:
+            scans[id(graph)] = Scan(graph, may_be_empty=True)
+    union = Scan(_union(list(scans.values())))
+    union.by_step = [scans[id(graph)] for graph in G]
+    _add_steps(union.node_items(), [scan.node_items() for scan in union.by_step])
+    _add_steps(union.edge_items(), [scan.edge_items() for scan in union.by_step])
+    return union
+
+
+def _union(scans: list[Scan]) -> nx.Graph:
+    """Return a graph with every node and edge, as each first appears."""
+    if not scans:
+        raise InputError("The list of graphs is empty.", "Give one graph for each step.")
+    if len({scan.graph.is_multigraph() for scan in scans}) > 1:
+        fact = "The list mixes multigraphs, whose edges are (u, v, key), with other graphs."
+        raise InputError(fact, "Convert them all to one kind.")
+    directed = any(scan.graph.is_directed() for scan in scans)
+    if scans[0].graph.is_multigraph():
+        union = nx.MultiDiGraph() if directed else nx.MultiGraph()
+    else:
+        union = nx.DiGraph() if directed else nx.Graph()
+    for scan in scans:
+        nodes = zip(scan.nodes, scan.node_data, strict=True)
+        edges = zip(scan.edges, scan.edge_data, strict=True)
+        # NetworkX adds one item at a time, so each test below sees the items before it.
+        union.add_nodes_from((node, data) for node, data in nodes if node not in union)
+        union.add_edges_from((*edge, data) for edge, data in edges if not union.has_edge(*edge))
+        union.graph = scan.graph.graph | union.graph
+    return union
+
+
+def _add_steps(merged: Items, steps: list[Items]) -> None:
+    """Fill in `merged.by_step`: the union's items, with the attributes that each step has."""
+    position = merged.positions()
+    first_keys = steps[0].keys()
+    usual_order = first_keys if len(first_keys) == len(position) else merged.keys()
+    widened: dict[Items, Items] = {}
+    for t, step in enumerate(steps):
+        if step in widened:
+            continue
+        items = widened[step] = replace(merged, data=list(merged.data), defaults=step.defaults)
+        positions = list(map(position.__getitem__, step.keys()))
+        for i, attributes in zip(positions, step.data, strict=True):
+            items.data[i] = attributes
+        items.present = np.zeros(len(position), dtype=bool)
+        items.present[positions] = True
+        items.within = f" in graph {t}"
+        items.reordered = len(positions) == len(position) and step.keys() != usual_order
+        merged.names.update(step.names)
+        items.names = merged.names  # All steps share this one set.
+    merged.by_step = [widened[step] for step in steps]
+
+
+def check_array_order(
+    values: Sequence[Any], reordered: Iterable[bool], place: str, kind: str
+) -> None:
+    """Refuse an array by node or edge if the graphs that it refers to disagree on their order."""
+    if any(reordered) and not all(starmap(np.array_equal, pairwise(values))):
+        raise InputError(
+            f"{place} is an array, but the graphs of this temporal network list their {kind}s in "
+            f"different orders, so it is unclear which value belongs to which {kind}.",
+            Advice(f"Pass a mapping, such as dict(zip(G.{kind}s, values)).", key="python"),
+        )
+
+
+# What the positions stand for
 
 
 @dataclass(frozen=True)
@@ -395,16 +408,16 @@ class Layout:
 
     @cached_property
     def position(self) -> dict[Any, int]:
-        return dict(zip(self.states, range(len(self.states)), strict=True))
+        return _numbered(self.states)
 
     @cached_property
     def moves(self) -> list[Any]:
         """Edges for agents on nodes, and turns for agents on edges."""
-        return edge_keys(self.states, self.move_src, self.move_dst, self.keys)
+        return _edge_keys(self.states, self.move_src, self.move_dst, self.keys)
 
     @cached_property
     def move_position(self) -> dict[Any, int]:
-        return dict(zip(self.moves, range(len(self.moves)), strict=True))
+        return _numbered(self.moves)
 
     @property
     def edges(self) -> list[Any]:
@@ -420,10 +433,8 @@ class Layout:
         if not self.on_edges:
             return self.states, np.arange(len(self.states)), np.arange(len(self.states))
         number_of: dict[Any, int] = {}
-        tail, head = (
-            np.array([number_of.setdefault(edge[end], len(number_of)) for edge in self.states])
-            for end in (0, 1)
-        )
+        tail = np.array([number_of.setdefault(edge[0], len(number_of)) for edge in self.states])
+        head = np.array([number_of.setdefault(edge[1], len(number_of)) for edge in self.states])
         return list(number_of), tail, head
 
     def passages(self, dst: Ints) -> tuple[Ints, Ints]:
@@ -439,7 +450,20 @@ class Layout:
 
     def find_all(self, states: Sequence[Any], place: str) -> Ints:
         """Return the positions of states on the network."""
-        return locate(states, self.position, place, "state", self)
+        return locate(states, self.position, place, "state", self._no_such_state)
+
+    def _no_such_state(self, fact: str, key: Any) -> InputError:
+        """Return the error that adds to `fact` why `key` is no state."""
+        if isinstance(key, Parked) and self.reservoirs:
+            return InputError(f"{fact} The parking states are {brief(self.reservoirs)}.")
+        if isinstance(key, Parked):
+            remedy = f"Pass {arg('population', ...)} to turn it on."
+            return InputError(f"{fact} Parking is off.", remedy)
+        if self.on_edges and any(key == node for node in self.junctions[0]):
+            return InputError(f"{fact} That is a node, but the agents are on edges.")
+        if not self.on_edges and isinstance(key, tuple) and key[:2] in {e[:2] for e in self.moves}:
+            return InputError(f"{fact} That is an edge.", f"Pass {arg('agents', 'edges')}.")
+        return InputError(fact)
 
 
 def locate(
@@ -447,31 +471,28 @@ def locate(
     position: dict[Any, int],
     place: str,
     kind: str,
-    layout: Layout | None = None,
+    explained: Callable[[str, Any], InputError] | None = None,
 ) -> Ints:
-    """Return the positions of `keys`, or name the first unknown one with a hint."""
+    """Return the positions of `keys`, or name the first unknown one with a hint.
+
+    If that key is no misspelling, `explained` may make a better error of the fact and the key.
+    """
     try:
         return np.fromiter(map(position.__getitem__, keys), dtype=np.intp, count=len(keys))
     except (KeyError, TypeError):
-        key = next(key for key in keys if not _known(key, position))
-        hint = spelling_hint(key, position) or (_state_hint(key, layout) if layout else "")
-        raise InputError(place, f": unknown {kind} {brief(key)}.", hint) from None
+        key = next(key for key in keys if not is_hashable(key) or key not in position)
+        fact = f"{place}: unknown {kind} {brief(key)}."
+        hint = spelling_hint(key, position)
+        raise explained(fact, key) if explained and not hint else InputError(fact + hint) from None
 
 
-def _known(key: Any, position: dict[Any, int]) -> bool:
+def is_hashable(key: Any) -> bool:
+    """Say whether `key` can be looked up. Its type does not tell: a tuple may hold a list."""
     try:
-        return key in position
+        hash(key)
     except TypeError:
         return False
-
-
-def _loosely(key: Any) -> Any:
-    """Return a form of `key` that ignores types, spaces and a trailing ".0"."""
-    if isinstance(key, str) and key.startswith("(") and key.endswith(")"):
-        key = tuple(part.strip(" '\"") for part in key[1:-1].split(","))
-    if isinstance(key, tuple | list):
-        return tuple(map(_loosely, key))
-    return str(key).strip().removesuffix(".0")
+    return True
 
 
 def spelling_hint(key: Any, position: dict[Any, int]) -> str:
@@ -491,14 +512,10 @@ def spelling_hint(key: Any, position: dict[Any, int]) -> str:
     return ""
 
 
-def _state_hint(key: Any, layout: Layout) -> str:
-    """Return a sentence that says why `key` is no state, or nothing."""
-    if isinstance(key, Parked):
-        if layout.reservoirs:
-            return f" The parking states are {brief(layout.reservoirs)}."
-        return Message(" Parking is off.", passing("population", purpose="to turn it on"))
-    if layout.on_edges and any(key == node for node in layout.junctions[0]):
-        return " That is a node, but the agents are on edges."
-    if not layout.on_edges and isinstance(key, tuple) and key[:2] in {e[:2] for e in layout.moves}:
-        return Message(" That is an edge.", passing("agents", "edges"))
-    return ""
+def _loosely(key: Any) -> Any:
+    """Return a form of `key` that ignores types, spaces and a trailing ".0"."""
+    if isinstance(key, str) and key.startswith("(") and key.endswith(")"):
+        key = tuple(part.strip(" '\"") for part in key[1:-1].split(","))
+    if isinstance(key, tuple | list):
+        return tuple(map(_loosely, key))
+    return str(key).strip().removesuffix(".0")

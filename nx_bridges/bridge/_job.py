@@ -1,9 +1,13 @@
-"""Hand a problem to the core, and turn its outcome into a result or an error."""
+"""Hand a problem to the core, and turn its outcome into a result or an error.
+
+`run` does it all. `solve_many` takes the same stages one by one, because its jobs run elsewhere:
+`Job.checked`, `doubt_input`, the job itself, and `finish`.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,94 +16,29 @@ from .._core import driver
 from .._core import steady_newton as newton
 from .._core.arrays import Floats
 from .._core.certificate import Infeasible
-from .._core.chain import STEADY, Chain
+from .._core.chain import Chain
 from .._core.constraints import Constraints, CountSet
 from .._core.dual import Budget, Solution
 from .._core.steady_feasibility import Conflict, TooLarge, Trap
 from .._core.sweep import cores
 from .._utils.display import progress_bar
-from .._utils.errors import Advice, Argument, InputError, brief
+from .._utils.errors import InputError, arg, brief
 from .._utils.memory import check_bytes
 from .._utils.values import choice, number, whole
 from ._contents import quietly
-from ._doubts import doubt_level, doubt_missed, doubt_population, doubt_rates
+from ._doubts import doubt_input, doubt_solution
 from ._failures import conflict_error, convergence_error, infeasible_error, trap_error
 from ._flows import contents
 from ._problem import Problem
 from ._result import Result, Solved
 from ._steady_result import SteadyResult
 
-# --------------------------------------------------------------------------------------------------
-# Carry the potentials of one problem over to another on the same graph.
-
-
-def carry_over(old: Problem, potentials: Floats, new: Problem) -> Floats:
-    """Return a guess of the potentials of `new`, from the counts of `old` at the same places."""
-    if old.layout is not new.layout and old.layout.states != new.layout.states:
-        raise InputError(
-            "warm_start is a result for other states. It must come from the same graph."
-        )
-    if old.is_steady != new.is_steady:
-        raise InputError(
-            "warm_start must be steady for a steady flow, and have steps for a flow with steps."
-        )
-    if new.is_steady:
-        known = dict(zip(_places(old), potentials.tolist(), strict=True))
-        return np.array([known.get(place, 0.0) for place in _places(new)])
-    return _in_time(old, potentials, new)
-
-
-def _places(problem: Problem) -> list[Any]:
-    return [
-        (observed.kind, observed.commodity, key)
-        for observed in problem.observed
-        for key in observed.keys
-    ]
-
-
-def _in_time(old: Problem, potentials: Floats, new: Problem) -> Floats:
-    before = {key: (counts, rows) for key, counts, rows in _keyed(old.constraints)}
-    size = max(old.chain.size, new.chain.size, len(old.chain.src), len(new.chain.src))
-    guess = np.zeros(len(new.constraints.target))
-    for key, counts, rows in _keyed(new.constraints):
-        if key not in before or not len(counts.index):
-            continue
-        earlier, earlier_rows = before[key]
-        row_at = np.full(size, -1)
-        row_at[earlier.index] = earlier.row
-        match = np.full(len(counts.target), -1)
-        match[counts.row] = row_at[counts.index]
-        potential = np.append(potentials[earlier_rows], 0.0)[match]
-        old_count = np.append(earlier.target, 0.0)[match]
-        if counts.stop is None and not counts.upper:
-            # Move each potential by the log ratio of the new count to the old, as a Sinkhorn step
-            # would. A place that had no count before starts at the median of the others.
-            known = (old_count > 0) & (counts.target > 0) & (counts.variance == 0)
-            potential[known] += np.log(counts.target[known]) - np.log(old_count[known])
-            if known.any():
-                potential[(old_count == 0) & (counts.variance == 0)] = np.median(potential[known])
-        guess[rows] = potential
-    return guess
-
-
-def _keyed(constraints: Constraints) -> Iterator[tuple[Any, CountSet, slice]]:
-    """Yield each set of counts and its rows, with a key that finds its like in another problem."""
-    seen: Counter[Any] = Counter()
-    for index, counts in enumerate(constraints.count_sets):
-        key = (counts.start, counts.stop, counts.commodity, counts.upper)
-        seen[key] += 1
-        yield (key, seen[key]), counts, constraints.rows(index)
-
-
-# --------------------------------------------------------------------------------------------------
-# Hand a problem to the core, and turn its outcome into a result or an error.
-
-
 MAX_SWEEPS = 20_000
 """Most solves take tens of sweeps. This leaves room for the thousands of Sinkhorn's method."""
 
 Outcome = Solution | newton.SteadySolution | Infeasible | Conflict | Trap | TooLarge
 PROOFS = Infeasible, Conflict, Trap, TooLarge
+"""The outcomes which say that there is no answer. The core raises them."""
 
 
 @dataclass(frozen=True)
@@ -118,7 +57,7 @@ class SolverOptions:
         cls, method: Any, tol: Any, max_sweeps: Any, progress: Any, threads: Any
     ) -> "SolverOptions":
         if not number(tol, "tol"):
-            raise InputError(Argument("tol"), " must be above 0.")
+            raise InputError(f"{arg('tol')} must be above 0.")
         return cls(
             choice(method, "method", driver.METHODS),
             float(tol),
@@ -128,91 +67,67 @@ class SolverOptions:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Job:
-    """One solve, without the network and without any name, so that a worker can be sent it."""
-
-    counts: list[CountSet]
-    agents: float
-    shares: Floats
-    parked: Floats
-    level: float | None
-    memory_limit: float
-    options: SolverOptions
-    guess: Floats | None
-
-    @classmethod
-    def for_problem(cls, problem: Problem, options: SolverOptions, warm_start: Any = None) -> "Job":
-        """Check that the method and the warm start suit the problem."""
-        _check_method(problem, options.method)
-        guess = None
-        if warm_start is not None:
-            if not isinstance(warm_start, Solved):
-                raise InputError(f"warm_start must be an earlier Result, not {brief(warm_start)}.")
-            earlier = contents(warm_start)
-            guess = carry_over(earlier.problem, earlier.solution.potentials, problem)
-        return cls(
-            problem.count_sets(),
-            problem.agents,
-            problem.commodities.shares,
-            problem.parked,
-            problem.level,
-            problem.memory_limit,
-            options,
-            guess,
-        )
-
-    def __call__(self, chain: Chain) -> Outcome:
-        """Solve on a model's chain, whose start has yet to be multiplied by the shares."""
-        return self.minimise(chain.started(self.shares, self.parked))
-
-    def minimise(self, chain: Chain, constraints: Constraints | None = None) -> Outcome:
-        """Run the solver. A proof that there is no answer is returned, not raised."""
-        options = self.options
-        with _progress(options.progress) as report:
-            try:
-                if chain.steps == STEADY:
-                    return newton.solve(
-                        chain,
-                        newton.ArcCounts.stacked(self.counts, chain),
-                        self.level,
-                        tol=options.tol,
-                        max_sweeps=options.max_sweeps,
-                        max_memory=self.memory_limit,
-                        guess=self.guess,
-                        report=report,
-                    )
-                return driver.solve(
-                    chain,
-                    constraints or Constraints(self.counts, chain),
-                    Budget(options.max_sweeps, options.threads, report),
-                    method=options.method,
-                    tol=options.tol,
-                    agent=1 / self.agents,
-                    guess=self.guess,
-                )
-            except PROOFS as proof:
-                return proof.with_traceback(None)
-
-
 @quietly
 def run(
     problem: Problem, options: SolverOptions, warm_start: Any = None, *, doubt: bool = True
 ) -> Any:
     """Return the converged result, or raise. With `doubt`, warn of what looks unintended."""
-    job = Job.for_problem(problem, options, warm_start)
+    job = Job.checked(problem, options, warm_start)
     if doubt:
-        doubt_input(problem, options)
-    outcome = job.minimise(problem.chain, None if problem.is_steady else problem.constraints)
-    return finish(problem, outcome, options, doubt=doubt)
+        doubt_input(problem, options.threads)
+    return finish(problem, job.minimise(), options, doubt=doubt)
 
 
-def doubt_input(problem: Problem, options: SolverOptions) -> None:
-    """Warn of doubtful input before the solve, since it may be the reason why the solve fails."""
-    if problem.seconds:
-        doubt_rates(problem, problem.seconds)
-    if problem.has_population:
-        doubt_population(problem, options.threads)
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One solve. A pickle of it has neither the network nor any name, and so suits a worker."""
+
+    problem: Problem
+    options: SolverOptions
+    guess: Floats | None
+    """The potentials to start from."""
+
+    @classmethod
+    def checked(cls, problem: Problem, options: SolverOptions, warm_start: Any) -> "Job":
+        """Check that the method and the warm start suit the problem."""
+        _check_method(problem, options.method)
+        return cls(problem, options, None if warm_start is None else _guess(warm_start, problem))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"problem": self.problem.numbers_only()}
+
+    def __call__(self, chain: Chain) -> Outcome:
+        """Solve on a model's chain, whose start has yet to be multiplied by the shares."""
+        started = chain.started(self.problem.commodities.shares, self.problem.parked)
+        return replace(self, problem=replace(self.problem, chain=started)).minimise()
+
+    def minimise(self) -> Outcome:
+        """Run the solver. A proof that there is no answer is returned, not raised."""
+        problem, options = self.problem, self.options
+        with _progress(options.progress) as report:
+            try:
+                if problem.is_steady:
+                    return newton.solve(
+                        problem.chain,
+                        newton.ArcCounts.stacked(problem.count_sets(), problem.chain),
+                        problem.level,
+                        tol=options.tol,
+                        max_sweeps=options.max_sweeps,
+                        max_memory=problem.memory_limit,
+                        guess=self.guess,
+                        report=report,
+                    )
+                return driver.solve(
+                    problem.chain,
+                    problem.constraints,
+                    Budget(options.max_sweeps, options.threads, report),
+                    method=options.method,
+                    tol=options.tol,
+                    agent=1 / problem.agents,
+                    guess=self.guess,
+                )
+            except PROOFS as proof:
+                return proof.with_traceback(None)
 
 
 @quietly
@@ -238,32 +153,27 @@ def finish(
     if not result.converged:
         raise convergence_error(result, options.tol, options.max_sweeps)
     if doubt:
-        doubt_missed(problem, outcome)
-        if isinstance(outcome, newton.SteadySolution) and problem.level is None:
-            doubt_level(problem, outcome)
+        doubt_solution(problem, outcome)
     return result
 
 
 def _check_method(problem: Problem, method: str) -> None:
-    use_auto = Advice("Use ", Argument("method", "auto"), ".")
+    use_auto = f"Use {arg('method', 'auto')}."
     if problem.is_steady and method not in ("auto", "newton"):
-        reason = " is for flows in time: a steady flow is solved by Newton's method."
-        raise InputError(Argument("method", method), reason, use_auto)
+        reason = "is for flows in time: a steady flow is solved by Newton's method"
+        raise InputError(f"{arg('method', method)} {reason}.", use_auto)
     if method != "sinkhorn":
         return
-    for counts in problem.observed:
-        if counts.stop is not None or counts.upper or counts.sd.any():
-            what = (
-                counts.kind
-                if counts.stop is not None or counts.upper
-                else f"a {counts.kind} with sd"
-            )
-            reason = f" cannot fit {what} ({counts.name}): it rescales exact counts of states only."
-            raise InputError(Argument("method", method), reason, use_auto)
+    for observed in problem.observed:
+        if not (observed.is_snapshot and observed.is_exact):
+            what = f"a {observed.kind} with sd" if observed.is_snapshot else observed.kind
+            reason = f"cannot fit {what} ({observed.name}): it rescales exact counts of states only"
+            raise InputError(f"{arg('method', method)} {reason}.", use_auto)
 
 
 @contextmanager
 def _progress(shown: bool | None) -> Iterator[Callable[[float], None] | None]:
+    """Give the function to which the solver reports each sweep's error, if there is a bar."""
     if shown is False:
         yield None
         return
@@ -274,3 +184,62 @@ def _progress(shown: bool | None) -> Iterator[Callable[[float], None] | None]:
             bar.update()
 
         yield report
+
+
+# Warm starts
+
+
+def _guess(warm_start: Any, new: Problem) -> Floats:
+    """Guess the potentials of `new` from those that an earlier result has at the same places."""
+    if not isinstance(warm_start, Solved):
+        raise InputError(f"warm_start must be an earlier Result, not {brief(warm_start)}.")
+    old = contents(warm_start).problem
+    potentials = contents(warm_start).solution.potentials
+    if old.layout is not new.layout and old.layout.states != new.layout.states:
+        raise InputError("warm_start is a result for other states.", "Use one of the same graph.")
+    if old.is_steady != new.is_steady:
+        raise InputError("warm_start must be steady for a steady flow, and for no other.")
+    if not new.is_steady:
+        return _guess_in_time(old, potentials, new)
+    known = dict(zip(_places(old), potentials.tolist(), strict=True))
+    return np.array([known.get(place, 0.0) for place in _places(new)])
+
+
+def _places(problem: Problem) -> list[Any]:
+    """Return what each row counts, in a form that is equal for its like in another problem."""
+    return [(each.kind, each.commodity, key) for each in problem.observed for key in each.keys]
+
+
+def _guess_in_time(old: Problem, potentials: Floats, new: Problem) -> Floats:
+    old_sets = {key: (counts, rows) for key, counts, rows in _keyed(old.constraints)}
+    size = max(old.chain.size, new.chain.size, len(old.chain.src), len(new.chain.src))
+    guess = np.zeros(len(new.constraints.target))
+    for key, counts, rows in _keyed(new.constraints):
+        if key not in old_sets or not len(counts.index):
+            continue
+        # Match each row with the old one that counts the same state or arc. -1 stands for none.
+        old_counts, old_rows = old_sets[key]
+        old_row_at = np.full(size, -1)
+        old_row_at[old_counts.index] = old_counts.row
+        match = np.full(len(counts.target), -1)
+        match[counts.row] = old_row_at[counts.index]
+        potential = np.append(potentials[old_rows], 0.0)[match]
+        old_target = np.append(old_counts.target, 0.0)[match]
+        if counts.stop is None and not counts.upper:
+            # Move each potential by the log ratio of the new count to the old, as a Sinkhorn step
+            # would. A place that had no count before starts at the median of the others.
+            known = (old_target > 0) & (counts.target > 0) & (counts.variance == 0)
+            potential[known] += np.log(counts.target[known]) - np.log(old_target[known])
+            if known.any():
+                potential[(old_target == 0) & (counts.variance == 0)] = np.median(potential[known])
+        guess[rows] = potential
+    return guess
+
+
+def _keyed(constraints: Constraints) -> Iterator[tuple[Any, CountSet, slice]]:
+    """Yield each set of counts and its rows, with a key that finds its like in another problem."""
+    seen: Counter[Any] = Counter()
+    for index, counts in enumerate(constraints.count_sets):
+        key = (counts.start, counts.stop, counts.commodity, counts.upper)
+        seen[key] += 1
+        yield (key, seen[key]), counts, constraints.rows(index)

@@ -1,33 +1,44 @@
-"""Assemble the rates into the arcs and weights of a chain: the paper's prior kernel A.
+"""Assemble the rates into the arcs and weights of a chain: the paper's prior kernel.
 
-With `stay` s, `parking` q, `creation` c and `weight` w, the kernel on the states and one lot P is::
+With `stay` s, `parking` q and `weight` w, the kernel on the states is::
 
-    A(i, j) = s_i [i = j] + (1 - s_i) (1 - q_i) w_ij / sum_j w_ij     A(i, P) = (1 - s_i) q_i
-    A(P, j) = c_j                                                     A(P, P) = 1 - sum_j c_j
+    A(i, j) = s_i [i = j] + (1 - s_i) (1 - q_i) w_ij / sum_j w_ij
 
-In the paper's augmented kernel ``[[A, b], [c', d]]``, b is A(., P), c is A(P, .) and d is A(P, P).
-Unnormalised, ``A(i, j) = s_i [i = j] + w_ij exp(-cost_ij / temperature)``.
+Unnormalised, it is ``A(i, j) = s_i [i = j] + w_ij exp(-cost_ij / temperature)``.
+
+With a population, the paper augments A by a parking state (see `_parking_block`)::
+
+    | A   b |     b = 1 - A 1      parking, from each state: (1 - s_i) q_i
+    | c'  d |     c                `creation`, into each state
+                  d = 1 - c' 1     staying parked
+
+With several lots there is one such state for each, and d is diagonal.
 """
 
 import numpy as np
 
 from .._core.arrays import Bools, Floats, Ints, group_sum, log, ratio
 from .._core.chain import STEADY, Chain
-from .._utils.errors import Advice, Argument, InputError, Message, brief, passing
+from .._utils.errors import Advice, InputError, arg, brief
 from ._attributes import Reader
-from ._graph import FROM_GATE, PARKED, Parked, Scan
+from ._graph import PARKED, Parked
 from ._rates import (
     SUM_SLACK,
     PriorKeywords,
     Rates,
     add_in_place,
-    log_totals,
+    group_shares,
     number_lots,
     qualifier,
 )
 
+Arcs = tuple[Ints, Ints, Floats]
+"""Sources, targets, and log weights of shape (1 or commodities, 1 or steps, arcs)."""
+
 _NO_SHORTFALL = 1e-13
 """A row this close to 1 lacks only rounding, which must not become a way into parking."""
+_SAFE_LOG = 600
+"""A double ends near exp(709), so terms within exp(±600) can be summed as they are."""
 
 
 def build_chain(rates: Rates, reader: Reader, steps: int, keywords: PriorKeywords) -> Chain:
@@ -35,43 +46,91 @@ def build_chain(rates: Rates, reader: Reader, steps: int, keywords: PriorKeyword
 
     Its `log_start` holds each commodity's own distribution over the states, with nobody parked.
     """
-    layout, size = rates.layout, len(rates.layout.states)
-    parking, dead_ends = keywords.population is not None, keywords.dead_ends
-    if not parking:
-        _refuse_parking(rates, dead_ends)
-    log_move = rates.log_weight()
-    log_total = log_totals(log_move, layout.move_src, size)
-    is_dead_end = log_total == -np.inf
-    if keywords.is_stochastic:
-        moving = (1 - rates.stay) * (1 - rates.parking)
+    has_parking = keywords.population is not None
+    if not has_parking:
+        _refuse_parking(rates, keywords.dead_ends)
+    rows = _normalised_rows if keywords.is_stochastic else _unnormalised_rows
+    log_move, wait, b = rows(rates, reader, keywords.dead_ends, has_parking)
+
+    layout = rates.layout
+    states = np.arange(len(layout.states))
+    A = [(layout.move_src, layout.move_dst, log_move), _nonzero_arcs(states, states, wait)]
+    src, dst, log_weight = join_arcs(A + _parking_block(rates, b) if has_parking else A)
+
+    commodities = len(reader.names)
+    lots = len(layout.reservoirs)
+    log_start = log(rates.start)
+    log_total = _log_totals(log_start, np.zeros_like(states), 1)
+    log_start = (log_start - np.where(log_total > -np.inf, log_total, 0.0))[:, 0]
+    log_start = np.pad(log_start, ((0, 0), (0, lots)), constant_values=-np.inf)
+    log_start = np.broadcast_to(log_start, (commodities, len(states) + lots))
+    log_weight = np.broadcast_to(log_weight, (commodities, *log_weight.shape[1:]))
+    return Chain(steps, src, dst, log_weight, log_start, lots)
+
+
+def _parking_block(rates: Rates, b: Floats) -> list[Arcs]:
+    """Return the arcs of b, c and d in ``[[A, b], [c', d]]``, and add the lots to the layout."""
+    states = np.arange(len(rates.layout.states))
+    names, (exit_lot, entry_lot) = number_lots(rates.exit_lot, rates.entry_lot, size=len(states))
+    c = rates.creation
+    d = _lack(group_sum(c, entry_lot, len(names)))
+
+    # A lot that nobody can use is dropped, but at least one remains.
+    used = np.zeros(len(names), dtype=bool)
+    used[exit_lot[b.any(axis=(0, 1))]] = True
+    used[entry_lot[c.any(axis=(0, 1))]] = True
+    used[0] |= not used.any()
+    rates.layout.reservoirs = [Parked(names[i]) for i in np.flatnonzero(used)]
+    lot_state = len(states) + np.cumsum(used) - 1
+    return [
+        _nonzero_arcs(states, lot_state[exit_lot], b),
+        _nonzero_arcs(lot_state[entry_lot], states, c),
+        (lot_state[used], lot_state[used], log(d[:, :, used])),
+    ]
+
+
+def _normalised_rows(
+    rates: Rates, reader: Reader, dead_ends: str, has_parking: bool
+) -> tuple[Floats, Floats, Floats]:
+    """Return the log probability of each move, and each state's of waiting and of parking."""
+    log_move, log_total = _log_moves(rates)
+    moving = (1 - rates.stay) * (1 - rates.parking)
+    stuck = moving * (log_total == -np.inf)
+    if dead_ends == "raise":
+        cures = ["stay", "park"] if has_parking else ["stay"]
+        _refuse_dead_ends(rates, reader, log_move, stuck > 0, cures)
+    wait = rates.stay + stuck * (dead_ends != "park")
+    park = (1 - rates.stay) * rates.parking + stuck * (dead_ends == "park")
+    return _scaled(rates, log_move, log_total, moving), wait, park
+
+
+def _unnormalised_rows(
+    rates: Rates, reader: Reader, dead_ends: str, has_parking: bool
+) -> tuple[Floats, Floats, Floats]:
+    """Return the same for weights that are taken as they are. What a row lacks from 1 parks."""
+    log_move, log_total = _log_moves(rates)
+    if not has_parking:
         if dead_ends == "raise":
-            remedies = ["stay", "park"] if parking else ["stay"]
-            _refuse_dead_ends(rates, reader, log_move, is_dead_end & (moving > 0), remedies)
-        wait = rates.stay + moving * (is_dead_end & (dead_ends != "park"))
-        park = (1 - rates.stay) * rates.parking + moving * (is_dead_end & (dead_ends == "park"))
-        scale = log(moving) - np.where(is_dead_end, 0.0, log_total)
-        log_move = add_in_place(log_move, scale.take(layout.move_src, axis=2))
-    else:
-        wait, park = rates.stay, np.zeros((1, 1, size))
-        if parking:
-            park = _shortfall(rates, reader, log_total)
-        elif dead_ends == "raise":
-            _refuse_dead_ends(rates, reader, log_move, is_dead_end & (wait == 0), [])
-
-    states = np.arange(size)
-    parts = [(layout.move_src, layout.move_dst, log_move), _nonzero_arcs(states, states, wait)]
-    if parking:
-        parts += _parking_arcs(rates, park)
-    src, dst, weight = join_arcs(parts)
-
-    commodities, reservoirs = len(reader.names), len(layout.reservoirs)
-    start = log(rates.start)
-    start_total = log_totals(start, np.zeros(size, dtype=int), 1)
-    start = (start - np.where(start_total > -np.inf, start_total, 0.0))[:, 0]
-    start = np.pad(start, ((0, 0), (0, reservoirs)), constant_values=-np.inf)
-    weight = np.broadcast_to(weight, (commodities, *weight.shape[1:]))
-    start = np.broadcast_to(start, (commodities, size + reservoirs))
-    return Chain(steps, src, dst, weight, start, reservoirs)
+            is_dead_end = (log_total == -np.inf) & (rates.stay == 0)
+            _refuse_dead_ends(rates, reader, log_move, is_dead_end, [])
+        return log_move, rates.stay, np.zeros(0)
+    states = rates.layout.states
+    if rates.parking.any():
+        raise InputError(
+            f"State {brief(states[rates.parking.any(axis=(0, 1)).argmax()])} has a parking rate, "
+            f"but with {arg('normalize', False)} that is what a state's weights lack from 1.",
+            f"Pass {arg('parking', None)}.",
+        )
+    row_sums = np.exp(np.minimum(log_total, 700)) + rates.stay
+    if row_sums.max() > 1 + SUM_SLACK:
+        k, t, i = np.unravel_index(row_sums.argmax(), row_sums.shape)
+        raise InputError(
+            f"The weights out of state {brief(states[i])}{qualifier(reader, row_sums, k, t)} sum "
+            f"to {row_sums.max():.10g}. With {arg('normalize', False)} and a population they are "
+            "probabilities, and may sum to at most 1.",
+            Advice("To fix the number of agents without parking, use Total.", key="total"),
+        )
+    return log_move, rates.stay, _lack(row_sums)
 
 
 def steady_chain(rates: Rates, reader: Reader, shares: Floats, dead_ends: str) -> Chain:
@@ -80,16 +139,14 @@ def steady_chain(rates: Rates, reader: Reader, shares: Floats, dead_ends: str) -
     ``PARKED -> i`` has probability ``creation_i / sum of creation``, ``i -> PARKED`` has
     ``parking_i``, and ``i -> j`` has ``(1 - parking_i) w_ij / sum_j w_ij``.
     """
-    layout, size, commodities = rates.layout, len(rates.layout.states), len(reader.names)
-    log_move = rates.log_weight()
-    log_total = log_totals(log_move, layout.move_src, size)
+    layout = rates.layout
+    log_move, log_total = _log_moves(rates)
     is_dead_end = log_total == -np.inf
     if dead_ends == "raise":
         _refuse_dead_ends(rates, reader, log_move, is_dead_end & (rates.parking < 1), ["park"])
     # An agent who stays at a dead end tries to park again and again, and so parks in the end.
-    park = np.where(is_dead_end & ((rates.parking > 0) | (dead_ends == "park")), 1.0, rates.parking)
-    scale = log(1 - park) - np.where(is_dead_end, 0.0, log_total)
-    log_move = add_in_place(log_move, scale.take(layout.move_src, axis=2))
+    b = np.where(is_dead_end & ((rates.parking > 0) | (dead_ends == "park")), 1.0, rates.parking)
+    A = layout.move_src, layout.move_dst, _scaled(rates, log_move, log_total, 1 - b)
 
     largest = rates.creation.max(axis=2, keepdims=True)
     cannot_start = (largest[:, 0, 0] == 0) & (shares > 0)
@@ -98,98 +155,89 @@ def steady_chain(rates: Rates, reader: Reader, shares: Floats, dead_ends: str) -
         raise InputError(
             f"No trip{'' if name is None else f' of commodity {name!r}'} can start: creation "
             f"is 0 {'wherever an open edge leaves' if layout.on_edges else 'at every node'}.",
-            Advice("Set that node attribute, or pass ", Argument("creation", 1), "."),
+            f"Set that node attribute, or pass {arg('creation', 1)}.",
         )
-    creation = ratio(rates.creation, largest)  # This keeps the sum from overflowing.
-    creation = ratio(creation, creation.sum(axis=2, keepdims=True))
+    c = ratio(rates.creation, largest)  # This keeps the sum from overflowing.
+    c = ratio(c, c.sum(axis=2, keepdims=True))
 
     layout.reservoirs = [PARKED]
-    states, parked = np.arange(size), np.full(size, size)
-    ends, starts = _nonzero_arcs(states, parked, park), _nonzero_arcs(parked, states, creation)
-    src, dst, weight = join_arcs([(layout.move_src, layout.move_dst, log_move), ends, starts])
-    start = np.full((commodities, size + 1), -np.inf)
-    start[:, size] = 0.0
-    return Chain(STEADY, src, dst, np.broadcast_to(weight, (commodities, 1, len(src))), start, 1)
+    states = np.arange(len(layout.states))
+    parked = np.full_like(states, len(states))
+    ends, starts = _nonzero_arcs(states, parked, b), _nonzero_arcs(parked, states, c)
+    src, dst, log_weight = join_arcs([A, ends, starts])
+    log_weight = np.broadcast_to(log_weight, (len(shares), 1, len(src)))
+    log_start = np.full((len(shares), len(states) + 1), -np.inf)
+    log_start[:, -1] = 0.0
+    return Chain(STEADY, src, dst, log_weight, log_start, reservoirs=1)
 
 
-def join_arcs(parts: list[tuple[Ints, Ints, Floats]]) -> tuple[Ints, Ints, Floats]:
-    """Concatenate (sources, targets, log weights), where only some vary by commodity or step."""
+# Arcs and their weights
+
+
+def join_arcs(parts: list[Arcs]) -> Arcs:
+    """Concatenate arcs, of which only some vary by commodity or step."""
     src, dst, weights = zip(*parts, strict=True)
     shape = np.broadcast_shapes(*(w.shape[:2] for w in weights))
     weight = np.concatenate([np.broadcast_to(w, (*shape, w.shape[2])) for w in weights], axis=2)
     return np.concatenate(src), np.concatenate(dst), weight
 
 
-def gate_arcs(scan: Scan, chain: Chain) -> Ints:
-    """Return the arcs by which agents drive in from outside an open network. They are passages."""
-    gates = [bool(data.get(FROM_GATE)) for data in scan.node_data] + [False] * chain.reservoirs
-    return np.flatnonzero((chain.src >= len(scan.nodes)) & np.array(gates)[chain.dst])
-
-
-def _nonzero_arcs(src: Ints, dst: Ints, weight: Floats) -> tuple[Ints, Ints, Floats]:
-    """Return the arcs that have a weight for some commodity and step, with their log weights."""
+def _nonzero_arcs(src: Ints, dst: Ints, weight: Floats) -> Arcs:
+    """Return the arcs that have a weight for some commodity and step."""
     used = np.flatnonzero(weight.any(axis=(0, 1)))
     return src[used], dst[used], log(weight.take(used, axis=2))
 
 
-def _parking_arcs(rates: Rates, park: Floats) -> list[tuple[Ints, Ints, Floats]]:
-    """Return the arcs into, out of and within the lots. A lot that nobody can use is dropped."""
-    size = len(rates.layout.states)
-    names, (exit_lot, entry_lot) = number_lots(rates.exit_lot, rates.entry_lot, size=size)
-    used = np.zeros(len(names), dtype=bool)
-    used[exit_lot[park.any(axis=(0, 1))]] = used[entry_lot[rates.creation.any(axis=(0, 1))]] = True
-    used[0] |= not used.any()
-    rates.layout.reservoirs = [Parked(names[i]) for i in np.flatnonzero(used)]
-    state, states = size + np.cumsum(used) - 1, np.arange(size)
-    leaving = group_sum(rates.creation, entry_lot, len(names))
-    remain = np.where(1 - leaving > _NO_SHORTFALL, 1 - leaving, 0.0)
-    return [
-        _nonzero_arcs(states, state[exit_lot], park),  # b = 1 - A 1
-        _nonzero_arcs(state[entry_lot], states, rates.creation),  # c
-        (state[used], state[used], log(remain[:, :, used])),  # d = 1 - c' 1
-    ]
+def _log_moves(rates: Rates) -> tuple[Floats, Floats]:
+    """Return the log weight of each move, and the log of each state's total: -inf at a dead end."""
+    log_move = rates.log_weight()
+    return log_move, _log_totals(log_move, rates.layout.move_src, len(rates.layout.states))
 
 
-def _shortfall(rates: Rates, reader: Reader, log_total: Floats) -> Floats:
-    """Return what each row of an unnormalised kernel lacks from 1. That is its parking rate."""
-    if rates.parking.any():
-        state = rates.layout.states[rates.parking.any(axis=(0, 1)).argmax()]
-        raise InputError(
-            f"State {brief(state)} has a parking rate, but with ",
-            Argument("normalize", False),
-            " the parking rate is not given: it is what a state's weights lack from 1.",
-            passing("parking", None),
-        )
-    row_sums = np.exp(np.minimum(log_total, 700)) + rates.stay
-    if row_sums.max() > 1 + SUM_SLACK:
-        k, t, i = np.unravel_index(row_sums.argmax(), row_sums.shape)
-        raise InputError(
-            f"The weights out of state {brief(rates.layout.states[i])}"
-            f"{qualifier(reader, row_sums, k, t)} sum to {row_sums.max():.10g}. With ",
-            Argument("normalize", False),
-            " and a population they are probabilities, and may sum to at most 1.",
-            Advice("To fix the number of agents without parking, use Total.", key="total"),
-        )
+def _scaled(rates: Rates, log_move: Floats, log_total: Floats, moving: Floats) -> Floats:
+    """Scale the moves out of each state to sum to `moving`. This may overwrite `log_move`."""
+    scale = log(moving) - np.where(log_total == -np.inf, 0.0, log_total)
+    return add_in_place(log_move, scale.take(rates.layout.move_src, axis=2))
+
+
+def _log_totals(logs: Floats, group: Ints, size: int) -> Floats:
+    """Return the log of each group's total weight. It avoids the slower softmax where it can."""
+    lowest = logs.min(initial=0.0, where=logs > -np.inf)
+    if lowest < -_SAFE_LOG or logs.max(initial=0.0) > _SAFE_LOG:
+        return group_shares(logs, group, size)[1]
+    totals = np.empty((*logs.shape[:2], size))
+    weights = np.empty(logs.shape[2])
+    for at in np.ndindex(logs.shape[:2]):
+        totals[at] = group_sum(np.exp(logs[at], out=weights), group, size)
+    return log(totals)
+
+
+def _lack(row_sums: Floats) -> Floats:
+    """Return what each row lacks from 1."""
     return np.where(1 - row_sums > _NO_SHORTFALL, 1 - row_sums, 0.0)
+
+
+# Refusals
 
 
 def _refuse_parking(rates: Rates, dead_ends: str) -> None:
     """Refuse what needs a parking state, where there is none."""
-    turn_on = passing("population", purpose="with the number of all agents, the parked included")
-    remedy = turn_on if rates.costs is None else " With costs there is no parking."
+    remedy = f"Pass {arg('population', ...)} with the number of all agents, the parked included."
+    if rates.costs is not None:
+        remedy = "With costs there is no parking."
     if dead_ends == "park":
-        raise InputError(
-            Argument("dead_ends", "park"), " needs a parking state, but parking is off.", remedy
-        )
+        fact = f"{arg('dead_ends', 'park')} needs a parking state, but parking is off."
+        raise InputError(fact, remedy)
     for name, values in (("parking", rates.parking), ("creation", rates.creation)):
         if values.any():
             nodes, tail, head = rates.layout.junctions
-            end = head if name == "parking" else tail
-            node = nodes[end[values.any(axis=(0, 1)).argmax()]]
-            both_off = Argument("parking", None), " and ", Argument("creation", None)
-            ignore = Advice("To ignore the rates, pass ", *both_off, ".")
-            fact = f"Node {brief(node)} has a {name} rate, but parking is off."
-            raise InputError(fact, remedy, ignore)
+            state = values.any(axis=(0, 1)).argmax()
+            node = nodes[head[state] if name == "parking" else tail[state]]
+            raise InputError(
+                f"Node {brief(node)} has a {name} rate, but parking is off.",
+                remedy,
+                f"To ignore the rates, pass {arg('parking', None)} and {arg('creation', None)}.",
+            )
 
 
 def _refuse_dead_ends(
@@ -204,10 +252,8 @@ def _refuse_dead_ends(
     is_dead_end = is_dead_end & can_hold_agents
     if is_dead_end.any():
         k, t, i = np.argwhere(is_dead_end)[0]
-        remedies = [Argument("dead_ends", cure) for cure in cures] or [Argument("stay", 1)]
-        options = [Message(remedy, ", or ") for remedy in remedies]
-        raise InputError(
-            f"State {brief(layout.states[i])} is a dead end{qualifier(reader, is_dead_end, k, t)}: "
-            "it has no way out.",
-            Advice("Pass ", *options, "add an edge."),
+        fact = (
+            f"State {brief(layout.states[i])} is a dead end{qualifier(reader, is_dead_end, k, t)}"
         )
+        options = " or ".join(arg("dead_ends", cure) for cure in cures) or arg("stay", 1)
+        raise InputError(f"{fact}: it has no way out.", f"Pass {options}, or add an edge.")

@@ -1,4 +1,8 @@
-"""The graph whose nodes are edges and whose edges are turns."""
+"""The graph whose nodes are edges and whose edges are turns.
+
+`line_graph` reads the prior as `solve` does for agents on edges, and writes it out as attributes.
+It is not told which commodities a later solve will ask for, so it first finds all that are named.
+"""
 
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -9,7 +13,7 @@ import networkx as nx
 import numpy as np
 
 from .._core.arrays import Floats
-from .._utils.errors import Argument, InputError, listing, warn
+from .._utils.errors import InputError, arg, listing, warn
 from .._utils.memory import check_bytes, memory_limit
 from .._utils.signatures import plain_signature
 from .._utils.values import is_mapping, unquoted
@@ -92,18 +96,19 @@ def line_graph(
     >>> dict(L[1, 2])
     {(2, 1): {'weight': 0.1}, (2, 3): {'weight': 1.0}}
     """
-    keywords, scan = PriorKeywords(**prior_keywords(locals())), scan_of(G)
-    turn_count, limit = count_turns(scan), memory_limit(max_memory)
+    keywords = PriorKeywords(**prior_keywords(locals()))
+    scan = scan_of(G)
+    turn_count = count_turns(scan)
     what = f"A line graph of {turn_count:,} turns"
-    check_bytes(_BYTES_PER_TURN * turn_count, limit, what, "Use a smaller graph")
+    check_bytes(_BYTES_PER_TURN * turn_count, memory_limit(max_memory), what, "Use a smaller graph")
     named = () if commodities is None else read_commodities(commodities).named
     steps = len(scan.by_step) or None
     keywords, discovered, errors = _discover(scan, keywords, Reader(named, steps, lenient=True))
     names = (None, *(discovered if commodities is None else named))
     reader = Reader(names, steps, lenient=True)
     rates = edge_rates(scan, keywords, reader)
-    layout, factor = rates.layout, rates.factor
-    assert factor is not None
+    layout = rates.layout
+    assert rates.factor is not None
 
     # Each node gets its edge's own attributes, and the prior under its default names.
     roles = [WEIGHT, START, STAY, PARKING, CREATION, LOT, ENTRY_LOT]
@@ -117,13 +122,14 @@ def line_graph(
         nodes[i][TO_ZONE] = True
     for role, default in {WEIGHT: 1.0, START: 1.0, STAY: 0.0, PARKING: 0.0, CREATION: 0.0}.items():
         _store(nodes, role, getattr(rates, role), names, default)
-    for role, lots in (("lot", rates.exit_lot), (ENTRY_LOT, rates.entry_lot)):
+    for role, lots in ((LOT, rates.exit_lot), (ENTRY_LOT, rates.entry_lot)):
         for data, name in zip(nodes, lots or (), strict=False):
             data[role] = "" if name is None else name
 
     # Each turn gets the weight of the edge that it enters, times its own factor.
     edges: list[Data] = [{} for _ in range(turn_count)]
-    _store(edges, "weight", times(rates.weight.take(layout.move_dst, axis=2), factor), names, None)
+    entered_weight = rates.weight.take(layout.move_dst, axis=2)
+    _store(edges, WEIGHT, times(entered_weight, rates.factor), names, None)
 
     L = nx.DiGraph(**{LINE_GRAPH: True})
     # The results of an earlier solve come along, so the records of their names must too.
@@ -156,7 +162,8 @@ def _discover(
     """
     named: dict[str, Hashable] = {}
     columns: dict[str, Any] = {}
-    raw_values, errors = [keywords.u_turn], {}
+    errors = {}
+    raw_values = [keywords.u_turn]
     if keywords.turns is not None and is_mapping(keywords.turns):
         raw_values += [factor for _, factor in keywords.turns.items()]
     limits = {STAY: keywords.most_stay, PARKING: 1.0}
@@ -171,16 +178,15 @@ def _discover(
             raw_values += values
         if source is not None and not isinstance(source, str) and not items.by_step:
             columns[role] = PerItem(values)
-        for suffix in _suffixes(items, source):
+        for suffix in _suffixes(items, source) if isinstance(source, str) else ():
             named[suffix] = suffix
             try:
                 suffix_reader = Reader((suffix,), reader.steps)
                 suffix_reader.read(items, source, role, 0.0, limits.get(role, math.inf))
             except InputError as error:
                 errors[suffix] = str(error)
-    for value in (
-        unquoted(value) for value in raw_values if not isinstance(value, float | int | None)
-    ):
+    not_numbers = (value for value in raw_values if not isinstance(value, float | int | None))
+    for value in map(unquoted, not_numbers):
         if isinstance(value, Mapping):
             named.update({str(key): key for key in value})
     readable = [commodity for text, commodity in named.items() if text not in errors]
@@ -190,15 +196,11 @@ def _discover(
 def _warn_if_not_commodities(scan: Scan, keys: list[Any], role: str, kind: str) -> None:
     """Warn of a mapping by the wrong kind of item, whose keys would pass for commodities."""
     if all(key in scan.position or isinstance(key, tuple) for key in keys):
-        warn(
-            Argument(role),
-            f" is read from {kind}s, and the keys {listing(keys)} name none, so they are read "
-            "as commodities.",
-        )
+        fact = f"{arg(role)} is read from {kind}s, and the keys {listing(keys)} name none"
+        warn(f"{fact}, so they are read as commodities.")
 
 
-def _suffixes(items: Items, source: Source) -> list[str]:
+def _suffixes(items: Items, source: str) -> list[str]:
     """Return what follows the underscore in attribute names such as "weight_car"."""
-    start = f"{source}_"
-    names = (name for name in items.names if isinstance(name, str) and isinstance(source, str))
-    return sorted(name.removeprefix(start) for name in names if name.startswith(start))
+    names = [name for name in items.names if isinstance(name, str)]
+    return sorted(name[len(source) + 1 :] for name in names if name.startswith(f"{source}_"))

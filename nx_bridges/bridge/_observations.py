@@ -1,4 +1,12 @@
-"""What every kind of observation provides, and the reading of counts that they share."""
+"""The kinds of observation, and how each becomes linear conditions on the agents' paths.
+
+A kind of observation is a subclass of `Observation`. Its one method, `_observed`, yields `Observed`
+sets, which say for each count which states, or which arcs, add up to it.
+
+To add a kind, write such a subclass. `Total` is the shortest here, and docs/architecture.md works
+through a new one. Nothing else needs to change: the solvers, the errors and the report of the fit
+see only `Observed`. The functions at the end of this file read counts in the forms that users give.
+"""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -11,103 +19,18 @@ import numpy as np
 
 from .._core.arrays import Bools, Floats, Ints, group_sum, members
 from .._core.chain import ALL, STEADY
-from .._utils.errors import Advice, Argument, InputError, Message, brief
+from .._utils.errors import Advice, InputError, amount, arg, brief, many
 from .._utils.values import choice, is_list, is_mapping, number, numbers, whole
 from ._attributes import Reader, find_turns
 from ._commodities import Demand
-from ._graph import PARKED, Layout, Parked, check_array_order, locate, scan_of
+from ._graph import PARKED, Layout, Parked, check_array_order, is_hashable, locate, scan_of
 from ._prior import CompiledPrior
 
-# --------------------------------------------------------------------------------------------------
-# Several places that are counted together.
+LARGEST_SD = 1e100
+"""An sd is capped at this before it is squared, so that its square is finite."""
 
 
-class Sum:
-    """Several places with one count. Use it as a key in `Passages`, `Snapshot` or `Capacity`.
-
-    Examples are both directions of a street, the approaches of a junction, all bridges over a river
-    (a screenline) and the nodes of a district. Two sums of the same places are equal, in whatever
-    order they list them.
-
-    Parameters
-    ----------
-    *places
-        The states, edges or turns that are counted together. They may be other sums.
-
-    Attributes
-    ----------
-    places : tuple
-        The places, in the order given.
-
-    Examples
-    --------
-    >>> G = nx.DiGraph([("a", "b"), ("a", "c"), ("a", "d")])
-    >>> screenline = nxb.Passages({nxb.Sum(("a", "b"), ("a", "c")): 8})
-    >>> result = nxb.solve(G, {"a": 10}, None, 1, observations=[screenline])
-    >>> [round(value) for value in result.flow().values()]
-    [4, 4, 2]
-    """
-
-    __slots__ = ("_places", "_set")
-
-    def __init__(self, *places: Any) -> None:
-        flat = [p for place in places for p in places_of(place)]
-        if not flat:
-            raise InputError("A Sum needs at least one place.")
-        seen: set[Hashable] = set()
-        for place in flat:
-            if not _is_a_place(place):
-                raise InputError(
-                    f"Sum: {brief(place)} is not a place. Unpack a list, as in Sum(*places)."
-                )
-            if place in seen:
-                raise InputError(f"Sum: {brief(place)} is listed twice.")
-            seen.add(place)
-        self._places, self._set = tuple(flat), frozenset(seen)
-
-    @property
-    def places(self) -> tuple[Any, ...]:
-        """The places, in the order given."""
-        return self._places
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Sum) and self._set == other._set
-
-    def __hash__(self) -> int:
-        return hash(self._set)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Sum, self._places
-
-    def __repr__(self) -> str:
-        return f"Sum({', '.join(map(repr, self._places))})"
-
-
-def _is_a_place(value: Any) -> bool:
-    try:
-        hash(value)
-    except TypeError:
-        return False
-    is_graph_view = type(value).__module__ == "networkx.classes.reportviews"
-    return not is_graph_view and not isinstance(value, Iterator)
-
-
-def places_of(key: Any) -> tuple[Any, ...]:
-    """Return the places that a key counts."""
-    return key.places if isinstance(key, Sum) else (key,)
-
-
-def unpacked(keys: Sequence[Any]) -> tuple[Sequence[Any], Ints]:
-    """Return the places of all keys, and for each the position of its key."""
-    if Sum not in set(map(type, keys)):
-        return keys, np.arange(len(keys))
-    groups = [places_of(key) for key in keys]
-    places = [place for group in groups for place in group]
-    return places, np.repeat(np.arange(len(keys)), [len(group) for group in groups])
-
-
-# --------------------------------------------------------------------------------------------------
-# What every kind of observation provides, and the reading of counts that they share.
+# What every kind provides
 
 
 @dataclass(eq=False)
@@ -144,9 +67,38 @@ class Observed:
     kind: str = ""
     remedy: Advice | None = None
 
+    @property
+    def is_snapshot(self) -> bool:
+        """Whether these count agents in states, and are neither passages nor limits."""
+        return self.stop is None and not self.upper
+
+    @property
+    def is_exact(self) -> bool:
+        return not self.sd.any()
+
+    @property
+    def is_whole(self) -> bool:
+        return not (self.counts % 1).any()
+
+    @property
+    def counts_each_state(self) -> bool:
+        """Whether every state on the network has a count of its own."""
+        return self.covers == "network" and len(self.keys) == len(self.index)
+
+    def describe(self, i: int) -> str:
+        """Name one count, as in "40 at 'a' in final"."""
+        count, key = amount(self.counts[i]), brief(self.keys[i])
+        if self.kind == "Total":
+            everyone = many(self.counts[i], "agent" if self.stop is None else "trip")
+            return f"{everyone if self.keys[i] is None else f'{count} of {key}'} in {self.name}"
+        if self.upper:
+            return f"at most {count} at {key} in {self.name} at step {self.start}"
+        return f"{count} at {key} in {self.name}"
+
     def only(self, keep: Bools) -> "Observed":
         """Return the set with only the counts where `keep` is true."""
-        kept_entries, renumbered = keep[self.row], np.cumsum(keep) - 1
+        kept_entries = keep[self.row]
+        renumbered = np.cumsum(keep) - 1
         return replace(
             self,
             keys=[self.keys[i] for i in np.flatnonzero(keep).tolist()],
@@ -170,7 +122,7 @@ class Observation(ABC):
         """Yield the counts as arrays. `place` names this observation in errors.
 
         ``prior.layout`` numbers the states, of which the parking states come last, and
-        ``prior.chain`` has the arcs between them. `entries` and `deviations` check a user's counts.
+        ``prior.chain`` has the arcs between them. `_entries` and `_deviations` check the counts.
         """
 
     def __repr__(self) -> str:
@@ -188,166 +140,37 @@ Observations = Observation | Iterable[Observation] | Mapping[Any, Any] | str
 """What `observations` may be. Plain counts, by edge or as an attribute name, mean `Passages`."""
 
 
+def observed_by(named: list[tuple[str, Observation]], prior: CompiledPrior) -> list[Observed]:
+    """Check each named observation against the graph, and return all their sets of counts."""
+    sets = []
+    for source, (name, observation) in enumerate(named):
+        kind = type(observation).__name__
+        if prior.chain.steps == STEADY and not observation._steady:
+            raise InputError(
+                f"{name} is a {kind}, which describes single steps, but a steady flow has none.",
+                Advice("Give Passages or a Total, or use solve.", key="python"),
+            )
+        for observed in list(observation._observed(prior, name)):
+            observed.source, observed.name, observed.kind = source, name, kind
+            observed.remedy = observation._remedy
+            if len(prior.commodities.names) == 1:
+                observed.commodity = None
+            sets.append(observed)
+    return sets
+
+
 def sd_remedy(kind: str) -> Advice:
     """Return the advice to soften counts of this kind."""
-    return Advice(
-        f"If the counts may be wrong, give them an sd, as in {kind}(..., sd=...).", key="sd"
-    )
-
-
-def observed_by(
-    observation: Observation, prior: CompiledPrior, name: str, source: int
-) -> list[Observed]:
-    """Check an observation against the graph, and return its counts."""
-    kind = type(observation).__name__
-    if prior.chain.steps == STEADY and not observation._steady:
-        raise InputError(
-            f"{name} is a {kind}, which describes single steps, but a steady flow has no steps.",
-            Advice("Give Passages or a Total, or use solve.", key="python"),
-        )
-    count_sets = list(observation._observed(prior, name))
-    for observed in count_sets:
-        observed.source, observed.name, observed.kind = source, name, kind
-        observed.remedy = observation._remedy
-        if len(prior.commodities.names) == 1:
-            observed.commodity = None
-    return count_sets
-
-
-def entries(
-    prior: CompiledPrior, counts: Any, place: str, *, edges: bool = False, graphs: slice = ALL
-) -> tuple[list[Any], Floats]:
-    """Return the keys and values of counts on the states, or on `edges`.
-
-    In a temporal network, an attribute name or an array refers to the chosen `graphs`.
-    """
-    if is_mapping(counts):
-        keys = list(counts.keys())
-        values = list(counts.values()) if callable(counts.values) else counts.to_numpy()
-        if not callable(counts.values) and not counts.index.is_unique:
-            twice = Counter(keys).most_common(1)[0][0]
-            raise InputError(f"{place}: {brief(twice)} is listed twice.")
-    elif isinstance(counts, str):
-        keys, values = _attribute(prior, counts, place, edges, graphs)
-    elif is_list(counts):
-        keys, values = prior.layout.edges if edges else prior.layout.states, counts
-        if len(values) != len(keys):
-            raise InputError(
-                f"{place} is a list of length {len(values)}, but there are {len(keys)} "
-                f"{'edges' if edges else 'states'}. Give one count for each, or a mapping."
-            )
-        kind = "edge" if edges or prior.layout.on_edges else "node"
-        check_array_order(values, prior.reordered.get(kind, [])[graphs], place, kind)
-    else:
-        raise InputError(
-            f"{place} must be a mapping, a Series, an array or an attribute name, "
-            f"not {brief(counts)}."
-        )
-    return keys, numbers(values, lambda i: f"{place}: the count of {brief(keys[i])}")
-
-
-def graph_at(prior: CompiledPrior, t: int) -> slice:
-    """Choose the graph that describes step t. The last graph also describes the final step."""
-    first = min(t, prior.chain.steps - 1)
-    return slice(first, first + 1)
-
-
-def _attribute(
-    prior: CompiledPrior, name: str, place: str, edges: bool, graphs: slice
-) -> tuple[list[Any], list[Any]]:
-    """Read counts from the chosen graphs, or from all graphs if the chosen ones have none."""
-    if prior.graph is None:
-        raise InputError(f"{place}: a model that was pickled has no graph to read {name!r} from.")
-    candidates = [prior.graph]
-    if isinstance(prior.graph, list) and any(chosen := prior.graph[graphs]):
-        # Repeating the first chosen graph keeps the numbers of the others right in messages.
-        candidates.insert(0, chosen[:1] * (graphs.start or 0) + chosen)
-    for scan in map(scan_of, candidates):
-        on_edges = (edges or prior.layout.on_edges) and not scan.is_line_graph
-        items = scan.edge_items() if on_edges else scan.node_items()
-        if name in items.names:
-            break
-    values = Reader.column(items, str(name), place) or []
-    given = [i for i, value in enumerate(values) if value is not None]
-    keys = items.keys()
-    return [keys[i] for i in given], [values[i] for i in given]
-
-
-def deviations(sd: Any, keys: Sequence[Any], place: str) -> Floats:
-    """Return the standard deviation of each count. 0 is exact."""
-    if not is_mapping(sd):
-        where = Message(f"{place}: ", Argument("sd"))
-        return np.full(len(keys), 0.0 if sd is None else number(sd, where))
-    given = dict(sd.items())
-    values = [given.pop(key, None) for key in keys]
-    if given:
-        raise InputError(f"{place}: sd lists {brief(next(iter(given)))}, which has no count.")
-    return numbers(
-        [0.0 if v is None else v for v in values], lambda i: f"{place}: the sd of {brief(keys[i])}"
-    )
+    remedy = f"If the counts may be wrong, give them an sd, as in {kind}(..., sd=...)."
+    return Advice(remedy, key="sd")
 
 
 def total_variance(sd: Floats) -> float:
-    """Return the variance of a sum of counts. Each sd is capped, so that its square is finite."""
-    return float(np.square(np.minimum(sd, 1e100)).sum())
+    """Return the variance of a sum of counts."""
+    return float(np.square(np.minimum(sd, LARGEST_SD)).sum())
 
 
-def states_of(layout: Layout, keys: Sequence[Any], place: str) -> tuple[Ints, Ints]:
-    """Return the states that the keys count, and for each state the position of its key."""
-    if keys == layout.states:  # Arrays and simulations have such keys, which need no hashing.
-        return np.arange(len(keys)), np.arange(len(keys))
-    places, row = unpacked(keys)
-    if Parked not in set(map(type, places)):
-        return layout.find_all(places, place), row
-    parked = np.array([isinstance(key, Parked) for key in places])
-    lots = [lot_states(layout, places[i], place) for i in np.flatnonzero(parked).tolist()]
-    moving = layout.find_all([places[i] for i in np.flatnonzero(~parked).tolist()], place)
-    index = np.concatenate([moving, *lots])
-    row = np.append(row[~parked], np.repeat(row[parked], [len(lot) for lot in lots]))
-    # A Sum of PARKED and one of the lots counts that lot only once.
-    row, index = np.unique([row, index], axis=1)
-    return index, row
-
-
-def lot_states(layout: Layout, lot: Parked, place: str) -> Ints:
-    """Return the parking states that a count of `lot` covers."""
-    if lot is PARKED and layout.reservoirs:
-        return len(layout.states) + np.arange(len(layout.reservoirs))
-    return np.array([layout.find(lot, place)])
-
-
-def disjoint(observed: Observed, size: int) -> list[Observed]:
-    """Split counts of states into sets that count no state twice, as the solvers need.
-
-    The network has `size` states, and the parking states follow them. The largest sums are placed
-    first, so that if there are districts which cover the network, the first set does too. Each
-    count that includes a parking state is put in a set of its own.
-    """
-    parked = np.unique(observed.row[observed.index >= size])
-    overlap = np.bincount(observed.index).max(initial=0) > 1
-    if not overlap and not len(parked):
-        return [observed]
-    layer = np.zeros(len(observed.keys), dtype=int)
-    if overlap:
-        sizes = np.bincount(observed.row)
-        members = np.split(
-            observed.index[np.argsort(observed.row, kind="stable")], np.cumsum(sizes)
-        )
-        taken: list[set[int]] = []
-        for j in np.setdiff1d(np.arange(len(sizes)), parked)[np.argsort(-np.delete(sizes, parked))]:
-            states = set(members[j].tolist())
-            layer[j] = next(
-                (n for n, used in enumerate(taken) if states.isdisjoint(used)), len(taken)
-            )
-            if layer[j] == len(taken):
-                taken.append(set())
-            taken[layer[j]] |= states
-    layer[parked] = layer.max() + 1 + np.arange(len(parked))
-    return [observed.only(layer == n) for n in range(layer.max() + 1)]
-
-
-# --------------------------------------------------------------------------------------------------
-# Who is where at one step.
+# The kinds
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -389,15 +212,15 @@ class Snapshot(Observation):
     _remedy = sd_remedy("Snapshot")
 
     def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
-        layout, size = prior.layout, len(prior.layout.states)
         t = whole(self.t, f"{place}: t", 0, prior.chain.steps)
         k = prior.commodities.select(self.commodity, place)
-        keys, counts = entries(prior, self.counts, place, graphs=graph_at(prior, t))
-        index, row = states_of(layout, keys, place)
+        keys, counts = _entries(prior, self.counts, place, graphs=_graph_at(prior, t))
+        index, row = states_of(prior.layout, keys, place)
         if choice(self.complete, f"{place}: complete", (True, False)):
-            keys, counts, index, row = _completed(layout.states, keys, counts, index, row)
-        sd = deviations(self.sd, keys, place)
-        for part in disjoint(Observed(keys, counts, sd, index, row, t, None, k), size):
+            keys, counts, index, row = _completed(prior.layout.states, keys, counts, index, row)
+        sd = _deviations(self.sd, keys, place)
+        size = len(prior.layout.states)
+        for part in _disjoint(Observed(keys, counts, sd, index, row, t, commodity=k), size):
             if len(part.index) == size and part.index.max() < size:
                 part.covers = "network"
             yield part
@@ -418,10 +241,6 @@ def _completed(
         np.append(index, empty),
         np.append(row, len(keys) + np.arange(len(empty))),
     )
-
-
-# --------------------------------------------------------------------------------------------------
-# What a detector counts: agents that pass during an interval.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -465,49 +284,23 @@ class Passages(Observation):
     _steady = True
 
     def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
-        layout, (start, stop) = prior.layout, self._interval(prior.chain.steps, place)
+        start, stop = self._span(prior.chain.steps, place)
         k = prior.commodities.select(self.commodity, place)
-        keys, counts = entries(prior, self.counts, place, edges=True, graphs=slice(start, stop))
-        places, row = unpacked(keys)
-        position = layout.position if layout.on_edges else layout.move_position
-        is_turn = np.array([p not in position and _is_pair_of_edges(p) for p in places], dtype=bool)
-        turns = [places[i] for i in np.flatnonzero(is_turn).tolist()]
-        if turns and not layout.on_edges:
-            if all(edge in position for edge in turns[0]):
-                fact = f"{place}: {brief(turns[0])} is a turn. Counting turns needs "
-                raise InputError(fact, Argument("agents", "edges"), ".")
-            # Otherwise the nodes are pairs, as in a grid, and this raises for the unknown edge.
-            locate(turns, position, place, "edge")
-        not_turns = [places[i] for i in np.flatnonzero(~is_turn).tolist()]
-        edges = locate(not_turns, position, place, "edge")
-        arcs, edge = layout.passages(prior.chain.dst)
-        counted, passage = members(edge, len(position), edges)
-        index, arc_row = arcs[passage], row[~is_turn][counted]
-        if turns:
-            index = np.append(index, find_turns(layout, turns, place))
-            arc_row = np.append(arc_row, row[is_turn])
-        sd = deviations(self.sd, keys, place)
-        yield Observed(keys, counts, sd, index, arc_row, start, stop, k)
+        keys, counts = _entries(prior, self.counts, place, edges=True, graphs=slice(start, stop))
+        index, row = _arcs_of(prior, keys, place)
+        yield Observed(keys, counts, _deviations(self.sd, keys, place), index, row, start, stop, k)
 
-    def _interval(self, steps: int, place: str) -> tuple[int, int]:
+    def _span(self, steps: int, place: str) -> tuple[int, int]:
         if steps != STEADY:
             start = whole(self.start, f"{place}: start", 0, steps - 1)
             stop = steps if self.stop is None else self.stop
             return start, whole(stop, f"{place}: stop", start + 1, steps)
         if self.start != 0 or self.stop is not None:
             raise InputError(
-                f"{place} has a start or a stop, but a steady flow has no steps. Give counts of "
-                "one period, such as an hour or a day, without them."
+                f"{place} has a start or a stop, but a steady flow has no steps.",
+                "Give counts of one period, such as an hour or a day, without them.",
             )
         return 0, 1
-
-
-def _is_pair_of_edges(key: Any) -> bool:
-    return isinstance(key, tuple) and len(key) == 2 and all(isinstance(e, tuple) for e in key)
-
-
-# --------------------------------------------------------------------------------------------------
-# Upper bounds on the agents in a state.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -540,20 +333,18 @@ class Capacity(Observation):
     _remedy = Advice("Raise a limit.")
 
     def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
-        size, steps = len(prior.layout.states), prior.chain.steps
+        size = len(prior.layout.states)
+        steps = prior.chain.steps
         k = prior.commodities.select(self.commodity, place)
         given = [self.limits] * size if isinstance(self.limits, Real) else self.limits
         times = range(steps + 1) if self.t is None else [whole(self.t, f"{place}: t", 0, steps)]
-        graphs = ALL if self.t is None else graph_at(prior, times[0])
-        keys, limits = entries(prior, given, place, graphs=graphs)
+        graphs = ALL if self.t is None else _graph_at(prior, times[0])
+        keys, limits = _entries(prior, given, place, graphs=graphs)
         index, row = states_of(prior.layout, keys, place)
-        observed = Observed(keys, limits, np.zeros(len(keys)), index, row, 0, None, k, upper=True)
-        for part in disjoint(observed, size):
+        exact = np.zeros(len(keys))
+        observed = Observed(keys, limits, exact, index, row, start=0, commodity=k, upper=True)
+        for part in _disjoint(observed, size):
             yield from (replace(part, start=t) for t in times)
-
-
-# --------------------------------------------------------------------------------------------------
-# The size of each commodity.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -583,36 +374,268 @@ class Total(Observation):
     def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
         if not is_mapping(self.counts):
             raise InputError(f"{place} must be {{commodity: count}}, not {brief(self.counts)}.")
-        chain, (names, counts) = prior.chain, entries(prior, self.counts, place)
-        steady = chain.steps == STEADY
+        names, counts = _entries(prior, self.counts, place)
+        chain = prior.chain
         # A trip leaves the parking state once. An agent is in one state at step 0.
+        steady = chain.steps == STEADY
         index = np.flatnonzero(chain.src == chain.size - 1) if steady else np.arange(chain.size)
-        for i, name in enumerate(names):
-            k, stop = prior.commodities.select(name, place), 1 if steady else None
-            count, row = counts[i : i + 1], np.zeros_like(index)
+        stop = 1 if steady else None
+        for name, count in zip(names, counts[:, None], strict=True):
+            k = prior.commodities.select(name, place)
+            row = np.zeros_like(index)
             yield Observed([name], count, np.zeros(1), index, row, 0, stop, k, covers="all")
-
-
-# --------------------------------------------------------------------------------------------------
-# The counts that a trip table implies.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TripEnds(Observation):
-    """Each commodity starts at its origins, and ends nowhere but at its destination."""
+    """What `Trips` imply: each commodity starts at its origins, and ends at its destination."""
 
     demand: Demand
 
     def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
-        demand, chain, states = self.demand, prior.chain, prior.layout.all_states
+        demand, chain = self.demand, prior.chain
+        states = prior.layout.all_states
         for k, last in enumerate(demand.last):
             is_of_k = demand.k == k
             origins, origin = np.unique(demand.first[is_of_k], return_inverse=True)
             counts = group_sum(demand.count[is_of_k], origin, len(origins))
-            keys, row = [states[i] for i in origins], np.arange(len(origins))
-            yield Observed(keys, counts, 0 * counts, origins, row, 0, None, k, covers="all")
+            keys = [states[i] for i in origins]
+            row = np.arange(len(origins))
+            yield Observed(keys, counts, 0 * counts, origins, row, 0, commodity=k, covers="all")
 
             # One count of zero shuts all states but the destination at the last step.
-            others, zero = np.delete(np.arange(chain.size), last), np.zeros(1)
-            keys, row = ["not arrived"], np.zeros_like(others)
-            yield Observed(keys, zero, zero, others, row, chain.steps, None, k, implied=True)
+            others = np.delete(np.arange(chain.size), last)
+            zero = np.zeros(1)
+            stranded = Observed(["not arrived"], zero, zero, others, 0 * others, chain.steps)
+            yield replace(stranded, commodity=k, implied=True)
+
+
+# Keys: which states or arcs a count adds up
+
+
+class Sum:
+    """Several places with one count. Use it as a key in `Passages`, `Snapshot` or `Capacity`.
+
+    Examples are both directions of a street, the approaches of a junction, all bridges over a river
+    (a screenline) and the nodes of a district. Two sums of the same places are equal, in whatever
+    order they list them.
+
+    Parameters
+    ----------
+    *places
+        The states, edges or turns that are counted together. They may be other sums.
+
+    Attributes
+    ----------
+    places : tuple
+        The places, in the order given.
+
+    Examples
+    --------
+    >>> G = nx.DiGraph([("a", "b"), ("a", "c"), ("a", "d")])
+    >>> screenline = nxb.Passages({nxb.Sum(("a", "b"), ("a", "c")): 8})
+    >>> result = nxb.solve(G, {"a": 10}, None, 1, observations=[screenline])
+    >>> [round(value) for value in result.flow().values()]
+    [4, 4, 2]
+    """
+
+    __slots__ = ("_places", "_set")
+
+    def __init__(self, *places: Any) -> None:
+        flat = [part for place in places for part in places_of(place)]
+        if not flat:
+            raise InputError("A Sum needs at least one place.")
+        seen: set[Hashable] = set()
+        for place in flat:
+            is_graph_view = type(place).__module__ == "networkx.classes.reportviews"
+            if is_graph_view or isinstance(place, Iterator) or not is_hashable(place):
+                remedy = "Unpack a list, as in Sum(*places)."
+                raise InputError(f"Sum: {brief(place)} is not a place.", remedy)
+            if place in seen:
+                raise InputError(f"Sum: {brief(place)} is listed twice.")
+            seen.add(place)
+        self._places = tuple(flat)
+        self._set = frozenset(seen)
+
+    @property
+    def places(self) -> tuple[Any, ...]:
+        """The places, in the order given."""
+        return self._places
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sum) and self._set == other._set
+
+    def __hash__(self) -> int:
+        return hash(self._set)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sum, self._places
+
+    def __repr__(self) -> str:
+        return f"Sum({', '.join(map(repr, self._places))})"
+
+
+def places_of(key: Any) -> tuple[Any, ...]:
+    """Return the places that a key counts."""
+    return key.places if isinstance(key, Sum) else (key,)
+
+
+def unpacked(keys: Sequence[Any]) -> tuple[Sequence[Any], Ints]:
+    """Return the places of all keys, and for each the position of its key."""
+    if Sum not in set(map(type, keys)):
+        return keys, np.arange(len(keys))
+    groups = [places_of(key) for key in keys]
+    places = [place for group in groups for place in group]
+    return places, np.repeat(np.arange(len(keys)), [len(group) for group in groups])
+
+
+def states_of(layout: Layout, keys: Sequence[Any], place: str) -> tuple[Ints, Ints]:
+    """Return the states that the keys count, and for each state the position of its key."""
+    if keys == layout.states:  # Arrays and simulations have such keys, which need no hashing.
+        return np.arange(len(keys)), np.arange(len(keys))
+    places, row = unpacked(keys)
+    if Parked not in set(map(type, places)):
+        return layout.find_all(places, place), row
+    parked = np.array([isinstance(key, Parked) for key in places])
+    lots = [lot_states(layout, places[i], place) for i in np.flatnonzero(parked).tolist()]
+    moving = layout.find_all([places[i] for i in np.flatnonzero(~parked).tolist()], place)
+    index = np.concatenate([moving, *lots])
+    row = np.append(row[~parked], np.repeat(row[parked], [len(lot) for lot in lots]))
+    # A Sum of PARKED and one of the lots counts that lot only once.
+    row, index = np.unique([row, index], axis=1)
+    return index, row
+
+
+def lot_states(layout: Layout, lot: Parked, place: str) -> Ints:
+    """Return the parking states that a count of `lot` covers."""
+    if lot is PARKED and layout.reservoirs:
+        return len(layout.states) + np.arange(len(layout.reservoirs))
+    return np.array([layout.find(lot, place)])
+
+
+def _arcs_of(prior: CompiledPrior, keys: Sequence[Any], place: str) -> tuple[Ints, Ints]:
+    """Return the arcs that these edges and turns count, and for each the position of its key."""
+    layout = prior.layout
+    places, row = unpacked(keys)
+    position = layout.position if layout.on_edges else layout.move_position
+    is_turn = np.array([p not in position and _is_pair_of_edges(p) for p in places], dtype=bool)
+    turns = [places[i] for i in np.flatnonzero(is_turn).tolist()]
+    if turns and not layout.on_edges:
+        if all(edge in position for edge in turns[0]):
+            needs = f"Counting turns needs {arg('agents', 'edges')}."
+            raise InputError(f"{place}: {brief(turns[0])} is a turn. {needs}")
+        # Otherwise the nodes are pairs, as in a grid, and this raises for the unknown edge.
+        locate(turns, position, place, "edge")
+    edges = locate([places[i] for i in np.flatnonzero(~is_turn).tolist()], position, place, "edge")
+
+    # For agents on edges, several arcs pass one edge: all the turns into it.
+    arcs, edge_of_arc = layout.passages(prior.chain.dst)
+    counted, passage = members(edge_of_arc, len(position), edges)
+    index = arcs[passage]
+    arc_row = row[~is_turn][counted]
+    if turns:
+        return np.append(index, find_turns(layout, turns, place)), np.append(arc_row, row[is_turn])
+    return index, arc_row
+
+
+def _is_pair_of_edges(key: Any) -> bool:
+    return isinstance(key, tuple) and len(key) == 2 and all(isinstance(e, tuple) for e in key)
+
+
+def _disjoint(observed: Observed, size: int) -> list[Observed]:
+    """Split counts of states into sets that count no state twice, as the solvers need.
+
+    The network has `size` states, and the parking states follow them. The largest sums are placed
+    first, so that if there are districts which cover the network, the first set does too. Each
+    count that includes a parking state is put in a set of its own.
+    """
+    parked = np.unique(observed.row[observed.index >= size])
+    overlap = np.bincount(observed.index).max(initial=0) > 1
+    if not overlap and not len(parked):
+        return [observed]
+    layer = np.zeros(len(observed.keys), dtype=int)
+    if overlap:
+        sizes = np.bincount(observed.row)
+        by_key = np.split(observed.index[np.argsort(observed.row, kind="stable")], np.cumsum(sizes))
+        moving = np.setdiff1d(np.arange(len(sizes)), parked)
+        taken: list[set[int]] = [set()]  # The states in each layer. The last is always empty.
+        for j in moving[np.argsort(-sizes[moving])]:
+            states = by_key[j].tolist()
+            layer[j] = next(n for n, used in enumerate(taken) if used.isdisjoint(states))
+            taken[layer[j]].update(states)
+            if taken[-1]:
+                taken.append(set())
+    layer[parked] = layer.max() + 1 + np.arange(len(parked))
+    return [observed.only(layer == n) for n in range(layer.max() + 1)]
+
+
+# Values: the forms in which counts and their errors are given
+
+
+def _entries(
+    prior: CompiledPrior, counts: Any, place: str, *, edges: bool = False, graphs: slice = ALL
+) -> tuple[list[Any], Floats]:
+    """Return the keys and values of counts on the states, or on `edges`.
+
+    In a temporal network, an attribute name or an array refers to the chosen `graphs`.
+    """
+    if is_mapping(counts):
+        is_series = not callable(counts.values)
+        keys = list(counts.keys())
+        values = counts.to_numpy() if is_series else list(counts.values())
+        if is_series and not counts.index.is_unique:
+            twice = Counter(keys).most_common(1)[0][0]
+            raise InputError(f"{place}: {brief(twice)} is listed twice.")
+    elif isinstance(counts, str):
+        keys, values = _from_attribute(prior, counts, place, edges, graphs)
+    elif is_list(counts):
+        keys = prior.layout.edges if edges else prior.layout.states
+        values = counts
+        if len(values) != len(keys):
+            wanted = f"{len(keys)} {'edges' if edges else 'states'}"
+            fact = f"{place} is a list of length {len(values)}, but there are {wanted}."
+            raise InputError(fact, "Give one count for each, or a mapping.")
+        kind = "edge" if edges or prior.layout.on_edges else "node"
+        check_array_order(values, prior.reordered.get(kind, [])[graphs], place, kind)
+    else:
+        forms = "a mapping, a Series, an array or an attribute name"
+        raise InputError(f"{place} must be {forms}, not {brief(counts)}.")
+    return keys, numbers(values, lambda i: f"{place}: the count of {brief(keys[i])}")
+
+
+def _graph_at(prior: CompiledPrior, t: int) -> slice:
+    """Choose the graph that describes step t. The last graph also describes the final step."""
+    first = min(t, prior.chain.steps - 1)
+    return slice(first, first + 1)
+
+
+def _from_attribute(
+    prior: CompiledPrior, name: str, place: str, edges: bool, graphs: slice
+) -> tuple[list[Any], list[Any]]:
+    """Read counts from the chosen graphs, or from all graphs if the chosen ones have none."""
+    if prior.graph is None:
+        raise InputError(f"{place}: a model that was pickled has no graph to read {name!r} from.")
+    candidates = [prior.graph]
+    if isinstance(prior.graph, list) and any(chosen := prior.graph[graphs]):
+        # Repeating the first chosen graph keeps the numbers of the others right in messages.
+        candidates.insert(0, chosen[:1] * (graphs.start or 0) + chosen)
+    for scan in map(scan_of, candidates):
+        on_edges = (edges or prior.layout.on_edges) and not scan.is_line_graph
+        items = scan.edge_items() if on_edges else scan.node_items()
+        if name in items.names:
+            break
+    values = Reader.column(items, str(name), place) or []
+    given = [i for i, value in enumerate(values) if value is not None]
+    keys = items.keys()
+    return [keys[i] for i in given], [values[i] for i in given]
+
+
+def _deviations(sd: Any, keys: Sequence[Any], place: str) -> Floats:
+    """Return the standard deviation of each count. 0 is exact."""
+    if not is_mapping(sd):
+        return np.full(len(keys), 0.0 if sd is None else number(sd, f"{place}: {arg('sd')}"))
+    unused = dict(sd.items())
+    values = [0.0 if (value := unused.pop(key, None)) is None else value for key in keys]
+    if unused:
+        raise InputError(f"{place}: sd lists {brief(next(iter(unused)))}, which has no count.")
+    return numbers(values, lambda i: f"{place}: the sd of {brief(keys[i])}")

@@ -1,4 +1,14 @@
-"""`solve`: from a graph and counts to the most likely flow in time."""
+"""From a graph and counts to the most likely flow: `solve`, `solve_steady` and `Model`.
+
+All three take the same way, and each stage has its module:
+
+1. `compile_prior` turns the graph into one Markov chain per commodity (`_prior`).
+2. `problem_of` turns the counts into linear conditions on the agents' paths (`_problem`).
+3. `run` has the core solve that, and returns a result or says why there is none (`_job`).
+4. `write_attributes` puts the flows on the graph (`_write`).
+
+A `Model` takes the first stage once, the next two for each set of counts, and never the last.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -23,9 +33,6 @@ from ._rates import prior_keywords
 from ._result import Result
 from ._steady_result import SteadyResult
 from ._write import check_graph, check_names, check_write, write_attributes
-
-# --------------------------------------------------------------------------------------------------
-# `solve`: from a graph and counts to the most likely flow in time.
 
 
 @aliases(max_iter="max_sweeps")
@@ -228,8 +235,8 @@ def solve(
     scan = scan_of(G)
     if steps is None and not scan.by_step:
         raise InputError(
-            "Give the number of steps, as in solve(G, initial, final, steps=10). For counts of one "
-            "long period, such as an hour or a day, use solve_steady."
+            "Give the number of steps, as in solve(G, initial, final, steps=10).",
+            "For counts of one long period, such as an hour or a day, use solve_steady.",
         )
     steps = whole(len(scan.by_step) if steps is None else steps, "steps", 1)
     prior = compile_prior(scan, steps, **prior_keywords(locals()))
@@ -241,10 +248,6 @@ def solve(
     doubt_rare_moves(contents(result))
     write_attributes(contents(result), scan, write, prefix)
     return result
-
-
-# --------------------------------------------------------------------------------------------------
-# `solve_steady`: from a graph and counts of one period to the most likely trips.
 
 
 @aliases(max_iter="max_sweeps")
@@ -394,28 +397,12 @@ def solve_steady(
         options = replace(options, progress=None)
     check_write(write, prefix)
     scan = Scan(G)
-    prior = compile_prior(
-        scan,
-        STEADY,
-        commodities=commodities,
-        agents=agents,
-        weight=weight,
-        parking=parking,
-        creation=creation,
-        turns=turns,
-        u_turn=u_turn,
-        dead_ends=dead_ends,
-        max_memory=max_memory,
-    )
+    prior = compile_prior(scan, STEADY, **prior_keywords(locals()))
     if write:
         check_graph(scan)
     result = run(problem_of(prior, observations=observations, level=level), options, warm_start)
     write_attributes(contents(result), scan, write, prefix)
     return result
-
-
-# --------------------------------------------------------------------------------------------------
-# A graph's prior, compiled once for many sets of counts.
 
 
 class Model:
@@ -499,11 +486,11 @@ class Model:
 
     def _repr_html_(self) -> str:
         prior = self._prior
-        layout, steps = prior.layout, prior.chain.steps
+        layout = prior.layout
         facts = [
             ("states", f"{len(layout.states):,} {'edges' if layout.on_edges else 'nodes'}"),
             ("moves", f"{len(layout.move_src):,}"),
-            ("steps", "steady" if steps == STEADY else f"{steps:,}"),
+            ("steps", "steady" if prior.chain.steps == STEADY else f"{prior.chain.steps:,}"),
             ("commodities", listing(prior.commodities.named, quote=False) or "one"),
         ]
         if prior.population is not None:

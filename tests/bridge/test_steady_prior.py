@@ -70,14 +70,14 @@ def test_a_closed_road_prior_is_told_how_to_open():
     closed = nxb.road_prior(street(), step=2)
     opened = nxb.solve_steady(closed, counts, creation=1, parking=0.5)
     assert opened.flow()[1, 2] == pytest.approx(10)
-    with pytest.raises(nxb.InputError, match=r"closed.*road_prior\(streets\)"):
+    with pytest.raises(nxb.InputError, match=r"closed.*Build it with no step"):
         nxb.solve_steady(closed, counts)
     assert nxb.solve_steady(nxb.road_prior(street()), counts).flow()[1, 2] == pytest.approx(10)
 
 
 def test_a_steady_road_prior_is_not_run_in_time_without_waiting():
     steady = nxb.road_prior(street())
-    with pytest.raises(nxb.InputError, match=r"no travel times.*road_prior\(streets, step\)"):
+    with pytest.raises(nxb.InputError, match=r"no travel times.*build it with a step"):
         nxb.solve(steady, {(0, 1): 10}, None, 1, population=10)
     result = nxb.solve(steady, {(0, 1): 10}, None, 1, population=10, stay=0.75)
     assert result.marginal(1)[0, 1] == pytest.approx(7.5)
