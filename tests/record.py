@@ -489,7 +489,8 @@ def differences(old, new):
             continue
         for field in old[call] | new[call]:
             then, now = old[call].get(field), new[call].get(field)
-            if not field.endswith(UNREPEATABLE) and not agree(field, then, now):
+            gained_advice = field.endswith(".advice") and then and then[0] == "False"
+            if not (field.endswith(UNREPEATABLE) or gained_advice or agree(field, then, now)):
                 found.append((call, field, then, now))
     return found
 
