@@ -1,4 +1,9 @@
-"""Array types and the few array operations that several modules share."""
+"""Array types, the few array operations that several modules share, and factoring of matrices.
+
+The `group_` functions reduce an array by a label on each entry, as when arcs are summed by their
+source. `factor` and `sparse_lu` serve all the solvers, and `front_width` foresees when they would
+be too dear.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,13 +15,13 @@ from numpy.typing import NDArray
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import SuperLU, splu
 
-# --------------------------------------------------------------------------------------------------
-# Array types and the few array operations that several modules share.
-
-
 Floats = NDArray[np.float64]
 Ints = NDArray[np.signedinteger[Any]]
 Bools = NDArray[np.bool_]
+Matrix = Any
+"""A dense array or a sparse one."""
+Inverse = Callable[[Floats], Floats]
+"""Multiplies a vector by the inverse of a matrix, or by something near it."""
 
 TINY = 1e-280
 """This stands in for 0 in a denominator or a logarithm. Dividing by it does not yet overflow."""
@@ -28,6 +33,11 @@ def log(values: Any) -> Floats:
     """Return the logarithm, with log(0) = -inf and no warning."""
     with np.errstate(divide="ignore"):
         return np.log(values)
+
+
+def finite(logs: Floats) -> Floats:
+    """Return `logs` with 0 in place of -inf, so that they can be subtracted."""
+    return np.where(logs > -np.inf, logs, 0.0)
 
 
 def group_sum(values: Floats, group: Ints, size: int) -> Floats:
@@ -81,14 +91,20 @@ def members(group: Ints, size: int, wanted: Ints) -> tuple[Ints, Ints]:
     return np.repeat(np.arange(len(wanted)), counts[wanted]), matches
 
 
-# --------------------------------------------------------------------------------------------------
-# Factor the matrices of the solvers, and foresee when that would be too dear.
+def incidence(rows: Ints, columns: Ints, shape: tuple[int, int]) -> sp.csr_array:
+    """Return the matrix that has a 1 for each pair of a row and a column. Repeats add up."""
+    return sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
 
 
-Matrix = Any
-"""A dense array or a sparse one."""
-Inverse = Callable[[Floats], Floats]
-"""Multiplies a vector by the inverse of a matrix, or by something near it."""
+def one_hot(columns: Ints, width: int) -> sp.csr_array:
+    """Return a matrix with a 1 in each row's column, or nothing where that is negative."""
+    ends = np.append(0, np.cumsum(columns >= 0)).astype(np.int32)
+    indices = columns[columns >= 0].astype(np.int32)
+    return sp.csr_array((np.ones(len(indices)), indices, ends), shape=(len(columns), width))
+
+
+# Factoring
+
 
 _DENSE_SIZE, _DENSE_SHARE = 6000, 0.05
 """A matrix with this share of entries fills in anyway. At this size it takes 300 MB."""
@@ -141,7 +157,8 @@ def front_width(matrix: sp.csr_array) -> int:
     position = np.empty(size, dtype=int)
     position[order] = np.arange(size)
     first = position.copy()
-    np.minimum.at(
-        first, np.repeat(np.arange(size), np.diff(matrix.indptr)), position[matrix.indices]
-    )
-    return int((np.cumsum(np.bincount(first, minlength=size)) - np.arange(size)).max(initial=0))
+    rows = np.repeat(np.arange(size), np.diff(matrix.indptr))
+    np.minimum.at(first, rows, position[matrix.indices])
+    # A row joins the front with its first neighbour, and leaves it at its own position.
+    joined = np.cumsum(np.bincount(first, minlength=size))
+    return int((joined - np.arange(size)).max(initial=0))

@@ -3,6 +3,10 @@
 A certificate gives each exact row a price. If the counts are worth more than any single path can
 earn, no mixture of paths fits them (Farkas' lemma). One max-plus pass checks that, so a guess from
 any source becomes a proof or is thrown away.
+
+With prices of 0, the same pass finds the cells, arcs and rows that lie on some allowed path. These
+are called *live*. It also gives the simplest certificates: a count that is not live, and a
+`Shortfall`, which is a set of groups that breaks the condition of Hall's marriage theorem.
 """
 
 from collections import deque
@@ -12,13 +16,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from .arrays import SUM_ROUNDING, Bools, Floats, dot, group_max
+from .arrays import SUM_ROUNDING, Bools, Floats, dot, finite, group_max
 from .chain import Chain
 from .constraints import Constraints, Partition, Scalings, partition
-
-# --------------------------------------------------------------------------------------------------
-# Proofs that no flow exists.
-
 
 _MOST_SINGLY, _MOST_DELETIONS = 30, 60
 """Each attempt to clear observations of blame costs a pass. Up to the first number of observations
@@ -68,7 +68,7 @@ def allowed(mask: Bools) -> Floats:
 
 def arc_scores(chain: Chain, scalings: Scalings, t: int) -> Floats:
     """Return each arc's scalings, or -inf where the prior forbids it."""
-    return scalings.on_arcs(t, np.where(chain.weights(t) > -np.inf, 0.0, -np.inf))
+    return scalings.on_arcs(t, allowed(chain.weights(t) > -np.inf))
 
 
 def scores(
@@ -91,14 +91,13 @@ def scores(
         yield values
 
 
-def best(chain: Chain, scalings: Scalings, values: Floats, start: int, stop: int) -> Floats:
-    """Return the last of `scores`."""
+def _last_scores(chain: Chain, scalings: Scalings, values: Floats, start: int, stop: int) -> Floats:
     return deque(scores(chain, scalings, values, start, stop), maxlen=1)[0]
 
 
 def earnings(chain: Chain, scalings: Scalings) -> Floats:
     """Return the most that a path from each starting cell can earn."""
-    values = best(chain, scalings, np.zeros_like(chain.log_start), chain.steps, 0)
+    values = _last_scores(chain, scalings, np.zeros_like(chain.log_start), chain.steps, 0)
     return values + allowed(chain.log_start > -np.inf)
 
 
@@ -122,8 +121,7 @@ def complete(chain: Chain, constraints: Constraints, groups: Partition, prices: 
     prices = np.where(constraints.upper, np.minimum(prices, 0.0), prices) * constraints.hard
     earned = earnings(chain, constraints.scalings(prices))
     top = group_max(earned.ravel(), groups.group.ravel(), len(groups.mass))
-    top[top == -np.inf] = 0.0
-    return prices - groups.potentials(top, len(prices))
+    return prices - groups.potentials(finite(top), len(prices))
 
 
 def refute(
@@ -145,7 +143,8 @@ def refute(
     for _ in range(_MOST_DELETIONS):
         if not blocks:
             break
-        without = involved & ~np.isin(constraints.source, block := blocks.pop())
+        block = blocks.pop()
+        without = involved & ~np.isin(constraints.source, block)
         if surplus(chain, constraints, prices, without) > least:
             involved, sources = without, np.setdiff1d(sources, block)
         elif len(block) > 1:
@@ -153,8 +152,7 @@ def refute(
     raise Infeasible(prices * involved, sources.tolist(), shortfalls)
 
 
-# --------------------------------------------------------------------------------------------------
-# Find the cells, arcs and rows that lie on some allowed path. These are called *live*.
+# What paths can reach
 
 
 _MOST_PARTIAL = 4
@@ -173,18 +171,13 @@ def snapshot_pairs(chain: Chain, constraints: Constraints) -> list[tuple[Partiti
         for t, numbers in constraints.at_step.items()
         if t > 0 and any(counted[constraints.rows(n)].any() for n in numbers)
     ]
-    complete = [
-        partition(chain, constraints, 0),
-        *(snapshot for snapshot in later if not snapshot.mass[-1]),
-    ]
+    whole = [partition(chain, constraints, 0), *(groups for groups in later if not groups.rest)]
+    partial = sorted((groups for groups in later if groups.rest), key=lambda groups: groups.rest)
     pairs = []
-    for snapshot in sorted(
-        (snapshot for snapshot in later if snapshot.mass[-1]),
-        key=lambda snapshot: snapshot.mass[-1],
-    )[:_MOST_PARTIAL]:
-        pairs += [(a, snapshot) for a in complete if a.step < snapshot.step][-1:]
-        pairs += [(snapshot, b) for b in complete if b.step > snapshot.step][:1]
-    return [*pairs, *pairwise(complete)]
+    for snapshot in partial[:_MOST_PARTIAL]:
+        pairs += [(before, snapshot) for before in whole if before.step < snapshot.step][-1:]
+        pairs += [(snapshot, after) for after in whole if after.step > snapshot.step][:1]
+    return [*pairs, *pairwise(whole)]
 
 
 def live_cells(
@@ -223,12 +216,13 @@ def touched_rows(
     return constraints.matrix.T @ touched > 0
 
 
-def best_partner(
+def _best_partner(
     chain: Chain, scalings: Scalings, side: Partition, opposite: Partition, values: Floats
 ) -> Floats:
     """Return, for each group of `opposite`, the highest of `values` that a path joins it to."""
     start = values[side.group] + _possible(chain, side)
-    reached = best(chain, scalings, start, side.step, opposite.step) + _possible(chain, opposite)
+    reached = _last_scores(chain, scalings, start, side.step, opposite.step)
+    reached = reached + _possible(chain, opposite)
     return group_max(reached.ravel(), opposite.group.ravel(), len(opposite.mass))
 
 
@@ -240,14 +234,13 @@ def shortfall(
     chain: Chain, scalings: Scalings, side: Partition, opposite: Partition, groups: Bools
 ) -> Shortfall:
     """Return `groups` of `side` with all that they connect to."""
-    return Shortfall(
-        side, opposite, groups, best_partner(chain, scalings, side, opposite, allowed(groups)) == 0
-    )
+    partners = _best_partner(chain, scalings, side, opposite, allowed(groups)) == 0
+    return Shortfall(side, opposite, groups, partners)
 
 
 def cut_off(chain: Chain, scalings: Scalings, side: Partition, opposite: Partition) -> Shortfall:
     """Return the groups of `side` that hold agents but connect with none of `opposite`."""
-    connected = best_partner(chain, scalings, opposite, side, allowed(opposite.mass > 0)) == 0
+    connected = _best_partner(chain, scalings, opposite, side, allowed(opposite.mass > 0)) == 0
     return shortfall(chain, scalings, side, opposite, ~connected & (side.mass > 0))
 
 
@@ -259,7 +252,8 @@ def worst_level_set(
     The potentials of a starved group rise without end, so its members soon stand out.
     """
     values = np.where(side.mass > 0, np.append(potentials[side.rows], 0.0), -np.inf)
-    levels = np.concatenate([values, best_partner(chain, scalings, side, opposite, values)])
+    levels = np.concatenate([values, _best_partner(chain, scalings, side, opposite, values)])
+    # As the level falls, groups add to the shortfall, and their partners take from it.
     change = np.concatenate([side.mass, -opposite.mass])
     order = np.lexsort((change, -levels))
     level = levels[order[np.argmax(np.cumsum(change[order]))]]

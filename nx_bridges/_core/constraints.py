@@ -7,18 +7,21 @@ holds both maps::
 
     log scalings = C potentials        fitted = C' occupancy
 
+Whoever needs the counts of one step as a matrix on cells or arcs gets it from `Places.spread`.
+Without steps, `counting_matrix` gives it straight from the sets of counts.
+
 The exact rows of step 0 form a `Partition`, which each sweep meets in closed form.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import Bools, Floats, Ints
+from .arrays import Bools, Floats, Ints, incidence
 from .chain import ALL, Chain
 
 _MASS_ROUNDING = 1e-13
@@ -45,6 +48,23 @@ class CountSet:
     upper: bool = False
     """Whether the counts are capacities, which may be undershot."""
 
+    def entries(self, commodities: int, width: int) -> tuple[Ints, Ints]:
+        """Pair each row with what it adds up, in a flat array of `width` entries per commodity."""
+        ks = np.arange(commodities) if self.commodity is None else np.array([self.commodity])
+        return np.tile(self.row, len(ks)), (ks[:, None] * width + self.index).ravel()
+
+
+def counting_matrix(count_sets: Sequence[CountSet], commodities: int, width: int) -> sp.csr_array:
+    """Return the matrix that adds up these counts from `width` states or arcs per commodity."""
+    entries = [np.zeros((2, 0), dtype=int)]
+    size = 0
+    for counts in count_sets:
+        rows, columns = counts.entries(commodities, width)
+        entries.append(np.array([size + rows, columns]))
+        size += len(counts.target)
+    rows, columns = np.hstack(entries)
+    return incidence(rows, columns, (size, commodities * width))
+
 
 @dataclass(frozen=True, eq=False)
 class Places:
@@ -54,6 +74,8 @@ class Places:
     span: slice
     layers: int
     """This is 1 where all commodities are counted alike, and otherwise their number."""
+    shape: tuple[int, int]
+    """The numbers of commodities, and of all states or all arcs."""
 
     def view(self, flat: Floats, ks: slice = ALL) -> Floats:
         """Return this stretch of `flat`, with a row per commodity or one for all."""
@@ -65,10 +87,22 @@ class Places:
         out = self.view(flat, ks)
         out += mass if len(out) == len(mass) else mass.sum(axis=0)
 
-    def places(self, commodities: int) -> Ints:
-        """Return the place in the flat vector of each commodity and entry of `index`."""
-        places = np.arange(self.span.start, self.span.stop).reshape(self.layers, -1)
-        return np.broadcast_to(places, (commodities, places.shape[1]))
+    def counted(self, among: Bools | None = None) -> tuple[Ints, Ints]:
+        """Return the counted cells or arcs of all commodities as flat numbers, and their places.
+
+        `among` says which states or arcs to consider. By default, that is all.
+        """
+        commodities, size = self.shape
+        index = np.arange(size)[self.index]
+        chosen = np.arange(len(index)) if among is None else np.flatnonzero(among[index])
+        ks = np.arange(commodities)[:, None]
+        places = self.span.start + ks % self.layers * len(index) + chosen
+        return (ks * size + index[chosen]).ravel(), places.ravel()
+
+    def spread(self, by_place: sp.csr_array) -> sp.csr_array:
+        """Turn a matrix with a row for each place into one with a row for each flat cell or arc."""
+        shape = self.shape[0] * self.shape[1], by_place.shape[0]
+        return incidence(*self.counted(), shape) @ by_place
 
 
 class Constraints:
@@ -80,10 +114,8 @@ class Constraints:
         self.offsets = np.concatenate([[0], np.cumsum(sizes)])
         self.target = np.concatenate([np.zeros(0), *(counts.target for counts in count_sets)])
         self.variance = np.concatenate([np.zeros(0), *(counts.variance for counts in count_sets)])
-        self.upper = np.repeat(np.array([counts.upper for counts in count_sets], dtype=bool), sizes)
-        self.source = np.repeat(
-            np.array([counts.source for counts in count_sets], dtype=int), sizes
-        )
+        self.upper = np.repeat([counts.upper for counts in count_sets], sizes).astype(bool)
+        self.source = np.repeat([counts.source for counts in count_sets], sizes).astype(int)
         self.hard: Bools = self.variance == 0
         """The rows that must hold: exact counts and capacities."""
         self.exact: Bools = self.hard & ~self.upper
@@ -111,8 +143,7 @@ class Constraints:
                 counted_places = self._lay_out(numbers, len(chain.src), chain.commodities, entries)
                 self.arcs.update(dict.fromkeys(range(start, stop), counted_places))
         places, rows = (np.concatenate(part) for part in zip(*entries, strict=True))
-        shape = (self.length, len(self.target))
-        self.matrix = sp.csr_array((np.ones(len(rows)), (places, rows)), shape=shape)
+        self.matrix = incidence(places, rows, (self.length, len(self.target)))
         self.closed: Bools = self.matrix @ self.zero.astype(float) > 0
         """The places that a count of exactly zero shuts."""
 
@@ -129,12 +160,12 @@ class Constraints:
         layers = 1 if alike else commodities
         for number in numbers:
             counts = self.count_sets[number]
-            ks = np.arange(layers) if counts.commodity is None else np.array([counts.commodity])
-            places = self.length + ks[:, None] * width + position[counts.index]
-            entries.append((places.ravel(), np.tile(counts.row + self.offsets[number], len(ks))))
+            rows, columns = replace(counts, index=position[counts.index]).entries(layers, width)
+            entries.append((self.length + columns, self.offsets[number] + rows))
         span = slice(self.length, self.length + layers * width)
         self.length = span.stop
-        return Places(slice(0, size) if width == size else np.flatnonzero(counted), span, layers)
+        index = slice(0, size) if width == size else np.flatnonzero(counted)
+        return Places(index, span, layers, (commodities, size))
 
     def rows(self, number: int) -> slice:
         """Return the rows of set `number`."""
@@ -184,6 +215,11 @@ class Partition:
     open: Bools
     """The cells that may hold an agent."""
 
+    @property
+    def rest(self) -> float:
+        """The mass that no row counts. It is 0 for a complete snapshot."""
+        return float(self.mass[-1])
+
     def potentials(self, per_group: Floats, length: int) -> Floats:
         """Return row potentials that equal `per_group` up to a constant."""
         out = np.zeros(length)
@@ -200,10 +236,12 @@ def partition(chain: Chain, constraints: Constraints, t: int) -> Partition:
     taken = np.zeros(is_open.shape, dtype=bool)
     group = np.full(is_open.shape, -1)
     rows = [np.zeros(0, dtype=int)]
-    count, remaining = 0, 1.0
+    count = 0
+    remaining = 1.0
     for number in sorted(numbers, key=lambda n: _rank(constraints, n)):
         counts, span = constraints.count_sets[number], constraints.rows(number)
         ks = ALL if counts.commodity is None else slice(counts.commodity, counts.commodity + 1)
+        # Take the rows that share no open cell with a group, if there are agents left for them.
         chosen = usable[span].copy()
         chosen[counts.row[taken[ks, counts.index].any(axis=0)]] = False
         mass = float(counts.target[chosen].sum())
@@ -214,12 +252,12 @@ def partition(chain: Chain, constraints: Constraints, t: int) -> Partition:
         group[ks, states] = (count + np.cumsum(chosen) - 1)[counts.row[inside]]
         taken[ks, states] = is_open[ks, states]
         rows.append(span.start + np.flatnonzero(chosen))
-        count, remaining = count + len(rows[-1]), remaining - mass
+        count += len(rows[-1])
+        remaining -= mass
     group[group < 0] = count
     group_rows = np.concatenate(rows)
-    masses = np.append(
-        constraints.target[group_rows], remaining if remaining > _MASS_ROUNDING else 0.0
-    )
+    rest = remaining if remaining > _MASS_ROUNDING else 0.0
+    masses = np.append(constraints.target[group_rows], rest)
     return Partition(t, group, masses, group_rows, is_open & (masses[group] > 0))
 
 

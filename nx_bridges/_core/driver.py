@@ -3,24 +3,32 @@
 When progress is slow, the driver makes a *review*: it looks for a proof that no flow exists, closes
 arcs that must be empty, and considers Newton's method.
 
+When weights differ by many orders of magnitude, the dual is almost piecewise linear, and no local
+model reaches far. The driver then *anneals*, which is also called epsilon-scaling. Raising the
+prior to a power below 1 rounds the dual off: for weights ``exp(-cost / T)``, that is the
+temperature ``T / power``. Each solution then starts the next, at a higher power. The same path
+leads to counts that conflict by many times their sd.
+
 Every decision rests on counted work and never on the clock, so one input gets one answer.
 """
 
 from bisect import bisect
 from collections.abc import Iterator
 from contextlib import suppress
+from copy import copy
+from itertools import islice
 from math import log
 from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import TINY, Floats
+from .arrays import TINY, Floats, group_max, group_softmax, ratio
 from .chain import Chain
 from .constraints import Constraints
 from .dual import Budget, Dual, OutOfSweeps, Point, Solution, summarise
 from .feasibility import Examiner
 from .lbfgs import lbfgs
-from .newton import COOLING, TooDense, annealed_newton, cooling_stages, extrapolate, tempered
+from .newton import TooDense, newton, suits_filter
 from .series import is_series, series
 from .sinkhorn import sinkhorn
 
@@ -101,8 +109,10 @@ class _SolverRun:
     ) -> None:
         self.examiner, self.method, self.goal, self.budget = examiner, method, goal, dual.budget
         self._problem = dual.chain, dual.constraints
-        self._power, self._annealed, self._absorbing = 1.0, False, True
-        """The prior is raised to `_power`, which is below 1 during the warmer stages."""
+        self._power = 1.0
+        """The prior is raised to this power, which is below 1 during the warmer stages."""
+        self._annealed = False
+        self._absorbing = True
         self._reviewed: _Review | None = None
         self._solver: Iterator[Point]
         self._running: str
@@ -127,7 +137,7 @@ class _SolverRun:
         dual = Dual(chain, constraints, self.budget, self._idle)
         dual.absorbing &= self._absorbing
         if self._power < 1:
-            dual = tempered(dual, self._power)
+            dual = _tempered(dual, self._power)
         # Allow one more sweep even at the limit. Otherwise the current point would still belong to
         # the old dual, and its value and gradient would be wrong for the new one.
         self.budget.sweeps = min(self.budget.sweeps, self.budget.limit - 1)
@@ -144,17 +154,18 @@ class _SolverRun:
 
     def anneal(self) -> None:
         """Fit ever colder priors roughly, and end near the solution for the prior itself."""
-        if not (stages := cooling_stages(self.dual.chain)):
+        if not (stages := _cooling_stages(self.dual.chain)):
             return
         self._annealed = True
         direct = self.point
-        x, previous = direct.x * COOLING**-stages, None
+        x, previous = direct.x * _COOLING**-stages, None
         for stage in range(stages, -1, -1):
-            self._power, self._reviewed = COOLING**-stage, None
+            self._power = _COOLING**-stage
+            self._reviewed = None
             self._restate(x)
             if stage:
                 self.converge(_ROUGH)
-                x, previous = extrapolate(self.point.x, previous, COOLING), self.point.x
+                x, previous = _extrapolate(self.point.x, previous, _COOLING), self.point.x
         if direct.value < self.point.value:  # The warmer priors led to a worse point.
             self._restate(direct.x)
 
@@ -165,7 +176,8 @@ class _SolverRun:
         """
         if self._power == 1 and self.dual.near is None:
             return False
-        x, self._power = self.point.x / self._power, 1.0
+        x = self.point.x / self._power
+        self._power = 1.0
         self._absorbing = False
         self._restate(x)
         return True
@@ -177,7 +189,8 @@ class _SolverRun:
             remaining, stuck = self._iterate(goal)
             if self.point.error <= goal:
                 return
-            newton_ran, pruned = self._running == "newton", self._review()
+            newton_ran = self._running == "newton"
+            pruned = self._review()
             if pruned:
                 self._restate(self.point.x)
             elif stuck:
@@ -234,7 +247,7 @@ class _SolverRun:
         """Yield Newton's steps if they cost less than this many `sweeps`, else L-BFGS's."""
         allowance = sweeps * (self.dual.sweep_work + _ROW_COST * len(self.dual.free)) / _NEWTON_COST
         try:
-            for point in annealed_newton(self.dual, self.point, allowance):
+            for point in _annealed_newton(self.dual, self.point, allowance):
                 self._running, otherwise = "newton", None
                 yield point
         except TooDense:
@@ -273,3 +286,90 @@ class _SolverRun:
         pruned = self.examiner.examine(self.dual, self.point, earlier)
         self._reviewed = _Review(self.budget.sweeps, self.budget.work, self.point)
         return pruned
+
+
+# Annealing
+
+
+_COOLING = 2.0
+"""The ratio of successive powers under L-BFGS. A stage then takes about ten sweeps."""
+_MILD_GAP = 2.0
+"""A prior is warm if a typical move is at most this many nats less likely than its state's best."""
+_MILD_STOCHASTIC_GAP = 12.0
+"""The gap may be this large where the kernel's rows sum to 1. A flatter kernel's rows do not sum to
+1, and over many steps that distorts the flow far more than rare turns or long waits do."""
+
+_NEWTON_COOLING = 3.0
+"""The ratio of successive powers under Newton's method, whose steps reach farther."""
+_MILD_SPREAD = 8.0
+"""Newton's method needs no flatter prior if the potentials stay within this many nats."""
+_NEWTON_ROUGH = 1e-6
+"""Newton's stages are fitted to this error, so that small counts are fitted too. Each further
+digit costs only one step."""
+_STEPS_PER_STAGE = 60
+"""A stage whose optimum lies at infinity gains a factor e a step, and is done well within this."""
+
+
+def _tempered(dual: Dual, power: float) -> Dual:
+    """Return the dual of the prior raised to `power`. The variances are divided by it."""
+    chain, constraints = dual.chain, copy(dual.constraints)
+    constraints.variance = constraints.variance / power
+    flatter = chain.changed(log_weight=power * chain.log_weight, log_start=power * chain.log_start)
+    return Dual(flatter, constraints, dual.budget, dual.idle)
+
+
+def _extrapolate(x: Floats, previous: Floats | None, cooling: float) -> Floats:
+    """Predict the next potentials from the last two: they are nearly linear in the power."""
+    return cooling * x if previous is None else x + cooling * (x - previous)
+
+
+def _cooling_stages(chain: Chain) -> int:
+    """Return how often the power must be divided by `_COOLING` to make the prior warm."""
+    gaps = [np.zeros(0)]
+    stochastic = True
+    for logs in chain.weights(chain.steps // 2):
+        allowed = logs > -np.inf
+        gap = group_max(logs, chain.src, chain.size)[chain.src[allowed]] - logs[allowed]
+        gaps.append(gap[gap > 0])
+        totals = group_softmax(logs, chain.src, chain.size)[1]
+        stochastic &= bool(np.allclose(totals[totals > -np.inf], 0.0))
+    gap = np.concatenate(gaps)
+    typical = float(np.median(gap)) if len(gap) else 0.0
+    if typical <= (_MILD_STOCHASTIC_GAP if stochastic else _MILD_GAP):
+        return 0
+    return round(np.log(typical / _MILD_GAP) / np.log(_COOLING))
+
+
+def _annealed_newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
+    """Yield Newton's iterates, after a path of flatter priors if the plain start is too far.
+
+    This is the last resort, so it flattens the extreme weights and not only the typical ones. A
+    series goes on from where it is, since rescaling has already brought every count near.
+    """
+    stages = int(np.log(max(_spread(dual, point) / _MILD_SPREAD, 1.0)) / np.log(_NEWTON_COOLING))
+    if stages and point.error > _NEWTON_ROUGH and not suits_filter(dual):
+        x, previous = np.zeros_like(point.x), None
+        for stage in range(stages, 0, -1):
+            flatter = _tempered(dual, _NEWTON_COOLING**-stage)
+            rough = flatter(x)
+            steps = islice(newton(flatter, rough, allowance), _STEPS_PER_STAGE)
+            while rough.error > _NEWTON_ROUGH and (following := next(steps, None)):
+                rough, allowance = following, np.inf
+            # The mildest stage says nothing of the slope, so the second starts where it ended.
+            x = rough.x if previous is None else _extrapolate(rough.x, previous, _NEWTON_COOLING)
+            x, previous = dual.project(x), rough.x
+        point = dual(x)
+        yield point
+    yield from newton(dual, point, allowance)
+
+
+def _spread(dual: Dual, point: Point) -> float:
+    """Return how large the potentials may get: by the weights' range, or by a misfit's price."""
+    chain = dual.chain
+    finite = (logs[logs > -np.inf] for logs in (chain.log_weight, chain.log_start))
+    ranges = [float(np.ptp(logs)) for logs in finite if logs.size]
+    # A count with an sd ends at the potential misfit / variance, with perhaps a tenth of today's
+    # misfit. One whose sd is below a millionth of the agents is as good as exact.
+    variance = np.where(dual.hard, 0.0, np.maximum(dual.variance, 1e-12))
+    price = ratio(abs(point.fitted - dual.target) / 10, variance)
+    return max([float(price.max(initial=0.0)), *ranges])

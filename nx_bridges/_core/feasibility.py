@@ -1,7 +1,18 @@
-"""Decide when to run which test of feasibility.
+"""Decide that no flow fits the counts, and find the counts that are to blame.
 
-Each test is dearer than a sweep, so easy problems run none. A slow problem may still be feasible,
-so the tests may cost only a share of the work that the solver has done.
+Three tests propose proofs, in rising order of cost. `certificate` checks each.
+
+1. Reachability finds an exact count that no allowed path touches.
+2. A maximum flow on the time-expanded graph carries one snapshot to another (`_Transport`). If it
+   cannot be done, the minimum cut names the groups to blame. If it can, an arc between two strong
+   components of the residual graph is empty in every solution, and is closed.
+3. A linear program looks for a conflict among any kinds of counts (`conflict`). On a large network
+   it covers the neighbourhood of the worst-fitting rows, and lumps all other states into one where
+   anything goes. That relaxes the problem, so a conflict found there is real.
+
+`Examiner` says which to try when. Each test is dearer than a sweep, so easy problems run none. A
+slow problem may still be feasible, so the tests may cost only a share of the work that the solver
+has done.
 """
 
 from functools import cached_property
@@ -12,7 +23,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse import csgraph
 
-from .arrays import Bools, Floats, Ints, group_sum, ratio
+from .arrays import Bools, Floats, Ints, group_sum, incidence, ratio
 from .certificate import (
     Infeasible,
     Shortfall,
@@ -29,296 +40,6 @@ from .certificate import (
 from .chain import Chain
 from .constraints import Constraints, Partition, Scalings, partition
 from .dual import Dual, Point
-
-# --------------------------------------------------------------------------------------------------
-# Look for a conflict among any kinds of counts, by a linear program.
-#
-# On a large network it covers the neighbourhood of the worst-fitting rows, and lumps all other
-# states into one where anything goes. That relaxes the problem, so a conflict found there is real.
-
-
-_AGENTS = 1e4
-"""The total mass in the program, large against the solver's absolute tolerances."""
-_NOTHING = 1e-9
-"""A smaller misfit, or a smaller share of the largest price, is the solver's rounding."""
-_WORK_TO_BUILD = 2000
-"""What it costs to state and presolve the program, for each unknown, in arcs of a pass."""
-_WORK_PER_PIVOT = 8
-"""What an iteration of the simplex method costs for each unknown, in arcs of a pass."""
-_SPREAD = 8
-"""Blame halves with each move away from its row, and is nothing after this many."""
-
-
-def neighbourhood(chain: Chain, constraints: Constraints, blame: Floats, unknowns: float) -> Bools:
-    """Return the states nearest to the rows with most `blame`, as many as `unknowns` pays for."""
-    room = unknowns / (chain.commodities * chain.steps)
-    if len(chain.src) <= room:
-        return np.ones(chain.size, dtype=bool)
-    heat = np.zeros(chain.size)
-    for number, counts in enumerate(constraints.count_sets):
-        states = counts.index if counts.stop is None else chain.dst[counts.index]
-        rows = blame[constraints.rows(number)] / np.maximum(
-            np.bincount(counts.row, minlength=len(counts.target)), 1
-        )
-        np.maximum.at(heat, states, rows[counts.row])
-    local = np.maximum(chain.src, chain.dst) < chain.size - chain.reservoirs
-    src, dst = chain.src[local], chain.dst[local]
-    for _ in range(_SPREAD):
-        spread = heat / 2
-        np.maximum.at(heat, dst, spread[src])
-        np.maximum.at(heat, src, spread[dst])
-    # An arc between two chosen states is counted twice, hence half as much room again. A hub
-    # would use up the room by itself.
-    degree = np.bincount(np.append(chain.src, chain.dst), minlength=chain.size)
-    order = np.argsort(-heat)
-    order = order[degree[order] <= room / 4]
-    inside = np.zeros(chain.size, dtype=bool)
-    inside[order[np.cumsum(degree[order]) <= 1.5 * room]] = True
-    return inside
-
-
-class Verdict(NamedTuple):
-    """With neither `fits` nor `prices`, the program was not solved within its allowance."""
-
-    fits: bool = False
-    prices: Floats | None = None
-    """One per row. They refute the counts."""
-    work: float = 0.0
-
-
-def conflict(chain: Chain, constraints: Constraints, inside: Bools, allowance: float) -> Verdict:
-    """Test the counts on the states `inside`, with at most the work `allowance`.
-
-    The program minimises the largest misfit. Its dual is a vertex, so few rows get a price.
-    """
-    from scipy.optimize import linprog  # It is slow to import, and seldom needed.
-
-    commodities, outside = chain.commodities, int(inside.sum())
-    size = outside + 1
-    lump = np.where(inside, np.cumsum(inside) - 1, outside)
-    near = np.flatnonzero(inside[chain.src] | inside[chain.dst])
-    src, dst = np.append(lump[chain.src[near]], outside), np.append(lump[chain.dst[near]], outside)
-
-    def node(t: int, k: Ints, state: Ints) -> Ints:
-        return (t * commodities + k) * size + state
-
-    # The unknowns are the mass that starts in each cell, and then the mass on each open arc.
-    k, state = np.nonzero(group_sum((chain.log_start > -np.inf).astype(float), lump, size))
-    starts = count = len(k)
-    into, out_of = [node(0, k, state)], []
-    on_arc = {}
-    for t in range(chain.steps):
-        is_open = np.pad(
-            chain.weights(t)[:, near] > -np.inf, ((0, 0), (0, 1)), constant_values=not inside.all()
-        )
-        k, arc = np.nonzero(is_open)
-        out_of.append(node(t, k, src[arc]))
-        into.append(node(t + 1, k, dst[arc]))
-        on_arc[t] = (k, arc, count + np.arange(len(k)))
-        count += len(k)
-    shape = ((chain.steps + 1) * commodities * size, count)
-    occupancy = _ones(np.concatenate(into), np.arange(count), shape)
-    departures = _ones(np.concatenate(out_of), np.arange(starts, count), shape)
-    balance = (occupancy - departures)[: chain.steps * commodities * size]
-
-    rows, counting = _counting(chain, constraints, inside, near, on_arc, occupancy)
-    if not len(rows):
-        return Verdict(fits=True)
-    exact = np.flatnonzero(constraints.exact[rows])
-    bounds = sp.vstack([counting, -counting[exact]])
-    target = _AGENTS * constraints.target[rows]
-    total = _ones(np.zeros(starts, dtype=int), np.arange(starts), (1, count))
-    equal = sp.vstack([total, balance])
-    pivot = _WORK_PER_PIVOT * count
-    answer = linprog(
-        np.append(np.zeros(count), 1.0),
-        A_ub=sp.hstack([bounds, -np.ones((bounds.shape[0], 1))]),
-        b_ub=np.append(target, -target[exact]),
-        A_eq=sp.hstack([equal, sp.csr_array((equal.shape[0], 1))]),
-        b_eq=np.append(_AGENTS, np.zeros(balance.shape[0])),
-        options={"maxiter": int(min(allowance / pivot, 2**31 - 1))},
-    )
-    work = _WORK_TO_BUILD * count + pivot * answer.nit
-    if answer.status != 0 or answer.fun < _NOTHING:
-        return Verdict(fits=answer.status == 0, work=work)
-    prices = np.zeros(len(constraints.target))
-    prices[rows] = answer.ineqlin.marginals[: len(rows)]
-    prices[rows[exact]] -= answer.ineqlin.marginals[len(rows) :]
-    prices[abs(prices) <= _NOTHING * abs(prices).max()] = 0.0
-    return Verdict(prices=prices, work=work)
-
-
-def _counting(
-    chain: Chain,
-    constraints: Constraints,
-    inside: Bools,
-    near: Ints,
-    on_arc: dict[int, tuple[Ints, Ints, Ints]],
-    occupancy: sp.csr_array,
-) -> tuple[Ints, sp.csr_array]:
-    """Return the hard rows that the program can see whole, as functions of its unknowns."""
-    size, ks = int(inside.sum()) + 1, np.arange(chain.commodities)[:, None]
-    hidden = np.ones(constraints.length)
-    cells, arcs = [(ks[:0, 0], ks[:0, 0])], [(ks[:0, 0], ks[:0, 0])]
-    for t, counted in constraints.states.items():
-        index = np.arange(chain.size)[counted.index]
-        seen = np.flatnonzero(inside[index])
-        places = counted.places(chain.commodities)[:, seen]
-        nodes = (t * chain.commodities + ks) * size + np.cumsum(inside)[index[seen]] - 1
-        cells.append((places.ravel(), nodes.ravel()))
-        hidden[places] = 0.0
-    for t, counted in constraints.arcs.items():
-        index = np.arange(len(chain.src))[counted.index]
-        position = np.full(len(chain.src), -1)
-        position[index] = np.arange(len(index))
-        position = np.append(position[near], -1)
-        k, arc, unknown = (part[position[on_arc[t][1]] >= 0] for part in on_arc[t])
-        places = counted.places(chain.commodities)
-        arcs.append((places[k, position[arc]], unknown))
-        hidden[places[:, position[position >= 0]]] = 0.0
-    in_states, on_arcs = (
-        _ones(
-            np.concatenate([p for p, _ in pairs]),
-            np.concatenate([c for _, c in pairs]),
-            (len(hidden), width),
-        )
-        for pairs, width in zip((cells, arcs), occupancy.shape, strict=True)
-    )
-    counting = constraints.matrix.T.tocsr()
-    rows = np.flatnonzero(constraints.hard & (counting @ hidden == 0))
-    return rows, sp.csr_array(counting[rows] @ (in_states @ occupancy + on_arcs))
-
-
-def _ones(rows: Ints, columns: Ints, shape: tuple[int, int]) -> sp.csr_array:
-    return sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
-
-
-# --------------------------------------------------------------------------------------------------
-# Carry one snapshot to another by a maximum flow on the time-expanded graph.
-#
-# If it cannot be done, the minimum cut names the groups to blame. If it can, an arc between two
-# strong components of the residual graph is empty in every solution, and is closed.
-
-
-_UNITS = 2**29
-"""SciPy's capacities are 32-bit integers, so real ones are routed in rounds of finer units."""
-_NO_MASS = 1e-14
-"""A smaller mass is taken to be a rounding error."""
-_WHOLE = 1e-6
-"""A number of units this close to a whole one is whole, but for rounding."""
-_SOURCE, _SINK = 0, 1
-
-
-class Transport:
-    """The live part of the time-expanded graph between two steps."""
-
-    def __init__(self, chain: Chain, scalings: Scalings, first: Partition, last: Partition) -> None:
-        self.chain, self.scalings, self.first, self.last = chain, scalings, first, last
-        self._cells = live_cells(chain, scalings, first.step, first.open, last.step, last.open)
-        self.size = sum(int(cells.sum()) for cells in self._cells)
-
-    def route(self, agent: float) -> None:
-        """Find the maximum flow. `agent` is the mass of one agent, the first unit to try."""
-        first, last = self.first, self.last
-        # Number the nodes: source, sink, the groups of both steps, and the live cells.
-        self._from = 2 + np.arange(len(first.mass))
-        self._to = 2 + len(first.mass) + np.arange(len(last.mass))
-        self._count = int(self._to[-1]) + 1
-        self._ids = []
-        for cells in self._cells:
-            self._ids.append(
-                np.where(cells, self._count - 1 + np.cumsum(cells).reshape(cells.shape), 0)
-            )
-            self._count += int(cells.sum())
-        # Only the edges from the source and to the sink have a limit: the groups' masses.
-        edges = [
-            (self._from[first.group[self._cells[0]]], self._ids[0][self._cells[0]]),
-            (self._ids[-1][self._cells[-1]], self._to[last.group[self._cells[-1]]]),
-        ]
-        src, dst = self.chain.ends(self.chain.commodities)
-        for i, arcs in enumerate(live_arcs(self.chain, self.scalings, first.step, self._cells)):
-            live = np.flatnonzero(arcs)
-            edges.append((self._ids[i].take(src[live]), self._ids[i + 1].take(dst[live])))
-        tail, head = (np.concatenate(end) for end in zip(*edges, strict=True))
-        inner = self._graph(np.ones(len(tail)), tail, head).tocoo()  # This merges parallel arcs.
-        self._tail = np.concatenate([np.full(len(self._from), _SOURCE), self._to, inner.row])
-        self._head = np.concatenate([self._from, np.full(len(self._to), _SINK), inner.col])
-        masses = np.concatenate([first.mass, last.mass])
-        self._capacity = np.concatenate([masses, np.full(inner.nnz, np.inf)])
-        self._flow = np.zeros(len(self._tail))
-
-        # Whole agents need one round. Other masses are routed in ever finer units.
-        whole = (
-            agent * _UNITS > 1 and abs(masses / agent - np.rint(masses / agent)).max() < _WHOLE / 10
-        )
-        unit = agent if whole else 1 / _UNITS
-        while True:
-            self._augment(unit)
-            # Each round leaves less than a unit on every edge of the cut, in either direction.
-            left = min(self.deficit, unit * len(self._tail))
-            if whole or left < _NO_MASS or unit < _NO_MASS / len(self._tail):
-                return
-            unit = left / _UNITS
-
-    def _graph(self, values: Floats | Ints, tail: Ints, head: Ints) -> sp.csr_array:
-        keep = values > 0
-        ends = (tail[keep].astype(np.int32), head[keep].astype(np.int32))
-        return sp.csr_array((values[keep], ends), shape=(self._count, self._count))
-
-    def _residual(self, forward: NDArray[Any], backward: NDArray[Any]) -> sp.csr_array:
-        tail, head = np.append(self._tail, self._head), np.append(self._head, self._tail)
-        return self._graph(np.append(forward, backward), tail, head)
-
-    def _augment(self, unit: float) -> None:
-        forward, backward = (
-            np.minimum(room / unit + _WHOLE, _UNITS).astype(np.int32)
-            for room in (self._capacity - self._flow, self._flow)
-        )
-        flow = csgraph.maximum_flow(self._residual(forward, backward), _SOURCE, _SINK).flow
-        self._flow += unit * np.asarray(flow[self._tail, self._head]).ravel()
-
-    @property
-    def deficit(self) -> float:
-        """The mass that could not be carried."""
-        return float((self.first.mass - self._flow[: len(self._from)]).sum())
-
-    def _open_residual(self) -> sp.csr_array:
-        room = (self._capacity - self._flow, self._flow)
-        return self._residual(*(np.where(r > _NO_MASS, 1.0, 0.0) for r in room))
-
-    def shortfalls(self) -> tuple[Shortfall, Shortfall]:
-        """Return the smallest set of groups that cannot be filled, and of those not emptied."""
-        residual = self._open_residual()
-
-        def side(graph: sp.csr_array, root: int) -> Bools:
-            reached = np.zeros(self._count, dtype=bool)
-            reached[csgraph.breadth_first_order(graph, root, return_predecessors=False)] = True
-            return reached
-
-        chain, scalings, first, last = self.chain, self.scalings, self.first, self.last
-        starved = side(residual.T.tocsr(), _SINK)[self._to] & (last.mass > 0)
-        stuck = side(residual, _SOURCE)[self._from] & (first.mass > 0)
-        return shortfall(chain, scalings, last, first, starved), shortfall(
-            chain, scalings, first, last, stuck
-        )
-
-    def classes(self) -> dict[int, tuple[Ints, Ints]]:
-        """Return the `Chain.classes` that close the arcs which no solution uses, if any."""
-        masses = np.concatenate([self.first.mass, self.last.mass])
-        if masses[masses > 0].min() < 1000 * _NO_MASS:
-            return {}  # The flow of so small a group cannot be told from rounding.
-        label = csgraph.connected_components(self._open_residual(), connection="strong")[1]
-        inner = slice(len(masses), None)
-        if (label[self._tail[inner]] == label[self._head[inner]]).all():
-            return {}
-        labels = [label[ids] for ids in self._ids]
-        steps = range(self.first.step, self.last.step)
-        return {t: (labels[i], labels[i + 1]) for i, t in enumerate(steps)}
-
-
-# --------------------------------------------------------------------------------------------------
-# Decide when to run which test of feasibility.
-
 
 _FLOW_CELLS = (400_000, 8_000_000)
 """A maximum flow is always affordable on the first number of cells, where it takes a second. It is
@@ -367,7 +88,8 @@ class Examiner:
         missed = dead & constraints.exact & ~constraints.zero
         if stuck.any() or missed.any():
             # The number of parked agents is a difference of totals, known only up to rounding.
-            scalings, least = constraints.scalings(), 1e-12 if chain.reservoirs else 0.0
+            least = 1e-12 if chain.reservoirs else 0.0
+            scalings = constraints.scalings()
             for pair in [*self._pairs, (groups, partition(chain, constraints, chain.steps))]:
                 self._refute(least, *(cut_off(chain, scalings, *p) for p in (pair[::-1], pair)))
             for prices in (groups.potentials(stuck.astype(float), len(dead)), missed.astype(float)):
@@ -382,7 +104,9 @@ class Examiner:
 
         `earlier` is the point of the previous examination. With `last`, the solver has given up.
         """
-        chain, constraints, work, pruned = self.chain, self.constraints, dual.budget.work, False
+        chain, constraints = self.chain, self.constraints
+        work = dual.budget.work
+        pruned = False
         # Test each pair of snapshots by a maximum flow or, if that is too large, guess its cut.
         scalings, potentials = constraints.scalings(), dual.expand(point.x)
         # The pairs that fit worst come first. A flow that prunes arcs has paid for itself.
@@ -391,7 +115,7 @@ class Examiner:
         for first, second in sorted(waiting, key=lambda pair: -misfit[pair[1].rows].sum()):
             if self._flow_work > _SHARE * work + _SMALL_WORK and not last:
                 break
-            transport = Transport(chain, scalings, first, second)
+            transport = _Transport(chain, scalings, first, second)
             if transport.size > _FLOW_CELLS[0]:
                 guessed = worst_level_set(chain, scalings, second, first, potentials)
                 self._refute(self.least, *guessed)
@@ -401,7 +125,8 @@ class Examiner:
                 if transport.deficit > self.least:
                     self._refute(self.least, *transport.shortfalls())
                 elif classes := transport.classes():
-                    self.classes, pruned = self.classes | classes, True
+                    self.classes = self.classes | classes  # A `Chain` holds the old dict.
+                    pruned = True
                 else:
                     arcs = (second.step - first.step) * chain.commodities * len(chain.src)
                     self._flow_work += _WORK_PER_FLOW + _WORK_PER_FLOW_ARC * arcs
@@ -450,7 +175,7 @@ class Examiner:
         Both its iterations and the cost of each grow with its unknowns, hence the square root.
         """
         chain, constraints = self.chain, self.constraints
-        inside = neighbourhood(chain, constraints, blame, min(allowance**0.5, _MOST_UNKNOWNS))
+        inside = _neighbourhood(chain, constraints, blame, min(allowance**0.5, _MOST_UNKNOWNS))
         verdict = conflict(chain, constraints, inside, allowance)
         self._program_work += verdict.work
         if verdict.prices is not None:
@@ -461,7 +186,278 @@ class Examiner:
         """Round to fractions of the largest price. A law of conservation has whole prices."""
         guess = guess.copy()
         for _, groups in self._pairs:
-            if not groups.mass[-1]:  # Any constant may be added to a complete snapshot's prices.
+            if not groups.rest:  # Any constant may be added to a complete snapshot's prices.
                 guess[groups.rows] -= np.median(guess[groups.rows])
         large = abs(guess)[abs(guess) >= abs(guess).max() / 2]
         return np.rint(ratio(parts * guess, np.median(large)))
+
+
+# The maximum flow
+
+
+_UNITS = 2**29
+"""SciPy's capacities are 32-bit integers, so real ones are routed in rounds of finer units."""
+_NO_MASS = 1e-14
+"""A smaller mass is taken to be a rounding error."""
+_WHOLE = 1e-6
+"""A number of units this close to a whole one is whole, but for rounding."""
+_SOURCE, _SINK = 0, 1
+
+
+class _Transport:
+    """The live part of the time-expanded graph between two steps."""
+
+    def __init__(self, chain: Chain, scalings: Scalings, first: Partition, last: Partition) -> None:
+        self.chain, self.scalings, self.first, self.last = chain, scalings, first, last
+        self._cells = live_cells(chain, scalings, first.step, first.open, last.step, last.open)
+        self.size = sum(int(cells.sum()) for cells in self._cells)
+
+    def route(self, agent: float) -> None:
+        """Find the maximum flow. `agent` is the mass of one agent, the first unit to try."""
+        first, last = self.first, self.last
+        # Number the nodes: source, sink, the groups of both steps, and the live cells.
+        self._from = 2 + np.arange(len(first.mass))
+        self._to = 2 + len(first.mass) + np.arange(len(last.mass))
+        self._count = int(self._to[-1]) + 1
+        self._ids = []
+        for cells in self._cells:
+            numbers = self._count - 1 + np.cumsum(cells).reshape(cells.shape)
+            self._ids.append(np.where(cells, numbers, 0))
+            self._count += int(cells.sum())
+        # Only the edges from the source and to the sink have a limit: the groups' masses.
+        edges = [
+            (self._from[first.group[self._cells[0]]], self._ids[0][self._cells[0]]),
+            (self._ids[-1][self._cells[-1]], self._to[last.group[self._cells[-1]]]),
+        ]
+        src, dst = self.chain.ends(self.chain.commodities)
+        for i, arcs in enumerate(live_arcs(self.chain, self.scalings, first.step, self._cells)):
+            live = np.flatnonzero(arcs)
+            edges.append((self._ids[i].take(src[live]), self._ids[i + 1].take(dst[live])))
+        tail, head = (np.concatenate(end) for end in zip(*edges, strict=True))
+        inner = self._graph(np.ones(len(tail)), tail, head).tocoo()  # This merges parallel arcs.
+        self._tail = np.concatenate([np.full(len(self._from), _SOURCE), self._to, inner.row])
+        self._head = np.concatenate([self._from, np.full(len(self._to), _SINK), inner.col])
+        masses = np.concatenate([first.mass, last.mass])
+        self._capacity = np.concatenate([masses, np.full(inner.nnz, np.inf)])
+        self._flow = np.zeros(len(self._tail))
+
+        # Whole agents need one round. Other masses are routed in ever finer units.
+        agents = masses / agent
+        whole = agent * _UNITS > 1 and abs(agents - np.rint(agents)).max() < _WHOLE / 10
+        unit = agent if whole else 1 / _UNITS
+        while True:
+            self._augment(unit)
+            # Each round leaves less than a unit on every edge of the cut, in either direction.
+            left = min(self.deficit, unit * len(self._tail))
+            if whole or left < _NO_MASS or unit < _NO_MASS / len(self._tail):
+                return
+            unit = left / _UNITS
+
+    def _graph(self, values: Floats | Ints, tail: Ints, head: Ints) -> sp.csr_array:
+        keep = values > 0
+        ends = (tail[keep].astype(np.int32), head[keep].astype(np.int32))
+        return sp.csr_array((values[keep], ends), shape=(self._count, self._count))
+
+    def _residual(self, forward: NDArray[Any], backward: NDArray[Any]) -> sp.csr_array:
+        tail, head = np.append(self._tail, self._head), np.append(self._head, self._tail)
+        return self._graph(np.append(forward, backward), tail, head)
+
+    def _augment(self, unit: float) -> None:
+        forward, backward = (
+            np.minimum(room / unit + _WHOLE, _UNITS).astype(np.int32)
+            for room in (self._capacity - self._flow, self._flow)
+        )
+        flow = csgraph.maximum_flow(self._residual(forward, backward), _SOURCE, _SINK).flow
+        self._flow += unit * np.asarray(flow[self._tail, self._head]).ravel()
+
+    @property
+    def deficit(self) -> float:
+        """The mass that could not be carried."""
+        return float((self.first.mass - self._flow[: len(self._from)]).sum())
+
+    def _open_residual(self) -> sp.csr_array:
+        room = (self._capacity - self._flow, self._flow)
+        return self._residual(*(np.where(r > _NO_MASS, 1.0, 0.0) for r in room))
+
+    def shortfalls(self) -> tuple[Shortfall, Shortfall]:
+        """Return the smallest set of groups that cannot be filled, and of those not emptied."""
+        residual = self._open_residual()
+
+        def side(graph: sp.csr_array, root: int) -> Bools:
+            reached = np.zeros(self._count, dtype=bool)
+            reached[csgraph.breadth_first_order(graph, root, return_predecessors=False)] = True
+            return reached
+
+        chain, scalings, first, last = self.chain, self.scalings, self.first, self.last
+        starved = side(residual.T.tocsr(), _SINK)[self._to] & (last.mass > 0)
+        stuck = side(residual, _SOURCE)[self._from] & (first.mass > 0)
+        unfilled = shortfall(chain, scalings, last, first, starved)
+        return unfilled, shortfall(chain, scalings, first, last, stuck)
+
+    def classes(self) -> dict[int, tuple[Ints, Ints]]:
+        """Return the `Chain.classes` that close the arcs which no solution uses, if any."""
+        masses = np.concatenate([self.first.mass, self.last.mass])
+        if masses[masses > 0].min() < 1000 * _NO_MASS:
+            return {}  # The flow of so small a group cannot be told from rounding.
+        label = csgraph.connected_components(self._open_residual(), connection="strong")[1]
+        inner = slice(len(masses), None)
+        if (label[self._tail[inner]] == label[self._head[inner]]).all():
+            return {}
+        labels = [label[ids] for ids in self._ids]
+        steps = range(self.first.step, self.last.step)
+        return {t: (labels[i], labels[i + 1]) for i, t in enumerate(steps)}
+
+
+# The linear program
+
+
+_AGENTS = 1e4
+"""The total mass in the program, large against the solver's absolute tolerances."""
+_NOTHING = 1e-9
+"""A smaller misfit, or a smaller share of the largest price, is the solver's rounding."""
+_WORK_TO_BUILD = 2000
+"""What it costs to state and presolve the program, for each unknown, in arcs of a pass."""
+_WORK_PER_PIVOT = 8
+"""What an iteration of the simplex method costs for each unknown, in arcs of a pass."""
+_SPREAD = 8
+"""Blame halves with each move away from its row, and is nothing after this many."""
+
+
+def _neighbourhood(chain: Chain, constraints: Constraints, blame: Floats, unknowns: float) -> Bools:
+    """Return the states nearest to the rows with most `blame`, as many as `unknowns` pays for."""
+    room = unknowns / (chain.commodities * chain.steps)
+    if len(chain.src) <= room:
+        return np.ones(chain.size, dtype=bool)
+    heat = np.zeros(chain.size)
+    for number, counts in enumerate(constraints.count_sets):
+        states = counts.index if counts.stop is None else chain.dst[counts.index]
+        sizes = np.bincount(counts.row, minlength=len(counts.target))
+        per_state = blame[constraints.rows(number)] / np.maximum(sizes, 1)
+        np.maximum.at(heat, states, per_state[counts.row])
+    local = np.maximum(chain.src, chain.dst) < chain.size - chain.reservoirs
+    src, dst = chain.src[local], chain.dst[local]
+    for _ in range(_SPREAD):
+        spread = heat / 2
+        np.maximum.at(heat, dst, spread[src])
+        np.maximum.at(heat, src, spread[dst])
+    # An arc between two chosen states is counted twice, hence half as much room again. A hub
+    # would use up the room by itself.
+    degree = np.bincount(np.append(chain.src, chain.dst), minlength=chain.size)
+    order = np.argsort(-heat)
+    order = order[degree[order] <= room / 4]
+    inside = np.zeros(chain.size, dtype=bool)
+    inside[order[np.cumsum(degree[order]) <= 1.5 * room]] = True
+    return inside
+
+
+class Verdict(NamedTuple):
+    """With neither `fits` nor `prices`, the program was not solved within its allowance."""
+
+    fits: bool = False
+    prices: Floats | None = None
+    """One per row. They refute the counts."""
+    work: float = 0.0
+
+
+def conflict(chain: Chain, constraints: Constraints, inside: Bools, allowance: float) -> Verdict:
+    """Test the counts on the states `inside`, with at most the work `allowance`.
+
+    The program minimises the largest misfit. Its dual is a vertex, so few rows get a price.
+    """
+    from scipy.optimize import linprog  # It is slow to import, and seldom needed.
+
+    paths = _LumpedPaths(chain, inside)
+    rows, counting = paths.counting(constraints)
+    if not len(rows):
+        return Verdict(fits=True)
+    exact = np.flatnonzero(constraints.exact[rows])
+    bounds = sp.vstack([counting, -counting[exact]])
+    target = _AGENTS * constraints.target[rows]
+    balance = paths.balance
+    pivot = _WORK_PER_PIVOT * paths.unknowns
+    # One more unknown, the last, bounds the misfit of every row.
+    answer = linprog(
+        np.append(np.zeros(paths.unknowns), 1.0),
+        A_ub=sp.hstack([bounds, -np.ones((bounds.shape[0], 1))]),
+        b_ub=np.append(target, -target[exact]),
+        A_eq=sp.hstack([balance, sp.csr_array((balance.shape[0], 1))]),
+        b_eq=np.append(_AGENTS, np.zeros(balance.shape[0] - 1)),
+        options={"maxiter": int(min(allowance / pivot, 2**31 - 1))},
+    )
+    work = _WORK_TO_BUILD * paths.unknowns + pivot * answer.nit
+    if answer.status != 0 or answer.fun < _NOTHING:
+        return Verdict(fits=answer.status == 0, work=work)
+    prices = np.zeros(len(constraints.target))
+    prices[rows] = answer.ineqlin.marginals[: len(rows)]
+    prices[rows[exact]] -= answer.ineqlin.marginals[len(rows) :]
+    prices[abs(prices) <= _NOTHING * abs(prices).max()] = 0.0
+    return Verdict(prices=prices, work=work)
+
+
+class _LumpedPaths:
+    """The flows of a chain, with all states that are not `inside` lumped into one.
+
+    The unknowns are the mass that starts in each cell, and then the mass on each open arc of each
+    step. A node is a cell of the lumped chain at one step.
+    """
+
+    def __init__(self, chain: Chain, inside: Bools) -> None:
+        self._chain, self._inside = chain, inside
+        outside = int(inside.sum())
+        self._size = outside + 1
+        self._lump = lump = np.where(inside, np.cumsum(inside) - 1, outside)
+        self._near = near = inside[chain.src] | inside[chain.dst]
+        # One more arc, the last, lets agents stay outside.
+        src, dst = (np.append(lump[end[near]], outside) for end in (chain.src, chain.dst))
+        may_stay = np.full((chain.commodities, 1), not inside.all())
+
+        k, state = np.nonzero(group_sum(1.0 * (chain.log_start > -np.inf), lump, self._size))
+        self.unknowns = starts = len(k)
+        into, out_of = [self._node(0, k, state)], []
+        self._on_arcs = []
+        """For each step, the unknown of each commodity and near arc, or -1 where it is closed."""
+        for t in range(chain.steps):
+            is_open = np.hstack([chain.weights(t)[:, near] > -np.inf, may_stay])
+            k, arc = np.nonzero(is_open)
+            out_of.append(self._node(t, k, src[arc]))
+            into.append(self._node(t + 1, k, dst[arc]))
+            unknown = np.full(is_open.shape, -1)
+            unknown[k, arc] = self.unknowns + np.arange(len(k))
+            self._on_arcs.append(unknown[:, :-1])
+            self.unknowns += len(k)
+
+        every, per_step = np.arange(self.unknowns), chain.commodities * self._size
+        shape = (chain.steps + 1) * per_step, self.unknowns
+        self._occupancy = incidence(np.concatenate(into), every, shape)
+        departures = incidence(np.concatenate(out_of), every[starts:], shape)
+        total = sp.csr_array(1.0 * (every < starts)[None])
+        self.balance = sp.vstack([total, (self._occupancy - departures)[:-per_step]])
+        """The total mass, and then what each node keeps back before the last step."""
+
+    def _node(self, t: int, k: Ints, state: Ints) -> Ints:
+        return (t * self._chain.commodities + k) * self._size + state
+
+    def counting(self, constraints: Constraints) -> tuple[Ints, sp.csr_array]:
+        """Return the hard rows that can be seen whole, and their matrix on the unknowns."""
+        chain, nodes = self._chain, self._occupancy.shape[0]
+        # Each place that is seen adds up some `terms`: nodes, and after those the unknowns.
+        terms = sp.vstack([self._occupancy, sp.eye_array(self.unknowns)], format="csr")
+        entries = [np.zeros((2, 0), dtype=int)]
+        hidden = np.ones(constraints.length)
+        for t, counted_places in constraints.states.items():
+            cells, places = counted_places.counted(self._inside)
+            k, state = np.divmod(cells, chain.size)
+            entries.append(np.array([places, self._node(t, k, self._lump[state])]))
+            hidden[places] = 0.0
+        position = np.cumsum(self._near) - 1
+        for t, counted_places in constraints.arcs.items():
+            arcs, places = counted_places.counted(self._near)
+            k, arc = np.divmod(arcs, len(chain.src))
+            unknown = self._on_arcs[t][k, position[arc]]
+            entries.append(np.array([places, nodes + unknown])[:, unknown >= 0])
+            hidden[places] = 0.0
+        places, term = np.hstack(entries)
+        by_place = incidence(places, term, (constraints.length, terms.shape[0])) @ terms
+        counting = constraints.matrix.T.tocsr()
+        rows = np.flatnonzero(constraints.hard & (counting @ hidden == 0))
+        return rows, sp.csr_array(counting[rows] @ by_place)

@@ -11,7 +11,7 @@ They begin at ``phi(N) = scaling of step N`` and ``phi_hat(0, i, k) = p_k r_k(i)
     mu_t^k(i)     = phi(t, i, k) phi_hat(t, i, k)                     `marginal`
     pi_t^k(i, j)  = A_k(i, j) phi(t + 1, j, k) / phi(t, i, k)         `policy`
 
-At step 0 the paper puts p_k r_k into phi instead, and pools it over k, as `solvers.sinkhorn` does.
+At step 0 the paper puts p_k r_k into phi instead, and pools it over k, as `sinkhorn` writes it.
 The product is the same.
 
 The paper scales only the first and the last step. Here any counted state or arc has a scaling,
@@ -31,7 +31,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import Floats, Ints, group_softmax, group_sum, log, ratio
+from .arrays import Floats, Ints, finite, group_softmax, group_sum, log, ratio
 from .chain import ALL, Chain
 from .constraints import Partition, Places, Scalings
 
@@ -55,7 +55,7 @@ class OutOfRange(ArithmeticError):
     """The messages do not fit a double."""
 
 
-class Checkpoints(Generic[T]):
+class _Checkpoints(Generic[T]):
     """Gives ``value[i]`` of a recursion ``value[i + 1] = advance(i, value[i])`` in little memory.
 
     At first it holds only those in `keep` and the latest, so that a sweep reuses a few warm
@@ -70,7 +70,8 @@ class Checkpoints(Generic[T]):
         self._keep = keep
         self._kept = {0: first}
         self._recent: dict[int, T] = {}
-        self._farthest, self._revisited = 0, False
+        self._farthest = 0
+        self._revisited = False
 
     def get(self, position: int, advance: Callable[[int, T], T]) -> T:
         if position in self._kept:
@@ -102,7 +103,7 @@ class StepMessages(ABC):
         self.chain, self.scalings, self.ks = chain, scalings, ks
         self.shape = (ks.stop - ks.start, chain.size)
         self._keep = keep
-        self._backward = Checkpoints(self._last(), chain.steps, {chain.steps - t for t in keep})
+        self._backward = _Checkpoints(self._last(), chain.steps, {chain.steps - t for t in keep})
         self.backward(0)
 
     def backward(self, t: int) -> Floats:
@@ -112,7 +113,7 @@ class StepMessages(ABC):
 
     def begin(self, first: Any) -> None:
         """Set the forward message of step 0."""
-        self._forward = Checkpoints(first, self.chain.steps, self._keep)
+        self._forward = _Checkpoints(first, self.chain.steps, self._keep)
 
     def forward(self, t: int) -> Any:
         """Return the forward message of step t."""
@@ -165,8 +166,8 @@ class Kernel:
         """No row sums to more than ``exp(growth)``."""
         # SciPy takes longer to check a new matrix than to multiply by it, so all kernels are
         # shallow copies of one matrix.
-        key, cells = ("pattern", len(data)), len(data) * chain.size
-        if key not in chain.cache:
+        if (key := ("pattern", len(data))) not in chain.cache:
+            cells = len(data) * chain.size
             pattern = sp.coo_matrix((data.ravel(), chain.ends(len(data))), shape=(cells, cells))
             chain.cache[key] = pattern, pattern.T
         self.matrix, self.transpose = map(copy, chain.cache[key])
@@ -191,7 +192,8 @@ class _DenseKernel(Kernel):
     """A kernel that joins so many pairs of states that dense products are the faster."""
 
     def __init__(self, chain: Chain, data: Floats, log_scale: Floats) -> None:
-        self.data, self.log_scale, size = data, log_scale, chain.size
+        self.data, self.log_scale = data, log_scale
+        size = chain.size
         self.blocks = group_sum(data, chain.src * size + chain.dst, size**2).reshape(-1, size, size)
 
     def pull(self, after: Floats) -> Floats:
@@ -236,7 +238,7 @@ class PlainPrior(NamedTuple):
             for t in range(chain.steps):
                 if chain.phase(t) not in distinct:
                     logs = chain.weights(t, ks)
-                    top = _finite(logs.max(axis=1, initial=-np.inf))
+                    top = finite(logs.max(axis=1, initial=-np.inf))
                     data = logs - top[:, None]
                     np.exp(data, out=data)
                     rows = np.maximum(group_sum(data, chain.src, chain.size).max(axis=1), 1.0)
@@ -296,7 +298,7 @@ class ScaledMessages(StepMessages):
         log_scale = np.zeros(len(message))
         if (states := self.scalings.states.get(t)) is not None:
             logs = states.view(self.scalings.values, self.ks)
-            top = _finite(logs.max(axis=1))
+            top = finite(logs.max(axis=1))
             if isinstance(states.index, slice):
                 logs, log_scale = logs - top[:, None], top
             elif top.max() > _LARGEST_GROWTH:
@@ -333,7 +335,7 @@ class ScaledMessages(StepMessages):
     def start(cls, parts: Sequence["ScaledMessages"], groups: Partition) -> Floats:
         # phi_hat(0) = p r mu_0 / sum(p r phi(0)), where the sum runs over each group's cells.
         prior = np.concatenate([part._log_prior() for part in parts])
-        top = float(_finite(prior.max(keepdims=True))[0, 0])
+        top = float(finite(prior.max(keepdims=True))[0, 0])
         prior -= top
         np.exp(prior, out=prior)
         weight = np.concatenate([part.backward(0) for part in parts])
@@ -369,10 +371,6 @@ class ScaledMessages(StepMessages):
         chain = self.chain
         weight = self._kernels[t].data * self.backward(t + 1).take(chain.dst, axis=1)
         return ratio(weight, group_sum(weight, chain.src, chain.size).take(chain.src, axis=1))
-
-
-def _finite(logs: Floats) -> Floats:
-    return np.where(logs > -np.inf, logs, 0.0)
 
 
 def _pick(values: Floats, columns: Ints | slice) -> Floats:
@@ -419,7 +417,7 @@ class LogMessages(StepMessages):
 
     def _pull(self, t: int, after: Floats) -> Floats:
         message = self.scalings.on_states(t, self._choose(t, after)[1], self.ks)
-        top = _finite(message.max(axis=1, keepdims=True))
+        top = finite(message.max(axis=1, keepdims=True))
         self._log_scale[t] = self._log_scale[t + 1] + top
         return message - top
 

@@ -5,38 +5,25 @@ methods crawl. Newton's method still gains a fixed factor with every step.
 
 Adding ``|gradient| / radius`` to the diagonal keeps each potential's step near `radius`, however
 little mass it has, and the addition vanishes at the optimum.
+
+The Hessian is the covariance of the counts. In general, one forward pass gathers it as a sparse
+matrix (`_Hessian`). For a series of snapshots it is dense, but a Kalman filter solves with it
+(`_SeriesHessian`).
 """
 
 from collections.abc import Iterator
 from contextlib import suppress
-from copy import copy
-from itertools import islice
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg.blas import dtrsv
 
-from . import series as kalman
-from .arrays import (
-    TINY,
-    Bools,
-    Floats,
-    Ints,
-    Inverse,
-    Matrix,
-    factor,
-    front_width,
-    group_max,
-    group_softmax,
-    ratio,
-)
-from .chain import Chain
-from .constraints import Places
+from .arrays import TINY, Bools, Floats, Ints, Inverse, Matrix, factor, front_width, one_hot, ratio
 from .dual import Dual, Point
-from .lbfgs import Memory, line_search
-
-# --------------------------------------------------------------------------------------------------
-# Newton steps with the exact Hessian, inside a trust region.
-
+from .lbfgs import Accepted, Memory, line_search
+from .messages import is_dense
+from .series import is_series
 
 # What a Hessian may cost.
 _MOST_ENTRIES = 12_000_000
@@ -51,6 +38,10 @@ _SMALL, _WIDEST_FRONT = 2000, 6000
 """A dense factor of the first size is always affordable. One of the second takes 300 MB."""
 _NEGLIGIBLE = 1e-18
 """A flow below this share of the smallest starting group is lost in rounding, and left out."""
+_MOST_FILTER_ENTRIES = 40_000_000
+"""The Kalman filter's dense matrices may take 320 MB."""
+_FILTER_NEGLIGIBLE = 1e-40
+"""The filter leaves out a smaller flow, since its products would soon be denormal, and slow."""
 
 # The steps.
 _FIRST_RADIUS, _MOST_RADIUS = 10.0, 1e6
@@ -71,20 +62,90 @@ class TooDense(Exception):
     """The Hessian would take more memory or time than it can repay."""
 
 
+def newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
+    """Yield each iterate. Raise `TooDense` if the first Hessian takes more than `allowance`."""
+    radius, floor = _FIRST_RADIUS, _LEAST_FLOOR
+    while True:
+        model = (_SeriesHessian if suits_filter(dual) else _Hessian)(dual, point, allowance)
+        dual.budget.work += _ENTRY_COST * model.work
+        allowance = np.inf
+
+        # Damp the Hessian until it factors and its step descends.
+        accepted = None
+        while accepted is None:
+            with suppress(np.linalg.LinAlgError):
+                step, invert = _step(dual, point, model, radius, floor)
+                accepted = _search(dual, point, step, radius)
+            if accepted is None and (floor := 100 * floor) > _MOST_FLOOR:
+                return
+
+        # Trust the model as far as the line search did. A step cut to a tenth was poor: as usual
+        # with Levenberg's damping, it then rises faster than it falls after a good one.
+        length = accepted.length
+        radius = min(max(radius * (4 if length >= 1 else max(length, 0.1)), 1.0), _MOST_RADIUS)
+        floor = max(floor / 10, _LEAST_FLOOR) if length > 0.1 else min(100 * floor, _USUAL_FLOOR)
+
+        # A dear Hessian serves as the preconditioner of L-BFGS steps, up to its own cost.
+        memory = Memory(dual)
+        reuses = min(_MOST_REUSES, _ENTRY_COST * model.work // dual.sweep_work)
+        for _ in range(0 if dual.bounded else reuses):
+            memory.add(point, accepted.point)
+            point = accepted.point
+            yield point
+            step = memory.direction(point.gradient, invert, None)
+            accepted = _search(dual, point, step, _FIRST_RADIUS) or accepted
+            if accepted.length < 1 or accepted.point is point:
+                break
+        point = accepted.point
+        yield point
+
+
+def _step(
+    dual: Dual, point: Point, model: "_Hessian | _SeriesHessian", radius: float, floor: float
+) -> tuple[Floats, Inverse]:
+    """Minimise the model. A capacity's potential that would rise above 0 is pinned there."""
+    movable = point.movable.copy()
+    invert = model.inverse(radius, floor, movable)
+    step = invert(-point.gradient)
+    for _ in range(_BOUND_ROUNDS):
+        crossing = dual.upper & movable & (point.x + step > 0)
+        if not crossing.any() or isinstance(model, _SeriesHessian):
+            break
+        movable &= ~crossing
+        pinned = np.where(movable, 0.0, -point.x)
+        invert = model.inverse(radius, floor, movable)
+        step = pinned + invert(-point.gradient - model.times(pinned))
+    return step, invert
+
+
+def _search(dual: Dual, point: Point, step: Floats, radius: float) -> Accepted | None:
+    """Search along `step`. The damping keeps it only near `radius`, so cut it at ten times that."""
+    reach = float(abs(step).max(initial=0.0))
+    if not 0 < reach < np.inf:
+        return None
+    return line_search(dual, point, step, min(1.0, 10 * radius / reach), wolfe=_WOLFE)
+
+
+# The Hessian of any counts
+
+
 class _Hessian:
-    """The dual's quadratic model at a point, on the rows that can move, with a unit diagonal."""
+    """The dual's quadratic model at a point, on the rows that can move, with a unit diagonal.
+
+    Its `work` is counted in entries of a sparse matrix. Raise `TooDense` beyond the `allowance`.
+    """
 
     def __init__(self, dual: Dual, point: Point, allowance: float) -> None:
-        self.rows, self.groups = np.flatnonzero(point.movable), len(dual.groups.mass)
+        self.rows = np.flatnonzero(point.movable)
+        self.groups = len(dual.groups.mass)
         moments, self.work = _second_moments(dual, point, self.rows, allowance)
         size = moments.shape[0]
         front = front_width(moments) if sp.issparse(moments) and size > _SMALL else 0
         self.work += front**3 // _FLOPS_PER_ENTRY
         if front > _WIDEST_FRONT or self.work > allowance:
             raise TooDense
-        matrix = moments + sp.diags_array(
-            np.append(dual.groups.mass == 0, dual.variance[self.rows])
-        )
+        added = np.append(dual.groups.mass == 0, dual.variance[self.rows])
+        matrix = moments + sp.diags_array(added)
         misfit = self._padded(abs(point.gradient[self.rows]))
         self.scale = 1 / np.sqrt(matrix.diagonal() + misfit + TINY)
         self.misfit = misfit * self.scale**2
@@ -97,7 +158,8 @@ class _Hessian:
     def inverse(self, radius: float, floor: float, movable: Bools) -> Inverse:
         """Return the inverse of the damped Hessian on the `movable` rows."""
         keep = np.flatnonzero(np.append(np.ones(self.groups, dtype=bool), movable[self.rows]))
-        rows, scale = self.rows[movable[self.rows]], self.scale[keep[self.groups :]]
+        rows = self.rows[movable[self.rows]]
+        scale = self.scale[keep[self.groups :]]
         matrix = self.matrix if len(keep) == len(self.scale) else self.matrix[keep][:, keep]
         solve = factor(matrix + sp.diags_array(self.misfit[keep] / radius + floor))
 
@@ -117,79 +179,6 @@ class _Hessian:
         return out
 
 
-def _model(
-    dual: Dual, point: Point, allowance: float
-) -> tuple[_Hessian | kalman.SeriesHessian, int]:
-    """Return the model that suits the counts, and its cost in entries of a sparse matrix."""
-    if not kalman.suits(dual):
-        model = _Hessian(dual, point, allowance)
-        return model, model.work
-    if (work := kalman.operations(dual) // _FLOPS_PER_ENTRY) > allowance:
-        raise TooDense
-    return kalman.SeriesHessian(dual, point), work
-
-
-def _step(
-    dual: Dual, point: Point, model: _Hessian | kalman.SeriesHessian, radius: float, floor: float
-) -> tuple[Floats, Inverse]:
-    """Minimise the model. A capacity's potential that would rise above 0 is pinned there."""
-    movable = point.movable.copy()
-    invert = model.inverse(radius, floor, movable)
-    step = invert(-point.gradient)
-    for _ in range(_BOUND_ROUNDS):
-        crossing = dual.upper & movable & (point.x + step > 0)
-        if not crossing.any() or isinstance(model, kalman.SeriesHessian):
-            break
-        movable &= ~crossing
-        pinned = np.where(movable, 0.0, -point.x)
-        invert = model.inverse(radius, floor, movable)
-        step = pinned + invert(-point.gradient - model.times(pinned))
-    return step, invert
-
-
-def _search(dual: Dual, point: Point, step: Floats, radius: float) -> tuple[Point, float] | None:
-    """Search along `step`. The damping keeps it only near `radius`, so cut it at ten times that."""
-    reach = float(abs(step).max(initial=0.0))
-    if not 0 < reach < np.inf:
-        return None
-    return line_search(dual, point, step, min(1.0, 10 * radius / reach), wolfe=_WOLFE)
-
-
-def newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
-    """Yield each iterate. Raise `TooDense` if the first Hessian takes more than `allowance`."""
-    radius, floor = _FIRST_RADIUS, _LEAST_FLOOR
-    while True:
-        # Damp the Hessian until it factors and its step descends.
-        (model, work), accepted, allowance = _model(dual, point, allowance), None, np.inf
-        dual.budget.work += _ENTRY_COST * work
-        while accepted is None:
-            with suppress(np.linalg.LinAlgError):
-                step, invert = _step(dual, point, model, radius, floor)
-                accepted = _search(dual, point, step, radius)
-            if accepted is None and (floor := 100 * floor) > _MOST_FLOOR:
-                return
-
-        # Trust the model as far as the line search did. A step cut to a tenth was poor: as usual
-        # with Levenberg's damping, it then rises faster than it falls after a good one.
-        length = accepted[1]
-        radius = min(max(radius * (4 if length >= 1 else max(length, 0.1)), 1.0), _MOST_RADIUS)
-        floor = max(floor / 10, _LEAST_FLOOR) if length > 0.1 else min(100 * floor, _USUAL_FLOOR)
-
-        # A dear Hessian serves as the preconditioner of L-BFGS steps, up to its own cost.
-        memory = Memory(dual)
-        reuses = min(_MOST_REUSES, _ENTRY_COST * work // dual.sweep_work)
-        for _ in range(0 if dual.bounded else reuses):
-            memory.add(point, accepted[0])
-            point = accepted[0]
-            yield point
-            step = memory.direction(point.gradient, invert, None)
-            accepted = _search(dual, point, step, _FIRST_RADIUS) or accepted
-            if accepted[1] < 1 or accepted[0] is point:
-                break
-        point = accepted[0]
-        yield point
-
-
 def _second_moments(dual: Dual, point: Point, rows: Ints, allowance: float) -> tuple[Matrix, int]:
     """Return E[f f'] for f = (starting group, free `rows`), and the work that it took.
 
@@ -204,26 +193,18 @@ def _second_moments(dual: Dual, point: Point, rows: Ints, allowance: float) -> t
     src, dst = chain.ends(chain.commodities)
     negligible = _NEGLIGIBLE * groups.mass[groups.mass > 0].min()
 
-    def counted(positions: Places, size: int) -> tuple[Ints, Ints, sp.csr_array]:
-        """Return the flat cells or arcs, their range, and which rows count each."""
-        index, ks = np.arange(size)[positions.index], np.arange(chain.commodities)[:, None]
-        places = positions.places(chain.commodities)
-        return (ks * size + index).ravel(), np.arange(places.size), counting[places.ravel()]
-
     marginal = sweep.marginal(0).ravel()
     carried: Matrix = _matrix(marginal, np.arange(cells), groups.group.ravel(), (cells, count))
-    half: Matrix = sp.csr_array(sp.diags_array(carried.sum(axis=0) / 2))
-    work, last = 0, max([0, *constraints.states, *constraints.arcs])
+    half: Matrix = sp.csr_array(sp.diags_array(carried.sum(axis=0) / 2))  # E[f f'] = half + half'
+    work = 0
+    last = max([0, *constraints.states, *constraints.arcs])
     for t in range(last + 1):
         # Add the counts of this step's states, move on by the policy, and add those of its arcs.
         if t in constraints.states:
-            positions, span, features = counted(constraints.states[t], chain.size)
-            spread = (
-                _matrix(np.ones(len(positions)), positions, span, (cells, len(positions)))
-                @ features
-            )
-            here = sp.diags_array(marginal) @ spread
-            half = _add(_add(half, spread.T.tocsr() @ carried), spread.T @ here / 2)
+            features = constraints.states[t].spread(counting)
+            here = sp.diags_array(marginal) @ features
+            half = _add(half, features.T.tocsr() @ carried)
+            half = _add(half, features.T @ here / 2)
             carried = _add(carried, here)
         if t == last and t not in constraints.arcs:
             break
@@ -232,17 +213,13 @@ def _second_moments(dual: Dual, point: Point, rows: Ints, allowance: float) -> t
         policy = ratio(flows, marginal[src])
         moved = _matrix(policy, dst, src, (cells, cells)) @ carried
         if t in constraints.arcs:
-            positions, span, features = counted(constraints.arcs[t], len(chain.src))
-            taken = features.T @ _matrix(
-                policy[positions], span, src[positions], (len(positions), cells)
-            )
-            weighted = sp.diags_array(flows[positions]) @ features
-            half = _add(_add(half, taken @ carried), features.T @ weighted / 2)
-            moved = _add(
-                moved,
-                _matrix(np.ones(len(positions)), dst[positions], span, (cells, len(positions)))
-                @ weighted,
-            )
+            arcs, places = constraints.arcs[t].counted()
+            features = counting[places]
+            taking = _matrix(policy[arcs], np.arange(len(arcs)), src[arcs], (len(arcs), cells))
+            weighted = sp.diags_array(flows[arcs]) @ features
+            half = _add(half, features.T @ taking @ carried)
+            half = _add(half, features.T @ weighted / 2)
+            moved = _add(moved, one_hot(dst[arcs], cells).T.tocsr() @ weighted)
         carried, marginal = moved, sweep.marginal(t + 1).ravel()
         work += _cost(carried) + _cost(half) * (t in constraints.states or t in constraints.arcs)
         if max(_cost(carried), _cost(half)) > _MOST_ENTRIES or work > allowance:
@@ -273,94 +250,96 @@ def _cost(matrix: Matrix) -> int:
     return matrix.size // _DENSE_SPEED_UP if isinstance(matrix, np.ndarray) else matrix.nnz
 
 
-# --------------------------------------------------------------------------------------------------
-# Reach a nearly deterministic prior from flatter ones (epsilon-scaling).
-#
-# When weights differ by many orders of magnitude, the dual is almost piecewise linear, and no local
-# model reaches far. Raising the prior to a power below 1 rounds it off: for weights
-# ``exp(-cost / T)``, that is the temperature ``T / power``. Each solution then starts the next, at
-# a
-# higher power. The same path leads to counts that conflict by many times their sd.
+# The Hessian of a series
 
 
-COOLING = 2.0
-"""The ratio of successive powers under L-BFGS. A stage then takes about ten sweeps."""
-_MILD_GAP = 2.0
-"""A prior is warm if a typical move is at most this many nats less likely than its state's best."""
-_MILD_STOCHASTIC_GAP = 12.0
-"""The gap may be this large where the kernel's rows sum to 1. A flatter kernel's rows do not sum to
-1, and over many steps that distorts the flow far more than rare turns or long waits do."""
-
-_NEWTON_COOLING = 3.0
-"""The ratio of successive powers under Newton's method, whose steps reach farther."""
-_MILD_SPREAD = 8.0
-"""Newton's method needs no flatter prior if the potentials stay within this many nats."""
-_NEWTON_ROUGH = 1e-6
-"""Newton's stages are fitted to this error, so that small counts are fitted too. Each further
-digit costs only one step."""
-_STEPS_PER_STAGE = 60
-"""A stage whose optimum lies at infinity gains a factor e a step, and is done well within this."""
+def suits_filter(dual: Dual) -> bool:
+    """Say whether the counts are a series without capacities, whose filter fits in memory."""
+    cells = dual.chain.log_start.size
+    dense_policies = dual.chain.steps * is_dense(dual.chain)
+    entries = cells * (2 * len(dual.free) + (4 + dense_policies) * cells)
+    return is_series(dual) and not dual.bounded and entries <= _MOST_FILTER_ENTRIES
 
 
-def tempered(dual: Dual, power: float) -> Dual:
-    """Return the dual of the prior raised to `power`. The variances are divided by it."""
-    chain, constraints = dual.chain, copy(dual.constraints)
-    constraints.variance = constraints.variance / power
-    flatter = chain.changed(log_weight=power * chain.log_weight, log_start=power * chain.log_start)
-    return Dual(flatter, constraints, dual.budget, dual.idle)
+class _SeriesHessian:
+    """The dual's Hessian at a point, held as a state-space model of the counts.
 
+    If z(t) is the fluctuation of the cells' masses and P(t) the policy, then::
 
-def extrapolate(x: Floats, previous: Floats | None, cooling: float) -> Floats:
-    """Predict the next potentials from the last two: they are nearly linear in the power."""
-    return cooling * x if previous is None else x + cooling * (x - previous)
+        z(t + 1) = P(t)' z(t) + noise,      Cov(noise) = diag(mu(t + 1)) - P(t)' diag(mu(t)) P(t)
 
-
-def cooling_stages(chain: Chain) -> int:
-    """Return how often the power must be divided by `COOLING` to make the prior warm."""
-    gaps, stochastic = [np.zeros(0)], True
-    for logs in chain.weights(chain.steps // 2):
-        allowed = logs > -np.inf
-        gap = group_max(logs, chain.src, chain.size)[chain.src[allowed]] - logs[allowed]
-        gaps.append(gap[gap > 0])
-        totals = group_softmax(logs, chain.src, chain.size)[1]
-        stochastic &= bool(np.allclose(totals[totals > -np.inf], 0.0))
-    gap = np.concatenate(gaps)
-    typical = float(np.median(gap)) if len(gap) else 0.0
-    if typical <= (_MILD_STOCHASTIC_GAP if stochastic else _MILD_GAP):
-        return 0
-    return round(np.log(typical / _MILD_GAP) / np.log(COOLING))
-
-
-def annealed_newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
-    """Yield Newton's iterates, after a path of flatter priors if the plain start is too far.
-
-    This is the last resort, so it flattens the extreme weights and not only the typical ones. A
-    series goes on from where it is, since rescaling has already brought every count near.
+    and the counts of step t are ``C(t) z(t)``, plus their own variance. The Kalman filter therefore
+    computes the Hessian's block Cholesky factor, one snapshot at a time, and the smoother solves
+    with it. The time is linear in the number of snapshots, where a dense factor's would be cubic.
     """
-    stages = int(np.log(max(_spread(dual, point) / _MILD_SPREAD, 1.0)) / np.log(_NEWTON_COOLING))
-    if stages and point.error > _NEWTON_ROUGH and not kalman.suits(dual):
-        x, previous = np.zeros_like(point.x), None
-        for stage in range(stages, 0, -1):
-            flatter = tempered(dual, _NEWTON_COOLING**-stage)
-            rough = flatter(x)
-            steps = islice(newton(flatter, rough, allowance), _STEPS_PER_STAGE)
-            while rough.error > _NEWTON_ROUGH and (following := next(steps, None)):
-                rough, allowance = following, np.inf
-            # The mildest stage says nothing of the slope, so the second starts where it ended.
-            x = rough.x if previous is None else extrapolate(rough.x, previous, _NEWTON_COOLING)
-            x, previous = dual.project(x), rough.x
-        point = dual(x)
-        yield point
-    yield from newton(dual, point, allowance)
 
+    def __init__(self, dual: Dual, point: Point, allowance: float) -> None:
+        chain, constraints = dual.chain, dual.constraints
+        cells = chain.log_start.size
+        # The filter takes about as long as this many arithmetic operations of LAPACK.
+        operations = cells**2 * 4 * len(dual.free) + chain.steps * (100 * cells**2 + 10**6)
+        self.work = operations // _FLOPS_PER_ENTRY
+        if self.work > allowance:
+            raise TooDense
+        sweep = dual.sweep(point.x)
+        src, dst = chain.ends(chain.commodities)
+        self.dual, self.point = dual, point
+        self.marginals = [sweep.marginal(t).ravel() for t in range(max(constraints.states) + 1)]
+        self.moves = []
+        """P(t)' for each step."""
+        for t, marginal in enumerate(self.marginals[:-1]):
+            flows = sweep.flows(t).ravel()
+            used = np.flatnonzero(flows > _FILTER_NEGLIGIBLE)
+            policy = ratio(flows[used], marginal[src[used]])
+            move = sp.csr_array((policy, (dst[used], src[used])), shape=(cells, cells))
+            self.moves.append(move.toarray() if is_dense(chain) else move)
+        self.counts = {}
+        """For each step that has free rows, those rows and C(t)."""
+        by_place = dual.counting.T.tocsr()
+        for t, places in constraints.states.items():
+            by_cell = places.spread(by_place)
+            if len(rows := np.unique(by_cell.indices)):
+                self.counts[t] = rows, by_cell[:, rows].T.tocsr()
 
-def _spread(dual: Dual, point: Point) -> float:
-    """Return how large the potentials may get: by the weights' range, or by a misfit's price."""
-    chain = dual.chain
-    finite = (logs[logs > -np.inf] for logs in (chain.log_weight, chain.log_start))
-    ranges = [float(np.ptp(logs)) for logs in finite if logs.size]
-    # A count with an sd ends at the potential misfit / variance, with perhaps a tenth of today's
-    # misfit. One whose sd is below a millionth of the agents is as good as exact.
-    variance = np.where(dual.hard, 0.0, np.maximum(dual.variance, 1e-12))
-    price = ratio(abs(point.fitted - dual.target) / 10, variance)
-    return max([float(price.max(initial=0.0)), *ranges])
+    def inverse(self, radius: float, floor: float, movable: Bools) -> Inverse:
+        """Return the inverse of the Hessian, damped as the module says. Every row is movable."""
+        dual, marginals, moves = self.dual, self.marginals, self.moves
+        misfit = abs(self.point.gradient)
+        group = dual.groups.group.ravel()
+        noise = dual.variance + misfit / radius + TINY
+        noise += floor * (self.point.fitted + dual.variance + misfit)
+        # `excess` is Cov z(t) - diag(mu(t)), given the earlier counts. It takes in no noise.
+        shares = ratio(marginals[0], dual.groups.mass[group])
+        excess = -np.outer(marginals[0], shares) * (group == group[:, None])
+        factors = {}
+        for t, marginal in enumerate(marginals):
+            if t in self.counts:
+                rows, counting = self.counts[t]
+                cross = counting @ (excess + np.diag(marginal))
+                innovation = counting @ cross.T + np.diag(noise[rows])
+                root = cholesky(innovation, lower=True, check_finite=False)
+                gain = solve_triangular(root, cross, lower=True, check_finite=False)
+                excess -= gain.T @ gain
+                factors[t] = rows, counting, root, gain
+            if t < len(moves):
+                excess = moves[t] @ (moves[t] @ excess).T
+
+        def invert(vector: Floats) -> Floats:
+            # The filter solves with the factor, and the smoother with its transpose.
+            solution = np.zeros(len(vector))
+            predicted, adjoint = np.zeros((2, len(group)))
+            for t in range(len(marginals)):
+                predicted = moves[t - 1] @ predicted if t else predicted
+                if t in factors:
+                    rows, counting, root, gain = factors[t]
+                    solution[rows] = dtrsv(root, vector[rows] - counting @ predicted, lower=1)
+                    predicted += solution[rows] @ gain
+            for t in reversed(range(len(marginals))):
+                if t in factors:
+                    rows, counting, root, gain = factors[t]
+                    solution[rows] = dtrsv(root, solution[rows] - gain @ adjoint, lower=1, trans=1)
+                    adjoint += solution[rows] @ counting
+                adjoint = adjoint @ moves[t - 1] if t else adjoint
+            return solution
+
+        return invert

@@ -35,6 +35,7 @@ from .arrays import (
     front_width,
     group_max,
     group_sum,
+    one_hot,
     ratio,
 )
 from .constraints import Places
@@ -95,8 +96,15 @@ _LEAST_STIFFNESS = 0.3
 _REPEATS = 1e-3
 """This share of each diagonal entry is added to it, since exact counts may repeat each other."""
 
-Pair = tuple[Floats, Floats, float]
-"""A step, the change of gradient that it caused, and their product."""
+
+class Pair(NamedTuple):
+    """What L-BFGS remembers of one step."""
+
+    step: Floats
+    change: Floats
+    """The change of gradient that the step caused."""
+    curvature: float
+    """The product of the two."""
 
 
 class Preconditioner:
@@ -126,17 +134,18 @@ class Preconditioner:
         def local(vector: Floats) -> Floats:
             out = vector / diagonal
             if balance is not None:
-                out[balance[0]] = balance[1](vector[balance[0]])
+                enclosing, solve = balance
+                out[enclosing] = solve(vector[enclosing])
             return out
 
         # This is the usual scaling of L-BFGS, s . y / (y . H y).
         scale = 1.0
         if latest is not None:
-            change = latest[1] * point.movable
-            expected = dot(change, local(change)) + (
-                dot(change[rows], smooth(change[rows])) if smooth else 0
-            )
-            scale = min(max(latest[2] / max(expected, TINY), _LEAST_SCALE), _MOST_SCALE)
+            change = latest.change * point.movable
+            expected = dot(change, local(change))
+            if smooth:
+                expected += dot(change[rows], smooth(change[rows]))
+            scale = min(max(latest.curvature / max(expected, TINY), _LEAST_SCALE), _MOST_SCALE)
         if smooth is None:
             return lambda vector: scale * local(vector)
         # On one snapshot's rows D bounds the Hessian, so any overshoot is the Laplacian's.
@@ -157,7 +166,9 @@ class Preconditioner:
 
         # Build the first Laplacian. If the counts are near the prior, it serves to the end.
         if built is None and len(snapshot.rows) >= _FEWEST_ROWS:
-            soft = latest and latest[2] < _SLOW_MODE * dot(latest[0] * diagonal, latest[0])
+            soft = latest and latest.curvature < _SLOW_MODE * dot(
+                latest.step * diagonal, latest.step
+            )
             slow_start = len(errors) == 2 and point.error > _FIRST_GAIN * errors[0]
             if soft or slow_start or self._thorough:
                 self._build_laplacian(point)
@@ -206,10 +217,12 @@ def _flux(dual: Dual, point: Point, start: int, stop: int, samples: int) -> Floa
 def _balanced_factor(matrix: sp.sparray) -> Inverse:
     """Factor with a unit diagonal, since the masses of states can differ by any factor."""
     scale = matrix.diagonal() ** -0.5
-    solve = factor(
-        sp.csr_array(sp.diags_array(scale) @ matrix @ sp.diags_array(scale)), narrow=True
-    )
+    balanced = sp.csr_array(sp.diags_array(scale) @ matrix @ sp.diags_array(scale))
+    solve = factor(balanced, narrow=True)
     return lambda vector: scale * solve(scale * vector)
+
+
+# The Laplacian
 
 
 class SnapshotRows(NamedTuple):
@@ -236,7 +249,8 @@ def _largest_snapshot(dual: Dual) -> SnapshotRows:
     if not snapshots:
         return SnapshotRows(0, none, none)
     number = max(snapshots, key=lambda n: bounds[n + 1] - bounds[n])
-    counts, rows = constraints.count_sets[number], np.arange(bounds[number], bounds[number + 1])
+    counts = constraints.count_sets[number]
+    rows = np.arange(bounds[number], bounds[number + 1])
     state = np.zeros(len(counts.target), dtype=int)
     state[counts.row] = counts.index
     return SnapshotRows(counts.start, rows, state[dual.free[rows] - constraints.offsets[number]])
@@ -287,9 +301,8 @@ def laplacian(
         ground += abs(group_sum(point.gradient[rows], where, count)) / _LONGEST_STEP
     solve = _balanced_factor(sp.diags_array(degree + ground) - links)
     # On modes of a single cluster, D^-1 is right by itself. Take L's share of them out again.
-    overlap = np.minimum(
-        1 / (degree + ground), ratio(_OVERLAP, group_sum(dual.diagonal(point, rows), where, count))
-    )
+    diagonal = group_sum(dual.diagonal(point, rows), where, count)
+    overlap = np.minimum(1 / (degree + ground), ratio(_OVERLAP, diagonal))
 
     def invert(vector: Floats) -> Floats:
         pooled = group_sum(vector, where, count)
@@ -345,11 +358,14 @@ def _merge(links: sp.csr_array) -> Ints:
 
 def _contract(links: sp.csr_array, cluster: Ints) -> sp.csr_array:
     """Return the links between different clusters."""
-    members = _one_hot(cluster, int(cluster.max()) + 1)
+    members = one_hot(cluster, int(cluster.max()) + 1)
     links = members.T.tocsr() @ links @ members
     links.data[links.indices == np.repeat(np.arange(links.shape[0]), np.diff(links.indptr))] = 0.0
     links.eliminate_zeros()
     return links
+
+
+# The local balance
 
 
 class _PeriodFlows(NamedTuple):
@@ -380,10 +396,10 @@ def _local_balance(dual: Dual, point: Point) -> tuple[Ints, Inverse] | None:
 
     # Write each move's x(i, j) + g(i) - g(j) as a linear function of rows, groups and g.
     number = np.where(enclosed, np.cumsum(enclosed) - 1, -1)
-    balance = _one_hot(number[tail], count) - _one_hot(number[head], count)
+    balance = one_hot(number[tail], count) - one_hot(number[head], count)
     groups = len(dual.groups.mass)
     counting = sp.block_diag([dual.counting.T, sp.eye_array(groups)], format="csr")
-    counted = _one_hot(place, counting.shape[0]) @ counting
+    counted = one_hot(place, counting.shape[0]) @ counting
     touching = counted.T @ abs(balance).sum(axis=1) > 0
     involved = np.flatnonzero(touching & np.append(~dual.upper, np.ones(groups, dtype=bool)))
     rows = involved[involved < len(dual.free)]
@@ -399,10 +415,8 @@ def _local_balance(dual: Dual, point: Point) -> tuple[Ints, Inverse] | None:
     diagonal, fitted = dual.diagonal(point, rows), point.fitted[rows]
     lacking = np.maximum(diagonal - fitted, _LEAST_STIFFNESS * diagonal - curvature[: len(rows)])
     ground[: len(rows)] += np.maximum(dual.variance[rows], lacking)
-    solve, padding = (
-        _balanced_factor(matrix + sp.diags_array(ground)),
-        np.zeros(len(curvature) - len(rows)),
-    )
+    solve = _balanced_factor(matrix + sp.diags_array(ground))
+    padding = np.zeros(len(curvature) - len(rows))
     return rows, lambda vector: solve(np.append(vector, padding))[: len(rows)]
 
 
@@ -420,28 +434,27 @@ def _moves(dual: Dual, point: Point) -> tuple[_PeriodFlows, int] | None:
     if 4 * 8 * len(cuts) * len(src) > MESSAGE_BYTES:
         return None
 
-    def places(counted: Places | None, size: int) -> Ints:
-        place_numbers = np.full((chain.commodities, size), -1, dtype=np.int32)
-        if counted is not None:
-            place_numbers[:, counted.index] = counted.places(chain.commodities)
-        return place_numbers.ravel()
+    def places(counted_places: Places | None, size: int) -> Ints:
+        place = np.full(size, -1, dtype=np.int32)
+        if counted_places is not None:
+            place.put(*counted_places.counted())
+        return place
 
     parts: list[tuple[Floats, Ints, Ints, Ints]] = []
     for period, (start, stop) in enumerate(pairwise(cuts)):
-        flow, first = _flux(dual, point, start, stop, 1).ravel(), period * len(cells)
-        place = places(arcs.get(start), len(chain.src))
+        flow = _flux(dual, point, start, stop, 1).ravel()
+        first = period * len(cells)
+        place = places(arcs.get(start), len(src))
         kept = np.flatnonzero((src != dst) | (place >= 0))
         parts.append((flow[kept], first + src[kept], first + dst[kept], place[kept]))
     for period, t in enumerate(cuts):
         head = np.minimum(period * len(cells) + cells, outside)
         if t == 0:
-            tail, place = (
-                np.full_like(cells, outside),
-                constraints.length + dual.groups.group.ravel(),
-            )
+            tail = np.full_like(cells, outside)
+            place = constraints.length + dual.groups.group.ravel()
         else:
             tail = (period - 1) * len(cells) + cells
-            place = places(constraints.states.get(t), chain.size)
+            place = places(constraints.states.get(t), len(cells))
         parts.append((dual.sweep(point.x).marginal(t).ravel(), tail, head, place))
     return _PeriodFlows(*map(np.concatenate, zip(*parts, strict=True))), outside + 1
 
@@ -463,10 +476,3 @@ def _enclosed(dual: Dual, moves: _PeriodFlows, nodes: int) -> Bools:
             share = ratio(direct + onward @ share, through)
         total += share
     return total > _ENCLOSED
-
-
-def _one_hot(columns: Ints, width: int) -> sp.csr_array:
-    """Return a matrix with a 1 in each row's column, or nothing where that is negative."""
-    ends = np.append(0, np.cumsum(columns >= 0)).astype(np.int32)
-    indices = columns[columns >= 0].astype(np.int32)
-    return sp.csr_array((np.ones(len(indices)), indices, ends), shape=(len(columns), width))

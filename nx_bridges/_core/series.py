@@ -17,7 +17,7 @@ Two things cut the number of sweeps. Anderson's method extrapolates from the lat
 graph Laplacian for each pair of snapshots moves agents over long distances (see `preconditioners`).
 
 These sweeps only propose potentials. Every point that is yielded has been evaluated by `Dual`, so
-nothing here needs to guard against underflow.
+nothing here needs to guard against underflow. Where they are slow, `newton` finishes the solve.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,12 +25,9 @@ from itertools import count, pairwise
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.linalg import cholesky, solve_triangular
-from scipy.linalg.blas import dtrsv
 from scipy.special import wrightomega
 
-from .arrays import SUM_ROUNDING, TINY, Bools, Floats, Ints, Inverse, dot, group_sum, ratio
+from .arrays import SUM_ROUNDING, TINY, Bools, Floats, Ints, Inverse, dot, group_sum
 from .chain import ALL
 from .dual import SNAPSHOT_OVERHEAD, Dual, Point
 from .messages import (
@@ -44,10 +41,6 @@ from .messages import (
 )
 from .preconditioners import SnapshotRows, laplacian
 from .sweep import MESSAGE_BYTES
-
-# --------------------------------------------------------------------------------------------------
-# The paper's Algorithm 1, extended to a series of snapshots.
-
 
 _FEWEST_SNAPSHOTS = 2
 """With only one snapshot after step 0, L-BFGS takes as few sweeps, and its sweeps are cheaper."""
@@ -84,7 +77,8 @@ def series(dual: Dual, point: Point, goal: float) -> Iterator[Point]:
     so the estimate is multiplied by the factor by which it `understated` the error last time.
     """
     budget, passes = dual.budget, _Passes(dual, point)
-    sweeps, understated = _anderson(passes), 1.0
+    sweeps = _anderson(passes)
+    understated = 1.0
     for number in count():
         x, estimate, near = point.x, point.error, dual.near
         for _ in range(min(_ROUND if number else _FIRST_ROUND, budget.limit - budget.sweeps - 1)):
@@ -95,13 +89,15 @@ def series(dual: Dual, point: Point, goal: float) -> Iterator[Point]:
         previous, point = point, dual(x[: len(dual.free)].copy())
         if not (point.value < previous.value - point.rounding or point.error < previous.error):
             return
-        dual.sweep_work, understated = passes.work, max(point.error / (estimate + TINY), 1.0)
+        dual.sweep_work = passes.work
+        understated = max(point.error / (estimate + TINY), 1.0)
         yield point
 
         # The Laplacians depend on the flows, so they are renewed after rounds 0, 1, 3, 7 and so on.
         # They would not repay their cost so near the goal, nor on a graph where all are neighbours.
         slow = point.error > _BRISK * previous.error and point.error > goal / _BRISK**0.5
-        smooth = slow and not number & (number + 1) and not is_dense(dual.chain)
+        is_due = (number + 1).bit_count() == 1
+        smooth = slow and is_due and not is_dense(dual.chain)
         if smooth or dual.near is not near:
             passes = _Passes(dual, point, smooth or bool(passes.laplacians))
             sweeps = _anderson(passes)
@@ -117,8 +113,11 @@ def _anderson(passes: "_Passes") -> Iterator[tuple[Floats, float]]:
     state, backward = passes.state, passes.backward.ravel()
     state_changes = np.zeros((_DEPTH, len(state)))
     residual_changes = np.zeros((_DEPTH, len(backward)))
-    best, lowest, error, trust = state.copy(), np.inf, np.inf, 1.0
-    stored, last_residual = 0, None
+    best = state.copy()
+    lowest = error = np.inf
+    trust = 1.0
+    stored = 0
+    last_residual = None
     while True:
         before = backward.copy()
         with np.errstate(all="ignore"):  # An overflow gives a value of NaN, which is refused.
@@ -129,14 +128,17 @@ def _anderson(passes: "_Passes") -> Iterator[tuple[Floats, float]]:
                 state_changes[stored % _DEPTH] = state - best
                 residual_changes[stored % _DEPTH] = residual - last_residual
                 stored += 1
-            best, lowest, error, last_residual = state.copy(), value, misfit, residual
+            best, lowest, error = state.copy(), value, misfit
+            last_residual = residual
+            # The mixture solves a least-squares problem, in which each cell counts by its mass.
             weighted = residual_changes[:stored] * passes.masses()
             gram = weighted @ residual_changes[:stored].T
             gram += np.diag(_RIDGE * gram.diagonal() + TINY)
             state -= np.linalg.solve(gram, weighted @ residual) @ state_changes[:stored]
         else:
             trust /= 1 if stored else 2
-            state[:], stored, last_residual = best, 0, None
+            state[:] = best
+            stored, last_residual = 0, None
         yield best, error
 
 
@@ -148,6 +150,14 @@ class _Turn(NamedTuple):
     """For each cell, the position in `rows` of the row that counts it."""
     complete: bool
     """Whether the counts are exact, and leave out no cell that may hold an agent."""
+
+
+class _Leg(NamedTuple):
+    """The way from one observed step to the next, or from each of several to its next."""
+
+    early: slice
+    late: slice
+    kernels: list[Kernel]
 
 
 class _Passes:
@@ -173,7 +183,8 @@ class _Passes:
         """What each row lacked from its count when it was last rescaled."""
         self.state = np.pad(point.x, (0, len(added) + 1 + int(np.prod(shape))))
         self.x, backward = np.split(self.state, [len(self.target)])
-        self.backward, self.totals = backward.reshape(shape), self.x[-1 - len(steps) : -1]
+        self.backward = backward.reshape(shape)
+        self.totals = self.x[-1 - len(steps) : -1]
         self.layers = _layers(dual, steps)
 
         # Where plain numbers do not suffice, the law at `point` serves as the prior.
@@ -194,21 +205,21 @@ class _Passes:
         # A leg leads from one of `steps` to the next. Its weights are shifted by a constant that
         # brings phi near 1, since large logs would lose digits.
         kernels = [prior.kernels[a:b] for a, b in pairwise(steps)]
-        self.legs = [(slice(i, i + 1), slice(i + 1, i + 2), leg) for i, leg in enumerate(kernels)]
+        self.legs = [_Leg(slice(i, i + 1), slice(i + 1, i + 2), k) for i, k in enumerate(kernels)]
         self.shift = np.array([sum(kernel.log_scale for kernel in leg) for leg in kernels])
         for leg in reversed(self.legs):
             self._pull(*leg)
-            top = (self.backward[leg[0]] + self.scalings[leg[0]]).max()
-            self.backward[leg[0]] -= top
-            self.shift[leg[0]] -= top
+            top = (self.backward[leg.early] + self.scalings[leg.early]).max()
+            self.backward[leg.early] -= top
+            self.shift[leg.early] -= top
 
         # Where every cell is counted by itself, the legs are independent. If they are also alike,
         # they are taken all at once, and a product with a matrix replaces many with vectors.
         rows = self.layers[:, is_open].ravel()
         independent = rows.min() >= 0 and np.bincount(rows).max() == 1 and constraints.exact.all()
         if independent and not smooth and kernels.count(kernels[0]) == len(kernels):
-            self.legs = [(slice(0, len(kernels)), slice(1, len(steps)), kernels[0])]
-        spans = [self.legs[0][0], *(late for _, late, _ in self.legs)]
+            self.legs = [_Leg(slice(0, len(kernels)), slice(1, len(steps)), kernels[0])]
+        spans = [self.legs[0].early, *(leg.late for leg in self.legs)]
         self.turns = {span.start: self._turns(span, is_open[span].ravel()) for span in spans}
         self.laplacians = dict(self._laplacians(dual, point, steps, is_open)) if smooth else {}
         self.work = SNAPSHOT_OVERHEAD * len(self.legs)
@@ -247,9 +258,9 @@ class _Passes:
 
         The Laplacians' steps are multiplied by `trust`.
         """
-        x, first = self.x, self.legs[0][0]
+        x = self.x
         self.scalings = self.base + x[self.layers].sum(axis=0) + self.totals[:, None, None]
-        self._rescale(first)
+        self._rescale(self.legs[0].early)
         for early, late, kernels in self.legs:
             leaving = self.forward[early] + self.scalings[early]
             self.forward[late] = _carry(leaving, [k.push for k in kernels], self.shift[early])
@@ -341,107 +352,7 @@ def _layers(dual: Dual, steps: list[int]) -> Ints:
             rows = free_row[constraints.rows(number)][counts.row]
             cells = ALL if counts.commodity is None else counts.commodity, counts.index[rows >= 0]
             if not (vacant := [layer for layer in layers if (layer[i][cells] < 0).all()]):
-                layers += (vacant := [np.full_like(layers[0], -1)])
+                vacant = [np.full_like(layers[0], -1)]
+                layers += vacant
             vacant[0][i][cells] = rows[rows >= 0]
     return np.array(layers[::-1])
-
-
-# --------------------------------------------------------------------------------------------------
-# Newton's step for a series of snapshots, by a Kalman filter and smoother.
-#
-# The dual's Hessian is the covariance of the counts. For a series it is dense, but it has the form
-# of a state-space model. If z(t) is the fluctuation of the cells' masses and P(t) the policy,
-# then::
-#
-#     z(t + 1) = P(t)' z(t) + noise,      Cov(noise) = diag(mu(t + 1)) - P(t)' diag(mu(t)) P(t)
-#
-# and the counts of step t are ``C(t) z(t)``, plus their own variance. The filter therefore computes
-# the Hessian's block Cholesky factor, one snapshot at a time, and the smoother solves with it. The
-# time is linear in the number of snapshots, where that of a dense factor would be cubic.
-
-
-_MOST_ENTRIES = 40_000_000
-"""The filter's dense matrices may take 320 MB."""
-_NEGLIGIBLE = 1e-40
-"""A smaller flow is left out, since its products would soon be denormal, and slow."""
-
-
-def suits(dual: Dual) -> bool:
-    """Say whether the counts are a series without capacities, whose filter fits in memory."""
-    cells, moves = dual.chain.log_start.size, dual.chain.steps * is_dense(dual.chain)
-    entries = cells * (2 * len(dual.free) + (4 + moves) * cells)
-    return is_series(dual) and not dual.bounded and entries <= _MOST_ENTRIES
-
-
-def operations(dual: Dual) -> int:
-    """Return about how many arithmetic operations of LAPACK the filter takes as long as."""
-    cells = dual.chain.log_start.size
-    return cells**2 * 4 * len(dual.free) + dual.chain.steps * (100 * cells**2 + 10**6)
-
-
-class SeriesHessian:
-    """The dual's Hessian at a point, held as the state-space model of the counts."""
-
-    def __init__(self, dual: Dual, point: Point) -> None:
-        chain, constraints, sweep = dual.chain, dual.constraints, dual.sweep(point.x)
-        cells, (src, dst) = chain.log_start.size, chain.ends(chain.commodities)
-        self.dual, self.point = dual, point
-        self.marginals = [sweep.marginal(t).ravel() for t in range(max(constraints.states) + 1)]
-        self.moves = []
-        """P(t)' for each step."""
-        for t, marginal in enumerate(self.marginals[:-1]):
-            flows = sweep.flows(t).ravel()
-            used = np.flatnonzero(flows > _NEGLIGIBLE)
-            policy = ratio(flows[used], marginal[src[used]])
-            move = sp.csr_array((policy, (dst[used], src[used])), shape=(cells, cells))
-            self.moves.append(move.toarray() if is_dense(chain) else move)
-        self.counts = {}
-        """For each step that has free rows, those rows and C(t)."""
-        by_place = dual.counting.T.tocsr()
-        for t, counted in constraints.states.items():
-            entries = by_place[counted.places(chain.commodities).ravel()].tocoo()
-            cell = np.arange(cells).reshape(chain.log_start.shape)[:, counted.index].ravel()
-            rows, row = np.unique(entries.col, return_inverse=True)
-            if len(rows):
-                ones = entries.data, (row, cell[entries.row])
-                self.counts[t] = rows, sp.csr_array(ones, shape=(len(rows), cells))
-
-    def inverse(self, radius: float, floor: float, movable: Bools) -> Inverse:
-        """Return the inverse of the Hessian, damped as `newton` describes. Every row is movable."""
-        dual, marginals, moves = self.dual, self.marginals, self.moves
-        misfit, group = abs(self.point.gradient), dual.groups.group.ravel()
-        noise = dual.variance + misfit / radius + TINY
-        noise += floor * (self.point.fitted + dual.variance + misfit)
-        # `excess` is Cov z(t) - diag(mu(t)), given the earlier counts. It takes in no noise.
-        shares = ratio(marginals[0], dual.groups.mass[group])
-        excess = -np.outer(marginals[0], shares) * (group == group[:, None])
-        factors = {}
-        for t, marginal in enumerate(marginals):
-            if t in self.counts:
-                rows, counting = self.counts[t]
-                cross = counting @ (excess + np.diag(marginal))
-                innovation = counting @ cross.T + np.diag(noise[rows])
-                root = cholesky(innovation, lower=True, check_finite=False)
-                gain = solve_triangular(root, cross, lower=True, check_finite=False)
-                excess -= gain.T @ gain
-                factors[t] = rows, counting, root, gain
-            if t < len(moves):
-                excess = moves[t] @ (moves[t] @ excess).T
-
-        def invert(vector: Floats) -> Floats:
-            solution, (predicted, adjoint) = np.zeros(len(vector)), np.zeros((2, len(group)))
-            for t in range(len(marginals)):
-                predicted = moves[t - 1] @ predicted if t else predicted
-                if t in factors:
-                    rows, counting, root, gain = factors[t]
-                    solution[rows] = dtrsv(root, vector[rows] - counting @ predicted, lower=1)
-                    predicted += solution[rows] @ gain
-            for t in reversed(range(len(marginals))):
-                if t in factors:
-                    rows, counting, root, gain = factors[t]
-                    solution[rows] = dtrsv(root, solution[rows] - gain @ adjoint, lower=1, trans=1)
-                    adjoint += solution[rows] @ counting
-                adjoint = adjoint @ moves[t - 1] if t else adjoint
-            return solution
-
-        return invert

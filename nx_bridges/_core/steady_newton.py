@@ -22,7 +22,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from .arrays import Bools, Floats, dot, group_sum, ratio, sparse_lu
 from .chain import Chain
-from .constraints import CountSet
+from .constraints import CountSet, counting_matrix
 from .steady_feasibility import TooLarge, Trap, refuse_traps, usable_arcs
 from .steady_law import PANEL, Network, SteadyMessages, prior_logs, solve_both_ways
 
@@ -70,18 +70,8 @@ class ArcCounts:
     @classmethod
     def stacked(cls, sets: Sequence[CountSet], chain: Chain) -> "ArcCounts":
         """Stack sets of counts on arcs. A pooled count adds up the arcs of every commodity."""
-        arcs, none = len(chain.src), np.zeros(0, dtype=int)
-        rows, columns, size = [none], [none], 0
-        for counts in sets:
-            for k in range(chain.commodities) if counts.commodity is None else [counts.commodity]:
-                rows.append(size + counts.row)
-                columns.append(k * arcs + counts.index)
-            size += len(counts.target)
-        entries = np.concatenate(rows), np.concatenate(columns)
         return cls(
-            sp.csr_array(
-                (np.ones(len(entries[0])), entries), shape=(size, chain.commodities * arcs)
-            ),
+            counting_matrix(sets, chain.commodities, len(chain.src)),
             np.concatenate([np.zeros(0), *(counts.target for counts in sets)]),
             np.concatenate([np.zeros(0), *(counts.variance for counts in sets)]),
         )

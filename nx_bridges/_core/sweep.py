@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .arrays import Floats, log
+from .arrays import Floats, finite, log
 from .chain import Chain
 from .constraints import Partition, Scalings
 from .messages import LogMessages, OutOfRange, PlainPrior, ScaledMessages, StepMessages
@@ -116,11 +116,9 @@ class Sweep:
 
     def absorbed(self) -> Absorbed:
         """Return this logarithmic sweep's law, to be passed as `near`."""
-        values, totals = (
-            np.where(logs > -np.inf, logs, 0.0) for logs in (self.scalings.values, self.log_totals)
-        )
+        totals = finite(self.log_totals)
         priors = [part.absorbed(totals[self.groups.group]) for part in self._parts]
-        return Absorbed(priors, values, totals)
+        return Absorbed(priors, finite(self.scalings.values), totals)
 
     def _read(self, read: Callable[[StepMessages], Floats]) -> Floats:
         with self._reading, np.errstate(under="ignore"):
@@ -168,10 +166,8 @@ class Sweep:
 
     def log_first(self) -> Floats:
         """Return log phi_hat(0), before the scaling of that step."""
-        occupied = self.log_totals > -np.inf
-        scale = np.where(
-            occupied, log(self.groups.mass) - np.where(occupied, self.log_totals, 0), -np.inf
-        )
+        scale = log(self.groups.mass) - finite(self.log_totals)
+        scale[self.log_totals == -np.inf] = -np.inf
         return self.chain.log_start + scale[self.groups.group]
 
 

@@ -1,6 +1,7 @@
 """Learn a prior from aggregate counts, by expectation-maximisation over bridges."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections import deque
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,6 +12,8 @@ import scipy.sparse as sp
 from scipy.special import chdtr, log1p, rel_entr, xlogy
 
 from .._core.arrays import TINY, Floats, Ints, group_sum, log, ratio
+from .._core.lbfgs import two_loop
+from .._core.preconditioners import Pair
 from .._utils.errors import Advice, Argument, ConvergenceError, InputError, listing, warn
 from .._utils.signatures import aliases, plain_signature
 from .._utils.values import choice, number, whole
@@ -485,7 +488,7 @@ class _Learner:
         """Return the best point, the objective after each round, and whether it stopped falling."""
         here = self._evaluate(self._given.values)
         objective = [here.objective]
-        history: list[tuple[Floats, Floats]] = []
+        history: deque[Pair] = deque(maxlen=_MEMORY)
         while True:
             of_moves = here.objective - here.flows.cost_of_start
             negligible = tol * min(self.bridges.agents, 100 * of_moves)
@@ -493,8 +496,9 @@ class _Learner:
                 return here, objective, bool(here.promise <= negligible)
             step, there = self._search(here, _direction(here, history))
             if there is not here:
-                if step @ (change := there.gradient - here.gradient) > 0:
-                    history = [*history[1 - _MEMORY :], (step, change)]
+                change = there.gradient - here.gradient
+                if (curvature := step @ change) > 0:
+                    history.append(Pair(step, change, curvature))
                 here = there
                 objective.append(here.objective)
             elif history:
@@ -550,19 +554,11 @@ class _Learner:
         return bool(curvature > 0 and slope > max(_BIAS * curvature, 3 * curvature**0.5))
 
 
-def _direction(here: _Iterate, history: list[tuple[Floats, Floats]]) -> Floats:
-    """Return the L-BFGS step in log p. `history` has each earlier step and its change of gradient.
-
-    With no history, it is the step of plain expectation-maximisation.
-    """
-    direction, weights = -here.gradient, []
-    for step, change in reversed(history):
-        weights.append(step @ direction / (step @ change))
-        direction = direction - weights[-1] * change
-    direction = here.scale * direction
-    if history:
-        step, change = history[-1]
-        direction *= step @ change / (change @ (here.scale * change))
-    for step, change in history:
-        direction += (weights.pop() - change @ direction / (step @ change)) * step
-    return direction / max(1, abs(direction).max() / _FURTHEST) if history else direction
+def _direction(here: _Iterate, history: Sequence[Pair]) -> Floats:
+    """Return the L-BFGS step in log p. With no history, it is that of expectation-maximisation."""
+    if not history:
+        return -here.gradient * here.scale
+    _, change, curvature = history[-1]
+    scale = here.scale * (curvature / (change @ (here.scale * change)))
+    direction = two_loop(here.gradient, history, lambda vector: scale * vector)
+    return direction / max(1, abs(direction).max() / _FURTHEST)

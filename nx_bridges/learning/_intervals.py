@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.special import ndtri
 
 from .._core.arrays import Floats, Ints, dot, ratio
-from .._core.constraints import Constraints, Places
+from .._core.constraints import Constraints
 from .._core.steady_newton import ArcCounts, Curvature
 from .._core.sweep import Sweep
 from .._utils.errors import ConvergenceError, InputError, brief
@@ -103,21 +103,11 @@ class Sums:
         return max([0, *self.cells, *(t + 1 for t in self.arcs)])
 
 
-def observed_sums(sweep: Sweep, constraints: Constraints, rows: Ints) -> Sums:
+def _observed_sums(constraints: Constraints, rows: Ints) -> Sums:
     """Return the sums that these rows of the constraints count."""
-    chain, counting = sweep.chain, constraints.matrix.T.tocsr()[rows]
-
-    def matrix(counted: Places, size: int) -> sp.csc_array:
-        index, ks = np.arange(size)[counted.index], np.arange(chain.commodities)[:, None]
-        places = counted.places(chain.commodities).ravel()
-        spread = sp.csr_array(
-            (np.ones(len(places)), (places, (ks * size + index).ravel())),
-            shape=(constraints.length, chain.commodities * size),
-        )
-        return sp.csc_array(counting @ spread)
-
-    arcs = {counted: matrix(counted, len(chain.src)) for counted in set(constraints.arcs.values())}
-    cells = {t: matrix(counted, chain.size) for t, counted in constraints.states.items()}
+    by_place = constraints.matrix[:, rows]
+    arcs = {places: places.spread(by_place).T for places in set(constraints.arcs.values())}
+    cells = {t: places.spread(by_place).T for t, places in constraints.states.items()}
     return Sums(
         len(rows),
         {t: counts for t, counts in cells.items() if counts.nnz},
@@ -472,7 +462,7 @@ class _IntervalsInTime(Intervals):
         if not spread:
             informative[sweep.groups.rows] = False
         rows = np.flatnonzero(informative)
-        observed = observed_sums(sweep, constraints, rows)
+        observed = _observed_sums(constraints, rows)
         self._law = law = Fluctuations(sweep, problem.agents, group, spread, observed)
 
         variance = constraints.variance[rows, None]

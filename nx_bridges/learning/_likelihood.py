@@ -29,9 +29,9 @@ import scipy.sparse as sp
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 
-from .._core.arrays import Bools, Floats, group_softmax, group_sum, ratio
+from .._core.arrays import Bools, Floats, group_softmax, group_sum, incidence, one_hot, ratio
 from .._core.chain import Chain
-from .._core.constraints import CountSet
+from .._core.constraints import CountSet, counting_matrix
 
 # --------------------------------------------------------------------------------------------------
 # The likelihood of counts under a prior, by a Kalman filter on the number of agents in each cell.
@@ -75,10 +75,10 @@ class Schedule:
         for counts in count_sets:
             rows = len(counts.target)
             if counts.stop is None:
-                sums = _incidence(counts, chain.commodities, chain.size, size)
+                sums = incidence(*counts.entries(chain.commodities, chain.size), (rows, size))
             else:
                 sums = sp.eye_array(rows, size, k=counter, format="csr")
-                arcs = _incidence(counts, chain.commodities, len(chain.src))
+                arcs = counting_matrix([counts], chain.commodities, len(chain.src))
                 self.detectors.append((range(counts.start, counts.stop), arcs.T @ sums))
                 counter += rows
             if rows:
@@ -87,14 +87,6 @@ class Schedule:
         self.opening = by_step.get(0, [])
         """The sets of counts at step 0. Within a set, no cell is counted twice."""
         self.readings = {t: _joined(by_step[t], cells) for t in sorted(by_step)}
-
-
-def _incidence(counts: CountSet, commodities: int, width: int, size: int | None = None) -> Any:
-    """Return the matrix that adds up these counts from `width` states or arcs per commodity."""
-    kinds = np.arange(commodities) if counts.commodity is None else np.array([counts.commodity])
-    places = (kinds[:, None] * width + counts.index).ravel()
-    entries = np.ones(len(places)), (np.tile(counts.row, len(kinds)), places)
-    return sp.csr_array(entries, shape=(len(counts.target), size or commodities * width))
 
 
 def _joined(parts: list[Reading], cells: int) -> Reading:
@@ -212,7 +204,7 @@ class Filter:
     def _count_passages(self, schedule: Schedule, t: int, policy: Floats) -> None:
         """Take one step, in which each arc adds to its destination and to its counters."""
         size, arcs = len(self._mean), np.arange(len(policy))
-        gains = sp.csr_array((np.ones(len(arcs)), (arcs, self._dst)), (len(arcs), size))
+        gains = one_hot(self._dst, size)
         gains = sum((counted for steps, counted in schedule.detectors if t in steps), gains)
         taken = sp.csr_array((policy, (self._src, arcs)), (size, len(arcs)))
         is_counter = np.arange(size) >= self._cells
