@@ -1,4 +1,10 @@
-"""The numerical core. It knows arrays, and imports neither NetworkX nor the layers above it.
+"""The paper's numerics. The core knows arrays, and imports neither NetworkX nor any other part.
+
+It takes a prior (`chain.Chain`) and counts (`constraints.Constraints`), and finds the law on paths
+that fits the counts and is nearest to the prior, or proves that there is none.
+
+Read `sinkhorn` first, which is the paper's Algorithm 1, and `messages`, which has its recursions.
+Then read `dual`, the function that every solver minimises, and `driver`, the plan of a solve.
 
 Where to find Chen, Georgiou and Pavon, *Control and estimation of multi-commodity network flow
 under aggregation*:
@@ -7,23 +13,42 @@ under aggregation*:
 in the paper                                           here
 =====================================================  ===========================================
 the prior Q: kernels A_k, starts p_k r_k               `chain.Chain`: `log_weight`, `log_start`
-the parking blocks A, b, c, d; psi and psi-hat         `chain`
 the marginals mu_0 and mu_N, and other counts          `constraints`
-the recursions for phi and phi-hat                     `messages`: `backward`, `forward`
-the transition probabilities pi_t and marginals mu_t   `messages`: `policy`, `marginal`
-the boundary values phi(N) and phi-hat(0)              `constraints.Scalings`, `messages`: `start`
 the optimisation problem, by its dual                  `dual`
 the rate function I                                    `dual.rate`
-Algorithm 1                                            `solvers.sinkhorn`; a pass is a `sweep`
-Algorithm 1 for many snapshots                         `solvers.series`; for many pairs, `pairs`
+the recursions (16) for phi and phi-hat                `messages`: `backward`, `forward`
+the boundary condition (17) at step 0                  `messages`: `start`
+the boundary condition (17) at step N                  `sinkhorn`; phi(N) is in `Scalings`
+the transition probabilities pi_t and marginals mu_t   `messages`: `policy`, `marginal`
+Algorithm 1                                            `sinkhorn`; its two passes are a `sweep`
 the path law M                                         `paths`
+the parking blocks A, b, c, d; psi and psi-hat         `chain`
 =====================================================  ===========================================
 
-The blocks are built in ``_prior/kernel.py``, and `Result.rate_terms` splits I into its two terms.
+The parking blocks are built in ``bridge/_kernel.py``, and `Result.rate_terms` splits I into its two
+terms. ``learning/_from_counts.py`` runs Algorithm 1 on many pairs of snapshots at once.
 
-The rest is not in the paper. `driver` is the plan of a solve, and the place to start reading.
-`solvers` has faster methods, `feasibility` proves that no flow exists, `steady` is the limit of
-many steps, and `likelihood` says how probable the counts are under a prior.
+The rest is not in the paper. `arrays` has the types and operations that all modules share.
+
+**Faster solvers.** Like `sinkhorn`, each is a generator of ever better points of the dual. The
+`driver` says which to run and when to stop, and anneals a prior that is nearly deterministic.
+
+- `lbfgs`, with `preconditioners`, is the usual method.
+- `series` extends Algorithm 1 to many snapshots.
+- `newton` is for counts that force allowed paths to be empty. For a series it uses a Kalman filter.
+
+**Proofs that no flow fits.** They also find the counts that are to blame.
+
+- `feasibility` proposes proofs, in rising order of cost, and says which to try when.
+- `certificate` checks each, and finds what the allowed paths can reach.
+
+**Steady flows.** These are the paper's bridge with parking and creation (its Section IV), over a
+long period. As the steps grow, the paths of the augmented chain ``[[A, b], [c', d]]`` fall apart
+into independent *trips* from the parking state back to it, and the messages stop depending on time.
+
+- `steady_law` has the two messages as two sparse solves, and the flows and trips that follow.
+- `steady_newton` has the dual, Newton's method on it, and the solves with its Hessian.
+- `steady_feasibility` finds traps, and proves that no flow fits the exact counts.
 
 These words have one meaning throughout the core:
 

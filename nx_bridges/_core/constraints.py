@@ -7,8 +7,8 @@ holds both maps::
 
     log scalings = C potentials        fitted = C' occupancy
 
-Whoever needs the counts of one step as a matrix on cells or arcs gets it from `Places.spread`.
-Without steps, `counting_matrix` gives it straight from the sets of counts.
+`Places.counted` and `Places.spread` lead from the places of one step back to its cells or arcs.
+Where steps play no part, `counting_matrix` adds those up straight from the sets of counts.
 
 The exact rows of step 0 form a `Partition`, which each sweep meets in closed form.
 """

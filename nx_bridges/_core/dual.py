@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import SUM_ROUNDING, Bools, Floats, Ints, dot, log
+from .arrays import SUM_ROUNDING, Bools, Floats, Ints, dot, finite, log
 from .chain import ALL, Chain
 from .constraints import Constraints, partition
 from .messages import policies_fit
@@ -24,7 +24,7 @@ from .sweep import Absorbed, Sweep
 
 SNAPSHOT_OVERHEAD = 30_000
 """The interpreter takes as long to scale one snapshot as a pass does for this many arcs."""
-_LEAST_MASS = 1e-300
+LEAST_MASS = 1e-300
 """This stands in for a mass that has underflowed, which limits Sinkhorn's step to 700 nats."""
 _LOG_COST = 6
 """A sweep in logarithms costs about this many plain ones."""
@@ -139,7 +139,7 @@ class Dual:
         fitted = self.counting @ sweep.occupancy
         gradient = fitted - self.target + self.variance * x
         stuck = sweep.log_totals == -np.inf
-        totals = np.where(stuck, 0.0, sweep.log_totals)
+        totals = finite(sweep.log_totals)
         value = dot(self.groups.mass, totals) + dot(x, self.variance * x / 2 - self.target)
         magnitude = self.chain.steps + dot(self.groups.mass, abs(totals)) + dot(abs(x), self.target)
         movable = ~self.upper | (x < 0) | (gradient > 0)
@@ -158,16 +158,16 @@ class Dual:
 
         It is the logarithmic mean of the fitted and the wanted value, plus the variance.
         """
-        fitted, variance = np.maximum(point.fitted[rows], _LEAST_MASS), self.variance[rows]
+        fitted, variance = np.maximum(point.fitted[rows], LEAST_MASS), self.variance[rows]
         # For a count with an sd, the wanted value can be negative. Its fitted value is then asked
         # to fall by a factor of a thousand.
         least = 1e-3 * fitted * ~self.hard[rows]
         wanted = np.maximum(self.target[rows] - variance * point.x[rows], least)
-        gap = np.log(np.maximum(wanted, _LEAST_MASS)) - np.log(fitted)
+        gap = np.log(np.maximum(wanted, LEAST_MASS)) - np.log(fitted)
         # Where the two are close, the quotient would lose digits, and either serves as the mean.
         is_close = abs(gap) < 1e-4
         mean = np.where(is_close, fitted, (wanted - fitted) / np.where(is_close, 1.0, gap))
-        return np.maximum(mean, _LEAST_MASS) + variance
+        return np.maximum(mean, LEAST_MASS) + variance
 
 
 @dataclass(frozen=True, eq=False)

@@ -411,7 +411,8 @@ class _LumpedPaths:
         src, dst = (np.append(lump[end[near]], outside) for end in (chain.src, chain.dst))
         may_stay = np.full((chain.commodities, 1), not inside.all())
 
-        k, state = np.nonzero(group_sum(1.0 * (chain.log_start > -np.inf), lump, self._size))
+        may_start = (chain.log_start > -np.inf).astype(float)
+        k, state = np.nonzero(group_sum(may_start, lump, self._size))
         self.unknowns = starts = len(k)
         into, out_of = [self._node(0, k, state)], []
         self._on_arcs = []

@@ -296,10 +296,13 @@ class _SeriesHessian:
         self.counts = {}
         """For each step that has free rows, those rows and C(t)."""
         by_place = dual.counting.T.tocsr()
-        for t, places in constraints.states.items():
-            by_cell = places.spread(by_place)
-            if len(rows := np.unique(by_cell.indices)):
-                self.counts[t] = rows, by_cell[:, rows].T.tocsr()
+        for t, counted_places in constraints.states.items():
+            cell, places = counted_places.counted()
+            entries = by_place[places].tocoo()
+            rows, row = np.unique(entries.col, return_inverse=True)
+            if len(rows):
+                counting = _matrix(entries.data, row, cell[entries.row], (len(rows), cells))
+                self.counts[t] = rows, counting
 
     def inverse(self, radius: float, floor: float, movable: Bools) -> Inverse:
         """Return the inverse of the Hessian, damped as the module says. Every row is movable."""

@@ -76,9 +76,8 @@ def likeliest(
     Arcs between the same two states count as one move.
     """
     chain = sweep.chain
-    pairs, pair = np.unique(
-        chain.src.astype(np.int64) * chain.size + chain.dst, return_inverse=True
-    )
+    codes = chain.src.astype(np.int64) * chain.size + chain.dst
+    pairs, pair = np.unique(codes, return_inverse=True)
     src, dst = np.divmod(pairs, chain.size)
     first = sweep.scalings.on_states(0, sweep.log_first())
     best_path, best_score = None, -np.inf
@@ -87,7 +86,7 @@ def likeliest(
             continue
         ks = slice(k, k + 1)
         score = np.where(np.arange(chain.size) == origin, first[ks], -np.inf)
-        choices = []
+        choices = []  # Viterbi's algorithm: the best state to come from, for each step and state.
         for t in range(chain.steps):
             logs = sweep.scalings.on_arcs(t, chain.weights(t, ks), ks)[0]
             along = group_softmax(logs, pair, len(pairs))[1] + score[0, src]

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import Bools, Floats, Ints
+from .arrays import Bools, Floats, Ints, one_hot
 from .steady_law import Network
 
 _LARGEST_COUNT = 1e6
@@ -132,12 +132,9 @@ class _PriceProgram:
         self._priced = np.flatnonzero(bound)
         counting = sp.csc_array(counting[self._priced])
         self._arcs = np.flatnonzero((np.diff(counting.indptr) > 0) | (src != dst))
-        ones, number = np.ones(len(self._arcs)), np.arange(len(self._arcs), dtype=np.int32)
-        into, out_of = (
-            sp.csr_array((ones, (number, end[self._arcs])), shape=(len(ones), piece.max() + 1))
-            for end in (dst, src)
-        )
-        self._counted, self._rise = counting[:, self._arcs].T, into - out_of
+        self._counted = counting[:, self._arcs].T
+        into, out_of = (one_hot(end[self._arcs], piece.max() + 1) for end in (dst, src))
+        self._rise = into - out_of
         largest = target[self._priced].max(initial=0) or 1
         self._worth = target[self._priced] * (_LARGEST_COUNT / largest)
 
@@ -169,7 +166,8 @@ class _PriceProgram:
             np.zeros(arcs + 1),
             [(-_DEAREST, _DEAREST)] * counts + [(None, None)] * pieces + [(0, 1)] * arcs,
         )
-        prices, empty = self._by_count(optimum[:counts]), np.zeros(self._size, dtype=bool)
+        prices = self._by_count(optimum[:counts])
+        empty = np.zeros(self._size, dtype=bool)
         if -(prices @ self._target) <= _ROUNDING * self._target[self._priced].max():
             empty[self._arcs] = optimum[counts + pieces :] > 0.5
         return empty, prices
@@ -183,7 +181,7 @@ class _PriceProgram:
 
 def _minimise(costs: Floats, matrix: Any, limits: Floats, bounds: list[Any]) -> Floats:
     """Solve by the dual simplex method. Should that fail, 0 is feasible and proves nothing."""
-    from scipy.optimize import linprog
+    from scipy.optimize import linprog  # It is slow to import, and seldom needed.
 
     result = linprog(costs, sp.csc_array(matrix), limits, bounds=bounds, method="highs-ds")
     return result.x if result.success else np.zeros(len(costs))

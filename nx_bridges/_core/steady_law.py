@@ -12,9 +12,7 @@ below 1, which is exactly when phi comes out positive (``I - A`` is then an M-ma
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from contextvars import copy_context
 from functools import cached_property
 from typing import Any
 
@@ -26,9 +24,9 @@ from scipy.sparse.linalg import bicgstab
 from .arrays import Bools, Floats, Ints, front_width, group_sum, log, ratio, sparse_lu
 from .chain import Chain
 from .paths import ArcSampler
-from .sweep import cores
+from .sweep import cores, in_threads
 
-Solver = Callable[[Floats, str], Floats]
+_Solver = Callable[[Floats, str], Floats]
 """Solves with ``I - A`` given "N", and with its transpose given "T"."""
 
 PANEL = 4
@@ -38,7 +36,8 @@ _NEAR = 0.02
 Each round of iterative refinement then gains about two digits, and a new LU costs as much as about
 30 rounds."""
 _DEAR = 2000
-"""With fewer cells than this, a new LU is as quick as refinement."""
+"""With fewer cells than this, a new LU is as quick as refinement. On a grid of 500,000 edges,
+refinement saves about a tenth of a solve's time."""
 _REFINEMENTS, _REFINED = 8, 1e-12
 """The most rounds of refinement, and the relative correction at which they stop."""
 _THREADED = 20_000
@@ -76,18 +75,20 @@ class Network:
     """
 
     def __init__(self, chain: Chain, is_open: Bools) -> None:
-        self.chain, self.arcs = chain, np.flatnonzero(is_open)
+        self.chain = chain
+        self.arcs = np.flatnonzero(is_open)
         k, arc = np.divmod(self.arcs, len(chain.src))
         parked = chain.commodities * chain.size
-        ends = [
+        src, dst = (
             np.where(end[arc] < chain.size - 1, k * chain.size + end[arc], parked)
             for end in (chain.src, chain.dst)
-        ]
+        )
         used = np.zeros(parked + 1, dtype=bool)
-        used[ends[0]] = used[ends[1]] = used[parked] = True
+        used[src] = used[dst] = used[parked] = True
         number = np.cumsum(used) - 1
-        self.cells, self.size = np.flatnonzero(used)[:-1], int(number[-1])
-        self.src, self.dst = number[ends[0]], number[ends[1]]
+        self.cells = np.flatnonzero(used)[:-1]
+        self.size = len(self.cells)
+        self.src, self.dst = number[src], number[dst]
         self.starts, self.stops = self.src == self.size, self.dst == self.size
         self.moves = np.flatnonzero(~self.starts & ~self.stops)
         self._order: Ints | None = None
@@ -180,7 +181,7 @@ class Network:
         values = np.append(-weights[self.moves], np.ones(self.size))
         return sp.csc_array((values, (rows, columns)), shape=(self.size,) * 2)
 
-    def solver(self, weights: Floats) -> Solver:
+    def solver(self, weights: Floats) -> _Solver:
         """Factor ``I - A``. Raise `LinAlgError` if it is singular."""
         if not self.size:
             return lambda values, _: values
@@ -200,20 +201,20 @@ def prior_logs(chain: Chain) -> Floats:
     return chain.weights(0) + np.where(chain.src == chain.size - 1, chain.log_start[:, -1:], 0.0)
 
 
-def solve_both_ways(solve: Solver, plain: Floats, transposed: Floats) -> tuple[Floats, Floats]:
+def solve_both_ways(solve: _Solver, plain: Floats, transposed: Floats) -> tuple[Floats, Floats]:
     """Solve with a matrix and with its transpose. SuperLU lets two threads do that at once."""
     if len(plain) < _THREADED or cores() == 1:
         return solve(plain, "N"), solve(transposed, "T")
-    with ThreadPoolExecutor(1) as pool:  # The context holds NumPy's settings for float errors.
-        other = pool.submit(copy_context().run, solve, transposed, "T")
-        return solve(plain, "N"), other.result()
+    first, second = in_threads(lambda task: solve(*task), [(plain, "N"), (transposed, "T")])
+    return first, second
 
 
-def _iterated(matrix: sp.csc_array, rounds: int = _KRYLOV_ROUNDS) -> Solver:
+def _iterated(matrix: sp.csc_array, rounds: int = _KRYLOV_ROUNDS) -> _Solver:
     """Solve by BiCGSTAB, which needs no factors."""
 
     def solve(values: Floats, side: str) -> Floats:
-        system, scale = matrix if side == "N" else matrix.T, abs(values).max() or 1.0
+        system = matrix if side == "N" else matrix.T
+        scale = abs(values).max() or 1.0
         # A start with no zeros keeps BiCGSTAB from breaking down on a sparse right-hand side.
         start = np.random.default_rng(0).random(len(values))
         x, failed = bicgstab(system, values / scale, x0=start, rtol=_KRYLOV_TOL, maxiter=rounds)
@@ -224,7 +225,7 @@ def _iterated(matrix: sp.csc_array, rounds: int = _KRYLOV_ROUNDS) -> Solver:
     return solve
 
 
-def _refined(near: "SteadyMessages", weights: Floats) -> Solver:
+def _refined(near: "SteadyMessages", weights: Floats) -> _Solver:
     """Solve by iterative refinement, with the factors of a policy that is near `weights`."""
     network = near.network
     src, dst, moves = network.src[network.moves], network.dst[network.moves], weights[network.moves]
@@ -383,7 +384,8 @@ class TripLaw:
     def destinations(self, origins: Ints, only: int | None) -> Floats:
         """Return the trips from each origin that end in each state, of one commodity or all."""
         messages, size = self.messages(), self.chain.size
-        network, trips = messages.network, np.zeros((len(origins), size))
+        network = messages.network
+        trips = np.zeros((len(origins), size))
         k, arc = np.divmod(network.arcs, len(self.chain.src))
         first = network.starts & (True if only is None else k == only)
         for row, origin in zip(trips, origins, strict=True):
@@ -400,7 +402,8 @@ class TripLaw:
         trips = self.marginal()[:, -1]
         shares = trips / trips.sum() if only is None else np.eye(1, len(trips), only)[0]
         cell = (rng.choice(len(trips), count, p=shares) + 1) * chain.size - 1
-        under_way, walkers, taken = np.arange(count), [np.arange(0)], [np.arange(0)]
+        under_way = np.arange(count)
+        walkers, taken = [np.arange(0)], [np.arange(0)]
         while len(under_way):
             arc = sampler.draw(cell, rng)
             walkers.append(under_way)

@@ -9,10 +9,13 @@ of count j, and the potentials x minimise the convex dual::
 Its gradient is ``fitted - count + sd^2 x``, and its Hessian is the covariance of the counts plus
 ``sd^2``. To fit the level is to minimise over L too. That gives ``Z(x) = 1``: the prior expects as
 many trips as the answer has.
+
+`solve` is the plan, `_Descent` takes the steps, and `Curvature` solves with the Hessian.
 """
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from math import log2
 
@@ -20,189 +23,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .arrays import Bools, Floats, dot, group_sum, ratio, sparse_lu
+from .arrays import Bools, Floats, dot, group_sum, one_hot, ratio, sparse_lu
 from .chain import Chain
 from .constraints import CountSet, counting_matrix
 from .steady_feasibility import TooLarge, Trap, refuse_traps, usable_arcs
 from .steady_law import PANEL, Network, SteadyMessages, prior_logs, solve_both_ways
-
-# --------------------------------------------------------------------------------------------------
-# The counts as a matrix, and solves with the dual's Hessian, which is dense and is never formed.
-#
-# Write C for the counting matrix, F for the flows, P for the policy, and S and D for the matrices
-# that add arcs up by their source and by their target. By `SteadyMessages.covariance`,
-# ``H x = values`` is::
-#
-#     (I - P) ahead                    - S P C' x           = 0
-#                    (I - P)' carried  - D F C' x           = 0
-#     C F D' ahead   + C P S' carried  + (C F C' + sd^2) x  = values
-#
-# Conjugate gradients need only products with H, at two triangular solves each. They are
-# preconditioned by the diagonal, and by what earlier solves have learned about H (Morales and
-# Nocedal's automatic preconditioning). That suffices where many trips start and end between one
-# count
-# and the next. Otherwise the three equations are factored as one sparse system, and that factor
-# preconditions later steps for as long as it serves. Every Schur complement of the system has a
-# positive definite symmetric part, so it needs no pivoting.
-
-
-_RIDGE = 1e-11
-"""Exact counts may follow from one another. This share of the diagonal keeps the Hessian regular
-above its rounding error, which is about 1e-16 times the length of a trip."""
-_ROUNDS = 100
-"""Factoring the system costs about this many conjugate gradient rounds, for each commodity."""
-_UNFACTORED_ROUNDS = 3000
-"""Where no factor fits in memory, a solve stops after this many rounds. It still descends."""
-_STALE_ROUNDS = 25
-"""A factor that needs more rounds than this, on a later Hessian, is worth renewing."""
-_REMEMBERED, _DIRECTIONS = 8, 50
-"""The preconditioner keeps so many earlier solves, and so many of the directions of each."""
-
-
-@dataclass(frozen=True, eq=False)
-class ArcCounts:
-    """Each row of `matrix` adds up arcs of the chain's flattened (commodity, arc) array."""
-
-    matrix: sp.csr_array
-    target: Floats
-    variance: Floats
-
-    @classmethod
-    def stacked(cls, sets: Sequence[CountSet], chain: Chain) -> "ArcCounts":
-        """Stack sets of counts on arcs. A pooled count adds up the arcs of every commodity."""
-        return cls(
-            counting_matrix(sets, chain.commodities, len(chain.src)),
-            np.concatenate([np.zeros(0), *(counts.target for counts in sets)]),
-            np.concatenate([np.zeros(0), *(counts.variance for counts in sets)]),
-        )
-
-    def only(self, rows: Bools) -> "ArcCounts":
-        """Return the counts in these rows of the matrix."""
-        return ArcCounts(self.matrix[np.flatnonzero(rows)], self.target[rows], self.variance[rows])
-
-
-def memory_needed(cells: int, arcs: int) -> float:
-    """Return about the most bytes that a solve takes, before any Newton system is factored.
-
-    Nested dissection fills a planar graph with about ``4 n log2 n`` entries in each triangle
-    (George's bound for grids). An entry takes 12 bytes, and a line search holds two factors.
-    """
-    return 2 * 12 * 8 * cells * log2(cells + 2) + 300 * arcs
-
-
-class Curvature:
-    """The Hessian of the dual. If `many` solves with it are to come, it is factored at once."""
-
-    def __init__(
-        self, network: Network, counts: ArcCounts, spare_memory: float, *, many: bool = False
-    ) -> None:
-        self.network, self.counts, self._many = network, counts, many
-        self._counted = np.unique(counts.matrix.indices)
-        self._arcs_by_count = sp.csr_array(counts.matrix[:, self._counted].T)
-        ones, number = np.ones(len(self._counted)), np.arange(len(self._counted))
-        self._by_source, self._by_target = (
-            sp.csr_array((ones, (end[self._counted], number)), (network.size + 1, len(ones)))[:-1]
-            for end in (network.src, network.dst)
-        )
-        self._earlier: deque[tuple[Floats, Floats]] = deque(maxlen=_REMEMBERED)
-        self._factor: Callable[[Floats], Floats] | None = None
-        # Twice the unknowns fill four times as much, and pooled counts tie the commodities.
-        needed = 2 * network.chain.commodities * memory_needed(network.size, 0)
-        needed += 96 * network.chain.commodities * network.dense_entries
-        self._may_factor = needed <= spare_memory and not network.is_small_world
-
-    def move_to(
-        self, messages: SteadyMessages, level: float, damping: Floats | float = 0.0
-    ) -> None:
-        """Take the Hessian at these messages, plus `damping` on its diagonal."""
-        self._messages, flows = messages, level * messages.flows[self._counted]
-        by_flow = sp.diags_array(flows) @ self._arcs_by_count
-        by_policy = sp.diags_array(messages.policy[self._counted]) @ self._arcs_by_count
-        self._leaving, self._entering = self._by_source @ by_policy, self._by_target @ by_flow
-        # The last term keeps the diagonal positive where a count's flow has underflowed.
-        added = self.counts.variance + damping + _RIDGE * (self._arcs_by_count.T @ flows) + 1e-300
-        self._direct = sp.csr_array(self._arcs_by_count.T @ by_flow + sp.diags_array(added))
-        self._diagonal = self._direct.diagonal()
-        self._is_fresh = self._many and self._may_factor and len(added) > 0
-        if self._is_fresh:
-            self._factor = self._factored()
-
-    def solve(self, values: Floats, rtol: float, start: Floats | None = None) -> Floats:
-        """Return x with ``H x = values``, to `rtol` in the norm that the diagonal gives."""
-        root, shape = np.sqrt(self._diagonal), (len(values),) * 2
-        leaving, entering, solve = self._leaving, self._entering, self._messages.solve
-        from_ahead, from_carried = entering.T, leaving.T  # These are C F D' and C P S'.
-
-        pairs: list[tuple[Floats, Floats]] = []
-
-        def times(scaled: Floats) -> Floats:
-            x = scaled / root
-            ahead, carried = solve_both_ways(solve, leaving @ x, entering @ x)
-            product = self._direct @ x + from_ahead @ ahead + from_carried @ carried
-            if len(pairs) < _DIRECTIONS:
-                pairs.append((x, product))
-            return product / root
-
-        def inverse(scaled: Floats) -> Floats:
-            return root * (self._factor or self._recalled)(root * scaled)
-
-        hessian, preconditioner = (LinearOperator(shape, f, dtype=float) for f in (times, inverse))
-        scaled_x = None if start is None else start * root
-        while True:
-            rounds = _ROUNDS * self.network.chain.commodities
-            if self._factor is not None or not self._may_factor:
-                rounds = _STALE_ROUNDS if self._may_factor else _UNFACTORED_ROUNDS
-            scaled_x, failed = cg(
-                hessian, values / root, x0=scaled_x, rtol=rtol, maxiter=rounds, M=preconditioner
-            )
-            if not failed or self._is_fresh or not self._may_factor:
-                # The first product from a `start` gives its residual, and is no search direction.
-                self._remember(pairs[start is not None :] if self._factor is None else [])
-                return scaled_x / root
-            self._factor = None  # This frees the old factor's memory first.
-            self._factor, self._is_fresh, scaled_x = self._factored(), True, None
-
-    def _remember(self, pairs: list[tuple[Floats, Floats]]) -> None:
-        """Keep the directions x of one solve, and their products, scaled so that ``x H x = 1``."""
-        if pairs:
-            directions, products = np.array(pairs).transpose(1, 0, 2)
-            norms = np.sqrt(np.maximum(np.einsum("ij,ij->i", directions, products), 0.0))[:, None]
-            self._earlier.append((ratio(directions, norms), ratio(products, norms)))
-
-    def _recalled(self, values: Floats) -> Floats:
-        """Apply the inverse of the diagonal, corrected by the two loops of L-BFGS.
-
-        The directions of one solve are conjugate, so they can be applied together.
-        """
-        weights = []
-        for directions, products in reversed(self._earlier):
-            weights.append(np.einsum("ij,j->i", directions, values))
-            values = values - np.einsum("i,ij->j", weights[-1], products)
-        x = values / self._diagonal
-        for directions, products in self._earlier:
-            x += np.einsum("i,ij->j", weights.pop() - np.einsum("ij,j->i", products, x), directions)
-        return x
-
-    def _factored(self) -> Callable[[Floats], Floats]:
-        """Factor the three equations as one system, and return a function that solves with H."""
-        system = self.network.system(self._messages.policy)
-        leaving, entering = self._leaving, self._entering
-        whole = sp.block_array(
-            [
-                [system, None, -leaving],
-                [None, system.T, -entering],
-                [entering.T, leaving.T, self._direct],
-            ],
-            format="csc",
-        )
-        lu = sparse_lu(whole, self.network.ordering, panel=PANEL)
-        zeros = np.zeros(2 * self.network.size)
-        return lambda values: lu.solve(np.append(zeros, values))[len(zeros) :]
-
-
-# --------------------------------------------------------------------------------------------------
-# Newton's method on the dual of the steady problem.
-
 
 _ARMIJO = 1e-4
 """The share of the predicted decrease that a step must deliver: the textbook value."""
@@ -238,6 +63,37 @@ _FORCING = 1e-5, 0.1
 _LEVELLED = 0.5
 """Hager and Zhang's bound on the new slope, as a share of the first. On a parabola, a step that
 meets it has lowered the value."""
+
+
+@dataclass(frozen=True, eq=False)
+class ArcCounts:
+    """Each row of `matrix` adds up arcs of the chain's flattened (commodity, arc) array."""
+
+    matrix: sp.csr_array
+    target: Floats
+    variance: Floats
+
+    @classmethod
+    def stacked(cls, sets: Sequence[CountSet], chain: Chain) -> "ArcCounts":
+        """Stack sets of counts on arcs. A pooled count adds up the arcs of every commodity."""
+        return cls(
+            counting_matrix(sets, chain.commodities, len(chain.src)),
+            np.concatenate([np.zeros(0), *(counts.target for counts in sets)]),
+            np.concatenate([np.zeros(0), *(counts.variance for counts in sets)]),
+        )
+
+    def only(self, rows: Bools) -> "ArcCounts":
+        """Return the counts in these rows of the matrix."""
+        return ArcCounts(self.matrix[np.flatnonzero(rows)], self.target[rows], self.variance[rows])
+
+
+def memory_needed(cells: int, arcs: int) -> float:
+    """Return about the most bytes that a solve takes, before any Newton system is factored.
+
+    Nested dissection fills a planar graph with about ``4 n log2 n`` entries in each triangle
+    (George's bound for grids). An entry takes 12 bytes, and a line search holds two factors.
+    """
+    return 2 * 12 * 8 * cells * log2(cells + 2) + 300 * arcs
 
 
 @dataclass(frozen=True, eq=False)
@@ -287,7 +143,8 @@ def solve(
     with np.errstate(all="ignore"):  # `SteadyMessages` catches a step that overflows.
         # 1. Keep the arcs that trips can use, or prove that none fit.
         network = refuse_traps(Network.of_prior(chain))
-        exact, on_arcs = counts.variance == 0, counts.matrix[:, network.arcs]
+        exact = counts.variance == 0
+        on_arcs = counts.matrix[:, network.arcs]
         network = network.only(usable_arcs(network, on_arcs, counts.target, exact, tol))
         on_arcs = counts.matrix[:, network.arcs]
         touched = np.diff(on_arcs.indptr) > 0
@@ -358,7 +215,8 @@ class _DualPoint:
         self.fitted = level * (counts.matrix @ messages.flows)
         self.wanted = counts.target - counts.variance * x
         self.gradient = self.fitted - self.wanted
-        misfit, scales = abs(self.gradient), self.fitted + abs(self.wanted) + _SMALLEST
+        misfit = abs(self.gradient)
+        scales = self.fitted + abs(self.wanted) + _SMALLEST
         counted = max(float(scales.sum()), _TINY)
         # Where trips pass a count many times each, rounding goes by the count, not by the trips.
         # Where hardly any passes one, a misfit per trip would say nothing about the counts.
@@ -392,7 +250,8 @@ class _Descent:
         report: Callable[[float], None] | None,
     ) -> None:
         self.network, self.counts, self.report = network, counts, report
-        self.goal, self.sweeps = level, 1
+        self.goal = level
+        self.sweeps = 1
         self.curvature = Curvature(network, counts, spare_memory)
         self.damping = 1.0
         self._level_response: Floats | None = None
@@ -413,7 +272,8 @@ class _Descent:
         """Step until the counts fit in all, and each to its own scale, or until nothing gains."""
         if guess is not None and self.point.level:
             self._search(guess, max_sweeps)
-        best, idle = (np.inf, np.inf), 0
+        least_error = least_worst = np.inf
+        idle = 0
         while self.sweeps < max_sweeps and idle < _PATIENCE:
             point = self.point
             if self.report is not None:
@@ -421,17 +281,17 @@ class _Descent:
             if point.error <= tol and point.worst <= 10 * tol:
                 return
             if self._no_trips_fit_best(tol):
-                self.point = self._at(
-                    point.messages, self.counts.target / self.counts.variance, 0.0
-                )
+                x = self.counts.target / self.counts.variance
+                self.point = self._at(point.messages, x, 0.0)
                 return
             try:
                 gained = self._search(self._direction(tol), max_sweeps)
             except np.linalg.LinAlgError:
                 return
             # A tenth off the best so far is progress, even where rounding hides the dual's fall.
-            closer = self.point.error < 0.9 * best[0] or self.point.worst < 0.9 * best[1]
-            best = min(best[0], self.point.error), min(best[1], self.point.worst)
+            closer = self.point.error < 0.9 * least_error or self.point.worst < 0.9 * least_worst
+            least_error = min(least_error, self.point.error)
+            least_worst = min(least_worst, self.point.worst)
             idle = 0 if gained or closer else idle + 1
 
     def _no_trips_fit_best(self, tol: float) -> bool:
@@ -449,15 +309,13 @@ class _Descent:
         fitted = np.maximum(point.fitted, _TINY)
         wanted = np.maximum(point.wanted, 2 * fitted)
         mean = (wanted - fitted) / (np.log(wanted) - np.log(fitted))
+        damping = self.damping * np.maximum(mean - 2 * fitted, 0)
         # Where old factors are reused, the Hessian is the old one too. This is the chord method.
-        curvature.move_to(
-            point.messages.factored, point.level, self.damping * np.maximum(mean - 2 * fitted, 0)
-        )
+        curvature.move_to(point.messages.factored, point.level, damping)
         # Eisenstat and Walker's forcing: solve only as closely as the step deserves.
         # The last step need not go far below `tol`.
-        rtol = float(
-            np.clip(max(point.spread**0.5, tol / (point.worst + point.error) / 4), *_FORCING)
-        )
+        enough = tol / (point.worst + point.error) / 4
+        rtol = float(np.clip(max(point.spread**0.5, enough), *_FORCING))
         step = curvature.solve(-point.gradient, rtol)
         if point.level == self.goal or point.spread > _SETTLED:
             return step
@@ -517,15 +375,159 @@ class _Descent:
 def _prior_messages(network: Network) -> SteadyMessages:
     """Return the prior's messages, or raise `Trap` where trips circle almost for ever."""
     logs = prior_logs(network.chain).flat[network.arcs]
-    try:
+    with suppress(np.linalg.LinAlgError):
         messages = SteadyMessages.of_any_range(network, logs)
         if messages.flows.sum() <= _LONGEST_TRIP * messages.trips:
             return messages
-    except np.linalg.LinAlgError:
-        pass
     # To find the place, let every move lose a millionth of the trips, and see where they linger.
     weights = np.exp(logs) * (1 - 1e-6)
     entering = group_sum(weights * network.starts, network.dst, network.size + 1)[:-1]
     visits = network.solver(weights)(entering, "T")
     order = np.argsort(-visits)[: np.count_nonzero(visits > visits.max() / 10)]
     raise Trap(network.cells[order], closed=False)
+
+
+# Solving with the Hessian
+
+
+_RIDGE = 1e-11
+"""Exact counts may follow from one another. This share of the diagonal keeps the Hessian regular
+above its rounding error, which is about 1e-16 times the length of a trip."""
+_ROUNDS = 100
+"""Factoring the system costs about this many conjugate gradient rounds, for each commodity."""
+_UNFACTORED_ROUNDS = 3000
+"""Where no factor fits in memory, a solve stops after this many rounds. It still descends."""
+_STALE_ROUNDS = 25
+"""A factor that needs more rounds than this, on a later Hessian, is worth renewing."""
+_REMEMBERED, _DIRECTIONS = 8, 50
+"""The preconditioner keeps so many earlier solves, and so many of the directions of each."""
+
+
+class Curvature:
+    """Solves with the dual's Hessian H, which is dense and is never formed.
+
+    Write C for the counting matrix, F for the flows, P for the policy, and S and D for the matrices
+    that add arcs up by their source and by their target. By `SteadyMessages.covariance`,
+    ``H x = values`` is::
+
+        (I - P) ahead                    - S P C' x           = 0
+                       (I - P)' carried  - D F C' x           = 0
+        C F D' ahead   + C P S' carried  + (C F C' + sd^2) x  = values
+
+    Conjugate gradients need only products with H, at two triangular solves each. They are
+    preconditioned by the diagonal, and by what earlier solves have learned about H (Morales and
+    Nocedal's automatic preconditioning). That suffices where many trips start and end between one
+    count and the next. Otherwise the three equations are factored as one sparse system, and that
+    factor preconditions later steps for as long as it serves. Every Schur complement of the system
+    has a positive definite symmetric part, so it needs no pivoting.
+
+    If `many` solves are to come, the system is factored at once.
+    """
+
+    def __init__(
+        self, network: Network, counts: ArcCounts, spare_memory: float, *, many: bool = False
+    ) -> None:
+        self.network, self.counts, self._many = network, counts, many
+        self._counted = np.unique(counts.matrix.indices)
+        self._arcs_by_count = sp.csr_array(counts.matrix[:, self._counted].T)
+        self._by_source, self._by_target = (
+            one_hot(end[self._counted], network.size + 1).T.tocsr()[:-1]
+            for end in (network.src, network.dst)
+        )
+        self._earlier: deque[tuple[Floats, Floats]] = deque(maxlen=_REMEMBERED)
+        self._factor: Callable[[Floats], Floats] | None = None
+        # Twice the unknowns fill four times as much, and pooled counts tie the commodities.
+        needed = 2 * network.chain.commodities * memory_needed(network.size, 0)
+        needed += 96 * network.chain.commodities * network.dense_entries
+        self._may_factor = needed <= spare_memory and not network.is_small_world
+
+    def move_to(
+        self, messages: SteadyMessages, level: float, damping: Floats | float = 0.0
+    ) -> None:
+        """Take the Hessian at these messages, plus `damping` on its diagonal."""
+        self._messages = messages
+        flows = level * messages.flows[self._counted]
+        by_flow = sp.diags_array(flows) @ self._arcs_by_count
+        by_policy = sp.diags_array(messages.policy[self._counted]) @ self._arcs_by_count
+        self._leaving, self._entering = self._by_source @ by_policy, self._by_target @ by_flow
+        # The last term keeps the diagonal positive where a count's flow has underflowed.
+        added = self.counts.variance + damping + _RIDGE * (self._arcs_by_count.T @ flows) + 1e-300
+        self._direct = sp.csr_array(self._arcs_by_count.T @ by_flow + sp.diags_array(added))
+        self._diagonal = self._direct.diagonal()
+        self._is_fresh = self._many and self._may_factor and len(added) > 0
+        if self._is_fresh:
+            self._factor = self._factored()
+
+    def solve(self, values: Floats, rtol: float, start: Floats | None = None) -> Floats:
+        """Return x with ``H x = values``, to `rtol` in the norm that the diagonal gives."""
+        root, shape = np.sqrt(self._diagonal), (len(values),) * 2
+        leaving, entering, solve = self._leaving, self._entering, self._messages.solve
+        from_ahead, from_carried = entering.T, leaving.T  # These are C F D' and C P S'.
+
+        pairs: list[tuple[Floats, Floats]] = []
+
+        def times(scaled: Floats) -> Floats:
+            x = scaled / root
+            ahead, carried = solve_both_ways(solve, leaving @ x, entering @ x)
+            product = self._direct @ x + from_ahead @ ahead + from_carried @ carried
+            if len(pairs) < _DIRECTIONS:
+                pairs.append((x, product))
+            return product / root
+
+        def inverse(scaled: Floats) -> Floats:
+            return root * (self._factor or self._recalled)(root * scaled)
+
+        hessian, preconditioner = (LinearOperator(shape, f, dtype=float) for f in (times, inverse))
+        scaled_x = None if start is None else start * root
+        while True:
+            rounds = _ROUNDS * self.network.chain.commodities
+            if self._factor is not None or not self._may_factor:
+                rounds = _STALE_ROUNDS if self._may_factor else _UNFACTORED_ROUNDS
+            scaled_x, failed = cg(
+                hessian, values / root, x0=scaled_x, rtol=rtol, maxiter=rounds, M=preconditioner
+            )
+            if not failed or self._is_fresh or not self._may_factor:
+                # The first product from a `start` gives its residual, and is no search direction.
+                self._remember(pairs[start is not None :] if self._factor is None else [])
+                return scaled_x / root
+            self._factor = None  # This frees the old factor's memory first.
+            self._factor = self._factored()
+            self._is_fresh = True
+            scaled_x = None
+
+    def _remember(self, pairs: list[tuple[Floats, Floats]]) -> None:
+        """Keep the directions x of one solve, and their products, scaled so that ``x H x = 1``."""
+        if pairs:
+            directions, products = np.array(pairs).transpose(1, 0, 2)
+            norms = np.sqrt(np.maximum(np.einsum("ij,ij->i", directions, products), 0.0))[:, None]
+            self._earlier.append((ratio(directions, norms), ratio(products, norms)))
+
+    def _recalled(self, values: Floats) -> Floats:
+        """Apply the inverse of the diagonal, corrected by the two loops of L-BFGS.
+
+        The directions of one solve are conjugate, so they can be applied together.
+        """
+        weights = []
+        for directions, products in reversed(self._earlier):
+            weights.append(np.einsum("ij,j->i", directions, values))
+            values = values - np.einsum("i,ij->j", weights[-1], products)
+        x = values / self._diagonal
+        for directions, products in self._earlier:
+            x += np.einsum("i,ij->j", weights.pop() - np.einsum("ij,j->i", products, x), directions)
+        return x
+
+    def _factored(self) -> Callable[[Floats], Floats]:
+        """Factor the three equations as one system, and return a function that solves with H."""
+        system = self.network.system(self._messages.policy)
+        leaving, entering = self._leaving, self._entering
+        whole = sp.block_array(
+            [
+                [system, None, -leaving],
+                [None, system.T, -entering],
+                [entering.T, leaving.T, self._direct],
+            ],
+            format="csc",
+        )
+        lu = sparse_lu(whole, self.network.ordering, panel=PANEL)
+        zeros = np.zeros(2 * self.network.size)
+        return lambda values: lu.solve(np.append(zeros, values))[len(zeros) :]

@@ -79,7 +79,7 @@ class Sweep:
                 except OutOfRange:
                     logarithmic = True
             if logarithmic:
-                self._run(_in_threads(lambda ks: LogMessages(chain, scalings, ks, keep), slices))
+                self._run(in_threads(lambda ks: LogMessages(chain, scalings, ks, keep), slices))
         self.logarithmic = logarithmic
 
     def _run_plain(self, slices: list[slice], keep: set[int], near: Absorbed | None) -> None:
@@ -91,7 +91,7 @@ class Sweep:
             prior = PlainPrior.from_chain(chain, slices[i]) if near is None else near.priors[i]
             return ScaledMessages(chain, scalings, slices[i], keep, prior)
 
-        self._run(_in_threads(backward_pass, range(len(slices))))
+        self._run(in_threads(backward_pass, range(len(slices))))
         if near is not None:
             self.log_totals += near.log_totals
 
@@ -100,7 +100,7 @@ class Sweep:
         self._parts = parts
         self.log_totals: Floats = parts[0].start(parts, self.groups)
         """The log weight of each starting group."""
-        self.occupancy: Floats = reduce(iadd, _in_threads(self._forward_pass, parts))
+        self.occupancy: Floats = reduce(iadd, in_threads(self._forward_pass, parts))
         """The mass on every counted place."""
 
     def _forward_pass(self, part: StepMessages) -> Floats:
@@ -161,7 +161,7 @@ class Sweep:
         """Return `flows` summed over `steps`, by default all."""
         chosen = list(range(self.chain.steps) if steps is None else steps)
         with self._reading:
-            totals = _in_threads(lambda part: reduce(iadd, map(part.flows, chosen)), self._parts)
+            totals = in_threads(lambda part: reduce(iadd, map(part.flows, chosen)), self._parts)
         return np.concatenate(totals)
 
     def log_first(self) -> Floats:
@@ -181,11 +181,15 @@ def _steps_to_keep(chain: Chain, scalings: Scalings, room: int) -> set[int]:
     return keep if len(keep) <= max(MESSAGE_BYTES // message_bytes, 6) else set()
 
 
-def _in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """Do `work` on the items at once, the first on this thread. SciPy releases the GIL."""
+def in_threads(work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """Do `work` on the items at once, the first on this thread. SciPy releases the GIL.
+
+    Every thread treats float errors as the caller does, but ignores underflow.
+    """
+    settings: Any = np.geterr() | {"under": "ignore"}
 
     def quietly(item: Any) -> T:
-        with np.errstate(under="ignore"):
+        with np.errstate(**settings):
             return work(item)
 
     if len(items) == 1:

@@ -1,4 +1,19 @@
-"""The part of a graph's prior that can be learned, read as probabilities and written back."""
+"""The part of a graph's prior that can be learned, and how counts of choices move it.
+
+`LearnablePrior` reads `weight`, `start` and `stay` as probabilities, and writes them back.
+
+`shrink` moves probabilities from a prior towards counts, as far as the counts justify. Each group
+of options, such as the moves out of a state, has a Dirichlet prior with mean q. Its *strength* s is
+the number of observations that it is worth. After the counts n, the mean is ::
+
+    p_j = (n_j + s q_j) / (sum n + s)
+
+Empirical Bayes chooses the s that maximises the Dirichlet-multinomial marginal likelihood ::
+
+    prod over groups of  Gamma(s) / Gamma(s + sum n)  prod_j  Gamma(s q_j + n_j) / Gamma(s q_j)
+
+`Moves` applies this to where routes go next, after correcting q for how popular each place is.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
@@ -10,15 +25,11 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.special import gammaincinv, gammaln
 
 from .._core.arrays import Floats, Ints, group_softmax, group_sum, log, ratio
-from .._utils.errors import Argument, InputError
+from .._utils.errors import InputError, arg
 from .._utils.values import choice, number, unquoted
 from ..bridge._attributes import START, STAY, WEIGHT, Reader, Source, attribute_name, store
 from ..bridge._graph import Items, Layout, Scan
 from ..bridge._line_graph import line_graph
-
-# --------------------------------------------------------------------------------------------------
-# The part of a graph's prior that can be learned, read as probabilities and written back.
-
 
 ROLES = ("weight", "stay", "start")
 """The parts of a prior that can be learned."""
@@ -66,8 +77,8 @@ class LearnablePrior:
     ) -> None:
         if isinstance(G, list | tuple):
             raise InputError(
-                "A list of graphs varies by step, and only a prior that holds at every step can "
-                "be learned. Pass one graph, and fit each period to its own data."
+                "A list of graphs varies by step, so its prior cannot be learned.",
+                "Pass one graph, and fit each period to its own data.",
             )
         given = Scan(G)
         if choice(agents, "agents", ("nodes", "edges")) == "edges" and not given.is_line_graph:
@@ -95,12 +106,13 @@ class LearnablePrior:
         others = (name for text, name in listed.items() if text not in named)
         self.names = (None, *named.values(), *others)
 
-        reader, count = Reader(self.names, 0, lenient=True), len(self.names)
-        weight, start, stay = (
-            reader.read(self._items[role], sources[role], role, *limits)[:, 0]
-            + np.zeros((count, 1))
-            for role, limits in (("weight", (1.0,)), ("start", (1.0,)), ("stay", (0.0, 1.0)))
-        )
+        reader = Reader(self.names, 0, lenient=True)
+
+        def read(role: str, *limits: float) -> Floats:
+            values = reader.read(self._items[role], sources[role], role, *limits)[:, 0]
+            return values + np.zeros((len(self.names), 1))
+
+        weight, start, stay = read("weight", 1.0), read("start", 1.0), read("stay", 0.0, 1.0)
         self.choices = {
             "weight": Choices.from_logs(log(weight), scan.tail),
             "start": Choices.from_logs(log(start), np.zeros(len(scan.nodes), dtype=int)),
@@ -130,19 +142,7 @@ def _listed(items: Items, source: Source, role: str) -> list[Hashable]:
     return [k for value in map(unquoted, values or ()) if isinstance(value, Mapping) for k in value]
 
 
-# --------------------------------------------------------------------------------------------------
-# Move probabilities from a prior towards counts, as far as the counts justify.
-#
-# Each group of options, such as the moves out of a state, has a Dirichlet prior with mean q. Its
-# *strength* s is the number of observations that it is worth. After the counts n, the mean is ::
-#
-#     p_j = (n_j + s q_j) / (sum n + s)
-#
-# Empirical Bayes chooses the s that maximises the Dirichlet-multinomial marginal likelihood ::
-#
-#     prod over groups of  Gamma(s) / Gamma(s + sum n)  prod_j  Gamma(s q_j + n_j) / Gamma(s q_j)
-#
-# `Moves` applies this to where routes go next, after correcting q for how popular each place is.
+# Shrinkage
 
 
 _LOG_STRENGTHS = np.arange(-4.0, 17.0)
@@ -161,13 +161,11 @@ _STEEPEST = 2.0
 def read_strength(given: Any) -> float:
     """Check a user's `strength`."""
     if not number(given, "strength"):
-        raise InputError(
-            Argument("strength"), " must be above 0, or what was never seen would be forbidden."
-        )
+        raise InputError(f"{arg('strength')} must be above 0, since 0 forbids all unseen moves.")
     return float(given)
 
 
-class Posterior(NamedTuple):
+class _Posterior(NamedTuple):
     """The Dirichlet laws after the counts. Row 0 pools all, and each other row is a commodity's."""
 
     mean: Floats
@@ -185,7 +183,7 @@ class Posterior(NamedTuple):
         return ratio(weights, prior.totals(weights))
 
 
-def shrink(prior: Choices, counts: Floats, strength: float | Floats | None = None) -> Posterior:
+def shrink(prior: Choices, counts: Floats, strength: float | Floats | None = None) -> _Posterior:
     """Return the posterior after `counts`, which have a row for each of the prior's.
 
     A commodity's own prior is first corrected by how the others' counts depart from theirs. That
@@ -196,7 +194,7 @@ def shrink(prior: Choices, counts: Floats, strength: float | Floats | None = Non
     expected = seen * prior.values
     everyone, all_expected = counts.sum(axis=0), expected.sum(axis=0)
     if strength is None:
-        strength = best_strength(prior, everyone, ratio(all_expected, seen.sum(axis=0)))
+        strength = _best_strength(prior, everyone, ratio(all_expected, seen.sum(axis=0)))
 
     def corrected(k: int, observed: Floats, predicted: Floats) -> Floats:
         total = prior.totals(predicted)
@@ -204,21 +202,21 @@ def shrink(prior: Choices, counts: Floats, strength: float | Floats | None = Non
         factor = np.where(predicted > 0, ratio(observed + padding, predicted + padding), 1.0)
         return ratio(prior.values[k] * factor, prior.totals(prior.values[k] * factor))
 
-    means, worth = [corrected(0, everyone, all_expected)], [strength + seen.sum(axis=0)]
+    means = [corrected(0, everyone, all_expected)]
+    worth = [strength + seen.sum(axis=0)]
     for k in range(1, len(counts)):
         others = np.arange(len(counts)) != k
         centre = corrected(k, counts[others].sum(axis=0), expected[others].sum(axis=0))
         trust = _commodity_strength(prior, counts[k], centre, strength + seen[others].sum(axis=0))
         means.append((counts[k] + trust * centre) / (seen[k] + trust))
         worth.append(seen[k] + trust)
-    return Posterior(np.where(prior.values > 0, np.maximum(means, _TINY), 0.0), np.array(worth))
+    return _Posterior(np.where(prior.values > 0, np.maximum(means, _TINY), 0.0), np.array(worth))
 
 
-def best_strength(prior: Choices, counts: Floats, centre: Floats) -> float:
+def _best_strength(prior: Choices, counts: Floats, centre: Floats) -> float:
     """Return the strength about `centre` that makes `counts` likeliest."""
-    return _likeliest_strength(
-        marginal_likelihood(prior, counts, centre), _options_per_group(prior, centre)
-    )
+    evidence = _marginal_likelihood(prior, counts, centre)
+    return _likeliest_strength(evidence, _options_per_group(prior, centre))
 
 
 def _commodity_strength(prior: Choices, counts: Floats, centre: Floats, support: Floats) -> Floats:
@@ -226,17 +224,14 @@ def _commodity_strength(prior: Choices, counts: Floats, centre: Floats, support:
 
     `support` is what it would be worth if all commodities were known to move alike.
     """
-    evidence = marginal_likelihood(prior, counts, centre)
+    evidence = _marginal_likelihood(prior, counts, centre)
 
     def worth(likeness: float) -> Floats:
         return 1 / (1 / support + 1 / likeness)
 
     # Commodities are presumed to resemble each other ten times as much as they do a flat prior.
-    return worth(
-        _likeliest_strength(
-            lambda likeness: evidence(worth(likeness)), 10 * _options_per_group(prior, centre)
-        )
-    )
+    usual = 10 * _options_per_group(prior, centre)
+    return worth(_likeliest_strength(lambda likeness: evidence(worth(likeness)), usual))
 
 
 def _options_per_group(prior: Choices, centre: Floats) -> float:
@@ -245,7 +240,7 @@ def _options_per_group(prior: Choices, centre: Floats) -> float:
     return max(len(groups), 1) / max(len(np.unique(groups)), 1)
 
 
-def marginal_likelihood(
+def _marginal_likelihood(
     prior: Choices, counts: Floats, centre: Floats
 ) -> Callable[[float | Floats], float]:
     """Return the log marginal likelihood, as a function of one strength or of one per option."""
@@ -255,7 +250,8 @@ def marginal_likelihood(
 
     def evidence(strength: float | Floats) -> float:
         strength = np.broadcast_to(strength, counts.shape)
-        of_option, of_group = np.maximum(strength[taken] * centre[taken], _TINY), strength[first]
+        of_option = np.maximum(strength[taken] * centre[taken], _TINY)
+        of_group = strength[first]
         options = gammaln(of_option + counts[taken]) - gammaln(of_option)
         return float(options.sum() - (gammaln(of_group + totals) - gammaln(of_group)).sum())
 
@@ -271,6 +267,9 @@ def _likeliest_strength(evidence: Callable[[float], float], usual: float) -> flo
 
     near = min(_LOG_STRENGTHS, key=loss)
     return float(np.exp(minimize_scalar(loss, bounds=(near - 1, near + 1)).x))
+
+
+# Where routes go next
 
 
 class Moves:
@@ -299,7 +298,8 @@ class Moves:
         else:
             lift = self._slopes(counts, starts) @ self._popularity(total, starts.sum(axis=0))
             prior = Choices.from_logs(log(self.choices.values) + lift, self.src)
-            posterior, seen = shrink(prior, total), prior.totals(total.sum(axis=0)) > 0
+            posterior = shrink(prior, total)
+            seen = prior.totals(total.sum(axis=0)) > 0
             learned = np.where(seen, posterior.median(prior), posterior.mean)
         return learned[:, self._pair] * self._share
 
@@ -335,10 +335,8 @@ class Moves:
         seen = departures.any(axis=1).ravel()
         popularity, taken = popularity[:, seen], counts.sum(axis=1).ravel()[seen]
         group = np.append(self.src, self.src + len(self._layout.states))[seen]
-        prior = Choices(
-            (departures * self.choices.values).sum(axis=1).ravel()[seen],
-            np.unique(group, return_inverse=True)[1],
-        )
+        expected = (departures * self.choices.values).sum(axis=1).ravel()[seen]
+        prior = Choices(expected, np.unique(group, return_inverse=True)[1])
 
         def centre(slopes: Floats) -> Floats:
             weights = prior.values * np.exp(slopes @ popularity)
@@ -346,10 +344,10 @@ class Moves:
 
         def loss(unknowns: Floats) -> float:
             log_strength, slopes = unknowns[0], unknowns[1:]
-            return -marginal_likelihood(prior, taken, centre(slopes))(np.exp(log_strength))
+            return -_marginal_likelihood(prior, taken, centre(slopes))(np.exp(log_strength))
 
         flat = np.zeros(len(popularity))
-        plain = np.append(np.log(best_strength(prior, taken, centre(flat))), flat)
+        plain = np.append(np.log(_best_strength(prior, taken, centre(flat))), flat)
         bounds = [_LOG_STRENGTHS[[0, -1]], *[(-_STEEPEST, _STEEPEST)] * len(flat)]
         best = minimize(loss, plain, method="L-BFGS-B", bounds=bounds)
         price = len(flat) / 2 * np.log1p(taken.sum())

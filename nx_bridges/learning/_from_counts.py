@@ -1,4 +1,9 @@
-"""Learn a prior from aggregate counts, by expectation-maximisation over bridges."""
+"""Learn a prior from aggregate counts, by expectation-maximisation over bridges.
+
+`fit_prior_to_counts` states the objective, and `_Learner` lowers it. Its expectation step solves
+every interval and adds up the flows (`_Bridges`). Where each interval is just a pair of exact
+snapshots, all are solved as one array (`_Pairs`), which can be a hundred times as fast.
+"""
 
 from collections import deque
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -14,7 +19,7 @@ from scipy.special import chdtr, log1p, rel_entr, xlogy
 from .._core.arrays import TINY, Floats, Ints, group_sum, log, ratio
 from .._core.lbfgs import two_loop
 from .._core.preconditioners import Pair
-from .._utils.errors import Advice, Argument, ConvergenceError, InputError, listing, warn
+from .._utils.errors import ConvergenceError, InputError, arg, listing, warn
 from .._utils.signatures import aliases, plain_signature
 from .._utils.values import choice, number, whole
 from ..bridge._attributes import START, STAY, WEIGHT, Source
@@ -27,204 +32,6 @@ from ..bridge._solve import Model, prior_of
 from ._choices import ROLES, Choices, LearnablePrior, read_strength
 from ._likelihood import quickest
 from ._spans import intervals_of, population_in, read_items, read_steps, solve_interval
-
-# --------------------------------------------------------------------------------------------------
-# The paper's Algorithm 1 on many pairs of exact snapshots at once, when all share one prior.
-#
-# Each pair is a row of one array, so a pass over hundreds of small problems costs a few matrix
-# products. There are no logarithms and no proofs here: what does not converge soon is left to the
-# general solver.
-
-
-_PASSES = 3000
-"""By then, the general solver's faster methods would have made up for their overhead."""
-_SPARSE_PASSES, _SPARSE_ARCS = 100, 1_000_000
-"""On a large sparse graph that overhead matters little. There the limit is a hundred passes, plus
-as many as take this many arcs."""
-_CHECK_EVERY = 5
-"""Measuring the misfit costs as much as a pass does."""
-
-
-class Pairs:
-    """Snapshots with a row for each pair, and the scalings that last fitted them."""
-
-    def __init__(self, initial: Floats, final: Floats, src: Ints, dst: Ints, steps: int) -> None:
-        self._initial, self._final, self._steps = initial, final, steps
-        self._src, self._dst = src, dst
-        self._phi_end = (final > 0).astype(float)
-        # Each pair is fitted to a thousandth of an agent, within the limits of a double.
-        agents = initial.sum(axis=1)
-        self._tolerance = np.clip(1e-3, 1e-13 * agents, 1e-7 * agents)
-
-    @np.errstate(all="ignore")
-    def solve(self, start: Floats, weight: Floats) -> tuple[float, Floats, Floats] | None:
-        """Return the sums over all pairs of L KL, of the agents at step 0 and of each arc's flow.
-
-        `start` and `weight` are the prior's probabilities, with a row for each commodity. The
-        result is None if the scalings do not converge.
-        """
-        size = start.shape[1]
-        kernels = [
-            quickest(sp.csr_array((w, (self._src, self._dst)), (size, size))) for w in weight
-        ]
-        phi_end = self._phi_end
-        passes = (
-            _SPARSE_PASSES + _SPARSE_ARCS // weight.size if sp.issparse(kernels[0]) else _PASSES
-        )
-        for done in range(min(passes, _PASSES)):
-            phi = [[phi_end] * len(kernels)]
-            for _ in range(self._steps):
-                phi.insert(0, [p @ kernel.T for p, kernel in zip(phi[0], kernels, strict=True)])
-            scaling = self._initial / (sum(map(np.multiply, start, phi[0])) + TINY)
-            phi_hat = [[scaling * row for row in start]]
-            for _ in range(self._steps):
-                phi_hat.append([p @ kernel for p, kernel in zip(phi_hat[-1], kernels, strict=True)])
-            arriving = sum(phi_hat[-1])
-            if done % _CHECK_EVERY == 0:
-                misfit = abs(arriving * phi_end - self._final).sum(axis=1)
-                if (misfit <= self._tolerance).all():
-                    break
-                if not np.isfinite(misfit).all():
-                    return None
-            phi_end = self._final / (arriving + TINY)
-        else:
-            return None
-        self._phi_end = phi_end
-
-        # This is the dual's value, whose error is of second order in the misfit.
-        shares = scaling / self._initial.sum(axis=1, keepdims=True)
-        kl = xlogy(self._initial, shares).sum() + xlogy(self._final, phi_end).sum()
-        flow = np.zeros(weight.shape)
-        for before, after in zip(phi_hat, phi[1:], strict=False):
-            for k, kernel in enumerate(kernels):
-                if sp.issparse(kernel):
-                    flow[k] += np.einsum(
-                        "pa,pa->a", before[k][:, self._src], after[k][:, self._dst]
-                    )
-                else:
-                    flow[k] += (before[k].T @ after[k])[self._src, self._dst]
-        return float(kl), np.multiply(phi_hat[0], phi[0]).sum(axis=1), flow * weight
-
-
-# --------------------------------------------------------------------------------------------------
-# The expectation step of `fit_prior_to_counts`: solve every interval, and add up the flows.
-
-
-class FlowTotals(NamedTuple):
-    """Sums over the bridges of all intervals. Each array has a row for each commodity."""
-
-    cost: float
-    """What the solves minimised."""
-    cost_of_start: float
-    """The part of `cost` that is due to where the agents start."""
-    starts: Floats
-    moves: Floats
-    waits: Floats
-    departures: Floats
-
-
-class Bridges:
-    """The bridges of all intervals, under a prior that changes. `keywords` are for `Model`."""
-
-    def __init__(
-        self, prior: LearnablePrior, keywords: dict[str, Any], items: Any, sd: Any
-    ) -> None:
-        self._prior, self._keywords = prior, keywords
-        compiled = self._compile({})
-        self._shares = compiled.commodities.shares
-        self.intervals = intervals_of(items, compiled, sd)
-        named = len(compiled.commodities.named)
-        self.commodities = slice(1, 1 + named) if named else slice(0, 1)
-        """Which rows of the prior's choices belong to the model's commodities."""
-        problems = [interval.problem(compiled) for interval in self.intervals]
-        self.agents = sum(problem.agents for problem in problems)
-        self.later_counts = sum(
-            np.count_nonzero(observed.counts) - bool(observed.covers and not observed.sd.any())
-            for problem in problems
-            for observed in problem.observed
-            if (observed.start or observed.stop) and not observed.upper
-        )
-        """How many counts after step 0 are free to vary. The total fixes one in each snapshot."""
-        self._earlier: list[Result | None] = [None] * len(problems)
-        self._pairs, ends = None, [_exact_ends(problem) for problem in problems]
-        chain = compiled.chain
-        # For each pair, the array holds two numbers for each cell and step, and two for each arc.
-        needed = 16 * len(ends) * (chain.log_start.size * (chain.steps + 2) + len(chain.src))
-        if all(ends) and needed < compiled.memory_limit / 2:
-            layout = prior.layout
-            states = np.arange(len(layout.states))
-            arcs = np.append(layout.move_src, states), np.append(layout.move_dst, states)
-            self._initial, final = np.stack(ends, axis=1)
-            self._pairs = Pairs(self._initial, final, *arcs, chain.steps)
-
-    def _compile(self, learned: dict[str, Floats]) -> CompiledPrior:
-        return prior_of(Model(self._prior.write(learned), **self._keywords))
-
-    def solve(self, learned: dict[str, Floats]) -> FlowTotals:
-        """Solve all intervals as one array if that is possible, and otherwise one by one."""
-        if self._pairs and (flows := self._solve_together(self._pairs, learned)):
-            return flows
-        self._pairs, compiled = None, self._compile(learned)
-        sums: list[Any] = [0] * len(FlowTotals._fields)
-        for i, interval in enumerate(self.intervals):
-            problem, earlier = interval.problem(compiled), self._earlier[i]
-            with interval.named():
-                # What looks unintended in the counts is said once, and not in every round.
-                result = solve_interval(problem, earlier, doubt=earlier is None)
-            sums = [total + part for total, part in zip(sums, self._flows_of(result), strict=True)]
-            # A warm start needs the potentials, but not the messages that `result` now holds.
-            self._earlier[i] = Result(problem, contents(result).solution)
-        return FlowTotals(*sums)
-
-    def _solve_together(self, pairs: Pairs, learned: dict[str, Floats]) -> FlowTotals | None:
-        prior, src = self._prior, self._prior.layout.move_src
-        weight, stay, start = (
-            learned.get(role, prior.choices[role].values)[self.commodities] for role in ROLES
-        )
-        stay = np.where(prior.way_out[self.commodities], stay[:, : start.shape[1]], 1.0)
-        start = start * self._shares[:, None]
-        if not (solved := pairs.solve(start, np.hstack([weight * (1 - stay)[:, src], stay]))):
-            return None
-        cost, starts, flow = solved
-        expected = np.outer(self._initial.sum(axis=1), start.sum(axis=0))
-        moves, waits = np.split(flow, [len(src)], axis=1)
-        departures = group_sum(moves, src, start.shape[1])
-        return FlowTotals(
-            cost, rel_entr(self._initial, expected).sum(), starts, moves, waits, departures
-        )
-
-    def _flows_of(self, result: Result) -> FlowTotals:
-        solved, arrays = contents(result), result.arrays
-        constraints, agents = solved.problem.constraints, result.population
-        misfit = ratio(np.square(solved.solution.fitted - constraints.target), constraints.variance)
-        by_commodity = []
-        for name in self._prior.names[self.commodities]:
-            present = arrays.marginal(None, name) - arrays.marginal(result.steps, name)
-            moves = solved.on_arcs(None, name)[: len(self._prior.layout.move_src)]
-            waits = arrays.waiting(None, name)
-            by_commodity.append((arrays.marginal(0, name), moves, waits, (present - waits).clip(0)))
-        starts, *others = map(np.array, zip(*by_commodity, strict=True))
-        expected = agents * np.exp(solved.problem.chain.log_start[:, : starts.shape[1]])
-        cost_of_start = rel_entr(starts.sum(axis=0), expected.sum(axis=0)).sum()
-        return FlowTotals(agents * (result.kl + misfit.sum() / 2), cost_of_start, starts, *others)
-
-
-def _exact_ends(problem: Problem) -> list[Floats]:
-    """Return the first and the last snapshot if both are exact and nothing else is counted."""
-    size, steps = problem.chain.size, problem.chain.steps
-    plain = [
-        observed
-        for observed in problem.observed
-        if is_complete(observed) and len(observed.counts) == size
-    ]
-    if len(problem.observed) > 2 or [observed.start for observed in plain] != [0, steps]:
-        return []
-    return [group_sum(observed.counts[observed.row], observed.index, size) for observed in plain]
-
-
-# --------------------------------------------------------------------------------------------------
-# Learn a prior from aggregate counts, by expectation-maximisation over bridges.
-
 
 _MEMORY = 30
 """How many earlier rounds shape the next step. They cost little beside the solves."""
@@ -381,36 +188,35 @@ def fit_prior_to_counts(
     items, strength = read_items(counts), read_strength(strength)
     learnable = LearnablePrior(G, kinds.named, agents, sources)
     keywords = {"steps": steps, "commodities": shares, "population": population_in(items), **prior}
-    bridges = Bridges(learnable, keywords, items, sd)
+    bridges = _Bridges(learnable, keywords, items, sd)
     learner = _Learner(learnable, bridges, list(dict.fromkeys(roles)), strength)
     last, objective, converged = learner.run(rounds, tol)
     if roles != ["start"] and (learner.fits_too_well(last) or learner.moves_too_much(last)):
         warn(
-            "These counts bias the learned prior towards too much movement. They differ largely by "
-            "chance, as a series near equilibrium does, and fit_prior_to_counts takes chance for "
-            "movement. Use fit_parameters, which does not."
+            "These counts bias the learned prior towards too much movement: they differ largely by "
+            "chance, as a series near equilibrium does, and chance is taken for movement.",
+            "Use fit_parameters, which tells the two apart.",
         )
     return LearnedPrior(learnable.write(learner.by_role(last.p)), objective, converged)
 
 
 def _check_learnable(commodities: Any, prior: dict[str, Any]) -> None:
     """Refuse the models whose weights are not probabilities."""
-    refused: dict[str | Argument, Any] = {
+    refused = {
         "Trips": isinstance(commodities, Trips),
-        Argument("normalize", False): not prior.get("normalize", True),
-        Argument("cost"): prior.get("cost") is not None,
-        Argument("temperature"): np.any(prior.get("temperature", 1) != 1),
+        arg("normalize", False): not prior.get("normalize", True),
+        arg("cost"): prior.get("cost") is not None,
+        arg("temperature"): np.any(prior.get("temperature", 1) != 1),
     }
     for what, given in refused.items():
         if given:
-            advice = Advice("Leave out ", what, ".")
-            raise InputError("Only probabilities can be learned.", advice)
+            raise InputError("Only probabilities can be learned.", f"Leave out {what}.")
 
 
 def _names(learn: Any) -> list[Any]:
     names = list(learn) if isinstance(learn, Iterable) and not isinstance(learn, str) else [learn]
     if not names:
-        raise InputError(Argument("learn"), f" is empty. Name some of {listing(ROLES)}.")
+        raise InputError(f"{arg('learn')} is empty.", f"Name some of {listing(ROLES)}.")
     return names
 
 
@@ -420,7 +226,7 @@ class _Iterate(NamedTuple):
     p: Floats
     """The probability of each option."""
     objective: float
-    flows: FlowTotals
+    flows: "_FlowTotals"
     gradient: Floats
     """The objective's gradient with respect to log p."""
     scale: Floats
@@ -435,7 +241,7 @@ class _Learner:
     """Lowers the objective over the options of the `roles` that are learned."""
 
     prior: LearnablePrior
-    bridges: Bridges
+    bridges: "_Bridges"
     roles: list[str]
     strength: float
 
@@ -454,7 +260,7 @@ class _Learner:
         parts = np.split(p, np.cumsum([values.size for values in given]))
         return {role: parts[i].reshape(given[i].shape) for i, role in enumerate(self.roles)}
 
-    def _taken(self, flows: FlowTotals) -> Floats:
+    def _taken(self, flows: "_FlowTotals") -> Floats:
         """Return how often the flows take each learned option. At a dead end nobody chooses."""
         free = np.tile(self.prior.way_out[self.bridges.commodities], 2)
         stay = free * np.hstack([flows.waits, flows.departures])
@@ -465,16 +271,17 @@ class _Learner:
         return taken
 
     def _evaluate(self, p: Floats) -> _Iterate:
-        given, flows = self._given, self.bridges.solve(self.by_role(p))
+        given = self._given
+        flows = self.bridges.solve(self.by_role(p))
         taken = (self._taken(flows) + self.strength * given.values) * (given.values > 0)
-        totals = given.totals(taken)
-        penalty = self.strength * rel_entr(given.values, p).sum()
+        expected = given.totals(taken) * p
+        gradient = expected - taken
         # The maximisation step multiplies each p by 1 + change. For an option that is already at
         # its best, `change` is a rounding error, and only log1p keeps the quotient at 1.
-        change = ratio(taken - totals * p, totals * p)
-        scale = ratio(np.where(change == 0, 1, ratio(log1p(change), change)), totals * p)
-        gradient = totals * p - taken
-        promise = ratio(gradient**2, np.minimum(totals * p, len(self.bridges.intervals))).sum() / 2
+        change = ratio(-gradient, expected)
+        scale = ratio(np.where(change == 0, 1, ratio(log1p(change), change)), expected)
+        promise = ratio(gradient**2, np.minimum(expected, len(self.bridges.intervals))).sum() / 2
+        penalty = self.strength * rel_entr(given.values, p).sum()
         return _Iterate(p, float(flows.cost + penalty), flows, gradient, scale, float(promise))
 
     def _after(self, here: _Iterate, step: Floats) -> _Iterate:
@@ -497,7 +304,7 @@ class _Learner:
             step, there = self._search(here, _direction(here, history))
             if there is not here:
                 change = there.gradient - here.gradient
-                if (curvature := step @ change) > 0:
+                if (curvature := float(step @ change)) > 0:
                     history.append(Pair(step, change, curvature))
                 here = there
                 objective.append(here.objective)
@@ -512,19 +319,20 @@ class _Learner:
         The step grows until the slope has flattened (Wolfe's condition). With many agents a plain
         step is so short that its small gain would otherwise pass for convergence.
         """
-        best = step, here
+        best_step, best = step, here
         for _ in range(_TRIES):
             there = self._after(here, step)
-            if there.objective < best[1].objective:
-                best = step, there
-                if (there.gradient - 0.9 * here.gradient) @ step > 0 or abs(step).max() > _FURTHEST:
+            if there.objective < best.objective:
+                best_step, best = step, there
+                flattened = (there.gradient - 0.9 * here.gradient) @ step > 0
+                if flattened or abs(step).max() > _FURTHEST:
                     break
                 step = 4 * step
-            elif best[1] is not here or -here.gradient @ step < 1e-16 * self.bridges.agents:
+            elif best is not here or -here.gradient @ step < 1e-16 * self.bridges.agents:
                 break
             else:
                 step = step / 4
-        return best
+        return best_step, best
 
     def fits_too_well(self, point: _Iterate) -> bool:
         """Say whether the counts stray less from this prior than chance would make them stray."""
@@ -562,3 +370,191 @@ def _direction(here: _Iterate, history: Sequence[Pair]) -> Floats:
     scale = here.scale * (curvature / (change @ (here.scale * change)))
     direction = two_loop(here.gradient, history, lambda vector: scale * vector)
     return direction / max(1, abs(direction).max() / _FURTHEST)
+
+
+# The expectation step
+
+
+class _FlowTotals(NamedTuple):
+    """Sums over the bridges of all intervals. Each array has a row for each commodity."""
+
+    cost: float
+    """What the solves minimised."""
+    cost_of_start: float
+    """The part of `cost` that is due to where the agents start."""
+    starts: Floats
+    moves: Floats
+    waits: Floats
+    departures: Floats
+
+
+class _Bridges:
+    """The bridges of all intervals, under a prior that changes. `keywords` are for `Model`."""
+
+    def __init__(
+        self, prior: LearnablePrior, keywords: dict[str, Any], items: Any, sd: Any
+    ) -> None:
+        self._prior, self._keywords = prior, keywords
+        compiled = self._compile({})
+        self._shares = compiled.commodities.shares
+        self.intervals = intervals_of(items, compiled, sd)
+        named = len(compiled.commodities.named)
+        self.commodities = slice(1, 1 + named) if named else slice(0, 1)
+        """Which rows of the prior's choices belong to the model's commodities."""
+        problems = [interval.problem(compiled) for interval in self.intervals]
+        self.agents = sum(problem.agents for problem in problems)
+        self.later_counts = sum(
+            np.count_nonzero(observed.counts) - bool(observed.covers and not observed.sd.any())
+            for problem in problems
+            for observed in problem.observed
+            if (observed.start or observed.stop) and not observed.upper
+        )
+        """How many counts after step 0 are free to vary. The total fixes one in each snapshot."""
+        self._earlier: list[Result | None] = [None] * len(problems)
+        self._pairs: _Pairs | None = None
+        ends = [_exact_ends(problem) for problem in problems]
+        chain = compiled.chain
+        # For each pair, the array holds two numbers for each cell and step, and two for each arc.
+        needed = 16 * len(ends) * (chain.log_start.size * (chain.steps + 2) + len(chain.src))
+        if all(ends) and needed < compiled.memory_limit / 2:
+            layout = prior.layout
+            states = np.arange(len(layout.states))
+            arcs = np.append(layout.move_src, states), np.append(layout.move_dst, states)
+            self._initial, final = np.stack(ends, axis=1)
+            self._pairs = _Pairs(self._initial, final, *arcs, chain.steps)
+
+    def _compile(self, learned: dict[str, Floats]) -> CompiledPrior:
+        return prior_of(Model(self._prior.write(learned), **self._keywords))
+
+    def solve(self, learned: dict[str, Floats]) -> _FlowTotals:
+        """Solve all intervals as one array if that is possible, and otherwise one by one."""
+        if self._pairs and (flows := self._solve_together(self._pairs, learned)):
+            return flows
+        self._pairs = None
+        compiled = self._compile(learned)
+        sums: list[Any] = [0] * len(_FlowTotals._fields)
+        for i, interval in enumerate(self.intervals):
+            problem, earlier = interval.problem(compiled), self._earlier[i]
+            with interval.named():
+                # What looks unintended in the counts is said once, and not in every round.
+                result = solve_interval(problem, earlier, doubt=earlier is None)
+            sums = [total + part for total, part in zip(sums, self._flows_of(result), strict=True)]
+            # A warm start needs the potentials, but not the messages that `result` now holds.
+            self._earlier[i] = Result(problem, contents(result).solution)
+        return _FlowTotals(*sums)
+
+    def _solve_together(self, pairs: "_Pairs", learned: dict[str, Floats]) -> _FlowTotals | None:
+        prior, src = self._prior, self._prior.layout.move_src
+        weight, stay, start = (
+            learned.get(role, prior.choices[role].values)[self.commodities] for role in ROLES
+        )
+        stay = np.where(prior.way_out[self.commodities], stay[:, : start.shape[1]], 1.0)
+        start = start * self._shares[:, None]
+        if not (solved := pairs.solve(start, np.hstack([weight * (1 - stay)[:, src], stay]))):
+            return None
+        cost, starts, flow = solved
+        expected = np.outer(self._initial.sum(axis=1), start.sum(axis=0))
+        moves, waits = np.split(flow, [len(src)], axis=1)
+        departures = group_sum(moves, src, start.shape[1])
+        cost_of_start = rel_entr(self._initial, expected).sum()
+        return _FlowTotals(cost, cost_of_start, starts, moves, waits, departures)
+
+    def _flows_of(self, result: Result) -> _FlowTotals:
+        solved, arrays = contents(result), result.arrays
+        constraints, agents = solved.problem.constraints, result.population
+        misfit = ratio(np.square(solved.solution.fitted - constraints.target), constraints.variance)
+        by_commodity = []
+        for name in self._prior.names[self.commodities]:
+            present = arrays.marginal(None, name) - arrays.marginal(result.steps, name)
+            moves = solved.on_arcs(None, name)[: len(self._prior.layout.move_src)]
+            waits = arrays.waiting(None, name)
+            by_commodity.append((arrays.marginal(0, name), moves, waits, (present - waits).clip(0)))
+        starts, *others = map(np.array, zip(*by_commodity, strict=True))
+        expected = agents * np.exp(solved.problem.chain.log_start[:, : starts.shape[1]])
+        cost_of_start = rel_entr(starts.sum(axis=0), expected.sum(axis=0)).sum()
+        return _FlowTotals(agents * (result.kl + misfit.sum() / 2), cost_of_start, starts, *others)
+
+
+def _exact_ends(problem: Problem) -> list[Floats]:
+    """Return the first and the last snapshot if both are exact and nothing else is counted."""
+    size, steps = problem.chain.size, problem.chain.steps
+    plain = [seen for seen in problem.observed if is_complete(seen) and len(seen.counts) == size]
+    if len(problem.observed) > 2 or [observed.start for observed in plain] != [0, steps]:
+        return []
+    return [group_sum(observed.counts[observed.row], observed.index, size) for observed in plain]
+
+
+# Algorithm 1 on many pairs at once
+
+
+_PASSES = 3000
+"""By then, the general solver's faster methods would have made up for their overhead."""
+_SPARSE_PASSES, _SPARSE_ARCS = 100, 1_000_000
+"""On a large sparse graph that overhead matters little. There the limit is a hundred passes, plus
+as many as take this many arcs."""
+_CHECK_EVERY = 5
+"""Measuring the misfit costs as much as a pass does."""
+
+
+class _Pairs:
+    """The paper's Algorithm 1 on many pairs of exact snapshots, which all share one prior.
+
+    Each pair is a row of one array, so a pass over hundreds of small problems costs a few matrix
+    products. Each solve starts from the phi(N) of the last. There are no logarithms and no proofs
+    here: what does not converge soon is left to the general solver.
+    """
+
+    def __init__(self, initial: Floats, final: Floats, src: Ints, dst: Ints, steps: int) -> None:
+        self._initial, self._final, self._steps = initial, final, steps
+        self._src, self._dst = src, dst
+        self._phi_end = (final > 0).astype(float)
+        # Each pair is fitted to a thousandth of an agent, within the limits of a double.
+        agents = initial.sum(axis=1)
+        self._tolerance = np.clip(1e-3, 1e-13 * agents, 1e-7 * agents)
+
+    @np.errstate(all="ignore")
+    def solve(self, start: Floats, weight: Floats) -> tuple[float, Floats, Floats] | None:
+        """Return the sums over all pairs of L KL, of the agents at step 0 and of each arc's flow.
+
+        `start` and `weight` are the prior's probabilities, with a row for each commodity. The
+        result is None if the scalings do not converge.
+        """
+        size = start.shape[1]
+        src, dst = self._src, self._dst
+        kernels = [quickest(sp.csr_array((row, (src, dst)), (size, size))) for row in weight]
+        is_sparse = sp.issparse(kernels[0])
+        passes = _SPARSE_PASSES + _SPARSE_ARCS // weight.size if is_sparse else _PASSES
+        phi_end = self._phi_end
+        for done in range(min(passes, _PASSES)):
+            # The backward pass. Messages are indexed by step, commodity, pair and state.
+            phi = [[phi_end] * len(kernels)]
+            for _ in range(self._steps):
+                phi.insert(0, [p @ kernel.T for p, kernel in zip(phi[0], kernels, strict=True)])
+            # phi_hat(0) = mu_0 / phi(0), and the forward pass.
+            scaling = self._initial / (sum(map(np.multiply, start, phi[0])) + TINY)
+            phi_hat = [[scaling * row for row in start]]
+            for _ in range(self._steps):
+                phi_hat.append([p @ kernel for p, kernel in zip(phi_hat[-1], kernels, strict=True)])
+            arriving = sum(phi_hat[-1])
+            if done % _CHECK_EVERY == 0:
+                misfit = abs(arriving * phi_end - self._final).sum(axis=1)
+                if (misfit <= self._tolerance).all():
+                    break
+                if not np.isfinite(misfit).all():
+                    return None
+            phi_end = self._final / (arriving + TINY)  # phi(N) = mu_N / phi_hat(N)
+        else:
+            return None
+        self._phi_end = phi_end
+
+        # This is the dual's value, whose error is of second order in the misfit.
+        shares = scaling / self._initial.sum(axis=1, keepdims=True)
+        kl = xlogy(self._initial, shares).sum() + xlogy(self._final, phi_end).sum()
+        flow = np.zeros(weight.shape)
+        for before, after in zip(phi_hat, phi[1:], strict=False):
+            for k, kernel in enumerate(kernels):
+                if sp.issparse(kernel):
+                    flow[k] += np.einsum("pa,pa->a", before[k][:, src], after[k][:, dst])
+                else:
+                    flow[k] += (before[k].T @ after[k])[src, dst]
+        return float(kl), np.multiply(phi_hat[0], phi[0]).sum(axis=1), flow * weight

@@ -1,13 +1,25 @@
-"""Learn a prior from the routes that agents took: check them against the graph, count, and fit."""
+"""Learn a prior from the routes that agents took: check them against the graph, count, and fit.
+
+Moves and starts are simply counted, and `_choices` blends the counts with the prior.
+
+Waiting is learned from timed positions, called *fixes*, that may be several steps apart. Between
+two fixes the states passed are known, and so is the number of steps spent waiting, but not where.
+Expectation-maximisation shares those steps out. Only time between fixes counts, so a stay that a
+track's start or end cuts short adds its waits and no departure.
+
+The waits on a visit are geometric, and their mean is the odds ``stay / (1 - stay)``. Each state's
+rate has a beta prior, whose mean odds are ``pace * (scale * given odds ** power + offset)``. The
+scale, power, offset and the prior's strength are shared by all states, and each commodity has its
+own pace.
+"""
 
 import math
 from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -15,7 +27,7 @@ from scipy.optimize import minimize
 from scipy.special import betaln
 
 from .._core.arrays import Floats, Ints, group_sum, ratio
-from .._utils.errors import Advice, Argument, InputError, brief, listing
+from .._utils.errors import InputError, arg, brief, listing
 from .._utils.signatures import plain_signature
 from .._utils.values import choice, is_mapping, whole
 from ..bridge._attributes import START, STAY, WEIGHT, Source
@@ -24,156 +36,18 @@ from ..bridge._flows import Trajectory
 from ..bridge._graph import Parked
 from ._choices import LearnablePrior, Moves, read_strength, shrink, waiting_choices
 
-# --------------------------------------------------------------------------------------------------
-# Learn waiting rates from timed positions, called fixes, that may be several steps apart.
-#
-# Between two fixes the states passed are known, and so is the number of steps spent waiting, but
-# not
-# where. Expectation-maximisation shares those steps out. Only time between fixes counts, so a stay
-# that a track's start or end cuts short adds its waits and no departure.
-#
-# The waits on a visit are geometric, and their mean is the odds ``stay / (1 - stay)``. Each state's
-# rate has a beta prior, whose mean odds are ``pace * (scale * given odds ** power + offset)``. The
-# scale, power, offset and the prior's strength are shared by all states, and each commodity has
-# its own pace.
-
-
-_ROUNDS = 200
-"""The most rounds, in case the rates change very slowly. `_SETTLED` usually ends them sooner."""
-_SETTLED = 0.005
-"""Stop when no rate moves by more than this over the root of its number of steps: a hundredth of
-the largest standard error that a rate can have."""
-_USUAL = np.array([0.0, 1.0, -3.0, 1.0])
-_SPREAD = np.array([2.0, 0.3, 3.0, 2.0])
-"""The mean and sd of a vague prior on the log scale, power and log offset of the odds, and on the
-log strength. Its mean leaves the given odds as they are, but for an offset that lifts a 0."""
-_BOUNDS = [(-12, 12), (0.1, 2), (-12, 12), (-5, 12)]
-"""These keep the exponentials finite, and the power positive so that states keep their order."""
-_PACE_VISITS = 20
-"""It takes about this many visits to believe half of a commodity's difference in pace."""
-
-
-class Gaps:
-    """The stretches between fixes: the states passed, and the steps spent waiting among them."""
-
-    def __init__(self) -> None:
-        self._paths: dict[tuple[int, int], Counter[tuple[int, ...]]] = defaultdict(Counter)
-        """How often each path was taken, by its length and its number of waits."""
-
-    def __bool__(self) -> bool:
-        return bool(self._paths)
-
-    def add(self, path: list[int], waits: int) -> None:
-        """Record that an agent passed these states between two fixes, and waited so often."""
-        self._paths[len(path), waits][tuple(path)] += 1
-
-    @cached_property
-    def _batches(self) -> list[tuple[int, Ints, Floats]]:
-        return [
-            (waits, np.array(list(paths)), np.array(list(paths.values()), dtype=float)[:, None])
-            for (_, waits), paths in self._paths.items()
-        ]
-
-    def expected(self, stay: Floats) -> Floats:
-        """Return the expected waits in each state under these rates, then the departures."""
-        waited, left = np.zeros((2, len(stay)))
-        for waits, paths, repeats in self._batches:
-            waited += group_sum(
-                (repeats * _share_waits(stay[paths], waits)).ravel(), paths.ravel(), len(stay)
-            )
-            left += group_sum(repeats.repeat(paths.shape[1] - 1), paths[:, :-1].ravel(), len(stay))
-        return np.append(waited, left)
-
-
-def _share_waits(stay: Floats, waits: int) -> Floats:
-    """Return the expected waits at each place of each path, given that they sum to `waits`.
-
-    The waits are independent geometric variables given their sum, so their means follow from those
-    for one wait fewer, as in the mean value analysis of a closed queueing network.
-    """
-    stay = np.maximum(stay, 1e-12)  # Waits that were seen must go somewhere.
-    expected = np.zeros(stay.shape)
-    for done in range(waits):
-        growth = stay * (1 + expected)
-        expected = growth * ((done + 1) / growth.sum(axis=1, keepdims=True))
-    return expected
-
-
-def fit_stay(prior: LearnablePrior, gaps: list[Gaps], strength: float | None) -> Floats:
-    """Return the probabilities of waiting and of leaving, a row for each of the prior's.
-
-    The odds of waiting are the mean waits per visit. Those of the prior are first corrected as a
-    whole, and for each commodity's pace, so that states never seen also gain from the tracks.
-    """
-    size = len(prior.layout.states)
-    stay = prior.choices["stay"].values[:, :size]
-    free = np.tile(prior.way_out & (stay < 1), 2)
-    odds, pace = ratio(stay, 1 - stay), np.ones((len(stay), 1))
-    fitted, parameters = (1 + odds) / (2 + odds), _USUAL
-    for done in range(_ROUNDS):
-        # The expectation step shares out the waits under the current rates.
-        rates = np.where(free[:, :size], fitted[:, :size], 1.0)
-        counts = free * np.array(list(map(Gaps.expected, gaps, rates)))
-        waited, left = np.split(counts, 2, axis=1)
-
-        # The maximisation step seldom refits the shared correction, which is slow and soon settles.
-        if done < 5 or done % 5 == 0:
-            parameters = _calibrate(odds, pace, waited, left, parameters)
-        visits = np.exp(parameters[3]) if strength is None else strength
-        centre = _odds(odds, parameters)
-        pace = _pace(centre, waited, left)
-        centre *= pace
-        fitted = shrink(
-            waiting_choices(centre / (1 + centre)), counts, visits * np.tile(1 + centre[0], 2)
-        ).mean
-        if done and (abs(fitted[:, :size] - rates) * np.sqrt(waited + left)).max() < _SETTLED:
-            break
-    return np.where(free, fitted, prior.choices["stay"].values)
-
-
-def _odds(odds: Floats, parameters: Floats) -> Floats:
-    """Return the odds of waiting after a correction that all states share."""
-    return np.exp(parameters[0]) * odds ** parameters[1] + np.exp(parameters[2])
-
-
-def _pace(odds: Floats, waited: Floats, left: Floats) -> Floats:
-    """Return how much longer each commodity waits than all agents do in the same states."""
-    expected = left * odds
-    shared = ratio(expected, expected.sum(axis=0)) * waited.sum(axis=0)
-    padding = _PACE_VISITS * (waited.sum() + 1) / (left.sum() + 1)
-    observed = (waited * expected.any(axis=0)).sum(axis=1, keepdims=True)
-    return (observed + padding) / (shared.sum(axis=1, keepdims=True) + padding)
-
-
-def _calibrate(odds: Floats, pace: Floats, waited: Floats, left: Floats, guess: Floats) -> Floats:
-    """Return the shared correction and the log strength with the best marginal likelihood.
-
-    The beta prior has the corrected odds as its mean, so that travel repeats stay unbiased.
-    """
-    steps = waited + left
-    seen = steps.any(axis=0)
-    share = np.where(
-        left.any(axis=0), ratio(left, left.sum(axis=0)), ratio(steps, steps.sum(axis=0))
-    )
-    odds, pace = ((share * values).sum(axis=0)[seen] for values in (odds, pace))
-    waited, left = waited.sum(axis=0)[seen], left.sum(axis=0)[seen]
-
-    def loss(parameters: Floats) -> float:
-        visits = np.exp(parameters[3])
-        waits = visits * pace * _odds(odds, parameters)
-        evidence = betaln(waits + waited, visits + 1 + left) - betaln(waits, visits + 1)
-        return float(0.5 * np.square((parameters - _USUAL) / _SPREAD).sum() - evidence.sum())
-
-    return minimize(loss, guess, method="L-BFGS-B", bounds=_BOUNDS).x
-
-
-# --------------------------------------------------------------------------------------------------
-# Learn a prior from the routes that agents took: check them against the graph, count, and fit.
-
-
 Routes = Iterable[Sequence[Any]] | Mapping[Hashable, Iterable[Sequence[Any]]]
-Labelled = dict[Hashable, list[tuple[str, list[Any]]]]
-"""For each commodity, its sequences of states, each with the name that errors give it."""
+
+
+class _Journey(NamedTuple):
+    """A route or a track, as the user gave it."""
+
+    place: str
+    """What errors call it, such as ``routes['car'][3]``."""
+    states: list[Any]
+
+
+_ByCommodity = dict[Hashable, list[_Journey]]
 
 
 @plain_signature
@@ -296,21 +170,15 @@ def fit_prior(
     fixes = None if tracks is None else _by_commodity(tracks, "tracks")
     given = _check_pairing(paths, fixes, every)
     names = [name for name in given if name is not None]
-    prior = LearnablePrior(
-        L,
-        read_commodities(names or None).named,
-        agents,
-        {"weight": weight, "start": start, "stay": stay},
-    )
+    sources = {"weight": weight, "start": start, "stay": stay}
+    prior = LearnablePrior(L, read_commodities(names or None).named, agents, sources)
 
     # Count each commodity's starts and moves, and cut its tracks into gaps between fixes.
     moves = Moves(prior)
-    tallies = [
-        _RouteReader(prior, moves, k, every, skip).read(
-            (paths or {}).get(name), (fixes or {}).get(name)
-        )
-        for k, name in enumerate(prior.names)
-    ]
+    tallies = []
+    for k, name in enumerate(prior.names):
+        own_paths, own_fixes = (paths or {}).get(name), (fixes or {}).get(name)
+        tallies.append(_RouteReader(prior, moves, k, every, skip).read(own_paths, own_fixes))
 
     # Shrink the counts towards the prior.
     starts = np.stack([tally.starts for tally in tallies], axis=1)
@@ -321,19 +189,20 @@ def fit_prior(
     if fixes is not None:
         if not any(tally.gaps for tally in tallies):
             raise InputError("No track has two fixes, so the tracks say nothing about waiting.")
-        learned["stay"] = fit_stay(prior, [tally.gaps for tally in tallies], strength)
+        learned["stay"] = _fit_stay(prior, [tally.gaps for tally in tallies], strength)
     return prior.write(learned)
 
 
-def _check_pairing(routes: Labelled | None, tracks: Labelled | None, every: int) -> Labelled:
+def _check_pairing(
+    routes: _ByCommodity | None, tracks: _ByCommodity | None, every: int
+) -> _ByCommodity:
     """Check that the tracks match the routes. Return the routes, or else the tracks."""
     if tracks is None and every > 1:
-        reason = " is the spacing of the fixes in tracks, but there are no tracks."
-        raise InputError(Argument("every"), reason)
+        raise InputError(f"{arg('every')} spaces the fixes in tracks, but there are no tracks.")
     if routes is None and every > 1:
         raise InputError(
             f"With a fix every {every} steps, the tracks do not show the states between the fixes.",
-            Advice("Pass each track's route in ", Argument("routes"), "."),
+            f"Pass each track's route in {arg('routes')}.",
         )
     given = tracks if routes is None else routes
     if not given or not any(states for group in given.values() for _, states in group):
@@ -341,33 +210,33 @@ def _check_pairing(routes: Labelled | None, tracks: Labelled | None, every: int)
     for name, timed in (tracks or {}).items():
         if name not in given:
             raise InputError(
-                f"tracks has the commodity {name!r}, but routes has {listing(list(given))}. "
-                "Give both by commodity, or neither."
+                f"tracks has the commodity {name!r}, but routes has {listing(list(given))}.",
+                "Give both by commodity, or neither.",
             )
         if len(timed) != len(given[name]):
+            whose = "" if name is None else f" of {name!r}"
             raise InputError(
-                f"There are {len(timed):,} tracks for {len(given[name]):,} routes"
-                f"{'' if name is None else f' of {name!r}'}. Give one track for each route, "
-                "an empty one if it was not timed."
+                f"There are {len(timed):,} tracks for {len(given[name]):,} routes{whose}.",
+                "Give one track for each route, an empty one if it was not timed.",
             )
     return given
 
 
-def _by_commodity(given: Any, name: str) -> Labelled:
+def _by_commodity(given: Any, name: str) -> _ByCommodity:
     """Accept sequences of states, or ``{commodity: sequences}``."""
     if not isinstance(given, Mapping):
         return {None: list(_sequences(given, name))}
     return {kind: list(_sequences(given[kind], f"{name}[{kind!r}]")) for kind in given}
 
 
-def _sequences(given: Any, name: str) -> Iterator[tuple[str, list[Any]]]:
+def _sequences(given: Any, name: str) -> Iterator[_Journey]:
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise InputError(f"{name} must be a list of sequences of states, not {brief(given)}.")
     for label, states in given.items() if is_mapping(given) else enumerate(given):  # type: ignore[attr-defined]
         place = f"{name}[{label!r}]"
         if isinstance(states, str | Mapping | set) or not isinstance(states, Iterable):
             raise InputError(f"{place} must be a sequence of states, not {brief(states)}.")
-        yield place, _states(states, place)
+        yield _Journey(place, _states(states, place))
 
 
 def _states(given: Any, place: str) -> list[Any]:
@@ -377,7 +246,7 @@ def _states(given: Any, place: str) -> list[Any]:
     states = given.tolist() if hasattr(given, "tolist") else list(given)
     kinds = set(map(type, states))
     if Parked in kinds:
-        raise InputError(f"{place} includes parking, which is not learned. Cut it where it parks.")
+        raise InputError(f"{place} has parking, which is not learned.", "Cut it where it parks.")
     if list in kinds:
         states = [tuple(state) if isinstance(state, list) else state for state in states]
     if any(issubclass(kind, float) for kind in kinds):
@@ -385,14 +254,13 @@ def _states(given: Any, place: str) -> list[Any]:
     return states
 
 
-@dataclass(eq=False)
-class _Tallies:
+class _Tallies(NamedTuple):
     """What the routes of one commodity show."""
 
     moves: Floats
     """How often each pair of `Moves` is taken, with a row for each of two random halves."""
     starts: Floats
-    gaps: Gaps
+    gaps: "_Gaps"
 
 
 class _RouteReader:
@@ -404,30 +272,33 @@ class _RouteReader:
         self._absorbing = prior.choices["stay"].values[k, : len(prior.layout.states)] == 1
         ends = zip(moves.src.tolist(), moves.dst.tolist(), strict=True)
         self._pairs = {pair: number for number, pair in enumerate(ends)}
+        self._gaps = _Gaps()
         self._open = ((moves.choices.values[k] > 0) & ~self._absorbing[moves.src]).tolist()
 
-    def read(
-        self,
-        routes: list[tuple[str, list[Any]]] | None,
-        tracks: list[tuple[str, list[Any]]] | None,
-    ) -> _Tallies:
+    def read(self, routes: list[_Journey] | None, tracks: list[_Journey] | None) -> _Tallies:
         """Count the moves and starts of the routes, or else of the tracks, and find the gaps."""
-        journeys, gaps = [], Gaps()
-        for number, (place, states) in enumerate(routes or tracks or ()):
-            path, moves = self._follow(place, states, is_route=routes is not None)
+        has_routes = routes is not None
+        followed = []
+        for number, journey in enumerate(routes or tracks or ()):
+            path, moves = self._follow(journey, is_route=has_routes)
             if path:
-                journeys.append((path[0], [move for move in moves if move >= 0]))
+                followed.append((path[0], [move for move in moves if move >= 0]))
             if tracks is not None:
-                self._time(*tracks[number], path, moves, gaps, is_route=routes is None)
-        journeys.sort()  # The halves must not depend on the order of the routes.
-        taken, starts = np.zeros((2, len(self._open))), np.zeros((2, len(self._layout.states)))
-        for half, i in enumerate(np.random.default_rng(0).permutation(len(journeys))):
-            starts[half % 2, journeys[i][0]] += 1
-            np.add.at(taken[half % 2], journeys[i][1], 1)
-        return _Tallies(taken, starts, gaps)
+                self._add_gaps(path, moves, *self._locate(tracks[number], path, has_routes))
 
-    def _follow(self, place: str, states: list[Any], is_route: bool) -> tuple[list[int], list[int]]:
+        # Deal the routes into two random halves, whatever order they were given in.
+        followed.sort()
+        taken = np.zeros((2, len(self._open)))
+        starts = np.zeros((2, len(self._layout.states)))
+        for turn, i in enumerate(np.random.default_rng(0).permutation(len(followed))):
+            start, moves = followed[i]
+            starts[turn % 2, start] += 1
+            np.add.at(taken[turn % 2], moves, 1)
+        return _Tallies(taken, starts, self._gaps)
+
+    def _follow(self, journey: _Journey, is_route: bool) -> tuple[list[int], list[int]]:
         """Return the path without its waits, and each move's pair, or -1 where it is broken."""
+        place, states = journey
         known = [i for i, state in enumerate(states) if is_route or state is not None]
         visited = self._layout.find_all([states[i] for i in known], place).tolist()
         path, moves = visited[:1], []
@@ -437,35 +308,26 @@ class _RouteReader:
             if here == there and not (is_route and allowed):
                 continue
             if not allowed and not self._skip:
-                why = (
-                    "the graph does not join them"
-                    if move < 0
-                    else f"the prior forbids it{self._who} "
-                    f"({'stay is 1' if self._absorbing[here] else 'the weight is 0'})"
-                )
+                ban = "stay is 1" if self._absorbing[here] else "the weight is 0"
+                forbidden = f"the prior forbids it{self._who} ({ban})"
+                why = "the graph does not join them" if move < 0 else forbidden
                 raise InputError(
                     f"{place} goes from {brief(states[position])} (position {position}) to "
-                    f"{brief(states[after])}, but {why}. Mend the route or the graph.",
-                    Advice("Or pass ", Argument("broken", "skip"), " to ignore such moves."),
+                    f"{brief(states[after])}, but {why}.",
+                    f"Mend the route or the graph, or pass {arg('broken', 'skip')}.",
                 )
             path.append(there)
             moves.append(move if allowed else -1)
         return path, moves
 
-    def _time(
-        self,
-        place: str,
-        fixes: list[Any],
-        path: list[int],
-        moves: list[int],
-        gaps: Gaps,
-        is_route: bool,
-    ) -> None:
-        """Add the stretch of `path` between each fix and the next to `gaps`.
+    def _locate(
+        self, track: _Journey, path: list[int], has_route: bool
+    ) -> tuple[list[int], list[int]]:
+        """Return the step of each fix, and its position on `path`.
 
-        `is_route` says that the path was made from these same fixes. A fix that comes too soon for
-        one move a step is taken to be later, and the next gap makes up for that.
+        Unless the track `has_route`, the path was made from these same fixes.
         """
+        place, fixes = track
         known = [i for i, fix in enumerate(fixes) if fix is not None]
         states = self._layout.find_all([fixes[i] for i in known], place).tolist()
         times = [i * self._every for i in known]
@@ -476,18 +338,28 @@ class _RouteReader:
             except ValueError:
                 raise InputError(
                     f"{place} is at {brief(fixes[i])} (position {i}), but its route does not pass "
-                    "there after the previous fix. Each track must follow the route that has the "
-                    "same place in the list."
+                    "there after the previous fix.",
+                    "Give each track the same place in its list as its route has.",
                 ) from None
-        if positions and not is_route:
+        if positions and has_route:
             positions = _steadiest(path, states, times, positions[0])
+        return times, positions
+
+    def _add_gaps(
+        self, path: list[int], moves: list[int], times: list[int], positions: list[int]
+    ) -> None:
+        """Record the stretch of `path` between each fix and the next.
+
+        A fix that comes too soon for one move a step is taken to be later, and the next gap makes
+        up for that.
+        """
         clock = times[0] if times else 0
         for time, (before, here) in zip(times[1:], pairwise(positions), strict=True):
             if -1 in moves[before:here]:
                 clock = time
             else:
                 waits = max(time - clock - (here - before), 0)
-                gaps.add(path[before : here + 1], waits)
+                self._gaps.add(path[before : here + 1], waits)
                 clock += waits + here - before
 
 
@@ -503,7 +375,8 @@ def _steadiest(path: list[int], states: list[int], times: list[int], first: int)
 
     # Going backwards, find each fix's latest possible visit, and the earliest from which the next
     # fix is still in reach.
-    latest, needed = [len(path)] * (len(states) + 1), [0] * len(states)
+    latest = [len(path)] * (len(states) + 1)
+    needed = [0] * len(states)
     for i in reversed(range(len(states))):
         candidates = visits[states[i]]
         needed[i] = latest[i] = candidates[bisect_right(candidates, latest[i + 1]) - 1]
@@ -514,10 +387,144 @@ def _steadiest(path: list[int], states: list[int], times: list[int], first: int)
     # Going forwards, choose among the visits in reach.
     positions = [first]
     for i in range(1, len(states)):
-        before, steps, candidates = positions[-1], times[i] - times[i - 1], visits[states[i]]
+        before = positions[-1]
+        steps = times[i] - times[i - 1]
+        candidates = visits[states[i]]
         start = bisect_left(candidates, before)
         stop = max(bisect_right(candidates, min(before + steps, latest[i])), start + 1)
         steady = before + steps * (latest[-2] - before) / (times[-1] - times[i - 1])
         ranked = ((max(needed[i] - at, 0), abs(at - steady), at) for at in candidates[start:stop])
         positions.append(min(ranked)[2])
     return positions
+
+
+# Waiting
+
+
+_ROUNDS = 200
+"""The most rounds, in case the rates change very slowly. `_SETTLED` usually ends them sooner."""
+_SETTLED = 0.005
+"""Stop when no rate moves by more than this over the root of its number of steps: a hundredth of
+the largest standard error that a rate can have."""
+_USUAL = np.array([0.0, 1.0, -3.0, 1.0])
+_SPREAD = np.array([2.0, 0.3, 3.0, 2.0])
+"""The mean and sd of a vague prior on the log scale, power and log offset of the odds, and on the
+log strength. Its mean leaves the given odds as they are, but for an offset that lifts a 0."""
+_BOUNDS = [(-12, 12), (0.1, 2), (-12, 12), (-5, 12)]
+"""These keep the exponentials finite, and the power positive so that states keep their order."""
+_PACE_VISITS = 20
+"""It takes about this many visits to believe half of a commodity's difference in pace."""
+
+
+class _Gaps:
+    """The stretches between fixes: the states passed, and the steps spent waiting among them."""
+
+    def __init__(self) -> None:
+        self._paths: dict[tuple[int, int], Counter[tuple[int, ...]]] = defaultdict(Counter)
+        """How often each path was taken, by its length and its number of waits."""
+
+    def __bool__(self) -> bool:
+        return bool(self._paths)
+
+    def add(self, path: list[int], waits: int) -> None:
+        """Record that an agent passed these states between two fixes, and waited so often."""
+        self._paths[len(path), waits][tuple(path)] += 1
+
+    @cached_property
+    def _batches(self) -> list[tuple[int, Ints, Floats]]:
+        return [
+            (waits, np.array(list(paths)), np.array(list(paths.values()), dtype=float)[:, None])
+            for (_, waits), paths in self._paths.items()
+        ]
+
+    def expected(self, stay: Floats) -> Floats:
+        """Return the expected waits in each state under these rates, then the departures."""
+        waited, left = np.zeros((2, len(stay)))
+        for waits, paths, repeats in self._batches:
+            shared = repeats * _share_waits(stay[paths], waits)
+            waited += group_sum(shared.ravel(), paths.ravel(), len(stay))
+            left += group_sum(repeats.repeat(paths.shape[1] - 1), paths[:, :-1].ravel(), len(stay))
+        return np.append(waited, left)
+
+
+def _share_waits(stay: Floats, waits: int) -> Floats:
+    """Return the expected waits at each place of each path, given that they sum to `waits`.
+
+    The waits are independent geometric variables given their sum, so their means follow from those
+    for one wait fewer, as in the mean value analysis of a closed queueing network.
+    """
+    stay = np.maximum(stay, 1e-12)  # Waits that were seen must go somewhere.
+    expected = np.zeros(stay.shape)
+    for done in range(waits):
+        growth = stay * (1 + expected)
+        expected = growth * ((done + 1) / growth.sum(axis=1, keepdims=True))
+    return expected
+
+
+def _fit_stay(prior: LearnablePrior, gaps: list[_Gaps], strength: float | None) -> Floats:
+    """Return the probabilities of waiting and of leaving, a row for each of the prior's.
+
+    The odds of waiting are the mean waits per visit. Those of the prior are first corrected as a
+    whole, and for each commodity's pace, so that states never seen also gain from the tracks.
+    """
+    size = len(prior.layout.states)
+    stay = prior.choices["stay"].values[:, :size]
+    free = np.tile(prior.way_out & (stay < 1), 2)
+    odds = ratio(stay, 1 - stay)
+    pace = np.ones((len(stay), 1))
+    fitted = (1 + odds) / (2 + odds)
+    parameters = _USUAL
+    for done in range(_ROUNDS):
+        # The expectation step shares out the waits under the current rates.
+        rates = np.where(free[:, :size], fitted[:, :size], 1.0)
+        counts = free * np.array(list(map(_Gaps.expected, gaps, rates)))
+        waited, left = np.split(counts, 2, axis=1)
+
+        # The maximisation step seldom refits the shared correction, which is slow and soon settles.
+        if done < 5 or done % 5 == 0:
+            parameters = _calibrate(odds, pace, waited, left, parameters)
+        centre, visits = _corrected(odds, parameters)
+        pace = _pace(centre, waited, left)
+        centre *= pace
+        worth = (visits if strength is None else strength) * np.tile(1 + centre[0], 2)
+        fitted = shrink(waiting_choices(centre / (1 + centre)), counts, worth).mean
+        if done and (abs(fitted[:, :size] - rates) * np.sqrt(waited + left)).max() < _SETTLED:
+            break
+    return np.where(free, fitted, prior.choices["stay"].values)
+
+
+def _corrected(odds: Floats, parameters: Floats) -> tuple[Floats, float]:
+    """Return the odds of waiting after the shared correction, and the visits they are worth."""
+    log_scale, power, log_offset, log_strength = parameters
+    return np.exp(log_scale) * odds**power + np.exp(log_offset), np.exp(log_strength)
+
+
+def _pace(odds: Floats, waited: Floats, left: Floats) -> Floats:
+    """Return how much longer each commodity waits than all agents do in the same states."""
+    expected = left * odds
+    shared = ratio(expected, expected.sum(axis=0)) * waited.sum(axis=0)
+    padding = _PACE_VISITS * (waited.sum() + 1) / (left.sum() + 1)
+    observed = (waited * expected.any(axis=0)).sum(axis=1, keepdims=True)
+    return (observed + padding) / (shared.sum(axis=1, keepdims=True) + padding)
+
+
+def _calibrate(odds: Floats, pace: Floats, waited: Floats, left: Floats, guess: Floats) -> Floats:
+    """Return the shared correction and the log strength with the best marginal likelihood.
+
+    The beta prior has the corrected odds as its mean, so that travel repeats stay unbiased.
+    """
+    steps = waited + left
+    seen = steps.any(axis=0)
+    # Pool the commodities by their departures, or by their steps where nobody left.
+    weights = np.where(left.any(axis=0), left, steps)
+    share = ratio(weights, weights.sum(axis=0))
+    odds, pace = ((share * values).sum(axis=0)[seen] for values in (odds, pace))
+    waited, left = waited.sum(axis=0)[seen], left.sum(axis=0)[seen]
+
+    def loss(parameters: Floats) -> float:
+        corrected, visits = _corrected(odds, parameters)
+        waits = visits * pace * corrected
+        evidence = betaln(waits + waited, visits + 1 + left) - betaln(waits, visits + 1)
+        return float(0.5 * np.square((parameters - _USUAL) / _SPREAD).sum() - evidence.sum())
+
+    return minimize(loss, guess, method="L-BFGS-B", bounds=_BOUNDS).x

@@ -16,6 +16,12 @@ likelihood takes each innovation to be normal. The expected gradient of its loga
 prior depends only on means and variances, so it is 0 even where few agents move and counts are far
 from normal. The saddle-point approximation lacks this property: its bias is about one part in
 twice the number of agents who enter or leave a state, however long the series.
+
+An innovation r of variance v costs ``((r^2 + g) / (v + g) + log(2 pi (v + g))) / 2``, where g is
+the `GRAIN` of whole numbers. The *loss* is the sum of these costs: minus the log-likelihood.
+`Search` lowers it by Fisher's method of scoring, and finds standard errors. First differences of r
+and v give both the gradient and the Fisher information, so a step costs one run of the filter for
+each parameter, and one more.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -33,10 +39,6 @@ from .._core.arrays import Bools, Floats, group_softmax, group_sum, incidence, o
 from .._core.chain import Chain
 from .._core.constraints import CountSet, counting_matrix
 
-# --------------------------------------------------------------------------------------------------
-# The likelihood of counts under a prior, by a Kalman filter on the number of agents in each cell.
-
-
 GRAIN = 1 / (2 * np.pi * np.e)
 """Counts are whole numbers, so each is blurred by this variance before it gets a density. At this
 value, a count that was certain has probability 1 and a rare event has a bounded influence."""
@@ -49,7 +51,7 @@ _SWEEPS = 10
 """Proportional fitting need only come near the first counts, since the filter then reads them."""
 
 
-class Reading(NamedTuple):
+class _Reading(NamedTuple):
     """The counts that are complete at one step, in agents."""
 
     sums: Any
@@ -66,12 +68,13 @@ class Schedule:
     """The counts of one interval, in the order of the steps at which they are complete."""
 
     def __init__(self, count_sets: Sequence[CountSet], chain: Chain, agents: float) -> None:
-        self.agents, cells = agents, chain.log_start.size
+        self.agents = agents
         self.counters = sum(len(counts.target) for counts in count_sets if counts.stop is not None)
         self.detectors: list[tuple[range, Any]] = []
         """The steps at which some counters run, and the matrix from arcs to those counters."""
-        size, counter = cells + self.counters, cells
-        by_step: dict[int, list[Reading]] = {}
+        cells = counter = chain.log_start.size
+        size = cells + self.counters
+        by_step: dict[int, list[_Reading]] = {}
         for counts in count_sets:
             rows = len(counts.target)
             if counts.stop is None:
@@ -82,24 +85,26 @@ class Schedule:
                 self.detectors.append((range(counts.start, counts.stop), arcs.T @ sums))
                 counter += rows
             if rows:
-                reading = Reading(sums, counts.target * agents, counts.variance * agents, None)
+                reading = _Reading(sums, counts.target * agents, counts.variance * agents, None)
                 by_step.setdefault(counts.stop or counts.start, []).append(reading)
         self.opening = by_step.get(0, [])
         """The sets of counts at step 0. Within a set, no cell is counted twice."""
         self.readings = {t: _joined(by_step[t], cells) for t in sorted(by_step)}
 
 
-def _joined(parts: list[Reading], cells: int) -> Reading:
+def _joined(parts: list[_Reading], cells: int) -> _Reading:
     """Join the counts of one step in the order of the cells, whatever the user's order was."""
     sums = parts[0].sums if len(parts) == 1 else sp.vstack([p.sums for p in parts], format="csr")
     order = np.argsort(sums @ np.arange(sums.shape[1]), kind="stable")
-    sums, (counts, noise) = sums[order], np.hstack([part[1:3] for part in parts])[:, order]
+    sums = sums[order]
+    counts, noise = np.hstack([(part.counts, part.noise) for part in parts])[:, order]
+    # The exact counts of single cells may settle them all.
     single = (np.diff(sums.indptr) == 1) & (noise == 0)
     known = np.full(sums.shape[1], np.nan)
     known[sums.indices[sums.indptr[:-1][single]]] = counts[single]
     settled = sums.shape[1] == cells and not np.isnan(known).any()
     plain = sums.shape == (sums.nnz,) * 2 and (sums.diagonal() == 1).all()
-    return Reading(None if plain else quickest(sums), counts, noise, known if settled else None)
+    return _Reading(None if plain else quickest(sums), counts, noise, known if settled else None)
 
 
 def quickest(matrix: Any) -> Any:
@@ -157,13 +162,13 @@ class Filter:
         # Each row of `doubts` is one standard deviation of an unknown change to that mean.
         doubts = [sp.csr_array((0, self._cells))]
         doubts += [sums * mean * ratio(_VAGUE * sd, sums @ mean)[:, None] for sums, _, sd in sets]
-        if not trusted and all(len({*row[: self._network]} - {-np.inf}) < 2 for row in log_start):
+        if not trusted and all(_is_uniform(row[: self._network]) for row in log_start):
             doubts.append(sp.hstack([sp.eye_array(log_start.shape[1])] * len(log_start)) * mean)
         doubt = sp.vstack(doubts)
         self._mean, self._covariance = mean, np.diag(mean) + (doubt.T @ doubt).toarray()
         if closed or not opening:
-            everyone = np.ones((1, self._cells)), np.array([schedule.agents]), np.zeros(1)
-            self._read(Reading(*everyone, None))
+            everyone = np.ones((1, self._cells))
+            self._read(_Reading(everyone, np.array([schedule.agents]), np.zeros(1), None))
 
     def innovations(self, schedule: Schedule, follows: bool, trusted: bool) -> Iterator[Floats]:
         """Yield two rows for each step that has counts: their innovations and the variances.
@@ -231,7 +236,7 @@ class Filter:
             self._covariance = transition.T @ (self._covariance - np.diag(present)) @ transition
         self._mean = self._mean @ transition
 
-    def _read(self, reading: Reading) -> Floats:
+    def _read(self, reading: _Reading) -> Floats:
         """Condition on the counts, and return their innovations and the variances."""
         sums, expected, shared = reading.sums, self._mean, self._covariance
         if sums is not None:
@@ -265,14 +270,12 @@ class Filter:
         return np.array([errors * sd, sd**2]) * (informative | missed)
 
 
-# --------------------------------------------------------------------------------------------------
-# Maximise a likelihood of innovations by Fisher's method of scoring, and find standard errors.
-#
-# An innovation r of variance v costs ``((r^2 + g) / (v + g) + log(2 pi (v + g))) / 2``, where g is
-# the `GRAIN` of whole numbers. The *loss* is the sum of these costs: minus the log-likelihood.
-# First
-# differences of r and v give both its gradient and the Fisher information, so a step costs one run
-# of the filter for each parameter, and one more.
+def _is_uniform(logs: Floats) -> bool:
+    """Say whether all that is allowed is equally likely."""
+    return len(np.unique(logs[logs > -np.inf])) < 2
+
+
+# The search for the maximum
 
 
 _DIFFERENCE = 1e-6
@@ -331,8 +334,9 @@ class Search:
 
     def climb(self, values: Floats, rounds: int) -> Summit:
         """Take scoring steps inside a trust region, from valid `values`."""
-        here, radius = self.innovations(values), 0.75
+        here = self.innovations(values)
         assert here is not None
+        radius = 0.75  # A first step cannot take a parameter all the way to 0.
         for done in range(rounds + 1):
             size = np.maximum(abs(values), self.least_size)
             scores, effects = self._differentiate(values, size, here)
@@ -366,18 +370,21 @@ class Search:
     ) -> tuple[Floats, Floats]:
         """Return each count's part of the gradient, and E such that E E' is the information.
 
-        Both have a row for each parameter, in units of its `size`.
+        Both have a row for each parameter, in units of its `size`. So has each slope, whose name
+        begins with ``of_``.
         """
-        slopes = np.zeros((2, len(values), len(here.errors)))
+        of_errors, of_variances = np.zeros((2, len(values), len(here.errors)))
         for i, shift in enumerate(np.diag(_DIFFERENCE * size)):
             for sign in (1, -1):
                 near = values + sign * shift
                 if self.low[i] <= near[i] <= self.high[i] and (there := self.innovations(near)):
-                    slopes[:, i] = np.subtract(there[:2], here[:2]) * (sign / _DIFFERENCE)
+                    of_errors[i] = (there.errors - here.errors) * (sign / _DIFFERENCE)
+                    of_variances[i] = (there.variances - here.variances) * (sign / _DIFFERENCE)
                     break
         blurred = here.variances + GRAIN
-        standardised, of_log_sd = here.errors / blurred**0.5, slopes[1] / (2 * blurred)
-        of_standardised = slopes[0] / blurred**0.5 - standardised * of_log_sd
+        standardised = here.errors / blurred**0.5
+        of_log_sd = of_variances / (2 * blurred)
+        of_standardised = of_errors / blurred**0.5 - standardised * of_log_sd
         scores = standardised * of_standardised + of_log_sd * (1 - GRAIN / blurred)
         effects = np.hstack([of_standardised, of_log_sd * np.sqrt(1 + GRAIN / blurred)])
         matters = np.linalg.norm(effects, axis=1, keepdims=True) > _FLAT
@@ -406,9 +413,11 @@ def _standard_errors(scores: Floats, effects: Floats, here: Innovations) -> Floa
     singular, directions = np.linalg.svd(np.vstack([unit, 0 * np.diag(norms)]))[1:]
     flat = singular < _COLLINEAR
     root = ratio(directions[~flat] / singular[~flat, None], norms)
-    inverse, sizes, blurred = root.T @ root, here.sizes, here.variances + GRAIN
+    inverse = root.T @ root
+    blurred = here.variances + GRAIN
     rare = effects[:, len(blurred) :] * np.sqrt(2 * here.variances / (blurred * (blurred + GRAIN)))
-    by_reading = group_sum(scores, np.repeat(np.arange(len(sizes)), sizes), len(sizes))
+    readings = len(here.sizes)
+    by_reading = group_sum(scores, np.repeat(np.arange(readings), here.sizes), readings)
     spreads = np.hstack([effects, rare]), scores, by_reading
     errors = np.max([np.linalg.norm(inverse @ spread, axis=1) for spread in spreads], axis=0)
     return np.where(np.linalg.norm(directions[flat], axis=0) > _FLAT, np.inf, errors)

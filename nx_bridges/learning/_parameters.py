@@ -1,4 +1,8 @@
-"""Fit a few parameters of a prior to counts, by maximum likelihood."""
+"""Fit a few parameters of a prior to counts, by maximum likelihood.
+
+The likelihood and the local search are in `_likelihood`. This module turns the user's function into
+a prior for any values, runs the filter through all intervals, and looks beyond the nearest maximum.
+"""
 
 import inspect
 import math
@@ -6,14 +10,14 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
 from .._core.arrays import Floats
-from .._utils.errors import Advice, Argument, ConvergenceError, InputError, brief, listing, warn
+from .._utils.errors import ConvergenceError, InputError, arg, brief, listing, warn
 from .._utils.memory import check_bytes
 from .._utils.signatures import plain_signature
 from .._utils.values import check_keywords, is_list, is_mapping, number, whole
@@ -184,12 +188,12 @@ def fit_parameters(
         keywords = prior(**dict(zip(names, map(float, values), strict=True)))
         if not isinstance(keywords, Mapping):
             raise InputError(
-                Argument("prior"),
-                " must return a dict of keywords of Model, such as {'stay': 0.9}, not "
-                f"{brief(keywords)}.",
+                f"{arg('prior')} must return a dict of keywords of Model, not {brief(keywords)}."
             )
         if twice := list(keywords.keys() & fixed.keys()):
-            raise InputError(f"{twice[0]} is both a keyword and returned by prior. Give it once.")
+            raise InputError(
+                f"{twice[0]} is both a keyword and returned by prior.", "Give it once."
+            )
         return Model(G, steps, **{"population": population_in(items), **fixed, **keywords})
 
     least_size = np.where(first != 0, abs(first), np.minimum(high - low, 1)) / 10
@@ -197,7 +201,8 @@ def fit_parameters(
     likelihood = _Likelihood(model_at, first, shifts, items, sd)
     search = Search(likelihood.innovations, low, high, least_size)
     summit = _highest(search, likelihood, first, rounds)
-    values, errors = (dict(zip(names, row.tolist(), strict=True)) for row in summit[:2])
+    values = dict(zip(names, summit.values.tolist(), strict=True))
+    errors = dict(zip(names, summit.errors.tolist(), strict=True))
     model = model_at(*summit.values)
     likelihood.check_possible(model, summit.innovations)
     fit = ParameterFit(values, errors, bool(summit.converged), -summit.innovations.loss, model)
@@ -208,16 +213,20 @@ def fit_parameters(
 def _read_parameters(prior: Any, guess: Any, bounds: Any) -> tuple[list[str], Any, Any, Any]:
     """Return the names of the parameters, their guesses, and their lower and upper bounds."""
     if not is_mapping(guess) or not len(guess):
-        raise InputError(Argument("guess"), f" must be {{name: value}}, not {brief(guess)}.")
+        raise InputError(f"{arg('guess')} must be {{name: value}}, not {brief(guess)}.")
     try:
         with suppress(ValueError):  # A built-in function, such as dict, has no signature.
             inspect.signature(prior).bind(**guess)
     except TypeError as error:
-        reason = f" must be a function of the parameters in guess, {listing(list(guess.keys()))}"
-        raise InputError(Argument("prior"), f"{reason}: {error}.") from None
+        raise InputError(
+            f"{arg('prior')} must be a function of the parameters in guess, "
+            f"{listing(list(guess.keys()))}: {error}."
+        ) from None
     if bounds is not None and not (is_mapping(bounds) and set(bounds.keys()) <= set(guess.keys())):
-        reason = f" must be {{name: (low, high)}} with names from guess, not {brief(bounds)}."
-        raise InputError(Argument("bounds"), reason)
+        raise InputError(
+            f"{arg('bounds')} must be {{name: (low, high)}} with names from guess, not "
+            f"{brief(bounds)}."
+        )
     columns = []
     for name, value in guess.items():
         limits = (None, None) if bounds is None else bounds.get(name, (None, None))
@@ -230,8 +239,8 @@ def _read_parameters(prior: Any, guess: Any, bounds: Any) -> tuple[list[str], An
         value = number(value, f"guess[{name!r}]", least=-math.inf)
         if not low <= value <= high or low == high:
             raise InputError(
-                f"guess[{name!r}] is {value:g}, and its bounds are {low:g} and {high:g}. The low "
-                "bound must be below the high one, and the guess between them."
+                f"guess[{name!r}] is {value:g}, and its bounds are {low:g} and {high:g}.",
+                "Put the low bound below the high one, and the guess between them.",
             )
         columns.append((value, low, high))
     first, lows, highs = np.array(columns).T
@@ -247,7 +256,8 @@ class _Likelihood:
     def __init__(
         self, model_at: Callable[..., Model], guess: Floats, shifts: Floats, items: Any, sd: Any
     ) -> None:
-        self._model_at, prior = model_at, prior_of(model_at(*guess))
+        self._model_at = model_at
+        prior = prior_of(model_at(*guess))
         if prior.demand is not None:
             raise InputError("Trips fix where the agents go, so they leave nothing to fit.")
         cells = prior.chain.log_start.size
@@ -257,21 +267,19 @@ class _Likelihood:
             f"The covariance of {cells:,} states and commodities",
             "Join neighbouring states, or fit a part of the network",
         )
-        self._intervals, self._shape = intervals_of(items, prior, sd), object()
+        self._intervals = intervals_of(items, prior, sd)
+        self._shape: Any = None
         self._lay_out(prior)
-        for interval, before, problem in zip(
-            self._intervals[1:], self._problems, self._problems[1:], strict=False
-        ):
+        for i, (before, problem) in enumerate(pairwise(self._problems), 1):
             ending = _snapshots(before, prior.chain.steps)
-            interval.follows |= bool(ending) and ending == _snapshots(problem, 0)
+            self._intervals[i].follows |= bool(ending) and ending == _snapshots(problem, 0)
         if any(observed.upper for problem in self._problems for observed in problem.observed):
             warn("A Capacity is a limit and not a count, so fit_parameters leaves it out.")
-        if max(problem.agents for problem in self._problems) < 1.5 and any(
-            (problem.column("counts") % 1).any() for problem in self._problems
-        ):
+        fractional = any((problem.column("counts") % 1).any() for problem in self._problems)
+        if fractional and max(problem.agents for problem in self._problems) < 1.5:
             raise InputError(
-                "The counts add up to about 1, so they look like shares. Multiply them by the "
-                "number of agents, since the likelihood depends on how much they vary by chance."
+                "The counts add up to about 1, so they look like shares.",
+                "Multiply them by the number of agents, since their chance variation is evidence.",
             )
         nearby = (self._prior_at(guess + shift) for shift in np.diag(shifts))
         self._trusted = any(
@@ -279,12 +287,11 @@ class _Likelihood:
             for other in nearby
         )
         """Whether a parameter changes the start, which makes the first counts evidence too."""
-        self.sizes = [
-            [len(reading.counts) for t, reading in schedule.readings.items() if t or scored]
-            for interval, schedule in zip(self._intervals, self._schedules, strict=True)
-            for scored in [self._trusted and not interval.follows]
-        ]
+        self.sizes: list[list[int]] = []
         """For each interval, how many counts each of its readings adds to the likelihood."""
+        for interval, schedule in zip(self._intervals, self._schedules, strict=True):
+            first = 0 if self._trusted and not interval.follows else 1
+            self.sizes.append([len(r.counts) for t, r in schedule.readings.items() if t >= first])
         if not any(self.sizes):
             raise InputError("Nothing is counted after step 0, so there is nothing to learn from.")
 
@@ -310,9 +317,8 @@ class _Likelihood:
 
     def _readings(self, prior: CompiledPrior) -> Iterator[Floats]:
         kalman = Filter(prior.chain)
-        for interval, problem, schedule in zip(
-            self._intervals, self._problems, self._schedules, strict=True
-        ):
+        for i, interval in enumerate(self._intervals):
+            problem, schedule = self._problems[i], self._schedules[i]
             if not interval.follows:
                 log_start = prior.chain.started(prior.commodities.shares, problem.parked).log_start
                 kalman.start(log_start, schedule, problem.has_population, self._trusted)
@@ -380,8 +386,8 @@ def _warn_of_doubts(fit: ParameterFit, summit: Summit) -> None:
     if fit.unidentified:
         warn(
             f"The counts cannot identify {listing(fit.unidentified)}: other values fit them about "
-            "as well, so the standard error is infinite. Fix a parameter, or add counts that it "
-            "affects."
+            "as well, so the standard error is infinite.",
+            "Fix a parameter, or add counts that it affects.",
         )
     for name, is_on_bound in zip(fit.values, summit.on_bound, strict=True):
         if is_on_bound and name not in fit.unidentified:
@@ -392,13 +398,13 @@ def _warn_of_doubts(fit: ParameterFit, summit: Summit) -> None:
     if not fit.converged:
         warn(
             "The search for the most likely values did not converge.",
-            Advice("Give ", Argument("bounds"), " within which the prior is valid."),
-            Advice("Or try another guess, or raise ", Argument("max_iter"), "."),
+            f"Give {arg('bounds')} within which the prior is valid.",
+            f"Or try another guess, or raise {arg('max_iter')}.",
         )
     elif (dispersion := summit.innovations.dispersion) > _POOR_FIT:
         warn(
             f"The counts stray from the fitted prior with {dispersion:,.1f} times the variance "
             "that chance explains, so the values may be biased. The prior may lack something, or "
             "the agents may move in groups.",
-            Advice("If the counts have errors, give their ", Argument("sd"), "."),
+            f"If the counts have errors, give their {arg('sd')}.",
         )

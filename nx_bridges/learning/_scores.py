@@ -1,4 +1,8 @@
-"""How close estimated flows are to known ones."""
+"""How close estimated flows are to known ones.
+
+`score` compares them with flows that are known, as those of a simulation are. Where only counts are
+known, `cross_validate` hides some detectors and scores what the others predict for them.
+"""
 
 import inspect
 import math
@@ -9,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Floats, group_sum
-from .._utils.errors import ConvergenceError, InfeasibleError, InputError, brief, warn
+from .._utils.errors import ConvergenceError, InfeasibleError, InputError, arg, brief, warn
 from .._utils.signatures import aliases, plain_signature
 from .._utils.values import check_keywords, choice, is_mapping, numbers, whole
 from ..bridge._flows import Flows, contents, generator, keyed
@@ -20,9 +24,6 @@ from ..bridge._prior import compile_timed_or_steady
 from ..bridge._problem import Problem, is_empty, problem_of
 from ..bridge._rates import PRIOR_KEYWORDS
 from ..bridge._result import Solved, geh
-
-# --------------------------------------------------------------------------------------------------
-# How close estimated flows are to known ones.
 
 
 @dataclass(frozen=True)
@@ -85,28 +86,31 @@ def score(estimated: Any, known: Any, *, complete: bool = False) -> Score:
     index = locate(places, position, "known", "key")
     summed = group_sum(values[index], row, len(listed))
     if not choice(complete, "complete", (True, False)):
-        return compare(listed, summed, counts)
+        return _compare(listed, summed, counts)
     rest = np.setdiff1d(np.arange(len(keys)), index)
-    return compare(
+    return _compare(
         [*listed, *(keys[i] for i in rest.tolist())],
         np.append(summed, values[rest]),
         np.append(counts, np.zeros(len(rest))),
     )
 
 
-def compare(keys: Sequence[Any], estimated: Floats, known: Floats) -> Score:
+def _compare(keys: Sequence[Any], estimated: Floats, known: Floats) -> Score:
     """Score two arrays."""
     if not known.any():
         raise InputError("No known count is above zero, so there is no relative error.")
-    error, scaled = (estimated - known) / known.max(), known / known.max()
-    spread, statistic = np.square(scaled - scaled.mean()).sum(), geh(estimated, known)
+    # Dividing by the largest count keeps the squares in range.
+    error = (estimated - known) / known.max()
+    scaled = known / known.max()
+    spread = np.square(scaled - scaled.mean()).sum()
+    statistic = geh(estimated, known)
     return Score(
-        float(abs(estimated - known).sum() / known.sum()),
-        float(1 - np.square(error).sum() / spread) if spread else math.nan,
-        float(np.mean(statistic < 5)),
-        keyed(keys, statistic),
-        keyed(keys, estimated),
-        keyed(keys, known),
+        relative_l1=float(abs(estimated - known).sum() / known.sum()),
+        r2=float(1 - np.square(error).sum() / spread) if spread else math.nan,
+        geh_under_5=float(np.mean(statistic < 5)),
+        geh=keyed(keys, statistic),
+        estimated=keyed(keys, estimated),
+        known=keyed(keys, known),
     )
 
 
@@ -122,10 +126,6 @@ def _entries(given: Any, name: str) -> tuple[list[Any], Floats]:
         values[key] = value
     keys = list(values)
     return keys, numbers(list(values.values()), lambda i: f"{name}[{brief(keys[i])}]")
-
-
-# --------------------------------------------------------------------------------------------------
-# Predict each detector's counts from the other observations.
 
 
 @aliases(groups="stations", max_iter="max_sweeps")
@@ -201,9 +201,7 @@ def cross_validate(
     detectors = [observed for observed in problem.observed if _are_detectors(observed)]
     station = _number_stations([key for observed in detectors for key in observed.keys], stations)
     order = rng.permutation(max(station.values()) + 1)
-    fold = {}
-    for observed in detectors:
-        fold[observed] = order[[station[key] for key in observed.keys]] % folds
+    fold = {seen: order[[station[key] for key in seen.keys]] % folds for seen in detectors}
     predicted = {observed: np.zeros(len(observed.keys)) for observed in detectors}
     for number in range(min(folds, len(order))):
         rest = {observed: observed.only(fold[observed] != number) for observed in detectors}
@@ -215,7 +213,7 @@ def cross_validate(
             raise
         for observed in detectors:
             predicted[observed] += _fitted(result, observed) * (fold[observed] == number)
-    return compare(
+    return _compare(
         [(observed.name, key) for observed in detectors for key in observed.keys],
         np.concatenate(list(predicted.values())),
         np.concatenate([observed.counts for observed in detectors]),
@@ -228,12 +226,12 @@ def _problem(
     if isinstance(G, Solved):
         others = [value for value in (initial, final, steps) if value is not None]
         if others or prior or not is_empty(observations):
-            raise InputError("A result holds its own prior and counts. Leave the others out.")
-        if "validation" in dir(G):  # It is a `TrafficResult`, which a later layer defines.
+            raise InputError("A result holds its own prior and counts.", "Leave the others out.")
+        if contents(G).bounds is not None:  # Its own estimator has already held counts out.
             warn(
                 "cross_validate scores another estimator than the one that made this result: a "
-                "plain steady flow, without the calibration of estimate_traffic. For the error of "
-                "this result, read result.validation."
+                "plain flow, without its calibration.",
+                "For the error of this result, read result.validation.",
             )
         return contents(G).problem
     level = prior.pop("level", None)
@@ -261,8 +259,8 @@ def _number_stations(keys: list[Any], stations: Any) -> dict[Any, int]:
     station = {key: number_of.setdefault(name, len(number_of)) for key, name in label.items()}
     if len(number_of) < 2:
         raise InputError(
-            "Cross-validation needs at least 2 detectors or stations, but there are "
-            f"{len(number_of)}. Pass Passages, or Snapshots of some states, in observations."
+            f"Cross-validation needs at least 2 detectors or stations, not {len(number_of)}.",
+            f"Pass Passages, or Snapshots of some states, in {arg('observations')}.",
         )
     return station
 

@@ -1,6 +1,10 @@
-"""Read the counts that a prior is learned from: a list of intervals, or a series of snapshots."""
+"""Read the counts that a prior is learned from: a list of intervals, or a series of snapshots.
 
-from collections.abc import Iterable, Iterator
+An *interval* here is a span of steps with counts of its own, which makes one bridge. `read_items`
+checks the form of the user's counts, and `intervals_of` turns either form into such intervals.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
@@ -9,12 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from .._core.arrays import Floats
 from .._utils.errors import (
-    Argument,
     ConvergenceError,
     InfeasibleError,
     InputError,
     Message,
+    arg,
     brief,
     listing,
     message_of,
@@ -30,7 +35,7 @@ _KEYWORDS = ("initial", "final", "observations", "population")
 
 
 @dataclass(eq=False)
-class IntervalCounts:
+class _IntervalCounts:
     """The counts of one interval, as keywords of `Model.solve`."""
 
     name: str
@@ -50,7 +55,8 @@ class IntervalCounts:
         try:
             yield
         except (InputError, InfeasibleError, ConvergenceError) as error:
-            error.args = (Message(f"{self.name}: ", message_of(error)),)
+            message = message_of(error)
+            error.args = (Message(f"{self.name}: {message.fact}", *message.advice),)
             raise
 
 
@@ -63,8 +69,7 @@ def solve_interval(problem: Problem, warm_start: Any = None, doubt: bool = False
 def read_steps(steps: Any) -> int:
     """Check the length of the intervals."""
     if steps is None:
-        reason = " is None, but learning needs intervals in time. Steady flows are not supported."
-        raise InputError(Argument("steps"), reason)
+        raise InputError(f"{arg('steps')} is None, but learning needs time, not a steady flow.")
     return whole(steps, "steps", 1)
 
 
@@ -82,14 +87,14 @@ def read_items(counts: Any) -> Any:
         raise InputError("counts is empty: there are no intervals to learn from.")
     if all(is_list(row) and all(isinstance(cell, Real) for cell in row) for row in items):
         if len(set(map(len, items))) > 1:
-            raise InputError("The rows of counts differ in length. Give each a count per state.")
+            raise InputError("The rows of counts differ in length.", "Give each a count per state.")
         return np.array(items)
     for i, item in enumerate(items):
         if (keywords := as_keywords(item, _KEYWORDS)) is None:
             raise InputError(
                 f"counts[{i}] must be a pair (initial, final), or a dict with keys among "
-                f"{listing(_KEYWORDS)}, not {brief(item)}. A series of snapshots goes in an "
-                "array or a DataFrame."
+                f"{listing(_KEYWORDS)}, not {brief(item)}.",
+                "Put a series of snapshots in an array or a DataFrame.",
             )
         if isinstance(keywords.get("observations"), Iterator):
             keywords["observations"] = list(keywords["observations"])
@@ -102,7 +107,7 @@ def population_in(items: Any) -> Any:
     return items[0].get("population") if isinstance(items, list) else None
 
 
-def intervals_of(items: Any, prior: CompiledPrior, sd: Any) -> list[IntervalCounts]:
+def intervals_of(items: Any, prior: CompiledPrior, sd: Any) -> list[_IntervalCounts]:
     """Return the intervals of what `read_items` gave. `sd` is the noise of the plain snapshots."""
     if not isinstance(items, list):
         return _series(items, prior, sd)
@@ -111,9 +116,8 @@ def intervals_of(items: Any, prior: CompiledPrior, sd: Any) -> list[IntervalCoun
         if sd is not None:
             if keywords.keys() - {"initial", "final", "population"}:
                 raise InputError(
-                    Argument("sd"),
-                    f" is for a series or for pairs, but counts[{i}] has observations. Give each "
-                    "observation its own, as in Snapshot(..., sd=...).",
+                    f"{arg('sd')} is for a series or for pairs, but counts[{i}] has observations.",
+                    "Give each observation its own, as in Snapshot(..., sd=...).",
                 )
             ends = (("initial", 0), ("final", prior.chain.steps))
             noisy = {
@@ -122,38 +126,20 @@ def intervals_of(items: Any, prior: CompiledPrior, sd: Any) -> list[IntervalCoun
                 if keywords.get(name) is not None
             }
             keywords = {"observations": noisy, "population": keywords.get("population")}
-        intervals.append(IntervalCounts(f"counts[{i}]", keywords))
+        intervals.append(_IntervalCounts(f"counts[{i}]", keywords))
     return intervals
 
 
-def _series(table: Any, prior: CompiledPrior, sd: Any) -> list[IntervalCounts]:
+def _series(table: Any, prior: CompiledPrior, sd: Any) -> list[_IntervalCounts]:
     """Cut a table into an interval from each row to the next. An empty cell was not counted."""
     states = prior.layout.states
-    try:
-        if hasattr(table, "columns"):
-            keys, rows = list(table.columns), table.to_numpy(float, na_value=np.nan)
-        else:
-            keys, rows = states, np.ma.filled(np.ma.asarray(table, float), np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"counts must hold only numbers ({error}). Make a column of times the index."
-        ) from None
-    if len(rows) < 2 or rows.shape[1] != len(keys):
-        raise InputError(
-            f"counts has the shape {rows.shape}, but a series needs at least two rows, one for "
-            f"each snapshot, and a column for each of the {len(keys):,} states."
-        )
-    if len(set(keys)) < len(keys):
-        raise InputError(f"counts has two columns for {brief(max(keys, key=keys.count))}.")
-    if hasattr(table, "columns") and table.index.dtype.kind in "mM":
-        gaps = np.diff(table.index.values)
-        if gaps.min() <= np.timedelta64(0) or gaps.max() > 1.5 * gaps.min():  # Months may differ.
-            warn(
-                "The rows of counts are taken to be in order and equally spaced, but their times "
-                "are not. Sort them and add the missing rows, as in df.sort_index().asfreq('h')."
-            )
+    keys, rows = _read_table(table, states)
     listed = set(states_of(prior.layout, keys, "The columns of counts")[0].tolist())
     empty = {state: 0.0 for i, state in enumerate(states) if i not in listed}
+    counted = ~np.isnan(rows)
+    if by_state := hasattr(sd, "items"):
+        sd = dict(sd.items())
+        states_of(prior.layout, list(sd), "sd")
 
     def snapshot(row: int, t: int) -> Snapshot:
         cells = zip(keys, rows[row].tolist(), counted[row].tolist(), strict=True)
@@ -161,11 +147,7 @@ def _series(table: Any, prior: CompiledPrior, sd: Any) -> list[IntervalCounts]:
         noise = {key: sd[key] for key in sd.keys() & counts.keys()} if by_state else sd
         return Snapshot(t, counts, sd=noise)
 
-    counted, by_state = ~np.isnan(rows), hasattr(sd, "items")
-    if by_state:
-        sd = dict(sd.items())
-        states_of(prior.layout, list(sd), "sd")
-    complete = counted.all(axis=1)
+    complete = np.asarray(counted.all(axis=1))
     intervals = []
     for before, after in pairwise(range(len(rows))):
         ends = ((before, 0), (after, prior.chain.steps))
@@ -173,5 +155,35 @@ def _series(table: Any, prior: CompiledPrior, sd: Any) -> list[IntervalCounts]:
         if not complete[before] and complete.any() and prior.population is None:
             seen["the complete rows"] = Total({None: rows[complete].sum(axis=1).mean()})
         name = f"counts, rows {before} and {after}"
-        intervals.append(IntervalCounts(name, {"observations": seen}, follows=before > 0))
+        intervals.append(_IntervalCounts(name, {"observations": seen}, follows=before > 0))
     return intervals
+
+
+def _read_table(table: Any, states: Sequence[Any]) -> tuple[Sequence[Any], Floats]:
+    """Return the state of each column, and the counts, with NaN where there is none."""
+    is_frame = hasattr(table, "columns")
+    keys = list(table.columns) if is_frame else states
+    try:
+        if is_frame:
+            rows = table.to_numpy(float, na_value=np.nan)
+        else:
+            rows = np.ma.filled(np.ma.asarray(table, float), np.nan)
+    except (TypeError, ValueError) as error:
+        remedy = "Make a column of times the index."
+        raise InputError(f"counts must hold only numbers ({error}).", remedy) from None
+    if len(rows) < 2 or rows.shape[1] != len(keys):
+        raise InputError(
+            f"counts has the shape {rows.shape}, but a series needs at least two rows, one for "
+            f"each snapshot, and a column for each of the {len(keys):,} states."
+        )
+    if len(set(keys)) < len(keys):
+        raise InputError(f"counts has two columns for {brief(max(keys, key=keys.count))}.")
+    if is_frame and table.index.dtype.kind in "mM":
+        gaps = np.diff(table.index.values)
+        if gaps.min() <= np.timedelta64(0) or gaps.max() > 1.5 * gaps.min():  # Months may differ.
+            warn(
+                "The times of the rows of counts are not in order and equally spaced, but are "
+                "taken to be.",
+                "Sort them and add the missing rows, as in df.sort_index().asfreq('h').",
+            )
+    return keys, rows

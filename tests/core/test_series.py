@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import nx_bridges as nxb
 from examples.benchmark.series import WAITING, migration, solve_series, walkers
-from nx_bridges._core import feasibility as examine
+from nx_bridges._core import feasibility
 from tests.truth import series
 from tests.truth.cases import largest_gap, observe, populate, random_case
 from tests.truth.optimisers import convex, project
@@ -93,7 +93,7 @@ def sparse_counts(steps):
 
 
 def test_a_feasible_series_with_zeros_runs_no_linear_program(monkeypatch):
-    monkeypatch.setattr(examine, "conflict", lambda *_: pytest.fail("A linear program ran."))
+    monkeypatch.setattr(feasibility, "conflict", lambda *_: pytest.fail("A linear program ran."))
     assert solve_series(*sparse_counts(40), **TWO_KINDS).sweeps < 150
 
 

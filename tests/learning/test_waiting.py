@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges.learning._from_routes import Gaps
+from nx_bridges.learning._from_routes import _Gaps
 
 STAY = [0.05, 0.8, 0.3, 0.6, 0.0, 0.9, 0.5, 0.2]
 
@@ -28,7 +28,7 @@ def stays(G, name="stay"):
 
 
 def test_waits_between_two_fixes_are_shared_as_enumeration_says():
-    stay, gaps = np.array([0.2, 0.7, 0.5]), Gaps()
+    stay, gaps = np.array([0.2, 0.7, 0.5]), _Gaps()
     gaps.add([0, 1, 2], 4)
     ways = np.array([way for way in product(range(5), repeat=3) if sum(way) == 4])
     expected = np.average(ways, axis=0, weights=(stay**ways).prod(axis=1))

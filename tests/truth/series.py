@@ -3,16 +3,13 @@
 python -m tests.truth.series 1000
 """
 
-import sys
-import warnings
-from collections import Counter
-
 import numpy as np
 
 import nx_bridges as nxb
 
 from .cases import largest_gap, observe, populate, random_case
-from .optimisers import is_feasible, project
+from .optimisers import project
+from .verdicts import main, solve_if_feasible
 
 
 def make(seed):
@@ -49,28 +46,13 @@ def make(seed):
 def check(seed):
     """Return the solver that found the true answer, or "infeasible" where that is true."""
     case, observations = make(seed)
-    matrix, count, sd, limit = case.system(observations)
-    feasible = is_feasible(matrix, count, sd, limit, case.agents)
-    try:
-        result = case.solve([*observations, nxb.Total({None: case.agents})])
-    except nxb.InfeasibleError as error:
-        assert not feasible, error
-        assert error.observations
+    result = solve_if_feasible(case, observations, [nxb.Total({None: case.agents})])
+    if result is None:
         return "infeasible"
-    assert feasible
+    matrix, count, sd, _ = case.system(observations)
     assert largest_gap(result, case, project(case.weights, matrix, count, case.agents, sd)) < 1e-7
     return result.method
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("error", RuntimeWarning)
-    warnings.simplefilter("ignore", UserWarning)  # doubts about the counts, which are random
-    outcomes = Counter()
-    for seed in range(*map(int, sys.argv[1:])):
-        try:
-            outcomes[check(seed)] += 1
-        except Exception as error:
-            outcomes["wrong"] += 1
-            print(f"seed {seed}: {error!r}", flush=True)
-    print(dict(outcomes))
-    sys.exit(outcomes["wrong"] > 0)
+    main(check)

@@ -49,18 +49,27 @@ def make(seed):
     return case, observations
 
 
-def check(seed):
-    """Return the verdict that both agree on."""
-    case, observations = make(seed)
-    matrix, count, sd, limit = case.system(observations)
-    feasible = is_feasible(matrix, count, sd, limit, case.agents)
+def solve_if_feasible(case, observations, extra=()):
+    """Return the result, or None if no flow fits. The linear program must agree.
+
+    The `extra` observations only tell the solver what the linear program knows anyway.
+    """
+    feasible = is_feasible(*case.system(observations), case.agents)
     try:
-        result = case.solve(observations)
+        result = case.solve([*observations, *extra])
     except nxb.InfeasibleError as error:
         assert not feasible, error
         assert error.observations
-        return "infeasible"
+        return None
     assert feasible
+    return result
+
+
+def check(seed):
+    """Return the verdict that both agree on."""
+    case, observations = make(seed)
+    if (result := solve_if_feasible(case, observations)) is None:
+        return "infeasible"
     assert misfit(result, observations) <= 1e-9 * case.agents
     return "feasible"
 
@@ -88,7 +97,8 @@ def misfit(result, observations):
     return total
 
 
-if __name__ == "__main__":
+def main(check):
+    """Check the range of seeds on the command line, and print how often each outcome came."""
     warnings.simplefilter("error", RuntimeWarning)
     warnings.simplefilter("ignore", UserWarning)  # doubts about the counts, which are random
     outcomes = Counter()
@@ -100,3 +110,7 @@ if __name__ == "__main__":
             print(f"seed {seed}: {error!r}", flush=True)
     print(dict(outcomes))
     sys.exit(outcomes["wrong"] > 0)
+
+
+if __name__ == "__main__":
+    main(check)
