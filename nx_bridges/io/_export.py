@@ -1,4 +1,11 @@
-"""Results as DataFrames, CSV files and Excel workbooks."""
+"""Write the table of `_tidy`: as a DataFrame, a workbook, CSV, Parquet or a GIS layer.
+
+CSV and Parquet are written one period at a time, so that a year of hours fits in memory. Both need
+to know their columns at the start, and those are taken from the first period. If a later period
+brings another column or a wider type, the file is begun again.
+
+The ``check_`` functions let the command refuse an output before the solver starts.
+"""
 
 import csv
 import io
@@ -17,12 +24,12 @@ import networkx as nx
 import numpy as np
 
 from .._utils.display import progress_bar
-from .._utils.errors import Advice, Argument, InputError, brief, require, warn
+from .._utils.errors import InputError, arg, brief, require, warn
 from .._utils.files import FilePath, as_path, replacing
 from .._utils.signatures import plain_signature
 from ..bridge._contents import locate_on_graph
 from ..bridge._graph import Scan
-from ..roads._geometry import DEGREES, SET_CRS, Shapes, read_crs
+from ..roads._geometry import DEGREES, SET_CRS, Shapes, read_crs, street_scan
 from ._tidy import (
     NOT_XML,
     SHAPE_BYTES,
@@ -34,174 +41,25 @@ from ._tidy import (
     merged_names,
 )
 
-# --------------------------------------------------------------------------------------------------
-# Write a table as CSV or Parquet one period at a time, so that a year of hours fits in memory.
-#
-# Both formats need to know their columns at the start, and those are taken from the first period.
-# If a later period brings another column or a wider type, the file is begun again.
-
-
-_FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)(\s*[=+\-@＝＋－＠]|[\t\r\n'])")
-"""Text that a spreadsheet would run, or that starts with the apostrophe which prevents it."""
-_LEAST_ROW_BYTES = {".parquet": 8, ".csv": 25, ".tsv": 25}
-"""What a row takes on disk if it has a single value, which hardly compresses."""
-_GROUP_ROWS = 500_000
-"""The rows of a group in a Parquet file: enough to compress well, and some 50 MB in memory."""
-
-
-class CellType(IntEnum):
-    """What a column holds. A column of several types is stored as the last of them."""
-
-    BLANK, BOOLEAN, INTEGER, FLOAT, ASCII, UNICODE = range(6)
-
-
-Schema = dict[str, CellType]
-
-
-def check_disk(rows: int, path: Path) -> None:
-    """Refuse a table for which the disk is sure to be too small."""
-    needed, free = rows * _LEAST_ROW_BYTES[path.suffix.lower()], shutil.disk_usage(path.parent).free
-    if needed > free:
-        raise InputError(
-            f"{rows:,} rows need over {needed / 1e9:.3g} GB, and the disk has {free / 1e9:.3g} GB "
-            "free. Choose another disk, or fewer periods. Parquet is the smallest format."
-        )
-
-
-def write_table(table: ResultTable, path: Path, suffix: str, progress: bool | None = None) -> None:
-    """Write a table in the format that `suffix` names: ".csv", ".tsv" or ".parquet"."""
-    schema: Schema = {}
-    style = {"desc": "Writing the table", "total": table.period_count, "unit": " periods"}
-    with progress_bar(table.has_periods and progress, **style) as bar:
-        while True:
-            parts = _typed(table.parts(), schema)
-            first, schema = next(parts)
-            check_disk(len(first.places) * table.period_count, path.with_suffix(suffix))
-            opened = _parquet(path, schema) if suffix == ".parquet" else _csv(path, schema, suffix)
-            with opened as write:
-                for rows, needed in chain([(first, schema)], parts):
-                    if needed != schema:
-                        break
-                    write(rows)
-                    bar.update()
-                else:
-                    return
-            schema = needed
-            bar.reset()
-
-
-def _typed(parts: Iterator[Rows], schema: Schema) -> Iterator[tuple[Rows, Schema]]:
-    """Yield each part with `schema`, widened to hold that part and those before it."""
-    types = _Converter(lambda rows, name: _column_type(rows.columns.get(name, [])))
-    for rows in parts:
-        names = merged_names(schema, rows.columns)
-        schema = {name: max(schema.get(name, CellType.BLANK), types(rows, name)) for name in names}
-        yield rows, schema
-
-
-def _column_type(column: Any) -> CellType:
-    if isinstance(column, np.ndarray):
-        return CellType.FLOAT
-    types = set(map(_cell_type, set(column))) - {CellType.BLANK}
-    widest = max(types, default=CellType.BLANK)
-    # Ids of several types, such as 1 and 2.5, are only told apart as text.
-    return max(widest, CellType.ASCII) if len(types) > 1 else widest
-
-
-def _cell_type(cell: Any) -> CellType:
-    if cell is None or isinstance(cell, bool | np.bool_):
-        return CellType.BLANK if cell is None else CellType.BOOLEAN
-    if isinstance(cell, Integral) and abs(int(cell)) < 2**63:
-        return CellType.INTEGER
-    if isinstance(cell, float):
-        return CellType.FLOAT
-    return CellType.ASCII if str(cell).isascii() else CellType.UNICODE
-
-
-class _Converter:
-    """Convert a column, unless it is the same as in the period before, as ids and names are."""
-
-    def __init__(self, convert: Callable[[Rows, str], Any]) -> None:
-        self._convert, self._last = convert, dict[str, tuple[Any, Any]]()
-
-    def __call__(self, rows: Rows, name: str) -> Any:
-        column = rows.columns.get(name)
-        if not isinstance(column, list):
-            return self._convert(rows, name)
-        if name not in self._last or self._last[name][0] != column:
-            self._last[name] = column, self._convert(rows, name)
-        return self._last[name][1]
-
-
-@contextmanager
-def _csv(path: Path, schema: Schema, suffix: str) -> Iterator[Callable[[Rows], None]]:
-    """Text outside ASCII brings a byte-order mark, without which Excel garbles it."""
-
-    def guarded(rows: Rows, name: str) -> list[Any]:
-        column = cells(rows, name)
-        if schema[name] < CellType.ASCII:
-            return column
-        safe = {cell: _guarded(cell) for cell in set(column)}
-        return list(map(safe.__getitem__, column))
-
-    convert = _Converter(guarded)
-    encoding = "utf-8-sig" if CellType.UNICODE in schema.values() else "utf-8"
-    with path.open("w", encoding=encoding, newline="") as file:
-        writer = csv.writer(file, delimiter="\t" if suffix == ".tsv" else ",")
-        writer.writerow(schema)
-        yield lambda rows: writer.writerows(zip(*(convert(rows, n) for n in schema), strict=True))
-
-
-def _guarded(cell: Any) -> Any:
-    if cell is None or isinstance(cell, Real):
-        return cell
-    return f"'{cell}" if _FORMULA.match(str(cell)) else str(cell)
-
-
-@contextmanager
-def _parquet(path: Path, schema: Schema) -> Iterator[Callable[[Rows], None]]:
-    """Arrow gets an open file, because it would take some paths for the addresses of servers."""
-    arrow, parquet = require("pyarrow", "tables"), require("pyarrow.parquet", "tables")
-    types = "string", "bool", "int64", "float64", "string", "string"
-    fields = arrow.schema({name: arrow.type_for_alias(types[schema[name]]) for name in schema})
-    waiting: list[Any] = []
-
-    def array(rows: Rows, name: str) -> Any:
-        column = rows.columns[name] if name in rows.columns else cells(rows, name)
-        if schema[name] >= CellType.ASCII:
-            column = [None if cell is None else str(cell) for cell in column]
-        return arrow.array(column, fields.field(name).type, from_pandas=True)
-
-    def flush() -> None:
-        writer.write_table(arrow.Table.from_batches(waiting, fields))
-        waiting.clear()
-
-    def write(rows: Rows) -> None:
-        if waiting and len(waiting) * len(waiting[-1]) >= _GROUP_ROWS:
-            flush()
-        waiting.append(arrow.record_batch([convert(rows, name) for name in schema], schema=fields))
-
-    convert = _Converter(array)
-    repeating = [name for name in schema if schema[name] != CellType.FLOAT]
-    with (
-        path.open("wb") as file,
-        parquet.ParquetWriter(file, fields, use_dictionary=repeating) as writer,
-    ):
-        yield write
-        flush()
-
-
-# --------------------------------------------------------------------------------------------------
-# Results as DataFrames, CSV files and Excel workbooks.
-
-
 if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
     from pandas import DataFrame
 
 _NOT_TEXT = re.compile(r"[\0\ud800-\udfff]")
 """NUL ends a text for most readers, and half a surrogate pair has no UTF-8."""
 _SHEET_ROWS, _CELL_LENGTH, _SHEET_DIGITS = 1_048_576, 32_767, 15
 """Excel's limits: the rows of a sheet, the characters of a cell and the digits of a number."""
+_FORMULA = re.compile(r"(?!-\d+(\.\d+)?\Z)(\s*[=+\-@＝＋－＠]|[\t\r\n'])")
+"""Text that a spreadsheet would run, or that starts with the apostrophe which prevents it."""
+_LEAST_ROW_BYTES = {".parquet": 8, ".csv": 25, ".tsv": 25}
+"""What a row takes on disk if it has a single value, which hardly compresses."""
+_GROUP_ROWS = 500_000
+"""The rows of a group in a Parquet file: enough to compress well, and some 50 MB in memory."""
+_LAYER_NAME = re.compile(r"(?!gpkg|sqlite_|ogr_)\w", re.IGNORECASE)
+"""How a table's name may start. GeoPackage, SQLite and GDAL each keep a prefix for themselves."""
+
+
+# DataFrames
 
 
 @plain_signature
@@ -251,10 +109,10 @@ def to_frame(
     0  a  b      0     1   7.0
     1  a  c      0     1   3.0
     """
-    return frame_of(ResultTable(result, what, by_step, by_commodity, zeros).whole().columns)
+    return _frame_of(ResultTable(result, what, by_step, by_commodity, zeros).whole().columns)
 
 
-def frame_of(columns: Columns) -> "DataFrame":
+def _frame_of(columns: Columns) -> "DataFrame":
     """Return a DataFrame in which no integer has become a float."""
     pandas = require("pandas", "tables")
 
@@ -269,6 +127,9 @@ def frame_of(columns: Columns) -> "DataFrame":
         return pandas.Series(cells, dtype=object if len(types) > 1 else None)
 
     return pandas.DataFrame({name: series(cells) for name, cells in columns.items()})
+
+
+# CSV and Parquet
 
 
 @plain_signature
@@ -309,6 +170,156 @@ def to_csv(
         write_table(ResultTable(result, what, by_step, by_commodity, zeros), draft, ".csv")
 
 
+class _CellType(IntEnum):
+    """What a column holds. A column of several types is stored as the last of them."""
+
+    BLANK, BOOLEAN, INTEGER, FLOAT, ASCII, UNICODE = range(6)
+
+
+_Schema = dict[str, _CellType]
+
+
+def check_disk(rows: int, path: Path) -> None:
+    """Refuse a table for which the disk is sure to be too small."""
+    needed = rows * _LEAST_ROW_BYTES[path.suffix.lower()]
+    free = shutil.disk_usage(path.parent).free
+    if needed > free:
+        raise InputError(
+            f"{rows:,} rows need over {needed / 1e9:.3g} GB, and the disk has {free / 1e9:.3g} GB "
+            "free.",
+            "Choose another disk, fewer periods, or Parquet, which is the smallest format.",
+        )
+
+
+def write_table(table: ResultTable, path: Path, suffix: str, progress: bool | None = None) -> None:
+    """Write a table in the format that `suffix` names: ".csv", ".tsv" or ".parquet"."""
+    schema: _Schema = {}
+    style = {"desc": "Writing the table", "total": table.period_count, "unit": " periods"}
+    with progress_bar(table.has_periods and progress, **style) as bar:
+        while True:
+            parts = _typed(table.parts(), schema)
+            first, schema = next(parts)
+            check_disk(len(first.places) * table.period_count, path.with_suffix(suffix))
+            opened = _parquet(path, schema) if suffix == ".parquet" else _csv(path, schema, suffix)
+            with opened as write:
+                for rows, needed in chain([(first, schema)], parts):
+                    if needed != schema:
+                        break
+                    write(rows)
+                    bar.update()
+                else:
+                    return
+            schema = needed
+            bar.reset()
+
+
+def _typed(parts: Iterator[Rows], schema: _Schema) -> Iterator[tuple[Rows, _Schema]]:
+    """Yield each part with `schema`, widened to hold that part and those before it."""
+    types = _Converter(lambda rows, name: _column_type(rows.columns.get(name, [])))
+    for rows in parts:
+        names = merged_names(schema, rows.columns)
+        schema = {name: max(schema.get(name, _CellType.BLANK), types(rows, name)) for name in names}
+        yield rows, schema
+
+
+def _column_type(column: Any) -> _CellType:
+    if isinstance(column, np.ndarray):
+        return _CellType.FLOAT
+    types = set(map(_cell_type, set(column))) - {_CellType.BLANK}
+    widest = max(types, default=_CellType.BLANK)
+    # Ids of several types, such as 1 and 2.5, are only told apart as text.
+    return max(widest, _CellType.ASCII) if len(types) > 1 else widest
+
+
+def _cell_type(cell: Any) -> _CellType:
+    if cell is None or isinstance(cell, bool | np.bool_):
+        return _CellType.BLANK if cell is None else _CellType.BOOLEAN
+    if isinstance(cell, Integral) and abs(int(cell)) < 2**63:
+        return _CellType.INTEGER
+    if isinstance(cell, float):
+        return _CellType.FLOAT
+    return _CellType.ASCII if str(cell).isascii() else _CellType.UNICODE
+
+
+class _Converter:
+    """Convert a column, unless it is the same as in the period before, as ids and names are."""
+
+    def __init__(self, convert: Callable[[Rows, str], Any]) -> None:
+        self._convert = convert
+        self._columns: Columns = {}
+        self._converted: Columns = {}
+
+    def __call__(self, rows: Rows, name: str) -> Any:
+        column = rows.columns.get(name)
+        if not isinstance(column, list):
+            return self._convert(rows, name)
+        if self._columns.get(name) != column:
+            self._columns[name] = column
+            self._converted[name] = self._convert(rows, name)
+        return self._converted[name]
+
+
+@contextmanager
+def _csv(path: Path, schema: _Schema, suffix: str) -> Iterator[Callable[[Rows], None]]:
+    """Text outside ASCII brings a byte-order mark, without which Excel garbles it."""
+
+    def guarded(rows: Rows, name: str) -> list[Any]:
+        column = cells(rows, name)
+        if schema[name] < _CellType.ASCII:
+            return column
+        safe = {cell: _guarded(cell) for cell in set(column)}
+        return list(map(safe.__getitem__, column))
+
+    convert = _Converter(guarded)
+    encoding = "utf-8-sig" if _CellType.UNICODE in schema.values() else "utf-8"
+    with path.open("w", encoding=encoding, newline="") as file:
+        writer = csv.writer(file, delimiter="\t" if suffix == ".tsv" else ",")
+        writer.writerow(schema)
+        yield lambda rows: writer.writerows(zip(*(convert(rows, n) for n in schema), strict=True))
+
+
+def _guarded(cell: Any) -> Any:
+    if cell is None or isinstance(cell, Real):
+        return cell
+    return f"'{cell}" if _FORMULA.match(str(cell)) else str(cell)
+
+
+@contextmanager
+def _parquet(path: Path, schema: _Schema) -> Iterator[Callable[[Rows], None]]:
+    """Arrow gets an open file, because it would take some paths for the addresses of servers."""
+    arrow, parquet = require("pyarrow", "tables"), require("pyarrow.parquet", "tables")
+    types = "string", "bool", "int64", "float64", "string", "string"
+    fields = arrow.schema({name: arrow.type_for_alias(types[schema[name]]) for name in schema})
+    waiting: list[Any] = []
+
+    def array(rows: Rows, name: str) -> Any:
+        column = rows.columns[name] if name in rows.columns else cells(rows, name)
+        if schema[name] >= _CellType.ASCII:
+            column = [None if cell is None else str(cell) for cell in column]
+        return arrow.array(column, fields.field(name).type, from_pandas=True)
+
+    def flush() -> None:
+        writer.write_table(arrow.Table.from_batches(waiting, fields))
+        waiting.clear()
+
+    def write(rows: Rows) -> None:
+        if waiting and len(waiting) * len(waiting[-1]) >= _GROUP_ROWS:
+            flush()
+        waiting.append(arrow.record_batch([convert(rows, name) for name in schema], schema=fields))
+
+    convert = _Converter(array)
+    repeating = [name for name in schema if schema[name] != _CellType.FLOAT]
+    with (
+        path.open("wb") as file,
+        parquet.ParquetWriter(file, fields, use_dictionary=repeating) as writer,
+    ):
+        yield write
+        flush()
+
+
+# Workbooks
+
+
 def check_text(names: Iterable[Any], *, xml: bool) -> None:
     """Refuse an id or a name that a text file, or with `xml` an XML file, cannot hold."""
     for text in map(str, names):
@@ -320,13 +331,13 @@ def check_sheet(rows: int, names: Iterable[Any]) -> None:
     """Refuse a table with this many rows and these ids, if a sheet would lose part of it."""
     if rows >= _SHEET_ROWS:
         raise InputError(
-            f"a sheet cannot hold {rows:,} rows, only {_SHEET_ROWS - 1:,}. Write a .csv or "
-            ".parquet file."
+            f"a sheet cannot hold {rows:,} rows, only {_SHEET_ROWS - 1:,}.",
+            "Write a .csv or .parquet file.",
         )
     texts = list(map(str, names))
     check_text(texts, xml=True)
     if len(longest := max(texts, key=len, default="")) > _CELL_LENGTH:
-        raise InputError(f"{brief(longest)} is too long for a cell. Write a .csv file.")
+        raise InputError(f"{brief(longest)} is too long for a cell.", "Write a .csv file.")
 
 
 def write_xlsx(columns: Columns, path: Path) -> None:
@@ -351,15 +362,7 @@ def write_xlsx(columns: Columns, path: Path) -> None:
     book.save(path)
 
 
-# --------------------------------------------------------------------------------------------------
-# Results as GeoDataFrames, on the graph's own geometry.
-
-
-if TYPE_CHECKING:
-    from geopandas import GeoDataFrame
-
-_LAYER_NAME = re.compile(r"(?!gpkg|sqlite_|ogr_)\w", re.IGNORECASE)
-"""How a table's name may start. GeoPackage, SQLite and GDAL each keep a prefix for themselves."""
+# GIS layers, on the graph's own geometry
 
 
 @plain_signature
@@ -403,25 +406,27 @@ def to_geodataframe(
 
 def layer_of(G: nx.Graph, table: ResultTable, crs: Any = None) -> "GeoDataFrame":
     """Return a table with the shape of each row's place."""
-    geopandas, geometry = require("geopandas", "gis"), Geometry(G)
-    system = read_crs(G.graph.get("crs")) if crs is None else read_crs(crs, Argument("crs"))
+    geopandas = require("geopandas", "gis")
+    geometry = _Geometry(table.scan or Scan(G))
+    system = read_crs(G.graph.get("crs")) if crs is None else read_crs(crs, arg("crs"))
     columns, places = table.whole(SHAPE_BYTES)
     shapes = {place: geometry.shape(place) for place in dict.fromkeys(places)}
     column = geopandas.GeoSeries([shapes[place] for place in places], crs=system)
-    return geopandas.GeoDataFrame(frame_of(columns), geometry=column)
+    return geopandas.GeoDataFrame(_frame_of(columns), geometry=column)
 
 
 def check_layer(G: nx.Graph, kind: str, *, geojson: bool) -> None:
     """Refuse a graph whose nodes or edges, as `kind` says, cannot be put in a file of shapes."""
-    geopandas, geometry = require("geopandas", "gis"), Geometry(G)
-    keys = list(G) if kind == "node" else Scan(G).edges
+    geopandas = require("geopandas", "gis")
+    scan = Scan(G)
+    geometry = _Geometry(scan)
+    keys = scan.nodes if kind == "node" else scan.edges
     shapes = [geometry.shape(Place(kind, key)) for key in keys]
     system = read_crs(G.graph.get("crs"))
     if geojson:
         _, south, _, north = _in_degrees(geopandas.GeoSeries(shapes, crs=system)).total_bounds
         if south < -90 or north > 90:
-            doubt = f"In {brief(system.name)}, the graph lies beyond the poles."
-            warn(doubt, SET_CRS)
+            warn(f"In {brief(system.name)}, the graph lies beyond the poles.", SET_CRS)
     elif system is None:
         warn("The layer has no coordinate system, so no map can place it.", SET_CRS)
 
@@ -445,7 +450,7 @@ def write_layer(layer: "GeoDataFrame", path: Path, name: str) -> None:
 
 
 def _in_degrees(shapes: Any) -> Any:
-    advice = SET_CRS, Advice("A .gpkg file needs none.")
+    advice = SET_CRS, "A .gpkg file needs none."
     if shapes.crs is None:
         raise InputError("GeoJSON needs a coordinate system.", *advice)
     try:
@@ -458,46 +463,37 @@ def _in_degrees(shapes: Any) -> Any:
     return degrees
 
 
-class Geometry:
+class _Geometry:
     """The shapely shapes of a graph's nodes, edges and turns."""
 
-    def __init__(self, G: nx.Graph) -> None:
-        self._shapely, self._scan = require("shapely", "gis"), Scan(G)
-        if self._scan.is_line_graph:
-            raise InputError(
-                "The graph is a line graph. Pass the street graph that it was made from."
-            )
-        if not len(self._scan.tail):
+    def __init__(self, scan: Scan) -> None:
+        self._shapely = require("shapely", "gis")
+        if not len(street_scan(scan).tail):
             raise InputError("The graph has no edges, and so no shapes.")
-        self._shapes = Shapes(self._scan)
-        self._edges = {edge: i for i, edge in enumerate(self._scan.edges)}
+        self._shapes = Shapes(scan)
+        edge_position = {edge: i for i, edge in enumerate(scan.edges)}
+        self._position = {"node": scan.position, "edge": edge_position}
 
-    def shape(self, where: Place) -> Any:
+    def shape(self, place: Place) -> Any:
         """Return the shape of a place, or None if it has none, as a parking lot has."""
-        kind, place = where
-        if kind == "sum":
-            return self._collection(list(filter(None, map(self.shape, place))))
+        kind, key = place
         if kind == "node":
-            return self._shapely.Point(self._points("node", place))
+            return self._shapely.Point(self._points("node", key))
         if kind == "edge":
-            return self._shapely.LineString(self._points("edge", place))
+            return self._shapely.LineString(self._points("edge", key))
         if kind == "turn":
-            first, second = (self._points("edge", edge) for edge in place)
-            joined = int((first[-1] == second[0]).all())
-            return self._shapely.LineString(np.vstack([first, second[joined:]]))
+            first, second = (self._points("edge", edge) for edge in key)
+            they_meet = (first[-1] == second[0]).all()
+            return self._shapely.LineString(np.vstack([first, second[1:] if they_meet else second]))
+        if kind == "sum" and (parts := list(filter(None, map(self.shape, key)))):
+            if parts[0].geom_type == "Point":
+                return self._shapely.MultiPoint(parts)
+            return self._shapely.MultiLineString(parts)
         return None
 
-    def _collection(self, shapes: list[Any]) -> Any:
-        if not shapes:
-            return None
-        if shapes[0].geom_type == "Point":
-            return self._shapely.MultiPoint(shapes)
-        return self._shapely.MultiLineString(shapes)
-
-    def _points(self, kind: str, place: Any) -> Any:
-        position = self._scan.position if kind == "node" else self._edges
-        i = locate_on_graph([place], position, kind)[0]
-        points = (self._shapes.nodes if kind == "node" else self._shapes.lines)[i]
+    def _points(self, kind: str, key: Any) -> Any:
+        (i,) = locate_on_graph([key], self._position[kind], kind)
+        points = self._shapes.nodes[i] if kind == "node" else self._shapes.line(i)
         if np.isnan(points).any():
-            raise InputError(f"The {kind} {brief(place)} has no coordinates. Give nodes x and y.")
+            raise InputError(f"The {kind} {brief(key)} has no coordinates.", "Give nodes x and y.")
         return points

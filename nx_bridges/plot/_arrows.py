@@ -9,7 +9,8 @@ import numpy as np
 from matplotlib.artist import allow_rasterization
 from matplotlib.collections import LineCollection, PolyCollection
 
-from .._core.arrays import Bools, Floats, Ints, ratio
+from .._core.arrays import Bools, Floats, ratio
+from ..roads._geometry import Lines
 
 _SHORTEST_ARROW = 16.0
 """The length in points that an arrow needs. Where most edges are shorter, as in a whole city, the
@@ -23,50 +24,49 @@ _BUNDLE = 1_000
 class Arrows(LineCollection):
     """Lines with arrowheads. Their sizes are in points, so they are shaped anew for each view.
 
-    `vertices` and `sizes` are as in `DrawnGraph`. `side` is 1 for the right of the direction of
-    travel and -1 for the left. `clearance` is the room left for the nodes at both ends of a line,
-    and `gap` is the room between a line and the middle of its street, both in points.
+    `side` is 1 for the right of the direction of travel and -1 for the left. `clearance` is the
+    room left for the nodes at both ends of a line, and `gap` is the room between a line and the
+    middle of its street, both in points.
     """
 
     def __init__(
-        self,
-        vertices: Floats,
-        sizes: Ints,
-        widths: Floats,
-        colors: Floats,
-        side: int,
-        clearance: float,
-        gap: float,
+        self, lines: Lines, widths: Floats, colors: Floats, side: int, clearance: float, gap: float
     ) -> None:
         super().__init__([], capstyle="round", joinstyle="round", zorder=2)
         self.set_snap(False)
         self.heads = PolyCollection([], linewidths=0, snap=False)
-        self._vertices, self._widths, self._view = vertices, widths, np.zeros(0)
-        self._side, self._clearance, self._gap = side, clearance, gap
-        self._owner = np.repeat(np.arange(len(sizes)), sizes)
-        self._first, self._last = np.cumsum(sizes) - sizes, np.cumsum(sizes) - 1
-        # Among very many lines, those that follow one another in one colour share a path.
-        self._leads = np.ones(len(sizes), dtype=bool)
-        if len(sizes) > _MOST_PATHS:
+        self._lines = lines
+        self._widths = widths
+        self._side = side
+        self._clearance = clearance
+        self._gap = gap
+        self._shaped_for = np.zeros(0)
+        """Where the vertices lay on the page when the arrows were last shaped."""
+        self._leads = np.ones(len(widths), dtype=bool)
+        """Which lines begin a path. Among very many, neighbours of one colour share a path."""
+        if len(widths) > _MOST_PATHS:
             self._leads[:] = np.diff(np.round(255 * colors), axis=0, prepend=-1).any(axis=1)
             self._leads[::_BUNDLE] = True
         self.set(linewidth=widths[self._leads], color=colors[self._leads])
-        self.set_segments(self._paths_of(vertices))
+        self.set_segments(self._paths_of(lines.points))
 
     def _paths_of(self, vertices: Floats) -> list[Floats]:
         """Cut the vertices into a path for each bundle. Within one, NaN lifts the pen."""
-        within = np.flatnonzero(~self._leads)
-        broken = np.insert(vertices, self._first[within], np.nan, axis=0)
-        return np.split(broken, (self._first + np.cumsum(~self._leads))[self._leads])[1:]
+        first = self._lines.first
+        broken = np.insert(vertices, first[~self._leads], np.nan, axis=0)
+        starts = (first + np.cumsum(~self._leads))[self._leads]
+        return np.split(broken, starts)[1:]
 
     @allow_rasterization
     def draw(self, renderer: Any) -> None:
         if not (self.get_visible() and len(self._widths)):
             return
-        transform, pixels = self.get_transform(), renderer.points_to_pixels(1.0)
-        centre = transform.transform(self._vertices) / pixels
-        if not np.array_equal(centre, self._view):
-            self._view, back = centre, transform.inverted()
+        transform = self.get_transform()
+        pixels = renderer.points_to_pixels(1.0)
+        centre = transform.transform(self._lines.points) / pixels
+        if not np.array_equal(centre, self._shaped_for):
+            self._shaped_for = centre
+            back = transform.inverted()
             lines, heads, self._headed = self._shapes(centre)
             self.set_segments(self._paths_of(back.transform(lines * pixels)))
             corners: Any = back.transform(heads.reshape(-1, 2) * pixels).reshape(-1, 3, 2)
@@ -85,11 +85,13 @@ class Arrows(LineCollection):
 
     def _shapes(self, centre: Floats) -> tuple[Floats, Floats, Bools]:
         """Return the lines' vertices, the arrowheads and which lines have one, all in points."""
-        owner, widths = self._owner, self._widths
+        widths = self._widths
+        first, last = self._lines.first, self._lines.last
+        owner = np.repeat(np.arange(len(widths)), self._lines.sizes)
 
         # Move each vertex sideways along the mitre of its two normals, cut short at sharp corners.
         step = np.diff(centre, axis=0, append=centre[-1:])
-        step[self._last] = 0
+        step[last] = 0
         after = self._outward(step)
         both = after + np.roll(after, 1, axis=0)
         size = np.hypot(*both.T)[:, None]
@@ -99,11 +101,12 @@ class Arrows(LineCollection):
 
         # Measure along the lines where each one starts, meets its head, and stops.
         gaps = np.hypot(*np.diff(line, axis=0, prepend=line[:1]).T)
-        gaps[self._first] = 1.0  # This keeps the end of a line apart from the next line.
+        gaps[first] = 1.0  # This keeps the end of a line apart from the next line.
         along = np.cumsum(gaps)
-        start, stop = along[self._first], along[self._last]
+        start, stop = along[first], along[last]
         trim = np.minimum(self._clearance, (stop - start) / 4)
-        start, stop = start + trim + np.minimum(trim, widths / 2), stop - trim
+        start = start + trim + np.minimum(trim, widths / 2)
+        stop = stop - trim
         head = np.minimum(3.5 + 1.3 * widths, 0.75 * (stop - start))
         long = stop - start > (4 if self._clearance else _SHORTEST_ARROW)
         headed = (head > 0.7 * widths) & long & (long.mean() > 0.25)
@@ -112,9 +115,12 @@ class Arrows(LineCollection):
         def point_at(distance: Floats) -> Floats:
             return np.column_stack([np.interp(distance, along, column) for column in line.T])
 
-        base, tip, width = point_at(neck[headed]), point_at(stop[headed]), widths[headed, None]
+        # Half a head is a triangle: one side continues the line's inner edge, and a barb juts out.
+        base, tip = point_at(neck[headed]), point_at(stop[headed])
+        width = widths[headed, None]
         outward = self._outward(tip - base)
-        inner, barb = outward * width / 2, outward * (1.7 + 0.95 * width)
+        inner = outward * width / 2
+        barb = outward * (1.7 + 0.95 * width)
         heads = np.stack([base - inner, tip - inner, base + barb], axis=1)
         return point_at(np.clip(along, start[owner], neck[owner])), heads, headed
 

@@ -202,7 +202,7 @@ class Canvas:
         if overlay.on_edges:
             clearance = self._radius and self._radius + 1.5
             gap = min(0.4, scale.widest / 16)
-            artist = Arrows(*network.lines(order), widths, colors, network.side, clearance, gap)
+            artist = Arrows(network.lines.only(order), widths, colors, network.side, clearance, gap)
             ax.add_collection(artist, autolim=False)
             ends = np.append(network.scan.tail[order], network.scan.head[order])
             weights = group_sum(np.tile(abs(overlay.values[order]), 2), ends, size)

@@ -1,4 +1,8 @@
-"""A graph as points and polylines: where the nodes are, and how each edge runs between them."""
+"""A graph as points and polylines: where the nodes are, and how each edge runs between them.
+
+The positions are the user's, else the graph's own, else a layout. The edges follow their geometry
+as they do in a GIS layer. But a picture must also tell parallel edges apart, and show loops.
+"""
 
 import math
 import re
@@ -13,16 +17,18 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import shortest_path
 
 from .._core.arrays import Floats, Ints, ratio
-from .._utils.errors import Advice, Argument, InputError, brief
+from .._utils.errors import Advice, InputError, arg, brief
 from .._utils.values import choice, is_mapping
 from ..bridge._graph import Scan, scan_of
 from ..roads._geometry import (
     METRES_PER_DEGREE,
+    Lines,
+    edge_lines,
     is_geographic,
     looks_like_degrees,
     metres_per_unit,
     on_globe,
-    own_line,
+    street_scan,
 )
 
 MOST_TO_TELL_APART = 300
@@ -42,8 +48,8 @@ class DrawnGraph:
 
     Attributes
     ----------
-    points, vertices, sizes : array
-        The nodes' points, all the polylines end to end, and how many vertices each polyline has.
+    points, lines, sizes
+        The nodes' points, the edges' `Lines`, and how many points each line has.
     side : int
         1 where traffic keeps right, and -1 where it keeps left.
     in_degrees, is_map : bool
@@ -57,31 +63,20 @@ class DrawnGraph:
     """
 
     def __init__(self, G: Any, pos: Any = None, side: str = "right") -> None:
-        self.scan = scan = scan_of(G)
-        if scan.is_line_graph:
-            raise InputError(
-                "The graph is a line graph. Pass the street graph that it was made from."
-            )
+        self.scan = scan = street_scan(scan_of(G))
         self.side = 1 if choice(side, "side", ("right", "left")) == "right" else -1
         self.points, self.in_degrees, self.is_map = _positions(scan, pos)
         latitude = abs(self.points[:, 1].min() + self.points[:, 1].max()) / 2
         self.aspect = 1 / math.cos(math.radians(min(latitude, 85))) if self.in_degrees else 1.0
         self.square = np.array([1.0, self.aspect])
 
-        # All edges start as straight chords. Only those with another shape are visited one by one.
-        chords = np.stack([self.points[scan.tail], self.points[scan.head]], axis=1)
-        self.lengths = np.linalg.norm((chords[:, 1] - chords[:, 0]) * self.square, axis=1)
+        chords = self.points[scan.head] - self.points[scan.tail]
+        self.lengths = np.linalg.norm(chords * self.square, axis=1)
         self.spacing = float(np.median(self.lengths[self.lengths > 0])) if self.lengths.any() else 1
-        curves = self._curves(chords)
-        self.sizes = np.full(len(chords), 2)
-        self.sizes[list(curves)] = [len(line) for line in curves.values()]
-        self._first = np.cumsum(self.sizes) - self.sizes
-        self.vertices = np.empty((self.sizes.sum(), 2))
-        self.vertices[self._first], self.vertices[self._first + 1] = chords[:, 0], chords[:, 1]
-        for i, line in curves.items():
-            self.vertices[self._first[i] : self._first[i] + len(line)] = line
+        self.lines = self._lines()
+        self.sizes = self.lines.sizes
 
-        everything = np.concatenate([self.points, self.vertices])
+        everything = np.concatenate([self.points, self.lines.points])
         margin = 0.015 * (np.ptp(everything, axis=0) * self.square).max() or 1.0
         self.low = everything.min(axis=0) - margin / self.square
         self.high = everything.max(axis=0) + margin / self.square
@@ -103,17 +98,10 @@ class DrawnGraph:
     def midpoints(self, edges: Iterable[int]) -> Floats:
         """Return the point halfway along each of these edges."""
         points = []
-        for edge in edges:
-            line = self.vertices[self._first[edge] :][: self.sizes[edge]]
+        for line in map(self.lines.line, edges):
             along = np.append(0, np.hypot(*(np.diff(line, axis=0) * self.square).T).cumsum())
             points.append([np.interp(along[-1] / 2, along, column) for column in line.T])
         return np.reshape(points, (-1, 2))
-
-    def lines(self, edges: Ints) -> tuple[Floats, Ints]:
-        """Return the `vertices` and `sizes` of these edges alone."""
-        sizes = self.sizes[edges]
-        shift = np.repeat(self._first[edges] - (np.cumsum(sizes) - sizes), sizes)
-        return self.vertices[shift + np.arange(sizes.sum())], sizes
 
     def outline(self, step: int | None) -> Floats:
         """Return the edges open at `step`, or ever, as one polyline that is broken by NaN."""
@@ -130,26 +118,34 @@ class DrawnGraph:
     def _joined(self, edges: Ints) -> Floats:
         """Join edges into one polyline. The two directions of a straight edge are drawn once."""
         ends = np.sort([self.scan.tail, self.scan.head], axis=0)
-        straight, curved = edges[self.sizes[edges] == 2], edges[self.sizes[edges] > 2]
-        once = np.unique((ends[0] * len(self.points) + ends[1])[straight], return_index=True)[1]
-        edges = np.append(straight[once], curved)
+        pair = ends[0] * len(self.points) + ends[1]
+        straight = edges[self.sizes[edges] == 2]
+        _, once = np.unique(pair[straight], return_index=True)
+        edges = np.append(straight[once], edges[self.sizes[edges] > 2])
         widths = self.lengths[edges].sum() / self.extent.max()
         if widths > _MOST_OUTLINE and not self.is_map:
             edges = edges[np.random.default_rng(0).random(len(edges)) < _MOST_OUTLINE / widths]
-        vertices, sizes = self.lines(edges)
-        return np.insert(vertices, np.cumsum(sizes), np.nan, axis=0)
+        lines = self.lines.only(edges)
+        return np.insert(lines.points, lines.last + 1, np.nan, axis=0)
 
-    def _curves(self, chords: Floats) -> dict[int, Floats]:
-        """Return the lines of the edges that have a geometry, are loops, or may be parallel."""
+    def _lines(self) -> Lines:
+        """Return the edges' own lines, with others in place of those that would not show."""
         scan = self.scan
         pair = scan.tail * len(self.points) + scan.head
         _, pair_number, parallel = np.unique(pair, return_inverse=True, return_counts=True)
-        shaped = np.array(["geometry" in data for data in scan.edge_data], dtype=bool)
+        may_hide = (parallel[pair_number] > 1) | (scan.tail == scan.head)
+        is_shaped = np.array(["geometry" in data for data in scan.edge_data], dtype=bool)
+        lines, _ = edge_lines(scan, self.points, np.flatnonzero(is_shaped | may_hide).tolist())
+
+        # A line that misses its nodes by half its length is in other coordinates than they are.
+        tail, head = self.points[scan.tail], self.points[scan.head]
+        length = lines.summed(abs(np.diff(lines.points, axis=0)).sum(axis=1))
+        is_astray = lines.miss(tail, head) > length / 2
+
         curves: dict[int, Floats] = {}
         seen: Counter[Any] = Counter()
-        is_curved = shaped | (parallel[pair_number] > 1) | (scan.tail == scan.head)
-        for i in np.flatnonzero(is_curved).tolist():
-            line = _oriented(own_line(scan, i), chords[i])
+        for i in np.flatnonzero(may_hide | is_astray).tolist():
+            line = np.array([tail[i], head[i]]) if is_astray[i] else lines.line(i)
             rank = seen[pair[i], line.tobytes()]
             seen[pair[i], line.tobytes()] += 1
             if scan.tail[i] == scan.head[i] and not np.ptp(line, axis=0).any():
@@ -157,7 +153,7 @@ class DrawnGraph:
             elif rank:
                 line = self._bowed(line, rank)
             curves[i] = line
-        return curves
+        return _replaced(lines, curves) if curves else lines
 
     def _bowed(self, line: Floats, rank: int) -> Floats:
         """Bend a parallel edge away from the `rank` earlier ones that have the same line."""
@@ -171,7 +167,8 @@ class DrawnGraph:
     @cached_property
     def _away(self) -> Floats:
         """For each node, the sum of the vectors from its neighbours to it."""
-        tail, head, away = self.scan.tail, self.scan.head, np.zeros(self.points.shape)
+        tail, head = self.scan.tail, self.scan.head
+        away = np.zeros(self.points.shape)
         np.add.at(away, tail, self.points[tail] - self.points[head])
         np.add.at(away, head, self.points[head] - self.points[tail])
         return away * self.square
@@ -186,15 +183,13 @@ class DrawnGraph:
         return self.points[node] + radius * (circle - circle[0]) / self.square
 
 
-def _oriented(line: Floats | None, chord: Floats) -> Floats:
-    """Return `line` in the direction of `chord`, or `chord` if the line's ends lie far from it."""
-    if line is None:
-        return chord
-    ends = line[[0, -1]]
-    ahead, back = abs(ends - chord).sum(), abs(ends[::-1] - chord).sum()
-    if (miss := min(ahead, back)) and miss > 0.5 * abs(np.diff(line, axis=0)).sum():
-        return chord
-    return line if ahead <= back else line[::-1]
+def _replaced(lines: Lines, curves: dict[int, Floats]) -> Lines:
+    """Return the lines with `curves` at their positions: append those, and then choose."""
+    points = np.concatenate([lines.points, *curves.values()])
+    sizes = np.append(lines.sizes, list(map(len, curves.values())))
+    chosen = np.arange(len(lines.sizes))
+    chosen[list(curves)] = np.arange(len(lines.sizes), len(sizes))
+    return Lines(points, sizes).only(chosen)
 
 
 # Positions that the user or the graph gives
@@ -221,15 +216,11 @@ def _listed(scan: Scan, pos: Any) -> list[Any]:
     if is_mapping(pos):
         return list(map(dict(pos.items()).get, scan.nodes))
     if not isinstance(pos, list | tuple) and getattr(pos, "ndim", 0) != 2:
-        raise InputError(
-            Argument("pos"),
-            " must be {node: (x, y)}, an array with a row for each node, or an attribute name, "
-            f"not {brief(pos)}.",
-        )
+        wanted = "{node: (x, y)}, an array with a row for each node, or an attribute name"
+        raise InputError(f"{arg('pos')} must be {wanted}, not {brief(pos)}.")
     if len(pos) != len(scan.nodes):
         raise InputError(
-            Argument("pos"),
-            f" has {len(pos):,} rows, but the graph has {len(scan.nodes):,} nodes. "
+            f"{arg('pos')} has {len(pos):,} rows, but the graph has {len(scan.nodes):,} nodes.",
             "Give one row (x, y) for each node.",
         )
     # As in NetworkX, node i is at pos[i], in whatever order the nodes were added.
@@ -239,7 +230,8 @@ def _listed(scan: Scan, pos: Any) -> list[Any]:
 
 def _attribute(scan: Scan, name: str | None) -> tuple[str, list[Any]]:
     """Return the name of the attributes that place the nodes, and their values, if any do."""
-    data, names = scan.node_data, scan.node_items().names
+    data = scan.node_data
+    names = scan.node_items().names
     if name is not None:
         return repr(name), [d.get(name) for d in data]
     if "pos" in names:
@@ -255,11 +247,12 @@ def _points(scan: Scan, source: str, raw: list[Any]) -> Floats:
     points = np.array([_point(value) for value in raw])
     unusable = np.flatnonzero(~np.isfinite(points).all(axis=1))
     if len(unusable):
-        node, value = scan.nodes[unusable[0]], raw[unusable[0]]
+        i = unusable[0]
         raise InputError(
-            f"Node {brief(node)} has no usable position in {source}: found {brief(value)}. "
+            f"Node {brief(scan.nodes[i])} has no usable position in {source}: "
+            f"found {brief(raw[i])}.",
             "Give every node two finite numbers.",
-            Advice("Or pass ", Argument("pos", asked=True), "{node: (x, y)}.", key="python"),
+            Advice(f"Or pass {arg('pos', ...)}{{node: (x, y)}}.", key="python"),
         )
     return points
 
@@ -295,7 +288,8 @@ def _repeats_degrees(scan: Scan, points: Floats) -> bool:
     """Say whether `pos` is in degrees, as it is if it lies among the graph's own degrees."""
     source, raw = _attribute(scan, None)
     stored = np.array([_point(value) for value in raw]).reshape(-1, 2)
-    stored, crs = stored[np.isfinite(stored).all(axis=1)], scan.graph.graph.get("crs")
+    stored = stored[np.isfinite(stored).all(axis=1)]
+    crs = scan.graph.graph.get("crs")
     if not len(stored):
         return is_geographic(crs) and _in_degrees(points, "x and y", crs)
     centre = np.median(points, axis=0)
@@ -313,15 +307,18 @@ def _layout(scan: Scan) -> Floats:
     then relaxed by Kamada and Kawai's springs, and its nodes are moved apart to make room for
     discs and names. The seed is fixed, so every picture of a graph has the same layout.
     """
-    size, rng = len(scan.nodes), np.random.default_rng(0)
+    size = len(scan.nodes)
     if size < 3:
         return np.array([[0.0, 0.0], [1.0, 0.0]])[:size]
     ends = scan.tail.astype(np.int32), scan.head.astype(np.int32)
     links = sp.csr_array((np.ones(len(scan.tail)), ends), shape=(size, size))
+    rng = np.random.default_rng(0)
     small = size <= MOST_TO_TELL_APART
     pivots = np.arange(size) if small else rng.choice(size, _PIVOTS, replace=False)
     hops = shortest_path(links, directed=False, unweighted=True, indices=pivots).T
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
+
+    # Centred by row and column, the squared distances are the points' inner products, times -2.
     centred = hops**2 - (hops**2).mean(axis=0)
     vectors, scales, _ = np.linalg.svd(centred - centred.mean(axis=1)[:, None], full_matrices=False)
     points = vectors[:, :2] * np.sqrt(scales[:2])

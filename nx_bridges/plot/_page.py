@@ -137,13 +137,18 @@ def to_html(
         "map": _map(tiles),
         "chart": _chart(),
     }
+    _write_page(target, data, online=tiles is not None)
+    return target
+
+
+def _write_page(target: Path, data: dict[str, Any], online: bool) -> None:
+    """Fill the slots of ``page.html``. Only an `online` page may fetch images."""
     files = resources.files(__package__)
+    bokeh = require("bokeh.resources", "map").Resources
     parts = {
-        "title": html.escape(title),
-        "images": "https: http:" if tiles else "",
-        "bokeh": require("bokeh.resources", "map")
-        .Resources("inline", components=["bokeh"], log_level="warn")
-        .render_js(),
+        "title": html.escape(data["title"]),
+        "images": "https: http:" if online else "",
+        "bokeh": bokeh("inline", components=["bokeh"], log_level="warn").render_js(),
         # No "<" is left in the data, so no name can close the script element that holds it.
         "data": json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
         "script": files.joinpath("page.js").read_text("utf-8"),
@@ -152,7 +157,6 @@ def to_html(
     with replacing(target) as draft:
         page = re.sub(r"\{\{(\w+)\}\}", lambda slot: parts[slot[1]], template)
         draft.write_text(page, "utf-8", "xmlcharrefreplace")
-    return target
 
 
 # The numbers
@@ -264,9 +268,8 @@ def check_basemap(network: DrawnGraph, basemap: Any) -> str | None:
     """Return the address of the base map's tiles, or None for no base map."""
     if basemap is None or basemap is False:
         return None
-    is_address = isinstance(basemap, str) and all(
-        f"{{{axis}}}" in basemap.lower() for axis in "xyz"
-    )
+    slots = "{z}", "{x}", "{y}"
+    is_address = isinstance(basemap, str) and all(slot in basemap.lower() for slot in slots)
     if basemap is not True and not is_address:
         wanted = "True, False or a tile server's address with {z}, {x} and {y} in it"
         raise InputError(f"{arg('basemap')} must be {wanted}, not {brief(basemap)}.")
@@ -280,12 +283,15 @@ def _shapes(network: DrawnGraph, selected: Floats, on_tiles: bool) -> dict[str, 
 
     Each point is given as its step from the one before, in whole cells, which takes few digits.
     """
-    scan, points = network.scan, np.vstack([network.points, network.vertices, selected])
+    scan = network.scan
+    points = np.vstack([network.points, network.lines.points, selected])
     metres = network.metres
     if on_tiles or network.in_degrees:
         degrees = _degrees(network, points)
-        points, metres = _mercator(degrees), math.cos(math.radians(np.median(degrees[:, 1])))
-    origin, cell = points.min(axis=0), (np.ptp(points, axis=0).max() or 1.0) / _GRID
+        points = _mercator(degrees)
+        metres = math.cos(math.radians(np.median(degrees[:, 1])))
+    origin = points.min(axis=0)
+    cell = (np.ptp(points, axis=0).max() or 1.0) / _GRID
     steps = np.diff(np.round((points - origin) / cell).astype(int), axis=0, prepend=0)
     return {
         "origin": origin.tolist(),
@@ -312,7 +318,8 @@ def _degrees(network: DrawnGraph, points: Floats) -> Floats:
 
 def _mercator(degrees: Floats) -> Floats:
     """Project longitude and latitude to Web Mercator, which ends at 85 degrees."""
-    east, north = np.radians(degrees[:, 0]), np.radians(np.clip(degrees[:, 1], -85, 85))
+    east = np.radians(degrees[:, 0])
+    north = np.radians(np.clip(degrees[:, 1], -85, 85))
     return _EARTH_RADIUS * np.column_stack([east, np.arcsinh(np.tan(north))])
 
 
@@ -334,7 +341,8 @@ def _map(tiles: str | None) -> Any:
     plot = _figure("map", tools="pan,wheel_zoom", sizing_mode="stretch_both", min_border=0)
     plot.toolbar.active_scroll = plot.toolbar.tools[1]
     plot.axis.visible = plot.grid.visible = False
-    plot.lod_threshold, plot.background_fill_color = None, "#fbfaf7"
+    plot.lod_threshold = None
+    plot.background_fill_color = "#fbfaf7"
     if tiles:
         plot.add_tile(require("bokeh.models", "map").WMTSTileSource(url=tiles), alpha=0.45)
     for name in ("streets", "chosen"):
@@ -353,7 +361,8 @@ def _map(tiles: str | None) -> Any:
 def _chart() -> Any:
     plot = _figure("chart", tools="tap", width=300, height=280)
     plot.xaxis.axis_label, plot.yaxis.axis_label = "Counted", "Estimated without the count"
-    plot.axis.axis_label_text_font_style, plot.axis.minor_tick_line_color = "normal", None
+    plot.axis.axis_label_text_font_style = "normal"
+    plot.axis.minor_tick_line_color = None
     plot.axis.formatter = require("bokeh.models", "map").NumeralTickFormatter(format="0.[00]a")
     plot.line("x", "y", source=_source("diagonal", "x y"), color="#888888")
     source = _source("held_out", "x y color marker size")

@@ -1,9 +1,18 @@
-"""The edges' shapes, lengths and directions, and their units, without a geometry library."""
+"""Where the streets are: coordinate systems, units, bearings, and each edge's line.
+
+No geometry library is needed. pyproj reads and transforms every coordinate reference system (CRS).
+But longitude and latitude and the UTM zones, in which OSMnx keeps its graphs, are also recognised
+by name, so that such graphs are measured with no extra.
+
+`edge_lines` reads the edges' geometries, for measuring, for GIS layers and for pictures alike.
+`Shapes` adds what a road model needs: lengths in metres, and directions at the junctions.
+"""
 
 import io
 import math
 import re
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -11,17 +20,10 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Bools, Floats, Ints, ratio
-from .._utils.errors import Advice, Argument, InputError, brief, listing, require
+from .._utils.errors import Advice, Argument, InputError, arg, brief, listing, require
 from .._utils.files import is_missing
 from .._utils.values import is_list, plain, unquoted
 from ..bridge._graph import Scan
-
-# --------------------------------------------------------------------------------------------------
-# Coordinate reference systems (CRS) and compass bearings.
-#
-# pyproj reads and transforms every CRS. Longitude and latitude and the UTM zones, in which OSMnx
-# keeps its graphs, are also recognised by name, so that such graphs are measured with no extra.
-
 
 DEGREES = "EPSG:4326"
 """Longitude and latitude on WGS 84."""
@@ -29,8 +31,34 @@ METRES_PER_DEGREE = 6_371_009 * math.pi / 180
 """The length of a degree of latitude on a sphere of the Earth's mean radius, as in OSMnx."""
 SET_CRS = Advice("Set G.graph['crs'] to the graph's coordinate system.", key="network_crs")
 
+UNITS = {
+    "length_unit": {"m": 1.0, "km": 1000.0, "ft": 0.3048, "mi": 1609.344},
+    "time_unit": {"s": 1.0, "min": 60.0, "h": 3600.0},
+    "speed_unit": {"km/h": 1 / 3.6, "mph": 0.44704, "m/s": 1.0},
+}
+"""The graph attributes that name a unit, and each unit's size in metres and seconds."""
+_SPELLED = {
+    "m": "meters?|metres?",
+    "km": "kilomet(er|re)s?",
+    "ft": "f(oo|ee)t",
+    "mi": "miles?",
+    "s": "sec(ond)?s?",
+    "min": "min(ute)?s?",
+    "h": "(hr|hour)s?",
+    "km/h": "kph|kmh",
+}
+
 _NAMES_DEGREES = re.compile(r"longlat|latlon|crs:?84|^geog|^wgs ?84$|^(\D*epsg\W+)?4[0-3]\d\d\W*$")
 _NAMES_UTM = re.compile(r"(?s)^(?!.*(ft|foot|feet|km)).*utm|(^|epsg\W+)(32[67]|258|269)\d\d\b")
+_REACH = 10.0
+"""The metres of road over which its direction at a junction is taken, to ignore small kinks."""
+_BLANK = (type(None), float)
+"""The types of a missing geometry. A table leaves NaN where a cell is blank."""
+_NO_POINTS = np.empty((0, 2))
+_PLAIN_WKT = re.compile(r"LINESTRING ?\([-\d.]+ [-\d.]+,.*\)")
+
+
+# Coordinate systems
 
 
 def stated_crs(value: Any) -> Any:
@@ -45,14 +73,15 @@ def read_crs(value: Any, name: str | Argument = "The graph's crs") -> Any:
     """
     if stated_crs(value) is None:
         return None
-    pyproj, spelled = require("pyproj", "gis"), unquoted(value)
+    pyproj = require("pyproj", "gis")
+    spelled = unquoted(value)
     if isinstance(spelled, dict) and "init" in spelled:
         spelled = spelled["init"]
     try:
         crs = pyproj.CRS(spelled.removeprefix("+init=") if isinstance(spelled, str) else spelled)
     except pyproj.exceptions.CRSError:
         said = f" is {brief(value)}, which is not a coordinate system."
-        key = None if isinstance(name, Argument) else "network_crs"
+        key = "network_crs" if name == "The graph's crs" else None
         advice = Advice("Name one, as in 'EPSG:4326'.", key=key)
         raise InputError(name, said, advice) from None
     code = crs.to_epsg(min_confidence=70) if isinstance(spelled, dict) else None
@@ -88,9 +117,8 @@ def looks_like_degrees(points: Floats, span: float = 5.0) -> bool:
     points = points[np.isfinite(points).all(axis=1)]
     if not len(points) or not on_globe(points):
         return False
-    return bool(
-        np.ptp(points, axis=0).max() < span and abs(points).max() > 5 and (points % 1).any()
-    )
+    is_patch = np.ptp(points, axis=0).max() < span
+    return bool(is_patch and abs(points).max() > 5 and (points % 1).any())
 
 
 def transform(points: Floats, source: Any, target: Any) -> Floats:
@@ -108,7 +136,8 @@ def utm_zone(points: Floats, crs: Any) -> str:
     if not (math.isfinite(lon) and abs(lat) <= 90):
         said = f"The point {tuple(middle.tolist())} is no place on Earth in {read_crs(crs).name}."
         raise InputError(said, SET_CRS)
-    return f"EPSG:{(32601 if lat >= 0 else 32701) + int((lon + 180) % 360 // 6)}"
+    first_zone = 32601 if lat >= 0 else 32701  # Each zone is 6 degrees wide, from 180 west.
+    return f"EPSG:{first_zone + int((lon + 180) % 360 // 6)}"
 
 
 def metres_per_unit(crs: Any, point: Floats) -> float:
@@ -128,7 +157,11 @@ def metres_per_unit(crs: Any, point: Floats) -> float:
         ends = transform(np.array([point, point + np.array([0, 1])]), system, DEGREES)
     except (ImportError, InputError, RuntimeError):
         return math.nan
-    return float(require("pyproj", "gis").Geod(ellps="WGS84").inv(*ends.ravel().tolist())[2])
+    *_, metres = require("pyproj", "gis").Geod(ellps="WGS84").inv(*ends.ravel().tolist())
+    return float(metres)
+
+
+# Distances, bearings and units
 
 
 def on_sphere(offsets: Floats, latitude: Floats) -> Floats:
@@ -148,33 +181,6 @@ def angle(one: Any, other: Any) -> Any:
     return abs((one - other + 180) % 360 - 180)
 
 
-# --------------------------------------------------------------------------------------------------
-# The edges' shapes, lengths and directions, and their units, without a geometry library.
-
-
-UNITS = {
-    "length_unit": {"m": 1.0, "km": 1000.0, "ft": 0.3048, "mi": 1609.344},
-    "time_unit": {"s": 1.0, "min": 60.0, "h": 3600.0},
-    "speed_unit": {"km/h": 1 / 3.6, "mph": 0.44704, "m/s": 1.0},
-}
-"""The graph attributes that name a unit, and each unit's size in metres and seconds."""
-_SPELLED = {
-    "m": "meters?|metres?",
-    "km": "kilomet(er|re)s?",
-    "ft": "f(oo|ee)t",
-    "mi": "miles?",
-    "s": "sec(ond)?s?",
-    "min": "min(ute)?s?",
-    "h": "(hr|hour)s?",
-    "km/h": "kph|kmh",
-}
-
-_REACH = 10.0
-"""The metres of road over which its direction at a junction is taken, to ignore small kinks."""
-_BLANK = (type(None), float)
-_PLAIN_WKT = re.compile(r"LINESTRING ?\([-\d.]+ [-\d.]+,.*\)")
-
-
 def unit_symbol(kind: str, name: Any) -> str | None:
     """Return the symbol in ``UNITS[kind]`` of a unit as people spell it, or None."""
     text = str(name).strip().lower()
@@ -186,11 +192,77 @@ def checked_unit(kind: str, name: Any) -> str:
     symbol = unit_symbol(kind, name)
     if symbol is None:
         choices = listing(list(UNITS[kind]))
-        raise InputError(Argument(kind), f" must be one of {choices}, not {brief(name)}.")
+        raise InputError(f"{arg(kind)} must be one of {choices}, not {brief(name)}.")
     return symbol
 
 
-class Shapes:
+# Lines
+
+
+class Lines:
+    """Polylines, one after the other. Line i has `sizes[i]` of the `points`, `first` to `last`."""
+
+    def __init__(self, points: Floats, sizes: Ints) -> None:
+        self.points = points
+        self.sizes = sizes
+        self.last = np.cumsum(sizes) - 1
+        self.first = self.last - sizes + 1
+
+    def line(self, i: int) -> Floats:
+        return self.points[self.first[i] : self.last[i] + 1]
+
+    def only(self, chosen: Ints) -> "Lines":
+        """Return the lines at these positions."""
+        sizes = self.sizes[chosen]
+        shift = np.repeat(self.first[chosen] - (np.cumsum(sizes) - sizes), sizes)
+        return Lines(self.points[shift + np.arange(sizes.sum())], sizes)
+
+    def turn_round(self, backwards: Bools) -> None:
+        """Reverse the lines that are marked."""
+        moved = np.flatnonzero(np.repeat(backwards, self.sizes))
+        mirror = np.repeat((self.first + self.last)[backwards], self.sizes[backwards])
+        self.points[moved] = self.points[mirror - moved]
+
+    def summed(self, by_step: Floats) -> Floats:
+        """Return each line's total of a value on the steps from each point to the next."""
+        by_point = np.append(by_step, 0.0)
+        by_point[self.last] = 0.0
+        return np.add.reduceat(by_point, self.first)
+
+    def miss(self, starts: Floats, ends: Floats) -> Floats:
+        """Return how far the two ends of each line lie from these points, in x and y together."""
+        off = abs(self.points[self.first] - starts) + abs(self.points[self.last] - ends)
+        return off.sum(axis=1)
+
+
+def edge_lines(scan: Scan, nodes: Floats, curved: Sequence[int]) -> tuple[Lines, Ints]:
+    """Return each edge's line from its tail to its head, and how it runs, as `Shapes.as_drawn`.
+
+    The edges at the positions `curved` follow their geometry if they have one. The others run
+    straight between the points of their `nodes`.
+    """
+    drawn, sizes = _own_lines(scan, curved)
+    has_line = sizes > 0
+    sizes[~has_line] = 2
+    tail, head = nodes[scan.tail], nodes[scan.head]
+    lines = Lines(np.empty((sizes.sum(), 2)), sizes)
+    lines.points[lines.first] = tail
+    lines.points[lines.last] = head
+    lines.points[np.repeat(has_line, sizes)] = drawn
+    backwards = lines.miss(head, tail) < lines.miss(tail, head)
+    lines.turn_round(backwards)
+    return lines, np.where(backwards, -1, 1) * has_line
+
+
+def street_scan(scan: Scan) -> Scan:
+    """Return `scan`, or refuse it if it is of a line graph, whose nodes are no points."""
+    if scan.is_line_graph:
+        remedy = "Pass the street graph that it was made from."
+        raise InputError("The graph is a line graph.", remedy)
+    return scan
+
+
+class Shapes(Lines):
     """Each directed edge as a line from its tail to its head. Unknown coordinates are NaN.
 
     `length` is each edge's stated length in metres, or NaN. Compared with the drawn lengths, it
@@ -204,8 +276,6 @@ class Shapes:
         Metres per unit of y, or NaN if nothing says.
     as_drawn : array of int
         1 for an edge that follows its ``geometry``, -1 for one that runs against it, else 0.
-    points, sizes : array
-        The points of all the lines, one line after the other, and how many each line has.
     unplaced : array of int
         The edges whose position is unknown.
     """
@@ -213,46 +283,29 @@ class Shapes:
     def __init__(self, scan: Scan, length: Floats | None = None) -> None:
         self._scan = scan
         self.nodes = _positions(scan)
-        drawn, sizes = _own_lines(scan)
-        has_line = sizes > 0
-        sizes[~has_line] = 2
-        self._last = np.cumsum(sizes) - 1
-        self._first = self._last - sizes + 1
-        tail, head = self.nodes[scan.tail], self.nodes[scan.head]
-        points = np.empty((sizes.sum(), 2))
-        points[self._first], points[self._last] = tail, head
-        points[np.repeat(has_line, sizes)] = drawn
-
-        # A line is turned round if its ends then lie nearer to the edge's own.
-        start, end = points[self._first], points[self._last]
-        gap = (abs(start - tail) + abs(end - head)).sum(axis=1)
-        backwards = (abs(end - tail) + abs(start - head)).sum(axis=1) < gap
-        self.as_drawn: Ints = np.where(backwards, -1, 1) * has_line
-        backwards[self._returning_loops(points)] = True
-        index = np.arange(len(points))
-        mirrored = np.repeat(self._first + self._last, sizes) - index
-        self.points: Floats = points[np.where(np.repeat(backwards, sizes), mirrored, index)]
-        self.sizes: Ints = sizes
-        self.unplaced = np.flatnonzero(
-            np.isnan(self.points[self._first] + self.points[self._last]).any(axis=1)
-        )
+        lines, self.as_drawn = edge_lines(scan, self.nodes, range(len(scan.tail)))
+        super().__init__(lines.points, lines.sizes)
+        self.turn_round(self._returning_loops())
+        ends = self.points[self.first] + self.points[self.last]
+        self.unplaced = np.flatnonzero(np.isnan(ends).any(axis=1))
         self.crs = stated_crs(scan.graph.graph.get("crs"))
-        self.calibrate(np.full(len(sizes), np.nan) if length is None else length)
+        self.calibrate(np.full(len(self.sizes), np.nan) if length is None else length)
 
     @cached_property
     def lines(self) -> list[Floats]:
         """Each edge's points, from its tail to its head."""
-        bounds = zip(self._first.tolist(), self._last.tolist(), strict=True)
+        bounds = zip(self.first.tolist(), self.last.tolist(), strict=True)
         return [self.points[first : last + 1] for first, last in bounds]
 
-    def _returning_loops(self, points: Floats) -> list[int]:
-        """Return the loops that run against their line: of two that share a line, one does."""
-        scan, returning = self._scan, []
+    def _returning_loops(self) -> Bools:
+        """Mark the loops that run against their line: of two that share a line, one does."""
+        scan = self._scan
+        returning = np.zeros(len(self.sizes), dtype=bool)
         first_on_line: dict[bytes, int] = {}
         for i in np.flatnonzero(scan.tail == scan.head).tolist():
-            twin = first_on_line.setdefault(points[self._first[i] : self._last[i] + 1].tobytes(), i)
+            twin = first_on_line.setdefault(self.line(i).tobytes(), i)
             if twin != i:
-                returning.append(twin if str(scan.edge_data[twin].get("reversed")) == "True" else i)
+                returning[twin if str(scan.edge_data[twin].get("reversed")) == "True" else i] = True
         return returning
 
     def calibrate(self, length: Floats) -> None:
@@ -273,9 +326,7 @@ class Shapes:
         return metres_per_unit(self.crs, np.median(placed, axis=0)) if len(placed) else math.nan
 
     def _lengths(self, steps: Floats) -> Floats:
-        sizes = np.append(np.hypot(*steps.T), 0.0)
-        sizes[self._last] = 0.0
-        return np.add.reduceat(sizes, self._first)
+        return self.summed(np.hypot(*steps.T))
 
     def flat(self, offsets: Floats, latitude: Floats) -> Floats:
         """Return differences of coordinates as east and north, in metres if the unit is known."""
@@ -287,7 +338,7 @@ class Shapes:
         """Return the vector from each point to the next, or zero from one line to the next."""
         y = self.points[:, 1]
         steps = self.flat(np.diff(self.points, axis=0), (y[1:] + y[:-1]) / 2)
-        steps[self._last[:-1]] = 0.0
+        steps[self.last[:-1]] = 0.0
         return steps
 
     def drawn(self) -> Floats:
@@ -322,14 +373,17 @@ class Shapes:
     def directions(self) -> tuple[Floats, Floats]:
         """Return unit vectors of travel at each edge's start and end, or zeros if unknown."""
         steps = np.vstack([np.zeros((1, 2)), np.nan_to_num(self._steps())])
-        along, path = np.cumsum(np.hypot(*steps.T)), np.cumsum(steps, axis=0)
+        along = np.cumsum(np.hypot(*steps.T))
+        path = np.cumsum(steps, axis=0)
 
         # OSMnx joins a street to a merged node by a stub, which is no part of the street.
         # A loop has one at its start only.
-        merged, tail, head = self.merged(), self._scan.tail, self._scan.head
-        first, last = self._first + merged[tail], self._last - (merged[head] & (tail != head))
-        begin = along[np.where(first < last, first, self._first)]
-        end = along[np.where(first < last, last, self._last)]
+        merged = self.merged()
+        tail, head = self._scan.tail, self._scan.head
+        first = self.first + merged[tail]
+        last = self.last - (merged[head] & (tail != head))
+        begin = along[np.where(first < last, first, self.first)]
+        end = along[np.where(first < last, last, self.last)]
         reach = np.minimum(_REACH, (end - begin) / 4)
 
         def chord(a: Floats, b: Floats) -> Floats:
@@ -340,6 +394,9 @@ class Shapes:
             return ratio(vectors, np.hypot(*vectors.T)[:, None]) * (reach > 1e-6)[:, None]
 
         return chord(begin, begin + reach), chord(end - reach, end)
+
+
+# Reading the graph's attributes
 
 
 def _positions(scan: Scan) -> Floats:
@@ -360,37 +417,35 @@ def _position(scan: Scan, i: int) -> tuple[float, float]:
     except (TypeError, ValueError):
         pass
     raise InputError(
-        f"Node {brief(scan.nodes[i])} is at x={brief(x)}, y={brief(y)}. Give two finite numbers."
+        f"Node {brief(scan.nodes[i])} is at x={brief(x)}, y={brief(y)}.", "Give two finite numbers."
     )
 
 
-def _own_lines(scan: Scan) -> tuple[Floats, Ints]:
-    """Return the points of all the edges' geometries, and how many of them each edge has."""
-    shapes, sizes = scan.edge_items().values("geometry"), np.zeros(len(scan.tail), dtype=np.intp)
-    # A table leaves NaN where a cell is blank.
-    drawn = [i for i, shape in enumerate(shapes) if not isinstance(shape, _BLANK)]
+def _own_lines(scan: Scan, curved: Sequence[int]) -> tuple[Floats, Ints]:
+    """Return the points of these edges' geometries, and how many of them each edge has."""
+    shapes = scan.edge_items().values("geometry")
+    sizes = np.zeros(len(shapes), dtype=np.intp)
+    drawn = [i for i in curved if not isinstance(shapes[i], _BLANK)]
     if "geom" not in scan.edge_items().names:
         with suppress(ValueError):
             points, sizes[drawn] = _all_at_once([shapes[i] for i in drawn])
-            if (
-                np.isfinite(points).all()
-                and (sizes[drawn] > 1).all()
-                and len(points) == sizes.sum()
-            ):
+            are_lines = (sizes[drawn] > 1).all() and len(points) == sizes.sum()
+            if are_lines and np.isfinite(points).all():
                 return points[:, :2], sizes
-    lines = [own_line(scan, i) for i in range(len(shapes))]
-    sizes[:] = [0 if line is None else len(line) for line in lines]
-    return np.concatenate([np.empty((0, 2)), *(line for line in lines if line is not None)]), sizes
+    lines = [_own_line(scan, i) for i in curved]
+    sizes[list(curved)] = list(map(len, lines))
+    return np.concatenate([_NO_POINTS, *lines]), sizes
 
 
 def _all_at_once(shapes: list[Any]) -> tuple[Floats, Any]:
     """Read LineStrings, or their usual WKT, many times faster than one by one.
 
-    Anything else is a ValueError, and is left to `own_line`, which names the edge at fault.
+    Anything else is a ValueError, and is left to `_own_line`, which names the edge at fault.
     """
-    kinds, shapely = set(map(type, shapes)), sys.modules.get("shapely")
     if not shapes:
-        return np.empty((0, 2)), []
+        return _NO_POINTS, []
+    kinds = set(map(type, shapes))
+    shapely = sys.modules.get("shapely")
     if shapely and kinds == {shapely.LineString}:
         array = np.fromiter(shapes, dtype=object)
         return shapely.get_coordinates(array), shapely.get_num_coordinates(array)
@@ -401,8 +456,8 @@ def _all_at_once(shapes: list[Any]) -> tuple[Floats, Any]:
     return points, [text.count(",") + 1 for text in shapes]
 
 
-def own_line(scan: Scan, i: int) -> Floats | None:
-    """Return the points of an edge's ``geometry`` as stored, or None if it has none."""
+def _own_line(scan: Scan, i: int) -> Floats:
+    """Return the points of an edge's ``geometry`` as stored. A blank has none."""
     data = scan.edge_data[i]
     shape = data.get("geometry")
     if shape is None and "geom" in data and "LINESTRING" in str(data["geom"]):  # As in cityseer.
@@ -411,25 +466,25 @@ def own_line(scan: Scan, i: int) -> Floats | None:
         return _coordinates(shape)
     except (ValueError, TypeError, IndexError, NotImplementedError):
         raise InputError(
-            f"The geometry of edge {brief(scan.edges[i])} is {brief(shape)}. "
-            "Give a LineString, its WKT or a list of points, or leave it out."
+            f"The geometry of edge {brief(scan.edges[i])} is {brief(shape)}.",
+            "Give a LineString, its WKT or a list of points, or leave it out.",
         ) from None
 
 
-def _coordinates(shape: Any) -> Floats | None:
+def _coordinates(shape: Any) -> Floats:
     """Read a LineString or a MultiLineString, its WKT, or a list of points."""
     shape = shape.wkt if hasattr(shape, "geoms") else unquoted(shape)
     if isinstance(shape, str | float) or shape is None:
         text = str(shape).strip().upper()
         if text in ("", "NAN", "NONE") or text.endswith("EMPTY"):
-            return None
+            return _NO_POINTS
         match = re.fullmatch(r"(?:MULTI)?LINESTRING\s*Z?M?\s*\((.*)\)", text, re.DOTALL)
         if not match:
             raise ValueError
         shape = [point.split() for point in re.sub("[()]", "", match[1]).split(",")]
     line = np.array(getattr(shape, "coords", shape), dtype=float)
     if not line.size:
-        return None
+        return _NO_POINTS
     if len(line) < 2 or line.shape[1] < 2 or not np.isfinite(line[:, :2]).all():
         raise ValueError
     return line[:, :2]
