@@ -1,4 +1,9 @@
-"""What a result holds: as the package's other layers read it, and as arrays for users."""
+"""What a result holds: a law on paths, with the names of its places.
+
+`Contents` turns the law's masses, which are by commodity and by state or arc, into numbers of
+agents by node, edge or turn. The package reads it through ``contents(result)``. `Arrays` is the
+part of it that users see.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
@@ -10,7 +15,7 @@ import scipy.sparse as sp
 from .._core.arrays import Floats, Ints, group_softmax, group_sum
 from .._core.chain import STEADY, Chain
 from .._utils.display import rounded
-from .._utils.errors import Advice, Argument, InputError, brief, listing, many, passing
+from .._utils.errors import InputError, arg, brief, listing, many, passing
 from .._utils.values import whole
 from ._commodities import Commodities
 from ._graph import Layout, locate
@@ -27,7 +32,7 @@ class Law(Protocol):
     def policy(self, t: int) -> Floats: ...
 
 
-class HeldOutBounds(Protocol):
+class _HeldOutBounds(Protocol):
     """Intervals that come from held-out errors. Commodity k is a position, and None is all."""
 
     coverage: float
@@ -57,12 +62,16 @@ class Contents:
         problem: Any = None,
         solution: Any = None,
     ) -> None:
-        self.layout, self.commodities, self.chain = layout, commodities, chain
-        self._make_law, self.unit, self._size = law, unit, len(layout.states)
-        self.problem, self.solution = problem, solution
+        self.layout = layout
+        self.commodities = commodities
+        self.chain = chain
+        self._make_law = law
+        self.unit = unit
+        self.problem = problem
+        self.solution = solution
         self.extra: Mapping[str, Floats] = {}
         """More values to write, by name, each over ``layout.edges``."""
-        self.bounds: HeldOutBounds | None = None
+        self.bounds: _HeldOutBounds | None = None
 
     def extra_on_graph(self, two_way: bool) -> Mapping[str, Floats]:
         """Return what is written beside the flow: ``{name: value on each edge}``.
@@ -104,7 +113,7 @@ class Contents:
         if t is not None:
             raise InputError(
                 f"A steady flow has no steps, so t must be left out, not {brief(t)}.",
-                Advice("Name a commodity as ", Argument("commodity", asked=True), "."),
+                f"Name a commodity as {arg('commodity', ...)}.",
             )
         return 0
 
@@ -116,7 +125,7 @@ class Contents:
     def on_states(self, t: int | None, commodity: Hashable) -> Floats:
         """Return the agents in each state, the parking states included: the paper's mu_t."""
         if self.is_steady:
-            raise InputError("A steady flow has no steps, and so no marginals. Use its flow().")
+            raise InputError("A steady flow has no steps, and so no marginals.", "Use its flow().")
         if t is not None:
             return self._pick(self.law.marginal(self.step(t, last=0)), commodity)
         arrivals = group_sum(self.on_arcs(None, commodity), self.chain.dst, self.chain.size)
@@ -133,7 +142,9 @@ class Contents:
     def by_edge(self, values: Floats) -> Floats:
         """Sum values on the arcs that are passages by their edge."""
         arcs, edge = self.layout.passages(self.chain.dst)
-        return group_sum(values[arcs], edge, self._size) if self.layout.on_edges else values[arcs]
+        if not self.layout.on_edges:  # Each edge is one arc.
+            return values[arcs]
+        return group_sum(values[arcs], edge, len(self.layout.states))
 
     def by_node(self, values: Floats, kind: str) -> Floats:
         """Sum values on the arcs of "parking" or "creation" by the node where they happen."""
@@ -143,7 +154,8 @@ class Contents:
 
     def by_state(self, values: Floats, kind: str) -> Floats:
         """Sum values on the arcs that are not moves by the state where they happen."""
-        moves, size = len(self.layout.move_src), self._size
+        moves = len(self.layout.move_src)
+        size = len(self.layout.states)  # The parking states come after these.
         src, dst = self.chain.src[moves:], self.chain.dst[moves:]
         masks = {
             "waiting": (src == dst) & (src < size),
@@ -166,7 +178,9 @@ class Contents:
 
         Where no path fits the counts from a state, nobody is in it, and the prior stands.
         """
-        chain, t, k = self.chain, self.step(t), self.one(commodity)
+        chain = self.chain
+        t = self.step(t)
+        k = self.one(commodity)
         policy = self.law.policy(t)[k]
         undefined = (group_sum(policy, chain.src, chain.size) == 0)[chain.src]
         if undefined.any():
@@ -176,18 +190,17 @@ class Contents:
 
     def describe(self) -> str:
         """Say in one line how many agents there are, on how many states, and for how long."""
-        names, layout, who = self.commodities.named, self.layout, ""
-        if names:
-            few = len(names) <= 4
-            who = f" of {', '.join(map(str, names))}" if few else f" of {len(names):,} commodities"
-        where = f"{len(layout.states):,} {'edges' if layout.on_edges else 'nodes'}"
+        names = self.commodities.named
+        kinds = ", ".join(map(str, names)) if len(names) <= 4 else f"{len(names):,} commodities"
+        of_kinds = f" of {kinds}" if names else ""
+        where = f"on {len(self.layout.states):,} {'edges' if self.layout.on_edges else 'nodes'}"
         if self.is_steady:
             trips = self.law.marginal()[:, -1].sum()
-            return f"{many(trips, 'trip', rounded(trips))}{who} on {where}"
+            return f"{many(trips, 'trip', rounded(trips))}{of_kinds} {where}"
         agents = self.unit if self.problem else self.on_states(0, None).sum()
-        steps, parking = self.chain.steps, ", with parking" if layout.reservoirs else ""
-        who = many(agents, "agent", f"{agents:,.10g}") + who
-        return f"{who} on {where}, {many(steps, 'step')}{parking}"
+        who = many(agents, "agent", f"{agents:,.10g}")
+        parking = ", with parking" if self.layout.reservoirs else ""
+        return f"{who}{of_kinds} {where}, {many(self.chain.steps, 'step')}{parking}"
 
 
 def locate_on_graph(
@@ -224,8 +237,7 @@ class Arrays:
     def turns(self, t: int | None = None, commodity: Hashable = None) -> Floats:
         """Return the passages through each of `turn_pairs`."""
         if not self._contents.layout.on_edges:
-            advice = passing("agents", "edges")
-            raise InputError("Turns exist only for agents on edges.", advice)
+            raise InputError("Turns exist only for agents on edges.", passing("agents", "edges"))
         return self._contents.on_arcs(t, commodity)[: len(self._contents.layout.move_src)]
 
     def waiting(self, t: int | None = None, commodity: Hashable = None) -> Floats:

@@ -1,14 +1,17 @@
-"""Who is where and who moves, as mappings. Results and simulations read alike."""
+"""Who is where and who moves, as mappings: the methods that results and simulations share.
+
+Each is the method of `Arrays` with the same name, keyed by node, edge or turn.
+"""
 
 import random
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 
 from .._core.arrays import Floats, Ints
-from .._utils.errors import InputError
+from .._utils.errors import InputError, arg
 from ._contents import Arrays, Contents
 from ._graph import Parked, scan_of
 from ._view import View, Viewable
@@ -163,24 +166,23 @@ class Flows(Viewable):
         """
         write_attributes(self._contents, scan_of(G), write, prefix)
 
-    def _trajectory(self, k: int, states: list[int], arcs: Ints, passed: Ints) -> Trajectory:
-        names, edges = self._contents.layout.states, self._contents.layout.edges
-        lots = self._contents.layout.reservoirs
-        return Trajectory(
-            self._contents.commodities.names[k],
-            [names[i] if i < len(names) else lots[i - len(names)] for i in states],
-            [edges[i] if i >= 0 else None for i in passed[arcs].tolist()],
-        )
-
-    def _passed(self) -> Ints:
-        """Return the edge that each arc passes, or -1."""
-        chain = self._contents.chain
-        passed, (passages, edge) = (
-            np.full(len(chain.src), -1),
-            self._contents.layout.passages(chain.dst),
-        )
+    def _trajectories(self, walks: Iterable[tuple[int, Ints, Ints]]) -> list[Trajectory]:
+        """Name each walk's commodity, the states that it visits and the arcs between them."""
+        layout, chain = self._contents.layout, self._contents.chain
+        names = self._contents.commodities.names
+        states = layout.all_states
+        passages, edge = layout.passages(chain.dst)
+        passed = np.full(len(chain.src), -1)
         passed[passages] = edge
-        return passed
+        edges = [*layout.edges, None]  # An arc that passes no edge has the position -1.
+        return [
+            Trajectory(
+                names[k],
+                [states[i] for i in visited.tolist()],
+                [edges[i] for i in passed[arcs].tolist()],
+            )
+            for k, visited, arcs in walks
+        ]
 
 
 class FlowsInTime(Flows):
@@ -245,16 +247,18 @@ class FlowsInTime(Flows):
         >>> round(result.parked(1))
         2
         """
-        cells, layout = self._contents.on_states(t, commodity), self._contents.layout
+        layout = self._contents.layout
+        cells = self._contents.on_states(t, commodity)
         if lot is None:
             return float(cells[len(layout.states) :].sum())
         return float(cells[layout.find(lot if isinstance(lot, Parked) else Parked(lot), "lot")])
 
-    def _trajectories(self, cells: Ints, arcs: Ints) -> list[Trajectory]:
-        chain, passed = self._contents.chain, self._passed()
-        ks, first = np.divmod(cells, chain.size)
-        visited = np.vstack([first, chain.dst[arcs]]).T.tolist()
-        return [self._trajectory(*agent, passed) for agent in zip(ks, visited, arcs.T, strict=True)]
+    def _walked(self, cells: Ints, arcs: Ints) -> list[Trajectory]:
+        """Return the paths of agents who start in `cells`, and take ``arcs[t]`` at step t."""
+        chain = self._contents.chain
+        commodities, first = np.divmod(cells, chain.size)
+        visited = np.vstack([first, chain.dst[arcs]])
+        return self._trajectories(zip(commodities, visited.T, arcs.T, strict=True))
 
 
 def contents(flows: Flows) -> Contents:
@@ -275,6 +279,6 @@ def generator(seed: Any) -> np.random.Generator:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise InputError(
-            "seed must be None, a whole number of at least 0, a random.Random or a NumPy "
-            f"Generator, not {seed!r}."
+            f"{arg('seed')} must be None, a whole number of at least 0, a random.Random or a "
+            f"NumPy Generator, not {seed!r}."
         ) from None

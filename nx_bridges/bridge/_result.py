@@ -1,6 +1,11 @@
-"""The most likely flow in time. Everything is computed from the potentials when it is asked for."""
+"""The most likely flow, as a solver returns it.
 
-from collections.abc import Hashable, Iterable, Sequence
+`FitReport` says how well it fits each count. `Solved` is what the results of `solve` and
+`solve_steady` share: the policy, the fit and the summary. `Result` is the flow in time. It keeps
+only the potentials, and computes everything from them when it is asked for.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, overload
@@ -15,16 +20,12 @@ from .._core.constraints import partition
 from .._core.dual import Solution
 from .._core.sweep import Sweep
 from .._utils.display import as_html, as_text, rounded
-from .._utils.errors import InputError, brief, many
+from .._utils.errors import InputError, arg, brief, many
 from .._utils.memory import check_bytes
 from .._utils.values import whole
-from ._contents import Contents, quietly
+from ._contents import Contents, Law, quietly
 from ._flows import Flows, FlowsInTime, Trajectory, generator, keyed
 from ._problem import Problem
-
-# --------------------------------------------------------------------------------------------------
-# How well the flow fits each observed count.
-
 
 _SHOWN = 10
 """The rows that a report prints. Indexing gives them all."""
@@ -32,6 +33,9 @@ _MET = 1e-9
 """A residual within the default `tol` prints as 0."""
 GOOD_GEH = 5
 """Traffic modellers' usual mark of a good fit to an hourly count."""
+
+
+# The fit
 
 
 class Fit(NamedTuple):
@@ -78,13 +82,18 @@ class FitReport(Sequence[Fit]):
 
     @quietly
     def __init__(self, problem: Problem, fitted: Floats) -> None:
-        self._problem, self._fitted = problem, problem.agents * fitted
-        self._counts, self._sd = problem.column("counts"), problem.column("sd")
-        upper, shown = problem.column("upper"), ~problem.column("implied")
-        charged = np.where(upper, np.maximum(self._fitted, self._counts), self._fitted)
-        self._residual, self._geh = charged - self._counts, geh(charged, self._counts)
+        self._problem = problem
+        self._fitted = problem.agents * fitted
+        self._counts = problem.column("counts")
+        self._sd = problem.column("sd")
+        is_limit = problem.column("upper")
+        shown = ~problem.column("implied")
+        charged = np.where(is_limit, np.maximum(self._fitted, self._counts), self._fitted)
+        self._residual = charged - self._counts
+        self._geh = geh(charged, self._counts)
         order = np.argsort(-self._geh, kind="stable")
-        self._order, self._measured = order[shown[order]], shown & ~upper
+        self._order = order[shown[order]]
+        self._measured = shown & ~is_limit
         self._with_geh = geh_can_fail(charged[shown], self._counts[shown])
 
     def __len__(self) -> int:
@@ -127,8 +136,10 @@ class FitReport(Sequence[Fit]):
 
     def _table(self) -> tuple[list[list[str]], int]:
         """Return the worst rows under a header, and the first column of numbers."""
-        rows, problem = self[:_SHOWN], self._problem
+        rows = self[:_SHOWN]
+        problem = self._problem
         noise = _MET * (self._counts.max() if problem.is_steady else problem.agents)
+        residuals = [row.residual if abs(row.residual) > noise else 0.0 for row in rows]
         columns = {
             "observation": [row.observation for row in rows],
             "where": ["everywhere" if row.kind == "Total" else str(row.key) for row in rows],
@@ -137,9 +148,7 @@ class FitReport(Sequence[Fit]):
             "count": [f"{row.count:.6g}" for row in rows],
             "sd": [f"{row.sd:.3g}" for row in rows] if self._sd.any() else [],
             "fitted": [f"{row.fitted:.6g}" for row in rows],
-            "residual": [
-                f"{row.residual if abs(row.residual) > noise else 0.0:.3g}" for row in rows
-            ],
+            "residual": [f"{residual:.3g}" for residual in residuals],
             "GEH": [f"{row.geh:.2f}" for row in rows] if self._with_geh else [],
         }
         names = [name for name, cells in columns.items() if cells]
@@ -154,7 +163,7 @@ def _when(row: Fit) -> str:
 
 
 @quietly
-def noisy_fit(problem: Problem, fitted: Floats) -> str:
+def _noisy_fit(problem: Problem, fitted: Floats) -> str:
     """Say how well the counts with an sd fit, or nothing if there are none."""
     sd = problem.column("sd")
     if not (noisy := sd > 0).any():
@@ -167,8 +176,7 @@ def noisy_fit(problem: Problem, fitted: Floats) -> str:
     return f"{many(len(counts), 'count')} with an sd off by {share} (at worst {worst:.3g} sd)"
 
 
-# --------------------------------------------------------------------------------------------------
-# What the results of `solve` and `solve_steady` share: the policy, the fit and the summary.
+# What all solved flows share
 
 
 class Solved(Flows):
@@ -176,9 +184,11 @@ class Solved(Flows):
 
     totals: Any
 
-    def __init__(self, content: Contents) -> None:
-        super().__init__(content)
-        solution = content.solution
+    def __init__(
+        self, problem: Problem, solution: Any, law: Callable[[], Law], unit: float
+    ) -> None:
+        names = problem.layout, problem.commodities
+        super().__init__(Contents(*names, problem.chain, law, unit, problem, solution))
         self.kl: float = solution.kl
         self.residual: float = solution.residual
         self.converged: bool = solution.converged
@@ -189,7 +199,7 @@ class Solved(Flows):
         parts = [
             self._contents.describe(),
             f"{self._progress()}, residual {self.residual:.1e}, KL {self.kl:.4g}",
-            noisy_fit(self._contents.problem, self._contents.solution.fitted),
+            _noisy_fit(self._contents.problem, self._contents.solution.fitted),
         ]
         return f"<{type(self).__name__}: {'; '.join(filter(None, parts))}>"
 
@@ -198,7 +208,7 @@ class Solved(Flows):
         facts = [
             ("solver", self._progress()),
             ("residual of exact counts", f"{self.residual:.1e}"),
-            ("noisy counts", noisy_fit(self._contents.problem, self._contents.solution.fitted)),
+            ("noisy counts", _noisy_fit(self._contents.problem, self._contents.solution.fitted)),
             ("KL from the prior", f"{self.kl:.4g} nats each"),
             *self._more_facts(),
             *((str(name), rounded(total)) for name, total in totals[:8]),
@@ -248,8 +258,10 @@ class Solved(Flows):
         >>> round(result.transition(0)[1][2], 6)
         0.7
         """
-        matrix, states = self.arrays.transition(t, commodity), self._contents.layout.all_states
-        targets, values = [states[j] for j in matrix.indices.tolist()], matrix.data.tolist()
+        matrix = self.arrays.transition(t, commodity)
+        states = self._contents.layout.all_states
+        targets = [states[j] for j in matrix.indices.tolist()]
+        values = matrix.data.tolist()
         spans = map(slice, matrix.indptr[:-1].tolist(), matrix.indptr[1:].tolist())
         return {
             state: dict(zip(targets[span], values[span], strict=True))
@@ -310,7 +322,8 @@ class Solved(Flows):
         >>> nxb.solve(nx.path_graph(3), {1: 10}, None, 1).origin_destination([1])
         {1: {0: 5.0, 1: 0.0, 2: 5.0}}
         """
-        layout, k = self._contents.layout, self._contents.commodities.select(commodity)
+        layout = self._contents.layout
+        k = self._contents.commodities.select(commodity)
         origins = self._listed(origins, "origins")
         index = np.array([layout.find(origin, "origins") for origin in origins], dtype=int)
         ends = layout.states if self._contents.is_steady else layout.all_states
@@ -323,7 +336,7 @@ class Solved(Flows):
     def _listed(self, states: Any, name: str) -> list[Any]:
         is_one_state = isinstance(states, tuple) and states in self._contents.layout.position
         if is_one_state or isinstance(states, str) or not isinstance(states, Iterable):
-            raise InputError(f"{name} must be a list of states: pass [{brief(states)}].")
+            raise InputError(f"{arg(name)} must be a list of states: pass [{brief(states)}].")
         return list(states)
 
     def _populated(self, commodity: Hashable) -> int | None:
@@ -335,8 +348,7 @@ class Solved(Flows):
         return k
 
 
-# --------------------------------------------------------------------------------------------------
-# The most likely flow in time. Everything is computed from the potentials when it is asked for.
+# The flow in time
 
 
 class Potentials(NamedTuple):
@@ -390,10 +402,10 @@ class Result(Solved, FlowsInTime):
     """
 
     def __init__(self, problem: Problem, solution: Solution, threads: int = 1) -> None:
-        layout, kinds, chain = problem.layout, problem.commodities, problem.chain
         law = partial(_sweep, problem, solution, threads)
-        super().__init__(Contents(layout, kinds, chain, law, problem.agents, problem, solution))
-        self.population, self._threads = problem.agents, threads
+        super().__init__(problem, solution, law, problem.agents)
+        self.population = problem.agents
+        self._threads = threads
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Result, (self._contents.problem, self._contents.solution, self._threads)
@@ -405,7 +417,8 @@ class Result(Solved, FlowsInTime):
     @quietly
     def cost(self) -> float | None:
         """The total cost of the flow, over all agents and steps. None if no `cost` was given."""
-        content, costs = self._contents, self._contents.layout.cost
+        content = self._contents
+        costs = content.layout.cost
         if costs is None:
             return None
         if costs.shape[1] == 1:
@@ -444,8 +457,11 @@ class Result(Solved, FlowsInTime):
         >>> round(terms.commodities["car"], 4), round(sum(terms.shares.values()), 4)
         (0.5545, 0.1927)
         """
-        sweep, chain, kinds = self._contents.law, self._contents.chain, self._contents.commodities
-        scalings, first = sweep.scalings, sweep.marginal(0)
+        sweep = self._contents.law
+        chain = self._contents.chain
+        kinds = self._contents.commodities
+        scalings = sweep.scalings
+        first = sweep.marginal(0)
 
         def mean(mass: Floats, logs: Floats) -> Floats:
             return (mass * np.where(mass > 0, logs, 0.0)).sum(axis=1)
@@ -482,7 +498,8 @@ class Result(Solved, FlowsInTime):
         >>> round(exp(forward[2] + backward[2]), 6)
         7.0
         """
-        k, states = self._contents.one(commodity), self._contents.layout.all_states
+        k = self._contents.one(commodity)
+        states = self._contents.layout.all_states
         forward, backward = paths.log_potentials(self._contents.law, self._contents.step(t, last=0))
         in_agents = forward[k] + np.log(self.population)
         return Potentials(keyed(states, in_agents), keyed(states, backward[k]))
@@ -510,7 +527,8 @@ class Result(Solved, FlowsInTime):
         >>> nxb.solve(nx.path_graph(3), {1: 10}, {0: 3, 2: 7}, 1).coupling().round().tolist()
         [[0.0, 0.0, 0.0], [3.0, 0.0, 7.0], [0.0, 0.0, 0.0]]
         """
-        content, size = self._contents, self._contents.chain.size
+        content = self._contents
+        size = content.chain.size
         k = content.commodities.select(commodity)
         origins = np.flatnonzero(content.on_states(0, commodity))
         working = (content.chain.commodities if k is None else 1) + 2
@@ -546,12 +564,15 @@ class Result(Solved, FlowsInTime):
         >>> round(result.path_probability([0, 1, 2]), 6), result.path_probability([0, 0, 2])
         (0.5, 0.0)
         """
-        sweep, chain, k = self._contents.law, self._contents.chain, self._populated(commodity)
+        sweep = self._contents.law
+        chain = self._contents.chain
+        k = self._populated(commodity)
         states = [self._contents.layout.find(state, "path") for state in self._listed(path, "path")]
         if len(states) != chain.steps + 1:
             raise InputError(
                 f"path has {len(states)} states, but {chain.steps} steps need {chain.steps + 1}."
             )
+        # M is the prior's probability of the path, times the scalings that lie along it.
         logs = sweep.scalings.on_states(0, sweep.log_first())[:, states[0]]
         for t, (here, there) in enumerate(pairwise(states)):
             arcs = np.flatnonzero((chain.src == here) & (chain.dst == there))
@@ -588,11 +609,13 @@ class Result(Solved, FlowsInTime):
         >>> nxb.solve(nx.path_graph(3), {0: 1}, {2: 1}, 2).sample(1)
         [Trajectory(commodity=None, states=[0, 1, 2], edges=[(0, 1), (1, 2)])]
         """
-        k, rng, start = self._populated(commodity), generator(seed), self._contents.law.marginal(0)
+        k = self._populated(commodity)
+        rng = generator(seed)
+        start = self._contents.law.marginal(0)
         if k is not None:
             start = start * (np.arange(len(start)) == k)[:, None]
         cells = paths.draw_cells(start, whole(count, "count"), rng)
-        return self._trajectories(cells, paths.walk(self._contents.law, cells, rng))
+        return self._walked(cells, paths.walk(self._contents.law, cells, rng))
 
     @quietly
     def route(self, origin: Any, destination: Any, commodity: Hashable = None) -> list[Any]:
@@ -617,9 +640,8 @@ class Result(Solved, FlowsInTime):
         """
         layout = self._contents.layout
         ends = layout.find(origin, "origin"), layout.find(destination, "destination")
-        path = paths.likeliest(
-            self._contents.law, *ends, self._contents.commodities.select(commodity)
-        )
+        k = self._contents.commodities.select(commodity)
+        path = paths.likeliest(self._contents.law, *ends, k)
         if path is None:
             raise nx.NetworkXNoPath(
                 f"No agent goes from {brief(origin)} at step 0 to {brief(destination)} "

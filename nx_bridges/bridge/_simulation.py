@@ -1,4 +1,8 @@
-"""Agents run under the prior: counts to solve from, and the true flows to compare with."""
+"""Flows under the prior alone: agents drawn at random, and their expectation.
+
+`simulate` gives counts to solve from, and the true flows to compare with. `prior_flows` gives what
+the prior would have done with a result's agents.
+"""
 
 from collections.abc import Sequence
 from copy import copy
@@ -9,8 +13,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .._core import paths
-from .._core import steady_newton as newton
+from .._core import paths, steady_newton
 from .._core.arrays import Floats, Ints, group_sum, log, ratio
 from .._core.chain import Chain
 from .._core.constraints import Partition
@@ -29,15 +32,14 @@ from ._rates import PRIOR_KEYWORDS
 from ._result import Solved
 from ._solve import Model, prior_of
 
-# --------------------------------------------------------------------------------------------------
-# Agents run under the prior: counts to solve from, and the true flows to compare with.
-
 
 class Tally:
     """Counts of agents that start in `cells` and take `arcs`, one row per commodity."""
 
     def __init__(self, chain: Chain, cells: Ints, arcs: Ints) -> None:
-        self.chain, self.cells, self.arcs = chain, cells, arcs
+        self.chain = chain
+        self.cells = cells
+        self.arcs = arcs
         self._k, self._first = np.divmod(cells, chain.size)
 
     def _count(self, where: Ints, size: int) -> Floats:
@@ -54,7 +56,8 @@ class Tally:
         return sum((self.flows(t) for t in range(1, self.chain.steps)), self.flows(0))
 
     def policy(self, t: int) -> Floats:
-        flows, chain = self.flows(t), self.chain
+        flows = self.flows(t)
+        chain = self.chain
         return ratio(flows, group_sum(flows, chain.src, chain.size)[:, chain.src])
 
 
@@ -103,11 +106,7 @@ class Simulation(FlowsInTime):
         >>> [agent.states for agent in truth.trajectories()]
         [['a', 'b', 'c'], ['a', 'b', 'c']]
         """
-        return self._trajectories(self._tally.cells, self._tally.arcs)
-
-
-# --------------------------------------------------------------------------------------------------
-# Run agents under a graph's prior.
+        return self._walked(self._tally.cells, self._tally.arcs)
 
 
 @plain_signature
@@ -169,15 +168,15 @@ def simulate(
     500
     """
     check_keywords("simulate", prior, (*PRIOR_KEYWORDS, "seed"))
-    count, rng = whole(count, "count", int(population is None)), generator(seed)
+    count = whole(count, "count", 1 if population is None else 0)
+    rng = generator(seed)
     everyone = count if population is None else whole(population, "population", max(count, 1))
     model = Model(G, whole(steps, "steps", 1), population=population, **prior)
     compiled = prior_of(model)
     layout, commodities = compiled.layout, compiled.commodities
     needed = everyone * (4 * compiled.chain.steps + 100)
-    check_bytes(
-        needed, compiled.memory_limit, f"Simulating {everyone:,} agents", "Use fewer agents"
-    )
+    task = f"Simulating {everyone:,} agents"
+    check_bytes(needed, compiled.memory_limit, task, "Use fewer agents")
 
     # The prior's own law on paths is the bridge that knows only how many agents there are.
     known: list[Observation] = []
@@ -188,9 +187,9 @@ def simulate(
     try:
         sweep = contents(model.solve(observations=known)).law
     except InfeasibleError as error:
-        raise InputError(
-            f"The prior leaves these agents no path of {steps} steps. ", message_of(error)
-        ) from None
+        cause = message_of(error)
+        fact = f"The prior leaves these agents no path of {steps} steps. {cause.fact}"
+        raise InputError(fact, *cause.advice) from None
     start = sweep.marginal(0)
     moving = (np.arange(sweep.chain.size) < len(layout.states)) | (population is None)
     cells = np.append(
@@ -200,8 +199,7 @@ def simulate(
     return Simulation(layout, commodities, Tally(sweep.chain, cells, paths.walk(sweep, cells, rng)))
 
 
-# --------------------------------------------------------------------------------------------------
-# What the prior alone would do with a result's agents.
+# The prior's expectation
 
 
 class PriorFlows(Flows):
@@ -221,17 +219,16 @@ class PriorFlowsInTime(PriorFlows, FlowsInTime):
 
 
 def _steady_law(content: Contents) -> TripLaw:
-    nothing = newton.ArcCounts.stacked([], content.chain)
-    return TripLaw(
-        content.chain, content.solution.level * newton.solve(content.chain, nothing, 1.0).flows
-    )
+    nothing = steady_newton.ArcCounts.stacked([], content.chain)
+    one_trip = steady_newton.solve(content.chain, nothing, 1.0).flows
+    return TripLaw(content.chain, content.solution.level * one_trip)
 
 
 def _prior_law(content: Contents) -> Sweep:
-    problem, start = content.problem, content.law.marginal(0)
-    arrivals = [
-        ends for ends in problem.observed if ends.kind == TripEnds.__name__ and ends.implied
-    ]
+    problem = content.problem
+    start = content.law.marginal(0)
+    implied = [seen for seen in problem.observed if seen.implied]
+    arrivals = [seen for seen in implied if seen.kind == TripEnds.__name__]
     scalings = replace(problem, observed=arrivals).constraints.scalings()
     # A group for each cell keeps its mass, even where the kernel is not stochastic.
     cells = np.arange(start.size)

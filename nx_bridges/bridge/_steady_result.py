@@ -1,4 +1,17 @@
-"""The most likely steady flow."""
+"""The most likely steady flow, and its select-link analysis: the trips that pass a place.
+
+Steady trips are a Markov chain with the policy P. Call an arc *marked* if taking it passes the
+place, and let P0 be P without the marked arcs. Each selected trip is cut at its first marked arc
+(a first-passage decomposition), so it is counted once however often it comes back::
+
+    before = P0' before + starts    the visits to each state by trips that have not passed yet
+    chance = P0 chance + marked P   the probability of still passing, from each state
+    after  = P' after + firsts      the visits by trips that have passed
+
+Here ``firsts(i, j) = before(i) P(i, j)`` on the marked arcs, and their sum is the number of
+selected trips. These carry ``P(i, j) (before(i) chance(j) + after(i))`` along an arc, with 1 in
+place of ``chance(j)`` if the arc is marked. Nothing is subtracted, so small flows stay exact.
+"""
 
 from collections.abc import Hashable
 from functools import partial
@@ -20,128 +33,6 @@ from ._observations import places_of
 from ._problem import Problem
 from ._result import Solved
 from ._view import MappingView, View, Viewable, view_of
-
-# --------------------------------------------------------------------------------------------------
-# Select-link analysis: the flows of only those trips that pass a place.
-#
-# Steady trips are a Markov chain with the policy P. Call an arc *marked* if taking it passes the
-# place, and let P0 be P without the marked arcs. Each selected trip is cut at its first marked arc
-# (a first-passage decomposition), so it is counted once however often it comes back::
-#
-#     before = P0' before + starts    the visits to each state by trips that have not passed yet
-#     chance = P0 chance + marked P   the probability of still passing, from each state
-#     after  = P' after + firsts      the visits by trips that have passed
-#
-# Here ``firsts(i, j) = before(i) P(i, j)`` on the marked arcs, and their sum is the number of
-# selected trips. These carry ``P(i, j) (before(i) chance(j) + after(i))`` along an arc, with 1 in
-# place of ``chance(j)`` if the arc is marked. Nothing is subtracted, so small flows stay exact.
-
-
-class TripsThrough(dict[Any, float], Viewable):
-    """``{edge: flow}`` of the trips through a place. Tables and maps read its attributes too.
-
-    Attributes
-    ----------
-    trips : float
-        How many trips pass the place.
-    result, place, commodity
-        What the trips were selected from, and by.
-    """
-
-    def __init__(self, result: Flows, place: Any, commodity: Hashable) -> None:
-        self.result = result
-        self.place = place
-        self.commodity = commodity
-        content = contents(result)
-        k = content.commodities.select(commodity)
-        flows, trips = _selected(content, _marked_arcs(content, place))
-        self.trips = float(trips.sum() if k is None else trips[k])
-        self._by_commodity = np.array([content.by_edge(row) for row in flows])
-        super().__init__(keyed(content.layout.edges, self._flow(commodity)))
-
-    def _flow(self, commodity: Hashable) -> Floats:
-        k = contents(self.result).commodities.select(commodity)
-        return self._by_commodity.sum(axis=0) if k is None else self._by_commodity[k]
-
-    def _view(self) -> View:
-        return _ThroughView(self)
-
-
-class _ThroughView(MappingView):
-    """The mapping, with the places and labels of the whole result. Its only quantity is "flow"."""
-
-    def __init__(self, trips: TripsThrough) -> None:
-        super().__init__(trips)
-        whole_view = view_of(trips.result)
-        self.layout = whole_view.layout
-        self.commodities = whole_view.commodities
-        self.is_surveyed = whole_view.is_surveyed
-        self.unit = whole_view.unit
-        self.edge_attributes = whole_view.edge_attributes
-        self.selected = trips.place
-        self.commodity = trips.commodity
-
-    def values(self, what: str, t: int | None, commodity: Hashable) -> Floats:
-        return self.result._flow(commodity)
-
-    def notes(self, commodity: Hashable) -> list[str]:
-        return [
-            "The map shows only the trips that pass the selected place. It is most reliable close "
-            "to that place, because the model knows how traffic turns at each junction, not where "
-            "it is heading."
-        ]
-
-
-def _marked_arcs(held: Contents, place: Any) -> Bools:
-    """Return which arcs of the chain pass an edge, a node, a turn, or any place of a `Sum`."""
-    layout, destination = held.layout, held.chain.dst
-    edges, (nodes, tails, heads) = held.edge_position, layout.junctions
-    passages, passed = layout.passages(destination)
-    marked = np.zeros(len(destination), dtype=bool)
-    for part in places_of(place):
-        if _is_in(part, edges):
-            marked[passages[passed == edges[part]]] = True
-        elif _is_in(part, nodes):
-            touching = (tails == nodes.index(part)) | (heads == nodes.index(part))
-            marked |= np.isin(destination, np.flatnonzero(touching))
-        elif layout.on_edges and isinstance(part, tuple) and part and _is_in(part[0], edges):
-            marked[find_turns(layout, [part], "place")] = True
-        else:
-            hint = spelling_hint(part, dict.fromkeys(nodes, 0) | edges)
-            if isinstance(part, list | set) and not hint:
-                hint = " Give several places as Sum(*places)."
-            raise InputError(f"place: {brief(part)} is no edge or node of the graph.", hint)
-    return marked
-
-
-def _is_in(place: Any, known: Any) -> bool:
-    try:
-        hash(place)
-    except TypeError:
-        return False
-    return place in known
-
-
-def _selected(held: Contents, marked_arcs: Bools) -> tuple[Floats, Floats]:
-    """Return each commodity's selected passages on every arc, and its number of selected trips."""
-    messages = held.law.messages()
-    network, policy = messages.network, messages.policy
-    source, destination, parked = network.src, network.dst, network.size
-    marked = marked_arcs[network.arcs % len(marked_arcs)]
-    avoiding = network.solver(policy * ~marked)
-
-    # On an arc that starts a trip the policy is a number of trips, so parking is visited once.
-    starts = group_sum(policy * (network.starts & ~marked), destination, parked + 1)
-    before = np.append(avoiding(starts[:parked], "T"), 1.0)
-    chance = np.append(avoiding(group_sum(policy * marked, source, parked + 1)[:parked], "N"), 0.0)
-    firsts = before[source] * policy * marked
-    after = messages.carried(firsts)
-    flows = policy * (before[source] * np.where(marked, 1.0, chance[destination]) + after[source])
-    return network.spread(np.maximum(flows, 0.0)), network.spread(firsts).sum(axis=1)
-
-
-# --------------------------------------------------------------------------------------------------
-# The most likely steady flow.
 
 
 class SteadyResult(Solved):
@@ -182,9 +73,8 @@ class SteadyResult(Solved):
     """A steady flow has no steps."""
 
     def __init__(self, problem: Problem, solution: SteadySolution) -> None:
-        layout, kinds, chain = problem.layout, problem.commodities, problem.chain
-        law = partial(TripLaw, chain, solution.flows)
-        super().__init__(Contents(layout, kinds, chain, law, 1.0, problem, solution))
+        law = partial(TripLaw, problem.chain, solution.flows)
+        super().__init__(problem, solution, law, 1.0)
         self.level = solution.level
 
     @property
@@ -205,7 +95,7 @@ class SteadyResult(Solved):
         return self._contents.law.destinations(origins, k)
 
     @quietly
-    def through(self, place: Any, commodity: Hashable = None) -> TripsThrough:
+    def through(self, place: Any, commodity: Hashable = None) -> "TripsThrough":
         """Return ``{edge: flow}`` of only those trips that pass a place: a select-link analysis.
 
         A trip is selected once, however often it passes the place, and then all its passages count.
@@ -271,10 +161,121 @@ class SteadyResult(Solved):
         >>> nxb.solve_steady(G, [], level=10).sample(1)
         [Trajectory(commodity=None, states=['a', 'b', 'c'], edges=[('a', 'b'), ('b', 'c')])]
         """
-        count, k, rng = whole(count, "count"), self._populated(commodity), generator(seed)
-        chain, passed, trips = self._contents.chain, self._passed(), []
-        for walk in self._contents.law.walk(count, k, rng):
+        count = whole(count, "count")
+        k = self._populated(commodity)
+        chain = self._contents.chain
+        walks = []
+        for walk in self._contents.law.walk(count, k, generator(seed)):
+            # A trip's first arc leaves parking, and its last returns there.
             commodities, arcs = np.divmod(walk, len(chain.src))
-            states = chain.dst[arcs[:-1]].tolist()
-            trips.append(self._trajectory(commodities[0], states, arcs[1:-1], passed))
-        return trips
+            walks.append((commodities[0], chain.dst[arcs[:-1]], arcs[1:-1]))
+        return self._trajectories(walks)
+
+
+# Select-link analysis
+
+
+class TripsThrough(dict[Any, float], Viewable):
+    """``{edge: flow}`` of the trips through a place. Tables and maps read its attributes too.
+
+    Attributes
+    ----------
+    trips : float
+        How many trips pass the place.
+    result, place, commodity
+        What the trips were selected from, and by.
+    """
+
+    def __init__(self, result: Flows, place: Any, commodity: Hashable) -> None:
+        self.result = result
+        self.place = place
+        self.commodity = commodity
+        content = contents(result)
+        k = content.commodities.select(commodity)
+        flows, trips = _selected(content, _marked_arcs(content, place))
+        self.trips = float(trips.sum() if k is None else trips[k])
+        self._by_commodity = np.array([content.by_edge(row) for row in flows])
+        super().__init__(keyed(content.layout.edges, self._flow(commodity)))
+
+    def _flow(self, commodity: Hashable) -> Floats:
+        k = contents(self.result).commodities.select(commodity)
+        return self._by_commodity.sum(axis=0) if k is None else self._by_commodity[k]
+
+    def _view(self) -> View:
+        return _ThroughView(self)
+
+
+class _ThroughView(MappingView):
+    """The mapping, with the places and labels of the whole result. Its only quantity is "flow"."""
+
+    def __init__(self, trips: TripsThrough) -> None:
+        super().__init__(trips)
+        whole_view = view_of(trips.result)
+        self.layout = whole_view.layout
+        self.commodities = whole_view.commodities
+        self.is_surveyed = whole_view.is_surveyed
+        self.unit = whole_view.unit
+        self.edge_attributes = whole_view.edge_attributes
+        self.selected = trips.place
+        self.commodity = trips.commodity
+
+    def values(self, what: str, t: int | None, commodity: Hashable) -> Floats:
+        return self.result._flow(commodity)
+
+    def notes(self, commodity: Hashable) -> list[str]:
+        return [
+            "The map shows only the trips that pass the selected place. It is most reliable close "
+            "to that place, because the model knows how traffic turns at each junction, not where "
+            "it is heading."
+        ]
+
+
+def _marked_arcs(content: Contents, place: Any) -> Bools:
+    """Return which arcs of the chain pass an edge, a node, a turn, or any place of a `Sum`."""
+    layout = content.layout
+    destination = content.chain.dst
+    edges = content.edge_position
+    nodes, tails, heads = layout.junctions
+    passages, passed = layout.passages(destination)
+    marked = np.zeros(len(destination), dtype=bool)
+    for part in places_of(place):
+        if _is_in(part, edges):
+            marked[passages[passed == edges[part]]] = True
+        elif _is_in(part, nodes):
+            touching = (tails == nodes.index(part)) | (heads == nodes.index(part))
+            marked |= np.isin(destination, np.flatnonzero(touching))
+        elif layout.on_edges and isinstance(part, tuple) and part and _is_in(part[0], edges):
+            marked[find_turns(layout, [part], "place")] = True
+        else:
+            hint = spelling_hint(part, dict.fromkeys(nodes, 0) | edges).strip()
+            if isinstance(part, list | set) and not hint:
+                hint = "Give several places as Sum(*places)."
+            raise InputError(f"place: {brief(part)} is no edge or node of the graph.", hint)
+    return marked
+
+
+def _is_in(place: Any, known: Any) -> bool:
+    try:
+        hash(place)
+    except TypeError:
+        return False
+    return place in known
+
+
+def _selected(content: Contents, marked_arcs: Bools) -> tuple[Floats, Floats]:
+    """Return each commodity's selected passages on every arc, and its number of selected trips."""
+    messages = content.law.messages()
+    network, policy = messages.network, messages.policy
+    source, destination = network.src, network.dst
+    parked = network.size
+    marked = marked_arcs[network.arcs % len(marked_arcs)]
+    avoiding = network.solver(policy * ~marked)
+
+    # On an arc that starts a trip the policy is a number of trips, so parking is visited once.
+    starts = group_sum(policy * (network.starts & ~marked), destination, parked + 1)
+    before = np.append(avoiding(starts[:parked], "T"), 1.0)
+    chance = np.append(avoiding(group_sum(policy * marked, source, parked + 1)[:parked], "N"), 0.0)
+    firsts = before[source] * policy * marked
+    after = messages.carried(firsts)
+    flows = policy * (before[source] * np.where(marked, 1.0, chance[destination]) + after[source])
+    return network.spread(np.maximum(flows, 0.0)), network.spread(firsts).sum(axis=1)

@@ -20,7 +20,7 @@ from ._observations import places_of
 AT_A_STEP = ("marginal", "parked")
 """These quantities count agents at a step. The others count events between two steps."""
 
-Span = tuple[int | None, int | None]
+_Span = tuple[int | None, int | None]
 """The first step and the step after the last. A steady flow has neither."""
 
 
@@ -32,7 +32,7 @@ class Measurement(NamedTuple):
     """The positions among the view's edges of those counted together, or that a turn leaves."""
     is_turn: bool
     commodity: Hashable
-    steps: Span
+    steps: _Span
     value: float
     held_out: float | None = None
     """The estimate made without this count's station."""
@@ -90,7 +90,7 @@ class View:
     def is_steady(self) -> bool:
         return self.steps is None and not self.is_mapping
 
-    def span(self, t: int | None) -> Span:
+    def span(self, t: int | None) -> _Span:
         """Return the steps that the moves at t cover, or with None all the moves."""
         if t is not None:
             return t, t + 1

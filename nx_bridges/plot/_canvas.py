@@ -1,35 +1,32 @@
-"""Draw numbers on a graph: values become widths and colours, which a legend explains."""
+"""Put ink on matplotlib's axes.
+
+First comes what all pictures share: axes, legends, and text that is never read as markup. Then a
+`Canvas` draws overlays on a graph, a `_Scale` turns their values into widths and colours, and
+`_place_labels` finds room for the nodes' names. All lengths on the page are in points.
+"""
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._core.arrays import Floats, Ints, group_sum
-from .._utils.errors import Argument, InputError, brief, require
+from .._utils.errors import InputError, arg, brief, require
 from .._utils.values import choice, number
 from ..bridge._graph import Scan
 from ..roads._geometry import SET_CRS
-from ._figures import (
-    ALL_COLOR,
-    FAINT,
-    FEWER,
-    INK,
-    MORE,
-    PLAIN,
-    Label,
-    add_legend,
-    half_size,
-    matplotlib,
-    place_labels,
-    room,
-)
 from ._network import MOST_TO_TELL_APART, DrawnGraph
-from ._overlays import Overlay
+from ._overlays import ALL_COLOR, Overlay
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+INK = "#333333"
+_FAINT = "#d3d3d3"
+_MORE, _FEWER = "#c22a1e", "#1f63ad"
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+"""These settings print text as it is. In a user's names, "$" and "_" are no markup."""
 OSM_CREDIT = "© OpenStreetMap contributors"
 _BACKING = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}
 _MOST_NAMES = 40
@@ -58,6 +55,50 @@ _MARKS = {
     "selected place": ("o", 9.0, "#00a5c8", "white"),
 }
 """Each kind of mark has a shape, a size in points, a fill and a rim."""
+_SIDES = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
+"""The places beside a disc, the most readable first: above, below, right, left, the corners."""
+_GAP = 1.0
+"""The room between a disc and its name, in points."""
+_DOT = 2.0
+"""The radius, in points, of a disc so small that a name may pass over it."""
+
+
+# What all pictures share
+
+
+def matplotlib(module: str) -> Any:
+    """Return one of matplotlib's modules."""
+    return require(f"matplotlib.{module}", "plot")
+
+
+def axes_for(ax: Any, size: tuple[float, float]) -> "Axes":
+    """Return the user's axes, or those of a new figure of `size` inches."""
+    if ax is None:
+        return matplotlib("pyplot").subplots(figsize=size, layout="compressed")[1]
+    if not isinstance(ax, matplotlib("axes").Axes):
+        raise InputError(f"{arg('ax')} must be matplotlib axes, not {brief(ax)}.")
+    return ax
+
+
+def _room(owner: Any) -> Floats:
+    """Return the width and height, in points, that axes or a figure may take up."""
+    share = owner.get_position(original=True).size if hasattr(owner, "get_position") else 1.0
+    return np.multiply(share, owner.figure.bbox.size) * 72 / owner.figure.dpi
+
+
+def add_legend(owner: Any, entries: Sequence[tuple[Any, str]], **options: Any) -> None:
+    """Give axes or a figure a legend of ``(handle, label)``.
+
+    The labels go in afterwards, because matplotlib drops one that starts with an underscore.
+    """
+    handles = [handle for handle, _ in entries]
+    legend = owner.legend(handles, ["-"] * len(entries), frameon=False, fontsize=9, **options)
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=label, **PLAIN)
+    legend.get_title().set(fontsize=9, **PLAIN)
+
+
+# Maps
 
 
 def credit_line(credit: bool | str) -> str:
@@ -70,6 +111,21 @@ def is_from_osm(scan: Scan) -> bool:
     edges = scan.edge_items()
     has_ids = not edges.names.isdisjoint(("osmid", "osm_id", "osm_way_id"))
     return has_ids or "living_street" in map(str, edges.values("highway"))
+
+
+def _above_zero(value: Any, name: str) -> float | None:
+    converted = None if value is None else number(value, name)
+    if converted == 0:
+        raise InputError(f"{arg(name)} must be above 0.")
+    return converted
+
+
+class _Label(NamedTuple):
+    """A node, the offset in points from it to its name, and whether the name is inside its disc."""
+
+    node: int
+    offset: Floats
+    inside: bool
 
 
 class Canvas:
@@ -93,23 +149,20 @@ class Canvas:
         **unknown: Any,
     ) -> None:
         if unknown:
-            raise InputError(f"Unknown keyword {min(unknown)!r}. A map's style is set by {_STYLE}.")
-        colors = matplotlib("colors")
+            raise InputError(f"Unknown keyword {min(unknown)!r}: a map's style is set by {_STYLE}.")
+        colors = matplotlib("colors")  # If the extra is missing, that is the first thing to say.
         if color is not None and not colors.is_color_like(color):
-            problem = f" must be a matplotlib colour, not {brief(color)}."
-            raise InputError(Argument("color"), problem)
-        if labels is not None:
-            choice(labels, "labels", (True, False))
-        self._vmax = None if vmax is None else number(vmax, "vmax")
-        self._width = None if max_width is None else number(max_width, "max_width")
-        if 0 in (self._vmax, self._width):
-            name = "vmax" if self._vmax == 0 else "max_width"
-            raise InputError(Argument(name), " must be above 0.")
-        self._color, self._labels = color, labels
-        self.title, self._legend = title, legend
+            raise InputError(f"{arg('color')} must be a matplotlib colour, not {brief(color)}.")
+        self._color = color
+        self._labels = None if labels is None else choice(labels, "labels", (True, False))
+        self._vmax = _above_zero(vmax, "vmax")
+        self._width = _above_zero(max_width, "max_width")
+        self._marks = choice(marks, "marks", (True, False))
+        self._legend = legend
+        self._scale_bar = scale_bar
         self._credit = credit_line(credit)
+        self.title = title
         self.network = DrawnGraph(G, pos, side)
-        self._marks, self._scale_bar = choice(marks, "marks", (True, False)), scale_bar
         if scale_bar and self.network.metres is None:
             raise InputError("A scale bar needs coordinates in a known unit.", SET_CRS)
         self.is_large = len(self.network.sizes) >= _LARGE
@@ -126,8 +179,10 @@ class Canvas:
         return max(width, 6.0), height + 0.5
 
     def fit(self, ax: "Axes", overlays: list[Overlay]) -> None:
-        """Choose the scale for these overlays, on axes of this size. Lengths are in points."""
-        network, on_edges, points = self.network, overlays[0].on_edges, room(ax)
+        """Choose the scale for these overlays, on axes of this size."""
+        network = self.network
+        on_edges = overlays[0].on_edges
+        points = _room(ax)
         zoom = (points / network.extent).min()
         spacing = zoom * network.spacing
 
@@ -149,11 +204,8 @@ class Canvas:
             self._name_count = len(nodes)
         else:
             self._name_count = _HEAVIEST if are_distinct and not network.is_map else 0
-        self._has_rings = (
-            on_edges
-            and self._name_count == len(nodes)
-            and all(len(str(node)) <= 2 for node in nodes)
-        )
+        names_all = on_edges and self._name_count == len(nodes)
+        self._has_rings = names_all and all(len(str(node)) <= 2 for node in nodes)
         self._radius = 0.85 * self._font if self._has_rings else 1.5 * are_distinct
 
         # The margin that lines, discs and names need depends on the size of the axes.
@@ -165,7 +217,8 @@ class Canvas:
 
     def _crowding(self, overlay: Overlay, zoom: float) -> float:
         """Return how many times too wide the overlay would be drawn, at `zoom` points per unit."""
-        network, shown = self.network, self._scale.shown(overlay.values)
+        network = self.network
+        shown = self._scale.shown(overlay.values)
         widths = self._scale.widths(overlay.values[shown])
         if overlay.on_edges:
             cover = (widths * network.lengths[shown]).sum() / (zoom * network.extent.max() ** 2)
@@ -178,7 +231,8 @@ class Canvas:
     def background(self, ax: "Axes") -> None:
         """Set up the axes, and draw the nodes."""
         network = self.network
-        (left, bottom), (right, top) = network.low - self._margin, network.high + self._margin
+        left, bottom = network.low - self._margin
+        right, top = network.high + self._margin
         ax.set(xlim=(left, right), ylim=(bottom, top), aspect=network.aspect)
         ax.set_axis_off()
         if self._radius:
@@ -188,65 +242,70 @@ class Canvas:
 
     def draw(self, ax: "Axes", overlay: Overlay) -> list[Any]:
         """Draw the edges, the values with the largest on top, and names. Return their artists."""
-        from ._arrows import Arrows
-
-        scale, network = self._scale, self.network
-        faint: Any = {"color": FAINT, "lw": self._outline_width, "zorder": 1, "snap": False}
+        network = self.network
+        faint: Any = {"color": _FAINT, "lw": self._outline_width, "zorder": 1, "snap": False}
         (outline,) = ax.plot(*network.outline(overlay.step).T, **faint)
-        order = scale.shown(overlay.values)
-        widths = scale.widths(overlay.values[order])
-        colors = scale.colors(overlay.values[order], self._tone(overlay.color))
+        order = self._scale.shown(overlay.values)
+        values = overlay.values[order]
+        widths = self._scale.widths(values)
+        colors = self._scale.colors(values, self._tone(overlay.color))
+
+        # A node's name goes by what the node weighs, and by the size and the colour of its disc.
         size = len(network.points)
-        radii, fills = np.full(size, self._radius), np.ones((size, 3))
+        radii = np.full(size, self._radius)
+        fills = np.ones((size, 3))
         artist: Any
         if overlay.on_edges:
-            clearance = self._radius and self._radius + 1.5
-            gap = min(0.4, scale.widest / 16)
+            from ._arrows import Arrows
+
+            clearance = self._radius + 1.5 if self._radius else 0.0
+            gap = min(0.4, self._scale.widest / 16)
             artist = Arrows(network.lines.only(order), widths, colors, network.side, clearance, gap)
             ax.add_collection(artist, autolim=False)
             ends = np.append(network.scan.tail[order], network.scan.head[order])
-            weights = group_sum(np.tile(abs(overlay.values[order]), 2), ends, size)
+            weights = group_sum(np.tile(abs(values), 2), ends, size)
         else:
             x, y = network.points[order].T
             # A white rim parts discs that overlap, but the rims of a crowd would wash it out.
             rim = widths / 30 if len(order) <= MOST_TO_TELL_APART else 0
             rims: Any = {"edgecolors": "white", "linewidths": rim}
             artist = ax.scatter(x, y, widths**2, colors, zorder=3.5, **rims)
-            radii[order], fills[order] = np.maximum(widths / 2, self._radius), colors
-            weights = group_sum(abs(overlay.values[order]), order, size)
+            radii[order] = np.maximum(widths / 2, self._radius)
+            fills[order] = colors
+            weights = group_sum(abs(values), order, size)
         names = [
             self._name(ax, label, fills[label.node], weights[label.node] > 0)
             for label in self._placed(weights, radii)[::-1]
         ]
-        marks = [ax.plot(*overlay.marks[kind].T, **look)[0] for kind, look in self._looks(overlay)]
+        looks = self._looks(overlay)
+        marks = [ax.plot(*overlay.marks[kind].T, **look)[0] for kind, look in looks.items()]
         return [outline, artist, *names, *marks]
 
-    def _looks(self, overlay: Overlay) -> list[tuple[str, dict[str, Any]]]:
+    def _looks(self, overlay: Overlay) -> dict[str, dict[str, Any]]:
         """Return each kind of mark that an overlay has, and how it is drawn."""
-        looks = []
+        looks = {}
         for kind, points in overlay.marks.items():
             if self._marks and len(points):
                 marker, size, fill, rim = _MARKS[kind]
                 size *= 0.65 if len(points) > _MANY else 1.0
                 colors = {"mfc": fill, "mec": rim, "mew": size / 7}
-                looks.append(
-                    (kind, {"ls": "", "marker": marker, "ms": size, "zorder": 4, **colors})
-                )
+                looks[kind] = {"ls": "", "marker": marker, "ms": size, "zorder": 4, **colors}
         return looks
 
-    def _placed(self, weights: Floats, radii: Floats) -> list[Label]:
+    def _placed(self, weights: Floats, radii: Floats) -> list[_Label]:
         """Choose the nodes to name, the heaviest first, and the places of their names."""
-        network, everyone = self.network, self._name_count == len(weights)
+        network = self.network
+        everyone = self._name_count == len(weights)
         order = np.argsort(-weights, kind="stable")[: self._name_count]
         if not everyone:
             order = order[weights[order] > 0]
         if self._has_rings or len(weights) > MOST_TO_TELL_APART:  # One zooms in to read so many.
-            return [Label(node, np.zeros(2), self._has_rings) for node in order]
-        halves = [half_size(str(network.scan.nodes[node]), self._font) for node in order]
+            return [_Label(node, np.zeros(2), self._has_rings) for node in order]
+        halves = [_half_size(str(network.scan.nodes[node]), self._font) for node in order]
         points = network.points * network.square * self._zoom
-        return list(place_labels(points, radii, order, halves, insist=everyone))
+        return list(_place_labels(points, radii, order, halves, insist=everyone))
 
-    def _name(self, ax: "Axes", label: Label, fill: Floats, used: bool) -> Any:
+    def _name(self, ax: "Axes", label: _Label, fill: Floats, used: bool) -> Any:
         """Print a name: white on a dark disc, and grey where the node holds nothing."""
         ink = INK if used or self._has_rings else "#888888"
         return ax.annotate(
@@ -268,14 +327,16 @@ class Canvas:
         if self._legend:
             unit = self._legend if isinstance(self._legend, str) else overlay.unit
             unit += " (sums shared out)" if overlay.has_sums else ""
-            line, tone = matplotlib("lines").Line2D, self._tone(INK if grey else overlay.color)
-            marks = [(line([], [], **look), kind) for kind, look in self._looks(overlay)]
+            line = matplotlib("lines").Line2D
+            tone = self._tone(INK if grey else overlay.color)
+            marks = [(line([], [], **look), kind) for kind, look in self._looks(overlay).items()]
             self._scale.legend(owner, unit, tone, marks, **place)
 
     def scale_bar(self, ax: "Axes", overlay: Overlay) -> None:
         """Draw a bar of a round length, up to a fifth of the map's width, in the lower left."""
         metres = self.network.metres
-        if not (overlay.is_traffic if self._scale_bar is None else self._scale_bar) or not metres:
+        is_wanted = overlay.is_traffic if self._scale_bar is None else self._scale_bar
+        if not (is_wanted and metres):
             return
         fifth = self.network.extent[0] * metres / 5
         length = max(value for value in _ladder(fifth) if value <= fifth)
@@ -288,9 +349,8 @@ class Canvas:
         """Print the credit for the map's data in the lower right corner."""
         if self._credit:
             corner: Any = {"ha": "right", "va": "bottom", "transform": ax.transAxes, "zorder": 5}
-            ax.text(
-                1, 0, self._credit, fontsize=7, color="#555555", bbox=_BACKING, **corner, **PLAIN
-            )
+            look: Any = {"fontsize": 7, "color": "#555555", "bbox": _BACKING}
+            ax.text(1, 0, self._credit, **look, **corner, **PLAIN)
 
     def map(self, ax: "Axes", overlay: Overlay) -> list[Any]:
         """Draw a whole map on the scale that `fit` chose, and return what `draw` does."""
@@ -316,8 +376,11 @@ class _Scale:
     def __init__(
         self, overlays: list[Overlay], top: float | None, widest: float, ramp: bool
     ) -> None:
-        self._on_edges, self._signed, self._ramp = overlays[0].on_edges, overlays[0].signed, ramp
-        self.top, self.widest = top or max(map(_usual_top, overlays)) or 1.0, widest
+        self._on_edges = overlays[0].on_edges
+        self._signed = overlays[0].signed
+        self._ramp = ramp
+        self.widest = widest
+        self.top = top or max(map(_usual_top, overlays)) or 1.0
         self._clipped = max(overlay.largest for overlay in overlays) > self.top * (1 + 1e-6)
         if self._clipped and top is None:  # The legend prints this value, so it is rounded.
             self.top = float(f"{self.top:.2g}")
@@ -327,7 +390,8 @@ class _Scale:
 
         Among values that look equal, those of one sign come together, to be drawn as one bundle.
         """
-        order = np.lexsort((abs(values), values > 0, np.round(200 * np.sqrt(self._shares(values)))))
+        look = np.round(200 * np.sqrt(self._shares(values)))
+        order = np.lexsort((abs(values), values > 0, look))
         return order[abs(values[order]) >= min(0.5, _FAINTEST * self.top)]
 
     def widths(self, values: Floats) -> Floats:
@@ -338,11 +402,14 @@ class _Scale:
 
     def colors(self, values: Floats, color: Any) -> Floats:
         """Return paler tints of `color` for smaller values. Differences have their own two."""
-        rgb, level = matplotlib("colors").to_rgb, np.sqrt(self._shares(values))
+        rgb = matplotlib("colors").to_rgb
+        level = np.sqrt(self._shares(values))
         if self._ramp and not self._signed and color is ALL_COLOR:
-            stops, channels = np.linspace(0, 1, len(RAMP)), np.transpose(list(map(rgb, RAMP)))
+            stops = np.linspace(0, 1, len(RAMP))
+            channels = np.transpose(list(map(rgb, RAMP)))
             return np.column_stack([np.interp(level, stops, channel) for channel in channels])
-        full = np.where(values[:, None] > 0, rgb(MORE), rgb(FEWER)) if self._signed else rgb(color)
+        is_more = values[:, None] > 0
+        full = np.where(is_more, rgb(_MORE), rgb(_FEWER)) if self._signed else rgb(color)
         strength = 0.35 + 0.65 * level[:, None]
         return np.clip(1 - strength * (1 - np.array(full)), 0, 1)
 
@@ -354,7 +421,8 @@ class _Scale:
             values = np.append(values, below[-1] * math.floor(2 * self.top / below[-1]) / 2)
         if self._signed:
             values = np.concatenate([-values[:0:-1], values[1:]])
-        line, widths = matplotlib("lines").Line2D, self.widths(values)
+        line = matplotlib("lines").Line2D
+        widths = self.widths(values)
         entries = [(line([], [], ls=""), unit)]
         for value, width, tint in zip(values, widths, self.colors(values, color), strict=True):
             stroke = {"lw": width, "solid_capstyle": "butt", "snap": False}
@@ -366,7 +434,7 @@ class _Scale:
         pads = {"borderpad": max(0.4, radius), "handlelength": max(2.0, 2 * radius)}
         gaps = {"columnspacing": 1.2, "handletextpad": 0.5}
         needed = sum(5 * len(label) + 9 * (pads["handlelength"] + 1.7) for _, label in entries)
-        if needed <= 1.25 * room(owner)[0]:  # One row may reach into the gaps beside the axes.
+        if needed <= 1.25 * _room(owner)[0]:  # One row may reach into the gaps beside the axes.
             add_legend(owner, entries, ncols=len(entries), **pads, **gaps, **place)
         else:
             columns = 2 if self._signed else 3
@@ -401,3 +469,51 @@ def _ladder(near: float) -> list[float]:
     """Return 1, 2 and 5 times the powers of ten around `near`."""
     power = math.floor(math.log10(near))
     return [float(f"{m}e{e}") for e in range(power - 2, power + 2) for m in (1, 2, 5)]
+
+
+# Where to print a node's name so that it cannot be taken for another node's
+
+
+def _half_size(text: str, font: float) -> Floats:
+    """Return half the width and height, in points, of plain text."""
+    measure: Any = matplotlib("textpath").text_to_path.get_text_width_height_descent
+    properties = matplotlib("font_manager").FontProperties(size=font)
+    lines = text.split("\n")
+    width = max(measure(line, properties, False)[0] for line in lines)
+    return np.array([width + 1, font * len(lines)]) / 2
+
+
+def _place_labels(
+    points: Floats, radii: Floats, order: Ints, halves: list[Floats], insist: bool
+) -> Iterator[_Label]:
+    """Name the nodes in `order`, the heaviest first, so that these get the best places.
+
+    `halves` has the `_half_size` of each name. A name goes inside its disc if it fits. Else it goes
+    beside the disc, where no other node is nearer and it touches no other name, and no other disc
+    or at least only small ones. Failing that it is centred on its node, but only with `insist` if
+    it would touch another name. A node that a larger disc covers is not named.
+    """
+    taken = np.zeros((0, 2, 2))  # This holds the centre and half size of each name so far.
+    for node, half in zip(order.tolist(), halves, strict=True):
+        point, radius = points[node], radii[node]
+        others = np.arange(len(points)) != node
+        covering = others & (radii > radius) & (np.hypot(*(points - point).T) < radii)
+        inside = np.hypot(*half) <= radius
+        beside = _SIDES * ((radius + _GAP) / np.hypot(*_SIDES.T)[:, None] + half)
+        offsets = np.vstack([np.zeros(2), beside])
+
+        # Test each place: the node itself, then the sides.
+        centres = (point + offsets)[:, None]
+        to_others = abs(centres - points[others])
+        touches = np.linalg.norm(np.maximum(to_others - half, 0), axis=2) <= radii[others]
+        nearest = np.linalg.norm(to_others, axis=2).min(axis=1, initial=np.inf)
+        is_clear = np.hypot(*offsets.T) < 0.85 * nearest  # The margin allows for shrinking axes.
+        free = (abs(centres - taken[:, 0]) > half + taken[:, 1]).any(axis=2).all(axis=1)
+        good = is_clear & free & ~(touches & (radii[others] > max(radius / 2, _DOT))).any(axis=1)
+        good[0] = inside and free[0] and not covering.any()
+
+        if good.any() or ((insist or free[0]) and not covering.any()):
+            clean = good & ~touches.any(axis=1)
+            offset = offsets[(clean if clean.any() and not good[0] else good).argmax()]
+            taken = np.append(taken, [[point + offset, half]], axis=0)
+            yield _Label(node, offset, bool(good[0]))

@@ -17,11 +17,13 @@ from ..bridge._observations import places_of, unpacked
 from ..bridge._result import GOOD_GEH, geh, geh_can_fail
 from ..bridge._view import View, view_of
 from ..io._tidy import street_labels, street_name
-from ._figures import INK, PALETTE, PLAIN, add_legend, axes_for, color_of, finish_chart
+from ._canvas import INK, PLAIN, add_legend, axes_for
 from ._overlays import (
+    PALETTE,
     UNITS,
     check_comparable,
     chosen_commodities,
+    color_of,
     first_names,
     no_steps,
     read_values,
@@ -38,6 +40,16 @@ _MOST_DOTS = 200
 
 _Points = dict[str, list[tuple[float, float, float, bool]]]
 """By the legend's label: counts, their fitted values and residuals, and which are limits."""
+
+
+def _finished(ax: "Axes", title: str | None, default: str) -> "Axes":
+    """Give a chart the user's title, or else `default`, and leave it open at the top and right."""
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_title(default if title is None else str(title), **PLAIN)
+    return ax
+
+
+# Fitted against observed
 
 
 @plain_signature
@@ -124,9 +136,8 @@ def fit_plot(
     for (label, group), color, marker in zip(points.items(), cycle(PALETTE), cycle(_MARKERS)):
         x, y, *_ = np.array(group).T
         look: dict[str, Any] = {"ls": "", "marker": marker, "color": color, "mew": 0}
-        (dots,) = ax.plot(
-            x, y, ms=3.5 if is_crowded else 6, alpha=0.5 if is_crowded else 0.75, **look
-        )
+        look |= {"ms": 3.5, "alpha": 0.5} if is_crowded else {"ms": 6, "alpha": 0.75}
+        (dots,) = ax.plot(x, y, **look)
         dots.set(rasterized=len(counts) > 5000, zorder=3)
         entries.append((dots, label))
 
@@ -142,7 +153,8 @@ def fit_plot(
         # The share is rounded down, so that 100% means all.
         verdict = f"{np.floor(1000 * good + 1e-9) / 1000:.1%} with GEH under {GOOD_GEH}"
     else:
-        missed, total = abs(residuals).sum(), counts[is_limit == 0].sum()
+        missed = abs(residuals).sum()
+        total = counts[is_limit == 0].sum()
         verdict = f"relative L1 error {missed / total:.1%}" if total else f"off by {missed:.3g}"
     add_legend(ax, entries, loc="upper left")
 
@@ -152,7 +164,7 @@ def fit_plot(
         ax.set_yscale("symlog", linthresh=linear, linscale=0.5)
     span = (-0.1 * linear if log else -0.02 * top), top
     ax.set(xlim=span, ylim=span, xlabel="Observed", ylabel="Fitted", box_aspect=1)
-    return finish_chart(ax, title, f"{many(len(counts), 'count')}, {verdict}")
+    return _finished(ax, title, f"{many(len(counts), 'count')}, {verdict}")
 
 
 def _fitted(view: View) -> _Points:
@@ -190,6 +202,9 @@ def _geh_band(counts: Floats) -> tuple[Floats, Floats]:
     shift = GOOD_GEH**2 / 4
     half = np.sqrt(shift**2 + 4 * shift * counts)
     return np.where(counts > 2 * shift, counts + shift - half, 0), counts + shift + half
+
+
+# The share that is moving
 
 
 @plain_signature
@@ -241,12 +256,16 @@ def moving_share(
         look: dict[str, Any] = {"marker": marker if len(steps) <= 30 else "", "ms": 5, "lw": 2}
         (line,) = ax.plot(steps, share, color=color_of(view, name), **look)
         entries.append((line, "all agents" if name is None else str(name)))
+    # The lower left corner is free for the legend if no line comes down in the first half.
     low = min(min(line.get_ydata()[: len(steps) // 2 + 1]) for line, _ in entries)
     add_legend(ax, entries, loc="lower left" if low > 10 * len(entries) + 5 else "best")
     ax.set(ylim=(-2, 102), xlabel="Step", ylabel="Not parked (%)")
     ax.locator_params(axis="x", integer=True, nbins=12)
     ax.grid(axis="y", color=_PALE)
-    return finish_chart(ax, title, "Share of agents that are moving")
+    return _finished(ax, title, "Share of agents that are moving")
+
+
+# One street over time
 
 
 @plain_signature
@@ -326,7 +345,7 @@ def profile(
     labels = street_labels(view.edge_attributes)
     called = map(street_name, repeat(labels), _positions(view, edge), places_of(edge))
     who = "" if commodity is None else f": {commodity}"
-    return finish_chart(ax, title, first_names(called) + who)
+    return _finished(ax, title, first_names(called) + who)
 
 
 class _Point(NamedTuple):

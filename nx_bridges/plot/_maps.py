@@ -17,8 +17,7 @@ from .._utils.signatures import plain_signature
 from .._utils.values import number, whole
 from ..bridge._simulation import prior_flows
 from ..bridge._view import View, view_of
-from ._canvas import Canvas
-from ._figures import PLAIN, axes_for, matplotlib
+from ._canvas import PLAIN, Canvas, axes_for, matplotlib
 from ._overlays import (
     Overlay,
     Timeline,
@@ -325,7 +324,8 @@ def panels(
         ax.set_title(overlay.title, fontsize=10, **PLAIN)
     canvas.credit(last)
     canvas.scale_bar(last, overlays[0])
-    figure, grey = first.figure, len(names) > 1
+    figure = first.figure
+    grey = len(names) > 1
     if set(figure.axes) != set(grid.flat):
         canvas.legend(last, overlays[0], grey, loc="upper center", bbox_to_anchor=(0.5, 0))
     else:

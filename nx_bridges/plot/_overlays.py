@@ -18,9 +18,11 @@ from ..bridge._contents import locate_on_graph
 from ..bridge._observations import Sum, places_of, unpacked
 from ..bridge._view import View, view_of
 from ..io._tidy import graph_labels, street_name
-from ._figures import ALL_COLOR, color_of
 from ._network import DrawnGraph
 
+ALL_COLOR = "#5b2a86"
+PALETTE = ("#0b62a4", "#d1560a", "#0a8563", "#b8387f", "#8a6d00", "#1a9bb5", "#7a4a35", "#555555")
+"""The colour of all commodities together, and those of each."""
 UNITS = {"flow": "passages", "counts": "agents"}
 """What a picture can show, and its unit."""
 _MOST_PANELS = 200
@@ -53,6 +55,12 @@ class Overlay:
     @property
     def largest(self) -> float:
         return float(abs(self.values).max(initial=0))
+
+
+def color_of(view: View, commodity: Hashable) -> str:
+    """Return the colour that a commodity has in every picture."""
+    k = view.commodities.select(commodity)
+    return ALL_COLOR if k is None else PALETTE[k % len(PALETTE)]
 
 
 def read_values(view: View, quantity: str, t: Any, commodity: Hashable) -> tuple[list[Any], Floats]:

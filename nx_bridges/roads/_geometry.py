@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Bools, Floats, Ints, ratio
-from .._utils.errors import Advice, Argument, InputError, arg, brief, listing, require
+from .._utils.errors import Advice, InputError, arg, brief, listing, require
 from .._utils.files import is_missing
 from .._utils.values import is_list, plain, unquoted
 from ..bridge._graph import Scan
@@ -48,6 +48,7 @@ _SPELLED = {
     "km/h": "kph|kmh",
 }
 
+_OWN_CRS = "The graph's crs"
 _NAMES_DEGREES = re.compile(r"longlat|latlon|crs:?84|^geog|^wgs ?84$|^(\D*epsg\W+)?4[0-3]\d\d\W*$")
 _NAMES_UTM = re.compile(r"(?s)^(?!.*(ft|foot|feet|km)).*utm|(^|epsg\W+)(32[67]|258|269)\d\d\b")
 _REACH = 10.0
@@ -66,7 +67,7 @@ def stated_crs(value: Any) -> Any:
     return None if is_missing(str(value).strip() or None) else value
 
 
-def read_crs(value: Any, name: str | Argument = "The graph's crs") -> Any:
+def read_crs(value: Any, name: str = _OWN_CRS) -> Any:
     """Return a ``pyproj.CRS``, or None for a blank. An error calls the value `name`.
 
     This accepts all that pyproj does, and the dict that OSMnx 0.x saved as text.
@@ -80,10 +81,10 @@ def read_crs(value: Any, name: str | Argument = "The graph's crs") -> Any:
     try:
         crs = pyproj.CRS(spelled.removeprefix("+init=") if isinstance(spelled, str) else spelled)
     except pyproj.exceptions.CRSError:
-        said = f" is {brief(value)}, which is not a coordinate system."
-        key = "network_crs" if name == "The graph's crs" else None
-        advice = Advice("Name one, as in 'EPSG:4326'.", key=key)
-        raise InputError(name, said, advice) from None
+        raise InputError(
+            f"{name} is {brief(value)}, which is not a coordinate system.",
+            Advice("Name one, as in 'EPSG:4326'.", key="network_crs" if name == _OWN_CRS else None),
+        ) from None
     code = crs.to_epsg(min_confidence=70) if isinstance(spelled, dict) else None
     return crs if code is None else pyproj.CRS.from_epsg(code)
 

@@ -1,4 +1,8 @@
-"""What `estimate_traffic` returns, for one period and for several."""
+"""What `estimate_traffic` returns, for one period and for several.
+
+An estimate is dressed as a steady bridge, so that it has all the methods of a `SteadyResult`. To
+those it adds a validation and intervals, which come from the counts that were held out.
+"""
 
 import re
 from collections import defaultdict
@@ -9,18 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import ratio
+from .._core.arrays import Floats, ratio
 from .._core.steady_newton import SteadySolution
-from .._utils.display import as_html
-from .._utils.errors import Argument, InputError, brief, listing, many
+from .._utils.errors import InputError, arg, brief, listing, many
 from .._utils.values import number
 from ..bridge._flows import contents
 from ..bridge._result import FitReport
 from ..bridge._steady_result import SteadyResult
-from ..bridge._view import Measurement, Summable, View
+from ..bridge._view import Measurement, Summable, View, view_of
 from ._balance import Balanced
 from ._holdout import Bounds, Evidence, Holdout
-from ._validation import Suspect, Validation
+from ._validation import Suspect, Validation, validation_html
 
 _BRIDGE_VARIANCE, _PRIOR_ERROR = 0.01, 0.2
 """`cross_validate` solves a plain bridge on a result's problem. There, a count's variance is this
@@ -29,10 +32,9 @@ share of it, and a given sd is weighed against this relative error of the prior.
 
 def checked_coverage(coverage: Any) -> float:
     """Return a share above 0 and below 1."""
-    if not 0 < (share := number(coverage, Argument("coverage"))) < 1:
-        raise InputError(
-            Argument("coverage"), f" must be above 0 and below 1, not {brief(coverage)}."
-        )
+    share = number(coverage, "coverage")
+    if not 0 < share < 1:
+        raise InputError(f"{arg('coverage')} must be above 0 and below 1, not {brief(coverage)}.")
     return share
 
 
@@ -61,33 +63,15 @@ class TrafficResult(SteadyResult):
     """
 
     def __init__(self, setting: Setting, evidence: Evidence, balanced: Balanced) -> None:
-        self._setting, self._evidence, self._balanced = setting, evidence, balanced
+        self._setting = setting
+        self._evidence = evidence
+        self._balanced = balanced
         self.street_tags = setting.street_tags
-        readings, survey = setting.holdout.readings, setting.holdout.survey
-        is_counted, chain = ~np.isnan(evidence.counts), readings.problem.chain
-        mean = evidence.counts[is_counted].mean() or 1.0
-        variance = _BRIDGE_VARIANCE * np.maximum(evidence.counts, mean / 100)
-        soft_sd = np.sqrt(variance + np.minimum(evidence.sd, 1e100) ** 2 / (_PRIOR_ERROR**2 * mean))
-        trips = float(balanced.flows[:, chain.src == chain.size - 1].sum(dtype=float))
-        zeros = np.broadcast_to(0.0, is_counted.sum())
-        solution = SteadySolution(
-            flows=balanced.flows,
-            level=trips,
-            potentials=zeros,
-            fitted=(readings.counting @ balanced.flows.ravel())[is_counted],
-            untouched=~survey.usable[is_counted],
-            converged=True,
-            sweeps=balanced.steps,
-            kl=float(ratio(balanced.divergence, trips)),
-            residual=0.0,
-            error=balanced.error,
-            misfit=zeros,
-            circling=False,
-        )
-        super().__init__(readings.problem_of(evidence.counts, soft_sd), solution)
-        self._bounds = Bounds(
-            setting.holdout, evidence, balanced.flows, chain.dst, setting.coverage
-        )
+        holdout = setting.holdout
+        problem = holdout.readings.problem_of(evidence.counts, _bridge_sd(evidence))
+        super().__init__(problem, _as_solution(holdout, evidence, balanced))
+        edge_of_arc = problem.chain.dst
+        self._bounds = Bounds(holdout, evidence, balanced.flows, edge_of_arc, setting.coverage)
         contents(self).bounds = contents(self).extra = self._bounds
 
     def _view(self) -> View:
@@ -153,7 +137,36 @@ class TrafficResult(SteadyResult):
         return f"<TrafficResult: {contents(self).describe()}; {_error(self.validation)}>"
 
     def _repr_html_(self) -> str:
-        return _as_html(f"TrafficResult: {contents(self).describe()}", self.validation)
+        return validation_html(f"TrafficResult: {contents(self).describe()}", self.validation)
+
+
+def _bridge_sd(evidence: Evidence) -> Floats:
+    """Return the sd that each count has in a plain bridge. Tiny counts get a floor."""
+    mean = evidence.counts[~np.isnan(evidence.counts)].mean() or 1.0
+    variance = _BRIDGE_VARIANCE * np.maximum(evidence.counts, mean / 100)
+    return np.sqrt(variance + np.minimum(evidence.sd, 1e100) ** 2 / (_PRIOR_ERROR**2 * mean))
+
+
+def _as_solution(holdout: Holdout, evidence: Evidence, balanced: Balanced) -> SteadySolution:
+    """Return balanced flows as the steady solver would. No count is exact, or has a potential."""
+    chain = holdout.readings.problem.chain
+    is_counted = ~np.isnan(evidence.counts)
+    trips = float(balanced.flows[:, chain.src == chain.size - 1].sum(dtype=float))
+    zeros = np.broadcast_to(0.0, is_counted.sum())
+    return SteadySolution(
+        flows=balanced.flows,
+        level=trips,
+        potentials=zeros,
+        fitted=(holdout.readings.counting @ balanced.flows.ravel())[is_counted],
+        untouched=~holdout.survey.usable[is_counted],
+        converged=True,
+        sweeps=balanced.steps,
+        kl=float(ratio(balanced.divergence, trips)),
+        residual=0.0,
+        error=balanced.error,
+        misfit=zeros,
+        circling=False,
+    )
 
 
 class _TrafficView(View):
@@ -236,26 +249,27 @@ class TrafficPeriods(dict[Any, TrafficResult], Summable):
             which = f"There is no period {listing(unknown)}." if chosen else "No period was given."
             raise InputError(f"{which} The periods are {listing(list(self))}.")
         results = [self[period] for period in chosen]
-        setting, evidence = results[0]._setting, _stacked(results)
-        flows = np.zeros(results[0]._balanced.flows.shape)
-        for result in results:
-            flows += result._balanced.flows
-
-        fitted = [setting.holdout.readings.counting @ r._balanced.flows.ravel() for r in results]
-        together = evidence.summed(np.array(fitted))
+        setting = results[0]._setting
         solved = [result._balanced for result in results]
-        steps, divergence = sum(s.steps for s in solved), sum(s.divergence for s in solved)
-        error = max(s.error for s in solved)
-        return TrafficResult(setting, together, Balanced(flows, steps, error, divergence))
+        flows = np.zeros(solved[0].flows.shape)
+        for period in solved:
+            flows += period.flows
+        balanced = Balanced(
+            flows,
+            sum(period.steps for period in solved),
+            max(period.error for period in solved),
+            sum(period.divergence for period in solved),
+        )
+        fitted = [setting.holdout.readings.counting @ period.flows.ravel() for period in solved]
+        return TrafficResult(setting, _stacked(results).summed(np.array(fitted)), balanced)
 
     def daily(self) -> "TrafficPeriods":
         """Add up the periods of each day, and return ``{date: result}``. The periods need dates."""
         days = defaultdict(list)
         for period in self:
             if not (date := re.match(r"\d{4}-\d\d-\d\d", str(period))):
-                raise InputError(
-                    f"The period {brief(period)} has no date. To add all periods, use total()."
-                )
+                remedy = "To add all periods, use total()."
+                raise InputError(f"The period {brief(period)} has no date.", remedy)
             days[date[0]].append(period)
         return TrafficPeriods({day: self.total(periods) for day, periods in days.items()})
 
@@ -268,21 +282,24 @@ class TrafficPeriods(dict[Any, TrafficResult], Summable):
         commodity : optional
             By default, all traffic together.
         """
-        first = contents(next(iter(self.values())))
-        i, k = first.layout.find(edge, "edge"), first.commodities.select(commodity)
+        i = contents(next(iter(self.values()))).layout.find(edge, "edge")
         profile = {}
         for period, result in self.items():
-            bounds, ends = result._bounds, [np.nan, np.nan]
-            if bounds.has(k):
-                ends = [end[i] for end in bounds(bounds.coverage, k)]
-            profile[period] = tuple(map(float, (result.arrays.flow(None, commodity)[i], *ends)))
+            view = view_of(result)
+            bounds = view.interval(commodity)
+            ends = [np.nan, np.nan] if bounds is None else [end[i] for end in bounds]
+            profile[period] = tuple(map(float, (view.values("flow", None, commodity)[i], *ends)))
         return profile
 
     def __repr__(self) -> str:
         return f"<TrafficPeriods: {self._describe()}; {_error(self.validation)}>" if self else "{}"
 
     def _repr_html_(self) -> str | None:
-        return _as_html(f"TrafficPeriods: {self._describe()}", self.validation) if self else None
+        return (
+            validation_html(f"TrafficPeriods: {self._describe()}", self.validation)
+            if self
+            else None
+        )
 
     def _describe(self) -> str:
         periods = list(self)
@@ -297,7 +314,3 @@ def _error(validation: Validation) -> str:
     if not validation:
         return "held-out error unknown, too few counts"
     return f"held-out error {validation.relative_l1:.3f} (class mean {validation.baseline_l1:.3f})"
-
-
-def _as_html(title: str, validation: Validation) -> str:
-    return as_html(title, [[line] for line in str(validation).splitlines()])

@@ -138,7 +138,12 @@ class Validation:
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        return as_html("Validation", [[line] for line in str(self).splitlines()])
+        return validation_html("Validation", self)
+
+
+def validation_html(title: str, validation: Validation) -> str:
+    """Return the report under a title, for a notebook."""
+    return as_html(title, [[line] for line in str(validation).splitlines()])
 
 
 def too_few(stations: int) -> str:

@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges._cli import commands as traffic
-from nx_bridges.io import _tidy as tidy
-from nx_bridges.plot import _page as views
+from nx_bridges._cli import commands
+from nx_bridges.io import _tidy
+from nx_bridges.plot import _page
 
 TRAFFIC = "traffic net.graphml counts.csv -q"
 
@@ -77,21 +77,21 @@ def test_through(run, road, words, place):
     ],
 )
 def test_refused_before_the_work(run, road, monkeypatch, options, message):
-    monkeypatch.setattr(traffic, "estimate_traffic", lambda *_, **__: pytest.fail("it ran"))
-    monkeypatch.setattr(views, "_MOST_FLOWS", 100)
-    monkeypatch.setattr(tidy, "memory_limit", lambda _: 1e5)
+    monkeypatch.setattr(commands, "estimate_traffic", lambda *_, **__: pytest.fail("it ran"))
+    monkeypatch.setattr(_page, "_MOST_FLOWS", 100)
+    monkeypatch.setattr(_tidy, "memory_limit", lambda _: 1e5)
     done = run(TRAFFIC, *options)
     assert done.status == 2
     assert message in done.err
 
 
 def test_an_interrupt_between_periods_leaves_no_file(run, road, monkeypatch):
-    parts = tidy.ResultTable.parts
+    parts = _tidy.ResultTable.parts
 
     def interrupted(table):
         yield next(parts(table))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(tidy.ResultTable, "parts", interrupted)
+    monkeypatch.setattr(_tidy.ResultTable, "parts", interrupted)
     assert run(f"{TRAFFIC} -o a.parquet").status == 130
     assert sorted(os.listdir()) == ["counts.csv", "net.graphml"]

@@ -10,8 +10,7 @@ import pandas as pd
 import pytest
 
 from nx_bridges.bridge import _solve
-from nx_bridges.io import _export as tables
-from nx_bridges.io import _tidy as tidy
+from nx_bridges.io import _export, _tidy
 
 SOLVE = "solve net.graphml counts.csv --complete -q"
 FLOWS = [75, 25, 75, 25]
@@ -143,13 +142,13 @@ def test_the_rows_are_foreseen_exactly(run, refusal, monkeypatch, what, by_step)
     )
     assert run(command).status == 0
     rows = len(pd.read_excel("out.xlsx"))
-    monkeypatch.setattr(tables, "_SHEET_ROWS", rows)  # the header takes one
+    monkeypatch.setattr(_export, "_SHEET_ROWS", rows)  # the header takes one
     assert f"cannot hold {rows} rows" in refusal(command)
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.json"])
 def test_more_than_memory_holds(refusal, monkeypatch, name):
-    monkeypatch.setattr(tidy, "memory_limit", lambda _: 1e5)
+    monkeypatch.setattr(_tidy, "memory_limit", lambda _: 1e5)
     assert "memory" in refusal(f"{SOLVE} --steps 1000 --by-step -o {name}")
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges.io import _export as stream
-from nx_bridges.io import _tidy as tidy
+from nx_bridges.bridge._graph import Scan
+from nx_bridges.io import _export, _tidy
 from nx_bridges.io._export import write_table
 from nx_bridges.io._tidy import ResultTable
 
@@ -70,7 +70,7 @@ def test_each_class_has_its_own_interval(road):
 def test_a_traffic_table_reads_back_as_counts_with_no_warning(road, tmp_path, commodities):
     G, counts = road
     result = nxb.estimate_traffic(G, counts, commodities=commodities, write=False)
-    write_table(ResultTable(result, scan=tidy.Scan(G)), tmp_path / "out.csv", ".csv")
+    write_table(ResultTable(result, scan=Scan(G)), tmp_path / "out.csv", ".csv")
     with warnings.catch_warnings(action="error"):
         seen = nxb.read_counts(tmp_path / "out.csv", G, columns={"count": "flow"}, interval="all")
     assert {s.commodity: s.counts for s in seen} == {
@@ -101,7 +101,7 @@ class OnDemand(dict):
 @pytest.mark.parametrize("suffix", [".csv", ".parquet"])
 @pytest.mark.parametrize("what", ["flow", "fit"])
 def test_periods_are_streamed_though_the_last_brings_a_column(tmp_path, monkeypatch, suffix, what):
-    monkeypatch.setattr(stream, "_GROUP_ROWS", 5)
+    monkeypatch.setattr(_export, "_GROUP_ROWS", 5)
     counts = {f"h{i}": {(1, 2): 1.5 + i} for i in range(9)} | {"é": {nxb.Sum((1, 2), (1, "Σ")): 4}}
     periods, path = OnDemand(counts), tmp_path / f"out{suffix}"
     write_table(ResultTable(periods, what), path, suffix)
@@ -120,10 +120,10 @@ def test_periods_are_streamed_though_the_last_brings_a_column(tmp_path, monkeypa
 
 def test_what_cannot_fit_is_refused_after_one_period(tmp_path, monkeypatch):
     periods = OnDemand({0: {(1, 2): 1}} | dict.fromkeys(range(1, 10_000), "never built"))
-    monkeypatch.setattr(tidy, "memory_limit", lambda _: 1e5)
+    monkeypatch.setattr(_tidy, "memory_limit", lambda _: 1e5)
     with pytest.raises(nxb.InputError, match=r"20,000 values do not fit.*\.parquet"):
         nxb.to_frame(periods)
-    monkeypatch.setitem(stream._LEAST_ROW_BYTES, ".csv", 1e15)
+    monkeypatch.setitem(_export._LEAST_ROW_BYTES, ".csv", 1e15)
     with pytest.raises(nxb.InputError, match="20,000 rows need over"):
         nxb.to_csv(periods, tmp_path / "out.csv")
     assert not list(tmp_path.iterdir())

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges.plot import _page as views
+from nx_bridges.plot import _page
 
 FLAGS = """--disable-gpu --disable-quic --no-first-run --disable-background-networking
     --disable-component-update --disable-sync"""
@@ -206,7 +206,7 @@ def test_the_base_map_is_off_unless_asked_for(road, tmp_path):
 
 
 def test_too_many_periods_are_refused_and_the_old_file_stays(road, tmp_path, monkeypatch):
-    monkeypatch.setattr(views, "_MOST_FLOWS", 200)
+    monkeypatch.setattr(_page, "_MOST_FLOWS", 200)
     (tmp_path / "map.html").write_text("old")
     with pytest.raises(nxb.InputError, match="room for 1 period"):
         nxb.to_html(*road, tmp_path / "map.html")
