@@ -193,8 +193,8 @@ class Numbers:
     def _parse(self, text: str, name: str, in_degrees: bool) -> Decimal:
         by_mark = readings(text)
         if not by_mark:
-            hint = " Write 0 for none, or leave it empty if unobserved." if text in "-–—" else ""
-            raise InputError(f"{name} is {brief(text)}, which is not a number.{hint}")
+            remedy = "Write 0 for none, or leave it empty if unobserved." if text in "-–—" else ""
+            raise InputError(f"{name} is {brief(text)}, which is not a number.", remedy)
         if self.given and self.given not in by_mark:
             given = arg("decimal", self.given)
             raise InputError(f"{name} is {brief(text)}, which is not a number with {given}.")
@@ -204,7 +204,7 @@ class Numbers:
         if self._mark or (self._point_is_decimal and "." in text):
             return by_mark[self._mark or "."]
         point, comma = (f"{arg('decimal', mark)} to read it as {by_mark[mark]}" for mark in ".,")
-        raise InputError(f"{name} {brief(text)} is ambiguous. Pass {point}, or {comma}.")
+        raise InputError(f"{name} {brief(text)} is ambiguous.", f"Pass {point}, or {comma}.")
 
 
 # Writing

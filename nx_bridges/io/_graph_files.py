@@ -215,11 +215,11 @@ def _plain(value: Any, levels: int = _MOST_LEVELS) -> Any:
 def _flattened(G: nx.Graph, keep: Sequence[str] = ()) -> nx.Graph:
     """Return a copy for XML, in which ids and keys stay distinct as text."""
     if same := _repeats(map(str, G)):
-        raise InputError(f"two nodes would both be {same[0]!r}. Use .json.")
+        raise InputError(f"two nodes would both be {same[0]!r}.", "Use .json.")
     if not G.is_multigraph() or all(type(key) is int for *_, key in G.edges):
         H = G.copy()
     elif same := _repeats((u, v, _key_as_read(key)) for u, v, key in G.edges):
-        raise InputError(f"two edges would both be {brief(same[0])}. Use .json.")
+        raise InputError(f"two edges would both be {brief(same[0])}.", "Use .json.")
     else:
         H = _with_keys(G, str)
     for dicts in ([H.graph], H.nodes.values(), H.edges.values()):
@@ -251,7 +251,7 @@ def _unify_types(dicts: list[dict[Any, Any]], keep: Sequence[str]) -> None:
 def _save_xml(content: bytes, path: Path) -> None:
     """Write XML, unless it has a character that no parser would read back."""
     if match := _NOT_XML.search(content):
-        raise InputError(f"XML has no way to hold {match[0].decode()!r}. Use .json.")
+        raise InputError(f"XML has no way to hold {match[0].decode()!r}.", "Use .json.")
     _save(content, path)
 
 

@@ -7,17 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils.errors import (
-    Argument,
-    InputError,
-    arg,
-    brief,
-    listing,
-    many,
-    no_effect,
-    require,
-    warn,
-)
+from .._utils.errors import InputError, arg, brief, listing, many, no_effect, require, warn
 from .._utils.files import decode
 from ..roads._geometry import DEGREES, looks_like_degrees, on_globe, read_crs
 
@@ -67,7 +57,7 @@ def read_layer(
     if getattr(frame, "active_geometry_name", None) is None:
         return GisLayer(frame, name)
     frame = _without_empty_rows(frame, name)
-    system = _settle_crs(frame, name, read_crs(crs, Argument("crs")), default_crs)
+    system = _settle_crs(frame, name, read_crs(crs, arg("crs")), default_crs)
     return GisLayer(frame.set_crs(system, allow_override=True), name)
 
 

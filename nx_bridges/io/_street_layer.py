@@ -233,8 +233,8 @@ def _one_way_signs(layer: GisLayer, rows: list[Fields], field: Any) -> list[int]
     for label, row, word in zip(layer.frame.index, rows, words, strict=True):
         if word not in sign:
             raise InputError(
-                f"{layer.name}, row {label}: the one-way field {field!r} is {brief(row[field])}. "
-                "Write yes for one-way as drawn, -1 for one-way against the line, or no."
+                f"{layer.name}, row {label}: the one-way field {field!r} is {brief(row[field])}.",
+                "Write yes for one-way as drawn, -1 for one-way against the line, or no.",
             )
     return [sign[word] for word in words]
 

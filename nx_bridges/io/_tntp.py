@@ -73,10 +73,10 @@ class _File:
             elif line and is_above:  # The header is the comment that has the most names.
                 self.header = max(_names(line), self.header, key=len)
 
-    def error(self, line: int | None, fact: str) -> InputError:
+    def error(self, line: int | None, fact: str, remedy: str = "") -> InputError:
         """Return an error that names the file and the line."""
         place = self.path if line is None else f"{self.path}, line {line}"
-        return InputError(f"{place}: {fact}")
+        return InputError(f"{place}: {fact}", remedy)
 
     def unit(self, kind: str) -> str | None:
         """Return the unit that a heading gives in brackets, if any does."""
@@ -143,8 +143,8 @@ class _File:
                 return value
         except ValueError:
             pass
-        hint = " TNTP has decimal points, and no thousands separators." if "," in text else ""
-        raise self.error(line, f"{name} is {brief(text)}, which is not a finite number.{hint}")
+        remedy = "Write a decimal point, and no thousands separators." if "," in text else ""
+        raise self.error(line, f"{name} is {brief(text)}, which is not a finite number.", remedy)
 
 
 def _names(line: str) -> list[str]:
@@ -238,8 +238,8 @@ def _links(file: _File) -> list[_Link]:
     declared = file.declared("NUMBER OF LINKS")
     if declared is None:
         raise InputError(
-            f"{file.path} has no <NUMBER OF LINKS> line, so it is not a TNTP network. "
-            "The name of a network's file ends in _net.tntp."
+            f"{file.path} has no <NUMBER OF LINKS> line, so it is not a TNTP network.",
+            "Give the file whose name ends in _net.tntp.",
         )
     rows, width = file.table(2, "links (two nodes, then numbers)")
     mismatch = f"<NUMBER OF LINKS> is {declared:,}, but there are {len(rows):,}."
