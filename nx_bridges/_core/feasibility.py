@@ -104,10 +104,18 @@ class Examiner:
 
         `earlier` is the point of the previous examination. With `last`, the solver has given up.
         """
+        pruned = self._route_pairs(dual, point, last)
+        # Test the other counts too, unless the solver has gained a digit since the last time.
+        gaining = earlier is not None and point.error < earlier.error / 10
+        if not gaining and not self._feasible and self._beyond_max_flow(dual):
+            self._look_for_conflict(dual, point, earlier, last)
+        return pruned
+
+    def _route_pairs(self, dual: Dual, point: Point, last: bool) -> bool:
+        """Test each pair of snapshots by a maximum flow or, if that is too large, guess its cut."""
         chain, constraints = self.chain, self.constraints
         work = dual.budget.work
         pruned = False
-        # Test each pair of snapshots by a maximum flow or, if that is too large, guess its cut.
         scalings, potentials = constraints.scalings(), dual.expand(point.x)
         # The pairs that fit worst come first. A flow that prunes arcs has paid for itself.
         misfit = abs(dual.expand(point.gradient))
@@ -130,11 +138,6 @@ class Examiner:
                 else:
                     arcs = (second.step - first.step) * chain.commodities * len(chain.src)
                     self._flow_work += _WORK_PER_FLOW + _WORK_PER_FLOW_ARC * arcs
-
-        # Test the other counts too, unless the solver has gained a digit since the last time.
-        gaining = earlier is not None and point.error < earlier.error / 10
-        if not gaining and not self._feasible and self._beyond_max_flow(dual):
-            self._look_for_conflict(dual, point, earlier, last)
         return pruned
 
     def _beyond_max_flow(self, dual: Dual) -> bool:

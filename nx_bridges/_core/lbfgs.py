@@ -34,47 +34,6 @@ _STARVED_SHARE = 0.05
 """Starved rows get a sweep of their own once they make up this much of the error."""
 
 
-def two_loop(gradient: Floats, pairs: Sequence[Pair], invert: Inverse) -> Floats:
-    """Return the quasi-Newton step, by Nocedal's two-loop recursion.
-
-    `invert` is the first guess of the inverse Hessian. The `pairs`, oldest first, correct it.
-    """
-    vector = -gradient
-    weights = []
-    for step, change, curvature in reversed(pairs):
-        weights.append(dot(step, vector) / curvature)
-        vector -= weights[-1] * change
-    vector = invert(vector)
-    for step, change, curvature in pairs:
-        vector += (weights.pop() - dot(change, vector) / curvature) * step
-    return vector
-
-
-class Memory:
-    """The latest steps s, the changes of gradient y that they caused, and the curvatures s . y."""
-
-    def __init__(self, dual: Dual) -> None:
-        # Keep as many pairs as add a third to the cost of a sweep. With bounds, each costs double.
-        affordable = dual.chain.work // (3 * (len(dual.free) + _CALL_COST) * (1 + dual.bounded))
-        size = min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS)
-        self.pairs: deque[Pair] = deque(maxlen=size)
-
-    def add(self, old: Point, new: Point) -> None:
-        """Remember a step if it meets the curvature condition, which keeps the model convex."""
-        step, change = new.x - old.x, new.gradient - old.gradient
-        if (curvature := dot(step, change)) > TINY:
-            self.pairs.append(Pair(step, change, curvature))
-
-    def direction(self, gradient: Floats, invert: Inverse, movable: Bools | None) -> Floats:
-        """Return the quasi-Newton step on the `movable` rows, or on all."""
-        if movable is None:
-            return two_loop(gradient, self.pairs, invert)
-        # A pair whose curvature lay nine tenths on rows now at their bound would mislead.
-        cut = ((step * movable, change * movable, whole) for step, change, whole in self.pairs)
-        pairs = [Pair(s, y, sy) for s, y, whole in cut if (sy := dot(s, y)) > 0.1 * whole]
-        return two_loop(gradient * movable, pairs, invert) * movable
-
-
 def lbfgs(dual: Dual, point: Point, *, precondition: bool, far: bool = False) -> Iterator[Point]:
     """Yield each iterate, until no step is found. The first step is Sinkhorn's.
 
@@ -125,6 +84,47 @@ def _feed_starved(dual: Dual, point: Point) -> Point:
         return point
     trial = dual(dual.project(point.x - point.movable * point.gradient / dual.diagonal(point)))
     return trial if trial.value < point.value else point
+
+
+class Memory:
+    """The latest steps s, the changes of gradient y that they caused, and the curvatures s . y."""
+
+    def __init__(self, dual: Dual) -> None:
+        # Keep as many pairs as add a third to the cost of a sweep. With bounds, each costs double.
+        affordable = dual.chain.work // (3 * (len(dual.free) + _CALL_COST) * (1 + dual.bounded))
+        size = min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS)
+        self.pairs: deque[Pair] = deque(maxlen=size)
+
+    def add(self, old: Point, new: Point) -> None:
+        """Remember a step if it meets the curvature condition, which keeps the model convex."""
+        step, change = new.x - old.x, new.gradient - old.gradient
+        if (curvature := dot(step, change)) > TINY:
+            self.pairs.append(Pair(step, change, curvature))
+
+    def direction(self, gradient: Floats, invert: Inverse, movable: Bools | None) -> Floats:
+        """Return the quasi-Newton step on the `movable` rows, or on all."""
+        if movable is None:
+            return two_loop(gradient, self.pairs, invert)
+        # A pair whose curvature lay nine tenths on rows now at their bound would mislead.
+        cut = ((step * movable, change * movable, whole) for step, change, whole in self.pairs)
+        pairs = [Pair(s, y, sy) for s, y, whole in cut if (sy := dot(s, y)) > 0.1 * whole]
+        return two_loop(gradient * movable, pairs, invert) * movable
+
+
+def two_loop(gradient: Floats, pairs: Sequence[Pair], invert: Inverse) -> Floats:
+    """Return the quasi-Newton step, by Nocedal's two-loop recursion.
+
+    `invert` is the first guess of the inverse Hessian. The `pairs`, oldest first, correct it.
+    """
+    vector = -gradient
+    weights = []
+    for step, change, curvature in reversed(pairs):
+        weights.append(dot(step, vector) / curvature)
+        vector -= weights[-1] * change
+    vector = invert(vector)
+    for step, change, curvature in pairs:
+        vector += (weights.pop() - dot(change, vector) / curvature) * step
+    return vector
 
 
 # The line search

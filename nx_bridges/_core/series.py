@@ -27,7 +27,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import wrightomega
 
-from .arrays import SUM_ROUNDING, TINY, Bools, Floats, Ints, Inverse, dot, group_sum
+from .arrays import SUM_ROUNDING, TINY, Bools, Floats, Ints, Inverse, dot, finite, group_sum
 from .chain import ALL
 from .dual import SNAPSHOT_OVERHEAD, Dual, Point
 from .messages import (
@@ -187,18 +187,17 @@ class _Passes:
         self.totals = self.x[-1 - len(steps) : -1]
         self.layers = _layers(dual, steps)
 
-        # Where plain numbers do not suffice, the law at `point` serves as the prior.
-        # The scalings are then `base`, which also shuts the closed cells, plus the potentials.
-        closed, everyone = constraints.scalings(), slice(0, chain.commodities)
+        closed = constraints.scalings()
         self.base = np.array([closed.on_states(t, np.zeros(shape[1:])) for t in steps])
+        """What the scalings are besides the potentials. It shuts the closed cells."""
         self.base[0, ~groups.open] = -np.inf
         is_open = self.base > -np.inf
-        if absorbed := (dual.near or dual.sweep(point.x).logarithmic) and policies_fit(chain):
-            law = LogMessages(chain, constraints.scalings(dual.expand(point.x)), everyone, set())
-            prior = law.absorbed(np.nan_to_num(point.log_totals, neginf=0.0)[groups.group])
+        absorbed = (dual.near or dual.sweep(point.x).logarithmic) and policies_fit(chain)
+        if absorbed:  # Plain numbers do not suffice, so the law at `point` serves as the prior.
+            prior = _as_prior(dual, point)
             self.base -= self.x[self.layers].sum(axis=0)
         else:
-            prior = PlainPrior.from_chain(chain, everyone)
+            prior = PlainPrior.from_chain(chain, slice(0, chain.commodities))
         self.forward = np.broadcast_to(prior.log_start, shape).copy()
         self.scalings = self.base + self.x[self.layers].sum(axis=0)
 
@@ -305,6 +304,13 @@ class _Passes:
                 scalings += lift
             self.x[rows] = x + step
             scalings += step[position]
+
+
+def _as_prior(dual: Dual, point: Point) -> PlainPrior:
+    """Return the path law at `point` as a prior for all commodities."""
+    scalings = dual.constraints.scalings(dual.expand(point.x))
+    law = LogMessages(dual.chain, scalings, slice(0, dual.chain.commodities), set())
+    return law.absorbed(finite(point.log_totals)[dual.groups.group])
 
 
 def _fit_loosely(
