@@ -395,13 +395,15 @@ class Watcher:
 
     def install(self, patch):
         patch.setattr(warnings, "warn", partial(self.warn, warnings.warn))
-        for module in nxb, nxb.plot, _cli:
-            for name in ["main"] if module is _cli else module.__all__:
-                if inspect.isfunction(function := getattr(module, name)):
-                    wrapper = self.wrap(function, name)
-                    patch.setattr(module, name, wrapper)
-                    home = sys.modules[function.__module__]  # Pickle looks for it there.
-                    patch.setattr(home, function.__name__, wrapper)
+        public = {name: getattr(part, name) for part in (nxb, nxb.plot) for name in part.__all__}
+        parts = [nxb, _cli, *filter(inspect.ismodule, vars(nxb).values())]
+        for name, function in (public | {"main": _cli.main}).items():
+            if inspect.isfunction(function):
+                wrapper = self.wrap(function, name)
+                home = sys.modules[function.__module__]  # Pickle looks for it there.
+                for module in (*parts, home):
+                    if getattr(module, name, None) is function:
+                        patch.setattr(module, name, wrapper)
         patch.setattr(nxb.Model, "__init__", self.wrap(nxb.Model.__init__, "Model"))
         patch.setattr(nxb.Model, "solve", self.wrap(nxb.Model.solve, "Model.solve"))
         results = *FLOWS, nxb.TrafficResult, nxb.TrafficPeriods

@@ -236,7 +236,10 @@ class _Target:
     def __init__(self, entries: Ints, given: list[Data], *, shared: bool) -> None:
         self._entries = entries
         self._given = given
-        self.dicts, self._owner = _distinct(given) if shared else (given, None)
+        self.dicts = given
+        self._owner: Ints | None = None
+        if shared:
+            self.dicts, self._owner = _distinct(given)
         self.is_listed: Bools | None = None
         """For undirected edges, whether each entry has the direction that ``G.edges`` lists."""
 
