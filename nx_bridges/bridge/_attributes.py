@@ -27,7 +27,8 @@ Source = str | float | Mapping[Any, Any] | Sequence[float] | Callable[..., Any] 
 
 _OPTIONAL = ("weight", "start", "stay", "parking", "creation", "lot")
 """These keywords default to their own names, so the graph need not have such attributes."""
-WEIGHT, START, STAY, PARKING, CREATION, LOT = _OPTIONAL
+WEIGHT, START, STAY = "weight", "start", "stay"
+"""The defaults of the keywords that can be learnt."""
 
 _SIMILAR = 0.85
 """The least `difflib` ratio of a misspelt name: "truk" for "truck" (0.89), not "bar" for "car"."""
@@ -96,7 +97,7 @@ class Reader:
         source = self.interpret(items, source, role)
         if not items.by_step:
             return self._read_one(items, source, role, default, most)
-        if role == START:
+        if role == "start":
             return self._read_one(items.by_step[0], source, role, default, most)
 
         # In a temporal network, step t has the values of graph t. An edge that it lacks weighs 0.
@@ -104,7 +105,7 @@ class Reader:
         read = {g: self._read_one(g, source, role, default, most) for g in dict.fromkeys(steps)}
         layers = [read[graph][:, t % read[graph].shape[1]] for t, graph in enumerate(steps)]
         values = np.stack(np.broadcast_arrays(*layers), axis=1)
-        if role == WEIGHT:
+        if role == "weight":
             values *= np.array([graph.present for graph in steps])
         return values[:, :1].copy() if (values == values[:, :1]).all() else values
 
@@ -127,7 +128,7 @@ class Reader:
         )
 
     def _steps_of(self, role: str) -> int | None:
-        return 0 if role == START else self.steps
+        return 0 if role == "start" else self.steps
 
     # Stage 1
 
@@ -145,9 +146,9 @@ class Reader:
     def _interpret_list(self, items: Items, given: Any, role: str) -> Any:
         """Tell by its length whether a list is by item or by step."""
         steps = self._steps_of(role)
-        fits_steps = role != LOT and (steps is None or len(given) == steps > 0)
+        fits_steps = role != "lot" and (steps is None or len(given) == steps > 0)
         column = _in_order(items, given)
-        if column is None and (fits_steps or role == LOT or not items.data):
+        if column is None and (fits_steps or role == "lot" or not items.data):
             return given
         if column is None:
             size = len(_as_listed(items) if items.two_way else items.data)
@@ -157,7 +158,7 @@ class Reader:
                 f"Give one number, or {size:,} for one per {items.kind}. {by_step}",
             )
         if not fits_steps:
-            graphs = items.by_step[:1] if role == START else items.by_step
+            graphs = items.by_step[:1] if role == "start" else items.by_step
             check_array_order(given, (graph.reordered for graph in graphs), role, items.kind)
             return PerItem(column)
 
@@ -180,7 +181,7 @@ class Reader:
         given = dict(given.items())
         position = items.positions()
         is_item = [key in position for key in given]
-        if role == LOT or ((unknown := self.not_commodities(given)) and any(is_item)):
+        if role == "lot" or ((unknown := self.not_commodities(given)) and any(is_item)):
             return PerItem(_spread(items, position, given, role))
         if unknown and not self.lenient:
             raise InputError(
@@ -421,7 +422,7 @@ def _call(items: Items, function: Callable[..., Any], role: str) -> list[Any]:
         raise InputError(f"The function given as {role} must take {form}.")
     values = [function(*key, data) for key, data in zip(keys, items.data, strict=True)]
     missing = [i for i, value in enumerate(values) if value is None]
-    if missing and role != LOT:
+    if missing and role != "lot":
         place = items.place(missing[0])
         raise InputError(f"The function given as {role} returned None for {place}.")
     return values

@@ -17,24 +17,10 @@ from .._utils.errors import InputError, arg, listing, warn
 from .._utils.memory import check_bytes, memory_limit
 from .._utils.signatures import plain_signature
 from .._utils.values import is_mapping, unquoted
-from ._attributes import (
-    CREATION,
-    LOT,
-    PARKING,
-    START,
-    STAY,
-    WEIGHT,
-    PerItem,
-    Reader,
-    Source,
-    attribute_name,
-    count_turns,
-    store,
-    times,
-)
+from ._attributes import PerItem, Reader, Source, attribute_name, count_turns, store, times
 from ._commodities import read_commodities
 from ._graph import LINE_GRAPH, TO_ZONE, UNREADABLE, Data, Items, Scan, scan_of
-from ._rates import COST, ENTRY_LOT, PriorKeywords, edge_costs, edge_rates, prior_keywords
+from ._rates import ENTRY_LOT, PriorKeywords, edge_costs, edge_rates, prior_keywords
 
 _BYTES_PER_TURN = 400
 """What NetworkX spends on an edge with one attribute, and the arrays that it is made from."""
@@ -48,13 +34,13 @@ def line_graph(
     turns: Mapping[Any, Any] | None = None,
     u_turn: Any = 1.0,
     commodities: Iterable[Hashable] | None = None,
-    weight: Source = WEIGHT,
+    weight: Source = "weight",
     cost: Source = None,
-    start: Source = START,
-    stay: Source = STAY,
-    parking: Source = PARKING,
-    creation: Source = CREATION,
-    lot: Source = LOT,
+    start: Source = "start",
+    stay: Source = "stay",
+    parking: Source = "parking",
+    creation: Source = "creation",
+    lot: Source = "lot",
     max_memory: float | None = None,
 ) -> nx.DiGraph:
     """Return the graph whose nodes are G's edges and whose edges are turns, with G's prior.
@@ -111,25 +97,31 @@ def line_graph(
     assert rates.factor is not None
 
     # Each node gets its edge's own attributes, and the prior under its default names.
-    roles = [WEIGHT, START, STAY, PARKING, CREATION, LOT, ENTRY_LOT]
+    roles = ["weight", "start", "stay", "parking", "creation", "lot", ENTRY_LOT]
     if cost is not None:
-        roles.append(COST)
+        roles.append("cost")
     replaced = {attribute_name(role, k) for role in roles for k in names}
     nodes = [{k: v for k, v in data.items() if k not in replaced} for data in scan.edge_data]
     if cost is not None:
-        _store(nodes, COST, edge_costs(scan.edge_items(), keywords.cost, reader), names, None)
+        _store(nodes, "cost", edge_costs(scan.edge_items(), keywords.cost, reader), names, None)
     for i in np.flatnonzero(scan.no_through[scan.head]):
         nodes[i][TO_ZONE] = True
-    for role, default in {WEIGHT: 1.0, START: 1.0, STAY: 0.0, PARKING: 0.0, CREATION: 0.0}.items():
+    for role, default in {
+        "weight": 1.0,
+        "start": 1.0,
+        "stay": 0.0,
+        "parking": 0.0,
+        "creation": 0.0,
+    }.items():
         _store(nodes, role, getattr(rates, role), names, default)
-    for role, lots in ((LOT, rates.exit_lot), (ENTRY_LOT, rates.entry_lot)):
+    for role, lots in (("lot", rates.exit_lot), (ENTRY_LOT, rates.entry_lot)):
         for data, name in zip(nodes, lots or (), strict=False):
             data[role] = "" if name is None else name
 
     # Each turn gets the weight of the edge that it enters, times its own factor.
     edges: list[Data] = [{} for _ in range(turn_count)]
     entered_weight = rates.weight.take(layout.move_dst, axis=2)
-    _store(edges, WEIGHT, times(entered_weight, rates.factor), names, None)
+    _store(edges, "weight", times(entered_weight, rates.factor), names, None)
 
     L = nx.DiGraph(**{LINE_GRAPH: True})
     # The results of an earlier solve come along, so the records of their names must too.
@@ -166,10 +158,10 @@ def _discover(
     raw_values = [keywords.u_turn]
     if keywords.turns is not None and is_mapping(keywords.turns):
         raw_values += [factor for _, factor in keywords.turns.items()]
-    limits = {STAY: keywords.most_stay, PARKING: 1.0}
-    for role in (WEIGHT, COST, START, STAY, PARKING, CREATION):
-        items = scan.node_items() if role in (PARKING, CREATION) else scan.edge_items()
-        source = keywords.preference if role == WEIGHT else getattr(keywords, role)
+    limits = {"stay": keywords.most_stay, "parking": 1.0}
+    for role in ("weight", "cost", "start", "stay", "parking", "creation"):
+        items = scan.node_items() if role in ("parking", "creation") else scan.edge_items()
+        source = keywords.preference if role == "weight" else getattr(keywords, role)
         source = reader.interpret(items, source, role)
         if isinstance(source, Mapping) and not reader.names:
             _warn_if_not_commodities(scan, list(source), role, items.kind)

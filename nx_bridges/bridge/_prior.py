@@ -19,7 +19,7 @@ from .._core.chain import STEADY, Chain
 from .._utils.errors import Advice, InputError, arg, message_of, warn
 from .._utils.memory import check_size, memory_limit
 from .._utils.values import whole
-from ._attributes import STAY, WEIGHT, Reader, count_turns, is_default
+from ._attributes import Reader, count_turns, is_default
 from ._commodities import Commodities, Demand, Trips, read_commodities, through_zones, with_trips
 from ._graph import FROM_GATE, STEADY_ONLY, STEP_SECONDS, Graphs, Layout, Scan, scan_of
 from ._kernel import build_chain, steady_chain
@@ -80,7 +80,7 @@ def compile_prior(G: Graphs | Scan, steps: int, **given: Any) -> CompiledPrior:
         _refuse_other_purpose(scan, steps, rates, keywords)
     if keywords.cost is not None:
         rates.costs = read_costs(scan, layout, keywords, reader)
-        if is_default(keywords.preference, WEIGHT):
+        if is_default(keywords.preference, "weight"):
             _warn_if_weight_is_the_cost(rates, rates.costs)
     if trips is not None and scan.no_through.any():
         in_zone = scan.no_through[scan.head] if on_edges else scan.no_through
@@ -185,7 +185,7 @@ def _refuse_other_purpose(scan: Scan, steps: int, rates: Rates, keywords: PriorK
                 "trip starts or ends.",
                 Advice("Build it with no step, or pass creation and parking.", key="python"),
             )
-    elif marks.get(STEADY_ONLY) and is_default(keywords.stay, STAY) and not rates.stay.any():
+    elif marks.get(STEADY_ONLY) and is_default(keywords.stay, "stay") and not rates.stay.any():
         raise InputError(
             "This prior is only for steady flows. It has no travel times, so every edge would "
             "take one step.",

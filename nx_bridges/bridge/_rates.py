@@ -19,24 +19,9 @@ import numpy as np
 from .._core.arrays import Bools, Floats, Ints, group_softmax, group_sum, log, members
 from .._utils.errors import Advice, InputError, arg, brief, message_of, warn
 from .._utils.values import choice, is_mapping, number, positive, unquoted
-from ._attributes import (
-    CREATION,
-    LOT,
-    PARKING,
-    START,
-    STAY,
-    WEIGHT,
-    Reader,
-    Source,
-    attribute_name,
-    is_default,
-    times,
-    turn_factors,
-)
+from ._attributes import Reader, Source, attribute_name, is_default, times, turn_factors
 from ._graph import LINE_GRAPH, UNREADABLE, Items, Layout, Scan
 
-COST = "cost"
-"""The attribute under which `line_graph` leaves each edge's cost on its node."""
 ENTRY_LOT = "entry_lot"
 """On a line graph's node, the lot at the start of the edge. `lot` is the one at its end."""
 SUM_SLACK = 1e-9
@@ -61,14 +46,14 @@ class PriorKeywords:
     commodities: Iterable[Hashable] | Mapping[Any, float] | None = None
     agents: str = "nodes"
     population: float | None = None
-    weight: Source = WEIGHT
+    weight: Source = "weight"
     cost: Source = None
     temperature: float = 1
-    start: Source = START
-    stay: Source = STAY
-    parking: Source = PARKING
-    creation: Source = CREATION
-    lot: Source = LOT
+    start: Source = "start"
+    stay: Source = "stay"
+    parking: Source = "parking"
+    creation: Source = "creation"
+    lot: Source = "lot"
     turns: Mapping[Any, Any] | None = None
     u_turn: Any = 1.0
     normalize: bool = True
@@ -87,7 +72,7 @@ class PriorKeywords:
     @property
     def weight_is_cost(self) -> bool:
         """Whether the attribute "weight" is read as a cost, and so not also as a preference."""
-        return is_default(self.weight, WEIGHT) and is_default(self.cost, WEIGHT)
+        return is_default(self.weight, "weight") and is_default(self.cost, "weight")
 
     @property
     def preference(self) -> Source:
@@ -162,15 +147,15 @@ def node_rates(scan: Scan, keywords: PriorKeywords, reader: Reader) -> Rates:
     nodes, edges = scan.node_items(), scan.edge_items()
     layout = Layout(scan.nodes, scan.is_line_graph, scan.tail, scan.head, scan.keys)
     layout.position = scan.position
-    _warn_if_misplaced(keywords, (START, STAY, PARKING, CREATION), nodes, edges, reader)
+    _warn_if_misplaced(keywords, ("start", "stay", "parking", "creation"), nodes, edges, reader)
     _check_line_graph(scan, reader)
     exit_lot = entry_lot = _lots(nodes, keywords.lot, reader)
     if layout.on_edges and keywords.lot is not None and ENTRY_LOT in nodes.names:
         entry_lot = _lots(nodes, ENTRY_LOT, reader)
-    on_nodes = None if keywords.weight_is_cost else WEIGHT
-    edge_weight = partial(reader.read, nodes, on_nodes, WEIGHT, 1.0)
+    on_nodes = None if keywords.weight_is_cost else "weight"
+    edge_weight = partial(reader.read, nodes, on_nodes, "weight", 1.0)
     start = _start(scan, nodes, keywords, reader)
-    if layout.on_edges and not is_default(keywords.start, START):
+    if layout.on_edges and not is_default(keywords.start, "start"):
         # Nobody starts on a banned edge. The line graph's own `start` already says so.
         start = start * edge_weight().any(axis=1, keepdims=True)
     return Rates(
@@ -179,8 +164,8 @@ def node_rates(scan: Scan, keywords: PriorKeywords, reader: Reader) -> Rates:
         factor=None,
         edge_weight=edge_weight,
         start=start,
-        stay=reader.read(nodes, keywords.stay, STAY, 0.0, keywords.most_stay),
-        parking=reader.read(nodes, keywords.parking, PARKING, 0.0, most=1.0),
+        stay=reader.read(nodes, keywords.stay, "stay", 0.0, keywords.most_stay),
+        parking=reader.read(nodes, keywords.parking, "parking", 0.0, most=1.0),
         creation=_creation(nodes, keywords, reader, entry_lot),
         exit_lot=exit_lot,
         entry_lot=entry_lot,
@@ -194,8 +179,8 @@ def edge_rates(scan: Scan, keywords: PriorKeywords, reader: Reader) -> Rates:
     nodes, edges = scan.node_items(), scan.edge_items()
     layout = Layout(scan.edges, True, *members(scan.tail, len(scan.nodes), scan.head))
     layout.junctions = scan.nodes, scan.tail, scan.head
-    _warn_if_misplaced(keywords, (START, STAY), edges, nodes, reader)
-    _warn_if_misplaced(keywords, (PARKING, CREATION), nodes, edges, reader)
+    _warn_if_misplaced(keywords, ("start", "stay"), edges, nodes, reader)
+    _warn_if_misplaced(keywords, ("parking", "creation"), nodes, edges, reader)
     weight = _weight(edges, keywords, reader)
     lots = _lots(nodes, keywords.lot, reader)
     creation = _creation(nodes, keywords, reader, lots).take(scan.tail, axis=2)
@@ -207,8 +192,10 @@ def edge_rates(scan: Scan, keywords: PriorKeywords, reader: Reader) -> Rates:
         factor=turn_factors(scan, layout, keywords.turns, keywords.u_turn, reader),
         edge_weight=lambda: weight,
         start=_start(scan, edges, keywords, reader) * weight.any(axis=1, keepdims=True),
-        stay=reader.read(edges, keywords.stay, STAY, 0.0, keywords.most_stay),
-        parking=reader.read(nodes, keywords.parking, PARKING, 0.0, most=1).take(scan.head, axis=2),
+        stay=reader.read(edges, keywords.stay, "stay", 0.0, keywords.most_stay),
+        parking=reader.read(nodes, keywords.parking, "parking", 0.0, most=1).take(
+            scan.head, axis=2
+        ),
         creation=creation,
         exit_lot=None if lots is None else [lots[i] for i in scan.head.tolist()],
         entry_lot=None if lots is None else [lots[i] for i in scan.tail.tolist()],
@@ -218,12 +205,12 @@ def edge_rates(scan: Scan, keywords: PriorKeywords, reader: Reader) -> Rates:
 def _weight(edges: Items, keywords: PriorKeywords, reader: Reader) -> Floats:
     """Read the edges' preferences, and point to `cost` where they look like costs."""
     try:
-        weight = reader.read(edges, keywords.preference, WEIGHT, 1.0)
+        weight = reader.read(edges, keywords.preference, "weight", 1.0)
     except InputError as error:
-        attribute = edges.values(WEIGHT) if is_default(keywords.preference, WEIGHT) else []
+        attribute = edges.values("weight") if is_default(keywords.preference, "weight") else []
         if not any(isinstance(value, Real) and value < 0 for value in attribute):
             raise
-        instead = arg("cost", WEIGHT) if keywords.cost is None else arg("weight", None)
+        instead = arg("cost", "weight") if keywords.cost is None else arg("weight", None)
         remedy = f"It is read as a preference. If it is a cost, pass {instead}."
         raise InputError(message_of(error), remedy) from None
     has_computed_zeros = callable(keywords.weight) and not weight.all()
@@ -242,8 +229,8 @@ def _start(scan: Scan, states: Items, keywords: PriorKeywords, reader: Reader) -
     In a dynamic GEXF file, `start` and `end` are instead the times between which an item exists.
     """
     source = keywords.start
-    is_dynamic = scan.graph.graph.get("mode") == "dynamic" and START in states.names
-    if is_dynamic and is_default(source, START):
+    is_dynamic = scan.graph.graph.get("mode") == "dynamic" and "start" in states.names
+    if is_dynamic and is_default(source, "start"):
         # NetworkX calls every graph with a `start` dynamic, so only an `end` settles the matter.
         source = None if "end" in states.names else source
         treatment = "is ignored" if source is None else "is read as the weight of starting there"
@@ -251,12 +238,12 @@ def _start(scan: Scan, states: Items, keywords: PriorKeywords, reader: Reader) -
             f"The graph is marked dynamic, so its 'start' may be a time. It {treatment}.",
             f"Pass {arg('start', None)} if it is a time, or else rename it.",
         )
-    return reader.read(states, source, START, 1.0)
+    return reader.read(states, source, "start", 1.0)
 
 
 def _lots(nodes: Items, source: Any, reader: Reader) -> list[Hashable] | None:
     """Return each node's parking lot, or None if no node has one."""
-    lots = Reader.column(nodes, reader.interpret(nodes, source, LOT), LOT)
+    lots = Reader.column(nodes, reader.interpret(nodes, source, "lot"), "lot")
     for i, lot in enumerate(lots or ()):
         if not isinstance(lot, Hashable) or lot != lot:  # Only NaN differs from itself.
             fact = f"The lot of {nodes.place(i)} is {brief(lot)}."
@@ -269,8 +256,8 @@ def _creation(
 ) -> Floats:
     """Read the rates of leaving parking, and check that they sum to at most 1 in each lot."""
     if not reader.steps:  # A steady flow needs only proportions, and a line graph may be for one.
-        return reader.read(nodes, keywords.creation, CREATION, 0.0)
-    creation = reader.read(nodes, keywords.creation, CREATION, 0.0, most=1.0)
+        return reader.read(nodes, keywords.creation, "creation", 0.0)
+    creation = reader.read(nodes, keywords.creation, "creation", 0.0, most=1.0)
     names, (lot,) = number_lots(lots, size=len(nodes.data))
     totals = group_sum(creation, lot, len(names))
     if totals.max() > 1 + SUM_SLACK:
@@ -371,12 +358,12 @@ def edge_costs(items: Items, cost: Source, reader: Reader) -> Floats:
     if isinstance(cost, bool | np.bool_):
         raise InputError(
             f"{arg('cost')} says where the costs are, and is no switch, so it cannot be {cost}.",
-            f"Name their attribute, as in {arg('cost', WEIGHT)}.",
+            f"Name their attribute, as in {arg('cost', 'weight')}.",
         )
-    default = 1.0 if is_default(cost, WEIGHT) else 0.0
-    if default and _attribute_names(WEIGHT, reader).isdisjoint(items.names):
-        return reader.read(items, None, COST, default)
-    costs = reader.read(items, cost, COST, _UNSET)
+    default = 1.0 if is_default(cost, "weight") else 0.0
+    if default and _attribute_names("weight", reader).isdisjoint(items.names):
+        return reader.read(items, None, "cost", default)
+    costs = reader.read(items, cost, "cost", _UNSET)
     if (unset := costs == _UNSET).any():
         _warn_of_unset(items, cost, unset, default, reader)
         costs = np.where(unset, default, costs)
@@ -406,7 +393,7 @@ def _warn_of_unset(
 def _line_graph_costs(scan: Scan, cost: Any, temperature: float, reader: Reader) -> Costs:
     """Read costs on a line graph. A turn without its own cost pays for the edge that it enters."""
     edges, turns = scan.node_items(), scan.edge_items()
-    if is_default(cost, WEIGHT):
+    if is_default(cost, "weight"):
         _refuse_mixed_weights(scan, reader)
     has_turns_as_keys = is_mapping(cost) and not set(turns.keys()).isdisjoint(cost.keys())
     is_by_turn = callable(cost) or has_turns_as_keys
@@ -445,9 +432,10 @@ def _refuse_mixed_weights(scan: Scan, reader: Reader) -> None:
     A turn weighs its edge's weight times a factor, and that factor is a preference or a ban.
     """
     edges = scan.node_items()
-    edge_weight = reader.read(edges, WEIGHT, WEIGHT, 1.0)
-    turn_weight = reader.read(scan.edge_items(), WEIGHT, WEIGHT, 1.0)
-    cost_was_moved = COST in edges.names and WEIGHT not in edges.names
+    edge_weight = reader.read(edges, "weight", "weight", 1.0)
+    turn_weight = reader.read(scan.edge_items(), "weight", "weight", 1.0)
+    # `line_graph(G, cost="weight")` leaves each edge's cost on its node, under the name "cost".
+    cost_was_moved = "cost" in edges.names and "weight" not in edges.names
     entered_weight = edge_weight.take(scan.head, axis=2)
     if cost_was_moved or not edge_weight.all() or (turn_weight != entered_weight).any():
         remedy = 'Build it with line_graph(G, cost="weight"), and solve with cost="cost".'

@@ -21,7 +21,7 @@ from .._utils.display import as_html
 from .._utils.errors import InputError, listing
 from .._utils.signatures import aliases, plain_signature
 from .._utils.values import whole
-from ._attributes import CREATION, LOT, PARKING, START, STAY, WEIGHT, Source
+from ._attributes import Source
 from ._doubts import doubt_rare_moves
 from ._flows import contents
 from ._graph import Scan, scan_of
@@ -47,14 +47,14 @@ def solve(
     observations: Observations = (),
     agents: str = "nodes",
     population: float | None = None,
-    weight: Source = WEIGHT,
+    weight: Source = "weight",
     cost: Source = None,
     temperature: float = 1,
-    start: Source = START,
-    stay: Source = STAY,
-    parking: Source = PARKING,
-    creation: Source = CREATION,
-    lot: Source = LOT,
+    start: Source = "start",
+    stay: Source = "stay",
+    parking: Source = "parking",
+    creation: Source = "creation",
+    lot: Source = "lot",
     turns: Mapping[Any, Any] | None = None,
     u_turn: Any = 1.0,
     normalize: bool = True,
@@ -259,9 +259,9 @@ def solve_steady(
     commodities: Iterable[Hashable] | Mapping[Any, float] | None = None,
     agents: str = "nodes",
     level: float | None = None,
-    weight: Source = WEIGHT,
-    parking: Source = PARKING,
-    creation: Source = CREATION,
+    weight: Source = "weight",
+    parking: Source = "parking",
+    creation: Source = "creation",
     turns: Mapping[Any, Any] | None = None,
     u_turn: Any = 1.0,
     dead_ends: str = "stay",
@@ -459,14 +459,14 @@ class Model:
         commodities: Iterable[Hashable] | Mapping[Any, float] | None = None,
         agents: str = "nodes",
         population: float | None = None,
-        weight: Source = WEIGHT,
+        weight: Source = "weight",
         cost: Source = None,
         temperature: float = 1,
-        start: Source = START,
-        stay: Source = STAY,
-        parking: Source = PARKING,
-        creation: Source = CREATION,
-        lot: Source = LOT,
+        start: Source = "start",
+        stay: Source = "stay",
+        parking: Source = "parking",
+        creation: Source = "creation",
+        lot: Source = "lot",
         turns: Mapping[Any, Any] | None = None,
         u_turn: Any = 1.0,
         normalize: bool = True,
