@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Floats, Ints
+from .._core.arrays import Bools, Floats, Ints
 from .._utils.errors import Advice, InputError, arg, brief, listing, warn
 from .._utils.values import Namer, is_list, is_mapping, numbers, plain, unquoted
 from ._graph import Data, Items, Layout, Scan, check_array_order, locate, reverse, spelling_hint
@@ -95,42 +95,42 @@ class Reader:
         else the default.
         """
         source = self.interpret(items, source, role)
+
+        def in_one(graph: Items) -> Floats:
+            def place(name: str) -> Namer:
+                return lambda i: f"{name} of {graph.place(i)}"
+
+            own = _own_attributes(graph, source, self.names) if isinstance(source, str) else {}
+            return self.resolve(
+                self.column(graph, source, role, required=not own),
+                len(graph.data),
+                place(repr(source) if isinstance(source, str) else role),
+                default,
+                {k: (graph.values(name), place(repr(name))) for k, name in own.items()},
+                least=-math.inf if role == "cost" else 0,
+                most=most,
+                steps=0 if role == "start" else self.steps,
+            )
+
         if not items.by_step:
-            return self._read_one(items, source, role, default, most)
+            return in_one(items)
         if role == "start":
-            return self._read_one(items.by_step[0], source, role, default, most)
+            return in_one(items.by_step[0])
 
         # In a temporal network, step t has the values of graph t. An edge that it lacks weighs 0.
-        steps = items.by_step
-        read = {g: self._read_one(g, source, role, default, most) for g in dict.fromkeys(steps)}
-        layers = [read[graph][:, t % read[graph].shape[1]] for t, graph in enumerate(steps)]
+        read = {graph: in_one(graph) for graph in dict.fromkeys(items.by_step)}
+        layers = [read[graph][:, t % read[graph].shape[1]] for t, graph in enumerate(items.by_step)]
         values = np.stack(np.broadcast_arrays(*layers), axis=1)
         if role == "weight":
-            values *= np.array([graph.present for graph in steps])
+            values *= np.array([graph.present for graph in items.by_step])
         return values[:, :1].copy() if (values == values[:, :1]).all() else values
 
-    def _read_one(
-        self, items: Items, source: Any, role: str, default: float, most: float
-    ) -> Floats:
-        def place(name: str) -> Namer:
-            return lambda i: f"{name} of {items.place(i)}"
+    def qualifier(self, values: Floats | Bools, k: int | np.integer, t: int | np.integer) -> str:
+        """Name the commodity and the step of an entry, where `values` differ by them."""
+        whom = f" for {self.names[k]!r}" if len(values) > 1 and self.names[k] is not None else ""
+        return whom + (f" at step {t}" if values.shape[1] > 1 else "")
 
-        own = _own_attributes(items, source, self.names) if isinstance(source, str) else {}
-        return self.resolve(
-            self.column(items, source, role, required=not own),
-            len(items.data),
-            place(repr(source) if isinstance(source, str) else role),
-            default,
-            {k: (items.values(name), place(repr(name))) for k, name in own.items()},
-            least=-math.inf if role == "cost" else 0,
-            most=most,
-            steps=self._steps_of(role),
-        )
-
-    def _steps_of(self, role: str) -> int | None:
-        return 0 if role == "start" else self.steps
-
-    # Stage 1
+    # Stage 1: by item, by commodity or by step
 
     def interpret(self, items: Items, source: Any, role: str) -> Any:
         """Return a mapping or an array by node or edge as `PerItem`, and all else as it is."""
@@ -145,17 +145,17 @@ class Reader:
 
     def _interpret_list(self, items: Items, given: Any, role: str) -> Any:
         """Tell by its length whether a list is by item or by step."""
-        steps = self._steps_of(role)
+        steps = 0 if role == "start" else self.steps
         fits_steps = role != "lot" and (steps is None or len(given) == steps > 0)
         column = _in_order(items, given)
         if column is None and (fits_steps or role == "lot" or not items.data):
             return given
         if column is None:
             size = len(_as_listed(items) if items.two_way else items.data)
-            by_step = f"By step, give a list of length {steps}." if steps else _CANNOT_VARY
             raise InputError(
                 f"{role} of {items.place(0)} is a list of length {len(given)}.",
-                f"Give one number, or {size:,} for one per {items.kind}. {by_step}",
+                f"Give one number, or {size:,} for one per {items.kind}.",
+                f"By step, give a list of length {steps}." if steps else _CANNOT_VARY,
             )
         if not fits_steps:
             graphs = items.by_step[:1] if role == "start" else items.by_step
@@ -163,14 +163,14 @@ class Reader:
             return PerItem(column)
 
         # It fits both, which matters unless all its values are the same.
-        if not all(np.array_equal(value, given[0]) for value in given):
-            either = f"one per {items.kind} or one per step"
-            fact = f"{arg(role)} has {len(given)} values, which could be {either}."
-            forms = f"{{{items.kind}: value}}, or a function for lists by step"
-            remedy = Advice(f"Pass {forms}.", key="python")
-            if not isinstance(given, list | tuple):
-                raise InputError(fact, remedy)
-            warn(f"{fact} Because it is a plain list, it is read by step.", remedy)
+        if all(np.array_equal(value, given[0]) for value in given):
+            return given
+        kind = items.kind
+        fact = f"{arg(role)} has {len(given)} values: it could be one per {kind} or one per step."
+        remedy = Advice(f"Pass {{{kind}: value}}, or a function for lists by step.", key="python")
+        if not isinstance(given, list | tuple):
+            raise InputError(fact, remedy)
+        warn(f"{fact} Because it is a plain list, it is read by step.", remedy)
         return given
 
     def _interpret_mapping(self, items: Items, given: Any, role: str) -> Any:
@@ -211,7 +211,7 @@ class Reader:
         known = {str(name) for name in self.names if name is not None}
         return [key for key in keys if str(key) not in known]
 
-    # Stage 2
+    # Stage 2: a column of raw values
 
     @staticmethod
     def column(items: Items, source: Any, role: str, *, required: bool = True) -> list[Any] | None:
@@ -228,7 +228,7 @@ class Reader:
             return _same_in_every_graph(items, source, role)
         return items.values(source) if isinstance(source, str) else _call(items, source, role)
 
-    # Stage 3
+    # Stage 3: an array
 
     def resolve(
         self,
@@ -317,11 +317,11 @@ class Reader:
         by_step = np.tile(fixed, (steps, 1))
         for i, series in lists.items():
             if len(series) != steps or not steps:
-                other = (
-                    f"Or give a list of length {steps}, one per step." if steps else _CANNOT_VARY
+                raise InputError(
+                    f"{place(i)} is a list of length {len(series)}.",
+                    "Give one number.",
+                    f"By step, give a list of length {steps}." if steps else _CANNOT_VARY,
                 )
-                fact = f"{place(i)} is a list of length {len(series)}."
-                raise InputError(fact, f"Give one number. {other}")
             by_step[:, i] = numbers(series, lambda t, i=i: f"{place(i)} at step {t}", **limits)  # type: ignore[misc]
         return by_step
 
@@ -405,8 +405,11 @@ def _same_in_every_graph(items: Items, source: Any, role: str) -> list[Any]:
             if merged[i] is None:
                 merged[i] = value
             elif value is not None and not np.array_equal(value, merged[i]):
-                fact = f"{role}: {step.place(i)} has {brief(value)}, but {brief(merged[i])}"
-                raise InputError(f"{fact} in an earlier graph. {_CANNOT_VARY}", "Pass a mapping.")
+                raise InputError(
+                    f"{role}: {step.place(i)} has {brief(value)}, but {brief(merged[i])} in an "
+                    f"earlier graph. {_CANNOT_VARY}",
+                    "Pass a mapping.",
+                )
     return merged
 
 

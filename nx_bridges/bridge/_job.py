@@ -160,15 +160,18 @@ def finish(
 def _check_method(problem: Problem, method: str) -> None:
     use_auto = f"Use {arg('method', 'auto')}."
     if problem.is_steady and method not in ("auto", "newton"):
-        reason = "is for flows in time: a steady flow is solved by Newton's method"
-        raise InputError(f"{arg('method', method)} {reason}.", use_auto)
+        fact = f"{arg('method', method)} is for flows in time: a steady flow needs Newton's method."
+        raise InputError(fact, use_auto)
     if method != "sinkhorn":
         return
     for observed in problem.observed:
         if not (observed.is_snapshot and observed.is_exact):
             what = f"a {observed.kind} with sd" if observed.is_snapshot else observed.kind
-            reason = f"cannot fit {what} ({observed.name}): it rescales exact counts of states only"
-            raise InputError(f"{arg('method', method)} {reason}.", use_auto)
+            raise InputError(
+                f"{arg('method', method)} cannot fit {what} ({observed.name}): it rescales exact "
+                "counts of states only.",
+                use_auto,
+            )
 
 
 @contextmanager

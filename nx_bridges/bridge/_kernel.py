@@ -22,15 +22,7 @@ from .._core.chain import STEADY, Chain
 from .._utils.errors import Advice, InputError, arg, brief
 from ._attributes import Reader
 from ._graph import PARKED, Parked
-from ._rates import (
-    SUM_SLACK,
-    PriorKeywords,
-    Rates,
-    add_in_place,
-    group_shares,
-    number_lots,
-    qualifier,
-)
+from ._rates import SUM_SLACK, PriorKeywords, Rates, add_in_place, group_shares, number_lots
 
 Arcs = tuple[Ints, Ints, Floats]
 """Sources, targets, and log weights of shape (1 or commodities, 1 or steps, arcs)."""
@@ -125,7 +117,7 @@ def _unnormalised_rows(
     if row_sums.max() > 1 + SUM_SLACK:
         k, t, i = np.unravel_index(row_sums.argmax(), row_sums.shape)
         raise InputError(
-            f"The weights out of state {brief(states[i])}{qualifier(reader, row_sums, k, t)} sum "
+            f"The weights out of state {brief(states[i])}{reader.qualifier(row_sums, k, t)} sum "
             f"to {row_sums.max():.10g}. With {arg('normalize', False)} and a population they are "
             "probabilities, and may sum to at most 1.",
             Advice("To fix the number of agents without parking, use Total.", key="total"),
@@ -252,8 +244,9 @@ def _refuse_dead_ends(
     is_dead_end = is_dead_end & can_hold_agents
     if is_dead_end.any():
         k, t, i = np.argwhere(is_dead_end)[0]
-        fact = (
-            f"State {brief(layout.states[i])} is a dead end{qualifier(reader, is_dead_end, k, t)}"
-        )
         options = " or ".join(arg("dead_ends", cure) for cure in cures) or arg("stay", 1)
-        raise InputError(f"{fact}: it has no way out.", f"Pass {options}, or add an edge.")
+        raise InputError(
+            f"State {brief(layout.states[i])} is a dead end{reader.qualifier(is_dead_end, k, t)}: "
+            "it has no way out.",
+            f"Pass {options}, or add an edge.",
+        )

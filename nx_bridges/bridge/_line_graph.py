@@ -188,8 +188,10 @@ def _discover(
 def _warn_if_not_commodities(scan: Scan, keys: list[Any], role: str, kind: str) -> None:
     """Warn of a mapping by the wrong kind of item, whose keys would pass for commodities."""
     if all(key in scan.position or isinstance(key, tuple) for key in keys):
-        fact = f"{arg(role)} is read from {kind}s, and the keys {listing(keys)} name none"
-        warn(f"{fact}, so they are read as commodities.")
+        warn(
+            f"{arg(role)} is read from {kind}s, and the keys {listing(keys)} name none, so they "
+            "are read as commodities."
+        )
 
 
 def _suffixes(items: Items, source: str) -> list[str]:

@@ -522,8 +522,8 @@ def _arcs_of(prior: CompiledPrior, keys: Sequence[Any], place: str) -> tuple[Int
     turns = [places[i] for i in np.flatnonzero(is_turn).tolist()]
     if turns and not layout.on_edges:
         if all(edge in position for edge in turns[0]):
-            needs = f"Counting turns needs {arg('agents', 'edges')}."
-            raise InputError(f"{place}: {brief(turns[0])} is a turn. {needs}")
+            remedy = f"To count turns, pass {arg('agents', 'edges')}."
+            raise InputError(f"{place}: {brief(turns[0])} is a turn.", remedy)
         # Otherwise the nodes are pairs, as in a grid, and this raises for the unknown edge.
         locate(turns, position, place, "edge")
     edges = locate([places[i] for i in np.flatnonzero(~is_turn).tolist()], position, place, "edge")

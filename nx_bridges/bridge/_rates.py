@@ -265,7 +265,7 @@ def _creation(
         largest = int((creation[k, t] * (lot == worst)).argmax())
         raise InputError(
             f"The creation rates{'' if names[worst] is None else f' of lot {names[worst]!r}'}"
-            f"{qualifier(reader, totals, k, t)} sum to {totals.max():.10g}, but may sum to at "
+            f"{reader.qualifier(totals, k, t)} sum to {totals.max():.10g}, but may sum to at "
             "most 1: each is the chance that one parked agent enters there. "
             f"The largest is at {nodes.place(largest)}."
         )
@@ -473,11 +473,3 @@ def number_lots(*columns: list[Hashable] | None, size: int) -> tuple[list[Hashab
         for lots in columns
     ]
     return list(number_of), numbered
-
-
-def qualifier(
-    reader: Reader, values: Floats | Bools, k: int | np.integer, t: int | np.integer
-) -> str:
-    """Name the commodity and the step of an entry, where `values` differ by them."""
-    text = f" for {reader.names[k]!r}" if len(values) > 1 and reader.names[k] is not None else ""
-    return text + (f" at step {t}" if values.shape[1] > 1 else "")
