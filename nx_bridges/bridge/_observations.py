@@ -8,6 +8,7 @@ through a new one. Nothing else needs to change: the solvers, the errors and the
 see only `Observed`. The functions at the end of this file read counts in the forms that users give.
 """
 
+import os
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
@@ -19,6 +20,7 @@ import numpy as np
 
 from .._core.arrays import Bools, Floats, Ints, group_sum, members
 from .._core.chain import ALL, STEADY
+from .._core.constraints import CountSet
 from .._utils.errors import Advice, InputError, amount, arg, brief, many
 from .._utils.values import choice, is_list, is_mapping, number, numbers, whole
 from ._attributes import Reader, find_turns
@@ -26,7 +28,7 @@ from ._commodities import Demand
 from ._graph import PARKED, Layout, Parked, check_array_order, is_hashable, locate, scan_of
 from ._prior import CompiledPrior
 
-LARGEST_SD = 1e100
+_LARGEST_SD = 1e100
 """An sd is capped at this before it is squared, so that its square is finite."""
 
 
@@ -85,6 +87,20 @@ class Observed:
         """Whether every state on the network has a count of its own."""
         return self.covers == "network" and len(self.keys) == len(self.index)
 
+    def per_agent(self, agents: float) -> CountSet:
+        """Return the counts as the core takes them: as shares of all agents, and without names."""
+        return CountSet(
+            self.source,
+            self.start,
+            self.stop,
+            self.commodity,
+            self.index,
+            self.row,
+            target=self.counts / agents,
+            variance=np.square(np.minimum(self.sd / np.sqrt(agents), _LARGEST_SD)),
+            upper=self.upper,
+        )
+
     def describe(self, i: int) -> str:
         """Name one count, as in "40 at 'a' in final"."""
         count, key = amount(self.counts[i]), brief(self.keys[i])
@@ -140,25 +156,6 @@ Observations = Observation | Iterable[Observation] | Mapping[Any, Any] | str
 """What `observations` may be. Plain counts, by edge or as an attribute name, mean `Passages`."""
 
 
-def observed_by(named: list[tuple[str, Observation]], prior: CompiledPrior) -> list[Observed]:
-    """Check each named observation against the graph, and return all their sets of counts."""
-    sets = []
-    for source, (name, observation) in enumerate(named):
-        kind = type(observation).__name__
-        if prior.chain.steps == STEADY and not observation._steady:
-            raise InputError(
-                f"{name} is a {kind}, which describes single steps, but a steady flow has none.",
-                Advice("Give Passages or a Total, or use solve.", key="python"),
-            )
-        for observed in list(observation._observed(prior, name)):
-            observed.source, observed.name, observed.kind = source, name, kind
-            observed.remedy = observation._remedy
-            if len(prior.commodities.names) == 1:
-                observed.commodity = None
-            sets.append(observed)
-    return sets
-
-
 def sd_remedy(kind: str) -> Advice:
     """Return the advice to soften counts of this kind."""
     remedy = f"If the counts may be wrong, give them an sd, as in {kind}(..., sd=...)."
@@ -167,7 +164,7 @@ def sd_remedy(kind: str) -> Advice:
 
 def total_variance(sd: Floats) -> float:
     """Return the variance of a sum of counts."""
-    return float(np.square(np.minimum(sd, LARGEST_SD)).sum())
+    return float(np.square(np.minimum(sd, _LARGEST_SD)).sum())
 
 
 # The kinds
@@ -408,6 +405,67 @@ class TripEnds(Observation):
             zero = np.zeros(1)
             stranded = Observed(["not arrived"], zero, zero, others, 0 * others, chain.steps)
             yield replace(stranded, commodity=k, implied=True)
+
+
+# The observations of one call
+
+
+def observed_by(
+    prior: CompiledPrior, observations: Any, initial: Any = None, final: Any = None
+) -> list[Observed]:
+    """Check all that is known against the graph, and return it as sets of counts."""
+    named: list[tuple[str, Observation]] = []
+    if prior.demand is not None:
+        named.append(("Trips", TripEnds(prior.demand)))
+    for name, t, counts in ("initial", 0, initial), ("final", prior.chain.steps, final):
+        if isinstance(counts[0] if isinstance(counts, list) and counts else counts, Observation):
+            remedy = f"Pass {brief(counts)} in observations=[...]."
+            raise InputError(f"{name} takes plain counts.", remedy)
+        if counts is not None:
+            named.append((name, Snapshot(t, counts, complete=True)))
+
+    sets = []
+    for source, (name, observation) in enumerate(named + _named(observations)):
+        kind = type(observation).__name__
+        if prior.chain.steps == STEADY and not observation._steady:
+            raise InputError(
+                f"{name} is a {kind}, which describes single steps, but a steady flow has none.",
+                Advice("Give Passages or a Total, or use solve.", key="python"),
+            )
+        for observed in list(observation._observed(prior, name)):
+            observed.source, observed.name, observed.kind = source, name, kind
+            observed.remedy = observation._remedy
+            if len(prior.commodities.names) == 1:
+                observed.commodity = None
+            sets.append(observed)
+    return sets
+
+
+def _named(observations: Any) -> list[tuple[str, Observation]]:
+    """Return every observation with the name that errors and reports give it."""
+    if observations is None:
+        return []
+    if isinstance(observations, Observation):
+        return [("observations[0]", observations)]
+    if is_mapping(observations):
+        if all(isinstance(value, Observation) for _, value in observations.items()):
+            return [(str(name), observation) for name, observation in observations.items()]
+        return [("observations", Passages(observations))]
+    is_file = isinstance(observations, str) and "." in observations and os.path.isfile(observations)
+    if is_file or isinstance(observations, os.PathLike):
+        raise InputError("observations is a file.", f"Pass read_counts({str(observations)!r}, G).")
+    is_array = isinstance(observations, np.ndarray) and observations.dtype != object
+    if is_array or isinstance(observations, str):
+        return [("observations", Passages(observations))]
+    if not isinstance(observations, Iterable):
+        raise InputError(f"observations must be a list or a mapping, not {brief(observations)}.")
+    named = [(f"observations[{i}]", observation) for i, observation in enumerate(observations)]
+    for name, item in named:
+        if not isinstance(item, Observation):
+            raise InputError(
+                f"{name} is {brief(item)}, not a Snapshot, Passages, Total or Capacity."
+            )
+    return named
 
 
 # Keys: which states or arcs a count adds up

@@ -8,7 +8,6 @@ They must agree. Shares that were rounded, say to single precision, never quite 
 differ by rounding alone are rescaled to be equal.
 """
 
-import os
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sized
 from dataclasses import dataclass, replace
@@ -24,23 +23,12 @@ from .._core.arrays import Floats, Ints, group_sum, ratio
 from .._core.chain import STEADY, Chain
 from .._core.constraints import Constraints, CountSet
 from .._core.steady_newton import memory_needed
-from .._utils.errors import Advice, InputError, Message, TotalsError, amount, arg, brief, listing
+from .._utils.errors import Advice, InputError, Message, TotalsError, amount, arg, listing
 from .._utils.memory import check_bytes, check_size
 from .._utils.values import is_list, is_mapping, number
 from ._commodities import Commodities
 from ._graph import PARKED, STEP_SECONDS, Layout, Parked
-from ._observations import (
-    LARGEST_SD,
-    Observation,
-    Observed,
-    Passages,
-    Snapshot,
-    TripEnds,
-    lot_states,
-    observed_by,
-    sd_remedy,
-    total_variance,
-)
+from ._observations import Observation, Observed, lot_states, observed_by, sd_remedy, total_variance
 from ._prior import CompiledPrior
 
 _SAME_TOTAL = 1.01e-6
@@ -93,20 +81,7 @@ class Problem:
 
     def count_sets(self) -> list[CountSet]:
         """Return the counts per agent, without their names."""
-        return [
-            CountSet(
-                observed.source,
-                observed.start,
-                observed.stop,
-                observed.commodity,
-                observed.index,
-                observed.row,
-                target=observed.counts / self.agents,
-                variance=np.square(np.minimum(observed.sd / np.sqrt(self.agents), LARGEST_SD)),
-                upper=observed.upper,
-            )
-            for observed in self.observed
-        ]
+        return [observed.per_agent(self.agents) for observed in self.observed]
 
     def numbers_only(self) -> "Problem":
         """Return a copy without the chain and without any name, for a worker that has the chain."""
@@ -153,23 +128,14 @@ def problem_of(
                     "steps is.",
                     f"For a flow in time, give {arg('steps')}.",
                 )
-        return _steady(prior, observed_by(_named(observations), prior), level)
+        return _steady(prior, observed_by(prior, observations), level)
 
     if level is not None:
         raise InputError(f"{arg('level')} has no meaning for a flow in time.", "Leave it out.")
     if population is not None and prior.population is None:
         raise InputError("population turns parking on, so the Model must be built with one.")
     population = prior.population if population is None else number(population, "population")
-    named: list[tuple[str, Observation]] = []
-    if prior.demand is not None:
-        named.append(("Trips", TripEnds(prior.demand)))
-    for name, t, counts in ("initial", 0, initial), ("final", prior.chain.steps, final):
-        if isinstance(counts[0] if isinstance(counts, list) and counts else counts, Observation):
-            remedy = f"Pass {brief(counts)} in observations=[...]."
-            raise InputError(f"{name} takes plain counts.", remedy)
-        if counts is not None:
-            named.append((name, Snapshot(t, counts, complete=True)))
-    return _in_time(prior, observed_by(named + _named(observations), prior), population)
+    return _in_time(prior, observed_by(prior, observations, initial, final), population)
 
 
 def _steady(prior: CompiledPrior, sets: list[Observed], level: float | None) -> Problem:
@@ -232,33 +198,6 @@ def _in_time(prior: CompiledPrior, sets: list[Observed], population: float | Non
 
 
 # The forms in which counts are given
-
-
-def _named(observations: Any) -> list[tuple[str, Observation]]:
-    """Return every observation with the name that errors and reports give it."""
-    if observations is None:
-        return []
-    if isinstance(observations, Observation):
-        return [("observations[0]", observations)]
-    if is_mapping(observations):
-        if all(isinstance(value, Observation) for _, value in observations.items()):
-            return [(str(name), observation) for name, observation in observations.items()]
-        return [("observations", Passages(observations))]
-    is_file = isinstance(observations, str) and "." in observations and os.path.isfile(observations)
-    if is_file or isinstance(observations, os.PathLike):
-        raise InputError("observations is a file.", f"Pass read_counts({str(observations)!r}, G).")
-    is_array = isinstance(observations, np.ndarray) and observations.dtype != object
-    if is_array or isinstance(observations, str):
-        return [("observations", Passages(observations))]
-    if not isinstance(observations, Iterable):
-        raise InputError(f"observations must be a list or a mapping, not {brief(observations)}.")
-    named = [(f"observations[{i}]", observation) for i, observation in enumerate(observations)]
-    for name, item in named:
-        if not isinstance(item, Observation):
-            raise InputError(
-                f"{name} is {brief(item)}, not a Snapshot, Passages, Total or Capacity."
-            )
-    return named
 
 
 def as_keywords(item: Any, allowed: tuple[str, ...]) -> dict[str, Any] | None:
