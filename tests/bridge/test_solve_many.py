@@ -86,6 +86,22 @@ def test_the_network_is_sent_once_and_then_removed(client, model, items, monkeyp
     assert not any("nx-bridges" in name for names in plugins.values() for name in names)
 
 
+def test_a_worker_is_sent_no_name(monkeypatch):
+    sent, call = [], Job.__call__
+
+    def as_on_a_worker(job, chain):
+        sent.append(pickle.dumps(job))
+        return call(pickle.loads(sent[-1]), chain)
+
+    monkeypatch.setattr(Job, "__call__", as_on_a_worker)
+    fork = nx.DiGraph([("secret a", "secret b"), ("secret a", "secret c")])
+    counts = {"secret loop": nxb.Passages({("secret a", "secret b"): 3})}
+    item = {"initial": {"secret a": 10}, "observations": counts}
+    (result,) = nxb.solve_many(nxb.Model(fork, 1, commodities=["secret car"]), [item])
+    assert result.flow()["secret a", "secret c"] == pytest.approx(7)
+    assert b"secret" not in sent[0] and b"Chain" not in sent[0]
+
+
 def test_a_worker_that_dies_mid_run(client, model, items, tmp_path):
     marker = tmp_path / "died"
 

@@ -81,3 +81,14 @@ def test_a_steady_road_prior_is_not_run_in_time_without_waiting():
         nxb.solve(steady, {(0, 1): 10}, None, 1, population=10)
     result = nxb.solve(steady, {(0, 1): 10}, None, 1, population=10, stay=0.75)
     assert result.marginal(1)[0, 1] == pytest.approx(7.5)
+
+
+def test_the_marks_of_a_saved_prior_alone_decide_which_solver_takes_it():
+    L = nxb.line_graph(nx.path_graph(3))
+    timed, steady = L.copy(), L.copy()
+    timed.graph.update(step=2.0, step_bias=0.0)
+    steady.graph.update(nx_bridges_steady=True)
+    with pytest.raises(nxb.InputError, match="built with a step, and is closed"):
+        nxb.solve_steady(timed, {(0, 1): 10})
+    with pytest.raises(nxb.InputError, match="only for steady flows"):
+        nxb.solve(steady, {(0, 1): 10}, None, 1)
