@@ -166,11 +166,11 @@ class Reader:
         if all(np.array_equal(value, given[0]) for value in given):
             return given
         kind = items.kind
-        fact = f"{arg(role)} has {len(given)} values: it could be one per {kind} or one per step."
+        fact = f"The {len(given)} values of {arg(role)} could be one per {kind} or one per step."
         remedy = Advice(f"Pass {{{kind}: value}}, or a function for lists by step.", key="python")
         if not isinstance(given, list | tuple):
             raise InputError(fact, remedy)
-        warn(f"{fact} Because it is a plain list, it is read by step.", remedy)
+        warn(f"{fact} Because they are a plain list, they are read by step.", remedy)
         return given
 
     def _interpret_mapping(self, items: Items, given: Any, role: str) -> Any:

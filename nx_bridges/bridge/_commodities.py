@@ -221,12 +221,12 @@ def with_trips(trips: Trips, rates: Rates, chain: Chain, normalize: bool) -> tup
         loops = np.unique(last)
         added = [(loops, loops, log(1.0 * (loops == last[:, None]))[:, None])]
 
-    kept = chain.src, chain.dst, np.where(closed[:, None], -np.inf, chain.log_weight)
-    src, dst, log_weight = join_arcs([kept, *added])
+    log_weight = np.where(closed[:, None], -np.inf, chain.log_weight)
+    src, dst, log_weight = join_arcs([(chain.src, chain.dst, log_weight), *added])
     start = np.zeros((len(trips), chain.size + len(layout.reservoirs)))
     np.add.at(start, (k, first), count)
-    log_start = log(start / start.sum(axis=1, keepdims=True))
-    chain = Chain(chain.steps, src, dst, log_weight, log_start, len(layout.reservoirs))
+    start /= start.sum(axis=1, keepdims=True)
+    chain = Chain(chain.steps, src, dst, log_weight, log(start), len(layout.reservoirs))
     return chain, Demand(k, first, count, last)
 
 

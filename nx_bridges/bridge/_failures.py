@@ -97,10 +97,7 @@ def _bottleneck_error(
     counted = [short for short in shortfalls if len(short.side.rows)] or shortfalls
     main, *others = sorted(counted, key=lambda short: short.groups.sum() + short.partners.sum())
     at_fault = [main, *(short for short in others if not short.available)]
-    telling = (
-        short for short in others if not short.available or short.groups.sum() <= _FEW_GROUPS
-    )
-    described = [main, *telling]
+    described = [main, *(s for s in others if not s.available or s.groups.sum() <= _FEW_GROUPS)]
 
     facts = [_describe_bottleneck(problem, short) for short in described]
     states = [state for short in at_fault for state in _states(problem, short.side, short.groups)]

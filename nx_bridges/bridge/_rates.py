@@ -186,6 +186,7 @@ def edge_rates(scan: Scan, keywords: PriorKeywords, reader: Reader) -> Rates:
     creation = _creation(nodes, keywords, reader, lots).take(scan.tail, axis=2)
     if creation.any():  # The edges that leave a node share its rate by their weights.
         creation = times(creation, group_shares(log(weight), scan.tail, len(scan.nodes))[0])
+    parking = reader.read(nodes, keywords.parking, "parking", 0.0, most=1.0)
     return Rates(
         layout,
         weight=weight,
@@ -193,9 +194,7 @@ def edge_rates(scan: Scan, keywords: PriorKeywords, reader: Reader) -> Rates:
         edge_weight=lambda: weight,
         start=_start(scan, edges, keywords, reader) * weight.any(axis=1, keepdims=True),
         stay=reader.read(edges, keywords.stay, "stay", 0.0, keywords.most_stay),
-        parking=reader.read(nodes, keywords.parking, "parking", 0.0, most=1).take(
-            scan.head, axis=2
-        ),
+        parking=parking.take(scan.head, axis=2),
         creation=creation,
         exit_lot=None if lots is None else [lots[i] for i in scan.head.tolist()],
         entry_lot=None if lots is None else [lots[i] for i in scan.tail.tolist()],
