@@ -218,7 +218,8 @@ def _allowed_turns(turns: Turns, banned: Any, names: list[Hashable]) -> dict[Has
     if unknown := [name for name in banned if name not in names]:
         raise InputError(
             f"{arg('banned_turns')}: {brief(unknown[0])} is not one of the vehicles "
-            f"({listing(names)}). Give a list of turns, or {{vehicle: list of turns}}."
+            f"({listing(names)}).",
+            "Give a list of turns, or {vehicle: list of turns}.",
         )
     return {name: turns.allowed(banned.get(name, ())) for name in names}
 

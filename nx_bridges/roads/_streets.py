@@ -66,7 +66,7 @@ class Streets:
     def __init__(self, G: nx.Graph) -> None:
         self.scan = scan = Scan(G)
         if scan.is_line_graph:
-            raise InputError("The graph is a line graph. Pass the street graph that it came from.")
+            raise InputError("The graph is a line graph.", "Pass the street graph instead.")
         if not scan.edge_data:
             raise InputError("The graph has no edges, so it has no roads.")
         self.tail, self.head = scan.tail, scan.head

@@ -120,7 +120,7 @@ class Turns:
         pairs: list[Any] = []
         for ban in banned:
             if not is_list(ban) or len(ban) not in (2, 3):
-                raise InputError(f"{name}: {brief(ban)} is not a turn. Give {usage}.")
+                raise InputError(f"{name}: {brief(ban)} is not a turn.", f"Give {usage}.")
             first, second = ban if len(ban) == 2 else (ban[:2], ban[1:])
             pairs += product(self._edges(first), self._edges(second))
         allowed = ~self._streets.no_through[self._streets.head[self.src]]

@@ -15,7 +15,6 @@ import networkx as nx
 import numpy as np
 
 from .._core.arrays import Bools, Floats
-from .._core.chain import Chain
 from .._core.steady_newton import memory_needed
 from .._core.sweep import cores
 from .._utils.display import progress_bar
@@ -23,6 +22,7 @@ from .._utils.errors import InputError, arg, brief, listing, many, passing, warn
 from .._utils.memory import memory_limit
 from .._utils.signatures import plain_signature
 from .._utils.values import choice, is_mapping, numbers
+from ..bridge._commodities import Commodities
 from ..bridge._flows import contents
 from ..bridge._graph import PARKED, locate
 from ..bridge._prior import CompiledPrior
@@ -182,16 +182,13 @@ def estimate_traffic(
     if write:
         _check_class_names(kinds.named)
     fleet = fleet_of(streets, kinds, named, banned_turns)
-    chain = bare_chain(fleet[0].turns, streets.edge_count, len(fleet))
-    starts = np.flatnonzero(chain.src == chain.size - 1)
-    layout = replace(streets.layout, reservoirs=[PARKED], departures=starts)
-    prior = CompiledPrior(layout, chain, kinds, G, None, None, memory_limit(None), None)
+    prior = _bare_prior(streets, fleet, kinds)
     readings = Readings(prior, periods)
     is_written = bool(write) and (len(periods) <= _MOST_WRITTEN or write == "all")
-    _check_memory(chain, readings, is_written, prior.memory_limit)
+    _check_memory(prior, readings, is_written)
     is_attribute = isinstance(counts, str) and is_by_edge(streets, counts)
     warn_of_one_direction(streets, [readings.problem], is_attribute)
-    in_table: dict[Any, Hashable] = {}
+    in_table: dict[Any, Hashable] = {}  # The periods of one table share one dict of stations.
     for shared in {id(period.stations): period.stations for period in periods.values()}.values():
         in_table |= shared
     del periods  # A year of them, as dicts, is larger than the arrays that now hold them.
@@ -208,7 +205,7 @@ def estimate_traffic(
     try:
         with progress_bar(progress, total=work, **style) as bar, np.errstate(under="ignore"):
             routes = _routed(fleet, cut, trip_ends, lambda share: bar.update(_ROUTING * share))
-            routed = RoutedTraffic(chain, routes, kinds.shares, streets.length)
+            routed = RoutedTraffic(prior.chain, routes, kinds.shares, streets.length)
             readings.problem = replace(readings.problem, chain=routed.chain)
             preference = kinds.shares @ np.array([driving.preference for driving in fleet])
             study = Study(streets, routed, preference, readings, held_together)
@@ -240,12 +237,23 @@ def _check_class_names(names: Iterable[Hashable]) -> None:
     texts = set(map(str, names))
     for prefix in ("", *(f"{text}_" for text in texts)):
         if taken := texts & {f"{prefix}low", f"{prefix}high"}:
-            name = min(taken)
-            raise InputError(f"The class {name!r} would be written over the interval. Rename it.")
+            fact = f"The flow of {min(taken)!r} would be written over the interval."
+            raise InputError(fact, "Rename that commodity.")
 
 
-def _check_memory(chain: Chain, readings: Readings, is_written: bool, limit: float) -> None:
-    """Refuse work that would not fit in `limit` bytes, and say how many periods would."""
+def _bare_prior(streets: Streets, fleet: list[Driving], kinds: Commodities) -> CompiledPrior:
+    """Return a prior without weights, against which the counts are checked before any routing."""
+    chain = bare_chain(fleet[0].turns, streets.edge_count, len(fleet))
+    starts = np.flatnonzero(chain.src == chain.size - 1)
+    layout = replace(streets.layout, reservoirs=[PARKED], departures=starts)
+    G = streets.scan.graph
+    return CompiledPrior(layout, chain, kinds, G, None, None, memory_limit(None), None)
+
+
+def _check_memory(prior: CompiledPrior, readings: Readings, is_written: bool) -> None:
+    """Refuse work that would not fit in memory, and say how many periods would."""
+    chain = prior.chain
+    limit = prior.memory_limit
     periods, rows = readings.counts.shape
     edges = chain.size - 1
     arcs, cells = chain.commodities * len(chain.src), chain.commodities * edges
@@ -348,7 +356,8 @@ class _Estimator:
                 which = f" of period {brief(period)}" if self._variation else ""
                 raise InputError(
                     f"No flow was found for the counts{which} in {MOST_STEPS} steps. They "
-                    "contradict each other by many orders of magnitude, so check their units."
+                    "contradict each other by many orders of magnitude.",
+                    "Check their units.",
                 )
             balanced = balanced._replace(flows=balanced.flows.astype(kept_as, copy=False))
             results[period] = TrafficResult(setting, known, balanced)

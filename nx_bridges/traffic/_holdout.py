@@ -514,11 +514,10 @@ class Bounds(Mapping[str, Floats]):
         With `two_way`, only the sums over a street's two directions will be read. A count of that
         sum then bounds both edges, in proportion to their flows.
         """
-        holdout, evidence = self._holdout, self._evidence
-        survey = holdout.survey
+        holdout = self._holdout
         k = self._series(k)
         if not self._models:
-            raise InputError(too_few(holdout.stations(evidence.counts, evidence.sd)))
+            raise InputError(too_few(holdout.stations(self._evidence.counts, self._evidence.sd)))
         if k not in self._models:
             raise InputError(
                 f"{brief(holdout.readings.problem.commodities.names[k])} has no intervals, because "
@@ -528,9 +527,18 @@ class Bounds(Mapping[str, Floats]):
         is_open = holdout.is_open[chosen].sum(axis=0) > 0
         flow = group_sum(self._flows[chosen], self._edge, len(is_open) + 1).sum(axis=0)[:-1]
         low, high = self._models[k].bounds(flow, holdout.to_counts[k].from_edges, coverage)
+        edges, count, sd = self._counted(k, flow, two_way)
+        reach = NormalDist().inv_cdf((1 + coverage) / 2) * sd
+        low[edges], high[edges] = np.maximum(count - reach, 0), count + reach
+        return np.minimum(low, flow), np.maximum(high * is_open, flow)
 
-        # Where a whole edge was counted, the count and its sd replace the held-out errors.
-        counts = holdout.by_place(evidence._replace(broken=evidence.suspect))[0, k]
+    def _counted(self, k: int, flow: Floats, two_way: bool) -> tuple[Ints, Floats, Floats]:
+        """Return the edges whose count and sd replace the held-out errors, with those two.
+
+        They are the edges that were counted whole, by a detector that is not suspect.
+        """
+        survey, evidence = self._holdout.survey, self._evidence
+        counts = self._holdout.by_place(evidence._replace(broken=evidence.suspect))[0, k]
         sd = survey.by_place(evidence.sd, trust(evidence.counts, evidence.sd))
         sd = np.where(np.isnan(sd[k]), np.sqrt(np.nansum(sd**2, axis=0)), sd[k])
         places = np.flatnonzero(~np.isnan(counts) & (survey.is_edge | two_way & survey.is_street))
@@ -538,10 +546,7 @@ class Bounds(Mapping[str, Floats]):
         edges, place = counted.col, places[counted.row]
         of_street = ratio(flow[edges], (survey.passing @ flow)[place])
         part = np.where(survey.is_edge[place], 1.0, of_street)
-        noise = NormalDist().inv_cdf((1 + coverage) / 2) * sd[place]
-        low[edges] = part * np.maximum(counts[place] - noise, 0)
-        high[edges] = part * (counts[place] + noise)
-        return np.minimum(low, flow), np.maximum(high * is_open, flow)
+        return edges, part * counts[place], part * sd[place]
 
     def on_graph(self, two_way: bool) -> dict[str, Floats]:
         """Return the columns to write. `two_way` says that the graph adds up both directions."""
