@@ -197,7 +197,7 @@ def test_a_count_on_a_closed_road_is_named_and_left_out():
         (7, {}, "must be {edge: count}"),
         ({(0, 50): 1}, {}, r"unknown edge \(0, 50\)"),
         ({MAIN: -1}, {}, "negative"),
-        ([nxb.Snapshot(0, {MAIN: 1})], {}, "has no steps"),
+        ([nxb.Snapshot(0, {MAIN: 1})], {}, "steps, but a steady flow has none"),
         (COUNTS, {"activity": "jobs"}, "no node has the attribute 'jobs'"),
         (COUNTS, {"activity": {3: -2}}, "of node 3 is negative"),
         (COUNTS, {"activity": {3: 0}}, "0 on every street"),
