@@ -33,7 +33,7 @@ from ._result import Solved
 from ._solve import Model, prior_of
 
 
-class Tally:
+class _Tally:
     """Counts of agents that start in `cells` and take `arcs`, one row per commodity."""
 
     def __init__(self, chain: Chain, cells: Ints, arcs: Ints) -> None:
@@ -79,7 +79,7 @@ class Simulation(FlowsInTime):
     ({0: 0.0, 1: 10.0}, [0, 1])
     """
 
-    def __init__(self, layout: Layout, commodities: Commodities, tally: Tally) -> None:
+    def __init__(self, layout: Layout, commodities: Commodities, tally: _Tally) -> None:
         super().__init__(Contents(layout, commodities, tally.chain, partial(copy, tally), 1.0))
         self._tally = tally
         self.population = float(len(tally.cells))
@@ -196,7 +196,9 @@ def simulate(
         paths.draw_cells(start * moving, count, rng),
         paths.draw_cells(start * ~moving, everyone - count, rng),
     )
-    return Simulation(layout, commodities, Tally(sweep.chain, cells, paths.walk(sweep, cells, rng)))
+    return Simulation(
+        layout, commodities, _Tally(sweep.chain, cells, paths.walk(sweep, cells, rng))
+    )
 
 
 # The prior's expectation

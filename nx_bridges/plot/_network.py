@@ -135,7 +135,10 @@ class DrawnGraph:
         _, pair_number, parallel = np.unique(pair, return_inverse=True, return_counts=True)
         may_hide = (parallel[pair_number] > 1) | (scan.tail == scan.head)
         is_shaped = np.array(["geometry" in data for data in scan.edge_data], dtype=bool)
-        lines, _ = edge_lines(scan, self.points, np.flatnonzero(is_shaped | may_hide).tolist())
+        curved = np.flatnonzero(is_shaped | may_hide).tolist()
+        lines, _ = edge_lines(scan, self.points, curved)
+        if not curved:
+            return lines
 
         # A line that misses its nodes by half its length is in other coordinates than they are.
         tail, head = self.points[scan.tail], self.points[scan.head]

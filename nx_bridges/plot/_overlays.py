@@ -98,7 +98,9 @@ def read_overlay(
     find = partial(locate_on_graph, position=position, kind=kind, name=view.name)
 
     values = np.zeros(len(position))
-    sums = {i: key for i, key in enumerate(keys) if isinstance(key, Sum)}
+    sums: dict[int, Sum] = {}
+    if view.is_mapping:
+        sums = {i: key for i, key in enumerate(keys) if isinstance(key, Sum)}
     singles = find([key for key in keys if not isinstance(key, Sum)] if sums else keys)
     values[singles] = np.delete(counts, list(sums))
     totals = [(find(key.places), float(counts[i])) for i, key in sums.items()]

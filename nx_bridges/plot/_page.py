@@ -174,41 +174,40 @@ def _periods(network: DrawnGraph, view: View) -> list[dict[str, Any]]:
     room = most_periods(edges, len(view.commodities.names))
     if not view.periods:
         steps = view.steps or 0
-        whole, *by_step = _moments(network, view, range(steps if 1 < steps < room else 0))
-        return [whole | {"isTotal": True}, *by_step]
+        return list(_moments(network, view, "", range(steps if 1 < steps < room else 0)))
     if len(view.periods) > room:
         raise InputError(
             f"An interactive map of these {edges:,} edges has room for {many(room, 'period')}, "
             f"and there are {len(view.periods):,}.",
             "Pass result.total(), or a dict of some of the periods.",
         )
-
-    def period(name: str, of_period: View, is_total: bool) -> dict[str, Any]:
-        (whole,) = _moments(network, of_period)
-        return whole | {"name": name or whole["name"], "isTotal": is_total or not name}
-
-    periods = [period(str(name), view.period(name), False) for name in view.periods]
+    periods = [next(_moments(network, view.period(name), str(name))) for name in view.periods]
     if total := view.sum_of_periods():
-        periods.insert(0, period("All periods together", total, True))
+        together = next(_moments(network, total, "All periods together"))
+        periods.insert(0, together | {"isTotal": True})
     return periods
 
 
 def _moments(
-    network: DrawnGraph, view: View, steps: Sequence[int] = ()
+    network: DrawnGraph, view: View, name: str, steps: Sequence[int] = ()
 ) -> Iterator[dict[str, Any]]:
-    """Yield the whole of a result as a period of the page, and then each of these steps."""
+    """Yield a result as a period of the page, which has a `name` among others, and then `steps`."""
     positions = locate_on_graph(view.places("edge"), network.edge_position, "edge")
     names = view.commodities.names
     commodities = [None, *names] if len(names) > 1 else [None]
     counts = view.validated_counts()
-    all_steps = f"Steps 0 to {view.steps}" if view.steps else ""
-    for t in (None, *steps):
+
+    def period(label: str, t: int | None) -> dict[str, Any]:
         made = [count for count in counts if t is None or count.steps == view.span(t)]
-        yield {
-            "name": all_steps if t is None else f"Step {t} to {t + 1}",
+        return {
+            "name": label,
             "views": [_flows(network, view, positions, t, commodity) for commodity in commodities],
             "counts": [_count(count, view, positions) for count in made],
         }
+
+    all_steps = f"Steps 0 to {view.steps}" if view.steps else ""
+    yield period(name or all_steps, None) | {"isTotal": not name}
+    yield from (period(f"Step {t} to {t + 1}", t) for t in steps)
 
 
 def _count(count: Measurement, view: View, positions: Ints) -> dict[str, Any]:

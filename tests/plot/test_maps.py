@@ -177,3 +177,19 @@ def test_differences_that_mean_nothing_are_refused(fork):
         nxb.plot.difference_map(G, result, nxb.simulate(G, 5, 1, seed=0))
     with pytest.raises(nxb.InputError, match="on nodes, the other on edges"):
         nxb.plot.difference_map(G, result, {("a", "b"): 1}, quantity="counts")
+
+
+def test_a_new_kind_of_result_is_exported_and_drawn_by_its_view(fork, legend):
+    class Plan(nxb.Simulation):
+        def _view(self):
+            view = super()._view()
+            view.unit = "lorries"
+            return view
+
+    G = fork[0]
+    plan = nxb.simulate(G, 50, 2, seed=0)
+    expected = nxb.to_frame(plan)
+    plan.__class__ = Plan
+    assert nxb.to_frame(plan).equals(expected)
+    assert "lorries" in legend(nxb.plot.flow_map(G, plan).get_legend())
+    assert nxb.plot.profile({"early": plan, "late": plan}, ("a", "b")).get_ylabel() == "Lorries"
