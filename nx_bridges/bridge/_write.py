@@ -28,8 +28,8 @@ from .._core.chain import STEADY
 from .._utils.errors import Advice, InputError, arg, brief, warn
 from .._utils.values import choice
 from ._attributes import attribute_name
-from ._contents import Contents
-from ._graph import Data, Layout, Scan, locate
+from ._contents import Contents, locate_on_graph
+from ._graph import Data, Layout, Scan
 
 _AMOUNTS = ("marginal", "flow", "parking", "creation")
 _POLICY = ("transition", "stay", "parking_rate", "creation_rate")
@@ -194,10 +194,7 @@ def _columns(
         else:
             yield _Column("nodes", kind, result.by_node(flows, kind))
     if t is None and commodity is None:
-        # Intervals know more of a street's two directions together than of each.
-        on_graph = getattr(result.extra, "on_graph", None)
-        extra = on_graph(not scan.graph.is_directed()) if on_graph else result.extra
-        for name, values in extra.items():
+        for name, values in result.extra_on_graph(not scan.graph.is_directed()).items():
             yield _Column("states" if layout.on_edges else "moves", name, values)
     if by_step and _has_policy(result.commodities.named, commodity, t, steps):
         yield from _policy_columns(result, result.policy(t, commodity), flows, on_nodes)
@@ -354,11 +351,10 @@ def _targets(layout: Layout, scan: Scan) -> dict[bool, list[_Target]]:
     on_nodes = not layout.on_edges or scan.is_line_graph
     positions: dict[bool, dict[Any, int] | None] = {True: None, False: None}
     if scan.by_step or not _in_order(layout, scan, on_nodes):
-        place = "The result does not fit this graph"
         nodes = layout.states if on_nodes else layout.junctions[0]
         edges = layout.moves if on_nodes else layout.states
-        locate(nodes, scan.position, place, "node")
-        locate(edges, dict.fromkeys(scan.edges, 0), place, "edge")
+        locate_on_graph(nodes, scan.position, "node")
+        locate_on_graph(edges, dict.fromkeys(scan.edges, 0), "edge")
         for is_node, keys in ((True, nodes), (False, edges)):
             positions[is_node] = {key: i for i, key in enumerate(keys)}
     steps = scan.by_step or [scan]
