@@ -27,13 +27,13 @@ from scipy.special import gammaincinv, gammaln
 from .._core.arrays import Floats, Ints, group_softmax, group_sum, log, ratio
 from .._utils.errors import InputError, arg
 from .._utils.values import choice, number, unquoted
-from ..bridge._attributes import START, STAY, WEIGHT, Reader, Source, attribute_name, store
+from ..bridge._attributes import Reader, Source, attribute_name, store
 from ..bridge._graph import Items, Layout, Scan
 from ..bridge._line_graph import line_graph
 
 ROLES = ("weight", "stay", "start")
 """The parts of a prior that can be learned."""
-_DEFAULTS = {"weight": WEIGHT, "start": START, "stay": STAY}
+_DEFAULTS = {"weight": "weight", "start": "start", "stay": "stay"}
 _LIMITS = np.finfo(float)
 
 

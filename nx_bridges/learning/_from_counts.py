@@ -22,7 +22,7 @@ from .._core.preconditioners import Pair
 from .._utils.errors import ConvergenceError, InputError, arg, listing, warn
 from .._utils.signatures import aliases, plain_signature
 from .._utils.values import choice, number, whole
-from ..bridge._attributes import START, STAY, WEIGHT, Source
+from ..bridge._attributes import Source
 from ..bridge._commodities import Trips, read_commodities
 from ..bridge._flows import contents
 from ..bridge._prior import CompiledPrior
@@ -76,9 +76,9 @@ def fit_prior_to_counts(
     tol: float = 1e-6,
     commodities: Iterable[Hashable] | Mapping[Any, float] | None = None,
     agents: str = "nodes",
-    weight: Source = WEIGHT,
-    start: Source = START,
-    stay: Source = STAY,
+    weight: Source = "weight",
+    start: Source = "start",
+    stay: Source = "stay",
     **prior: Any,
 ) -> LearnedPrior:
     r"""Learn a probability for every edge and state from the counts of many intervals.

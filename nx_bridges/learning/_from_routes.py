@@ -30,7 +30,7 @@ from .._core.arrays import Floats, Ints, group_sum, ratio
 from .._utils.errors import InputError, arg, brief, listing
 from .._utils.signatures import plain_signature
 from .._utils.values import choice, is_mapping, whole
-from ..bridge._attributes import START, STAY, WEIGHT, Source
+from ..bridge._attributes import Source
 from ..bridge._commodities import read_commodities
 from ..bridge._flows import Trajectory
 from ..bridge._graph import Parked
@@ -60,9 +60,9 @@ def fit_prior(
     strength: float | None = None,
     broken: str = "raise",
     agents: str = "nodes",
-    weight: Source = WEIGHT,
-    start: Source = START,
-    stay: Source = STAY,
+    weight: Source = "weight",
+    start: Source = "start",
+    stay: Source = "stay",
 ) -> nx.DiGraph:
     r"""Learn a prior from the routes that agents took, and return it on a copy of L.
 
