@@ -271,8 +271,8 @@ class Readings:
         self.sd = np.zeros(self.counts.shape)
         for t, block, rows, counted in filling:
             self.counts[t, first_row[block] + rows] = counted.values
-            sds = np.where(np.isnan(counted.sds), counted.default_sd or 0.0, counted.sds)
-            self.sd[t, first_row[block] + rows] = sds
+            self.sd[t, first_row[block] + rows] = 0.0 if counted.sd is None else counted.sd
+        self.sd[np.isnan(self.sd)] = 0.0
 
     def problem_of(self, counts: Floats, sd: Floats) -> Problem:
         """Return the problem in which the rows have these counts, or are silent at NaN."""

@@ -4,16 +4,15 @@ Counts come out of the stages as arrays. For flows in time they become observati
 flows they stay arrays, in a `Period` each, because a year of hours is large as dicts.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from itertools import compress
 from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 
-from ..._core.arrays import Bools, Floats, Ints
+from ..._core.arrays import Floats, Ints
 from ..._utils.errors import InputError, arg, brief, listing, no_effect, passing, require, warn
 from ..._utils.files import is_missing, plain
 from ..._utils.signatures import did_you_mean, plain_signature
@@ -52,31 +51,27 @@ _FILE_OPTIONS = {
 
 
 class CountSet(NamedTuple):
-    """The counts of one time and commodity. NaN means no count, or no sd."""
+    """The counts of one time and commodity, as arrays. NaN means no count, or no sd."""
 
     commodity: Hashable
-    places: Sequence[Any]
+    places: Any
     values: Floats
-    sds: Floats
-    default_sd: float | None = None
+    sd: Floats | float | None
+    """Each count's own, or one for all."""
 
     def by_place(self) -> tuple[dict[Any, float], Any]:
-        """Return the counts and their sd, as an observation takes them."""
-        is_observed = ~np.isnan(self.values)
-        values = self._chosen(self.values, is_observed)
-        sds = self._chosen(self.sds, is_observed & ~np.isnan(self.sds))
-        if sds and self.default_sd:
-            sds = dict.fromkeys(values, self.default_sd) | sds
-        return values, sds or self.default_sd
+        """Return a table's counts and their sd, as an observation takes them."""
 
-    def _chosen(self, numbers: Floats, which: Bools) -> dict[Any, float]:
-        if not which.any():
-            return {}
-        pairs = zip(self.places, numbers.tolist(), strict=True)
-        return dict(pairs if which.all() else compress(pairs, which.tolist()))
+        def as_dict(numbers: Floats) -> dict[Any, float]:
+            known = ~np.isnan(numbers + self.values)
+            return dict(zip(self.places[known].tolist(), numbers[known].tolist(), strict=True))
+
+        return as_dict(self.values), as_dict(self.sd) if isinstance(
+            self.sd, np.ndarray
+        ) else self.sd
 
     def passages(self) -> Passages:
-        """Return the counts as an observation for a steady flow."""
+        """Return a table's counts as an observation for a steady flow."""
         values, sd = self.by_place()
         return Passages(values, commodity=self.commodity, sd=sd)
 
@@ -239,19 +234,35 @@ class CountReader:
             problem = "this count is in another unit than the first of its period."
             raise counts.error(np.argmax(is_odd), problem)
 
-        stations_of = _shared(counts, _stations)
-        by_time = {counts.when[r[0]]: Period([], stations_of(r)) for r in same_time.all_rows()}
+        @cache
+        def stations(codes: bytes) -> dict[Any, Any]:
+            """Return the stations of some series. Periods with the same series share the dict."""
+            present = (counts.series.items[code] for code in np.frombuffer(codes, dtype=int))
+            return {series.place: series.station for series in present}
+
+        has_station = counts.series.where(lambda series: series.station is not None)
+        by_time = {}
+        for rows in same_time.all_rows():
+            codes = counts.series.codes[rows[has_station[rows]]].astype(int)
+            by_time[counts.when[rows[0]]] = Period([], stations(codes.tobytes()))
         for rows, counted in self._count_sets(counts):
             by_time[counts.when[rows[0]]].counted.append(counted)
         return by_time
 
     def _count_sets(self, counts: Counts) -> Iterator[tuple[Ints, CountSet]]:
         """Yield the counts of each time and commodity, with their positions."""
-        places_at = _shared(counts, lambda present: [series.place for series in present])
+        default_sd = self._options.sd
+        has_sd = counts.is_observed & ~np.isnan(counts.sd)
+        places = np.fromiter((series.place for series in counts.series.items), object)
         for rows in Groups(counts.when.codes, counts.codes("commodity")).all_rows():
+            sd: Floats | float | None = default_sd
+            if has_sd[rows].any():
+                sd = np.where(has_sd[rows], counts.sd[rows], default_sd or np.nan)
             commodity = counts.series[rows[0]].commodity
-            numbers = counts.value[rows], counts.sd[rows]
-            yield rows, CountSet(commodity, places_at(rows), *numbers, self._options.sd)
+            yield (
+                rows,
+                CountSet(commodity, places[counts.series.codes[rows]], counts.value[rows], sd),
+            )
 
     # Flows in time
 
@@ -353,33 +364,15 @@ class CountReader:
                     fact = "complete contradicts an earlier row of the same snapshot."
                     raise counts.error(others[0], fact)
             # Writing out the zeros lets an empty cell stay unobserved, and a zero have an sd.
-            mixes_sds = isinstance(sd, dict) and counted.default_sd
+            mixes_sds = isinstance(sd, dict) and self._options.sd
             if complete and (len(values) < len(rows) or mixes_sds):
                 listed = set(counted.places)
                 empty = [state for state in self._graph.states if state not in listed]
                 values |= dict.fromkeys(empty, 0.0)
                 if mixes_sds:
-                    sd |= dict.fromkeys(empty, counted.default_sd)
+                    sd |= dict.fromkeys(empty, self._options.sd)
                 complete = False
             yield Snapshot(step, values, counted.commodity, complete, sd)
-
-
-def _shared(counts: Counts, make: Callable[[list[Series]], Any]) -> Callable[[Ints], Any]:
-    """Return a function that gives ``make(series)`` for the series of some counts.
-
-    Most periods count the same series, and these then share one result.
-    """
-    codes = counts.series.codes
-
-    @cache
-    def of_codes(packed: bytes) -> Any:
-        return make([counts.series.items[c] for c in np.frombuffer(packed, codes.dtype).tolist()])
-
-    return lambda rows: of_codes(codes[rows].tobytes())
-
-
-def _stations(present: list[Series]) -> dict[Any, Any]:
-    return {series.place: series.station for series in present if series.station is not None}
 
 
 def _misfit(kind: str, is_snapshot: bool, on_edges: bool) -> str | None:
