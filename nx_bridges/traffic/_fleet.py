@@ -187,7 +187,8 @@ def fleet_of(
     streets: Streets, kinds: Commodities, named: dict[Hashable, Vehicle], banned: Any
 ) -> list[Driving]:
     """Put each commodity on the streets: by its own profile, or else as the first vehicle."""
-    known, first = {_REST: PROFILES["car"]} | PROFILES | named, next(iter(named), "car")
+    known = {_REST: PROFILES["car"]} | PROFILES | named
+    first = next(iter(named), "car")
     names = kinds.named or (first,)
     vehicle_of = {name: name if name in known else match_vehicle(name, named) for name in names}
     profiles = {name: known[first if key is None else key] for name, key in vehicle_of.items()}

@@ -20,18 +20,7 @@ from scipy import sparse
 
 from .._core.arrays import Bools, Floats, Ints, group_sum, ratio
 from .._core.steady_newton import ArcCounts
-from .._utils.errors import (
-    InputError,
-    KeywordError,
-    Message,
-    amount,
-    arg,
-    brief,
-    listing,
-    message_of,
-    passing,
-    warn,
-)
+from .._utils.errors import InputError, KeywordError, amount, brief, listing, passing, warn
 from .._utils.files import cleaned, is_missing
 from .._utils.values import check_keywords, is_mapping
 from ..bridge._observations import Observation, Passages, places_of
@@ -98,7 +87,8 @@ def _period_by_edge(streets: Streets, counts: Any, options: dict[str, Any]) -> P
         name = f"The attribute {brief(counts)}"
         pairs = zip(streets.scan.edges, streets.scan.edge_items().values(counts), strict=True)
     else:
-        name, pairs = "The counts", counts.items()
+        name = "The counts"
+        pairs = counts.items()
     cells = {key: _as_cell(value) for key, value in pairs}
     cells = {key: cell for key, cell in cells.items() if not is_missing(cell)}
     if not cells:
@@ -218,6 +208,7 @@ POOLED = -1
 """The commodity of a count of all vehicles. As an index, it comes after the commodities."""
 _TRUSTED_SD = 0.1
 """In a mean of counts, one with an sd of this share of its size has half the weight."""
+_OTHER_TRAFFIC = passing("vehicles", "bicycle", "or the like for other traffic")
 
 
 class Readings:
@@ -276,9 +267,10 @@ class Readings:
 
     def problem_of(self, counts: Floats, sd: Floats) -> Problem:
         """Return the problem in which the rows have these counts, or are silent at NaN."""
-        observed_now, first = [], 0
+        observed_now = []
+        span = slice(0)
         for observed in self.problem.observed:
-            span = slice(first, first := first + len(observed.keys))
+            span = slice(span.stop, span.stop + len(observed.keys))
             filled = replace(observed, counts=counts[span], sd=sd[span])
             silent = np.isnan(filled.counts)
             if not silent.all():
@@ -287,8 +279,9 @@ class Readings:
 
     def key(self, row: int) -> Any:
         """Return a row's place, or ``(place, commodity)`` if it counts one commodity."""
-        k, names = self.commodity[row], self.problem.commodities.names
-        return self.keys[row] if k == POOLED else (self.keys[row], names[k])
+        if (k := self.commodity[row]) == POOLED:
+            return self.keys[row]
+        return self.keys[row], self.problem.commodities.names[k]
 
 
 def _count_sets(prior: CompiledPrior, name: Any, period: Period) -> list[CountSet]:
@@ -306,7 +299,7 @@ def _count_sets(prior: CompiledPrior, name: Any, period: Period) -> list[CountSe
         if any(observed.kind != "Passages" for observed in problem.observed):
             raise InputError("With several periods, every observation must be Passages.")
     except InputError as error:
-        raise InputError(located(f"Period {brief(name)}", message_of(error))) from None
+        raise InputError(located(f"Period {brief(name)}", error)) from None
     names: dict[int | None, Hashable] = {None: None, **dict(enumerate(problem.commodities.names))}
     return [CountSet(names[s.commodity], s.keys, s.counts, s.sd) for s in problem.observed]
 
@@ -324,6 +317,7 @@ def _plain(seen: Passages) -> CountSet:
 
 def trust(counts: Floats, sd: Floats) -> Floats:
     """Return each count's weight in a mean: 1 for the surest, and near 0 for a far vaguer one."""
+    # The weight is 1 / (1 + (sd / size)²). The median keeps a count of 0 from having no size.
     size = _TRUSTED_SD * (counts + np.nanmedian(counts) + 1e-9 * np.nanmax(counts))
     weight = np.nan_to_num(1 / (1 + np.minimum(ratio(sd, size), 1e100) ** 2))
     return ratio(weight, weight.max())
@@ -363,7 +357,8 @@ class Survey:
         named: Mapping[Any, Hashable],
         in_table: Mapping[Any, Hashable],
     ) -> None:
-        self.commodity, self.commodities = readings.commodity, len(routed.on_arcs)
+        self.commodity = readings.commodity
+        self.commodities = len(routed.on_arcs)
         self.usable: Bools = readings.counting @ routed.on_arcs.ravel() > 0
         _name_unusable(readings, self.usable)
         is_total = np.array(readings.problem.column("kind"), dtype=str) == "Total"
@@ -432,22 +427,21 @@ def _name_unusable(readings: Readings, usable: Bools) -> None:
     is_lost = ~(is_counted & usable).any(axis=1)
     largest = np.nan_to_num(readings.counts[~is_lost]).max(axis=0, initial=0.0)
     if (missed := ~usable & (largest > 0)).any():
-        warn(_untouched(readings, largest, missed))
+        warn(_untouched(readings, largest, missed), _OTHER_TRAFFIC)
     if is_lost.any():
         t = int(is_lost.argmax())
-        message = _untouched(readings, readings.counts[t], is_counted[t])
-        period = f"Period {brief(readings.periods[t])}"
-        raise InputError(located(period, message) if len(is_lost) > 1 else message)
+        period = f"Period {brief(readings.periods[t])}: " if len(is_lost) > 1 else ""
+        fact = _untouched(readings, readings.counts[t], is_counted[t])
+        raise InputError(f"{period}{fact}", _OTHER_TRAFFIC)
 
 
-def _untouched(readings: Readings, counts: Floats, rows: Bools) -> Message:
-    names, texts = readings.problem.commodities.names, []
+def _untouched(readings: Readings, counts: Floats, rows: Bools) -> str:
+    texts = []
     for row in np.flatnonzero(rows).tolist():
         k = readings.commodity[row]
-        who = "" if k == POOLED else f" for {brief(names[k])}"
+        who = "" if k == POOLED else f" for {brief(readings.problem.commodities.names[k])}"
         texts.append(f"{amount(counts[row])}{who} at {brief(readings.keys[row])}")
-    return Message(
+    return (
         f"No trip can touch the count of {listing(texts, quote=False)}: the road or turn is "
-        "closed to the vehicle, so its flow is 0. Check the place and its direction.",
-        f"For other traffic, pass {arg('vehicles', 'bicycle')} or the like.",
+        "closed to the vehicle, so its flow is 0. Check the place and its direction."
     )

@@ -24,14 +24,13 @@ from ...roads._vehicles import PROFILES, profile_name, read_vehicles
 from . import words
 from .ids import GraphIds
 from .snap import holds_position, is_line
-from .table import BY_PERIOD, TO_STEPS, TURNS, Coded, Counts, Groups, Table, as_role, several
-from .times import Clock, Steps, are_ends, iso_days, read_clock, whole_days
+from .table import Coded, Counts, Groups, Remedy, Table, as_role, several
+from .times import BY_PERIOD, TO_STEPS, Clock, Steps, are_ends, iso_days, read_clock, whole_days
 from .words import DAY, HOUR, as_text, compass
 
+TURNS = "For turns, see the recipe 'Turning movements' in the manual's page on counts."
 _BY_CLASS = passing("classes", {"car": "NAME", "truck": "NAME"}, "if classes have a column each")
 _AB_BA = passing("columns", {"ab": "NAME", "ba": "NAME"}, "if a link's directions have one each")
-
-
 _FLAWS = {
     "unsaved": "the {role} is a formula with no value. Open the workbook and save it again.",
     "merged": "the count is merged with the one above.",
@@ -133,7 +132,8 @@ def _names_above(table: Table) -> dict[int, Any]:
     """
     pairs = list(zip_longest(table.names, [None, *table.above[1:]]))
     alone = sum(above not in (None, name) for name, above in pairs) == 1
-    groups, last = {}, None
+    groups = {}
+    last = None
     for i, (name, above) in enumerate(pairs):
         last = groups[i] = above or (last if alone or table.names.count(name) > 1 else None)
     return groups
@@ -230,7 +230,8 @@ def _select(table: Table, name: Any, wanted: Any) -> None:
         return str(int(text)) if text.isdecimal() else re.sub(r"(?<=\d) 00:00$", "", text)
 
     column = _named(table, name)[0]
-    values, forms = table.values(column), set(map(form, several(wanted)))
+    values = table.values(column)
+    forms = set(map(form, several(wanted)))
     days = iso_days(map(form, values))
     chosen = {cell for cell in values if {form(cell), days[form(cell)]} & forms}
     if not chosen:
@@ -244,7 +245,8 @@ def _choose_place(table: Table, columns_of: dict[str, list[int]], graph: GraphId
     Ids go first, unless the user names a coordinate. Beside coordinates, however, "from" and "to"
     are often the names of cross streets, so they are ids only if one of them is a node.
     """
-    renamed, ids = table.options.renamed, {*words.IDS, "edges"}
+    renamed = table.options.renamed
+    ids = {*words.IDS, "edges"}
     coordinates = {role for axes in words.POINTS for role in axes}
     named = {role for role in coordinates if renamed.get(role) is not None}
     if table.geometry is not None and "position" not in renamed:
@@ -253,14 +255,18 @@ def _choose_place(table: Table, columns_of: dict[str, list[int]], graph: GraphId
         free = sorted({*range(len(table.names))}.difference(*columns_of.values()))
         if positions := [i for i in free if table.mostly(i, holds_position)]:
             columns_of["position"] = positions[:1]
+
     by_ids = graph is not None and _has_ids(columns_of) and not named
     has_only_ends = columns_of.keys().isdisjoint(("node", "edge_id"))
     if graph and by_ids and has_only_ends and _coordinates(columns_of):
         by_ids = any(graph.nodes.matches(cell) for cell in table.values(columns_of["u"][0]))
-    axes = min(_coordinates(columns_of), key=lambda axes: axes[0] not in named, default=())
-    if table.geometry is not None and "position" in columns_of:
-        axes = ("position",)
-    kept = ({"edge_id"} if "edge_id" in columns_of else ids) if by_ids else axes
+    kept: Collection[str]
+    if by_ids:
+        kept = {"edge_id"} if "edge_id" in columns_of else ids
+    elif table.geometry is not None and "position" in columns_of:
+        kept = {"position"}
+    else:
+        kept = min(_coordinates(columns_of), key=lambda axes: axes[0] not in named, default=())
     for role in (ids | coordinates | {"edge_id"}).difference(kept):
         columns_of.pop(role, None)
     if "position" in columns_of:
@@ -323,6 +329,7 @@ def _find_counts(table: Table, listed: list[int], steady: bool) -> list[CountCol
     if "count" in table.roles:
         return counted
     read = [i for group in counted for i in group.columns]
+    # Each column must have a meaning of its own, and none that the user listed may be left over.
     if len(counted) == len(read) >= max(1, len(listed)):
         beside = table.titles(i for i in numeric if i not in read and {i - 1, i + 1} & {*read})
         if beside and counted[1:] and any(group.commodity for group in counted):
@@ -330,6 +337,7 @@ def _find_counts(table: Table, listed: list[int], steady: bool) -> list[CountCol
             fact = f"counts are read from {used}, but not from {listing(beside)}."
             table.warn(fact, _BY_CLASS, passing("ignore", beside, "if these are not classes"))
         return counted
+    # For a steady flow, a lone column such as AADT is the count.
     likely = [i for i in numeric if words.is_measure(table.names[i])]
     likely = [i for i in likely if not words.SCALED.occur_in(table.names[i])] or likely
     if steady and not listed and len(likely) == 1:
@@ -346,7 +354,7 @@ def _no_count(table: Table, numeric: list[int], are_named: bool) -> InputError:
         lacking += " A table at coordinates has lon and lat (or x and y) and count."
     if numeric:
         lacking += f" These hold numbers: {listing(table.titles(numeric), 30)}."
-    remedies = [as_role("count", "NAME", "if one has the whole count")]
+    remedies: list[Remedy] = [as_role("count", "NAME", "if one has the whole count")]
     if len(numeric) > 1:
         parts = "lanes or both directions" if table.by_coordinates else "lanes"
         as_parts = passing("classes", {"all": ["NAME", "NAME"]}, f"to add up {parts}")
@@ -395,7 +403,8 @@ def _spread(columns: list[int], *rows: dict[int, Any]) -> list[CountColumns]:
             meanings = read(names)
             one_span = facet == "when" and any(clock.length for clock in meanings.values())
             if facet not in facets and (len(meanings) > 1 or one_span):
-                facets[facet], columns = meanings, list(meanings)
+                facets[facet] = meanings
+                columns = list(meanings)
                 break
     groups = defaultdict(list)
     for i in columns if facets else ():
@@ -422,7 +431,8 @@ def _periods(names: dict[int, Any]) -> dict[int, Clock]:
         if match := re.fullmatch(r"(\D*)(\d+)(\D*)", as_text(name)):
             series[match[1], match[3]][i] = int(match[2])
     for (prefix, _), numbered in series.items():
-        numbers, n = list(numbered.values()), len(numbered)
+        numbers = list(numbered.values())
+        n = len(numbers)
         first = min(numbers)
         if n in (24, 48, 96) and first <= 1 and numbers == [*range(first, first + n)]:
             return {i: Clock("", k * DAY / n, (k + 1) * DAY / n) for k, i in enumerate(numbered)}
@@ -525,7 +535,7 @@ def check_unread_times(table: Table, times: Coded[Any], seconds: float | None) -
             remedies.append(Advice(f"Leave out {arg(given)} to read its times."))
         if not seconds:
             role = "date" if table.time_kinds[i] == "label" else "time"
-            when_snapping = Advice(as_role(role, name, "to snap_counts").text, key="python")
+            when_snapping = Advice(as_role(role, name, "to snap_counts"), key="python")
             remedies += [TO_STEPS, BY_PERIOD, when_snapping]
         raise table.error(fact, *remedies)
 

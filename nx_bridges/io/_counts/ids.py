@@ -44,7 +44,8 @@ class Ids:
     """The ids of one kind. A cell is matched as it is spelled, and only failing that by value."""
 
     def __init__(self, ids: Iterable[Hashable], kind: str, decimal: str | None = None) -> None:
-        self._kind, self._decimal = kind, decimal
+        self._kind = kind
+        self._decimal = decimal
         self._ids = {item: item for item in ids}
         self._by_spelling: dict[str, list[Hashable]] = {}
         for item in self._ids:
@@ -125,11 +126,11 @@ class GraphIds:
 
     def place(self, series: Series) -> Placement:
         """Return the place that a count's row names, in the direction that the row gives."""
-        table, row = series.table, series.row
+        table = series.table
         if "edge_id" in table.roles:
-            check_spelling(table, "id", cell := table.cell(row, "edge_id"))
+            check_spelling(table, "id", cell := table.cell(series.row, "edge_id"))
             return self._along(self._carrying(cell), series)
-        key = table.cell(row, "edges")
+        key = table.cell(series.row, "edges")
         if table.kind == "edges":  # A wrong key is left for the observation to refuse.
             return self._along([key], series) if key in self._attributes else Placement(key)
         if isinstance(key, Sum):
@@ -302,7 +303,5 @@ def check_spelling(table: Table, role: str, cell: Any) -> None:
             passing("encoding", "cp1252", "if that reads right, or name another, or save as UTF-8"),
         )
     if table.kind == "xlsx" and isinstance(cell, int | float) and abs(cell) >= 1e15:
-        raise InputError(
-            f"the {role} {cell} is stored as a number, of which a spreadsheet keeps only "
-            "15 digits. Save the ids as text, from the original data."
-        )
+        fact = f"the {role} {cell} is stored as a number, of which a spreadsheet keeps 15 digits."
+        raise InputError(f"{fact} Save the ids as text, from the original data.")

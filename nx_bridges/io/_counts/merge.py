@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import Bools, Ints, members
+from ..._core.arrays import Bools, Ints, group_max, members
 from ..._utils.errors import InputError, arg, brief, listing, passing, warn
 from . import words
-from .table import TURNS, Coded, Counts, Groups, Remedy, Series, Table, as_role, excess
+from .columns import TURNS
+from .table import Coded, Counts, Groups, Remedy, Series, Table, as_role, excess
 
 _Differing = dict[tuple[Table, int], Bools]
 """For a table's column, whether each group has rows that differ in it."""
@@ -80,8 +81,7 @@ def _combined(counts: Counts, groups: Groups, duplicates: str) -> Counts:
 
 def _forget_partial_sums(sums: Counts, detector: Ints, lanes: Ints, is_total: Bools) -> None:
     """Take a sum as unobserved if it has fewer `lanes` than its detector has at another time."""
-    most_lanes = np.zeros(detector.max() + 1, dtype=int)
-    np.maximum.at(most_lanes, detector, lanes)
+    most_lanes = group_max(lanes.astype(float), detector, detector.max() + 1)
     if (is_partial := (lanes < most_lanes[detector]) & ~is_total).any():
         sums.value[is_partial] = sums.sd[is_partial] = np.nan
         warn(
@@ -101,7 +101,8 @@ def _cell_codes(counts: Counts, table: Table, column: int) -> Ints:
 
 def _differing_columns(counts: Counts, groups: Groups) -> _Differing:
     """Return the columns that tell apart the rows of any group that lies within one table."""
-    in_one_table, differing = ~groups.differ(counts.codes("table")), {}
+    in_one_table = ~groups.differ(counts.codes("table"))
+    differing = {}
     for table in dict.fromkeys(series.table for series in counts.series.items):
         roles = ["station"] if table.by_coordinates else ["station", "direction"]
         for i in (*table.unread, *table.ignored, *table.role_columns(*roles)):
@@ -122,10 +123,10 @@ def _total_rows(counts: Counts, groups: Groups, differing: _Differing) -> Bools:
     # of 0, that only shows two counts to be equal.
     is_sum = excess(groups.total(value)[groups.group], 2 * value) == 0
     is_telling = (groups.size > 2) & ~groups.any(value == 0)
-    smallest = np.full(len(groups), np.inf)
-    np.minimum.at(smallest, groups.group, value)
+    smallest = -group_max(-value, groups.group, len(groups))
     for (table, i), differs in differing.items():
-        codes, cells = _cell_codes(counts, table, i), table.columns[i].items
+        codes = _cell_codes(counts, table, i)
+        cells = table.columns[i].items
         telling = (differs & is_telling)[groups.group]
         marks = [code for code, cell in enumerate(cells) if cell in words.TOTAL]
         always_sums = np.setdiff1d(codes[telling], np.append(codes[telling & ~is_sum], marks))
@@ -251,7 +252,7 @@ def along_streets(counts: Counts) -> Counts:
         return counts
     copies = _copied(counts.take(counts.is_observed), lambda s: s.placement.further)
     both = Counts.end_to_end([counts, copies])
-    return both.take(Groups(both.codes("place", "commodity"), both.when.codes).first)
+    return both.take(both.at_one_time("place", "commodity").first)
 
 
 def halves(counts: Counts) -> Counts:

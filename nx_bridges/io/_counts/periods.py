@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.arrays import group_max
 from ..._utils.errors import InputError, listing, passing, warn
 from .table import Counts, Groups, Table, as_role
 from .times import Clock, Steps, day_before, iso_days, ordinal, read_clock
@@ -37,8 +38,7 @@ def close_spans(table: Table, counts: Counts) -> Counts:
     distinct = distinct[np.lexsort((moment[distinct], place[distinct]))]
     gap = np.diff(moment[distinct])
     is_gap = (np.diff(place[distinct]) == 0) & (gap > 0) & (gap <= HOUR)
-    least = np.full(place.max() + 1, np.inf)
-    np.minimum.at(least, place[distinct[1:][is_gap]], gap[is_gap])
+    least = -group_max(-gap[is_gap], place[distinct[1:][is_gap]], place.max() + 1)
 
     # A single gap may be that of a missing row, unless it is an hour.
     usual = least.min()
@@ -63,8 +63,7 @@ def close_spans(table: Table, counts: Counts) -> Counts:
         start = stop - seconds if start is None else start
         return Clock(day, start, start + seconds)
 
-    alike = Groups(counts.when.codes, length.astype(int))
-    return replace(counts, when=alike.coded(map(closed, alike.first.tolist())))
+    return replace(counts, when=Groups(counts.when.codes, length.astype(int)).map(closed))
 
 
 def _open_moment(when: Any) -> float | None:
@@ -81,30 +80,31 @@ def without_repeated_hour(counts: Counts) -> Counts:
     first is kept. If it has a row for each lane, their order is unknown, so none is kept.
     """
     nights = {when.day for when in counts.when.items if _may_repeat(when)}
-    is_kept = np.ones(len(counts), dtype=bool)
     rows = np.flatnonzero(counts.when.where(lambda t: isinstance(t, Clock) and t.day in nights))
     sundays = counts.take(rows)
-    counted, may_repeat = sundays.codes("place", "commodity"), sundays.when.where(_may_repeat)
-    same = Groups(counted, sundays.when.codes)
-    size, usual = same.size[same.group], np.zeros(len(sundays), dtype=int)
-    np.maximum.at(usual, counted, size * ~may_repeat)
-    repeats = may_repeat & (size == 2 * usual[counted])
+    may_repeat = sundays.when.where(_may_repeat)
+    detector = sundays.codes("place", "commodity")
+    same = Groups(detector, sundays.when.codes)
+    size = same.size[same.group]
+    usual = group_max(np.where(may_repeat, 0.0, size), detector, len(sundays))
+    repeats = may_repeat & (size == 2 * usual[detector])
     repeats[same.first[same.size == 2]] = False
-    if repeats.any():
-        is_kept[rows[repeats]] = False
-        warn(
-            f"{listing(list(map(str, sundays.when.take(repeats).items)), 4)} comes twice, as it "
-            "does when the clocks go back, so the repeat is left out. To keep both, give the times "
-            "with their offset from UTC, as in 2023-10-29T02:00+01:00."
-        )
-    return counts.take(is_kept)
+    if not repeats.any():
+        return counts
+    warn(
+        f"{listing(list(map(str, sundays.when.take(repeats).items)), 4)} comes twice, as it does "
+        "when the clocks go back, so the repeat is left out.",
+        "To keep both, give the times with their offset from UTC, as in 2023-10-29T02:00+01:00.",
+    )
+    return counts.take(np.delete(np.arange(len(counts)), rows[repeats]))
 
 
 def _may_repeat(when: Any) -> bool:
     """Say whether a time is between 01:00 and 04:00 on a Sunday in either hemisphere's autumn."""
     if not isinstance(when, Clock) or not (day := ordinal(when.day)):
         return False
-    date, is_night = datetime.date.fromordinal(day), HOUR <= (when.start or 0) < 4 * HOUR
+    date = datetime.date.fromordinal(day)
+    is_night = HOUR <= (when.start or 0) < 4 * HOUR
     return is_night and date.weekday() == 6 and date.month in (4, 10, 11)
 
 
@@ -182,7 +182,7 @@ def add_up(counts: Counts, period: Clock) -> Counts:
     has_gap |= stop[days.first + days.size - 1] != period.stop
     share = (stop - start) / (period.stop - period.start)
     sums = counts.added_up(days, np.where(counts.series.where(lambda s: s.unit), share, 1))
-    sums.when = sums.when.map(lambda when: period._replace(day=when.day))
+    sums = sums.retimed(lambda when: period._replace(day=when.day))
     if has_gap.any():
         problem = f"The counts at the place of {sums.row_names(has_gap)} do not cover {period}"
         if has_gap.all():
@@ -226,13 +226,13 @@ def to_steps(counts: Counts, seconds: float, period: Clock | None) -> tuple[Coun
             return when
         return _in_steps(counts, i, midnight[when.day] - zero, seconds)
 
-    alike = Groups(counts.codes("table"), counts.when.codes)
-    return replace(counts, when=alike.coded(map(steps_of, alike.first.tolist()))), origin
+    return replace(counts, when=counts.at_one_time("table").map(steps_of)), origin
 
 
 def _in_steps(counts: Counts, i: int, shift: float, seconds: float) -> Steps:
     """Return count i's steps. Adding `shift` to its time of day gives the seconds since step 0."""
-    when, series = counts.when[i], counts.series[i]
+    when = counts.when[i]
+    series = counts.series[i]
     begin = round((when.start + shift) / seconds)
     if "step" in series.table.roles:
         return Steps(begin)
@@ -268,12 +268,14 @@ def in_order(periods: Iterable[Any]) -> list[Any]:
         return sorted(order, key=lambda when: (when and when.start) or 0)
     days = list(dict.fromkeys(when.day for when in order))
     parts = {day: _ISO_DAY.fullmatch(day) for day in days}
-    rank, are_dates = {day: i for i, day in enumerate(days)}, all(parts.values())
+    rank = {day: i for i, day in enumerate(days)}
+    are_dates = all(parts.values())
 
     def moment(when: Clock) -> tuple[str, int, float]:
         if not (are_dates and (match := parts[when.day])):
             return "", rank[when.day], when.start or 0
-        ahead_of_utc = int(match[2] or 0) * HOUR / 100  # Two offsets of one day differ by an hour.
-        return match[1], rank[when.day] if match[3] else 0, (when.start or 0) - ahead_of_utc
+        date, offset, label = match.groups()
+        ahead_of_utc = int(offset or 0) * HOUR / 100  # Two offsets of one day differ by an hour.
+        return date, rank[when.day] if label else 0, (when.start or 0) - ahead_of_utc
 
     return sorted(order, key=moment)

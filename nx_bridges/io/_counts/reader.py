@@ -26,18 +26,8 @@ from .ids import GraphIds, station_name
 from .rows import name_commodities, read_rows, without_totals
 from .snap import Snapper
 from .sources import read_table
-from .table import (
-    BY_PERIOD,
-    OPTION_NAMES,
-    TO_STEPS,
-    CountOptions,
-    Counts,
-    Groups,
-    Series,
-    Table,
-    several,
-)
-from .times import GIVE_A_TIME, Clock, Steps, read_interval, read_times
+from .table import OPTION_NAMES, CountOptions, Counts, Groups, Series, Table, several
+from .times import BY_PERIOD, GIVE_A_TIME, TO_STEPS, Clock, Steps, read_interval, read_times
 
 SNAPPING_OPTIONS = ("crs", "max_distance", "max_angle", "junctions")
 """The options that apply only to counts at coordinates."""
@@ -146,7 +136,9 @@ class CountReader:
 
     def _counts_in(self, source: Any, purpose: str) -> Counts:
         """Return the counts of one table, each with its place and its time."""
-        options, snapping, steady = self._options, purpose == "snapping", purpose == "steady"
+        options = self._options
+        snapping = purpose == "snapping"
+        steady = purpose == "steady"
         graph_crs = None if self._streets is None else self._streets.graph.get("crs")
         table = read_table(source, options, graph_crs)
         self.tables.append(table)
@@ -673,12 +665,13 @@ def read_periods(source: Any, G: nx.Graph, **options: Any) -> dict[str | None, P
 
 def _snapped_row(counts: Counts, i: int) -> dict[str, Any]:
     """Return count i as a row of a count table. The ids keep their types."""
-    series, when, table = counts.series[i], counts.when[i], counts.series[i].table
+    series = counts.series[i]
+    table = series.table
     if isinstance(series.place, Sum):
         row: dict[str, Any] = {"u": None, "v": None, "edges": series.place}
     else:
         row = dict(zip(("u", "v", "key"), series.place, strict=False))
-    if isinstance(when, Clock):
+    if isinstance(when := counts.when[i], Clock):
         hours = str(when._replace(day="")) or None
         row |= {"date": when.day or None, "step" if "step" in table.roles else "time": hours}
     else:

@@ -19,7 +19,7 @@ from ...roads._vehicles import PROFILES
 from . import words
 from .columns import CountColumns
 from .ids import Ids, check_spelling, unguarded
-from .table import MOST_COUNTS, Coded, Counts, Groups, Series, Table, check_size, excess, several
+from .table import MOST_COUNTS, Coded, Counts, Series, Table, check_size, excess, several
 from .times import Clock, iso_days
 from .words import folded
 
@@ -29,23 +29,27 @@ _MOST_CLASSES = 16
 
 def read_rows(table: Table, counted: list[CountColumns], times: Coded[Any]) -> Counts:
     """Return a count for each row and each of `counted`. `times` has each row's time."""
-    options, roles, rows = table.options, table.roles, np.arange(len(table.labels))
+    options = table.options
+    rows = np.arange(len(table.labels))
     check_size(table.name, len(rows) * len(counted), MOST_COUNTS, "counts")
     markers = {_marker(cell): cell for cell in several(options.missing)}
 
     def numbers(column: int | None, name: str) -> Floats:
         return table.parsed(column, partial(_number, table, name, markers)).floats(lambda n: n)
 
-    sds = numbers(roles.get("sd"), "sd")
-    complete = table.parsed(roles.get("complete"), _truth)
-    table.parsed(roles.get("commodity"), partial(check_spelling, table, "commodity"))
+    # The rows that agree in all but their time and their numbers belong to one series.
+    sds = numbers(table.roles.get("sd"), "sd")
+    complete = table.parsed(table.roles.get("complete"), _truth)
+    table.parsed(table.roles.get("commodity"), partial(check_spelling, table, "commodity"))
     shared = (*words.PLACE_ROLES, table.direction_role, "commodity", "unit", "complete", "station")
     alike = table.alike(table.role_columns(*shared))
+
+    # In a wide table, the row above the header may give the unit of all the counts.
     above = [cell for i, cell in enumerate(table.above) if i and i in table.counting]
     unit_above = next(filter(words.rate, above), "") if counted[1:] else ""
     days = iso_days(group.when.day for group in counted if group.when)
 
-    def series_of(row: int, group: CountColumns) -> Series:
+    def series_of(group: CountColumns, row: int) -> Series:
         header = f"{table.names[group.columns[0]]} {unit_above}"
         unit = words.rate(options.unit or table.cell(row, "unit"))
         station = table.cell(row, "station")
@@ -65,7 +69,7 @@ def read_rows(table: Table, counted: list[CountColumns], times: Coded[Any]) -> C
     for group in counted:
         key = group.commodity, group.direction, words.rate(table.names[group.columns[0]])
         if key not in series:
-            series[key] = alike.coded(series_of(row, group) for row in alike.first.tolist())
+            series[key] = alike.map(partial(series_of, group))
         values = np.sum([numbers(i, "the count") for i in group.columns], axis=0)
         period = group.when and group.when._replace(day=days[group.when.day])
         when = times.map(partial(_joined, of_column=period)) if period else times
@@ -152,7 +156,7 @@ def name_commodities(table: Table, counts: Counts, names: Sequence[Hashable] | N
         try:
             series.commodity = None if series.commodity is None else name_of(series.commodity)
         except InputError as error:
-            raise table.row_error(series.row, message_of(error)) from None
+            raise table.row_error(series.row, error) from None
 
 
 # The classes of vehicle that are really totals of other classes
@@ -171,7 +175,7 @@ def without_totals(counts: Counts, names: Sequence[Hashable] | None) -> Counts:
             raise series.table.row_error(series.row, fact)
     if not is_everybody:
         return counts
-    groups = Groups(counts.codes("place"), counts.when.codes)
+    groups = counts.at_one_time("place")
     is_pooled = groups.any(counts.series.where(lambda s: s.commodity is None))
     kept = counts.series.where(lambda s: s.commodity not in is_everybody)
     kept |= counts.series.where(lambda s: is_everybody.get(s.commodity)) & ~is_pooled[groups.group]
@@ -188,7 +192,7 @@ def _totals(counts: Counts, names: Sequence[Hashable] | None) -> dict[Hashable, 
         return {}
     # Lay the values out with a row for each place and time, and a column for each class.
     classed = counts.take(counts.series.where(lambda series: series.commodity is not None))
-    rows = Groups(classed.codes("place"), classed.when.codes)
+    rows = classed.at_one_time("place")
     columns = classed.series.floats(lambda series: classes.index(series.commodity)).astype(int)
     values = np.full((len(rows), len(classes)), np.nan)
     values[rows.group, columns] = classed.value

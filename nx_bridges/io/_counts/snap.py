@@ -89,7 +89,8 @@ def _read_points(table: Table, row: int) -> tuple[_Point, ...]:
         return ((x, y),)
     if is_missing(cell := table.cell(row, "position")):
         raise InputError("the position is missing, or its geometry is empty.")
-    shapely, shape = require("shapely", "gis"), cell
+    shapely = require("shapely", "gis")
+    shape = cell
     if isinstance(cell, bytes) or (isinstance(cell, str) and is_line(cell)):
         parse = shapely.from_wkb if isinstance(cell, bytes) else shapely.from_wkt
         shape = parse(cell, on_invalid="ignore")
@@ -109,7 +110,8 @@ def _read_points(table: Table, row: int) -> tuple[_Point, ...]:
 
 def read_site(series: Series) -> Site:
     """Return where a count was taken, and in which direction."""
-    table, cell = series.table, series.direction
+    table = series.table
+    cell = series.direction
     points = _read_points(table, series.row)
     if on_line := len(points) > 1:
         word = words.as_text(cell).lower()
@@ -229,21 +231,24 @@ class RoadIndex:
 
     def distances(self, xy: Floats) -> Floats:
         """Return each point's distance to the nearest edge: infinity for one off the globe."""
-        metres, on_globe = np.full(len(xy), np.inf), np.isfinite(xy).all(axis=1)
+        metres = np.full(len(xy), np.inf)
+        on_globe = np.isfinite(xy).all(axis=1)
         points = self._shapely.points(xy[on_globe])
-        nearest = self._tree.query_nearest(points, return_distance=True, all_matches=False)
-        metres[on_globe] = nearest[1]
+        _, metres[on_globe] = self._tree.query_nearest(
+            points, return_distance=True, all_matches=False
+        )
         return metres
 
     def near(self, xy: Floats, distance: float, preference: Floats) -> list[list[_Candidate]]:
         """Return, for each point, the edges within `distance` of it, nearest first."""
-        shapely, points = self._shapely, self._shapely.points(xy)
+        points = self._shapely.points(xy)
         nearby: list[list[_Candidate]] = [[] for _ in xy]
         if not np.isfinite(xy).all():
             return nearby
         point, edge = self._tree.query(points, predicate="dwithin", distance=distance)
-        lines, metres = self.lines[edge], shapely.distance(self.lines[edge], points[point])
-        along = np.nan_to_num(shapely.line_locate_point(lines, points[point]))
+        lines = self.lines[edge]
+        metres = self._shapely.distance(lines, points[point])
+        along = np.nan_to_num(self._shapely.line_locate_point(lines, points[point]))
         bearing = self._bearings_at(lines, along)
         order = np.lexsort((edge, metres))
         columns = [a[order].tolist() for a in (point, edge, preference[edge], metres, bearing)]
@@ -271,11 +276,14 @@ class Snapper:
     """Chooses the edges for points and lines, by what the roads are and who is counted."""
 
     def __init__(self, G: nx.Graph, options: CountOptions) -> None:
-        self._streets, self._options = Streets(G), options
-        self._scan, self.index = self._streets.scan, RoadIndex(self._streets)
+        self._options = options
+        self._streets = Streets(G)
+        self._scan = self._streets.scan
+        self.index = RoadIndex(self._streets)
         self._named = read_vehicles(options.vehicles or "car")
         self._profiles = read_vehicles(list(PROFILES)) | self._named
-        self.snap, self._preference = cache(self._snap), cache(self._find_preference)
+        self.snap = cache(self._snap)
+        self._preference = cache(self._find_preference)
         self._touching = defaultdict(list)
         for edge, ends in enumerate(self.index.ends):
             for node in set(ends):
@@ -294,7 +302,8 @@ class Snapper:
 
     def _snap(self, site: Site, commodity: Hashable) -> Placement:
         """Return the place of a count at a site in the plane, or raise the reason for none."""
-        preference, xy = self._preference(commodity), np.array(site.points)
+        preference = self._preference(commodity)
+        xy = np.array(site.points)
         if len(xy) > 1 and np.isfinite(xy).all():
             return self._along_line(site, preference)
         near = self.index.near(xy[:1], self._options.max_distance, preference)[0]
@@ -340,10 +349,13 @@ class Snapper:
             turn = angle(bearings(vertices[-1:] - vertices[:1])[0], site.heading)
             if not min(turn, 180 - turn) <= self._max_angle(site):
                 raise TooFarError(f"its line does not head {site.heading:g}°")
-            runs, site = runs + 180 * (turn > 90), site._replace(directed=True)
+            runs = runs + 180 * (turn > 90)  # The line is turned to run the way of the heading.
+            site = site._replace(directed=True)
         nearby = self.index.near(xy, self._options.max_distance, preference)
         if not any(nearby):
             raise self._too_far(xy)
+
+        # Each sample votes for an edge, and stands for `spacing` metres of it.
         votes = defaultdict(list)
         for run, near in zip(runs.tolist(), nearby, strict=True):
             if best := self._parallel_edge(run, near, site.directed):
@@ -357,6 +369,8 @@ class Snapper:
         classes = self._streets.tag("highway")
         covers = [e for e in edges[1:] if 2 * covered[e] > self.index.lines[e].length]
         edges[1:] = [edge for edge in covers if classes[edge] == classes[edges[0]]]
+
+        # Each edge is judged at its middle sample, which is clear of the junctions.
         middles = [votes[edge][len(votes[edge]) // 2] for edge in edges]
         main, *others = (self._placement(site, *middle) for middle in middles)
         best, near = middles[0]

@@ -9,7 +9,7 @@ from array import array
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from itertools import chain, islice, zip_longest
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -127,9 +127,9 @@ def _cells_of(series: Any) -> Coded[Any]:
 # Rows under a header
 
 
-def _fill(table: Table, records: Iterable[_Record], rows: int) -> Table:
+def _fill(table: Table, records: Iterator[_Record], rows: int) -> Table:
     """Fill the columns of a table that has only its header's cells as `names`."""
-    records, header = iter(records), list(map(cleaned, table.names))
+    header = list(map(cleaned, table.names))
     top = list(islice(records, 2))
     if len(top) == 2 and (joined := _joined_header(header, *(cells for _, cells in top))):
         table.above = header
@@ -172,6 +172,7 @@ def _joined_header(upper: list[Any], lower: Sequence[Any], below: Sequence[Any])
     A header's second row starts with a blank, and has only words, each above a figure. If a name in
     the upper row spans several columns, the lower row has the names. Otherwise it has their units.
     """
+    # A cell that is merged over both rows repeats its name, and so adds nothing.
     pairs = [(a, None if b == a else b) for a, b in zip_longest(upper, map(cleaned, lower))]
     texts = {i: str(b) for i, (_, b) in enumerate(pairs) if b is not None}
     figures = {i for i, cell in enumerate(below) if i and re.search(r"\d", str(cell))}
@@ -179,8 +180,9 @@ def _joined_header(upper: list[Any], lower: Sequence[Any], below: Sequence[Any])
         return []
     if not any(re.search(r"[^\W\d]{2}|:", text) for text in texts.values()):
         return []
-    spans = any(b and (not a or upper.count(a) > 1) for a, b in pairs)
-    return [(b if spans else f"{a} ({b})") if b else a for a, b in pairs]
+    if any(under and (not name or upper.count(name) > 1) for name, under in pairs):
+        return [under or name for name, under in pairs]
+    return [f"{name} ({unit})" if unit else name for name, unit in pairs]
 
 
 def _without_repeated_headers(table: Table) -> Table:
@@ -251,16 +253,6 @@ def _records(name: str, lines: Iterable[str], top: int, delimiter: str) -> Itera
 # Workbooks
 
 
-class _Sheet(NamedTuple):
-    """A sheet that has a header, which is ``records[top]``."""
-
-    title: str
-    records: list[_Record]
-    flaws: _Flaws
-    top: int
-    score: HeaderScore
-
-
 def _from_workbook(data: bytes, name: str, options: CountOptions) -> Table:
     """Read the sheet that the user names, or else the visible one with the best header."""
     values, formulas = _load_workbook(data, name)
@@ -268,29 +260,31 @@ def _from_workbook(data: bytes, name: str, options: CountOptions) -> Table:
     if (wanted := options.sheet) is not None and wanted not in titles:
         raise InputError(f"{name} has no sheet {brief(wanted)}. Its sheets are {listing(titles)}.")
     visible = [title for title in titles if values[title].sheet_state == "visible"]
-    sheets = []
+    sheets = {}
+    score_of: dict[str, HeaderScore] = {}
     for title in visible if wanted is None else [wanted]:
         records, flaws = _read_sheet(values[title], formulas[title])
         scores = [score_header(options.renamed, cells) for _, cells in records[:_TITLE_ROWS]]
         if scores and any(max(scores)):
             top = next((i for i, s in enumerate(scores) if s.is_usable), scores.index(max(scores)))
-            sheets.append(_Sheet(title, records, flaws, top, scores[top]))
+            sheets[title] = records, flaws, top
+            score_of[title] = scores[top]
     if not sheets:
         raise InputError(f"{name} {_NO_HEADER}")
-    title, records, flaws, top, best = max(sheets, key=lambda sheet: sheet.score)
-    if best.is_usable:
-        rivals = [sheet.title for sheet in sheets if sheet.score.is_usable]
-    else:
-        rivals = [sheet.title for sheet in sheets if sheet.score.roles == best.roles]
+    # The rivals are the sheets that have all they need or, failing any, that name the most roles.
+    most_roles = max(score.roles for score in score_of.values())
+    rivals = [title for title, score in score_of.items() if score.is_usable]
+    rivals = rivals or [title for title, score in score_of.items() if score.roles == most_roles]
     if len(rivals) > 1:
         choose = passing("sheet", rivals[0], "or the like to choose one")
         raise InputError(f"{name} has counts on the sheets {listing(rivals)}.", choose)
-    name = name if len(titles) == 1 else f"{name}, sheet {title!r}"
+    name = name if len(titles) == 1 else f"{name}, sheet {rivals[0]!r}"
+    records, flaws, top = sheets[rivals[0]]
     row, names = records[top]
     table = Table(name, "xlsx", options, list(names), [], [], f"{name}, row {row}", flaws=flaws)
     if top:
         _, table.above = records[top - 1]
-    return _fill(table, records[top + 1 :], len(records) - top - 1)
+    return _fill(table, iter(records[top + 1 :]), len(records) - top - 1)
 
 
 def _load_workbook(data: bytes, name: str) -> list[Any]:
@@ -317,13 +311,15 @@ def _read_sheet(values: Any, formulas: Any) -> tuple[list[_Record], _Flaws]:
     for (row, column), cell in values._cells.items():
         value = cell.value
         if value is None and cell.data_type == "n" and formulas.cell(row, column).data_type == "f":
-            value, flaws[row, column - 1] = "#N/A", "unsaved"
+            value = "#N/A"
+            flaws[row, column - 1] = "unsaved"
         if value is not None:
             rows.setdefault(row, {})[column] = value
     for span in values.merged_cells.ranges:
         if (value := rows.get(span.min_row, {}).get(span.min_col)) is not None:
             for row in rows.keys() & range(span.min_row + 1, span.max_row + 1):
-                rows[row][span.min_col], flaws[row, span.min_col - 1] = value, "merged"
+                rows[row][span.min_col] = value
+                flaws[row, span.min_col - 1] = "merged"
     size = sum(map(max, rows.values()))
     check_size(f"The sheet {values.title!r}", size, limits.MOST_CELLS, "cells")
     return [(n, [rows[n].get(i + 1) for i in range(max(rows[n]))]) for n in sorted(rows)], flaws

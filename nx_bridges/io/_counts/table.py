@@ -15,25 +15,15 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from ..._core.arrays import Bools, Floats, Ints
-from ..._utils.errors import (
-    Advice,
-    InputError,
-    Message,
-    arg,
-    brief,
-    listing,
-    message_of,
-    passing,
-    warn,
-)
+from ..._utils.errors import Advice, InputError, Message, arg, brief, listing, message_of, warn
 from ..._utils.files import Numbers, is_missing
 from ..._utils.values import choice, is_list, number, positive
 from ...bridge._observations import places_of
 from . import words
 
-# The options, and the advice that names one of them
-
 Remedy = str | Advice
+
+# The options
 
 _CHOICES = {
     "agents": ("nodes", "edges"),
@@ -111,7 +101,8 @@ class CountOptions:
 
     def is_given(self, name: str) -> bool:
         """Say whether an option differs from its default."""
-        value, default = getattr(self, name), getattr(CountOptions, name)
+        value = getattr(self, name)
+        default = getattr(CountOptions, name)
         return value is not default and not (isinstance(value, float | str) and value == default)
 
     def goes_without(self, *roles: str) -> bool:
@@ -139,14 +130,9 @@ def several(value: Any) -> list[Any]:
     return list(value) if is_list(value) or isinstance(value, set | frozenset) else [value]
 
 
-def as_role(role: str, name: Any, purpose: str) -> Advice:
-    """Return the advice to give the column `name` a role, or with None to go without that role."""
-    return passing("columns", {role: name}, purpose)
-
-
-TO_STEPS = Advice("To turn times into steps, use a road prior that has a step.", key="clock_times")
-BY_PERIOD = passing("by_period", True, "to read_counts for steady flows")
-TURNS = Advice("For turns, see the recipe 'Turning movements' in the manual's page on counts.")
+def as_role(role: str, name: Any, purpose: str) -> str:
+    """Return the remedy to give the column `name` a role, or with None to go without that role."""
+    return f"Pass {arg('columns', {role: name})} {purpose}."
 
 
 # Long columns that have few distinct items, and groups of their rows
@@ -175,7 +161,7 @@ class Coded(Generic[Item]):
         return Coded(list(numbers), codes)
 
     @staticmethod
-    def end_to_end(columns: "list[Coded[Other]]") -> "Coded[Other]":
+    def end_to_end(columns: "Sequence[Coded[Other]]") -> "Coded[Other]":
         starts = itertools.accumulate((len(column.items) for column in columns), initial=0)
         codes = [column.codes + start for column, start in zip(columns, starts, strict=False)]
         items = Coded.from_values(item for column in columns for item in column.items)
@@ -219,6 +205,7 @@ class Groups:
     """
 
     def __init__(self, *columns: Ints | Bools) -> None:
+        # Each row gets one key, whose digits are its codes. A group's leader is its first row.
         rows = np.arange(len(columns[0]))
         key = np.zeros_like(rows)
         for codes in columns:
@@ -258,9 +245,9 @@ class Groups:
         """Return the rows of every group."""
         return np.split(np.argsort(self.group, kind="stable"), np.cumsum(self.size))[:-1]
 
-    def coded(self, items: Iterable[Other]) -> Coded[Other]:
-        """Return the column that holds, in each row, the item given for its group."""
-        return Coded.from_values(items).take(self.group)
+    def map(self, function: Callable[[int], Other]) -> Coded[Other]:
+        """Return the column of ``function(row)``, calling it only on each group's first row."""
+        return Coded.from_values(map(function, self.first.tolist())).take(self.group)
 
 
 # A table as columns of cells
@@ -337,8 +324,8 @@ class Table:
     def header_error(self, fact: str, *remedies: Remedy) -> InputError:
         return InputError(located(self.header or self.name, fact, *remedies))
 
-    def row_error(self, row: Any, fact: str, *remedies: Remedy) -> InputError:
-        return InputError(located(f"{self.name}, {self.row_name(row)}", fact, *remedies))
+    def row_error(self, row: Any, problem: str | InputError, *remedies: Remedy) -> InputError:
+        return InputError(located(f"{self.name}, {self.row_name(row)}", problem, *remedies))
 
     def question(self, column: int, role: str, meaning: str, if_so: str, if_not: str) -> InputError:
         """Return an error that asks whether a column plays a role, with advice for each answer."""
@@ -405,7 +392,7 @@ class Table:
             try:
                 return None if cell is None else parse(cell)
             except InputError as error:
-                raise self.row_error(cells.first_row(cell), message_of(error)) from None
+                raise self.row_error(cells.first_row(cell), error) from None
 
         return cells.map(meaning)
 
@@ -421,9 +408,9 @@ class Table:
             self.columns = [column.take(rows) for column in self.columns]
 
 
-def located(place: str, fact: str, *remedies: Remedy) -> Message:
-    """Return a message that begins with a place. `fact` may be a `Message` with remedies."""
-    message = Message(fact, *remedies)
+def located(place: str, problem: str | InputError, *remedies: Remedy) -> Message:
+    """Return a fact, or the message of an error, with a place in front of it."""
+    message = Message(problem if isinstance(problem, str) else message_of(problem), *remedies)
     return Message(f"{place}: {message.fact}", *message.advice)
 
 
@@ -510,8 +497,9 @@ class Counts:
         if len(parts) == 1:
             return parts[0]
         series, when, *arrays = zip(*(vars(part).values() for part in parts), strict=True)
-        coded = Coded.end_to_end(list(series)), Coded.end_to_end(list(when))
-        return Counts(*coded, *map(np.concatenate, arrays))
+        return Counts(
+            Coded.end_to_end(series), Coded.end_to_end(when), *map(np.concatenate, arrays)
+        )
 
     def __len__(self) -> int:
         return len(self.row)
@@ -530,6 +518,10 @@ class Counts:
     def codes(self, *fields: str) -> Ints:
         """Number the counts so that those whose series agree in these fields have one number."""
         return self.series.map(lambda series: tuple(getattr(series, f) for f in fields)).codes
+
+    def at_one_time(self, *fields: str) -> Groups:
+        """Group the counts that have the same time, and whose series agree in these fields."""
+        return Groups(self.codes(*fields), self.when.codes)
 
     def retimed(self, new_time: Callable[[Any], Any]) -> "Counts":
         """Return the counts with ``new_time(when)`` in place of each time."""

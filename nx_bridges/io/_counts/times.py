@@ -9,7 +9,7 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from ..._utils.errors import InputError, brief, listing, message_of, passing
+from ..._utils.errors import Advice, InputError, brief, listing, passing
 from ..._utils.files import is_missing, plain
 from ..._utils.values import whole
 from . import words
@@ -17,6 +17,8 @@ from .table import Coded, Groups, Table, as_role, several
 from .words import DAY, HOUR, as_text
 
 GIVE_A_TIME = "Give a step (who is there), or start and stop (who passes)."
+TO_STEPS = Advice("To turn times into steps, use a road prior that has a step.", key="clock_times")
+BY_PERIOD = passing("by_period", True, "to read_counts for steady flows")
 
 
 class Steps(NamedTuple):
@@ -99,9 +101,11 @@ def read_clock(cell: Any, bare: bool = False) -> Clock | None:
     """
     if isinstance(cell, datetime.timedelta):
         return Clock("", cell.total_seconds())
-    text, day = as_text(cell).lower(), ""
+    text = as_text(cell).lower()
+    day = ""
     if date := _DATE.match(text):
-        day, text = date["day"], _ZONE.sub("", text[date.end() :])
+        day = date["day"]
+        text = _ZONE.sub("", text[date.end() :])
         if not text:
             return Clock(day)
     if not (span := _SPAN.fullmatch(text)):
@@ -167,6 +171,7 @@ def iso_days(days: Iterable[str]) -> dict[str, str]:
     """
     iso = {day: day for day in days}
     parts = [p for day in iso if (p := re.fullmatch(r"(\d\d?)([-/.])(\d+)\2\d+", day))]
+    # A number above 12 is no month, and a date with dots always begins with its day.
     day_first = any(int(p[1]) > 12 or p[2] == "." for p in parts)
     month_first = any(int(p[1]) <= 12 < int(p[3]) for p in parts)
     forms = ["%Y %m %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"]
@@ -245,7 +250,8 @@ def _may_be_clock(cells: Sequence[Any]) -> bool:
 
 def _time_kind(table: Table, column: int) -> str | None:
     """Return "clock" for a column of dates or times, "hour", "label" for one like AM, or None."""
-    name, values = table.names[column], table.values(column)
+    name = table.names[column]
+    values = table.values(column)
     if words.NO_TIME.occur_in(name):
         return None
     if table.mostly(column, read_clock):
@@ -272,8 +278,7 @@ def read_times(table: Table, by_clock: bool, find: bool, pool_dates: bool) -> Co
     if stepped and not _is_clock(cells) and not (by_clock and cells and read_clock(cells[0])):
         if by_clock:
             _check_steps(table, cells)
-        alike = table.alike(stepped)
-        return alike.coded(_steps(table, row) for row in alike.first.tolist())
+        return table.alike(stepped).map(lambda row: _steps(table, row))
 
     kinds = dict.fromkeys(stepped, "clock") | {i: _named_kind(table, i) for i in table.timed}
     if (find or kinds) and not table.options.goes_without(*words.STEPS, "time"):
@@ -323,7 +328,7 @@ def _steps(table: Table, row: int) -> Steps | None:
         if given == ["interval"]:
             return read_interval(table.cell(row, "interval"))
     except InputError as error:
-        raise table.row_error(row, message_of(error)) from None
+        raise table.row_error(row, error) from None
     if given:
         raise table.row_error(row, f"this row has {' and '.join(given)}. {GIVE_A_TIME}")
     return None
@@ -378,8 +383,7 @@ def _clocks(table: Table, kinds: dict[int, str], pool_dates: bool) -> Coded[Any]
             return Clock(day, None, _span(day, 0, start).stop)
         return Clock(day, start)
 
-    alike = table.alike(kinds)
-    return alike.coded(map(time_of, alike.first.tolist()))
+    return table.alike(kinds).map(time_of)
 
 
 def _is_date_of_place(table: Table, column: int, day_of: dict[Any, str], has_hours: bool) -> bool:
@@ -387,7 +391,9 @@ def _is_date_of_place(table: Table, column: int, day_of: dict[Any, str], has_hou
 
     Such dates would cut the table into periods that have no place in common.
     """
-    name, days, renamed = table.title(column), set(day_of.values()), table.options.renamed
+    name = table.title(column)
+    days = set(day_of.values())
+    renamed = table.options.renamed
     named = [*several(renamed.get("date")), *several(renamed.get("time"))]
     if len(days) < 2 or plain(name) in map(plain, named) or not all(map(_YEAR.search, days)):
         return False
@@ -420,7 +426,8 @@ def _day_columns(table: Table, days: dict[int, dict[Any, str]]) -> list[int]:
 
 def _clock_cells(table: Table, column: int, kind: str, whole_hours: bool) -> dict[Any, Clock]:
     """Return the time that each of a column's values stands for."""
-    name, clocks = table.names[column], {}
+    name = table.names[column]
+    clocks = {}
     for cell in table.given(column):
         text = as_text(cell)
         # Among times like 745, the cell 45 means 00:45. That also suits a column of minutes.
