@@ -1,4 +1,9 @@
-"""The demo: solve and draw the paper's example, and map the traffic of the made-up town."""
+"""``nx-bridges demo``: solve and draw the paper's example, and map a made-up town's traffic.
+
+The example is a reconstruction of that in Chen, Georgiou and Pavon's paper. The paper gives the
+totals, the steps, the likely starts and the truck bans. The streets, their parking, the other
+weights and the counts are made up to fit them.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -13,29 +18,21 @@ from .._utils.errors import InputError, require
 from .._utils.files import check_target, replacing
 from ..bridge._observations import Total
 from ..bridge._result import Result
-from ..bridge._simulation import Simulation, simulate
+from ..bridge._simulation import simulate
 from ..bridge._solve import solve
 from ..io._graph_files import write_graphml
 from ..plot._page import to_html
 from ..traffic._estimate import estimate_traffic
 from ..traffic._town import example_town
 
-# --------------------------------------------------------------------------------------------------
-# A reconstruction of the example in Chen, Georgiou and Pavon's paper.
-#
-# The paper gives the totals, the steps, the likely starts and the truck bans. The town, its
-# parking,
-# the other weights and the counts are made up to fit them.
-
-
 Edge = tuple[int, int]
 
-STEPS = 9
-VEHICLES = {"car": 2000, "truck": 1000}
-LIKELY_STARTS = {"car": [(2, 4), (6, 9)], "truck": [(1, 3), (19, 18)]}
-NO_TRUCKS = [(6, 9), (9, 10)]
+_STEPS = 9
+_VEHICLES = {"car": 2000, "truck": 1000}
+_LIKELY_STARTS = {"car": [(2, 4), (6, 9)], "truck": [(1, 3), (19, 18)]}
+_NO_TRUCKS = [(6, 9), (9, 10)]
 """A one-way street through the centre. All other streets are two-way."""
-PARKING = {"car": {10: 0.15, 16: 0.3, 20: 0.5}, "truck": {1: 0.5, 12: 0.1, 19: 0.5}}
+_PARKING = {"car": {10: 0.15, 16: 0.3, 20: 0.5}, "truck": {1: 0.5, 12: 0.1, 19: 0.5}}
 """The probability of parking at each node that allows it."""
 
 _POSITIONS = {
@@ -56,11 +53,22 @@ _HABITS = {
     "truck": [(1, 3, 7, 11, 12, 18), (19, 18, 17, 14, 13, 8, 5, 4, 3), (12, 15, 17)],
 }
 """Cars cross the town from west to east, and trucks go round it."""
-_HABIT_WEIGHT, _START_WEIGHT, _STAY, _CREATION = 20.0, 50.0, 0.15, 0.02
+_HABIT_WEIGHT = 20.0
+_START_WEIGHT = 50.0
+_STAY = 0.15
+_CREATION = 0.02
 _MOVING_AT_FIRST = 0.9
 """These five numbers are made up, because the paper gives no rates."""
 _DAY = {"car": {(10, 15): 0.15, (6, 9): 0.4}, "truck": {(12, 18): 0.1, (14, 13): 0.25}}
 """Roadworks on the day of the counts, as factors on weights. The prior knows nothing of them."""
+
+_LOTS = ", ".join(map(str, sorted(node for rates in _PARKING.values() for node in rates)))
+_BANNED = " and ".join(map(str, _NO_TRUCKS))
+_FIGURES = ("measurements.png", *(f"{kind}s.png" for kind in _VEHICLES), "moving.png")
+_TOWN_FILES = ("town.graphml", "town_counts.csv", "town_map.html")
+
+
+# The paper's example
 
 
 class Example(NamedTuple):
@@ -76,11 +84,11 @@ class Example(NamedTuple):
             self.graph,
             self.initial,
             self.final,
-            STEPS,
-            commodities=VEHICLES,
+            _STEPS,
+            commodities=_VEHICLES,
             agents="edges",
-            population=sum(VEHICLES.values()),
-            observations=[Total(VEHICLES)],
+            population=sum(_VEHICLES.values()),
+            observations=[Total(_VEHICLES)],
             method=method,
         )
 
@@ -95,49 +103,38 @@ def paper_example(seed: int = 0) -> Example:
     """
     initial: Counter[Edge] = Counter()
     final: Counter[Edge] = Counter()
-    for run in _simulated_day(seed):
-        initial.update({edge: round(count) for edge, count in run.initial.items()})
-        final.update({edge: round(count) for edge, count in run.final.items()})
-    return Example(town(), dict(initial), dict(final))
+    G = _streets()
+    # The day of the counts is simulated one kind at a time, so that each has its exact total.
+    for k, (kind, total) in enumerate(_VEHICLES.items()):
+        for edge, factor in _DAY[kind].items():
+            G.edges[edge][f"weight_{kind}"] *= factor
+        moving = round(_MOVING_AT_FIRST * total)
+        day = simulate(
+            G, moving, _STEPS, population=total, commodities=[kind], agents="edges", seed=[seed, k]
+        )
+        initial.update({edge: round(count) for edge, count in day.initial.items()})
+        final.update({edge: round(count) for edge, count in day.final.items()})
+    return Example(_streets(), dict(initial), dict(final))
 
 
-def town() -> nx.DiGraph:
+def _streets() -> nx.DiGraph:
     """Return the streets, with the prior as attributes."""
     G = nx.DiGraph(name="A reconstruction of the paper's example")
     G.add_nodes_from((node, {"pos": point}) for node, point in _POSITIONS.items())
     two_way = [(u, v) for nodes in _STREETS for u, v in pairwise(nodes)]
     two_way += [(v, u) for u, v in two_way]
-    G.add_edges_from(sorted([*two_way, *NO_TRUCKS]), weight=1.0, start=1.0, stay=_STAY)
-    for kind in VEHICLES:
+    G.add_edges_from(sorted([*two_way, *_NO_TRUCKS]), weight=1.0, start=1.0, stay=_STAY)
+    for kind in _VEHICLES:
         for route in _HABITS[kind]:
             G.add_edges_from(pairwise(route), **{f"weight_{kind}": _HABIT_WEIGHT})
-        G.add_edges_from(LIKELY_STARTS[kind], **{f"start_{kind}": _START_WEIGHT})
-        for node, rate in PARKING[kind].items():
+        G.add_edges_from(_LIKELY_STARTS[kind], **{f"start_{kind}": _START_WEIGHT})
+        for node, rate in _PARKING[kind].items():
             G.nodes[node].update({f"parking_{kind}": rate, f"creation_{kind}": _CREATION})
-    G.add_edges_from(NO_TRUCKS, weight_truck=0.0)
+    G.add_edges_from(_NO_TRUCKS, weight_truck=0.0)
     return G
 
 
-def _simulated_day(seed: int) -> Iterator[Simulation]:
-    """Simulate the day of the counts, one kind at a time so that each has its exact total."""
-    G = town()
-    for k, (kind, total) in enumerate(VEHICLES.items()):
-        for edge, factor in _DAY[kind].items():
-            G.edges[edge][f"weight_{kind}"] *= factor
-        moving = round(_MOVING_AT_FIRST * total)
-        yield simulate(
-            G, moving, STEPS, population=total, commodities=[kind], agents="edges", seed=[seed, k]
-        )
-
-
-# --------------------------------------------------------------------------------------------------
-# The demo: solve and draw the paper's example, and map the traffic of the made-up town.
-
-
-_LOTS = ", ".join(map(str, sorted(node for rates in PARKING.values() for node in rates)))
-_BANNED = " and ".join(map(str, NO_TRUCKS))
-_FIGURES = ("measurements.png", *(f"{kind}s.png" for kind in VEHICLES), "moving.png")
-_TOWN_FILES = ("town.graphml", "town_counts.csv", "town_map.html")
+# The command
 
 
 def run_demo(folder: Path | None) -> None:
@@ -146,7 +143,7 @@ def run_demo(folder: Path | None) -> None:
     A file whose extra is not installed is left out, with a line that says how to get it.
     """
     if folder is not None:
-        _prepare(folder := Path(folder))
+        _prepare(folder)
     example = paper_example()
     result = example.solve()
     print("\n".join(_summary(example, result)))
@@ -201,48 +198,47 @@ def _summary(example: Example, result: Result) -> Iterator[str]:
     yield f"Vehicles  {' and '.join(f'{n:,.0f} {kind}s' for kind, n in result.totals.items())}"
     yield (
         f"Counted   {sum(initial.values()):,} on the edges at step 0 and {sum(final.values()):,} "
-        f"at step {STEPS}, cars and trucks together"
+        f"at step {_STEPS}, cars and trucks together"
     )
     yield (
         f"Solved    converged in {result.sweeps} sweeps, residual {result.residual:.0e}, "
         f"KL {result.kl:.4f} nats per vehicle"
     )
-    yield "\nMoving at step" + "".join(f"{t:>6}" for t in range(STEPS + 1))
+    yield "\nMoving at step" + "".join(f"{t:>6}" for t in range(_STEPS + 1))
     for kind, total in result.totals.items():
-        shares = (1 - result.parked(t, kind) / total for t in range(STEPS + 1))
+        shares = (1 - result.parked(t, kind) / total for t in range(_STEPS + 1))
         yield f"  {f'{kind}s':<12}" + "".join(f"{share:>6.0%}" for share in shares)
     yield "\nBusiest edges, in passages"
-    for kind in VEHICLES:
+    for kind in _VEHICLES:
         busiest = sorted(result.flow(commodity=kind).items(), key=lambda pair: -pair[1])[:4]
         yield f"  {kind + 's':<8}" + "   ".join(f"{edge}: {n:,.0f}" for edge, n in busiest)
-    banned = sum(result.flow(commodity="truck")[edge] for edge in NO_TRUCKS)
+    banned = sum(result.flow(commodity="truck")[edge] for edge in _NO_TRUCKS)
     yield f"  trucks on {_BANNED}, where they are banned: {banned:g}"
 
 
 def _figures(example: Example, result: Result) -> Iterator[Any]:
+    """Yield the figures in the order of `_FIGURES`."""
     figure_class = require("matplotlib.figure", "plot").Figure
     G, initial, final = example
     figure = figure_class((13, 4.6), layout="constrained")
     figure.suptitle("The two measurements: cars and trucks counted together", fontsize=14)
     figure.supxlabel(f"Parking at nodes {_LOTS}. No trucks on {_BANNED}.", fontsize=10)
-    scale: Any = {
-        "vmax": max(*initial.values(), *final.values()),
-        "max_width": 12,
-        "legend": "vehicles",
-    }
-    for ax, t, counts in zip(figure.subplots(1, 2), (0, STEPS), (initial, final), strict=True):
+    largest = max(*initial.values(), *final.values())
+    for ax, t, counts in zip(figure.subplots(1, 2), (0, _STEPS), (initial, final), strict=True):
         title = f"Step {t}: {sum(counts.values()):,} on the streets"
-        plot.count_map(G, counts, ax=ax, title=title, **scale)
+        plot.count_map(G, counts, ax=ax, title=title, vmax=largest, max_width=12, legend="vehicles")
     yield figure
-    for kind in VEHICLES:
+
+    for kind in _VEHICLES:
         figure = figure_class((9.5, 14), layout="constrained")
         axes = figure.subplots(5, 2)
         style: dict[str, Any] = {"title": f"Where the {kind}s most likely are", "max_width": 9}
-        steps = range(STEPS + 1)
+        steps = range(_STEPS + 1)
         plot.panels(
             G, result, steps=steps, commodities=[kind], axes=axes, legend=f"{kind}s", **style
         )
         yield figure
+
     figure = figure_class((6.5, 4), layout="constrained")
     plot.moving_share(result, ax=figure.add_subplot(), title="Share of vehicles that are moving")
     yield figure

@@ -10,7 +10,6 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +19,7 @@ from .. import plot
 from .._core.chain import STEADY
 from .._utils.errors import InputError, listing, many, message_of, require
 from .._utils.files import check_target, folder_beside, replacing
+from .._utils.signatures import did_you_mean
 from .._utils.values import whole
 from ..bridge._graph import Scan
 from ..bridge._observations import Sum
@@ -292,11 +292,8 @@ def _selected_place(args: Namespace, scan: Scan) -> Sum | None:
             or [scan.edges[i] for i, name in enumerate(streets) if text in name.split(" / ")]
         )
         if not (matches and text):
-            close = get_close_matches(text, set(streets), 1)
-            raise InputError(
-                f"--through: {text!r} is no street's name, no node, and no edge written as U,V.",
-                f" Did you mean {close[0]!r}?" if close else "",
-            )
+            fact = f"--through: {text!r} is no street's name, no node, and no edge written as U,V."
+            raise InputError(f"{fact}{did_you_mean(text, streets)}")
         places += matches
     return Sum(*dict.fromkeys(places))
 
@@ -414,7 +411,8 @@ def _writing(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"Cannot write {path}: ", message_of(error)) from error
+        message = message_of(error)
+        raise InputError(f"Cannot write {path}: {message.fact}", *message.advice) from error
     except OSError as error:
         raise OSError(f"Cannot write {path}: {error.strerror or error}") from error
 

@@ -7,44 +7,44 @@ import pytest
 from nx_bridges import InputError
 from nx_bridges._cli.arguments import parser
 from nx_bridges._cli.flags import Wording
-from nx_bridges._utils.errors import Advice, Argument, Message
+from nx_bridges._utils.errors import Advice, arg
 
 
 def worded(*parts, command="solve"):
     flags = parser().parse_args([command, "net", "counts"]).flags
-    return Wording(flags).describe(InputError(Message(*parts)))
+    return Wording(flags).describe(InputError(*parts))
 
 
 @pytest.mark.parametrize(
-    ("argument", "option", "parsed"),
+    ("name", "value", "option", "parsed"),
     [
-        (Argument("dead_ends", "park"), "--dead-ends park", "park"),
-        (Argument("step", 0), "--at-step 0", 0),
-        (Argument("weight", None), "--weight none", None),
-        (Argument("weight", "it's $5"), "--weight 'it'\"'\"'s $5'", "it's $5"),
-        (Argument("normalize", False), "--no-normalize", False),
-        (Argument("street_parking", False), "--no-street-parking", False),
-        (Argument("open_boundary", True), "--open-boundary", True),
-        (Argument("complete", [0, 9]), "--complete 0,9", [0, 9]),
-        (Argument("decimal", "."), '--decimal "."', "."),
-        (Argument("columns", {"count": "A (b)"}), '--column count="A (b)"', {"count": ["A (b)"]}),
+        ("dead_ends", "park", "--dead-ends park", "park"),
+        ("step", 0, "--at-step 0", 0),
+        ("weight", None, "--weight none", None),
+        ("weight", "it's $5", "--weight 'it'\"'\"'s $5'", "it's $5"),
+        ("normalize", False, "--no-normalize", False),
+        ("street_parking", False, "--no-street-parking", False),
+        ("open_boundary", True, "--open-boundary", True),
+        ("complete", [0, 9], "--complete 0,9", [0, 9]),
+        ("decimal", ".", '--decimal "."', "."),
+        ("columns", {"count": "A (b)"}, '--column count="A (b)"', {"count": ["A (b)"]}),
     ],
-    ids=str,
 )
-def test_an_argument_becomes_an_option_that_gives_it(argument, option, parsed):
-    assert worded(argument) == option
+def test_an_argument_becomes_an_option_that_gives_it(name, value, option, parsed):
+    assert worded(arg(name, value)) == option
     args = parser().parse_args(["solve", "net", "counts", *shlex.split(option)])
-    assert getattr(args, argument.name) == parsed
+    assert getattr(args, name) == parsed
 
 
 def test_advice_needs_its_options():
-    steps, python = Advice("Raise ", Argument("steps"), "."), Advice("See .result.", key="python")
+    steps = f"Raise {arg('steps')}."
+    python = Advice("See .result.", key="python")
     assert worded("Too far.", steps, python) == "Too far. Raise --steps."
     assert worded("Too far.", steps, python, command="traffic") == "Too far."
 
 
 def test_the_step_of_the_road_prior():
-    advice = Advice("Use ", Argument("step", 2), ".", key="road_step")
+    advice = Advice(f"Use {arg('step', 2)}.", key="road_step")
     assert worded("Short.", advice) == "Short. Use --road 2."
     assert worded("Short.", advice, command="traffic") == "Short."
 
