@@ -46,8 +46,7 @@ from ..io._tidy import (
     graph_labels,
 )
 from ..plot._canvas import Canvas, is_from_osm
-from ..plot._network import DrawnGraph
-from ..plot._overlays import MOST_FRAMES, read_overlay
+from ..plot._overlays import MOST_FRAMES, DrawnGraph, read_overlay
 from ..plot._page import check_basemap, most_periods, to_html
 from . import flags as options
 

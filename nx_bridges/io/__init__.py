@@ -1,10 +1,10 @@
 """Read networks and tables of counts from files, and write results as tables.
 
 Networks
-    `_networks` has `read_network`, which picks the reader for a file. `_street_layer` makes a
-    street graph of a GIS layer of lines, and `_gmns` of a planning model's CSV tables. `_tntp`
-    reads the networks and trips of Transportation Networks for Research. `_graph_files` reads and
-    writes GraphML, GEXF and node-link JSON.
+    `_networks` has `read_network`, which picks the reader for a file, and reads a planning model's
+    CSV tables itself. `_street_layer` makes a street graph of a GIS layer of lines. `_tntp` reads
+    the networks and trips of Transportation Networks for Research. `_graph_files` reads and writes
+    GraphML, GEXF and node-link JSON.
 Tables of counts
     `_counts` turns them into observations, in stages that its own docstring lists.
 Tables of results

@@ -4,7 +4,7 @@
 
 1. The layer's fields are read as OpenStreetMap's tags: class, one-way rule, speed, lanes and name.
 2. The lines become links between nodes. They join where they share a vertex, or by node ids.
-3. Each link becomes an edge for each direction in which it is open. `_gmns` shares this step.
+3. Each link becomes an edge for each direction in which it is open. GMNS tables share this step.
 """
 
 import math
@@ -17,11 +17,10 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
-from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from .._core.arrays import Bools, Floats, Ints
+from .._core.arrays import Bools, Floats, Ints, incidence, runs
 from .._utils.errors import InputError, arg, brief, listing, many, no_effect, passing, require, warn
 from .._utils.files import cleaned, is_missing, plain
 from .._utils.signatures import did_you_mean
@@ -80,10 +79,10 @@ class Link(NamedTuple):
 
 
 def read_street_layer(
-    source: Any, columns: Any, tolerance: float | None, speed_unit: str | None, **opening: Any
+    source: Any, layer: GisLayer, columns: Any, tolerance: float | None, speed_unit: str | None
 ) -> nx.MultiDiGraph:
-    """Return the street graph of a layer. The arguments are those of `read_network`."""
-    layer = _only_lines(read_layer(source, shapes=("Line",), **opening))
+    """Return the street graph of the `layer` in `source`. The rest is as for `read_network`."""
+    layer = _only_lines(layer)
     frame = layer.frame
     rows = _rows(frame)
     labels = frame.index.tolist()
@@ -325,7 +324,7 @@ def _places(points: Floats, line: Ints, along: Floats, tolerance: float) -> Ints
     is_nearest = np.zeros(pairs.shape, dtype=bool)
     is_nearest.flat[firsts] = True
     joined = pairs[is_nearest.all(axis=1)]
-    joins = coo_array((np.ones(len(joined)), joined.T), shape=(len(points),) * 2)
+    joins = incidence(joined[:, 0], joined[:, 1], (len(points), len(points)))
     return connected_components(joins, directed=False)[1].astype(np.intp)
 
 
@@ -345,8 +344,7 @@ def _lines_between(points: Floats, first: Ints, last: Ints) -> Any:
     """Return a line through the points from each `first` position to its `last`, inclusive."""
     sizes = last - first + 1
     line = np.repeat(np.arange(len(sizes)), sizes)
-    within_line = np.arange(len(line)) - (np.cumsum(sizes) - sizes)[line]
-    return require("shapely", "gis").linestrings(points[first[line] + within_line], indices=line)
+    return require("shapely", "gis").linestrings(points[runs(first, sizes)], indices=line)
 
 
 def _warn_of_touching_ends(

@@ -4,11 +4,10 @@ Drawing needs the ``plot`` extra and `to_html` the ``map`` extra, but importing 
 `to_html` is also at the top level. No module here knows a class of result: each reads the `View` of
 ``bridge/_view.py``.
 
-Read `_maps` first. Its functions take a graph and a result through the next three modules.
+Read `_maps` first. Its functions take a graph and a result through the next two modules.
 
 - `_maps`: `flow_map`, `count_map`, `difference_map`, `panels` and `animate`.
-- `_network`: the graph as points and lines.
-- `_overlays`: the result's numbers, matched to those.
+- `_overlays`: the graph as points and lines, and the result's numbers matched to those.
 - `_canvas`: widths, colours, names and legends, on matplotlib's axes.
 - `_arrows`: the artist that draws an edge's two directions side by side.
 - `_charts`: `fit_plot`, `moving_share` and `profile`.

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.artist import allow_rasterization
 from matplotlib.collections import LineCollection, PolyCollection
 
-from .._core.arrays import Bools, Floats, ratio
-from ..roads._geometry import Lines
+from .._core.arrays import Bools, Floats
+from ..roads._geometry import Lines, interpolated, unit_vectors
 
 _SHORTEST_ARROW = 16.0
 """The length in points that an arrow needs. Where most edges are shorter, as in a whole city, the
@@ -96,7 +96,7 @@ class Arrows(LineCollection):
         both = after + np.roll(after, 1, axis=0)
         size = np.hypot(*both.T)[:, None]
         corner = (after.any(axis=1) & np.roll(after.any(axis=1), 1))[:, None]
-        mitre = _unit(both) * np.where(corner, 2 / np.maximum(size, 1.4), 1)
+        mitre = unit_vectors(both) * np.where(corner, 2 / np.maximum(size, 1.4), 1)
         line = centre + mitre * (self._gap + widths / 2)[owner, None]
 
         # Measure along the lines where each one starts, meets its head, and stops.
@@ -112,21 +112,15 @@ class Arrows(LineCollection):
         headed = (head > 0.7 * widths) & long & (long.mean() > 0.25)
         neck = stop - head * headed
 
-        def point_at(distance: Floats) -> Floats:
-            return np.column_stack([np.interp(distance, along, column) for column in line.T])
-
         # Half a head is a triangle: one side continues the line's inner edge, and a barb juts out.
-        base, tip = point_at(neck[headed]), point_at(stop[headed])
+        base = interpolated(neck[headed], along, line)
+        tip = interpolated(stop[headed], along, line)
         width = widths[headed, None]
         outward = self._outward(tip - base)
         inner = outward * width / 2
         barb = outward * (1.7 + 0.95 * width)
         heads = np.stack([base - inner, tip - inner, base + barb], axis=1)
-        return point_at(np.clip(along, start[owner], neck[owner])), heads, headed
+        return interpolated(np.clip(along, start[owner], neck[owner]), along, line), heads, headed
 
     def _outward(self, direction: Floats) -> Floats:
-        return _unit(direction)[:, ::-1] * (self._side, -self._side)
-
-
-def _unit(vectors: Floats) -> Floats:
-    return ratio(vectors, np.hypot(*vectors.T)[:, None])
+        return unit_vectors(direction)[:, ::-1] * (self._side, -self._side)

@@ -16,8 +16,7 @@ from .._utils.errors import InputError, arg, brief, require
 from .._utils.values import choice, number
 from ..bridge._graph import Scan
 from ..roads._geometry import SET_CRS
-from ._network import MOST_TO_TELL_APART, DrawnGraph
-from ._overlays import ALL_COLOR, Overlay
+from ._overlays import ALL_COLOR, MOST_TO_TELL_APART, DrawnGraph, Overlay
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +37,6 @@ _LARGE = 300
 """From this many edges on, a picture needs a larger page."""
 _MOST_COVER = 0.1
 """The share of the square around a map that its lines may cover. More would be a blot."""
-_STYLE = "pos, vmax, max_width, color, side, labels, title, legend, marks, scale_bar and credit"
 _HAIRLINE = 0.35
 """The thinnest line, in points, that a screen still shows."""
 _DISC = 3.5
@@ -128,42 +126,40 @@ class _Label(NamedTuple):
     inside: bool
 
 
-class Canvas:
-    """A graph with the style that `flow_map` documents. All that it draws is on one scale."""
+class _Style(NamedTuple):
+    """The keywords that every map takes, which `flow_map` documents."""
 
-    def __init__(
-        self,
-        G: Any,
-        *,
-        pos: Any = None,
-        vmax: float | None = None,
-        max_width: float | None = None,
-        color: Any = None,
-        side: str = "right",
-        labels: bool | None = None,
-        title: str | None = None,
-        legend: bool | str = True,
-        marks: bool = True,
-        scale_bar: bool | None = None,
-        credit: bool | str = False,
-        **unknown: Any,
-    ) -> None:
-        if unknown:
-            raise InputError(f"Unknown keyword {min(unknown)!r}: a map's style is set by {_STYLE}.")
+    pos: Any = None
+    vmax: float | None = None
+    max_width: float | None = None
+    color: Any = None
+    side: str = "right"
+    labels: bool | None = None
+    title: str | None = None
+    legend: bool | str = True
+    marks: bool = True
+    scale_bar: bool | None = None
+    credit: bool | str = False
+
+
+class Canvas:
+    """A graph with a style. All that it draws is on one scale."""
+
+    def __init__(self, G: Any, **keywords: Any) -> None:
+        if unknown := keywords.keys() - _Style._fields:
+            known = ", ".join(_Style._fields)
+            raise InputError(f"Unknown keyword {min(unknown)!r}: a map's style is set by {known}.")
+        self.style = style = _Style(**keywords)
         colors = matplotlib("colors")  # If the extra is missing, that is the first thing to say.
-        if color is not None and not colors.is_color_like(color):
+        if (color := style.color) is not None and not colors.is_color_like(color):
             raise InputError(f"{arg('color')} must be a matplotlib colour, not {brief(color)}.")
-        self._color = color
-        self._labels = None if labels is None else choice(labels, "labels", (True, False))
-        self._vmax = _above_zero(vmax, "vmax")
-        self._width = _above_zero(max_width, "max_width")
-        self._marks = choice(marks, "marks", (True, False))
-        self._legend = legend
-        self._scale_bar = scale_bar
-        self._credit = credit_line(credit)
-        self.title = title
-        self.network = DrawnGraph(G, pos, side)
-        if scale_bar and self.network.metres is None:
+        if style.labels is not None:
+            choice(style.labels, "labels", (True, False))
+        choice(style.marks, "marks", (True, False))
+        self._vmax = _above_zero(style.vmax, "vmax")
+        self._width = _above_zero(style.max_width, "max_width")
+        self.network = DrawnGraph(G, style.pos, style.side)
+        if style.scale_bar and self.network.metres is None:
             raise InputError("A scale bar needs coordinates in a known unit.", SET_CRS)
         self.is_large = len(self.network.sizes) >= _LARGE
 
@@ -198,8 +194,8 @@ class Canvas:
         nodes = network.scan.nodes
         are_distinct = len(nodes) <= (_MOST_NAMES if network.is_map else MOST_TO_TELL_APART)
         self._font = float(np.clip(spacing / 7, 5.5, 9))
-        if self._labels is not None:
-            self._name_count = len(nodes) if self._labels else 0
+        if self.style.labels is not None:
+            self._name_count = len(nodes) if self.style.labels else 0
         elif len(nodes) <= _MOST_NAMES and spacing > _ROOM_FOR_NAMES:
             self._name_count = len(nodes)
         else:
@@ -285,7 +281,7 @@ class Canvas:
         """Return each kind of mark that an overlay has, and how it is drawn."""
         looks = {}
         for kind, points in overlay.marks.items():
-            if self._marks and len(points):
+            if self.style.marks and len(points):
                 marker, size, fill, rim = _MARKS[kind]
                 size *= 0.65 if len(points) > _MANY else 1.0
                 colors = {"mfc": fill, "mec": rim, "mew": size / 7}
@@ -324,46 +320,39 @@ class Canvas:
 
     def legend(self, owner: Any, overlay: Overlay, grey: bool = False, **place: Any) -> None:
         """Explain the scale, in `grey` where it stands for several colours."""
-        if self._legend:
-            unit = self._legend if isinstance(self._legend, str) else overlay.unit
+        if legend := self.style.legend:
+            unit = legend if isinstance(legend, str) else overlay.unit
             unit += " (sums shared out)" if overlay.has_sums else ""
             line = matplotlib("lines").Line2D
             tone = self._tone(INK if grey else overlay.color)
             marks = [(line([], [], **look), kind) for kind, look in self._looks(overlay).items()]
             self._scale.legend(owner, unit, tone, marks, **place)
 
-    def scale_bar(self, ax: "Axes", overlay: Overlay) -> None:
-        """Draw a bar of a round length, up to a fifth of the map's width, in the lower left."""
+    def corners(self, ax: "Axes", overlay: Overlay) -> None:
+        """Print the credit for the map's data in the lower right, and a scale bar in the left."""
+        if credit := credit_line(self.style.credit):
+            corner: Any = {"ha": "right", "va": "bottom", "transform": ax.transAxes, "zorder": 5}
+            ax.text(1, 0, credit, fontsize=7, color="#555555", bbox=_BACKING, **corner, **PLAIN)
         metres = self.network.metres
-        is_wanted = overlay.is_traffic if self._scale_bar is None else self._scale_bar
-        if not (is_wanted and metres):
+        has_bar = overlay.is_traffic if self.style.scale_bar is None else self.style.scale_bar
+        if not (has_bar and metres):
             return
-        fifth = self.network.extent[0] * metres / 5
+        fifth = self.network.extent[0] * metres / 5  # The bar has a round length, up to this.
         length = max(value for value in _ladder(fifth) if value <= fifth)
         label = f"{length / 1000:,g} km" if length >= 1000 else f"{length:g} m"
         bar = require("mpl_toolkits.axes_grid1.anchored_artists", "plot").AnchoredSizeBar
-        style = {"frameon": False, "color": INK, "label_top": True, "fontproperties": {"size": 8}}
-        ax.add_artist(bar(ax.transData, length / metres, label, "lower left", **style))
+        look = {"frameon": False, "color": INK, "label_top": True, "fontproperties": {"size": 8}}
+        ax.add_artist(bar(ax.transData, length / metres, label, "lower left", **look))
 
-    def credit(self, ax: "Axes") -> None:
-        """Print the credit for the map's data in the lower right corner."""
-        if self._credit:
-            corner: Any = {"ha": "right", "va": "bottom", "transform": ax.transAxes, "zorder": 5}
-            look: Any = {"fontsize": 7, "color": "#555555", "bbox": _BACKING}
-            ax.text(1, 0, self._credit, **look, **corner, **PLAIN)
-
-    def map(self, ax: "Axes", overlay: Overlay) -> list[Any]:
-        """Draw a whole map on the scale that `fit` chose, and return what `draw` does."""
+    def prepare(self, ax: "Axes", overlays: list[Overlay]) -> None:
+        """Draw all of a single map that stays the same from one of these overlays to the next."""
+        self.fit(ax, overlays)
         self.background(ax)
-        self.legend(ax, overlay, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=0.2)
-        self.credit(ax)
-        self.scale_bar(ax, overlay)
-        if title := overlay.title if self.title is None else str(self.title):
-            ax.set_title(title, **PLAIN)
-        return self.draw(ax, overlay)
+        self.legend(ax, overlays[0], loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=0.2)
+        self.corners(ax, overlays[0])
 
     def _tone(self, default: str) -> Any:
-        return default if self._color is None else self._color
+        return default if self.style.color is None else self.style.color
 
 
 class _Scale:

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from itertools import cycle, product, repeat
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -348,22 +348,15 @@ def profile(
     return _finished(ax, title, first_names(called) + who)
 
 
-class _Point(NamedTuple):
-    """One moment of a profile. What is not known is NaN."""
-
-    flow: float
-    low: float
-    high: float
-    counted: float
-    is_shared: bool
-    """Whether a count also covers other edges, and had to be shared with them."""
-
-
 def _positions(view: View, edge: Any) -> Ints:
     return locate(places_of(edge), view.edge_position, "edge", "edge")
 
 
-def _point(view: View, edge: Any, t: int | None, commodity: Hashable) -> _Point:
+def _point(view: View, edge: Any, t: int | None, commodity: Hashable) -> list[float]:
+    """Return a moment's flow, interval and count, and whether other edges share in that count.
+
+    What is not known is NaN.
+    """
     edges = _positions(view, edge)
     flows = view.values("flow", t, commodity)
     bounds = view.interval(commodity)
@@ -388,4 +381,4 @@ def _point(view: View, edge: Any, t: int | None, commodity: Hashable) -> _Point:
     if commodity is None and np.isnan(counted):  # All may have been counted one kind at a time.
         counted = total(view.commodities.names)
     is_shared = not all(wanted.issuperset(count.edges) for count in counts)
-    return _Point(flows[edges].sum(), low, high, counted, is_shared)
+    return [flows[edges].sum(), low, high, counted, is_shared]

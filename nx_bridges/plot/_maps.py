@@ -1,7 +1,6 @@
 """Maps of flows, counts and differences: one at a time, side by side, or as an animation."""
 
 import math
-import os
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._utils.errors import InputError, arg, brief, require
-from .._utils.files import check_target, replacing
+from .._utils.files import FilePath, as_path, check_target, replacing
 from .._utils.signatures import plain_signature
 from .._utils.values import number, whole
 from ..bridge._simulation import prior_flows
@@ -20,11 +19,11 @@ from ..bridge._view import View, view_of
 from ._canvas import PLAIN, Canvas, axes_for, matplotlib
 from ._overlays import (
     Overlay,
-    Timeline,
     check_comparable,
     chosen_commodities,
     no_steps,
     read_overlay,
+    read_timeline,
 )
 
 if TYPE_CHECKING:
@@ -247,8 +246,10 @@ def difference_map(
 
 def _show(canvas: Canvas, overlay: Overlay, ax: "Axes | None") -> "Axes":
     ax = axes_for(ax, canvas.page())
-    canvas.fit(ax, [overlay])
-    canvas.map(ax, overlay)
+    canvas.prepare(ax, [overlay])
+    if title := overlay.title if canvas.style.title is None else str(canvas.style.title):
+        ax.set_title(title, **PLAIN)
+    canvas.draw(ax, overlay)
     return ax
 
 
@@ -301,17 +302,17 @@ def panels(
     >>> axes[1, 1].get_title()
     'bus, step 2'
     """
-    timeline = Timeline(result, quantity)
-    names = chosen_commodities(timeline.view, commodities, _MOST_COMMODITIES)
-    moments = timeline.moments(steps, 4 if len(names) > 1 else 6)
-    count = len(moments)
+    view = view_of(result, periods=True, series=True)
+    names = chosen_commodities(view, commodities, _MOST_COMMODITIES)
     if columns is not None:
         columns = whole(columns, "columns", 1)
     canvas = Canvas(G, **style)
-    overlays = [timeline.overlay(canvas.network, moment, k) for k in names for moment in moments]
+    most = 4 if len(names) > 1 else 6
+    overlays = read_timeline(canvas.network, view, quantity, steps, names, most)
+    count = len(overlays) // len(names)
     if axes is not None:
         grid = _given_axes(axes, len(names), count)
-    elif count == 1 and timeline.view.is_steady:  # With no steps, the commodities fill the row.
+    elif count == 1 and view.is_steady:  # With no steps, the commodities fill the row.
         grid = _new_axes(canvas, 1, len(names), columns).T
     else:
         grid = _new_axes(canvas, len(names), count, columns)
@@ -322,16 +323,15 @@ def panels(
         canvas.background(ax)
         canvas.draw(ax, overlay)
         ax.set_title(overlay.title, fontsize=10, **PLAIN)
-    canvas.credit(last)
-    canvas.scale_bar(last, overlays[0])
+    canvas.corners(last, overlays[0])
     figure = first.figure
     grey = len(names) > 1
     if set(figure.axes) != set(grid.flat):
         canvas.legend(last, overlays[0], grey, loc="upper center", bbox_to_anchor=(0.5, 0))
     else:
         canvas.legend(figure, overlays[0], grey, loc="outside lower center")
-    if canvas.title:
-        figure.suptitle(str(canvas.title), **PLAIN)
+    if canvas.style.title:
+        figure.suptitle(str(canvas.style.title), **PLAIN)
     return grid
 
 
@@ -345,12 +345,10 @@ def _new_axes(canvas: Canvas, commodities: int, steps: int, columns: int | None)
     figure = matplotlib("pyplot").figure(figsize=size, layout="compressed")
     figure.get_layout_engine().set(h_pad=0.1)  # This keeps the top titles off the edge.
     cells = figure.add_gridspec(rows * commodities, columns)
-    return np.array(
-        [
-            [figure.add_subplot(cells[k * rows * columns + i]) for i in range(steps)]
-            for k in range(commodities)
-        ]
-    )
+    grid = np.empty((commodities, steps), dtype=object)
+    for k, i in np.ndindex(commodities, steps):
+        grid[k, i] = figure.add_subplot(cells[k * rows * columns + i])
+    return grid
 
 
 def _given_axes(axes: Any, commodities: int, steps: int) -> NDArray[Any]:
@@ -369,7 +367,7 @@ def _given_axes(axes: Any, commodities: int, steps: int) -> NDArray[Any]:
 def animate(
     G: nx.Graph | Sequence[nx.Graph],
     result: Any,
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     commodity: Hashable = None,
     quantity: str | None = None,
@@ -415,15 +413,17 @@ def animate(
     ...     nxb.plot.animate(G, result, f"{folder}/ring.gif").name
     'ring.gif'
     """
-    target = _gif_path(path)
+    target = as_path(path, "The path of a .gif")
+    if target.suffix.lower() != ".gif":
+        raise InputError(f"An animation needs a file name that ends in .gif, not {brief(path)}.")
+    check_target(target)
     fps = _between(fps, "fps", 0.01, 50)
     dpi = _between(dpi, "dpi", 10, 600)
-    timeline = Timeline(result, quantity)
-    if timeline.view.is_steady and not timeline.view.periods:
+    view = view_of(result, periods=True, series=True)
+    if view.is_steady and not view.periods:
         raise no_steps("animate")
-    moments = timeline.moments(steps)
     canvas = Canvas(G, **style)
-    overlays = [timeline.overlay(canvas.network, moment, commodity) for moment in moments]
+    overlays = read_timeline(canvas.network, view, quantity, steps, [commodity])
     frames = _frames(canvas, overlays, dpi)
     with replacing(target) as draft:
         next(frames).save(draft, save_all=True, append_images=frames, duration=1000 / fps, loop=0)
@@ -436,24 +436,16 @@ def _frames(canvas: Canvas, overlays: list[Overlay], dpi: float) -> Iterator[Any
     surface = matplotlib("backends.backend_agg").FigureCanvasAgg(figure)
     image = require("PIL.Image", "plot")
     ax = figure.add_subplot()
-    canvas.fit(ax, overlays)
-    artists = canvas.map(ax, overlays[0])
+    canvas.prepare(ax, overlays)
+    heading = f"{canvas.style.title}\n" if canvas.style.title else ""
     for overlay in overlays:
-        for artist in artists:
-            artist.remove()
         artists = canvas.draw(ax, overlay)
-        ax.set_title(f"{canvas.title}\n{overlay.title}" if canvas.title else overlay.title, **PLAIN)
+        ax.set_title(heading + overlay.title, **PLAIN)
         surface.draw()
         figure.set_layout_engine("none")  # The map stays where the first frame put it.
         yield image.fromarray(np.asarray(surface.buffer_rgba())).convert("RGB")
-
-
-def _gif_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() != ".gif":
-        raise InputError(f"An animation needs a file name that ends in .gif, not {brief(path)}.")
-    target = Path(path).expanduser()
-    check_target(target)
-    return target
+        for artist in artists:
+            artist.remove()
 
 
 def _between(value: Any, place: str, least: float, most: float) -> float:

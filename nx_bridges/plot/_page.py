@@ -25,8 +25,7 @@ from ..bridge._view import Measurement, View, view_of
 from ..io._tidy import graph_labels
 from ..roads._geometry import DEGREES, SET_CRS, read_crs, transform
 from ._canvas import OSM_CREDIT, RAMP, credit_line, is_from_osm
-from ._network import MOST_TO_TELL_APART, DrawnGraph
-from ._overlays import read_overlay
+from ._overlays import MOST_TO_TELL_APART, DrawnGraph, read_overlay
 
 _MOST_FLOWS = 3_000_000
 """The edges, times the periods, times the views. With its interval a flow takes some 15 bytes, so

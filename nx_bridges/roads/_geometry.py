@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Bools, Floats, Ints, ratio
+from .._core.arrays import Bools, Floats, Ints, ratio, runs
 from .._utils.errors import Advice, InputError, arg, brief, listing, require
 from .._utils.files import is_missing
 from .._utils.values import is_list, plain, unquoted
@@ -200,6 +200,16 @@ def checked_unit(kind: str, name: Any) -> str:
 # Lines
 
 
+def interpolated(distances: Any, along: Floats, points: Floats) -> Floats:
+    """Return the points at these distances on a line whose own `points` are so far `along` it."""
+    return np.column_stack([np.interp(distances, along, axis) for axis in points.T])
+
+
+def unit_vectors(vectors: Floats) -> Floats:
+    """Return the vectors with a length of 1. A zero vector stays zero."""
+    return ratio(vectors, np.hypot(*vectors.T)[:, None])
+
+
 class Lines:
     """Polylines, one after the other. Line i has `sizes[i]` of the `points`, `first` to `last`."""
 
@@ -215,8 +225,7 @@ class Lines:
     def only(self, chosen: Ints) -> "Lines":
         """Return the lines at these positions."""
         sizes = self.sizes[chosen]
-        shift = np.repeat(self.first[chosen] - (np.cumsum(sizes) - sizes), sizes)
-        return Lines(self.points[shift + np.arange(sizes.sum())], sizes)
+        return Lines(self.points[runs(self.first[chosen], sizes)], sizes)
 
     def turn_round(self, backwards: Bools) -> None:
         """Reverse the lines that are marked."""
@@ -360,9 +369,8 @@ class Shapes(Lines):
         if not math.isnan(self.scale) or len(self.unplaced) == len(self.sizes):
             return self.lengths()
         drawn = self.drawn()
-        if self.crs is not None:
-            return drawn * math.nan
-        if on_globe(self.points) and np.nanmax(abs(self.points)) > 2 and np.nanmedian(drawn) < 0.2:
+        is_place = self.crs is None and on_globe(self.points) and np.nanmax(abs(self.points)) > 2
+        if is_place and np.nanmedian(drawn) < 0.2:
             return self._lengths(on_sphere(np.diff(self.points, axis=0), self.points[1:, 1]))
         return drawn * math.nan
 
@@ -388,11 +396,9 @@ class Shapes(Lines):
         reach = np.minimum(_REACH, (end - begin) / 4)
 
         def chord(a: Floats, b: Floats) -> Floats:
-            vectors = np.column_stack(
-                [np.interp(b, along, axis) - np.interp(a, along, axis) for axis in path.T]
-            )
+            vectors = interpolated(b, along, path) - interpolated(a, along, path)
             # An edge of no length, but for rounding, has no direction.
-            return ratio(vectors, np.hypot(*vectors.T)[:, None]) * (reach > 1e-6)[:, None]
+            return unit_vectors(vectors) * (reach > 1e-6)[:, None]
 
         return chord(begin, begin + reach), chord(end - reach, end)
 
