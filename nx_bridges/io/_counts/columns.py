@@ -194,7 +194,7 @@ def _give_roles(table: Table, graph: GraphIds | None) -> list[int]:
     for role, positions in columns_of.items():
         if len(positions) > 1:
             twins = listing(table.titles(positions))
-            raise table.header_error(f"the columns {twins} each give the {role}. Keep one.")
+            raise table.header_error(f"the columns {twins} each give the {role}.", "Keep one.")
         table.roles[role] = positions[0]
     table.ignored = [i for name in several(options.ignore) for i in _called(table.names, name)]
     taken = {*table.roles.values(), *table.timed, *listed, *table.ignored}
@@ -483,8 +483,8 @@ def _check_units(table: Table) -> None:
             is_wrong = role in ("count", "sd") and is_odd
         if is_wrong and role not in options.renamed:
             unit = "steps" if role in words.STEPS else "numbers of agents"
-            advice = as_role(role, name, "only if its numbers are already in that unit")
-            raise table.header_error(f"the column {name!r} must hold {unit}. Convert it.", advice)
+            advice = f"Convert it, or pass {arg('columns', {role: name})} if it already does."
+            raise table.header_error(f"the column {name!r} must hold {unit}.", advice)
 
 
 def _check_rows(table: Table) -> None:

@@ -65,7 +65,7 @@ class Ids:
         is_float = isinstance(cell, float | np.floating)
         # From this size on, a float cannot tell one whole number from the next.
         if is_float and abs(cell) >= 2 / float(np.finfo(type(cell)).eps):
-            raise InputError(f"the {self._kind} {cell:.17g} is too large for a float. {_LOST}")
+            raise InputError(f"the {self._kind} {cell:.17g} is too large for a float.", _LOST)
         if isinstance(cell, Hashable) and cell in self._ids:
             return [self._ids[cell]]
         if is_float and cell.is_integer():
@@ -79,7 +79,7 @@ class Ids:
         for value in values:
             rounded = re.search(r"\d[.,]0$|[eE]", text) and abs(value) >= 2**53
             if rounded or int(value.as_tuple().exponent) > 0:
-                raise InputError(f"the {self._kind} {brief(text)} has lost digits. {_LOST}")
+                raise InputError(f"the {self._kind} {brief(text)} has lost digits.", _LOST)
         forms = {_loose(text), *(int(value) for value in values if value == int(value))}
         return [item for form in forms for item in self._by_value.get(form, [])]
 
@@ -89,7 +89,8 @@ class Ids:
         if len(matches) > 1:
             raise InputError(
                 f"the {self._kind} {brief(cell)} is ambiguous: it may be any of "
-                f"{listing(sorted(matches, key=repr))}. Write the id as text, exactly as it is."
+                f"{listing(sorted(matches, key=repr))}.",
+                "Write the id as text, exactly as it is.",
             )
         if not matches:
             near = [item for item in self._ids if str(item).casefold() == str(cell).casefold()]
@@ -156,8 +157,9 @@ class GraphIds:
         if given not in (["u", "v"], ["u", "v", "w"]):
             has = f"has {' and '.join(given)}" if given else "names no place"
             raise InputError(
-                f"this row {has}. Give either a node, or both u and v. "
-                "Delete it if it holds totals, units or a note."
+                f"this row {has}.",
+                "Give either a node, or both u and v.",
+                "Delete the row if it holds totals, units or a note.",
             )
         if series.direction == "BA" and "ba" in self._options.renamed:
             return Placement(self._edge(cells["v"], cells["u"], cells.get("key")))
@@ -185,7 +187,8 @@ class GraphIds:
         if not is_missing(key):
             raise InputError(f"no edge {name} has the key {brief(key)}. The keys are {known}.")
         if len(parallel) > 1:
-            raise InputError(f"there are {len(parallel)} edges {name}. Give the {column}: {known}.")
+            fact = f"there are {len(parallel)} edges {name}, with the keys {known}."
+            raise InputError(fact, f"Say which in the {column} column.")
         return parallel[0]
 
     # Ids that the edges carry
@@ -254,7 +257,8 @@ class GraphIds:
             raise InputError(f"{stated}, which does not choose among {listing(edges, 2)}.")
         if not chosen:
             raise InputError(
-                f"{stated}, which is against {brief(edges[0])}. Give u and v in travel order.",
+                f"{stated}, which is against {brief(edges[0])}.",
+                "Give u and v in travel order.",
                 as_role("heading", None, "if they are in that order already"),
             )
         return Placement(chosen[0], further=tuple(chosen[1:]), doubt=doubt)
@@ -304,4 +308,4 @@ def check_spelling(table: Table, role: str, cell: Any) -> None:
         )
     if table.kind == "xlsx" and isinstance(cell, int | float) and abs(cell) >= 1e15:
         fact = f"the {role} {cell} is stored as a number, of which a spreadsheet keeps 15 digits."
-        raise InputError(f"{fact} Save the ids as text, from the original data.")
+        raise InputError(fact, "Save the ids as text, from the original data.")

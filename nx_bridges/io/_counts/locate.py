@@ -153,7 +153,7 @@ def _lone_direction(placement: Placement) -> Placement:
     """Place a site's only labelled direction, which is possible on a one-way street alone."""
     if placement.two_way and not placement.divided:
         raise InputError(
-            "only one direction of a two-way street is counted, and nothing says which. "
+            "only one direction of a two-way street is counted, and nothing says which.",
             "Give its heading, or a row for the other direction.",
             as_role("heading", None, "if each row counts both directions"),
         )
@@ -194,8 +194,8 @@ def _check_codes(table: Table) -> None:
     if cells and all(cell.lstrip("+-").isdecimal() and abs(int(cell)) < 10 for cell in cells):
         name = table.title(column)
         raise table.error(
-            f"the directions {listing(cells, quote=False)} look like codes. Give degrees or "
-            "compass points in a column called heading.",
+            f"the directions {listing(cells, quote=False)} look like codes.",
+            "Give degrees or compass points in a column called heading.",
             as_role("direction", name, "if each site has a row for each of its two directions"),
             as_role("heading", None, "if each row counts both directions"),
         )

@@ -25,6 +25,7 @@ _MERGE_THEM = (
     f"Pass {arg('duplicates', 'sum')} if they are separate lanes or directions, "
     f"or {arg('duplicates', 'mean')} if they saw the same traffic."
 )
+_MEND_THEM = "Add them up if they are parts of one count, or delete one."
 
 
 def merge(counts: Counts, duplicates: str) -> Counts:
@@ -73,7 +74,7 @@ def _combined(counts: Counts, groups: Groups, duplicates: str) -> Counts:
     with_sd = groups.total(counts.is_observed & ~np.isnan(counts.sd))
     if (lacks_an_sd := is_known & (with_sd > 0) & (with_sd < observed)).any():
         rows = counts.row_names(groups.group == np.argmax(lacks_an_sd))
-        raise InputError(f"The counts of {rows} share an edge. Give all or none an sd.")
+        raise InputError(f"The counts of {rows} share an edge.", "Give all or none an sd.")
     merged = counts.added_up(groups, divisor=np.maximum(observed, 1) if duplicates == "mean" else 1)
     merged.value[~is_known] = merged.sd[~is_known] = np.nan
     return merged
@@ -190,13 +191,10 @@ def _duplicate(counts: Counts, groups: Groups, differing: _Differing, group: Any
     table = series.table
     rows = counts.row[repeats].tolist()
     columns = [i for (t, i), differs in differing.items() if differs[group] and i not in t.ignored]
+    cause = f" They differ in {listing(table.titles(columns))}." if columns else ""
+    remedies: list[Remedy] = [_MERGE_THEM if table.by_coordinates else _MEND_THEM]
     if columns:
-        cause = f" They differ in {listing(table.titles(columns))}."
         remedies = _telling_apart(table, rows, columns)
-    elif table.by_coordinates:
-        cause, remedies = "", [_MERGE_THEM]
-    else:
-        cause, remedies = " Add them up if they are parts of one count, or delete one.", []
     place = brief(series.place)
     if table.by_coordinates and all(counts.series[i].table is table for i in repeats):
         fact = f"the counts of {table.row_names(rows)} all fall on edge {place}.{cause}"

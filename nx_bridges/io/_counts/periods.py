@@ -149,7 +149,7 @@ def _past_midnight(counts: Counts, evening: float) -> Counts:
     days = {when.day for when in timed}
     if len(days) > 1 and not all(map(ordinal, days)):
         unknown = f"the order of {listing(sorted(days))} is unknown"
-        raise InputError(f"The period passes midnight, but {unknown}. End it at 24:00.")
+        raise InputError(f"The period passes midnight, but {unknown}.", "End it at 24:00.")
     late = {}
     for day, start, stop in timed:
         if start is not None and start < evening:
@@ -186,7 +186,7 @@ def add_up(counts: Counts, period: Clock) -> Counts:
     if has_gap.any():
         problem = f"The counts at the place of {sums.row_names(has_gap)} do not cover {period}"
         if has_gap.all():
-            raise InputError(f"{problem}. Choose a period that they fill.")
+            raise InputError(f"{problem}.", "Choose a period that they fill.")
         warn(f"{problem}, so they are left out.")
     return sums.take(~has_gap)
 

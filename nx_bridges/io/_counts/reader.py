@@ -303,8 +303,8 @@ class CountReader:
             kind, complete = kinds[i]
             if complete and not is_snapshot[i]:
                 raise counts.error(i, "only a snapshot can be complete, and this is an interval.")
-            if fact := _misfit(kind, bool(is_snapshot[i]), self._graph.on_edges):
-                raise counts.error(i, fact)
+            if misfit := _misfit(kind, bool(is_snapshot[i]), self._graph.on_edges):
+                raise counts.error(i, *misfit)
 
     def _without_rates(self, counts: Counts, steps: int | None) -> Counts:
         """Turn each rate into the count over its interval, if the seconds of that are known."""
@@ -367,19 +367,20 @@ class CountReader:
             yield Snapshot(step, values, counted.commodity, complete, sd)
 
 
-def _misfit(kind: str, is_snapshot: bool, on_edges: bool) -> str | None:
-    """Return why a kind of place cannot be counted in this way, or None if it can."""
+def _misfit(kind: str, is_snapshot: bool, on_edges: bool) -> tuple[str, str] | None:
+    """Return why a kind of place cannot be counted in this way, and the remedy, or else None."""
     edges = arg("agents", "edges")
     if kind == "turn" and not on_edges:
-        return f"u, v and w name a turn. Counting turns needs {edges}."
+        return "u, v and w name a turn.", f"Counting turns needs {edges}."
     if kind == "turn" and is_snapshot:
-        return "a turn is counted over an interval. Give start and stop, not a step."
+        return "a turn is counted over an interval.", "Give start and stop, not a step."
     if kind in ("node", "parked") and not is_snapshot:
-        return "an interval counts passages, which need an edge (u and v)."
+        return "an interval counts passages, which need an edge.", "Give u and v."
     if kind == "node" and on_edges:
-        return "this counts a node, but the agents are on edges. Give u and v."
+        return "this counts a node, but the agents are on edges.", "Give u and v."
     if kind == "edge" and is_snapshot and not on_edges:
-        return f"a step counts who is on the edge, which needs {edges}. Or give start and stop."
+        fact = "an edge with a step counts who is on it, but the agents are on nodes."
+        return fact, f"Pass {edges}, or for passages give start and stop."
     return None
 
 

@@ -114,7 +114,7 @@ def _truth(cell: Any) -> bool | None:
     if is_missing(cell):
         return None
     if (word := str(cell).lower()) not in words.YES | words.NO:
-        raise InputError(f"complete is {brief(cell)}. Write yes or no, or leave it empty.")
+        raise InputError(f"complete is {brief(cell)}.", "Write yes or no, or leave it empty.")
     return word in words.YES
 
 

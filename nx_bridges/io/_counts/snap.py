@@ -104,7 +104,7 @@ def _read_points(table: Table, row: int) -> tuple[_Point, ...]:
     if len(set(points)) == 1:
         return points[:1]
     if shape.geom_type != "LineString":
-        raise InputError(f"the geometry is a {shape.geom_type}. Give a point or a line.")
+        raise InputError(f"the geometry is a {shape.geom_type}.", "Give a point or a line.")
     return points
 
 
@@ -133,14 +133,15 @@ def read_site(series: Series) -> Site:
     if is_word:
         name = table.title(table.roles.get(table.direction_role, 0))
         raise InputError(
-            f"the heading is {brief(cell)}. Give degrees clockwise from north, or a compass "
-            "point. Leave it empty for a count of both directions.",
+            f"the heading is {brief(cell)}.",
+            "Give degrees clockwise from north, or a compass point. "
+            "Leave it empty for a count of both directions.",
             as_role("direction", name, "if each site has a row for each of its two directions"),
         )
     cell = cell.removesuffix("°") if isinstance(cell, str) else cell
     degrees = table.numbers.signed(cell, "the heading", in_degrees=True)
     if abs(degrees) > 360:
-        raise InputError(f"the heading is {degrees:g}. Give degrees from 0 to 360.")
+        raise InputError(f"the heading is {degrees:g}.", "Give degrees from 0 to 360.")
     return Site(points, degrees)
 
 
@@ -199,7 +200,7 @@ class RoadIndex:
         self.ends = list(zip(streets.scan.tail, streets.scan.head, strict=True))
         if len(shapes.unplaced):
             edge = streets.scan.edges[shapes.unplaced[0]]
-            raise InputError(f"Edge {brief(edge)} has no position. Give the nodes x and y.")
+            raise InputError(f"Edge {brief(edge)} has no position.", "Give the nodes x and y.")
         self._crs = read_crs(DEGREES if shapes.in_degrees and shapes.crs is None else shapes.crs)
         if self._crs is not None:
             if self._crs.is_geographic != shapes.in_degrees:
@@ -325,8 +326,8 @@ class Snapper:
         if not all(self._continues(way, best, site) for way in rivals):
             edges = [self._scan.edges[way.edge] for way in (best, *rivals)]
             raise InputError(
-                f"the count is equally near the edges {listing(edges)}. "
-                "Move it along its street, clear of the junction, or give it by edge."
+                f"the count is equally near the edges {listing(edges)}.",
+                "Move it along its street, clear of the junction, or give it by edge.",
             )
 
         # Add the other direction, and note any cause for doubt.
@@ -509,7 +510,8 @@ class Snapper:
         fact = f"the count is on the junction {brief(self._scan.nodes[node])}"
         if (options.junctions or options.two_way) not in ("sum", None):
             raise InputError(
-                f"{fact}, about equally near its arms. Move it along its street, or give its edge.",
+                f"{fact}, about equally near its arms.",
+                "Move it along its street, or give its edge.",
                 passing("junctions", "sum", "if it counts the vehicles that enter there"),
             )
         # Where divided roads cross, one junction is several nodes.

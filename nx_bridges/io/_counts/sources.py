@@ -54,7 +54,7 @@ def read_table(source: Any, options: CountOptions, graph_crs: Any = None) -> Tab
     if data.startswith(b"PK\x03\x04"):
         return _from_workbook(data, str(path), options)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or encrypted workbook. Save it as .xlsx or CSV.")
+        raise InputError(f"{path} is an old or encrypted workbook.", "Save it as .xlsx or CSV.")
     return _from_csv(data, str(path), options)
 
 
@@ -69,7 +69,7 @@ def _from_points(counts: Any, options: CountOptions) -> Table:
             raise InputError(f"The {name} must be (x, y) or (x, y, heading).")
         x, y, *heading = (None if isinstance(v, float) and np.isnan(v) else cleaned(v) for v in key)
         if x is None or y is None:
-            raise InputError(f"A coordinate of {name} is NaN. Give a number.")
+            raise InputError(f"A coordinate of {name} is NaN.", "Give a number.")
         value = count if several(options.missing) else number(count, f"The count of {name}")
         rows.append((x, y, value, *(heading or [None])))
     names = ["x", "y", "count", "heading"]
@@ -201,7 +201,7 @@ def _from_csv(data: bytes, name: str, options: CountOptions) -> Table:
     text, unknown_encoding = decode(data, name, options.encoding)
     if markup := re.match(r'\s*(?:(<[?!]?\w[^<>]*>\s*<)|\[?\s*\{\s*")', text):
         kind = "XML" if markup[1] else "JSON"
-        raise InputError(f"{name} is {kind}, and not a count table. Save it as CSV or .xlsx.")
+        raise InputError(f"{name} is {kind}, and not a count table.", "Save it as CSV or .xlsx.")
     rows = text.count("\n")
     check_size(name, rows - 1, limits.MOST_COUNTS, "rows")
     lines = io.TextIOWrapper(io.BytesIO(f"{text}\n".encode()), "utf-8", newline="\n")

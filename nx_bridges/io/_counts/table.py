@@ -418,8 +418,8 @@ def check_size(name: str, size: int, most: int, what: str) -> None:
     """Refuse a table that is past a limit."""
     if size > most:
         raise InputError(
-            f"{name} has {size:,} {what}, and the limit for a count table is {most:,}. "
-            "Save only the rows and columns of your area and period."
+            f"{name} has {size:,} {what}, and the limit for a count table is {most:,}.",
+            "Save only the rows and columns of your area and period.",
         )
 
 

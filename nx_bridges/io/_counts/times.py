@@ -330,7 +330,7 @@ def _steps(table: Table, row: int) -> Steps | None:
     except InputError as error:
         raise table.row_error(row, error) from None
     if given:
-        raise table.row_error(row, f"this row has {' and '.join(given)}. {GIVE_A_TIME}")
+        raise table.row_error(row, f"this row has {' and '.join(given)}.", GIVE_A_TIME)
     return None
 
 
@@ -435,7 +435,7 @@ def _clock_cells(table: Table, column: int, kind: str, whole_hours: bool) -> dic
         if (clock := Clock(text) if kind == "label" else read_clock(padded, True)) is None:
             raise table.row_error(
                 table.columns[column].first_row(cell),
-                f"{brief(cell)} in {brief(name)} is not a date or a time of day. "
+                f"{brief(cell)} in {brief(name)} is not a date or a time of day.",
                 "Delete the row if it holds totals or a note.",
             )
         clocks[cell] = clock
