@@ -83,6 +83,18 @@ def test_names_that_link_to_the_reference_exist(page):
         attrgetter(name)(nxb)
 
 
+def test_the_architecture_names_files_and_functions_that_exist():
+    page = text(ROOT / "docs" / "architecture.md")
+    package = ROOT / "nx_bridges"
+    first_files = re.findall(r"^\| `(\w+)/` \|.*`([\w.]+)` \|$", page, re.MULTILINE)
+    assert {part for part, _ in first_files} == {p.parent.name for p in package.glob("*/*.py")}
+    assert all((package / part / name).exists() for part, name in first_files)
+    definitions = re.findall(r"`(\w+)` in `([\w/]+\.py)`", page)
+    assert definitions
+    for name, file in definitions:
+        assert re.search(rf"(def|class) {name}\b", text(package / file)), name
+
+
 def test_each_stored_picture_is_shown_once():
     shown = [name for page in PAGES for name in re.findall(r"images/([\w.-]+)\)", text(page))]
     assert sorted(shown) == sorted(path.name for path in (ROOT / "docs" / "images").iterdir())
