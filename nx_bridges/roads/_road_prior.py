@@ -3,6 +3,9 @@
 The graph is read into arrays (`_streets`), and `drivers` puts each vehicle on them (`_vehicles`,
 `_turns`). Each vehicle's turns, and where its trips start and end, then come from routed trips or
 from the local rules (`_routing`). They are written as attributes of the line graph.
+
+With a step on the graph, `doubt_volumes` can tell counts that no road could carry. Every solve
+makes that check, which holds only for vehicles on lanes, and so is no part of `bridge`.
 """
 
 import math
@@ -15,12 +18,14 @@ import networkx as nx
 import numpy as np
 
 from .._core.arrays import Bools, Floats, ratio
-from .._utils.errors import Advice, InputError, arg, brief, listing, warn
+from .._utils.errors import Advice, InputError, amount, arg, brief, listing, warn
 from .._utils.signatures import plain_signature
 from .._utils.values import choice, number, positive
 from ..bridge._attributes import attribute_name, store
 from ..bridge._graph import FROM_GATE, STEADY_ONLY
 from ..bridge._line_graph import line_graph
+from ..bridge._observations import places_of
+from ..bridge._problem import Problem
 from ._geometry import bearings
 from ._routing import TRIP_LENGTH, Driving, by_local_rules, kinds_of_trip, mixed
 from ._streets import Streets
@@ -343,6 +348,36 @@ def _shorter_step(times: list[Floats], step: float) -> float:
             if shorter < step and all(_bias(time, shorter) <= _MATERIAL_BIAS for time in times):
                 return int(shorter) if shorter.is_integer() else shorter
         decade -= 1
+
+
+# Counts that no road could carry in their steps
+
+_MOST_PER_SECOND = 5.0
+"""A lane carries about half a vehicle a second, so no road of ten lanes carries more."""
+_BURST = 50
+"""This many vehicles may pass in a burst, however short the time."""
+
+
+def doubt_volumes(problem: Problem) -> None:
+    """Warn of passages that no road could carry, if the graph says how long a step takes."""
+    if problem.step_seconds is None:
+        return
+    too_many = []
+    for observed in problem.observed:
+        if observed.stop is None:
+            continue
+        seconds = problem.step_seconds * (observed.stop - observed.start)
+        most = _MOST_PER_SECOND * seconds
+        for i in np.flatnonzero(observed.counts > max(most, _BURST)).tolist():
+            key, count = observed.keys[i], observed.counts[i]
+            if count > most * len(places_of(key)):
+                too_many.append(f"{amount(count)} at {brief(key)} in {seconds:g} s")
+    if too_many:
+        counts = listing(too_many, 3, quote=False)
+        warn(
+            f"No road carries {counts}. These look like hourly or daily volumes.",
+            Advice("For those, use estimate_traffic or solve_steady.", key="steady"),
+        )
 
 
 # The attributes of the line graph

@@ -25,7 +25,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from .._core.arrays import Bools, Floats, Ints, group_sum, ratio, sparse_lu
+from .._core.arrays import Bools, Floats, Ints, group_sum, ratio, runs, sparse_lu
 from ._streets import KPH, Streets
 from ._tags import CLASSES
 from ._turns import Turns, kerb_rates
@@ -409,10 +409,8 @@ class _Forest:
         slots = arriving[roads.tail] + 1
         self._slots = int(slots.sum())
         self._first_slot = np.cumsum(slots) - slots
-        by_head = np.argsort(roads.head, kind="stable")
-        before = (np.cumsum(arriving) - arriving)[roads.head[by_head]]
         self._offset = np.zeros(edges + 1, dtype=np.intp)
-        self._offset[by_head] = 1 + np.arange(edges) - before
+        self._offset[np.argsort(roads.head, kind="stable")] = runs(np.ones_like(arriving), arriving)
         self._turn_slot = self._first_slot[roads.dst] + self._offset[roads.src]
         self._half_delay = group_sum(roads.delay / 2, self._turn_slot, self._slots)
 

@@ -20,7 +20,7 @@ from .._utils.errors import Advice, InputError, brief, listing, warn
 from .._utils.values import is_list, number, plain, unquoted
 from ..bridge._graph import Layout, Scan
 from . import _tags as tags
-from ._geometry import UNITS, Shapes, checked_unit
+from ._geometry import UNITS, Shapes, checked_unit, street_scan
 from ._tags import BACKWARDS, NO, YES, Tag
 
 KPH = UNITS["speed_unit"]["km/h"]
@@ -64,9 +64,7 @@ class Streets:
     """
 
     def __init__(self, G: nx.Graph) -> None:
-        self.scan = scan = Scan(G)
-        if scan.is_line_graph:
-            raise InputError("The graph is a line graph.", "Pass the street graph instead.")
+        self.scan = scan = street_scan(Scan(G))
         if not scan.edge_data:
             raise InputError("The graph has no edges, so it has no roads.")
         self.tail, self.head = scan.tail, scan.head
