@@ -10,16 +10,15 @@ in the order of the work. The streets are read, and the trips routed, by the par
     _regression      a target for each class on each edge, by Gaussian process regression
     _departures      how each of several periods departs from the usual one
     _balance         the flow that conserves vehicles, meets the counts and is nearest the targets
-    _holdout         broken detectors, the errors on stations held out, and the intervals
-    _validation      `Validation`, the report on those errors
-    _traffic_result  `TrafficResult` and `TrafficPeriods`, which are returned
+    _holdout         broken detectors, the errors on stations held out, and `Validation`
+    _traffic_result  `TrafficResult` and `TrafficPeriods`, which are returned, and their intervals
 
 Apart from those, `_town` makes up the town of `example_town`.
 """
 
 from ._estimate import estimate_traffic
+from ._holdout import Validation
 from ._town import example_town
 from ._traffic_result import TrafficPeriods, TrafficResult
-from ._validation import Validation
 
 __all__ = ["TrafficPeriods", "TrafficResult", "Validation", "estimate_traffic", "example_town"]

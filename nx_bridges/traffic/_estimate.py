@@ -8,7 +8,6 @@ docstring says which module does each of those steps.
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import networkx as nx
@@ -18,7 +17,7 @@ from .._core.arrays import Bools, Floats
 from .._core.steady_newton import memory_needed
 from .._core.sweep import cores
 from .._utils.display import progress_bar
-from .._utils.errors import InputError, arg, brief, listing, many, passing, warn
+from .._utils.errors import InputError, arg, brief, many, passing, warn
 from .._utils.memory import memory_limit
 from .._utils.signatures import plain_signature
 from .._utils.values import choice, is_mapping, numbers
@@ -36,12 +35,11 @@ from ..roads._vehicles import Vehicle, read_vehicles
 from ._balance import MOST_STEPS, TOL, Balanced, Balancer, RoutedTraffic, bare_chain
 from ._departures import Variation
 from ._fleet import choose_commodities, fleet_of
-from ._holdout import FOLDS, Evidence, Holdout, screened
+from ._holdout import FEWEST_STATIONS, FOLDS, Evidence, Holdout, screened
 from ._regression import Regression, Study
 from ._stations import read_stations
 from ._survey import POOLED, Readings, is_by_edge, periods_of, warn_of_one_direction
-from ._traffic_result import Setting, TrafficPeriods, TrafficResult, checked_coverage
-from ._validation import FEWEST_STATIONS, too_few
+from ._traffic_result import TrafficPeriods, TrafficResult, checked_coverage, warn_of_doubts
 
 _MOST_WRITTEN = 200
 """More periods than this, which is a little over a week of hours, are written only if asked."""
@@ -58,8 +56,6 @@ _DOUBLE_BYTES = 5e8
 _RELEARN_BELOW = 200
 """With fewer places, each fold learns the components' variances anew. With more, those fourteen
 numbers hardly depend on any one fold."""
-_NAMING_TAGS = ("name", "ref", "highway")
-"""The tags that a result keeps, to name the streets in its tables."""
 _BATCH = 32
 """How many periods are worked on at once."""
 
@@ -215,8 +211,7 @@ def estimate_traffic(
         pool.shutdown(cancel_futures=True)
 
     # 3. Say what was left out or could not be validated, and write.
-    _warn_of_broken(results)
-    _warn_of_too_few(results)
+    warn_of_doubts(results)
     if write and not is_written:
         warn(
             f"{many(len(results), 'period')} are too many to write on the graph unasked.",
@@ -328,26 +323,22 @@ class _Estimator:
         self._survey = survey = study.survey
         self._advance = advance
         self._regression = Regression(study, pool)
-        submit: Callable[..., Future[Balanced]] = pool.submit
-        self._start = partial(submit, balancer.result().balanced)
-        """Start to balance a flow on the pool, and return the job."""
+        self._pool = pool
+        self._balance = balancer.result().balanced
 
         # Several periods are estimated through one usual period. A single one is its own.
         self._variation: Variation | None = None
-        self._counts, self._sd = readings.counts[0], readings.sd[0]
+        counts, sd = readings.counts[0], readings.sd[0]
         if len(readings.periods) > 1:
             self._variation = Variation(readings, survey, self._regression.expected_counts, robust)
-            self._counts, self._sd = self._variation.usual, self._variation.usual_sd
-        self._targets, self._screening = screened(self._regression, self._counts, self._sd, robust)
-        self._used = survey.usable & ~self._screening.broken
-        self._holdout = Holdout(study, self._counts, self._used)
-        tags = study.streets.scan.edge_items()
-        self._tags = {tag: tags.values(tag) for tag in _NAMING_TAGS if tag in tags.names}
+            counts, sd = self._variation.usual, self._variation.usual_sd
+        self._targets, self._usual = screened(self._regression, counts, sd, robust)
+        self._used = survey.usable & ~self._usual.broken
+        self._holdout = Holdout(study, counts, self._used)
 
     def results(self, coverage: float) -> TrafficPeriods:
         """Return the result of each period, with intervals of this `coverage`."""
         readings = self._readings
-        setting = Setting(self._holdout, coverage, self._tags)
         evidence, flows = self._several(self._variation) if self._variation else self._single()
         kept_as = _flow_type(len(readings.periods), readings.counting.shape[1])
         results = TrafficPeriods()
@@ -360,16 +351,16 @@ class _Estimator:
                     "Check their units.",
                 )
             balanced = balanced._replace(flows=balanced.flows.astype(kept_as, copy=False))
-            results[period] = TrafficResult(setting, known, balanced)
+            results[period] = TrafficResult(self._holdout, known, balanced, coverage)
             self._advance()
         return results
 
     def _single(self) -> tuple[Iterable[Evidence], Iterable[Balanced]]:
         """Return what is known of the rows in the only period, and its flows."""
-        job = self._start(self._targets.flows, self._counts, self._sd, self._used)
-        suspect, broken, expected = self._screening
-        evidence = Evidence(self._counts, self._sd, suspect, broken, expected, *self._held_out())
-        return [evidence], [job.result()]
+        counts, sd = self._usual.counts, self._usual.sd
+        job = self._pool.submit(self._balance, self._targets.flows, counts, sd, self._used)
+        by_folds, by_districts = self._held_out()
+        return [self._usual._replace(by_folds=by_folds, by_districts=by_districts)], [job.result()]
 
     def _several(self, variation: Variation) -> tuple[Iterable[Evidence], Iterable[Balanced]]:
         """Return the same for several periods, which depart from the usual one by `variation`."""
@@ -383,9 +374,9 @@ class _Estimator:
 
         # A count is doubted if its detector's usual count is, or if its other periods disagree.
         is_counted = ~np.isnan(counts)
-        suspect = (self._screening.suspect & is_counted) | variation.suspect
-        broken = (self._screening.broken & is_counted) | variation.broken
-        usual = np.where(self._screening.suspect, self._screening.expected, variation.usual)
+        suspect = (self._usual.suspect & is_counted) | variation.suspect
+        broken = (self._usual.broken & is_counted) | variation.broken
+        usual = np.where(self._usual.suspect, self._usual.expected, variation.usual)
         evidence = Evidence(counts, sd, suspect, broken, variation.row_level() * usual, *held_out)
         used = is_counted & ~broken & self._survey.usable
         return map(evidence.in_period, range(len(counts))), self._flows(variation, used)
@@ -393,8 +384,9 @@ class _Estimator:
     def _held_out(self) -> Floats:
         """Return each row's estimate without its random fold, and without its district."""
         survey = self._survey
-        estimates = np.zeros((2, len(self._counts)))
-        if self._holdout.stations(self._counts, self._sd) < FEWEST_STATIONS:
+        counts, sd = self._usual.counts, self._usual.sd
+        estimates = np.zeros((2, len(counts)))
+        if self._holdout.stations(counts, sd) < FEWEST_STATIONS:
             return estimates
         variances = None if len(survey.keys) < _RELEARN_BELOW else self._targets.variances
         jobs = []
@@ -402,8 +394,8 @@ class _Estimator:
             out = places[survey.place] & survey.on_street
             # A Total of trips is left out too, because it may be the sum of held-out counts.
             used = self._used & survey.on_street & ~out
-            targets = self._regression.fit(self._counts, self._sd, used, variances).flows
-            job = self._start(targets, self._counts, self._sd, used, rough=True)
+            targets = self._regression.fit(counts, sd, used, variances).flows
+            job = self._pool.submit(self._balance, targets, counts, sd, used, rough=True)
             jobs.append((scheme, out, job))
         for scheme, out, job in jobs:
             estimates[scheme, out] = (self._readings.counting @ job.result().flows.ravel())[out]
@@ -420,41 +412,7 @@ class _Estimator:
             started = []
             for t, factor in enumerate(factors, first):
                 targets = self._targets.flows * variation.level[t, :POOLED, None] * factor
-                started.append(self._start(targets, counts[t], sd[t], used[t]))
+                started.append(self._pool.submit(self._balance, targets, counts[t], sd[t], used[t]))
             yield from (job.result() for job in running)
             running = started
         yield from (job.result() for job in running)
-
-
-# Reporting
-
-
-def _warn_of_broken(results: TrafficPeriods) -> None:
-    """Name each broken detector once, with the first period in which it was."""
-    named: dict[Any, str] = {}
-    total = 0
-    for period, result in results.items():
-        when = f" in {brief(period)}" if len(results) > 1 else ""
-        for suspect in result._discounted():
-            if suspect.key not in named:
-                named[suspect.key] = f"{suspect}{when}"
-            total += 1
-    if total:
-        first = "; ".join(list(named.values())[:10])
-        more = f"; and {len(named) - 10:,} more" if len(named) > 10 else ""
-        warn(
-            f"{many(total, 'count')} looked like a broken detector's and "
-            f"{'was' if total == 1 else 'were'} left out: {first}{more}.",
-            passing("robust", False, "to fit every count"),
-        )
-
-
-def _warn_of_too_few(results: TrafficPeriods) -> None:
-    """Say which periods could not be validated, once for each reason."""
-    periods_with: dict[int, list[Any]] = {}
-    for period, result in results.items():
-        if (stations := result._stations()) < FEWEST_STATIONS:
-            periods_with.setdefault(stations, []).append(period)
-    for stations, periods in periods_with.items():
-        which = f" That is so of {listing(periods, 3)}." if len(results) > 1 else ""
-        warn(too_few(stations) + which)

@@ -1,25 +1,70 @@
-"""Judge counts and estimates by leaving stations out: broken detectors, errors and intervals.
+"""Judge counts and estimates by leaving stations out: broken detectors, and the errors.
 
 `screened` compares each count with what the other stations expect, and leaves out those that cannot
 be true. `Holdout` deals the stations into folds, and scores the estimates that were made without
-each fold. `Bounds` turns those errors into an interval for every edge.
+each fold. `Validation` reports what both have found.
 """
 
+import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import replace
-from functools import cached_property
-from statistics import NormalDist
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Bools, Floats, Ints, group_max, group_sum, log, ratio
-from .._utils.errors import InputError, brief
+from .._core.arrays import Bools, Floats, Ints, group_max, group_sum, ratio
+from .._utils.display import as_html
+from .._utils.errors import brief, listing, many
+from .._utils.signatures import plain_signature
 from ._regression import POWER, Regression, Study, Targets, sd_of_power
 from ._stations import Distances, indicators
 from ._survey import POOLED, Survey, trust
-from ._validation import FEW_STATIONS, FEWEST_STATIONS, Suspect, Validation, too_few
+
+FEWEST_STATIONS = 10
+"""With fewer, not even the largest error is known to bound nine in ten of the others."""
+_FEW_STATIONS = 30
+"""With fewer, one station can sway a regression, and an error is uncertain by a fifth or more."""
+
+
+class Evidence(NamedTuple):
+    """What is known of each row in a period. For several periods, each array has a leading axis."""
+
+    counts: Floats
+    sd: Floats
+    suspect: Bools
+    broken: Bools
+    expected: Floats
+    """What the other counts lead one to expect."""
+    by_folds: Floats
+    """The estimate while the row's random fold was held out."""
+    by_districts: Floats
+
+    def in_period(self, period: int) -> "Evidence":
+        """Return that of one among several periods."""
+        return Evidence(*(values[period] for values in self))
+
+    def summed(self, fitted: Floats) -> "Evidence":
+        """Add up the periods. The `fitted` value stands in for a silent or a broken count.
+
+        What is filled in may be off by half, which goes into the sd. A sum that is mostly filled
+        in is no count, unless there is no other.
+        """
+        is_good = ~np.isnan(self.counts) & ~self.broken
+        counted = np.where(is_good, self.counts, 0.0).sum(axis=0)
+        filled = np.where(is_good, 0.0, fitted).sum(axis=0)
+        has_good = is_good.sum(axis=0) > 0
+        is_count = has_good & (filled <= counted)
+        counts = np.where(is_count if is_count.any() else has_good, counted + filled, np.nan)
+        is_broken = ~has_good & (self.broken.sum(axis=0) > 0)
+        return Evidence(
+            np.where(is_broken, np.nansum(self.counts, axis=0), counts),
+            self.sd.sum(axis=0) + filled / 2 * ~is_broken,
+            is_broken | self.suspect.all(axis=0),
+            is_broken,
+            *(values.sum(axis=0) for values in (self.expected, self.by_folds, self.by_districts)),
+        )
+
 
 # Broken detectors
 #
@@ -52,38 +97,34 @@ _LEAST_SCALE = 0.7
 """Where most counts agree exactly, the regression's own spread is still trusted this far."""
 
 
-class Screening(NamedTuple):
-    """For each row, whether it is suspect, whether it is broken, and what was expected of it."""
-
-    suspect: Bools
-    broken: Bools
-    expected: Floats
-
-
 def screened(
     regression: Regression, counts: Floats, sd: Floats, robust: bool
-) -> tuple[Targets, Screening]:
-    """Return the regression on the counts, without the broken ones if `robust`, and the verdict."""
+) -> tuple[Targets, Evidence]:
+    """Return the regression on the counts, without the broken ones if `robust`, and the verdict.
+
+    The estimates by folds and by districts are 0, since no fold has been held out yet.
+    """
     survey = regression.survey
     first = targets = regression.fit(counts, sd, survey.on_street, judged=True)
     left_out = np.zeros(len(counts), dtype=bool)
+    evidence = Evidence(counts, sd, left_out, left_out, first.expected, *np.zeros((2, len(counts))))
     if (stations := survey.station.max() + 1) < FEWEST_STATIONS:
-        return first, Screening(left_out, left_out, first.expected)
+        return first, evidence
     for remaining in range(_ROUNDS, -1, -1):
         suspect, broken = _judged(survey, counts, sd, targets)
         doubted = suspect
-        if remaining == _ROUNDS and stations < FEW_STATIONS:
+        if remaining == _ROUNDS and stations < _FEW_STATIONS:
             doubted = suspect | _stand_out(regression, counts)
         if not remaining or (doubted == left_out).all():
             break
         left_out = doubted
         targets = regression.fit(counts, sd, survey.on_street & ~left_out, judged=True)
-    screening = Screening(suspect, broken & robust, targets.expected)
-    if not screening.broken.any():
-        return first, screening
+    evidence = evidence._replace(suspect=suspect, broken=broken & robust, expected=targets.expected)
+    if not evidence.broken.any():
+        return first, evidence
     if (broken != left_out).any():
         targets = regression.fit(counts, sd, survey.on_street & ~broken)
-    return targets, screening
+    return targets, evidence
 
 
 def _stand_out(regression: Regression, counts: Floats) -> Bools:
@@ -132,6 +173,165 @@ def _by_commodity(survey: Survey, average: Callable[..., Any], values: Floats | 
     return averages
 
 
+# The report
+
+_MOST_NAMED = 5
+"""How many counts a list of suspects prints."""
+
+
+class Suspect(NamedTuple):
+    """A count that disagrees with the others, and what they lead one to expect in its place."""
+
+    key: Any
+    count: float  # type: ignore[assignment]
+    expected: float
+
+    def __str__(self) -> str:
+        count, expected = _rounded(self.count), _rounded(self.expected)
+        return f"{brief(self.key)}: counted {count}, expected {expected}"
+
+
+@plain_signature
+@dataclass(frozen=True)
+class Validation:
+    """How well the counts were estimated while they were held out. Print it for a summary.
+
+    The stations are dealt into five groups, and each group is estimated from the other four. That
+    is done twice. Groups that are spread over the whole network give the error near counts. Groups
+    that are whole districts give the error where nothing is counted.
+
+    A validation is false, and its errors are NaN, if there were too few stations to hold any out.
+
+    Attributes
+    ----------
+    relative_l1 : float
+        The error near counts, ``sum |estimated - known| / sum known``. 0 is perfect.
+    district_l1 : float
+        The same error when all the counts of a district are held out.
+    near_share, near_distance : float
+        `relative_l1` applies to the streets within `near_distance` metres of a count, which are
+        `near_share` of the network's length. On the other streets, expect `district_l1`.
+    percent_rmse : float
+        The root mean square error near counts, in percent of the mean count.
+    baseline_l1 : float
+        For comparison, the `relative_l1` of simply taking the mean count on roads of the same
+        class and number of lanes.
+    stations : int
+        How many stations there are.
+    estimated, known : dict
+        Each count's estimate while it was held out, and the count itself. A count of one commodity
+        has the key ``(place, commodity)``. Repeated counts of a place are averaged.
+    by_commodity : dict
+        ``{commodity: Validation}``, where there are several commodities. That of a commodity is
+        false unless it was counted, or is the rest of a total, at enough stations.
+    suspects : list of (key, count, expected)
+        The counts that disagree most with all the others, worst first.
+    discounted : list of (key, count, expected)
+        Those of the suspects that were taken for broken detectors. They were left out of the
+        estimate and of the errors above.
+    uncounted : list of str
+        The classes of road that have no count, and so are not validated.
+    cut_off : int
+        How many edges are in pieces of the network that have no count. Their flows are a guess.
+
+    Examples
+    --------
+    >>> G = nx.path_graph(30).to_directed()
+    >>> nx.set_edge_attributes(G, 100, "length")
+    >>> counts = {(i, i + 1): 500 for i in range(1, 28, 2)} | {(13, 14): 5}
+    >>> validation = nxb.estimate_traffic(G, counts).validation  # warns of a broken detector
+    >>> validation.stations, [suspect.key for suspect in validation.discounted]
+    (14, [(13, 14)])
+    """
+
+    relative_l1: float = math.nan
+    percent_rmse: float = math.nan
+    baseline_l1: float = math.nan
+    stations: int = 0
+    estimated: dict[Any, float] = field(default_factory=dict, repr=False)
+    known: dict[Any, float] = field(default_factory=dict, repr=False)
+    suspects: list[Suspect] = field(default_factory=list)
+    uncounted: list[str] = field(default_factory=list)
+    cut_off: int = 0
+    district_l1: float = math.nan
+    near_share: float = math.nan
+    near_distance: float = math.nan
+    by_commodity: dict[Hashable, "Validation"] = field(default_factory=dict, repr=False)
+    discounted: list[Suspect] = field(default_factory=list, repr=False)
+
+    def __bool__(self) -> bool:
+        return bool(self.estimated)
+
+    def __str__(self) -> str:
+        if not self:
+            return too_few(self.stations)
+        loses = self.baseline_l1 <= self.relative_l1
+        lines = [
+            f"Checked on {many(len(self.known), 'count')} at {self.stations:,} stations, by "
+            "estimating each fifth of the stations from the others.",
+            f"Near counts, the estimates are off by {self.relative_l1:.1%} of the traffic. That "
+            f"applies to the {self.near_share:.0%} of the network that lies within "
+            f"{_distance(self.near_distance)} of a count.",
+            f"In a district without counts, they are off by {self.district_l1:.1%}.",
+            f"For comparison, the mean count of each road class is off by {self.baseline_l1:.1%}"
+            + (", so it does no worse here." if loses else "."),
+        ]
+        if self.stations < _FEW_STATIONS:
+            lines.append("With so few stations, these errors may themselves be off by a third.")
+        for name, of_class in self.by_commodity.items():
+            lines.append(
+                f"The estimates for {brief(name)} are off by {of_class.relative_l1:.1%} near its "
+                f"counts, and by {of_class.district_l1:.1%} in a district without them."
+                if of_class
+                else f"The estimates for {brief(name)} are not validated and have no intervals, "
+                "because too few stations count it apart from the other vehicles."
+            )
+        if self.uncounted:
+            names = listing(self.uncounted, quote=False)
+            lines.append(f"Roads of class {names} have no counts, so they are not validated.")
+        if self.cut_off:
+            lines.append(f"Not validated: {many(self.cut_off, 'edge')} cut off from every count.")
+        discounted = set(self.discounted)
+        kept = [suspect for suspect in self.suspects if suspect not in discounted]
+        lines += _listed(
+            "These counts look like broken detectors, and were left out", self.discounted
+        )
+        lines += _listed("These counts disagree with the others, but were used", kept)
+        return "\n".join(lines)
+
+    def _repr_html_(self, title: str = "Validation") -> str:
+        return as_html(title, [[line] for line in str(self).splitlines()])
+
+
+def too_few(stations: int) -> str:
+    """Say why there is no validation. `stations` is 0 if every count is 0."""
+    if not stations:
+        return (
+            "Too few counts to validate: all are 0, so every flow is 0 too. If the detectors were "
+            "out of order, leave those counts out."
+        )
+    return (
+        f"Too few counts to validate: it takes {FEWEST_STATIONS} stations, not {stations}. The "
+        "flows rest mostly on the streets' attributes and on routing. Their error is unknown, and "
+        "they have no intervals."
+    )
+
+
+def _listed(heading: str, suspects: list[Suspect]) -> list[str]:
+    lines = [f"  {suspect}" for suspect in suspects[:_MOST_NAMED]]
+    if len(suspects) > _MOST_NAMED:
+        lines.append(f"  and {len(suspects) - _MOST_NAMED:,} more")
+    return [f"{heading}:", *lines] if lines else []
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _distance(metres: float) -> str:
+    return f"{metres / 1000:,.1f} km" if metres >= 1000 else f"{round(metres, -1):.0f} m"
+
+
 # Errors on the stations held out
 
 FOLDS = 5
@@ -141,45 +341,8 @@ _NEAR = 0.9
 _WORTHLESS = 1e-3
 """A count with less `trust` than this cannot judge an estimate. Beside exact counts, that is one
 whose sd is several times its size."""
-
-
-class Evidence(NamedTuple):
-    """What is known of each row in a period. For several periods, each array has a leading axis."""
-
-    counts: Floats
-    sd: Floats
-    suspect: Bools
-    broken: Bools
-    expected: Floats
-    """What the other counts lead one to expect."""
-    by_folds: Floats
-    """The estimate while the row's random fold was held out."""
-    by_districts: Floats
-
-    def in_period(self, period: int) -> "Evidence":
-        """Return that of one among several periods."""
-        return Evidence(*(values[period] for values in self))
-
-    def summed(self, fitted: Floats) -> "Evidence":
-        """Add up the periods. The `fitted` value stands in for a silent or a broken count.
-
-        What is filled in may be off by half, which goes into the sd. A sum that is mostly filled
-        in is no count, unless there is no other.
-        """
-        is_good = ~np.isnan(self.counts) & ~self.broken
-        counted = np.where(is_good, self.counts, 0.0).sum(axis=0)
-        filled = np.where(is_good, 0.0, fitted).sum(axis=0)
-        has_good = is_good.sum(axis=0) > 0
-        is_count = has_good & (filled <= counted)
-        counts = np.where(is_count if is_count.any() else has_good, counted + filled, np.nan)
-        is_broken = ~has_good & (self.broken.sum(axis=0) > 0)
-        return Evidence(
-            np.where(is_broken, np.nansum(self.counts, axis=0), counts),
-            self.sd.sum(axis=0) + filled / 2 * ~is_broken,
-            is_broken | self.suspect.all(axis=0),
-            is_broken,
-            *(values.sum(axis=0) for values in (self.expected, self.by_folds, self.by_districts)),
-        )
+_NAMING_TAGS = ("name", "ref", "highway")
+"""The tags that a result keeps, to name the streets in its tables."""
 
 
 class _ToCounts(NamedTuple):
@@ -193,6 +356,8 @@ class _ToCounts(NamedTuple):
 class Holdout:
     """Two ways to deal the stations into folds, and all that the errors on them are judged by.
 
+    It is all that the results keep of the study, and the periods share it.
+
     Attributes
     ----------
     folds : array of shape (2, places)
@@ -201,6 +366,8 @@ class Holdout:
         Whether each commodity has traffic on each edge.
     to_counts : list
         For each commodity, and last for all of them, how far its counts are.
+    street_tags : dict
+        Each edge's value of the tags that name a street.
     """
 
     def __init__(self, study: Study, counts: Floats, used: Bools) -> None:
@@ -208,7 +375,9 @@ class Holdout:
         self.survey = survey = study.survey
         self.is_open = study.routed.on_edges > 0
         self.folds = _folds(study, counts)
-        first_edge = survey.reading.indices[survey.reading.indptr[:-1]]
+        tags = study.streets.scan.edge_items()
+        self.street_tags = {tag: tags.values(tag) for tag in _NAMING_TAGS if tag in tags.names}
+        first_edge = survey.averaging.indices[survey.averaging.indptr[:-1]]
 
         # Commodities that are counted at the same places share their distances.
         is_counted = ~np.isnan(survey.completed(survey.by_place(counts, used.astype(float))))
@@ -230,7 +399,7 @@ class Holdout:
         self._length = study.distances.length * in_use
         present, seen = (
             set().union(*{classes[edge] for edge in edges.tolist()})
-            for edges in (np.flatnonzero(in_use), survey.reading.indices)
+            for edges in (np.flatnonzero(in_use), survey.averaging.indices)
         )
         self._uncounted = sorted(present - seen)
         self._cut_off = int((in_use & np.isinf(self.to_counts[POOLED].from_edges)).sum())
@@ -239,7 +408,7 @@ class Holdout:
         """Measure the distances to the counts at these `places`."""
 
         def to_counts(chosen: Bools) -> Floats:
-            return distances.distance_to(self.survey.reading[np.flatnonzero(chosen)].indices)
+            return distances.distance_to(self.survey.averaging[np.flatnonzero(chosen)].indices)
 
         held_out = np.zeros(self.folds.shape)
         for scheme, out in self.splits():
@@ -378,7 +547,7 @@ def _folds(study: Study, counts: Floats) -> Ints:
     rows = survey.on_street
     largest = group_max(counts[rows], station[survey.place[rows]], stations)
     dealt = np.argsort(np.argsort(largest, kind="stable")) % FOLDS
-    of_places = survey.reading @ study.distances.position
+    of_places = survey.averaging @ study.distances.position
     position = ratio(group_sum(of_places.T, station, stations), np.bincount(station))
     return np.array([dealt, _districts(position.T, FOLDS)])[:, station]
 
@@ -395,179 +564,3 @@ def _districts(position: Floats, count: int) -> Ints:
         district[first] = _districts(position[first], fewer)
         district[second] = fewer + _districts(position[second], count - fewer)
     return district
-
-
-# Conformal intervals: each flow, give or take a quantile of the errors on counts held out
-#
-# Errors are measured between square roots, ``|sqrt(count) - sqrt(estimate)|``, much as by the GEH
-# statistic. They still grow with the flow where counts span several orders of magnitude, and they
-# grow with the distance to the nearest count. Both rates are fitted to the errors of the random
-# folds, which lie near counts, and of the districts, which lie far from them.
-
-
-_FLOW_POWERS, _FLOW_PRIOR = np.linspace(0.0, 0.5, 26), (0.0, 0.2)
-"""The powers of the flow that are tried, and their prior mean and sd. At 0.5, errors are in
-proportion to the flow."""
-_DISTANCE_POWERS, _DISTANCE_PRIOR = np.linspace(0.04, 1.0, 25), (0.2, 0.15)
-"""The same for ``1 + distance / usual distance``. No interval narrows away from the counts."""
-
-
-class _ErrorModel:
-    """How large the errors are, by flow and by distance to the nearest count.
-
-    `estimated` and `distance` have a row for the random folds and one for the districts.
-    """
-
-    def __init__(self, estimated: Floats, counts: Floats, distance: Floats, stations: int) -> None:
-        errors = abs(np.sqrt(counts) - np.sqrt(estimated)).ravel()
-        # Few counts lie below the lowest tenth, so quieter roads are taken to err as those do.
-        self._least = float(max(np.quantile(estimated, 0.1), estimated.mean() / 100)) or 1.0
-        finite = np.append(distance[np.isfinite(distance)], 1.0)
-        self._near = float(np.quantile(finite, 0.25))
-        self._far = 2 * float(finite.max())
-        """The fitted rate is not trusted beyond twice the distances that it has seen."""
-
-        # If the errors are exponential, their likelihood depends on the powers through two means.
-        # The grid has a row for each power of the flow, and a column for each of the distance.
-        by_flow, by_distance = self._logs(estimated.ravel(), distance.ravel())
-        flow_power, distance_power = _FLOW_POWERS[:, None], _DISTANCE_POWERS
-        per_flow = np.exp(-flow_power * by_flow)
-        per_distance = np.exp(-np.outer(by_distance, distance_power))
-        mean_log_size = flow_power * by_flow.mean() + distance_power * by_distance.mean()
-        cost = stations * (log((errors * per_flow) @ per_distance) + mean_log_size)
-        for power, (mean, sd) in ((flow_power, _FLOW_PRIOR), (distance_power, _DISTANCE_PRIOR)):
-            cost += ((power - mean) / sd) ** 2 / 2
-        best_flow, best_distance = np.unravel_index(cost.argmin(), cost.shape)
-        self._flow_power = _FLOW_POWERS[best_flow]
-        self._distance_power = _DISTANCE_POWERS[best_distance]
-        self._scores = errors / self._usual_error(estimated.ravel(), distance.ravel())
-        self._stations = stations
-
-    def _logs(self, flow: Floats, distance: Floats) -> tuple[Floats, Floats]:
-        by_flow = np.log(np.maximum(flow / self._least, 1.0))
-        return by_flow, np.log1p(np.minimum(distance, self._far) / self._near)
-
-    def _usual_error(self, flow: Floats, distance: Floats) -> Floats:
-        by_flow, by_distance = self._logs(flow, distance)
-        return np.exp(self._flow_power * by_flow + self._distance_power * by_distance)
-
-    def bounds(self, flow: Floats, distance: Floats, coverage: float) -> tuple[Floats, Floats]:
-        """Return the low and the high end of each flow's interval."""
-        # The next of n + 1 exchangeable stations is below the k-th of n with chance k / (n + 1).
-        level = min(coverage * (1 + 1 / self._stations), 1.0)
-        score = np.quantile(self._scores, level, method="higher")
-        reach = score * self._usual_error(flow, distance)
-        root = np.sqrt(flow)
-        return np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
-
-
-class Bounds(Mapping[str, Floats]):
-    """One period's intervals. As a mapping, it has the columns that are written and tabulated.
-
-    Nothing over the edges is kept, so that thousands of periods take little memory.
-    """
-
-    def __init__(
-        self, holdout: Holdout, evidence: Evidence, flows: Floats, edge: Ints, coverage: float
-    ) -> None:
-        self._holdout = holdout
-        self._evidence = evidence
-        self._flows, self._edge = flows, edge
-        """The flows on each commodity's arcs, and the edge that each arc enters."""
-        self.coverage = coverage
-
-    @cached_property
-    def _models(self) -> dict[int, _ErrorModel]:
-        """The errors of all traffic, and of each commodity that has enough stations."""
-        holdout = self._holdout
-        survey = holdout.survey
-        if holdout.stations(self._evidence.counts, self._evidence.sd) < FEWEST_STATIONS:
-            return {}
-        tables = holdout.by_place(self._evidence) / np.maximum(survey.size, 1.0)
-        counts, estimates = tables[0], tables[1:]
-        if holdout.stations_at(~np.isnan(counts[POOLED])) < FEWEST_STATIONS:
-            # Few places have every class, so the counted classes stand for the total.
-            share = (survey.share * ~np.isnan(counts[:POOLED])).sum(axis=0)
-            partial = np.nansum(tables[:, :POOLED], axis=1) / np.where(share, share, np.nan)
-            np.copyto(tables[:, POOLED], partial, where=np.isnan(tables[:, POOLED]))
-        models = {}
-        for k in [POOLED, *range(survey.commodities)] if survey.commodities > 1 else [POOLED]:
-            known = ~np.isnan(counts[k])
-            stations = holdout.stations_at(known)
-            if counts[k, known].any() and (k == POOLED or stations >= FEWEST_STATIONS):
-                away = holdout.to_counts[k].from_held_out[:, known]
-                models[k] = _ErrorModel(estimates[:, k, known], counts[k, known], away, stations)
-        return models
-
-    def has(self, k: int | None) -> bool:
-        """Say whether commodity k has intervals. None is all traffic."""
-        return self._series(k) in self._models
-
-    def _series(self, k: int | None) -> int:
-        return POOLED if k is None or self._holdout.survey.commodities == 1 else k
-
-    def __call__(
-        self, coverage: float, k: int | None = None, *, two_way: bool = False
-    ) -> tuple[Floats, Floats]:
-        """Return the low and the high flow on each edge, of all traffic or of commodity k.
-
-        With `two_way`, only the sums over a street's two directions will be read. A count of that
-        sum then bounds both edges, in proportion to their flows.
-        """
-        holdout = self._holdout
-        k = self._series(k)
-        if not self._models:
-            raise InputError(too_few(holdout.stations(self._evidence.counts, self._evidence.sd)))
-        if k not in self._models:
-            raise InputError(
-                f"{brief(holdout.readings.problem.commodities.names[k])} has no intervals, because "
-                f"fewer than {FEWEST_STATIONS} stations count it apart from the other vehicles."
-            )
-        chosen = slice(None) if k == POOLED else slice(k, k + 1)
-        is_open = holdout.is_open[chosen].sum(axis=0) > 0
-        flow = group_sum(self._flows[chosen], self._edge, len(is_open) + 1).sum(axis=0)[:-1]
-        low, high = self._models[k].bounds(flow, holdout.to_counts[k].from_edges, coverage)
-        edges, count, sd = self._counted(k, flow, two_way)
-        reach = NormalDist().inv_cdf((1 + coverage) / 2) * sd
-        low[edges], high[edges] = np.maximum(count - reach, 0), count + reach
-        return np.minimum(low, flow), np.maximum(high * is_open, flow)
-
-    def _counted(self, k: int, flow: Floats, two_way: bool) -> tuple[Ints, Floats, Floats]:
-        """Return the edges whose count and sd replace the held-out errors, with those two.
-
-        They are the edges that were counted whole, by a detector that is not suspect.
-        """
-        survey, evidence = self._holdout.survey, self._evidence
-        counts = self._holdout.by_place(evidence._replace(broken=evidence.suspect))[0, k]
-        sd = survey.by_place(evidence.sd, trust(evidence.counts, evidence.sd))
-        sd = np.where(np.isnan(sd[k]), np.sqrt(np.nansum(sd**2, axis=0)), sd[k])
-        places = np.flatnonzero(~np.isnan(counts) & (survey.is_edge | two_way & survey.is_street))
-        counted = survey.passing[places].tocoo()
-        edges, place = counted.col, places[counted.row]
-        of_street = ratio(flow[edges], (survey.passing @ flow)[place])
-        part = np.where(survey.is_edge[place], 1.0, of_street)
-        return edges, part * counts[place], part * sd[place]
-
-    def on_graph(self, two_way: bool) -> dict[str, Floats]:
-        """Return the columns to write. `two_way` says that the graph adds up both directions."""
-        pairs = {k: self(self.coverage, k, two_way=two_way) for k in self._models}
-        return {name: pairs[k][end] for name, (k, end) in self._names.items()}
-
-    @cached_property
-    def _names(self) -> dict[str, tuple[int, int]]:
-        names = self._holdout.readings.problem.commodities.names
-        return {
-            f"flow_{side}" if k == POOLED else f"flow_{names[k]}_{side}": (k, end)
-            for k in self._models
-            for end, side in enumerate(("low", "high"))
-        }
-
-    def __getitem__(self, name: str) -> Floats:
-        k, end = self._names[name]
-        return self(self.coverage, k)[end]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._names)
-
-    def __len__(self) -> int:
-        return len(self._names)

@@ -119,7 +119,7 @@ class Regression:
         self._expected = self._share_at_places * (survey.passing @ self.covariance.expected)
         self.expected_counts = self._expected[survey.commodity, survey.place]
         """What to expect of each row before any count is seen, up to a factor by commodity."""
-        seen_share = (survey.reading * survey.passing).sum(axis=1).clip(0.02, 1.0)
+        seen_share = (survey.averaging * survey.passing).sum(axis=1).clip(0.02, 1.0)
         self._turn_sd = np.sqrt(_TURN_VARIANCE * (1 - seen_share) / seen_share)
 
     def fit(
@@ -189,7 +189,7 @@ class Regression:
         self, expected: Floats, observed: Floats, sd: Floats, variances: Floats | None, judged: bool
     ) -> _Fitted:
         """Fit one process around `expected` times a level. `observed` is NaN where unknown."""
-        reading = self.survey.reading
+        reading = self.survey.averaging
         kernels = self.covariance.between
         is_seen = ~np.isnan(observed)
         if not (observed[is_seen] > 0).any():
@@ -236,7 +236,7 @@ class Regression:
 
     def _local(self, residuals: Floats, noise: Floats, variances: Floats) -> Floats:
         """Return the local components on the edges, fitted to the residuals at every place."""
-        reading = self.survey.reading
+        reading = self.survey.averaging
         local = variances * _IS_LOCAL
         noise = noise + max(variances[-2:].sum(), _LEAST_NOISE)  # Those of "station" and "count".
 
@@ -351,7 +351,7 @@ class Covariance:
     """
 
     def __init__(self, study: Study, pool: Executor) -> None:
-        reading = study.survey.reading[:_MOST_PLACES]
+        reading = study.survey.averaging[:_MOST_PLACES]
         station = study.survey.station[:_MOST_PLACES]
         self._reading = reading.T.tocsr()
         opposite = study.streets.opposites()

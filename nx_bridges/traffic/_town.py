@@ -12,8 +12,8 @@ from random import Random
 
 import networkx as nx
 
-from .._utils.errors import InputError, arg
 from .._utils.signatures import plain_signature
+from .._utils.values import choice
 
 _Edge = tuple[int, int, int]
 
@@ -65,8 +65,7 @@ def example_town(vehicle: str = "all") -> tuple[nx.MultiDiGraph, dict[_Edge, int
     >>> all(trucks[edge] <= counts[edge] for edge in counts)
     True
     """
-    if vehicle not in ("all", "truck"):
-        raise InputError(f"{arg('vehicle')} must be 'all' or 'truck', not {vehicle!r}.")
+    choice(vehicle, "vehicle", ("all", "truck"))
     G = _streets()
     flow = true_traffic(G, "truck")
     if vehicle == "all":

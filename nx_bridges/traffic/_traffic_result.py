@@ -1,7 +1,8 @@
 """What `estimate_traffic` returns, for one period and for several.
 
 An estimate is dressed as a steady bridge, so that it has all the methods of a `SteadyResult`. To
-those it adds a validation and intervals, which come from the counts that were held out.
+those it adds a validation and intervals, which come from the counts that were held out. `_Bounds`,
+at the end, turns the errors on those counts into an interval for every edge.
 """
 
 import re
@@ -9,21 +10,22 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Floats, ratio
+from .._core.arrays import Floats, Ints, group_sum, log, ratio
 from .._core.steady_newton import SteadySolution
-from .._utils.errors import InputError, arg, brief, listing, many
+from .._utils.errors import InputError, arg, brief, listing, many, passing, warn
 from .._utils.values import number
 from ..bridge._flows import contents
 from ..bridge._result import FitReport
 from ..bridge._steady_result import SteadyResult
 from ..bridge._view import Measurement, Summable, View, view_of
 from ._balance import Balanced
-from ._holdout import Bounds, Evidence, Holdout
-from ._validation import Suspect, Validation, validation_html
+from ._holdout import FEWEST_STATIONS, Evidence, Holdout, Validation, too_few
+from ._survey import POOLED, trust
 
 _BRIDGE_VARIANCE, _PRIOR_ERROR = 0.01, 0.2
 """`cross_validate` solves a plain bridge on a result's problem. There, a count's variance is this
@@ -36,15 +38,6 @@ def checked_coverage(coverage: Any) -> float:
     if not 0 < share < 1:
         raise InputError(f"{arg('coverage')} must be above 0 and below 1, not {brief(coverage)}.")
     return share
-
-
-@dataclass(frozen=True, eq=False)
-class Setting:
-    """What all the periods of one call share."""
-
-    holdout: Holdout
-    coverage: float
-    street_tags: dict[str, list[Any]]
 
 
 class TrafficResult(SteadyResult):
@@ -62,17 +55,16 @@ class TrafficResult(SteadyResult):
     (900.0, False)
     """
 
-    def __init__(self, setting: Setting, evidence: Evidence, balanced: Balanced) -> None:
-        self._setting = setting
+    def __init__(
+        self, holdout: Holdout, evidence: Evidence, balanced: Balanced, coverage: float
+    ) -> None:
+        self._holdout = holdout
         self._evidence = evidence
         self._balanced = balanced
-        self.street_tags = setting.street_tags
-        holdout = setting.holdout
+        self.street_tags = holdout.street_tags
         problem = holdout.readings.problem_of(evidence.counts, _bridge_sd(evidence))
         super().__init__(problem, _as_solution(holdout, evidence, balanced))
-        edge_of_arc = problem.chain.dst
-        self._bounds = Bounds(holdout, evidence, balanced.flows, edge_of_arc, setting.coverage)
-        contents(self).bounds = contents(self).extra = self._bounds
+        self._bounds = contents(self).bounds = _Bounds(holdout, evidence, balanced.flows, coverage)
 
     def _view(self) -> View:
         return _TrafficView(self)
@@ -80,16 +72,7 @@ class TrafficResult(SteadyResult):
     @cached_property
     def validation(self) -> Validation:
         """The error on counts that were held out, and the counts that look wrong."""
-        return self._setting.holdout.validation(_stacked([self]))
-
-    def _discounted(self) -> list[Suspect]:
-        """Return `validation.discounted`, without the work of a validation."""
-        evidence = _stacked([self])
-        return self._setting.holdout.suspects(evidence, evidence.broken)
-
-    def _stations(self) -> int:
-        """Return `validation.stations`, without the work of a validation."""
-        return self._setting.holdout.stations(self._evidence.counts, self._evidence.sd)
+        return self._holdout.validation(_stacked([self]))
 
     def fit(self) -> FitReport:
         """Return each count with its fitted value, worst first. Its `sd` is as given, or 0.
@@ -100,7 +83,7 @@ class TrafficResult(SteadyResult):
         >>> nxb.estimate_traffic(G, {("a", "b"): 900}, sd=30).fit()[0].sd
         30.0
         """
-        given = self._setting.holdout.readings.problem_of(self._evidence.counts, self._evidence.sd)
+        given = self._holdout.readings.problem_of(self._evidence.counts, self._evidence.sd)
         return FitReport(given, contents(self).solution.fitted)
 
     def interval(
@@ -129,7 +112,7 @@ class TrafficResult(SteadyResult):
         >>> 400 < low < 520 < high < 650
         True
         """
-        coverage = self._setting.coverage if coverage is None else checked_coverage(coverage)
+        coverage = self._bounds.coverage if coverage is None else checked_coverage(coverage)
         low, high = self._bounds(coverage, contents(self).commodities.select(commodity))
         return dict(zip(self.edges, zip(low.tolist(), high.tolist(), strict=True), strict=True))
 
@@ -137,7 +120,7 @@ class TrafficResult(SteadyResult):
         return f"<TrafficResult: {contents(self).describe()}; {_error(self.validation)}>"
 
     def _repr_html_(self) -> str:
-        return validation_html(f"TrafficResult: {contents(self).describe()}", self.validation)
+        return self.validation._repr_html_(f"TrafficResult: {contents(self).describe()}")
 
 
 def _bridge_sd(evidence: Evidence) -> Floats:
@@ -228,7 +211,7 @@ class TrafficPeriods(dict[Any, TrafficResult], Summable):
         """
         results = list(self.values())
         if self._validated is None or self._validated[0] != results:  # The dict may be changed.
-            self._validated = results, results[0]._setting.holdout.validation(_stacked(results))
+            self._validated = results, results[0]._holdout.validation(_stacked(results))
         return self._validated[1]
 
     def total(self, periods: Iterable[Any] | None = None) -> TrafficResult:
@@ -249,7 +232,7 @@ class TrafficPeriods(dict[Any, TrafficResult], Summable):
             which = f"There is no period {listing(unknown)}." if chosen else "No period was given."
             raise InputError(f"{which} The periods are {listing(list(self))}.")
         results = [self[period] for period in chosen]
-        setting = results[0]._setting
+        holdout = results[0]._holdout
         solved = [result._balanced for result in results]
         flows = np.zeros(solved[0].flows.shape)
         for period in solved:
@@ -260,8 +243,9 @@ class TrafficPeriods(dict[Any, TrafficResult], Summable):
             max(period.error for period in solved),
             sum(period.divergence for period in solved),
         )
-        fitted = [setting.holdout.readings.counting @ period.flows.ravel() for period in solved]
-        return TrafficResult(setting, _stacked(results).summed(np.array(fitted)), balanced)
+        fitted = [holdout.readings.counting @ period.flows.ravel() for period in solved]
+        evidence = _stacked(results).summed(np.array(fitted))
+        return TrafficResult(holdout, evidence, balanced, results[0]._bounds.coverage)
 
     def daily(self) -> "TrafficPeriods":
         """Add up the periods of each day, and return ``{date: result}``. The periods need dates."""
@@ -295,11 +279,7 @@ class TrafficPeriods(dict[Any, TrafficResult], Summable):
         return f"<TrafficPeriods: {self._describe()}; {_error(self.validation)}>" if self else "{}"
 
     def _repr_html_(self) -> str | None:
-        return (
-            validation_html(f"TrafficPeriods: {self._describe()}", self.validation)
-            if self
-            else None
-        )
+        return self.validation._repr_html_(f"TrafficPeriods: {self._describe()}") if self else None
 
     def _describe(self) -> str:
         periods = list(self)
@@ -314,3 +294,195 @@ def _error(validation: Validation) -> str:
     if not validation:
         return "held-out error unknown, too few counts"
     return f"held-out error {validation.relative_l1:.3f} (class mean {validation.baseline_l1:.3f})"
+
+
+def warn_of_doubts(results: TrafficPeriods) -> None:
+    """Name each broken detector with its first broken period, and the periods not validated."""
+    broken: dict[Any, str] = {}
+    total = 0
+    periods_with = defaultdict(list)
+    for period, result in results.items():
+        when = f" in {brief(period)}" if len(results) > 1 else ""
+        evidence = _stacked([result])  # A whole validation of each period would take long.
+        for suspect in result._holdout.suspects(evidence, evidence.broken):
+            if suspect.key not in broken:
+                broken[suspect.key] = f"{suspect}{when}"
+            total += 1
+        if (stations := result._bounds.stations) < FEWEST_STATIONS:
+            periods_with[stations].append(period)
+    if total:
+        first = "; ".join(list(broken.values())[:10])
+        more = f"; and {len(broken) - 10:,} more" if len(broken) > 10 else ""
+        warn(
+            f"{many(total, 'count')} looked like a broken detector's and "
+            f"{'was' if total == 1 else 'were'} left out: {first}{more}.",
+            passing("robust", False, "to fit every count"),
+        )
+    for stations, periods in periods_with.items():
+        which = f" That is so of {listing(periods, 3)}." if len(results) > 1 else ""
+        warn(too_few(stations) + which)
+
+
+# Conformal intervals: each flow, give or take a quantile of the errors on counts held out
+#
+# Errors are measured between square roots, ``|sqrt(count) - sqrt(estimate)|``, much as by the GEH
+# statistic. They still grow with the flow where counts span several orders of magnitude, and they
+# grow with the distance to the nearest count. Both rates are fitted to the errors of the random
+# folds, which lie near counts, and of the districts, which lie far from them.
+
+
+_FLOW_POWERS, _FLOW_PRIOR = np.linspace(0.0, 0.5, 26), (0.0, 0.2)
+"""The powers of the flow that are tried, and their prior mean and sd. At 0.5, errors are in
+proportion to the flow."""
+_DISTANCE_POWERS, _DISTANCE_PRIOR = np.linspace(0.04, 1.0, 25), (0.2, 0.15)
+"""The same for ``1 + distance / usual distance``. No interval narrows away from the counts."""
+
+
+class _ErrorModel:
+    """How large the errors are, by flow and by distance to the nearest count.
+
+    `estimated` and `distance` have a row for the random folds and one for the districts.
+    """
+
+    def __init__(self, estimated: Floats, counts: Floats, distance: Floats, stations: int) -> None:
+        errors = abs(np.sqrt(counts) - np.sqrt(estimated)).ravel()
+        # Few counts lie below the lowest tenth, so quieter roads are taken to err as those do.
+        self._least = float(max(np.quantile(estimated, 0.1), estimated.mean() / 100)) or 1.0
+        finite = np.append(distance[np.isfinite(distance)], 1.0)
+        self._near = float(np.quantile(finite, 0.25))
+        self._far = 2 * float(finite.max())
+        """The fitted rate is not trusted beyond twice the distances that it has seen."""
+
+        # If the errors are exponential, their likelihood depends on the powers through two means.
+        # The grid has a row for each power of the flow, and a column for each of the distance.
+        by_flow, by_distance = self._logs(estimated.ravel(), distance.ravel())
+        flow_power, distance_power = _FLOW_POWERS[:, None], _DISTANCE_POWERS
+        per_flow = np.exp(-flow_power * by_flow)
+        per_distance = np.exp(-np.outer(by_distance, distance_power))
+        mean_log_size = flow_power * by_flow.mean() + distance_power * by_distance.mean()
+        cost = stations * (log((errors * per_flow) @ per_distance) + mean_log_size)
+        for power, (mean, sd) in ((flow_power, _FLOW_PRIOR), (distance_power, _DISTANCE_PRIOR)):
+            cost += ((power - mean) / sd) ** 2 / 2
+        best_flow, best_distance = np.unravel_index(cost.argmin(), cost.shape)
+        self._flow_power = _FLOW_POWERS[best_flow]
+        self._distance_power = _DISTANCE_POWERS[best_distance]
+        self._scores = errors / self._usual_error(estimated.ravel(), distance.ravel())
+        self._stations = stations
+
+    def _logs(self, flow: Floats, distance: Floats) -> tuple[Floats, Floats]:
+        by_flow = np.log(np.maximum(flow / self._least, 1.0))
+        return by_flow, np.log1p(np.minimum(distance, self._far) / self._near)
+
+    def _usual_error(self, flow: Floats, distance: Floats) -> Floats:
+        by_flow, by_distance = self._logs(flow, distance)
+        return np.exp(self._flow_power * by_flow + self._distance_power * by_distance)
+
+    def bounds(self, flow: Floats, distance: Floats, coverage: float) -> tuple[Floats, Floats]:
+        """Return the low and the high end of each flow's interval."""
+        # The next of n + 1 exchangeable stations is below the k-th of n with chance k / (n + 1).
+        level = min(coverage * (1 + 1 / self._stations), 1.0)
+        score = np.quantile(self._scores, level, method="higher")
+        reach = score * self._usual_error(flow, distance)
+        root = np.sqrt(flow)
+        return np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
+
+
+@dataclass(eq=False)
+class _Bounds:
+    """One period's intervals.
+
+    Nothing over the edges is kept, so that thousands of periods take little memory.
+    """
+
+    holdout: Holdout
+    evidence: Evidence
+    flows: Floats
+    """The flows on each commodity's arcs."""
+    coverage: float
+
+    @property
+    def stations(self) -> int:
+        """How many stations have a count to judge by."""
+        return self.holdout.stations(self.evidence.counts, self.evidence.sd)
+
+    @cached_property
+    def _models(self) -> dict[int, _ErrorModel]:
+        """The errors of all traffic, and of each commodity that has enough stations."""
+        holdout = self.holdout
+        survey = holdout.survey
+        if self.stations < FEWEST_STATIONS:
+            return {}
+        tables = holdout.by_place(self.evidence) / np.maximum(survey.size, 1.0)
+        counts, estimates = tables[0], tables[1:]
+        if holdout.stations_at(~np.isnan(counts[POOLED])) < FEWEST_STATIONS:
+            # Few places have every class, so the counted classes stand for the total.
+            share = (survey.share * ~np.isnan(counts[:POOLED])).sum(axis=0)
+            partial = np.nansum(tables[:, :POOLED], axis=1) / np.where(share, share, np.nan)
+            np.copyto(tables[:, POOLED], partial, where=np.isnan(tables[:, POOLED]))
+        models = {}
+        for k in [POOLED, *range(survey.commodities)] if survey.commodities > 1 else [POOLED]:
+            known = ~np.isnan(counts[k])
+            stations = holdout.stations_at(known)
+            if counts[k, known].any() and (k == POOLED or stations >= FEWEST_STATIONS):
+                away = holdout.to_counts[k].from_held_out[:, known]
+                models[k] = _ErrorModel(estimates[:, k, known], counts[k, known], away, stations)
+        return models
+
+    def has(self, k: int | None) -> bool:
+        """Say whether commodity k has intervals. None is all traffic."""
+        return self._series(k) in self._models
+
+    def _series(self, k: int | None) -> int:
+        return POOLED if k is None or self.holdout.survey.commodities == 1 else k
+
+    def __call__(
+        self, coverage: float, k: int | None, two_way: bool = False
+    ) -> tuple[Floats, Floats]:
+        """Return the low and the high flow on each edge, of all traffic or of commodity k.
+
+        With `two_way`, only the sums over a street's two directions will be read. A count of that
+        sum then bounds both edges, in proportion to their flows.
+        """
+        holdout = self.holdout
+        k = self._series(k)
+        if not self._models:
+            raise InputError(too_few(self.stations))
+        if k not in self._models:
+            raise InputError(
+                f"{brief(holdout.readings.problem.commodities.names[k])} has no intervals, because "
+                f"fewer than {FEWEST_STATIONS} stations count it apart from the other vehicles."
+            )
+        chosen = slice(None) if k == POOLED else slice(k, k + 1)
+        is_open = holdout.is_open[chosen].sum(axis=0) > 0
+        chain = holdout.readings.problem.chain
+        flow = group_sum(self.flows[chosen], chain.dst, chain.size).sum(axis=0)[:-1]
+        low, high = self._models[k].bounds(flow, holdout.to_counts[k].from_edges, coverage)
+        edges, count, sd = self._counted(k, flow, two_way)
+        reach = NormalDist().inv_cdf((1 + coverage) / 2) * sd
+        low[edges], high[edges] = np.maximum(count - reach, 0), count + reach
+        return np.minimum(low, flow), np.maximum(high * is_open, flow)
+
+    def _counted(self, k: int, flow: Floats, two_way: bool) -> tuple[Ints, Floats, Floats]:
+        """Return the edges whose count and sd replace the held-out errors, with those two.
+
+        They are the edges that were counted whole, by a detector that is not suspect.
+        """
+        survey, evidence = self.holdout.survey, self.evidence
+        counts = self.holdout.by_place(evidence._replace(broken=evidence.suspect))[0, k]
+        sd = survey.by_place(evidence.sd, trust(evidence.counts, evidence.sd))
+        sd = np.where(np.isnan(sd[k]), np.sqrt(np.nansum(sd**2, axis=0)), sd[k])
+        places = np.flatnonzero(~np.isnan(counts) & (survey.is_edge | two_way & survey.is_street))
+        counted = survey.passing[places].tocoo()
+        edges, place = counted.col, places[counted.row]
+        of_street = ratio(flow[edges], (survey.passing @ flow)[place])
+        part = np.where(survey.is_edge[place], 1.0, of_street)
+        return edges, part * counts[place], part * sd[place]
+
+    def on_graph(self, two_way: bool) -> dict[str, Floats]:
+        """Return the columns to write. `two_way` says that the graph adds up both directions."""
+        names = self.holdout.readings.problem.commodities.names
+        columns = {}
+        for k in self._models:
+            flow = "flow" if k == POOLED else f"flow_{names[k]}"
+            columns[f"{flow}_low"], columns[f"{flow}_high"] = self(self.coverage, k, two_way)
+        return columns
