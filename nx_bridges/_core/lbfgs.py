@@ -48,10 +48,7 @@ def lbfgs(dual: Dual, point: Point, *, precondition: bool, far: bool = False) ->
             invert = preconditioner.inverse(point, memory.pairs[-1] if memory.pairs else None)
             movable = point.movable if dual.bounded else None
             direction = memory.direction(point.gradient, invert, movable)
-        reach = float(abs(direction).max(initial=0.0))
-        accepted = None
-        if 0 < reach < np.inf:
-            accepted = line_search(dual, point, direction, min(1.0, radius / reach))
+        accepted = line_search(dual, point, direction, radius)
 
         # With no step, forget the pairs, then the preconditioner, and then give up.
         if accepted is None:
@@ -64,6 +61,7 @@ def lbfgs(dual: Dual, point: Point, *, precondition: bool, far: bool = False) ->
             continue
 
         better, length = accepted
+        reach = float(abs(direction).max())
         preconditioner.overshoots += length < 1
         better = _feed_starved(dual, better)
         # A long first step measures the curvature of a region that has been left for good.
@@ -152,16 +150,20 @@ class Accepted(NamedTuple):
 
 
 def line_search(
-    dual: Dual, point: Point, direction: Floats, length: float = 1.0, *, wolfe: float = _WOLFE
+    dual: Dual, point: Point, direction: Floats, radius: float, wolfe: float = _WOLFE
 ) -> Accepted | None:
     """Return a better point along `direction`, or None if there is none.
 
-    The step grows while the slope keeps more than the share `wolfe` of its steepness.
+    The first trial moves no potential by more than `radius`. The step then grows while the slope
+    keeps more than the share `wolfe` of its steepness.
     """
+    reach = float(abs(direction).max(initial=0.0))
+    if not 0 < reach < np.inf:
+        return None
     accepted: Accepted | None = None
     low, high = 0.0, np.inf
-    farthest = _LONGEST / max(float(abs(direction).max(initial=0.0)), TINY)
-    length = min(length, farthest)
+    farthest = _LONGEST / max(reach, TINY)
+    length = min(1.0, radius / reach, farthest)
     for _ in range(_TRIALS):
         x = dual.project(point.x + length * direction)
         step = x - point.x

@@ -21,7 +21,7 @@ from scipy.linalg.blas import dtrsv
 
 from .arrays import TINY, Bools, Floats, Ints, Inverse, Matrix, factor, front_width, one_hot, ratio
 from .dual import Dual, Point
-from .lbfgs import Accepted, Memory, line_search
+from .lbfgs import Memory, line_search
 from .messages import is_dense
 from .series import is_series
 
@@ -46,6 +46,8 @@ _FILTER_NEGLIGIBLE = 1e-40
 # The steps.
 _FIRST_RADIUS, _MOST_RADIUS = 10.0, 1e6
 """The trust radius in nats. It grows fourfold after a full step, and shrinks with a short one."""
+_LEEWAY = 10
+"""The damping keeps a step only near the radius, so the step is cut at this many times that."""
 _LEAST_FLOOR, _USUAL_FLOOR, _MOST_FLOOR = 1e-14, 1e-2, 1e4
 """Levenberg's damping, which is added to the unit diagonal. The least outweighs rounding. After a
 poor step it rises as far as the usual value, and beyond that only while no step can be found."""
@@ -75,7 +77,7 @@ def newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
         while accepted is None:
             with suppress(np.linalg.LinAlgError):
                 step, invert = _step(dual, point, model, radius, floor)
-                accepted = _search(dual, point, step, radius)
+                accepted = line_search(dual, point, step, _LEEWAY * radius, _WOLFE)
             if accepted is None and (floor := 100 * floor) > _MOST_FLOOR:
                 return
 
@@ -93,7 +95,7 @@ def newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
             point = accepted.point
             yield point
             step = memory.direction(point.gradient, invert, None)
-            accepted = _search(dual, point, step, _FIRST_RADIUS) or accepted
+            accepted = line_search(dual, point, step, _LEEWAY * _FIRST_RADIUS, _WOLFE) or accepted
             if accepted.length < 1 or accepted.point is point:
                 break
         point = accepted.point
@@ -116,14 +118,6 @@ def _step(
         invert = model.inverse(radius, floor, movable)
         step = pinned + invert(-point.gradient - model.times(pinned))
     return step, invert
-
-
-def _search(dual: Dual, point: Point, step: Floats, radius: float) -> Accepted | None:
-    """Search along `step`. The damping keeps it only near `radius`, so cut it at ten times that."""
-    reach = float(abs(step).max(initial=0.0))
-    if not 0 < reach < np.inf:
-        return None
-    return line_search(dual, point, step, min(1.0, 10 * radius / reach), wolfe=_WOLFE)
 
 
 # The Hessian of any counts
