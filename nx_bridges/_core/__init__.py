@@ -33,7 +33,7 @@ The rest is not in the paper. `arrays` has the types and operations that all mod
 **Faster solvers.** Like `sinkhorn`, each is a generator of ever better points of the dual. The
 `driver` says which to run and when to stop, and anneals a prior that is nearly deterministic.
 
-- `lbfgs`, with `preconditioners`, is the usual method.
+- `lbfgs`, with its preconditioner, is the usual method.
 - `series` extends Algorithm 1 to many snapshots.
 - `newton` is for counts that force allowed paths to be empty. For a series it uses a Kalman filter.
 

@@ -14,7 +14,7 @@ commodity and complete exact snapshots, it is Algorithm 1 on every pair of snaps
 is why the number of sweeps hardly grows with the length of the series.
 
 Two things cut the number of sweeps. Anderson's method extrapolates from the latest sweeps, and a
-graph Laplacian for each pair of snapshots moves agents over long distances (see `preconditioners`).
+graph Laplacian for each pair of snapshots moves agents over long distances (see `lbfgs`).
 
 These sweeps only propose potentials. Every point that is yielded has been evaluated by `Dual`, so
 nothing here needs to guard against underflow. Where they are slow, `newton` finishes the solve.
@@ -30,6 +30,7 @@ from scipy.special import wrightomega
 from .arrays import SUM_ROUNDING, TINY, Bools, Floats, Ints, Inverse, dot, finite, group_sum
 from .chain import ALL
 from .dual import SNAPSHOT_OVERHEAD, Dual, Point
+from .lbfgs import SnapshotRows, laplacian
 from .messages import (
     DENSE_SPEED_UP,
     RESCALE_EVERY,
@@ -39,7 +40,6 @@ from .messages import (
     is_dense,
     policies_fit,
 )
-from .preconditioners import SnapshotRows, laplacian
 from .sweep import MESSAGE_BYTES
 
 _FEWEST_SNAPSHOTS = 2

@@ -17,8 +17,7 @@ import scipy.sparse as sp
 from scipy.special import chdtr, log1p, rel_entr, xlogy
 
 from .._core.arrays import TINY, Floats, Ints, group_sum, log, ratio
-from .._core.lbfgs import two_loop
-from .._core.preconditioners import Pair
+from .._core.lbfgs import Pair, two_loop
 from .._utils.errors import ConvergenceError, InputError, arg, listing, warn
 from .._utils.signatures import aliases, plain_signature
 from .._utils.values import choice, number, whole
