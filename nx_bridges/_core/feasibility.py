@@ -285,15 +285,11 @@ class _Transport:
     def shortfalls(self) -> tuple[Shortfall, Shortfall]:
         """Return the smallest set of groups that cannot be filled, and of those not emptied."""
         residual = self._open_residual()
-
-        def side(graph: sp.csr_array, root: int) -> Bools:
-            reached = np.zeros(self._count, dtype=bool)
-            reached[csgraph.breadth_first_order(graph, root, return_predecessors=False)] = True
-            return reached
-
+        to_sink = csgraph.breadth_first_order(residual.T.tocsr(), _SINK)[0]
+        from_source = csgraph.breadth_first_order(residual, _SOURCE)[0]
         chain, scalings, first, last = self.chain, self.scalings, self.first, self.last
-        starved = side(residual.T.tocsr(), _SINK)[self._to] & (last.mass > 0)
-        stuck = side(residual, _SOURCE)[self._from] & (first.mass > 0)
+        starved = np.isin(self._to, to_sink) & (last.mass > 0)
+        stuck = np.isin(self._from, from_source) & (first.mass > 0)
         unfilled = shortfall(chain, scalings, last, first, starved)
         return unfilled, shortfall(chain, scalings, first, last, stuck)
 

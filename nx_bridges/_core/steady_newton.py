@@ -202,14 +202,8 @@ class _DualPoint:
         how closely a step is solved for, and when the level may move.
     """
 
-    def __init__(
-        self,
-        counts: ArcCounts,
-        messages: SteadyMessages,
-        x: Floats,
-        level: float,
-        goal: float | None,
-    ) -> None:
+    def __init__(self, run: "_Descent", messages: SteadyMessages, x: Floats, level: float) -> None:
+        counts, goal = run.counts, run.goal
         self.messages, self.x, self.level = messages, x, level
         self.trips = level * messages.trips
         self.fitted = level * (counts.matrix @ messages.flows)
@@ -263,10 +257,7 @@ class _Descent:
         start = float(counts.target.sum()) / max(expected, 1e-100)  # Its square stays in range.
         if level is not None:
             start = min(start, _STAGE**_MOST_STAGES * level) if start > _STAGE * level else level
-        self.point = self._at(messages, np.zeros(len(counts.target)), start)
-
-    def _at(self, messages: SteadyMessages, x: Floats, level: float) -> _DualPoint:
-        return _DualPoint(self.counts, messages, x, level, self.goal)
+        self.point = _DualPoint(self, messages, np.zeros(len(counts.target)), start)
 
     def descend(self, tol: float, max_sweeps: int, guess: Floats | None) -> None:
         """Step until the counts fit in all, and each to its own scale, or until nothing gains."""
@@ -282,7 +273,7 @@ class _Descent:
                 return
             if self._no_trips_fit_best(tol):
                 x = self.counts.target / self.counts.variance
-                self.point = self._at(point.messages, x, 0.0)
+                self.point = _DualPoint(self, point.messages, x, 0.0)
                 return
             try:
                 gained = self._search(self._direction(tol), max_sweeps)
@@ -329,7 +320,7 @@ class _Descent:
         else:
             level = max(point.level / _STAGE, self.goal)
         growth = level / point.level - 1
-        self.point = self._at(point.messages, point.x, level)  # The potentials stay the same.
+        self.point = _DualPoint(self, point.messages, point.x, level)  # Only the level moves.
         # The fit is exponential in the potentials, so they move by the log of the level's factor.
         return (step - growth * response) * (np.log1p(growth) / growth if growth else 1.0)
 
@@ -353,12 +344,11 @@ class _Descent:
             self.sweeps += 1
             step = length * direction
             try:
-                trial = self._at(
-                    point.messages.moved_to(logs + length * change), point.x + step, point.level
-                )
+                messages = point.messages.moved_to(logs + length * change)
             except np.linalg.LinAlgError:  # Beyond a spectral radius of 1, the dual is infinite.
                 length /= 2
                 continue
+            trial = _DualPoint(self, messages, point.x + step, point.level)
             rise = trial.trips - point.trips + dot(step, counts.variance * step / 2 - point.wanted)
             # Armijo's test, or, where rounding hides the decrease, Hager and Zhang's on the slope.
             # The strong Wolfe test also keeps a step from ending hard by the edge of the domain.
