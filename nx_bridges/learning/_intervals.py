@@ -27,10 +27,11 @@ from ..bridge._observations import total_variance
 from ..bridge._problem import Problem
 from ..bridge._result import Solved
 
+_Ends = tuple[Floats, Floats]
+"""The low and the high end of each interval."""
+
 _STRICTEST, _LOOSEST = 1e-6, 1e-3
 """The range of the misfit allowed in a draw's counts, relative to their scatter."""
-_ROUNDS = 500
-"""Block conjugate gradients take tens of rounds, unless exact counts nearly repeat each other."""
 _LEAST_MASS = 1e-200
 """A count with less has no scatter, and dividing by its variance could overflow."""
 _VAGUE = 100.0
@@ -129,40 +130,33 @@ class Intervals:
     def __repr__(self) -> str:
         return f"<Intervals: {100 * self.coverage:g}%, from {self._source}>"
 
-    @quietly
     def marginal(self, t: int | None, commodity: Hashable = None) -> dict[Any, Interval]:
         """Return ``{state: (low, high)}`` for the agents at step t."""
-        estimate = self._result.arrays.marginal(t, commodity)
-        return _keyed(self._result.states, *self._bounds("marginal", estimate, t, commodity))
+        return self._read("marginal", self._result.states, t, commodity)
 
-    @quietly
     def flow(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, Interval]:
         """Return ``{edge: (low, high)}`` for the passages from step t to t + 1."""
-        estimate = self._result.arrays.flow(t, commodity)
-        return _keyed(self._result.edges, *self._bounds("flow", estimate, t, commodity))
+        return self._read("flow", self._result.edges, t, commodity)
 
-    @quietly
     def turns(self, t: int | None = None, commodity: Hashable = None) -> dict[Any, Interval]:
         """Return ``{(edge, edge): (low, high)}``, for agents on edges."""
-        estimate = self._result.arrays.turns(t, commodity)
-        return _keyed(self._result.turn_pairs, *self._bounds("turns", estimate, t, commodity))
+        return self._read("turns", self._result.turn_pairs, t, commodity)
 
-    def _bounds(
-        self, what: str, estimate: Floats, t: int | None, commodity: Hashable
-    ) -> tuple[Floats, Floats]:
+    @quietly
+    def _read(self, what: str, keys: Sequence[Any], t: int | None, commodity: Hashable) -> Any:
+        """Return the intervals about what the result's method `what` gives."""
+        estimate = getattr(self._result.arrays, what)(t, commodity)
+        low, high = self._bounds(what, estimate, t, self._contents.commodities.select(commodity))
+        return dict(zip(keys, map(Interval, low.tolist(), high.tolist()), strict=True))
+
+    def _bounds(self, what: str, estimate: Floats, t: int | None, k: int | None) -> _Ends:
         if what != "flow" or self._contents.bounds is None:
             raise InputError("Held-out errors give intervals only for the flow on each edge.")
-        return self._contents.bounds(self.coverage, self._contents.commodities.select(commodity))
+        return self._contents.bounds(self.coverage, k)
 
-    def _normal(
-        self, estimate: Floats, sd: Floats, most: float | Floats = np.inf
-    ) -> tuple[Floats, Floats]:
+    def _normal(self, estimate: Floats, sd: Floats, most: float | Floats = np.inf) -> _Ends:
         half = ndtri((1 + self.coverage) / 2) * sd
         return np.maximum(estimate - half, 0.0), np.minimum(estimate + half, most)
-
-
-def _keyed(keys: Sequence[Any], low: Floats, high: Floats) -> dict[Any, Interval]:
-    return dict(zip(keys, map(Interval, low.tolist(), high.tolist()), strict=True))
 
 
 class _SteadyIntervals(Intervals):
@@ -184,10 +178,7 @@ class _SteadyIntervals(Intervals):
             turns = self._variance["turns"]
             turns += np.square(error[:, : turns.shape[1]]) / draws
 
-    def _bounds(
-        self, what: str, estimate: Floats, t: int | None, commodity: Hashable
-    ) -> tuple[Floats, Floats]:
-        k = self._contents.commodities.select(commodity)
+    def _bounds(self, what: str, estimate: Floats, t: int | None, k: int | None) -> _Ends:
         sd = np.sqrt(self._variance[what][-1 if k is None else k])
         above_rounding = sd > 100 * _STRICTEST * np.sqrt(estimate)
         return self._normal(estimate, np.where(above_rounding, sd, 0))
@@ -247,21 +238,18 @@ class _IntervalsInTime(Intervals):
         self._tol = float(np.clip(finest / 100, _STRICTEST, _LOOSEST))
         misfit = law.read(observed, np.zeros((len(rows), draws)), self._seed)
         misfit += np.sqrt(variance) * rng.standard_normal(misfit.shape)
-        weights, missed = _block_cg(
-            lambda x: scale * (variance * scale * x - law.read(observed, scale * x)),
-            scale * misfit,
-            self._tol,
-            _ROUNDS,
-        )
+
+        def times(x: Floats) -> Floats:
+            return scale * (variance * scale * x - law.read(observed, scale * x))
+
+        weights, missed = _block_cg(times, scale * misfit, self._tol)
         if missed > 10 * _LOOSEST:
             fact = f"The intervals did not converge: draws miss the counts by {missed:.1e} sd."
             remedy = f"Pass more {arg('draws')}, or give the counts an sd."
             raise ConvergenceError(Message(fact, remedy), result)
         self._weights = scale * weights
 
-    def _bounds(
-        self, what: str, estimate: Floats, t: int | None, commodity: Hashable
-    ) -> tuple[Floats, Floats]:
+    def _bounds(self, what: str, estimate: Floats, t: int | None, k: int | None) -> _Ends:
         content, size = self._contents, len(estimate)
         index = target = np.arange(size)
         if what == "flow":
@@ -269,7 +257,7 @@ class _IntervalsInTime(Intervals):
         on_states = what == "marginal"
         width = content.chain.size if on_states else len(content.chain.src)
         # The matrix adds each entry of `index` to its `target`, for the chosen commodities.
-        count, k = content.chain.commodities, content.commodities.select(commodity)
+        count = content.chain.commodities
         chosen = np.ones((1, count)) if k is None else np.eye(1, count, k)
         adding = incidence(target, index, (size, width))
         matrix = sp.csc_array(sp.kron(sp.coo_array(chosen), adding, format="csc"))
@@ -471,6 +459,8 @@ def _touched(step: _Step, counting: sp.csc_array) -> tuple[_Step, sp.csc_array]:
 # Block conjugate gradients
 
 
+_ROUNDS = 500
+"""Block conjugate gradients take tens of rounds, unless exact counts nearly repeat each other."""
 _DEPENDENT = 1e-13
 """A direction with less than this share of the search's squared norm is rounding of the others."""
 _FLAT = 1e-13
@@ -479,9 +469,7 @@ _WIDEST = 256
 """Each round's dense work grows with the square of the right-hand sides, so more are split."""
 
 
-def _block_cg(
-    times: Callable[[Floats], Floats], targets: Floats, tol: float, rounds: int
-) -> tuple[Floats, float]:
+def _block_cg(times: Callable[..., Floats], targets: Floats, tol: float) -> tuple[Floats, float]:
     """Solve ``times(x) = targets`` for a semi-definite matrix whose diagonal is at most about 1.
 
     The right-hand sides share their search directions, which removes the slowest modes at once.
@@ -491,12 +479,10 @@ def _block_cg(
     Return x, and the root mean square residual of the worst row. Stop when that is at most `tol`.
     """
     if targets.shape[1] > _WIDEST:
-        halves = [
-            _block_cg(times, half, tol, rounds) for half in np.array_split(targets, 2, axis=1)
-        ]
+        halves = [_block_cg(times, half, tol) for half in np.array_split(targets, 2, axis=1)]
         return np.hstack([x for x, _ in halves]), max(misfit for _, misfit in halves)
     x, residual, search = np.zeros(targets.shape), targets.copy(), targets
-    for _ in range(rounds):
+    for _ in range(_ROUNDS):
         if _worst(residual) <= tol:
             break
         basis = search @ _whitening(search.T @ search, _DEPENDENT * np.square(search).sum())
