@@ -30,7 +30,7 @@ from ..bridge._result import Result
 from ..bridge._solve import Model, prior_of
 from ._choices import ROLES, Choices, LearnablePrior, read_strength
 from ._likelihood import quickest
-from ._spans import intervals_of, population_in, read_items, read_steps, solve_interval
+from ._spans import intervals_of, population_in, read_items, read_steps
 
 _MEMORY = 30
 """How many earlier rounds shape the next step. They cost little beside the solves."""
@@ -433,13 +433,11 @@ class _Bridges:
         compiled = self._compile(learned)
         sums: list[Any] = [0] * len(_FlowTotals._fields)
         for i, interval in enumerate(self.intervals):
-            problem, earlier = interval.problem(compiled), self._earlier[i]
-            with interval.named():
-                # What looks unintended in the counts is said once, and not in every round.
-                result = solve_interval(problem, earlier, doubt=earlier is None)
+            # What looks unintended in the counts is said once, and not in every round.
+            result = interval.solve(compiled, self._earlier[i], doubt=self._earlier[i] is None)
             sums = [total + part for total, part in zip(sums, self._flows_of(result), strict=True)]
             # A warm start needs the potentials, but not the messages that `result` now holds.
-            self._earlier[i] = Result(problem, contents(result).solution)
+            self._earlier[i] = Result(contents(result).problem, contents(result).solution)
         return _FlowTotals(*sums)
 
     def _solve_together(self, pairs: "_Pairs", learned: dict[str, Floats]) -> _FlowTotals | None:

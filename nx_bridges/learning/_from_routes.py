@@ -175,10 +175,9 @@ def fit_prior(
 
     # Count each commodity's starts and moves, and cut its tracks into gaps between fixes.
     moves = Moves(prior)
-    tallies = []
-    for k, name in enumerate(prior.names):
-        own_paths, own_fixes = (paths or {}).get(name), (fixes or {}).get(name)
-        tallies.append(_RouteReader(prior, moves, k, every, skip).read(own_paths, own_fixes))
+    tallies = [_Tally(prior, moves, k, every, skip) for k in range(len(prior.names))]
+    for name, tally in zip(prior.names, tallies, strict=True):
+        tally.read((paths or {}).get(name), (fixes or {}).get(name))
 
     # Shrink the counts towards the prior.
     starts = np.stack([tally.starts for tally in tallies], axis=1)
@@ -254,17 +253,8 @@ def _states(given: Any, place: str) -> list[Any]:
     return states
 
 
-class _Tallies(NamedTuple):
-    """What the routes of one commodity show."""
-
-    moves: Floats
-    """How often each pair of `Moves` is taken, with a row for each of two random halves."""
-    starts: Floats
-    gaps: "_Gaps"
-
-
-class _RouteReader:
-    """Reads the routes of the commodity in row `k` of the prior."""
+class _Tally:
+    """What the routes show of the commodity in row `k` of the prior."""
 
     def __init__(self, prior: LearnablePrior, moves: Moves, k: int, every: int, skip: bool) -> None:
         self._layout, self._every, self._skip = prior.layout, every, skip
@@ -272,10 +262,13 @@ class _RouteReader:
         self._absorbing = prior.choices["stay"].values[k, : len(prior.layout.states)] == 1
         ends = zip(moves.src.tolist(), moves.dst.tolist(), strict=True)
         self._pairs = {pair: number for number, pair in enumerate(ends)}
-        self._gaps = _Gaps()
         self._open = ((moves.choices.values[k] > 0) & ~self._absorbing[moves.src]).tolist()
+        self.moves = np.zeros((2, len(moves.src)))
+        """How often each pair of `Moves` is taken, with a row for each of two random halves."""
+        self.starts = np.zeros((2, len(prior.layout.states)))
+        self.gaps = _Gaps()
 
-    def read(self, routes: list[_Journey] | None, tracks: list[_Journey] | None) -> _Tallies:
+    def read(self, routes: list[_Journey] | None, tracks: list[_Journey] | None) -> None:
         """Count the moves and starts of the routes, or else of the tracks, and find the gaps."""
         has_routes = routes is not None
         followed = []
@@ -288,13 +281,10 @@ class _RouteReader:
 
         # Deal the routes into two random halves, whatever order they were given in.
         followed.sort()
-        taken = np.zeros((2, len(self._open)))
-        starts = np.zeros((2, len(self._layout.states)))
         for turn, i in enumerate(np.random.default_rng(0).permutation(len(followed))):
             start, moves = followed[i]
-            starts[turn % 2, start] += 1
-            np.add.at(taken[turn % 2], moves, 1)
-        return _Tallies(taken, starts, self._gaps)
+            self.starts[turn % 2, start] += 1
+            np.add.at(self.moves[turn % 2], moves, 1)
 
     def _follow(self, journey: _Journey, is_route: bool) -> tuple[list[int], list[int]]:
         """Return the path without its waits, and each move's pair, or -1 where it is broken."""
@@ -359,7 +349,7 @@ class _RouteReader:
                 clock = time
             else:
                 waits = max(time - clock - (here - before), 0)
-                self._gaps.add(path[before : here + 1], waits)
+                self.gaps.add(path[before : here + 1], waits)
                 clock += waits + here - before
 
 

@@ -25,7 +25,7 @@ from ..bridge._prior import CompiledPrior
 from ..bridge._problem import Problem
 from ..bridge._solve import Model, prior_of
 from ._likelihood import GRAIN, Filter, Innovations, Schedule, Search, Summit
-from ._spans import intervals_of, population_in, read_items, read_steps, solve_interval
+from ._spans import intervals_of, population_in, read_items, read_steps
 
 _PILOT = 3000
 """A long series is first fitted on about this many counts, which give an error of a few percent."""
@@ -341,8 +341,8 @@ class _Likelihood:
         if surprise.max() > 1:
             ends = np.cumsum(list(map(sum, self.sizes)))
             interval = self._intervals[np.searchsorted(ends, surprise.argmax(), side="right")]
-            with suppress(ConvergenceError), interval.named():
-                solve_interval(interval.problem(prior_of(model)))
+            with suppress(ConvergenceError):
+                interval.solve(prior_of(model))
 
 
 def _snapshots(problem: Problem, t: int) -> list[Any]:

@@ -46,11 +46,17 @@ class _IntervalCounts:
 
     def problem(self, prior: CompiledPrior) -> Problem:
         """Check the counts against the prior."""
-        with self.named():
+        with self._named():
             return problem_of(prior, **self.keywords)
 
+    def solve(self, prior: CompiledPrior, warm_start: Any = None, doubt: bool = False) -> Any:
+        """Return this interval's bridge. With `doubt`, warn of what looks unintended in it."""
+        options = SolverOptions.checked("auto", 1e-9, MAX_SWEEPS, False, None)
+        with self._named():
+            return run(problem_of(prior, **self.keywords), options, warm_start, doubt=doubt)
+
     @contextmanager
-    def named(self) -> Iterator[None]:
+    def _named(self) -> Iterator[None]:
         """Put this interval's name before the message of any error that it causes."""
         try:
             yield
@@ -58,12 +64,6 @@ class _IntervalCounts:
             message = message_of(error)
             error.args = (Message(f"{self.name}: {message.fact}", *message.advice),)
             raise
-
-
-def solve_interval(problem: Problem, warm_start: Any = None, doubt: bool = False) -> Any:
-    """Return the bridge of one interval. With `doubt`, warn of what looks unintended in it."""
-    options = SolverOptions.checked("auto", 1e-9, MAX_SWEEPS, False, None)
-    return run(problem, options, warm_start, doubt=doubt)
 
 
 def read_steps(steps: Any) -> int:
