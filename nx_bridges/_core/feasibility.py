@@ -16,11 +16,10 @@ has done.
 """
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 from scipy.sparse import csgraph
 
 from .arrays import Bools, Floats, Ints, group_sum, incidence, ratio
@@ -208,7 +207,11 @@ _SOURCE, _SINK = 0, 1
 
 
 class _Transport:
-    """The live part of the time-expanded graph between two steps."""
+    """The live part of the time-expanded graph between two steps.
+
+    A flow on it is held as its residual graph, `_room`: how much more each edge can take and, in
+    the opposite direction, how much it can give back.
+    """
 
     def __init__(self, chain: Chain, scalings: Scalings, first: Partition, last: Partition) -> None:
         self.chain, self.scalings, self.first, self.last = chain, scalings, first, last
@@ -221,14 +224,16 @@ class _Transport:
         # Number the nodes: source, sink, the groups of both steps, and the live cells.
         self._from = 2 + np.arange(len(first.mass))
         self._to = 2 + len(first.mass) + np.arange(len(last.mass))
-        self._count = int(self._to[-1]) + 1
+        count = int(self._to[-1]) + 1
         self._ids = []
         for cells in self._cells:
-            numbers = self._count - 1 + np.cumsum(cells).reshape(cells.shape)
+            numbers = count - 1 + np.cumsum(cells).reshape(cells.shape)
             self._ids.append(np.where(cells, numbers, 0))
-            self._count += int(cells.sum())
+            count += int(cells.sum())
         # Only the edges from the source and to the sink have a limit: the groups' masses.
         edges = [
+            (np.full(len(self._from), _SOURCE), self._from),
+            (self._to, np.full(len(self._to), _SINK)),
             (self._from[first.group[self._cells[0]]], self._ids[0][self._cells[0]]),
             (self._ids[-1][self._cells[-1]], self._to[last.group[self._cells[-1]]]),
         ]
@@ -236,13 +241,11 @@ class _Transport:
         for i, arcs in enumerate(live_arcs(self.chain, self.scalings, first.step, self._cells)):
             live = np.flatnonzero(arcs)
             edges.append((self._ids[i].take(src[live]), self._ids[i + 1].take(dst[live])))
-        tail, head = (np.concatenate(end) for end in zip(*edges, strict=True))
-        inner = self._graph(np.ones(len(tail)), tail, head).tocoo()  # This merges parallel arcs.
-        self._tail = np.concatenate([np.full(len(self._from), _SOURCE), self._to, inner.row])
-        self._head = np.concatenate([self._from, np.full(len(self._to), _SINK), inner.col])
+        tail, head = (np.concatenate(end, dtype=np.int32) for end in zip(*edges, strict=True))
         masses = np.concatenate([first.mass, last.mass])
-        self._capacity = np.concatenate([masses, np.full(inner.nnz, np.inf)])
-        self._flow = np.zeros(len(self._tail))
+        capacity = np.append(masses, np.full(len(tail) - len(masses), np.inf))
+        self._room = sp.csr_array((capacity, (tail, head)), shape=(count, count))
+        edge_count = self._room.nnz  # Parallel arcs have been merged.
 
         # Whole agents need one round. Other masses are routed in ever finer units.
         agents = masses / agent
@@ -251,40 +254,26 @@ class _Transport:
         while True:
             self._augment(unit)
             # Each round leaves less than a unit on every edge of the cut, in either direction.
-            left = min(self.deficit, unit * len(self._tail))
-            if whole or left < _NO_MASS or unit < _NO_MASS / len(self._tail):
+            left = min(self.deficit, unit * edge_count)
+            if whole or left < _NO_MASS or unit < _NO_MASS / edge_count:
                 return
             unit = left / _UNITS
 
-    def _graph(self, values: Floats | Ints, tail: Ints, head: Ints) -> sp.csr_array:
-        keep = values > 0
-        ends = (tail[keep].astype(np.int32), head[keep].astype(np.int32))
-        return sp.csr_array((values[keep], ends), shape=(self._count, self._count))
-
-    def _residual(self, forward: NDArray[Any], backward: NDArray[Any]) -> sp.csr_array:
-        tail, head = np.append(self._tail, self._head), np.append(self._head, self._tail)
-        return self._graph(np.append(forward, backward), tail, head)
-
     def _augment(self, unit: float) -> None:
-        forward, backward = (
-            np.minimum(room / unit + _WHOLE, _UNITS).astype(np.int32)
-            for room in (self._capacity - self._flow, self._flow)
-        )
-        flow = csgraph.maximum_flow(self._residual(forward, backward), _SOURCE, _SINK).flow
-        self._flow += unit * np.asarray(flow[self._tail, self._head]).ravel()
+        """Route as many more whole units as there is room for."""
+        units = self._room.copy()
+        units.data = np.minimum(units.data / unit + _WHOLE, _UNITS).astype(np.int32)
+        units.eliminate_zeros()
+        self._room = self._room - unit * csgraph.maximum_flow(units, _SOURCE, _SINK).flow
 
     @property
     def deficit(self) -> float:
         """The mass that could not be carried."""
-        return float((self.first.mass - self._flow[: len(self._from)]).sum())
-
-    def _open_residual(self) -> sp.csr_array:
-        room = (self._capacity - self._flow, self._flow)
-        return self._residual(*(np.where(r > _NO_MASS, 1.0, 0.0) for r in room))
+        return float(self._room[[_SOURCE]].sum())
 
     def shortfalls(self) -> tuple[Shortfall, Shortfall]:
         """Return the smallest set of groups that cannot be filled, and of those not emptied."""
-        residual = self._open_residual()
+        residual = self._room > _NO_MASS
         to_sink = csgraph.breadth_first_order(residual.T.tocsr(), _SINK)[0]
         from_source = csgraph.breadth_first_order(residual, _SOURCE)[0]
         chain, scalings, first, last = self.chain, self.scalings, self.first, self.last
@@ -298,9 +287,9 @@ class _Transport:
         masses = np.concatenate([self.first.mass, self.last.mass])
         if masses[masses > 0].min() < 1000 * _NO_MASS:
             return {}  # The flow of so small a group cannot be told from rounding.
-        label = csgraph.connected_components(self._open_residual(), connection="strong")[1]
-        inner = slice(len(masses), None)
-        if (label[self._tail[inner]] == label[self._head[inner]]).all():
+        label = csgraph.connected_components(self._room > _NO_MASS, connection="strong")[1]
+        tail, head = (self._room == np.inf).nonzero()
+        if (label[tail] == label[head]).all():
             return {}
         labels = [label[ids] for ids in self._ids]
         steps = range(self.first.step, self.last.step)
