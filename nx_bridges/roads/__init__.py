@@ -13,9 +13,10 @@ graph which `solve` or `solve_steady` can take. Read `_road_prior` first::
 """
 
 from ..bridge import _doubts
-from ._road_prior import doubt_volumes, road_prior
+from . import _road_prior
+from ._road_prior import road_prior
 from ._vehicles import Vehicle
 
 __all__ = ["Vehicle", "road_prior"]
 
-_doubts.INPUT_CHECKS.append(doubt_volumes)
+_doubts.INPUT_CHECKS.append(_road_prior.doubt_volumes)
