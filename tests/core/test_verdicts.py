@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges._core.feasibility import conflict
+from nx_bridges._core.certificate import surplus
+from nx_bridges._core.feasibility import _neighbourhood, conflict
 from nx_bridges.bridge._flows import contents
+from nx_bridges.bridge._problem import problem_of
+from nx_bridges.bridge._solve import prior_of
 from tests.truth.verdicts import check
 
 
@@ -38,3 +41,17 @@ def test_the_linear_program_stops_at_its_allowance_of_work():
     cut = conflict(problem.chain, problem.constraints, everywhere, allowance)
     assert whole.fits and not cut.fits
     assert cut.prices is None and 0 < cut.work - building <= allowance
+
+
+def test_the_states_around_the_blamed_counts_prove_their_conflict():
+    G = nx.DiGraph(nx.cycle_graph(200))
+    # More agents leave node 50 in the second step than were there after the first.
+    seen = [nxb.Snapshot(1, {50: 5}), nxb.Passages({(50, 51): 9}, 1, 2)]
+    problem = problem_of(prior_of(nxb.Model(G, 3)), dict.fromkeys(G, 10), None, seen)
+    chain, constraints = problem.chain, problem.constraints
+    blamed = constraints.target < 9.5 / problem.agents
+    inside = _neighbourhood(chain, constraints, blamed.astype(float), unknowns=120)
+    assert inside[49:53].all() and inside.sum() < 20
+    prices = conflict(chain, constraints, inside, np.inf).prices
+    assert ((prices != 0) == blamed).all()
+    assert surplus(chain, constraints, prices, constraints.hard) > 0
