@@ -1,4 +1,12 @@
-"""Run a command, and turn whatever goes wrong into one line and an exit status."""
+"""The command ``nx-bridges``: files in, maps and tables out, for those who write no Python.
+
+`arguments` declares every option. `commands` runs ``solve`` and ``traffic``, which read, check,
+solve, write and report. `outputs` checks and writes the files of ``-o``. `wording` puts the
+library's messages in the words of the command. `demo` holds the paper's example.
+
+Start with `main`, below, which turns whatever goes wrong into one line and an exit status. Then
+read `commands`.
+"""
 
 import io
 import os
@@ -15,18 +23,21 @@ from .._utils.errors import ConvergenceError, InfeasibleError, InputError, requi
 from .arguments import DEMO_FOLDER, parser
 from .commands import solve, traffic
 from .demo import run_demo
-from .flags import Wording
-from .stages import printable
+from .wording import Wording, printable
 
-FAILED, BAD_INPUT, INFEASIBLE, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 4, 130
+_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+_STATUSES = {InputError: _BAD_INPUT, InfeasibleError: 3, ConvergenceError: 4}
+"""Totals that disagree are both of the first two, and count as bad input."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``nx-bridges`` with these arguments, and return its exit status."""
-    debug, wording = False, Wording({})
+    debug = False
+    wording = Wording({})
     try:
         args = parser().parse_args(argv)
-        debug, wording = args.debug, Wording(args.flags)
+        debug = args.debug
+        wording = Wording(args.flags)
         with _console(wording):
             if args.command == "demo":
                 _demo(args)
@@ -39,10 +50,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(done.code or 0)
     except KeyboardInterrupt:
         _say("interrupted")
-        return INTERRUPTED
+        return _INTERRUPTED
     except BrokenPipeError:  # Python would complain again when it flushes on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return FAILED
+        return _FAILED
     except Exception as error:
         if debug:
             raise
@@ -60,19 +71,17 @@ def _demo(args: Namespace) -> None:
 
 def _explained(error: Exception, wording: Wording) -> tuple[int, str]:
     """Return the exit status for an error, and its message in the words of the command."""
-    if isinstance(error, InputError):
-        return BAD_INPUT, wording.describe(error)
-    if isinstance(error, InfeasibleError | ConvergenceError):
-        status = INFEASIBLE if isinstance(error, InfeasibleError) else NOT_CONVERGED
-        return status, wording.describe(error)
+    for kind, status in _STATUSES.items():
+        if isinstance(error, kind):
+            return status, wording.describe(error)
     if isinstance(error, OSError):
         where = f"{error.filename}: " if error.filename else ""
-        return BAD_INPUT if where else FAILED, f"{where}{error.strerror or error}."
+        return _BAD_INPUT if where else _FAILED, f"{where}{error.strerror or error}."
     if isinstance(error, ImportError):
-        return FAILED, str(error)
+        return _FAILED, str(error)
     if isinstance(error, MemoryError):
-        return FAILED, "Out of memory. Use fewer steps or commodities, or a smaller network."
-    return FAILED, f"Unexpected {type(error).__name__}: {error}. --debug shows where."
+        return _FAILED, "Out of memory. Use fewer steps or commodities, or a smaller network."
+    return _FAILED, f"Unexpected {type(error).__name__}: {error}. --debug shows where."
 
 
 def _say(message: str) -> None:

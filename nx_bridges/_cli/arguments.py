@@ -1,10 +1,14 @@
-"""The commands and their options.
+"""The commands, all their options, and how the text of a value is read.
 
-An option's `dest` is the library's keyword, which is how `Wording` finds it. One that is left out
-is None, so that the library's default holds.
+Each group of ``--help`` has a function, which declares its options in order. `steady` is True for
+``traffic``, which has no steps. An option's `dest` is the library's keyword, which is how `Wording`
+finds it. One that is left out is None, so that the library's default holds.
 """
 
 import argparse
+import os
+import re
+from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
@@ -13,12 +17,11 @@ from .. import __version__
 from .._core.driver import METHODS
 from .._utils.errors import InputError
 from ..bridge._job import MAX_SWEEPS
+from ..io._street_layer import TOLERANCE
+from ..io._tidy import IN_TIME
 from ..roads._routing import TRIP_LENGTH
 from ..roads._vehicles import PROFILES
-from . import flags as options
-from . import outputs
-from . import stages as common
-from . import stages as counts
+from .outputs import OF_TRAFFIC, WHAT, Output
 
 _AddOption = Callable[..., argparse.Action]
 DEMO_FOLDER = Path("nx-bridges-demo")
@@ -44,15 +47,15 @@ _TRAFFIC_EXAMPLES = """examples:
 """
 
 
-class _Parser(argparse.ArgumentParser):
+class _Parser(ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         form = argparse.RawDescriptionHelpFormatter
         super().__init__(allow_abbrev=False, formatter_class=form, **settings)
 
-    def flags(self) -> dict[str, list[str]]:
-        """Return the long options by their `dest`."""
+    def flags(self) -> dict[str, str]:
+        """Return the first long option for each `dest`."""
         return {
-            action.dest: [flag for flag in action.option_strings if flag.startswith("--")]
+            action.dest: next(flag for flag in action.option_strings if flag.startswith("--"))
             for action in self._actions
             if action.option_strings
         }
@@ -60,10 +63,10 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         if message.startswith("argument --road: expected"):
             message = "--road needs the seconds that one step lasts, as in --road 5"
-        raise InputError(f"{message}. See: {self.prog} --help")
+        raise InputError(f"{message}.", f"See: {self.prog} --help")
 
 
-def parser() -> argparse.ArgumentParser:
+def parser() -> ArgumentParser:
     """Return the parser. What it parses has `flags`: the options of the command that was named."""
     main = _Parser(
         prog="nx-bridges", description="The most likely flows on a network, from counts."
@@ -80,10 +83,10 @@ def parser() -> argparse.ArgumentParser:
         usage=usage,
         epilog=_TRAFFIC_EXAMPLES,
     )
-    common.add_options(traffic, steady=True)
-    outputs.add_options(traffic, steady=True)
+    _inputs(traffic, steady=True)
+    _outputs(traffic, steady=True)
     _traffic(traffic)
-    counts.add_count_options(traffic, steady=True)
+    _counts(traffic, steady=True)
 
     solve = commands.add_parser(
         "solve",
@@ -93,10 +96,10 @@ def parser() -> argparse.ArgumentParser:
         usage=usage,
         epilog=_SOLVE_EXAMPLES,
     )
-    common.add_options(solve, steady=False)
-    outputs.add_options(solve, steady=False)
+    _inputs(solve, steady=False)
+    _outputs(solve, steady=False)
     _problem(solve)
-    counts.add_count_options(solve, steady=False)
+    _counts(solve, steady=False)
     for add_group in (_prior, _road, _solver):
         add_group(solve)
 
@@ -104,7 +107,7 @@ def parser() -> argparse.ArgumentParser:
     demo = commands.add_parser("demo", help=about)
     add = demo.add_mutually_exclusive_group().add_argument
     about = f"write the files into this folder (default: {DEMO_FOLDER})"
-    add("-o", "--output", metavar="FOLDER", type=options.path, help=about)
+    add("-o", "--output", metavar="FOLDER", type=_path, help=about)
     about = "print only the summary of the paper's example, and write no files"
     add("--no-figures", action="store_true", help=about)
 
@@ -114,7 +117,154 @@ def parser() -> argparse.ArgumentParser:
     return main
 
 
-def _traffic(traffic: argparse.ArgumentParser) -> None:
+# The options of both commands
+
+
+def _inputs(command: ArgumentParser, *, steady: bool) -> None:
+    add = command.add_argument
+    about = "the network: a GIS layer of lines (.shp, .zip, .gpkg, .geojson, .parquet), a graph"
+    about += " (.graphml, .gexf, .json, .tntp) or the link.csv of a GMNS network"
+    add("network", metavar="NETWORK", type=_path, help=about)
+    about = "one or more tables of counts: CSV, .xlsx, Parquet or a GIS layer"
+    add("counts", metavar="COUNTS", type=_path, nargs="+", help=about)
+
+    # These are for `read_network`. "network_" sets them apart from the options of the counts.
+    add = command.add_argument_group("the network").add_argument
+    about = "name the layer's field for a role: class, oneway, speed, lanes, name, u or v; repeat"
+    about += " it for each role (default: the fields with OpenStreetMap's names)"
+    add(
+        "--network-column",
+        dest="network_columns",
+        metavar="ROLE=FIELD",
+        type=_role_and_field,
+        action="append",
+        help=about,
+    )
+    about = "read this layer of the network's file (default: its only layer of lines)"
+    add("--network-layer", metavar="NAME", help=about)
+    about = "the network's coordinate system, such as EPSG:4326 (default: as its file says)"
+    add("--crs", dest="network_crs", metavar="CRS", help=about)
+    about = f"join a layer's lines where their vertices are this close (default: {TOLERANCE})"
+    add("--join-within", dest="network_tolerance", metavar="METRES", type=float, help=about)
+    about = "the unit of the speeds in a layer or a planning model (default: km/h, or mph in a"
+    about += " model whose lengths are in miles or feet)"
+    add("--speed-unit", choices=("km/h", "mph"), help=about)
+    about = "the unit of the edges' lengths (default: metres, unless the map shows otherwise)"
+    add("--length-unit", choices=("m", "km", "ft", "mi"), help=about)
+    about = "the unit of a planning model's free_flow_time (default: min)"
+    add("--time-unit", choices=("s", "min", "h"), help=about)
+    about = "the encoding of a Shapefile or of GMNS tables, such as cp1250"
+    about += " (default: as the file says)"
+    add("--network-encoding", metavar="NAME", help=about)
+    if not steady:
+        about = "make the network change in time: NETWORK holds in the first step, and these"
+        about += " networks in the steps after it"
+        add("--then", metavar="NETWORK", type=_path, nargs="+", action="extend", help=about)
+
+
+def _outputs(command: ArgumentParser, *, steady: bool) -> None:
+    add = command.add_argument_group("outputs").add_argument
+    lacking = IN_TIME if steady else OF_TRAFFIC
+    quantities = ", ".join(what for what in WHAT if what not in lacking)
+    about = (
+        "write this file, and repeat the option for several. Its extension chooses an interactive "
+        "map (.html), a picture (.png .svg .pdf .jpg), an animation (.gif), a table (.csv .tsv "
+        ".xlsx .parquet), a GIS layer (.gpkg .geojson) or a graph (.graphml .gexf .json). WHAT is "
+        f"one of {quantities} (default: flow)"
+    )
+    add("-o", "--output", metavar="[WHAT=]FILE", type=_output, action="append", help=about)
+    command.set_defaults(output=[], by_step=False, draw_step=None, draw_period=None, through=None)
+    if steady:
+        about = (
+            "give the flows of only those trips that pass this place: a street's name, a node, or "
+            "an edge as U,V or U,V,KEY. Repeat it to select the trips that pass any of several"
+        )
+        add("--through", metavar="PLACE", action="append", help=about)
+        about = "map only this period (default: the busiest, or all in an interactive map)"
+        add("--draw-period", metavar="NAME", help=about)
+    else:
+        about = "give each step its own values in graphs and tables (default: their total)"
+        add("--by-step", action="store_true", help=about)
+        add("--draw-step", metavar="T", type=int, help="draw only this step in a picture")
+    add("--draw-commodity", metavar="NAME", help="draw only this commodity in a picture")
+    add("--title", metavar="TEXT", help="give the maps this title")
+    about = "print this in a map's corner (default: OpenStreetMap's credit, if the data is theirs)"
+    add("--credit", metavar="TEXT", help=about)
+    about = "show OpenStreetMap under an interactive map while its reader is online"
+    add("--basemap", action="store_true", help=about)
+    add("-q", "--quiet", action="store_true", help="print no progress and no summary")
+
+
+def _counts(command: ArgumentParser, *, steady: bool) -> None:
+    add = command.add_argument_group("reading the counts").add_argument
+    about = "the column that plays a role, as in count=AADT; sd=none goes without one"
+    add("--column", dest="columns", metavar="ROLE=NAME", action=_NamedValues, help=about)
+    about = "the columns that count a class of vehicles, as in truck=HGV"
+    add("--class", dest="classes", metavar="NAME=COLUMN,...", action=_NamedValues, help=about)
+    about = "read only the rows that have these values, as in year=2023"
+    add("--where", metavar="COLUMN=VALUE,...", action=_NamedValues, help=about)
+    about = "take rows together even if they differ in these columns"
+    add("--ignore", metavar="COLUMN,...", action="append", help=about)
+    about = "place rows by this id, which is both a column and an attribute of the edges"
+    add("--edge-id", metavar="NAME", help=about)
+    about = (
+        "take a count with no direction as the total of both directions (sum), give each direction "
+        "half (split), or refuse it (raise); by default a row with u and v counts from u to v, and "
+        f"any other is {'a total' if steady else 'refused'}"
+    )
+    add("--two-way", choices=("raise", "sum", "split"), help=about)
+    add("--period", metavar="TIME", help="read only this date or span of time, as in 08:00-09:00")
+    about = "the unit of the counts: veh/h, AADT or the like, or count (default: from the header)"
+    add("--unit", help=about)
+    about = 'treat this value as "not counted", for example -1'
+    add("--missing", metavar="VALUE", action="append", help=about)
+    add("--sd", type=float, help="the standard deviation of each count that has none of its own")
+    about = "refuse, add up or average several counts of one place and time (default: raise)"
+    add("--duplicates", choices=("raise", "sum", "mean"), help=about)
+    about = "refuse the rows that cannot be placed on the network, or drop them (default: raise)"
+    add("--unplaced", choices=("raise", "drop"), help=about)
+    if not steady:
+        about = "take a place with no row to be empty, at these steps or with no value at all steps"
+        add("--complete", metavar="T,...", type=_steps, nargs="?", const=True, help=about)
+        about = "take the rows that give no time as a snapshot at this step"
+        add("--at-step", dest="step", metavar="T", type=int, help=about)
+        about = "take the rows that give no time as passages during these steps"
+        add("--interval", metavar="A-B|all", help=about)
+    about = "the decimal mark, if the numbers leave it in doubt"
+    add("--decimal", choices=(".", ","), metavar=".|,", help=about)
+    add("--encoding", help="the code page of a file that is not Unicode, such as cp1252")
+    add("--sheet", help="the sheet to read, if a workbook has counts on several")
+    add("--layer", help="the layer to read, if the GIS file of counts has several")
+
+    about = "These apply to a layer of points or lines, and to a table with lon and lat or x and y."
+    add = command.add_argument_group("counts at coordinates", about).add_argument
+    about = "the coordinate system of the counts (default: the file's, or else the network's)"
+    add("--counts-crs", dest="crs", metavar="CRS", help=about)
+    about = "the greatest distance from a count to its street (default: 30)"
+    add("--max-distance", metavar="METRES", type=float, help=about)
+    about = "the greatest angle between a count's heading and its street"
+    about += " (default: 60, but 80 for N, E, S and W)"
+    add("--max-angle", metavar="DEGREES", type=float, help=about)
+    add("--too-far", choices=("raise", "drop"), help="an older name for --unplaced")
+    about = "refuse a point on a junction, or count all who enter there (default: as --two-way)"
+    add("--junctions", choices=("raise", "sum"), help=about)
+
+
+def _commodities(add: _AddOption) -> None:
+    about = "the kinds of agent and their likely shares, as in car=9,truck=1 (default: as counted)"
+    add("--commodities", metavar="NAME[=SHARE],...", type=_shares, help=about)
+
+
+def _vehicles(add: _AddOption) -> None:
+    about = f"how each kind moves, as in bus=truck; the profiles are {', '.join(PROFILES)}"
+    about += " (default: the profile of its name, else car)"
+    add("--vehicles", metavar="[NAME=]PROFILE,...", type=_profiles, help=about)
+
+
+# The options of one command
+
+
+def _traffic(traffic: ArgumentParser) -> None:
     add = traffic.add_argument_group("the traffic").add_argument
     _commodities(add)
     _vehicles(add)
@@ -128,18 +278,7 @@ def _traffic(traffic: argparse.ArgumentParser) -> None:
     add("--coverage", metavar="P", type=float, help=about)
 
 
-def _commodities(add: _AddOption) -> None:
-    about = "the kinds of agent and their likely shares, as in car=9,truck=1 (default: as counted)"
-    add("--commodities", metavar="NAME[=SHARE],...", type=options.shares, help=about)
-
-
-def _vehicles(add: _AddOption) -> None:
-    about = f"how each kind moves, as in bus=truck; the profiles are {', '.join(PROFILES)}"
-    about += " (default: the profile of its name, else car)"
-    add("--vehicles", metavar="[NAME=]PROFILE,...", type=options.vehicles, help=about)
-
-
-def _problem(solve: argparse.ArgumentParser) -> None:
+def _problem(solve: ArgumentParser) -> None:
     add = solve.add_argument_group("the problem").add_argument
     about = "the number of steps (default: the last step in the counts)"
     add("--steps", metavar="N", type=int, help=about)
@@ -147,17 +286,17 @@ def _problem(solve: argparse.ArgumentParser) -> None:
     add("--agents", choices=("nodes", "edges"), help=about)
     _commodities(add)
     about = "the exact number of all agents, or of each kind (default: from a complete snapshot)"
-    add("--total", metavar="N|NAME=N,...", type=options.totals, help=about)
+    add("--total", metavar="N|NAME=N,...", type=_totals, help=about)
     about = "turn parking on, with this many agents, parked ones included (default: no parking)"
     add("--population", metavar="N", type=float, help=about)
 
 
-def _prior(solve: argparse.ArgumentParser) -> None:
+def _prior(solve: ArgumentParser) -> None:
     about = "How you expect agents to move. A SOURCE is an attribute's name, a number, or none."
     add = solve.add_argument_group("the prior", about).add_argument
     absent = argparse.SUPPRESS  # None cannot mark a source as left out, because "none" gives it.
     for name, meaning in SOURCES.items():
-        add(f"--{name}", metavar="SOURCE", type=options.source, default=absent, help=meaning)
+        add(f"--{name}", metavar="SOURCE", type=_source, default=absent, help=meaning)
     about = "how little agents care about costs: a path weighs exp(-cost / T) (default: 1)"
     add("--temperature", metavar="T", type=float, help=about)
     about = "multiply the weight of turning back by this (default: 1, but 0.01 with --road)"
@@ -170,7 +309,7 @@ def _prior(solve: argparse.ArgumentParser) -> None:
     add("--no-normalize", dest="normalize", action="store_const", const=False, help=about)
 
 
-def _road(solve: argparse.ArgumentParser) -> None:
+def _road(solve: ArgumentParser) -> None:
     about = "A ready-made prior for vehicles on streets. Its other options need --road."
     add = solve.add_argument_group("the road prior", about).add_argument
     about = "use the road prior, with steps of this many seconds (default: the network's own prior)"
@@ -188,7 +327,7 @@ def _road(solve: argparse.ArgumentParser) -> None:
     add("--parked-share", metavar="P", type=float, help=about)
 
 
-def _solver(solve: argparse.ArgumentParser) -> None:
+def _solver(solve: ArgumentParser) -> None:
     add = solve.add_argument_group("the solver").add_argument
     add("--method", choices=METHODS, help="the solver; all give the same answer (default: auto)")
     add("--tol", type=float, help="stop when the misfit per agent is this small (default: 1e-9)")
@@ -197,3 +336,90 @@ def _solver(solve: argparse.ArgumentParser) -> None:
     about = "refuse a problem that needs more memory than this (default: 80%% of the machine's)"
     add("--max-memory", metavar="BYTES", type=float, help=about)
     add("--threads", metavar="N", type=int, help="the most threads to use (default: one per core)")
+
+
+# The values
+
+
+def _path(text: str) -> Path:
+    """Read a file's name, in which ``~`` is the home folder."""
+    return Path(os.path.expanduser(text))
+
+
+def _output(text: str) -> Output:
+    """Read ``FILE`` or ``WHAT=FILE``."""
+    what, equals, name = text.partition("=")
+    if equals and what in WHAT:
+        return Output(_path(name), what)
+    return Output(_path(text))
+
+
+def _shares(text: str) -> dict[str, float] | list[str]:
+    """Read ``car,truck`` or ``car=2,truck=1``."""
+    if "=" in text:
+        return _numbers(text, "car,truck or car=2,truck=1")
+    return list(_pairs(text))
+
+
+def _totals(text: str) -> dict[str | None, float]:
+    """Read ``3000`` or ``car=2000,truck=1000``."""
+    try:
+        return {None: float(text)}
+    except ValueError:
+        return _numbers(text, "3000 or car=2000,truck=1000")
+
+
+def _profiles(text: str) -> dict[str, str]:
+    """Read ``car,bus=truck`` as the profile of each commodity."""
+    return {name: profile or name for name, profile in _pairs(text).items()}
+
+
+def _source(text: str) -> float | str | None:
+    """Read a number, ``none``, or else an attribute's name."""
+    try:
+        return float(text)
+    except ValueError:
+        return None if text.lower() == "none" else text
+
+
+def _steps(text: str) -> bool | list[int]:
+    if text != "all" and not re.fullmatch(r"\d+(, ?\d+)*", text):
+        raise ArgumentTypeError(
+            f"{text!r} is not 'all', nor steps such as 0,9. Put --complete after the files"
+        )
+    return text == "all" or list(map(int, text.split(",")))
+
+
+def _role_and_field(text: str) -> tuple[str, str | None]:
+    """Read ``class=ROAD_TYPE``, or ``oneway=none``."""
+    role, equals, field = text.partition("=")
+    if not equals:
+        raise ArgumentTypeError(f"{text!r} is not like class=ROAD_TYPE")
+    return role, None if field == "none" else field
+
+
+def _pairs(text: str) -> dict[str, str | None]:
+    parts = [part.partition("=") for part in text.split(",")]
+    pairs = {name.strip(): value.strip() if equals else None for name, equals, value in parts}
+    if "" in pairs or len(pairs) < len(parts):
+        raise ArgumentTypeError(f"{text!r} has a name that is empty or repeated")
+    return pairs
+
+
+def _numbers(text: str, form: str) -> dict[Any, float]:
+    try:
+        return {name: float(value or "") for name, value in _pairs(text).items()}
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not like {form}") from None
+
+
+class _NamedValues(argparse.Action):
+    """Collects NAME=VALUE into a dict. A name that is repeated gets a list."""
+
+    def __call__(self, _: Any, args: argparse.Namespace, text: Any, option: Any = None) -> None:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise argparse.ArgumentError(self, f"{text!r} is not like {self.metavar}")
+        pairs = getattr(args, self.dest) or {}
+        values = [*pairs.get(name, ()), value]
+        setattr(args, self.dest, pairs | {name: values})

@@ -125,7 +125,7 @@ def test_a_failure_in_one_output_changes_none(run, monkeypatch, error, status, m
         raise error
 
     Path("a.csv").write_text("old")
-    monkeypatch.setattr(outputs, "draw", fail)
+    monkeypatch.setattr(outputs, "_draw", fail)
     refused(run(f"{SOLVE} --complete -o a.csv -o b.png"), status, message)
     assert Path("a.csv").read_text() == "old"
     assert sorted(os.listdir()) == ["a.csv", "counts.csv", "net.graphml"]

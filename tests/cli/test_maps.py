@@ -73,16 +73,23 @@ def test_through(run, road, words, place):
         (["-oa.graphml", "--through=4"], "--through has no effect"),
         (["-oa.png", "--basemap"], "--basemap has no effect"),
         (["-oturns=a.html"], "cannot show turns"),
-        (["-oa.gpkg"], "do not fit in this machine's memory"),
     ],
 )
 def test_refused_before_the_work(run, road, monkeypatch, options, message):
     monkeypatch.setattr(commands, "estimate_traffic", lambda *_, **__: pytest.fail("it ran"))
     monkeypatch.setattr(_page, "_MOST_FLOWS", 100)
-    monkeypatch.setattr(_tidy, "memory_limit", lambda _: 1e5)
     done = run(TRAFFIC, *options)
     assert done.status == 2
     assert message in done.err
+
+
+def test_a_layer_too_large_for_memory_leaves_no_file(run, road, monkeypatch):
+    monkeypatch.setattr(_tidy, "memory_limit", lambda _: 1e5)
+    done = run(f"{TRAFFIC} -o a.csv -o a.gpkg")
+    assert done.status == 2
+    assert "Cannot write a.gpkg: " in done.err
+    assert "do not fit in this machine's memory" in done.err
+    assert sorted(os.listdir()) == ["counts.csv", "net.graphml"]
 
 
 def test_an_interrupt_between_periods_leaves_no_file(run, road, monkeypatch):

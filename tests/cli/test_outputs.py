@@ -1,4 +1,4 @@
-"""An output goes where its name says, or is refused before the solver starts."""
+"""An output goes where its name says, or is refused with nothing written."""
 
 import json
 import os
@@ -27,12 +27,16 @@ def save(G):
 
 @pytest.fixture
 def refusal(run, monkeypatch):
-    """Run a command that must be refused with nothing solved or written, and give its message."""
+    """Run a command that must be refused with nothing written, and give its message.
 
-    def refusal(*command):
+    Only the size of a table may be refused `late`, which is after the solver has run.
+    """
+
+    def refusal(*command, late=False):
         before = files()
         with monkeypatch.context() as patch:
-            patch.setattr(_solve, "solve", lambda *_, **__: pytest.fail("it solved"))
+            if not late:
+                patch.setattr(_solve, "solve", lambda *_, **__: pytest.fail("it solved"))
             done = run(*command)
         assert (done.status, files()) == (2, before), done.err
         return done.err
@@ -85,7 +89,6 @@ def test_a_layer_is_named_after_its_file_if_it_may_be(run, stem, layer):
         ("-o parked=a.csv", "--population"),
         ("-o a.graphml --commodities car,\x01", "cannot hold the text"),
         ("-o a.json --by-step --commodities car,t1", "Rename a commodity"),
-        ("-o a.xlsx --by-step --steps 300000", "1,200,000 rows"),
     ],
     ids=lambda text: repr(text[:30]),
 )
@@ -143,13 +146,19 @@ def test_the_rows_are_foreseen_exactly(run, refusal, monkeypatch, what, by_step)
     assert run(command).status == 0
     rows = len(pd.read_excel("out.xlsx"))
     monkeypatch.setattr(_export, "_SHEET_ROWS", rows)  # the header takes one
-    assert f"cannot hold {rows} rows" in refusal(command)
+    assert f"cannot hold {rows} rows" in refusal(command, late=True)
 
 
 @pytest.mark.parametrize("name", ["a.csv", "a.json"])
 def test_more_than_memory_holds(refusal, monkeypatch, name):
     monkeypatch.setattr(_tidy, "memory_limit", lambda _: 1e5)
-    assert "memory" in refusal(f"{SOLVE} --steps 1000 --by-step -o {name}")
+    assert "memory" in refusal(f"{SOLVE} --steps 1000 --by-step -o {name}", late=name == "a.csv")
+
+
+def test_more_than_the_disk_holds(refusal, monkeypatch):
+    monkeypatch.setitem(_export._LEAST_ROW_BYTES, ".csv", 1e15)
+    error = refusal(f"{SOLVE} -o a.json -o a.csv", late=True)
+    assert "Cannot write a.csv: 4 rows need over" in error
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".tsv", ".xlsx"])

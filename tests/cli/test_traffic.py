@@ -10,7 +10,7 @@ import pytest
 from PIL import Image
 
 import nx_bridges as nxb
-from nx_bridges._cli import commands as traffic
+from nx_bridges._cli import commands
 
 TRAFFIC = "traffic net.graphml counts.csv"
 BROKEN = (13, 14)
@@ -102,7 +102,7 @@ def test_periods(run, crossroads):
     ],
 )
 def test_refused_before_the_work(run, crossroads, monkeypatch, options, message):
-    monkeypatch.setattr(traffic, "estimate_traffic", lambda *_, **__: pytest.fail("it ran"))
+    monkeypatch.setattr(commands, "estimate_traffic", lambda *_, **__: pytest.fail("it ran"))
     done = run(f"{TRAFFIC} {options}")
     assert done.status == 2
     assert message in done.err

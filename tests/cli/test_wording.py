@@ -6,7 +6,7 @@ import pytest
 
 from nx_bridges import InputError
 from nx_bridges._cli.arguments import parser
-from nx_bridges._cli.flags import Wording
+from nx_bridges._cli.wording import Wording
 from nx_bridges._utils.errors import Advice, arg
 
 
