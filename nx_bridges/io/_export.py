@@ -30,16 +30,7 @@ from .._utils.signatures import plain_signature
 from ..bridge._contents import locate_on_graph
 from ..bridge._graph import Scan
 from ..roads._geometry import DEGREES, SET_CRS, Shapes, read_crs, street_scan
-from ._tidy import (
-    NOT_XML,
-    SHAPE_BYTES,
-    Columns,
-    Place,
-    ResultTable,
-    Rows,
-    cells,
-    merged_names,
-)
+from ._tidy import NOT_XML, SHAPE_BYTES, Columns, Place, ResultTable, Rows, cells, merged_names
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -215,7 +206,7 @@ def write_table(table: ResultTable, path: Path, suffix: str, progress: bool | No
 
 def _typed(parts: Iterator[Rows], schema: _Schema) -> Iterator[tuple[Rows, _Schema]]:
     """Yield each part with `schema`, widened to hold that part and those before it."""
-    types = _Converter(lambda rows, name: _column_type(rows.columns.get(name, [])))
+    types = _remembering(lambda rows, name: _column_type(rows.columns.get(name, [])))
     for rows in parts:
         names = merged_names(schema, rows.columns)
         schema = {name: max(schema.get(name, _CellType.BLANK), types(rows, name)) for name in names}
@@ -241,28 +232,28 @@ def _cell_type(cell: Any) -> _CellType:
     return _CellType.ASCII if str(cell).isascii() else _CellType.UNICODE
 
 
-class _Converter:
-    """Convert a column, unless it is the same as in the period before, as ids and names are."""
+def _remembering(convert: Callable[[Rows, str], Any]) -> Callable[[Rows, str], Any]:
+    """Convert a column only if it is not the same as in the period before, as ids and names are."""
+    latest: Columns = {}
+    converted: Columns = {}
 
-    def __init__(self, convert: Callable[[Rows, str], Any]) -> None:
-        self._convert = convert
-        self._columns: Columns = {}
-        self._converted: Columns = {}
-
-    def __call__(self, rows: Rows, name: str) -> Any:
+    def remembered(rows: Rows, name: str) -> Any:
         column = rows.columns.get(name)
         if not isinstance(column, list):
-            return self._convert(rows, name)
-        if self._columns.get(name) != column:
-            self._columns[name] = column
-            self._converted[name] = self._convert(rows, name)
-        return self._converted[name]
+            return convert(rows, name)
+        if latest.get(name) != column:
+            latest[name] = column
+            converted[name] = convert(rows, name)
+        return converted[name]
+
+    return remembered
 
 
 @contextmanager
 def _csv(path: Path, schema: _Schema, suffix: str) -> Iterator[Callable[[Rows], None]]:
     """Text outside ASCII brings a byte-order mark, without which Excel garbles it."""
 
+    @_remembering
     def guarded(rows: Rows, name: str) -> list[Any]:
         column = cells(rows, name)
         if schema[name] < _CellType.ASCII:
@@ -270,12 +261,11 @@ def _csv(path: Path, schema: _Schema, suffix: str) -> Iterator[Callable[[Rows], 
         safe = {cell: _guarded(cell) for cell in set(column)}
         return list(map(safe.__getitem__, column))
 
-    convert = _Converter(guarded)
     encoding = "utf-8-sig" if _CellType.UNICODE in schema.values() else "utf-8"
     with path.open("w", encoding=encoding, newline="") as file:
         writer = csv.writer(file, delimiter="\t" if suffix == ".tsv" else ",")
         writer.writerow(schema)
-        yield lambda rows: writer.writerows(zip(*(convert(rows, n) for n in schema), strict=True))
+        yield lambda rows: writer.writerows(zip(*(guarded(rows, n) for n in schema), strict=True))
 
 
 def _guarded(cell: Any) -> Any:
@@ -292,6 +282,7 @@ def _parquet(path: Path, schema: _Schema) -> Iterator[Callable[[Rows], None]]:
     fields = arrow.schema({name: arrow.type_for_alias(types[schema[name]]) for name in schema})
     waiting: list[Any] = []
 
+    @_remembering
     def array(rows: Rows, name: str) -> Any:
         column = rows.columns[name] if name in rows.columns else cells(rows, name)
         if schema[name] >= _CellType.ASCII:
@@ -305,9 +296,8 @@ def _parquet(path: Path, schema: _Schema) -> Iterator[Callable[[Rows], None]]:
     def write(rows: Rows) -> None:
         if waiting and len(waiting) * len(waiting[-1]) >= _GROUP_ROWS:
             flush()
-        waiting.append(arrow.record_batch([convert(rows, name) for name in schema], schema=fields))
+        waiting.append(arrow.record_batch([array(rows, name) for name in schema], schema=fields))
 
-    convert = _Converter(array)
     repeating = [name for name in schema if schema[name] != _CellType.FLOAT]
     with (
         path.open("wb") as file,
@@ -407,24 +397,20 @@ def to_geodataframe(
 def layer_of(G: nx.Graph, table: ResultTable, crs: Any = None) -> "GeoDataFrame":
     """Return a table with the shape of each row's place."""
     geopandas = require("geopandas", "gis")
-    geometry = _Geometry(table.scan or Scan(G))
     system = read_crs(G.graph.get("crs")) if crs is None else read_crs(crs, arg("crs"))
     columns, places = table.whole(SHAPE_BYTES)
-    shapes = {place: geometry.shape(place) for place in dict.fromkeys(places)}
-    column = geopandas.GeoSeries([shapes[place] for place in places], crs=system)
-    return geopandas.GeoDataFrame(_frame_of(columns), geometry=column)
+    shapes = _shapes(table.scan or Scan(G), places, system)
+    return geopandas.GeoDataFrame(_frame_of(columns), geometry=shapes)
 
 
 def check_layer(G: nx.Graph, kind: str, *, geojson: bool) -> None:
     """Refuse a graph whose nodes or edges, as `kind` says, cannot be put in a file of shapes."""
-    geopandas = require("geopandas", "gis")
     scan = Scan(G)
-    geometry = _Geometry(scan)
     keys = scan.nodes if kind == "node" else scan.edges
-    shapes = [geometry.shape(Place(kind, key)) for key in keys]
     system = read_crs(G.graph.get("crs"))
+    shapes = _shapes(scan, [Place(kind, key) for key in keys], system)
     if geojson:
-        _, south, _, north = _in_degrees(geopandas.GeoSeries(shapes, crs=system)).total_bounds
+        _, south, _, north = _in_degrees(shapes).total_bounds
         if south < -90 or north > 90:
             warn(f"In {brief(system.name)}, the graph lies beyond the poles.", SET_CRS)
     elif system is None:
@@ -463,37 +449,35 @@ def _in_degrees(shapes: Any) -> Any:
     return degrees
 
 
-class _Geometry:
-    """The shapely shapes of a graph's nodes, edges and turns."""
+def _shapes(scan: Scan, places: list[Place], crs: Any) -> Any:
+    """Return a GeoSeries with the shape of each place, or None where it has none, as a lot has."""
+    shapely = require("shapely", "gis")
+    if not len(street_scan(scan).tail):
+        raise InputError("The graph has no edges, and so no shapes.")
+    streets = Shapes(scan)
+    position = {"node": scan.position, "edge": {edge: i for i, edge in enumerate(scan.edges)}}
 
-    def __init__(self, scan: Scan) -> None:
-        self._shapely = require("shapely", "gis")
-        if not len(street_scan(scan).tail):
-            raise InputError("The graph has no edges, and so no shapes.")
-        self._shapes = Shapes(scan)
-        edge_position = {edge: i for i, edge in enumerate(scan.edges)}
-        self._position = {"node": scan.position, "edge": edge_position}
-
-    def shape(self, place: Place) -> Any:
-        """Return the shape of a place, or None if it has none, as a parking lot has."""
-        kind, key = place
-        if kind == "node":
-            return self._shapely.Point(self._points("node", key))
-        if kind == "edge":
-            return self._shapely.LineString(self._points("edge", key))
-        if kind == "turn":
-            first, second = (self._points("edge", edge) for edge in key)
-            they_meet = (first[-1] == second[0]).all()
-            return self._shapely.LineString(np.vstack([first, second[1:] if they_meet else second]))
-        if kind == "sum" and (parts := list(filter(None, map(self.shape, key)))):
-            if parts[0].geom_type == "Point":
-                return self._shapely.MultiPoint(parts)
-            return self._shapely.MultiLineString(parts)
-        return None
-
-    def _points(self, kind: str, key: Any) -> Any:
-        (i,) = locate_on_graph([key], self._position[kind], kind)
-        points = self._shapes.nodes[i] if kind == "node" else self._shapes.line(i)
+    def points_of(kind: str, key: Any) -> Any:
+        (i,) = locate_on_graph([key], position[kind], kind)
+        points = streets.nodes[i] if kind == "node" else streets.line(i)
         if np.isnan(points).any():
             raise InputError(f"The {kind} {brief(key)} has no coordinates.", "Give nodes x and y.")
         return points
+
+    def shape(place: Place) -> Any:
+        kind, key = place
+        if kind == "node":
+            return shapely.Point(points_of("node", key))
+        if kind == "edge":
+            return shapely.LineString(points_of("edge", key))
+        if kind == "turn":
+            first, second = (points_of("edge", edge) for edge in key)
+            they_meet = (first[-1] == second[0]).all()
+            return shapely.LineString(np.vstack([first, second[1:] if they_meet else second]))
+        if kind == "sum" and (parts := list(filter(None, map(shape, key)))):
+            are_points = parts[0].geom_type == "Point"
+            return shapely.MultiPoint(parts) if are_points else shapely.MultiLineString(parts)
+        return None
+
+    shape_of = {place: shape(place) for place in dict.fromkeys(places)}
+    return require("geopandas", "gis").GeoSeries([shape_of[place] for place in places], crs=crs)

@@ -139,8 +139,11 @@ def malformed(path: Path, kind: str) -> Iterator[None]:
         raise InputError(f"{path} is not valid {kind}: {cause}.") from None
 
 
-def _check_whole(G: nx.Graph, path: Path, nodes: Iterable[Any], edges: int) -> None:
-    """Refuse a graph in which NetworkX has merged, dropped or invented nodes or edges."""
+def _complete(G: nx.Graph, path: Path, nodes: Iterable[Any], edges: int) -> None:
+    """Copy a file's default values, which NetworkX keeps on the graph, to its nodes and edges.
+
+    Refuse a graph in which NetworkX has merged, dropped or invented nodes or edges.
+    """
     listed = Counter(nodes)
     for node, times in listed.items():
         if times > 1:
@@ -152,10 +155,6 @@ def _check_whole(G: nx.Graph, path: Path, nodes: Iterable[Any], edges: int) -> N
             f"{path} lists {edges:,} edges, but only {G.number_of_edges():,} are distinct and at "
             "the top level. Parallel edges need a multigraph, and a key or an id each."
         )
-
-
-def _spell_out_defaults(G: nx.Graph) -> None:
-    """Copy a file's default values to its nodes and edges. NetworkX keeps them on the graph."""
     for name, items in (("node_default", G.nodes), ("edge_default", G.edges)):
         if isinstance(G.graph.get(name), dict):
             for key, value in G.graph.pop(name).items():
@@ -281,8 +280,7 @@ def read_graphml(path: Path) -> nx.Graph:
         keyed = marked or len(set(ids)) < len(ids)
         G = nx.parse_graphml(tostring(root), force_multigraph=keyed)
         G.graph.pop(_MULTIGRAPH, None)
-        _check_whole(G, path, [node.get("id") for node in nodes], len(edges))
-        _spell_out_defaults(G)
+        _complete(G, path, [node.get("id") for node in nodes], len(edges))
         return _with_real_ids(G)
 
 
@@ -356,8 +354,7 @@ def read_gexf(path: Path) -> nx.Graph:
         G = reader(io.BytesIO(tostring(root)))
         if keyed:
             G = _with_keys(G, lambda key: int(key) if _INTEGER.fullmatch(str(key)) else key)
-        _check_whole(G, path, [node.get("id") for node in nodes], len(edges))
-        _spell_out_defaults(G)
+        _complete(G, path, [node.get("id") for node in nodes], len(edges))
         del G.graph["mode"]
         description = root.findtext("{*}meta/{*}description", "")
         if description.startswith(_GRAPH_ATTRIBUTES):
@@ -463,8 +460,7 @@ def read_node_link(path: Path) -> nx.Graph:
             edge.update({n: _hashable(edge[n]) for n in ("source", "target", "key") if n in edge})
         data["graph"] = dict(data.get("graph") or {})
         G = nx.node_link_graph(data, edges=lists[0])
-        _check_whole(G, path, [node["id"] for node in data["nodes"]], len(edges))
-        _spell_out_defaults(G)
+        _complete(G, path, [node["id"] for node in data["nodes"]], len(edges))
     if "multigraph" not in data and not any("key" in edge for edge in edges):
         simple = nx.DiGraph(G) if G.is_directed() else nx.Graph(G)
         return simple if simple.number_of_edges() == len(edges) else G

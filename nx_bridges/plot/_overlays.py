@@ -19,10 +19,9 @@ from typing import Any
 
 import networkx as nx
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.csgraph import shortest_path
 
-from .._core.arrays import Floats, Ints, ratio
+from .._core.arrays import Floats, Ints, incidence, ratio
 from .._utils.errors import Advice, InputError, arg, brief, listing
 from .._utils.values import choice, is_mapping, whole
 from ..bridge._contents import locate_on_graph
@@ -310,8 +309,7 @@ def _layout(scan: Scan) -> Floats:
     size = len(scan.nodes)
     if size < 3:
         return np.array([[0.0, 0.0], [1.0, 0.0]])[:size]
-    ends = scan.tail.astype(np.int32), scan.head.astype(np.int32)
-    links = sp.csr_array((np.ones(len(scan.tail)), ends), shape=(size, size))
+    links = incidence(scan.tail.astype(np.int32), scan.head.astype(np.int32), (size, size))
     rng = np.random.default_rng(0)
     small = size <= MOST_TO_TELL_APART
     pivots = np.arange(size) if small else rng.choice(size, _PIVOTS, replace=False)
