@@ -98,6 +98,16 @@ def test_geometry_runs_with_the_traffic():
         nxb.to_geodataframe(nx.path_graph([1, 2]), result)
 
 
+def test_a_sum_is_drawn_as_all_its_places():
+    graph = nx.DiGraph([(0, 1), (0, 2)])
+    graph.add_nodes_from((node, {"x": node, "y": node**2}) for node in range(3))
+    seen = nxb.Passages({nxb.Sum((0, 1), (0, 2)): 4}, sd=1)
+    result = nxb.solve(graph, {0: 4}, {nxb.Sum(1, 2): 4}, 1, observations=[seen])
+    shapes = set(nxb.to_geodataframe(graph, result, "fit").geometry)
+    assert shapely.MultiPoint([(1, 1), (2, 4)]) in shapes
+    assert shapely.MultiLineString([[(0, 0), (1, 1)], [(0, 0), (2, 4)]]) in shapes
+
+
 @pytest.mark.parametrize("load", [nx.read_graphml, ox.load_graphml])
 @pytest.mark.parametrize(
     ("name", "code", "centre"),

@@ -203,6 +203,22 @@ def test_gmns_tables_are_read_in_their_units(tmp_path):
     assert seconds == pytest.approx(1000 / 44)  # 30 mph is 44 feet a second.
 
 
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("link.csv", "from_node_id,to_node_id\n1,2\n2,9\n", "row 3: node 9 is not in node.csv"),
+        ("link.csv", "from_node_id,to_node_id\n1\n", "row 2 has 1 cells for 2 columns"),
+        ("link.csv", "from_node_id,to_node_id\n1,\n", "row 2 has no to_node_id"),
+        ("node.csv", "node_id,x_coord,y_coord\n1,0,0\n1,5,5\n", "node 1 is listed twice"),
+    ],
+)
+def test_bad_gmns_tables_are_refused(tmp_path, name, text, message):
+    write_gmns(tmp_path)
+    (tmp_path / name).write_text(text)
+    with pytest.raises(nxb.InputError, match=message):
+        nxb.read_network(tmp_path)
+
+
 def test_gmns_tables_are_found_in_either_case(tmp_path):
     write_gmns(tmp_path)
     assert nxb.read_network((tmp_path / "link.csv").rename(tmp_path / "LINK.CSV")).size() == 3

@@ -18,6 +18,12 @@ def test_panels_share_one_scale(fork, widths):
     assert axes[1, 1].get_title() == "bus, step 1 to 2"
 
 
+def test_too_many_periods_for_panels_are_refused(fork):
+    G, result = fork
+    with pytest.raises(nxb.InputError, match="201 periods, and this picture has room for 200"):
+        nxb.plot.panels(G, dict.fromkeys(range(201), result))
+
+
 def test_one_commodity_wraps_into_rows(fork):
     axes = nxb.plot.panels(*fork, commodities="car", columns=2)
     cells = [ax.get_subplotspec() for ax in axes.flat]
