@@ -70,6 +70,21 @@ def test_each_hour_meets_its_counts_and_covers_the_truth(table, results):
     assert 0.8 < np.mean(hits) < 0.99
 
 
+def test_a_notebook_shows_the_validation_under_each_title(results):
+    assert "TrafficPeriods: 48 periods" in results._repr_html_()
+    assert "<b>Validation</b>" in results.validation._repr_html_()
+    assert "Near counts" in results._repr_html_()
+    assert nxb.TrafficPeriods()._repr_html_() is None
+
+
+def test_periods_without_dates_have_no_days_and_few_counts_no_error():
+    rows = [(*BUSIEST, "am", 300), (*BUSIEST, "pm", 500)]
+    results = estimate(streets(), pd.DataFrame(rows, columns=["u", "v", "period", "count"]))
+    assert "held-out error unknown" in repr(results)
+    with pytest.raises(nxb.InputError, match="'am' has no date"):
+        results.daily()
+
+
 @pytest.mark.parametrize("reading", [None, 0, 50_000])
 def test_a_silent_or_broken_hour_is_filled_in_from_the_others(table, reading):
     edge = max((e for e in COUNTS if e[1] - e[0] == 1), key=COUNTS.get)
