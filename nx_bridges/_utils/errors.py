@@ -12,11 +12,13 @@ import ast
 import inspect
 import os
 import re
+import traceback
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import networkx as nx
@@ -66,10 +68,8 @@ class Argument:
         return self.value is not ...
 
     def __str__(self) -> str:
-        return unmarked(self._marked())
-
-    def _marked(self) -> str:
-        return arg(self.name, self.value) if self.has_value or self.asked else arg(self.name)
+        has_equals = self.has_value or self.asked
+        return unmarked(arg(self.name, self.value)) if has_equals else self.name
 
 
 def unmarked(text: str, wording: Callable[[Argument], str] | None = None) -> str:
@@ -86,9 +86,9 @@ class Advice:
     "python" marks a remedy that the command leaves out.
     """
 
-    def __init__(self, *parts: "str | Argument", key: str | None = None) -> None:
-        self.marked = "".join(map(_old_part, parts))
-        self.text = unmarked(self.marked)
+    def __init__(self, text: str, key: str | None = None) -> None:
+        self.marked = text
+        self.text = unmarked(text)
         self.key = key
 
     @property
@@ -103,35 +103,6 @@ class Advice:
         return f"Advice({self.text!r})"
 
 
-Part = str | Argument | Advice
-
-
-def _old_part(part: Any) -> str:
-    if isinstance(part, Argument):
-        return part._marked()
-    if isinstance(part, Message):
-        return " ".join([part.fact, *(advice.marked for advice in part.advice)])
-    return f" {part.marked}" if isinstance(part, Advice) else str(part)
-
-
-def _old_parts(given: tuple[Any, ...]) -> tuple[str, list[Advice]]:
-    """Split a message that is still written in pieces into its fact and its remedies."""
-    fact = ""
-    advice: list[Advice] = []
-    pieces: list[Any] = [[g.fact, *g.advice] if isinstance(g, Message) else [g] for g in given]
-    for part in (p for piece in pieces for p in piece):
-        last = advice[-1].marked if advice else fact
-        if isinstance(part, Advice):
-            advice.append(part)
-        elif isinstance(part, str) and re.match(r"[^\s.,;:]", part) and last[-1:] in list(".?!"):
-            advice.append(Advice(part))
-        elif advice:
-            advice[-1] = Advice(last, part, key=advice[-1].key)
-        else:
-            fact += _old_part(part)
-    return fact, advice
-
-
 class Message(str):
     """The text of an error or a warning, which remembers its marked `fact` and its `advice`.
 
@@ -141,8 +112,13 @@ class Message(str):
     fact: str
     advice: list[Advice]
 
-    def __new__(cls, *parts: Part) -> "Message":
-        fact, advice = _old_parts(parts)
+    def __new__(cls, fact: str, *remedies: str | Advice) -> "Message":
+        given = filter(None, remedies)
+        advice = [each if isinstance(each, Advice) else Advice(str(each)) for each in given]
+        if isinstance(fact, Message):
+            advice = fact.advice + advice
+            fact = fact.fact
+        fact = str(fact)  # A user who raises one of these errors may pass anything.
         sentences = [unmarked(fact), *map(str, advice)]
         message = super().__new__(cls, " ".join(filter(None, sentences)))
         message.fact = fact
@@ -151,9 +127,6 @@ class Message(str):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Message, (self.fact, *self.advice)
-
-    def __format__(self, spec: str) -> str:
-        return _old_part(self)
 
 
 def message_of(error: BaseException) -> Message:
@@ -191,8 +164,8 @@ class InputError(_Advised, nx.NetworkXError, ValueError):
     True
     """
 
-    def __init__(self, *parts: Part) -> None:
-        super().__init__(Message(*parts))
+    def __init__(self, fact: str = "", *remedies: str | Advice) -> None:
+        super().__init__(Message(fact, *remedies))
 
 
 @plain_signature
@@ -231,8 +204,11 @@ class InfeasibleError(_Advised, nx.NetworkXUnfeasible):
         partners: Iterable[Hashable] = (),
     ) -> None:
         super().__init__(Message(message))
-        self.states, self.observations = list(states), list(observations)
-        self.needed, self.available, self.partners = needed, available, list(partners)
+        self.states = list(states)
+        self.observations = list(observations)
+        self.needed = needed
+        self.available = available
+        self.partners = list(partners)
 
 
 class TotalsError(InfeasibleError, InputError):
@@ -269,20 +245,12 @@ class ConvergenceError(_Advised, nx.ExceededMaxIterations):
         self.states = list(states)
 
 
-def warn(*parts: Part) -> None:
-    """Give these parts of a `Message` as a `UserWarning` at the user's own line."""
-    package, frame, level, depth = (
-        os.path.dirname(os.path.dirname(__file__)) + os.sep,
-        inspect.currentframe(),
-        1,
-        1,
-    )
-    while frame is not None:
-        depth += 1
-        if frame.f_code.co_filename.startswith(package):
-            level = depth
-        frame = frame.f_back
-    warnings.warn(Message(*parts), stacklevel=level)
+def warn(fact: str, *remedies: str | Advice) -> None:
+    """Give a `UserWarning` at the user's own line: the one that called into the package."""
+    package = str(Path(__file__).parents[1]) + os.sep
+    files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe())]
+    inside = [level for level, file in enumerate(files, 1) if file.startswith(package)]
+    warnings.warn(Message(fact, *remedies), stacklevel=max(inside, default=0) + 1)
 
 
 def amount(value: float) -> str:

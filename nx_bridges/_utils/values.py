@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Floats
-from .errors import Argument, InputError, KeywordError, arg, brief
+from .errors import InputError, KeywordError, arg, brief
 from .signatures import unknown_keyword
 
 Namer = Callable[[int], str]
@@ -20,13 +20,12 @@ Namer = Callable[[int], str]
 _PLAIN = {float, int, bool, np.float64, np.float32, np.int64, np.int32}
 
 
-def _error(place: str | Argument, complaint: str) -> InputError:
+def _error(place: str, complaint: str) -> InputError:
     """Return an error about `place`. A place that is one bare word is a keyword argument."""
-    is_keyword = type(place) is str and place.isidentifier()
-    return InputError(arg(str(place)) if is_keyword else place, f" {complaint}")
+    return InputError(f"{arg(place) if place.isidentifier() else place} {complaint}")
 
 
-def number(value: Any, place: str | Argument, *, least: float = 0, most: float = math.inf) -> float:
+def number(value: Any, place: str, *, least: float = 0, most: float = math.inf) -> float:
     """Return `value` as a finite float from `least`, which is 0 or -inf, to `most`."""
     try:
         if isinstance(value, complex | np.complexfloating) or getattr(value, "ndim", False):
@@ -49,7 +48,7 @@ def number(value: Any, place: str | Argument, *, least: float = 0, most: float =
     return converted
 
 
-def positive(value: Any, place: str | Argument) -> float:
+def positive(value: Any, place: str) -> float:
     """Return `value` as a finite float above 0."""
     converted = number(value, place)
     if converted == 0 or isinstance(value, bool | np.bool_):
@@ -57,7 +56,7 @@ def positive(value: Any, place: str | Argument) -> float:
     return converted
 
 
-def whole(value: Any, place: str | Argument, least: int = 0, most: int | None = None) -> int:
+def whole(value: Any, place: str, least: int = 0, most: int | None = None) -> int:
     """Return `value` as an integer from `least` to `most`."""
     try:
         converted = int(value)
@@ -70,7 +69,7 @@ def whole(value: Any, place: str | Argument, least: int = 0, most: int | None = 
     return converted
 
 
-def choice(value: Any, place: str | Argument, options: Sequence[Any]) -> Any:
+def choice(value: Any, place: str, options: Sequence[Any]) -> Any:
     """Return `value` if it is one of `options`."""
     if not isinstance(value, str | bool | np.bool_) or value not in options:
         names = ", ".join(map(repr, options))
@@ -112,7 +111,7 @@ def numbers(
         try:
             converted.append(number(value, "", least=least, most=most))
         except InputError as error:  # Naming an item is slow, so only a bad one is named.
-            raise InputError(place(i), str(error)) from None
+            raise InputError(place(i) + str(error)) from None
     return np.array(converted)
 
 

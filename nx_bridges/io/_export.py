@@ -4,7 +4,7 @@ CSV and Parquet are written one period at a time, so that a year of hours fits i
 to know their columns at the start, and those are taken from the first period. If a later period
 brings another column or a wider type, the file is begun again.
 
-The ``check_`` functions let the command refuse an output before the solver starts.
+The ``check_`` functions let the command refuse text or a layer before the solver starts.
 """
 
 import csv
@@ -170,7 +170,7 @@ class _CellType(IntEnum):
 _Schema = dict[str, _CellType]
 
 
-def check_disk(rows: int, path: Path) -> None:
+def _check_disk(rows: int, path: Path) -> None:
     """Refuse a table for which the disk is sure to be too small."""
     needed = rows * _LEAST_ROW_BYTES[path.suffix.lower()]
     free = shutil.disk_usage(path.parent).free
@@ -190,7 +190,7 @@ def write_table(table: ResultTable, path: Path, suffix: str, progress: bool | No
         while True:
             parts = _typed(table.parts(), schema)
             first, schema = next(parts)
-            check_disk(len(first.places) * table.period_count, path.with_suffix(suffix))
+            _check_disk(len(first.places) * table.period_count, path.with_suffix(suffix))
             opened = _parquet(path, schema) if suffix == ".parquet" else _csv(path, schema, suffix)
             with opened as write:
                 for rows, needed in chain([(first, schema)], parts):

@@ -27,7 +27,7 @@ OF_COUNTS = ("fit", "validation")
 QUANTITIES = ("flow", "marginal", "turns", "waiting", "parking", "creation", "parked", *OF_COUNTS)
 IN_TIME = (*AT_A_STEP, "waiting")
 """A steady flow has none of these quantities."""
-ROW_BYTES = 150
+_ROW_BYTES = 150
 """About what a row takes in memory as Python objects."""
 SHAPE_BYTES = 1000
 """About what a row takes in a GIS layer."""
@@ -143,7 +143,7 @@ class ResultTable:
             columns, places = self._rows(self._view.period(period))
             yield Rows({"period": [period] * len(places)} | columns, places)
 
-    def whole(self, row_bytes: int = ROW_BYTES) -> Rows:
+    def whole(self, row_bytes: int = _ROW_BYTES) -> Rows:
         """Return all the rows, as lists. A column that a period lacks is blank there."""
         remaining = self.parts()
         first = next(remaining)
@@ -245,7 +245,7 @@ def place_kind(what: str, on_edges: bool) -> str:
     return kinds.get(what, "node")
 
 
-def check_memory(rows: int, row_bytes: int = ROW_BYTES) -> None:
+def check_memory(rows: int, row_bytes: int = _ROW_BYTES) -> None:
     """Refuse more rows than this machine could hold at once."""
     if rows * row_bytes > (limit := memory_limit(None)):
         raise InputError(
