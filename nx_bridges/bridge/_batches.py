@@ -4,11 +4,13 @@ Each item is checked here and becomes a `Job`, which needs only arrays and so ca
 outcome comes back here, where it gets its names again and becomes a result or an error.
 """
 
+import pickle
 from collections.abc import Generator, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any
+from uuid import uuid4
 
 from .._core.chain import STEADY, Chain
 from .._utils.display import progress_bar
@@ -36,6 +38,9 @@ _KEYS = ("initial", "final", "observations", "population", "warm_start")
 _STEADY_KEYS = ("observations", "level", "warm_start")
 _FAILURES = (InputError, InfeasibleError, ConvergenceError)
 """The errors that fail only their own item."""
+
+_Outcomes = Generator[tuple[int, Outcome | Exception], None, None]
+"""Each job's number and outcome, as it ends."""
 
 
 @aliases(max_iter="max_sweeps")
@@ -124,9 +129,7 @@ def solve_many(
     if client is None:
         outcomes = _on_threads(options.threads, prior.chain, jobs)
     else:
-        from ._cluster import on_cluster
-
-        outcomes = on_cluster(client, prior.chain, jobs)
+        outcomes = _on_cluster(client, prior.chain, jobs)
     bar = progress_bar(bool(progress), iterable=outcomes, desc="Solving", total=len(jobs))
     with closing(outcomes):
         for number, outcome in bar:
@@ -166,13 +169,8 @@ def _result_or_error(
     return result
 
 
-def _on_threads(
-    threads: int, chain: Chain, jobs: dict[int, Job]
-) -> Generator[tuple[int, Outcome | Exception], None, None]:
-    """Yield each job's number and outcome as it ends.
-
-    The threads share one copy of the network, and run in parallel because SciPy releases the GIL.
-    """
+def _on_threads(threads: int, chain: Chain, jobs: dict[int, Job]) -> _Outcomes:
+    """Run the jobs on threads, which share one copy of the network. SciPy releases the GIL."""
     pool = ThreadPoolExecutor(threads)
     try:
         futures = {pool.submit(job, chain): number for number, job in jobs.items()}
@@ -181,3 +179,37 @@ def _on_threads(
             yield futures[future], error if isinstance(error, Exception) else future.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _on_cluster(client: Any, chain: Chain, jobs: dict[int, Job]) -> _Outcomes:
+    """Run the jobs on a Dask cluster, which runs a lost job again.
+
+    A plugin carries the chain. The scheduler hands it to each worker once, even to one that joins
+    later or restarts. Data that was scattered instead would be lost with the workers that held it.
+    """
+    distributed = require("distributed", "dask")
+    name = f"nx-bridges-{uuid4().hex}"
+    plugin = distributed.WorkerPlugin()
+    plugin.chain = chain
+    client.register_plugin(plugin, name=name)
+    futures: dict[Any, int] = {}
+    try:
+        for number, job in jobs.items():
+            # The job goes as bytes, because Dask would take a dataclass apart in search of futures.
+            futures[client.submit(_work, name, pickle.dumps(job), key=f"{name}-{number}")] = number
+        for future in distributed.as_completed(list(futures), loop=client.loop):
+            try:
+                outcome = future.result()
+            except Exception as error:
+                outcome = error
+            yield futures.pop(future), outcome
+    finally:
+        with suppress(Exception):  # The cluster may be gone, and the results must not go with it.
+            client.cancel(list(futures))
+            client.unregister_worker_plugin(name)
+
+
+def _work(plugin: str, job: bytes) -> Outcome:
+    """Run a job on a worker of the cluster."""
+    worker = require("distributed", "dask").get_worker()
+    return pickle.loads(job)(worker.plugins[plugin].chain)
