@@ -9,14 +9,14 @@ agents wait, is tried on a copy of the chain, and advised only if the proof then
 """
 
 from collections.abc import Callable, Hashable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from .._core import certificate
-from .._core.arrays import Bools, Floats, Ints, group_max, group_sum
+from .._core.arrays import Bools, Floats, Ints, group_max, group_sum, incidence
 from .._core.certificate import Infeasible, Shortfall, allowed
 from .._core.chain import Chain
 from .._core.constraints import Partition, Scalings
@@ -55,6 +55,9 @@ _MORE_PARKING = Advice(
     key="more_parking",
 )
 
+_Ends = tuple[int, Bools, int, Bools]
+"""The ends of some paths: a step and its cells, then a later step and its cells."""
+
 
 # The errors
 
@@ -71,7 +74,7 @@ def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
         cause = f"The number of agents, {amount(problem.agents)}, comes from counts with an sd."
         advice += [cause, Advice("To set it, use Total({None: count}).", key="total")]
     if proof.shortfalls:
-        return _bottleneck_error(problem, proof.shortfalls, blamed, advice)
+        return _bottleneck_error(problem, proof, blamed, advice)
 
     rows = _priced_rows(problem, proof.prices)
     verdict = f"No allowed paths can give all of: {problem.describe(rows)}."
@@ -87,14 +90,11 @@ def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
 
 
 def _bottleneck_error(
-    problem: Problem,
-    shortfalls: tuple[Shortfall, ...],
-    blamed: list[Observed],
-    advice: list[str | Advice],
+    problem: Problem, proof: Infeasible, blamed: list[Observed], advice: list[str | Advice]
 ) -> InfeasibleError:
     """Return the error for states that need more agents than can reach them."""
     # A step at which nothing was counted demands nothing, so describe it from the other step.
-    counted = [short for short in shortfalls if len(short.side.rows)] or shortfalls
+    counted = [short for short in proof.shortfalls if len(short.side.rows)] or proof.shortfalls
     main, *others = sorted(counted, key=lambda short: short.groups.sum() + short.partners.sum())
     at_fault = [main, *(short for short in others if not short.available)]
     described = [main, *(s for s in others if not s.available or s.groups.sum() <= _FEW_GROUPS)]
@@ -284,7 +284,7 @@ def _gap(short: Shortfall) -> int:
     return abs(short.side.step - short.opposite.step)
 
 
-def _ends(short: Shortfall) -> tuple[int, Bools, int, Bools]:
+def _ends(short: Shortfall) -> _Ends:
     """Return the earlier step of a bottleneck and its cells, then the later step and its cells.
 
     On the side that falls short, the cells are those of its groups. On the other side, they are all
@@ -299,7 +299,7 @@ def _blocking_zeros(problem: Problem, short: Shortfall) -> list[int]:
     """Return the counts of zero that lie across the ways which would relieve a bottleneck."""
     chain, constraints = problem.chain, problem.constraints
     scalings = constraints.scalings(zeros=False)
-    if not _is_wide_enough(short, chain, scalings):
+    if not _is_wide_enough(short, scalings, chain):
         return []
     start, first, stop, last = _ends(short)
     earlier, later = sorted((short.side, short.opposite), key=lambda side: side.step)
@@ -321,7 +321,12 @@ def _bottleneck_remedies(
     problem: Problem, at_fault: list[Shortfall], described: list[Shortfall]
 ) -> list[str | Advice]:
     """Return the causes and cures of some bottlenecks, with one figure for the steps of all."""
-    advice = list(dict.fromkeys(cure for short in at_fault for cure in _cures(problem, short)))
+    scalings = problem.constraints.scalings()
+    cures: list[str | Advice] = []
+    for short in at_fault:
+        helps = partial(_is_wide_enough, short, scalings)
+        cures += _cures(problem, helps, scalings, _ends(short), beat=-np.inf)
+    advice = list(dict.fromkeys(cures))
     needed = [n for short in described if (n := _steps_needed(problem.chain, short)) > _gap(short)]
     if needed and max(needed) < np.inf:
         advice.append(f"More steps would help: this takes at least {max(needed):.0f}.")
@@ -334,23 +339,7 @@ def _bottleneck_remedies(
     return advice
 
 
-def _cures(problem: Problem, short: Shortfall) -> Iterator[str | Advice]:
-    """Yield the causes of one bottleneck, and waiting if that would relieve it."""
-    chain = problem.chain
-    scalings = problem.constraints.scalings()
-
-    def relieved(changed: Chain) -> bool:
-        return _is_wide_enough(short, changed, scalings)
-
-    def useful_bans(unbanned: Chain) -> Bools:
-        return _useful_bans(chain, unbanned, scalings, _ends(short), beat=-np.inf)
-
-    yield from _causes(problem, relieved, useful_bans)
-    if _steps_needed(chain, short) <= _gap(short) and relieved(_with_waiting(chain)):
-        yield _WAIT
-
-
-def _is_wide_enough(short: Shortfall, chain: Chain, scalings: Scalings) -> bool:
+def _is_wide_enough(short: Shortfall, scalings: Scalings, chain: Chain) -> bool:
     """Say whether a bottleneck lets all its agents through under this chain and these scalings."""
     wider = certificate.shortfall(chain, scalings, short.side, short.opposite, short.groups)
     return wider.available >= short.needed * _ALMOST
@@ -361,24 +350,19 @@ def _conflict_remedies(problem: Problem, proof: Infeasible) -> Iterator[str | Ad
     chain, constraints = problem.chain, problem.constraints
     involved = np.isin(constraints.source, proof.sources) & constraints.hard
 
-    def relieved(changed: Chain) -> bool:
+    def helps(changed: Chain) -> bool:
         return certificate.surplus(changed, constraints, proof.prices, involved) <= 0
 
-    def useful_bans(unbanned: Chain) -> Bools:
-        scalings = certificate.priced(constraints, proof.prices, involved)
-        anywhere = np.ones(chain.log_start.shape, dtype=bool)
-        # A lifted ban helps only if it earns more than the best path, by more than rounding.
-        rounding = 1e-9 * abs(proof.prices).max(initial=0.0)
-        beat = float(certificate.earnings(chain, scalings).max()) + rounding
-        return _useful_bans(chain, unbanned, scalings, (0, anywhere, chain.steps, anywhere), beat)
-
-    yield from _causes(problem, relieved, useful_bans)
-    if relieved(_with_waiting(chain)):
-        yield _WAIT
+    scalings = certificate.priced(constraints, proof.prices, involved)
+    anywhere = np.ones(chain.log_start.shape, dtype=bool)
+    # A lifted ban helps only if it earns more than the best path, by more than rounding.
+    rounding = 1e-9 * abs(proof.prices).max(initial=0.0)
+    beat = float(certificate.earnings(chain, scalings).max()) + rounding
+    yield from _cures(problem, helps, scalings, (0, anywhere, chain.steps, anywhere), beat)
     binding_at = problem.column("start")[problem.column("upper") & (proof.prices != 0)]
     if len(binding_at) and binding_at.min() > 0 and binding_at.max() < chain.steps:
         yield "More steps may help: agents could then pass the limits one after another."
-    if _has_parking(problem) and relieved(_with_free_parking(chain)):
+    if _has_parking(problem) and helps(_with_free_parking(chain)):
         yield _MORE_PARKING
 
 
@@ -412,35 +396,31 @@ def _steady_remedies(problem: Problem, proof: Conflict) -> Iterator[str]:
     yield from bans or [f"No way leads there from a state with {arg('creation')}."]
 
 
-def _causes(
-    problem: Problem, relieved: Callable[[Chain], bool], useful_bans: Callable[[Chain], Bools]
-) -> Iterator[str]:
-    """Try the prior without its zeros: on the moves, in the start weights, and in the shares."""
+def _cures(
+    problem: Problem, helps: Callable[[Chain], bool], scalings: Scalings, ends: _Ends, beat: float
+) -> Iterator[str | Advice]:
+    """Try the prior without its zeros: on the moves, in the start weights, and on waiting.
+
+    `helps` says whether the proof fails on a changed chain. `_useful_bans` explains the rest.
+    """
     chain = problem.chain
-    shares = problem.commodities.shares
-    anywhere = np.broadcast_to(allowed(shares > 0)[:, None], chain.log_start.shape)
     unbanned = _without_bans(problem)
-    if relieved(unbanned):
-        yield from _name_bans(problem, useful_bans(unbanned))
-    elif _has_trips(problem):
-        return
-    elif relieved(chain.changed(log_start=anywhere)):
-        yield "Too few agents can start where they must: check start weights and bans."
+    # Trips have no choice of where to start.
+    anywhere = chain.log_start if _has_trips(problem) else np.zeros(chain.log_start.shape)
+    if helps(unbanned):
+        yield from _name_bans(problem, _useful_bans(chain, unbanned, scalings, ends, beat))
+    elif helps(chain.changed(log_start=anywhere)):
+        yield "Too few agents can start where they must: check start weights, bans and shares."
         if _has_parking(problem):
             yield f"Check {arg('start_parked')} too."
-    elif relieved(unbanned := unbanned.changed(log_start=anywhere)):
-        yield from _name_bans(problem, useful_bans(unbanned))
-    elif not shares.all() and relieved(chain.changed(log_start=np.zeros(anywhere.shape))):
-        yield "The cause is a commodity with share 0."
+    elif helps(unbanned := unbanned.changed(log_start=anywhere)):
+        yield from _name_bans(problem, _useful_bans(chain, unbanned, scalings, ends, beat))
+    if helps(_with_arcs(chain, np.arange(chain.size), np.arange(chain.size))):
+        yield _WAIT
 
 
-def _useful_bans(
-    chain: Chain, free: Chain, scalings: Scalings, ends: tuple[int, Bools, int, Bools], beat: float
-) -> Bools:
-    """Return the banned arcs on a path of the `free` chain that would score more than `beat`.
-
-    The path joins the `ends`, which are a step and its cells, then a later step and its cells.
-    """
+def _useful_bans(chain: Chain, free: Chain, scalings: Scalings, ends: _Ends, beat: float) -> Bools:
+    """Return the banned arcs on a path of the `free` chain that would score more than `beat`."""
     start, first, stop, last = ends
     if start == 0:
         first = first & (free.log_start > -np.inf)
@@ -470,17 +450,11 @@ def _name_bans(problem: Problem, banned: Bools) -> Iterator[str]:
     where = listing(list(dict.fromkeys(places)), 4)
     yield f"The cause is a ban{whom}: a probability of 0 of taking {where}."
 
-    # A weight of 0 is the usual ban. Some other causes shut every move out of a state.
-    other_causes = []
-    if not group_sum(is_open, layout.move_src, chain.size)[:, :, chain.src[arcs]].all():
-        if _has_trips(problem):
-            other_causes.append("the end of a trip")
-        elif layout.cost is None:
-            other_causes.append(f"a {'' if problem.is_steady else 'stay or '}parking rate of 1")
+    # A weight of 0 is the usual ban, but not the only one.
     if is_open[:, :, arcs].any():  # The move is open at other steps.
-        other_causes.append("a graph that lacks the edge in that step")
-    if other_causes:
-        yield f"A weight of 0 does that, and so does {' or '.join(other_causes)}."
+        yield "A weight of 0 does that, and so does a graph that lacks the edge in that step."
+    elif not group_sum(is_open, layout.move_src, chain.size)[:, :, chain.src[arcs]].all():
+        yield "A weight of 0 does that, and so does a trip's end or a stay or parking rate of 1."
 
 
 def _steps_needed(chain: Chain, short: Shortfall) -> float:
@@ -492,7 +466,7 @@ def _steps_needed(chain: Chain, short: Shortfall) -> float:
     open_arcs = np.flatnonzero((chain.log_weight > -np.inf).any(axis=1))
     src, dst = (end[open_arcs].astype(np.int32) for end in chain.ends(chain.commodities))
     ends = (dst, src) if here.step > there.step else (src, dst)
-    graph = sp.csr_array((np.ones(len(src)), ends), shape=(chain.log_start.size,) * 2)
+    graph = incidence(*ends, (chain.log_start.size, chain.log_start.size))
     hops = csgraph.dijkstra(graph, indices=roots, unweighted=True, min_only=True)
 
     # Take the groups on the other side from the nearest on, until they hold enough agents.
@@ -517,10 +491,6 @@ def _has_parking(problem: Problem) -> bool:
 def _without_bans(problem: Problem) -> Chain:
     is_move = np.arange(len(problem.chain.src)) < len(problem.layout.move_src)
     return problem.chain.changed(log_weight=np.where(is_move, 0.0, problem.chain.log_weight))
-
-
-def _with_waiting(chain: Chain) -> Chain:
-    return _with_arcs(chain, np.arange(chain.size), np.arange(chain.size))
 
 
 def _with_free_parking(chain: Chain) -> Chain:

@@ -16,10 +16,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from .._core.arrays import Floats, Ints, group_sum, ratio
+from .._core.arrays import Floats, Ints, group_sum, incidence, ratio
 from .._core.chain import STEADY, Chain
 from .._core.constraints import Constraints, CountSet
 from .._core.steady_newton import memory_needed
@@ -375,7 +374,7 @@ def _settle_components(sets: list[Observed], chain: Chain) -> None:
     complete = [each for each in sets if is_complete(each) and each.counts_each_state]
     if len(complete) < 2 or all(observed.is_whole for observed in complete):
         return
-    arcs = sp.coo_array((np.ones(len(chain.src)), (chain.src, chain.dst)), shape=(chain.size,) * 2)
+    arcs = incidence(chain.src, chain.dst, (chain.size, chain.size))
     piece_count, piece = csgraph.connected_components(arcs, directed=False)
     if piece_count == 1:
         return
