@@ -11,7 +11,7 @@ an attribute name, a number, a mapping, an array or a function. `Reader.read` ha
 import inspect
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Any
 
@@ -24,11 +24,11 @@ from ._graph import Data, Items, Layout, Scan, check_array_order, locate, revers
 
 Source = str | float | Mapping[Any, Any] | Sequence[float] | Callable[..., Any] | None
 """An attribute name, one value for all, values by item, a function, or None for the default."""
+_Columns = Mapping[Hashable, tuple[list[Any], Namer]]
+"""For each commodity that has an attribute of its own, its values and what names their places."""
 
 _OPTIONAL = ("weight", "start", "stay", "parking", "creation", "lot")
 """These keywords default to their own names, so the graph need not have such attributes."""
-WEIGHT, START, STAY = "weight", "start", "stay"
-"""The defaults of the keywords that can be learnt."""
 
 _SIMILAR = 0.85
 """The least `difflib` ratio of a misspelt name: "truk" for "truck" (0.89), not "bar" for "car"."""
@@ -95,22 +95,19 @@ class Reader:
         else the default.
         """
         source = self.interpret(items, source, role)
+        reader = replace(self, steps=0) if role == "start" else self
+        least = -math.inf if role == "cost" else 0
 
         def in_one(graph: Items) -> Floats:
             def place(name: str) -> Namer:
                 return lambda i: f"{name} of {graph.place(i)}"
 
             own = _own_attributes(graph, source, self.names) if isinstance(source, str) else {}
-            return self.resolve(
-                self.column(graph, source, role, required=not own),
-                len(graph.data),
-                place(repr(source) if isinstance(source, str) else role),
-                default,
-                {k: (graph.values(name), place(repr(name))) for k, name in own.items()},
-                least=-math.inf if role == "cost" else 0,
-                most=most,
-                steps=0 if role == "start" else self.steps,
-            )
+            overrides = {k: (graph.values(name), place(repr(name))) for k, name in own.items()}
+            column = self.column(graph, source, role, required=not own)
+            raw = column or np.full(len(graph.data), default)
+            where = place(repr(source) if isinstance(source, str) else role)
+            return reader.resolve(raw, where, default, overrides, least=least, most=most)
 
         if not items.by_step:
             return in_one(items)
@@ -152,11 +149,8 @@ class Reader:
             return given
         if column is None:
             size = len(_as_listed(items) if items.two_way else items.data)
-            raise InputError(
-                f"{role} of {items.place(0)} is a list of length {len(given)}.",
-                f"Give one number, or {size:,} for one per {items.kind}.",
-                f"By step, give a list of length {steps}." if steps else _CANNOT_VARY,
-            )
+            remedy = f"Give one number, or {size:,} for one per {items.kind}."
+            raise _wrong_length(f"{role} of {items.place(0)}", given, remedy, steps)
         if not fits_steps:
             graphs = items.by_step[:1] if role == "start" else items.by_step
             check_array_order(given, (graph.reordered for graph in graphs), role, items.kind)
@@ -231,23 +225,11 @@ class Reader:
     # Stage 3: an array
 
     def resolve(
-        self,
-        values: list[Any] | None,
-        count: int,
-        place: Namer,
-        default: float,
-        overrides: Mapping[Hashable, tuple[list[Any], Namer]],
-        *,
-        steps: int | None,
-        **limits: float,
+        self, raw: Any, place: Namer, default: float, overrides: _Columns, **limits: float
     ) -> Floats:
-        """Convert raw values, which may be missing, by commodity or by step.
-
-        `overrides` has the column of each commodity that has an attribute of its own.
-        """
+        """Convert a column of raw values, which may be missing, by commodity or by step."""
         # `plain` converts ordinary numbers at C speed, and gives None for anything else.
-        shared = np.full(count, default) if values is None else plain(values, **limits)
-        raw = [None] * count if values is None else values
+        shared = plain(raw, **limits)
         by_commodity = False
         if shared is None:
             raw = [unquoted(value) for value in raw]
@@ -272,7 +254,7 @@ class Reader:
                 return f"{place(i)} for {k!r}" if isinstance(raw[i], Mapping) else place(i)
 
             picked = [default if value is None else value for value in picked]
-            return self._timeline(picked, where, steps, limits)
+            return self._timeline(picked, where, limits)
 
         if not by_commodity and not overrides:
             return layer(None)[None]
@@ -300,9 +282,7 @@ class Reader:
                     f"for the commodity {name!r}: the names must match."
                 )
 
-    def _timeline(
-        self, values: list[Any], place: Namer, steps: int | None, limits: dict[str, float]
-    ) -> Floats:
+    def _timeline(self, values: list[Any], place: Namer, limits: dict[str, float]) -> Floats:
         """Return shape (1, items), or (steps, items) if any value is a list."""
         array = plain(values, **limits)
         if array is not None:
@@ -311,22 +291,24 @@ class Reader:
         fixed = numbers([0.0 if i in lists else v for i, v in enumerate(values)], place, **limits)
         if not lists:
             return fixed[None]
+        steps = self.steps
         if steps is None:
             steps = max(len(next(iter(lists.values()))), 1)
         self.check_memory()
         by_step = np.tile(fixed, (steps, 1))
         for i, series in lists.items():
             if len(series) != steps or not steps:
-                raise InputError(
-                    f"{place(i)} is a list of length {len(series)}.",
-                    "Give one number.",
-                    f"By step, give a list of length {steps}." if steps else _CANNOT_VARY,
-                )
+                raise _wrong_length(place(i), series, "Give one number.", steps)
             by_step[:, i] = numbers(series, lambda t, i=i: f"{place(i)} at step {t}", **limits)  # type: ignore[misc]
         return by_step
 
 
 # Mappings and lists by item
+
+
+def _wrong_length(place: str, given: Any, remedy: str, steps: int | None) -> InputError:
+    by_step = f"By step, give a list of length {steps}." if steps else _CANNOT_VARY
+    return InputError(f"{place} is a list of length {len(given)}.", remedy, by_step)
 
 
 def _is_labelled(value: Any) -> bool:
@@ -452,10 +434,6 @@ def count_turns(scan: Scan) -> int:
 
 def turn_factors(scan: Scan, layout: Layout, turns: Any, u_turn: Any, reader: Reader) -> Floats:
     """Return the factor on each turn's weight."""
-
-    def converted(values: list[Any], place: Namer) -> Floats:
-        return reader.resolve(values, len(values), place, 1.0, {}, steps=reader.steps)
-
     if is_mapping(u_turn):
         u_turn = dict(u_turn.items())
         if (unknown := reader.not_commodities(u_turn)) and not reader.lenient:
@@ -466,13 +444,14 @@ def turn_factors(scan: Scan, layout: Layout, turns: Any, u_turn: Any, reader: Re
     # A turn is a U-turn if it leads back to where its first edge began. A self-loop has no back.
     back = np.where(scan.tail == scan.head, -1, scan.tail).astype(np.int32)
     is_u_turn = back[layout.move_src] == scan.head.astype(np.int32)[layout.move_dst]
-    factor = np.where(is_u_turn, converted([u_turn], lambda _: arg("u_turn")), 1.0)
+    factor = np.where(is_u_turn, reader.resolve([u_turn], lambda _: arg("u_turn"), 1.0, {}), 1.0)
     if turns is None:
         return factor
     if not is_mapping(turns):
         raise InputError(f"turns must be {{(edge, edge): factor}}, not {brief(turns)}.")
     keys = list(turns.keys())
-    given = converted([value for _, value in turns.items()], lambda i: f"turns[{brief(keys[i])}]")
+    values = [value for _, value in turns.items()]
+    given = reader.resolve(values, lambda i: f"turns[{brief(keys[i])}]", 1.0, {})
     everywhere = np.ones((*given.shape[:2], len(is_u_turn)))
     everywhere[:, :, find_turns(layout, keys, "turns")] = given
     return times(factor, everywhere)

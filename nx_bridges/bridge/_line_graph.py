@@ -24,6 +24,8 @@ from ._rates import ENTRY_LOT, PriorKeywords, edge_costs, edge_rates, prior_keyw
 
 _BYTES_PER_TURN = 400
 """What NetworkX spends on an edge with one attribute, and the arrays that it is made from."""
+_DEFAULTS = {"weight": 1.0, "start": 1.0, "stay": 0.0, "parking": 0.0, "creation": 0.0}
+"""The rates that become attributes, with the values that need not be written."""
 
 
 @plain_signature
@@ -97,7 +99,7 @@ def line_graph(
     assert rates.factor is not None
 
     # Each node gets its edge's own attributes, and the prior under its default names.
-    roles = ["weight", "start", "stay", "parking", "creation", "lot", ENTRY_LOT]
+    roles = [*_DEFAULTS, "lot", ENTRY_LOT]
     if cost is not None:
         roles.append("cost")
     replaced = {attribute_name(role, k) for role in roles for k in names}
@@ -106,13 +108,7 @@ def line_graph(
         _store(nodes, "cost", edge_costs(scan.edge_items(), keywords.cost, reader), names, None)
     for i in np.flatnonzero(scan.no_through[scan.head]):
         nodes[i][TO_ZONE] = True
-    for role, default in {
-        "weight": 1.0,
-        "start": 1.0,
-        "stay": 0.0,
-        "parking": 0.0,
-        "creation": 0.0,
-    }.items():
+    for role, default in _DEFAULTS.items():
         _store(nodes, role, getattr(rates, role), names, default)
     for role, lots in (("lot", rates.exit_lot), (ENTRY_LOT, rates.entry_lot)):
         for data, name in zip(nodes, lots or (), strict=False):
