@@ -182,16 +182,8 @@ def _entries(table: Any) -> Iterator[tuple[tuple[Any, Any], Any]]:
             raise InputError(f"The trip table's key {brief(key)} is not (origin, destination).")
 
 
-@dataclass(frozen=True, eq=False)
-class Demand:
-    """The trips as arrays. Entry i of `k`, `first` and `count` is one origin of one commodity."""
-
-    k: Ints
-    first: Ints
-    """The state in which those trips start."""
-    count: Floats
-    last: Ints
-    """For each commodity, the state in which it must end."""
+Demand = list[tuple[Ints, Floats, int]]
+"""For each commodity of trips: its first states, the trips from each, and its last state."""
 
 
 def with_trips(trips: Trips, rates: Rates, chain: Chain, normalize: bool) -> tuple[Chain, Demand]:
@@ -225,9 +217,10 @@ def with_trips(trips: Trips, rates: Rates, chain: Chain, normalize: bool) -> tup
     src, dst, log_weight = join_arcs([(chain.src, chain.dst, log_weight), *added])
     start = np.zeros((len(trips), chain.size + len(layout.reservoirs)))
     np.add.at(start, (k, first), count)
+    demand = [(np.flatnonzero(row), row[row > 0], i) for row, i in zip(start, last, strict=True)]
     start /= start.sum(axis=1, keepdims=True)
     chain = Chain(chain.steps, src, dst, log_weight, log(start), len(layout.reservoirs))
-    return chain, Demand(k, first, count, last)
+    return chain, demand
 
 
 def _departures(rates: Rates, origins: Ints, delay: float, normalize: bool) -> Arcs:

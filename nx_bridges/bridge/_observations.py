@@ -18,13 +18,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._core.arrays import Bools, Floats, Ints, group_sum, members
+from .._core.arrays import Bools, Floats, Ints, members
 from .._core.chain import ALL, STEADY
 from .._core.constraints import CountSet
 from .._utils.errors import Advice, InputError, amount, arg, brief, many
 from .._utils.values import choice, is_list, is_mapping, number, numbers, whole
 from ._attributes import Reader, find_turns
-from ._commodities import Demand
 from ._graph import PARKED, Layout, Parked, check_array_order, is_hashable, locate, scan_of
 from ._prior import CompiledPrior
 
@@ -383,19 +382,13 @@ class Total(Observation):
             yield Observed([name], count, np.zeros(1), index, row, 0, stop, k, covers="all")
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class TripEnds(Observation):
     """What `Trips` imply: each commodity starts at its origins, and ends at its destination."""
 
-    demand: Demand
-
     def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
-        demand, chain = self.demand, prior.chain
+        chain = prior.chain
         states = prior.layout.all_states
-        for k, last in enumerate(demand.last):
-            is_of_k = demand.k == k
-            origins, origin = np.unique(demand.first[is_of_k], return_inverse=True)
-            counts = group_sum(demand.count[is_of_k], origin, len(origins))
+        for k, (origins, counts, last) in enumerate(prior.demand or ()):
             keys = [states[i] for i in origins]
             row = np.arange(len(origins))
             yield Observed(keys, counts, 0 * counts, origins, row, 0, commodity=k, covers="all")
@@ -416,7 +409,7 @@ def observed_by(
     """Check all that is known against the graph, and return it as sets of counts."""
     named: list[tuple[str, Observation]] = []
     if prior.demand is not None:
-        named.append(("Trips", TripEnds(prior.demand)))
+        named.append(("Trips", TripEnds()))
     for name, t, counts in ("initial", 0, initial), ("final", prior.chain.steps, final):
         if isinstance(counts[0] if isinstance(counts, list) and counts else counts, Observation):
             remedy = f"Pass {brief(counts)} in observations=[...]."
