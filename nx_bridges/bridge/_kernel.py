@@ -17,7 +17,7 @@ With several lots there is one such state for each, and d is diagonal.
 
 import numpy as np
 
-from .._core.arrays import Bools, Floats, Ints, group_sum, log, ratio
+from .._core.arrays import Bools, Floats, Ints, finite, group_sum, log, ratio
 from .._core.chain import STEADY, Chain
 from .._utils.errors import Advice, InputError, arg, brief
 from ._attributes import Reader
@@ -26,6 +26,8 @@ from ._rates import SUM_SLACK, PriorKeywords, Rates, add_in_place, group_shares,
 
 Arcs = tuple[Ints, Ints, Floats]
 """Sources, targets, and log weights of shape (1 or commodities, 1 or steps, arcs)."""
+_Rows = tuple[Floats, Floats, Floats]
+"""The log weight of each move, and each state's weight of waiting and of parking."""
 
 _NO_SHORTFALL = 1e-13
 """A row this close to 1 lacks only rounding, which must not become a way into parking."""
@@ -42,7 +44,7 @@ def build_chain(rates: Rates, reader: Reader, steps: int, keywords: PriorKeyword
     if not has_parking:
         _refuse_parking(rates, keywords.dead_ends)
     rows = _normalised_rows if keywords.is_stochastic else _unnormalised_rows
-    log_move, wait, b = rows(rates, reader, keywords.dead_ends, has_parking)
+    log_move, wait, b = rows(rates, reader, keywords)
 
     layout = rates.layout
     states = np.arange(len(layout.states))
@@ -53,7 +55,7 @@ def build_chain(rates: Rates, reader: Reader, steps: int, keywords: PriorKeyword
     lots = len(layout.reservoirs)
     log_start = log(rates.start)
     log_total = _log_totals(log_start, np.zeros_like(states), 1)
-    log_start = (log_start - np.where(log_total > -np.inf, log_total, 0.0))[:, 0]
+    log_start = (log_start - finite(log_total))[:, 0]
     log_start = np.pad(log_start, ((0, 0), (0, lots)), constant_values=-np.inf)
     log_start = np.broadcast_to(log_start, (commodities, len(states) + lots))
     log_weight = np.broadcast_to(log_weight, (commodities, *log_weight.shape[1:]))
@@ -81,30 +83,26 @@ def _parking_block(rates: Rates, b: Floats) -> list[Arcs]:
     ]
 
 
-def _normalised_rows(
-    rates: Rates, reader: Reader, dead_ends: str, has_parking: bool
-) -> tuple[Floats, Floats, Floats]:
-    """Return the log probability of each move, and each state's of waiting and of parking."""
+def _normalised_rows(rates: Rates, reader: Reader, keywords: PriorKeywords) -> _Rows:
+    """Return the rows as probabilities. Whoever would leave a dead end waits or parks instead."""
     log_move, log_total = _log_moves(rates)
     moving = (1 - rates.stay) * (1 - rates.parking)
     stuck = moving * (log_total == -np.inf)
-    if dead_ends == "raise":
-        cures = ["stay", "park"] if has_parking else ["stay"]
-        _refuse_dead_ends(rates, reader, log_move, stuck > 0, cures)
-    wait = rates.stay + stuck * (dead_ends != "park")
-    park = (1 - rates.stay) * rates.parking + stuck * (dead_ends == "park")
-    return _scaled(rates, log_move, log_total, moving), wait, park
+    if keywords.dead_ends == "raise":
+        _refuse_dead_ends(rates, reader, keywords, log_move, stuck > 0)
+    wait = rates.stay + stuck * (keywords.dead_ends != "park")
+    park = (1 - rates.stay) * rates.parking + stuck * (keywords.dead_ends == "park")
+    scale = log(moving) - finite(log_total)
+    return add_in_place(log_move, scale.take(rates.layout.move_src, axis=2)), wait, park
 
 
-def _unnormalised_rows(
-    rates: Rates, reader: Reader, dead_ends: str, has_parking: bool
-) -> tuple[Floats, Floats, Floats]:
-    """Return the same for weights that are taken as they are. What a row lacks from 1 parks."""
+def _unnormalised_rows(rates: Rates, reader: Reader, keywords: PriorKeywords) -> _Rows:
+    """Return the rows with their weights as they are. What a row lacks from 1 parks."""
     log_move, log_total = _log_moves(rates)
-    if not has_parking:
-        if dead_ends == "raise":
+    if keywords.population is None:
+        if keywords.dead_ends == "raise":
             is_dead_end = (log_total == -np.inf) & (rates.stay == 0)
-            _refuse_dead_ends(rates, reader, log_move, is_dead_end, [])
+            _refuse_dead_ends(rates, reader, keywords, log_move, is_dead_end)
         return log_move, rates.stay, np.zeros(0)
     states = rates.layout.states
     if rates.parking.any():
@@ -125,20 +123,17 @@ def _unnormalised_rows(
     return log_move, rates.stay, _lack(row_sums)
 
 
-def steady_chain(rates: Rates, reader: Reader, shares: Floats, dead_ends: str) -> Chain:
+def steady_chain(rates: Rates, reader: Reader, shares: Floats, keywords: PriorKeywords) -> Chain:
     """Return the chain of one trip, from `PARKED` back to it, and add `PARKED` to the layout.
 
     ``PARKED -> i`` has probability ``creation_i / sum of creation``, ``i -> PARKED`` has
     ``parking_i``, and ``i -> j`` has ``(1 - parking_i) w_ij / sum_j w_ij``.
     """
     layout = rates.layout
-    log_move, log_total = _log_moves(rates)
-    is_dead_end = log_total == -np.inf
-    if dead_ends == "raise":
-        _refuse_dead_ends(rates, reader, log_move, is_dead_end & (rates.parking < 1), ["park"])
-    # An agent who stays at a dead end tries to park again and again, and so parks in the end.
-    b = np.where(is_dead_end & ((rates.parking > 0) | (dead_ends == "park")), 1.0, rates.parking)
-    A = layout.move_src, layout.move_dst, _scaled(rates, log_move, log_total, 1 - b)
+    log_move, wait, park = _normalised_rows(rates, reader, keywords)
+    A = layout.move_src, layout.move_dst, log_move
+    # An agent who waits at a dead end tries to park again and again, and so parks in the end.
+    b = np.where((wait > 0) & (park > 0), 1.0, park)
 
     largest = rates.creation.max(axis=2, keepdims=True)
     cannot_start = (largest[:, 0, 0] == 0) & (shares > 0)
@@ -186,12 +181,6 @@ def _log_moves(rates: Rates) -> tuple[Floats, Floats]:
     return log_move, _log_totals(log_move, rates.layout.move_src, len(rates.layout.states))
 
 
-def _scaled(rates: Rates, log_move: Floats, log_total: Floats, moving: Floats) -> Floats:
-    """Scale the moves out of each state to sum to `moving`. This may overwrite `log_move`."""
-    scale = log(moving) - np.where(log_total == -np.inf, 0.0, log_total)
-    return add_in_place(log_move, scale.take(rates.layout.move_src, axis=2))
-
-
 def _log_totals(logs: Floats, group: Ints, size: int) -> Floats:
     """Return the log of each group's total weight. It avoids the slower softmax where it can."""
     lowest = logs.min(initial=0.0, where=logs > -np.inf)
@@ -233,9 +222,9 @@ def _refuse_parking(rates: Rates, dead_ends: str) -> None:
 
 
 def _refuse_dead_ends(
-    rates: Rates, reader: Reader, log_move: Floats, is_dead_end: Bools, cures: list[str]
+    rates: Rates, reader: Reader, keywords: PriorKeywords, log_move: Floats, is_dead_end: Bools
 ) -> None:
-    """Name a dead end that can hold agents. `cures` are the values of `dead_ends` that mend it."""
+    """Name a dead end that can hold agents."""
     layout = rates.layout
     entered = group_sum((log_move > -np.inf).astype(float), layout.move_dst, len(layout.states))
     can_hold_agents = (entered + rates.creation > 0).any(axis=1, keepdims=True)
@@ -244,7 +233,11 @@ def _refuse_dead_ends(
     is_dead_end = is_dead_end & can_hold_agents
     if is_dead_end.any():
         k, t, i = np.argwhere(is_dead_end)[0]
-        options = " or ".join(arg("dead_ends", cure) for cure in cures) or arg("stay", 1)
+        options = arg("dead_ends", "stay") if keywords.is_stochastic else arg("stay", 1)
+        if reader.steps == STEADY:
+            options = arg("dead_ends", "park")
+        elif keywords.population is not None:
+            options += f" or {arg('dead_ends', 'park')}"
         raise InputError(
             f"State {brief(layout.states[i])} is a dead end{reader.qualifier(is_dead_end, k, t)}: "
             "it has no way out.",

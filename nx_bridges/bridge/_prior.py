@@ -88,7 +88,7 @@ def compile_prior(G: Graphs | Scan, steps: int, **given: Any) -> CompiledPrior:
 
     # Assemble the chain.
     if steps == STEADY:
-        chain = steady_chain(rates, reader, kinds.shares, keywords.dead_ends)
+        chain = steady_chain(rates, reader, kinds.shares, keywords)
     else:
         chain = build_chain(rates, reader, steps, keywords)
     if scan.is_line_graph and chain.reservoirs:
