@@ -6,6 +6,7 @@ part of it that users see.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -45,6 +46,7 @@ class _HeldOutBounds(Protocol):
     def on_graph(self, two_way: bool) -> Mapping[str, Floats]: ...
 
 
+@dataclass(eq=False, repr=False)
 class Contents:
     """A law on paths, with the names of its places. Other layers get it by ``contents(result)``.
 
@@ -52,26 +54,16 @@ class Contents:
     no `solution`. In every method, ``t=None`` sums over the steps. A steady flow takes no other t.
     """
 
-    def __init__(
-        self,
-        layout: Layout,
-        commodities: Commodities,
-        chain: Chain,
-        law: Callable[[], Law],
-        unit: float,
-        problem: Any = None,
-        solution: Any = None,
-    ) -> None:
-        self.layout = layout
-        self.commodities = commodities
-        self.chain = chain
-        self._make_law = law
-        self.unit = unit
-        self.problem = problem
-        self.solution = solution
-        self.extra: Mapping[str, Floats] = {}
-        """More values to write, by name, each over ``layout.edges``."""
-        self.bounds: _HeldOutBounds | None = None
+    layout: Layout
+    commodities: Commodities
+    chain: Chain
+    _make_law: Callable[[], Law]
+    unit: float
+    problem: Any = None
+    solution: Any = None
+    extra: Mapping[str, Floats] = field(default_factory=dict)
+    """More values to write, by name, each over ``layout.edges``."""
+    bounds: _HeldOutBounds | None = None
 
     def extra_on_graph(self, two_way: bool) -> Mapping[str, Floats]:
         """Return what is written beside the flow: ``{name: value on each edge}``.

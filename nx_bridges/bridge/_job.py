@@ -62,7 +62,7 @@ class SolverOptions:
             choice(method, "method", driver.METHODS),
             float(tol),
             whole(max_sweeps, "max_sweeps", 1),
-            bool(progress),
+            None if progress is None else bool(progress),
             cores() if threads is None else whole(threads, "threads", 1),
         )
 

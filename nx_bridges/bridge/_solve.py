@@ -11,7 +11,6 @@ A `Model` takes the first stage once, the next two for each set of counts, and n
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import networkx as nx
@@ -230,7 +229,7 @@ def solve(
     >>> round(result.marginal(1)["c"])
     88
     """
-    options = SolverOptions.checked(method, tol, max_sweeps, progress, threads)
+    options = SolverOptions.checked(method, tol, max_sweeps, bool(progress), threads)
     check_write(write, prefix)
     scan = scan_of(G)
     if steps is None and not scan.by_step:
@@ -393,8 +392,6 @@ def solve_steady(
     (900, 200)
     """
     options = SolverOptions.checked("auto", tol, max_sweeps, progress, None)
-    if progress is None:
-        options = replace(options, progress=None)
     check_write(write, prefix)
     scan = Scan(G)
     prior = compile_prior(scan, STEADY, **prior_keywords(locals()))
@@ -552,7 +549,7 @@ class Model:
         >>> round(steady.solve(level=30).flow()[0, 1])
         30
         """
-        options = SolverOptions.checked(method, tol, max_sweeps, progress, threads)
+        options = SolverOptions.checked(method, tol, max_sweeps, bool(progress), threads)
         problem = problem_of(self._prior, initial, final, observations, population, level)
         result = run(problem, options, warm_start)
         doubt_rare_moves(contents(result))

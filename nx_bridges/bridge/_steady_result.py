@@ -28,7 +28,7 @@ from .._utils.values import whole
 from ._attributes import find_turns
 from ._contents import Contents, quietly
 from ._flows import Flows, Trajectory, contents, generator, keyed
-from ._graph import spelling_hint
+from ._graph import is_hashable, spelling_hint
 from ._observations import places_of
 from ._problem import Problem
 from ._result import Solved
@@ -80,8 +80,7 @@ class SteadyResult(Solved):
     @property
     def totals(self) -> dict[Hashable, float]:
         """The number of trips of each commodity."""
-        trips = self._contents.law.marginal()[:, -1].tolist()
-        return dict(zip(self._contents.commodities.names, trips, strict=True))
+        return keyed(self._contents.commodities.names, self._contents.law.marginal()[:, -1])
 
     @property
     def trips(self) -> float:
@@ -255,11 +254,7 @@ def _marked_arcs(content: Contents, place: Any) -> Bools:
 
 
 def _is_in(place: Any, known: Any) -> bool:
-    try:
-        hash(place)
-    except TypeError:
-        return False
-    return place in known
+    return is_hashable(place) and place in known
 
 
 def _selected(content: Contents, marked_arcs: Bools) -> tuple[Floats, Floats]:
