@@ -149,8 +149,8 @@ class Reader:
             return given
         if column is None:
             size = len(_as_listed(items) if items.two_way else items.data)
-            remedy = f"Give one number, or {size:,} for one per {items.kind}."
-            raise _wrong_length(f"{role} of {items.place(0)}", given, remedy, steps)
+            by_item = f"Give one number, or {size:,} for one per {items.kind}."
+            raise _wrong_length(f"{role} of {items.place(0)}", given, by_item, steps)
         if not fits_steps:
             graphs = items.by_step[:1] if role == "start" else items.by_step
             check_array_order(given, (graph.reordered for graph in graphs), role, items.kind)
