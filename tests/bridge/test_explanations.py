@@ -245,3 +245,8 @@ def test_a_screenline_that_counts_too_many(refusal, monkeypatch):
     error = refusal(G, truth.initial, truth.final, 5, stay=0.2, observations=seen)
     assert error.observations == ["initial", "final", "observations[0]"]
     assert set(counts) <= set(error.states)
+
+
+def test_a_count_of_a_commodity_whose_share_is_zero(refusal):
+    keywords = {"commodities": {"car": 1, "bus": 0}, "observations": [nxb.Total({"bus": 2})]}
+    assert "shares" in str(refusal(DIAMOND, {"a": 10}, None, 2, **keywords))

@@ -236,3 +236,36 @@ def test_the_defaults_of_a_graphml_file_apply():
     G.graph["edge_default"] = {"weight": 3.0}
     G = nx.parse_graphml("\n".join(nx.generate_graphml(G)))
     assert nxb.solve(G, {"7": 4}, None, 1).flow()["7", "9"] == pytest.approx(3)
+
+
+LINE = nx.path_graph(3, nx.DiGraph)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "fact"),
+    [
+        ({"commodities": 3}, "must be names"),
+        ({"commodities": []}, "is empty"),
+        ({"commodities": [None]}, "cannot be a commodity's name"),
+        ({"commodities": nxb.Trips({(0, 2): 1}), "population": 2}, "already fix the number"),
+        ({"agents": "edges", "turns": [1]}, "turns must be"),
+        ({"agents": "edges", "turns": {1: 1}}, "not a pair of edges"),
+        ({"lot": {0: np.nan}, "population": 2}, "The lot of node 0 is nan"),
+        ({"normalize": False, "population": 2, "parking": 0.1}, "State 0 has a parking rate"),
+        ({"observations": 3}, "must be a list or a mapping"),
+        ({"observations": [nxb.Total(3)]}, r"must be \{commodity: count\}"),
+        ({"initial": {0: 1e300}}, "too large to add up"),
+        ({"initial": {0: 1}, "warm_start": 3}, "must be an earlier Result"),
+    ],
+)
+def test_an_argument_of_the_wrong_form_is_refused(keywords, fact):
+    with pytest.raises(nxb.InputError, match=fact):
+        nxb.solve(LINE, steps=2, **keywords)
+
+
+def test_a_warm_start_must_be_of_the_same_graph_and_kind():
+    in_time = nxb.Model(LINE, 2).solve({0: 1})
+    with pytest.raises(nxb.InputError, match="for other states"):
+        nxb.Model(nx.path_graph(4), 2).solve({0: 1}, warm_start=in_time)
+    with pytest.raises(nxb.InputError, match="must be steady for a steady flow"):
+        nxb.Model(LINE, creation=1, parking=0.5).solve(level=1, warm_start=in_time)
