@@ -6,7 +6,7 @@ part of it that users see.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -43,7 +43,12 @@ class _HeldOutBounds(Protocol):
     def __call__(self, coverage: float, k: int | None) -> tuple[Floats, Floats]:
         """Return the low and the high flow on each edge."""
 
-    def on_graph(self, two_way: bool) -> Mapping[str, Floats]: ...
+    def on_graph(self, two_way: bool) -> Mapping[str, Floats]:
+        """Return what is written beside the flow: ``{name: value on each edge}``.
+
+        `two_way` says that the graph adds up both directions. More may be known of that sum than
+        of each direction.
+        """
 
 
 @dataclass(eq=False, repr=False)
@@ -61,17 +66,7 @@ class Contents:
     unit: float
     problem: Any = None
     solution: Any = None
-    extra: Mapping[str, Floats] = field(default_factory=dict)
-    """More values to write, by name, each over ``layout.edges``."""
     bounds: _HeldOutBounds | None = None
-
-    def extra_on_graph(self, two_way: bool) -> Mapping[str, Floats]:
-        """Return what is written beside the flow: ``{name: value on each edge}``.
-
-        `two_way` says that the graph adds up both directions. The intervals may know more of that
-        sum than of each direction.
-        """
-        return self.extra if self.bounds is None else self.bounds.on_graph(two_way)
 
     @property
     def edge_position(self) -> dict[Any, int]:

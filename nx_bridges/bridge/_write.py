@@ -193,8 +193,8 @@ def _columns(
             yield _Column("states", kind, result.by_state(flows, kind))
         else:
             yield _Column("nodes", kind, result.by_node(flows, kind))
-    if t is None and commodity is None:
-        for name, values in result.extra_on_graph(not scan.graph.is_directed()).items():
+    if t is None and commodity is None and result.bounds is not None:
+        for name, values in result.bounds.on_graph(not scan.graph.is_directed()).items():
             yield _Column("states" if layout.on_edges else "moves", name, values)
     if by_step and _has_policy(result.commodities.named, commodity, t, steps):
         yield from _policy_columns(result, result.policy(t, commodity), flows, on_nodes)

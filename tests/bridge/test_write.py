@@ -3,6 +3,7 @@
 import copy
 import io
 import json
+from types import SimpleNamespace
 
 import networkx as nx
 import pytest
@@ -199,7 +200,8 @@ def test_steady_results_and_results_in_time_replace_each_other(agents, between):
     solve(G := town(), write="steps", **KINDS)
     G = between(G)
     result = nxb.solve_steady(G, [], agents=agents, level=10, write=False)
-    flows.contents(result).extra["flow_low"] = result.arrays.flow() / 2
+    low = {"flow_low": result.arrays.flow() / 2}
+    flows.contents(result).bounds = SimpleNamespace(on_graph=lambda two_way: low)
     result.write(G, "steps")
     policy = {"transition", "parking_rate", "creation_rate"}
     assert names(G) == {"flow", "flow_low", "parking", "creation"} | policy
