@@ -158,6 +158,16 @@ def _past_midnight(counts: Counts, evening: float) -> Counts:
     return counts.retimed(lambda when: late.get(when, when))
 
 
+def one_time_for_each_name(counts: Counts) -> Counts:
+    """Make one period of the times that are called alike. The interval "all" is no period."""
+    first_called: dict[str, Any] = {}
+
+    def period_of(when: Any) -> Any:
+        return None if when in (None, Steps()) else first_called.setdefault(str(when), when)
+
+    return counts.retimed(period_of)
+
+
 def add_up(counts: Counts, period: Clock) -> Counts:
     """Join each place's counts over a span of the clock, day by day. A rate takes the mean."""
     if period.start is None or period.stop is None:

@@ -4,7 +4,7 @@ Counts come out of the stages as arrays. For flows in time they become observati
 flows they stay arrays, in a `Period` each, because a year of hours is large as dicts.
 """
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -109,10 +109,14 @@ class CountReader:
             raise InputError("Counts at coordinates cannot go on a line graph.", advice)
         return Snapper(self._streets, self._options)
 
-    def counts(self, source: Any, purpose: str) -> Counts:
+    def counts(
+        self, source: Any, purpose: str, settle: Callable[[Counts], Counts] | None = None
+    ) -> Counts:
         """Return one count for each place, time and commodity.
 
-        `purpose` is "steps", "steady", or "snapping" for a table that is to be read again.
+        `purpose` is "steps", "steady", or "snapping" for a table that is to be read again. `settle`
+        gives the counts their final times. It runs before they are merged, so that rows whose times
+        it makes equal are duplicates like any others.
         """
         sources = source if isinstance(source, list | tuple) else [source]
         duplicates = self._options.duplicates
@@ -122,7 +126,8 @@ class CountReader:
         self._warn_of_idle_options(counts, purpose)
         if self._period is not None:
             counts = periods.within(counts, self._period, purpose == "steps")
-        counts = merge.merge(periods.without_repeated_hour(counts), duplicates)
+        counts = periods.without_repeated_hour(counts)
+        counts = merge.merge(settle(counts) if settle else counts, duplicates)
         if any(series.placement.label for series in counts.series.items):
             counts = merge.merge(merge.add_directions(counts), duplicates)
         counts = merge.along_streets(counts)
@@ -152,6 +157,7 @@ class CountReader:
         check_unread_commodities(table, self._names)
 
         counts = read_rows(table, counted, times)
+        table.stepped_rows = counts.row[counts.when.where(lambda when: isinstance(when, Steps))]
         if not snapping:
             name_commodities(table, counts, self._names)
         if table.by_coordinates:
@@ -195,11 +201,9 @@ class CountReader:
 
     def by_period(self, source: Any) -> dict[str | None, Period]:
         """Return the counts of each period, in the table's own unit, in order of time."""
-        counts = self.counts(source, "steady")
+        counts = self.counts(source, "steady", periods.one_time_for_each_name)
         if self._period is not None:
             counts = periods.add_up(counts, self._period)
-        # The interval "all" is no particular period.
-        counts = counts.retimed(lambda when: None if when == Steps() else when)
         for when in counts.when.items:
             if isinstance(when, Steps) and when.step is not None:
                 problem = "a step gives a snapshot, but steady flows need passages."
@@ -264,10 +268,13 @@ class CountReader:
         default = None if options.interval is None else read_interval(options.interval)
         if options.step is not None:
             default = Steps(whole(options.step, "step"))
-        counts = self.counts(source, "steps")
-        if self.seconds:
-            counts, self.origin = periods.to_steps(counts, self.seconds, self._period)
-        counts = counts.retimed(lambda when: when or default)
+
+        def in_steps(counts: Counts) -> Counts:
+            if self.seconds:
+                counts, self.origin = periods.to_steps(counts, self.seconds, self._period)
+            return counts.retimed(lambda when: when or default)
+
+        counts = self.counts(source, "steps", in_steps)
         for i in Groups(counts.when.codes).first.tolist():
             self._check_time(counts, i, steps)
         self._check_kinds(counts)

@@ -190,3 +190,51 @@ def test_a_shuffled_table_gives_periods_in_order_of_time(G):
     assert [name[:16] for name in by_period] == [f"{t:%Y-%m-%d %H:%M}" for t in times]
     for (passages,), (_, rows) in zip(by_period.values(), table.groupby("at"), strict=True):
         assert passages.counts == {(u, v, 0): n for u, v, _, n in rows.to_numpy()}
+
+
+@pytest.fixture
+def by_the_minute(G):
+    with pytest.warns(UserWarning, match="shorter than one step"):
+        return nxb.road_prior(G, 60)
+
+
+SAME_IN_THE_END = {
+    "all and blank": ("interval", "all", "", {"by_period": True}),
+    "step and blank": ("step", "0", "", {"step": 0}),
+    "interval and blank": ("interval", "0-5", "", {"interval": (0, 5)}),
+    "snapshots in one step": ("step", "08:00:00", "08:00:10", {}),
+    "spans in the same steps": ("time", "08:00:00-08:15:00", "08:00:10-08:15:10", {}),
+}
+
+
+@pytest.mark.parametrize("case", SAME_IN_THE_END)
+def test_rows_whose_times_become_equal_are_duplicates(case, saved, G, by_the_minute):
+    column, one, other, options = SAME_IN_THE_END[case]
+    graph = G if "by_period" in options else by_the_minute
+
+    def read(*rows, **more):
+        text = f"u,v,{column},count\n" + "".join(f"c,n,{when},{n}\n" for when, n in rows)
+        found = nxb.read_counts(saved(text), graph, **options, **more)
+        (seen,) = found[None] if "by_period" in options else found
+        return seen.counts["c", "n", 0]
+
+    for second in 10, 20:
+        with pytest.raises(nxb.InputError, match="row 3: a duplicate of row 2"):
+            read((one, 10), (other, second))
+    rows = (one, 10), (one, 20), (other, 60)
+    assert read(*rows, duplicates="sum") == 90
+    assert read(*rows, duplicates="mean") == 30
+
+
+def test_a_clock_time_and_a_step_of_another_table_are_duplicates(by_the_minute):
+    row = {"u": ["c"], "v": ["n"], "count": [5]}
+    tables = [pd.DataFrame(row | {"step": [step]}) for step in ("08:00", 0)]
+    with pytest.raises(nxb.InputError, match="a duplicate of"):
+        nxb.read_counts(tables, by_the_minute)
+
+
+def test_periods_of_one_name_do_not_replace_each_other(G):
+    starts = pd.DataFrame({"u": ["c"], "v": ["n"], "time": ["08:00"], "count": [5]})
+    ends = pd.DataFrame({"u": ["c"], "v": ["e"], "end time": ["08:00"], "count": [7]})
+    (passages,) = nxb.read_counts([starts, ends], G, by_period=True)["08:00"]
+    assert passages.counts == {("c", "n", 0): 5, ("c", "e", 0): 7}
