@@ -26,7 +26,7 @@ from .._utils.values import check_keywords, is_mapping
 from ..bridge._observations import Observation, Passages, places_of
 from ..bridge._prior import CompiledPrior
 from ..bridge._problem import Problem, problem_of
-from ..io._counts.reader import CountReader, CountSet, Period, read_periods
+from ..io._counts.reader import CountReader, CountSet, Period
 from ..io._counts.table import OPTION_NAMES, Coded, CountOptions, Table, located, numbering, several
 from ..roads._streets import Streets
 from ._balance import RoutedTraffic
@@ -68,8 +68,8 @@ def periods_of(
     if is_by_edge(streets, counts):
         _refuse_options(options.keys() - _BY_EDGE)
         return {None: _period_by_edge(streets, counts, options)}
-    G = streets.scan.graph
-    return read_periods(counts, G, commodities=commodities, vehicles=vehicles, **options)
+    reading = CountOptions(agents="edges", commodities=commodities, vehicles=vehicles, **options)
+    return CountReader(streets.scan.graph, reading).by_period(counts)
 
 
 def _is_period(item: Any) -> bool:
@@ -393,7 +393,6 @@ class Survey:
         self.passing.eliminate_zeros()
         self.size: Floats = self.passing.sum(axis=1)
         self.averaging = sparse.csr_array(self.passing / self.size[:, None])
-        self.reading = self.averaging
         self.is_edge: Bools = np.array([key in streets.layout.position for key in self.keys])
         self.is_street: Bools = np.array(list(map(_is_both_directions, self.keys)))
 

@@ -7,8 +7,8 @@ Start with `reader`. It has the public functions, and runs these stages in order
 3. `times` finds when each row was counted.
 4. `rows` makes `Counts` of the numbers, with one `Series` for each site, direction and commodity.
 5. `locate` places each series on the graph, by its ids (`ids`) or by its coordinates (`snap`).
-6. `merge` leaves one count for each place, time and commodity.
-7. `periods` turns times of day into periods or steps.
+6. `periods` turns times of day into periods or steps.
+7. `rows` then merges the counts, to leave one for each place, time and commodity.
 
 `table` defines what passes between the stages. Everything that depends on a table's language is in
 `words`.

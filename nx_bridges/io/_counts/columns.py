@@ -24,7 +24,7 @@ from ...roads._vehicles import PROFILES, profile_name, read_vehicles
 from . import words
 from .ids import GraphIds
 from .snap import holds_position, is_line
-from .table import Coded, Counts, Groups, Remedy, Table, as_role, several
+from .table import MOST_COUNTS, Coded, Counts, Groups, Remedy, Table, as_role, check_size, several
 from .times import BY_PERIOD, TO_STEPS, Clock, Steps, are_ends, iso_days, read_clock, whole_days
 from .words import DAY, HOUR, as_text, compass
 
@@ -178,6 +178,7 @@ def lay_out(table: Table, graph: GraphIds | None, steady: bool) -> list[CountCol
     _check_units(table)
     _check_spellings(table)
     _check_rows(table)
+    check_size(table.name, len(table.labels) * len(counted), MOST_COUNTS, "counts")
     return counted
 
 
@@ -260,14 +261,13 @@ def _choose_place(table: Table, columns_of: dict[str, list[int]], graph: GraphId
     has_only_ends = columns_of.keys().isdisjoint(("node", "edge_id"))
     if graph and by_ids and has_only_ends and _coordinates(columns_of):
         by_ids = any(graph.nodes.matches(cell) for cell in table.values(columns_of["u"][0]))
-    kept: Collection[str]
     if by_ids:
         kept = {"edge_id"} if "edge_id" in columns_of else ids
     elif table.geometry is not None and "position" in columns_of:
         kept = {"position"}
     else:
-        kept = min(_coordinates(columns_of), key=lambda axes: axes[0] not in named, default=())
-    for role in (ids | coordinates | {"edge_id"}).difference(kept):
+        kept = set(min(_coordinates(columns_of), key=lambda axes: axes[0] not in named, default=()))
+    for role in (ids | coordinates | {"edge_id"}) - kept:
         columns_of.pop(role, None)
     if "position" in columns_of:
         table.has_lines = any(map(is_line, table.values(columns_of["position"][0])[:200]))
@@ -408,11 +408,8 @@ def _spread(columns: list[int], *rows: dict[int, Any]) -> list[CountColumns]:
                 break
     groups = defaultdict(list)
     for i in columns if facets else ():
-        groups[tuple(facets.get(facet, {}).get(i) for facet in readers)].append(i)
-    return [
-        CountColumns(members, commodity, when, direction)
-        for (when, direction, commodity), members in groups.items()
-    ]
+        groups[tuple((facet, meanings[i]) for facet, meanings in facets.items())].append(i)
+    return [CountColumns(members, **dict(meaning)) for meaning, members in groups.items()]
 
 
 def _periods(names: dict[int, Any]) -> dict[int, Clock]:

@@ -1,6 +1,5 @@
 """Find the node, edge or turn that a row names by the graph's own ids."""
 
-import math
 import re
 import unicodedata
 from collections import defaultdict
@@ -87,11 +86,9 @@ class Ids:
         """Return the one id that `cell` stands for."""
         matches = self.matches(cell)
         if len(matches) > 1:
-            raise InputError(
-                f"the {self._kind} {brief(cell)} is ambiguous: it may be any of "
-                f"{listing(sorted(matches, key=repr))}.",
-                "Write the id as text, exactly as it is.",
-            )
+            either = listing(sorted(matches, key=repr))
+            fact = f"the {self._kind} {brief(cell)} is ambiguous: it may be any of {either}."
+            raise InputError(fact, "Write the id as text, exactly as it is.")
         if not matches:
             near = [item for item in self._ids if str(item).casefold() == str(cell).casefold()]
             hint = f" Did you mean {brief(near[0])}?" if near else ""
@@ -289,7 +286,7 @@ class GraphIds:
     def _bearing(self, edge: Any) -> float:
         """Return the bearing from tail to head, or NaN. A road prior keeps it as an attribute."""
         if self.is_line_graph:
-            return float(self._scan.graph.nodes[edge].get("bearing", math.nan))
+            return float(self._scan.graph.nodes[edge].get("bearing", np.nan))
         ends = self._shapes.nodes[[self._scan.position[node] for node in edge[:2]]]
         return float(bearings(self._shapes.flat(ends[1:] - ends[:1], ends[:1, 1]))[0])
 

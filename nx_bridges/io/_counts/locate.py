@@ -58,9 +58,8 @@ def by_coordinates(table: Table, counts: Counts, snapper: Snapper) -> Counts:
         except InputError as error:
             failures[series] = error
     in_plane, cause = _project(table, list(dict.fromkeys(sites.values())), snapper.index)
-    labels_at = Counter(
-        points for points, label in {(s.points, s.label) for s in in_plane} if label
-    )
+    labelled = {(site.points, site.label) for site in in_plane if site.label}
+    labels_at = Counter(points for points, _ in labelled)
     for series, site in sites.items():
         try:
             placement = snapper.snap(in_plane[site], series.commodity)
@@ -247,9 +246,8 @@ def _placed(
         remedy = f"Correct the coordinates, or raise {arg('max_distance')}"
         if all("°" in why for why in far):
             remedy = f"Correct the headings ({arg('max_angle', 85)} suits those of whole routes)"
-        remedies.append(
-            f"{remedy}, or pass {arg('too_far', 'drop')}." if may_drop else f"{remedy}."
-        )
+        or_drop = f", or pass {arg('too_far', 'drop')}" if may_drop else ""
+        remedies.append(f"{remedy}{or_drop}.")
     if faulty and may_drop:
         remedies.append(passing("unplaced", "drop", f"to leave out such rows ({left_out:,})"))
     raise InputError(report, *remedies)

@@ -6,7 +6,7 @@ flows they stay arrays, in a `Period` each, because a year of hours is large as 
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -20,10 +20,10 @@ from ..._utils.values import check_keywords, is_mapping, number, whole
 from ...bridge._commodities import read_commodities
 from ...bridge._observations import Passages, Snapshot, Sum
 from ...roads._geometry import read_crs
-from . import locate, merge, periods, words
+from . import locate, periods, words
 from .columns import check_unread_commodities, check_unread_times, lay_out, warn_of_unread_kinds
 from .ids import GraphIds, station_name
-from .rows import name_commodities, read_rows, without_totals
+from .rows import merged, name_commodities, read_rows, without_totals
 from .snap import Snapper
 from .sources import read_table
 from .table import OPTION_NAMES, CountOptions, Counts, Groups, Series, Table, several
@@ -56,9 +56,8 @@ class CountSet(NamedTuple):
             known = ~np.isnan(numbers + self.values)
             return dict(zip(self.places[known].tolist(), numbers[known].tolist(), strict=True))
 
-        return as_dict(self.values), as_dict(self.sd) if isinstance(
-            self.sd, np.ndarray
-        ) else self.sd
+        sd = as_dict(self.sd) if isinstance(self.sd, np.ndarray) else self.sd
+        return as_dict(self.values), sd
 
     def passages(self) -> Passages:
         """Return a table's counts as an observation for a steady flow."""
@@ -119,7 +118,6 @@ class CountReader:
         it makes equal are duplicates like any others.
         """
         sources = source if isinstance(source, list | tuple) else [source]
-        duplicates = self._options.duplicates
         if not sources:
             raise InputError("There are no counts to read.")
         counts = Counts.end_to_end([self._counts_in(table, purpose) for table in sources])
@@ -127,12 +125,9 @@ class CountReader:
         if self._period is not None:
             counts = periods.within(counts, self._period, purpose == "steps")
         counts = periods.without_repeated_hour(counts)
-        counts = merge.merge(settle(counts) if settle else counts, duplicates)
-        if any(series.placement.label for series in counts.series.items):
-            counts = merge.merge(merge.add_directions(counts), duplicates)
-        counts = merge.along_streets(counts)
-        if self._options.two_way == "split":
-            counts = merge.merge(merge.halves(counts), duplicates)
+        if settle is not None:
+            counts = settle(counts)
+        counts = merged(counts, self._options.duplicates, self._options.two_way)
         if purpose != "snapping":
             counts = without_totals(counts, self._names)
         for table in self.tables:
@@ -255,10 +250,8 @@ class CountReader:
             if has_sd[rows].any():
                 sd = np.where(has_sd[rows], counts.sd[rows], default_sd or np.nan)
             commodity = counts.series[rows[0]].commodity
-            yield (
-                rows,
-                CountSet(commodity, places[counts.series.codes[rows]], counts.value[rows], sd),
-            )
+            counted_at = places[counts.series.codes[rows]]
+            yield rows, CountSet(commodity, counted_at, counts.value[rows], sd)
 
     # Flows in time
 
@@ -304,14 +297,26 @@ class CountReader:
 
     def _check_kinds(self, counts: Counts) -> None:
         """Refuse a kind of place that does not go with its time: a step, or an interval."""
+        on_edges = self._graph.on_edges
+        edges = arg("agents", "edges")
         is_snapshot = counts.when.where(lambda when: getattr(when, "step", None) is not None)
         kinds = counts.series.map(lambda series: (series.placement.kind, series.complete))
         for i in Groups(kinds.codes, is_snapshot).first.tolist():
             kind, complete = kinds[i]
+            error = partial(counts.error, i)
             if complete and not is_snapshot[i]:
-                raise counts.error(i, "only a snapshot can be complete, and this is an interval.")
-            if misfit := _misfit(kind, bool(is_snapshot[i]), self._graph.on_edges):
-                raise counts.error(i, *misfit)
+                raise error("only a snapshot can be complete, and this is an interval.")
+            if kind == "turn" and not on_edges:
+                raise error("u, v and w name a turn.", f"Counting turns needs {edges}.")
+            if kind == "turn" and is_snapshot[i]:
+                raise error("a turn is counted over an interval.", "Give start and stop.")
+            if kind in ("node", "parked") and not is_snapshot[i]:
+                raise error("an interval counts passages, which need an edge.", "Give u and v.")
+            if kind == "node" and on_edges:
+                raise error("this counts a node, but the agents are on edges.", "Give u and v.")
+            if kind == "edge" and is_snapshot[i] and not on_edges:
+                fact = "an edge with a step counts who is on it, but the agents are on nodes."
+                raise error(fact, f"Pass {edges}, or for passages give start and stop.")
 
     def _without_rates(self, counts: Counts, steps: int | None) -> Counts:
         """Turn each rate into the count over its interval, if the seconds of that are known."""
@@ -338,10 +343,8 @@ class CountReader:
         named = options.classes or "count" in options.renamed or "unit" in table.roles
         if options.unit or not named:
             name = brief(table.title(table.roles["count"]) if "count" in table.roles else "count")
-            fact = (
-                f"the column {name} must hold numbers of agents, not a rate over an unknown time."
-            )
-            raise table.header_error(fact, *remedies)
+            wanted = "numbers of agents, not a rate over an unknown time"
+            raise table.header_error(f"the column {name} must hold {wanted}.", *remedies)
         if self.seconds or "unit" in table.roles:
             table.warn("the counts are rates, but are read as they are.", *remedies)
 
@@ -372,23 +375,6 @@ class CountReader:
                     sd |= dict.fromkeys(empty, self._options.sd)
                 complete = False
             yield Snapshot(step, values, counted.commodity, complete, sd)
-
-
-def _misfit(kind: str, is_snapshot: bool, on_edges: bool) -> tuple[str, str] | None:
-    """Return why a kind of place cannot be counted in this way, and the remedy, or else None."""
-    edges = arg("agents", "edges")
-    if kind == "turn" and not on_edges:
-        return "u, v and w name a turn.", f"Counting turns needs {edges}."
-    if kind == "turn" and is_snapshot:
-        return "a turn is counted over an interval.", "Give start and stop, not a step."
-    if kind in ("node", "parked") and not is_snapshot:
-        return "an interval counts passages, which need an edge.", "Give u and v."
-    if kind == "node" and on_edges:
-        return "this counts a node, but the agents are on edges.", "Give u and v."
-    if kind == "edge" and is_snapshot and not on_edges:
-        fact = "an edge with a step counts who is on it, but the agents are on nodes."
-        return fact, f"Pass {edges}, or for passages give start and stop."
-    return None
 
 
 def _may_be_total(series: Series) -> bool:
@@ -664,11 +650,6 @@ def snap_counts(
     rows = [_snapped_row(counts, i) for i in range(len(counts))]
     frame = require("pandas", "gis").DataFrame(rows, labels, dtype=object)
     return frame.astype(dict.fromkeys(("count", "sd", "distance"), float))
-
-
-def read_periods(source: Any, G: nx.Graph, **options: Any) -> dict[str | None, Period]:
-    """Return the counts on a street graph by period. `options` are those of `read_counts`."""
-    return CountReader(G, CountOptions(agents="edges", **options)).by_period(source)
 
 
 def _snapped_row(counts: Counts, i: int) -> dict[str, Any]:

@@ -74,9 +74,8 @@ def _from_points(counts: Any, options: CountOptions) -> Table:
         rows.append((x, y, value, *(heading or [None])))
     names = ["x", "y", "count", "heading"]
     columns = [Coded.from_values(cells) for cells in zip(*rows, strict=True)]
-    return Table(
-        "The mapping", "points", options, names, np.fromiter(counts.keys(), object), columns
-    )
+    labels = np.fromiter(counts.keys(), object)
+    return Table("The mapping", "points", options, names, labels, columns)
 
 
 # DataFrames and GIS layers
@@ -261,20 +260,17 @@ def _from_workbook(data: bytes, name: str, options: CountOptions) -> Table:
         raise InputError(f"{name} has no sheet {brief(wanted)}. Its sheets are {listing(titles)}.")
     visible = [title for title in titles if values[title].sheet_state == "visible"]
     sheets = {}
-    score_of: dict[str, HeaderScore] = {}
+    rank = {}  # Sheets that have all they need are equal. Others go by the roles that they name.
     for title in visible if wanted is None else [wanted]:
         records, flaws = _read_sheet(values[title], formulas[title])
         scores = [score_header(options.renamed, cells) for _, cells in records[:_TITLE_ROWS]]
         if scores and any(max(scores)):
             top = next((i for i, s in enumerate(scores) if s.is_usable), scores.index(max(scores)))
             sheets[title] = records, flaws, top
-            score_of[title] = scores[top]
+            rank[title] = np.inf if scores[top].is_usable else scores[top].roles
     if not sheets:
         raise InputError(f"{name} {_NO_HEADER}")
-    # The rivals are the sheets that have all they need or, failing any, that name the most roles.
-    most_roles = max(score.roles for score in score_of.values())
-    rivals = [title for title, score in score_of.items() if score.is_usable]
-    rivals = rivals or [title for title, score in score_of.items() if score.roles == most_roles]
+    rivals = [title for title in sheets if rank[title] == max(rank.values())]
     if len(rivals) > 1:
         choose = passing("sheet", rivals[0], "or the like to choose one")
         raise InputError(f"{name} has counts on the sheets {listing(rivals)}.", choose)

@@ -499,9 +499,8 @@ class Counts:
         if len(parts) == 1:
             return parts[0]
         series, when, *arrays = zip(*(vars(part).values() for part in parts), strict=True)
-        return Counts(
-            Coded.end_to_end(series), Coded.end_to_end(when), *map(np.concatenate, arrays)
-        )
+        numbers = map(np.concatenate, arrays)
+        return Counts(Coded.end_to_end(series), Coded.end_to_end(when), *numbers)
 
     def __len__(self) -> int:
         return len(self.row)

@@ -1,7 +1,7 @@
 """The words, in several languages, by which a table's column names and cells are recognised.
 
 They only spare the user an option or a warning. A column that is not recognised stays unread, and
-`columns` and `merge` name it wherever it matters.
+`columns` and `rows` name it wherever it matters.
 """
 
 import re

@@ -11,7 +11,8 @@ from shapely import LineString, MultiLineString, Point, box
 
 import nx_bridges as nxb
 from nx_bridges._cli import main
-from nx_bridges.io._counts.reader import read_periods
+from nx_bridges.io._counts.reader import CountReader
+from nx_bridges.io._counts.table import CountOptions
 from tests.roads.towns import town
 
 X, Y, UTM = 400_000, 6_600_000, 32635
@@ -72,7 +73,7 @@ def test_several_layers_need_a_choice(G, tmp_path):
 def test_a_line_is_one_station_on_the_blocks_that_it_covers(G):
     pieces = MultiLineString([line((4, 10), (0, 150)), line((0, 150), (-3, 430))])
     for shape in (LONG, LONG.reverse(), pieces):
-        (period,) = read_periods(layer(shape, count=[900]), G).values()
+        (period,) = CountReader(G, CountOptions()).by_period(layer(shape, count=[900])).values()
         assert period.passages[0].counts == {both(0, 1): 900, both(1, 2): 900}
         assert period.stations[both(0, 1)] == period.stations[both(1, 2)]
     snapped = nxb.snap_counts(layer(LONG, count=[900]), G, two_way="split")
@@ -170,7 +171,7 @@ def test_a_layer_that_is_both_network_and_counts(data):
     path = data / "brno" / "Brno_AADT_2023.geojson"
     with warnings.catch_warnings(action="ignore"):
         G = nxb.read_network(path)
-    (period,) = read_periods(path, G).values()
+    (period,) = CountReader(G, CountOptions()).by_period(path).values()
     counted = {edge: n for key, n in period.passages[0].counts.items() for edge in key.places}
     assert counted == nx.get_edge_attributes(G, "AADT")
 

@@ -9,7 +9,7 @@ import pytest
 import nx_bridges as nxb
 from nx_bridges._cli import main
 from nx_bridges.io._counts import table
-from nx_bridges.io._counts.reader import read_periods
+from nx_bridges.io._counts.reader import CountReader
 
 NORTH, SOUTH = ("c", "n", 0), ("n", "c", 0)
 BOTH = nxb.Sum(NORTH, SOUTH)
@@ -33,7 +33,8 @@ def test_classes_in_columns(periods, saved, G):
         (SOUTH, "car"): 30,
         (SOUTH, "truck"): 1,
     }
-    (period,) = read_periods(saved(CLASSES), G, classes=classes, period="2023").values()
+    options = table.CountOptions(agents="edges", classes=classes, period="2023")
+    (period,) = CountReader(G, options).by_period(saved(CLASSES)).values()
     assert period.stations == {NORTH: "7", SOUTH: "7"}
 
 
