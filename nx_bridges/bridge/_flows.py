@@ -147,7 +147,7 @@ class Flows(Viewable):
         return keyed(self._contents.layout.junctions[0], self.arrays.creation(t, commodity))
 
     def write(self, G: nx.Graph, write: str = "summary", *, prefix: str = "bridge_") -> None:
-        """Write the flows on a graph as attributes, replacing any earlier ones with this prefix.
+        """Write the flows on a graph as attributes, in place of the last result with this prefix.
 
         Parameters
         ----------

@@ -4,10 +4,15 @@
 2. *Targets.* Each entry is linked to the attribute dict that it belongs in. Entries that share a
    dict add up: the two directions of an undirected edge, and the steps of a temporal network that
    have the same graph.
-3. *Commit.* Stale attributes are removed and the new ones set, with a log to undo both.
+3. *Earlier results.* A call replaces only what the same kind of call wrote under exactly the same
+   prefix. There are two kinds: one writes a single result, and the other a set of periods.
+4. *Commit.* Stale attributes are removed and the new ones set, with a log to undo both.
 
 The names written are recorded as JSON text in the graph attribute ``bridge_attributes``, which
 GraphML and JSON can save. So a user's own ``bridge_flow_counted`` is never taken for stale.
+
+A result's *stem* is what its names have before the quantity. It is the prefix for a single result,
+and the prefix with the period's name, such as ``bridge_am_``, for a period.
 """
 
 import json
@@ -25,7 +30,7 @@ import numpy as np
 
 from .._core.arrays import Bools, Floats, Ints, group_sum, ratio
 from .._core.chain import STEADY
-from .._utils.errors import Advice, InputError, arg, brief, warn
+from .._utils.errors import Advice, InputError, arg, brief, listing, warn
 from .._utils.values import choice
 from ._attributes import attribute_name
 from ._contents import Contents, locate_on_graph
@@ -34,7 +39,9 @@ from ._graph import Data, Layout, Scan
 _AMOUNTS = ("marginal", "flow", "parking", "creation")
 _POLICY = ("transition", "stay", "parking_rate", "creation_rate")
 _BOUNDS = ("flow_low", "flow_high")
+_QUANTITY = re.compile("|".join((*_POLICY, *_BOUNDS, *_AMOUNTS)))
 _REVERSE = "_reverse"
+_RECORD = "attributes"
 _ABSENT = object()
 
 _Plan = dict[tuple[bool, str], tuple[list[Data], Floats]]
@@ -91,9 +98,10 @@ def write_attributes(result: Contents, scan: Scan, write: Any, prefix: str) -> N
 def write_periods(
     periods: Mapping[Any, Contents], scan: Scan, by_step: bool, prefix: str, named: bool
 ) -> None:
-    """Replace all earlier results under `prefix` by those of these periods, all at once.
+    """Write these results all at once, in place of the earlier ones of their kind.
 
-    If the periods are `named`, each one's name follows the prefix.
+    If they are `named`, they are periods, and each one's name follows the prefix. Otherwise there
+    is a single result.
     """
     scans = list(dict.fromkeys(scan.by_step or [scan]))
     if any(map(_directions_share_dicts, scans)):
@@ -103,23 +111,24 @@ def write_periods(
             "Pass a copy to keep them apart.",
         )
     plan: _Plan = {}
-    prefixes = period_prefixes(periods, prefix) if named else dict.fromkeys(periods, prefix)
+    stems = period_prefixes(periods, prefix) if named else dict.fromkeys(periods, prefix)
     targets = None
     for period, result in periods.items():
         targets = targets or _targets(result.layout, scan)
-        added = _plan(result, scan, targets, by_step, prefixes[period])
+        added = _plan(result, scan, targets, by_step, stems[period])
         if clashing := added.keys() & plan.keys():
             raise _clash(min(clashing)[1])
         plan |= added
-    # Release 0.2 kept a record for each period, under the period's own name.
-    old_records = [
-        name
-        for name in scan.graph.graph
-        if isinstance(name, str)
-        and (match := re.fullmatch(rf"{re.escape(prefix)}(.+)_attributes", name))
-        and (re.search(r"\d[:-]\d", match[1]) or match[1] in map(str, periods if named else ()))
-    ]
-    _commit(plan, scans, prefix, old_records)
+
+    written = {name for _, name in plan}
+    changes = {step: _change(step, prefix, stems, written) for step in scans}
+    if taken := sorted(set().union(*(change.taken for change in changes.values()))):
+        warn(
+            f"The results that another call wrote under {listing(taken, 3)} are replaced, because "
+            "a period and a prefix have the same name.",
+            f"To keep both, pass another {arg('prefix')}.",
+        )
+    _commit(plan, changes)
 
 
 def period_prefixes(periods: Iterable[Any], prefix: str) -> dict[Any, str]:
@@ -390,24 +399,118 @@ def _directions_share_dicts(scan: Scan) -> bool:
     return len(set(map(id, scan.edge_dicts))) < len(scan.edge_dicts)
 
 
-# 3. Commit
+# 3. Earlier results
 
 
-def _commit(plan: _Plan, scans: list[Scan], prefix: str, old_records: list[str]) -> None:
-    """Replace the earlier results on these graphs by the plan's. Any failure undoes it all."""
-    record, written = f"{prefix}attributes", {name for _, name in plan}
-    prefixes = [prefix, *(name.removesuffix("attributes") for name in old_records)]
-    earlier = [set().union(*(_written_before(scan, old) for old in prefixes)) for scan in scans]
+class _Change(NamedTuple):
+    """What a call changes on one graph, besides setting the new values."""
+
+    stale: set[str]
+    """The names of the attributes that go."""
+    records: dict[str, set[str]]
+    """The new names in each record that changes, by its prefix."""
+    taken: set[str]
+    """The stems that it takes over from another kind of call, or from another prefix."""
+
+
+def _change(scan: Scan, prefix: str, stems: dict[Any, str], written: set[str]) -> _Change:
+    """Find what gives way to the results with these `stems`, whose names are `written`."""
+    records = _records(scan)
+    new_stems = set(stems.values())
+    is_single = prefix in new_stems
+    # Two results cannot share a stem. So the earlier one goes whole, whoever wrote it.
+    claimed = new_stems if is_single else new_stems | _stems_of_format_2(records, prefix, stems)
+    change = _Change(set(), {prefix: records.get(prefix, set())}, set())
+    unrecorded = set(new_stems)
+    for owner, names in records.items():
+        for stem, result_names in _by_stem(names, owner).items():
+            is_same_kind = owner == prefix and is_single == (stem == prefix)
+            if is_same_kind or stem in claimed:
+                change.stale.update(result_names)
+                change.records.setdefault(owner, names).difference_update(result_names)
+                unrecorded.discard(stem)
+            if not is_same_kind and stem in claimed:
+                change.taken.add(stem)
+
+    present = scan.node_items().names | scan.edge_items().names
+    for stem in unrecorded:
+        change.stale.update(_unrecorded_names(present, stem))
+    change.records[prefix] |= written
+    if len(scan.lineage()) > 1:  # Outside a view, its parent keeps the earlier attributes.
+        change.records[prefix] |= change.stale
+    return change
+
+
+def _records(scan: Scan) -> dict[str, set[str]]:
+    """Return the names that were written on a graph, by the prefix of their call."""
+    records = {}
+    for key, names in scan.graph.graph.items():
+        if isinstance(key, str) and key.endswith(_RECORD):
+            with suppress(TypeError, ValueError):
+                names = json.loads(names)
+            if isinstance(names, list):
+                records[key.removesuffix(_RECORD)] = set(map(str, names))
+    return records
+
+
+def _by_stem(names: set[str], prefix: str) -> dict[str, set[str]]:
+    """Split a record into its results. Each has a flow, a parking and a creation after its stem."""
+    candidates = {name.removesuffix("flow") for name in names if name.endswith("flow")}
+    stems = {stem for stem in candidates if {f"{stem}parking", f"{stem}creation"} <= names}
+    results = defaultdict(set)
+    for name in names:
+        starts = {name[: quantity.start()] for quantity in _QUANTITY.finditer(name)}
+        results[max(starts & stems, key=len, default=prefix)].add(name)
+    return results
+
+
+def _stems_of_format_2(
+    records: dict[str, set[str]], prefix: str, periods: Iterable[Any]
+) -> set[str]:
+    """Return the stems under which release 0.2 wrote these same periods.
+
+    It wrote each as a call of its own, with the period's name unchanged in the prefix. What tells
+    them from a user's own prefix is that they are steady, and that there are several.
+    """
+    stems = records.keys() & {f"{prefix}{period}_" for period in periods}
+    steady = {stem for stem in stems if f"{stem}marginal" not in records[stem]}
+    return steady if len(steady) > 1 else set()
+
+
+def _unrecorded_names(present: set[Any], stem: str) -> Iterator[str]:
+    """Yield the names of an earlier result whose record was lost, as it is in a GEXF file.
+
+    A commodity's attributes are then known by their coming as a set: a flow, with a marginal or,
+    for a steady flow, with parking and creation.
+    """
+    if f"{stem}flow" not in present:
+        return
+    pattern = re.compile(rf"{re.escape(stem)}({_QUANTITY.pattern})(_.+?)??(_t\d+)?({_REVERSE})?")
+    for name in present:
+        if not isinstance(name, str) or not (match := pattern.fullmatch(name)):
+            continue
+        quantity, commodity, _, is_reverse = match.groups("")
+        has = {amount for amount in _AMOUNTS if f"{stem}{amount}{commodity}" in present}
+        is_set = has >= {"flow", "marginal"} or has >= {"flow", "parking", "creation"}
+        if is_set and (quantity in _POLICY or not is_reverse):
+            yield name
+
+
+# 4. Commit
+
+
+def _commit(plan: _Plan, changes: dict[Scan, _Change]) -> None:
+    """Make the changes on each graph, and set the plan's values. Any failure undoes it all."""
     undo: list[tuple[list[Data], str, Iterable[Any]]] = []
     try:
-        for scan, stale in zip(scans, earlier, strict=True):
+        for scan, change in changes.items():
             for is_node, items, dicts in (
                 (True, scan.node_items(), scan.node_data),
                 (False, scan.edge_items(), scan.edge_dicts),
             ):
                 for name in items.names:
                     new = plan.get((is_node, name))
-                    if new is not None or name in stale:
+                    if new is not None or name in change.stale:
                         undo.append((dicts, name, [d.get(name, _ABSENT) for d in dicts]))
                         if new is None or new[0] is not dicts:  # Else each is about to be set.
                             _restore(dicts, name, repeat(_ABSENT))
@@ -415,45 +518,18 @@ def _commit(plan: _Plan, scans: list[Scan], prefix: str, old_records: list[str])
             undo.append((dicts, name, repeat(_ABSENT)))
             floats = values.tolist() if values.any() else repeat(0.0)
             deque(map(setitem, dicts, repeat(name), floats), maxlen=0)  # This loops at C speed.
-        for scan, stale in zip(scans, earlier, strict=True):
-            graphs = scan.lineage()
-            for name in (record, *old_records):
-                undo.append(([scan.graph.graph], name, [scan.graph.graph.get(name, _ABSENT)]))
-                scan.graph.graph.pop(name, None)
-            # Outside a view, its parent keeps the earlier attributes, so their names stay too.
-            scan.graph.graph[record] = json.dumps(
-                sorted(written | stale if graphs[1:] else written)
-            )
-            for graph in graphs:
+        for scan, change in changes.items():
+            marks = scan.graph.graph
+            for prefix, names in change.records.items():
+                key = prefix + _RECORD
+                undo.append(([marks], key, [marks.get(key, _ABSENT)]))
+                _restore([marks], key, [json.dumps(sorted(names)) if names else _ABSENT])
+            for graph in scan.lineage():
                 getattr(graph, "__networkx_cache__", {}).clear()
     except BaseException:
         for step in reversed(undo):
             _restore(*step)
         raise
-
-
-def _written_before(scan: Scan, prefix: str) -> set[str]:
-    """Return the names of an earlier solve's attributes.
-
-    GEXF loses the record. A commodity's results are then known by their coming as a set: a flow,
-    with a marginal or, for a steady flow, with parking and creation.
-    """
-    names = scan.graph.graph.get(f"{prefix}attributes")
-    with suppress(TypeError, ValueError):
-        names = json.loads(names)
-    if isinstance(names, list):
-        return set(map(str, names))
-    present = scan.node_items().names | scan.edge_items().names
-    quantities = "|".join((*_POLICY, *_BOUNDS, *_AMOUNTS))
-    pattern = re.compile(rf"{re.escape(prefix)}({quantities})(_.+?)??(_t\d+)?({_REVERSE})?")
-    earlier = set()
-    for name in present:
-        match = pattern.fullmatch(name) if isinstance(name, str) else None
-        if match and (match[1] in _POLICY or not match[4]):
-            has = {q for q in _AMOUNTS if f"{prefix}{q}{match[2] or ''}" in present}
-            if has >= {"flow", "marginal"} or has >= {"flow", "parking", "creation"}:
-                earlier.add(name)
-    return earlier
 
 
 def _restore(dicts: list[Data], name: str, values: Iterable[Any]) -> None:

@@ -129,7 +129,8 @@ def estimate_traffic(
         As for `solve`: False leaves G as it is. Each of several periods is written under its own
         name, as in ``bridge_07_00_08_00_flow``. More than 200 periods are written only with "all".
     prefix : str, default "bridge\\_"
-        The beginning of the attributes' names.
+        The beginning of the attributes' names. Under one prefix, a single result replaces the
+        earlier single result, and periods replace the earlier periods.
     progress : bool, optional
         Whether to show a progress bar. By default one appears after three seconds.
 
@@ -212,15 +213,16 @@ def estimate_traffic(
 
     # 3. Say what was left out or could not be validated, and write.
     warn_of_doubts(results)
-    if write and not is_written:
+    if is_written:
+        written = {period: contents(result) for period, result in results.items()}
+        write_periods(written, streets.scan, write == "steps", prefix, len(results) > 1)
+    elif write:
         warn(
-            f"{many(len(results), 'period')} are too many to write on the graph unasked.",
+            f"{many(len(results), 'period')} are too many to write unasked, so the graph is left "
+            "as it was.",
             "Save the result as a table, or write its total() on the graph.",
             passing("write", "all", "to write every period"),
         )
-    if write:
-        written = {period: contents(result) for period, result in results.items() if is_written}
-        write_periods(written, streets.scan, write == "steps", prefix, len(results) > 1)
     return results if len(results) > 1 else next(iter(results.values()))
 
 

@@ -58,11 +58,22 @@ def test_periods_open_whole_and_a_new_estimate_replaces_them(name):
     road = G.edges[0, 1, 0]
     assert road["bridge_08:00-09:00_flow"] == pytest.approx(200, rel=0.01)
     assert road["bridge_08:00-09:00_flow_low"] <= 200 <= road["bridge_08:00-09:00_flow_high"]
-    result = nxb.estimate_traffic(G, counts(PERIODS[:1]))
-    assert result.flow() == pytest.approx(
-        nxb.estimate_traffic(fresh := town(), counts(PERIODS[:1])).flow()
-    )
+    with pytest.warns(UserWarning, match="under 'bridge_07:00-08:00_', .* are replaced"):
+        results = nxb.estimate_traffic(G, counts())
+    for period, result in nxb.estimate_traffic(fresh := town(), counts()).items():
+        assert results[period].flow() == pytest.approx(result.flow())
     assert written(G) == written(fresh)
+
+
+@pytest.mark.parametrize("name", ["periods.graphml", "periods.json"])
+def test_a_single_estimate_leaves_the_stored_periods(name):
+    G = load(name)
+    stored = dict(G.edges[0, 1, 0])
+    result = nxb.estimate_traffic(G, counts(PERIODS[:1]))
+    expected = nxb.estimate_traffic(fresh := town(), counts(PERIODS[:1]))
+    assert result.flow() == pytest.approx(expected.flow())
+    assert written(G) == written(fresh) | written(load(name))
+    assert stored.items() <= G.edges[0, 1, 0].items()
 
 
 @pytest.mark.parametrize("what", ["flow", "validation"])

@@ -99,8 +99,16 @@ def test_periods_and_classes_open_whole(name):
 def test_a_new_estimate_replaces_the_stored_periods_and_classes(name):
     stored, fresh = load(name), town()
     for G in stored, fresh:
-        nxb.estimate_traffic(G, counts(PERIODS[:1]), stations=STATIONS)
+        nxb.estimate_traffic(G, counts(["am", "pm"]).query("commodity == 'car'"), stations=STATIONS)
     assert written(stored) == pytest.approx(written(fresh))
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_a_single_estimate_leaves_the_stored_periods_and_classes(name):
+    stored, fresh = load(name), town()
+    for G in stored, fresh:
+        nxb.estimate_traffic(G, counts(PERIODS[:1]), stations=STATIONS)
+    assert written(stored) == pytest.approx(written(fresh) | written(load(name)))
 
 
 def test_results_under_two_prefixes_open_whole():

@@ -201,9 +201,10 @@ class TestWriting:
         estimate(G, by_period(7, "am"), prefix="bridge_kept_")
         estimate(G, by_period(1, "all day"))
         estimate(G, by_period(2, "am", "pm"))
-        assert flows_on(G) == {"bridge_kept_flow": 7, "bridge_am_flow": 2, "bridge_pm_flow": 2}
-        estimate(G, by_period(3, "pm"))
-        assert flows_on(G) == {"bridge_kept_flow": 7, "bridge_flow": 3}
+        kept = {"bridge_kept_flow": 7, "bridge_flow": 1}
+        assert flows_on(G) == kept | {"bridge_am_flow": 2, "bridge_pm_flow": 2}
+        estimate(G, by_period(3, "pm", "night"))
+        assert flows_on(G) == kept | {"bridge_pm_flow": 3, "bridge_night_flow": 3}
 
     def test_an_interrupt_leaves_no_mixture(self):
         class Interrupting(dict):
@@ -223,6 +224,6 @@ class TestWriting:
         estimate(G, by_period(1, "day"))
         with pytest.warns(UserWarning, match="201 periods are too many to write"):
             estimate(G, by_period(5, *range(201)))
-        assert not flows_on(G)
+        assert flows_on(G) == {"bridge_flow": 1}
         estimate(G, by_period(5, *range(201)), write="all")
-        assert len(flows_on(G)) == 201
+        assert flows_on(G) == {"bridge_flow": 1} | {f"bridge_{n}_flow": 5 for n in range(201)}
