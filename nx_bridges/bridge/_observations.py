@@ -21,10 +21,20 @@ import numpy as np
 from .._core.arrays import Bools, Floats, Ints, members
 from .._core.chain import ALL, STEADY
 from .._core.constraints import CountSet
-from .._utils.errors import Advice, InputError, amount, arg, brief, many
+from .._utils.errors import Advice, InputError, amount, arg, brief, listing, many, warn
 from .._utils.values import choice, is_list, is_mapping, number, numbers, whole
 from ._attributes import Reader, find_turns
-from ._graph import PARKED, Layout, Parked, check_array_order, is_hashable, locate, scan_of
+from ._graph import (
+    PARKED,
+    Graphs,
+    Items,
+    Layout,
+    Parked,
+    check_array_order,
+    is_hashable,
+    locate,
+    scan_of,
+)
 from ._prior import CompiledPrior
 
 _LARGEST_SD = 1e100
@@ -417,8 +427,12 @@ def observed_by(
         if counts is not None:
             named.append((name, Snapshot(t, counts, complete=True)))
 
+    named += _named(observations)
+    texts = Counter(v for _, each in named for v in vars(each).values() if isinstance(v, str))
+    prior = replace(prior, read_by_step={text for text, uses in texts.items() if uses > 1})
+
     sets = []
-    for source, (name, observation) in enumerate(named + _named(observations)):
+    for source, (name, observation) in enumerate(named):
         kind = type(observation).__name__
         if prior.chain.steps == STEADY and not observation._steady:
             raise InputError(
@@ -630,6 +644,8 @@ def _entries(
 
     In a temporal network, an attribute name or an array refers to the chosen `graphs`.
     """
+    if isinstance(counts, str):
+        counts = _from_attribute(prior, str(counts), place, edges, graphs)
     if is_mapping(counts):
         is_series = not callable(counts.values)
         keys = list(counts.keys())
@@ -637,8 +653,6 @@ def _entries(
         if is_series and not counts.index.is_unique:
             twice = Counter(keys).most_common(1)[0][0]
             raise InputError(f"{place}: {brief(twice)} is listed twice.")
-    elif isinstance(counts, str):
-        keys, values = _from_attribute(prior, counts, place, edges, graphs)
     elif is_list(counts):
         keys = prior.layout.edges if edges else prior.layout.states
         values = counts
@@ -662,23 +676,55 @@ def _graph_at(prior: CompiledPrior, t: int) -> slice:
 
 def _from_attribute(
     prior: CompiledPrior, name: str, place: str, edges: bool, graphs: slice
-) -> tuple[list[Any], list[Any]]:
+) -> dict[Any, Any]:
     """Read counts from the chosen graphs, or from all graphs if the chosen ones have none."""
     if prior.graph is None:
         raise InputError(f"{place}: a model that was pickled has no graph to read {name!r} from.")
-    candidates = [prior.graph]
+
+    def items_of(G: Graphs) -> Items:
+        scan = scan_of(G)
+        on_edges = (edges or prior.layout.on_edges) and not scan.is_line_graph
+        return scan.edge_items() if on_edges else scan.node_items()
+
     if isinstance(prior.graph, list) and any(chosen := prior.graph[graphs]):
         # Repeating the first chosen graph keeps the numbers of the others right in messages.
-        candidates.insert(0, chosen[:1] * (graphs.start or 0) + chosen)
-    for scan in map(scan_of, candidates):
-        on_edges = (edges or prior.layout.on_edges) and not scan.is_line_graph
-        items = scan.edge_items() if on_edges else scan.node_items()
+        items = items_of(chosen[:1] * (graphs.start or 0) + chosen)
         if name in items.names:
-            break
-    values = Reader.column(items, str(name), place) or []
-    given = [i for i, value in enumerate(values) if value is not None]
-    keys = items.keys()
-    return [keys[i] for i in given], [values[i] for i in given]
+            counts = _given(items, Reader.column(items, name, place))
+            lacks_states = not edges and len(items.data) < len(prior.layout.states)
+            if lacks_states and name not in prior.read_by_step:
+                counts |= _from_other_steps(items, items_of(prior.graph), name, place)
+            return counts
+    items = items_of(prior.graph)
+    return _given(items, Reader.column(items, name, place))
+
+
+def _given(items: Items, values: list[Any] | None) -> dict[Any, Any]:
+    pairs = zip(items.keys(), values or (), strict=False)
+    return {key: value for key, value in pairs if value is not None}
+
+
+def _from_other_steps(own: Items, union: Items, name: str, place: str) -> dict[Any, Any]:
+    """Return the counts of the states that a step's `own` graph lacks, and so cannot hold.
+
+    They are taken from the first graph that has them, with a warning. But if some graph has other
+    counts for the states that this one does have, then each graph's counts are of its own step.
+    """
+    own_counts = dict(zip(own.keys(), own.values(name), strict=True))
+    found: dict[Any, Any] = {}
+    for step in dict.fromkeys(union.by_step):
+        for key, count in _given(step, step.values(name)).items():
+            if key not in own_counts:
+                found.setdefault(key, count)
+            elif count != own_counts[key]:
+                return {}
+    if found:
+        warn(
+            f"{place}: the graph of that step lacks {listing(list(found), 3)}, so {name!r} is read "
+            "there from the first graph that has it.",
+            "If that count is of another step, pass the counts as a mapping.",
+        )
+    return found
 
 
 def _deviations(sd: Any, keys: Sequence[Any], place: str) -> Floats:

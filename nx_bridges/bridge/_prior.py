@@ -5,7 +5,7 @@ assembles them into one Markov chain per commodity (`_kernel`), and binds a trip
 that chain (`_commodities`).
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from copy import copy, deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -43,6 +43,8 @@ class CompiledPrior:
     """The ends of the trips, if the commodities are `Trips`."""
     reordered: dict[str, list[bool]] = field(default_factory=dict)
     """For "node" and "edge", each step's `Items.reordered`. Only a temporal network has any."""
+    read_by_step: Container[str] = ()
+    """The attributes that several observations of one call name. Each reads only its own graph."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "graph": None}

@@ -91,3 +91,36 @@ def test_counts_that_only_another_graph_has_are_still_found():
     days = [nx.path_graph(2) for _ in range(2)]
     days[0].nodes[1]["goal"] = 3
     assert nxb.solve(days, None, "goal").marginal(2)[1] == pytest.approx(3)
+
+
+def growing(*counts):
+    """Return graphs in which node 2 appears and node 0 goes, with these counts on them."""
+    days = [nx.DiGraph([(0, 1)]), nx.DiGraph([(0, 1), (1, 2)]), nx.DiGraph([(1, 2)])]
+    for day, seen in zip(days, counts, strict=True):
+        nx.set_node_attributes(day, seen, "seen")
+    return days
+
+
+@pytest.mark.parametrize(
+    "counts", [({0: 3}, {2: 1}, {}), ({0: 3}, {}, {2: 1}), ({0: 3}, {0: 3, 2: 1}, {2: 1})]
+)
+def test_a_count_on_a_node_that_appears_later_is_not_dropped(counts):
+    with pytest.warns(UserWarning, match="initial: the graph of that step lacks 2"):
+        result = nxb.solve(growing(*counts), "seen", None)
+    assert result.marginal(0) == pytest.approx({0: 3, 1: 0, 2: 1})
+
+
+def test_nor_is_a_count_on_a_node_that_has_gone():
+    with pytest.warns(UserWarning, match="final: the graph of that step lacks 0"):
+        result = nxb.solve(growing({0: 1}, {}, {2: 3}), None, "seen", stay=0.5)
+    assert result.marginal(3) == pytest.approx({0: 1, 1: 0, 2: 3})
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("counts", "final"), [(({0: 3}, {1: 3}, {2: 3}), None), (({0: 3}, {}, {2: 3}), "seen")]
+)
+def test_counts_by_step_stay_with_their_own_graphs(counts, final):
+    result = nxb.solve(growing(*counts), "seen", final)
+    assert result.marginal(0) == pytest.approx({0: 3, 1: 0, 2: 0})
+    assert result.marginal(3) == pytest.approx({0: 0, 1: 0, 2: 3})
