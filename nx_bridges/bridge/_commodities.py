@@ -30,6 +30,8 @@ class Commodities:
 
     names: tuple[Hashable, ...]
     shares: Floats
+    absent: tuple[Hashable, ...] = ()
+    """Kinds that a user may ask for, but for which the counts leave no agent. Their flow is 0."""
 
     @property
     def named(self) -> tuple[Hashable, ...]:
@@ -52,6 +54,10 @@ class Commodities:
     def select(self, name: Any, place: str = "commodity") -> int | None:
         """Return the position of `name`, or None for all commodities."""
         return None if name is None else self.find(name, place)
+
+    def lacks(self, name: Any) -> bool:
+        """Say whether `name` is one of the `absent` kinds."""
+        return isinstance(name, str) and name in self.absent
 
     def are_all_in(self, positions: Container[Any]) -> bool:
         """Say whether every commodity that has a share is among these."""

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from .._core.arrays import Floats, Ints, group_softmax, group_sum
 from .._core.chain import STEADY, Chain
 from .._utils.display import rounded
-from .._utils.errors import InputError, arg, brief, listing, many, passing
+from .._utils.errors import InputError, arg, brief, listing, many, passing, warn
 from .._utils.values import whole
 from ._commodities import Commodities
 from ._graph import Layout, locate
@@ -105,6 +105,10 @@ class Contents:
         return 0
 
     def _pick(self, mass: Floats, commodity: Hashable) -> Floats:
+        if self.commodities.lacks(commodity):
+            classes = listing(self.commodities.names)
+            warn(f"{classes} add up to the totals, which leaves a flow of 0 for {commodity!r}.")
+            return np.zeros(mass.shape[1:])
         k = self.commodities.select(commodity)
         return self.unit * (mass.sum(axis=0) if k is None else mass[k])
 

@@ -386,7 +386,7 @@ class Overlay:
 
 def color_of(view: View, commodity: Hashable) -> str:
     """Return the colour that a commodity has in every picture."""
-    k = view.commodities.select(commodity)
+    k = None if view.commodities.lacks(commodity) else view.commodities.select(commodity)
     return ALL_COLOR if k is None else PALETTE[k % len(PALETTE)]
 
 

@@ -6,6 +6,7 @@ totals may include vehicles of no counted class, which then need a commodity of 
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -65,7 +66,10 @@ def choose_commodities(
         uncounted = [name for name in names if name not in classes]
         if not uncounted and given is None:
             shares = _with_rest(shares, split)
-        elif not uncounted and (split.excess > 0).any():
+            # The rest would be cars, and a program may ask for them whether or not there is any.
+            has_cars = "car" in map(profile_name, shares)
+            return replace(read_commodities(shares), absent=() if has_cars else ("car",))
+        if not uncounted and (split.excess > 0).any():
             warn(
                 f"The totals are above the sum of {listing(names)}, so they cannot all be met.",
                 f"Add a name for the other vehicles to {arg('commodities')}.",

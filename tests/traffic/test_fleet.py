@@ -2,6 +2,7 @@
 
 import networkx as nx
 import pytest
+from matplotlib.figure import Figure
 
 import nx_bridges as nxb
 from nx_bridges.io._counts.reader import Period
@@ -65,3 +66,24 @@ def test_cyclists_keep_off_the_motorway_and_an_unknown_class_is_named():
     with pytest.warns(UserWarning, match="No vehicle profile is called 'Tretroller'"):
         fleet = fleet_of(Streets(G), commodities, {}, ())
     assert [(driving.preference > 0).tolist() for driving in fleet] == [[0, 1], [1, 0]]
+
+
+def beside_a_total_of_100(**classes):
+    G = nx.DiGraph([(*HERE, {"length": 100})])
+    counts = [nxb.Passages({HERE: count}, commodity=name) for name, count in classes.items()]
+    with pytest.warns(UserWarning, match="Too few counts"):
+        return nxb.estimate_traffic(G, [nxb.Passages({HERE: 100}), *counts])
+
+
+def test_cars_may_be_asked_for_beside_classes_that_leave_none():
+    result = beside_a_total_of_100(lcv=80, truck=20)
+    assert result.commodities == ("lcv", "truck")
+    with pytest.warns(UserWarning, match="leaves a flow of 0 for 'car'"):
+        assert result.flow(commodity="car") == {HERE: 0}
+        assert result.parking(commodity="car") == result.creation(commodity="car") == {0: 0, 1: 0}
+        nxb.plot.flow_map(nx.DiGraph([HERE]), result, commodity="car", ax=Figure().subplots())
+
+
+def test_cars_under_another_name_are_not_said_to_be_none():
+    with pytest.raises(nxb.InputError, match="unknown commodity 'car'"):
+        beside_a_total_of_100(Pkw=80, Lkw=20).flow(commodity="car")
