@@ -558,16 +558,19 @@ def check_unread_directions(table: Table) -> None:
     for i in table.unread:
         name = table.names[i]
         cells = set(map(str, table.values(i)))
-        by_name = words.DIRECTION.occur_in(name) or words.ORIENTATION.occur_in(name)
+        by_name = words.DIRECTION.occur_in(name)
+        is_an_angle = words.ORIENTATION.occur_in(name)
         has_points = table.mostly(i, lambda cell: compass(cell) is not None)
         by_cells = has_points and not words.describes_place(name)
-        if cells <= {"Y", "N"} or not (by_name or by_cells):
+        if cells <= {"Y", "N"} or not (by_name or is_an_angle or by_cells):
             continue
         if_so = "if so, once it holds compass points or degrees"
         if_not = "if each row counts both directions"
         question = table.question(i, "heading", "direction of travel", if_so, if_not)
-        # "SW" and "southbound" are directions, but "South West" is as often a district.
-        if by_name or any(len(cell) <= 2 or "bound" in cell.lower() for cell in cells):
+        # "SW" and "southbound" are directions, but "South West" is as often a district. An angle
+        # is as often that of the street, or of the counter's symbol on a map.
+        is_plain = any(len(cell) <= 2 or "bound" in cell.lower() for cell in cells)
+        if by_name or (by_cells and is_plain):
             raise question
         warn(message_of(question))
 

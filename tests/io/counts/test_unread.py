@@ -114,8 +114,11 @@ def test_classes_in_fixed_shares_stay_classes(periods):
 @pytest.mark.parametrize("name", ["orientation", "Angle (deg)"])
 def test_degrees_under_another_name_are_asked_about(periods, name):
     text = f"lat,lon,{name},count\n@,182,9"
+    for options in {}, {"two_way": "sum"}:
+        with pytest.warns(UserWarning, match="the direction of travel"):
+            assert periods(text, **options)[None] == {(nxb.Sum(NORTH, SOUTH), None): 9}
     with pytest.raises(nxb.InputError, match="the direction of travel"):
-        periods(text)
+        periods(text.replace("182", "S"))
     assert periods(text, columns={"heading": name})[None] == {(SOUTH, None): 9}
 
 
