@@ -38,8 +38,8 @@ from ._graph import Data, Layout, Scan
 
 _AMOUNTS = ("marginal", "flow", "parking", "creation")
 _POLICY = ("transition", "stay", "parking_rate", "creation_rate")
-_BOUNDS = ("flow_low", "flow_high")
-_QUANTITY = re.compile("|".join((*_POLICY, *_BOUNDS, *_AMOUNTS)))
+_QUANTITY = re.compile("|".join((*_POLICY, *_AMOUNTS)))
+_NOT_IN_GML = re.compile("[^A-Za-z0-9_]+")
 _REVERSE = "_reverse"
 _RECORD = "attributes"
 _ABSENT = object()
@@ -124,11 +124,24 @@ def write_periods(
     changes = {step: _change(step, prefix, stems, written) for step in scans}
     if taken := sorted(set().union(*(change.taken for change in changes.values()))):
         warn(
-            f"The results that another call wrote under {listing(taken, 3)} are replaced, because "
-            "a period and a prefix have the same name.",
+            f"The earlier results under {listing(taken, 3)} are replaced, because a period and "
+            "their prefix have the same name.",
             f"To keep both, pass another {arg('prefix')}.",
         )
+    if not named and None not in periods:
+        _doubt_lone_period(scan, next(iter(periods)), prefix)
     _commit(plan, changes)
+
+
+def _doubt_lone_period(scan: Scan, period: Any, prefix: str) -> None:
+    """Warn if a period that is written as a single result is also on the graph under its name."""
+    earlier = period_prefixes([period], prefix)[period] + "flow"
+    if earlier in scan.edge_items().names:
+        warn(
+            f"The counts have only the period {brief(period)}, so it is written as {prefix}flow, "
+            f"and {earlier} is still that of an earlier call.",
+            "To replace that, estimate all the periods again.",
+        )
 
 
 def period_prefixes(periods: Iterable[Any], prefix: str) -> dict[Any, str]:
@@ -139,7 +152,7 @@ def period_prefixes(periods: Iterable[Any], prefix: str) -> dict[Any, str]:
     prefixes, taken = {}, set()
     for period in periods:
         plain = "".join(c for c in normalize("NFKD", str(period)) if not combining(c))
-        stem = name = re.sub(r"[^A-Za-z0-9_]+", "_", plain).strip("_") or "period"
+        stem = name = _NOT_IN_GML.sub("_", plain).strip("_") or "period"
         number = 1
         while name in taken:
             name = f"{stem}_{(number := number + 1)}"
@@ -436,6 +449,8 @@ def _change(scan: Scan, prefix: str, stems: dict[Any, str], written: set[str]) -
     for stem in unrecorded:
         change.stale.update(_unrecorded_names(present, stem))
     change.records[prefix] |= written
+    if _NOT_IN_GML.search(prefix):  # It could pass for a period: see `_stems_of_format_2`.
+        change.records[prefix].add(prefix + _RECORD)
     if len(scan.lineage()) > 1:  # Outside a view, its parent keeps the earlier attributes.
         change.records[prefix] |= change.stale
     return change
@@ -469,30 +484,36 @@ def _stems_of_format_2(
 ) -> set[str]:
     """Return the stems under which release 0.2 wrote these same periods.
 
-    It wrote each as a call of its own, with the period's name unchanged in the prefix. What tells
-    them from a user's own prefix is that they are steady, and that there are several.
+    It wrote each of several as a steady call of its own, with the period's name unchanged in the
+    prefix. Today's record of such a prefix lists itself, and so is never taken for one of those.
     """
-    stems = records.keys() & {f"{prefix}{period}_" for period in periods}
-    steady = {stem for stem in stems if f"{stem}marginal" not in records[stem]}
-    return steady if len(steady) > 1 else set()
+    possible = {
+        stem
+        for stem, names in records.items()
+        if stem != prefix and names.isdisjoint({stem + "marginal", stem + _RECORD})
+    }
+    return possible & {f"{prefix}{period}_" for period in periods} if len(possible) > 1 else set()
 
 
 def _unrecorded_names(present: set[Any], stem: str) -> Iterator[str]:
     """Yield the names of an earlier result whose record was lost, as it is in a GEXF file.
 
-    A commodity's attributes are then known by their coming as a set: a flow, with a marginal or,
-    for a steady flow, with parking and creation.
+    A commodity's attributes are then known by their coming as a set: a flow with a marginal, or
+    with parking and creation, or with both ends of its interval.
     """
     if f"{stem}flow" not in present:
         return
-    pattern = re.compile(rf"{re.escape(stem)}({_QUANTITY.pattern})(_.+?)??(_t\d+)?({_REVERSE})?")
+    ending = rf"(?:_low|_high|(?:_t\d+)?({_REVERSE})?)"
+    pattern = re.compile(rf"{re.escape(stem)}({_QUANTITY.pattern})(_.+?)??{ending}")
     for name in present:
         if not isinstance(name, str) or not (match := pattern.fullmatch(name)):
             continue
-        quantity, commodity, _, is_reverse = match.groups("")
-        has = {amount for amount in _AMOUNTS if f"{stem}{amount}{commodity}" in present}
-        is_set = has >= {"flow", "marginal"} or has >= {"flow", "parking", "creation"}
-        if is_set and (quantity in _POLICY or not is_reverse):
+        quantity, commodity, is_reverse = match.groups("")
+        flow, marginal, parking, creation = (
+            f"{stem}{amount}{commodity}" for amount in ("flow", "marginal", "parking", "creation")
+        )
+        sets = {flow, marginal}, {flow, parking, creation}, {flow, f"{flow}_low", f"{flow}_high"}
+        if any(names <= present for names in sets) and (quantity in _POLICY or not is_reverse):
             yield name
 
 

@@ -47,6 +47,21 @@ def test_no_call_erases_a_result_under_a_prefix_of_the_users(G, first, own):
     assert kept <= names(G)
 
 
+def test_own_prefixes_are_not_taken_for_the_periods_of_an_old_release(G):
+    estimate(G, 5, prefix="bridge_2023-06_")
+    estimate(G, 6, prefix="bridge_2023-07_")
+    own = flows(G)
+    estimate(G, 50, "2023-06", "2023-07")
+    assert flows(G) == own | {"bridge_2023_06_flow": 50, "bridge_2023_07_flow": 50}
+
+
+def test_one_period_alone_says_that_its_earlier_result_stays(G):
+    estimate(G, 100, "am", "pm")
+    with pytest.warns(UserWarning, match="bridge_am_flow is still that of an earlier call"):
+        estimate(G, 50, "am")
+    assert flows(G) == {"bridge_flow": 50, "bridge_am_flow": 100, "bridge_pm_flow": 100}
+
+
 def test_a_day_and_its_periods_stand_side_by_side(G):
     estimate(G, 900)
     periods = estimate(G, 100, "am", "pm")
@@ -108,6 +123,24 @@ def test_without_its_record_a_result_is_still_replaced_only_by_its_own_kind(G):
     assert flows(G) == {"bridge_flow": 7} | periods
 
 
+def test_without_its_record_a_result_leaves_no_stale_interval():
+    G = nx.cycle_graph(30, nx.DiGraph)
+    nx.set_edge_attributes(G, 500, "length")
+    counts = [
+        nxb.Passages({(i, i + 1): level + i for i in range(0, 28, 2)}, commodity=name)
+        for name, level in (("car", 900), ("truck", 200))
+    ]
+    nxb.estimate_traffic(G, counts)
+    assert {"bridge_flow_low", "bridge_flow_truck_high"} <= names(G)
+    only_edges = nx.from_pandas_edgelist(
+        nx.to_pandas_edgelist(G), edge_attr=True, create_using=nx.DiGraph
+    )
+    G.graph.clear()
+    for graph in G, only_edges:
+        nxb.estimate_traffic(graph, {(0, 1): 10})
+        assert names(graph) == {"bridge_flow", "bridge_parking", "bridge_creation"}
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_any_series_of_calls_leaves_the_last_result_of_each_kind_and_prefix(G, seed):
     rng = random.Random(seed)
@@ -123,4 +156,5 @@ def test_any_series_of_calls_leaves_the_last_result_of_each_kind_and_prefix(G, s
             call(graph, count, *periods, **options)
         assert flows(G) == {k: v for H in latest.values() for k, v in flows(H).items()}
         assert names(G) == set().union(*map(names, latest.values()))
-        assert names(G) == {name for record in G.graph.values() for name in json.loads(record)}
+        recorded = {name for record in G.graph.values() for name in json.loads(record)}
+        assert names(G) == recorded - G.graph.keys()

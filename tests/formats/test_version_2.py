@@ -65,6 +65,14 @@ def test_periods_open_whole_and_a_new_estimate_replaces_them(name):
     assert written(G) == written(fresh)
 
 
+def test_no_hour_is_left_with_an_old_value_beside_its_new_one():
+    G = load("periods.json")
+    with pytest.warns(UserWarning, match="under 'bridge_08:00-09:00_' are replaced"):
+        nxb.estimate_traffic(G, counts(["08:00-09:00", "09:00-10:00"]))
+    hours = {name[7:-5] for name in G.edges[0, 1, 0] if name.endswith("_flow")}
+    assert hours == {"07:00-08:00", "08_00_09_00", "09_00_10_00"}
+
+
 @pytest.mark.parametrize("name", ["periods.graphml", "periods.json"])
 def test_a_single_estimate_leaves_the_stored_periods(name):
     G = load(name)

@@ -106,8 +106,9 @@ def test_a_new_estimate_replaces_the_stored_periods_and_classes(name):
 @pytest.mark.parametrize("name", GRAPHS)
 def test_a_single_estimate_leaves_the_stored_periods_and_classes(name):
     stored, fresh = load(name), town()
-    for G in stored, fresh:
-        nxb.estimate_traffic(G, counts(PERIODS[:1]), stations=STATIONS)
+    nxb.estimate_traffic(fresh, counts(PERIODS[:1]), stations=STATIONS)
+    with pytest.warns(UserWarning, match="bridge_07_00_08_00_flow is still"):
+        nxb.estimate_traffic(stored, counts(PERIODS[:1]), stations=STATIONS)
     assert written(stored) == pytest.approx(written(fresh) | written(load(name)))
 
 
