@@ -428,8 +428,10 @@ def observed_by(
             named.append((name, Snapshot(t, counts, complete=True)))
 
     named += _named(observations)
-    texts = Counter(v for _, each in named for v in vars(each).values() if isinstance(v, str))
-    prior = replace(prior, read_by_step={text for text, uses in texts.items() if uses > 1})
+    of_states = [each.counts for _, each in named if isinstance(each, Snapshot)]
+    of_states += [each.limits for _, each in named if isinstance(each, Capacity)]
+    uses = Counter(counts for counts in of_states if isinstance(counts, str))
+    prior = replace(prior, read_by_step={name for name in uses if uses[name] > 1})
 
     sets = []
     for source, (name, observation) in enumerate(named):
@@ -693,7 +695,8 @@ def _from_attribute(
             counts = _given(items, Reader.column(items, name, place))
             lacks_states = not edges and len(items.data) < len(prior.layout.states)
             if lacks_states and name not in prior.read_by_step:
-                counts |= _from_other_steps(items, items_of(prior.graph), name, place)
+                elsewhere = _in_other_graphs(items, items_of(prior.graph), name)
+                counts |= _taken_along(counts, elsewhere, place, is_first=graphs.start == 0)
             return counts
     items = items_of(prior.graph)
     return _given(items, Reader.column(items, name, place))
@@ -704,11 +707,11 @@ def _given(items: Items, values: list[Any] | None) -> dict[Any, Any]:
     return {key: value for key, value in pairs if value is not None}
 
 
-def _from_other_steps(own: Items, union: Items, name: str, place: str) -> dict[Any, Any]:
+def _in_other_graphs(own: Items, union: Items, name: str) -> dict[Any, Any]:
     """Return the counts of the states that a step's `own` graph lacks, and so cannot hold.
 
-    They are taken from the first graph that has them, with a warning. But if some graph has other
-    counts for the states that this one does have, then each graph's counts are of its own step.
+    Each is from the first graph that has one. But if some graph has other counts for the states
+    that this one does have, then each graph's counts are of its own step, and none is returned.
     """
     own_counts = dict(zip(own.keys(), own.values(name), strict=True))
     found: dict[Any, Any] = {}
@@ -716,15 +719,31 @@ def _from_other_steps(own: Items, union: Items, name: str, place: str) -> dict[A
         for key, count in _given(step, step.values(name)).items():
             if key not in own_counts:
                 found.setdefault(key, count)
-            elif count != own_counts[key]:
+            elif count != (own_counts[key] or 0):
                 return {}
-    if found:
-        warn(
-            f"{place}: the graph of that step lacks {listing(list(found), 3)}, so {name!r} is read "
-            "there from the first graph that has it.",
-            "If that count is of another step, pass the counts as a mapping.",
-        )
-    return found
+    return {key: count for key, count in found.items() if count}
+
+
+def _taken_along(
+    own: dict[Any, Any], elsewhere: dict[Any, Any], place: str, *, is_first: bool
+) -> dict[Any, Any]:
+    """Return those counts from other graphs that belong with a step's `own`, and warn of them.
+
+    Agents may start on a state that appears later, and wait for it. But if as many agents are
+    counted elsewhere as here, they are the same ones at another step.
+    """
+    if not elsewhere:
+        return {}
+    here, there = (
+        numbers([*counts.values()], lambda _: place).sum() for counts in (own, elsewhere)
+    )
+    is_taken = is_first and not np.isclose(here, there)
+    warn(
+        f"{place}: the graph of that step lacks {listing(list(elsewhere), 3)}. The count that "
+        f"another graph has there is {'taken to be of this step' if is_taken else 'left out'}.",
+        "To say otherwise, pass the counts as a mapping.",
+    )
+    return elsewhere if is_taken else {}
 
 
 def _deviations(sd: Any, keys: Sequence[Any], place: str) -> Floats:

@@ -102,7 +102,7 @@ def growing(*counts):
 
 
 @pytest.mark.parametrize(
-    "counts", [({0: 3}, {2: 1}, {}), ({0: 3}, {}, {2: 1}), ({0: 3}, {0: 3, 2: 1}, {2: 1})]
+    "counts", [({0: 3}, {2: 1}, {}), ({0: 3}, {1: 0}, {2: 1}), ({0: 3}, {0: 3, 2: 1}, {2: 1})]
 )
 def test_a_count_on_a_node_that_appears_later_is_not_dropped(counts):
     with pytest.warns(UserWarning, match="initial: the graph of that step lacks 2"):
@@ -110,10 +110,20 @@ def test_a_count_on_a_node_that_appears_later_is_not_dropped(counts):
     assert result.marginal(0) == pytest.approx({0: 3, 1: 0, 2: 1})
 
 
-def test_nor_is_a_count_on_a_node_that_has_gone():
-    with pytest.warns(UserWarning, match="final: the graph of that step lacks 0"):
-        result = nxb.solve(growing({0: 1}, {}, {2: 3}), None, "seen", stay=0.5)
-    assert result.marginal(3) == pytest.approx({0: 1, 1: 0, 2: 3})
+def test_nor_is_it_where_a_commodity_has_the_attributes_name():
+    first = nxb.Snapshot(0, "seen", commodity="seen", complete=True)
+    with pytest.warns(UserWarning, match="is taken to be of this step"):
+        result = nxb.solve(
+            growing({0: 3}, {2: 1}, {}), None, None, commodities=["seen"], observations=[first]
+        )
+    assert result.totals == pytest.approx({"seen": 4})
+
+
+@pytest.mark.parametrize("ends", [("seen", None), (None, "seen")])
+def test_the_same_agents_at_another_step_are_left_out_with_a_warning(ends):
+    with pytest.warns(UserWarning, match="another graph has there is left out"):
+        result = nxb.solve(growing({0: 3}, {}, {2: 3}), *ends)
+    assert result.marginal(3) == pytest.approx({0: 0, 1: 0, 2: 3})
 
 
 @pytest.mark.filterwarnings("error")
