@@ -583,7 +583,7 @@ def warn_of_unread_kinds(table: Table, counts: Counts) -> None:
     doubtful = [i for i in table.unread if _is_category(table, i)]
     if not doubtful or table.options.goes_without(*words.TIME_ROLES):
         return
-    has_no_steps = ~np.isin(counts.row, table.stepped_rows)
+    has_no_steps = counts.when.where(lambda when: not isinstance(when, Steps))
     rows = counts.series.where(lambda series: series.table is table) & has_no_steps
     if varying := _varying(table, counts.row[rows], counts.when.codes[rows], doubtful):
         names = table.titles(varying)

@@ -4,7 +4,7 @@ Counts come out of the stages as arrays. For flows in time they become observati
 flows they stay arrays, in a `Period` each, because a year of hours is large as dicts.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
@@ -108,14 +108,10 @@ class CountReader:
             raise InputError("Counts at coordinates cannot go on a line graph.", advice)
         return Snapper(self._streets, self._options)
 
-    def counts(
-        self, source: Any, purpose: str, settle: Callable[[Counts], Counts] | None = None
-    ) -> Counts:
+    def counts(self, source: Any, purpose: str) -> Counts:
         """Return one count for each place, time and commodity.
 
-        `purpose` is "steps", "steady", or "snapping" for a table that is to be read again. `settle`
-        gives the counts their final times. It runs before they are merged, so that rows whose times
-        it makes equal are duplicates like any others.
+        `purpose` is "steps", "steady", or "snapping" for a table that is to be read again.
         """
         sources = source if isinstance(source, list | tuple) else [source]
         if not sources:
@@ -125,8 +121,6 @@ class CountReader:
         if self._period is not None:
             counts = periods.within(counts, self._period, purpose == "steps")
         counts = periods.without_repeated_hour(counts)
-        if settle is not None:
-            counts = settle(counts)
         counts = merged(counts, self._options.duplicates, self._options.two_way)
         if purpose != "snapping":
             counts = without_totals(counts, self._names)
@@ -152,7 +146,6 @@ class CountReader:
         check_unread_commodities(table, self._names)
 
         counts = read_rows(table, counted, times)
-        table.stepped_rows = counts.row[counts.when.where(lambda when: isinstance(when, Steps))]
         if not snapping:
             name_commodities(table, counts, self._names)
         if table.by_coordinates:
@@ -196,9 +189,10 @@ class CountReader:
 
     def by_period(self, source: Any) -> dict[str | None, Period]:
         """Return the counts of each period, in the table's own unit, in order of time."""
-        counts = self.counts(source, "steady", periods.one_time_for_each_name)
+        counts = self.counts(source, "steady")
         if self._period is not None:
             counts = periods.add_up(counts, self._period)
+        counts = periods.last_of_each(periods.one_time_for_each_name(counts), counts)
         for when in counts.when.items:
             if isinstance(when, Steps) and when.step is not None:
                 problem = "a step gives a snapshot, but steady flows need passages."
@@ -261,17 +255,14 @@ class CountReader:
         default = None if options.interval is None else read_interval(options.interval)
         if options.step is not None:
             default = Steps(whole(options.step, "step"))
-
-        def in_steps(counts: Counts) -> Counts:
-            if self.seconds:
-                counts, self.origin = periods.to_steps(counts, self.seconds, self._period)
-            return counts.retimed(lambda when: when or default)
-
-        counts = self.counts(source, "steps", in_steps)
+        counts = as_given = self.counts(source, "steps")
+        if self.seconds:
+            counts, self.origin = periods.to_steps(counts, self.seconds, self._period)
+        counts = counts.retimed(lambda when: when or default)
         for i in Groups(counts.when.codes).first.tolist():
             self._check_time(counts, i, steps)
         self._check_kinds(counts)
-        counts = self._without_rates(counts, steps)
+        counts = periods.last_of_each(self._without_rates(counts, steps), as_given)
         _warn_of_gaps({when for when in counts.when.items if when.stop})
         complete = _complete_steps(options.complete, {when.step for when in counts.when.items})
         return [seen for seen in self._observations(counts, complete) if seen.counts]

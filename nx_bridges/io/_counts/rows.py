@@ -173,6 +173,7 @@ _MERGE_THEM = (
     f"Pass {arg('duplicates', 'sum')} if they are separate lanes or directions, "
     f"or {arg('duplicates', 'mean')} if they saw the same traffic."
 )
+_MEND_THEM = "Add them up if they are parts of one count, or delete one."
 
 
 def merged(counts: Counts, duplicates: str, two_way: str | None) -> Counts:
@@ -350,7 +351,8 @@ def _duplicate(counts: Counts, groups: Groups, differing: _Differing, group: Any
     rows = counts.row[repeats].tolist()
     columns = [i for (t, i), differs in differing.items() if differs[group] and i not in t.ignored]
     cause = f" They differ in {listing(table.titles(columns))}." if columns else ""
-    remedies = _telling_apart(table, rows, columns) if columns else [_MERGE_THEM]
+    usual = _MERGE_THEM if table.by_coordinates else _MEND_THEM
+    remedies = _telling_apart(table, rows, columns) if columns else [usual]
     place = brief(series.place)
     if table.by_coordinates and all(counts.series[i].table is table for i in repeats):
         fact = f"the counts of {table.row_names(rows)} all fall on edge {place}.{cause}"

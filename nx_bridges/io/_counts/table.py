@@ -297,8 +297,6 @@ class Table:
         self.unread: list[int] = []
         self.time_kinds: dict[int, str] = {}
         """The columns that look like times though nothing says so, as `times` has classed them."""
-        self.stepped_rows: Ints = np.zeros(0, dtype=int)
-        """The rows that give a step, or an interval of steps, themselves."""
 
     # Messages
 

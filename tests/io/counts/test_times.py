@@ -1,6 +1,7 @@
 """Times of day, dates and rates become steps, or periods."""
 
 import datetime
+import warnings
 
 import pandas as pd
 import pytest
@@ -208,7 +209,7 @@ SAME_IN_THE_END = {
 
 
 @pytest.mark.parametrize("case", SAME_IN_THE_END)
-def test_rows_whose_times_become_equal_are_duplicates(case, saved, G, by_the_minute):
+def test_of_rows_at_one_step_the_last_is_used_with_a_warning(case, saved, G, by_the_minute):
     column, one, other, options = SAME_IN_THE_END[case]
     graph = G if "by_period" in options else by_the_minute
 
@@ -218,19 +219,21 @@ def test_rows_whose_times_become_equal_are_duplicates(case, saved, G, by_the_min
         (seen,) = found[None] if "by_period" in options else found
         return seen.counts["c", "n", 0]
 
-    for second in 10, 20:
-        with pytest.raises(nxb.InputError, match="row 3: a duplicate of row 2"):
-            read((one, 10), (other, second))
-    rows = (one, 10), (one, 20), (other, 60)
-    assert read(*rows, duplicates="sum") == 90
-    assert read(*rows, duplicates="mean") == 30
+    with pytest.warns(UserWarning, match="count of row 2 is left out"):
+        assert read((one, 10), (other, 20)) == 20
+    with warnings.catch_warnings(record=True) as caught:
+        assert read((one, 10), (other, 10)) == read((one, 10), (other, "")) == 10
+        lanes = (one, 4), (one, 6), (other, 5), (other, 5)
+        assert read(*lanes, duplicates="sum") == 10
+    assert not any("is left out" in str(warning.message) for warning in caught)
 
 
-def test_a_clock_time_and_a_step_of_another_table_are_duplicates(by_the_minute):
-    row = {"u": ["c"], "v": ["n"], "count": [5]}
-    tables = [pd.DataFrame(row | {"step": [step]}) for step in ("08:00", 0)]
-    with pytest.raises(nxb.InputError, match="a duplicate of"):
-        nxb.read_counts(tables, by_the_minute)
+def test_a_clock_time_and_a_step_of_another_table_do_not_clash_in_silence(by_the_minute):
+    rows = {"step": ["08:00"], "count": [5]}, {"step": [0], "count": [7]}
+    tables = [pd.DataFrame({"u": ["c"], "v": ["n"]} | row) for row in rows]
+    with pytest.warns(UserWarning, match="is left out, because a later row"):
+        (seen,) = nxb.read_counts(tables, by_the_minute)
+    assert seen.counts == {("c", "n", 0): 7}
 
 
 def test_periods_of_one_name_do_not_replace_each_other(G):
