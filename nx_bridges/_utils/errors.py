@@ -14,7 +14,7 @@ import os
 import re
 import traceback
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
@@ -22,6 +22,7 @@ from pathlib import Path
 from typing import Any
 
 import networkx as nx
+import numpy as np
 
 from .signatures import plain_signature
 
@@ -39,8 +40,21 @@ def arg(name: str, value: Any = _NO_VALUE) -> str:
     elif value is ...:
         words = f"{name}="
     else:
+        value = _literal(value)
         words = f'{name}="{value}"' if isinstance(value, str) else f"{name}={value!r}"
     return f"{_OPEN}{words}{_CLOSE}"
+
+
+def _literal(value: Any) -> Any:
+    """Return a value that can be typed without an import. A date, for one, becomes its text."""
+    if isinstance(value, Mapping):
+        return {_literal(key): _literal(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        items = map(_literal, value)
+        return list(items) if isinstance(value, list) else tuple(items)
+    if isinstance(value, np.number | np.bool_):
+        return value.item()
+    return value if isinstance(value, int | float | None) else str(value)
 
 
 @dataclass(frozen=True)

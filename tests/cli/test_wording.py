@@ -1,7 +1,10 @@
 """Messages are worded from their parts, and what they advise can be typed."""
 
 import shlex
+from datetime import date
+from decimal import Decimal
 
+import numpy as np
 import pytest
 
 from nx_bridges import InputError
@@ -34,6 +37,11 @@ def test_an_argument_becomes_an_option_that_gives_it(name, value, option, parsed
     assert worded(arg(name, value)) == option
     args = parser().parse_args(["solve", "net", "counts", *shlex.split(option)])
     assert getattr(args, name) == parsed
+
+
+@pytest.mark.parametrize("cell", [date(2023, 3, 3), Decimal("1.5"), np.int64(7)], ids=str)
+def test_a_cell_of_any_type_can_be_typed(cell):
+    assert worded(arg("where", {"day": cell})) == f"--where day={cell}"
 
 
 def test_advice_needs_its_options():
