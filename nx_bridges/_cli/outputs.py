@@ -300,6 +300,7 @@ def _write(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: An
     if output.kind == "table":
         _export.write_table(table, draft, output.suffix, shows_progress(args))
     elif output.kind == "workbook":
+        table.check_rows = _export.check_sheet
         _export.write_xlsx(table.whole().columns, draft)
     else:
         _export.write_layer(_export.layer_of(G, table), draft, output.path.stem)

@@ -317,7 +317,7 @@ def check_text(names: Iterable[Any], *, xml: bool) -> None:
             raise InputError(f"this format cannot hold the text {brief(text)}.")
 
 
-def check_sheet(rows: int, names: Iterable[Any]) -> None:
+def check_sheet(rows: int, names: Iterable[Any] = ()) -> None:
     """Refuse a table with this many rows and these ids, if a sheet would lose part of it."""
     if rows >= _SHEET_ROWS:
         raise InputError(

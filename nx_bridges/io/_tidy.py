@@ -7,7 +7,7 @@ labels.
 
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, compress, product, repeat
 from typing import Any, NamedTuple
@@ -114,6 +114,8 @@ class ResultTable:
     zeros: bool = True
     scan: Scan | None = None
     through: Any = None
+    check_rows: Callable[[int], None] | None = None
+    """Refuses a number of rows that the format cannot hold, before any of them is made."""
 
     def __post_init__(self) -> None:
         choice(self.what, "what", QUANTITIES)
@@ -178,6 +180,8 @@ class ResultTable:
         if self.by_step and view.steps is not None:
             times = range(view.steps + (self.what in AT_A_STEP))
         runs = list(product(times, commodities))
+        if self.check_rows is not None:
+            self.check_rows(len(runs) * len(places) * self.period_count)
         check_memory(len(runs) * len(places))
 
         columns = {name: column * len(runs) for name, column in where.items()}

@@ -310,7 +310,7 @@ def profile(
     >>> ax.lines[0].get_ydata().tolist()
     [0.0, 5.0]
     """
-    view = view_of(result, periods=True)
+    view = view_of(result, periods=True, mapping=True)
     names = list(view.periods or range(view.steps or 0))
     if not names:
         raise InputError(

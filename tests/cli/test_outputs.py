@@ -149,6 +149,12 @@ def test_the_rows_are_foreseen_exactly(run, refusal, monkeypatch, what, by_step)
     assert f"cannot hold {rows} rows" in refusal(command, late=True)
 
 
+def test_too_long_a_sheet_is_refused_before_it_is_made(refusal, monkeypatch):
+    monkeypatch.setattr(_export, "_SHEET_ROWS", 1000)
+    monkeypatch.setattr(_tidy, "check_memory", lambda *_: pytest.fail("it began the table"))
+    assert "1,200 rows" in refusal(f"{SOLVE} -o a.xlsx --by-step --steps 300", late=True)
+
+
 @pytest.mark.parametrize("name", ["a.csv", "a.json"])
 def test_more_than_memory_holds(refusal, monkeypatch, name):
     monkeypatch.setattr(_tidy, "memory_limit", lambda _: 1e5)

@@ -327,7 +327,7 @@ class Snapper:
             edges = [self._scan.edges[way.edge] for way in (best, *rivals)]
             raise InputError(
                 f"the count is equally near the edges {listing(edges)}.",
-                "Move it along its street, clear of the junction, or give it by edge.",
+                "Move a point along its street, clear of the junction, or give it by edge.",
             )
 
         # Add the other direction, and note any cause for doubt.
@@ -511,7 +511,7 @@ class Snapper:
         if (options.junctions or options.two_way) not in ("sum", None):
             raise InputError(
                 f"{fact}, about equally near its arms.",
-                "Move it along its street, or give its edge.",
+                "Move a point on a junction along its street, or give its edge.",
                 passing("junctions", "sum", "if it counts the vehicles that enter there"),
             )
         # Where divided roads cross, one junction is several nodes.
