@@ -92,7 +92,7 @@ def test_the_architecture_names_files_and_functions_that_exist():
     definitions = re.findall(r"`(\w+)` in `([\w/]+\.py)`", page)
     assert definitions
     for name, file in definitions:
-        assert re.search(rf"(def|class) {name}\b", text(package / file)), name
+        assert re.search(rf"(?m)(def |class |^){name}\b", text(package / file)), name
 
 
 def test_each_stored_picture_is_shown_once():

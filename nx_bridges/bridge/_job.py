@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core import driver
-from .._core import steady_newton as newton
+from .._core import driver, steady_newton
 from .._core.arrays import Floats
 from .._core.certificate import Infeasible
 from .._core.chain import Chain
@@ -36,7 +35,7 @@ from ._steady_result import SteadyResult
 MAX_SWEEPS = 20_000
 """Most solves take tens of sweeps. This leaves room for the thousands of Sinkhorn's method."""
 
-Outcome = Solution | newton.SteadySolution | Infeasible | Conflict | Trap | TooLarge
+Outcome = Solution | steady_newton.SteadySolution | Infeasible | Conflict | Trap | TooLarge
 PROOFS = Infeasible, Conflict, Trap, TooLarge
 """The outcomes which say that there is no answer. The core raises them."""
 
@@ -107,9 +106,9 @@ class Job:
         with _progress(options.progress) as report:
             try:
                 if problem.is_steady:
-                    return newton.solve(
+                    return steady_newton.solve(
                         problem.chain,
-                        newton.ArcCounts.stacked(problem.count_sets(), problem.chain),
+                        steady_newton.ArcCounts.stacked(problem.count_sets(), problem.chain),
                         problem.level,
                         tol=options.tol,
                         max_sweeps=options.max_sweeps,

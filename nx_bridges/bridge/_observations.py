@@ -442,12 +442,22 @@ def observed_by(
                 Advice("Give Passages or a Total, or use solve.", key="python"),
             )
         for observed in list(observation._observed(prior, name)):
+            _check_steps(observed, prior.chain.steps, name)
             observed.source, observed.name, observed.kind = source, name, kind
             observed.remedy = observation._remedy
             if len(prior.commodities.names) == 1:
                 observed.commodity = None
             sets.append(observed)
     return sets
+
+
+def _check_steps(observed: Observed, steps: int, place: str) -> None:
+    """Refuse counts outside the steps, whatever their kind. The core trusts these numbers."""
+    if observed.stop is None:
+        whole(observed.start, f"{place}: the step", 0, steps)
+    else:
+        start = whole(observed.start, f"{place}: start", 0)
+        whole(observed.stop, f"{place}: stop", start + 1, max(steps, 1))
 
 
 def _named(observations: Any) -> list[tuple[str, Observation]]:

@@ -224,8 +224,8 @@ class _ThroughView(MappingView):
     def notes(self, commodity: Hashable) -> list[str]:
         return [
             "The map shows only the trips that pass the selected place. It is most reliable close "
-            "to that place, because the model knows how traffic turns at each junction, not where "
-            "it is heading."
+            "to that place, because the model knows how trips go on from each place, not where "
+            "they are heading."
         ]
 
 

@@ -18,8 +18,7 @@ from .._utils.errors import InputError, brief, no_effect, passing, warn
 from .._utils.files import as_path, decode, is_missing
 from .._utils.signatures import plain_signature
 from ..roads._geometry import DEGREES, checked_unit, looks_like_degrees, unit_symbol
-from . import _graph_files
-from . import _street_layer as streets
+from . import _graph_files, _street_layer
 from ._layers import LAYER_SUFFIXES, read_layer, refuse_options
 from ._tntp import read_tntp, sibling
 
@@ -145,7 +144,9 @@ def read_network(
         source.stat()  # A missing file is a FileNotFoundError, whatever its format.
     if not isinstance(source, Path) or _is_layer(source):
         lines = read_layer(source, layer, crs, shapes=("Line",), encoding=encoding)
-        G = streets.read_street_layer(source, lines, columns, tolerance, units.get("speed_unit"))
+        G = _street_layer.read_street_layer(
+            source, lines, columns, tolerance, units.get("speed_unit")
+        )
         if "length_unit" in G.graph:
             refuse_options("the lines are measured on the map", length_unit=length_unit)
     else:
@@ -221,10 +222,10 @@ def _gmns_files(path: Path) -> dict[str, Path]:
 def _read_gmns(files: dict[str, Path], encoding: str | None) -> nx.MultiDiGraph:
     """Return the graph, with the tables' columns as attributes and the units of config.csv."""
     name = str(files["link"])
-    rows = _read_table(files["link"], streets.GMNS_ENDS, encoding)
+    rows = _read_table(files["link"], _street_layer.GMNS_ENDS, encoding)
     if not files["node"].is_file():
         raise InputError(f"{name} needs {files['node'].name}, which is not in the same folder.")
-    nodes: dict[Any, streets.Fields] = {}
+    nodes: dict[Any, _street_layer.Fields] = {}
     for row in _read_table(files["node"], ("node_id", "x_coord", "y_coord"), encoding):
         if (node := row.pop("node_id")) in nodes:
             raise InputError(f"{files['node']}: the node {brief(node)} is listed twice.")
@@ -239,13 +240,13 @@ def _read_gmns(files: dict[str, Path], encoding: str | None) -> nx.MultiDiGraph:
     labels = range(2, len(rows) + 2)  # The header is row 1.
     links = []
     for i, row in enumerate(rows):
-        tail, head = map(row.pop, streets.GMNS_ENDS)
+        tail, head = map(row.pop, _street_layer.GMNS_ENDS)
         if strays := {tail, head} - nodes.keys():
             place = f"{name}, row {labels[i]}"
             raise InputError(f"{place}: node {brief(strays.pop())} is not in {files['node'].name}.")
-        links.append(streets.Link(i, tail, head))
-    table = streets.StreetTable(name, rows, labels, streets.gmns_signs(rows))
-    G = streets.street_graph(table, links, nodes)
+        links.append(_street_layer.Link(i, tail, head))
+    table = _street_layer.StreetTable(name, rows, labels, _street_layer.gmns_signs(rows))
+    G = _street_layer.street_graph(table, links, nodes)
 
     config = _read_table(files["config"], (), encoding)[0] if files["config"].is_file() else {}
     for kind, field in (("length_unit", "long_length"), ("speed_unit", "speed")):
@@ -257,7 +258,9 @@ def _read_gmns(files: dict[str, Path], encoding: str | None) -> nx.MultiDiGraph:
     return G
 
 
-def _read_table(path: Path, needed: tuple[str, ...], encoding: str | None) -> list[streets.Fields]:
+def _read_table(
+    path: Path, needed: tuple[str, ...], encoding: str | None
+) -> list[_street_layer.Fields]:
     """Return the rows of a CSV file, each of which has the `needed` columns."""
     text, is_guessed = decode(_graph_files.limited_bytes(path), str(path), encoding)
     if is_guessed:

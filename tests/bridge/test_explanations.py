@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nx_bridges as nxb
-from nx_bridges._core import feasibility as examine
+from nx_bridges._core import feasibility
 from nx_bridges._core.dual import Dual
 from nx_bridges._core.feasibility import Verdict
 
@@ -59,7 +59,7 @@ def test_a_bottleneck_of_one_in_a_million(refusal):
 
 
 def test_a_bottleneck_on_a_network_too_large_for_max_flow(refusal, monkeypatch):
-    monkeypatch.setattr(examine, "_FLOW_CELLS", (0, 0))
+    monkeypatch.setattr(feasibility, "_FLOW_CELLS", (0, 0))
     G = nx.path_graph(50)
     final = dict.fromkeys(G, 1 - 4 / 49) | {0: 5}
     error = refusal(G, dict.fromkeys(G, 1), final, 2, stay=0.3)
@@ -236,7 +236,7 @@ def test_rounding_is_removed_in_each_piece_of_the_graph():
 
 
 def test_a_screenline_that_counts_too_many(refusal, monkeypatch):
-    monkeypatch.setattr(examine, "conflict", lambda *_: Verdict())
+    monkeypatch.setattr(feasibility, "conflict", lambda *_: Verdict())
     G = nx.grid_2d_graph(12, 12)
     truth = nxb.simulate(G, 3000, 5, stay=0.2, seed=0)
     counts = {(u, v): n for (u, v), n in truth.flow().items() if {u[0], v[0]} == {5, 6}}

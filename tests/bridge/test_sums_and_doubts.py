@@ -93,6 +93,17 @@ def test_a_new_kind_of_observation_needs_nothing_else():
         nxb.solve(G, {0: 10}, None, 3, observations=[Arrivals(70)], population=10, **rates)
 
 
+@pytest.mark.parametrize(("start", "stop"), [(-1, 2), (0, 9), (3, 1), (4, None)])
+def test_a_new_kind_of_observation_is_kept_within_the_steps(start, stop):
+    class Misplaced(Observation):
+        def _observed(self, prior, place):
+            first = np.zeros(1, dtype=int)
+            yield Observed(["first"], np.ones(1), np.zeros(1), first, first, start, stop)
+
+    with pytest.raises(nxb.InputError, match=r"observations\[0\]: .* must be a whole number"):
+        nxb.solve(nx.cycle_graph(3), {0: 10}, None, 3, observations=[Misplaced()])
+
+
 def test_a_noisy_count_that_no_path_touches_is_named():
     seen = {"loop": nxb.Passages({(4, 5): 715, (0, 1): 10}, sd=3)}
     with pytest.warns(UserWarning, match=r"touch 715 at \(4, 5\) in loop, so it is fitted at 0"):

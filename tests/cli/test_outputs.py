@@ -9,6 +9,7 @@ import networkx as nx
 import pandas as pd
 import pytest
 
+import nx_bridges as nxb
 from nx_bridges.bridge import _solve
 from nx_bridges.io import _export, _tidy
 
@@ -147,6 +148,12 @@ def test_the_rows_are_foreseen_exactly(run, refusal, monkeypatch, what, by_step)
     rows = len(pd.read_excel("out.xlsx"))
     monkeypatch.setattr(_export, "_SHEET_ROWS", rows)  # the header takes one
     assert f"cannot hold {rows} rows" in refusal(command, late=True)
+
+
+def test_a_sheet_holds_as_many_rows_as_excel_allows():
+    _export.check_sheet(2**20 - 1)  # The header takes one.
+    with pytest.raises(nxb.InputError, match="1,200,000 rows, only 1,048,575"):
+        _export.check_sheet(1_200_000)
 
 
 def test_too_long_a_sheet_is_refused_before_it_is_made(refusal, monkeypatch):
