@@ -168,26 +168,22 @@ def one_time_for_each_name(counts: Counts) -> Counts:
     return counts.retimed(period_of)
 
 
-def last_of_each(counts: Counts, before: Counts) -> Counts:
-    """Keep the last count of a place, where times that differed `before` have become one.
+def warn_of_overruled(counts: Counts, before: Counts) -> None:
+    """Name the counts that a later row overrules, where times that differed `before` are now one.
 
     They are not merged as duplicates are. Snapshots a few seconds apart fall on one step, and
     their sum would count each agent several times.
     """
     if len(counts.when.items) == len(before.when.items):
-        return counts
-    observed = np.flatnonzero(counts.is_observed)
-    latest_first = counts.take(observed[::-1])
+        return
+    latest_first = counts.take(np.flatnonzero(counts.is_observed)[::-1])
     groups = latest_first.at_one_time("place", "commodity")
-    if (is_lost := groups.unlike_first(latest_first.value)).any():
+    if (is_overruled := groups.unlike_first(latest_first.value)).any():
         warn(
-            f"The count of {latest_first.row_names(is_lost)} is left out, because a later row has "
-            "another for the same place, in the same step or period.",
+            f"The count of {latest_first.row_names(is_overruled)} is left out, because a later row "
+            "has another for the same place, in the same step or period.",
             "Keep one row for each place and time.",
         )
-    is_kept = ~counts.is_observed
-    is_kept[observed[::-1][groups.first]] = True
-    return counts.take(is_kept)
 
 
 def add_up(counts: Counts, period: Clock) -> Counts:

@@ -192,7 +192,9 @@ class CountReader:
         counts = self.counts(source, "steady")
         if self._period is not None:
             counts = periods.add_up(counts, self._period)
-        counts = periods.last_of_each(periods.one_time_for_each_name(counts), counts)
+        as_given = counts
+        counts = periods.one_time_for_each_name(as_given)
+        periods.warn_of_overruled(counts, as_given)
         for when in counts.when.items:
             if isinstance(when, Steps) and when.step is not None:
                 problem = "a step gives a snapshot, but steady flows need passages."
@@ -262,7 +264,8 @@ class CountReader:
         for i in Groups(counts.when.codes).first.tolist():
             self._check_time(counts, i, steps)
         self._check_kinds(counts)
-        counts = periods.last_of_each(self._without_rates(counts, steps), as_given)
+        counts = self._without_rates(counts, steps)
+        periods.warn_of_overruled(counts, as_given)
         _warn_of_gaps({when for when in counts.when.items if when.stop})
         complete = _complete_steps(options.complete, {when.step for when in counts.when.items})
         return [seen for seen in self._observations(counts, complete) if seen.counts]

@@ -241,3 +241,10 @@ def test_periods_of_one_name_do_not_replace_each_other(G):
     ends = pd.DataFrame({"u": ["c"], "v": ["e"], "end time": ["08:00"], "count": [7]})
     (passages,) = nxb.read_counts([starts, ends], G, by_period=True)["08:00"]
     assert passages.counts == {("c", "n", 0): 5, ("c", "e", 0): 7}
+
+
+def test_rows_at_one_step_keep_their_order_and_their_sd(saved, by_the_minute):
+    rows = ["08:00:00,car,10,3", "08:00:00,bus,7,", "08:00:10,car,10,"]
+    text = "u,v,step,commodity,count,sd\n" + "".join(f"c,n,{row}\n" for row in rows)
+    cars, buses = nxb.read_counts(saved(text), by_the_minute)
+    assert (cars.commodity, cars.sd, buses.commodity) == ("car", {("c", "n", 0): 3}, "bus")
