@@ -135,8 +135,8 @@ def write_periods(
 
 def _doubt_lone_period(scan: Scan, period: Any, prefix: str) -> None:
     """Warn if a period that is written as a single result is also on the graph under its name."""
-    earlier = period_prefixes([period], prefix)[period] + "flow"
-    if earlier in scan.edge_items().names:
+    stems = period_prefixes([period], prefix)[period], f"{prefix}{period}_"  # Formats 3 and 2.
+    for earlier in {f"{stem}flow" for stem in stems} & scan.edge_items().names:
         warn(
             f"The counts have only the period {brief(period)}, so it is written as {prefix}flow, "
             f"and {earlier} is still that of an earlier call.",
@@ -447,7 +447,7 @@ def _change(scan: Scan, prefix: str, stems: dict[Any, str], written: set[str]) -
 
     present = scan.node_items().names | scan.edge_items().names
     for stem in unrecorded:
-        change.stale.update(_unrecorded_names(present, stem))
+        change.stale.update(present.intersection(_unrecorded_names(present, stem)))
     change.records[prefix] |= written
     if _NOT_IN_GML.search(prefix):  # It could pass for a period: see `_stems_of_format_2`.
         change.records[prefix].add(prefix + _RECORD)
@@ -498,23 +498,22 @@ def _stems_of_format_2(
 def _unrecorded_names(present: set[Any], stem: str) -> Iterator[str]:
     """Yield the names of an earlier result whose record was lost, as it is in a GEXF file.
 
-    A commodity's attributes are then known by their coming as a set: a flow with a marginal, or
-    with parking and creation, or with both ends of its interval.
+    A commodity's attributes are then known by their coming as a set: a flow, with a marginal or,
+    for a steady flow, with parking and creation. The interval of a flow goes with that flow.
     """
     if f"{stem}flow" not in present:
         return
-    ending = rf"(?:_low|_high|(?:_t\d+)?({_REVERSE})?)"
-    pattern = re.compile(rf"{re.escape(stem)}({_QUANTITY.pattern})(_.+?)??{ending}")
+    pattern = re.compile(rf"{re.escape(stem)}({_QUANTITY.pattern})(_.+?)??(?:_t\d+)?({_REVERSE})?")
+    # An edge list keeps no more of a set than this.
+    yield from (f"{stem}flow_low", f"{stem}flow_high")
     for name in present:
         if not isinstance(name, str) or not (match := pattern.fullmatch(name)):
             continue
         quantity, commodity, is_reverse = match.groups("")
-        flow, marginal, parking, creation = (
-            f"{stem}{amount}{commodity}" for amount in ("flow", "marginal", "parking", "creation")
-        )
-        sets = {flow, marginal}, {flow, parking, creation}, {flow, f"{flow}_low", f"{flow}_high"}
-        if any(names <= present for names in sets) and (quantity in _POLICY or not is_reverse):
-            yield name
+        has = {amount for amount in _AMOUNTS if f"{stem}{amount}{commodity}" in present}
+        is_set = has >= {"flow", "marginal"} or has >= {"flow", "parking", "creation"}
+        if is_set and (quantity in _POLICY or not is_reverse):
+            yield from (name, f"{name}_low", f"{name}_high") if quantity == "flow" else [name]
 
 
 # 4. Commit

@@ -138,7 +138,17 @@ def test_without_its_record_a_result_leaves_no_stale_interval():
     G.graph.clear()
     for graph in G, only_edges:
         nxb.estimate_traffic(graph, {(0, 1): 10})
-        assert names(graph) == {"bridge_flow", "bridge_parking", "bridge_creation"}
+    assert names(G) == {"bridge_flow", "bridge_parking", "bridge_creation"}
+    assert names(only_edges).isdisjoint({"bridge_flow_low", "bridge_flow_high"})
+
+
+def test_without_its_record_a_result_is_told_from_names_that_end_like_an_interval(G):
+    own = {"bridge_flow_2019": 5, "bridge_flow_2019_low": 4, "bridge_flow_2019_high": 6}
+    G.edges[EDGE].update(own)
+    solve(G, 2, commodities=["income_low", "income_high"])
+    G.graph.clear()
+    solve(G, 7)
+    assert flows(G) == own | {"bridge_flow": 7}
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -77,7 +77,8 @@ def test_no_hour_is_left_with_an_old_value_beside_its_new_one():
 def test_a_single_estimate_leaves_the_stored_periods(name):
     G = load(name)
     stored = dict(G.edges[0, 1, 0])
-    result = nxb.estimate_traffic(G, counts(PERIODS[:1]))
+    with pytest.warns(UserWarning, match="bridge_07:00-08:00_flow is still"):
+        result = nxb.estimate_traffic(G, counts(PERIODS[:1]))
     expected = nxb.estimate_traffic(fresh := town(), counts(PERIODS[:1]))
     assert result.flow() == pytest.approx(expected.flow())
     assert written(G) == written(fresh) | written(load(name))
