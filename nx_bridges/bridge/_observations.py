@@ -8,9 +8,10 @@ through a new one. Nothing else needs to change: the solvers, the errors and the
 see only `Observed`. The functions at the end of this file read counts in the forms that users give.
 """
 
+import math
 import os
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -428,10 +429,10 @@ def observed_by(
             named.append((name, Snapshot(t, counts, complete=True)))
 
     named += _named(observations)
-    of_states = [each.counts for _, each in named if isinstance(each, Snapshot)]
-    of_states += [each.limits for _, each in named if isinstance(each, Capacity)]
-    uses = Counter(counts for counts in of_states if isinstance(counts, str))
-    prior = replace(prior, read_by_step={name for name in uses if uses[name] > 1})
+    by_step = _read_by_step([each for _, each in named])
+    if isinstance(prior.graph, list) and isinstance(initial, str) and final is not None:
+        by_step |= {initial} if _ends_agree(prior, initial, final) else set()
+    prior = replace(prior, read_by_step=by_step)
 
     sets = []
     for source, (name, observation) in enumerate(named):
@@ -449,6 +450,28 @@ def observed_by(
                 observed.commodity = None
             sets.append(observed)
     return sets
+
+
+def _read_by_step(observations: list[Observation]) -> set[str]:
+    """Return the attributes that surely hold each graph's own numbers, and no other graph's."""
+    steps: dict[str, set[str]] = defaultdict(set)
+    limits = set()
+    for each in observations:
+        if isinstance(each, Snapshot) and isinstance(each.counts, str):
+            steps[each.counts].add(str(each.t))
+        elif isinstance(each, Capacity) and isinstance(each.limits, str):
+            limits.add(each.limits)
+    return limits | {name for name in steps if len(steps[name]) > 1}
+
+
+def _ends_agree(prior: CompiledPrior, initial: str, final: Any) -> bool:
+    """Say whether the first graph alone counts as many agents as there are at the end."""
+    prior = replace(
+        prior, read_by_step=[each for each in (initial, final) if isinstance(each, str)]
+    )
+    _, first = _entries(prior, initial, "initial", graphs=_graph_at(prior, 0))
+    _, last = _entries(prior, final, "final", graphs=_graph_at(prior, prior.chain.steps))
+    return math.isclose(first.sum(), last.sum())
 
 
 def _check_steps(observed: Observed, steps: int, place: str) -> None:
@@ -706,7 +729,7 @@ def _from_attribute(
             lacks_states = not edges and len(items.data) < len(prior.layout.states)
             if lacks_states and name not in prior.read_by_step:
                 elsewhere = _in_other_graphs(items, items_of(prior.graph), name)
-                counts |= _taken_along(counts, elsewhere, place, is_first=graphs.start == 0)
+                counts |= _taken_along(prior, counts, elsewhere, place, is_first=graphs.start == 0)
             return counts
     items = items_of(prior.graph)
     return _given(items, Reader.column(items, name, place))
@@ -731,11 +754,11 @@ def _in_other_graphs(own: Items, union: Items, name: str) -> dict[Any, Any]:
                 found.setdefault(key, count)
             elif count != (own_counts[key] or 0):
                 return {}
-    return {key: count for key, count in found.items() if count}
+    return {key: n for key, n in found.items() if n and not (isinstance(n, Real) and math.isnan(n))}
 
 
 def _taken_along(
-    own: dict[Any, Any], elsewhere: dict[Any, Any], place: str, *, is_first: bool
+    prior: CompiledPrior, own: dict[Any, Any], elsewhere: dict[Any, Any], place: str, is_first: bool
 ) -> dict[Any, Any]:
     """Return those counts from other graphs that belong with a step's `own`, and warn of them.
 
@@ -744,10 +767,8 @@ def _taken_along(
     """
     if not elsewhere:
         return {}
-    here, there = (
-        numbers([*counts.values()], lambda _: place).sum() for counts in (own, elsewhere)
-    )
-    is_taken = is_first and not np.isclose(here, there)
+    totals = (_entries(prior, counts, place)[1].sum() for counts in (own, elsewhere))
+    is_taken = is_first and not math.isclose(*totals)
     warn(
         f"{place}: the graph of that step lacks {listing(list(elsewhere), 3)}. The count that "
         f"another graph has there is {'taken to be of this step' if is_taken else 'left out'}.",

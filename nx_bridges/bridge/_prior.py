@@ -44,7 +44,7 @@ class CompiledPrior:
     reordered: dict[str, list[bool]] = field(default_factory=dict)
     """For "node" and "edge", each step's `Items.reordered`. Only a temporal network has any."""
     read_by_step: Container[str] = ()
-    """The attributes that several observations of one call name. Each reads only its own graph."""
+    """The attributes that an observation of this call reads only from the graph of its step."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "graph": None}

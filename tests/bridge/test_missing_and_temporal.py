@@ -134,3 +134,24 @@ def test_counts_by_step_stay_with_their_own_graphs(counts, final):
     result = nxb.solve(growing(*counts), "seen", final)
     assert result.marginal(0) == pytest.approx({0: 3, 1: 0, 2: 0})
     assert result.marginal(3) == pytest.approx({0: 0, 1: 0, 2: 3})
+
+
+@pytest.mark.filterwarnings("error")
+def test_neither_a_blank_nor_a_limit_in_another_graph_is_a_count():
+    assert nxb.solve(growing({0: 3}, {2: float("nan")}, {}), "seen", None).population == 3
+    limits = growing({0: 9, 1: 9}, {0: 9, 1: 9, 2: 2}, {1: 9, 2: 2})
+    result = nxb.solve(limits, {1: 4}, None, stay=0.5, observations=[nxb.Capacity("seen", t=3)])
+    assert result.marginal(3)[2] == pytest.approx(2)
+
+
+def test_reading_the_first_counts_twice_changes_nothing():
+    again = [nxb.Snapshot(0, "seen")]
+    with pytest.warns(UserWarning, match="is taken to be of this step"):
+        result = nxb.solve(growing({0: 3}, {2: 1}, {}), "seen", None, observations=again)
+    assert result.population == 4
+
+
+@pytest.mark.filterwarnings("error")
+def test_first_counts_that_agree_with_the_last_are_complete():
+    result = nxb.solve(growing({0: 3}, {}, {2: 2}), "seen", {1: 1, 2: 2}, stay=0.5)
+    assert result.marginal(0) == pytest.approx({0: 3, 1: 0, 2: 0})
