@@ -15,6 +15,7 @@ The prior, which `_prior` compiles::
 The problem::
 
     _observations   the marginals mu_0 and mu_N, and the other kinds of count
+    _entries        their numbers, as a mapping, an array or an attribute
     _problem        a prior and its counts, checked against each other
     _job            hands a problem to the core, and `_batches` hands it many
     _doubts         warnings about a problem that is valid, but unlikely to be meant

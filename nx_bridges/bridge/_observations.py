@@ -5,13 +5,12 @@ sets, which say for each count which states, or which arcs, add up to it.
 
 To add a kind, write such a subclass. `Total` is the shortest here, and docs/architecture.md works
 through a new one. Nothing else needs to change: the solvers, the errors and the report of the fit
-see only `Observed`. The functions at the end of this file read counts in the forms that users give.
+see only `Observed`. `_entries` reads the counts themselves, in the forms that users give.
 """
 
-import math
 import os
 from abc import ABC, abstractmethod
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -22,19 +21,16 @@ import numpy as np
 from .._core.arrays import Bools, Floats, Ints, members
 from .._core.chain import ALL, STEADY
 from .._core.constraints import CountSet
-from .._utils.errors import Advice, InputError, amount, arg, brief, listing, many, warn
-from .._utils.values import choice, is_list, is_mapping, number, numbers, whole
-from ._attributes import Reader, find_turns
+from .._utils.errors import Advice, InputError, amount, arg, brief, many
+from .._utils.values import choice, is_mapping, whole
+from ._attributes import find_turns
+from ._entries import ends_agree, graph_at, read_deviations, read_entries
 from ._graph import (
     PARKED,
-    Graphs,
-    Items,
     Layout,
     Parked,
-    check_array_order,
     is_hashable,
     locate,
-    scan_of,
 )
 from ._prior import CompiledPrior
 
@@ -148,7 +144,7 @@ class Observation(ABC):
         """Yield the counts as arrays. `place` names this observation in errors.
 
         ``prior.layout`` numbers the states, of which the parking states come last, and
-        ``prior.chain`` has the arcs between them. `_entries` and `_deviations` check the counts.
+        ``prior.chain`` has the arcs between them. `_entries` has functions that check the counts.
         """
 
     def __repr__(self) -> str:
@@ -221,11 +217,11 @@ class Snapshot(Observation):
     def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
         t = whole(self.t, f"{place}: t", 0, prior.chain.steps)
         k = prior.commodities.select(self.commodity, place)
-        keys, counts = _entries(prior, self.counts, place, graphs=_graph_at(prior, t))
+        keys, counts = read_entries(prior, self.counts, place, graphs=graph_at(prior, t))
         index, row = states_of(prior.layout, keys, place)
         if choice(self.complete, f"{place}: complete", (True, False)):
             keys, counts, index, row = _completed(prior.layout.states, keys, counts, index, row)
-        sd = _deviations(self.sd, keys, place)
+        sd = read_deviations(self.sd, keys, place)
         size = len(prior.layout.states)
         for part in _disjoint(Observed(keys, counts, sd, index, row, t, commodity=k), size):
             if len(part.index) == size and part.index.max() < size:
@@ -293,9 +289,13 @@ class Passages(Observation):
     def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
         start, stop = self._span(prior.chain.steps, place)
         k = prior.commodities.select(self.commodity, place)
-        keys, counts = _entries(prior, self.counts, place, edges=True, graphs=slice(start, stop))
+        keys, counts = read_entries(
+            prior, self.counts, place, edges=True, graphs=slice(start, stop)
+        )
         index, row = _arcs_of(prior, keys, place)
-        yield Observed(keys, counts, _deviations(self.sd, keys, place), index, row, start, stop, k)
+        yield Observed(
+            keys, counts, read_deviations(self.sd, keys, place), index, row, start, stop, k
+        )
 
     def _span(self, steps: int, place: str) -> tuple[int, int]:
         if steps != STEADY:
@@ -345,8 +345,8 @@ class Capacity(Observation):
         k = prior.commodities.select(self.commodity, place)
         given = [self.limits] * size if isinstance(self.limits, Real) else self.limits
         times = range(steps + 1) if self.t is None else [whole(self.t, f"{place}: t", 0, steps)]
-        graphs = ALL if self.t is None else _graph_at(prior, times[0])
-        keys, limits = _entries(prior, given, place, graphs=graphs)
+        graphs = ALL if self.t is None else graph_at(prior, times[0])
+        keys, limits = read_entries(prior, given, place, graphs=graphs)
         index, row = states_of(prior.layout, keys, place)
         exact = np.zeros(len(keys))
         observed = Observed(keys, limits, exact, index, row, start=0, commodity=k, upper=True)
@@ -381,7 +381,7 @@ class Total(Observation):
     def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
         if not is_mapping(self.counts):
             raise InputError(f"{place} must be {{commodity: count}}, not {brief(self.counts)}.")
-        names, counts = _entries(prior, self.counts, place)
+        names, counts = read_entries(prior, self.counts, place)
         chain = prior.chain
         # A trip leaves the parking state once. An agent is in one state at step 0.
         steady = chain.steps == STEADY
@@ -431,7 +431,7 @@ def observed_by(
     named += _named(observations)
     by_step = _read_by_step([each for _, each in named])
     if isinstance(prior.graph, list) and isinstance(initial, str) and final is not None:
-        by_step |= {initial} if _ends_agree(prior, initial, final) else set()
+        by_step |= {initial} if ends_agree(prior, initial, final) else set()
     prior = replace(prior, read_by_step=by_step)
 
     sets = []
@@ -462,16 +462,6 @@ def _read_by_step(observations: list[Observation]) -> set[str]:
         elif isinstance(each, Capacity) and isinstance(each.limits, str):
             limits.add(each.limits)
     return limits | {name for name in steps if len(steps[name]) > 1}
-
-
-def _ends_agree(prior: CompiledPrior, initial: str, final: Any) -> bool:
-    """Say whether the first graph alone counts as many agents as there are at the end."""
-    prior = replace(
-        prior, read_by_step=[each for each in (initial, final) if isinstance(each, str)]
-    )
-    _, first = _entries(prior, initial, "initial", graphs=_graph_at(prior, 0))
-    _, last = _entries(prior, final, "final", graphs=_graph_at(prior, prior.chain.steps))
-    return math.isclose(first.sum(), last.sum())
 
 
 def _check_steps(observed: Observed, steps: int, place: str) -> None:
@@ -667,122 +657,3 @@ def _disjoint(observed: Observed, size: int) -> list[Observed]:
                 taken.append(set())
     layer[parked] = layer.max() + 1 + np.arange(len(parked))
     return [observed.only(layer == n) for n in range(layer.max() + 1)]
-
-
-# Values: the forms in which counts and their errors are given
-
-
-def _entries(
-    prior: CompiledPrior, counts: Any, place: str, *, edges: bool = False, graphs: slice = ALL
-) -> tuple[list[Any], Floats]:
-    """Return the keys and values of counts on the states, or on `edges`.
-
-    In a temporal network, an attribute name or an array refers to the chosen `graphs`.
-    """
-    if isinstance(counts, str):
-        counts = _from_attribute(prior, str(counts), place, edges, graphs)
-    if is_mapping(counts):
-        is_series = not callable(counts.values)
-        keys = list(counts.keys())
-        values = counts.to_numpy() if is_series else list(counts.values())
-        if is_series and not counts.index.is_unique:
-            twice = Counter(keys).most_common(1)[0][0]
-            raise InputError(f"{place}: {brief(twice)} is listed twice.")
-    elif is_list(counts):
-        keys = prior.layout.edges if edges else prior.layout.states
-        values = counts
-        if len(values) != len(keys):
-            wanted = f"{len(keys)} {'edges' if edges else 'states'}"
-            fact = f"{place} is a list of length {len(values)}, but there are {wanted}."
-            raise InputError(fact, "Give one count for each, or a mapping.")
-        kind = "edge" if edges or prior.layout.on_edges else "node"
-        check_array_order(values, prior.reordered.get(kind, [])[graphs], place, kind)
-    else:
-        forms = "a mapping, a Series, an array or an attribute name"
-        raise InputError(f"{place} must be {forms}, not {brief(counts)}.")
-    return keys, numbers(values, lambda i: f"{place}: the count of {brief(keys[i])}")
-
-
-def _graph_at(prior: CompiledPrior, t: int) -> slice:
-    """Choose the graph that describes step t. The last graph also describes the final step."""
-    first = min(t, prior.chain.steps - 1)
-    return slice(first, first + 1)
-
-
-def _from_attribute(
-    prior: CompiledPrior, name: str, place: str, edges: bool, graphs: slice
-) -> dict[Any, Any]:
-    """Read counts from the chosen graphs, or from all graphs if the chosen ones have none."""
-    if prior.graph is None:
-        raise InputError(f"{place}: a model that was pickled has no graph to read {name!r} from.")
-
-    def items_of(G: Graphs) -> Items:
-        scan = scan_of(G)
-        on_edges = (edges or prior.layout.on_edges) and not scan.is_line_graph
-        return scan.edge_items() if on_edges else scan.node_items()
-
-    if isinstance(prior.graph, list) and any(chosen := prior.graph[graphs]):
-        # Repeating the first chosen graph keeps the numbers of the others right in messages.
-        items = items_of(chosen[:1] * (graphs.start or 0) + chosen)
-        if name in items.names:
-            counts = _given(items, Reader.column(items, name, place))
-            lacks_states = not edges and len(items.data) < len(prior.layout.states)
-            if lacks_states and name not in prior.read_by_step:
-                elsewhere = _in_other_graphs(items, items_of(prior.graph), name)
-                counts |= _taken_along(prior, counts, elsewhere, place, is_first=graphs.start == 0)
-            return counts
-    items = items_of(prior.graph)
-    return _given(items, Reader.column(items, name, place))
-
-
-def _given(items: Items, values: list[Any] | None) -> dict[Any, Any]:
-    pairs = zip(items.keys(), values or (), strict=False)
-    return {key: value for key, value in pairs if value is not None}
-
-
-def _in_other_graphs(own: Items, union: Items, name: str) -> dict[Any, Any]:
-    """Return the counts of the states that a step's `own` graph lacks, and so cannot hold.
-
-    Each is from the first graph that has one. But if some graph has other counts for the states
-    that this one does have, then each graph's counts are of its own step, and none is returned.
-    """
-    own_counts = dict(zip(own.keys(), own.values(name), strict=True))
-    found: dict[Any, Any] = {}
-    for step in dict.fromkeys(union.by_step):
-        for key, count in _given(step, step.values(name)).items():
-            if key not in own_counts:
-                found.setdefault(key, count)
-            elif count != (own_counts[key] or 0):
-                return {}
-    return {key: n for key, n in found.items() if n and not (isinstance(n, Real) and math.isnan(n))}
-
-
-def _taken_along(
-    prior: CompiledPrior, own: dict[Any, Any], elsewhere: dict[Any, Any], place: str, is_first: bool
-) -> dict[Any, Any]:
-    """Return those counts from other graphs that belong with a step's `own`, and warn of them.
-
-    Agents may start on a state that appears later, and wait for it. But if as many agents are
-    counted elsewhere as here, they are the same ones at another step.
-    """
-    if not elsewhere:
-        return {}
-    totals = (_entries(prior, counts, place)[1].sum() for counts in (own, elsewhere))
-    is_taken = is_first and not math.isclose(*totals)
-    warn(
-        f"{place}: the graph of that step lacks {listing(list(elsewhere), 3)}. The count that "
-        f"another graph has there is {'taken to be of this step' if is_taken else 'left out'}.",
-        "To say otherwise, pass the counts as a mapping.",
-    )
-    return elsewhere if is_taken else {}
-
-
-def _deviations(sd: Any, keys: Sequence[Any], place: str) -> Floats:
-    """Return the standard deviation of each count. 0 is exact."""
-    if not is_mapping(sd):
-        return np.full(len(keys), 0.0 if sd is None else number(sd, f"{place}: {arg('sd')}"))
-    unused = dict(sd.items())
-    values = [0.0 if (value := unused.pop(key, None)) is None else value for key in keys]
-    if unused:
-        raise InputError(f"{place}: sd lists {brief(next(iter(unused)))}, which has no count.")
-    return numbers(values, lambda i: f"{place}: the sd of {brief(keys[i])}")
