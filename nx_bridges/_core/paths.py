@@ -52,14 +52,22 @@ def walk(sweep: Sweep, cells: Ints, rng: np.random.Generator) -> Ints:
 
 
 @np.errstate(under="ignore")
-def destinations(sweep: Sweep, origins: Ints, commodity: int | None) -> Floats:
-    """Return the mass from each origin to each state at the last step."""
-    chain, start = sweep.chain, sweep.marginal(0)
+def destinations(
+    sweep: Sweep, origins: Ints, commodity: int | None, steps: range | None = None
+) -> Floats:
+    """Return the mass from each origin to each state, over some `steps` or else all.
+
+    Each commodity is a Markov chain, so its coupling is ``diag(mu_s) pi_s ... pi_(t - 1)``. The
+    pooled flow is not one, so the commodities are added only at the end.
+    """
+    chain = sweep.chain
+    steps = range(chain.steps) if steps is None else steps
+    start = sweep.marginal(steps.start)
     ks = range(chain.commodities) if commodity is None else [commodity]
     mass = {k: np.zeros((chain.size, len(origins))) for k in ks if start[k, origins].any()}
     for k, columns in mass.items():
         columns[origins, np.arange(len(origins))] = start[k, origins]
-    for t in range(chain.steps):
+    for t in steps:
         policy = sweep.policy(t)
         for k in mass:
             step = sp.coo_matrix((policy[k], (chain.dst, chain.src)), shape=(chain.size,) * 2)

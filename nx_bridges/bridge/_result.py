@@ -508,13 +508,18 @@ class Result(Solved, FlowsInTime):
         return self.population * paths.destinations(self._contents.law, origins, k)
 
     @quietly
-    def coupling(self, commodity: Hashable = None) -> Floats:
-        """Return the agents that go from each first state to each last state: the transport plan.
+    def coupling(
+        self, commodity: Hashable = None, *, start: int = 0, stop: int | None = None
+    ) -> Floats:
+        """Return the agents that go from each state to each state: the transport plan.
 
         Parameters
         ----------
         commodity : optional
             Count only this kind of agent (default: all).
+        start, stop : int, optional
+            The rows say where the agents are at step `start`, and the columns where they are at
+            step `stop`. By default, those are the first step and the last.
 
         Returns
         -------
@@ -530,7 +535,9 @@ class Result(Solved, FlowsInTime):
         content = self._contents
         size = content.chain.size
         k = content.commodities.select(commodity)
-        origins = np.flatnonzero(content.on_states(0, commodity))
+        start = whole(start, "start", 0, self.steps)
+        stop = self.steps if stop is None else whole(stop, "stop", start, self.steps)
+        origins = np.flatnonzero(content.on_states(start, commodity))
         working = (content.chain.commodities if k is None else 1) + 2
         check_bytes(
             8 * size * (size + working * len(origins)),
@@ -539,7 +546,8 @@ class Result(Solved, FlowsInTime):
             "Ask origin_destination for some origins",
         )
         plan = np.zeros((size, size))
-        plan[origins] = self._destinations(origins, k)
+        plan[origins] = paths.destinations(content.law, origins, k, range(start, stop))
+        plan *= self.population
         return plan
 
     @quietly

@@ -54,6 +54,24 @@ def test_running_the_policy_gives_every_marginal(solved):
             assert now == pytest.approx(held(result, t + 1, k), abs=1e-9)
 
 
+@pytest.mark.parametrize(("start", "stop"), [(0, None), (1, 3), (0, 2), (1, 2), (2, 2), (3, None)])
+@pytest.mark.parametrize("commodity", [None, "car"])
+def test_the_coupling_between_any_two_steps(solved, commodity, start, stop):
+    case, result, mass = solved
+    mass = mass * [commodity in (None, path.commodity) for path in case.paths]
+    pairs = tally(case.paths, mass, lambda path: (path.states[start], path.states[stop or -1]))
+    states = result.states + result.parking_states
+    expected = np.array([[pairs[a, b] for b in states] for a in states])
+    assert result.coupling(commodity, start=start, stop=stop) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(("start", "stop"), [(-1, 2), (2, 1), (0, 4), (0.5, 2)])
+def test_a_coupling_needs_two_steps_in_order(start, stop):
+    result = nxb.solve(nx.path_graph(2), {0: 1}, None, 3)
+    with pytest.raises(nxb.InputError, match=r"(start|stop) must be a whole number from"):
+        result.coupling(start=start, stop=stop)
+
+
 def test_parking_creation_and_waiting(solved):
     case, result, mass = solved
     mass = mass * [path.commodity == "car" for path in case.paths]
