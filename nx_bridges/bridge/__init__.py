@@ -25,19 +25,21 @@ The result::
 
     _contents       a law on paths, with the names of its places
     _flows          the methods of every result
-    _result         `Result`, beside `_steady_result` and `_simulation`
+    _result         `Result`, and beside it `_steady_result`
+    _agents         whole agents, and `_simulation` for those that follow the prior alone
     _write          a result as attributes on a graph
     _view           the one way in which tables and pictures read a result
 """
 
 from .._utils.errors import ConvergenceError, InfeasibleError, InputError
+from ._agents import Simulation
 from ._batches import solve_many
 from ._commodities import Trips
 from ._graph import PARKED, Parked
 from ._line_graph import line_graph
 from ._observations import Capacity, Passages, Snapshot, Sum, Total
 from ._result import Result
-from ._simulation import Simulation, simulate
+from ._simulation import simulate
 from ._solve import Model, solve, solve_steady
 from ._steady_result import SteadyResult
 

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.arrays import Floats, Ints, group_softmax, group_sum
-from .._core.chain import STEADY, Chain
+from .._core.chain import ALL, STEADY, Chain
 from .._utils.display import rounded
 from .._utils.errors import InputError, arg, brief, listing, many, passing, warn
 from .._utils.values import whole
@@ -163,20 +163,24 @@ class Contents:
             raise InputError(f"This differs by commodity, so name one of {listing(names)}.")
         return self.commodities.select(commodity) or 0
 
-    @quietly
     def policy(self, t: int | None, commodity: Hashable) -> Floats:
-        """Return the paper's pi_t^k on each arc.
+        """Return the paper's pi_t^k on each arc."""
+        t = self.step(t)
+        k = self.one(commodity)
+        return self.policies(t, slice(k, k + 1))[0]
+
+    @quietly
+    def policies(self, t: int, ks: slice = ALL) -> Floats:
+        """Return the policy of each of the commodities `ks`.
 
         Where no path fits the counts from a state, nobody is in it, and the prior stands.
         """
         chain = self.chain
-        t = self.step(t)
-        k = self.one(commodity)
-        policy = self.law.policy(t)[k]
-        undefined = (group_sum(policy, chain.src, chain.size) == 0)[chain.src]
+        policy = self.law.policy(t)[ks]
+        undefined = (group_sum(policy, chain.src, chain.size) == 0)[:, chain.src]
         if undefined.any():
-            prior, _ = group_softmax(chain.weights(t, slice(k, k + 1))[0], chain.src, chain.size)
-            policy = np.where(undefined, prior, policy)
+            priors = [group_softmax(row, chain.src, chain.size)[0] for row in chain.weights(t, ks)]
+            policy = np.where(undefined, priors, policy)
         return policy
 
     def describe(self) -> str:

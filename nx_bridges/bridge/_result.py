@@ -23,6 +23,7 @@ from .._utils.display import as_html, as_text, rounded
 from .._utils.errors import InputError, arg, brief, many
 from .._utils.memory import check_bytes
 from .._utils.values import whole
+from ._agents import Simulation, follow
 from ._contents import Contents, Law, quietly
 from ._flows import Flows, FlowsInTime, Trajectory, generator, keyed
 from ._problem import Problem
@@ -624,6 +625,35 @@ class Result(Solved, FlowsInTime):
             start = start * (np.arange(len(start)) == k)[:, None]
         cells = paths.draw_cells(start, whole(count, "count"), rng)
         return self._walked(cells, paths.walk(self._contents.law, cells, rng))
+
+    def simulate(self, initial: Any = None, seed: Any = None) -> Simulation:
+        """Let whole agents follow this flow's policy, each drawing its own moves at random.
+
+        They meet the later counts and the capacities only on average, and only if they start as
+        the result does.
+
+        Parameters
+        ----------
+        initial : ``{state: agents}`` or array, optional
+            Where they start, in whole numbers. With parking, the rest of the population is parked.
+            Their commodities are drawn in the shares that the result has in each state. By
+            default they start as in the result, and fractions of an agent are rounded at random.
+        seed : int, random.Random or numpy.random.Generator, optional
+            The same seed gives the same run.
+
+        Warns
+        -----
+        UserWarning
+            If agents start where no path fits the counts. Those follow the prior, until they get
+            to a state from which one does.
+
+        Examples
+        --------
+        >>> result = nxb.solve(nx.path_graph(3), {0: 10}, {2: 10}, 2, stay=0.5)
+        >>> result.simulate({0: 3, 1: 4}, seed=1).final
+        {0: 0.0, 1: 0.0, 2: 7.0}
+        """
+        return follow(self._contents, initial, generator(seed))
 
     @quietly
     def route(self, origin: Any, destination: Any, commodity: Hashable = None) -> list[Any]:

@@ -5,7 +5,6 @@ the prior would have done with a result's agents.
 """
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,99 +13,21 @@ import networkx as nx
 import numpy as np
 
 from .._core import paths, steady_newton
-from .._core.arrays import Floats, Ints, group_sum, log, ratio
-from .._core.chain import Chain
+from .._core.arrays import log
 from .._core.constraints import Partition
 from .._core.steady_law import TripLaw
 from .._core.sweep import Sweep
 from .._utils.errors import InfeasibleError, InputError, brief, message_of
-from .._utils.memory import check_bytes
 from .._utils.signatures import plain_signature
 from .._utils.values import check_keywords, whole
-from ._commodities import Commodities
+from ._agents import Simulation, Tally, check_room
 from ._contents import Contents
-from ._flows import Flows, FlowsInTime, Trajectory, contents, generator
-from ._graph import PARKED, Layout
+from ._flows import Flows, FlowsInTime, contents, generator
+from ._graph import PARKED
 from ._observations import Observation, Snapshot, Total, TripEnds
 from ._rates import PRIOR_KEYWORDS
 from ._result import Solved
 from ._solve import Model, prior_of
-
-
-class _Tally:
-    """Counts of agents that start in `cells` and take `arcs`, one row per commodity."""
-
-    def __init__(self, chain: Chain, cells: Ints, arcs: Ints) -> None:
-        self.chain = chain
-        self.cells = cells
-        self.arcs = arcs
-        self._k, self._first = np.divmod(cells, chain.size)
-
-    def _count(self, where: Ints, size: int) -> Floats:
-        counts = np.bincount(self._k * size + where, minlength=self.chain.commodities * size)
-        return counts.reshape(self.chain.commodities, size).astype(float)
-
-    def marginal(self, t: int) -> Floats:
-        return self._count(self.chain.dst[self.arcs[t - 1]] if t else self._first, self.chain.size)
-
-    def flows(self, t: int) -> Floats:
-        return self._count(self.arcs[t], len(self.chain.src))
-
-    def total_flows(self) -> Floats:
-        return sum((self.flows(t) for t in range(1, self.chain.steps)), self.flows(0))
-
-    def policy(self, t: int) -> Floats:
-        flows = self.flows(t)
-        chain = self.chain
-        return ratio(flows, group_sum(flows, chain.src, chain.size)[:, chain.src])
-
-
-class Simulation(FlowsInTime):
-    """What `simulate` returns: agents whose true paths are known.
-
-    Pass its `initial` and `final` to `solve`, and compare the result with its `flow` and
-    `marginal`, which work as on a `Result`.
-
-    Attributes
-    ----------
-    population : float
-        The number of agents, the parked included.
-
-    Examples
-    --------
-    >>> truth = nxb.simulate(nx.path_graph(2), 10, 1, start={0: 1, 1: 0})
-    >>> truth.final, truth.trajectories()[0].states
-    ({0: 0.0, 1: 10.0}, [0, 1])
-    """
-
-    def __init__(self, layout: Layout, commodities: Commodities, tally: _Tally) -> None:
-        super().__init__(Contents(layout, commodities, tally.chain, partial(copy, tally), 1.0))
-        self._tally = tally
-        self.population = float(len(tally.cells))
-
-    def __repr__(self) -> str:
-        return f"<Simulation: {self._contents.describe()}>"
-
-    @property
-    def initial(self) -> dict[Any, float]:
-        """The counts at step 0."""
-        return self.marginal(0)
-
-    @property
-    def final(self) -> dict[Any, float]:
-        """The counts at the last step."""
-        return self.marginal(self.steps)
-
-    def trajectories(self) -> list[Trajectory]:
-        """Return every agent's path.
-
-        Examples
-        --------
-        >>> truth = nxb.simulate(nx.DiGraph(["ab", "bc"]), 2, 2, start={"a": 1, "b": 0, "c": 0})
-        >>> [agent.states for agent in truth.trajectories()]
-        [['a', 'b', 'c'], ['a', 'b', 'c']]
-        """
-        return self._walked(self._tally.cells, self._tally.arcs)
 
 
 @plain_signature
@@ -174,9 +95,7 @@ def simulate(
     model = Model(G, whole(steps, "steps", 1), population=population, **prior)
     compiled = prior_of(model)
     layout, commodities = compiled.layout, compiled.commodities
-    needed = everyone * (4 * compiled.chain.steps + 100)
-    task = f"Simulating {everyone:,} agents"
-    check_bytes(needed, compiled.memory_limit, task, "Use fewer agents")
+    check_room(everyone, compiled.chain.steps, compiled.memory_limit)
 
     # The prior's own law on paths is the bridge that knows only how many agents there are.
     known: list[Observation] = []
@@ -196,9 +115,7 @@ def simulate(
         paths.draw_cells(start * moving, count, rng),
         paths.draw_cells(start * ~moving, everyone - count, rng),
     )
-    return Simulation(
-        layout, commodities, _Tally(sweep.chain, cells, paths.walk(sweep, cells, rng))
-    )
+    return Simulation(layout, commodities, Tally(sweep.chain, cells, paths.walk(sweep, cells, rng)))
 
 
 # The prior's expectation
