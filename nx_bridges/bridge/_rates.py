@@ -361,6 +361,10 @@ def edge_costs(items: Items, cost: Source, reader: Reader) -> Floats:
         )
     default = 1.0 if is_default(cost, "weight") else 0.0
     if default and _attribute_names("weight", reader).isdisjoint(items.names):
+        warn(
+            f"No {items.kind} has a 'weight', so with {arg('cost', 'weight')} each costs 1.",
+            f"Name the attribute that holds the costs, or pass {arg('cost', 1)} if that is meant.",
+        )
         return reader.read(items, None, "cost", default)
     costs = reader.read(items, cost, "cost", _UNSET)
     if (unset := costs == _UNSET).any():

@@ -221,8 +221,10 @@ def test_likely_mistakes_give_a_warning_and_plain_use_none():
     gap.edges["b", "t"].clear()
     with pytest.warns(UserWarning, match=r"1 of 4 edges have no 'length'.*\('b', 't'\)"):
         solve(gap, cost="length")
-    with warnings.catch_warnings(action="error"):
+    with pytest.warns(UserWarning, match="No edge has a 'weight'"):
         assert solve(nx.path_graph("sat"), cost="weight").cost == pytest.approx(2)
+    with warnings.catch_warnings(action="error"):
+        assert solve(nx.path_graph("sat"), cost=1).cost == pytest.approx(2)
         solve(two_routes(1, 3, 2, 1), cost="weight", weight="weight", normalize=True)
 
 

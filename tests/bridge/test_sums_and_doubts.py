@@ -151,7 +151,7 @@ def test_advice_bears_on_the_case():
         return str(error.value)
 
     assert "lacks the edge" in message([G, G.edge_subgraph([("s", "a")])], {"s": 1}, {"t": 1}, 2)
-    stuck = message(G, {"s": 1}, None, 3, cost="weight")
+    stuck = message(G, {"s": 1}, None, 3, cost=1)
     assert "The 1 agent in 's'" in stuck and "must hold" not in stuck and "set stay" in stuck
     assert "steps" not in message(G, {"s": 9}, None, 2, observations=[nxb.Capacity({"t": 8})])
 
