@@ -17,7 +17,7 @@ from .._utils.errors import InputError, amount, arg, brief, listing, many, warn
 from .._utils.memory import check_bytes
 from .._utils.values import is_list, is_mapping, numbers
 from ._commodities import Commodities
-from ._contents import Contents, quietly
+from ._contents import Contents, Law, quietly
 from ._flows import FlowsInTime, Trajectory
 from ._graph import Layout
 from ._observations import states_of
@@ -112,12 +112,18 @@ def check_room(agents: int, steps: int, limit: float) -> None:
 
 
 @quietly
-def follow(content: Contents, initial: Any, rng: np.random.Generator) -> Simulation:
-    """Let agents start as `initial` says, or else as in the result, and follow its policy."""
+def follow(
+    content: Contents, initial: Any, wider: Law | None, rng: np.random.Generator
+) -> Simulation:
+    """Let agents start as `initial` says, or else as in the result, and follow its policy.
+
+    If the solver closed some arcs, `wider` is the law of the same potentials with those arcs open.
+    """
     chain = content.chain
     expected = content.unit * content.law.marginal(0)
     if initial is not None:
-        expected = _another_start(content, expected, initial)
+        agents = _on_states(content, expected.sum(axis=0), initial, rng)
+        expected = _by_commodity(content, wider or content.law, expected, agents)
     check_room(round(expected.sum()), chain.steps, content.problem.memory_limit)
     first = np.repeat(np.arange(expected.size), _whole_agents(expected, rng).ravel())
 
@@ -126,7 +132,7 @@ def follow(content: Contents, initial: Any, rng: np.random.Generator) -> Simulat
     arcs = np.zeros((chain.steps, len(first)), dtype=np.int32)
     cells = first
     for t in range(chain.steps):
-        policy = content.policies(t)
+        policy = content.policies(t, wider=wider)
         is_stuck = group_sum(policy, chain.src, chain.size).ravel()[cells] == 0
         if is_stuck.any():
             state = content.layout.all_states[cells[is_stuck][0] % chain.size]
@@ -139,28 +145,30 @@ def follow(content: Contents, initial: Any, rng: np.random.Generator) -> Simulat
     return Simulation(content.layout, content.commodities, Tally(chain, first, arcs))
 
 
-def _another_start(content: Contents, own: Floats, initial: Any) -> Floats:
-    """Return the agents to expect in each cell at step 0. The result has its `own` there.
+def _by_commodity(content: Contents, law: Law, own: Floats, agents: Floats) -> Floats:
+    """Split each state's `agents` among the commodities, which have their `own` at step 0.
 
     Where the result has agents, the new ones are of its commodities there, in the same shares.
-    Elsewhere they are of those commodities that have a way on, in the shares of their totals.
+    Elsewhere the commodities that suit the state best share them, in proportion to their totals.
     """
     chain = content.chain
-    agents = _on_states(content, own.sum(axis=0), initial)
-    has_a_way = group_sum(content.law.policy(0), chain.src, chain.size) > 0
+    has_a_way = group_sum(law.policy(0), chain.src, chain.size) > 0
+    may_start = chain.log_start > -np.inf
     totals = own.sum(axis=1, keepdims=True)
-    mix = np.where(own.any(axis=0), own, totals * has_a_way)
+    # A ban on starting that holds for all says nothing of which commodity is there.
+    allowed = totals * np.where((totals * may_start).any(axis=0), may_start, True)
+    mix = np.where(own.any(axis=0), own, allowed * has_a_way)
     if len(lost := np.flatnonzero((agents > 0) & ~mix.any(axis=0))):
         states = [content.layout.all_states[i] for i in lost]
         warn(
             f"No path from {listing(states, 3)} fits the result's counts, so "
             f"{many(agents[lost].sum(), 'agent')} there will follow the prior instead."
         )
-        mix[:, lost] = totals
+        mix[:, lost] = allowed[:, lost]
     return agents * ratio(mix, mix.sum(axis=0))
 
 
-def _on_states(content: Contents, own: Floats, initial: Any) -> Floats:
+def _on_states(content: Contents, own: Floats, initial: Any, rng: np.random.Generator) -> Floats:
     """Return the agents that `initial` puts in each state. The result has its `own` there."""
     layout = content.layout
     if is_mapping(initial):
@@ -191,10 +199,13 @@ def _on_states(content: Contents, own: Floats, initial: Any) -> Floats:
         row = np.append(row, np.full(len(lots), len(counts)))
         counts = np.append(counts, rest)
 
-    # A count of several states is shared out as the result has it, or evenly if it has nobody.
-    weight = np.where(group_sum(own[index], row, len(counts))[row] > 0, own[index], 1.0)
-    share = weight / group_sum(weight, row, len(counts))[row]
-    return group_sum(counts[row] * share, index, content.chain.size)
+    # The agents of a count of several states each draw one, as the result has them or else evenly.
+    agents = counts[row]
+    for shared in np.flatnonzero(np.bincount(row) > 1):
+        entries = np.flatnonzero(row == shared)
+        weight = own[index[entries]] if own[index[entries]].any() else np.ones(len(entries))
+        agents[entries] = rng.multinomial(round(counts[shared]), weight / weight.sum())
+    return group_sum(agents, index, content.chain.size)
 
 
 def _whole_agents(expected: Floats, rng: np.random.Generator) -> Ints:

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.arrays import Floats, Ints, group_softmax, group_sum
+from .._core.arrays import Bools, Floats, Ints, group_softmax, group_sum
 from .._core.chain import ALL, STEADY, Chain
 from .._utils.display import rounded
 from .._utils.errors import InputError, arg, brief, listing, many, passing, warn
@@ -170,15 +170,21 @@ class Contents:
         return self.policies(t, slice(k, k + 1))[0]
 
     @quietly
-    def policies(self, t: int, ks: slice = ALL) -> Floats:
+    def policies(self, t: int, ks: slice = ALL, wider: Law | None = None) -> Floats:
         """Return the policy of each of the commodities `ks`.
 
-        Where no path fits the counts from a state, nobody is in it, and the prior stands.
+        Where no path fits the counts from a state, nobody is in it, and the prior stands. If there
+        is a `wider` law, whose paths lead on from more states, its policy is tried before that.
         """
         chain = self.chain
+
+        def is_undefined(policy: Floats) -> Bools:
+            return (group_sum(policy, chain.src, chain.size) == 0)[:, chain.src]
+
         policy = self.law.policy(t)[ks]
-        undefined = (group_sum(policy, chain.src, chain.size) == 0)[:, chain.src]
-        if undefined.any():
+        if wider is not None:
+            policy = np.where(is_undefined(policy), wider.policy(t)[ks], policy)
+        if (undefined := is_undefined(policy)).any():
             priors = [group_softmax(row, chain.src, chain.size)[0] for row in chain.weights(t, ks)]
             policy = np.where(undefined, priors, policy)
         return policy

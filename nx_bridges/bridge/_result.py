@@ -6,6 +6,7 @@ only the potentials, and computes everything from them when it is asked for.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, overload
@@ -635,11 +636,18 @@ class Result(Solved, FlowsInTime):
         Parameters
         ----------
         initial : ``{state: agents}`` or array, optional
-            Where they start, in whole numbers. With parking, the rest of the population is parked.
-            Their commodities are drawn in the shares that the result has in each state. By
-            default they start as in the result, and fractions of an agent are rounded at random.
+            Where they start, in whole numbers. With parking, the rest of the population is parked,
+            unless the parked are counted too. By default they start as in the result, and fractions
+            of an agent are rounded at random.
         seed : int, random.Random or numpy.random.Generator, optional
             The same seed gives the same run.
+
+        Notes
+        -----
+        An agent's commodity is drawn in the shares that the result has in its first state, so the
+        size of a commodity may vary from run to run. In a state that the result leaves empty, it is
+        one that may start there and can meet the counts. Where the counts force some allowed moves
+        to be empty, they do not settle the policy in such a state, and it may depend on `method`.
 
         Warns
         -----
@@ -653,7 +661,13 @@ class Result(Solved, FlowsInTime):
         >>> result.simulate({0: 3, 1: 4}, seed=1).final
         {0: 0.0, 1: 0.0, 2: 7.0}
         """
-        return follow(self._contents, initial, generator(seed))
+        content = self._contents
+        wider = None
+        if initial is not None and content.solution.classes:
+            # The solver closed the arcs that its own start leaves empty. Another may need them.
+            unclosed = replace(content.solution, classes={})
+            wider = _sweep(content.problem, unclosed, self._threads)
+        return follow(content, initial, wider, generator(seed))
 
     @quietly
     def route(self, origin: Any, destination: Any, commodity: Hashable = None) -> list[Any]:

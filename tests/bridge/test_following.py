@@ -104,3 +104,24 @@ def test_an_agent_that_can_neither_move_nor_wait_is_named():
     refusal = pytest.raises(nxb.InputError, match="gets to 'u' at step 0")
     with pytest.warns(UserWarning, match="No path from 'u'"), refusal:
         result.simulate({"u": 2})
+
+
+@pytest.mark.parametrize("method", ["auto", "sinkhorn", "newton"])
+def test_a_target_is_reached_from_a_state_whose_arcs_the_solver_closed(method):
+    result = nxb.solve(nx.path_graph(10), {0: 5, 4: 5}, {3: 5, 6: 5}, 4, stay=0.3, method=method)
+    final = result.simulate({1: 1000}, seed=0).final
+    assert final[3] + final[6] == 1000
+
+
+def test_no_agent_starts_as_a_commodity_that_is_banned_there():
+    G = nx.DiGraph(["ab", "bc", "bd", "ca", "da"])
+    G.edges["b", "c"]["weight_bus"] = 0
+    result = nxb.solve(G, {("a", "b"): 10}, None, 2, agents="edges", commodities=["car", "bus"])
+    assert result.simulate({("b", "c"): 100}, seed=0).totals == {"car": 100, "bus": 0}
+
+
+def test_the_count_of_a_sum_is_kept():
+    result = nxb.solve(nx.cycle_graph(4), dict.fromkeys(range(4), 10), None, 2)
+    for seed in range(6):
+        first = result.simulate({nxb.Sum(0, 2): 1, nxb.Sum(1, 3): 1}, seed).initial
+        assert first[0] + first[2] == first[1] + first[3] == 1
