@@ -1,5 +1,7 @@
 """Read whole paths from a path law: draw them, find the likeliest, or sum them by their ends."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -36,8 +38,16 @@ def draw_cells(mass: Floats, count: int, rng: np.random.Generator) -> Ints:
 
 
 @np.errstate(under="ignore")
-def walk(sweep: Sweep, cells: Ints, rng: np.random.Generator) -> Ints:
-    """Return the arcs, by step and agent, of agents that start in `cells` and follow the policy."""
+def walk(
+    sweep: Sweep,
+    cells: Ints,
+    rng: np.random.Generator,
+    policy: Callable[[int, Ints], Floats] | None = None,
+) -> Ints:
+    """Return the arcs, by step and agent, of agents that start in `cells` and follow the policy.
+
+    ``policy(t, cells)`` may give another policy than the sweep's, for the agents then in `cells`.
+    """
     chain = sweep.chain
     sampler, dst = ArcSampler(chain), chain.ends(chain.commodities)[1]
     # Agents draw in the order of their commodities, which fixes the paths that a seed gives.
@@ -45,7 +55,7 @@ def walk(sweep: Sweep, cells: Ints, rng: np.random.Generator) -> Ints:
     cells = cells[agents]
     arcs = np.zeros((chain.steps, len(cells)), dtype=np.int32)
     for t in range(chain.steps):
-        sampler.follow(sweep.policy(t))
+        sampler.follow(sweep.policy(t) if policy is None else policy(t, cells))
         taken = sampler.draw(cells, rng)
         arcs[t, agents], cells = taken % len(chain.src), dst[taken]
     return arcs

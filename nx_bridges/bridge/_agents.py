@@ -127,21 +127,16 @@ def follow(
     check_room(round(expected.sum()), chain.steps, content.problem.memory_limit)
     first = np.repeat(np.arange(expected.size), _whole_agents(expected, rng).ravel())
 
-    sampler = paths.ArcSampler(chain)
-    leads_to = chain.ends(chain.commodities)[1]
-    arcs = np.zeros((chain.steps, len(first)), dtype=np.int32)
-    cells = first
-    for t in range(chain.steps):
+    def policy_at(t: int, cells: Ints) -> Floats:
         policy = content.policies(t, wider=wider)
         is_stuck = group_sum(policy, chain.src, chain.size).ravel()[cells] == 0
         if is_stuck.any():
             state = content.layout.all_states[cells[is_stuck][0] % chain.size]
             fact = f"An agent gets to {brief(state)} at step {t}, and can neither move on nor wait."
             raise InputError(fact, f"Solve with {arg('stay', ...)}, or start it elsewhere.")
-        sampler.follow(policy)
-        taken = sampler.draw(cells, rng)
-        arcs[t] = taken % len(chain.src)
-        cells = leads_to[taken]
+        return policy
+
+    arcs = paths.walk(content.law, first, rng, policy_at)
     return Simulation(content.layout, content.commodities, Tally(chain, first, arcs))
 
 

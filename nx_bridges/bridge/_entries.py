@@ -18,12 +18,7 @@ from .._core.chain import ALL
 from .._utils.errors import InputError, arg, brief, listing, warn
 from .._utils.values import is_list, is_mapping, number, numbers
 from ._attributes import Reader
-from ._graph import (
-    Graphs,
-    Items,
-    check_array_order,
-    scan_of,
-)
+from ._graph import Graphs, Items, check_array_order, scan_of
 from ._prior import CompiledPrior
 
 
