@@ -20,9 +20,9 @@ Namer = Callable[[int], str]
 _PLAIN = {float, int, bool, np.float64, np.float32, np.int64, np.int32}
 
 
-def _error(place: str, complaint: str) -> InputError:
+def _error(place: str, complaint: str, remedy: str = "") -> InputError:
     """Return an error about `place`. A place that is one bare word is a keyword argument."""
-    return InputError(f"{arg(place) if place.isidentifier() else place} {complaint}")
+    return InputError(f"{arg(place) if place.isidentifier() else place} {complaint}", remedy)
 
 
 def number(value: Any, place: str, *, least: float = 0, most: float = math.inf) -> float:
@@ -53,6 +53,15 @@ def positive(value: Any, place: str) -> float:
     converted = number(value, place)
     if converted == 0 or isinstance(value, bool | np.bool_):
         raise _error(place, f"must be a number above 0, not {brief(value)}.")
+    return converted
+
+
+def fraction(value: Any, place: str) -> float:
+    """Return `value` as a float above 0 and below 1."""
+    converted = number(value, place)
+    if not 0 < converted < 1:
+        complaint = f"must be above 0 and below 1, not {brief(value)}."
+        raise _error(place, complaint, "Give a share, such as 0.9.")
     return converted
 
 

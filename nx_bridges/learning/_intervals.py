@@ -20,7 +20,7 @@ from .._core.steady_newton import ArcCounts, Curvature
 from .._core.sweep import Sweep
 from .._utils.errors import ConvergenceError, InputError, Message, arg, brief
 from .._utils.signatures import aliases, plain_signature
-from .._utils.values import number, whole
+from .._utils.values import fraction, whole
 from ..bridge._contents import Contents, quietly
 from ..bridge._flows import contents, generator
 from ..bridge._observations import total_variance
@@ -99,11 +99,7 @@ def intervals(
         raise InputError(f"result must be what solve returns, not {brief(result)}.")
     if not result.converged:
         raise InputError("The result has not converged, so intervals about it would mislead.")
-    if not 0 < number(coverage, "coverage") < 1:
-        raise InputError(
-            f"{arg('coverage')} must be above 0 and below 1, not {brief(coverage)}.",
-            "Give a share, such as 0.9.",
-        )
+    fraction(coverage, "coverage")
     draws = whole(draws, "draws", 20)
     rng = generator(seed)
     content = contents(result)

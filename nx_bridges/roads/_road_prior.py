@@ -20,7 +20,7 @@ import numpy as np
 from .._core.arrays import Bools, Floats, ratio
 from .._utils.errors import Advice, InputError, amount, arg, brief, listing, warn
 from .._utils.signatures import plain_signature
-from .._utils.values import choice, number, positive
+from .._utils.values import choice, fraction, number, positive
 from ..bridge._attributes import attribute_name, store
 from ..bridge._graph import FROM_GATE, STEADY_ONLY
 from ..bridge._line_graph import line_graph
@@ -141,9 +141,7 @@ def road_prior(
     steady = step is None
     step = None if steady else positive(step, "step")
     routed = _switch(routed, "routed", steady)
-    if not 0 < number(parked_share, "parked_share") < 1:
-        given = brief(parked_share)
-        raise InputError(f"{arg('parked_share')} must be above 0 and below 1, not {given}.")
+    fraction(parked_share, "parked_share")
     trip_length = positive(trip_length, "trip_length")
     named = read_vehicles(vehicles)
     streets = Streets(G)

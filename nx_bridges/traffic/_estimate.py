@@ -20,7 +20,7 @@ from .._utils.display import progress_bar
 from .._utils.errors import InputError, arg, brief, many, passing, warn
 from .._utils.memory import memory_limit
 from .._utils.signatures import plain_signature
-from .._utils.values import choice, is_mapping, numbers
+from .._utils.values import choice, fraction, is_mapping, numbers
 from ..bridge._commodities import Commodities
 from ..bridge._flows import contents
 from ..bridge._graph import PARKED, locate
@@ -39,7 +39,7 @@ from ._holdout import FEWEST_STATIONS, FOLDS, Evidence, Holdout, screened
 from ._regression import Regression, Study
 from ._stations import read_stations
 from ._survey import POOLED, Readings, is_by_edge, periods_of, warn_of_one_direction
-from ._traffic_result import TrafficPeriods, TrafficResult, checked_coverage, warn_of_doubts
+from ._traffic_result import TrafficPeriods, TrafficResult, warn_of_doubts
 
 _MOST_WRITTEN = 200
 """More periods than this, which is a little over a week of hours, are written only if asked."""
@@ -168,7 +168,7 @@ def estimate_traffic(
     """
     # 1. Read and check all the input, before any long work.
     check_write(True if isinstance(write, str) and write == "all" else write, prefix)
-    coverage = checked_coverage(coverage)
+    coverage = fraction(coverage, "coverage")
     robust = choice(robust, "robust", (True, False))
     streets = Streets(G)
     if write:

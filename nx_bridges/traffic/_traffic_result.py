@@ -17,8 +17,8 @@ import numpy as np
 
 from .._core.arrays import Floats, Ints, group_sum, log, ratio
 from .._core.steady_newton import SteadySolution
-from .._utils.errors import InputError, arg, brief, listing, many, passing, warn
-from .._utils.values import number
+from .._utils.errors import InputError, brief, listing, many, passing, warn
+from .._utils.values import fraction
 from ..bridge._flows import contents
 from ..bridge._result import FitReport
 from ..bridge._steady_result import SteadyResult
@@ -30,14 +30,6 @@ from ._survey import POOLED, trust
 _BRIDGE_VARIANCE, _PRIOR_ERROR = 0.01, 0.2
 """`cross_validate` solves a plain bridge on a result's problem. There, a count's variance is this
 share of it, and a given sd is weighed against this relative error of the prior."""
-
-
-def checked_coverage(coverage: Any) -> float:
-    """Return a share above 0 and below 1."""
-    share = number(coverage, "coverage")
-    if not 0 < share < 1:
-        raise InputError(f"{arg('coverage')} must be above 0 and below 1, not {brief(coverage)}.")
-    return share
 
 
 class TrafficResult(SteadyResult):
@@ -112,7 +104,7 @@ class TrafficResult(SteadyResult):
         >>> 400 < low < 520 < high < 650
         True
         """
-        coverage = self._bounds.coverage if coverage is None else checked_coverage(coverage)
+        coverage = self._bounds.coverage if coverage is None else fraction(coverage, "coverage")
         low, high = self._bounds(coverage, contents(self).commodities.select(commodity))
         return dict(zip(self.edges, zip(low.tolist(), high.tolist(), strict=True), strict=True))
 
