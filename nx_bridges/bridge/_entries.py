@@ -8,6 +8,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -16,6 +17,7 @@ import numpy as np
 from .._core.arrays import Floats
 from .._core.chain import ALL
 from .._utils.errors import InputError, arg, brief, listing, warn
+from .._utils.signatures import did_you_mean
 from .._utils.values import is_list, is_mapping, number, numbers
 from ._attributes import Reader
 from ._graph import Graphs, Items, check_array_order, scan_of
@@ -23,11 +25,18 @@ from ._prior import CompiledPrior
 
 
 def read_entries(
-    prior: CompiledPrior, counts: Any, place: str, *, edges: bool = False, graphs: slice = ALL
+    prior: CompiledPrior,
+    counts: Any,
+    place: str,
+    *,
+    edges: bool = False,
+    graphs: slice = ALL,
+    upper: bool = False,
 ) -> tuple[list[Any], Floats]:
     """Return the keys and values of counts on the states, or on `edges`.
 
-    In a temporal network, an attribute name or an array refers to the chosen `graphs`.
+    In a temporal network, an attribute name or an array refers to the chosen `graphs`. With
+    `upper` the values are limits, and the infinite ones are left out.
     """
     if isinstance(counts, str):
         counts = _from_attribute(prior, str(counts), place, edges, graphs)
@@ -50,7 +59,37 @@ def read_entries(
     else:
         forms = "a mapping, a Series, an array or an attribute name"
         raise InputError(f"{place} must be {forms}, not {brief(counts)}.")
-    return keys, numbers(values, lambda i: f"{place}: the count of {brief(keys[i])}")
+    if upper:
+        is_limit = [not (isinstance(value, Real) and value == math.inf) for value in values]
+        keys = list(compress(keys, is_limit))
+        values = list(compress(values, is_limit))
+    what = "limit" if upper else "count"
+    return keys, numbers(values, lambda i: f"{place}: the {what} of {brief(keys[i])}")
+
+
+def edge_attribute_by_step(
+    prior: CompiledPrior, name: Any, place: str
+) -> list[dict[Any, Any]] | None:
+    """Return each step's ``{edge: value}`` of an attribute that the edges have and no state has.
+
+    Return None if `name` is anything else. Steps that have the same graph share one dict.
+    """
+    if not isinstance(name, str) or prior.layout.on_edges or prior.graph is None:
+        return None
+    scan = scan_of(prior.graph)
+    if name in scan.node_items().names:
+        return None
+    if name not in scan.edge_items().names:
+        names = {*scan.node_items().names, *scan.edge_items().names}
+        hint = did_you_mean(name, [each for each in names if isinstance(each, str)])
+        raise InputError(f"{place}: no node or edge has the attribute {name!r}.{hint}")
+    steps = [step.edge_items() for step in scan.by_step] or [scan.edge_items()] * prior.chain.steps
+    values = {}
+    for items in set(steps):
+        pairs = zip(items.keys(), items.values(name), strict=True)
+        in_graph = pairs if items.present is None else compress(pairs, items.present)
+        values[items] = {edge: value for edge, value in in_graph if value is not None}
+    return [values[items] for items in steps]
 
 
 def graph_at(prior: CompiledPrior, t: int) -> slice:

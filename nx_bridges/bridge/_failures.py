@@ -82,7 +82,7 @@ def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
         verdict = f"No allowed path can give {problem.describe(rows)}."
     elif not rows:
         verdict = f"No path of {problem.chain.steps} steps is left for any agent."
-    passage_prices = [proof.prices[n] for n in rows if problem.row(n)[0].stop is not None]
+    passage_prices = [proof.prices[n] for n in rows if problem.row(n)[0].kind == "Passages"]
     if passage_prices and min(passage_prices) > 0:  # Each of those counts is too high.
         verdict += f" The {amount(problem.agents)} agents, or the steps, may be too few."
     message = Message(_no_flow_fits(blamed, verdict), *_conflict_remedies(problem, proof), *advice)

@@ -13,6 +13,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -24,14 +25,8 @@ from .._core.constraints import CountSet
 from .._utils.errors import Advice, InputError, amount, arg, brief, many
 from .._utils.values import choice, is_mapping, whole
 from ._attributes import find_turns
-from ._entries import ends_agree, graph_at, read_deviations, read_entries
-from ._graph import (
-    PARKED,
-    Layout,
-    Parked,
-    is_hashable,
-    locate,
-)
+from ._entries import edge_attribute_by_step, ends_agree, graph_at, read_deviations, read_entries
+from ._graph import PARKED, Layout, Parked, is_hashable, locate, reverse
 from ._prior import CompiledPrior
 
 _LARGEST_SD = 1e100
@@ -114,7 +109,8 @@ class Observed:
             everyone = many(self.counts[i], "agent" if self.stop is None else "trip")
             return f"{everyone if self.keys[i] is None else f'{count} of {key}'} in {self.name}"
         if self.upper:
-            return f"at most {count} at {key} in {self.name} at step {self.start}"
+            where = "at" if self.stop is None else "along"
+            return f"at most {count} {where} {key} in {self.name} at step {self.start}"
         return f"{count} at {key} in {self.name}"
 
     def only(self, keep: Bools) -> "Observed":
@@ -312,18 +308,30 @@ class Passages(Observation):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Capacity(Observation):
-    """An upper limit on the number of agents in some states.
+    """An upper limit on the agents that are in some states, or that move along some edges.
 
     Parameters
     ----------
     limits : mapping, Series, array, attribute name or number
         ``{state: most agents}``. A state is a node, an edge if the agents are on edges, or a
-        `Parked` lot. A `Sum` as a key limits several states together. A single number limits every
-        state on the network.
+        `Parked` lot. With agents on nodes, ``{edge: most agents}`` limits those that move along
+        the edge in one step. A `Sum` as a key limits several states, or several edges, together.
+        An attribute is looked up on the states, and on the edges if no state has it. A single
+        number limits every state on the network, and an array has a limit for each.
+        An infinite limit is none.
     t : int, optional
-        The step at which the limits hold (default: every step from 0 to `steps`).
+        The step at which the limits hold (default: every step from 0 to `steps`). On an edge, that
+        is the move from step t to t + 1.
     commodity : optional
         Limit only the agents of this kind (default: all agents together).
+
+    Notes
+    -----
+    A limit on an undirected edge holds for each direction, as in NetworkX, unless the other
+    direction is given a limit of its own. A `Sum` of such edges is limited in the directions that
+    it lists, and again in the opposite ones. To let both directions share one limit, give
+    ``Sum((u, v), (v, u))``. In a temporal network, the edges' attribute is read from the graph of
+    each step.
 
     Examples
     --------
@@ -331,6 +339,10 @@ class Capacity(Observation):
     >>> result = nxb.solve(G, {"a": 10}, None, 1, observations=[nxb.Capacity({"b": 2})])
     >>> round(result.marginal(1)["c"], 6)
     8.0
+    >>> G.edges["a", "c"]["capacity"] = 3
+    >>> result = nxb.solve(G, {"a": 10}, None, 1, observations=[nxb.Capacity("capacity")])
+    >>> round(result.flow()["a", "b"], 6)
+    7.0
     """
 
     limits: Any
@@ -340,18 +352,71 @@ class Capacity(Observation):
     _remedy = Advice("Raise a limit.")
 
     def _observed(self, prior: CompiledPrior, place: str) -> Iterator[Observed]:
-        size = len(prior.layout.states)
+        layout = prior.layout
         steps = prior.chain.steps
         k = prior.commodities.select(self.commodity, place)
-        given = [self.limits] * size if isinstance(self.limits, Real) else self.limits
         times = range(steps + 1) if self.t is None else [whole(self.t, f"{place}: t", 0, steps)]
         graphs = ALL if self.t is None else graph_at(prior, times[0])
-        keys, limits = read_entries(prior, given, place, graphs=graphs)
-        index, row = states_of(prior.layout, keys, place)
-        exact = np.zeros(len(keys))
-        observed = Observed(keys, limits, exact, index, row, start=0, commodity=k, upper=True)
-        for part in _disjoint(observed, size):
-            yield from (replace(part, start=t) for t in times)
+
+        on_edges = edge_attribute_by_step(prior, self.limits, place)
+        if on_edges is None:
+            is_number = isinstance(self.limits, Real)
+            given = [self.limits] * len(layout.states) if is_number else self.limits
+            keys, limits = read_entries(prior, given, place, graphs=graphs, upper=True)
+            is_edge = _names_edges(layout, keys, place)
+            on_edges = [{keys[i]: limits[i] for i in np.flatnonzero(is_edge)}] * steps
+            keys = list(compress(keys, ~is_edge))
+            index, row = states_of(layout, keys, place)
+            exact = np.zeros(len(keys))
+            on_states = Observed(keys, limits[~is_edge], exact, index, row, 0, None, k, upper=True)
+            for part in _disjoint(on_states, len(layout.states)):
+                yield from (replace(part, start=t) for t in times)
+
+        if self.t == steps and on_edges[-1]:
+            fact = f"{place}: t is {steps}, the last step, after which nobody moves along an edge."
+            raise InputError(fact, f"For the last move, give t={steps - 1}.")
+        known: dict[tuple[int, bool], Observed] = {}  # Steps with the same limits share arrays.
+        for t in times:
+            if t < steps and on_edges[t]:
+                two_way = prior.undirected[min(t, len(prior.undirected) - 1)]
+                if (key := (id(on_edges[t]), two_way)) not in known:
+                    known[key] = _edge_limits(prior, on_edges[t], two_way, place)
+                yield replace(known[key], start=t, stop=t + 1, commodity=k)
+
+
+def _names_edges(layout: Layout, keys: list[Any], place: str) -> Bools:
+    """Say which keys stand for edges, known or not. A state's name never does."""
+    if layout.on_edges or keys == layout.states:
+        return np.zeros(len(keys), dtype=bool)
+    nodes = layout.position
+    has_tuples = any(isinstance(node, tuple) for node in nodes)
+
+    def is_edge(name: Any) -> bool:
+        if not isinstance(name, tuple) or len(name) < 2 or not is_hashable(name) or name in nodes:
+            return False
+        return not has_tuples or name[0] in nodes or isinstance(name[0], tuple)
+
+    places, row = unpacked(keys)
+    edges = np.bincount(row, list(map(is_edge, places)), len(keys))
+    for i in np.flatnonzero((edges > 0) & (edges < np.bincount(row))):
+        fact = f"{place}: {brief(keys[i])} adds up both states and edges."
+        raise InputError(fact, "Give each kind a limit of its own.")
+    return edges > 0
+
+
+def _edge_limits(
+    prior: CompiledPrior, limits: dict[Any, Any], two_way: bool, place: str
+) -> Observed:
+    """Return the limits on the first step's moves. With `two_way`, they hold each way."""
+    if two_way:
+        limits = dict(limits)
+        for key, limit in list(limits.items()):
+            back = [reverse(edge) for edge in places_of(key)]
+            if all(edge in prior.layout.move_position for edge in back):
+                limits.setdefault(Sum(*back) if isinstance(key, Sum) else back[0], limit)
+    keys, values = read_entries(prior, limits, place, upper=True)
+    index, row = _arcs_of(prior, keys, place)
+    return Observed(keys, values, np.zeros(len(keys)), index, row, 0, 1, upper=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

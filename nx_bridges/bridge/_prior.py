@@ -5,7 +5,7 @@ assembles them into one Markov chain per commodity (`_kernel`), and binds a trip
 that chain (`_commodities`).
 """
 
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from copy import copy, deepcopy
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -41,6 +41,8 @@ class CompiledPrior:
     memory_limit: float
     demand: Demand | None
     """The ends of the trips, if the commodities are `Trips`."""
+    undirected: Sequence[bool] = (False,)
+    """Whether the graph is undirected or, in a temporal network, whether each step's is."""
     reordered: dict[str, list[bool]] = field(default_factory=dict)
     """For "node" and "edge", each step's `Items.reordered`. Only a temporal network has any."""
     read_by_step: Container[str] = ()
@@ -109,7 +111,10 @@ def compile_prior(G: Graphs | Scan, steps: int, **given: Any) -> CompiledPrior:
     edges = [step.reordered for step in scan.edge_items().by_step]
     reordered = {"node": nodes, "edge": nodes if scan.is_line_graph else edges}
     population = keywords.population
-    return CompiledPrior(layout, chain, kinds, graph, population, parked, limit, demand, reordered)
+    undirected = [step.edge_items().two_way for step in scan.by_step or [scan]]
+    return CompiledPrior(
+        layout, chain, kinds, graph, population, parked, limit, demand, undirected, reordered
+    )
 
 
 def compile_timed_or_steady(G: Graphs, steps: int | None, **given: Any) -> CompiledPrior:

@@ -362,7 +362,7 @@ def doubt_volumes(problem: Problem) -> None:
         return
     too_many = []
     for observed in problem.observed:
-        if observed.stop is None:
+        if observed.stop is None or observed.upper:
             continue
         seconds = problem.step_seconds * (observed.stop - observed.start)
         most = _MOST_PER_SECOND * seconds
