@@ -108,7 +108,9 @@ def line_graph(
         _store(nodes, "cost", edge_costs(scan.edge_items(), keywords.cost, reader), names, None)
     for i in np.flatnonzero(scan.no_through[scan.head]):
         nodes[i][TO_ZONE] = True
-    for role, default in _DEFAULTS.items():
+    # Weights of 1 that G has are kept, so that `cost="weight"` can tell them from none.
+    has_weights = keywords.preference is not None and "weight" in scan.edge_items().names
+    for role, default in (_DEFAULTS | ({"weight": None} if has_weights else {})).items():
         _store(nodes, role, getattr(rates, role), names, default)
     for role, lots in (("lot", rates.exit_lot), (ENTRY_LOT, rates.entry_lot)):
         for data, name in zip(nodes, lots or (), strict=False):

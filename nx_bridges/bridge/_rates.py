@@ -407,7 +407,8 @@ def _line_graph_costs(scan: Scan, cost: Any, temperature: float, reader: Reader)
             raise InputError(fact, "Put the costs in an attribute of the line graph's nodes.")
         return edge_costs(edges, cost, reader)
 
-    if isinstance(cost, str) and _attribute_names(cost, reader) & turns.names:
+    # Every turn has a "weight", but only the edges can tell whether the first graph had any.
+    if isinstance(cost, str) and cost != "weight" and _attribute_names(cost, reader) & turns.names:
         by_move = edge_costs(_with_entered_cost(turns, edges, scan.head, cost), cost, reader)
     elif is_by_turn:
         by_move = edge_costs(turns, cost, reader)

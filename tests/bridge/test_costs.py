@@ -1,6 +1,7 @@
 """Costs and temporal networks, against closed forms, listed paths, POT and a minimum-cost flow."""
 
 import itertools
+import math
 import warnings
 from collections import Counter
 from math import exp
@@ -289,3 +290,21 @@ def test_graphs_that_are_not_in_a_list():
     for graphs in (iter([G, G]), {0: G, 1: G}, {0: G, 1: G}.values()):
         with pytest.raises(nxb.InputError, match="temporal network is a list"):
             nxb.solve(graphs, {0: 1}, None, 2)
+
+
+def test_a_line_graph_knows_whether_its_graph_had_weights():
+    G = nx.DiGraph(["sa", "ab", "ac"])
+
+    def share(L):
+        return nxb.solve(L, {("s", "a"): 1}, steps=1, cost="weight").marginal(1)["a", "b"]
+
+    with pytest.warns(UserWarning, match="each costs 1"):
+        assert share(nxb.line_graph(G)) == pytest.approx(0.5)
+    nx.set_edge_attributes(G, 1, "weight")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert share(nxb.line_graph(G)) == pytest.approx(0.5)
+        G.edges["a", "b"]["weight"] = 4
+        assert share(nxb.line_graph(G)) == pytest.approx(1 / (1 + math.exp(3)))
+    with pytest.warns(UserWarning, match="each costs 1"):
+        share(nxb.line_graph(G, weight=None))
