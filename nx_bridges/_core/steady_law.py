@@ -31,6 +31,8 @@ _Solver = Callable[[Floats, str], Floats]
 
 PANEL = 4
 """SuperLU updates this many columns at a time. A road network's factors have few wider blocks."""
+_WIDEST = 1e150
+"""Phi must lie within this factor of 1, which is half a double's range."""
 _NEAR = 0.02
 """While no log probability has moved further than this, old factors serve in place of new ones.
 Each round of iterative refinement then gains about two digits, and a new LU costs as much as about
@@ -129,6 +131,14 @@ class Network:
         """Return the nodes that the arcs to `keep` lead to from `roots`, forward or `backward`."""
         graph = self.graph(keep).T if backward else self.graph(keep)
         return csgraph.dijkstra(graph, indices=roots, unweighted=True, min_only=True) < np.inf
+
+    def distances(self, logs: Floats, *, backward: bool = False) -> Floats:
+        """Return minus the log weight of the likeliest way from parking to each node, or back.
+
+        It is a guess from above: parallel arcs add up, and Dijkstra's method needs positive costs.
+        """
+        graph = self.graph(weights=np.maximum(-logs, 1e-9))
+        return csgraph.dijkstra(graph.T if backward else graph, indices=self.size)
 
     def leading_to(self, arcs: Bools) -> Bools:
         """Return `arcs`, together with every arc from which a trip can go on to one of them."""
@@ -275,7 +285,7 @@ class SteadyMessages:
         parking = group_sum(weights * network.stops, src, size + 1)[:size]
         creation = group_sum(weights * network.starts, dst, size + 1)[:size]
         self._phi, phi_hat = solve_both_ways(self._solver, parking, creation)
-        if not ((self._phi > 1e-150) & (self._phi < 1e150)).all():  # This is half a double's range.
+        if not ((self._phi >= 1 / _WIDEST) & (self._phi < _WIDEST)).all():
             raise np.linalg.LinAlgError("The trips have no finite weight.")
         log_phi = np.append(np.log(self._phi), 0.0)
         self.logs = logs + log_phi[dst] - log_phi[src]
@@ -283,6 +293,8 @@ class SteadyMessages:
         self.visits: Floats = np.maximum(self._phi * phi_hat, 0.0)
         self.flows = self.policy * np.append(self.visits, 1.0)[src]
         self.trips = float(self.policy[network.starts].sum())
+        if network.is_small_world:  # Unlike factors, BiCGSTAB loses as many digits as phi spans.
+            self._solver, self._phi = network.solver(self.policy), np.ones(size)
 
     @property
     def factored(self) -> "SteadyMessages":
@@ -300,15 +312,21 @@ class SteadyMessages:
     @classmethod
     def of_any_range(cls, network: Network, logs: Floats) -> "SteadyMessages":
         """Return the messages of log probabilities, even where phi itself would underflow."""
-        try:
+        src, dst = network.src, network.dst
+        with suppress(np.linalg.LinAlgError):
             return cls(network, logs)
-        except np.linalg.LinAlgError:
-            # Absorb each cell's likeliest way to the end first. Parallel arcs may add up here,
-            # which only makes the guess of phi smaller. Dijkstra's method needs positive costs.
-            onward = ~network.starts
-            costs = network.graph(onward, np.maximum(-logs[onward], 1e-9))
-            distance = csgraph.dijkstra(costs.T, indices=network.size)
-            return cls(network, logs - distance[network.dst] + distance[network.src])
+        with suppress(np.linalg.LinAlgError):  # Absorb each cell's likeliest way to the end first.
+            distance = network.distances(logs, backward=True)
+            return cls(network, logs - distance[dst] + distance[src])
+        # Over 1e150 ways are about as likely. Absorb as much of phi as a double holds, and repeat.
+        while True:
+            weights = np.exp(logs)
+            parking = group_sum(weights * network.stops, src, network.size + 1)[:-1]
+            phi = network.solver(weights)(parking, "N")
+            if not 0 <= phi.min() < 1 / _WIDEST:
+                return cls(network, logs)
+            log_phi = np.append(np.log(phi + _WIDEST**-2), 0.0)
+            logs = logs + log_phi[dst] - log_phi[src]
 
     def solve(self, values: Floats, side: str) -> Floats:
         """Solve with ``I - P``, or given "T" its transpose, where P is the policy's moves."""

@@ -23,7 +23,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .arrays import Bools, Floats, dot, group_sum, one_hot, ratio, sparse_lu
+from .arrays import Bools, Floats, Ints, dot, group_sum, one_hot, ratio, sparse_lu
 from .chain import Chain
 from .constraints import CountSet, counting_matrix
 from .steady_feasibility import TooLarge, Trap, refuse_traps, usable_arcs
@@ -35,6 +35,13 @@ _WOLFE = 0.9
 """The share of the first slope at which the dual may rise again: the textbook value for Newton."""
 _HEAVIEST = 20.0
 """No step takes an arc's log probability above this, so a few such arcs in a row stay in range."""
+_COLD = 30.0
+"""A count is cold if its potential must rise by more than this. Beside its target, its flow is then
+rounding, so the Hessian knows nothing of it."""
+_LEAP = 300.0
+"""A cold count's potential rises by at most this a sweep, which keeps phi below 1e150."""
+RAREST = 1e-100
+"""A level is not fitted to a smaller share of the trips, so that its square stays in range."""
 _LONGEST_TRIP = 1e10
 """Solving with ``I - A`` loses a digit for each tenfold in a trip's moves. Six must be left."""
 _STAGE = 4.0
@@ -215,7 +222,8 @@ class _DualPoint:
         # Where trips pass a count many times each, rounding goes by the count, not by the trips.
         # Where hardly any passes one, a misfit per trip would say nothing about the counts.
         self.size = max(min(self.trips, _UNCOUNTED * counted), 1.0)
-        self.drift = float(np.log(level / goal if goal else messages.trips)) if level else 0.0
+        excess = level / goal if goal else max(messages.trips, _TINY)
+        self.drift = float(np.log(excess)) if level else 0.0
         if abs(self.drift) < 1e-14:  # This much is the rounding of Z.
             self.drift = 0.0
         self.error = float(misfit.sum() / self.size + abs(self.drift))
@@ -223,6 +231,10 @@ class _DualPoint:
         level_error = abs(self.drift) * self.trips / counted
         self.worst = float((misfit / scales).max(initial=level_error))
         self.spread = float(misfit.sum() / counted)
+
+    def rise_to(self, other: "_DualPoint", step: Floats, variance: Floats) -> float:
+        """Return how much higher the dual is at `other`, which is `step` away at the same level."""
+        return other.trips - self.trips + dot(step, variance * step / 2 - self.wanted)
 
     def is_circling(self) -> bool:
         """Say whether trips from some state make so many moves that `tol` is lost to rounding."""
@@ -254,15 +266,23 @@ class _Descent:
         # level push the spectral radius towards 1, where Newton's steps would crawl along the edge
         # of the domain. So the level comes down in stages, as in an interior-point method.
         expected = float((counts.matrix @ messages.flows).sum())
-        start = float(counts.target.sum()) / max(expected, 1e-100)  # Its square stays in range.
+        # Where exact counts rule out far more trips than are left to count, those set the level.
+        ruled_out = 1 - messages.trips
+        if ruled_out > max(_UNCOUNTED * expected, _ROUNDING * messages.flows.sum()):
+            expected = ruled_out
+        start = float(counts.target.sum()) / max(expected, RAREST)
+        self._is_out_of_range = level is None and expected < RAREST and start > 0
         if level is not None:
             start = min(start, _STAGE**_MOST_STAGES * level) if start > _STAGE * level else level
         self.point = _DualPoint(self, messages, np.zeros(len(counts.target)), start)
 
     def descend(self, tol: float, max_sweeps: int, guess: Floats | None) -> None:
         """Step until the counts fit in all, and each to its own scale, or until nothing gains."""
+        if self._is_out_of_range:
+            return
         if guess is not None and self.point.level:
             self._search(guess, max_sweeps)
+        self._thaw(max_sweeps)
         least_error = least_worst = np.inf
         idle = 0
         while self.sweeps < max_sweeps and idle < _PATIENCE:
@@ -283,12 +303,63 @@ class _Descent:
             closer = self.point.error < 0.9 * least_error or self.point.worst < 0.9 * least_worst
             least_error = min(least_error, self.point.error)
             least_worst = min(least_worst, self.point.worst)
-            idle = 0 if gained or closer else idle + 1
+            is_staging = self.goal is not None and self.point.level < point.level
+            idle = 0 if gained or closer or is_staging else idle + 1
+
+    def _thaw(self, max_sweeps: int) -> None:
+        """Raise the cold counts by Sinkhorn's step, ``log(wanted / fitted)``, the coldest first.
+
+        The trips that it draws to a far count pass the nearer ones. Newton's step would raise those
+        too, until trips circle through them. Counts are raised in batches, which double while the
+        dual falls. A count that fails alone lies on a cycle, and is left to Newton's method.
+        """
+        waiting = self._coldest_first()
+        batch, failures = 1, 0
+        while self.sweeps < max_sweeps and failures < _PATIENCE:
+            point, shortfall = self.point, self._shortfall()
+            waiting = waiting[shortfall[waiting] > _COLD]
+            if not len(waiting):
+                return
+            raised = waiting[:batch]
+            step = np.zeros(len(shortfall))
+            step[raised] = np.minimum(shortfall[raised], _LEAP)
+            self.sweeps += 1
+            with suppress(np.linalg.LinAlgError):
+                logs = point.messages.logs + self.counts.matrix.T @ step
+                trial = _DualPoint(self, point.messages.moved_to(logs), point.x + step, point.level)
+                if point.rise_to(trial, step, self.counts.variance) < 0:
+                    self.point = trial
+            if self.point is not point:
+                batch = len(raised) * (2 if step.max() < _LEAP else 1)
+            elif len(raised) > 1:
+                batch = len(raised) // 2
+            else:
+                waiting = waiting[1:]
+                failures += 1
+
+    def _shortfall(self) -> Floats:
+        """Return how far each potential alone would rise, if no trip passed its count twice."""
+        wanted = np.maximum(self.point.wanted, 0.0)
+        # A count with an sd wants less as its potential rises, and in the end nothing.
+        return np.fmin(np.log(wanted / self.point.fitted), wanted / self.counts.variance)
+
+    def _coldest_first(self) -> Ints:
+        """Return the cold counts, in order of the likeliest way to each, which cannot underflow."""
+        cold = np.flatnonzero(self._shortfall() > _COLD)
+        if len(cold) < 2:
+            return cold
+        logs, counting = self.point.messages.logs, self.counts.matrix[cold]
+        cost = self.network.distances(logs)[self.network.src] - logs
+        least = np.minimum.reduceat(cost[counting.indices], counting.indptr[:-1])
+        return cold[np.argsort(-least, kind="stable")]
 
     def _no_trips_fit_best(self, tol: float) -> bool:
         """Say whether the level runs to 0, as it can where zeros outweigh a few vague counts."""
+        point = self.point
         vague = self.goal is None and bool(self.counts.variance.all())
-        return vague and self.point.drift < 0 and self.point.fitted.sum() < tol / 10
+        is_empty = vague and point.drift < 0 and point.fitted.sum() < tol / 10
+        # A count that still wants trips may only be cold.
+        return is_empty and point.wanted.max(initial=0.0) < tol**0.5
 
     def _direction(self, tol: float) -> Floats:
         """Return Newton's step, after moving a fitted level by its own."""
@@ -337,7 +408,7 @@ class _Descent:
         change = rewards + ahead[network.dst] - ahead[network.src]
         logs = point.messages.logs
         # How far each arc's log probability, or a start's log share of the trips, may rise.
-        room = _HEAVIEST - logs + network.starts * np.log(point.messages.trips)
+        room = _HEAVIEST - logs + network.starts * np.log(max(point.messages.trips, _TINY))
         length = float(np.min(room / change, initial=1.0, where=change > 0))
         rounding = _ROUNDING * (point.trips + point.level * point.messages.flows.sum())
         for _ in range(min(_HALVINGS, max_sweeps - self.sweeps)):
@@ -349,7 +420,7 @@ class _Descent:
                 length /= 2
                 continue
             trial = _DualPoint(self, messages, point.x + step, point.level)
-            rise = trial.trips - point.trips + dot(step, counts.variance * step / 2 - point.wanted)
+            rise = point.rise_to(trial, step, counts.variance)
             # Armijo's test, or, where rounding hides the decrease, Hager and Zhang's on the slope.
             # The strong Wolfe test also keeps a step from ending hard by the edge of the domain.
             uphill = dot(trial.gradient, direction) / -slope
