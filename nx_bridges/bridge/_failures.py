@@ -22,7 +22,7 @@ from .._core.chain import Chain
 from .._core.constraints import Partition, Scalings
 from .._core.steady_feasibility import Conflict, Trap
 from .._core.steady_law import Network
-from .._core.steady_newton import ArcCounts
+from .._core.steady_newton import RAREST, ArcCounts
 from .._utils.errors import (
     Advice,
     ConvergenceError,
@@ -181,6 +181,11 @@ def convergence_error(result: Solved, tol: float, max_sweeps: int) -> Convergenc
             "These counts can be met only by circling: a few trips would have to go round a loop "
             "very many times, because the prior or other counts let almost no trip reach it. "
             f"Give {arg('creation')} nearer to them, or less {arg('parking')} on the way."
+        )
+    elif problem.is_steady and problem.level is None and fitted.sum() < RAREST * solution.level:
+        remedy = (
+            f"Under {RAREST:g} of the prior's trips pass a counted place, so no level can be "
+            f"fitted to these counts. Give a Total or {arg('level', ...)}."
         )
     elif result.sweeps >= max_sweeps:
         remedy = f"Raise {arg('max_sweeps')} or {arg('tol')}."

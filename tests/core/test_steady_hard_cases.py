@@ -188,10 +188,12 @@ def test_running_out_of_sweeps():
 
 def test_what_double_precision_cannot_hold_is_no_answer():
     rates = {"creation": {0: 1}, "parking": 0.5}
-    with pytest.raises(nxb.ConvergenceError, match="too far from the prior"):
-        nxb.solve_steady(
-            nx.path_graph(3000, nx.DiGraph), [nxb.Passages({(2998, 2999): 5})], **rates
-        )
+    for size in (400, 3000):
+        G, last = nx.path_graph(size, nx.DiGraph), (size - 2, size - 1)
+        with pytest.raises(nxb.ConvergenceError, match=r"no level can be fitted.*Give a Total"):
+            nxb.solve_steady(G, [nxb.Passages({last: 5})], **rates)
+        result = nxb.solve_steady(G, [nxb.Passages({last: 5}), nxb.Total({None: 9})], **rates)
+        assert [result.flow()[0, 1], result.flow()[200, 201]] == pytest.approx([7, 5])
     with pytest.raises(nxb.ConvergenceError, match="circling") as error:
         nxb.solve_steady(nx.path_graph(60), [nxb.Passages({(0, 1): 10, (58, 59): 5})], **rates)
     assert "raise tol" not in str(error.value)
