@@ -42,6 +42,8 @@ The rest is not in the paper. `arrays` has the types and operations that all mod
 - `feasibility` proposes proofs, in rising order of cost, and says which to try when.
 - `certificate` checks each, and finds what the allowed paths can reach.
 
+**Whole agents.** `rounding` turns a law into whole flows that meet the counts.
+
 **Steady flows.** These are the paper's bridge with parking and creation (its Section IV), over a
 long period. As the steps grow, the paths of the augmented chain ``[[A, b], [c', d]]`` fall apart
 into independent *trips* from the parking state back to it, and the messages stop depending on time.

@@ -61,6 +61,25 @@ def walk(
     return arcs
 
 
+def joined(chain: Chain, starts: Ints, flows: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
+    """Return the first cells and the arcs, by step and agent, of paths that add up to whole flows.
+
+    The agents in a cell share out the arcs that leave it at random, as those of a Markov chain do.
+    """
+    src, dst = chain.ends(chain.commodities)
+    by_source = np.argsort(src, kind="stable")
+    first = cells = np.repeat(np.arange(len(starts)), starts)
+    arcs = np.zeros((chain.steps, len(first)), dtype=np.int32)
+    for t in range(chain.steps):
+        agents = np.lexsort([rng.random(len(cells)), cells])
+        taken = np.empty_like(agents)
+        taken[agents] = np.repeat(by_source, flows[t, by_source])
+        if (src[taken] != cells).any():
+            raise ArithmeticError(f"The flows of step {t} do not leave from where the agents are.")
+        arcs[t], cells = taken % len(chain.src), dst[taken]
+    return first, arcs
+
+
 @np.errstate(under="ignore")
 def destinations(
     sweep: Sweep, origins: Ints, commodity: int | None, steps: range | None = None

@@ -27,6 +27,7 @@ The result::
     _flows          the methods of every result
     _result         `Result`, and beside it `_steady_result`
     _agents         whole agents, and `_simulation` for those that follow the prior alone
+    _dispatch       a plan for whole agents that meets the counts
     _write          a result as attributes on a graph
     _view           the one way in which tables and pictures read a result
 """

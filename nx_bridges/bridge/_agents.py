@@ -13,14 +13,16 @@ import numpy as np
 from .._core import paths
 from .._core.arrays import Floats, Ints, group_sum, ratio
 from .._core.chain import Chain
+from .._core.rounding import round_flow
 from .._utils.errors import InputError, amount, arg, brief, listing, many, warn
 from .._utils.memory import check_bytes
 from .._utils.values import is_list, is_mapping, numbers
 from ._commodities import Commodities
-from ._contents import Contents, Law, quietly
+from ._contents import Contents, quietly
 from ._flows import FlowsInTime, Trajectory
 from ._graph import Layout
 from ._observations import states_of
+from ._view import View
 
 _DIGITS = 6
 """A solve meets its counts to a billionth of their total, so these decimals hide only its error."""
@@ -55,7 +57,7 @@ class Tally:
 
 
 class Simulation(FlowsInTime):
-    """What `simulate` and `Result.simulate` return: agents whose true paths are known.
+    """What `simulate`, `Result.simulate` and `Result.dispatch` return: agents with known paths.
 
     Pass its `initial` and `final` to `solve`, and compare the result with its `flow` and
     `marginal`, which work as on a `Result`.
@@ -76,6 +78,11 @@ class Simulation(FlowsInTime):
         super().__init__(Contents(layout, commodities, tally.chain, partial(copy, tally), 1.0))
         self._tally = tally
         self.population = float(len(tally.cells))
+
+    def _view(self) -> View:
+        view = super()._view()
+        view.trajectories = self.trajectories
+        return view
 
     def __repr__(self) -> str:
         return f"<Simulation: {self._contents.describe()}>"
@@ -112,23 +119,21 @@ def check_room(agents: int, steps: int, limit: float) -> None:
 
 
 @quietly
-def follow(
-    content: Contents, initial: Any, wider: Law | None, rng: np.random.Generator
-) -> Simulation:
-    """Let agents start as `initial` says, or else as in the result, and follow its policy.
-
-    If the solver closed some arcs, `wider` is the law of the same potentials with those arcs open.
-    """
+def follow(content: Contents, initial: Any, rng: np.random.Generator) -> Simulation:
+    """Let agents start as `initial` says, or else as in the result, and follow its policy."""
     chain = content.chain
     expected = content.unit * content.law.marginal(0)
     if initial is not None:
         agents = _on_states(content, expected.sum(axis=0), initial, rng)
-        expected = _by_commodity(content, wider or content.law, expected, agents)
+        expected = _by_commodity(content, expected, agents)
+    elif round(content.unit, _DIGITS) <= 1 and (expected.sum(axis=0).round(_DIGITS) % 1).any():
+        fact = f"The result has only {many(content.unit, 'agent')}, as with probabilities."
+        warn(fact, f"Pass {arg('initial', ...)} with numbers of agents.")
     check_room(round(expected.sum()), chain.steps, content.problem.memory_limit)
-    first = np.repeat(np.arange(expected.size), _whole_agents(expected, rng).ravel())
+    first = np.repeat(np.arange(expected.size), _whole_agents(expected, rng))
 
     def policy_at(t: int, cells: Ints) -> Floats:
-        policy = content.policies(t, wider=wider)
+        policy = content.policies(t)
         is_stuck = group_sum(policy, chain.src, chain.size).ravel()[cells] == 0
         if is_stuck.any():
             state = content.layout.all_states[cells[is_stuck][0] % chain.size]
@@ -140,14 +145,14 @@ def follow(
     return Simulation(content.layout, content.commodities, Tally(chain, first, arcs))
 
 
-def _by_commodity(content: Contents, law: Law, own: Floats, agents: Floats) -> Floats:
+def _by_commodity(content: Contents, own: Floats, agents: Floats) -> Floats:
     """Split each state's `agents` among the commodities, which have their `own` at step 0.
 
     Where the result has agents, the new ones are of its commodities there, in the same shares.
     Elsewhere the commodities that suit the state best share them, in proportion to their totals.
     """
     chain = content.chain
-    has_a_way = group_sum(law.policy(0), chain.src, chain.size) > 0
+    has_a_way = group_sum(content.wider_law.policy(0), chain.src, chain.size) > 0
     may_start = chain.log_start > -np.inf
     totals = own.sum(axis=1, keepdims=True)
     # A ban on starting that holds for all says nothing of which commodity is there.
@@ -187,9 +192,12 @@ def _on_states(content: Contents, own: Floats, initial: Any, rng: np.random.Gene
         # As in `solve`, the rest of the population is parked, in the lots that were not counted.
         lots = np.setdiff1d(np.arange(len(layout.states), content.chain.size), index)
         rest = round(content.unit - counts.sum(), _DIGITS)
-        if rest < 0 and len(lots):
+        if rest < 0:
             fact = f"initial has {many(counts.sum(), 'agent')}"
-            raise InputError(f"{fact}, but the population is only {amount(content.unit)}.")
+            fact += f", but the population is only {amount(content.unit)}."
+            if len(lots):
+                raise InputError(fact)
+            warn(fact, "All of them are simulated. Count fewer, if that was not meant.")
         index = np.append(index, lots)
         row = np.append(row, np.full(len(lots), len(counts)))
         counts = np.append(counts, rest)
@@ -206,13 +214,12 @@ def _on_states(content: Contents, own: Floats, initial: Any, rng: np.random.Gene
 def _whole_agents(expected: Floats, rng: np.random.Generator) -> Ints:
     """Round each cell's agents at random, so that their mean is as `expected`.
 
-    Every cell keeps its whole agents. The fractions are added up by state and rounded by systematic
-    sampling, which keeps each whole count of a state, and a whole total. The commodities of those
-    further agents are drawn in proportion to the fractions.
+    The agents flow from one source to their commodity, and on to their state. Rounding that flow
+    keeps the count of each state, of each commodity and of all agents, wherever it is whole.
     """
-    whole = np.floor(expected.round(_DIGITS))
-    fraction = np.maximum(expected - whole, 0)
-    so_far = np.cumsum(fraction.sum(axis=0)).round(_DIGITS)
-    further = np.diff(np.floor(so_far + rng.random()), prepend=0).astype(int)
-    shares = ratio(fraction, fraction.sum(axis=0))
-    return whole.astype(int) + rng.multinomial(further, shares.T).T
+    kinds, size = expected.shape
+    k, state = np.divmod(np.arange(expected.size), size)
+    tail = np.append(size + k, np.full(kinds, size + kinds))
+    head = np.append(state, size + np.arange(kinds))
+    flow = round_flow(tail, head, np.append(expected, expected.sum(axis=1)), rng)
+    return flow[: expected.size].astype(int)

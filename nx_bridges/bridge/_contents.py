@@ -67,6 +67,8 @@ class Contents:
     problem: Any = None
     solution: Any = None
     bounds: _HeldOutBounds | None = None
+    make_wider: Callable[[], Law] | None = None
+    """It is given if the solver closed the arcs that its own start leaves empty."""
 
     @property
     def edge_position(self) -> dict[Any, int]:
@@ -82,6 +84,12 @@ class Contents:
     def law(self) -> Any:
         """The `Law`. It is computed when first needed, because its messages can be large."""
         return self._make_law()
+
+    @cached_property
+    @quietly
+    def wider_law(self) -> Any:
+        """The law of the same potentials with no arc closed, so that more states have a policy."""
+        return self.law if self.make_wider is None else self.make_wider()
 
     @cached_property
     @quietly
@@ -170,11 +178,10 @@ class Contents:
         return self.policies(t, slice(k, k + 1))[0]
 
     @quietly
-    def policies(self, t: int, ks: slice = ALL, wider: Law | None = None) -> Floats:
+    def policies(self, t: int, ks: slice = ALL) -> Floats:
         """Return the policy of each of the commodities `ks`.
 
-        Where no path fits the counts from a state, nobody is in it, and the prior stands. If there
-        is a `wider` law, whose paths lead on from more states, its policy is tried before that.
+        Where no path fits the counts from a state, nobody is in it, and the prior stands.
         """
         chain = self.chain
 
@@ -182,8 +189,8 @@ class Contents:
             return (group_sum(policy, chain.src, chain.size) == 0)[:, chain.src]
 
         policy = self.law.policy(t)[ks]
-        if wider is not None:
-            policy = np.where(is_undefined(policy), wider.policy(t)[ks], policy)
+        if self.make_wider is not None:
+            policy = np.where(is_undefined(policy), self.wider_law.policy(t)[ks], policy)
         if (undefined := is_undefined(policy)).any():
             priors = [group_softmax(row, chain.src, chain.size)[0] for row in chain.weights(t, ks)]
             policy = np.where(undefined, priors, policy)

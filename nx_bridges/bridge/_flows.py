@@ -12,7 +12,7 @@ import numpy as np
 
 from .._core.arrays import Floats, Ints
 from .._utils.errors import InputError, arg
-from ._contents import Arrays, Contents
+from ._contents import Arrays, Contents, quietly
 from ._graph import Parked, scan_of
 from ._view import View, Viewable
 from ._write import write_attributes
@@ -198,6 +198,19 @@ class FlowsInTime(Flows):
         """``{commodity: number of agents}``, parked agents included."""
         names = self._contents.commodities.names
         return {name: float(self._contents.on_states(0, name).sum()) for name in names}
+
+    @property
+    @quietly
+    def cost(self) -> float | None:
+        """The total cost of the flow, over all agents and steps. None if no `cost` was given."""
+        content = self._contents
+        costs = content.layout.cost
+        if costs is None:
+            return None
+        if costs.shape[1] == 1:
+            return content.unit * float((content.total_flows * costs[:, 0]).sum())
+        by_step = (float((content.law.flows(t) * costs[:, t]).sum()) for t in range(self.steps))
+        return content.unit * sum(by_step)
 
     def marginal(self, t: int | None, commodity: Hashable = None) -> dict[Any, float]:
         """Return ``{state: agents}``: how many agents are in each state at step t.

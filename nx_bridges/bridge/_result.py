@@ -26,6 +26,7 @@ from .._utils.memory import check_bytes
 from .._utils.values import whole
 from ._agents import Simulation, follow
 from ._contents import Contents, Law, quietly
+from ._dispatch import dispatch
 from ._flows import Flows, FlowsInTime, Trajectory, generator, keyed
 from ._problem import Problem
 
@@ -408,25 +409,15 @@ class Result(Solved, FlowsInTime):
         super().__init__(problem, solution, law, problem.agents)
         self.population = problem.agents
         self._threads = threads
+        if solution.classes:
+            unclosed = replace(solution, classes={})
+            self._contents.make_wider = partial(_sweep, problem, unclosed, threads)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Result, (self._contents.problem, self._contents.solution, self._threads)
 
     def _more_facts(self) -> list[tuple[str, str]]:
         return [] if self.cost is None else [("cost", rounded(self.cost))]
-
-    @property
-    @quietly
-    def cost(self) -> float | None:
-        """The total cost of the flow, over all agents and steps. None if no `cost` was given."""
-        content = self._contents
-        costs = content.layout.cost
-        if costs is None:
-            return None
-        if costs.shape[1] == 1:
-            return content.unit * float((content.total_flows * costs[:, 0]).sum())
-        by_step = (float((content.law.flows(t) * costs[:, t]).sum()) for t in range(self.steps))
-        return content.unit * sum(by_step)
 
     @property
     def rate(self) -> float:
@@ -631,7 +622,7 @@ class Result(Solved, FlowsInTime):
         """Let whole agents follow this flow's policy, each drawing its own moves at random.
 
         They meet the later counts and the capacities only on average, and only if they start as
-        the result does.
+        the result does. `dispatch` gives agents that meet them exactly.
 
         Parameters
         ----------
@@ -644,16 +635,18 @@ class Result(Solved, FlowsInTime):
 
         Notes
         -----
-        An agent's commodity is drawn in the shares that the result has in its first state, so the
-        size of a commodity may vary from run to run. In a state that the result leaves empty, it is
-        one that may start there and can meet the counts. Where the counts force some allowed moves
-        to be empty, they do not settle the policy in such a state, and it may depend on `method`.
+        The agents in a state are of the commodities that the result has there, in the same shares
+        up to rounding. From the result's own start, that keeps each whole total of a commodity. In
+        a state that the result leaves empty, an agent's commodity is one that may start there and
+        can meet the counts. Where the counts force some allowed moves to be empty, they do not
+        settle the policy in such a state, and it may depend on `method`.
 
         Warns
         -----
         UserWarning
             If agents start where no path fits the counts. Those follow the prior, until they get
-            to a state from which one does.
+            to a state from which one does. Also if `initial` counts more agents, the parked
+            included, than the population, or if it is left out for a flow of probabilities.
 
         Examples
         --------
@@ -661,13 +654,58 @@ class Result(Solved, FlowsInTime):
         >>> result.simulate({0: 3, 1: 4}, seed=1).final
         {0: 0.0, 1: 0.0, 2: 7.0}
         """
-        content = self._contents
-        wider = None
-        if initial is not None and content.solution.classes:
-            # The solver closed the arcs that its own start leaves empty. Another may need them.
-            unclosed = replace(content.solution, classes={})
-            wider = _sweep(content.problem, unclosed, self._threads)
-        return follow(content, initial, wider, generator(seed))
+        return follow(self._contents, initial, generator(seed))
+
+    @quietly
+    def dispatch(self, seed: Any = None) -> Simulation:
+        """Return a plan for whole agents that meets every exact count and every capacity.
+
+        The plan stays as near to this flow as whole numbers allow, and uses no move or start that
+        the flow rules out. Counts with an `sd` bind it only through the flow.
+
+        Parameters
+        ----------
+        seed : int, random.Random or numpy.random.Generator, optional
+            It decides which fractions are rounded up where there is a choice, and which of the
+            agents that meet in a state goes which way. The same seed gives the same plan.
+
+        Returns
+        -------
+        Simulation
+            Its `trajectories` are the agents' routes. It has `flow`, `marginal`, `cost` and `write`
+            as a result has, and tables and maps take it.
+
+        Raises
+        ------
+        InputError
+            If an exact count or the number of agents is not whole, as with probabilities.
+        InfeasibleError
+            If there is no such plan, or the search gives up. The message says which, and names the
+            counts that the nearest plan misses. A capacity of 2.5 allows only 2 agents.
+
+        Notes
+        -----
+        With counts only at the two ends, each commodity's flows and marginals at each step are this
+        flow's, rounded up or down. Other counts and capacities may force some further away. A sum
+        of them, over the commodities or the steps, may be off by more than 1.
+
+        Where at most 500 of those numbers are fractions, the plan is the nearest in the sum of the
+        absolute differences, with a penalty on sums that are off by more than 1. With more
+        fractions, the nearest plan would crowd the agents onto the likeliest moves. So chance has a
+        part in the rounding, in a way that keeps the flow's cost on average.
+
+        The search is limited by counted work. It also ends if any one of its integer or linear
+        programs takes a minute, and only then can the speed of the machine change the outcome.
+
+        Examples
+        --------
+        >>> G = nx.DiGraph(["ab", "ac", "bd", "cd"])
+        >>> limit = nxb.Capacity({"b": 1.4})
+        >>> plan = nxb.solve(G, {"a": 3}, {"d": 3}, 2, observations=[limit]).dispatch()
+        >>> sorted("".join(agent.states) for agent in plan.trajectories())
+        ['abd', 'acd', 'acd']
+        """
+        return dispatch(self._contents, generator(seed))
 
     @quietly
     def route(self, origin: Any, destination: Any, commodity: Hashable = None) -> list[Any]:

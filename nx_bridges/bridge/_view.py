@@ -5,7 +5,7 @@ counts and labels that go with them. No output knows a class of result. So a new
 exported and drawn as it is, and one that has more to show returns a subclass from its ``_view``.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -74,6 +74,8 @@ class View:
     """If it holds only the trips that pass a place, that place."""
     commodity: Hashable = None
     """If it holds only one of the commodities, that one."""
+    trajectories: Callable[[], list[Any]] | None = None
+    """If it is made of whole agents, what returns the path of each."""
     periods: Mapping[Any, Any] = {}
     """If ``{period: result}`` was passed, that. All else in the view is of the first period."""
 

@@ -67,12 +67,12 @@ def to_frame(
     Parameters
     ----------
     result : result, Simulation or ``{period: result}``
-        What a solver, `estimate_traffic`, `simulate` or `SteadyResult.through` returned. Several
-        periods give one table with a ``period`` column.
+        What a solver, `estimate_traffic`, `dispatch`, `simulate` or `SteadyResult.through`
+        returned. Several periods give one table with a ``period`` column.
     what : str
         The quantity, named as the result's method is: "flow", "turns", "parking", "creation" or
         "fit". A flow in time also has "marginal", "waiting" and "parked", and a traffic estimate
-        has "validation".
+        has "validation". A Simulation has "trajectories", with a row for each agent at each step.
 
     Returns
     -------
@@ -84,13 +84,13 @@ def to_frame(
     Other Parameters
     ----------------
     by_step : bool, optional
-        Give each step its own rows. That is the default for "marginal" and "parked" only. Without
+        Give each step its own rows. That is the default for "marginal" and "parked". Without
         it, those two are averaged over the steps, and the other quantities are added up. A steady
-        flow has no steps.
+        flow has no steps. "trajectories" are by step too, or else have one row for each agent.
     by_commodity : bool
         Give each commodity its own rows. If False, the commodities are added up.
     zeros : bool
-        Keep the rows whose value is 0.
+        Keep the rows whose value is 0, and those of "trajectories" in which an agent stays put.
 
     Examples
     --------

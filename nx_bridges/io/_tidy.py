@@ -9,7 +9,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain, compress, product, repeat
+from itertools import chain, compress, groupby, product, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,8 @@ from ..bridge._view import AT_A_STEP, View, view_of
 OF_COUNTS = ("fit", "validation")
 """These quantities have a row for each count. The others have a row for each place."""
 QUANTITIES = ("flow", "marginal", "turns", "waiting", "parking", "creation", "parked", *OF_COUNTS)
+ROUTES = "trajectories"
+"""This table has rows for each agent, and only a Simulation has it."""
 IN_TIME = (*AT_A_STEP, "waiting")
 """A steady flow has none of these quantities."""
 _ROW_BYTES = 150
@@ -118,9 +120,9 @@ class ResultTable:
     """Refuses a number of rows that the format cannot hold, before any of them is made."""
 
     def __post_init__(self) -> None:
-        choice(self.what, "what", QUANTITIES)
+        choice(self.what, "what", (*QUANTITIES, ROUTES))
         if self.by_step is None:
-            self.by_step = self.what in AT_A_STEP
+            self.by_step = self.what in (*AT_A_STEP, ROUTES)
         choice(self.by_step, "by_step", (True, False))
         view = view_of(self.result, periods=True, selection=True)
         self._view = view
@@ -165,6 +167,8 @@ class ResultTable:
         if self.what in OF_COUNTS:
             columns, places = _fit(view) if self.what == "fit" else _validation(view)
             return Rows(columns | self._label_columns(places), places)
+        if self.what == ROUTES:
+            return self._routes(view)
         if view.steps is None and (self.by_step or self.what in IN_TIME):
             asked = arg("what", self.what) if self.what in IN_TIME else arg("by_step", True)
             raise InputError(f"A steady flow has no steps, so {asked} has no meaning for it.")
@@ -197,6 +201,27 @@ class ResultTable:
             columns |= _measurements(view, runs)
         rows = Rows(columns, places * len(runs))
         return rows if self.zeros else _kept(rows, values != 0)
+
+    def _routes(self, view: View) -> Rows:
+        """Return a row for each agent at each step, or else one with its whole route."""
+        if view.trajectories is None or view.steps is None:
+            fact = f"{arg('what', ROUTES)} needs whole agents."
+            raise InputError(fact, "Pass what dispatch or simulate returned.")
+        steps = range(view.steps + 1 if self.by_step else 1)
+        check_memory(round(view.population(None)) * (view.steps + 1))
+        agents = view.trajectories()
+        columns: Columns = {"agent": [number for number in range(len(agents)) for _ in steps]}
+        if self.by_commodity and view.commodities.named:
+            columns["commodity"] = [agent.commodity for agent in agents for _ in steps]
+        if self.by_step:
+            rows, is_news = _stops(view.layout, agents)
+            columns |= {"step": [*steps] * len(agents)} | rows.columns
+            columns |= self._label_columns(rows.places)
+        else:
+            rows, is_news = _whole_routes(agents)
+            columns |= rows.columns
+        rows = Rows(columns, rows.places)
+        return rows if self.zeros else _kept(rows, is_news)
 
     def _when_and_who(self, view: View, runs: list[_Run]) -> Columns:
         """Return the columns of the time and the commodity, with one cell for each run."""
@@ -323,6 +348,42 @@ def _measurements(view: View, runs: Sequence[_Run]) -> Columns:
     for name, by_row in by_column.items():
         columns[name][list(by_row)] = [sum(values) / len(values) for values in by_row.values()]
     return columns
+
+
+# The tables of whole agents
+
+
+def _stops(layout: Layout, agents: Sequence[Any]) -> tuple[Rows, Bools]:
+    """Return where each agent is at each step, and whether it has just started or got there."""
+    states = [state for agent in agents for state in agent.states]
+    came_by = [edge for agent in agents for edge in (None, *agent.edges)]
+    place_of = {state: _counted_place(layout, state, moves=False) for state in layout.all_states}
+    places = [place_of[state] for state in states]
+    columns = _place_columns(layout, places, {place_kind("marginal", layout.on_edges)})
+    if not layout.on_edges and any(len(edge) == 3 for edge in layout.edges[:1]):
+        columns["key"] = [edge and edge[2] for edge in came_by]
+    columns["moved"] = [edge is not None for edge in came_by]
+    if layout.reservoirs:
+        columns["parked"] = [place.kind == "lot" for place in places]
+    before = [state for agent in agents for state in (None, *agent.states[:-1])]
+    is_elsewhere = [state != last for state, last in zip(states, before, strict=True)]
+    return Rows(columns, places), np.logical_or(is_elsewhere, columns["moved"])
+
+
+def _whole_routes(agents: Sequence[Any]) -> tuple[Rows, Bools]:
+    """Return each agent's route, on the edges that it passes, and whether it goes anywhere."""
+    passed = [[Place("edge", edge) for edge in agent.edges if edge] for agent in agents]
+    visited = [[str(state) for state, _ in groupby(agent.states)] for agent in agents]
+    columns: Columns = {
+        "origin": [agent.states[0] for agent in agents],
+        "destination": [agent.states[-1] for agent in agents],
+        "moves": list(map(len, passed)),
+        "route": [" → ".join(states) for states in visited],
+    }
+    places = [Place("sum", tuple(edges)) for edges in passed]
+    return Rows(columns, places), np.logical_or(
+        [len(states) > 1 for states in visited], columns["moves"]
+    )
 
 
 # The tables with a row for each count

@@ -1,0 +1,86 @@
+"""A plan for whole agents that meets a result's exact counts and capacities.
+
+``_core/rounding.py`` finds the whole flows. This module checks that the counts allow any, joins the
+flows into paths, and counts those paths again before it hands them out.
+"""
+
+import numpy as np
+
+from .._core import paths
+from .._core.arrays import Bools, Floats, Ints, group_sum
+from .._core.rounding import ENTRY_BYTES, WHOLE, whole_plan
+from .._utils.errors import InfeasibleError, InputError, Message, amount, many
+from .._utils.memory import check_bytes
+from ._agents import Simulation, Tally, check_room
+from ._contents import Contents
+from ._observations import Observed
+from ._problem import Problem
+
+
+def dispatch(content: Contents, rng: np.random.Generator) -> Simulation:
+    """Return whole agents near to the flow in `content`, or say which count forbids them."""
+    problem, chain = content.problem, content.chain
+    agents = _whole_population(problem)
+    check_room(agents, chain.steps, problem.memory_limit)
+    entries = chain.steps * chain.commodities * (chain.size + len(chain.src))
+    remedy = "Use fewer steps or commodities"
+    check_bytes(ENTRY_BYTES * entries, problem.memory_limit, "A plan for whole agents", remedy)
+
+    plan = whole_plan(content.law, problem.constraints, agents, content.layout.cost, rng)
+    tally = Tally(chain, *paths.joined(chain, plan.starts, plan.flows, rng))
+    counted = np.concatenate([np.zeros(0), *(_counted(tally, each) for each in problem.observed)])
+    excess = counted - problem.column("counts")
+    miss = np.where(problem.column("upper"), excess, abs(excess))
+    missed = np.flatnonzero((miss > WHOLE) & (problem.column("sd") == 0))
+    if len(missed) or len(tally.cells) != agents:
+        raise _no_plan(problem, missed, plan.is_impossible)
+    return Simulation(content.layout, content.commodities, tally)
+
+
+def _is_broken(counts: Floats) -> Bools:
+    return abs(counts - np.round(counts)) > WHOLE
+
+
+def _whole_population(problem: Problem) -> int:
+    """Return the number of agents, if it and all the exact counts are whole."""
+    is_exact = (problem.column("sd") == 0) & ~problem.column("upper") & ~problem.column("implied")
+    if len(broken := np.flatnonzero(is_exact & _is_broken(problem.column("counts")))):
+        remedy = "Round the counts, and solve again."
+        if problem.agents <= 1 + WHOLE:
+            remedy = "Solve with numbers of agents in place of probabilities."
+        raise InputError(f"Whole agents cannot meet {problem.describe(broken[:1])}.", remedy)
+    agents = round(problem.agents)
+    if not agents or abs(problem.agents - agents) > WHOLE:
+        fact = f"The result has {many(problem.agents, 'agent')}, which is not a whole number."
+        total = f"observe Total({{None: {amount(max(agents, 1))}}})"
+        remedy = "give a whole population" if problem.has_population else total
+        raise InputError(fact, f"Solve again, and {remedy}.")
+    return agents
+
+
+def _counted(tally: Tally, observed: Observed) -> Floats:
+    """Return what these counts would be for the agents of `tally`."""
+    if observed.stop is None:
+        agents = tally.marginal(observed.start)
+    else:
+        agents = np.sum([tally.flows(t) for t in range(observed.start, observed.stop)], axis=0)
+    chosen = agents.sum(axis=0) if observed.commodity is None else agents[observed.commodity]
+    return group_sum(chosen[observed.index], observed.row, len(observed.counts))
+
+
+def _no_plan(problem: Problem, missed: Ints, is_impossible: bool) -> InfeasibleError:
+    fact = "No plan for whole agents meets all the counts, though fractions of agents do."
+    if not is_impossible:
+        fact = "The search for a plan for whole agents gave up, though there may be one."
+    remedy = "Give that count an sd, and solve again."
+    is_limit = problem.column("upper")
+    if (is_limit & _is_broken(problem.column("counts"))).any():
+        remedy = "A limit allows only its whole part, so round the limits up, and solve again."
+    elif is_limit[missed].any():
+        remedy = "Raise that limit, and solve again."
+    rows = [problem.row(number) for number in missed.tolist()]
+    return InfeasibleError(
+        Message(f"{fact} The nearest that was found misses {problem.describe(missed)}.", remedy),
+        states=dict.fromkeys(observed.keys[i] for observed, i in rows),
+        observations=dict.fromkeys(observed.name for observed, _ in rows),
+    )
