@@ -118,7 +118,7 @@ def factor(matrix: Matrix, *, narrow: bool = False) -> Inverse:
     if sp.issparse(matrix) and size <= _DENSE_SIZE and matrix.nnz > _DENSE_SHARE * size**2:
         matrix = matrix.toarray()
     if isinstance(matrix, np.ndarray):
-        matrix[abs(matrix) < _NEGLIGIBLE] = 0.0
+        matrix[(matrix > -_NEGLIGIBLE) & (matrix < _NEGLIGIBLE)] = 0.0
         cholesky = scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)
         return lambda vector: scipy.linalg.cho_solve(cholesky, vector, check_finite=False)
     return sparse_lu(matrix, panel=1 if narrow else None).solve

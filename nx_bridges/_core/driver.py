@@ -53,6 +53,8 @@ _MOST_DEAD_ENDS = 3
 """If freshly started solvers fail to find a step this often, rounding allows no more progress."""
 _NEWTON_COST = 200
 """A whole Newton solve costs about this many arcs of a pass for each entry that a Hessian takes."""
+_BOUNDED_NEWTON_COST = 50
+"""With capacities it takes a quarter of the Hessians, as it goes on from where L-BFGS has got."""
 _ROW_COST = 150
 """Beside its sweep, a step of L-BFGS costs about this many arcs of a pass for each row."""
 _MOST_FORESIGHT = 50
@@ -245,9 +247,13 @@ class _SolverRun:
 
     def _newton(self, sweeps: float, otherwise: Iterator[Point] | None) -> Iterator[Point]:
         """Yield Newton's steps if they cost less than this many `sweeps`, else L-BFGS's."""
-        allowance = sweeps * (self.dual.sweep_work + _ROW_COST * len(self.dual.free)) / _NEWTON_COST
+        # Rescaling brings every count of a series near, and L-BFGS finds the capacities that bind.
+        has_bounds = self.dual.bounded and self.method == "auto"
+        is_near = has_bounds or suits_filter(self.dual)
+        cost = _BOUNDED_NEWTON_COST if has_bounds else _NEWTON_COST
+        allowance = sweeps * (self.dual.sweep_work + _ROW_COST * len(self.dual.free)) / cost
         try:
-            for point in _annealed_newton(self.dual, self.point, allowance):
+            for point in _annealed_newton(self.dual, self.point, allowance, is_near):
                 self._running, otherwise = "newton", None
                 yield point
         except TooDense:
@@ -340,14 +346,14 @@ def _cooling_stages(chain: Chain) -> int:
     return round(np.log(typical / _MILD_GAP) / np.log(_COOLING))
 
 
-def _annealed_newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
+def _annealed_newton(dual: Dual, point: Point, allowance: float, is_near: bool) -> Iterator[Point]:
     """Yield Newton's iterates, after a path of flatter priors if the plain start is too far.
 
-    This is the last resort, so it flattens the extreme weights and not only the typical ones. A
-    series goes on from where it is, since rescaling has already brought every count near.
+    This is the last resort, so it flattens the extreme weights and not only the typical ones. If
+    `point` is known to be near the optimum, it goes on from there.
     """
     stages = int(np.log(max(_spread(dual, point) / _MILD_SPREAD, 1.0)) / np.log(_NEWTON_COOLING))
-    if stages and point.error > _NEWTON_ROUGH and not suits_filter(dual):
+    if stages and point.error > _NEWTON_ROUGH and not is_near:
         x, previous = np.zeros_like(point.x), None
         for stage in range(stages, 0, -1):
             flatter = _tempered(dual, _NEWTON_COOLING**-stage)

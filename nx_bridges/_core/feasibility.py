@@ -5,7 +5,8 @@ Three tests propose proofs, in rising order of cost. `certificate` checks each.
 1. Reachability finds an exact count that no allowed path touches.
 2. A maximum flow on the time-expanded graph carries one snapshot to another (`_Transport`). If it
    cannot be done, the minimum cut names the groups to blame. If it can, an arc between two strong
-   components of the residual graph is empty in every solution, and is closed.
+   components of the residual graph is empty in every solution, and is closed. A second flow, within
+   the capacities of the arcs, finds the arcs of a bottleneck as its minimum cut.
 3. A linear program looks for a conflict among any kinds of counts (`conflict`). On a large network
    it covers the neighbourhood of the worst-fitting rows, and lumps all other states into one where
    anything goes. That relaxes the problem, so a conflict found there is real.
@@ -137,7 +138,19 @@ class Examiner:
                 else:
                     arcs = (second.step - first.step) * chain.commodities * len(chain.src)
                     self._flow_work += _WORK_PER_FLOW + _WORK_PER_FLOW_ARC * arcs
+                self._route_within_limits(transport)
         return pruned
+
+    def _route_within_limits(self, transport: "_Transport") -> None:
+        """Refute the counts if the capacities of the arcs cannot carry them."""
+        constraints = self.constraints
+        limits = _tightest_limits(self.chain, constraints)
+        if not limits:
+            return
+        transport.route(self.agent, limits, constraints.target)
+        if transport.deficit > self.least:
+            prices = transport.cut_prices(len(constraints.target))
+            refute(self.chain, constraints, prices, self.least)
 
     def _beyond_max_flow(self, dual: Dual) -> bool:
         """Say whether there are hard rows that no single maximum flow decides."""
@@ -206,6 +219,22 @@ _WHOLE = 1e-6
 _SOURCE, _SINK = 0, 1
 
 
+def _tightest_limits(chain: Chain, constraints: Constraints) -> dict[int, Ints]:
+    """Return, by step, the row of the lowest capacity on each commodity's arc, or -1 for none."""
+    arcs = len(chain.src)
+    most = np.append(constraints.target, 1.0)  # Without a limit, an arc can take all agents.
+    limits: dict[int, Ints] = {}
+    for offset, counts in zip(constraints.offsets, constraints.count_sets, strict=False):
+        if counts.upper and counts.stop == counts.start + 1:
+            tightest = limits.setdefault(counts.start, np.full(chain.commodities * arcs, -1))
+            rows, columns = counts.entries(chain.commodities, arcs)
+            order = np.argsort(-counts.target[rows])  # The lowest is written last.
+            rows, columns = offset + rows[order], columns[order]
+            is_tighter = most[rows] < most[tightest[columns]]
+            tightest[columns[is_tighter]] = rows[is_tighter]
+    return limits
+
+
 class _Transport:
     """The live part of the time-expanded graph between two steps.
 
@@ -218,8 +247,15 @@ class _Transport:
         self._cells = live_cells(chain, scalings, first.step, first.open, last.step, last.open)
         self.size = sum(int(cells.sum()) for cells in self._cells)
 
-    def route(self, agent: float) -> None:
-        """Find the maximum flow. `agent` is the mass of one agent, the first unit to try."""
+    def route(
+        self, agent: float, limits: dict[int, Ints] | None = None, most: Floats | None = None
+    ) -> None:
+        """Find the maximum flow. `agent` is the mass of one agent, the first unit to try.
+
+        With `limits`, the arcs of a row all lead through one *gate*, which passes that row's entry
+        of `most`. An agent may leave a gate by another of its arcs, even another commodity's. That
+        only relaxes the problem, so a deficit is real.
+        """
         first, last = self.first, self.last
         # Number the nodes: source, sink, the groups of both steps, and the live cells.
         self._from = 2 + np.arange(len(first.mass))
@@ -230,19 +266,30 @@ class _Transport:
             numbers = count - 1 + np.cumsum(cells).reshape(cells.shape)
             self._ids.append(np.where(cells, numbers, 0))
             count += int(cells.sum())
-        # Only the edges from the source and to the sink have a limit: the groups' masses.
+        # A gate is an edge between two more nodes.
+        self._gated = np.setdiff1d(np.concatenate([[-1], *(limits or {}).values()]), [-1])
+        self._gates = count + 2 * np.arange(len(self._gated))
+        count += 2 * len(self._gated)
+        # Only the first three kinds of edge have a limit: the groups' masses, and the capacities.
+        masses = np.concatenate([first.mass, last.mass, [] if most is None else most[self._gated]])
         edges = [
             (np.full(len(self._from), _SOURCE), self._from),
             (self._to, np.full(len(self._to), _SINK)),
+            (self._gates, self._gates + 1),
             (self._from[first.group[self._cells[0]]], self._ids[0][self._cells[0]]),
             (self._ids[-1][self._cells[-1]], self._to[last.group[self._cells[-1]]]),
         ]
         src, dst = self.chain.ends(self.chain.commodities)
         for i, arcs in enumerate(live_arcs(self.chain, self.scalings, first.step, self._cells)):
             live = np.flatnonzero(arcs)
-            edges.append((self._ids[i].take(src[live]), self._ids[i + 1].take(dst[live])))
+            before, after = self._ids[i].take(src[live]), self._ids[i + 1].take(dst[live])
+            if limits and first.step + i in limits:
+                row = limits[first.step + i][live]
+                gate = self._gates[np.searchsorted(self._gated, row[row >= 0])]
+                edges.append((gate + 1, after[row >= 0]))
+                after[row >= 0] = gate
+            edges.append((before, after))
         tail, head = (np.concatenate(end, dtype=np.int32) for end in zip(*edges, strict=True))
-        masses = np.concatenate([first.mass, last.mass])
         capacity = np.append(masses, np.full(len(tail) - len(masses), np.inf))
         self._room = sp.csr_array((capacity, (tail, head)), shape=(count, count))
         edge_count = self._room.nnz  # Parallel arcs have been merged.
@@ -271,11 +318,36 @@ class _Transport:
         """The mass that could not be carried."""
         return float(self._room[[_SOURCE]].sum())
 
+    def _sides(self) -> tuple[Ints, Ints]:
+        """Return the nodes that more flow could get to from the source, and from which to the sink.
+
+        Each of the two sets is one side of a minimum cut.
+        """
+        residual = self._room > _NO_MASS
+        from_source = csgraph.breadth_first_order(residual, _SOURCE)[0]
+        return from_source, csgraph.breadth_first_order(residual.T.tocsr(), _SINK)[0]
+
+    def cut_prices(self, length: int) -> Floats:
+        """Return the certificate of a minimum cut: that of the two which blames fewer rows.
+
+        Some groups hold more agents than their partners and the gates of the cut can take. Those
+        groups get the price 1, and the partners and gates -1.
+        """
+        from_source, to_sink = self._sides()
+        cuts = []
+        for side, sign in (from_source, 1), (to_sink, -1):
+            start, end, entry, way_out = (
+                sign * np.isin(nodes, side).astype(float)
+                for nodes in (self._from, self._to, self._gates, self._gates + 1)
+            )
+            prices = self.first.potentials(start, length) - self.last.potentials(end, length)
+            prices[self._gated[entry > way_out]] = -1.0
+            cuts.append(prices)
+        return min(cuts, key=np.count_nonzero)
+
     def shortfalls(self) -> tuple[Shortfall, Shortfall]:
         """Return the smallest set of groups that cannot be filled, and of those not emptied."""
-        residual = self._room > _NO_MASS
-        to_sink = csgraph.breadth_first_order(residual.T.tocsr(), _SINK)[0]
-        from_source = csgraph.breadth_first_order(residual, _SOURCE)[0]
+        from_source, to_sink = self._sides()
         chain, scalings, first, last = self.chain, self.scalings, self.first, self.last
         starved = np.isin(self._to, to_sink) & (last.mass > 0)
         stuck = np.isin(self._from, from_source) & (first.mass > 0)

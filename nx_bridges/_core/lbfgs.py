@@ -146,10 +146,18 @@ class Memory:
         """Return the quasi-Newton step on the `movable` rows, or on all."""
         if movable is None:
             return two_loop(gradient, self.pairs, invert)
+        # Most capacities have room to spare, so the rows that can move are gathered first.
+        rows = np.flatnonzero(movable)
+
+        def spread(values: Floats) -> Floats:
+            out = np.zeros(len(gradient))
+            out[rows] = values
+            return out
+
         # A pair whose curvature lay nine tenths on rows now at their bound would mislead.
-        cut = ((step * movable, change * movable, whole) for step, change, whole in self.pairs)
+        cut = ((step[rows], change[rows], whole) for step, change, whole in self.pairs)
         pairs = [Pair(s, y, sy) for s, y, whole in cut if (sy := dot(s, y)) > 0.1 * whole]
-        return two_loop(gradient * movable, pairs, invert) * movable
+        return spread(two_loop(gradient[rows], pairs, lambda values: invert(spread(values))[rows]))
 
 
 def two_loop(gradient: Floats, pairs: Sequence[Pair], invert: Inverse) -> Floats:

@@ -30,6 +30,8 @@ _MOST_ENTRIES = 12_000_000
 """This many entries take about 150 MB, in each of the few matrices that are alive at once."""
 _DENSE_SPEED_UP = 10
 """An entry of a sparse matrix costs as much as this many entries of a dense one."""
+_FILLING = 100
+"""Moments that fill one entry in this many are likely to be factored as a dense matrix."""
 _ENTRY_COST = 10
 """The cost of one entry of a sparse matrix, in arcs of a pass."""
 _FLOPS_PER_ENTRY = 1000
@@ -90,13 +92,14 @@ def newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
         # A dear Hessian serves as the preconditioner of L-BFGS steps, up to its own cost.
         memory = Memory(dual)
         reuses = min(_MOST_REUSES, _ENTRY_COST * model.work // dual.sweep_work)
-        for _ in range(0 if dual.bounded else reuses):
+        for _ in range(reuses):
             memory.add(point, accepted.point)
             point = accepted.point
             yield point
-            step = memory.direction(point.gradient, invert, None)
+            step = memory.direction(point.gradient, invert, point.movable if dual.bounded else None)
             accepted = line_search(dual, point, step, _LEEWAY * _FIRST_RADIUS, _WOLFE) or accepted
-            if accepted.length < 1 or accepted.point is point:
+            # A short step shows that the Hessian has changed, unless a bound may have cut it.
+            if accepted.point is point or (accepted.length < 1 and not dual.bounded):
                 break
         point = accepted.point
         yield point
@@ -108,7 +111,7 @@ def _step(
     """Minimise the model. A capacity's potential that would rise above 0 is pinned there."""
     movable = point.movable.copy()
     invert = model.inverse(radius, floor, movable)
-    step = invert(-point.gradient)
+    step = invert(-point.gradient) * movable
     for _ in range(_BOUND_ROUNDS):
         crossing = dual.upper & movable & (point.x + step > 0)
         if not crossing.any() or isinstance(model, _SeriesHessian):
@@ -116,7 +119,7 @@ def _step(
         movable &= ~crossing
         pinned = np.where(movable, 0.0, -point.x)
         invert = model.inverse(radius, floor, movable)
-        step = pinned + invert(-point.gradient - model.times(pinned))
+        step = pinned + invert(-point.gradient - model.times(pinned)) * movable
     return step, invert
 
 
@@ -132,6 +135,7 @@ class _Hessian:
     def __init__(self, dual: Dual, point: Point, allowance: float) -> None:
         self.rows = np.flatnonzero(point.movable)
         self.groups = len(dual.groups.mass)
+        self.diagonal = dual.diagonal(point)
         moments, self.work = _second_moments(dual, point, self.rows, allowance)
         size = moments.shape[0]
         front = front_width(moments) if sp.issparse(moments) and size > _SMALL else 0
@@ -139,26 +143,34 @@ class _Hessian:
         if front > _WIDEST_FRONT or self.work > allowance:
             raise TooDense
         added = np.append(dual.groups.mass == 0, dual.variance[self.rows])
-        matrix = moments + sp.diags_array(added)
+        matrix = _add(moments, sp.diags_array(added))
         misfit = self._padded(abs(point.gradient[self.rows]))
         self.scale = 1 / np.sqrt(matrix.diagonal() + misfit + TINY)
         self.misfit = misfit * self.scale**2
-        matrix = sp.diags_array(self.scale) @ matrix @ sp.diags_array(self.scale)
-        self.matrix = matrix.tocsr() if sp.issparse(matrix) else matrix
+        if sp.issparse(matrix):
+            matrix = (sp.diags_array(self.scale) @ matrix @ sp.diags_array(self.scale)).tocsr()
+        else:
+            matrix *= self.scale
+            matrix *= self.scale[:, None]
+        self.matrix = matrix
 
     def _padded(self, values: Floats) -> Floats:
         return np.append(np.zeros(self.groups), values)
 
     def inverse(self, radius: float, floor: float, movable: Bools) -> Inverse:
-        """Return the inverse of the damped Hessian on the `movable` rows."""
+        """Return the inverse of the damped Hessian on the `movable` rows.
+
+        The other rows, which a later step may find free to move, get Sinkhorn's diagonal.
+        """
         keep = np.flatnonzero(np.append(np.ones(self.groups, dtype=bool), movable[self.rows]))
         rows = self.rows[movable[self.rows]]
         scale = self.scale[keep[self.groups :]]
-        matrix = self.matrix if len(keep) == len(self.scale) else self.matrix[keep][:, keep]
-        solve = factor(matrix + sp.diags_array(self.misfit[keep] / radius + floor))
+        is_whole = len(keep) == len(self.scale)
+        matrix = self.matrix.copy() if is_whole else self.matrix[np.ix_(keep, keep)]
+        solve = factor(_add(matrix, sp.diags_array(self.misfit[keep] / radius + floor)))
 
         def invert(vector: Floats) -> Floats:
-            out = np.zeros(len(vector))
+            out = vector / self.diagonal
             out[rows] = scale * solve(self._padded(scale * vector[rows]))[self.groups :]
             return out
 
@@ -197,7 +209,7 @@ def _second_moments(dual: Dual, point: Point, rows: Ints, allowance: float) -> t
         if t in constraints.states:
             features = constraints.states[t].spread(counting)
             here = sp.diags_array(marginal) @ features
-            half = _add(half, features.T.tocsr() @ carried)
+            half = _add_product(half, features.T, carried)
             half = _add(half, features.T @ here / 2)
             carried = _add(carried, here)
         if t == last and t not in constraints.arcs:
@@ -211,17 +223,23 @@ def _second_moments(dual: Dual, point: Point, rows: Ints, allowance: float) -> t
             features = counting[places]
             taking = _matrix(policy[arcs], np.arange(len(arcs)), src[arcs], (len(arcs), cells))
             weighted = sp.diags_array(flows[arcs]) @ features
-            half = _add(half, features.T @ taking @ carried)
+            half = _add_product(half, features.T @ taking, carried)
             half = _add(half, features.T @ weighted / 2)
             moved = _add(moved, one_hot(dst[arcs], cells).T.tocsr() @ weighted)
         carried, marginal = moved, sweep.marginal(t + 1).ravel()
-        work += _cost(carried) + _cost(half) * (t in constraints.states or t in constraints.arcs)
+        work += _cost(carried) + sp.issparse(half) * _cost(half) * (
+            t in constraints.states or t in constraints.arcs
+        )
         if max(_cost(carried), _cost(half)) > _MOST_ENTRIES or work > allowance:
             raise TooDense
         # Go on with dense matrices once they are the cheaper, if they fit.
         dense = count * max(cells, count)
-        if sp.issparse(carried) and dense <= min(2 * _MOST_ENTRIES, _DENSE_SPEED_UP * carried.nnz):
-            carried, half = sp.csr_array(carried).toarray(), sp.csr_array(half).toarray()
+        if sp.issparse(carried) and dense <= min(_WIDEST_FRONT**2, _DENSE_SPEED_UP * carried.nnz):
+            carried = carried.toarray()
+        # Each addition to a sparse matrix copies it, so the sum turns dense sooner.
+        is_filling = count <= _WIDEST_FRONT and count**2 <= _FILLING * _cost(half)
+        if sp.issparse(half) and (is_filling or not sp.issparse(carried)):
+            half = half.toarray()
     return half + half.T, work
 
 
@@ -237,6 +255,16 @@ def _add(total: Matrix, part: Matrix) -> Matrix:
         total[entries.row, entries.col] += entries.data
     else:
         total += part
+    return total
+
+
+def _add_product(total: Matrix, left: sp.sparray, right: Matrix) -> Matrix:
+    """Add ``left @ right``. One step has few counts, so most rows of `left` are empty."""
+    left = sp.csr_array(left)
+    if sp.issparse(right):
+        return _add(total, left @ right)
+    rows = np.flatnonzero(np.diff(left.indptr))
+    total[rows] += left[rows] @ right
     return total
 
 

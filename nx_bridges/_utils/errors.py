@@ -195,9 +195,11 @@ class InfeasibleError(_Advised, nx.NetworkXUnfeasible):
         The observations in conflict, named as in the call: ``"final"``, ``"observations[2]"``.
     needed, available : float or None
         If the cause is a bottleneck, `needed` agents are counted in `states`, but at most
-        `available` agents can get there, or get on from there. Otherwise both are None.
+        `available` agents can get there, or get on from there. If `states` are edges with a
+        capacity, that many must pass them, and that many can. Otherwise both are None.
     partners : list
-        If the cause is a bottleneck, the states where the `available` agents are counted.
+        If the cause is a bottleneck, the states where the `available` agents are counted. For
+        edges with a capacity, these are the places whose counts send agents along them.
 
     Examples
     --------

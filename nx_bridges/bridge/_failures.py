@@ -77,6 +77,9 @@ def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
         return _bottleneck_error(problem, proof, blamed, advice)
 
     rows = _priced_rows(problem, proof.prices)
+    advice = [*_conflict_remedies(problem, proof), *advice]
+    if any(_limits_edges(problem.row(n)[0]) for n in rows):
+        return _narrow_edges_error(problem, proof, rows, blamed, advice)
     verdict = f"No allowed paths can give all of: {problem.describe(rows)}."
     if len(rows) == 1:
         verdict = f"No allowed path can give {problem.describe(rows)}."
@@ -85,7 +88,7 @@ def infeasible_error(problem: Problem, proof: Infeasible) -> InfeasibleError:
     passage_prices = [proof.prices[n] for n in rows if problem.row(n)[0].kind == "Passages"]
     if passage_prices and min(passage_prices) > 0:  # Each of those counts is too high.
         verdict += f" The {amount(problem.agents)} agents, or the steps, may be too few."
-    message = Message(_no_flow_fits(blamed, verdict), *_conflict_remedies(problem, proof), *advice)
+    message = Message(_no_flow_fits(blamed, verdict), *advice)
     return InfeasibleError(message, _keys(problem, rows), [each.name for each in blamed])
 
 
@@ -111,6 +114,45 @@ def _bottleneck_error(
         needed=_agents(problem, main.needed),
         available=_agents(problem, main.available),
         partners=_states(problem, main.opposite, main.partners),
+    )
+
+
+def _narrow_edges_error(
+    problem: Problem,
+    proof: Infeasible,
+    rows: list[int],
+    blamed: list[Observed],
+    advice: list[str | Advice],
+) -> InfeasibleError:
+    """Return the error for a proof in which some of the priced `rows` are limits on edges."""
+    narrow = [n for n in rows if _limits_edges(problem.row(n)[0])]
+    others = np.setdiff1d(rows, narrow, assume_unique=True).tolist()
+    edges = _keys(problem, narrow)
+    steps = problem.column("start")[narrow]
+    verdict = (
+        f"The bottleneck is the capacity of {listing(edges)}, from step {steps.min()} to step "
+        f"{steps.max() + 1}."
+    )
+    needed = room = None
+    prices = -proof.prices[narrow]
+    if np.allclose(prices, prices[0]):
+        # With one price for all the limits, the proof's surplus is the passages that find no room.
+        constraints = problem.constraints
+        involved = np.isin(constraints.source, proof.sources) & constraints.hard
+        surplus = certificate.surplus(problem.chain, constraints, proof.prices, involved)
+        excess = problem.agents * surplus * abs(proof.prices).max() / prices[0]
+        room = float(problem.column("counts")[narrow].sum())
+        needed = float(f"{room + excess:.11g}")
+        verdict += f" At least {amount(needed)} must pass there, and only {amount(room)} can."
+    if others:
+        verdict += f" That follows from {problem.describe(others)}."
+    return InfeasibleError(
+        Message(_no_flow_fits(blamed, verdict), *advice),
+        states=edges,
+        observations=[each.name for each in blamed],
+        needed=needed,
+        available=room,
+        partners=_keys(problem, others),
     )
 
 
@@ -284,6 +326,10 @@ def _describe_bottleneck(problem: Problem, short: Shortfall) -> str:
     return f"{supply} can reach only {partners} {span}, where {available} are counted."
 
 
+def _limits_edges(observed: Observed) -> bool:
+    return observed.upper and observed.stop is not None
+
+
 def _gap(short: Shortfall) -> int:
     """Return the number of steps between the two sides of a bottleneck."""
     return abs(short.side.step - short.opposite.step)
@@ -364,8 +410,9 @@ def _conflict_remedies(problem: Problem, proof: Infeasible) -> Iterator[str | Ad
     rounding = 1e-9 * abs(proof.prices).max(initial=0.0)
     beat = float(certificate.earnings(chain, scalings).max()) + rounding
     yield from _cures(problem, helps, scalings, (0, anywhere, chain.steps, anywhere), beat)
-    binding_at = problem.column("start")[problem.column("upper") & (proof.prices != 0)]
-    if len(binding_at) and binding_at.min() > 0 and binding_at.max() < chain.steps:
+    priced_limits = np.flatnonzero(constraints.upper * proof.prices).tolist()
+    binding = [problem.row(n)[0] for n in priced_limits]
+    if binding and all(_limits_edges(each) or 0 < each.start < chain.steps for each in binding):
         yield "More steps may help: agents could then pass the limits one after another."
     if _has_parking(problem) and helps(_with_free_parking(chain)):
         yield _MORE_PARKING

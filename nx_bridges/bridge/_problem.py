@@ -22,7 +22,7 @@ from .._core.arrays import Floats, Ints, group_sum, incidence, ratio
 from .._core.chain import STEADY, Chain
 from .._core.constraints import Constraints, CountSet
 from .._core.steady_newton import memory_needed
-from .._utils.errors import Advice, InputError, Message, TotalsError, amount, arg, listing
+from .._utils.errors import Advice, InputError, Message, TotalsError, amount, arg, listing, many
 from .._utils.memory import check_bytes, check_size
 from .._utils.values import is_list, is_mapping, number
 from ._commodities import Commodities
@@ -104,8 +104,17 @@ class Problem:
         return np.concatenate([np.zeros(0, dtype=bool), *parts])
 
     def describe(self, rows: Iterable[int]) -> str:
-        """Name the counts in these rows, for a message."""
-        return listing([observed.describe(i) for observed, i in map(self.row, rows)], quote=False)
+        """Name the counts in these rows, for a message. A limit is named once for all its steps."""
+        alike: dict[Any, list[str]] = defaultdict(list)
+        for n in rows:
+            observed, i = self.row(n)
+            key = (observed.source, observed.keys[i]) if observed.upper else n
+            alike[key].append(observed.describe(i))
+        names = [
+            f"{first} and {many(len(others), 'other step')}" if others else first
+            for first, *others in alike.values()
+        ]
+        return listing(names, quote=False)
 
 
 def problem_of(

@@ -160,7 +160,11 @@ def counters(observation, prior):
             yield count, 0, False, lambda path, k=k: path.commodity == k
     elif isinstance(observation, nxb.Capacity):
         for t in range(prior.steps + 1) if observation.t is None else [observation.t]:
-            yield from ((limit, 0, True, at(t, s)) for s, limit in observation.limits.items())
+            for key, limit in observation.limits.items():
+                if prior.on_edges or key not in prior.edges:
+                    yield limit, 0, True, at(t, key)
+                elif t < prior.steps:
+                    yield limit, 0, True, only(lambda path, t=t, key=key: path.edges[t] == key)
     elif isinstance(observation, nxb.Snapshot):
         counts = dict.fromkeys(prior.states if observation.complete else (), 0) | observation.counts
         yield from ((count, sd(s), False, at(observation.t, s)) for s, count in counts.items())
