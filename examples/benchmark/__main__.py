@@ -12,7 +12,7 @@ from pathlib import Path
 
 from .parts import PARTS, Networks, Table
 
-MODULES = ("series", "learning", "steady", "traffic", "periods", "tables")
+MODULES = ("fleet", "series", "learning", "steady", "traffic", "periods", "tables")
 """Each of these parts is a module, with a function of the same name that takes FOLDER."""
 NAMES = (*PARTS, *MODULES)
 

@@ -45,7 +45,7 @@ def test_against_enumerated_paths(flags):
     seed = sum(int(flag) << i for i, flag in enumerate(flags[::-1]))
     keywords = dict(zip(("commodities", "parking", "varying", "multi"), flags, strict=True))
     case = populate(random_case(seed, **keywords), seed)
-    commodity = "car" if flags[0] > 1 and seed % 2 else None
+    commodity = "truck" if flags[0] > 1 and seed % 2 else None
     # The case's own masses just meet these limits, so some of them bind.
     limit = nxb.Capacity(dict.fromkeys(case.prior.edges, 0), commodity=commodity)
     most = (case.system([limit])[0] @ case.mass).reshape(case.steps, -1).max(axis=0)
