@@ -12,7 +12,8 @@ The nearest plan is not always a typical one. Thousands of flows of 0.001 are ne
 sends everybody along the likeliest arcs, which has neither the law's cost nor its flows over time.
 So the rounding goes by the number of fractions:
 
-- Few are rounded by an integer program, to the nearest plan that keeps the flows over time.
+- Few are rounded by an integer program, to the nearest plan that keeps the sums that users read:
+  the flows over all steps, and each step's flows over all commodities.
 - For some thousands, a linear program does that, and keeps the cost. It leaves some fractions.
 - Those, and all the fractions of a large law, are rounded without bias by `round_flow`.
 
@@ -46,12 +47,14 @@ _FAR = 100.0
 """The price of an agent beyond the two nearest whole numbers. Between those it is at most 1."""
 _SUMS = 4.0
 """The same price for a sum of entries that users read, such as an edge's flow over all steps."""
+_MOST_ALONE = 30
+"""The most counts that get an integer program each, in surroundings of one size."""
 _NODES = 1_000
 """The most nodes that one branch and bound may visit."""
 _SECONDS = 60
 """SciPy can limit the work within one node only by the clock. Reaching this ends the search."""
-_INFEASIBLE = 2
-"""The status by which `scipy.optimize.milp` says that there is no solution."""
+_INFEASIBLE, _FAILED = 2, 4
+"""How `scipy.optimize.milp` says that there is no solution, and that something went wrong."""
 
 
 def round_flow(tail: Ints, head: Ints, flow: Floats, rng: np.random.Generator) -> Floats:
@@ -111,7 +114,7 @@ class _Rows(NamedTuple):
     most: Floats
     price: Floats
 
-    def with_sums(self, matrix: sp.csr_array, least: Floats, most: Floats) -> "_Rows":
+    def wishing(self, matrix: sp.csr_array, least: Floats, most: Floats) -> "_Rows":
         """Return these rows and some more, which are only wishes."""
         return _Rows(
             sp.csc_array(sp.vstack([self.matrix, matrix])),
@@ -125,47 +128,64 @@ class _Search:
     """The entries that the prior and the counts of zero leave open, and their values so far."""
 
     def __init__(
-        self, sweep: Sweep, constraints: Constraints, agents: int, rng: np.random.Generator
+        self,
+        sweep: Sweep,
+        constraints: Constraints,
+        agents: int,
+        merging: Ints,
+        rng: np.random.Generator,
     ) -> None:
         self.chain = chain = sweep.chain
         self.rng = rng
-        times, steps = range(chain.steps + 1), range(chain.steps)
+        # The merging arcs into a state meet first at its gate, from which one more arc leads in.
+        gated, gate = np.unique(chain.dst[merging], return_inverse=True)
+        self.src, self.dst = np.append(chain.src, gated), np.append(chain.dst, gated)
+        is_open, masses = [], []
         zeros = constraints.scalings()
-        anywhere = np.zeros_like(chain.log_start)
-        logs = [zeros.on_states(t, anywhere if t else chain.log_start) for t in times]
-        logs += [zeros.on_arcs(t, chain.weights(t)) for t in steps]
+        for t in range(chain.steps + 1):
+            logs = np.zeros_like(chain.log_start) if t else chain.log_start
+            is_open.append(zeros.on_states(t, logs) > -np.inf)
+            masses.append(sweep.marginal(t))
+        for t in range(chain.steps):
+            allowed, flows = zeros.on_arcs(t, chain.weights(t)) > -np.inf, sweep.flows(t)
+            is_open.append(np.hstack([allowed, np.ones((len(flows), len(gated)), dtype=bool)]))
+            masses.append(np.hstack([flows, group_sum(flows[:, merging], gate, len(gated))]))
         # All the cells come first, step by step, and then all the arcs.
-        self.first_arc = len(times) * chain.log_start.size
-        self.is_open = np.concatenate(logs, axis=None) > -np.inf
-        masses = [*map(sweep.marginal, times), *map(sweep.flows, steps)]
+        self.first_arc = (chain.steps + 1) * chain.log_start.size
+        self.is_open = np.concatenate(is_open, axis=None)
         self.mean = agents * np.concatenate(masses, axis=None)[self.is_open]
         self.floor = np.floor(self.mean + WHOLE)
         self.ceiling = np.ceil(self.mean - WHOLE)
         self.values = self.mean.clip(self.floor, self.ceiling)
         self.is_out_of_time = False
+        self.last_tried: tuple[bool, bytes, bytes] | None = None
 
-        src, dst = chain.ends(chain.commodities)
-        entrance = np.arange(self.first_arc).reshape(len(times), -1)
-        way_out = entrance + self.first_arc
-        entrance[0] = 2 * self.first_arc + partition(chain, constraints, 0).group.ravel()
-        way_out[-1] = entrance.max() + 1 + partition(chain, constraints, chain.steps).group.ravel()
-        self.tail = np.append(entrance, way_out[:-1, src])[self.is_open]
-        self.head = np.append(way_out, entrance[1:, dst])[self.is_open]
+        entrance, way_out, gates = np.arange(3 * self.first_arc).reshape(
+            3, -1, *chain.log_start.shape
+        )
+        entrance[0] = 3 * self.first_arc + partition(chain, constraints, 0).group
+        way_out[-1] = entrance.max() + 1 + partition(chain, constraints, chain.steps).group
+        tails = np.concatenate([way_out[:-1, :, chain.src], gates[1:, :, gated]], axis=2)
+        heads = entrance[1:, :, self.dst]
+        heads[:, :, merging] = gates[1:, :, chain.dst[merging]]
+        self.tail, self.head = self._spread(entrance, tails), self._spread(way_out, heads)
         every = np.arange(len(self.mean))
         shape = way_out.max() + 1, len(every)
         arrivals = incidence(self.head, every, shape) - incidence(self.tail, every, shape)
-        self.balance = sp.csc_array(arrivals[: 2 * self.first_arc])
+        self.balance = sp.csc_array(arrivals[: 3 * self.first_arc])
 
         states = np.arange(chain.size)
-        self.here = self._spread(states, chain.src)
-        self.there = self._spread(states, chain.dst)
+        self.here = self._spread(states, self.src)
+        self.there = self._spread(states, self.dst)
+        steps = np.arange(chain.steps + 1)[:, None, None]
+        self.step = self._spread(steps, steps[:-1])
         self.counts = self._counts(constraints, agents)
 
     def _spread(self, on_states: Any, on_arcs: Any) -> Any:
         """Give each entry a value, from arrays that broadcast to (step, commodity, place)."""
         chain = self.chain
         cells = chain.steps + 1, chain.commodities, chain.size
-        arcs = chain.steps, chain.commodities, len(chain.src)
+        arcs = chain.steps, chain.commodities, len(self.src)
         values = np.append(np.broadcast_to(on_states, cells), np.broadcast_to(on_arcs, arcs))
         return values[self.is_open]
 
@@ -173,7 +193,7 @@ class _Search:
         """Return the hard rows, and after them one that counts all the agents."""
         chain = self.chain
         hard = np.flatnonzero(constraints.hard)
-        cells, arcs = chain.log_start.size, len(chain.src)
+        cells, arcs = chain.log_start.size, len(self.src)
         rows, columns = [np.full(cells, len(constraints.target))], [np.arange(cells)]
         for offset, counts in zip(constraints.offsets[:-1], constraints.count_sets, strict=True):
             if counts.stop is None:
@@ -189,31 +209,40 @@ class _Search:
         matrix = incidence(np.concatenate(rows), np.concatenate(columns), shape)
         matrix = sp.csc_array(matrix[np.append(hard, shape[0] - 1)])[:, self.is_open]
         most = np.floor(agents * np.append(constraints.target[hard], 1) + WHOLE)
-        least = np.where(np.append(constraints.upper[hard], False), 0, most)
-        # Meeting a count is worth more than moving a few agents' whole paths far away.
-        return _Rows(matrix, least, most, np.full(len(most), 10 * _FAR * (chain.steps + 1)))
+        is_limit = np.append(constraints.upper[hard], False)
+        # Meeting a count is worth more than moving a few agents' whole paths far away. If one has
+        # to give way, and be named in the error, that is best a limit, which the user can raise.
+        price = 10 * _FAR * (chain.steps + 1) * np.where(is_limit, 1.0, 10.0)
+        return _Rows(matrix, np.where(is_limit, 0, most), most, price)
 
-    def wishes(self, cost: Floats | None) -> _Rows:
-        """Return the counts, and rows that keep the `cost` and each flow over all steps.
-
-        With several commodities, more rows do that for each step's pooled marginals and flows.
-        """
-        chain = self.chain
-        states, arcs = np.arange(chain.size), np.arange(len(chain.src))
-        labels = [self._spread(np.full(chain.size, -1), arcs)]
-        if chain.commodities > 1:
-            first = (chain.size + len(arcs)) * np.arange(chain.steps + 1)[:, None, None]
-            labels.append(len(arcs) + self._spread(first + states, first[:-1] + chain.size + arcs))
-        label = np.concatenate(labels)
-        entry = np.tile(np.arange(len(self.mean)), len(labels))
-        matrix = incidence(label[label >= 0], entry[label >= 0], (label.max() + 1, len(self.mean)))
+    def _with_sums(self, rows: _Rows, label: Ints) -> _Rows:
+        """Add the wish that the entries with one label, if it is not -1, sum to within 1."""
+        entries = np.flatnonzero(label >= 0)
+        matrix = incidence(label[entries], entries, (label.max() + 1, len(label)))
         mean = matrix @ self.mean
-        rows = self.counts.with_sums(matrix, np.floor(mean + WHOLE), np.ceil(mean - WHOLE))
+        return rows.wishing(matrix, np.floor(mean + WHOLE), np.ceil(mean - WHOLE))
+
+    def with_pooled(self, rows: _Rows) -> _Rows:
+        """Add wishes for each step's marginals and flows, summed over the commodities."""
+        size, arcs = self.chain.size, len(self.src)
+        if self.chain.commodities == 1:
+            return rows
+        place = self._spread(np.arange(size), size + np.arange(arcs))
+        return self._with_sums(rows, self.step * (size + arcs) + place)
+
+    def with_totals(self, rows: _Rows) -> _Rows:
+        """Add wishes for the flow on each arc, summed over the commodities and the steps."""
+        return self._with_sums(rows, self._spread(-1, np.arange(len(self.src))))
+
+    def with_cost(self, rows: _Rows, cost: Floats | None) -> _Rows:
+        """Add the wish to cost what the law does, in units of the mean cost of an entry."""
         if cost is None:
             return rows
-        costs = self._spread(0.0, cost.swapaxes(0, 1)) * self.fractional
-        in_moves = sp.csr_array([costs / (abs(costs) @ self.mean / self.mean.sum() or 1)])
-        return rows.with_sums(in_moves, in_moves @ self.mean, in_moves @ self.mean)
+        at_gates = (0, len(self.src) - len(self.chain.src))
+        costs = self._spread(0.0, np.pad(cost.swapaxes(0, 1), [(0, 0), (0, 0), at_gates]))
+        costs *= self.fractional
+        matrix = sp.csr_array([costs / (abs(costs) @ self.mean / self.mean.sum() or 1)])
+        return rows.wishing(matrix, matrix @ self.mean, matrix @ self.mean)
 
     @property
     def fractional(self) -> Bools:
@@ -225,31 +254,30 @@ class _Search:
         counted = self.counts.matrix @ self.values
         return (counted - np.clip(counted, self.counts.least, self.counts.most)).round(4)
 
-    def surroundings(self, radius: int) -> Bools:
-        """Return the entries of all steps whose states are within `radius` moves of a miss.
+    def surroundings(self, missed: Ints, moves: int, steps: int) -> Bools:
+        """Return the entries within so many `moves` and `steps` of the `missed` counts.
 
-        A count that is off by n is blamed on the n entries that were rounded furthest that way. So
-        a wide count, such as a commodity's total, is mended in a few places.
+        A count that is off by n is blamed on the n + 1 entries that were rounded furthest that way.
+        So a wide count, such as a commodity's total, is mended in a few places.
         """
-        chain, excess = self.chain, self.excess
-        missed = np.flatnonzero(excess)
+        chain = self.chain
         rows = sp.csr_array(self.counts.matrix[missed])
         error = self.values - self.mean
-        near = np.zeros(chain.size, dtype=bool)
+        near = np.zeros((chain.size, chain.steps + 1), dtype=bool)
         by_row = np.split(rows.indices, rows.indptr[1:-1])
-        for entries, miss in zip(by_row, excess[missed], strict=True):
+        for entries, miss in zip(by_row, self.excess[missed], strict=True):
             order = np.argsort(-miss * error[entries], kind="stable")
-            blamed = entries[order[: int(abs(miss)) + 1]]
-            near[self.here[blamed]] = near[self.there[blamed]] = True
+            for entry in entries[order[: int(abs(miss)) + 1]]:
+                window = slice(max(self.step[entry] - steps, 0), self.step[entry] + steps + 1)
+                near[[self.here[entry], self.there[entry]], window] = True
         # A parking lot is one move from everywhere. So it is in all surroundings, but joins none.
         size = chain.size - chain.reservoirs
         is_move = np.maximum(chain.src, chain.dst) < size
-        src, dst = chain.src[is_move], chain.dst[is_move]
-        for _ in range(radius):
-            touching = near[src] | near[dst]
-            near[src[touching]] = near[dst[touching]] = True
+        links = incidence(chain.src[is_move], chain.dst[is_move], (chain.size, chain.size))
+        for _ in range(moves):
+            near |= links @ near + links.T @ near > 0
         near[size:] = True
-        return near[self.here] & near[self.there]
+        return near[self.here, self.step] & near[self.there, self.step]
 
     def _pieces(self, free: Ints, far: bool) -> tuple[Floats, Ints, Floats, Floats, Floats]:
         """Write the distance of each free entry from the law as a convex sum of linear pieces.
@@ -302,14 +330,18 @@ class _Search:
         matrix = sp.csc_matrix((blocks.data, (blocks.row, blocks.col)), blocks.shape)
         least = np.append(needed, (rows.least - counted)[chosen])
         most = np.append(needed, (rows.most - counted)[chosen])
+        room_to_miss = np.full(2 * len(chosen), 0 if exact else np.inf)
         started = time.monotonic()
-        found = milp(
-            np.append(price, np.tile(rows.price[chosen], 2)),
-            integrality=int(whole),
-            bounds=Bounds(0, np.append(width, np.full(2 * len(chosen), 0 if exact else np.inf))),
-            constraints=LinearConstraint(matrix, least, most),
-            options={"node_limit": _NODES, "time_limit": _SECONDS},
-        )
+        for presolve in True, False:  # HiGHS's presolve is much faster, but now and then it fails.
+            found = milp(
+                np.append(price, np.tile(rows.price[chosen], 2)),
+                integrality=int(whole),
+                bounds=Bounds(0, np.append(width, room_to_miss)),
+                constraints=LinearConstraint(matrix, least, most),
+                options={"node_limit": _NODES, "time_limit": _SECONDS, "presolve": presolve},
+            )
+            if found.x is not None or found.status != _FAILED:
+                break
         self.is_out_of_time = time.monotonic() - started >= _SECONDS
         if found.x is not None:
             values = base + group_sum(sign * found.x[: len(entry)], entry, len(base))
@@ -317,14 +349,62 @@ class _Search:
             self.values = np.where(is_whole, values.round(), values)
         return bool(found.status == _INFEASIBLE)
 
-    def mend(self, free: Bools, *, far: bool) -> None:
-        """Choose the `free` entries anew in whole numbers. A vertex has few fractions to round."""
-        self.solve(free, self.counts, far=far, whole=free.sum() <= _TINY)
-        if self.fractional.sum() <= _SMALL:
+    def mend(self, moves: int, steps: int, *, far: bool) -> None:
+        """Choose the surroundings of the missed counts anew, in whole numbers.
+
+        A linear program mends them all at once, and its vertex has few fractions. Rounding those
+        may break some counts again, so each of them then gets an integer program of its own.
+        """
+        if not len(missed := np.flatnonzero(self.excess)):
+            return
+        free = self.surroundings(missed, moves, steps)
+        if self.last_tried == (tried := (far, free.tobytes(), missed.tobytes())):
+            return  # The surroundings have stopped growing.
+        self.last_tried = tried
+        self.solve(free, self.counts, far=far, whole=False)
+        if not (count := self.fractional.sum()):
+            return  # Whole numbers cannot do better here than fractions.
+        if count <= _SMALL:
             self.solve(self.fractional, self.counts, far=False, whole=True)
         self.round()
+        for row in np.flatnonzero(self.excess)[:_MOST_ALONE]:
+            before, excess = self.values, self.excess
+            free = self.surroundings(np.array([row]), moves, steps)
+            if excess[row] and free.sum() <= _SMALL:
+                self.solve(free, self.counts, far=far, whole=True)
+                if abs(self.excess).sum() >= abs(excess).sum():
+                    self.values = before
+
+    def settle(self) -> bool:
+        """Search all plans for one that meets the counts. Return whether there is surely none."""
+        everything = np.ones(len(self.mean), dtype=bool)
+        for whole in False, True:  # If not even fractions fit, the linear program says so sooner.
+            before = self.values
+            if self.solve(everything, self.counts, far=True, whole=whole, exact=True):
+                return True
+            if self.fractional.any():
+                self.values = before
+            elif not self.excess.any():
+                break
+        return False
+
+    def round_nearby(self, cost: Floats | None) -> None:
+        """Round few fractions, so that the sums which users read stay near to the law's too."""
+        counts = self.counts
+        pooled = self.with_pooled(counts)
+        wishes = self.with_totals(pooled)
+        if self.fractional.sum() <= _TINY:  # Few agents are best sent along the likeliest paths.
+            self.solve(self.fractional, wishes, far=False, whole=True)
+        else:
+            self.solve(self.fractional, self.with_cost(wishes, cost), far=False, whole=False)
+        self.round()
+        self.counts = pooled  # For a while, the pooled flows are mended as if they were counts.
+        for moves in 1, 2:
+            self.mend(moves, moves, far=False)
+        self.counts = counts
 
     def round(self) -> None:
+        """Round the fractions that are left, at random."""
         if self.fractional.any():
             self.values = round_flow(self.tail, self.head, self.values, self.rng)
 
@@ -335,36 +415,30 @@ def whole_plan(
     constraints: Constraints,
     agents: int,
     cost: Floats | None,
+    merging: Ints,
     rng: np.random.Generator,
 ) -> Plan:
     """Return whole agents near to the law `sweep`. Its exact rows must count whole agents.
 
-    `cost` is that of each arc, with the shape of the chain's weights.
+    `cost` is that of each arc, with the shape of the chain's weights. The `merging` arcs that lead
+    to one state are read as one flow, as the turns into an edge are, so their sum is an entry too.
     """
-    search = _Search(sweep, constraints, agents, rng)
-    fractions = search.fractional.sum()
-    if fractions <= _TINY:  # So few agents are better off on their likeliest paths, at any cost.
-        search.solve(search.fractional, search.wishes(None), far=False, whole=True)
-    elif fractions <= _SMALL:
-        search.solve(search.fractional, search.wishes(cost), far=False, whole=False)
+    search = _Search(sweep, constraints, agents, merging, rng)
+    if search.fractional.sum() <= _SMALL:
+        search.round_nearby(cost)
     else:
-        search.values = search.mean  # Even its millionths are needed, to balance each cell.
-    search.round()
+        search.values = round_flow(search.tail, search.head, search.mean, rng)
 
-    for far, radii in (False, (1, 2, 4)), (True, (1, 2, 4, 8, 16)):
-        for radius in radii:
-            if not search.excess.any():
-                break
-            free = search.surroundings(radius)
-            search.mend(free, far=far)
-            if free.all():
-                break
-    is_impossible = False
-    if search.excess.any():
-        everything = np.ones(len(search.mean), dtype=bool)
-        is_impossible = search.solve(everything, search.counts, far=True, whole=True, exact=True)
+    chain = sweep.chain
+    # Snapshots and capacities are soonest mended in a few steps, but a total needs whole paths.
+    brief = [(2, 1), (2, 2), (16, 2)]
+    for far, widths in (False, (1, 2, 4)), (True, (1, 2, 4, 8, 16)):
+        for moves, steps in *brief, *((width, chain.steps) for width in widths):
+            search.mend(moves, steps, far=far)
+    is_impossible = bool(search.excess.any()) and search.settle()
 
     entries = np.zeros(len(search.is_open), dtype=int)
     entries[search.is_open] = search.values
-    starts = entries[: sweep.chain.log_start.size]
-    return Plan(starts, entries[search.first_arc :].reshape(sweep.chain.steps, -1), is_impossible)
+    arcs = entries[search.first_arc :].reshape(chain.steps, chain.commodities, -1)
+    flows = arcs[:, :, : len(chain.src)].reshape(chain.steps, -1)
+    return Plan(entries[: chain.log_start.size], flows, is_impossible)

@@ -9,7 +9,7 @@ import numpy as np
 from .._core import paths
 from .._core.arrays import Bools, Floats, Ints, group_sum
 from .._core.rounding import ENTRY_BYTES, WHOLE, whole_plan
-from .._utils.errors import InfeasibleError, InputError, Message, amount, many
+from .._utils.errors import InfeasibleError, InputError, Message, amount, listing, many
 from .._utils.memory import check_bytes
 from ._agents import Simulation, Tally, check_room
 from ._contents import Contents
@@ -19,14 +19,15 @@ from ._problem import Problem
 
 def dispatch(content: Contents, rng: np.random.Generator) -> Simulation:
     """Return whole agents near to the flow in `content`, or say which count forbids them."""
-    problem, chain = content.problem, content.chain
+    problem, chain, layout = content.problem, content.chain, content.layout
     agents = _whole_population(problem)
     check_room(agents, chain.steps, problem.memory_limit)
     entries = chain.steps * chain.commodities * (chain.size + len(chain.src))
     remedy = "Use fewer steps or commodities"
     check_bytes(ENTRY_BYTES * entries, problem.memory_limit, "A plan for whole agents", remedy)
 
-    plan = whole_plan(content.law, problem.constraints, agents, content.layout.cost, rng)
+    turns = layout.passages(chain.dst)[0] if layout.on_edges else np.zeros(0, dtype=int)
+    plan = whole_plan(content.law, problem.constraints, agents, layout.cost, turns, rng)
     tally = Tally(chain, *paths.joined(chain, plan.starts, plan.flows, rng))
     counted = np.concatenate([np.zeros(0), *(_counted(tally, each) for each in problem.observed)])
     excess = counted - problem.column("counts")
@@ -34,7 +35,7 @@ def dispatch(content: Contents, rng: np.random.Generator) -> Simulation:
     missed = np.flatnonzero((miss > WHOLE) & (problem.column("sd") == 0))
     if len(missed) or len(tally.cells) != agents:
         raise _no_plan(problem, missed, plan.is_impossible)
-    return Simulation(content.layout, content.commodities, tally)
+    return Simulation(layout, content.commodities, tally)
 
 
 def _is_broken(counts: Floats) -> Bools:
@@ -73,14 +74,15 @@ def _no_plan(problem: Problem, missed: Ints, is_impossible: bool) -> InfeasibleE
     if not is_impossible:
         fact = "The search for a plan for whole agents gave up, though there may be one."
     remedy = "Give that count an sd, and solve again."
-    is_limit = problem.column("upper")
-    if (is_limit & _is_broken(problem.column("counts"))).any():
-        remedy = "A limit allows only its whole part, so round the limits up, and solve again."
-    elif is_limit[missed].any():
+    if len(limits := problem.column("counts")[missed[problem.column("upper")[missed]]]):
         remedy = "Raise that limit, and solve again."
+        if _is_broken(limits).any():
+            remedy = "A limit allows only its whole part, so round it up, and solve again."
     rows = [problem.row(number) for number in missed.tolist()]
+    names = listing([observed.describe(i) for observed, i in rows], 3, quote=False)
+    names = names or f"the number of agents, {amount(problem.agents)}"
     return InfeasibleError(
-        Message(f"{fact} The nearest that was found misses {problem.describe(missed)}.", remedy),
+        Message(f"{fact} The nearest that was found misses {names}.", remedy),
         states=dict.fromkeys(observed.keys[i] for observed, i in rows),
         observations=dict.fromkeys(observed.name for observed, _ in rows),
     )

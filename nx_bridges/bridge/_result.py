@@ -692,7 +692,8 @@ class Result(Solved, FlowsInTime):
         Where at most 500 of those numbers are fractions, the plan is the nearest in the sum of the
         absolute differences, with a penalty on sums that are off by more than 1. With more
         fractions, the nearest plan would crowd the agents onto the likeliest moves. So chance has a
-        part in the rounding, in a way that keeps the flow's cost on average.
+        part in the rounding, which keeps the plan's cost near to this flow's. Up to 5,000
+        fractions, the plan also tries to keep each step's sums over the commodities within 1.
 
         The search is limited by counted work. It also ends if any one of its integer or linear
         programs takes a minute, and only then can the speed of the machine change the outcome.

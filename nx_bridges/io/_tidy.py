@@ -364,6 +364,8 @@ def _stops(layout: Layout, agents: Sequence[Any]) -> tuple[Rows, Bools]:
         columns["key"] = [edge and edge[2] for edge in came_by]
     columns["moved"] = [edge is not None for edge in came_by]
     if layout.reservoirs:
+        if all(lot.lot is None for lot in layout.reservoirs):
+            columns.pop("lot", None)
         columns["parked"] = [place.kind == "lot" for place in places]
     before = [state for agent in agents for state in (None, *agent.states[:-1])]
     is_elsewhere = [state != last for state, last in zip(states, before, strict=True)]

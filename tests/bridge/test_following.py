@@ -58,6 +58,34 @@ def test_whole_counts_at_the_start_are_kept_and_a_seed_repeats():
     assert result.simulate(seed=4).trajectories() == runs[4].trajectories()
 
 
+def test_the_totals_of_the_commodities_are_kept():
+    start, totals = dict.fromkeys(range(7), 1), {"car": 4, "bus": 2, "van": 1}
+    seen = [nxb.Total(totals)]
+    result = nxb.solve(nx.cycle_graph(7), start, None, 2, commodities=[*totals], observations=seen)
+    for seed in range(20):
+        run = result.simulate(seed=seed)
+        assert (run.initial, run.totals) == (start, totals)
+
+
+def test_probabilities_give_one_agent_and_a_hint():
+    result = nxb.solve(nx.path_graph(3), {0: 0.4, 1: 0.6}, None, 2)
+    with pytest.warns(UserWarning, match="only 1 agent, as with probabilities") as caught:
+        assert result.simulate().population == 1
+    assert caught[0].filename == __file__
+    assert result.simulate({0: 40, 1: 60}).population == 100
+    assert nxb.solve(nx.path_graph(3), {0: 1}, None, 2).simulate().population == 1
+
+
+def test_agents_follow_and_are_dispatched_on_a_road_prior():
+    prior = nxb.road_prior(nxb.example_town()[0], step=10)
+    truth = nxb.simulate(prior, 60, 8, population=100, seed=0)
+    result = nxb.solve(prior, truth.initial, truth.final, 8, population=100, write=False)
+    run = result.simulate(seed=0)
+    assert run.initial == truth.initial
+    assert all(result.flow()[edge] > 0 for edge, flow in run.flow().items() if flow)
+    assert result.dispatch(0).final == truth.final
+
+
 def test_a_state_that_the_result_left_empty_has_a_policy_too():
     G = nx.DiGraph(["sa", "sb", "ra", "rb", "at", "bu"])
     G.edges["r", "a"]["weight_bus"] = 0
@@ -81,6 +109,8 @@ def test_the_rest_of_the_population_starts_parked():
     assert result.simulate({1: 5, nxb.PARKED: 2}).population == 7
     with pytest.raises(nxb.InputError, match="population is only 20"):
         result.simulate({1: 21})
+    with pytest.warns(UserWarning, match="43 agents, but the population is only 20"):
+        assert result.simulate({1: 40, nxb.PARKED: 3}).population == 43
 
 
 @pytest.mark.parametrize(
@@ -111,6 +141,10 @@ def test_a_target_is_reached_from_a_state_whose_arcs_the_solver_closed(method):
     result = nxb.solve(nx.path_graph(10), {0: 5, 4: 5}, {3: 5, 6: 5}, 4, stay=0.3, method=method)
     final = result.simulate({1: 1000}, seed=0).final
     assert final[3] + final[6] == 1000
+    agents = np.eye(10)[1]
+    for t in range(4):
+        agents = agents @ result.arrays.transition(t)
+    assert agents[3] + agents[6] == pytest.approx(1)
 
 
 def test_no_agent_starts_as_a_commodity_that_is_banned_there():
