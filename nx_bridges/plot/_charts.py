@@ -327,7 +327,7 @@ def profile(
     color = color_of(view, commodity)
     is_dense = len(names) > _MOST_DOTS
     (line,) = ax.plot(x, flow, color=color, lw=0.6 if is_dense else 2)
-    entries: list[tuple[Any, str]] = [(line, "estimate")]
+    entries: list[tuple[Any, str]] = [(line, "passages" if view.trajectories else "estimate")]
     if not np.isnan(low).all():
         entries.append((ax.fill_between(x, low, high, color=color, alpha=0.2, lw=0), "interval"))
     if not np.isnan(count).all():

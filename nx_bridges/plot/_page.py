@@ -64,7 +64,8 @@ def to_html(
         The street graph, also where `result` was solved on its line graph or `road_prior`. The
         edge attributes ``name``, ``ref`` and ``highway`` label the streets.
     result : result, Simulation, ``{period: result}`` or ``{edge: flow}``
-        What a solver, `estimate_traffic`, `simulate` or `SteadyResult.through` returned.
+        What a solver, `estimate_traffic`, `dispatch`, `simulate` or `SteadyResult.through`
+        returned.
     path : str or Path
         The file to write. An existing file is replaced only once the new one is whole.
     title : str, optional

@@ -106,7 +106,7 @@ def test_a_plan_is_found_just_when_a_list_of_all_plans_has_one(seed):
     G = nx.gnp_random_graph(4, 0.6, seed, directed=True)
     G.add_edges_from(pairwise([0, 1, 2, 3, 0]))
     walks = [w for w in product(G, repeat=4) if all(e in G.edges for e in pairwise(w))]
-    # Half of the sum of two plans with the same ends fits these counts, but may have no whole twin.
+    # The mean of two plans fits these counts, but it may be that no whole plan does.
     plans = list(combinations_with_replacement([w for w in walks if w[0] < 2], 2))
     plans = [plan for plan in plans if plan[0][0] != plan[1][0]]
     passed = np.array(
