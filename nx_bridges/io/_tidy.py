@@ -399,7 +399,7 @@ def _fit(view: View) -> Rows:
     places = [
         Place("none", None)
         if fit.kind == "Total"
-        else _counted_place(view.layout, fit.key, moves=fit.kind == "Passages")
+        else _counted_place(view.layout, fit.key, moves=view.steps is None or fit.stop is not None)
         for fit in fits
     ]
     columns: Columns = {"kind": [fit.kind for fit in fits], **_place_columns(view.layout, places)}
