@@ -18,8 +18,11 @@ from .measure import timed
 from .parts import Networks, Table
 
 STEPS, VEHICLES = 30, 5000
-TEMPERATURE = 30
-"""In the unit of the costs, which is a hundredth of a minute. NetworkX needs whole numbers."""
+TEMPERATURES = 100, 30, 10, 3
+"""The warmest that comes within 1% of the least cost is shown. Their unit is that of the costs,
+which is a hundredth of a minute, because NetworkX needs whole numbers."""
+LOOSE = 1e-3
+"""At this tolerance, all counts and limits together are missed by at most 5 vehicles."""
 CASES = {"scattered": (0, 400), "west to east": (0.6, 200), "west to east, tight": (0.6, 400)}
 """The share of the junctions, from the far side on, where no vehicle starts or ends. Then the
 number by which a link's hourly capacity is divided, to give its capacity in one step."""
@@ -55,13 +58,17 @@ def expanded(G: nx.DiGraph) -> nx.DiGraph:
 
 
 def highs(X: nx.DiGraph) -> partial:
-    """Return a call that solves the same linear program by SciPy's HiGHS."""
+    """Return a call that solves the same linear program by SciPy's HiGHS.
+
+    Its presolve is turned off, because it takes minutes here.
+    """
     return partial(
         linprog,
         [cost for *_, cost in X.edges(data="weight")],
         A_eq=nx.incidence_matrix(X, oriented=True),
         b_eq=[demand for _, demand in X.nodes(data="demand", default=0)],
         bounds=[(0, capacity) for *_, capacity in X.edges(data="capacity")],
+        options={"presolve": False},
     )
 
 
@@ -79,12 +86,16 @@ def fleet(folder: Path) -> Table:
             excess = cost / least - 1
             return f"{seconds:.3g} s, **{slow / seconds:.1f}x**, cost {excess:+.2%}"
 
-        seconds, answer = clocked(highs(X))
-        yield f"{name}, HiGHS", row(seconds, answer.fun)
-        prior = {"cost": "weight", "temperature": TEMPERATURE, "stay": 1, "write": False}
-        limits = [nxb.Capacity("capacity")]
-        solve = partial(nxb.solve, G, "supply", "demand", STEPS, observations=limits, **prior)
-        seconds, result = clocked(solve, 3)
-        yield f"{name}, `solve`", f"{row(seconds, result.cost)}, {result.sweeps} sweeps"
-        more, plan = clocked(partial(result.dispatch, seed=0))
-        yield f"{name}, `solve` and `dispatch`", row(seconds + more, plan.cost)
+        for method in "highs-ds", "highs-ipm":
+            seconds, answer = clocked(partial(highs(X), method=method))
+            yield f"{name}, `linprog` with {method}", row(seconds, answer.fun)
+        rules = {"cost": "weight", "stay": 1, "observations": [nxb.Capacity("capacity")]}
+        solve = partial(nxb.solve, G, "supply", "demand", STEPS, write=False, **rules)
+        warmest = next(
+            T for T in TEMPERATURES if solve(temperature=T, tol=LOOSE).cost < 1.01 * least
+        )
+        for tol in 1e-9, LOOSE:
+            seconds, result = clocked(partial(solve, temperature=warmest, tol=tol), 3)
+            yield f"{name}, `solve` at temperature {warmest}, tol {tol}", row(seconds, result.cost)
+            seconds, plan = clocked(partial(result.dispatch, seed=0))
+            yield "`dispatch` after that", f"{seconds:.3g} s, cost {plan.cost / least - 1:+.2%}"
