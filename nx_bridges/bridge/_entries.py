@@ -36,7 +36,7 @@ def read_entries(
     """Return the keys and values of counts on the states, or on `edges`.
 
     In a temporal network, an attribute name or an array refers to the chosen `graphs`. With
-    `upper` the values are limits, and the infinite ones are left out.
+    `upper` the values are limits, which may be infinite.
     """
     if isinstance(counts, str):
         counts = _from_attribute(prior, str(counts), place, edges, graphs)
@@ -59,12 +59,12 @@ def read_entries(
     else:
         forms = "a mapping, a Series, an array or an attribute name"
         raise InputError(f"{place} must be {forms}, not {brief(counts)}.")
-    if upper:
-        is_limit = [not (isinstance(value, Real) and value == math.inf) for value in values]
-        keys = list(compress(keys, is_limit))
-        values = list(compress(values, is_limit))
-    what = "limit" if upper else "count"
-    return keys, numbers(values, lambda i: f"{place}: the {what} of {brief(keys[i])}")
+    if not upper:
+        return keys, numbers(values, lambda i: f"{place}: the count of {brief(keys[i])}")
+    is_infinite = [isinstance(value, Real) and value == math.inf for value in values]
+    values = [0 if infinite else value for value, infinite in zip(values, is_infinite, strict=True)]
+    limits = numbers(values, lambda i: f"{place}: the limit of {brief(keys[i])}")
+    return keys, np.where(is_infinite, np.inf, limits)
 
 
 def edge_attribute_by_step(
@@ -78,6 +78,13 @@ def edge_attribute_by_step(
         return None
     scan = scan_of(prior.graph)
     if name in scan.node_items().names:
+        if name in scan.edge_items().names:
+            warn(
+                f"{place}: both nodes and edges have the attribute {name!r}, and only the nodes' "
+                "limits are read.",
+                "Give each kind that should hold a Capacity of its own, with the mapping from "
+                "nx.get_node_attributes or nx.get_edge_attributes.",
+            )
         return None
     if name not in scan.edge_items().names:
         names = {*scan.node_items().names, *scan.edge_items().names}

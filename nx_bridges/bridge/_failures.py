@@ -127,8 +127,11 @@ def _narrow_edges_error(
     """Return the error for a proof in which some of the priced `rows` are limits on edges."""
     narrow = [n for n in rows if _limits_edges(problem.row(n)[0])]
     others = np.setdiff1d(rows, narrow, assume_unique=True).tolist()
-    edges = _keys(problem, narrow)
-    steps = problem.column("start")[narrow]
+    constraints = problem.constraints
+    involved = np.isin(constraints.source, proof.sources) & constraints.hard
+    in_the_way = [*narrow, *_closed_detours(problem, proof.prices, involved)]
+    edges = _keys(problem, in_the_way)
+    steps = problem.column("start")[in_the_way]
     verdict = (
         f"The bottleneck is the capacity of {listing(edges)}, from step {steps.min()} to step "
         f"{steps.max() + 1}."
@@ -137,13 +140,14 @@ def _narrow_edges_error(
     prices = -proof.prices[narrow]
     if np.allclose(prices, prices[0]):
         # With one price for all the limits, the proof's surplus is the passages that find no room.
-        constraints = problem.constraints
-        involved = np.isin(constraints.source, proof.sources) & constraints.hard
         surplus = certificate.surplus(problem.chain, constraints, proof.prices, involved)
         excess = problem.agents * surplus * abs(proof.prices).max() / prices[0]
         room = float(problem.column("counts")[narrow].sum())
         needed = float(f"{room + excess:.11g}")
-        verdict += f" At least {amount(needed)} must pass there, and only {amount(room)} can."
+        verdict += (
+            f" At least {amount(needed)} must pass there, and in the steps at which each edge is "
+            f"of use, only {amount(room)} can."
+        )
     if others:
         verdict += f" That follows from {problem.describe(others)}."
     return InfeasibleError(
@@ -300,6 +304,20 @@ def _states(problem: Problem, partition: Partition, groups: Bools) -> list[Any]:
     return list(dict.fromkeys([*keys, *(states[i] for i in rest)]))
 
 
+def _closed_detours(problem: Problem, prices: Floats, involved: Bools) -> list[int]:
+    """Return the limits of zero on edges, on paths that would earn more at these `prices`."""
+    chain, constraints = problem.chain, problem.constraints
+    beat = _best_earnings(chain, certificate.priced(constraints, prices, involved), prices)
+    is_closed = constraints.zero & constraints.upper & involved
+    opened = certificate.priced(constraints, prices, involved & ~is_closed)
+    anywhere = np.ones(chain.log_start.shape, dtype=bool)
+    touched = np.zeros(constraints.length)
+    for t, arcs in _on_better_paths(chain, opened, (0, anywhere, chain.steps, anywhere), beat):
+        if (places := constraints.arcs.get(t)) is not None:
+            places.add(touched, arcs[:, places.index].astype(float))
+    return np.flatnonzero(is_closed & (constraints.matrix.T @ touched > 0)).tolist()
+
+
 def _describe_bottleneck(problem: Problem, short: Shortfall) -> str:
     """Say who is counted at one step, and who can connect with them."""
     here, there = short.side, short.opposite
@@ -406,9 +424,7 @@ def _conflict_remedies(problem: Problem, proof: Infeasible) -> Iterator[str | Ad
 
     scalings = certificate.priced(constraints, proof.prices, involved)
     anywhere = np.ones(chain.log_start.shape, dtype=bool)
-    # A lifted ban helps only if it earns more than the best path, by more than rounding.
-    rounding = 1e-9 * abs(proof.prices).max(initial=0.0)
-    beat = float(certificate.earnings(chain, scalings).max()) + rounding
+    beat = _best_earnings(chain, scalings, proof.prices)
     yield from _cures(problem, helps, scalings, (0, anywhere, chain.steps, anywhere), beat)
     priced_limits = np.flatnonzero(constraints.upper * proof.prices).tolist()
     binding = [problem.row(n)[0] for n in priced_limits]
@@ -471,18 +487,30 @@ def _cures(
         yield _WAIT
 
 
-def _useful_bans(chain: Chain, free: Chain, scalings: Scalings, ends: _Ends, beat: float) -> Bools:
-    """Return the banned arcs on a path of the `free` chain that would score more than `beat`."""
+def _best_earnings(chain: Chain, scalings: Scalings, prices: Floats) -> float:
+    """Return what a new path must earn to help: more than the best one, by more than rounding."""
+    return float(certificate.earnings(chain, scalings).max() + 1e-9 * abs(prices).max(initial=0.0))
+
+
+def _on_better_paths(
+    chain: Chain, scalings: Scalings, ends: _Ends, beat: float
+) -> Iterator[tuple[int, Bools]]:
+    """Yield each step, with its arcs that lie on a path which scores more than `beat`."""
     start, first, stop, last = ends
     if start == 0:
-        first = first & (free.log_start > -np.inf)
-    ahead = certificate.scores(free, scalings, allowed(first), start, stop)
-    behind = list(certificate.scores(free, scalings, allowed(last), stop, start))[-2::-1]
-    useful = np.zeros((chain.commodities, len(chain.src)), dtype=bool)
+        first = first & (chain.log_start > -np.inf)
+    ahead = certificate.scores(chain, scalings, allowed(first), start, stop)
+    behind = list(certificate.scores(chain, scalings, allowed(last), stop, start))[-2::-1]
     for t, before, after in zip(range(start, stop), ahead, behind, strict=False):
-        on_arc = certificate.arc_scores(free, scalings, t)
-        through = before[:, chain.src] + on_arc + after[:, chain.dst]
-        useful |= (through > beat) & (chain.weights(t) == -np.inf)
+        on_arc = certificate.arc_scores(chain, scalings, t)
+        yield t, before[:, chain.src] + on_arc + after[:, chain.dst] > beat
+
+
+def _useful_bans(chain: Chain, free: Chain, scalings: Scalings, ends: _Ends, beat: float) -> Bools:
+    """Return the banned arcs on a path of the `free` chain that would score more than `beat`."""
+    useful = np.zeros((chain.commodities, len(chain.src)), dtype=bool)
+    for t, arcs in _on_better_paths(free, scalings, ends, beat):
+        useful |= arcs & (chain.weights(t) == -np.inf)
     return useful
 
 

@@ -327,8 +327,8 @@ class Capacity(Observation):
 
     Notes
     -----
-    A limit on an undirected edge holds for each direction, as in NetworkX, unless the other
-    direction is given a limit of its own. A `Sum` of such edges is limited in the directions that
+    A limit on an undirected edge holds for each direction, as in NetworkX, unless `limits`
+    has the other direction too. A `Sum` of such edges is limited in the directions that
     it lists, and again in the opposite ones. To let both directions share one limit, give
     ``Sum((u, v), (v, u))``. In a temporal network, the edges' attribute is read from the graph of
     each step.
@@ -369,6 +369,7 @@ class Capacity(Observation):
             index, row = states_of(layout, keys, place)
             exact = np.zeros(len(keys))
             on_states = Observed(keys, limits[~is_edge], exact, index, row, 0, None, k, upper=True)
+            on_states = on_states.only(on_states.counts < np.inf)
             for part in _disjoint(on_states, len(layout.states)):
                 yield from (replace(part, start=t) for t in times)
 
@@ -416,7 +417,9 @@ def _edge_limits(
                 limits.setdefault(Sum(*back) if isinstance(key, Sum) else back[0], limit)
     keys, values = read_entries(prior, limits, place, upper=True)
     index, row = _arcs_of(prior, keys, place)
-    return Observed(keys, values, np.zeros(len(keys)), index, row, 0, 1, upper=True)
+    return Observed(keys, values, np.zeros(len(keys)), index, row, 0, 1, upper=True).only(
+        values < np.inf
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

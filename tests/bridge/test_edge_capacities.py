@@ -101,7 +101,8 @@ def test_a_limit_holds_in_each_step_or_in_the_one_that_is_named():
 def test_the_states_have_the_first_claim_to_a_name():
     G = two_routes()
     G.nodes["a"]["capacity"] = 5
-    assert cheapest(G, "capacity").flow()["s", "a"] == pytest.approx(5)
+    with pytest.warns(UserWarning, match="only the nodes' limits are read"):
+        assert cheapest(G, "capacity").flow()["s", "a"] == pytest.approx(5)
     G = nx.DiGraph([(0, 1), (0, (0, 1))])
     result = nxb.solve(G, {0: 10}, None, 1, observations=nxb.Capacity({(0, 1): 2}))
     assert result.marginal(1)[0, 1] == pytest.approx(2)
@@ -113,6 +114,7 @@ def test_the_states_have_the_first_claim_to_a_name():
         ("capacity", 2, 2),
         ({(1, 0): 2}, 2, 2),
         ({(0, 1): 1, (1, 0): 3}, 1, 3),
+        ({(0, 1): 1, (1, 0): math.inf}, 1, 5),
         ({nxb.Sum((0, 1), (1, 0)): 2}, 1, 1),
         ({nxb.Sum((1, 0)): 2}, 2, 2),
     ],
@@ -171,3 +173,19 @@ def test_the_error_names_the_edges_of_the_bottleneck(commodities):
 def test_a_closed_edge_is_named_once_for_all_its_steps():
     with pytest.raises(nxb.InfeasibleError, match=r"along \('s', 'a'\) .* and 3 other steps"):
         cheapest(two_routes(), {("s", "a"): 0, ("s", "b"): 0}, steps=5)
+
+
+def test_a_closed_edge_is_part_of_the_bottleneck_only_if_it_is_in_the_way():
+    G = two_routes()
+    G.add_edge("s", "nowhere", weight=1, capacity=0)
+    G.edges["s", "a"]["capacity"] = 0
+    with pytest.raises(nxb.InfeasibleError) as caught:
+        cheapest(G, "capacity")
+    assert set(caught.value.states) == {("s", "a"), ("s", "b")}
+    assert (caught.value.needed, caught.value.available) == (10, 9)
+
+
+def test_the_table_of_the_fit_places_a_limit_on_its_edge():
+    table = nxb.to_frame(cheapest(two_routes(), {("s", "a"): 2}), "fit")
+    limits = table[table.kind == "Capacity"].sort_values("start")
+    assert limits[["u", "v", "start"]].to_numpy().tolist() == [["s", "a", 0], ["s", "a", 1]]

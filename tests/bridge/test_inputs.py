@@ -181,7 +181,7 @@ BAD_CALLS = [
     ({"observations": [nxb.Passages({(7, 8): 1}, 1, 1)]}, "stop must be"),
     ({"observations": [nxb.Passages({((7, 8), (8, 7)): 1})]}, 'agents="edges"'),
     ({"observations": [nxb.Total({"van": 1})]}, "unknown commodity 'van'"),
-    ({"observations": [nxb.Capacity({8: -1})]}, "count of 8 is negative"),
+    ({"observations": [nxb.Capacity({8: -1})]}, "limit of 8 is negative"),
     ({"steps": 10**12}, r"1,000,000,000,000 steps.* TB of memory, and the limit is .*max_memory"),
     ({"max_memory": 100}, "the limit is 100 bytes"),
 ]
