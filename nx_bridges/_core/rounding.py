@@ -179,7 +179,8 @@ class _Search:
         self.there = self._spread(states, self.dst)
         steps = np.arange(chain.steps + 1)[:, None, None]
         self.step = self._spread(steps, steps[:-1])
-        self.counts = self._counts(constraints, agents)
+        self.hard, self.counts = self._counts(constraints, agents)
+        """The rows that must hold, and those that are being mended: at first some wishes too."""
 
     def _spread(self, on_states: Any, on_arcs: Any) -> Any:
         """Give each entry a value, from arrays that broadcast to (step, commodity, place)."""
@@ -189,8 +190,12 @@ class _Search:
         values = np.append(np.broadcast_to(on_states, cells), np.broadcast_to(on_arcs, arcs))
         return values[self.is_open]
 
-    def _counts(self, constraints: Constraints, agents: int) -> _Rows:
-        """Return the hard rows, and after them one that counts all the agents."""
+    def _counts(self, constraints: Constraints, agents: int) -> tuple[_Rows, _Rows]:
+        """Return the hard rows, with one that counts all the agents. Then those with some wishes.
+
+        A count with an sd should stay within that of its fitted value, and each commodity should
+        keep its size. Rounding to the nearest would lose a minority that is spread thinly.
+        """
         chain = self.chain
         hard = np.flatnonzero(constraints.hard)
         cells, arcs = chain.log_start.size, len(self.src)
@@ -206,14 +211,21 @@ class _Search:
             rows.append(np.tile(offset + row, len(firsts)))
             columns.append(np.add.outer(firsts, column).ravel())
         shape = len(constraints.target) + 1, len(self.is_open)
-        matrix = incidence(np.concatenate(rows), np.concatenate(columns), shape)
-        matrix = sp.csc_array(matrix[np.append(hard, shape[0] - 1)])[:, self.is_open]
+        matrix = incidence(np.concatenate(rows), np.concatenate(columns), shape)[:, self.is_open]
         most = np.floor(agents * np.append(constraints.target[hard], 1) + WHOLE)
         is_limit = np.append(constraints.upper[hard], False)
         # Meeting a count is worth more than moving a few agents' whole paths far away. If one has
         # to give way, and be named in the error, that is best a limit, which the user can raise.
         price = 10 * _FAR * (chain.steps + 1) * np.where(is_limit, 1.0, 10.0)
-        return _Rows(matrix, np.where(is_limit, 0, most), most, price)
+        of_hard = sp.csc_array(matrix[np.append(hard, shape[0] - 1)])
+        required = _Rows(of_hard, np.where(is_limit, 0, most), most, price)
+
+        noisy = np.flatnonzero(~constraints.hard)
+        fitted = matrix[noisy] @ self.mean
+        sd = np.sqrt(agents * constraints.variance[noisy])
+        wishes = required.wishing(matrix[noisy], np.floor(fitted - sd), np.ceil(fitted + sd))
+        commodity = self._spread(np.arange(chain.commodities)[:, None], -1)
+        return required, self._with_sums(wishes, np.where(self.step == 0, commodity, -1))
 
     def _with_sums(self, rows: _Rows, label: Ints) -> _Rows:
         """Add the wish that the entries with one label, if it is not -1, sum to within 1."""
@@ -300,7 +312,8 @@ class _Search:
         one = np.ones(len(free))
         pieces = [(free, one, price, width)]
         if far:
-            pieces += [(free, one, _FAR + rarity, np.inf * one), (free, -one, _FAR * one, floor)]
+            above = _FAR * (1 + rarity)  # A long detour is better than a move that nobody makes.
+            pieces += [(free, one, above, np.inf * one), (free, -one, _FAR * one, floor)]
         entry, sign, price, width = map(np.concatenate, zip(*pieces, strict=True))
         return base, entry[width > 0], sign[width > 0], price[width > 0], width[width > 0]
 
@@ -435,6 +448,7 @@ def whole_plan(
     for far, widths in (False, (1, 2, 4)), (True, (1, 2, 4, 8, 16)):
         for moves, steps in *brief, *((width, chain.steps) for width in widths):
             search.mend(moves, steps, far=far)
+        search.counts = search.hard  # No wish is worth going far.
     is_impossible = bool(search.excess.any()) and search.settle()
 
     entries = np.zeros(len(search.is_open), dtype=int)

@@ -4,11 +4,17 @@
 flows into paths, and counts those paths again before it hands them out.
 """
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
-from .._core import paths
+from .._core import driver, paths
 from .._core.arrays import Bools, Floats, Ints, group_sum
+from .._core.certificate import Infeasible
+from .._core.dual import Budget, Solution
 from .._core.rounding import ENTRY_BYTES, WHOLE, whole_plan
+from .._core.sweep import Sweep
 from .._utils.errors import InfeasibleError, InputError, Message, amount, listing, many
 from .._utils.memory import check_bytes
 from ._agents import Simulation, Tally, check_room
@@ -16,9 +22,37 @@ from ._contents import Contents
 from ._observations import Observed
 from ._problem import Problem
 
+_ROUGH_TOL, _MOST_SWEEPS = 1e-6, 2000
+"""A flow that is about to be rounded needs few digits, and even an unconverged one serves."""
 
-def dispatch(content: Contents, rng: np.random.Generator) -> Simulation:
-    """Return whole agents near to the flow in `content`, or say which count forbids them."""
+
+def within_whole_limits(content: Contents, threads: int) -> tuple[Problem, Solution] | None:
+    """Solve again with the capacities rounded down, if the flow exceeds those and another fits.
+
+    The agents that find no room then go where the prior and the costs say. The rounding alone would
+    send them by the fewest changes, at any cost.
+    """
+    problem, solution = content.problem, content.solution
+    most = np.floor(problem.column("counts") + WHOLE)
+    if not (problem.agents * solution.fitted > most + 1e-3)[problem.column("upper")].any():
+        return None
+    observed = [
+        replace(each, counts=np.floor(each.counts + WHOLE)) if each.upper else each
+        for each in problem.observed
+    ]
+    problem = replace(problem, observed=observed)
+    search: Any = {"method": "auto", "tol": _ROUGH_TOL, "guess": solution.potentials}
+    budget = Budget(_MOST_SWEEPS, threads)
+    try:
+        return problem, driver.solve(
+            problem.chain, problem.constraints, budget, agent=1 / problem.agents, **search
+        )
+    except Infeasible:  # The search for a plan will name the limits.
+        return None
+
+
+def dispatch(content: Contents, law: Sweep, rng: np.random.Generator) -> Simulation:
+    """Return whole agents near to `law`, or say which count of `content` forbids them."""
     problem, chain, layout = content.problem, content.chain, content.layout
     agents = _whole_population(problem)
     check_room(agents, chain.steps, problem.memory_limit)
@@ -27,7 +61,7 @@ def dispatch(content: Contents, rng: np.random.Generator) -> Simulation:
     check_bytes(ENTRY_BYTES * entries, problem.memory_limit, "A plan for whole agents", remedy)
 
     turns = layout.passages(chain.dst)[0] if layout.on_edges else np.zeros(0, dtype=int)
-    plan = whole_plan(content.law, problem.constraints, agents, layout.cost, turns, rng)
+    plan = whole_plan(law, problem.constraints, agents, layout.cost, turns, rng)
     tally = Tally(chain, *paths.joined(chain, plan.starts, plan.flows, rng))
     counted = np.concatenate([np.zeros(0), *(_counted(tally, each) for each in problem.observed)])
     excess = counted - problem.column("counts")

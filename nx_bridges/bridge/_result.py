@@ -26,7 +26,7 @@ from .._utils.memory import check_bytes
 from .._utils.values import whole
 from ._agents import Simulation, follow
 from ._contents import Contents, Law, quietly
-from ._dispatch import dispatch
+from ._dispatch import dispatch, within_whole_limits
 from ._flows import Flows, FlowsInTime, Trajectory, generator, keyed
 from ._problem import Problem
 
@@ -661,7 +661,8 @@ class Result(Solved, FlowsInTime):
         """Return a plan for whole agents that meets every exact count and every capacity.
 
         The plan stays as near to this flow as whole numbers allow, and uses no move or start that
-        the flow rules out. Counts with an `sd` bind it only through the flow.
+        the flow rules out. It tries to keep the size of each commodity within 1 of this flow's,
+        and each count with an `sd` within that of its fitted value.
 
         Parameters
         ----------
@@ -687,7 +688,8 @@ class Result(Solved, FlowsInTime):
         -----
         With counts only at the two ends, each commodity's flows and marginals at each step are this
         flow's, rounded up or down. Other counts and capacities may force some further away. A sum
-        of them, over the commodities or the steps, may be off by more than 1.
+        of them, over the commodities or the steps, may be off by more than 1. If this flow exceeds
+        the whole part of a capacity, it is first solved again within the whole parts.
 
         Where at most 500 of those numbers are fractions, the plan is the nearest in the sum of the
         absolute differences, with a penalty on sums that are off by more than 1. With more
@@ -706,7 +708,11 @@ class Result(Solved, FlowsInTime):
         >>> sorted("".join(agent.states) for agent in plan.trajectories())
         ['abd', 'acd', 'acd']
         """
-        return dispatch(self._contents, generator(seed))
+        content = self._contents
+        law = content.law
+        if (tighter := within_whole_limits(content, self._threads)) is not None:
+            law = _sweep(*tighter, self._threads)
+        return dispatch(content, law, generator(seed))
 
     @quietly
     def route(self, origin: Any, destination: Any, commodity: Hashable = None) -> list[Any]:

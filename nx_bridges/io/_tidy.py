@@ -376,9 +376,14 @@ def _whole_routes(agents: Sequence[Any]) -> tuple[Rows, Bools]:
     """Return each agent's route, on the edges that it passes, and whether it goes anywhere."""
     passed = [[Place("edge", edge) for edge in agent.edges if edge] for agent in agents]
     visited = [[str(state) for state, _ in groupby(agent.states)] for agent in agents]
+
+    def on_network(t: int) -> list[Any]:
+        states = (agent.states[t] for agent in agents)
+        return [None if isinstance(state, Parked) else state for state in states]
+
     columns: Columns = {
-        "origin": [agent.states[0] for agent in agents],
-        "destination": [agent.states[-1] for agent in agents],
+        "origin": on_network(0),
+        "destination": on_network(-1),
         "moves": list(map(len, passed)),
         "route": [" → ".join(states) for states in visited],
     }

@@ -305,3 +305,38 @@ def test_rounding_a_flow_has_no_bias():
     assert (rounded[:, :3].sum(axis=1) == 2).all()
     assert (rounded[:, 0] == rounded[:, 3] + rounded[:, 4]).all()
     assert rounded.mean(axis=0) == pytest.approx(flow, abs=0.06)
+
+
+@pytest.mark.parametrize("toll", [100, 1e6])
+def test_an_agent_that_a_fractional_limit_turns_away_takes_the_cheapest_detour(toll):
+    G = nx.DiGraph()
+    G.add_edges_from(["sa", "at", "sb", "bt", "tu"], cost=1)
+    G.add_edges_from(["sx", "xy", "yt"], cost=7)
+    G.add_edge("s", "t", cost=toll)
+    limits = nxb.Capacity({("s", "a"): 1.5, ("s", "b"): 1.6})
+    prior = {"cost": "cost", "stay": {"t": 1, "u": 1}, "temperature": 0.1}
+    assert nxb.solve(G, {"s": 3}, {"u": 3}, 4, observations=limits, **prior).dispatch(0).cost == 28
+
+
+@pytest.mark.parametrize(("side", "steps"), [(4, 2), (8, 4), (12, 5)])
+def test_a_thinly_spread_commodity_keeps_its_size(side, steps):
+    G = nx.grid_2d_graph(side, side)
+    ones = dict.fromkeys(G, 1)
+    result = nxb.solve(G, ones, ones, steps, stay=0.3, commodities={"car": 3, "van": 1})
+    assert result.dispatch(0).totals["van"] == pytest.approx(side**2 / 4, abs=1)
+
+
+@pytest.mark.parametrize("side", [4, 10])
+def test_a_count_with_a_small_sd_is_nearly_met(side):
+    G = nx.grid_2d_graph(side, side).to_directed()
+    ones = dict.fromkeys(G, 1)
+    moves = nxb.Passages({nxb.Sum(*G.edges): 2 * side**2}, sd=0.1)
+    plan = nxb.solve(G, ones, ones, 4, stay=0.5, observations=moves).dispatch(0)
+    assert sum(plan.flow().values()) == pytest.approx(2 * side**2, abs=2)
+
+
+def test_the_routes_of_agents_that_park_can_be_saved_as_parquet(tmp_path):
+    result = nxb.solve(nx.path_graph(3), {0: 2}, {2: 1}, 2, population=3, parking=0.2)
+    table = nxb.to_frame(result.dispatch(0), "trajectories", by_step=False)
+    table.to_parquet(tmp_path / "routes.parquet")
+    assert (table.origin.isna().sum(), table.destination.isna().sum()) == (1, 2)
