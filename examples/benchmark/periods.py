@@ -103,7 +103,7 @@ def periods(networks: Path) -> Iterator[tuple[str, str]]:
     yield "48 hours", speed_up(days, released)
     yield (
         "48 hours over one",
-        f"{days / median(now):.2g}x; release 0.2: {released / median(then):.2g}x",
+        f"{days / median(now):.2g}x; release 0.3: {released / median(then):.2g}x",
     )
     together, alone = hourly_errors(networks.parent, 48)
     yield "their error on stations held out", f"{together:.3f}; each hour alone: {alone:.3f}"

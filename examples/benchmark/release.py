@@ -22,8 +22,8 @@ from typing import Any
 
 import nx_bridges as nxb
 
-RELEASE = "ec7f736"
-"""The commit of release 0.2."""
+RELEASE = "f66dbe7"
+"""The commit of release 0.3."""
 _ROOT = Path(__file__).parents[2]
 _RUN_PICKLED_CALL = """
 import pickle, sys
@@ -80,4 +80,4 @@ def in_both(
 
 def speed_up(now: float, then: float) -> str:
     """Describe two times in seconds: this version's and the release's."""
-    return f"{now:.3g} s; release 0.2: {then:.3g} s, **{then / now:.3g}x**"
+    return f"{now:.3g} s; release 0.3: {then:.3g} s, **{then / now:.3g}x**"

@@ -107,7 +107,7 @@ def growth() -> Iterator[tuple[str, str]]:
     yield "a city of 10,000 edges, 1% counted", speed_up(*small)
     yield "a city of 100,000 edges, 1% counted", speed_up(*large)
     now, then = np.divide(large, small)
-    yield "growth of the time between the two", f"**{now:.3g}x**; release 0.2: {then:.3g}x"
+    yield "growth of the time between the two", f"**{now:.3g}x**; release 0.3: {then:.3g}x"
 
 
 def _measure(build: Callable[[], Problem]) -> str:

@@ -56,6 +56,6 @@ def traffic(networks: Path) -> Iterator[tuple[str, str]]:
         times.append([median(clock for clock, _ in runs) for runs in (now, then)])
         yield f"a made-up city of {edges:,} edges, 1% counted", speed_up(*times[-1])
     growth, released = np.divide(times[1], times[0])
-    yield "growth between those two", f"{growth:.3g}x; release 0.2: {released:.3g}x"
+    yield "growth between those two", f"{growth:.3g}x; release 0.3: {released:.3g}x"
     clock, gb = in_new_process(city, 100_000, 0.1)
     yield "100,000 edges, 10,000 of them counted", f"{clock:.3g} s, {gb:.2g} GB"
