@@ -11,15 +11,19 @@ As in the paper's bridges, M is Q times exponentials of potentials: ``M = Q exp(
 a potential for each edge and for each count. The matrix G adds, for each arc, the potential of the
 edge that it enters and of the counts that see it, and subtracts that of the edge that it leaves.
 The potentials minimise the convex dual ``sum M - v . count + variance . v^2 / 2``. Its Hessian
-``G' diag(M) G + diag(variance)`` is sparse, so Newton's method takes a few factorisations.
+``G' diag(M) G + diag(variance)`` is a graph Laplacian, grounded wherever trips start and end. Since
+they do so everywhere, its condition grows with the length of a trip and not with the size of the
+network. So Newton's steps are found by conjugate gradients, in a few dozen rounds at any size.
 """
 
-from typing import NamedTuple
+from copy import copy
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._core.arrays import Bools, Floats, dot, group_sum, log, ratio, sparse_lu
+from .._core.arrays import TINY, Bools, Floats, dot, group_sum, log, ratio, runs
 from .._core.chain import STEADY, Chain
 from ..roads._routing import TripFlows, mixed
 from ..roads._turns import Turns
@@ -46,9 +50,14 @@ _QUIET = 1e-3
 """A flow below this share of the mean is met to the precision of one of that size."""
 _LONGEST_STEP = 3.0
 """No step multiplies a flow by more than e to this power, beyond which Newton's model fails."""
-_STALE, _ROUGH_STALE = 0.25, 0.8
-"""A factorisation is used again for as long as each step leaves under this share of the error. A
-rough solve has few digits to gain, so slow steps cost it less than a new factorisation."""
+_FORCING = 1e-3, 0.1
+"""The range of the relative residual to which a step is solved. Single precision reaches that, and
+halves the memory that each round reads. The gradient is exact, so the answer is too."""
+_MOST_ROUNDS = 2000
+"""Conjugate gradients stop after this many rounds. Their step still descends."""
+_BATCH_UNKNOWNS = 70_000
+"""Periods are balanced side by side up to this size. The arrays then still fit the cache, and each
+operation lasts long enough for threads to work at once."""
 _ARMIJO, _HALVINGS = 1e-4, 40
 """The share of the predicted decrease that a step must deliver, and how often it may be halved."""
 
@@ -134,8 +143,72 @@ class Balanced(NamedTuple):
     """``sum (M log(M/Q) - M + Q)``."""
 
 
+class _Dual:
+    """The matrix G for several periods side by side, and the products that the Hessian adds up."""
+
+    def __init__(self, gains: sparse.csr_array, periods: int) -> None:
+        self.gains = gains = sparse.block_diag([gains] * periods, format="csr")
+        self.sums = gains.T.tocsr()
+        self.sizes = abs(self.sums)
+        self.squares = self.sums.power(2)
+        # Each pair of entries in an arc's row of G gives one term above the Hessian's diagonal.
+        arc = np.repeat(np.arange(gains.shape[0]), np.diff(gains.indptr))
+        entry = np.arange(gains.nnz)
+        later = gains.indptr[arc + 1] - entry - 1
+        first, second = np.repeat(entry, later), runs(entry + 1, later)
+        self._arc = arc[first]
+        self._sign = gains.data[first] * gains.data[second]
+        self._row, self._column = (gains.indices[e].astype(np.intp) for e in (first, second))
+        ends = self._row.astype(np.int32), self._column.astype(np.int32)
+        self._pattern = sparse.coo_matrix((self._sign, ends), shape=(gains.shape[1],) * 2)
+
+    def step(self, flows: Floats, ridge: Floats, gradient: Floats, rtol: float) -> Floats:
+        """Return Newton's step for each period's row of `gradient`, to the residual `rtol`."""
+        # Scaled to a unit diagonal, the Hessian is I + U + U', with U above the diagonal.
+        scale = (self.squares @ flows.ravel() + ridge.ravel()) ** -0.5
+        terms = (
+            self._sign * flows.take(self._arc) * scale.take(self._row) * scale.take(self._column)
+        )
+        upper, lower = copy(self._pattern), self._pattern.T
+        upper.data = lower.data = _single(terms)
+        # The periods share the rounds, so each is given the same weight in them.
+        scale = scale.reshape(gradient.shape)
+        norm = np.linalg.norm(scale * gradient, axis=1, keepdims=True)
+        residual = _single(ratio(-scale * gradient, norm).ravel())
+
+        x = np.zeros_like(residual)
+        direction = residual.copy()
+        squared = dot(residual, residual)
+        goal = rtol**2 * squared
+        for _ in range(_MOST_ROUNDS):
+            product = upper @ direction
+            product += lower @ direction
+            product += direction
+            if not (curvature := dot(direction, product)) > 0:
+                break
+            x += squared / curvature * direction
+            residual -= squared / curvature * product
+            previous, squared = squared, dot(residual, residual)
+            if squared <= goal:
+                break
+            direction *= squared / previous
+            direction += residual
+        return scale * norm * x.reshape(gradient.shape)
+
+
+def _single(values: Floats) -> Any:
+    """Return values of at most 1 in single precision, without those that would be denormal."""
+    return (values * (abs(values) > 1e-15)).astype(np.float32)
+
+
 class Balancer:
-    """Solves the problem above for one set of counted places, whatever the counts are."""
+    """Solves the problem above for one set of counted places, whatever the counts are.
+
+    Attributes
+    ----------
+    batch : int
+        How many periods are best balanced in one call.
+    """
 
     def __init__(self, routed: RoutedTraffic, counting: sparse.csr_array) -> None:
         self._routed = routed
@@ -144,54 +217,66 @@ class Balancer:
         # Trips start and end freely, so the last state has no potential.
         incidence = (indicators(chain.dst) - indicators(chain.src))[:, :-1]
         gains = sparse.hstack([sparse.block_diag([incidence] * chain.commodities), counting.T])
-        # Every Hessian has the same pattern, so one order of the unknowns serves them all.
-        pattern = abs(gains).T @ abs(gains) + sparse.eye_array(gains.shape[1])
-        self._order = np.argsort(sparse_lu(pattern).perm_c)
-        self._gains = sparse.csc_array(gains)[:, self._order].tocsr()
-        """The matrix G, with its columns in that order."""
-        self._sums = self._gains.T.tocsr()
-        self._sizes = abs(self._sums)
+        self.batch = max(_BATCH_UNKNOWNS // gains.shape[1], 1)
+        self._dual = cache(partial(_Dual, sparse.csr_array(gains)))
+        self._dual(1)
 
     def balanced(
-        self, targets: Floats, counts: Floats, sd: Floats, used: Bools, rough: bool = False
-    ) -> Balanced:
-        """Return the flows near `targets` that meet the `used` counts, closely unless `rough`."""
-        prior = self._routed.scaled(targets)
-        flows = prior.ravel()
-        if not flows.any():
-            return Balanced(prior, 0, 0.0, 0.0)
-        expected = self._counting @ flows
-        expected = np.maximum(expected, _QUIET * expected.mean()) + 1e-9 * flows.max()
-        variance = _COUNT_VARIANCE * expected + _SD_WEIGHT * np.minimum(sd, 1e100) ** 2 / expected
+        self, targets: Floats, counts: Floats, sd: Floats, used: Bools, tol: float | None = TOL
+    ) -> list[Balanced]:
+        """Return the flows near `targets` that meet the `used` counts. A `tol` of None is rough.
+
+        The first axis of each argument is the period.
+        """
+        periods = len(targets)
+        dual = self._dual(periods)
+        prior = np.array([self._routed.scaled(target) for target in targets])
+        flows = prior.reshape(periods, -1)
+
+        def times(matrix: sparse.csr_array, values: Floats) -> Floats:
+            return (matrix @ values.ravel()).reshape(periods, -1)
+
+        def mean(values: Floats) -> Floats:
+            return values.mean(axis=1, keepdims=True) + TINY
+
+        expected = np.array([self._counting @ row for row in flows])
+        expected = np.maximum(expected, _QUIET * mean(expected))
+        expected += 1e-9 * flows.max(axis=1, keepdims=True)
+        used = used & flows.any(axis=1, keepdims=True)
+        variance = _COUNT_VARIANCE * expected
+        variance += _SD_WEIGHT * np.minimum(sd * used, 1e100) ** 2 / expected
         # A count that is not used gets so large a variance that its potential stays at 0.
         variance = np.where(used, variance, 1e20 * expected)
         # An edge's balance is like a count of 0 with no variance.
-        balances = np.zeros(targets.size)
-        variance = np.append(balances, variance)[self._order]
-        wanted = np.append(balances, np.where(used, counts, 0))[self._order]
+        balances = np.zeros((periods, targets[0].size))
+        variance = np.hstack([balances, variance])
+        wanted = np.hstack([balances, np.where(used, counts, 0)])
 
-        tol, stale = (_ROUGH_TOL, _ROUGH_STALE) if rough else (TOL, _STALE)
-        potentials = np.zeros(len(wanted))
-        previous = np.inf
+        goal = tol or _ROUGH_TOL
+        potentials = np.zeros(wanted.shape)
         for steps in range(MOST_STEPS + 1):
-            gradient = self._sums @ flows - wanted + variance * potentials
-            size = self._sizes @ flows + wanted
-            misfit = abs(gradient) / (size + _QUIET * size.mean())
-            error = float(dot(misfit, size) / size.sum() if rough else misfit.max())
-            if error <= tol or steps == MOST_STEPS:
+            gradient = times(dual.sums, flows) - wanted + variance * potentials
+            size = times(dual.sizes, flows) + wanted
+            misfit = abs(gradient) / (size + _QUIET * mean(size))
+            typical = (mean(misfit * size) - TINY) / mean(size)
+            errors = misfit.max(axis=1) if tol else typical[:, 0]
+            if errors.max() <= goal or steps == MOST_STEPS:
                 break
-            if not steps or error > stale * previous:
-                # The ridge keeps closed edges, whose rows are empty, from making it singular.
-                ridge = sparse.diags_array(variance + 1e-15 * size.mean())
-                factor = sparse_lu((self._sums * flows) @ self._gains + ridge, "NATURAL")
-            step = factor.solve(-gradient)
-            growth = np.where(flows > 0, self._gains @ step, 0.0)
-            length = _step_length(flows, growth, dot(gradient, step), dot(variance, step**2))
-            potentials += length * step
-            flows = flows * np.exp(length * growth)
-            previous = error
-        divergence = dot(flows, self._gains @ potentials) - flows.sum() + prior.sum()
-        return Balanced(flows.reshape(prior.shape), steps, error, max(float(divergence), 0.0))
+            # Newton's model is off by about the misfit, so a closer solve would be wasted.
+            rtol = np.clip(max(misfit.max(), goal / errors.max() / 2), *_FORCING)
+            # The ridge keeps closed edges, whose rows are empty, from making the Hessian singular.
+            step = dual.step(flows, variance + 1e-15 * mean(size), gradient, rtol)
+            growth = np.where(flows > 0, times(dual.gains, step), 0.0)
+            for t in range(periods):
+                slope, softness = dot(gradient[t], step[t]), dot(variance[t], step[t] ** 2)
+                length = _step_length(flows[t], growth[t], slope, softness)
+                potentials[t] += length * step[t]
+                growth[t] *= length
+            flows = flows * np.exp(growth)
+        terms = flows * (times(dual.gains, potentials) - 1)
+        divergence = np.maximum(terms.sum(axis=1) + prior.sum(axis=(1, 2)), 0.0)
+        columns = flows.reshape(prior.shape), errors.tolist(), divergence.tolist()
+        return [Balanced(flow, steps, *rest) for flow, *rest in zip(*columns, strict=True)]
 
 
 def _step_length(flows: Floats, growth: Floats, slope: float, softness: float) -> float:

@@ -36,7 +36,7 @@ from ._balance import MOST_STEPS, TOL, Balanced, Balancer, RoutedTraffic, bare_c
 from ._departures import Variation
 from ._fleet import choose_commodities, fleet_of
 from ._holdout import FEWEST_STATIONS, FOLDS, Evidence, Holdout, screened
-from ._regression import Regression, Study
+from ._regression import Regression, Study, Targets
 from ._stations import read_stations
 from ._survey import POOLED, Readings, is_by_edge, periods_of, warn_of_one_direction
 from ._traffic_result import TrafficPeriods, TrafficResult, warn_of_doubts
@@ -53,6 +53,8 @@ _COUNT_BYTES, _ATTRIBUTE_BYTES, _REGRESSION_BYTES = 200, 80, 6000
 """About the bytes for a count in a period, for a value on the graph, and for an edge's features."""
 _DOUBLE_BYTES = 5e8
 """If the flows of all periods would take more than this, they are kept to seven digits."""
+_SINGLE_TOL = 1e-7
+"""Such flows are balanced only to those digits."""
 _RELEARN_BELOW = 200
 """With fewer places, each fold learns the components' variances anew. With more, those fourteen
 numbers hardly depend on any one fold."""
@@ -324,9 +326,11 @@ class _Estimator:
         self._readings = readings = study.readings
         self._survey = survey = study.survey
         self._advance = advance
+        self._kept_as = _flow_type(len(readings.periods), readings.counting.shape[1])
+        self._tol = TOL if self._kept_as is np.float64 else _SINGLE_TOL
         self._regression = Regression(study, pool)
         self._pool = pool
-        self._balance = balancer.result().balanced
+        self._balancer = balancer.result()
 
         # Several periods are estimated through one usual period. A single one is its own.
         self._variation: Variation | None = None
@@ -342,27 +346,30 @@ class _Estimator:
         """Return the result of each period, with intervals of this `coverage`."""
         readings = self._readings
         evidence, flows = self._several(self._variation) if self._variation else self._single()
-        kept_as = _flow_type(len(readings.periods), readings.counting.shape[1])
         results = TrafficPeriods()
         for period, known, balanced in zip(readings.periods, evidence, flows, strict=True):
-            if not balanced.error <= TOL:
+            if not balanced.error <= self._tol:
                 which = f" of period {brief(period)}" if self._variation else ""
                 raise InputError(
                     f"No flow was found for the counts{which} in {MOST_STEPS} steps. They "
                     "contradict each other by many orders of magnitude.",
                     "Check their units.",
                 )
-            balanced = balanced._replace(flows=balanced.flows.astype(kept_as, copy=False))
+            balanced = balanced._replace(flows=balanced.flows.astype(self._kept_as, copy=False))
             results[period] = TrafficResult(self._holdout, known, balanced, coverage)
             self._advance()
         return results
 
     def _single(self) -> tuple[Iterable[Evidence], Iterable[Balanced]]:
         """Return what is known of the rows in the only period, and its flows."""
-        counts, sd = self._usual.counts, self._usual.sd
-        job = self._pool.submit(self._balance, self._targets.flows, counts, sd, self._used)
+        job = self._pool.submit(self._balanced, self._targets, self._used, TOL)
         by_folds, by_districts = self._held_out()
         return [self._usual._replace(by_folds=by_folds, by_districts=by_districts)], [job.result()]
+
+    def _balanced(self, targets: Targets, used: Bools, tol: float | None) -> Balanced:
+        """Return the flows of the usual period."""
+        arrays = targets.flows, self._usual.counts, self._usual.sd, used
+        return self._balancer.balanced(*(array[None] for array in arrays), tol=tol)[0]
 
     def _several(self, variation: Variation) -> tuple[Iterable[Evidence], Iterable[Balanced]]:
         """Return the same for several periods, which depart from the usual one by `variation`."""
@@ -391,16 +398,19 @@ class _Estimator:
         if self._holdout.stations(counts, sd) < FEWEST_STATIONS:
             return estimates
         variances = None if len(survey.keys) < _RELEARN_BELOW else self._targets.variances
-        jobs = []
-        for scheme, places in self._holdout.splits():
-            out = places[survey.place] & survey.on_street
+
+        def without(out: Bools) -> Floats:
             # A Total of trips is left out too, because it may be the sum of held-out counts.
             used = self._used & survey.on_street & ~out
-            targets = self._regression.fit(counts, sd, used, variances).flows
-            job = self._pool.submit(self._balance, targets, counts, sd, used, rough=True)
-            jobs.append((scheme, out, job))
-        for scheme, out, job in jobs:
-            estimates[scheme, out] = (self._readings.counting @ job.result().flows.ravel())[out]
+            targets = self._regression.fit(counts, sd, used, variances)
+            return (self._readings.counting @ self._balanced(targets, used, None).flows.ravel())[
+                out
+            ]
+
+        schemes, places = zip(*self._holdout.splits(), strict=True)
+        rows = [each[survey.place] & survey.on_street for each in places]
+        for scheme, out, found in zip(schemes, rows, self._pool.map(without, rows), strict=True):
+            estimates[scheme, out] = found
             self._advance()
         return estimates
 
@@ -408,13 +418,25 @@ class _Estimator:
         """Yield each period's flows. The next batch is started before this one is handed over."""
         counts, sd, used = variation.filled(self._readings.counts, self._readings.sd, used)
         coefficients = variation.coefficients(np.ones(len(self._survey.keys), dtype=bool))
-        running: list[Future[Balanced]] = []
-        for first in range(0, len(used), _BATCH):
-            factors = variation.on_edges(coefficients[:, first : first + _BATCH]).T
-            started = []
-            for t, factor in enumerate(factors, first):
-                targets = self._targets.flows * variation.level[t, :POOLED, None] * factor
-                started.append(self._pool.submit(self._balance, targets, counts[t], sd[t], used[t]))
-            yield from (job.result() for job in running)
+        batch = self._balancer.batch
+        stride = batch * max(_BATCH // batch, 1)
+
+        def balanced(factors: Floats, periods: slice) -> list[Balanced]:
+            level = variation.level[periods, :POOLED, None]
+            targets = self._targets.flows * level * factors[:, None]
+            return self._balancer.balanced(
+                targets, counts[periods], sd[periods], used[periods], self._tol
+            )
+
+        running: list[Future[list[Balanced]]] = []
+        for first in range(0, len(used), stride):
+            factors = variation.on_edges(coefficients[:, first : first + stride]).T
+            started = [
+                self._pool.submit(
+                    balanced, factors[i : i + batch], slice(first + i, first + i + batch)
+                )
+                for i in range(0, len(factors), batch)
+            ]
+            yield from (flows for job in running for flows in job.result())
             running = started
-        yield from (job.result() for job in running)
+        yield from (flows for job in running for flows in job.result())

@@ -36,7 +36,8 @@ def test_the_balance_is_the_nearest_flow_that_conserves_vehicles(routed):
     prior = routed.scaled(targets)[0]
     counts, sd = counting @ prior * [2, 0.5, 9], np.array([0, 0.1, 0])
     balancer = Balancer(routed, sparse.csr_array(counting))
-    flows = balancer.balanced(targets, counts, sd, np.array([True, True, False])).flows[0]
+    used = np.array([[True, True, False]])
+    flows = balancer.balanced(targets[None], counts[None], sd[None], used)[0].flows[0]
 
     expected, unknown = counting @ prior, cp.Variable(len(prior))
     variance = (1e-3 * expected + 10 * sd**2 / expected)[:2]
