@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
+from scipy.sparse.csgraph import depth_first_order, dijkstra, minimum_spanning_tree
 
 from .._core.arrays import Bools, Floats, Ints, group_sum, ratio, runs, sparse_lu
 from ._streets import KPH, Streets
@@ -48,6 +48,10 @@ a quarter more than enters it."""
 _TREES, _GATE_TREES, _PILOT_TREES = 200, 64, 12
 """How many trees grow each way from inside the network, and from its gates, and how many
 grow beforehand to measure the typical travel time."""
+_AFFORDABLE, _LEAST_SAMPLE = 8500, 0.2
+"""Where time matters, a town of more edges than this grows fewer trees in proportion, down to this
+share. That adds about 0.003 to an estimate's error. A region's trips are short beside its size, so
+it would lose ten times as much, and its allowance grows with its area."""
 _SMALL, _MOST_REPEATS = 1500, 8
 """A network with fewer edges and trip ends than this grows more trees, up to this factor."""
 _DEGREES_PER_SECOND, _U_TURN_SECONDS, _UNKNOWN_ANGLE = 7.5, 60.0, 30.0
@@ -90,7 +94,7 @@ class TripFlows:
         entering = sparse.csc_array((moves, (self.turns.dst, self.turns.src)), shape=(size, size))
         system = sparse.eye_array(size, format="csc") - entering
         # An M-matrix needs no pivoting, and without it no flow comes out below zero.
-        flow = sparse_lu(system).solve(self.starts)
+        flow = sparse_lu(system, "COLAMD").solve(self.starts)
         return TripFlows(self.turns, moves * flow[self.turns.src], self.starts, parks * flow)
 
 
@@ -154,11 +158,13 @@ def kinds_of_trip(
     trip_length: float = TRIP_LENGTH,
     activity: Floats | None = None,
     advance: Callable[[float], object] = bool,
+    thrifty: bool = False,
 ) -> list[TripFlows]:
     """Return the flows of the five kinds of routed trip, and last of those by local rules.
 
     Their sum is the routed prior, at a mean flow of 1. `cut` marks the gates among the nodes, and
     `activity` weighs the nodes as trip ends. `advance` is told each share of the work that is done.
+    If `thrifty`, a large network is routed from a smaller sample of nodes.
 
     The routed kinds are trips inside the network with each of the three decays, trips between a
     gate and the inside, and trips from gate to gate.
@@ -169,6 +175,8 @@ def kinds_of_trip(
     gates = _gate_activity(driving, cut)
     router = _Router(driving, advance)
     extent = max(router.median_time(inside) / _TOWN, 1.0)
+    if thrifty:
+        router.thin(max(_AFFORDABLE * extent**2 / len(driving.time), _LEAST_SAMPLE))
     decays = _DECAYS * extent**_STRETCH * trip_length / TRIP_LENGTH
 
     # Each trip is found twice, from its origin and from its destination.
@@ -280,7 +288,17 @@ class _Router:
         delay = np.where(turns.is_u_turn, _U_TURN_SECONDS, angle / _DEGREES_PER_SECOND)[useful]
         roads = _Roads(tail[edges], head[edges], driving.time[edges], src, dst, delay, len(rank))
         self.forward, self.backward = _Forest(roads, self.rng), _Forest(roads.reversed(), self.rng)
-        self.repeats = min(max(_SMALL // (len(edges) + 2 * len(rank)), 1), _MOST_REPEATS)
+        self.sample: float = min(max(_SMALL // (len(edges) + 2 * len(rank)), 1), _MOST_REPEATS)
+        """The factor on the usual number of trees."""
+        self._roads = roads
+        self._candidates = np.arange(len(rank))
+        """The order in which the roots are sampled."""
+
+    def thin(self, share: float) -> None:
+        """Grow only this share of the trees, if it is below 1. Fewer must be spread more evenly."""
+        if share < 1:
+            self.sample = share
+            self._candidates = _tour(self._roads)
 
     def median_time(self, activity: Floats) -> float:
         """Return the median time between trip ends that are connected, from a few trees."""
@@ -295,7 +313,7 @@ class _Router:
         self, activity: Floats, trees: int, other_ends: list[tuple[Floats, float]], far_half: bool
     ) -> list[TripFlows]:
         """Return the trips to and from roots drawn by `activity`, as in `_Forest.flows`."""
-        trees *= self.repeats
+        trees = round(trees * self.sample)
         other_ends = [(weight[self.nodes], decay) for weight, decay in other_ends]
         turning = np.zeros((len(other_ends), len(self.turns.src)))
         starts, ends = np.zeros((2, len(other_ends), self.edge_count))
@@ -313,10 +331,11 @@ class _Router:
         """Yield batches of positions in `nodes`, drawn by systematic sampling."""
         if activity.any():
             batch = self.forward.batch
-            cumulative = np.cumsum(activity[self.nodes])
+            cumulative = np.cumsum(activity[self.nodes[self._candidates]])
             draws = (np.arange(trees) + self.rng.random()) / trees * cumulative[-1]
-            all_trees = 2 * self.repeats * (_TREES + _GATE_TREES) + _PILOT_TREES
-            for roots in np.split(np.searchsorted(cumulative, draws), range(batch, trees, batch)):
+            all_trees = 2 * self.sample * (_TREES + _GATE_TREES) + _PILOT_TREES
+            drawn = self._candidates[np.searchsorted(cumulative, draws)]
+            for roots in np.split(drawn, range(batch, trees, batch)):
                 yield roots
                 self.advance(len(roots) / all_trees)
 
@@ -478,6 +497,21 @@ class _Forest:
             for flows in (in_slots[:, self._turn_slot], in_slots[:, self._first_slot], ending)
         )
         return turning, starting, ending
+
+
+def _tour(roads: _Roads) -> Ints:
+    """Order the nodes along a short tour: a depth-first walk of a minimum spanning tree.
+
+    Each stretch of such a tour stays in one area, so a systematic sample of it is spread evenly.
+    """
+    # One more node, which is far from all the others, joins the pieces of the network.
+    hub = roads.nodes
+    tail = np.append(roads.tail, np.full(hub, hub)).astype(np.int32)
+    head = np.append(roads.head, np.arange(hub)).astype(np.int32)
+    far = roads.time.sum() + len(roads.time) + 1
+    seconds = np.append(np.maximum(roads.time, _INSTANT), np.full(hub, far))
+    tree = minimum_spanning_tree(sparse.csr_matrix((seconds, (tail, head)), (hub + 1, hub + 1)))
+    return depth_first_order(tree, hub, directed=False, return_predecessors=False)[1:]
 
 
 def _by_district(roads: _Roads) -> Ints:

@@ -142,10 +142,10 @@ class Variation:
         busier = np.argsort(level, kind="stable")[len(level) // 2 :]
         sample = busier[:: max(len(busier) // _SAMPLES, 1)]
         noise = self._noise[sample].mean() / usual[places]
-        few = slice(MOST_TO_LEARN_FROM)
-        among = covariance.between[:, places[few, None], places[few]]
-        departures = self._departures[sample, few].T
-        self._variances = fit_variances(among, departures, noise[few], _DEFAULT_SDS)
+        residuals, noises = np.zeros((len(usual), len(sample))), np.zeros(len(usual))
+        residuals[places], noises[places] = self._departures[sample].T, noise
+        few = places[:MOST_TO_LEARN_FROM]
+        self._variances = fit_variances(covariance.between, few, residuals, noises, _DEFAULT_SDS)
         self._kernel = np.tensordot(self._variances, covariance.between, 1)[:, places]
         if is_gap.any():
             _fill(self._departures, is_gap, self._kernel[places] + np.diag(noise))

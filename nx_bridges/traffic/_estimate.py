@@ -56,7 +56,7 @@ _DOUBLE_BYTES = 5e8
 _SINGLE_TOL = 1e-7
 """Such flows are balanced only to those digits."""
 _RELEARN_BELOW = 200
-"""With fewer places, each fold learns the components' variances anew. With more, those fourteen
+"""With fewer places, each fold learns the components' variances anew. With more, those twelve
 numbers hardly depend on any one fold."""
 _BATCH = 32
 """How many periods are worked on at once."""
@@ -309,7 +309,9 @@ def _routed(
     habits = [np.concatenate([d.preference, d.time, d.turn_weight]).tobytes() for d in fleet]
     for habit, driving in zip(habits, fleet, strict=True):
         if habit not in routes:
-            routes[habit] = kinds_of_trip(driving, cut, activity=activity, advance=advance)
+            routes[habit] = kinds_of_trip(
+                driving, cut, activity=activity, advance=advance, thrifty=True
+            )
     return [routes[habit] for habit in habits]
 
 
@@ -368,7 +370,7 @@ class _Estimator:
 
     def _balanced(self, targets: Targets, used: Bools, tol: float | None) -> Balanced:
         """Return the flows of the usual period."""
-        arrays = targets.flows, self._usual.counts, self._usual.sd, used
+        arrays = targets.flows(), self._usual.counts, self._usual.sd, used
         return self._balancer.balanced(*(array[None] for array in arrays), tol=tol)[0]
 
     def _several(self, variation: Variation) -> tuple[Iterable[Evidence], Iterable[Balanced]]:
@@ -418,12 +420,13 @@ class _Estimator:
         """Yield each period's flows. The next batch is started before this one is handed over."""
         counts, sd, used = variation.filled(self._readings.counts, self._readings.sd, used)
         coefficients = variation.coefficients(np.ones(len(self._survey.keys), dtype=bool))
+        usual = self._targets.flows()
         batch = self._balancer.batch
         stride = batch * max(_BATCH // batch, 1)
 
         def balanced(factors: Floats, periods: slice) -> list[Balanced]:
             level = variation.level[periods, :POOLED, None]
-            targets = self._targets.flows * level * factors[:, None]
+            targets = usual * level * factors[:, None]
             return self._balancer.balanced(
                 targets, counts[periods], sd[periods], used[periods], self._tol
             )

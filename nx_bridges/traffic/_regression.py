@@ -20,7 +20,7 @@ in the trips that they share. The posterior mean of component c at any edge is t
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,7 +86,8 @@ class Study:
 class _Fitted(NamedTuple):
     """What one process has found."""
 
-    on_edges: Floats
+    on_edges: Callable[[], Floats]
+    """Returns the estimate on every edge. That is the dearest part, and not always needed."""
     elsewhere: Floats
     """What the other stations lead one to expect at each place, as the flow of one edge."""
     spread: Floats
@@ -97,8 +98,8 @@ class _Fitted(NamedTuple):
 class Targets(NamedTuple):
     """What all the processes have found."""
 
-    flows: Floats
-    """Shape (commodities, edges)."""
+    flows: Callable[[], Floats]
+    """Returns an array of shape (commodities, edges)."""
     expected: Floats
     """What the other stations lead one to expect of each row."""
     spread: Floats
@@ -148,10 +149,10 @@ class Regression:
 
         # Then each counted class's share of it.
         is_measured = (uncounted < 1e-9) & (total_sd < total)
-        whole = np.where(is_measured, total, survey.passing @ pooled.on_edges)
-        per_vehicle = 1 / np.where(whole > 0, whole, np.nan)
         shares = {}
         for k in np.flatnonzero(~np.isnan(table[:POOLED]).all(axis=1)).tolist():
+            whole = np.where(is_measured, total, survey.passing @ pooled.on_edges())
+            per_vehicle = 1 / np.where(whole > 0, whole, np.nan)
             observed = table[k] * per_vehicle, table_sd[k] * per_vehicle
             expected = self._routed_share[k] ** _ROUTED_SHARE
             shares[k] = self._process(expected, *observed, variances.get(k), judged)
@@ -194,7 +195,7 @@ class Regression:
         is_seen = ~np.isnan(observed)
         if not (observed[is_seen] > 0).any():
             nothing = np.zeros(len(observed))
-            return _Fitted(0 * expected, nothing, nothing, _DEFAULT_SDS**2)
+            return _Fitted(lambda: 0 * expected, nothing, nothing, _DEFAULT_SDS**2)
 
         # Work in units of the mean z. Vague counts have little weight in that mean.
         z = np.nan_to_num(observed) ** POWER
@@ -210,28 +211,33 @@ class Regression:
         sample = slice(_MOST_PLACES)
         if variances is None:
             seen = np.flatnonzero(is_seen[sample])[:MOST_TO_LEARN_FROM]
-            among = kernels[:, seen[:, None], seen]
-            variances = fit_variances(among, residual[seen, None], noise[seen], _DEFAULT_SDS)
-        factor = _factored(kernels, variances, noise[sample])
+            variances = fit_variances(kernels, seen, residual[:, None], noise, _DEFAULT_SDS)
+        kernel = np.tensordot(variances, kernels, 1)
+        factor = _factored(kernel, noise[sample])
         coefficients = linalg.cho_solve((factor, True), residual[sample], check_finite=False)
-        departure = self.covariance.on_edges(coefficients, variances)
 
         # A place beyond the sample is predicted by the others as it stands.
-        elsewhere = reading @ departure
-        spread = np.zeros(len(z))
+        elsewhere, spread = np.zeros((2, len(z)))
         if judged:
+            if len(z) > _MOST_PLACES:
+                elsewhere = reading @ self.covariance.on_edges(coefficients, variances)
             misfit, variance = _left_out(factor, coefficients, self.survey.station[sample])
             elsewhere[sample] = residual[sample] - misfit
             spread[sample] = np.sqrt(np.maximum(variance - noise[sample], 0.0))
             spread[_MOST_PLACES:] = np.median(spread[sample])
-        if len(z) > _MOST_PLACES:
-            departure = self.covariance.on_edges(coefficients, variances * ~_IS_LOCAL)
-            departure += self._local(residual - reading @ departure, noise, variances)
 
         def as_flow(mean: Floats, departure: Floats) -> Floats:
             return np.maximum(mean + unit * departure, _FLOOR * mean) ** (1 / POWER)
 
-        on_edges = as_flow(level * expected**POWER, departure) * (expected > 0)
+        @cache
+        def on_edges() -> Floats:
+            if len(z) <= _MOST_PLACES:
+                departure = self.covariance.on_edges(coefficients, variances)
+            else:
+                departure = self.covariance.on_edges(coefficients, variances * ~_IS_LOCAL)
+                departure += self._local(residual - reading @ departure, noise, variances)
+            return as_flow(level * expected**POWER, departure) * (expected > 0)
+
         return _Fitted(on_edges, as_flow(level * shape, elsewhere), unit * spread, variances)
 
     def _local(self, residuals: Floats, noise: Floats, variances: Floats) -> Floats:
@@ -241,7 +247,7 @@ class Regression:
         noise = noise + max(variances[-2:].sum(), _LEAST_NOISE)  # Those of "station" and "count".
 
         def on_edges(coefficients: Floats) -> Floats:
-            return self.covariance.times(reading.T @ coefficients, local)
+            return self.covariance.on_edges(coefficients, local)
 
         def times(coefficients: Floats) -> Floats:
             return reading @ on_edges(coefficients) + noise * coefficients
@@ -254,16 +260,23 @@ class Regression:
     def _targets(self, total: _Fitted, shares: dict[int, _Fitted]) -> Targets:
         """Multiply the total by the shares, which are made to add up to 1."""
         survey = self.survey
-        share, at_places = self._routed_share.copy(), self._share_at_places.copy()
+
+        def flows() -> Floats:
+            share = self._routed_share.copy()
+            for k, fit in shares.items():
+                share[k] = fit.on_edges()
+            is_rest = ~np.isin(np.arange(survey.commodities), list(shares))
+            prior_rest = share[is_rest].sum(axis=0)
+            rest = np.maximum(1 - share[~is_rest].sum(axis=0), _LEAST_REST * prior_rest)
+            share[is_rest] *= ratio(rest, prior_rest)
+            return total.on_edges() * ratio(share, share.sum(axis=0))
+
+        at_places = self._share_at_places.copy()
         for k, fit in shares.items():
-            share[k], at_places[k] = fit.on_edges, fit.elsewhere
-        is_rest = ~np.isin(np.arange(survey.commodities), list(shares))
-        prior_rest = share[is_rest].sum(axis=0)
-        rest = np.maximum(1 - share[~is_rest].sum(axis=0), _LEAST_REST * prior_rest)
-        share[is_rest] *= ratio(rest, prior_rest)
+            at_places[k] = fit.elsewhere
         of_row = at_places[survey.commodity, survey.place] * survey.size[survey.place]
         return Targets(
-            flows=total.on_edges * ratio(share, share.sum(axis=0)),
+            flows=cache(flows),
             expected=of_row * total.elsewhere[survey.place],
             spread=of_row**POWER * total.spread[survey.place],
             variances={POOLED: total.variances} | {k: fit.variances for k, fit in shares.items()},
@@ -287,9 +300,7 @@ DEFAULT_SD = {
     "class": 0.06,
     "region": 0.065,
     "district": 0.05,
-    "neighbourhood": 0.035,
     "tide": 0.02,  # More traffic heads towards some place than away from it.
-    "street": 0.035,  # Both directions of one edge.
     "trips": 0.06,
     "return trips": 0.14,  # Trips that come back the same way.
     "station": 0.035,  # The last two are errors of measurement, and reach no other edge.
@@ -297,7 +308,7 @@ DEFAULT_SD = {
 }
 """The components, and the usual standard deviation of each as a share of the mean observation."""
 _DEFAULT_SDS = np.array(list(DEFAULT_SD.values()))
-_IS_LOCAL = np.isin(list(DEFAULT_SD), ["neighbourhood", "street", "trips", "return trips"])
+_IS_LOCAL = np.isin(list(DEFAULT_SD), ["trips", "return trips"])
 """The components that only a count nearby can tell of."""
 
 _EXPECTED_POWERS = {
@@ -317,13 +328,14 @@ _TELLING = {"lanes": 2.2, "routed": 2.2}
 """The slopes on these attributes differ so many times more between networks than the others do."""
 _SIMILAR = 1.5
 """Roads are similar within about this distance between their weighted attributes."""
-_LANDMARKS = 400
+_LANDMARKS = 200
 """Similarity is interpolated from this many counted edges, which is Nyström's approximation."""
+_CHUNK, _FAR_APART = 1000, 40.0
+"""The similarities are computed for so many edges at once, which fit the cache. None is below e to
+minus the second number, so that no product of them is denormal, and slow."""
 _QUIET = 0.05, 0.3
 """These shares of the mean are added to all routed flow, and to one kind's, before a logarithm.
 A kind of trip is a smaller sample of routes, whose zeros mean less."""
-_PANEL = 12
-"""SuperLU's usual number of columns at once, which suits a factor with a dense corner."""
 
 
 class _Component(NamedTuple):
@@ -353,7 +365,6 @@ class Covariance:
     def __init__(self, study: Study, pool: Executor) -> None:
         reading = study.survey.averaging[:_MOST_PLACES]
         station = study.survey.station[:_MOST_PLACES]
-        self._reading = reading.T.tocsr()
         opposite = study.streets.opposites()
         attributes = _attributes(study, opposite)
         logs = sum(exponent * attributes[name] for name, exponent in _EXPECTED_POWERS.items())
@@ -377,7 +388,6 @@ class Covariance:
             "class": _Component(indicators(classes)),
             **{scale: _Component(areas) for scale, areas in study.distances.areas().items()},
             "tide": _Component(heading / np.sqrt(heading.shape[1])),
-            "street": _Component(street),
             **{name: _Component(factor, trips) for name, factor in along.items()},
         }
 
@@ -385,26 +395,29 @@ class Covariance:
         kernels = dict(zip(DEFAULT_SD, self.between, strict=True))
         kernels["station"][:] = station[:, None] == station
         kernels["count"][:] = np.eye(len(station))
+        counted = np.unique(study.survey.averaging.indices)
+        self._at_places = {}
         for name, (factor, middle) in self._components.items():
+            self._at_places[name] = study.survey.averaging[:, counted] @ factor[counted]
             if name not in running:
-                at_places = reading @ factor
+                at_places = self._at_places[name][:_MOST_PLACES]
                 kernel = at_places @ middle(at_places.T)
                 kernels[name][:] = kernel.toarray() if sparse.issparse(kernel) else kernel
         for name, job in running.items():
             kernels[name][:] = job.result()
 
     def on_edges(self, coefficients: Floats, variances: Floats) -> Floats:
-        """Return the posterior mean on every edge, for each column of the places' coefficients."""
-        return self.times(self._reading @ coefficients, variances)
+        """Return the posterior mean on every edge, for each column of coefficients.
 
-    def times(self, loads: Floats, variances: Floats) -> Floats:
-        """Multiply values on the edges by the covariance between edges."""
-        product = np.zeros(loads.shape)
+        The coefficients are those of the first places. The others' are 0.
+        """
+        mean = np.zeros((len(self.expected), *coefficients.shape[1:]))
         for name, variance in zip(DEFAULT_SD, variances.tolist(), strict=True):
             if variance and name in self._components:
                 factor, middle = self._components[name]
-                product += factor @ middle(variance * (factor.T @ loads))
-        return product
+                weights = middle(self._at_places[name][: len(coefficients)].T @ coefficients)
+                mean += factor @ (variance * weights).astype(factor.dtype, copy=False)
+        return mean
 
 
 class _TripCorrelation:
@@ -423,7 +436,7 @@ class _TripCorrelation:
         moves = ratio(trips.turning, root[src] * root[dst])
         identity = sparse.eye_array(len(root))
         self._system = identity - sparse.csc_array((moves, (src, dst)), identity.shape)
-        self._factor = sparse_lu(self._system)
+        self._factor = sparse_lu(self._system, "COLAMD")
 
     def __call__(self, loads: Floats) -> Floats:
         return self._factor.solve(loads) + self._factor.solve(loads, "T") - loads
@@ -431,17 +444,20 @@ class _TripCorrelation:
     def between(self, reading: sparse.csr_array) -> Floats:
         """Return the correlation between the rows R of `reading`.
 
-        ``I + R N R'`` is the Schur complement of ``I - P`` in ``[[I - P, R'], [-R, I]]``, so it is
-        the product of the last blocks of that matrix's factors. This is ten times as fast as a
-        solve for each row.
+        Eliminating ``I - P`` from the matrix below leaves ``R N R'`` in the last rows of its lower
+        factor, which is ten times as fast as a solve for each row. ::
+
+            | I - P   R'   0 |
+            |   0     I    0 |
+            |  -R     0    I |
         """
         order = np.argsort(self._factor.perm_c)
         system, border = self._system.tocsr()[order][:, order], reading[:, order]
-        identity = sparse.eye_array(reading.shape[0])
-        bordered = sparse.block_array([[system, border.T], [-border, identity]])
-        factor = sparse_lu(bordered, "NATURAL", panel=_PANEL)
-        last = slice(len(order), None)
-        visits = factor.L[last, last].toarray() @ factor.U[last, last].toarray() - identity
+        places = reading.shape[0]
+        identity = sparse.eye_array(places)
+        blocks = [[system, border.T, None], [None, identity, None], [-border, None, identity]]
+        lower = sparse_lu(sparse.block_array(blocks), "NATURAL").L
+        visits = lower[:, len(order) : -places][-places:].toarray()
         return visits + visits.T - (reading @ reading.T).toarray()
 
 
@@ -482,11 +498,15 @@ def _both_directions(opposite: Ints) -> sparse.csr_array:
 def _similarity(attributes: Floats, counted: Ints) -> _Component:
     """Return the Gaussian kernel on the attributes, with landmarks among the `counted` edges."""
     points = attributes / _SIMILAR
-    landmarks = points[counted[:_LANDMARKS]]
-    factor = points @ landmarks.T
-    factor -= (points**2).sum(axis=1)[:, None] / 2
-    factor -= (landmarks**2).sum(axis=1) / 2
-    np.exp(factor, out=factor)
+    # With two more columns on each side, one product gives -|point - landmark|^2 / 2. This is the
+    # estimate's largest array, so it is kept in single precision.
+    half_square, one = -(points**2).sum(axis=1) / 2, np.ones(len(points))
+    landmarks = np.column_stack([points, one, half_square])[counted[:_LANDMARKS]]
+    extended = np.column_stack([points, half_square, one])
+    factor = np.empty((len(points), len(landmarks)), dtype=np.float32)
+    for rows in (slice(first, first + _CHUNK) for first in range(0, len(points), _CHUNK)):
+        factor[rows] = np.maximum(extended[rows] @ landmarks.T, -_FAR_APART)
+        np.exp(factor[rows], out=factor[rows])
     # The ridge allows for landmarks with the same attributes.
     among_landmarks = factor[counted[:_LANDMARKS]] + 1e-4 * np.eye(len(landmarks))
     whitening = np.linalg.inv(np.linalg.cholesky(among_landmarks))
@@ -514,31 +534,38 @@ _JITTER = 1e-9
 """Added to the diagonal, whose entries are about 0.1, so that rounding leaves it definite."""
 
 
-def _factored(kernels: Floats, variances: Floats, noise: Floats) -> Floats:
-    """Return the lower Cholesky factor of K."""
-    covariance = np.tensordot(variances, kernels, 1)
-    covariance[np.diag_indices(len(noise))] += noise + _JITTER
-    return np.asarray(np.linalg.cholesky(covariance), dtype=float)
+def _factored(kernel: Floats, noise: Floats) -> Floats:
+    """Return the lower Cholesky factor of K, in the place of the sum of its components."""
+    kernel[np.diag_indices(len(noise))] += noise + _JITTER
+    return linalg.cholesky(kernel.T, lower=True, overwrite_a=True, check_finite=False)
 
 
 def _inverse(factor: Floats) -> Floats:
     """Return ``K^-1`` from its Cholesky factor."""
-    lower = np.linalg.inv(factor)
-    return lower.T @ lower
+    lower = linalg.lapack.dpotri(factor, lower=True)[0]
+    inverse = lower.T + lower
+    np.fill_diagonal(inverse, lower.diagonal())
+    return inverse
 
 
-def fit_variances(kernels: Floats, residuals: Floats, noise: Floats, default_sd: Floats) -> Floats:
-    """Return the components' variances at the posterior's mode. `residuals` has a sample a column.
+def fit_variances(
+    kernels: Floats, chosen: Ints, residuals: Floats, noise: Floats, default_sd: Floats
+) -> Floats:
+    """Return the components' variances at the posterior's mode, given the `chosen` places.
 
-    The marginal likelihood is climbed in the log variances, with the average information matrix
-    in place of the Hessian, as in restricted maximum likelihood. That needs no product of two K's.
+    `residuals` has a sample in each column. The marginal likelihood is climbed in the log
+    variances, with the average information matrix in place of the Hessian, as in restricted maximum
+    likelihood. That needs no product of two K's.
     """
+    pairs = chosen[:, None] * kernels.shape[1] + chosen
+    kernels = kernels.reshape(len(kernels), -1).take(pairs, axis=1)
+    residuals, noise = residuals[chosen], noise[chosen]
     components, samples = len(kernels), residuals.shape[1]
     prior_precision = np.linalg.inv(4 * (_OWN_SD**2 * np.eye(components) + _COMMON_SD**2))
     departure = np.zeros(components)
     for _ in range(_STEPS if len(residuals) else 0):
         variances = default_sd**2 * np.exp(departure)
-        precision = _inverse(_factored(kernels, variances, noise))
+        precision = _inverse(_factored(np.tensordot(variances, kernels, 1), noise))
         coefficients = precision @ residuals
         parts = variances[:, None, None] * (kernels @ coefficients)
         traces = variances * (kernels.reshape(components, -1) @ precision.ravel())

@@ -86,7 +86,7 @@ class Distances:
         return np.minimum(distance[self.tail], distance[self.head]) + self.length / 2
 
     def areas(self) -> dict[str, sparse.csr_array]:
-        """Split the network around random centres, many times and at three scales.
+        """Split the network around random centres, many times and at two scales.
 
         Two edges fall in the same area the more often the nearer they are, so a coefficient for
         each area makes a smooth random field.
@@ -95,7 +95,6 @@ class Distances:
         centres = {
             "region": [3, 6] * 6,
             "district": [16, 40, 100] * 4 if nodes > 200 else [16] * 8,
-            "neighbourhood": [max(nodes // 30, 20), max(nodes // 10, 30)] * 3,
         }
         return {scale: self._splits(counts) for scale, counts in centres.items()}
 

@@ -77,9 +77,9 @@ def observed():
 
 
 def test_groups_left_out_are_predicted_by_the_others(observed):
-    kernels, covariance, values = observed
+    _, covariance, values = observed
     group = np.random.default_rng(1).integers(0, 15, 40)
-    factor = _factored(kernels, np.array([0.3, 0.1, 0.02]), np.zeros(40))
+    factor = _factored(covariance.copy(), np.zeros(40))
     residual, variance = _left_out(factor, np.linalg.solve(covariance, values), group)
     for out in (group == g for g in set(group)):
         gain = covariance[out][:, ~out] @ np.linalg.inv(covariance[~out][:, ~out])
@@ -97,7 +97,7 @@ def test_the_variances_are_near_the_posteriors_mode(observed):
         return -multivariate_normal(cov=covariance).logpdf(values) - prior.logpdf(logs)
 
     best = default_sd**2 * np.exp(minimize(surprise, np.zeros(3)).x)
-    variances = fit_variances(kernels, values[:, None], np.zeros(40), default_sd)
+    variances = fit_variances(kernels, np.arange(40), values[:, None], np.zeros(40), default_sd)
     assert variances == pytest.approx(best, rel=0.1)
 
 
