@@ -17,6 +17,7 @@ that has a `_Forest` grow the trees of quickest paths.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -173,19 +174,22 @@ def kinds_of_trip(
     if activity is not None:
         inside = ratio(activity, activity.sum()) * inside.sum()
     gates = _gate_activity(driving, cut)
-    router = _Router(driving, advance)
-    extent = max(router.median_time(inside) / _TOWN, 1.0)
-    if thrifty:
-        router.thin(max(_AFFORDABLE * extent**2 / len(driving.time), _LEAST_SAMPLE))
-    decays = _DECAYS * extent**_STRETCH * trip_length / TRIP_LENGTH
+    # The walk is one long factorisation, which another thread can do meanwhile.
+    with ThreadPoolExecutor(1) as pool:
+        walk = pool.submit(by_local_rules, driving, cut, trip_length, activity)
+        router = _Router(driving, advance)
+        extent = max(router.median_time(inside) / _TOWN, 1.0)
+        if thrifty:
+            router.thin(max(_AFFORDABLE * extent**2 / len(driving.time), _LEAST_SAMPLE))
+        decays = _DECAYS * extent**_STRETCH * trip_length / TRIP_LENGTH
 
-    # Each trip is found twice, from its origin and from its destination.
-    from_gates = [(inside, decays[-1]), (gates / 2, decays[-1])]
-    kinds = [
-        *router.trips(inside, _TREES, [(inside, decay) for decay in decays], far_half=True),
-        *router.trips(gates, _GATE_TREES, from_gates, far_half=False),
-        by_local_rules(driving, cut, trip_length, activity),
-    ]
+        # Each trip is found twice, from its origin and from its destination.
+        from_gates = [(inside, decays[-1]), (gates / 2, decays[-1])]
+        kinds = [
+            *router.trips(inside, _TREES, [(inside, decay) for decay in decays], far_half=True),
+            *router.trips(gates, _GATE_TREES, from_gates, far_half=False),
+            walk.result(),
+        ]
 
     length = driving.streets.length + 1.0  # The extra metre makes edges of no length count too.
     distance = np.array([kind.flow @ length for kind in kinds])

@@ -114,7 +114,7 @@ class Streets:
         columns = [self.tag(name) for name in names]
         combination = np.zeros(self.edge_count, dtype=np.intp)
         examples: Any = [0]
-        for codes in map(self._codes, names):
+        for codes in map(self.codes, names):
             if codes.any():
                 pairs = combination * len(codes) + codes
                 _, examples, combination = np.unique(pairs, return_index=True, return_inverse=True)
@@ -125,7 +125,7 @@ class Streets:
         """Return the edges whose values of these tags pass a test."""
         return self.by_tags(test, *names) > 0
 
-    def _codes(self, name: str) -> Ints:
+    def codes(self, name: str) -> Ints:
         """Return for each edge the position of the first edge that has the same values of a tag."""
         if name not in self._numbered:
             codes = np.zeros(self.edge_count, dtype=np.intp)

@@ -37,7 +37,7 @@ from ._departures import Variation
 from ._fleet import choose_commodities, fleet_of
 from ._holdout import FEWEST_STATIONS, FOLDS, Evidence, Holdout, screened
 from ._regression import Regression, Study, Targets
-from ._stations import read_stations
+from ._stations import Distances, read_stations
 from ._survey import POOLED, Readings, is_by_edge, periods_of, warn_of_one_direction
 from ._traffic_result import TrafficPeriods, TrafficResult, warn_of_doubts
 
@@ -45,10 +45,11 @@ _MOST_WRITTEN = 200
 """More periods than this, which is a little over a week of hours, are written only if asked."""
 _VALIDATION_FLOWS = 2 * FOLDS
 """How many flows are balanced for the validation, beside one for each period."""
-_ROUTING = 25
-"""Routing a vehicle takes about as long as balancing this many flows."""
+_ROUTING, _PREPARING = 12, 8
+"""Routing a vehicle takes about as long as estimating the first number of flows. The second is
+that of the stages between routing and the first flow, each of which takes as long as one."""
 _MOST_THREADS = 8
-"""More threads would only wait for the one that regresses, and each holds a factorisation."""
+"""More threads would only wait for the interpreter's lock and for the memory."""
 _COUNT_BYTES, _ATTRIBUTE_BYTES, _REGRESSION_BYTES = 200, 80, 6000
 """About the bytes for a count in a period, for a value on the graph, and for an edge's features."""
 _DOUBLE_BYTES = 5e8
@@ -198,16 +199,20 @@ def estimate_traffic(
         warn_if_unplaced(streets)
 
     # 2. Route each vehicle once, and estimate every period.
-    work = _ROUTING * len(fleet) + _VALIDATION_FLOWS + len(readings.periods) + 1
+    work = _ROUTING * len(fleet) + _PREPARING + _VALIDATION_FLOWS + len(readings.periods) + 1
     style = {"desc": "Estimating traffic", "bar_format": "{l_bar}{bar}| {elapsed}<{remaining}"}
     pool = ThreadPoolExecutor(min(cores(), _MOST_THREADS))
     try:
         with progress_bar(progress, total=work, **style) as bar, np.errstate(under="ignore"):
             routes = _routed(fleet, cut, trip_ends, lambda share: bar.update(_ROUTING * share))
-            routed = RoutedTraffic(prior.chain, routes, kinds.shares, streets.length)
+            settling = pool.submit(RoutedTraffic, prior.chain, routes, kinds.shares, streets.length)
+            distances = Distances(streets)
+            bar.update()
+            routed = settling.result()
+            bar.update()
             readings.problem = replace(readings.problem, chain=routed.chain)
             preference = kinds.shares @ np.array([driving.preference for driving in fleet])
-            study = Study(streets, routed, preference, readings, held_together)
+            study = Study(streets, distances, routed, preference, readings, held_together)
             results = _Estimator(study, robust, pool, bar.update).results(coverage)
             bar.n = work
     finally:
@@ -316,9 +321,9 @@ def _routed(
 
 
 class _Estimator:
-    """All the work after routing. Flows are balanced on the `pool`, while this thread regresses.
+    """All the work after routing. The folds and the periods are estimated on the `pool`.
 
-    `advance` is called after each flow. No result depends on how many threads the pool has.
+    `advance` is called after each stage and flow. No result depends on the pool's size.
     """
 
     def __init__(
@@ -330,7 +335,7 @@ class _Estimator:
         self._advance = advance
         self._kept_as = _flow_type(len(readings.periods), readings.counting.shape[1])
         self._tol = TOL if self._kept_as is np.float64 else _SINGLE_TOL
-        self._regression = Regression(study, pool)
+        self._regression = Regression(study, pool, advance)
         self._pool = pool
         self._balancer = balancer.result()
 
@@ -341,8 +346,10 @@ class _Estimator:
             self._variation = Variation(readings, survey, self._regression.expected_counts, robust)
             counts, sd = self._variation.usual, self._variation.usual_sd
         self._targets, self._usual = screened(self._regression, counts, sd, robust)
+        advance()
         self._used = survey.usable & ~self._usual.broken
         self._holdout = Holdout(study, counts, self._used)
+        advance()
 
     def results(self, coverage: float) -> TrafficPeriods:
         """Return the result of each period, with intervals of this `coverage`."""
@@ -370,8 +377,8 @@ class _Estimator:
 
     def _balanced(self, targets: Targets, used: Bools, tol: float | None) -> Balanced:
         """Return the flows of the usual period."""
-        arrays = targets.flows(), self._usual.counts, self._usual.sd, used
-        return self._balancer.balanced(*(array[None] for array in arrays), tol=tol)[0]
+        counts, sd = self._usual.counts[None], self._usual.sd[None]
+        return self._balancer.balanced(targets.flows()[None], counts, sd, used[None], tol)[0]
 
     def _several(self, variation: Variation) -> tuple[Iterable[Evidence], Iterable[Balanced]]:
         """Return the same for several periods, which depart from the usual one by `variation`."""

@@ -118,7 +118,9 @@ def screened(
         if not remaining or (doubted == left_out).all():
             break
         left_out = doubted
-        targets = regression.fit(counts, sd, survey.on_street & ~left_out, judged=True)
+        # Without the first suspects, the variances are right for the later rounds too.
+        variances = None if targets is first else targets.variances
+        targets = regression.fit(counts, sd, survey.on_street & ~left_out, variances, judged=True)
     evidence = evidence._replace(suspect=suspect, broken=broken & robust, expected=targets.expected)
     if not evidence.broken.any():
         return first, evidence

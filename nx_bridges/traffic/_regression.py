@@ -28,6 +28,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._core.arrays import Bools, Floats, Ints, log, ratio, sparse_lu
+from .._core.chain import ALL
 from ..roads._streets import Streets
 from ._balance import RoutedTraffic
 from ._stations import Distances, indicators
@@ -67,16 +68,13 @@ class Study:
     """What an estimate starts from: the streets, the trips routed over them, and the counts."""
 
     streets: Streets
+    distances: Distances
     routed: RoutedTraffic
     preference: Floats
     """The drivers' preference for each edge, as a mean over the commodities."""
     readings: Readings
     stations: tuple[Mapping[Any, Hashable], Mapping[Any, Hashable]]
     """The stations that the user named, and those that a table did."""
-
-    @cached_property
-    def distances(self) -> Distances:
-        return Distances(self.streets)
 
     @cached_property
     def survey(self) -> Survey:
@@ -111,9 +109,9 @@ class Targets(NamedTuple):
 class Regression:
     """The regression for one survey, on any part of its counts."""
 
-    def __init__(self, study: Study, pool: Executor) -> None:
+    def __init__(self, study: Study, pool: Executor, advance: Callable[[], object]) -> None:
         self.survey = survey = study.survey
-        self.covariance = Covariance(study, pool)
+        self.covariance = Covariance(study, pool, advance)
         self._routed_share = ratio(study.routed.on_edges, study.routed.total.flow)
         self._share_at_places = np.vstack([survey.share, np.ones(len(survey.keys))])
         """Each commodity's routed share at each place, and last a 1 for all of them."""
@@ -243,11 +241,12 @@ class Regression:
     def _local(self, residuals: Floats, noise: Floats, variances: Floats) -> Floats:
         """Return the local components on the edges, fitted to the residuals at every place."""
         reading = self.survey.averaging
-        local = variances * _IS_LOCAL
+        local = variances[_IS_LOCAL]
         noise = noise + max(variances[-2:].sum(), _LEAST_NOISE)  # Those of "station" and "count".
+        covariance = self.covariance.of_trips(*local)
 
         def on_edges(coefficients: Floats) -> Floats:
-            return self.covariance.on_edges(coefficients, local)
+            return covariance(reading.T @ coefficients)
 
         def times(coefficients: Floats) -> Floats:
             return reading @ on_edges(coefficients) + noise * coefficients
@@ -362,23 +361,26 @@ class Covariance:
         Each component between the first `_MOST_PLACES` places, in the order of `DEFAULT_SD`.
     """
 
-    def __init__(self, study: Study, pool: Executor) -> None:
+    def __init__(self, study: Study, pool: Executor, advance: Callable[[], object]) -> None:
         reading = study.survey.averaging[:_MOST_PLACES]
         station = study.survey.station[:_MOST_PLACES]
-        opposite = study.streets.opposites()
+        self._opposite = opposite = study.streets.opposites()
+
+        # The two components of trips take longest, so the pool works on them meanwhile.
+        correlation = pool.submit(_TripCorrelation, study.routed)
+        one_way = sparse.eye_array(len(opposite), format="csr")
+        along = {"trips": one_way, "return trips": _both_directions(opposite)}
+        running = {
+            name: pool.submit(lambda rows: correlation.result().between(rows), reading @ factor)
+            for name, factor in along.items()
+        }
+
         attributes = _attributes(study, opposite)
         logs = sum(exponent * attributes[name] for name, exponent in _EXPECTED_POWERS.items())
         self.expected: Floats = np.exp(logs) * (study.routed.total.flow > 0)
-
-        # The two components of trips take longest, so the pool works on them meanwhile.
-        trips = _TripCorrelation(study.routed)
-        street = _both_directions(opposite)
-        along = {"trips": sparse.eye_array(len(opposite), format="csr"), "return trips": street}
-        running = {name: pool.submit(trips.between, reading @ along[name]) for name in along}
-
         shape = self.expected**POWER
         weighted = np.column_stack([_WEIGHTS.get(name, 0.5) * a for name, a in attributes.items()])
-        classes = np.unique(list(map(str, study.streets.tag("highway"))), return_inverse=True)[1]
+        classes = np.unique(study.streets.codes("highway"), return_inverse=True)[1]
         heading = study.distances.heading
         self._components = {
             "level": _Component(np.ones((len(shape), 1))),
@@ -386,10 +388,13 @@ class Covariance:
             "attributes": _Component(weighted * [_TELLING.get(name, 1.0) for name in attributes]),
             "similar roads": _similarity(weighted, reading.indices[reading.indptr[:-1]]),
             "class": _Component(indicators(classes)),
-            **{scale: _Component(areas) for scale, areas in study.distances.areas().items()},
+            **{scale: _Component(areas) for scale, areas in study.distances.areas.items()},
             "tide": _Component(heading / np.sqrt(heading.shape[1])),
-            **{name: _Component(factor, trips) for name, factor in along.items()},
         }
+        advance()
+        self._trips = correlation.result()
+        self._components |= {name: _Component(along[name], self._trips) for name in along}
+        advance()
 
         self.between = np.zeros((len(DEFAULT_SD), len(station), len(station)))
         kernels = dict(zip(DEFAULT_SD, self.between, strict=True))
@@ -405,6 +410,7 @@ class Covariance:
                 kernels[name][:] = kernel.toarray() if sparse.issparse(kernel) else kernel
         for name, job in running.items():
             kernels[name][:] = job.result()
+            advance()
 
     def on_edges(self, coefficients: Floats, variances: Floats) -> Floats:
         """Return the posterior mean on every edge, for each column of coefficients.
@@ -416,8 +422,28 @@ class Covariance:
             if variance and name in self._components:
                 factor, middle = self._components[name]
                 weights = middle(self._at_places[name][: len(coefficients)].T @ coefficients)
-                mean += factor @ (variance * weights).astype(factor.dtype, copy=False)
+                # A product in single precision would lose digits, so it is widened in parts.
+                for rows in _chunks(len(mean)) if factor.dtype == np.float32 else [ALL]:
+                    part = factor if rows is ALL else factor[rows]
+                    mean[rows] += part @ (variance * weights)
         return mean
+
+    def of_trips(self, one_way: float, returning: float) -> Callable[[Floats], Floats]:
+        """Return nearly the two components of trips, with these variances, at the cost of one.
+
+        Traffic one way is much like that of the other. So the first component acts alike on the
+        mean of a street's two directions and on their difference, and the second on the mean alone.
+        Their sum is then ``W C W``, where C is the correlation and W scales those two parts.
+        """
+        opposite = self._opposite
+        directions = 1 + (opposite != np.arange(len(opposite)))
+        on_mean = np.sqrt(one_way + directions * returning)
+
+        def weighted(values: Floats) -> Floats:
+            mean = (values + values[opposite]) / 2
+            return on_mean * mean + np.sqrt(one_way) * (values - mean)
+
+        return lambda loads: weighted(self._trips(weighted(loads)))
 
 
 class _TripCorrelation:
@@ -504,13 +530,17 @@ def _similarity(attributes: Floats, counted: Ints) -> _Component:
     landmarks = np.column_stack([points, one, half_square])[counted[:_LANDMARKS]]
     extended = np.column_stack([points, half_square, one])
     factor = np.empty((len(points), len(landmarks)), dtype=np.float32)
-    for rows in (slice(first, first + _CHUNK) for first in range(0, len(points), _CHUNK)):
+    for rows in _chunks(len(points)):
         factor[rows] = np.maximum(extended[rows] @ landmarks.T, -_FAR_APART)
         np.exp(factor[rows], out=factor[rows])
     # The ridge allows for landmarks with the same attributes.
     among_landmarks = factor[counted[:_LANDMARKS]] + 1e-4 * np.eye(len(landmarks))
     whitening = np.linalg.inv(np.linalg.cholesky(among_landmarks))
     return _Component(factor, lambda weights: whitening.T @ (whitening @ weights))
+
+
+def _chunks(edges: int) -> list[slice]:
+    return [slice(first, first + _CHUNK) for first in range(0, edges, _CHUNK)]
 
 
 def _centred(values: Floats) -> Floats:
@@ -520,9 +550,6 @@ def _centred(values: Floats) -> Floats:
 
 
 # Gaussian process regression, on arrays alone
-#
-# All the dense algebra is NumPy's. SciPy has a BLAS of its own, and the waiting threads of the two
-# slow each other down when their calls alternate.
 
 _OWN_SD, _COMMON_SD = 0.6, 0.5
 """The logarithm of a component's standard deviation departs from its default by about this much by

@@ -48,6 +48,8 @@ class Distances:
         Each edge's distance to each of a few centres.
     heading : array of shape (edges, centres)
         It is 1 for an edge that leads straight to a centre, and -1 for one that leads away.
+    areas : dict
+        For the region and the district, each edge's membership of many random areas.
     """
 
     def __init__(self, streets: Streets) -> None:
@@ -65,7 +67,7 @@ class Distances:
         kept = order[np.unique(pairs[order], return_index=True)[1]]
         self.graph = sparse.csr_array((length[kept], (start[kept], end[kept])), shape=(size, size))
 
-        self._nodes = np.unique(start)
+        self._nodes = np.flatnonzero(np.bincount(start))
         self._rng = np.random.default_rng(0)
         to_centres = dijkstra(self.graph, indices=self._drawn(_CENTRES)).T
         reached = np.isfinite(to_centres)
@@ -73,6 +75,7 @@ class Distances:
         from_tail, from_head = to_centres[self.tail], to_centres[self.head]
         self.position: Floats = (from_tail + from_head) / 2
         self.heading: Floats = (from_tail - from_head) / self.length[:, None]
+        self.areas = self._areas()
 
     def _drawn(self, count: int) -> Ints:
         return self._rng.choice(self._nodes, min(count, len(self._nodes)), replace=False)
@@ -85,7 +88,7 @@ class Distances:
         distance = dijkstra(self.graph, indices=ends, min_only=True)
         return np.minimum(distance[self.tail], distance[self.head]) + self.length / 2
 
-    def areas(self) -> dict[str, sparse.csr_array]:
+    def _areas(self) -> dict[str, sparse.csr_array]:
         """Split the network around random centres, many times and at two scales.
 
         Two edges fall in the same area the more often the nearer they are, so a coefficient for
@@ -100,12 +103,20 @@ class Distances:
 
     def _splits(self, counts: list[int]) -> sparse.csr_array:
         """Return each edge's membership of the areas of one split for each number of centres."""
-        splits = []
-        for centres in map(self._drawn, counts):
+        area = np.empty((self.graph.shape[0], len(counts)), dtype=np.int32)
+        areas = 0
+        for split, centres in enumerate(map(self._drawn, counts)):
             *_, nearest = dijkstra(self.graph, True, centres, True, min_only=True)
-            splits.append(indicators(np.unique(nearest, return_inverse=True)[1]))
-        member = sparse.hstack(splits, format="csr")
-        return (member[self.tail] + member[self.head]) / (2 * np.sqrt(len(splits)))
+            # The nodes that no centre reaches form one more area.
+            number = np.zeros(len(area) + 1, dtype=np.int32)
+            number[centres] = 1 + np.arange(len(centres))
+            area[:, split] = areas + number[np.maximum(nearest, -1)]
+            areas += len(centres) + 1
+        # An edge belongs half to the area of each of its ends.
+        columns = np.hstack([area[self.tail], area[self.head]])
+        values = np.full(columns.size, 0.5 / np.sqrt(len(counts)))
+        starts = np.arange(0, columns.size + 1, columns.shape[1])
+        return sparse.csr_array((values, columns.ravel(), starts), shape=(len(columns), areas))
 
 
 def indicators(group: Ints) -> sparse.csr_array:
