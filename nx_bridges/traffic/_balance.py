@@ -51,8 +51,8 @@ _QUIET = 1e-3
 _LONGEST_STEP = 3.0
 """No step multiplies a flow by more than e to this power, beyond which Newton's model fails."""
 _FORCING = 1e-3, 0.1
-"""The range of the relative residual to which a step is solved. Single precision reaches that, and
-halves the memory that each round reads. The gradient is exact, so the answer is too."""
+"""The range of the relative residual to which a step is solved. The gradient is exact, so the
+answer is too."""
 _MOST_ROUNDS = 2000
 """Conjugate gradients stop after this many rounds. Their step still descends."""
 _BATCH_UNKNOWNS = 70_000
@@ -149,6 +149,9 @@ class _Dual:
     def __init__(self, gains: sparse.csr_array, periods: int) -> None:
         self.gains = gains = sparse.block_diag([gains] * periods, format="csr")
         self.sums = gains.T.tocsr()
+        # Single precision is faster, and a step needs no more. But it would magnify the last digits
+        # of a rough solve's input, which is always one period.
+        self._precision = np.float32 if periods > 1 else np.float64
         self.sizes = abs(self.sums)
         self.squares = self.sums.power(2)
         # Each pair of entries in an arc's row of G gives one term above the Hessian's diagonal.
@@ -170,11 +173,11 @@ class _Dual:
             self._sign * flows.take(self._arc) * scale.take(self._row) * scale.take(self._column)
         )
         upper, lower = copy(self._pattern), self._pattern.T
-        upper.data = lower.data = _single(terms)
+        upper.data = lower.data = self._rounded(terms)
         # The periods share the rounds, so each is given the same weight in them.
         scale = scale.reshape(gradient.shape)
         norm = np.linalg.norm(scale * gradient, axis=1, keepdims=True)
-        residual = _single(ratio(-scale * gradient, norm).ravel())
+        residual = self._rounded(ratio(-scale * gradient, norm).ravel())
 
         x = np.zeros_like(residual)
         direction = residual.copy()
@@ -195,10 +198,9 @@ class _Dual:
             direction += residual
         return scale * norm * x.reshape(gradient.shape)
 
-
-def _single(values: Floats) -> Any:
-    """Return values of at most 1 in single precision, without those that would be denormal."""
-    return (values * (abs(values) > 1e-15)).astype(np.float32)
+    def _rounded(self, values: Floats) -> Any:
+        """Return values of at most 1 in the rounds' precision, without any that could underflow."""
+        return (values * (abs(values) > 1e-15)).astype(self._precision, copy=False)
 
 
 class Balancer:
