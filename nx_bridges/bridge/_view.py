@@ -5,11 +5,14 @@ counts and labels that go with them. No output knows a class of result. So a new
 exported and drawn as it is, and one that has more to show returns a subclass from its ``_view``.
 """
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import repeat
 from typing import Any, NamedTuple
 
-from .._core.arrays import Floats
+import numpy as np
+
+from .._core.arrays import Floats, Ints
 from .._utils.errors import InputError, arg, brief, many
 from .._utils.values import is_mapping, numbers
 from ._commodities import read_commodities
@@ -39,6 +42,17 @@ class Measurement(NamedTuple):
     is_suspect: bool = False
     is_discounted: bool = False
     """Whether this suspect was taken for a broken detector, and left out of the estimate."""
+
+
+class EdgeCounts(NamedTuple):
+    """Counts of one commodity in the same steps, with an entry for each edge that each covers."""
+
+    commodity: Hashable
+    steps: _Span
+    is_sum: bool
+    """Whether each count covers several edges."""
+    edges: Ints
+    values: Floats
 
 
 class View:
@@ -169,6 +183,28 @@ class View:
     def counts(self) -> list[Measurement]:
         """The counts of passages that it was fitted to."""
         return [self._measurement(row) for row in self.fit() if row.kind == "Passages"]
+
+    def edge_counts(self) -> Iterator[EdgeCounts]:
+        """Yield the `counts` that are not of turns as arrays, which is far quicker."""
+        for observed in self._contents.problem.observed if self.is_fitted else ():
+            if observed.kind != "Passages":
+                continue
+            position, keys, k = self.edge_position, observed.keys, observed.commodity
+            name = None if k is None else self.commodities.names[k]
+            steps = (None, None) if self.steps is None else (observed.start, observed.stop)
+            edge = np.fromiter(map(position.get, keys, repeat(-1)), int, len(keys))
+            summed: list[tuple[int, int]] = []
+            for row in np.flatnonzero(edge < 0).tolist():
+                parts = [position.get(part, -1) for part in places_of(keys[row])]
+                if len(parts) == 1:
+                    edge[row] = parts[0]
+                elif min(parts) >= 0:
+                    summed += zip(parts, repeat(row))
+            if (is_edge := edge >= 0).any():
+                yield EdgeCounts(name, steps, False, edge[is_edge], observed.counts[is_edge])
+            if summed:
+                edges, rows = np.array(summed).T
+                yield EdgeCounts(name, steps, True, edges, observed.counts[rows])
 
     def validated_counts(self) -> list[Measurement]:
         """Return `counts` with the verdicts of a validation, if there is one. That takes time."""

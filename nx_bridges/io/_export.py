@@ -216,10 +216,16 @@ def _typed(parts: Iterator[Rows], schema: _Schema) -> Iterator[tuple[Rows, _Sche
 def _column_type(column: Any) -> _CellType:
     if isinstance(column, np.ndarray):
         return _CellType.FLOAT
-    types = set(map(_cell_type, set(column))) - {_CellType.BLANK}
+    distinct = column[:1] if _is_one_text(column) else set(column)
+    types = set(map(_cell_type, distinct)) - {_CellType.BLANK}
     widest = max(types, default=_CellType.BLANK)
     # Ids of several types, such as 1 and 2.5, are only told apart as text.
     return max(widest, _CellType.ASCII) if len(types) > 1 else widest
+
+
+def _is_one_text(column: Sequence[Any]) -> bool:
+    """Say whether all cells hold the same text, as those of a period's name do."""
+    return bool(len(column)) and type(column[0]) is str and column.count(column[0]) == len(column)
 
 
 def _cell_type(cell: Any) -> _CellType:
@@ -241,7 +247,7 @@ def _remembering(convert: Callable[[Rows, str], Any]) -> Callable[[Rows, str], A
         column = rows.columns.get(name)
         if not isinstance(column, list):
             return convert(rows, name)
-        if latest.get(name) != column:
+        if latest.get(name) is not column and latest.get(name) != column:
             latest[name] = column
             converted[name] = convert(rows, name)
         return converted[name]
@@ -286,6 +292,8 @@ def _parquet(path: Path, schema: _Schema) -> Iterator[Callable[[Rows], None]]:
     def array(rows: Rows, name: str) -> Any:
         column = rows.columns[name] if name in rows.columns else cells(rows, name)
         if schema[name] >= _CellType.ASCII:
+            if _is_one_text(column):
+                return arrow.repeat(column[0], len(column))
             column = [None if cell is None else str(cell) for cell in column]
         return arrow.array(column, fields.field(name).type, from_pandas=True)
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Bools
+from .._core.arrays import Bools, Floats, Ints
 from .._utils.errors import InputError, arg
 from .._utils.memory import memory_limit
 from .._utils.values import choice, is_list, unquoted
@@ -188,7 +188,7 @@ class ResultTable:
             self.check_rows(len(runs) * len(places) * self.period_count)
         check_memory(len(runs) * len(places))
 
-        columns = {name: column * len(runs) for name, column in where.items()}
+        columns: Columns = {name: _repeated(column, len(runs)) for name, column in where.items()}
         labels = {name: columns.pop(name) for name in self._labels if name in columns}
         for name, by_run in self._when_and_who(view, runs).items():
             columns[name] = list(chain.from_iterable(repeat(cell, len(places)) for cell in by_run))
@@ -199,7 +199,7 @@ class ResultTable:
         columns |= labels
         if self.what == "flow" and (self._labels or view.is_surveyed):
             columns |= _measurements(view, runs)
-        rows = Rows(columns, places * len(runs))
+        rows = Rows(columns, _repeated(places, len(runs)))
         return rows if self.zeros else _kept(rows, values != 0)
 
     def _routes(self, view: View) -> Rows:
@@ -257,6 +257,11 @@ class ResultTable:
             name: [None if row is None else texts[row] for row in rows]
             for name, texts in self._labels.items()
         }
+
+
+def _repeated(column: list[Any], times: int) -> list[Any]:
+    """A single run is not copied, so that a writer sees at once that periods share it."""
+    return column if times == 1 else column * times
 
 
 def _kept(rows: Rows, keep: Bools) -> Rows:
@@ -331,22 +336,23 @@ def _measurements(view: View, runs: Sequence[_Run]) -> Columns:
     "measured" compares with the row's own flow. With "_sum" the count covers other edges too, as a
     two-way count does, and with "total_" it covers all the commodities. Repeats are averaged.
     """
-    counts = [count for count in view.counts if not count.is_turn]
     size = len(view.places("edge"))
     is_alone = len(view.commodities.names) == 1
-    by_column: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
+    runs_in = defaultdict(list)
     for run, (t, commodity) in enumerate(runs):
-        steps = view.span(t)
-        for count in counts:
-            is_its_own = is_alone or count.commodity == commodity
-            if count.steps == steps and (is_its_own or count.commodity is None):
+        runs_in[view.span(t)].append((run, commodity))
+    by_column: dict[str, list[tuple[Ints, Floats]]] = defaultdict(list)
+    for counts in view.edge_counts():
+        for run, commodity in runs_in[counts.steps]:
+            is_its_own = is_alone or counts.commodity == commodity
+            if is_its_own or counts.commodity is None:
                 name = "measured" if is_its_own else "total_measured"
-                name += "_sum" if len(count.edges) > 1 else ""
-                for edge in count.edges:
-                    by_column[name][run * size + edge].append(count.value)
+                name += "_sum" if counts.is_sum else ""
+                by_column[name].append((run * size + counts.edges, counts.values))
     columns = {name: np.full(size * len(runs), np.nan) for name in sorted(by_column)}
-    for name, by_row in by_column.items():
-        columns[name][list(by_row)] = [sum(values) / len(values) for values in by_row.values()]
+    for name, entries in by_column.items():
+        rows, values = map(np.concatenate, zip(*entries, strict=True))
+        columns[name][rows] = np.bincount(rows, values)[rows] / np.bincount(rows)[rows]
     return columns
 
 

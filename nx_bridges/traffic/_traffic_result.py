@@ -392,7 +392,7 @@ class _Bounds:
     """The flows on each commodity's arcs."""
     coverage: float
 
-    @property
+    @cached_property
     def stations(self) -> int:
         """How many stations have a count to judge by."""
         return self.holdout.stations(self.evidence.counts, self.evidence.sd)
@@ -463,9 +463,9 @@ class _Bounds:
         counts = self.holdout.by_place(evidence._replace(broken=evidence.suspect))[0, k]
         sd = survey.by_place(evidence.sd, trust(evidence.counts, evidence.sd))
         sd = np.where(np.isnan(sd[k]), np.sqrt(np.nansum(sd**2, axis=0)), sd[k])
-        places = np.flatnonzero(~np.isnan(counts) & (survey.is_edge | two_way & survey.is_street))
-        counted = survey.passing[places].tocoo()
-        edges, place = counted.col, places[counted.row]
+        is_whole = ~np.isnan(counts) & (survey.is_edge | two_way & survey.is_street)
+        place = np.repeat(np.arange(len(counts)), np.diff(survey.passing.indptr))
+        edges, place = survey.passing.indices[is_whole[place]], place[is_whole[place]]
         of_street = ratio(flow[edges], (survey.passing @ flow)[place])
         part = np.where(survey.is_edge[place], 1.0, of_street)
         return edges, part * counts[place], part * sd[place]
