@@ -35,7 +35,8 @@ The rest is not in the paper. `arrays` has the types and operations that all mod
 
 - `lbfgs`, with its preconditioner, is the usual method.
 - `series` extends Algorithm 1 to many snapshots.
-- `newton` is for counts that force allowed paths to be empty. For a series it uses a Kalman filter.
+- `newton` is for counts that force allowed paths to be empty. For a series it uses `kalman`.
+- `kalman` solves with the Hessian of a series, in time proportional to its length.
 
 **Proofs that no flow fits.** They also find the counts that are to blame.
 

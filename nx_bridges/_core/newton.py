@@ -16,9 +16,8 @@ from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import cholesky, solve_triangular
-from scipy.linalg.blas import dtrsv
 
+from . import kalman
 from .arrays import TINY, Bools, Floats, Ints, Inverse, Matrix, factor, front_width, one_hot, ratio
 from .dual import Dual, Point
 from .lbfgs import Memory, line_search
@@ -40,8 +39,6 @@ _SMALL, _WIDEST_FRONT = 2000, 6000
 """A dense factor of the first size is always affordable. One of the second takes 300 MB."""
 _NEGLIGIBLE = 1e-18
 """A flow below this share of the smallest starting group is lost in rounding, and left out."""
-_MOST_FILTER_ENTRIES = 40_000_000
-"""The Kalman filter's dense matrices may take 320 MB."""
 _FILTER_NEGLIGIBLE = 1e-40
 """The filter leaves out a smaller flow, since its products would soon be denormal, and slow."""
 
@@ -279,92 +276,41 @@ def suits_filter(dual: Dual) -> bool:
     """Say whether the counts are a series without capacities, whose filter fits in memory."""
     cells = dual.chain.log_start.size
     dense_policies = dual.chain.steps * is_dense(dual.chain)
-    entries = cells * (2 * len(dual.free) + (4 + dense_policies) * cells)
-    return is_series(dual) and not dual.bounded and entries <= _MOST_FILTER_ENTRIES
+    entries = kalman.filter_entries(cells, len(dual.free), dense_policies)
+    return is_series(dual) and not dual.bounded and entries <= kalman.MOST_FILTER_ENTRIES
 
 
 class _SeriesHessian:
-    """The dual's Hessian at a point, held as a state-space model of the counts.
-
-    If z(t) is the fluctuation of the cells' masses and P(t) the policy, then::
-
-        z(t + 1) = P(t)' z(t) + noise,      Cov(noise) = diag(mu(t + 1)) - P(t)' diag(mu(t)) P(t)
-
-    and the counts of step t are ``C(t) z(t)``, plus their own variance. The Kalman filter therefore
-    computes the Hessian's block Cholesky factor, one snapshot at a time, and the smoother solves
-    with it. The time is linear in the number of snapshots, where a dense factor's would be cubic.
-    """
+    """The dual's Hessian at a point, held as the state-space model of `kalman`."""
 
     def __init__(self, dual: Dual, point: Point, allowance: float) -> None:
         chain, constraints = dual.chain, dual.constraints
         cells = chain.log_start.size
-        # The filter takes about as long as this many arithmetic operations of LAPACK.
-        operations = cells**2 * 4 * len(dual.free) + chain.steps * (100 * cells**2 + 10**6)
+        operations = kalman.filter_operations(cells, len(dual.free), chain.steps)
         self.work = operations // _FLOPS_PER_ENTRY
         if self.work > allowance:
             raise TooDense
         sweep = dual.sweep(point.x)
         src, dst = chain.ends(chain.commodities)
         self.dual, self.point = dual, point
-        self.marginals = [sweep.marginal(t).ravel() for t in range(max(constraints.states) + 1)]
-        self.moves = []
-        """P(t)' for each step."""
-        for t, marginal in enumerate(self.marginals[:-1]):
+        marginals = [sweep.marginal(t).ravel() for t in range(max(constraints.states) + 1)]
+        moves = []
+        for t, marginal in enumerate(marginals[:-1]):
             flows = sweep.flows(t).ravel()
             used = np.flatnonzero(flows > _FILTER_NEGLIGIBLE)
             policy = ratio(flows[used], marginal[src[used]])
             move = sp.csr_array((policy, (dst[used], src[used])), shape=(cells, cells))
-            self.moves.append(move.toarray() if is_dense(chain) else move)
-        self.counts = {}
-        """For each step that has free rows, those rows and C(t)."""
+            moves.append(move.toarray() if is_dense(chain) else move)
         by_place = dual.counting.T.tocsr()
-        for t, counted_places in constraints.states.items():
-            cell, places = counted_places.counted()
-            entries = by_place[places].tocoo()
-            rows, row = np.unique(entries.col, return_inverse=True)
-            if len(rows):
-                counting = _matrix(entries.data, row, cell[entries.row], (len(rows), cells))
-                self.counts[t] = rows, counting
+        every = {t: kalman.counted_at(places, by_place) for t, places in constraints.states.items()}
+        counts = {t: counted for t, counted in every.items() if len(counted.rows)}
+        self.model = kalman.StateSpace(marginals, moves, counts)
 
     def inverse(self, radius: float, floor: float, movable: Bools) -> Inverse:
         """Return the inverse of the Hessian, damped as the module says. Every row is movable."""
-        dual, marginals, moves = self.dual, self.marginals, self.moves
+        dual = self.dual
         misfit = abs(self.point.gradient)
-        group = dual.groups.group.ravel()
         noise = dual.variance + misfit / radius + TINY
         noise += floor * (self.point.fitted + dual.variance + misfit)
-        # `excess` is Cov z(t) - diag(mu(t)), given the earlier counts. It takes in no noise.
-        shares = ratio(marginals[0], dual.groups.mass[group])
-        excess = -np.outer(marginals[0], shares) * (group == group[:, None])
-        factors = {}
-        for t, marginal in enumerate(marginals):
-            if t in self.counts:
-                rows, counting = self.counts[t]
-                cross = counting @ (excess + np.diag(marginal))
-                innovation = counting @ cross.T + np.diag(noise[rows])
-                root = cholesky(innovation, lower=True, check_finite=False)
-                gain = solve_triangular(root, cross, lower=True, check_finite=False)
-                excess -= gain.T @ gain
-                factors[t] = rows, counting, root, gain
-            if t < len(moves):
-                excess = moves[t] @ (moves[t] @ excess).T
-
-        def invert(vector: Floats) -> Floats:
-            # The filter solves with the factor, and the smoother with its transpose.
-            solution = np.zeros(len(vector))
-            predicted, adjoint = np.zeros((2, len(group)))
-            for t in range(len(marginals)):
-                predicted = moves[t - 1] @ predicted if t else predicted
-                if t in factors:
-                    rows, counting, root, gain = factors[t]
-                    solution[rows] = dtrsv(root, vector[rows] - counting @ predicted, lower=1)
-                    predicted += solution[rows] @ gain
-            for t in reversed(range(len(marginals))):
-                if t in factors:
-                    rows, counting, root, gain = factors[t]
-                    solution[rows] = dtrsv(root, solution[rows] - gain @ adjoint, lower=1, trans=1)
-                    adjoint += solution[rows] @ counting
-                adjoint = adjoint @ moves[t - 1] if t else adjoint
-            return solution
-
-        return invert
+        excess = kalman.start_excess(self.model.marginals[0], dual.groups.group.ravel())
+        return kalman.exact_inverse(self.model, noise, excess)

@@ -2,23 +2,24 @@
 
 Each draw scatters the agents about the result, and takes off what a new solve would recover from
 their counts. For a steady flow, that solve is one step of Newton's method. For a flow with steps,
-`_Fluctuations` gives the scatter and its covariance with the counts, and `_block_cg` finds the
-change in the potentials for all draws at once.
+`_fluctuations` draws the scatter, and finds the change in the potentials for all draws at once.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import ndtri
 
-from .._core.arrays import Floats, Ints, dot, incidence, ratio
-from .._core.constraints import Constraints
+from .._core.arrays import Floats, dot, incidence
+from .._core.kalman import Counted
 from .._core.steady_newton import ArcCounts, Curvature
-from .._core.sweep import Sweep
+from .._utils.display import progress_bar
 from .._utils.errors import ConvergenceError, InputError, Message, arg, brief
+from .._utils.memory import check_bytes
 from .._utils.signatures import aliases, plain_signature
 from .._utils.values import fraction, whole
 from ..bridge._contents import Contents, quietly
@@ -26,6 +27,7 @@ from ..bridge._flows import contents, generator
 from ..bridge._observations import total_variance
 from ..bridge._problem import Problem
 from ..bridge._result import Solved
+from ._fluctuations import Fluctuations, Report, Sums, memory_needed, observed_sums
 
 _Ends = tuple[Floats, Floats]
 """The low and the high end of each interval."""
@@ -36,6 +38,8 @@ _LEAST_MASS = 1e-200
 """A count with less has no scatter, and dividing by its variance could overflow."""
 _VAGUE = 100.0
 """Where only noisy counts give the number of agents, its prior variance is this times theirs."""
+_SINGLE_READS = 2
+"""After this many steps have been read one by one, all are read in a pass that costs as much."""
 
 
 class Interval(NamedTuple):
@@ -86,6 +90,9 @@ def intervals(
     result, counts them as they were observed, errors included, and takes off what a new solve
     would recover from those counts. An interval is the estimate plus or minus a normal quantile
     times the spread that is left, cut off at 0.
+
+    For a series of snapshots, the time is in proportion to its length, even if every step is read.
+    A progress bar appears if the work takes more than a few seconds.
 
     Examples
     --------
@@ -155,6 +162,14 @@ class Intervals:
         return np.maximum(estimate - half, 0.0), np.minimum(estimate + half, most)
 
 
+@contextmanager
+def _progress(title: str) -> Iterator[Report]:
+    """Show the share of the work that is done, once it has turned out long."""
+    style = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
+    with progress_bar(None, desc=title, total=1.0, miniters=0, bar_format=style) as bar:
+        yield lambda done: bar.update(0 if done is None else max(done - bar.n, 0))
+
+
 class _SteadyIntervals(Intervals):
     """Intervals of a steady flow. Its trips are Poisson, and a new solve is one Newton step."""
 
@@ -168,11 +183,13 @@ class _SteadyIntervals(Intervals):
             what: np.zeros((content.chain.commodities + 1, size))
             for what, size in (("flow", len(result.edges)), ("turns", len(result.turn_pairs)))
         }
-        for error in _steady_errors(content, draws, rng):
-            error = np.vstack([error, error.sum(axis=0)])
-            self._variance["flow"] += np.square([content.by_edge(row) for row in error]) / draws
-            turns = self._variance["turns"]
-            turns += np.square(error[:, : turns.shape[1]]) / draws
+        with _progress("Drawing intervals") as report:
+            for done, error in enumerate(_steady_errors(content, draws, rng), 1):
+                error = np.vstack([error, error.sum(axis=0)])
+                self._variance["flow"] += np.square([content.by_edge(row) for row in error]) / draws
+                turns = self._variance["turns"]
+                turns += np.square(error[:, : turns.shape[1]]) / draws
+                report(done / draws)
 
     def _bounds(self, what: str, estimate: Floats, t: int | None, k: int | None) -> _Ends:
         sd = np.sqrt(self._variance[what][-1 if k is None else k])
@@ -224,29 +241,68 @@ class _IntervalsInTime(Intervals):
         if not spread:
             informative[sweep.groups.rows] = False
         rows = np.flatnonzero(informative)
-        observed = _observed_sums(constraints, rows)
-        self._law = law = _Fluctuations(sweep, problem.agents, group, spread, observed)
-
-        variance = constraints.variance[rows, None]
-        scale = 1 / np.sqrt(solution.fitted[rows, None] + variance)
-        precision = np.sqrt(variance) * scale
+        observed = observed_sums(constraints, rows)
+        variance, fitted = constraints.variance[rows], solution.fitted[rows]
+        precision = np.sqrt(variance / (fitted + variance))
         finest = precision[precision > 0].min(initial=1.0)
         self._tol = float(np.clip(finest / 100, _STRICTEST, _LOOSEST))
-        misfit = law.read(observed, np.zeros((len(rows), draws)), self._seed)
-        misfit += np.sqrt(variance) * rng.standard_normal(misfit.shape)
+        self._reads: Counter[tuple[str, int | None]] = Counter()
+        self._by_step: dict[tuple[str, int | None], Floats] = {}
+        """The mean square errors at every step, for each quantity and commodity that has them."""
 
-        def times(x: Floats) -> Floats:
-            return scale * (variance * scale * x - law.read(observed, scale * x))
-
-        weights, missed = _block_cg(times, scale * misfit, self._tol)
+        limit = problem.memory_limit
+        needed = memory_needed(sweep, problem.agents, len(rows), draws, limit)
+        what = f"Finding intervals from {draws:,} draws of {len(rows):,} counts"
+        check_bytes(needed, limit, what, f"Pass fewer {arg('draws')}, or solve fewer steps at once")
+        with _progress("Drawing intervals") as report:
+            self._law = law = Fluctuations(sweep, problem.agents, group, spread, observed, draws)
+            # Drawing the counts takes about a fifth of the time, and fitting them the rest.
+            nothing = np.broadcast_to(0.0, (len(rows), draws))
+            misfit = law.read(observed, nothing, lambda done: report(done and done / 5), self._seed)
+            misfit += np.sqrt(variance)[:, None] * rng.standard_normal(misfit.shape)
+            self._weights, missed = law.refit(
+                misfit,
+                variance,
+                fitted,
+                self._tol,
+                limit - needed,
+                lambda done: report(done and (1 + 4 * done) / 5),
+            )
         if missed > 10 * _LOOSEST:
             fact = f"The intervals did not converge: draws miss the counts by {missed:.1e} sd."
             remedy = f"Pass more {arg('draws')}, or give the counts an sd."
             raise ConvergenceError(Message(fact, remedy), result)
-        self._weights = scale * weights
 
     def _bounds(self, what: str, estimate: Floats, t: int | None, k: int | None) -> _Ends:
-        content, size = self._contents, len(estimate)
+        content = self._contents
+        steps = range(content.chain.steps + (what == "marginal"))
+        sd = np.sqrt(content.unit * self._mean_squares(what, len(estimate), steps, t, k))
+        sd[sd <= 2 * self._tol * np.sqrt(estimate)] = 0.0
+        everyone = content.unit * (len(steps) if t is None else 1)
+        return self._normal(
+            estimate, sd, np.inf if self._law.spread else np.maximum(everyone, estimate)
+        )
+
+    def _mean_squares(
+        self, what: str, size: int, steps: range, t: int | None, k: int | None
+    ) -> Floats:
+        """Return the mean square errors per agent at step t, or of the sum over all `steps`."""
+        if t is not None and (what, k) in self._by_step:
+            return self._by_step[what, k][int(t)]
+        self._reads[what, k] += t is not None
+        with _progress("Reading intervals") as report:
+            if t is not None and self._reads[what, k] > _SINGLE_READS:
+                wanted = self._sums(what, size, steps, k)
+                self._by_step[what, k] = self._law.mean_squares(
+                    wanted, self._weights, report, self._seed
+                )
+                return self._by_step[what, k][int(t)]
+            wanted = self._sums(what, size, steps if t is None else [int(t)], k)
+            return np.square(self._law.read(wanted, self._weights, report, self._seed)).mean(axis=1)
+
+    def _sums(self, what: str, size: int, steps: Sequence[int], k: int | None) -> Sums:
+        """Return the sums that the result's method `what` gives, over these steps."""
+        content = self._contents
         index = target = np.arange(size)
         if what == "flow":
             index, target = content.layout.passages(content.chain.dst)
@@ -257,15 +313,8 @@ class _IntervalsInTime(Intervals):
         chosen = np.ones((1, count)) if k is None else np.eye(1, count, k)
         adding = incidence(target, index, (size, width))
         matrix = sp.csc_array(sp.kron(sp.coo_array(chosen), adding, format="csc"))
-        steps = range(content.chain.steps + on_states) if t is None else [int(t)]
-        sums = dict.fromkeys(steps, matrix)
-        wanted = _Sums(size, cells=sums) if on_states else _Sums(size, arcs=sums)
-
-        errors = self._law.read(wanted, self._weights, self._seed)
-        sd = np.sqrt(content.unit * np.square(errors).mean(axis=1))
-        sd[sd <= 2 * self._tol * np.sqrt(estimate)] = 0.0
-        most = np.inf if self._law.spread else np.maximum(content.unit * len(sums), estimate)
-        return self._normal(estimate, sd, most)
+        sums = dict.fromkeys(steps, Counted(np.arange(size), matrix))
+        return Sums(size, cells=sums) if on_states else Sums(size, arcs=sums)
 
 
 def _spread_of_total(problem: Problem) -> float:
@@ -277,228 +326,3 @@ def _spread_of_total(problem: Problem) -> float:
         return 0.0
     variance = sum(total_variance(observed.sd) for observed in covering)
     return _VAGUE * max(variance / problem.agents, 1.0)
-
-
-# The scatter of independent agents
-
-
-_CACHED, _KEPT = 2**19, 2**25
-"""A batch of columns holds at most this many numbers for one step, and this many for all steps."""
-_NEGLIGIBLE = 1e-12
-"""An arc that fewer agents than this take is left out."""
-
-
-@dataclass(eq=False)
-class _Sums:
-    """A set of `size` sums of cells and arcs, as a matrix for each step that adds to them."""
-
-    size: int
-    cells: dict[int, sp.csc_array] = field(default_factory=dict)
-    arcs: dict[int, sp.csc_array] = field(default_factory=dict)
-
-    @property
-    def last(self) -> int:
-        """The last step that any of the sums depends on."""
-        return max([0, *self.cells, *(t + 1 for t in self.arcs)])
-
-
-def _observed_sums(constraints: Constraints, rows: Ints) -> _Sums:
-    """Return the sums that these rows of the constraints count."""
-    by_place = constraints.matrix[:, rows]
-    arcs = {places: places.spread(by_place).T for places in set(constraints.arcs.values())}
-    cells = {t: places.spread(by_place).T for t, places in constraints.states.items()}
-    return _Sums(
-        len(rows),
-        {t: counts for t, counts in cells.items() if counts.nnz},
-        {t: arcs[counted] for t, counted in constraints.arcs.items() if arcs[counted].nnz},
-    )
-
-
-class _Step(NamedTuple):
-    """The arcs in use from one step to the next, as flat numbers, and what goes along them."""
-
-    arcs: Ints
-    src: Ints
-    dst: Ints
-    flows: Floats
-    policy: Floats
-
-
-class _Fluctuations:
-    """The scatter of `agents` that follow `sweep`, when each starting group's size is known.
-
-    It is right to first order. Everything is per agent: L agents scatter by ``sqrt(L)`` times as
-    much. A *cell* is a state of one commodity. For any sums of cells and arcs, one backward and one
-    forward pass give a random scatter of those sums, less their covariance with a weighted sum of
-    the observed counts. The passes do this for many draws at once, one in each column.
-
-    If the number of agents is uncertain, `spread` is its variance divided by the number itself, and
-    there must be only one group.
-    """
-
-    def __init__(
-        self, sweep: Sweep, agents: float, group: Ints, spread: float, observed: _Sums
-    ) -> None:
-        chain = sweep.chain
-        self.observed, self.spread, self._cells = observed, spread, chain.log_start.size
-        self._marginals = [sweep.marginal(t).reshape(-1, 1) for t in range(chain.steps + 1)]
-        self._steps, self._kernels = [], []
-        src, dst = chain.ends(chain.commodities)
-        for t in range(chain.steps):
-            flows = sweep.flows(t).ravel()
-            used = np.flatnonzero(flows * max(agents, 1.0) > _NEGLIGIBLE).astype(src.dtype)
-            policy = flows[used] / np.bincount(src[used], flows[used])[src[used]]
-            step = _Step(used, src[used], dst[used], flows[used], policy)
-            self._steps.append(step)
-            self._kernels.append(sp.coo_array((policy, (step.src, step.dst)), (self._cells,) * 2))
-        first = self._marginals[0][:, 0]
-        self._group = group.ravel()
-        self._members = _gather(np.ones(self._cells), self._group, int(group.max()) + 1)
-        self._within = ratio(first, (self._members @ first)[self._group])[:, None]
-        self._width = max(min(_CACHED, _KEPT // (chain.steps + 1)) // self._cells, 4)
-
-    def read(self, wanted: _Sums, weights: Floats, seed: int | None = None) -> Floats:
-        """Return the errors of the `wanted` sums, with a column for each column of `weights`.
-
-        `weights` has a row for each observed count. The same `seed` draws the same agents whatever
-        is read. Without a seed there is no scatter, and only the covariance is left.
-        """
-        out = np.zeros((wanted.size, weights.shape[1]))
-        for first in range(0, weights.shape[1], self._width):
-            columns = slice(first, first + self._width)
-            rng = None if seed is None else np.random.default_rng([seed, first])
-            out[:, columns] = self._forward(wanted, -weights[:, columns], rng)
-        return out
-
-    def _backward(self, wanted: _Sums, weights: Floats) -> dict[int, Floats]:
-        """Return the mean, from each cell, of the weighted counts of that step and later ones."""
-        observed, future = self.observed, np.zeros((self._cells, weights.shape[1]))
-        needed = {0, *wanted.cells, *(t + 1 for t in wanted.arcs)}
-        futures = dict.fromkeys(needed, future)
-        for t in range(observed.last, -1, -1):
-            if t < observed.last:
-                future = self._kernels[t] @ future
-            if t in observed.arcs:
-                step, counted = _touched(self._steps[t], observed.arcs[t])
-                future += _gather(step.policy, step.src, self._cells) @ (counted.T @ weights)
-            if t in observed.cells:
-                future = future + observed.cells[t].T @ weights
-            if t in needed:
-                futures[t] = future
-        return futures
-
-    def _forward(self, wanted: _Sums, weights: Floats, rng: np.random.Generator | None) -> Floats:
-        """Run the forward pass for one batch of columns.
-
-        `past` holds each cell's scatter, plus its covariance with the counts of earlier steps.
-        """
-        observed, futures = self.observed, self._backward(wanted, weights)
-        width = weights.shape[1]
-        out = np.zeros((wanted.size, width))
-        past = self._start(futures[0], rng)
-        for t in range(wanted.last + 1):
-            if t in wanted.cells:
-                out += wanted.cells[t] @ (past + self._marginals[t] * futures[t])
-            if t == wanted.last:
-                break
-            if t in observed.cells:
-                past += self._marginals[t] * (observed.cells[t].T @ weights)
-            step = self._steps[t]
-            # What the arcs gain, as matrices from columns of numbers to the arcs in use.
-            gains: list[tuple[sp.sparray, Floats]] = []
-            if rng is not None:
-                root, noise = np.sqrt(step.flows), _signs(len(step.arcs), width, rng)
-                past -= _gather(root, step.src, self._cells) @ noise
-                gains.append((sp.diags_array(root), noise))
-            if t in observed.arcs:
-                counted = observed.arcs[t][:, step.arcs].T
-                gains.append((sp.diags_array(step.flows) @ counted, weights))
-            if t in wanted.arcs:
-                read = wanted.arcs[t][:, step.arcs]
-                out += (read @ _gather(step.policy, step.src, self._cells).T) @ past
-                out += (read @ _gather(step.flows, step.dst, self._cells).T) @ futures[t + 1]
-                out += sum((read @ matrix) @ columns for matrix, columns in gains)
-            past = self._kernels[t].T @ past
-            for matrix, columns in gains:
-                past += (_gather(np.ones(len(step.dst)), step.dst, self._cells) @ matrix) @ columns
-        return out
-
-    def _start(self, future: Floats, rng: np.random.Generator | None) -> Floats:
-        first, width = self._marginals[0], future.shape[1]
-        noise = 0.0 if rng is None else np.sqrt(first) * _signs(self._cells, width, rng)
-        total = self._members @ (noise + first * future)
-        past = noise - self._within * total[self._group]
-        if self.spread:
-            past += first * self.spread * (first.T @ future)
-            if rng is not None:
-                past += first * np.sqrt(self.spread) * _signs(1, width, rng)
-        return past
-
-
-def _signs(rows: int, columns: int, rng: np.random.Generator) -> Floats:
-    """Draw random signs. Where only variances matter they are a cheap stand-in for normals."""
-    bits = np.unpackbits(rng.integers(256, size=-(-rows * columns // 8), dtype=np.uint8))
-    return (2 * bits[: rows * columns].view(np.int8) - 1).reshape(rows, columns).astype(float)
-
-
-def _gather(values: Floats, target: Ints, size: int) -> sp.csc_array:
-    """Return the matrix that adds entry i, times ``values[i]``, to ``target[i]``."""
-    return sp.csc_array((values, target, np.arange(len(target) + 1)), shape=(size, len(target)))
-
-
-def _touched(step: _Step, counting: sp.csc_array) -> tuple[_Step, sp.csc_array]:
-    """Return the part of a step that is counted, and the columns of `counting` for it."""
-    keep = np.flatnonzero(np.diff(counting.indptr)[step.arcs])
-    return _Step._make(part[keep] for part in step), counting[:, step.arcs[keep]]
-
-
-# Block conjugate gradients
-
-
-_ROUNDS = 500
-"""Block conjugate gradients take tens of rounds, unless exact counts nearly repeat each other."""
-_DEPENDENT = 1e-13
-"""A direction with less than this share of the search's squared norm is rounding of the others."""
-_FLAT = 1e-13
-"""With a diagonal near 1, less curvature than this is the rounding of a null direction."""
-_WIDEST = 256
-"""Each round's dense work grows with the square of the right-hand sides, so more are split."""
-
-
-def _block_cg(times: Callable[..., Floats], targets: Floats, tol: float) -> tuple[Floats, float]:
-    """Solve ``times(x) = targets`` for a semi-definite matrix whose diagonal is at most about 1.
-
-    The right-hand sides share their search directions, which removes the slowest modes at once.
-    Directions that add nothing are dropped, so the matrix may be singular, as it is when one count
-    follows from others.
-
-    Return x, and the root mean square residual of the worst row. Stop when that is at most `tol`.
-    """
-    if targets.shape[1] > _WIDEST:
-        halves = [_block_cg(times, half, tol) for half in np.array_split(targets, 2, axis=1)]
-        return np.hstack([x for x, _ in halves]), max(misfit for _, misfit in halves)
-    x, residual, search = np.zeros(targets.shape), targets.copy(), targets
-    for _ in range(_ROUNDS):
-        if _worst(residual) <= tol:
-            break
-        basis = search @ _whitening(search.T @ search, _DEPENDENT * np.square(search).sum())
-        image = times(basis)
-        whitening = _whitening(basis.T @ image, _FLAT)
-        if not whitening.size:
-            break
-        basis, image = basis @ whitening, image @ whitening
-        step = basis.T @ residual
-        x += basis @ step
-        residual -= image @ step
-        search = residual - basis @ (image.T @ residual)
-    return x, _worst(residual)
-
-
-def _worst(residual: Floats) -> float:
-    return float(np.sqrt(np.square(residual).mean(axis=1).max(initial=0.0)))
-
-
-def _whitening(gram: Floats, least: float) -> Floats:
-    """Return W with ``W' gram W = I``, leaving out eigenvalues up to `least`."""
-    values, vectors = np.linalg.eigh((gram + gram.T) / 2)
-    return vectors[:, values > least] / np.sqrt(values[values > least])
