@@ -110,12 +110,37 @@ def _thirty_steps() -> float:
     return timed(partial(solve_series, *walkers(8, 30), **prior))[0]
 
 
+def _intervals(side: int, steps: int, sd: float | None) -> float:
+    """Return the seconds for the intervals of the total flow, and of each step's."""
+    result = solve_series(*walkers(side, steps), sd, commodities=list(WAITING), stay=WAITING)
+
+    def read() -> list[dict]:
+        bounds = nxb.intervals(result)
+        return [bounds.flow(t) for t in [None, *range(steps)]]
+
+    return timed(read)[0]
+
+
+def intervals_by_length() -> Table:
+    """The small graph gets the exact Kalman filter, and the large one the local filter."""
+    for side, steps, sd in (6, 120, None), (6, 120, 3.0), (24, 15, None), (24, 15, 3.0):
+        short, long = (_intervals(side, length, sd) for length in (steps, 4 * steps))
+        kind = "noisy" if sd else "exact"
+        yield (
+            f"intervals of each of {steps} steps, {kind}, two commodities on {side**2} nodes",
+            f"{short:.3g} s; {4 * steps} steps: {long:.3g} s, **{long / short:.1f}x** as long",
+        )
+    (now,), (then,) = in_both(_intervals, 6, 120, None)
+    yield "intervals of each of 120 steps on 36 nodes", speed_up(now, then)
+
+
 def series(tntp: Path) -> Table:
     """Yield rows. All data are made up, so the folder is not read."""
     yield from against_pairs()
     yield from against_pot()
     (now,), (then,) = in_both(_thirty_steps)
     yield "30 steps of two commodities on 64 nodes", speed_up(now, then)
+    yield from intervals_by_length()
     cold = {"cost": "cost", "temperature": 0.01, "sd": 0.007}
     seconds, result = timed(partial(solve_series, *migration(6, 10, 27), **cold))
     yield (

@@ -12,8 +12,8 @@ the filter is a block Cholesky factor of the covariance, and the smoother is its
 `exact_inverse` holds dense matrices over the cells. `local_inverse` is sparse, and only comes near.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -26,13 +26,17 @@ from .constraints import Places
 
 MOST_FILTER_ENTRIES = 40_000_000
 """The dense matrices of a solve's filter may take 320 MB."""
-_LONGEST_GAP = 4
-"""Snapshots that are more steps apart join too many pairs of states for a sparse factor."""
 _WIDEST_FRONT = 40
 """A factor stays sparse if its front's square is at most this times its size. That holds for a
 grid or a road network, and fails for an expander, where agents mix too fast to need a factor."""
 _MOST_FILL = 300
 """A sparse factor is given up if it has more than this many entries for each row."""
+_COARSENING = 4
+"""Each level of `_over_long_spans` has spans this many times as long as the one before."""
+_NOISY = 1e-4
+"""Counts whose own variance is a smaller share of their scatter need no such levels."""
+RIDGE = 1e-9
+"""This share must be added to each count's variance, because exact counts repeat one another."""
 _ENTRY_BYTES = 16
 """An entry of a sparse factor is a number and an index, in arrays that have room to spare."""
 
@@ -80,15 +84,11 @@ def start_excess(first: Floats, group: Ints) -> Floats:
 
 
 class _Update(NamedTuple):
-    """What the filter does at one snapshot, to an innovation e.
+    """What the filter does with an innovation e: it adds ``gain' root^-1 e`` to the cells."""
 
-    The cells' estimate grows by ``gain' whiten(e)``, and ``finish(whiten(e))`` is e divided by its
-    covariance. `finish` also takes the smoother's correction, which is ``gain`` times its state.
-    """
-
-    whiten: Inverse
     gain: Matrix
-    finish: Callable[[Floats, Floats], Floats]
+    root: Floats | None = None
+    """The Cholesky factor of the innovation's covariance. None stands for the identity."""
 
 
 def exact_inverse(model: StateSpace, noise: Floats, excess: Floats) -> Inverse:
@@ -106,28 +106,47 @@ def exact_inverse(model: StateSpace, noise: Floats, excess: Floats) -> Inverse:
             root = cholesky(innovation, lower=True, check_finite=False)
             gain = _divide(root, cross)
             excess -= gain.T @ gain
-            updates[t] = _Update(partial(_divide, root), gain, partial(_finish_exactly, root))
+            updates[t] = _Update(gain, root)
         if t < len(model.moves):
             excess = model.moves[t] @ (model.moves[t] @ excess).T
     return _smoother(model, updates)
 
 
-def _divide(root: Floats, values: Floats, transposed: int = 0) -> Floats:
+def _divide(root: Floats | None, values: Floats, transposed: int = 0) -> Floats:
+    if root is None:
+        return values
     if values.ndim == 1:  # BLAS itself is called several times sooner.
         return dtrsv(root, values, lower=1, trans=transposed)
     return solve_triangular(root, values, transposed, lower=True, check_finite=False)
 
 
-def _finish_exactly(root: Floats, whitened: Floats, correction: Floats) -> Floats:
-    return _divide(root, whitened - correction, transposed=1)
-
-
-class _Earlier(NamedTuple):
-    """The snapshot before: its counts' covariance with their cells, and their variance."""
+class _Snapshot(NamedTuple):
+    """Counts, as the local filter sees them."""
 
     step: int
     cross: sp.csr_array
+    """Their covariance with the cells, if those are independent."""
     variance: Floats
+    """The sums of the rows of their covariance with one another, without their own noise."""
+    cell: Ints
+    """The first cell that each one counts, by which it is known from one step to the next."""
+
+
+class _Pair(NamedTuple):
+    """A snapshot's rows, and its joint covariance with the one before, without their own noise."""
+
+    rows: Ints
+    before: _Snapshot
+    after: _Snapshot
+    joint: sp.coo_array
+
+
+def _snapshot(model: StateSpace, t: int, counting: Matrix) -> _Snapshot:
+    cross = sp.csr_array(counting @ sp.diags_array(model.marginals[t]))
+    entries = sp.coo_array(counting)
+    cell = np.full(counting.shape[0], counting.shape[1] - 1)
+    np.minimum.at(cell, entries.row, entries.col)
+    return _Snapshot(t, cross, cross @ counting.sum(axis=0), cell)
 
 
 def local_inverse(model: StateSpace, noise: Floats, known: Matrix | None, room: float) -> Inverse:
@@ -137,72 +156,144 @@ def local_inverse(model: StateSpace, noise: Floats, known: Matrix | None, room: 
     That is the symmetric Gauss-Seidel method of `series`, linearised. Where it stays sparse, an
     innovation is then divided by the covariance of its snapshot given the one before, which is a
     graph Laplacian. With one commodity and complete exact snapshots, the result is exact.
+    Noisy counts also need `_over_long_spans`, or a long series would be the harder to solve.
 
     `known` adds up the starting groups, if their masses are known. The factors take at most
     `room` bytes.
     """
-    updates = {}
-    earlier = None
-    if known is not None:
-        cross = sp.csr_array(known @ sp.diags_array(model.marginals[0]))
-        earlier = _Earlier(0, cross, cross.sum(axis=1) + TINY)
-    fill = min(_MOST_FILL, room / _ENTRY_BYTES / len(noise))
+    # The levels over long spans have about as many factors again.
+    fill = min(_MOST_FILL, room / (3 * _ENTRY_BYTES * len(noise)))
+    updates, inverses, pairs = {}, [], []
+    diagonal = np.ones(len(noise))
+    too_dense = {0}
+    """The gaps between snapshots for which no sparse factor was found."""
+    before = None if known is None else _snapshot(model, 0, known)
+    noise_before: Floats | float = TINY
     for t, (rows, counting) in model.counts.items():
-        cross = sp.csr_array(counting @ sp.diags_array(model.marginals[t]))
-        own = cross @ counting.T + sp.diags_array(noise[rows])
+        after = _snapshot(model, t, counting)
         # Counts that overlap share the correction of a cell, so the filter never overshoots.
-        variance = own.sum(axis=1)
-        invert = None
-        if earlier is not None and 0 < t - earlier.step <= _LONGEST_GAP:
-            invert = _given_earlier(own, counting, model.moves[earlier.step : t], earlier, fill)
-        gain = sp.csr_array(sp.diags_array(1 / variance) @ cross)
-        invert = invert or partial(np.multiply, 1 / variance[:, None])
-        updates[t] = _Update(np.asarray, gain, partial(_finish_locally, invert))
-        earlier = _Earlier(t, cross, variance)
-    return _smoother(model, updates)
+        diagonal[rows] = after.variance + noise[rows]
+        updates[t] = _Update(sp.csr_array(sp.diags_array(1 / diagonal[rows]) @ after.cross))
+        if before is not None and t - before.step not in too_dense:
+            try:
+                joint = _joint(model, before, after, fill * len(rows))
+                added = np.append(noise_before + np.zeros(len(before.cell)), noise[rows])
+                inverses.append((rows, _given_first(joint, added, len(rows), fill * len(rows))))
+                pairs.append(_Pair(rows, before, after, joint))
+            except np.linalg.LinAlgError:
+                too_dense.add(t - before.step)
+        before, noise_before = after, noise[rows]
+    is_noisy = np.mean(noise / diagonal > _NOISY) > 0.1
+    levels = list(_over_long_spans(pairs, noise)) if is_noisy else []
+
+    def divide(innovations: Floats) -> Floats:
+        out = innovations / diagonal[:, None]
+        for rows, invert in inverses:
+            out[rows] = invert(innovations[rows])
+        for averaging, spans in levels:
+            means = np.split(averaging @ innovations, len(spans))
+            out += averaging.T @ np.vstack([f(mean) for f, mean in zip(spans, means, strict=True)])
+        return out
+
+    return _smoother(model, updates, divide)
 
 
-def _given_earlier(
-    own: Matrix, counting: Matrix, moves: Sequence[Matrix], earlier: _Earlier, fill: float
-) -> Inverse | None:
-    """Return the inverse of a snapshot's covariance given an earlier one, if its factor is sparse.
-
-    It may have `fill` entries for each row. Both snapshots are factored together, since eliminating
-    a parking state would join all other states.
-    """
-    variance, most = earlier.variance, fill * own.shape[0]
-    size = len(variance) + own.shape[0]
-    carried = earlier.cross.T
-    for move in moves:
-        products = (move != 0).sum(axis=0) @ (carried != 0).sum(axis=1)
-        if products > most:
-            return None
+def _joint(model: StateSpace, before: _Snapshot, after: _Snapshot, most: float) -> sp.coo_array:
+    """Return the covariance of two snapshots. Raise `LinAlgError` if its factor would be dense."""
+    carried = before.cross.T
+    for move in model.moves[before.step : after.step]:
+        if (move != 0).sum(axis=0) @ (carried != 0).sum(axis=1) > most:
+            raise np.linalg.LinAlgError
         carried = move @ carried
+    counting = model.counts[after.step].matrix
     between = counting @ carried
-    joint = sp.csr_array(sp.bmat([[sp.diags_array(variance), between.T], [between, own]]))
+    blocks = [[sp.diags_array(before.variance), between.T], [between, after.cross @ counting.T]]
+    joint = sp.csr_array(sp.bmat(blocks))
     # A hub, such as a parking state, comes last in the factor, and adds only its own row.
     degree = np.diff(joint.indptr)
-    ordinary = np.flatnonzero(degree <= 10 * np.median(degree))
-    if front_width(joint[ordinary][:, ordinary]) ** 2 > _WIDEST_FRONT * size:
-        return None
-    factors = sparse_lu(joint)
+    ordinary = np.flatnonzero(degree <= 10 * max(np.median(degree), 1))
+    if front_width(joint[ordinary][:, ordinary]) ** 2 > _WIDEST_FRONT * len(degree):
+        raise np.linalg.LinAlgError
+    return joint.tocoo()
+
+
+def _given_first(joint: Matrix, noise: Floats, size: int, most: float = np.inf) -> Inverse:
+    """Return the inverse of the covariance of the last `size` counts, given the first ones.
+
+    All are factored together, since eliminating a parking state would join all other states. Raise
+    `LinAlgError` if the factors have more than `most` entries.
+    """
+    factors = sparse_lu(joint + sp.diags_array(noise))
     if factors.nnz > most:
-        return None
+        raise np.linalg.LinAlgError
 
     def invert(values: Floats) -> Floats:
-        padded = np.zeros((size, values.shape[1]), order="F")
-        padded[len(variance) :] = values
-        return factors.solve(padded)[len(variance) :]
+        padded = np.zeros((len(noise), values.shape[1]), order="F")
+        padded[-size:] = values
+        return factors.solve(padded)[-size:]
 
     return invert
 
 
-def _finish_locally(invert: Inverse, innovation: Floats, correction: Floats) -> Floats:
-    return invert(innovation) - correction
+def _over_long_spans(
+    pairs: list[_Pair], noise: Floats
+) -> Iterator[tuple[sp.csr_array, list[Inverse]]]:
+    """Yield levels of ever longer spans: what averages the innovations, and each span's inverse.
+
+    A count's own error enters one innovation and leaves with the next. Over m snapshots, its share
+    of their variance therefore falls as 1 / m², and agents that move far stand out from it. As in
+    the multilevel method of Bramble, Pasciak and Xu, each level averages with hat functions of its
+    own width. It adds only what the inverse gains by the fall of the noise since the level before.
+    """
+    if not pairs:
+        return
+    cells = np.unique(np.concatenate([end.cell for p in pairs for end in (p.before, p.after)]))
+    size = len(cells)
+    # In a span's matrix, the earlier snapshots have the first `size` rows and the later the rest.
+    positions = [
+        np.append(cells.searchsorted(pair.before.cell), size + cells.searchsorted(pair.after.cell))
+        for pair in pairs
+    ]
+    width = _COARSENING
+    while (intervals := round((len(pairs) + 1) / width)) > 1:
+        reach = (len(pairs) + 1) / intervals
+        averaging, spans = [], []
+        for centre in reach * np.arange(1, intervals) - 1:
+            entries, shares, own = [], [], np.zeros(2 * size)
+            for i in range(max(int(centre - reach) + 1, 0), min(ceil(centre + reach), len(pairs))):
+                hat = max(1 - abs(i - centre) / reach, 0.0)
+                (rows, _, after, joint), position = pairs[i], positions[i]
+                entries.append((hat**2 * joint.data, position[joint.row], position[joint.col]))
+                later = position[-len(rows) :]
+                gain = after.variance / (after.variance + noise[rows])
+                shares.append((hat * gain, later - size, rows))
+                own += np.bincount(later, hat**2 * noise[rows], 2 * size)
+            averaging.append(_summed(shares, (size, len(noise))))
+            # A hat's squared slopes add up to 3 / reach² times its squares.
+            spans.append(_gain(_summed(entries, (2 * size,) * 2), 3 / reach**2 * own, size))
+        yield sp.csr_array(sp.vstack(averaging)), spans
+        width *= _COARSENING
 
 
-def _smoother(model: StateSpace, updates: dict[int, _Update]) -> Inverse:
-    """Return what runs the filter and then the smoother. It leaves rows of no snapshot at 0."""
+def _summed(entries: list[tuple[Floats, Ints, Ints]], shape: tuple[int, int]) -> sp.csr_array:
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return sp.csr_array((values, (rows, columns)), shape=shape)
+
+
+def _gain(joint: Matrix, noise: Floats, size: int) -> Inverse:
+    """Return the inverse with this `noise`, less that with the noise of the level before."""
+    ridge = RIDGE * joint.diagonal() + TINY
+    now, before = (_given_first(joint, ridge + by * noise, size) for by in (1, _COARSENING**2))
+    return lambda values: now(values) - before(values)
+
+
+def _smoother(
+    model: StateSpace, updates: dict[int, _Update], divide: Inverse = np.asarray
+) -> Inverse:
+    """Return what runs the filter, lets `divide` scale the innovations, and runs the smoother.
+
+    It leaves the rows of no snapshot at 0.
+    """
     moves, steps = model.moves, range(len(model.marginals))
     # SciPy takes longer to transpose a small matrix than to multiply by it.
     policies = [move.T for move in moves]
@@ -215,14 +306,15 @@ def _smoother(model: StateSpace, updates: dict[int, _Update]) -> Inverse:
             predicted = moves[t - 1] @ predicted if t else predicted
             if t in updates:
                 rows, counting = model.counts[t]
-                solution[rows] = whitened = updates[t].whiten(values[rows] - counting @ predicted)
+                solution[rows] = whitened = _divide(
+                    updates[t].root, values[rows] - counting @ predicted
+                )
                 predicted += transposes[t][0] @ whitened
+        solution = divide(solution)
         for t in reversed(steps):
             if t in updates:
-                rows = model.counts[t].rows
-                solution[rows] = solved = updates[t].finish(
-                    solution[rows], updates[t].gain @ adjoint
-                )
+                rows, (gain, root) = model.counts[t].rows, updates[t]
+                solution[rows] = solved = _divide(root, solution[rows] - gain @ adjoint, 1)
                 adjoint += transposes[t][1] @ solved
             adjoint = policies[t - 1] @ adjoint if t else adjoint
         return solution

@@ -19,6 +19,7 @@ import scipy.sparse as sp
 
 from . import kalman
 from .arrays import TINY, Bools, Floats, Ints, Inverse, Matrix, factor, front_width, one_hot, ratio
+from .chain import Chain
 from .dual import Dual, Point
 from .lbfgs import Memory, line_search
 from .messages import is_dense
@@ -99,6 +100,7 @@ def newton(dual: Dual, point: Point, allowance: float) -> Iterator[Point]:
             if accepted.point is point or (accepted.length < 1 and not dual.bounded):
                 break
         point = accepted.point
+        del model, invert  # Otherwise two Hessians and their factors would be alive at once.
         yield point
 
 
@@ -272,12 +274,15 @@ def _cost(matrix: Matrix) -> int:
 # The Hessian of a series
 
 
+def filter_bytes(chain: Chain, rows: int) -> int:
+    """Return the memory of the Kalman filter for these free rows, or 0 if it is too large."""
+    entries = kalman.filter_entries(chain.log_start.size, rows, chain.steps * is_dense(chain))
+    return 8 * entries if entries <= kalman.MOST_FILTER_ENTRIES else 0
+
+
 def suits_filter(dual: Dual) -> bool:
     """Say whether the counts are a series without capacities, whose filter fits in memory."""
-    cells = dual.chain.log_start.size
-    dense_policies = dual.chain.steps * is_dense(dual.chain)
-    entries = kalman.filter_entries(cells, len(dual.free), dense_policies)
-    return is_series(dual) and not dual.bounded and entries <= kalman.MOST_FILTER_ENTRIES
+    return is_series(dual) and not dual.bounded and filter_bytes(dual.chain, len(dual.free)) > 0
 
 
 class _SeriesHessian:

@@ -20,15 +20,15 @@ These sweeps only propose potentials. Every point that is yielded has been evalu
 nothing here needs to guard against underflow. Where they are slow, `newton` finishes the solve.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import wrightomega
 
 from .arrays import SUM_ROUNDING, TINY, Bools, Floats, Ints, Inverse, dot, finite, group_sum
-from .chain import ALL
+from .chain import ALL, Chain
 from .dual import SNAPSHOT_OVERHEAD, Dual, Point
 from .lbfgs import SnapshotRows, laplacian
 from .messages import (
@@ -58,16 +58,36 @@ _EXACT, _UNCOUNTED = 1e-200, 1e200
 """With these variances, the formula for a noisy count serves an exact one, and no count at all."""
 _LEAST_LOG = -1e10
 """This stands in for the log of a message that is 0 in every state."""
+_LAPLACIAN_BYTES, _STEP_BYTES = 500, 5000
+"""About what a row takes in the Laplacians' sparse factors, and a step in Python's objects."""
+
+
+def stored_steps(chain: Chain, count_sets: Sequence[Any], rows: int) -> int:
+    """Return how many steps' messages these sweeps store, or 0 if they do not suit the counts.
+
+    They suit snapshots of several steps, if Anderson's memory would fit. Each set has the `start`,
+    `stop`, `index` and `upper` of a `CountSet`, and together they have this many `rows`.
+    """
+    steps = {counts.start for counts in count_sets if not counts.upper} - {0}
+    placed = [counts for counts in count_sets if len(counts.index)]
+    if len(steps) < _FEWEST_SNAPSHOTS or any(counts.stop is not None for counts in placed):
+        return 0
+    kept = len({counts.start for counts in placed}) + chain.steps // RESCALE_EVERY
+    fits = 8 * kept * chain.log_start.size <= MESSAGE_BYTES / 8
+    return kept if fits and rows >= _LEAST_COVER * kept * chain.size else 0
 
 
 def is_series(dual: Dual) -> bool:
-    """Say whether the counts are snapshots of several steps, and Anderson's memory would fit."""
-    constraints = dual.constraints
-    steps = {counts.start for counts in constraints.count_sets if not counts.upper} - {0}
-    kept = len(constraints.states) + dual.chain.steps // RESCALE_EVERY
-    fits = 8 * kept * dual.chain.log_start.size <= MESSAGE_BYTES / 8
-    covered = len(constraints.target) >= _LEAST_COVER * kept * dual.chain.size
-    return len(steps) >= _FEWEST_SNAPSHOTS and covered and fits and not constraints.arcs
+    """Say whether these sweeps suit the counts."""
+    return stored_steps(dual.chain, dual.constraints.count_sets, len(dual.constraints.target)) > 0
+
+
+def sweep_bytes(chain: Chain, kept: int, rows: int) -> int:
+    """Return about the memory that the sweeps take, when they store `kept` steps."""
+    # Anderson's method has `_DEPTH` changes of the state, of the residual and of the weighted
+    # residual. The passes hold both messages, the scalings and the rows of each cell.
+    needed = 8 * (3 * _DEPTH + 16) * kept * chain.log_start.size + 8 * (_DEPTH + 10) * rows
+    return needed + (0 if is_dense(chain) else _LAPLACIAN_BYTES * rows) + _STEP_BYTES * kept
 
 
 def series(dual: Dual, point: Point, goal: float) -> Iterator[Point]:
@@ -135,6 +155,7 @@ def _anderson(passes: "_Passes") -> Iterator[tuple[Floats, float]]:
             gram = weighted @ residual_changes[:stored].T
             gram += np.diag(_RIDGE * gram.diagonal() + TINY)
             state -= np.linalg.solve(gram, weighted @ residual) @ state_changes[:stored]
+            del weighted  # It is as large as a third of the history.
         else:
             trust /= 1 if stored else 2
             state[:] = best

@@ -44,17 +44,19 @@ def check_size(
     *,
     kernels: int = 1,
     counted: int = 0,
+    solver: int = 0,
 ) -> None:
     """Check a solve with this many distinct one-step `kernels` and `counted` values.
 
     The bytes per arc, cell, count and step are rough tallies of the arrays that a solve holds.
+    `solver` is the bytes that a solver for these counts needs besides.
     """
     cells = commodities * states
     arcs = commodities * (moves + states)
     every_step = 8 * cells * (steps + 1)
     checkpoints = 16 * cells * isqrt(steps)
     messages = 2 * max(min(every_step, MESSAGE_BYTES), checkpoints)  # phi and phi-hat
-    needed = arcs * (64 + 24 * kernels) + 48 * cells + messages + 400 * counted
+    needed = arcs * (64 + 24 * kernels) + 48 * cells + messages + 400 * counted + solver
     needed += steps * (300 + 16 * commodities)
     kinds = f"{commodities:,} commodities, " if commodities > 1 else ""
     length = f"{steps:,} steps, " if steps > 1 else ""

@@ -21,6 +21,9 @@ from scipy.sparse import csgraph
 from .._core.arrays import Floats, Ints, group_sum, incidence, ratio
 from .._core.chain import STEADY, Chain
 from .._core.constraints import Constraints, CountSet
+from .._core.messages import policies_fit
+from .._core.newton import filter_bytes
+from .._core.series import stored_steps, sweep_bytes
 from .._core.steady_newton import memory_needed
 from .._utils.errors import Advice, InputError, Message, TotalsError, amount, arg, listing, many
 from .._utils.memory import check_bytes, check_size
@@ -190,7 +193,8 @@ def _in_time(prior: CompiledPrior, sets: list[Observed], population: float | Non
     kernels = chain.log_weight.shape[1] + len(changes)
     counted = sum(len(observed.counts) for observed in sets)
     sizes = chain.commodities, chain.steps, size, len(layout.move_src)
-    check_size(*sizes, prior.memory_limit, kernels=kernels, counted=counted)
+    solver = _series_bytes(chain, sets, counted)
+    check_size(*sizes, prior.memory_limit, kernels=kernels, counted=counted, solver=solver)
     seconds = getattr(prior.graph, "graph", {}).get(STEP_SECONDS)
     return Problem(
         layout,
@@ -203,6 +207,24 @@ def _in_time(prior: CompiledPrior, sets: list[Observed], population: float | Non
         has_population=population is not None,
         step_seconds=float(seconds) if isinstance(seconds, int | float) and seconds > 0 else None,
     )
+
+
+def _series_bytes(chain: Chain, sets: list[Observed], counted: int) -> int:
+    """Return the memory that the solvers of a series of snapshots take, or 0 for other counts."""
+    if not (kept := stored_steps(chain, sets, counted)):
+        return 0
+    needed = sweep_bytes(chain, kept, counted)
+    if policies_fit(chain):  # A cold prior is replaced by policies, in the dual and in the sweeps.
+        needed += 2 * 8 * chain.steps * chain.commodities * len(chain.src)
+    if not any(observed.upper for observed in sets):
+        # Neither a count of exactly 0 nor an exact count of step 0 is a free row.
+        exact = (each.counts[each.sd == 0] for each in sets)
+        fixed = sum(
+            len(counts) if each.start == 0 else int((counts == 0).sum())
+            for each, counts in zip(sets, exact, strict=True)
+        )
+        needed += filter_bytes(chain, counted - fixed)
+    return needed
 
 
 # The forms in which counts are given

@@ -27,10 +27,9 @@ _CACHED, _KEPT = 2**19, 2**25
 """A batch of columns holds at most this many numbers for one step, and this many for all steps."""
 _NEGLIGIBLE = 1e-12
 """An arc that fewer agents than this take is left out."""
-_RIDGE = 1e-9
-"""The filter adds this share to each count's variance, because exact counts repeat one another."""
-_FILTER_ROUNDS = 8
-"""The exact filter needs one round. It is used if it costs no more than this many further ones."""
+_FILTER_ROUNDS = 4
+"""The exact filter needs one round. It is used if it costs no more than this many further ones,
+which it does up to about 800 cells. Beyond that, the local filter is the faster."""
 _NARROW = 50
 """With the local filter, wider blocks of draws save few rounds, and take more time and memory."""
 
@@ -123,10 +122,14 @@ class Fluctuations:
         """Return the weights that undo each column of `misfit`, and the misfit that is left.
 
         The counts have their own `variance`, and are `fitted` by the law. `tol` and what is left
-        are relative to their scatter. The filter may take `room` bytes. `misfit` is overwritten.
+        are relative to their scatter. `misfit` is overwritten.
+
+        A filter and wide blocks may together take `room` bytes beyond `memory_needed`.
         """
         scale = 1 / np.sqrt(fitted + variance)[:, None]
-        invert, widest = self._filter(variance + _RIDGE * fitted + TINY, room)
+        invert, widest = self._filter(variance + kalman.RIDGE * fitted + TINY, room / 2)
+        if 8 * _BLOCK_ARRAYS * len(fitted) * min(self._draws, widest) > room / 2:
+            widest = _NARROW
         elsewhere = np.ones(len(fitted), dtype=bool)
         for rows, _ in self.observed.cells.values():
             elsewhere[rows] = False
@@ -171,7 +174,8 @@ class Fluctuations:
         arcs = sum(len(step.arcs) for step in self._steps[:last])
         one_round = self._draws * (14 * rows * self._draws + 150 * arcs) + 10**6 * last
         operations = kalman.filter_operations(cells, rows, last) + 40 * cells * arcs
-        fits = 8 * kalman.filter_entries(cells, rows) <= room
+        most = min(max(kalman.MOST_FILTER_ENTRIES, _BLOCK_ARRAYS * rows * self._draws), room / 8)
+        fits = kalman.filter_entries(cells, rows) <= most
         if fits and operations <= _FILTER_ROUNDS * one_round:
             first = marginals[0]
             excess = kalman.start_excess(first, self._group) + self.spread * np.outer(first, first)
@@ -293,7 +297,7 @@ def _in_use(flows: Floats, agents: float) -> Ints:
 
 
 def memory_needed(sweep: Sweep, agents: float, rows: int, draws: int, limit: float) -> float:
-    """Return about the bytes that `Fluctuations` takes at its peak, apart from a filter.
+    """Return about the bytes that `Fluctuations` needs. It takes more only if there is room.
 
     Counting the arcs in use takes a pass, so all are assumed to be, unless that nears `limit`.
     """
@@ -302,7 +306,7 @@ def memory_needed(sweep: Sweep, agents: float, rows: int, draws: int, limit: flo
     width = _batch_width(cells, steps, rows, draws)
     needed = (steps + 1) * (24 * cells + 4000) + 60 * rows
     needed += 8 * width * (steps + 6) * cells
-    needed += 8 * rows * (draws + _BLOCK_ARRAYS * min(draws, _WIDEST))
+    needed += 8 * rows * (draws + max(draws, _BLOCK_ARRAYS * min(draws, _NARROW)))
     # An arc has a `_Step`'s five numbers, and in a pass also its noise and its errors.
     arc_bytes = 32 + 32 * width / steps
     arcs = steps * chain.commodities * len(chain.src)

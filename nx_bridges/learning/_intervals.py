@@ -259,7 +259,9 @@ class _IntervalsInTime(Intervals):
             # Drawing the counts takes about a fifth of the time, and fitting them the rest.
             nothing = np.broadcast_to(0.0, (len(rows), draws))
             misfit = law.read(observed, nothing, lambda done: report(done and done / 5), self._seed)
-            misfit += np.sqrt(variance)[:, None] * rng.standard_normal(misfit.shape)
+            noise = rng.standard_normal(misfit.shape)
+            misfit += np.multiply(noise, np.sqrt(variance)[:, None], out=noise)
+            del noise
             self._weights, missed = law.refit(
                 misfit,
                 variance,

@@ -1,5 +1,6 @@
 """Intervals, against closed forms, enumerated paths and simulation."""
 
+from collections import Counter
 from itertools import pairwise, product
 
 import networkx as nx
@@ -8,6 +9,8 @@ import pytest
 from scipy.stats import norm
 
 import nx_bridges as nxb
+from nx_bridges._utils import display
+from nx_bridges.learning import _fluctuations
 
 Z = norm.ppf(0.95)
 FORK = nx.DiGraph([("a", "b"), ("a", "c")])
@@ -136,3 +139,113 @@ def test_bad_input_is_named():
     ):
         with pytest.raises(nxb.InputError, match=message):
             call()
+
+
+# A series of snapshots
+
+
+WAITING = {"slow": 0.8, "fast": 0.4}
+SERIES = {
+    "exact": {},
+    "noisy": {"sd": 2},
+    "partial": {"every_node": 2},
+    "gaps": {"every_step": 2, "sd": 2},
+    "commodities": {"commodities": list(WAITING), "stay": WAITING},
+    "parking": {"population": 900, "parking": 0.05, "creation": 0.01},
+}
+
+
+def solved_series(side, steps, sd=None, every_node=1, every_step=1, **prior):
+    G = nx.convert_node_labels_to_integers(nx.grid_2d_graph(side, side))
+    prior = {"stay": 0.7} | prior
+    run = nxb.simulate(G, 40 * len(G), steps, seed=0, **prior)
+    seen = [nxb.Snapshot(0, run.marginal(0), complete=True)]
+    for t in range(every_step, steps + 1, every_step):
+        counts = dict(list(run.marginal(t).items())[::every_node])
+        seen.append(nxb.Snapshot(t, counts, complete=every_node == 1, sd=sd))
+    return nxb.solve(G, None, None, steps, observations=seen, **prior)
+
+
+@pytest.fixture(params=["exact filter", "local filter"])
+def either_filter(request, monkeypatch):
+    rounds = np.inf if request.param == "exact filter" else 0
+    monkeypatch.setattr(_fluctuations, "_FILTER_ROUNDS", rounds)
+
+
+@pytest.mark.parametrize("noise", [0, 3])
+def test_a_series_has_the_spread_of_a_conditioned_gaussian(either_filter, noise, monkeypatch):
+    """The covariance of the marginals of a Markov chain is ``diag(mu_s) P_s ... P_t``."""
+    monkeypatch.setattr(_fluctuations, "_WIDEST", 20)  # So few counts would need no filter.
+    steps, size = 24, 9
+    result = solved_series(3, steps, sd=noise or None, every_node=2)
+    policies = [result.arrays.transition(t).toarray() for t in range(steps)]
+    blocks = np.zeros((steps + 1, size, steps + 1, size))
+    for s in range(steps + 1):
+        carried = np.diag(result.arrays.marginal(s))
+        for t in range(s, steps + 1):
+            blocks[s, :, t], blocks[t, :, s] = carried, carried.T
+            carried = carried @ policies[min(t, steps - 1)]
+    scatter = blocks.reshape(-1, (steps + 1) * size)
+    step, node = np.divmod(np.arange(len(scatter)), size)
+    seen = (step == 0) | (node % 2 == 0)
+    counted = scatter[seen][:, seen] + np.diag(noise**2 * (step[seen] > 0))
+    left = scatter - scatter[:, seen] @ np.linalg.pinv(counted, 1e-10) @ scatter[seen]
+    bounds = nxb.intervals(result, draws=2000)
+    found = [sd(each) for t in range(steps + 1) for each in bounds.marginal(t).values()]
+    assert found == pytest.approx(np.sqrt(abs(left.diagonal())), rel=0.07, abs=0.01)
+
+
+@pytest.mark.parametrize("kind", SERIES)
+def test_a_longer_series_takes_hardly_more_rounds(either_filter, kind, monkeypatch):
+    worst, rounds = _fluctuations._worst, []
+    monkeypatch.setattr(_fluctuations, "_worst", lambda r: rounds.append(len(r)) or worst(r))
+    for steps in (20, 120):
+        nxb.intervals(solved_series(4, steps, **SERIES[kind]), draws=20)
+    short, long = Counter(rounds).values()
+    assert long <= min(short + 6, 20)
+
+
+@pytest.mark.parametrize("kind", SERIES)
+def test_a_filter_does_not_change_the_intervals(either_filter, kind, monkeypatch):
+    result = solved_series(4, 20, **SERIES[kind])
+    filtered = list(nxb.intervals(result, draws=20).flow().values())
+    monkeypatch.setattr(_fluctuations.Fluctuations, "_filter", lambda *_: (None, 20))
+    plain = list(nxb.intervals(result, draws=20).flow().values())
+    assert np.array(filtered) == pytest.approx(np.array(plain), abs=0.1)
+
+
+def test_every_step_is_read_in_a_few_passes_and_as_if_alone(monkeypatch):
+    result = solved_series(3, 12, **SERIES["commodities"])
+    alone = nxb.intervals(result, draws=20).flow(9, "slow")
+    bounds, passes = nxb.intervals(result, draws=20), []
+    forward = _fluctuations.Fluctuations._forward
+    monkeypatch.setattr(
+        _fluctuations.Fluctuations, "_forward", lambda *a: passes.append(1) or forward(*a)
+    )
+    every = [bounds.flow(t, "slow") for t in range(12)]
+    assert len(passes) == 3
+    assert np.array(list(every[9].values())) == pytest.approx(np.array(list(alone.values())))
+    assert bounds.flow(9, "fast") != every[9]
+
+
+def test_only_long_work_shows_a_progress_bar(monkeypatch, capsys):
+    result = solved_series(3, 12)
+    nxb.intervals(result).flow()
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(display, "_LONG", 0)
+    nxb.intervals(result).flow()
+    shown = capsys.readouterr().err
+    assert "Drawing intervals" in shown and "Reading intervals" in shown
+
+
+def test_the_memory_of_a_series_and_of_its_draws_is_checked():
+    G = nx.cycle_graph(100)
+    seen = [nxb.Snapshot(t, [10] * 100, complete=True) for t in range(41)]
+    # Anderson's history takes 1 MB, and the Kalman filter 6.7 MB. L-BFGS has neither.
+    with pytest.raises(nxb.InputError, match=r"40 steps, 100 states.*max_memory"):
+        nxb.solve(G, None, None, 40, observations=seen, max_memory=9e6)
+    nxb.solve(G, None, None, 40, observations=seen[::40], max_memory=1e6)
+    result = nxb.solve(G, None, None, 40, observations=seen, max_memory=2e7)
+    with pytest.raises(nxb.InputError, match=r"200 draws of 4,000 counts.*fewer draws"):
+        nxb.intervals(result)
+    assert nxb.intervals(result, draws=20).flow()
