@@ -13,13 +13,17 @@ the filter is a block Cholesky factor of the covariance, and the smoother is its
 """
 
 from collections.abc import Iterator, Sequence
-from math import ceil
+from contextlib import suppress
+from functools import partial
+from itertools import pairwise
+from math import ceil, floor
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import cholesky, solve_triangular
 from scipy.linalg.blas import dtrsv
+from scipy.sparse import csgraph
 
 from .arrays import TINY, Floats, Ints, Inverse, Matrix, front_width, ratio, sparse_lu
 from .constraints import Places
@@ -34,7 +38,9 @@ _MOST_FILL = 300
 _COARSENING = 4
 """Each level of `_over_long_spans` has spans this many times as long as the one before."""
 _NOISY = 1e-4
-"""Counts whose own variance is a smaller share of their scatter need no such levels."""
+"""Counts that leave a smaller share of the agents unknown need no such levels."""
+_LOCAL_CELLS = 30
+"""A count is local if it adds up at most this many cells, such as the commodities of a state."""
 RIDGE = 1e-9
 """This share must be added to each count's variance, because exact counts repeat one another."""
 _ENTRY_BYTES = 16
@@ -128,25 +134,6 @@ class _Snapshot(NamedTuple):
     """Their covariance with the cells, if those are independent."""
     variance: Floats
     """The sums of the rows of their covariance with one another, without their own noise."""
-    cell: Ints
-    """The first cell that each one counts, by which it is known from one step to the next."""
-
-
-class _Pair(NamedTuple):
-    """A snapshot's rows, and its joint covariance with the one before, without their own noise."""
-
-    rows: Ints
-    before: _Snapshot
-    after: _Snapshot
-    joint: sp.coo_array
-
-
-def _snapshot(model: StateSpace, t: int, counting: Matrix) -> _Snapshot:
-    cross = sp.csr_array(counting @ sp.diags_array(model.marginals[t]))
-    entries = sp.coo_array(counting)
-    cell = np.full(counting.shape[0], counting.shape[1] - 1)
-    np.minimum.at(cell, entries.row, entries.col)
-    return _Snapshot(t, cross, cross @ counting.sum(axis=0), cell)
 
 
 def local_inverse(model: StateSpace, noise: Floats, known: Matrix | None, room: float) -> Inverse:
@@ -156,14 +143,14 @@ def local_inverse(model: StateSpace, noise: Floats, known: Matrix | None, room: 
     That is the symmetric Gauss-Seidel method of `series`, linearised. Where it stays sparse, an
     innovation is then divided by the covariance of its snapshot given the one before, which is a
     graph Laplacian. With one commodity and complete exact snapshots, the result is exact.
-    Noisy counts also need `_over_long_spans`, or a long series would be the harder to solve.
+    Noisy or partial counts also need `_over_long_spans`, or a longer series would be harder.
 
     `known` adds up the starting groups, if their masses are known. The factors take at most
     `room` bytes.
     """
     # The levels over long spans have about as many factors again.
     fill = min(_MOST_FILL, room / (3 * _ENTRY_BYTES * len(noise)))
-    updates, inverses, pairs = {}, [], []
+    updates, inverses = {}, []
     diagonal = np.ones(len(noise))
     too_dense = {0}
     """The gaps between snapshots for which no sparse factor was found."""
@@ -177,14 +164,15 @@ def local_inverse(model: StateSpace, noise: Floats, known: Matrix | None, room: 
         if before is not None and t - before.step not in too_dense:
             try:
                 joint = _joint(model, before, after, fill * len(rows))
-                added = np.append(noise_before + np.zeros(len(before.cell)), noise[rows])
+                added = np.append(noise_before + np.zeros(len(before.variance)), noise[rows])
                 inverses.append((rows, _given_first(joint, added, len(rows), fill * len(rows))))
-                pairs.append(_Pair(rows, before, after, joint))
             except np.linalg.LinAlgError:
                 too_dense.add(t - before.step)
         before, noise_before = after, noise[rows]
-    is_noisy = np.mean(noise / diagonal > _NOISY) > 0.1
-    levels = list(_over_long_spans(pairs, noise)) if is_noisy else []
+    gains = {t: update.gain for t, update in updates.items()}
+    levels: list[tuple[sp.csr_array, list[Inverse]]] = []
+    with suppress(np.linalg.LinAlgError):
+        levels.extend(_over_long_spans(model, gains, len(noise), fill))
 
     def divide(innovations: Floats) -> Floats:
         out = innovations / diagonal[:, None]
@@ -198,7 +186,12 @@ def local_inverse(model: StateSpace, noise: Floats, known: Matrix | None, room: 
     return _smoother(model, updates, divide)
 
 
-def _joint(model: StateSpace, before: _Snapshot, after: _Snapshot, most: float) -> sp.coo_array:
+def _snapshot(model: StateSpace, t: int, counting: Matrix) -> _Snapshot:
+    cross = sp.csr_array(counting @ sp.diags_array(model.marginals[t]))
+    return _Snapshot(t, cross, cross @ counting.sum(axis=0))
+
+
+def _joint(model: StateSpace, before: _Snapshot, after: _Snapshot, most: float) -> sp.csr_array:
     """Return the covariance of two snapshots. Raise `LinAlgError` if its factor would be dense."""
     carried = before.cross.T
     for move in model.moves[before.step : after.step]:
@@ -208,16 +201,20 @@ def _joint(model: StateSpace, before: _Snapshot, after: _Snapshot, most: float) 
     counting = model.counts[after.step].matrix
     between = counting @ carried
     blocks = [[sp.diags_array(before.variance), between.T], [between, after.cross @ counting.T]]
-    joint = sp.csr_array(sp.bmat(blocks))
+    return _if_narrow(sp.csr_array(sp.bmat(blocks)))
+
+
+def _if_narrow(matrix: sp.csr_array) -> sp.csr_array:
+    """Return a symmetric matrix, or raise `LinAlgError` if its factor would be dense."""
     # A hub, such as a parking state, comes last in the factor, and adds only its own row.
-    degree = np.diff(joint.indptr)
-    ordinary = np.flatnonzero(degree <= 10 * max(np.median(degree), 1))
-    if front_width(joint[ordinary][:, ordinary]) ** 2 > _WIDEST_FRONT * len(degree):
+    degree = np.diff(matrix.indptr)
+    ordinary = np.flatnonzero(degree <= 10 * np.median(np.append(degree[degree > 0], 1)))
+    if front_width(matrix[ordinary][:, ordinary]) ** 2 > _WIDEST_FRONT * len(degree):
         raise np.linalg.LinAlgError
-    return joint.tocoo()
+    return matrix
 
 
-def _given_first(joint: Matrix, noise: Floats, size: int, most: float = np.inf) -> Inverse:
+def _given_first(joint: Matrix, noise: Floats, size: int, most: float) -> Inverse:
     """Return the inverse of the covariance of the last `size` counts, given the first ones.
 
     All are factored together, since eliminating a parking state would join all other states. Raise
@@ -236,55 +233,62 @@ def _given_first(joint: Matrix, noise: Floats, size: int, most: float = np.inf) 
 
 
 def _over_long_spans(
-    pairs: list[_Pair], noise: Floats
+    model: StateSpace, gains: dict[int, Matrix], rows: int, fill: float
 ) -> Iterator[tuple[sp.csr_array, list[Inverse]]]:
-    """Yield levels of ever longer spans: what averages the innovations, and each span's inverse.
+    """Yield levels of ever longer spans: what averages the corrections, and each span's inverse.
 
-    A count's own error enters one innovation and leaves with the next. Over m snapshots, its share
-    of their variance therefore falls as 1 / m², and agents that move far stand out from it. As in
-    the multilevel method of Bramble, Pasciak and Xu, each level averages with hat functions of its
-    own width. It adds only what the inverse gains by the fall of the noise since the level before.
+    Agents are conserved, so the filter's corrections add up to the moves that were made, plus the
+    change in its error. The moves' covariance is a graph Laplacian. Over m snapshots, the error's
+    share falls as 1 / m², and moves over long distances stand out from it. As in the multilevel
+    method of Bramble, Pasciak and Xu, each level averages with hat functions of its own width. It
+    adds only what the inverse gains by the fall of the error since the level before.
     """
-    if not pairs:
+    cells, steps = len(model.marginals[0]), list(gains)
+    corrections, errors, moved = [], [], []
+    for since, t in pairwise([0, *steps]):
+        mass, (numbers, counting) = sp.diags_array(model.marginals[t]), model.counts[t]
+        gain = sp.coo_array(gains[t])
+        corrections.append(sp.coo_array((gain.data, (gain.col, numbers[gain.row])), (cells, rows)))
+        # A count of many cells says little of each, and would make the error's covariance dense.
+        is_local = sp.diags_array(1.0 * (counting.sum(axis=1) <= _LOCAL_CELLS))
+        errors.append(sp.coo_array(mass - gain.T @ (is_local @ counting) @ mass))
+        flows = sp.csr_array((cells, cells))
+        for step in range(since, t):
+            flows += model.moves[step] @ sp.diags_array(model.marginals[step])
+        moved.append(sp.coo_array(csgraph.laplacian(flows + flows.T)))
+    if sum(error.sum() for error in errors) < _NOISY * len(steps):
         return
-    cells = np.unique(np.concatenate([end.cell for p in pairs for end in (p.before, p.after)]))
-    size = len(cells)
-    # In a span's matrix, the earlier snapshots have the first `size` rows and the later the rest.
-    positions = [
-        np.append(cells.searchsorted(pair.before.cell), size + cells.searchsorted(pair.after.cell))
-        for pair in pairs
-    ]
     width = _COARSENING
-    while (intervals := round((len(pairs) + 1) / width)) > 1:
-        reach = (len(pairs) + 1) / intervals
+    while (intervals := round((len(steps) + 1) / width)) > 1:
+        reach = (len(steps) + 1) / intervals
         averaging, spans = [], []
         for centre in reach * np.arange(1, intervals) - 1:
-            entries, shares, own = [], [], np.zeros(2 * size)
-            for i in range(max(int(centre - reach) + 1, 0), min(ceil(centre + reach), len(pairs))):
-                hat = max(1 - abs(i - centre) / reach, 0.0)
-                (rows, _, after, joint), position = pairs[i], positions[i]
-                entries.append((hat**2 * joint.data, position[joint.row], position[joint.col]))
-                later = position[-len(rows) :]
-                gain = after.variance / (after.variance + noise[rows])
-                shares.append((hat * gain, later - size, rows))
-                own += np.bincount(later, hat**2 * noise[rows], 2 * size)
-            averaging.append(_summed(shares, (size, len(noise))))
+            span = range(max(floor(centre - reach) + 1, 0), min(ceil(centre + reach), len(steps)))
+            hat = {i: 1 - abs(i - centre) / reach for i in span}
+            squares = {i: height**2 for i, height in hat.items()}
+            averaging.append(_weighted(corrections, hat))
             # A hat's squared slopes add up to 3 / reach² times its squares.
-            spans.append(_gain(_summed(entries, (2 * size,) * 2), 3 / reach**2 * own, size))
+            error = 3 / reach**2 * _weighted(errors, squares)
+            laplacian = _if_narrow(_weighted(moved, squares))
+            ridge = RIDGE * sum(model.marginals[steps[i]] for i in span) + TINY
+            now, before = (
+                _given_first(laplacian + by * error, ridge, cells, fill * cells)
+                for by in (1, _COARSENING**2)
+            )
+            spans.append(partial(_difference, now, before))
         yield sp.csr_array(sp.vstack(averaging)), spans
         width *= _COARSENING
 
 
-def _summed(entries: list[tuple[Floats, Ints, Ints]], shape: tuple[int, int]) -> sp.csr_array:
+def _weighted(matrices: list[sp.coo_array], weights: dict[int, float]) -> sp.csr_array:
+    """Return the weighted sum of some of the matrices, in time proportional to their entries."""
+    entries = [(w * matrices[i].data, matrices[i].row, matrices[i].col) for i, w in weights.items()]
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    return sp.csr_array((values, (rows, columns)), shape=shape)
+    return sp.csr_array((values, (rows, columns)), shape=matrices[0].shape)
 
 
-def _gain(joint: Matrix, noise: Floats, size: int) -> Inverse:
-    """Return the inverse with this `noise`, less that with the noise of the level before."""
-    ridge = RIDGE * joint.diagonal() + TINY
-    now, before = (_given_first(joint, ridge + by * noise, size) for by in (1, _COARSENING**2))
-    return lambda values: now(values) - before(values)
+def _difference(first: Inverse, second: Inverse, values: Floats) -> Floats:
+    return first(values) - second(values)
 
 
 def _smoother(
