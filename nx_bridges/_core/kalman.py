@@ -261,7 +261,8 @@ def _over_long_spans(
     width = _COARSENING
     while (intervals := round((len(steps) + 1) / width)) > 1:
         reach = (len(steps) + 1) / intervals
-        averaging, spans = [], []
+        averaging = []
+        spans: list[Inverse] = []
         for centre in reach * np.arange(1, intervals) - 1:
             span = range(max(floor(centre - reach) + 1, 0), min(ceil(centre + reach), len(steps)))
             hat = {i: 1 - abs(i - centre) / reach for i in span}
@@ -270,7 +271,7 @@ def _over_long_spans(
             # A hat's squared slopes add up to 3 / reach² times its squares.
             error = 3 / reach**2 * _weighted(errors, squares)
             laplacian = _if_narrow(_weighted(moved, squares))
-            ridge = RIDGE * sum(model.marginals[steps[i]] for i in span) + TINY
+            ridge = RIDGE * np.sum([model.marginals[steps[i]] for i in span], axis=0) + TINY
             now, before = (
                 _given_first(laplacian + by * error, ridge, cells, fill * cells)
                 for by in (1, _COARSENING**2)
