@@ -8,13 +8,16 @@ from statistics import median
 
 import networkx as nx
 import numpy as np
+from scipy.spatial import KDTree
 
 import nx_bridges as nxb
 
-from .measure import in_new_process, peak_gb, timed
+from .measure import peak_gb, timed
 from .release import in_both, speed_up
 
-Problem = tuple[nx.DiGraph, list[nxb.Passages], dict]
+Problem = tuple[nx.Graph, list[nxb.Passages], dict]
+PATIENCE = 180
+"""The seconds that a process may take, building its graph included."""
 
 
 def counted(flow: dict, share: float, noise: float = 0.0) -> list[nxb.Passages]:
@@ -58,6 +61,45 @@ def grid(edges: int) -> Problem:
         counted(dict.fromkeys(G.edges, 300), 0.05, 0.3),
         {"agents": "edges", "u_turn": 0.05, "parking": 1 / 30, "creation": 1},
     )
+
+
+def with_a_tail(G: nx.Graph, length: int) -> tuple[nx.Graph, dict]:
+    """Hang a path on G. Trips start at its far end, and end at one node of G."""
+    size = len(G)
+    nx.add_path(G, [0, *range(size, size + length)])
+    return G, {"creation": {size + length - 1: 1}, "parking": {5: 1}}
+
+
+def expander(nodes: int) -> tuple[nx.Graph, dict]:
+    """A random graph of degree 4, with a tail of 300 nodes."""
+    return with_a_tail(nx.random_regular_graph(4, nodes, seed=1), 300)
+
+
+def power_law(nodes: int) -> tuple[nx.Graph, dict]:
+    """A graph grown by preferential attachment, with a tail of 1,000 nodes."""
+    return with_a_tail(nx.barabasi_albert_graph(nodes, 3, seed=1), 1000)
+
+
+def cloud(nodes: int) -> tuple[nx.Graph, dict]:
+    """The 15 nearest neighbours in a long cloud in ten dimensions. Trips go from end to end."""
+    points = np.random.default_rng(0).normal(size=(nodes, 10))
+    points[:, 0] = np.linspace(0, 60, nodes)
+    nearest = KDTree(points).query(points, 16)[1].tolist()
+    G = nx.Graph((i, j) for i, row in enumerate(nearest) for j in row[1:])
+    first, last = range(nodes // 100), range(nodes - nodes // 100, nodes)
+    return G, {"creation": dict.fromkeys(first, 1), "parking": dict.fromkeys(last, 1)}
+
+
+def not_flat(shape: Callable[[int], tuple[nx.Graph, dict]], is_counted: bool) -> Problem:
+    """The prior's flow on 50,000 nodes, or 200 counts on a directed copy with uneven weights."""
+    G, keywords = shape(50_000)
+    if not is_counted:
+        return G, [], keywords | {"level": 1}
+    G, rng = G.to_directed(), np.random.default_rng(1)
+    for u, v, attributes in G.edges(data=True):
+        attributes["weight"] = rng.uniform(0.5, 1.5) if max(u, v) < 50_000 else 1
+    flow = nxb.solve_steady(G, [], level=1000, write=False, progress=False, **keywords).flow()
+    return G, counted(flow, 200 / len(flow), 0.1), keywords
 
 
 def street_network(edges: int, seed: int = 0) -> nx.MultiDiGraph:
@@ -110,10 +152,19 @@ def growth() -> Iterator[tuple[str, str]]:
     yield "growth of the time between the two", f"**{now:.3g}x**; release 0.3: {then:.3g}x"
 
 
-def _measure(build: Callable[[], Problem]) -> str:
+def _measure(build: Callable[[], Problem]) -> tuple[float, float]:
     G, counts, keywords = build()
-    seconds, result = timed(partial(nxb.solve_steady, G, counts, progress=False, **keywords))
-    return f"{seconds:.3g} s, {result.sweeps} sweeps, {peak_gb():.2f} GB"
+    return timed(partial(nxb.solve_steady, G, counts, progress=False, **keywords))[0], peak_gb()
+
+
+def _compared(build: Callable[[], Problem]) -> str:
+    """Describe the time of a solve and the peak memory of its process, beside the release's."""
+    (now,), (then,) = in_both(_measure, build, patience=PATIENCE)
+    if now is None:
+        return f"stopped after {PATIENCE} s"
+    if then is None:
+        return f"{now[0]:.3g} s, {now[1]:.2f} GB; release 0.3 was stopped after {PATIENCE} s"
+    return f"{speed_up(now[0], then[0])}; {now[1]:.2f} GB against {then[1]:.2f} GB"
 
 
 def steady(tntp: Path) -> Iterator[tuple[str, str]]:
@@ -125,5 +176,12 @@ def steady(tntp: Path) -> Iterator[tuple[str, str]]:
         "grid of 50,000 edges": partial(grid, 50_000),
         "grid of 500,000 edges": partial(grid, 500_000),
     }.items():
-        yield name, in_new_process(_measure, build)
+        yield name, _compared(build)
+    for name, shape in {
+        "an expander of 50,000 nodes with a tail": expander,
+        "a power-law graph of 50,000 nodes with a tail": power_law,
+        "a long cloud of 50,000 points": cloud,
+    }.items():
+        yield name, _compared(partial(not_flat, shape, False))
+        yield "the same, directed, with 200 counts", _compared(partial(not_flat, shape, True))
     yield from growth()

@@ -50,8 +50,9 @@ long period. As the steps grow, the paths of the augmented chain ``[[A, b], [c',
 into independent *trips* from the parking state back to it, and the messages stop depending on time.
 
 - `steady_law` has the two messages as two sparse solves, and the flows and trips that follow.
-- `steady_newton` has the dual, Newton's method on it, and the solves with its Hessian.
+- `steady_newton` has the dual and Newton's method on it, and `steady_curvature` its Hessian.
 - `steady_feasibility` finds traps, and proves that no flow fits the exact counts.
+- `m_matrix` does the sparse solves, by factors or by iteration. It knows only a matrix.
 
 These words have one meaning throughout the core:
 

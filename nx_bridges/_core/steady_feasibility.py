@@ -44,13 +44,6 @@ class Conflict(Exception):
     """Any counts that no trip can add to, once the counts that have a price are met."""
 
 
-@dataclass(eq=False)
-class TooLarge(Exception):
-    """The factors would not fit in memory."""
-
-    needed: float
-
-
 def refuse_traps(network: Network) -> Network:
     """Return the arcs that trips reach. Raise `Trap` if some of those trips can never end."""
     reached = network.reached([network.size])

@@ -6,31 +6,24 @@ that it adds to, and with psi = psi-hat = 1 on the parking state, the system is:
     phi     = A phi + b             the weight of all ways to finish a trip
     phi-hat = A' phi-hat + c        the weight of all ways to have come
 
-One LU factorisation of ``I - A`` serves both. A state is visited ``phi * phi-hat`` times, and the
+One `Solver` of ``I - A`` serves both. A state is visited ``phi * phi-hat`` times, and the
 policy is ``A(i, j) phi(j) / phi(i)``. Both sums are finite only while the spectral radius of A is
 below 1, which is exactly when phi comes out positive (``I - A`` is then an M-matrix).
 """
 
-from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import bicgstab
 
-from .arrays import Bools, Floats, Ints, front_width, group_sum, log, ratio, sparse_lu
+from .arrays import TINY, Bools, Floats, Ints, dot, group_sum, log, ratio
 from .chain import Chain
+from .m_matrix import ERROR, Plan, Solver, both_ways
 from .paths import ArcSampler
-from .sweep import cores, in_threads
 
-_Solver = Callable[[Floats, str], Floats]
-"""Solves with ``I - A`` given "N", and with its transpose given "T"."""
-
-PANEL = 4
-"""SuperLU updates this many columns at a time. A road network's factors have few wider blocks."""
 _WIDEST = 1e150
 """Phi must lie within this factor of 1, which is half a double's range."""
 _NEAR = 0.02
@@ -42,18 +35,6 @@ _DEAR = 2000
 refinement saves about a tenth of a solve's time."""
 _REFINEMENTS, _REFINED = 8, 1e-12
 """The most rounds of refinement, and the relative correction at which they stop."""
-_THREADED = 20_000
-"""From this many cells, one solve takes far longer than it takes to start a thread."""
-_PLANAR = 60
-"""A front is a dense block of the LU. In a road network, the widest has up to 20 entries for each
-cell. This many mark a small world, whose LU would be dense, and where Krylov methods are fast."""
-_DENSE_IS_QUICK = 500
-"""A dense front up to this wide factors in milliseconds, whatever the graph."""
-_TWO_WAY = 0.8
-"""Moves count as two-way if this share have a reverse. Over 0.9 do in a street graph, and under 0.5
-in its line graph."""
-_KRYLOV_ROUNDS, _KRYLOV_TOL = 3000, 1e-13
-"""A small world needs tens of rounds. The tolerance leaves a margin below the default `tol`."""
 
 
 class Network:
@@ -73,7 +54,9 @@ class Network:
     starts, stops : array of bool
         Whether each arc starts a trip, and whether it ends one.
     moves : array of int
-        The arcs that do neither.
+        The arcs that do neither, in order of their source.
+    memory : float
+        The bytes that the factors of ``I - A`` may take.
     """
 
     def __init__(self, chain: Chain, is_open: Bools) -> None:
@@ -92,8 +75,10 @@ class Network:
         self.size = len(self.cells)
         self.src, self.dst = number[src], number[dst]
         self.starts, self.stops = self.src == self.size, self.dst == self.size
-        self.moves = np.flatnonzero(~self.starts & ~self.stops)
-        self._order: Ints | None = None
+        moves = np.flatnonzero(~self.starts & ~self.stops)
+        self.moves = moves[np.argsort(self.src[moves], kind="stable")]
+        self.memory = np.inf
+        self._plan: Plan | None = None
 
     @classmethod
     def of_prior(cls, chain: Chain) -> "Network":
@@ -148,62 +133,21 @@ class Network:
         return arcs | (before[self.dst] & ~self.stops)
 
     @cached_property
-    def _front(self) -> int:
-        """The widest dense block of the LU. A graph's treewidth is at most its cycles, plus 1."""
-        links = self.graph(self.moves)
-        links = sp.csr_array(links + links.T)
-        cycles = links.nnz // 2 - self.size + csgraph.connected_components(links)[0]
-        return min(front_width(links), cycles)
+    def _pattern(self) -> tuple[Ints, Ints]:
+        """The column of each move, and where the moves of each row begin."""
+        ends = np.cumsum(np.bincount(self.src[self.moves], minlength=self.size))
+        return self.dst[self.moves].astype(np.int32), np.append(0, ends).astype(np.int32)
 
-    @property
-    def dense_entries(self) -> int:
-        """About how many entries the LU has beyond those of a planar graph's."""
-        wide = self._front > _DENSE_IS_QUICK and self._front**2 > _PLANAR * self.size
-        return self._front**2 if wide else 0
+    def matrix(self, weights: Floats) -> sp.csr_array:
+        """Return A for these weights of the arcs."""
+        return sp.csr_array((weights[self.moves], *self._pattern), shape=(self.size,) * 2)
 
-    @cached_property
-    def is_small_world(self) -> bool:
-        """Whether to iterate in place of factoring: if the LU is dense, and a trial converges."""
-        if not self.dense_entries:
-            return False
-        prior = self.system(np.exp(prior_logs(self.chain).flat[self.arcs]))
-        try:
-            _iterated(prior, _KRYLOV_ROUNDS // 10)(np.ones(self.size), "T")
-        except np.linalg.LinAlgError:  # The trips are too long for Krylov's method to follow.
-            return False
-        return True
-
-    @cached_property
-    def ordering(self) -> str:
-        """SuperLU's fill-reducing order for these moves.
-
-        Minimum degree suits moves that mostly go both ways. Turns do not, and COLAMD, which orders
-        edges by the junction that they share, fills their factors up to half as much.
-        """
-        links = self.graph(self.moves)
-        return "MMD_AT_PLUS_A" if links.multiply(links.T).nnz > _TWO_WAY * links.nnz else "COLAMD"
-
-    def system(self, weights: Floats, position: Ints | None = None) -> sp.csc_array:
-        """Return ``I - A`` for these weights of the arcs, with the cells at `position`."""
-        cells = np.arange(self.size, dtype=np.int32)
-        position = cells if position is None else position
-        rows, columns = (np.append(position[e[self.moves]], cells) for e in (self.src, self.dst))
-        values = np.append(-weights[self.moves], np.ones(self.size))
-        return sp.csc_array((values, (rows, columns)), shape=(self.size,) * 2)
-
-    def solver(self, weights: Floats) -> _Solver:
-        """Factor ``I - A``. Raise `LinAlgError` if it is singular."""
-        if not self.size:
-            return lambda values, _: values
-        if self.is_small_world:
-            return _iterated(self.system(weights))
-        if self._order is None:  # Finding the order costs as much as factoring, so it is kept.
-            first = sparse_lu(self.system(weights), self.ordering, panel=PANEL)
-            self._order = first.perm_c.copy()
-            return first.solve
-        position, order = self._order, np.argsort(self._order)
-        lu = sparse_lu(self.system(weights, position), "NATURAL", panel=PANEL)
-        return lambda values, side: lu.solve(values[order], side)[position]
+    def solver(self, weights: Floats, *, tentative: bool = False, many: bool = False) -> Solver:
+        """Return a solver of ``I - A``. The first weights set the `Plan` that later ones follow."""
+        matrix = self.matrix(weights)
+        if self._plan is None:
+            self._plan = Plan(matrix, self.memory, many=many)
+        return Solver(matrix, self._plan, tentative=tentative)
 
 
 def prior_logs(chain: Chain) -> Floats:
@@ -211,56 +155,25 @@ def prior_logs(chain: Chain) -> Floats:
     return chain.weights(0) + np.where(chain.src == chain.size - 1, chain.log_start[:, -1:], 0.0)
 
 
-def solve_both_ways(solve: _Solver, plain: Floats, transposed: Floats) -> tuple[Floats, Floats]:
-    """Solve with a matrix and with its transpose. SuperLU lets two threads do that at once."""
-    if len(plain) < _THREADED or cores() == 1:
-        return solve(plain, "N"), solve(transposed, "T")
-    first, second = in_threads(lambda task: solve(*task), [(plain, "N"), (transposed, "T")])
-    return first, second
-
-
-def _iterated(matrix: sp.csc_array, rounds: int = _KRYLOV_ROUNDS) -> _Solver:
-    """Solve by BiCGSTAB, which needs no factors."""
-
-    def solve(values: Floats, side: str) -> Floats:
-        system = matrix if side == "N" else matrix.T
-        scale = abs(values).max() or 1.0
-        # A start with no zeros keeps BiCGSTAB from breaking down on a sparse right-hand side.
-        start = np.random.default_rng(0).random(len(values))
-        x, failed = bicgstab(system, values / scale, x0=start, rtol=_KRYLOV_TOL, maxiter=rounds)
-        if failed:
-            raise np.linalg.LinAlgError("BiCGSTAB did not converge.")
-        return scale * x
-
-    return solve
-
-
-def _refined(near: "SteadyMessages", weights: Floats) -> _Solver:
+def _refined(near: "SteadyMessages", weights: Any, values: Floats, side: str) -> Floats:
     """Solve by iterative refinement, with the factors of a policy that is near `weights`."""
-    network = near.network
-    src, dst, moves = network.src[network.moves], network.dst[network.moves], weights[network.moves]
-
-    def solve(values: Floats, side: str) -> Floats:
-        rows, columns = (src, dst) if side == "N" else (dst, src)
-        # The weights are nearly a policy, so phi is near 1 and phi-hat is near the visits.
-        x = np.ones(network.size) if side == "N" else near.visits.copy()
-        for _ in range(_REFINEMENTS):
-            residual = values - x + group_sum(moves * x[columns], rows, network.size)
-            correction = near.solve(residual, side)
-            x += correction
-            if (abs(correction) <= _REFINED * x).all():
-                return x
-        raise np.linalg.LinAlgError("Iterative refinement did not converge.")
-
-    return solve
+    # The weights are nearly a policy, so phi is near 1 and phi-hat is near the visits.
+    x = np.ones(len(values)) if side == "N" else near.visits.copy()
+    for _ in range(_REFINEMENTS):
+        correction = near.solve(values - x + (weights if side == "N" else weights.T) @ x, side)
+        x += correction
+        if (abs(correction) <= _REFINED * x).all():
+            return x
+    raise np.linalg.LinAlgError("Iterative refinement did not converge.")
 
 
 class SteadyMessages:
     """The trips whose arcs weigh ``exp(logs)``, at a level of 1.
 
-    Raise `LinAlgError` if their total weight is not finite. Given messages whose policy is `near`
-    these weights, their factors are used again. The attributes are then still exact, but `solve`
-    and the methods that call it answer for the nearby policy.
+    Raise `LinAlgError` if their total weight is not finite. Iteration starts from the messages
+    `before`, whose policy the weights are a step from. If they are `near`, its factors are used
+    again. The attributes are then still exact, but `solve` and the methods that call it answer for
+    the nearby policy. Say so if `many` solves are to come.
 
     Attributes
     ----------
@@ -272,19 +185,40 @@ class SteadyMessages:
         The passages on each arc, and the visits to each cell.
     trips : float
         The number of trips, Z.
+    error : float
+        The relative error at which iteration was allowed to stop. It is 0 for exact messages.
     """
 
     def __init__(
-        self, network: Network, logs: Floats, near: "SteadyMessages | None" = None
+        self,
+        network: Network,
+        logs: Floats,
+        before: "SteadyMessages | None" = None,
+        *,
+        near: bool = False,
+        many: bool = False,
+        error: float = 0.0,
     ) -> None:
         self.network = network
-        self._factored: SteadyMessages | None = None if near is None else near.factored
+        self._factored = old = before.factored if before is not None and near else None
         src, dst, size = network.src, network.dst, network.size
         weights = np.exp(logs)
-        self._solver = network.solver(weights) if near is None else _refined(near, weights)
-        parking = group_sum(weights * network.stops, src, size + 1)[:size]
-        creation = group_sum(weights * network.starts, dst, size + 1)[:size]
-        self._phi, phi_hat = solve_both_ways(self._solver, parking, creation)
+        self.solver = solver = network.solver(weights, tentative=before is not None, many=many)
+        parking = group_sum(weights[network.stops], src[network.stops], size)
+        creation = group_sum(weights[network.starts], dst[network.starts], size)
+        self.error = error if solver.plan.iterates and error > ERROR else 0.0
+        if old is not None:
+            old.solver.factored()  # The threads must find the factors ready.
+            refined = partial(_refined, old, solver.weights)
+            self._phi, phi_hat = both_ways(refined, parking, creation)
+        elif solver.plan.iterates:
+            self._phi = solver.solve(parking, "N", np.ones(size), error=error)
+            phi_hat = np.zeros(size)
+            if self._phi.min() >= 1 / _WIDEST:
+                start = None if before is None else before.visits / self._phi
+                phi_hat = solver.solve(creation, "T", start, error=error)
+        else:
+            self._phi, phi_hat = both_ways(solver.factored(), parking, creation)
         if not ((self._phi >= 1 / _WIDEST) & (self._phi < _WIDEST)).all():
             raise np.linalg.LinAlgError("The trips have no finite weight.")
         log_phi = np.append(np.log(self._phi), 0.0)
@@ -293,21 +227,24 @@ class SteadyMessages:
         self.visits: Floats = np.maximum(self._phi * phi_hat, 0.0)
         self.flows = self.policy * np.append(self.visits, 1.0)[src]
         self.trips = float(self.policy[network.starts].sum())
-        if network.is_small_world:  # Unlike factors, BiCGSTAB loses as many digits as phi spans.
-            self._solver, self._phi = network.solver(self.policy), np.ones(size)
+        if self.error:  # With the trips that phi's residual loses, Z has only the error's square.
+            self.trips += dot(self.visits, group_sum(self.policy, src, size + 1)[:-1] - 1)
+        solver.tentative = False
+        if solver.plan.iterates:  # With no factors to keep, the policy is the better scaled matrix.
+            self.solver, self._phi = network.solver(self.policy), np.ones(size)
 
     @property
     def factored(self) -> "SteadyMessages":
         """The messages whose factorisation serves these: themselves, or those they are near."""
         return self._factored or self
 
-    def moved_to(self, logs: Floats) -> "SteadyMessages":
+    def moved_to(self, logs: Floats, error: float = 0.0) -> "SteadyMessages":
         """Return the messages of other weights, without a new factorisation if they are near."""
-        is_dear = self.network.size >= _DEAR and not self.network.is_small_world
+        is_dear = self.network.size >= _DEAR and not self.solver.plan.iterates
         if is_dear and abs(logs - self.factored.logs).max() < _NEAR:
             with suppress(np.linalg.LinAlgError):
-                return SteadyMessages(self.network, logs, self)
-        return SteadyMessages(self.network, logs)
+                return SteadyMessages(self.network, logs, self, near=True)
+        return SteadyMessages(self.network, logs, self, error=error)
 
     @classmethod
     def of_any_range(cls, network: Network, logs: Floats) -> "SteadyMessages":
@@ -322,27 +259,40 @@ class SteadyMessages:
         while True:
             weights = np.exp(logs)
             parking = group_sum(weights * network.stops, src, network.size + 1)[:-1]
-            phi = network.solver(weights)(parking, "N")
+            phi = network.solver(weights).solve(parking)
             if not 0 <= phi.min() < 1 / _WIDEST:
                 return cls(network, logs)
             log_phi = np.append(np.log(phi + _WIDEST**-2), 0.0)
             logs = logs + log_phi[dst] - log_phi[src]
 
-    def solve(self, values: Floats, side: str) -> Floats:
-        """Solve with ``I - P``, or given "T" its transpose, where P is the policy's moves."""
-        if self._factored is not None:
-            return self._factored.solve(values, side)
-        if side == "N":
-            return self._solver(self._phi * values, side) / self._phi
-        return self._phi * self._solver(values / self._phi, side)
+    def solve(self, values: Floats, side: str, rtol: float = 0.0) -> Floats:
+        """Solve with ``I - P``, or given "T" its transpose, where P is the policy's moves.
 
-    def ahead(self, rewards: Floats) -> Floats:
+        Iteration may stop at the relative residual `rtol`.
+        """
+        if self._factored is not None:
+            return self._factored.solve(values, side, rtol)
+        if side == "N":
+            return self.solver.solve(self._phi * values, side, rtol=rtol) / self._phi
+        scale = self.visits + TINY if rtol else None
+        return self._phi * self.solver.solve(values / self._phi, side, rtol=rtol, scale=scale)
+
+    def solve_both_ways(
+        self, plain: Floats, transposed: Floats, rtol: float
+    ) -> tuple[Floats, Floats]:
+        """Solve with ``I - P`` and with its transpose."""
+        if self.solver.plan.iterates:
+            return self.solve(plain, "N", rtol), self.solve(transposed, "T", rtol)
+        self.factored.solver.factored()  # The threads must find the factors ready.
+        return both_ways(self.solve, plain, transposed)
+
+    def ahead(self, rewards: Floats, rtol: float = 0.0) -> Floats:
         """Return what a trip still earns from each node, on average, given rewards on the arcs.
 
         It is also the change of log phi when `rewards` are added to `logs`.
         """
         earned = group_sum(self.policy * rewards, self.network.src, self.network.size + 1)[:-1]
-        return np.append(self.solve(earned, "N"), 0.0)
+        return np.append(self.solve(earned, "N", rtol), 0.0)
 
     def carried(self, arrivals: Floats) -> Floats:
         """Return the visits to each node that follow from arrivals along the arcs."""
@@ -397,7 +347,7 @@ class TripLaw:
         network = Network(self.chain, self._flows > 0)
         network = network.only(network.on_a_trip(np.ones(len(network.arcs), dtype=bool)))
         policy, flows = self.policy().flat[network.arcs], self._flows.flat[network.arcs]
-        return SteadyMessages(network, log(np.where(network.starts, flows, policy)))
+        return SteadyMessages(network, log(np.where(network.starts, flows, policy)), many=True)
 
     def destinations(self, origins: Ints, only: int | None) -> Floats:
         """Return the trips from each origin that end in each state, of one commodity or all."""

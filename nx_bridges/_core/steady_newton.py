@@ -10,24 +10,23 @@ Its gradient is ``fitted - count + sd^2 x``, and its Hessian is the covariance o
 ``sd^2``. To fit the level is to minimise over L too. That gives ``Z(x) = 1``: the prior expects as
 many trips as the answer has.
 
-`solve` is the plan, `_Descent` takes the steps, and `Curvature` solves with the Hessian.
+`solve` is the plan, and `_Descent` takes the steps. `steady_curvature` solves with the Hessian.
 """
 
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from math import log2
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg
 
-from .arrays import Bools, Floats, Ints, dot, group_sum, one_hot, ratio, sparse_lu
+from .arrays import Bools, Floats, Ints, dot, group_sum, ratio
 from .chain import Chain
-from .constraints import CountSet, counting_matrix
-from .steady_feasibility import TooLarge, Trap, refuse_traps, usable_arcs
-from .steady_law import PANEL, Network, SteadyMessages, prior_logs, solve_both_ways
+from .m_matrix import TooLarge
+from .steady_curvature import ArcCounts, Curvature, memory_needed
+from .steady_feasibility import Trap, refuse_traps, usable_arcs
+from .steady_law import Network, SteadyMessages, prior_logs
+
+__all__ = ["RAREST", "ArcCounts", "Curvature", "SteadySolution", "memory_needed", "solve"]
 
 _ARMIJO = 1e-4
 """The share of the predicted decrease that a step must deliver: the textbook value."""
@@ -67,40 +66,13 @@ _ROUNDING = 1e-13
 """The relative error of the dual's value, which sums over all arcs."""
 _FORCING = 1e-5, 0.1
 """The range of the relative residual to which a Newton step is solved."""
+_ROUGHEST = 1e-4
+"""Far from the optimum, messages are iterated only to this relative error."""
+_PREDICTED = 1e-3
+"""The relative residual of the predicted change of log phi. Its error cancels along every trip."""
 _LEVELLED = 0.5
 """Hager and Zhang's bound on the new slope, as a share of the first. On a parabola, a step that
 meets it has lowered the value."""
-
-
-@dataclass(frozen=True, eq=False)
-class ArcCounts:
-    """Each row of `matrix` adds up arcs of the chain's flattened (commodity, arc) array."""
-
-    matrix: sp.csr_array
-    target: Floats
-    variance: Floats
-
-    @classmethod
-    def stacked(cls, sets: Sequence[CountSet], chain: Chain) -> "ArcCounts":
-        """Stack sets of counts on arcs. A pooled count adds up the arcs of every commodity."""
-        return cls(
-            counting_matrix(sets, chain.commodities, len(chain.src)),
-            np.concatenate([np.zeros(0), *(counts.target for counts in sets)]),
-            np.concatenate([np.zeros(0), *(counts.variance for counts in sets)]),
-        )
-
-    def only(self, rows: Bools) -> "ArcCounts":
-        """Return the counts in these rows of the matrix."""
-        return ArcCounts(self.matrix[np.flatnonzero(rows)], self.target[rows], self.variance[rows])
-
-
-def memory_needed(cells: int, arcs: int) -> float:
-    """Return about the most bytes that a solve takes, before any Newton system is factored.
-
-    Nested dissection fills a planar graph with about ``4 n log2 n`` entries in each triangle
-    (George's bound for grids). An entry takes 12 bytes, and a line search holds two factors.
-    """
-    return 2 * 12 * 8 * cells * log2(cells + 2) + 300 * arcs
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,14 +132,20 @@ def solve(
         unit = float(counts.target[touched].max(initial=0.0)) or level or 1.0
         scaled = ArcCounts(on_arcs, counts.target / unit, counts.variance / unit).only(touched)
         needed = memory_needed(network.size, len(network.arcs))
-        needed += 0 if network.is_small_world else 24 * network.dense_entries
         if needed > max_memory:
             raise TooLarge(needed)
         spare = max_memory - needed
-        descent = _Descent(network, scaled, None if level is None else level / unit, spare, report)
+        # A line search holds two factors, and `needed` has room for those of a flat graph.
+        besides_factors = needed - memory_needed(network.size, 0)
+        network.memory = (max_memory - besides_factors) / 2
 
         # 3. Take Newton steps.
-        descent.descend(tol, max_sweeps, None if guess is None else guess[touched])
+        try:
+            goal = None if level is None else level / unit
+            descent = _Descent(network, scaled, goal, spare, report)
+            descent.descend(tol, max_sweeps, None if guess is None else guess[touched])
+        except TooLarge as factors:
+            raise TooLarge(besides_factors + 2 * factors.needed) from None
         point = descent.point
 
         potentials, misfit = np.zeros((2, len(touched)))
@@ -232,6 +210,12 @@ class _DualPoint:
         self.worst = float((misfit / scales).max(initial=level_error))
         self.spread = float(misfit.sum() / counted)
 
+    def tolerable_error(self) -> float:
+        """Return how roughly the next messages may be iterated: far below the next misfit."""
+        counted_share = min(float(self.fitted.sum()) / max(self.trips, _TINY), 1.0)
+        # A step takes the spread to its power 1.5, and the next is solved to the root of that.
+        return min(self.spread**2.25 / 10, _ROUGHEST) * counted_share
+
     def rise_to(self, other: "_DualPoint", step: Floats, variance: Floats) -> float:
         """Return how much higher the dual is at `other`, which is `step` away at the same level."""
         return other.trips - self.trips + dot(step, variance * step / 2 - self.wanted)
@@ -281,7 +265,7 @@ class _Descent:
         if self._is_out_of_range:
             return
         if guess is not None and self.point.level:
-            self._search(guess, max_sweeps)
+            self._search(guess, max_sweeps, exact=True)
         self._thaw(max_sweeps)
         least_error = least_worst = np.inf
         idle = 0
@@ -297,6 +281,8 @@ class _Descent:
                 return
             try:
                 gained = self._search(self._direction(tol), max_sweeps)
+                self.curvature.is_careful |= not gained and self.point.worst > point.worst / 2
+                self._sharpen(tol)
             except np.linalg.LinAlgError:
                 return
             # A tenth off the best so far is progress, even where rounding hides the dual's fall.
@@ -305,6 +291,14 @@ class _Descent:
             least_worst = min(least_worst, self.point.worst)
             is_staging = self.goal is not None and self.point.level < point.level
             idle = 0 if gained or closer or is_staging else idle + 1
+
+    def _sharpen(self, tol: float) -> None:
+        """Make rough messages exact, if they are the answer or their error may be the misfit."""
+        point, messages = self.point, self.point.messages
+        if messages.error and (
+            point.error <= tol or self.curvature.is_careful or point.spread**1.5 < messages.error
+        ):
+            self.point = _DualPoint(self, messages.moved_to(messages.logs), point.x, point.level)
 
     def _thaw(self, max_sweeps: int) -> None:
         """Raise the cold counts by Sinkhorn's step, ``log(wanted / fitted)``, the coldest first.
@@ -395,7 +389,7 @@ class _Descent:
         # The fit is exponential in the potentials, so they move by the log of the level's factor.
         return (step - growth * response) * (np.log1p(growth) / growth if growth else 1.0)
 
-    def _search(self, direction: Floats, max_sweeps: int) -> bool:
+    def _search(self, direction: Floats, max_sweeps: int, *, exact: bool = False) -> bool:
         """Move along `direction`, and say whether the dual fell by more than its rounding."""
         point, network, counts = self.point, self.network, self.counts
         slope = dot(point.gradient, direction)
@@ -404,18 +398,19 @@ class _Descent:
         # Absorb the predicted change of log phi beforehand. Potentials that cancel along every
         # trip, as those of conflicting counts with an sd do, can then move by thousands at once.
         rewards = counts.matrix.T @ direction
-        ahead = point.messages.ahead(rewards)
+        ahead = point.messages.ahead(rewards, _PREDICTED)
         change = rewards + ahead[network.dst] - ahead[network.src]
         logs = point.messages.logs
         # How far each arc's log probability, or a start's log share of the trips, may rise.
         room = _HEAVIEST - logs + network.starts * np.log(max(point.messages.trips, _TINY))
         length = float(np.min(room / change, initial=1.0, where=change > 0))
         rounding = _ROUNDING * (point.trips + point.level * point.messages.flows.sum())
+        error = 0.0 if exact or self.curvature.is_careful else point.tolerable_error()
         for _ in range(min(_HALVINGS, max_sweeps - self.sweeps)):
             self.sweeps += 1
             step = length * direction
             try:
-                messages = point.messages.moved_to(logs + length * change)
+                messages = point.messages.moved_to(logs + length * change, error)
             except np.linalg.LinAlgError:  # Beyond a spectral radius of 1, the dual is infinite.
                 length /= 2
                 continue
@@ -443,152 +438,6 @@ def _prior_messages(network: Network) -> SteadyMessages:
     # To find the place, let every move lose a millionth of the trips, and see where they linger.
     weights = np.exp(logs) * (1 - 1e-6)
     entering = group_sum(weights * network.starts, network.dst, network.size + 1)[:-1]
-    visits = network.solver(weights)(entering, "T")
+    visits = network.solver(weights).solve(entering, "T")
     order = np.argsort(-visits)[: np.count_nonzero(visits > visits.max() / 10)]
     raise Trap(network.cells[order], closed=False)
-
-
-# Solving with the Hessian
-
-
-_RIDGE = 1e-11
-"""Exact counts may follow from one another. This share of the diagonal keeps the Hessian regular
-above its rounding error, which is about 1e-16 times the length of a trip."""
-_ROUNDS = 100
-"""Factoring the system costs about this many conjugate gradient rounds, for each commodity."""
-_UNFACTORED_ROUNDS = 3000
-"""Where no factor fits in memory, a solve stops after this many rounds. It still descends."""
-_STALE_ROUNDS = 25
-"""A factor that needs more rounds than this, on a later Hessian, is worth renewing."""
-_REMEMBERED, _DIRECTIONS = 8, 50
-"""The preconditioner keeps so many earlier solves, and so many of the directions of each."""
-
-
-class Curvature:
-    """Solves with the dual's Hessian H, which is dense and is never formed.
-
-    Write C for the counting matrix, F for the flows, P for the policy, and S and D for the matrices
-    that add arcs up by their source and by their target. By `SteadyMessages.covariance`,
-    ``H x = values`` is::
-
-        (I - P) ahead                    - S P C' x           = 0
-                       (I - P)' carried  - D F C' x           = 0
-        C F D' ahead   + C P S' carried  + (C F C' + sd^2) x  = values
-
-    Conjugate gradients need only products with H, at two triangular solves each. They are
-    preconditioned by the diagonal, and by what earlier solves have learned about H (Morales and
-    Nocedal's automatic preconditioning). That suffices where many trips start and end between one
-    count and the next. Otherwise the three equations are factored as one sparse system, and that
-    factor preconditions later steps for as long as it serves. Every Schur complement of the system
-    has a positive definite symmetric part, so it needs no pivoting.
-
-    If `many` solves are to come, the system is factored at once.
-    """
-
-    def __init__(
-        self, network: Network, counts: ArcCounts, spare_memory: float, *, many: bool = False
-    ) -> None:
-        self.network, self.counts, self._many = network, counts, many
-        self._counted = np.unique(counts.matrix.indices)
-        self._arcs_by_count = sp.csr_array(counts.matrix[:, self._counted].T)
-        self._by_source, self._by_target = (
-            one_hot(end[self._counted], network.size + 1).T.tocsr()[:-1]
-            for end in (network.src, network.dst)
-        )
-        self._earlier: deque[tuple[Floats, Floats]] = deque(maxlen=_REMEMBERED)
-        self._factor: Callable[[Floats], Floats] | None = None
-        # Twice the unknowns fill four times as much, and pooled counts tie the commodities.
-        needed = 2 * network.chain.commodities * memory_needed(network.size, 0)
-        needed += 96 * network.chain.commodities * network.dense_entries
-        self._may_factor = needed <= spare_memory and not network.is_small_world
-
-    def move_to(
-        self, messages: SteadyMessages, level: float, damping: Floats | float = 0.0
-    ) -> None:
-        """Take the Hessian at these messages, plus `damping` on its diagonal."""
-        self._messages = messages
-        flows = level * messages.flows[self._counted]
-        by_flow = sp.diags_array(flows) @ self._arcs_by_count
-        by_policy = sp.diags_array(messages.policy[self._counted]) @ self._arcs_by_count
-        self._leaving, self._entering = self._by_source @ by_policy, self._by_target @ by_flow
-        # The last term keeps the diagonal positive where a count's flow has underflowed.
-        added = self.counts.variance + damping + _RIDGE * (self._arcs_by_count.T @ flows) + 1e-300
-        self._direct = sp.csr_array(self._arcs_by_count.T @ by_flow + sp.diags_array(added))
-        self._diagonal = self._direct.diagonal()
-        self._is_fresh = self._many and self._may_factor and len(added) > 0
-        if self._is_fresh:
-            self._factor = self._factored()
-
-    def solve(self, values: Floats, rtol: float, start: Floats | None = None) -> Floats:
-        """Return x with ``H x = values``, to `rtol` in the norm that the diagonal gives."""
-        root, shape = np.sqrt(self._diagonal), (len(values),) * 2
-        leaving, entering, solve = self._leaving, self._entering, self._messages.solve
-        from_ahead, from_carried = entering.T, leaving.T  # These are C F D' and C P S'.
-
-        pairs: list[tuple[Floats, Floats]] = []
-
-        def times(scaled: Floats) -> Floats:
-            x = scaled / root
-            ahead, carried = solve_both_ways(solve, leaving @ x, entering @ x)
-            product = self._direct @ x + from_ahead @ ahead + from_carried @ carried
-            if len(pairs) < _DIRECTIONS:
-                pairs.append((x, product))
-            return product / root
-
-        def inverse(scaled: Floats) -> Floats:
-            return root * (self._factor or self._recalled)(root * scaled)
-
-        hessian, preconditioner = (LinearOperator(shape, f, dtype=float) for f in (times, inverse))
-        scaled_x = None if start is None else start * root
-        while True:
-            rounds = _ROUNDS * self.network.chain.commodities
-            if self._factor is not None or not self._may_factor:
-                rounds = _STALE_ROUNDS if self._may_factor else _UNFACTORED_ROUNDS
-            scaled_x, failed = cg(
-                hessian, values / root, x0=scaled_x, rtol=rtol, maxiter=rounds, M=preconditioner
-            )
-            if not failed or self._is_fresh or not self._may_factor:
-                # The first product from a `start` gives its residual, and is no search direction.
-                self._remember(pairs[start is not None :] if self._factor is None else [])
-                return scaled_x / root
-            self._factor = None  # This frees the old factor's memory first.
-            self._factor = self._factored()
-            self._is_fresh = True
-            scaled_x = None
-
-    def _remember(self, pairs: list[tuple[Floats, Floats]]) -> None:
-        """Keep the directions x of one solve, and their products, scaled so that ``x H x = 1``."""
-        if pairs:
-            directions, products = np.array(pairs).transpose(1, 0, 2)
-            norms = np.sqrt(np.maximum(np.einsum("ij,ij->i", directions, products), 0.0))[:, None]
-            self._earlier.append((ratio(directions, norms), ratio(products, norms)))
-
-    def _recalled(self, values: Floats) -> Floats:
-        """Apply the inverse of the diagonal, corrected by the two loops of L-BFGS.
-
-        The directions of one solve are conjugate, so they can be applied together.
-        """
-        weights = []
-        for directions, products in reversed(self._earlier):
-            weights.append(np.einsum("ij,j->i", directions, values))
-            values = values - np.einsum("i,ij->j", weights[-1], products)
-        x = values / self._diagonal
-        for directions, products in self._earlier:
-            x += np.einsum("i,ij->j", weights.pop() - np.einsum("ij,j->i", products, x), directions)
-        return x
-
-    def _factored(self) -> Callable[[Floats], Floats]:
-        """Factor the three equations as one system, and return a function that solves with H."""
-        system = self.network.system(self._messages.policy)
-        leaving, entering = self._leaving, self._entering
-        whole = sp.block_array(
-            [
-                [system, None, -leaving],
-                [None, system.T, -entering],
-                [entering.T, leaving.T, self._direct],
-            ],
-            format="csc",
-        )
-        lu = sparse_lu(whole, self.network.ordering, panel=PANEL)
-        zeros = np.zeros(2 * self.network.size)
-        return lambda values: lu.solve(np.append(zeros, values))[len(zeros) :]

@@ -18,7 +18,8 @@ from .._core.certificate import Infeasible
 from .._core.chain import Chain
 from .._core.constraints import Constraints, CountSet
 from .._core.dual import Budget, Solution
-from .._core.steady_feasibility import Conflict, TooLarge, Trap
+from .._core.m_matrix import TooLarge
+from .._core.steady_feasibility import Conflict, Trap
 from .._core.sweep import cores
 from .._utils.display import progress_bar
 from .._utils.errors import InputError, arg, brief

@@ -264,7 +264,7 @@ def _selected(content: Contents, marked_arcs: Bools) -> tuple[Floats, Floats]:
     source, destination = network.src, network.dst
     parked = network.size
     marked = marked_arcs[network.arcs % len(marked_arcs)]
-    avoiding = network.solver(policy * ~marked)
+    avoiding = network.solver(policy * ~marked).solve
 
     # On an arc that starts a trip the policy is a number of trips, so parking is visited once.
     starts = group_sum(policy * (network.starts & ~marked), destination, parked + 1)

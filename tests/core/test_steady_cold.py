@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import nx_bridges as nxb
+from tests.core.test_m_matrix import always_iterate
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -134,5 +135,5 @@ def test_a_cold_small_world_is_iterated_to_the_same_answer(theta, monkeypatch):
     seen = [nxb.Total({None: 2}), nxb.Passages({(77, "end"): 1})]
     rates = {"creation": {0: 1}, "parking": dict.fromkeys(G, -expm1(-theta)) | {"end": 1}}
     factored = nxb.solve_steady(G, seen, **rates).flow()
-    monkeypatch.setattr("nx_bridges._core.steady_law.Network.is_small_world", True)
-    assert nxb.solve_steady(G, seen, **rates).flow() == pytest.approx(factored, abs=1e-8)
+    always_iterate(monkeypatch)
+    assert nxb.solve_steady(G, seen, **rates).flow() == pytest.approx(factored, rel=1e-6, abs=0)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import nx_bridges as nxb
+from tests.core.test_m_matrix import always_iterate
 from tests.truth.steady import random_case
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -136,7 +137,7 @@ def test_a_small_world_is_iterated_to_the_same_answer(monkeypatch):
     G = nx.random_regular_graph(6, 200, seed=0)
     seen = [nxb.Passages(dict.fromkeys(list(G.edges)[::20], 50) | {next(iter(G.edges)): 90})]
     factored = nxb.solve_steady(G, seen, parking=0.1, creation=1).arrays.flow()
-    monkeypatch.setattr("nx_bridges._core.steady_law.Network.is_small_world", True)
+    always_iterate(monkeypatch)
     assert nxb.solve_steady(G, seen, parking=0.1, creation=1).arrays.flow() == pytest.approx(
         factored
     )
@@ -150,7 +151,7 @@ def test_old_factors_and_threads_give_the_same_answer(seed, monkeypatch):
     monkeypatch.setattr("nx_bridges._core.steady_law._DEAR", 1)
     refined = case.solve().arrays.flow()
     assert refined == pytest.approx(expected, abs=1e-6)
-    monkeypatch.setattr("nx_bridges._core.steady_law._THREADED", 1)
+    monkeypatch.setattr("nx_bridges._core.m_matrix._THREADED", 1)
     assert (case.solve().arrays.flow() == refined).all()
 
 
@@ -158,7 +159,7 @@ def test_old_factors_and_threads_give_the_same_answer(seed, monkeypatch):
 def test_a_factored_newton_system_gives_the_same_answer(seed, monkeypatch):
     case = random_case(seed, cyclic=True)
     expected = case.solve().arrays.flow()
-    monkeypatch.setattr("nx_bridges._core.steady_newton._ROUNDS", 1)
+    monkeypatch.setattr("nx_bridges._core.steady_curvature._ROUNDS", 1)
     assert case.solve().arrays.flow() == pytest.approx(expected, abs=1e-6)
 
 
@@ -199,13 +200,35 @@ def test_what_double_precision_cannot_hold_is_no_answer():
     assert "raise tol" not in str(error.value)
 
 
-def test_a_small_world_with_a_long_tail_is_factored_or_refused():
+def test_a_small_world_with_a_long_tail_needs_no_room_for_factors():
     G = nx.barabasi_albert_graph(1500, 4, seed=0).to_directed()
     nx.add_path(G, [0, *range(1500, 2500), 1])
     seen, rates = [nxb.Passages({(0, 1500): 5})], {"parking": dict.fromkeys(range(1500), 0.1)}
-    assert nxb.solve_steady(G, seen, creation={1: 1}, **rates).flow()[2499, 1] == pytest.approx(5)
+    for limit in ({}, {"max_memory": 11e6}):
+        result = nxb.solve_steady(G, seen, creation={1: 1}, **rates, **limit)
+        assert result.flow()[2499, 1] == pytest.approx(5)
+
+
+def test_factors_that_are_needed_and_do_not_fit_are_refused(monkeypatch):
+    monkeypatch.setattr("nx_bridges._core.m_matrix._MOST", 5)
+    G, rates = nx.random_regular_graph(8, 1500, seed=0), {"creation": {0: 1}, "parking": {1: 1}}
+    assert nxb.solve_steady(G, [], level=1, **rates).trips == pytest.approx(1)
     with pytest.raises(nxb.InputError, match="shortcuts needs about"):
-        nxb.solve_steady(G, seen, creation={1: 1}, max_memory=15e6, **rates)
+        nxb.solve_steady(G, [], level=1, max_memory=8e6, **rates)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_iteration_gives_the_same_answer_and_the_same_trips(seed, monkeypatch):
+    case = random_case(seed, cyclic=True)
+
+    def answers():
+        result = case.solve()
+        busiest = max(result.flow(), key=result.flow().get)
+        return np.append(result.arrays.flow(), list(result.through(busiest).values()))
+
+    expected = answers()
+    always_iterate(monkeypatch)
+    assert answers() == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize(
