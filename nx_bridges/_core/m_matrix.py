@@ -293,8 +293,7 @@ class Solver:
         """Return the product with A in units of `measure`, with narrow parts crossed at once."""
         weights, narrow = self.weights, self.plan.narrow
         if narrow is None or not len(narrow):
-            scaled = rescaled(weights, side, measure, precision)
-            return lambda vector: scaled @ vector
+            return rescaled(weights, side, measure, precision).__matmul__
         # This is block Jacobi: moves among the narrow rows are left to their factors.
         is_narrow = np.zeros(self.plan.size, dtype=bool)
         is_narrow[narrow] = True
@@ -318,28 +317,30 @@ def fixed_point(
     """Solve ``x = step(x) + values`` by BiCGSTAB, for a linear `step`. Also count the steps.
 
     It stops when the largest residual has fallen by the factor `gain`, or after `most` steps.
-    `single` says that `step` works in single precision.
+    `single` says that `step` works in single precision. With T the step, it solves
+    ``(I - T^2) y = values``, whose residual is that of ``x = y + T y``. This takes hardly more
+    steps, and half as many of BiCGSTAB's own vector operations.
     """
 
     def times(vector: Any) -> Any:
-        onward = step(vector)
+        onward = step(step(vector))
         return np.subtract(vector, onward, out=onward)
 
     largest = abs(values).max()
     residual: Any = (values / largest).astype(np.float32 if single else np.float64)
     # A shadow residual with no zeros keeps BiCGSTAB from breaking down on sparse values.
     shadow = np.random.default_rng(0).random(len(values), residual.dtype)
-    x, direction = np.zeros_like(residual), residual.copy()
+    y, direction = np.zeros_like(residual), residual.copy()
     rho, steps = dot(shadow, residual), 0
     while steps < most:
-        steps += 2
+        steps += 4
         image = times(direction)
         alpha = _quotient(rho, dot(shadow, image))
-        x += alpha * direction
+        y += alpha * direction
         residual -= alpha * image
         smoothed = times(residual)
         omega = _quotient(dot(smoothed, residual), dot(smoothed, smoothed))
-        x += omega * residual
+        y += omega * residual
         residual -= omega * smoothed
         rho, last_rho = dot(shadow, residual), rho
         beta = _quotient(rho * alpha, last_rho * omega)
@@ -348,7 +349,7 @@ def fixed_point(
         direction -= omega * image
         direction *= beta
         direction += residual
-    return largest * x.astype(float, copy=False), steps
+    return largest * (y + step(y)).astype(float, copy=False), steps
 
 
 def rescaled(weights: sp.csr_array, side: str, measure: Floats, precision: Any) -> Any:

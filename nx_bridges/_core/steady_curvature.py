@@ -31,7 +31,7 @@ _INNER = 1e-3
 """A product with H is iterated to this share of the residual that the solve is to reach."""
 _SINGLE = 1e-5
 """The least residual that single precision reaches."""
-_WHOLE, _WHOLE_STEPS = 0.3, 400
+_WHOLE, _WHOLE_STEPS = 0.1, 400
 """The three equations are iterated to this share of that residual, in at most so many steps."""
 _REMEMBERED, _DIRECTIONS = 8, 50
 """The preconditioner keeps so many earlier solves, and so many of the directions of each."""
@@ -108,6 +108,8 @@ class Curvature:
         self._earlier: deque[tuple[Floats, Floats]] = deque(maxlen=_REMEMBERED)
         self._factor: Callable[[Floats], Floats] | None = None
         self._spare_memory = spare_memory
+        self._solved: deque[tuple[Floats, Floats]] = deque(maxlen=2)
+        """The last answers x of the three equations, each with all its unknowns."""
         self.is_careful = many
         """Whether to do without the short cuts of iteration, because one has failed."""
 
@@ -128,7 +130,7 @@ class Curvature:
     ) -> None:
         """Take the Hessian at these messages, plus `damping` on its diagonal."""
         self._messages, self._level = messages, level
-        self._whole: list[Any] | None = None
+        self._whole: tuple[Any, ...] | None = None
         flows = level * messages.flows[self._counted]
         by_flow = sp.diags_array(flows) @ self._arcs_by_count
         by_policy = sp.diags_array(messages.policy[self._counted]) @ self._arcs_by_count
@@ -147,7 +149,7 @@ class Curvature:
             return np.zeros(len(values))
         solver = self._messages.solver
         if solver.plan.iterates and not self.is_careful:
-            x = self._iterated_whole(values, rtol)
+            x = self._iterated_whole(values, rtol, start)
             if x is not None:
                 return x
             self.is_careful = True
@@ -209,45 +211,61 @@ class Curvature:
         return x, converged
 
     @np.errstate(all="ignore")
-    def _iterated_whole(self, values: Floats, rtol: float) -> Floats | None:
+    def _iterated_whole(self, values: Floats, rtol: float, start: Floats | None) -> Floats | None:
         """Iterate on the three equations at once, or return None if that does not converge soon.
 
         Where trips are short, this costs about as much as a single product with H. It works in
         single precision, with `carried` as a share of the visits, so that all unknowns are logs.
         """
-        solver, size = self._messages.solver, self.network.size
+        size = self.network.size
         is_short = self._messages.visits.sum() < SHORT_WALK * self._messages.trips
         if not is_short or rtol < _SINGLE:
             return None
         if self._whole is None:
-            visits = self._level * self._messages.visits + TINY
-            per_count = sp.diags_array(-1 / self._diagonal)
-            blocks = (
-                solver.weights,
-                rescaled(solver.weights, "T", visits, np.float32),
-                self._leaving.tocsc(),
-                (sp.diags_array(1 / visits) @ self._entering).tocsc(),
-                per_count @ self._from_ahead,
-                per_count @ self._from_carried @ sp.diags_array(visits),
-                per_count @ (self._direct - sp.diags_array(self._diagonal)),
-            )
-            self._whole = [block.astype(np.float32, copy=False) for block in blocks]
-        onward, backward, leaving, entering, from_ahead, from_carried, overlap = self._whole
+            self._whole = self._whole_system()
+        onward, backward, touched, to_cells, to_counts = self._whole
+
+        def spread(x: Floats, unknowns: Floats) -> Floats:
+            unknowns[touched] += to_cells @ x
+            return unknowns
 
         def step(unknowns: Floats) -> Floats:
             """Take a step of Gauss and Seidel's method, in which x goes first."""
-            ahead, carried, x = unknowns[:size], unknowns[size : 2 * size], unknowns[2 * size :]
-            new = np.empty_like(unknowns)
-            new[2 * size :] = x = from_ahead @ ahead + from_carried @ carried + overlap @ x
-            np.add(onward @ ahead, leaving @ x, out=new[:size])
-            np.add(backward @ carried, entering @ x, out=new[size : 2 * size])
-            return new
+            ahead, carried, _ = np.split(unknowns, [size, 2 * size])
+            x = to_counts @ unknowns
+            return spread(x, np.concatenate([onward @ ahead, backward @ carried, x]))
 
         x = values / self._diagonal
-        first = np.concatenate([leaving @ x, entering @ x, x])
-        unknowns, steps = fixed_point(step, first, _WHOLE * rtol, _WHOLE_STEPS, single=True)
-        x = unknowns[2 * size :]
+        residual = spread(x, np.append(np.zeros(2 * size), x))
+        enough = _WHOLE * rtol * abs(residual).max()
+        unknowns = next((whole for answer, whole in self._solved if answer is start), 0 * residual)
+        if unknowns.any():
+            residual += step(unknowns) - unknowns
+        gain, steps = enough / abs(residual).max(), 0
+        if gain < 1:
+            correction, steps = fixed_point(step, residual, gain, _WHOLE_STEPS, single=True)
+            unknowns = unknowns + correction
+        x = unknowns[2 * size :].copy()
+        self._solved.append((x, unknowns))
         return x if steps < _WHOLE_STEPS and dot(x, values) > 0 else None
+
+    def _whole_system(self) -> tuple[Any, ...]:
+        """Return P, P', the cells that x feeds, what it feeds them, and how all unknowns give x."""
+        moves = self._messages.solver.weights
+        visits = self._level * self._messages.visits + TINY
+        shares = sp.diags_array(1 / visits) @ self._entering
+        to_cells = sp.vstack([self._leaving, shares], format="csr")
+        touched = np.flatnonzero(np.diff(to_cells.indptr))
+        from_shares = (sp.diags_array(visits) @ self._leaving).T
+        overlap = self._direct - sp.diags_array(self._diagonal)
+        to_counts = sp.hstack([self._from_ahead, from_shares, overlap], format="csr")
+        return (
+            sp.csr_array((moves.data.astype(np.float32), moves.indices, moves.indptr), moves.shape),
+            rescaled(moves, "T", visits, np.float32),
+            touched,
+            to_cells[touched].astype(np.float32),
+            (sp.diags_array(-1 / self._diagonal) @ to_counts).astype(np.float32),
+        )
 
     def _remember(self, pairs: list[tuple[Floats, Floats]]) -> None:
         """Keep the directions x of one solve, and their products, scaled so that ``x H x = 1``."""

@@ -66,9 +66,11 @@ _ROUNDING = 1e-13
 """The relative error of the dual's value, which sums over all arcs."""
 _FORCING = 1e-5, 0.1
 """The range of the relative residual to which a Newton step is solved."""
-_ROUGHEST = 1e-4
+_ROUGHEST = 1e-2
 """Far from the optimum, messages are iterated only to this relative error."""
-_PREDICTED = 1e-3
+_SLACK = 20
+"""The true error of iterated messages is far below the bound, which is for the worst cell."""
+_PREDICTED = 1e-2
 """The relative residual of the predicted change of log phi. Its error cancels along every trip."""
 _LEVELLED = 0.5
 """Hager and Zhang's bound on the new slope, as a share of the first. On a parabola, a step that
@@ -214,7 +216,7 @@ class _DualPoint:
         """Return how roughly the next messages may be iterated: far below the next misfit."""
         counted_share = min(float(self.fitted.sum()) / max(self.trips, _TINY), 1.0)
         # A step takes the spread to its power 1.5, and the next is solved to the root of that.
-        return min(self.spread**2.25 / 10, _ROUGHEST) * counted_share
+        return min(_SLACK * self.spread**2.25 / 10, _ROUGHEST) * counted_share
 
     def rise_to(self, other: "_DualPoint", step: Floats, variance: Floats) -> float:
         """Return how much higher the dual is at `other`, which is `step` away at the same level."""
@@ -295,9 +297,8 @@ class _Descent:
     def _sharpen(self, tol: float) -> None:
         """Make rough messages exact, if they are the answer or their error may be the misfit."""
         point, messages = self.point, self.point.messages
-        if messages.error and (
-            point.error <= tol or self.curvature.is_careful or point.spread**1.5 < messages.error
-        ):
+        is_too_rough = self.curvature.is_careful or _SLACK * point.spread**1.5 < messages.error
+        if messages.error and (point.error <= tol or is_too_rough):
             self.point = _DualPoint(self, messages.moved_to(messages.logs), point.x, point.level)
 
     def _thaw(self, max_sweeps: int) -> None:

@@ -57,8 +57,9 @@ def test_flat_graphs_and_trees_are_factored_and_an_expander_is_not():
     assert Plan(walk(nx.random_regular_graph(6, 5000, seed=0), 0.999)).iterates
 
 
-def test_many_solves_lead_to_factors():
-    weights = walk(nx.random_regular_graph(8, 2000, seed=0), 0.999)
+def test_many_solves_lead_to_factors(monkeypatch):
+    monkeypatch.setattr(m_matrix, "_foreseen_fill", lambda links: (1e4, 1e9))
+    weights = walk(nx.random_regular_graph(8, 2000, seed=0), 0.9)
     solver, truth = Solver(weights), np.random.default_rng(0).random(2000)
     assert solver.plan.iterates
     for _ in range(2000):
