@@ -28,7 +28,6 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._core.arrays import Bools, Floats, Ints, log, ratio, sparse_lu
-from .._core.chain import ALL
 from ..roads._streets import Streets
 from ._balance import RoutedTraffic
 from ._stations import Distances, indicators
@@ -422,10 +421,7 @@ class Covariance:
             if variance and name in self._components:
                 factor, middle = self._components[name]
                 weights = middle(self._at_places[name][: len(coefficients)].T @ coefficients)
-                # A product in single precision would lose digits, so it is widened in parts.
-                for rows in _chunks(len(mean)) if factor.dtype == np.float32 else [ALL]:
-                    part = factor if rows is ALL else factor[rows]
-                    mean[rows] += part @ (variance * weights)
+                mean += _times(factor, variance * weights)
         return mean
 
     def of_trips(self, one_way: float, returning: float) -> Callable[[Floats], Floats]:
@@ -530,7 +526,7 @@ def _similarity(attributes: Floats, counted: Ints) -> _Component:
     landmarks = np.column_stack([points, one, half_square])[counted[:_LANDMARKS]]
     extended = np.column_stack([points, half_square, one])
     factor = np.empty((len(points), len(landmarks)), dtype=np.float32)
-    for rows in _chunks(len(points)):
+    for rows in (slice(first, first + _CHUNK) for first in range(0, len(points), _CHUNK)):
         factor[rows] = np.maximum(extended[rows] @ landmarks.T, -_FAR_APART)
         np.exp(factor[rows], out=factor[rows])
     # The ridge allows for landmarks with the same attributes.
@@ -539,8 +535,11 @@ def _similarity(attributes: Floats, counted: Ints) -> _Component:
     return _Component(factor, lambda weights: whitening.T @ (whitening @ weights))
 
 
-def _chunks(edges: int) -> list[slice]:
-    return [slice(first, first + _CHUNK) for first in range(0, edges, _CHUNK)]
+def _times(factor: Any, weights: Floats) -> Floats:
+    """Multiply in double precision. One column is not worth waking BLAS's threads for."""
+    if sparse.issparse(factor) or weights.ndim > 1:
+        return factor @ weights
+    return np.einsum("ij,j->i", factor, weights)
 
 
 def _centred(values: Floats) -> Floats:
@@ -550,6 +549,9 @@ def _centred(values: Floats) -> Floats:
 
 
 # Gaussian process regression, on arrays alone
+#
+# All the dense algebra is NumPy's. SciPy has a BLAS of its own, and the waiting threads of the two
+# slow each other down when their calls alternate.
 
 _OWN_SD, _COMMON_SD = 0.6, 0.5
 """The logarithm of a component's standard deviation departs from its default by about this much by
@@ -557,21 +559,33 @@ itself, and by this much together with all the others. So few counts leave the d
 _STEPS, _LONGEST_STEP = 4, 1.5
 """The steps of the fit, each of which changes a log variance by at most so much. Further steps
 change the held-out errors by under 1%."""
+_BLOCK = 80
+"""Halving a smaller triangle saves no time."""
 _JITTER = 1e-9
 """Added to the diagonal, whose entries are about 0.1, so that rounding leaves it definite."""
 
 
 def _factored(kernel: Floats, noise: Floats) -> Floats:
-    """Return the lower Cholesky factor of K, in the place of the sum of its components."""
+    """Return the lower Cholesky factor of K. The sum of its components, `kernel`, is changed."""
     kernel[np.diag_indices(len(noise))] += noise + _JITTER
-    return linalg.cholesky(kernel.T, lower=True, overwrite_a=True, check_finite=False)
+    return np.asarray(np.linalg.cholesky(kernel), dtype=float)
 
 
 def _inverse(factor: Floats) -> Floats:
     """Return ``K^-1`` from its Cholesky factor."""
-    lower = linalg.lapack.dpotri(factor, lower=True)[0]
-    inverse = lower.T + lower
-    np.fill_diagonal(inverse, lower.diagonal())
+    lower = _triangular_inverse(factor)
+    return lower.T @ lower
+
+
+def _triangular_inverse(lower: Floats) -> Floats:
+    """Invert by halves. NumPy's own inverse ignores the zeros, and takes four times as long."""
+    if len(lower) <= _BLOCK:
+        return np.asarray(np.linalg.inv(lower), dtype=float)
+    half = len(lower) // 2
+    inverse = np.zeros_like(lower)
+    inverse[:half, :half] = first = _triangular_inverse(lower[:half, :half])
+    inverse[half:, half:] = last = _triangular_inverse(lower[half:, half:])
+    inverse[half:, :half] = -last @ lower[half:, :half] @ first
     return inverse
 
 
