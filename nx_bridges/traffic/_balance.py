@@ -148,12 +148,12 @@ class _Dual:
 
     def __init__(self, gains: sparse.csr_array, periods: int) -> None:
         self.gains = gains = sparse.block_diag([gains] * periods, format="csr")
-        self.sums = gains.T.tocsr()
+        self.sums = gains.T
         # Single precision is faster, and a step needs no more. But it would magnify the last digits
         # of a rough solve's input, which is always one period.
         self._precision = np.float32 if periods > 1 else np.float64
-        self.sizes = abs(self.sums)
-        self.squares = self.sums.power(2)
+        self.sizes, self.squares = copy(self.sums), copy(self.sums)  # They share its indices.
+        self.sizes.data, self.squares.data = abs(gains.data), gains.data**2
         # Each pair of entries in an arc's row of G gives one term above the Hessian's diagonal.
         arc = np.repeat(np.arange(gains.shape[0]), np.diff(gains.indptr))
         entry = np.arange(gains.nnz)

@@ -209,6 +209,7 @@ def estimate_traffic(
             distances = Distances(streets)
             bar.update()
             routed = settling.result()
+            del routes
             bar.update()
             readings.problem = replace(readings.problem, chain=routed.chain)
             preference = kinds.shares @ np.array([driving.preference for driving in fleet])

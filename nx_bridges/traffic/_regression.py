@@ -331,6 +331,8 @@ _LANDMARKS = 200
 _CHUNK, _FAR_APART = 1000, 40.0
 """The similarities are computed for so many edges at once, which fit the cache. None is below e to
 minus the second number, so that no product of them is denormal, and slow."""
+_BUSY = 0.5
+"""A turn is on a main road if it carries more than this share of the mean flow."""
 _QUIET = 0.05, 0.3
 """These shares of the mean are added to all routed flow, and to one kind's, before a logarithm.
 A kind of trip is a smaller sample of routes, whose zeros mean less."""
@@ -347,6 +349,8 @@ class _Component(NamedTuple):
     """A dense or a sparse array, with a row for each edge."""
     middle: Callable[[Any], Any] = lambda weights: weights
     """A function that multiplies by the middle. Without one, the factor holds features."""
+    to_edges: Any = None
+    """If the factor has a row for each node instead, this matrix leads from those to the edges."""
 
 
 class Covariance:
@@ -366,7 +370,7 @@ class Covariance:
         self._opposite = opposite = study.streets.opposites()
 
         # The two components of trips take longest, so the pool works on them meanwhile.
-        correlation = pool.submit(_TripCorrelation, study.routed)
+        correlation = pool.submit(_TripCorrelation, study.routed, study.distances.block)
         one_way = sparse.eye_array(len(opposite), format="csr")
         along = {"trips": one_way, "return trips": _both_directions(opposite)}
         running = {
@@ -381,13 +385,14 @@ class Covariance:
         weighted = np.column_stack([_WEIGHTS.get(name, 0.5) * a for name, a in attributes.items()])
         classes = np.unique(study.streets.codes("highway"), return_inverse=True)[1]
         heading = study.distances.heading
+        areas, from_nodes = study.distances.areas, study.distances.from_nodes
         self._components = {
             "level": _Component(np.ones((len(shape), 1))),
             "contrast": _Component((shape / (reading @ shape).mean() - 1)[:, None]),
             "attributes": _Component(weighted * [_TELLING.get(name, 1.0) for name in attributes]),
             "similar roads": _similarity(weighted, reading.indices[reading.indptr[:-1]]),
             "class": _Component(indicators(classes)),
-            **{scale: _Component(areas) for scale, areas in study.distances.areas.items()},
+            **{scale: _Component(member, to_edges=from_nodes) for scale, member in areas.items()},
             "tide": _Component(heading / np.sqrt(heading.shape[1])),
         }
         advance()
@@ -399,10 +404,11 @@ class Covariance:
         kernels = dict(zip(DEFAULT_SD, self.between, strict=True))
         kernels["station"][:] = station[:, None] == station
         kernels["count"][:] = np.eye(len(station))
-        counted = np.unique(study.survey.averaging.indices)
         self._at_places = {}
-        for name, (factor, middle) in self._components.items():
-            self._at_places[name] = study.survey.averaging[:, counted] @ factor[counted]
+        for name, (factor, middle, to_edges) in self._components.items():
+            rows = study.survey.averaging if to_edges is None else study.survey.averaging @ to_edges
+            counted = np.unique(rows.indices)
+            self._at_places[name] = rows[:, counted] @ factor[counted]
             if name not in running:
                 at_places = self._at_places[name][:_MOST_PLACES]
                 kernel = at_places @ middle(at_places.T)
@@ -419,9 +425,10 @@ class Covariance:
         mean = np.zeros((len(self.expected), *coefficients.shape[1:]))
         for name, variance in zip(DEFAULT_SD, variances.tolist(), strict=True):
             if variance and name in self._components:
-                factor, middle = self._components[name]
+                factor, middle, to_edges = self._components[name]
                 weights = middle(self._at_places[name][: len(coefficients)].T @ coefficients)
-                mean += _times(factor, variance * weights)
+                values = _times(factor, variance * weights)
+                mean += values if to_edges is None else to_edges @ values
         return mean
 
     def of_trips(self, one_way: float, returning: float) -> Callable[[Floats], Floats]:
@@ -448,14 +455,19 @@ class _TripCorrelation:
     With F the flows and ``N = (I - P)^-1`` the expected later visits, the covariance of passages is
     ``F N + N' F - F``. It is the Hessian of a steady bridge's dual, so this component is that
     bridge, linearised. Its values conserve vehicles but for the trips that start and end.
+
+    A trip that goes from one `block` to another by a quiet turn is taken to end there, and another
+    to start. Only the main roads then join the blocks, which keeps the factors of ``I - P`` sparse.
     """
 
-    def __init__(self, routed: RoutedTraffic) -> None:
+    def __init__(self, routed: RoutedTraffic, block: Ints) -> None:
         trips = routed.total
         root = np.sqrt(trips.flow)
         # Scaled by the roots of the flows, P has the entries turning / sqrt(flow before * after).
         src, dst = trips.turns.src, trips.turns.dst
-        moves = ratio(trips.turning, root[src] * root[dst])
+        is_kept = (block[src] == block[dst]) | (trips.turning > _BUSY * trips.flow.mean())
+        src, dst = src[is_kept], dst[is_kept]
+        moves = ratio(trips.turning[is_kept], root[src] * root[dst])
         identity = sparse.eye_array(len(root))
         self._system = identity - sparse.csc_array((moves, (src, dst)), identity.shape)
         self._factor = sparse_lu(self._system, "COLAMD")

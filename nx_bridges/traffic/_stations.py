@@ -24,7 +24,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
-from .._core.arrays import Floats, Ints, ratio
+from .._core.arrays import Floats, Ints, one_hot, ratio
 from .._utils.errors import InputError, arg, brief
 from .._utils.values import is_mapping
 from ..bridge._graph import locate
@@ -38,6 +38,10 @@ from ..roads._tags import values
 _CENTRES = 12
 """The places towards which tides may flow. The distances to them also place an edge on a map."""
 
+_BLOCK, _FEWEST_BLOCKS = 5000, 10
+"""A block has about this many edges, which are several kilometres across even in a dense city. A
+network that would have fewer blocks than this is not split, because it is soon factored whole."""
+
 
 class Distances:
     """The streets as an undirected graph, with lengths in metres.
@@ -49,7 +53,11 @@ class Distances:
     heading : array of shape (edges, centres)
         It is 1 for an edge that leads straight to a centre, and -1 for one that leads away.
     areas : dict
-        For the region and the district, each edge's membership of many random areas.
+        For the region and the district, each node's membership of many random areas.
+    from_nodes : sparse array
+        It gives each edge the mean of the values at its two ends.
+    block : array of int
+        A large network is split into blocks of neighbouring edges, and this numbers them.
     """
 
     def __init__(self, streets: Streets) -> None:
@@ -76,6 +84,9 @@ class Distances:
         self.position: Floats = (from_tail + from_head) / 2
         self.heading: Floats = (from_tail - from_head) / self.length[:, None]
         self.areas = self._areas()
+        self.from_nodes = (indicators(self.tail, size) + indicators(self.head, size)) / 2
+        blocks = len(self.tail) // _BLOCK
+        self.block = self._nearest(blocks if blocks >= _FEWEST_BLOCKS else 1)[self.head]
 
     def _drawn(self, count: int) -> Ints:
         return self._rng.choice(self._nodes, min(count, len(self._nodes)), replace=False)
@@ -102,26 +113,22 @@ class Distances:
         return {scale: self._splits(counts) for scale, counts in centres.items()}
 
     def _splits(self, counts: list[int]) -> sparse.csr_array:
-        """Return each edge's membership of the areas of one split for each number of centres."""
-        area = np.empty((self.graph.shape[0], len(counts)), dtype=np.int32)
-        areas = 0
-        for split, centres in enumerate(map(self._drawn, counts)):
-            *_, nearest = dijkstra(self.graph, True, centres, True, min_only=True)
-            # The nodes that no centre reaches form one more area.
-            number = np.zeros(len(area) + 1, dtype=np.int32)
-            number[centres] = 1 + np.arange(len(centres))
-            area[:, split] = areas + number[np.maximum(nearest, -1)]
-            areas += len(centres) + 1
-        # An edge belongs half to the area of each of its ends.
-        columns = np.hstack([area[self.tail], area[self.head]])
-        values = np.full(columns.size, 0.5 / np.sqrt(len(counts)))
-        starts = np.arange(0, columns.size + 1, columns.shape[1])
-        return sparse.csr_array((values, columns.ravel(), starts), shape=(len(columns), areas))
+        """Return each node's membership of the areas of one split for each number of centres."""
+        splits = [indicators(self._nearest(count)) for count in counts]
+        return sparse.hstack(splits, format="csr") / np.sqrt(len(splits))
+
+    def _nearest(self, count: int) -> Ints:
+        """Draw so many centres, and number each node by the nearest. It is 0 where none reaches."""
+        centres = self._drawn(count)
+        *_, nearest = dijkstra(self.graph, True, centres, True, min_only=True)
+        number = np.zeros(len(nearest) + 1, dtype=np.int32)
+        number[centres] = 1 + np.arange(len(centres))
+        return number[np.maximum(nearest, -1)]
 
 
-def indicators(group: Ints) -> sparse.csr_array:
+def indicators(group: Ints, groups: int | None = None) -> sparse.csr_array:
     """Return the matrix with a 1 in each row, in the column of its group."""
-    return sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)))
+    return one_hot(group, int(group.max()) + 1 if groups is None else groups)
 
 
 # Stations

@@ -61,7 +61,7 @@ def test_the_trip_correlation_is_that_of_sampled_trips(routed):
         walkers, edge = walkers[edge < size], edge[edge < size]
     # The covariance of Poisson trips' passages is the sum of the products over the trips.
     sampled = passages.T @ passages / np.sqrt(np.outer(*[passages.sum(axis=0)] * 2))
-    correlation = _TripCorrelation(routed)
+    correlation = _TripCorrelation(routed, np.zeros(size, dtype=int))
     assert correlation(np.eye(size)) == pytest.approx(sampled, abs=0.04)
     between = correlation.between(sparse.eye_array(size, format="csr"))
     assert between == pytest.approx(correlation(np.eye(size)))
