@@ -13,8 +13,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import nx_bridges as nxb
-from nx_bridges._core.sweep import Sweep, cores
-from nx_bridges.bridge._flows import contents
 
 from .workloads import Workload
 
@@ -71,6 +69,9 @@ def _alone(workload: Workload, repeats: int, more: dict[str, Any]) -> Alone:
 
 def one_sweep(result: nxb.Result) -> tuple[float, float]:
     """Return a sweep's seconds, and the bytes that it must move: 16 an arc and 24 a state."""
+    from nx_bridges._core.sweep import Sweep, cores  # The release must be able to import this file.
+    from nx_bridges.bridge._flows import contents
+
     law = contents(result).law
     seconds, _ = timed(lambda: Sweep(law.chain, law.scalings, law.groups, threads=cores()), 7)
     chain = law.chain
@@ -79,6 +80,8 @@ def one_sweep(result: nxb.Result) -> tuple[float, float]:
 
 def bandwidth() -> float:
     """Return the bytes a second at which all cores together can read large arrays."""
+    from nx_bridges._core.sweep import cores
+
     arrays = [np.ones(2**27, dtype=np.int64) for _ in range(cores())]
     with ThreadPoolExecutor(cores()) as pool:
         seconds, _ = timed(lambda: list(pool.map(np.max, arrays)), 5)
