@@ -17,7 +17,6 @@ import pandas as pd
 import nx_bridges as nxb
 
 from ..accuracy import measured
-from .measure import in_new_process
 from .release import in_both, speed_up
 from .traffic import seconds
 
@@ -82,7 +81,7 @@ def hourly_errors(data: Path, hours: int) -> tuple[float, float]:
 
 
 def year_by_command(data: Path) -> tuple[float, float]:
-    """Return the minutes and the peak GB of the command, from a CSV file to a Parquet file."""
+    """Return the seconds and the peak GB of the command, from a CSV file to a Parquet file."""
     town = measured.read_roanoke(data)
     with tempfile.TemporaryDirectory() as folder:
         nx.write_graphml(town.graph, Path(folder, "town.graphml"))
@@ -90,9 +89,10 @@ def year_by_command(data: Path) -> tuple[float, float]:
         files = [str(Path(folder, name)) for name in ("town.graphml", "year.csv", "flows.parquet")]
         command = [sys.executable, "-m", "nx_bridges", "traffic", *files[:2], "-o", files[2], "-q"]
         start = time.perf_counter()
-        subprocess.run(command, check=True)
-        minutes = (time.perf_counter() - start) / 60
-    return minutes, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
+        # Python looks first in the working folder, so this runs the version that is imported here.
+        subprocess.run(command, check=True, cwd=Path(nxb.__file__).parents[1])
+        elapsed = time.perf_counter() - start
+    return elapsed, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e6
 
 
 def periods(networks: Path) -> Iterator[tuple[str, str]]:
@@ -107,5 +107,6 @@ def periods(networks: Path) -> Iterator[tuple[str, str]]:
     )
     together, alone = hourly_errors(networks.parent, 48)
     yield "their error on stations held out", f"{together:.3f}; each hour alone: {alone:.3f}"
-    minutes, gb = in_new_process(year_by_command, networks.parent)
-    yield "8,760 hours of Roanoke, by the command, to Parquet", f"{minutes:.3g} min, {gb:.2g} GB"
+    [(year, gb)], [(released, _)] = in_both(year_by_command, networks.parent)
+    row = f"{speed_up(year, released)}; {gb:.2g} GB"
+    yield "8,760 hours of Roanoke, by the command, to Parquet", row

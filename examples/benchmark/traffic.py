@@ -4,7 +4,6 @@ import time
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import networkx as nx
@@ -31,6 +30,15 @@ def toulouse(data: Path) -> tuple[float, float]:
     return seconds(town.graph, town.counts)
 
 
+def brno(data: Path) -> tuple[float, float]:
+    """The layer is both the network and its counts, so every one of its 1,200 edges is counted."""
+    path = data / "brno" / "Brno_AADT_2023.geojson"
+    with warnings.catch_warnings(action="ignore"):
+        G = nxb.read_network(path, columns={"class": "osm_type"})
+        counts = nxb.read_counts(path, G, columns={"count": "AADT"}, two_way="sum", interval="all")
+    return seconds(G, counts[0].counts)
+
+
 def city(edges: int, counted: float) -> tuple[float, float]:
     """Return the seconds and the peak GB for a made-up city, with counts drawn by road class."""
     G, rng = street_network(edges), np.random.default_rng(0)
@@ -44,18 +52,20 @@ def city(edges: int, counted: float) -> tuple[float, float]:
 
 
 def traffic(networks: Path) -> Iterator[tuple[str, str]]:
-    """Yield the rows of the table. The folder toulouse/ is beside `networks`."""
-    now, then = in_both(toulouse, networks.parent, repeats=2)
-    (clock, processor), (released, _) = min(now), min(then)
-    yield "Toulouse, 34,905 edges", speed_up(clock, released)
-    yield "the same, processor time over the time by the clock", f"{processor / clock:.2f}"
+    """Yield the rows of the table. The folders toulouse/ and brno/ are beside `networks`."""
+    for name, call in {"Brno, 600 counts": brno, "Toulouse, 34,905 edges": toulouse}.items():
+        now, then = in_both(call, networks.parent, repeats=3)
+        yield name, speed_up(min(now)[0], min(then)[0])
 
     times = []
-    for edges, repeats in (10_000, 3), (100_000, 1):
+    for edges, repeats in (10_000, 3), (100_000, 2):
         now, then = in_both(city, edges, 0.01, repeats=repeats)
-        times.append([median(clock for clock, _ in runs) for runs in (now, then)])
-        yield f"a made-up city of {edges:,} edges, 1% counted", speed_up(*times[-1])
+        times.append([min(runs)[0] for runs in (now, then)])
+        row = f"{speed_up(*times[-1])}; {now[0][1]:.2g} GB"
+        yield f"a made-up city of {edges:,} edges, 1% counted", row
     growth, released = np.divide(times[1], times[0])
     yield "growth between those two", f"{growth:.3g}x; release 0.3: {released:.3g}x"
+    clock, gb = in_new_process(city, 1_000_000, 0.01)
+    yield "a million edges", f"{clock:.3g} s, **{clock / times[1][0]:.3g}x** the last, {gb:.2g} GB"
     clock, gb = in_new_process(city, 100_000, 0.1)
     yield "100,000 edges, 10,000 of them counted", f"{clock:.3g} s, {gb:.2g} GB"

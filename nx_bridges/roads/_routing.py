@@ -180,7 +180,7 @@ def kinds_of_trip(
         router = _Router(driving, advance)
         extent = max(router.median_time(inside) / _TOWN, 1.0)
         if thrifty:
-            router.thin(max(_AFFORDABLE * extent**2 / len(driving.time), _LEAST_SAMPLE))
+            router.thin(max(_AFFORDABLE * extent**2 / (len(router.edges) + 1), _LEAST_SAMPLE))
         decays = _DECAYS * extent**_STRETCH * trip_length / TRIP_LENGTH
 
         # Each trip is found twice, from its origin and from its destination.
@@ -508,14 +508,14 @@ def _tour(roads: _Roads) -> Ints:
 
     Each stretch of such a tour stays in one area, so a systematic sample of it is spread evenly.
     """
-    # One more node, which is far from all the others, joins the pieces of the network.
-    hub = roads.nodes
-    tail = np.append(roads.tail, np.full(hub, hub)).astype(np.int32)
-    head = np.append(roads.head, np.arange(hub)).astype(np.int32)
-    far = roads.time.sum() + len(roads.time) + 1
-    seconds = np.append(np.maximum(roads.time, _INSTANT), np.full(hub, far))
-    tree = minimum_spanning_tree(sparse.csr_matrix((seconds, (tail, head)), (hub + 1, hub + 1)))
-    return depth_first_order(tree, hub, directed=False, return_predecessors=False)[1:]
+    # A very long link from each node to the next joins the pieces of the network.
+    nodes = np.arange(roads.nodes)
+    tail = np.append(roads.tail, nodes[1:]).astype(np.int32)
+    head = np.append(roads.head, nodes[:-1]).astype(np.int32)
+    seconds = np.maximum(roads.time, _INSTANT)
+    seconds = np.append(seconds, np.full(roads.nodes - 1, seconds.sum()))
+    tree = minimum_spanning_tree(sparse.csr_matrix((seconds, (tail, head)), (roads.nodes,) * 2))
+    return depth_first_order(tree, 0, directed=False, return_predecessors=False)
 
 
 def _by_district(roads: _Roads) -> Ints:

@@ -14,7 +14,6 @@ import networkx as nx
 import numpy as np
 
 from .._core.arrays import Bools, Floats
-from .._core.steady_newton import memory_needed
 from .._core.sweep import cores
 from .._utils.display import progress_bar
 from .._utils.errors import InputError, arg, brief, many, passing, warn
@@ -36,7 +35,7 @@ from ._balance import MOST_STEPS, TOL, Balanced, Balancer, RoutedTraffic, bare_c
 from ._departures import Variation
 from ._fleet import choose_commodities, fleet_of
 from ._holdout import FEWEST_STATIONS, FOLDS, Evidence, Holdout, screened
-from ._regression import Regression, Study, Targets
+from ._regression import MOST_PLACES, Regression, Study, Targets
 from ._stations import Distances, read_stations
 from ._survey import POOLED, Readings, is_by_edge, periods_of, warn_of_one_direction
 from ._traffic_result import TrafficPeriods, TrafficResult, warn_of_doubts
@@ -48,10 +47,14 @@ _VALIDATION_FLOWS = 2 * FOLDS
 _ROUTING, _PREPARING = 12, 8
 """Routing a vehicle takes about as long as estimating the first number of flows. The second is
 that of the stages between routing and the first flow, each of which takes as long as one."""
-_MOST_THREADS = 8
-"""More threads would only wait for the interpreter's lock and for the memory."""
-_COUNT_BYTES, _ATTRIBUTE_BYTES, _REGRESSION_BYTES = 200, 80, 6000
-"""About the bytes for a count in a period, for a value on the graph, and for an edge's features."""
+_MOST_THREADS, _EDGES_AT_ONCE = 8, 2_000_000
+"""More threads would only wait for the interpreter's lock. Each also holds its own flows, so beyond
+two they work on at most this many edges together."""
+_COUNT_BYTES, _ATTRIBUTE_BYTES = 200, 80
+"""About the bytes for a count in a period, and for a value on the graph."""
+_EDGE_BYTES, _ARC_BYTES, _THREAD_ARC_BYTES, _PAIR_BYTES = 3500, 300, 100, 200
+"""About the bytes for an edge's features and factors, for a commodity's arc in the routes and the
+Hessian, for that arc in each thread, and for a pair of counted places in the kernels."""
 _DOUBLE_BYTES = 5e8
 """If the flows of all periods would take more than this, they are kept to seven digits."""
 _SINGLE_TOL = 1e-7
@@ -201,7 +204,7 @@ def estimate_traffic(
     # 2. Route each vehicle once, and estimate every period.
     work = _ROUTING * len(fleet) + _PREPARING + _VALIDATION_FLOWS + len(readings.periods) + 1
     style = {"desc": "Estimating traffic", "bar_format": "{l_bar}{bar}| {elapsed}<{remaining}"}
-    pool = ThreadPoolExecutor(min(cores(), _MOST_THREADS))
+    pool = ThreadPoolExecutor(_threads(streets.edge_count))
     try:
         with progress_bar(progress, total=work, **style) as bar, np.errstate(under="ignore"):
             routes = _routed(fleet, cut, trip_ends, lambda share: bar.update(_ROUTING * share))
@@ -262,7 +265,8 @@ def _check_memory(prior: CompiledPrior, readings: Readings, is_written: bool) ->
     periods, rows = readings.counts.shape
     edges = chain.size - 1
     arcs, cells = chain.commodities * len(chain.src), chain.commodities * edges
-    shared = _REGRESSION_BYTES * edges + min(cores(), _MOST_THREADS) * memory_needed(cells, arcs)
+    shared = _EDGE_BYTES * edges + (_ARC_BYTES + _threads(edges) * _THREAD_ARC_BYTES) * arcs
+    shared += _PAIR_BYTES * min(rows, MOST_PLACES) ** 2
     per_period = np.dtype(_flow_type(periods, arcs)).itemsize * arcs + _COUNT_BYTES * rows
     # An edge gets a flow and two bounds, and each node has trips that start and end.
     per_period += is_written * _ATTRIBUTE_BYTES * 4 * (edges + cells * (chain.commodities > 1))
@@ -276,6 +280,10 @@ def _check_memory(prior: CompiledPrior, readings: Readings, is_written: bool) ->
             if fitting > 0
             else "Use a part of the network, or fewer classes of vehicle.",
         )
+
+
+def _threads(edges: int) -> int:
+    return min(cores(), _MOST_THREADS, max(_EDGES_AT_ONCE // edges, 2))
 
 
 def _flow_type(periods: int, arcs: int) -> type:

@@ -36,7 +36,7 @@ from ._survey import POOLED, Readings, Survey, trust
 POWER = 0.4
 """In this power of the flow, errors are about as large on quiet streets as on busy ones. It lies
 between the square root, which suits towns, and the cube root, which suits whole regions."""
-_MOST_PLACES = 1500
+MOST_PLACES = 1500
 """The process is solved exactly for this many places, at a cost that grows with their cube. Of more
 places, those are a random sample, and only the local components are then fitted to them all."""
 _LOCAL_ROUNDS, _LOCAL_TOL, _LEAST_NOISE = 60, 0.02, 0.03**2
@@ -205,7 +205,7 @@ class Regression:
         noise = np.where(is_seen, np.minimum(noise / unit**2, _SET_ASIDE), _SET_ASIDE)
 
         # Solve exactly for the first places, which are all of them unless there are too many.
-        sample = slice(_MOST_PLACES)
+        sample = slice(MOST_PLACES)
         if variances is None:
             seen = np.flatnonzero(is_seen[sample])[:MOST_TO_LEARN_FROM]
             variances = fit_variances(kernels, seen, residual[:, None], noise, _DEFAULT_SDS)
@@ -216,19 +216,19 @@ class Regression:
         # A place beyond the sample is predicted by the others as it stands.
         elsewhere, spread = np.zeros((2, len(z)))
         if judged:
-            if len(z) > _MOST_PLACES:
+            if len(z) > MOST_PLACES:
                 elsewhere = reading @ self.covariance.on_edges(coefficients, variances)
             misfit, variance = _left_out(factor, coefficients, self.survey.station[sample])
             elsewhere[sample] = residual[sample] - misfit
             spread[sample] = np.sqrt(np.maximum(variance - noise[sample], 0.0))
-            spread[_MOST_PLACES:] = np.median(spread[sample])
+            spread[MOST_PLACES:] = np.median(spread[sample])
 
         def as_flow(mean: Floats, departure: Floats) -> Floats:
             return np.maximum(mean + unit * departure, _FLOOR * mean) ** (1 / POWER)
 
         @cache
         def on_edges() -> Floats:
-            if len(z) <= _MOST_PLACES:
+            if len(z) <= MOST_PLACES:
                 departure = self.covariance.on_edges(coefficients, variances)
             else:
                 departure = self.covariance.on_edges(coefficients, variances * ~_IS_LOCAL)
@@ -361,12 +361,12 @@ class Covariance:
     expected : array
         The traffic to expect on each edge before any count is seen, up to a factor.
     between : array of shape (components, places, places)
-        Each component between the first `_MOST_PLACES` places, in the order of `DEFAULT_SD`.
+        Each component between the first `MOST_PLACES` places, in the order of `DEFAULT_SD`.
     """
 
     def __init__(self, study: Study, pool: Executor, advance: Callable[[], object]) -> None:
-        reading = study.survey.averaging[:_MOST_PLACES]
-        station = study.survey.station[:_MOST_PLACES]
+        reading = study.survey.averaging[:MOST_PLACES]
+        station = study.survey.station[:MOST_PLACES]
         self._opposite = opposite = study.streets.opposites()
 
         # The two components of trips take longest, so the pool works on them meanwhile.
@@ -410,7 +410,7 @@ class Covariance:
             counted = np.unique(rows.indices)
             self._at_places[name] = rows[:, counted] @ factor[counted]
             if name not in running:
-                at_places = self._at_places[name][:_MOST_PLACES]
+                at_places = self._at_places[name][:MOST_PLACES]
                 kernel = at_places @ middle(at_places.T)
                 kernels[name][:] = kernel.toarray() if sparse.issparse(kernel) else kernel
         for name, job in running.items():

@@ -177,7 +177,7 @@ def test_a_counted_undirected_street_has_the_interval_of_its_count():
 def test_counts_beyond_the_exact_sample_still_tell(monkeypatch):
     counts = counted(80)
     exact = error(estimate(streets(), counts, robust=False), counts)
-    monkeypatch.setattr(_regression, "_MOST_PLACES", 40)
+    monkeypatch.setattr(_regression, "MOST_PLACES", 40)
     assert error(estimate(streets(), counts, robust=False), counts) < 1.2 * exact
 
 
