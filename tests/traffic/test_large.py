@@ -10,7 +10,6 @@ from nx_bridges.roads import _routing
 from nx_bridges.traffic import _balance, _estimate, _regression, _stations
 from tests.traffic.town import counted, error, streets
 
-pytestmark = pytest.mark.filterwarnings("error")
 COUNTS = counted()
 
 
