@@ -46,6 +46,8 @@ variance of about a tenth of the flow would, so a count is met to a hundredth of
 _SD_WEIGHT = 10.0
 """A given sd adds this times ``sd^2 / expected`` to the variance. A count with an sd of 10% then
 closes half of the gap that the regression has left."""
+_VAGUE = 1e10
+"""A count whose sd is this many times the flow says nothing."""
 _QUIET = 1e-3
 """A flow below this share of the mean is met to the precision of one of that size."""
 _LONGEST_STEP = 3.0
@@ -244,11 +246,11 @@ class Balancer:
         expected = np.array([self._counting @ row for row in flows])
         expected = np.maximum(expected, _QUIET * mean(expected))
         expected += 1e-9 * flows.max(axis=1, keepdims=True)
-        used = used & flows.any(axis=1, keepdims=True)
+        used = used & flows.any(axis=1, keepdims=True) & (sd < _VAGUE * expected)
         variance = _COUNT_VARIANCE * expected
-        variance += _SD_WEIGHT * np.minimum(sd * used, 1e100) ** 2 / expected
+        variance += _SD_WEIGHT * np.where(used, sd, 0.0) ** 2 / expected
         # A count that is not used gets so large a variance that its potential stays at 0.
-        variance = np.where(used, variance, 1e20 * expected)
+        variance = np.where(used, variance, _VAGUE**2 * expected)
         # An edge's balance is like a count of 0 with no variance.
         balances = np.zeros((periods, targets[0].size))
         variance = np.hstack([balances, variance])

@@ -326,8 +326,9 @@ _TELLING = {"lanes": 2.2, "routed": 2.2}
 """The slopes on these attributes differ so many times more between networks than the others do."""
 _SIMILAR = 1.5
 """Roads are similar within about this distance between their weighted attributes."""
-_LANDMARKS = 200
-"""Similarity is interpolated from this many counted edges, which is Nyström's approximation."""
+_LANDMARKS, _MANY_EDGES = 400, 25_000
+"""Similarity is interpolated from this many counted edges, which is Nyström's approximation. A
+network with more edges than the second number takes half as many, at under 0.002 in the error."""
 _CHUNK, _FAR_APART = 1000, 40.0
 """The similarities are computed for so many edges at once, which fit the cache. None is below e to
 minus the second number, so that no product of them is denormal, and slow."""
@@ -532,17 +533,18 @@ def _both_directions(opposite: Ints) -> sparse.csr_array:
 def _similarity(attributes: Floats, counted: Ints) -> _Component:
     """Return the Gaussian kernel on the attributes, with landmarks among the `counted` edges."""
     points = attributes / _SIMILAR
+    counted = counted[: _LANDMARKS // 2 if len(points) > _MANY_EDGES else _LANDMARKS]
     # With two more columns on each side, one product gives -|point - landmark|^2 / 2. This is the
     # estimate's largest array, so it is kept in single precision.
     half_square, one = -(points**2).sum(axis=1) / 2, np.ones(len(points))
-    landmarks = np.column_stack([points, one, half_square])[counted[:_LANDMARKS]]
+    landmarks = np.column_stack([points, one, half_square])[counted]
     extended = np.column_stack([points, half_square, one])
     factor = np.empty((len(points), len(landmarks)), dtype=np.float32)
     for rows in (slice(first, first + _CHUNK) for first in range(0, len(points), _CHUNK)):
         factor[rows] = np.maximum(extended[rows] @ landmarks.T, -_FAR_APART)
         np.exp(factor[rows], out=factor[rows])
     # The ridge allows for landmarks with the same attributes.
-    among_landmarks = factor[counted[:_LANDMARKS]] + 1e-4 * np.eye(len(landmarks))
+    among_landmarks = factor[counted] + 1e-4 * np.eye(len(landmarks))
     whitening = np.linalg.inv(np.linalg.cholesky(among_landmarks))
     return _Component(factor, lambda weights: whitening.T @ (whitening @ weights))
 

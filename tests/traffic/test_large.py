@@ -89,3 +89,13 @@ def test_vehicles_are_conserved_along_a_road_of_very_many_short_pieces():
     result = estimate(G, counts)
     assert result.residual < 1e-9
     assert {edge: result.flow()[edge] for edge in counts} == pytest.approx(counts, rel=0.1)
+
+
+@pytest.mark.parametrize("sd", [1e12, 1e30, 1e200])
+def test_a_count_with_a_huge_sd_says_nothing(sd):
+    edge = next(iter(COUNTS))
+
+    def flow(count):
+        return estimate(streets(), [nxb.Passages(COUNTS | {edge: count}, sd={edge: sd})]).flow()
+
+    assert flow(2 * COUNTS[edge])[edge] == pytest.approx(flow(COUNTS[edge])[edge], rel=0.01)
