@@ -180,7 +180,7 @@ def kinds_of_trip(
         router = _Router(driving, advance)
         extent = max(router.median_time(inside) / _TOWN, 1.0)
         if thrifty:
-            router.thin(max(_AFFORDABLE * extent**2 / (len(router.edges) + 1), _LEAST_SAMPLE))
+            router.thin(max(_AFFORDABLE * extent**2 / len(driving.time), _LEAST_SAMPLE))
         decays = _DECAYS * extent**_STRETCH * trip_length / TRIP_LENGTH
 
         # Each trip is found twice, from its origin and from its destination.
@@ -265,6 +265,23 @@ def node_order(streets: Streets) -> Ints:
     return np.lexsort((names, around, distance))
 
 
+def _tour(streets: Streets, nodes: Ints) -> Ints:
+    """Order the positions in `nodes` along a depth-first walk of a minimum spanning tree.
+
+    Each stretch of such a tour stays in one area, so a systematic sample of it is spread evenly.
+    All vehicles get the same tour, and so nearly the same roots. Their flows then differ by how
+    they drive, and not by chance.
+    """
+    rank, position = np.argsort(nodes), np.arange(len(nodes))
+    # A very long link from each node to the next joins the pieces of the network.
+    tail = np.append(rank[streets.tail], position[1:]).astype(np.int32)
+    head = np.append(rank[streets.head], position[:-1]).astype(np.int32)
+    decimetres = np.round(10 * streets.length) + 1
+    lengths = np.append(decimetres, np.full(len(nodes) - 1, decimetres.sum()))
+    tree = minimum_spanning_tree(sparse.csr_matrix((lengths, (tail, head)), (len(nodes),) * 2))
+    return depth_first_order(tree, 0, directed=False, return_predecessors=False)
+
+
 class _Router:
     """Routes trips between samples of roots and all other nodes.
 
@@ -294,7 +311,7 @@ class _Router:
         self.forward, self.backward = _Forest(roads, self.rng), _Forest(roads.reversed(), self.rng)
         self.sample: float = min(max(_SMALL // (len(edges) + 2 * len(rank)), 1), _MOST_REPEATS)
         """The factor on the usual number of trees."""
-        self._roads = roads
+        self._streets = streets
         self._candidates = np.arange(len(rank))
         """The order in which the roots are sampled."""
 
@@ -302,7 +319,7 @@ class _Router:
         """Grow only this share of the trees, if it is below 1. Fewer must be spread more evenly."""
         if share < 1:
             self.sample = share
-            self._candidates = _tour(self._roads)
+            self._candidates = _tour(self._streets, self.nodes)
 
     def median_time(self, activity: Floats) -> float:
         """Return the median time between trip ends that are connected, from a few trees."""
@@ -501,21 +518,6 @@ class _Forest:
             for flows in (in_slots[:, self._turn_slot], in_slots[:, self._first_slot], ending)
         )
         return turning, starting, ending
-
-
-def _tour(roads: _Roads) -> Ints:
-    """Order the nodes along a short tour: a depth-first walk of a minimum spanning tree.
-
-    Each stretch of such a tour stays in one area, so a systematic sample of it is spread evenly.
-    """
-    # A very long link from each node to the next joins the pieces of the network.
-    nodes = np.arange(roads.nodes)
-    tail = np.append(roads.tail, nodes[1:]).astype(np.int32)
-    head = np.append(roads.head, nodes[:-1]).astype(np.int32)
-    seconds = np.maximum(roads.time, _INSTANT)
-    seconds = np.append(seconds, np.full(roads.nodes - 1, seconds.sum()))
-    tree = minimum_spanning_tree(sparse.csr_matrix((seconds, (tail, head)), (roads.nodes,) * 2))
-    return depth_first_order(tree, 0, directed=False, return_predecessors=False)
 
 
 def _by_district(roads: _Roads) -> Ints:
