@@ -110,6 +110,7 @@ def screened(
     evidence = Evidence(counts, sd, left_out, left_out, first.expected, *np.zeros((2, len(counts))))
     if (stations := survey.station.max() + 1) < FEWEST_STATIONS:
         return first, evidence
+    variances = None
     for remaining in range(_ROUNDS, -1, -1):
         suspect, broken = _judged(survey, counts, sd, targets)
         doubted = suspect
@@ -118,13 +119,13 @@ def screened(
         if not remaining or (doubted == left_out).all():
             break
         left_out = doubted
-        # Without the first suspects, the variances are right for the later rounds too.
+        # Without the first suspects, the variances are near enough to judge by.
         variances = None if targets is first else targets.variances
         targets = regression.fit(counts, sd, survey.on_street & ~left_out, variances, judged=True)
     evidence = evidence._replace(suspect=suspect, broken=broken & robust, expected=targets.expected)
     if not evidence.broken.any():
         return first, evidence
-    if (broken != left_out).any():
+    if (broken != left_out).any() or variances is not None:
         targets = regression.fit(counts, sd, survey.on_street & ~broken)
     return targets, evidence
 
