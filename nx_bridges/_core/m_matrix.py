@@ -11,6 +11,7 @@ one with many shortcuts. Iteration is quick where walks end or mix soon, and slo
 
 Factors get each entry of a positive solution right relative to its own size. So does the iteration,
 which goes on until each equation holds relative to its own terms (Oettli and Prager's test).
+Either way, the error of the equations is multiplied by the moves of the longest walks.
 
 Every choice rests on counted work, and no sum goes through BLAS, so the answer depends neither on
 the machine's load nor on its threads.
@@ -48,15 +49,21 @@ _ENTRY_BYTES = 20
 """An entry of the factors takes 12 bytes, and there may be more than were foreseen."""
 _AFFORDABLE = 5000
 """Factors that cost fewer products than this are worth having for long walks, or many solves."""
+_FLAT = 200
+"""Factoring a flat graph of n rows takes about ``10 n^1.5`` operations (George), and its line
+graph 50. One that takes this many has shortcuts, so even its long walks are likely to mix soon."""
+_MIXING = 600
+"""Where walks mix soon, the four solves that a matrix serves take about this many products."""
 _PLAIN = 300
 """After this many products in one solve, it is worth looking for narrow parts."""
 _MOST = 20_000
 """A solve gives up iterating after this many products, even if no factors fit in memory."""
 ERROR = 3e-12
 """The relative error that a solution may have, unless rounding leaves more."""
-_ROUNDING, _STUCK = 1e-15, 1e-12
-"""Residuals, relative to an equation's terms: the least that is asked for, and the most that is put
-down to rounding when it falls no further."""
+_ROUNDING = 1e-15
+"""The least residual that is asked for, relative to an equation's terms."""
+ROUGH_WALK = 0.1
+"""Solving ``(I - A) x = 1`` to this residual gives the moves from each row to within this share."""
 _UNDERFLOW = 1e-290
 """Below this, a residual counts as 0."""
 SHORT_WALK = 300
@@ -91,6 +98,8 @@ class Plan:
         self.memory = memory
         self.walk = size / max(size - float(weights.data.sum()), 1e-9)
         """The moves of a walk, if it visited all rows alike."""
+        self.longest = 0.0
+        """The mean moves from the row with the longest walks, in the last matrix measured."""
         # The last term is Python's overhead.
         self.product = (weights.nnz + 3 * size) * (0.4 if self.walk < SHORT_WALK else 0.8) + 20_000
         self.entries = self.factoring = 0.0
@@ -107,6 +116,8 @@ class Plan:
         self.factoring = 30 * self.entries + 0.2 * operations
         # A diffusion takes the root of its length in products for a digit, unless it mixes sooner.
         foreseen = _AFFORDABLE if many else min(200 * _long_walk(weights) ** 0.5, _AFFORDABLE)
+        if not many and operations > _FLAT * size**1.5:
+            foreseen = min(foreseen, _MIXING)
         self.iterates = self.factoring > foreseen * self.product or not self.fits
 
     @property
@@ -177,6 +188,7 @@ class Solver:
         self.tentative = tentative
         self._factors: Solve | None = None
         self._narrow_factors: Solve | None = None
+        self._is_measured = False
         self.work = 0.0
         """The work of iterating so far."""
         self._excess = 0.0
@@ -197,6 +209,11 @@ class Solver:
         `values`, where both are in units of `scale`, or when each entry has about the relative
         `error`. Raise `LinAlgError` or `TooLarge`.
         """
+        if self.plan.iterates and not (self._is_measured or rtol or error > ERROR):
+            # A pocket that few walks enter hardly shows in their mean length, however long they
+            # stay. Its entries are right only if the tolerance allows for the longest walks.
+            moves = self.solve(np.ones(self.plan.size), rtol=ROUGH_WALK)
+            self.plan.longest, self._is_measured = float(abs(moves).max()), True
         if self.plan.iterates:
             x = self._iterated(values, side, start, rtol, scale, max(error, ERROR))
             if x is not None:
@@ -240,13 +257,13 @@ class Solver:
             residual = values - x + onward
             terms = sizes + abs(x) + (onward if x.min() >= 0 else weights @ abs(x))
             # The error of x is that of the equations, times the moves of a walk.
-            walk = float(terms.sum() / sizes.sum())
+            walk = max(float(terms.sum() / sizes.sum()), plan.longest)
             tolerance = max(accuracy / walk, _ROUNDING)
             misfit = abs(residual)
             allowed = tolerance * terms + enough
             error = float((misfit / allowed).max())
-            is_stuck = error > last_error / 2 and error * tolerance < _STUCK
-            if error <= 1 or is_stuck:
+            is_stuck = error > last_error / 2
+            if error <= 1 or (is_stuck and (misfit <= allowed + _rounding(weights) * terms).all()):
                 self.work += products * plan.product
                 self._excess += products * plan.product - 2 * plan.entries
                 plan.patience = max(plan.patience, 5.0 * products)
@@ -377,6 +394,11 @@ def _with_data(pattern: sp.csr_array, data: Any) -> sp.csr_array:
 
 def _quotient(top: float, bottom: float) -> float:
     return top / bottom if bottom else 0.0
+
+
+def _rounding(weights: Any) -> Floats:
+    """Bound the rounding of each row's residual, relative to its terms: an ulp for each of them."""
+    return np.finfo(float).eps * (np.diff(weights.tocsr().indptr) + 2)
 
 
 def _long_walk(weights: sp.csr_array) -> float:

@@ -35,6 +35,8 @@ _DEAR = 2000
 refinement saves about a tenth of a solve's time."""
 _REFINEMENTS, _REFINED = 8, 1e-12
 """The most rounds of refinement, and the relative correction at which they stop."""
+_MANY = 20
+"""More solves than this take thousands of products by iteration, which may pay for factors."""
 
 
 class Network:
@@ -224,7 +226,10 @@ class SteadyMessages:
         log_phi = np.append(np.log(self._phi), 0.0)
         self.logs = logs + log_phi[dst] - log_phi[src]
         self.policy = np.exp(self.logs)
-        self.visits: Floats = np.maximum(self._phi * phi_hat, 0.0)
+        visits = self._phi * phi_hat
+        if not self.error and visits.min(initial=0.0) < -1 / _WIDEST:
+            raise np.linalg.LinAlgError("The trips circle for too long to be counted.")
+        self.visits: Floats = np.maximum(visits, 0.0)
         self.flows = self.policy * np.append(self.visits, 1.0)[src]
         self.trips = float(self.policy[network.starts].sum())
         if self.error:  # With the trips that phi's residual loses, Z has only the error's square.
@@ -342,16 +347,17 @@ class TripLaw:
         """Return each arc's probability given its source, or 0 where no trip comes."""
         return ratio(self._flows, self.marginal()[:, self.chain.src])
 
-    def messages(self) -> SteadyMessages:
-        """Return the messages of the arcs in use, whose flows are those of this law."""
+    def messages(self, solves: float = np.inf) -> SteadyMessages:
+        """Return the messages of the arcs in use, for so many `solves`. Their flows are these."""
         network = Network(self.chain, self._flows > 0)
         network = network.only(network.on_a_trip(np.ones(len(network.arcs), dtype=bool)))
         policy, flows = self.policy().flat[network.arcs], self._flows.flat[network.arcs]
-        return SteadyMessages(network, log(np.where(network.starts, flows, policy)), many=True)
+        logs = log(np.where(network.starts, flows, policy))
+        return SteadyMessages(network, logs, many=solves > _MANY)
 
     def destinations(self, origins: Ints, only: int | None) -> Floats:
         """Return the trips from each origin that end in each state, of one commodity or all."""
-        messages, size = self.messages(), self.chain.size
+        messages, size = self.messages(len(origins)), self.chain.size
         network = messages.network
         trips = np.zeros((len(origins), size))
         k, arc = np.divmod(network.arcs, len(self.chain.src))

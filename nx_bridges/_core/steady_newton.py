@@ -19,9 +19,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Bools, Floats, Ints, dot, group_sum, ratio
+from .arrays import Bools, Floats, Ints, dot, ratio
 from .chain import Chain
-from .m_matrix import TooLarge
+from .m_matrix import ROUGH_WALK, TooLarge
 from .steady_curvature import ArcCounts, Curvature, memory_needed
 from .steady_feasibility import Trap, refuse_traps, usable_arcs
 from .steady_law import Network, SteadyMessages, prior_logs
@@ -434,11 +434,12 @@ def _prior_messages(network: Network) -> SteadyMessages:
     logs = prior_logs(network.chain).flat[network.arcs]
     with suppress(np.linalg.LinAlgError):
         messages = SteadyMessages.of_any_range(network, logs)
-        if messages.flows.sum() <= _LONGEST_TRIP * messages.trips:
+        # Every cell counts, for the flows of a pocket can be large however few trips enter it.
+        if abs(messages.ahead(np.ones(len(logs)), ROUGH_WALK)).max() <= _LONGEST_TRIP:
             return messages
-    # To find the place, let every move lose a millionth of the trips, and see where they linger.
-    weights = np.exp(logs) * (1 - 1e-6)
-    entering = group_sum(weights * network.starts, network.dst, network.size + 1)[:-1]
-    visits = network.solver(weights).solve(entering, "T")
+    # To find the place, cut the longest trips short, start one in every cell, and see where they
+    # linger. Starting again from there leaves only the slowest place: this is inverse iteration.
+    solver = network.solver(np.exp(logs) * (1 - 1 / _LONGEST_TRIP))
+    visits = solver.solve(solver.solve(np.ones(network.size), "T"), "T")
     order = np.argsort(-visits)[: np.count_nonzero(visits > visits.max() / 10)]
     raise Trap(network.cells[order], closed=False)

@@ -259,7 +259,7 @@ def _is_in(place: Any, known: Any) -> bool:
 
 def _selected(content: Contents, marked_arcs: Bools) -> tuple[Floats, Floats]:
     """Return each commodity's selected passages on every arc, and its number of selected trips."""
-    messages = content.law.messages()
+    messages = content.law.messages(solves=3)
     network, policy = messages.network, messages.policy
     source, destination = network.src, network.dst
     parked = network.size

@@ -57,6 +57,17 @@ def test_flat_graphs_and_trees_are_factored_and_an_expander_is_not():
     assert Plan(walk(nx.random_regular_graph(6, 5000, seed=0), 0.999)).iterates
 
 
+def test_long_walks_that_mix_soon_are_iterated_unless_many_solves_are_to_come():
+    for G in (nx.barabasi_albert_graph(5000, 3, seed=1), nx.random_regular_graph(4, 3000, seed=1)):
+        weights = walk(G, 0.999)
+        solver = Solver(weights)
+        assert solver.solve(np.ones(len(G))) == pytest.approx(1000, rel=1e-10)
+        assert solver.solve(np.eye(1, len(G))[0], "T").sum() == pytest.approx(1000, rel=1e-10)
+        assert solver.plan.iterates
+        assert not Plan(weights, many=True).iterates
+    assert not Plan(walk(nx.line_graph(nx.grid_2d_graph(40, 40).to_directed()), 0.999)).iterates
+
+
 def test_many_solves_lead_to_factors(monkeypatch):
     monkeypatch.setattr(m_matrix, "_foreseen_fill", lambda links: (1e4, 1e9))
     weights = walk(nx.random_regular_graph(8, 2000, seed=0), 0.9)

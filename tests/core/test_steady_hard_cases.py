@@ -84,6 +84,50 @@ def test_traps_are_named():
         nxb.solve_steady(G, [], level=1)
 
 
+def pocket(way_in, way_out, size=3):
+    """Return an expander with a pocket that trips seldom enter or leave, and its keywords."""
+    G = nx.random_regular_graph(4, 2000, seed=1).to_directed()
+    rates = {"creation": {5: 1}, "parking": dict.fromkeys(G, 0.2), "level": 1}
+    inside = nx.cycle_graph(3, nx.DiGraph) if size == 3 else nx.random_regular_graph(4, size, 0)
+    G.update(nx.convert_node_labels_to_integers(inside, 2000).to_directed())
+    G.add_weighted_edges_from([(0, 2000, way_in), (2001, 1, way_out)])
+    return G, rates
+
+
+@pytest.mark.parametrize("way_in", [1e-3, 1e-9])
+@pytest.mark.parametrize(("way_out", "size"), [(1e-4, 3), (1e-6, 3), (1e-9, 3), (1e-5, 200)])
+def test_what_enters_a_pocket_leaves_it(way_in, way_out, size):
+    G, rates = pocket(way_in, way_out, size)
+    close = {"rel": 2e-15 * G.out_degree(2000) * size / way_out, "abs": 0}
+    flow = nxb.solve_steady(G, [], **rates).flow()
+    assert flow[2001, 1] == pytest.approx(flow[0, 2000], **close)
+    counts = {edge: 1.5 * flow[edge] for edge in G.edges(5)}
+    flow = nxb.solve_steady(G, counts, **rates).flow()
+    assert flow[2001, 1] == pytest.approx(flow[0, 2000], **close)
+
+
+@pytest.mark.parametrize("is_iterated", [True, False])
+@pytest.mark.parametrize("way_in", [1, 1e-6])
+@pytest.mark.parametrize("way_out", [1e-11, 1e-15, 1e-17])
+def test_a_pocket_beyond_double_precision_is_named(way_in, way_out, is_iterated):
+    G, rates = pocket(way_in, way_out)
+    if not is_iterated:
+        G.remove_nodes_from(range(6, 2000))
+        nx.add_path(G, [5, 0, 1])
+        rates["parking"] = dict.fromkeys(range(6), 0.2)
+    with pytest.raises(nxb.InputError, match=r"almost never end.*trap 200\d, 200\d, 200\d\. "):
+        nxb.solve_steady(G, [], **rates, **({} if is_iterated else {"dead_ends": "park"}))
+
+
+def test_a_few_questions_about_a_small_world_need_no_factors(monkeypatch):
+    monkeypatch.delattr("nx_bridges._core.m_matrix.Plan.factored")
+    G = nx.random_regular_graph(4, 2000, seed=1)
+    result = nxb.solve_steady(G, [], level=2000, creation=1, parking=0.002)
+    edge = next(iter(G.edges))
+    assert result.through(edge)[edge] == pytest.approx(result.flow()[edge])
+    assert sum(result.origin_destination([0])[0].values()) == pytest.approx(1)
+
+
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 def test_counts_far_from_the_prior(factor):
     """On a loop of weight q, L trips pass L (1 - q) r / (1 - r)^2 times, where r = q exp(x)."""
