@@ -49,9 +49,9 @@ _ENTRY_BYTES = 20
 """An entry of the factors takes 12 bytes, and there may be more than were foreseen."""
 _AFFORDABLE = 5000
 """Factors that cost fewer products than this are worth having for long walks, or many solves."""
-_FLAT = 200
-"""Factoring a flat graph of n rows takes about ``10 n^1.5`` operations (George), and its line
-graph 50. One that takes this many has shortcuts, so even its long walks are likely to mix soon."""
+_FLAT = 700
+"""Factoring a flat graph of n rows takes about ``10 n^1.5`` operations (George), and a small
+cube 300. One that takes this many has shortcuts, so even its long walks are likely to mix soon."""
 _MIXING = 600
 """Where walks mix soon, the four solves that a matrix serves take about this many products."""
 _PLAIN = 300
@@ -212,13 +212,20 @@ class Solver:
         if self.plan.iterates and not (self._is_measured or rtol or error > ERROR):
             # A pocket that few walks enter hardly shows in their mean length, however long they
             # stay. Its entries are right only if the tolerance allows for the longest walks.
-            moves = self.solve(np.ones(self.plan.size), rtol=ROUGH_WALK)
-            self.plan.longest, self._is_measured = float(abs(moves).max()), True
+            self.plan.longest, self._is_measured = self.longest_walk(), True
         if self.plan.iterates:
             x = self._iterated(values, side, start, rtol, scale, max(error, ERROR))
             if x is not None:
                 return x
         return self.factored()(values, side)
+
+    def longest_walk(self) -> float:
+        """Return about the mean moves of a walk from the row where that is largest."""
+        known, self.plan.longest = self.plan.longest, np.inf  # Single precision might never end.
+        try:
+            return float(abs(self.solve(np.ones(self.plan.size), rtol=ROUGH_WALK)).max())
+        finally:
+            self.plan.longest = known
 
     def factored(self) -> Solve:
         """Return a function that solves by factors, and that several threads may call at once."""

@@ -432,14 +432,17 @@ class _Descent:
 def _prior_messages(network: Network) -> SteadyMessages:
     """Return the prior's messages, or raise `Trap` where trips circle almost for ever."""
     logs = prior_logs(network.chain).flat[network.arcs]
+    # With trips cut short at ten times the limit, even the tightest trap leaves I - A regular.
+    leaky = network.solver(np.exp(logs) * (1 - 0.1 / _LONGEST_TRIP))
     with suppress(np.linalg.LinAlgError):
-        messages = SteadyMessages.of_any_range(network, logs)
-        # Every cell counts, for the flows of a pocket can be large however few trips enter it.
-        if abs(messages.ahead(np.ones(len(logs)), ROUGH_WALK)).max() <= _LONGEST_TRIP:
-            return messages
-    # To find the place, cut the longest trips short, start one in every cell, and see where they
-    # linger. Starting again from there leaves only the slowest place: this is inverse iteration.
-    solver = network.solver(np.exp(logs) * (1 - 1 / _LONGEST_TRIP))
-    visits = solver.solve(solver.solve(np.ones(network.size), "T"), "T")
+        # Iteration would stall on a singular matrix, and only then turn to dear factors.
+        if not leaky.plan.iterates or leaky.longest_walk() <= _LONGEST_TRIP:
+            messages = SteadyMessages.of_any_range(network, logs)
+            # Every cell counts, for a pocket's flows can be large however few trips enter it.
+            if abs(messages.ahead(np.ones(len(logs)), ROUGH_WALK)).max() <= _LONGEST_TRIP:
+                return messages
+    # To find the place, start a trip in every cell, and see where they linger. Starting again from
+    # there leaves only the slowest place: this is inverse iteration.
+    visits = leaky.solve(leaky.solve(np.ones(network.size), "T"), "T")
     order = np.argsort(-visits)[: np.count_nonzero(visits > visits.max() / 10)]
     raise Trap(network.cells[order], closed=False)

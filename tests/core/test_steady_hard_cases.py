@@ -109,14 +109,17 @@ def test_what_enters_a_pocket_leaves_it(way_in, way_out, size):
 @pytest.mark.parametrize("is_iterated", [True, False])
 @pytest.mark.parametrize("way_in", [1, 1e-6])
 @pytest.mark.parametrize("way_out", [1e-11, 1e-15, 1e-17])
-def test_a_pocket_beyond_double_precision_is_named(way_in, way_out, is_iterated):
+def test_a_pocket_beyond_double_precision_is_named(way_in, way_out, is_iterated, monkeypatch):
     G, rates = pocket(way_in, way_out)
-    if not is_iterated:
+    if is_iterated:
+        always_iterate(monkeypatch)
+        monkeypatch.delattr("nx_bridges._core.m_matrix.Plan.factored")
+    else:
         G.remove_nodes_from(range(6, 2000))
         nx.add_path(G, [5, 0, 1])
         rates["parking"] = dict.fromkeys(range(6), 0.2)
     with pytest.raises(nxb.InputError, match=r"almost never end.*trap 200\d, 200\d, 200\d\. "):
-        nxb.solve_steady(G, [], **rates, **({} if is_iterated else {"dead_ends": "park"}))
+        nxb.solve_steady(G, [], **rates, dead_ends="park")
 
 
 def test_a_few_questions_about_a_small_world_need_no_factors(monkeypatch):
