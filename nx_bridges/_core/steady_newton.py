@@ -43,6 +43,8 @@ RAREST = 1e-100
 """A level is not fitted to a smaller share of the trips, so that its square stays in range."""
 _LONGEST_TRIP = 1e10
 """Solving with ``I - A`` loses a digit for each tenfold in a trip's moves. Six must be left."""
+_LONGEST_IN_POCKET = 1e13
+"""Factors confine that loss to the place where trips linger. Three digits must be left there."""
 _STAGE = 4.0
 """The level changes by at most this factor a step. Near a spectral radius of 1, that halves the
 distance to it."""
@@ -439,7 +441,9 @@ def _prior_messages(network: Network) -> SteadyMessages:
         if not leaky.plan.iterates or leaky.longest_walk() <= _LONGEST_TRIP:
             messages = SteadyMessages.of_any_range(network, logs)
             # Every cell counts, for a pocket's flows can be large however few trips enter it.
-            if abs(messages.ahead(np.ones(len(logs)), ROUGH_WALK)).max() <= _LONGEST_TRIP:
+            longest = abs(messages.ahead(np.ones(len(logs)), ROUGH_WALK)).max()
+            most = _LONGEST_TRIP if leaky.plan.iterates else _LONGEST_IN_POCKET
+            if longest <= most and messages.flows.sum() <= _LONGEST_TRIP * messages.trips:
                 return messages
     # To find the place, start a trip in every cell, and see where they linger. Starting again from
     # there leaves only the slowest place: this is inverse iteration.

@@ -110,7 +110,7 @@ def test_what_enters_a_pocket_leaves_it(way_in, way_out, size):
 @pytest.mark.parametrize("way_in", [1, 1e-6])
 @pytest.mark.parametrize("way_out", [1e-11, 1e-15, 1e-17])
 def test_a_pocket_beyond_double_precision_is_named(way_in, way_out, is_iterated, monkeypatch):
-    G, rates = pocket(way_in, way_out)
+    G, rates = pocket(way_in, way_out if is_iterated else way_out / 1000)
     if is_iterated:
         always_iterate(monkeypatch)
         monkeypatch.delattr("nx_bridges._core.m_matrix.Plan.factored")
@@ -120,6 +120,13 @@ def test_a_pocket_beyond_double_precision_is_named(way_in, way_out, is_iterated,
         rates["parking"] = dict.fromkeys(range(6), 0.2)
     with pytest.raises(nxb.InputError, match=r"almost never end.*trap 200\d, 200\d, 200\d\. "):
         nxb.solve_steady(G, [], **rates, dead_ends="park")
+
+
+def test_factors_still_solve_a_pocket_that_hardly_any_trip_enters():
+    G = nx.DiGraph([("a", "b"), (0, 1), (1, 0)])
+    G.add_weighted_edges_from([("a", 0, 1e-11), (1, "b", 1e-11)])
+    flow = nxb.solve_steady(G, [], level=1, creation={"a": 1}, parking={"b": 1}).flow()
+    assert flow[0, 1] == pytest.approx(1, rel=1e-4)
 
 
 def test_a_few_questions_about_a_small_world_need_no_factors(monkeypatch):
