@@ -51,8 +51,8 @@ _TREES, _GATE_TREES, _PILOT_TREES = 200, 64, 12
 grow beforehand to measure the typical travel time."""
 _AFFORDABLE, _LEAST_SAMPLE = 8500, 0.2
 """Where time matters, a town of more edges than this grows fewer trees in proportion, down to this
-share. That adds about 0.003 to an estimate's error. A region's trips are short beside its size, so
-it would lose ten times as much, and its allowance grows with its area."""
+share. That adds about 0.005 to an estimate's error. A region's trips are short beside its size, so
+it would lose about 0.03, and its allowance grows with its area."""
 _SMALL, _MOST_REPEATS = 1500, 8
 """A network with fewer edges and trip ends than this grows more trees, up to this factor."""
 _DEGREES_PER_SECOND, _U_TURN_SECONDS, _UNKNOWN_ANGLE = 7.5, 60.0, 30.0
