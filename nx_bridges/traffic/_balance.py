@@ -171,9 +171,8 @@ class _Dual:
         """Return Newton's step for each period's row of `gradient`, to the residual `rtol`."""
         # Scaled to a unit diagonal, the Hessian is I + U + U', with U above the diagonal.
         scale = (self.squares @ flows.ravel() + ridge.ravel()) ** -0.5
-        terms = (
-            self._sign * flows.take(self._arc) * scale.take(self._row) * scale.take(self._column)
-        )
+        terms = self._sign * flows.take(self._arc)
+        terms *= scale.take(self._row) * scale.take(self._column)
         upper, lower = copy(self._pattern), self._pattern.T
         upper.data = lower.data = self._rounded(terms)
         # The periods share the rounds, so each is given the same weight in them.

@@ -421,9 +421,8 @@ class _Estimator:
             # A Total of trips is left out too, because it may be the sum of held-out counts.
             used = self._used & survey.on_street & ~out
             targets = self._regression.fit(counts, sd, used, variances)
-            return (self._readings.counting @ self._balanced(targets, used, None).flows.ravel())[
-                out
-            ]
+            flows = self._balanced(targets, used, None).flows
+            return (self._readings.counting @ flows.ravel())[out]
 
         schemes, places = zip(*self._holdout.splits(), strict=True)
         rows = [each[survey.place] & survey.on_street for each in places]
@@ -440,22 +439,17 @@ class _Estimator:
         batch = self._balancer.batch
         stride = batch * max(_BATCH // batch, 1)
 
-        def balanced(factors: Floats, periods: slice) -> list[Balanced]:
-            level = variation.level[periods, :POOLED, None]
-            targets = usual * level * factors[:, None]
-            return self._balancer.balanced(
-                targets, counts[periods], sd[periods], used[periods], self._tol
-            )
+        def balanced(first: int, factors: Floats) -> list[Balanced]:
+            periods = slice(first, first + len(factors))
+            targets = usual * variation.level[periods, :POOLED, None] * factors[:, None]
+            known = counts[periods], sd[periods], used[periods]
+            return self._balancer.balanced(targets, *known, self._tol)
 
         running: list[Future[list[Balanced]]] = []
         for first in range(0, len(used), stride):
             factors = variation.on_edges(coefficients[:, first : first + stride]).T
-            started = [
-                self._pool.submit(
-                    balanced, factors[i : i + batch], slice(first + i, first + i + batch)
-                )
-                for i in range(0, len(factors), batch)
-            ]
+            starts = range(0, len(factors), batch)
+            started = [self._pool.submit(balanced, first + i, factors[i:][:batch]) for i in starts]
             yield from (flows for job in running for flows in job.result())
             running = started
         yield from (flows for job in running for flows in job.result())
