@@ -72,6 +72,10 @@ class Examiner:
     def _pairs(self) -> list[tuple[Partition, Partition]]:
         return snapshot_pairs(self.chain, self.constraints)
 
+    @cached_property
+    def _limits(self) -> dict[int, Ints]:
+        return _tightest_limits(self.chain, self.constraints)
+
     def _refute(self, least: float, *shortfalls: Shortfall) -> None:
         shortfalls = tuple(s for s in shortfalls if s.needed - s.available > least)
         for short in shortfalls:
@@ -144,10 +148,9 @@ class Examiner:
     def _route_within_limits(self, transport: "_Transport") -> None:
         """Refute the counts if the capacities of the arcs cannot carry them."""
         constraints = self.constraints
-        limits = _tightest_limits(self.chain, constraints)
-        if not limits:
+        if not self._limits:
             return
-        transport.route(self.agent, limits, constraints.target)
+        transport.route(self.agent, self._limits, constraints.target)
         if transport.deficit > self.least:
             prices = transport.cut_prices(len(constraints.target))
             refute(self.chain, constraints, prices, self.least)

@@ -226,9 +226,8 @@ def _second_moments(dual: Dual, point: Point, rows: Ints, allowance: float) -> t
             half = _add(half, features.T @ weighted / 2)
             moved = _add(moved, one_hot(dst[arcs], cells).T.tocsr() @ weighted)
         carried, marginal = moved, sweep.marginal(t + 1).ravel()
-        work += _cost(carried) + sp.issparse(half) * _cost(half) * (
-            t in constraints.states or t in constraints.arcs
-        )
+        is_counted = t in constraints.states or t in constraints.arcs
+        work += _cost(carried) + (_cost(half) if is_counted and sp.issparse(half) else 0)
         if max(_cost(carried), _cost(half)) > _MOST_ENTRIES or work > allowance:
             raise TooDense
         # Go on with dense matrices once they are the cheaper, if they fit.
