@@ -20,6 +20,7 @@ from .._utils.errors import InputError, arg, brief, listing, many, passing, warn
 from .._utils.values import whole
 from ._commodities import Commodities
 from ._graph import Layout, locate
+from ._observations import Observed
 
 quietly = np.errstate(under="ignore")
 """Masses below 1e-308 are zero to us, whatever the user has set with ``numpy.seterr``."""
@@ -137,6 +138,19 @@ class Contents:
             return self._pick(self.total_flows, commodity)
         t = self.step(t)
         return self._pick(self.law.flows(t), commodity)
+
+    def counted(self, observed: Observed) -> Floats:
+        """Return what these counts would be for this flow."""
+        k = observed.commodity
+        commodity = None if k is None else self.commodities.names[k]
+        if self.is_steady:
+            mass = self.on_arcs(None, commodity)
+        elif observed.stop is None:
+            mass = self.on_states(observed.start, commodity)
+        else:
+            steps = range(observed.start, observed.stop)
+            mass = np.sum([self.on_arcs(t, commodity) for t in steps], axis=0)
+        return group_sum(mass[observed.index], observed.row, len(observed.keys))
 
     def by_edge(self, values: Floats) -> Floats:
         """Sum values on the arcs that are passages by their edge."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._core import driver, paths
-from .._core.arrays import Bools, Floats, Ints, group_sum
+from .._core.arrays import Bools, Floats, Ints
 from .._core.certificate import Infeasible
 from .._core.dual import Budget, Solution
 from .._core.rounding import ENTRY_BYTES, WHOLE, whole_plan
@@ -19,7 +19,7 @@ from .._utils.errors import InfeasibleError, InputError, Message, amount, listin
 from .._utils.memory import check_bytes
 from ._agents import Simulation, Tally, check_room
 from ._contents import Contents
-from ._observations import Observed
+from ._flows import contents
 from ._problem import Problem
 
 _ROUGH_TOL, _MOST_SWEEPS = 1e-6, 2000
@@ -63,13 +63,14 @@ def dispatch(content: Contents, law: Sweep, rng: np.random.Generator) -> Simulat
     turns = layout.passages(chain.dst)[0] if layout.on_edges else np.zeros(0, dtype=int)
     plan = whole_plan(law, problem.constraints, agents, layout.cost, turns, rng)
     tally = Tally(chain, *paths.joined(chain, plan.starts, plan.flows, rng))
-    counted = np.concatenate([np.zeros(0), *(_counted(tally, each) for each in problem.observed)])
+    simulation = Simulation(layout, content.commodities, tally)
+    counted = np.concatenate([np.zeros(0), *map(contents(simulation).counted, problem.observed)])
     excess = counted - problem.column("counts")
     miss = np.where(problem.column("upper"), excess, abs(excess))
     missed = np.flatnonzero((miss > WHOLE) & (problem.column("sd") == 0))
     if len(missed) or len(tally.cells) != agents:
         raise _no_plan(problem, missed, plan.is_impossible)
-    return Simulation(layout, content.commodities, tally)
+    return simulation
 
 
 def _is_broken(counts: Floats) -> Bools:
@@ -91,16 +92,6 @@ def _whole_population(problem: Problem) -> int:
         remedy = "give a whole population" if problem.has_population else total
         raise InputError(fact, f"Solve again, and {remedy}.")
     return agents
-
-
-def _counted(tally: Tally, observed: Observed) -> Floats:
-    """Return what these counts would be for the agents of `tally`."""
-    if observed.stop is None:
-        agents = tally.marginal(observed.start)
-    else:
-        agents = np.sum([tally.flows(t) for t in range(observed.start, observed.stop)], axis=0)
-    chosen = agents.sum(axis=0) if observed.commodity is None else agents[observed.commodity]
-    return group_sum(chosen[observed.index], observed.row, len(observed.counts))
 
 
 def _no_plan(problem: Problem, missed: Ints, is_impossible: bool) -> InfeasibleError:

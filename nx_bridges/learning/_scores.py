@@ -212,7 +212,7 @@ def cross_validate(
             error.add_note(f"This arose in fold {number + 1} of the cross-validation.")
             raise
         for observed in detectors:
-            predicted[observed] += _fitted(result, observed) * (fold[observed] == number)
+            predicted[observed] += contents(result).counted(observed) * (fold[observed] == number)
     return _compare(
         [(observed.name, key) for observed in detectors for key in observed.keys],
         np.concatenate(list(predicted.values())),
@@ -263,16 +263,3 @@ def _number_stations(keys: list[Any], stations: Any) -> dict[Any, int]:
             f"Pass Passages, or Snapshots of some states, in {arg('observations')}.",
         )
     return station
-
-
-def _fitted(result: Solved, observed: Observed) -> Floats:
-    content = contents(result)
-    commodity = None if observed.commodity is None else result.commodities[observed.commodity]
-    if content.is_steady:
-        mass = content.on_arcs(None, commodity)
-    elif observed.stop is None:
-        mass = content.on_states(observed.start, commodity)
-    else:
-        steps = range(observed.start, observed.stop)
-        mass = np.sum([content.on_arcs(t, commodity) for t in steps], axis=0)
-    return group_sum(mass[observed.index], observed.row, len(observed.keys))
