@@ -28,7 +28,8 @@ the parking blocks A, b, c, d; psi and psi-hat         `chain`
 The parking blocks are built in ``bridge/_kernel.py``, and `Result.rate_terms` splits I into its two
 terms. ``learning/_from_counts.py`` runs Algorithm 1 on many pairs of snapshots at once.
 
-The rest is not in the paper. `arrays` has the types and operations that all modules share.
+The rest is not in the paper. `arrays` has the types and operations that all modules share, and
+`conjugate` the conjugate gradients that find the steps of steady flows and of road traffic.
 
 **Faster solvers.** Like `sinkhorn`, each is a generator of ever better points of the dual. The
 `driver` says which to run and when to stop, and anneals a prior that is nearly deterministic.

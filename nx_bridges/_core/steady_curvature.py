@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from .arrays import TINY, Bools, Floats, dot, one_hot, ratio, sparse_lu
 from .chain import Chain
+from .conjugate import conjugate_gradients
 from .constraints import CountSet, counting_matrix
 from .m_matrix import PANEL, SHORT_WALK, fixed_point, identity_minus, rescaled
 from .steady_law import Network, SteadyMessages
@@ -163,7 +164,7 @@ class Curvature:
             may_factor = self._may_factor
             if self._factor is not None or not may_factor:
                 rounds = _STALE_ROUNDS if may_factor else _UNFACTORED_ROUNDS
-            x, converged = self._conjugate_gradients(values, rtol, start, rounds)
+            x, converged = self._iterated(values, rtol, start, rounds)
             if converged or self._is_fresh or not self._may_factor:
                 return x
             if not may_factor and not self._many:  # Products have just become cheap, so go on.
@@ -180,35 +181,31 @@ class Curvature:
         ahead, carried = self._messages.solve_both_ways(leaving @ x, entering @ x, _INNER * rtol)
         return self._direct @ x + self._from_ahead @ ahead + self._from_carried @ carried
 
-    def _conjugate_gradients(
+    def _iterated(
         self, values: Floats, rtol: float, start: Floats | None, rounds: int
     ) -> tuple[Floats, bool]:
-        """Return x, and whether it meets `rtol`. SciPy's own would sum in BLAS's threads."""
-        x = np.zeros(len(values)) if start is None else start.copy()
-        residual = values if start is None else values - self._times(x, rtol)
+        """Return x by conjugate gradients, and whether it meets `rtol`."""
         root = np.sqrt(self._diagonal)
         enough = rtol**2 * dot(values / root, values / root)
-        direction, last_rho = np.zeros(len(values)), np.inf
-        pairs: list[tuple[Floats, Floats]] = []
         could_factor = self._may_factor
-        for done in range(rounds + 1):
-            converged = dot(residual / root, residual / root) <= enough
-            if converged or done == rounds or self._may_factor != could_factor:
-                break
-            preconditioned = (self._factor or self._recalled)(residual)
-            rho = np.float64(dot(residual, preconditioned))
-            direction = preconditioned + rho / last_rho * direction
+        converged = False
+        pairs: list[tuple[Floats, Floats]] = []
+
+        def times(direction: Floats) -> Floats:
             product = self._times(direction, rtol)
-            length = rho / dot(direction, product)
-            if not np.isfinite(length):
-                break
-            x += length * direction
-            residual = residual - length * product
-            last_rho = rho
-            if len(pairs) < _DIRECTIONS and self._factor is None:
-                pairs.append((direction, product))
+            if len(pairs) < _DIRECTIONS and self._factor is None and np.isfinite(product).all():
+                pairs.append((direction.copy(), product))
+            return product
+
+        def until(residual: Floats) -> bool:
+            nonlocal converged
+            converged = dot(residual / root, residual / root) <= enough
+            return converged or self._may_factor != could_factor
+
+        rest = values if start is None else values - self._times(start, rtol)
+        x = conjugate_gradients(times, rest, until, rounds, self._factor or self._recalled)
         self._remember(pairs)
-        return x, converged
+        return x if start is None else start + x, converged
 
     @np.errstate(all="ignore")
     def _iterated_whole(self, values: Floats, rtol: float, start: Floats | None) -> Floats | None:

@@ -14,10 +14,13 @@ The potentials minimise the convex dual ``sum M - v . count + variance . v^2 / 2
 ``G' diag(M) G + diag(variance)`` is a graph Laplacian, grounded wherever trips start and end. Since
 they do so everywhere, its condition grows with the length of a trip and not with the size of the
 network. So Newton's steps are found by conjugate gradients, in a few dozen rounds at any size.
+
+Many periods are balanced side by side, as the columns of one array. Once they are scaled to a unit
+diagonal, their Hessians are all much like the usual period's, whose inverse then cuts the rounds to
+a fifth.
 """
 
 from copy import copy
-from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +28,7 @@ from scipy import sparse
 
 from .._core.arrays import TINY, Bools, Floats, dot, group_sum, log, ratio, runs
 from .._core.chain import STEADY, Chain
+from .._core.conjugate import Product, approximate_inverse, conjugate_gradients, dots
 from ..roads._routing import TripFlows, mixed
 from ..roads._turns import Turns
 from ._stations import indicators
@@ -52,14 +56,18 @@ _QUIET = 1e-3
 """A flow below this share of the mean is met to the precision of one of that size."""
 _LONGEST_STEP = 3.0
 """No step multiplies a flow by more than e to this power, beyond which Newton's model fails."""
+_RIDGE = 1e-15
+"""This share of the mean flow keeps the Hessian regular where a closed edge leaves a row empty."""
 _FORCING = 1e-3, 0.1
 """The range of the relative residual to which a step is solved. The gradient is exact, so the
 answer is too."""
 _MOST_ROUNDS = 2000
 """Conjugate gradients stop after this many rounds. Their step still descends."""
-_BATCH_UNKNOWNS = 70_000
-"""Periods are balanced side by side up to this size. The arrays then still fit the cache, and each
-operation lasts long enough for threads to work at once."""
+_BATCH, _BATCH_ARCS = (4, 32), 2_000_000
+"""The fewest and the most periods that are balanced side by side, and the most arcs of them all."""
+_SAFE_GROWTH = 1.0
+"""Up to here ``e^g - 1 - g < 0.72 g^2``, so a whole step of conjugate gradients passes Armijo's
+test without being tried."""
 _ARMIJO, _HALVINGS = 1e-4, 40
 """The share of the predicted decrease that a step must deliver, and how often it may be halved."""
 
@@ -146,14 +154,11 @@ class Balanced(NamedTuple):
 
 
 class _Dual:
-    """The matrix G for several periods side by side, and the products that the Hessian adds up."""
+    """The matrix G, and the solves with the Hessian. Each array has a column for each period."""
 
-    def __init__(self, gains: sparse.csr_array, periods: int) -> None:
-        self.gains = gains = sparse.block_diag([gains] * periods, format="csr")
+    def __init__(self, gains: sparse.csr_array) -> None:
+        self.gains = gains
         self.sums = gains.T
-        # Single precision is faster, and a step needs no more. But it would magnify the last digits
-        # of a rough solve's input, which is always one period.
-        self._precision = np.float32 if periods > 1 else np.float64
         self.sizes, self.squares = copy(self.sums), copy(self.sums)  # They share its indices.
         self.sizes.data, self.squares.data = abs(gains.data), gains.data**2
         # Each pair of entries in an arc's row of G gives one term above the Hessian's diagonal.
@@ -167,51 +172,90 @@ class _Dual:
         ends = self._row.astype(np.int32), self._column.astype(np.int32)
         self._pattern = sparse.coo_matrix((self._sign, ends), shape=(gains.shape[1],) * 2)
 
-    def step(self, flows: Floats, ridge: Floats, gradient: Floats, rtol: float) -> Floats:
-        """Return Newton's step for each period's row of `gradient`, to the residual `rtol`."""
-        # Scaled to a unit diagonal, the Hessian is I + U + U', with U above the diagonal.
-        scale = (self.squares @ flows.ravel() + ridge.ravel()) ** -0.5
+    def scaled(self, flows: Floats, ridge: Floats) -> tuple[Floats, Any, Any]:
+        """Return the scale that makes one period's Hessian ``I + U + U'``, and U and U'."""
+        scale = (self.squares @ flows + ridge).ravel() ** -0.5
         terms = self._sign * flows.take(self._arc)
         terms *= scale.take(self._row) * scale.take(self._column)
         upper, lower = copy(self._pattern), self._pattern.T
-        upper.data = lower.data = self._rounded(terms)
-        # The periods share the rounds, so each is given the same weight in them.
-        scale = scale.reshape(gradient.shape)
-        norm = np.linalg.norm(scale * gradient, axis=1, keepdims=True)
-        residual = self._rounded(ratio(-scale * gradient, norm).ravel())
+        upper.data = lower.data = _flushed(terms)
+        return scale, upper, lower
 
-        x = np.zeros_like(residual)
-        direction = residual.copy()
-        squared = dot(residual, residual)
-        goal = rtol**2 * squared
-        for _ in range(_MOST_ROUNDS):
-            product = upper @ direction
-            product += lower @ direction
-            product += direction
-            if not (curvature := dot(direction, product)) > 0:
-                break
-            x += squared / curvature * direction
-            residual -= squared / curvature * product
-            previous, squared = squared, dot(residual, residual)
-            if squared <= goal:
-                break
-            direction *= squared / previous
-            direction += residual
-        return scale * norm * x.reshape(gradient.shape)
+    def step(self, flows: Floats, ridge: Floats, gradient: Floats, rtol: float) -> Floats:
+        """Return Newton's step for a single period, to the residual `rtol`."""
+        scale, upper, lower = self.scaled(flows, ridge)
 
-    def _rounded(self, values: Floats) -> Any:
-        """Return values of at most 1 in the rounds' precision, without any that could underflow."""
-        return (values * (abs(values) > 1e-15)).astype(self._precision, copy=False)
+        def times(x: Floats) -> Floats:
+            product = upper @ x
+            product += lower @ x
+            product += x
+            return product
+
+        values, norm = _unit(-scale * gradient.ravel())
+        return (scale * norm * conjugate_gradients(times, values, rtol, _MOST_ROUNDS))[:, None]
+
+
+class _SideBySide:
+    """Finds the steps of several periods at once, by the `inverse` of the usual scaled Hessian.
+
+    It works in single precision. That is faster, and a step needs no more.
+    """
+
+    def __init__(self, dual: _Dual, inverse: Product) -> None:
+        self._inverse = inverse
+        # Half of the arcs start or end a trip, and so add only to the diagonal.
+        self._links = np.flatnonzero(np.diff(dual.gains.indptr) > 1)
+        self._gains = dual.gains[self._links].astype(np.float32)
+        self._sums = sparse.csr_array(self._gains.T)
+        self._unlinked = dual.squares.multiply(np.diff(dual.gains.indptr) == 1).tocsr()
+        self._unlinked.eliminate_zeros()
+        self._linked = self._sums.power(2)
+
+    def step(self, flows: Floats, ridge: Floats, gradient: Floats, rtol: float) -> Floats:
+        """Return Newton's step for each period, to the residual `rtol`."""
+        # In units of its largest flow, any period is within the range of single precision.
+        linking = flows.take(self._links, axis=0)
+        grounding = self._unlinked @ flows + ridge
+        unit = 1 / (flows.max(axis=0) + TINY)
+        weights = _flushed((linking * unit).astype(np.float32), 1e-25)
+        grounding = np.clip(grounding * unit, 1e-25, 1e35).astype(np.float32)
+        scale = 1 / np.sqrt(self._linked @ weights + grounding)
+        grounding *= scale * scale
+
+        def times(x: Any) -> Any:
+            on_links = self._gains @ (scale * x)
+            on_links *= weights
+            product = self._sums @ on_links
+            product *= scale
+            product += grounding * x
+            return product
+
+        values, norm = _unit(gradient * -unit * scale)
+        x = conjugate_gradients(times, values.astype(np.float32), rtol, _MOST_ROUNDS, self._inverse)
+        return scale * x * norm
+
+
+def _flushed(values: Any, least: float = 1e-15) -> Any:
+    """Set to 0, in place, the values whose products could underflow, which is slow."""
+    values *= abs(values) > least
+    return values
+
+
+def _unit(values: Floats) -> tuple[Floats, Floats]:
+    """Return the columns scaled to a length of 1, and their lengths."""
+    norm = np.sqrt(dots(values, values))
+    return _flushed(values / (norm + TINY)), norm
+
+
+def batch_size(periods: int, arcs: int) -> int:
+    """Return how many periods can be balanced side by side."""
+    fewest, most = _BATCH
+    size = min(periods, most, _BATCH_ARCS // arcs)
+    return size if size >= fewest else 1
 
 
 class Balancer:
-    """Solves the problem above for one set of counted places, whatever the counts are.
-
-    Attributes
-    ----------
-    batch : int
-        How many periods are best balanced in one call.
-    """
+    """Solves the problem above for one set of counted places, whatever the counts are."""
 
     def __init__(self, routed: RoutedTraffic, counting: sparse.csr_array) -> None:
         self._routed = routed
@@ -220,9 +264,35 @@ class Balancer:
         # Trips start and end freely, so the last state has no potential.
         incidence = (indicators(chain.dst) - indicators(chain.src))[:, :-1]
         gains = sparse.hstack([sparse.block_diag([incidence] * chain.commodities), counting.T])
-        self.batch = max(_BATCH_UNKNOWNS // gains.shape[1], 1)
-        self._dual = cache(partial(_Dual, sparse.csr_array(gains)))
-        self._dual(1)
+        self._dual = _Dual(sparse.csr_array(gains))
+        self._side_by_side: _SideBySide | None = None
+
+    def expect(self, targets: Floats, counts: Floats, sd: Floats, used: Bools) -> None:
+        """Prepare to balance side by side many periods that are like this one."""
+        flows, _, variance = self._posed(targets[None], counts[None], sd[None], used[None])
+        ridge = variance + _RIDGE * _mean(self._dual.sizes @ flows)
+        _, upper, lower = self._dual.scaled(flows, ridge)
+        if inverse := approximate_inverse(sparse.eye_array(len(ridge)) + upper + lower):
+            self._side_by_side = _SideBySide(self._dual, inverse)
+
+    def _posed(
+        self, targets: Floats, counts: Floats, sd: Floats, used: Bools
+    ) -> tuple[Floats, Floats, Floats]:
+        """Return Q, and each potential's count and variance, with a column for each period."""
+        prior = np.array([self._routed.scaled(target).ravel() for target in targets]).T.copy()
+        largest = prior.max(axis=0)
+        expected = self._counting @ prior
+        expected = np.maximum(expected, _QUIET * _mean(expected)) + 1e-9 * largest
+        counts, sd = counts.T, sd.T
+        used = used.T & (largest > 0) & (sd < _VAGUE * expected)
+        variance = _COUNT_VARIANCE * expected
+        variance += _SD_WEIGHT * np.where(used, sd, 0.0) ** 2 / expected
+        # A count that is not used gets so large a variance that its potential stays at 0.
+        variance = np.where(used, variance, _VAGUE**2 * expected)
+        # An edge's balance is like a count of 0 with no variance.
+        balances = np.zeros((targets[0].size, len(targets)))
+        wanted = np.vstack([balances, np.where(used, counts, 0)])
+        return prior, wanted, np.vstack([balances, variance])
 
     def balanced(
         self, targets: Floats, counts: Floats, sd: Floats, used: Bools, tol: float | None = TOL
@@ -231,55 +301,48 @@ class Balancer:
 
         The first axis of each argument is the period.
         """
-        periods = len(targets)
-        dual = self._dual(periods)
-        prior = np.array([self._routed.scaled(target) for target in targets])
-        flows = prior.reshape(periods, -1)
-
-        def times(matrix: sparse.csr_array, values: Floats) -> Floats:
-            return (matrix @ values.ravel()).reshape(periods, -1)
-
-        def mean(values: Floats) -> Floats:
-            return values.mean(axis=1, keepdims=True) + TINY
-
-        expected = np.array([self._counting @ row for row in flows])
-        expected = np.maximum(expected, _QUIET * mean(expected))
-        expected += 1e-9 * flows.max(axis=1, keepdims=True)
-        used = used & flows.any(axis=1, keepdims=True) & (sd < _VAGUE * expected)
-        variance = _COUNT_VARIANCE * expected
-        variance += _SD_WEIGHT * np.where(used, sd, 0.0) ** 2 / expected
-        # A count that is not used gets so large a variance that its potential stays at 0.
-        variance = np.where(used, variance, _VAGUE**2 * expected)
-        # An edge's balance is like a count of 0 with no variance.
-        balances = np.zeros((periods, targets[0].size))
-        variance = np.hstack([balances, variance])
-        wanted = np.hstack([balances, np.where(used, counts, 0)])
+        dual = self._dual
+        solver = dual if len(targets) == 1 else self._side_by_side
+        if solver is None:
+            alone = ([t] for t in range(len(targets)))
+            return [self.balanced(targets[t], counts[t], sd[t], used[t], tol)[0] for t in alone]
+        flows, wanted, variance = self._posed(targets, counts, sd, used)
+        prior_total = flows.sum(axis=0)
 
         goal = tol or _ROUGH_TOL
         potentials = np.zeros(wanted.shape)
         for steps in range(MOST_STEPS + 1):
-            gradient = times(dual.sums, flows) - wanted + variance * potentials
-            size = times(dual.sizes, flows) + wanted
-            misfit = abs(gradient) / (size + _QUIET * mean(size))
-            typical = (mean(misfit * size) - TINY) / mean(size)
-            errors = misfit.max(axis=1) if tol else typical[:, 0]
-            if errors.max() <= goal or steps == MOST_STEPS:
+            gradient = dual.sums @ flows - wanted + variance * potentials
+            size = dual.sizes @ flows + wanted
+            mean_size = _mean(size)
+            misfit = abs(gradient) / (size + _QUIET * mean_size)
+            worst = misfit.max()
+            error = worst if tol else (dots(misfit, size) / len(size) / mean_size).max()
+            if error <= goal or steps == MOST_STEPS:
                 break
             # Newton's model is off by about the misfit, so a closer solve would be wasted.
-            rtol = np.clip(max(misfit.max(), goal / errors.max() / 2), *_FORCING)
-            # The ridge keeps closed edges, whose rows are empty, from making the Hessian singular.
-            step = dual.step(flows, variance + 1e-15 * mean(size), gradient, rtol)
-            growth = np.where(flows > 0, times(dual.gains, step), 0.0)
-            for t in range(periods):
-                slope, softness = dot(gradient[t], step[t]), dot(variance[t], step[t] ** 2)
-                length = _step_length(flows[t], growth[t], slope, softness)
-                potentials[t] += length * step[t]
-                growth[t] *= length
-            flows = flows * np.exp(growth)
-        terms = flows * (times(dual.gains, potentials) - 1)
-        divergence = np.maximum(terms.sum(axis=1) + prior.sum(axis=(1, 2)), 0.0)
-        columns = flows.reshape(prior.shape), errors.tolist(), divergence.tolist()
+            rtol = float(np.clip(max(worst, goal / error / 2), *_FORCING))
+            step = solver.step(flows, variance + _RIDGE * mean_size, gradient, rtol)
+            growth = dual.gains @ step
+            if not growth.max() <= _SAFE_GROWTH:
+                growth *= flows > 0
+                for t in np.flatnonzero(~(growth.max(axis=0) <= _SAFE_GROWTH)).tolist():
+                    own = step[:, t]
+                    slope, softness = dot(gradient[:, t], own), dot(variance[:, t], own**2)
+                    length = _step_length(flows[:, t].copy(), growth[:, t].copy(), slope, softness)
+                    step[:, t] *= length
+                    growth[:, t] *= length
+            potentials += step
+            flows *= np.exp(growth, out=growth)
+        errors = misfit.max(axis=0) if tol else np.full(len(targets), error)
+        divergence = np.maximum(dots(flows, dual.gains @ potentials - 1) + prior_total, 0.0)
+        by_period = flows.T.copy().reshape(*targets.shape[:2], -1)
+        columns = by_period, errors.tolist(), divergence.tolist()
         return [Balanced(flow, steps, *rest) for flow, *rest in zip(*columns, strict=True)]
+
+
+def _mean(values: Floats) -> Floats:
+    return values.mean(axis=0) + TINY
 
 
 def _step_length(flows: Floats, growth: Floats, slope: float, softness: float) -> float:

@@ -5,15 +5,17 @@ The function reads its input, routes the vehicles, and reports. Between routing 
 docstring says which module does each of those steps.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+import math
+from bisect import bisect
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
-from .._core.arrays import Bools, Floats
+from .._core.arrays import Bools, Floats, Ints
 from .._core.sweep import cores
 from .._utils.display import progress_bar
 from .._utils.errors import InputError, arg, brief, many, passing, warn
@@ -31,7 +33,7 @@ from ..roads._streets import Streets
 from ..roads._tags import values
 from ..roads._turns import cut_streets
 from ..roads._vehicles import Vehicle, read_vehicles
-from ._balance import MOST_STEPS, TOL, Balanced, Balancer, RoutedTraffic, bare_chain
+from ._balance import MOST_STEPS, TOL, Balanced, Balancer, RoutedTraffic, bare_chain, batch_size
 from ._departures import Variation
 from ._fleet import choose_commodities, fleet_of
 from ._holdout import FEWEST_STATIONS, FOLDS, Evidence, Holdout, screened
@@ -54,7 +56,7 @@ _COUNT_BYTES, _ATTRIBUTE_BYTES = 200, 80
 """About the bytes for a count in a period, and for a value on the graph."""
 _EDGE_BYTES, _ARC_BYTES, _THREAD_ARC_BYTES, _PAIR_BYTES = 3500, 300, 100, 200
 """About the bytes for an edge's features and factors, for a commodity's arc in the routes and the
-Hessian, for that arc in each thread, and for a pair of counted places in the kernels."""
+Hessian, for that arc in each period under way, and for a pair of counted places in the kernels."""
 _DOUBLE_BYTES = 5e8
 """If the flows of all periods would take more than this, they are kept to seven digits."""
 _SINGLE_TOL = 1e-7
@@ -62,8 +64,6 @@ _SINGLE_TOL = 1e-7
 _RELEARN_BELOW = 200
 """With fewer places, each fold learns the components' variances anew. With more, those twelve
 numbers hardly depend on any one fold."""
-_BATCH = 32
-"""How many periods are worked on at once."""
 
 
 @plain_signature
@@ -265,13 +265,18 @@ def _check_memory(prior: CompiledPrior, readings: Readings, is_written: bool) ->
     periods, rows = readings.counts.shape
     edges = chain.size - 1
     arcs, cells = chain.commodities * len(chain.src), chain.commodities * edges
-    shared = _EDGE_BYTES * edges + (_ARC_BYTES + _threads(edges) * _THREAD_ARC_BYTES) * arcs
+    shared = _EDGE_BYTES * edges + _ARC_BYTES * arcs
     shared += _PAIR_BYTES * min(rows, MOST_PLACES) ** 2
     per_period = np.dtype(_flow_type(periods, arcs)).itemsize * arcs + _COUNT_BYTES * rows
     # An edge gets a flow and two bounds, and each node has trips that start and end.
     per_period += is_written * _ATTRIBUTE_BYTES * 4 * (edges + cells * (chain.commodities > 1))
-    if (needed := shared + periods * per_period) > limit:
-        fitting = int((limit - shared) // per_period)
+
+    def needed_for(periods: int) -> int:
+        under_way = _threads(edges) * batch_size(periods, arcs)
+        return shared + periods * per_period + under_way * _THREAD_ARC_BYTES * arcs
+
+    if (needed := needed_for(periods)) > limit:
+        fitting = bisect(range(1, periods), limit, key=needed_for)
         raise InputError(
             f"Estimating {many(periods, 'period')} on {many(edges, 'edge')} needs about "
             f"{needed / 1e9:.3g} GB of memory, and this machine allows {limit / 1e9:.3g} GB.",
@@ -373,9 +378,7 @@ class _Estimator:
                     "contradict each other by many orders of magnitude.",
                     "Check their units.",
                 )
-            balanced = balanced._replace(flows=balanced.flows.astype(self._kept_as, copy=False))
             results[period] = TrafficResult(self._holdout, known, balanced, coverage)
-            self._advance()
         return results
 
     def _single(self) -> tuple[Iterable[Evidence], Iterable[Balanced]]:
@@ -431,25 +434,28 @@ class _Estimator:
             self._advance()
         return estimates
 
-    def _flows(self, variation: Variation, used: Bools) -> Iterator[Balanced]:
-        """Yield each period's flows. The next batch is started before this one is handed over."""
+    def _flows(self, variation: Variation, used: Bools) -> list[Balanced]:
+        """Return each period's flows, which are found in batches."""
         counts, sd, used = variation.filled(self._readings.counts, self._readings.sd, used)
         coefficients = variation.coefficients(np.ones(len(self._survey.keys), dtype=bool))
         usual = self._targets.flows()
-        batch = self._balancer.batch
-        stride = batch * max(_BATCH // batch, 1)
+        size = batch_size(len(used), self._readings.counting.shape[1])
+        if size > 1:
+            self._balancer.expect(usual, self._usual.counts, self._usual.sd, self._used)
 
-        def balanced(first: int, factors: Floats) -> list[Balanced]:
-            periods = slice(first, first + len(factors))
+        def balanced(periods: Ints) -> list[Balanced]:
+            factors = variation.on_edges(coefficients[:, periods]).T
             targets = usual * variation.level[periods, :POOLED, None] * factors[:, None]
             known = counts[periods], sd[periods], used[periods]
-            return self._balancer.balanced(targets, *known, self._tol)
+            found = self._balancer.balanced(targets, *known, self._tol)
+            return [each._replace(flows=each.flows.astype(self._kept_as)) for each in found]
 
-        running: list[Future[list[Balanced]]] = []
-        for first in range(0, len(used), stride):
-            factors = variation.on_edges(coefficients[:, first : first + stride]).T
-            starts = range(0, len(factors), batch)
-            started = [self._pool.submit(balanced, first + i, factors[i:][:batch]) for i in starts]
-            yield from (flows for job in running for flows in job.result())
-            running = started
-        yield from (flows for job in running for flows in job.result())
+        # A batch takes as many steps as its hardest period, so the quiet nights go together.
+        order = np.argsort(variation.level[:, POOLED], kind="stable")
+        batches = np.array_split(order, math.ceil(len(order) / size))
+        flows: dict[int, Balanced] = {}
+        for periods, found in zip(batches, self._pool.map(balanced, batches), strict=True):
+            for period, each in zip(periods.tolist(), found, strict=True):
+                flows[period] = each
+                self._advance()
+        return [flows[period] for period in range(len(order))]

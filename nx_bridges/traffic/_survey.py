@@ -317,6 +317,8 @@ def _plain(seen: Passages) -> CountSet:
 
 def trust(counts: Floats, sd: Floats) -> Floats:
     """Return each count's weight in a mean: 1 for the surest, and near 0 for a far vaguer one."""
+    if not sd.any():
+        return 1.0 * ~np.isnan(counts)
     # The weight is 1 / (1 + (sd / size)²). The median keeps a count of 0 from having no size.
     size = _TRUSTED_SD * (counts + np.nanmedian(counts) + 1e-9 * np.nanmax(counts))
     weight = np.nan_to_num(1 / (1 + np.minimum(ratio(sd, size), 1e100) ** 2))
@@ -401,9 +403,9 @@ class Survey:
         shape = self.commodities + 1, len(self.keys)
         cell = self.commodity % shape[0] * shape[1] + self.place  # The remainder puts POOLED last.
         weight = weight * self.on_street
-        totals = group_sum(weight * np.nan_to_num(values), cell, math.prod(shape))
+        totals = group_sum(np.where(np.isnan(values), 0.0, weight * values), cell, math.prod(shape))
         weights = group_sum(weight, cell, math.prod(shape))
-        return np.where(weights > 0, ratio(totals, weights), np.nan).reshape(shape)
+        return (totals / np.where(weights > 0, weights, np.nan)).reshape(shape)
 
     def completed(self, table: Floats) -> Floats:
         """Add to a table by place what follows from it: a total, or the one class that it lacks."""

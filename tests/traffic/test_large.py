@@ -71,12 +71,12 @@ def test_a_period_has_the_same_flow_in_a_batch_and_on_any_number_of_threads(monk
     def flows():
         return np.array([each.arrays.flow() for each in estimate(streets(), hours()).values()])
 
-    monkeypatch.setattr(_balance, "_BATCH_UNKNOWNS", 1100)
+    monkeypatch.setattr(_balance, "_BATCH", (4, 4))
     monkeypatch.setattr(_estimate, "cores", lambda: 1)
     batched = flows()
     monkeypatch.setattr(_estimate, "cores", lambda: 4)
     assert (flows() == batched).all()
-    monkeypatch.setattr(_balance, "_BATCH_UNKNOWNS", 1)
+    monkeypatch.setattr(_balance, "_BATCH_ARCS", 1)
     assert (abs(flows() - batched) <= 1e-6 * batched.max(axis=1, keepdims=True)).all()
 
 

@@ -48,6 +48,25 @@ def test_the_balance_is_the_nearest_flow_that_conserves_vehicles(routed):
     assert entering @ flows == pytest.approx(leaving @ flows, rel=1e-8)
 
 
+@pytest.mark.parametrize("is_expected", [True, False])
+def test_periods_unlike_the_usual_one_are_balanced_as_they_would_be_alone(routed, is_expected):
+    rng = np.random.default_rng(0)
+    counting = sparse.csr_array(1.0 * (np.array([[0], [7], [15], [20]]) == routed.chain.dst))
+    usual = counting @ routed.on_arcs[0]
+    levels = np.array([0, 1e-60, 1e-3, 1, 1, 1, 1e60])[:, None]
+    targets = levels[:, None] * routed.on_edges * rng.lognormal(0, 2, (7, *routed.on_edges.shape))
+    counts = levels * usual * rng.choice([0, 0.1, 1, 30], (7, 4))
+    sd, used = levels * usual * rng.choice([0, 0.1, 1e6], (7, 4)), rng.random((7, 4)) < 0.7
+    balancer = Balancer(routed, counting)
+    if is_expected:
+        balancer.expect(routed.on_edges, usual, np.zeros(4), np.array([True, True, True, False]))
+    for t, together in enumerate(balancer.balanced(targets, counts, sd, used)):
+        (alone,) = balancer.balanced(targets[[t]], counts[[t]], sd[[t]], used[[t]])
+        assert together.error <= 1e-9
+        assert abs(together.flows - alone.flows).max() <= 1e-7 * alone.flows.max()
+        assert together.divergence == pytest.approx(alone.divergence, rel=1e-6, abs=0)
+
+
 def test_the_trip_correlation_is_that_of_sampled_trips(routed):
     trips, rng = routed.total, np.random.default_rng(0)
     size, (moves, parks) = len(trips.flow), trips.chain()
