@@ -13,6 +13,7 @@ import re
 import shutil
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from enum import IntEnum
 from itertools import chain
@@ -287,6 +288,7 @@ def _parquet(path: Path, schema: _Schema) -> Iterator[Callable[[Rows], None]]:
     types = "string", "bool", "int64", "float64", "string", "string"
     fields = arrow.schema({name: arrow.type_for_alias(types[schema[name]]) for name in schema})
     waiting: list[Any] = []
+    writing: list[Future[None]] = []
 
     @_remembering
     def array(rows: Rows, name: str) -> Any:
@@ -298,7 +300,10 @@ def _parquet(path: Path, schema: _Schema) -> Iterator[Callable[[Rows], None]]:
         return arrow.array(column, fields.field(name).type, from_pandas=True)
 
     def flush() -> None:
-        writer.write_table(arrow.Table.from_batches(waiting, fields))
+        """Arrow compresses one group without the interpreter's lock, while the next is made."""
+        if writing:
+            writing.pop().result()
+        writing.append(pool.submit(writer.write_table, arrow.Table.from_batches(waiting, fields)))
         waiting.clear()
 
     def write(rows: Rows) -> None:
@@ -310,9 +315,11 @@ def _parquet(path: Path, schema: _Schema) -> Iterator[Callable[[Rows], None]]:
     with (
         path.open("wb") as file,
         parquet.ParquetWriter(file, fields, use_dictionary=repeating) as writer,
+        ThreadPoolExecutor(1) as pool,
     ):
         yield write
         flush()
+        writing.pop().result()
 
 
 # Workbooks

@@ -63,7 +63,7 @@ _FORCING = 1e-3, 0.1
 answer is too."""
 _MOST_ROUNDS = 2000
 """Conjugate gradients stop after this many rounds. Their step still descends."""
-_BATCH, _BATCH_ARCS = (4, 32), 2_000_000
+_BATCH, _BATCH_ARCS = (12, 32), 4_000_000
 """The fewest and the most periods that are balanced side by side, and the most arcs of them all."""
 _SAFE_GROWTH = 1.0
 """Up to here ``e^g - 1 - g < 0.72 g^2``, so a whole step of conjugate gradients passes Armijo's
@@ -213,11 +213,12 @@ class _SideBySide:
 
     def step(self, flows: Floats, ridge: Floats, gradient: Floats, rtol: float) -> Floats:
         """Return Newton's step for each period, to the residual `rtol`."""
-        # In units of its largest flow, any period is within the range of single precision.
+        # In units of its mean flow, any period is within the range of single precision.
         linking = flows.take(self._links, axis=0)
         grounding = self._unlinked @ flows + ridge
-        unit = 1 / (flows.max(axis=0) + TINY)
-        weights = _flushed((linking * unit).astype(np.float32), 1e-25)
+        unit = 1 / _mean(flows)
+        linking *= unit
+        weights = _flushed(linking.astype(np.float32), 1e-25)
         grounding = np.clip(grounding * unit, 1e-25, 1e35).astype(np.float32)
         scale = 1 / np.sqrt(self._linked @ weights + grounding)
         grounding *= scale * scale
@@ -279,8 +280,9 @@ class Balancer:
         self, targets: Floats, counts: Floats, sd: Floats, used: Bools
     ) -> tuple[Floats, Floats, Floats]:
         """Return Q, and each potential's count and variance, with a column for each period."""
-        prior = np.array([self._routed.scaled(target).ravel() for target in targets]).T.copy()
-        largest = prior.max(axis=0)
+        prior = np.array([self._routed.scaled(target).ravel() for target in targets])
+        largest = prior.max(axis=1)
+        prior = np.ascontiguousarray(prior.T)
         expected = self._counting @ prior
         expected = np.maximum(expected, _QUIET * _mean(expected)) + 1e-9 * largest
         counts, sd = counts.T, sd.T
@@ -307,7 +309,7 @@ class Balancer:
             alone = ([t] for t in range(len(targets)))
             return [self.balanced(targets[t], counts[t], sd[t], used[t], tol)[0] for t in alone]
         flows, wanted, variance = self._posed(targets, counts, sd, used)
-        prior_total = flows.sum(axis=0)
+        prior_total = np.einsum("ij->j", flows)
 
         goal = tol or _ROUGH_TOL
         potentials = np.zeros(wanted.shape)
@@ -324,9 +326,9 @@ class Balancer:
             rtol = float(np.clip(max(worst, goal / error / 2), *_FORCING))
             step = solver.step(flows, variance + _RIDGE * mean_size, gradient, rtol)
             growth = dual.gains @ step
-            if not growth.max() <= _SAFE_GROWTH:
+            if growth.max() > _SAFE_GROWTH:
                 growth *= flows > 0
-                for t in np.flatnonzero(~(growth.max(axis=0) <= _SAFE_GROWTH)).tolist():
+                for t in np.unique(np.flatnonzero(growth > _SAFE_GROWTH) % len(targets)).tolist():
                     own = step[:, t]
                     slope, softness = dot(gradient[:, t], own), dot(variance[:, t], own**2)
                     length = _step_length(flows[:, t].copy(), growth[:, t].copy(), slope, softness)
@@ -336,13 +338,14 @@ class Balancer:
             flows *= np.exp(growth, out=growth)
         errors = misfit.max(axis=0) if tol else np.full(len(targets), error)
         divergence = np.maximum(dots(flows, dual.gains @ potentials - 1) + prior_total, 0.0)
-        by_period = flows.T.copy().reshape(*targets.shape[:2], -1)
+        by_period = np.ascontiguousarray(flows.T).reshape(*targets.shape[:2], -1)
         columns = by_period, errors.tolist(), divergence.tolist()
         return [Balanced(flow, steps, *rest) for flow, *rest in zip(*columns, strict=True)]
 
 
 def _mean(values: Floats) -> Floats:
-    return values.mean(axis=0) + TINY
+    """Return each column's mean, above 0. `einsum` is several times as fast as `mean` at this."""
+    return np.einsum("ij->j", values) / len(values) + TINY
 
 
 def _step_length(flows: Floats, growth: Floats, slope: float, softness: float) -> float:

@@ -433,11 +433,11 @@ class Holdout:
         """Return how many stations these places belong to."""
         return len(np.unique(self.survey.station[places]))
 
-    def by_place(self, evidence: Evidence) -> Floats:
-        """Return the counts and their two estimates, each by commodity (all last) and by place."""
+    def by_place(self, evidence: Evidence, *, estimates: bool = True) -> Floats:
+        """Return the counts and their two `estimates`, each by commodity (all last) and place."""
         weight = trust(evidence.counts, evidence.sd) * ~evidence.broken
         weight[weight < _WORTHLESS] = 0.0
-        values = evidence.counts, evidence.by_folds, evidence.by_districts
+        values = [evidence.counts] + [evidence.by_folds, evidence.by_districts] * estimates
         return np.array([self.survey.completed(self.survey.by_place(x, weight)) for x in values])
 
     def validation(self, evidence: Evidence) -> Validation:

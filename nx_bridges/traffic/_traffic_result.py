@@ -460,7 +460,8 @@ class _Bounds:
         They are the edges that were counted whole, by a detector that is not suspect.
         """
         survey, evidence = self.holdout.survey, self.evidence
-        counts = self.holdout.by_place(evidence._replace(broken=evidence.suspect))[0, k]
+        unsuspected = evidence._replace(broken=evidence.suspect)
+        counts = self.holdout.by_place(unsuspected, estimates=False)[0, k]
         sd = survey.by_place(evidence.sd, trust(evidence.counts, evidence.sd))
         sd = np.where(np.isnan(sd[k]), np.sqrt(np.nansum(sd**2, axis=0)), sd[k])
         is_whole = ~np.isnan(counts) & (survey.is_edge | two_way & survey.is_street)

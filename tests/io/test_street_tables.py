@@ -98,6 +98,19 @@ class OnDemand(dict):
         return map(self.__getitem__, self)
 
 
+@pytest.mark.parametrize("failing", ["h0", "h8"])
+def test_a_group_of_parquet_that_cannot_be_written_is_an_error(tmp_path, monkeypatch, failing):
+    def write_group(self, group):
+        if failing in group["period"].to_pylist():
+            raise OSError("No space left on device")
+
+    monkeypatch.setattr(_export, "_GROUP_ROWS", 5)
+    monkeypatch.setattr("pyarrow.parquet.ParquetWriter.write_table", write_group)
+    periods = OnDemand({f"h{i}": {(1, 2): 1.5 + i} for i in range(9)})
+    with pytest.raises(OSError, match="No space"):
+        write_table(ResultTable(periods), tmp_path / "out.parquet", ".parquet")
+
+
 @pytest.mark.parametrize("suffix", [".csv", ".parquet"])
 @pytest.mark.parametrize("what", ["flow", "fit"])
 def test_periods_are_streamed_though_the_last_brings_a_column(tmp_path, monkeypatch, suffix, what):
