@@ -65,6 +65,8 @@ _MOST_ROUNDS = 2000
 """Conjugate gradients stop after this many rounds. Their step still descends."""
 _BATCH, _BATCH_ARCS = (12, 32), 4_000_000
 """The fewest and the most periods that are balanced side by side, and the most arcs of them all."""
+_APART = 0.999
+"""A potential is nearly free of the others if this share of its diagonal is its own."""
 _SAFE_GROWTH = 1.0
 """Up to here ``e^g - 1 - g < 0.72 g^2``, so a whole step of conjugate gradients passes Armijo's
 test without being tried."""
@@ -231,8 +233,20 @@ class _SideBySide:
             product += grounding * x
             return product
 
+        # A count that is vague in this period stands alone, even if it is usually exact. The usual
+        # inverse would pass it the others' rounding, which its variance magnifies.
+        apart = np.flatnonzero(grounding > _APART)
+
+        def precondition(residual: Any) -> Any:
+            own = residual.take(apart)
+            residual.put(apart, 0.0)
+            x = self._inverse(residual)
+            residual.put(apart, own)
+            x.put(apart, own)
+            return x
+
         values, norm = _unit(gradient * -unit * scale)
-        x = conjugate_gradients(times, values.astype(np.float32), rtol, _MOST_ROUNDS, self._inverse)
+        x = conjugate_gradients(times, values.astype(np.float32), rtol, _MOST_ROUNDS, precondition)
         return scale * x * norm
 
 
