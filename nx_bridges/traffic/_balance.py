@@ -14,19 +14,34 @@ The potentials minimise the convex dual ``sum M - v . count + variance . v^2 / 2
 ``G' diag(M) G + diag(variance)`` is a graph Laplacian, grounded wherever trips start and end. Since
 they do so everywhere, its condition grows with the length of a trip and not with the size of the
 network. So Newton's steps are found by conjugate gradients, in a few dozen rounds at any size.
+Only on a long road of many short pieces is the Hessian factored.
 
 Many periods are balanced side by side, as the columns of one array. Once they are scaled to a unit
 diagonal, their Hessians are all much like the usual period's, whose inverse then cuts the rounds to
 a fifth.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
 from copy import copy
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._core.arrays import TINY, Bools, Floats, dot, group_sum, log, ratio, runs
+from .._core.arrays import (
+    TINY,
+    Bools,
+    Floats,
+    dot,
+    front_width,
+    group_sum,
+    log,
+    ratio,
+    runs,
+    sparse_lu,
+)
 from .._core.chain import STEADY, Chain
 from .._core.conjugate import Product, approximate_inverse, conjugate_gradients, dots
 from ..roads._routing import TripFlows, mixed
@@ -63,6 +78,8 @@ _FORCING = 1e-3, 0.1
 answer is too."""
 _MOST_ROUNDS = 2000
 """Conjugate gradients stop after this many rounds. Their step still descends."""
+_LONG_TRIP = 150
+"""With this many edges in a trip, a step takes more rounds than factoring a long road costs."""
 _BATCH, _BATCH_ARCS = (12, 32), 4_000_000
 """The fewest and the most periods that are balanced side by side, and the most arcs of them all."""
 _APART = 0.999
@@ -97,6 +114,8 @@ class RoutedTraffic:
         The flows of each commodity, in a row each.
     chain : Chain
         The Markov chain that has these flows.
+    trip_length : float
+        The edges of a mean trip, for the commodity that has the most.
     """
 
     def __init__(
@@ -116,6 +135,7 @@ class RoutedTraffic:
         weights = log(ratio(self.on_arcs, leaving[:, bare.src]))
         self.chain = Chain(STEADY, bare.src, bare.dst, weights[:, None], log(start), 1)
         self._leaky = [_with_unmapped_junctions(commodity, length) for commodity in trips]
+        self.trip_length = max(float(ratio(t.flow.sum(), t.starts.sum())) for t in self._leaky)
 
     def scaled(self, targets: Floats) -> Floats:
         """Return Q: the flows on the arcs, scaled towards each commodity's targets on the edges."""
@@ -158,7 +178,7 @@ class Balanced(NamedTuple):
 class _Dual:
     """The matrix G, and the solves with the Hessian. Each array has a column for each period."""
 
-    def __init__(self, gains: sparse.csr_array) -> None:
+    def __init__(self, gains: sparse.csr_array, trip_length: float) -> None:
         self.gains = gains
         self.sums = gains.T
         self.sizes, self.squares = copy(self.sums), copy(self.sums)  # They share its indices.
@@ -173,8 +193,9 @@ class _Dual:
         self._row, self._column = (gains.indices[e].astype(np.intp) for e in (first, second))
         ends = self._row.astype(np.int32), self._column.astype(np.int32)
         self._pattern = sparse.coo_matrix((self._sign, ends), shape=(gains.shape[1],) * 2)
+        self._factors = trip_length > _LONG_TRIP and _is_narrow(self._pattern.tocsr())
 
-    def scaled(self, flows: Floats, ridge: Floats) -> tuple[Floats, Any, Any]:
+    def _scaled(self, flows: Floats, ridge: Floats) -> tuple[Floats, Any, Any]:
         """Return the scale that makes one period's Hessian ``I + U + U'``, and U and U'."""
         scale = (self.squares @ flows + ridge).ravel() ** -0.5
         terms = self._sign * flows.take(self._arc)
@@ -183,9 +204,23 @@ class _Dual:
         upper.data = lower.data = _flushed(terms)
         return scale, upper, lower
 
-    def step(self, flows: Floats, ridge: Floats, gradient: Floats, rtol: float) -> Floats:
+    def hessian(self, flows: Floats, variance: Floats) -> sparse.csr_array:
+        """Return one period's scaled Hessian as a matrix."""
+        scale, upper, lower = self._scaled(flows, variance + _RIDGE * _mean(self.sizes @ flows))
+        return sparse.csr_array(sparse.eye_array(len(scale)) + upper + lower)
+
+    def stepper(self, flows: Floats, variance: Floats) -> Callable[..., Floats]:
+        """Return what finds one period's steps. On a long road, one factor serves them all."""
+        if self._factors:
+            with suppress(np.linalg.LinAlgError):
+                return partial(self._step, sparse_lu(self.hessian(flows, variance)).solve)
+        return partial(self._step, None)
+
+    def _step(
+        self, inverse: Product | None, flows: Floats, ridge: Floats, gradient: Floats, rtol: float
+    ) -> Floats:
         """Return Newton's step for a single period, to the residual `rtol`."""
-        scale, upper, lower = self.scaled(flows, ridge)
+        scale, upper, lower = self._scaled(flows, ridge)
 
         def times(x: Floats) -> Floats:
             product = upper @ x
@@ -194,7 +229,13 @@ class _Dual:
             return product
 
         values, norm = _unit(-scale * gradient.ravel())
-        return (scale * norm * conjugate_gradients(times, values, rtol, _MOST_ROUNDS))[:, None]
+        x = conjugate_gradients(times, values, rtol, _MOST_ROUNDS, inverse)
+        return (scale * norm * x)[:, None]
+
+
+def _is_narrow(upper: Any) -> bool:
+    """Say whether a symmetric matrix is narrower than a square grid's, and so cheap to factor."""
+    return front_width(sparse.csr_array(abs(upper) + abs(upper).T)) ** 2 < upper.shape[0]
 
 
 class _SideBySide:
@@ -279,15 +320,13 @@ class Balancer:
         # Trips start and end freely, so the last state has no potential.
         incidence = (indicators(chain.dst) - indicators(chain.src))[:, :-1]
         gains = sparse.hstack([sparse.block_diag([incidence] * chain.commodities), counting.T])
-        self._dual = _Dual(sparse.csr_array(gains))
+        self._dual = _Dual(sparse.csr_array(gains), routed.trip_length)
         self._side_by_side: _SideBySide | None = None
 
     def expect(self, targets: Floats, counts: Floats, sd: Floats, used: Bools) -> None:
         """Prepare to balance side by side many periods that are like this one."""
         flows, _, variance = self._posed(targets[None], counts[None], sd[None], used[None])
-        ridge = variance + _RIDGE * _mean(self._dual.sizes @ flows)
-        _, upper, lower = self._dual.scaled(flows, ridge)
-        if inverse := approximate_inverse(sparse.eye_array(len(ridge)) + upper + lower):
+        if inverse := approximate_inverse(self._dual.hessian(flows, variance)):
             self._side_by_side = _SideBySide(self._dual, inverse)
 
     def _posed(
@@ -318,11 +357,12 @@ class Balancer:
         The first axis of each argument is the period.
         """
         dual = self._dual
-        solver = dual if len(targets) == 1 else self._side_by_side
-        if solver is None:
+        together = self._side_by_side if len(targets) > 1 else None
+        if len(targets) > 1 and not together:
             alone = ([t] for t in range(len(targets)))
             return [self.balanced(targets[t], counts[t], sd[t], used[t], tol)[0] for t in alone]
         flows, wanted, variance = self._posed(targets, counts, sd, used)
+        find_step = together.step if together else dual.stepper(flows, variance)
         prior_total = np.einsum("ij->j", flows)
 
         goal = tol or _ROUGH_TOL
@@ -338,7 +378,7 @@ class Balancer:
                 break
             # Newton's model is off by about the misfit, so a closer solve would be wasted.
             rtol = float(np.clip(max(worst, goal / error / 2), *_FORCING))
-            step = solver.step(flows, variance + _RIDGE * mean_size, gradient, rtol)
+            step = find_step(flows, variance + _RIDGE * mean_size, gradient, rtol)
             growth = dual.gains @ step
             if growth.max() > _SAFE_GROWTH:
                 growth *= flows > 0

@@ -81,6 +81,20 @@ def test_a_period_has_the_same_flow_in_a_batch_and_on_any_number_of_threads(monk
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_long_road_has_the_same_periods_whether_it_is_factored_or_not(monkeypatch):
+    G = nx.path_graph(600).to_directed()
+    nx.set_edge_attributes(G, 1.0, "length")
+    nx.set_edge_attributes(G, "motorway", "highway")
+    rows = [(n, n + 1, f"h{t}", 1000 + n * t) for t in range(12) for n in range(20, 600, 150)]
+    table = pd.DataFrame(rows, columns=["u", "v", "period", "count"])
+    flows = []
+    for long_trip in 0, np.inf:
+        monkeypatch.setattr(_balance, "_LONG_TRIP", long_trip)
+        flows.append(np.array([each.arrays.flow() for each in estimate(G, table).values()]))
+    assert flows[0] == pytest.approx(flows[1], rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_vehicles_are_conserved_along_a_road_of_very_many_short_pieces():
     G = nx.path_graph(3000).to_directed()
     nx.set_edge_attributes(G, 1.0, "length")
