@@ -184,12 +184,10 @@ def kinds_of_trip(
         decays = _DECAYS * extent**_STRETCH * trip_length / TRIP_LENGTH
 
         # Each trip is found twice, from its origin and from its destination.
-        from_gates = [(inside, decays[-1]), (gates / 2, decays[-1])]
-        kinds = [
-            *router.trips(inside, _TREES, [(inside, decay) for decay in decays], far_half=True),
-            *router.trips(gates, _GATE_TREES, from_gates, far_half=False),
-            walk.result(),
-        ]
+        to_gates = gates, decays[-1]
+        *within, half = router.trips(inside, _TREES, [*((inside, d) for d in decays), to_gates])
+        other_half, through = router.trips(gates, _GATE_TREES, [(inside, decays[-1]), to_gates])
+        kinds = [*within, mixed([half, other_half]), through, walk.result()]
 
     length = driving.streets.length + 1.0  # The extra metre makes edges of no length count too.
     distance = np.array([kind.flow @ length for kind in kinds])
@@ -331,7 +329,7 @@ class _Router:
         return float(np.median(reached)) if len(reached) else 0.0
 
     def trips(
-        self, activity: Floats, trees: int, other_ends: list[tuple[Floats, float]], far_half: bool
+        self, activity: Floats, trees: int, other_ends: list[tuple[Floats, float]]
     ) -> list[TripFlows]:
         """Return the trips to and from roots drawn by `activity`, as in `_Forest.flows`."""
         trees = round(trees * self.sample)
@@ -339,11 +337,9 @@ class _Router:
         turning = np.zeros((len(other_ends), len(self.turns.src)))
         starts, ends = np.zeros((2, len(other_ends), self.edge_count))
         for forest in (self.forward, self.backward):
-            at_root, at_leaf = (starts, ends) if forest is self.forward else (ends, starts)
-            through, first, last = forest.flows(self._roots(activity, trees), other_ends, far_half)
+            through, last = forest.flows(self._roots(activity, trees), other_ends)
             turning[:, self.useful_turns] += through
-            at_root[:, self.edges] += first
-            at_leaf[:, self.edges] += last
+            (ends if forest is self.forward else starts)[:, self.edges] += last
         per_tree = activity.sum() / trees
         kinds = zip(per_tree * turning, per_tree * starts, per_tree * ends, strict=True)
         return [TripFlows(self.turns, *flows) for flows in kinds]
@@ -481,16 +477,16 @@ class _Forest:
         return to_node, to_edge, parent, np.flatnonzero(arrival == to_node[roads.head])
 
     def flows(
-        self, batches: Iterable[Ints], other_ends: list[tuple[Floats, float]], far_half: bool
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return the trips through each turn, and those whose first and whose last edge each is.
+        self, batches: Iterable[Ints], other_ends: list[tuple[Floats, float]]
+    ) -> tuple[Floats, Floats]:
+        """Return the trips through each turn of their far half, and those that end on each edge.
 
         Trips run from each root to every other node, and number ``weight * exp(-time / decay)``.
         The arrays have one row for each ``(weight, decay)`` in `other_ends`.
 
-        A sample of trees is smooth near their leaves and lumpy near their roots. With `far_half`, a
-        trip of time T therefore counts t / T at time t from the root, and the trees grown the other
-        way supply the rest.
+        A sample of trees is smooth near their leaves and lumpy near their roots. So a tree counts a
+        trip only once half of its time has passed, and the trees grown the other way supply the
+        rest. That has about a fifteenth of the variance of counting every trip half, all the way.
         """
         weights = [np.tile(weight, self.batch) for weight, _ in other_ends]
         in_slots = np.zeros((len(weights), self._slots))
@@ -500,24 +496,27 @@ class _Forest:
             used, number = _on_paths(parent, last)
             ancestors = _ancestors(np.append(number[parent[used]], len(used)))
             slot = self._first_slot[used] + self._offset[parent[used]]
-            share = to_edge[used] - self._half_delay[slot] if far_half else 1.0
+            to_turn = np.append(to_edge[used] - self._half_delay[slot], 0.0)
             node = self._roads.head[last]
             leaf = number[last]
             duration = to_node[node]
+            halfway = _last_entered_by(duration / 2, leaf, to_turn, ancestors)
             for row, (_, decay) in enumerate(other_ends):
                 trips = weights[row][node] * np.exp(duration * (-1 / decay))
                 np.add.at(ending[row], last, trips)
-                passing = np.zeros(len(used) + 1)
-                passing[leaf] = trips / duration if far_half else trips
+                passing = np.zeros(len(to_turn))
+                passing[leaf] = trips
+                passing -= np.bincount(halfway, trips, len(passing))
                 # Sum over each subtree by doubling: (I - P)^-1 = (I + P)(I + P^2)(I + P^4)...
                 for ancestor in ancestors:
                     passing += np.bincount(ancestor, passing)
-                np.add.at(in_slots[row], slot, passing[:-1] * share)
-        turning, starting, ending = (  # Each is added up over the copies.
+                np.add.at(in_slots[row], slot, passing[:-1])
+        # What cancels in the near halves leaves rounding, which may be negative.
+        turning, ending = (  # Each is added up over the copies.
             flows.reshape(len(flows), self.batch, -1).sum(axis=1)
-            for flows in (in_slots[:, self._turn_slot], in_slots[:, self._first_slot], ending)
+            for flows in (in_slots[:, self._turn_slot].clip(0), ending)
         )
-        return turning, starting, ending
+        return turning, ending
 
 
 def _by_district(roads: _Roads) -> Ints:
@@ -556,3 +555,12 @@ def _ancestors(parent: Ints) -> list[Ints]:
         ancestors.append(parent)
         parent = parent[parent]
     return ancestors
+
+
+def _last_entered_by(limit: Floats, leaf: Ints, entered: Floats, ancestors: list[Ints]) -> Ints:
+    """Return the last vertex on the path to each `leaf` that is `entered` by the time `limit`."""
+    first_late = leaf
+    for ancestor in reversed(ancestors):  # A binary search, up all the paths at once.
+        higher = ancestor[first_late]
+        first_late = np.where(entered[higher] > limit, higher, first_late)
+    return np.where(entered[leaf] > limit, ancestors[0][first_late], leaf) if ancestors else leaf
