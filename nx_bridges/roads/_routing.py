@@ -49,7 +49,7 @@ a quarter more than enters it."""
 _TREES, _GATE_TREES, _PILOT_TREES = 200, 64, 12
 """How many trees grow each way from inside the network, and from its gates, and how many
 grow beforehand to measure the typical travel time."""
-_AFFORDABLE, _LEAST_SAMPLE = 8500, 0.2
+_AFFORDABLE, _LEAST_SAMPLE = 8500, 0.15
 """Where time matters, a town of more edges than this grows fewer trees in proportion, down to this
 share. That adds about 0.005 to an estimate's error. A region's trips are short beside its size, so
 it would lose about 0.03, and its allowance grows with its area."""

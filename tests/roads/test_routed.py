@@ -12,17 +12,27 @@ from tests.roads.towns import IN, choices, crossroads, town
 from tests.traffic.town import MAIN, streets, truth
 
 
-def test_on_a_tree_the_flows_are_those_of_the_gravity_model():
+@pytest.mark.parametrize("kind", ["inside", "by a gate", "through"])
+def test_on_a_tree_the_flows_are_those_of_the_gravity_model(kind):
     """A tree has one path for each pair, and these trips are far shorter than the longest decay."""
     places = {0: (0, 0), 1: (90, 0), 2: (200, 0), 3: (90, 80), 4: (90, 200), 5: (0, 80)}
     G = town(places, [(0, 1), (1, 2), (1, 3), (3, 4), (3, 5)], highway="residential")
-    activity, roads = np.array([1.0, 0, 4, 2, 1, 2]), Streets(G)
+    inside, gates, roads = (
+        np.array([1.0, 0, 4, 2, 1, 2]),
+        np.array([1.0, 0, 1, 0, 1, 0]),
+        Streets(G),
+    )
     driving = drivers(roads, {"car": nxb.Vehicle()}, ())["car"]
-    found = kinds_of_trip(driving, np.zeros(6), activity=activity)[2].flow
+    position, trips = {
+        "inside": (2, np.outer(inside, inside)),
+        "by a gate": (3, np.outer(inside, gates) + np.outer(gates, inside)),
+        "through": (4, np.outer(gates, gates)),
+    }[kind]
+    found = kinds_of_trip(driving, gates, activity=inside)[position].flow
     expected = dict.fromkeys(roads.scan.edges, 0.0)
     for o, d in permutations(G, 2):
         for u, v in pairwise(nx.shortest_path(G, o, d)):
-            expected[u, v, 0] += activity[o] * activity[d]
+            expected[u, v, 0] += trips[o, d]
     expected = np.array(list(expected.values()))
     assert found / found.sum() == pytest.approx(expected / expected.sum(), rel=0.05)
 

@@ -89,7 +89,7 @@ def test_each_class_has_its_own_validation_and_intervals():
         assert (data["bridge_flow_truck_low"], data["bridge_flow_truck_high"]) == bounds[edge]
     others = G.edges - COUNTS.keys()
     hits = [bounds[e][0] <= share[e] * truth()[e] <= bounds[e][1] for e in others]
-    assert 0.8 < np.mean(hits) < 0.99
+    assert 0.75 < np.mean(hits) < 0.99  # With 30 stations, the coverage has an sd of 0.055.
     assert bounds[BUSIEST] == pytest.approx((trucks[BUSIEST],) * 2, rel=0.02)
 
 

@@ -32,7 +32,7 @@ def test_fewer_trees_and_blocks_cost_little_and_ignore_the_order_of_storage(monk
     as_if_large(monkeypatch)
     thinned = estimate(G)
     assert thinned.flow() != pytest.approx(whole.flow(), 1e-3)
-    assert error(thinned, COUNTS) == pytest.approx(error(whole, COUNTS), abs=0.02)
+    assert error(thinned, COUNTS) == pytest.approx(error(whole, COUNTS), abs=0.03)
     assert estimate(backwards).flow() == pytest.approx(thinned.flow(), 1e-6)
 
 
