@@ -51,4 +51,6 @@ def progress_bar(shown: bool | None, **style: Any) -> Any:
     """Return a tqdm bar. With None for `shown`, it appears once the work has turned out long."""
     from tqdm.auto import tqdm
 
-    return tqdm(disable=shown is not None and not shown, delay=0 if shown else _LONG, **style)
+    # By default, tqdm would skip small steps that follow large ones, however long they take.
+    is_off = shown is not None and not shown
+    return tqdm(disable=is_off, delay=0 if shown else _LONG, miniters=0, **style)

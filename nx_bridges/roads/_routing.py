@@ -26,7 +26,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import depth_first_order, dijkstra, minimum_spanning_tree
 
-from .._core.arrays import Bools, Floats, Ints, group_sum, ratio, runs, sparse_lu
+from .._core.arrays import Bools, Floats, Ints, group_sum, ratio, runs
+from .._core.m_matrix import Solver
 from ._streets import KPH, Streets
 from ._tags import CLASSES
 from ._turns import Turns, kerb_rates
@@ -51,8 +52,8 @@ _TREES, _GATE_TREES, _PILOT_TREES = 200, 64, 12
 grow beforehand to measure the typical travel time."""
 _AFFORDABLE, _LEAST_SAMPLE = 8500, 0.15
 """Where time matters, a town of more edges than this grows fewer trees in proportion, down to this
-share. That adds about 0.005 to an estimate's error. A region's trips are short beside its size, so
-it would lose about 0.03, and its allowance grows with its area."""
+share. That adds about 0.002 to an estimate's error. A region's trips are short beside its size, so
+it would lose more, and its allowance grows with its area."""
 _SMALL, _MOST_REPEATS = 1500, 8
 """A network with fewer edges and trip ends than this grows more trees, up to this factor."""
 _DEGREES_PER_SECOND, _U_TURN_SECONDS, _UNKNOWN_ANGLE = 7.5, 60.0, 30.0
@@ -91,11 +92,9 @@ class TripFlows:
     def settled(self) -> "TripFlows":
         """Return the flows of the chain, ``flow = starts + P' flow``, which conserve vehicles."""
         moves, parks = self.chain()
-        size = len(parks)
-        entering = sparse.csc_array((moves, (self.turns.dst, self.turns.src)), shape=(size, size))
-        system = sparse.eye_array(size, format="csc") - entering
-        # An M-matrix needs no pivoting, and without it no flow comes out below zero.
-        flow = sparse_lu(system, "COLAMD").solve(self.starts)
+        ends = self.turns.src.astype(np.int32), self.turns.dst.astype(np.int32)
+        chain = sparse.csr_array((moves, ends), shape=(len(parks),) * 2)
+        flow = Solver(chain).solve(self.starts, "T")
         return TripFlows(self.turns, moves * flow[self.turns.src], self.starts, parks * flow)
 
 
@@ -174,7 +173,7 @@ def kinds_of_trip(
     if activity is not None:
         inside = ratio(activity, activity.sum()) * inside.sum()
     gates = _gate_activity(driving, cut)
-    # The walk is one long factorisation, which another thread can do meanwhile.
+    # The walk is one long solve, which another thread can do meanwhile.
     with ThreadPoolExecutor(1) as pool:
         walk = pool.submit(by_local_rules, driving, cut, trip_length, activity)
         router = _Router(driving, advance)

@@ -9,6 +9,7 @@ import math
 from bisect import bisect
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -27,6 +28,7 @@ from ..bridge._flows import contents
 from ..bridge._graph import PARKED, locate
 from ..bridge._prior import CompiledPrior
 from ..bridge._write import check_graph, check_write, write_periods
+from ..io._counts.reader import Period
 from ..roads._road_prior import warn_if_unplaced
 from ..roads._routing import Driving, TripFlows, kinds_of_trip
 from ..roads._streets import Streets
@@ -46,9 +48,10 @@ _MOST_WRITTEN = 200
 """More periods than this, which is a little over a week of hours, are written only if asked."""
 _VALIDATION_FLOWS = 2 * FOLDS
 """How many flows are balanced for the validation, beside one for each period."""
-_ROUTING, _PREPARING = 12, 8
+_ROUTING, _STAGES = 12, 12
 """Routing a vehicle takes about as long as estimating the first number of flows. The second is
-that of the stages between routing and the first flow, each of which takes as long as one."""
+that of the other stages before the first flow, each of which takes as long as one."""
+_BAR = {"desc": "Estimating traffic", "bar_format": "{l_bar}{bar}| {elapsed}<{remaining}"}
 _MOST_THREADS, _EDGES_AT_ONCE = 8, 2_000_000
 """More threads would only wait for the interpreter's lock. Each also holds its own flows, so beyond
 two they work on at most this many edges together."""
@@ -172,55 +175,56 @@ def estimate_traffic(
     >>> road["bridge_flow_low"] < road["bridge_flow"] < road["bridge_flow_high"]
     True
     """
-    # 1. Read and check all the input, before any long work.
     check_write(True if isinstance(write, str) and write == "all" else write, prefix)
     coverage = fraction(coverage, "coverage")
     robust = choice(robust, "robust", (True, False))
-    streets = Streets(G)
-    if write:
-        check_graph(streets.scan)
-    named = {} if vehicles is None else read_vehicles(vehicles)
-    periods = periods_of(streets, counts, reading, commodities, vehicles)
-    kinds = choose_commodities(commodities, named, periods.values())
-    if write:
-        _check_class_names(kinds.named)
-    fleet = fleet_of(streets, kinds, named, banned_turns)
-    prior = _bare_prior(streets, fleet, kinds)
-    readings = Readings(prior, periods)
-    is_written = bool(write) and (len(periods) <= _MOST_WRITTEN or write == "all")
-    _check_memory(prior, readings, is_written)
-    is_attribute = isinstance(counts, str) and is_by_edge(streets, counts)
-    warn_of_one_direction(streets, [readings.problem], is_attribute)
-    in_table: dict[Any, Hashable] = {}  # The periods of one table share one dict of stations.
-    for shared in {id(period.stations): period.stations for period in periods.values()}.values():
-        in_table |= shared
-    del periods  # A year of them, as dicts, is larger than the arrays that now hold them.
-    held_together = read_stations(streets, stations), in_table
-    cut = cut_streets(streets, open_boundary)
-    trip_ends = _read_activity(streets, activity)
-    if not np.isnan(streets.shapes.nodes).all():
-        warn_if_unplaced(streets)
+    work = _STAGES + _ROUTING + _VALIDATION_FLOWS + 1
+    with ExitStack() as stack:
+        bar = stack.enter_context(progress_bar(progress, total=work, **_BAR))
 
-    # 2. Route each vehicle once, and estimate every period.
-    work = _ROUTING * len(fleet) + _PREPARING + _VALIDATION_FLOWS + len(readings.periods) + 1
-    style = {"desc": "Estimating traffic", "bar_format": "{l_bar}{bar}| {elapsed}<{remaining}"}
-    pool = ThreadPoolExecutor(_threads(streets.edge_count))
-    try:
-        with progress_bar(progress, total=work, **style) as bar, np.errstate(under="ignore"):
-            routes = _routed(fleet, cut, trip_ends, lambda share: bar.update(_ROUTING * share))
-            settling = pool.submit(RoutedTraffic, prior.chain, routes, kinds.shares, streets.length)
-            distances = Distances(streets)
-            bar.update()
-            routed = settling.result()
-            del routes
-            bar.update()
-            readings.problem = replace(readings.problem, chain=routed.chain)
-            preference = kinds.shares @ np.array([driving.preference for driving in fleet])
-            study = Study(streets, distances, routed, preference, readings, held_together)
-            results = _Estimator(study, robust, pool, bar.update).results(coverage)
-            bar.n = work
-    finally:
-        pool.shutdown(cancel_futures=True)
+        # 1. Read and check all the input, before any long work.
+        streets = Streets(G)
+        bar.update()
+        if write:
+            check_graph(streets.scan)
+        named = {} if vehicles is None else read_vehicles(vehicles)
+        periods = periods_of(streets, counts, reading, commodities, vehicles)
+        kinds = choose_commodities(commodities, named, periods.values())
+        if write:
+            _check_class_names(kinds.named)
+        fleet = fleet_of(streets, kinds, named, banned_turns)
+        bar.total += _ROUTING * (len(fleet) - 1) + len(periods) - 1
+        bar.update()
+        prior = _bare_prior(streets, fleet, kinds)
+        readings = Readings(prior, periods)
+        is_written = bool(write) and (len(periods) <= _MOST_WRITTEN or write == "all")
+        _check_memory(prior, readings, is_written)
+        is_attribute = isinstance(counts, str) and is_by_edge(streets, counts)
+        warn_of_one_direction(streets, [readings.problem], is_attribute)
+        held_together = read_stations(streets, stations), _stations_in_tables(periods.values())
+        del periods  # A year of them, as dicts, is larger than the arrays that now hold them.
+        cut = cut_streets(streets, open_boundary)
+        trip_ends = _read_activity(streets, activity)
+        if not np.isnan(streets.shapes.nodes).all():
+            warn_if_unplaced(streets)
+        bar.update()
+
+        # 2. Route each vehicle once, and estimate every period.
+        stack.enter_context(np.errstate(under="ignore"))
+        pool = ThreadPoolExecutor(_threads(streets.edge_count))
+        stack.callback(pool.shutdown, cancel_futures=True)
+        routes = _routed(fleet, cut, trip_ends, lambda share: bar.update(_ROUTING * share))
+        settling = pool.submit(RoutedTraffic, prior.chain, routes, kinds.shares, streets.length)
+        distances = Distances(streets)
+        bar.update()
+        routed = settling.result()
+        del routes
+        bar.update()
+        readings.problem = replace(readings.problem, chain=routed.chain)
+        preference = kinds.shares @ np.array([driving.preference for driving in fleet])
+        study = Study(streets, distances, routed, preference, readings, held_together)
+        results = _Estimator(study, robust, pool, bar.update).results(coverage)
+        bar.n = bar.total
 
     # 3. Say what was left out or could not be validated, and write.
     warn_of_doubts(results)
@@ -247,6 +251,12 @@ def _check_class_names(names: Iterable[Hashable]) -> None:
         if taken := texts & {f"{prefix}low", f"{prefix}high"}:
             fact = f"The flow of {min(taken)!r} would be written over the interval."
             raise InputError(fact, "Rename that commodity.")
+
+
+def _stations_in_tables(periods: Iterable[Period]) -> dict[Any, Hashable]:
+    """Return the stations that tables have named. The periods of one table share one dict."""
+    distinct = {id(period.stations): period.stations for period in periods}
+    return {place: name for stations in distinct.values() for place, name in stations.items()}
 
 
 def _bare_prior(streets: Streets, fleet: list[Driving], kinds: Commodities) -> CompiledPrior:
