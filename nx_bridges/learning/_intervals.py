@@ -166,7 +166,7 @@ class Intervals:
 def _progress(title: str) -> Iterator[Report]:
     """Show the share of the work that is done, once it has turned out long."""
     style = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
-    with progress_bar(None, desc=title, total=1.0, miniters=0, bar_format=style) as bar:
+    with progress_bar(None, desc=title, total=1.0, bar_format=style) as bar:
         yield lambda done: bar.update(0 if done is None else max(done - bar.n, 0))
 
 
