@@ -25,9 +25,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, cg
 
 from .._core.arrays import Bools, Floats, Ints, log, ratio, sparse_lu
+from .._core.conjugate import conjugate_gradients
 from ..roads._streets import Streets
 from ._balance import RoutedTraffic
 from ._stations import Distances, indicators
@@ -250,10 +250,11 @@ class Regression:
         def times(coefficients: Floats) -> Floats:
             return reading @ on_edges(coefficients) + noise * coefficients
 
-        system = LinearOperator((len(noise), len(noise)), times, dtype=float)
-        scaling = sparse.diags_array(1 / (noise + local.sum()))
+        def scaled(values: Floats) -> Floats:
+            return values / (noise + local.sum())
+
         residuals = residuals * (noise < _SET_ASIDE)
-        return on_edges(cg(system, residuals, rtol=_LOCAL_TOL, maxiter=_LOCAL_ROUNDS, M=scaling)[0])
+        return on_edges(conjugate_gradients(times, residuals, _LOCAL_TOL, _LOCAL_ROUNDS, scaled))
 
     def _targets(self, total: _Fitted, shares: dict[int, _Fitted]) -> Targets:
         """Multiply the total by the shares, which are made to add up to 1."""
