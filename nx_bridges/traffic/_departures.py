@@ -13,8 +13,8 @@ import warnings
 import numpy as np
 
 from .._core.arrays import Bools, Floats, ratio
-from ._holdout import CHANCE
 from ._regression import DEFAULT_SD, MOST_TO_LEARN_FROM, Covariance, fit_variances
+from ._screening import CHANCE
 from ._stations import indicators
 from ._survey import POOLED, Readings, Survey, trust
 

@@ -38,11 +38,13 @@ from ..roads._vehicles import Vehicle, read_vehicles
 from ._balance import MOST_STEPS, TOL, Balanced, Balancer, RoutedTraffic, bare_chain, batch_size
 from ._departures import Variation
 from ._fleet import choose_commodities, fleet_of
-from ._holdout import FEWEST_STATIONS, FOLDS, Evidence, Holdout, screened
+from ._holdout import FOLDS, Holdout
 from ._regression import MOST_PLACES, Regression, Study, Targets
+from ._screening import FEWEST_STATIONS, Evidence, screened
 from ._stations import Distances, read_stations
 from ._survey import POOLED, Readings, is_by_edge, periods_of, warn_of_one_direction
-from ._traffic_result import TrafficPeriods, TrafficResult, warn_of_doubts
+from ._traffic_periods import TrafficPeriods
+from ._traffic_result import TrafficResult, warn_of_doubts
 
 _MOST_WRITTEN = 200
 """More periods than this, which is a little over a week of hours, are written only if asked."""

@@ -1,31 +1,29 @@
-"""What `estimate_traffic` returns, for one period and for several.
+"""What `estimate_traffic` returns for one period, and what it warns of.
 
 An estimate is dressed as a steady bridge, so that it has all the methods of a `SteadyResult`. To
-those it adds a validation and intervals, which come from the counts that were held out. `_Bounds`,
-at the end, turns the errors on those counts into an interval for every edge.
+those it adds a validation and intervals, which come from the counts that were held out.
 """
 
-import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import cached_property
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Floats, Ints, group_sum, log, ratio
+from .._core.arrays import Floats, ratio
 from .._core.steady_newton import SteadySolution
-from .._utils.errors import InputError, brief, listing, many, passing, warn
+from .._utils.errors import brief, listing, many, passing, warn
 from .._utils.values import fraction
 from ..bridge._flows import contents
 from ..bridge._result import FitReport
 from ..bridge._steady_result import SteadyResult
-from ..bridge._view import Measurement, Summable, View, view_of
+from ..bridge._view import Measurement, View
 from ._balance import Balanced
-from ._holdout import FEWEST_STATIONS, Evidence, Holdout, Validation, too_few
-from ._survey import POOLED, trust
+from ._bounds import Bounds
+from ._holdout import Holdout, Validation, too_few
+from ._screening import FEWEST_STATIONS, Evidence
 
 _BRIDGE_VARIANCE, _PRIOR_ERROR = 0.01, 0.2
 """`cross_validate` solves a plain bridge on a result's problem. There, a count's variance is this
@@ -56,7 +54,7 @@ class TrafficResult(SteadyResult):
         self.street_tags = holdout.street_tags
         problem = holdout.readings.problem_of(evidence.counts, _bridge_sd(evidence))
         super().__init__(problem, _as_solution(holdout, evidence, balanced))
-        self._bounds = contents(self).bounds = _Bounds(holdout, evidence, balanced.flows, coverage)
+        self._bounds = contents(self).bounds = Bounds(holdout, evidence, balanced.flows, coverage)
 
     def _view(self) -> View:
         return _TrafficView(self)
@@ -64,7 +62,7 @@ class TrafficResult(SteadyResult):
     @cached_property
     def validation(self) -> Validation:
         """The error on counts that were held out, and the counts that look wrong."""
-        return self._holdout.validation(_stacked([self]))
+        return self._holdout.validation(stacked([self]))
 
     def fit(self) -> FitReport:
         """Return each count with its fitted value, worst first. Its `sd` is as given, or 0.
@@ -109,7 +107,7 @@ class TrafficResult(SteadyResult):
         return dict(zip(self.edges, zip(low.tolist(), high.tolist(), strict=True), strict=True))
 
     def __repr__(self) -> str:
-        return f"<TrafficResult: {contents(self).describe()}; {_error(self.validation)}>"
+        return f"<TrafficResult: {contents(self).describe()}; {error_in_brief(self.validation)}>"
 
     def _repr_html_(self) -> str:
         return self.validation._repr_html_(f"TrafficResult: {contents(self).describe()}")
@@ -177,125 +175,26 @@ class _TrafficView(View):
         return list(map(judged, self.counts))
 
 
-class TrafficPeriods(dict[Any, TrafficResult], Summable):
-    """What `estimate_traffic` returns for several periods: ``{period: TrafficResult}``, and more.
-
-    `to_frame` and `to_csv` make one table of it, with a column for the period. `to_html` maps it,
-    and `plot.profile` draws one street.
-
-    Examples
-    --------
-    >>> G = nx.DiGraph([("a", "b", {"length": 500})])
-    >>> import pandas as pd
-    >>> table = pd.DataFrame({"u": "a", "v": "b", "period": ["am", "pm"], "count": [300, 500]})
-    >>> results = nxb.estimate_traffic(G, table)  # warns of too few counts
-    >>> round(results["pm"].flow()["a", "b"]), round(results.total().flow()["a", "b"])
-    (500, 800)
-    """
-
-    _validated: tuple[list[TrafficResult], Validation] | None = None
-
-    @property
-    def validation(self) -> Validation:
-        """The error on the held-out counts of all the periods together.
-
-        Its `known` and `estimated` are means over the periods. Each period has its own too.
-        """
-        results = list(self.values())
-        if self._validated is None or self._validated[0] != results:  # The dict may be changed.
-            self._validated = results, results[0]._holdout.validation(_stacked(results))
-        return self._validated[1]
-
-    def total(self, periods: Iterable[Any] | None = None) -> TrafficResult:
-        """Return the traffic of all the periods together, such as the day of 24 hours.
-
-        It has its own validation and intervals. In a detector's total, the estimate stands in for
-        a period in which the detector was silent or broken.
-
-        Parameters
-        ----------
-        periods : list, optional
-            The periods to add. By default, all.
-        """
-        listed = [periods] if isinstance(periods, str) else periods
-        chosen = list(dict.fromkeys(self if listed is None else listed))
-        unknown = [period for period in chosen if period not in self]
-        if unknown or not chosen:
-            which = f"There is no period {listing(unknown)}." if chosen else "No period was given."
-            raise InputError(f"{which} The periods are {listing(list(self))}.")
-        results = [self[period] for period in chosen]
-        holdout = results[0]._holdout
-        solved = [result._balanced for result in results]
-        flows = np.zeros(solved[0].flows.shape)
-        for period in solved:
-            flows += period.flows
-        balanced = Balanced(
-            flows,
-            sum(period.steps for period in solved),
-            max(period.error for period in solved),
-            sum(period.divergence for period in solved),
-        )
-        fitted = [holdout.readings.counting @ period.flows.ravel() for period in solved]
-        evidence = _stacked(results).summed(np.array(fitted))
-        return TrafficResult(holdout, evidence, balanced, results[0]._bounds.coverage)
-
-    def daily(self) -> "TrafficPeriods":
-        """Add up the periods of each day, and return ``{date: result}``. The periods need dates."""
-        days = defaultdict(list)
-        for period in self:
-            if not (date := re.match(r"\d{4}-\d\d-\d\d", str(period))):
-                remedy = "To add all periods, use total()."
-                raise InputError(f"The period {brief(period)} has no date.", remedy)
-            days[date[0]].append(period)
-        return TrafficPeriods({day: self.total(periods) for day, periods in days.items()})
-
-    def profile(self, edge: Any, commodity: Hashable = None) -> dict[Any, tuple[float, ...]]:
-        """Return one edge's ``{period: (flow, low, high)}``. A period without intervals has NaN.
-
-        Parameters
-        ----------
-        edge : tuple
-        commodity : optional
-            By default, all traffic together.
-        """
-        i = contents(next(iter(self.values()))).layout.find(edge, "edge")
-        profile = {}
-        for period, result in self.items():
-            view = view_of(result)
-            bounds = view.interval(commodity)
-            ends = [np.nan, np.nan] if bounds is None else [end[i] for end in bounds]
-            profile[period] = tuple(map(float, (view.values("flow", None, commodity)[i], *ends)))
-        return profile
-
-    def __repr__(self) -> str:
-        return f"<TrafficPeriods: {self._describe()}; {_error(self.validation)}>" if self else "{}"
-
-    def _repr_html_(self) -> str | None:
-        return self.validation._repr_html_(f"TrafficPeriods: {self._describe()}") if self else None
-
-    def _describe(self) -> str:
-        periods = list(self)
-        return f"{many(len(periods), 'period')}, from {brief(periods[0])} to {brief(periods[-1])}"
-
-
-def _stacked(results: list[TrafficResult]) -> Evidence:
+def stacked(results: list[TrafficResult]) -> Evidence:
+    """Return what is known of these periods, with a leading axis for them."""
     return Evidence(*map(np.array, zip(*(result._evidence for result in results), strict=True)))
 
 
-def _error(validation: Validation) -> str:
+def error_in_brief(validation: Validation) -> str:
+    """Return the held-out error, for a repr."""
     if not validation:
         return "held-out error unknown, too few counts"
     return f"held-out error {validation.relative_l1:.3f} (class mean {validation.baseline_l1:.3f})"
 
 
-def warn_of_doubts(results: TrafficPeriods) -> None:
+def warn_of_doubts(results: Mapping[Any, TrafficResult]) -> None:
     """Name each broken detector with its first broken period, and the periods not validated."""
     broken: dict[Any, str] = {}
     total = 0
     periods_with = defaultdict(list)
     for period, result in results.items():
         when = f" in {brief(period)}" if len(results) > 1 else ""
-        evidence = _stacked([result])  # A whole validation of each period would take long.
+        evidence = stacked([result])  # A whole validation of each period would take long.
         for suspect in result._holdout.suspects(evidence, evidence.broken):
             if suspect.key not in broken:
                 broken[suspect.key] = f"{suspect}{when}"
@@ -313,169 +212,3 @@ def warn_of_doubts(results: TrafficPeriods) -> None:
     for stations, periods in periods_with.items():
         which = f" That is so of {listing(periods, 3)}." if len(results) > 1 else ""
         warn(too_few(stations) + which)
-
-
-# Conformal intervals: each flow, give or take a quantile of the errors on counts held out
-#
-# Errors are measured between square roots, ``|sqrt(count) - sqrt(estimate)|``, much as by the GEH
-# statistic. They still grow with the flow where counts span several orders of magnitude, and they
-# grow with the distance to the nearest count. Both rates are fitted to the errors of the random
-# folds, which lie near counts, and of the districts, which lie far from them.
-
-
-_FLOW_POWERS, _FLOW_PRIOR = np.linspace(0.0, 0.5, 26), (0.0, 0.2)
-"""The powers of the flow that are tried, and their prior mean and sd. At 0.5, errors are in
-proportion to the flow."""
-_DISTANCE_POWERS, _DISTANCE_PRIOR = np.linspace(0.04, 1.0, 25), (0.2, 0.15)
-"""The same for ``1 + distance / usual distance``. No interval narrows away from the counts."""
-
-
-class _ErrorModel:
-    """How large the errors are, by flow and by distance to the nearest count.
-
-    `estimated` and `distance` have a row for the random folds and one for the districts.
-    """
-
-    def __init__(self, estimated: Floats, counts: Floats, distance: Floats, stations: int) -> None:
-        errors = abs(np.sqrt(counts) - np.sqrt(estimated)).ravel()
-        # Few counts lie below the lowest tenth, so quieter roads are taken to err as those do.
-        self._least = float(max(np.quantile(estimated, 0.1), estimated.mean() / 100)) or 1.0
-        finite = np.append(distance[np.isfinite(distance)], 1.0)
-        self._near = float(np.quantile(finite, 0.25))
-        self._far = 2 * float(finite.max())
-        """The fitted rate is not trusted beyond twice the distances that it has seen."""
-
-        # If the errors are exponential, their likelihood depends on the powers through two means.
-        # The grid has a row for each power of the flow, and a column for each of the distance.
-        by_flow, by_distance = self._logs(estimated.ravel(), distance.ravel())
-        flow_power, distance_power = _FLOW_POWERS[:, None], _DISTANCE_POWERS
-        per_flow = np.exp(-flow_power * by_flow)
-        per_distance = np.exp(-np.outer(by_distance, distance_power))
-        mean_log_size = flow_power * by_flow.mean() + distance_power * by_distance.mean()
-        cost = stations * (log((errors * per_flow) @ per_distance) + mean_log_size)
-        for power, (mean, sd) in ((flow_power, _FLOW_PRIOR), (distance_power, _DISTANCE_PRIOR)):
-            cost += ((power - mean) / sd) ** 2 / 2
-        best_flow, best_distance = np.unravel_index(cost.argmin(), cost.shape)
-        self._flow_power = _FLOW_POWERS[best_flow]
-        self._distance_power = _DISTANCE_POWERS[best_distance]
-        self._scores = errors / self._usual_error(estimated.ravel(), distance.ravel())
-        self._stations = stations
-
-    def _logs(self, flow: Floats, distance: Floats) -> tuple[Floats, Floats]:
-        by_flow = np.log(np.maximum(flow / self._least, 1.0))
-        return by_flow, np.log1p(np.minimum(distance, self._far) / self._near)
-
-    def _usual_error(self, flow: Floats, distance: Floats) -> Floats:
-        by_flow, by_distance = self._logs(flow, distance)
-        return np.exp(self._flow_power * by_flow + self._distance_power * by_distance)
-
-    def bounds(self, flow: Floats, distance: Floats, coverage: float) -> tuple[Floats, Floats]:
-        """Return the low and the high end of each flow's interval."""
-        # The next of n + 1 exchangeable stations is below the k-th of n with chance k / (n + 1).
-        level = min(coverage * (1 + 1 / self._stations), 1.0)
-        score = np.quantile(self._scores, level, method="higher")
-        reach = score * self._usual_error(flow, distance)
-        root = np.sqrt(flow)
-        return np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
-
-
-@dataclass(eq=False)
-class _Bounds:
-    """One period's intervals.
-
-    Nothing over the edges is kept, so that thousands of periods take little memory.
-    """
-
-    holdout: Holdout
-    evidence: Evidence
-    flows: Floats
-    """The flows on each commodity's arcs."""
-    coverage: float
-
-    @cached_property
-    def stations(self) -> int:
-        """How many stations have a count to judge by."""
-        return self.holdout.stations(self.evidence.counts, self.evidence.sd)
-
-    @cached_property
-    def _models(self) -> dict[int, _ErrorModel]:
-        """The errors of all traffic, and of each commodity that has enough stations."""
-        holdout = self.holdout
-        survey = holdout.survey
-        if self.stations < FEWEST_STATIONS:
-            return {}
-        tables = holdout.by_place(self.evidence) / np.maximum(survey.size, 1.0)
-        counts, estimates = tables[0], tables[1:]
-        if holdout.stations_at(~np.isnan(counts[POOLED])) < FEWEST_STATIONS:
-            # Few places have every class, so the counted classes stand for the total.
-            share = (survey.share * ~np.isnan(counts[:POOLED])).sum(axis=0)
-            partial = np.nansum(tables[:, :POOLED], axis=1) / np.where(share, share, np.nan)
-            np.copyto(tables[:, POOLED], partial, where=np.isnan(tables[:, POOLED]))
-        models = {}
-        for k in [POOLED, *range(survey.commodities)] if survey.commodities > 1 else [POOLED]:
-            known = ~np.isnan(counts[k])
-            stations = holdout.stations_at(known)
-            if counts[k, known].any() and (k == POOLED or stations >= FEWEST_STATIONS):
-                away = holdout.to_counts[k].from_held_out[:, known]
-                models[k] = _ErrorModel(estimates[:, k, known], counts[k, known], away, stations)
-        return models
-
-    def has(self, k: int | None) -> bool:
-        """Say whether commodity k has intervals. None is all traffic."""
-        return self._series(k) in self._models
-
-    def _series(self, k: int | None) -> int:
-        return POOLED if k is None or self.holdout.survey.commodities == 1 else k
-
-    def __call__(
-        self, coverage: float, k: int | None, two_way: bool = False
-    ) -> tuple[Floats, Floats]:
-        """Return the low and the high flow on each edge, of all traffic or of commodity k.
-
-        With `two_way`, only the sums over a street's two directions will be read. A count of that
-        sum then bounds both edges, in proportion to their flows.
-        """
-        holdout = self.holdout
-        k = self._series(k)
-        if not self._models:
-            raise InputError(too_few(self.stations))
-        if k not in self._models:
-            raise InputError(
-                f"{brief(holdout.readings.problem.commodities.names[k])} has no intervals, because "
-                f"fewer than {FEWEST_STATIONS} stations count it apart from the other vehicles."
-            )
-        chosen = slice(None) if k == POOLED else slice(k, k + 1)
-        is_open = holdout.is_open[chosen].sum(axis=0) > 0
-        chain = holdout.readings.problem.chain
-        flow = group_sum(self.flows[chosen], chain.dst, chain.size).sum(axis=0)[:-1]
-        low, high = self._models[k].bounds(flow, holdout.to_counts[k].from_edges, coverage)
-        edges, count, sd = self._counted(k, flow, two_way)
-        reach = NormalDist().inv_cdf((1 + coverage) / 2) * sd
-        low[edges], high[edges] = np.maximum(count - reach, 0), count + reach
-        return np.minimum(low, flow), np.maximum(high * is_open, flow)
-
-    def _counted(self, k: int, flow: Floats, two_way: bool) -> tuple[Ints, Floats, Floats]:
-        """Return the edges whose count and sd replace the held-out errors, with those two.
-
-        They are the edges that were counted whole, by a detector that is not suspect.
-        """
-        survey, evidence = self.holdout.survey, self.evidence
-        unsuspected = evidence._replace(broken=evidence.suspect)
-        counts = self.holdout.by_place(unsuspected, estimates=False)[0, k]
-        sd = survey.by_place(evidence.sd, trust(evidence.counts, evidence.sd))
-        sd = np.where(np.isnan(sd[k]), np.sqrt(np.nansum(sd**2, axis=0)), sd[k])
-        is_whole = ~np.isnan(counts) & (survey.is_edge | two_way & survey.is_street)
-        place = np.repeat(np.arange(len(counts)), np.diff(survey.passing.indptr))
-        edges, place = survey.passing.indices[is_whole[place]], place[is_whole[place]]
-        of_street = ratio(flow[edges], (survey.passing @ flow)[place])
-        part = np.where(survey.is_edge[place], 1.0, of_street)
-        return edges, part * counts[place], part * sd[place]
-
-    def on_graph(self, two_way: bool) -> dict[str, Floats]:
-        """Return the columns to write. `two_way` says that the graph adds up both directions."""
-        names = self.holdout.readings.problem.commodities.names
-        columns = {}
-        for k in self._models:
-            flow = "flow" if k == POOLED else f"flow_{names[k]}"
-            columns[f"{flow}_low"], columns[f"{flow}_high"] = self(self.coverage, k, two_way)
-        return columns
