@@ -27,6 +27,7 @@ from ..bridge._observations import Observation, Passages, places_of
 from ..bridge._prior import CompiledPrior
 from ..bridge._problem import Problem, problem_of
 from ..io._counts.reader import CountReader, CountSet, Period
+from ..io._counts.spans import on_one_line, spans_of
 from ..io._counts.table import OPTION_NAMES, Coded, CountOptions, Table, located, numbering, several
 from ..roads._streets import Streets
 from ._balance import RoutedTraffic
@@ -220,10 +221,15 @@ class Readings:
         It has the rows, checked against the graph. Of several periods, its counts mean nothing.
     counts, sd : array of shape (periods, rows)
         A count is NaN where the row is silent.
+    spans : array of shape (periods, 2)
+        Each period's start and stop, in seconds on one time line. What is unknown is NaN: both for
+        "AM", and the stop for "08:00". Days whose order is unknown lie centuries apart.
     """
 
     def __init__(self, prior: CompiledPrior, periods: Mapping[Any, Period]) -> None:
         self.periods = list(periods)
+        spans = spans_of(periods)
+        self.spans = on_one_line(spans)
         if len(periods) == 1:
             self.problem = _period_problem(prior, *periods.values())
             self.counts, self.sd = (self.problem.column(name)[None] for name in ("counts", "sd"))

@@ -6,6 +6,7 @@ They only spare the user an option or a warning. A column that is not recognised
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -105,6 +106,16 @@ TIME_LABEL = re.compile(
     re.IGNORECASE,
 )
 """Cells that tell times apart without being a time of day, such as AM, Monday or 2023."""
+WHOLE_DAY = re.compile(
+    r"\b(daily|(all|whole|full) ?day|day total|aa?w?dt|aawt|aadf|dtv[a-z]?|t?mj[ao]|etmaal|"
+    r"24 ?(h|hrs?|hours?))\b"
+)
+PART_OF_DAY = re.compile(
+    r"\b([ap]m|morning|(mid|after)?noon|mid ?day|evening|(over)?night(time)?|day(time)?(?! \d)|"
+    r"((off|inter) ?)?peak( hour)?|ip|op|md|nt|ev)\b"
+)
+"""These two are searched for in a period's name, in lower case and without punctuation."""
+_WEEKDAYS = "mon(day)? tue(s|sday)? wed(nesday)? thu(rs?|rsday)? fri(day)? sat(urday)? sun(day)?"
 YES, NO = {"yes", "y", "true", "x", "1", "1.0"}, {"no", "n", "false", "0", "0.0"}
 BACKWARDS = re.compile(r"b\W*a|t\W*f|-1?|rev(ersed?)?|back(wards?)?|opposite")
 FORWARDS = re.compile(r"a\W*b|f\W*t|\+|f|fwd|forwards?")
@@ -158,6 +169,19 @@ def rate(text: Any) -> float | None:
             per_lane = re.match(r"\s*(/|per\b)", lowered[match.end() :])
             return None if per_lane else seconds * int(match[1] or 1) or None
     return next((seconds for seconds, names in _RATES.items() if names.occur_in(lowered)), None)
+
+
+def weekday(text: str) -> int | None:
+    """Return 0 for "monday" or "mon" and so on, or None for another text."""
+    return next((i for i, day in enumerate(_WEEKDAYS.split()) if re.fullmatch(day, text)), None)
+
+
+def whole_days_among(cells: Iterable[Any]) -> set[Any]:
+    """Return the names of periods that mean a whole day. Beside "23h", "24h" is only an hour."""
+    texts = {cell: cell.strip().lower() for cell in cells if isinstance(cell, str)}
+    hours = {cell for cell, text in texts.items() if re.fullmatch(r"\d\d? ?h", text)}
+    whole = {cell for cell, text in texts.items() if WHOLE_DAY.fullmatch(text)}
+    return whole - hours if hours - whole else whole
 
 
 def is_measure(name: Any) -> bool:
