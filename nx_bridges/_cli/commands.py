@@ -22,6 +22,7 @@ from ..bridge._flows import contents
 from ..bridge._graph import Scan, scan_of
 from ..bridge._observations import Passages, Snapshot, Total
 from ..bridge._result import Result
+from ..bridge._view import view_of
 from ..io._counts.reader import SNAPPING_OPTIONS, CountReader
 from ..io._counts.table import CountOptions
 from ..io._networks import network_files, read_network
@@ -298,7 +299,8 @@ def traffic(args: Namespace) -> None:
     notes = _notes(args, reader)
     del reader  # It holds the tables.
     names = choose_commodities(args.commodities, vehicles, periods.values()).named
-    outputs.check_contents(args, G, names, periods=list(periods))
+    rates = {name: period.rate for name, period in periods.items()}
+    outputs.check_contents(args, G, names, periods=rates)
 
     result = estimate_traffic(
         G,
@@ -312,7 +314,10 @@ def traffic(args: Namespace) -> None:
     outputs.write_all(args, G, result)
     if not args.quiet:
         report = str(result.validation or "Not validated: there are too few counts.")
-        _print_summary(args, G, notes, _describe(results), report)
+        solved = _describe(results)
+        if len(results) > 1 and any(output.what == "total" for output in args.output):
+            solved.append(f"the total is {view_of(result.total()).made_of}")
+        _print_summary(args, G, notes, solved, report)
 
 
 def _describe(results: Mapping[Any, TrafficResult]) -> list[str]:

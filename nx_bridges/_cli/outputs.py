@@ -11,7 +11,7 @@ No figure is pyplot's, so no display is needed.
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,6 +29,7 @@ from ..bridge._observations import Sum
 from ..bridge._view import view_of
 from ..bridge._write import check_names
 from ..io import _export, _tidy
+from ..io._counts.sums import addends
 from ..io._networks import WRITERS
 from ..plot._canvas import Canvas, is_from_osm
 from ..plot._overlays import MOST_FRAMES, DrawnGraph, read_overlay
@@ -123,10 +124,14 @@ def check_contents(
     commodities: Sequence[Any],
     *,
     steps: int = STEADY,
-    periods: Sequence[Any] = (None,),
+    periods: Mapping[Any, float | None] | None = None,
     on_edges: bool = True,
 ) -> None:
-    """Refuse an output that this network and these counts cannot give."""
+    """Refuse an output that this network and these counts cannot give.
+
+    `periods` has the `Period.rate` of each, by its name.
+    """
+    periods = periods or {None: None}
     _check_used(args)
     _check_known("commodity", args.draw_commodity, commodities)
     _check_known("period", args.draw_period, [period for period in periods if period is not None])
@@ -140,6 +145,8 @@ def check_contents(
     for output in args.output:
         with _writing(output.path):
             _check_quantity(output, args, len(periods), on_edges)
+            if output.what == "total" and len(periods) > 1:
+                addends(periods)  # This refuses periods that have no sum.
             if output.kind in _DRAWN:
                 _check_picture(output, args, DrawnGraph(G), len(commodities), len(periods))
             elif output.kind == "graph":

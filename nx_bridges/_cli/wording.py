@@ -20,6 +20,7 @@ _SENTENCES = {
     "parking": "If agents can park or enter, pass --population with --parking and --creation.",
     "sd": "If the counts may be wrong, add an sd column or pass --sd.",
     "total": "To fix the number of agents, use --total.",
+    "overlap": "Keep only periods that do not overlap, with --where or --period.",
     "steady": "For counts of an hour or a day on streets, use nx-bridges traffic.",
 }
 """The advice that takes other words here, and not just other options, by its key."""

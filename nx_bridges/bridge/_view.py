@@ -82,6 +82,8 @@ class View:
     """What it shows, if there is more to say than that these are flows."""
     unit = ""
     """What it counts, if there is a better word than agents and passages."""
+    made_of = ""
+    """If it is a sum of periods, a phrase that says of which, and in what unit."""
     edge_attributes: Mapping[str, Sequence[Any]] = {}
     """What it remembers of the graph, to label the edges: ``{attribute: value on each edge}``."""
     selected: Any = None
@@ -221,10 +223,16 @@ class View:
 
     def period(self, name: Any) -> "View":
         """Return the view of one of `periods`."""
-        return view_of(self.periods[name])
+        view = view_of(self.periods[name])
+        if isinstance(self.periods, Summable):
+            view.unit = self.periods._unit_of(name) or view.unit
+        return view
 
     def sum_of_periods(self) -> "View | None":
-        """Return the view of all the periods together, if they know how to add up."""
+        """Return the view of all the periods together, if they know how to add up.
+
+        It raises `InputError` if they overlap so, or are in such units, that they have no sum.
+        """
         return view_of(self.periods.total()) if isinstance(self.periods, Summable) else None
 
 
@@ -270,6 +278,10 @@ class Summable:
     """``{period: result}`` whose periods can be added up."""
 
     def total(self) -> Viewable:
+        raise NotImplementedError
+
+    def _unit_of(self, period: Any) -> str:
+        """Return a period's unit if it is a rate, such as "vehicles per hour". A count has none."""
         raise NotImplementedError
 
 

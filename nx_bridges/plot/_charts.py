@@ -13,7 +13,7 @@ from .._utils.errors import InputError, arg, brief, listing, many
 from .._utils.signatures import plain_signature
 from .._utils.values import choice
 from ..bridge._graph import locate
-from ..bridge._observations import places_of, unpacked
+from ..bridge._observations import places_of
 from ..bridge._result import GOOD_GEH, geh, geh_can_fail
 from ..bridge._view import View, view_of
 from ..io._tidy import street_labels, street_name
@@ -191,7 +191,10 @@ def _compared(view: View, observed: View, quantity: str, t: Any, commodity: Hash
         t = commodity = None
     counted, counts = read_values(observed, quantity, t, commodity)
     position = {key: i for i, key in enumerate(keys)}
-    places, owner = unpacked(counted)
+    # Estimates in a mapping may be of a whole `Sum`, as those of a validation are.
+    parts = [[key] if key in position else places_of(key) for key in counted]
+    places = [place for part in parts for place in part]
+    owner = np.repeat(np.arange(len(parts)), list(map(len, parts)))
     positions = locate(places, position, "observed", "edge" if quantity == "flow" else "state")
     fitted = group_sum(values[positions], owner, len(counted))
     return {UNITS[quantity]: [(c, f, f - c, False) for c, f in zip(counts, fitted, strict=True)]}
@@ -338,7 +341,8 @@ def profile(
     slant: Any = {"rotation": 30, "ha": "right"} if view.periods else {}
     ax.set_xticks(ticks, [str(names[i]) for i in ticks], **slant, **PLAIN)
     ax.set_xlabel("Period" if view.periods else "Step")
-    ax.set_ylabel((view.unit or "passages").capitalize())
+    units = {view.period(name).unit for name in view.periods} or {view.unit}
+    ax.set_ylabel((" or ".join(sorted(units)) or "passages").capitalize())
     ax.set_ylim(0, 1.15 * np.nanmax([flow, high, count]) or 1)
     ax.grid(axis="y", color=_PALE)
 

@@ -17,11 +17,12 @@ import networkx as nx
 import numpy as np
 
 from .._core.arrays import Floats, Ints
-from .._utils.errors import InputError, arg, brief, many, require
+from .._utils.errors import InputError, arg, brief, many, message_of, require, unmarked
 from .._utils.files import FilePath, as_path, check_target, replacing
 from .._utils.signatures import plain_signature
 from ..bridge._contents import locate_on_graph
 from ..bridge._view import Measurement, View, view_of
+from ..io._counts import words
 from ..io._tidy import graph_labels
 from ..roads._geometry import DEGREES, SET_CRS, read_crs, transform
 from ._canvas import OSM_CREDIT, RAMP, credit_line, is_from_osm
@@ -72,7 +73,8 @@ def to_html(
         The heading of the page.
     unit : str, optional
         What the numbers count, such as "vehicles per day". By default it is "vehicles" for a
-        traffic estimate and "passages" for anything else.
+        traffic estimate and "passages" for anything else. Periods whose counts are rates have that
+        unit, and their sum is always in vehicles.
 
     Returns
     -------
@@ -120,7 +122,7 @@ def to_html(
         heading = overlay.title or heading
         selected = overlay.marks.get("selected place", selected)
     else:
-        periods = _periods(network, view)
+        periods = _periods(network, view, unit)
     credits = [credit_line(is_from_osm(network.scan) if credit is None else credit)]
     if tiles == _OSM_TILES and OSM_CREDIT not in credits[0]:
         credits.append(OSM_CREDIT)
@@ -168,7 +170,7 @@ def most_periods(edges: int, commodities: int) -> int:
     return min(max(_MOST_FLOWS // max(edges * views, 1), 1), _MOST_PERIODS)
 
 
-def _periods(network: DrawnGraph, view: View) -> list[dict[str, Any]]:
+def _periods(network: DrawnGraph, view: View, unit: str | None) -> list[dict[str, Any]]:
     """Return the periods that the reader can choose from. The first is shown at the start."""
     edges = len(network.sizes)
     room = most_periods(edges, len(view.commodities.names))
@@ -181,10 +183,23 @@ def _periods(network: DrawnGraph, view: View) -> list[dict[str, Any]]:
             f"and there are {len(view.periods):,}.",
             "Pass result.total(), or a dict of some of the periods.",
         )
-    periods = [next(_moments(network, view.period(name), str(name))) for name in view.periods]
-    if total := view.sum_of_periods():
+    periods = []
+    has_rates = bool(words.rate(unit))
+    for name in view.periods:
+        shown = view.period(name)
+        periods.append(next(_moments(network, shown, str(name))))
+        has_rates |= shown.unit != view.unit
+        if shown.unit != view.unit and unit is None:
+            periods[-1]["unit"] = shown.unit
+    try:
+        total = view.sum_of_periods()
+    except InputError as error:
+        periods[0]["note"] = f"There is no sum to show. {unmarked(message_of(error).fact)}"
+        return periods
+    if total:
         together = next(_moments(network, total, "All periods together"))
-        periods.insert(0, together | {"isTotal": True})
+        together |= {"isTotal": True, "note": f"This is {total.made_of}."}
+        periods.insert(0, together | ({"unit": total.unit} if has_rates else {}))
     return periods
 
 

@@ -84,7 +84,7 @@ function describe(...some) {
   const line = (...children) => element("div", "", ...children);
   const [edge] = some, isBoth = some.length > 1, flow = some.reduce((sum, one) => sum + view.flow[one], 0);
   const section = element("section", "", element("div", "note", isBoth ? "Both directions together" : heading(edge)));
-  section.append(line(data.traffic ? "Estimate: " : "Flow: ", element("b", "", number(flow)), ` ${data.unit}`));
+  section.append(line(data.traffic ? "Estimate: " : "Flow: ", element("b", "", number(flow)), ` ${currentUnit()}`));
   if (!isBoth && view.low?.[edge] < view.high?.[edge]) {
     section.append(line(`${number(100 * view.coverage)}% interval: ${number(view.low[edge])} to ${number(view.high[edge])}`));
   }
@@ -197,7 +197,7 @@ function drawLegend() {
   const clipped = view.flow.some((flow) => flow > fullFlow);
   const samples = [1.5, 4, 15, 60].map((part) => roundDown(fullFlow / part));
   byId("key").replaceChildren(
-    element("b", "", `${data.unit[0]?.toUpperCase() ?? ""}${data.unit.slice(1)}, each direction`),
+    element("b", "", `${currentUnit()[0]?.toUpperCase() ?? ""}${currentUnit().slice(1)}, each direction`),
     stroke(fullFlow, number(fullFlow) + (clipped ? " or more" : "")),
     ...samples.map((flow) => stroke(flow, number(flow))),
     view.flow.some((flow) => !level(flow)) ? stroke(0, `under ${number(fullFlow * FAINTEST)}`) : "",
@@ -287,6 +287,7 @@ function topFlow(name) {
   return Number(tops.reduce((a, b) => Math.max(a, b)).toPrecision(2)) || 1;
 }
 const currentPeriod = () => data.periods[byId("period").selectedIndex];
+const currentUnit = () => currentPeriod().unit ?? data.unit;
 
 /** Show the period and the class that the reader has chosen. */
 function show() {
@@ -294,6 +295,7 @@ function show() {
   view = period.views.find((view) => view.name === byId("commodity").value) ?? period.views[0];
   counts = period.counts.filter((count) => !view.name || count.commodity === view.name);
   fullFlow = topFlow(view.name);
+  Object.assign(byId("period-note"), { textContent: period.note ?? "", hidden: !period.note });
   byId("quality").hidden = !view.validation;
   byId("validation").replaceChildren(...(view.validation ?? []).map((line) => element("p", "", line)));
 

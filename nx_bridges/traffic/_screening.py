@@ -39,6 +39,11 @@ class Evidence(NamedTuple):
         """Return that of one among several periods."""
         return Evidence(*(values[period] for values in self))
 
+    def scaled(self, factors: Floats) -> "Evidence":
+        """Return that of several periods, each in another unit: multiplied by its factor."""
+        amounts = "counts", "sd", "expected", "by_folds", "by_districts"
+        return self._replace(**{name: getattr(self, name) * factors[:, None] for name in amounts})
+
     def summed(self, fitted: Floats) -> "Evidence":
         """Add up the periods. The `fitted` value stands in for a silent or a broken count.
 

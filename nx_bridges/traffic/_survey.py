@@ -27,8 +27,9 @@ from ..bridge._observations import Observation, Passages, places_of
 from ..bridge._prior import CompiledPrior
 from ..bridge._problem import Problem, problem_of
 from ..io._counts.reader import CountReader, CountSet, Period
-from ..io._counts.spans import on_one_line, spans_of
+from ..io._counts.sums import add_up_parts
 from ..io._counts.table import OPTION_NAMES, Coded, CountOptions, Table, located, numbering, several
+from ..io._counts.time_lines import on_one_line, spans_of
 from ..roads._streets import Streets
 from ._balance import RoutedTraffic
 from ._stations import Distances, indicators, stations_of
@@ -62,10 +63,11 @@ def periods_of(
             raise InputError(_NO_COUNTS)
         if isinstance(counts, Mapping) and all(map(_is_period, items)):
             _refuse_options(options)
-            return {k: v if isinstance(v, Period) else Period([*v], {}) for k, v in counts.items()}
+            pairs = counts.items()
+            return {k: v if isinstance(v, Period) else Period.observed(v) for k, v in pairs}
         if any(isinstance(item, Observation) for item in items):
             _refuse_options(options)
-            return {None: Period(items, {})}
+            return {None: Period.observed(items)}
     if is_by_edge(streets, counts):
         _refuse_options(options.keys() - _BY_EDGE)
         return {None: _period_by_edge(streets, counts, options)}
@@ -220,7 +222,10 @@ class Readings:
     problem : Problem
         It has the rows, checked against the graph. Of several periods, its counts mean nothing.
     counts, sd : array of shape (periods, rows)
-        A count is NaN where the row is silent.
+        A count is NaN where the row is silent. A row that counted all the parts of a period, such
+        as its four quarters, has their sum there.
+    rates : dict
+        Each period's `Period.rate`, by its name.
     spans : array of shape (periods, 2)
         Each period's start and stop, in seconds on one time line. What is unknown is NaN: both for
         "AM", and the stop for "08:00". Days whose order is unknown lie centuries apart.
@@ -228,6 +233,7 @@ class Readings:
 
     def __init__(self, prior: CompiledPrior, periods: Mapping[Any, Period]) -> None:
         self.periods = list(periods)
+        self.rates = {name: period.rate for name, period in periods.items()}
         spans = spans_of(periods)
         self.spans = on_one_line(spans)
         if len(periods) == 1:
@@ -235,6 +241,7 @@ class Readings:
             self.counts, self.sd = (self.problem.column(name)[None] for name in ("counts", "sd"))
         else:
             self._align(prior, periods)
+            add_up_parts(spans, list(self.rates.values()), self.counts, self.sd)
         observed = self.problem.observed
         self.keys = [key for counts in observed for key in counts.keys]
         commodities = [POOLED if seen.commodity is None else seen.commodity for seen in observed]

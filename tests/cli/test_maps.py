@@ -48,6 +48,35 @@ def test_periods_go_to_parquet_and_to_one_map(run, road):
     assert [period["name"] for period in data["periods"]][-2:] == list(table.period.unique())
 
 
+def write_counts(*times):
+    rows = [f"{u},{u + 1},{time},400\n" for u in range(1, 28, 2) for time in times]
+    Path("counts.csv").write_text("u,v,period,count\n" + "".join(rows))
+
+
+def test_a_total_of_rates_is_in_vehicles(run, road):
+    write_counts("08:00-08:15", "08:15-08:30", "08:00-08:30")
+    done = run("traffic net.graphml counts.csv --unit veh/h -o total=day.csv")
+    assert "the total is the number of vehicles in 2 periods" in done.out
+    row = pd.read_csv("day.csv").query("u == 3 and v == 4").iloc[0]
+    assert (row.flow, row.measured) == pytest.approx((200, 200), rel=0.01)
+
+
+def test_periods_with_no_sum_have_a_map_but_no_total(run, road, monkeypatch):
+    write_counts("07:00-09:00", "08:00-10:00")
+    assert run(f"{TRAFFIC} -o a.html").status == 0
+    first, _ = page("a.html")["periods"]
+    assert first["name"] == "07:00-09:00" and "overlap" in first["note"]
+    monkeypatch.setattr(commands, "estimate_traffic", lambda *_, **__: pytest.fail("It started."))
+    done = run(f"{TRAFFIC} -o b.csv -o total=day.csv")
+    assert done.status == 2 and not os.path.exists("b.csv")
+    assert re.search(r"day\.csv.*overlap.*--where", done.err, re.S)
+
+
+def test_the_validation_of_two_way_counts_is_charted(run, road):
+    assert run(f"{TRAFFIC} --two-way sum -o validation=v.png").status == 0
+    assert Path("v.png").stat().st_size
+
+
 @pytest.mark.parametrize(
     ("words", "place"),
     [

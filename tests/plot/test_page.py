@@ -118,6 +118,20 @@ def test_a_planner_reads_a_street_in_each_period_and_class(opened, road):
     assert page.is_visible("#chart")
 
 
+def test_rates_and_their_sum_each_have_their_unit(opened, road):
+    G, _ = road
+    times = "08:00-08:15", "08:15-08:30"
+    rows = [(u, u + 1, time, 400) for u in range(1, 28, 2) for time in times]
+    table = pd.DataFrame(rows, columns=["u", "v", "time", "count"])
+    page = opened(G, nxb.estimate_traffic(G, table, unit="veh/h", write=False))
+    assert "Estimate: 200 vehicles\n" in hover(page, 550, 0, below=4)
+    assert "number of vehicles in 2 periods, with each rate" in page.inner_text("#period-note")
+    page.select_option("#period", label=times[0])
+    assert "Estimate: 400 vehicles per hour" in hover(page, 550, 0, below=4)
+    assert "Vehicles per hour" in page.inner_text("#legend")
+    assert not page.is_visible("#period-note")
+
+
 def test_the_reader_moves_about(opened, road):
     G, periods = road
     page = opened(G, next(iter(periods.values())))

@@ -10,7 +10,7 @@ Start with `reader`. It has the public functions, and runs these stages in order
 6. `periods` turns times of day into periods or steps.
 7. `rows` then merges the counts, to leave one for each place, time and commodity.
 
-Afterwards, `spans` tells from the periods' names when they are, and how they add up.
+Afterwards, `time_lines` tells from their names when the periods are, and `sums` adds them up.
 
 `table` defines what passes between the stages. Everything that depends on a table's language is in
 `words`.

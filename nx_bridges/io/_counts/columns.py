@@ -419,6 +419,8 @@ def _periods(names: dict[int, Any]) -> dict[int, Clock]:
     the number of one of the 24, 48 or 96 parts of a day.
     """
     clocks = {i: clock for i, name in names.items() if (clock := _time_in_name(name))}
+    all_day = words.whole_days_among(names.values())
+    clocks |= {i: Clock(names[i]) for i in clocks if names[i] in all_day}
     if are_ends(clocks.values()):
         return {i: Clock(clock.day, None, clock.stop or clock.start) for i, clock in clocks.items()}
     if len(clocks) > 1 or any(clock.length for clock in clocks.values()):

@@ -208,8 +208,11 @@ def add_up(counts: Counts, period: Clock) -> Counts:
     reached[days.first] = period.start
     has_gap = days.any((start != reached) | ~counts.is_observed)
     has_gap |= stop[days.first + days.size - 1] != period.stop
-    share = (stop - start) / (period.stop - period.start)
-    sums = counts.added_up(days, np.where(counts.series.where(lambda s: s.unit), share, 1))
+    # Each part becomes a number of vehicles, and their sum is put in the unit of the first part.
+    unit = counts.series.floats(lambda series: series.unit)
+    vehicles = np.nan_to_num((stop - start) / unit, nan=1.0)
+    units_in_span = np.nan_to_num((period.stop - period.start) / unit[days.first], nan=1.0)
+    sums = counts.added_up(days, vehicles / units_in_span[days.group])
     sums = sums.retimed(lambda when: period._replace(day=when.day))
     if has_gap.any():
         problem = f"The counts at the place of {sums.row_names(has_gap)} do not cover {period}"

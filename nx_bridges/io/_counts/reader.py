@@ -40,6 +40,12 @@ _FILE_OPTIONS = {
 """The options that apply only to some kinds of table, and what to call those."""
 
 
+class Rates(dict[Any, float]):
+    """``{place: count}`` that remembers `Period.rate`, for `estimate_traffic` to find again."""
+
+    rate: float
+
+
 class CountSet(NamedTuple):
     """The counts of one time and commodity, as arrays. NaN means no count, or no sd."""
 
@@ -59,9 +65,12 @@ class CountSet(NamedTuple):
         sd = as_dict(self.sd) if isinstance(self.sd, np.ndarray) else self.sd
         return as_dict(self.values), sd
 
-    def passages(self) -> Passages:
+    def passages(self, rate: float | None) -> Passages:
         """Return a table's counts as an observation for a steady flow."""
         values, sd = self.by_place()
+        if rate is not None:
+            values = Rates(values)
+            values.rate = rate
         return Passages(values, commodity=self.commodity, sd=sd)
 
 
@@ -72,10 +81,19 @@ class Period:
     counted: list[Any]
     """A `CountSet` for each commodity of a table, or else the observations that the user gave."""
     stations: dict[Any, Any]
+    rate: float | None = None
+    """If the counts are rates, the seconds that they are per. NaN if they may or may not be."""
+
+    @classmethod
+    def observed(cls, observations: Iterable[Any]) -> "Period":
+        """Return the period of some observations, which `read_counts` may have read as rates."""
+        counted = list(observations)
+        counts = (getattr(seen, "counts", None) for seen in counted)
+        return cls(counted, {}, next((c.rate for c in counts if isinstance(c, Rates)), None))
 
     @property
     def passages(self) -> list[Any]:
-        return [seen.passages() if isinstance(seen, CountSet) else seen for seen in self.counted]
+        return [s.passages(self.rate) if isinstance(s, CountSet) else s for s in self.counted]
 
 
 class CountReader:
@@ -231,7 +249,9 @@ class CountReader:
         by_time = {}
         for rows in same_time.all_rows():
             codes = counts.series.codes[rows[has_station[rows]]].astype(int)
-            by_time[counts.when[rows[0]]] = Period([], stations(codes.tobytes()))
+            when = counts.when[rows[0]]
+            rate = _rate(counts.series[rows[0]], when)
+            by_time[when] = Period([], stations(codes.tobytes()), rate)
         for rows, counted in self._count_sets(counts):
             by_time[counts.when[rows[0]]].counted.append(counted)
         return by_time
@@ -369,6 +389,14 @@ class CountReader:
                     sd |= dict.fromkeys(empty, self._options.sd)
                 complete = False
             yield Snapshot(step, values, counted.commodity, complete, sd)
+
+
+def _rate(series: Series, when: Any) -> float | None:
+    """Return `Period.rate`. Under the header "AADT", an hour's number is as often its own count."""
+    table = series.table
+    is_stated = table.options.unit or "unit" in table.roles
+    is_short = (getattr(when, "length", None) or words.DAY) < words.DAY
+    return np.nan if is_short and not is_stated and (series.unit or 0) >= words.DAY else series.unit
 
 
 def _may_be_total(series: Series) -> bool:

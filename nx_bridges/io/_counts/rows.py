@@ -53,8 +53,13 @@ def read_rows(table: Table, counted: list[CountColumns], times: Coded[Any]) -> C
     unit_above = next(filter(words.rate, above), "") if counted[1:] else ""
     days = iso_days(group.when.day for group in counted if group.when)
 
+    def title(group: CountColumns) -> str:
+        """Return the name that may give a unit. In the period "18-24h", "24h" is none."""
+        name = table.title(group.columns[0])
+        return re.sub(r"(?i)24\s?h", "", name) if group.when else name
+
     def series_of(group: CountColumns, row: int) -> Series:
-        header = f"{table.names[group.columns[0]]} {unit_above}"
+        header = f"{title(group)} {unit_above}"
         unit = words.rate(options.unit or table.cell(row, "unit"))
         station = table.cell(row, "station")
         return Series(
@@ -71,7 +76,7 @@ def read_rows(table: Table, counted: list[CountColumns], times: Coded[Any]) -> C
     series: dict[Any, Coded[Series]] = {}
     parts = []
     for group in counted:
-        key = group.commodity, group.direction, words.rate(table.names[group.columns[0]])
+        key = group.commodity, group.direction, words.rate(title(group))
         if key not in series:
             series[key] = alike.map(partial(series_of, group))
         values = np.sum([numbers(i, "the count") for i in group.columns], axis=0)

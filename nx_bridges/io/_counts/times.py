@@ -164,6 +164,15 @@ def _utc_offset(cell: Any) -> str:
     return "+0000" if zone[1] else zone[3].replace(":", "").ljust(5, "0")
 
 
+def _clock_change(first: Any, last: Any) -> float:
+    """Return the seconds by which the clocks went forward between two time stamps."""
+    before, after = _utc_offset(first), _utc_offset(last)
+    if before == after or not (before and after):
+        return 0
+    offsets = [datetime.datetime.strptime(zone, "%z") for zone in (before, after)]
+    return (offsets[0] - offsets[1]).total_seconds()
+
+
 def iso_days(days: Iterable[str]) -> dict[str, str]:
     """Return each day as an ISO date, if its form or the other days show which part is the month.
 
@@ -254,6 +263,9 @@ def _time_kind(table: Table, column: int) -> str | None:
     values = table.values(column)
     if words.NO_TIME.occur_in(name):
         return None
+    all_day = words.whole_days_among(values) if name in words.TIME else set()
+    if all_day and not any(read_clock(cell, True) for cell in values if cell not in all_day):
+        return "label"  # Beside "AM", "24h" is no time of day.
     if table.mostly(column, read_clock):
         return "clock"
     if name in words.HOURS and table.mostly(column, lambda cell: read_clock(cell, True)):
@@ -375,8 +387,9 @@ def _clocks(table: Table, kinds: dict[int, str], pool_dates: bool) -> Coded[Any]
         if minute is not None and kinds[timed[0]] == "hour":
             start += parts[minute].start or 0
         if timed[1:] and (last := parts[timed[1]]).start is not None:
-            begun, ended = ordinal(first.day), ordinal(last.day)
-            return _span(day, start, last.start + DAY * (ended - begun if begun and ended else 0))
+            begun, ended = (ordinal(clock.day.partition(" ")[0]) for clock in (first, last))
+            stop = last.start + DAY * (ended - begun if begun and ended else 0)
+            return _span(day, start, stop - _clock_change(*(table.columns[i][row] for i in timed)))
         if is_end[timed[0]]:
             if start == 0 and ordinal(first.day):  # An end at 00:00 is that of the day before.
                 day = day.replace(first.day, day_before(first.day))
@@ -428,11 +441,13 @@ def _clock_cells(table: Table, column: int, kind: str, whole_hours: bool) -> dic
     """Return the time that each of a column's values stands for."""
     name = table.names[column]
     clocks = {}
+    all_day = words.whole_days_among(table.given(column))
     for cell in table.given(column):
         text = as_text(cell)
         # Among times like 745, the cell 45 means 00:45. That also suits a column of minutes.
         padded = text.zfill(4) if kind != "hour" and text.isdecimal() else cell
-        if (clock := Clock(text) if kind == "label" else read_clock(padded, True)) is None:
+        is_label = kind == "label" or cell in all_day
+        if (clock := Clock(text) if is_label else read_clock(padded, True)) is None:
             raise table.row_error(
                 table.columns[column].first_row(cell),
                 f"{brief(cell)} in {brief(name)} is not a date or a time of day.",

@@ -115,6 +115,13 @@ PART_OF_DAY = re.compile(
     r"((off|inter) ?)?peak( hour)?|ip|op|md|nt|ev)\b"
 )
 """These two are searched for in a period's name, in lower case and without punctuation."""
+WIDE_PARTS = (
+    (Words("day(time)?"), Words("evening (over)?night(time)?")),
+    (Words("peak(hour)?"), Words("(off|inter)peak ip op midday evening (over)?night(time)?")),
+)
+"""Parts of a day that may hold other parts, each with those that it surely does not hold."""
+SUMMARY = Words(r"(week|month|year)(ly)? annual average mean \d+(h|hrs?|hours?)")
+"""The names of periods that may hold any others."""
 _WEEKDAYS = "mon(day)? tue(s|sday)? wed(nesday)? thu(rs?|rsday)? fri(day)? sat(urday)? sun(day)?"
 YES, NO = {"yes", "y", "true", "x", "1", "1.0"}, {"no", "n", "false", "0", "0.0"}
 BACKWARDS = re.compile(r"b\W*a|t\W*f|-1?|rev(ersed?)?|back(wards?)?|opposite")

@@ -1,8 +1,8 @@
-"""When each period is, as its name says, and which periods add up to the time that they cover.
+"""When each period is, as its name says.
 
 A period is known by its name alone, because that is all that a user's ``{period: ...}`` keeps.
-`spans_of` puts the names on time lines. `addends` then chooses periods that cover the time once,
-and gives each the factor that turns its numbers into vehicles.
+`spans_of` puts the names on time lines: those that the reader gives, such as "2023-06-13
+08:00-09:00", and those that people do, such as "Monday AM" or a time stamp.
 """
 
 import calendar
@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.arrays import Floats
-from ..._utils.errors import Advice
 from . import words
 from .times import Clock, iso_days, ordinal, read_clock
 from .words import DAY, HOUR
@@ -23,13 +22,10 @@ from .words import DAY, HOUR
 CALENDAR, WEEK, ANY_DAY, EVERYTHING = "<calendar>", "<week>", "", "<everything>"
 """The time lines of dates, of weekdays, of times with no day, and of a period called "Total". Any
 other label, such as "holiday", has a line of its own."""
-_CYCLES = {ANY_DAY: DAY, WEEK: 7 * DAY}
-"""The lines whose end joins their beginning, so that 22:00-02:00 overlaps 01:00-02:00."""
 _LONG = 1e11
 """More seconds than have passed since the year 1, where the calendar's line begins."""
-_FROM, _NUMBERED, _UNNAMED = "<from>", "<numbered>", "<unnamed>"
+_FROM, _NUMBERED, UNNAMED = "<from>", "<numbered>", "<unnamed>"
 """The `part` of a period called "08:00", of one called "7-9", and of one with no name."""
-_CHOOSE = Advice("Choose periods that do not overlap, as in total([...]).", key="overlap")
 
 
 class Span(NamedTuple):
@@ -42,6 +38,24 @@ class Span(NamedTuple):
     """The seconds that it lasts, if they are known."""
     part: str = ""
     """If it is only some of the time from `start` to `stop`, what that is called: "am", for one."""
+    date: str = ""
+    """The ISO date on which it starts, if its name has one."""
+    runs_on: bool = False
+    """Whether it ends after that date."""
+
+    def is_distinct_from(self, other: "Span") -> bool:
+        """Say whether two parts of the same stretch of time are, by their names, not the same."""
+        parts = {self.part, other.part}
+        if not parts.isdisjoint((_FROM, _NUMBERED, UNNAMED)):
+            return parts == {_FROM}
+        shorter, longer = sorted((self.part, other.part), key=len)
+        if shorter == longer or longer.startswith(f"{shorter} "):  # As "am peak" is within "am".
+            return False
+        return not any(
+            one in wide and another not in opposite
+            for one, another in ((shorter, longer), (longer, shorter))
+            for wide, opposite in words.WIDE_PARTS
+        )
 
 
 # From names to spans
@@ -75,7 +89,12 @@ def spans_of(periods: Iterable[Any]) -> list[Span]:
     names = [name._replace(clock=name.clock._replace(day=iso[name.clock.day])) for name in names]
     has_years = all(_YEAR_OR_MONTH.fullmatch(text) for text in texts if text.isdecimal())
     zones = _Zones(names)
-    return [_span(name, zones, has_years) for name in names]
+    spans = [_span(name, zones, has_years) for name in names]
+    for i, (name, span) in enumerate(zip(names, spans, strict=True)):
+        if day := ordinal(name.clock.day):
+            runs_on = span.stop > zones.midnight(day + 1)
+            spans[i] = span._replace(date=name.clock.day, runs_on=runs_on)
+    return spans
 
 
 def _as_text(period: Any) -> str:
@@ -100,6 +119,7 @@ def _taken_apart(text: str) -> _Name:
     """Split a name such as "2023-10-29 +0100 02:00-03:00" or "weekday am"."""
     zone = None
     hours = None
+    text = re.sub(r"^(\d{4}-\d\d-\d\d)[_/|;:,]", r"\1 ", text)
     if match := _HOURS.search(text):
         h, m, s, last_h, last_m, last_s = (int(part or 0) for part in match.groups())
         exact = Clock("", h * HOUR + m * 60 + s, last_h * HOUR + last_m * 60 + last_s)
@@ -186,7 +206,7 @@ def _span(name: _Name, zones: _Zones, has_years: bool) -> Span:
         return Span(line, begins, ends, ends - begins)
     if others or line:
         return Span(line or EVERYTHING, 0, _LONG)
-    return Span(ANY_DAY, 0, DAY, part=_UNNAMED)
+    return Span(ANY_DAY, 0, DAY, part=UNNAMED)
 
 
 def on_one_line(spans: Sequence[Span]) -> Floats:
