@@ -120,6 +120,7 @@ def _taken_apart(text: str) -> _Name:
     zone = None
     hours = None
     text = re.sub(r"^(\d{4}-\d\d-\d\d)[_/|;:,]", r"\1 ", text)
+    text = re.sub(r"[()\[\]]", " ", text).strip()
     if match := _HOURS.search(text):
         h, m, s, last_h, last_m, last_s = (int(part or 0) for part in match.groups())
         exact = Clock("", h * HOUR + m * 60 + s, last_h * HOUR + last_m * 60 + last_s)
@@ -132,17 +133,22 @@ def _taken_apart(text: str) -> _Name:
     tokens = text.split()
     clock = Clock()
     for cut in range(len(tokens), 0, -1):
-        if found := read_clock(" ".join(tokens[:cut])):
+        if found := _clock(" ".join(tokens[:cut])):
             clock, tokens = found, tokens[cut:]
             break
     for cut in range(len(tokens) if hours is None and clock.start is None else 0):
         last = " ".join(tokens[cut:])
-        if not words.WHOLE_DAY.fullmatch(last) and (hours := read_clock(last)):
+        if not words.WHOLE_DAY.fullmatch(last) and (hours := _clock(last)):
             clock, tokens = clock._replace(day=clock.day or hours.day), tokens[:cut]
             break
     if clock.day and clock.start == DAY and clock.stop is None and text.endswith("h"):
         clock = Clock(clock.day)  # A date and "24h".
     return _Name(hours._replace(day=clock.day) if hours else clock, zone, " ".join(tokens))
+
+
+def _clock(text: str) -> Clock | None:
+    """Read a date or a time. "2023 am" and "1 pm" are more likely parts of a year or of a day."""
+    return None if re.fullmatch(r"(\S+ )?\d+ [ap]m", text) else read_clock(text)
 
 
 class _Zones:
