@@ -25,6 +25,14 @@ _DISTANCE_POWERS, _DISTANCE_PRIOR = np.linspace(0.04, 1.0, 25), (0.2, 0.15)
 """The same for ``1 + distance / usual distance``. No interval narrows away from the counts."""
 
 
+def _conformal(scores: Floats, coverage: float, samples: int) -> float:
+    """Return the bound on the next score, given so many independent ones.
+
+    The next of n + 1 exchangeable scores is below the k-th of n with the chance k / (n + 1).
+    """
+    return float(np.quantile(scores, min(coverage * (1 + 1 / samples), 1.0), method="higher"))
+
+
 class _ErrorModel:
     """How large the errors are, by flow and by distance to the nearest count.
 
@@ -66,10 +74,7 @@ class _ErrorModel:
 
     def bounds(self, flow: Floats, distance: Floats, coverage: float) -> tuple[Floats, Floats]:
         """Return the low and the high end of each flow's interval."""
-        # The next of n + 1 exchangeable stations is below the k-th of n with chance k / (n + 1).
-        level = min(coverage * (1 + 1 / self._stations), 1.0)
-        score = np.quantile(self._scores, level, method="higher")
-        reach = score * self._usual_error(flow, distance)
+        reach = _conformal(self._scores, coverage, self._stations) * self._usual_error(flow, distance)
         root = np.sqrt(flow)
         return np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
 
@@ -144,17 +149,27 @@ class Bounds:
         chain = holdout.readings.problem.chain
         flow = group_sum(self.flows[chosen], chain.dst, chain.size).sum(axis=0)[:-1]
         low, high = self._models[k].bounds(flow, holdout.to_counts[k].from_edges, coverage)
-        edges, count, sd = self._counted(k, flow, two_way)
-        reach = NormalDist().inv_cdf((1 + coverage) / 2) * sd
+        edges, count, reach = self._counted(k, flow, coverage, two_way)
         low[edges], high[edges] = np.maximum(count - reach, 0), count + reach
         return np.minimum(low, flow), np.maximum(high * is_open, flow)
 
-    def _counted(self, k: int, flow: Floats, two_way: bool) -> tuple[Ints, Floats, Floats]:
-        """Return the edges whose count and sd replace the held-out errors, with those two.
+    def _counted(
+        self, k: int, flow: Floats, coverage: float, two_way: bool
+    ) -> tuple[Ints, Floats, Floats]:
+        """Return the edges whose count replaces the held-out errors, the count, and its reach.
 
-        They are the edges that were counted whole, by a detector that is not suspect.
+        They are the edges that were counted whole, by a detector that is not suspect. If it was
+        silent or broken just now, what was filled in stands for its count.
         """
         survey, evidence = self.holdout.survey, self.evidence
+        normal = NormalDist().inv_cdf((1 + coverage) / 2)
+        if (is_filled := ~np.isnan(evidence.filled_sd)).any():
+            miss = _conformal(self.holdout.gap_misses, coverage, len(self.holdout.gap_misses))
+            evidence = evidence._replace(
+                counts=np.where(is_filled, evidence.expected, evidence.counts),
+                sd=np.where(is_filled, evidence.filled_sd * miss / normal, evidence.sd),
+                suspect=evidence.suspect & ~is_filled,
+            )
         unsuspected = evidence._replace(broken=evidence.suspect)
         counts = self.holdout.by_place(unsuspected, estimates=False)[0, k]
         sd = survey.by_place(evidence.sd, trust(evidence.counts, evidence.sd))
@@ -164,7 +179,7 @@ class Bounds:
         edges, place = survey.passing.indices[is_whole[place]], place[is_whole[place]]
         of_street = ratio(flow[edges], (survey.passing @ flow)[place])
         part = np.where(survey.is_edge[place], 1.0, of_street)
-        return edges, part * counts[place], part * sd[place]
+        return edges, part * counts[place], part * normal * sd[place]
 
     def on_graph(self, two_way: bool) -> dict[str, Floats]:
         """Return the columns to write. `two_way` says that the graph adds up both directions."""

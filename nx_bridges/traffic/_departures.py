@@ -13,7 +13,8 @@ import warnings
 import numpy as np
 
 from .._core.arrays import Bools, Floats, ratio
-from ._regression import DEFAULT_SD, MOST_TO_LEARN_FROM, Covariance, fit_variances
+from ._gaps import Filled, filled
+from ._regression import DEFAULT_SD, MOST_PLACES, MOST_TO_LEARN_FROM, Covariance, fit_variances
 from ._screening import CHANCE
 from ._stations import indicators
 from ._survey import POOLED, Readings, Survey, trust
@@ -32,8 +33,6 @@ _LEAST_TRUST = 0.2
 """A count with less `trust` than this, so an sd of about 40%, says nothing of its period."""
 _SAMPLES = 16
 """The variances of the components are learned from this many of the busier periods."""
-_PRIOR_PERIODS = 10
-"""In filling a gap, the process's covariance counts for as much as this many observed periods."""
 _FILLED_SD = 0.03
 """A gap that is filled in is a count with this relative sd, so it yields to true counts nearby."""
 _LEAST_FACTOR = 0.05
@@ -51,6 +50,8 @@ class Variation:
         The last column is that of the pooled counts.
     suspect, broken : array of shape (periods, rows)
         The counts that their detector's other periods contradict, and those that are left out.
+    gaps : Filled
+        After `learn`, what the silent and the broken detectors would have counted.
     """
 
     def __init__(
@@ -64,6 +65,7 @@ class Variation:
         # What is expected of each row tells the levels apart if the periods share no detector.
         self.usual = expected_counts
         self._fit(self._trust)
+        self._level_by_medians()
         for _ in range(2):
             self.suspect = self._contradicted()
             self._fit(self._trust * ~self.suspect)
@@ -86,6 +88,18 @@ class Variation:
         of_counted = ratio(counted @ of_class, expected)
         pooled = np.where(expected[:, POOLED] > 0, of_counted[:, POOLED], level)
         self.level: Floats = np.where(expected > 0, of_counted, pooled[:, None])
+
+    def _level_by_medians(self) -> None:
+        """Replace the levels by medians, which no single detector can sway, however busy it is."""
+        is_seen = (self._trust > _LEAST_TRUST) & (self._counts > 0)
+        for k in np.unique(self._survey.commodity).tolist():
+            rows = self._survey.commodity == k
+            counts = np.where(is_seen[:, rows], self._counts[:, rows], np.nan)
+            level = self.level[:, k]
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Only NaN.
+                usual = np.nanmedian(ratio(counts, level[:, None]), axis=0)
+                medians = np.nanmedian(counts / usual, axis=1)
+            self.level[:, k] = np.where(np.isnan(medians), level, medians)
 
     def row_level(self) -> Floats:
         """Return the level of each row's commodity in each period."""
@@ -124,14 +138,14 @@ class Variation:
     def learn(self, covariance: Covariance, used: Bools) -> None:
         """Find the departures at the places of the `used` rows, and how they vary together."""
         self._covariance = covariance
-        self._used = used
         at_place = indicators(self._survey.place)[:, : covariance.between.shape[1]]
         is_seen = (self._trust > _LEAST_TRUST) & used
         counted, expected = ((is_seen * x) @ at_place for x in (self._counts, self._expected()))
         usual = (self.usual * used) @ at_place
         self._places = places = np.flatnonzero((usual > 0) & expected.any(axis=0))
-        is_gap = expected[:, places] == 0
-        self._departures = np.where(is_gap, 0.0, ratio(counted, expected)[:, places] - 1)
+
+        def departures(counted: Floats, expected: Floats) -> Floats:
+            return np.where(expected > 0, ratio(counted, expected) - 1, 0.0)[:, places]
 
         # Poisson noise has the variance 1 / expected: a factor by period times one by place.
         level = self.level[:, POOLED]
@@ -143,20 +157,36 @@ class Variation:
         sample = busier[:: max(len(busier) // _SAMPLES, 1)]
         noise = self._noise[sample].mean() / usual[places]
         residuals, noises = np.zeros((len(usual), len(sample))), np.zeros(len(usual))
-        residuals[places], noises[places] = self._departures[sample].T, noise
+        residuals[places], noises[places] = departures(counted, expected)[sample].T, noise
         few = places[:MOST_TO_LEARN_FROM]
         self._variances = fit_variances(covariance.between, few, residuals, noises, _DEFAULT_SDS)
         self._kernel = np.tensordot(self._variances, covariance.between, 1)[:, places]
-        if is_gap.any():
-            _fill(self._departures, is_gap, self._kernel[places] + np.diag(noise))
+        self.gaps = self._fill(is_seen, covariance.between)
+        is_known = is_seen | ~np.isnan(self.gaps.counts)
+        known = np.where(is_seen, self._counts, np.nan_to_num(self.gaps.counts))
+        self._departures = departures(known @ at_place, (is_known * self._expected()) @ at_place)
+
+    def _fill(self, is_seen: Bools, kernels: Floats) -> Filled:
+        """Fill the gaps of the rows that were seen. They go in the order of their places."""
+        survey, level = self._survey, self.row_level()
+        rows = np.lexsort((survey.commodity, survey.place))
+        rows = rows[(is_seen * level)[:, rows].any(axis=0)]
+        first = rows[survey.place[rows] < kernels.shape[1]][:MOST_PLACES]
+        place = survey.place[first]
+        prior = np.tensordot(self._variances, kernels, 1)[place][:, place]
+        # Two rows of one place differ as much as two counts of one station do.
+        chance = ratio(self._are_whole, self.usual[first])
+        prior += np.diag(chance + self._variances[-1])
+        known = self._counts[:, rows], level[:, rows], is_seen[:, rows]
+        found = filled(*known, prior, self._are_whole)
+        counts, sd = np.full((2, *level.shape), np.nan)
+        counts[:, rows], sd[:, rows] = found.counts, found.sd
+        return Filled(counts, sd, found.misses)
 
     def filled(self, counts: Floats, sd: Floats, used: Bools) -> tuple[Floats, Floats, Bools]:
         """Return the counts, their sd and which to use, with gaps among the `used` filled in."""
-        factors = np.full((len(counts), len(self._survey.keys)), np.nan)
-        factors[:, self._places] = np.maximum(1 + self._departures, _LEAST_FACTOR)
-        guesses = self._expected() * factors[:, self._survey.place]
-        is_gap = ~used & self._used & ~np.isnan(guesses)
-        counts = np.where(is_gap, guesses, np.nan_to_num(counts))
+        is_gap = ~used & ~np.isnan(self.gaps.counts)
+        counts = np.where(is_gap, self.gaps.counts, np.nan_to_num(counts))
         return counts, np.where(is_gap, _FILLED_SD * counts, sd), used | is_gap
 
     def coefficients(self, seen: Bools) -> Floats:
@@ -185,24 +215,3 @@ class Variation:
         departures = np.zeros((len(self._survey.keys), coefficients.shape[1]))
         departures[: len(self._kernel)] = self._kernel @ coefficients[self._places]
         return self.row_level() * np.maximum(1 + departures[self._survey.place].T, _LEAST_FACTOR)
-
-
-def _fill(departures: Floats, is_gap: Bools, prior: Floats) -> None:
-    """Fill each gap with its conditional mean, given the other places in that period.
-
-    The covariance is the `prior` one together with that of all the other periods. So a detector is
-    filled in from those that have risen and fallen with it, and from its neighbours.
-    """
-    # Each period is scaled to the prior's size, lest the noisy nights should outweigh the days.
-    size = np.maximum(np.mean(departures**2, axis=1) / prior.diagonal().mean(), 1.0)
-    samples = departures / np.sqrt(size)[:, None]
-    scatter = _PRIOR_PERIODS * prior + samples.T @ samples + 1e-12 * np.eye(len(prior))
-    precision = np.linalg.inv(scatter)
-    for period in np.flatnonzero(is_gap.any(axis=1)).tolist():
-        gaps = is_gap[period]
-        pull = precision @ samples[period]
-        # Sherman and Morrison's formula takes the period itself out of the covariance.
-        gain = 1 / (1 - pull @ samples[period])
-        among_gaps = precision[np.ix_(gaps, gaps)] + gain * np.outer(pull[gaps], pull[gaps])
-        filled = np.linalg.solve(among_gaps, -gain * pull[gaps])
-        departures[period, gaps] = filled * np.sqrt(size[period])

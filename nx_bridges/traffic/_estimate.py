@@ -419,8 +419,12 @@ class _Estimator:
         suspect = (self._usual.suspect & is_counted) | variation.suspect
         broken = (self._usual.broken & is_counted) | variation.broken
         usual = np.where(self._usual.suspect, self._usual.expected, variation.usual)
-        evidence = Evidence(counts, sd, suspect, broken, variation.row_level() * usual, *held_out)
         used = is_counted & ~broken & self._survey.usable
+        is_filled = ~used & ~np.isnan(variation.gaps.counts)
+        expected = np.where(is_filled, variation.gaps.counts, variation.row_level() * usual)
+        filled_sd = np.where(is_filled & ~self._usual.suspect, variation.gaps.sd, np.nan)
+        self._holdout.gap_misses = variation.gaps.misses
+        evidence = Evidence(counts, sd, suspect, broken, expected, *held_out, filled_sd)
         return map(evidence.in_period, range(len(counts))), self._flows(variation, used)
 
     def _held_out(self) -> Floats:

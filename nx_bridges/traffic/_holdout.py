@@ -216,7 +216,11 @@ class Holdout:
         For each commodity, and last for all of them, how far its counts are.
     street_tags : dict
         Each edge's value of the tags that name a street.
+    gap_misses : array
+        Of several periods, the errors in filling trial gaps, in units of their sd.
     """
+
+    gap_misses: Floats = np.zeros(0)
 
     def __init__(self, study: Study, counts: Floats, used: Bools) -> None:
         self.readings = study.readings

@@ -34,6 +34,8 @@ class Evidence(NamedTuple):
     by_folds: Floats
     """The estimate while the row's random fold was held out."""
     by_districts: Floats
+    filled_sd: Floats
+    """The error of `expected` where it fills a gap in a detector's periods, and elsewhere NaN."""
 
     def in_period(self, period: int) -> "Evidence":
         """Return that of one among several periods."""
@@ -47,22 +49,24 @@ class Evidence(NamedTuple):
     def summed(self, fitted: Floats) -> "Evidence":
         """Add up the periods. The `fitted` value stands in for a silent or a broken count.
 
-        What is filled in may be off by half, which goes into the sd. A sum that is mostly filled
-        in is no count, unless there is no other.
+        The error of what is filled in goes into the sd, and is a half if it is unknown. A sum that
+        is mostly filled in is no count, unless there is no other.
         """
         is_good = ~np.isnan(self.counts) & ~self.broken
         counted = np.where(is_good, self.counts, 0.0).sum(axis=0)
         filled = np.where(is_good, 0.0, fitted).sum(axis=0)
+        doubt = np.where(np.isnan(self.filled_sd), fitted / 2, self.filled_sd) * ~is_good
         has_good = is_good.sum(axis=0) > 0
         is_count = has_good & (filled <= counted)
         counts = np.where(is_count if is_count.any() else has_good, counted + filled, np.nan)
         is_broken = ~has_good & (self.broken.sum(axis=0) > 0)
         return Evidence(
             np.where(is_broken, np.nansum(self.counts, axis=0), counts),
-            self.sd.sum(axis=0) + filled / 2 * ~is_broken,
+            self.sd.sum(axis=0) + doubt.sum(axis=0) * ~is_broken,
             is_broken | self.suspect.all(axis=0),
             is_broken,
             *(values.sum(axis=0) for values in (self.expected, self.by_folds, self.by_districts)),
+            np.full(len(counts), np.nan),
         )
 
 
@@ -99,7 +103,8 @@ def screened(
     survey = regression.survey
     first = targets = regression.fit(counts, sd, survey.on_street, judged=True)
     left_out = np.zeros(len(counts), dtype=bool)
-    evidence = Evidence(counts, sd, left_out, left_out, first.expected, *np.zeros((2, len(counts))))
+    later = *np.zeros((2, len(counts))), np.full(len(counts), np.nan)
+    evidence = Evidence(counts, sd, left_out, left_out, first.expected, *later)
     if (stations := survey.station.max() + 1) < FEWEST_STATIONS:
         return first, evidence
     variances = None
