@@ -27,6 +27,8 @@ _ROUNDS = 8
 _BROKEN_FACTOR, _BROKEN_SURPRISE, _DEAD_SURPRISE = 3.5, 6.0, 3.0
 """One period's count is broken if it is off by this factor and by so many standard deviations of
 its detector's other periods. A zero needs fewer."""
+_ALIVE_SURPRISE = 4.0
+"""By chance, a correlation over n periods has the sd ``1 / sqrt(n)``. This many show a real one."""
 _LEAST_SPREAD = 0.1
 """Even a steady detector's counts are taken to vary by this share between periods."""
 _LEAST_TRUST = 0.2
@@ -108,6 +110,17 @@ class Variation:
     def _expected(self) -> Floats:
         """Return each count as it would be with no departure."""
         return self.row_level() * self.usual
+
+    def alive(self) -> Bools:
+        """Return the rows whose counts rise and fall with the level, far beyond chance."""
+        is_seen = self._trust > _LEAST_TRUST
+        periods = is_seen.sum(axis=0)
+        counts, level = (
+            is_seen * (x - ratio((is_seen * x).sum(axis=0), periods))
+            for x in (self._counts, self.row_level())
+        )
+        sizes = np.sqrt((counts**2).sum(axis=0) * (level**2).sum(axis=0))
+        return ratio((counts * level).sum(axis=0), sizes) * np.sqrt(periods) > _ALIVE_SURPRISE
 
     def _contradicted(self) -> Bools:
         """Return the counts that are far from those of their detector in the other periods."""

@@ -368,10 +368,12 @@ class _Estimator:
         # Several periods are estimated through one usual period. A single one is its own.
         self._variation: Variation | None = None
         counts, sd = readings.counts[0], readings.sd[0]
+        is_alive: Bools | bool = False
         if len(readings.periods) > 1:
             self._variation = Variation(readings, survey, self._regression.expected_counts, robust)
             counts, sd = self._variation.usual, self._variation.usual_sd
-        self._targets, self._usual = screened(self._regression, counts, sd, robust)
+            is_alive = self._variation.alive()
+        self._targets, self._usual = screened(self._regression, counts, sd, robust, is_alive)
         advance()
         self._used = survey.usable & ~self._usual.broken
         self._holdout = Holdout(study, counts, self._used)

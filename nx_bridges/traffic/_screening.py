@@ -85,6 +85,15 @@ _ONE_CLASS = 2.5
 """A class needs this many times the surprise, where another count of its place is sound."""
 _COMMON_ZEROS = 0.2
 """Where more than this share of the counts are 0, as at night, a zero is like any other count."""
+_FEWEST_ZEROS, _MOST_ZEROS = 3, (0.5, 0.8)
+"""It takes so many zeros and other stations to say what the zeros mean. They mean "not counted" if
+more than the first share of them would be broken, or the second if they are not common. Of the true
+zeros of simulated towns, up to three quarters would."""
+_BEYOND_CHANCE = 10
+"""Where three quarters of the other counts are above this, chance makes few counts 0."""
+_ALIVE = 2.0
+"""A low count needs this many times the surprise, if it rises and falls with the other detectors.
+A quiet lane does that, and a failing detector seldom does."""
 CHANCE = 2.5
 """Whole counts differ by chance. The root of a Poisson count has sd 0.5, and this is five sds."""
 _MEDIAN_TO_SD = 1.4826
@@ -94,80 +103,140 @@ _LEAST_SCALE = 0.7
 
 
 def screened(
-    regression: Regression, counts: Floats, sd: Floats, robust: bool
+    regression: Regression, counts: Floats, sd: Floats, robust: bool, is_alive: Bools | bool = False
 ) -> tuple[Targets, Evidence]:
     """Return the regression on the counts, without the broken ones if `robust`, and the verdict.
 
-    The estimates by folds and by districts are 0, since no fold has been held out yet.
+    A row `is_alive` if its periods show that it sees traffic. The estimates by folds and by
+    districts are 0, since no fold has been held out yet.
     """
     survey = regression.survey
-    first = targets = regression.fit(counts, sd, survey.on_street, judged=True)
-    left_out = np.zeros(len(counts), dtype=bool)
-    later = *np.zeros((2, len(counts))), np.full(len(counts), np.nan)
-    evidence = Evidence(counts, sd, left_out, left_out, first.expected, *later)
-    if (stations := survey.station.max() + 1) < FEWEST_STATIONS:
-        return first, evidence
+    stations = survey.station.max() + 1
+    blank = _placeholders(regression, counts, sd)
+    rows = survey.on_street & ~blank
+    first = targets = regression.fit(counts, sd, rows, judged=True)
+    suspect = broken = left_out = blank
     variances = None
-    for remaining in range(_ROUNDS, -1, -1):
-        suspect, broken = _judged(survey, counts, sd, targets)
+    for remaining in range(_ROUNDS, -1, -1) if stations >= FEWEST_STATIONS else ():
+        suspect, broken = (blank | x for x in _judged(survey, rows, counts, sd, targets, is_alive))
         doubted = suspect
         if remaining == _ROUNDS and stations < FEW_STATIONS:
-            doubted = suspect | _stand_out(regression, counts)
+            doubted = suspect | _stand_out(regression, rows, counts)
         if not remaining or (doubted == left_out).all():
             break
         left_out = doubted
         # Without the first suspects, the variances are near enough to judge by.
         variances = None if targets is first else targets.variances
-        targets = regression.fit(counts, sd, survey.on_street & ~left_out, variances, judged=True)
-    evidence = evidence._replace(suspect=suspect, broken=broken & robust, expected=targets.expected)
-    if not evidence.broken.any():
+        targets = regression.fit(counts, sd, rows & ~left_out, variances, judged=True)
+    broken = broken & robust
+    later = *np.zeros((2, len(counts))), np.full(len(counts), np.nan)
+    evidence = Evidence(counts, sd, suspect, broken, targets.expected, *later)
+    if (broken == blank).all():
         return first, evidence
     if (broken != left_out).any() or variances is not None:
         targets = regression.fit(counts, sd, survey.on_street & ~broken)
     return targets, evidence
 
 
-def _stand_out(regression: Regression, counts: Floats) -> Bools:
+def _placeholders(regression: Regression, counts: Floats, sd: Floats) -> Bools:
+    """Return the zeros, if they seem to stand for "not counted".
+
+    Many of them would hide each other, so they are judged by the other counts alone. True zeros lie
+    on the quietest roads. If most lie where traffic is sure, none is believed.
+    """
+    survey = regression.survey
+    zeros = survey.on_street & (counts == 0)
+    others = survey.on_street & ~zeros
+    if min(zeros.sum(), len(np.unique(survey.station[survey.place[others]]))) < _FEWEST_ZEROS:
+        return np.zeros(len(counts), dtype=bool)
+    targets = regression.fit(counts, sd, others, judged=True)
+    surprise = _surprise(survey, others, counts, sd, targets)
+    surprise /= np.where(_has_other_count(survey, others), _ONE_CLASS, 1)
+    is_unlikely = (surprise > _DEAD) & (targets.expected > CHANCE**2 * _grain(counts[survey.on_street]))
+    is_common = _by_commodity(survey, survey.on_street, np.mean, zeros) > _COMMON_ZEROS
+    most = np.where(is_common, *_MOST_ZEROS)
+    return zeros & (_by_commodity(survey, zeros, np.mean, is_unlikely) > most)
+
+
+def _grain(counts: Floats) -> float:
+    """Return the least step between counts. Multiples of 4 may be those of a quarter of an hour."""
+    return float(np.diff(np.unique(counts)).min())
+
+
+def doubtful_zeros(survey: Survey, evidence: Evidence) -> int:
+    """Count the zeros that were fitted, if they are common and the other counts are far above 0."""
+    doubtful = 0
+    is_used = survey.on_street & ~evidence.broken & ~np.isnan(evidence.counts)
+    for k in np.unique(survey.commodity[is_used & (evidence.counts == 0)]).tolist():
+        counts = evidence.counts[is_used & (survey.commodity == k)]
+        zeros = np.count_nonzero(counts == 0)
+        if max(_COMMON_ZEROS * len(counts), _FEWEST_ZEROS - 1) < zeros < len(counts):
+            is_large = np.quantile(counts[counts > 0], 0.25) > _BEYOND_CHANCE * _grain(counts)
+            doubtful += zeros * bool(is_large)
+    return doubtful
+
+
+def _stand_out(regression: Regression, rows: Bools, counts: Floats) -> Bools:
     """Return the counts that are far above the rest, beside what is expected of their roads.
 
     Among few counts, one such count misleads the first regression so much that it looks sound.
     """
     factor = ratio(counts, regression.expected_counts)
-    usual = _by_commodity(regression.survey, np.median, factor)
+    usual = _by_commodity(regression.survey, rows, np.median, factor)
     return (usual > 0) & (factor > _BROKEN_FACTOR * usual)
 
 
-def _judged(survey: Survey, counts: Floats, sd: Floats, targets: Targets) -> tuple[Bools, Bools]:
-    """Return the rows that are suspect, and those among them that are broken."""
-    expected = targets.expected
-    difference = abs(counts**POWER - expected**POWER)
+def _surprise(survey: Survey, rows: Bools, counts: Floats, sd: Floats, targets: Targets) -> Floats:
+    """Return how many standard deviations each count is from what the other `rows` expect."""
+    difference = abs(counts**POWER - targets.expected**POWER)
     # The spread was learned with the broken counts, which inflate it. The median ignores them.
-    median = _by_commodity(survey, np.median, ratio(difference, targets.spread))
+    median = _by_commodity(survey, rows, np.median, ratio(difference, targets.spread))
     spread = np.maximum(_MEDIAN_TO_SD * median, _LEAST_SCALE) * targets.spread
     surprise = ratio(difference, np.hypot(spread, sd_of_power(counts, sd))) * survey.on_street
     if (counts == counts.round()).all():
-        surprise *= abs(np.sqrt(counts) - np.sqrt(expected)) > CHANCE
+        surprise *= abs(np.sqrt(counts) - np.sqrt(targets.expected)) > CHANCE
+    return surprise
+
+
+def _judged(
+    survey: Survey,
+    rows: Bools,
+    counts: Floats,
+    sd: Floats,
+    targets: Targets,
+    is_alive: Bools | bool,
+) -> tuple[Bools, Bools]:
+    """Return the `rows` that are suspect, and those among them that are broken."""
+    expected = targets.expected
+    surprise = _surprise(survey, rows, counts, sd, targets) * rows
     larger, smaller = np.maximum(counts, expected), np.minimum(counts, expected)
     suspect = (surprise > _SUSPECT_SURPRISE) & (larger > _SUSPECT_FACTOR * smaller)
-    is_dead = (counts == 0) & (_by_commodity(survey, np.mean, counts == 0) <= _COMMON_ZEROS)
-
-    # One class can be far off for good reason, as trucks are at a depot, if the others there agree.
-    is_sound = survey.on_street & ~suspect & ~is_dead
-    has_sound_count = np.isin(survey.place, survey.place[is_sound])
-    surprise /= np.where(has_sound_count & (survey.commodity != POOLED), _ONE_CLASS, 1)
+    is_dead = (counts == 0) & (_by_commodity(survey, rows, np.mean, counts == 0) <= _COMMON_ZEROS)
+    surprise /= np.where(_has_other_count(survey, rows & ~suspect & ~is_dead), _ONE_CLASS, 1)
+    surprise /= np.where(is_alive & (counts < expected), _ALIVE, 1)
 
     broken = (surprise > _BROKEN_SURPRISE) & (larger > _BROKEN_FACTOR * smaller)
     log_factor = np.log(np.maximum(ratio(larger, smaller + larger / 1000), 1.0))
-    worst_healthy = _WORST_HEALTHY + _PER_LOG_COUNT * np.log(survey.on_street.sum())
+    worst_healthy = _WORST_HEALTHY + _PER_LOG_COUNT * np.log(rows.sum())
     broken &= surprise * log_factor > worst_healthy
     broken |= is_dead & (surprise > _DEAD)
     return suspect | broken, broken
 
 
-def _by_commodity(survey: Survey, average: Callable[..., Any], values: Floats | Bools) -> Floats:
-    """Give each row on a street the average over those of its commodity. Other rows get 0."""
+def _has_other_count(survey: Survey, is_sound: Bools) -> Bools:
+    """Return the rows of one class whose place has a sound count.
+
+    Such a class can be far off for good reason, as trucks are at a depot.
+    """
+    return np.isin(survey.place, survey.place[is_sound]) & (survey.commodity != POOLED)
+
+
+def _by_commodity(
+    survey: Survey, rows: Bools, average: Callable[..., Any], values: Floats | Bools
+) -> Floats:
+    """Give each row on a street the average over those `rows` that are of its commodity, or 0."""
     averages = np.zeros(len(values))
-    for k in np.unique(survey.commodity[survey.on_street]).tolist():
-        rows = survey.on_street & (survey.commodity == k)
-        averages[rows] = average(values[rows])
+    for k in np.unique(survey.commodity[rows]).tolist():
+        alike = survey.on_street & (survey.commodity == k)
+        averages[alike] = average(values[alike & rows])
     return averages
