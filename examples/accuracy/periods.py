@@ -63,9 +63,7 @@ def filled_in(G, counts, hidden, **options):
     """Return the hidden counts, the rival's values, the estimates, and the ends of the intervals."""
     hidden = hidden & counts.notna().to_numpy()
     given = counts.mask(hidden)
-    by_period = {
-        period: [nxb.Passages(row.dropna().to_dict())] for period, row in given.iterrows()
-    }
+    by_period = {period: [nxb.Passages(row.dropna().to_dict())] for period, row in given.iterrows()}
     results = nxb.estimate_traffic(G, by_period, write=False, progress=False, **options)
     found = []
     for result, is_hidden in zip(results.values(), hidden, strict=True):

@@ -10,6 +10,7 @@ in the order of the work. The streets are read, and the trips routed, by the par
     _regression       a target for each class on each edge, by Gaussian process regression
     _screening        which counts are those of broken detectors
     _departures       how each of several periods departs from the usual one
+    _gaps             what a detector would have counted while it was silent or broken
     _balance          the flow that conserves vehicles, meets the counts and is nearest the targets
     _holdout          the errors on stations held out, and `Validation`
     _bounds           an interval for every edge, from those errors

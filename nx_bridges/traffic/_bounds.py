@@ -25,6 +25,11 @@ _DISTANCE_POWERS, _DISTANCE_PRIOR = np.linspace(0.04, 1.0, 25), (0.2, 0.15)
 """The same for ``1 + distance / usual distance``. No interval narrows away from the counts."""
 
 
+_UNLIKE_SDS = 1.4, 0.85
+"""No held-out count tells of a road unlike all the counted ones. Its flow's logarithm is taken to
+have these sds, downwards and upwards, which is about the worst on the networks of docs/accuracy.md."""
+
+
 def _conformal(scores: Floats, coverage: float, samples: int) -> float:
     """Return the bound on the next score, given so many independent ones.
 
@@ -74,7 +79,9 @@ class _ErrorModel:
 
     def bounds(self, flow: Floats, distance: Floats, coverage: float) -> tuple[Floats, Floats]:
         """Return the low and the high end of each flow's interval."""
-        reach = _conformal(self._scores, coverage, self._stations) * self._usual_error(flow, distance)
+        reach = _conformal(self._scores, coverage, self._stations) * self._usual_error(
+            flow, distance
+        )
         root = np.sqrt(flow)
         return np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
 
@@ -149,6 +156,10 @@ class Bounds:
         chain = holdout.readings.problem.chain
         flow = group_sum(self.flows[chosen], chain.dst, chain.size).sum(axis=0)[:-1]
         low, high = self._models[k].bounds(flow, holdout.to_counts[k].from_edges, coverage)
+        if holdout.unlike.any():
+            deviations = NormalDist().inv_cdf((1 + coverage) / 2) * holdout.unlike
+            low = np.minimum(low, flow * np.exp(-_UNLIKE_SDS[0] * deviations))
+            high = np.maximum(high, flow * np.exp(_UNLIKE_SDS[1] * deviations))
         edges, count, reach = self._counted(k, flow, coverage, two_way)
         low[edges], high[edges] = np.maximum(count - reach, 0), count + reach
         return np.minimum(low, flow), np.maximum(high * is_open, flow)

@@ -149,7 +149,8 @@ def estimate_traffic(
     -----
     UserWarning
         If a count looks like a broken detector, if there are fewer than ten stations, so that
-        nothing can be validated, or if something had to be assumed about the counts.
+        nothing can be validated, if much of the network is of classes that have no count, or if
+        something had to be assumed about the counts.
 
     See Also
     --------
@@ -229,7 +230,7 @@ def estimate_traffic(
         bar.n = bar.total
 
     # 3. Say what was left out or could not be validated, and write.
-    warn_of_doubts(results)
+    warn_of_doubts(results, robust)
     if is_written:
         written = {period: contents(result) for period, result in results.items()}
         write_periods(written, streets.scan, write == "steps", prefix, len(results) > 1)

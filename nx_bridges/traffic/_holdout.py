@@ -8,6 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ from ._survey import POOLED, trust
 
 _MOST_NAMED = 5
 """How many counts a list of suspects prints."""
+_LARGE_BIAS = 0.05
+"""A smaller bias is not printed. With a hundred stations, chance alone gives about half of this."""
 
 
 class Suspect(NamedTuple):
@@ -59,6 +62,9 @@ class Validation:
     near_share, near_distance : float
         `relative_l1` applies to the streets within `near_distance` metres of a count, which are
         `near_share` of the network's length. On the other streets, expect `district_l1`.
+    bias : float
+        ``sum estimated / sum known - 1``, near counts. An estimate is a typical flow and not a mean,
+        so this is usually below 0. Divide a sum of flows by ``1 + bias`` to make it fair.
     percent_rmse : float
         The root mean square error near counts, in percent of the mean count.
     baseline_l1 : float
@@ -76,7 +82,7 @@ class Validation:
         The counts that disagree most with all the others, worst first.
     discounted : list of (key, count, expected)
         Those of the suspects that were taken for broken detectors. They were left out of the
-        estimate and of the errors above.
+        estimate and of the errors above. The summary also gives the error with them.
     uncounted : list of str
         The classes of road that have no count, and so are not validated.
     cut_off : int
@@ -106,6 +112,9 @@ class Validation:
     near_distance: float = math.nan
     by_commodity: dict[Hashable, "Validation"] = field(default_factory=dict, repr=False)
     discounted: list[Suspect] = field(default_factory=list, repr=False)
+    bias: float = math.nan
+    _omitted: tuple[int, float] = field(default=(0, math.nan), repr=False, kw_only=True)
+    """How many counts were left out as broken, and the `relative_l1` with them."""
 
     def __bool__(self) -> bool:
         return bool(self.estimated)
@@ -124,6 +133,18 @@ class Validation:
             f"For comparison, the mean count of each road class is off by {self.baseline_l1:.1%}"
             + (", so it does no worse here." if loses else "."),
         ]
+        omitted, with_omitted = self._omitted
+        if omitted:
+            lines.append(
+                f"These errors omit {many(omitted, 'count')} that looked broken. If none was, the "
+                f"error near counts is {with_omitted:.1%}."
+            )
+        if abs(self.bias) > _LARGE_BIAS:
+            lines.append(
+                f"Added up, the estimates are {abs(self.bias):.0%} too "
+                f"{'low' if self.bias < 0 else 'high'}. For a fair total, as of vehicle-kilometres, "
+                f"divide it by {1 + self.bias:.2f}."
+            )
         if self.stations < FEW_STATIONS:
             lines.append("With so few stations, these errors may themselves be off by a third.")
         for name, of_class in self.by_commodity.items():
@@ -189,6 +210,8 @@ _NEAR = 0.9
 _WORTHLESS = 1e-3
 """A count with less `trust` than this cannot judge an estimate. Beside exact counts, that is one
 whose sd is several times its size."""
+_UNCOUNTED = 0.75
+"""How unlike the counted roads one of an uncounted class is, unless it is also smaller than all."""
 _NAMING_TAGS = ("name", "ref", "highway")
 """The tags that a result keeps, to name the streets in its tables."""
 
@@ -216,6 +239,10 @@ class Holdout:
         For each commodity, and last for all of them, how far its counts are.
     street_tags : dict
         Each edge's value of the tags that name a street.
+    uncounted, uncounted_share
+        The classes of road that have no count, and their share of the network's length.
+    unlike : array
+        How unlike the counted roads each edge is, from 0 to 1.
     gap_misses : array
         Of several periods, the errors in filling trial gaps, in units of their sd.
     """
@@ -249,11 +276,15 @@ class Holdout:
 
         in_use = self.is_open.any(axis=0)
         self._length = study.distances.length * in_use
-        present, seen = (
-            set().union(*{classes[edge] for edge in edges.tolist()})
-            for edges in (np.flatnonzero(in_use), survey.averaging.indices)
+        counted = survey.averaging[np.flatnonzero(is_counted[POOLED])].indices
+        seen = set().union(*{classes[edge] for edge in counted.tolist()})
+        self.uncounted = sorted(set().union(*set(compress(classes, in_use))) - seen)
+        is_uncounted = study.streets.by_tags(
+            lambda own: bool(own) and seen.isdisjoint(own), "highway"
         )
-        self._uncounted = sorted(present - seen)
+        self.uncounted_share = float(ratio(self._length @ is_uncounted, self._length.sum()))
+        below = study.below_the_counts(is_counted[POOLED])
+        self.unlike = np.maximum(below, _UNCOUNTED * is_uncounted)
         self._cut_off = int((in_use & np.isinf(self.to_counts[POOLED].from_edges)).sum())
 
     def _measure(self, distances: Distances, places: Bools, first_edge: Ints) -> _ToCounts:
@@ -295,9 +326,11 @@ class Holdout:
         stations = self.stations(evidence.counts, evidence.sd)
         if stations < FEWEST_STATIONS:
             return Validation(stations=stations)
-        is_judged = (trust(evidence.counts, evidence.sd) >= _WORTHLESS) & ~evidence.broken
+        is_judged = (trust(evidence.counts, evidence.sd) >= _WORTHLESS) & survey.on_street
         values = np.array([evidence.counts, evidence.by_folds, evidence.by_districts])
-        values[:, ~(is_judged & survey.on_street)] = np.nan
+        counts, by_folds, _ = values[:, is_judged]
+        with_broken = float(ratio(abs(by_folds - counts).sum(), counts.sum()))
+        values[:, ~is_judged | evidence.broken] = np.nan
         if not np.nansum(values[0]):
             return Validation()
         keys = list(map(self.readings.key, range(len(survey.place))))
@@ -312,6 +345,7 @@ class Holdout:
             stations=stations,
             suspects=self.suspects(evidence, evidence.suspect),
             discounted=discounted,
+            _omitted=(int((is_judged & evidence.broken).sum()), with_broken),
             by_commodity=dict(self._validations(evidence)) if survey.commodities > 1 else {},
         )
 
@@ -354,6 +388,7 @@ class Holdout:
         return Validation(
             relative_l1=relative_l1(by_folds),
             percent_rmse=float(100 * np.sqrt(np.nanmean(relative_errors**2))),
+            bias=float(np.nansum(by_folds) / np.nansum(counts) - 1),
             baseline_l1=relative_l1(self._class_means(place, commodity, counts)),
             district_l1=relative_l1(by_districts),
             near_share=float(self._length @ (from_edges <= near) / self._length.sum()),
@@ -361,7 +396,7 @@ class Holdout:
             stations=self.stations_at(places),
             known=means(counts),
             estimated=means(by_folds),
-            uncounted=self._uncounted,
+            uncounted=self.uncounted,
             cut_off=self._cut_off,
         )
 

@@ -26,7 +26,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from .._core.arrays import Bools, Floats, Ints, log, ratio, sparse_lu
+from .._core.arrays import Bools, Floats, Ints, group_max, log, ratio, sparse_lu
 from .._core.conjugate import conjugate_gradients
 from ..roads._streets import Streets
 from ._balance import RoutedTraffic
@@ -58,6 +58,12 @@ _ROUTED_SHARE = 0.5
 cars knows where they are banned, but overstates how much they prefer main roads."""
 _TYPICAL_VARIANCE = 0.05
 """About the variance of z around its prior mean, against which a count's noise is weighed."""
+_SIDE_STATIONS = 4
+"""A road is within the range of the counts if this many stations are on roads no larger."""
+_BY_PRIOR, _STEEPER = 0.55, 1.2
+"""Below that range, the estimate is a geometric mean, in which the prior mean has the first weight
+and the second power. Alone, the process puts side streets about half too high on measured networks,
+because main roads differ less among themselves than they do from those."""
 _SET_ASIDE = 1e5
 """The noise of a place whose counts are set aside, so that it is predicted but has no weight."""
 
@@ -78,6 +84,16 @@ class Study:
     @cached_property
     def survey(self) -> Survey:
         return Survey(self.streets, self.distances, self.routed, self.readings, *self.stations)
+
+    def below_the_counts(self, places: Bools) -> Floats:
+        """Return 1 on roads smaller than any at these places, falling to 0 where enough are."""
+        survey = self.survey
+        smallest = -group_max(
+            -(survey.averaging @ self.preference)[places], survey.station[places], len(places)
+        )
+        no_larger = np.searchsorted(np.sort(smallest), 1.01 * self.preference)
+        enough = min(_SIDE_STATIONS, max(np.isfinite(smallest).sum() // 5, 1))
+        return np.maximum(1 - no_larger / enough, 0.0)
 
 
 class _Fitted(NamedTuple):
@@ -109,6 +125,7 @@ class Regression:
     """The regression for one survey, on any part of its counts."""
 
     def __init__(self, study: Study, pool: Executor, advance: Callable[[], object]) -> None:
+        self._study = study
         self.survey = survey = study.survey
         self.covariance = Covariance(study, pool, advance)
         self._routed_share = ratio(study.routed.on_edges, study.routed.total.flow)
@@ -143,6 +160,7 @@ class Regression:
         model_sd = total * np.hypot(self._turn_sd, _CLASS_SD * uncounted)
         observed = total / survey.size, np.hypot(total_sd, model_sd) / survey.size
         pooled = self._process(self.covariance.expected, *observed, variances.get(POOLED), judged)
+        pooled = self._extended(pooled, *observed)
 
         # Then each counted class's share of it.
         is_measured = (uncounted < 1e-9) & (total_sd < total)
@@ -154,6 +172,21 @@ class Regression:
             expected = self._routed_share[k] ** _ROUTED_SHARE
             shares[k] = self._process(expected, *observed, variances.get(k), judged)
         return self._targets(pooled, shares)
+
+    def _extended(self, fitted: _Fitted, observed: Floats, sd: Floats) -> _Fitted:
+        """Draw the roads that are smaller than the counted ones towards the prior mean."""
+
+        @cache
+        def on_edges() -> Floats:
+            weight = trust(observed, sd)
+            below = _BY_PRIOR * self._study.below_the_counts(weight > 0.5)
+            if not below.any() or not weight.any():
+                return fitted.on_edges()
+            shape = self.covariance.expected**_STEEPER
+            level = weight @ np.nan_to_num(observed) / (weight @ (self.survey.averaging @ shape))
+            return fitted.on_edges() ** (1 - below) * (level * shape) ** below
+
+        return fitted._replace(on_edges=on_edges)
 
     def _totals(self, table: Floats, sd: Floats) -> tuple[Floats, Floats, Floats]:
         """Return all the traffic at each place, its sd, and the share of it that was not counted.

@@ -152,7 +152,9 @@ def _placeholders(regression: Regression, counts: Floats, sd: Floats) -> Bools:
     targets = regression.fit(counts, sd, others, judged=True)
     surprise = _surprise(survey, others, counts, sd, targets)
     surprise /= np.where(_has_other_count(survey, others), _ONE_CLASS, 1)
-    is_unlikely = (surprise > _DEAD) & (targets.expected > CHANCE**2 * _grain(counts[survey.on_street]))
+    is_unlikely = (surprise > _DEAD) & (
+        targets.expected > CHANCE**2 * _grain(counts[survey.on_street])
+    )
     is_common = _by_commodity(survey, survey.on_street, np.mean, zeros) > _COMMON_ZEROS
     most = np.where(is_common, *_MOST_ZEROS)
     return zeros & (_by_commodity(survey, zeros, np.mean, is_unlikely) > most)

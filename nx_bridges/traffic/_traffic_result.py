@@ -23,11 +23,15 @@ from ..bridge._view import Measurement, View
 from ._balance import Balanced
 from ._bounds import Bounds
 from ._holdout import Holdout, Validation, too_few
-from ._screening import FEWEST_STATIONS, Evidence
+from ._screening import FEWEST_STATIONS, Evidence, doubtful_zeros
 
 _BRIDGE_VARIANCE, _PRIOR_ERROR = 0.01, 0.2
 """`cross_validate` solves a plain bridge on a result's problem. There, a count's variance is this
 share of it, and a given sd is weighed against this relative error of the prior."""
+_MUCH_UNCOUNTED = 0.2
+"""A warning names the classes without counts if they have this share of the length. Ramps and a few
+rare classes, which hardly any survey counts, stay well below it."""
+_MISSING = passing("missing", 0, "if 0 means that a street was not counted")
 
 
 class TrafficResult(SteadyResult):
@@ -187,28 +191,49 @@ def error_in_brief(validation: Validation) -> str:
     return f"held-out error {validation.relative_l1:.3f} (class mean {validation.baseline_l1:.3f})"
 
 
-def warn_of_doubts(results: Mapping[Any, TrafficResult]) -> None:
-    """Name each broken detector with its first broken period, and the periods not validated."""
-    broken: dict[Any, str] = {}
-    total = 0
+def warn_of_doubts(results: Mapping[Any, TrafficResult], robust: bool) -> None:
+    """Warn of broken detectors, doubtful zeros, and the periods and roads that are not validated."""
+    holdout = next(iter(results.values()))._holdout
+    _warn_of_broken(holdout, results)
+    evidence = (result._evidence for result in results.values())
+    if robust and (zeros := sum(doubtful_zeros(holdout.survey, known) for known in evidence)):
+        warn(f"{zeros:,} counts are 0 among far larger ones, and were fitted.", _MISSING)
+
     periods_with = defaultdict(list)
+    for period, result in results.items():
+        if (stations := result._bounds.stations) < FEWEST_STATIONS:
+            periods_with[stations].append(period)
+    for stations, periods in periods_with.items():
+        which = f" That is so of {listing(periods, 3)}." if len(results) > 1 else ""
+        warn(too_few(stations) + which)
+    is_validated = sum(map(len, periods_with.values())) < len(results)
+    if is_validated and holdout.uncounted_share > _MUCH_UNCOUNTED:
+        warn(
+            f"Roads of class {listing(holdout.uncounted, quote=False)} have no counts, and are "
+            f"{holdout.uncounted_share:.0%} of the network's length. Their flows may be off by a "
+            "factor of two or more, and the validation does not apply to them.",
+            "Count about ten such streets.",
+        )
+
+
+def _warn_of_broken(holdout: Holdout, results: Mapping[Any, TrafficResult]) -> None:
+    """Name each broken detector with its first broken period."""
+    broken: dict[Any, str] = {}
+    total = zeros = 0
     for period, result in results.items():
         when = f" in {brief(period)}" if len(results) > 1 else ""
         evidence = stacked([result])  # A whole validation of each period would take long.
-        for suspect in result._holdout.suspects(evidence, evidence.broken):
+        for suspect in holdout.suspects(evidence, evidence.broken):
             if suspect.key not in broken:
                 broken[suspect.key] = f"{suspect}{when}"
             total += 1
-        if (stations := result._bounds.stations) < FEWEST_STATIONS:
-            periods_with[stations].append(period)
+            zeros += not suspect.count
     if total:
         first = "; ".join(list(broken.values())[:10])
         more = f"; and {len(broken) - 10:,} more" if len(broken) > 10 else ""
         warn(
             f"{many(total, 'count')} looked like a broken detector's and "
             f"{'was' if total == 1 else 'were'} left out: {first}{more}.",
+            *[_MISSING] * (zeros > max(total / 2, 2)),
             passing("robust", False, "to fit every count"),
         )
-    for stations, periods in periods_with.items():
-        which = f" That is so of {listing(periods, 3)}." if len(results) > 1 else ""
-        warn(too_few(stations) + which)
