@@ -3,7 +3,8 @@
     python -m examples.accuracy DATA [PART ...]
 
 DATA holds the folders that docs/accuracy.md describes. The parts are measured, broken, trucks,
-roanoke and simulated, and by default all are run. It needs scikit-learn.
+roanoke, simulated, uncounted and periods, and by default all are run. It needs scikit-learn and
+pandas.
 """
 
 import sys
@@ -16,12 +17,13 @@ from sklearn.cluster import KMeans
 
 import nx_bridges as nxb
 
-from . import measured, roanoke, sumo
+from . import measured, periods, roanoke, sumo
 from .rivals import class_mean, edges_of, extra_trees
 
 FOLDS, FEW_STATIONS, FEW_DRAWS, BROKEN_SHARE = 5, 25, 10, 0.05
 DRAWS = {"Roanoke": 3, "Toulouse": 2, "MIDAS": 10}
 """How often the stations are dealt into folds. Small networks are quick, and vary more."""
+MAIN_ROADS = ["motorway", "trunk", "primary", "secondary", "tertiary"]
 RIVALS = {"class mean": class_mean, "extra trees": extra_trees}
 
 
@@ -228,12 +230,69 @@ def on_simulated(data):
     table("Simulated and modelled flows", ["network", "counted", *COMPARED], rows())
 
 
+def on_uncounted_classes(data):
+    """Give the counts on main roads alone, and then also those of ten other stations."""
+
+    def row(name, town, smallest, extra):
+        main = MAIN_ROADS[: MAIN_ROADS.index(smallest) + 1]
+        is_main = {
+            station: town.graph.edges[edges_of(place)[0]]["highway"].removesuffix("_link") in main
+            for place, station in town.stations.items()
+        }
+        known, guesses, hits = [], [], []
+        for draw in range(3 if extra else 1):
+            side = sorted((s for s in is_main if not is_main[s]), key=shuffled(town, draw).get)
+            given, others = split(town, is_main | dict.fromkeys(side[:extra], True))
+            result = estimate(town.graph, given, stations=town.stations)
+            known.append(np.array(list(others.values())))
+            guesses.append(at(others, result.flow()))
+            low, high = at(others, result.interval()).T
+            hits.extend((low <= known[-1]) & (known[-1] <= high))
+        excess = np.concatenate(guesses).sum() / np.concatenate(known).sum() - 1
+        scores = f"{excess:+.0%}", relative_l1(guesses, known), f"{np.mean(hits):.0%}"
+        return [name, smallest, str(extra), *scores]
+
+    towns = {name: measured.NETWORKS[name](data) for name in ("Roanoke", "Toulouse")}
+    rows = (
+        row(name, town, smallest, extra)
+        for name, town in towns.items()
+        for smallest in MAIN_ROADS[2:]
+        for extra in (0, 10)
+    )
+    columns = ["network", "counted down to", "other stations", "too high by", "error", "covered"]
+    table("Roads of the classes that were not counted", columns, rows)
+
+
+def on_periods(data):
+    """Hide some of the detectors' periods, singly and in runs."""
+
+    def row(name, G, counts, length):
+        generators = map(np.random.default_rng, range(5))
+        cells = (periods.hidden_cells(counts.shape, length, rng) for rng in generators)
+        known, rival, flow, low, high = np.hstack([periods.filled_in(G, counts, c) for c in cells])
+        errors = (relative_l1([guess], [known]) for guess in (rival, flow))
+        covered = np.mean((low <= known) & (known <= high))
+        return [name, str(length), *errors, f"{covered:.0%}"]
+
+    rows = (row(name, *read(data), n) for name, read in periods.PERIODS.items() for n in (1, 12))
+    columns = [
+        "counts",
+        "periods in a gap",
+        "neighbouring periods",
+        "`estimate_traffic`",
+        "covered",
+    ]
+    table("Silent detectors", columns, rows)
+
+
 PARTS = {
     "measured": on_measured,
     "broken": with_broken_detectors,
     "trucks": on_trucks,
     "roanoke": on_roanoke,
     "simulated": on_simulated,
+    "uncounted": on_uncounted_classes,
+    "periods": on_periods,
 }
 
 if __name__ == "__main__":

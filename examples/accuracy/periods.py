@@ -59,12 +59,12 @@ def by_neighbours(counts):
     return expected * (counts / expected).interpolate(limit_direction="both").to_numpy()
 
 
-def filled_in(G, counts, hidden, **options):
-    """Return the hidden counts, the rival's values, the estimates, and the ends of the intervals."""
+def filled_in(G, counts, hidden):
+    """Return the hidden counts, the rival's values, the estimates, and their intervals' ends."""
     hidden = hidden & counts.notna().to_numpy()
     given = counts.mask(hidden)
     by_period = {period: [nxb.Passages(row.dropna().to_dict())] for period, row in given.iterrows()}
-    results = nxb.estimate_traffic(G, by_period, write=False, progress=False, **options)
+    results = nxb.estimate_traffic(G, by_period, write=False, progress=False)
     found = []
     for result, is_hidden in zip(results.values(), hidden, strict=True):
         flow, bounds = result.flow(), result.interval()

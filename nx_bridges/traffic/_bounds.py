@@ -27,7 +27,7 @@ _DISTANCE_POWERS, _DISTANCE_PRIOR = np.linspace(0.04, 1.0, 25), (0.2, 0.15)
 
 _UNLIKE_SDS = 1.4, 0.85
 """No held-out count tells of a road unlike all the counted ones. Its flow's logarithm is taken to
-have these sds, downwards and upwards, which is about the worst on the networks of docs/accuracy.md."""
+have these sds, downwards and upwards, about the worst on the networks of docs/accuracy.md."""
 
 
 def _conformal(scores: Floats, coverage: float, samples: int) -> float:
@@ -79,9 +79,8 @@ class _ErrorModel:
 
     def bounds(self, flow: Floats, distance: Floats, coverage: float) -> tuple[Floats, Floats]:
         """Return the low and the high end of each flow's interval."""
-        reach = _conformal(self._scores, coverage, self._stations) * self._usual_error(
-            flow, distance
-        )
+        score = _conformal(self._scores, coverage, self._stations)
+        reach = score * self._usual_error(flow, distance)
         root = np.sqrt(flow)
         return np.maximum(root - reach, 0) ** 2, (root + reach) ** 2
 

@@ -9,7 +9,7 @@ real ones are cut into the known counts, and the blend is fitted to those (stack
 there give the intervals.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -28,7 +28,7 @@ _MEMORIES, _NO_DEPARTURE = (0.5, 4.0), 0.05
 _LONGEST_CYCLE = 200
 """The periods may repeat after at most this many, which is over a week of hours."""
 _CUT_SHARE, _ENOUGH_CUT, _MOST_TRIALS = 0.08, 4000, 12
-"""Each trial cuts up to this share of the counts, until there are so many or after so many trials."""
+"""Each trial cuts up to this share of the counts, until there are so many or so many trials."""
 _FEWEST_CUT = 20
 """Fewer cannot bound nine errors in ten."""
 _DEFAULT_WORTH = 2.0
@@ -60,7 +60,7 @@ class _Clues(NamedTuple):
     of_departure: Floats
     """A column for each clue. The first two add up to the guess by default."""
     of_error: Floats
-    """Logarithms, with which the error may grow. The last is of the periods to the nearest count."""
+    """Logarithms with which the error may grow. The last is of the periods to a known count."""
 
     def guess(self, blend: Floats) -> Floats:
         """Return the counts, plus `quiet`."""
@@ -77,8 +77,9 @@ def filled(counts: Floats, level: Floats, seen: Bools, prior: Floats, are_whole:
         return Filled(values, sd, np.zeros(0))
 
     rng = np.random.default_rng(0)
-    trials, truths = [], []
-    while len(trials) < _MOST_TRIALS and sum(map(len, truths)) < _ENOUGH_CUT:
+    trials: list[_Clues] = []
+    truths: list[Floats] = []
+    while len(trials) < _MOST_TRIALS and sum(each.size for each in truths) < _ENOUGH_CUT:
         cut = seen & _gaps_like(~seen, rng)
         cut &= ((seen & ~cut) * level).any(axis=0)
         trials.append(_clues(counts, level, seen & ~cut, cut, prior, are_whole))
@@ -131,7 +132,7 @@ def _clues(
     lasting = ratio((own[1:] * own[:-1]).sum(axis=0), (own**2).sum(axis=0))[row]
     clues = [cyclic[wanted], others[wanted], np.ones(len(row))]
     for memory in _MEMORIES:
-        weight = _nearby(1.0 * seen, memory)[wanted] + _NO_DEPARTURE
+        weight = _nearby(seen.astype(float), memory)[wanted] + _NO_DEPARTURE
         means = [_nearby(seen * x, memory)[wanted] / weight for x in (own, cyclic, others)]
         clues += [*means, lasting * means[0]]
 
@@ -213,7 +214,8 @@ def _by_other_rows(departure: Floats, seen: Bools, prior: Floats) -> Floats:
 def _blend(trial: _Clues, truth: Floats) -> Floats:
     """Return the clues' weights that give the least absolute error in vehicles."""
     clues, departure = trial.of_departure, np.log(truth / trial.expected)
-    blend = default = 1.0 * (np.arange(clues.shape[1]) < 2)
+    default = np.where(np.arange(clues.shape[1]) < 2, 1.0, 0.0)
+    blend: Any = default
     for _ in range(_STEPS if len(truth) else 0):
         errors = abs(departure - clues @ blend)
         weighted = clues.T * (trial.expected / (errors + errors.mean() / 10 + 1e-9))

@@ -8,7 +8,6 @@ import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,8 +62,8 @@ class Validation:
         `relative_l1` applies to the streets within `near_distance` metres of a count, which are
         `near_share` of the network's length. On the other streets, expect `district_l1`.
     bias : float
-        ``sum estimated / sum known - 1``, near counts. An estimate is a typical flow and not a mean,
-        so this is usually below 0. Divide a sum of flows by ``1 + bias`` to make it fair.
+        ``sum estimated / sum known - 1``, near counts. An estimate is a typical flow and not a
+        mean, so this is usually below 0. Divide a sum of flows by ``1 + bias`` to make it fair.
     percent_rmse : float
         The root mean square error near counts, in percent of the mean count.
     baseline_l1 : float
@@ -142,8 +141,8 @@ class Validation:
         if abs(self.bias) > _LARGE_BIAS:
             lines.append(
                 f"Added up, the estimates are {abs(self.bias):.0%} too "
-                f"{'low' if self.bias < 0 else 'high'}. For a fair total, as of vehicle-kilometres, "
-                f"divide it by {1 + self.bias:.2f}."
+                f"{'low' if self.bias < 0 else 'high'}. For a fair total, as of "
+                f"vehicle-kilometres, divide it by {1 + self.bias:.2f}."
             )
         if self.stations < FEW_STATIONS:
             lines.append("With so few stations, these errors may themselves be off by a third.")
@@ -277,8 +276,11 @@ class Holdout:
         in_use = self.is_open.any(axis=0)
         self._length = study.distances.length * in_use
         counted = survey.averaging[np.flatnonzero(is_counted[POOLED])].indices
-        seen = set().union(*{classes[edge] for edge in counted.tolist()})
-        self.uncounted = sorted(set().union(*set(compress(classes, in_use))) - seen)
+        present, seen = (
+            set().union(*{classes[edge] for edge in edges.tolist()})
+            for edges in (np.flatnonzero(in_use), counted)
+        )
+        self.uncounted = sorted(present - seen)
         is_uncounted = study.streets.by_tags(
             lambda own: bool(own) and seen.isdisjoint(own), "highway"
         )

@@ -65,7 +65,9 @@ class Evidence(NamedTuple):
             self.sd.sum(axis=0) + doubt.sum(axis=0) * ~is_broken,
             is_broken | self.suspect.all(axis=0),
             is_broken,
-            *(values.sum(axis=0) for values in (self.expected, self.by_folds, self.by_districts)),
+            self.expected.sum(axis=0),
+            self.by_folds.sum(axis=0),
+            self.by_districts.sum(axis=0),
             np.full(len(counts), np.nan),
         )
 
@@ -152,9 +154,8 @@ def _placeholders(regression: Regression, counts: Floats, sd: Floats) -> Bools:
     targets = regression.fit(counts, sd, others, judged=True)
     surprise = _surprise(survey, others, counts, sd, targets)
     surprise /= np.where(_has_other_count(survey, others), _ONE_CLASS, 1)
-    is_unlikely = (surprise > _DEAD) & (
-        targets.expected > CHANCE**2 * _grain(counts[survey.on_street])
-    )
+    is_beyond_chance = targets.expected > CHANCE**2 * _grain(counts[survey.on_street])
+    is_unlikely = (surprise > _DEAD) & is_beyond_chance
     is_common = _by_commodity(survey, survey.on_street, np.mean, zeros) > _COMMON_ZEROS
     most = np.where(is_common, *_MOST_ZEROS)
     return zeros & (_by_commodity(survey, zeros, np.mean, is_unlikely) > most)
@@ -174,7 +175,7 @@ def doubtful_zeros(survey: Survey, evidence: Evidence) -> int:
         zeros = np.count_nonzero(counts == 0)
         if max(_COMMON_ZEROS * len(counts), _FEWEST_ZEROS - 1) < zeros < len(counts):
             is_large = np.quantile(counts[counts > 0], 0.25) > _BEYOND_CHANCE * _grain(counts)
-            doubtful += zeros * bool(is_large)
+            doubtful += int(zeros * is_large)
     return doubtful
 
 

@@ -192,7 +192,7 @@ def error_in_brief(validation: Validation) -> str:
 
 
 def warn_of_doubts(results: Mapping[Any, TrafficResult], robust: bool) -> None:
-    """Warn of broken detectors, doubtful zeros, and the periods and roads that are not validated."""
+    """Warn of broken detectors, doubtful zeros, and periods and roads that are not validated."""
     holdout = next(iter(results.values()))._holdout
     _warn_of_broken(holdout, results)
     evidence = (result._evidence for result in results.values())

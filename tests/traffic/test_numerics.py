@@ -11,8 +11,8 @@ from nx_bridges.roads._road_prior import drivers
 from nx_bridges.roads._routing import kinds_of_trip
 from nx_bridges.roads._streets import Streets
 from nx_bridges.roads._vehicles import PROFILES
+from nx_bridges.traffic import _gaps
 from nx_bridges.traffic._balance import Balancer, RoutedTraffic, bare_chain
-from nx_bridges.traffic._departures import _fill
 from nx_bridges.traffic._regression import _factored, _left_out, _TripCorrelation, fit_variances
 from tests.traffic.town import SIDE, streets
 
@@ -120,12 +120,14 @@ def test_the_variances_are_near_the_posteriors_mode(observed):
     assert variances == pytest.approx(best, rel=0.1)
 
 
-def test_a_gap_is_its_conditional_mean_under_the_other_periods(observed):
-    _, prior, _ = observed
-    departures = np.random.default_rng(2).multivariate_normal(np.zeros(40), prior / 9, 6)
-    is_gap = np.zeros(departures.shape, dtype=bool)
-    is_gap[0, :3], departures[0, :3] = True, 0.0
-    covariance = 10 * prior + departures[1:].T @ departures[1:]
-    expected = covariance[:3, 3:] @ np.linalg.solve(covariance[3:, 3:], departures[0, 3:])
-    _fill(departures, is_gap, prior)
-    assert departures[0, :3] == pytest.approx(expected)
+def test_a_row_is_told_of_by_its_conditional_mean_without_its_own_period():
+    rng = np.random.default_rng(0)
+    prior, seen = np.eye(7) + 0.5, rng.random((9, 7)) > 0.3
+    departures = 0.3 * rng.normal(size=seen.shape) * seen
+    found = _gaps._by_other_rows(departures, seen, prior)
+    for period, row in np.ndindex(seen.shape):
+        rest = np.delete(departures, period, axis=0)
+        covariance = _gaps._PRIOR_PERIODS * prior + rest.T @ rest
+        known = seen[period] & (np.arange(7) != row)
+        weights = np.linalg.solve(covariance[known][:, known], covariance[known, row])
+        assert found[period, row] == pytest.approx(weights @ departures[period, known])
