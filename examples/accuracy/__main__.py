@@ -278,7 +278,7 @@ def on_periods(data):
     columns = [
         "counts",
         "periods in a gap",
-        "neighbouring periods",
+        "nearby periods",
         "`estimate_traffic`",
         "covered",
     ]

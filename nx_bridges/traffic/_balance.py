@@ -53,6 +53,8 @@ TOL, _ROUGH_TOL = 1e-9, 3e-3
 share of all traffic, which changes the errors that it reports by under 0.001."""
 MOST_STEPS = 300
 """About ten steps are usual. Counts that contradict each other a thousandfold take about forty."""
+_MOST_TOGETHER = 30
+"""A period that needs more steps side by side is too unlike the usual one, and is solved alone."""
 _UNMAPPED_JUNCTIONS = 20_000.0
 """A long edge has junctions that the graph leaves out, as a motorway of a national network has.
 Its vehicles are taken to be replaced at those about once in this many metres."""
@@ -356,11 +358,14 @@ class Balancer:
 
         The first axis of each argument is the period.
         """
+
+        def alone(t: int) -> Balanced:
+            return self.balanced(targets[[t]], counts[[t]], sd[[t]], used[[t]], tol)[0]
+
         dual = self._dual
         together = self._side_by_side if len(targets) > 1 else None
         if len(targets) > 1 and not together:
-            alone = ([t] for t in range(len(targets)))
-            return [self.balanced(targets[t], counts[t], sd[t], used[t], tol)[0] for t in alone]
+            return list(map(alone, range(len(targets))))
         flows, wanted, variance = self._posed(targets, counts, sd, used)
         find_step = together.step if together else dual.stepper(flows, variance)
         prior_total = np.einsum("ij->j", flows)
@@ -374,7 +379,7 @@ class Balancer:
             misfit = abs(gradient) / (size + _QUIET * mean_size)
             worst = misfit.max()
             error = worst if tol else (dots(misfit, size) / len(size) / mean_size).max()
-            if error <= goal or steps == MOST_STEPS:
+            if error <= goal or steps == (_MOST_TOGETHER if together else MOST_STEPS):
                 break
             # Newton's model is off by about the misfit, so a closer solve would be wasted.
             rtol = float(np.clip(max(worst, goal / error / 2), *_FORCING))
@@ -394,7 +399,8 @@ class Balancer:
         divergence = np.maximum(dots(flows, dual.gains @ potentials - 1) + prior_total, 0.0)
         by_period = np.ascontiguousarray(flows.T).reshape(*targets.shape[:2], -1)
         columns = by_period, errors.tolist(), divergence.tolist()
-        return [Balanced(flow, steps, *rest) for flow, *rest in zip(*columns, strict=True)]
+        found = [Balanced(flow, steps, *rest) for flow, *rest in zip(*columns, strict=True)]
+        return [alone(t) if together and not x.error <= goal else x for t, x in enumerate(found)]
 
 
 def _mean(values: Floats) -> Floats:

@@ -43,7 +43,7 @@ class Evidence(NamedTuple):
 
     def scaled(self, factors: Floats) -> "Evidence":
         """Return that of several periods, each in another unit: multiplied by its factor."""
-        amounts = "counts", "sd", "expected", "by_folds", "by_districts"
+        amounts = "counts", "sd", "expected", "by_folds", "by_districts", "filled_sd"
         return self._replace(**{name: getattr(self, name) * factors[:, None] for name in amounts})
 
     def summed(self, fitted: Floats) -> "Evidence":

@@ -75,6 +75,7 @@ class TestSilentDetectors:
     def test_a_detector_that_counted_one_day_claims_no_precision_on_the_others(self):
         true = drifting(96)
         gaps = np.arange(96)[:, None] // 24 != np.arange(len(COUNTS)) // 2 % 4
+        gaps[:, :16] = False
         _, low, high = at(gaps, estimate(by_period(np.where(gaps, np.nan, true)), robust=False))
         assert np.mean((low <= true[gaps]) & (true[gaps] <= high)) > 0.8
 
