@@ -99,7 +99,7 @@ class Variation:
             counts = np.where(is_seen[:, rows], self._counts[:, rows], np.nan)
             level = self.level[:, k]
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Only NaN.
-                usual = np.nanmedian(ratio(counts, level[:, None]), axis=0)
+                usual = np.nanmedian(counts / np.where(level, level, np.nan)[:, None], axis=0)
                 medians = np.nanmedian(counts / usual, axis=1)
             self.level[:, k] = np.where(np.isnan(medians), level, medians)
 

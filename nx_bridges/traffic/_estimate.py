@@ -427,9 +427,8 @@ class _Estimator:
         expected = np.where(is_filled, variation.gaps.counts, variation.row_level() * usual)
         filled_sd = np.where(is_filled & ~self._usual.suspect, variation.gaps.sd, np.nan)
         self._holdout.gap_misses = variation.gaps.misses
-        evidence = Evidence(
-            counts, sd, suspect, broken, expected, held_out[0], held_out[1], filled_sd
-        )
+        near, far = held_out
+        evidence = Evidence(counts, sd, suspect, broken, expected, near, far, filled_sd)
         return map(evidence.in_period, range(len(counts))), self._flows(variation, used)
 
     def _held_out(self) -> Floats:

@@ -31,11 +31,13 @@ _CUT_SHARE, _ENOUGH_CUT, _MOST_TRIALS = 0.08, 4000, 12
 """Each trial cuts up to this share of the counts, until there are so many or so many trials."""
 _FEWEST_CUT = 20
 """Fewer cannot bound nine errors in ten."""
-_DEFAULT_WORTH = 2.0
+_DEFAULT_WORTH = 4.0
 """The blend's default counts for as much as this many trial counts."""
-_WILD = 2.0
+_WILD = 4.0
 """A departure tells of other rows and days only up to this many times the mean size of all. Beyond
 that, it is more often the detector's own fault."""
+_FARTHEST = 2.0
+"""No guess departs further than this, a factor of 7, however far its clues lie from the trials'."""
 _STEPS = 8
 """The rounds of reweighted least squares."""
 _NORMAL_REACH = 1.645
@@ -61,10 +63,12 @@ class _Clues(NamedTuple):
     """A column for each clue. The first two add up to the guess by default."""
     of_error: Floats
     """Logarithms with which the error may grow. The last is of the periods to a known count."""
+    row: Ints
 
     def guess(self, blend: Floats) -> Floats:
         """Return the counts, plus `quiet`."""
-        return np.maximum(self.expected * np.exp(self.of_departure @ blend), self.quiet)
+        departure = (self.of_departure @ blend).clip(-_FARTHEST, _FARTHEST)
+        return np.maximum(self.expected * np.exp(departure), self.quiet)
 
 
 def filled(counts: Floats, level: Floats, seen: Bools, prior: Floats, are_whole: bool) -> Filled:
@@ -85,14 +89,17 @@ def filled(counts: Floats, level: Floats, seen: Bools, prior: Floats, are_whole:
         trials.append(_clues(counts, level, seen & ~cut, cut, prior, are_whole))
         truths.append(counts[cut] + trials[-1].quiet)
     trial, truth = _Clues(*map(np.concatenate, zip(*trials, strict=True))), np.concatenate(truths)
-    blend = _blend(trial, truth)
+    blend = _blend(trial, truth, trial.row >= 0)
 
     real = _clues(counts, level, seen, ~seen, prior, are_whole)
     guess = real.guess(blend)
     values[~seen] = (guess - real.quiet) * (level[~seen] > 0)
     if len(truth) < _FEWEST_CUT:
         return Filled(values, sd, np.zeros(0))
-    errors = abs(truth / trial.guess(blend) - 1)
+    # Each half of the rows is judged by a blend that was fitted to the other.
+    is_odd = trial.row % 2 == 1
+    by_odd, by_even = (trial.guess(_blend(trial, truth, half)) for half in (is_odd, ~is_odd))
+    errors = abs(truth / np.where(is_odd, by_even, by_odd) - 1)
     powers = _error_powers(trial.of_error, errors)
     misses = errors / np.exp(trial.of_error @ powers)
     unit = np.quantile(misses, 0.9) / _NORMAL_REACH
@@ -115,6 +122,11 @@ def _clues(
     counts: Floats, level: Floats, seen: Bools, wanted: Bools, prior: Floats, are_whole: bool
 ) -> _Clues:
     """Gather the clues to the `wanted` counts, from those that are `seen`."""
+    support = {memory: _nearby(seen.astype(float), memory)[wanted] for memory in _MEMORIES}
+
+    def mean_nearby(values: Floats, memory: float) -> Floats:
+        return _nearby(seen * values, memory)[wanted] / (support[memory] + _NO_DEPARTURE)
+
     usual = ratio((seen * counts).sum(axis=0), (seen * level).sum(axis=0))
     quiet = _QUIET_SHARE * (usual + (usual.mean() or 1.0) / 100) + _QUIET_COUNT * are_whole
     expected = level * usual + quiet
@@ -132,9 +144,19 @@ def _clues(
     lasting = ratio((own[1:] * own[:-1]).sum(axis=0), (own**2).sum(axis=0))[row]
     clues = [cyclic[wanted], others[wanted], np.ones(len(row))]
     for memory in _MEMORIES:
-        weight = _nearby(seen.astype(float), memory)[wanted] + _NO_DEPARTURE
-        means = [_nearby(seen * x, memory)[wanted] / weight for x in (own, cyclic, others)]
+        means = [mean_nearby(x, memory) for x in (own, cyclic, others)]
         clues += [*means, lasting * means[0]]
+
+    # A detector with a flatter day than the others' departs most where the level turns.
+    logs = np.log(expected) - np.log(expected).mean(axis=0)
+    slope = ratio((own * logs).sum(axis=0), (seen * logs**2).sum(axis=0))[row]
+    bend = logs[wanted] - mean_nearby(logs, _MEMORIES[0])
+    clues += [bend, slope * bend]
+
+    # Each clue is worth something else between two known counts than in the depth of a gap.
+    known = np.pad(seen, ((1, 1), (0, 0))).astype(float)
+    enclosed = (known[period, row] + known[period + 2, row] - 1) / 2
+    clues += [enclosed * clue for clue in clues]
 
     surprise = abs(own)
     typical = surprise.sum() / seen.sum() + 1e-9
@@ -142,11 +164,11 @@ def _clues(
         expected[wanted] / expected.mean(),
         ((surprise.sum(axis=0) / typical + 3) / (seen.sum(axis=0) + 3))[row],
         ((surprise.sum(axis=1) / typical + 3) / (seen.sum(axis=1) + 3))[period],
-        (_nearby(surprise, _MEMORIES[-1])[wanted] / typical + 1) / (weight + 1),
+        (_nearby(surprise, _MEMORIES[-1])[wanted] / typical + 1) / (support[_MEMORIES[-1]] + 1),
         _periods_to_nearest(seen)[wanted],
     ]
     of_error = np.column_stack([np.ones(len(row)), *np.log(sizes)])
-    return _Clues(expected[wanted], quiet[row], np.column_stack(clues), of_error)
+    return _Clues(expected[wanted], quiet[row], np.column_stack(clues), of_error, row)
 
 
 def _nearby(values: Floats, memory: float) -> Floats:
@@ -211,16 +233,17 @@ def _by_other_rows(departure: Floats, seen: Bools, prior: Floats) -> Floats:
     return means * size[:, None]
 
 
-def _blend(trial: _Clues, truth: Floats) -> Floats:
-    """Return the clues' weights that give the least absolute error in vehicles."""
-    clues, departure = trial.of_departure, np.log(truth / trial.expected)
+def _blend(trial: _Clues, truth: Floats, chosen: Bools) -> Floats:
+    """Return the clues' weights that give the least absolute error in the `chosen` counts."""
+    clues, expected = trial.of_departure[chosen], trial.expected[chosen]
+    departure = np.log(truth[chosen] / expected)
     default = np.where(np.arange(clues.shape[1]) < 2, 1.0, 0.0)
     blend: Any = default
-    for _ in range(_STEPS if len(truth) else 0):
+    for _ in range(_STEPS if len(clues) else 0):
         errors = abs(departure - clues @ blend)
-        weighted = clues.T * (trial.expected / (errors + errors.mean() / 10 + 1e-9))
+        weighted = clues.T * (expected / (errors + errors.mean() / 10 + 1e-9))
         squares = weighted @ clues
-        ridge = np.diag(_DEFAULT_WORTH / len(truth) * squares.diagonal() + 1e-12)
+        ridge = np.diag(_DEFAULT_WORTH / len(clues) * squares.diagonal() + 1e-12)
         blend = np.linalg.solve(squares + ridge, weighted @ departure + ridge @ default)
     return blend
 

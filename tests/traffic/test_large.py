@@ -113,3 +113,10 @@ def test_a_count_with_a_huge_sd_says_nothing(sd):
         return estimate(streets(), [nxb.Passages(COUNTS | {edge: count}, sd={edge: sd})]).flow()
 
     assert flow(2 * COUNTS[edge])[edge] == pytest.approx(flow(COUNTS[edge])[edge], rel=0.01)
+
+
+def test_a_period_that_a_batch_does_not_finish_is_balanced_alone(monkeypatch):
+    together = estimate(streets(), hours())
+    monkeypatch.setattr(_balance, "_MOST_TOGETHER", 1)
+    for period, alone in estimate(streets(), hours()).items():
+        assert alone.flow() == pytest.approx(together[period].flow(), rel=1e-6, abs=1e-6)
