@@ -50,10 +50,10 @@ a quarter more than enters it."""
 _TREES, _GATE_TREES, _PILOT_TREES = 200, 64, 12
 """How many trees grow each way from inside the network, and from its gates, and how many
 grow beforehand to measure the typical travel time."""
-_AFFORDABLE, _LEAST_SAMPLE = 8500, 0.15
+_AFFORDABLE, _LEAST_SAMPLE = 6000, 0.12
 """Where time matters, a town of more edges than this grows fewer trees in proportion, down to this
 share. That adds about 0.002 to an estimate's error. A region's trips are short beside its size, so
-it would lose more, and its allowance grows with its area."""
+it would lose more, and its allowance grows with the cube of its extent."""
 _SMALL, _MOST_REPEATS = 1500, 8
 """A network with fewer edges and trip ends than this grows more trees, up to this factor."""
 _DEGREES_PER_SECOND, _U_TURN_SECONDS, _UNKNOWN_ANGLE = 7.5, 60.0, 30.0
@@ -179,7 +179,7 @@ def kinds_of_trip(
         router = _Router(driving, advance)
         extent = max(router.median_time(inside) / _TOWN, 1.0)
         if thrifty:
-            router.thin(max(_AFFORDABLE * extent**2 / len(driving.time), _LEAST_SAMPLE))
+            router.thin(max(_AFFORDABLE * extent**3 / len(driving.time), _LEAST_SAMPLE))
         decays = _DECAYS * extent**_STRETCH * trip_length / TRIP_LENGTH
 
         # Each trip is found twice, from its origin and from its destination.
