@@ -60,7 +60,8 @@ class Validation:
         The same error when all the counts of a district are held out.
     near_share, near_distance : float
         `relative_l1` applies to the streets within `near_distance` metres of a count, which are
-        `near_share` of the network's length. On the other streets, expect `district_l1`.
+        `near_share` of the network's length. On the other streets, expect `district_l1`. The
+        distance is infinite if many counts are alone in their piece of the network.
     bias : float
         ``sum estimated / sum known - 1``, near counts. An estimate is a typical flow and not a
         mean, so this is usually below 0. Divide a sum of flows by ``1 + bias`` to make it fair.
@@ -121,13 +122,17 @@ class Validation:
     def __str__(self) -> str:
         if not self:
             return too_few(self.stations)
+        where = ""
+        if math.isfinite(self.near_distance):
+            where = (
+                f" That applies to the {self.near_share:.0%} of the network that lies within "
+                f"{_distance(self.near_distance)} of a count."
+            )
         loses = self.baseline_l1 <= self.relative_l1
         lines = [
             f"Checked on {many(len(self.known), 'count')} at {self.stations:,} stations, by "
             "estimating each fifth of the stations from the others.",
-            f"Near counts, the estimates are off by {self.relative_l1:.1%} of the traffic. That "
-            f"applies to the {self.near_share:.0%} of the network that lies within "
-            f"{_distance(self.near_distance)} of a count.",
+            f"Near counts, the estimates are off by {self.relative_l1:.1%} of the traffic.{where}",
             f"In a district without counts, they are off by {self.district_l1:.1%}.",
             f"For comparison, the mean count of each road class is off by {self.baseline_l1:.1%}"
             + (", so it does no worse here." if loses else "."),
@@ -206,6 +211,8 @@ FOLDS = 5
 """Each fold is estimated from the others. With five, that still sees 80% of the stations."""
 _NEAR = 0.9
 """A street is near a count if it is no farther from one than this share of the held-out counts."""
+_UNREACHED = 1e12
+"""These metres stand in for the distance to counts in another piece of the network."""
 _WORTHLESS = 1e-3
 """A count with less `trust` than this cannot judge an estimate. Beside exact counts, that is one
 whose sd is several times its size."""
@@ -385,7 +392,8 @@ class Holdout:
 
         from_edges, from_held_out = self.to_counts[k]
         places = np.unique(place[periods > 0])
-        near = float(np.quantile(np.minimum(from_held_out[0, places], 1e7), _NEAR))
+        near = float(np.quantile(np.minimum(from_held_out[0, places], _UNREACHED), _NEAR))
+        near = near if near < _UNREACHED / 1000 else math.inf
         relative_errors = (by_folds - counts) / np.nanmean(counts)
         return Validation(
             relative_l1=relative_l1(by_folds),
