@@ -50,6 +50,7 @@ def read_network(
     source: Any,
     *,
     columns: Mapping[str, str | None] | None = None,
+    classes: Mapping[Any, str | None] | None = None,
     layer: str | None = None,
     crs: Any = None,
     tolerance: float | None = None,
@@ -77,6 +78,9 @@ def read_network(
         without this, unless the role is set to None. If ``"u"`` and ``"v"`` name fields with the
         ids of each line's first and last node, the lines join by those ids instead. The ids in the
         tables of OSMnx and GMNS are found without this.
+    classes : mapping, optional
+        OpenStreetMap's class for each of the layer's own, or None to leave those lines out, as in
+        ``{"A Road": "primary", "Tramway": None}``. Case is ignored, and ``""`` stands for a blank.
     layer : str, optional
         The layer to read, if the file has several layers of lines.
     crs : optional
@@ -145,12 +149,14 @@ def read_network(
     if not isinstance(source, Path) or _is_layer(source):
         lines = read_layer(source, layer, crs, shapes=("Line",), encoding=encoding)
         G = _street_layer.read_street_layer(
-            source, lines, columns, tolerance, units.get("speed_unit")
+            source, lines, columns, classes, tolerance, units.get("speed_unit")
         )
         if "length_unit" in G.graph:
             refuse_options("the lines are measured on the map", length_unit=length_unit)
     else:
-        G = _read_graph(source, encoding, layer=layer, columns=columns, tolerance=tolerance)
+        G = _read_graph(
+            source, encoding, layer=layer, columns=columns, classes=classes, tolerance=tolerance
+        )
         if crs is not None:
             G.graph["crs"] = crs
     for kind in units:

@@ -26,7 +26,7 @@ from .._utils.files import cleaned, is_missing, plain
 from .._utils.signatures import did_you_mean
 from .._utils.values import number
 from ..roads._geometry import DEGREES, METRES_PER_DEGREE, metres_per_unit, transform
-from ..roads._tags import BACKWARDS, NO, YES, direction_codes
+from ..roads._tags import BACKWARDS, CLASSES, NO, YES, direction_codes
 from ._layers import GisLayer, read_layer
 
 TOLERANCE = 0.5
@@ -79,15 +79,23 @@ class Link(NamedTuple):
 
 
 def read_street_layer(
-    source: Any, layer: GisLayer, columns: Any, tolerance: float | None, speed_unit: str | None
+    source: Any,
+    layer: GisLayer,
+    columns: Any,
+    classes: Any,
+    tolerance: float | None,
+    speed_unit: str | None,
 ) -> nx.MultiDiGraph:
     """Return the street graph of the `layer` in `source`. The rest is as for `read_network`."""
     layer = _only_lines(layer)
     frame = layer.frame
     rows = _rows(frame)
-    labels = frame.index.tolist()
     fields = [str(f) for f in (*frame.index.names, *frame) if f not in (None, frame.geometry.name)]
     field_of = _choose_fields(layer, fields, {} if columns is None else columns)
+    if classes is not None:
+        layer, rows = _translate_classes(layer, rows, field_of["highway"], classes)
+        field_of.pop("highway")
+    labels = layer.frame.index.tolist()
     u, v = field_of.pop("u"), field_of.pop("v")
     by_ids = bool(u and v)
 
@@ -192,6 +200,39 @@ def _choose_fields(layer: GisLayer, fields: list[str], columns: Any) -> dict[str
 def _hint(word: Any, known: list[str]) -> str:
     """Return the most likely of the `known` names, or else list them."""
     return did_you_mean(word, known) or f" It has {listing(known, 30) or 'none'}."
+
+
+def _word(cell: Any) -> str:
+    """Return a cell as it is compared: 3, 3.0 and "3" are one word, and so are "A" and "a"."""
+    return "" if cell is None else re.sub(r"^(-?\d+)\.0$", r"\1", str(cell).strip().casefold())
+
+
+def _translate_classes(
+    layer: GisLayer, rows: list[Fields], field: Any, classes: Any
+) -> tuple[GisLayer, list[Fields]]:
+    """Give the rows their ``highway``, and return the layer and the rows that are not left out."""
+    argument = arg("classes")
+    if not isinstance(classes, Mapping):
+        raise InputError(f"{argument} must be like {{'A Road': 'primary'}}, not {brief(classes)}.")
+    for osm in classes.values():
+        if osm is not None and _word(osm) not in CLASSES:
+            hint = _hint(osm, [*CLASSES])
+            raise InputError(f"{argument}: OpenStreetMap has no class {brief(osm)}.{hint}")
+    field = field or next((name for name in layer.frame if name in _READ_AS_CLASS), None)
+    if field is None:
+        fact = no_effect("classes", "no field is read as the class")
+        raise InputError(fact, passing("columns", {"class": "FIELD"}, "to name it"))
+    osm_of = {_word(own): osm and _word(osm) for own, osm in classes.items()}
+    is_kept = [osm_of.get(_word(row.get(field)), "") is not None for row in rows]
+    if not any(is_kept):
+        raise InputError(f"{argument} leaves out every row of {layer.name}.")
+    for row in rows:
+        if highway := osm_of.get(_word(row.get(field)), row.get(field)):
+            if row.get("highway", highway) != highway:
+                row["highway_"] = row["highway"]
+            row["highway"] = highway
+    kept = [row for row, keep in zip(rows, is_kept, strict=True) if keep]
+    return GisLayer(layer.frame[is_kept], layer.name), kept
 
 
 def _field_of_classes(frame: Any) -> Any:

@@ -275,3 +275,13 @@ def test_a_field_of_road_classes_that_is_not_read_is_named():
         nxb.read_network(streets)
     for field in ("TRIDA", None):
         assert nxb.read_network(streets, columns={"class": field}).size() == 2
+
+
+def test_classes_are_translated_or_left_out():
+    streets = layer(MAIN, SIDE, [(0, 0), (100, 80)], KIND=["A Road", "3", "Tramway"])
+    classes = {"a road": "primary", 3: "service", "Tramway": None}
+    G = nxb.read_network(streets, columns={"class": "KIND", "oneway": None}, classes=classes)
+    found = {(road["KIND"], road["highway"]) for road in G.edges.values()}
+    assert found == {("A Road", "primary"), ("3", "service")}
+    with pytest.raises(nxb.InputError, match="Did you mean 'primary'"):
+        nxb.read_network(streets, columns={"class": "KIND"}, classes={"A Road": "primery"})
