@@ -5,7 +5,7 @@ flows they stay arrays, in a `Period` each, because a year of hours is large as 
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
@@ -41,9 +41,10 @@ _FILE_OPTIONS = {
 
 
 class Rates(dict[Any, float]):
-    """``{place: count}`` that remembers `Period.rate`, for `estimate_traffic` to find again."""
+    """``{place: count}`` that remembers two fields of its `Period`, for `estimate_traffic`."""
 
-    rate: float
+    rate: float | None = None
+    sources: dict[Any, str] | None = None
 
 
 class CountSet(NamedTuple):
@@ -65,13 +66,13 @@ class CountSet(NamedTuple):
         sd = as_dict(self.sd) if isinstance(self.sd, np.ndarray) else self.sd
         return as_dict(self.values), sd
 
-    def passages(self, rate: float | None) -> Passages:
+    def passages(self, period: "Period") -> Passages:
         """Return a table's counts as an observation for a steady flow."""
         values, sd = self.by_place()
-        if rate is not None:
-            values = Rates(values)
-            values.rate = rate
-        return Passages(values, commodity=self.commodity, sd=sd)
+        counts = Rates(values)
+        counts.rate = period.rate
+        counts.sources = period.sources
+        return Passages(counts, commodity=self.commodity, sd=sd)
 
 
 @dataclass
@@ -83,17 +84,21 @@ class Period:
     stations: dict[Any, Any]
     rate: float | None = None
     """If the counts are rates, the seconds that they are per. NaN if they may or may not be."""
+    sources: dict[Any, str] = field(default_factory=dict)
+    """Where each place is counted, as in "row 12, site 'A17'". A table's periods share one dict."""
 
     @classmethod
     def observed(cls, observations: Iterable[Any]) -> "Period":
-        """Return the period of some observations, which `read_counts` may have read as rates."""
+        """Return the period of some observations, which may have come from `read_counts`."""
         counted = list(observations)
         counts = (getattr(seen, "counts", None) for seen in counted)
-        return cls(counted, {}, next((c.rate for c in counts if isinstance(c, Rates)), None))
+        read = [each for each in counts if isinstance(each, Rates)]
+        rate = next((each.rate for each in read if each.rate is not None), None)
+        return cls(counted, {}, rate, (read and read[0].sources) or {})
 
     @property
     def passages(self) -> list[Any]:
-        return [s.passages(self.rate) if isinstance(s, CountSet) else s for s in self.counted]
+        return [s.passages(self) if isinstance(s, CountSet) else s for s in self.counted]
 
 
 class CountReader:
@@ -246,12 +251,13 @@ class CountReader:
             return {series.place: series.station for series in present}
 
         has_station = counts.series.where(lambda series: series.station is not None)
+        sources = counts.sources()
         by_time = {}
         for rows in same_time.all_rows():
             codes = counts.series.codes[rows[has_station[rows]]].astype(int)
             when = counts.when[rows[0]]
             rate = _rate(counts.series[rows[0]], when)
-            by_time[when] = Period([], stations(codes.tobytes()), rate)
+            by_time[when] = Period([], stations(codes.tobytes()), rate, sources)
         for rows, counted in self._count_sets(counts):
             by_time[counts.when[rows[0]]].counted.append(counted)
         return by_time

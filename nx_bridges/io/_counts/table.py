@@ -543,6 +543,26 @@ class Counts:
         names = [self.series[i].table.row_name(self.row[i]) for i in np.flatnonzero(which)]
         return listing(list(dict.fromkeys(names)), quote=False)
 
+    def sources(self) -> dict[Any, str]:
+        """Return the first row of each place, and its sites, as in "row 12, site 'A17'"."""
+        sites: dict[Any, dict[Any, None]] = defaultdict(dict)
+        for series in self.series.items:
+            if not is_missing(site := series.table.cell(series.row, "station")):
+                sites[series.place][site] = None
+        tables = self.codes("table")
+        has_several_tables = tables.any()
+        places = Groups(self.codes("place"))
+        has_more_rows = places.differ(self.row) | places.differ(tables)
+        sources = {}
+        for i, has_more in zip(places.first, has_more_rows.tolist(), strict=True):
+            series = self.series[i]
+            parts = [series.table.name] if has_several_tables else []
+            parts.append(series.table.row_name(self.row[i]) + " and others" * has_more)
+            if named := list(sites[series.place]):
+                parts.append(f"site{'s' * (len(named) > 1)} {listing(named, 3)}")
+            sources[series.place] = ", ".join(parts)
+        return sources
+
     def error(self, i: Any, fact: str, *remedies: Remedy) -> InputError:
         """Return an error about the row of the count at position `i`."""
         return self.series[i].table.row_error(self.row[i], fact, *remedies)
