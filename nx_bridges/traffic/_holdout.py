@@ -16,6 +16,7 @@ from .._core.arrays import Bools, Floats, Ints, group_max, group_sum, ratio
 from .._utils.display import as_html
 from .._utils.errors import brief, listing, many
 from .._utils.signatures import plain_signature
+from ..io._tidy import street_labels
 from ._regression import POWER, Study
 from ._screening import FEW_STATIONS, FEWEST_STATIONS, Evidence
 from ._stations import Distances, indicators
@@ -23,22 +24,29 @@ from ._survey import POOLED, trust
 
 # The report
 
-_MOST_NAMED = 5
+MOST_NAMED = 5
 """How many counts a list of suspects prints."""
 _LARGE_BIAS = 0.05
 """A smaller bias is not printed. With a hundred stations, chance alone gives about half of this."""
 
 
-class Suspect(NamedTuple):
-    """A count that disagrees with the others, and what they lead one to expect in its place."""
-
+class _Disagreement(NamedTuple):
     key: Any
     count: float  # type: ignore[assignment]
     expected: float
 
+
+class Suspect(_Disagreement):
+    """A count that disagrees with the others, and what they lead one to expect in its place.
+
+    It is the tuple ``(key, count, expected)``, and prints with its row, site and street.
+    """
+
+    _name: str | None = None
+
     def __str__(self) -> str:
         count, expected = _rounded(self.count), _rounded(self.expected)
-        return f"{brief(self.key)}: counted {count}, expected {expected}"
+        return f"{self._name or brief(self.key)}: counted {count}, expected {expected}"
 
 
 @plain_signature
@@ -191,9 +199,9 @@ def too_few(stations: int) -> str:
 
 
 def _listed(heading: str, suspects: list[Suspect]) -> list[str]:
-    lines = [f"  {suspect}" for suspect in suspects[:_MOST_NAMED]]
-    if len(suspects) > _MOST_NAMED:
-        lines.append(f"  and {len(suspects) - _MOST_NAMED:,} more")
+    lines = [f"  {suspect}" for suspect in suspects[:MOST_NAMED]]
+    if len(suspects) > MOST_NAMED:
+        lines.append(f"  and {len(suspects) - MOST_NAMED:,} more")
     return [f"{heading}:", *lines] if lines else []
 
 
@@ -431,8 +439,26 @@ class Holdout:
             for values in (evidence.counts, evidence.expected)
         )
         order = np.argsort(-abs(counts**POWER - expected**POWER), kind="stable").tolist()
-        key = self.readings.key
-        return [Suspect(key(rows[i]), float(counts[i]), float(expected[i])) for i in order]
+        suspects = []
+        for i in order:
+            suspects.append(
+                Suspect(self.readings.key(rows[i]), float(counts[i]), float(expected[i]))
+            )
+            suspects[-1]._name = self._name(rows[i])
+        return suspects
+
+    def _name(self, row: int) -> str:
+        """Name a count as its owner knows it: by its street, row and site, and by a plain key."""
+        readings, survey = self.readings, self.survey
+        place, k = readings.keys[row], readings.commodity[row]
+        edge = survey.passing.indices[survey.passing.indptr[survey.place[row]]]
+        tags = {tag: [values[edge]] for tag, values in self.street_tags.items()}
+        parts = [*street_labels(tags).get("street_name", ()), readings.sources.get(place)]
+        if place not in readings.sources or survey.is_edge[survey.place[row]]:
+            parts.append(brief(readings.key(row)))
+        elif k != POOLED:
+            parts.append(f"class {brief(readings.problem.commodities.names[k])}")
+        return ", ".join(filter(None, parts))
 
 
 def _folds(study: Study, counts: Floats) -> Ints:

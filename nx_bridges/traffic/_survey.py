@@ -7,7 +7,7 @@ some periods. `Survey` says where the rows count, and to which stations those pl
 
 import math
 import os
-from collections import Counter, defaultdict
+from collections import ChainMap, Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -104,7 +104,7 @@ def _period_by_edge(streets: Streets, counts: Any, options: dict[str, Any]) -> P
     period = CountReader(streets.scan.graph, of_table).by_period(table)[None]
     if isinstance(counts, str):
         _check_attribute(streets, table, period.passages[0].counts)
-    return period
+    return replace(period, sources={})  # The user knows these counts by their edges.
 
 
 def _as_cell(value: Any) -> Any:
@@ -226,6 +226,8 @@ class Readings:
         as its four quarters, has their sum there.
     rates : dict
         Each period's `Period.rate`, by its name.
+    sources : mapping
+        The row and the site of each place that a table gave.
     spans : array of shape (periods, 2)
         Each period's start and stop, in seconds on one time line. What is unknown is NaN: both for
         "AM", and the stop for "08:00". Days whose order is unknown lie centuries apart.
@@ -234,6 +236,8 @@ class Readings:
     def __init__(self, prior: CompiledPrior, periods: Mapping[Any, Period]) -> None:
         self.periods = list(periods)
         self.rates = {name: period.rate for name, period in periods.items()}
+        distinct = {id(period.sources): period.sources for period in periods.values()}
+        self.sources = ChainMap(*distinct.values())
         spans = spans_of(periods)
         self.spans = on_one_line(spans)
         if len(periods) == 1:

@@ -22,7 +22,7 @@ from ..bridge._steady_result import SteadyResult
 from ..bridge._view import Measurement, View
 from ._balance import Balanced
 from ._bounds import Bounds
-from ._holdout import Holdout, Validation, too_few
+from ._holdout import MOST_NAMED, Holdout, Validation, too_few
 from ._screening import FEWEST_STATIONS, Evidence, doubtful_zeros
 
 _BRIDGE_VARIANCE, _PRIOR_ERROR = 0.01, 0.2
@@ -229,8 +229,8 @@ def _warn_of_broken(holdout: Holdout, results: Mapping[Any, TrafficResult]) -> N
             total += 1
             zeros += not suspect.count
     if total:
-        first = "; ".join(list(broken.values())[:10])
-        more = f"; and {len(broken) - 10:,} more" if len(broken) > 10 else ""
+        first = "; ".join(list(broken.values())[:MOST_NAMED])
+        more = f"; and {len(broken) - MOST_NAMED:,} more" if len(broken) > MOST_NAMED else ""
         warn(
             f"{many(total, 'count')} looked like a broken detector's and "
             f"{'was' if total == 1 else 'were'} left out: {first}{more}.",

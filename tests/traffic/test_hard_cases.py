@@ -1,5 +1,6 @@
 """Ordinary counts that the validation alone would misjudge: gaps, placeholders, main roads only."""
 
+import pickle
 import warnings
 
 import networkx as nx
@@ -165,3 +166,25 @@ def test_classes_without_counts_get_a_warning_and_wide_intervals():
     assert np.mean([bounds[e][0] <= truth()[e] <= bounds[e][1] for e in side]) > 0.85
     informed = estimate(main | {edge: truth()[edge] for edge in side[::10]}).interval()
     assert sum(informed[edge][1] for edge in side) < sum(bounds[edge][1] for edge in side)
+
+
+class TestNames:
+    def test_a_suspect_of_a_table_is_named_by_its_street_row_and_site(self):
+        G = streets()
+        nx.set_edge_attributes(G, {BUSIEST: "High Street", BUSIEST[::-1]: "High Street"}, "name")
+        roads = [edge for edge in COUNTS if edge[0] < edge[1]]
+        totals = [(COUNTS[e] + COUNTS[e[::-1]]) * (set(e) != set(BUSIEST)) for e in roads]
+        sites = [f"S{i}" for i in range(len(roads))]
+        table = pd.DataFrame(roads, columns=["u", "v"]).assign(count=totals, site=sites)
+        i = totals.index(0)
+        with pytest.warns(UserWarning, match=f"High Street, row {i}, site 'S{i}': counted 0"):
+            validation = estimate(table, G, two_way="sum").validation
+        assert "Sum(" not in str(validation)
+        key, count, _ = pickle.loads(pickle.dumps(validation.discounted[0]))
+        assert (isinstance(key, nxb.Sum), count) == (True, 0)
+
+    def test_counts_that_reach_no_other_have_no_distance(self):
+        G = nx.DiGraph((2 * i, 2 * i + 1, {"length": 300}) for i in range(20))
+        text = str(estimate({edge: 500 + 7 * edge[0] for edge in G.edges}, G).validation)
+        assert "Near counts" in text
+        assert "within" not in text
