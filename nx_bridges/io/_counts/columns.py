@@ -342,11 +342,14 @@ def _find_counts(table: Table, listed: list[int], steady: bool) -> list[CountCol
     likely = [i for i in likely if not words.SCALED.occur_in(table.names[i])] or likely
     if steady and not listed and len(likely) == 1:
         return [CountColumns(likely)]
-    raise _no_count(table, numeric, bool(listed))
+    raise _no_count(table, numeric, table.titles(likely), bool(listed))
 
 
-def _no_count(table: Table, numeric: list[int], are_named: bool) -> InputError:
-    """Return the error for a table whose counts cannot be told among its `numeric` columns."""
+def _no_count(table: Table, numeric: list[int], likely: list[str], are_named: bool) -> InputError:
+    """Return the error for a table whose counts cannot be told among its `numeric` columns.
+
+    Those in `likely` are named as counts are. The shortest is advised, as AADT before TR_AADT.
+    """
     lacking = "there is no count."
     if are_named:
         lacking = "those named as counts are not all periods, directions or known vehicles."
@@ -354,13 +357,16 @@ def _no_count(table: Table, numeric: list[int], are_named: bool) -> InputError:
         lacking += " A table at coordinates has lon and lat (or x and y) and count."
     if numeric:
         lacking += f" These hold numbers: {listing(table.titles(numeric), 30)}."
-    remedies: list[Remedy] = [as_role("count", "NAME", "if one has the whole count")]
+    choice = min(likely, key=len, default="NAME")
+    remedies: list[Remedy] = [as_role("count", choice, "if that has the whole count")]
     if len(numeric) > 1:
         parts = "lanes or both directions" if table.by_coordinates else "lanes"
         as_parts = passing("classes", {"all": ["NAME", "NAME"]}, f"to add up {parts}")
         remedies += [_BY_CLASS, _AB_BA, as_parts]
     if any(table.names[i] in words.MOVEMENT for i in numeric):
         remedies.append(TURNS)
+    if len(likely) > 1 and not are_named:
+        return table.header_error(f"each of {listing(likely)} may be the count.", *remedies)
     return table.header_error(f"among the columns {_all_names(table)} {lacking}", *remedies)
 
 

@@ -1,13 +1,15 @@
 """Place each series by its ids or its coordinates, and report all that have no place at once."""
 
 from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
 
 from ..._utils.errors import InputError, Message, arg, brief, listing, message_of, passing, warn
-from ..._utils.files import plain
-from ...bridge._observations import places_of
+from ..._utils.files import is_missing, plain
+from ...bridge._observations import Sum, places_of
 from ...roads._geometry import DEGREES
 from . import words
 from .columns import check_unread_directions
@@ -16,12 +18,19 @@ from .snap import RoadIndex, Site, Snapper, TooFarError, read_site
 from .table import Counts, Groups, Placement, Remedy, Series, Table, as_role
 
 _MOST_NAMED = 50
-"""How many rows, or reasons, one message lists."""
+"""How many rows, or reasons, an error lists. The user has each of them to mend."""
+_FEW = 3
+"""How many a warning lists, before it gives their total."""
 _OTHER_CRS = 100_000.0
 """No misplaced counter is this many metres from the network, so one that is has another CRS."""
 
 _SWAPPED = Message("The coordinates look swapped: x is east, and y north.")
 _IN_OTHER_CRS = Message("The points seem to be in another CRS.", f"Name it with {arg('crs', ...)}.")
+_HAS_ITS_OWN = Message("is taken for one carriageway, since the other has its own count.")
+_SAME_ON_BOTH = Message(
+    "is the same on both carriageways of a divided road, and is taken for that of each.",
+    passing("two_way", "sum", "if it is the total of both"),
+)
 
 _Failures = dict[Series, InputError]
 _Reasons = dict[Message, list[int]]
@@ -44,7 +53,27 @@ def by_ids(table: Table, counts: Counts, graph: GraphIds) -> Counts:
         name = brief(table.title(table.roles["direction"]))
         fact = f"{listing(unknown)} in {name} is not understood. Rows count from u to v."
         table.warn(fact, as_role("heading", None, "if that is right"))
-    return _without_twins(table, counts)
+    return _without_twins(table, counts, lambda placement: placement.two_way)
+
+
+def warn_of_carriageways(table: Table, counts: Counts, snapper: Callable[[], Snapper]) -> None:
+    """Name the two-way totals whose ids put them on one side of a divided road."""
+
+    def is_on_one_side(series: Series) -> bool:
+        is_total = table.options.gives_totals and is_missing(series.direction)
+        if not (is_total or words.is_both_ways(series.direction)):
+            return False
+        is_one_way = series.placement.kind == "edge" and not isinstance(series.place, Sum)
+        return is_one_way and snapper().is_carriageway(series.place)
+
+    counts = counts.take(counts.is_observed)
+    with suppress(ImportError, InputError):  # Without a map, nothing shows a road to be divided.
+        if (is_halved := counts.series.where(is_on_one_side)).any():
+            table.warn(
+                f"the count of {table.row_names(counts.row[is_halved])} is on a divided road, and "
+                "is taken for that of the carriageway which it names.",
+                "If it is the total of both, give each carriageway a row with its share.",
+            )
 
 
 def by_coordinates(table: Table, counts: Counts, snapper: Snapper) -> Counts:
@@ -70,14 +99,16 @@ def by_coordinates(table: Table, counts: Counts, snapper: Snapper) -> Counts:
             series.placement = placement
         except InputError as error:
             failures[series] = error
-    if table.has_lines:
-        _part_carriageways(table, counts)
+    _part_carriageways(table, counts.take(counts.is_observed))
     _check_two_way(table, counts)
     counts = _placed(table, counts, failures, cause)
-    doubts = counts.series.map(lambda series: series.placement.doubt)
+    if table.options.gives_totals:
+        counts = _without_twins(table, counts, lambda at: at.divided and not at.label)
+    observed = counts.take(counts.is_observed)
+    doubts = observed.series.map(lambda series: series.placement.doubt)
     for code, doubt in enumerate(doubts.items):
         if doubt:
-            rows = table.row_names(counts.row[doubts.codes == code])
+            rows = table.row_names(observed.row[doubts.codes == code])
             table.warn(f"the count of {rows} {doubt.fact}", *doubt.advice)
     return counts
 
@@ -115,18 +146,20 @@ def _project(
 # The two directions of a street
 
 
-def _without_twins(table: Table, counts: Counts) -> Counts:
+def _without_twins(
+    table: Table, counts: Counts, may_be_twin: Callable[[Placement], bool]
+) -> Counts:
     """Settle the two-way totals that have rows both from u to v and from v to u.
 
     Equal counts are one total, written on both edges as a join in a GIS leaves it. Counts that
     differ cannot both be the total, so each keeps its own direction, unless they are to be merged.
     """
-    if not any(series.placement.two_way for series in counts.series.items):
+    if not any(may_be_twin(series.placement) for series in counts.series.items):
         return counts
     # A street's first row sets which way is "ahead". A total on its other edge is "back".
     streets = Groups(counts.codes("place", "commodity"))
     first_edge = counts.series.map(lambda series: places_of(series.place)[0]).codes
-    is_total = counts.series.where(lambda series: series.placement.two_way)
+    is_total = counts.series.where(lambda series: may_be_twin(series.placement))
     is_back = is_total & streets.unlike_first(first_edge)
 
     # A street's two edges disagree if they do so at any time.
@@ -162,7 +195,8 @@ def _lone_direction(placement: Placement) -> Placement:
 def _part_carriageways(table: Table, counts: Counts) -> None:
     """Keep a line on its own carriageway where the other one has a line too.
 
-    With ``two_way="sum"``, two lines that have the same count are both the road's total.
+    With ``two_way="sum"``, two lines that have the same count are both the road's total. Points
+    are treated alike if each is within reach of only its own carriageway.
     """
     sums = np.bincount(counts.series.codes, np.nan_to_num(counts.value))
     sum_of = dict(zip(counts.series.items, sums.tolist(), strict=True))
@@ -172,13 +206,17 @@ def _part_carriageways(table: Table, counts: Counts) -> None:
         for place in (series.place, *series.placement.further)
     }
     for series, total in sum_of.items():
-        if series.placement.divided and not series.placement.label:
-            opposite = sum_on.get((series.place.places[1], series.commodity))
-            if opposite is not None and not table.options.gives_totals:
-                series.placement = series.placement.one_way()
-            elif opposite not in (None, total):
-                doubt = Message("is taken for one carriageway, since the other has its own count.")
-                series.placement = series.placement.one_way()._replace(doubt=doubt)
+        placement = series.placement
+        if not placement.divided or placement.label or not (table.has_lines or placement.wide):
+            continue
+        opposite = sum_on.get((series.place.places[1], series.commodity))
+        if opposite is None or (opposite == total and table.options.gives_totals):
+            continue
+        series.placement = placement.one_way()
+        if table.options.gives_totals:
+            series.placement = series.placement._replace(doubt=_HAS_ITS_OWN)
+        elif opposite == total > 0:
+            series.placement = series.placement._replace(doubt=_SAME_ON_BOTH)
 
 
 def _check_codes(table: Table) -> None:
@@ -203,6 +241,7 @@ def _check_codes(table: Table) -> None:
 def _check_two_way(table: Table, counts: Counts) -> None:
     """Refuse to take rows for both directions if the user or an unread column says otherwise."""
     totals = counts.series.where(lambda s: s.placement.two_way and not s.placement.label)
+    totals &= counts.is_observed
     if not totals.any():
         return
     check_unread_directions(table)
@@ -224,10 +263,18 @@ def _check_two_way(table: Table, counts: Counts) -> None:
 def _placed(
     table: Table, counts: Counts, failures: _Failures, cause: Message | None = None
 ) -> Counts:
-    """Return the counts that have a place. The others are refused, or dropped with a warning."""
+    """Return the counts that have a place. The others are refused, or dropped with a warning.
+
+    A row with no count needs no place, unless it keeps a complete snapshot from taking one for
+    empty.
+    """
     failed = counts.series.where(failures.__contains__)
+    if table.may_be_complete and (is_blank := failed & ~counts.is_observed).any():
+        rows = table.row_names(counts.row[is_blank], _FEW)
+        table.warn(f"{rows} has neither a count nor a place on the graph, and is left out.")
     # With a column for each direction, a one-way link has a blank or a 0 for its other one.
-    wrong = counts.take(failed & (counts.value > 0) if "ba" in table.options.renamed else failed)
+    needs_place = counts.value > 0 if "ba" in table.options.renamed else counts.is_observed
+    wrong = counts.take(failed & needs_place)
     if not len(wrong):
         return counts.take(~failed)
     far, faulty = _Reasons(), _Reasons()
@@ -235,10 +282,10 @@ def _placed(
         error = failures[wrong.series[same[0]]]
         reasons = far if isinstance(error, TooFarError) else faulty
         reasons.setdefault(message_of(error), []).extend(wrong.row[same].tolist())
-    report = _report(table, faulty, far, cause)
     left_out = len(np.unique(wrong.row))
-    may_drop = not failed.all()
+    may_drop = (counts.is_observed & ~failed).any()
     if may_drop and "drop" in (table.options.unplaced, table.options.too_far):
+        report = _report(table, faulty, far, cause, _FEW)
         warn(f"{report.fact} Counts left out: {left_out:,}.", *report.advice)
         return counts.take(~failed)
     remedies: list[Remedy] = []
@@ -250,22 +297,24 @@ def _placed(
         remedies.append(f"{remedy}{or_drop}.")
     if faulty and may_drop:
         remedies.append(passing("unplaced", "drop", f"to leave out such rows ({left_out:,})"))
-    raise InputError(report, *remedies)
+    raise InputError(_report(table, faulty, far, cause, _MOST_NAMED), *remedies)
 
 
-def _report(table: Table, faulty: _Reasons, far: _Reasons, cause: Message | None) -> Message:
-    """Name the rows of each reason together, and give each remedy once.
+def _report(
+    table: Table, faulty: _Reasons, far: _Reasons, cause: Message | None, most: int
+) -> Message:
+    """Name the rows of each reason together, up to the `most` of either, and each remedy once.
 
     `far` has the rows that no road fits, perhaps for one `cause`, and `faulty` has the others.
     """
     facts = [
-        f"{table.row_names(rows, _MOST_NAMED)}: {reason.fact}"
-        for reason, rows in islice(faulty.items(), _MOST_NAMED)
+        f"{table.row_names(rows, most)}: {reason.fact}"
+        for reason, rows in islice(faulty.items(), most)
     ]
-    remedies = {advice.text: advice for reason in faulty for advice in reason.advice}
+    remedies = {advice.text: advice for reason in islice(faulty, most) for advice in reason.advice}
     if far:
         reasons = [f"{table.row_names(rows, 3)} ({why.fact})" for why, rows in far.items()]
-        named = listing(reasons, _MOST_NAMED, quote=False)
+        named = listing(reasons, most, quote=False)
         facts.append(f"No road within {table.options.max_distance:g} m fits {named}.")
     if far and cause:
         facts.append(cause.fact)

@@ -21,9 +21,22 @@ from ...bridge._commodities import read_commodities
 from ...bridge._observations import Passages, Snapshot, Sum
 from ...roads._geometry import read_crs
 from . import locate, periods, words
-from .columns import check_unread_commodities, check_unread_times, lay_out, warn_of_unread_kinds
+from .columns import (
+    CountColumns,
+    check_unread_commodities,
+    check_unread_times,
+    lay_out,
+    warn_of_unread_kinds,
+)
 from .ids import GraphIds, station_name
-from .rows import merged, name_commodities, read_rows, without_totals
+from .rows import (
+    blank_rows,
+    drop_uncounted_sites,
+    merged,
+    name_commodities,
+    read_rows,
+    without_totals,
+)
 from .snap import Snapper
 from .sources import read_table
 from .table import OPTION_NAMES, CountOptions, Counts, Groups, Series, Table, several
@@ -155,30 +168,46 @@ class CountReader:
         """Return the counts of one table, each with its place and its time."""
         options = self._options
         snapping = purpose == "snapping"
-        steady = purpose == "steady"
         graph_crs = None if self._streets is None else self._streets.graph.get("crs")
         table = read_table(source, options, graph_crs)
         self.tables.append(table)
-        counted = lay_out(table, None if snapping else self._graph, steady)
-
-        by_clock = steady or (purpose == "steps" and bool(self.seconds))
-        find = any(group.when for group in counted) or (by_clock and not options.gives_time)
-        pool_dates = steady and not (self._period and self._period.day)
-        times = read_times(table, by_clock, find, pool_dates)
-        check_unread_times(table, times, self.seconds)
-        check_unread_commodities(table, self._names)
-
-        counts = read_rows(table, counted, times)
+        counted = lay_out(table, None if snapping else self._graph, purpose == "steady")
         if not snapping:
-            name_commodities(table, counts, self._names)
+            drop_uncounted_sites(table)
+        sorted_columns = table.timed, table.unread  # Reading the times changes these.
+        try:
+            counts = self._unplaced_counts(table, counted, purpose)
+        except InputError:
+            # A row with no count is never at fault, whatever its other cells hold.
+            is_blank = blank_rows(table)
+            if is_blank.all() or not is_blank.any() or table.may_be_complete:
+                raise
+            table.keep(~is_blank)
+            table.timed, table.unread = sorted_columns
+            counts = self._unplaced_counts(table, counted, purpose)
         if table.by_coordinates:
             counts = locate.by_coordinates(table, counts, self._snapper)
         else:
             counts = locate.by_ids(table, counts, self._graph)
+            locate.warn_of_carriageways(table, counts, lambda: self._snapper)
         for series in counts.series.items:
             if series.station is None and series.placement.further:  # A street is one station.
                 series.station = station_name(series.place)
         return periods.close_spans(table, counts)
+
+    def _unplaced_counts(self, table: Table, counted: list[CountColumns], purpose: str) -> Counts:
+        """Return the counts of one table, each with its time and its commodity."""
+        steady = purpose == "steady"
+        by_clock = steady or (purpose == "steps" and bool(self.seconds))
+        find = any(group.when for group in counted) or (by_clock and not self._options.gives_time)
+        pool_dates = steady and not (self._period and self._period.day)
+        times = read_times(table, by_clock, find, pool_dates)
+        check_unread_times(table, times, self.seconds)
+        check_unread_commodities(table, self._names)
+        counts = read_rows(table, counted, times)
+        if purpose != "snapping":
+            name_commodities(table, counts, self._names)
+        return counts
 
     def _warn_of_idle_options(self, counts: Counts, purpose: str) -> None:
         """Name each option that the user gave and that has no effect on these tables."""

@@ -89,6 +89,31 @@ def read_rows(table: Table, counted: list[CountColumns], times: Coded[Any]) -> C
     return counts.take(np.argsort(counts.row, kind="stable")) if parts[1:] else counts
 
 
+def blank_rows(table: Table) -> Bools:
+    """Say which rows have no count."""
+    markers = set(map(_marker, several(table.options.missing)))
+
+    def is_blank(cell: Any) -> bool:
+        return is_missing(cell) or (bool(markers) and _marker(cell) in markers)
+
+    return np.all([table.columns[i].where(is_blank) for i in table.counting], axis=0)
+
+
+def drop_uncounted_sites(table: Table) -> None:
+    """Drop the rows of the places that have no count at all, so that they change nothing.
+
+    The blank rows of a counted place stay, since they show how long its counts last. So do those
+    that may be a missing part of another row's total: a lane, or a line's other direction.
+    """
+    may_be_parts = table.options.duplicates == "sum" or (
+        table.has_lines and "direction" in table.roles
+    )
+    is_blank = blank_rows(table)
+    if is_blank.any() and not (is_blank.all() or may_be_parts or table.may_be_complete):
+        sites = table.alike(table.role_columns(*words.PLACE_ROLES))
+        table.keep(sites.any(~is_blank)[sites.group])
+
+
 def _joined(of_row: Any, of_column: Clock) -> Clock:
     """Return the time of a cell whose row and column each give a part of it."""
     if not isinstance(of_row, Clock):
@@ -196,6 +221,10 @@ def _merge(counts: Counts, duplicates: str) -> Counts:
     """Join the counts of one place, time and commodity, as the option `duplicates` says."""
     detector = counts.series.map(_detector_of).codes
     groups = Groups(detector, counts.when.codes)
+    if len(groups) < len(counts) and duplicates != "sum":  # In a sum, a blank is a missing part.
+        kept = _without_spare_blanks(counts, groups)
+        counts, detector = counts.take(kept), detector[kept]
+        groups = Groups(detector, counts.when.codes)
     if len(groups) == len(counts):
         return counts
     differing = _differing_columns(counts, groups)
@@ -212,6 +241,13 @@ def _merge(counts: Counts, duplicates: str) -> Counts:
     if duplicates == "sum":
         _forget_partial_sums(joined, detector[groups.first], groups.size, is_total[groups.first])
     return joined
+
+
+def _without_spare_blanks(counts: Counts, groups: Groups) -> Bools:
+    """Say which counts to keep: a group's observed ones, or its first if it has none."""
+    kept = counts.is_observed
+    kept[groups.first] |= ~groups.any(kept)
+    return kept
 
 
 def _detector_of(series: Series) -> tuple[Any, ...]:
@@ -240,6 +276,9 @@ def _combined(counts: Counts, groups: Groups, duplicates: str) -> Counts:
         rows = counts.row_names(groups.group == np.argmax(lacks_an_sd))
         raise InputError(f"The counts of {rows} share an edge.", "Give all or none an sd.")
     joined = counts.added_up(groups, divisor=np.maximum(observed, 1) if duplicates == "mean" else 1)
+    if (is_partial := ~is_known & (observed > 0)).any():
+        rows = counts.row_names(is_partial[groups.group] & ~counts.is_observed)
+        warn(f"A lane has no count in {rows}, so the sum of its place is taken as unobserved.")
     joined.value[~is_known] = joined.sd[~is_known] = np.nan
     return joined
 
@@ -295,16 +334,21 @@ def _total_rows(counts: Counts, groups: Groups, differing: _Differing) -> Bools:
         telling = (differs & is_telling)[groups.group]
         marks = [code for code, cell in enumerate(cells) if cell in words.TOTAL]
         always_sums = np.setdiff1d(codes[telling], np.append(codes[telling & ~is_sum], marks))
+        totals, doubtful = [], []
         for code in always_sums:
             rows = telling & (codes == code)
-            fact = f"{brief(cells[code])} in {table.title(i)!r} is always the sum of the other rows"
             mixes = smallest[groups.group[rows]] / value[rows]
             if np.ptp(mixes) > 1e-6:
-                table.warn(f"{fact}, so it is read as their total.")
+                totals.append(cells[code])
                 marks.append(code)
             elif i not in table.ignored:
-                advice = passing("where", {table.title(i): cells[code]}, "if it is their total")
-                table.warn(f"{fact}, but is merged with them.", advice)
+                doubtful.append(cells[code])
+        fact = f"in {table.title(i)!r} is always the sum of the other rows"
+        if totals:
+            table.warn(f"{listing(totals, 3)} {fact}, so it is read as their total.")
+        if doubtful:
+            advice = passing("where", {table.title(i): doubtful[0]}, "if it is their total")
+            table.warn(f"{listing(doubtful, 3)} {fact}, but is merged with them.", advice)
         is_total |= np.isin(codes, marks)
     return is_total
 
@@ -413,6 +457,7 @@ def _along_streets(counts: Counts) -> Counts:
         return counts
     copies = _copied(counts.take(counts.is_observed), lambda s: s.placement.further)
     both = Counts.end_to_end([counts, copies])
+    both = both.take(_without_spare_blanks(both, both.at_one_time("place", "commodity")))
     return both.take(both.at_one_time("place", "commodity").first)
 
 
@@ -442,10 +487,13 @@ def without_totals(counts: Counts, names: Sequence[Hashable] | None) -> Counts:
     nothing new, and is left out.
     """
     is_everybody = _totals(counts, names)
-    for series in counts.series.items:
-        if names is not None and series.commodity not in (None, *is_everybody, *names):
-            fact = f"unknown commodity {brief(series.commodity)}, not one of {listing(names)}."
-            raise series.table.row_error(series.row, fact)
+    if names is not None:
+        is_known = counts.series.where(lambda s: s.commodity in (None, *is_everybody, *names))
+        if (is_wrong := ~is_known & counts.is_observed).any():
+            i = np.argmax(is_wrong)
+            name = brief(counts.series[i].commodity)
+            raise counts.error(i, f"unknown commodity {name}, not one of {listing(names)}.")
+        counts = counts.take(is_known)
     if not is_everybody:
         return counts
     groups = counts.at_one_time("place")

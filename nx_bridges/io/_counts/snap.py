@@ -12,7 +12,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -160,6 +160,10 @@ _MAX_NOMINAL_ANGLE = 80.0
 """A route that is "northbound" may run nearly east for a stretch, but not across its direction."""
 _PARALLEL = 30.0
 """The most degrees by which the two carriageways of a road diverge."""
+_MEDIAN = 150.0
+"""How far the other carriageway is looked for, in metres. Few motorways have a wider median."""
+_ALWAYS_DIVIDED = {"motorway", "trunk"}
+"""The classes in which a one-way road is half of a divided one, and hardly ever a street."""
 _MINOR = 0.25
 """The preference below which a way is rarely counted: a driveway, a track or a private road."""
 _ANTIPODES = 2e7
@@ -173,6 +177,10 @@ _WHO = passing("vehicles", "bicycle", "or the like if that is what was counted")
 _ENTERING = Message(
     "is on a junction, and is taken to count the vehicles that enter it.",
     passing("junctions", "sum", "if that is right"),
+)
+_ALONE = Message(
+    "may be of both carriageways of a divided road, but is put on one of them alone.",
+    "Give its heading if that is right, or else a row with a heading for each carriageway.",
 )
 
 
@@ -257,6 +265,15 @@ class RoadIndex:
             nearby[i].append(_Candidate(near_edge, self.ends[near_edge], *measures))
         return nearby
 
+    def is_beside(self, edge: int, point: Floats) -> bool:
+        """Say whether an edge passes a point, and does not just end near it."""
+        line = self.lines[edge]
+        return bool(0 < line.project(self._shapely.points(point)) < line.length)
+
+    def middle(self, edge: int) -> Floats:
+        """Return the point halfway along an edge."""
+        return self._points_at(self.lines[edge], self.lines[edge].length / 2)[0]
+
     def samples(self, vertices: Floats) -> tuple[Floats, Floats, float]:
         """Return evenly spaced points on a line, its bearing at each, and their spacing."""
         line = self._shapely.linestrings(vertices)
@@ -331,7 +348,7 @@ class Snapper:
             )
 
         # Add the other direction, and note any cause for doubt.
-        placement = self._placement(site, best, near)
+        placement = self._placement(site, best, near, xy[0], preference)
         passed = next(iter(costs))  # This is the nearest way that fits the heading.
         doubt = placement.doubt
         if site.heading is not None and open_ways:
@@ -358,9 +375,9 @@ class Snapper:
 
         # Each sample votes for an edge, and stands for `spacing` metres of it.
         votes = defaultdict(list)
-        for run, near in zip(runs.tolist(), nearby, strict=True):
+        for run, near, point in zip(runs.tolist(), nearby, xy, strict=True):
             if best := self._parallel_edge(run, near, site.directed):
-                votes[best.edge].append((best, near))
+                votes[best.edge].append((best, near, point))
         covered = {edge: spacing * len(picks) for edge, picks in votes.items()}
         if sum(covered.values()) < min(spacing * len(xy) / 2, _STRETCH):
             raise TooFarError("no road runs along most of its line")
@@ -373,8 +390,8 @@ class Snapper:
 
         # Each edge is judged at its middle sample, which is clear of the junctions.
         middles = [votes[edge][len(votes[edge]) // 2] for edge in edges]
-        main, *others = (self._placement(site, *middle) for middle in middles)
-        best, near = middles[0]
+        main, *others = (self._placement(site, *middle, preference) for middle in middles)
+        best, near, _ = middles[0]
         if site.directed and angle(near[0].bearing, best.bearing) > 180 - _PARALLEL:
             doubt = self._check_nearest_road(site._replace(heading=best.bearing), best, near[0])
             main = main._replace(doubt=main.doubt or doubt)
@@ -397,20 +414,28 @@ class Snapper:
         twins = [way for way in parallel if way.preference and _is_reverse(way, best)]
         return min([best, *twins], key=lambda way: way.edge)
 
-    def _placement(self, site: Site, best: _Candidate, near: list[_Candidate]) -> Placement:
+    def _placement(
+        self,
+        site: Site,
+        best: _Candidate,
+        near: list[_Candidate],
+        point: Floats,
+        preference: Floats,
+    ) -> Placement:
         """Place a count on an edge and, if the site has no direction, on the other direction."""
         other = doubt = None
         divided = False
         if site.heading is None and not site.directed:
             other = next((way for way in near if _is_reverse(way, best)), None)
             if other is None or (best.preference and not other.preference):
-                other, doubt = self._other_carriageway(site, best, near)
+                other, doubt = self._other_carriageway(site, best, point, preference)
                 divided = other is not None
         if not best.preference:
             doubt = Message("is on a way that is closed to the counted vehicle.", _WHO)
         edge = self._scan.edges[best.edge]
         place = Sum(edge, self._scan.edges[other.edge]) if other else edge
-        return Placement(place, "edge", bool(other), divided, distance=best.distance, doubt=doubt)
+        wide = other is not None and other.distance > self._options.max_distance
+        return Placement(place, "edge", bool(other), divided, wide, (), best.distance, doubt=doubt)
 
     def _too_far(self, xy: Floats) -> TooFarError:
         metres = self.index.distances(xy).min()
@@ -447,20 +472,61 @@ class Snapper:
         return None if self._one_road(road, best) else doubt
 
     def _other_carriageway(
-        self, site: Site, best: _Candidate, near: list[_Candidate]
+        self, site: Site, best: _Candidate, point: Floats, preference: Floats
     ) -> tuple[_Candidate | None, Message | None]:
-        """Return the opposite carriageway of a divided road if it is counted too, and a warning."""
-        open_ways = [way for way in near if way.preference]
-        opposite = [way for way in open_ways if angle(way.bearing, best.bearing) > 180 - _PARALLEL]
-        one_way = [way for way in opposite if not any(_is_reverse(way, back) for back in open_ways)]
-        if (other := next((way for way in one_way if self._one_road(way, best)), None)) is None:
-            return None, None
+        """Return the opposite carriageway of a divided road if it is counted too, and a warning.
+
+        It has the same class and name. Beyond ``max_distance``, where it might be the next street
+        of a one-way grid, the two must have a name, or a class that is always divided.
+        """
+        options = self._options
+        highway, name = (self._streets.tag(tag)[best.edge] for tag in ("highway", "name"))
+        is_major = not _ALWAYS_DIVIDED.isdisjoint(highway)
+        opposite = self._opposite_ways(best, point, preference)
+        near = [way for way in opposite if way.distance <= options.max_distance]
+        eligible = opposite if name or is_major else near
+        if (other := next((way for way in eligible if self._one_road(way, best)), None)) is None:
+            is_total = options.gives_totals or site.both_ways
+            may_be_divided = is_major or near or (opposite and (is_total or not name))
+            return None, _ALONE if may_be_divided and not site.label else None
         taken = "is on a divided road, and with no heading is taken for"
-        if site.label or self._options.two_way in ("sum", None):
+        if site.label or options.two_way != "raise":
             is_stated = site.label or site.both_ways
             return other, None if is_stated else Message(f"{taken} both carriageways together.")
         advice = passing("two_way", "sum", "for both")
         return None, Message(f"{taken} the nearer carriageway alone.", advice)
+
+    def _opposite_ways(
+        self, best: _Candidate, point: Floats, preference: Floats
+    ) -> list[_Candidate]:
+        """Return the one-way edges of the class of `best` that run against it, nearest first."""
+        reach = self._options.max_distance
+        highway = self._streets.tag("highway")
+        # The far side of a roundabout, or of a slip road's loop, is no carriageway.
+        kinds = (*self._streets.tag("junction")[best.edge], *highway[best.edge])
+        is_loop = any(kind.endswith(("roundabout", "circular", "_link")) for kind in kinds)
+        near = self.index.near(point[None], reach if is_loop else max(reach, _MEDIAN), preference)
+        open_ways = [way for way in near[0] if way.preference]
+        return [
+            way
+            for way in open_ways
+            if highway[way.edge] == highway[best.edge]
+            and angle(way.bearing, best.bearing) > 180 - _PARALLEL
+            and not any(_is_reverse(way, back) for back in open_ways)
+            and (way.distance <= reach or self.index.is_beside(way.edge, point))
+        ]
+
+    def is_carriageway(self, edge: Any) -> bool:
+        """Say whether a one-way edge seems to be one side of a divided road."""
+        i = self._position[edge]
+        point = self.index.middle(i)
+        preference = self._preference(None)
+        own = next(way for way in self.index.near(point[None], 1, preference)[0] if way.edge == i)
+        return any(self._other_carriageway(Site(()), own, point, preference))
+
+    @cached_property
+    def _position(self) -> dict[Any, int]:
+        return {edge: i for i, edge in enumerate(self._scan.edges)}
 
     def _one_road(self, one: _Candidate, other: _Candidate) -> bool:
         """Say whether two edges have the same class and name."""

@@ -353,6 +353,11 @@ class Table:
         """Whether the rows are placed by points or lines, and not by ids."""
         return not self.roles.keys().isdisjoint(("lon", "x", "position"))
 
+    @property
+    def may_be_complete(self) -> bool:
+        """Whether a place with no row may be taken for empty, which a row with no count is not."""
+        return "complete" in self.roles or self.options.is_given("complete")
+
     # Cells
 
     @cached_property
@@ -437,6 +442,8 @@ class Placement(NamedTuple):
     """Whether `place` is a `Sum` of the two directions of a street, with the nearer one first."""
     divided: bool = False
     """Whether those two directions are separate carriageways."""
+    wide: bool = False
+    """Whether the second carriageway is beyond ``max_distance``."""
     further: tuple[Any, ...] = ()
     """The other stretches of the street, which the same line follows or the same id marks."""
     distance: float = 0.0
