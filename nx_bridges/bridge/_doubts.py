@@ -10,7 +10,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import ive
+from scipy.special import chdtrc, ive
 
 from .._core.arrays import Bools, Floats, dot, group_softmax, group_sum, ratio
 from .._core.certificate import dead_rows
@@ -114,6 +114,9 @@ _NOTHING = 1e-6
 """A fit below this share of its count reads as 0."""
 _UNSEEN = 1e-6
 """Even a single detector in a whole country sees a larger share of all trips than this."""
+_OVERRULED = 2.0
+"""A fit's mean squared distance from noisy counts is under 1 in units of their sd, unless the prior
+pulls it away. This much is worth a warning."""
 
 
 def doubt_solution(problem: Problem, solution: Solution | SteadySolution) -> None:
@@ -122,7 +125,9 @@ def doubt_solution(problem: Problem, solution: Solution | SteadySolution) -> Non
     missed = is_lost & (problem.column("sd") > 0)
     if missed.any():
         _warn_of_missed(problem, solution, missed)
-    if isinstance(solution, SteadySolution) and problem.level is None:
+    if isinstance(solution, Solution):
+        _doubt_start(problem, solution)
+    elif problem.level is None:
         counted = solution.fitted.sum()
         if counted < _UNSEEN * solution.level:
             warn(
@@ -130,6 +135,29 @@ def doubt_solution(problem: Problem, solution: Solution | SteadySolution) -> Non
                 f"of only {counted / solution.level:.1g} of them that pass a counted place.",
                 f"Count busier places, or give a Total or {arg('level', ...)}.",
             )
+
+
+def _doubt_start(problem: Problem, solution: Solution) -> None:
+    """Warn if the prior's start pulls a series away from its first counts, which are noisy."""
+    noisy = [each for each in problem.observed if each.is_snapshot and not each.is_exact]
+    steps = {each.start for each in noisy}
+    if len(steps) < 3:
+        return
+    sd, step = problem.column("sd"), problem.column("start")
+    misfit = ratio(problem.agents * solution.fitted - problem.column("counts"), sd) ** 2
+    is_noisy = problem.column("is_snapshot") & (sd > 0)
+    first, last = (misfit[is_noisy & (step == t)] for t in (min(steps), max(steps)))
+    is_first_seen = min(steps) == min(
+        each.start for each in problem.observed if each.covers != "all"
+    )
+    # A wrong rate or too small an sd would spoil the fit of the last counts as much.
+    is_far = first.mean() > _OVERRULED * max(last.mean(), 1)
+    if is_first_seen and is_far and chdtrc(len(first), first.sum()) < 1e-4:
+        warn(
+            f"The prior's start pulls the fit about {first.mean() ** 0.5:,.1f} sd away from the "
+            f"counts of step {min(steps)}, so the flows of the first steps make up for that.",
+            f"Pass {arg('start', ...)} with where the agents began, such as the first counts.",
+        )
 
 
 def _warn_of_missed(problem: Problem, solution: Solution | SteadySolution, missed: Bools) -> None:

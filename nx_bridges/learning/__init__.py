@@ -14,6 +14,8 @@ The first three build on these:
 - `_choices`: a graph's prior as probabilities, and how counts of choices move them.
 - `_spans`: the counts to learn from, cut into spans of steps.
 - `_likelihood`: how probable the counts are under a prior, and the search for the maximum.
+- `_first_counts`: where the agents really began, if the first counts are noisy or incomplete.
+- `_residuals`: the tests that a fitted prior must pass.
 
 `_intervals` builds on `_fluctuations`, which says how agents scatter about a flow with steps.
 """

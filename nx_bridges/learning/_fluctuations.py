@@ -4,10 +4,12 @@
 with the counts. `Fluctuations.refit` finds the change in the potentials that a new solve would make
 for each draw, by block conjugate gradients. For a series of snapshots, those would take more rounds
 the longer it is, so a Kalman filter is their preconditioner. Every pass is linear in the steps.
+`Fluctuations.leverage` gives the term by which the mean flow differs from the most likely one.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -93,6 +95,7 @@ class Fluctuations:
         self._marginals = [marginal[:, None]]
         self._steps, self._kernels, self._moves = [], [], []
         src, dst = chain.ends(chain.commodities)
+        self._arcs = len(src)
         for t in range(chain.steps):
             flows = sweep.flows(t).ravel()
             used = _in_use(flows, agents).astype(src.dtype)
@@ -149,7 +152,7 @@ class Fluctuations:
             return solved
 
         misfit *= scale
-        blocks = np.array_split(misfit, -(-self._draws // widest), axis=1)
+        blocks = np.array_split(misfit, -(-misfit.shape[1] // widest), axis=1)
         missed = 0.0
         for number, block in enumerate(blocks):
             for worst in _block_cg(times, precondition, block, tol):
@@ -204,6 +207,49 @@ class Fluctuations:
             out[t, rows] += np.einsum("ij,ij->i", errors, errors) / weights.shape[1]
         return out
 
+    def leverage(self, weights: Floats) -> "Fluctuations":
+        """Return the same scatter with one count in place of all: the paths' leverage q.
+
+        If a path adds g to the counts, whose covariance is H, then ``q = (g - Eg)' H^-1 (g - Eg)``.
+        The `weights` w that `refit` finds have the covariance ``H^-1``, so q is the mean square of
+        ``w (g - Eg)``. That is a sum of one *news* for each step: the change in its expected value.
+        News has mean 0 whatever came before. So, in any covariance with cells and arcs, q may be
+        replaced by a sum over the arcs of the path, each with the mean of
+        ``news (news + 2 earlier news)`` among the agents that take it.
+        """
+        observed, draws = self.observed, weights.shape[1]
+        steps = self._steps[: observed.last]
+        on_start = np.zeros(self._cells)
+        on_arcs = [np.zeros(len(step.arcs)) for step in steps]
+        # A batch holds a number for each arc, and not only for each cell.
+        width = max(min(self._width, _CACHED // max(map(len, on_arcs))), 1)
+        for first in range(0, draws, width):
+            batch = weights[:, first : first + width]
+            futures = self._backward(set(range(len(steps) + 1)), batch)
+            earlier = futures[0] - (self._members @ (self._within * futures[0]))[self._group]
+            on_start += np.square(earlier).sum(axis=1) / draws
+            for t, step in enumerate(steps):
+                news = futures[t + 1][step.dst]
+                if t in observed.arcs:
+                    news += observed.arcs[t].matrix[:, step.arcs].T @ batch[observed.arcs[t].rows]
+                news -= (_gather(step.policy, step.src, self._cells) @ news)[step.src]
+                before = earlier[step.src]
+                so_far = before + news
+                on_arcs[t] += np.einsum("ij,ij->i", news, before + so_far) / draws
+                shares = ratio(step.flows, self._marginals[t + 1][step.dst, 0])
+                earlier = _gather(shares, step.dst, self._cells) @ so_far
+
+        def counted(values: Floats, places: Ints, size: int) -> Counted:
+            row = sp.csr_array((values, places, [0, len(places)]), shape=(1, size))
+            return Counted(np.zeros(1, dtype=int), row.tocsc())
+
+        other = copy(self)
+        other.observed = Sums(1, {0: counted(on_start, np.arange(self._cells), self._cells)})
+        for t, step in enumerate(steps):
+            other.observed.arcs[t] = counted(on_arcs[t], step.arcs, self._arcs)
+        other._spreading = {0: other.observed.cells[0].matrix.T}
+        return other
+
     def _errors(
         self, wanted: Sums, weights: Floats, report: Report, seed: int | None
     ) -> Iterator[tuple[slice, int, Ints, Floats]]:
@@ -216,10 +262,9 @@ class Fluctuations:
                 report((batch + t / steps) / len(firsts))
                 yield columns, t, rows, errors
 
-    def _backward(self, wanted: Sums, weights: Floats) -> dict[int, Floats]:
+    def _backward(self, needed: set[int], weights: Floats) -> dict[int, Floats]:
         """Return the mean, from each cell, of the weighted counts of that step and later ones."""
         observed, future = self.observed, np.zeros((self._cells, weights.shape[1]))
-        needed = {0, *wanted.cells, *(t + 1 for t in wanted.arcs)}
         futures = dict.fromkeys(needed, future)
         last = observed.last
         for t in range(last, -1, -1):
@@ -242,7 +287,8 @@ class Fluctuations:
 
         `past` holds each cell's scatter, plus its covariance with the counts of earlier steps.
         """
-        observed, futures = self.observed, self._backward(wanted, weights)
+        observed = self.observed
+        futures = self._backward({0, *wanted.cells, *(t + 1 for t in wanted.arcs)}, weights)
         width = weights.shape[1]
         last = wanted.last
         past = self._start(futures[0], rng)

@@ -3,22 +3,33 @@
 Each draw scatters the agents about the result, and takes off what a new solve would recover from
 their counts. For a steady flow, that solve is one step of Newton's method. For a flow with steps,
 `_fluctuations` draws the scatter, and finds the change in the potentials for all draws at once.
+
+The result is the most likely flow, but the truth scatters about the *mean* of the flows that fit
+the counts. The two differ by about a quarter of a move for each count. That is nothing beside the
+scatter of one step. But over T snapshots it grows as T, and the scatter only as the root of T. The
+next term of the saddle-point approximation gives the difference in any sum f, in agents, as::
+
+    mean - most likely  =  -Cov(f, q | the counts) / 2
+
+where q is the leverage of an agent's path. The intervals of a series' totals are moved by this.
 """
 
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
-from .._core.arrays import Floats, dot, incidence
+from .._core.arrays import Floats, Ints, dot, incidence, ratio
 from .._core.kalman import Counted
 from .._core.steady_newton import ArcCounts, Curvature
 from .._utils.display import progress_bar
-from .._utils.errors import ConvergenceError, InputError, Message, arg, brief
+from .._utils.errors import ConvergenceError, InputError, Message, arg, brief, warn
 from .._utils.memory import check_bytes
 from .._utils.signatures import aliases, plain_signature
 from .._utils.values import fraction, whole
@@ -40,6 +51,12 @@ _VAGUE = 100.0
 """Where only noisy counts give the number of agents, its prior variance is this times theirs."""
 _SINGLE_READS = 2
 """After this many steps have been read one by one, all are read in a pass that costs as much."""
+_SERIES = 5
+"""Counts at this many different steps are a series. With fewer, the mean is near the estimate."""
+_FAR = 0.15
+"""If the mean's moves differ from the estimate's by this share, the correction is only rough."""
+_OVERDISPERSED = 1.5
+"""Counts with this many times the prior's variance leave a 90% interval holding only 82%."""
 
 
 class Interval(NamedTuple):
@@ -51,7 +68,6 @@ class Interval(NamedTuple):
 
 @aliases(level="coverage")
 @plain_signature
-@quietly
 def intervals(
     result: Solved, coverage: float = 0.9, *, draws: int = 200, seed: Any = 0
 ) -> "Intervals":
@@ -60,6 +76,9 @@ def intervals(
     The agents move at random, so even under the right prior the true flows differ from the most
     likely ones. The intervals show by how much, given all that was observed and each count's `sd`.
     What was counted exactly has no spread.
+
+    Over a long series of snapshots, the most likely flow has a few more moves than the truth. The
+    intervals of totals over all steps allow for that, so they may lie wholly below the estimate.
 
     They assume that the prior is right, and that the counts are numbers of independent agents. The
     result of `estimate_traffic` is the exception. Its intervals come from its errors on counts that
@@ -84,12 +103,19 @@ def intervals(
     seed : int, random.Random or numpy.random.Generator, default 0
         The same seed gives the same intervals.
 
+    Warns
+    -----
+    UserWarning
+        If the counts of a series stray further from the prior than chance allows. Reading a total
+        over all steps warns if so few agents move between snapshots that its interval is rough.
+
     Notes
     -----
     The method is a parametric bootstrap, linearised. Each draw scatters the agents about the
     result, counts them as they were observed, errors included, and takes off what a new solve
     would recover from those counts. An interval is the estimate plus or minus a normal quantile
-    times the spread that is left, cut off at 0.
+    times the spread that is left, cut off at 0. If there are counts at five or more steps, the
+    interval of a total over all steps is about its mean given the counts, to second order.
 
     For a series of snapshots, the time is in proportion to its length, even if every step is read.
     A progress bar appears if the work takes more than a few seconds.
@@ -113,7 +139,10 @@ def intervals(
     if content.bounds is not None:
         return Intervals(result, float(coverage), "held-out errors")
     kind = _SteadyIntervals if content.is_steady else _IntervalsInTime
-    return kind(result, float(coverage), draws, rng)
+    found = kind(result, float(coverage), draws, rng)
+    if found._doubt:
+        warn(found._doubt)
+    return found
 
 
 class Intervals:
@@ -129,6 +158,8 @@ class Intervals:
     def __init__(self, result: Solved, coverage: float, source: str) -> None:
         self.coverage = self.level = coverage  # The older name is `level`.
         self._result, self._contents, self._source = result, contents(result), source
+        self._doubt: Message | None = None
+        """A reason why they may hold the truth less often than they should."""
 
     def __repr__(self) -> str:
         return f"<Intervals: {100 * self.coverage:g}%, from {self._source}>"
@@ -170,9 +201,14 @@ def _progress(title: str) -> Iterator[Report]:
         yield lambda done: bar.update(0 if done is None else max(done - bar.n, 0))
 
 
+def _unreported(done: float | None) -> None:
+    """Stand for a `Report` in a pass of one column, which is quick."""
+
+
 class _SteadyIntervals(Intervals):
     """Intervals of a steady flow. Its trips are Poisson, and a new solve is one Newton step."""
 
+    @quietly
     def __init__(
         self, result: Solved, coverage: float, draws: int, rng: np.random.Generator
     ) -> None:
@@ -225,6 +261,7 @@ class _IntervalsInTime(Intervals):
     flows are computed when they are asked for.
     """
 
+    @quietly
     def __init__(
         self, result: Solved, coverage: float, draws: int, rng: np.random.Generator
     ) -> None:
@@ -275,11 +312,66 @@ class _IntervalsInTime(Intervals):
             remedy = f"Pass more {arg('draws')}, or give the counts an sd."
             raise ConvergenceError(Message(fact, remedy), result)
 
+        self._variance, self._fitted, self._room = variance, fitted, limit - needed
+        times = {each.stop or each.start for each in problem.observed if not each.upper}
+        self._is_series = len(times) >= _SERIES and observed.last > 0
+        if self._is_series:
+            self._doubt = self._doubt_of_prior(rows)
+
+    @cached_property
+    def _leverage(self) -> tuple[Fluctuations, Floats]:
+        """The paths' leverage, and the weights that take out what the counts tell of it."""
+        law, variance, fitted = self._law, self._variance, self._fitted
+        with _progress("Centring intervals") as report:
+            leverage = law.leverage(self._weights)
+            shared = leverage.read(law.observed, np.ones((1, 1)), _unreported)
+            size = abs(shared[:, 0] / np.sqrt(fitted + variance)).max() or 1.0
+            weights, _ = law.refit(shared / size, variance, fitted, _LOOSEST, self._room, report)
+        return leverage, size * weights
+
+    def _shift(self, wanted: Sums) -> Floats:
+        """Return the mean of these sums less their most likely value, in agents."""
+        leverage, weights = self._leverage
+        # Without a seed, `read` gives minus a covariance.
+        in_all = leverage.read(wanted, np.ones((1, 1)), _unreported)
+        return (in_all + self._law.read(wanted, weights, _unreported))[:, 0] / 2
+
+    def _doubt_of_prior(self, rows: Ints) -> Message | None:
+        """Test the counts against the prior, by the potentials' chi-square ``L w' H w``."""
+        content = self._contents
+        potentials = content.solution.potentials[rows]
+        if content.problem.constraints.upper[rows].any() or not np.isfinite(potentials).all():
+            return None
+        law = copy(self._law)
+        law.spread = 0.0  # The solve took the number of agents as known.
+        covariance = -law.read(law.observed, potentials[:, None], _unreported)[:, 0]
+        chi_square = content.unit * dot(potentials, covariance + self._variance * potentials)
+        if chi_square < _OVERDISPERSED * len(rows) or chdtrc(len(rows), chi_square) > 1e-4:
+            return None
+        return Message(
+            f"The counts stray from the prior with about {chi_square / len(rows):,.1f} times the "
+            "variance that chance explains, so the intervals will hold the truth too seldom.",
+            "Fit the prior and the counts' sd with fit_parameters. If the counts were scaled up, "
+            "divide them by that factor.",
+        )
+
     def _bounds(self, what: str, estimate: Floats, t: int | None, k: int | None) -> _Ends:
         content = self._contents
         steps = range(content.chain.steps + (what == "marginal"))
         sd = np.sqrt(content.unit * self._mean_squares(what, len(estimate), steps, t, k))
         sd[sd <= 2 * self._tol * np.sqrt(estimate)] = 0.0
+        if t is None and self._is_series:
+            shift = self._shift(self._sums(what, len(estimate), steps, k)) * (sd > 0)
+            if what != "marginal" and abs(shift.sum()) > _FAR * estimate.sum():
+                warn(
+                    "Few agents move between these snapshots, so the most likely flow is far from "
+                    "the mean flow. The intervals of totals over all steps allow for that only "
+                    "roughly, and may hold the truth more or less often than they should.",
+                    "Merge states, or use snapshots that are further apart.",
+                )
+            # The next term is smaller by about as much again, and is taken for a random error.
+            sd = np.hypot(sd, shift * np.minimum(ratio(abs(shift), estimate), 1))
+            estimate = np.maximum(estimate + shift, 0.0)
         everyone = content.unit * (len(steps) if t is None else 1)
         return self._normal(
             estimate, sd, np.inf if self._law.spread else np.maximum(everyone, estimate)

@@ -25,6 +25,7 @@ each parameter, and one more.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import reduce
 from operator import matmul
@@ -35,9 +36,10 @@ import scipy.sparse as sp
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 
-from .._core.arrays import Bools, Floats, group_softmax, group_sum, incidence, one_hot, ratio
+from .._core.arrays import Bools, Floats, Ints, group_softmax, group_sum, incidence, one_hot, ratio
 from .._core.chain import Chain
 from .._core.constraints import CountSet, counting_matrix
+from ._first_counts import shrunk
 
 GRAIN = 1 / (2 * np.pi * np.e)
 """Counts are whole numbers, so each is blurred by this variance before it gets a density. At this
@@ -47,6 +49,8 @@ _RIDGE = 1e-14
 other counts determine it, as the total determines the last count of a snapshot."""
 _VAGUE = 10
 """Before a noisy first count is read, its true value is taken to be this many sd in doubt."""
+_FEWEST_STATES = 4
+"""Fewer counts cannot tell their own scatter. James and Stein need three, beside the total."""
 _SWEEPS = 10
 """Proportional fitting need only come near the first counts, since the filter then reads them."""
 
@@ -62,6 +66,8 @@ class _Reading(NamedTuple):
     """The variance of each count's error."""
     cells: Floats | None
     """The number of agents in every cell, if the counts settle them all."""
+    places: Ints
+    """The first cell or counter of each count, by which it is recognised at another step."""
 
 
 class Schedule:
@@ -85,11 +91,24 @@ class Schedule:
                 self.detectors.append((range(counts.start, counts.stop), arcs.T @ sums))
                 counter += rows
             if rows:
-                reading = _Reading(sums, counts.target * agents, counts.variance * agents, None)
+                places = sums.indices[sums.indptr[:-1].clip(max=sums.nnz - 1)]
+                noise = counts.variance * agents
+                reading = _Reading(sums, counts.target * agents, noise, None, places)
                 by_step.setdefault(counts.stop or counts.start, []).append(reading)
         self.opening = by_step.get(0, [])
         """The sets of counts at step 0. Within a set, no cell is counted twice."""
         self.readings = {t: _joined(by_step[t], cells) for t in sorted(by_step)}
+
+    def with_noise(self, variances: Floats) -> "Schedule":
+        """Return a copy in which each noisy count has the variance of its state."""
+
+        def changed(reading: _Reading) -> _Reading:
+            return reading._replace(noise=variances[reading.places] * (reading.noise > 0))
+
+        other = copy(self)
+        other.opening = list(map(changed, self.opening))
+        other.readings = {t: changed(reading) for t, reading in self.readings.items()}
+        return other
 
 
 def _joined(parts: list[_Reading], cells: int) -> _Reading:
@@ -104,7 +123,9 @@ def _joined(parts: list[_Reading], cells: int) -> _Reading:
     known[sums.indices[sums.indptr[:-1][single]]] = counts[single]
     settled = sums.shape[1] == cells and not np.isnan(known).any()
     plain = sums.shape == (sums.nnz,) * 2 and (sums.diagonal() == 1).all()
-    return _Reading(None if plain else quickest(sums), counts, noise, known if settled else None)
+    places = np.concatenate([part.places for part in parts])[order]
+    sums = None if plain else quickest(sums)
+    return _Reading(sums, counts, noise, known if settled else None, places)
 
 
 def quickest(matrix: Any) -> Any:
@@ -115,9 +136,14 @@ def quickest(matrix: Any) -> Any:
 
 
 class Filter:
-    """Follows the mean and covariance of the agents' numbers from one reading to the next."""
+    """Follows the mean and covariance of the agents' numbers from one reading to the next.
 
-    def __init__(self, chain: Chain) -> None:
+    With `errors_cancel`, the errors of a complete snapshot add up to 0, as they do if agents are
+    counted at the wrong place but never missed.
+    """
+
+    def __init__(self, chain: Chain, errors_cancel: bool) -> None:
+        self._errors_cancel = errors_cancel
         self._steps, self._cells = chain.steps, chain.log_start.size
         self._network = chain.size - chain.reservoirs
         self._src, self._dst = chain.ends(chain.commodities)
@@ -143,9 +169,10 @@ class Filter:
     def start(self, log_start: Floats, schedule: Schedule, closed: bool, trusted: bool) -> None:
         """Begin an interval that follows no other. With `closed`, the total of agents is known.
 
-        If the prior's start is `trusted`, the agents are drawn from it. Otherwise it only shares
-        out what the first counts leave open: it is scaled to them by iterative proportional
-        fitting, and a uniform start, which is the default, says nothing about a state's total.
+        If the prior's start is `trusted`, the agents are drawn from it. Otherwise the first counts
+        are read here, and the start only shares out what they leave open: it is scaled to them by
+        iterative proportional fitting. It says nothing about a state's total if it is uniform,
+        which is the default. If enough states are counted, `shrunk` judges how much it says.
         """
         opening = [] if trusted else schedule.opening
         self._rounding = 0.0
@@ -154,6 +181,7 @@ class Filter:
             return
         logs = (log_start + self._log_phi).ravel()
         mean = schedule.agents * group_softmax(logs, np.zeros(len(logs), dtype=int), 1)[0]
+        expected = mean.reshape(log_start.shape).sum(axis=0)
         sets = [(part.sums[:, : self._cells], part.counts, part.noise**0.5) for part in opening]
         for sums, counts, sd in sets * (_SWEEPS if len(sets) > 1 else 1):
             wanted = np.maximum(counts, sd / _VAGUE)  # A noisy 0 does not close a state.
@@ -162,19 +190,41 @@ class Filter:
         # Each row of `doubts` is one standard deviation of an unknown change to that mean.
         doubts = [sp.csr_array((0, self._cells))]
         doubts += [sums * mean * ratio(_VAGUE * sd, sums @ mean)[:, None] for sums, _, sd in sets]
-        if not trusted and all(_is_uniform(row[: self._network]) for row in log_start):
+        counted = {place % len(expected) for part in opening for place in part.places.tolist()}
+        is_default = all(_is_uniform(row[: self._network]) for row in log_start)
+        can_judge = len(counted) >= max(_FEWEST_STATES, 0 if is_default else self._network / 4)
+        if can_judge or (is_default and not trusted):
             doubts.append(sp.hstack([sp.eye_array(log_start.shape[1])] * len(log_start)) * mean)
         doubt = sp.vstack(doubts)
         self._mean, self._covariance = mean, np.diag(mean) + (doubt.T @ doubt).toarray()
-        if closed or not opening:
+        if closed or self._errors_cancel or not opening:
             everyone = np.ones((1, self._cells))
-            self._read(_Reading(everyone, np.array([schedule.agents]), np.zeros(1), None))
+            total = np.array([schedule.agents])
+            self._read(_Reading(everyone, total, np.zeros(1), None, np.zeros(1, dtype=int)))
+        if opening:
+            first = schedule.readings[0]
+            self._read(
+                first if first.sums is None else first._replace(sums=first.sums[:, : self._cells])
+            )
+            if can_judge and (first.noise.any() or len(counted) < self._network):
+                drift = self._drift(mean.reshape(log_start.shape))
+                self._mean, self._covariance = shrunk(
+                    self._mean, self._covariance, drift, expected, schedule.agents
+                )
+
+    def _drift(self, mean: Floats) -> Floats:
+        """Return ``P' - I`` for the first step, with the commodities mixed as in `mean`."""
+        size = mean.shape[1]
+        mix = np.where(mean.any(axis=0), ratio(mean, mean.sum(axis=0)), 1 / len(mean)).ravel()
+        entries = self._dst % size * size + self._src % size
+        moves = np.bincount(entries, mix[self._src] * self._policies[0], size**2)
+        return moves.reshape(size, size) - np.eye(size)
 
     def innovations(self, schedule: Schedule, follows: bool, trusted: bool) -> Iterator[Floats]:
-        """Yield two rows for each step that has counts: their innovations and the variances.
+        """Yield three rows for each step that has counts: innovations, variances and places.
 
-        The counts of step 0 are yielded only if the start is `trusted`. If the interval `follows`
-        another, they have been read already.
+        The counts of step 0 have been read already, unless the start is `trusted` and the interval
+        `follows` no other.
         """
         if schedule.counters or len(self._mean) > self._cells:
             self._mean = np.pad(self._mean[: self._cells], (0, schedule.counters))
@@ -185,10 +235,8 @@ class Filter:
         for t, reading in schedule.readings.items():
             self._advance(schedule, range(now, t))
             now = t
-            if t or not (follows or self._covariance is None):
-                innovations = self._read(reading)
-                if t or trusted:
-                    yield innovations
+            if t or (trusted and not follows):
+                yield np.vstack([self._read(reading), reading.places])
         self._advance(schedule, range(now, self._steps))
 
     def _advance(self, schedule: Schedule, steps: range) -> None:
@@ -245,6 +293,9 @@ class Filter:
         diagonal = np.einsum("ii->i", covariance)
         ridge = _RIDGE * (1 + abs(expected) + abs(diagonal))
         diagonal += reading.noise
+        if self._errors_cancel and np.array_equal(reading.places, range(self._network)):
+            covariance -= np.outer(reading.noise, ratio(reading.noise, reading.noise.sum()))
+            ridge += _RIDGE * reading.noise
         while True:
             diagonal += ridge
             try:
@@ -289,6 +340,10 @@ _SETTLED = 1e-8
 changes a variance in its fourth digit."""
 _CONVERGED = 5e-3
 """A step that gains this much is a tenth of a standard error long."""
+_ROUGH = 0.1
+"""An error above this share of its value is checked against the likelihood itself."""
+_PROBES = 6
+"""That check may halve or double a distance this often."""
 
 
 class Innovations(NamedTuple):
@@ -296,6 +351,8 @@ class Innovations(NamedTuple):
 
     errors: Floats
     variances: Floats
+    places: Floats
+    """What each one counted, as in `_Reading`."""
     sizes: list[int]
     """How many of them belong to each reading."""
 
@@ -320,6 +377,11 @@ class Summit(NamedTuple):
     innovations: Innovations
     converged: bool
     on_bound: Bools
+    scores: Floats
+    effects: Floats
+    """These two are as `Search._differentiate` returns them."""
+    ridges: Floats
+    """Row i says how the best values of all parameters change with parameter i."""
 
 
 @dataclass(eq=False)
@@ -360,10 +422,49 @@ class Search:
                     break
             else:
                 break
-        errors = size * _standard_errors(scores, effects, here)
+        errors, inverse = _standard_errors(scores, effects, here)
+        errors *= size
         errors[errors > np.minimum(self.high - self.low, size / _FLAT)] = np.inf
+        ridges = ratio(inverse, inverse.diagonal()[:, None]) * size / size[:, None]
         on_bound = np.minimum(values - self.low, self.high - values) < _DIFFERENCE * size
-        return Summit(values, errors, here, gain < _CONVERGED, on_bound)
+        return Summit(values, errors, here, gain < _CONVERGED, on_bound, scores, effects, ridges)
+
+    def widened(self, summit: Summit) -> Summit:
+        """Return the summit with errors that hold where the likelihood is far from a parabola.
+
+        Noisy counts may rule out a lower rate much more firmly than a higher one. By Wilks's
+        theorem, the 95% range ends where the loss has risen by 2, so two errors must reach there.
+        """
+        errors = summit.errors.copy()
+        for i, (value, error) in enumerate(zip(summit.values, summit.errors, strict=True)):
+            if _ROUGH * abs(value) < error < np.inf:
+                ends = (self._reach(summit, i, sign * 2 * error) for sign in (1, -1))
+                errors[i] = max(error, max(ends) / 2)
+            elif error == np.inf and abs(value) < self.least_size[i]:
+                # A parameter that acts through its square, as an sd does, has no slope at 0.
+                alone = summit._replace(ridges=np.eye(len(errors)))
+                far = 10 * self.least_size[i]
+                there = self.innovations(summit.values + far * alone.ridges[i])
+                has_slope = np.linalg.norm(summit.effects[i]) > 1
+                if not has_slope and there and there.loss > summit.innovations.loss + 2:
+                    errors[i] = self._reach(alone, i, far, shrink=True) / 2
+        return summit._replace(errors=errors)
+
+    def _reach(self, summit: Summit, i: int, change: float, shrink: bool = False) -> float:
+        """Return how far parameter i can change, in this direction, until the loss rises by 2."""
+        room = self.high[i] - summit.values[i] if change > 0 else summit.values[i] - self.low[i]
+        distance = min(abs(change), room)
+        for _ in range(_PROBES):
+            step = np.sign(change) * distance * summit.ridges[i]
+            there = self.innovations(np.clip(summit.values + step, self.low, self.high))
+            if there is None:
+                break
+            rise = there.loss - summit.innovations.loss
+            factor = np.sqrt(2 / np.clip(rise, 0.5, 8))  # This would be exact for a parabola.
+            distance = min(distance * factor, room)
+            if distance == room or (factor < 1.1 and (factor > 0.9 or not shrink)):
+                break
+        return distance
 
     def _differentiate(
         self, values: Floats, size: Floats, here: Innovations
@@ -400,9 +501,10 @@ def _best_step(
     return step, -float(gradient @ step + np.square(root @ step).sum() / 2)
 
 
-def _standard_errors(scores: Floats, effects: Floats, here: Innovations) -> Floats:
-    """Return the largest of three estimates, or infinity where other parameters can stand in.
+def _standard_errors(scores: Floats, effects: Floats, here: Innovations) -> tuple[Floats, Floats]:
+    """Return the standard errors, and the inverse of the information.
 
+    Each error is the largest of three estimates, or infinite where other parameters can stand in.
     The first is the inverse of the information, with a term for rare moves: the square of a Poisson
     innovation varies by v more than a normal one's does, and each move shows in two counts. The
     others are Huber's sandwich, which also holds if the prior is not quite true. It is taken over
@@ -420,4 +522,4 @@ def _standard_errors(scores: Floats, effects: Floats, here: Innovations) -> Floa
     by_reading = group_sum(scores, np.repeat(np.arange(readings), here.sizes), readings)
     spreads = np.hstack([effects, rare]), scores, by_reading
     errors = np.max([np.linalg.norm(inverse @ spread, axis=1) for spread in spreads], axis=0)
-    return np.where(np.linalg.norm(directions[flat], axis=0) > _FLAT, np.inf, errors)
+    return np.where(np.linalg.norm(directions[flat], axis=0) > _FLAT, np.inf, errors), inverse

@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import islice, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -25,14 +25,13 @@ from ..bridge._prior import CompiledPrior
 from ..bridge._problem import Problem
 from ..bridge._solve import Model, prior_of
 from ._likelihood import GRAIN, Filter, Innovations, Schedule, Search, Summit
-from ._spans import intervals_of, population_in, read_items, read_steps
+from ._residuals import doubt_residuals
+from ._spans import intervals_of, noise_by_state, population_in, read_items, read_steps
 
 _PILOT = 3000
 """A long series is first fitted on about this many counts, which give an error of a few percent."""
 _TRIALS = 3
 """For each parameter, this many points between the bounds are tried against the first maximum."""
-_POOR_FIT = 3.0
-"""Squared errors this many times larger than the prior expects are worth a warning."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,8 @@ class ParameterFit:
         The logarithm of the probability of the counts, given the first ones. Use it to compare
         two priors that were fitted to the same counts.
     model : Model
-        The prior at these values, ready to solve the flows of any interval.
+        The prior at these values, ready to solve the flows of any interval. A fitted sd is no part
+        of it: give that to each `Snapshot`.
     """
 
     values: dict[str, float]
@@ -110,7 +110,8 @@ def fit_parameters(
         The number of steps from one snapshot to the next.
     prior : function
         It takes the parameters by name, and returns a dict of keywords of `Model`. For example,
-        ``lambda move: {"stay": 1 - move}``.
+        ``lambda move: {"stay": 1 - move}``. The dict may also have "sd", in place of the argument
+        `sd`, so that the counts' error is fitted too.
     guess : dict
         A first guess of each parameter, by name.
     bounds : dict, optional
@@ -118,7 +119,8 @@ def fit_parameters(
         limit. Bounds also let the search look for a better maximum far from the guess.
     sd : number or ``{state: number}``, optional
         The standard deviation of the error in each count of a series or of a pair. Without it the
-        counts are exact, and any error in them is mistaken for movement.
+        counts are exact, and any error in them is mistaken for movement. If you do not know it, let
+        `prior` return it.
 
     Returns
     -------
@@ -144,7 +146,8 @@ def fit_parameters(
     -----
     UserWarning
         If a parameter cannot be identified or ends on a bound, if the search does not converge, or
-        if the counts stray much further from the fitted prior than chance allows.
+        if the residuals do not look like chance, as when counts were scaled up or misplaced. Also
+        if a DataFrame's index holds times or numbers that do not rise evenly.
 
     See Also
     --------
@@ -157,13 +160,17 @@ def fit_parameters(
     carries what the counts hide: the commodities' parts of them, states that were not counted, and
     noise. The estimate is consistent even where counts are too small to be normal.
 
-    The first snapshot is taken as given, unless a parameter changes `start`. A `Capacity` is a
-    limit and not a count, so it is left out with a warning.
+    The likelihood is that of the later counts given the first ones, unless a parameter changes
+    `start`. Noisy or incomplete first counts are drawn towards `start`, or towards the prior's
+    equilibrium, only as far as they themselves bear out. So `start` need not be known or right. A
+    `Capacity` is a limit and not a count, so it is left out with a warning.
 
     The maximum is found by Fisher's scoring. Each standard error is the larger of the one from the
     Fisher information and the one from Huber's sandwich, which allows for counts that are not
-    normal. The time grows with the number of snapshots and with the cube of the number of states
-    times commodities, so a few thousand of those are the practical limit.
+    normal. With noisy counts, it is widened until two errors span the likelihood's own 95% range.
+
+    The time grows with the number of snapshots and with the cube of the number of states times
+    commodities, so a few thousand of those are the practical limit.
 
     Examples
     --------
@@ -182,31 +189,36 @@ def fit_parameters(
     check_keywords("fit_parameters", fixed, known)
     names, first, low, high = _read_parameters(prior, guess, bounds)
     steps, rounds, items = read_steps(steps), whole(max_iter, "max_iter", 1), read_items(counts)
+    given = {*fixed} if sd is None else {*fixed, "sd"}
 
     @lru_cache(len(names) + 1)  # Reading a large graph takes longer than filtering does.
-    def model_at(*values: float) -> Model:
+    def model_at(*values: float) -> _Candidate:
         keywords = prior(**dict(zip(names, map(float, values), strict=True)))
         if not isinstance(keywords, Mapping):
             raise InputError(
                 f"{arg('prior')} must return a dict of keywords of Model, not {brief(keywords)}."
             )
-        if twice := list(keywords.keys() & fixed.keys()):
+        if twice := list(keywords.keys() & given):
             raise InputError(
                 f"{twice[0]} is both a keyword and returned by prior.", "Give it once."
             )
-        return Model(G, steps, **{"population": population_in(items), **fixed, **keywords})
+        keywords = {"population": population_in(items), **fixed, **keywords}
+        fitted_sd = keywords.pop("sd", None)
+        return _Candidate(Model(G, steps, **keywords), fitted_sd)
 
     least_size = np.where(first != 0, abs(first), np.minimum(high - low, 1)) / 10
     shifts = np.where(first < high, 0.01, -0.01) * least_size
     likelihood = _Likelihood(model_at, first, shifts, items, sd)
     search = Search(likelihood.innovations, low, high, least_size)
     summit = _highest(search, likelihood, first, rounds)
+    if likelihood.is_noisy:
+        summit = search.widened(summit)
     values = dict(zip(names, summit.values.tolist(), strict=True))
     errors = dict(zip(names, summit.errors.tolist(), strict=True))
-    model = model_at(*summit.values)
+    model = model_at(*summit.values).model
     likelihood.check_possible(model, summit.innovations)
     fit = ParameterFit(values, errors, bool(summit.converged), -summit.innovations.loss, model)
-    _warn_of_doubts(fit, summit)
+    _warn_of_doubts(fit, summit, likelihood)
     return fit
 
 
@@ -247,6 +259,14 @@ def _read_parameters(prior: Any, guess: Any, bounds: Any) -> tuple[list[str], An
     return list(guess.keys()), first, lows, highs
 
 
+class _Candidate(NamedTuple):
+    """What the user's function makes of some values."""
+
+    model: Model
+    sd: Any
+    """The counts' error, if the function returns one."""
+
+
 class _Likelihood:
     """Runs the filter through every interval, under the prior that some values give.
 
@@ -254,10 +274,15 @@ class _Likelihood:
     """
 
     def __init__(
-        self, model_at: Callable[..., Model], guess: Floats, shifts: Floats, items: Any, sd: Any
+        self,
+        model_at: Callable[..., _Candidate],
+        guess: Floats,
+        shifts: Floats,
+        items: Any,
+        sd: Any,
     ) -> None:
         self._model_at = model_at
-        prior = prior_of(model_at(*guess))
+        prior = prior_of(model_at(*guess).model)
         if prior.demand is not None:
             raise InputError("Trips fix where the agents go, so they leave nothing to fit.")
         cells = prior.chain.log_start.size
@@ -267,6 +292,10 @@ class _Likelihood:
             f"The covariance of {cells:,} states and commodities",
             "Join neighbouring states, or fit a part of the network",
         )
+        self.fits_sd = model_at(*guess).sd is not None
+        if self.fits_sd:
+            noise_by_state(prior, model_at(*guess).sd)
+            sd = 1.0  # This only marks the counts as noisy. `innovations` gives them their noise.
         self._intervals = intervals_of(items, prior, sd)
         self._shape: Any = None
         self._lay_out(prior)
@@ -275,6 +304,8 @@ class _Likelihood:
             self._intervals[i].follows |= bool(ending) and ending == _snapshots(problem, 0)
         if any(observed.upper for problem in self._problems for observed in problem.observed):
             warn("A Capacity is a limit and not a count, so fit_parameters leaves it out.")
+        self.is_noisy = any(problem.column("sd").any() for problem in self._problems)
+        self._errors_cancel = self.is_noisy and _totals_agree(self._problems)
         fractional = any((problem.column("counts") % 1).any() for problem in self._problems)
         if fractional and max(problem.agents for problem in self._problems) < 1.5:
             raise InputError(
@@ -287,6 +318,9 @@ class _Likelihood:
             for other in nearby
         )
         """Whether a parameter changes the start, which makes the first counts evidence too."""
+        on_network = prior.chain.log_start[:, : len(prior.layout.states)]
+        if not self._trusted and (on_network == on_network[:, :1]).all():
+            self._skip_empty_rows()
         self.sizes: list[list[int]] = []
         """For each interval, how many counts each of its readings adds to the likelihood."""
         for interval, schedule in zip(self._intervals, self._schedules, strict=True):
@@ -294,6 +328,14 @@ class _Likelihood:
             self.sizes.append([len(r.counts) for t, r in schedule.readings.items() if t >= first])
         if not any(self.sizes):
             raise InputError("Nothing is counted after step 0, so there is nothing to learn from.")
+
+    def _skip_empty_rows(self) -> None:
+        """Begin a series at its first counts. The default start says nothing of earlier rows."""
+        while self._intervals[1:] and self._intervals[1].follows:
+            if _snapshots(self._problems[0], 0):
+                break
+            del self._intervals[0], self._problems[0], self._schedules[0]
+            self._intervals[0].follows = False
 
     def _lay_out(self, prior: CompiledPrior) -> None:
         """Number the counted states and arcs, unless that was last done for the same ones."""
@@ -310,15 +352,17 @@ class _Likelihood:
     def _prior_at(self, values: Floats) -> CompiledPrior | None:
         """Return None if the search has left the valid values, as with a probability above 1."""
         with suppress(ValueError, ArithmeticError), np.errstate(all="ignore"):
-            prior = prior_of(self._model_at(*values))
+            prior = prior_of(self._model_at(*values).model)
             self._lay_out(prior)
             return prior
         return None
 
-    def _readings(self, prior: CompiledPrior) -> Iterator[Floats]:
-        kalman = Filter(prior.chain)
+    def _readings(self, prior: CompiledPrior, noise: Floats | None) -> Iterator[Floats]:
+        kalman = Filter(prior.chain, self._errors_cancel)
         for i, interval in enumerate(self._intervals):
             problem, schedule = self._problems[i], self._schedules[i]
+            if noise is not None:
+                schedule = schedule.with_noise(noise)
             if not interval.follows:
                 log_start = prior.chain.started(prior.commodities.shares, problem.parked).log_start
                 kalman.start(log_start, schedule, problem.has_population, self._trusted)
@@ -328,10 +372,22 @@ class _Likelihood:
         """Return the innovations of all counts, or of those in the first `readings`."""
         if (prior := self._prior_at(values)) is None:
             return None
+        try:
+            noise = noise_by_state(prior, self._model_at(*values).sd) if self.fits_sd else None
+        except InputError:  # The search has made an sd negative.
+            return None
         with np.errstate(under="ignore"):
-            parts = list(islice(self._readings(prior), readings))
-        errors, variances = np.hstack(parts)
-        return Innovations(errors, variances, [part.shape[1] for part in parts])
+            parts = list(islice(self._readings(prior, noise), readings))
+        errors, variances, places = np.hstack(parts)
+        return Innovations(errors, variances, places, [part.shape[1] for part in parts])
+
+    def continuing(self) -> list[bool]:
+        """Say for each reading whether it counts the same agents as the one before it."""
+        return [
+            interval.follows or position > 0
+            for interval, sizes in zip(self._intervals, self.sizes, strict=True)
+            for position in range(len(sizes))
+        ]
 
     def check_possible(self, model: Model, innovations: Innovations) -> None:
         """If the worst interval may be impossible, solve it, for an error that says why."""
@@ -353,7 +409,20 @@ def _snapshots(problem: Problem, t: int) -> list[Any]:
         if (observed.start, observed.stop) == (t, None)
         and not observed.upper
         and observed.covers != "all"
+        and len(observed.counts)
     )
+
+
+def _totals_agree(problems: list[Problem]) -> bool:
+    """Say whether noisy snapshots keep their total exactly, which independent errors would not."""
+    totals = []
+    for problem in problems:
+        for observed in problem.observed:
+            if not observed.is_snapshot or observed.commodity is not None or problem.has_population:
+                return False
+            if observed.counts_each_state:
+                totals.append(observed.counts.sum())
+    return len(totals) > 2 and np.ptp(totals) <= 1e-12 * max(totals)
 
 
 def _highest(search: Search, likelihood: _Likelihood, guess: Floats, rounds: int) -> Summit:
@@ -381,7 +450,7 @@ def _highest(search: Search, likelihood: _Likelihood, guess: Floats, rounds: int
     return summit if pilot is search else search.climb(summit.values, rounds)
 
 
-def _warn_of_doubts(fit: ParameterFit, summit: Summit) -> None:
+def _warn_of_doubts(fit: ParameterFit, summit: Summit, likelihood: _Likelihood) -> None:
     """Warn of each reason not to take the values and their errors as they stand."""
     if fit.unidentified:
         warn(
@@ -401,10 +470,5 @@ def _warn_of_doubts(fit: ParameterFit, summit: Summit) -> None:
             f"Give {arg('bounds')} within which the prior is valid.",
             f"Or try another guess, or raise {arg('max_iter')}.",
         )
-    elif (dispersion := summit.innovations.dispersion) > _POOR_FIT:
-        warn(
-            f"The counts stray from the fitted prior with {dispersion:,.1f} times the variance "
-            "that chance explains, so the values may be biased. The prior may lack something, or "
-            "the agents may move in groups.",
-            f"If the counts have errors, give their {arg('sd')}.",
-        )
+    else:
+        doubt_residuals(summit, likelihood.continuing(), likelihood.fits_sd)

@@ -5,7 +5,7 @@ checks the form of the user's counts, and `intervals_of` turns either form into 
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Real
@@ -23,15 +23,23 @@ from .._utils.errors import (
     brief,
     listing,
     message_of,
+    require,
     warn,
 )
-from .._utils.values import is_list, whole
+from .._utils.values import is_list, is_mapping, whole
+from ..bridge._entries import read_deviations
 from ..bridge._job import MAX_SWEEPS, SolverOptions, run
 from ..bridge._observations import Snapshot, Total, states_of
 from ..bridge._prior import CompiledPrior
 from ..bridge._problem import Problem, as_keywords, problem_of
 
 _KEYWORDS = ("initial", "final", "observations", "population")
+_UNEVEN = 1.5
+"""The longest gap between rows must be under this many times the shortest. Months may differ."""
+_CYCLES = (4, 7, 12, 24, 52, 60)
+"""Quarters, weekdays, months, hours, weeks and minutes start again after these many."""
+_PACKED_DATES = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
+"""How a date is written as a whole number, by the number of its digits."""
 
 
 @dataclass(eq=False)
@@ -130,6 +138,17 @@ def intervals_of(items: Any, prior: CompiledPrior, sd: Any) -> list[_IntervalCou
     return intervals
 
 
+def noise_by_state(prior: CompiledPrior, sd: Any) -> Floats:
+    """Return the variance of the error in each state's count, from an `sd` that is being fitted."""
+    place = f"What {arg('prior')} returns"
+    keys = list(sd.keys()) if is_mapping(sd) else prior.layout.states
+    deviations = read_deviations(sd, keys, place)
+    index, row = states_of(prior.layout, keys, f"{place}: sd")
+    variances = np.full(prior.chain.size, 0.0 if is_mapping(sd) else deviations[0] ** 2)
+    variances[index] = deviations[row] ** 2
+    return variances
+
+
 def _series(table: Any, prior: CompiledPrior, sd: Any) -> list[_IntervalCounts]:
     """Cut a table into an interval from each row to the next. An empty cell was not counted."""
     states = prior.layout.states
@@ -178,12 +197,58 @@ def _read_table(table: Any, states: Sequence[Any]) -> tuple[Sequence[Any], Float
         )
     if len(set(keys)) < len(keys):
         raise InputError(f"counts has two columns for {brief(max(keys, key=keys.count))}.")
-    if is_frame and table.index.dtype.kind in "mM":
-        gaps = np.diff(table.index.values)
-        if gaps.min() <= np.timedelta64(0) or gaps.max() > 1.5 * gaps.min():  # Months may differ.
-            warn(
-                "The times of the rows of counts are not in order and equally spaced, but are "
-                "taken to be.",
-                "Sort them and add the missing rows, as in df.sort_index().asfreq('h').",
-            )
+    if is_frame and not _is_regular(table.index):
+        warn(
+            "The times of the rows of counts are not in order and equally spaced, but are taken "
+            "to be.",
+            "Sort them, and add a row of NaN for each missing time, as df.reindex(times) does.",
+            "If the index does not hold times, pass df.reset_index(drop=True).",
+        )
     return keys, rows
+
+
+def _is_regular(index: Any) -> bool:
+    """Say whether a pandas index rises evenly, by the clock or the calendar, or holds no times."""
+    pd = require("pandas", "tables")
+    if getattr(index, "freq", None) and index.dtype.kind == "M":  # Such as business hours.
+        return bool(index.is_monotonic_increasing)
+    labels = pd.Index(index.get_level_values(-1).tolist())  # This finds the plainest type.
+    if isinstance(labels, pd.IntervalIndex):
+        labels = labels.left
+    if isinstance(labels, pd.PeriodIndex):
+        if _rises_evenly(np.diff(labels.asi8)):
+            return True
+        labels = labels.astype(str) if labels.freqstr == "D" else pd.Index(labels.asi8)
+    if labels.dtype.kind == "m":
+        return _rises_evenly(np.diff(labels.total_seconds()))
+    if labels.inferred_type == "time":
+        hours = [time.hour + time.minute / 60 + time.second / 3600 for time in labels]
+        return _rises_evenly((np.diff(hours) + 12) % 24 - 12)  # Midnight may pass.
+
+    is_number = labels.dtype.kind in "iuf"
+    layout = "ISO8601"
+    if is_number:
+        numbers = labels.to_numpy(float)
+        gaps = np.diff(numbers)
+        cycles = [cycle for cycle in _CYCLES if np.ptp(numbers) + gaps.max() == cycle]
+        if _rises_evenly(gaps) or any(_rises_evenly(gaps % cycle) for cycle in cycles):
+            return True
+        labels = labels.astype(str)
+        layout = _PACKED_DATES.get(len(str(labels[0])), "")
+    if layout and labels.inferred_type in ("string", "date", "datetime"):
+        with suppress(ValueError, OverflowError):
+            labels = pd.to_datetime(labels, format=layout, utc=True)
+    return _keeps_time(labels) if labels.dtype.kind == "M" else not is_number
+
+
+def _keeps_time(times: Any) -> bool:
+    """Say whether times are evenly spaced: in fact, on the local clock, or in business days."""
+    local = times.tz_localize(None)
+    if any(_rises_evenly(np.diff((each - each[0]).total_seconds())) for each in (times, local)):
+        return True
+    days = local.to_numpy().astype("datetime64[D]")
+    return bool(np.is_busday(days).all() and (np.busday_count(days[:-1], days[1:]) == 1).all())
+
+
+def _rises_evenly(gaps: Floats) -> bool:
+    return bool(gaps.min() > 0 and gaps.max() < _UNEVEN * gaps.min())

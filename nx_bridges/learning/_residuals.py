@@ -1,0 +1,96 @@
+"""Warn if what a fitted prior leaves unexplained does not look like chance.
+
+Under the right prior the standardised innovations have variance 1, and each is uncorrelated with
+all earlier ones. A rate of moving can absorb a wrong variance, so that alone shows little. But the
+rate shows twice: in how much the counts change, and in how fast they return to their usual values.
+Counts that were scaled up or misplaced set the two at odds, which two tests detect.
+
+Each test adds up terms whose mean is 0 given the earlier counts, and divides by the root of the sum
+of their squares. The quotient is about standard normal, even where the counts are far from normal.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._core.arrays import TINY, Floats
+from .._utils.errors import arg, warn
+from ._likelihood import GRAIN, Innovations, Summit
+
+_POOR_FIT = 3.0
+"""Squared errors this many times larger than the prior expects are worth a warning."""
+_SIGNIFICANT = 3.3
+"""Chance exceeds this many standard errors once in a thousand fits."""
+_LEAST_CORRELATION = 0.03
+"""Errors in the counts that cause less than this raise a rate by under a tenth."""
+_LEAST_SCALE = 0.1
+"""A variance that is off by a smaller share changes a rate by under a tenth, too."""
+
+
+def doubt_residuals(summit: Summit, continuing: Sequence[bool], fits_sd: bool) -> None:
+    """Give at most one warning. `continuing` says which readings follow on the one before."""
+    scaled = "If the counts were scaled up, or the agents move in groups, divide by that factor."
+    noisy = f'If the counts have errors, let {arg("prior")} return their "sd" as a parameter.'
+    noisy = "" if fits_sd else noisy
+    lacking = "Or the prior may lack something, such as a second kind of agent."
+    if (dispersion := summit.innovations.dispersion) > _POOR_FIT:
+        warn(
+            f"The counts stray from the fitted prior with {dispersion:,.1f} times the variance "
+            "that chance explains, so the values may be biased. The prior may lack something, or "
+            "the agents may move in groups.",
+            noisy,
+        )
+        return
+    correlation, surprise = _correlation(summit.innovations, continuing)
+    if abs(surprise) > _SIGNIFICANT and abs(correlation) > _LEAST_CORRELATION:
+        misplaced = noisy or "Some agents may have been counted at the wrong place."
+        warn(
+            f"The residuals of the fit have a correlation of {correlation:+.2f} from one snapshot "
+            "to the next, where the right prior leaves none, so the values may be far more wrong "
+            "than their standard errors say.",
+            scaled if correlation > 0 else misplaced,
+            lacking,
+        )
+        return
+    excess, surprise = _excess_variance(summit)
+    if abs(surprise) > _SIGNIFICANT and abs(excess) > _LEAST_SCALE:
+        warn(
+            f"The residuals of the fit vary {'more' if excess > 0 else 'less'} than the counts' "
+            "mean movement implies, so the values may be far more wrong than their standard "
+            "errors say.",
+            scaled if excess > 0 else "If the counts were smoothed or scaled down, pass raw ones.",
+            noisy,
+            lacking,
+        )
+
+
+def _correlation(innovations: Innovations, continuing: Sequence[bool]) -> tuple[float, float]:
+    """Return the correlation of each innovation with its place's last, and its standard score."""
+    standardised = innovations.errors / np.sqrt(innovations.variances + GRAIN)
+    series = np.repeat(np.cumsum(np.logical_not(continuing)), innovations.sizes)
+    order = np.lexsort((innovations.places, series))  # It is stable, so times stay in order.
+    is_pair = (np.diff(series[order]) == 0) & (np.diff(innovations.places[order]) == 0)
+    before, after = standardised[order[:-1][is_pair]], standardised[order[1:][is_pair]]
+    correlation = before @ after / (np.linalg.norm(before) * np.linalg.norm(after) + TINY)
+    return float(correlation), _standard_score(before * after)
+
+
+def _excess_variance(summit: Summit) -> tuple[float, float]:
+    """Return the logarithm of a common factor of all variances, and its standard score.
+
+    This is Rao's score test, in Neyman's form: the part of the factor's score that the fitted
+    parameters can imitate is taken out first. The factor is one scoring step away from 1.
+    """
+    errors, variances = summit.innovations.errors, summit.innovations.variances
+    blurred = variances + GRAIN
+    of_log_sd = variances / (2 * blurred)
+    score = of_log_sd * (variances - errors**2) / blurred
+    effect = np.append(-errors / blurred**0.5 * of_log_sd, of_log_sd * np.sqrt(1 + GRAIN / blurred))
+    imitation = np.linalg.lstsq(summit.effects.T, effect)[0]
+    information = np.square(effect - imitation @ summit.effects).sum()
+    terms = imitation @ summit.scores - score
+    return float(terms.sum() / (information + TINY)), _standard_score(terms, information)
+
+
+def _standard_score(terms: Floats, least_variance: float = 0.0) -> float:
+    return float(terms.sum() / np.sqrt(max(float(terms @ terms), least_variance) + TINY))
