@@ -52,11 +52,12 @@ def main(folder, picture="docks.png"):
 
     # The baseline counts only the moves that show, as a change in some station's count.
     visible = np.array([abs(after - before).sum() / 2 / before.sum() for before, after in pairs])
-    overall = fit_rate(G, docks)
     with warnings.catch_warnings():
-        # Three warnings are right here, and docs/series.md explains them: commuters move in
+        # These warnings are right here, and docs/series.md explains them: commuters move in
         # groups, these counts bias fit_prior_to_counts, and moves are rare.
-        warnings.filterwarnings("ignore", "The counts stray|These counts bias|Moves are rare")
+        warnings.filterwarnings("ignore", "The counts stray|The residuals")
+        warnings.filterwarnings("ignore", "These counts bias|Moves are rare")
+        overall = fit_rate(G, docks)
         by_hour = [fit_rate(G, pairs[hour::24]) for hour in range(24)]
         learned = nxb.fit_prior_to_counts(G, docks, 1, stay=0.9, learn=["stay"]).graph
         by_bridge, by_prior = trips_found(G, docks, TRUE_RATE)

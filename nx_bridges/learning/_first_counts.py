@@ -18,18 +18,23 @@ weighted by its probability given the counts. Its covariance includes their disa
 Morris's intervals, so the later counts can still correct a poor choice.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import eigh
 from scipy.special import softmax
 
-from .._core.arrays import Floats
+from .._core.arrays import Floats, Matrix
 
 _LEAST = 0.1
 """The smallest a. Agents that were placed by design may scatter less than chance would."""
 _STILL = 1e-12
 """A mode whose drift has less than this share of the largest variance is conserved."""
+_UNLIKELY = 1e-14
+"""A choice with less weight is left out. The search's differences of 1e-6 must not see the jump."""
 
 
+@lru_cache(1)
 def _scales(agents: float, states: int) -> tuple[Floats, Floats, Floats]:
     """Return the values of a and b that are tried, and the log odds of each pair beforehand.
 
@@ -45,7 +50,7 @@ def _scales(agents: float, states: int) -> tuple[Floats, Floats, Floats]:
 
 
 def shrunk(
-    mean: Floats, covariance: Floats, drift: Floats, start: Floats, agents: float
+    mean: Floats, covariance: Floats, drift: Matrix, start: Floats, agents: float
 ) -> tuple[Floats, Floats]:
     """Return the cells' mean and covariance, given what the first counts alone make of them.
 
@@ -55,29 +60,31 @@ def shrunk(
     size = len(start)
     totals = mean.reshape(-1, size).sum(axis=0)
     numbers = np.maximum(totals, 0) + 1  # An empty state, too, may be off by an agent.
-    drift = drift / np.sqrt(numbers)[:, None]  # In these units, b M is b times the identity.
+    drift = drift * numbers[:, None] ** -0.5  # In these units, b M is b times the identity.
     with_cells = drift @ covariance.reshape(-1, size, len(mean)).sum(axis=0)
-    of_counts = with_cells.reshape(size, -1, size).sum(axis=1) @ drift.T
-    of_chance = drift * numbers @ drift.T
+    of_chance = (drift * numbers) @ drift.T
     unit = of_chance.trace() / size
     if not unit > 0:
         return mean, covariance
 
     # The modes are independent at the smallest a, and are taken to be so at every other.
+    of_counts = drift @ with_cells.reshape(size, -1, size).sum(axis=1).T
     least, modes = eigh(of_counts + _LEAST * of_chance, driver="evd", check_finite=False)
     moving = least > _STILL * least[-1]
     least, modes = least[moving], modes[:, moving]
-    by_chance = (modes * (of_chance @ modes)).sum(axis=0)
+    by_chance = np.einsum("ij,ij->j", modes, of_chance @ modes)
     a, b, log_odds = _scales(agents + size, size)
     precision = 1 / (least + np.outer(a - _LEAST, by_chance) + unit * b[:, None])
-    departures = np.array([totals, totals - start]) @ drift.T @ modes
+    departures = np.array([drift @ totals, drift @ (totals - start)]) @ modes
     evidence = (np.log(precision).sum(axis=1) - departures**2 @ precision.T) / 2
     weights = softmax(evidence + log_odds)
 
     # Each centre, a and b gives a Kalman update. Take the mean and covariance of their mixture.
+    centre, scale = np.nonzero(weights > _UNLIKELY)
+    weights, precision = weights[centre, scale], precision[scale]
+    pulls = departures[centre] * precision
+    pull = weights @ pulls
     gain = modes.T @ with_cells
-    pulls = (departures[:, None] * precision).reshape(weights.size, -1)
-    pull = weights.ravel() @ pulls
-    disagreement = (pulls - pull) * np.sqrt(weights.reshape(-1, 1))
-    learned = np.diag(weights.sum(axis=0) @ precision) - disagreement.T @ disagreement
-    return mean - pull @ gain, covariance - gain.T @ learned @ gain
+    disagreement = ((pulls - pull) * np.sqrt(weights)[:, None]) @ gain
+    learned = gain * np.sqrt(weights @ precision)[:, None]
+    return mean - pull @ gain, covariance - learned.T @ learned + disagreement.T @ disagreement

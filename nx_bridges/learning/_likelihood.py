@@ -51,6 +51,8 @@ _VAGUE = 10
 """Before a noisy first count is read, its true value is taken to be this many sd in doubt."""
 _FEWEST_STATES = 4
 """Fewer counts cannot tell their own scatter. James and Stein need three, beside the total."""
+_SMALL = 150
+"""With fewer states, making a sparse matrix takes longer than using a dense one."""
 _SWEEPS = 10
 """Proportional fitting need only come near the first counts, since the filter then reads them."""
 
@@ -212,13 +214,14 @@ class Filter:
                     self._mean, self._covariance, drift, expected, schedule.agents
                 )
 
-    def _drift(self, mean: Floats) -> Floats:
+    def _drift(self, mean: Floats) -> Any:
         """Return ``P' - I`` for the first step, with the commodities mixed as in `mean`."""
         size = mean.shape[1]
         mix = np.where(mean.any(axis=0), ratio(mean, mean.sum(axis=0)), 1 / len(mean)).ravel()
         entries = self._dst % size * size + self._src % size
         moves = np.bincount(entries, mix[self._src] * self._policies[0], size**2)
-        return moves.reshape(size, size) - np.eye(size)
+        drift = moves.reshape(size, size) - np.eye(size)
+        return drift if size < _SMALL else quickest(sp.csr_array(drift))
 
     def innovations(self, schedule: Schedule, follows: bool, trusted: bool) -> Iterator[Floats]:
         """Yield three rows for each step that has counts: innovations, variances and places.
@@ -340,7 +343,7 @@ _SETTLED = 1e-8
 changes a variance in its fourth digit."""
 _CONVERGED = 5e-3
 """A step that gains this much is a tenth of a standard error long."""
-_ROUGH = 0.1
+_ROUGH = 0.15
 """An error above this share of its value is checked against the likelihood itself."""
 _PROBES = 6
 """That check may halve or double a distance this often."""

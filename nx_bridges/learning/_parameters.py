@@ -286,13 +286,15 @@ class _Likelihood:
         if prior.demand is not None:
             raise InputError("Trips fix where the agents go, so they leave nothing to fit.")
         cells = prior.chain.log_start.size
+        self.fits_sd = model_at(*guess).sd is not None
+        # The filter holds about eight dense matrices at a time, and noisy first counts add two.
+        matrices = 10 if self.fits_sd or sd is not None else 8
         check_bytes(
-            64 * cells**2,  # The filter holds about eight dense matrices at a time.
+            8 * matrices * cells**2,
             prior.memory_limit,
             f"The covariance of {cells:,} states and commodities",
             "Join neighbouring states, or fit a part of the network",
         )
-        self.fits_sd = model_at(*guess).sd is not None
         if self.fits_sd:
             noise_by_state(prior, model_at(*guess).sd)
             sd = 1.0  # This only marks the counts as noisy. `innovations` gives them their noise.

@@ -22,6 +22,8 @@ def test_learning_places_the_votes_of_four_districts(data):
 def test_the_docks_give_a_rate_near_the_truth_where_the_bridges_alone_warn(data):
     counts = pd.read_csv(data / "series" / "docks.csv", index_col="hour")
     G = nx.complete_graph(counts.columns)
-    assert docks.fit_rate(G, counts).values["move"] == pytest.approx(docks.TRUE_RATE, rel=0.5)
+    with pytest.warns(UserWarning, match=r"correlation of \+0.37.*groups"):
+        fit = docks.fit_rate(G, counts)
+    assert fit.values["move"] == pytest.approx(docks.TRUE_RATE, rel=0.5)
     with pytest.warns(UserWarning, match="fit_parameters"):
         nxb.fit_prior_to_counts(G, counts, 1, stay=0.9, learn="stay")
