@@ -1,17 +1,22 @@
 """Files as people have them: their text, their cells, and how to replace one safely.
 
+`read_bytes` unpacks a file within its `Limits`.
 `decode` is the one place where a file's bytes become text. Cells are read as people type them, with
 blanks, stray spaces, and numbers with either decimal mark. `replacing` writes a file whole or not
 at all, and only where its name says.
 """
 
 import codecs
+import csv
 import datetime
+import gzip
+import io
 import os
 import re
 import shutil
 import stat
 import tempfile
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from decimal import Decimal
@@ -24,6 +29,70 @@ from .errors import InputError, arg, brief
 from .values import number
 
 FilePath = str | os.PathLike[str]
+
+
+# From a file to bytes
+
+
+class Limits(NamedTuple):
+    """How large a file may be. The defaults are for a network, and are far above any city's."""
+
+    subject: str = "a network"
+    remedy: str = "Save only your area."
+    rows: int = 10_000_000
+    cells: int = 500_000_000
+    size: int = 2 * 10**9
+    """The bytes that may be unpacked, or held in memory."""
+    text_size: int = 2 * 10**9
+    """The same for packed text, which says nothing of its rows until it is parsed."""
+
+    def check(self, name: Any, found: int, most: int, what: str) -> None:
+        """Refuse what is past one of the limits."""
+        if found > most:
+            fact = f"{name} has {found:,} {what}, and the limit for {self.subject} is {most:,}."
+            raise InputError(fact, self.remedy)
+
+    def check_table(self, name: Any, rows: int, cells: int) -> None:
+        self.check(name, rows, self.rows, "rows")
+        self.check(name, cells, self.cells, "cells")
+
+
+NETWORK_LIMITS = Limits()
+GZIP_START = b"\x1f\x8b"
+
+
+def format_suffix(path: Path) -> str:
+    """Return the extension that names a file's format: ".csv" for both a.CSV and a.csv.gz."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def read_bytes(path: Path, limits: Limits = NETWORK_LIMITS) -> bytes:
+    """Return the content of a file that is not empty, unpacked if it is gzipped."""
+    limits.check(path, path.stat().st_size, limits.size, "bytes")
+    data = path.read_bytes()
+    if data.startswith(GZIP_START):
+        data = _gunzip(data, path, limits)
+    if not data or data.isspace():
+        raise InputError(f"{path} is empty.")
+    return data
+
+
+def _gunzip(packed: bytes, path: Path, limits: Limits) -> bytes:
+    """Measure the content piece by piece, and only then unpack it.
+
+    The size that gzip records will not do: it is modulo 4 GB, it covers only the last of several
+    joined files, and in a download that broke off it is noise.
+    """
+    size = 0
+    try:
+        with gzip.open(io.BytesIO(packed)) as file:
+            while piece := file.read(2**20):
+                size += len(piece)
+                limits.check(path, size, limits.text_size, "bytes or more when unpacked")
+            file.seek(0)
+            return file.read(size)
+    except (EOFError, OSError, zlib.error) as error:
+        raise InputError(f"{path} is a damaged gzip file ({error}).", "Fetch it again.") from None
 
 
 # From bytes to text
@@ -49,14 +118,6 @@ def as_path(path: Any, place: str) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"{place} must be a file's path, not {brief(path)}.")
     return Path(os.path.expanduser(path))
-
-
-def read_bytes(path: Path) -> bytes:
-    """Return the content of a file that is not empty."""
-    data = path.read_bytes()
-    if not data.strip():
-        raise InputError(f"{path} is empty.")
-    return data
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -112,6 +173,16 @@ _NUMBERS = {
 other mark, by spaces or by apostrophes."""
 _PLAIN_DECIMAL = re.compile(r"[0-9]{1,20}\.([0-9]{1,2}|[0-9]{4,})")
 """A number whose point cannot separate thousands. It is common, and much quicker to read."""
+
+
+@contextmanager
+def long_csv_cells() -> Iterator[None]:
+    """Lift the `csv` module's limit of 131,072 characters in a cell, which long WKT may pass."""
+    usual = csv.field_size_limit(2**31 - 1)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(usual)
 
 
 def cleaned(cell: Any) -> Any:

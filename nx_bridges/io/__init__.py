@@ -10,7 +10,8 @@ Tables of counts
 Tables of results
     `_tidy` lays a result out as a long table. `_export` makes a DataFrame or a file of that.
 
-`_layers` opens a GIS file, whether of streets or of counts.
+`_layers` opens a GIS file, whether of streets or of counts. `_datasets` first makes sure that GDAL
+will read that file and nothing else.
 
 The three groups can be read apart. Start with `_networks`, `_counts` or `_tidy`.
 """

@@ -1,22 +1,42 @@
 """Open a GIS layer, of streets or of counts, and say in plain words what is wrong with it."""
 
-import json
+import re
+import tempfile
+import warnings
 import zipfile
-from pathlib import Path, PurePosixPath
+import zlib
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._utils.errors import InputError, arg, brief, listing, many, no_effect, require, warn
-from .._utils.files import decode
+from .._utils.files import NETWORK_LIMITS, Limits, decode
 from ..roads._geometry import DEGREES, looks_like_degrees, on_globe, read_crs
+from ._datasets import DATASET_SUFFIXES, Dataset, Opener
 
-_PARQUET = (".parquet", ".geoparquet", ".pq")
-LAYER_SUFFIXES = (
-    *(".shp", ".zip", ".shz", ".gpkg", ".geojson", ".geojsonl", ".fgb", ".gdb", ".gml", ".kml"),
-    *(".kmz", ".tab", ".mif", ".sqlite", ".dbf", *_PARQUET),
-)
+PARQUET = (".parquet", ".geoparquet", ".pq")
+LAYER_SUFFIXES = (*DATASET_SUFFIXES, ".zip", ".dbf", *PARQUET)
 """The extensions of the usual GIS files. `read_layer` tries any other too."""
+_DAMAGED = (RuntimeError, UnicodeError, EOFError, zipfile.BadZipFile, zlib.error)
+"""What GDAL and the unpackers raise for a bad file."""
+_WKB = re.compile(rb"\x01...[\0\x20\x80\xa0]....|\0[\0\x20\x80\xa0]\0......", re.DOTALL)
+"""How WKB begins: with the order of its bytes, and a small number for the kind of shape."""
+_Needs = Callable[[list[Any], str], bool]
+
+
+class _Layer(NamedTuple):
+    dataset: Dataset
+    name: str
+    shape: str
+
+    @property
+    def full_name(self) -> str:
+        """What tells it from a namesake in a zip: 2023/streets.shp, or 2023/town.gpkg/streets."""
+        member = self.dataset.member
+        return member if Path(member).stem == self.name else f"{member}/{self.name}"
 
 
 class GisLayer(NamedTuple):
@@ -36,6 +56,8 @@ def read_layer(
     default_crs: Any = None,
     shapes: tuple[str, ...] = ("Point", "LineString"),
     encoding: str | None = None,
+    limits: Limits = NETWORK_LIMITS,
+    needs: _Needs = lambda fields, extra: True,
 ) -> GisLayer:
     """Return a GeoDataFrame, or one layer of the file at a `Path`, ready for use.
 
@@ -43,6 +65,9 @@ def read_layer(
     `crs` overrules the layer's own. If there is neither, a warning says that the coordinates are
     taken for degrees, if they look so, or else to be in `default_crs`. Rows with no geometry are
     left out, with a warning.
+
+    A file's key, such as a GeoPackage's, becomes a field, and a plain table's WKB becomes its
+    geometry, if ``needs(fields, name)`` says that the other fields are not enough.
     """
     if hasattr(source, "iloc"):
         name = "The table"
@@ -50,10 +75,14 @@ def read_layer(
         frame = source.to_frame("geometry") if source.ndim == 1 else source
     else:
         name = str(source)
-        frame = _open(source, layer, shapes, encoding)
+        frame, key = _open(source, layer, shapes, encoding, limits, crs is not None)
+        if key is not None and key not in frame and needs(list(frame.columns), key):
+            frame.insert(0, key, frame.index)
         frame.index = np.arange(1, len(frame) + 1)
     if not len(frame):
         raise InputError(f"{name} has no rows.")
+    if getattr(frame, "active_geometry_name", None) is None:
+        frame = _with_wkb_geometry(frame, name, needs)
     if getattr(frame, "active_geometry_name", None) is None:
         return GisLayer(frame, name)
     frame = _without_empty_rows(frame, name)
@@ -68,91 +97,160 @@ def refuse_options(reason: str, **options: Any) -> None:
             raise InputError(no_effect(name, reason))
 
 
-def _open(path: Path, layer: str | None, shapes: tuple[str, ...], encoding: str | None) -> Any:
-    """Return the table in a file, as it stands."""
+def _open(
+    path: Path,
+    layer: str | None,
+    shapes: tuple[str, ...],
+    encoding: str | None,
+    limits: Limits,
+    ignore_link: bool,
+) -> tuple[Any, str | None]:
+    """Return the table in a file, and the name of its key, which is then the table's index."""
     if not path.stat().st_size and path.is_file():
         raise InputError(f"{path} is empty.")
-    if path.suffix.lower() in _PARQUET:
+    if path.suffix.lower() in PARQUET:
         refuse_options(f"{path} has no layers", layer=layer)
-        return _open_parquet(path)
+        return _open_parquet(path, limits), None
     decode(b"text", str(path), encoding)  # This refuses an unknown encoding, which GDAL ignores.
-    geopandas, pyogrio = require("geopandas", "gis"), require("pyogrio", "gis")
-    if path.suffix.lower() == ".shp":
-        for part in (".shx", ".dbf"):
-            if not any(path.with_suffix(suffix).exists() for suffix in (part, part.upper())):
-                raise InputError(f"{path} needs its {part} file, which is not in the same folder.")
-    dataset_of, shape_of = {}, {}
-    try:
-        for dataset in _datasets(path):
-            for name, shape in pyogrio.list_layers(dataset):
-                dataset_of[name] = dataset
-                shape_of[name] = str(shape)
-        chosen = _choose_layer(path, shape_of, layer, shapes)
-        frame = geopandas.read_file(dataset_of[chosen], layer=chosen, encoding=encoding)
-    except (RuntimeError, UnicodeError, zipfile.BadZipFile) as error:
-        cause = str(error).partition("; It might help")[0].rstrip(".")
-        raise InputError(f"{path} cannot be read as a GIS layer: {cause}.") from None
-    if path.suffix.lower() in (".geojson", ".json"):
-        _check_features(path, len(frame))
-    return frame
-
-
-def _check_features(path: Path, rows_read: int) -> None:
-    """GDAL skips a GeoJSON feature whose type is misspelt, and says nothing."""
-    try:
-        kinds = [feature.get("type") for feature in json.loads(path.read_bytes())["features"]]
-    except (AttributeError, KeyError, TypeError, ValueError):
-        return  # It is not a plain collection of features.
-    wrong = [row for row, kind in enumerate(kinds) if kind != "Feature"]
-    if wrong and rows_read < len(kinds):
-        found = brief(kinds[wrong[0]])
-        raise InputError(f"{path}: feature {wrong[0] + 1} has the type {found}, not 'Feature'.")
-
-
-def _datasets(path: Path) -> list[str]:
-    """Return what GDAL must open: the file, or each dataset in a zip, in whatever folder."""
-    if path.suffix.lower() != ".zip":
-        # pyogrio takes "!" for the mark of an archive, unless the path is one of GDAL's own.
-        prefix = "/vsisubfile/0," if "!" in str(path.absolute()) else ""
-        return [f"{prefix}{path.absolute()}"]
-    with zipfile.ZipFile(path) as archive:
-        members = [PurePosixPath(name) for name in archive.namelist() if "__MACOSX" not in name]
-    kinds = {*LAYER_SUFFIXES} - {".dbf", ".zip", *_PARQUET}
-    # A File Geodatabase is a folder, which shows only as the parent of its members.
-    inside = [part for m in members for part in (m, m.parent) if part.suffix.lower() in kinds]
-    return [f"/vsizip/{{{path.absolute()}}}/{member}" for member in dict.fromkeys(inside)]
+    require("geopandas", "gis")
+    pyogrio = require("pyogrio", "gis")
+    with tempfile.TemporaryDirectory(prefix="nx-bridges-") as drafts, warnings.catch_warnings():
+        # GDAL remarks on each time in a GeoPackage that is not in UTC.
+        warnings.filterwarnings("ignore", "Non-conformant content.*successfully parsed")
+        try:
+            found = [
+                _Layer(dataset, name, str(shape))
+                for dataset in Opener(path, Path(drafts), limits, encoding, ignore_link).datasets()
+                for name, shape in pyogrio.list_layers(dataset.address)
+            ]
+            return _read(path, _choose_layer(path, found, layer, shapes), encoding, limits)
+        except _DAMAGED as error:
+            cause = str(error).partition("; It might help")[0].rstrip(".")
+            cause = re.sub(rf"(\w+:)?{re.escape(drafts)}.\w+.", "", cause)
+            raise InputError(f"{path} cannot be read as a GIS layer: {cause}.") from None
 
 
 def _choose_layer(
-    path: Path, shape_of: dict[str, str], layer: str | None, shapes: tuple[str, ...]
-) -> str:
-    """Return `layer`, or else the only layer, or the only one that may hold these `shapes`."""
-    if not shape_of:
-        raise InputError(f"{path} holds no GIS layer.")
-    names = listing(list(shape_of), 20)
-    if layer is not None:
-        if layer not in list(shape_of):
-            raise InputError(f"{path} has no layer {brief(layer)}. It has {names}.")
-        return layer
-    fitting = [n for n in shape_of if any(kind in shape_of[n] for kind in (*shapes, "Unknown"))]
-    first, *others = fitting or shape_of
-    if others:
-        remedy = f"Choose one, as in {arg('layer', first)}."
+    path: Path, found: list[_Layer], wanted: str | None, shapes: tuple[str, ...]
+) -> _Layer:
+    """Return the `wanted` layer, or else the only one, or the only one with these `shapes`."""
+    if not found:
+        raise InputError(f"{path} holds no GIS layer.", "If it holds other files, unpack it.")
+    uses = Counter(layer.name for layer in found)
+    by_title = {layer.name if uses[layer.name] == 1 else layer.full_name: layer for layer in found}
+    if wanted is None:
+        kinds = (*shapes, "Unknown")
+        fitting = [t for t in by_title if any(kind in by_title[t].shape for kind in kinds)]
+        fitting = fitting or list(by_title)
+    else:
+        fitting = [t for t, layer in by_title.items() if wanted in (layer.name, layer.full_name)]
+    names = listing(list(by_title), 20)
+    if not fitting:
+        raise InputError(f"{path} has no layer {brief(wanted)}. It has {names}.")
+    if fitting[1:]:
+        remedy = f"Choose one, as in {arg('layer', fitting[0])}."
         raise InputError(f"{path} has several layers: {names}.", remedy)
-    return first
+    return by_title[fitting[0]]
 
 
-def _open_parquet(path: Path) -> Any:
+def _read(
+    path: Path, layer: _Layer, encoding: str | None, limits: Limits
+) -> tuple[Any, str | None]:
+    """Return a layer, with its times as the file has them, and the name of its key."""
+    pyogrio = require("pyogrio", "gis")
+    address, key = layer.dataset.address, layer.dataset.key
+    limits.check(path, layer.dataset.packed_size, limits.size, "bytes when unpacked")
+    options: dict[str, Any] = {"layer": layer.name}
+    fields, stamped = None, []
+    if address.startswith("GeoJSON:"):  # Its size has been checked.
+        options["DATE_AS_STRING"] = "YES"  # Or the span 07:00-08:00 becomes a time with an offset.
+    else:
+        options["encoding"] = None if layer.dataset.is_json else encoding  # A draft is in UTF-8.
+        info = pyogrio.read_info(address, force_feature_count=True, **options)
+        limits.check_table(path, info["features"], info["features"] * len(info["fields"]))
+        key = info["fid_column"] or None
+        types = dict(zip(info["fields"], info["dtypes"], strict=True))
+        stamped = [name for name in types if types[name] == "datetime64[ms]"]
+        fields = [name for name in types if name not in stamped] if stamped else None
+    frame = pyogrio.read_dataframe(
+        address, columns=fields, fid_as_index=True, use_arrow=False, **options
+    )
+    kinds = layer.dataset.kinds
+    wrong = [row for row, kind in enumerate(kinds) if kind != "Feature"]
+    if wrong and len(frame) < len(kinds):  # GDAL skips a misspelt feature, and says nothing.
+        found = brief(kinds[wrong[0]])
+        raise InputError(f"{path}: feature {wrong[0] + 1} has the type {found}, not 'Feature'.")
+
+    # Time stamps are read as text. pyogrio would move them to UTC if their offsets differ.
+    options["read_geometry"] = False
+    if stamped:
+        *_, columns = pyogrio.raw.read(address, columns=stamped, datetime_as_string=True, **options)
+        for name, stamps in zip(stamped, columns, strict=True):
+            texts = [stamp and stamp.replace("T", " ") for stamp in stamps]
+            frame.insert(list(types).index(name), name, texts)
+    # Older versions skip fields that hold lists or times of day, except by way of Arrow.
+    if tuple(map(int, re.findall(r"\d+", pyogrio.__version__)[:2])) < (0, 12):
+        options["encoding"] = None
+        with pyogrio.raw.open_arrow(address, use_pyarrow=True, **options) as (_, reader):
+            typed = [f.name for f in reader.schema if str(f.type).startswith(("time32", "list"))]
+            if skipped := [name for name in typed if name not in frame]:
+                frame = frame.assign(**reader.read_all().select(skipped).to_pydict())
+    return frame, key
+
+
+def _open_parquet(path: Path, limits: Limits) -> Any:
     """Return GeoParquet as a GeoDataFrame, and plain Parquet as a DataFrame."""
     parquet, arrow = require("pyarrow.parquet", "tables"), require("pyarrow", "tables")
     try:
-        has_geometry = b"geo" in (parquet.read_schema(path).metadata or {})
-        library = require("geopandas", "gis") if has_geometry else require("pandas", "tables")
-        frame = library.read_parquet(path)
+        with path.open("rb") as file:  # Given a name, pyarrow might take it for a URL.
+            about = parquet.read_metadata(file)
+            groups = [about.row_group(i) for i in range(about.num_row_groups)]
+            chunks = [group.column(i) for group in groups for i in range(group.num_columns)]
+            limits.check_table(path, about.num_rows, sum(chunk.num_values for chunk in chunks))
+            size = sum(chunk.total_uncompressed_size for chunk in chunks)
+            limits.check(path, size, limits.size, "bytes when unpacked")
+            limits.check(path, _text_size(file, about), limits.size, "bytes when unpacked")
+            has_geometry = b"geo" in (about.metadata or {})
+            library = require("geopandas", "gis") if has_geometry else require("pandas", "tables")
+            frame = library.read_parquet(file)
+    except InputError:
+        raise
     except (arrow.ArrowException, ValueError, OSError) as error:
         raise InputError(f"{path} cannot be read as Parquet: {str(error).rstrip('.')}.") from None
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     return frame.reset_index(named) if named else frame
+
+
+def _text_size(file: Any, about: Any) -> int:
+    """Return the bytes of Parquet's texts. Its metadata counts a repeated text only once."""
+    parquet, compute = require("pyarrow.parquet", "tables"), require("pyarrow.compute", "tables")
+    texts = [c.path for c in about.schema if c.physical_type == "BYTE_ARRAY" and c.path == c.name]
+    table = parquet.ParquetFile(file, metadata=about, read_dictionary=texts).read(texts)
+    coded = [chunk for column in table for chunk in column.chunks if hasattr(chunk, "indices")]
+    lengths = (compute.binary_length(chunk.dictionary).take(chunk.indices) for chunk in coded)
+    return sum(compute.sum(each).as_py() or 0 for each in lengths)
+
+
+def _with_wkb_geometry(frame: Any, name: str, needs: _Needs) -> Any:
+    """Make the geometry of a plain table's column of WKB, which is how databases export shapes."""
+    firsts = {title: next(iter(cells.dropna()), None) for title, cells in frame.items()}
+    found = [t for t, cell in firsts.items() if isinstance(cell, bytes) and _WKB.match(cell)]
+    if not found or not needs(list(frame.columns), found[0]):
+        return frame
+    if found[1:] and "geometry" not in found:
+        raise InputError(f"{name} has shapes in {listing(found)}.", "Name one of them 'geometry'.")
+    title = "geometry" if "geometry" in found else found[0]
+    geopandas, shapely = require("geopandas", "gis"), require("shapely", "gis")
+    cells = frame[title].to_numpy(object, na_value=None)
+    try:
+        shapes = shapely.from_wkb(cells)
+    except (shapely.errors.ShapelyError, TypeError) as error:
+        raise InputError(f"{name} has a shape in {title!r} that is not WKB ({error}).") from None
+    codes = set(shapely.get_srid(shapes).tolist()) - {0, -1}  # PostGIS adds the EPSG code.
+    crs = read_crs(codes.pop(), f"The SRID of {name}") if len(codes) == 1 else None
+    frame = frame.copy()
+    frame[title] = shapes
+    return geopandas.GeoDataFrame(frame, geometry=title, crs=crs)
 
 
 def _without_empty_rows(frame: Any, name: str) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from ..._core.arrays import group_max
 from ..._utils.errors import InputError, listing, passing, warn
 from .table import Counts, Groups, Table, as_role
-from .times import Clock, Steps, day_before, iso_days, ordinal, read_clock
+from .times import Clock, Steps, day_before, iso_days, ordinal, read_clock, settle_offsets
 from .words import DAY, HOUR, as_text
 
 _ISO_DAY = re.compile(r"(\d{4}(?:-\d\d-\d\d)?)(?: ([-+]\d{4})|( .*))?")
@@ -113,6 +113,8 @@ def read_period(period: Any) -> Clock:
     text = as_text(period).strip()
     label, _, hours = text.rpartition(" ")
     clock = read_clock(text)
+    if clock and (clock.length or 0) > DAY / 2 and re.search(r"\dT\d", text):
+        clock = read_clock(settle_offsets([text])[0].get(text, text))
     if clock is None and (clock := read_clock(hours)):
         return clock._replace(day=label)
     return clock._replace(day=iso_days([clock.day])[clock.day]) if clock else Clock(text)

@@ -14,10 +14,22 @@ from typing import Any
 import numpy as np
 
 from ..._utils.errors import InputError, brief, listing, passing, require
-from ..._utils.files import as_path, cleaned, decode, is_missing, read_bytes, readings
+from ..._utils.files import (
+    Limits,
+    as_path,
+    cleaned,
+    decode,
+    format_suffix,
+    is_missing,
+    long_csv_cells,
+    plain,
+    read_bytes,
+    readings,
+)
 from ..._utils.values import is_mapping, number
 from .._layers import LAYER_SUFFIXES, read_layer
 from . import table as limits
+from . import words
 from .columns import HeaderScore, score_header
 from .table import Coded, CountOptions, Table, check_size, numbering, several
 
@@ -25,6 +37,14 @@ _TITLE_ROWS = 50
 """How many rows of titles and notes may stand above the header."""
 _BATCH = 500
 """How many rows are turned into columns at a time. So few stay in the processor's cache."""
+_MOST_COLUMNS = 16_384
+"""The width of a spreadsheet. One may pad each row of a CSV file to this width with empty cells."""
+_MOST_SPANNED = 2_000_000
+"""How many cells a workbook's merged ranges and links may cover. openpyxl makes an object of each,
+which takes about 10 s for a million. A whole column has just over a million."""
+_RANGE = re.compile(
+    rb"""<(?:\w+:)?(?:mergeCell|hyperlink|comment)\s[^<>]*?\bref\s*=\s*["']([$\w]+:[$\w]+)"""
+)
 _NO_HEADER = "has no header row. A count table names its columns, as in: lon, lat, count."
 _END = "\x03"
 """A last line that is added to a CSV file. It is lost if a quote is never closed."""
@@ -45,10 +65,9 @@ def read_table(source: Any, options: CountOptions, graph_crs: Any = None) -> Tab
     if is_mapping(source):
         return _from_points(source, options)
     path = as_path(source, "source, if not a pandas DataFrame,")
-    if path.suffix.lower() in LAYER_SUFFIXES:
+    if format_suffix(path) in LAYER_SUFFIXES:
         return _from_layer(path, options, graph_crs)
-    check_size(str(path), path.stat().st_size, limits.MOST_BYTES, "bytes")
-    data = read_bytes(path)
+    data = read_bytes(path, _limits()._replace(size=limits.MOST_BYTES))
     if _GIS_START.match(data[:2000]) or path.suffix.lower() in (".ods", ".dxf"):
         return _from_layer(path, options, graph_crs)
     if data.startswith(b"PK\x03\x04"):
@@ -56,6 +75,16 @@ def read_table(source: Any, options: CountOptions, graph_crs: Any = None) -> Tab
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted workbook.", "Save it as .xlsx or CSV.")
     return _from_csv(data, str(path), options)
+
+
+def _limits() -> Limits:
+    return Limits(
+        "a count table",
+        "Save only the rows and columns of your area and period.",
+        rows=limits.MOST_COUNTS,
+        cells=limits.MOST_CELLS,
+        text_size=limits.MOST_BYTES,
+    )
 
 
 def _from_points(counts: Any, options: CountOptions) -> Table:
@@ -82,8 +111,25 @@ def _from_points(counts: Any, options: CountOptions) -> Table:
 
 
 def _from_layer(path: Path, options: CountOptions, graph_crs: Any) -> Table:
+    named = [*chain(*map(several, options.renamed.values())), *(options.where or ())]
+    named += several(options.ignore)
+
+    def needs(fields: list[Any], extra: str) -> bool:
+        """Leave out a key that only numbers the rows, since it would make them all differ."""
+        score = score_header(options.renamed, fields)
+        if extra in fields:  # It is a column of WKB.
+            return not score.is_usable
+        has_role = score_header(options.renamed, [*fields, extra]).roles > score.roles
+        return has_role or extra in words.STATION or plain(extra) in map(plain, named)
+
     layer = read_layer(
-        path, options.layer, options.crs, default_crs=graph_crs, encoding=options.encoding
+        path,
+        options.layer,
+        options.crs,
+        default_crs=graph_crs,
+        encoding=options.encoding,
+        limits=_limits(),
+        needs=needs,
     )
     return _from_frame(layer.frame, layer.name, "layer", options)
 
@@ -196,6 +242,7 @@ def _without_repeated_headers(table: Table) -> Table:
 # CSV
 
 
+@long_csv_cells()
 def _from_csv(data: bytes, name: str, options: CountOptions) -> Table:
     text, unknown_encoding = decode(data, name, options.encoding)
     if markup := re.match(r'\s*(?:(<[?!]?\w[^<>]*>\s*<)|\[?\s*\{\s*")', text):
@@ -203,6 +250,9 @@ def _from_csv(data: bytes, name: str, options: CountOptions) -> Table:
         raise InputError(f"{name} is {kind}, and not a count table.", "Save it as CSV or .xlsx.")
     rows = text.count("\n")
     check_size(name, rows - 1, limits.MOST_COUNTS, "rows")
+    if len(text) > limits.MOST_CELLS:  # A very wide row must not be split to be measured.
+        marks = max(map(text.count, ",;\t|"))
+        check_size(name, marks * (marks > _MOST_COLUMNS * rows), limits.MOST_CELLS, "cells")
     lines = io.TextIOWrapper(io.BytesIO(f"{text}\n".encode()), "utf-8", newline="\n")
     del text
     head = list(islice(lines, 100 * _TITLE_ROWS))
@@ -287,14 +337,35 @@ def _load_workbook(data: bytes, name: str) -> list[Any]:
     """Return the workbook twice: once with its values, and once with its formulas."""
     openpyxl = require("openpyxl", "tables")
     try:
-        size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        size = sum(part.file_size for part in archive.infolist())
         check_size(name, size, limits.MOST_BYTES // 2, "bytes when unpacked")
+        _check_ranges(archive, name)
         with warnings.catch_warnings(action="ignore"):  # It warns of styles, which are not read.
             return [openpyxl.load_workbook(io.BytesIO(data), data_only=o) for o in (True, False)]
     except InputError:
         raise
     except Exception as error:
         raise InputError(f"{name} is not a readable .xlsx workbook ({error}).") from None
+
+
+def _check_ranges(archive: zipfile.ZipFile, name: str) -> None:
+    """Refuse a workbook whose ranges cover too many cells, before those cells are made."""
+    bounds = require("openpyxl.utils", "tables").range_boundaries
+    covered = 0
+    for part in archive.infolist():
+        with archive.open(part) as file:
+            ranges = _RANGE.findall(file.read(part.file_size))
+        for cells in map(bytes.decode, ranges):
+            left, top, right, bottom = bounds(cells)  # A whole row or column has None for two.
+            width = (right or _MOST_COLUMNS) - (left or 1) + 1
+            covered += abs(width * ((bottom or 2**20) - (top or 1) + 1))
+            if covered > _MOST_SPANNED:
+                raise InputError(
+                    f"{name} has merged or linked ranges of {covered:,} cells or more, and the "
+                    f"limit for a count table is {_MOST_SPANNED:,}.",
+                    f"Unmerge {cells}, or save the sheet as CSV.",
+                )
 
 
 def _read_sheet(values: Any, formulas: Any) -> tuple[list[_Record], _Flaws]:

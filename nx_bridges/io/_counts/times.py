@@ -19,6 +19,10 @@ from .words import DAY, HOUR, as_text
 GIVE_A_TIME = "Give a step (who is there), or start and stop (who passes)."
 TO_STEPS = Advice("To turn times into steps, use a road prior that has a step.", key="clock_times")
 BY_PERIOD = passing("by_period", True, "to read_counts for steady flows")
+SPAN_OR_OFFSET = (
+    "If that is wrong, write an offset after seconds, as in 07:00:00-05:00, and a span as in "
+    "07:00 to 09:00."
+)
 
 
 class Steps(NamedTuple):
@@ -77,7 +81,21 @@ _SPAN = re.compile(rf"{_TIME}(?:\s*(?:[-–—_~]|[^\W\d]{{1,3}})\s*{_TIME})?")
 _SURELY_TIME = re.compile(r"\d[:h][0-5]\d(?!\d)|\d\s*([ap]\.?m|h|uhr)\b")
 _ZERO_FIRST = re.compile(r"(?<![\d.])0\d\.?[0-5]\d(?!\d)")
 _YEAR = re.compile(r"(19|20)\d\d|\d[-/.]\d\d?[-/.]\d\d$")
-_ZONE = re.compile(r"\s*(z|utc)$|(?<=:\d\d:\d\d)(\.\d+)?\s*([-+]\d\d(:?\d\d)?)$")
+_ZONE = re.compile(
+    r"""(?: \s*(?:z|utc|gmt)                                  # 07:00Z
+          | (?: \s*(?:utc|gmt)\s*                             # 07:00 UTC-5
+              | \s*(?=\+)(?=.\d\d)                            # 07:00+01:00
+              | (?<=:\d\d:\d\d)(?:\.\d+)?\s*(?=-\d\d)         # 07:00:00-05:00
+              | (?<=\d[-–]\d\d:\d\d)\s*(?=-\d\d)              # 07:00-08:00-05:00
+              | (?<=[ap]m)\ (?=-\d\d:\d\d)                    # 7:00 AM -05:00
+            )(?P<sign>[-+])(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d))?
+        )$""",
+    re.VERBOSE,
+)
+"""An offset from UTC that cannot be the end of a span."""
+_SPAN_OR_ZONE = re.compile(r"(?P<start>\d\d?:\d\d) ?-(?P<end>\d\d(:?\d\d)?)")
+_WEST = re.compile(r"(0[1-9]|1[0-2])(:?00)?|0[239]:?30")
+"""The offsets that are in use west of Greenwich."""
 
 
 class _Written(NamedTuple):
@@ -98,6 +116,7 @@ def read_clock(cell: Any, bare: bool = False) -> Clock | None:
     """Read a date, a time of day, a span between two times, or a date with either of those.
 
     Anything else gives None. With `bare`, digits alone are a time too, as in 8, 745 or 0800.
+    An offset from UTC is dropped. ``07:00-05:00`` is a span, unless `settle_offsets` has said no.
     """
     if isinstance(cell, datetime.timedelta):
         return Clock("", cell.total_seconds())
@@ -105,10 +124,10 @@ def read_clock(cell: Any, bare: bool = False) -> Clock | None:
     day = ""
     if date := _DATE.match(text):
         day = date["day"]
-        text = _ZONE.sub("", text[date.end() :])
+        text = text[date.end() :]
         if not text:
             return Clock(day)
-    if not (span := _SPAN.fullmatch(text)):
+    if not (span := _SPAN.fullmatch(_ZONE.sub("", text) if ":" in text or day else text)):
         return None
     first = _Written(*span.groups()[:4])
     last = _Written(*span.groups()[4:])
@@ -159,9 +178,48 @@ def day_before(day: str) -> str:
 
 def _utc_offset(cell: Any) -> str:
     """Return the zone of a time stamp, as "+0200", or "" if it has none."""
-    if not (zone := _ZONE.search(str(cell).lower())):
+    text = str(cell).lower()
+    if ":" not in text or not (zone := _ZONE.search(text)):
         return ""
-    return "+0000" if zone[1] else zone[3].replace(":", "").ljust(5, "0")
+    return f"{zone['sign'] or '+'}{zone['hours'] or '':0>2}{zone['minutes'] or '00'}"
+
+
+def settle_offsets(cells: Iterable[Any]) -> tuple[dict[Any, str], str]:
+    """Decide whether ``07:00-05:00`` is a span, or 07:00 at five hours behind UTC.
+
+    One cell cannot show that, so all the `cells` of a table are judged together. Return those that
+    have an offset, rewritten with seconds so that they show it, and a warning if it is in doubt.
+    """
+    found = {}
+    has_other_zones = False
+    for cell in cells:
+        if isinstance(cell, str):
+            date = _DATE.match(cell.lower())
+            if match := _SPAN_OR_ZONE.fullmatch(cell, date.end() if date else 0):
+                found[cell] = match
+            elif not has_other_zones:
+                has_other_zones = bool(_utc_offset(cell))
+    ends = {match["end"] for match in found.values()}
+    if not all(map(_WEST.fullmatch, ends)):
+        return {}, ""
+    spans = {(c.start or 0, c.length or 0) for cell in found if (c := read_clock(cell))}
+    starts, lengths = {start for start, _ in spans}, {length for _, length in spans}
+    if not spans or len(lengths) == 1 < len(ends):  # The end moves with the start.
+        return {}, ""
+
+    # A count seldom lasts over 12 hours, and spans seldom share their end as offsets do.
+    is_long = [DAY / 2 < length < DAY for length in lengths]
+    passes_midnight = [start + length > DAY for start, length in spans]
+    share_ends = len(starts) >= len(ends) * (2 if any(passes_midnight) else 3)
+    are_dated = all(match.start() for match in found.values())
+    is_iso = are_dated and all(cell[match.start() - 1] in "Tt" for cell, match in found.items())
+    is_sure = is_iso or (are_dated and has_other_zones) or (share_ends and any(is_long))
+    example = next(iter(found))
+    if is_sure or (are_dated and (share_ends or all(is_long))):
+        stamps = {cell: f"{cell[: m.end('start')]}:00-{m['end']}" for cell, m in found.items()}
+        return stamps, "" if is_sure else f"{example!r} is read as a time with its offset from UTC."
+    is_doubtful = are_dated and all(passes_midnight)
+    return {}, f"{example!r} is read as a span that passes midnight." if is_doubtful else ""
 
 
 def _clock_change(first: Any, last: Any) -> float:
@@ -352,7 +410,10 @@ def _clocks(table: Table, kinds: dict[int, str], pool_dates: bool) -> Coded[Any]
     `kinds` has the `_time_kind` of each column that bears on the time.
     """
     minute = next((i for i, kind in kinds.items() if kind == "minute"), None)
-    clocks_in = {i: _clock_cells(table, i, kind, minute is None) for i, kind in kinds.items()}
+    stamps, doubt = settle_offsets(c for i in kinds if kinds[i] != "label" for c in table.given(i))
+    if doubt:
+        table.warn(doubt, SPAN_OR_OFFSET)
+    clocks_in = {i: _clock_cells(table, i, kinds[i], minute is None, stamps) for i in kinds}
 
     # Find the column of the start, and that of the end.
     timed = [i for i in kinds if any(clock.start is not None for clock in clocks_in[i].values())]
@@ -389,7 +450,8 @@ def _clocks(table: Table, kinds: dict[int, str], pool_dates: bool) -> Coded[Any]
         if timed[1:] and (last := parts[timed[1]]).start is not None:
             begun, ended = (ordinal(clock.day.partition(" ")[0]) for clock in (first, last))
             stop = last.start + DAY * (ended - begun if begun and ended else 0)
-            return _span(day, start, stop - _clock_change(*(table.columns[i][row] for i in timed)))
+            cells = [table.columns[i][row] for i in timed]
+            return _span(day, start, stop - _clock_change(*map(stamps.get, cells, cells)))
         if is_end[timed[0]]:
             if start == 0 and ordinal(first.day):  # An end at 00:00 is that of the day before.
                 day = day.replace(first.day, day_before(first.day))
@@ -437,15 +499,17 @@ def _day_columns(table: Table, days: dict[int, dict[Any, str]]) -> list[int]:
     return dates + [i for i in days if i not in dates and not (dates and repeats_date(i))]
 
 
-def _clock_cells(table: Table, column: int, kind: str, whole_hours: bool) -> dict[Any, Clock]:
-    """Return the time that each of a column's values stands for."""
+def _clock_cells(
+    table: Table, column: int, kind: str, whole_hours: bool, stamps: dict[Any, str]
+) -> dict[Any, Clock]:
+    """Return the time that each of a column's values stands for. `stamps` rewrites some."""
     name = table.names[column]
     clocks = {}
     all_day = words.whole_days_among(table.given(column))
     for cell in table.given(column):
         text = as_text(cell)
         # Among times like 745, the cell 45 means 00:45. That also suits a column of minutes.
-        padded = text.zfill(4) if kind != "hour" and text.isdecimal() else cell
+        padded = text.zfill(4) if kind != "hour" and text.isdecimal() else stamps.get(cell, cell)
         is_label = kind == "label" or cell in all_day
         if (clock := Clock(text) if is_label else read_clock(padded, True)) is None:
             raise table.row_error(
@@ -462,8 +526,9 @@ def _clock_cells(table: Table, column: int, kind: str, whole_hours: bool) -> dic
                 clocks[cell] = Clock(day, start - back, start - back + HOUR)
     days = iso_days(clock.day for clock in clocks.values())
     # Time zones are not converted. A date that has two offsets from UTC is named once with each.
-    zones = Counter(day for day, _ in {(c.day, _utc_offset(cell)) for cell, c in clocks.items()})
+    offset = {cell: _utc_offset(stamps.get(cell, cell)) for cell in clocks}
+    zones = Counter(day for day, _ in {(c.day, offset[cell]) for cell, c in clocks.items()})
     return {
-        cell: c._replace(day=f"{days[c.day]} {_utc_offset(cell) * (zones[c.day] > 1)}".strip())
+        cell: c._replace(day=f"{days[c.day]} {offset[cell] * (zones[c.day] > 1)}".strip())
         for cell, c in clocks.items()
     }
