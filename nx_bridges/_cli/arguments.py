@@ -10,6 +10,7 @@ import os
 import re
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -59,6 +60,29 @@ class _Parser(ArgumentParser):
             for action in self._actions
             if action.option_strings
         }
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Refuse an unknown option where its command is known, and name the likely one."""
+        parsed, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            hint = next(filter(None, map(self._likely_flag, unknown)), "")
+            fact = f"unrecognized arguments: {' '.join(unknown)}."
+            raise InputError(fact, hint and f"Did you mean {hint}?", f"See: {self.prog} --help")
+        return parsed, unknown
+
+    def _likely_flag(self, text: str) -> str:
+        """Return the option that `text` starts, or that is most like it or like its keyword."""
+        if not text.startswith("-"):
+            return ""
+        word = text.partition("=")[0].lstrip("-").lower().replace("_", "-")
+        flag_of = {dest.replace("_", "-"): flag for dest, flag in self.flags().items()}
+        options = (flag for action in self._actions for flag in action.option_strings)
+        flag_of |= {flag[2:]: flag for flag in options if flag.startswith("--")}
+        if "unit" in flag_of:  # It also labels the maps, for which people expect another option.
+            flag_of |= dict.fromkeys(("map-unit", "unit-label", "legend"), "--unit")
+        started = sorted((name for name in flag_of if name.startswith(word)), key=len)
+        likely = started or get_close_matches(word, flag_of, n=1)
+        return flag_of[likely[0]] if word and likely else ""
 
     def error(self, message: str) -> NoReturn:
         if message.startswith("argument --road: expected"):
@@ -130,13 +154,25 @@ def _inputs(command: ArgumentParser, *, steady: bool) -> None:
 
     # These are for `read_network`. "network_" sets them apart from the options of the counts.
     add = command.add_argument_group("the network").add_argument
-    about = "name the layer's field for a role: class, oneway, speed, lanes, name, u or v; repeat"
-    about += " it for each role (default: the fields with OpenStreetMap's names)"
+    about = "name the layer's field for a role: class, oneway, speed, lanes, name, level, u or"
+    about += " v; repeat it for each role (default: the fields with OpenStreetMap's names)"
     add(
         "--network-column",
         dest="network_columns",
         metavar="ROLE=FIELD",
         type=_role_and_field,
+        action="append",
+        help=about,
+    )
+    about = (
+        "translate one of the layer's classes into OpenStreetMap's, as in \"A Road=primary\", or"
+    )
+    about += " leave its lines out, as in Tramway=none; repeat it for each class"
+    add(
+        "--network-class",
+        dest="network_classes",
+        metavar="OWN=CLASS",
+        type=_own_and_class,
         action="append",
         help=about,
     )
@@ -215,6 +251,8 @@ def _counts(command: ArgumentParser, *, steady: bool) -> None:
     add("--two-way", choices=("raise", "sum", "split"), help=about)
     add("--period", metavar="TIME", help="read only this date or span of time, as in 08:00-09:00")
     about = "the unit of the counts: veh/h, AADT or the like, or count (default: from the header)"
+    if steady:
+        about += '. The maps show it, and show words such as "cyclists per day" as you type them'
     add("--unit", help=about)
     about = 'treat this value as "not counted", for example -1'
     add("--missing", metavar="VALUE", action="append", help=about)
@@ -396,6 +434,14 @@ def _role_and_field(text: str) -> tuple[str, str | None]:
     if not equals:
         raise ArgumentTypeError(f"{text!r} is not like class=ROAD_TYPE")
     return role, None if field == "none" else field
+
+
+def _own_and_class(text: str) -> tuple[str, str | None]:
+    """Read ``A Road=primary``, or ``Tramway=none``. The layer's own word may hold an "="."""
+    own, equals, osm = text.rpartition("=")
+    if not (equals and osm.strip()):
+        raise ArgumentTypeError(f'{text!r} is not like "A Road=primary" or Tramway=none')
+    return own, None if osm.strip().lower() == "none" else osm
 
 
 def _pairs(text: str) -> dict[str, str | None]:

@@ -41,7 +41,8 @@ _ROAD = ("vehicles", "open_boundary", "street_parking", "trip_length", "parked_s
 _SOLVER = ("method", "tol", "max_sweeps", "max_memory", "threads")
 _TRAFFIC = ("commodities", "vehicles", "activity", "open_boundary", "coverage", "robust")
 _NETWORK = {
-    **{name: f"network_{name}" for name in ("columns", "layer", "crs", "tolerance", "encoding")},
+    **{name: f"network_{name}" for name in ("columns", "classes")},
+    **{name: f"network_{name}" for name in ("layer", "crs", "tolerance", "encoding")},
     **{name: name for name in ("speed_unit", "length_unit", "time_unit")},
 }
 """The `dest` of the option for each keyword of `read_network`."""
@@ -311,7 +312,7 @@ def traffic(args: Namespace) -> None:
     )
     results = result if isinstance(result, Mapping) else dict.fromkeys(periods, result)
     del periods  # A year of them is large, and the outputs need the room.
-    outputs.write_all(args, G, result)
+    outputs.write_all(args, G, result, rates)
     if not args.quiet:
         report = str(result.validation or "Not validated: there are too few counts.")
         solved = _describe(results)
@@ -348,7 +349,8 @@ def _read_networks(args: Namespace, paths: Sequence[Path]) -> list[nx.Graph]:
     inputs = [file for path in (*paths, *args.counts) for file in network_files(path)]
     outputs.check_files(args.output, inputs)
     reading = {keyword: getattr(args, dest) for keyword, dest in _NETWORK.items()}
-    reading["columns"] = reading["columns"] and dict(reading["columns"])
+    for keyword in ("columns", "classes"):
+        reading[keyword] = reading[keyword] and dict(reading[keyword])
 
     # The reader's messages must name the network's options, and not those of the counts.
     wording = Wording({keyword: args.flags[dest] for keyword, dest in _NETWORK.items()})

@@ -26,7 +26,7 @@ from .._utils.signatures import did_you_mean
 from .._utils.values import whole
 from ..bridge._graph import Scan
 from ..bridge._observations import Sum
-from ..bridge._view import view_of
+from ..bridge._view import rate_in_words, view_of
 from ..bridge._write import check_names
 from ..io import _export, _tidy
 from ..io._counts.sums import addends
@@ -66,6 +66,8 @@ _DRAWN = {
 _CHART_INCHES = (5.5, 5.5)
 _MAP_DPI = 200
 """A page is 6 to 11 inches long, so a map is 1,200 to 2,200 pixels."""
+_Rates = Mapping[Any, float | None]
+"""The `Period.rate` of each period, by its name."""
 
 
 class Output(NamedTuple):
@@ -124,13 +126,10 @@ def check_contents(
     commodities: Sequence[Any],
     *,
     steps: int = STEADY,
-    periods: Mapping[Any, float | None] | None = None,
+    periods: _Rates | None = None,
     on_edges: bool = True,
 ) -> None:
-    """Refuse an output that this network and these counts cannot give.
-
-    `periods` has the `Period.rate` of each, by its name.
-    """
+    """Refuse an output that this network and these counts cannot give."""
     periods = periods or {None: None}
     _check_used(args)
     _check_known("commodity", args.draw_commodity, commodities)
@@ -266,17 +265,17 @@ def shows_progress(args: Namespace) -> bool:
     return sys.stderr.isatty() and not args.quiet
 
 
-def write_all(args: Namespace, G: nx.Graph, result: Any) -> None:
+def write_all(args: Namespace, G: nx.Graph, result: Any, rates: _Rates | None = None) -> None:
     """Write a draft of every output, and then put them all in place.
 
     `result` may be ``{period: result}``. If a graph is among the outputs, the caller has already
-    written the result on G.
+    written the result on G. Traffic has `rates`, by which its maps are labelled.
     """
     with ExitStack() as drafts:
         for output in args.output:
             draft = drafts.enter_context(replacing(output.path))
             with _writing(output.path):
-                _write(output, draft, args, G, result)
+                _write(output, draft, args, G, result, rates or {})
 
 
 @contextmanager
@@ -291,7 +290,9 @@ def _writing(path: Path) -> Iterator[None]:
         raise OSError(f"Cannot write {path}: {error.strerror or error}") from error
 
 
-def _write(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: Any) -> None:
+def _write(
+    output: Output, draft: Path, args: Namespace, G: nx.Graph, result: Any, rates: _Rates
+) -> None:
     if output.kind == "graph":
         WRITERS[output.suffix](G, draft)
         return
@@ -299,8 +300,9 @@ def _write(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: An
     place = _selected_place(args, scan) if output.what in _FLOWS else None
     if output.what == "total" and view_of(result, periods=True).periods:
         result = result.total()
+        rates = {}  # A sum is a number of vehicles.
     if output.kind in _DRAWN:
-        _draw(output, draft, args, G, result, place)
+        _draw(output, draft, args, G, result, place, rates)
         return
     what = "flow" if output.what in _FLOWS else str(output.what)
     table = _tidy.ResultTable(result, what, args.by_step or None, scan=scan, through=place)
@@ -314,14 +316,20 @@ def _write(output: Output, draft: Path, args: Namespace, G: nx.Graph, result: An
 
 
 def _draw(
-    output: Output, draft: Path, args: Namespace, G: nx.Graph, result: Any, place: Any
+    output: Output,
+    draft: Path,
+    args: Namespace,
+    G: nx.Graph,
+    result: Any,
+    place: Any,
+    rates: _Rates,
 ) -> None:
     """Draw a "map", an "animation" or a "page". With `place`, draw only the trips through it."""
     credit = is_from_osm(Scan(G)) if args.credit is None else args.credit
     commodity = args.draw_commodity
     if output.kind == "animation":
         quantity = "flow" if output.what == "flow" else None
-        style = {"title": args.title, "credit": credit}
+        style = {"title": args.title, "credit": credit, "legend": _unit(args, rates) or True}
         plot.animate(G, result, draft, commodity=commodity, quantity=quantity, **style)
         return
 
@@ -330,6 +338,7 @@ def _draw(
     if has_periods and (output.kind == "map" or place is not None or args.draw_period):
         period = args.draw_period or _busiest(result, validated=output.what == "validation")
         result = result[period]
+        rates = {period: rates[period]}
     if output.what == "validation":
         figure = _figure(_CHART_INCHES)
         _chart_validation(figure.add_subplot(), result.validation, period)
@@ -346,13 +355,30 @@ def _draw(
         usual = read_overlay(DrawnGraph(G), view_of(result, selection=True), commodity=shown).title
         title = f"{usual}, {when}"
     if output.kind == "page":
-        to_html(G, result, draft, title=title, credit=credit, basemap=args.basemap)
+        to_html(
+            G,
+            result,
+            draft,
+            title=title,
+            unit=_unit(args, rates),
+            credit=credit,
+            basemap=args.basemap,
+        )
     else:
         figure = _figure(Canvas(G).page())
         draw_map = plot.count_map if output.what == "marginal" else plot.flow_map
         style = {"title": title, "credit": credit, "ax": figure.add_subplot()}
+        style["legend"] = _unit(args, rates) or True
         draw_map(G, result, t=args.draw_step, commodity=commodity, **style)
         figure.savefig(draft, dpi=_MAP_DPI)
+
+
+def _unit(args: Namespace, rates: _Rates) -> str | None:
+    """Return the unit of the periods that are drawn, if they are all rates in the same one."""
+    units = set(map(rate_in_words, rates.values()))
+    if len(units) != 1 or not all(units):
+        return None
+    return args.unit if " per " in (args.unit or "") else units.pop()
 
 
 def _figure(inches: tuple[float, float]) -> Any:

@@ -22,6 +22,7 @@ from ._observations import places_of
 
 AT_A_STEP = ("marginal", "parked")
 """These quantities count agents at a step. The others count events between two steps."""
+_RATE_NAMES: dict[float, str] = {3600: "hour", 86_400: "day", 604_800: "week", 31_536_000: "year"}
 
 _Span = tuple[int | None, int | None]
 """The first step and the step after the last. A steady flow has neither."""
@@ -42,6 +43,8 @@ class Measurement(NamedTuple):
     is_suspect: bool = False
     is_discounted: bool = False
     """Whether this suspect was taken for a broken detector, and left out of the estimate."""
+    expected: float | None = None
+    """What a suspect was expected to count: `Suspect.expected`, which a validation prints."""
 
 
 class EdgeCounts(NamedTuple):
@@ -283,6 +286,13 @@ class Summable:
     def _unit_of(self, period: Any) -> str:
         """Return a period's unit if it is a rate, such as "vehicles per hour". A count has none."""
         raise NotImplementedError
+
+
+def rate_in_words(seconds: float | None) -> str:
+    """Return the unit of counts that are per so many seconds, or "" for None and NaN."""
+    if seconds is None or np.isnan(seconds):
+        return ""
+    return f"vehicles per {_RATE_NAMES.get(seconds) or many(seconds / 60, 'minute')}"
 
 
 def view_of(

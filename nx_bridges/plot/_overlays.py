@@ -66,15 +66,18 @@ class DrawnGraph:
     def __init__(self, G: Any, pos: Any = None, side: str = "right") -> None:
         self.scan = scan = geometry.street_scan(scan_of(G))
         self.side = 1 if choice(side, "side", ("right", "left")) == "right" else -1
-        self.points, self.in_degrees, self.is_map = _positions(scan, pos)
-        latitude = abs(self.points[:, 1].min() + self.points[:, 1].max()) / 2
+        stored, self.in_degrees, self.is_map = _positions(scan, pos)
+        self.points = geometry.unwrapped(stored) if self.in_degrees else stored
+        crs = scan.graph.graph.get("crs") if self.in_degrees else None
+        self._degrees_per_unit = geometry.degrees_per_unit(crs)
+        latitude = self._degrees_per_unit * abs(stored[:, 1].min() + stored[:, 1].max()) / 2
         self.aspect = 1 / math.cos(math.radians(min(latitude, 85))) if self.in_degrees else 1.0
         self.square = np.array([1.0, self.aspect])
 
         chords = self.points[scan.head] - self.points[scan.tail]
         self.lengths = np.linalg.norm(chords * self.square, axis=1)
         self.spacing = float(np.median(self.lengths[self.lengths > 0])) if self.lengths.any() else 1
-        self.lines = self._lines()
+        self.lines = self._lines(stored)
         self.sizes = self.lines.sizes
 
         everything = np.concatenate([self.points, self.lines.points])
@@ -91,7 +94,7 @@ class DrawnGraph:
     def metres(self) -> float | None:
         """The metres on the ground in a unit of x, if the coordinates are a map's and say so."""
         if self.in_degrees:
-            return geometry.METRES_PER_DEGREE / self.aspect
+            return geometry.METRES_PER_DEGREE * self._degrees_per_unit / self.aspect
         crs = self.scan.graph.graph.get("crs") if self.is_map else None
         scale = geometry.metres_per_unit(crs, np.median(self.points, axis=0))
         return scale if math.isfinite(scale) else None
@@ -123,15 +126,20 @@ class DrawnGraph:
         lines = self.lines.only(edges)
         return np.insert(lines.points, lines.last + 1, np.nan, axis=0)
 
-    def _lines(self) -> Lines:
-        """Return the edges' own lines, with others in place of those that would not show."""
+    def _lines(self, stored: Floats) -> Lines:
+        """Return the edges' own lines, with others in place of those that would not show.
+
+        `stored` has the nodes' points as the graph gives them, before any were unwrapped.
+        """
         scan = self.scan
         pair = scan.tail * len(self.points) + scan.head
         _, pair_number, parallel = np.unique(pair, return_inverse=True, return_counts=True)
         may_hide = (parallel[pair_number] > 1) | (scan.tail == scan.head)
         is_shaped = np.array(["geometry" in data for data in scan.edge_data], dtype=bool)
         curved = np.flatnonzero(is_shaped | may_hide).tolist()
-        lines, _ = geometry.edge_lines(scan, self.points, curved)
+        lines, _ = geometry.edge_lines(scan, stored, curved)
+        if self.in_degrees:
+            lines.points = geometry.unwrapped(np.vstack([stored, lines.points]))[len(stored) :]
         if not curved:
             return lines
 

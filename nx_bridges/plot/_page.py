@@ -17,14 +17,22 @@ import networkx as nx
 import numpy as np
 
 from .._core.arrays import Floats, Ints
-from .._utils.errors import InputError, arg, brief, many, message_of, require, unmarked
+from .._utils.errors import InputError, arg, brief, many, message_of, require, unmarked, warn
 from .._utils.files import FilePath, as_path, check_target, replacing
 from .._utils.signatures import plain_signature
 from ..bridge._contents import locate_on_graph
 from ..bridge._view import Measurement, View, view_of
 from ..io._counts import words
 from ..io._tidy import graph_labels
-from ..roads._geometry import DEGREES, SET_CRS, read_crs, transform
+from ..roads._geometry import (
+    DEGREES,
+    SET_CRS,
+    is_geographic,
+    is_wgs84,
+    read_crs,
+    transform,
+    unwrapped,
+)
 from ._canvas import OSM_CREDIT, RAMP, credit_line, is_from_osm
 from ._overlays import MOST_TO_TELL_APART, DrawnGraph, read_overlay
 
@@ -88,7 +96,8 @@ def to_html(
     basemap : bool or str
         True draws OpenStreetMap's tiles under the streets. You may instead give a tile server's
         address, with ``{z}``, ``{x}`` and ``{y}`` in it. The reader's browser fetches the tiles,
-        so they appear only online.
+        so they appear only online. OpenStreetMap's servers may block a page that is opened as a
+        file, so put it on a web server. The page says how.
     pos, side
         The nodes' positions and the side that traffic keeps to, as for `plot.flow_map`.
 
@@ -132,6 +141,7 @@ def to_html(
         "unit": (view.unit or "passages") if unit is None else str(unit),
         "traffic": view.is_surveyed,
         "credit": " · ".join(filter(None, credits)),
+        "osmTiles": tiles is not None and "tile.openstreetmap.org" in tiles,
         "ramp": RAMP,
         "periods": periods,
         **_shapes(network, selected, tiles is not None),
@@ -235,6 +245,7 @@ def _count(count: Measurement, view: View, positions: Ints) -> dict[str, Any]:
         "value": count.value,
         "heldOut": count.held_out and float(f"{count.held_out:.6g}"),
         "suspect": count.is_suspect,
+        "expected": count.expected,
         "discounted": count.is_discounted,
     }
     return {name: v for name, v in fields.items() if v is not None and v is not False}
@@ -301,7 +312,7 @@ def _shapes(network: DrawnGraph, selected: Floats, on_tiles: bool) -> dict[str, 
     points = np.vstack([network.points, network.lines.points, selected])
     metres = network.metres
     if on_tiles or network.in_degrees:
-        degrees = _degrees(network, points)
+        degrees = _degrees(network, points, on_tiles)
         points = _mercator(degrees)
         metres = math.cos(math.radians(np.median(degrees[:, 1])))
     origin = points.min(axis=0)
@@ -322,12 +333,23 @@ def _shapes(network: DrawnGraph, selected: Floats, on_tiles: bool) -> dict[str, 
     }
 
 
-def _degrees(network: DrawnGraph, points: Floats) -> Floats:
-    """Return points of the network as longitude and latitude, or NaN if they are on no map."""
-    if network.in_degrees:
+def _degrees(network: DrawnGraph, points: Floats, on_tiles: bool = False) -> Floats:
+    """Return points of the network as longitude and latitude on WGS 84, or NaN if on no map."""
+    crs = network.scan.graph.graph.get("crs")
+    if not network.in_degrees:
+        crs = read_crs(crs) if network.metres else None
+        if crs is None or crs.is_engineering:
+            return points * np.nan
+        return unwrapped(transform(points, crs, DEGREES))
+    if is_wgs84(crs) or not is_geographic(crs):
         return points
-    crs = read_crs(network.scan.graph.graph.get("crs")) if network.metres else None
-    return points * np.nan if crs is None or crs.is_engineering else transform(points, crs, DEGREES)
+    try:
+        return unwrapped(transform(points, read_crs(crs), DEGREES))
+    except (ImportError, InputError, RuntimeError) as error:
+        if on_tiles:
+            fact = f"The streets may lie beside the base map, as {brief(crs)} is taken for WGS 84."
+            warn(fact, str(error))
+        return points
 
 
 def _mercator(degrees: Floats) -> Floats:
@@ -358,7 +380,8 @@ def _map(tiles: str | None) -> Any:
     plot.lod_threshold = None
     plot.background_fill_color = "#fbfaf7"
     if tiles:
-        plot.add_tile(require("bokeh.models", "map").WMTSTileSource(url=tiles), alpha=0.45)
+        server = require("bokeh.models", "map").WMTSTileSource(url=tiles)
+        plot.add_tile(server, alpha=0.45, name="tiles")
     for name in ("streets", "chosen"):
         strokes = {"line_color": "color", "line_width": "width", "line_cap": "round"}
         source = _source(name, "xs ys color width")

@@ -308,7 +308,7 @@ function show() {
   for (const range of [model("chart").x_range, model("chart").y_range]) range.setv({ start: -largest / 40, end: largest });
 
   const suspects = counts.filter((count) => count.suspect).map((count) => {
-    const expected = "heldOut" in count ? `, expected ${number(count.heldOut)}` : "";
+    const expected = "expected" in count ? `, expected ${number(count.expected)}` : "";
     const text = ` ${streetName(count.edges[0])}: counted ${describeCount(count)}${isTwoWay(count) ? " both ways" : ""}${expected}${count.discounted ? " (left out)" : ""}`;
     return Object.assign(element("button", "", element("span", "suspect", "▲"), text), { onclick: () => goTo(count.edges) });
   });
@@ -336,6 +336,11 @@ byId("search").onchange = ({ target }) => {
 };
 const dots = model("held_out").selected;
 dots.change.connect(() => dots.indices.length && goTo(tested[dots.indices[0]].edges));
+byId("basemap").parentNode.hidden = !model("tiles");
+byId("basemap").onchange = ({ target }) => (model("tiles").visible = target.checked);
+// A file sends no Referer, which OpenStreetMap asks for. A script cannot see that a tile was refused.
+byId("tiles-note").hidden = !(data.osmTiles && location.protocol === "file:");
+byId("served").textContent = `http://127.0.0.1:8000/${location.pathname.split("/").at(-1)}`;
 byId("credit").textContent = data.credit;
 byId("credit").hidden = !data.credit;
 byId("zoom-in").onclick = () => zoom(pixel() / 2);

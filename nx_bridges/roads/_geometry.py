@@ -50,9 +50,13 @@ _SPELLED = {
 
 _OWN_CRS = "The graph's crs"
 _NAMES_DEGREES = re.compile(r"longlat|latlon|crs:?84|^geog|^wgs ?84$|^(\D*epsg\W+)?4[0-3]\d\d\W*$")
+_NAMES_WGS84 = re.compile(r"crs:?84|^wgs ?84$|^(\D*epsg\W+)?4326\W*$|longlat.*datum=wgs84")
 _NAMES_UTM = re.compile(r"(?s)^(?!.*(ft|foot|feet|km)).*utm|(^|epsg\W+)(32[67]|258|269)\d\d\b")
 _REACH = 10.0
 """The metres of road over which its direction at a junction is taken, to ignore small kinks."""
+_REGION = 30.0
+"""The most degrees of longitude in a map that is drawn across the antimeridian. A wider one is a
+map of the world, whose reader expects the usual longitudes."""
 _BLANK = (type(None), float)
 """The types of a missing geometry. A table leaves NaN where a cell is blank."""
 _NO_POINTS = np.empty((0, 2))
@@ -102,6 +106,28 @@ def is_geographic(crs: Any) -> bool:
         return not is_utm(crs) and bool(getattr(read_crs(crs), "is_geographic", False))
     except (ImportError, InputError):
         return False
+
+
+def is_wgs84(crs: Any) -> bool:
+    """Say whether a CRS is named as longitude and latitude on WGS 84."""
+    return bool(_NAMES_WGS84.search(str(crs).lower()))
+
+
+def degrees_per_unit(crs: Any) -> float:
+    """Return the size of a geographic CRS's unit: 0.9 for grads, and 1 if nothing says."""
+    if not is_wgs84(crs):
+        with suppress(ImportError, InputError):
+            if getattr(system := read_crs(crs), "is_geographic", False):
+                return round(math.degrees(system.axis_info[0].unit_conversion_factor), 12)
+    return 1.0
+
+
+def unwrapped(degrees: Floats) -> Floats:
+    """Return the points with longitudes that run on past 180, if that keeps a region whole."""
+    eastward = degrees[:, 0] % 360
+    if np.ptp(degrees[:, 0]) > 180 and np.ptp(eastward) < _REGION:
+        return np.column_stack([eastward, degrees[:, 1]])
+    return degrees
 
 
 def on_globe(points: Floats) -> bool:
@@ -326,7 +352,7 @@ class Shapes(Lines):
         # No projection has a unit of 10 km, and a degree is longer than that up to latitude 85.
         self.in_degrees = on_globe(self.points) and (is_geographic(self.crs) or usual > 1e4)
         if self.in_degrees:
-            self.scale = METRES_PER_DEGREE
+            self.scale = METRES_PER_DEGREE * degrees_per_unit(self.crs)
         else:
             self.scale = self._scale_of_crs if math.isnan(usual) or is_utm(self.crs) else usual
 
@@ -341,7 +367,8 @@ class Shapes(Lines):
     def flat(self, offsets: Floats, latitude: Floats) -> Floats:
         """Return differences of coordinates as east and north, in metres if the unit is known."""
         if self.in_degrees:
-            return on_sphere(offsets, latitude)
+            degrees = self.scale / METRES_PER_DEGREE
+            return on_sphere(offsets * degrees, latitude * degrees)
         return offsets if math.isnan(self.scale) else offsets * self.scale
 
     def _steps(self) -> Floats:

@@ -131,3 +131,26 @@ def test_an_interrupt_between_periods_leaves_no_file(run, road, monkeypatch):
     monkeypatch.setattr(_tidy.ResultTable, "parts", interrupted)
     assert run(f"{TRAFFIC} -o a.parquet").status == 130
     assert sorted(os.listdir()) == ["counts.csv", "net.graphml"]
+
+
+@pytest.mark.parametrize(
+    ("header", "options", "unit"),
+    [
+        ("count", [], "vehicles"),
+        ("AADT", [], "vehicles per day"),
+        ("count", ["--unit", "veh/h"], "vehicles per hour"),
+        ("count", ["--unit", "cyclists per day"], "cyclists per day"),
+    ],
+)
+def test_the_maps_show_the_unit_of_the_counts(run, road, header, options, unit):
+    rows = "".join(f"{u},{u + 1},{500 + u}\n" for u in range(1, 28, 2))
+    Path("counts.csv").write_text(f"u,v,{header}\n{rows}")
+    assert run(f"{TRAFFIC} -o a.html -o a.svg", *options).status == 0
+    assert page("a.html")["unit"] == unit
+    assert f"<!-- {unit} -->" in Path("a.svg").read_text("utf-8")
+
+
+def test_a_map_of_the_sum_of_rates_is_in_vehicles(run, road):
+    assert run(f"{TRAFFIC} --unit veh/h -o total=a.html -o b.html").status == 0
+    assert page("a.html")["unit"] == page("b.html")["periods"][0]["unit"] == "vehicles"
+    assert page("b.html")["unit"] == "vehicles per hour"

@@ -1,8 +1,10 @@
 """The interactive map, as its reader meets it: in a browser that has no network."""
 
 import json
+import math
 import re
 import shutil
+import sys
 
 import networkx as nx
 import pandas as pd
@@ -10,6 +12,8 @@ import pytest
 
 import nx_bridges as nxb
 from nx_bridges.plot import _page
+from nx_bridges.plot._overlays import DrawnGraph
+from nx_bridges.roads._geometry import Shapes
 
 FLAGS = """--disable-gpu --disable-quic --no-first-run --disable-background-networking
     --disable-component-update --disable-sync"""
@@ -217,6 +221,66 @@ def test_the_base_map_is_off_unless_asked_for(road, tmp_path):
         nxb.to_html(nx.path_graph(3), {}, path, basemap=True)
     with pytest.raises(nxb.InputError, match="tile server"):
         nxb.to_html(G, {}, path, basemap="satellite")
+
+
+@pytest.mark.parametrize("served", [False, True])
+def test_a_page_opened_as_a_file_says_how_to_get_its_tiles(browser, road, tmp_path, served):
+    path = nxb.to_html(road[0], {}, tmp_path / "my map.html", basemap=True)
+    address = "http://127.0.0.1:8000/my%20map.html"
+    referers = []
+
+    def answer(route):
+        """Stand in for both servers, so that no request leaves the browser."""
+        if route.request.url == address:
+            route.fulfill(path=path)
+        else:
+            referers.append(route.request.headers.get("referer", ""))
+            route.fulfill(status=403)
+
+    page = browser.new_page()
+    page.route(lambda url: not url.startswith("file:"), answer)
+    with page.expect_response(lambda response: response.status == 403):
+        page.goto(address if served else path.as_uri())
+    page.wait_for_selector("body[data-ready]")
+    assert set(referers) == {"http://127.0.0.1:8000/" if served else ""}
+    assert page.is_visible("#tiles-note") != served
+    assert served or address in page.inner_text("#tiles-note")
+    page.uncheck("#basemap")
+    assert not page.evaluate("Bokeh.documents.some((d) => d.get_model_by_name('tiles')?.visible)")
+    page.close()
+
+
+def street(crs, *ends):
+    """Return a street between two points of WGS 84, in another coordinate system."""
+    to_crs = pytest.importorskip("pyproj").Transformer.from_crs(4326, crs, always_xy=True)
+    points = [to_crs.transform(*end) for end in ends]
+    G = nx.DiGraph([(0, 1, {"geometry": points})], crs=f"EPSG:{crs}")
+    G.add_nodes_from((i, {"x": x, "y": y}) for i, (x, y) in enumerate(points))
+    return G
+
+
+@pytest.mark.parametrize(
+    ("crs", "lon", "lat"),
+    [(4301, 139.7, 35.7), (4807, 2.3, 48.8), (4326, 179.99, -16.8), (3460, 179.99, -16.8)],
+)
+def test_the_streets_lie_on_the_base_map(tmp_path, crs, lon, lat):
+    """Tokyo has its own datum, Paris has grads and a meridian, and Fiji is on the antimeridian."""
+    G = street(crs, (lon, lat), ((lon + 180.02) % 360 - 180, lat))
+    data = stored(nxb.to_html(G, {}, tmp_path / "map.html", basemap=True))
+    corner = street(3857, (lon, lat), (lon, lat)).nodes[0]
+    assert data["origin"] == pytest.approx([corner["x"], corner["y"]], abs=1)
+    assert data["cell"] * _page._GRID == pytest.approx(0.02 * 111_319.5, abs=1)
+    metres = 0.02 * 111_319.5 * math.cos(math.radians(lat))
+    drawn = DrawnGraph(G)
+    assert drawn.lengths[0] * drawn.metres == pytest.approx(metres, rel=0.01)
+    assert Shapes(drawn.scan).lengths()[0] == pytest.approx(metres, rel=0.01)
+
+
+def test_a_datum_that_cannot_be_transformed_is_named(tmp_path, monkeypatch):
+    G = street(4301, (139.7, 35.7), (139.71, 35.7))
+    monkeypatch.setitem(sys.modules, "pyproj", None)
+    with pytest.warns(UserWarning, match="'EPSG:4301' is taken for WGS 84.*pyproj"):
+        nxb.to_html(G, {}, tmp_path / "map.html", basemap=True)
 
 
 def test_too_many_periods_are_refused_and_the_old_file_stays(road, tmp_path, monkeypatch):

@@ -357,7 +357,8 @@ def _no_count(table: Table, numeric: list[int], likely: list[str], are_named: bo
         lacking += " A table at coordinates has lon and lat (or x and y) and count."
     if numeric:
         lacking += f" These hold numbers: {listing(table.titles(numeric), 30)}."
-    choice = min(likely, key=len, default="NAME")
+    is_ambiguous = len(likely) > 1 and not are_named
+    choice = min(likely, key=len) if is_ambiguous else "NAME"
     remedies: list[Remedy] = [as_role("count", choice, "if that has the whole count")]
     if len(numeric) > 1:
         parts = "lanes or both directions" if table.by_coordinates else "lanes"
@@ -365,7 +366,7 @@ def _no_count(table: Table, numeric: list[int], likely: list[str], are_named: bo
         remedies += [_BY_CLASS, _AB_BA, as_parts]
     if any(table.names[i] in words.MOVEMENT for i in numeric):
         remedies.append(TURNS)
-    if len(likely) > 1 and not are_named:
+    if is_ambiguous:
         return table.header_error(f"each of {listing(likely)} may be the count.", *remedies)
     return table.header_error(f"among the columns {_all_names(table)} {lacking}", *remedies)
 
