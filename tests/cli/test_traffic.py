@@ -50,7 +50,7 @@ def test_every_kind_of_output(run, road):
     assert done.status == 0
     assert done.err.endswith("Pass --no-robust to fit every count.\n")
     assert len(os.listdir()) == 2 + len(names)
-    expected = nxb.estimate_traffic(*road, activity="jobs", coverage=0.8)
+    expected = nxb.estimate_traffic(road[0], "counts.csv", activity="jobs", coverage=0.8)
     assert str(expected.validation) in done.out
     assert f"{BROKEN}: counted 5" in done.out
 
