@@ -19,7 +19,7 @@ from pathlib import Path, PurePosixPath
 from tempfile import mkdtemp
 from typing import Any, NamedTuple
 
-from .._utils.errors import InputError, arg, brief, passing
+from .._utils.errors import InputError, arg, brief, passing, warn
 from .._utils.files import GZIP_START, Limits, decode, format_suffix, read_bytes
 
 _TEXT = (".geojson", ".geojsonl", ".gml", ".kml", ".mif")
@@ -191,8 +191,8 @@ class Opener:
         text, is_guessed = decode(data, name, self.encoding)
         del data
         if is_guessed:
-            remedy = passing("encoding", "cp1252", "or the like")
-            raise InputError(f"{name} is not in UTF-8, as GeoJSON should be.", remedy)
+            remedy = passing("encoding", "cp1250", "or the like if its names look wrong")
+            warn(f"{name} is not UTF-8, so it is read as Windows-1252.", remedy)
         # A sequence of features becomes a collection, whose driver can leave times as they are.
         if _NEXT_FEATURE.search(text) or text.startswith("\x1e"):
             features = _NEXT_FEATURE.sub("},{", text).strip()

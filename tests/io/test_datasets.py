@@ -152,6 +152,14 @@ def test_each_format_is_read_and_measured(tmp_path, suffix, packed):
             read_layer(path, limits=Limits(size=100))
 
 
+def test_geojson_in_a_code_page(tmp_path):
+    path = tmp_path / "a.geojson"
+    path.write_text(json.dumps(PLAIN).replace("High St", "Příkop"), encoding="cp1250")
+    assert read_layer(path, encoding="cp1250").frame["name"][1] == "Příkop"
+    with pytest.warns(UserWarning, match="read as Windows-1252"):
+        read_layer(path)
+
+
 def test_the_other_dialects_of_json(tmp_path):
     esri = {
         "geometryType": "esriGeometryPolyline",

@@ -41,7 +41,7 @@ _MOST_COLUMNS = 16_384
 """The width of a spreadsheet. One may pad each row of a CSV file to this width with empty cells."""
 _MOST_SPANNED = 2_000_000
 """How many cells a workbook's merged ranges and links may cover. openpyxl makes an object of each,
-which takes about 10 s for a million. A whole column has just over a million."""
+which takes about 35 s for a million. A whole column has just over a million."""
 _RANGE = re.compile(
     rb"""<(?:\w+:)?(?:mergeCell|hyperlink|comment)\s[^<>]*?\bref\s*=\s*["']([$\w]+:[$\w]+)"""
 )
@@ -158,6 +158,8 @@ def _cells_of(series: Any) -> Coded[Any]:
     """Return the cells of a pandas Series or Index."""
     if hasattr(series, "to_wkb"):
         series = series.to_wkb().mask(series.is_empty)
+    if series.dtype == object and getattr(next(iter(series.dropna()), None), "tzinfo", None):
+        series = series.map(str, na_action="ignore")  # Or 07:00+01:00 would equal 08:00+02:00.
     # A narrow float keeps its type, by which `Ids` knows how many digits it has lost.
     is_narrow = str(series.dtype).lower() in ("float32", "float16")
     try:

@@ -111,7 +111,6 @@ class _Written(NamedTuple):
         return hour * HOUR + int(self.minutes or 0) * 60 + int(self.seconds or 0)
 
 
-@lru_cache(maxsize=100_000, typed=True)
 def read_clock(cell: Any, bare: bool = False) -> Clock | None:
     """Read a date, a time of day, a span between two times, or a date with either of those.
 
@@ -120,7 +119,13 @@ def read_clock(cell: Any, bare: bool = False) -> Clock | None:
     """
     if isinstance(cell, datetime.timedelta):
         return Clock("", cell.total_seconds())
-    text = as_text(cell).lower()
+    return _read_text(str(cell), bare)
+
+
+@lru_cache(maxsize=100_000)
+def _read_text(text: str, bare: bool) -> Clock | None:
+    """The cache goes by text, since time stamps of one instant are equal whatever their zones."""
+    text = as_text(text).lower()
     day = ""
     if date := _DATE.match(text):
         day = date["day"]

@@ -138,3 +138,9 @@ def test_a_start_and_an_end_with_offsets(silence):
 def test_a_period_may_have_an_offset():
     times = [f"2023-11-06T{hour:02}:00-05:00" for hour in (7, 8, 9)]
     assert names(times, period=times[1]) == ["2023-11-06 08:00-09:00"]
+
+
+def test_one_instant_in_two_zones_is_two_clock_times():
+    stamps = [pd.Timestamp("2023-11-06 07:00+01:00"), pd.Timestamp("2023-11-06 08:00+02:00")]
+    assert [names([stamp]) for stamp in stamps] == [["2023-11-06 07:00"], ["2023-11-06 08:00"]]
+    assert len(names(stamps)) == 2
