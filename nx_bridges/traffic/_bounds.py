@@ -155,10 +155,9 @@ class Bounds:
         chain = holdout.readings.problem.chain
         flow = group_sum(self.flows[chosen], chain.dst, chain.size).sum(axis=0)[:-1]
         low, high = self._models[k].bounds(flow, holdout.to_counts[k].from_edges, coverage)
-        if holdout.unlike.any():
-            deviations = NormalDist().inv_cdf((1 + coverage) / 2) * holdout.unlike
-            low = np.minimum(low, flow * np.exp(-_UNLIKE_SDS[0] * deviations))
-            high = np.maximum(high, flow * np.exp(_UNLIKE_SDS[1] * deviations))
+        down, up = (NormalDist().inv_cdf((1 + coverage) / 2) * side for side in holdout.unlike)
+        low = np.minimum(low, flow * np.exp(-_UNLIKE_SDS[0] * down))
+        high = np.maximum(high, flow * np.exp(_UNLIKE_SDS[1] * up))
         edges, count, reach = self._counted(k, flow, coverage, two_way)
         low[edges], high[edges] = np.maximum(count - reach, 0), count + reach
         return np.minimum(low, flow), np.maximum(high * is_open, flow)

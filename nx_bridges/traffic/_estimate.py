@@ -40,7 +40,7 @@ from ._departures import Variation
 from ._fleet import choose_commodities, fleet_of
 from ._holdout import FOLDS, Holdout
 from ._regression import MOST_PLACES, Regression, Study, Targets
-from ._screening import FEWEST_STATIONS, Evidence, screened
+from ._screening import FEWEST_STATIONS, Evidence, screened, spared
 from ._stations import Distances, read_stations
 from ._survey import POOLED, Readings, is_by_edge, periods_of, warn_of_one_direction
 from ._traffic_periods import TrafficPeriods
@@ -373,11 +373,14 @@ class _Estimator:
         if len(readings.periods) > 1:
             self._variation = Variation(readings, survey, self._regression.expected_counts, robust)
             counts, sd = self._variation.usual, self._variation.usual_sd
-            is_alive = self._variation.alive()
+            # On a road that is known to be large, a low count is more likely one that lost lanes.
+            size = (survey.averaging @ study.preference)[survey.place]
+            is_alive = self._variation.alive() & (size <= 1.01 * size.min())
         self._targets, self._usual = screened(self._regression, counts, sd, robust, is_alive)
         advance()
         self._used = survey.usable & ~self._usual.broken
-        self._holdout = Holdout(study, counts, self._used)
+        self._holdout = Holdout(study, counts, self._used, self._regression.covariance.expected)
+        self._holdout.spared = spared(self._usual, is_alive) & robust
         advance()
 
     def results(self, coverage: float) -> TrafficPeriods:

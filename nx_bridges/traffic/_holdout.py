@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Bools, Floats, Ints, group_max, group_sum, ratio
+from .._core.arrays import Bools, Floats, Ints, group_max, group_sum, log, ratio
 from .._utils.display import as_html
 from .._utils.errors import brief, listing, many
 from .._utils.signatures import plain_signature
@@ -72,7 +72,7 @@ class Validation:
         distance is infinite if many counts are alone in their piece of the network.
     bias : float
         ``sum estimated / sum known - 1``, near counts. An estimate is a typical flow and not a
-        mean, so this is usually below 0. Divide a sum of flows by ``1 + bias`` to make it fair.
+        mean, so this is usually below 0. For a fair sum, divide uncounted flows by ``1 + bias``.
     percent_rmse : float
         The root mean square error near counts, in percent of the mean count.
     baseline_l1 : float
@@ -153,9 +153,9 @@ class Validation:
             )
         if abs(self.bias) > _LARGE_BIAS:
             lines.append(
-                f"Added up, the estimates are {abs(self.bias):.0%} too "
-                f"{'low' if self.bias < 0 else 'high'}. For a fair total, as of "
-                f"vehicle-kilometres, divide it by {1 + self.bias:.2f}."
+                f"Added up, the held-out estimates are {abs(self.bias):.0%} too "
+                f"{'low' if self.bias < 0 else 'high'}. For a fair total, divide the flows away "
+                f"from the counts by {1 + self.bias:.2f}."
             )
         if self.stations < FEW_STATIONS:
             lines.append("With so few stations, these errors may themselves be off by a third.")
@@ -226,6 +226,8 @@ _WORTHLESS = 1e-3
 whose sd is several times its size."""
 _UNCOUNTED = 0.75
 """How unlike the counted roads one of an uncounted class is, unless it is also smaller than all."""
+_QUIETEST = 0.05
+"""This quantile of the counted edges' expected flows stands for the quietest of them."""
 _NAMING_TAGS = ("name", "ref", "highway")
 """The tags that a result keeps, to name the streets in its tables."""
 
@@ -255,15 +257,21 @@ class Holdout:
         Each edge's value of the tags that name a street.
     uncounted, uncounted_share
         The classes of road that have no count, and their share of the network's length.
-    unlike : array
-        How unlike the counted roads each edge is, from 0 to 1.
+    quieter_share : float
+        The share of the length on which less traffic is `expected` than on the counted edges.
+    unlike : pair of arrays
+        How much less, and how much more, each edge may carry for being unlike the counted ones. It
+        is 1 for a side street if only main roads are counted.
+    spared : array of bool
+        Of several periods, the rows that read very low but were believed.
     gap_misses : array
         Of several periods, the errors in filling trial gaps, in units of their sd.
     """
 
+    spared: Bools = np.zeros(0, dtype=bool)
     gap_misses: Floats = np.zeros(0)
 
-    def __init__(self, study: Study, counts: Floats, used: Bools) -> None:
+    def __init__(self, study: Study, counts: Floats, used: Bools, expected: Floats) -> None:
         self.readings = study.readings
         self.survey = survey = study.survey
         self.is_open = study.routed.on_edges > 0
@@ -300,8 +308,14 @@ class Holdout:
             lambda own: bool(own) and seen.isdisjoint(own), "highway"
         )
         self.uncounted_share = float(ratio(self._length @ is_uncounted, self._length.sum()))
-        below = study.below_the_counts(is_counted[POOLED])
-        self.unlike = np.maximum(below, _UNCOUNTED * is_uncounted)
+        unlike = np.maximum(study.below_the_counts(is_counted[POOLED]), _UNCOUNTED * is_uncounted)
+        # Routing tells the side streets apart even where the graph has no classes.
+        quietest = np.quantile(expected[counted], _QUIETEST)
+        is_quieter = expected < quietest
+        self.quieter_share = float(ratio(self._length @ is_quieter, self._length.sum()))
+        quieter = -log(np.clip(ratio(expected, quietest), 1 / math.e, 1.0))
+        larger = log(np.maximum(ratio(study.preference, study.preference[counted].max()), 1.0))
+        self.unlike = np.maximum(unlike, quieter), unlike + _UNCOUNTED * larger
         self._cut_off = int((in_use & np.isinf(self.to_counts[POOLED].from_edges)).sum())
 
     def _measure(self, distances: Distances, places: Bools, first_edge: Ints) -> _ToCounts:

@@ -87,15 +87,15 @@ _ONE_CLASS = 2.5
 """A class needs this many times the surprise, where another count of its place is sound."""
 _COMMON_ZEROS = 0.2
 """Where more than this share of the counts are 0, as at night, a zero is like any other count."""
-_FEWEST_ZEROS, _MOST_ZEROS = 3, (0.5, 0.8)
-"""It takes so many zeros and other stations to say what the zeros mean. They mean "not counted" if
-more than the first share of them would be broken, or the second if they are not common. Of the true
-zeros of simulated towns, up to three quarters would."""
+_FEWEST_ZEROS = 3
+"""It takes so many zeros, and so many other stations, to say what the zeros mean."""
+_PLAINLY_DEAD = 4.5
+"""Zeros by chance are less surprising than this, even if they are judged by the other counts."""
 _BEYOND_CHANCE = 10
-"""Where three quarters of the other counts are above this, chance makes few counts 0."""
+"""Where three quarters of the other counts are above so many steps, few are 0 by chance."""
 _ALIVE = 2.0
 """A low count needs this many times the surprise, if it rises and falls with the other detectors.
-A quiet lane does that, and a failing detector seldom does."""
+A quiet lane does that, and a dead detector does not."""
 CHANCE = 2.5
 """Whole counts differ by chance. The root of a Poisson count has sd 0.5, and this is five sds."""
 _MEDIAN_TO_SD = 1.4826
@@ -140,6 +140,12 @@ def screened(
     return targets, evidence
 
 
+def spared(evidence: Evidence, is_alive: Bools | bool) -> Bools:
+    """Return the rows that read so low that only being alive may have kept them in."""
+    is_low = _BROKEN_FACTOR * evidence.counts < evidence.expected
+    return is_alive & is_low & evidence.suspect & ~evidence.broken
+
+
 def _placeholders(regression: Regression, counts: Floats, sd: Floats) -> Bools:
     """Return the zeros, if they seem to stand for "not counted".
 
@@ -147,36 +153,42 @@ def _placeholders(regression: Regression, counts: Floats, sd: Floats) -> Bools:
     on the quietest roads. If most lie where traffic is sure, none is believed.
     """
     survey = regression.survey
-    zeros = survey.on_street & (counts == 0)
+    zeros = _common_zeros(survey, survey.on_street, counts)
     others = survey.on_street & ~zeros
-    if min(zeros.sum(), len(np.unique(survey.station[survey.place[others]]))) < _FEWEST_ZEROS:
+    stations = np.unique(survey.station[survey.place[others & (counts > 0)]])
+    if min(zeros.sum(), len(stations)) < _FEWEST_ZEROS:
         return np.zeros(len(counts), dtype=bool)
     targets = regression.fit(counts, sd, others, judged=True)
     surprise = _surprise(survey, others, counts, sd, targets)
-    surprise /= np.where(_has_other_count(survey, others), _ONE_CLASS, 1)
-    is_beyond_chance = targets.expected > CHANCE**2 * _grain(counts[survey.on_street])
+    # Short counts may have been scaled up, so that the smallest of them stand for one vehicle.
+    one_vehicle = np.quantile(counts[others & (counts > 0)], 0.05)
+    is_beyond_chance = (targets.expected > CHANCE**2 * one_vehicle) | (surprise > _PLAINLY_DEAD)
     is_unlikely = (surprise > _DEAD) & is_beyond_chance
-    is_common = _by_commodity(survey, survey.on_street, np.mean, zeros) > _COMMON_ZEROS
-    most = np.where(is_common, *_MOST_ZEROS)
-    return zeros & (_by_commodity(survey, zeros, np.mean, is_unlikely) > most)
+    return zeros & (_by_commodity(survey, zeros, np.mean, is_unlikely) > 0.5)
 
 
-def _grain(counts: Floats) -> float:
-    """Return the least step between counts. Multiples of 4 may be those of a quarter of an hour."""
-    return float(np.diff(np.unique(counts)).min())
+def _common_zeros(survey: Survey, rows: Bools, counts: Floats) -> Bools:
+    """Return the zeros among the `rows`, if they are common and nothing else passed their place.
+
+    Beside a count of cars, a zero for buses only says that no bus runs there.
+    """
+    zeros = rows & (counts == 0) & ~_has_other_count(survey, rows & (counts > 0))
+    return zeros & (_by_commodity(survey, rows, np.mean, zeros) > _COMMON_ZEROS)
 
 
 def doubtful_zeros(survey: Survey, evidence: Evidence) -> int:
     """Count the zeros that were fitted, if they are common and the other counts are far above 0."""
-    doubtful = 0
-    is_used = survey.on_street & ~evidence.broken & ~np.isnan(evidence.counts)
-    for k in np.unique(survey.commodity[is_used & (evidence.counts == 0)]).tolist():
-        counts = evidence.counts[is_used & (survey.commodity == k)]
-        zeros = np.count_nonzero(counts == 0)
-        if max(_COMMON_ZEROS * len(counts), _FEWEST_ZEROS - 1) < zeros < len(counts):
-            is_large = np.quantile(counts[counts > 0], 0.25) > _BEYOND_CHANCE * _grain(counts)
-            doubtful += int(zeros * is_large)
-    return doubtful
+    counts = evidence.counts
+    if np.count_nonzero(counts == 0) < _FEWEST_ZEROS:
+        return 0
+    is_used = survey.on_street & ~evidence.broken & ~np.isnan(counts)
+    zeros = _common_zeros(survey, is_used, counts)
+    others = counts[is_used & (counts > 0) & np.isin(survey.commodity, survey.commodity[zeros])]
+    if zeros.sum() < _FEWEST_ZEROS or not len(others):
+        return 0
+    # Counts that go in steps of 4 may be those of a quarter of an hour.
+    step = np.diff(np.unique(others), prepend=0).min()
+    return int(zeros.sum()) if np.quantile(others, 0.25) > _BEYOND_CHANCE * step else 0
 
 
 def _stand_out(regression: Regression, rows: Bools, counts: Floats) -> Bools:

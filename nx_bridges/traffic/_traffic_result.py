@@ -31,6 +31,8 @@ share of it, and a given sd is weighed against this relative error of the prior.
 _MUCH_UNCOUNTED = 0.2
 """A warning names the classes without counts if they have this share of the length. Ramps and a few
 rare classes, which hardly any survey counts, stay well below it."""
+_MUCH_QUIETER = 0.4
+"""Or it says that this share is quieter than the counted roads. By chance, a twentieth is."""
 _MISSING = passing("missing", 0, "if 0 means that a street was not counted")
 
 
@@ -195,6 +197,14 @@ def warn_of_doubts(results: Mapping[Any, TrafficResult], robust: bool) -> None:
     """Warn of broken detectors, doubtful zeros, and periods and roads that are not validated."""
     holdout = next(iter(results.values()))._holdout
     _warn_of_broken(holdout, results)
+    if holdout.spared.any():
+        known = stacked(list(results.values()))
+        low = holdout.suspects(known, holdout.spared & known.suspect & ~known.broken)
+        warn(
+            "These detectors read very low, but rise and fall with the others, so they were "
+            f"believed: {_first_few(list(map(str, low)))}.",
+            "Leave out any that has lost lanes.",
+        )
     evidence = (result._evidence for result in results.values())
     if robust and (zeros := sum(doubtful_zeros(holdout.survey, known) for known in evidence)):
         warn(f"{zeros:,} counts are 0 among far larger ones, and were fitted.", _MISSING)
@@ -206,14 +216,26 @@ def warn_of_doubts(results: Mapping[Any, TrafficResult], robust: bool) -> None:
     for stations, periods in periods_with.items():
         which = f" That is so of {listing(periods, 3)}." if len(results) > 1 else ""
         warn(too_few(stations) + which)
-    is_validated = sum(map(len, periods_with.values())) < len(results)
-    if is_validated and holdout.uncounted_share > _MUCH_UNCOUNTED:
-        warn(
+    if sum(map(len, periods_with.values())) < len(results):
+        _warn_of_uncounted(holdout)
+
+
+def _warn_of_uncounted(holdout: Holdout) -> None:
+    """Warn if much of the network is unlike the counted roads."""
+    if holdout.uncounted_share > _MUCH_UNCOUNTED:
+        fact = (
             f"Roads of class {listing(holdout.uncounted, quote=False)} have no counts, and are "
-            f"{holdout.uncounted_share:.0%} of the network's length. Their flows may be off by a "
-            "factor of two or more, and the validation does not apply to them.",
-            "Count about ten such streets.",
+            f"{holdout.uncounted_share:.0%} of the network's length."
         )
+    elif holdout.quieter_share > _MUCH_QUIETER:
+        fact = (
+            f"{holdout.quieter_share:.0%} of the network's length seems quieter than nearly every "
+            "counted road."
+        )
+    else:
+        return
+    doubt = "Those flows may be off severalfold, and the validation does not apply to them."
+    warn(f"{fact} {doubt}", "Count about ten such streets.")
 
 
 def _warn_of_broken(holdout: Holdout, results: Mapping[Any, TrafficResult]) -> None:
@@ -229,11 +251,14 @@ def _warn_of_broken(holdout: Holdout, results: Mapping[Any, TrafficResult]) -> N
             total += 1
             zeros += not suspect.count
     if total:
-        first = "; ".join(list(broken.values())[:MOST_NAMED])
-        more = f"; and {len(broken) - MOST_NAMED:,} more" if len(broken) > MOST_NAMED else ""
         warn(
             f"{many(total, 'count')} looked like a broken detector's and "
-            f"{'was' if total == 1 else 'were'} left out: {first}{more}.",
+            f"{'was' if total == 1 else 'were'} left out: {_first_few(list(broken.values()))}.",
             *[_MISSING] * (zeros > max(total / 2, 2)),
             passing("robust", False, "to fit every count"),
         )
+
+
+def _first_few(texts: list[str]) -> str:
+    more = len(texts) - MOST_NAMED
+    return "; ".join(texts[:MOST_NAMED] + [f"and {more:,} more"] * (more > 0))

@@ -150,7 +150,7 @@ def test_the_bias_makes_a_total_fair():
         assert validation.bias == pytest.approx(
             sum(validation.estimated.values()) / sum(validation.known.values()) - 1
         )
-        assert f"divide it by {1 + validation.bias:.2f}" in str(validation)
+        assert f"the counts by {1 + validation.bias:.2f}" in str(validation)
         others = [road for road in roads if road not in counts]
         plain.append(sum(map(flow.get, others)) / sum(map(true.get, others)))
         fair.append(plain[-1] / (1 + validation.bias))
@@ -188,3 +188,28 @@ class TestNames:
         text = str(estimate({edge: 500 + 7 * edge[0] for edge in G.edges}, G).validation)
         assert "Near counts" in text
         assert "within" not in text
+
+
+def test_streets_without_buses_are_no_placeholders():
+    buses = {edge: count / 20 * (edge[0] // 9 == edge[1] // 9) for edge, count in COUNTS.items()}
+    result = estimate([nxb.Passages(COUNTS), nxb.Passages(buses, commodity="truck")])
+    flow = result.flow(commodity="truck")
+    assert np.median([flow[edge] for edge in buses if not buses[edge]]) < 1
+
+
+def test_a_main_road_that_reads_a_twentieth_all_day_is_left_out():
+    table = drifting(24).round()
+    table[:, list(COUNTS).index(BUSIEST)] //= 20
+    with pytest.warns(UserWarning, match="broken"):
+        results = estimate(by_period(table))
+    assert [suspect.key for suspect in results.validation.discounted] == [BUSIEST]
+
+
+def test_main_roads_get_wide_intervals_if_only_side_streets_are_counted():
+    G = streets()
+    side = {edge: n for edge, n in truth().items() if edge in G.edges and edge[0] % 2}
+    side = {edge: n for edge, n in side.items() if G.edges[edge]["highway"] == "residential"}
+    with pytest.warns(UserWarning, match="class primary have no counts"):
+        bounds = estimate(side, robust=False).interval()
+    main = [edge for edge in G.edges if G.edges[edge]["highway"] == "primary"]
+    assert np.mean([bounds[e][0] <= truth()[e] <= bounds[e][1] for e in main]) > 0.85
