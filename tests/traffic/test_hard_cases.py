@@ -192,7 +192,9 @@ class TestNames:
 
 def test_streets_without_buses_are_no_placeholders():
     buses = {edge: count / 20 * (edge[0] // 9 == edge[1] // 9) for edge, count in COUNTS.items()}
-    result = estimate([nxb.Passages(COUNTS), nxb.Passages(buses, commodity="truck")])
+    with warnings.catch_warnings(record=True, action="always") as said:
+        result = estimate([nxb.Passages(COUNTS), nxb.Passages(buses, commodity="truck")])
+    assert not any("missing=0" in str(warning.message) for warning in said)
     flow = result.flow(commodity="truck")
     assert np.median([flow[edge] for edge in buses if not buses[edge]]) < 1
 
