@@ -2,9 +2,10 @@
 
 Networks
     `_networks` has `read_network`, which picks the reader for a file, and reads a planning model's
-    CSV tables itself. `_street_layer` makes a street graph of a GIS layer of lines. `_tntp` reads
-    the networks and trips of Transportation Networks for Research. `_graph_files` reads and writes
-    GraphML, GEXF and node-link JSON.
+    CSV tables itself. `_street_layer` makes a street graph of a GIS layer of lines, whose fields
+    `_street_fields` reads and whose lines `_junctions` joins. `_tntp` reads the networks and trips
+    of Transportation Networks for Research. `_graph_files` reads and writes GraphML, GEXF and
+    node-link JSON.
 Tables of counts
     `_counts` turns them into observations, in stages that its own docstring lists.
 Tables of results

@@ -14,12 +14,14 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from .._utils.errors import InputError, brief, no_effect, passing, warn
+from .._utils.errors import InputError, brief, listing, no_effect, passing, require, warn
 from .._utils.files import as_path, decode, is_missing
 from .._utils.signatures import plain_signature
 from ..roads._geometry import DEGREES, checked_unit, looks_like_degrees, unit_symbol
 from . import _graph_files, _street_layer
-from ._layers import LAYER_SUFFIXES, read_layer, refuse_options
+from ._junctions import Link
+from ._layers import LAYER_SUFFIXES, GisLayer, read_layer, refuse_options
+from ._street_fields import GMNS_ENDS, Fields, gmns_signs, recipe
 from ._tntp import read_tntp, sibling
 
 _READERS: dict[str, Callable[[Path], nx.Graph]] = {
@@ -36,6 +38,8 @@ WRITERS = {
 }
 
 _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
+_START = 2**20
+"""The bytes of a file that are looked at to tell its format."""
 _GEOJSON = re.compile(rb'"type"\s*:\s*"Feature(Collection)?"|^\W*\{\s*"features"\s*:')
 _MEASURED_BY = {
     "length_unit": ("length",),
@@ -62,22 +66,26 @@ def read_network(
     """Return the network in a GIS layer of lines, a graph file or a planning model's tables.
 
     A layer of lines becomes a street graph in the form that OSMnx uses. Lines join where they share
-    a vertex, and not where they only cross, as a bridge crosses a road. Reading a layer needs the
-    ``gis`` extra.
+    a vertex or where one ends on another, and not where they only cross, as a bridge crosses a
+    road. Reading a layer needs the ``gis`` extra.
 
     Parameters
     ----------
     source : path or GeoDataFrame
         A layer of lines in any coordinate system: a Shapefile (zipped or not), GeoPackage, GeoJSON
-        or GeoParquet file, or a GeoDataFrame. Or a graph file: GraphML, GEXF, node-link JSON or
-        TNTP. Or a GMNS network: its ``link.csv``, or the folder that holds it.
+        or GeoParquet file, a CSV file with a column of WKT, or a GeoDataFrame. Or a graph file:
+        GraphML, GEXF, node-link JSON or TNTP. Or a GMNS network: its ``link.csv``, or the folder
+        that holds it.
     columns : mapping, optional
         Which of the layer's fields hold the road's ``"class"``, ``"oneway"``, ``"speed"``,
         ``"lanes"`` and ``"name"``, as in ``{"class": "ROAD_TYPE", "oneway": "DIR"}``. Fields with
         OpenStreetMap's names (``highway``, ``oneway``, ``maxspeed``, ``lanes``, ``name``) are read
         without this, unless the role is set to None. If ``"u"`` and ``"v"`` name fields with the
         ids of each line's first and last node, the lines join by those ids instead. The ids in the
-        tables of OSMnx and GMNS are found without this.
+        tables of OSMnx and GMNS are found without this. ``"level"`` names the field that says which
+        of two crossing lines passes above the other, or two fields for a line's first and last
+        vertex, as in ``"F_ZLEV,T_ZLEV"``. By default, OpenStreetMap's ``layer``, ``bridge`` and
+        ``tunnel`` say so, and the lines' heights.
     classes : mapping, optional
         OpenStreetMap's class for each of the layer's own, or None to leave those lines out, as in
         ``{"A Road": "primary", "Tramway": None}``. Case is ignored, and ``""`` stands for a blank.
@@ -99,8 +107,8 @@ def read_network(
     Other Parameters
     ----------------
     tolerance : number, optional
-        Vertices of different lines that are at most this many metres apart count as one
-        (default: 0.5).
+        Vertices of different lines that are at most this many metres apart count as one, and a
+        line that ends this near another is joined to it (default: 0.5).
     speed_unit : {"km/h", "mph"}, optional
         The unit of a layer's speeds (default: km/h), or of a planning model's ``free_speed``.
     length_unit : {"m", "km", "ft", "mi"}, optional
@@ -119,7 +127,8 @@ def read_network(
     -----
     UserWarning
         If some lines are cut off from the rest of the network. They stay in the graph. Also if a
-        row has no geometry, or if a line ends on another that has no vertex there.
+        row has no geometry, if a line ends just short of another, if no street comes out one-way,
+        or if the classes of road are not read or not known.
 
     Examples
     --------
@@ -147,7 +156,7 @@ def read_network(
         source = as_path(source, "source, if not a GeoDataFrame,")
         source.stat()  # A missing file is a FileNotFoundError, whatever its format.
     if not isinstance(source, Path) or _is_layer(source):
-        lines = read_layer(source, layer, crs, shapes=("Line",), encoding=encoding)
+        lines = _read_lines(source, layer, crs, encoding)
         G = _street_layer.read_street_layer(
             source, lines, columns, classes, tolerance, units.get("speed_unit")
         )
@@ -168,22 +177,62 @@ def read_network(
 
 
 def _is_layer(path: Path) -> bool:
-    """Say whether a file is a GIS layer. One that ends in .json may be GeoJSON or a graph."""
-    if path.suffix.lower() != ".json":
-        return path.suffix.lower() in LAYER_SUFFIXES
+    """Say whether a file is a GIS layer. For JSON and CSV, that depends on what it holds."""
+    suffix = path.suffix.lower()
+    if suffix not in (".json", ".csv") or path.is_dir():
+        return suffix in LAYER_SUFFIXES
     with path.open("rb") as file:
-        start = file.read(2000)
-    return bool(_GEOJSON.search(start)) and b'"nodes"' not in start
+        start = file.read(_START)
+    if suffix == ".csv":
+        tables = _gmns_files(path)
+        has_nodes = bool(tables) and tables["node"].is_file()
+        return not has_nodes and b"LINESTRING" in start.upper().replace(b"\0", b"")
+    is_geojson = bool(_GEOJSON.search(start))
+    if is_geojson and b'"nodes"' in start:  # A feature may have nodes, and a graph a feature.
+        content = _graph_files.parse_json(path)
+        return isinstance(content, dict) and "nodes" not in content
+    return is_geojson
+
+
+def _read_lines(source: Any, layer: str | None, crs: Any, encoding: str | None) -> GisLayer:
+    """Return a GIS layer, or a plain table with its lines in a column of WKT or WKB."""
+    if isinstance(source, Path) and source.suffix.lower() == ".csv":
+        refuse_options(f"{source} has no layers", layer=layer)
+        header, *cells = _read_cells(source, encoding)
+        rows = [[_value(cell) if cell else None for cell in row] for row in cells]
+        labels = range(2, len(rows) + 2)  # The header is row 1.
+        table = require("pandas", "gis").DataFrame(rows, labels, header, dtype=object)
+        lines = GisLayer(table.loc[:, ~table.columns.duplicated()].infer_objects(), str(source))
+    else:
+        lines = read_layer(source, layer, crs, shapes=("Line",), encoding=encoding)
+    table, name = lines
+    if getattr(table, "active_geometry_name", None) is not None:
+        return lines
+    shapely = require("shapely", "gis")
+    for field, column in table.items():
+        for kind, parse in ((str, shapely.from_wkt), (bytes, shapely.from_wkb)):
+            cells = [cell if isinstance(cell, kind) else None for cell in column]
+            shapes = parse(np.array(cells, dtype=object), on_invalid="ignore")
+            if (shapely.get_dimensions(shapes) == 1).any():
+                if broken := [*table.index[shapely.is_missing(shapes) & column.notna()]]:
+                    raise InputError(f"{name}: {field!r} is no geometry in row {listing(broken)}.")
+                frame = require("geopandas", "gis").GeoDataFrame(table.drop(columns=field))
+                return GisLayer(read_layer(frame.set_geometry(shapes), crs=crs).frame, name)
+    return lines
 
 
 def _read_graph(path: Path, encoding: str | None, **for_layers: Any) -> nx.Graph:
     """Return the graph in a graph file or in GMNS tables."""
     tables = _gmns_files(path)
     suffix = path.suffix.lower()
+    if {".osm", ".pbf"} & {*map(str.lower, path.suffixes)} and suffix not in WRITERS:
+        fact = f"{path} is an extract of OpenStreetMap, whose streets must be taken out first."
+        raise InputError(fact, recipe("OpenStreetMap's extracts"))
     if not tables and suffix not in _READERS:
         raise InputError(
             f"{path} is not a network: those end in .graphml, .gexf, .json or .tntp, or are GIS "
-            "layers (.shp, .zip, .gpkg, .geojson, .parquet), or the link.csv of a GMNS network."
+            "layers (.shp, .zip, .gpkg, .geojson, .parquet), a .csv with a column of lines in WKT, "
+            "or the link.csv of a GMNS network."
         )
     unused = for_layers if tables else for_layers | {"encoding": encoding}
     refuse_options(f"{path} is not a GIS layer", **unused)
@@ -228,10 +277,10 @@ def _gmns_files(path: Path) -> dict[str, Path]:
 def _read_gmns(files: dict[str, Path], encoding: str | None) -> nx.MultiDiGraph:
     """Return the graph, with the tables' columns as attributes and the units of config.csv."""
     name = str(files["link"])
-    rows = _read_table(files["link"], _street_layer.GMNS_ENDS, encoding)
+    rows = _read_table(files["link"], GMNS_ENDS, encoding)
     if not files["node"].is_file():
         raise InputError(f"{name} needs {files['node'].name}, which is not in the same folder.")
-    nodes: dict[Any, _street_layer.Fields] = {}
+    nodes: dict[Any, Fields] = {}
     for row in _read_table(files["node"], ("node_id", "x_coord", "y_coord"), encoding):
         if (node := row.pop("node_id")) in nodes:
             raise InputError(f"{files['node']}: the node {brief(node)} is listed twice.")
@@ -246,12 +295,12 @@ def _read_gmns(files: dict[str, Path], encoding: str | None) -> nx.MultiDiGraph:
     labels = range(2, len(rows) + 2)  # The header is row 1.
     links = []
     for i, row in enumerate(rows):
-        tail, head = map(row.pop, _street_layer.GMNS_ENDS)
+        tail, head = map(row.pop, GMNS_ENDS)
         if strays := {tail, head} - nodes.keys():
             place = f"{name}, row {labels[i]}"
             raise InputError(f"{place}: node {brief(strays.pop())} is not in {files['node'].name}.")
-        links.append(_street_layer.Link(i, tail, head))
-    table = _street_layer.StreetTable(name, rows, labels, _street_layer.gmns_signs(rows))
+        links.append(Link(i, tail, head))
+    table = _street_layer.StreetTable(name, rows, labels, gmns_signs(rows))
     G = _street_layer.street_graph(table, links, nodes)
 
     config = _read_table(files["config"], (), encoding)[0] if files["config"].is_file() else {}
@@ -264,10 +313,24 @@ def _read_gmns(files: dict[str, Path], encoding: str | None) -> nx.MultiDiGraph:
     return G
 
 
-def _read_table(
-    path: Path, needed: tuple[str, ...], encoding: str | None
-) -> list[_street_layer.Fields]:
+def _read_table(path: Path, needed: tuple[str, ...], encoding: str | None) -> list[Fields]:
     """Return the rows of a CSV file, each of which has the `needed` columns."""
+    header, *lines = _read_cells(path, encoding)
+    rows = []
+    for i, line in enumerate(lines, 2):
+        cells = zip(map(str.lower, header), line, strict=True)
+        row = {name: _value(cell) for name, cell in cells if not is_missing(cell or None)}
+        if missing := [name for name in needed if name not in row]:
+            raise InputError(f"{path}, row {i} has no {missing[0]}, which GMNS requires.")
+        for name in _NUMERIC:
+            if isinstance(cell := row.get(name), str):
+                raise InputError(f"{path}, row {i}: {name} is {brief(cell)}, not a plain number.")
+        rows.append(row)
+    return rows
+
+
+def _read_cells(path: Path, encoding: str | None) -> list[list[str]]:
+    """Return the header and the rows of a CSV file, which must all be equally long."""
     text, is_guessed = decode(_graph_files.limited_bytes(path), str(path), encoding)
     if is_guessed:
         remedy = passing("encoding", "cp1250", "or the like if its names look wrong")
@@ -280,20 +343,11 @@ def _read_table(
         raise InputError(f"{path} is not valid CSV: {error}.") from None
     if len(lines) < 2:
         raise InputError(f"{path} has no rows.")
-    header = [name.lower() for name in lines.pop(0)]
-    rows = []
-    for i, line in enumerate(lines, 2):
+    header = lines[0]
+    for i, line in enumerate(lines, 1):
         if len(line) < len(header) or any(line[len(header) :]):
             raise InputError(f"{path}, row {i} has {len(line)} cells for {len(header)} columns.")
-        cells = zip(header, line, strict=False)
-        row = {name: _value(cell) for name, cell in cells if not is_missing(cell or None)}
-        if missing := [name for name in needed if name not in row]:
-            raise InputError(f"{path}, row {i} has no {missing[0]}, which GMNS requires.")
-        for name in _NUMERIC:
-            if isinstance(cell := row.get(name), str):
-                raise InputError(f"{path}, row {i}: {name} is {brief(cell)}, not a plain number.")
-        rows.append(row)
-    return rows
+    return [line[: len(header)] for line in lines]
 
 
 def _value(cell: str) -> Any:

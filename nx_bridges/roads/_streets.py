@@ -29,8 +29,6 @@ KPH = UNITS["speed_unit"]["km/h"]
 _METRES = UNITS["length_unit"]
 _SCALARS = {str, bool, float, type(None)}
 """The types of tag whose few distinct values are worth caching."""
-_OTHER_CLASS_TAGS = ("facility_type", "link_type_name", "fclass")
-"""Where GMNS, osm2gmns and Geofabrik's shapefiles keep a road's class."""
 _MODEL_ATTRIBUTES = {"free_flow_time", "free_speed", "facility_type", "speed_mph", "allowed_uses"}
 """Attributes that mark the network of a planning model, whose lengths are seldom metres."""
 _OSM_ATTRIBUTES = ("osmid", "railway", "waterway", "building")
@@ -150,7 +148,7 @@ class Streets:
     def _classes(self) -> list[Tag]:
         """Return each edge's road classes by their names in OSM, from whichever tag has them."""
         classes = self._plain("highway")
-        for name in _OTHER_CLASS_TAGS:
+        for name in tags.OTHER_CLASS_TAGS:
             if name in self._edges.names:
                 classes = _filled(classes, self._plain(name))
         return list(map(cache(lambda tag: tuple(map(tags.as_highway, tag))), classes))

@@ -98,7 +98,11 @@ CLASSES = {
     "connector": RoadClass(30, 1, 1, 1, 1, False),
 }
 
+OTHER_CLASS_TAGS = ("facility_type", "link_type_name", "fclass")
+"""Where GMNS, osm2gmns and Geofabrik's shapefiles keep a road's class."""
+
 _FUNCTIONAL = {
+    "^track_grade": "track",  # Geofabrik's shapefiles have five of these.
     "connector|centroid": "connector",
     "ramp": "motorway_link",
     "freeway|interstate": "motorway",

@@ -54,11 +54,6 @@ def test_a_bridge_does_not_join_and_is_reported_as_cut_off():
     assert nx.number_weakly_connected_components(G) == 2
 
 
-def test_an_end_on_another_line_between_its_vertices_is_reported():
-    with pytest.warns(UserWarning, match=r"no vertex there.*\(0, 2\)"):
-        nxb.read_network(layer(MAIN, SIDE, [(100, 80), (50, 80), (50, 0)]))
-
-
 def test_a_street_that_is_drawn_twice_is_reported():
     with pytest.warns(UserWarning, match=r"rows \(0, 2\) lie on the same line"):
         nxb.read_network(layer(MAIN, SIDE, MAIN))
@@ -130,10 +125,9 @@ def test_a_wrong_option_is_named(options, message):
 
 
 def test_what_is_not_understood_is_said():
-    streets = layer(MAIN, IS_ONEWAY=["yes"], highway=["A Road"])
-    with pytest.warns(UserWarning, match="'IS_ONEWAY' is not read"):
-        nxb.read_network(streets)
-    G = nxb.read_network(streets, columns={"oneway": None})
+    streets = layer(MAIN, highway=["A Road"])
+    with pytest.warns(UserWarning, match="class that is not known"):
+        G = nxb.read_network(streets)
     with pytest.warns(UserWarning, match="'a road' are not OpenStreetMap's"):
         nxb.road_prior(G, 1)
     with pytest.raises(nxb.InputError, match="Point geometries"):
@@ -150,7 +144,7 @@ def test_node_ids_join_lines_that_do_not_touch():
     G = nxb.read_network(streets, columns={"u": "A", "v": "B"})
     assert sorted(u + v for u, v in G.edges()) == ["ab", "ba", "bc", "cb"]
     with pytest.raises(nxb.InputError, match="node 'b', but that end of it is 299 m"):
-        nxb.read_network(streets.assign(A=["b", "a"], B=["c", "b"]), columns={"u": "A", "v": "B"})
+        nxb.read_network(streets.assign(u=["b", "a"], v=["c", "b"]))
 
 
 def test_a_graph_file_takes_no_options_of_layers(tmp_path):
@@ -180,7 +174,7 @@ def test_real_streets_are_rebuilt_from_their_lines_alone(data):
     ox = pytest.importorskip("osmnx")
     G = ox.load_graphml(data / "osm" / "new_york.graphml")
     lines = ox.graph_to_gdfs(ox.convert.to_undirected(G), nodes=False)[["oneway", "geometry"]]
-    H = nxb.read_network(lines.reset_index(drop=True))
+    H = nxb.read_network(lines.reset_index(drop=True), columns={"class": None})
     assert (len(H), H.size()) == (len(G), G.size())
     assert H.size("length") == pytest.approx(G.size("length"), rel=1e-4)
 
@@ -271,7 +265,7 @@ def test_the_command_reads_a_layer_and_names_its_own_options(tmp_path, capsys):
 def test_a_field_of_road_classes_that_is_not_read_is_named():
     lines = gpd.GeoSeries.from_wkt(["LINESTRING (4 50, 4.01 50)"], crs=4326)
     streets = gpd.GeoDataFrame({"TRIDA": ["primary"]}, geometry=lines)
-    with pytest.warns(UserWarning, match="'TRIDA' seems to hold road classes"):
+    with pytest.warns(UserWarning, match="no classes of road were read.*'TRIDA'"):
         nxb.read_network(streets)
     for field in ("TRIDA", None):
         assert nxb.read_network(streets, columns={"class": field}).size() == 2
