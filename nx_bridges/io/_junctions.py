@@ -194,7 +194,9 @@ class _Drawing:
         by_end = self._levels.is_named and len(self._levels.fields) == 2
         # Where bridges are drawn over roads with no vertex, a vertex at a bridge's end is meant.
         trusts_ends = column == 0 and not self._levels.is_named and self._has_flyovers()
-        spread = group_max(level, self.place, count) + group_max(-level, self.place, count)
+        is_known = ~np.isnan(level)
+        known, place = level[is_known], self.place[is_known]
+        spread = group_max(known, place, count) + group_max(-known, place, count)
         unused = self.place.max() + 1
         for ways in self._ways_at(np.flatnonzero(spread >= 1)).values():
             vertices = self._way_from[ways]

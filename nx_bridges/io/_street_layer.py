@@ -106,7 +106,7 @@ def read_street_layer(
         G.graph["length_unit"] = "m"
 
     # The outcome. A roundabout is one-way with no field, and so is no sign that one was read.
-    read |= {*field_of, "line", *(f"{field}_" for field in displaced)}
+    read |= {*field_of, "highway_", "line", *(f"{field}_" for field in displaced)}
     has_directions = G.size() == len(links) or (any(signs) and (one_way or is_gmns))
     if not has_directions and (one_way or "oneway" not in named):
         _street_fields.warn_of_no_one_way(layer.name, rows, one_way, read)
