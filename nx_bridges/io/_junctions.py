@@ -33,6 +33,8 @@ _NEAR = 2.0
 """In metres, half the width of a narrow street. One that ends this near its middle is on it."""
 _ON_THE_LINE = 0.02
 """In metres, twice the rounding of degrees to seven decimals. A point this near was put there."""
+_CAR_LENGTH = 4.0
+"""In metres. An end that meets a line this near the line's own end meets it there."""
 _SHORT_WAY = 30.0
 """Two points that the streets join within this many metres are not in want of a junction."""
 _LEAST_SINE = 0.25
@@ -74,7 +76,7 @@ def join_at_vertices(
     drawing = _Drawing(layer, tolerance, levels)
     misses = drawing.near_misses()
     if (is_mended := misses.is_loose & (misses.gap <= tolerance)).any():
-        drawing.mend(_Misses(*(column[is_mended] for column in misses)))
+        drawing.mend(misses.only(is_mended))
         misses = drawing.near_misses()
     _warn_of_misses(drawing, misses)
     if levels and not levels.is_named:
@@ -115,6 +117,10 @@ class _Misses(NamedTuple):
     gap: Floats
     is_loose: Bools
     """Whether the lines stop there. If they go on across the segment, they may be a bridge."""
+
+    def only(self, which: Any) -> "_Misses":
+        columns: list[Any] = [column[which] for column in self]
+        return _Misses(*columns)
 
 
 class _Drawing:
@@ -160,9 +166,8 @@ class _Drawing:
         self._segments = _lines_between(self.points, starts, starts + 1)
         self._tree = self._shapely.STRtree(self._segments)
         # A way is a segment, seen from one of its two vertices.
-        self._way_from, way_to = np.append(starts, starts + 1), np.append(starts + 1, starts)
-        self._way = self.points[way_to] - self.points[self._way_from]
-        self._way_to = way_to
+        self._way_from, self._way_to = np.append(starts, starts + 1), np.append(starts + 1, starts)
+        self._way = self.points[self._way_to] - self.points[self._way_from]
         self.parted: list[Ints] = []
         self._part_levels(0)
         self._part_levels(1)
@@ -231,7 +236,9 @@ class _Drawing:
         is_dead_end = (np.bincount(neighbours // count, minlength=count) == 1)[place]
 
         reach = max(_NEAR, self.tolerance)
-        end, segment = self._segments_near(np.flatnonzero(self.is_end), reach)
+        length = np.bincount(self.line[self._starts], np.diff(self.along)[self._starts], count)
+        is_speck = length[self.line] <= self.tolerance
+        end, segment = self._segments_near(np.flatnonzero(self.is_end & ~is_speck), reach)
         is_apart = (place[segment] != place[end]) & (place[segment + 1] != place[end])
         end, segment = end[is_apart], segment[is_apart]
         start, step = self.in_space[segment], self.in_space[segment + 1] - self.in_space[segment]
@@ -246,7 +253,7 @@ class _Drawing:
         rise = abs(_between(self.level, segment, fraction) - self.level[end])
         is_near = (gap <= reach) & (is_gap | ~(rise >= 1).any(axis=1))
         misses = _Misses(end, segment, fraction, gap, is_dead_end[end])
-        return self._nearest_unjoined(_Misses(*(column[is_near] for column in misses)), reach)
+        return self._nearest_unjoined(misses.only(is_near), reach)
 
     def _segments_near(self, vertices: Ints, metres: float) -> tuple[Ints, Ints]:
         """Return pairs of a vertex and a segment, among which are all that are this near."""
@@ -279,7 +286,7 @@ class _Drawing:
         streets.add_weighted_edges_from(steps)
         metres_from: dict[int, dict[int, float]] = {}
         least_gap: dict[int, float] = {}
-        kept = {}
+        kept: dict[tuple[int, int], int] = {}
         for i in suspects[np.argsort(misses.gap[suspects], kind="stable")]:
             at, segment, fraction = place[misses.end[i]], misses.segment[i], misses.fraction[i]
             if at not in metres_from:
@@ -292,12 +299,16 @@ class _Drawing:
             if way > short_way and misses.gap[i] <= least_gap.setdefault(at, misses.gap[i]) + 1e-3:
                 kept.setdefault((at, self.line[segment]), i)
         chosen = np.array(list(kept.values()), dtype=np.intp)
-        return _Misses(*(column[chosen] for column in misses._replace(is_loose=is_loose)))
+        return misses._replace(is_loose=is_loose).only(chosen)
 
     def mend(self, misses: _Misses) -> None:
         """Add a vertex to each segment at its nearest point, and move the end there."""
-        order = np.lexsort((misses.fraction, misses.segment))
-        end, segment, fraction = misses.end[order], misses.segment[order], misses.fraction[order]
+        end, segment, fraction, *_ = misses.only(np.lexsort((misses.fraction, misses.segment)))
+        nearer = segment + (fraction > 1 / 2)
+        rest = np.minimum(fraction, 1 - fraction) * np.diff(self.along)[segment]
+        stays = ~np.isin(self.place[nearer], self.place[end])
+        is_sliver = self.is_end[nearer] & stays & (rest < _CAR_LENGTH)
+        fraction = np.where(is_sliver, nearer - segment, fraction)
         target = np.full_like(self.points, np.nan)
         target[self.place[end]] = _between(self.points, segment, fraction)
         moved = np.where(np.isnan(target[self.place]), self.points, target[self.place])
@@ -405,7 +416,8 @@ def _node_table(nodes: list[Any], points: Floats) -> Nodes:
 def _warn_of_misses(drawing: _Drawing, misses: _Misses) -> None:
     """Name the rows that nearly meet. Two ends that face each other are one case."""
     name = drawing.layer.name
-    loose, crossing = {}, {}
+    loose: dict[tuple[Any, ...], float] = {}
+    crossing: dict[tuple[Any, ...], float] = {}
     for end, segment, _, gap, is_loose in zip(*misses, strict=True):
         (loose if is_loose else crossing).setdefault(drawing.labels([end, segment]), gap)
     if loose:

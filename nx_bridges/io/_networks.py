@@ -15,7 +15,7 @@ import networkx as nx
 import numpy as np
 
 from .._utils.errors import InputError, brief, listing, no_effect, passing, require, warn
-from .._utils.files import as_path, decode, is_missing
+from .._utils.files import as_path, decode, format_suffix, is_missing, long_csv_cells, read_bytes
 from .._utils.signatures import plain_signature
 from ..roads._geometry import DEGREES, checked_unit, looks_like_degrees, unit_symbol
 from . import _graph_files, _street_layer
@@ -41,6 +41,7 @@ _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 _START = 2**20
 """The bytes of a file that are looked at to tell its format."""
 _GEOJSON = re.compile(rb'"type"\s*:\s*"Feature(Collection)?"|^\W*\{\s*"features"\s*:')
+_WKT_LINE = re.compile(r"(MULTI)?LINESTRING ?[ZM]* ?\(", re.IGNORECASE)
 _MEASURED_BY = {
     "length_unit": ("length",),
     "time_unit": ("free_flow_time",),
@@ -178,15 +179,15 @@ def read_network(
 
 def _is_layer(path: Path) -> bool:
     """Say whether a file is a GIS layer. For JSON and CSV, that depends on what it holds."""
-    suffix = path.suffix.lower()
-    if suffix not in (".json", ".csv") or path.is_dir():
-        return suffix in LAYER_SUFFIXES
+    if format_suffix(path) == ".csv" and path.is_file():
+        if (tables := _gmns_files(path)) and tables["node"].is_file():
+            return False
+        start = read_bytes(path)[:_START].replace(b"\0", b"")  # UTF-16 has a zero by each letter.
+        return bool(_WKT_LINE.search(start.decode("latin-1")))
+    if path.suffix.lower() != ".json":
+        return path.suffix.lower() in LAYER_SUFFIXES
     with path.open("rb") as file:
         start = file.read(_START)
-    if suffix == ".csv":
-        tables = _gmns_files(path)
-        has_nodes = bool(tables) and tables["node"].is_file()
-        return not has_nodes and b"LINESTRING" in start.upper().replace(b"\0", b"")
     is_geojson = bool(_GEOJSON.search(start))
     if is_geojson and b'"nodes"' in start:  # A feature may have nodes, and a graph a feature.
         content = _graph_files.parse_json(path)
@@ -195,8 +196,8 @@ def _is_layer(path: Path) -> bool:
 
 
 def _read_lines(source: Any, layer: str | None, crs: Any, encoding: str | None) -> GisLayer:
-    """Return a GIS layer, or a plain table with its lines in a column of WKT or WKB."""
-    if isinstance(source, Path) and source.suffix.lower() == ".csv":
+    """Return a GIS layer, or a plain table with its lines in a column of WKT."""
+    if isinstance(source, Path) and format_suffix(source) == ".csv":
         refuse_options(f"{source} has no layers", layer=layer)
         header, *cells = _read_cells(source, encoding)
         rows = [[_value(cell) if cell else None for cell in row] for row in cells]
@@ -210,14 +211,13 @@ def _read_lines(source: Any, layer: str | None, crs: Any, encoding: str | None) 
         return lines
     shapely = require("shapely", "gis")
     for field, column in table.items():
-        for kind, parse in ((str, shapely.from_wkt), (bytes, shapely.from_wkb)):
-            cells = [cell if isinstance(cell, kind) else None for cell in column]
-            shapes = parse(np.array(cells, dtype=object), on_invalid="ignore")
-            if (shapely.get_dimensions(shapes) == 1).any():
-                if broken := [*table.index[shapely.is_missing(shapes) & column.notna()]]:
-                    raise InputError(f"{name}: {field!r} is no geometry in row {listing(broken)}.")
-                frame = require("geopandas", "gis").GeoDataFrame(table.drop(columns=field))
-                return GisLayer(read_layer(frame.set_geometry(shapes), crs=crs).frame, name)
+        texts = [cell if isinstance(cell, str) else None for cell in column]
+        if any(text and _WKT_LINE.match(text) for text in texts):
+            shapes = shapely.from_wkt(np.array(texts, dtype=object), on_invalid="ignore")
+            if broken := table.index[shapely.is_missing(shapes) & column.notna()].tolist():
+                raise InputError(f"{name}: {field!r} is no geometry in row {listing(broken)}.")
+            frame = require("geopandas", "gis").GeoDataFrame(table.drop(columns=field))
+            return GisLayer(read_layer(frame.set_geometry(shapes), crs=crs).frame, name)
     return lines
 
 
@@ -338,7 +338,8 @@ def _read_cells(path: Path, encoding: str | None) -> list[list[str]]:
     first_line = text.lstrip().partition("\n")[0]
     reader = csv.reader(io.StringIO(text), delimiter=max(",;\t", key=first_line.count), strict=True)
     try:
-        lines = [[cell.strip() for cell in line] for line in reader if "".join(line).strip()]
+        with long_csv_cells():
+            lines = [[cell.strip() for cell in line] for line in reader if "".join(line).strip()]
     except csv.Error as error:
         raise InputError(f"{path} is not valid CSV: {error}.") from None
     if len(lines) < 2:

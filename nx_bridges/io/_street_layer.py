@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 
+from .._core.arrays import group_sum
 from .._utils.errors import InputError, listing, many, no_effect, require, warn
 from .._utils.values import number
 from ..roads._tags import YES
@@ -112,7 +113,7 @@ def read_street_layer(
         _street_fields.warn_of_no_one_way(layer.name, rows, one_way, read)
     if not has_no_classes:
         lengths = [link.length or link.geometry.length for link in links]
-        by_row = np.bincount([link.row for link in links], lengths, len(rows))
+        by_row = group_sum(np.array(lengths), np.array([link.row for link in links]), len(rows))
         _street_fields.judge_classes(layer.name, rows, by_row, read)
     return G
 

@@ -190,3 +190,8 @@ def test_named_ids_are_believed_where_a_line_stops_far_from_its_node():
     with pytest.warns(UserWarning, match=r"far from their nodes \(1\): 0\."):
         G = read(layer(lines, A=[*"mwm"], B=[*"nme"]), u="A", v="B")
     assert set(G["m"]) == {*"nwe"} and (G.nodes["m"]["x"], G.nodes["m"]["y"]) == ORIGIN
+
+
+def test_mending_leaves_no_slivers_and_no_specks():
+    G = read(layer([MAIN, REST, [(200, 200), (398, 0.2)], [(200, 0), (200, 0)]]))
+    assert degrees(G) == [3] and min(road["length"] for road in G.edges.values()) > 200

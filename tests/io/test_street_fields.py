@@ -62,9 +62,7 @@ def test_the_one_way_words_of_cities(words):
 
 
 def test_all_one_way_words_that_are_not_understood_are_named():
-    with pytest.raises(
-        nxb.InputError, match="row 1.*'One Way \\(Against\\)'.*nor is 'NV'.*Rewrite"
-    ):
+    with pytest.raises(nxb.InputError, match=r"row 1.*'One Way \(Against\)'.*nor is 'NV'.*Rewrite"):
         nxb.read_network(road(3, oneway=["no", "One Way (Against)", "NV"]))
 
 
@@ -99,17 +97,17 @@ def test_a_slip_in_classes_is_named():
     streets = road(100, oneway=["yes"], highway=["Tramway", *["primary"] * 99])
     with pytest.warns(UserWarning, match="no row is 'Tramwya'. Did you mean 'Tramway'"):
         nxb.read_network(streets, classes={"Tramwya": None})
-    with pytest.raises(nxb.InputError, match="classes has no effect.*'KIND'"):
+    with pytest.raises(nxb.InputError, match=r"classes has no effect.*'KIND'"):
         nxb.read_network(road(4, KIND=["A", "B"]), classes={"A": "primary"})
     with pytest.raises(nxb.InputError, match="leaves out every row"):
         nxb.read_network(streets, classes={"tramway": None, "primary": None})
 
 
-@pytest.mark.parametrize("name", ["streets.csv", "links.csv", "streets.parquet"])
+@pytest.mark.parametrize("name", ["streets.csv", "links.csv", "s.csv.gz", "streets.parquet"])
 def test_a_plain_table_with_a_column_of_lines(tmp_path, name):
     streets = road(3, oneway=["yes", None, "-1"], AADT=[900, None, 7], code=["007"])
     table = streets.rename_geometry("the_geom")
-    if name.endswith("csv"):
+    if "csv" in name:
         table.to_wkt().to_csv(tmp_path / name, index=False, sep=";")
     else:
         table.to_wkb().to_parquet(tmp_path / name)
