@@ -9,10 +9,10 @@ import numpy as np
 
 from .._utils.errors import InputError, brief, listing, many
 from ..bridge._flows import contents
-from ..bridge._view import Summable, View, view_of
+from ..bridge._view import Summable, View, rate_in_words, view_of
 from ..io._counts.sums import CHOOSE, addends, are_disjoint, described
 from ..io._counts.time_lines import Span, spans_of
-from ..io._counts.words import DAY, HOUR
+from ..io._counts.words import DAY
 from ._balance import Balanced
 from ._holdout import Validation
 from ._screening import Evidence
@@ -20,7 +20,6 @@ from ._survey import Readings
 from ._traffic_result import TrafficResult, error_in_brief, stacked
 
 _Results = Mapping[Any, TrafficResult]
-_RATE_NAMES: dict[float, str] = {HOUR: "hour", DAY: "day", 7 * DAY: "week", 365 * DAY: "year"}
 _LAST_RESORT = -1e9
 """The merit of a period to avoid. No number of counts in the others makes up for it."""
 
@@ -111,9 +110,7 @@ class TrafficPeriods(dict[Any, TrafficResult], Summable):
     def _unit_of(self, period: Any) -> str:
         result = self[period]
         rate = None if isinstance(result, _Total) else result._holdout.readings.rates.get(period)
-        if rate is None or np.isnan(rate):
-            return ""
-        return f"vehicles per {_RATE_NAMES.get(rate) or many(rate / 60, 'minute')}"
+        return rate_in_words(rate)
 
     def profile(self, edge: Any, commodity: Hashable = None) -> dict[Any, tuple[float, ...]]:
         """Return one edge's ``{period: (flow, low, high)}``. A period without intervals has NaN.

@@ -167,15 +167,16 @@ class _TrafficView(View):
 
     def validated_counts(self) -> list[Measurement]:
         validation = self.result.validation
-        suspects = {(suspect.key, suspect.count) for suspect in validation.suspects}
+        expected = {(each.key, each.count): each.expected for each in validation.suspects}
         discounted = {(suspect.key, suspect.count) for suspect in validation.discounted}
 
         def judged(count: Measurement) -> Measurement:
             key = count.place if count.commodity is None else (count.place, count.commodity)
             return count._replace(
                 held_out=validation.estimated.get(key),
-                is_suspect=(key, count.value) in suspects,
+                is_suspect=(key, count.value) in expected,
                 is_discounted=(key, count.value) in discounted,
+                expected=expected.get((key, count.value)),
             )
 
         return list(map(judged, self.counts))

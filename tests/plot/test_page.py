@@ -122,6 +122,18 @@ def test_a_planner_reads_a_street_in_each_period_and_class(opened, road):
     assert page.is_visible("#chart")
 
 
+def test_the_map_expects_of_a_suspect_what_the_terminal_does(opened, road):
+    G, periods = road
+    page = opened(G, periods)
+    for period, result in {**periods, "All periods together": periods.total()}.items():
+        page.select_option("#period", label=period)
+        printed, shown = (
+            sorted(re.findall(r"expected ([\d,.]*\d)", text))
+            for text in (str(result.validation), page.inner_text("#suspects"))
+        )
+        assert shown == printed != []
+
+
 def test_rates_and_their_sum_each_have_their_unit(opened, road):
     G, _ = road
     times = "08:00-08:15", "08:15-08:30"
