@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.errors import InputError, brief, listing, many
+from .._utils.errors import InputError, brief, listing, many, warn
 from ..bridge._flows import contents
 from ..bridge._view import Summable, View, rate_in_words, view_of
 from ..io._counts.sums import CHOOSE, addends, are_disjoint, described
@@ -20,6 +20,8 @@ from ._survey import Readings
 from ._traffic_result import TrafficResult, error_in_brief, stacked
 
 _Results = Mapping[Any, TrafficResult]
+_NEARLY_ALL = 0.95
+"""The estimate of a total is within this share of the sum of its parts' estimates."""
 _LAST_RESORT = -1e9
 """The merit of a period to avoid. No number of counts in the others makes up for it."""
 
@@ -80,7 +82,9 @@ class TrafficPeriods(dict[Any, TrafficResult], Summable):
             which = f"There is no period {listing(unknown)}." if chosen else "No period was given."
             raise InputError(f"{which} The periods are {listing(list(self))}.")
         results = {period: self[period] for period in chosen}
-        return _Total(results, _weights(results))
+        weights = _weights(results)
+        _warn_of_a_whole(results, weights)
+        return _Total(results, weights)
 
     def daily(self) -> "TrafficPeriods":
         """Add up the periods of each day as `total` does, and return ``{date: result}``.
@@ -221,6 +225,23 @@ def _weights(results: _Results, avoided: Container[Any] = ()) -> dict[Any, float
     for of_call in by_call.values():
         _check_totals({period: of_call[period] for period in of_call if period in weights})
     return weights
+
+
+def _warn_of_a_whole(results: _Results, weights: Mapping[Any, float]) -> None:
+    """Warn if a label that is not understood has as much traffic as several others together."""
+    if len(weights) < 3:
+        return
+    traffic = {period: factor * results[period].trips for period, factor in weights.items()}
+    largest = max(traffic, key=traffic.__getitem__)
+    others = [period for period in traffic if period != largest]
+    if traffic[largest] >= _NEARLY_ALL * sum(map(traffic.__getitem__, others)) > 0:
+        span = spans_of(traffic)[list(traffic).index(largest)]
+        if not span.length > 0 and not span.part:
+            warn(
+                f"The period {brief(largest)} was added to {listing(others, 3)}, but has enough "
+                "traffic to be a total that includes them.",
+                CHOOSE,
+            )
 
 
 def _check_alike(by_call: Mapping[Readings, _Results]) -> None:

@@ -90,6 +90,7 @@ def test_a_users_own_names(counts, total):
         ("22:00-02:00", "01:00-03:00"),
         ("AM", "07:00-08:00"),
         ("AM", "AM peak"),
+        ("AM peak hour", "AM peak period"),
         ("AM", "Day"),
         ("08:00", "08:00-08:15"),
         ("0-5", "3-8"),
@@ -265,3 +266,10 @@ def test_the_chart_of_a_validation_takes_two_way_counts():
     ax = nxb.plot.fit_plot(validation.estimated, validation.known, ax=figure.add_subplot())
     points = [[count, validation.estimated[key]] for key, count in validation.known.items()]
     assert ax.lines[0].get_xydata().tolist() == points
+
+
+@pytest.mark.parametrize("names", [("AM", "PM", "AWT"), ("Morgenspitze", "Abendspitze", "Tag")])
+def test_an_unknown_label_that_could_be_the_total_gets_a_warning(names):
+    with pytest.warns(UserWarning, match=f"{names[2]!r} was added to"):
+        estimate(observed(dict(zip(names, (100, 120, 1000), strict=True)))).total()
+    assert vehicles(estimate(observed(dict.fromkeys(names, 100))).total()) == 300

@@ -25,7 +25,17 @@ from . import words
 from .ids import GraphIds
 from .snap import holds_position, is_line
 from .table import MOST_COUNTS, Coded, Counts, Groups, Remedy, Table, as_role, check_size, several
-from .times import BY_PERIOD, TO_STEPS, Clock, Steps, are_ends, iso_days, read_clock, whole_days
+from .times import (
+    BY_PERIOD,
+    TO_STEPS,
+    Clock,
+    Steps,
+    are_ends,
+    iso_days,
+    read_clock,
+    settle_offsets,
+    whole_days,
+)
 from .words import DAY, HOUR, as_text, compass
 
 TURNS = "For turns, see the recipe 'Turning movements' in the manual's page on counts."
@@ -425,7 +435,9 @@ def _periods(names: dict[int, Any]) -> dict[int, Clock]:
     The names may be times. Or they may differ only in a number, which is then a year, an hour, or
     the number of one of the 24, 48 or 96 parts of a day.
     """
-    clocks = {i: clock for i, name in names.items() if (clock := _time_in_name(name))}
+    stamps, _ = settle_offsets(names.values())
+    times = {i: _time_in_name(stamps.get(name, name)) for i, name in names.items()}
+    clocks = {i: clock for i, clock in times.items() if clock}
     all_day = words.whole_days_among(names.values())
     clocks |= {i: Clock(names[i]) for i in clocks if names[i] in all_day}
     if are_ends(clocks.values()):

@@ -184,7 +184,7 @@ def _span(name: _Name, zones: _Zones, has_years: bool) -> Span:
     label, is_whole_day = words.WHOLE_DAY.subn("", re.sub(r"[\W_]+", " ", label))
     part = " ".join(match[0] for match in words.PART_OF_DAY.finditer(label))
     others = words.PART_OF_DAY.sub("", label).split()
-    rest = " ".join(word for word in others if word not in words.TOTAL)
+    rest = " ".join(word for word in others if word not in words.TOTAL and word != "period")
     weekday = words.weekday(rest)
     if day := ordinal(date):
         line, begins, ends = CALENDAR, zones.midnight(day), zones.midnight(day + 1)

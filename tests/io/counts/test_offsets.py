@@ -144,3 +144,12 @@ def test_one_instant_in_two_zones_is_two_clock_times():
     stamps = [pd.Timestamp("2023-11-06 07:00+01:00"), pd.Timestamp("2023-11-06 08:00+02:00")]
     assert [names([stamp]) for stamp in stamps] == [["2023-11-06 07:00"], ["2023-11-06 08:00"]]
     assert len(names(stamps)) == 2
+
+
+def test_the_headers_of_a_wide_table_may_have_offsets():
+    road = nx.DiGraph([(1, 2, {"length": 500})])
+    table = pd.DataFrame(
+        {"u": [1], "v": 2, "2023-11-06T07:00-05:00": 7, "2023-11-06T08:00-05:00": 8}
+    )
+    periods = nxb.read_counts(table, road, by_period=True)
+    assert list(periods) == ["2023-11-06 07:00-08:00", "2023-11-06 08:00-09:00"]
