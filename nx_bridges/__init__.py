@@ -59,7 +59,7 @@ from .plot import to_html
 from .roads import Vehicle, road_prior
 from .traffic import TrafficPeriods, TrafficResult, Validation, estimate_traffic, example_town
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "PARKED",

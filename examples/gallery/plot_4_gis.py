@@ -46,7 +46,8 @@ plt.show()
 # ``columns`` says which fields hold the class of road, the speed limit and the count. Each count is
 # the :term:`AADT` of both directions together, which ``two_way="sum"`` says.
 
-G = nxb.read_network(folder / "streets.shp", columns={"class": "TYPE", "speed": "LIMIT"})
+fields = {"class": "TYPE", "speed": "LIMIT", "oneway": None}  # All its streets are two-way.
+G = nxb.read_network(folder / "streets.shp", columns=fields)
 result = nxb.estimate_traffic(G, folder / "counts.shp", columns={"count": "AADT"}, two_way="sum")
 page = nxb.to_html(G, result, folder / "map.html", unit="vehicles a day")
 

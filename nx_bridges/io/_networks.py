@@ -185,7 +185,7 @@ def _is_layer(path: Path) -> bool:
         start = read_bytes(path)[:_START].replace(b"\0", b"")  # UTF-16 has a zero by each letter.
         return bool(_WKT_LINE.search(start.decode("latin-1")))
     if path.suffix.lower() != ".json":
-        return path.suffix.lower() in LAYER_SUFFIXES
+        return format_suffix(path) in LAYER_SUFFIXES
     with path.open("rb") as file:
         start = file.read(_START)
     is_geojson = bool(_GEOJSON.search(start))

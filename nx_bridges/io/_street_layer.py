@@ -121,6 +121,9 @@ def read_street_layer(
 def _add_osmnx_nodes(source: Any, nodes: Nodes) -> None:
     """Add the nodes' attributes from an OSMnx GeoPackage, whose ``street_count`` shows gates."""
     is_package = isinstance(source, Path) and source.suffix.lower() == ".gpkg"
+    if is_package:
+        with source.open("rb") as file:  # GDAL is not to look into what only has that suffix.
+            is_package = file.read(6) == b"SQLite"
     if is_package and "nodes" in require("pyogrio", "gis").list_layers(source)[:, 0]:
         for row in rows_of(read_layer(source, "nodes").frame):
             if (node := row.pop("osmid", None)) in nodes:

@@ -236,7 +236,8 @@ def _warn_of_unknown_classes(streets: Streets, vehicle: Vehicle) -> None:
         warn(
             f"The road classes {listing(unknown, 5)} are not OpenStreetMap's, so drivers prefer "
             "none of them.",
-            "Rename them to motorway, primary, secondary, tertiary or residential.",
+            "Rename them to motorway, primary, secondary, tertiary or residential, as the classes "
+            "of read_network can.",
         )
 
 

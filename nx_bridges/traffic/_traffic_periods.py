@@ -236,7 +236,8 @@ def _warn_of_a_whole(results: _Results, weights: Mapping[Any, float]) -> None:
     others = [period for period in traffic if period != largest]
     if traffic[largest] >= _NEARLY_ALL * sum(map(traffic.__getitem__, others)) > 0:
         span = spans_of(traffic)[list(traffic).index(largest)]
-        if not span.length > 0 and not span.part:
+        is_numbered = any(map(str.isdigit, str(largest)))
+        if not (span.length > 0 or span.part or is_numbered):
             warn(
                 f"The period {brief(largest)} was added to {listing(others, 3)}, but has enough "
                 "traffic to be a total that includes them.",

@@ -287,3 +287,12 @@ def test_deep_nesting_is_refused(tmp_path):
     (tmp_path / "a.geojson").write_text(text)
     with pytest.raises(nxb.InputError, match="nested too deeply"):
         nxb.read_network(tmp_path / "a.geojson")
+
+
+def test_a_gzipped_layer_is_a_network(tmp_path):
+    line = {"type": "LineString", "coordinates": [[10, 50], [10.01, 50]]}
+    feature = {"type": "Feature", "geometry": line, "properties": {}}
+    path = tmp_path / "streets.geojson.gz"
+    layer = {"type": "FeatureCollection", "features": [feature]}
+    path.write_bytes(gzip.compress(json.dumps(layer).encode()))
+    assert nxb.read_network(path).number_of_edges() == 2

@@ -216,6 +216,7 @@ def settle_offsets(cells: Iterable[Any]) -> tuple[dict[Any, str], str]:
     is_long = [DAY / 2 < length < DAY for length in lengths]
     passes_midnight = [start + length > DAY for start, length in spans]
     share_ends = len(starts) >= len(ends) * (2 if any(passes_midnight) else 3)
+    share_ends &= any(is_long) or len(starts) > 2
     are_dated = all(match.start() for match in found.values())
     is_iso = are_dated and all(cell[match.start() - 1] in "Tt" for cell, match in found.items())
     is_sure = is_iso or (are_dated and has_other_zones) or (share_ends and any(is_long))
