@@ -84,7 +84,11 @@ class Variation:
             level = ratio(counted.sum(axis=1), weight @ self.usual)
             level = ratio(level, level.mean())
             self.usual = ratio(counted.sum(axis=0), level @ weight)
-        # A class has a level of its own where it was counted, and else that of the pooled counts.
+        self._fit_levels(weight, level)
+
+    def _fit_levels(self, weight: Floats, level: Floats) -> None:
+        """Give a class its own level where it was counted, or else the pooled one, or `level`."""
+        counted = weight * self._counts
         of_class = self._survey.commodity[:, None] == [*range(self._survey.commodities), POOLED]
         expected = (weight * self.usual) @ of_class
         of_counted = ratio(counted @ of_class, expected)
@@ -150,6 +154,8 @@ class Variation:
 
     def learn(self, covariance: Covariance, used: Bools) -> None:
         """Find the departures at the places of the `used` rows, and how they vary together."""
+        if (self._trust * ~used).any():  # A detector that is left out must not set the levels.
+            self._fit_levels(self._trust * used, self.level[:, POOLED])
         self._covariance = covariance
         at_place = indicators(self._survey.place)[:, : covariance.between.shape[1]]
         is_seen = (self._trust > _LEAST_TRUST) & used

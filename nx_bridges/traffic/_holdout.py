@@ -43,10 +43,12 @@ class Suspect(_Disagreement):
     """
 
     _name: str | None = None
+    _periods = 1
 
     def __str__(self) -> str:
         count, expected = _rounded(self.count), _rounded(self.expected)
-        return f"{self._name or brief(self.key)}: counted {count}, expected {expected}"
+        mean = f", on average over {self._periods:,} periods" * (self._periods > 1)
+        return f"{self._name or brief(self.key)}: counted {count}, expected {expected}{mean}"
 
 
 @plain_signature
@@ -455,10 +457,11 @@ class Holdout:
         order = np.argsort(-abs(counts**POWER - expected**POWER), kind="stable").tolist()
         suspects = []
         for i in order:
-            suspects.append(
-                Suspect(self.readings.key(rows[i]), float(counts[i]), float(expected[i]))
-            )
-            suspects[-1]._name = self._name(rows[i])
+            row = rows[i]
+            suspect = Suspect(self.readings.key(row), float(counts[i]), float(expected[i]))
+            suspect._name = self._name(row)
+            suspect._periods = int(chosen[:, row].sum())
+            suspects.append(suspect)
         return suspects
 
     def _name(self, row: int) -> str:

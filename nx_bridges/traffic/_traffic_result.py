@@ -240,21 +240,23 @@ def _warn_of_uncounted(holdout: Holdout) -> None:
 
 
 def _warn_of_broken(holdout: Holdout, results: Mapping[Any, TrafficResult]) -> None:
-    """Name each broken detector with its first broken period."""
-    broken: dict[Any, str] = {}
+    """Name each broken detector with its worst period."""
+    broken: dict[Any, tuple[float, str]] = {}
     total = zeros = 0
     for period, result in results.items():
         when = f" in {brief(period)}" if len(results) > 1 else ""
         evidence = stacked([result])  # A whole validation of each period would take long.
         for suspect in holdout.suspects(evidence, evidence.broken):
-            if suspect.key not in broken:
-                broken[suspect.key] = f"{suspect}{when}"
+            miss = abs(suspect.count - suspect.expected)
+            if suspect.key not in broken or miss > broken[suspect.key][0]:
+                broken[suspect.key] = miss, f"{suspect}{when}"
             total += 1
             zeros += not suspect.count
     if total:
+        named = [text for _, text in sorted(broken.values(), reverse=True)]
         warn(
             f"{many(total, 'count')} looked like a broken detector's and "
-            f"{'was' if total == 1 else 'were'} left out: {_first_few(list(broken.values()))}.",
+            f"{'was' if total == 1 else 'were'} left out: {_first_few(named)}.",
             *[_MISSING] * (zeros > max(total / 2, 2)),
             passing("robust", False, "to fit every count"),
         )

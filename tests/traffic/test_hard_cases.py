@@ -215,3 +215,12 @@ def test_main_roads_get_wide_intervals_if_only_side_streets_are_counted():
         bounds = estimate(side, robust=False).interval()
     main = [edge for edge in G.edges if G.edges[edge]["highway"] == "primary"]
     assert np.mean([bounds[e][0] <= truth()[e] <= bounds[e][1] for e in main]) > 0.85
+
+
+def test_of_two_periods_the_wild_one_is_named_and_sets_no_level():
+    table = np.array([list(COUNTS.values())] * 2).round()
+    table[1, list(COUNTS).index(BUSIEST)] *= 40
+    with pytest.warns(UserWarning, match="in 'period 1'"):
+        results = estimate(by_period(table))
+    assert results["period 1"].flow() == pytest.approx(results["period 0"].flow(), rel=1e-3)
+    assert "on average over 2 periods" in str(results.validation)
