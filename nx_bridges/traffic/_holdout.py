@@ -228,8 +228,9 @@ _WORTHLESS = 1e-3
 whose sd is several times its size."""
 _UNCOUNTED = 0.75
 """How unlike the counted roads one of an uncounted class is, unless it is also smaller than all."""
-_QUIETEST = 0.05
-"""This quantile of the counted edges' expected flows stands for the quietest of them."""
+_QUIETEST, _CLEARLY = 0.05, 0.85
+"""This quantile of the counted edges' expected flows stands for the quietest of them. Another edge
+is quieter below this share of it, so that among roads that are all alike, none is."""
 _NAMING_TAGS = ("name", "ref", "highway")
 """The tags that a result keeps, to name the streets in its tables."""
 
@@ -312,8 +313,9 @@ class Holdout:
         self.uncounted_share = float(ratio(self._length @ is_uncounted, self._length.sum()))
         unlike = np.maximum(study.below_the_counts(is_counted[POOLED]), _UNCOUNTED * is_uncounted)
         # Routing tells the side streets apart even where the graph has no classes.
+        expected = np.maximum(expected, expected[study.streets.opposites()])
         quietest = np.quantile(expected[counted], _QUIETEST)
-        is_quieter = expected < quietest
+        is_quieter = expected < _CLEARLY * quietest
         self.quieter_share = float(ratio(self._length @ is_quieter, self._length.sum()))
         quieter = -log(np.clip(ratio(expected, quietest), 1 / math.e, 1.0))
         larger = log(np.maximum(ratio(study.preference, study.preference[counted].max()), 1.0))
