@@ -27,6 +27,11 @@ _OTHER_CRS = 100_000.0
 _SWAPPED = Message("The coordinates look swapped: x is east, and y north.")
 _IN_OTHER_CRS = Message("The points seem to be in another CRS.", f"Name it with {arg('crs', ...)}.")
 _HAS_ITS_OWN = Message("is taken for one carriageway, since the other has its own count.")
+_MAY_BE_TOTAL = Message(
+    "is on a road that may be divided, and with no heading is taken for one carriageway.",
+    "Give its heading if that is right.",
+    passing("two_way", "sum", "if it is the total of both"),
+)
 _SAME_ON_BOTH = Message(
     "is the same on both carriageways of a divided road, and is taken for that of each.",
     passing("two_way", "sum", "if it is the total of both"),
@@ -53,7 +58,7 @@ def by_ids(table: Table, counts: Counts, graph: GraphIds) -> Counts:
         name = brief(table.title(table.roles["direction"]))
         fact = f"{listing(unknown)} in {name} is not understood. Rows count from u to v."
         table.warn(fact, as_role("heading", None, "if that is right"))
-    return _without_twins(table, counts, lambda placement: placement.two_way)
+    return _without_twins(table, counts, lambda series: series.placement.two_way)
 
 
 def warn_of_carriageways(table: Table, counts: Counts, snapper: Callable[[], Snapper]) -> None:
@@ -70,8 +75,8 @@ def warn_of_carriageways(table: Table, counts: Counts, snapper: Callable[[], Sna
     with suppress(ImportError, InputError):  # Without a map, nothing shows a road to be divided.
         if (is_halved := counts.series.where(is_on_one_side)).any():
             table.warn(
-                f"the count of {table.row_names(counts.row[is_halved])} is on a divided road, and "
-                "is taken for that of the carriageway which it names.",
+                f"the count of {table.row_names(counts.row[is_halved])} may be on a divided road, "
+                "and is taken for that of the carriageway which it names.",
                 "If it is the total of both, give each carriageway a row with its share.",
             )
 
@@ -99,11 +104,10 @@ def by_coordinates(table: Table, counts: Counts, snapper: Snapper) -> Counts:
             series.placement = placement
         except InputError as error:
             failures[series] = error
-    _part_carriageways(table, counts.take(counts.is_observed))
+    _part_carriageways(table, counts, sites)
     _check_two_way(table, counts)
     counts = _placed(table, counts, failures, cause)
-    if table.options.gives_totals:
-        counts = _without_twins(table, counts, lambda at: at.divided and not at.label)
+    counts = _without_twins(table, counts, _is_divided_total)
     observed = counts.take(counts.is_observed)
     doubts = observed.series.map(lambda series: series.placement.doubt)
     for code, doubt in enumerate(doubts.items):
@@ -146,20 +150,24 @@ def _project(
 # The two directions of a street
 
 
-def _without_twins(
-    table: Table, counts: Counts, may_be_twin: Callable[[Placement], bool]
-) -> Counts:
+def _is_divided_total(series: Series) -> bool:
+    """Say whether a series is stated to be the total of the two carriageways that it is on."""
+    is_total = series.table.options.gives_totals or words.is_both_ways(series.direction)
+    return is_total and series.placement.divided and not series.placement.label
+
+
+def _without_twins(table: Table, counts: Counts, may_be_twin: Callable[[Series], bool]) -> Counts:
     """Settle the two-way totals that have rows both from u to v and from v to u.
 
     Equal counts are one total, written on both edges as a join in a GIS leaves it. Counts that
     differ cannot both be the total, so each keeps its own direction, unless they are to be merged.
     """
-    if not any(may_be_twin(series.placement) for series in counts.series.items):
+    if not any(map(may_be_twin, counts.series.items)):
         return counts
     # A street's first row sets which way is "ahead". A total on its other edge is "back".
     streets = Groups(counts.codes("place", "commodity"))
     first_edge = counts.series.map(lambda series: places_of(series.place)[0]).codes
-    is_total = counts.series.where(lambda series: may_be_twin(series.placement))
+    is_total = counts.series.where(may_be_twin)
     is_back = is_total & streets.unlike_first(first_edge)
 
     # A street's two edges disagree if they do so at any time.
@@ -169,7 +177,8 @@ def _without_twins(
     value = np.nan_to_num(counts.value)
     unequal = same_time.total(value * ~is_back) != same_time.total(value * is_back)
     disagree = streets.any((has_ahead & has_back & unequal)[same_time.group])[streets.group]
-    if table.options.duplicates == "raise" and (apart := disagree & is_total).any():
+    stays = counts.series.where(lambda s: s.placement.divided and words.is_both_ways(s.direction))
+    if table.options.duplicates == "raise" and (apart := disagree & is_total & ~stays).any():
         for series in counts.series.take(apart).items:
             series.placement = series.placement.one_way()
         table.warn(
@@ -192,31 +201,38 @@ def _lone_direction(placement: Placement) -> Placement:
     return placement.one_way()
 
 
-def _part_carriageways(table: Table, counts: Counts) -> None:
-    """Keep a line on its own carriageway where the other one has a line too.
+def _part_carriageways(table: Table, counts: Counts, sites: dict[Series, Site]) -> None:
+    """Keep a count on its own carriageway, unless its row says that it is of both.
 
-    With ``two_way="sum"``, two lines that have the same count are both the road's total. Points
-    are treated alike if each is within reach of only its own carriageway.
+    That is done for a line where the other carriageway has a count too, though stated totals that
+    are equal are both the road's. Where the other is beyond ``max_distance``, it is done for a
+    point as well, and for any count that is not stated to be a total.
     """
-    sums = np.bincount(counts.series.codes, np.nan_to_num(counts.value))
-    sum_of = dict(zip(counts.series.items, sums.tolist(), strict=True))
+    observed = counts.take(counts.is_observed)
+    sums = np.bincount(observed.series.codes, observed.value)
+    sum_of = dict(zip(observed.series.items, sums.tolist(), strict=True))
     sum_on = {
         (places_of(place)[0], series.commodity): total
         for series, total in sum_of.items()
+        if not words.is_both_ways(series.direction)
         for place in (series.place, *series.placement.further)
     }
-    for series, total in sum_of.items():
+    for series, site in sites.items():
         placement = series.placement
-        if not placement.divided or placement.label or not (table.has_lines or placement.wide):
+        if not placement.divided or placement.label or site.both_ways:
             continue
         opposite = sum_on.get((series.place.places[1], series.commodity))
-        if opposite is None or (opposite == total and table.options.gives_totals):
-            continue
-        series.placement = placement.one_way()
-        if table.options.gives_totals:
-            series.placement = series.placement._replace(doubt=_HAS_ITS_OWN)
-        elif opposite == total > 0:
-            series.placement = series.placement._replace(doubt=_SAME_ON_BOTH)
+        is_total = site.is_total(table.options)
+        if opposite is None:
+            if placement.wide and not is_total:
+                series.placement = placement.one_way()._replace(doubt=_MAY_BE_TOTAL)
+        elif table.has_lines or placement.wide:
+            if opposite != sum_of.get(series):
+                doubt = _HAS_ITS_OWN if is_total else None
+                series.placement = placement.one_way()._replace(doubt=doubt)
+            elif not table.options.gives_totals:
+                doubt = _SAME_ON_BOTH if opposite else None
+                series.placement = placement.one_way()._replace(doubt=doubt)
 
 
 def _check_codes(table: Table) -> None:

@@ -54,6 +54,11 @@ class Site(NamedTuple):
     label: str | None = None
     """A name such as "inbound", which tells the two directions apart but not which is which."""
 
+    def is_total(self, options: CountOptions) -> bool:
+        """Say whether the row or the user states that both directions are counted."""
+        by_option = options.gives_totals or options.goes_without("direction", "heading")
+        return bool(self.both_ways or self.label or by_option)
+
 
 def holds_position(cell: Any) -> bool:
     """Say whether a cell holds a point or a line."""
@@ -160,8 +165,14 @@ _MAX_NOMINAL_ANGLE = 80.0
 """A route that is "northbound" may run nearly east for a stretch, but not across its direction."""
 _PARALLEL = 30.0
 """The most degrees by which the two carriageways of a road diverge."""
+_BLOCK = 70.0
+"""The streets of a one-way grid are more metres apart than this: 80 in Manhattan and Portland."""
 _MEDIAN = 150.0
-"""How far the other carriageway is looked for, in metres. Few motorways have a wider median."""
+"""The most metres across which a total is shared. Few motorways have a wider median."""
+_WIDEST = 400.0
+"""How many metres away an opposite road of the same name is still a cause for doubt."""
+_LOCAL = {"residential", "living_street", "service"}
+"""The classes in which two one-way legs far apart are more often a crescent than a divided road."""
 _ALWAYS_DIVIDED = {"motorway", "trunk"}
 """The classes in which a one-way road is half of a divided one, and hardly ever a street."""
 _MINOR = 0.25
@@ -269,6 +280,11 @@ class RoadIndex:
         """Say whether an edge passes a point, and does not just end near it."""
         line = self.lines[edge]
         return bool(0 < line.project(self._shapely.points(point)) < line.length)
+
+    def is_between(self, edge: int, point: Floats, far_edge: int) -> bool:
+        """Say whether an edge must be crossed on the shortest way from a point to another edge."""
+        across = self._shapely.shortest_line(self._shapely.points(point), self.lines[far_edge])
+        return bool(across.intersects(self.lines[edge]))
 
     def middle(self, edge: int) -> Floats:
         """Return the point halfway along an edge."""
@@ -395,8 +411,13 @@ class Snapper:
         if site.directed and angle(near[0].bearing, best.bearing) > 180 - _PARALLEL:
             doubt = self._check_nearest_road(site._replace(heading=best.bearing), best, near[0])
             main = main._replace(doubt=main.doubt or doubt)
+
+        def directions(placement: Placement) -> tuple[bool, bool]:
+            is_alone = placement.wide and not site.is_total(self._options)
+            return (False, False) if is_alone else (placement.two_way, placement.divided)
+
         # Where a two-way street is one-way for a stretch, as on a roundabout, it has less traffic.
-        alike = [p.place for p in others if (p.two_way, p.divided) == (main.two_way, main.divided)]
+        alike = [other.place for other in others if directions(other) == directions(main)]
         return main._replace(further=tuple(alike))
 
     def _parallel_edge(
@@ -477,18 +498,22 @@ class Snapper:
         """Return the opposite carriageway of a divided road if it is counted too, and a warning.
 
         It has the same class and name. Beyond ``max_distance``, where it might be the next street
-        of a one-way grid, the two must have a name, or a class that is always divided.
+        of a one-way grid, the two must have a name, or a class that is always divided. `locate`
+        shares a count with so far a carriageway only if it is stated to be a total.
         """
         options = self._options
-        highway, name = (self._streets.tag(tag)[best.edge] for tag in ("highway", "name"))
-        is_major = not _ALWAYS_DIVIDED.isdisjoint(highway)
-        opposite = self._opposite_ways(best, point, preference)
-        near = [way for way in opposite if way.distance <= options.max_distance]
-        eligible = opposite if name or is_major else near
-        if (other := next((way for way in eligible if self._one_road(way, best)), None)) is None:
-            is_total = options.gives_totals or site.both_ways
-            may_be_divided = is_major or near or (opposite and (is_total or not name))
-            return None, _ALONE if may_be_divided and not site.label else None
+        highway, name = (self._streets.tag(tag) for tag in ("highway", "name"))
+        is_major = not _ALWAYS_DIVIDED.isdisjoint(highway[best.edge])
+        is_local = not (_LOCAL.isdisjoint(highway[best.edge]) or site.both_ways or site.label)
+        may_be_wide = (name[best.edge] or is_major) and not is_local
+        reach = max(options.max_distance, _MEDIAN if may_be_wide else 0)
+        facing, screened = self._opposite_ways(best, point, preference)
+        twins = (way for way in facing if way.distance <= reach and self._one_road(way, best))
+        if (other := next(twins, None)) is None:
+            is_total = site.is_total(options)
+            opposite = facing + screened if is_total else facing
+            may_be_divided = any(self._may_be_twin(way, best, is_total) for way in opposite)
+            return None, _ALONE if is_major or may_be_divided else None
         taken = "is on a divided road, and with no heading is taken for"
         if site.label or options.two_way != "raise":
             is_stated = site.label or site.both_ways
@@ -498,23 +523,49 @@ class Snapper:
 
     def _opposite_ways(
         self, best: _Candidate, point: Floats, preference: Floats
-    ) -> list[_Candidate]:
-        """Return the one-way edges of the class of `best` that run against it, nearest first."""
+    ) -> tuple[list[_Candidate], list[_Candidate]]:
+        """Return the one-way edges that run against `best`, nearest first, in two lists.
+
+        The second has those beyond ``max_distance`` that lie behind a road which runs the way of
+        `best`, as the far carriageway does for a frontage road.
+        """
         reach = self._options.max_distance
-        highway = self._streets.tag("highway")
+        tag = self._streets.tag
         # The far side of a roundabout, or of a slip road's loop, is no carriageway.
-        kinds = (*self._streets.tag("junction")[best.edge], *highway[best.edge])
+        kinds = (*tag("junction")[best.edge], *tag("highway")[best.edge])
         is_loop = any(kind.endswith(("roundabout", "circular", "_link")) for kind in kinds)
-        near = self.index.near(point[None], reach if is_loop else max(reach, _MEDIAN), preference)
-        open_ways = [way for way in near[0] if way.preference]
-        return [
-            way
-            for way in open_ways
-            if highway[way.edge] == highway[best.edge]
-            and angle(way.bearing, best.bearing) > 180 - _PARALLEL
-            and not any(_is_reverse(way, back) for back in open_ways)
-            and (way.distance <= reach or self.index.is_beside(way.edge, point))
-        ]
+        radius = 0 if is_loop else _WIDEST if tag("name")[best.edge] else _MEDIAN
+        near = self.index.near(point[None], max(reach, radius), preference)[0]
+        open_ways = [way for way in near if way.preference]
+        same_way = [way for way in open_ways if angle(way.bearing, best.bearing) < _PARALLEL]
+        beyond = best.distance + _ROAD_WIDTH / 2  # A nearer edge is the site's own road going on.
+        screens = [way for way in same_way if way.preference >= _MINOR and way.distance > beyond]
+        facing: list[_Candidate] = []
+        screened: list[_Candidate] = []
+        for way in open_ways:
+            if not angle(way.bearing, best.bearing) > 180 - _PARALLEL:
+                continue
+            is_far = way.distance > reach
+            if is_far and not self._may_be_twin(way, best, is_total=True):
+                continue
+            if any(_is_reverse(way, back) for back in open_ways):
+                continue
+            if not is_far:
+                facing.append(way)
+            elif self.index.is_beside(way.edge, point):
+                is_behind = any(self.index.is_between(s.edge, point, way.edge) for s in screens)
+                (screened if is_behind else facing).append(way)
+        return facing, screened
+
+    def _may_be_twin(self, way: _Candidate, best: _Candidate, is_total: bool) -> bool:
+        """Say whether an opposite one-way edge is like enough to `best`, for its distance."""
+        highway, name = (self._streets.tag(tag) for tag in ("highway", "name"))
+        if (stem := _stem(name[best.edge])) and stem == _stem(name[way.edge]):
+            return True
+        if highway[way.edge] != highway[best.edge]:
+            return way.distance <= self._options.max_distance and way.preference >= _MINOR
+        reach = _MEDIAN if is_total or not (stem and name[way.edge]) else _BLOCK
+        return way.distance <= max(reach, self._options.max_distance)
 
     def is_carriageway(self, edge: Any) -> bool:
         """Say whether a one-way edge seems to be one side of a divided road."""
@@ -522,7 +573,7 @@ class Snapper:
         point = self.index.middle(i)
         preference = self._preference(None)
         own = next(way for way in self.index.near(point[None], 1, preference)[0] if way.edge == i)
-        return any(self._other_carriageway(Site(()), own, point, preference))
+        return any(self._other_carriageway(Site((), both_ways=True), own, point, preference))
 
     @cached_property
     def _position(self) -> dict[Any, int]:
@@ -604,6 +655,11 @@ class Snapper:
 def _turn(way: _Candidate, site: Site) -> float:
     """Return the degrees between an edge and a site's heading. With none, every edge fits."""
     return 0.0 if site.heading is None else angle(way.bearing, site.heading)
+
+
+def _stem(names: Iterable[str]) -> set[str]:
+    """Return the words of a road's names but for compass points: "Main St N" is "Main St S"."""
+    return {word for word in re.findall(r"\w+", " ".join(names)) if words.compass(word) is None}
 
 
 def _is_reverse(one: _Candidate, other: _Candidate) -> bool:
