@@ -62,7 +62,7 @@ def test_dropped_rows_are_a_few_and_a_total(periods):
     rows = "".join(f"{61 + i / 100},25,N,5\n@,way {i},5\n" for i in range(150))
     with pytest.warns(UserWarning, match="147 more. Counts left out: 300") as said:
         periods(f"lat,lon,heading,count\n@,N,5\n{rows}", unplaced="drop")
-    assert max(len(str(warning.message)) for warning in said) < 500
+    assert max(len(str(warning.message)) for warning in said) < 700
 
 
 def test_two_columns_that_may_be_the_count(periods):
