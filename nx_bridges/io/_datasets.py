@@ -19,7 +19,7 @@ from pathlib import Path, PurePosixPath
 from tempfile import mkdtemp
 from typing import Any, NamedTuple
 
-from .._utils.errors import InputError, arg, brief, passing, warn
+from .._utils.errors import InputError, brief, passing, warn
 from .._utils.files import GZIP_START, Limits, decode, format_suffix, read_bytes
 
 _TEXT = (".geojson", ".geojsonl", ".gml", ".kml", ".mif")
@@ -30,16 +30,18 @@ _HEAD = 100_000
 """How many bytes show a file's format. GDAL looks at fewer."""
 _JSON = re.compile(rb"(?:\xff\xfe|\xfe\xff|\xef\xbb\xbf)?[\s\0\x1e]*(?:\w+\()?\{")
 _GML = re.compile(rb"\W*<.*opengis\.net/gml", re.DOTALL)
+_MAPINFO = rb"\W*(?i:!table|version\s+\d|(?:charset|delimiter|coordsys|columns|unique|index)\s)"
 _OWN_DATA = re.compile(
     rb"""\0\0\x27\x0a | fgb\x03 | PK\x03\x04 | SQLite\ format\ 3\0  # shapefile, FlatGeobuf, ...
       | \W*<(?:.*<)?(?:\w+:)?(?:kml|gpx)\b
-      | \W*(?i:!table|version\s+\d)                                 # MapInfo
-      | \s*(?:0\s+SECTION|999\s) | AutoCAD\ Binary""",
+      | (?:\xff\xfe|\xfe\xff\0)<\0.*k\0m\0l\0                       # KML in UTF-16
+      | \s*(?:0\s+SECTION|999\s) | AutoCAD\ Binary | """
+    + _MAPINFO,
     re.VERBOSE | re.DOTALL,
 )
 _POINTS_ELSEWHERE = re.compile(
-    rb"<OGR(?:VRT|WFS)DataSource|WFS_Capabilities|gdal_streamed_alg"
-    rb"|^\W*!table.*(?:open\s+table|\\IsSeamless)",
+    rb"<OGR(?:VRT|WFS)DataSource|<(?:\w+:)?WFS_Capabilities|gdal_streamed_alg"
+    rb"|^" + _MAPINFO + rb".*(?:open\s+table|\\IsSeamless)",
     re.IGNORECASE | re.DOTALL,
 )
 """The marks of GDAL's virtual layers, services and pipelines, and of MapInfo's views."""
@@ -54,8 +56,8 @@ _NEXT_FEATURE = re.compile(r"\}[ \t]*[\n\x1e][\s\x1e]*\{")
 """Two objects with no comma between them."""
 _DIALECTS = {
     "JSONFG": re.compile(r'"coordRefSys"\s*:|ogc-json-fg-1-|spec/json-fg-1/'),
-    "GeoJSON": re.compile(r'"Feature(?:Collection)?"'),
-    "TopoJSON": re.compile(r'"Topology"'),
+    "GeoJSON": re.compile(r'"(?i:type)"\s*:\s*"Feature(?:Collection)?"'),
+    "TopoJSON": re.compile(r'"(?i:type)"\s*:\s*"Topology"'),
     "ESRIJSON": re.compile(r'"(?:attributes|geometryType|fieldAliases)"\s*:'),
 }
 """GDAL's drivers for JSON, each with what gives its format away. The first that fits is used."""
@@ -74,6 +76,8 @@ class Dataset(NamedTuple):
     """The name of the features' ids, where GDAL does not give it."""
     kinds: Sequence[Any] = ()
     """The "type" of each feature of GeoJSON."""
+    crs_link: str | None = None
+    """The link that was cut out, which the file gave for its coordinate system."""
 
 
 @dataclass
@@ -84,8 +88,6 @@ class Opener:
     drafts: Path
     limits: Limits
     encoding: str | None
-    ignore_link: bool
-    """Whether the user has given the coordinate system, so that a link to one does not matter."""
 
     def datasets(self) -> list[Dataset]:
         """Return the file, or each dataset in a zip, in whatever folder."""
@@ -198,33 +200,34 @@ class Opener:
             features = _NEXT_FEATURE.sub("},{", text).strip()
             text = f'{{"type": "FeatureCollection", "features": [{features}]}}'
         try:
-            text = self._without_crs_links(text, name)
+            text, link = self._without_crs_links(text, name)
             key, kinds = self._outline(text, name)
         except RecursionError:
             raise InputError(f"{name} is nested too deeply to be a GIS layer.") from None
         driver = next((d for d, mark in _DIALECTS.items() if mark.search(text)), "GeoJSON")
         draft = self._draft(file.name, text.encode())
-        return Dataset(f"{driver}:{draft}", member, is_json=True, key=key, kinds=kinds)
+        return Dataset(
+            f"{driver}:{draft}", member, is_json=True, key=key, kinds=kinds, crs_link=link
+        )
 
-    def _without_crs_links(self, text: str, name: str) -> str:
-        """Refuse or cut out a "crs" that is a link, as GeoJSON allowed before RFC 7946."""
-        kept, start = [], 0
+    def _without_crs_links(self, text: str, name: str) -> tuple[str, str | None]:
+        """Cut out each "crs" that is a link, as GeoJSON allowed before RFC 7946. Return one too."""
+        kept, start, link = [], 0, None
+        is_valid = False
         for match in _CRS_MEMBER.finditer(text):
             try:
                 crs, end = json.JSONDecoder().raw_decode(text, match.end())
             except ValueError:
+                # In valid JSON, this match lies inside a text. GDAL also reads invalid JSON.
+                if is_valid := is_valid or _is_valid_json(text):
+                    continue
                 raise InputError(f"{name} has a 'crs' that is not valid JSON.") from None
             kinds = [str(kind).lower() for word, kind in crs.items() if word.lower() == "type"]
             if match.end() >= start and any(kind.startswith(("link", "url")) for kind in kinds):
-                if not self.ignore_link:
-                    raise InputError(
-                        f"{name} gives its coordinate system as a link, which is not followed: "
-                        f"{brief(crs.get('properties'))}.",
-                        f"Name it with {arg('crs', ...)}.",
-                    )
+                link = brief(crs.get("properties"))
                 kept.append(text[start : match.end()])
                 start = end
-        return "null".join([*kept, text[start:]])
+        return "null".join([*kept, text[start:]]), link
 
     def _outline(self, text: str, name: str) -> tuple[str | None, list[Any]]:
         """Check a collection's size. Return "id" if its features are numbered, and their types."""
@@ -239,6 +242,14 @@ class Opener:
         self.limits.check_table(name, len(features), len(features) * len(fields))
         ids = {feature["id"] for feature in features if isinstance(feature.get("id"), int)}
         return "id" if len(ids) == len(features) else None, kinds
+
+
+def _is_valid_json(text: str) -> bool:
+    try:
+        json.loads(text, object_hook=lambda _: None)
+    except ValueError:
+        return False
+    return True
 
 
 def _head(file: Path) -> bytes:

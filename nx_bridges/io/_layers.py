@@ -120,10 +120,14 @@ def _open(
         try:
             found = [
                 _Layer(dataset, name, str(shape))
-                for dataset in Opener(path, Path(drafts), limits, encoding, ignore_link).datasets()
+                for dataset in Opener(path, Path(drafts), limits, encoding).datasets()
                 for name, shape in pyogrio.list_layers(dataset.address)
             ]
-            return _read(path, _choose_layer(path, found, layer, shapes), encoding, limits)
+            chosen = _choose_layer(path, found, layer, shapes)
+            if (link := chosen.dataset.crs_link) and not ignore_link:
+                fact = f"{path} gives its coordinate system as a link, which is not followed"
+                raise InputError(f"{fact}: {link}.", f"Name it with {arg('crs', ...)}.")
+            return _read(path, chosen, encoding, limits)
         except _DAMAGED as error:
             cause = str(error).partition("; It might help")[0].rstrip(".")
             cause = re.sub(rf"(\w+:)?{re.escape(drafts)}.\w+.", "", cause)

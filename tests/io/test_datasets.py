@@ -86,6 +86,60 @@ def test_a_linked_crs_is_not_fetched(tmp_path, url, kind, place, packed):
     assert read_layer(path, crs=4326).frame["name"][1] == "High St"
 
 
+def test_a_link_in_another_member_does_not_matter(tmp_path, url):
+    link = {"crs": {"type": "link", "properties": {"href": url}}}
+    (tmp_path / "a.geojson").write_text(json.dumps(PLAIN))
+    (tmp_path / "b.geojson").write_text(json.dumps(link | PLAIN))
+    path = zipped(tmp_path / "a.zip", *tmp_path.iterdir())
+    assert read_layer(path, "a").frame["name"][1] == "High St"
+    with pytest.raises(nxb.InputError, match="link, which is not followed"):
+        read_layer(path, "b")
+
+
+def test_a_crs_in_single_quotes(tmp_path, url):
+    note = "{'crs': {'init': 'epsg:4326'}}"
+    path = tmp_path / "a.geojson"
+    path.write_text(json.dumps(PLAIN).replace("High St", note))
+    assert read_layer(path).frame["name"][1] == note
+    path.write_text(str({"crs": {"type": "link", "properties": {"href": url}}} | PLAIN))
+    with pytest.raises(nxb.InputError, match="not valid JSON"):
+        read_layer(path)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "edit"),
+    [
+        ("kml", lambda text: text.replace("utf-8", "utf-16").encode("utf-16")),
+        ("mif", lambda text: text.partition("\n")[2].encode()),
+        ("gml", lambda text: text.replace("?>", "?><!-- from WFS_Capabilities -->", 1).encode()),
+    ],
+)
+def test_unusual_beginnings(tmp_path, suffix, edit):
+    path = tmp_path / f"a.{suffix}"
+    streets().to_file(path, driver="KML" if suffix == "kml" else None)
+    path.write_bytes(edit(path.read_text()))
+    assert read_layer(path).frame.rename(columns=str.lower)["name"][1] == "High St"
+
+
+def test_kml_in_utf_16_follows_no_link(tmp_path, url):
+    (tmp_path / "a.kml").write_text(
+        f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document><NetworkLink><Link><href>{url}/b'
+        f"</href></Link></NetworkLink><Placemark><styleUrl>{url}/c.kml#s</styleUrl><LineString>"
+        "<coordinates>10,50 10.01,50</coordinates></LineString></Placemark></Document></kml>",
+        "utf-16",
+    )
+    assert len(read_layer(tmp_path / "a.kml").frame) == 1
+
+
+def test_a_service_is_refused(tmp_path, url):
+    (tmp_path / "a.gml").write_text(
+        '<wfs:WFS_Capabilities xmlns:gml="http://www.opengis.net/gml">'
+        f'<Get onlineResource="{url}"/></wfs:WFS_Capabilities>'
+    )
+    with pytest.raises(nxb.InputError, match="points to data"):
+        read_layer(tmp_path / "a.gml")
+
+
 def test_a_road_of_the_type_link_is_no_link(tmp_path):
     feature = FEATURE | {"properties": {"type": "link", "crs": "x", "href": "y"}}
     (tmp_path / "a.geojson").write_text(json.dumps(PLAIN | {"features": [feature]}))
@@ -167,6 +221,7 @@ def test_the_other_dialects_of_json(tmp_path):
         "fields": [{"name": "name", "type": "esriFieldTypeString"}],
         "features": [{"attributes": {"name": "A"}, "geometry": {"paths": [LINE["coordinates"]]}}],
     }
+    esri["fields"] += [{"name": n, "type": "esriFieldTypeString"} for n in ("Feature", "Topology")]
     road = {"type": "LineString", "arcs": [0], "properties": {"name": "A"}}
     roads = {"roads": {"type": "GeometryCollection", "geometries": [road]}}
     topology = {"type": "Topology", "objects": roads, "arcs": [LINE["coordinates"]]}
