@@ -23,6 +23,7 @@ from ..bridge._graph import Scan, scan_of
 from ..bridge._observations import Passages, Snapshot, Total
 from ..bridge._result import Result
 from ..bridge._view import view_of
+from ..io._counts import words
 from ..io._counts.reader import SNAPPING_OPTIONS, CountReader
 from ..io._counts.table import CountOptions
 from ..io._networks import network_files, read_network
@@ -295,7 +296,9 @@ def traffic(args: Namespace) -> None:
     """Estimate the traffic. Whatever can be checked is checked before the long work starts."""
     (G,) = _read_networks(args, [args.network])
     vehicles = {} if args.vehicles is None else read_vehicles(args.vehicles)
-    reader = CountReader(G, _reading(args, agents="edges"))
+    is_only_label = args.unit == words.what_is_counted(args.unit)  # Such as "cyclists".
+    unit = None if is_only_label else args.unit
+    reader = CountReader(G, _reading(args, agents="edges", unit=unit))
     periods = reader.by_period(args.counts)
     notes = _notes(args, reader)
     del reader  # It holds the tables.

@@ -29,6 +29,7 @@ from ..bridge._observations import Sum
 from ..bridge._view import rate_in_words, view_of
 from ..bridge._write import check_names
 from ..io import _export, _tidy
+from ..io._counts import words
 from ..io._counts.sums import addends
 from ..io._networks import WRITERS
 from ..plot._canvas import Canvas, is_from_osm
@@ -300,7 +301,7 @@ def _write(
     place = _selected_place(args, scan) if output.what in _FLOWS else None
     if output.what == "total" and view_of(result, periods=True).periods:
         result = result.total()
-        rates = {}  # A sum is a number of vehicles.
+        rates = {}  # A sum is no rate.
     if output.kind in _DRAWN:
         _draw(output, draft, args, G, result, place, rates)
         return
@@ -374,11 +375,15 @@ def _draw(
 
 
 def _unit(args: Namespace, rates: _Rates) -> str | None:
-    """Return the unit of the periods that are drawn, if they are all rates in the same one."""
+    """Return the unit of the periods that are drawn, in the user's words if there are any."""
+    typed = getattr(args, "unit", None)
+    noun = words.what_is_counted(typed)
     units = set(map(rate_in_words, rates.values()))
     if len(units) != 1 or not all(units):
-        return None
-    return args.unit if " per " in (args.unit or "") else units.pop()
+        return noun or None
+    if noun and words.rate(typed):
+        return typed
+    return units.pop().replace("vehicles", noun or "vehicles")
 
 
 def _figure(inches: tuple[float, float]) -> Any:

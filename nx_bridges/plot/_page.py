@@ -82,7 +82,7 @@ def to_html(
     unit : str, optional
         What the numbers count, such as "vehicles per day". By default it is "vehicles" for a
         traffic estimate and "passages" for anything else. Periods whose counts are rates have that
-        unit, and their sum is always in vehicles.
+        unit, and their sum is in vehicles, or in "cyclists" for "cyclists per hour".
 
     Returns
     -------
@@ -209,7 +209,8 @@ def _periods(network: DrawnGraph, view: View, unit: str | None) -> list[dict[str
     if total:
         together = next(_moments(network, total, "All periods together"))
         together |= {"isTotal": True, "note": f"This is {total.made_of}."}
-        periods.insert(0, together | ({"unit": total.unit} if has_rates else {}))
+        noun = words.what_is_counted(unit) or total.unit
+        periods.insert(0, together | ({"unit": noun} if has_rates else {}))
     return periods
 
 

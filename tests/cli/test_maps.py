@@ -140,6 +140,10 @@ def test_an_interrupt_between_periods_leaves_no_file(run, road, monkeypatch):
         ("AADT", [], "vehicles per day"),
         ("count", ["--unit", "veh/h"], "vehicles per hour"),
         ("count", ["--unit", "cyclists per day"], "cyclists per day"),
+        ("count", ["--unit", "PCU/h"], "PCU/h"),
+        ("count", ["--unit", "vehicles per weekday"], "vehicles per weekday"),
+        ("count", ["--unit", "cyclists"], "cyclists"),
+        ("AADT", ["--unit", "cyclists"], "cyclists per day"),
     ],
 )
 def test_the_maps_show_the_unit_of_the_counts(run, road, header, options, unit):
@@ -148,6 +152,13 @@ def test_the_maps_show_the_unit_of_the_counts(run, road, header, options, unit):
     assert run(f"{TRAFFIC} -o a.html -o a.svg", *options).status == 0
     assert page("a.html")["unit"] == unit
     assert f"<!-- {unit} -->" in Path("a.svg").read_text("utf-8")
+
+
+@pytest.mark.parametrize("unit", ["cyclists per hour", "cyclists/h", "hourly cyclists"])
+def test_a_sum_of_rates_keeps_what_is_counted(run, road, unit):
+    assert run(f"{TRAFFIC} -o total=a.html -o b.html", "--unit", unit).status == 0
+    assert page("a.html")["unit"] == page("b.html")["periods"][0]["unit"] == "cyclists"
+    assert page("b.html")["unit"] == unit
 
 
 def test_a_map_of_the_sum_of_rates_is_in_vehicles(run, road):

@@ -142,7 +142,7 @@ _SECONDS = {
     1: "s|sec|second",
     60: "min|minute",
     HOUR: "h|hr|hour|heure|std|stunde|hora|ora|uur",
-    DAY: "d|day|j|jour|tag|d[ií]a|giorno|dag|etmaal",
+    DAY: "d|(?:week|work|working )?day|j|jour|tag|d[ií]a|giorno|dag|etmaal",
     7 * DAY: "week",
     365 * DAY: "y|yr|year|an|jahr|año",
 }
@@ -176,6 +176,12 @@ def rate(text: Any) -> float | None:
             per_lane = re.match(r"\s*(/|per\b)", lowered[match.end() :])
             return None if per_lane else seconds * int(match[1] or 1) or None
     return next((seconds for seconds, names in _RATES.items() if names.occur_in(lowered)), None)
+
+
+def what_is_counted(unit: str | None) -> str:
+    """Return "cyclists" for "cyclists per hour" or the like, and "" for "veh/h" or "AADT"."""
+    noun = re.sub(r"(?i)^(hourly|daily) |(/|\b(per|par|pro|por)\b).*", "", unit or "").strip()
+    return "" if rate(noun) or noun.lower() in ("v", "veh", "vehs", "count") else noun
 
 
 def weekday(text: str) -> int | None:
