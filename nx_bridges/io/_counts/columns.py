@@ -11,6 +11,7 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from difflib import get_close_matches
+from functools import partial
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ from .snap import holds_position, is_line
 from .table import MOST_COUNTS, Coded, Counts, Groups, Remedy, Table, as_role, check_size, several
 from .times import (
     BY_PERIOD,
+    SPAN_OR_OFFSET,
     TO_STEPS,
     Clock,
     Steps,
@@ -35,6 +37,7 @@ from .times import (
     read_clock,
     settle_offsets,
     whole_days,
+    with_offsets,
 )
 from .words import DAY, HOUR, as_text, compass
 
@@ -320,7 +323,7 @@ def _of_classes(table: Table) -> list[CountColumns]:
     for commodity, names in (table.options.classes or {}).items():
         columns = [i for name in several(names) for i in _named(table, name)]
         repeat = len(columns) > len(several(names))
-        groups = _spread(columns, _names_above(table)) if repeat else [CountColumns(columns)]
+        groups = _spread(table, columns, _names_above(table)) if repeat else [CountColumns(columns)]
         if not groups:
             raise table.header_error("the row above it has neither periods nor directions.")
         counted += [group._replace(commodity=commodity) for group in groups]
@@ -331,7 +334,7 @@ def _find_counts(table: Table, listed: list[int], steady: bool) -> list[CountCol
     """Return one column of counts, or one for each period, direction and known vehicle."""
     free = listed or table.unread
     numeric = [i for i in free if table.mostly(i, lambda cell: readings(str(cell)))]
-    counted = _spread(free, dict(enumerate(table.names)), _names_above(table))
+    counted = _spread(table, free, dict(enumerate(table.names)), _names_above(table))
     if "count" in table.roles:
         counted = [CountColumns([table.roles["count"]])]
     if "count" not in table.options.renamed and "commodity" not in table.roles:
@@ -407,13 +410,14 @@ def _for_unmotorised(
     raise table.header_error(question, as_role("count", "NAME", "to name it"))
 
 
-def _spread(columns: list[int], *rows: dict[int, Any]) -> list[CountColumns]:
+def _spread(table: Table, columns: list[int], *rows: dict[int, Any]) -> list[CountColumns]:
     """Group columns by the period, direction or class that each row of the header gives them.
 
     Each of `rows` holds a header row's cell for every column, and gives at most one of the three.
     """
     facets: dict[str, dict[int, Any]] = {}
-    readers = {"when": _periods, "direction": _directions, "commodity": _vehicles}
+    readers: dict[str, Any]
+    readers = {"when": partial(_periods, table), "direction": _directions, "commodity": _vehicles}
     for row in rows:
         names = {i: row[i] for i in columns if row[i] is not None}
         for facet, read in readers.items():
@@ -429,13 +433,15 @@ def _spread(columns: list[int], *rows: dict[int, Any]) -> list[CountColumns]:
     return [CountColumns(members, **dict(meaning)) for meaning, members in groups.items()]
 
 
-def _periods(names: dict[int, Any]) -> dict[int, Clock]:
+def _periods(table: Table, names: dict[int, Any]) -> dict[int, Clock]:
     """Return the period of each column whose name gives one.
 
     The names may be times. Or they may differ only in a number, which is then a year, an hour, or
     the number of one of the 24, 48 or 96 parts of a day.
     """
-    stamps, _ = settle_offsets(names.values())
+    stamps, doubt = settle_offsets(names.values())
+    if doubt:
+        table.warn(doubt, SPAN_OR_OFFSET)
     times = {i: _time_in_name(stamps.get(name, name)) for i, name in names.items()}
     clocks = {i: clock for i, clock in times.items() if clock}
     all_day = words.whole_days_among(names.values())
@@ -443,7 +449,10 @@ def _periods(names: dict[int, Any]) -> dict[int, Clock]:
     if are_ends(clocks.values()):
         return {i: Clock(clock.day, None, clock.stop or clock.start) for i, clock in clocks.items()}
     if len(clocks) > 1 or any(clock.length for clock in clocks.values()):
-        return dict(zip(clocks, whole_days(list(clocks.values())), strict=True))
+        clocks = dict(zip(clocks, whole_days(list(clocks.values())), strict=True))
+        clocks = with_offsets(clocks, {i: stamps.get(names[i], names[i]) for i in clocks})
+        table.stamped |= {names[i]: clocks[i] for i in clocks if names[i] in stamps}
+        return clocks
     series: dict[tuple[str, str], dict[int, int]] = defaultdict(dict)
     for i, name in names.items():
         if match := re.fullmatch(r"(\D*)(\d+)(\D*)", as_text(name)):

@@ -120,8 +120,17 @@ def read_period(period: Any) -> Clock:
     return clock._replace(day=iso_days([clock.day])[clock.day]) if clock else Clock(text)
 
 
+def _as_in_tables(counts: Counts, period: Clock) -> Clock:
+    """Read a period as a table does, if it is spelt like one of that table's times with offsets."""
+    for series in counts.series.items:
+        if clock := series.table.stamped.get(str(series.table.options.period)):
+            return clock
+    return period
+
+
 def within(counts: Counts, period: Clock, timeless: bool) -> Counts:
     """Return the counts inside a period. With `timeless`, a count with no time is in it."""
+    period = _as_in_tables(counts, period)
 
     def inside(when: Any) -> bool:
         if not isinstance(when, Clock):
@@ -190,6 +199,7 @@ def warn_of_overruled(counts: Counts, before: Counts) -> None:
 
 def add_up(counts: Counts, period: Clock) -> Counts:
     """Join each place's counts over a span of the clock, day by day. A rate takes the mean."""
+    period = _as_in_tables(counts, period)
     if period.start is None or period.stop is None:
         return counts
 

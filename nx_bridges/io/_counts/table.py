@@ -297,6 +297,8 @@ class Table:
         self.unread: list[int] = []
         self.time_kinds: dict[int, str] = {}
         """The columns that look like times though nothing says so, as `times` has classed them."""
+        self.stamped: dict[str, Any] = {}
+        """The time of each cell or header, such as 07:00-05:00, that is read with an offset."""
 
     # Messages
 

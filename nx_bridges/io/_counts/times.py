@@ -73,7 +73,7 @@ _DATE = re.compile(
       | [0-3]?\d(?P<mark>[-/.])[0-3]?\d(?P=mark)(?:19|20)?\d\d        # 13/06/2023
       | [0-3]?\d\.?[- ][^\W\d]{3,9}\.?[- ](?:19|20)?\d\d              # 13 June 2023
       | [^\W\d]{3,9}\.?\ [0-3]?\d,\ (?:19|20)\d\d                     # June 13, 2023
-    )(?:$|[t ,]+)""",
+    )(?:(?:z|\+\d\d:\d\d)?$|[t ,]+)                                   # and any zone""",
     re.VERBOSE,
 )
 _TIME = r"(\d\d?)(?:[:h.]?([0-5]\d)(?::([0-5]\d)(?:\.\d+)?)?)?\s*(?:([ap])\.?m\.?|h|uhr)?"
@@ -87,13 +87,14 @@ _ZONE = re.compile(
               | \s*(?=\+)(?=.\d\d)                            # 07:00+01:00
               | (?<=:\d\d:\d\d)(?:\.\d+)?\s*(?=-\d\d)         # 07:00:00-05:00
               | (?<=\d[-–]\d\d:\d\d)\s*(?=-\d\d)              # 07:00-08:00-05:00
-              | (?<=[ap]m)\ (?=-\d\d:\d\d)                    # 7:00 AM -05:00
+              | (?<=:\d\d:\d\d\ [ap]m)\s*(?=-\d\d)            # 7:00:00 AM -0500
+              | (?<=:\d\d:\d\d[ap]m)\s*(?=-\d\d)              # 7:00:00AM-0500
             )(?P<sign>[-+])(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d))?
         )$""",
     re.VERBOSE,
 )
 """An offset from UTC that cannot be the end of a span."""
-_SPAN_OR_ZONE = re.compile(r"(?P<start>\d\d?:\d\d) ?-(?P<end>\d\d(:?\d\d)?)")
+_SPAN_OR_ZONE = re.compile(r"(?P<start>\d\d?:\d\d(?P<half> ?[AaPp][Mm])?) ?-(?P<end>\d\d(:?\d\d)?)")
 _WEST = re.compile(r"(0[1-9]|1[0-2])(:?00)?|0[239]:?30")
 """The offsets that are in use west of Greenwich."""
 
@@ -193,7 +194,7 @@ def settle_offsets(cells: Iterable[Any]) -> tuple[dict[Any, str], str]:
     """Decide whether ``07:00-05:00`` is a span, or 07:00 at five hours behind UTC.
 
     One cell cannot show that, so all the `cells` of a table are judged together. Return those that
-    have an offset, rewritten with seconds so that they show it, and a warning if it is in doubt.
+    have an offset, rewritten so that they show it, and a warning if it is in doubt.
     """
     found = {}
     has_other_zones = False
@@ -209,23 +210,47 @@ def settle_offsets(cells: Iterable[Any]) -> tuple[dict[Any, str], str]:
         return {}, ""
     spans = {(c.start or 0, c.length or 0) for cell in found if (c := read_clock(cell))}
     starts, lengths = {start for start, _ in spans}, {length for _, length in spans}
-    if not spans or len(lengths) == 1 < len(ends):  # The end moves with the start.
+    # No count lasts from 07:00 to 05:00, though a night may begin as early as 15:00.
+    is_odd = [DAY / 2 < length < DAY and start < 15 * HOUR for start, length in spans]
+    moves_with_start = len(lengths) == 1 < len(ends)
+    if not spans or (moves_with_start and not any(is_odd)):
         return {}, ""
 
-    # A count seldom lasts over 12 hours, and spans seldom share their end as offsets do.
-    is_long = [DAY / 2 < length < DAY for length in lengths]
-    passes_midnight = [start + length > DAY for start, length in spans]
-    share_ends = len(starts) >= len(ends) * (2 if any(passes_midnight) else 3)
-    share_ends &= any(is_long) or len(starts) > 2
-    are_dated = all(match.start() for match in found.values())
-    is_iso = are_dated and all(cell[match.start() - 1] in "Tt" for cell, match in found.items())
-    is_sure = is_iso or (are_dated and has_other_zones) or (share_ends and any(is_long))
+    # The offsets of one place differ by an hour at most, and many times share each.
+    offsets = [(start + length) % DAY for start, length in spans]
+    is_one_zone = max(offsets) - min(offsets) <= HOUR
+    sharing = len(starts) / len(ends)
+    dates = {cell[: match.start()] for cell, match in found.items()}
+    are_dated = "" not in dates
+    # A span seldom follows a T, or has AM or PM at its start alone.
+    like_stamps = are_dated and all(c[m.start() - 1] in "Tt" or m["half"] for c, m in found.items())
+    at_midnight = are_dated and is_one_zone and starts == {0}
+    are_days = at_midnight and len(dates) == len(found) > 1
+    is_sure = (
+        (are_dated and has_other_zones)
+        or (sharing >= 2 and any(is_odd))
+        or (like_stamps and is_one_zone and (sharing > 1 or any(is_odd)))
+        or (are_days and (like_stamps or len(ends) > 1))
+    )
     example = next(iter(found))
-    if is_sure or (are_dated and (share_ends or all(is_long))):
-        stamps = {cell: f"{cell[: m.end('start')]}:00-{m['end']}" for cell, m in found.items()}
+    if is_sure or are_days or (are_dated and (sharing > 3 or all(is_odd))):
+        stamps = {cell: f"{cell[: m.end('start')]} UTC-{m['end']}" for cell, m in found.items()}
         return stamps, "" if is_sure else f"{example!r} is read as a time with its offset from UTC."
-    is_doubtful = are_dated and all(passes_midnight)
-    return {}, f"{example!r} is read as a span that passes midnight." if is_doubtful else ""
+    if all(start + length > DAY for start, length in spans):
+        is_doubtful = are_dated or sharing > 1 or any(is_odd)
+        return {}, f"{example!r} is read as a span that passes midnight." if is_doubtful else ""
+    is_doubtful = at_midnight or sharing >= 3 or (like_stamps and (is_one_zone or any(is_odd)))
+    return {}, f"{example!r} is read as a span." if is_doubtful else ""
+
+
+def with_offsets(clocks: dict[Any, Clock], stamps: dict[Any, str]) -> dict[Any, Clock]:
+    """Name a date that has two offsets from UTC once with each, since zones are not converted."""
+    offset = {cell: _utc_offset(stamps.get(cell, cell)) for cell in clocks}
+    zones = Counter(day for day, _ in {(c.day, offset[cell]) for cell, c in clocks.items()})
+    return {
+        cell: c._replace(day=f"{c.day} {offset[cell] * (zones[c.day] > 1)}".strip())
+        for cell, c in clocks.items()
+    }
 
 
 def _clock_change(first: Any, last: Any) -> float:
@@ -420,6 +445,7 @@ def _clocks(table: Table, kinds: dict[int, str], pool_dates: bool) -> Coded[Any]
     if doubt:
         table.warn(doubt, SPAN_OR_OFFSET)
     clocks_in = {i: _clock_cells(table, i, kinds[i], minute is None, stamps) for i in kinds}
+    table.stamped |= {c: clocks_in[i][c] for i in kinds for c in clocks_in[i] if c in stamps}
 
     # Find the column of the start, and that of the end.
     timed = [i for i in kinds if any(clock.start is not None for clock in clocks_in[i].values())]
@@ -531,10 +557,4 @@ def _clock_cells(
             if stop is None and start is not None:
                 clocks[cell] = Clock(day, start - back, start - back + HOUR)
     days = iso_days(clock.day for clock in clocks.values())
-    # Time zones are not converted. A date that has two offsets from UTC is named once with each.
-    offset = {cell: _utc_offset(stamps.get(cell, cell)) for cell in clocks}
-    zones = Counter(day for day, _ in {(c.day, offset[cell]) for cell, c in clocks.items()})
-    return {
-        cell: c._replace(day=f"{days[c.day]} {offset[cell] * (zones[c.day] > 1)}".strip())
-        for cell, c in clocks.items()
-    }
+    return with_offsets({cell: c._replace(day=days[c.day]) for cell, c in clocks.items()}, stamps)

@@ -102,6 +102,7 @@ def test_an_offset_needs_no_seconds(day, zone, silence):
         ["2023-11-06 07:00-18:00", "2023-11-06 18:00-07:00"],
         ["2023-11-06 06:00-09:00", "2023-11-06 07:00-09:00"],
         ["18:00-07:00"],
+        ["2023-11-06T07:00-09:00", "2023-11-06T09:00-12:00"],
     ],
 )
 def test_spans_stay_spans(spans, silence):
@@ -113,6 +114,63 @@ def test_a_time_that_may_be_either_is_warned_of():
         assert names(["2023-11-06 07:00-05:00"]) == ["2023-11-06 07:00"]
     with pytest.warns(UserWarning, match="is read as a span that passes midnight"):
         assert names(["2023-11-06 22:00-06:00"]) == ["2023-11-06 22:00-06:00"]
+
+
+def headers(times, **options):
+    table = pd.DataFrame({"u": [1], "v": 2} | dict.fromkeys(times, 9))
+    return list(nxb.read_counts(table, STREET, by_period=True, **options))
+
+
+@pytest.mark.parametrize("read", [names, headers])
+@pytest.mark.parametrize(
+    "spans",
+    [
+        ["2023-11-06T07:00-08:00"],
+        ["2023-11-06T07:00-09:00", "2023-11-07T07:00-10:00"],
+        ["18:00-07:00", "19:00-07:00"],
+        ["16:00-06:00", "18:00-06:00", "22:00-06:00"],
+        ["2023-11-06 18:00-07:00", "2023-11-07 18:00-07:00"],
+        ["2023-11-06 06:00-09:00", "2023-11-06 07:00-09:00", "2023-11-06 08:00-09:00"],
+    ],
+)
+def test_spans_that_may_be_offsets_stay_spans_with_a_warning(read, spans):
+    with pytest.warns(UserWarning, match="is read as a span"):
+        assert read(spans) == [span.replace("T", " ") for span in spans]
+
+
+@pytest.mark.parametrize("end", [":00:00 AM -0500", ":00 AM-05:00", ":00 AM -05:00", ":00am-05"])
+def test_an_offset_after_am(end, silence):
+    found = names([f"05/16/2024 {hour}{end}" for hour in (7, 8)])
+    assert found == ["2024-05-16 07:00-08:00", "2024-05-16 08:00-09:00"]
+    assert names(["05/16/2024 07:00:00 PM -0500"]) == ["2024-05-16 19:00"]
+    assert names(["7:00 AM -09:00"]) == ["07:00-09:00"]
+
+
+@pytest.mark.parametrize("read", [names, headers])
+def test_days_that_are_stamped_at_midnight(read, silence):
+    days = ["2024-11-03 00:00-04:00", "2024-11-04 00:00-05:00", "2024-11-05 00:00-05:00"]
+    assert read(days) == [day[:10] for day in days]
+    assert read(days, period=days[1]) == ["2024-11-04"]
+    with pytest.warns(UserWarning, match="is read as a time with its offset"):
+        assert read(days[1:]) == ["2024-11-04", "2024-11-05"]
+
+
+@pytest.mark.parametrize("zone", ["Z", "+02:00"])
+def test_a_date_may_have_a_zone(zone, silence):
+    assert names([f"2024-05-06{zone}", f"2024-05-07{zone}"]) == ["2024-05-06", "2024-05-07"]
+
+
+@pytest.mark.parametrize("read", [names, headers])
+@pytest.mark.parametrize("hour", [2, 7, 18])
+def test_a_period_is_read_as_the_table_reads_it(read, hour, silence):
+    times = [f"2024-05-06 {h:02}:00-05:00" for h in range(24)]
+    assert read(times, period=times[hour]) == [f"2024-05-06 {hour:02}:00-{hour + 1:02}:00"]
+
+
+def test_headers_keep_the_repeated_hour(silence):
+    times = [f"2024-11-03T0{h}:00-0{zone}:00" for h, zone in [(0, 4), (1, 4), (1, 5), (2, 5)]]
+    assert headers(times) == names(times)
+    assert len(headers(times)) == 4
 
 
 def test_the_remedies_for_that_warning_work(silence):
