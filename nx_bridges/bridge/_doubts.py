@@ -117,6 +117,10 @@ _UNSEEN = 1e-6
 _OVERRULED = 2.0
 """A fit's mean squared distance from noisy counts is under 1 in units of their sd, unless the prior
 pulls it away. This much is worth a warning."""
+START_ADVICE = (
+    f"Pass {arg('start', ...)} with where agents usually begin, such as the mean of all snapshots "
+    "if they show no trend."
+)
 
 
 def doubt_solution(problem: Problem, solution: Solution | SteadySolution) -> None:
@@ -156,7 +160,7 @@ def _doubt_start(problem: Problem, solution: Solution) -> None:
         warn(
             f"The prior's start pulls the fit about {first.mean() ** 0.5:,.1f} sd away from the "
             f"counts of step {min(steps)}, so the flows of the first steps make up for that.",
-            f"Pass {arg('start', ...)} with where the agents began, such as the first counts.",
+            START_ADVICE,
         )
 
 

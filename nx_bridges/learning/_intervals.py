@@ -34,6 +34,7 @@ from .._utils.memory import check_bytes
 from .._utils.signatures import aliases, plain_signature
 from .._utils.values import fraction, whole
 from ..bridge._contents import Contents, quietly
+from ..bridge._doubts import START_ADVICE
 from ..bridge._flows import contents, generator
 from ..bridge._observations import total_variance
 from ..bridge._problem import Problem
@@ -106,8 +107,9 @@ def intervals(
     Warns
     -----
     UserWarning
-        If the counts of a series stray further from the prior than chance allows. Reading a total
-        over all steps warns if so few agents move between snapshots that its interval is rough.
+        If the counts of a series stray further from the prior than chance allows, or if the
+        prior's start is a copy of noisy first counts. Reading a total over all steps warns if so
+        few agents move between snapshots that its interval is rough.
 
     Notes
     -----
@@ -315,7 +317,8 @@ class _IntervalsInTime(Intervals):
         self._variance, self._fitted, self._room = variance, fitted, limit - needed
         times = {each.stop or each.start for each in problem.observed if not each.upper}
         self._is_series = len(times) >= _SERIES and observed.last > 0
-        if self._is_series:
+        self._doubt = _doubt_of_start(problem)
+        if self._is_series and not self._doubt:
             self._doubt = self._doubt_of_prior(rows)
 
     @cached_property
@@ -409,6 +412,25 @@ class _IntervalsInTime(Intervals):
         matrix = sp.csc_array(sp.kron(sp.coo_array(chosen), adding, format="csc"))
         sums = dict.fromkeys(steps, Counted(np.arange(size), matrix))
         return Sums(size, cells=sums) if on_states else Sums(size, arcs=sums)
+
+
+def _doubt_of_start(problem: Problem) -> Message | None:
+    """Object if the prior's start is a copy of first counts whose errors outweigh chance."""
+    start = np.exp(problem.chain.log_start).sum(axis=0)
+    for observed in problem.observed:
+        counts = observed.counts
+        is_first = observed.is_snapshot and observed.start == 0
+        if is_first and total_variance(observed.sd) > counts.sum() > 0 and np.ptp(counts):
+            shares = np.bincount(observed.row, start[observed.index], len(counts))
+            apart = counts - counts.sum() * ratio(shares, shares.sum())
+            # By chance alone, the sum of squares would be above the number of agents.
+            if dot(apart, apart) < counts.sum() / 100:
+                return Message(
+                    "The prior's start equals the noisy counts of step 0, so it takes their errors "
+                    "for the truth, and the intervals of the first steps are too narrow.",
+                    START_ADVICE,
+                )
+    return None
 
 
 def _spread_of_total(problem: Problem) -> float:

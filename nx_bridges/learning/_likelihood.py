@@ -36,7 +36,17 @@ import scipy.sparse as sp
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 
-from .._core.arrays import Bools, Floats, Ints, group_softmax, group_sum, incidence, one_hot, ratio
+from .._core.arrays import (
+    TINY,
+    Bools,
+    Floats,
+    Ints,
+    group_softmax,
+    group_sum,
+    incidence,
+    one_hot,
+    ratio,
+)
 from .._core.chain import Chain
 from .._core.constraints import CountSet, counting_matrix
 from ._first_counts import shrunk
@@ -141,7 +151,8 @@ class Filter:
     """Follows the mean and covariance of the agents' numbers from one reading to the next.
 
     With `errors_cancel`, the errors of a complete snapshot add up to 0, as they do if agents are
-    counted at the wrong place but never missed.
+    counted at the wrong place but never missed. What is left of their sum is taken out of the
+    counts, so the total is no evidence. The likelihood then holds for independent errors too.
     """
 
     def __init__(self, chain: Chain, errors_cancel: bool) -> None:
@@ -296,8 +307,11 @@ class Filter:
         diagonal = np.einsum("ii->i", covariance)
         ridge = _RIDGE * (1 + abs(expected) + abs(diagonal))
         diagonal += reading.noise
+        misfit = reading.counts - expected
         if self._errors_cancel and np.array_equal(reading.places, range(self._network)):
-            covariance -= np.outer(reading.noise, ratio(reading.noise, reading.noise.sum()))
+            shares = (reading.noise + TINY) / (reading.noise + TINY).sum()
+            misfit -= shares * misfit.sum()
+            covariance -= np.outer(reading.noise, shares)
             ridge += _RIDGE * reading.noise
         while True:
             diagonal += ridge
@@ -308,7 +322,7 @@ class Filter:
                 if not np.isfinite(ridge).all():
                     raise
                 ridge *= 100
-        errors = solve_triangular(factor, reading.counts - expected, lower=True, check_finite=False)
+        errors = solve_triangular(factor, misfit, lower=True, check_finite=False)
         # Where earlier counts determine a count, only rounding is left. It must not be amplified.
         self._rounding += ridge.sum()
         sd = factor.diagonal()

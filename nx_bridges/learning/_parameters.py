@@ -32,6 +32,9 @@ _PILOT = 3000
 """A long series is first fitted on about this many counts, which give an error of a few percent."""
 _TRIALS = 3
 """For each parameter, this many points between the bounds are tried against the first maximum."""
+_STEADY_TOTAL = 0.1
+"""Totals with under this share of the counts' own variance are left out of the likelihood. Either
+the errors cancel, or they are so small that they change a rate by under a tenth."""
 
 
 @dataclass(frozen=True)
@@ -325,9 +328,13 @@ class _Likelihood:
             self._skip_empty_rows()
         self.sizes: list[list[int]] = []
         """For each interval, how many counts each of its readings adds to the likelihood."""
+        self.counts: list[Floats] = []
+        """The counts of each of those readings."""
         for interval, schedule in zip(self._intervals, self._schedules, strict=True):
             first = 0 if self._trusted and not interval.follows else 1
-            self.sizes.append([len(r.counts) for t, r in schedule.readings.items() if t >= first])
+            counts = [reading.counts for t, reading in schedule.readings.items() if t >= first]
+            self.sizes.append(list(map(len, counts)))
+            self.counts += counts
         if not any(self.sizes):
             raise InputError("Nothing is counted after step 0, so there is nothing to learn from.")
 
@@ -416,15 +423,29 @@ def _snapshots(problem: Problem, t: int) -> list[Any]:
 
 
 def _totals_agree(problems: list[Problem]) -> bool:
-    """Say whether noisy snapshots keep their total exactly, which independent errors would not."""
-    totals = []
+    """Say whether the totals of snapshots vary far less than their counts do from one to the next.
+
+    Their variance would then be taken for that of the errors, although errors may cancel.
+    """
+    rows = []
     for problem in problems:
         for observed in problem.observed:
-            if not observed.is_snapshot or observed.commodity is not None or problem.has_population:
+            if not observed.is_snapshot or observed.commodity is not None:
                 return False
             if observed.counts_each_state:
-                totals.append(observed.counts.sum())
-    return len(totals) > 2 and np.ptp(totals) <= 1e-12 * max(totals)
+                rows.append(observed.counts[observed.row[observed.index.argsort()]])
+    if len(rows) < 3:
+        return False
+    chain = problems[0].chain
+    parks = (chain.src < len(rows[0])) != (chain.dst < len(rows[0]))
+    if np.isfinite(chain.weights(0)[:, parks]).any():  # The totals are evidence of parking.
+        return False
+    totals = np.sum(rows, axis=1)
+    usual = problems[0].agents if problems[0].has_population else totals.mean()
+    changes = np.square(np.diff(rows, axis=0)).sum(axis=1)
+    # A row that ends one interval and starts the next is listed twice, which is no change.
+    variance = changes.sum() / max(np.count_nonzero(changes), 1) / 2
+    return bool(np.square(totals - usual).mean() <= _STEADY_TOTAL * variance)
 
 
 def _highest(search: Search, likelihood: _Likelihood, guess: Floats, rounds: int) -> Summit:
@@ -435,9 +456,10 @@ def _highest(search: Search, likelihood: _Likelihood, guess: Floats, rounds: int
         readings = int(np.searchsorted(counted, _PILOT)) + 1
         pilot = replace(search, innovations=partial(likelihood.innovations, readings=readings))
 
-    # A parameter that lacks a bound is tried from 0 to twice its guess.
+    # A parameter that lacks a bound is tried from 0 to twice its guess, or to 2 if that is 0.
     low = np.where(np.isfinite(search.low), search.low, np.minimum(2 * guess, 0))
-    high = np.where(np.isfinite(search.high), search.high, low + 2 * abs(guess - low))
+    reach = np.where(guess == low, 1, guess - low)
+    high = np.where(np.isfinite(search.high), search.high, low + 2 * reach)
     levels = np.linspace(0, 1, _TRIALS * len(guess) + 2)[1:-1] ** 2  # Rates are more often small.
     shares = np.random.default_rng(0).permuted(np.tile(levels, (len(guess), 1)), axis=1).T
     trials = np.clip(low + shares * (high - low), search.low, search.high)
@@ -473,4 +495,5 @@ def _warn_of_doubts(fit: ParameterFit, summit: Summit, likelihood: _Likelihood) 
             f"Or try another guess, or raise {arg('max_iter')}.",
         )
     else:
-        doubt_residuals(summit, likelihood.continuing(), likelihood.fits_sd)
+        noisy_counts = np.concatenate(likelihood.counts) if likelihood.is_noisy else None
+        doubt_residuals(summit, likelihood.continuing(), likelihood.fits_sd, noisy_counts)

@@ -3,10 +3,11 @@
 Under the right prior the standardised innovations have variance 1, and each is uncorrelated with
 all earlier ones. A rate of moving can absorb a wrong variance, so that alone shows little. But the
 rate shows twice: in how much the counts change, and in how fast they return to their usual values.
-Counts that were scaled up or misplaced set the two at odds, which two tests detect.
+Counts that were scaled up or misplaced set the two at odds, which two tests detect. A third
+finds errors that grow with the count, which one sd for all states leaves to pass for movement.
 
-Each test adds up terms whose mean is 0 given the earlier counts, and divides by the root of the sum
-of their squares. The quotient is about standard normal, even where the counts are far from normal.
+The first two add up terms whose mean is 0 given the earlier counts, and divide by the root of the
+sum of their squares. The quotient is about standard normal, even where the counts are far from it.
 """
 
 from collections.abc import Sequence
@@ -25,10 +26,27 @@ _LEAST_CORRELATION = 0.03
 """Errors in the counts that cause less than this raise a rate by under a tenth."""
 _LEAST_SCALE = 0.1
 """A variance that is off by a smaller share changes a rate by under a tenth, too."""
+_LEAST_GROWTH = 0.25
+"""A variance that is off by a lower power of the count is within a fifth at twice the count."""
 
 
-def doubt_residuals(summit: Summit, continuing: Sequence[bool], fits_sd: bool) -> None:
-    """Give at most one warning. `continuing` says which readings follow on the one before."""
+def doubt_residuals(
+    summit: Summit, continuing: Sequence[bool], fits_sd: bool, noisy_counts: Floats | None
+) -> None:
+    """Give at most one warning. `continuing` says which readings follow on the one before.
+
+    `noisy_counts` has the count of each innovation. It is None if the counts are exact.
+    """
+    if noisy_counts is not None:
+        growth, surprise = _growth(summit.innovations, noisy_counts)
+        if surprise > _SIGNIFICANT and growth > _LEAST_GROWTH:
+            warn(
+                "The residuals of the fit grow with the count faster than the sd allows, so the "
+                "values may be far more wrong than their standard errors say.",
+                f"If the errors are in proportion to the counts, let {arg('prior')} return "
+                '"sd": {node: share * mean_count}, with the share as a parameter.',
+            )
+            return
     scaled = "If the counts were scaled up, or the agents move in groups, divide by that factor."
     noisy = f'If the counts have errors, let {arg("prior")} return their "sd" as a parameter.'
     noisy = "" if fits_sd else noisy
@@ -62,6 +80,26 @@ def doubt_residuals(summit: Summit, continuing: Sequence[bool], fits_sd: bool) -
             noisy,
             lacking,
         )
+
+
+def _growth(innovations: Innovations, counts: Floats) -> tuple[float, float]:
+    """Return the slope of the squared residuals on the log of the count, and its standard score.
+
+    This is Koenker's form of the test of Breusch and Pagan. It uses each place's mean count, since
+    a single count shares its error with the residual.
+    """
+    place = np.unique(innovations.places, return_inverse=True)[1]
+    means = (np.bincount(place, counts) / np.bincount(place))[place]
+    # Within three sd of 0, errors are cut off, which would pass for growth.
+    varies = (innovations.variances > GRAIN) & (means**2 > 3**2 * innovations.variances)
+    if not varies.any():
+        return 0.0, 0.0
+    sizes = np.log(means[varies])
+    sizes -= sizes.mean()
+    squares = innovations.errors[varies] ** 2 / innovations.variances[varies]
+    excess = squares / (squares.mean() + TINY) - 1
+    slope = float(sizes @ excess / (sizes @ sizes + TINY))
+    return slope, slope * float(np.linalg.norm(sizes) / (excess.std() + TINY))
 
 
 def _correlation(innovations: Innovations, continuing: Sequence[bool]) -> tuple[float, float]:

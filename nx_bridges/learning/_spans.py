@@ -36,8 +36,14 @@ from ..bridge._problem import Problem, as_keywords, problem_of
 _KEYWORDS = ("initial", "final", "observations", "population")
 _UNEVEN = 1.5
 """The longest gap between rows must be under this many times the shortest. Months may differ."""
-_CYCLES = (4, 7, 12, 24, 52, 60)
-"""Quarters, weekdays, months, hours, weeks and minutes start again after these many."""
+_UNEVEN_NUMBERS = 1.2
+"""Numbers are held to this, which allows for rounding and for months that are counted in days."""
+_CYCLES = (4, 7, 12, 24, 28, 29, 30, 31, 52, 53, 60, 365, 366, 2400)
+"""Quarters, days, months, hours, weeks, minutes and times like 2300 start again after these."""
+_PACKED_CYCLES = {10: (4,), 100: (12, 52, 53, 60), 1000: (365, 366)}
+"""The cycles that the last digits of a number may count, as in 20214, 845 and 2021365."""
+_TEXT_DATES = ("ISO8601", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%b %Y", "%B %Y")
+"""How a date may be written. Other text is taken for names."""
 _PACKED_DATES = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}
 """How a date is written as a whole number, by the number of its digits."""
 
@@ -212,7 +218,16 @@ def _is_regular(index: Any) -> bool:
     pd = require("pandas", "tables")
     if getattr(index, "freq", None) and index.dtype.kind == "M":  # Such as business hours.
         return bool(index.is_monotonic_increasing)
-    labels = pd.Index(index.get_level_values(-1).tolist())  # This finds the plainest type.
+    # Of several levels, take the first that tells all rows apart, or else the last that changes.
+    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    changing = [level for level in levels if level.nunique() > 1] or levels
+    level = next((level for level in changing if level.is_unique), changing[-1])
+    labels = pd.Index(level.tolist())  # This finds the plainest type.
+    if labels.inferred_type == "string":
+        if labels.str.fullmatch(r"\d{1,15}|\d{4}-?(Q\d|W\d\d)").all():
+            labels = labels.str.replace(r"\D", "", regex=True).astype("int64")
+        elif labels.str.fullmatch(r"([01]?\d|2[0-3])(:[0-5]\d){1,2}").all():
+            labels = pd.Index(pd.to_datetime(labels, format="mixed").time)
     if isinstance(labels, pd.IntervalIndex):
         labels = labels.left
     if isinstance(labels, pd.PeriodIndex):
@@ -223,22 +238,46 @@ def _is_regular(index: Any) -> bool:
         return _rises_evenly(np.diff(labels.total_seconds()))
     if labels.inferred_type == "time":
         hours = [time.hour + time.minute / 60 + time.second / 3600 for time in labels]
-        return _rises_evenly((np.diff(hours) + 12) % 24 - 12)  # Midnight may pass.
+        return _rises_evenly(12 - (12 - np.diff(hours)) % 24)  # Midnight may pass.
 
     is_number = labels.dtype.kind in "iuf"
-    layout = "ISO8601"
+    layouts: Sequence[str] = _TEXT_DATES
     if is_number:
-        numbers = labels.to_numpy(float)
-        gaps = np.diff(numbers)
-        cycles = [cycle for cycle in _CYCLES if np.ptp(numbers) + gaps.max() == cycle]
-        if _rises_evenly(gaps) or any(_rises_evenly(gaps % cycle) for cycle in cycles):
+        if _counts_evenly(labels.to_numpy(float), is_inner=len(changing) > 1):
             return True
-        labels = labels.astype(str)
-        layout = _PACKED_DATES.get(len(str(labels[0])), "")
-    if layout and labels.inferred_type in ("string", "date", "datetime"):
+        labels, first = labels.astype(str), str(labels[0])
+        layouts = [layout for digits, layout in _PACKED_DATES.items() if digits == len(first)]
+    readings = [labels] if labels.dtype.kind == "M" else []
+    for layout in layouts if labels.inferred_type in ("string", "date", "datetime") else ():
         with suppress(ValueError, OverflowError):
-            labels = pd.to_datetime(labels, format=layout, utc=True)
-    return _keeps_time(labels) if labels.dtype.kind == "M" else not is_number
+            readings.append(pd.to_datetime(labels, format=layout, utc=True))
+    return any(map(_keeps_time, readings)) if readings else not is_number
+
+
+def _counts_evenly(numbers: Floats, is_inner: bool) -> bool:
+    """Say whether numbers rise evenly, except where they or their last digits start again.
+
+    An inner level of an index may have a cycle of any length, as the halves of a year do.
+    """
+    if _rises_evenly(np.diff(numbers), _UNEVEN_NUMBERS):
+        return True
+    if _goes_round(numbers, [*_CYCLES, np.ptp(numbers) + 1] if is_inner else _CYCLES):
+        return True
+    for base, cycles in _PACKED_CYCLES.items():
+        leading, last = np.divmod(numbers, base)
+        carries = np.diff(leading) % 24 == (np.diff(last) < 0)  # Hours pass midnight.
+        if carries.all() and _goes_round(last, cycles):
+            return True
+    return False
+
+
+def _goes_round(numbers: Floats, cycles: Sequence[float]) -> bool:
+    """Say whether numbers rise by one step, and fall only at the end of one of the cycles."""
+    gaps = np.diff(numbers)
+    step = gaps[gaps > 0].min(initial=np.inf)
+    lengths = step - gaps
+    ends = np.isin(lengths, cycles) & (numbers[:-1] <= lengths) & (2 * step <= lengths)
+    return bool(((gaps == step) | ends).all())
 
 
 def _keeps_time(times: Any) -> bool:
@@ -250,5 +289,5 @@ def _keeps_time(times: Any) -> bool:
     return bool(np.is_busday(days).all() and (np.busday_count(days[:-1], days[1:]) == 1).all())
 
 
-def _rises_evenly(gaps: Floats) -> bool:
-    return bool(gaps.min() > 0 and gaps.max() < _UNEVEN * gaps.min())
+def _rises_evenly(gaps: Floats, uneven: float = _UNEVEN) -> bool:
+    return bool(gaps.min() > 0 and gaps.max() < uneven * gaps.min())

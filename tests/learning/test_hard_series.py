@@ -41,12 +41,12 @@ def fit_rate(G, counts, steps=1, **options):
     )
 
 
-def fit_both(G, counts, sd=lambda s: s):
+def fit_both(G, counts, sd=lambda s: s, guess=2, **options):
     def prior(m, s):
         return {"stay": 1 - m, "sd": sd(s)}
 
     bounds = {"m": (0, 1), "s": (0, None)}
-    return nxb.fit_parameters(G, counts, 1, prior, {"m": 0.3, "s": 2}, bounds=bounds)
+    return nxb.fit_parameters(G, counts, 1, prior, {"m": 0.3, "s": guess}, bounds=bounds, **options)
 
 
 def assert_unbiased(fits, name="m", truth=0.1, slack=0.5):
@@ -152,10 +152,31 @@ def test_exact_counts_have_an_sd_near_0():
         assert fit.values["s"] + fit.errors["s"] < 1.5
 
 
-def test_errors_that_keep_the_total_are_fitted():
+@pytest.mark.parametrize("case", ["exactly", "rounded", "float32", "one off", "population"])
+def test_errors_that_keep_the_total_are_fitted(case):
     errors = np.random.default_rng(0).normal(0, 4, (40, 40))
-    fit = fit_both(RING, series(RING, 4000, 40, 0) + errors - errors.mean(axis=1, keepdims=True))
+    table = series(RING, 4000, 40, 0) + errors - errors.mean(axis=1, keepdims=True)
+    table[7, 3] += case == "one off"
+    table = {"rounded": table.round(), "float32": table.astype("float32")}.get(case, table)
+    fit = fit_both(RING, table, population=4000 if case == "population" else None)
     assert fit.values == pytest.approx({"m": 0.1, "s": 4}, rel=0.2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_guess_of_0_finds_the_same_sd(seed):
+    table = series(KARATE, 3000, 21, seed, sd=4)
+    expected = fit_both(KARATE, table).values
+    assert fit_both(KARATE, table, guess=0).values == pytest.approx(expected, rel=0.02)
+
+
+def test_errors_in_proportion_to_the_count_warn_unless_the_sd_is_so_too():
+    table = series(KARATE, 30_000, 21, 0) * np.random.default_rng(0).normal(1, 0.05, (21, 34))
+    with pytest.warns(UserWarning, match=r"grow with the count.*share \* mean_count"):
+        fit_both(KARATE, table)
+    means = table.mean(axis=0)
+    fit = fit_both(KARATE, table, lambda s: dict(zip(KARATE, s * means, strict=True)), guess=0.01)
+    assert fit.values["s"] == pytest.approx(0.05, rel=0.1)
+    assert fit.values["m"] == pytest.approx(0.1, abs=2 * fit.errors["m"])
 
 
 @pytest.mark.parametrize(
@@ -243,6 +264,24 @@ def test_intervals_warn_of_rare_moves_and_of_scaled_counts():
         nxb.intervals(solved(KARATE, 3000, 20, scale=3)[1], draws=20)
 
 
+def test_intervals_warn_of_a_start_that_copies_noisy_counts_and_hold_with_their_mean():
+    truth = series(KARATE, 200_000, 11, 0)
+    table = truth + np.random.default_rng(0).normal(0, 150, truth.shape)
+    seen = [nxb.Snapshot(t, row, sd=150) for t, row in enumerate(table)]
+
+    def bounds(start):
+        result = nxb.Model(KARATE, 10, stay=0.9, start=start).solve(observations=seen)
+        return np.array(list(nxb.intervals(result, draws=40).marginal(0).values())).T
+
+    with pytest.warns(UserWarning, match="start equals the noisy counts.*mean of all"):
+        copied = bounds(table[0])
+    held = [
+        np.mean((low <= truth[0]) & (truth[0] <= high))
+        for low, high in (copied, bounds(table.mean(axis=0)))
+    ]
+    assert held[0] < 0.65 < 0.75 < held[1]
+
+
 # The index of a DataFrame
 
 
@@ -265,6 +304,18 @@ REGULAR = {
     "months as numbers": times("MS").strftime("%Y%m").astype(int),
     "years and months": pd.MultiIndex.from_arrays([times("MS").year, times("MS").month]),
     "times of day": pd.Index(times("2h").time),
+    "dates and a site": pd.MultiIndex.from_product([times("D"), [7]]),
+    "years and a name": pd.MultiIndex.from_product([range(2000, 2016), ["site"]]),
+    "years, months and days": pd.MultiIndex.from_tuples([t.timetuple()[:3] for t in times("D")]),
+    "days of the month": times("D").day,
+    "days of the year": pd.Index([*range(360, 366), *range(1, 11)]),
+    "clock numbers": times("15min").strftime("%H%M").astype(int) + 800,
+    "week numbers": pd.Index([*range(202148, 202153), *range(202201, 202212)]),
+    "quarters as text": times("QS").to_period("Q").astype(str),
+    "numbers as text": pd.Index(map(str, range(16))),
+    "clock text": times("2h").strftime("%H:%M"),
+    **{form: times("D").strftime(form) for form in ("%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y")},
+    "month names": times("MS").strftime("%b %Y"),
     "durations": times("h") - times("h")[0],
 }
 
@@ -285,3 +336,11 @@ def test_names_are_not_times_and_learning_from_counts_checks_the_index_too():
     assert fit_rate(G, table).converged
     with pytest.warns(UserWarning, match="in order and equally spaced"):
         nxb.fit_prior_to_counts(G, table.set_axis([2000, 2001, 2005]), 1, stay=0.5, learn="stay")
+
+
+def test_halves_of_years_are_even_and_gaps_of_5_and_7_years_are_not():
+    G = nx.path_graph(3)
+    table = pd.DataFrame(series(G, 3000, 8, 0, move=0.3))
+    assert fit_rate(G, table.set_axis(pd.MultiIndex.from_product([range(4), [1, 2]]))).converged
+    with pytest.warns(UserWarning, match="in order and equally spaced"):
+        fit_rate(G, table.set_axis(2000 + np.cumsum([5, 7] * 4)))
