@@ -172,8 +172,8 @@ def _inputs(command: ArgumentParser, *, steady: bool) -> None:
         "--network-class",
         dest="network_classes",
         metavar="OWN=CLASS",
-        type=_own_and_class,
-        action="append",
+        type=_own_classes,
+        action="extend",
         help=about,
     )
     about = "read this layer of the network's file (default: its only layer of lines)"
@@ -434,6 +434,12 @@ def _role_and_field(text: str) -> tuple[str, str | None]:
     if not equals:
         raise ArgumentTypeError(f"{text!r} is not like class=ROAD_TYPE")
     return role, None if field == "none" else field
+
+
+def _own_classes(text: str) -> list[tuple[str, str | None]]:
+    """Read ``A Road=primary,B Road=secondary``. Only a comma after a class ends a pair."""
+    pairs = re.findall(r"(.*?=\s*[A-Za-z_]+\s*|.+)(?:,|$)", text)
+    return list(map(_own_and_class, pairs or [text]))
 
 
 def _own_and_class(text: str) -> tuple[str, str | None]:

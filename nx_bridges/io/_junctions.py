@@ -39,10 +39,14 @@ _SHORT_WAY = 30.0
 """Two points that the streets join within this many metres are not in want of a junction."""
 _LEAST_SINE = 0.25
 """A way that leaves a line at a smaller angle than this, about 15°, runs beside it."""
+_RAMP_COSINE = math.cos(math.radians(30))
+"""A way that meets a road within 30° of its direction may be a ramp that merges with it."""
 _HEADROOM = 2.5
 """The fewest metres by which one road passes over another."""
 _HIGHEST_BRIDGE = 50.0
 """In a town that lies more metres than this above the sea, a height of 0 stands for none."""
+_HIGHEST_FLYOVER = 15.0
+"""The same where most vertices have a height, and so cannot all be on bridges."""
 _WIDEST_JUNCTION = 50.0
 """The most metres between the ends of lines that name the same node."""
 _SHORTEST_LOOP = 4
@@ -116,7 +120,7 @@ class _Misses(NamedTuple):
     """How far along the segment its nearest point is, from 0 to 1."""
     gap: Floats
     is_loose: Bools
-    """Whether the lines stop there. If they go on across the segment, they may be a bridge."""
+    """Whether the lines stop there, on the segment's level. If not, one may be a bridge."""
 
     def only(self, which: Any) -> "_Misses":
         columns: list[Any] = [column[which] for column in self]
@@ -135,8 +139,9 @@ class _Drawing:
         vertices whose levels differ by 1 or more are on different roads.
     line, row, place : array of int
         The line and the row that each vertex is part of, and the place where it lies.
-    parted : list of array
-        The vertices of each place that was parted by level.
+    parted, doubtful : list of array
+        The vertices of each place that was parted by level, and of each where levels cross but
+        the lines stay joined.
     """
 
     def __init__(self, layer: GisLayer, tolerance: float, levels: Levels | None) -> None:
@@ -169,6 +174,7 @@ class _Drawing:
         self._way_from, self._way_to = np.append(starts, starts + 1), np.append(starts + 1, starts)
         self._way = self.points[self._way_to] - self.points[self._way_from]
         self.parted: list[Ints] = []
+        self.doubtful: list[Ints] = []
         self._part_levels(0)
         self._part_levels(1)
 
@@ -190,15 +196,17 @@ class _Drawing:
         """Give each level its own place, where one passes over another.
 
         A bridge has another level than the roads that lead onto it, so a difference is not enough.
-        The levels must cross: going round the place, one meets high, low, high and low ways. Only
-        a level that is stated for each end of a line is taken at its word.
+        The levels must cross: going round the place, one meets high, low, high and low ways, and a
+        road passes through on each level. Only the levels that are stated for the ends of lines are
+        taken at their word, where nothing but ends meet.
         """
         level, count = self.level[:, column], len(self.place)
         if not self._levels or not level.any():
             return
         by_end = self._levels.is_named and len(self._levels.fields) == 2
         # Where bridges are drawn over roads with no vertex, a vertex at a bridge's end is meant.
-        trusts_ends = column == 0 and not self._levels.is_named and self._has_flyovers()
+        by_tags = column == 0 and not self._levels.is_named
+        trusts_ends = by_tags and self._has_flyovers()
         is_known = ~np.isnan(level)
         known, place = level[is_known], self.place[is_known]
         spread = group_max(known, place, count) + group_max(-known, place, count)
@@ -206,16 +214,29 @@ class _Drawing:
         for ways in self._ways_at(np.flatnonzero(spread >= 1)).values():
             vertices = self._way_from[ways]
             here = level[vertices]
-            if trusts_ends and self.is_end[vertices[here != 0]].all():
-                continue
+            is_end = self.is_end[vertices]
+            is_trusted = trusts_ends and is_end[here != 0].all()
+            heading = self.in_space[self._way_to[ways]] - self.in_space[vertices]
+            heading = ratio(heading, np.linalg.norm(heading, axis=1, keepdims=True))
             in_turn = here[np.lexsort((here, np.arctan2(*self._way[ways].T)))]
             steps = np.unique(here)
             floor = -math.inf
             for step in steps[1:][np.diff(steps) >= 1]:
                 is_above = in_turn[in_turn >= floor] >= step
-                if by_end or (is_above != np.roll(is_above, 1)).sum() >= 4:
+                low, high = (floor <= here) & (here < step), here >= step
+                crosses = (is_above != np.roll(is_above, 1)).sum() >= 4 and all(
+                    _passes_through(heading[side], is_end[side]) for side in (low, high)
+                )
+                cosines = (heading[low] @ heading[high].T).max(axis=1, initial=-1)
+                may_be_ramps = by_tags and (is_end[low] & (cosines > _RAMP_COSINE)).all()
+                if crosses and (is_trusted or may_be_ramps):
+                    # At a trusted vertex, ways that run more along than across are a plain merge.
+                    if not (is_trusted and (cosines > math.sqrt(1 / 2)).all()):
+                        self.doubtful.append(vertices)
+                    break
+                if crosses or (by_end and is_end.all()):
                     # There are fewer places than vertices, so the next number is always free.
-                    self.place[vertices[here >= step]] = unused
+                    self.place[vertices[high]] = unused
                     unused += 1
                     floor = step
             if floor > -math.inf:
@@ -229,7 +250,7 @@ class _Drawing:
     # Ends that miss a line
 
     def near_misses(self) -> _Misses:
-        """Return each end that nearly meets a line on its level, and the nearest such segments."""
+        """Return each end that nearly meets a line, and the nearest such segments."""
         place, count = self.place, len(self.place)
         here, there = place[self._way_from], place[self._way_to]
         neighbours = np.unique((here * count + there)[here != there])
@@ -251,9 +272,11 @@ class _Drawing:
         nearer = segment + (fraction > 1 / 2)
         is_gap = is_dead_end[end] & is_dead_end[nearer] & (fraction % 1 == 0)
         rise = abs(_between(self.level, segment, fraction) - self.level[end])
-        is_near = (gap <= reach) & (is_gap | ~(rise >= 1).any(axis=1))
+        is_level = is_gap | ~(rise >= 1).any(axis=1)
+        was_parted = np.isin(end, np.concatenate([[], *self.parted]))
+        is_near = (gap <= reach) & (is_level | ~was_parted)
         misses = _Misses(end, segment, fraction, gap, is_dead_end[end])
-        return self._nearest_unjoined(misses.only(is_near), reach)
+        return self._nearest_unjoined(misses.only(is_near), is_level[is_near], reach)
 
     def _segments_near(self, vertices: Ints, metres: float) -> tuple[Ints, Ints]:
         """Return pairs of a vertex and a segment, among which are all that are this near."""
@@ -266,18 +289,28 @@ class _Drawing:
         vertex, segment = self._tree.query(points, "dwithin", reach)
         return vertices[vertex], self._starts[segment]
 
-    def _nearest_unjoined(self, misses: _Misses, reach: float) -> _Misses:
-        """Keep, for each place, the nearest of the segments that no short way joins it to."""
+    def _nearest_unjoined(self, misses: _Misses, is_level: Bools, reach: float) -> _Misses:
+        """Keep, for each place, the nearest of the segments that no short way joins it to.
+
+        Those on the end's own level come first. An end is never loose towards another level.
+        """
         place, length = self.place, np.diff(self.along)
         short_way = max(_SHORT_WAY, _SHORTEST_LOOP * reach)
         ways_at = self._ways_at(place[misses.end])
         is_loose = misses.is_loose.copy()  # So far, these are the dead ends.
+        are_arms = np.zeros_like(is_loose)
         for i in np.flatnonzero(~is_loose):
             ways = self._way[ways_at[place[misses.end[i]]]]
             east, north = self.points[misses.segment[i] + 1] - self.points[misses.segment[i]]
             sines = ways @ (north, -east) / np.hypot(*ways.T) / math.hypot(east, north)
             is_loose[i] = len(ways) and max(sines.min(), -sines.max()) > _LEAST_SINE
-        suspects = np.flatnonzero(is_loose | (misses.gap <= _ON_THE_LINE))
+            if len({*place[self._way_to[ways_at[place[misses.end[i]]]]]}) == 2:
+                goes_across = min(-sines.min(), sines.max()) > _LEAST_SINE
+                are_arms[i] = goes_across or misses.gap[i] <= self.tolerance
+        # Streets may well run beside a line, or have a junction of their own under a bridge.
+        on_level = is_loose | are_arms | (misses.gap <= _ON_THE_LINE)
+        off_level = misses.is_loose | (is_loose & (misses.gap <= _ON_THE_LINE))
+        suspects = np.flatnonzero(np.where(is_level, on_level, off_level))
 
         around = np.unique(self._segments_near(np.unique(misses.end[suspects]), short_way)[1])
         streets = nx.Graph()
@@ -287,7 +320,7 @@ class _Drawing:
         metres_from: dict[int, dict[int, float]] = {}
         least_gap: dict[int, float] = {}
         kept: dict[tuple[int, int], int] = {}
-        for i in suspects[np.argsort(misses.gap[suspects], kind="stable")]:
+        for i in suspects[np.lexsort((misses.gap[suspects], ~is_level[suspects]))]:
             at, segment, fraction = place[misses.end[i]], misses.segment[i], misses.fraction[i]
             if at not in metres_from:
                 metres_from[at] = nx.single_source_dijkstra_path_length(streets, at, short_way)
@@ -299,7 +332,7 @@ class _Drawing:
             if way > short_way and misses.gap[i] <= least_gap.setdefault(at, misses.gap[i]) + 1e-3:
                 kept.setdefault((at, self.line[segment]), i)
         chosen = np.array(list(kept.values()), dtype=np.intp)
-        return misses._replace(is_loose=is_loose).only(chosen)
+        return misses._replace(is_loose=is_loose & is_level).only(chosen)
 
     def mend(self, misses: _Misses) -> None:
         """Add a vertex to each segment at its nearest point, and move the end there."""
@@ -317,6 +350,11 @@ class _Drawing:
             np.insert(self.level, segment + 1, _between(self.level, segment, fraction), axis=0),
             np.insert(self.line, segment + 1, self.line[segment]),
         )
+
+
+def _passes_through(heading: Floats, is_end: Bools) -> bool:
+    """Say whether ways make a road: a line goes on, or two ends do with less than a right angle."""
+    return bool(not is_end.all() or (heading @ heading.T < 0).any())
 
 
 def _between(values: Floats, segment: Ints, fraction: Floats) -> Floats:
@@ -339,10 +377,13 @@ def _heights(z: Floats, crs: Any) -> Floats:
     """Return the vertices' heights in metres, or NaN where they have none."""
     is_in_degrees = crs.is_geographic and len(crs.axis_info) == 2
     heights = z * (1 if is_in_degrees else crs.axis_info[-1].unit_conversion_factor)
+    # No road lies at -999 or above Everest. Such numbers are codes for no data.
+    heights = np.where((z <= -999) | (heights > 9000), np.nan, heights)
     stated = abs(heights[abs(heights) > 0])
     if not len(stated):
         return np.zeros(len(z))
-    return np.where((heights == 0) & (np.median(stated) > _HIGHEST_BRIDGE), np.nan, heights)
+    highest = _HIGHEST_BRIDGE if len(stated) < len(z) / 2 else _HIGHEST_FLYOVER
+    return np.where((heights == 0) & (np.median(stated) > highest), np.nan, heights)
 
 
 def _in_space(points: Floats, crs: Any) -> Floats:
@@ -431,8 +472,8 @@ def _warn_of_misses(drawing: _Drawing, misses: _Misses) -> None:
     if crossing:
         rows = listing(list(map(_rows_named, crossing)), 3, quote=False)
         warn(
-            f"{name}: in {many(len(crossing), 'place')}, lines meet on another that has no vertex "
-            f"there, so they are taken to pass over it. See the rows {rows}.",
+            f"{name}: in {many(len(crossing), 'place')}, lines end at another that has no vertex "
+            f"there, and are taken to pass over it or under it. See the rows {rows}.",
             "If it is a junction, add that vertex in your GIS.",
         )
 
@@ -445,6 +486,14 @@ def _warn_of_levels(drawing: _Drawing, levels: Levels) -> None:
     """Say where levels that the user did not name have parted lines, or might do so."""
     name = drawing.layer.name
     ignore = arg("columns", {"level": None})
+    if cases := [_rows_named(drawing.labels(vertices)) for vertices in drawing.doubtful]:
+        tags = drawing.layer.frame.iloc[drawing.row[drawing.doubtful[0]]]
+        field = max(levels.fields, key=lambda f: tags[f].nunique(dropna=False) if f in tags else 0)
+        warn(
+            f"{name}: in {many(len(cases), 'place')}, lines cross at different levels but are "
+            f"joined, since they end there. See the rows {listing(cases, 3, quote=False)}.",
+            f"Pass {arg('columns', {'level': field})} to part them, or {ignore} if they do meet.",
+        )
     if cases := [_rows_named(drawing.labels(vertices)) for vertices in drawing.parted]:
         sources = [*map(repr, levels.fields), *["their heights"] * bool(drawing.level[:, 1].any())]
         warn(
@@ -515,17 +564,17 @@ def join_by_ids(
     gap = np.linalg.norm(in_space[vertex] - in_space[node_vertex[node]], axis=1)
     shapes = shapely.linestrings(points, indices=line)
 
-    if gap.max() > _WIDEST_JUNCTION:
-        if not is_named:
-            end = int(np.argmax(gap > _WIDEST_JUNCTION))
-            missed = brief([*number][node[end]])
-            raise InputError(
-                f"{layer.name}, row {labels[end % len(rows)]}: the line should meet others at node "
-                f"{missed}, but that end of it is {gap[end]:,.0f} m from theirs.",
-                passing("columns", {"u": u, "v": v}, "if the ids are right"),
-                BY_VERTEX,
-            )
-        is_turned, node_vertex, is_far = _reconciled(in_space, vertex, node)
+    if gap.max() > _WIDEST_JUNCTION and not is_named:
+        end = int(np.argmax(gap > _WIDEST_JUNCTION))
+        missed = brief([*number][node[end]])
+        raise InputError(
+            f"{layer.name}, row {labels[end % len(rows)]}: the line should meet others at node "
+            f"{missed}, but that end of it is {gap[end]:,.0f} m from theirs.",
+            passing("columns", {"u": u, "v": v}, "if the ids are right"),
+            BY_VERTEX,
+        )
+    if gap.max() > TOLERANCE:
+        is_turned, best_vertex, is_far = _reconciled(in_space, vertex, node)
         shapes[is_turned] = shapely.reverse(shapes[is_turned])
         faults = {f"drawn from {v!r} to {u!r}": is_turned, "ending far from their nodes": is_far}
         cases = [
@@ -533,11 +582,13 @@ def join_by_ids(
             for fault, which in faults.items()
             if which.any()
         ]
-        warn(
-            f"{layer.name}: the drawing disagrees with the node ids, which are believed, so each "
-            f"line is taken to run from {u!r} to {v!r}. {' '.join(cases)}",
-            BY_VERTEX,
-        )
+        if cases:
+            node_vertex = best_vertex
+            warn(
+                f"{layer.name}: the drawing disagrees with the node ids, which are believed, so "
+                f"each line is taken to run from {u!r} to {v!r}. {' '.join(cases)}",
+                BY_VERTEX,
+            )
     # A model's stated lengths are kept, since its lines may be straight where its roads are not.
     is_stated = any("length" in row for row in rows)
     lengths = [None] * len(rows) if is_stated else (along[last] - along[first]).tolist()
@@ -556,14 +607,16 @@ def _reconciled(in_space: Floats, vertex: Ints, node: Ints) -> tuple[Bools, Ints
     most = 20  # A real junction has fewer lines, and a wrong field must not cost a square.
 
     # A line is backwards if its ends, swapped, are nearer to the other lines of their nodes.
-    gain = np.zeros(2 * count)
+    misfit = np.zeros((2, 2 * count))
     for ends in ends_at:
-        for sign, own in ((1, vertex), (-1, opposite)):
+        for way, own in enumerate((vertex, opposite)):
             to_either = (
                 cdist(in_space[own[ends]], in_space[v[ends[:most]]]) for v in (vertex, opposite)
             )
-            gain[ends] += sign * np.minimum(*to_either).sum(axis=1)
-    is_turned = gain[:count] + gain[count:] > TOLERANCE
+            misfit[way, ends] = np.minimum(*to_either).sum(axis=1)
+    as_drawn, swapped = misfit[:, :count] + misfit[:, count:]
+    # A short line in a loosely drawn junction fits badly either way, and must fit twice as well.
+    is_turned = as_drawn - swapped > np.minimum(swapped + TOLERANCE, _WIDEST_JUNCTION)
     vertex = np.where(np.tile(is_turned, 2), opposite, vertex)
 
     # A node lies at that end of its lines which is nearest to the others.

@@ -90,6 +90,7 @@ def read_network(
     classes : mapping, optional
         OpenStreetMap's class for each of the layer's own, or None to leave those lines out, as in
         ``{"A Road": "primary", "Tramway": None}``. Case is ignored, and ``""`` stands for a blank.
+        A warning names any key that matches no line.
     layer : str, optional
         The layer to read, if the file has several layers of lines.
     crs : optional

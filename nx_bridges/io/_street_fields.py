@@ -9,7 +9,6 @@ the fields whose values would fit.
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
-from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -166,21 +165,24 @@ def translate_classes(
         raise InputError(f"{argument} must be like {{'A Road': 'primary'}}, not {brief(classes)}.")
     for osm in classes.values():
         if osm is not None and _word(osm) not in _CLASSES:
-            hint = _hint(osm, _CLASSES)
+            is_none = is_missing(_word(osm) or None)
+            hint = " Write None to leave lines out." if is_none else _hint(osm, _CLASSES)
             raise InputError(f"{argument}: OpenStreetMap has no class {brief(osm)}.{hint}")
+    osm_of = {_word(own): osm and _word(osm) for own, osm in classes.items()}
     cells = [class_of(row, field) for row in rows]
+    # The rows have lost words such as "None" and "NA", which are blanks unless they are keys.
+    for i, cell in enumerate(layer.frame.get(field, ())):
+        if isinstance(cell, str) and _word(cell) and _word(cell) in osm_of:
+            cells[i] = cell
     if field is None and all(cell is None for cell in cells):
         fact = no_effect("classes", "no field is read as the class")
-        raise InputError(fact, *_offer("class", _candidates(rows, "class", _is_class, ())))
-    osm_of = {_word(own): osm and _word(osm) for own, osm in classes.items()}
+        candidates = _candidates(rows, "class", lambda c: _word(c) in osm_of or _is_class(c), ())
+        raise InputError(fact, *_offer("class", candidates))
 
-    # One mapping may serve many layers, so a class that this one lacks is named only as a slip.
     words = list(map(_word, cells))
-    left = {w: cell for w, cell in zip(words, cells, strict=True) if w not in osm_of}
-    left = {word: cell for word, cell in left.items() if not _is_class(word)}
-    for own in classes:
-        if _word(own) not in words and (near := get_close_matches(_word(own), left, 1, 0.85)):
-            warn(f"{argument}: no row is {brief(own)}. Did you mean {brief(left[near[0]])}?")
+    if unused := [own for own in classes if _word(own) not in words]:
+        left = sorted({str(cell) for cell in cells if _word(cell) not in ("", *osm_of)})
+        warn(f"{argument}: no row is {listing(unused)}.{did_you_mean(str(unused[0]), left)}")
 
     is_kept = [osm_of.get(word, word) is not None for word in words]
     if not any(is_kept):
@@ -330,19 +332,21 @@ def warn_of_no_one_way(name: str, rows: list[Fields], field: Any, read: Collecti
         warn(f"{fact}, {cause}.", *_offer("oneway", candidates))
 
 
-def judge_classes(name: str, rows: list[Fields], lengths: Floats, read: Collection[Any]) -> None:
-    """Warn if no classes were read, or if much of the rows' `lengths` has unknown ones."""
+def judge_classes(name: str, rows: list[Fields], lengths: Floats, read: Collection[Any]) -> bool:
+    """Warn if no classes were read, or if much of the rows' `lengths` has unknown ones.
+
+    Return whether unknown classes were named.
+    """
     length_of: Counter[str] = Counter()
     for row, length in zip(rows, lengths.tolist(), strict=True):
         cell = class_of(row)
         length_of["" if cell is None else str(cell)] += length
     if not any(length_of):
         candidates = _candidates(rows, "class", _is_class, read)
-        candidates = [each for each in candidates if not all(map(_is_direction, each.values))]
         if len(rows) >= _TOWN or candidates:
             fact = f"{name}: no classes of road were read, so a lane counts as much as a main road."
             warn(fact, *_offer("class", candidates))
-        return
+        return False
     total = length_of.total()
     if (blank := length_of.pop("", 0)) > _MOST_BLANK * total:
         warn(
@@ -360,6 +364,8 @@ def judge_classes(name: str, rows: list[Fields], lengths: Floats, read: Collecti
             f"Translate each into OpenStreetMap's, as in {translate}, or leave its lines out, as "
             f"in {omit}.",
         )
+        return True
+    return False
 
 
 def _candidates(
@@ -373,6 +379,8 @@ def _candidates(
         if not all(isinstance(cell, str) or cell in range(-9, 100) for cell in cells):
             continue
         tally = Counter(cells)
+        if role == "class" and all(map(_is_direction, tally)):
+            continue
         if len(tally) <= _MOST_CODES[role]:
             fit = sum(map(fits, tally)) / len(tally)
             is_varied = len(tally) > 1 or len(cells) < len(rows)

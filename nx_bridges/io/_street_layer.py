@@ -18,7 +18,7 @@ import numpy as np
 from .._core.arrays import group_sum
 from .._utils.errors import InputError, listing, many, no_effect, require, warn
 from .._utils.values import number
-from ..roads._tags import YES
+from ..roads._tags import WARNED_OF_CLASSES, YES
 from . import _street_fields
 from ._junctions import BY_VERTEX, TOLERANCE, Link, Nodes, join_at_vertices, join_by_ids
 from ._layers import GisLayer, read_layer
@@ -114,7 +114,8 @@ def read_street_layer(
     if not has_no_classes:
         lengths = [link.length or link.geometry.length for link in links]
         by_row = group_sum(np.array(lengths), np.array([link.row for link in links]), len(rows))
-        _street_fields.judge_classes(layer.name, rows, by_row, read)
+        if _street_fields.judge_classes(layer.name, rows, by_row, read):
+            WARNED_OF_CLASSES.add(G)
     return G
 
 

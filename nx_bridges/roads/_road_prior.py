@@ -29,7 +29,7 @@ from ..bridge._problem import Problem
 from ._geometry import bearings
 from ._routing import TRIP_LENGTH, Driving, by_local_rules, kinds_of_trip, mixed
 from ._streets import Streets
-from ._tags import CLASSES
+from ._tags import CLASSES, WARNED_OF_CLASSES
 from ._turns import Turns, cut_streets, kerb_rates
 from ._vehicles import PROFILES, Vehicle, check_directions, preferences, read_vehicles, travel_times
 
@@ -229,6 +229,8 @@ def _allowed_turns(turns: Turns, banned: Any, names: list[Hashable]) -> dict[Has
 
 def _warn_of_unknown_classes(streets: Streets, vehicle: Vehicle) -> None:
     """Warn if most roads have classes of their own, such as "A Road", that mean nothing here."""
+    if streets.scan.graph in WARNED_OF_CLASSES:
+        return
     known = {*CLASSES, *vehicle.preferences, "road"}  # In OSM, "road" stands for no class.
     is_unknown = ~streets.where(known.issuperset, "highway")
     if is_unknown.mean() > 0.5 and "highway" in streets.scan.edge_items().names:

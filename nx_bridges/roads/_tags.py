@@ -10,6 +10,7 @@ import re
 from collections.abc import Collection, Iterable
 from statistics import fmean
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 from .._utils.errors import listing, warn
 from .._utils.values import is_list
@@ -114,6 +115,14 @@ _FUNCTIONAL = {
     "local": "residential",
 }
 """The functional classes of planning models, as OSM's. The first that matches decides."""
+_NO_ROAD = re.compile(
+    "trail|path|walk|foot|pedestrian|stair|steps|bike|cycl|bridle|horse|greenway|rail|tram|train"
+    "|subway|transit(?!i)|bus(?!i)|boat|ferry|canal|water|proposed|planned|future|abandoned|closed"
+)
+"""With one of these words, as in "Local Trail" or "Boat Ramp", a name is no functional class."""
+
+WARNED_OF_CLASSES: WeakSet[Any] = WeakSet()
+"""The graphs whose unknown classes were named as they were read, which is not done twice."""
 
 
 def classes(names: Tag) -> list[RoadClass]:
@@ -129,7 +138,7 @@ def usual_speed(names: Tag) -> float:
 def as_highway(name: str) -> str:
     """Return OSM's name for a functional class such as "minor arterial", or else `name`."""
     matches = (osm for words, osm in _FUNCTIONAL.items() if re.search(words, name))
-    return name if name in CLASSES else next(matches, name)
+    return name if name in CLASSES or _NO_ROAD.search(name) else next(matches, name)
 
 
 # Speeds and sizes

@@ -39,6 +39,12 @@ def test_the_classes_of_a_layer_are_translated(run):
     assert run(command, *(f"--network-class={pair}" for pair in pairs)).status == 0
     classes = nx.get_edge_attributes(nx.read_graphml("out.graphml"), "highway")
     assert sorted(classes.values()) == ["primary"] * 2 + ["residential"] * 2
+    done = run(command, "--network-class", "A Road=trunk, w=2=service,Tramway=none,C, D=road")
+    assert "no row is 'C, D'" in done.err
+    classes = nx.get_edge_attributes(nx.read_graphml("out.graphml"), "highway")
+    assert sorted(classes.values()) == ["service"] * 2 + ["trunk"] * 2
+    done = run(command)
+    assert "class that is not known" in done.err and "not OpenStreetMap's" not in done.err
     assert "is not like" in run(command, "--network-class", "Tramway").err
     done = run(command, "--network-class", "A Road=primery")
     assert done.status == 2

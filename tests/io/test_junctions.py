@@ -92,12 +92,33 @@ def test_the_sheets_of_a_drawing_are_no_levels():
 def test_two_bridges_meet_a_street_if_the_layer_draws_flyovers_with_no_vertex():
     under = [(-100, -50), (-100, 50), NORTH]
     streets = layer([*CUT, under], bridge=["yes", "yes", None, None, None, None])
-    assert degrees(read(streets)) == [4, 3]
+    with pytest.warns(UserWarning, match="1 place.*but are joined.*{'level': 'bridge'}"):
+        assert degrees(read(streets)) == [4, 3]
+    assert degrees(read(streets, level="bridge")) == [3]
+
+
+def test_ramps_that_end_on_a_viaduct_from_both_sides_join_it():
+    viaduct, on = [WEST, MIDDLE, EAST], [(-100, -30), MIDDLE]
+    streets = layer([viaduct, on, [(-100, 30), MIDDLE]], bridge=["yes", None, None])
+    assert degrees(read(streets)) == degrees(read(streets, level="bridge")) == [4]
+    streets = layer([viaduct, on, [MIDDLE, (100, 30)]], bridge=["yes"] * 3, layer=[2, 1, 1])
+    with pytest.warns(UserWarning, match="but are joined.*{'level': 'layer'}"):
+        assert degrees(read(streets)) == [4]
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_levels_for_each_end_keep_a_junction_between_the_ends(first):
+    streets = layer([[WEST, (200, 0), EAST], [(200, 0), NORTH]], F=[first, 0], T=[1, 0])
+    assert degrees(read(streets, level="F,T")) == [3]
+    assert degrees(read(layer(WHOLE, F=[1, 0, 1], T=[1, 0, 0]), level="F,T")) == []
 
 
 @pytest.mark.parametrize(
     ("over", "under", "is_joined"),
-    [(8, 0, False), (208, 200, False), (200.4, 200, True), (200, 0, True), (8, np.nan, True)],
+    [
+        *[(8, 0, False), (208, 200, False), (200.4, 200, True), (200, 0, True), (8, np.nan, True)],
+        *[(20, 0, True), (200, -9999, True), (8, 32767, True)],
+    ],
 )
 def test_heights_part_lines_unless_they_are_close_or_missing(over, under, is_joined):
     heights = [over, under, over]
@@ -140,9 +161,20 @@ def test_two_ends_join_a_line_from_one_side_but_are_reported_from_both():
         assert degrees(read(layer([MAIN, REST, north, south]))) == [3, 3]
 
 
-def test_an_end_under_a_bridge_and_a_short_stub_miss_nothing():
-    streets = layer([MAIN, REST, [(400, 400), (200, 0)], [(400, 0), (401, 1)]], Z=[1, 0, 0, 0])
-    assert degrees(read(streets, level="Z")) == [3, 3]
+@pytest.mark.parametrize(
+    ("north", "south", "tolerance"), [(0.1, 0.1, None), (1.5, 1.5, None), (0.8, -0.8, 2)]
+)
+def test_arms_that_meet_just_off_a_line_are_reported(north, south, tolerance):
+    arms = [(400, 400), (200, north)], [(200, south), (200, -100), (0, 0)]
+    with pytest.warns(UserWarning, match="in 1 place.*taken to pass over it"):
+        assert degrees(read(layer([MAIN, REST, *arms]), tolerance)) == [3, 3]
+
+
+@pytest.mark.parametrize("columns", [{}, {"level": "bridge"}])
+def test_a_dead_end_on_a_bridge_is_reported_and_a_short_stub_is_not(columns):
+    lines = [MAIN, REST, [(400, 400), (200, 0)], [(400, 0), (401, 1)]]
+    with pytest.warns(UserWarning, match=r"in 1 place.*under it. See the rows 0 & 2\."):
+        assert degrees(read(layer(lines, bridge=[1, 0, 0, 0]), **columns)) == [3, 3]
 
 
 def test_an_end_joins_both_lines_of_a_street_that_has_one_for_each_direction():
@@ -170,9 +202,10 @@ def test_a_carelessly_drawn_ladder_is_mended(seed):
     assert [road["length"] for road in G.edges.values()] == pytest.approx([100] * 64, rel=0.005)
 
 
+@pytest.mark.parametrize("block", [200, 20])
 @pytest.mark.parametrize("backwards", [[0], [0, 5, 11], [3, 4]])
-def test_named_ids_are_believed_where_lines_are_drawn_backwards(backwards):
-    at = {f"{i}{j}": (200 * i, 200 * j) for i, j in product(range(3), repeat=2)}
+def test_named_ids_are_believed_where_lines_are_drawn_backwards(backwards, block):
+    at = {f"{i}{j}": (block * i, block * j) for i, j in product(range(3), repeat=2)}
     pairs = [("{}{}".format(*a), "{}{}".format(*b)) for a, b in nx.grid_2d_graph(3, 3).edges]
     lines = [[at[a], at[b]][:: -1 if i in backwards else 1] for i, (a, b) in enumerate(pairs)]
     streets = layer(lines, A=[a for a, _ in pairs], B=[b for _, b in pairs], DIR=["yes"] * 12)

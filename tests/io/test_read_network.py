@@ -128,8 +128,10 @@ def test_what_is_not_understood_is_said():
     streets = layer(MAIN, highway=["A Road"])
     with pytest.warns(UserWarning, match="class that is not known"):
         G = nxb.read_network(streets)
-    with pytest.warns(UserWarning, match="'a road' are not OpenStreetMap's"):
+    with warnings.catch_warnings(action="error"):
         nxb.road_prior(G, 1)
+    with pytest.warns(UserWarning, match="'a road' are not OpenStreetMap's"):
+        nxb.road_prior(G.copy(), 1)
     with pytest.raises(nxb.InputError, match="Point geometries"):
         nxb.read_network(streets.set_geometry(streets.centroid))
 
@@ -170,10 +172,13 @@ def test_an_osmnx_geopackage_gives_its_graph_back(data, tmp_path, directed):
     assert dict(H.nodes(data="street_count")) == dict(G.nodes(data="street_count"))
 
 
-def test_real_streets_are_rebuilt_from_their_lines_alone(data):
+@pytest.mark.parametrize("tags", [[], ["bridge", "tunnel"]])
+def test_real_streets_are_rebuilt_from_their_lines_alone(data, tags):
     ox = pytest.importorskip("osmnx")
     G = ox.load_graphml(data / "osm" / "new_york.graphml")
-    lines = ox.graph_to_gdfs(ox.convert.to_undirected(G), nodes=False)[["oneway", "geometry"]]
+    lines = ox.graph_to_gdfs(ox.convert.to_undirected(G), nodes=False)[
+        ["oneway", "geometry", *tags]
+    ]
     H = nxb.read_network(lines.reset_index(drop=True), columns={"class": None})
     assert (len(H), H.size()) == (len(G), G.size())
     assert H.size("length") == pytest.approx(G.size("length"), rel=1e-4)

@@ -80,7 +80,7 @@ def test_unknown_classes_are_judged_by_their_share_of_the_length():
     streets.loc[0, "geometry"] = shapely.LineString([(499_000, 5e6), (500_100, 5e6)])
     with pytest.warns(UserWarning, match="10% of the length.*classes={'A Road': 'primary'}"):
         nxb.read_network(streets)
-    G = nxb.read_network(streets, classes={"A Road": "primary", "Canal": None})
+    G = nxb.read_network(streets, classes={"A Road": "primary"})
     assert (G.edges[0, 1, 0]["highway"], G.edges[0, 1, 0]["highway_"]) == ("primary", "A Road")
     assert nxb.road_prior(G, 1).nodes[0, 1, 0]["travel_time"] == pytest.approx(79.2, rel=0.005)
 
@@ -93,10 +93,34 @@ def test_blank_classes_are_reported_and_can_be_filled_or_left_out():
     assert nxb.read_network(streets, classes={"": None}).size() == 2
 
 
+@pytest.mark.parametrize(
+    "own", ["Local Trail", "Local Railway", "Pedestrian Connector", "Boat Ramp"]
+)
+def test_a_way_that_is_no_road_has_no_functional_class(own):
+    with pytest.warns(UserWarning, match=f"33% of the length.*not known.*: '{own}'"):
+        nxb.read_network(road(3, highway=[own, "Local Road", "Business Arterial"]))
+
+
+def test_words_for_a_blank_can_be_keys_of_classes_but_not_values():
+    streets = road(3, highway=["None", "NA", None])
+    G = nxb.read_network(streets, classes={"None": "primary", "": "service", "NA": "trunk"})
+    assert [G.edges[i, i + 1, 0]["highway"] for i in range(3)] == ["primary", "trunk", "service"]
+    with pytest.raises(nxb.InputError, match="Write None"):
+        nxb.read_network(streets, classes={"NA": "none"})
+
+
+def test_the_field_that_holds_the_keys_of_classes_is_offered():
+    streets = road(6, oneway=["no", "yes"], SURFACE=["x", "y"], TYPE=["A", "B"])
+    with pytest.raises(nxb.InputError, match="'class': 'TYPE'"):
+        nxb.read_network(streets, classes={"A": "primary"})
+
+
 def test_a_slip_in_classes_is_named():
     streets = road(100, oneway=["yes"], highway=["Tramway", *["primary"] * 99])
     with pytest.warns(UserWarning, match="no row is 'Tramwya'. Did you mean 'Tramway'"):
         nxb.read_network(streets, classes={"Tramwya": None})
+    with pytest.warns(UserWarning, match="no row is 'Canal'"):
+        nxb.read_network(streets, classes={"Canal": None})
     with pytest.raises(nxb.InputError, match=r"classes has no effect.*'KIND'"):
         nxb.read_network(road(4, KIND=["A", "B"]), classes={"A": "primary"})
     with pytest.raises(nxb.InputError, match="leaves out every row"):
