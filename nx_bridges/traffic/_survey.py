@@ -29,7 +29,7 @@ from ..bridge._problem import Problem, problem_of
 from ..io._counts.reader import CountReader, CountSet, Period
 from ..io._counts.sums import add_up_parts
 from ..io._counts.table import OPTION_NAMES, Coded, CountOptions, Table, located, numbering, several
-from ..io._counts.time_lines import on_one_line, spans_of
+from ..io._counts.time_lines import spans_of
 from ..roads._streets import Streets
 from ._balance import RoutedTraffic
 from ._stations import Distances, indicators, stations_of
@@ -228,9 +228,6 @@ class Readings:
         Each period's `Period.rate`, by its name.
     sources : mapping
         The row and the site of each place that a table gave.
-    spans : array of shape (periods, 2)
-        Each period's start and stop, in seconds on one time line. What is unknown is NaN: both for
-        "AM", and the stop for "08:00". Days whose order is unknown lie centuries apart.
     """
 
     def __init__(self, prior: CompiledPrior, periods: Mapping[Any, Period]) -> None:
@@ -238,14 +235,12 @@ class Readings:
         self.rates = {name: period.rate for name, period in periods.items()}
         distinct = {id(period.sources): period.sources for period in periods.values()}
         self.sources = ChainMap(*distinct.values())
-        spans = spans_of(periods)
-        self.spans = on_one_line(spans)
         if len(periods) == 1:
             self.problem = _period_problem(prior, *periods.values())
             self.counts, self.sd = (self.problem.column(name)[None] for name in ("counts", "sd"))
         else:
             self._align(prior, periods)
-            add_up_parts(spans, list(self.rates.values()), self.counts, self.sd)
+            add_up_parts(spans_of(periods), list(self.rates.values()), self.counts, self.sd)
         observed = self.problem.observed
         self.keys = [key for counts in observed for key in counts.keys]
         commodities = [POOLED if seen.commodity is None else seen.commodity for seen in observed]

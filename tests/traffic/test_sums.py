@@ -11,6 +11,7 @@ import pytest
 
 import nx_bridges as nxb
 from nx_bridges.io._counts.sums import addends
+from nx_bridges.io._counts.time_lines import spans_of
 from tests.traffic.town import MAIN, counted, streets
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Too few", "ignore:No place has")
@@ -184,7 +185,7 @@ def test_the_day_on_which_the_clocks_change(date, hours, has_ends):
     rates = pd.DataFrame({"u": 1, "v": 2, "start_time": times[:-1], "count": 10})
     results = estimate(rates.assign(end_time=times[1:]) if has_ends else rates, unit="veh/h")
     assert [20, 10 * hours, 30] == list(map(vehicles, results.daily().values()))
-    spans = results.total()._holdout.readings.spans
+    spans = np.array([(span.start, span.start + span.length) for span in spans_of(results)])
     assert (spans - spans[0, 0]).tolist() == [[3600 * h, 3600 * h + 3600] for h in range(hours + 5)]
 
 

@@ -9,12 +9,9 @@ import calendar
 import math
 import re
 from bisect import bisect
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from ..._core.arrays import Floats
 from . import words
 from .times import Clock, iso_days, ordinal, read_clock
 from .words import DAY, HOUR
@@ -213,14 +210,3 @@ def _span(name: _Name, zones: _Zones, has_years: bool) -> Span:
     if others or line:
         return Span(line or EVERYTHING, 0, _LONG)
     return Span(ANY_DAY, 0, DAY, part=UNNAMED)
-
-
-def on_one_line(spans: Sequence[Span]) -> Floats:
-    """Return each start and stop in seconds, or NaN. Different lines are put far apart."""
-    seconds = np.full((len(spans), 2), np.nan)
-    origins: dict[str, float] = {}
-    for i, span in enumerate(spans):
-        if span.length > 0 or span.part == _FROM:
-            start = span.start + origins.setdefault(span.line, len(origins) * _LONG)
-            seconds[i] = start, start + span.length
-    return seconds
